@@ -1,0 +1,1 @@
+"""The default kernel: AIMS whose local proposal is a reference density fitted to the anchors."""

@@ -1,0 +1,166 @@
+"""The adaptive kernel's levels: search for modes, settle each level, and draw at β = 1."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.annealing import symptoms
+from pymc_aims.annealing.adaptive.last_pass import Pass, last_pass
+from pymc_aims.annealing.adaptive.settling import BASE_SIZE, Settled, Settler, Tuning
+from pymc_aims.annealing.population import Points, Population
+from pymc_aims.annealing.search import promising, search
+from pymc_aims.annealing.search.modes import Modes
+from pymc_aims.annealing.state import Chain, Draws, Level, Notes
+from pymc_aims.annealing.target import Meter
+from pymc_aims.arrays import Array, robust_spread
+
+RETRY_EFFORT = 3.0  # each attempt's effort over the one before
+SEARCH_EVALUATIONS = 120_000  # after which a search starts no more climbs
+MAX_STARTS = 600
+TRAIL = 24  # states kept from each level, as starts for the second search
+LATE_STARTS = 3
+MAX_PASSES = 3
+POLISH = (0.5, 0.3)  # efficiencies under which the last level's goal is doubled, and doubled again
+
+
+@dataclass(frozen=True)
+class AdaptiveKernel:
+    """See `pymc_aims.Adaptive` for the settings."""
+
+    effort: float = 1.0
+    starts: int | None = None
+    gradient: bool | None = None
+
+    def _effort(self, attempt: int) -> float:
+        return self.effort * RETRY_EFFORT**attempt
+
+    def prior_size(self, dim: int, draws: int, attempt: int) -> int:
+        return max(int(self._effort(attempt) * max(3 * BASE_SIZE, 20 * dim)), 20)
+
+    def _settler(self, chain: Chain, beta: float, meter: Meter, rng: Generator) -> Settler:
+        modes = Modes.from_notes(chain.notes, meter.target.dim)
+        tuning = Tuning.from_notes(chain.notes if chain.beta else {})
+        return Settler(beta, self._effort(chain.attempt), self.gradient, modes, meter, rng, tuning)
+
+    def sample_level(
+        self, chain: Chain, anchors: Population, beta: float, draws: int, meter: Meter, rng: Generator
+    ) -> Level:
+        settler, notes = self._settler(chain, beta, meter, rng), dict(chain.notes)
+        if chain.beta == 0:
+            assert chain.population is not None
+            prior = chain.population.points
+            notes |= {"spread": robust_spread(prior.x), "trail": prior.x[:0]}
+            if self._can_search(prior, meter, rng):
+                notes["trail"] = anchors.resample(TRAIL, rng).x
+                first = self.starts or np.clip(300 / meter.target.dim**2, 6, 40) * settler.effort
+                self._search(settler, promising(prior, rng), notes["spread"], max(int(first), 2))
+        settled = settler.settle(anchors)
+        if len(notes["trail"]):
+            notes["trail"] = np.vstack([notes["trail"], settled.population.resample(TRAIL, rng).x])
+        level = Level(settled.population, _statistics(settled))
+        if beta == 1:
+            expected = chain.total("log_mean_weight")
+            assert chain.population is not None
+            expected += chain.population.log_mean_weight(1 - chain.beta)
+            level = self._finish(settler, settled, notes, draws, expected)
+        return replace(level, notes=notes | settler.modes.to_notes() | settler.tuning.to_notes())
+
+    def draw_more(self, chain: Chain, draws: int, meter: Meter, rng: Generator) -> Level:
+        assert chain.population is not None
+        done = last_pass(self._settler(chain, 1.0, meter, rng), chain.population, draws)
+        return replace(_last_level(done, chain.population), notes=chain.notes)
+
+    def _can_search(self, prior: Points, meter: Meter, rng: Generator) -> bool:
+        """Whether there is a surface to climb: continuous, free of noise, and not level."""
+        alive = prior[prior.log_like > -np.inf]
+        if self.starts == 0 or meter.target.lattice.all() or np.ptp(alive.log_like) == 0:
+            return False
+        few = alive[:8]
+        return not meter.target.random or bool(
+            (meter.evaluate(few.x, rng).log_like == few.log_like).all()
+        )
+
+    def _search(self, settler: Settler, starts: Array, spread: Array, first: int) -> None:
+        meter = settler.meter
+        limit = meter.evaluations + SEARCH_EVALUATIONS * settler.effort**2
+        # Every setting of the integers has modes of its own, too many to look for.
+        most = first if meter.target.lattice.any() else max(int(MAX_STARTS * settler.effort), first)
+        settler.modes = search(
+            settler.modes,
+            starts[:most],
+            spread,
+            first,
+            lambda: meter.evaluations < limit,
+            meter,
+            settler.rng,
+        )
+
+    def _search_again(self, settler: Settler, notes: Notes, leads: Array, count: int) -> bool:
+        """Climb from `leads` and from the earlier levels' states. Say if a mode of weight is new."""
+        if not len(notes["trail"]):
+            return False
+        before = settler.modes
+        starts = np.vstack([leads, settler.rng.permutation(notes["trail"])])
+        self._search(settler, starts, notes["spread"], len(leads) + count)
+        return bool((before.locate(settler.modes.x[settler.modes.weighty]) < 0).any())
+
+    def _finish(
+        self, settler: Settler, settled: Settled, notes: Notes, draws: int, expected: float
+    ) -> Level:
+        """Look again for modes, improve a poor reference, and draw until the pass is sound."""
+        count = max(int(LATE_STARTS * settler.effort), 1)
+        if self._search_again(settler, notes, _tops(settled.population, settler.modes), count):
+            settled = settler.settle(settled.population, 2.0)
+        for doublings, efficiency in enumerate(POLISH, 1):
+            if settler.tuning.efficiency < efficiency and settler.effort >= 1:
+                settled = settler.settle(settled.population, 2.0**doublings)
+        anchors = settled.population
+        for passes in range(1, MAX_PASSES + 1):
+            done = last_pass(settler, anchors, draws, local=passes == MAX_PASSES)
+            # Mass that turned up late, by luck, may have company.
+            lagged = passes == 1 and done.evidence.log_z > expected + symptoms.LAG
+            if (done.sound and not lagged) or passes == MAX_PASSES:
+                break
+            found = [done.strands.population()]
+            if done.strands.efficiency > 0:
+                found.append(done.strands.candidates())
+            leads = found[-1].points.x[np.argsort(-found[-1].log_weights)[:2]]
+            if not self._search_again(settler, notes, leads, 2 * count) and done.sound:
+                break
+            pooled = done.strands.reference.grouped(Population.pooled(found))
+            anchors = settler.settle(pooled, 2.0 ** (passes + 1)).population
+        level = _last_level(done, anchors)
+        return replace(level, statistics=level.statistics | {"mixed": settled_share(settled)})
+
+
+def settled_share(settled: Settled) -> float:
+    return min(settled.population.size / (0.9 * settled.goal), 1.0)
+
+
+def _tops(population: Population, modes: Modes) -> Array:
+    """The population's highest point, unless a known mode is higher."""
+    heights = population.points.log_target(1.0)
+    known = (modes.log_prior + modes.log_like).max(initial=-np.inf)
+    return population.points.x[[heights.argmax()] if heights.max() > known else []]
+
+
+def _statistics(settled: Settled) -> dict[str, float]:
+    return settled.strands.rates | {
+        "ess": settled.population.size,
+        "n_components": float(len(settled.strands.reference.main.mixture)),
+        "mixed": settled_share(settled),
+    }
+
+
+def _last_level(done: Pass, anchors: Population) -> Level:
+    found = symptoms.of_draws(
+        len(done.kept), len(done.kept) / done.correlation_time, done.evidence.se, 0.3
+    )
+    if done.heavy_tailed:
+        found += (symptoms.heavy_tail(done.unvisited),)
+    statistics = done.strands.rates | {
+        "ess": len(done.kept) / done.correlation_time,
+        "n_components": float(len(done.strands.reference.main.mixture)),
+    }
+    return Level(anchors, statistics, draws=Draws(done.kept.x, *done.evidence, found))

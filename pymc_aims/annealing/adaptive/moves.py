@@ -1,0 +1,108 @@
+"""Local moves, for levels that the reference's independent candidates cannot mix alone.
+
+Each leaves the level's density invariant. Those that use the reference's geometry first pick a
+component for each strand by its responsibility, and move in the warped space where it is round.
+"""
+
+import math
+from typing import Protocol
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.annealing.population import Points
+from pymc_aims.annealing.target import Meter
+from pymc_aims.arrays import Array
+from pymc_aims.reference.density import Density
+
+PATH_LENGTH = 1.5  # about a quarter turn in a standard normal, which forgets the start
+MAX_LEAPS = 16
+LATTICE_MOVES = 16  # at most, in one round of local moves
+
+
+class Move(Protocol):
+    """A Metropolis-Hastings proposal with a step size."""
+
+    best_rate: float  # the acceptance rate that the step size is tuned to
+
+    def __call__(
+        self, states: Points, beta: float, density: Density, step: float, meter: Meter, rng: Generator
+    ) -> tuple[Points, Array]:
+        """The proposed points, and the logs of their acceptance ratios."""
+
+
+def _pick(responsibilities: Array, rng: Generator) -> Array:
+    edges = np.cumsum(responsibilities, axis=0)[:-1]
+    return (edges < rng.random(responsibilities.shape[1])).sum(0)
+
+
+class CrankNicolson:
+    """Blend the state with a fresh draw of its component (t-pCN; Grumitt, Karamanis & Seljak, 2024).
+
+    The proposal leaves the component invariant, so it is accepted by the ratio of π to the density.
+    """
+
+    best_rate = 0.3
+
+    def __call__(
+        self, states: Points, beta: float, density: Density, step: float, meter: Meter, rng: Generator
+    ) -> tuple[Points, Array]:
+        mixture, (n, dim) = density.mixture, states.x.shape
+        z, log_det = density.forward(states.x)
+        distances = mixture.distances(z)
+        log_density, responsibilities = mixture.assign(distances)
+        components = _pick(responsibilities, rng)
+        radii = (mixture.df + distances[components, np.arange(n)]) / rng.chisquare(mixture.df + dim, n)
+        noise = mixture.coloured(components, rng.standard_normal((n, dim))) * np.sqrt(radii)[:, None]
+        blend = np.minimum(1, step * np.exp(0.7 * rng.standard_normal((n, 1))))
+        centres = mixture.means[components]
+        x = density.inverse(centres + np.sqrt(1 - blend**2) * (z - centres) + blend * noise)
+        proposed = meter.evaluate(x, rng)
+        gain = proposed.log_target(beta) - states.log_target(beta)
+        return proposed, gain - density.log_density(x) + log_density + log_det
+
+
+class Hamiltonian:
+    """A leapfrog path whose mass matrix is the component's (Neal, 2011)."""
+
+    best_rate = 0.7
+
+    def __call__(
+        self, states: Points, beta: float, density: Density, step: float, meter: Meter, rng: Generator
+    ) -> tuple[Points, Array]:
+        mixture, n = density.mixture, len(states)
+        z, log_det = density.forward(states.x)
+        before = mixture.responsibilities(z)
+        components = _pick(before, rng)
+        sizes = step * rng.uniform(0.5, 1.3, (n, 1))
+
+        def force(x: Array) -> tuple[Points, Array]:
+            points, of_prior, of_likelihood = meter.differentiate(x)
+            slopes = density.pull(x, of_prior + beta * of_likelihood)
+            return points, mixture.coloured(components, slopes, transpose=True)
+
+        first = rng.standard_normal(z.shape)
+        proposed, push = force(states.x)
+        momentum = first + sizes / 2 * push
+        for _ in range(min(math.ceil(PATH_LENGTH / step), MAX_LEAPS)):
+            z = z + sizes * mixture.coloured(components, momentum)
+            proposed, push = force(density.inverse(z))
+            momentum += sizes * push
+        momentum -= sizes / 2 * push
+        gain = proposed.log_target(beta) - states.log_target(beta)
+        gain += log_det - density.forward(proposed.x)[1]
+        own = (components, np.arange(n))
+        gain += np.log(mixture.responsibilities(z)[own] / before[own])
+        return proposed, gain + (first**2 - momentum**2).sum(1) / 2
+
+
+def hop(
+    states: Points, beta: float, spread: Array, meter: Meter, rng: Generator
+) -> tuple[Points, Array]:
+    """Move one integer of each strand to another cell, by about its `spread` (dim,)."""
+    x, n = states.x.copy(), len(states)
+    own = (np.arange(n), rng.choice(np.flatnonzero(meter.target.lattice), n))
+    jump = rng.standard_normal(n) * spread[own[1]]
+    x[own] = np.rint(x[own]) + np.sign(jump) * np.ceil(np.abs(jump)) + rng.uniform(-0.5, 0.5, n)
+    proposed = meter.evaluate(x, rng)
+    return proposed, proposed.log_target(beta) - states.log_target(beta)

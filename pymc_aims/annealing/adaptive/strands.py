@@ -1,0 +1,133 @@
+"""Many Markov chains run side by side under one reference, with a record of what they did."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.annealing.adaptive.moves import LATTICE_MOVES, Move, hop
+from pymc_aims.annealing.adaptive.reference import Reference, ReferenceProposal
+from pymc_aims.annealing.mixing import correlation_time, drifting
+from pymc_aims.annealing.population import Points, Population
+from pymc_aims.annealing.sweeps import sweep
+from pymc_aims.annealing.target import Meter
+from pymc_aims.arrays import Array, effective_size, normalised
+
+MAX_ANCHORS = 1000  # π̂ depends on the anchors only through the distribution of their ratios
+BURN_IN = 1 / 6  # of the steps are left out: the starts are points that ν was fitted to
+
+
+@dataclass
+class Mover:
+    """Local moves between the AIMS steps. The step size adapts unless the mover is `frozen`."""
+
+    move: Move
+    step: float
+    repeats: int = 1
+    frozen: bool = False
+
+    def __call__(
+        self, states: Points, proposal: ReferenceProposal, spread: Array, meter: Meter, rng: Generator
+    ) -> Points:
+        def accepted(log_ratios: Array) -> Array:
+            return log_ratios + rng.standard_exponential(len(states)) > 0
+
+        density, beta = proposal.reference.main, proposal.beta
+        for _ in range(self.repeats):
+            proposed, log_ratios = self.move(states, beta, density, self.step, meter, rng)
+            taken = accepted(log_ratios)
+            states = states.updated(taken, proposed)
+            if not self.frozen:
+                rate = min(1.0, np.sqrt(len(states)) / 10)  # few strands give a noisy share
+                change = np.exp(rate * (taken.mean() - self.move.best_rate))
+                self.step = float(np.clip(self.step * change, 1e-4, 1.2))
+            for _ in range(min(int(meter.target.lattice.sum()), LATTICE_MOVES)):
+                proposed, log_ratios = hop(states, beta, spread, meter, rng)
+                states = states.updated(accepted(log_ratios), proposed)
+        return states
+
+
+class Strands:
+    """Strands that start at `states`, and draw their candidates from the reference."""
+
+    def __init__(
+        self, reference: Reference, anchors: Population, beta: float, states: Points, rng: Generator
+    ) -> None:
+        few = anchors.resample(min(MAX_ANCHORS, len(anchors.points)), rng)
+        self.proposal = ReferenceProposal(reference, few, np.full(len(few), 1 / len(few)), beta)
+        self.reference, self.states, self.spread = reference, states, few.x.std(0)
+        self.steps = self.local_accepts = self.global_accepts = 0
+        self._history: list[Points] = []
+        self._history_ratios: list[Array] = []
+        self._candidates: list[Points] = []
+        self._ratios: list[Array] = []
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def run(self, steps: int, mover: Mover | None, meter: Meter, rng: Generator) -> None:
+        """Take AIMS steps, all in one batch unless local moves come between them."""
+        for batch in [steps] if mover is None else [1] * steps:
+            if mover is not None:
+                self.states = mover(self.states, self.proposal, self.spread, meter, rng)
+            done = sweep(self.proposal, self.states, batch, meter, rng)
+            self.states = done.pool[done.visits[-1]]
+            self._history.append(done.pool[done.visits.ravel()])
+            self._history_ratios.append(done.ratios[done.visits])
+            self._candidates.append(done.pool[done.candidates])
+            self._ratios.append(done.ratios[done.candidates].reshape(batch, -1))
+            self.local_accepts += done.local_accepts
+            self.global_accepts += done.global_accepts
+        self.steps += steps
+
+    @property
+    def rates(self) -> dict[str, float]:
+        count = self.steps * len(self)
+        return {
+            "local_accept_rate": self.local_accepts / count,
+            "global_accept_rate": self.global_accepts / count,
+        }
+
+    @property
+    def candidate_ratios(self) -> Array:
+        """log π/ν, (steps, strands)."""
+        return np.concatenate(self._ratios)
+
+    @property
+    def state_ratios(self) -> Array:
+        return np.concatenate(self._history_ratios)
+
+    @property
+    def efficiency(self) -> float:
+        """The candidates' effective sample size as importance samples, over their number."""
+        ratios = self.candidate_ratios.ravel()
+        return effective_size(normalised(ratios)) / len(ratios) if ratios.max() > -np.inf else 0.0
+
+    @property
+    def settled_steps(self) -> Array:
+        return np.arange(int(BURN_IN * self.steps) + (self.steps > 2), self.steps)
+
+    def visited(self, steps: Array) -> Points:
+        """The states at these steps, strand by strand."""
+        self._history = [Points.join(self._history)] if len(self._history) > 1 else self._history
+        return self._history[0][(steps * len(self) + np.arange(len(self))[:, None]).ravel()]
+
+    def correlation_time(self, steps: Array) -> float:
+        """How many of these steps make one independent draw."""
+        states = self.visited(steps)
+        columns = np.column_stack([states.x, states.log_like, states.log_prior])
+        return correlation_time(columns.reshape(len(self), len(steps), -1).swapaxes(0, 1))
+
+    def drifting(self) -> bool:
+        steps = self.settled_steps
+        return drifting(self.visited(steps).log_like.reshape(len(self), len(steps)).T)
+
+    def candidates(self) -> Population:
+        """The candidates, as importance samples of the level. Some must have positive density."""
+        return Population.of(Points.join(self._candidates), self.candidate_ratios.ravel()).pruned()
+
+    def population(self) -> Population:
+        """The strands' states after their burn-in."""
+        steps = self.settled_steps
+        size = len(steps) * len(self) / self.correlation_time(steps)
+        return Population.of_states(self.visited(steps), size)

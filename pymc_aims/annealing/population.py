@@ -1,0 +1,108 @@
+"""Evaluated points, and weighted populations of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.arrays import Array, effective_size, log_sum_exp, normalised, systematic
+
+WEIGHTLESS = 1e-4  # of the mean weight: points below it are dropped
+
+
+@dataclass(frozen=True)
+class Points:
+    """Points `x` (n, dim) with their densities (n,). A point keeps the values it was born with."""
+
+    x: Array
+    log_prior: Array
+    log_like: Array
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: Array | slice) -> "Points":
+        return Points(self.x[rows], self.log_prior[rows], self.log_like[rows])
+
+    @classmethod
+    def join(cls, parts: Sequence["Points"]) -> "Points":
+        return cls(
+            np.concatenate([part.x for part in parts]),
+            np.concatenate([part.log_prior for part in parts]),
+            np.concatenate([part.log_like for part in parts]),
+        )
+
+    def log_target(self, beta: float) -> Array:
+        """The unnormalised log density of the level at `beta` > 0."""
+        return self.log_prior + beta * self.log_like
+
+    def updated(self, accepted: Array, proposed: "Points") -> "Points":
+        """These points, with the `accepted` rows taken from `proposed`."""
+        return Points(
+            np.where(accepted[:, None], proposed.x, self.x),
+            np.where(accepted, proposed.log_prior, self.log_prior),
+            np.where(accepted, proposed.log_like, self.log_like),
+        )
+
+
+@dataclass(frozen=True)
+class Population:
+    """Weighted points, worth `size` independent draws.
+
+    `groups` (n, 2) labels the points by the components that last held them, without and with
+    warps. The next fit starts from there.
+    """
+
+    points: Points
+    log_weights: Array
+    size: float
+    groups: Array
+
+    @classmethod
+    def of(cls, points: Points, log_weights: Array, size: float | None = None) -> "Population":
+        """Ungrouped points; independent ones, unless `size` says otherwise."""
+        size = effective_size(normalised(log_weights)) if size is None else size
+        return cls(points, log_weights, size, np.zeros((len(points), 2), dtype=np.int64))
+
+    @classmethod
+    def of_states(cls, states: Points, size: float) -> "Population":
+        """The states of Markov chains, in order, with repeats counted as weight."""
+        moved = np.flatnonzero(np.r_[True, (states.x[1:] != states.x[:-1]).any(1)])
+        repeats = np.diff(moved, append=len(states))
+        return cls.of(states[moved], np.log(repeats), min(size, effective_size(repeats * 1.0)))
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Population"]) -> "Population":
+        """Populations of one level, each weighted by what it is worth."""
+        return cls(
+            Points.join([part.points for part in parts]),
+            np.concatenate([np.log(part.weights * part.size + 1e-300) for part in parts]),
+            sum(part.size for part in parts),
+            np.concatenate([part.groups for part in parts]),
+        )
+
+    @cached_property
+    def weights(self) -> Array:
+        return normalised(self.log_weights)
+
+    def pruned(self) -> "Population":
+        keep = self.weights > WEIGHTLESS / len(self.weights)
+        return Population(self.points[keep], self.log_weights[keep], self.size, self.groups[keep])
+
+    def log_mean_weight(self, step: float) -> float:
+        """The log of the ratio of the evidences at β + `step` and at β."""
+        tilted = self.log_weights + step * self.points.log_like
+        return log_sum_exp(tilted) - log_sum_exp(self.log_weights)
+
+    def reweighted(self, step: float) -> "Population":
+        """The anchors for the level at β + `step`."""
+        log_like = self.points.log_like
+        log_weights = self.log_weights + step * (log_like - log_like.max())
+        loss = effective_size(normalised(log_weights)) / effective_size(self.weights)
+        return replace(self, log_weights=log_weights, size=max(self.size * loss, 1.0)).pruned()
+
+    def resample(self, n: int, rng: Generator) -> Points:
+        """`n` equally weighted points, in random order."""
+        return self.points[rng.permutation(systematic(self.weights, n, rng.random()))]

@@ -1,0 +1,77 @@
+"""The AIMS step, which every kernel shares (section 2.1 of the paper).
+
+A candidate is drawn around an anchor, accepted *locally* against that anchor, and then *globally*
+against the chain's state. Candidates do not depend on the state, so any number of them is drawn
+and evaluated as one batch, and only a cheap scan is sequential.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numba
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.annealing.population import Points
+from pymc_aims.annealing.target import Meter
+from pymc_aims.arrays import Array
+
+
+class Scores(NamedTuple):
+    """Log ratios of the level's unnormalised density π, each (n,) and −inf where π is zero."""
+
+    local: Array  # what the local step compares with its anchor's
+    overall: Array  # π over π̂, the density of locally accepted candidates: for the global step
+    ratio: Array  # π over the density of all candidates: an importance weight
+
+
+class Proposal(Protocol):
+    """Weighted anchors with a local proposal q around them."""
+
+    def propose(self, n: int, rng: Generator) -> tuple[Array, Array]:
+        """Candidates (n, dim), and the local scores (n,) of their anchors."""
+
+    def score(self, points: Points) -> Scores: ...
+
+
+class Sweeps(NamedTuple):
+    """What some steps of some strands did. Rows of `pool` are the starts, then the candidates."""
+
+    pool: Points
+    ratios: Array  # the pool's log importance ratios
+    visits: Array  # (steps, strands): the row of the pool that is the state after each step
+    local_accepts: int
+    global_accepts: int
+
+    @property
+    def candidates(self) -> slice:
+        """The candidates' rows, step by step."""
+        return slice(self.visits.shape[1], None)
+
+
+@numba.njit(cache=True)
+def _scan(scores: Array, bars: Array, visits: Array) -> int:
+    """Move each strand to every candidate whose bar is above its state's score."""
+    steps, strands = visits.shape
+    accepts = 0
+    for strand in range(strands):
+        state = strand
+        for step in range(steps):
+            candidate = step * strands + strand
+            if scores[state] < bars[candidate]:
+                state = strands + candidate
+                accepts += 1
+            visits[step, strand] = state
+    return accepts
+
+
+def sweep(proposal: Proposal, states: Points, steps: int, meter: Meter, rng: Generator) -> Sweeps:
+    """Take `steps` AIMS steps on each of the strands that stand at `states`."""
+    strands, n = len(states), steps * len(states)
+    x, anchor_scores = proposal.propose(n, rng)
+    pool = Points.join([states, meter.evaluate(x, rng)])
+    scores = proposal.score(pool)
+    passed = scores.local[strands:] + rng.standard_exponential(n) > anchor_scores
+    bars = np.where(passed, scores.overall[strands:] + rng.standard_exponential(n), -np.inf)
+    visits = np.empty((steps, strands), dtype=np.int64)
+    accepts = _scan(scores.overall, bars, visits)
+    return Sweeps(pool, scores.ratio, visits, int(passed.sum()), accepts)

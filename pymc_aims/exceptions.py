@@ -1,0 +1,14 @@
+"""Warnings and errors."""
+
+
+class AIMSWarning(UserWarning):
+    """The run may be wrong or is unfinished. The message gives the symptom and what to change.
+
+    Examples
+    --------
+    >>> warnings.simplefilter("error", pm_aims.AIMSWarning)  # stop a pipeline on a doubtful run
+    """
+
+
+class BudgetSpentError(Exception):
+    """The next batch would exceed `max_evaluations`. It never reaches the user."""

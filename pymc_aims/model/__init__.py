@@ -1,0 +1,1 @@
+"""Turn a PyMC model into a target: batched densities on flat arrays, prior draws, and names."""

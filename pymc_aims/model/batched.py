@@ -1,0 +1,139 @@
+"""Evaluate a graph of one flat vector on every row of a batch.
+
+The graph is compiled for a single point, so memory never grows with batch size times data size.
+Where PyTensor's Numba backend can compile all of it, the loop over rows is compiled too, and
+cached on disk beside PyTensor's own functions. Otherwise the loop runs in Python.
+"""
+
+import hashlib
+import logging
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.random import Generator
+from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.mode import get_mode
+from pytensor.link.numba import NumbaLinker
+from pytensor.tensor import TensorVariable
+
+from pymc_aims.arrays import Array
+
+logger = logging.getLogger("pymc")
+
+OBJECT_MODE = "Numba will use object mode"  # how PyTensor's warning about a Python Op begins
+
+LOOP = """
+def loop(x, row, {rngs}):
+    out = np.empty((len(x), 0))
+    for i in range(len(x)):
+        row[0] = i
+        values, {updated} = function(x[i], {rngs})
+        if i == 0:
+            out = np.empty((len(x), len(values)))
+        if len(values) != out.shape[1]:
+            raise ValueError("a variable's shape changes from draw to draw")
+        for j in range(len(values)):
+            out[i, j] = values[j]
+    return out
+"""
+
+
+class RowError(Exception):
+    """The function raised at `point`; the cause is chained."""
+
+    def __init__(self, point: Array) -> None:
+        super().__init__(point)
+        self.point = point
+
+
+@contextmanager
+def _quiet_numba() -> Iterator[None]:
+    """Hide remarks on caching and speed, about which a user can do nothing."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", numba.NumbaWarning)
+        warnings.filterwarnings("ignore", OBJECT_MODE)
+        yield
+
+
+def _compile_loop(function: Any) -> Callable[..., Array]:
+    """Wrap the function's Numba kernel in a loop. This leans on PyTensor's internals."""
+    from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
+
+    kernel, fgraph = function.vm.jit_fn, function.maker.fgraph
+    source = LOOP.format(
+        rngs="".join(f"rng{i}, " for i in range(1, len(fgraph.inputs))),
+        updated="".join(f"rng{fgraph.update_mapping[i]}, " for i in range(1, len(fgraph.outputs))),
+    )
+    key = CACHED_SRC_FUNCTIONS.get(kernel.py_func)
+    if key is not None:
+        key = hashlib.sha256((key + source).encode()).hexdigest()
+    environment = {"function": kernel, "np": np, "__name__": __name__}
+    python = compile_numba_function_src(source, "loop", environment, cache_key=key)
+    loop = numba.njit(python, cache=key is not None)
+    rngs = [numba.typeof(np.random.default_rng(0))] * (len(fgraph.inputs) - 1)
+    loop.compile((numba.float64[:, ::1], numba.int64[::1], *rngs))
+    return loop
+
+
+class Batched:
+    """A float64 vector `output` of the vector `flat`, mapped over rows: (n, dim) → (n, width)."""
+
+    def __init__(
+        self, flat: TensorVariable, output: TensorVariable, compile_kwargs: Mapping[str, Any]
+    ) -> None:
+        options = {"on_unused_input": "ignore", "random_seed": 0, **compile_kwargs}
+        mode = options.pop("mode", None)
+        self._loop: Callable[..., Array] | None = None
+        if mode is None or isinstance(get_mode(mode).linker, NumbaLinker):
+            try:
+                with _quiet_numba():
+                    warnings.filterwarnings("error", OBJECT_MODE)
+                    self._function = compile_graph([flat], [output], mode=mode or "NUMBA", **options)
+                    self._loop = _compile_loop(self._function)
+            except Exception as error:
+                logger.debug("AIMS evaluates a graph point by point: %s", error)
+        if self._loop is None:
+            with _quiet_numba():
+                self._function = compile_graph([flat], [output], mode=mode, **options)
+        self._function.trust_input = True
+
+    @property
+    def compiled(self) -> bool:
+        """Whether a batch runs with no Python call for each row."""
+        return self._loop is not None
+
+    @property
+    def random(self) -> bool:
+        return len(self._function.input_storage) > 1
+
+    def __getstate__(self) -> tuple[Any, bool]:
+        return self._function, self.compiled
+
+    def __setstate__(self, state: tuple[Any, bool]) -> None:
+        self._function, compiled = state
+        self._function.trust_input = True
+        with _quiet_numba():
+            self._loop = _compile_loop(self._function) if compiled else None
+
+    def __call__(self, x: Array, rng: Generator | None = None) -> Array:
+        """Evaluate at least one row. A graph that is random needs `rng`."""
+        x, row = np.require(x, float, ["C", "W"]), np.zeros(1, np.int64)
+        cells = self._function.input_storage[1:]
+        seeds = rng.integers(2**63, size=len(cells)) if rng is not None and cells else ()
+        rngs = [np.random.default_rng(seed) for seed in seeds]
+        try:
+            if self._loop is not None:
+                return self._loop(x, row, *rngs)
+            for cell, generator in zip(cells, rngs, strict=True):
+                cell.storage[0] = generator
+            rows = []
+            with np.errstate(all="ignore"), _quiet_numba():
+                for row[0], point in enumerate(x):
+                    rows.append(np.array(self._function(point.copy())[0]))
+            return np.array(rows)
+        except Exception as error:
+            raise RowError(x[row[0]]) from error

@@ -1,0 +1,80 @@
+"""Where each free variable lives in the flat vector that the sampler moves."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_aims.arrays import Array
+
+
+class Slot(NamedTuple):
+    """One free variable's place."""
+
+    name: str
+    value_name: str  # as stored, such as "sigma_log__"
+    shape: tuple[int, ...]
+    dtype: str
+    start: int
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
+
+    @property
+    def discrete(self) -> bool:
+        return np.dtype(self.dtype).kind in "biu"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The slots in order. An integer k is stored as any real that rounds to it."""
+
+    slots: tuple[Slot, ...]
+
+    def __iter__(self) -> Iterator[Slot]:
+        return iter(self.slots)
+
+    @property
+    def dim(self) -> int:
+        return self.slots[-1].span.stop
+
+    def mask(self, names: Collection[str]) -> Array:
+        """Which coordinates belong to the named variables."""
+        mask = np.zeros(self.dim, bool)
+        for slot in self:
+            mask[slot.span] = slot.name in names
+        return mask
+
+    @property
+    def lattice(self) -> Array:
+        """Which coordinates stand for integers."""
+        return self.mask({slot.name for slot in self if slot.discrete})
+
+    def flatten(self, values: Mapping[str, Array]) -> Array:
+        """From stored values, each of shape (n, *shape), to (n, dim)."""
+        columns = [np.asarray(values[slot.value_name], dtype=float) for slot in self]
+        return np.hstack([column.reshape(len(column), -1) for column in columns])
+
+    def unflatten(self, x: Array) -> dict[str, Array]:
+        """From (n, dim) to stored values, each in its own shape and dtype."""
+        return {
+            slot.value_name: (np.rint(x[:, slot.span]) if slot.discrete else x[:, slot.span])
+            .reshape(len(x), *slot.shape)
+            .astype(slot.dtype)
+            for slot in self
+        }
+
+    def describe(self, point: Array) -> str:
+        """The stored values of one point (dim,), for an error message."""
+        return describe({name: value[0] for name, value in self.unflatten(point[None]).items()})
+
+
+def describe(values: Mapping[str, Array]) -> str:
+    """Named values, on one line."""
+    return ", ".join(
+        f"{name}={np.array2string(np.asarray(value), separator=', ', threshold=50)}"
+        for name, value in values.items()
+    )

@@ -1,0 +1,93 @@
+"""What a model's structure says about whether, and how, it can be sampled."""
+
+from collections.abc import Collection
+
+import pymc as pm
+from pymc.data import MinibatchOp
+from pymc.distributions.transforms import _default_transform
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_aims.model.layout import Layout
+
+MAX_DIM = 1000  # a level holds some 100 points a dimension, and matrices of dim² entries
+
+IMPROPER = {"FlatRV": "Flat", "HalfFlatRV": "HalfFlat", "ICARRV": "ICAR"}
+# Their densities are not normalised in every PyMC, or need not be those of their draws.
+UNVOUCHED = ("LKJ", "Wishart", "CustomDist", "CARRV")
+
+
+def _kinds(rv: Variable) -> list[str]:
+    return [kind.__name__ for kind in type(rv.owner.op).__mro__]
+
+
+def check_sampleable(model: pm.Model) -> None:
+    """Refuse models whose density is not a fixed function of real and integer variables."""
+    for variable in model.observed_RVs + model.potentials:
+        roots = [variable, model.rvs_to_values.get(variable, variable)]
+        ops = (node.owner.op for node in ancestors(roots) if node.owner)
+        if any(isinstance(op, MinibatchOp | MinibatchRandomVariable) for op in ops):
+            raise ValueError(
+                f"AIMS needs the exact likelihood, but {variable.name!r} uses minibatches. "
+                "Give it all of the data, without pm.Minibatch or total_size."
+            )
+    for rv in model.free_RVs:
+        if "CensoredRV" in _kinds(rv) and rv.dtype.startswith("float"):
+            raise ValueError(
+                f"{rv.name!r} has a Censored prior, whose point masses have no density. "
+                "Give the uncensored variable a name, and clip it in a Deterministic."
+            )
+
+
+def check_size(layout: Layout, names: Collection[str]) -> None:
+    sizes = {slot.name: slot.span.stop - slot.start for slot in layout if slot.name in names}
+    if (dim := sum(sizes.values())) > MAX_DIM:
+        largest = max(sizes, key=sizes.__getitem__)
+        raise ValueError(
+            f"The model has {dim:,} dimensions ({sizes[largest]:,} in {largest!r}), over AIMS's "
+            f"limit of {MAX_DIM:,}. Use NUTS, or give AIMS only the hard variables with "
+            "pm.sample(step=pm_aims.AIMS(vars=[...]))."
+        )
+    if dim == 0:
+        raise ValueError("The model's free variables are all empty. Give one a nonzero shape.")
+
+
+def improper(rv: Variable) -> str | None:
+    """The name of the variable's distribution, if that is improper."""
+    return next((IMPROPER[kind] for kind in _kinds(rv) if kind in IMPROPER), None)
+
+
+def unvouched(model: pm.Model, rv: Variable) -> bool:
+    """Whether the variable's density may be unnormalised, or differ from that of its draws."""
+    transform = model.rvs_to_transforms[rv]
+    if transform is not None and isinstance(rv, TensorVariable):
+        default = _default_transform(rv.owner.op, rv)
+        if type(transform) is not type(default):
+            return True
+    own = type(rv.owner.op).__module__.partition(".")[0] in ("pymc", "pytensor", "abc")
+    return not own or any(mark in kind for kind in _kinds(rv) for mark in UNVOUCHED)
+
+
+def jointly_imputed(rv: Variable) -> bool:
+    """Whether it is the missing part of a multivariate observation, which has no term of its own."""
+    return "PartialObservedRV" in _kinds(rv) and rv.owner.op.ndim_supp > 0
+
+
+def parents(model: pm.Model, rv: Variable) -> list[Variable]:
+    """The free variables that `rv` depends on, directly or not."""
+    above = set(ancestors(rv.owner.inputs))
+    return [other for other in model.free_RVs if other in above]
+
+
+def stages(model: pm.Model, names: Collection[str]) -> list[set[str]]:
+    """Group priors so that each comes after those of the discrete variables that it depends on.
+
+    An integer off its support may index out of bounds, so it must be rejected before it is used.
+    """
+    depths: dict[str, int] = {}
+    for rv in (rv for rv in model.free_RVs if rv.name in names):
+        indices = [p.name for p in parents(model, rv) if not p.dtype.startswith("float")]
+        depths[rv.name] = 1 + max((depths.get(name, -1) for name in indices), default=-1)
+    return [{n for n in depths if depths[n] == depth} for depth in sorted(set(depths.values()))]

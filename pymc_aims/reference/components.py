@@ -1,0 +1,92 @@
+"""Choose a mixture's components, by merging and splitting them while the score improves."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.arrays import Array, effective_size
+from pymc_aims.reference.em import MIN_POINTS, Fit, em
+from pymc_aims.reference.sample import Sample
+
+MAX_COMPONENTS = 64
+MEMBER = 0.02  # responsibility from which a point takes part in a component's trial
+OVERLAP = 0.03  # of two components' responsibilities, from which merging them is tried
+SCATTERED_DIM = 4  # up to here clusters can surround each other, so that no cut in two gains
+
+
+def one_hot(labels: Array) -> Array:
+    """Responsibilities (components, n) that give each point wholly to its label."""
+    return (np.unique(labels)[:, None] == labels) * 1.0
+
+
+def _part(sample: Sample, share: Array) -> tuple[Sample, Array]:
+    """The sample that a component with responsibilities `share` holds, and which points it has."""
+    members = share > MEMBER * share.max()
+    weights = sample.weights[members] * share[members]
+    size = effective_size(weights) * sample.size / effective_size(sample.weights)
+    return Sample(sample.x[members], weights / weights.sum(), size), members
+
+
+def _whole(part: Sample) -> Fit:
+    return em(part, np.ones((1, len(part.x))), 2)
+
+
+def merged(sample: Sample, fit: Fit) -> Array:
+    """Responsibilities in which neighbours that one component explains as well are joined."""
+    shares = fit.responsibilities
+    overlap = (shares * sample.weights) @ shares.T
+    overlap /= np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal()))
+    np.fill_diagonal(overlap, 0)
+    rows, free = [], np.ones(len(shares), bool)
+    for first in np.argsort(-overlap.max(1)):
+        if not free[first]:
+            continue
+        free[first] = False
+        second, row = (overlap[first] * free).argmax(), shares[first]
+        if free[second] and overlap[first, second] > OVERLAP:
+            both = row + shares[second]
+            part, members = _part(sample, both)
+            pair = shares[[first, second]][:, members] / both[members]
+            if _whole(part).score >= em(part, pair, 2).score:
+                free[second], row = False, both
+        rows.append(row)
+    return np.array(rows)
+
+
+def _cuts(part: Sample, whole: Fit, rng: Generator) -> Iterator[Array]:
+    """Labels that may split a component: by its long axis, a two-humped coordinate, or seeds."""
+    u, weights = part.standardised()[0], part.weights
+    yield u @ np.linalg.eigh((u.T * weights) @ u)[1][:, -1] > 0
+    squares = u * u
+    yield u[:, np.argmin(weights @ squares**2 - (weights @ (squares * u)) ** 2)] > 0
+    seeds = 8 if u.shape[1] <= SCATTERED_DIM and part.size > 16 * MIN_POINTS else 2
+    white = u @ (whole.mixture.whitenings[0] * part.standardised()[2]).T
+    centres = white[rng.choice(len(u), seeds, p=weights)]
+    yield ((centres**2).sum(1) - 2 * white @ centres.T).argmin(1)
+
+
+def split(sample: Sample, responsibilities: Array, rng: Generator) -> Array:
+    """Responsibilities in which components are split, again and again, while that pays."""
+    waiting, rows = list(responsibilities), list[Array]()
+    while waiting:
+        share = waiting.pop()
+        part, _ = _part(sample, share)
+        if part.size > 4 * MIN_POINTS and len(waiting) + len(rows) < MAX_COMPONENTS:
+            whole = _whole(part)
+            trials = [em(part, one_hot(labels), 2) for labels in _cuts(part, whole, rng)]
+            best = em(part, max(trials, key=lambda trial: trial.score), 3)
+            if len(best.mixture) > 1 and best.score > whole.score + 2 / part.size:
+                waiting += list(best.mixture.responsibilities(sample.x) * share)
+                continue
+        rows.append(share)
+    return np.array(rows)
+
+
+def restructured(sample: Sample, fit: Fit, rng: Generator) -> Fit:
+    """The fit after a round of merges and splits."""
+    shares = merged(sample, fit) if len(fit.mixture) > 1 else fit.responsibilities
+    shares = split(sample, shares, rng)
+    if len(shares) == len(fit.mixture) == 1:
+        return fit
+    return em(sample, shares, 3)

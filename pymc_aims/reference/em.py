@@ -1,0 +1,115 @@
+"""Fit a mixture with given components to weighted points, by expectation-maximisation."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from pymc_aims.arrays import Array
+from pymc_aims.reference.mixture import BLOCK, Mixture, lightest_tails, log_t_constant
+from pymc_aims.reference.sample import Sample
+from pymc_aims.reference.whitening import whitening
+
+MIN_POINTS = 6.0  # effective points under which a component's spread means nothing
+COMPONENT_COST = 3.0  # parameters charged for a weight, and for the freedom to pick the points
+PENALTY = 1.2  # per parameter; a little over Akaike's 1, as effective sizes are estimates
+HEAVY_TAILS = (3.0, 5.0, 8.0, 13.0, 22.0, 40.0, 80.0)  # degrees of freedom to choose from
+
+
+class Fit(NamedTuple):
+    """A mixture, and how it explains the sample that it was fitted to."""
+
+    mixture: Mixture
+    parameters: float
+    log_density: Array  # (n,)
+    responsibilities: Array  # (components, n)
+    distances: Array  # (components, n)
+    score: float  # the mean log density to expect on new points
+
+
+@numba.njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def _scatter(x: Array, weights: Array, means: Array, out: Array, work: Array) -> None:
+    """Add up each component's weighted outer products, skipping points that it does not hold."""
+    n, dim = x.shape
+    for k in range(len(means)):
+        count = 0
+        for p in range(n):
+            if weights[k, p] > 1e-12:
+                root = np.sqrt(weights[k, p])
+                for j in range(dim):
+                    work[j, count] = root * (x[p, j] - means[k, j])
+                count += 1
+            if count == BLOCK or p == n - 1:
+                for i in range(dim):
+                    for j in range(i + 1):
+                        total = 0.0
+                        for q in range(count):
+                            total += work[i, q] * work[j, q]
+                        out[k, i, j] += total
+                        out[k, j, i] = out[k, i, j]
+                count = 0
+
+
+def _maximise(
+    sample: Sample, responsibilities: Array, pulls: Array | None, df: float
+) -> tuple[Mixture, float]:
+    """The M step. `pulls` are the t's latent precisions, which discount outliers."""
+    x, weights, size = sample
+    held = responsibilities * weights
+    mass = held.sum(1)
+    sizes = size * (weights @ weights) * mass**2 / (held @ weights + 1e-300)
+    keep = (sizes >= MIN_POINTS) | (sizes == sizes.max())
+    held = (held if pulls is None else held * pulls)[keep]
+    held /= held.sum(1, keepdims=True)
+    means, dim = held @ x, x.shape[1]
+    covariances = np.zeros((len(means), dim, dim))
+    _scatter(x, held, means, covariances, np.empty((dim, BLOCK)))
+    parameters = 0.0
+    for k, points in enumerate(sizes[keep]):
+        covariances[k].flat[:: dim + 1] += (1e-14 * means[k]) ** 2 + 1e-200  # rounding error
+        covariances[k], used = whitening(covariances[k], points)
+        parameters += (used + COMPONENT_COST) * (1 + MIN_POINTS / points)
+    return Mixture(mass[keep] / mass[keep].sum(), means, covariances, df), parameters
+
+
+def _expect(sample: Sample, mixture: Mixture, parameters: float, distances: Array) -> Fit:
+    log_density, responsibilities = mixture.assign(distances)
+    score = sample.weights @ log_density - PENALTY * parameters / sample.size
+    return Fit(mixture, parameters, log_density, responsibilities, distances, float(score))
+
+
+def em(sample: Sample, start: Array | Fit, iterations: int) -> Fit:
+    """Improve on a fit, or on responsibilities (components, n). Starved components drop out."""
+    dim = sample.x.shape[1]
+    fit = start
+    for _ in range(iterations):
+        if isinstance(fit, Fit):
+            df = fit.mixture.df
+            step = _maximise(sample, fit.responsibilities, (df + dim) / (df + fit.distances), df)
+        else:
+            step = _maximise(sample, fit, None, lightest_tails(dim))
+        fit = _expect(sample, *step, step[0].distances(sample.x))
+    assert isinstance(fit, Fit)
+    return fit
+
+
+def with_best_tails(sample: Sample, fit: Fit) -> Fit:
+    """Choose the degrees of freedom, with the common scale that suits them."""
+    mixture, weights, dim = fit.mixture, sample.weights, fit.mixture.dim
+    own = np.take_along_axis(fit.distances, fit.responsibilities.argmax(0)[None], 0)[0]
+    best, scale = (-np.inf, mixture.df, 1.0), 1.0
+    lightest = lightest_tails(dim)
+    for df in (lightest, *(df for df in reversed(HEAVY_TAILS) if df < 0.8 * lightest)):
+        for _ in range(3):
+            pulled = weights / (df + own / scale)
+            scale = max(pulled @ own / (dim * pulled.sum()), 1e-12)
+        score = log_t_constant(df, dim) - dim / 2 * np.log(scale)
+        score -= (df + dim) / 2 * (weights @ np.log1p(own / (scale * df)))
+        if score < best[0]:
+            break
+        best = (score, df, scale)
+    _, df, scale = best
+    scale *= 1 + 2 * fit.parameters / (dim * sample.size)  # new points lie further out
+    rescaled = replace(mixture, whitenings=mixture.whitenings / np.sqrt(scale), df=df)
+    return _expect(sample, rescaled, fit.parameters, fit.distances / scale)

@@ -1,0 +1,117 @@
+"""A mixture of multivariate Student-t densities."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numba
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.arrays import Array
+
+BLOCK = 128  # points handled at a time: a block of every coordinate stays in the cache
+NEGLIGIBLE = -30.0  # log of a term too small to change a sum
+
+
+def lightest_tails(dim: int) -> float:
+    """The most degrees of freedom used: a normal target loses under a tenth of its efficiency."""
+    return 12.0 + 2.5 * dim
+
+
+def log_t_constant(df: float, dim: int) -> float:
+    """Log density of the standard multivariate t at its centre."""
+    return math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - dim / 2 * math.log(df * math.pi)
+
+
+@numba.njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def _distances(x: Array, means: Array, whitenings: Array, out: Array, work: Array) -> None:
+    n, dim = x.shape
+    white = work[dim]
+    for start in range(0, n, BLOCK):
+        count = BLOCK if start + BLOCK < n else n - start
+        for k in range(len(means)):
+            for p in range(count):
+                for j in range(dim):
+                    work[j, p] = x[start + p, j] - means[k, j]
+            total = out[k, start : start + count]
+            for i in range(dim):
+                for p in range(count):
+                    white[p] = 0.0
+                for j in range(dim):
+                    entry = whitenings[k, i, j]
+                    if entry != 0.0:
+                        for p in range(count):
+                            white[p] += entry * work[j, p]
+                for p in range(count):
+                    total[p] += white[p] * white[p]
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Component k is a standard t variable z, placed by z = `whitenings[k]` @ (x − `means[k]`)."""
+
+    weights: Array  # (components,)
+    means: Array  # (components, dim)
+    whitenings: Array  # (components, dim, dim), lower triangular
+    df: float
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def dim(self) -> int:
+        return self.means.shape[1]
+
+    @cached_property
+    def roots(self) -> Array:
+        """The inverses of the whitenings."""
+        return np.linalg.inv(self.whitenings)
+
+    @cached_property
+    def log_peaks(self) -> Array:
+        """Each component's weighted log density at its centre."""
+        scales = np.abs(self.whitenings.diagonal(axis1=1, axis2=2))
+        return np.log(self.weights) + np.log(scales).sum(1) + log_t_constant(self.df, self.dim)
+
+    def distances(self, x: Array) -> Array:
+        """Squared Mahalanobis distances, (components, n)."""
+        out, work = np.zeros((len(self), len(x))), np.empty((self.dim + 1, BLOCK))
+        _distances(np.ascontiguousarray(x), self.means, self.whitenings, out, work)
+        return np.fmin(out, 1e300, out=out)
+
+    def assign(self, distances: Array) -> tuple[Array, Array]:
+        """From `distances`, the log density (n,) and the responsibilities (components, n)."""
+        terms = np.log(distances + self.df)
+        terms *= -(self.df + self.dim) / 2
+        terms += (self.log_peaks + (self.df + self.dim) / 2 * math.log(self.df))[:, None]
+        if len(self) == 1:
+            return terms[0], np.ones_like(terms)
+        top = terms.max(0)
+        terms -= top
+        np.exp(np.maximum(terms, NEGLIGIBLE, out=terms), out=terms)
+        total = terms.sum(0)
+        return top + np.log(total), terms / total
+
+    def log_density(self, x: Array) -> Array:
+        return self.assign(self.distances(x))[0]
+
+    def responsibilities(self, x: Array) -> Array:
+        return self.assign(self.distances(x))[1]
+
+    def coloured(self, components: Array, z: Array, transpose: bool = False) -> Array:
+        """Each row of `z` times the root of its component, or times that root's transpose."""
+        roots = self.roots if transpose else self.roots.transpose(0, 2, 1)
+        if len(self) == 1:
+            return z @ roots[0]
+        out = np.empty_like(z)
+        for k in np.unique(components):
+            rows = components == k
+            out[rows] = z[rows] @ roots[k]
+        return out
+
+    def draw(self, n: int, rng: Generator) -> Array:
+        components = rng.choice(len(self), n, p=self.weights)
+        z = rng.standard_normal((n, self.dim))
+        z *= np.sqrt(self.df / rng.chisquare(self.df, n))[:, None]
+        return self.means[components] + self.coloured(components, z)

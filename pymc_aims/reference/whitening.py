@@ -1,0 +1,102 @@
+"""Turn a noisy sample covariance into a triangular whitening matrix.
+
+Row k of the matrix is the regression of coordinate k on those before it. A full regression has
+dim²/2 noisy coefficients in all, while most posteriors tie each coordinate strongly to a few
+others. So each row first picks its few clear predictors, and then moves towards the full
+regression only as far as that explains more than noise would (James-Stein shrinkage).
+"""
+
+import math
+
+import numba
+import numpy as np
+
+from pymc_aims.arrays import Array
+
+MAX_PREDICTORS = 6  # of a row; denser structure is left to the shrinkage
+JITTER = 1e-12  # on the correlations' diagonal: keeps exact collinearity factorisable
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _full_regressions(correlation: Array, rows: Array, variances: Array) -> None:
+    """Fill `rows` with the unit triangular T, and `variances` with D, of T C Tᵀ = D."""
+    for k in range(len(correlation)):
+        rows[k, k] = 1.0
+        variance = correlation[k, k]
+        for j in range(k):
+            shared = 0.0
+            for i in range(j + 1):
+                shared += rows[j, i] * correlation[k, i]
+            slope = shared / variances[j]
+            variance -= slope * shared
+            for i in range(j + 1):
+                rows[k, i] -= slope * rows[j, i]
+        variances[k] = variance if variance > JITTER else JITTER
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _shrink_rows(
+    correlation: Array, size: float, rows: Array, variances: Array, work: Array
+) -> float:
+    """Replace each full regression by its shrunk form, and return the parameters used."""
+    shared, left, sparse = work[0], work[1], work[2]
+    loadings, directions = work[3 : 3 + MAX_PREDICTORS], work[3 + MAX_PREDICTORS :]
+    total = 0.0
+    for k in range(len(correlation)):
+        for j in range(k):
+            shared[j], left[j], sparse[j] = correlation[k, j], correlation[j, j], 0.0
+        variance, chosen = correlation[k, k], 0
+        threshold = 3.0 + 2.0 * math.log(k + 1.0)  # the largest χ² that k useless predictors give
+        while chosen < MAX_PREDICTORS and chosen + 4 < size:
+            best, gain = 0, 0.0
+            for j in range(k):
+                if left[j] > 100 * JITTER and shared[j] ** 2 / left[j] > gain:
+                    best, gain = j, shared[j] ** 2 / left[j]
+            if (size - chosen - 2) * gain <= threshold * (variance - gain):
+                break
+            # Gram-Schmidt: what is new in the best predictor, as a combination of coordinates.
+            norm = math.sqrt(left[best])
+            slope = shared[best] / norm
+            for j in range(k):
+                loading, direction = correlation[best, j], 1.0 * (j == best)
+                for s in range(chosen):
+                    loading -= loadings[s, best] * loadings[s, j]
+                    direction -= loadings[s, best] * directions[s, j]
+                loadings[chosen, j], directions[chosen, j] = loading / norm, direction / norm
+                shared[j] -= slope * loading / norm
+                left[j] -= (loading / norm) ** 2
+                sparse[j] += slope * direction / norm
+            variance = variance - gain if variance - gain > JITTER else JITTER
+            chosen += 1
+        extra, trust = variance - variances[k], 0.0
+        if k > chosen and size > 1.5 * k + 4 and extra > 0:
+            noise = (k - chosen + 1) * variances[k] / (size - k - 1)
+            trust = 1 - noise / extra if extra > 1.3 * noise else 0.0
+        for j in range(k):
+            rows[k, j] = trust * rows[k, j] - (1 - trust) * sparse[j]
+        used = 1 + chosen + trust * (k - chosen)
+        variance -= trust * (2 - trust) * extra
+        # The variance on new points exceeds that on the fitted ones (Akaike's prediction error).
+        variance *= (size + used) / (size - used if size > used + 1 else 1.0)
+        for j in range(k + 1):
+            rows[k, j] /= math.sqrt(variance)
+        total += used + 1
+    return total
+
+
+def whitening(covariance: Array, size: float) -> tuple[Array, float]:
+    """A lower triangular W with W C Wᵀ ≈ I, and its effective number of parameters.
+
+    `size` is the number of independent draws behind `covariance` (dim, dim).
+    """
+    dim = len(covariance)
+    spread = np.sqrt(covariance.diagonal())
+    correlation = covariance / spread / spread[:, None]
+    correlation.flat[:: dim + 1] = 1 + JITTER
+    rows, variances = np.zeros((dim, dim)), np.empty(dim)
+    _full_regressions(correlation, rows, variances)
+    if size <= 1.5 * dim + 4:  # the later rows are singular, and unused
+        np.nan_to_num(rows, copy=False, posinf=0.0, neginf=0.0)
+    work = np.empty((3 + 2 * MAX_PREDICTORS, dim))
+    parameters = _shrink_rows(correlation, float(size), rows, variances, work)
+    return rows / spread, parameters
