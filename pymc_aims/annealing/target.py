@@ -10,6 +10,7 @@ from numpy.random import Generator
 from pymc_aims.annealing.population import Points
 from pymc_aims.arrays import Array
 from pymc_aims.exceptions import BudgetSpentError
+from pymc_aims.reference.warps.pooling import Hierarchy
 
 
 class Target(Protocol):
@@ -20,6 +21,10 @@ class Target(Protocol):
     random: bool  # whether the likelihood takes seeds
     exact_prior: bool  # whether the prior's draws follow its density everywhere
     resolution: float  # the relative rounding error of a coordinate
+
+    @property
+    def hierarchy(self) -> Hierarchy | None:
+        """The prior's hierarchical structure, if it has any."""
 
     def draw_prior(self, n: int, rng: Generator) -> Array: ...
 
@@ -48,6 +53,7 @@ class FunctionTarget:
     function: Callable[[Array], Array]
     lattice: Array = field(default_factory=lambda: np.zeros(1, bool))
     slopes: Callable[[Array], tuple[Array, Array]] | None = None
+    hierarchy: Hierarchy | None = None
     random: bool = False
     exact_prior: bool = True
     resolution: float = float(np.finfo(float).eps)

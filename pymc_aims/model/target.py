@@ -9,6 +9,7 @@ from pymc_aims.arrays import Array
 from pymc_aims.model import support
 from pymc_aims.model.batched import RowError
 from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.hierarchy import ModelHierarchy
 from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.prior import Normaliser, Prior
 
@@ -35,6 +36,8 @@ class ModelTarget:
         self.context = np.zeros(self.layout.dim) if context is None else context
         self.prior = Prior(graphs, names, self.context, normalise)
         self.likelihood = Likelihood(graphs, names)
+        hierarchy = ModelHierarchy(graphs, names, self.prior.density)
+        self.hierarchy = hierarchy if hierarchy.depth else None
         self.runner: Runner | None = None
         self.columns = self.prior.density.columns
         self.lattice = self.prior.lattice

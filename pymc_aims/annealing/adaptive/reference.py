@@ -21,7 +21,8 @@ from pymc_aims.reference.sample import Sample
 
 # The least shares. The prior's bounds π/ν if the likelihood is bounded: the condition of the
 # paper's Theorem 2. The others keep proposing what the anchors may have lost.
-PRIOR_FLOOR, MODES_FLOOR, FITTED_FLOOR = 0.02, 0.05, 0.1
+PRIOR_FLOORS = (0.02, 0.4)  # more where it overlaps the level, as it then wastes little
+MODES_FLOOR, FITTED_FLOOR = 0.05, 0.1
 POINTS_PER_DRAW = 2.5  # more points than this for each effective one add time to a fit, not skill
 
 
@@ -138,13 +139,13 @@ def fit_reference(
         if len(approximations) > 1:
             starts.append(responsibilities.argmax(0))
     if not explained:
-        fit = fit_density(sample, log_target, target.lattice, starts, anchors.groups[:, 1], rng)
+        fit = fit_density(sample, log_target, target, starts, anchors.groups[:, 1], rng)
         parts, floors = [*parts, fit.density], [*floors, FITTED_FLOOR]
         parameters, grouping = fit.parameters, (fit.plain, fit.density)
     reference = Reference(target, tuple(parts), np.empty(0), 0.0, grouping)
     terms = reference.log_terms(anchors.points)
     terms[-2] -= parameters / sample.size  # a fit flatters the points that it was fitted to
-    shares = _shares(
-        terms, log_target, sample.weights, np.array([*floors, PRIOR_FLOOR * target.exact_prior])
-    )
+    overlap = sample.weights @ np.exp(np.minimum(terms[-1] - terms[-2], 0))
+    floors.append(np.clip(overlap / 2, *PRIOR_FLOORS) * target.exact_prior)
+    shares = _shares(terms, log_target, sample.weights, np.array(floors))
     return replace(reference, shares=shares, parameters=parameters * shares[-2])

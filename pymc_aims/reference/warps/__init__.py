@@ -11,6 +11,7 @@ import numpy as np
 from pymc_aims.arrays import Array
 from pymc_aims.reference.sample import Sample, Standardised
 from pymc_aims.reference.warps.margin import fit_lattice, fit_margins
+from pymc_aims.reference.warps.pooling import Hierarchy, fit_pooling
 from pymc_aims.reference.warps.shear import fit_shear
 from pymc_aims.reference.warps.stretch import fit_stretch
 
@@ -35,9 +36,24 @@ class Warp(Protocol):
         """From the gradient of a log density of x, that of the log density of z."""
 
 
-def fit_warps(sample: Sample, lattice: Array) -> tuple[Warp, ...]:
-    """Stack warps greedily. `lattice` marks the coordinates that stand for integers."""
+class Structure(Protocol):
+    """What is known of a target before any point is seen."""
+
+    @property
+    def lattice(self) -> Array:
+        """Marks the coordinates that stand for integers."""
+
+    @property
+    def hierarchy(self) -> Hierarchy | None: ...
+
+
+def fit_warps(sample: Sample, structure: Structure) -> tuple[Warp, ...]:
+    """Stack the warps that the structure calls for, and then others greedily."""
     warps: list[Warp] = []
+    lattice = structure.lattice
+    if structure.hierarchy is not None:
+        warps.append(fit_pooling(sample, structure.hierarchy))
+        sample = sample.moved(warps[-1].forward(sample.x)[0])
     if lattice.any():
         warps.append(fit_lattice(sample, np.flatnonzero(lattice)))
         sample = sample.moved(warps[-1].forward(sample.x)[0])

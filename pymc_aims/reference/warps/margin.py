@@ -18,6 +18,7 @@ COARSE = ndtr(np.linspace(-2.1, 2.1, 4))  # quantiles of the knots: enough for s
 FINE = np.r_[0.01, np.linspace(0.05, 0.95, 11), 0.99]  # enough for two or three humps
 ROUGH = 0.04  # gain of the coarse spline from which the fine one is tried
 PENALTY = 1.5  # per parameter: splines are picked from many, so chance favours some
+EXPONENTIAL = 0.5  # the weight of a tail that is exponential from a normal score of 2 on
 LATTICE_GRID = np.linspace(-3, 3, 25)  # normal scores at which a lattice's map is pinned
 LATTICE_CELLS = 24  # a variable that takes more values is as good as continuous
 
@@ -35,6 +36,16 @@ def _apply(
                 s += 1
             slope, curvature = pieces[s, 2], pieces[s, 3]
             step = value - pieces[s, side]
+            if s == starts[c] or s + 1 == starts[c + 1]:
+                weight = math.copysign(curvature, step)  # a tail: z grows as the root of x
+                if inverse:
+                    root = 1 + weight * step
+                    values[p, columns[c]] = pieces[s, 0] + step * (1 + root) / (2 * slope)
+                else:
+                    root = math.sqrt(1 + 2 * weight * slope * step)
+                    values[p, columns[c]] = pieces[s, 1] + 2 * slope * step / (1 + root)
+                local[0, p, c], local[1, p, c] = slope / root, -weight * slope**2 / root**3
+                continue
             if inverse:
                 step = 2 * step / (slope + math.sqrt(abs(slope * slope + 2 * curvature * step)))
                 values[p, columns[c]] = pieces[s, 0] + step
@@ -45,7 +56,11 @@ def _apply(
 
 @dataclass(frozen=True)
 class Margins:
-    """Column c has the pieces from `starts[c]` to `starts[c + 1]`; the outer two are straight."""
+    """Column c has the pieces from `starts[c]` to `starts[c + 1]`.
+
+    The outer two are tails, whose last entry is a weight: 0 for a normal tail, and up to
+    `EXPONENTIAL`.
+    """
 
     columns: Array
     starts: Array
@@ -85,6 +100,8 @@ def spline(knots: Array, slopes: Array) -> Array:
     pieces[0, 0], pieces[0, 2] = knots[0], slopes[0]
     pieces[1:, 0], pieces[2:, 1], pieces[1:, 2] = knots, heights, slopes
     pieces[1:-1, 3] = np.diff(slopes) / widths
+    flattening = np.array([pieces[1, 3], -pieces[-2, 3]]) / slopes[[0, -1]] ** 2
+    pieces[[0, -1], 3] = np.clip(2 * flattening, 0, EXPONENTIAL)  # rather too heavy than too light
     return pieces
 
 
