@@ -1,1 +1,55 @@
+"""Asymptotically Independent Markov Sampling (Beck & Zuev, 2011) for PyMC.
+
+The names in `__all__` are the whole public interface. They load on first use, so that importing
+the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pymc_aims.exceptions import AIMSWarning
+    from pymc_aims.kernels import Adaptive, Agreement, RandomWalk
+    from pymc_aims.results.comparison import compare, log_evidence
+    from pymc_aims.results.levels import level_summary
+    from pymc_aims.results.plots import plot_annealing, plot_compare, plot_levels
+    from pymc_aims.sampling import sample_aims
+    from pymc_aims.step import AIMS
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "AIMS",
+    "AIMSWarning",
+    "Adaptive",
+    "Agreement",
+    "RandomWalk",
+    "compare",
+    "level_summary",
+    "log_evidence",
+    "plot_annealing",
+    "plot_compare",
+    "plot_levels",
+    "sample_aims",
+]
+
+_HOMES = {
+    "exceptions": ["AIMSWarning"],
+    "kernels": ["Adaptive", "Agreement", "RandomWalk"],
+    "results.comparison": ["compare", "log_evidence"],
+    "results.levels": ["level_summary"],
+    "results.plots": ["plot_annealing", "plot_compare", "plot_levels"],
+    "sampling": ["sample_aims"],
+    "step": ["AIMS"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -27,6 +27,14 @@ def correlation_time(values: Array) -> float:
     return float(max(times.max() / chance, np.median(times), 1.0))
 
 
+def shifted(old: Array, old_size: float, new: Array, new_size: float) -> bool:
+    """Whether two samples (n, columns), worth these sizes, differ in some column's mean."""
+    both = _trimmed(np.vstack([old, new]))
+    change = np.abs(both[: len(old)].mean(0) - both[len(old) :].mean(0))
+    bar = DRIFT + np.sqrt(np.log(both.shape[1]))
+    return bool((change > bar * both.std(0) * np.sqrt(1 / old_size + 1 / new_size) + 1e-9).any())
+
+
 def drifting(values: Array) -> bool:
     """Whether the mean of `values` (steps, strands) differs between the two halves of the steps."""
     values = _trimmed(values[..., None])[..., 0]

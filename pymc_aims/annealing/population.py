@@ -38,6 +38,10 @@ class Points:
         """The unnormalised log density of the level at `beta` > 0."""
         return self.log_prior + beta * self.log_like
 
+    def features(self) -> Array:
+        """The coordinates and the two densities, (n, dim + 2): what mixing is judged on."""
+        return np.column_stack([self.x, self.log_like, self.log_prior])
+
     def updated(self, accepted: Array, proposed: "Points") -> "Points":
         """These points, with the `accepted` rows taken from `proposed`."""
         return Points(

@@ -1,6 +1,6 @@
 """The AIMS procedure: a generator of levels from the prior to the posterior (section 2.2)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -9,7 +9,8 @@ from numpy.random import Generator
 
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.schedule import Schedule
-from pymc_aims.annealing.state import Chain, Draws, Level
+from pymc_aims.annealing.state import Chain, Draws, Level, Notes
+from pymc_aims.annealing.symptoms import after_more_draws
 from pymc_aims.annealing.target import Meter, Target
 from pymc_aims.arrays import Array
 
@@ -25,12 +26,21 @@ class Kernel(Protocol):
         """How many prior draws to start from."""
 
     def sample_level(
-        self, chain: Chain, anchors: Population, beta: float, draws: int, meter: Meter, rng: Generator
+        self,
+        chain: Chain,
+        anchors: Population,
+        beta: float,
+        draws: int,
+        meter: Meter,
+        rng: Generator,
     ) -> Level:
         """Sample the level after the chain's last. At β = 1 that includes the `draws`."""
 
     def draw_more(self, chain: Chain, draws: int, meter: Meter, rng: Generator) -> Level:
         """Go on at β = 1 for a further `draws`."""
+
+    def lessons(self, chains: Sequence[Chain]) -> Notes:
+        """The notes with which a chain starts over, after these have shown symptoms."""
 
 
 @dataclass(frozen=True)
@@ -102,6 +112,8 @@ def _prior_level(chain: Chain, plan: Plan, meter: Meter, rng: Generator) -> Leve
         log_weights = np.r_[population.log_weights, np.log(tried - len(alive))]
         population = Population.of(Points.join([alive, void]), log_weights)
     statistics = {"beta": 0.0, "ess": float(len(alive))}
+    if plan.start is not None:
+        statistics["log_mean_weight"] = np.nan  # of the start against the prior: unknown
     return Level(population, statistics, chain.notes, first.x[first.log_prior > -np.inf])
 
 
@@ -138,5 +150,7 @@ def _extended(chain: Chain, level: Level, meter: Meter) -> Chain:
         statistics=(*chain.statistics[:-1], last),
         population=level.population,
         notes=level.notes,
-        draws=Draws(np.vstack([old.x, new.x]), log_z, se, old.symptoms or new.symptoms),
+        draws=Draws(
+            np.vstack([old.x, new.x]), log_z, se, after_more_draws(old.symptoms, new.symptoms)
+        ),
     )

@@ -1,6 +1,6 @@
 """The explicit state of an annealing run: plain arrays and numbers, and nothing else."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ Notes = dict[str, Array]  # what a kernel carries from one level to the next
 
 
 class Draws(NamedTuple):
-    """What the last level adds: the posterior draws (n, dim), strand by strand, and the evidence."""
+    """The posterior draws (n, dim), strand by strand, with the evidence and any symptoms."""
 
     x: Array
     log_z: float
@@ -62,11 +62,28 @@ class Chain:
     def n_draws(self) -> int:
         return 0 if self.draws is None else len(self.draws.x)
 
+    @property
+    def symptoms(self) -> tuple[str, ...]:
+        return () if self.draws is None else self.draws.symptoms
+
+    def product(self, anchors: Population) -> tuple[float, float]:
+        """The log evidence as the product of the levels' mean weights, and a rough error.
+
+        `anchors` are those of the next level, at β = 1. It is NaN if the run did not start from
+        the prior.
+        """
+        assert self.population is not None
+        log_z = self.total("log_mean_weight") + self.population.log_mean_weight(1 - self.beta)
+        sizes = [level["weights_ess"] for level in self.statistics[1:]] + [anchors.size]
+        return log_z, float(np.sqrt(sum(0.5 / size for size in sizes)))
+
     def rng(self) -> Generator:
         """The next level's own generator, so that no generator's state needs saving."""
         key = (self.attempt, len(self.statistics), self.n_draws)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
-    def restarted(self) -> "Chain":
-        """The next attempt. It keeps the kernel's notes, which hold the modes found."""
-        return replace(Chain(self.seed, self.attempt + 1, self.evaluations), notes=self.notes)
+    def restarted(self, notes: Notes) -> "Chain":
+        """The next attempt, with what the kernel has learned from this one."""
+        return Chain(
+            self.seed, self.attempt + 1, self.evaluations, notes=notes, witness=self.witness
+        )

@@ -39,8 +39,12 @@ class Sweeps(NamedTuple):
     pool: Points
     ratios: Array  # the pool's log importance ratios
     visits: Array  # (steps, strands): the row of the pool that is the state after each step
-    local_accepts: int
+    passed: Array  # whether each candidate was accepted locally
     global_accepts: int
+
+    @property
+    def local_accepts(self) -> int:
+        return int(self.passed.sum())
 
     @property
     def candidates(self) -> slice:
@@ -74,4 +78,4 @@ def sweep(proposal: Proposal, states: Points, steps: int, meter: Meter, rng: Gen
     bars = np.where(passed, scores.overall[strands:] + rng.standard_exponential(n), -np.inf)
     visits = np.empty((steps, strands), dtype=np.int64)
     accepts = _scan(scores.overall, bars, visits)
-    return Sweeps(pool, scores.ratio, visits, int(passed.sum()), accepts)
+    return Sweeps(pool, scores.ratio, visits, passed, accepts)

@@ -1,11 +1,116 @@
-"""Signs that a run is wrong, each put as a sentence for the user."""
+"""Signs that a run is wrong. Each check returns sentences for the user, or none.
 
-LAG = 1.5
+The thresholds lie far out in what sound runs give, so that a right answer comes with no warning.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.stats import rankdata
+
+from pymc_aims.annealing.search.modes import Modes
+from pymc_aims.annealing.state import Chain
+from pymc_aims.arrays import log_sum_exp
+
+Symptoms = tuple[str, ...]
+
+MAX_SE = 0.15  # of a log evidence
+MAX_UNVISITED = 0.04  # of the posterior mass
+LAG = 3.0  # by which the bridged log evidence may exceed the levels' product unexplained
+EXPLAINED = 1.0  # log of the share of the evidence that the modes must hold to explain a lag
+UNSEEN = 0.05  # chance that one more climb finds one more mode of weight
+SIGMAS = 5.0  # standard errors, over which two estimates disagree
+SLACK_LOG_Z, SLACK_MEAN = 0.02, 0.1  # differences too small to matter, the second in sds
+
+UNMIXED, IMPRECISE = "The last level did not mix", "The log evidence has a standard error of"
+MOVING = "The population at β = 1 was still moving when the run ended."
 
 
-def of_draws(count, size, se, share):
-    return () if size >= share * count else (f"ESS {size:.0f}",)
+def of_draws(count: int, size: float, least: float, se: float, unvisited: float) -> Symptoms:
+    """`count` draws worth `size` independent ones, which should be at `least` so many."""
+    found = []
+    if size < least:
+        found.append(f"{UNMIXED}: its {count} draws are worth about {size:.0f}.")
+    if not se <= MAX_SE:
+        found.append(f"{IMPRECISE} {se:.2g}.")
+    if unvisited > MAX_UNVISITED:
+        found.append(
+            f"The ratios of posterior to proposal have a heavy tail: about {unvisited:.0%} of the "
+            "mass may lie where the draws seldom go."
+        )
+    return tuple(found)
 
 
-def heavy_tail(mass):
-    return f"heavy {mass:.2f}"
+def after_more_draws(old: Symptoms, new: Symptoms) -> Symptoms:
+    """More draws cure a lack of draws, and nothing else."""
+    lasting = tuple(text for text in old if not text.startswith((UNMIXED, IMPRECISE)))
+    return lasting or new
+
+
+def explain(modes: Modes, log_z: float) -> bool:
+    """Whether the modes found hold the posterior's mass, so that tempering need not have."""
+    return len(modes) > 0 and log_sum_exp(modes.log_masses) > log_z - EXPLAINED
+
+
+def of_levels(levels: Sequence[dict[str, float]], least: float) -> Symptoms:
+    """Levels between the prior and the posterior, each of which should be worth `least` draws."""
+    stuck = [level for level in levels if level["beta"] > 0 and level["ess"] < least]
+    if not stuck:
+        return ()
+    worst = min(stuck, key=lambda level: level["ess"])
+    return (
+        f"{len(stuck)} of the levels did not mix, so modes may have been lost: the one at "
+        f"β = {worst['beta']:.3g} is worth about {worst['ess']:.0f} draws.",
+    )
+
+
+def of_estimates(log_z: float, product: float, product_se: float, explained: bool) -> Symptoms:
+    """The bridged log evidence against the product of the levels' mean weights.
+
+    A product that is too high means that the levels once held mass that the draws lack. One that
+    is too low means that they lagged behind a change of phase, which the mode search may explain.
+    """
+    gap, noise = log_z - product, SIGMAS * product_se
+    if gap < -noise - 0.1 or (gap > LAG + noise and not explained):
+        cause = (
+            "mass was lost on the way" if gap < 0 else "mass turned up late, and more may be missed"
+        )
+        return (
+            f"The two estimates of the log evidence cannot be reconciled ({log_z:.2f} from the "
+            f"draws, {product:.2f} from the levels): {cause}.",
+        )
+    return ()
+
+
+def of_search(modes: Modes) -> Symptoms:
+    """By Good and Turing, the share of climbs that were alone on their mode is what is unseen."""
+    hits = modes.hits[modes.weighty]
+    if (hits == 1).sum() > max(UNSEEN * hits.sum(), 2):
+        return (f"The search was still finding new modes when it stopped at {len(hits)}.",)
+    return ()
+
+
+def between(chains: Sequence[Chain]) -> Symptoms:
+    """Finished chains that disagree by more than their own errors allow."""
+    draws = [chain.draws for chain in chains if chain.draws is not None]
+    if len(draws) < 2:
+        return ()
+    found = []
+    log_z = np.array([each.log_z for each in draws])
+    errors = np.hypot([each.log_z_se for each in draws], SLACK_LOG_Z)
+    if (np.abs(log_z - log_z[:, None]) > (SIGMAS - 1) * np.hypot(errors, errors[:, None])).any():
+        found.append(
+            f"The chains disagree on the log evidence, from {log_z.min():.2f} to {log_z.max():.2f}."
+        )
+    x = np.array([each.x[:: 1 + len(each.x) // 2000] for each in draws])
+    ranks = rankdata(x.reshape(-1, x.shape[2]), axis=0).reshape(x.shape)
+    ranks -= ranks.mean()
+    features = np.concatenate([ranks, np.abs(ranks)], axis=2)  # of place, and of width
+    offsets = np.abs(features.mean(1) - features.mean((0, 1))) / (features.std((0, 1)) + 1e-300)
+    sizes = np.minimum([chain.statistics[-1]["ess"] for chain in chains], x.shape[1])
+    if (offsets.max(1) > np.maximum(SIGMAS / np.sqrt(sizes), SLACK_MEAN)).any():
+        found.append(
+            f"The chains disagree on the posterior, by up to {offsets.max():.2f} standard "
+            "deviations: they have found different modes, or weigh them differently."
+        )
+    return tuple(found)

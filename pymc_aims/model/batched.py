@@ -92,7 +92,9 @@ class Batched:
             try:
                 with _quiet_numba():
                     warnings.filterwarnings("error", OBJECT_MODE)
-                    self._function = compile_graph([flat], [output], mode=mode or "NUMBA", **options)
+                    self._function = compile_graph(
+                        [flat], [output], mode=mode or "NUMBA", **options
+                    )
                     self._loop = _compile_loop(self._function)
             except Exception as error:
                 logger.debug("AIMS evaluates a graph point by point: %s", error)

@@ -53,11 +53,18 @@ class Graphs:
     """Builds and compiles the functions of a model that the sampler needs.
 
     With `own_scale`, variables are stored as the user wrote them wherever they have a density
-    on that scale. Otherwise they are stored on PyMC's unconstrained scale.
+    on that scale. Otherwise they are stored on PyMC's unconstrained scale. `held` names those
+    that other samplers move.
     """
 
-    def __init__(self, model: pm.Model, own_scale: bool, compile_kwargs: Mapping[str, Any]) -> None:
-        self.model, self.compile_kwargs = model, compile_kwargs
+    def __init__(
+        self,
+        model: pm.Model,
+        own_scale: bool,
+        compile_kwargs: Mapping[str, Any],
+        held: Collection[str] = (),
+    ) -> None:
+        self.model, self.compile_kwargs, self.held = model, compile_kwargs, held
         self.values, self.transforms = dict(model.rvs_to_values), dict(model.rvs_to_transforms)
         for rv in model.free_RVs if own_scale else []:
             links = transform_names(self.transforms[rv])
@@ -129,7 +136,7 @@ class Graphs:
                 for variable, factor in zip([*rvs, *potentials], factors, strict=True)
             }
             for rv in self.model.free_RVs:
-                if (outside := self._outside(rv)) is not None:
+                if rv.name not in self.held and (outside := self._outside(rv)) is not None:
                     sums[rv.name] = pt.switch(outside.any(), -np.inf, sums[rv.name])
             self._terms = dict(zip(sums, self.of_flat(list(sums.values())), strict=True))
         return self._terms
@@ -152,7 +159,9 @@ class Graphs:
                 continue
             forward = _tensor(declared.forward(rv, *rv.owner.inputs))
             own_scale = self.transforms[rv] is None
-            stored.append(pt.switch(pt.isnan(forward), np.nan, _tensor(rv)) if own_scale else forward)
+            stored.append(
+                pt.switch(pt.isnan(forward), np.nan, _tensor(rv)) if own_scale else forward
+            )
         given = [rv for rv in rvs + self.model.observed_RVs if rv.name not in names]
         values = [self.values[rv] for rv in given]
         natural = [

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_aims.arrays import Array
 
@@ -48,7 +50,7 @@ class Layout:
             mask[slot.span] = slot.name in names
         return mask
 
-    @property
+    @cached_property
     def lattice(self) -> Array:
         """Which coordinates stand for integers."""
         return self.mask({slot.name for slot in self if slot.discrete})
@@ -57,6 +59,16 @@ class Layout:
         """From stored values, each of shape (n, *shape), to (n, dim)."""
         columns = [np.asarray(values[slot.value_name], dtype=float) for slot in self]
         return np.hstack([column.reshape(len(column), -1) for column in columns])
+
+    def point(self, values: Mapping[str, Array]) -> Array:
+        """From the stored values of one point to (dim,)."""
+        return np.concatenate([np.ravel(values[slot.value_name]) for slot in self], dtype=float)
+
+    def spread(self, x: Array, rng: Generator) -> Array:
+        """The points (n, dim), with each integer placed uniformly within its unit cell."""
+        x, lattice = x.copy(), self.lattice
+        x[:, lattice] = np.rint(x[:, lattice]) + rng.uniform(-0.5, 0.5, (len(x), lattice.sum()))
+        return x
 
     def unflatten(self, x: Array) -> dict[str, Array]:
         """From (n, dim) to stored values, each in its own shape and dtype."""
@@ -69,12 +81,12 @@ class Layout:
 
     def describe(self, point: Array) -> str:
         """The stored values of one point (dim,), for an error message."""
-        return describe({name: value[0] for name, value in self.unflatten(point[None]).items()})
+        return describe(self.unflatten(point[None]))
 
 
 def describe(values: Mapping[str, Array]) -> str:
-    """Named values, on one line."""
+    """The first point's named values, on one line."""
     return ", ".join(
-        f"{name}={np.array2string(np.asarray(value), separator=', ', threshold=50)}"
+        f"{name}={np.array2string(value[0, ...], separator=', ', threshold=50)}"
         for name, value in values.items()
     )

@@ -8,8 +8,9 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 
 from pymc_aims.arrays import Array
-from pymc_aims.model.batched import RowError
+from pymc_aims.model.batched import Batched, RowError
 from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.layout import describe
 
 
 class Namer:
@@ -53,3 +54,32 @@ class Namer:
                 values[name] = np.reshape(rows[:, start:stop], (len(x), *shape)).astype(dtype)
                 axis, start = axis + ndim, stop
         return {name: values[name] for name in self.names}
+
+
+class Describer:
+    """Puts a flat point into words, on the variables' own scale. It compiles only when asked."""
+
+    def __init__(self, graphs: Graphs) -> None:
+        self.layout, self.flat = graphs.layout, graphs.flat
+        rvs = [rv for rv in graphs.model.free_RVs if graphs.transforms[rv] is not None]
+        natural = graphs.of_flat(graphs.of_values(rvs)) if rvs else []
+        self.natural = dict(zip([rv.name for rv in rvs], natural, strict=True))
+
+    def __call__(self, point: Array) -> str:
+        stored = self.layout.unflatten(point[None])
+        values = {slot.name: stored[slot.value_name] for slot in self.layout}
+        for name, variable in self.natural.items():
+            values[name] = np.asarray(variable.eval({self.flat: point}, mode="FAST_COMPILE"))[None]
+        return describe(values)
+
+
+def to_own_scale(transformed: Graphs, own: Graphs) -> Batched:
+    """A function from the flat vectors of `transformed` to those of `own`."""
+    rvs = own.model.free_RVs
+    same = [own.values[rv] is transformed.values[rv] for rv in rvs]
+    natural = transformed.of_values(rvs)
+    stored = [
+        own.values[rv] if keep else value
+        for rv, keep, value in zip(rvs, same, natural, strict=True)
+    ]
+    return transformed.compile(transformed.of_flat(stored))

@@ -135,13 +135,15 @@ class Prior:
         Whether draws follow the density everywhere. They do not if some overflow.
     problem : UndrawableError or None
         Why there are no draws.
+    log_mass_se : float
+        The error of the density's log normalising constant; NaN if the prior is improper.
     """
 
     def __init__(
         self, graphs: Graphs, names: Collection[str], context: Array, normalise: Normaliser
     ) -> None:
         self.density = LogDensity(graphs, names, context)
-        self.lattice = graphs.layout.lattice[self.density.columns]
+        self.layout = graphs.layout
         self.problem: UndrawableError | None = None
         self.block: tuple[Array, Normalised] | None = None
         self.forward: Forward | None = None
@@ -156,6 +158,8 @@ class Prior:
             self._prepare_draws(graphs, names, normalise)
         except UndrawableError as problem:
             self.problem = problem
+            if any(support.improper(rv) for rv in graphs.model.free_RVs if rv.name in names):
+                self.log_mass_se = np.nan
 
     def _prepare_draws(self, graphs: Graphs, names: Collection[str], normalise: Normaliser) -> None:
         context, columns = self.density.context, self.density.columns
@@ -206,13 +210,6 @@ class Prior:
             full[:, self.block[0]] = self.block[1].draw(n, rng)
         if self.forward is not None:
             full[:, self.forward.columns] = self.forward(full, rng)
-        x = full[:, self.density.columns]
-        noise = rng.standard_cauchy((n, len(self.centre)))
-        x[:, self.imputed] = self.centre + self.width * noise
-        return np.ascontiguousarray(self.spread_over_cells(x, rng))
-
-    def spread_over_cells(self, x: Array, rng: Generator) -> Array:
-        """Place each integer uniformly within its unit cell."""
-        cells = np.rint(x[:, self.lattice])
-        x[:, self.lattice] = cells + rng.uniform(-0.5, 0.5, cells.shape)
+        x = np.ascontiguousarray(self.layout.spread(full, rng)[:, self.density.columns])
+        x[:, self.imputed] = self.centre + self.width * rng.standard_cauchy((n, len(self.centre)))
         return x

@@ -71,7 +71,7 @@ def unvouched(model: pm.Model, rv: Variable) -> bool:
 
 
 def jointly_imputed(rv: Variable) -> bool:
-    """Whether it is the missing part of a multivariate observation, which has no term of its own."""
+    """Whether it is the missing part of a multivariate observation: it has no term of its own."""
     return "PartialObservedRV" in _kinds(rv) and rv.owner.op.ndim_supp > 0
 
 

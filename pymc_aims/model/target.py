@@ -13,9 +13,6 @@ from pymc_aims.model.hierarchy import ModelHierarchy
 from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.prior import Normaliser, Prior
 
-# Runs the named method of a likelihood on points and their seeds, wherever it likes.
-Runner = Callable[[str, Array, Array | None], Array]
-
 
 class ModelTarget:
     """The posterior of the named variables, given that the others are held at `context`.
@@ -38,9 +35,10 @@ class ModelTarget:
         self.likelihood = Likelihood(graphs, names)
         hierarchy = ModelHierarchy(graphs, names, self.prior.density)
         self.hierarchy = hierarchy if hierarchy.depth else None
-        self.runner: Runner | None = None
+        # What evaluates the likelihood's batches; a pool of workers may take its place.
+        self.runner: Callable[[str, Array, Array | None], Array] = self.likelihood.run
         self.columns = self.prior.density.columns
-        self.lattice = self.prior.lattice
+        self.lattice = self.layout.lattice[self.columns]
         self.dim = len(self.lattice)
         self.random = self.likelihood.function.random
         # A block's measured mass and draws hold only in the context where they were measured.
@@ -49,10 +47,7 @@ class ModelTarget:
         self.resolution = float(np.finfo("float32" if single else "float64").eps)
 
     def _run(self, method: str, x: Array, seeds: Array | None) -> Array:
-        full = self.prior.density.embedded(x)
-        if self.runner is not None:
-            return self.runner(method, full, seeds)
-        return getattr(self.likelihood, method)(full, seeds)
+        return self.runner(method, self.prior.density.embedded(x), seeds)
 
     def draw_prior(self, n: int, rng: Generator) -> Array:
         return self.prior.draw(n, rng)

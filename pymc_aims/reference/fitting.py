@@ -14,10 +14,16 @@ from pymc_aims.arrays import Array
 from pymc_aims.reference.components import one_hot, restructured
 from pymc_aims.reference.density import Density, warped
 from pymc_aims.reference.em import PENALTY, Fit, em, with_best_tails
+from pymc_aims.reference.mixture import Mixture, triangular_whitenings
 from pymc_aims.reference.sample import Sample
 from pymc_aims.reference.warps import Structure, Warp, fit_warps
+from pymc_aims.reference.warps.margin import Margins
+from pymc_aims.reference.warps.pooling import Pooling
+from pymc_aims.reference.warps.stretch import Stretch
 
 GOOD_ENOUGH = 0.15  # error at which about 85% of the draws are effective
+GUARD_DF = 3.0  # in few dimensions; in many, so heavy a tail would waste nearly every draw
+FLARE = 2.5  # standard deviations added along the coordinates that drive a funnel
 EVEN_SHARE = 0.1  # of the weight is spread evenly, so that a small mode is not forgotten
 
 
@@ -27,6 +33,7 @@ class Fitted(NamedTuple):
     density: Density
     parameters: float
     plain: Density  # the best without warps
+    guard: Density  # a blunt, wide version of the best
 
 
 def misfit(sample: Sample, log_target: Array, log_density: Array) -> float:
@@ -38,6 +45,31 @@ def misfit(sample: Sample, log_target: Array, log_density: Array) -> float:
 def _floored(fit: Fit, warps: tuple[Warp, ...] = ()) -> Density:
     weights = (1 - EVEN_SHARE) * fit.mixture.weights + EVEN_SHARE / len(fit.mixture)
     return Density(replace(fit.mixture, weights=weights), warps)
+
+
+def _flared(mixture: Mixture, drivers: list[int]) -> Mixture:
+    """The mixture with heavy tails, and widened along each driver."""
+    whitenings = mixture.whitenings
+    if drivers:
+        covariances = mixture.roots @ mixture.roots.mT
+        along = covariances[:, :, drivers] / np.sqrt(covariances[:, None, drivers, drivers])
+        roots = np.concatenate([mixture.roots, FLARE / np.sqrt(len(drivers)) * along], axis=2)
+        whitenings = triangular_whitenings(roots)
+    return replace(mixture, whitenings=whitenings, df=min(mixture.df, GUARD_DF + mixture.dim / 4))
+
+
+def _guard(sample: Sample, fit: Fit, warps: tuple[Warp, ...]) -> Density:
+    """A density that reaches past the sample's edges.
+
+    A margin fits an edge as sharply as the sample shows it. If the sample ends only because the
+    last fit did, the edge would never move. This has no margins, and looks further into funnels.
+    """
+    if isinstance(warps[-1], Margins):
+        warps = warps[:-1]
+        fit = em(sample.moved(warped(warps, sample.x)[0]), fit.responsibilities, 2)
+    drivers = [warp.driver for warp in warps if isinstance(warp, Stretch)]
+    drivers += [j for warp in warps if isinstance(warp, Pooling) for j in warp.hierarchy.parents]
+    return Density(_flared(fit.mixture, sorted(set(drivers))), warps)
 
 
 def _fit_mixture(
@@ -68,7 +100,7 @@ def fit_density(
     funnel = structure.hierarchy is not None
     fit = _fit_mixture(sample, log_target, plain_starts, not funnel, rng)
     plain = _floored(fit)
-    unwarped = Fitted(plain, fit.parameters, plain)
+    unwarped = Fitted(plain, fit.parameters, plain, Density(_flared(plain.mixture, [])))
     if not funnel and misfit(sample, log_target, fit.log_density) < GOOD_ENOUGH:
         return unwarped
     warps = fit_warps(sample, structure)
@@ -79,5 +111,6 @@ def fit_density(
     bent = _fit_mixture(sample.moved(z), log_target - log_det, starts, True, rng)
     extra = sum(warp.parameters for warp in warps)
     if bent.score + sample.weights @ log_det - PENALTY * extra / sample.size > fit.score:
-        return Fitted(_floored(bent, warps), bent.parameters + extra, plain)
+        guard = _guard(sample, bent, warps)
+        return Fitted(_floored(bent, warps), bent.parameters + extra, plain, guard)
     return unwarped

@@ -24,6 +24,12 @@ def log_t_constant(df: float, dim: int) -> float:
     return math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - dim / 2 * math.log(df * math.pi)
 
 
+def triangular_whitenings(roots: Array) -> Array:
+    """Lower triangular whitenings of covariances R Rᵀ, from `roots` R (components, dim, any)."""
+    triangles = np.linalg.qr(roots.mT, mode="r").mT
+    return np.ascontiguousarray(np.tril(np.linalg.inv(triangles)))
+
+
 @numba.njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 def _distances(x: Array, means: Array, whitenings: Array, out: Array, work: Array) -> None:
     n, dim = x.shape

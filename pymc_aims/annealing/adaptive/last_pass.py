@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_aims.annealing import symptoms
 from pymc_aims.annealing.adaptive.reference import Reference
 from pymc_aims.annealing.adaptive.settling import Settler
 from pymc_aims.annealing.adaptive.strands import Mover, Strands
 from pymc_aims.annealing.evidence import Evidence, bridge, unvisited_mass
+from pymc_aims.annealing.mixing import shifted
 from pymc_aims.annealing.population import Points, Population
 
 DRAWS_PER_STRAND = 10
@@ -17,7 +19,7 @@ INDEPENDENT = 1.5  # correlation time of the kept draws at which thinning stops
 MAX_THINNING = 24  # bounds the memory; beyond it the local moves are repeated instead
 MAX_SE = 0.025  # of the log evidence, above which the pass goes on
 LOCAL = 0.15  # efficiency under which local moves are cheaper than more candidates
-MAX_UNVISITED = 0.04  # of the posterior mass
+MIN_SHARE = 0.3  # of independent draws, under which the result comes with a warning
 
 
 class Pass(NamedTuple):
@@ -26,14 +28,20 @@ class Pass(NamedTuple):
     correlation_time: float  # of the kept draws
     evidence: Evidence
     unvisited: float
+    moving: bool  # whether the draws differ from the anchors, which were to be the posterior too
 
     @property
-    def heavy_tailed(self) -> bool:
-        return self.unvisited > MAX_UNVISITED
+    def size(self) -> float:
+        return len(self.kept) / self.correlation_time
+
+    def symptoms(self) -> tuple[str, ...]:
+        count, se = len(self.kept), self.evidence.se
+        found = symptoms.of_draws(count, self.size, MIN_SHARE * count, se, self.unvisited)
+        return (*found, symptoms.MOVING) if self.moving else found
 
     @property
     def sound(self) -> bool:
-        return self.correlation_time < 1.3 * INDEPENDENT and not self.heavy_tailed
+        return self.correlation_time < 1.3 * INDEPENDENT and not self.symptoms()
 
 
 def frozen_mover(settler: Settler, reference: Reference, anchors: Population) -> Mover:
@@ -61,11 +69,14 @@ def last_pass(settler: Settler, anchors: Population, draws: int, local: bool = F
         strands.run(burn_in + thinning * (length - 1) + 1 - strands.steps, mover, meter, rng)
         kept = burn_in + thinning * np.arange(length)
         time = strands.correlation_time(kept)
-        states, candidates = strands.state_ratios[burn_in:], strands.candidate_ratios
-        evidence = bridge(states, candidates, len(kept) * count / time)
+        ratios, candidates = strands.state_ratios[burn_in:], strands.candidate_ratios
+        # Without local moves, all that a strand adds to its candidates is where it started.
+        evidence = bridge(ratios, candidates, len(kept) * count / time if local else count / 2)
         precise = evidence.se <= MAX_SE * math.sqrt(max(2000 / draws, 1))
         if (time < INDEPENDENT and precise) or thinning >= most:
             break
         thinning = min(math.ceil(thinning * np.clip(time / INDEPENDENT, 1.25, 2)), most)
-    unvisited = unvisited_mass(states, candidates, evidence.log_z)
-    return Pass(strands, strands.visited(kept)[:draws], time, evidence, unvisited)
+    unvisited = unvisited_mass(ratios, candidates, evidence.log_z)
+    states, before = strands.visited(kept), anchors.resample(4000, rng).features()
+    moving = shifted(before, min(anchors.size, 4000), states.features(), len(states) / time)
+    return Pass(strands, states[:draws], time, evidence, unvisited, moving)

@@ -24,9 +24,16 @@ class Move(Protocol):
     """A Metropolis-Hastings proposal with a step size."""
 
     best_rate: float  # the acceptance rate that the step size is tuned to
+    longest: float  # step size; strands in awkward places need short steps whatever the rate
 
     def __call__(
-        self, states: Points, beta: float, density: Density, step: float, meter: Meter, rng: Generator
+        self,
+        states: Points,
+        beta: float,
+        density: Density,
+        step: float,
+        meter: Meter,
+        rng: Generator,
     ) -> tuple[Points, Array]:
         """The proposed points, and the logs of their acceptance ratios."""
 
@@ -37,24 +44,34 @@ def _pick(responsibilities: Array, rng: Generator) -> Array:
 
 
 class CrankNicolson:
-    """Blend the state with a fresh draw of its component (t-pCN; Grumitt, Karamanis & Seljak, 2024).
+    """Blend the state with a fresh draw of its component: Crank-Nicolson for a t density.
 
-    The proposal leaves the component invariant, so it is accepted by the ratio of π to the density.
+    The proposal leaves the component invariant, so it is accepted by π over the density.
     """
 
-    best_rate = 0.3
+    best_rate, longest = 0.3, 0.5
 
     def __call__(
-        self, states: Points, beta: float, density: Density, step: float, meter: Meter, rng: Generator
+        self,
+        states: Points,
+        beta: float,
+        density: Density,
+        step: float,
+        meter: Meter,
+        rng: Generator,
     ) -> tuple[Points, Array]:
         mixture, (n, dim) = density.mixture, states.x.shape
         z, log_det = density.forward(states.x)
         distances = mixture.distances(z)
         log_density, responsibilities = mixture.assign(distances)
         components = _pick(responsibilities, rng)
-        radii = (mixture.df + distances[components, np.arange(n)]) / rng.chisquare(mixture.df + dim, n)
-        noise = mixture.coloured(components, rng.standard_normal((n, dim))) * np.sqrt(radii)[:, None]
-        blend = np.minimum(1, step * np.exp(0.7 * rng.standard_normal((n, 1))))
+        radii = (mixture.df + distances[components, np.arange(n)]) / rng.chisquare(
+            mixture.df + dim, n
+        )
+        noise = (
+            mixture.coloured(components, rng.standard_normal((n, dim))) * np.sqrt(radii)[:, None]
+        )
+        blend = np.minimum(1, step * np.exp(rng.standard_normal((n, 1))))
         centres = mixture.means[components]
         x = density.inverse(centres + np.sqrt(1 - blend**2) * (z - centres) + blend * noise)
         proposed = meter.evaluate(x, rng)
@@ -65,10 +82,16 @@ class CrankNicolson:
 class Hamiltonian:
     """A leapfrog path whose mass matrix is the component's (Neal, 2011)."""
 
-    best_rate = 0.7
+    best_rate, longest = 0.7, 1.0
 
     def __call__(
-        self, states: Points, beta: float, density: Density, step: float, meter: Meter, rng: Generator
+        self,
+        states: Points,
+        beta: float,
+        density: Density,
+        step: float,
+        meter: Meter,
+        rng: Generator,
     ) -> tuple[Points, Array]:
         mixture, n = density.mixture, len(states)
         z, log_det = density.forward(states.x)

@@ -22,7 +22,7 @@ from pymc_aims.reference.sample import Sample
 # The least shares. The prior's bounds π/ν if the likelihood is bounded: the condition of the
 # paper's Theorem 2. The others keep proposing what the anchors may have lost.
 PRIOR_FLOORS = (0.02, 0.4)  # more where it overlaps the level, as it then wastes little
-MODES_FLOOR, FITTED_FLOOR = 0.05, 0.1
+MODES_FLOOR, GUARD_FLOOR, FITTED_FLOOR = 0.05, 0.1, 0.1
 POINTS_PER_DRAW = 2.5  # more points than this for each effective one add time to a fit, not skill
 
 
@@ -81,7 +81,9 @@ class ReferenceProposal:
         self.ratios, log_weights = ratios[order], np.log(weights[order])
         self.edges = np.cumsum(weights[order])
         self.below = np.log(np.r_[0, self.edges])
-        self.above = np.r_[np.logaddexp.accumulate((log_weights - self.ratios)[::-1])[::-1], -np.inf]
+        self.above = np.r_[
+            np.logaddexp.accumulate((log_weights - self.ratios)[::-1])[::-1], -np.inf
+        ]
 
     def propose(self, n: int, rng: Generator) -> tuple[Array, Array]:
         anchors = np.searchsorted(self.edges[:-1], rng.random(n) * self.edges[-1])
@@ -140,12 +142,12 @@ def fit_reference(
             starts.append(responsibilities.argmax(0))
     if not explained:
         fit = fit_density(sample, log_target, target, starts, anchors.groups[:, 1], rng)
-        parts, floors = [*parts, fit.density], [*floors, FITTED_FLOOR]
+        parts, floors = [*parts, fit.guard, fit.density], [*floors, GUARD_FLOOR, FITTED_FLOOR]
         parameters, grouping = fit.parameters, (fit.plain, fit.density)
     reference = Reference(target, tuple(parts), np.empty(0), 0.0, grouping)
     terms = reference.log_terms(anchors.points)
-    terms[-2] -= parameters / sample.size  # a fit flatters the points that it was fitted to
+    terms[-3:-1] -= parameters / sample.size  # a fit flatters the points that it was fitted to
     overlap = sample.weights @ np.exp(np.minimum(terms[-1] - terms[-2], 0))
     floors.append(np.clip(overlap / 2, *PRIOR_FLOORS) * target.exact_prior)
     shares = _shares(terms, log_target, sample.weights, np.array(floors))
-    return replace(reference, shares=shares, parameters=parameters * shares[-2])
+    return replace(reference, shares=shares, parameters=parameters * shares[-3:-1].sum())

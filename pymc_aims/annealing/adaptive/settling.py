@@ -22,7 +22,7 @@ from pymc_aims.annealing.target import Meter
 
 BASE_SIZE = 500  # effective draws a level; a mode with 2% of the mass keeps ten of them
 STEPS_PER_GOAL = 5  # the goal over the number of strands: only strands that move can reach it
-GOOD, POOR = 0.2, 0.06  # efficiencies under which to refit, and under which to add local moves
+GOOD, POOR = 0.2, 0.04  # efficiencies under which to refit, and under which to add local moves
 MAX_FITS = 6  # of one level
 GRADIENT_DIM = 12  # from here a Hamiltonian path beats as many gradient-free moves
 
@@ -30,7 +30,6 @@ GRADIENT_DIM = 12  # from here a Hamiltonian path beats as many gradient-free mo
 class Settled(NamedTuple):
     population: Population
     strands: Strands
-    goal: float
 
 
 @dataclass
@@ -75,8 +74,9 @@ class Settler:
     def goal(self, reference: Reference) -> float:
         """Enough effective draws to fit the next reference, if it is like this one."""
         dim = self.meter.target.dim
-        needed = 4 * reference.parameters + 15 * dim * reference.shares[-2] * bool(reference.grouping)
-        return max(self.effort * max(BASE_SIZE, min(needed, BASE_SIZE + 60 * dim)), 10.0)
+        each = reference.parameters / len(reference.main.mixture)
+        needed = 4 * each + 15 * dim * reference.shares[-2] * bool(reference.grouping)
+        return max(self.effort * max(BASE_SIZE, min(needed, 60 * dim)), 10.0)
 
     def settle(self, anchors: Population, boost: float = 1.0) -> Settled:
         """Sample the level that the anchors represent, to `boost` times the usual goal."""
@@ -88,18 +88,18 @@ class Settler:
                 states = anchors.resample(max(int(goal / STEPS_PER_GOAL), 8), self.rng)
             strands = Strands(reference, anchors, self.beta, states, self.rng)
             if self._by_candidates(strands, goal, fits):
-                return Settled(reference.grouped(strands.candidates()), strands, goal)
+                return Settled(reference.grouped(strands.candidates()), strands)
             self.tuning.local = strands.efficiency < POOR and (self.tuning.local or fits > 0)
             mixed = self.tuning.local and self._by_strands(strands, goal, fits)
             found = [strands.population()] if self.tuning.local else []
-            if not mixed and strands.efficiency > 0:
+            if strands.efficiency > 0:
                 found.append(strands.candidates())
             if not mixed:  # the old anchors fade, so that a region which they missed can take over
                 found.append(replace(anchors, size=anchors.size / 2))
             anchors, states = reference.grouped(Population.pooled(found)), strands.states
             if mixed:
                 break
-        return Settled(anchors, strands, goal)
+        return Settled(anchors, strands)
 
     def _by_candidates(self, strands: Strands, goal: float, fits: int) -> bool:
         """Draw candidates while they are efficient enough, and say if they reached the goal."""
@@ -124,6 +124,7 @@ class Settler:
             self.tuning.step = mover.step
             settled = strands.settled_steps
             size = len(settled) * len(strands) / strands.correlation_time(settled)
+            size += strands.efficiency * strands.steps * len(strands)
             if size >= 0.9 * goal and not strands.drifting():
                 return True
             steps = math.ceil(strands.steps * np.clip(goal / size - 1, 0.25, 1))

@@ -27,7 +27,12 @@ class Mover:
     frozen: bool = False
 
     def __call__(
-        self, states: Points, proposal: ReferenceProposal, spread: Array, meter: Meter, rng: Generator
+        self,
+        states: Points,
+        proposal: ReferenceProposal,
+        spread: Array,
+        meter: Meter,
+        rng: Generator,
     ) -> Points:
         def accepted(log_ratios: Array) -> Array:
             return log_ratios + rng.standard_exponential(len(states)) > 0
@@ -40,7 +45,7 @@ class Mover:
             if not self.frozen:
                 rate = min(1.0, np.sqrt(len(states)) / 10)  # few strands give a noisy share
                 change = np.exp(rate * (taken.mean() - self.move.best_rate))
-                self.step = float(np.clip(self.step * change, 1e-4, 1.2))
+                self.step = float(np.clip(self.step * change, 1e-4, self.move.longest))
             for _ in range(min(int(meter.target.lattice.sum()), LATTICE_MOVES)):
                 proposed, log_ratios = hop(states, beta, spread, meter, rng)
                 states = states.updated(accepted(log_ratios), proposed)
@@ -114,8 +119,7 @@ class Strands:
 
     def correlation_time(self, steps: Array) -> float:
         """How many of these steps make one independent draw."""
-        states = self.visited(steps)
-        columns = np.column_stack([states.x, states.log_like, states.log_prior])
+        columns = self.visited(steps).features()
         return correlation_time(columns.reshape(len(self), len(steps), -1).swapaxes(0, 1))
 
     def drifting(self) -> bool:

@@ -30,7 +30,9 @@ def _survey(x: Array, widths: Array, meter: Meter, rng: Generator) -> tuple[Arra
     probes = np.repeat(x[:, None], len(free) + 1, axis=1)
     index = (slice(None), np.arange(1, len(free) + 1), free)
     probes[index] += np.maximum(widths, 16 * meter.target.resolution * np.abs(x))[:, free]
-    heights = meter.evaluate(probes.reshape(-1, x.shape[1]), rng).log_target(1.0).reshape(len(x), -1)
+    heights = (
+        meter.evaluate(probes.reshape(-1, x.shape[1]), rng).log_target(1.0).reshape(len(x), -1)
+    )
     slopes = np.zeros_like(x)
     slopes[:, free] = (heights[:, 1:] - heights[:, :1]) / (probes[index] - x[:, free])
     return heights[:, 0], slopes
@@ -43,7 +45,10 @@ def _updated(inverses: Array, steps: Array, changes: Array, fresh: Array) -> Arr
     expected = (changes * turned).sum(1)
     curved = (bends > 0) & np.isfinite(expected) & (expected > 0)
     growth = np.where(fresh, bends / expected, np.clip(bends / expected, 1, 10))
-    inverses, turned = inverses * np.where(curved, growth, 4.0)[:, None, None], turned * growth[:, None]
+    inverses, turned = (
+        inverses * np.where(curved, growth, 4.0)[:, None, None],
+        turned * growth[:, None],
+    )
     steps = steps / bends[:, None]
     lever = ((bends + growth * expected) / 2)[:, None] * steps - turned
     correction = lever[:, :, None] * steps[:, None]
@@ -97,7 +102,9 @@ def climb(
         active = active[~(done | stuck | (where >= 0))]
     summits = []
     for k in sorted(arrived, key=lambda k: -heights[k]):
-        variances, directions = np.linalg.eigh(inverses[k][np.ix_(~target.lattice, ~target.lattice)])
+        variances, directions = np.linalg.eigh(
+            inverses[k][np.ix_(~target.lattice, ~target.lattice)]
+        )
         axes = np.zeros((dim, len(variances)))
         axes[~target.lattice] = directions * np.sqrt(np.clip(variances, 1e-30, 1.0))
         summits.append((x[k], spread[:, None] * axes))

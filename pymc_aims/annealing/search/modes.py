@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_aims.annealing.state import Notes
 from pymc_aims.arrays import Array, normalised
-from pymc_aims.reference.mixture import Mixture, lightest_tails
+from pymc_aims.reference.mixture import Mixture, lightest_tails, triangular_whitenings
 
 WEIGHTY = 6.0  # log mass below the best mode's, down to which a mode can matter to the result
 KEPT = 15.0  # and down to which it is proposed, in case its approximation understates it
@@ -42,6 +42,9 @@ class Modes:
     def __len__(self) -> int:
         return len(self.x)
 
+    def __getitem__(self, rows: Array) -> "Modes":
+        return Modes(*(array[rows] for array in self.to_notes().values()))
+
     def joined(self, other: "Modes") -> "Modes":
         pairs = zip(self.to_notes().values(), other.to_notes().values(), strict=True)
         return Modes(*map(np.concatenate, pairs))
@@ -50,7 +53,7 @@ class Modes:
         """The heaviest modes: at most `count`, and `within` this log mass of the first."""
         rows = np.argsort(-self.log_masses)[:count]
         rows = rows[self.log_masses[rows] >= self.log_masses.max(initial=-np.inf) - within]
-        return Modes(*(array[rows] for array in self.to_notes().values()))
+        return self[rows]
 
     def hit(self, mode: int) -> "Modes":
         """The modes after one more climb has ended on `mode`."""
@@ -101,5 +104,4 @@ class Modes:
         weights = (1 - EVEN_SHARE) * normalised(log_masses) + EVEN_SHARE * even / even.sum()
         if not np.isfinite(weights).all():
             return None
-        whitenings = np.linalg.inv(np.linalg.qr(roots.mT, mode="r").mT) * np.tri(len(means[0]))
-        return Mixture(weights, means, np.ascontiguousarray(whitenings), lightest_tails(len(means[0])))
+        return Mixture(weights, means, triangular_whitenings(roots), lightest_tails(len(means[0])))

@@ -140,7 +140,10 @@ def _fit_slopes(
     ramps -= (ramps @ weights)[..., None]
     shared = ramps @ standard.weighted
     solved = shared @ standard.precision
-    own, tightness = solved[np.arange(len(columns)), :, columns], standard.precision[columns, columns]
+    own, tightness = (
+        solved[np.arange(len(columns)), :, columns],
+        standard.precision[columns, columns],
+    )
     gram = (ramps * weights) @ ramps.mT - solved @ shared.mT
     gram += own[:, :, None] * own[:, None] / tightness[:, None, None]
     slopes = np.repeat(np.sqrt(tightness)[:, None], count, axis=1)

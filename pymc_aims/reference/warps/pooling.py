@@ -38,7 +38,7 @@ def _prior(hierarchy: Hierarchy, x: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Pooling:
-    """The likelihood of column k is taken as exp(`tilts` u − `precisions` u²/2), u = x − `centres`."""
+    """A column's likelihood is taken as exp(`tilts` u − `precisions` u²/2), u = x − `centres`."""
 
     hierarchy: Hierarchy
     centres: Array

@@ -11,6 +11,9 @@ from pymc_aims.reference.whitening import whitening
 
 REACH = 6.0  # standard deviations of the driver, beyond which the scale stays as it is
 MAX_RATE = 6.0  # of a log scale by standard deviation of the driver; bounds the exponentials
+CAUTION = (
+    4.0  # a needless predictor moves the axis, which costs far more in the neck than on average
+)
 ROUNDS = 3  # of fitting the residuals and their scales in turn
 
 
@@ -113,7 +116,7 @@ def fit_stretch(sample: Sample, standard: Standardised) -> tuple[float, Stretch]
         centre = leverage @ x
         centred = (x - centre)[:, order]
         covariance = (centred.T * leverage) @ centred + np.diag(1e-20 * standard.spread[order] ** 2)
-        rows[:, order] = whitening(covariance, size)[0][dim - len(targets) :]
+        rows[:, order] = whitening(covariance, size / CAUTION)[0][dim - len(targets) :]
         rates = _fit_rates(((x - centre) @ rows.T) ** 2, features, weights, rates)
     mean, spread = standard.mean[driver], standard.spread[driver]
     stretch = Stretch(targets, int(driver), centre, rows, mean, spread, rates)

@@ -1,0 +1,121 @@
+"""One Markov chain under the frozen adaptive kernel, advanced a draw at a time.
+
+This is what the step method runs. Inside a compound step the target changes between draws, as
+other variables move. The reference stays a valid proposal for any of those targets, but every
+stored density goes stale, so the state and a few anchors are then evaluated afresh.
+"""
+
+import math
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
+from pymc_aims.annealing.adaptive.last_pass import frozen_mover
+from pymc_aims.annealing.adaptive.reference import ReferenceProposal
+from pymc_aims.annealing.population import Points, Population
+from pymc_aims.annealing.run import Plan, anneal
+from pymc_aims.annealing.schedule import Schedule
+from pymc_aims.annealing.state import Chain
+from pymc_aims.annealing.sweeps import sweep
+from pymc_aims.annealing.target import Meter, Target
+from pymc_aims.arrays import Array
+
+ANNEALED_DRAWS = 1000  # enough for the last pass to judge the reference
+MAX_THINNING = 20  # AIMS steps for each draw
+PREFETCH = 100  # draws whose candidates are evaluated as one batch, while the target stays put
+FRESH_ANCHORS = 8
+FIRST_REFIT = 50  # tuning draws; the reference is then refitted whenever their number has doubled
+
+
+class Stepper:
+    """Anneals once, and then draws. With `conditional`, the target may change between draws."""
+
+    def __init__(
+        self,
+        target: Target,
+        kernel: AdaptiveKernel,
+        schedule: Schedule,
+        retries: int,
+        conditional: bool,
+        rng: Generator,
+    ) -> None:
+        self.target, self.kernel, self.retries = target, kernel, retries
+        self.plan, self.conditional, self.rng = (
+            Plan(kernel, schedule, ANNEALED_DRAWS),
+            conditional,
+            rng,
+        )
+        self.meter = Meter(target)
+        self.visited: list[Points] = []
+        self.ahead: deque[tuple[Points, float, float]] = deque()
+        self._fit()
+        self.state = self.anchors.resample(1, rng)
+
+    def _fit(self) -> None:
+        """Anneal to the current target; fit the reference to that and to recent tuning draws."""
+        chain = Chain(int(self.rng.integers(2**53)))
+        while True:
+            *_, chain = anneal(self.target, self.plan, chain)
+            if not chain.symptoms or chain.attempt == self.retries:
+                break
+            chain = chain.restarted(self.kernel.lessons([chain]))
+        assert chain.population is not None
+        self.symptoms, self.anchors = chain.symptoms, chain.population
+        self.meter.evaluations += chain.evaluations
+        if recent := self.visited[len(self.visited) // 2 :]:
+            history = Population.of_states(Points.join(recent), len(recent) / 2)
+            self.anchors = Population.pooled(
+                [history, replace(self.anchors, size=history.size / 2)]
+            )
+        settler = self.kernel.settler(chain, 1.0, self.meter, self.rng)
+        with np.errstate(all="ignore"):
+            self.reference = settler.fit(self.anchors)
+            self.proposal = self._proposal(self.anchors.resample(ANNEALED_DRAWS, self.rng))
+            self.mover = settler.mover() if self.conditional else None
+            if settler.tuning.local and not self.conditional:
+                self.mover = frozen_mover(settler, self.reference, self.anchors)
+        self.spread = self.anchors.points.x.std(0)
+        rate = chain.statistics[-1]["global_accept_rate"]
+        self.thinning = min(
+            math.ceil((4 if self.conditional else 1.5) / (rate + 1e-9)), MAX_THINNING
+        )
+
+    def _proposal(self, anchors: Points) -> ReferenceProposal:
+        return ReferenceProposal(
+            self.reference, anchors, np.full(len(anchors), 1 / len(anchors)), 1.0
+        )
+
+    def move_to(self, x: Array, tune: bool) -> None:
+        """Stand at `x` (1, dim) under the target as it now is."""
+        count = len(self.visited)
+        if tune and count >= FIRST_REFIT and math.log2(count / FIRST_REFIT).is_integer():
+            self._fit()
+        anchors = self.anchors.resample(FRESH_ANCHORS, self.rng).x
+        with np.errstate(all="ignore"):
+            points = self.meter.evaluate(np.vstack([x, anchors]), self.rng)
+            self.state, self.proposal = points[:1], self._proposal(points[1:])
+        self.ahead.clear()
+
+    def draw(self, tune: bool) -> tuple[Array, float, float]:
+        """The next state (dim,), and the local and global acceptance rates on the way to it."""
+        if not self.ahead:
+            with np.errstate(all="ignore"):
+                self._run_ahead(tune)
+        self.state, local, overall = self.ahead.popleft()
+        if tune and self.conditional:
+            self.visited.append(self.state)
+        return self.state.x[0], local, overall
+
+    def _run_ahead(self, tune: bool) -> None:
+        if self.mover is not None:
+            self.mover.frozen |= not tune
+            self.state = self.mover(self.state, self.proposal, self.spread, self.meter, self.rng)
+        count = PREFETCH if self.mover is None else 1
+        done = sweep(self.proposal, self.state, count * self.thinning, self.meter, self.rng)
+        visits = done.visits.reshape(count, -1)
+        moved = np.diff(done.visits[:, 0], prepend=0).reshape(count, -1) > 0
+        for rows, passed, taken in zip(visits, done.passed.reshape(count, -1), moved, strict=True):
+            self.ahead.append((done.pool[rows[-1:]], passed.mean(), taken.mean()))

@@ -1,0 +1,32 @@
+"""Where PyMC 5 with ArviZ 0 differs from PyMC 6 with ArviZ 1."""
+
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+PYMC_6 = int(pm.__version__.partition(".")[0]) >= 6
+
+Result = Any  # an arviz.InferenceData under PyMC 5, and an xarray.DataTree under PyMC 6
+
+
+def mode_of(backend: str) -> str:
+    """PyTensor's name for the mode of a backend."""
+    if backend == "c":
+        return "CVM" if PYMC_6 else "FAST_RUN"
+    return backend.upper()
+
+
+def groups_of(result: Result) -> dict[str, xr.Dataset]:
+    if isinstance(result, xr.DataTree):
+        return {name: node.to_dataset() for name, node in result.children.items()}
+    return {name: result[name] for name in result.groups()}
+
+
+def result_of(groups: dict[str, xr.Dataset]) -> Result:
+    """What `pm.sample` would return."""
+    if PYMC_6:
+        return xr.DataTree.from_dict(groups)
+    import arviz as az
+
+    return az.InferenceData(**groups)

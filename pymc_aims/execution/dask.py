@@ -1,0 +1,65 @@
+"""Dask's workers as a pool. Dask does the scheduling, and redoes what a lost worker held."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+from distributed import Client, KilledWorker, WorkerPlugin
+
+from pymc_aims.execution import workers
+from pymc_aims.execution.workers import Outcome, Task
+
+
+class Delivery(WorkerPlugin):
+    """Hands the likelihood to every worker once, those that join or restart later included."""
+
+    def __init__(self, key: str, payload: bytes) -> None:
+        self.name, self.key, self.payload = f"pymc-aims-{key}", key, payload
+
+    def setup(self, worker: Any) -> None:
+        workers.PAYLOADS[self.key] = self.payload
+
+    def teardown(self, worker: Any) -> None:
+        workers.PAYLOADS.pop(self.key, None)
+
+
+def _evaluate(task: Any) -> Outcome | None:
+    return workers.evaluate(task.task)
+
+
+class _Opaque:
+    """Keeps Dask from searching a task for keys and collections."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+
+class DaskPool:
+    def __init__(self, client: Client, key: str, payload: bytes) -> None:
+        self.client, self.delivery = client, Delivery(key, payload)
+        client.register_plugin(self.delivery)
+
+    def size(self) -> int:
+        return sum(self.client.nthreads().values()) or workers.UNKNOWN_WORKERS
+
+    def run(self, tasks: Sequence[Task]) -> list[Outcome]:
+        futures = self.client.map(_evaluate, list(map(_Opaque, tasks)), pure=False)
+        try:
+            outcomes = self.client.gather(futures)
+        except KilledWorker as error:
+            raise RuntimeError(
+                "One chunk killed every Dask worker that tried it, perhaps from a crash in the "
+                "likelihood or from lack of memory. With `checkpoint`, the same call resumes."
+            ) from error
+        finally:
+            for future in futures:
+                future.release()
+        missed = [task for task, outcome in zip(tasks, outcomes, strict=True) if outcome is None]
+        redone = iter(
+            missed and self.run([t._replace(source=self.delivery.payload) for t in missed])
+        )
+        return [next(redone) if outcome is None else outcome for outcome in outcomes]
+
+    def close(self) -> None:
+        with contextlib.suppress(Exception):  # the cluster may be what failed
+            self.client.unregister_worker_plugin(self.delivery.name)

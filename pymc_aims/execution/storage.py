@@ -1,0 +1,140 @@
+"""The checkpoint format: an `.npz` archive of plain arrays with a JSON header, and no pickle.
+
+`docs/checkpoints.md` describes it. A change to what is written needs a new `VERSION`, a migration
+in `read`, and a saved file of the old version among the tests.
+"""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_aims.annealing.population import Points, Population
+from pymc_aims.annealing.state import Chain, Draws
+from pymc_aims.arrays import Array
+from pymc_aims.execution.chains import Progress
+from pymc_aims.execution.journal import Entries
+
+FORMAT, VERSION = "pymc_aims checkpoint", 1
+
+Header = dict[str, Any]
+
+
+class NewerFormatError(ValueError):
+    """The file is sound, but was written by a later release."""
+
+
+def _pack(progress: Progress) -> tuple[Header, dict[str, Array]]:
+    _, chain, journal = progress
+    header: Header = {
+        "seed": chain.seed,
+        "attempt": chain.attempt,
+        "spent": chain.spent,
+        "statistics": [{k: float(v) for k, v in level.items()} for level in chain.statistics],
+        "journal": {key: values.shape for key, values in journal.items()},
+    }
+    arrays = {
+        "witness": chain.witness,
+        "journal": np.concatenate([[], *(values.ravel() for values in journal.values())]),
+        **{f"notes/{name}": array for name, array in chain.notes.items()},
+        **{f"kept/{level}": x for level, x in enumerate(chain.kept)},
+    }
+    if (population := chain.population) is not None:
+        header["population_size"] = float(population.size)
+        arrays |= {
+            "x": population.points.x,
+            "log_prior": population.points.log_prior,
+            "log_like": population.points.log_like,
+            "log_weights": population.log_weights,
+            "groups": population.groups,
+        }
+    if (draws := chain.draws) is not None:
+        header |= {"log_z": draws.log_z, "log_z_se": draws.log_z_se, "symptoms": draws.symptoms}
+        arrays["draws"] = draws.x
+    return header, arrays
+
+
+def _within(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {k.removeprefix(prefix): array for k, array in arrays.items() if k.startswith(prefix)}
+
+
+def _unpack(number: int, header: Header, arrays: Mapping[str, Array]) -> Progress:
+    population = draws = None
+    if "population_size" in header:
+        points = Points(arrays["x"], arrays["log_prior"], arrays["log_like"])
+        population = Population(
+            points, arrays["log_weights"], header["population_size"], arrays["groups"]
+        )
+    if "log_z" in header:
+        draws = Draws(
+            arrays["draws"], header["log_z"], header["log_z_se"], tuple(header["symptoms"])
+        )
+    kept = _within("kept/", arrays)
+    chain = Chain(
+        seed=header["seed"],
+        attempt=header["attempt"],
+        spent=header["spent"],
+        statistics=tuple(header["statistics"]),
+        population=population,
+        notes=_within("notes/", arrays),
+        kept=tuple(kept[str(level)] for level in range(len(kept))),
+        draws=draws,
+        witness=arrays["witness"],
+    )
+    journal: Entries = {}
+    rest = arrays["journal"]
+    for key, shape in header["journal"].items():
+        values, rest = np.split(rest, [np.prod(shape)])
+        journal[key] = values.reshape(shape)
+    return Progress(number, chain, journal)
+
+
+def scratch_path(path: Path) -> Path:
+    """Where a write goes before it replaces `path`."""
+    return path.with_name(f".{path.name}.{os.getpid()}.partial")
+
+
+def write(path: Path, header: Header, progress: Sequence[Progress]) -> None:
+    """Replace `path` atomically: it holds the old checkpoint or the new, whenever the run dies."""
+    packed = [_pack(each) for each in progress]
+    arrays: dict[str, Any] = {
+        f"chain{number}/{name}": array
+        for number, (_, own) in enumerate(packed)
+        for name, array in own.items()
+    }
+    header = header | {
+        "format": FORMAT,
+        "version": VERSION,
+        "chains": [own for own, _ in packed],
+        "arrays": list(arrays),
+    }
+    scratch = scratch_path(path)
+    try:
+        with scratch.open("wb") as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def read(path: Path) -> tuple[Header, list[Progress]]:
+    """The archive's checksums make any damage raise."""
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        if archive.zip.testzip() is not None:
+            raise ValueError("a checksum is wrong")
+        header = json.loads(archive["header"].tobytes())
+        if header["format"] != FORMAT:
+            raise ValueError("it has another format")
+        if header["version"] > VERSION:
+            raise NewerFormatError(
+                f"The checkpoint {path} has format version {header['version']}, and this release "
+                f"reads up to {VERSION}. Upgrade pymc_aims."
+            )
+        arrays = {name: archive[name] for name in header["arrays"]}
+    chains = enumerate(header["chains"])
+    return header, [_unpack(k, own, _within(f"chain{k}/", arrays)) for k, own in chains]

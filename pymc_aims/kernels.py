@@ -1,0 +1,152 @@
+"""The kernels' settings, as users give them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_aims import checks
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """The paper's stopping rule: go on drawing at β = 1 until the chains agree.
+
+    The draws are doubled until the chains' means of one variable are all within `tolerance` of
+    each other. If they are not by `max_draws`, the run ends with an `AIMSWarning`.
+
+    Parameters
+    ----------
+    var_name : str
+        A free variable or a Deterministic. Every element of it must agree.
+    tolerance : float
+        The paper's ε, on the variable's own scale.
+    max_draws : int
+        The cap on each chain's draws.
+
+    Examples
+    --------
+    >>> kernel = pm_aims.Adaptive(until=pm_aims.Agreement("mu", tolerance=0.01))
+    >>> idata = pm_aims.sample_aims(kernel=kernel, chains=4)
+    """
+
+    var_name: str
+    tolerance: float
+    max_draws: int = 50_000
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.var_name, str):
+            raise TypeError(f"`var_name` must be a variable's name, not {self.var_name!r}.")
+        checks.positive("tolerance", self.tolerance)
+        checks.whole("max_draws", self.max_draws)
+
+
+def _check_until(until: Agreement | None) -> None:
+    if until is not None and not isinstance(until, Agreement):
+        raise TypeError(f"`until` must be a pm_aims.Agreement(var_name, tolerance), not {until!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adaptive:
+    """The default kernel, whose proposal is a density fitted to each level. It needs no tuning.
+
+    Parameters
+    ----------
+    effort : float
+        Scales the effective sample size of each level, and the search for modes. Raise it after
+        a warning. Lower it, to 0.2 or so, for a costly likelihood of few parameters.
+    starts : int, optional
+        The least number of climbs in the search for modes, which goes on by itself while new
+        modes turn up. By default it depends on the dimension. 0 turns the search off.
+    gradient : bool, optional
+        Whether local moves use the model's gradient, if it has one. By default they do from 12
+        dimensions on. False never compiles a gradient.
+    retries : int
+        How many times a chain that shows a symptom starts over, with three times the effort,
+        before the run warns.
+    until : Agreement, optional
+        A stopping rule that may add draws.
+
+    Examples
+    --------
+    >>> idata = pm_aims.sample_aims(kernel=pm_aims.Adaptive(effort=4))
+    """
+
+    effort: float = 1.0
+    starts: int | None = None
+    gradient: bool | None = None
+    retries: int = 1
+    until: Agreement | None = None
+
+    def __post_init__(self) -> None:
+        checks.positive("effort", self.effort)
+        checks.whole("retries", self.retries, 0)
+        if self.starts is not None:
+            checks.whole("starts", self.starts, 0)
+        if self.gradient not in (None, True, False):
+            raise TypeError(f"`gradient` must be True, False or None, not {self.gradient!r}.")
+        _check_until(self.until)
+
+
+Scale = float | Mapping[str, ArrayLike]
+
+
+@dataclass(frozen=True)
+class RandomWalk:
+    """The paper's kernel: one Markov chain a level, with Gaussian proposals around the anchors.
+
+    It collapses beyond some ten dimensions, and is here to reproduce the paper.
+
+    Parameters
+    ----------
+    scale : float, dict or list, optional
+        The paper's c: the proposal's standard deviation, on the variables' own scale. A dict
+        gives one for each variable, by name. A list gives a number or a dict for each level
+        from 1 on, and its last entry serves the levels after it. By default it is tuned at each
+        level on the global acceptance rate.
+    lengths : list of int, optional
+        The paper's N₀, N₁, ...: the number of prior draws, then each chain's length. The last
+        entry serves the levels after it. The chain at β = 1 always has `draws` states, and by
+        default so do all.
+    until : Agreement, optional
+        A stopping rule that may add draws.
+
+    Examples
+    --------
+    >>> idata = pm_aims.sample_aims(1000, pm_aims.RandomWalk(scale=0.2))
+    """
+
+    scale: Scale | Sequence[Scale] | None = None
+    _: KW_ONLY
+    lengths: Sequence[int] | None = None
+    until: Agreement | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("scale", "lengths"):
+            if isinstance(value := getattr(self, name), list | tuple | range | np.ndarray):
+                value = value.tolist() if isinstance(value, np.ndarray) else value
+                if isinstance(value, Sequence) and not value:
+                    raise ValueError(f"`{name}` is empty. Give an entry for each level, or None.")
+                object.__setattr__(
+                    self, name, tuple(value) if isinstance(value, Sequence) else value
+                )
+        for scale in () if self.scale is None else levels_of(self.scale):
+            by_name = isinstance(scale, Mapping)
+            for value in (
+                np.concatenate([[], *map(np.ravel, scale.values())]) if by_name else [scale]
+            ):
+                checks.positive("scale", value)
+        if self.lengths is not None:
+            if not isinstance(self.lengths, tuple):
+                raise TypeError(
+                    f"`lengths` must be a list, one for each level, not {self.lengths!r}."
+                )
+            for length in self.lengths:
+                checks.whole("lengths", length, 3)
+        _check_until(self.until)
+
+
+def levels_of(scale: Scale | Sequence[Scale]) -> tuple[Scale, ...]:
+    """A scale setting, as one entry for each level."""
+    return scale if isinstance(scale, tuple) else (scale,)  # type: ignore[return-value]

@@ -1,0 +1,1 @@
+"""Build ArviZ results, and read them: tables, evidence and plots."""

@@ -1,0 +1,124 @@
+"""Pool the evidence over chains, and compare models by it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import softmax
+
+from pymc_aims import checks
+from pymc_aims.arrays import Array
+from pymc_aims.results.reading import group
+
+CURE = "Pass what pm_aims.sample_aims or pm.sample_smc returned."
+
+
+class LogEvidence(NamedTuple):
+    """A log marginal likelihood and its standard error."""
+
+    estimate: float
+    se: float
+
+
+def _last_by_chain(stats: xr.Dataset, name: str) -> Array:
+    """Each chain's final value; `pm.sample_smc` stores ragged lists, or one chain's stages."""
+    values = stats[name].values
+    if values.dtype != object and values.ndim == 1:
+        values = values[None]
+    rows = [np.hstack([np.ravel(cell) for cell in np.ravel(row)]).astype(float) for row in values]
+    last = np.array([row[-1] for row in rows])
+    # With one chain, PyMC 6 labels the stages as chains: all but the last are NaN.
+    return last[-1:] if "level" not in stats.dims and np.isnan(last[:-1]).all() else last
+
+
+def log_evidence(idata: Any) -> LogEvidence:
+    """Pool the log marginal likelihood over chains.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `sample_aims` or of `pm.sample_smc`.
+
+    Returns
+    -------
+    estimate, se : float
+        A named tuple: the chains' mean, and its standard error. That is the larger of what the
+        chains report and what their spread shows. It is NaN for a single chain of `sample_smc`.
+
+    Examples
+    --------
+    >>> estimate, se = pm_aims.log_evidence(idata)
+    """
+    stats = group(idata, "sample_stats", CURE)
+    if "log_marginal_likelihood" not in stats:
+        raise ValueError(f"This result has no evidence. {CURE}")
+    estimates = _last_by_chain(stats, "log_marginal_likelihood")
+    if np.isnan(estimates).any():
+        raise ValueError(
+            "This result has no evidence, since it stopped before β = 1 or has an improper prior. "
+            "Resume it from its checkpoint, or give every variable a proper prior."
+        )
+    variances = [np.var(estimates, ddof=1)] if len(estimates) > 1 else []
+    if "log_marginal_likelihood_se" in stats:
+        variances.append(np.mean(_last_by_chain(stats, "log_marginal_likelihood_se") ** 2))
+    se = np.sqrt(max(variances, default=np.nan) / len(estimates))
+    return LogEvidence(float(estimates.mean()), float(se))
+
+
+def compare(
+    results: Mapping[str, Any], prior_odds: Mapping[str, float] | None = None
+) -> pd.DataFrame:
+    """Rank models of the same data by their evidence.
+
+    Parameters
+    ----------
+    results : dict
+        From a model's name to its result of `sample_aims` or of `pm.sample_smc`.
+    prior_odds : dict, optional
+        From each name to a number proportional to its prior probability. Equal by default.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each model, the most probable first: `rank`, `log_evidence` and its `se`,
+        `log_bayes_factor` against the first row with its error `dse`, `bayes_factor`, the
+        posterior `probability`, and whether the run gave a `warning`.
+
+    Examples
+    --------
+    >>> pm_aims.compare({"linear": linear, "quadratic": quadratic}, {"linear": 2, "quadratic": 1})
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise TypeError('`results` must be a dict from names to results, such as {"a": idata}.')
+    odds = dict.fromkeys(results, 1.0) if prior_odds is None else prior_odds
+    if not isinstance(odds, Mapping) or set(odds) != set(results):
+        raise ValueError(f"`prior_odds` must be a dict with a number for each of {list(results)}.")
+    rows = {}
+    for name, result in results.items():
+        try:
+            estimate, se = log_evidence(result)
+        except ValueError as error:
+            raise ValueError(f"{name!r}: {error}") from None
+        rows[name] = {
+            "log_evidence": estimate,
+            "se": se,
+            "score": estimate + np.log(checks.positive("prior_odds", odds[name])),
+            "warning": bool(len(result["sample_stats"].attrs.get("warnings", ""))),
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").sort_values("score", ascending=False)
+    gaps = table["log_evidence"] - table["log_evidence"].iloc[0]
+    ranks = np.arange(len(table))
+    return pd.DataFrame(
+        {
+            "rank": ranks,
+            "log_evidence": table["log_evidence"],
+            "se": table["se"],
+            "log_bayes_factor": gaps,
+            "dse": np.where(ranks > 0, np.hypot(table["se"], table["se"].iloc[0]), 0.0),
+            "bayes_factor": np.exp(gaps),
+            "probability": softmax(table["score"].to_numpy()),
+            "warning": table["warning"],
+        }
+    )

@@ -1,0 +1,31 @@
+"""A run at a glance."""
+
+from typing import Any
+
+import pandas as pd
+
+from pymc_aims.results.reading import level_stats
+
+COLUMNS = ["beta", "weights_ess", "ess", "local_accept_rate", "global_accept_rate", "n_evaluations"]
+
+
+def level_summary(idata: Any) -> pd.DataFrame:
+    """Tabulate every chain's levels.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `sample_aims`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        β, the effective sample sizes of the anchors and of the level, the two acceptance rates
+        and the likelihood evaluations, indexed by chain and level.
+
+    Examples
+    --------
+    >>> pm_aims.level_summary(idata).loc[0]  # the first chain
+    """
+    table = level_stats(idata)[COLUMNS].to_dataframe(["chain", "level"])
+    return table.dropna(subset="beta").astype({"n_evaluations": int})

@@ -1,0 +1,159 @@
+"""Plots of a run. They return their axes, and take their colours from the matplotlib style."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from pymc_aims.arrays import Array
+from pymc_aims.results.comparison import compare
+from pymc_aims.results.reading import group, level_stats
+
+MAX_POINTS = 1000  # of a level, in a scatter plot
+MAX_LABELLED_CHAINS = 8
+
+
+def plot_levels(idata: Any, axes: Sequence[Axes] | None = None) -> Array:
+    """Plot β, and the local and global acceptance rates, by level.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `sample_aims`.
+    axes : pair of matplotlib Axes, optional
+
+    Returns
+    -------
+    array of two Axes
+
+    Examples
+    --------
+    >>> beta_axes, rate_axes = pm_aims.plot_levels(idata)
+    """
+    stats = level_stats(idata).isel(level=slice(1, None))
+    if axes is None:
+        axes = plt.subplots(2, sharex=True, layout="constrained")[1]
+    top, bottom = np.ravel(np.array(axes, dtype=object))
+    levels = stats["level"].values
+    for chain in stats["chain"].values:
+        own = stats.sel(chain=chain)
+        (line,) = top.plot(levels, own["beta"].values, ".-", label=f"chain {chain}")
+        bottom.plot(levels, own["local_accept_rate"].values, ".--", color=line.get_color())
+        bottom.plot(levels, own["global_accept_rate"].values, ".-", color=line.get_color())
+    top.set(ylabel="β", yscale="log")
+    if stats.sizes["chain"] <= MAX_LABELLED_CHAINS:
+        top.legend()
+    bottom.set(xlabel="level", ylabel="acceptance rate", ylim=(0, 1))
+    bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
+    keys = [Line2D([], [], color=mpl.rcParams["text.color"], linestyle=s) for s in ("--", "-")]
+    bottom.legend(keys, ["local", "global"])
+    return np.array([top, bottom], dtype=object)
+
+
+def _scalars(levels: xr.Dataset) -> dict[str, Array]:
+    """Each element of each variable as (level, draw), under its ArviZ label."""
+    scalars = {}
+    for name, array in levels.items():
+        array = array.transpose("level", "draw", ...)
+        for index in np.ndindex(array.shape[2:]):
+            labels = [
+                str(array[dim].values[i]) for dim, i in zip(array.dims[2:], index, strict=True)
+            ]
+            scalars[f"{name}[{', '.join(labels)}]" if index else str(name)] = array.values[
+                :, :, *index
+            ]
+    return scalars
+
+
+def plot_annealing(
+    idata: Any, var_names: str | Sequence[str], *, chain: int = 0, ax: Axes | None = None
+) -> Axes:
+    """Plot the samples of one or two variables as they contract from the prior to the posterior.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `sample_aims` with `keep_levels=True`.
+    var_names : str or list of str
+        One or two scalars in all: variables such as "mu", or elements such as "beta[0]".
+    chain : int
+        Chains have their own temperatures, so one is shown.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+        For two scalars, a scatter plot coloured by level. For one, its samples against the level.
+
+    Examples
+    --------
+    >>> pm_aims.plot_annealing(pm_aims.sample_aims(keep_levels=True), ["mu", "beta[0]"])
+    """
+    levels = group(idata, "levels", "Sample with `keep_levels=True`.").sel(chain=chain)
+    betas = level_stats(idata)["beta"].sel(chain=chain).dropna("level").values
+    names = [var_names] if isinstance(var_names, str) else list(var_names)
+    chosen: dict[str, Array] = {}
+    for name in names:
+        variable = name if name in levels else name.partition("[")[0]
+        scalars = _scalars(levels[[variable]]) if variable in levels.data_vars else {}
+        if not scalars or (name != variable and name not in scalars):
+            raise ValueError(f"There is no {name!r}. Choose from {list(scalars or levels)[:20]}.")
+        chosen |= scalars if name == variable else {name: scalars[name]}
+    if not 1 <= len(chosen) <= 2:
+        raise ValueError(
+            f"`var_names` must come to one or two scalars. Choose from {list(chosen)[:20]}."
+        )
+    ax = ax or plt.subplots(layout="constrained")[1]
+    step = 1 + levels.sizes["draw"] // (MAX_POINTS + 1)
+    labels, columns = list(chosen), [values[: len(betas), ::step] for values in chosen.values()]
+    level = np.broadcast_to(np.arange(len(betas))[:, None], columns[0].shape)
+    if len(chosen) == 1:
+        labels.insert(0, "level")
+        columns.insert(0, level + np.linspace(-0.35, 0.35, level.shape[1]))
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    points = ax.scatter(*map(np.ravel, columns), c=level.ravel(), s=6, alpha=0.7, linewidths=0)
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ticks = np.unique(np.linspace(0, len(betas) - 1, 8).round().astype(int))
+    bar = ax.figure.colorbar(points, ax=ax, label="β")
+    bar.set_ticks(ticks.tolist(), labels=[f"{beta:.2g}" for beta in betas[ticks]])
+    return ax
+
+
+def plot_compare(comparison: pd.DataFrame | Mapping[str, Any], ax: Axes | None = None) -> Axes:
+    """Plot the models' log evidence, with bars of two standard errors.
+
+    Parameters
+    ----------
+    comparison : pandas.DataFrame or dict
+        What `compare` returns, or what it takes.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> pm_aims.plot_compare({"linear": linear, "quadratic": quadratic})
+    """
+    table = comparison if isinstance(comparison, pd.DataFrame) else compare(comparison)
+    ax = ax or plt.subplots(layout="constrained")[1]
+    rows = np.arange(len(table))
+    ax.errorbar(table["log_evidence"], rows, xerr=2 * table["se"].fillna(0), fmt="o", capsize=4)
+    ax.axvline(
+        table["log_evidence"].iloc[0], color=mpl.rcParams["grid.color"], linestyle="--", zorder=0
+    )
+    labels = [
+        f"{name}{' (warning)' * row['warning']}\np = {row['probability']:.2g}"
+        for name, row in table.iterrows()
+    ]
+    ax.set_yticks(rows, labels)
+    ax.set(xlabel="log evidence ± 2 se", ylim=(len(table) - 0.5, -0.5))
+    return ax

@@ -1,0 +1,25 @@
+"""Get at the groups of a result, fresh or loaded, with errors that say what is missing."""
+
+from typing import Any
+
+import xarray as xr
+
+
+def group(result: Any, name: str, cure: str) -> xr.Dataset:
+    try:
+        found = result[name]
+    except (KeyError, TypeError, IndexError):
+        found = None
+    if isinstance(found, xr.DataTree):
+        return found.to_dataset()
+    if not isinstance(found, xr.Dataset):
+        raise ValueError(f"This {type(result).__name__} has no `{name}` group. {cure}")
+    return found
+
+
+def level_stats(result: Any) -> xr.Dataset:
+    cure = "Pass what pm_aims.sample_aims returned."
+    stats = group(result, "sample_stats", cure)
+    if "level" not in stats.dims:
+        raise ValueError(f"This result has no levels. {cure}")
+    return stats

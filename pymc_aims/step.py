@@ -1,0 +1,161 @@
+"""`AIMS`, the step method for `pm.sample`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from threadpoolctl import threadpool_limits
+
+from pymc_aims import arguments, reporting, wiring
+from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
+from pymc_aims.annealing.adaptive.stepping import Stepper
+from pymc_aims.annealing.schedule import Schedule
+from pymc_aims.arrays import Array
+from pymc_aims.exceptions import AIMSWarning
+from pymc_aims.kernels import Adaptive
+from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.identity import data_digests
+
+
+@dataclass_state
+class AIMSState(StepMethodState):
+    tune: bool
+
+
+class AIMS(BlockedStep):
+    """A step method that anneals at its first step, and then draws from the frozen AIMS kernel.
+
+    Given only some of the variables, it is a block of a compound step. It then anneals with the
+    others held where they are, and again a few times during tuning as they move. It gives no
+    evidence: `sample_aims` does.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default, all free variables. Only these need proper priors.
+    kernel : Adaptive, optional
+        The settings of the annealing.
+    threshold : float
+        The share of the effective sample size that each step in β keeps.
+    model, initial_point, compile_kwargs, rng, blocked
+        As for PyMC's own step methods.
+
+    Notes
+    -----
+    `sample_stats` gains `beta`, `local_accept_rate`, `global_accept_rate` and `n_evaluations` for
+    each draw, and `n_symptoms`, which is positive if the annealing gave an `AIMSWarning`.
+
+    Examples
+    --------
+    >>> idata = pm.sample(step=pm_aims.AIMS())
+    >>> idata = pm.sample(step=pm_aims.AIMS([frequency]))  # NUTS takes the other variables
+    """
+
+    name = "aims"
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        name: (np.float64, [])
+        for name in (
+            "beta",
+            "local_accept_rate",
+            "global_accept_rate",
+            "n_evaluations",
+            "n_symptoms",
+        )
+    }
+    _state_class = AIMSState
+
+    def __init__(
+        self,
+        vars: Sequence[Any] | None = None,
+        *,
+        kernel: Adaptive | None = None,
+        threshold: float = 0.5,
+        model: pm.Model | None = None,
+        initial_point: Mapping[str, Array] | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        rng: Any = None,
+        blocked: bool = True,
+    ) -> None:
+        settings = arguments.checked_kernel(kernel)
+        if not isinstance(settings, Adaptive) or settings.until is not None:
+            raise TypeError(
+                "The step method's `kernel` must be a pm_aims.Adaptive without `until`. "
+                "Use pm_aims.sample_aims for RandomWalk and for the stopping rule."
+            )
+        self._settings, self._schedule = settings, Schedule(arguments.checked_threshold(threshold))
+        self._model = arguments.checked_model(model)
+        self._compile_kwargs, self._initial_point = dict(compile_kwargs or {}), initial_point
+        chosen = self._model.value_vars if vars is None else vars
+        self.vars = get_value_vars_from_user_vars(chosen, self._model)
+        self.rng, self.tune = get_random_generator(rng), True
+        self._stepper: Stepper | None = None
+        self._compile()
+
+    def _compile(self) -> None:
+        model, self._data = self._model, data_digests(self._model)
+        names = {model.values_to_rvs[value].name for value in self.vars}
+        held = {rv.name for rv in model.free_RVs} - names
+        graphs = Graphs(model, False, self._compile_kwargs, held)
+        context = (
+            graphs.layout.point(self._initial_point or model.initial_point(0)) if held else None
+        )
+        self._target = wiring.build_target(graphs, names, context)
+        if self._target.prior.problem is not None:
+            raise self._target.prior.problem
+        if held and self._target.random:
+            raise ValueError(
+                "A Simulator's likelihood is random, and a compound step cannot carry its value "
+                f"from block to block. Give AIMS {sorted(held)} too."
+            )
+
+    def setup_chain(self, rng: Any, tune: int = 0, draws: int = 0) -> None:
+        """Begin a chain, which anneals on its own."""
+        self.rng, self._stepper = get_random_generator(rng, copy=False), None
+        if data_digests(self._model) != self._data:
+            self._compile()
+
+    set_rng = setup_chain  # PyMC's name for it before 6.5
+
+    def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, float]]]:
+        """Take one step from `point`."""
+        target, layout = self._target, self._target.layout
+        flat, spent = layout.point(point), 0
+        if self._stepper is None:
+            target.context[:] = flat
+            self._stepper = self._anneal()
+        else:
+            spent = self._stepper.meter.evaluations
+            if self._stepper.conditional or (flat != target.context).any():
+                target.context[:] = flat
+                self._stepper.move_to(
+                    layout.spread(flat[None], self.rng)[:, target.columns], self.tune
+                )
+        flat[target.columns], local, overall = self._stepper.draw(self.tune)
+        values = layout.unflatten(flat[None])
+        point = point | {value.name: values[value.name][0, ...] for value in self.vars}
+        target.context[:] = layout.point(point)
+        statistics = {
+            "beta": 1.0,
+            "local_accept_rate": local,
+            "global_accept_rate": overall,
+            "n_evaluations": self._stepper.meter.evaluations - spent,
+            "n_symptoms": len(self._stepper.symptoms),
+        }
+        return point, [statistics]
+
+    def _anneal(self) -> Stepper:
+        settings, conditional = self._settings, not self._target.columns.all()
+        kernel = AdaptiveKernel(settings.effort, settings.starts, settings.gradient)
+        with threadpool_limits(1):
+            stepper = Stepper(
+                self._target, kernel, self._schedule, settings.retries, conditional, self.rng
+            )
+        if stepper.symptoms:
+            warnings.warn(reporting.doubts(stepper.symptoms, settings), AIMSWarning, stacklevel=2)
+        return stepper
