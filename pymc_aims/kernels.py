@@ -132,11 +132,9 @@ class RandomWalk:
                     self, name, tuple(value) if isinstance(value, Sequence) else value
                 )
         for scale in () if self.scale is None else levels_of(self.scale):
-            by_name = isinstance(scale, Mapping)
-            for value in (
-                np.concatenate([[], *map(np.ravel, scale.values())]) if by_name else [scale]
-            ):
-                checks.positive("scale", value)
+            for entry in scale.values() if isinstance(scale, Mapping) else [scale]:
+                for value in np.ravel(entry).tolist() if isinstance(scale, Mapping) else [entry]:
+                    checks.positive("scale", value)
         if self.lengths is not None:
             if not isinstance(self.lengths, tuple):
                 raise TypeError(
@@ -149,4 +147,4 @@ class RandomWalk:
 
 def levels_of(scale: Scale | Sequence[Scale]) -> tuple[Scale, ...]:
     """A scale setting, as one entry for each level."""
-    return scale if isinstance(scale, tuple) else (scale,)  # type: ignore[return-value]
+    return scale if isinstance(scale, tuple) else (scale,)

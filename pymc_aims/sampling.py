@@ -226,7 +226,10 @@ def _run(
         if not campaign.finished:
             return (), True
         unmet = ("It was interrupted before its last checks.",)
-    return unmet + campaign.symptoms() if campaign.finished else (), False
+    if not campaign.finished:
+        return (), False
+    pooled = np.vstack([chain.draws.x for chain in campaign.chains if chain.draws])
+    return unmet + campaign.target.prior.symptoms(pooled) + campaign.symptoms(), False
 
 
 def _identity(

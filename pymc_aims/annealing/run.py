@@ -16,6 +16,7 @@ from pymc_aims.arrays import Array
 
 MAX_LEVELS = 2000  # enough for 1000 dimensions at the default threshold
 MAX_PRIOR_DRAWS = 500_000  # in search of a likelihood that is zero nearly everywhere
+REMOTE = 5.0  # log prior below a population's lowest, from which a point is a stray
 MAX_BATCH_VALUES = 10_000_000  # bounds the memory of that search
 
 
@@ -58,7 +59,8 @@ class Plan:
 def anneal(target: Target, plan: Plan, chain: Chain) -> Iterator[Chain]:
     """Yield the chain after each level, until it has its draws."""
     while chain.n_draws < plan.draws:
-        meter, rng = Meter(target, plan.budget - chain.evaluations), chain.rng()
+        seen = chain.population.points.log_prior.min() if chain.population else -np.inf
+        meter, rng = Meter(target, plan.budget - chain.evaluations, seen - REMOTE), chain.rng()
         with np.errstate(all="ignore"):  # far candidates overflow, and so get zero density
             if chain.draws is not None:
                 level = plan.kernel.draw_more(chain, plan.draws - chain.n_draws, meter, rng)

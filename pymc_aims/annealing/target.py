@@ -79,11 +79,12 @@ class Meter:
     """Evaluates a target, counts the evaluations, and refuses a batch that exceeds the budget.
 
     `witness` is a row [seed, log prior, log likelihood, *x] of one evaluation, by which a
-    checkpoint recognises its model.
+    checkpoint recognises its model. NaN likelihoods are counted where the log prior is above
+    `plausible`; further out, overflow in a stray candidate says nothing about the model.
     """
 
-    def __init__(self, target: Target, budget: float = np.inf) -> None:
-        self.target, self.budget = target, budget
+    def __init__(self, target: Target, budget: float = np.inf, plausible: float = -np.inf) -> None:
+        self.target, self.budget, self.plausible = target, budget, plausible
         self.evaluations = self.nans = 0
         self.witness = np.empty(0)
 
@@ -98,7 +99,7 @@ class Meter:
 
     def _points(self, x: Array, log_prior: Array, log_like: Array) -> Points:
         undefined = np.isnan(log_like)
-        self.nans += int(undefined.sum())
+        self.nans += int((log_prior[undefined] > self.plausible).sum())
         log_like[undefined] = -np.inf
         return Points(x, log_prior, log_like)
 

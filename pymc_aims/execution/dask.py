@@ -55,9 +55,8 @@ class DaskPool:
             for future in futures:
                 future.release()
         missed = [task for task, outcome in zip(tasks, outcomes, strict=True) if outcome is None]
-        redone = iter(
-            missed and self.run([t._replace(source=self.delivery.payload) for t in missed])
-        )
+        resent = [task._replace(source=self.delivery.payload) for task in missed]
+        redone = iter(self.run(resent) if resent else [])
         return [next(redone) if outcome is None else outcome for outcome in outcomes]
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""Show each chain's level, β and acceptance: live in a terminal or notebook, or as lines of a log."""
+"""Show each chain's level, β and acceptance: live in a terminal or notebook, or in a log."""
 
 import time
 from collections.abc import Sequence

@@ -112,7 +112,7 @@ class ExecutorPool:
         except BrokenExecutor as error:
             raise RuntimeError(
                 "A worker of the executor died, perhaps from a crash in the likelihood or from "
-                "lack of memory. Start a new executor; with `checkpoint`, the same call then resumes."
+                "lack of memory. With a new executor and `checkpoint`, the same call resumes."
             ) from error
         finally:
             for future in pending:

@@ -18,6 +18,7 @@ from pymc_aims.model.batched import RowError
 from pymc_aims.model.graphs import Graphs, transform_names
 
 PILOT = 1000  # draws that show whether the prior's draws can be trusted
+PUSH, PRESSED = 1.3, 0.01  # draws are pushed out by the first; the second is the share that may die
 RARE = 0.002  # share of faulty draws too small to move the evidence
 
 
@@ -148,6 +149,7 @@ class Prior:
         self.block: tuple[Array, Normalised] | None = None
         self.forward: Forward | None = None
         self.exact, self.log_mass, self.log_mass_se = False, 0.0, 0.0
+        self.overflowing = np.zeros(self.density.columns.sum(), bool)
         # Jointly imputed values have no prior term. They get a stand-in, which the likelihood
         # gives back: the posterior and the evidence stay as they are.
         imputed = {rv.name for rv in graphs.model.free_RVs if support.jointly_imputed(rv)}
@@ -189,7 +191,21 @@ class Prior:
             self.block, self.forward = (mask, normalised), Forward(graphs, rest) if rest else None
             self.log_mass, self.log_mass_se = normalised.log_mass, normalised.log_mass_se
             pilot[:, columns] = self.draw(PILOT, rng)
+        self.overflowing = (~np.isfinite(pilot[:, columns])).any(0)
         self.exact = bool((~np.isfinite(pilot).all(1)).mean() <= RARE) and not self.imputed.any()
+
+    def symptoms(self, x: Array) -> tuple[str, ...]:
+        """Whether posterior draws `x` press against the end of the floating-point numbers."""
+        pressed = []
+        for slot in self.layout:
+            own = self.layout.mask([slot.name])[self.density.columns] & self.overflowing
+            if own.any() and (self.density(np.where(own, PUSH * x, x)) == -np.inf).mean() > PRESSED:
+                pressed.append(slot.name)
+        return tuple(
+            f"The posterior of {name!r} reaches values that overflow or underflow, and is cut off "
+            "there: give it a less extreme prior."
+            for name in pressed
+        )
 
     def log_stand_in(self, x: Array) -> Array | float:
         """The Cauchy log density that stands in for the prior of jointly imputed values."""

@@ -42,7 +42,9 @@ class ModelTarget:
         self.dim = len(self.lattice)
         self.random = self.likelihood.function.random
         # A block's measured mass and draws hold only in the context where they were measured.
-        self.exact_prior = self.prior.exact and (self.prior.block is None or self.columns.all())
+        self.exact_prior = self.prior.exact and (
+            self.prior.block is None or bool(self.columns.all())
+        )
         single = any(slot.dtype == "float32" for slot in self.layout)
         self.resolution = float(np.finfo("float32" if single else "float64").eps)
 

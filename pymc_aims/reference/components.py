@@ -12,6 +12,7 @@ from pymc_aims.reference.sample import Sample
 MAX_COMPONENTS = 64
 MEMBER = 0.02  # responsibility from which a point takes part in a component's trial
 OVERLAP = 0.03  # of two components' responsibilities, from which merging them is tried
+TRIAL_STEPS, PATIENCE = 4, 3  # a split is dropped if so many more steps like its last would not do
 SCATTERED_DIM = 4  # up to here clusters can surround each other, so that no cut in two gains
 
 
@@ -29,7 +30,7 @@ def _part(sample: Sample, share: Array) -> tuple[Sample, Array]:
 
 
 def _whole(part: Sample) -> Fit:
-    return em(part, np.ones((1, len(part.x))), 2)
+    return em(part, np.ones((1, len(part.x))), 1)
 
 
 def merged(sample: Sample, fit: Fit) -> Array:
@@ -48,7 +49,7 @@ def merged(sample: Sample, fit: Fit) -> Array:
             both = row + shares[second]
             part, members = _part(sample, both)
             pair = shares[[first, second]][:, members] / both[members]
-            if _whole(part).score >= em(part, pair, 2).score:
+            if _whole(part).score >= em(part, pair, 1).score:
                 free[second], row = False, both
         rows.append(row)
     return np.array(rows)
@@ -56,12 +57,12 @@ def merged(sample: Sample, fit: Fit) -> Array:
 
 def _cuts(part: Sample, whole: Fit, rng: Generator) -> Iterator[Array]:
     """Labels that may split a component: by its long axis, a two-humped coordinate, or seeds."""
-    u, weights = part.standardised()[0], part.weights
+    (u, _, spread), weights = part.standardised(), part.weights
     yield u @ np.linalg.eigh((u.T * weights) @ u)[1][:, -1] > 0
     squares = u * u
     yield u[:, np.argmin(weights @ squares**2 - (weights @ (squares * u)) ** 2)] > 0
     seeds = 8 if u.shape[1] <= SCATTERED_DIM and part.size > 16 * MIN_POINTS else 2
-    white = u @ (whole.mixture.whitenings[0] * part.standardised()[2]).T
+    white = u @ (whole.mixture.whitenings[0] * spread).T
     centres = white[rng.choice(len(u), seeds, p=weights)]
     yield ((centres**2).sum(1) - 2 * white @ centres.T).argmin(1)
 
@@ -74,8 +75,12 @@ def split(sample: Sample, responsibilities: Array, rng: Generator) -> Array:
         part, _ = _part(sample, share)
         if part.size > 4 * MIN_POINTS and len(waiting) + len(rows) < MAX_COMPONENTS:
             whole = _whole(part)
-            trials = [em(part, one_hot(labels), 2) for labels in _cuts(part, whole, rng)]
-            best = em(part, max(trials, key=lambda trial: trial.score), 3)
+            trials = [em(part, one_hot(labels), 1) for labels in _cuts(part, whole, rng)]
+            best = max(trials, key=lambda trial: trial.score)
+            for _ in range(TRIAL_STEPS):
+                last, best = best, em(part, best, 1)
+                if best.score + PATIENCE * (best.score - last.score) < whole.score:
+                    break
             if len(best.mixture) > 1 and best.score > whole.score + 2 / part.size:
                 waiting += list(best.mixture.responsibilities(sample.x) * share)
                 continue
@@ -89,4 +94,4 @@ def restructured(sample: Sample, fit: Fit, rng: Generator) -> Fit:
     shares = split(sample, shares, rng)
     if len(shares) == len(fit.mixture) == 1:
         return fit
-    return em(sample, shares, 3)
+    return em(sample, shares, 2)

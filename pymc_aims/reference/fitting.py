@@ -22,6 +22,8 @@ from pymc_aims.reference.warps.pooling import Pooling
 from pymc_aims.reference.warps.stretch import Stretch
 
 GOOD_ENOUGH = 0.15  # error at which about 85% of the draws are effective
+CRUDE = 0.6  # error from which the runner-up is refined too
+LAVISH = 0.2  # parameters for each effective point, from which merging may pay
 GUARD_DF = 3.0  # in few dimensions; in many, so heavy a tail would waste nearly every draw
 FLARE = 2.5  # standard deviations added along the coordinates that drive a funnel
 EVEN_SHARE = 0.1  # of the weight is spread evenly, so that a small mode is not forgotten
@@ -42,7 +44,7 @@ def misfit(sample: Sample, log_target: Array, log_density: Array) -> float:
     return float(sample.weights @ np.minimum((errors - sample.weights @ errors) ** 2, 1e100))
 
 
-def _floored(fit: Fit, warps: tuple[Warp, ...] = ()) -> Density:
+def _floored(fit: Fit, warps: tuple[Warp, ...]) -> Density:
     weights = (1 - EVEN_SHARE) * fit.mixture.weights + EVEN_SHARE / len(fit.mixture)
     return Density(replace(fit.mixture, weights=weights), warps)
 
@@ -64,7 +66,7 @@ def _guard(sample: Sample, fit: Fit, warps: tuple[Warp, ...]) -> Density:
     A margin fits an edge as sharply as the sample shows it. If the sample ends only because the
     last fit did, the edge would never move. This has no margins, and looks further into funnels.
     """
-    if isinstance(warps[-1], Margins):
+    if warps and isinstance(warps[-1], Margins):
         warps = warps[:-1]
         fit = em(sample.moved(warped(warps, sample.x)[0]), fit.responsibilities, 2)
     drivers = [warp.driver for warp in warps if isinstance(warp, Stretch)]
@@ -72,16 +74,45 @@ def _guard(sample: Sample, fit: Fit, warps: tuple[Warp, ...]) -> Density:
     return Density(_flared(fit.mixture, sorted(set(drivers))), warps)
 
 
-def _fit_mixture(
-    sample: Sample, log_target: Array, starts: list[Array], thorough: bool, rng: Generator
-) -> Fit:
-    fit = max((em(sample, one_hot(labels), 2) for labels in starts), key=lambda fit: fit.score)
-    noise = fit.parameters / sample.size
-    crude = misfit(sample, log_target, fit.log_density) > GOOD_ENOUGH + noise
-    lavish = len(fit.mixture) > 1 and noise > GOOD_ENOUGH
-    if thorough and (crude or lavish):
-        fit = restructured(sample, fit, rng)
-    return with_best_tails(sample, fit)
+class Contender(NamedTuple):
+    """A mixture fitted after `warps`, with the sample and the target as seen there."""
+
+    warps: tuple[Warp, ...]
+    sample: Sample
+    log_target: Array
+    bonus: float  # the warps' mean log Jacobian, less the charge for their parameters
+    fit: Fit
+
+    @classmethod
+    def of(
+        cls, warps: tuple[Warp, ...], sample: Sample, log_target: Array, starts: list[Array]
+    ) -> "Contender":
+        z, log_det = warped(warps, sample.x)
+        sample, parameters = sample.moved(z), sum(warp.parameters for warp in warps)
+        bonus = sample.weights @ log_det - PENALTY * parameters / sample.size
+        fit = max((em(sample, one_hot(labels), 2) for labels in starts), key=lambda fit: fit.score)
+        return cls(warps, sample, log_target - log_det, float(bonus), fit)
+
+    @property
+    def score(self) -> float:
+        return self.fit.score + self.bonus
+
+    @property
+    def parameters(self) -> float:
+        return self.fit.parameters + sum(warp.parameters for warp in self.warps)
+
+    @property
+    def misfit(self) -> float:
+        """The part of the error that noise in the parameters does not account for."""
+        error = misfit(self.sample, self.log_target, self.fit.log_density)
+        return error - self.parameters / self.sample.size
+
+    def refined(self, rng: Generator) -> "Contender":
+        """With components split or merged, if it is too crude or too lavish."""
+        lavish = len(self.fit.mixture) > 1 and self.fit.parameters > LAVISH * self.sample.size
+        if self.misfit > GOOD_ENOUGH or lavish:
+            return self._replace(fit=restructured(self.sample, self.fit, rng))
+        return self
 
 
 def fit_density(
@@ -96,21 +127,18 @@ def fit_density(
 
     `log_target` (n,) may be unnormalised. The starts are labels (n,) that group the points.
     """
-    # In a funnel, components are a slow and poor substitute for the warp that is sure to come.
-    funnel = structure.hierarchy is not None
-    fit = _fit_mixture(sample, log_target, plain_starts, not funnel, rng)
-    plain = _floored(fit)
-    unwarped = Fitted(plain, fit.parameters, plain, Density(_flared(plain.mixture, [])))
-    if not funnel and misfit(sample, log_target, fit.log_density) < GOOD_ENOUGH:
-        return unwarped
-    warps = fit_warps(sample, structure)
-    if not warps:
-        return unwarped
-    z, log_det = warped(warps, sample.x)
-    starts = [warped_start, *([np.zeros(len(z))] if warped_start.any() else [])]
-    bent = _fit_mixture(sample.moved(z), log_target - log_det, starts, True, rng)
-    extra = sum(warp.parameters for warp in warps)
-    if bent.score + sample.weights @ log_det - PENALTY * extra / sample.size > fit.score:
-        guard = _guard(sample, bent, warps)
-        return Fitted(_floored(bent, warps), bent.parameters + extra, plain, guard)
-    return unwarped
+    contenders = [Contender.of((), sample, log_target, plain_starts)]
+    # A funnel's neck holds too few points to show in the error.
+    if structure.hierarchy is not None or contenders[0].misfit > GOOD_ENOUGH / 2:
+        starts = [warped_start, *([0 * warped_start] if warped_start.any() else [])]
+        if warps := fit_warps(sample, structure):
+            contenders.append(Contender.of(warps, sample, log_target, starts))
+    for k in np.argsort([-contender.score for contender in contenders]):
+        contenders[k] = contenders[k].refined(rng)
+        if contenders[k].misfit < CRUDE:
+            break
+    best = max(contenders, key=lambda contender: contender.score)
+    fit = with_best_tails(best.sample, best.fit)
+    density = _floored(fit, best.warps)
+    plain = Density(contenders[0].fit.mixture) if best.warps else density
+    return Fitted(density, best.parameters, plain, _guard(sample, fit, best.warps))

@@ -118,7 +118,9 @@ def plot_annealing(
         labels.insert(0, "level")
         columns.insert(0, level + np.linspace(-0.35, 0.35, level.shape[1]))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    points = ax.scatter(*map(np.ravel, columns), c=level.ravel(), s=6, alpha=0.7, linewidths=0)
+    points = ax.scatter(
+        columns[0].ravel(), columns[1].ravel(), c=level.ravel(), s=6, alpha=0.7, linewidths=0
+    )
     ax.set(xlabel=labels[0], ylabel=labels[1])
     ticks = np.unique(np.linspace(0, len(betas) - 1, 8).round().astype(int))
     bar = ax.figure.colorbar(points, ax=ax, label="β")

@@ -177,7 +177,7 @@ def fit_margins(sample: Sample, standard: Standardised) -> Margins | None:
         for column, slope, gain in zip(columns, slopes, gains, strict=True):
             if gain > best[column]:
                 mean, spread = standard.mean[column], standard.spread[column]
-                splines[column] = spline(mean + spread * knots[column], slope / spread)
+                splines[int(column)] = spline(mean + spread * knots[column], slope / spread)
                 best[column], parameters[column] = gain, len(quantiles) - 1.0
         tried = best > ROUGH
     return Margins.of(splines, sum(parameters.values())) if splines else None
