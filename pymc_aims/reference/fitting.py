@@ -137,6 +137,11 @@ def fit_density(
         contenders[k] = contenders[k].refined(rng)
         if contenders[k].misfit < CRUDE:
             break
+    if len((bent := contenders[-1].fit).mixture) > len(contenders[0].fit.mixture):
+        # The warps may have been bent around clusters that need none.
+        regrouped = contenders[0]._replace(fit=em(sample, bent.responsibilities, 2))
+        if regrouped.score > contenders[-1].score - CRUDE:
+            contenders[0] = regrouped.refined(rng)
     best = max(contenders, key=lambda contender: contender.score)
     fit = with_best_tails(best.sample, best.fit)
     density = _floored(fit, best.warps)

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from pymc_aims.annealing.search import promising, search
+from pymc_aims.annealing.search.modes import Modes
+from pymc_aims.annealing.target import Meter
+from tests.cases.targets import Bumps, log_normal
+
+pytestmark = pytest.mark.usefixtures("overflow_allowed")
+
+
+def modes_of(bumps, rng, first=8):
+    meter = Meter(bumps.target)
+    starts = promising(meter.evaluate(bumps.target.draw_prior(1500, rng), rng), rng)
+    none = Modes.from_notes({}, bumps.dim)
+    return search(none, starts, np.full(bumps.dim, 3.0), first, lambda: True, meter, rng)
+
+
+def test_it_goes_on_until_every_mode_is_found_and_weighed(rng):
+    bumps = Bumps(2, np.full(7, 1 / 7), np.linspace(-3, 3, 7), np.full(7, 0.1))
+    modes = modes_of(bumps, rng, first=3)
+    order = np.argsort(modes.x[:, 0])
+    np.testing.assert_allclose(modes.x[order, 0], bumps.means, atol=1e-4)
+    np.testing.assert_allclose(
+        modes.log_masses[order], bumps.log_z + np.log(bumps.masses), atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("dim", [3, 70], ids=["differences", "gradients"])
+@pytest.mark.parametrize("beta", [1e-4, 0.1, 1.0])
+def test_a_normal_is_approximated_exactly_at_every_temperature(dim, beta, rng):
+    mixture = modes_of(Bumps(dim, [1.0], [1.5], [0.02]), rng).at(beta)
+    precision = 1 / 9 + beta / 0.02**2
+    np.testing.assert_allclose(
+        mixture.means, np.full((1, dim), beta * 1.5 / 0.02**2 / precision), rtol=1e-4
+    )
+    np.testing.assert_allclose(
+        mixture.roots[0] @ mixture.roots[0].T * precision, np.eye(dim), atol=1e-4
+    )
+
+
+def test_a_peak_a_million_times_sharper_than_the_prior(rng):
+    modes = modes_of(Bumps(3, [1.0], [1.0], [3e-6]), rng)
+    np.testing.assert_allclose(modes.log_masses, [3 * log_normal(1.0, 0, 3.0)], atol=1e-3)

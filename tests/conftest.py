@@ -1,0 +1,22 @@
+import matplotlib as mpl
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from tests import SEED
+
+mpl.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(SEED)
+
+
+@pytest.fixture
+def overflow_allowed():
+    """For parts of the method that are tested outside `anneal`, which sets this for them."""
+    with np.errstate(all="ignore"):
+        yield

@@ -1,0 +1,54 @@
+"""Compare results with exact answers, in units of the Monte Carlo error."""
+
+import arviz as az
+import numpy as np
+
+import pymc_aims as pm_aims
+from tests import SEED
+
+SIGMAS = 4.5  # a sound comparison fails about once in 150,000 times
+
+
+def sample(model, *args, **options):
+    defaults = {"chains": 2, "cores": 1, "random_seed": SEED, "progressbar": False}
+    return pm_aims.sample_aims(*args, model=model, **(defaults | options))
+
+
+def assert_mean(values, mean, sd=None):
+    """`values` (chains, draws) average to `mean`, and are worth enough draws to show it."""
+    values = np.asarray(values, dtype=float)
+    size = min(float(az.ess(values, method="mean")), values.size)
+    assert size > 50
+    error = (values.std() if sd is None else sd) / np.sqrt(size)
+    assert abs(values.mean() - mean) <= SIGMAS * error
+
+
+def assert_moments(values, mean, sd):
+    """`values` (chains, draws, ...) have this mean and standard deviation in every element."""
+    scores = (np.asarray(values, dtype=float) - np.asarray(mean)) / np.asarray(sd)
+    for column in np.moveaxis(scores.reshape(*scores.shape[:2], -1), -1, 0):
+        assert_mean(column, 0, 1)
+        if np.ptp(column**2) > 1e-6:
+            assert_mean(column**2, 1)
+
+
+def assert_evidence(idata, log_z):
+    stats = idata["sample_stats"]
+    errors = stats["log_marginal_likelihood"].values[:, -1] - log_z
+    reported = stats["log_marginal_likelihood_se"].values[:, -1]
+    assert (reported < 0.1).all()
+    assert (np.abs(errors) <= SIGMAS * reported).all()
+
+
+def assert_solves(idata, case):
+    for name, (mean, sd) in case.moments.items():
+        assert_moments(idata["posterior"][name].values, mean, sd)
+    if case.log_z is not None:
+        assert_evidence(idata, case.log_z)
+
+
+def assert_identical(first, second):
+    for group in ("posterior", "sample_stats"):
+        assert set(first[group].data_vars) == set(second[group].data_vars)
+        for name in first[group].data_vars:
+            np.testing.assert_array_equal(first[group][name].values, second[group][name].values)

@@ -1,0 +1,250 @@
+import errno
+import json
+import multiprocessing
+import os
+import shutil
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import pymc_aims as pm_aims
+from pymc_aims import compat
+from pymc_aims.execution import storage
+from tests.cases import models, shapes
+from tests.exact import assert_identical, assert_solves, sample
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def light(model, **options):
+    return sample(model, **({"draws": 300, "kernel": pm_aims.Adaptive(effort=0.3)} | options))
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return light(models.black_box().model)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+def killed(function):
+    """Call `function` in a process that it is to kill."""
+    process = multiprocessing.get_context("fork").Process(target=function)
+    process.start()
+    process.join(200)
+    assert process.exitcode == -signal.SIGKILL
+
+
+def die():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def evaluations(idata):
+    return idata["sample_stats"]["n_evaluations"].sum().item()
+
+
+def assert_stopped(idata):
+    assert "posterior" not in compat.groups_of(idata)
+    assert idata["tempered"]["beta"][0].notnull().any()
+    assert "β = " in idata["sample_stats"].attrs["warnings"]
+
+
+def test_killed_in_mid_level(whole, path):
+    killed(lambda: light(models.black_box(models.Counter(1500, die)).model, checkpoint=path))
+    counter = models.Counter()
+    assert_identical(whole, light(models.black_box(counter).model, checkpoint=path))
+    assert counter.calls < evaluations(whole) - 1000
+
+
+def test_killed_in_mid_write(whole, path):
+    def run():
+        writes, savez = models.Counter(3, die), np.savez
+
+        def torn(file, **arrays):
+            file.write(b"PK half a file")
+            file.flush()
+            writes(None)
+            file.seek(0)
+            savez(file, **arrays)
+
+        np.savez = torn
+        light(models.black_box().model, checkpoint=path)
+
+    killed(run)
+    assert len(storage.read(path)[1][0].chain.statistics) == 2
+    assert_identical(whole, light(models.black_box().model, checkpoint=path))
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_chains_in_processes_die_with_their_parent_and_resume(whole, path):
+    def kill_parent():
+        (path.parent / f"{os.getpid()}.pid").touch()
+        os.kill(multiprocessing.parent_process().pid, signal.SIGKILL)
+        time.sleep(100)
+
+    model = models.black_box(models.Counter(1500, kill_parent)).model
+    killed(lambda: light(model, checkpoint=path, cores=2, mp_ctx="fork"))
+    pids = [int(file.stem) for file in path.parent.glob("*.pid")]
+    orphans = [process for process in psutil.process_iter() if process.pid in pids]
+    assert all(p.status() == psutil.STATUS_ZOMBIE for p in psutil.wait_procs(orphans, 3)[1])
+    assert_identical(whole, light(models.black_box().model, checkpoint=path, cores=2))
+
+
+def test_a_likelihood_that_raises_shows_the_values_and_keeps_the_checkpoint(whole, path):
+    with pytest.raises(RuntimeError, match=r"(?s)ZeroDivisionError.*at beta=\["):
+        light(models.black_box(models.Counter(1500, lambda: 1 / 0)).model, checkpoint=path)
+    assert_identical(whole, light(models.black_box().model, checkpoint=path))
+
+
+def test_a_full_disk_costs_neither_the_run_nor_the_last_checkpoint(whole, path, monkeypatch):
+    writes, fsync = models.Counter(), os.fsync
+
+    def filling(descriptor):
+        writes(None)
+        if writes.calls > 2:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        fsync(descriptor)
+
+    monkeypatch.setattr(storage.os, "fsync", filling)
+    with pytest.warns(pm_aims.AIMSWarning, match="No space left"):
+        assert_identical(whole, light(models.black_box().model, checkpoint=path))
+    assert len(storage.read(path)[1][0].chain.statistics) == 2
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("budget", [1000, 2500, 4000])
+def test_the_budget_is_kept_and_no_evaluation_is_repeated(whole, path, budget):
+    counter = models.Counter()
+    model = models.black_box(counter).model
+    with pytest.warns(pm_aims.AIMSWarning, match="reached `max_evaluations` at β"):
+        stopped = light(model, checkpoint=path, max_evaluations=budget)
+    assert counter.calls <= budget
+    assert_stopped(stopped)
+    with pytest.raises(ValueError, match="stopped before β = 1"):
+        pm_aims.log_evidence(stopped)
+    assert_identical(whole, light(model, checkpoint=path))
+    assert counter.calls == evaluations(whole) + 1  # one recognises the model
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_ctrl_c_without_a_checkpoint_can_be_continued(whole, cores, tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    main = os.getpid()
+
+    def interrupt():
+        try:
+            (tmp_path / "pressed").touch(exist_ok=False)
+        except FileExistsError:
+            return
+        time.sleep(0.5)  # for the reports so far to arrive
+        os.kill(main, signal.SIGINT)
+        time.sleep(100)
+
+    with pytest.warns(pm_aims.AIMSWarning, match="was interrupted at β"):
+        stopped = light(
+            models.black_box(models.Counter(1500, interrupt)).model, cores=cores, mp_ctx="fork"
+        )
+    assert_stopped(stopped)
+    path = stopped["sample_stats"].attrs["checkpoint"]
+    assert_identical(whole, light(models.black_box().model, checkpoint=path, random_seed=None))
+
+
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [
+        (shapes.noisy_simulator, {"keep_levels": True}),
+        (shapes.ordered_means, {}),
+        (
+            models.line,
+            {"draws": 600, "kernel": pm_aims.RandomWalk(until=pm_aims.Agreement("total", 0.02))},
+        ),
+    ],
+    ids=["simulator", "normalised prior", "stopping rule"],
+)
+def test_other_runs_resume_identically(build, options, path):
+    model = build().model
+    whole = light(model, **options)
+    with pytest.warns(pm_aims.AIMSWarning, match="max_evaluations"):
+        light(model, checkpoint=path, max_evaluations=int(0.8 * evaluations(whole)), **options)
+    assert_identical(whole, light(model, checkpoint=path, **options))
+
+
+class TestRefusals:
+    @pytest.fixture(scope="class")
+    def content(self, tmp_path_factory):
+        path = tmp_path_factory.mktemp("saved") / "run.npz"
+        light(models.line().model, checkpoint=path)
+        return path.read_bytes()
+
+    def assert_refused(self, path, content, model, message, **options):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            light(model, checkpoint=path, **options)
+        assert path.read_bytes() == content
+
+    @pytest.mark.parametrize(
+        ("build", "options", "message"),
+        [
+            (shapes.bounded_scale, {}, "another model"),
+            (lambda: models.line(models.DATA + 1e-9), {}, "other data in 'seen'"),
+            (lambda: models.line(prior_sd=2.001), {}, "the prior has changed"),
+            (models.line, {"draws": 301}, "`draws` was 300, and is now 301"),
+            (models.line, {"kernel": pm_aims.Adaptive()}, "`effort` was 0.3"),
+            (models.line, {"random_seed": 0}, "`random_seed` differs"),
+        ],
+    )
+    def test_another_call(self, path, content, build, options, message):
+        self.assert_refused(path, content, build().model, message, **options)
+
+    def test_a_change_inside_a_python_op(self, path):
+        light(models.black_box().model, checkpoint=path)
+        model = models.black_box(gain=1.001).model
+        self.assert_refused(path, path.read_bytes(), model, "the likelihood has changed")
+
+    @pytest.mark.parametrize(
+        "damage",
+        [
+            lambda b: b[: len(b) // 2],
+            lambda b: b[:9000] + bytes([b[9000] ^ 1]) + b[9001:],
+            lambda b: b"",
+            lambda b: b"notes",
+        ],
+        ids=["cut", "one bit", "empty", "another file"],
+    )
+    def test_a_damaged_file(self, path, content, damage):
+        self.assert_refused(path, damage(content), models.line().model, "is damaged")
+
+    def test_a_newer_format(self, path, monkeypatch):
+        with monkeypatch.context() as patch:
+            patch.setattr(storage, "VERSION", storage.VERSION + 1)
+            storage.write(path, {}, [])
+        self.assert_refused(path, path.read_bytes(), models.line().model, "Upgrade")
+
+    @pytest.mark.parametrize("name", ["missing/run.npz", "."])
+    def test_a_path_that_cannot_be_written(self, tmp_path, name):
+        counter = models.Counter()
+        with pytest.raises(OSError, match="cannot be written"):
+            light(models.black_box(counter).model, checkpoint=tmp_path / name)
+        assert counter.calls == 0
+
+
+@pytest.mark.parametrize(
+    "kernel", [pm_aims.Adaptive(effort=0.3), pm_aims.RandomWalk(0.15)], ids=repr
+)
+def test_format_version_1_still_opens(path, kernel):
+    """The saved files hold a finished chain and one stopped in mid-level. Never regenerate them."""
+    shutil.copy(SAVED / f"v1-{type(kernel).__name__.lower()}.npz", path)
+    with np.load(path, allow_pickle=False) as archive:
+        assert json.loads(archive["header"].tobytes())["version"] == 1
+        finished = archive["chain0/draws"]
+    case = models.line()
+    idata = sample(case.model, 600, kernel, checkpoint=path, random_seed=None, keep_levels=True)
+    np.testing.assert_array_equal(idata["posterior"]["beta"][0], finished)
+    assert_solves(idata, case)

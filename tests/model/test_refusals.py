@@ -1,0 +1,67 @@
+"""What cannot work gets an error that names the variable."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+from pymc_aims.annealing import run
+from tests.cases import models, shapes
+from tests.exact import assert_moments, sample
+
+
+@pytest.mark.parametrize("build", [shapes.flat_prior, shapes.custom_prior_without_random])
+def test_a_prior_without_draws(build):
+    case = build()
+    with pytest.raises(ValueError, match=f"prior draws, but '{case.refusal}'"):
+        sample(case.model)
+
+
+def test_an_improper_prior_samples_from_a_start_and_has_no_evidence(rng):
+    case = shapes.flat_prior()
+    idata = sample(case.model, start={"baseline": rng.normal(0, 5, 1000)})
+    assert_moments(idata["posterior"]["baseline"], *case.moments["baseline"])
+    assert idata["sample_stats"]["log_marginal_likelihood"].isnull().all()
+
+
+def test_an_infinite_likelihood():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Potential("spike", pt.switch(x > 1, np.inf, 0.0))
+    with pytest.raises(ValueError, match=r"'spike' is \+inf at x=\d"):
+        sample(model)
+
+
+def test_a_likelihood_that_is_zero_everywhere():
+    with pm.Model() as model:
+        pm.Uniform("y", 0, pm.Uniform("x", 0, 1), observed=2.0)
+    with pytest.raises(ValueError, match="'y' is zero or NaN at all 500,000"):
+        sample(model)
+
+
+def test_minibatches():
+    with pm.Model() as model:
+        batch = pm.Minibatch(np.zeros(100), batch_size=10)
+        pm.Normal("y", pm.Normal("x"), observed=batch, total_size=100)
+    with pytest.raises(ValueError, match="'y' uses minibatches"):
+        sample(model)
+
+
+def test_a_censored_prior():
+    with pm.Model() as model:
+        pm.Censored("x", pm.Normal.dist(), lower=0, upper=None)
+    with pytest.raises(ValueError, match="'x' has a Censored prior"):
+        sample(model)
+
+
+def test_too_many_dimensions_before_the_memory_is_allocated():
+    with pm.Model() as model:
+        pm.Normal("field", shape=(10**5, 10**5))
+    with pytest.raises(ValueError, match=r"in 'field'\), over AIMS's limit of 1,000"):
+        sample(model)
+
+
+def test_levels_do_not_go_on_for_ever(monkeypatch):
+    monkeypatch.setattr(run, "MAX_LEVELS", 5)
+    with pytest.raises(RuntimeError, match="Lower `threshold`"):
+        sample(models.line().model, threshold=0.999)

@@ -1,0 +1,113 @@
+import tracemalloc
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+
+from pymc_aims.annealing.target import Meter
+from pymc_aims.model import batched
+from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.layout import Layout, Slot
+from pymc_aims.wiring import build_target
+from tests.cases import kinds, models, shapes
+
+
+def target_of(model, own_scale=False):
+    return build_target(Graphs(model, own_scale, {}), [rv.name for rv in model.free_RVs])
+
+
+def test_the_densities_are_pymcs(rng):
+    model = shapes.bounded_scale().model
+    target = target_of(model)
+    x = target.draw_prior(5, rng)
+    function = model.compile_fn([model.varlogp, model.datalogp], mode="FAST_COMPILE")
+    expected = [function({"sigma_interval__": value}) for value in x[:, 0]]
+    np.testing.assert_allclose(np.c_[target.log_prior(x), target.log_likelihood(x, None)], expected)
+
+
+def test_the_own_scale_has_no_jacobian():
+    target = target_of(shapes.bounded_scale().model, own_scale=True)
+    expected = [-np.inf, -np.log(3.5), -np.log(3.5)]
+    np.testing.assert_allclose(target.log_prior(np.array([[0.4], [1.0], [3.9]])), expected)
+
+
+def test_a_python_op_falls_back_to_a_loop_with_the_same_results(rng):
+    compiled, python = target_of(models.line().model), target_of(models.black_box().model)
+    x = compiled.draw_prior(50, rng)
+    assert compiled.likelihood.function.compiled
+    assert compiled.prior.forward.function.compiled
+    assert not python.likelihood.function.compiled
+    np.testing.assert_allclose(python.log_likelihood(x, None), compiled.log_likelihood(x, None))
+    assert compiled.has_gradient()
+    assert not python.has_gradient()
+
+
+def test_a_change_in_pytensors_internals_falls_back_too(monkeypatch, rng):
+    x = rng.normal(size=(20, 2))
+    expected = target_of(models.line().model).log_likelihood(x, None)
+    monkeypatch.setattr(batched, "_compile_loop", lambda function: function.vm.no_such_attribute)
+    target = target_of(models.line().model)
+    assert not target.likelihood.function.compiled
+    np.testing.assert_allclose(target.log_likelihood(x, None), expected)
+
+
+def test_gradients_match_differences(rng):
+    target = cloudpickle.loads(cloudpickle.dumps(target_of(models.line().model)))
+    x, step = rng.normal(size=(4, 2)), np.array([1e-6, 0])
+    _, of_prior, of_likelihood = target.gradients(x)
+    change = target.log_likelihood(x + step, None) - target.log_likelihood(x - step, None)
+    np.testing.assert_allclose(of_prior, -x / 4)
+    np.testing.assert_allclose(of_likelihood[:, 0], change / 2e-6, rtol=1e-6)
+
+
+def test_the_likelihood_is_not_called_where_the_prior_is_zero(rng):
+    counter = models.Counter()
+    meter = Meter(target_of(models.black_box(counter).model))
+    meter.evaluate(np.array([[0.0, 1.0], [np.inf, 0.0], [1e200, 0.0], [np.nan, 0.0]]), rng)
+    assert counter.calls == meter.evaluations == 1
+
+
+def test_an_integer_off_its_support_is_never_used_as_an_index():
+    target = target_of(kinds.integer_that_indexes_a_prior().model)
+    assert (target.log_prior(np.array([[1e15, 0.0], [-4.0, 0.0], [3.0, 0.0]])) == -np.inf).all()
+
+
+def test_memory_does_not_grow_with_batch_times_data(rng):
+    rows = 20_000
+    with pm.Model() as model:
+        pm.StudentT("y", 4, pm.Normal("mu"), observed=rng.normal(size=rows))
+    target, x = target_of(model), rng.normal(size=(1000, 1))
+    tracemalloc.start()
+    target.log_likelihood(x, None)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20 * 8 * rows
+
+
+@given(
+    st.data(),
+    st.lists(st.sampled_from(["float64", "float32", "int64", "int8"]), min_size=1, max_size=4),
+)
+def test_flat_and_named_values_round_trip(data, dtypes):
+    slots, values = [], {}
+    for k, dtype in enumerate(dtypes):
+        shape = data.draw(array_shapes(min_dims=0, max_dims=3, max_side=3))
+        slots.append(Slot(f"v{k}", f"v{k}__", shape, dtype, slots[-1].span.stop if slots else 0))
+        elements = (
+            st.integers(-100, 100) if "int" in dtype else st.floats(width=32, allow_nan=False)
+        )
+        values[f"v{k}__"] = data.draw(arrays(dtype, (3, *shape), elements=elements))
+    layout = Layout(tuple(slots))
+    flat = layout.spread(layout.flatten(values), np.random.default_rng(0))
+    assert flat.shape == (3, layout.dim)
+    for name, value in layout.unflatten(flat).items():
+        np.testing.assert_array_equal(value, values[name], strict=True)
+
+
+@pytest.mark.parametrize("build", [kinds.zero_sum, kinds.prior_draws_that_underflow])
+def test_the_prior_is_proposed_only_if_its_draws_follow_it(build):
+    assert target_of(build().model).exact_prior == (build is kinds.zero_sum)

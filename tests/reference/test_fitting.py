@@ -1,0 +1,70 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from pymc_aims.reference.fitting import fit_density
+from pymc_aims.reference.mixture import Mixture
+from pymc_aims.reference.sample import Sample
+from pymc_aims.reference.whitening import whitening
+from tests.cases.targets import Bumps
+from tests.exact import SIGMAS
+
+ROOTS = np.array([[[1.0, 0], [0.5, 2.0]], [[0.3, 0], [-0.2, 0.4]]])
+MIXTURE = Mixture(np.array([0.3, 0.7]), np.array([[0.0, 1], [2, -1]]), np.linalg.inv(ROOTS), 5.0)
+
+
+def fit(x, log_target, rng):
+    n, dim = x.shape
+    structure = SimpleNamespace(lattice=np.zeros(dim, bool), hierarchy=None)
+    sample = Sample(x, np.full(n, 1 / n), n)
+    return fit_density(sample, log_target, structure, [np.zeros(n)], np.zeros(n), rng)
+
+
+def test_the_mixture_density_is_scipys(rng):
+    x = 3 * rng.standard_normal((300, 2))
+    parts = zip(MIXTURE.means, ROOTS, strict=True)
+    terms = [stats.multivariate_t(mean, root @ root.T, df=5).logpdf(x) for mean, root in parts]
+    expected = special.logsumexp(terms, 0, MIXTURE.weights[:, None])
+    np.testing.assert_allclose(MIXTURE.log_density(x), expected)
+
+
+def test_draws_follow_the_density(rng):
+    """Importance weights of any other normalised density then average to one."""
+    bumps = Bumps(3, [0.5, 0.5], [-1.0, 1.5], [0.4, 0.7])
+    x = bumps.draw(1000, rng)
+    bent = np.column_stack([x[:, :2], x[:, 2] + x[:, 0] ** 2])
+    fitted = fit(bent, bumps.log_like(x) + bumps.target.log_prior(x), rng)
+    for density in (fitted.density, fitted.guard):
+        draws = density.draw(50_000, rng)
+        straight = np.column_stack([draws[:, :2], draws[:, 2] - draws[:, 0] ** 2])
+        log_target = bumps.log_like(straight) + bumps.target.log_prior(straight) - bumps.log_z
+        weights = np.exp(log_target - density.log_density(draws))
+        assert abs(weights.mean() - 1) < SIGMAS * weights.std() / np.sqrt(len(weights)) < 0.1
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_separate_clusters_each_get_a_component(count, rng):
+    bumps = Bumps(
+        5, np.full(count, 1 / count), np.linspace(-3, 3, count), np.full(count, 0.2), 30.0
+    )
+    x = bumps.draw(1500, rng)
+    assert len(fit(x, bumps.log_like(x), rng).density.mixture) == count
+
+
+@pytest.mark.parametrize("kind", ["sparse", "dense", "nearly singular"])
+def test_whitening_is_no_worse_than_the_sample_covariance(kind, rng):
+    dim, n = 30, 300
+    root = {
+        "sparse": np.tri(dim),
+        "dense": np.eye(dim) + 0.3 * np.tril(rng.standard_normal((dim, dim)), -1),
+        "nearly singular": np.column_stack([np.ones(dim), 1e-5 * np.eye(dim)[:, 1:]]),
+    }[kind]
+    covariance = np.cov(root @ rng.standard_normal((dim, n)))
+
+    def divergence(rows):
+        return 0.5 * (((rows @ root) ** 2).sum() - dim) - np.log((rows @ root).diagonal()).sum()
+
+    plain = divergence(np.linalg.inv(np.linalg.cholesky(covariance)))
+    assert divergence(whitening(covariance, n)[0]) < plain * (1.1 if kind == "dense" else 0.5)

@@ -1,0 +1,118 @@
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pymc_aims as pm_aims
+from pymc_aims import compat
+from tests import SEED
+from tests.cases import models
+from tests.exact import SIGMAS, sample
+
+
+def made_up(estimates, errors, warnings=""):
+    columns = {"log_marginal_likelihood": estimates, "log_marginal_likelihood_se": errors}
+    padded = {
+        k: (("chain", "level"), np.c_[np.full(len(v), np.nan), v]) for k, v in columns.items()
+    }
+    return compat.result_of({"sample_stats": xr.Dataset(padded, attrs={"warnings": warnings})})
+
+
+def test_the_pooled_evidence(idata, case):
+    estimate, se = pm_aims.log_evidence(idata)
+    assert abs(estimate - case.log_z) < SIGMAS * se < 0.1
+
+
+def test_its_error_counts_disagreement():
+    assert pm_aims.log_evidence(made_up([1.0] * 4, [0.2] * 4)) == pytest.approx((1.0, 0.1))
+    assert pm_aims.log_evidence(made_up([0.0, 2.0], [0.01] * 2)) == pytest.approx((1.0, 1.0))
+
+
+def test_compare_with_prior_odds():
+    results = {"a": made_up([0.0], [0.3]), "b": made_up([np.log(3)], [0.4], "doubts")}
+    table = pm_aims.compare(results)
+    assert list(table.index) == ["b", "a"]
+    assert list(table["warning"]) == [True, False]
+    np.testing.assert_allclose(
+        table[["bayes_factor", "dse", "probability"]], [[1, 0, 0.75], [1 / 3, 0.5, 0.25]]
+    )
+    table = pm_aims.compare(results, {"a": 12, "b": 1})
+    assert table["probability"].to_dict() == pytest.approx({"a": 0.8, "b": 0.2})
+    with pytest.raises(ValueError, match="`prior_odds`"):
+        pm_aims.compare(results, {"a": 1})
+
+
+@pytest.mark.parametrize("chains", [1, 3])
+def test_sample_smc_is_read_too(idata, case, chains):
+    smc = pm.sample_smc(
+        500, model=case.model, chains=chains, cores=1, random_seed=SEED, progressbar=False
+    )
+    reported = np.hstack(
+        [np.ravel(cell) for cell in smc["sample_stats"]["log_marginal_likelihood"].values.ravel()]
+    )
+    table = pm_aims.compare({"aims": idata, "smc": smc})
+    assert table.loc["smc", "log_evidence"] == pytest.approx(np.nanmean(reported.astype(float)))
+    assert np.isnan(table.loc["smc", "se"]) == (chains == 1)
+
+
+def test_a_result_without_evidence(fresh):
+    with pytest.raises(ValueError, match=r"'nuts': .* no `sample_stats`"):
+        pm_aims.compare(
+            {"nuts": compat.result_of({"posterior": compat.groups_of(fresh)["posterior"]})}
+        )
+
+
+def test_the_table_of_levels(idata):
+    table = pm_aims.level_summary(idata)
+    assert table["n_evaluations"].sum() == idata["sample_stats"]["n_evaluations"].sum()
+    assert list(table["beta"].groupby("chain").last()) == [1, 1]
+
+
+def test_plot_levels_follows_the_style(idata):
+    with plt.rc_context({"axes.prop_cycle": plt.cycler(color=["teal", "gold"])}):
+        top, bottom = pm_aims.plot_levels(idata)
+    np.testing.assert_array_equal(top.lines[1].get_ydata(), idata["sample_stats"]["beta"][1, 1:])
+    assert [line.get_color() for line in bottom.lines] == ["teal", "teal", "gold", "gold"]
+
+
+@pytest.mark.parametrize(
+    ("names", "labels"),
+    [
+        ("total", ("level", "total")),
+        ("beta", ("beta[level]", "beta[slope]")),
+        (["beta[slope]", "total"], ("beta[slope]", "total")),
+    ],
+)
+def test_plot_annealing(idata, names, labels):
+    ax = pm_aims.plot_annealing(idata, names)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == labels
+    heights, levels = ax.collections[0].get_offsets()[:, 1], ax.collections[0].get_array()
+    assert heights[levels == 0].std() > 4 * heights[levels == levels.max()].std()
+
+
+def test_plot_annealing_says_what_it_needs(idata):
+    with pytest.raises(ValueError, match="keep_levels=True"):
+        pm_aims.plot_annealing(sample(models.line().model, 50), "total")
+    with pytest.raises(ValueError, match="one or two scalars"):
+        pm_aims.plot_annealing(idata, ["beta", "total"])
+    with pytest.raises(ValueError, match=r"no 'beta\[7\]'.*beta\[slope\]"):
+        pm_aims.plot_annealing(idata, "beta[7]")
+
+
+def test_plot_compare():
+    ax = plt.subplots()[1]
+    assert pm_aims.plot_compare({"a": made_up([0.0], [0.3]), "b": made_up([2.0], [0.4])}, ax) is ax
+    np.testing.assert_allclose(
+        ax.collections[0].get_segments(), [[[1.2, 0], [2.8, 0]], [[-0.6, 1], [0.6, 1]]]
+    )
+
+
+def test_a_result_saved_by_the_first_release_still_opens(case, request):
+    """Never regenerate this file."""
+    saved = az.from_netcdf(request.path.parent / "saved" / "v1.nc")
+    estimate, se = pm_aims.log_evidence(saved)
+    assert abs(estimate - case.log_z) < SIGMAS * se
+    assert pm_aims.level_summary(saved)["beta"].max() == 1
+    assert pm_aims.plot_annealing(saved, "beta").has_data()

@@ -1,0 +1,84 @@
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_aims as pm_aims
+from benchmarks import problems
+from tests import SEED
+from tests.cases import kinds, models, shapes
+from tests.exact import assert_mean, assert_moments
+
+QUIET = {"random_seed": SEED, "progressbar": False, "compute_convergence_checks": False}
+
+
+def draw(model, step, **options):
+    return pm.sample(model=model, step=step, **({"chains": 2, "cores": 1} | QUIET | options))
+
+
+def assert_posterior(idata, case):
+    for name, (mean, sd) in case.moments.items():
+        assert_moments(idata["posterior"][name].values, mean, sd)
+
+
+def test_it_weighs_lopsided_modes_where_nuts_does_not():
+    case = problems.lopsided(10)
+    idata = draw(case.model, pm_aims.AIMS(model=case.model), tune=100)
+    assert_posterior(idata, case)
+    for chain in idata["posterior"]["upper"].values:
+        assert_mean(chain[None], 0.9)
+    statistics = idata["sample_stats"]
+    assert (statistics["beta"] == 1).all()
+    assert 0.3 < statistics["global_accept_rate"].mean() < statistics["local_accept_rate"].mean()
+    nuts = draw(case.model, pm.NUTS(model=case.model), tune=300, draws=300)
+    assert set(nuts["posterior"]["upper"].mean("draw").values) <= {0.0, 1.0}
+
+
+@pytest.mark.parametrize("mp_ctx", ["fork", "spawn"])
+def test_processes_and_no_tuning(mp_ctx):
+    case = models.line()
+    step = pm_aims.AIMS(model=case.model)
+    alone, apart = (draw(case.model, step, tune=0, cores=cores, mp_ctx=mp_ctx) for cores in (1, 2))
+    assert_posterior(alone, case)
+    np.testing.assert_array_equal(alone["posterior"]["beta"], apart["posterior"]["beta"])
+
+
+def test_it_sees_data_set_after_it_was_made():
+    case, other = models.line(), models.line(models.DATA + 1)
+    step = pm_aims.AIMS(model=case.model)
+    pm.set_data({"seen": models.DATA + 1}, model=case.model)
+    assert_posterior(draw(case.model, step, tune=0), other)
+
+
+@pytest.mark.parametrize(("partner", "tune"), [(pm.NUTS, 300), (pm.Metropolis, 0)])
+def test_a_compound_step_matches_the_exact_posterior(partner, tune):
+    """x is bimodal, and its modes move with a variable that another sampler has."""
+    with pm.Model() as model:
+        shift, x = pm.Flat("shift"), pm.Normal("x", 0.5, 2)
+        pm.Normal("direct", shift, 1, observed=0.3)
+        pm.Normal("y", pt.abs(x) + 0.3 * shift, 0.4, observed=2.5)
+        step = [pm_aims.AIMS([x]), partner([shift])]
+    log_w, shift, x = shapes._grid((-6, 6), (-7, 7))
+    log_w += stats.norm.logpdf(x, 0.5, 2) + stats.norm.logpdf(0.3, shift)
+    log_w += stats.norm.logpdf(2.5, np.abs(x) + 0.3 * shift, 0.4)
+    idata = draw(model, step, tune=tune, draws=1500)
+    assert_posterior(idata, shapes.Case(model, *shapes._summarise(log_w, shift=shift, x=x)))
+
+
+def test_a_block_of_integers():
+    case = kinds.integer_that_indexes_a_prior()
+    with case.model:
+        step = [pm_aims.AIMS([case.model["kind"]]), pm.Metropolis([case.model["x"]])]
+    idata = draw(case.model, step, tune=120, draws=1500)
+    assert idata["posterior"]["kind"].dtype == "int64"
+    assert_posterior(idata, case)
+
+
+def test_what_it_cannot_do():
+    with models.line().model, pytest.raises(TypeError, match="sample_aims for RandomWalk"):
+        pm_aims.AIMS(kernel=pm_aims.RandomWalk())
+    with shapes.flat_prior().model, pytest.raises(ValueError, match="'baseline' has an improper"):
+        pm_aims.AIMS()
+    with shapes.tiny_epsilon_simulator().model as model, pytest.raises(ValueError, match="'level'"):
+        pm_aims.AIMS([model["slope"]])
