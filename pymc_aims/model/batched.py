@@ -14,7 +14,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numpy.random import Generator
+from numpy.random import PCG64, Generator
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import get_mode
 from pytensor.link.numba import NumbaLinker
@@ -121,21 +121,39 @@ class Batched:
         with _quiet_numba():
             self._loop = _compile_loop(self._function) if compiled else None
 
-    def __call__(self, x: Array, rng: Generator | None = None) -> Array:
-        """Evaluate at least one row. A graph that is random needs `rng`."""
+    def _generators(self, seed: int) -> list[Generator]:
+        count = len(self._function.input_storage) - 1
+        return [Generator(PCG64(int(seed) + (k << 64))) for k in range(count)]
+
+    def _in_python(self, x: Array, seeds: Array, row: Array) -> Array:
+        rows, cells = [], self._function.input_storage[1:]
+        with np.errstate(all="ignore"), _quiet_numba():
+            for row[0], point in enumerate(x):
+                if len(rows) < len(seeds):
+                    for cell, rng in zip(cells, self._generators(seeds[len(rows)]), strict=True):
+                        cell.storage[0] = rng
+                rows.append(np.array(self._function(point.copy())[0]))
+        return np.array(rows)
+
+    def __call__(self, x: Array, seeds: Generator | Array | None = None) -> Array:
+        """Evaluate at least one row.
+
+        A random graph needs `seeds`: a generator for the whole batch, or an integer for each
+        row, which makes a row's value independent of the batch that it is in.
+        """
         x, row = np.require(x, float, ["C", "W"]), np.zeros(1, np.int64)
-        cells = self._function.input_storage[1:]
-        seeds = rng.integers(2**63, size=len(cells)) if rng is not None and cells else ()
-        rngs = [np.random.default_rng(seed) for seed in seeds]
+        if seeds is None or not self.random:
+            seeds = np.zeros(1, np.int64)
+        elif isinstance(seeds, Generator):
+            seeds = seeds.integers(2**63, size=1)
         try:
-            if self._loop is not None:
-                return self._loop(x, row, *rngs)
-            for cell, generator in zip(cells, rngs, strict=True):
-                cell.storage[0] = generator
+            if self._loop is None:
+                return self._in_python(x, seeds, row)
+            if len(seeds) == 1:
+                return self._loop(x, row, *self._generators(seeds[0]))
             rows = []
-            with np.errstate(all="ignore"), _quiet_numba():
-                for row[0], point in enumerate(x):
-                    rows.append(np.array(self._function(point.copy())[0]))
-            return np.array(rows)
+            for row[0], seed in enumerate(seeds):
+                rows.append(self._loop(x[row], row.copy(), *self._generators(seed)))
+            return np.vstack(rows)
         except Exception as error:
             raise RowError(x[row[0]]) from error

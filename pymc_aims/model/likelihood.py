@@ -33,10 +33,7 @@ class Likelihood:
 
     def _call(self, function: Batched, x: Array, seeds: Array | None) -> Array:
         try:
-            if seeds is None:
-                return function(x)
-            pairs = zip(x, seeds, strict=True)
-            return np.vstack([function(p[None], np.random.default_rng(seed)) for p, seed in pairs])
+            return function(x, seeds)
         except RowError as error:
             cause = error.__cause__
             summary = f"{type(cause).__name__}: {cause}".partition("\n")[0]

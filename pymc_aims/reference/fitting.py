@@ -141,7 +141,7 @@ def fit_density(
         # The warps may have been bent around clusters that need none.
         regrouped = contenders[0]._replace(fit=em(sample, bent.responsibilities, 2))
         if regrouped.score > contenders[-1].score - CRUDE:
-            contenders[0] = regrouped.refined(rng)
+            contenders[0] = regrouped._replace(fit=restructured(sample, regrouped.fit, rng))
     best = max(contenders, key=lambda contender: contender.score)
     fit = with_best_tails(best.sample, best.fit)
     density = _floored(fit, best.warps)

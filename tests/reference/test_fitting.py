@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_aims.reference.fitting import fit_density
+from pymc_aims.reference.fitting import GOOD_ENOUGH, fit_density
 from pymc_aims.reference.mixture import Mixture
 from pymc_aims.reference.sample import Sample
 from pymc_aims.reference.whitening import whitening
@@ -45,12 +45,15 @@ def test_draws_follow_the_density(rng):
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])
-def test_separate_clusters_each_get_a_component(count, rng):
+def test_separate_clusters_are_found_from_one_component(count, rng):
     bumps = Bumps(
         5, np.full(count, 1 / count), np.linspace(-3, 3, count), np.full(count, 0.2), 30.0
     )
     x = bumps.draw(1500, rng)
-    assert len(fit(x, bumps.log_like(x), rng).density.mixture) == count
+    density, fresh = fit(x, bumps.log_like(x), rng).density, bumps.draw(5000, rng)
+    exact = bumps.log_like(fresh) + bumps.target.log_prior(fresh) - bumps.log_z
+    assert len(density.mixture) >= count
+    assert np.mean(exact - density.log_density(fresh)) < GOOD_ENOUGH
 
 
 @pytest.mark.parametrize("kind", ["sparse", "dense", "nearly singular"])

@@ -1,0 +1,103 @@
+"""How the cost grows with draws, data rows and dimension, and the sampler's own share of it."""
+
+import time
+from unittest import mock
+
+import numpy as np
+import pymc as pm
+
+import pymc_aims as pm_aims
+from benchmarks import problems
+from benchmarks.harness import FIGURES, in_process, peak_megabytes, print_table, quiet, rounded
+from pymc_aims.model.likelihood import Likelihood
+
+EVALUATION = 10e-6  # seconds, of the model against which the sampler's own work is measured
+
+
+def _sample(model, draws=2000, **options):
+    options |= {"chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
+    return pm_aims.sample_aims(draws, model=model, **options)
+
+
+def _rows_model(rows: int) -> pm.Model:
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=rows)
+    with pm.Model() as model:
+        mean = pm.Normal("level", 0, 5) + pm.Normal("slope", 0, 5) * x
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 2), observed=rng.normal(1 + 2 * x))
+    return model
+
+
+def sized(draws: int, rows: int):
+    _sample(_rows_model(1000), 100)  # loads the sampler's compiled parts
+    stats = _sample(_rows_model(rows), draws)["sample_stats"]
+    yield stats["n_evaluations"].sum().item(), stats.attrs["sampling_time"], peak_megabytes()
+
+
+def _sizes(quick: bool) -> None:
+    sizes = [
+        (2000, 1000),
+        (20_000, 1000),
+        (200_000, 1000),
+        (2000, 10**4),
+        (2000, 10**5),
+        (2000, 10**6),
+    ]
+    rows = ((*size, *in_process(sized, *size)[0]) for size in (sizes[:2] if quick else sizes))
+    print_table(
+        ("draws", "rows", "evaluations", "sampling, s", "peak MB"), (map(rounded, r) for r in rows)
+    )
+
+
+def _dimensions(quick: bool) -> None:
+    import matplotlib.pyplot as plt
+
+    dims = (2, 5) if quick else (2, 5, 10, 20, 50, 100, 200)
+    families = {
+        "regression": problems.regression,
+        "lopsided": problems.lopsided,
+        "multilevel": problems.multilevel,
+    }
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
+    rows = []
+    for name, build in families.items():
+        costs = []
+        for dim in dims if name != "multilevel" else [d for d in dims if d >= 20]:
+            case = build(dim - 2 if name == "multilevel" else dim)
+            idata = _sample(case.model)
+            stats, error = idata["sample_stats"], pm_aims.log_evidence(idata).estimate - case.log_z
+            costs.append((dim, stats["n_evaluations"].sum().item(), stats.attrs["sampling_time"]))
+            rows.append((f"`{name}`", dim, *map(rounded, costs[-1][1:]), f"{error:+.3f}"))
+        for k, ax in enumerate(axes, 1):
+            ax.loglog([c[0] for c in costs], [c[k] for c in costs], "o-", label=name)
+    print_table(("family", "dimension", "evaluations", "sampling, s", "error of log Z"), rows)
+    axes[0].set(xlabel="dimension", ylabel="evaluations")
+    axes[1].set(xlabel="dimension", ylabel="seconds")
+    axes[0].legend()
+    if not quick:
+        figure.savefig(FIGURES / "dimension.png", dpi=100)
+
+
+def _own_work(name: str) -> tuple[str, ...]:
+    """The time outside the likelihood, set against what the evaluations would take at 10 µs."""
+    model, run, inside = problems.PROBLEMS[name]().model, Likelihood.run, [0.0]
+
+    def timed(self, *arguments):
+        start, values = time.perf_counter(), run(self, *arguments)
+        inside[0] += time.perf_counter() - start
+        return values
+
+    with mock.patch.object(Likelihood, "run", timed):
+        stats = _sample(model)["sample_stats"]
+    evaluations = stats["n_evaluations"].sum().item()
+    own = (stats.attrs["sampling_time"] - inside[0]) / evaluations
+    return f"`{name}`", rounded(own * 1e6), f"{own / (own + EVALUATION):.0%}"
+
+
+def main(quick: bool) -> None:
+    quiet()
+    _sample(problems.funnel().model)  # loads the sampler's compiled parts
+    _sizes(quick)
+    _dimensions(quick)
+    names = ["two_modes_2"] if quick else problems.PROBLEMS
+    print_table(("problem", "own µs an evaluation", "share at 10 µs"), map(_own_work, names))

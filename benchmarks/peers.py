@@ -1,0 +1,128 @@
+"""Each sampler at its defaults, behind one signature.
+
+The nested samplers get the same compiled, batched likelihood as pymc_aims. They work in the unit
+cube, so the prior's inverse distribution function is taken from the model's variables in turn.
+"""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import graph_replace
+
+import pymc_aims as pm_aims
+from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.names import Namer
+
+DRAWS = 2000
+
+
+@dataclass
+class Run:
+    means: dict[str, np.ndarray]
+    log_z: float
+    evaluations: float
+    sampling_seconds: float  # without compiling
+
+
+def _means(posterior, names) -> dict[str, np.ndarray]:
+    return {name: posterior[name].mean(["chain", "draw"]).values for name in names}
+
+
+def aims(case, seed: int) -> Run:
+    idata = pm_aims.sample_aims(
+        model=case.model, chains=1, cores=1, random_seed=seed, progressbar=False
+    )
+    stats = idata["sample_stats"]
+    return Run(
+        _means(idata["posterior"], case.moments),
+        pm_aims.log_evidence(idata).estimate,
+        stats["n_evaluations"].sum().item(),
+        stats.attrs["sampling_time"],
+    )
+
+
+def _smc(base):
+    def run(case, seed: int) -> Run:
+        tally = {"evaluations": DRAWS, "seconds": 0.0}
+
+        class Counted(base):
+            def mutate(self):
+                super().mutate()
+                tally["evaluations"] += DRAWS * (self.n_steps - 1)
+
+            def step(self):
+                start, statistics = time.perf_counter(), super().step()
+                tally["seconds"] += time.perf_counter() - start
+                return statistics
+
+        idata = pm.sample_smc(
+            kernel=Counted, model=case.model, chains=1, cores=1, random_seed=seed, progressbar=False
+        )
+        log_z = pm_aims.log_evidence(idata).estimate
+        return Run(_means(idata["posterior"], case.moments), log_z, *tally.values())
+
+    return run
+
+
+class Cube:
+    """A model as a prior transform and a likelihood, on batches."""
+
+    def __init__(self, case) -> None:
+        model, self.names = case.model, list(case.moments)
+        graphs = Graphs(model, True, {})
+        self.dim, self.namer = graphs.layout.dim, Namer(graphs, self.names)
+        quantiles = {}
+        for rv, slot in zip(model.free_RVs, graphs.layout, strict=True):
+            value = pm.icdf(rv, graphs.flat[slot.span].reshape(slot.shape), warn_rvs=False)
+            quantiles[rv] = graph_replace(value, quantiles, strict=False) if quantiles else value
+        self.transform = graphs.compile([pt.as_tensor(value) for value in quantiles.values()])
+        free = [rv.name for rv in model.free_RVs]
+        self.function = graphs.compile([graphs.total(set(graphs.terms) - set(free))])
+        self.evaluations = 0
+
+    def log_like(self, x):
+        self.evaluations += len(x)
+        return np.nan_to_num(self.function(x)[:, 0], nan=-np.inf, neginf=-np.inf)
+
+    def result(self, x, log_weights, log_z, start) -> Run:
+        seconds, weights = time.perf_counter() - start, np.exp(log_weights - log_weights.max())
+        values = self.namer(x, np.random.default_rng(0))
+        means = {name: np.average(values[name], 0, weights) for name in self.names}
+        return Run(means, log_z, self.evaluations, seconds)
+
+
+def nautilus(case, seed: int) -> Run:
+    from nautilus import Sampler
+
+    cube, start = Cube(case), time.perf_counter()
+    sampler = Sampler(cube.transform, cube.log_like, n_dim=cube.dim, vectorized=True, seed=seed)
+    sampler.run()
+    x, log_weights, _ = sampler.posterior()
+    return cube.result(x, log_weights, sampler.log_z, start)
+
+
+def dynesty(case, seed: int) -> Run:
+    from dynesty import NestedSampler
+
+    cube, start = Cube(case), time.perf_counter()
+    sampler = NestedSampler(
+        lambda x: cube.log_like(x[None])[0],
+        lambda u: cube.transform(u[None])[0],
+        cube.dim,
+        rstate=np.random.default_rng(seed),
+    )
+    sampler.run_nested(print_progress=False)
+    results = sampler.results
+    return cube.result(results.samples, results.logwt, results.logz[-1], start)
+
+
+SAMPLERS = {
+    "pymc_aims": aims,
+    "smc IMH": _smc(pm.smc.IMH),
+    "smc MH": _smc(pm.smc.MH),
+    "nautilus": nautilus,
+    "dynesty": dynesty,
+}

@@ -1,0 +1,101 @@
+"""One chain on many workers, with a likelihood that sleeps 20 ms and so needs no cores."""
+
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from unittest import mock
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.op import Op
+
+import pymc_aims as pm_aims
+from benchmarks.harness import print_table, quiet, rounded
+from pymc_aims.execution.workers import Dispatcher
+
+SLEEP = 0.02
+
+
+class Sleeper(Op):
+    itypes, otypes = (pt.dvector,), (pt.dvector,)
+
+    def __init__(self, uneven: bool) -> None:
+        self.uneven = uneven
+
+    def perform(self, node, inputs, outputs):
+        (x,) = inputs
+        # Uneven times are exponential with the same mean, by a hash of the point.
+        share = -np.log(1 - abs(x[0]) * 1e6 % 1) if self.uneven else 1.0
+        time.sleep(SLEEP * share)
+        outputs[0][0] = x + 0.1 * np.roll(x, 1) ** 2
+
+
+@contextmanager
+def _workers(kind: str, count: int):
+    if kind == "Dask":
+        from distributed import Client, LocalCluster
+
+        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+        with (
+            LocalCluster(n_workers=count, memory_limit=None, **options) as cluster,
+            Client(cluster) as client,
+        ):
+            yield client
+    else:
+        with ProcessPoolExecutor(count, multiprocessing.get_context("fork")) as executor:
+            yield executor
+
+
+class Readied(Dispatcher):
+    """Has every worker load the model before the clock starts."""
+
+    ready = 0.0
+
+    def __init__(self, likelihood, executor) -> None:
+        super().__init__(likelihood, executor)
+        count = 8 * self.pool.size()
+        for _ in range(100):  # until a batch runs as if no worker were still compiling
+            start = time.perf_counter()
+            self("values", np.full((count, 4), 0.6321e-6), None)
+            if time.perf_counter() - start < 2 * 8 * SLEEP:
+                break
+        Readied.ready = time.perf_counter()
+
+
+def efficiency(kind: str, count: int, uneven: bool, kernel, draws: int) -> tuple[str, ...]:
+    with (
+        pm.Model(),
+        _workers(kind, count) as executor,
+        mock.patch("pymc_aims.sampling.Dispatcher", Readied),
+    ):
+        mean = Sleeper(uneven)(pm.Normal("x", 0, 1, shape=4))
+        pm.Normal("y", mean, 0.2, observed=[0.5, -0.3, 1.0, 0.2])
+        idata = pm_aims.sample_aims(
+            draws, kernel, chains=1, executor=executor, random_seed=1, progressbar=False
+        )
+        seconds = time.perf_counter() - Readied.ready
+    evaluations = idata["sample_stats"]["n_evaluations"].sum().item()
+    share = evaluations * SLEEP / count / seconds
+    times = "uneven" if uneven else "even"
+    return kind, str(count), times, rounded(evaluations), rounded(seconds, 3), f"{share:.0%}"
+
+
+def main(quick: bool) -> None:
+    quiet()
+    with pm.Model():  # loads the sampler's compiled parts
+        pm.Normal("y", pm.Normal("x", shape=4) ** 2, 0.2, observed=np.ones(4))
+        pm_aims.sample_aims(chains=1, progressbar=False)
+    runs = [
+        ("process pool", 8, False),
+        ("process pool", 32, False),
+        ("process pool", 32, True),
+        ("Dask", 8, False),
+        ("Dask", 32, False),
+    ]
+    size = (pm_aims.Adaptive(effort=0.2), 200) if quick else (None, 2000)
+    print_table(
+        ("executor", "workers", "times", "evaluations", "seconds", "efficiency"),
+        (efficiency(*run, *size) for run in (runs[:1] if quick else runs)),
+    )

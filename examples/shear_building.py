@@ -1,0 +1,50 @@
+"""What 5,000 evaluations buy: a shear building's stiffnesses from its natural frequencies.
+
+The solver is a black box with no gradient. Frequencies alone do not tell which storey is the
+soft one, so the posterior may have several modes.
+"""
+
+import arviz as az
+import numpy as np
+import options
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.ops import wrap_py
+
+import pymc_aims as pm_aims
+
+TRUTH = np.array([1.2, 0.7, 1.0, 0.9])  # each storey's stiffness over its design value
+NOISE = 0.02  # of a measured frequency, relative
+
+
+def frequencies(stiffness: np.ndarray) -> np.ndarray:
+    """In Hz, for four equal floor masses."""
+    above = stiffness[1:]
+    matrix = np.diag(stiffness + np.r_[above, 0]) - np.diag(above, 1) - np.diag(above, -1)
+    return np.sqrt(1000 * np.abs(np.linalg.eigvalsh(matrix))) / (2 * np.pi)
+
+
+def building() -> pm.Model:
+    measured = frequencies(TRUTH) * np.exp(NOISE * np.random.default_rng(1).normal(size=(3, 4)))
+    solver = wrap_py(itypes=[pt.dvector], otypes=[pt.dvector])(frequencies)
+    with pm.Model() as model:
+        stiffness = pm.LogNormal("stiffness", 0, 0.3, shape=4)
+        pm.LogNormal("measured", pt.log(solver(stiffness)), NOISE, observed=measured)
+    return model
+
+
+if __name__ == "__main__":
+    small = options.parse(__doc__).small
+    with building():
+        frugal = pm_aims.Adaptive(effort=0.2, starts=0)
+        cheap = pm_aims.sample_aims(400, frugal, chains=1, max_evaluations=5000, random_seed=1)
+        full = pm_aims.sample_aims(chains=1 if small else 4, random_seed=1)
+
+    for name, idata in {"On a budget": cheap, "At the defaults": full}.items():
+        spent = idata.sample_stats["n_evaluations"].sum().item()
+        print(
+            "\n{}: {:,.0f} evaluations, log Z {:.2f} ± {:.2f}".format(
+                name, spent, *pm_aims.log_evidence(idata)
+            )
+        )
+        print(az.summary(idata)[["mean", "sd", "ess_bulk"]])
