@@ -81,7 +81,7 @@ if __name__ == "__main__":
         for beta, x in zip(levels, idata.levels["x"].values[0], strict=False)
     ]
     panels = [
-        *panels[:5],
+        *panels[:-1][:5],
         panels[-1],
         ("AIMS's chain", draws[0], "-"),
         ("Metropolis's chain", walks[0], "-"),
@@ -90,6 +90,8 @@ if __name__ == "__main__":
         ax.plot(*x.T, style, markersize=2, linewidth=0.3)
         ax.plot(*CENTRES.T, "kx", markersize=4)
         ax.set(title=title, aspect="equal")
+    for ax in axes.flat[len(panels) :]:
+        ax.set_visible(False)
     figure.savefig(settings.figures / "paper_4_1_levels.png", dpi=90)
 
     errors = [

@@ -1,6 +1,7 @@
 import inspect
 import subprocess
 import sys
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -73,7 +74,7 @@ def test_importing_loads_nothing_and_leaves_pm_sample_alone():
     code = "import sys, pymc_aims; assert not {'numba', 'pymc', 'numpy'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
     assert all(hasattr(pm_aims, name) for name in pm_aims.__all__)
-    assert pm_aims.AIMS not in pm.STEP_METHODS
+    assert pm_aims.AIMS not in pm.step_methods.STEP_METHODS
 
 
 @pytest.mark.parametrize("draws", [1, 7, 1234])
@@ -186,7 +187,7 @@ class TestRandomWalk:
             sample(problems.two_modes(20).model, 2000, pm_aims.RandomWalk(0.5), chains=1)
 
 
-@pytest.mark.parametrize("kernel", [pm_aims.Adaptive, pm_aims.RandomWalk])
+@pytest.mark.parametrize("kernel", [pm_aims.Adaptive, partial(pm_aims.RandomWalk, 0.3)])
 class TestStoppingRule:
     def test_it_draws_until_the_chains_agree(self, case, kernel):
         idata = sample(case.model, 500, kernel(until=pm_aims.Agreement("total", 0.006)), chains=5)

@@ -14,7 +14,7 @@ from pymc_aims.annealing.symptoms import after_more_draws
 from pymc_aims.annealing.target import Meter, Target
 from pymc_aims.arrays import Array
 
-MAX_LEVELS = 2000  # enough for 1000 dimensions at the default threshold
+MAX_LEVELS = 2000  # 200 dimensions take about 100 at the default threshold
 MAX_PRIOR_DRAWS = 500_000  # in search of a likelihood that is zero nearly everywhere
 REMOTE = 5.0  # log prior below a population's lowest, from which a point is a stray
 MAX_BATCH_VALUES = 10_000_000  # bounds the memory of that search

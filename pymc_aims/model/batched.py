@@ -12,8 +12,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import cloudpickle
 import numba
 import numpy as np
+import pytensor
 from numpy.random import PCG64, Generator
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import get_mode
@@ -51,12 +53,20 @@ class RowError(Exception):
 
 
 @contextmanager
-def _quiet_numba() -> Iterator[None]:
-    """Hide remarks on caching and speed, about which a user can do nothing."""
-    with warnings.catch_warnings():
+def _compiling() -> Iterator[None]:
+    """Compile reproducibly, without remarks on caching about which a user can do nothing.
+
+    With fast math, the last bits of a sum depend on what was found in Numba's cache, and so
+    would the draws.
+    """
+    with warnings.catch_warnings(), pytensor.config.change_flags(numba__fastmath=False):
         warnings.simplefilter("ignore", numba.NumbaWarning)
         warnings.filterwarnings("ignore", OBJECT_MODE)
         yield
+
+
+def _rng_types(function: Any) -> list[Any]:
+    return [numba.typeof(np.random.default_rng(0))] * (len(function.input_storage) - 1)
 
 
 def _compile_loop(function: Any) -> Callable[..., Array]:
@@ -70,13 +80,19 @@ def _compile_loop(function: Any) -> Callable[..., Array]:
     )
     key = CACHED_SRC_FUNCTIONS.get(kernel.py_func)
     if key is not None:
-        key = hashlib.sha256((key + source).encode()).hexdigest()
+        key = hashlib.sha256((key + source + pytensor.__version__).encode()).hexdigest()
     environment = {"function": kernel, "np": np, "__name__": __name__}
     python = compile_numba_function_src(source, "loop", environment, cache_key=key)
     loop = numba.njit(python, cache=key is not None)
-    rngs = [numba.typeof(np.random.default_rng(0))] * (len(fgraph.inputs) - 1)
-    loop.compile((numba.float64[:, ::1], numba.int64[::1], *rngs))
+    loop.compile((numba.float64[:, ::1], numba.int64[::1], *_rng_types(function)))
     return loop
+
+
+def _compile_kernel(function: Any) -> None:
+    """Have Numba compile now what it would on the first call."""
+    kernel = getattr(function.vm, "jit_fn", None)
+    if isinstance(kernel, numba.core.dispatcher.Dispatcher):
+        kernel.compile((numba.float64[::1], *_rng_types(function)))
 
 
 class Batched:
@@ -90,7 +106,7 @@ class Batched:
         self._loop: Callable[..., Array] | None = None
         if mode is None or isinstance(get_mode(mode).linker, NumbaLinker):
             try:
-                with _quiet_numba():
+                with _compiling():
                     warnings.filterwarnings("error", OBJECT_MODE)
                     self._function = compile_graph(
                         [flat], [output], mode=mode or "NUMBA", **options
@@ -99,8 +115,9 @@ class Batched:
             except Exception as error:
                 logger.debug("AIMS evaluates a graph point by point: %s", error)
         if self._loop is None:
-            with _quiet_numba():
+            with _compiling():
                 self._function = compile_graph([flat], [output], mode=mode, **options)
+                _compile_kernel(self._function)
         self._function.trust_input = True
 
     @property
@@ -112,22 +129,26 @@ class Batched:
     def random(self) -> bool:
         return len(self._function.input_storage) > 1
 
-    def __getstate__(self) -> tuple[Any, bool]:
-        return self._function, self.compiled
+    def __getstate__(self) -> tuple[bytes, bool]:
+        return cloudpickle.dumps(self._function), self.compiled  # loading it compiles it
 
-    def __setstate__(self, state: tuple[Any, bool]) -> None:
-        self._function, compiled = state
+    def __setstate__(self, state: tuple[bytes, bool]) -> None:
+        with _compiling():
+            self._function, self._loop = cloudpickle.loads(state[0]), None
+            if state[1]:
+                self._loop = _compile_loop(self._function)
+            else:
+                _compile_kernel(self._function)
         self._function.trust_input = True
-        with _quiet_numba():
-            self._loop = _compile_loop(self._function) if compiled else None
 
     def _generators(self, seed: int) -> list[Generator]:
         count = len(self._function.input_storage) - 1
         return [Generator(PCG64(int(seed) + (k << 64))) for k in range(count)]
 
     def _in_python(self, x: Array, seeds: Array, row: Array) -> Array:
-        rows, cells = [], self._function.input_storage[1:]
-        with np.errstate(all="ignore"), _quiet_numba():
+        rows: list[Array] = []
+        cells = self._function.input_storage[1:]
+        with np.errstate(all="ignore"):
             for row[0], point in enumerate(x):
                 if len(rows) < len(seeds):
                     for cell, rng in zip(cells, self._generators(seeds[len(rows)]), strict=True):

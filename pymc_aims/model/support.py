@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_aims.model.layout import Layout
 
-MAX_DIM = 1000  # a level holds some 100 points a dimension, and matrices of dim² entries
+MAX_DIM = 500  # a level holds some 100 points a dimension, and matrices of dim² entries
 
 IMPROPER = {"FlatRV": "Flat", "HalfFlatRV": "HalfFlat", "ICARRV": "ICAR"}
 # Their densities are not normalised in every PyMC, or need not be those of their draws.

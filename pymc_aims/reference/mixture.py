@@ -86,11 +86,16 @@ class Mixture:
         _distances(np.ascontiguousarray(x), self.means, self.whitenings, out, work)
         return np.fmin(out, 1e300, out=out)
 
-    def assign(self, distances: Array) -> tuple[Array, Array]:
-        """From `distances`, the log density (n,) and the responsibilities (components, n)."""
+    def log_terms(self, distances: Array) -> Array:
+        """From `distances`, each component's weighted log density, (components, n)."""
         terms = np.log(distances + self.df)
         terms *= -(self.df + self.dim) / 2
         terms += (self.log_peaks + (self.df + self.dim) / 2 * math.log(self.df))[:, None]
+        return terms
+
+    def assign(self, distances: Array) -> tuple[Array, Array]:
+        """From `distances`, the log density (n,) and the responsibilities (components, n)."""
+        terms = self.log_terms(distances)
         if len(self) == 1:
             return terms[0], np.ones_like(terms)
         top = terms.max(0)

@@ -10,7 +10,6 @@ from pymc_aims.annealing.adaptive.moves import CrankNicolson, Hamiltonian
 from pymc_aims.annealing.adaptive.settling import Settler, Tuning
 from pymc_aims.annealing.evidence import bridge, unvisited_mass
 from pymc_aims.annealing.population import Population
-from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.target import FunctionTarget, Meter
 from tests import SEED
 from tests.cases.targets import Bumps, log_normal, normal_prior, run
@@ -64,6 +63,14 @@ def test_a_funnel_in_the_likelihood_keeps_its_neck():
     assert_moments(chain.draws.x[None, :, 0], 0, 1)
 
 
+@pytest.mark.parametrize("seed", range(SEED, SEED + 6))
+def test_a_plateau_that_few_draws_hit_is_not_forgotten(seed):
+    """It has no slope to climb, two thousandths of the prior, and most of the posterior."""
+    chain = run(normal_prior(2, 1.0, lambda x: 7.0 * ((x**2).sum(1) < 0.004)), seed=seed)
+    inside = stats.chi2(2).cdf(0.004)
+    assert_right(chain, np.log(1 - inside + inside * np.exp(7)))
+
+
 def test_a_curved_ridge():
     chain = run(normal_prior(2, 2.0, lambda x: log_normal(x[:, 1], x[:, 0] ** 2, 0.05)))
     grid = np.linspace(-6, 6, 4001)
@@ -103,7 +110,7 @@ def test_the_error_bar_is_honest():
 )
 def test_gradients_are_used_where_the_dimension_calls_for_them(dim, gradient, move, rng):
     meter = Meter(Bumps(dim, [1.0], [0.0], [1.0]).target)
-    assert isinstance(Settler(1.0, 1.0, gradient, None, meter, rng).mover().move, move)
+    assert isinstance(Settler.from_notes({}, 1.0, 1.0, gradient, meter, rng).mover().move, move)
 
 
 @pytest.mark.usefixtures("overflow_allowed")
@@ -112,7 +119,7 @@ def test_a_level_far_from_its_anchors_does_not_end_until_it_has_mixed(gradient, 
     bumps = Bumps(15, [1.0], [1.0], [0.3])
     meter = Meter(bumps.target)
     stale = Population.of(meter.evaluate(bumps.draw(500, rng) + 0.5, rng), np.zeros(500))
-    settler = Settler(1.0, 1.0, gradient, Modes.from_notes({}, 15), meter, rng, Tuning(local=True))
+    settler = Settler.from_notes(Tuning(local=True).to_notes(), 1.0, 1.0, gradient, meter, rng)
     population = settler.settle(stale).population
     errors = population.weights @ population.points.x - bumps.means[0]
     assert population.size > 300

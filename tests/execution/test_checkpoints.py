@@ -176,13 +176,14 @@ def test_other_runs_resume_identically(build, options, path):
     assert_identical(whole, light(model, checkpoint=path, **options))
 
 
-class TestRefusals:
-    @pytest.fixture(scope="class")
-    def content(self, tmp_path_factory):
-        path = tmp_path_factory.mktemp("saved") / "run.npz"
-        light(models.line().model, checkpoint=path)
-        return path.read_bytes()
+@pytest.fixture(scope="module")
+def content(tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "run.npz"
+    light(models.line().model, checkpoint=path)
+    return path.read_bytes()
 
+
+class TestRefusals:
     def assert_refused(self, path, content, model, message, **options):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):

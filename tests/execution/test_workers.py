@@ -2,7 +2,9 @@ import multiprocessing
 import os
 import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
+import cloudpickle
 import loky
 import pytest
 from distributed import Client, LocalCluster
@@ -28,21 +30,6 @@ def client():
         yield client
 
 
-class Unpickled:
-    """A hook that leaves a line in `path` whenever a process loads it."""
-
-    def __init__(self, path):
-        self.path = path
-
-    def __call__(self, beta):
-        pass
-
-    def __setstate__(self, state):
-        self.path = state["path"]
-        with self.path.open("a") as file:
-            print(os.getpid(), file=file)
-
-
 @pytest.mark.parametrize(
     "build",
     [
@@ -58,9 +45,17 @@ def test_any_executor_gives_the_same_draws_of_a_simulator(build):
         assert_identical(light(model), light(model, executor=executor))
 
 
-def test_the_model_reaches_each_worker_once(tmp_path):
+def test_the_model_reaches_each_worker_once(tmp_path, monkeypatch):
+    def loads(payload):
+        with (tmp_path / "loads").open("a") as file:
+            print(os.getpid(), file=file)
+        return cloudpickle.loads(payload)
+
+    monkeypatch.setattr(
+        workers, "cloudpickle", SimpleNamespace(dumps=cloudpickle.dumps, loads=loads)
+    )
     with ProcessPoolExecutor(3, FORK) as executor:
-        light(models.black_box(Unpickled(tmp_path / "loads")).model, executor=executor)
+        light(models.black_box().model, executor=executor)
     loads = (tmp_path / "loads").read_text().split()
     assert 1 < len(loads) == len(set(loads))
 

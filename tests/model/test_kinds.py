@@ -1,5 +1,7 @@
 """Every kind of model gives its exact answer, with no warning."""
 
+import warnings
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -10,7 +12,7 @@ import pymc_aims as pm_aims
 from tests import SEED
 from tests.cases import models, shapes
 from tests.cases.kinds import KINDS, only_integers
-from tests.exact import SIGMAS, assert_identical, assert_solves, sample
+from tests.exact import SIGMAS, assert_evidence, assert_identical, assert_solves, sample
 
 APART = {"flat_prior", "custom_prior_without_random", "nan_region"}
 CASES = {name: build for name, build in (shapes.SHAPES | KINDS).items() if name not in APART}
@@ -31,13 +33,14 @@ def test_nan_is_zero_density_with_one_warning_that_counts():
     assert_solves(idata, case)
 
 
-def test_a_posterior_cut_off_by_underflow_is_reported():
+def test_a_posterior_that_reaches_underflow_is_right_or_reported():
+    """Whether this density survives underflow depends on PyMC's version."""
     with pm.Model() as model:
         pm.Poisson("y", pm.Gamma("rate", 0.001, 0.001), observed=[0, 0])
-    with pytest.warns(
-        pm_aims.AIMSWarning, match="'rate' reaches values that overflow or underflow"
-    ):
-        sample(model)
+    with warnings.catch_warnings(action="ignore", category=pm_aims.AIMSWarning):
+        idata = sample(model)
+    if "'rate' reaches values that overflow" not in idata["sample_stats"].attrs["warnings"]:
+        assert_evidence(idata, 0.001 * np.log(0.001 / 2.001))
 
 
 def test_integers_keep_their_dtype():

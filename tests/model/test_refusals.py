@@ -57,7 +57,7 @@ def test_a_censored_prior():
 def test_too_many_dimensions_before_the_memory_is_allocated():
     with pm.Model() as model:
         pm.Normal("field", shape=(10**5, 10**5))
-    with pytest.raises(ValueError, match=r"in 'field'\), over AIMS's limit of 1,000"):
+    with pytest.raises(ValueError, match=r"in 'field'\), over AIMS's limit of 500"):
         sample(model)
 
 

@@ -111,3 +111,11 @@ def test_flat_and_named_values_round_trip(data, dtypes):
 @pytest.mark.parametrize("build", [kinds.zero_sum, kinds.prior_draws_that_underflow])
 def test_the_prior_is_proposed_only_if_its_draws_follow_it(build):
     assert target_of(build().model).exact_prior == (build is kinds.zero_sum)
+
+
+def test_draws_at_the_end_of_the_floating_point_numbers_are_a_symptom():
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.math.sqrt(pm.InverseGamma("variance", 0.001, 0.001) + 1))
+    prior = target_of(model).prior
+    assert prior.symptoms(np.array([[3.0, 0.0]])) == ()
+    assert "'variance' reaches values that overflow" in prior.symptoms(np.array([[700.0, 0.0]]))[0]

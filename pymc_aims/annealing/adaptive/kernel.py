@@ -8,7 +8,8 @@ from numpy.random import Generator
 
 from pymc_aims.annealing import symptoms
 from pymc_aims.annealing.adaptive.last_pass import Pass, last_pass
-from pymc_aims.annealing.adaptive.settling import BASE_SIZE, Settled, Settler, Tuning
+from pymc_aims.annealing.adaptive.patches import Patches
+from pymc_aims.annealing.adaptive.settling import BASE_SIZE, Settled, Settler
 from pymc_aims.annealing.adaptive.strands import Strands
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.search import promising, search
@@ -43,9 +44,8 @@ class AdaptiveKernel:
         return max(int(self._effort(attempt) * max(3 * BASE_SIZE, 20 * dim)), 20)
 
     def settler(self, chain: Chain, beta: float, meter: Meter, rng: Generator) -> Settler:
-        modes = Modes.from_notes(chain.notes, meter.target.dim)
-        tuning = Tuning.from_notes(chain.notes if chain.beta else {})
-        return Settler(beta, self._effort(chain.attempt), self.gradient, modes, meter, rng, tuning)
+        effort = self._effort(chain.attempt)
+        return Settler.from_notes(chain.notes, beta, effort, self.gradient, meter, rng)
 
     def sample_level(
         self,
@@ -73,7 +73,7 @@ class AdaptiveKernel:
         else:
             done, last = self._finish(settler, settled, notes, draws, chain.product(anchors)[0])
             level = _last_level(done, last, _history(chain, anchors, settler, done.evidence.log_z))
-        return replace(level, notes=notes | settler.modes.to_notes() | settler.tuning.to_notes())
+        return replace(level, notes=notes | settler.to_notes())
 
     def draw_more(self, chain: Chain, draws: int, meter: Meter, rng: Generator) -> Level:
         assert chain.population is not None
@@ -81,13 +81,14 @@ class AdaptiveKernel:
         return replace(_last_level(done, chain.population), notes=chain.notes)
 
     def lessons(self, chains: Sequence[Chain]) -> Notes:
-        """Every mode that any chain has found, its hits forgotten so that the search goes on."""
+        """What any chain has found. The modes' hits are forgotten, so that the search goes on."""
         dim = next(chain.draws.x.shape[1] for chain in chains if chain.draws)
-        modes = Modes.from_notes({}, dim)
+        modes, patches = Modes.from_notes({}, dim), Patches.from_notes({}, dim)
         for chain in chains:
             theirs = Modes.from_notes(chain.notes, dim)
             modes = modes.joined(theirs[modes.locate(theirs.x) < 0])
-        return replace(modes, hits=0 * modes.hits).to_notes()
+            patches = patches.joined(Patches.from_notes(chain.notes, dim))
+        return replace(modes, hits=0 * modes.hits).to_notes() | patches.to_notes()
 
     def _can_search(self, prior: Points, meter: Meter, rng: Generator) -> bool:
         """Whether there is a surface to climb: continuous, free of noise, and not level."""

@@ -9,11 +9,13 @@ from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import softmax
 
 from pymc_aims.annealing.population import Points
 from pymc_aims.annealing.target import Meter
 from pymc_aims.arrays import Array
 from pymc_aims.reference.density import Density
+from pymc_aims.reference.mixture import Mixture
 
 PATH_LENGTH = 1.5  # about a quarter turn in a standard normal, which forgets the start
 MAX_LEAPS = 16
@@ -79,6 +81,11 @@ class CrankNicolson:
         return proposed, gain - density.log_density(x) + log_density + log_det
 
 
+def _leanings(mixture: Mixture, z: Array) -> Array:
+    """Responsibilities, blurred: a path that leaves its component's reign is mostly rejected."""
+    return softmax(mixture.log_terms(mixture.distances(z)) / (1 + mixture.dim / 4), axis=0)
+
+
 class Hamiltonian:
     """A leapfrog path whose mass matrix is the component's (Neal, 2011)."""
 
@@ -95,7 +102,7 @@ class Hamiltonian:
     ) -> tuple[Points, Array]:
         mixture, n = density.mixture, len(states)
         z, log_det = density.forward(states.x)
-        before = mixture.responsibilities(z)
+        before = _leanings(mixture, z)
         components = _pick(before, rng)
         sizes = step * rng.uniform(0.5, 1.3, (n, 1))
 
@@ -115,7 +122,7 @@ class Hamiltonian:
         gain = proposed.log_target(beta) - states.log_target(beta)
         gain += log_det - density.forward(proposed.x)[1]
         own = (components, np.arange(n))
-        gain += np.log(mixture.responsibilities(z)[own] / before[own])
+        gain += np.log(_leanings(mixture, z)[own] / before[own])
         return proposed, gain + (first**2 - momentum**2).sum(1) / 2
 
 

@@ -1,7 +1,7 @@
 """The reference ν, and the AIMS proposal that it gives.
 
-ν blends a density fitted to the anchors, the modes' normal approximations, and the prior. With
-r = π/ν, the local step accepts with min(1, r(ξ)/r(θᵢ)), so the paper's global proposal is
+ν blends a density fitted to the anchors, the modes' normal approximations, any patches, and the
+prior. With r = π/ν, the local step accepts with min(1, r(ξ)/r(θᵢ)), so the global proposal is
 π̂(θ) = ν(θ) Σ wᵢ min(1, r(θ)/r(θᵢ)): two cumulative sums over the anchors' sorted ratios.
 """
 
@@ -17,12 +17,13 @@ from pymc_aims.annealing.target import Target
 from pymc_aims.arrays import Array, effective_size, normalised, systematic
 from pymc_aims.reference.density import Density
 from pymc_aims.reference.fitting import GOOD_ENOUGH, fit_density, misfit
+from pymc_aims.reference.mixture import Mixture
 from pymc_aims.reference.sample import Sample
 
 # The least shares. The prior's bounds π/ν if the likelihood is bounded: the condition of the
 # paper's Theorem 2. The others keep proposing what the anchors may have lost.
 PRIOR_FLOORS = (0.02, 0.4)  # more where it overlaps the level, as it then wastes little
-MODES_FLOOR, GUARD_FLOOR, FITTED_FLOOR = 0.05, 0.1, 0.1
+MODES_FLOOR, PATCHES_FLOOR, GUARD_FLOOR, FITTED_FLOOR = 0.05, 0.05, 0.1, 0.1
 POINTS_PER_DRAW = 2.5  # more points than this for each effective one add time to a fit, not skill
 
 
@@ -123,16 +124,22 @@ def _thinned(anchors: Population, rng: Generator) -> Population:
 
 
 def fit_reference(
-    target: Target, anchors: Population, beta: float, modes: Modes, rng: Generator
+    target: Target,
+    anchors: Population,
+    beta: float,
+    modes: Modes,
+    rng: Generator,
+    patches: Mixture | None = None,
 ) -> Reference:
     """The reference for the level at `beta`, which the anchors represent."""
     anchors = _thinned(anchors, rng)
     sample = Sample(anchors.points.x, anchors.weights, anchors.size)
     log_target = anchors.points.log_target(beta)
-    parts, floors, starts = [], [], [anchors.groups[:, 0]]
+    parts, floors = ([], []) if patches is None else ([Density(patches)], [PATCHES_FLOOR])
+    starts = [anchors.groups[:, 0]]
     parameters, grouping, explained = 0.0, tuple[Density, ...](), False
     if (approximations := modes.at(beta)) is not None:
-        parts, floors = [Density(approximations)], [MODES_FLOOR]
+        parts, floors = [*parts, Density(approximations)], [*floors, MODES_FLOOR]
         log_density, responsibilities = approximations.assign(approximations.distances(sample.x))
         explained = anchors.size > 50 and misfit(sample, log_target, log_density) < GOOD_ENOUGH
         # Anchors on a part of an approximation fit its shape too, but its mass is elsewhere.

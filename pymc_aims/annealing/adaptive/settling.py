@@ -6,13 +6,14 @@ importance samples where the reference is good, and that of the strands where it
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing.adaptive.moves import CrankNicolson, Hamiltonian
+from pymc_aims.annealing.adaptive.patches import Patches, find_patch
 from pymc_aims.annealing.adaptive.reference import Reference, fit_reference
 from pymc_aims.annealing.adaptive.strands import Mover, Strands
 from pymc_aims.annealing.population import Population
@@ -57,12 +58,38 @@ class Settler:
     effort: float
     gradient: bool | None
     modes: Modes
+    patches: Patches
     meter: Meter
     rng: Generator
-    tuning: Tuning = field(default_factory=Tuning)
+    tuning: Tuning
+
+    @classmethod
+    def from_notes(
+        cls,
+        notes: Notes,
+        beta: float,
+        effort: float,
+        gradient: bool | None,
+        meter: Meter,
+        rng: Generator,
+    ) -> "Settler":
+        dim = meter.target.dim
+        modes, patches = Modes.from_notes(notes, dim), Patches.from_notes(notes, dim)
+        return cls(beta, effort, gradient, modes, patches, meter, rng, Tuning.from_notes(notes))
+
+    def to_notes(self) -> Notes:
+        return self.modes.to_notes() | self.patches.to_notes() | self.tuning.to_notes()
 
     def fit(self, anchors: Population) -> Reference:
-        return fit_reference(self.meter.target, anchors, self.beta, self.modes, self.rng)
+        def fitted() -> Reference:
+            target, patches = self.meter.target, self.patches.mixture
+            return fit_reference(target, anchors, self.beta, self.modes, self.rng, patches)
+
+        reference = fitted()
+        if (patch := find_patch(reference, anchors, self.beta, self.meter, self.rng)) is None:
+            return reference
+        self.patches = self.patches.joined(patch)
+        return fitted()
 
     def mover(self) -> Mover:
         target = self.meter.target
@@ -75,6 +102,8 @@ class Settler:
         """Enough effective draws to fit the next reference, if it is like this one."""
         dim = self.meter.target.dim
         each = reference.parameters / len(reference.main.mixture)
+        if self.tuning.local and self.beta < 1:
+            each = 0  # local moves carry the level, and a closer fit would not take their place
         needed = 4 * each + 15 * dim * reference.shares[-2] * bool(reference.grouping)
         return max(self.effort * max(BASE_SIZE, min(needed, 60 * dim)), 10.0)
 

@@ -18,6 +18,7 @@ COARSE = ndtr(np.linspace(-2.1, 2.1, 4))  # quantiles of the knots: enough for s
 FINE = np.r_[0.01, np.linspace(0.05, 0.95, 11), 0.99]  # enough for two or three humps
 ROUGH = 0.04  # gain of the coarse spline from which the fine one is tried
 PENALTY = 1.5  # per parameter: splines are picked from many, so chance favours some
+GROUP = 12  # columns fitted at a time, which bounds the memory
 EXPONENTIAL = 0.5  # the weight of a tail that is exponential from a normal score of 2 on
 LATTICE_GRID = np.linspace(-3, 3, 25)  # normal scores at which a lattice's map is pinned
 LATTICE_CELLS = 24  # a variable that takes more values is as good as continuous
@@ -171,14 +172,14 @@ def fit_margins(sample: Sample, standard: Standardised) -> Margins | None:
     for quantiles in (COARSE, FINE):
         knots = ordered[(quantiles * len(ordered)).astype(int)].T
         columns = np.flatnonzero(tried & (np.diff(knots).min(1) > 1e-9))
-        if not len(columns):
-            break
-        slopes, gains = _fit_slopes(sample, standard, columns, np.ascontiguousarray(knots[columns]))
-        for column, slope, gain in zip(columns, slopes, gains, strict=True):
-            if gain > best[column]:
-                mean, spread = standard.mean[column], standard.spread[column]
-                splines[int(column)] = spline(mean + spread * knots[column], slope / spread)
-                best[column], parameters[column] = gain, len(quantiles) - 1.0
+        for start in range(0, len(columns), GROUP):
+            group = columns[start : start + GROUP]
+            slopes, gains = _fit_slopes(sample, standard, group, np.ascontiguousarray(knots[group]))
+            for column, slope, gain in zip(group, slopes, gains, strict=True):
+                if gain > best[column]:
+                    mean, spread = standard.mean[column], standard.spread[column]
+                    splines[int(column)] = spline(mean + spread * knots[column], slope / spread)
+                    best[column], parameters[column] = gain, len(quantiles) - 1.0
         tried = best > ROUGH
     return Margins.of(splines, sum(parameters.values())) if splines else None
 
