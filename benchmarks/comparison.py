@@ -9,8 +9,8 @@ from benchmarks.harness import FIGURES, in_process, peak_megabytes, print_table,
 from benchmarks.peers import SAMPLERS
 from benchmarks.problems import PROBLEMS
 
-REPEATS = 20
-LIMIT = 45.0  # seconds for all the repeats of one sampler on one problem
+REPEATS = 10
+LIMIT = 60.0  # seconds for all the repeats of one sampler on one problem
 OPTIONAL = ("nautilus", "dynesty")
 
 
