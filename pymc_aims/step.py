@@ -12,7 +12,6 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from threadpoolctl import threadpool_limits
 
 from pymc_aims import arguments, reporting, wiring
-from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
 from pymc_aims.annealing.adaptive.stepping import Stepper
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.arrays import Array
@@ -151,7 +150,7 @@ class AIMS(BlockedStep):
 
     def _anneal(self) -> Stepper:
         settings, conditional = self._settings, not self._target.columns.all()
-        kernel = AdaptiveKernel(settings.effort, settings.starts, settings.gradient)
+        kernel = wiring.build_adaptive(settings)
         with threadpool_limits(1):
             stepper = Stepper(
                 self._target, kernel, self._schedule, settings.retries, conditional, self.rng

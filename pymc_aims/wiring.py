@@ -40,9 +40,13 @@ def _flat_scale(scale: Scale, layout: Layout) -> Array:
     return flat
 
 
+def build_adaptive(settings: Adaptive) -> AdaptiveKernel:
+    return AdaptiveKernel(settings.effort, settings.starts, settings.gradient)
+
+
 def build_kernel(settings: Adaptive | RandomWalk, layout: Layout) -> Kernel:
     if isinstance(settings, Adaptive):
-        return AdaptiveKernel(settings.effort, settings.starts, settings.gradient)
+        return build_adaptive(settings)
     levels = () if settings.scale is None else levels_of(settings.scale)
     scales = np.array([_flat_scale(scale, layout) for scale in levels]) if levels else None
     return RandomWalkKernel(scales, tuple(settings.lengths or ()))

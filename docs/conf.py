@@ -1,0 +1,10 @@
+project = "pymc_aims"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+html_theme = "furo"
+html_title = project
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+default_role = "code"
+napoleon_google_docstring = False
+napoleon_use_rtype = False
