@@ -3,9 +3,14 @@
 from typing import Any
 
 import pymc as pm
+import pytensor
 import xarray as xr
+from pytensor.tensor.random.basic import CauchyRV
 
 PYMC_6 = int(pm.__version__.partition(".")[0]) >= 6
+
+# Generators that the Numba backend gets wrong: before PyTensor 3, Cauchy's divides by its scale.
+FAULTY_IN_NUMBA = () if int(pytensor.__version__.partition(".")[0]) >= 3 else (CauchyRV,)
 
 Result = Any  # an arviz.InferenceData under PyMC 5, and an xarray.DataTree under PyMC 6
 

@@ -190,7 +190,9 @@ class TestRandomWalk:
 @pytest.mark.parametrize("kernel", [pm_aims.Adaptive, partial(pm_aims.RandomWalk, 0.3)])
 class TestStoppingRule:
     def test_it_draws_until_the_chains_agree(self, case, kernel):
-        idata = sample(case.model, 500, kernel(until=pm_aims.Agreement("total", 0.006)), chains=5)
+        # At the cap, the tolerance is six standard errors of a chain that is 20% efficient.
+        rule = pm_aims.Agreement("total", 0.006, max_draws=400_000)
+        idata = sample(case.model, 500, kernel(until=rule), chains=5)
         assert idata["posterior"].sizes["draw"] > 500
         assert np.ptp(idata["posterior"]["total"].mean("draw").values) < 0.006
         assert_solves(idata, case)

@@ -8,7 +8,7 @@ cached on disk beside PyTensor's own functions. Otherwise the loop runs in Pytho
 import hashlib
 import logging
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -19,9 +19,13 @@ import pytensor
 from numpy.random import PCG64, Generator
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import get_mode
+from pytensor.graph import Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import ancestors
 from pytensor.link.numba import NumbaLinker
 from pytensor.tensor import TensorVariable
 
+from pymc_aims import compat
 from pymc_aims.arrays import Array
 
 logger = logging.getLogger("pymc")
@@ -65,6 +69,15 @@ def _compiling() -> Iterator[None]:
         yield
 
 
+def _has_faulty_generator(outputs: Sequence[Variable]) -> bool:
+    ops = (variable.owner.op for variable in ancestors(outputs) if variable.owner)
+    return any(
+        isinstance(op, compat.FAULTY_IN_NUMBA)
+        or (isinstance(op, HasInnerGraph) and _has_faulty_generator(op.inner_outputs))
+        for op in ops
+    )
+
+
 def _rng_types(function: Any) -> list[Any]:
     return [numba.typeof(np.random.default_rng(0))] * (len(function.input_storage) - 1)
 
@@ -92,7 +105,7 @@ def _compile_kernel(function: Any) -> None:
     """Have Numba compile now what it would on the first call."""
     kernel = getattr(function.vm, "jit_fn", None)
     if isinstance(kernel, numba.core.dispatcher.Dispatcher):
-        kernel.compile((numba.float64[::1], *_rng_types(function)))
+        kernel.get_call_template((numba.float64[::1], *_rng_types(function)), {})
 
 
 class Batched:
@@ -104,6 +117,8 @@ class Batched:
         options = {"on_unused_input": "ignore", "random_seed": 0, **compile_kwargs}
         mode = options.pop("mode", None)
         self._loop: Callable[..., Array] | None = None
+        if _has_faulty_generator([output]):
+            mode = compat.mode_of("c")
         if mode is None or isinstance(get_mode(mode).linker, NumbaLinker):
             try:
                 with _compiling():

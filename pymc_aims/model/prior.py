@@ -19,6 +19,7 @@ from pymc_aims.model.graphs import Graphs, transform_names
 
 PILOT = 1000  # draws that show whether the prior's draws can be trusted
 PUSH, PRESSED = 1.3, 0.01  # draws are pushed out by the first; the second is the share that may die
+EXTREME = 50.0  # a logarithm under this is far from the end of even single precision
 RARE = 0.002  # share of faulty draws too small to move the evidence
 
 
@@ -77,13 +78,18 @@ class Forward:
         self.function = graphs.compile(graphs.draws(names))
 
     def __call__(self, full: Array, rng: Generator) -> Array:
-        """A draw for each row of `full`; NaN where a parent's value makes the generator raise."""
+        """A draw for each row of `full`.
+
+        Where a generator raises, the row is infinite if its arithmetic overflowed, and otherwise
+        NaN: a parent has a value that the generator does not allow.
+        """
         try:
             return self.function(full, rng)
-        except RowError:
+        except RowError as error:
             if len(full) == 1:
-                return np.full((1, self.columns.sum()), np.nan)
-            return np.vstack([self(half, rng) for half in np.array_split(full, 2)])
+                overflowed = isinstance(error.__cause__, ArithmeticError)
+                return np.full((1, self.columns.sum()), np.inf if overflowed else np.nan)
+            return np.vstack([self(row[None], rng) for row in full])
 
 
 def _refuse_improper(graphs: Graphs, names: Collection[str]) -> None:
@@ -170,7 +176,7 @@ class Prior:
             self.forward = Forward(graphs, names)
             self.forward.function(pilot[:1], rng)
         except Exception:
-            if self.forward is None or np.isnan(self.forward(pilot[:20], rng)).all():
+            if self.forward is None or not np.isfinite(self.forward(pilot[:20], rng)).any():
                 _refuse_undrawable(graphs, names, context)
                 raise
         pilot[:, columns] = self.forward(pilot, rng)
@@ -196,9 +202,9 @@ class Prior:
 
     def symptoms(self, x: Array) -> tuple[str, ...]:
         """Whether posterior draws `x` press against the end of the floating-point numbers."""
-        pressed = []
-        for slot in self.layout:
-            own = self.layout.mask([slot.name])[self.density.columns] & self.overflowing
+        pressed, extreme = [], self.overflowing & (np.abs(x) > EXTREME)
+        for slot in (slot for slot in self.layout if not slot.discrete):
+            own = self.layout.mask([slot.name])[self.density.columns] & extreme
             if own.any() and (self.density(np.where(own, PUSH * x, x)) == -np.inf).mean() > PRESSED:
                 pressed.append(slot.name)
         return tuple(

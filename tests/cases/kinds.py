@@ -133,9 +133,24 @@ def centred_hierarchy_with_weak_data():
     return Case(model, *_summarise(log_w, mu=mu, log_tau=log_tau))
 
 
+def inverse_gamma_that_overflows():
+    """Half of this prior's draws are too large for a float, and make its generator raise."""
+    y, vague = np.random.default_rng(21).normal(0, 2, 12), 0.001
+    with pm.Model() as model:
+        variance = pm.InverseGamma("variance", vague, vague)
+        pm.Normal("y", 0, pt.sqrt(variance), observed=y)
+        pm.Deterministic("precision", 1 / variance)
+    posterior = stats.gamma(vague + len(y) / 2, scale=1 / (vague + y @ y / 2))
+    log_z = stats.norm.logpdf(y).sum() + stats.gamma.logpdf(1, vague, scale=1 / vague)
+    return Case(
+        model, log_z - posterior.logpdf(1), {"precision": (posterior.mean(), posterior.std())}
+    )
+
+
 KINDS = {
     f.__name__: f
     for f in (
+        inverse_gamma_that_overflows,
         ordered_unequal_priors_with_a_child,
         transform_that_truncates,
         zero_sum,

@@ -115,7 +115,7 @@ def test_the_prior_is_proposed_only_if_its_draws_follow_it(build):
 
 def test_draws_at_the_end_of_the_floating_point_numbers_are_a_symptom():
     with pm.Model() as model:
-        pm.Normal("x", 0, pm.math.sqrt(pm.InverseGamma("variance", 0.001, 0.001) + 1))
+        pm.Normal("x", 0, 2 + pm.math.sin(pm.InverseGamma("variance", 0.001, 0.001)))
     prior = target_of(model).prior
     assert prior.symptoms(np.array([[3.0, 0.0]])) == ()
     assert "'variance' reaches values that overflow" in prior.symptoms(np.array([[700.0, 0.0]]))[0]

@@ -38,7 +38,8 @@ def test_loo_and_compare(idata):
     assert list(az.compare({"tight": tight, "wide": idata}).index) == ["wide", "tight"]
 
 
-def test_posterior_predictive(idata, case):
+def test_posterior_predictive(idata):
+    case = models.line()  # one of its own, since PyMC 5 adds to the model's `observed_RVs`
     predicted = pm.sample_posterior_predictive(
         idata, model=case.model, random_seed=0, progressbar=False
     )

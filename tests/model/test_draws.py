@@ -1,0 +1,31 @@
+"""The prior is a part of every proposal, so draws that stray from its density bias the result."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.prior import Forward
+
+DRAWS, LEVEL = 5000, 1e-6
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "law"),
+    [
+        ("Cauchy", {"alpha": 1, "beta": 2}, stats.cauchy(1, 2)),
+        ("HalfCauchy", {"beta": 2}, stats.halfcauchy(0, 2)),
+        ("HalfNormal", {"sigma": 2}, stats.halfnorm(0, 2)),
+        ("StudentT", {"nu": 3, "mu": 1, "sigma": 2}, stats.t(3, 1, 2)),
+        ("InverseGamma", {"alpha": 2, "beta": 3}, stats.invgamma(2, 0, 3)),
+        ("Pareto", {"alpha": 3, "m": 2}, stats.pareto(3, 0, 2)),
+        ("Gumbel", {"mu": 1, "beta": 2}, stats.gumbel_r(1, 2)),
+        ("VonMises", {"mu": 0, "kappa": 2}, stats.vonmises(2)),
+    ],
+)
+def test_generators_that_pytensor_rewrites_for_numba(name, parameters, law, rng):
+    with pm.Model() as model:
+        getattr(pm, name)("x", **parameters)
+    draws = Forward(Graphs(model, True, {"mode": "NUMBA"}), ["x"])(np.zeros((DRAWS, 1)), rng)
+    assert stats.kstest(draws[:, 0], law.cdf).pvalue > LEVEL
