@@ -24,7 +24,7 @@ if __name__ == "__main__":
             "executor": client,
             "checkpoint": Path(folder, "run.npz"),
         }
-        stopped = pm_aims.sample_aims(max_evaluations=2000, **call)  # warns: β < 1
+        stopped = pm_aims.sample_aims(max_evaluations=4500, **call)  # warns: β < 1
         print(pm_aims.level_summary(stopped))
         idata = pm_aims.sample_aims(**call)  # goes on where that stopped
 

@@ -104,5 +104,7 @@ if __name__ == "__main__":
     right.loglog(scales, [e[:2].sum() for e in errors], "o-", label="mean")
     right.loglog(scales, [e[2:].sum() for e in errors], "o-", label="covariance")
     right.set(xlabel="c", ylabel="mean squared error")
+    right.set_xticks(scales[::2], map(str, scales[::2]))
+    right.set_xticks([], minor=True)
     right.legend()
     figure.savefig(settings.figures / "paper_4_1_error.png", dpi=90)

@@ -37,13 +37,13 @@ if __name__ == "__main__":
     small = options.parse(__doc__).small
     with building():
         frugal = pm_aims.Adaptive(effort=0.2, starts=0)
-        cheap = pm_aims.sample_aims(400, frugal, chains=1, max_evaluations=5000, random_seed=1)
+        cheap = pm_aims.sample_aims(1000, frugal, chains=1, max_evaluations=5000, random_seed=1)
         full = pm_aims.sample_aims(chains=1 if small else 4, random_seed=1)
 
     for name, idata in {"On a budget": cheap, "At the defaults": full}.items():
         spent = idata.sample_stats["n_evaluations"].sum().item()
         print(
-            "\n{}: {:,.0f} evaluations, log Z {:.2f} ± {:.2f}".format(
+            "\n{}: {:,.0f} evaluations, log Z {:.3f} ± {:.3f}".format(
                 name, spent, *pm_aims.log_evidence(idata)
             )
         )

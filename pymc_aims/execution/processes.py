@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 import traceback
@@ -9,7 +10,7 @@ from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-import cloudpickle
+from pymc_aims import pickling
 
 Report = Callable[[Any], None]
 Job = Callable[[Report], None]
@@ -34,7 +35,7 @@ def follow_parent() -> None:
 
 def _portable(error: BaseException) -> BaseException:
     try:
-        return cloudpickle.loads(cloudpickle.dumps(error))
+        return pickle.loads(pickling.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
@@ -42,11 +43,11 @@ def _portable(error: BaseException) -> BaseException:
 def _child(job: Job | bytes, connection: Connection) -> None:
     follow_parent()
     try:
-        job = cloudpickle.loads(job) if isinstance(job, bytes) else job
+        job = pickle.loads(job) if isinstance(job, bytes) else job
         job(lambda message: connection.send(("report", message)))
         connection.send(("done", None))
     except BaseException as error:
-        connection.send(("error", cloudpickle.dumps((_portable(error), traceback.format_exc()))))
+        connection.send(("error", pickling.dumps((_portable(error), traceback.format_exc()))))
 
 
 def run_in_processes(jobs: Sequence[Job], context: Any, report: Report) -> None:
@@ -55,7 +56,7 @@ def run_in_processes(jobs: Sequence[Job], context: Any, report: Report) -> None:
     try:
         for job in jobs:
             receiver, sender = context.Pipe(duplex=False)
-            packed = job if context.get_start_method() == "fork" else cloudpickle.dumps(job)
+            packed = job if context.get_start_method() == "fork" else pickling.dumps(job)
             child = context.Process(target=_child, args=(packed, sender))
             child.start()
             children[receiver] = child
@@ -71,7 +72,7 @@ def run_in_processes(jobs: Sequence[Job], context: Any, report: Report) -> None:
                 elif kind == "done":
                     running.remove(receiver)
                 else:
-                    error, trace = cloudpickle.loads(message)
+                    error, trace = pickle.loads(message)
                     raise error from RemoteTraceback(f"\n{trace}")
     finally:
         for receiver, child in children.items():

@@ -7,6 +7,7 @@ the cut into chunks can change a draw.
 import contextlib
 import math
 import os
+import pickle
 import sys
 import tempfile
 import threading
@@ -18,10 +19,10 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-import cloudpickle
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from pymc_aims import pickling
 from pymc_aims.arrays import Array
 
 LONGEST_CHUNK = 0.5  # seconds; bounds the wait for a chunk that turns out slow
@@ -53,7 +54,7 @@ def evaluate(task: Task) -> Outcome | None:
         if source is None:
             return None
         with _loading:
-            _loaded.likelihood, _loaded.key = cloudpickle.loads(source), task.key
+            _loaded.likelihood, _loaded.key = pickle.loads(source), task.key
             _loaded.pools = ThreadpoolController()
     with _loaded.pools.limit(limits=1):
         if task.method == "gradients":
@@ -155,7 +156,7 @@ class Dispatcher:
     def __init__(self, likelihood: Any, executor: Any) -> None:
         self.key, self.seconds = uuid.uuid4().hex, SHORTEST_CHUNK
         try:
-            payload = cloudpickle.dumps(likelihood)
+            payload = pickling.dumps(likelihood)
         except Exception as error:
             raise TypeError(
                 f"The model cannot be sent to workers: {error}. Keep open files, locks and "

@@ -7,12 +7,12 @@ cached on disk beside PyTensor's own functions. Otherwise the loop runs in Pytho
 
 import hashlib
 import logging
+import pickle
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import cloudpickle
 import numba
 import numpy as np
 import pytensor
@@ -25,7 +25,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.link.numba import NumbaLinker
 from pytensor.tensor import TensorVariable
 
-from pymc_aims import compat
+from pymc_aims import compat, pickling
 from pymc_aims.arrays import Array
 
 logger = logging.getLogger("pymc")
@@ -145,11 +145,11 @@ class Batched:
         return len(self._function.input_storage) > 1
 
     def __getstate__(self) -> tuple[bytes, bool]:
-        return cloudpickle.dumps(self._function), self.compiled  # loading it compiles it
+        return pickling.dumps(self._function), self.compiled  # loading it compiles it
 
     def __setstate__(self, state: tuple[bytes, bool]) -> None:
         with _compiling():
-            self._function, self._loop = cloudpickle.loads(state[0]), None
+            self._function, self._loop = pickle.loads(state[0]), None
             if state[1]:
                 self._loop = _compile_loop(self._function)
             else:

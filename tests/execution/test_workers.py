@@ -1,15 +1,19 @@
 import multiprocessing
 import os
+import pickle
 import signal
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from types import SimpleNamespace
 
-import cloudpickle
 import loky
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
+from pytensor.compile.ops import wrap_py
 
 import pymc_aims as pm_aims
 from pymc_aims.execution import workers
@@ -49,11 +53,9 @@ def test_the_model_reaches_each_worker_once(tmp_path, monkeypatch):
     def loads(payload):
         with (tmp_path / "loads").open("a") as file:
             print(os.getpid(), file=file)
-        return cloudpickle.loads(payload)
+        return pickle.loads(payload)
 
-    monkeypatch.setattr(
-        workers, "cloudpickle", SimpleNamespace(dumps=cloudpickle.dumps, loads=loads)
-    )
+    monkeypatch.setattr(workers, "pickle", SimpleNamespace(loads=loads))
     with ProcessPoolExecutor(3, FORK) as executor:
         light(models.black_box().model, executor=executor)
     loads = (tmp_path / "loads").read_text().split()
@@ -95,6 +97,21 @@ def test_a_dask_worker_killed_in_mid_batch_changes_nothing(client, tmp_path):
     survived = light(models.black_box(models.Counter(300, die_once)).model, executor=client)
     assert (tmp_path / "killed").exists()
     assert_identical(survived, light(models.black_box().model))
+
+
+@pytest.mark.xdist_group("dask")
+@pytest.mark.parametrize("home", ["a function", "a notebook"])
+def test_a_wrapped_function_reaches_workers_that_cannot_import_it(client, home, monkeypatch):
+    @wrap_py(itypes=[pt.dvector], otypes=[pt.dvector])
+    def simulate(beta):
+        return beta**3 + beta
+
+    if home == "a notebook":
+        simulate._FromFunctionOp__fn.__module__ = "__main__"
+        monkeypatch.setattr(sys.modules["__main__"], "simulate", simulate, raising=False)
+    with pm.Model() as model:
+        pm.Normal("y", simulate(pm.Normal("beta", shape=2)), 0.5, observed=[1.0, -1.0])
+    assert_identical(light(model), light(model, executor=client))
 
 
 @given(st.integers(1, 5000), st.integers(1, 200), st.floats(1e-7, 100))
