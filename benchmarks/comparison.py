@@ -2,6 +2,8 @@
 
 import importlib.util
 import time
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 
 import numpy as np
 
@@ -10,8 +12,12 @@ from benchmarks.peers import SAMPLERS
 from benchmarks.problems import PROBLEMS
 
 REPEATS = 10
-LIMIT = 60.0  # seconds for all the repeats of one sampler on one problem
+LANES = 2  # processes at a time, each on one core
+LIMIT = 120.0  # seconds for all the repeats of one sampler on one problem
 OPTIONAL = ("nautilus", "dynesty")
+COLUMNS = (
+    "runs", "evaluations", "call, s", "sampling, s", "peak MB", "log Z rmse", "reported", "true ESS"
+)  # fmt: skip
 
 
 def repeated(sampler: str, problem: str, repeats: int):
@@ -41,6 +47,7 @@ def summarise(case, results) -> dict[str, float]:
         "sampling, s": np.median([run.sampling_seconds for run in runs]),
         "peak MB": max(memory),
         "log Z rmse": np.sqrt(np.mean([(run.log_z - case.log_z) ** 2 for run in runs])),
+        "reported": np.mean([run.log_z_se for run in runs]),
         "true ESS": 1 / max(errors),
     }
 
@@ -68,22 +75,24 @@ def _plot(table, problems, samplers) -> None:
 def main(quick: bool) -> None:
     problems = ["two_modes_2"] if quick else list(PROBLEMS)
     samplers = [s for s in SAMPLERS if s not in OPTIONAL or importlib.util.find_spec(s)]
+    repeats, limit = (2, 10) if quick else (REPEATS, LIMIT)
     table = {}
 
+    def measure(problem: str, sampler: str) -> list:
+        return in_process(repeated, sampler, problem, repeats, limit=limit)[1:]
+
     def rows():
-        for problem in problems:
-            case = PROBLEMS[problem]()
-            for sampler in samplers:
-                limit = 10 if quick else LIMIT
-                results = in_process(
-                    repeated, sampler, problem, 2 if quick else REPEATS, limit=limit
-                )[1:]
-                row = table[problem, sampler] = summarise(case, results) if results else None
-                cells = map(rounded, row.values()) if row else ["0", *"------"]
+        pairs = list(product(problems, samplers))
+        with ThreadPoolExecutor(LANES) as lanes:
+            futures = [lanes.submit(measure, *pair) for pair in pairs]
+            for (problem, sampler), future in zip(pairs, futures, strict=True):
+                results = future.result()
+                row = summarise(PROBLEMS[problem](), results) if results else None
+                table[problem, sampler] = row
+                cells = [rounded(row[c] if row else np.nan) for c in COLUMNS]
                 yield f"`{problem}`" * (sampler == samplers[0]), sampler, *cells
 
-    columns = ("runs", "evaluations", "call, s", "sampling, s", "peak MB", "log Z rmse", "true ESS")
-    print_table(("problem", "sampler", *columns), rows())
+    print_table(("problem", "sampler", *COLUMNS), rows())
 
     def ratios(peer: str, cost: str) -> str:
         pairs = [(table[p, samplers[0]], table[p, peer]) for p in problems if table[p, peer]]

@@ -1,6 +1,7 @@
 """Measure in fresh processes, and print tables."""
 
 import logging
+import math
 import multiprocessing
 import resource
 import sys
@@ -19,9 +20,9 @@ def quiet() -> None:
 
 
 def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+    if sys.platform == "linux":  # where `getrusage` counts the parent's peak too
+        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def _stream(function, arguments, sender) -> None:
@@ -62,4 +63,4 @@ def print_table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None
 
 def rounded(value: float, digits: int = 2) -> str:
     """To so many significant digits, without an exponent."""
-    return f"{float(f'{value:.{digits}g}'):,.10g}"
+    return "-" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):,.10g}"

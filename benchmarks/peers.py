@@ -25,6 +25,7 @@ class Run:
     log_z: float
     evaluations: float
     sampling_seconds: float  # without compiling
+    log_z_se: float = np.nan  # as the sampler reports it
 
 
 def _means(posterior, names) -> dict[str, np.ndarray]:
@@ -35,12 +36,13 @@ def aims(case, seed: int) -> Run:
     idata = pm_aims.sample_aims(
         model=case.model, chains=1, cores=1, random_seed=seed, progressbar=False
     )
-    stats = idata["sample_stats"]
+    stats, (log_z, se) = idata["sample_stats"], pm_aims.log_evidence(idata)
     return Run(
         _means(idata["posterior"], case.moments),
-        pm_aims.log_evidence(idata).estimate,
+        log_z,
         stats["n_evaluations"].sum().item(),
         stats.attrs["sampling_time"],
+        se,
     )
 
 
@@ -87,11 +89,11 @@ class Cube:
         self.evaluations += len(x)
         return np.nan_to_num(self.function(x)[:, 0], nan=-np.inf, neginf=-np.inf)
 
-    def result(self, x, log_weights, log_z, start) -> Run:
+    def result(self, x, log_weights, log_z, start, se=np.nan) -> Run:
         seconds, weights = time.perf_counter() - start, np.exp(log_weights - log_weights.max())
         values = self.namer(x, np.random.default_rng(0))
         means = {name: np.average(values[name], 0, weights) for name in self.names}
-        return Run(means, log_z, self.evaluations, seconds)
+        return Run(means, log_z, self.evaluations, seconds, se)
 
 
 def nautilus(case, seed: int) -> Run:
@@ -116,7 +118,7 @@ def dynesty(case, seed: int) -> Run:
     )
     sampler.run_nested(print_progress=False)
     results = sampler.results
-    return cube.result(results.samples, results.logwt, results.logz[-1], start)
+    return cube.result(results.samples, results.logwt, results.logz[-1], start, results.logzerr[-1])
 
 
 SAMPLERS = {

@@ -5,12 +5,14 @@ from typing import Any
 import pymc as pm
 import pytensor
 import xarray as xr
+from packaging.version import Version
 from pytensor.tensor.random.basic import CauchyRV
 
 PYMC_6 = int(pm.__version__.partition(".")[0]) >= 6
 
-# Generators that the Numba backend gets wrong: before PyTensor 3, Cauchy's divides by its scale.
-FAULTY_IN_NUMBA = () if int(pytensor.__version__.partition(".")[0]) >= 3 else (CauchyRV,)
+# Generators that the Numba backend gets wrong. Cauchy's divides by its scale in PyTensor 2.38 and
+# 3.0, and is right in 3.4.
+FAULTY_IN_NUMBA = () if Version(pytensor.__version__) >= Version("3.4.1") else (CauchyRV,)
 
 Result = Any  # an arviz.InferenceData under PyMC 5, and an xarray.DataTree under PyMC 6
 

@@ -70,7 +70,7 @@ def sample_aims(
         `Adaptive()` by default.
     start : dict or list of dict, optional
         A population to take the place of the prior draws: for each value variable (such as
-        "sigma_log__"), an array whose first axis runs over points. A list has one for each chain.
+        `sigma_log__`), an array whose first axis runs over points. A list has one for each chain.
     model : pm.Model, optional
         By default, that of the enclosing `with` block.
     random_seed : int, list of int or numpy Generator, optional

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
@@ -45,7 +44,8 @@ def _joined(variables: Sequence[Variable]) -> Variable:
 
 def _detached(variable: SharedVariable) -> Variable:
     if isinstance(variable.type, RandomType):
-        return pytensor.shared(np.random.default_rng(0))
+        # Of the same class, or a cast would hide it from PyMC, and it would never advance.
+        return type(variable)(type=variable.type, value=np.random.default_rng(0), strict=False)
     return variable.type.make_constant(variable.get_value())
 
 

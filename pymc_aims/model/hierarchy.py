@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_aims.arrays import Array
+from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs, transform_names
 from pymc_aims.model.prior import LogDensity
 
@@ -20,10 +21,16 @@ LOCATION_SCALE = {
 
 
 def _location_and_scale(graphs: Graphs, rv: Variable) -> list[Variable]:
-    op, links = rv.owner.op, tuple(transform_names(graphs.transforms[rv]))
-    if isinstance(op, RandomVariable) and op.name in LOCATION_SCALE.get(links, ()):
-        return list(op.dist_params(rv.owner)[-2:])
-    return []
+    op, links = support.core_op(rv), tuple(transform_names(graphs.transforms[rv]))
+    if not (isinstance(op, RandomVariable) and op.name in LOCATION_SCALE.get(links, ())):
+        return []
+    pair = rv.owner.inputs[-2:]
+    if op is rv.owner.op:
+        return pair
+    return [  # `pymc.dims` lines parameters up by name
+        v.values.dimshuffle([v.dims.index(dim) if dim in v.dims else "x" for dim in rv.dims])
+        for v in pair
+    ]
 
 
 class ModelHierarchy:

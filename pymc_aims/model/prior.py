@@ -3,7 +3,8 @@
 PyMC's forward draws and its log density agree for most priors. They do not where a transform cuts
 the support (ordered variables), or where a density lacks its constant (LKJ, CustomDist). There
 the density is the authority, as it is for NUTS: those variables and their parents are sampled
-from it and its mass is measured, and the other variables are drawn forwards from them.
+from it and its mass is measured, and the other variables are drawn forwards from them. If
+those draws then fail a test against the density, every variable is sampled from it.
 """
 
 from collections.abc import Callable, Collection
@@ -16,6 +17,7 @@ from pymc_aims.arrays import Array, robust_spread
 from pymc_aims.model import support
 from pymc_aims.model.batched import RowError
 from pymc_aims.model.graphs import Graphs, transform_names
+from pymc_aims.model.invariance import strays
 
 PILOT = 1000  # draws that show whether the prior's draws can be trusted
 PUSH, PRESSED = 1.3, 0.01  # draws are pushed out by the first; the second is the share that may die
@@ -185,20 +187,30 @@ class Prior:
             self.centre, self.width = np.nanmedian(values, axis=0), robust_spread(values)
         dead = self.density(pilot[:, columns]) == -np.inf
         if block := _unvouched(graphs, names, pilot, dead):
-            mask, rest = graphs.layout.mask(block), set(names) - block
-            density = LogDensity(graphs, block, context) if rest else self.density
-            try:
-                normalised = normalise(density, pilot[:, mask], graphs.layout.lattice[mask])
-            except ValueError as error:
-                raise UndrawableError(
-                    f"AIMS starts from prior draws, but could not sample the prior density of "
-                    f"{', '.join(map(repr, sorted(block)))}. Check that it is proper and finite."
-                ) from error
-            self.block, self.forward = (mask, normalised), Forward(graphs, rest) if rest else None
-            self.log_mass, self.log_mass_se = normalised.log_mass, normalised.log_mass_se
-            pilot[:, columns] = self.draw(PILOT, rng)
-        self.overflowing = (~np.isfinite(pilot[:, columns])).any(0)
-        self.exact = bool((~np.isfinite(pilot).all(1)).mean() <= RARE) and not self.imputed.any()
+            self._draw_by_density(graphs, block, set(names) - block, pilot, normalise)
+        x = self.draw(PILOT, rng)
+        self.overflowing = (~np.isfinite(x)).any(0)
+        self.exact = bool((~np.isfinite(x).all(1)).mean() <= RARE) and not self.imputed.any()
+        forwards = [graphs.layout.mask([name])[columns] for name in sorted(set(names) - block)]
+        forwards = [mask for mask in forwards if mask.any()]
+        if self.exact and forwards and strays(x, self.density, forwards, rng):
+            self._draw_by_density(graphs, set(names), set(), self.density.embedded(x), normalise)
+
+    def _draw_by_density(
+        self, graphs: Graphs, block: set[str], rest: set[str], pilot: Array, normalise: Normaliser
+    ) -> None:
+        """Sample `block` from its density and measure its mass. The `rest` is drawn forwards."""
+        mask = graphs.layout.mask(block)
+        density = LogDensity(graphs, block, self.density.context) if rest else self.density
+        try:
+            normalised = normalise(density, pilot[:, mask], graphs.layout.lattice[mask])
+        except ValueError as error:
+            raise UndrawableError(
+                f"AIMS starts from prior draws, but could not sample the prior density of "
+                f"{', '.join(map(repr, sorted(block)))}. Check that it is proper and finite."
+            ) from error
+        self.block, self.forward = (mask, normalised), Forward(graphs, rest) if rest else None
+        self.log_mass, self.log_mass_se = normalised.log_mass, normalised.log_mass_se
 
     def symptoms(self, x: Array) -> tuple[str, ...]:
         """Whether posterior draws `x` press against the end of the floating-point numbers."""

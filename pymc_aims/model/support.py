@@ -6,7 +6,7 @@ import pymc as pm
 from pymc.data import MinibatchOp
 from pymc.distributions.transforms import _default_transform
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
-from pytensor.graph import Variable
+from pytensor.graph import Op, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -15,12 +15,27 @@ from pymc_aims.model.layout import Layout
 MAX_DIM = 500  # a level holds some 100 points a dimension, and matrices of dim² entries
 
 IMPROPER = {"FlatRV": "Flat", "HalfFlatRV": "HalfFlat", "ICARRV": "ICAR"}
+POINT_MASSES = {"CensoredRV", "DimCensoredRV", "DiracDeltaRV", "_HurdleRV"}
 # Their densities are not normalised in every PyMC, or need not be those of their draws.
 UNVOUCHED = ("LKJ", "Wishart", "CustomDist", "CARRV")
 
 
+def core_op(rv: Variable) -> Op:
+    """The variable's distribution, from inside the wrapper that `pymc.dims` puts around it."""
+    return getattr(rv.owner.op, "core_op", rv.owner.op)
+
+
 def _kinds(rv: Variable) -> list[str]:
-    return [kind.__name__ for kind in type(rv.owner.op).__mro__]
+    return [kind.__name__ for kind in type(core_op(rv)).__mro__]
+
+
+def _has_point_masses(model: pm.Model, rv: Variable) -> bool:
+    """Whether a continuous variable, or a component of its mixture, has some."""
+    inputs = rv.owner.inputs if "MixtureRV" in _kinds(rv) else []
+    components = [v for v in inputs if v.owner and v not in model.basic_RVs]
+    return bool(POINT_MASSES.intersection(_kinds(rv))) or any(
+        _has_point_masses(model, component) for component in components
+    )
 
 
 def check_sampleable(model: pm.Model) -> None:
@@ -34,10 +49,10 @@ def check_sampleable(model: pm.Model) -> None:
                 "Give it all of the data, without pm.Minibatch or total_size."
             )
     for rv in model.free_RVs:
-        if "CensoredRV" in _kinds(rv) and rv.dtype.startswith("float"):
+        if rv.dtype.startswith("float") and _has_point_masses(model, rv):
             raise ValueError(
-                f"{rv.name!r} has a Censored prior, whose point masses have no density. "
-                "Give the uncensored variable a name, and clip it in a Deterministic."
+                f"The prior of {rv.name!r} has point masses, which have no density. Build it in a "
+                "Deterministic: clip an uncensored variable, or multiply one by a Bernoulli."
             )
 
 
@@ -66,7 +81,7 @@ def unvouched(model: pm.Model, rv: Variable) -> bool:
         default = _default_transform(rv.owner.op, rv)
         if type(transform) is not type(default):
             return True
-    own = type(rv.owner.op).__module__.partition(".")[0] in ("pymc", "pytensor", "abc")
+    own = type(core_op(rv)).__module__.partition(".")[0] in ("pymc", "pytensor", "abc")
     return not own or any(mark in kind for kind in _kinds(rv) for mark in UNVOUCHED)
 
 

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pymc as pm
+import pymc.dims as pmd
 import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 from scipy import stats
@@ -125,7 +126,11 @@ def centred_hierarchy_with_weak_data():
         mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 2)
         pm.Normal("y", pm.Normal("effect", mu, tau, shape=15), 1, observed=y)
         pm.Deterministic("log_tau", pt.log(tau))
-    log_w, mu, log_tau = _grid((-3, 5), (-16, 3), n=250)
+    return _one_way(model, y)
+
+
+def _one_way(model, y):
+    log_w, mu, log_tau = _grid((-8, 10), (-16, 5), n=400)
     log_w += (
         stats.norm.logpdf(mu, 0, 5) + stats.halfcauchy.logpdf(np.exp(log_tau), scale=2) + log_tau
     )
@@ -147,10 +152,22 @@ def inverse_gamma_that_overflows():
     )
 
 
+def named_dimensions():
+    """`pymc.dims` has variables, transforms and generators of its own classes."""
+    y = np.random.default_rng(22).normal(1, 1.3, 6)
+    with pm.Model(coords={"group": range(6)}) as model:
+        mu, tau = pmd.Normal("mu", 0, 5), pmd.HalfCauchy("tau", 2)
+        effect = pmd.Normal("effect", mu, tau, dims="group")
+        pmd.Normal("y", effect, 1, observed=pmd.as_xtensor(y, dims=("group",)), dims="group")
+        pmd.Deterministic("log_tau", pmd.math.log(tau))
+    return _one_way(model, y)
+
+
 KINDS = {
     f.__name__: f
     for f in (
         inverse_gamma_that_overflows,
+        named_dimensions,
         ordered_unequal_priors_with_a_child,
         transform_that_truncates,
         zero_sum,

@@ -6,7 +6,10 @@ import pytest
 from scipy import stats
 
 from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.invariance import strays
 from pymc_aims.model.prior import Forward
+from tests.cases import models
+from tests.exact import assert_solves, sample
 
 DRAWS, LEVEL = 5000, 1e-6
 
@@ -29,3 +32,20 @@ def test_generators_that_pytensor_rewrites_for_numba(name, parameters, law, rng)
         getattr(pm, name)("x", **parameters)
     draws = Forward(Graphs(model, True, {"mode": "NUMBA"}), ["x"])(np.zeros((DRAWS, 1)), rng)
     assert stats.kstest(draws[:, 0], law.cdf).pvalue > LEVEL
+
+
+@pytest.mark.parametrize(
+    ("shift", "scale", "wrong"),
+    [(0, 1, False), (0.5, 1, True), (0, 0.5, True), (0, 2, True), (0, 0, True)],
+)
+def test_draws_that_stray_from_their_density_are_noticed(shift, scale, wrong, rng):
+    x = rng.normal([shift, 0, 0], [scale, 1, 1], (1000, 3))
+    blocks = list(np.eye(3, dtype=bool))
+    assert strays(x, lambda x: stats.norm.logpdf(x).sum(1), blocks, rng) == wrong
+
+
+def test_a_faulty_generator_does_not_bias_the_result(monkeypatch):
+    draw = Forward.__call__
+    monkeypatch.setattr(Forward, "__call__", lambda *arguments: draw(*arguments) / 4)
+    case = models.line(prior_sd=0.3)
+    assert_solves(sample(case.model), case)

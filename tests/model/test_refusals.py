@@ -47,10 +47,20 @@ def test_minibatches():
         sample(model)
 
 
-def test_a_censored_prior():
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: pm.Censored("x", pm.Normal.dist(), lower=0, upper=None),
+        lambda: pm.DiracDelta("x", 2.5),
+        lambda: pm.HurdleGamma("x", psi=0.5, alpha=2, beta=1),
+        lambda: pm.Mixture("x", [0.5, 0.5], [pm.DiracDelta.dist(0.0), pm.Normal.dist()]),
+    ],
+    ids=["censored", "constant", "hurdle", "spike and slab"],
+)
+def test_a_continuous_prior_with_point_masses(prior):
     with pm.Model() as model:
-        pm.Censored("x", pm.Normal.dist(), lower=0, upper=None)
-    with pytest.raises(ValueError, match="'x' has a Censored prior"):
+        prior()
+    with pytest.raises(ValueError, match="'x' has point masses"):
         sample(model)
 
 
