@@ -138,6 +138,37 @@ def _one_way(model, y):
     return Case(model, *_summarise(log_w, mu=mu, log_tau=log_tau))
 
 
+def _centred(effects, covariance):
+    """A funnel whose effects are jointly normal, with `covariance` times τ² about a level."""
+    ones = np.ones_like(covariance)
+    y = np.random.default_rng(23).normal(1, 1.05, len(ones))
+    with pm.Model() as model:
+        tau = pm.HalfCauchy("tau", 2)
+        pm.Normal("y", effects(tau, len(y)), 1, observed=y)
+        pm.Deterministic("log_tau", pt.log(tau))
+    log_w, log_tau = _grid((-18, 4), n=900)
+    log_w += stats.halfcauchy.logpdf(np.exp(log_tau), scale=2) + log_tau
+    log_w += [
+        stats.multivariate_normal.logpdf(y, cov=25 * ones + tau**2 * covariance + np.eye(len(y)))
+        for tau in np.exp(log_tau)
+    ]
+    return Case(model, *_summarise(log_w, log_tau=log_tau))
+
+
+def centred_multivariate_normal():
+    def effects(tau, n):
+        return pm.MvNormal("effect", pm.Normal("mu", 0, 5) * np.ones(n), chol=tau * np.eye(n))
+
+    return _centred(effects, np.eye(12))
+
+
+def centred_random_walk():
+    def effects(tau, n):
+        return pm.GaussianRandomWalk("effect", 0, tau, init_dist=pm.Normal.dist(0, 5), steps=n - 1)
+
+    return _centred(effects, np.minimum.outer(np.arange(6.0), np.arange(6.0)))
+
+
 def inverse_gamma_that_overflows():
     """Half of this prior's draws are too large for a float, and make its generator raise."""
     y, vague = np.random.default_rng(21).normal(0, 2, 12), 0.001
@@ -168,6 +199,8 @@ KINDS = {
     for f in (
         inverse_gamma_that_overflows,
         named_dimensions,
+        centred_multivariate_normal,
+        centred_random_walk,
         ordered_unequal_priors_with_a_child,
         transform_that_truncates,
         zero_sum,
