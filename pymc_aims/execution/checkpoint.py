@@ -17,6 +17,7 @@ from pymc_aims.execution import storage
 from pymc_aims.execution.chains import Progress
 from pymc_aims.execution.journal import Runner
 
+ROUNDING = 1e-6  # of a density: versions of PyMC differ in which constants are single precision
 ELSEWHERE = "It is left as it is. Give `checkpoint` another path, or delete the file to start anew."
 
 
@@ -98,7 +99,7 @@ class Checkpoint:
         seeds = np.array([int(seed)]) if target.random else None
 
         def same(first: float, second: float) -> bool:
-            tolerance = max(100 * target.resolution, 1e-10)
+            tolerance = max(100 * target.resolution, ROUNDING)
             return bool(np.isclose(first, second, rtol=tolerance, atol=tolerance))
 
         if not same(
