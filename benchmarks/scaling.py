@@ -35,10 +35,12 @@ class Sleeper(Op):
 @contextmanager
 def _workers(kind: str, count: int):
     if kind == "Dask":
+        import dask
         from distributed import Client, LocalCluster
 
         options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
         with (
+            dask.config.set({"distributed.worker.profile.enabled": False}),
             LocalCluster(n_workers=count, memory_limit=None, **options) as cluster,
             Client(cluster) as client,
         ):
@@ -56,7 +58,7 @@ class Readied(Dispatcher):
     def __init__(self, likelihood, executor) -> None:
         super().__init__(likelihood, executor)
         count = 8 * self.pool.size()
-        for _ in range(100):  # until a batch runs as if no worker were still compiling
+        for _ in range(10):  # until a batch runs as if no worker were still compiling
             start = time.perf_counter()
             self("values", np.full((count, 4), 0.6321e-6), None)
             if time.perf_counter() - start < 2 * 8 * SLEEP:

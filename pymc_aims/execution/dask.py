@@ -35,6 +35,8 @@ class _Opaque:
 
 
 class DaskPool:
+    shortest_chunk = 0.07  # seconds; a task costs Dask some milliseconds
+
     def __init__(self, client: Client, key: str, payload: bytes) -> None:
         self.client, self.delivery = client, Delivery(key, payload)
         client.register_plugin(self.delivery)

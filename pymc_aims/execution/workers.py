@@ -68,6 +68,8 @@ def evaluate(task: Task) -> Outcome | None:
 class Pool(Protocol):
     """Workers that can get at one pickled likelihood."""
 
+    shortest_chunk: float
+
     def size(self) -> int: ...
 
     def run(self, tasks: Sequence[Task]) -> list[Outcome]: ...
@@ -77,6 +79,8 @@ class Pool(Protocol):
 
 class ExecutorPool:
     """Workers read the likelihood from a private file, or ask for it if they cannot see that."""
+
+    shortest_chunk = SHORTEST_CHUNK
 
     def __init__(self, executor: Executor, payload: bytes) -> None:
         self.executor, self.payload = executor, payload
@@ -138,12 +142,12 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def chunk_sizes(n: int, workers: int, seconds: float) -> Iterator[int]:
+def chunk_sizes(n: int, workers: int, seconds: float, shortest: float) -> Iterator[int]:
     """Guided self-scheduling: chunks shrink towards the end, so that all workers finish together.
 
-    `seconds` is the mean time of an evaluation.
+    `seconds` is the mean time of an evaluation, and `shortest` that of a chunk worth sending.
     """
-    most, least = LONGEST_CHUNK / seconds, min(SHORTEST_CHUNK / seconds, math.ceil(n / workers))
+    most, least = LONGEST_CHUNK / seconds, min(shortest / seconds, math.ceil(n / workers))
     while n > 0:
         size = min(max(int(max(min(n / (2 * workers), most), least)), 1), n)
         yield size
@@ -171,7 +175,8 @@ class Dispatcher:
             self.pool = ExecutorPool(executor, payload)
 
     def __call__(self, method: str, x: Array, seeds: Array | None) -> Array:
-        edges = np.cumsum([0, *chunk_sizes(len(x), self.pool.size(), self.seconds)])
+        sizes = chunk_sizes(len(x), self.pool.size(), self.seconds, self.pool.shortest_chunk)
+        edges = np.cumsum([0, *sizes])
         chunks = [slice(*ends) for ends in pairwise(edges)]
         tasks = [
             Task(self.key, None, method, x[c], None if seeds is None else seeds[c]) for c in chunks

@@ -116,7 +116,7 @@ def test_a_wrapped_function_reaches_workers_that_cannot_import_it(client, home, 
 
 @given(st.integers(1, 5000), st.integers(1, 200), st.floats(1e-7, 100))
 def test_chunks_cover_the_batch_and_leave_no_worker_idle(n, count, seconds):
-    sizes = list(workers.chunk_sizes(n, count, seconds))
+    sizes = list(workers.chunk_sizes(n, count, seconds, workers.SHORTEST_CHUNK))
     assert sum(sizes) == n
     assert sizes == sorted(sizes, reverse=True)
     assert sizes[0] <= -(-n // count)
