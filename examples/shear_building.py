@@ -1,7 +1,6 @@
 """What 5,000 evaluations buy: a shear building's stiffnesses from its natural frequencies.
 
-The solver is a black box with no gradient. Frequencies alone do not tell which storey is the
-soft one, so the posterior may have several modes.
+The solver is a black box with no gradient.
 """
 
 import arviz as az
