@@ -42,6 +42,11 @@ class Line(NamedTuple):
         signs = np.sign(rises) * (np.abs(rises) > RIPPLE)
         return np.r_[0, (signs[:-1] * signs[1:] < 0) * signs[:-1], 0]
 
+    def hides_peaks(self) -> bool:
+        """Whether it is jagged anywhere, if what lies under the floor is counted."""
+        lowest = self.points.log_like[self.points.log_like > -np.inf].min(initial=self.floor)
+        return len(self.points) > WINDOW and len(self._replace(floor=lowest).unresolved()) > 0
+
     def unresolved(self) -> Array:
         """The gaps that need a point, less the least probable of them."""
         rises, window = np.diff(np.maximum(self.points.log_like, self.floor)), np.ones(WINDOW)

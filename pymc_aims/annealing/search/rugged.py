@@ -22,6 +22,7 @@ from pymc_aims.annealing.target import Meter, Target
 from pymc_aims.base.arrays import Array, robust_spread
 
 RUGGED = 16  # peaks on a line, from which climbs from prior draws cannot be trusted to find all
+BASES = 3  # best prior draws to try: a huge amplitude, at one in twenty, sinks a line's peaks
 MANY_COLUMNS = 32  # from here the arrays that are likely to be linear are not scanned
 LINE_SHARE = 0.15  # of the evaluations, which one line may take: several must fit
 # What stands out on a line is sifted in three rounds, each dearer and with fewer entrants.
@@ -163,15 +164,18 @@ class _Trials:
 def rugged_lines(
     prior: Points, limit: float, meter: Meter, rng: Generator
 ) -> tuple[list[Line], bool]:
-    """Those through the best prior draw that have many peaks, and whether all were resolved."""
-    base, floor = prior.x[prior.log_like.argmax()], lines.first_floor(prior)
+    """Those through a good prior draw that have many peaks, and whether all were resolved."""
+    bases, floor = prior.x[np.argsort(-prior.log_like)[:BASES]], lines.first_floor(prior)
     found, resolved = list[Line](), True
     for column in _columns(meter.target):
-        values = lines.first_values(base, column, prior, meter, rng)
-        line = lines.scan(base, column, values, floor, meter, rng)
-        line, done = lines.refined(line, limit, meter, rng)
-        if (line.turns() > 0).sum() >= RUGGED:
-            found, resolved = [*found, line], resolved and done
+        for base in bases:
+            values = lines.first_values(base, column, prior, meter, rng)
+            line = lines.scan(base, column, values, floor, meter, rng)
+            line, done = lines.refined(line, limit, meter, rng)
+            if rugged := (line.turns() > 0).sum() >= RUGGED:
+                found, resolved = [*found, line], resolved and done
+            if rugged or not line.hides_peaks():
+                break
     return found, resolved
 
 
