@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 from benchmarks import hard
+from pymc_aims import Adaptive, AIMSWarning
 from pymc_aims.annealing import symptoms
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
 from pymc_aims.annealing.adaptive.moves import CrankNicolson, Hamiltonian
@@ -14,6 +15,7 @@ from pymc_aims.annealing.population import Population
 from pymc_aims.annealing.state import Chain
 from pymc_aims.annealing.target import FunctionTarget, Meter
 from tests import SEED
+from tests.cases import kinds
 from tests.cases.targets import Bumps, log_normal, normal_prior, run
 from tests.exact import SIGMAS, assert_mean, assert_moments, assert_solves, sample
 
@@ -63,6 +65,12 @@ def test_a_funnel_in_the_likelihood_keeps_its_neck():
     chain = run(normal_prior(6, 1.0, log_like))
     assert_right(chain, 0.0)
     assert_moments(chain.draws.x[None, :, 0], 0, 1)
+
+
+def test_a_neck_that_cannot_be_opened_is_reported():
+    model, kernel = kinds.noise_that_may_vanish().model, Adaptive(gradient=False, effort=0.1)
+    with pytest.warns(AIMSWarning, match="'noise' may be near zero"):
+        sample(model, 200, kernel, chains=1)
 
 
 @pytest.mark.parametrize("seed", range(SEED, SEED + 6))
