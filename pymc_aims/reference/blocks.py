@@ -23,6 +23,7 @@ JUDGED = 1000  # points on which the ties are
 MIN_BLOCKS = 3  # with several modes; fewer make no more than a joint mixture holds
 PER_BIN, VALLEY = 16, 3.5  # effective points of a bin, and standard errors that make it a valley
 WIDE_SHARE, WIDER = 0.02, 1.5  # of a density over all of a block's modes, for those with no point
+TOOTH_DF = 3.0  # heavy tails, since a slight peak is far wider at its foot than at its top
 HUMPED = 0.12  # gain in mean log density by splitting, beyond what a skew or a tail gives
 CHANCE = 4.5  # standard errors of a correlation, which none of many pairs reaches by chance
 BINS, TAILS = (6, 24), 0.04  # of a margin, less this share at each end, where gaps are wide anyway
@@ -120,6 +121,16 @@ def fit_margins_alone(sample: Sample, rng: Generator) -> Product:
     """It ignores every dependence, and so covers combinations that the points lack."""
     dim = sample.x.shape[1]
     return Product(tuple(_real_block(sample, np.array([j]), rng) for j in range(dim)), dim)
+
+
+def combed(margins: Product, columns: Array, peaks: Mixture) -> Product:
+    """The `margins`, but those of the `columns` have a tooth of equal mass at each of the peaks."""
+    widths = WIDER * np.linalg.norm(np.linalg.inv(peaks.whitenings), axis=2)
+    blocks, shares = list(margins.blocks), np.full(len(peaks), 1 / len(peaks))
+    for j in columns:
+        teeth = Mixture(shares, peaks.means[:, [j]], 1 / widths[:, j, None, None], TOOTH_DF)
+        blocks[j] = replace(blocks[j], mixtures=(teeth,))
+    return replace(margins, blocks=tuple(blocks))
 
 
 def _valleys(sample: Sample) -> Array:

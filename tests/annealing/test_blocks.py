@@ -7,7 +7,8 @@ from scipy import special, stats
 from pymc_aims.annealing.adaptive.moves import redraw, swap
 from pymc_aims.annealing.folding import Symmetry
 from pymc_aims.annealing.target import FunctionTarget, Meter
-from pymc_aims.reference.blocks import fit_product
+from pymc_aims.reference.blocks import combed, fit_margins_alone, fit_product
+from pymc_aims.reference.mixture import Mixture
 from pymc_aims.reference.sample import Sample
 from tests.cases.targets import Bumps, log_normal, normal_prior, run
 from tests.exact import SIGMAS, assert_mean
@@ -18,6 +19,18 @@ PAIR = Bumps(2, [0.3, 0.7], [-1.5, 1.5], [0.2, 0.3])
 def assert_right(chain, log_z):
     assert not chain.symptoms
     assert abs(chain.log_z - log_z) < SIGMAS * chain.draws.log_z_se
+
+
+def test_a_comb_gives_each_peak_an_equal_tooth_and_keeps_the_other_margins(rng):
+    sample = Sample(rng.normal(size=(1000, 2)), np.full(1000, 1e-3), 1000)
+    margins, centres = fit_margins_alone(sample, rng), np.array([[-2.0, 9.0], [5.0, 9.0]])
+    peaks = Mixture(np.array([0.999, 0.001]), centres, np.tile(1e3 * np.eye(2), (2, 1, 1)), 12.0)
+    comb = combed(margins, np.array([0]), peaks)
+    x = comb.draw(4000, rng)
+    assert_mean(np.abs(x[None, :, 0] - 5) < 0.5, 0.5)
+    assert_mean(x[None, :, 1], sample.x[:, 1].mean())
+    narrow = stats.norm.logpdf(x, [5, 0], [1e-3, 0.8]).sum(1)
+    assert_mean(np.exp(narrow - comb.log_density(x))[None], 1)
 
 
 @pytest.mark.slow

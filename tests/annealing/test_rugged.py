@@ -73,6 +73,18 @@ def test_a_low_effort_leaves_the_levels_whole_and_slight_peaks_their_mass():
     assert_mean(elsewhere, share, np.sqrt(share * (1 - share)))
 
 
+def test_a_line_whose_peaks_are_sunk_is_tried_again_through_another_draw(rng):
+    def log_like(x):
+        return -(1 + x[:, 1] ** 2) * (2 + np.sin(300 * x[:, 0])) * (x[:, 0] < 0)
+
+    target = FunctionTarget(
+        2, lambda n, rng: rng.normal(size=(n, 2)), lambda x: log_normal(x, 0, 1).sum(1), log_like
+    )
+    meter, x = Meter(target), target.draw_prior(200, rng)
+    prior = meter.evaluate(np.vstack([[1.0, 30.0], x[x[:, 0] < 0]]), rng)
+    assert [line.column for line in rugged_lines(prior, 1e5, meter, rng)[0]] == [0]
+
+
 def test_a_scan_that_cannot_be_afforded_is_reported():
     target, *_ = period_search(TIMES, 2.3, 1, 300)
     chain = run(target, AdaptiveKernel(effort=0.005), draws=200)

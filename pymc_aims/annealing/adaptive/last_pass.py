@@ -109,7 +109,8 @@ def last_pass(sampler: LevelSampler, anchors: Population, draws: int, trial: boo
         size = count / 2 if useful else len(kept) * count / time
         evidence = bridge(ratios, strands.candidate_ratios, size)
         tail = tail_of(strands.candidate_ratios.ravel(), thinning * each)
-        mixed = time < NEARLY if local else time < INDEPENDENT and not tail.sticky
+        sticky = tail.sticky or sampler.crowded  # a short pass often sees none of the slight peaks
+        mixed = time < NEARLY if local else time < INDEPENDENT and not sticky
         if local and mixed and evidence.se > wanted:
             strands.more_candidates((meter.evaluations - began) // (2 * count) + 1, meter, rng)
             evidence, wanted = bridge(ratios, strands.candidate_ratios, size), LENIENCE * wanted

@@ -24,7 +24,7 @@ from pymc_aims.annealing.folding import Domain, choose_domain
 from pymc_aims.annealing.population import Population
 from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.target import Meter
-from pymc_aims.reference.blocks import Product, fit_margins_alone
+from pymc_aims.reference.blocks import Product, combed, fit_margins_alone
 from pymc_aims.reference.density import Density
 
 BASE_SIZE = 500  # effective draws a level; a mode with 2% of the mass keeps ten of them
@@ -87,6 +87,11 @@ class LevelSampler:
             tuning=self.tuning,
         )
 
+    @property
+    def crowded(self) -> bool:
+        """Whether the surface is rugged and has slight peaks, which then come in hundreds."""
+        return self.adaptation.rugged and self.modes.any_slight
+
     @cached_property
     def funnels(self) -> Funnels:
         return Funnels(self.meter, self.beta, self.gradient, self._state.angles)
@@ -96,6 +101,7 @@ class LevelSampler:
         """The hotter level's density, unless that was as normal as the modes make out.
 
         If it had many components, some regions had too few points for one. Its margins cover those.
+        Slight peaks are too narrow even for them, and get a comb along the rugged coordinates.
         """
         if self.hotter is None:
             return ()
@@ -104,9 +110,14 @@ class LevelSampler:
         reference = fit_reference(funnels, population, self.modes, self.domain, self.rng)
         if reference.product or reference.fit is None:
             return (reference.product,) if reference.product else ()
-        if len(reference.fit.plain.mixture) < RAGGED or self.meter.target.dim > MARGINS_DIM:
+        ragged = len(reference.fit.plain.mixture) >= RAGGED or self.crowded
+        if not ragged or self.meter.target.dim > MARGINS_DIM:
             return (reference.fit.density,)
-        return reference.fit.density, fit_margins_alone(population.sample, self.rng)
+        margins = fit_margins_alone(population.sample, self.rng)
+        peaks = self.modes.folded(self.domain).at(1.0) if self.crowded else None
+        if peaks is None or self.search is None:
+            return reference.fit.density, margins
+        return reference.fit.density, margins, combed(margins, self.search.scans.columns, peaks)
 
     def fold(self, anchors: Population) -> Population:
         """Choose the domain that suits the anchors, and bring them into it."""

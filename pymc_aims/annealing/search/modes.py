@@ -87,6 +87,11 @@ class Modes:
     def weighty(self) -> Array:
         return self.log_masses > self.log_masses.max(initial=-np.inf) - WEIGHTY
 
+    @property
+    def any_slight(self) -> bool:
+        """Whether some that are proposed are not weighty."""
+        return bool(len(self.best(len(self), KEPT)) > self.weighty.sum())
+
     @cached_property
     def _whitenings(self) -> Array:
         return np.linalg.inv(self.axes)
