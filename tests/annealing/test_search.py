@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from pymc_aims.annealing.search.climbs import promising, search
+from pymc_aims.annealing.search.laplace import approximate
 from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.target import Meter
-from tests.cases.targets import Bumps, log_normal
+from tests.cases.targets import Bumps, log_normal, normal_prior
 
 pytestmark = pytest.mark.usefixtures("overflow_allowed")
 
@@ -42,3 +43,15 @@ def test_a_normal_is_approximated_exactly_at_every_temperature(dim, beta, rng):
 def test_a_peak_a_million_times_sharper_than_the_prior(rng):
     modes = modes_of(Bumps(3, [1.0], [1.0], [3e-6]), rng)
     np.testing.assert_allclose(modes.log_masses, [3 * log_normal(1.0, 0, 3.0)], atol=1e-3)
+
+
+def test_a_summit_on_a_curved_ridge_is_as_high_as_it_is_said_to_be(rng):
+    meter = Meter(normal_prior(2, 1.0, lambda x: log_normal(x[:, 1], x[:, 0] ** 2, 0.03)))
+    found = [
+        approximate(np.array([u, u * u]), np.array([[0.5, 0], [u, 0.03]]), meter, rng)
+        for u in np.linspace(0.05, 0.5, 10)
+    ]
+    for mode in (modes := list(filter(None, found))):
+        height = meter.evaluate(mode.x, rng).log_target(1.0)
+        assert abs(mode.log_prior + mode.log_like - height) < 0.25
+    assert modes

@@ -13,10 +13,9 @@ ROUNDS = 5  # of measuring along the axes that the last round found
 CELL = 1 / np.sqrt(2 * np.pi)  # the standard deviation of a normal as tall as a unit cell
 GROWTH = 4.0  # of a rough axis in one round
 BATCH = 5000  # bounds the memory of the dim²/2 differences
-CURVATURES, SHORT = (
-    (0.05, 20),
-    0.25,
-)  # along axes that are about right; a last step's squared length
+CURVATURES = (0.05, 20)  # along axes that are about right
+SHORT = 0.25  # the squared length of a last step
+STRAY = 0.1  # of log density: a last step that loses more has left a curved ridge, and is not taken
 
 
 def _expand(x: Array, axes: Array, meter: Meter, rng: Generator) -> tuple[Array, Array, Array]:
@@ -66,6 +65,8 @@ def approximate(x: Array, axes: Array, meter: Meter, rng: Generator) -> Modes | 
         x = x + axes @ step / max(1, np.abs(step).max() / 2)
     else:
         return None
+    if meter.evaluate((x + axes @ step)[None], rng).log_target(1.0)[0] < values.sum() - STRAY:
+        step = 0 * step
     prior_slopes, prior_bends = slopes[0] @ turn, turn.T @ bends[0] @ turn
     prior_gain = prior_slopes @ step - step @ prior_bends @ step / 2
     curvatures, directions = np.linalg.eigh(prior_bends)
