@@ -61,7 +61,7 @@ MECHANISMS = {
     ),
     "shears": Mechanism(BANANAS, {f"{WARPS}.fit_shear": giving(None)}),
     "bends": Mechanism(hard.storeys, {f"{WARPS}.fit_bend": giving(None)}),
-    "stretches": Mechanism(hard.decays, {f"{WARPS}.fit_stretch": giving(None)}),
+    "stretches": Mechanism(hard.opaque_funnel, {f"{WARPS}.fit_stretch": giving(None)}),
     "margins": Mechanism(LOG_GAMMA, {f"{WARPS}.fit_margins": giving(None)}),
     "funnels of the prior": Mechanism(
         kinds.centred_hierarchy_with_weak_data,
@@ -70,22 +70,20 @@ MECHANISMS = {
     "funnels of the likelihood": Mechanism(
         kinds.noise_that_may_vanish, {f"{ADAPTIVE}.funnels.Funnels._of_posterior": giving(None)}
     ),
-    "necks": Mechanism(
-        kinds.noise_that_may_vanish, {f"{ADAPTIVE}.funnels.neck_density": giving(None)}
-    ),
+    "necks": Mechanism(hard.two_noises, {f"{ADAPTIVE}.funnels.neck_density": giving(None)}),
     "centring": Mechanism(hard.pinned_effects, {f"{ADAPTIVE}.funnels.fit_centring": giving(None)}),
     "blocks": Mechanism(hard.rastrigin, {f"{ADAPTIVE}.blending.fit_product": giving(None)}),
-    "guard": Mechanism(problems.funnel, {f"{ADAPTIVE}.blending.GUARD_FLOOR": 0.0}),
+    "guard": Mechanism(hard.opaque_funnel, {f"{ADAPTIVE}.blending.GUARD_FLOOR": 0.0}),
     "defence": Mechanism(hard.slab, {f"{ADAPTIVE}.level.LevelSampler.defence": ()}),
     "defensive margins": Mechanism(hard.change_points, {f"{ADAPTIVE}.level.RAGGED": np.inf}),
+    "comb": Mechanism(hard.weak_period, {f"{ADAPTIVE}.level.LevelSampler.crowded": False}),
     "patches": Mechanism(hard.plateau, {f"{ADAPTIVE}.level.find_patch": giving(None)}),
     "local moves": Mechanism(
-        hard.storeys,
+        hard.shrinkage,
         {f"{ADAPTIVE}.strands.Mover.__call__": lambda _, states, *__: states},
     ),
     "paths": Mechanism(hard.shrinkage, {f"{ADAPTIVE}.level.GRADIENT_DIM": np.inf}),
-    "hops": Mechanism(hard.spins, {f"{ADAPTIVE}.strands.LATTICE_MOVES": 0}),
-    "richer fit": Mechanism(hard.decays, {f"{ADAPTIVE}.posterior.GOOD": 0.0}),
+    "hops": Mechanism(hard.change_points, {f"{ADAPTIVE}.strands.LATTICE_MOVES": 0}),
     "trial": Mechanism(hard.change_points, {"annealing.tails.HEAVY_SHAPE": np.inf}),
     "explaining": Mechanism(REGRESSION, {f"{ADAPTIVE}.blending._explain": giving(False)}),
     "resampling": Mechanism(hard.noisy, {f"{ADAPTIVE}.resampling.NOISY": 0.0}),

@@ -18,13 +18,13 @@ def _on_grid(grid: np.ndarray, log_density: np.ndarray, values: np.ndarray) -> t
     return special.logsumexp(log_density) + np.log(grid[1] - grid[0]), moments
 
 
-def period() -> Case:
-    """A peak that owns 10⁻⁵ of a uniform prior."""
+def _period(amplitude: float) -> Case:
     rng = np.random.default_rng(0)
     t = rng.uniform(0, 300, 30)
-    y = rng.normal(3 * np.sin(2 * np.pi * t / 2.3 + 1))
+    y = rng.normal(amplitude * np.sin(2 * np.pi * t / 2.3 + 1))
     with pm.Model() as model:
-        angle, b = 2 * np.pi * t / pm.Uniform("period", 1, 300), pm.Normal("b", 0, 5, shape=2)
+        frequency = pm.Deterministic("frequency", 1 / pm.Uniform("period", 1, 300))
+        angle, b = 2 * np.pi * t * frequency, pm.Normal("b", 0, 5, shape=2)
         pm.Normal("y", b[0] * pt.cos(angle) + b[1] * pt.sin(angle), observed=y)
     grid = np.linspace(1 / 300, 1, 50_000)
     angles = 2 * np.pi * grid[:, None] * t
@@ -32,8 +32,18 @@ def period() -> Case:
     precision, pull = np.eye(2) + design.mT @ design, design.mT @ y
     fit = (pull * np.linalg.solve(precision, pull[..., None])[..., 0]).sum(1)
     log_w = (fit - np.linalg.slogdet(precision)[1]) / 2 + stats.norm.logpdf(y).sum()
-    log_z, moments = _on_grid(grid, log_w - np.log(299 * grid**2), 1 / grid)
-    return Case(model, log_z, {"period": moments})
+    log_z, moments = _on_grid(grid, log_w - np.log(299 * grid**2), grid)
+    return Case(model, log_z, {"frequency": moments})
+
+
+def period() -> Case:
+    """A peak that owns 10⁻⁵ of a uniform prior."""
+    return _period(3.0)
+
+
+def weak_period() -> Case:
+    """The same with a weak signal, which leaves some mass to the peaks of the noise."""
+    return _period(1.6)
 
 
 def seam() -> Case:
@@ -63,19 +73,20 @@ def noisy() -> Case:
     return Case(model, log_z, {"x": (seen / (1 + variance), np.sqrt(variance / (1 + variance)))})
 
 
-def spins() -> Case:
-    """A chain of 16, whose neighbours tend to agree."""
-    with pm.Model() as model:
-        spin = pm.Bernoulli("spin", 0.5, shape=16)
-        pm.Potential("neighbours", 1.5 * pt.eq(spin[1:], spin[:-1]))
-    return Case(model, 15 * np.log((1 + np.exp(1.5)) / 2), {"spin": (0.5, 0.5)})
-
-
 def plateau() -> Case:
     """It has no slope to climb, two thousandths of the prior, and most of the posterior."""
     with pm.Model() as model:
         pm.Potential("fit", 7.0 * ((pm.Normal("x", shape=2) ** 2).sum() < 0.004))
     return Case(model, np.log1p(stats.chi2(2).cdf(0.004) * np.expm1(7)), {})
+
+
+def opaque_funnel() -> Case:
+    """It is written as a Potential of one array, so the graph does not show it."""
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=6)
+        pm.Potential("fit", pm.logp(pm.Normal.dist(0, pt.exp(x[0]) / 10), x[1:]) + x[1:] ** 2 / 2)
+        pm.Deterministic("log_width", x[0])
+    return Case(model, -2.5 * np.log(2 * np.pi), {"log_width": (0.0, 1.0)})
 
 
 def slab() -> Case:
@@ -108,20 +119,25 @@ def rastrigin() -> Case:
 
 
 def change_points() -> Case:
-    """Two ordered ones, of which the data ask for only one."""
-    n = 200
+    """Three ordered ones. A short segment is in doubt, which leaves small regions far out."""
+    n = 300
     t, k = np.arange(n), np.arange(n + 1)
-    y = np.random.default_rng(0).normal(t >= 70)
+    y = np.array([0, 1.0, -0.6, 0.2])[np.digitize(t, [70, 200, 212])]
+    y += np.random.default_rng(5).normal(size=n)
     with pm.Model() as model:
-        a, mu = pm.DiscreteUniform("a", 0, n), pm.Normal("mu", 0, 2, shape=3)
+        a, mu = pm.DiscreteUniform("a", 0, n), pm.Normal("mu", 0, 2, shape=4)
         b = pm.DiscreteUniform("b", a, n)
-        pm.Normal("y", pt.where(t < a, mu[0], pt.where(t < b, mu[1], mu[2])), observed=y)
+        c = pm.DiscreteUniform("c", b, n)
+        level = pt.where(t < a, mu[0], pt.where(t < b, mu[1], pt.where(t < c, mu[2], mu[3])))
+        pm.Normal("y", level, observed=y)
     sums, lengths = np.r_[0, y.cumsum()], np.maximum(k - k[:, None], 0)
     gains = np.triu(sums - sums[:, None]) ** 2 / (lengths + 0.25) / 2
     segments = np.triu(np.exp(gains) / np.sqrt(1 + 4 * lengths))
-    steps = segments / (n + 1 - k)[:, None]
-    log_z, moments = _on_grid(k, np.log(steps[0] @ steps * segments[:, n]), k)
-    return Case(model, log_z + stats.norm.logpdf(y).sum(), {"b": moments})
+    steps, power, moments = segments / (n + 1 - k)[:, None], np.linalg.matrix_power, {}
+    for before, name in enumerate("abc"):
+        masses = steps[0] @ power(steps, before) * (power(steps, 2 - before) @ segments[:, n])
+        log_z, moments[name] = _on_grid(k, np.log(masses), k)
+    return Case(model, log_z + stats.norm.logpdf(y).sum(), moments)
 
 
 def simulated(family: Callable[[np.random.Generator], None]) -> Callable[[], Case]:
@@ -135,14 +151,6 @@ def simulated(family: Callable[[np.random.Generator], None]) -> Callable[[], Cas
         return Case(pm.observe(model, {"y": y}), None, {})
 
     return build
-
-
-@simulated
-def decays(rng: np.random.Generator) -> None:
-    """Three exponentials, measured well: a long, thin, curved ridge."""
-    t = np.geomspace(0.01, 30, 60)[:, None]
-    size, rate = pm.LogNormal("size", 0, 1, shape=3), pm.LogNormal("rate", 0, 1.5, shape=3)
-    pm.Normal("y", (size * pt.exp(-rate * t)).sum(1), 0.005)
 
 
 @simulated
@@ -163,8 +171,20 @@ def pinned_effects(rng: np.random.Generator) -> None:
 @simulated
 def shrinkage(rng: np.random.Generator) -> None:
     """A regression under a horseshoe prior."""
-    scales = pm.HalfNormal("tau", 0.2) * pm.HalfCauchy("local", 1, shape=15)
-    pm.Normal("y", rng.normal(size=(40, 15)) @ (scales * pm.Normal("z", shape=15)))
+    scales = pm.HalfNormal("tau", 0.2) * pm.HalfCauchy("local", 1, shape=25)
+    effects = scales * pm.Normal("z", shape=25)
+    pm.Normal("y", rng.normal(size=(50, 25)) @ effects, pm.LogNormal("sigma", 0, 0.3))
+
+
+def two_noises() -> Case:
+    """A random walk seen through noise. Either of the two scales may be near zero."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.normal(0, 0.1, 20).cumsum(), 0.15)
+    with pm.Model() as model:
+        drift, noise = pm.LogNormal("drift", 0, 2), pm.LogNormal("noise", 0, 2)
+        level = pm.GaussianRandomWalk("level", 0, drift, init_dist=pm.Normal.dist(), steps=19)
+        pm.Normal("y", level, noise, observed=y)
+    return Case(model, None, {})
 
 
 def _mixture(centres: np.ndarray) -> Case:

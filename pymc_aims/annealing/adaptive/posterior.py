@@ -14,8 +14,7 @@ from pymc_aims.base.arrays import Array
 LATE_STARTS = 3  # climbs from the levels' states
 HOTTER_STARTS = 10  # times as many more on a rugged surface, whose minor peaks showed when hot
 MAX_PASSES, MAX_FAILURES = 10, 2  # a pass that is still moving makes progress, and is no failure
-GOOD = 0.5  # efficiency from which a closer fit would save the last pass less than it costs
-RICHER = 3.0  # times a level's usual size, which is drawn for such a fit
+RICHER = 3.0  # times a level's usual size, which is drawn once a new region has turned up
 OUTLIERS = 2  # candidates of the highest ratios, which are climbed from
 
 
@@ -55,9 +54,7 @@ def sample_posterior(
 ) -> tuple[Pass, Population]:
     """The last pass and its anchors. `product` is the levels' estimate of the log evidence."""
     count = max(int(LATE_STARTS * sampler.effort), 1)
-    new_modes = search_again(sampler, _leads(sampler, anchors, count), count, product)
-    few = anchors.size < RICHER * BASE_SIZE * sampler.effort
-    if new_modes or (few and sampler.tuning.efficiency < GOOD and sampler.effort >= 1):
+    if search_again(sampler, _leads(sampler, anchors, count), count, product):
         anchors = _enlarged(sampler, anchors)
     failures = 0
     for number in range(MAX_PASSES):
