@@ -85,6 +85,7 @@ MECHANISMS = {
     "paths": Mechanism(hard.shrinkage, {f"{ADAPTIVE}.level.GRADIENT_DIM": np.inf}),
     "hops": Mechanism(hard.change_points, {f"{ADAPTIVE}.strands.LATTICE_MOVES": 0}),
     "trial": Mechanism(hard.change_points, {"annealing.tails.HEAVY_SHAPE": np.inf}),
+    "recycling": Mechanism(LOG_GAMMA, {f"{ADAPTIVE}.level.RECYCLED": 0.0}),
     "explaining": Mechanism(REGRESSION, {f"{ADAPTIVE}.blending._explain": giving(False)}),
     "resampling": Mechanism(hard.noisy, {f"{ADAPTIVE}.resampling.NOISY": 0.0}),
     "matching": Mechanism(hard.noisy, {f"{ADAPTIVE}.matching.MAX_DIM": 0}),

@@ -145,6 +145,18 @@ def test_a_level_far_from_its_anchors_does_not_end_until_it_has_mixed(gradient, 
     assert np.abs(errors).max() < SIGMAS * bumps.sds[0] / np.sqrt(population.size)
 
 
+@pytest.mark.usefixtures("overflow_allowed")
+@pytest.mark.parametrize("shift", [0.0, 0.6], ids=["right", "stale"])
+def test_anchors_count_towards_a_level_only_if_the_candidates_bear_them_out(shift, rng):
+    meter = Meter(normal_prior(2, 1.0, lambda x: -(x**2).sum(1) * 3))  # an sd of ½ at β = ½
+    x = rng.normal([shift / 2, 0], 0.5, (250, 2))
+    anchors = Population.of(meter.evaluate(x, rng), np.zeros(len(x)))
+    level = AdaptiveKernel().sampler(Chain(0), 0.5, meter, rng).sample(anchors).population
+    assert np.isin(x, level.points.x).any() == (shift == 0)
+    assert (meter.evaluations - len(x) < level.size) == (shift == 0)
+    assert np.abs(level.weights @ level.points.x).max() < SIGMAS * 0.5 / np.sqrt(level.size)
+
+
 class TestSymptoms:
     def test_chains_that_lost_different_modes_disagree(self):
         bumps = Bumps(8, [0.5, 0.5], [-2.0, 2.0], [0.3, 0.3])

@@ -31,6 +31,7 @@ BASE_SIZE = 500  # effective draws a level; a mode with 2% of the mass keeps ten
 PATHS_SIZE = 300  # the same under Hamiltonian paths, which a rough fit serves as well
 STEPS_PER_GOAL = 5  # the goal over the number of strands: only strands that move can reach it
 GOOD, POOR = 0.2, 0.04  # efficiencies under which to refit, and under which to add local moves
+RECYCLED = 0.5  # of a goal, which earlier levels' points may meet: only new ones find a new region
 LOCAL_STRANDS = (100, 200)  # fewer waste a batch's overhead, and more have too few steps
 LOCAL_STEPS, MAX_LOCAL_STEPS = 16, 64  # before a refit to where the strands have gone; they double
 RAGGED, MARGINS_DIM = 3, 16  # components from which, and dimensions up to which, margins defend
@@ -193,6 +194,7 @@ class LevelSampler:
         """Sample the level that the anchors represent, to at least `boost` times the base size.
 
         Candidates alone are tried first, then again after a refit, and then with local moves.
+        At the first try the anchors count towards the size, if the candidates bear them out.
         """
         anchors, states, tries = self.fold(anchors), None, 0
         for fits in range(MAX_FITS):
@@ -202,8 +204,11 @@ class LevelSampler:
                 states = anchors.resample(self._count(goal), self.rng)
             strands = Strands(reference, anchors, self.beta, states, self.rng)
             first = fits == 0 and not self.tuning.local
-            if self._by_candidates(strands, goal, max(GOOD * self.ceiling * first, poor)):
-                return Sampled(reference.labelled(strands.candidates()), strands)
+            spare = min(anchors.size, RECYCLED * goal) * (first and self.beta < 1)
+            if self._by_candidates(strands, goal - spare, max(GOOD * self.ceiling * first, poor)):
+                found = [strands.candidates(), *([anchors] if spare else [])]
+                if not (spare and anchors.differs(found[0], self.rng)):
+                    return Sampled(reference.labelled(Population.pooled(found)), strands)
             self.tuning = self.tuning._replace(local=strands.efficiency < poor and not first)
             if not self.tuning.local:
                 anchors, states = _pooled(strands, [], anchors), strands.states
