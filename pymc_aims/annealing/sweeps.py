@@ -15,6 +15,8 @@ from pymc_aims.annealing.population import Points
 from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
 
+GOLDEN = (np.sqrt(5) - 1) / 2  # any run of its multiples, modulo one, is evenly spread
+
 
 class Scores(NamedTuple):
     """Log ratios of the level's unnormalised density π, each (n,) and −inf where π is zero."""
@@ -68,13 +70,24 @@ def _scan(scores: Array, bars: Array, visits: Array) -> int:
     return accepts
 
 
+def _stratified(scores: Array, rng: Generator) -> Array:
+    """Uniforms (steps, strands), spread evenly over the candidates of a step that score alike.
+
+    Each is uniform whatever the candidates, and the steps are independent, so every strand remains
+    an exact chain. But the number that enter a small region varies less than by chance.
+    """
+    ranks = scores.argsort(1).argsort(1)
+    return 1 - (rng.random((len(scores), 1)) + GOLDEN * ranks) % 1
+
+
 def sweep(proposal: Proposal, states: Points, steps: int, meter: Meter, rng: Generator) -> Sweeps:
     """Take `steps` AIMS steps on each of the strands that stand at `states`."""
     strands, n = len(states), steps * len(states)
     x, anchor_scores = proposal.propose(n, rng)
     pool = Points.join([states, meter.evaluate(x, rng)])
     scores = proposal.score(pool)
-    passed = scores.local[strands:] + rng.standard_exponential(n) > anchor_scores
+    local = scores.local[strands:]
+    passed = local - np.log(_stratified(local.reshape(steps, -1), rng).ravel()) > anchor_scores
     bars = np.where(passed, scores.overall[strands:] + rng.standard_exponential(n), -np.inf)
     visits = np.empty((steps, strands), dtype=np.int64)
     accepts = _scan(scores.overall, bars, visits)

@@ -11,13 +11,14 @@ from pymc_aims.annealing.adaptive.moves import CrankNicolson, Hamiltonian, hop
 from pymc_aims.annealing.adaptive.reference import Part, Reference, ReferenceProposal
 from pymc_aims.annealing.population import Population
 from pymc_aims.annealing.random_walk import GaussianProposal
-from pymc_aims.annealing.sweeps import sweep
+from pymc_aims.annealing.sweeps import Scores, sweep
 from pymc_aims.annealing.target import FunctionTarget, Meter
 from pymc_aims.reference.density import Density
 from pymc_aims.reference.mixture import Mixture
 from pymc_aims.reference.warps.margin import Margins, spline
 from pymc_aims.reference.warps.shear import Shear
 from tests.cases.targets import Bumps
+from tests.exact import assert_mean
 
 pytestmark = pytest.mark.usefixtures("overflow_allowed")
 
@@ -131,3 +132,18 @@ def test_hops_leave_integers_invariant(rng):
     counts = np.bincount(np.rint(states.x[:, 0]).astype(int), minlength=7)
     assert (np.rint(states.x) != start.x).mean() > 0.5
     assert stats.chisquare(counts, STRANDS * law.pmf(range(7))).pvalue > LEVEL
+
+
+def test_the_local_step_accepts_its_due_share_more_steadily_than_by_chance(rng):
+    class OneInTen:
+        def propose(self, n, rng):
+            return BUMPS.draw(n, rng), np.zeros(n)
+
+        def score(self, points):
+            return Scores(*np.full((3, len(points)), np.log(0.1)))
+
+    meter, steps, strands = Meter(BUMPS.target), 400, 200
+    states = meter.evaluate(BUMPS.draw(strands, rng), rng)
+    passed = sweep(OneInTen(), states, steps, meter, rng).passed.reshape(steps, strands)
+    assert_mean(passed[None, :, 0], 0.1, 0.3)
+    assert passed.sum(1).var() < strands * 0.1 * 0.9 / 4
