@@ -127,9 +127,9 @@ def test_a_full_disk_costs_neither_the_run_nor_the_last_checkpoint(whole, path, 
     assert list(path.parent.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("budget", [1000, 2500, 4000])
-def test_the_budget_is_kept_and_no_evaluation_is_repeated(whole, path, budget):
-    counter = models.Counter()
+@pytest.mark.parametrize("share", [0.25, 0.6, 0.9])
+def test_the_budget_is_kept_and_no_evaluation_is_repeated(whole, path, share):
+    counter, budget = models.Counter(), int(share * evaluations(whole))
     model = models.black_box(counter).model
     with pytest.warns(pm_aims.AIMSWarning, match="reached `max_evaluations` at β"):
         stopped = light(model, checkpoint=path, max_evaluations=budget)

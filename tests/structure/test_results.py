@@ -120,6 +120,14 @@ def test_labels_are_summed_out_and_drawn_back(centres):
     assert np.median(expected) > -1  # each label went with its own draw's order
 
 
+def test_every_order_that_the_prior_tells_apart_is_found_even_by_few_climbs():
+    case = mixtures.labelled(APART)
+    idata = sample(case.model, kernel=pm_aims.Adaptive(starts=2), chains=8)
+    for mu in idata["posterior"]["mu"].values:
+        assert len(np.unique(mu.argsort(1), axis=0)) == 6  # the rarest has 2.4% of the mass
+    assert_solves(idata, case)
+
+
 @pytest.mark.slow
 def test_weakly_coupled_labels_are_not_summed_out():
     case = mixtures.labelled(2 * np.array(APART), coupling=1e-3)
@@ -164,12 +172,14 @@ class TestWithEveryReduction:
 
     def test_a_resumed_run_on_workers_is_the_uninterrupted_one(self, case, tmp_path):
         options = {"checkpoint": tmp_path / "run.npz", "keep_levels": True}
+        whole = sample(case.model, 500, keep_levels=True, cores=2)
+        most = int(0.8 * whole["sample_stats"]["n_evaluations"].sum())
         with pytest.warns(pm_aims.AIMSWarning, match="max_evaluations"):
-            stopped = sample(case.model, 500, max_evaluations=16_000, **options)
+            stopped = sample(case.model, 500, max_evaluations=most, **options)
         assert set(stopped["tempered"].data_vars) == {"mu", "w", "z"}
         with ThreadPoolExecutor(2) as executor:
             resumed = sample(case.model, 500, executor=executor, **options)
-        assert_identical(resumed, sample(case.model, 500, keep_levels=True, cores=2))
+        assert_identical(resumed, whole)
         middle = resumed["levels"]["mu"].isel(level=4, draw=slice(500)).values
         assert_moments(middle[..., 0] > middle[..., 1], 0.5, 0.5)
         assert pm_aims.plot_annealing(resumed, ["mu[0]", "mu[1]"]).collections

@@ -6,7 +6,7 @@ from numpy.random import Generator
 from pymc_aims.annealing.adaptive.level import LevelSampler
 from pymc_aims.annealing.adaptive.state import Search
 from pymc_aims.annealing.population import Points, Population
-from pymc_aims.annealing.search.climbs import promising, search
+from pymc_aims.annealing.search.climbs import MAX_MODES, promising, search
 from pymc_aims.annealing.search.modes import WEIGHTY
 from pymc_aims.annealing.search.rugged import search_rugged
 from pymc_aims.annealing.target import Meter
@@ -35,6 +35,16 @@ def countable(sampler: LevelSampler) -> bool:
     return not (sampler.meter.target.lattice.any() or sampler.adaptation.rugged)
 
 
+def _climb_copies(sampler: LevelSampler, spread: Array, limit: float) -> None:
+    """A symmetry of the likelihood alone leaves a mode near each copy, which climbs may miss."""
+    meter, known = sampler.meter, 0
+    while sampler.swaps and known < len(modes := sampler.modes) and meter.evaluations < limit:
+        known, x = len(modes), modes.x[modes.weighty]
+        x = np.vstack([image for swap in sampler.swaps for image in swap.turned(x)])
+        x = x[modes.locate(x) < 0][: MAX_MODES - known]
+        sampler.modes = search(modes, x, spread, len(x), limit, meter, sampler.rng)
+
+
 def _climb(sampler: LevelSampler, starts: Array, first: int, share: float = 1.0) -> None:
     meter, rng, effort = sampler.meter, sampler.rng, sampler.effort
     assert sampler.search is not None
@@ -44,6 +54,7 @@ def _climb(sampler: LevelSampler, starts: Array, first: int, share: float = 1.0)
         sampler.modes = search(
             sampler.modes, starts, sampler.search.spread, first, limit, meter, rng
         )
+        _climb_copies(sampler, sampler.search.spread, limit)
 
 
 def first_search(
