@@ -115,6 +115,8 @@ def last_pass(sampler: LevelSampler, anchors: Population, draws: int, trial: boo
             strands.more_candidates((meter.evaluations - began) // (2 * count) + 1, meter, rng)
             evidence, wanted = bridge(ratios, strands.candidate_ratios, size), LENIENCE * wanted
         abandoned = trial and useful and tail.heavy and thinning * each >= TRIAL_THINNING
+        if sticky and not local:  # a low effort may cost mixing, which shows, but not the tails
+            most = MAX_THINNING
         if abandoned or thinning >= most or (mixed and evidence.se <= wanted):
             break
         thinning = min(math.ceil(thinning * np.clip(time / INDEPENDENT, *GROWTH)), most)
