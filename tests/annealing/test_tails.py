@@ -5,11 +5,16 @@ import pytest
 from scipy import stats
 
 from pymc_aims.annealing import symptoms
+from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
+from pymc_aims.annealing.adaptive.last_pass import last_pass
+from pymc_aims.annealing.population import Population
+from pymc_aims.annealing.state import Chain
 from pymc_aims.annealing.tails import pareto_shape, tail_of
+from pymc_aims.annealing.target import Meter
 from tests import SEED
 from tests.annealing.test_hard_targets import assert_right
 from tests.cases.targets import Bumps, log_normal, normal_prior, run
-from tests.exact import SIGMAS, assert_mean
+from tests.exact import SIGMAS, assert_mean, assert_moments
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.6, 1.0])
@@ -49,3 +54,13 @@ def test_a_ridge_that_thins_out_keeps_its_tail():
     share = density[grid > 3.5].sum() / density.sum()
     far = [chain.draws.x[:, 0] > 3.5 for chain in chains]
     assert_mean(far, share, np.sqrt(share * (1 - share)))
+
+
+@pytest.mark.usefixtures("overflow_allowed")
+def test_a_pass_outlasts_a_sticky_tail_at_a_low_effort_too(rng):
+    meter = Meter(normal_prior(2, 30.0, lambda x: log_normal(x, 0, 1).sum(1)))
+    narrow = Population.of(meter.evaluate(rng.normal(0, 0.4, (500, 2)), rng), np.zeros(500))
+    sampler = AdaptiveKernel(effort=0.1).sampler(Chain(0), 1.0, meter, rng)
+    done = last_pass(sampler, narrow, 2000)
+    assert not done.tail.sticky
+    assert_moments(done.kept.x[None], 0, 30 / np.hypot(30, 1))
