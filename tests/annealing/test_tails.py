@@ -1,15 +1,18 @@
 """Small regions and thin tails get their mass, or the run says that they may not have."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from pymc_aims.annealing import symptoms
+from pymc_aims.annealing.adaptive.defence import long_tails
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
 from pymc_aims.annealing.adaptive.last_pass import last_pass
-from pymc_aims.annealing.population import Population
+from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.state import Chain
-from pymc_aims.annealing.tails import pareto_shape, tail_of
+from pymc_aims.annealing.tails import STICKY, pareto_shape, tail_of
 from pymc_aims.annealing.target import Meter
 from tests import SEED
 from tests.annealing.test_hard_targets import assert_right
@@ -64,3 +67,25 @@ def test_a_pass_outlasts_a_sticky_tail_at_a_low_effort_too(rng):
     done = last_pass(sampler, narrow, 2000)
     assert not done.tail.sticky
     assert_moments(done.kept.x[None], 0, 30 / np.hypot(30, 1))
+
+
+def cloud(x):
+    return Population.of(Points(x, *np.zeros((2, len(x)))), np.zeros(len(x)))
+
+
+def test_a_long_tail_gets_a_density_of_its_own(rng):
+    """The far region is off in other coordinates too, which a product of margins would miss."""
+    far, (anchors, hotter) = np.array([-8.0, 1.5, -1.5, 1.5]), rng.normal(size=(2, 2000, 4))
+    assert not long_tails(cloud(anchors), cloud(1.4 * hotter), rng)
+    anchors[:15], hotter[:40] = far + anchors[:15] / 2, far + hotter[:40] / 2
+    (density,) = long_tails(cloud(anchors), cloud(hotter), rng)
+    x = rng.normal(far, 0.5, (1000, 4))
+    ratios = log_normal(x, far, 0.5).sum(1) - density.log_density(x)
+    assert np.median(ratios) < np.log(STICKY)
+
+
+@pytest.mark.parametrize(("cells", "effort"), [(10, 0.1), (300, 1.0)])
+def test_the_levels_of_a_long_range_are_not_stinted(cells, effort, rng):
+    target = replace(normal_prior(1, cells, lambda x: 0 * x[:, 0]), lattice=np.ones(1, bool))
+    chain = Chain(0, population=cloud(rng.uniform(0, cells, (200, 1))))
+    assert AdaptiveKernel(effort=0.1).sampler(chain, 0.5, Meter(target), rng).effort == effort

@@ -22,10 +22,12 @@ from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.state import Chain, Draws, Level
 from pymc_aims.annealing.symptoms import Symptoms
 from pymc_aims.annealing.target import Meter
+from pymc_aims.reference.warps.margin import long_ranges
 
 RETRY_EFFORT = 3.0  # each attempt's effort over the one before
-# The least, of a rugged surface's levels. Its many slight peaks show only in their points, no
-# symptom tells of those that are lost, and the scans have cost more than the levels will.
+# The least, of the levels of a rugged surface or of an integer with a long range. Their many slight
+# peaks show only in the levels' points, no symptom tells of those that are lost, and the scans or
+# the last pass cost more than the levels do.
 RUGGED_EFFORT = 1.0
 PRIOR_SIZE, PER_DIM = 3 * BASE_SIZE, 20  # prior draws: they are all that can hit a lone spike
 FALL = 3.0  # of log density at a mode's copy: more than any error of its normal approximation
@@ -60,8 +62,9 @@ class AdaptiveKernel:
         return max(int(self.effort_at(attempt) * max(PRIOR_SIZE, PER_DIM * dim)), PER_DIM)
 
     def sampler(self, chain: Chain, beta: float, meter: Meter, rng: Generator) -> LevelSampler:
-        state = Adaptation.of(chain)
-        kernel = replace(self, effort=max(self.effort, RUGGED_EFFORT)) if state.rugged else self
+        state, last = Adaptation.of(chain), chain.population
+        rugged = state.rugged or (last and long_ranges(last.points.x, meter.target.lattice))
+        kernel = replace(self, effort=max(self.effort, RUGGED_EFFORT)) if rugged else self
         return LevelSampler(state, beta, kernel.effort_at(chain.attempt), self.gradient, meter, rng)
 
     def explored(self, chain: Chain, leads: Population, meter: Meter, rng: Generator) -> Adaptation:

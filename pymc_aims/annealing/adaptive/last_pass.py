@@ -12,7 +12,7 @@ from pymc_aims.annealing.adaptive.strands import Mover, Strands
 from pymc_aims.annealing.evidence import USUAL_DRAWS, Evidence, bridge, unvisited_mass
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.tails import Tail, tail_of
-from pymc_aims.reference.warps.margin import LATTICE_CELLS
+from pymc_aims.reference.warps.margin import long_ranges
 
 DRAWS_PER_STRAND = 10
 MIN_STRANDS, MAX_STRANDS = 40, 1000  # the evidence's error is a spread over strands
@@ -79,10 +79,9 @@ def frozen_mover(sampler: LevelSampler, reference: Reference, anchors: Populatio
 
 def _needs_local_moves(sampler: LevelSampler, strands: Strands) -> bool:
     least = max(LOCAL * sampler.ceiling, sampler.poor(strands.reference))
-    # One cell of a long range, such as an end, can hold mass that no smooth density proposes.
-    ranges = np.ptp(strands.states.x, axis=0)[sampler.meter.target.lattice]
     poor = sampler.tuning.local or sampler.tuning.efficiency < least
-    return poor or bool((ranges > LATTICE_CELLS).any())
+    # One cell of a long range, such as an end, can hold mass that no smooth density proposes.
+    return poor or long_ranges(strands.states.x, sampler.meter.target.lattice)
 
 
 def last_pass(sampler: LevelSampler, anchors: Population, draws: int, trial: bool = False) -> Pass:
@@ -98,6 +97,7 @@ def last_pass(sampler: LevelSampler, anchors: Population, draws: int, trial: boo
     mover = frozen_mover(sampler, reference, anchors) if local else None
     each = mover.candidates if mover else 1
     useful = not local or each > 1  # whether the candidates are, as importance samples
+    crowded = sampler.crowded  # a short pass often sees none of the slight peaks
     thinning, most = 1, max(math.ceil(MAX_THINNING * min(sampler.effort, 1)), 2)
     began, wanted = meter.evaluations, MAX_SE * math.sqrt(max(USUAL_DRAWS / draws, 1))
     while True:
@@ -109,7 +109,7 @@ def last_pass(sampler: LevelSampler, anchors: Population, draws: int, trial: boo
         size = count / 2 if useful else len(kept) * count / time
         evidence = bridge(ratios, strands.candidate_ratios, size)
         tail = tail_of(strands.candidate_ratios.ravel(), thinning * each)
-        sticky = tail.sticky or sampler.crowded  # a short pass often sees none of the slight peaks
+        sticky = tail.sticky or crowded
         mixed = time < NEARLY if local else time < INDEPENDENT and not sticky
         if local and mixed and evidence.se > wanted:
             strands.more_candidates((meter.evaluations - began) // (2 * count) + 1, meter, rng)

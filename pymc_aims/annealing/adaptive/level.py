@@ -14,6 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing.adaptive.blending import fit_reference
+from pymc_aims.annealing.adaptive.defence import Defence, long_tails, widened
 from pymc_aims.annealing.adaptive.funnels import Funnels
 from pymc_aims.annealing.adaptive.moves import CrankNicolson, Hamiltonian
 from pymc_aims.annealing.adaptive.patches import Patches, find_patch
@@ -24,8 +25,7 @@ from pymc_aims.annealing.folding import Domain, choose_domain
 from pymc_aims.annealing.population import Population
 from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.target import Meter
-from pymc_aims.reference.blocks import Product, combed, fit_margins_alone
-from pymc_aims.reference.density import Density
+from pymc_aims.reference.warps.margin import long_ranges
 
 BASE_SIZE = 500  # effective draws a level; a mode with 2% of the mass keeps ten of them
 PATHS_SIZE = 300  # the same under Hamiltonian paths, which a rough fit serves as well
@@ -34,7 +34,6 @@ GOOD, POOR = 0.2, 0.04  # efficiencies under which to refit, and under which to 
 RECYCLED = 0.5  # of a goal, which earlier levels' points may meet: only new ones find a new region
 LOCAL_STRANDS = (100, 200)  # fewer waste a batch's overhead, and more have too few steps
 LOCAL_STEPS, MAX_LOCAL_STEPS = 16, 64  # before a refit to where the strands have gone; they double
-RAGGED, MARGINS_DIM = 3, 16  # components from which, and dimensions up to which, margins defend
 PATH_COST = 16  # evaluations for each effective draw by Hamiltonian paths
 REPEATS = 200  # simulations that show a likelihood's noise
 DEAR, LEAST_SHARE = 0.6, 0.1  # under such acceptance a level's goal falls with it, to this share
@@ -98,27 +97,15 @@ class LevelSampler:
         return Funnels(self.meter, self.beta, self.gradient, self._state.angles)
 
     @cached_property
-    def defence(self) -> tuple[Density | Product, ...]:
-        """The hotter level's density, unless that was as normal as the modes make out.
-
-        If it had many components, some regions had too few points for one. Its margins cover those.
-        Slight peaks are too narrow even for them, and get a comb along the rugged coordinates.
-        """
+    def defence(self) -> Defence:
         if self.hotter is None:
             return ()
         funnels = Funnels(self.meter, self.hotter.beta, self.gradient, self._state.angles)
-        population = self.domain.fold_population(self.hotter.population)
-        reference = fit_reference(funnels, population, self.modes, self.domain, self.rng)
-        if reference.product or reference.fit is None:
-            return (reference.product,) if reference.product else ()
-        ragged = len(reference.fit.plain.mixture) >= RAGGED or self.crowded
-        if not ragged or self.meter.target.dim > MARGINS_DIM:
-            return (reference.fit.density,)
-        margins = fit_margins_alone(population.sample, self.rng)
+        hotter = self.domain.fold_population(self.hotter.population)
+        reference = fit_reference(funnels, hotter, self.modes, self.domain, self.rng)
         peaks = self.modes.folded(self.domain).at(1.0) if self.crowded else None
-        if peaks is None or self.search is None:
-            return reference.fit.density, margins
-        return reference.fit.density, margins, combed(margins, self.search.scans.columns, peaks)
+        comb = (self.search.scans.columns, peaks) if self.search and peaks else None
+        return widened(reference, hotter, comb, self.rng)
 
     def fold(self, anchors: Population) -> Population:
         """Choose the domain that suits the anchors, and bring them into it."""
@@ -136,10 +123,16 @@ class LevelSampler:
             self.ceiling = max(np.exp(gains.clip(max=0)).mean(), 1 / REPEATS)
 
     def fit(self, anchors: Population) -> Reference:
+        defence, lattice = self.defence, self.meter.target.lattice
+        # Candidates alone are watched for a tail that they lack. Local moves are not.
+        if self.hotter and (self.tuning.local or long_ranges(anchors.points.x, lattice)):
+            hotter = self.domain.fold_population(self.hotter.population)
+            defence += long_tails(anchors, hotter, self.rng)
+
         def fitted() -> Reference:
             patches = self.patches.mixture(self.domain)
             return fit_reference(
-                self.funnels, anchors, self.modes, self.domain, self.rng, patches, self.defence
+                self.funnels, anchors, self.modes, self.domain, self.rng, patches, defence
             )
 
         reference = fitted()

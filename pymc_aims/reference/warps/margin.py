@@ -186,6 +186,11 @@ def fit_margins(sample: Sample, standard: Standardised) -> Margins | None:
     return Margins.of(splines, sum(parameters.values())) if splines else None
 
 
+def long_ranges(x: Array, lattice: Array) -> bool:
+    """Whether some integer of the points (n, dim) takes too many values for a map of its own."""
+    return bool((np.ptp(x[:, lattice], axis=0) > LATTICE_CELLS).any())
+
+
 def fit_lattice(sample: Sample, columns: Array) -> Margins:
     """Maps that take integers, each spread over its unit cell, to normal scores."""
     splines, parameters = {}, 0.0
