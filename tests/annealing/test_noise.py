@@ -7,10 +7,11 @@ import pytest
 from scipy import stats
 
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
+from pymc_aims.annealing.adaptive.matching import Matching
 from pymc_aims.annealing.run import Plan, anneal
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.state import Chain
-from pymc_aims.annealing.target import FunctionTarget
+from pymc_aims.annealing.target import FunctionTarget, Meter
 from tests import SEED
 from tests.exact import SIGMAS, assert_moments
 
@@ -52,3 +53,11 @@ def test_the_draws_and_the_evidence_are_right(smooth):
 def test_candidates_that_are_matched_to_their_seeds_cost_less():
     last = [run(smooth).statistics[-1]["n_evaluations"] for smooth in (True, False)]
     assert last[0] < last[1] / 2
+
+
+def test_a_far_peak_is_found_though_its_curvature_was_misjudged(rng):
+    """One step would fall short of it by more than two standard deviations."""
+    target = FunctionTarget(1, None, lambda x: 0 * x[:, 0], lambda x: -0.4 * (x[:, 0] - 12) ** 2)
+    starts, seeds = np.array([[0.0], [10.0]]), np.arange(2)
+    peaks, _ = Matching(np.eye(1)).peaks(starts, seeds, Meter(target), rng)
+    assert np.abs(peaks - 12).max() < 1

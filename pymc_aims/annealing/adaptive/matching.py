@@ -1,8 +1,8 @@
 """Match each candidate to its simulation's seed (after Meeds and Welling, 2015).
 
 With its seed held, a simulator is often smooth, and its likelihood has a narrow peak whose place
-depends on the seed. A blind candidate seldom hits that. So one Newton step finds the peak, and the
-candidate is drawn around it. The weights are exact however poor the step.
+depends on the seed. A blind candidate seldom hits that. So Newton's method finds the peak, and the
+candidate is drawn around it. The weights are exact however poor its steps.
 """
 
 from dataclasses import dataclass
@@ -21,6 +21,10 @@ MAX_DIM = 20  # the curvature costs dim² / 2 evaluations for each of those
 WIDTH, DF, BLIND = 1.15, 6.0, 0.05  # of the draw around a peak, and the share drawn from ν instead
 # A peak is always tried above a quantile. Below, its chance is a power of its height, to a floor.
 TOP, SOFTNESS, LEAST = 0.85, 0.4, 0.03
+# The seeds' curvatures differ, so a step longer than so many of a peak's standard deviations may
+# miss it by a whole one, and its gain may be understated by such a share.
+FAR, DOUBT = 5.0, 0.2
+MAX_STEPS = 3  # each leaves about a fifth of the way
 
 
 def _heights(x: Array, steps: Array, seeds: Array, meter: Meter, rng: Generator) -> Array:
@@ -48,6 +52,25 @@ class Matching:
         curvatures, directions = np.linalg.eigh(np.median(np.nan_to_num(bends), axis=0))
         return cls(units @ directions / np.sqrt(curvatures)) if curvatures[0] > 0 else None
 
+    def peaks(self, x: Array, seeds: Array, meter: Meter, rng: Generator) -> tuple[Array, Array]:
+        """The place and the height of each seed's peak, from the starts `x`.
+
+        A long step is followed by another if the peak may be a high one: a miss there would give
+        one far candidate a weight that thousands of others could not dilute.
+        """
+        x, tops, rows = x.copy(), np.empty(len(x)), np.arange(len(x))
+        probes = np.vstack([np.zeros(len(self.axes)), self.axes.T])
+        for _ in range(MAX_STEPS):
+            heights = _heights(x[rows], probes, seeds[rows], meter, rng)
+            slopes = np.nan_to_num(heights[:, 1:] - heights[:, :1] + 0.5, posinf=0, neginf=0)
+            gains = (slopes**2).sum(1) / 2
+            x[rows] += slopes @ self.axes.T
+            tops[rows] = np.nan_to_num(heights[:, 0] + gains)
+            high = tops[rows] + DOUBT * gains > np.quantile(tops, TOP)
+            if not len(rows := rows[high & (gains > FAR**2 / 2)]):
+                break
+        return x, tops
+
     def candidates(
         self, count: int, reference: Reference, meter: Meter, rng: Generator
     ) -> tuple[Points, Array]:
@@ -55,12 +78,10 @@ class Matching:
         mixture, dim = reference.main.mixture, len(self.axes)
         centres = reference.main.inverse(mixture.means.copy())
         x, seeds = rng.choice(centres, count, p=mixture.weights), rng.integers(2**53, size=count)
-        heights = _heights(x, np.vstack([np.zeros(dim), self.axes.T]), seeds, meter, rng)
-        slopes = np.nan_to_num(heights[:, 1:] - heights[:, :1] + 0.5, posinf=0, neginf=0)
-        tops = np.nan_to_num(heights[:, 0] + (slopes**2).sum(1) / 2)
+        peaks, tops = self.peaks(x, seeds, meter, rng)
         chances = np.exp(SOFTNESS * (tops - np.quantile(tops, TOP))).clip(LEAST, 1)
         tried = rng.random(count) < chances
-        peaks, n = (x + slopes @ self.axes.T)[tried], int(tried.sum())
+        peaks, n = peaks[tried], int(tried.sum())
         whitening = triangular_whitenings(WIDTH * self.axes[None])
         around = Mixture(np.ones(1), np.zeros((1, dim)), whitening, DF)
         blind = rng.random((n, 1)) < BLIND

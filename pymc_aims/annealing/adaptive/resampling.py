@@ -23,6 +23,7 @@ NOISY = 0.15  # acceptance of a fresh simulation at the same point, under which 
 WORTH = 0.7  # effective candidates for each draw; resampled, the draws are worth about half
 STRANDS, STEPS = 100, 10  # which give the acceptance rates
 PILOT = 3000  # evaluations that show whether matched candidates are better than blind ones
+FLATTERED = 2.0  # is the size of so few blind ones, whose largest weights have yet to turn up
 GROWTH = (0.03, 0.5)  # of the candidates, from one fit to the next
 MAX_EVALUATIONS = 1_000_000  # at an effort of one, after which the run warns
 
@@ -57,7 +58,8 @@ def resampled_pass(
     if (matching := Matching.of(first, meter, rng)) is not None:
         ways.append((matching.candidates, PILOT // (meter.target.dim + 1)))
     pilots = [(way, count, *way(count, reference, meter, rng)) for way, count in ways]
-    way, count, points, ratios = max(pilots, key=lambda pilot: _size(pilot[3]))
+    matched = _size(pilots[-1][3]) > _size(pilots[0][3]) / FLATTERED
+    way, count, points, ratios = pilots[-1 if matched else 0]
     while True:
         if _size(ratios):
             found = Population.of(points, ratios).pruned()
