@@ -77,7 +77,9 @@ MECHANISMS = {
     "defence": Mechanism(hard.slab, {f"{ADAPTIVE}.level.LevelSampler.defence": ()}),
     "defensive margins": Mechanism(hard.change_points, {f"{ADAPTIVE}.defence.RAGGED": np.inf}),
     "long tails": Mechanism(hard.change_points, {f"{ADAPTIVE}.level.long_tails": giving(())}),
-    "comb": Mechanism(hard.weak_period, {f"{ADAPTIVE}.level.LevelSampler.crowded": False}),
+    "comb": Mechanism(
+        hard.weak_period, {f"{ADAPTIVE}.defence.combed": lambda margins, *_: margins}
+    ),
     "patches": Mechanism(hard.plateau, {f"{ADAPTIVE}.level.find_patch": giving(None)}),
     "local moves": Mechanism(
         hard.shrinkage,

@@ -187,7 +187,6 @@ class LevelSampler:
         """Sample the level that the anchors represent, to at least `boost` times the base size.
 
         Candidates alone are tried first, then again after a refit, and then with local moves.
-        At the first try the anchors count towards the size, if the candidates bear them out.
         """
         anchors, states, tries = self.fold(anchors), None, 0
         for fits in range(MAX_FITS):
@@ -197,11 +196,10 @@ class LevelSampler:
                 states = anchors.resample(self._count(goal), self.rng)
             strands = Strands(reference, anchors, self.beta, states, self.rng)
             first = fits == 0 and not self.tuning.local
-            spare = min(anchors.size, RECYCLED * goal) * (first and self.beta < 1)
-            if self._by_candidates(strands, goal - spare, max(GOOD * self.ceiling * first, poor)):
-                found = [strands.candidates(), *([anchors] if spare else [])]
-                if not (spare and anchors.differs(found[0], self.rng)):
-                    return Sampled(reference.labelled(Population.pooled(found)), strands)
+            least = max(GOOD * self.ceiling * first, poor)
+            recycled = anchors if first and self.beta < 1 else None
+            if (found := self._importance_sample(strands, recycled, goal, least)) is not None:
+                return Sampled(reference.labelled(found), strands)
             self.tuning = self.tuning._replace(local=strands.efficiency < poor and not first)
             if not self.tuning.local:
                 anchors, states = _pooled(strands, [], anchors), strands.states
@@ -213,6 +211,18 @@ class LevelSampler:
             if mixed or stalled:
                 break
         return Sampled(anchors, strands)
+
+    def _importance_sample(
+        self, strands: Strands, recycled: Population | None, goal: float, least: float
+    ) -> Population | None:
+        """The candidates, if they reach the goal. `recycled` anchors count, if they agree."""
+        spare = min(recycled.size, RECYCLED * goal) if recycled else 0.0
+        if not self._by_candidates(strands, goal - spare, least):
+            return None
+        new = strands.candidates()
+        if recycled and recycled.differs(new, self.rng):
+            return None
+        return Population.pooled([new, recycled] if recycled else [new])
 
     def _by_candidates(self, strands: Strands, goal: float, least: float) -> bool:
         """Draw candidates while their efficiency is at `least` this. Say if they reach the goal."""
