@@ -56,7 +56,8 @@ class Adaptive:
     effort : float
         Scales the effective sample size of each level, and the search for modes. Raise it after
         a warning. Lower it, to 0.2 or so, for a costly likelihood of few parameters. On a
-        surface with very many peaks, such as a period's, under 1 it only limits the search.
+        surface with very many peaks, such as a period's or a change point's, under 1 it only
+        limits the search.
     starts : int, optional
         The least number of climbs in the search for modes, which goes on by itself while new
         modes turn up. By default it depends on the dimension. 0 turns the search off.

@@ -67,6 +67,9 @@ class Target(Protocol):
     def log_likelihood(self, x: Array, seeds: Array | None) -> Array:
         """Finite, −inf or NaN. It is called only where the prior is positive."""
 
+    def summaries(self, x: Array, seeds: Array) -> tuple[Array, Array]:
+        """A random log likelihood, and what was simulated for it: (n, any)."""
+
     def has_gradient(self) -> bool: ...
 
     def gradients(self, x: Array) -> tuple[Array, Array, Array]:
@@ -129,6 +132,9 @@ class FunctionTarget:
 
     def log_likelihood(self, x: Array, seeds: Array | None) -> Array:
         return self.function(x)
+
+    def summaries(self, x: Array, seeds: Array) -> tuple[Array, Array]:
+        return self.log_likelihood(x, seeds), x[:, :0]
 
     def has_gradient(self) -> bool:
         return self.slopes is not None
@@ -193,6 +199,12 @@ class Meter:
                 seeds = rng.integers(2**53, size=len(rows)) if seeds is None else seeds[rows]
             log_like[rows] = self.target.log_likelihood(x[rows], seeds)
         return self._points(x, log_prior, log_like)
+
+    def simulate(self, x: Array, seeds: Array) -> tuple[Points, Array]:
+        """Points of positive prior density, and the summaries of their simulations."""
+        self.charge(len(x))
+        log_like, summaries = self.target.summaries(x, seeds)
+        return self._points(x, self.target.log_prior(x), log_like), summaries
 
     def differentiate(self, x: Array) -> tuple[Points, Array, Array]:
         """The points, with the gradients of log prior and log likelihood; zero where undefined."""

@@ -16,6 +16,7 @@ from pymc_aims.model.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.names import Describer, Packing, summary
 from pymc_aims.model.program import compiling
+from pymc_aims.model.summaries import RUNS, summaries
 
 logger = logging.getLogger("pymc")
 
@@ -33,17 +34,22 @@ class Likelihood:
         self.priors = {name: term for name, term in graphs.terms.items() if name in priors}
         self.by_products = Packing.outputs(by_products)
         self.black_box = any(black_boxes(self.terms.values()))
-        self.function = graphs.compile((self.terms or {"": total([])}) | self.by_products)
+        pooled = {f"{k}/summaries": each for k, each in enumerate(summaries(self.terms.values()))}
+        # The last outputs decide which Simulator gets which generator, which checkpoints rely on.
+        self.function = graphs.compile(pooled | (self.terms or {"": total([])}) | self.by_products)
+        self._summaries = RUNS * len(pooled)
         self._flat, self._compile_kwargs = graphs.flat, graphs.compile_kwargs
         self._describe, self._dim = Describer(graphs), graphs.layout.dim
 
     def width(self, method: str) -> int:
         """The number of columns before the by-products."""
-        return 1 if method == "values" else 1 + 2 * self._dim
+        return 1 + {"values": 0, "summaries": self._summaries, "gradients": 2 * self._dim}[method]
 
     def run(self, method: str, x: Array, seeds: Array | None) -> Array:
-        """Call "values" or "gradients"."""
-        return self.values(x, seeds) if method == "values" else self.gradients(x)
+        """Call "values", "summaries" or "gradients"."""
+        if method == "gradients":
+            return self.gradients(x)
+        return self.values(x, seeds) if method == "values" else self.summaries(x, seeds)
 
     def _culprits(self, point: Array) -> list[str]:
         """The terms that may have raised. A black box is not run again to find out."""
@@ -70,7 +76,12 @@ class Likelihood:
 
     def values(self, x: Array, seeds: Array | None) -> Array:
         """Rows that begin with the log likelihood. A random one takes a seed for each point."""
-        terms, rest = np.split(self._call(self.function, x, seeds), [len(self.terms) or 1], axis=1)
+        return np.delete(self.summaries(x, seeds), np.s_[1 : self.width("summaries")], axis=1)
+
+    def summaries(self, x: Array, seeds: Array | None) -> Array:
+        """Rows that begin with the log likelihood and the Simulators' summaries."""
+        edges = np.cumsum([self._summaries, len(self.terms) or 1])
+        pooled, terms, rest = np.split(self._call(self.function, x, seeds), edges, axis=1)
         if (terms == np.inf).any():
             row, column = np.argwhere(terms == np.inf)[0]
             raise ValueError(
@@ -79,7 +90,7 @@ class Likelihood:
                 "data on the edge of the support (a 0 under a Gamma or Beta), and censor it."
             )
         with np.errstate(over="ignore"):
-            return np.column_stack([terms.sum(1), rest])
+            return np.column_stack([terms.sum(1), pooled, rest])
 
     @cached_property
     def gradient_function(self) -> Batched | None:

@@ -90,6 +90,11 @@ class ModelTarget:
         full = self.prior.density.embedded(x)
         return self.runner("values", full, seeds)[:, 0] - self.prior.log_stand_in(full)
 
+    def summaries(self, x: Array, seeds: Array) -> tuple[Array, Array]:
+        full = self.prior.density.embedded(x)
+        rows = self.runner("summaries", full, seeds)[:, : self.likelihood.width("summaries")]
+        return rows[:, 0] - self.prior.log_stand_in(full), rows[:, 1:]
+
     def by_products(self, x: Array) -> Array:
         """What a likelihood that is not random computes on the way."""
         return self.runner("values", self.prior.density.embedded(x), None)[:, 1:]

@@ -23,7 +23,9 @@ WIDTH, DF, BLIND = 1.15, 6.0, 0.05  # of the draw around a peak, and the share d
 TOP, SOFTNESS, LEAST = 0.85, 0.4, 0.03
 # The seeds' curvatures differ, so a step longer than so many of a peak's standard deviations may
 # miss it by a whole one, and its gain may be understated by such a share.
-FAR, DOUBT = 5.0, 0.2
+FAR, DOUBT = 4.0, 0.2
+PROBED = 160  # seeds of a batch on which the slopes are regressed: five for each of 32 summaries
+MAX_MISS = 0.7  # of that regression, in a peak's standard deviations: the draw still covers it
 MAX_STEPS = 3  # each leaves about a fifth of the way
 
 
@@ -32,6 +34,19 @@ def _heights(x: Array, steps: Array, seeds: Array, meter: Meter, rng: Generator)
     probes = (x[:, None] + steps).reshape(-1, x.shape[1])
     points = meter.evaluate(probes, rng, np.repeat(seeds, len(steps)))
     return points.log_target(1.0).reshape(len(x), -1)
+
+
+def _regression(features: Array, slopes: Array) -> Array | None:
+    """The coefficients, unless they would miss the slopes of other seeds."""
+    rows = np.isfinite(features).all(1)
+    features, slopes = features[rows], slopes[rows]
+    scales = np.abs(features).max(0, initial=1e-300)
+    coefficients, _, rank, _ = np.linalg.lstsq(features / scales, slopes)
+    if len(features) <= 2 * rank:
+        return None
+    squares = ((features / scales @ coefficients - slopes) ** 2).sum()
+    error = np.sqrt(squares * len(features)) / (len(features) - rank)  # by cross-validation
+    return coefficients / scales[:, None] if error < MAX_MISS else None
 
 
 @dataclass(frozen=True)
@@ -52,24 +67,55 @@ class Matching:
         curvatures, directions = np.linalg.eigh(np.median(np.nan_to_num(bends), axis=0))
         return cls(units @ directions / np.sqrt(curvatures)) if curvatures[0] > 0 else None
 
+    def _probed(self, x: Array, seeds: Array, meter: Meter, rng: Generator) -> tuple[Array, Array]:
+        """The log posterior at each point, and its slopes along the axes."""
+        heights = _heights(x, np.vstack([np.zeros(len(self.axes)), self.axes.T]), seeds, meter, rng)
+        slopes = np.nan_to_num(heights[:, 1:] - heights[:, :1] + 0.5, posinf=0, neginf=0)
+        return heights[:, 0], slopes
+
+    def _foreseen(
+        self, start: Array, seeds: Array, meter: Meter, rng: Generator
+    ) -> tuple[Array, Array]:
+        """The same at one `start`, for one evaluation a seed if its summaries foretell the slopes.
+
+        Under a normal kernel those are nearly linear in the summaries and the height.
+        """
+
+        def features(rows: slice) -> Array:
+            points, summaries = meter.simulate(x[rows], seeds[rows])
+            heights = points.log_target(1.0)
+            return np.column_stack([heights, np.ones(len(heights)), summaries])
+
+        x, first, rest = np.tile(start, (len(seeds), 1)), slice(PROBED), slice(PROBED, None)
+        if len(x) < 2 * PROBED or meter.target.log_prior(x[:1]) == -np.inf:
+            return self._probed(x, seeds, meter, rng)
+        heights, slopes = self._probed(x[first], seeds[first], meter, rng)
+        if (coefficients := _regression(features(first), slopes)) is None:
+            others = self._probed(x[rest], seeds[rest], meter, rng)
+        else:
+            seen = features(rest)
+            others = seen[:, 0], np.nan_to_num(seen @ coefficients, posinf=0, neginf=0)
+        return np.r_[heights, others[0]], np.vstack([slopes, others[1]])
+
     def peaks(self, x: Array, seeds: Array, meter: Meter, rng: Generator) -> tuple[Array, Array]:
-        """The place and the height of each seed's peak, from the starts `x`.
+        """The place and the height of each seed's peak, from starts `x` that have few values.
 
         A long step is followed by another if the peak may be a high one: a miss there would give
         one far candidate a weight that thousands of others could not dilute.
         """
-        x, tops, rows = x.copy(), np.empty(len(x)), np.arange(len(x))
-        probes = np.vstack([np.zeros(len(self.axes)), self.axes.T])
-        for _ in range(MAX_STEPS):
-            heights = _heights(x[rows], probes, seeds[rows], meter, rng)
-            slopes = np.nan_to_num(heights[:, 1:] - heights[:, :1] + 0.5, posinf=0, neginf=0)
+        heights, slopes = np.empty(len(x)), np.empty_like(x)
+        for start in np.unique(x, axis=0):
+            own = (x == start).all(1)
+            heights[own], slopes[own] = self._foreseen(start, seeds[own], meter, rng)
+        for step in range(1, MAX_STEPS + 1):
             gains = (slopes**2).sum(1) / 2
-            x[rows] += slopes @ self.axes.T
-            tops[rows] = np.nan_to_num(heights[:, 0] + gains)
-            high = tops[rows] + DOUBT * gains > np.quantile(tops, TOP)
-            if not len(rows := rows[high & (gains > FAR**2 / 2)]):
+            peaks, tops = x + slopes @ self.axes.T, np.nan_to_num(heights + gains)
+            again = (gains > FAR**2 / 2) & (tops + DOUBT * gains > np.quantile(tops, TOP))
+            if step == MAX_STEPS or not again.any():
                 break
-        return x, tops
+            x = np.where(again[:, None], peaks, x)
+            heights[again], slopes[again] = self._probed(x[again], seeds[again], meter, rng)
+        return peaks, tops
 
     def candidates(
         self, count: int, reference: Reference, meter: Meter, rng: Generator

@@ -20,7 +20,7 @@ from pymc_aims.base.arrays import Array, effective_size, log_sum_exp, normalised
 from pymc_aims.reference.sample import Sample
 
 NOISY = 0.15  # acceptance of a fresh simulation at the same point, under which this is used
-WORTH = 0.7  # effective candidates for each draw; resampled, the draws are worth about half
+WORTH = 0.8  # effective candidates for each draw; resampled, the draws are worth about half
 STRANDS, STEPS = 100, 10  # which give the acceptance rates
 PILOT = 3000  # evaluations that show whether matched candidates are better than blind ones
 FLATTERED = 2.0  # is the size of so few blind ones, whose largest weights have yet to turn up
