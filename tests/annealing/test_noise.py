@@ -64,6 +64,22 @@ def test_candidates_that_are_matched_to_their_seeds_cost_less():
     assert told < probed < blind / 2
 
 
+def test_matching_that_stops_working_is_given_up(monkeypatch):
+    peaks, calls = Matching.peaks, []
+
+    def astray(self, x, seeds, meter, rng):
+        calls.append(len(x))
+        places, tops = peaks(self, x, seeds, meter, rng)
+        return places + (len(calls) > 1), tops
+
+    monkeypatch.setattr(Matching, "peaks", astray)
+    chain = run.__wrapped__(True, True)
+    assert len(calls) > 1
+    assert not chain.symptoms
+    costs = [each.statistics[-1]["n_evaluations"] for each in (chain, run(False, True))]
+    assert costs[0] < 2 * costs[1]
+
+
 def test_a_far_peak_is_found_though_its_curvature_was_misjudged(rng):
     """One step would fall short of it by more than two standard deviations."""
     target = FunctionTarget(1, None, lambda x: 0 * x[:, 0], lambda x: -0.4 * (x[:, 0] - 12) ** 2)

@@ -5,6 +5,9 @@ draws are resampled from every candidate at β = 1. Repeats stay side by side, a
 so that ArviZ's effective sample size remains true.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
 import numpy as np
 from numpy.random import Generator
 
@@ -27,6 +30,8 @@ FLATTERED = 2.0  # is the size of so few blind ones, whose largest weights have 
 GROWTH = (0.03, 0.5)  # of the candidates, from one fit to the next
 MAX_EVALUATIONS = 1_000_000  # at an effort of one, after which the run warns
 
+Way = Callable[[int, Reference, Meter, Generator], tuple[Points, Array]]
+
 
 def too_noisy(sampler: LevelSampler) -> bool:
     return sampler.beta == 1 and sampler.ceiling < NOISY and not sampler.tuning.local
@@ -37,8 +42,37 @@ def _blind(count: int, reference: Reference, meter: Meter, rng: Generator) -> tu
     return points, reference.log_ratios(points, 1.0)
 
 
-def _size(log_weights: Array) -> float:
-    return effective_size(normalised(log_weights)) if np.isfinite(log_weights).any() else 0.0
+class Pool(NamedTuple):
+    """All that one way of drawing has given: `drawn` candidates, less some that have no weight."""
+
+    way: Way
+    drawn: int
+    points: Points
+    log_weights: Array
+    evaluations: int
+
+    @classmethod
+    def begun(
+        cls, way: Way, count: int, reference: Reference, meter: Meter, rng: Generator
+    ) -> Self:
+        before, found = meter.evaluations, way(count, reference, meter, rng)
+        return cls(way, count, *found, meter.evaluations - before)
+
+    def grown(self, count: int, reference: Reference, meter: Meter, rng: Generator) -> "Pool":
+        new = self.begun(self.way, count, reference, meter, rng)
+        points, weights = (
+            Points.join([self.points, new.points]),
+            (self.log_weights, new.log_weights),
+        )
+        spent = self.evaluations + new.evaluations
+        return Pool(self.way, self.drawn + count, points, np.concatenate(weights), spent)
+
+    @property
+    def efficiency(self) -> float:
+        """Effective candidates for each evaluation."""
+        if not np.isfinite(self.log_weights).any():
+            return 0.0
+        return effective_size(normalised(self.log_weights)) / self.evaluations
 
 
 def _worth(x: Array, weights: Array) -> float:
@@ -54,30 +88,29 @@ def resampled_pass(
     meter, rng = sampler.meter, sampler.rng
     limit = meter.evaluations + MAX_EVALUATIONS * sampler.effort
     found = anchors = first = sampler.fold(anchors)
-    reference, ways = sampler.fit(anchors), [(_blind, PILOT)]
+    reference = sampler.fit(anchors)
+    pool = blind = Pool.begun(_blind, PILOT, reference, meter, rng)
     if (matching := Matching.of(first, meter, rng)) is not None:
-        ways.append((matching.candidates, PILOT // (meter.target.dim + 1)))
-    pilots = [(way, count, *way(count, reference, meter, rng)) for way, count in ways]
-    matched = _size(pilots[-1][3]) > _size(pilots[0][3]) / FLATTERED
-    way, count, points, ratios = pilots[-1 if matched else 0]
+        count = PILOT // (meter.target.dim + 1)
+        pool = Pool.begun(matching.candidates, count, reference, meter, rng)
     while True:
-        if _size(ratios):
-            found = Population.of(points, ratios).pruned()
+        if pool.efficiency <= blind.efficiency / FLATTERED and pool.way is not _blind:
+            pool = blind  # matching can fail at any time, as it starts from the fit's centres
+        if pool.efficiency:
+            found = Population.of(pool.points, pool.log_weights).pruned()
             anchors = reference.labelled(Population.pooled([found, first]))
-        lack = WORTH * draws / (_worth(found.points.x, found.weights) if _size(ratios) else 1) - 1
+        lack = WORTH * draws / (_worth(found.points.x, found.weights) if pool.efficiency else 1) - 1
         if lack <= 0 or meter.evaluations >= limit:
             break
-        reference, batch = sampler.fit(anchors), int(count * np.clip(lack, *GROWTH))
-        new, log_weights = way(batch, reference, meter, rng)
-        points, ratios = Points.join([points, new]), np.r_[ratios, log_weights]
-        count += batch
+        reference = sampler.fit(anchors)
+        pool = pool.grown(int(pool.drawn * np.clip(lack, *GROWTH)), reference, meter, rng)
     strands = Strands(reference, anchors, 1.0, anchors.resample(STRANDS, rng), rng)
     strands.run(STEPS, None, meter, rng)
     order = rng.permutation(len(found.points))
     rows = order[systematic(found.weights[order], draws, rng.random())]
     repeats = np.bincount(rows, minlength=len(order))
     size = min(_worth(found.points.x, repeats / draws), found.size)
-    evidence = Evidence(log_sum_exp(ratios) - np.log(count), 1 / np.sqrt(found.size))
+    evidence = Evidence(log_sum_exp(pool.log_weights) - np.log(pool.drawn), 1 / np.sqrt(found.size))
     return Pass(
         strands, found.points[rows], draws / size, evidence, 0.0, None, False, False
     ), anchors
