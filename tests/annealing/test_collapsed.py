@@ -95,3 +95,14 @@ def test_a_large_dense_model_is_refused(rng):
         sample(model, kernel=pm_aims.RandomWalk())
     with pytest.raises(ValueError, match="limit of 500"):
         pm_aims.AIMS(model=model)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("players", "games", "collapsed"), [(60, 200, False), (200, 300, True)])
+def test_locals_with_many_ties_for_their_number_are_left_in(players, games, collapsed, rng):
+    home, away = rng.integers(players, size=(2, games))
+    with pm.Model() as model:
+        skill = pm.Normal("skill", 0, pm.LogNormal("spread", -1, 0.2), shape=players)
+        pm.Bernoulli("won", logit_p=skill[home] - skill[away], observed=rng.random(games) < 0.5)
+    idata = sample(model, 200, chains=1, compute_convergence_checks=False)
+    assert ("integrated out" in idata["sample_stats"].attrs["structure"]) == collapsed

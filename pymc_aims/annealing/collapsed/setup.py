@@ -25,13 +25,13 @@ class Limits(NamedTuple):
 
     globals: int
     colours: int
-    cost: float  # gradients for one value of the globals
+    cost: float  # gradients for one value of the globals, a dimension: the alternative's grows too
     scatter: float  # of the log ratio of the posterior to the approximation
     choosy: bool  # whether those two are held to, and several summits are refused
 
 
 # Where the kernel for dense models is the alternative, and where there is none.
-WORTHWHILE, POSSIBLE = Limits(24, 64, 70, 3.0, True), Limits(100, 128, np.inf, np.inf, False)
+WORTHWHILE, POSSIBLE = Limits(24, 64, 0.5, 3.0, True), Limits(100, 128, np.inf, np.inf, False)
 CORRECTING = 2.5  # how much dearer a model is whose locals are not normal, for the same cost there
 MAX_ENVELOPE = 2_000_000  # numbers in one factor; the strands then hold 3 GB
 
@@ -122,7 +122,7 @@ def set_up(meter: Meter, limits: Limits, known: Array | None, rng: Generator) ->
     cost, ratios = (meter.evaluations - before) / TRIALS, skewed(marginal, normals, rng)[1].ratios
     normal = bool(np.abs(ratios).max() < EXACT)
     if limits.choosy and (
-        cost * (1 if normal else CORRECTING) > limits.cost
+        cost * (1 if normal else CORRECTING) > limits.cost * target.dim
         or not scatter(ratios) < limits.scatter
         or several_summits(marginal, point[others], rng)
     ):
