@@ -11,7 +11,7 @@ from scipy.sparse import coo_array, csr_array, eye_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pymc_aims.annealing.collapsed.envelope import Envelope
-from pymc_aims.base.arrays import Array
+from pymc_aims.base.arrays import Array, greedy_colours
 
 GROUPINGS = 4  # two place a tie, and the others weed out the false pairings of those
 # Shares of a local's greatest response that count as a tie. The second is for a model that is
@@ -93,10 +93,7 @@ def _coloured(pattern: csr_array, columns: Array, most: int) -> Ties | None:
     if np.bincount(rows).max() > most:
         return None
     clashes = coo_array((np.ones(len(rows)), (moved, rows)), shape=pattern.shape) @ pattern
-    clashes, colours = csr_array(clashes + clashes.T), np.full(len(order), -1)
-    for j in busiest:
-        taken = set(colours[clashes.indices[clashes.indptr[j] : clashes.indptr[j + 1]]])
-        colours[j] = next(colour for colour in range(len(order)) if colour not in taken)
+    colours = greedy_colours(csr_array(clashes + clashes.T), busiest)
     return Ties(columns[order], colours, rows, moved) if colours.max() < most else None
 
 

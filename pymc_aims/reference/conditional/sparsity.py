@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pymc_aims.base.arrays import Array
+from pymc_aims.base.arrays import Array, greedy_colours
 
 Gradient = Callable[[Array], Array]  # of a log density: (n, dim) → (n, dim)
 
@@ -40,14 +40,6 @@ class Sparsity:
         return np.where(self.ties, -effects / steps[:, :, None], 0.0)
 
 
-def _coloured(ties: Array) -> Array:
-    clashes, colours = ties @ ties, np.full(len(ties), -1)
-    for j in range(len(ties)):
-        taken = set(colours[clashes[j]])
-        colours[j] = next(colour for colour in range(len(ties)) if colour not in taken)
-    return colours
-
-
 def find_sparsity(
     gradient: Gradient, x: Array, columns: Array, steps: Array, tolerance: float
 ) -> Sparsity:
@@ -68,4 +60,5 @@ def find_sparsity(
     first, second = np.nonzero(np.triu(ties))
     band = np.zeros((k, (second - first).max() + 1), bool)
     band[first, second - first] = True
-    return Sparsity(columns[order], band, _coloured(ties), quadratic)
+    colours = greedy_colours(csr_array(ties @ ties), np.arange(k))
+    return Sparsity(columns[order], band, colours, quadratic)
