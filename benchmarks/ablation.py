@@ -92,7 +92,7 @@ MECHANISMS = {
     "explaining": Mechanism(REGRESSION, {f"{ADAPTIVE}.blending._explain": giving(False)}),
     "resampling": Mechanism(hard.noisy, {f"{ADAPTIVE}.resampling.NOISY": 0.0}),
     "matching": Mechanism(hard.noisy, {f"{ADAPTIVE}.matching.MAX_DIM": 0}),
-    "summaries": Mechanism(hard.noisy, {f"{ADAPTIVE}.matching.PROBED": LIMIT}),
+    "summaries": Mechanism(hard.order_statistics, {f"{ADAPTIVE}.matching.PROBED": LIMIT}),
 }
 
 

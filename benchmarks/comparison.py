@@ -13,7 +13,7 @@ from benchmarks.problems import PROBLEMS
 
 REPEATS = 10
 LANES = 2  # processes at a time, each on one core
-LIMIT = 120.0  # seconds for all the repeats of one sampler on one problem
+LIMIT = 60.0  # seconds for all the repeats of one sampler on one problem
 OPTIONAL = ("nautilus", "dynesty")
 
 

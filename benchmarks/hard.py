@@ -73,6 +73,19 @@ def noisy() -> Case:
     return Case(model, log_z, {"x": (seen / (1 + variance), np.sqrt(variance / (1 + variance)))})
 
 
+def order_statistics() -> Case:
+    """A simulator whose sorted output seldom matches the data, wherever its parameters are."""
+
+    def simulate(rng, place, scale, size=None):
+        return rng.logistic(place, scale, 100)
+
+    y = simulate(np.random.default_rng(0), 1.0, 0.5)
+    with pm.Model() as model:
+        given = pm.Normal("place", 0, 3), pm.LogNormal("scale")
+        pm.Simulator("y", simulate, *given, sum_stat="sort", epsilon=0.3, observed=y)
+    return Case(model, None, {})
+
+
 def plateau() -> Case:
     """It has no slope to climb, two thousandths of the prior, and most of the posterior."""
     with pm.Model() as model:
