@@ -42,8 +42,8 @@ def period() -> Case:
 
 
 def weak_period() -> Case:
-    """The same with a weak signal, which leaves some mass to the peaks of the noise."""
-    return _period(1.6)
+    """The same with a weak signal, which leaves 2% of the mass to the peaks of the noise."""
+    return _period(1.4)
 
 
 def seam() -> Case:
