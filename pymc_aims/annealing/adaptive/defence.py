@@ -18,10 +18,8 @@ from pymc_aims.reference.mixture import Mixture
 
 Defence = tuple[Density | Product, ...]
 
-RAGGED, MAX_DIM = (
-    3,
-    16,
-)  # components from which, and dimensions up to which, more than a fit defends
+RAGGED = 3  # components, from which a fit has probably left some small regions out
+MAX_DIM = 16  # beyond it, neither margins nor a fit to a few points hit anything
 FAR = 3.0  # standard deviations, beyond which a normal has 3% of its variance
 LONG = 0.2  # of a variance, which makes those tails long: an exponential's has a little more
 HOTTER_WORTH = 0.5  # of the anchors, in a tail's fit: its points are more, and lie too far out
@@ -61,7 +59,6 @@ def long_tails(anchors: Population, hotter: Population, rng: Generator) -> Defen
         if (rows := side > FAR).sum() > len(mean) + 1:
             log_weights = pool.log_weights[rows] + 2 * np.log(side[rows])
             tail = Population.of(pool.points[rows], log_weights).sample
-            mixtures.append(
-                replace(restructured(tail, one_component(tail), rng).mixture, df=TAIL_DF)
-            )
+            fit = restructured(tail, one_component(tail), rng)
+            mixtures.append(replace(fit.mixture, df=TAIL_DF))
     return (Density(Mixture.blend(mixtures, [1.0] * len(mixtures))),) if mixtures else ()

@@ -26,7 +26,7 @@ NOISY = 0.15  # acceptance of a fresh simulation at the same point, under which 
 WORTH = 0.8  # effective candidates for each draw; resampled, the draws are worth about half
 STRANDS, STEPS = 100, 10  # which give the acceptance rates
 PILOT = 3000  # evaluations that show whether matched candidates are better than blind ones
-FLATTERED = 2.0  # is the size of so few blind ones, whose largest weights have yet to turn up
+FLATTERED = 2.0  # by which so few blind ones may look too good: their largest weights are to come
 GROWTH = (0.03, 0.5)  # of the candidates, from one fit to the next
 MAX_EVALUATIONS = 1_000_000  # at an effort of one, after which the run warns
 
@@ -60,12 +60,13 @@ class Pool(NamedTuple):
 
     def grown(self, count: int, reference: Reference, meter: Meter, rng: Generator) -> "Pool":
         new = self.begun(self.way, count, reference, meter, rng)
-        points, weights = (
+        return Pool(
+            self.way,
+            self.drawn + count,
             Points.join([self.points, new.points]),
-            (self.log_weights, new.log_weights),
+            np.r_[self.log_weights, new.log_weights],
+            self.evaluations + new.evaluations,
         )
-        spent = self.evaluations + new.evaluations
-        return Pool(self.way, self.drawn + count, points, np.concatenate(weights), spent)
 
     @property
     def efficiency(self) -> float:

@@ -25,7 +25,7 @@ class Limits(NamedTuple):
 
     globals: int
     colours: int
-    cost: float  # gradients for one value of the globals, a dimension: the alternative's grows too
+    cost: float  # gradients for one value of the globals, over the model's dimension
     scatter: float  # of the log ratio of the posterior to the approximation
     choosy: bool  # whether those two are held to, and several summits are refused
 
