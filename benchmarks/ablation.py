@@ -75,7 +75,6 @@ MECHANISMS = {
     "blocks": Mechanism(hard.rastrigin, {f"{ADAPTIVE}.blending.fit_product": giving(None)}),
     "guard": Mechanism(hard.opaque_funnel, {f"{ADAPTIVE}.blending.GUARD_FLOOR": 0.0}),
     "defence": Mechanism(hard.slab, {f"{ADAPTIVE}.level.LevelSampler.defence": ()}),
-    "defensive margins": Mechanism(hard.change_points, {f"{ADAPTIVE}.defence.RAGGED": np.inf}),
     "long tails": Mechanism(hard.change_points, {f"{ADAPTIVE}.level.long_tails": giving(())}),
     "comb": Mechanism(
         hard.weak_period, {f"{ADAPTIVE}.defence.combed": lambda margins, *_: margins}

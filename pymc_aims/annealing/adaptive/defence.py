@@ -18,7 +18,6 @@ from pymc_aims.reference.mixture import Mixture
 
 Defence = tuple[Density | Product, ...]
 
-RAGGED = 3  # components, from which a fit has probably left some small regions out
 MAX_DIM = 16  # beyond it, neither margins nor a fit to a few points hit anything
 FAR = 3.0  # standard deviations, beyond which a normal has 3% of its variance
 LONG = 0.2  # of a variance, which makes those tails long: an exponential's has a little more
@@ -31,16 +30,15 @@ def widened(
 ) -> Defence:
     """The density of the `hotter` level's `reference`, unless that was as normal as the modes.
 
-    If it had many components, some regions had too few points for one. Its margins cover those.
-    Slight peaks are too narrow even for them, and get a `comb`: rugged columns, and the peaks.
+    Slight peaks have too few points for a component, and get a `comb`: the rugged columns and the
+    known peaks, for teeth in that level's margins. The margins alone cover the unknown peaks.
     """
     if reference.product or reference.fit is None:
         return (reference.product,) if reference.product else ()
-    ragged = len(reference.fit.plain.mixture) >= RAGGED or comb is not None
-    if not ragged or reference.target.dim > MAX_DIM:
+    if comb is None or reference.target.dim > MAX_DIM:
         return (reference.fit.density,)
     margins = fit_margins_alone(hotter.sample, rng)
-    return reference.fit.density, margins, *([combed(margins, *comb)] if comb else [])
+    return reference.fit.density, margins, combed(margins, *comb)
 
 
 def long_tails(anchors: Population, hotter: Population, rng: Generator) -> Defence:
