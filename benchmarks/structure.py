@@ -1,6 +1,7 @@
 """Models with structure, sampled with it, without it, and by the peers."""
 
 import importlib.util
+import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import product
@@ -15,7 +16,8 @@ from benchmarks.case import Case
 from benchmarks.comparison import LANES
 from benchmarks.harness import in_process, print_table, rounded
 
-REPEATS, LIMIT = 3, 60.0  # seconds for them all, compiling included
+REPEATS = 3
+LIMIT = 300.0  # seconds for them all, compiling included: nautilus takes minutes
 
 
 def mixture(rng: np.random.Generator) -> None:
@@ -59,7 +61,9 @@ def repeated(family: str, sampler: str, repeats: int):
         FAMILIES[family](np.random.default_rng(0))
     yield None
     for seed in range(repeats):
-        yield SAMPLERS[sampler](Case(model, None, {}), seed)
+        start = time.perf_counter()
+        run = SAMPLERS[sampler](Case(model, None, {}), seed)
+        yield run, time.perf_counter() - start
 
 
 def main(quick: bool) -> None:
@@ -71,16 +75,17 @@ def main(quick: bool) -> None:
     ]
 
     def row(family: str, sampler: str) -> tuple:
-        runs = in_process(repeated, family, sampler, 1 if quick else REPEATS, limit=LIMIT)[1:]
+        results = in_process(repeated, family, sampler, 1 if quick else REPEATS, limit=LIMIT)[1:]
         figures = ["-"] * 3
-        if runs:
+        if results:
+            runs, seconds = zip(*results, strict=True)
             figures = [
                 rounded(np.mean([run.evaluations for run in runs])),
-                rounded(np.median([run.sampling_seconds for run in runs])),
+                rounded(np.median(seconds)),
                 ", ".join(f"{run.log_z:.2f}" for run in runs),
             ]
-        return f"`{family}`" * (sampler == "pymc_aims"), sampler, len(runs), *figures
+        return f"`{family}`" * (sampler == "pymc_aims"), sampler, len(results), *figures
 
     with ThreadPoolExecutor(LANES) as lanes:
-        header = ("family", "sampler", "runs", "evaluations", "sampling, s", "log Z of each run")
+        header = ("family", "sampler", "runs", "evaluations", "call, s", "log Z of each run")
         print_table(header, lanes.map(row, *zip(*pairs, strict=True)))
