@@ -101,7 +101,7 @@ class AIMS(BlockedStep):
         self._compile()
 
     def _compile(self, moving_data: bool = False) -> None:
-        """Derive the target from the model as it stands. Its compiled code is reused."""
+        """Derive the target from the model as it stands. Its rewritten graphs are reused."""
         model, self._data = self._model, DataWatch(self._model)
         names = {model.values_to_rvs[value].name for value in self.vars}
         held = {rv.name for rv in model.free_RVs} - names
@@ -137,8 +137,6 @@ class AIMS(BlockedStep):
             return
         if self._conditional and shapes == self._data.shapes:
             self._target.likelihood.read_data()
-            for layer in filter(None, [*self._target.layers, self._target.effects]):
-                layer.read_data()
             for function in self._graphs.functions:
                 function.read_data()
         else:

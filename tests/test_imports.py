@@ -16,6 +16,7 @@ LAYERS = [
     "kernels",
     "reference",
     "annealing",
+    "evaluation",
     "model",
     "structure",
     "execution",

@@ -292,7 +292,7 @@ class TestDoubts:
     ],
 )
 def test_bad_arguments_are_refused_before_compiling(case, options, message, monkeypatch):
-    monkeypatch.setattr(Graphs, "compile", lambda *_: pytest.fail("it compiled"))
+    monkeypatch.setattr(Graphs, "function", lambda *_: pytest.fail("it compiled"))
     with pytest.raises((TypeError, ValueError), match=message):
         sample(**({"model": case.model} | options))
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numba
 import numpy as np
 from numpy.random import Generator
 
@@ -16,6 +15,7 @@ from pymc_aims.annealing.state import Chain, Draws, KernelState, Level
 from pymc_aims.annealing.sweeps import Scores, Sweeps, sweep
 from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
+from pymc_aims.base.jit import jit
 
 BLOCKS = 20  # a chain's error is judged from the spread of this many stretches of it
 MIN_SIZE = 50  # effective draws, under which the posterior chain has not mixed
@@ -27,7 +27,7 @@ MIN_LENGTH, MIN_PILOT = 3, 50  # states that have a variance, and candidates tha
 RATED, SPREAD = 100, 1000  # anchors that stand in for the states, and that give the first scale
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+@jit(fastmath={"contract", "reassoc"})
 def _anchor_sums(
     x: Array, heights: Array, anchors: Array, anchor_heights: Array, log_weights: Array, out: Array
 ) -> None:

@@ -7,7 +7,6 @@ and evaluated as one batch, and only a cheap scan is sequential.
 
 from typing import NamedTuple, Protocol
 
-import numba
 import numpy as np
 from numpy.random import Generator
 
@@ -54,20 +53,19 @@ class Sweeps(NamedTuple):
         return slice(self.visits.shape[1], None)
 
 
-@numba.njit(cache=True)
-def _scan(scores: Array, bars: Array, visits: Array) -> int:
-    """Move each strand to every candidate whose bar is above its state's score."""
-    steps, strands = visits.shape
-    accepts = 0
-    for strand in range(strands):
-        state = strand
-        for step in range(steps):
-            candidate = step * strands + strand
-            if scores[state] < bars[candidate]:
-                state = strands + candidate
-                accepts += 1
-            visits[step, strand] = state
-    return accepts
+def _scan(scores: Array, bars: Array, strands: int) -> tuple[Array, int]:
+    """Move each strand to every candidate whose bar is above its state's score.
+
+    It returns the visits (steps, strands), and the number of moves.
+    """
+    states, visits, accepts = list(range(strands)), [], 0
+    own = scores.tolist()  # Python reads a list several times as fast as an array
+    for row, bar in enumerate(bars.tolist(), strands):
+        strand = row % strands
+        if own[states[strand]] < bar:
+            states[strand], accepts = row, accepts + 1
+        visits.append(states[strand])
+    return np.array(visits, np.int64).reshape(-1, strands), accepts
 
 
 def _stratified(scores: Array, rng: Generator) -> Array:
@@ -89,6 +87,5 @@ def sweep(proposal: Proposal, states: Points, steps: int, meter: Meter, rng: Gen
     local = scores.local[strands:]
     passed = local - np.log(_stratified(local.reshape(steps, -1), rng).ravel()) > anchor_scores
     bars = np.where(passed, scores.overall[strands:] + rng.standard_exponential(n), -np.inf)
-    visits = np.empty((steps, strands), dtype=np.int64)
-    accepts = _scan(scores.overall, bars, visits)
+    visits, accepts = _scan(scores.overall, bars, strands)
     return Sweeps(pool, scores.ratio, visits, passed, accepts)

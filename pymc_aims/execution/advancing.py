@@ -69,9 +69,10 @@ def _advance_each(
             target = target.on(stack.enter_context(closing(spare)))
         for plan, start in work:
             journal = Journal(target, start, report)
+            own = target.on(journal).counting(start.saved)
             with suppress(BudgetSpentError):
-                for chain in anneal(target.on(journal), plan, start.chain):
-                    journal.close_level(chain)
+                for chain in anneal(own, plan, start.chain):
+                    journal.close_level(chain, own.workload.saved)
 
 
 def advance_chains(target: ModelTarget, work: Work, resources: Resources, report: Report) -> None:

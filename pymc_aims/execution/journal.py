@@ -5,7 +5,7 @@ the same order, and gets them from here.
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +33,7 @@ class Journal:
         x, seeds = x[rows], 0 * rows if seeds is None else seeds[rows]
         log_like = np.where(possible, values, -np.inf)[rows] - self.target.prior.log_stand_in(x)
         x = x[:, self.target.columns]
-        return Probes(x, seeds, self.target.log_prior(x), log_like)
+        return Probes(x, seeds, self.target.prior.log_density(x), log_like)
 
     def _record(self, key: str, x: Array, seeds: Array | None, rows: Array) -> None:
         probes = Probes.none() if self.progress.journal else self._probes(x, seeds, rows[:, 0])
@@ -41,10 +41,10 @@ class Journal:
         self.progress = self.progress.after(batch)
         self.report(batch)
 
-    def __call__(self, method: str, x: Array, seeds: Array | None) -> Array:
+    def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
         if method == "gradients" and not self.target.likelihood.black_box:
             # They are as quick to compute as to hash, and would fill the memory: count them only.
-            slopes = self.target.runner(method, x, seeds)
+            slopes = self.target.runner(method, x, seeds, compiled)
             self._record(str(len(self.progress.journal)), x, seeds, slopes[:, :1].copy())
             return slopes
         hashed = hashlib.sha256(method.encode() + x.tobytes())
@@ -52,18 +52,20 @@ class Journal:
         hashed.update(" ".join(self.target.likelihood.by_products).encode())
         key = hashed.hexdigest()[:32]
         if (rows := self.progress.journal.get(key)) is None:
-            rows = self.target.runner(method, x, seeds)
+            rows = self.target.runner(method, x, seeds, compiled)
             self._record(key, x, seeds, rows)
         width = self.target.likelihood.width(method)
         if rows.shape[1] > width:
             self.by_products.append(ByProducts(x.copy(), rows[:, width:]))
         return rows.copy()
 
-    def close_level(self, chain: Chain) -> None:
+    def close_level(self, chain: Chain, saved: Mapping[str, float]) -> None:
         """Report the level, and forget all that its result cannot need."""
         kept = ByProducts.join(self.by_products)
         if len(kept.x):
             kept = kept.only(chain.points())
-        self.progress = replace(self.progress, chain=chain, journal={}, by_products=kept)
+        self.progress = replace(
+            self.progress, chain=chain, journal={}, by_products=kept, saved=dict(saved)
+        )
         self.by_products = [kept]
         self.report(self.progress)

@@ -75,6 +75,7 @@ class Progress:
     journal: dict[str, Array] = field(default_factory=dict)
     probes: Probes = field(default_factory=Probes.none)
     by_products: ByProducts = field(default_factory=ByProducts.none)
+    saved: dict[str, float] = field(default_factory=dict)  # its `Workload` at the last level
 
     def billed(self) -> Chain:
         """The chain, with the evaluations of its unfinished level counted as spent."""

@@ -123,7 +123,7 @@ class Runs:
                     "Raise `max_evaluations` by that, or use its `var_names` and `idata_kwargs`."
                 )
             seeds = np.arange(len(missing)) if self.target.random else None
-            new = ByProducts(missing, self.target.runner("values", missing, seeds)[:, 1:])
+            new = ByProducts(missing, self.target.runner("values", missing, seeds, False)[:, 1:])
             first, known = self.progress[0], ByProducts.join([known, new])
             chain = replace(first.chain, spent=first.chain.spent + len(missing))
             kept = ByProducts.join([first.by_products, new])

@@ -41,25 +41,27 @@ class SpareCores:
         self.executor: ProcessPoolExecutor | None = None
         self.dispatcher: Dispatcher | None = None
 
-    def _in_place(self, method: str, x: Array, seeds: Array | None) -> Array:
+    def _in_place(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
+        if compiled:  # off the clock
+            self.likelihood.function_for(method).compile()
         start = time.perf_counter()
-        values = self.likelihood.run(method, x, seeds)
+        values = self.likelihood.run(method, x, seeds, compiled)
         self.evaluations += len(x)
         self.seconds += time.perf_counter() - start
         return values
 
-    def __call__(self, method: str, x: Array, seeds: Array | None) -> Array:
+    def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
         if not self.evaluations and len(x) > PROBE:
             parts = (slice(PROBE), slice(PROBE, None))
             return np.concatenate(
-                [self(method, x[p], seeds if seeds is None else seeds[p]) for p in parts]
+                [self(method, x[p], seeds if seeds is None else seeds[p], compiled) for p in parts]
             )
         expected = len(x) * self.seconds / max(self.evaluations, 1)
         if self.dispatcher is None and self.seconds + expected >= self.start_up:
             self._start()
         if self.dispatcher is None or expected < WORTH_SENDING:
-            return self._in_place(method, x, seeds)
-        return self.dispatcher(method, x, seeds)
+            return self._in_place(method, x, seeds, compiled)
+        return self.dispatcher(method, x, seeds, compiled)
 
     def _start(self) -> None:
         streams.flush()  # or a forked worker would print it again

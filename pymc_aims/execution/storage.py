@@ -18,7 +18,7 @@ from pymc_aims.execution import records
 from pymc_aims.execution.progress import ByProducts, Probes, Progress
 from pymc_aims.execution.records import under, within
 
-FORMAT, VERSION = "pymc_aims checkpoint", 2
+FORMAT, VERSION = "pymc_aims checkpoint", 3
 
 Header = dict[str, Any]
 
@@ -33,6 +33,7 @@ def _pack(progress: Progress) -> tuple[Header, dict[str, Array]]:
         "seed": chain.seed,
         "attempt": chain.attempt,
         "spent": chain.spent,
+        "workload": progress.saved,
         "statistics": [{k: float(v) for k, v in level.items()} for level in chain.statistics],
         "journal": {key: values.shape for key, values in journal.items()},
     }
@@ -80,7 +81,8 @@ def _unpack(number: int, header: Header, arrays: Mapping[str, Array]) -> Progres
         values, rest = np.split(rest, [np.prod(shape)])
         journal[key] = values.reshape(shape[0], -1)  # version 1 has vectors of values
     probes, by_products = within("probes/", arrays), within("by_products/", arrays)
-    return Progress(number, chain, journal, Probes(**probes), ByProducts(**by_products))
+    saved = header.get("workload", {})  # versions 1 and 2 have none
+    return Progress(number, chain, journal, Probes(**probes), ByProducts(**by_products), saved)
 
 
 def _from_version_1(arrays: Mapping[str, Array]) -> dict[str, Array]:

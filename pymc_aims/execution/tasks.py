@@ -29,6 +29,7 @@ class Task(NamedTuple):
     blas_threads: int
     expected: Expected | None
     mark: str  # for the environment of the programs that a simulator starts
+    compiled: bool = False
 
 
 class Outcome(NamedTuple):
@@ -67,11 +68,13 @@ def _load(task: Task) -> _Loaded | None:
 
 
 def _timed(likelihood: Likelihood, task: Task) -> Outcome:
-    if task.method == "gradients":
-        with _loading:
-            likelihood.gradient_function  # noqa: B018  (compiled once, and off the clock)
+    with _loading:  # made once, and off the clock
+        function = likelihood.function_for(task.method)
+        if task.compiled:
+            function.compile()
     start = time.perf_counter()
-    return Outcome(likelihood.run(task.method, task.x, task.seeds), time.perf_counter() - start)
+    rows = likelihood.run(task.method, task.x, task.seeds, task.compiled)
+    return Outcome(rows, time.perf_counter() - start)
 
 
 def evaluate(task: Task) -> Outcome | None:

@@ -170,7 +170,7 @@ class Dispatcher:
     def workers(self) -> int:
         return self.pool.size() or UNKNOWN_WORKERS
 
-    def __call__(self, method: str, x: Array, seeds: Array | None) -> Array:
+    def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
         if self.to_check:
             self.expected, self.to_check = Expected.of(self.likelihood, x, seeds), False
             self.seconds = self.expected.seconds if self.expected else self.seconds
@@ -179,7 +179,7 @@ class Dispatcher:
         edges = np.cumsum(
             [0, *chunk_sizes(len(x), workers, self.seconds, self.pool.shortest_chunk)]
         )
-        task = Task(self.key, None, method, x, None, threads, self.expected, self.mark)
+        task = Task(self.key, None, method, x, None, threads, self.expected, self.mark, compiled)
         tasks = [
             task._replace(x=x[start:stop], seeds=None if seeds is None else seeds[start:stop])
             for start, stop in pairwise(edges)

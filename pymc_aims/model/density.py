@@ -8,8 +8,9 @@ import pytensor
 from numpy.random import Generator
 
 from pymc_aims.base.arrays import Array, or_impossible
+from pymc_aims.evaluation.black_boxes import black_boxes
+from pymc_aims.evaluation.workload import Workload
 from pymc_aims.model import support
-from pymc_aims.model.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.identity import digest
 from pymc_aims.model.locals import locals_of
@@ -75,7 +76,7 @@ class LogDensity:
         self.columns, self.context, self.stand_in = graphs.layout.mask(names), context, stand_in
         groups = support.stages(graphs.model, set(names) - stand_in.names)
         terms = [{name: graphs.terms[name] for name in group} for group in groups]
-        self.stages = [graphs.compile(each) for each in terms]
+        self.stages = [graphs.function(each) for each in terms]
         self.black_box = any(any(black_boxes(each.values())) for each in terms)
 
     def embedded(self, x: Array) -> Array:
@@ -90,21 +91,22 @@ class LogDensity:
         """Equal for equal densities, or None if a black box hides that."""
         arrays = [self.columns, self.context, self.stand_in.centres, self.stand_in.widths]
         arrays += [self.stand_in.columns, self.stand_in.limits]
-        arrays += [argument for stage in self.stages for argument in stage.arguments]
-        programs = [stage.program for stage in self.stages]
-        return None if self.black_box else (*programs, *map(digest, arrays))
+        arrays += [v[0] if v.dtype == object else v for each in self.stages for v in each.data]
+        bodies = [stage.body for stage in self.stages]
+        return None if self.black_box else (*bodies, *map(digest, arrays))
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Array, workload: Workload | None = None) -> Array:
         full = self.embedded(x)
         with np.errstate(over="ignore", invalid="ignore"):
             stand_in = self.stand_in.log_density(full, self.columns)
             within = (np.abs(x) < self.stand_in.limits[self.columns]).all(1)  # and so finite
             total = np.where(within, stand_in, -np.inf)
-            for stage in self.stages:
-                alive = np.flatnonzero(total > -np.inf)
-                if len(alive):
-                    values = stage(full if len(alive) == len(x) else full[alive]).sum(1)
-                    total[alive] += or_impossible(values)
+            for k, stage in enumerate(self.stages):
+                if len(alive := np.flatnonzero(total > -np.inf)):
+                    name = f"prior, stage {k}" if k else "prior"
+                    compiled = workload is not None and workload.compiles(name, stage, len(alive))
+                    values = stage(full if len(alive) == len(x) else full[alive], None, compiled)
+                    total[alive] += or_impossible(values.sum(1))
         return total
 
 
@@ -117,7 +119,7 @@ class LargeDensity(LogDensity):
         super().__init__(graphs, names, context, stand_in)
         own = [s.name for s in graphs.layout if s.name in names and s.name not in stand_in.names]
         slopes = pytensor.grad(total(graphs.terms[name] for name in own), graphs.flat)
-        self._slopes = graphs.compile({", ".join(own): slopes})
+        self._slopes = graphs.function({", ".join(own): slopes})
         self.locals = locals_of(graphs, self.columns)
 
     def gradient(self, x: Array) -> Array:

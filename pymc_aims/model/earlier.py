@@ -13,9 +13,8 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_aims.base.arrays import Array, spaced
-from pymc_aims.model.batched import Batched, as_tensor
+from pymc_aims.evaluation.batched import Batched, as_tensor
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.hierarchy import or_nan
 
 MAX_DRAWS = 2000  # more would not be fitted
 
@@ -59,8 +58,7 @@ def _evaluate(graphs: Graphs, output: Variable, width: int, given: Named) -> Arr
         piece = flat[start:stop].reshape(values.shape[1:]).astype(rv.dtype)
         pieces[rv], start = rv.type.filter_variable(piece), stop
     (output,) = replace_rvs_by_values([output], rvs_to_values=pieces)
-    with np.errstate(all="ignore"):
-        return or_nan(Batched(flat, {"start": output}, {"mode": "FAST_COMPILE"}), x, width)
+    return Batched(flat, {"start": output}).or_nan(x, width)
 
 
 def _recovered(graphs: Graphs, name: str, shape: tuple[int, ...], found: Named) -> Array | None:

@@ -13,12 +13,13 @@ from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_aims.base.arrays import Array
+from pymc_aims.base.guesses import guess
+from pymc_aims.evaluation.batched import Batched
+from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.model import support
-from pymc_aims.model.batched import Batched
-from pymc_aims.model.black_boxes import black_boxes
 from pymc_aims.model.density import LogDensity
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.hierarchy import MIN_LEAF, or_nan
+from pymc_aims.model.hierarchy import MIN_LEAF
 
 UNCHANGING = ("SpecifyShape", "TypeCastingOp", "ViewOp")
 PICKING = ("AdvancedSubtensor", "AdvancedSubtensor1", "DimShuffle")
@@ -48,6 +49,8 @@ def _line(piece: Variable, clients: Mapping[Variable, list[Apply]], shape: tuple
     while len(uses := clients[current]) == 1:
         node, others = uses[0], [each for each in uses[0].inputs if each is not current]
         kind, output = type(node.op).__name__, node.outputs[0]
+        if kind not in (*PICKING, *UNCHANGING, "Elemwise"):
+            break
         if kind == "DimShuffle" and not picked and sorted(node.op.shuffle) == list(node.op.shuffle):
             line = node.op(line[0]), node.op(line[1])
         elif kind in PICKING and node.inputs[0] is current:
@@ -67,41 +70,37 @@ def _line(piece: Variable, clients: Mapping[Variable, list[Apply]], shape: tuple
 
 
 class ModelEffects:
-    """See `reference.warps.centring.Effects`. Its functions are compiled on first use."""
+    """See `reference.warps.centring.Effects`. Its functions are made on first use."""
 
     def __init__(self, graphs: Graphs, lines: Mapping[str, Line], density: LogDensity) -> None:
         self.columns = np.flatnonzero(graphs.layout.mask(lines)[density.columns])
-        self._density, self._flat, self._options = density, graphs.flat, graphs.compile_kwargs
+        self._density, self._graphs = density, graphs
         parts = [line[k].ravel() for k in (0, 1) for line in lines.values()]
         self._name, self._joined = ", ".join(lines), pt.concatenate(parts)
+        # The gradient by a point, of that point followed by the gradients in the lines.
+        flat, dim = graphs.flat, graphs.layout.dim
+        self._longer = pt.tensor(shape=(dim + 2 * len(self.columns),), dtype="float64")
+        pulled = pytensor.grad(None, flat, known_grads={self._joined: self._longer[dim:]})
+        self._pulled = graph_replace(pulled, {flat: self._longer[:dim]})
 
     @cached_property
     def _lines(self) -> Batched:
-        return Batched(self._flat, {self._name: self._joined}, self._options)
+        return self._graphs.function({self._name: self._joined})
 
     @cached_property
     def _pull(self) -> Batched:
-        """Of a point followed by the gradients in the lines."""
-        (dim,) = self._flat.type.shape
-        longer = pt.tensor(shape=(dim + 2 * len(self.columns),), dtype="float64")
-        pulled = pytensor.grad(None, self._flat, known_grads={self._joined: longer[dim:]})
-        return Batched(
-            longer, {self._name: graph_replace(pulled, {self._flat: longer[:dim]})}, self._options
-        )
+        return self._graphs.function({self._name: self._pulled}, self._longer)
 
     def lines(self, x: Array) -> tuple[Array, Array]:
-        a, b = np.hsplit(or_nan(self._lines, self._density.embedded(x), 2 * len(self.columns)), 2)
+        a, b = np.hsplit(self._lines.or_nan(self._density.embedded(x), 2 * len(self.columns)), 2)
         return a, b
 
     def pull(self, x: Array, by_a: Array, by_b: Array) -> Array:
         longer, columns = np.hstack([self._density.embedded(x), by_a, by_b]), self._density.columns
-        return or_nan(self._pull, longer, len(columns))[:, columns]
-
-    def read_data(self) -> None:
-        for function in vars(self).keys() & {"_lines", "_pull"}:
-            getattr(self, function).read_data()
+        return self._pull.or_nan(longer, len(columns))[:, columns]
 
 
+@guess(lambda: None)
 def effects(graphs: Graphs, density: LogDensity) -> ModelEffects | None:
     """Arrays with a fixed, symmetric prior, whose scales depend on other variables."""
     model, lines = graphs.model, dict[str, Line]()

@@ -7,7 +7,6 @@ from numpy.random import Generator
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.model import support
-from pymc_aims.model.batched import RowError
 from pymc_aims.model.graphs import Graphs, transform_names
 
 RARE = 0.002  # share of faulty draws too small to move the evidence
@@ -19,21 +18,13 @@ class Forward:
 
     def __init__(self, graphs: Graphs, names: Collection[str]) -> None:
         self.columns = graphs.layout.mask(names)
-        self.function = graphs.compile(graphs.draws(names)) if names else None
+        self.function = graphs.function(graphs.draws(names)) if names else None
 
     def __call__(self, full: Array, rng: Generator) -> Array:
-        """A draw for each row of `full`.
-
-        Where a generator raises, the row is infinite if its arithmetic overflowed, and otherwise
-        NaN: a parent has a value that the generator does not allow.
-        """
-        try:
-            return full[:, :0] if self.function is None else self.function(full, rng)
-        except RowError as error:
-            if len(full) == 1:
-                overflowed = isinstance(error.__cause__, ArithmeticError)
-                return np.full((1, self.columns.sum()), np.inf if overflowed else np.nan)
-            return np.vstack([self(row[None], rng) for row in full])
+        """A draw for each row of `full`; NaN where a parent has a value that is not allowed."""
+        if self.function is None:
+            return full[:, :0]
+        return self.function.or_nan(full, self.columns.sum(), rng)
 
 
 def drawable(graphs: Graphs, names: Collection[str], rough: Array) -> tuple[set[str], Forward]:

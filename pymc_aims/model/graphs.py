@@ -18,14 +18,15 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import toposort_replace
 from pytensor.compile import SharedVariable
-from pytensor.graph import FunctionGraph, Variable, graph_replace
+from pytensor.compile.ops import view_op
+from pytensor.graph import Apply, FunctionGraph, Variable, graph_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pymc_aims.base.memory import Memory
+from pymc_aims.evaluation.batched import Batched, as_tensor
 from pymc_aims.model import support
-from pymc_aims.model.batched import Batched, as_tensor
 from pymc_aims.model.layout import Layout, Slot
-from pymc_aims.model.memory import Memory
 
 # Transforms under which a variable has a density on its own scale too; not so a simplex.
 FULL_RANK = {"log", "log_exp_m1", "logodds", "interval", "circular", "ordered"}
@@ -47,12 +48,17 @@ def transform_names(transform: Any) -> list[str]:
 
 
 @cache
-def _piece(dim: int, slot: Slot) -> Variable:
+def _piece(dim: int, slot: Slot, declared: tuple[int | None, ...]) -> Variable:
     """The same variable for every graph, so that one can be differentiated by it."""
     piece = _flat(dim)[slot.span] if slot.shape else _flat(dim)[slot.start]
     if len(slot.shape) > 1:
         piece = piece.reshape(slot.shape)
-    return (pt.round(piece, mode="half_to_even") if slot.discrete else piece).astype(slot.dtype)
+    piece = (pt.round(piece, mode="half_to_even") if slot.discrete else piece).astype(slot.dtype)
+    # A length of 1 must not start to broadcast where the model has not declared it.
+    shape = tuple(n if n != 1 else own for n, own in zip(slot.shape, declared, strict=True))
+    if shape == piece.type.shape:
+        return piece
+    return Apply(view_op, [piece], [piece.type.clone(shape=shape)()]).outputs[0]
 
 
 def total(terms: Iterable[Variable]) -> Variable:
@@ -62,7 +68,7 @@ def total(terms: Iterable[Variable]) -> Variable:
 
 
 class Graphs:
-    """Builds and compiles the functions of a model that the sampler needs.
+    """Builds the functions of a model that the sampler needs.
 
     With `own_scale`, variables are stored as the user wrote them wherever they have a density
     on that scale. Otherwise they are stored on PyMC's unconstrained scale. `held` names those
@@ -84,8 +90,11 @@ class Graphs:
                 self.values[rv], self.transforms[rv] = rv.type(name=rv.name), None
         self.layout = self._lay_out()
         self.flat = _flat(self.layout.dim)
-        self.pieces = {slot.name: _piece(self.layout.dim, slot) for slot in self.layout}
-        self.functions: list[Batched] = []  # all that have been compiled
+        self.pieces = {
+            slot.name: _piece(self.layout.dim, slot, as_tensor(self.values[rv]).type.shape)
+            for slot, rv in zip(self.layout, model.free_RVs, strict=True)
+        }
+        self.functions: list[Batched] = []  # all that have been made
         self.summed: tuple[str, ...] = ()  # variables that no factor has any longer
 
     def without(self, name: str, factors: dict[str, Variable]) -> "Graphs":
@@ -128,9 +137,10 @@ class Graphs:
             replacements[value] = value.type.filter_variable(self.pieces[rv.name])
         return graph_replace(list(variables), replacements, strict=False)
 
-    def compile(self, outputs: Mapping[str, Variable]) -> Batched:
+    def function(self, outputs: Mapping[str, Variable], flat: Variable | None = None) -> Batched:
         """One function of the flat vector. Its errors name the output that is at fault."""
-        self.functions.append(Batched(self.flat, outputs, self.compile_kwargs))
+        own = self.flat if flat is None else flat
+        self.functions.append(Batched(own, outputs, self.compile_kwargs))
         return self.functions[-1]
 
     def _outside(self, rv: Variable) -> Variable | None:

@@ -12,24 +12,15 @@ from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.model.batched import Batched, RowError
-from pymc_aims.model.data import value_of
+from pymc_aims.base.guesses import guess
+from pymc_aims.evaluation.batched import Batched
+from pymc_aims.evaluation.rewriting import compiling
 from pymc_aims.model.density import LogDensity
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.program import compiling
+from pymc_aims.model.identity import value_of
 
 MIN_LEAF = 4  # values; a smaller variable is more often a scale than a set of locals
 SATURATING = 1.5  # observations for each local, up to which the data put a weak floor under a noise
-
-
-def or_nan(function: Batched, full: Array, width: int) -> Array:
-    """No prior has vetted these points, so a row may raise."""
-    try:
-        return function(full)
-    except RowError:
-        if len(full) == 1:
-            return np.full((1, width), np.nan)
-        return np.vstack([or_nan(function, half, width) for half in np.array_split(full, 2)])
 
 
 class ModelLayer:
@@ -40,33 +31,27 @@ class ModelLayer:
     ) -> None:
         self.columns = np.flatnonzero(graphs.layout.mask(slopes)[density.columns])
         self.parents = np.flatnonzero(graphs.layout.mask(above)[density.columns])
-        self._density, self._slopes = density, graphs.compile(slopes)
-        self._centres = (
-            graphs.flat,
-            {name: _centre(graphs, name) for name in slopes},
-            graphs.compile_kwargs,
-        )
+        self._density, self._graphs, self._terms = density, graphs, slopes
 
     @cached_property
-    def _centre_function(self) -> Batched:
-        """Compiled on first use, as a normal prior needs none."""
-        return Batched(*self._centres)
+    def _slopes(self) -> Batched:
+        return self._graphs.function(self._terms)
+
+    @cached_property
+    def _centres(self) -> Batched:
+        return self._graphs.function({name: _centre(self._graphs, name) for name in self._terms})
 
     def _with(self, base: Array, function: Batched, x: Array) -> Array:
-        base[:, self.columns] = or_nan(function, self._density.embedded(x), len(self.columns))
+        base[:, self.columns] = function.or_nan(self._density.embedded(x), len(self.columns))
         return base
 
     def gradient(self, x: Array) -> Array:
         return self._with(np.zeros_like(x), self._slopes, x)
 
     def centred(self, x: Array) -> Array:
-        x = self._with(x.copy(), self._centre_function, x)
+        x = self._with(x.copy(), self._centres, x)
         x[:, self.columns] = np.nan_to_num(x[:, self.columns], posinf=0, neginf=0)
         return x
-
-    def read_data(self) -> None:
-        if "_centre_function" in vars(self):
-            self._centre_function.read_data()
 
 
 def _centre(graphs: Graphs, name: str) -> Variable:
@@ -100,6 +85,7 @@ def _slope(graphs: Graphs, name: str) -> Variable | None:
         return None
 
 
+@guess(tuple)
 def layers(graphs: Graphs, density: LogDensity) -> tuple[ModelLayer, ...]:
     """The continuous variables that have parents, the youngest generation first."""
     parents = _direct_parents(graphs)
@@ -138,6 +124,7 @@ def partners(graphs: Graphs, density: LogDensity) -> Array:
     return np.vstack([np.empty((0, 2), int), *pairs])
 
 
+@guess(lambda: np.empty(0, int))
 def noises(graphs: Graphs, density: LogDensity, leaves: Array) -> Array:
     """The columns that set the noise of real data which the `leaves` are enough to match."""
     model, found = graphs.model, set[str]()

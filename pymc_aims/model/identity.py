@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.compile import SharedVariable
-from pytensor.graph import Constant
+from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 from scipy import sparse
 
-from pymc_aims.model.data import value_of
-
 CHUNK = 2**16  # values converted at a time
+
+
+def value_of(leaf: Variable) -> Any:
+    """A constant's or a shared variable's current value, not copied."""
+    return leaf.data if isinstance(leaf, Constant) else leaf.get_value(borrow=True)
 
 
 def digest(value: Any) -> str:

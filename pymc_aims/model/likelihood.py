@@ -7,15 +7,14 @@ from functools import cached_property
 
 import numpy as np
 import pytensor
-import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.model.batched import Batched, RowError
-from pymc_aims.model.black_boxes import black_boxes
+from pymc_aims.evaluation.batched import Batched, RowError
+from pymc_aims.evaluation.black_boxes import black_boxes
+from pymc_aims.evaluation.rewriting import compiling
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.names import Describer, Packing, summary
-from pymc_aims.model.program import compiling
 from pymc_aims.model.summaries import RUNS, summaries
 
 logger = logging.getLogger("pymc")
@@ -36,7 +35,7 @@ class Likelihood:
         self.black_box = any(black_boxes(self.terms.values()))
         pooled = {f"{k}/summaries": each for k, each in enumerate(summaries(self.terms.values()))}
         # The last outputs decide which Simulator gets which generator, which checkpoints rely on.
-        self.function = graphs.compile(pooled | (self.terms or {"": total([])}) | self.by_products)
+        self.function = graphs.function(pooled | (self.terms or {"": total([])}) | self.by_products)
         self._summaries = RUNS * len(pooled)
         self._flat, self._compile_kwargs = graphs.flat, graphs.compile_kwargs
         self._describe, self._dim = Describer(graphs), graphs.layout.dim
@@ -45,43 +44,31 @@ class Likelihood:
         """The number of columns before the by-products."""
         return 1 + {"values": 0, "summaries": self._summaries, "gradients": 2 * self._dim}[method]
 
-    def run(self, method: str, x: Array, seeds: Array | None) -> Array:
-        """Call "values", "summaries" or "gradients"."""
-        if method == "gradients":
-            return self.gradients(x)
-        return self.values(x, seeds) if method == "values" else self.summaries(x, seeds)
+    def function_for(self, method: str) -> Batched:
+        function = self.gradient_function if method == "gradients" else self.function
+        assert function is not None
+        return function
 
-    def _culprits(self, point: Array) -> list[str]:
-        """The terms that may have raised. A black box is not run again to find out."""
-        opaque = [name for name, term in self.terms.items() if any(black_boxes([term]))]
-        for name in (name for name in self.terms if name not in opaque):
-            try:
-                outputs = {name: self.terms[name]}
-                Batched(self._flat, outputs, {"mode": "FAST_COMPILE"})(point[None])
-            except Exception:
-                return [name]
-        return opaque or list(self.terms)
+    def run(self, method: str, x: Array, seeds: Array | None, compiled: bool = False) -> Array:
+        """Rows that begin with the log likelihood. A random one takes a seed for each point.
 
-    def _call(self, function: Batched, x: Array, seeds: Array | None) -> Array:
+        The method "values" has no more, "summaries" has the Simulators' summaries next, and
+        "gradients" has the log prior's gradient and the log likelihood's.
+        """
         try:
-            return function(x, seeds)
+            rows = self.function_for(method)(x, seeds, compiled)
         except RowError as error:
-            names = ", ".join(map(repr, self._culprits(error.point)))
+            names = [name for name in error.names if name in self.terms] or self.terms
             raise RuntimeError(
-                f"The likelihood of {names} raised {summary(error)}\n"
+                f"The likelihood of {', '.join(map(repr, names))} raised {summary(error)}\n"
                 f"at {self._describe(error.point)}\n"
                 "Mend it or its data, narrow the priors, or have it return -inf where it cannot "
                 "be computed."
             ) from error.__cause__
-
-    def values(self, x: Array, seeds: Array | None) -> Array:
-        """Rows that begin with the log likelihood. A random one takes a seed for each point."""
-        return np.delete(self.summaries(x, seeds), np.s_[1 : self.width("summaries")], axis=1)
-
-    def summaries(self, x: Array, seeds: Array | None) -> Array:
-        """Rows that begin with the log likelihood and the Simulators' summaries."""
-        edges = np.cumsum([self._summaries, len(self.terms) or 1])
-        pooled, terms, rest = np.split(self._call(self.function, x, seeds), edges, axis=1)
+        if method == "gradients":
+            return rows
+        edge = self._summaries + (len(self.terms) or 1)
+        terms = rows[:, self._summaries : edge]
         if (terms == np.inf).any():
             row, column = np.argwhere(terms == np.inf)[0]
             raise ValueError(
@@ -89,12 +76,13 @@ class Likelihood:
                 f"{self._describe(x[row])}, so the posterior cannot be normalised. Look for "
                 "data on the edge of the support (a 0 under a Gamma or Beta), and censor it."
             )
-        with np.errstate(over="ignore"):
-            return np.column_stack([terms.sum(1), pooled, rest])
+        with np.errstate(over="ignore", invalid="ignore"):
+            pooled = rows[:, : self.width(method) - 1]
+            return np.column_stack([terms.sum(1), pooled, rows[:, edge:]])
 
     @cached_property
     def gradient_function(self) -> Batched | None:
-        """Compiled on first use, as most runs have none. None if the model has no gradient."""
+        """Made on first use, as most runs have none. None if the model has no gradient."""
         log_prior, log_like = total(self.priors.values()), total(self.terms.values())
         try:
             with compiling():
@@ -103,16 +91,11 @@ class Likelihood:
                     pytensor.grad(each, self._flat, disconnected_inputs="ignore")
                     for each in (log_prior, log_like)
                 ]
-                outputs = {", ".join(self.terms): pt.concatenate([log_like[None], *slopes])}
-                return Batched(self._flat, outputs | self.by_products, self._compile_kwargs)
+            outputs = dict(zip(["", "/prior", "/likelihood"], [log_like, *slopes], strict=True))
+            return Batched(self._flat, outputs | self.by_products, self._compile_kwargs)
         except Exception as error:
             logger.debug("AIMS goes without gradients: %s", error)
             return None
-
-    def gradients(self, x: Array) -> Array:
-        """Rows that begin with the log likelihood, the log prior's gradient and its own."""
-        assert self.gradient_function is not None
-        return self._call(self.gradient_function, x, None)
 
     def read_data(self) -> None:
         """The model's other functions are kept current by its `Graphs`."""

@@ -7,6 +7,7 @@ from pytensor.tensor.extra_ops import CumOp
 from scipy.sparse import csr_array, eye_array
 
 from pymc_aims.base.arrays import Array
+from pymc_aims.base.guesses import guess
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Slot
@@ -39,6 +40,7 @@ def _zero_sum(graphs: Graphs, slot: Slot) -> Array:
     return graphs.layout.mask([slot.name]) / (np.ravel(width)[0] * slot.shape[-1])
 
 
+@guess(Locals.none)
 def locals_of(graphs: Graphs, columns: Array) -> Locals:
     """Among the `columns`, a mask of the whole flat vector."""
     dim, basis, own = graphs.layout.dim, None, np.flatnonzero(columns)

@@ -4,13 +4,14 @@ import math
 from collections.abc import Collection, Mapping
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.random import Generator
 from pytensor.graph import Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.model.batched import Batched, RowError, as_tensor
-from pymc_aims.model.black_boxes import black_boxes
+from pymc_aims.evaluation.batched import Batched, RowError, as_tensor
+from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import describe
 
@@ -21,7 +22,10 @@ def pointwise(name: str) -> str:
 
 
 class Packing:
-    """Arrays of any shapes as one row of numbers: all of the shapes, then all of the values."""
+    """Arrays of any shapes as one row of numbers: all of the shapes, then all of the values.
+
+    A complex value is two numbers.
+    """
 
     def __init__(self, variables: Mapping[str, Variable]) -> None:
         self.kinds = {name: (v.ndim, v.dtype) for name, v in variables.items()}
@@ -29,14 +33,20 @@ class Packing:
     @staticmethod
     def outputs(variables: Mapping[str, Variable]) -> dict[str, Variable]:
         tensors = {name: as_tensor(variable) for name, variable in variables.items()}
-        return {f"{name}.shape": v.shape for name, v in tensors.items() if v.ndim} | tensors
+        shapes = {f"{name}.shape": v.shape for name, v in tensors.items() if v.ndim}
+        return shapes | {
+            name: pt.stack([v.real, v.imag], -1) if "complex" in v.dtype else v
+            for name, v in tensors.items()
+        }
 
     def unpack(self, rows: Array) -> dict[str, Array]:
         values, axis, start = {}, 0, sum(ndim for ndim, _ in self.kinds.values())
         for name, (ndim, dtype) in self.kinds.items():
-            shape = rows[0, axis : axis + ndim].astype(int)
-            stop = start + math.prod(shape)
-            values[name] = np.reshape(rows[:, start:stop], (len(rows), *shape)).astype(dtype)
+            shape = np.nanmax(rows[:, axis : axis + ndim], 0).astype(int)
+            stop = start + math.prod(shape) * (1 + ("complex" in dtype))
+            own = rows[:, start:stop]
+            own = own.copy().view(complex) if "complex" in dtype else own
+            values[name] = own.reshape(len(rows), *shape).astype(dtype)
             axis, start = axis + ndim, stop
         return values
 
@@ -73,7 +83,7 @@ class Namer:
         for rv in model.free_RVs if transformed else []:
             if (transform := model.rvs_to_transforms[rv]) is not None:
                 named[model.rvs_to_values[rv].name] = transform.forward(rv, *rv.owner.inputs)
-        # Variables stored as they are need no function, so many models compile nothing here.
+        # Variables stored as they are need no function, and many models have no others.
         stored = {slot.value_name for slot in self.layout}
         derived = {name: variable for name, variable in named.items() if name not in stored}
         if derived:
@@ -88,7 +98,7 @@ class Namer:
         simulators = {node.op for node in black_boxes(likelihood)}
         # Those that call a simulator of the likelihood with other inputs.
         self.reruns = [n for n, v in own.items() if simulators & {b.op for b in black_boxes([v])}]
-        self.function = graphs.compile(Packing.outputs(own)) if own else None
+        self.function = graphs.function(Packing.outputs(own)) if own else None
         self._own, self._recorded = Packing(own), Packing(self.by_products)
 
     def __call__(self, x: Array, rng: Generator, recorded: Array | None = None) -> dict[str, Array]:
@@ -117,7 +127,7 @@ def summary(error: RowError) -> str:
 
 
 class Describer:
-    """Puts a flat point into words, on the variables' own scale. It compiles only when asked."""
+    """Puts a flat point into words, on the variables' own scale."""
 
     def __init__(self, graphs: Graphs) -> None:
         self.layout, self.flat = graphs.layout, graphs.flat
@@ -128,8 +138,9 @@ class Describer:
     def __call__(self, point: Array) -> str:
         stored = self.layout.unflatten(point[None])
         values = {slot.name: stored[slot.value_name] for slot in self.layout}
-        for name, variable in self.natural.items():
-            values[name] = np.asarray(variable.eval({self.flat: point}, mode="FAST_COMPILE"))[None]
+        if self.natural:
+            rows = Batched(self.flat, Packing.outputs(self.natural))(point[None])
+            values |= Packing(self.natural).unpack(rows)
         return describe(values)
 
 
@@ -143,4 +154,4 @@ def to_own_scale(transformed: Graphs, own: Graphs) -> Batched:
         for rv, keep, value in zip(rvs, same, natural, strict=True)
     ]
     names = [rv.name for rv in rvs]
-    return transformed.compile(dict(zip(names, transformed.of_flat(stored), strict=True)))
+    return transformed.function(dict(zip(names, transformed.of_flat(stored), strict=True)))

@@ -15,12 +15,13 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.base.arrays import MAX_DENSE, Array, robust_spread
+from pymc_aims.base.memory import Memory
+from pymc_aims.evaluation.workload import Workload
 from pymc_aims.model import support
 from pymc_aims.model.density import LargeDensity, LogDensity, StandIn
 from pymc_aims.model.forward import RARE, Forward, doubtful, drawable
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.invariance import drifts
-from pymc_aims.model.memory import Memory
 
 PILOT = 1000  # draws that show whether the prior's draws can be trusted
 PILOT_VALUES, MIN_PILOT = 200_000, 100  # a large model has fewer, as each then tells more
@@ -181,8 +182,8 @@ class Prior:
         """What the likelihood must give back, at whole flat vectors."""
         return self.density.stand_in.log_density(full, self.density.columns)
 
-    def log_density(self, x: Array) -> Array:
-        return self.density(x) - self.log_mass
+    def log_density(self, x: Array, workload: Workload | None = None) -> Array:
+        return self.density(x, workload) - self.log_mass
 
     def draw(self, n: int, rng: Generator) -> Array:
         full, stand_in = np.tile(self.context, (n, 1)), self.density.stand_in

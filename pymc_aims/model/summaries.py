@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_aims.model.batched import as_tensor
-from pymc_aims.model.black_boxes import black_boxes
+from pymc_aims.evaluation.batched import as_tensor
+from pymc_aims.evaluation.black_boxes import black_boxes
 
 RUNS = 32  # sums that stand for a Simulator's statistics, whose neighbours mostly move together
 

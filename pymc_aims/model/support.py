@@ -9,7 +9,7 @@ from pytensor.graph import Op, Variable
 from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.tensor import TensorVariable
 
-from pymc_aims.model.black_boxes import LIBRARIES, is_black_box
+from pymc_aims.evaluation.black_boxes import LIBRARIES, is_black_box
 from pymc_aims.model.layout import Layout
 
 MAX_DIM = 25_000  # the 2000 draws of one chain then take 400 MB, and building a result copies them

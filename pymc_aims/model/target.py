@@ -8,8 +8,9 @@ from numpy.random import Generator
 from pytensor.graph import Variable
 
 from pymc_aims.base.arrays import MAX_DENSE, Array
+from pymc_aims.evaluation.batched import RowError
+from pymc_aims.evaluation.workload import Workload
 from pymc_aims.model import hierarchy, support
-from pymc_aims.model.batched import RowError
 from pymc_aims.model.effects import effects
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
@@ -17,15 +18,15 @@ from pymc_aims.model.locals import locals_of
 from pymc_aims.model.names import summary
 from pymc_aims.model.prior import Normaliser, Prior
 
-# Runs the named method of a likelihood on points and their seeds, wherever it likes.
-Runner = Callable[[str, Array, Array | None], Array]
+# Does what `Likelihood.run` does, wherever it likes.
+Runner = Callable[[str, Array, Array | None, bool], Array]
 
 
 class ModelTarget:
     """The posterior of the sampled variables, given that the others are held at `context`.
 
     Points have a column for each coordinate of the sampled variables. `context` is a whole flat
-    vector, which may be changed in place between calls. `gradient` allows one to be compiled.
+    vector, which may be changed in place between calls. `gradient` allows one to be derived.
     """
 
     def __init__(
@@ -54,6 +55,10 @@ class ModelTarget:
         # A Potential's data cannot be counted.
         self.saturated = bool(len(self.noises) or graphs.model.potentials)
         self.runner: Runner = self.likelihood.run
+        self.workload = Workload(at_once="mode" in graphs.compile_kwargs)
+        if self.workload.at_once:  # before the chains' processes part
+            for function in (*self.prior.density.stages, self.likelihood.function):
+                function.compile()
         self.columns = self.prior.density.columns
         self.lattice = self.layout.lattice[self.columns]
         self.dim = len(self.lattice)
@@ -69,6 +74,17 @@ class ModelTarget:
         other.runner = runner
         return other
 
+    def counting(self, saved: Mapping[str, float]) -> "ModelTarget":
+        """The same target for one chain, which goes on from what its `workload` has `saved`."""
+        other = copy(self)
+        other.workload = Workload(saved, self.workload.at_once)
+        return other
+
+    def _run(self, method: str, full: Array, seeds: Array | None) -> Array:
+        name = "gradient" if method == "gradients" else "likelihood"
+        compiled = self.workload.compiles(name, self.likelihood.function_for(method), len(full))
+        return self.runner(method, full, seeds, compiled)
+
     def draw_prior(self, n: int, rng: Generator) -> Array:
         return self.prior.draw(n, rng)
 
@@ -82,22 +98,22 @@ class ModelTarget:
 
     def log_prior(self, x: Array) -> Array:
         try:
-            return self.prior.log_density(x)
+            return self.prior.log_density(x, self.workload)
         except RowError as error:
             raise self._prior_error(error) from error.__cause__
 
     def log_likelihood(self, x: Array, seeds: Array | None) -> Array:
         full = self.prior.density.embedded(x)
-        return self.runner("values", full, seeds)[:, 0] - self.prior.log_stand_in(full)
+        return self._run("values", full, seeds)[:, 0] - self.prior.log_stand_in(full)
 
     def summaries(self, x: Array, seeds: Array) -> tuple[Array, Array]:
         full = self.prior.density.embedded(x)
-        rows = self.runner("summaries", full, seeds)[:, : self.likelihood.width("summaries")]
+        rows = self._run("summaries", full, seeds)[:, : self.likelihood.width("summaries")]
         return rows[:, 0] - self.prior.log_stand_in(full), rows[:, 1:]
 
     def by_products(self, x: Array) -> Array:
         """What a likelihood that is not random computes on the way."""
-        return self.runner("values", self.prior.density.embedded(x), None)[:, 1:]
+        return self._run("values", self.prior.density.embedded(x), None)[:, 1:]
 
     def has_gradient(self) -> bool:
         smooth = self._may_differentiate and not (self.random or self.lattice.any())
@@ -105,7 +121,7 @@ class ModelTarget:
 
     def gradients(self, x: Array) -> tuple[Array, Array, Array]:
         full, stand_in = self.prior.density.embedded(x), self.prior.density.stand_in
-        rows = self.runner("gradients", full, None)[:, : self.likelihood.width("gradients")]
+        rows = self._run("gradients", full, None)[:, : self.likelihood.width("gradients")]
         of_prior, of_likelihood = np.split(rows[:, 1:], 2, axis=1)
         if stand_in.names:
             slopes = stand_in.gradient(full)

@@ -3,11 +3,10 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.reference.mixture import BLOCK, Mixture, lightest_tails, log_t_constant
+from pymc_aims.reference.mixture import Mixture, lightest_tails, log_t_constant, offsets
 from pymc_aims.reference.sample import Sample
 from pymc_aims.reference.whitening import whitening
 
@@ -29,29 +28,6 @@ class Fit(NamedTuple):
     score: float  # the mean log density to expect on new points
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
-def _scatter(x: Array, weights: Array, means: Array, out: Array, work: Array) -> None:
-    """Add up each component's weighted outer products, skipping points that it does not hold."""
-    n, dim = x.shape
-    for k in range(len(means)):
-        count = 0
-        for p in range(n):
-            if weights[k, p] > 1e-12:
-                root = np.sqrt(weights[k, p])
-                for j in range(dim):
-                    work[j, count] = root * (x[p, j] - means[k, j])
-                count += 1
-            if count == BLOCK or p == n - 1:
-                for i in range(dim):
-                    for j in range(i + 1):
-                        total = 0.0
-                        for q in range(count):
-                            total += work[i, q] * work[j, q]
-                        out[k, i, j] += total
-                        out[k, j, i] = out[k, i, j]
-                count = 0
-
-
 def _maximise(
     sample: Sample, responsibilities: Array, pulls: Array | None, df: float
 ) -> tuple[Mixture, float]:
@@ -65,7 +41,8 @@ def _maximise(
     held /= held.sum(1, keepdims=True)
     means, dim = held @ x, x.shape[1]
     covariances = np.zeros((len(means), dim, dim))
-    _scatter(x, held, means, covariances, np.empty((dim, BLOCK)))
+    for components, points, centred in offsets(x, means):
+        covariances[components] += (centred * held[components, None, points]) @ centred.mT
     parameters = 0.0
     for k, points in enumerate(sizes[keep]):
         covariances[k].flat[:: dim + 1] += (1e-14 * means[k]) ** 2 + 1e-200  # rounding error

@@ -1,17 +1,17 @@
 """A mixture of multivariate Student-t densities."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numba
 import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.base.arrays import Array
 
-BLOCK = 128  # points handled at a time: a block of every coordinate stays in the cache
+BLOCK = 32_000  # values handled at a time, which stay in the processor's cache
+MIN_POINTS_OF_BLOCK = 256  # with fewer, a product spends its time on reading the matrix
 NEGLIGIBLE = -30.0  # log of a term too small to change a sum
 LIGHTEST_DF, DF_PER_DIM = 12.0, 2.5  # a normal target loses under a tenth of its efficiency
 
@@ -32,27 +32,15 @@ def triangular_whitenings(roots: Array) -> Array:
     return np.ascontiguousarray(np.tril(np.linalg.inv(triangles)))
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
-def _distances(x: Array, means: Array, whitenings: Array, out: Array, work: Array) -> None:
-    n, dim = x.shape
-    white = work[dim]
-    for start in range(0, n, BLOCK):
-        count = BLOCK if start + BLOCK < n else n - start
-        for k in range(len(means)):
-            for p in range(count):
-                for j in range(dim):
-                    work[j, p] = x[start + p, j] - means[k, j]
-            total = out[k, start : start + count]
-            for i in range(dim):
-                for p in range(count):
-                    white[p] = 0.0
-                for j in range(dim):
-                    entry = whitenings[k, i, j]
-                    if entry != 0.0:
-                        for p in range(count):
-                            white[p] += entry * work[j, p]
-                for p in range(count):
-                    total[p] += white[p] * white[p]
+def offsets(x: Array, means: Array) -> Iterator[tuple[slice, slice, Array]]:
+    """Blocks of components and of points, each with its x − mean: (components, dim, points)."""
+    points = max(BLOCK // x.shape[1], MIN_POINTS_OF_BLOCK)
+    for first in range(0, len(x), points):
+        own = np.ascontiguousarray(x[first : first + points].T)
+        components = max(BLOCK // own.size, 1)
+        for k in range(0, len(means), components):
+            chosen = slice(k, k + components)
+            yield chosen, slice(first, first + points), own - means[chosen, :, None]
 
 
 @dataclass(frozen=True)
@@ -92,8 +80,11 @@ class Mixture:
 
     def distances(self, x: Array) -> Array:
         """Squared Mahalanobis distances, (components, n)."""
-        out, work = np.zeros((len(self), len(x))), np.empty((self.dim + 1, BLOCK))
-        _distances(np.ascontiguousarray(x), self.means, self.whitenings, out, work)
+        out = np.empty((len(self), len(x)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for components, points, centred in offsets(x, self.means):
+                white = self.whitenings[components] @ centred
+                np.einsum("kin,kin->kn", white, white, out=out[components, points])
         return np.fmin(out, 1e300, out=out)
 
     def log_terms(self, distances: Array) -> Array:

@@ -8,36 +8,33 @@ regression only as far as that explains more than noise would (James-Stein shrin
 
 import math
 
-import numba
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from pymc_aims.base.arrays import Array
+from pymc_aims.base.jit import jit
 
 MAX_PREDICTORS = 6  # of a row; denser structure is left to the shrinkage
 JITTER = 1e-12  # on the correlations' diagonal: keeps exact collinearity factorisable
 CHANCE = 3.0  # with twice the log of their number: the largest χ² that useless predictors give
 PER_PREDICTOR, SPARE = 1.5, 4  # draws, with fewer of which a regression is nearly singular
 CLEAR = 1.3  # times the noise that the full regression must explain, to be trusted at all
+PER_ENTRY = 3e-6  # seconds that Python takes to shrink a matrix, for each of its entries
 
 
-@numba.njit(cache=True, error_model="numpy")
-def _full_regressions(correlation: Array, rows: Array, variances: Array) -> None:
-    """Fill `rows` with the unit triangular T, and `variances` with D, of T C Tᵀ = D."""
-    for k in range(len(correlation)):
-        rows[k, k] = 1.0
-        variance = correlation[k, k]
-        for j in range(k):
-            shared = 0.0
-            for i in range(j + 1):
-                shared += rows[j, i] * correlation[k, i]
-            slope = shared / variances[j]
-            variance -= slope * shared
-            for i in range(j + 1):
-                rows[k, i] -= slope * rows[j, i]
-        variances[k] = variance if variance > JITTER else JITTER
+def _full_regressions(correlation: Array) -> tuple[Array, Array]:
+    """The unit triangular T, and the diagonal D, of T C Tᵀ = D.
+
+    Where there are fewer draws than dimensions, the later rows are singular, and are not used.
+    """
+    (root, failed), jitter = dpotrf(correlation, lower=True), JITTER
+    while failed and (jitter := 100 * jitter) < 1:
+        root, failed = dpotrf(correlation + jitter * np.eye(len(root)), lower=True)
+    scales = root.diagonal()
+    return np.multiply(dtrtri(root, lower=True)[0], scales[:, None], order="C"), scales**2
 
 
-@numba.njit(cache=True, error_model="numpy")
+@jit(interpreted=lambda correlation, *_: PER_ENTRY * correlation.size)
 def _shrink_rows(
     correlation: Array, size: float, rows: Array, variances: Array, work: Array
 ) -> float:
@@ -53,8 +50,8 @@ def _shrink_rows(
         while chosen < MAX_PREDICTORS and chosen + SPARE < size:
             best, gain = 0, 0.0
             for j in range(k):
-                if left[j] > 100 * JITTER and shared[j] ** 2 / left[j] > gain:
-                    best, gain = j, shared[j] ** 2 / left[j]
+                if left[j] > 100 * JITTER and shared[j] * shared[j] / left[j] > gain:
+                    best, gain = j, shared[j] * shared[j] / left[j]
             if (size - chosen - 2) * gain <= threshold * (variance - gain):
                 break
             # Gram-Schmidt: what is new in the best predictor, as a combination of coordinates.
@@ -67,7 +64,7 @@ def _shrink_rows(
                     direction -= loadings[s, best] * directions[s, j]
                 loadings[chosen, j], directions[chosen, j] = loading / norm, direction / norm
                 shared[j] -= slope * loading / norm
-                left[j] -= (loading / norm) ** 2
+                left[j] -= loading * loading / (norm * norm)
                 sparse[j] += slope * direction / norm
             variance = variance - gain if variance - gain > JITTER else JITTER
             chosen += 1
@@ -82,7 +79,7 @@ def _shrink_rows(
         # The variance on new points exceeds that on the fitted ones (Akaike's prediction error).
         variance *= (size + used) / (size - used if size > used + 1 else 1.0)
         for j in range(k + 1):
-            rows[k, j] /= math.sqrt(variance)
+            rows[k, j] /= np.sqrt(variance)
         total += used + 1
     return total
 
@@ -96,8 +93,7 @@ def whitening(covariance: Array, size: float) -> tuple[Array, float]:
     spread = np.sqrt(covariance.diagonal())
     correlation = covariance / spread / spread[:, None]
     correlation.flat[:: dim + 1] = 1 + JITTER
-    rows, variances = np.zeros((dim, dim)), np.empty(dim)
-    _full_regressions(correlation, rows, variances)
+    rows, variances = _full_regressions(correlation)
     if size <= PER_PREDICTOR * dim + SPARE:  # the later rows are singular, and unused
         np.nan_to_num(rows, copy=False, posinf=0.0, neginf=0.0)
     work = np.empty((3 + 2 * MAX_PREDICTORS, dim))

@@ -11,9 +11,9 @@ from pymc_aims.annealing.collapsed.route import Collapse
 from pymc_aims.annealing.folding import Domain, shuffled
 from pymc_aims.annealing.state import Chain
 from pymc_aims.base.arrays import Array
+from pymc_aims.evaluation.batched import Batched
+from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.model import support
-from pymc_aims.model.batched import Batched
-from pymc_aims.model.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.structure.axes import Axes
 from pymc_aims.structure.summing import Summed, sum_out
@@ -30,7 +30,7 @@ def _rough_draws(graphs: Graphs, rng: Generator) -> Array:
     """Prior draws, with standard normals for what is improper or falls outside a transform."""
     x = rng.standard_normal((ROUGH_DRAWS, graphs.layout.dim))
     names = [name for name in graphs.names if not support.improper(graphs.model[name])]
-    drawn = Batched(graphs.flat, graphs.draws(names), {"mode": "FAST_COMPILE"})(x, rng)
+    drawn = Batched(graphs.flat, graphs.draws(names))(x, rng)
     columns = graphs.layout.mask(names)
     x[:, columns] = np.where(np.isfinite(drawn), drawn, x[:, columns])
     return x

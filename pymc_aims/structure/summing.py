@@ -16,7 +16,7 @@ from pytensor.tensor.math import Sum
 from scipy.special import logsumexp, softmax
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.model.batched import Batched
+from pymc_aims.evaluation.batched import Batched
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.layout import Slot
 from pymc_aims.model.names import Packing
@@ -34,7 +34,7 @@ EDGE = 1e-4  # probability of a last value, from which those left out beyond it 
 
 def interpreted(graphs: Graphs, variables: Mapping[str, Variable]) -> Factors:
     """For a few calls, which would not repay compiling."""
-    function = Batched(graphs.flat, Packing.outputs(variables), {"mode": "FAST_COMPILE"})
+    function = Batched(graphs.flat, Packing.outputs(variables))
     return lambda x: Packing(variables).unpack(function(x))
 
 
@@ -150,4 +150,4 @@ def sum_out(graphs: Graphs, slot: Slot, draws: Array, rng: Generator) -> Summed 
     if not same(sums, logsumexp(expected, axis=1)).all():
         return None
     beyond = Prober(own, slot.span, values[[0, -1]] + [-1, 1])
-    return Summed(slot, reduced, graphs.compile({name: whole}), prober, beyond)
+    return Summed(slot, reduced, graphs.function({name: whole}), prober, beyond)

@@ -10,10 +10,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from pymc_aims.annealing.normalising import normalise
 from pymc_aims.annealing.target import Meter
-from pymc_aims.model import batched, program
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Layout, Slot
-from pymc_aims.model.memory import Memory
 from pymc_aims.model.target import ModelTarget
 from tests.cases import kinds, models, shapes
 
@@ -37,25 +35,12 @@ def test_the_own_scale_has_no_jacobian():
     np.testing.assert_allclose(target.log_prior(np.array([[0.4], [1.0], [3.9]])), expected)
 
 
-def test_a_python_op_falls_back_to_a_loop_with_the_same_results(rng):
-    compiled, python = target_of(models.line().model), target_of(models.black_box().model)
-    x = compiled.draw_prior(50, rng)
-    assert compiled.likelihood.function.compiled
-    assert compiled.prior.forward.function.compiled
-    assert not python.likelihood.function.compiled
-    np.testing.assert_allclose(python.log_likelihood(x, None), compiled.log_likelihood(x, None))
-    assert compiled.has_gradient()
+def test_a_python_op_gives_the_same_results(rng):
+    graph, python = target_of(models.line().model), target_of(models.black_box().model)
+    x = graph.draw_prior(50, rng)
+    np.testing.assert_allclose(python.log_likelihood(x, None), graph.log_likelihood(x, None))
+    assert graph.has_gradient()
     assert not python.has_gradient()
-
-
-def test_a_change_in_pytensors_internals_falls_back_too(monkeypatch, rng):
-    x = rng.normal(size=(20, 2))
-    expected = target_of(models.line().model).log_likelihood(x, None)
-    monkeypatch.setattr(program, "_compile_loop", lambda function, *_: function.vm.no_attribute)
-    monkeypatch.setattr(batched, "_compiled", Memory(1))
-    target = target_of(models.line().model)
-    assert not target.likelihood.function.compiled
-    np.testing.assert_allclose(target.log_likelihood(x, None), expected)
 
 
 def test_gradients_match_differences(rng):

@@ -6,15 +6,18 @@ Row i is stored from its first entry to the diagonal, and no factor has an entry
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from pymc_aims.base.arrays import Array
+from pymc_aims.base.jit import jit
 
 SINGULAR = 1e-13  # a pivot under this share of its diagonal entry is rounding error
+PER_PRODUCT = 4e-7  # seconds that Python takes for one step of the loops below
 
 
-@numba.njit(cache=True, error_model="numpy")
+@jit(
+    lambda matrices, firsts, _: PER_PRODUCT * matrices.size * (2 + matrices.shape[1] / len(firsts))
+)
 def _factorise(matrices: Array, firsts: Array, diagonals: Array) -> None:
     for p in range(len(matrices)):
         a = matrices[p]
@@ -32,7 +35,7 @@ def _factorise(matrices: Array, firsts: Array, diagonals: Array) -> None:
                     a[row + j] = np.sqrt(abs(value) + abs(a[row + j]) + SINGULAR)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@jit(lambda factors, *_: 2 * PER_PRODUCT * factors.size)
 def _solve(factors: Array, firsts: Array, diagonals: Array, v: Array, transposed: bool) -> None:
     k = len(firsts)
     for p in range(len(v)):

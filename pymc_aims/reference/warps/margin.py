@@ -4,10 +4,9 @@ The spline's slope is piecewise linear, so the log likelihood of the map is conc
 at the knots, and Newton's method finds them.
 """
 
-import math
 from dataclasses import dataclass
+from functools import cached_property
 
-import numba
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -24,37 +23,6 @@ LATTICE_GRID = np.linspace(-3, 3, 25)  # normal scores at which a lattice's map 
 LATTICE_CELLS = 24  # a variable that takes more values is as good as continuous
 SORTED = 500  # points whose quantiles place the knots
 COARSE_STEPS, FINE_STEPS, MAX_FALL = 4, 7, 0.7  # of Newton's method; a slope must stay positive
-
-
-@numba.njit(cache=True, error_model="numpy")
-def _apply(
-    values: Array, columns: Array, starts: Array, pieces: Array, inverse: bool, local: Array
-) -> None:
-    """Map `values` in place, and note each slope and curvature in `local` (2, n, columns)."""
-    side = 1 if inverse else 0
-    for p in range(len(values)):
-        for c in range(len(columns)):
-            value, s = values[p, columns[c]], starts[c]
-            while s + 1 < starts[c + 1] and value >= pieces[s + 1, side]:
-                s += 1
-            slope, curvature = pieces[s, 2], pieces[s, 3]
-            step = value - pieces[s, side]
-            if s == starts[c] or s + 1 == starts[c + 1]:
-                weight = math.copysign(curvature, step)  # a tail: z grows as the root of x
-                if inverse:
-                    root = 1 + weight * step
-                    values[p, columns[c]] = pieces[s, 0] + step * (1 + root) / (2 * slope)
-                else:
-                    root = math.sqrt(1 + 2 * weight * slope * step)
-                    values[p, columns[c]] = pieces[s, 1] + 2 * slope * step / (1 + root)
-                local[0, p, c], local[1, p, c] = slope / root, -weight * slope**2 / root**3
-                continue
-            if inverse:
-                step = 2 * step / (slope + math.sqrt(abs(slope * slope + 2 * curvature * step)))
-                values[p, columns[c]] = pieces[s, 0] + step
-            else:
-                values[p, columns[c]] = pieces[s, 1] + step * (slope + 0.5 * curvature * step)
-            local[0, p, c], local[1, p, c] = slope + curvature * step, curvature
 
 
 @dataclass(frozen=True)
@@ -76,22 +44,46 @@ class Margins:
         pieces = np.concatenate([np.empty((0, 4)), *splines.values()])
         return cls(np.array(list(splines), dtype=np.int64), starts, pieces, parameters)
 
-    def _mapped(self, values: Array, inverse: bool) -> tuple[Array, Array]:
-        out, local = values.copy(), np.empty((2, len(values), len(self.columns)))
-        _apply(out, self.columns, self.starts, self.pieces, inverse, local)
-        return out, local
+    @cached_property
+    def _table(self) -> Array:
+        """(5, pieces): x, z, slope, curvature, and a tail's weight, with the sign of its side."""
+        table = np.vstack([self.pieces.T, np.zeros(len(self.pieces))])
+        for tails, sign in ((self.starts[:-1], -1), (self.starts[1:] - 1, 1)):
+            table[4, tails], table[3, tails] = sign * table[3, tails], 0.0
+        return table
+
+    @cached_property
+    def _knots(self) -> Array:
+        """(2, knots, columns, 1): in x and in z, padded with NaN, which no value exceeds."""
+        places = self.starts[:-1] + np.arange(1, np.diff(self.starts).max(initial=1))[:, None]
+        knots = self.pieces.T[:2].take(places, 1, mode="clip")
+        return np.where(places < self.starts[1:], knots, np.nan)[..., None]
+
+    def _pieces_at(self, values: Array, side: int) -> tuple[Array, Array]:
+        """The table's entries at points in x (`side` 0) or z, and the steps from their knots."""
+        own = values.T[self.columns]
+        passed = np.add.reduce(own >= self._knots[side], 0, np.uint8)
+        entries = self._table.take(self.starts[:-1, None] + passed, 1)
+        return entries, own - entries[side]
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        z, (slopes, _) = self._mapped(x, False)
-        return z, np.log(slopes).sum(1)
+        """In a tail z grows as the root of x."""
+        (_, knot, slope, curvature, weight), step = self._pieces_at(x, 0)
+        root, bend, z = np.sqrt(1 + 2 * weight * slope * step), curvature * step, x.copy()
+        z.T[self.columns] = knot + step * (2 * slope / (1 + root) + bend / 2)
+        return z, np.log(slope / root + bend).sum(0)
 
     def inverse(self, z: Array) -> Array:
-        return self._mapped(z, True)[0]
+        (knot, _, slope, curvature, weight), step = self._pieces_at(z, 1)
+        x, root = z.copy(), np.sqrt(np.abs(slope**2 + 2 * curvature * step))
+        x.T[self.columns] = knot + step * (2 + weight * step) / (slope + root)
+        return x
 
     def pull(self, x: Array, gradient: Array) -> Array:
-        slopes, curvatures = self._mapped(x, False)[1]
-        out = gradient.copy()
-        out[:, self.columns] = (out[:, self.columns] - curvatures / slopes) / slopes
+        (_, _, slope, curvature, weight), step = self._pieces_at(x, 0)
+        root, out = np.sqrt(1 + 2 * weight * slope * step), gradient.copy()
+        first, second = slope / root + curvature * step, curvature - weight * slope**2 / root**3
+        out.T[self.columns] = (out.T[self.columns] - second / first) / first
         return out
 
 
@@ -108,29 +100,17 @@ def spline(knots: Array, slopes: Array) -> Array:
     return pieces
 
 
-@numba.njit(cache=True, error_model="numpy")
-def _bases(u: Array, knots: Array, hats: Array, ramps: Array) -> None:
-    """Fill (columns, knots, n) with the slope's basis functions, and with their integrals."""
-    columns, count = knots.shape
-    for c in range(columns):
-        for p in range(len(u)):
-            value = u[p, c]
-            if value <= knots[c, 0]:
-                hats[c, 0, p], ramps[c, 0, p] = 1.0, value - knots[c, 0]
-                continue
-            s = 0
-            while s + 1 < count and value > knots[c, s + 1]:
-                half = (knots[c, s + 1] - knots[c, s]) / 2
-                ramps[c, s, p] += half
-                ramps[c, s + 1, p] += half
-                s += 1
-            step = value - knots[c, s]
-            part = 0.0
-            if s + 1 < count:
-                part = step / (knots[c, s + 1] - knots[c, s])
-                hats[c, s + 1, p], ramps[c, s + 1, p] = part, step * part / 2
-            hats[c, s, p] = 1 - part
-            ramps[c, s, p] += step * (1 - part / 2)
+def _bases(u: Array, knots: Array) -> tuple[Array, Array]:
+    """The slope's basis functions at `u` (columns, n), and their integrals: (columns, knots, n).
+
+    Each is the difference of two neighbouring ramps, which rise from 0 to 1 between two knots.
+    """
+    widths, beyond = np.diff(knots)[..., None], u[:, None] - knots[..., None]
+    rises, areas = np.zeros((2, len(u), knots.shape[1] + 1, u.shape[1]))
+    rises[:, 0], areas[:, 0] = 1.0, beyond[:, 0]
+    inner = np.clip(beyond[:, :-1] / widths, 0, 1, out=rises[:, 1:-1])
+    areas[:, 1:-1] = inner * (beyond[:, :-1] - inner * (widths / 2))
+    return rises[:, :-1] - rises[:, 1:], areas[:, :-1] - areas[:, 1:]
 
 
 def _fit_slopes(
@@ -138,8 +118,7 @@ def _fit_slopes(
 ) -> tuple[Array, Array]:
     """Slopes (columns, knots) that make each column most normal given the others, and gains."""
     weights, count = sample.weights, knots.shape[1]
-    hats, ramps = np.zeros((2, len(columns), count, len(weights)))
-    _bases(np.ascontiguousarray(standard.u[:, columns]), knots, hats, ramps)
+    hats, ramps = _bases(standard.u.T[columns], knots)
     ramps -= (ramps @ weights)[..., None]
     shared = ramps @ standard.weighted
     solved = shared @ standard.precision

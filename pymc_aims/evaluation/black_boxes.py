@@ -5,12 +5,13 @@ A black box may be costly, may read state that the graph does not show, and may 
 
 from collections.abc import Iterable, Iterator
 
-from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import applys_between
 
 LIBRARIES = ("pytensor", "pymc", "pymc_extras")
+# The libraries' Ops that call a function of the user's.
+WRAPPERS = ("FromFunctionOp", "DifferentialEquation", "JAXOp")
 
 
 def is_black_box(op: Op) -> bool:
@@ -21,7 +22,7 @@ def is_black_box(op: Op) -> bool:
         if hasattr(op, wrapped):
             return is_black_box(getattr(op, wrapped))
     # PyMC makes a class for each Simulator and CustomDist, around the user's function.
-    wraps = isinstance(op, FromFunctionOp) or hasattr(op, "_random_fn") or hasattr(op, "sum_stat")
+    wraps = type(op).__name__ in WRAPPERS or hasattr(op, "_random_fn") or hasattr(op, "sum_stat")
     return wraps or type(op).__module__.partition(".")[0] not in LIBRARIES
 
 

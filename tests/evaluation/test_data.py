@@ -1,20 +1,24 @@
-"""Data are arguments of the compiled code, and are checked as PyMC checks them."""
+"""A graph is reused only for its own form, and data are checked as PyMC checks them."""
 
-import importlib
 import multiprocessing
 import tracemalloc
 
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 from numba.core.bytecode import FunctionIdentity
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.op import Op
+from pytensor.xtensor import as_xtensor
 from scipy import sparse, stats
 
 from pymc_aims.annealing.normalising import normalise
-from pymc_aims.model import batched, identity
+from pymc_aims.base import jit
+from pymc_aims.evaluation import batched
+from pymc_aims.model import identity
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.prior import remembering
 from pymc_aims.model.target import ModelTarget
@@ -26,33 +30,72 @@ def target_of(model):
     return ModelTarget(Graphs(model, False, {}), remembering(normalise))
 
 
-def forbid_compiling(monkeypatch):
-    monkeypatch.setattr(batched, "_compile", lambda *_: pytest.fail("it compiled"))
-
-
-def test_new_data_compile_nothing(monkeypatch):
+def test_new_data_need_no_rewriting(monkeypatch):
     case = models.line()
     sample(case.model, 100)
-    forbid_compiling(monkeypatch)
+    monkeypatch.setattr(batched, "rewritten", lambda *_: pytest.fail("it was rewritten"))
     pm.set_data({"seen": models.DATA + 1}, model=case.model)
     assert_solves(sample(case.model), models.line(models.DATA + 1))
 
 
-def test_a_model_built_again_on_other_constants_compiles_nothing(monkeypatch, rng):
-    def difference():
+@pytest.mark.parametrize("given", [np.asarray, lambda cov: pm.Data("cov", cov)])
+def test_a_fixed_covariance_is_factored_once_and_is_each_models_own(given, rng):
+    for _ in range(2):
         root, y = rng.normal(size=(8, 8)), rng.normal(size=8)
         with pm.Model() as model:
-            pm.MvNormal("y", pm.Normal("mu") * np.ones(8), root @ root.T, observed=y)
-        exact = stats.multivariate_normal.logpdf(y - 0.3, cov=root @ root.T)
+            pm.MvNormal("y", pm.Normal("mu") * np.ones(8), given(root @ root.T), observed=y)
         target = target_of(model)
         assert "Cholesky" not in pytensor.dprint(
-            target.likelihood.function.program.function, file="str"
+            target.likelihood.function.body.outputs, file="str"
         )
-        return target.log_likelihood(np.array([[0.3]]), None)[0] / exact - 1
+        exact = stats.multivariate_normal.logpdf(y - 0.3, cov=root @ root.T)
+        assert target.log_likelihood(np.array([[0.3]]), None)[0] == pytest.approx(exact)
 
-    assert difference() == pytest.approx(0, abs=1e-6)
-    forbid_compiling(monkeypatch)
-    assert difference() == pytest.approx(0, abs=1e-6)
+
+def test_a_sparse_matrix_is_each_models_own():
+    for k in (1, 2):
+        matrix = sparse.csr_matrix(k * np.eye(8))
+        with pm.Model() as model:
+            pm.Potential("y", pytensor.sparse.dot(matrix, pm.Normal("x", shape=8)).sum())
+        assert target_of(model).log_likelihood(np.ones((1, 8)), None) == 8 * k
+
+
+def test_an_ode_is_each_models_own():
+    def washout(y, t, p):
+        return -p[0] / volume * y[0]
+
+    for volume in (1.0, 2.0):
+        equation = pm.ode.DifferentialEquation(washout, [1.0], n_states=1, n_theta=1)
+        with pm.Model() as model:
+            pm.Potential("y", equation([1.0], [pm.Normal("rate")]).sum())
+        target = target_of(model)
+        assert target.likelihood.black_box
+        assert target.log_likelihood(np.ones((1, 1)), None) == pytest.approx(np.exp(-1 / volume))
+
+
+def test_a_logarithm_of_data_and_a_variable_stays_stable():
+    with pm.Model() as model:
+        pm.Potential("y", pt.log(pt.exp(pm.Data("background", -800.0)) + pt.exp(pm.Normal("x"))))
+    value = target_of(model).log_likelihood(np.array([[-800.0]]), None)
+    assert value == pytest.approx(np.log(2) - 800)
+
+
+def test_a_scan_over_a_dimension_of_length_one():
+    with pm.Model(coords={"species": ["hare"]}) as model:
+        first, rate = pm.Normal("first", dims="species"), pm.Normal("rate", dims="species")
+        options = {"non_sequences": rate, "n_steps": 4, "return_updates": False}
+        pm.Potential("y", pytensor.scan(lambda x, r: r * x, outputs_info=first, **options)[-1])
+    assert target_of(model).log_likelihood(np.array([[3.0, 2.0]]), None) == 48
+
+
+def test_a_complex_deterministic_is_kept():
+    with pm.Model() as model:
+        parts = pm.Normal("parts", shape=(2, 3))
+        pm.Deterministic("impedance", pt.complex(parts[0], parts[1]))
+        pm.Normal("y", parts, observed=np.ones((2, 3)))
+    posterior = sample(model, 100)["posterior"]
+    parts = posterior["parts"].values
+    np.testing.assert_array_equal(posterior["impedance"], parts[:, :, 0] + 1j * parts[:, :, 1])
 
 
 def test_data_of_a_new_length_and_a_new_dimension():
@@ -107,6 +150,11 @@ def in_a_scan(mu, index):
     return pytensor.scan(step, outputs_info=pt.zeros(len(index)), **options)[-1]
 
 
+def in_an_inner_graph(mu, index):
+    array, indices = pt.vector(), pt.lvector()
+    return OpFromGraph([array, indices], [array[indices]])(mu, index)
+
+
 INDEXINGS = {
     "vector": lambda mu, index: mu[index],
     "from the end": lambda mu, index: mu[-1 - index],
@@ -117,18 +165,25 @@ INDEXINGS = {
     "a variable": lambda mu, index: mu[pm.DiscreteUniform("k", 0, index.max(), shape=12)],
     "a scalar variable": lambda mu, index: mu[pm.DiscreteUniform("k", 0, index.max())],
     "a scan": in_a_scan,
+    "an inner graph": in_an_inner_graph,
+    "vectorised": lambda mu, index: pt.vectorize(lambda a, i: a[i], "(k),(n)->(n)")(
+        mu[None], pt.as_tensor([index, index[::-1]])
+    ).sum(0),
+    "dims": lambda mu, index: (
+        as_xtensor(mu, dims=("group",)).isel(group=as_xtensor(index, dims=("row",))).values
+    ),
 }
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("backend", [{}, {"mode": "NUMBA"}], ids=["default", "numba"])
 @pytest.mark.parametrize("kind", INDEXINGS)
-def test_an_index_out_of_bounds_names_the_variable(kind, rng):
+def test_an_index_out_of_bounds_names_the_variable(kind, backend, rng):
     def evaluate(first):
         with pm.Model() as model:
             mu = pm.Normal("mu", shape=3)
             pm.Normal("fine", mu, observed=np.ones(3))
             pm.Normal("y", INDEXINGS[kind](mu, first + np.arange(12) % 3), observed=np.ones(12))
-        target = target_of(model)
+        target = ModelTarget(Graphs(model, False, backend if first else {}), normalise)
         return target.log_likelihood(target.draw_prior(50, rng), None)
 
     assert np.isfinite(evaluate(0)).all()
@@ -170,7 +225,7 @@ def test_two_processes_never_give_machine_code_one_name():
     """Or, once both are cached, one model's function could run in the place of another's."""
     context = multiprocessing.get_context("fork")
     names = context.SimpleQueue()
-    importlib.import_module("pymc_aims.model.program")
+    jit.numba()
     for _ in range(2):
         process = context.Process(
             target=lambda: names.put(FunctionIdentity.from_function(lambda: 0).unique_name)

@@ -1,0 +1,208 @@
+"""Evaluate graphs of one flat vector on every row of a batch, with the data as they stand."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numpy.random import PCG64, Generator
+from pytensor.compile import SharedVariable
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from pymc_aims.base.arrays import Array
+from pymc_aims.base.memory import Memory
+from pymc_aims.evaluation import values as batch
+from pymc_aims.evaluation.forms import form_of
+from pymc_aims.evaluation.prepared import Prepared
+from pymc_aims.evaluation.program import as_argument
+from pymc_aims.evaluation.rewriting import rewritten
+from pymc_aims.evaluation.rules.linalg import BLOCK
+from pymc_aims.evaluation.tape import Failure, Part, Tally
+
+REMEMBERED = 32  # graphs, whose constants stay in memory; a model has five to ten
+PER_CALL = 16_000  # values that a NumPy call should make on average, to be worth its overhead
+LARGEST = 2_000_000  # values of any one array in a chunk of points, unless one point has more
+NARROWEST = 6  # points; with fewer, NumPy's inner loops are so short that single points are quicker
+ARITHMETIC = (ArithmeticError, np.linalg.LinAlgError)
+
+_prepared = Memory[Prepared](REMEMBERED)
+
+
+class RowError(Exception):
+    """The function raised at `point`, in the outputs `names`; the cause is chained."""
+
+    def __init__(self, point: Array, names: Sequence[str]) -> None:
+        super().__init__(point, names)
+        self.point, self.names = point, names
+
+
+def as_tensor(variable: Variable) -> Variable:
+    """The variable, without the names that `pymc.dims` gives its axes."""
+    return pt.as_tensor(variable, allow_xtensor_conversion=True)
+
+
+def _out_of_bounds(names: Sequence[str], error: BaseException) -> IndexError:
+    return IndexError(
+        f"An index is out of bounds in {', '.join(map(repr, names))} ({error}). "
+        "Count from 0, and keep integer variables within what they index."
+    )
+
+
+class Batched:
+    """Named expressions of the vector `flat`, ravelled and joined: (n, dim) → (n, width).
+
+    It is ready at once, as a tape of NumPy calls. `options` are for `pytensor.function`, should
+    it come to be compiled.
+    """
+
+    def __init__(
+        self, flat: Variable, outputs: Mapping[str, Variable], options: Mapping[str, Any] = {}
+    ) -> None:
+        tensors = [as_tensor(each) for each in outputs.values()]
+        shared = [each for each in graph_inputs(tensors) if isinstance(each, SharedVariable)]
+        point = [flat, *(each for each in shared if isinstance(each.type, RandomType))]
+        self._shared, self._names = [each for each in shared if each not in point], list(outputs)
+        checks = getattr(pm.Model.get_context(error_if_none=False), "check_bounds", True)
+
+        def prepare() -> Prepared:
+            inputs, stable = rewritten([*point, *self._shared], tensors, checks)
+            return Prepared(inputs[: len(point)], inputs[len(point) :], stable, options)
+
+        form = form_of([*point, *self._shared], tensors, options.get("mode"))
+        key = form and (form, checks, pytensor.config.floatX, repr(options))
+        prepared = _prepared.get(key, prepare)
+        self._prelude, self.body = prepared.prelude, prepared.body
+        self.read_data()
+
+    def read_data(self) -> None:
+        """Take the shared variables' current values."""
+        values = [batch.held(each, each.get_value(borrow=True)) for each in self._shared]
+        try:
+            with np.errstate(all="ignore"):
+                self.data = self._prelude(*values)
+        except Exception as error:
+            cause = error.__cause__ if isinstance(error, batch.PointError) else error
+            if isinstance(cause, IndexError):
+                raise _out_of_bounds(self._names, cause) from cause
+            raise ValueError(
+                f"The data of {', '.join(map(repr, self._names))} do not fit together: {cause}\n"
+                "After `pm.set_data`, give all of them the same length."
+            ) from cause
+        for stale in ("_arguments", "tally"):
+            vars(self).pop(stale, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps the data that it was made with."""
+        return {"body": self.body, "data": self.data, "_names": self._names, "tally": self.tally}
+
+    @property
+    def random(self) -> bool:
+        return self.body.n_rngs > 0
+
+    def _inputs(self, x: Array, seeds: Sequence[Any]) -> list[Array]:
+        """`seeds` are an integer for each row, or as many times one shared generator."""
+        if self.random and not isinstance(seeds[0], batch.Shared):
+            rngs = [
+                batch.objects([Generator(PCG64(int(seed) + (k << 64))) for seed in seeds])
+                for k in range(self.body.n_rngs)
+            ]
+        else:
+            rngs = [batch.objects(seeds) for _ in range(self.body.n_rngs)]
+        return [np.ascontiguousarray(x.T, float), *rngs, *self.data]
+
+    @cached_property
+    def tally(self) -> Tally:
+        """The work of one point. No black box is run for it: there the declared shapes tell."""
+        if self.body.black_box:
+            shapes = [getattr(v.type, "shape", ()) for v in ancestors(self.body.outputs)]
+            sizes = [math.prod(filter(None, each)) for each in shapes] + [v.size for v in self.data]
+            return Tally(1, 0, max(*sizes, 1000))
+        origin = np.zeros((1, *self.body.inputs[0].type.shape))
+        with np.errstate(all="ignore"):
+            shared = batch.Shared(np.random.default_rng(0))
+            return self.body.tape.tally(*self._inputs(origin, [shared]))
+
+    @cached_property
+    def chunk(self) -> int:
+        """How many points are evaluated at once. Their arrays fit in the processor's cache."""
+        calls, values, largest = self.tally.calls, self.tally.values, self.tally.largest
+        size = min(PER_CALL * (calls + 1) // (values + 1), LARGEST // largest)
+        return 1 if size < NARROWEST else max(size // BLOCK * BLOCK, min(size, BLOCK))
+
+    def _parts(self, x: Array, seeds: Generator | Array | None) -> Iterator[Part]:
+        own: Any = seeds
+        if not isinstance(seeds, np.ndarray):
+            own = [batch.Shared(seeds or np.random.default_rng(0))] * (len(x) * self.random)
+        for start in range(0, len(x), self.chunk):
+            rows = slice(start, start + self.chunk)
+            for columns, outputs in self.body.tape.parts(*self._inputs(x[rows], own[rows])):
+                yield start + columns, outputs
+
+    def _raise(self, point: Array, failure: Failure) -> NoReturn:
+        pairs, cause = zip(self._names, self.body.outputs, strict=True), failure.error
+        names = [name for name, output in pairs if failure.variable in ancestors([output])]
+        if failure.ours and isinstance(cause, IndexError):
+            cause = _out_of_bounds(names, cause)
+        raise RowError(point, names) from cause
+
+    def _interpreted(self, x: Array, seeds: Generator | Array | None, width: int | None) -> Array:
+        """Failed arithmetic gives a row of NaN. Given the `width`, so does any other error."""
+        rows, lenient = (
+            None if width is None else np.full((len(x), width), np.nan),
+            width is not None,
+        )
+        with np.errstate(all="ignore"):
+            for columns, outputs in self._parts(x, seeds):
+                if isinstance(outputs, Failure):
+                    if not (lenient or (outputs.ours and isinstance(outputs.error, ARITHMETIC))):
+                        self._raise(x[columns[0]], outputs)
+                    continue
+                flat = [batch.widened(v.reshape(-1, v.shape[-1]), len(columns)) for v in outputs]
+                joined = np.concatenate(flat, dtype=float).T
+                if len(columns) == len(x):
+                    return np.ascontiguousarray(joined)
+                rows = np.full((len(x), joined.shape[1]), np.nan) if rows is None else rows
+                if joined.shape[1] != rows.shape[1]:
+                    error = ValueError("a variable's shape changes from draw to draw")
+                    raise RowError(x[columns[0]], self._names) from error
+                rows[columns] = joined
+        return np.full((len(x), self._declared_width()), np.nan) if rows is None else rows
+
+    def _declared_width(self) -> int:
+        return sum(math.prod(filter(None, each.type.shape)) for each in self.body.outputs)
+
+    @cached_property
+    def _arguments(self) -> list[Any]:
+        return [v[0] if v.dtype == object else as_argument(v[..., 0]) for v in self.data]
+
+    @property
+    def compilable(self) -> bool:
+        """Compiled code checks no index, so the tape must first have found the fixed ones sound."""
+        return self.body.compilable and self.tally.complete
+
+    def compile(self) -> None:
+        """Do now what the first compiled call would."""
+        if self.compilable:
+            self.body.program(self._arguments)
+
+    def __call__(
+        self, x: Array, seeds: Generator | Array | None = None, compiled: bool = False
+    ) -> Array:
+        """Evaluate at least one row, with `compiled` code if the graph allows it.
+
+        A random graph needs `seeds`: a generator for the whole batch, or an integer for each
+        row, which makes a row's value independent of the batch that it is in.
+        """
+        if compiled and self.compilable and (program := self.body.program(self._arguments)):
+            return program(x, self._arguments, self)
+        return self._interpreted(x, seeds, None)
+
+    def or_nan(self, x: Array, width: int, rng: Generator | None = None) -> Array:
+        """For points that no prior has vetted: a row that raises is NaN."""
+        return self._interpreted(x, rng, width)

@@ -1,0 +1,187 @@
+"""Ops that are run by their own code: point by point, or on a batch if they take one."""
+
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph import Op, Variable, vectorize_graph
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.replace import _vectorize_node
+from pytensor.link.c.op import COp
+from pytensor.scalar import ScalarType
+from pytensor.tensor import TensorType
+from pytensor.tensor.utils import import_func_from_string
+
+from pymc_aims.base.arrays import Array
+from pymc_aims.evaluation import values as batch
+from pymc_aims.evaluation.black_boxes import black_boxes
+from pymc_aims.evaluation.rewriting import compiling
+from pymc_aims.evaluation.rules.site import Rule, Site
+from pymc_aims.evaluation.values import Function, PointError, Shared
+
+Single = Callable[[list[Any]], Sequence[Any]]  # from one point's inputs to its outputs
+
+
+def own_mode(op: Op, mode: object) -> object:
+    """The mode in which a user's Op has code other than Python's, if there is one."""
+    op = getattr(op, "scalar_op", getattr(op, "core_op", op))
+    for backend in ("jax", "numba") if mode == "JAX" else ("numba",):
+        if (module := sys.modules.get(f"pytensor.link.{backend}.dispatch.basic")) is not None:
+            code = getattr(module, f"{backend}_funcify").registry.get(type(op))
+            if code is not None and not code.__module__.startswith("pytensor."):
+                return backend.upper()
+    if isinstance(op, COp) and pytensor.config.cxx:
+        return pytensor.compile.mode.Mode("cvm", None)
+    return None
+
+
+def _compiled(site: Site, mode: object) -> Single:
+    """A PyTensor function keeps its work in itself, so threads take turns."""
+    inputs, lock = [each.type() for each in site.node.inputs], threading.Lock()
+
+    @cache
+    def function() -> Any:
+        with compiling():
+            outputs = site.node.clone_with_new_inputs(inputs).outputs
+            return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+
+    def call(arguments: list[Any]) -> Sequence[Any]:
+        with lock:
+            return function()(*arguments)
+
+    return call
+
+
+def performed(site: Site) -> Single:
+    """The Op's own code for one point."""
+    node, op = site.node, site.op
+    if hasattr(op, "rng_fn"):  # `perform` would copy the generator
+        return lambda a: (a[0], op.rng_fn(a[0], *a[2:], None if a[1] is None else tuple(a[1])))
+    if isinstance(op, HasInnerGraph) or type(op).perform is Op.perform:
+        return _compiled(site, own_mode(site.op, site.mode) or site.mode)
+
+    def perform(arguments: list[Any]) -> Sequence[Any]:
+        storage: list[list[Any]] = [[None] for _ in node.outputs]
+        op.perform(node, arguments, storage)
+        return [cell[0] for cell in storage]
+
+    op.prepare_node(node, None, None, "py")
+    return perform
+
+
+def _each_point(value: Array, variable: Variable, n: int) -> list[Any]:
+    """What the Op's code is given at each point. It may write to an array, so that is a copy."""
+    if value.dtype == object:
+        items = [each.generator if isinstance(each, Shared) else each for each in value]
+    else:
+        rows = np.moveaxis(value, -1, 0).copy()
+        items = (
+            list(rows)
+            if isinstance(variable.type, ScalarType)
+            else [rows[k, ...] for k in range(len(rows))]
+        )
+    return items * (n // len(items))
+
+
+def by_point(site: Site, single: Single, black_box: bool = False) -> Function:
+    """Loop over the points in Python."""
+    node = site.node
+
+    def loop(*inputs: Array) -> Any:
+        n, points = batch.count(inputs), list[list[Array]]()
+        pairs = zip(inputs, node.inputs, strict=True)
+        columns = [_each_point(value, each, n) for value, each in pairs]
+        for k in range(n):
+            try:
+                outputs = single([column[k] for column in columns])
+                pairs = zip(node.outputs, outputs, strict=True)
+                points.append([batch.held(each, value).copy() for each, value in pairs])
+            except Exception as error:
+                if black_box:
+                    raise PointError(k) from error
+                raise
+            if hasattr(node.op, "rng_fn"):  # a shared generator stays so
+                points[-1][0] = inputs[0][k : k + 1]
+        return batch.returned(batch.joined(points))
+
+    return loop
+
+
+def _column_by_column(site: Site, function: Function) -> Function:
+    """A rule's function around a black box, whose errors could not otherwise be placed."""
+
+    def loop(*inputs: Array) -> Any:
+        points = []
+        for k in range(batch.count(inputs)):
+            try:
+                result = function(*batch.at(inputs, slice(k, k + 1)))
+            except Exception as error:
+                raise PointError(k) from (error.__cause__ if type(error) is PointError else error)
+            points.append(result if len(site.node.outputs) > 1 else [result])
+        return batch.returned(batch.joined(points))
+
+    return loop
+
+
+def stacked(site: Site, function: Callable[..., Any]) -> Function:
+    """From a function of stacks of arrays, with the points first, as NumPy's are."""
+
+    def call(*inputs: Array) -> Any:
+        result = function(*map(batch.points_first, inputs))
+        pairs = zip(
+            result if len(site.node.outputs) > 1 else [result], site.node.outputs, strict=True
+        )
+        return batch.returned([batch.points_last(np.asarray(v, each.dtype)) for v, each in pairs])
+
+    return call
+
+
+def _vectorised(site: Site) -> Function | None:
+    """For an Op that tells PyTensor how it takes a batch."""
+    node = site.node
+    if not all(type(each.type) is TensorType for each in (*node.inputs, *node.outputs)):
+        return None
+    if spec := getattr(site.op, "gufunc_spec", None):
+        return stacked(site, import_func_from_string(spec[0]))
+    if _vectorize_node.dispatch(type(site.op)) is _vectorize_node.dispatch(Op):
+        return None
+    singles = [each.type() for each in node.inputs]
+    stacks = [
+        pt.tensor(dtype=each.dtype, shape=(None, *each.type.shape)) if varies else each
+        for each, varies in zip(singles, site.varying, strict=True)
+    ]
+    try:
+        outputs = node.clone_with_new_inputs(singles).outputs
+        outputs = vectorize_graph(outputs, dict(zip(singles, stacks, strict=True)))
+    except Exception:
+        return None
+    if any(hasattr(each.op, "core_op") for each in black_boxes(outputs)):
+        return None  # PyTensor would loop too
+    tape = site.record(stacks, outputs, ())
+
+    def call(*inputs: Array) -> Any:
+        pairs = zip(inputs, site.varying, strict=True)
+        try:
+            results = tape(*(batch.points_first(v)[..., None] if own else v for v, own in pairs))
+        except PointError as error:  # the tape then halves the batch, to name the point at fault
+            raise error if batch.count(inputs) == 1 else RuntimeError() from error.__cause__
+        return batch.returned([batch.points_last(each[..., 0]) for each in results])
+
+    return call
+
+
+def of_black_box(site: Site, found: Rule | None) -> Function:
+    """`found` is the rule for the Op's class. It serves if the Op merely holds the black box."""
+    op = site.op
+    if isinstance(op, HasInnerGraph) or hasattr(op, "core_op"):
+        if found is not None and (function := found(site)) is not None:
+            return _column_by_column(site, function)
+    elif any(site.varying) and not hasattr(op, "scalar_op") and (function := _vectorised(site)):
+        return function
+    mode = None if hasattr(op, "rng_fn") else own_mode(site.op, site.mode)
+    return by_point(site, performed(site) if mode is None else _compiled(site, mode), True)

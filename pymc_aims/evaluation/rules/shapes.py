@@ -1,0 +1,138 @@
+"""Ops that make, reshape and join arrays. A shape must be the same at all points."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_aims.base.arrays import Array
+from pymc_aims.evaluation import values as batch
+from pymc_aims.evaluation.rules.site import Site, rule
+from pymc_aims.evaluation.values import Function
+
+
+@rule("ViewOp", "DeepCopyOp", "TensorFromScalar", "ScalarFromTensor", "SpecifyAssumptions")
+def _unchanged(site: Site) -> Function:
+    return lambda x: x
+
+
+@rule("Shape")
+def _shape(site: Site) -> Function | None:
+    if not batch.is_tensor(site.node.inputs[0]):
+        return None
+    return lambda x: np.array(x.shape[:-1], "int64")[:, None]
+
+
+@rule("Shape_i")
+def _length(site: Site) -> Function | None:
+    if not batch.is_tensor(site.node.inputs[0]):
+        return None
+    return lambda x: np.array([x.shape[site.op.i]], "int64")
+
+
+@rule("SpecifyShape")
+def _specify_shape(site: Site) -> Function | None:
+    if any(site.varying[1:]) or not batch.is_tensor(site.node.inputs[0]):
+        return None
+
+    def check(x: Array, *lengths: Array) -> Array:
+        if any(each[0] not in (None, own) for each, own in zip(lengths, x.shape, strict=False)):
+            declared = tuple(each.item() for each in lengths)
+            raise ValueError(f"an array has the shape {x.shape[:-1]}, in place of {declared}")
+        return x
+
+    return check
+
+
+@rule("DimShuffle")
+def _shuffle(site: Site) -> Function:
+    order = [*site.op.shuffle, *site.op.drop, site.ndim]
+    key: tuple[Any, ...] = tuple(None if k == "x" else slice(None) for k in site.op.new_order)
+    if not site.op.drop and order == sorted(order):
+        return lambda x: x[key]
+    dropped = tuple(range(len(site.op.shuffle), site.ndim))
+    return lambda x: x.transpose(order).squeeze(dropped)[key]
+
+
+@rule("Reshape")
+def _reshape(site: Site) -> Function | None:
+    if any(site.varying[1:]):
+        return None
+    return lambda x, *shape: x.reshape(*(k for each in shape for k in each.flat), x.shape[-1])
+
+
+@rule("Alloc")
+def _alloc(site: Site) -> Function | None:
+    def alloc(value: Array, *lengths: Array) -> Array:
+        array = np.empty([*(each[0] for each in lengths), value.shape[-1]], value.dtype)
+        array[...] = value
+        return array
+
+    return None if any(site.varying[1:]) else alloc
+
+
+@rule("AllocEmpty")
+def _empty(site: Site) -> Function | None:
+    if any(site.varying):
+        return None
+    return lambda *lengths: np.zeros([*(each[0] for each in lengths), 1], site.dtype)
+
+
+@rule("MakeVector")
+def _vector(site: Site) -> Function:
+    dtype = site.dtype
+
+    def vector(*elements: Array) -> Array:
+        array = np.empty((len(elements), batch.count(elements)), dtype)
+        for k, element in enumerate(elements):
+            array[k] = element
+        return array
+
+    return vector
+
+
+@rule("Join")
+def _join(site: Site) -> Function | None:
+    op, dtype = site.op, site.dtype
+
+    def join(axis: int, *arrays: Array) -> Array:
+        n, axis = batch.count(arrays), axis % (arrays[0].ndim - 1)
+        return np.concatenate([batch.widened(each, n) for each in arrays], axis, dtype=dtype)
+
+    if hasattr(op, "axis"):
+        return lambda *arrays: join(op.axis, *arrays)
+    return None if site.varying[0] else lambda axis, *arrays: join(axis.item(), *arrays)
+
+
+@rule("Split")
+def _split(site: Site) -> Function | None:
+    def split(x: Array, *others: Array) -> Any:  # the axis is an input before PyTensor 3
+        axis = (others[0].item() if len(others) > 1 else site.op.axis) % (x.ndim - 1)
+        sizes = others[-1][:, 0]
+        if sizes.sum() != x.shape[axis] or (sizes < 0).any():
+            raise ValueError(f"an axis of length {x.shape[axis]} cannot be split into {sizes}")
+        return batch.returned(np.split(x, np.cumsum(sizes[:-1]), axis))
+
+    return None if any(site.varying[1:]) else split
+
+
+@rule("Repeat")
+def _repeat(site: Site) -> Function | None:
+    if site.varying[1] or site.op.axis is None:
+        return None
+    return lambda x, repeats: np.repeat(x, repeats[..., 0], site.op.axis % site.ndim)
+
+
+@rule("ExtractDiag")
+def _diagonal(site: Site) -> Function:
+    op, ndim = site.op, site.ndim
+    return lambda x: x.diagonal(op.offset, op.axis1 % ndim, op.axis2 % ndim).swapaxes(-1, -2).copy()
+
+
+@rule("FillDiagonal")
+def _fill_diagonal(site: Site) -> Function:
+    def fill(x: Array, value: Array) -> Array:
+        x = batch.widened(x, batch.count([x, value])).copy()
+        x[(np.arange(min(x.shape[:-1])),) * (x.ndim - 1)] = value
+        return x
+
+    return fill
