@@ -1,4 +1,8 @@
-"""The fixed costs: importing, and the first default call of a process with cold and warm caches."""
+"""The time to a first result from empty caches, beside nutpie's compiling and sampling.
+
+Both run two chains of 2000 draws on one core, in a fresh process that has made its imports. The
+times are of the processor, and include any compiler's.
+"""
 
 import os
 import tempfile
@@ -21,35 +25,45 @@ def importing():
     yield middle - start, time.perf_counter() - middle
 
 
-def default_call(sampler: str, problem: str):
-    import pymc as pm
+def calls(sampler: str, name: str, count: int):
+    import arviz  # noqa: F401
+    import nutpie
 
-    import pymc_aims as pm_aims
-    from benchmarks.problems import PROBLEMS
+    from benchmarks.everyday import MODELS
+    from pymc_aims import sample_aims
 
-    with PROBLEMS[problem]().model:
-        start = time.perf_counter()
-        (pm_aims.sample_aims if sampler == "aims" else pm.sample_smc)(cores=1, progressbar=False)
-    yield time.perf_counter() - start
+    model, options = MODELS[name](), {"draws": 2000, "chains": 2, "cores": 1}
+    for _ in range(count):
+        start = sum(os.times()[:4])
+        if sampler == "aims":
+            sample_aims(model=model, random_seed=1, progressbar=False, **options)
+        else:
+            nutpie.sample(nutpie.compile_pymc_model(model), seed=1, progress_bar=False, **options)
+        yield sum(os.times()[:4]) - start
 
 
-def _cold_and_warm(sampler: str, problem: str, repeats: int) -> tuple[float, float]:
+def _from_empty_caches(sampler: str, name: str, count: int) -> list[float]:
     with tempfile.TemporaryDirectory() as cache:
         variables = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
         with mock.patch.dict(os.environ, variables):
-            times = [in_process(default_call, sampler, problem)[0] for _ in range(1 + repeats)]
-    return times[0], float(np.median(times[1:]))
+            return in_process(calls, sampler, name, count)
 
 
 def main(quick: bool) -> None:
+    from benchmarks.everyday import MODELS, SMALL
+
     ((bare, first_use),) = in_process(importing)
     print(f"After `import pymc`: import {bare:.3f} s, first use {first_use:.2f} s.\n")
+    small = [each.__name__ for each in SMALL][: 1 if quick else None]
+    ratios = {}
 
     def rows():
-        for problem in ["two_modes_2"] if quick else ["two_modes_2", "two_modes_10", "funnel"]:
-            ours, theirs = (_cold_and_warm(s, problem, 1 if quick else 3) for s in ("aims", "smc"))
-            cells = [(a, b, a / b) for a, b in zip(ours, theirs, strict=True)]
-            yield f"`{problem}`", *map(rounded, np.ravel(cells))
+        for name in small if quick else MODELS:
+            first, second = _from_empty_caches("aims", name, 2)
+            (peer,) = _from_empty_caches("nutpie", name, 1)
+            ratios[name] = peer / first
+            yield f"`{name}`", *map(rounded, (first, second, peer, ratios[name]))
 
-    columns = [f"{c}: {n}" for c in ("cold", "warm") for n in ("pymc_aims, s", "smc, s", "ratio")]
-    print_table(("problem", *columns), rows())
+    print_table(("model", "first call, s", "second call, s", "nutpie, s", "times as soon"), rows())
+    mean = np.exp(np.mean(np.log([ratios[name] for name in small])))
+    print(f"On the {len(small)} small models: {rounded(mean)} times as soon, as a geometric mean.")

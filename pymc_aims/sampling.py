@@ -1,9 +1,9 @@
-"""`sample_aims`: check the arguments, reduce and compile the model, run, and report."""
+"""`sample_aims`: check the arguments, and fit the model."""
 
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from multiprocessing.context import BaseContext
 from typing import Any
 
@@ -13,10 +13,8 @@ from rich.theme import Theme
 
 from pymc_aims.base import compat
 from pymc_aims.base.arrays import Array
-from pymc_aims.driver import arguments, wiring
-from pymc_aims.driver.call import Call
-from pymc_aims.driver.problem import Problem
-from pymc_aims.driver.reporting import report
+from pymc_aims.driver import arguments
+from pymc_aims.driver.fitting import Request, fit
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.execution.checkpoint import opened
 from pymc_aims.execution.display import Display
@@ -86,12 +84,12 @@ def sample_aims(
     idata_kwargs : dict, optional
         For `pm.to_inference_data`, such as ``{"log_likelihood": True}``.
     progressbar : bool
-        Whether to show each chain's level, β and acceptance.
+        Whether to show what the call is busy with, and each chain's level, β and acceptance.
     progressbar_theme : rich.theme.Theme, optional
         Its colours.
     backend : {"numba", "c", "jax"}, optional
-        By default Numba, which alone can compile the loop over a batch, or PyTensor's default
-        for a model with a Python `Op`.
+        Compiles the prior, the likelihood and their gradient at once. By default NumPy evaluates
+        them, and Numba compiles one only when its work has shown that this will pay.
     compile_kwargs : dict, optional
         For `pytensor.function`.
     mp_ctx : str or multiprocessing context, optional
@@ -112,7 +110,8 @@ def sample_aims(
         A limit on the likelihood evaluations of all chains together, shared equally.
         It stops a run wherever that is.
     budget : int, optional
-        The likelihood evaluations, of all chains together, within which the run is to finish. If
+        The likelihood evaluations, of all chains together, within which the run is to finish; one
+        that runs a black box several times counts as so many. If
         they are too few for the exact sampler, the draws rest on a tested surrogate, and
         ``sample_stats.attrs["surrogate"]`` says so.
 
@@ -152,13 +151,9 @@ def sample_aims(
             len(seeds), cores, blas_cores, context, executor, guardian
         )
         arguments.check_agreement(settings, model, len(seeds))
-
-        reduction = wiring.reduced(model, settings, options, store)
-        plans = wiring.plans(reduction, settings, start, seeds)
-        problem = Problem.compiled(reduction, settings, contents)
-        with Call(problem, plans, seeds, resources, store) as call:
-            outcome = call.run(Display(progressbar_theme) if progressbar else None)
-            result, messages = report(problem, outcome)
+        request = Request(model, settings, contents, options, start, seeds)
+        with Display(progressbar_theme) if progressbar else nullcontext() as display:
+            result, messages = fit(request, resources, store, display)
     for message in messages:
         warnings.warn(message, AIMSWarning, stacklevel=2)
     return result

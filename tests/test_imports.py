@@ -20,6 +20,7 @@ LAYERS = [
     "model",
     "structure",
     "execution",
+    "audit",
     "results",
     "driver",
     "step",

@@ -18,6 +18,7 @@ from pymc_aims.base.arrays import Array, systematic
 
 PIVOT_POINTS = 400  # that a pivot is fitted to
 PIVOT_ROUNDS = 4  # of ordering the points and averaging them in turn
+MAX_COUNTED = 400  # images; a larger group has too many generators for two to coincide unseen
 JITTER = 1e-3  # of a scale: keeps a pivot's parts distinct, so that no two orders tie
 
 
@@ -64,6 +65,22 @@ class Symmetry:
     def shuffled(self, x: Array, rng: Generator) -> Array:
         order = rng.random((len(x), len(self.parts))).argsort(1)
         return self.apply(Elements(order, rng.choice([-1.0, 1.0], order.shape)), x)
+
+    def counts_right(self, x: Array) -> bool:
+        """Whether a point (dim,) of no special kind has as many images as `log_order` says.
+
+        Two generators may be the same map: to swap two shares is to change a log odds's sign.
+        """
+        images, new = {np.round(x, 9).tobytes()}, x[None]
+        while len(new) and len(images) <= MAX_COUNTED:
+            found = {
+                (np.round(each, 9) + 0.0).tobytes(): each for each in np.vstack(self.turned(new))
+            }
+            new = np.array([each for key, each in found.items() if key not in images])
+            images |= found.keys()
+        if len(images) > MAX_COUNTED:
+            return self.log_order > math.log(MAX_COUNTED)
+        return math.isclose(math.log(len(images)), self.log_order)
 
     def turned(self, x: Array) -> list[Array]:
         """The points' images under elements that generate the group."""

@@ -4,6 +4,7 @@ Priors with an ordering, or without their normalising constant, need this. It is
 itself, run from a broad base density to the prior, and it costs no likelihood evaluations.
 """
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
@@ -21,10 +22,12 @@ from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.state import Chain, Draws
 from pymc_aims.annealing.sweeps import sweep
 from pymc_aims.annealing.target import FunctionTarget, Meter
+from pymc_aims.base import status
 from pymc_aims.base.arrays import Array, robust_spread
 from pymc_aims.reference.locals import Locals
 from pymc_aims.reference.mixture import Mixture
 
+SILENCE = 10.0  # seconds, after which the user is told how far it has come
 POOL = 20_000  # draws; they give the log mass to a few thousandths
 LARGE_POOL, KEPT = 2000, 500  # the same for a large density, and those of them that are kept
 STEPS = 4  # from a member of the pool to a fresh draw
@@ -71,7 +74,11 @@ class Pool:
 
 
 def _annealed(target: FunctionTarget, plan: Plan) -> tuple[Draws, Generator]:
-    *_, chain = anneal(target, plan, Chain(seed=0))
+    told = time.monotonic()
+    for chain in anneal(target, plan, Chain(seed=0)):
+        if time.monotonic() > told + SILENCE:
+            status.tell(f"AIMS is still sampling the prior, at β = {chain.beta:.3g}.")
+            told = time.monotonic()
     assert chain.draws is not None
     if chain.draws.symptoms:
         raise ValueError(" ".join(chain.draws.symptoms))

@@ -23,6 +23,7 @@ from pymc_aims.base.arrays import Array, or_impossible
 
 FITTED, PER_DIM = 200, 10  # draws that are evaluated and fitted: enough for one component
 MIN_DRAWS = 10  # distinct and possible ones, beyond one for each dimension
+ON_A_MODE = 2.0  # mean square of the draws' standard scores, up to which they are a mode's
 PRIOR_SHARE = 0.4  # of the usual prior draws, which need only give the climbs their starts
 
 
@@ -44,7 +45,7 @@ def from_draws(chain: Chain, plan: Plan, meter: Meter, rng: Generator) -> Level:
 
 
 def _first_level(x: Array, chain: Chain, plan: Plan, meter: Meter, rng: Generator) -> Level | None:
-    """None if the draws `x` are too few, or if only levels from the prior can find the modes."""
+    """None if the draws `x` are of no use. Where only levels can find the modes, the prior's."""
     kernel, target = plan.kernel, meter.target
     assert isinstance(kernel, AdaptiveKernel)
     distinct = rng.permutation(np.unique(x, axis=0))[: FITTED + PER_DIM * target.dim]
@@ -57,8 +58,8 @@ def _first_level(x: Array, chain: Chain, plan: Plan, meter: Meter, rng: Generato
     fewer = replace(plan, kernel=replace(kernel, effort=PRIOR_SHARE * kernel.effort))
     prior = from_prior(chain, fewer, meter, rng).population
     state = kernel.explored(replace(chain, population=prior), start, meter, rng)
-    if kernel.starts != 0 and not state.modes and not target.layers:
-        return None  # a surface with no smooth summit, of which the search can tell nothing
+    if kernel.starts != 0 and not _search_tells(state, draws, bool(target.layers)):
+        return from_prior(replace(chain, kernel_state=state), plan, meter, rng)
     if state.symmetries:
         start = Domain.fitted(state.symmetries, draws.x).fold_population(start)
     size = max(int(BASE_SIZE * kernel.effort), MIN_DRAWS)
@@ -66,6 +67,18 @@ def _first_level(x: Array, chain: Chain, plan: Plan, meter: Meter, rng: Generato
     # ν may cover any number of a mode's copies, so its weights then tell no evidence.
     statistics = {"beta": 0.0, "ess": size, "log_mean_weight": np.nan if state.symmetries else 0.0}
     return Level(Population.of(points, np.zeros(size)), statistics, state, Restart(start))
+
+
+def _search_tells(state: Adaptation, draws: Points, hierarchical: bool) -> bool:
+    """Whether climbs would have found another mode.
+
+    They cannot on a surface with no smooth summit. In a hierarchy they run down the funnel, unless
+    the data close it: then some mode's normal approximation holds the draws.
+    """
+    if state.jumps or not state.modes or (normals := state.modes.at(1.0)) is None:
+        return False
+    distances = normals.distances(state.modes.domain.fold(draws.x)).min(0)
+    return not hierarchical or np.median(distances) < ON_A_MODE * normals.dim
 
 
 def _density(draws: Population, chain: Chain, meter: Meter) -> Reference:

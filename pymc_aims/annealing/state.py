@@ -50,6 +50,7 @@ class Chain:
     seed: int
     attempt: int = 0  # how many times the run has been started over with more effort
     spent: int = 0  # evaluations of the earlier attempts
+    floor: float = -np.inf  # log evidence that the earlier attempts, of any chain, vouch for
     statistics: tuple[dict[str, float], ...] = ()
     population: Population | None = None
     kernel_state: KernelState = field(default_factory=KernelState)
@@ -106,6 +107,8 @@ class Chain:
         key = (self.attempt, len(self.statistics), self.n_draws)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
-    def restarted(self, kernel_state: KernelState) -> "Chain":
+    def restarted(self, kernel_state: KernelState, floor: float) -> "Chain":
         """The next attempt, with what the kernel has learned from this one."""
-        return Chain(self.seed, self.attempt + 1, self.evaluations, kernel_state=kernel_state)
+        return Chain(
+            self.seed, self.attempt + 1, self.evaluations, floor, kernel_state=kernel_state
+        )

@@ -26,15 +26,11 @@ UNSEEN = 0.05  # chance that one more climb finds one more mode of weight
 SIGMAS = 5.0  # standard errors, over which two estimates disagree
 SLACK_LOG_Z, SLACK_MEAN = 0.02, 0.1  # differences too small to matter, the second in sds
 SLACK_PRODUCT = 0.1  # the same for the levels' estimate, whose error is only rough
+SLACK_FLOOR = 0.3  # the same for an attempt with symptoms, whose error may be understated
 
 UNMIXED, IMPRECISE = "The last level did not mix", "The log evidence has a standard error of"
 SUMMITS = "Given the other variables, there are several modes in"
 MOVING = "The population at β = 1 was still moving when the run ended."
-
-ASYMMETRIC = (
-    "A symmetry that held at the prior's draws fails at the posterior's. "
-    "Pass Adaptive(structure=False)."
-)
 
 
 def of_draws(count: int, size: float, least: float, se: float, unvisited: float) -> Symptoms:
@@ -133,6 +129,32 @@ def of_estimates(log_z: float, product: float, product_se: float, explained: boo
             f"draws, {product:.2f} from the levels): {cause}.",
         )
     return ()
+
+
+def floor_of(chains: Sequence[Chain]) -> float:
+    """The log evidence that these attempts have shown to be there, whatever else they got wrong.
+
+    A run that misses mass gives too little, and only chance gives too much. The levels' product is
+    nearly unbiased, so it is e^k times too large at most once in e^k runs.
+    """
+    floors = [chain.floor for chain in chains]
+    for chain in (chain for chain in chains if chain.draws):
+        assert chain.draws is not None
+        floors.append(chain.draws.log_z - SIGMAS * chain.draws.log_z_se)
+        floors.append(chain.total("log_mean_weight") - SIGMAS)
+    return float(np.nanmax(floors))
+
+
+def of_chain(chain: Chain) -> Symptoms:
+    """Its own, and whether a retry has lost what an earlier attempt had found."""
+    draws = chain.draws
+    if draws is None or not draws.log_z + SIGMAS * draws.log_z_se + SLACK_FLOOR < chain.floor:
+        return chain.symptoms
+    lost = (
+        f"An earlier attempt showed a log evidence of at least {chain.floor:.2f}, and this one "
+        f"has {draws.log_z:.2f}: it has lost a mode."
+    )
+    return (lost, *chain.symptoms)
 
 
 def of_search(modes: Modes) -> Symptoms:

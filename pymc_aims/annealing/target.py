@@ -1,7 +1,7 @@
 """What the sampler needs of a posterior, and the meter through which it asks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
@@ -34,6 +34,7 @@ class Target(Protocol):
     dim: int
     lattice: Array  # (dim,) marks the coordinates that matter only through the nearest integer
     partners: Array  # (pairs, 2): an integer, and a real that it may switch on and off
+    reach: Array  # (dim,): by how much the log prior may fall on the way to a mode far out
     random: bool  # whether the likelihood takes seeds
     exact_prior: bool  # whether the prior's draws follow its density everywhere
     saturated: bool  # whether the `leaves` may be enough to fit noisy data exactly
@@ -107,6 +108,7 @@ class FunctionTarget:
     log_prior: Callable[[Array], Array]
     function: Callable[[Array], Array]
     lattice: Array = field(default_factory=lambda: np.zeros(1, bool))
+    reach: Array = field(default_factory=lambda: np.zeros(1))
     slopes: Callable[[Array], tuple[Array, Array]] | None = None
     layers: Sequence[Layer] = ()
     effects: Effects | None = None
@@ -122,6 +124,7 @@ class FunctionTarget:
 
     def __post_init__(self) -> None:
         self.lattice = np.broadcast_to(self.lattice, self.dim)
+        self.reach = np.broadcast_to(self.reach, self.dim)
 
     @classmethod
     def over(
@@ -176,6 +179,12 @@ class Meter:
         nans = self.nans
         yield
         self.nans = nans
+
+    @contextmanager
+    def venturing(self) -> Iterator[None]:
+        """Probe so far out that the model need not be defined. If it raises, nothing is found."""
+        with self.probing(), suppress(RuntimeError):
+            yield
 
     def _admit(self, x: Array) -> tuple[Array, Array]:
         """The log prior, and the rows on which the likelihood is now paid for."""

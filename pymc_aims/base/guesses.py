@@ -7,7 +7,8 @@ from typing import ParamSpec, TypeVar
 
 logger = logging.getLogger("pymc")
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def guess(nothing: Callable[[], T]) -> Callable[[Callable[P, T]], Callable[P, T]]:

@@ -3,7 +3,8 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
+from weakref import WeakSet
 
 T = TypeVar("T")
 
@@ -11,9 +12,18 @@ T = TypeVar("T")
 class Memory(Generic[T]):
     """Holds the `size` results last used. A key of None stands for work that must be redone."""
 
+    _all: ClassVar[WeakSet["Memory[Any]"]] = WeakSet()
+
     def __init__(self, size: int) -> None:
+        self._all.add(self)
         self.size, self.lock = size, threading.Lock()
         self.results: OrderedDict[Hashable, T] = OrderedDict()
+
+    @classmethod
+    def forget_all(cls) -> None:
+        for memory in cls._all:
+            with memory.lock:
+                memory.results.clear()
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         if key is None:

@@ -4,7 +4,7 @@ import inspect
 import multiprocessing
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing.context import BaseContext
 from numbers import Real
 from typing import Any
@@ -48,6 +48,18 @@ class Settings:
     keep_levels: bool
     budget: int | None  # within which all chains together are to finish
     limit: int | None  # at which they are stopped
+    runs: int = 1  # of black boxes in each evaluation; the user's `budget` counts those
+
+    @property
+    def most(self) -> float:
+        """Evaluations, by either bound."""
+        return min(each for each in (self.budget, self.limit, np.inf) if each is not None)
+
+    def at_cost(self, runs: int) -> "Settings":
+        """With the budget in evaluations, of which each takes so many `runs`."""
+        if self.budget is None or runs <= 1:
+            return self
+        return replace(self, budget=self.budget // runs, runs=runs)
 
 
 def refuse_unknown(keywords: Iterable[str]) -> None:

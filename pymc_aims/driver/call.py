@@ -9,9 +9,12 @@ from functools import cache, partial
 from types import TracebackType
 from typing import NamedTuple
 
+import numpy as np
+
 from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.state import Chain
 from pymc_aims.annealing.symptoms import Symptoms
+from pymc_aims.audit.run import RUNS, Audit, audit
 from pymc_aims.base.arrays import Array
 from pymc_aims.driver import messages
 from pymc_aims.driver.problem import Problem
@@ -21,7 +24,7 @@ from pymc_aims.execution.checkpoint import Checkpoint
 from pymc_aims.execution.display import Display
 from pymc_aims.execution.progress import Progress
 from pymc_aims.execution.runs import Runs
-from pymc_aims.execution.verification import Expected, check_posterior
+from pymc_aims.execution.verification import Expected
 from pymc_aims.execution.workers import Dispatcher
 from pymc_aims.kernels import Adaptive
 from pymc_aims.model.target import ModelTarget
@@ -34,10 +37,14 @@ class Outcome(NamedTuple):
     interrupted: bool
     unmet: Symptoms  # what was left undone at the end: the stopping rule, or the last checks
     checkpoint: Checkpoint | None  # the user's, or one that holds unfinished chains
+    audit: Audit
 
 
 class Call:
-    """As a context, it keeps the work of a call that fails, and lets go of the workers."""
+    """As a context, it keeps the work of a call that fails, and lets go of the workers.
+
+    `earlier` are each chain's evaluations, if the call has had to begin again.
+    """
 
     def __init__(
         self,
@@ -46,26 +53,33 @@ class Call:
         seeds: Sequence[int],
         resources: Resources,
         store: Checkpoint | None,
+        earlier: Sequence[int] | None = None,
     ) -> None:
         self.problem, self.store, self.interrupted = problem, store, False
         self.identity = cache(partial(problem.identity, plans))  # it hashes all of the data
         target, budget = problem.target, problem.settings.budget
-        if store is not None and store.saved:
+        resumes = bool(store and store.saved) and earlier is None
+        if store is not None and resumes:
             resuming.check_identity(store, self.identity(), seeds)
         if budget is not None:
-            budgeting.check_feasible(target, plans, budget)
+            budgeting.check_feasible(target, plans, budget, problem.settings.runs)
             resources = replace(
                 resources, trusting=budget < budgeting.exact_cost(plans, target.dim)
             )
-        progress = [Progress(number, Chain(seed)) for number, seed in enumerate(seeds)]
+        progress = [
+            Progress(k, Chain(seed, spent=earlier[k] if earlier else 0))
+            for k, seed in enumerate(seeds)
+        ]
         with ExitStack() as stack:
             target, foreign = _on_workers(target, resources, stack)
-            # What checks the workers. A small budget's draws may not depend on whether it has any.
+            # For the audit and the workers' checks. A small budget's draws may not depend on
+            # whether it has workers, so there only the audit checks them.
             small = budgeting.last_check(budget or 0)
-            self.reserved = small if resources.trusting else Expected.cost(foreign)
-            self.checks_workers, self.spent = bool(foreign and self.reserved), 0
+            self.for_audit = small if resources.trusting else RUNS * target.likelihood.black_box
+            self.reserved = self.for_audit + Expected.cost(foreign) * (not resources.trusting)
+            self.foreign, self.spent = bool(foreign), 0
             if store is not None:
-                if store.saved:
+                if resumes:
                     progress, self.spent = resuming.resume(store, target, budget)
                 store.claim(self.identity(), target.likelihood.black_box)
             share = (self.reserved + self.spent) / len(plans)
@@ -116,10 +130,11 @@ class Call:
 
     def run(self, display: Display | None) -> Outcome:
         """Run the chains as far as they go."""
-        runs, began = self.runs, time.perf_counter()
+        runs, began, before = self.runs, time.perf_counter(), self.runs.evaluations
         with ExitStack() as stack:
-            shown = [stack.enter_context(closing(display))] if display else []
+            shown = [display] if display else []
             for listener in shown:
+                stack.callback(listener.finish)
                 listener(runs.progress)
             try:
                 unmet = self._sample(replace(runs, listeners=[*runs.listeners, *shown]))
@@ -129,9 +144,14 @@ class Call:
                 self.interrupted, unmet = True, (messages.UNCHECKED,)
         if not runs.finished:
             self._save()
-        elif self.checks_workers and (last := runs.chains[-1].population) is not None:
-            check_posterior(self.problem.target, last.points)
-        return Outcome(runs, time.perf_counter() - began, self.interrupted, unmet, self.store)
+        seconds, checked = time.perf_counter() - began, Audit()
+        if runs.finished and not self.interrupted:
+            problem = self.problem
+            allowed = self.for_audit if problem.settings.most < np.inf else np.inf
+            checked = audit(runs.progress, problem.reduction, problem.target, allowed, self.foreign)
+            if checked.runs and runs.evaluations > before:  # to open a finished run changes nothing
+                runs.charge(checked.runs)
+        return Outcome(runs, seconds, self.interrupted, unmet, self.store, checked)
 
 
 def _on_workers(

@@ -1,7 +1,11 @@
 """Put a call's symptoms, stops and NaNs into words for the user."""
 
+import math
 from collections.abc import Sequence
 
+from pymc_aims.annealing.collapsed.route import Collapse
+from pymc_aims.annealing.restart import Restart
+from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.state import Chain
 from pymc_aims.annealing.surrogate.design import PRIOR
 from pymc_aims.annealing.surrogate.route import Emulation
@@ -11,6 +15,33 @@ MAX_LISTED = 6  # symptoms in a warning; the result records them all
 RULE_OF_THREE = 3  # hits to expect, at which a basin is missed once in twenty times
 UNCHECKED = "It was interrupted before its last checks."
 UNEMULATED = "The regression of the simulator's outputs failed, so Deterministics of them are off."
+UNLABELLED = (
+    "`relabel=True` found no exchangeable parts, so the draws are as the model has them. Parts "
+    "are exchangeable only if their priors are equal. Order them yourself, or leave `relabel` out."
+)
+
+
+def _route(chain: Chain, plan: Plan, started: bool) -> str:
+    state, parts = chain.route_state, []
+    if isinstance(state, Collapse):
+        state, parts = state.route_state, ["with large arrays integrated out, and then corrected"]
+    if isinstance(state, Emulation):
+        way = "drawn from a surrogate of the likelihood"
+    elif isinstance(state, Restart) or plan.start is not None:
+        way, started = "annealed from `start`", False
+    else:
+        way = "annealed from the prior"
+    if chain.draws is not None and math.isnan(chain.statistics[-1].get("global_accept_rate", 0.0)):
+        parts.append("with the draws resampled from weighted simulations")
+    return ", ".join([way, *parts, *["not from `start`"] * started])
+
+
+def route(chains: Sequence[Chain], plan: Plan, started: bool) -> str:
+    """What ran, and whether `start` was used if it was given."""
+    words = [_route(chain, plan, started) for chain in chains]
+    if len(set(words)) == 1:
+        return words[0]
+    return "; ".join(f"chain {k}: {each}" for k, each in enumerate(words))
 
 
 def cure(kernel: Adaptive | RandomWalk, saved: bool = False) -> str:
@@ -30,6 +61,13 @@ def larger(budget: int, saved: bool) -> str:
     """The cure for the symptoms of a surrogate."""
     kept = "This `checkpoint` keeps" if saved else "A `checkpoint` would keep"
     return f"Sample again with budget={max(4 * budget, 200)}. {kept} what has been paid for."
+
+
+def unbudgeted(names: Sequence[str]) -> str:
+    return (
+        f"{', '.join(map(repr, names))} ran a black box for each draw, which `budget` did not "
+        "count. If that is costly, leave it out with `var_names`."
+    )
 
 
 def surrogate(state: Emulation | None, evaluations: int, outputs: bool) -> str:

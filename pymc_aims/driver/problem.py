@@ -1,13 +1,15 @@
-"""A call's model, reduced and compiled, with the way back from its points to named values."""
+"""A call's model, reduced, with the way back from its points to named values."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from pymc_aims.annealing.adaptive.level import GRADIENT_DIM
 from pymc_aims.annealing.folding import Domain
 from pymc_aims.annealing.normalising import normalise
 from pymc_aims.annealing.run import Plan
+from pymc_aims.annealing.search.ascent import LONG_DIM
 from pymc_aims.annealing.state import Chain
 from pymc_aims.base.arrays import Array
 from pymc_aims.driver.arguments import Settings
@@ -22,6 +24,16 @@ from pymc_aims.results.building import Contents, Named, latest
 from pymc_aims.structure.reduction import Reduction
 
 
+def _runs(target: ModelTarget) -> int:
+    """Of black boxes in the dearest kind of evaluation that a run may make."""
+    likelihood, climbs = target.likelihood, target.dim >= min(GRADIENT_DIM, LONG_DIM)
+    methods = [
+        "values",
+        *["gradients"] * (likelihood.black_box and climbs and target.has_gradient()),
+    ]
+    return max(likelihood.function_for(method).runs() for method in methods)
+
+
 @dataclass(frozen=True)
 class Problem:
     settings: Settings
@@ -31,19 +43,26 @@ class Problem:
     namer: Namer
 
     @classmethod
-    def compiled(cls, reduction: Reduction, settings: Settings, contents: Contents) -> "Problem":
+    def of(cls, reduction: Reduction, settings: Settings, contents: Contents) -> "Problem":
         rule = settings.kernel.until
         names = [*contents.var_names, *([rule.var_name] if rule else [])]
         namer = Namer(reduction.original, names, contents.transformed, contents.observed)
         gradient = getattr(settings.kernel, "gradient", None) is not False
         target = ModelTarget(
-            reduction.graphs, remembering(normalise), None, namer.by_products, gradient
+            reduction.graphs,
+            remembering(normalise),
+            None,
+            namer.by_products,
+            gradient,
+            reduction.shortcuts.compiling,
         )
         if settings.budget is not None and namer.reruns:
             raise ValueError(
                 f"{', '.join(map(repr, namer.reruns))} would run the simulator again for each "
                 "draw, which `budget` cannot pay for. Leave it out with `var_names`."
             )
+        if settings.budget is not None:
+            settings = settings.at_cost(_runs(target))
         return cls(settings, contents, reduction, target, namer)
 
     def identity(self, plans: Sequence[Plan]) -> Header:
@@ -64,6 +83,7 @@ class Problem:
             "variables": [[slot.value_name, slot.shape, slot.dtype] for slot in graphs.layout],
             "terms": sorted(graphs.terms),
             "summed": self.reduction.names,
+            "shortcuts": asdict(self.reduction.shortcuts),
             "data": data_digests(graphs.model),
             "prior_log_mass": self.target.prior.log_mass,
             "by_products": list(self.target.likelihood.by_products),

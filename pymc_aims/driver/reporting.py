@@ -14,18 +14,18 @@ from pymc_aims.driver import messages
 from pymc_aims.driver.call import Outcome
 from pymc_aims.driver.problem import Problem
 from pymc_aims.execution.budgeting import emulated_outputs
-from pymc_aims.execution.runs import Runs
 from pymc_aims.results.building import Builder, Named, latest, sample_stats
 
 logger = logging.getLogger("pymc")
 
 
-def _symptoms(problem: Problem, runs: Runs) -> Symptoms:
-    """Of the finished chains, and of the prior and the reductions at their draws."""
+def _symptoms(problem: Problem, outcome: Outcome) -> Symptoms:
+    """Of the finished chains, of the prior at their draws, and of the audit."""
+    runs = outcome.runs
     pooled = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
     prior, found = problem.target.prior, runs.symptoms()
     found = prior.impropriety(pooled, bool(found)) + prior.symptoms(pooled) + found
-    return found + problem.reduction.symptoms(pooled)
+    return (*(each.text for each in outcome.audit.findings), *found)
 
 
 def _warnings(problem: Problem, outcome: Outcome, found: Symptoms, hidden: bool) -> list[str]:
@@ -36,10 +36,15 @@ def _warnings(problem: Problem, outcome: Outcome, found: Symptoms, hidden: bool)
         texts.append(messages.stop(chains, outcome.interrupted, path, settings.budget))
     elif found:
         if settings.budget and Emulation.of(chains[0]):
-            cure = messages.larger(settings.budget, store is not None)
+            cure = messages.larger(settings.budget * settings.runs, store is not None)
         else:
             cure = messages.cure(settings.kernel, store is not None)
         texts.append(messages.doubts(found, cure, hidden))
+    if settings.budget and problem.namer.unbudgeted:
+        texts.append(messages.unbudgeted(problem.namer.unbudgeted))
+    relabel = getattr(settings.kernel, "relabel", False)
+    if relabel and outcome.runs.finished and not chains[0].symmetries:
+        texts.append(messages.UNLABELLED)
     return [text for text in texts if text]
 
 
@@ -56,6 +61,9 @@ def _attributes(problem: Problem, outcome: Outcome, outputs: Outputs | None) -> 
         "kernel": repr(problem.settings.kernel),
         "threshold": problem.settings.schedule.threshold,
         "structure": structure,
+        "attempts": 1
+        + max(c.attempt for c in runs.chains)
+        + problem.reduction.shortcuts.withdrawals,
         "surrogate": surrogate,
     }
     if improper := problem.target.prior.improper:
@@ -65,10 +73,10 @@ def _attributes(problem: Problem, outcome: Outcome, outputs: Outputs | None) -> 
     return attrs
 
 
-def report(problem: Problem, outcome: Outcome) -> tuple[compat.Result, list[str]]:
-    """The result, and the warnings that go with it."""
+def report(problem: Problem, outcome: Outcome, started: bool) -> tuple[compat.Result, list[str]]:
+    """The result, and the warnings that go with it. `started` is whether it was given `start`."""
     runs, order = outcome.runs, problem.order(outcome.runs.chains[0])
-    found = _symptoms(problem, runs) if runs.finished else ()
+    found = _symptoms(problem, outcome) if runs.finished else ()
     outputs, hidden = emulated_outputs(runs) if runs.finished else None, hide_mass(found)
     if outputs is not None and not outputs.sound:
         found = (messages.UNEMULATED, *found)
@@ -80,6 +88,7 @@ def report(problem: Problem, outcome: Outcome) -> tuple[compat.Result, list[str]
 
     warnings = _warnings(problem, outcome, outcome.unmet + found, hidden)
     attrs = _attributes(problem, outcome, outputs) | {"warnings": "\n\n".join(warnings)}
+    attrs["route"] = messages.route(runs.chains, runs.plans[0], started)
     state = Emulation.of(runs.chains[0])
     of_surrogate = state.validation.se if state and state.validation else 0.0
     shared_se = np.hypot(problem.target.prior.log_mass_se, of_surrogate) + (np.inf if hidden else 0)

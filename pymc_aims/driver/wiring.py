@@ -19,7 +19,7 @@ from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Layout
 from pymc_aims.model.names import to_own_scale
 from pymc_aims.model.support import check_size
-from pymc_aims.structure.reduction import Reduction
+from pymc_aims.structure.reduction import Reduction, Shortcuts
 from pymc_aims.structure.symmetries import Finder
 
 
@@ -43,15 +43,24 @@ def build_adaptive(settings: Adaptive, finder: Finder | None = None) -> Adaptive
     return AdaptiveKernel(settings.effort, settings.starts, settings.gradient, finder)
 
 
+def shortcuts_of(model: pm.Model, store: Checkpoint | None) -> Shortcuts:
+    """A checkpoint goes on with what it was sampling, whatever this release would have summed."""
+    if store is None or not store.saved:
+        return Shortcuts()
+    summed = store.header.get("summed", ())
+    unsummed = [rv.name for rv in model.free_RVs if rv.name not in summed]
+    return Shortcuts(**store.header.get("shortcuts", {"unsummed": unsummed}))
+
+
 def reduced(
-    model: pm.Model, settings: Settings, options: Mapping[str, Any], store: Checkpoint | None
+    model: pm.Model, settings: Settings, options: Mapping[str, Any], shortcuts: Shortcuts
 ) -> Reduction:
-    """The model's graphs, less its structure. A checkpoint goes on with what it was sampling."""
+    """The model's graphs, less its structure."""
     kernel = settings.kernel
-    graphs = Graphs(model, isinstance(kernel, RandomWalk), options)
+    graphs = Graphs(model, isinstance(kernel, RandomWalk), options, costly=bool(settings.budget))
     if not (isinstance(kernel, Adaptive) and kernel.structure):
-        return Reduction(graphs, graphs)
-    return Reduction.of(graphs, store.header.get("summed", ()) if store and store.saved else None)
+        return Reduction(graphs, graphs, shortcuts)
+    return Reduction.of(graphs, shortcuts)
 
 
 def _random_walk(settings: RandomWalk, start: object, graphs: Graphs) -> RandomWalkKernel:

@@ -18,9 +18,11 @@ from pytensor.tensor.random.type import RandomType
 from pymc_aims.base.arrays import Array
 from pymc_aims.base.memory import Memory
 from pymc_aims.evaluation import values as batch
+from pymc_aims.evaluation.black_boxes import black_boxes, count_runs
 from pymc_aims.evaluation.forms import form_of
 from pymc_aims.evaluation.prepared import Prepared
 from pymc_aims.evaluation.program import as_argument
+from pymc_aims.evaluation.recording import record
 from pymc_aims.evaluation.rewriting import rewritten
 from pymc_aims.evaluation.rules.linalg import BLOCK
 from pymc_aims.evaluation.tape import Failure, Part, Tally
@@ -116,6 +118,10 @@ class Batched:
             rngs = [batch.objects(seeds) for _ in range(self.body.n_rngs)]
         return [np.ascontiguousarray(x.T, float), *rngs, *self.data]
 
+    @property
+    def _origin(self) -> Array:
+        return np.zeros((1, *self.body.inputs[0].type.shape))
+
     @cached_property
     def tally(self) -> Tally:
         """The work of one point. No black box is run for it: there the declared shapes tell."""
@@ -123,10 +129,9 @@ class Batched:
             shapes = [getattr(v.type, "shape", ()) for v in ancestors(self.body.outputs)]
             sizes = [math.prod(filter(None, each)) for each in shapes] + [v.size for v in self.data]
             return Tally(1, 0, max(*sizes, 1000))
-        origin = np.zeros((1, *self.body.inputs[0].type.shape))
         with np.errstate(all="ignore"):
             shared = batch.Shared(np.random.default_rng(0))
-            return self.body.tape.tally(*self._inputs(origin, [shared]))
+            return self.body.tape.tally(*self._inputs(self._origin, [shared]))
 
     @cached_property
     def chunk(self) -> int:
@@ -134,6 +139,20 @@ class Batched:
         calls, values, largest = self.tally.calls, self.tally.values, self.tally.largest
         size = min(PER_CALL * (calls + 1) // (values + 1), LARGEST // largest)
         return 1 if size < NARROWEST else max(size // BLOCK * BLOCK, min(size, BLOCK))
+
+    def runs(self) -> int:
+        """How often one point runs a black box, in loops too."""
+
+        def known(length: Variable) -> int:
+            if any(black_boxes([length])):
+                return 1
+            try:
+                tape = record(self.body.inputs, [length], ())
+                return tape(*self._inputs(self._origin, [0]))[0].item()
+            except Exception:  # it is set inside a loop
+                return 1
+
+        return count_runs(self.body.outputs, known)
 
     def _parts(self, x: Array, seeds: Generator | Array | None) -> Iterator[Part]:
         own: Any = seeds

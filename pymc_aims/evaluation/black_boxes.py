@@ -3,7 +3,7 @@
 A black box may be costly, may read state that the graph does not show, and may have side effects.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.op import HasInnerGraph
@@ -29,3 +29,21 @@ def is_black_box(op: Op) -> bool:
 def black_boxes(outputs: Iterable[Variable]) -> Iterator[Apply]:
     """The calls of black boxes behind `outputs`."""
     return (node for node in applys_between([], list(outputs)) if is_black_box(node.op))
+
+
+def count_runs(outputs: Iterable[Variable], known: Callable[[Variable], int]) -> int:
+    """Those of all black boxes behind `outputs`. `known` gives the value of a length."""
+    total = 0
+    for node in black_boxes(outputs):
+        op, times = node.op, 1
+        if hasattr(op, "core_op") or hasattr(op, "scalar_op"):  # it is run for each element
+            ndim = op.batch_ndim(node) if hasattr(op, "core_op") else node.outputs[0].ndim
+            for axis in range(ndim):
+                times *= max(v.type.shape[axis] or known(v.shape[axis]) for v in node.inputs)
+            op = getattr(op, "core_op", op)
+        elif type(op).__name__ == "Scan":
+            times = known(node.inputs[0])
+        total += times * (
+            count_runs(op.inner_outputs, known) if isinstance(op, HasInnerGraph) else 1
+        )
+    return total

@@ -8,9 +8,9 @@ from contextlib import contextmanager
 import pytensor
 from pytensor.compile import optdb
 from pytensor.graph import Constant, FunctionGraph, Variable, clone_replace, graph_replace
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.subtensor import Subtensor
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
 OBJECT_MODE = "Numba will use object mode"  # how PyTensor's warning about a Python Op begins
 FUSION = 48  # the position in PyTensor's rewrites after which they serve only compilers
@@ -19,6 +19,7 @@ EXCLUDED = (
     "BlasOpt",
     "inplace",
     "local_uint_constant_indices",  # NumPy would convert them back at every call
+    "reuse_decomposition_multiple_solves",  # LAPACK solves a stack sooner than a loop factors it
     "scan_reduce_trace_prealloc",
     "scan_save_mem_prealloc",
 )

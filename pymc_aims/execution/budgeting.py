@@ -23,6 +23,7 @@ PER_DRAW, PER_CHAIN, PER_DIMENSION = 1.5, 3500, 1200
 COLLAPSED_DIM = 40  # a model that is too large to sample whole costs as much as one of this size
 MAX_DIM = 30  # of a surrogate, whose trend then has as many terms as half of the points it fits
 RESERVE, RESERVE_SHARE = 400, 0.15  # for each dimension, in case the exact run does not finish
+FEWEST = 10  # evaluations beyond one for each dimension, with fewer of which nothing can be fitted
 CHECK_SHARE = 0.1  # of a small budget, the most that the check of its workers may take
 
 
@@ -50,14 +51,21 @@ def obstacle(target: ModelTarget, plan: Plan) -> str | None:
     return "all variables are integers" if target.lattice.all() else None
 
 
-def check_feasible(target: ModelTarget, plans: Sequence[Plan], budget: int) -> None:
+def check_feasible(target: ModelTarget, plans: Sequence[Plan], budget: int, runs: int) -> None:
+    """`budget` is in evaluations, each of which is so many `runs` of the user's `budget`."""
     if (reason := obstacle(target, plans[0])) and budget < (cost := exact_cost(plans, target.dim)):
         raise ValueError(
             f"No surrogate can be used, since {reason}, and the exact sampler needs a `budget` of "
-            f"{cost:,} or more. Raise it, or use fewer `draws` and `chains` and "
+            f"{cost * runs:,} or more. Raise it, or use fewer `draws` and `chains` and "
             "kernel=pm_aims.Adaptive(effort=0.2)."
         )
-    if sum(plan.budget for plan in plans) < (first := prior_size(budget, target.dim)):
+    first = prior_size(budget, target.dim)
+    if runs > 1 and budget < (least := FEWEST + target.dim):
+        raise ValueError(
+            f"Each evaluation runs a black box {runs:,} times, and each run counts against "
+            f"`budget`. Raise that to {least * runs:,} or more."
+        )
+    if sum(plan.budget for plan in plans) < first:
         raise ValueError(f"`max_evaluations` must allow the first {first} evaluations. Raise it.")
 
 
@@ -100,7 +108,7 @@ def run_within(runs: Runs, budget: int, checks: int, retries: int) -> None:
     state = Emulation.of(own.chain)
     raised = state is not None and state.budget < budget
     if raised or not runs.finished:
-        runs.record(replace(own, chain=replace(own.chain, spent=own.chain.spent + checks)))
+        runs.charge(checks)
     left = budget - runs.evaluations
     if obstacle(target, runs.plans[0]):
         return run_exactly(runs, retries, left)

@@ -3,6 +3,7 @@
 import glob
 import json
 import os
+import sys
 import tempfile
 import time
 import uuid
@@ -10,6 +11,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -30,6 +32,18 @@ def refusal(path: Path, reason: str, cure: str) -> ValueError:
         f"The checkpoint {path} {reason}. It is left as it is. {cure} "
         "To start another run, give `checkpoint` another path."
     )
+
+
+def _can_lock(file: IO[bytes]) -> bool:
+    """Where the file system cannot, `filelock` would leave a marker that outlives a killed run."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
 
 
 class Checkpoint:
@@ -64,19 +78,21 @@ class Checkpoint:
                 raise IsADirectoryError("it is a directory")
             with tempfile.TemporaryFile(dir=self.path.parent, buffering=0) as trial:
                 trial.write(bytes(4096))
+                lockable = _can_lock(trial)
         except OSError as error:
             raise OSError(
                 f"The checkpoint {self.path} cannot be written: {error.strerror or error}. "
                 "Give `checkpoint` a file name in a directory that exists and has room."
             ) from error
         try:
-            with suppress(NotImplementedError):  # a file system without locks
+            if lockable:
                 self._lock.acquire(LOCK_WAIT)
         except Timeout:
             reason, cure = "is in use by a run that is still going", "Wait for that to end."
             raise refusal(self.path, reason, cure) from None
         try:
-            self._guardian.watch("lock", self._lock.lock_file)
+            if lockable:
+                self._guardian.watch("lock", self._lock.lock_file)
             self._guardian.watch("file", str(scratch))
             if self.path.exists():
                 self._read()

@@ -1,5 +1,6 @@
 """Show each chain's level, β and acceptance: live in a terminal or notebook, or in a log."""
 
+import os
 import time
 from collections.abc import Sequence
 from datetime import timedelta
@@ -14,6 +15,7 @@ from rich.table import Table
 from rich.theme import Theme
 
 from pymc_aims.annealing.state import Chain
+from pymc_aims.base import status
 from pymc_aims.execution.progress import Progress
 
 COLUMNS = ("Level", "Beta", "Local acc.", "Global acc.", "Evaluations", "Elapsed")
@@ -21,15 +23,38 @@ REFRESH = 0.1  # seconds between redraws
 LOG_INTERVAL = 10.0  # seconds between a chain's lines in a log
 
 
+def _stage(chain: Chain) -> tuple[int, int, int]:
+    return chain.evaluations, len(chain.statistics), chain.n_draws
+
+
 class Display:
-    """A listener to the runs' progress."""
+    """A listener to the runs' progress. As a context, it also shows the call's `status`."""
 
     def __init__(self, theme: Theme | None) -> None:
-        self.console = Console(theme=theme)
+        self.console, self.owner = Console(theme=theme), os.getpid()
         self.started = self.drawn = time.monotonic()
         self.rows: dict[int, tuple[Chain, float]] = {}  # each chain, and when it last moved
         self.logged: dict[int, float] = {}
         self.handle: Any = None
+
+    def __enter__(self) -> "Display":
+        self._token = status.listener.set(self._tell)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        status.listener.reset(self._token)
+        self.finish()
+
+    @property
+    def _plain(self) -> bool:
+        return not (self.console.is_jupyter or self.console.is_interactive)
+
+    def _tell(self, text: str) -> None:
+        """A chain's own process would write across a live table, and so may write only to a log."""
+        if self._plain or (self.console.is_jupyter and os.getpid() == self.owner):
+            print(text, file=self.console.file, flush=True)
+        elif os.getpid() == self.owner:
+            self.console.print(text, markup=False, highlight=False)
 
     def _cells(self, chain: Chain, when: float) -> list[str]:
         last = chain.statistics[-1] if chain.statistics else {}
@@ -83,19 +108,21 @@ class Display:
             self.logged[number] = now
 
     def __call__(self, progress: Sequence[Progress]) -> None:
-        now, plain = time.monotonic(), not (self.console.is_jupyter or self.console.is_interactive)
+        now = time.monotonic()
         urgent = self.handle is None
-        for number, chain in enumerate(each.chain for each in progress):
-            if number not in self.rows or self.rows[number][0].evaluations != chain.evaluations:
+        for number, chain in enumerate(each.billed() for each in progress):
+            if number not in self.rows or _stage(self.rows[number][0]) != _stage(chain):
                 self.rows[number] = chain, now
                 urgent |= chain.draws is not None
-                if plain and chain.statistics:
+                if self._plain and chain.evaluations:
                     self._log(number, chain, now)
         if urgent or now - self.drawn > REFRESH:
             self._draw()
 
-    def close(self) -> None:
+    def finish(self) -> None:
+        """Leave the table as it stands. Further progress starts another."""
         if self.handle is not None:
             self._draw()
         if isinstance(self.handle, Live):
             self.handle.stop()
+        self.handle, self.rows = None, {}

@@ -9,6 +9,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 import uuid
 from collections.abc import Iterable
@@ -19,6 +20,7 @@ from typing import Any
 import psutil
 
 TASK = "_TASK"  # ends the mark that an executor's worker sets while it evaluates
+SCRATCH = "-{mark}.model"  # ends the name of a file that workers read the model from
 POLL = 0.05  # seconds between looks at the caller
 SERVERS = ("multiprocessing.resource_tracker", "multiprocessing.forkserver")  # Python's, and shared
 
@@ -56,7 +58,7 @@ class Guardian:
 
     def __init__(self) -> None:
         self.mark, self.owner = f"PYMC_AIMS_RUN_{uuid.uuid4().hex[:12].upper()}", os.getpid()
-        self.task_mark = self.mark + TASK
+        self.task_mark, self.folder = self.mark + TASK, tempfile.gettempdir()
         self.process: subprocess.Popen[bytes] | None = None
         self.told: set[tuple[str, int | str]] = set()
 
@@ -67,7 +69,7 @@ class Guardian:
         if self.process is None and os.getpid() == self.owner:
             with suppress(OSError):  # where no process can be started, none needs ending
                 self.process = subprocess.Popen(
-                    [sys.executable, "-P", __file__, str(self.owner), self.mark],
+                    [sys.executable, "-P", __file__, str(self.owner), self.mark, self.folder],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.DEVNULL,
                     stderr=subprocess.DEVNULL,
@@ -85,6 +87,15 @@ class Guardian:
                 with suppress(OSError):
                     self.process.stdin.write(json.dumps([kind, item]).encode() + b"\n")
 
+    def scratch_file(self) -> str:
+        """A new private file, from any of the run's processes, that does not outlive the run."""
+        self.start()
+        descriptor, path = tempfile.mkstemp(
+            SCRATCH.format(mark=self.mark), "pymc_aims-", self.folder
+        )
+        os.close(descriptor)
+        return path
+
     def end_programs(self, on_executor: bool) -> None:
         """End what simulators have started here, but not an executor's own workers."""
         if self.mark in os.environ:
@@ -95,9 +106,15 @@ class Guardian:
         if self.process is not None:
             self.process.kill()
             self.process.communicate()
+            _remove_scratch(self.mark, self.folder)
 
 
-def _guard(owner: int, mark: str) -> None:
+def _remove_scratch(mark: str, folder: str) -> None:
+    for path in Path(folder).glob("*" + SCRATCH.format(mark=mark)):
+        path.unlink(missing_ok=True)
+
+
+def _guard(owner: int, mark: str, folder: str) -> None:
     import threading
 
     items: dict[str, list[Any]] = {"process": [], "file": [], "lock": []}
@@ -117,6 +134,7 @@ def _guard(owner: int, mark: str) -> None:
     listener.join(POLL)
     kill_trees(items["process"])
     kill_trees(marked(mark) + marked(mark + TASK))
+    _remove_scratch(mark, folder)
     for path in items["file"]:
         Path(path).unlink(missing_ok=True)
     for path in items["lock"]:
@@ -127,5 +145,5 @@ def _guard(owner: int, mark: str) -> None:
 
 
 if __name__ == "__main__":
-    _guard(int(sys.argv[1]), sys.argv[2])
+    _guard(int(sys.argv[1]), sys.argv[2], sys.argv[3])
     os._exit(0)  # the listener may still be reading

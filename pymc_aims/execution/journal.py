@@ -28,8 +28,10 @@ class Journal:
         self.by_products = [start.by_products]
 
     def _probes(self, x: Array, seeds: Array | None, values: Array) -> Probes:
-        possible = values > -np.inf
-        rows = np.r_[np.flatnonzero(possible)[:PROBES], np.flatnonzero(~possible)[:PROBES]]
+        possible = np.isfinite(values)
+        # A black box's NaN may be a run that failed by chance, and would not fail again.
+        zero = values == -np.inf if self.target.likelihood.black_box else ~possible
+        rows = np.r_[np.flatnonzero(possible)[:PROBES], np.flatnonzero(zero)[:PROBES]]
         x, seeds = x[rows], 0 * rows if seeds is None else seeds[rows]
         log_like = np.where(possible, values, -np.inf)[rows] - self.target.prior.log_stand_in(x)
         x = x[:, self.target.columns]

@@ -18,6 +18,7 @@ from pymc_aims.annealing.population import Labels, Points, Population
 from pymc_aims.annealing.random_walk import LastProposal
 from pymc_aims.annealing.restart import Restart
 from pymc_aims.annealing.search.modes import Modes
+from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.search.rugged import Scans
 from pymc_aims.annealing.state import KernelState, RouteState
 from pymc_aims.annealing.surrogate.design import Design
@@ -67,10 +68,9 @@ def _of_adaptation(state: Adaptation) -> Arrays:
     arrays = {"tuning": np.array(state.tuning, float), "angles": np.array(state.angles, int)}
     arrays |= under("symmetry.", _of_symmetries(state.symmetries))
     arrays |= under("swaps.", _of_symmetries(state.swaps))
+    arrays["jumps"] = np.array([[each.column, *each.centres, *each.widths] for each in state.jumps])
     arrays |= under("modes.", state.modes.arrays if state.modes else {})
     arrays |= under("patches.", vars(state.patches) if state.patches else {})
-    if state.asymmetric:
-        arrays["asymmetric"] = np.array(True)
     if state.explored:
         arrays["trail"] = np.empty(0)
     if state.search:
@@ -90,8 +90,8 @@ def _to_adaptation(arrays: Arrays) -> Adaptation:
     return Adaptation(
         symmetries=_to_symmetries(within("symmetry.", arrays)),
         swaps=_to_symmetries(within("swaps.", arrays)),
+        jumps=tuple(Jump(int(row[0]), row[1:3], row[3:]) for row in arrays.get("jumps", ())),
         angles=tuple(map(int, arrays.get("angles", ()))),
-        asymmetric="asymmetric" in arrays,
         explored=starts is not None,
         search=Search(arrays["spread"], starts, scans)
         if starts is not None and len(starts)

@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_aims.annealing.population import Points
-from pymc_aims.base.arrays import Array, robust_spread, spaced
+from pymc_aims.base.arrays import Array, or_impossible, robust_spread, spaced
 from pymc_aims.execution.checkpoint import Checkpoint, refusal
 from pymc_aims.execution.progress import ByProducts, Probes, Progress
 from pymc_aims.execution.storage import Header
-from pymc_aims.execution.verification import ROUNDING, agree
+from pymc_aims.execution.verification import ROUNDING, Tolerance, agree, compare
 from pymc_aims.model.target import ModelTarget
 
 # Stored states at which the likelihood is evaluated again: of a black box, and of any other.
 COSTLY_CHECKS, CHEAP_CHECKS = 32, 2000
 CHECKS_SHARE, FEWEST_CHECKS = 0.002, 2  # the same under a `budget`, where each of them hurts
+REPEATS = 7  # of those of a black box that differ, which show whether its noise explains that
 MAY_CHANGE = ("until", "relabel")  # they only add draws to finished chains, or rearrange them
 OLD_MODEL = "To go on with it, repeat the call with the model and the data that made it."
 
@@ -79,6 +80,8 @@ def _spread_out(states: Probes, count: int) -> Array:
 def _check_model(store: Checkpoint, target: ModelTarget, most: int) -> tuple[int, bool]:
     """Return the evaluations spent, and whether the densities are still split as they were."""
     states = _stored_states(store.saved, target.random)
+    if target.likelihood.black_box and store.header["version"] < 3:
+        states = states.take(states.log_like > -np.inf)  # the others may be runs that failed
     if not len(states.x):
         return 0, True
     tolerance = max(100 * target.resolution, ROUNDING)
@@ -91,22 +94,20 @@ def _check_model(store: Checkpoint, target: ModelTarget, most: int) -> tuple[int
         rows = spaced(len(log_prior), CHEAP_CHECKS)
     states, shifts = states.take(rows), (log_prior + gain - states.log_prior)[rows]
 
-    def log_like(rows: slice | Array) -> Array:
-        values = target.log_likelihood(
-            states.x[rows], states.seeds[rows] if target.random else None
-        )
-        return np.where(np.isnan(values), -np.inf, values)
+    def log_like(rows: Array) -> Array:
+        return target.log_likelihood(states.x[rows], states.seeds[rows] if target.random else None)
 
     if (log_prior > -np.inf).all():
-        values = log_like(slice(None))
         # Releases differ in which terms they count as prior, so it is the sum that must agree.
-        wrong = ~agree(values + (0 if same_prior else shifts), states.log_like, tolerance)
-        if not wrong.any():
-            return len(rows), same_prior and abs(gain) < tolerance
-        # A likelihood with a generator of its own never repeats itself, and cannot be compared.
-        first = np.flatnonzero(wrong & np.isfinite(values))[:1]
-        if same_prior and len(first) and not agree(log_like(first), values[first], tolerance)[0]:
-            return len(rows) + 1, True
+        stored = states.log_like - (0 if same_prior else shifts)
+        if target.likelihood.black_box:
+            found = compare(stored, log_like, Tolerance(tolerance, tolerance), min(most, REPEATS))
+            changed, spent = found.changed, found.runs
+        else:
+            values = or_impossible(log_like(np.arange(len(rows))))
+            changed, spent = not agree(values, stored, tolerance).all(), len(rows)
+        if not changed:
+            return spent, same_prior and abs(gain) < tolerance
     reason = f"is of another model or other data: the {'likelihood' if same_prior else 'prior'}"
     raise refusal(store.path, f"{reason} has changed", OLD_MODEL)
 

@@ -50,6 +50,13 @@ class Runs:
         for listener in self.listeners if updates else ():
             listener(self.progress)
 
+    def charge(self, evaluations: int) -> None:
+        """Count some that no level has made. They go to the first chain."""
+        first = self.progress[0]
+        self.record(
+            replace(first, chain=replace(first.chain, spent=first.chain.spent + evaluations))
+        )
+
     def _advance(self, draws: int) -> bool:
         """Bring every chain to `draws`, and say whether the budget allowed it."""
         work = [
@@ -73,7 +80,7 @@ class Runs:
         hopeless = split and self.target.dim > MAX_DENSE
         if hopeless or not able or any(chain.n_draws > plan.draws for chain in chains):
             return []
-        ill = [number for number in able if chains[number].symptoms]
+        ill = [number for number in able if symptoms.of_chain(chains[number])]
         return ill or (able if symptoms.between(chains) else [])
 
     def run(self, retries: int) -> None:
@@ -82,8 +89,10 @@ class Runs:
             # The chain that found least is told nothing by the others, so it still checks them.
             alone = min(suspects, key=lambda k: self.chains[k].log_z)
             sources = {k: [self.chains[k]] if k == alone else self.chains for k in suspects}
+            floor = symptoms.floor_of(self.chains)
             fresh = {
-                k: self.chains[k].restarted(plan.kernel.warm_start(sources[k])) for k in suspects
+                k: self.chains[k].restarted(plan.kernel.warm_start(sources[k]), floor)
+                for k in suspects
             }
             self.record(*(replace(self.progress[k], chain=chain) for k, chain in fresh.items()))
 
@@ -125,15 +134,16 @@ class Runs:
             seeds = np.arange(len(missing)) if self.target.random else None
             new = ByProducts(missing, self.target.runner("values", missing, seeds, False)[:, 1:])
             first, known = self.progress[0], ByProducts.join([known, new])
-            chain = replace(first.chain, spent=first.chain.spent + len(missing))
-            kept = ByProducts.join([first.by_products, new])
-            self.record(replace(first, chain=chain, by_products=kept))
+            self.record(replace(first, by_products=ByProducts.join([first.by_products, new])))
+            self.charge(len(missing))
         return known.rows[known.find(x)]
 
     def symptoms(self) -> tuple[str, ...]:
         if Emulation.of(self.chains[0]):  # they share one surrogate, and what was seen of it
             return tuple(dict.fromkeys(text for chain in self.chains for text in chain.symptoms))
         own = [
-            f"Chain {k}: {text}" for k, chain in enumerate(self.chains) for text in chain.symptoms
+            f"Chain {k}: {text}"
+            for k, chain in enumerate(self.chains)
+            for text in symptoms.of_chain(chain)
         ]
         return (*symptoms.between(self.chains), *own)

@@ -8,7 +8,6 @@ import contextlib
 import math
 import os
 import sys
-import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import (
@@ -66,9 +65,7 @@ class ExecutorPool:
         if not payload:
             return
         with contextlib.suppress(OSError):
-            descriptor, path = tempfile.mkstemp(prefix="pymc_aims-", suffix=".model")
-            os.close(descriptor)
-            guardian.watch("file", path)
+            path = guardian.scratch_file()
             try:
                 Path(path).write_bytes(payload)
                 self.path = path

@@ -18,13 +18,15 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import toposort_replace
 from pytensor.compile import SharedVariable
-from pytensor.compile.ops import view_op
-from pytensor.graph import Apply, FunctionGraph, Variable, graph_replace
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph import FunctionGraph, Variable, graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_aims.base.memory import Memory
 from pymc_aims.evaluation.batched import Batched, as_tensor
+from pymc_aims.evaluation.black_boxes import black_boxes
+from pymc_aims.evaluation.rewriting import compiling
 from pymc_aims.model import support
 from pymc_aims.model.layout import Layout, Slot
 
@@ -48,17 +50,12 @@ def transform_names(transform: Any) -> list[str]:
 
 
 @cache
-def _piece(dim: int, slot: Slot, declared: tuple[int | None, ...]) -> Variable:
+def _piece(dim: int, slot: Slot) -> Variable:
     """The same variable for every graph, so that one can be differentiated by it."""
     piece = _flat(dim)[slot.span] if slot.shape else _flat(dim)[slot.start]
     if len(slot.shape) > 1:
         piece = piece.reshape(slot.shape)
-    piece = (pt.round(piece, mode="half_to_even") if slot.discrete else piece).astype(slot.dtype)
-    # A length of 1 must not start to broadcast where the model has not declared it.
-    shape = tuple(n if n != 1 else own for n, own in zip(slot.shape, declared, strict=True))
-    if shape == piece.type.shape:
-        return piece
-    return Apply(view_op, [piece], [piece.type.clone(shape=shape)()]).outputs[0]
+    return (pt.round(piece, mode="half_to_even") if slot.discrete else piece).astype(slot.dtype)
 
 
 def total(terms: Iterable[Variable]) -> Variable:
@@ -72,7 +69,8 @@ class Graphs:
 
     With `own_scale`, variables are stored as the user wrote them wherever they have a density
     on that scale. Otherwise they are stored on PyMC's unconstrained scale. `held` names those
-    that other samplers move.
+    that other samplers move. If black boxes are `costly`, a prior that calls one counts as
+    likelihood, whose evaluations are budgeted.
     """
 
     def __init__(
@@ -81,8 +79,14 @@ class Graphs:
         own_scale: bool,
         compile_kwargs: Mapping[str, Any],
         held: Collection[str] = (),
+        costly: bool = False,
     ) -> None:
-        self.model, self.compile_kwargs, self.held = model, compile_kwargs, held
+        self.model, self.compile_kwargs, self.held, self.costly = (
+            model,
+            compile_kwargs,
+            held,
+            costly,
+        )
         self.values, self.transforms = dict(model.rvs_to_values), dict(model.rvs_to_transforms)
         for rv in model.free_RVs if own_scale else []:
             links = transform_names(self.transforms[rv])
@@ -90,10 +94,7 @@ class Graphs:
                 self.values[rv], self.transforms[rv] = rv.type(name=rv.name), None
         self.layout = self._lay_out()
         self.flat = _flat(self.layout.dim)
-        self.pieces = {
-            slot.name: _piece(self.layout.dim, slot, as_tensor(self.values[rv]).type.shape)
-            for slot, rv in zip(self.layout, model.free_RVs, strict=True)
-        }
+        self.pieces = {slot.name: _piece(self.layout.dim, slot) for slot in self.layout}
         self.functions: list[Batched] = []  # all that have been made
         self.summed: tuple[str, ...] = ()  # variables that no factor has any longer
 
@@ -168,6 +169,18 @@ class Graphs:
         key = (self.layout, frozenset(self.held), pytensor.config.floatX, *lengths, *parts)
         return _derived.get(None if support.has_own_code(model) else key, self._derive)
 
+    def _lowered(self, variables: list[Variable]) -> list[Variable]:
+        """With plain Ops in place of those of `pymc.dims`, so that analyses need know no others."""
+        if not any(type(each.type).__name__ == "XTensorType" for each in ancestors(variables)):
+            return variables
+        blanks = {piece: piece.type() for piece in self.pieces.values()}
+        graph = FunctionGraph(
+            outputs=graph_replace(variables, blanks, strict=False), copy_inputs=False
+        )
+        with compiling():
+            rewrite_graph(graph, include=["lower_xtensor"], clone=False)
+        return graph_replace(graph.outputs, {v: k for k, v in blanks.items()}, strict=False)
+
     def _derive(self) -> dict[str, Variable]:
         rvs, potentials = self.model.basic_RVs, self.model.potentials
         with warnings.catch_warnings():
@@ -178,9 +191,14 @@ class Graphs:
         factors += self.of_values(potentials) if potentials else []
         named = {v.name: as_tensor(f) for v, f in zip([*rvs, *potentials], factors, strict=True)}
         for rv in self.model.free_RVs:
+            if (table := support.transitions(rv)) is not None:
+                value, last = self.values[rv], self.of_values([table])[0].shape[-1] - 1
+                clipped = value.type.filter_variable(value.clip(0, last).astype(value.dtype))
+                within = graph_replace(named[rv.name], {value: clipped})
+                named[rv.name] = pt.switch(pt.neq(value, clipped).any(), -np.inf, within)
             if rv.name not in self.held and (outside := self._outside(rv)) is not None:
                 named[rv.name] = pt.switch(outside.any(), -np.inf, named[rv.name])
-        return dict(zip(named, self.of_flat(list(named.values())), strict=True))
+        return dict(zip(named, self._lowered(self.of_flat(list(named.values()))), strict=True))
 
     @cached_property
     def terms(self) -> dict[str, Variable]:
@@ -196,7 +214,11 @@ class Graphs:
         """The variables whose terms are their proper priors. Every other term is likelihood."""
         model, names = self.model, self.names
         apart = [n for n in names if not support.entangled(model, model[n], names)]
-        return [name for name in apart if not support.improper(model[name])]
+        return [n for n in apart if not (support.improper(model[n]) or self.is_costly(n))]
+
+    def is_costly(self, name: str) -> bool:
+        """Whether the variable may not be drawn, nor its prior evaluated, outside the budget."""
+        return self.costly and any(black_boxes([self.terms[name]]))
 
     def draws(self, names: Collection[str]) -> dict[str, Variable]:
         """Stored values: the named variables' drawn afresh, given the others' from the vector.

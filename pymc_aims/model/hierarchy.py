@@ -92,7 +92,7 @@ def layers(graphs: Graphs, density: LogDensity) -> tuple[ModelLayer, ...]:
     integers = {slot.name for slot in graphs.layout if slot.discrete}
     # An integer off its support could index out of bounds, and no prior guards these graphs.
     waiting = [n for n, above in parents.items() if above and not integers & {n, *above}]
-    found = []
+    waiting, found = [name for name in waiting if not graphs.is_costly(name)], []
     while youngest := [n for n in waiting if not any(n in parents[other] for other in waiting)]:
         waiting = [name for name in waiting if name not in youngest]
         if slopes := {n: slope for n in youngest if (slope := _slope(graphs, n)) is not None}:

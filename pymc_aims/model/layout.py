@@ -22,8 +22,12 @@ class Slot(NamedTuple):
     start: int
 
     @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
     def span(self) -> slice:
-        return slice(self.start, self.start + math.prod(self.shape))
+        return slice(self.start, self.start + self.size)
 
     @property
     def discrete(self) -> bool:

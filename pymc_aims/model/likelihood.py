@@ -69,16 +69,18 @@ class Likelihood:
             return rows
         edge = self._summaries + (len(self.terms) or 1)
         terms = rows[:, self._summaries : edge]
-        if (terms == np.inf).any():
-            row, column = np.argwhere(terms == np.inf)[0]
-            raise ValueError(
-                f"The log likelihood of {list(self.terms)[column]!r} is +inf at "
-                f"{self._describe(x[row])}, so the posterior cannot be normalised. Look for "
-                "data on the edge of the support (a 0 under a Gamma or Beta), and censor it."
-            )
         with np.errstate(over="ignore", invalid="ignore"):
             pooled = rows[:, : self.width(method) - 1]
             return np.column_stack([terms.sum(1), pooled, rows[:, edge:]])
+
+    def infinite(self, point: Array, seed: Array | None) -> ValueError:
+        """The error for a log likelihood of +inf."""
+        terms = self.function(point[None], seed)[0, self._summaries :][: len(self.terms)]
+        return ValueError(
+            f"The log likelihood of {list(self.terms)[np.nan_to_num(terms).argmax()]!r} is +inf at "
+            f"{self._describe(point)}, so the posterior cannot be normalised. Look for "
+            "data on the edge of the support (a 0 under a Gamma or Beta), and censor it."
+        )
 
     @cached_property
     def gradient_function(self) -> Batched | None:

@@ -98,6 +98,7 @@ class Namer:
         simulators = {node.op for node in black_boxes(likelihood)}
         # Those that call a simulator of the likelihood with other inputs.
         self.reruns = [n for n, v in own.items() if simulators & {b.op for b in black_boxes([v])}]
+        self.unbudgeted = [name for name, v in own.items() if any(black_boxes([v]))]
         self.function = graphs.function(Packing.outputs(own)) if own else None
         self._own, self._recorded = Packing(own), Packing(self.by_products)
 

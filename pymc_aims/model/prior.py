@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.base import status
 from pymc_aims.base.arrays import MAX_DENSE, Array, robust_spread
 from pymc_aims.base.memory import Memory
 from pymc_aims.evaluation.workload import Workload
@@ -27,6 +28,7 @@ PILOT = 1000  # draws that show whether the prior's draws can be trusted
 PILOT_VALUES, MIN_PILOT = 200_000, 100  # a large model has fewer, as each then tells more
 PUSH, PRESSED = 1.3, 0.01  # draws are pushed out by the first; the second is the share that may die
 EXTREME = 50.0  # a logarithm under this is far from the end of even single precision
+REMOTE = 20.0  # log density below that of any of a hundred draws, from which a point is wild
 REMEMBERED = 4  # measured priors, each with a pool of some megabytes
 
 
@@ -80,7 +82,8 @@ class Prior:
         size = np.clip(PILOT_VALUES // graphs.layout.dim, MIN_PILOT, PILOT)
         pilot, rng = np.tile(context, (size, 1)), np.random.default_rng(0)
         StandIn.of(graphs, graphs.names).draw_into(pilot, rng)
-        able, self.forward = drawable(graphs, set(graphs.names) - improper, pilot)
+        free = {name for name in graphs.names if not graphs.is_costly(name)}
+        able, self.forward = drawable(graphs, free - improper, pilot)
         pilot[:, self.forward.columns] = self.forward(pilot, rng)
         unable = set(graphs.priors()) - able
         self.improper = sorted(improper | unable)  # until the latter are measured
@@ -124,6 +127,7 @@ class Prior:
             self._draw_by_density(graphs, block.intersection(names), pilot, normalise)
         if block or stand_in.names:
             x = self.draw(len(pilot), rng)
+        self._few = x[:MIN_PILOT].copy()
         self.overflowing = (~np.isfinite(x)).any(0)
         self.exact = bool((~np.isfinite(x).all(1)).mean() <= RARE)
         forwards = [graphs.layout.mask([name])[columns] for name in sorted(proper - block)]
@@ -135,7 +139,8 @@ class Prior:
         self, graphs: Graphs, block: set[str], pilot: Array, normalise: Normaliser
     ) -> None:
         """Sample `block` from its density and measure its mass. The rest is drawn forwards."""
-        mask = graphs.layout.mask(block)
+        mask, names = graphs.layout.mask(block), ", ".join(map(repr, sorted(block)))
+        status.tell(f"AIMS samples the prior of {names} from its density, to measure its mass.")
         kind = LogDensity if mask.sum() <= MAX_DENSE else LargeDensity
         density = kind(graphs, block, self.context, self.density.stand_in)
         try:
@@ -147,10 +152,15 @@ class Prior:
         except (ValueError, RuntimeError) as error:
             raise UnmeasurableError(
                 f"AIMS starts from prior draws, but could not sample the prior density of "
-                f"{', '.join(map(repr, sorted(block)))}. Check that it is proper and finite."
+                f"{names}. Check that it is proper and finite."
             ) from error
         self.block, self.forward = (mask, normalised), Forward(graphs, self.terms - block)
         self.log_mass, self.log_mass_se = normalised.log_mass, normalised.log_mass_se
+
+    def is_plausible(self, full: Array) -> bool:
+        """Whether a whole flat vector has about as high a prior density as some draw has."""
+        own, *others = self.density(np.vstack([full[self.density.columns], self._few]))
+        return own >= min((each for each in others if each > -np.inf), default=-np.inf) - REMOTE
 
     def symptoms(self, x: Array) -> tuple[str, ...]:
         """Whether posterior draws `x` press against the end of the floating-point numbers."""

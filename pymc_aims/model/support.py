@@ -70,8 +70,20 @@ def check_size(layout: Layout, names: Collection[str], most: int = MAX_DIM) -> N
 
 
 def improper(rv: Variable) -> str | None:
-    """The name of the variable's distribution, if that is improper."""
-    return next((IMPROPER[kind] for kind in _kinds(rv) if kind in IMPROPER), None)
+    """The name of the variable's distribution if that is improper, or of an improper part of it.
+
+    A part, such as a random walk's `init_dist`, is a distribution that has no name in the model.
+    """
+    named = [each for each in ancestors(rv.owner.inputs) if each.name]
+    parts = (
+        each for each in ancestors([rv], named) if each.owner and (each is rv or not each.name)
+    )
+    return next((IMPROPER[k] for each in parts for k in _kinds(each) if k in IMPROPER), None)
+
+
+def transitions(rv: Variable) -> Variable | None:
+    """The matrix of a Markov chain of states. Its density indexes that by the states, unchecked."""
+    return rv.owner.inputs[0] if "DiscreteMarkovChainRV" in _kinds(rv) else None
 
 
 def unverified(model: pm.Model, rv: Variable) -> bool:
@@ -82,6 +94,7 @@ def unverified(model: pm.Model, rv: Variable) -> bool:
         if type(transform) is not type(default):
             return True
     own = type(core_op(rv)).__module__.partition(".")[0] in ("pymc", "pytensor", "abc")
+    own |= transitions(rv) is not None
     return not own or any(mark in kind for kind in _kinds(rv) for mark in UNVERIFIED)
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.random import Generator
 from pytensor.graph import Variable
 
+from pymc_aims.annealing.search.rays import COSTLY_REACH, FLAT_REACH, REACH
+from pymc_aims.base import status
 from pymc_aims.base.arrays import MAX_DENSE, Array
 from pymc_aims.evaluation.batched import RowError
 from pymc_aims.evaluation.workload import Workload
@@ -26,7 +28,8 @@ class ModelTarget:
     """The posterior of the sampled variables, given that the others are held at `context`.
 
     Points have a column for each coordinate of the sampled variables. `context` is a whole flat
-    vector, which may be changed in place between calls. `gradient` allows one to be derived.
+    vector, which may be changed in place between calls. `gradient` allows one to be derived, and
+    `compiling` allows the densities to be compiled.
     """
 
     def __init__(
@@ -36,6 +39,7 @@ class ModelTarget:
         context: Array | None = None,
         by_products: Mapping[str, Variable] | None = None,
         gradient: bool = True,
+        compiling: bool = True,
     ) -> None:
         support.check_size(graphs.layout, graphs.names)
         self.layout, self._may_differentiate = graphs.layout, gradient
@@ -55,13 +59,21 @@ class ModelTarget:
         # A Potential's data cannot be counted.
         self.saturated = bool(len(self.noises) or graphs.model.potentials)
         self.runner: Runner = self.likelihood.run
-        self.workload = Workload(at_once="mode" in graphs.compile_kwargs)
-        if self.workload.at_once:  # before the chains' processes part
+        self.workload = Workload(
+            {}, ("mode" in graphs.compile_kwargs or None) if compiling else False
+        )
+        if self.workload.compiling:  # before the chains' processes part
+            status.tell("AIMS compiles the prior and the likelihood.")
             for function in (*self.prior.density.stages, self.likelihood.function):
                 function.compile()
         self.columns = self.prior.density.columns
         self.lattice = self.layout.lattice[self.columns]
         self.dim = len(self.lattice)
+        improper = self.layout.mask(self.prior.improper)[self.columns]
+        costly = self.likelihood.black_box or self.prior.density.black_box
+        self.reach = np.where(improper, FLAT_REACH, REACH).clip(
+            max=COSTLY_REACH if costly else np.inf
+        )
         self.random = self.likelihood.function.random
         # A block's measured mass and draws hold only in the context where they were measured.
         self.exact_prior = self.prior.exact and (self.prior.block is None or context is None)
@@ -77,13 +89,18 @@ class ModelTarget:
     def counting(self, saved: Mapping[str, float]) -> "ModelTarget":
         """The same target for one chain, which goes on from what its `workload` has `saved`."""
         other = copy(self)
-        other.workload = Workload(saved, self.workload.at_once)
+        other.workload = Workload(saved, self.workload.compiling)
         return other
 
     def _run(self, method: str, full: Array, seeds: Array | None) -> Array:
         name = "gradient" if method == "gradients" else "likelihood"
         compiled = self.workload.compiles(name, self.likelihood.function_for(method), len(full))
-        return self.runner(method, full, seeds, compiled)
+        rows = self.runner(method, full, seeds, compiled)
+        for row in np.flatnonzero(rows[:, 0] == np.inf) if method != "gradients" else ():
+            if self.prior.is_plausible(full[row]):
+                raise self.likelihood.infinite(full[row], None if seeds is None else seeds[[row]])
+            rows[row, 0] = np.nan  # it has overflowed, at a wild point of our own
+        return rows
 
     def draw_prior(self, n: int, rng: Generator) -> Array:
         return self.prior.draw(n, rng)

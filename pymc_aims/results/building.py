@@ -60,7 +60,6 @@ def sample_stats(chains: Sequence[Chain], shared_se: float, attrs: Mapping[str, 
         attrs={
             "inference_library": "pymc_aims",
             "inference_library_version": pymc_aims.__version__,
-            "attempts": 1 + max(chain.attempt for chain in chains),
             "shared_se": shared_se,
             **attrs,
         },

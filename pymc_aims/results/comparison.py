@@ -1,5 +1,6 @@
 """Pool the evidence over chains, and compare models by it."""
 
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from scipy.special import softmax
 from pymc_aims.base import checks
 from pymc_aims.base.arrays import Array
 from pymc_aims.base.compat import Result
+from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.results.reading import group
 
 CURE = "Pass what pm_aims.sample_aims or pm.sample_smc returned."
@@ -28,6 +30,8 @@ def _last_by_chain(stats: xr.Dataset, name: str) -> Array:
     values = stats[name].values
     if values.dtype != object and values.ndim == 1:
         values = values[None]
+    elif values.dtype == object and np.ndim(values.flat[0]):
+        values = values.reshape(-1, 1)  # ArviZ 0 takes the chains' lists for one chain's draws
     rows = [np.hstack([np.ravel(cell) for cell in np.ravel(row)]).astype(float) for row in values]
     last = np.array([row[-1] for row in rows])
     # With one chain, PyMC 6 labels the stages as chains: all but the last are NaN.
@@ -76,6 +80,27 @@ def log_evidence(idata: Result) -> LogEvidence:
     return LogEvidence(float(estimates.mean()), float(se))
 
 
+def _observations(result: Result) -> Array | None:
+    """All observed numbers, in order of size: models may name, shape and sort them differently."""
+    try:
+        arrays = [each.values.ravel() for each in group(result, "observed_data", "").values()]
+    except ValueError:
+        return None
+    values = np.concatenate([[], *arrays]).astype(float)
+    return np.sort(values[~np.isnan(values)]) if len(values) else None
+
+
+def _of_other_data(results: Mapping[str, Result]) -> list[str]:
+    """Those that record observations, if these are not the same for all."""
+    data = {name: v for name, each in results.items() if (v := _observations(each)) is not None}
+    first = next(iter(data.values()), None)
+    same = all(
+        first is not None and v.shape == first.shape and np.allclose(v, first, 1e-6, 0)
+        for v in data.values()
+    )
+    return [] if same else list(data)
+
+
 def compare(
     results: Mapping[str, Result], prior_odds: Mapping[str, float] | None = None
 ) -> pd.DataFrame:
@@ -94,6 +119,11 @@ def compare(
         A row for each model, the most probable first: `rank`, `log_evidence` and its `se`,
         `log_bayes_factor` against the first row with its error `dse`, `bayes_factor`, the
         posterior `probability`, and whether the run gave a `warning`.
+
+    Warns
+    -----
+    AIMSWarning
+        If the results' observed data differ. Their `warning` is then true.
 
     Examples
     --------
@@ -116,6 +146,16 @@ def compare(
             "score": estimate + np.log(checks.positive("prior_odds", odds[name])),
             "warning": bool(len(result["sample_stats"].attrs.get("warnings", ""))),
         }
+    if unlike := _of_other_data(results):
+        warnings.warn(
+            f"The models {', '.join(map(repr, unlike))} are not all of the same observed data, so "
+            "their evidences cannot be compared. Fit them to the same data. If one observes a "
+            "transformation of the data, such as their logarithm, add its Jacobian as a Potential.",
+            AIMSWarning,
+            stacklevel=2,
+        )
+        for name in unlike:
+            rows[name]["warning"] = True
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values("score", ascending=False)
     gaps = table["log_evidence"] - table["log_evidence"].iloc[0]
     ranks = np.arange(len(table))

@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.annealing.folding import Symmetry, shuffled
+from pymc_aims.annealing.folding import Symmetry
 from pymc_aims.annealing.population import Points
 from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
@@ -19,7 +19,6 @@ from pymc_aims.structure.axes import MAX_PARTS, Axes, Axis, subsets
 
 PRIOR_PROBES = 32  # points at which the prior must stay as it is
 PROBES, COSTLY_PROBES = 32, 2  # of the likelihood; the latter for a black box
-LAST_PROBES = 8  # times as many at the posterior, so that each of many copies is tried
 ROUNDING = 1e4  # times a coordinate's, by which a reordered sum may differ
 
 
@@ -79,15 +78,16 @@ class _Search:
 
     def with_flips(self, symmetry: Symmetry) -> Symmetry | None:
         """The symmetry, if each part can also change the sign of some of its variables."""
-        first = symmetry.parts[0]
+        first, x = symmetry.parts[0], np.sin(1 + np.arange(self.axes.dim) ** 1.5)
         masks = [
             np.isin(first, block) & (first < self.axes.dim) for block in self.axes.blocks.values()
         ]
         masks = [mask for mask in masks if mask.any()]
         for chosen in subsets(len(masks)):
             flips = np.any([masks[k] for k in chosen], axis=0)
-            if self.holds(self.axes.symmetry(first[None], flips)):
-                return replace(symmetry, flips=flips)
+            flipping = replace(symmetry, flips=flips)
+            if self.holds(self.axes.symmetry(first[None], flips)) and flipping.counts_right(x):
+                return flipping
         return None
 
     def exchanges(self, axes: Sequence[Axis]) -> list[Symmetry]:
@@ -164,13 +164,6 @@ class Finder:
         search = _Search(self.axes, points, self._probes(meter), meter, rng)
         with meter.probing():
             return search.exact(), search.near()
-
-    def holds(
-        self, symmetries: Sequence[Symmetry], draws: Points, meter: Meter, rng: Generator
-    ) -> bool:
-        few = draws[rng.integers(len(draws), size=LAST_PROBES * self._probes(meter))]
-        images = meter.evaluate(shuffled(symmetries, few.x, rng), rng)
-        return _same(images.log_target(1.0), few.log_target(1.0), meter)
 
     def describe(self, symmetry: Symmetry) -> str:
         names, count = ", ".join(map(repr, self.axes.names(symmetry.parts))), len(symmetry.parts)

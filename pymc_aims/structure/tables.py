@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph import Apply, Variable, vectorize_graph
 from pytensor.graph.traversal import toposort
 
@@ -24,9 +23,6 @@ def _looks_up(node: Apply, inputs: Sequence[Variable]) -> bool:
 def _batched(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
     pairs = list(zip(node.inputs, inputs, strict=True))
     changed = {old: new for old, new in pairs if old is not new}
-    if isinstance(node.op, CheckParameterValue):  # as a check, it would fail for all values at once
-        core = pt.switch(pt.all(node.inputs[1:]), node.inputs[0], -np.inf)
-        return vectorize_graph([core], changed)
     if _looks_up(node, inputs):  # PyTensor would loop, which takes Numba ten seconds to compile
         ndim = max(index.ndim for index in node.inputs[1:])
         indices = [
@@ -48,7 +44,11 @@ def at_every_value(factors: Sequence[Variable], piece: Variable, every: Array) -
 
 
 def by_owner(factor: Variable, owners: Array, size: int, count: int) -> Variable:
-    """From a factor at each of `count` values, the sums (size, count) of each owner's elements."""
+    """From a factor at each of `count` values, the sums (size, count) of each owner's elements.
+
+    A value at which the factor is undefined has zero density, and must not spoil the others.
+    """
+    factor = pt.switch(pt.isnan(factor), -np.inf, factor)
     in_order = np.array_equal(owners, np.arange(size).repeat(len(owners) // size))
     if in_order and factor.type.shape[1:2] == (size,):
         return factor.sum(tuple(range(2, factor.ndim))).T

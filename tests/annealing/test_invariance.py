@@ -11,6 +11,7 @@ from pymc_aims.annealing.adaptive.moves import CrankNicolson, Hamiltonian, hop
 from pymc_aims.annealing.adaptive.reference import Part, Reference, ReferenceProposal
 from pymc_aims.annealing.population import Population
 from pymc_aims.annealing.random_walk import GaussianProposal
+from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.sweeps import Scores, sweep
 from pymc_aims.annealing.target import FunctionTarget, Meter
 from pymc_aims.reference.density import Density
@@ -66,6 +67,10 @@ def local_step(move, damping=1.0):
     return step
 
 
+def jump(states, beta, density, step, meter, rng):
+    return Jump(0, np.array([-2.0, 1.5]), np.array([1.0, 0.3]))(states, beta, meter, rng)
+
+
 class Broken:
     def __init__(self, proposal, alter):
         self.propose, self.score = proposal.propose, lambda points: alter(proposal.score(points))
@@ -94,8 +99,9 @@ def p_value(step, rng):
         aims_step(adaptive),
         local_step(CrankNicolson()),
         local_step(Hamiltonian()),
+        local_step(jump),
     ],
-    ids=["random walk", "adaptive", "Crank-Nicolson", "Hamiltonian"],
+    ids=["random walk", "adaptive", "Crank-Nicolson", "Hamiltonian", "jump"],
 )
 def test_the_target_is_invariant(step, rng):
     assert p_value(step, rng) > LEVEL
@@ -108,8 +114,9 @@ def test_the_target_is_invariant(step, rng):
         aims_step(adaptive, without_local_acceptance),
         local_step(CrankNicolson(), damping=0.7),
         local_step(Hamiltonian(), damping=0.0),
+        local_step(jump, damping=0.7),
     ],
-    ids=["random walk", "adaptive", "Crank-Nicolson", "Hamiltonian"],
+    ids=["random walk", "adaptive", "Crank-Nicolson", "Hamiltonian", "jump"],
 )
 def test_a_broken_acceptance_rule_fails(step, rng):
     assert p_value(step, rng) < LEVEL

@@ -34,7 +34,7 @@ def test_the_density_and_its_gradient(name, looped):
     with suppress(NotImplementedError, TypeError):  # PyTensor has no gradient for some
         outputs.append(pytensor.grad(total(outputs), graphs.flat))
     assert_evaluates(graphs.flat, outputs, points(graphs), rtol=1e-6)
-    assert not looped
+    assert looped <= {"EighGrad{UPLO='L'}"}  # which PyTensor 3 no longer has
 
 
 @pytest.mark.slow
@@ -52,5 +52,6 @@ def test_the_draws_are_those_of_pymc(name, looped):
     with pytensor.config.change_flags(cxx=""):
         theirs = pm.draw(stored, n, random_seed=2, mode="FAST_COMPILE")
     theirs = np.hstack([each.reshape(n, -1) for each in theirs])
+    ours, theirs = np.nan_to_num(ours), np.nan_to_num(theirs)  # where a transform excludes a draw
     for first, second in ((ours, theirs), (ours * ours[:, :1], theirs * theirs[:, :1])):
         assert stats.ks_2samp(first, second, method="asymp").pvalue.min() > 1e-5

@@ -45,7 +45,7 @@ SMOOTH = {
     "extremes": lambda: [T.max(1), T.min(), M.prod(0)],
     "softmax": lambda: [
         pt.special.softmax(M, 1),
-        pt.special.log_softmax(T, (0, 2)),
+        pt.special.log_softmax(T, None),
         pt.logsumexp(90 * M, 0),
     ],
     "running": lambda: [M.cumsum(1), pt.cumprod(M, 0), M.cumsum(), pt.diff(V)],
@@ -87,7 +87,10 @@ SMOOTH = {
         pt.zeros(3)[K].inc(V[0]),
     ],
     "products": lambda: [WIDE @ V, V @ WIDE.T, M @ M.T, WIDE @ M.T, V @ V, T @ WIDE[:4], T @ T.mT],
-    "sparse": lambda: [pytensor.sparse.dot(SPARSE, V), pytensor.sparse.structured_dot(SPARSE, M.T)],
+    "sparse": lambda: [
+        pytensor.sparse.dot(SPARSE, V[:, None]),
+        pytensor.sparse.structured_dot(SPARSE, M.T),
+    ],
     "cholesky": lambda: [
         linalg.cholesky(SPD),
         linalg.cholesky(SPD, lower=False),
@@ -104,7 +107,6 @@ SMOOTH = {
         linalg.solve(SPD + V, V),
         linalg.solve(WIDE[:6], V),
         linalg.solve(SPD, M.T, assume_a="pos"),
-        linalg.cho_solve((linalg.cholesky(SPD), True), V),
     ],
     "inverse": lambda: [linalg.inv(SPD + V), linalg.det(SPD), linalg.slogdet(SPD + V)[1]],
     "eigenvalues": lambda: [linalg.eigh(SPD)[0]],
@@ -140,6 +142,8 @@ ROUGH = {
         pt.searchsorted(np.sort(WIDE[0]), V),
         pt.searchsorted(pt.sort(V), M),
     ],
+    "cholesky solve": lambda: [linalg.cho_solve((linalg.cholesky(SPD), True), V)],
+    "sparse vector": lambda: [pytensor.sparse.dot(SPARSE, V), pytensor.sparse.dot(V, SPARSE.T)],
     "complex": lambda: [abs(pt.exp(pt.complex(V, M[1]))), pt.complex(V, M[1]).imag],
     "while": lambda: [
         scan(lambda x: (1.5 * x, until(x > 5)), outputs_info=abs(V[0]), n_steps=12)[-1]
@@ -178,7 +182,9 @@ def test_shapes_may_differ_between_points(name):
 
 def test_the_branch_that_is_not_taken_is_not_evaluated():
     index = pt.floor(3 * abs(FLAT[1]) + 3).astype("int64")
-    assert_evaluates(FLAT, [pytensor.ifelse(index < 6, V[index], V[0])], X)
+    rows = Batched(FLAT, {"": pytensor.ifelse(index < 6, V[index], V[0])})(X)
+    known = (3 * abs(X[:, 1]) + 3).astype(int)
+    np.testing.assert_array_equal(rows[:, 0], X[np.arange(len(X)), np.where(known < 6, known, 0)])
 
 
 def test_a_matrix_that_is_not_positive_definite_spoils_only_its_own_point():

@@ -9,11 +9,13 @@ import pytest
 from scipy import stats
 
 import pymc_aims as pm_aims
+from pymc_aims.execution.verification import Expected
 from tests.cases import models
 from tests.exact import sample
 
 FRUGAL = pm_aims.Adaptive(effort=0.3, starts=0)
 POINTWISE = {"log_likelihood": True}
+AUDITED = Expected.COUNT
 
 
 def recorded(calls):
@@ -33,13 +35,14 @@ def assert_consistent(group):
     np.testing.assert_allclose(group["peak"], curve.max(-1))
 
 
-def test_no_point_is_simulated_twice_or_outside_the_executor():
+def test_only_the_audit_simulates_a_point_twice_or_outside_the_executor():
     calls = []
     with ThreadPoolExecutor(2) as pool:
         options = {"executor": pool, "keep_levels": True, "idata_kwargs": POINTWISE}
         idata = sample(recorded(calls), 300, FRUGAL, **options)
-    points, threads = zip(*calls, strict=True)
-    assert len(set(points)) == len(points) == idata["sample_stats"]["n_evaluations"].sum()
+    assert len(calls) == idata["sample_stats"]["n_evaluations"].sum()
+    points, threads = zip(*calls[:-AUDITED], strict=True)
+    assert len(set(points)) == len(points)
     assert threading.main_thread() not in threads
     assert_consistent(idata["posterior"])
     assert_consistent(idata["levels"])
@@ -55,7 +58,7 @@ def test_outputs_come_back_from_processes_and_checkpoints(tmp_path):
     assert len(calls) <= 2000
     calls.clear()
     assert_consistent(sample(model, 300, FRUGAL, cores=2, **options)["posterior"])
-    assert len(calls) <= 32  # they recognise the model
+    assert len(calls) <= 32 + AUDITED  # they recognise the model
 
 
 def test_outputs_that_a_checkpoint_lacks_are_paid_for_within_the_budget(tmp_path):
@@ -89,4 +92,4 @@ def test_a_failed_deterministic_loses_no_work(tmp_path, monkeypatch):
         sample(case.model, 300, FRUGAL)
     (path,), counter.calls = tmp_path.glob("*.npz"), 0
     sample(case.model, 300, FRUGAL, checkpoint=path, var_names=["beta"])
-    assert counter.calls <= 32
+    assert counter.calls <= 32 + AUDITED

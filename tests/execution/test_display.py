@@ -23,6 +23,7 @@ def test_no_progress_bar_is_silent(capfd, caplog):
 def test_a_log_gets_plain_lines(capfd, cores):
     sample(models.line().model, 200, progressbar=True, cores=cores)
     out = capfd.readouterr().out
+    assert out.startswith("AIMS prepares to sample [beta]")
     assert "\x1b" not in out
     for chain in (0, 1):
         assert re.search(

@@ -7,13 +7,16 @@ import signal
 import subprocess
 import tempfile
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 
 import psutil
 import pytest
 
 import pymc_aims as pm_aims
 from pymc_aims.execution import resuming
+from pymc_aims.execution.verification import Expected
 from tests.cases import models
 from tests.exact import sample
 
@@ -105,7 +108,7 @@ def test_a_killed_run_repeats_no_finished_batch(at, tmp_path):
     finished = max(n for n in (sum(sizes[:k]) for k in range(len(sizes))) if n < at)
     counter = models.Counter()
     run(counter, checkpoint=tmp_path / "a")
-    assert 0 < counter.calls - (sum(sizes) - finished) <= resuming.COSTLY_CHECKS
+    assert 0 < counter.calls - (sum(sizes) - finished) <= resuming.COSTLY_CHECKS + Expected.COUNT
 
 
 @pytest.mark.parametrize("options", [{"cores": 2}, {"cores": 2, "chains": 1}], ids=str)
@@ -150,3 +153,20 @@ def test_ctrl_c_ends_the_solvers_of_an_executor_and_leaves_it_usable(tmp_path):
             sample(model, 300, LIGHT, executor=executor, checkpoint=tmp_path / "run.npz")
         assert executor.submit(abs, -1).result(100) == 1
     assert not any(psutil.pid_exists(int(path.name)) for path in tmp_path.glob("[0-9]*"))
+
+
+@pytest.mark.usefixtures("ctrl_c")
+def test_ctrl_c_leaves_no_copy_of_the_model(tmp_path, monkeypatch):
+    def hook(beta):
+        time.sleep(1e-3)
+        if list(tmp_path.glob("*.model")):
+            with suppress(FileExistsError):
+                (tmp_path / "pressed").touch(exist_ok=False)
+                os.kill(main, signal.SIGINT)
+
+    main = os.getpid()
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with warnings.catch_warnings(action="ignore"), suppress(KeyboardInterrupt):
+        sample(models.black_box(hook).model, cores=4, mp_ctx="fork")
+    assert (tmp_path / "pressed").exists()
+    assert not list(tmp_path.glob("*.model"))

@@ -63,7 +63,7 @@ def test_spare_cores_help_with_a_slow_likelihood(chains, cores, tmp_path):
     helped = sample(
         models.black_box(slow).model, 200, LIGHT, chains=chains, cores=cores, mp_ctx="fork"
     )
-    assert len(list(tmp_path.iterdir())) == chains + cores
+    assert len(list(tmp_path.iterdir())) == chains + cores + (chains > 1)  # the caller audits
     assert_identical(helped, sample(models.black_box().model, 200, LIGHT, chains=chains))
 
 

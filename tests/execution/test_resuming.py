@@ -1,5 +1,6 @@
 """A checkpoint is taken up by the call that made it, and by no other."""
 
+import errno
 import os
 
 import numpy as np
@@ -102,3 +103,37 @@ def test_two_live_runs_cannot_share_a_path(tmp_path):
     assert_identical(idata, sample(models.black_box().model, 300, LIGHT))
     assert counter.calls > 10
     assert os.environ == environment
+
+
+def test_a_noisy_black_box_is_recognised_within_its_noise(tmp_path, rng):
+    def noisy(offset):
+        return two_roots(lambda x: offset * x + rng.normal(0, 0.001))
+
+    first = sample(noisy(0.0), 300, LIGHT, checkpoint=tmp_path / "run.npz")
+    assert_identical(first, sample(noisy(0.0), 300, LIGHT, checkpoint=tmp_path / "run.npz"))
+    with pytest.raises(ValueError, match="likelihood has changed"):
+        sample(noisy(1.0), 300, LIGHT, checkpoint=tmp_path / "run.npz")
+
+
+@pytest.mark.filterwarnings("ignore:The likelihood of 'y' was NaN")
+def test_runs_that_failed_by_chance_do_not_change_the_model(tmp_path, rng):
+    model = two_roots(lambda x: np.nan if rng.random() < 0.1 else 0.0)
+    first = sample(model, 300, LIGHT, checkpoint=tmp_path / "run.npz")
+    for _ in range(3):
+        assert_identical(first, sample(model, 300, LIGHT, checkpoint=tmp_path / "run.npz"))
+
+
+def test_a_file_system_without_locks_gets_no_marker(tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    def look():
+        seen.extend(tmp_path.glob(".*.lock"))
+
+    seen, counter = [], models.Counter(1000, look)
+    model = models.black_box(counter).model
+    sample(model, 100, LIGHT)  # PyTensor may take a lock of its own, the first time
+    counter.calls = 0
+    monkeypatch.setattr("fcntl.flock", flock)
+    sample(model, 300, LIGHT, checkpoint=tmp_path / "run.npz")
+    assert (counter.calls > 1000, seen) == (True, [])

@@ -9,7 +9,6 @@ import pymc as pm
 import pytest
 
 import pymc_aims as pm_aims
-from pymc_aims.annealing.adaptive.resampling import STEPS, STRANDS
 from pymc_aims.annealing.target import Meter
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
@@ -50,7 +49,7 @@ def test_each_simulator_keeps_the_generator_that_checkpoints_have_seen():
         for name, scale in {"first": 1.0, "second": 10.0}.items():
             pm.Simulator(name, lambda rng, x, size: rng.normal(x), x, epsilon=scale, observed=0.0)
     graphs = Graphs(model, False, {})
-    value = Likelihood(graphs, graphs.priors(), {}).values(np.zeros((1, 1)), np.array([5]))
+    value = Likelihood(graphs, graphs.priors(), {}).run("values", np.zeros((1, 1)), np.array([5]))
     second, first = (np.random.default_rng(5 + (k << 64)).normal() for k in range(2))
     assert value.item() == pytest.approx(-(first**2 + (second / 10) ** 2) / 2)
 
@@ -67,7 +66,10 @@ def test_matched_candidates_are_the_same_on_workers_and_after_a_stop(tmp_path):
     variance = noise**2 + epsilon**2
     assert_moments(whole["posterior"]["x"].values[..., None], 0, np.sqrt(variance / (1 + variance)))
     call = {"chains": 1, "checkpoint": tmp_path / "run.npz"}
-    limit = int(whole["sample_stats"]["n_evaluations"].sum()) - 2 * STRANDS * STEPS
+    stats = whole["sample_stats"]
+    assert "resampled" in stats.attrs["route"]
+    assert stats["global_accept_rate"][:, -1].isnull().all()  # no chain made the draws
+    limit = int(whole["sample_stats"]["n_evaluations"].sum()) - 100
     with pytest.warns(pm_aims.AIMSWarning, match="max_evaluations"):
         sample(model, 1000, max_evaluations=limit, **call)
     with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as executor:

@@ -116,3 +116,23 @@ def test_a_result_saved_by_the_first_release_still_opens(case, request):
     assert abs(estimate - case.log_z) < SIGMAS * se
     assert pm_aims.level_summary(saved)["beta"].max() == 1
     assert pm_aims.plot_annealing(saved, "beta").has_data()
+
+
+def test_models_of_other_data_are_not_ranked_in_silence():
+    def observing(**data):
+        arrays = {name: ((f"{name}_dim",), values) for name, values in data.items()}
+        groups = compat.groups_of(made_up([1.0], [0.1])) | {"observed_data": xr.Dataset(arrays)}
+        return compat.result_of(groups)
+
+    same = {"whole": observing(y=[1.0, 2.0, 3.0]), "split": observing(a=[3, 1], b=[2.0])}
+    assert not pm_aims.compare(same | {"potential": made_up([0.0], [0.1])})["warning"].any()
+    for other in ([1.0, 2.0], [1.0, 2.0, 3.5]):
+        with pytest.warns(pm_aims.AIMSWarning, match="not all of the same observed data"):
+            assert pm_aims.compare(same | {"other": observing(y=other)})["warning"].all()
+
+
+def test_smc_chains_that_arviz_stores_as_draws_are_pooled():
+    lists = np.fromiter([[np.nan, 1.0], [np.nan, np.nan, 2.0], [3.0]], object)[None]
+    stats = xr.Dataset({"log_marginal_likelihood": (("chain", "draw"), lists)})
+    found = pm_aims.log_evidence(compat.result_of({"sample_stats": stats}))
+    assert found == pytest.approx((2.0, 3**-0.5))

@@ -143,9 +143,13 @@ def test_counts_are_summed_over_a_window():
     assert words(idata) == "'n' is summed out"
 
 
-def test_counts_that_press_against_their_window_warn():
-    with pytest.warns(pm_aims.AIMSWarning, match="far beyond their prior"):
-        sample(mixtures.counts(np.full(8, 36)).model, 500)
+def test_a_window_grows_with_the_posterior():
+    case = mixtures.counts(np.full(8, 36))
+    idata = sample(case.model)
+    assert_solves(idata, case)
+    assert (words(idata), idata["sample_stats"].attrs["attempts"]) == ("'n' is summed out", 2)
+    with pytest.warns(pm_aims.AIMSWarning, match="mass beyond the range"):
+        sample(case.model, 500, pm_aims.Adaptive(retries=0))
 
 
 def test_an_indicator_with_a_free_child():
@@ -191,6 +195,11 @@ class TestWithEveryReduction:
             "z": np.zeros((1000, len(mixtures.Y)), int),
         }
         assert_solves(sample(case.model, start=start), case)
+
+
+def test_relabelling_says_if_it_finds_nothing():
+    with pytest.warns(pm_aims.AIMSWarning, match="found no exchangeable parts"):
+        sample(models.line().model, 200, pm_aims.Adaptive(relabel=True))
 
 
 def test_relabelling_needs_the_structure():

@@ -16,7 +16,7 @@ from pymc_aims.annealing.adaptive.posterior import sample_posterior
 from pymc_aims.annealing.adaptive.resampling import resampled_pass, too_noisy
 from pymc_aims.annealing.adaptive.state import Adaptation, Hotter
 from pymc_aims.annealing.adaptive.strands import Strands
-from pymc_aims.annealing.folding import Domain, Symmetry, shuffled
+from pymc_aims.annealing.folding import Domain, Symmetry
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.state import Chain, Draws, Level
@@ -30,7 +30,6 @@ RETRY_EFFORT = 3.0  # each attempt's effort over the one before
 # the last pass cost more than the levels do.
 RUGGED_EFFORT = 1.0
 PRIOR_SIZE, PER_DIM = 3 * BASE_SIZE, 20  # prior draws: they are all that can hit a lone spike
-FALL = 3.0  # of log density at a mode's copy: more than any error of its normal approximation
 MIN_LEVEL_SIZE = 40  # effective draws, under which a level may well have lost a mode
 
 
@@ -39,11 +38,6 @@ class SymmetryFinder(Protocol):
         self, prior: Points, meter: Meter, rng: Generator
     ) -> tuple[list[Symmetry], list[Symmetry]]:
         """Those that hold at some of the prior's draws, and those of the likelihood alone."""
-
-    def holds(
-        self, symmetries: Sequence[Symmetry], draws: Points, meter: Meter, rng: Generator
-    ) -> bool:
-        """Whether they hold at the posterior's too."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +66,7 @@ class AdaptiveKernel:
         assert chain.population is not None
         prior, state = chain.population.points, replace(Adaptation.of(chain), explored=True)
         state = replace(state, angles=tuple(find_angles(prior, meter, rng).tolist()))
-        if self.finder is not None and not state.asymmetric:
+        if self.finder is not None:
             exact, near = self.finder.find(prior, meter, rng)
             state = replace(state, symmetries=tuple(exact), swaps=tuple(near))
         sampler = self.sampler(replace(chain, kernel_state=state), 0.0, meter, rng)
@@ -97,17 +91,15 @@ class AdaptiveKernel:
         if too_noisy(sampler):
             done, population = resampled_pass(sampler, anchors, draws)
         else:
-            population, strands = sampler.sample(anchors)
+            population, strands = sampler.sample(sampler.jumped(anchors))
             searching.keep_starts(sampler, population)
             if beta < 1:
                 return Level(population, _statistics(strands, population.size), sampler.adaptation)
             done, population = sample_posterior(
                 sampler, population, draws, chain.product(anchors)[0]
             )
-        found, state = _symptoms(chain, anchors, sampler, done), sampler.adaptation
-        if self._asymmetric(sampler, state.symmetries, done.kept):
-            found, state = (*found, symptoms.ASYMMETRIC), replace(state, asymmetric=True)
-        return _last_level(done, population, state, found)
+        found = _symptoms(chain, anchors, sampler, done)
+        return _last_level(done, population, sampler.adaptation, found)
 
     def draw_more(self, chain: Chain, draws: int, meter: Meter, rng: Generator) -> Level:
         assert chain.population is not None
@@ -122,8 +114,6 @@ class AdaptiveKernel:
     def warm_start(self, chains: Sequence[Chain]) -> Adaptation:
         """What any chain has found. The modes' hits are forgotten, so that the search goes on."""
         states = [Adaptation.of(chain) for chain in chains]
-        if any(state.asymmetric for state in states):
-            return Adaptation(asymmetric=True)
         dim = next(chain.draws.x.shape[1] for chain in chains if chain.draws)
         modes, patches = Modes.none(dim, Domain.fixed(states[0].symmetries)), Patches.none(dim)
         for state in states:
@@ -131,19 +121,6 @@ class AdaptiveKernel:
                 modes = modes.joined(state.modes[modes.locate(state.modes.x) < 0])
             patches = patches.joined(state.patches or Patches.none(dim))
         return Adaptation(modes=replace(modes, hits=0 * modes.hits), patches=patches)
-
-    def _asymmetric(
-        self, sampler: LevelSampler, symmetries: Sequence[Symmetry], draws: Points
-    ) -> bool:
-        """Whether a symmetry fails at the posterior, or at a mode that was moved to its copy."""
-        if self.finder is None or not symmetries:
-            return False
-        meter, rng, modes = sampler.meter, sampler.rng, sampler.modes[sampler.modes.weighty]
-        if len(modes):
-            copies = meter.evaluate(shuffled(symmetries, modes.x, rng), rng)
-            if (modes.log_prior + modes.log_like - copies.log_target(1.0) > FALL).any():
-                return True
-        return not self.finder.holds(symmetries, draws, meter, rng)
 
 
 def _with_hotter(chain: Chain, beta: float, rng: Generator) -> Adaptation:

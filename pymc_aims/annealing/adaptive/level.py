@@ -37,6 +37,7 @@ LOCAL_STEPS, MAX_LOCAL_STEPS = 16, 64  # before a refit to where the strands hav
 PATH_COST = 16  # evaluations for each effective draw by Hamiltonian paths
 REPEATS = 200  # simulations that show a likelihood's noise
 DEAR, LEAST_SHARE = 0.6, 0.1  # under such acceptance a level's goal falls with it, to this share
+JUMP_ROUNDS = 2  # at each level; half of the proposals go to the other mode
 MAX_FITS = 6  # of one level
 LOCAL_FITS = 2  # the same once it has stopped changing: local moves cannot cross what is left
 GRADIENT_DIM = 20  # from here Hamiltonian paths save more than compiling a gradient costs
@@ -72,6 +73,7 @@ class LevelSampler:
         self.modes = self.modes.folded(Domain.fixed(state.symmetries))
         self.patches = state.patches or Patches.none(meter.target.dim)
         self.tuning, self.search, self.swaps = state.tuning, state.search, state.swaps
+        self.jumps = state.jumps
         self.hotter = state.hotter if beta == 1 else None
         self.domain = Domain()
         self.ceiling = 1.0  # the acceptance rate that a random likelihood leaves to any move
@@ -81,6 +83,7 @@ class LevelSampler:
         """For the next level."""
         return replace(
             self._state,
+            jumps=self.jumps,
             search=self.search,
             modes=self.modes,
             patches=self.patches,
@@ -114,6 +117,22 @@ class LevelSampler:
             self.domain, anchors = choose_domain(symmetries, needed, anchors, self.rng)
             vars(self).pop("defence", None)
         return anchors
+
+    def jumped(self, anchors: Population) -> Population:
+        """The anchors after jumps, by which they reach a far mode once that has gained weight.
+
+        The points of a chain with symmetries are all in one copy, and would not stay so.
+        """
+        if not self.jumps or self._state.symmetries:
+            return anchors
+        anchors = anchors.thinned(self.rng)
+        points = anchors.points
+        for jump in self.jumps * JUMP_ROUNDS:
+            proposed, log_ratios = jump(points, self.beta, self.meter, self.rng)
+            points = points.updated(
+                log_ratios + self.rng.standard_exponential(len(points)) > 0, proposed
+            )
+        return replace(anchors, points=points)
 
     def measure_noise(self, anchors: Population) -> None:
         """Simulate again at some of the anchors."""
@@ -150,10 +169,9 @@ class LevelSampler:
     def mover(self) -> Mover:
         target = self.meter.target
         if self.wants_paths and target.has_gradient():
-            return Mover(Hamiltonian(), self.tuning.step, swaps=self.swaps)
-        return Mover(
-            CrankNicolson(), self.tuning.step, 2 + target.dim // DIMS_PER_MOVE, swaps=self.swaps
-        )
+            return Mover(Hamiltonian(), self.tuning.step, swaps=self.swaps, jumps=self.jumps)
+        repeats = 2 + target.dim // DIMS_PER_MOVE
+        return Mover(CrankNicolson(), self.tuning.step, repeats, swaps=self.swaps, jumps=self.jumps)
 
     def _fitting_goal(self, reference: Reference) -> float:
         """Enough effective draws to fit the next reference, if it is like this one."""

@@ -18,13 +18,13 @@ from pymc_aims.annealing.adaptive.reference import Reference
 from pymc_aims.annealing.adaptive.strands import Strands
 from pymc_aims.annealing.evidence import Evidence
 from pymc_aims.annealing.population import Points, Population
+from pymc_aims.annealing.tails import tail_of
 from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array, effective_size, log_sum_exp, normalised, systematic
 from pymc_aims.reference.sample import Sample
 
 NOISY = 0.15  # acceptance of a fresh simulation at the same point, under which this is used
 WORTH = 0.8  # effective candidates for each draw; resampled, the draws are worth about half
-STRANDS, STEPS = 100, 10  # which give the acceptance rates
 PILOT = 3000  # evaluations that show whether matched candidates are better than blind ones
 FLATTERED = 2.0  # by which so few blind ones may look too good: their largest weights are to come
 GROWTH = (0.03, 0.5)  # of the candidates, from one fit to the next
@@ -105,13 +105,11 @@ def resampled_pass(
             break
         reference = sampler.fit(anchors)
         pool = pool.grown(int(pool.drawn * np.clip(lack, *GROWTH)), reference, meter, rng)
-    strands = Strands(reference, anchors, 1.0, anchors.resample(STRANDS, rng), rng)
-    strands.run(STEPS, None, meter, rng)
     order = rng.permutation(len(found.points))
     rows = order[systematic(found.weights[order], draws, rng.random())]
     repeats = np.bincount(rows, minlength=len(order))
     size = min(_worth(found.points.x, repeats / draws), found.size)
     evidence = Evidence(log_sum_exp(pool.log_weights) - np.log(pool.drawn), 1 / np.sqrt(found.size))
-    return Pass(
-        strands, found.points[rows], draws / size, evidence, 0.0, None, False, False
-    ), anchors
+    kept, tail = found.points[rows], tail_of(pool.log_weights, len(pool.points) // draws)
+    idle = Strands(reference, anchors, 1.0, kept, rng)  # they take no step, and so have no rates
+    return Pass(idle, kept, draws / size, evidence, 0.0, tail, tail.heavy, False), anchors

@@ -8,6 +8,7 @@ from pymc_aims.annealing.adaptive.state import Search
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.search.climbs import MAX_MODES, promising, search
 from pymc_aims.annealing.search.modes import WEIGHTY
+from pymc_aims.annealing.search.rays import along, far_peaks
 from pymc_aims.annealing.search.rugged import search_rugged
 from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array, robust_spread
@@ -69,6 +70,24 @@ def first_search(
     sampler.search = Search(robust_spread(prior.x), kept, scans)
     first = least or np.clip(FIRST_WORK / meter.target.dim**2, *FIRST_STARTS) * sampler.effort
     _climb(sampler, starts, max(int(first), 2))
+    _search_far(sampler, prior)
+
+
+def _search_far(sampler: LevelSampler, prior: Points) -> None:
+    """A far peak becomes a mode if a climb finds one there, and is otherwise reached by jumps."""
+    meter, best = sampler.meter, sampler.modes.best(1)
+    base = prior[prior.log_target(1.0).argmax(keepdims=True)]
+    base = Points(best.x, best.log_prior, best.log_like) if len(best) else base
+    jumps = []
+    for jump in far_peaks(base, prior, meter, sampler.rng):
+        start, hits = along(base.x[0], jump.column, jump.centres[1:]), sampler.modes.hits.sum()
+        spread = robust_spread(prior.x)
+        spread[jump.column] = max(spread[jump.column], jump.widths[1])
+        with meter.venturing():
+            sampler.modes = search(sampler.modes, start, spread, 1, np.inf, meter, sampler.rng)
+        # In a hierarchy a joint mode lies in the funnel's neck, far from the mass.
+        jumps += [jump] * bool(sampler.modes.hits.sum() == hits or meter.target.layers)
+    sampler.jumps = tuple(jumps)
 
 
 def keep_starts(sampler: LevelSampler, population: Population) -> None:

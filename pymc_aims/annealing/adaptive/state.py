@@ -7,6 +7,7 @@ from pymc_aims.annealing.adaptive.patches import Patches
 from pymc_aims.annealing.folding import Symmetry
 from pymc_aims.annealing.population import Population
 from pymc_aims.annealing.search.modes import Modes
+from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.search.rugged import Scans
 from pymc_aims.annealing.state import Chain, KernelState
 from pymc_aims.base.arrays import Array
@@ -40,8 +41,8 @@ class Search(NamedTuple):
 @dataclass(frozen=True)
 class Adaptation(KernelState):
     swaps: tuple[Symmetry, ...] = ()  # symmetries of the likelihood, but not of the prior
+    jumps: tuple[Jump, ...] = ()  # to modes far out, which climbs could not describe
     angles: tuple[int, ...] = ()  # columns whose two ends meet
-    asymmetric: bool = False  # whether a symmetry has failed at the posterior
     explored: bool = False  # whether symmetries and modes have been looked for
     search: Search | None = None  # None where there is no surface to climb
     modes: Modes | None = None

@@ -20,6 +20,7 @@ from pymc_aims.annealing.run import Plan, anneal
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.state import Chain
 from pymc_aims.annealing.sweeps import sweep
+from pymc_aims.annealing.symptoms import floor_of, of_chain
 from pymc_aims.annealing.target import Meter, Target
 from pymc_aims.base.arrays import Array
 
@@ -57,11 +58,11 @@ class Stepper:
         chain = Chain(int(self.rng.integers(2**53)))
         while True:
             *_, chain = anneal(self.target, self.plan, chain)
-            if not chain.symptoms or chain.attempt == self.retries:
+            if not of_chain(chain) or chain.attempt == self.retries:
                 break
-            chain = chain.restarted(self.kernel.warm_start([chain]))
+            chain = chain.restarted(self.kernel.warm_start([chain]), floor_of([chain]))
         assert chain.population is not None
-        self.symptoms, self.anchors = chain.symptoms, chain.population
+        self.symptoms, self.anchors = of_chain(chain), chain.population
         self.meter.evaluations += chain.evaluations
         if recent := self.visited[len(self.visited) // 2 :]:
             history = Population.of_states(Points.join(recent), len(recent) / 2)

@@ -10,6 +10,7 @@ from pymc_aims.annealing.adaptive.reference import Reference, ReferenceProposal
 from pymc_aims.annealing.folding import Symmetry
 from pymc_aims.annealing.mixing import correlation_time, drifting
 from pymc_aims.annealing.population import Points, Population
+from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.sweeps import sweep
 from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array, effective_size, normalised
@@ -31,6 +32,7 @@ class Mover:
     candidates: int = 1  # that follow each round of them
     frozen: bool = False
     swaps: tuple[Symmetry, ...] = ()  # of the likelihood, but not of the prior
+    jumps: tuple[Jump, ...] = ()
 
     def __call__(
         self,
@@ -62,6 +64,9 @@ class Mover:
                 states = states.updated(accepted(log_ratios), proposed)
         for symmetry in (each for each in self.swaps for _ in each.parts[::2]):
             proposed, log_ratios = swap(states, beta, symmetry, meter, rng)
+            states = states.updated(accepted(log_ratios), proposed)
+        for jump in self.jumps:
+            proposed, log_ratios = jump(states, beta, meter, rng)
             states = states.updated(accepted(log_ratios), proposed)
         for block in blocks:
             proposed, log_ratios = redraw(states, beta, block, meter, rng)
@@ -115,8 +120,8 @@ class Strands:
     @property
     def rates(self) -> dict[str, float]:
         return {
-            "local_accept_rate": self.local_accepts / self.proposed,
-            "global_accept_rate": self.global_accepts / self.proposed,
+            "local_accept_rate": self.local_accepts / (self.proposed or np.nan),
+            "global_accept_rate": self.global_accepts / (self.proposed or np.nan),
         }
 
     @property

@@ -23,6 +23,7 @@ from pymc_aims.annealing.population import Population
 from pymc_aims.annealing.restart import from_draws
 from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.search.ascent import GRADIENT_DIM
+from pymc_aims.annealing.search.rays import REACH
 from pymc_aims.annealing.state import Chain, KernelState, Level, RouteState
 from pymc_aims.annealing.target import FunctionTarget, Meter
 from pymc_aims.base.arrays import MAX_DENSE, Array, spaced
@@ -90,6 +91,8 @@ def _level(state: Collapse, chain: Chain, plan: Plan, meter: Meter, rng: Generat
     assert isinstance(kernel, AdaptiveKernel)
     marginal, draws = state.setup.marginal(meter), plan.draws - chain.n_draws
     target = FunctionTarget.over(state.setup.base, len(marginal.globals), marginal.log_density)
+    reach = meter.target.reach  # each point costs many gradients, so only flat priors are searched
+    target.reach = np.where(reach > REACH, reach, 0.0)[marginal.globals]
     target.names = lambda own: meter.target.describe(marginal.globals[own])
     own_plan = replace(
         plan,

@@ -1,13 +1,15 @@
 """Decide whether a target's locals can be integrated out, and prepare for it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing.collapsed.correction import EXACT, scatter, skewed
-from pymc_aims.annealing.collapsed.marginal import Marginal, difference
+from pymc_aims.annealing.collapsed.marginal import Marginal, Normals, difference
 from pymc_aims.annealing.collapsed.ties import Ties, find_ties
+from pymc_aims.annealing.search.rays import DISTANCES
 from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array, robust_spread
 from pymc_aims.reference.mixture import Mixture
@@ -17,6 +19,8 @@ BASE_DF = 4.0
 JITTER = 0.1  # of a spread, so that no product in the Hessian vanishes by chance
 TRIALS = 24  # values of the globals at which the approximation is tried
 CLIMBS, APART = 12, 0.5  # from different starts; standard deviations between two summits
+NEGLIGIBLE = 10.0  # log mass below another summit's, at which one moves no standard deviation
+FAR_POINTS = 20  # on a ray, which then ends some thousands of spreads away
 STOPS = (0, 0.1, 0.5)  # on the way from a climb's end to the usual summit, where a valley would lie
 
 
@@ -54,14 +58,51 @@ class Setup(NamedTuple):
         return Marginal(meter, self.ties, self.widths, self.guess, self.box)
 
 
-def several_summits(marginal: Marginal, globals: Array, rng: Generator) -> bool:
-    """Whether climbs from the prior's draws of the locals end apart, at these globals (g,)."""
-    target = marginal.meter.target
+def _far_starts(marginal: Marginal, usual: Normals, spreads: Array) -> Array:
+    """The summit, with each local moved as far out as the density still rises along it.
+
+    All locals go outwards at once, and each is judged by its own slope.
+    """
+    starts = [np.empty((0, len(spreads)))]
+    for sign in (1, -1):
+        rays = usual.means + sign * DISTANCES[:FAR_POINTS, None] * np.median(spreads)
+        with marginal.meter.venturing():
+            rising = sign * marginal.survey(usual.globals.repeat(len(rays), 0), rays)[1] > 0
+            farthest = len(rays) - 1 - rising[::-1].argmax(0)
+            far = np.where(rising.any(0), rays[farthest, np.arange(len(spreads))], usual.means)
+            starts += [far] * bool(rising.any())
+    return np.vstack(starts)
+
+
+def _climbs(marginal: Marginal, globals: Array, rng: Generator) -> tuple[Normals, Normals]:
+    """The usual summit at these globals (g,), and where climbs from elsewhere arrive."""
+    target, usual = marginal.meter.target, marginal.normals(globals[None])
     starts = target.locals.totals(target.draw_prior(CLIMBS, rng))[:, marginal.ties.columns]
-    ends = marginal.normals(np.tile(globals, (CLIMBS, 1)), starts)
-    usual, ends = marginal.normals(globals[None]), ends.take(np.flatnonzero(ends.arrived))
+    starts = np.vstack([starts, _far_starts(marginal, usual, robust_spread(starts))])
+    ends = marginal.normals(np.tile(globals, (len(starts), 1)), starts)
+    return usual, ends.take(np.flatnonzero(ends.arrived))
+
+
+def _at_highest_summit(marginal: Marginal, globals: Array, rng: Generator) -> tuple[Marginal, bool]:
+    """With a guess that leads to it, and whether another summit may have weight too."""
+    usual, ends = _climbs(marginal, globals, rng)
+    if (ends.log_masses > usual.log_masses + NEGLIGIBLE).any():
+        usual = ends.take(ends.log_masses.argmax(keepdims=True))
+        marginal = replace(marginal, guess=np.vstack([usual.means, 0 * marginal.guess[1:]]))
+    return marginal, _apart(marginal, usual, ends)
+
+
+def several_summits(marginal: Marginal, globals: Array, rng: Generator) -> bool:
+    """Whether the locals have another summit that may have weight, at these globals (g,)."""
+    return _apart(marginal, *_climbs(marginal, globals, rng))
+
+
+def _apart(marginal: Marginal, usual: Normals, ends: Normals) -> bool:
     precisions = usual.factors[0, marginal.ties.envelope.diagonals]
-    ends = ends.take(np.flatnonzero((np.abs(ends.means - usual.means) * precisions > APART).any(1)))
+    moved = (np.abs(ends.means - usual.means) * precisions > APART).sum(1)
+    # Locals that have moved may have done so independently, and each alone would lose less.
+    slight = ends.log_masses < usual.log_masses - NEGLIGIBLE * moved
+    ends = ends.take(np.flatnonzero((moved > 0) & ~slight))
     # A climb may also stall on a plain, but then no valley lies between it and the summit.
     ways = (ends.means + share * (usual.means - ends.means) for share in STOPS)
     own, *between = (marginal.survey(ends.globals, x)[0] for x in ways)
@@ -117,6 +158,7 @@ def set_up(meter: Meter, limits: Limits, known: Array | None, rng: Generator) ->
     guess = np.vstack([point[ties.columns], np.zeros((len(others), len(columns)))])
     marginal = Marginal(meter, ties, widths[ties.columns], guess, np.zeros((2, len(others))))
     trials = point[others] + JITTER * scale[others] * rng.standard_normal((TRIALS, len(others)))
+    marginal, split = _at_highest_summit(marginal, point[others], rng)
     marginal = marginal.near(marginal.normals(trials))
     before, normals = meter.evaluations, marginal.normals(trials)
     cost, ratios = (meter.evaluations - before) / TRIALS, skewed(marginal, normals, rng)[1].ratios
@@ -124,7 +166,7 @@ def set_up(meter: Meter, limits: Limits, known: Array | None, rng: Generator) ->
     if limits.choosy and (
         cost * (1 if normal else CORRECTING) > limits.cost * target.dim
         or not scatter(ratios) < limits.scatter
-        or several_summits(marginal, point[others], rng)
+        or split
     ):
         raise UnsuitedError("they are far from normal")
     base = Mixture(np.ones(1), centre[None, others], np.diag(1 / spread[others])[None], BASE_DF)

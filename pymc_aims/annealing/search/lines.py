@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing.population import Points
+from pymc_aims.annealing.search.rays import along
 from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array, normalised
 
@@ -77,12 +78,6 @@ class Line(NamedTuple):
         return np.array(rows, int)
 
 
-def _along(base: Array, column: int, values: Array) -> Array:
-    x = np.tile(base, (len(values), 1))
-    x[:, column] = values
-    return x
-
-
 def floor_of(prior: Points) -> float:
     return float(np.quantile(prior.log_like[prior.log_like > -np.inf], HOPELESS))
 
@@ -98,7 +93,7 @@ def first_values(base: Array, column: int, prior: Points, meter: Meter, rng: Gen
     inner = np.quantile(prior.x[:, column], np.linspace(0, 1, QUANTILES))
     reach = np.ptp(inner) * np.linspace(0, 1, OUTER)[1:] ** 2
     trial = np.r_[inner[0] - reach, inner, inner[-1] + reach]
-    heights = meter.target.log_prior(_along(base, column, trial))
+    heights = meter.target.log_prior(along(base, column, trial))
     within = trial[heights >= heights.max() - REMOTE]
     places = (np.arange(EVEN) + rng.random(EVEN)) / EVEN  # an even grid could alias a period
     return np.unique(np.r_[inner, within.min() + np.ptp(within) * places])
@@ -107,7 +102,7 @@ def first_values(base: Array, column: int, prior: Points, meter: Meter, rng: Gen
 def scan(
     base: Array, column: int, values: Array, floor: float, meter: Meter, rng: Generator
 ) -> Line:
-    return Line(column, meter.evaluate(_along(base, column, values), rng), floor)
+    return Line(column, meter.evaluate(along(base, column, values), rng), floor)
 
 
 def refined(line: Line, limit: float, meter: Meter, rng: Generator) -> tuple[Line, bool]:

@@ -73,6 +73,11 @@ def _cholesky(site: Site) -> Function:
     return stacked(site, _lower_factors if site.op.lower else lambda a: _lower_factors(a.mT).mT)
 
 
+@rule("MatrixIsPositiveDefinite")
+def _is_positive_definite(site: Site) -> Function:
+    return stacked(site, lambda a: np.isfinite(_lower_factors(a)).all((-2, -1)))
+
+
 def _substituted(a: Array, b: Array, lower: bool, unit: bool) -> Array:
     x = batch.widened(b, batch.count([a, b])).astype(np.result_type(a, b, np.float32))
     for k in range(len(a)) if lower else reversed(range(len(a))):

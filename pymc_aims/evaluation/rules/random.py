@@ -28,7 +28,7 @@ def _dirichlet(rng: Generator, alphas: Array, size: tuple[int, ...]) -> Array:
     return shares / shares.sum(-1, keepdims=True)
 
 
-GENERATORS = {
+GENERATORS: dict[str, Function] = {
     "CategoricalRV": _categorical,
     "DirichletRV": _dirichlet,
     "MultinomialRV": lambda rng, n, p, size: rng.multinomial(n, p, size),

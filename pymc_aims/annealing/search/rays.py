@@ -1,0 +1,96 @@
+"""Look for modes far out in a heavy-tailed or flat prior, where no prior draw leads to them.
+
+A ray follows one coordinate outwards in growing steps. If the posterior falls and then rises
+again, there is another mode. An outlier under Student-t effects makes one, at the datum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.annealing.population import Points
+from pymc_aims.annealing.target import Meter
+from pymc_aims.base.arrays import Array, robust_spread
+
+# How far the log prior may fall on the way to a mode. The stand-in for a flat prior falls by the
+# second at about 10¹³. A black box may never return from a point wilder than the third allows.
+REACH, FLAT_REACH, COSTLY_REACH = 40.0, 150.0, 20.0
+DISTANCES = 3 * 1.5 ** np.arange(70)  # in spreads of the prior
+HEAVY = 5  # a prior that has ended by the distance with this index is left to its draws
+VALLEY = 0.1  # of log density; a shallower dip may be rounding
+ZOOMS, ZOOM_POINTS = 4, 8  # each round narrows a peak's interval to two of its gaps
+NEGLIGIBLE = 30.0  # log density below the ray's start, under which a peak can hold no mass
+MAX_PEAKS = 12
+DF = 3.0  # of a jump's proposal, whose widths are only rough
+
+
+class Jump(NamedTuple):
+    """A coordinate with a mode far from the prior's bulk. The arrays have the bulk first."""
+
+    column: int
+    centres: Array  # (2,)
+    widths: Array
+
+    def __call__(
+        self, states: Points, beta: float, meter: Meter, rng: Generator
+    ) -> tuple[Points, Array]:
+        """Propose the coordinate afresh in either place. See `adaptive.moves`."""
+        x, side = states.x.copy(), rng.integers(2, size=len(states))
+        widths = self.widths / [1, np.sqrt(beta)]
+        x[:, self.column] = self.centres[side] + widths[side] * rng.standard_t(DF, len(x))
+        scores = (np.array([states.x, x])[:, :, self.column, None] - self.centres) / widths
+        old, new = np.log(((1 + scores**2 / DF) ** (-(DF + 1) / 2) / widths).sum(2))
+        proposed = meter.evaluate(x, rng)
+        return proposed, proposed.log_target(beta) - states.log_target(beta) + old - new
+
+
+def along(base: Array, column: int, values: Array) -> Array:
+    x = np.tile(base, (len(values), 1))
+    x[:, column] = values
+    return x
+
+
+def _peak(base: Points, column: int, step: float, meter: Meter, rng: Generator) -> Array | None:
+    """The place, width and log posterior of the highest peak beyond a valley."""
+    target, start = meter.target, base.x[0]
+    values = start[column] + step * np.r_[0, DISTANCES]
+    reached = target.log_prior(along(start, column, values)) > base.log_prior - target.reach[column]
+    values = values[np.logical_and.accumulate(reached)]
+
+    def heights_at(values: Array) -> Array:
+        return meter.evaluate(along(start, column, values), rng).log_target(1.0)
+
+    heights = np.r_[base.log_target(1.0), heights_at(values[1:])]
+    beyond = np.minimum.accumulate(heights) < np.minimum(heights, heights[0]) - VALLEY
+    if not beyond[:-1].any():
+        return None
+    best = int(np.where(beyond, heights, -np.inf)[:-1].argmax())
+    seen = [np.array([values, heights])[:, best - 1 : best + 2]]
+    for _ in range(ZOOMS):
+        new = np.linspace(values[best - 1], values[best + 1], ZOOM_POINTS + 2)
+        values, heights = new, np.r_[-np.inf, heights_at(new[1:-1]), -np.inf]
+        best = int(np.clip(heights.argmax(), 1, ZOOM_POINTS))
+        seen.append(np.array([values, heights])[:, 1:-1])
+    places, drops = np.hstack(seen) - np.array([values[best], heights[best]])[:, None]
+    # A normal falls by 1/2 at its standard deviation, which the point nearest to that tells.
+    k = np.abs(np.log(np.maximum(-2 * drops, 1e-300))).argmin()
+    width = abs(places[k]) / np.sqrt(np.clip(-2 * drops[k], 0.01, 1e6))
+    return np.array([values[best], width or abs(step), heights[best]])
+
+
+def far_peaks(base: Points, prior: Points, meter: Meter, rng: Generator) -> list[Jump]:
+    """Those on the rays from the one point `base`, the highest first."""
+    target, found = meter.target, []
+    centres, spreads = np.median(prior.x, axis=0), robust_spread(prior.x)
+    columns = np.flatnonzero(~target.lattice & (target.reach > 0))
+    for sign in (1, -1) if len(columns) else ():
+        x = np.tile(base.x, (len(columns), 1))
+        x[np.arange(len(columns)), columns] += sign * DISTANCES[HEAVY] * spreads[columns]
+        for column in columns[target.log_prior(x) > base.log_prior - target.reach[columns]]:
+            with meter.venturing():
+                peak = _peak(base, column, sign * spreads[column], meter, rng)
+                if peak is not None and peak[2] > base.log_target(1.0)[0] - NEGLIGIBLE:
+                    own = np.array([[centres[column], spreads[column]], peak[:2]]).T
+                    found.append((peak[2], Jump(int(column), *own)))
+    return [jump for _, jump in sorted(found, key=lambda each: -each[0])[:MAX_PEAKS]]

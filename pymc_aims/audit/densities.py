@@ -1,0 +1,136 @@
+"""The densities that the chains stored are PyMC's, at posterior draws and at earlier points.
+
+That finds a stale or wrongly compiled program, a lost rewrite, a table that is not the model's,
+and a worker with other code.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.annealing.population import Points
+from pymc_aims.annealing.surrogate.route import Emulation
+from pymc_aims.audit.findings import Account, Finding
+from pymc_aims.audit.written import DEFAULT, PLAIN, STABLE, AsWritten
+from pymc_aims.base.arrays import Array, or_impossible, spaced
+from pymc_aims.execution import verification
+from pymc_aims.execution.progress import Probes, Progress
+from pymc_aims.execution.verification import Tolerance
+from pymc_aims.model.target import ModelTarget
+from pymc_aims.structure.reduction import Reduction, Shortcuts
+
+logger = logging.getLogger("pymc")
+
+POINTS = (2, 6)  # of each kind, at least and at most
+WORK, WORK_OF_A_CALL = 500_000, 150  # values that PyTensor may make for them; a call's overhead
+ERROR = 0.01  # of a log density, which moves no result by more than its Monte Carlo error
+RELATIVE = 1e-5  # error allowed besides, as libraries differ in their sums
+ROUNDINGS = 1000  # of a coordinate, which that grows to in single precision
+WILD = 0.5  # share of the earlier points that may be too ill-conditioned to be compared
+
+
+def _stored(progress: Sequence[Progress], most: int) -> tuple[Points, Points]:
+    """Points of the posterior, and of all levels. A surrogate has only its true evaluations."""
+    probes = Probes.join([each.probes for each in progress])
+    earlier = Points(probes.x, probes.log_prior, probes.log_like)
+    last = Points.join([each.chain.population.points for each in progress if each.chain.population])
+    if Emulation.of(progress[0].chain):
+        last = last[np.argsort(-last.log_target(1.0))[: 2 * most]]
+    last = last[last.log_like > -np.inf]
+    return last[spaced(len(last), most)], earlier[spaced(len(earlier), most)]
+
+
+def _affordable(target: ModelTarget) -> int:
+    tallies = [each.tally for each in (*target.prior.density.stages, target.likelihood.function)]
+    work = sum(each.values + WORK_OF_A_CALL * each.calls for each in tallies)
+    return int(np.clip(WORK // (work + 1), *POINTS))
+
+
+def _ours(points: Points, full: Array, reduction: Reduction, target: ModelTarget) -> Array:
+    """What PyMC's density should be at the `full` vectors, into which the points were restored."""
+    heights = points.log_prior + target.prior.log_mass
+    if target.random:  # only the prior can be compared
+        return heights - target.prior.log_stand_in(full)
+    return or_impossible(
+        heights + points.log_like + sum(s.log_chance(full) for s in reduction.summed)
+    )
+
+
+def _of_black_box(
+    ours: Array,
+    written: AsWritten,
+    full: Array,
+    tolerance: Tolerance,
+    account: Account,
+    foreign: bool,
+) -> list[Finding]:
+    found = verification.compare(ours, lambda rows: written(full[rows]), tolerance, repeats=1)
+    account.charge(found.runs)
+    if found.changed and foreign:
+        raise verification.mismatch(ours, found.values)
+    return [_finding(ours, found.values, None)] if found.changed else []
+
+
+def check_densities(
+    progress: Sequence[Progress],
+    reduction: Reduction,
+    account: Account,
+    foreign: bool,
+    rng: Generator,
+) -> list[Finding]:
+    """With `foreign` workers, a black box that differs is an error that names them."""
+    target = account.target
+    costly = target.likelihood.black_box and not target.random
+    last, earlier = _stored(
+        progress, verification.Expected.COUNT if costly else _affordable(target)
+    )
+    if costly and account.affordable(verification.Expected.LAST) < verification.Expected.LAST:
+        return []
+    points = last if costly or not len(earlier) else Points.join([last, earlier])
+    full = reduction.whole(points.x, rng)
+    ours, names = (
+        _ours(points, full, reduction, target),
+        target.prior.terms if target.random else None,
+    )
+    tolerance = Tolerance(max(RELATIVE, ROUNDINGS * target.resolution), ERROR)
+    theirs = None
+    for way in (STABLE, DEFAULT) if costly else (PLAIN, STABLE, DEFAULT):
+        if way == DEFAULT and theirs is not None and not np.isnan(theirs).all():
+            break
+        try:
+            written = AsWritten(reduction.original, names, way)
+        except Exception as error:
+            logger.debug("PyMC's density cannot be made in the %s way: %r", way, error)
+            continue
+        if costly:
+            return _of_black_box(ours, written, full, tolerance, account, foreign)
+        theirs = written(full)
+        wrong = ~np.isclose(or_impossible(theirs), ours, *tolerance)
+        if not wrong[: len(last)].any() and wrong.sum() <= WILD * len(earlier):
+            return []
+    if theirs is None:
+        return [Finding("PyMC cannot evaluate the model's density, so the result is unchecked.")]
+    return [_finding(ours[wrong], theirs[wrong], _remedy(reduction))]
+
+
+def _remedy(reduction: Reduction) -> Shortcuts | None:
+    """Which shortcut is at fault is not known, so they go one by one, the least missed first."""
+    shortcuts = reduction.shortcuts
+    if shortcuts.compiling:
+        return replace(shortcuts, compiling=False)
+    if reduction.summed:
+        return replace(shortcuts, unsummed=(*shortcuts.unsummed, *reduction.names))
+    return None
+
+
+def _finding(ours: Array, theirs: Array, remedy: Shortcuts | None) -> Finding:
+    worst = np.abs(np.nan_to_num(ours) / 2 - np.nan_to_num(theirs) / 2).argmax()
+    text = (
+        f"The log density that was sampled is not the model's: it was {ours[worst]:.6g} at a point "
+        f"where PyMC's is {theirs[worst]:.6g}. Look for an Op that changes while it is in use, or "
+        "for an ill-conditioned matrix."
+    )
+    return Finding(text, remedy)

@@ -1,0 +1,41 @@
+"""What a failed check says, and the evaluations that the checks spend."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_aims.base.arrays import Array, or_impossible
+from pymc_aims.model.target import ModelTarget
+from pymc_aims.structure.reduction import Shortcuts
+
+
+class Finding(NamedTuple):
+    """`remedy` is what a second try may use, if that could mend the fault."""
+
+    text: str
+    remedy: Shortcuts | None = None
+
+
+@dataclass
+class Account:
+    """The runs of a black box that the audit is `allowed`, and those that it has made."""
+
+    target: ModelTarget
+    allowed: float
+    runs: int = 0
+
+    def affordable(self, wanted: int) -> int:
+        black_box = self.target.likelihood.black_box
+        return int(min(wanted, self.allowed - self.runs)) if black_box else wanted
+
+    def charge(self, count: int) -> None:
+        self.runs += count * self.target.likelihood.black_box
+
+    def log_posterior(self, x: Array) -> Array:
+        """Our own, of a likelihood that is not random. A NaN stays one."""
+        heights = self.target.log_prior(x)
+        if (alive := heights > -np.inf).any():
+            self.charge(int(alive.sum()))
+            heights[alive] += self.target.log_likelihood(x[alive], None)
+        return np.where(np.isnan(heights), np.nan, or_impossible(heights))

@@ -1,0 +1,59 @@
+"""PyMC's own log density of the model as written, derived afresh and run by PyTensor."""
+
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pytensor
+from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.mode import Mode
+
+from pymc_aims.base.arrays import Array
+from pymc_aims.evaluation.rewriting import compiling
+from pymc_aims.model.graphs import Graphs
+
+# In order of cost. The first is not numerically stable, and the second needs Ops in Python.
+PLAIN, STABLE, DEFAULT = "plain", "stable", "default"
+
+
+@contextmanager
+def _flags(way: str) -> Iterator[Mode | None]:
+    """The flags reach the loops inside a graph, which PyTensor compiles at their first use."""
+    stable = Mode("py", "fast_run").excluding("inplace", "fusion", "BlasOpt", "cxx_only")
+    mode = {PLAIN: Mode("py", "fast_compile"), STABLE: stable, DEFAULT: None}[way]
+    flags = {} if mode is None else {"cxx": "", "mode": "FAST_COMPILE"}
+    with compiling(), pytensor.config.change_flags(**flags), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield mode
+
+
+class AsWritten:
+    """The sum of the terms `names`, or of all, on the scale on which the `graphs` store values."""
+
+    def __init__(self, graphs: Graphs, names: Collection[str] | None, way: str) -> None:
+        model = object.__new__(type(graphs.model))
+        vars(model).update(
+            vars(graphs.model), rvs_to_values=graphs.values, rvs_to_transforms=graphs.transforms
+        )
+        self._layout, self._way = graphs.layout, way
+        with _flags(way) as mode:
+            terms = model.logp(
+                None if names is None else [model[name] for name in names], sum=False
+            )
+            inputs = [graphs.values[rv] for rv in model.free_RVs]
+            self._function = compile_graph(
+                inputs, terms, random_seed=False, mode=mode, on_unused_input="ignore"
+            )
+
+    def __call__(self, full: Array) -> Array:
+        """At whole flat vectors. It is NaN where PyMC raises."""
+        values, sums = self._layout.unflatten(full), np.full(len(full), np.nan)
+        with _flags(self._way):
+            for row in range(len(full)):
+                try:
+                    terms = self._function(*(each[row, ...] for each in values.values()))
+                    sums[row] = sum(np.sum(each, dtype=float) for each in terms)
+                except Exception:
+                    continue
+        return sums

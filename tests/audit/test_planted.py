@@ -1,0 +1,129 @@
+"""The audit catches each fault planted in a shortcut, and the call goes again without it."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_aims as pm_aims
+from pymc_aims.annealing.folding import Symmetry
+from pymc_aims.base.memory import Memory
+from pymc_aims.evaluation import forms, program, workload
+from pymc_aims.evaluation.rules import elementwise
+from pymc_aims.structure import summing, symmetries
+from tests.cases import edges, mixtures, models
+from tests.exact import assert_identical, assert_solves, sample
+
+
+@pytest.fixture(autouse=True)
+def _nothing_planted_is_remembered():
+    Memory.forget_all()
+    yield
+    Memory.forget_all()
+
+
+def assert_caught(case, text, before=lambda: None):
+    """It warns if it may not try again, and is otherwise right."""
+    before()
+    with pytest.warns(pm_aims.AIMSWarning, match=text):
+        doubted = sample(case.model, 500, pm_aims.Adaptive(retries=0))
+    assert pm_aims.log_evidence(doubted).se == np.inf
+    before()
+    idata = sample(case.model)
+    assert idata["sample_stats"].attrs["attempts"] > 1
+    assert_solves(idata, case)
+    return idata
+
+
+def test_a_fold_that_is_no_symmetry(monkeypatch):
+    swap = Symmetry(
+        np.array([[0], [1]]), np.zeros(1, bool), np.empty((0, 2, 2), int), np.empty((0, 2))
+    )
+    monkeypatch.setattr(symmetries.Finder, "find", lambda *_: ([swap], []))
+    assert_caught(models.line(), "A symmetry")
+
+
+def test_a_fold_with_the_wrong_count(monkeypatch):
+    def uncounted(self, symmetry):
+        with monkeypatch.context() as patch:
+            patch.setattr(Symmetry, "counts_right", lambda *_: True)
+            return with_flips(self, symmetry)
+
+    with_flips = symmetries._Search.with_flips
+    monkeypatch.setattr(symmetries._Search, "with_flips", uncounted)
+    assert_caught(edges.heterozygotes(), "A symmetry")
+
+
+@pytest.mark.parametrize(
+    ("build", "cut"),
+    [
+        (edges.rare_category, slice(20)),
+        (lambda: mixtures.counts(np.array([3, 0, 5, 2, 7])), slice(10)),
+    ],
+    ids=["far from the range", "at its end"],
+)
+def test_a_cut_sum(build, cut, monkeypatch):
+    def cut_values(own, slot, draws, covered, most):
+        return values(own, slot, draws, covered, most)[slice(None) if covered else cut]
+
+    values = summing._values
+    monkeypatch.setattr(summing, "_values", cut_values)
+    idata = assert_caught(build(), "mass beyond the range")
+    assert "is summed out" in idata["sample_stats"].attrs["structure"]
+
+
+def test_a_table_that_one_impossible_value_voids(monkeypatch):
+    def whole_checks(factor, piece):
+        factor = checked(factor, piece)
+        return pm.math.switch(pm.math.eq(factor, -np.inf).any(), -np.inf, factor)
+
+    checked = summing.elementwise
+    monkeypatch.setattr(summing, "elementwise", whole_checks)
+    monkeypatch.setattr(summing.Prober, "holds", lambda *_: True)
+    with pytest.warns(pm_aims.AIMSWarning, match="depend on each other"):
+        sample(edges.impossible_flag().model, 300, pm_aims.Adaptive(retries=0))
+
+
+def test_a_stale_program(monkeypatch):
+    def with_prior(sd):
+        return models.line(prior_sd=sd)
+
+    literal = forms._literal
+    monkeypatch.setattr(forms, "_literal", lambda v: None if "float" in str(v.type) else literal(v))
+
+    def fit_another():
+        Memory.forget_all()
+        sample(with_prior(0.25).model, 100)
+
+    assert_caught(with_prior(2.0), "not the model's", fit_another)
+
+
+def test_wrongly_compiled_code(monkeypatch):
+    monkeypatch.setattr(workload.Workload, "compiles", lambda self, *_: self.compiling is not False)
+    monkeypatch.setattr(program.Program, "__init__", lambda *_: None)
+    monkeypatch.setattr(program.Program, "__call__", lambda _, x, data, tape: 1.1 * tape(x))
+    assert_caught(models.line(), "not the model's")
+
+
+def test_a_fault_that_no_retry_mends_is_a_warning(monkeypatch):
+    monkeypatch.setitem(elementwise.FUNCTIONS, "Sqr", lambda x: 1.1 * x * x)
+    with pytest.warns(pm_aims.AIMSWarning, match="not the model's"):
+        sample(models.line().model, 200)
+
+
+def test_a_black_box_that_changes_during_the_run():
+    def change():
+        box.gain = 1.5
+
+    case = models.black_box(models.Counter(10**9))
+    box = case.model["y"].owner.inputs[2].owner.op
+    finished = int(sample(case.model, 200)["sample_stats"]["n_evaluations"].sum())
+    box.hook = models.Counter(finished - 4, change)
+    with pytest.warns(pm_aims.AIMSWarning, match="not the model's"):
+        sample(case.model, 200)
+
+
+def test_a_call_that_began_again_is_resumed_without_the_shortcut(tmp_path):
+    model, path = mixtures.counts(np.full(8, 36)).model, tmp_path / "run.npz"
+    first = sample(model, 300, checkpoint=path)
+    assert_identical(first, again := sample(model, 300, checkpoint=path))
+    assert again["sample_stats"].attrs["attempts"] == 2
