@@ -24,14 +24,17 @@ from pymc_aims.evaluation.prepared import Prepared
 from pymc_aims.evaluation.program import as_argument
 from pymc_aims.evaluation.recording import record
 from pymc_aims.evaluation.rewriting import rewritten
-from pymc_aims.evaluation.rules.linalg import BLOCK
+from pymc_aims.evaluation.rules.linalg import BLOCK, LONG
 from pymc_aims.evaluation.tape import Failure, Part, Tally
 
 REMEMBERED = 32  # graphs, whose constants stay in memory; a model has five to ten
-PER_CALL = 16_000  # values that a NumPy call should make on average, to be worth its overhead
-LARGEST = 2_000_000  # values of any one array in a chunk of points, unless one point has more
-NARROWEST = 6  # points; with fewer, NumPy's inner loops are so short that single points are quicker
+PER_CALL = 24_000  # values that a NumPy call should make on average, to be worth its overhead
+LARGEST = 2_000_000  # values of any one array in a chunk of points
 ARITHMETIC = (ArithmeticError, np.linalg.LinAlgError)
+
+# Until it has once freed so large a block, glibc returns the memory of every array of over 128 kB
+# to the system, and each step of a tape pays for page faults. The block's pages are never touched.
+np.empty(30_000_000, np.uint8)
 
 _prepared = Memory[Prepared](REMEMBERED)
 
@@ -138,7 +141,7 @@ class Batched:
         """How many points are evaluated at once. Their arrays fit in the processor's cache."""
         calls, values, largest = self.tally.calls, self.tally.values, self.tally.largest
         size = min(PER_CALL * (calls + 1) // (values + 1), LARGEST // largest)
-        return 1 if size < NARROWEST else max(size // BLOCK * BLOCK, min(size, BLOCK))
+        return 1 if largest >= LONG else max(size // BLOCK * BLOCK, BLOCK)
 
     def runs(self) -> int:
         """How often one point runs a black box, in loops too."""

@@ -6,11 +6,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import pytensor
+import pytensor.tensor as pt
 from pytensor.compile import optdb
-from pytensor.graph import Constant, FunctionGraph, Variable, clone_replace, graph_replace
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable, clone_replace, graph_replace
+from pytensor.graph.rewriting.basic import node_rewriter, out2in
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import Subtensor
+
+from pymc_aims.evaluation.black_boxes import is_black_box
 
 OBJECT_MODE = "Numba will use object mode"  # how PyTensor's warning about a Python Op begins
 FUSION = 48  # the position in PyTensor's rewrites after which they serve only compilers
@@ -42,6 +47,20 @@ def compiling() -> Iterator[None]:
         yield
 
 
+@node_rewriter([pt.switch])
+def _switch_first(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """switch(c, f(a), f(b)) is f(switch(c, a, b)). NumPy would compute f on both sides."""
+    condition, *sides = node.inputs
+    first, second = (each.owner for each in sides)
+    if not (first and second and isinstance(first.op, Elemwise) and first.op == second.op):
+        return None
+    if len(first.inputs) > 1 or len(first.outputs) > 1 or is_black_box(first.op):
+        return None
+    if first.inputs[0].dtype != second.inputs[0].dtype:
+        return None
+    return [first.op(pt.switch(condition, first.inputs[0], second.inputs[0]))]
+
+
 def _slices(arrays: Sequence[Variable], outputs: Sequence[Variable]) -> list[Variable]:
     """The fixed parts of the arrays that the graph takes.
 
@@ -71,6 +90,7 @@ def rewritten(
         warnings.filterwarnings("ignore", "Loop fusion failed")
         graph = FunctionGraph(list(fresh.values()), copies, clone=False)
         optdb.query(query).rewrite(graph)
+        out2in(_switch_first).rewrite(graph)
     slices = {
         fresh[each]: each.owner.op(fresh[inputs[0]], *each.owner.inputs[1:])
         for each in list(fresh)[len(inputs) :]

@@ -23,12 +23,14 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pymc_aims.base.guesses import guess
 from pymc_aims.base.memory import Memory
 from pymc_aims.evaluation.batched import Batched, as_tensor
 from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.rewriting import compiling
 from pymc_aims.model import support
 from pymc_aims.model.layout import Layout, Slot
+from pymc_aims.model.predictors import with_products
 
 # Transforms under which a variable has a density on its own scale too; not so a simplex.
 FULL_RANK = {"log", "log_exp_m1", "logodds", "interval", "circular", "ordered"}
@@ -198,7 +200,10 @@ class Graphs:
                 named[rv.name] = pt.switch(pt.neq(value, clipped).any(), -np.inf, within)
             if rv.name not in self.held and (outside := self._outside(rv)) is not None:
                 named[rv.name] = pt.switch(outside.any(), -np.inf, named[rv.name])
-        return dict(zip(named, self._lowered(self.of_flat(list(named.values()))), strict=True))
+        factors = self._lowered(self.of_flat(list(named.values())))
+        if not any(black_boxes(factors)):  # a Deterministic's call of one must stay the same call
+            factors = guess(lambda: factors)(with_products)(factors, self.flat)
+        return dict(zip(named, factors, strict=True))
 
     @cached_property
     def terms(self) -> dict[str, Variable]:

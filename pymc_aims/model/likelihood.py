@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_aims.base.arrays import Array
@@ -38,6 +39,10 @@ class Likelihood:
         self.function = graphs.function(pooled | (self.terms or {"": total([])}) | self.by_products)
         self._summaries = RUNS * len(pooled)
         self._flat, self._compile_kwargs = graphs.flat, graphs.compile_kwargs
+        self._pieces = list(graphs.pieces.values())
+        self._moving = [
+            v for v in map(graphs.pieces.__getitem__, graphs.names) if "float" in v.dtype
+        ]
         self._describe, self._dim = Describer(graphs), graphs.layout.dim
 
     def width(self, method: str) -> int:
@@ -82,6 +87,12 @@ class Likelihood:
             "data on the edge of the support (a 0 under a Gamma or Beta), and censor it."
         )
 
+    def _slopes(self, height: Variable) -> list[Variable]:
+        """By each variable in turn. Those of integers, and of variables that are held, are zero."""
+        found = pytensor.grad(height, self._moving, disconnected_inputs="ignore")
+        slopes = dict(zip(self._moving, found, strict=True))
+        return [slopes.get(each, pt.zeros(each.type.shape)) for each in self._pieces]
+
     @cached_property
     def gradient_function(self) -> Batched | None:
         """Made on first use, as most runs have none. None if the model has no gradient."""
@@ -89,11 +100,8 @@ class Likelihood:
         try:
             with compiling():
                 warnings.simplefilter("ignore")
-                slopes = [
-                    pytensor.grad(each, self._flat, disconnected_inputs="ignore")
-                    for each in (log_prior, log_like)
-                ]
-            outputs = dict(zip(["", "/prior", "/likelihood"], [log_like, *slopes], strict=True))
+                slopes = [*self._slopes(log_prior), *self._slopes(log_like)]
+            outputs = {"": log_like} | {f"/slope {k}": each for k, each in enumerate(slopes)}
             return Batched(self._flat, outputs | self.by_products, self._compile_kwargs)
         except Exception as error:
             logger.debug("AIMS goes without gradients: %s", error)

@@ -51,6 +51,7 @@ STEPS = {
     "write": lambda v: v[1:3].inc(v[0]),
     "dense": lambda v: pt.dot(MATRIX, v),
     "sparse": lambda v: pytensor.sparse.dot(sparse.csr_matrix(np.tril(MATRIX)), v[:, None])[:, 0],
+    "term by term": lambda v: 1 + sum(v[k] * MATRIX[k] for k in range(N)),
     "running sum": lambda v: v.cumsum(),
     "softplus": lambda v: pt.log1p(pt.exp(v)),
     "softmax": lambda v: pt.special.log_softmax(v),

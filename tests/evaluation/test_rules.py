@@ -40,6 +40,7 @@ SMOOTH = {
     "power": lambda: [abs(V) ** FLAT[7], abs(V) ** 1.7, 2**V, pt.clip(V, -0.5, abs(FLAT[9]))],
     "special": lambda: [pt.gammaln(1 + V**2), pt.psi(1 + V**2), pt.erfcx(V), pt.i0(V)],
     "incomplete": lambda: [pt.gammainc(1 + V**2, 2.0), pt.betainc(1 + V**2, 2.0, 0.3)],
+    "switch": lambda: [pt.switch(WIDE[0] > 0, -pt.softplus(-V), -pt.softplus(V[0]))],
     "sums": lambda: [T.sum(), T.sum(1), T.sum((0, 2)), T.T.sum(0), T.mean(-1), T.std()],
     "long sum": lambda: [pt.tanh(TALL @ V).sum(), pt.tanh(TALL[:900] @ V).sum()],
     "extremes": lambda: [T.max(1), T.min(), M.prod(0)],

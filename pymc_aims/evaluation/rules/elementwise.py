@@ -34,6 +34,16 @@ def _power(base: Array, exponent: Array) -> Array:
     return np.power(base, np.broadcast_to(exponent, np.broadcast(base, exponent).shape).copy())
 
 
+def _softplus(x: Array) -> Array:
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _log1mexp(x: Array) -> Array:
+    result, near = np.empty_like(x), x > -np.log(2)
+    result[near], result[~near] = np.log(-np.expm1(x[near])), np.log1p(-np.exp(x[~near]))
+    return result
+
+
 def _many(function: Function) -> Function:
     return lambda *inputs: reduce(function, inputs)
 
@@ -52,8 +62,8 @@ FUNCTIONS: dict[str, Function] = {
     "Pow": _power,
     "Reciprocal": lambda x: 1 / x,
     "Sigmoid": lambda x: 1 / (1 + np.exp(-x)),
-    "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
-    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "Softplus": _softplus,
+    "Log1mexp": _log1mexp,
     "RoundHalfAwayFromZero": lambda x: np.copysign(np.floor(np.abs(x) + 0.5), x),
     "TriGamma": lambda x: special.polygamma(1, x),
     "PolyGamma": special.polygamma,

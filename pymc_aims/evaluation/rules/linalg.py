@@ -9,11 +9,11 @@ from scipy import linalg
 from pymc_aims.base.arrays import Array
 from pymc_aims.evaluation import values as batch
 from pymc_aims.evaluation.rules.opaque import stacked
-from pymc_aims.evaluation.rules.reductions import LONG
 from pymc_aims.evaluation.rules.site import RULES, Site, rule
 from pymc_aims.evaluation.values import Function
 
 BLOCK = 16  # columns in each call of BLAS, whose rounding depends on their number
+LONG = 16_000  # values of one point's array, from which points are taken singly, to spare memory
 SMALL_SYSTEM = 2000  # rows² × columns, up to which substitution on a batch beats a call a point
 
 
