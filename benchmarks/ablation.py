@@ -13,7 +13,7 @@ import pymc_aims as pm_aims
 from benchmarks import hard, problems
 from benchmarks.case import Case
 from benchmarks.harness import print_table, quiet, rounded
-from tests.cases import kinds, mixtures
+from tests.cases import edges, kinds, mixtures
 
 REPEATS = 4
 LIMIT = 600_000  # evaluations, at which a run is stopped and counts as failed
@@ -43,6 +43,8 @@ MECHANISMS = {
         hard.many_modes, {f"{ADAPTIVE}.posterior.search_again": giving(False)}
     ),
     "scans": Mechanism(hard.period, {"annealing.search.rugged.RUGGED": np.inf}),
+    "rays": Mechanism(edges.flat_range, {f"{ADAPTIVE}.searching.far_peaks": giving([])}),
+    "jumps": Mechanism(edges.robust_effects_6, {f"{ADAPTIVE}.searching.far_peaks": giving([])}),
     "angles": Mechanism(hard.seam, {f"{ADAPTIVE}.kernel.find_angles": giving(np.empty(0, int))}),
     "folding": Mechanism(
         hard.mixture,
@@ -52,7 +54,7 @@ MECHANISMS = {
         },
     ),
     "swaps": Mechanism(hard.nearly_symmetric, {"structure.symmetries._Search.near": giving([])}),
-    "sums": Mechanism(mixtures.labelled, {"structure.reduction._sum_all": giving([])}),
+    "sums": Mechanism(mixtures.labelled, {"structure.reduction._without": giving(None)}),
     "collapsing": Mechanism(
         named(problems.multilevel, 100), {"annealing.collapsed.route.MIN_DIM": np.inf}
     ),

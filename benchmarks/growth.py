@@ -29,7 +29,7 @@ def _rows_model(rows: int) -> pm.Model:
 
 
 def sized(draws: int, rows: int):
-    _sample(_rows_model(1000), 100)  # loads the sampler's compiled parts
+    _sample(_rows_model(1000), 100)  # loads the modules
     stats = _sample(_rows_model(rows), draws)["sample_stats"]
     yield stats["n_evaluations"].sum().item(), stats.attrs["sampling_time"], peak_megabytes()
 
@@ -84,7 +84,7 @@ def _own_work(name: str) -> tuple[str, ...]:
 
 def main(quick: bool) -> None:
     quiet()
-    _sample(problems.funnel().model)  # loads the sampler's compiled parts
+    _sample(problems.funnel().model)  # loads the modules
     _sizes(quick)
     _dimensions(quick)
     names = ["two_modes_2"] if quick else problems.PROBLEMS

@@ -6,6 +6,7 @@ cube, so the prior's inverse distribution function is taken from the model's var
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -83,13 +84,17 @@ class Cube:
         for rv, slot in zip(model.free_RVs, graphs.layout, strict=True):
             value = pm.icdf(rv, graphs.flat[slot.span].reshape(slot.shape), warn_rvs=False)
             quantiles[rv] = graph_replace(value, quantiles, strict=False) if quantiles else value
-        self.transform = graphs.compile({rv.name: value for rv, value in quantiles.items()})
+        transform = graphs.function({rv.name: value for rv, value in quantiles.items()})
+        self.transform = partial(transform, compiled=True)  # some peers ask for single points
         self.likelihood = Likelihood(graphs, graphs.priors(), {})
+        for function in (transform, self.likelihood.function):
+            function.compile()
         self.evaluations = 0
 
     def log_like(self, x):
         self.evaluations += len(x)
-        return np.nan_to_num(self.likelihood.values(x, None)[:, 0], nan=-np.inf, neginf=-np.inf)
+        values = self.likelihood.run("values", x, None, compiled=True)[:, 0]
+        return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
 
     def result(self, x, log_weights, log_z, start, se=np.nan) -> Run:
         seconds, weights = time.perf_counter() - start, np.exp(log_weights - log_weights.max())

@@ -4,6 +4,7 @@ The domain holds the points whose parts are nearer to a pivot's as they stand th
 order. Unlike the ordering of one coordinate, that seldom cuts through a mode.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +19,9 @@ from pymc_aims.base.arrays import Array, systematic
 
 PIVOT_POINTS = 400  # that a pivot is fitted to
 PIVOT_ROUNDS = 4  # of ordering the points and averaging them in turn
+MAX_ENUMERATED = (
+    4  # parts, whose orders are all tried sooner than a solver is called for each point
+)
 MAX_COUNTED = 400  # images; a larger group has too many generators for two to coincide unseen
 JITTER = 1e-3  # of a scale: keeps a pivot's parts distinct, so that no two orders tie
 
@@ -100,6 +104,18 @@ def shuffled(symmetries: Sequence[Symmetry], x: Array, rng: Generator) -> Array:
     return x
 
 
+def _cheapest_orders(costs: Array) -> Array:
+    """Of (n, place, part): the part (n, place) that each place takes."""
+    count = costs.shape[1]
+    if count <= MAX_ENUMERATED:
+        orders = np.array(list(itertools.permutations(range(count))))
+        return orders[costs[:, np.arange(count), orders].sum(2).argmin(1)]
+    order = costs.argmin(2)
+    for row in np.flatnonzero((np.diff(np.sort(order)) == 0).any(1)):
+        order[row] = linear_sum_assignment(costs[row])[1]
+    return order
+
+
 @dataclass(frozen=True)
 class Pivot:
     """An independent normal for each column of each part."""
@@ -122,9 +138,7 @@ class Pivot:
         pulls = self.centres * precisions
         signed = (pulls * flips) @ values.mT  # (n, place, part)
         costs = precisions @ values.mT**2 / 2 - (pulls * ~flips) @ values.mT - np.abs(signed)
-        order = costs.argmin(2)
-        for row in np.flatnonzero((np.diff(np.sort(order)) == 0).any(1)):
-            order[row] = linear_sum_assignment(costs[row])[1]
+        order = _cheapest_orders(costs)
         chosen = np.take_along_axis(signed, order[..., None], 2)[..., 0]
         return Elements(order, np.where(chosen < 0, -1.0, 1.0))
 

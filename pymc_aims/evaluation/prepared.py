@@ -7,6 +7,7 @@ from typing import Any
 
 from pytensor.graph import Variable, clone_replace
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 
 from pymc_aims.evaluation.black_boxes import black_boxes
@@ -15,6 +16,8 @@ from pymc_aims.evaluation.recording import record
 from pymc_aims.evaluation.rewriting import compiling
 
 logger = logging.getLogger("pymc")
+
+WIDE = 8  # rows and columns, from which a product outweighs the passes over its result
 
 
 def _of_data_alone(
@@ -51,6 +54,13 @@ class Body:
     def compilable(self) -> bool:
         """Compiling would not speed a black box, nor draw the same numbers, nor check an index."""
         return not (self.black_box or self.n_rngs or indexes_by(self.outputs, self.inputs[:1]))
+
+    @cached_property
+    def has_products(self) -> bool:
+        """Whether it multiplies by a large matrix, which BLAS does best for many points at once."""
+        products = (node for node in toposort(self.outputs) if isinstance(node.op, Dot))
+        shapes = (each.type.shape for node in products for each in node.inputs)
+        return any(min(length or WIDE for length in shape) >= WIDE for shape in shapes)
 
     def program(self, example: Sequence[Any]) -> Program | None:
         """Compiled on first use. None if that fails, unless the user has named a backend."""

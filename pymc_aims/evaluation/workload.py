@@ -12,13 +12,23 @@ from pymc_aims.evaluation.batched import Batched
 
 # In seconds, as measured on one machine. Only their ratios matter.
 CALL = 1.5e-6  # the overhead of a NumPy call, which compiled code is spared
+VALUE = 2e-10  # to write a value to memory and read it back, which fused loops are spared
 COMPILING, COMPILING_A_STEP = 1.0, 0.02  # a graph, and each of its Ops
+TO_COME = 20_000  # evaluations that a call can count on, whatever it has made so far
+
+
+def _saving(function: Batched, rows: int) -> float:
+    """Compiled code takes points singly, so it loses on products what it gains on passes."""
+    tally, fused = function.tally, function.chunk == 1 or not function.body.has_products
+    return (
+        CALL * tally.calls * math.ceil(rows / function.chunk) + fused * VALUE * tally.values * rows
+    )
 
 
 class Workload:
     """The seconds that compiled code would have saved a chain so far, by function.
 
-    Once they equal the cost of compiling, it is done: that is never over twice the best choice.
+    It compiles once those, and what it can count on saving from now on, equal the cost of that.
     `compiling` overrules that, as when the user has named a backend.
     """
 
@@ -30,9 +40,9 @@ class Workload:
         if self.compiling is not None or not function.compilable:
             return bool(self.compiling)
         cost = COMPILING + COMPILING_A_STEP * len(function.body.tape.steps)
-        if (saved := self.saved.get(name, 0.0)) < cost:
-            chunks = math.ceil(rows / function.chunk)
-            self.saved[name] = saved + CALL * function.tally.calls * chunks
+        saved = self.saved.get(name, 0.0)
+        if not saved or saved + _saving(function, TO_COME) < cost:
+            self.saved[name] = saved + _saving(function, rows)
             return False
         if saved < math.inf:
             status.tell(f"AIMS compiles the {name}, as that will now pay.")

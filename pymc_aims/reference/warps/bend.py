@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.linalg import eigh
 
 from pymc_aims.base.arrays import Array, effective_size
 from pymc_aims.reference.sample import Sample, Standardised
@@ -100,18 +99,25 @@ def _bends(
     terms, thin = roots * _terms(wide, powers), roots * thin
     gram = terms.T @ terms
     inverse = np.linalg.inv(np.linalg.cholesky(gram + 1e-10 * np.diag(gram.diagonal() + 1e-3))).T
+    loadings, variances = inverse.T @ (terms.T @ thin), thin.T @ thin
+    # No fit does better on left-out points than on its own, where most already do too little.
+    own = np.linalg.eigvalsh(
+        [variances - loadings[:count].T @ loadings[:count] for count in counts]
+    )
+    if not (counts := [count for count, left in zip(counts, own, strict=True) if left[0] < CLEAR]):
+        return
     basis = terms @ inverse
     company = max(effective_size(sample.weights) / sample.size, 1)  # points that go out together
-    loadings, leverages = basis.T @ thin, company * np.cumsum(basis**2, axis=1)
+    leverages = basis**2 @ (company * (np.arange(len(powers))[:, None] < counts))
     axes, limits = (
         frame[:, :m] / standard.spread[:, None],
         REACH * np.array([wide.min(0), wide.max(0)]),
     )
     back = np.linalg.inv(frame)[m:] * standard.spread
-    for count in counts:
+    for count, leverage in zip(counts, leverages.T, strict=True):
         errors = thin - basis[:, :count] @ loadings[:count]
-        errors /= 1 - np.minimum(leverages[:, count - 1, None], MAX_LEVERAGE)
-        left, turns = eigh(errors.T @ errors, check_finite=False)
+        errors /= 1 - np.minimum(leverage[:, None], MAX_LEVERAGE)
+        left, turns = np.linalg.eigh(errors.T @ errors)
         turns = turns[:, clear := left < CLEAR]
         gain = -np.log(left[clear].clip(1e-14)).sum() / 2 - count * clear.sum() / sample.size
         shifts = inverse[:count, :count] @ loadings[:count] @ turns @ turns.T @ back
