@@ -63,7 +63,7 @@ class Adaptive:
         modes turn up. By default it depends on the dimension. 0 turns the search off.
     gradient : bool, optional
         Whether local moves use the model's gradient, if it has one. By default they do from 20
-        dimensions on. False never compiles a gradient of the likelihood.
+        dimensions on. False never takes a gradient of the likelihood.
     retries : int
         How many times a chain that shows a symptom starts over, with three times the effort,
         before the run warns.

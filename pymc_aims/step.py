@@ -98,9 +98,9 @@ class AIMS(BlockedStep):
         self.vars = get_value_vars_from_user_vars(chosen, self._model)
         self.rng, self.tune = get_random_generator(rng), True
         self._stepper: Stepper | None = None
-        self._compile()
+        self._derive()
 
-    def _compile(self, moving_data: bool = False) -> None:
+    def _derive(self, moving_data: bool = False) -> None:
         """Derive the target from the model as it stands. Its rewritten graphs are reused."""
         model, self._data = self._model, DataWatch(self._model)
         names = {model.values_to_rvs[value].name for value in self.vars}
@@ -140,13 +140,13 @@ class AIMS(BlockedStep):
             for function in self._graphs.functions:
                 function.read_data()
         else:
-            self._compile(moving_data=True)
+            self._derive(moving_data=True)
             self._stepper = None
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, float]]]:
         """Take one step from `point`."""
         if self._stepper is None:
-            self._compile()
+            self._derive()
         else:
             self._follow_data()
         target, layout = self._target, self._target.layout

@@ -12,7 +12,7 @@ from pymc_aims.annealing.folding import Domain, shuffled
 from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.state import Chain
 from pymc_aims.annealing.tails import MAX_SHAPE, Tail
-from pymc_aims.base.arrays import MAX_DENSE, log_sum_exp, rank_features, spaced
+from pymc_aims.base.arrays import MAX_DENSE, Array, log_sum_exp, rank_features, spaced
 
 Symptoms = tuple[str, ...]
 
@@ -25,6 +25,9 @@ EXPLAINED = 1.0  # log of the share of the evidence that the modes must hold to 
 UNSEEN = 0.05  # chance that one more climb finds one more mode of weight
 SIGMAS = 5.0  # standard errors, over which two estimates disagree
 SLACK_LOG_Z, SLACK_MEAN = 0.02, 0.1  # differences too small to matter, the second in sds
+# Draws in a region that another chain lacks: a share, and a number that chance gives once in 2³⁰.
+UNSHARED, MIN_UNSHARED = 0.018, 36
+MAX_COMPARED = 60  # coordinates along which that is looked for
 SLACK_PRODUCT = 0.1  # the same for the levels' estimate, whose error is only rough
 SLACK_FLOOR = 0.3  # the same for an attempt with symptoms, whose error may be understated
 
@@ -165,6 +168,19 @@ def of_search(modes: Modes) -> Symptoms:
     return ()
 
 
+def _unshared(x: Array) -> int:
+    """The most values in a row, along a coordinate of (chains, draws, dim), that a chain lacks.
+
+    Each chain is compared with the next. A value that repeats counts once.
+    """
+    longest = 0
+    for column in np.moveaxis(x[:, :, spaced(x.shape[2], MAX_COMPARED)], 2, 0):
+        values = [np.unique(each) for each in column]
+        for own, other in zip(values, [*values[1:], values[0]], strict=True):
+            longest = max(longest, np.bincount(np.searchsorted(other, own)).max())
+    return int(longest)
+
+
 def between(chains: Sequence[Chain]) -> Symptoms:
     """Finished chains that disagree by more than their own errors allow."""
     draws = [chain.draws for chain in chains if chain.draws is not None]
@@ -188,5 +204,10 @@ def between(chains: Sequence[Chain]) -> Symptoms:
         found.append(
             f"The chains disagree on the posterior, by up to {offsets.max():.2f} standard "
             "deviations: they have found different modes, or weigh them differently."
+        )
+    elif (alone := _unshared(x)) >= max(UNSHARED * x.shape[1], MIN_UNSHARED):
+        found.append(
+            f"The chains disagree on the posterior: {alone / x.shape[1]:.0%} of one's draws lie "
+            "where another has none."
         )
     return tuple(found)

@@ -1,4 +1,4 @@
-"""Check the entry points' arguments, before anything is compiled."""
+"""Check the entry points' arguments, before any work is done."""
 
 import inspect
 import multiprocessing

@@ -16,12 +16,13 @@ from pymc.stats.convergence import WarningType, log_warnings, run_convergence_ch
 
 import pymc_aims
 from pymc_aims.annealing.state import Chain
-from pymc_aims.base import compat
+from pymc_aims.base import compat, status
 from pymc_aims.base.arrays import Array
 from pymc_aims.model.names import pointwise
 
 Named = dict[str, Array]
 
+SLOW_CHECKS = 500  # values in a draw, from which ArviZ takes seconds
 STATISTICS = (
     "beta",
     "local_accept_rate",
@@ -229,6 +230,8 @@ def _check_convergence(result: compat.Result, trace: MultiTrace, model: pm.Model
     """PyMC's R-hat and ESS checks, without its advice on the number of chains and draws."""
     if not any(rv.name in result["posterior"] for rv in model.free_RVs):
         return
+    if sum(each[0, 0].size for each in result["posterior"].data_vars.values()) > SLOW_CHECKS:
+        status.tell("AIMS computes R-hat and ESS; `compute_convergence_checks=False` skips that.")
     with np.errstate(all="ignore"):  # a discrete variable may be constant
         found = run_convergence_checks(result, model)
     trace.report._add_warnings(found)

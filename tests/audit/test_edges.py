@@ -154,3 +154,16 @@ def test_an_overflow_at_a_wild_point_is_not_the_users_fault():
         pm.Potential("wild", pm.math.switch(scale < 1e-14, np.inf, 0.0))
         pm.Normal("y", 0, 1 + scale, observed=1.0)
     assert not sample(model, 200)["sample_stats"]["n_nan"].sum()
+
+
+def test_a_minor_mode_that_one_chain_lacks_is_a_symptom(rng):
+    def chain(minor):
+        x = rng.normal(size=(2000, 2))
+        x[:, 0] = (
+            8 * rng.choice([-1, 0, 1], len(x), p=[(1 - minor) / 2, minor, (1 - minor) / 2])
+            + x[:, 0] / 4
+        )
+        return Chain(0, statistics=({"ess": 1500.0},), draws=Draws(x, 0.0, 0.01))
+
+    assert symptoms.between([chain(0.03), chain(0.03), chain(0.03)]) == ()
+    assert "where another has none" in symptoms.between([chain(0.03), chain(0.0), chain(0.03)])[0]

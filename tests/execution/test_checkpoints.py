@@ -269,8 +269,9 @@ def test_format_version_1_still_opens(path, kernel):
             mixtures.labelled,
             "'z' is summed out; 3 parts of 'mu', 'w' are exchangeable",
         ),
+        ("v3-widened", lambda: mixtures.counts(np.full(8, 36)), "'n' is summed out"),
     ],
-    ids=["version 1", "version 2"],
+    ids=["version 1", "version 2", "version 3"],
 )
 def test_a_saved_run_goes_on_with_the_structure_that_it_began_with(path, name, build, structure):
     shutil.copy(SAVED / f"{name}.npz", path)

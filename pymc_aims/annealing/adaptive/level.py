@@ -40,7 +40,7 @@ DEAR, LEAST_SHARE = 0.6, 0.1  # under such acceptance a level's goal falls with 
 JUMP_ROUNDS = 2  # at each level; half of the proposals go to the other mode
 MAX_FITS = 6  # of one level
 LOCAL_FITS = 2  # the same once it has stopped changing: local moves cannot cross what is left
-GRADIENT_DIM = 20  # from here Hamiltonian paths save more than compiling a gradient costs
+GRADIENT_DIM = 20  # from here Hamiltonian paths save more than deriving a gradient costs
 DIMS_PER_MOVE = 20  # that get a Crank-Nicolson step between candidates, since its length shrinks
 # Effective draws that a fit needs: for each parameter, and at least and at most for each dimension.
 PER_PARAMETER, PER_DIM, MOST_PER_DIM = 3, 12, 60

@@ -1,7 +1,7 @@
 """Quasi-Newton (BFGS) ascent from many starts in lockstep.
 
 SciPy's optimisers take one start at a time. Here each iteration of all the climbs is one batch,
-finite differences included, so it suits compiled batches and pools of workers alike.
+finite differences included, so it suits NumPy and pools of workers alike.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
 
-GRADIENT_DIM = 60  # from here differences cost more than compiling a gradient does
+GRADIENT_DIM = 60  # from here differences cost more than deriving a gradient does
 # From this dimension too, under a hierarchical prior or once so many evaluations are spent.
 LONG_DIM, LONG_SEARCH = 20, 20_000
 FIRST_REACH = 0.1  # of the spread: a first step this short seldom leaves its basin
