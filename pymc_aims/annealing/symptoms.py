@@ -27,6 +27,7 @@ SIGMAS = 5.0  # standard errors, over which two estimates disagree
 SLACK_LOG_Z, SLACK_MEAN = 0.02, 0.1  # differences too small to matter, the second in sds
 # Draws in a region that another chain lacks: a share, and a number that chance gives once in 2³⁰.
 UNSHARED, MIN_UNSHARED = 0.018, 36
+RANKED = 1000  # draws of each chain, whose means are compared
 MAX_COMPARED = 60  # coordinates along which that is looked for
 SLACK_PRODUCT = 0.1  # the same for the levels' estimate, whose error is only rough
 SLACK_FLOOR = 0.3  # the same for an attempt with symptoms, whose error may be understated
@@ -177,8 +178,8 @@ def _unshared(x: Array) -> int:
     for column in np.moveaxis(x[:, :, spaced(x.shape[2], MAX_COMPARED)], 2, 0):
         values = [np.unique(each) for each in column]
         for own, other in zip(values, [*values[1:], values[0]], strict=True):
-            longest = max(longest, np.bincount(np.searchsorted(other, own)).max())
-    return int(longest)
+            longest = max(longest, int(np.bincount(np.searchsorted(other, own)).max()))
+    return longest
 
 
 def between(chains: Sequence[Chain]) -> Symptoms:
@@ -194,12 +195,12 @@ def between(chains: Sequence[Chain]) -> Symptoms:
             f"The chains disagree on the log evidence, from {log_z.min():.2f} to {log_z.max():.2f}."
         )
     rng, symmetries = np.random.default_rng(0), [each.symmetries for each in chains]
-    x = np.array([each.x[:: 1 + len(each.x) // USUAL_DRAWS] for each in draws])
+    x = np.array([each.x[spaced(len(each.x), USUAL_DRAWS)] for each in draws])
     domain = Domain.fitted(symmetries[0], x[0])  # each chain has sampled a copy of its own
     x = np.array([domain.fold(shuffled(*each, rng)) for each in zip(symmetries, x, strict=True)])
-    features = rank_features(x[:, :, spaced(x.shape[2], MAX_DENSE)])
+    features = rank_features(x[:, spaced(x.shape[1], RANKED)][:, :, spaced(x.shape[2], MAX_DENSE)])
     offsets = np.abs(features.mean(1) - features.mean((0, 1))) / (features.std((0, 1)) + 1e-300)
-    sizes = np.minimum([chain.statistics[-1]["ess"] for chain in chains], x.shape[1])
+    sizes = np.minimum([chain.statistics[-1]["ess"] for chain in chains], features.shape[1])
     if (offsets.max(1) > np.maximum(SIGMAS / np.sqrt(sizes), SLACK_MEAN)).any():
         found.append(
             f"The chains disagree on the posterior, by up to {offsets.max():.2f} standard "

@@ -91,10 +91,8 @@ def check_densities(
         return []
     points = last if costly or not len(earlier) else Points.join([last, earlier])
     full = reduction.whole(points.x, rng)
-    ours, names = (
-        _ours(points, full, reduction, target),
-        target.prior.terms if target.random else None,
-    )
+    ours = _ours(points, full, reduction, target)
+    names = target.prior.terms if target.random else None
     tolerance = Tolerance(max(RELATIVE, ROUNDINGS * target.resolution), ERROR)
     theirs = None
     for way in (STABLE, DEFAULT) if costly else (PLAIN, STABLE, DEFAULT):
@@ -111,8 +109,8 @@ def check_densities(
         wrong = ~np.isclose(or_impossible(theirs), ours, *tolerance)
         if not wrong[: len(last)].any() and wrong.sum() <= WILD * len(earlier):
             return []
-    if theirs is None:
-        return [Finding("PyMC cannot evaluate the model's density, so the result is unchecked.")]
+    if theirs is None or np.isnan(theirs).all():
+        return [Finding("PyMC cannot evaluate the model's density: see `model.debug()`.")]
     return [_finding(ours[wrong], theirs[wrong], _remedy(reduction))]
 
 

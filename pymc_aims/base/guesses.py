@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 logger = logging.getLogger("pymc")
 
@@ -11,7 +11,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def guess(nothing: Callable[[], T]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def guess(nothing: Callable[[], Any]) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Mark an analysis that only saves time. If it raises, it has found `nothing`.
 
     A fault of the model's own shows again when the model is evaluated, and is then named.

@@ -175,10 +175,8 @@ class Batched:
 
     def _interpreted(self, x: Array, seeds: Generator | Array | None, width: int | None) -> Array:
         """Failed arithmetic gives a row of NaN. Given the `width`, so does any other error."""
-        rows, lenient = (
-            None if width is None else np.full((len(x), width), np.nan),
-            width is not None,
-        )
+        lenient = width is not None
+        rows = None if width is None else np.full((len(x), width), np.nan)
         with np.errstate(all="ignore"):
             for columns, outputs in self._parts(x, seeds):
                 if isinstance(outputs, Failure):

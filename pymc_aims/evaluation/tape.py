@@ -109,13 +109,20 @@ class Tape:
         return self._from(0, [*inputs, *self._rest], np.arange(batch.count(inputs)))
 
     def _from(self, start: int, held: list[Any], columns: Array) -> Iterator[Part]:
-        """A step that raises is tried on each half of the batch. No earlier step is run again."""
+        """A step that raises is tried on each half of the batch. No earlier step is run again.
+
+        A black box's failure is yielded first, so it runs again only if the caller goes on.
+        """
         for k, (function, read, place, freed) in enumerate(self._calls[start:], start):
             try:
                 held[place] = function(*read(held))
             except PointError as error:
                 cause = error.__cause__ or error
                 yield columns[[error.column]], Failure(cause, self.steps[k].outputs[0], False)
+                others = np.delete(np.arange(len(columns)), error.column)
+                if batch.count(read(held)) > 1:
+                    for half in filter(len, np.array_split(others, 2)):
+                        yield from self._from(k, batch.at(held, half), columns[half])
                 return
             except RaggedError as error:
                 for j, outputs in enumerate(error.points):
@@ -127,7 +134,7 @@ class Tape:
                 if batch.count(read(held)) == 1:
                     yield columns, Failure(error, self.steps[k].outputs[0], True)
                     return
-                for half in (slice(len(columns) // 2), slice(len(columns) // 2, None)):
+                for half in np.array_split(np.arange(len(columns)), 2):
                     yield from self._from(k, batch.at(held, half), columns[half])
                 return
             for each in freed:

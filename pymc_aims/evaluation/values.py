@@ -69,7 +69,10 @@ def widened(value: Array, n: int) -> Array:
 
 def at(values: Sequence[Any], columns: slice | Array) -> list[Any]:
     """Some of the batch's points. A value of None stays so."""
-    return [v if v is None or v.shape[-1] == 1 else v[..., columns] for v in values]
+    return [
+        v if v is None or v.shape[-1] == 1 else np.ascontiguousarray(v[..., columns])
+        for v in values
+    ]
 
 
 def points_first(value: Array) -> Array:

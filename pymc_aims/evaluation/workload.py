@@ -25,6 +25,12 @@ def _saving(function: Batched, rows: int) -> float:
     )
 
 
+def pays(function: Batched, saved: float = 0.0) -> bool:
+    """Whether compiling does, if it would have `saved` so many seconds already."""
+    cost = COMPILING + COMPILING_A_STEP * len(function.body.tape.steps)
+    return function.compilable and saved + _saving(function, TO_COME) >= cost
+
+
 class Workload:
     """The seconds that compiled code would have saved a chain so far, by function.
 
@@ -39,9 +45,8 @@ class Workload:
         """Count a batch, and say whether compiled code is to evaluate it."""
         if self.compiling is not None or not function.compilable:
             return bool(self.compiling)
-        cost = COMPILING + COMPILING_A_STEP * len(function.body.tape.steps)
         saved = self.saved.get(name, 0.0)
-        if not saved or saved + _saving(function, TO_COME) < cost:
+        if not saved or not pays(function, saved):
             self.saved[name] = saved + _saving(function, rows)
             return False
         if saved < math.inf:

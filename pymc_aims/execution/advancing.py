@@ -82,6 +82,8 @@ def advance_chains(target: ModelTarget, work: Work, resources: Resources, report
         x = target.draw_prior(Expected.MOST, rng)
         x = target.prior.density.embedded(x[target.log_prior(x) > -np.inf])
         expected = Expected.of(target.likelihood, x, rng.integers(2**53, size=len(x)))
+    if count > 1 and resources.forks:
+        target.compile_ahead()
     jobs = [
         partial(
             _advance_each,

@@ -11,7 +11,7 @@ from pymc_aims.annealing.search.rays import COSTLY_REACH, FLAT_REACH, REACH
 from pymc_aims.base import status
 from pymc_aims.base.arrays import MAX_DENSE, Array
 from pymc_aims.evaluation.batched import RowError
-from pymc_aims.evaluation.workload import Workload
+from pymc_aims.evaluation.workload import Workload, pays
 from pymc_aims.model import hierarchy, support
 from pymc_aims.model.effects import effects
 from pymc_aims.model.graphs import Graphs
@@ -62,10 +62,6 @@ class ModelTarget:
         self.workload = Workload(
             {}, ("mode" in graphs.compile_kwargs or None) if compiling else False
         )
-        if self.workload.compiling:  # before the chains' processes part
-            status.tell("AIMS compiles the prior and the likelihood.")
-            for function in (*self.prior.density.stages, self.likelihood.function):
-                function.compile()
         self.columns = self.prior.density.columns
         self.lattice = self.layout.lattice[self.columns]
         self.dim = len(self.lattice)
@@ -91,6 +87,15 @@ class ModelTarget:
         other = copy(self)
         other.workload = Workload(saved, self.workload.compiling)
         return other
+
+    def compile_ahead(self) -> None:
+        """What every chain is sure to compile. Forked chains, and later calls, then share it."""
+        forced = self.workload.compiling
+        functions = (*self.prior.density.stages, self.likelihood.function)
+        if due := [each for each in functions if (pays(each) if forced is None else forced)]:
+            status.tell("AIMS compiles the densities that need it.")
+        for function in due:
+            function.compile()
 
     def _run(self, method: str, full: Array, seeds: Array | None) -> Array:
         name = "gradient" if method == "gradients" else "likelihood"

@@ -1,5 +1,6 @@
 """A user's Op gets batches if it takes them, runs once a point, and counts against the budget."""
 
+import math
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -68,6 +69,12 @@ def test_outputs_of_varying_length_are_not_computed_again():
     rows = Batched(FLAT, {"": events(FLAT[0]).sum() * FLAT[1]})(X)
     np.testing.assert_allclose(rows[:, 0], (9 * abs(X[:, 0])).astype(int) * X[:, 1])
     assert len(calls) == len(X)
+
+
+def test_a_point_that_fails_spoils_no_other_where_failure_is_allowed():
+    root = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(math.sqrt(x)))
+    rows = Batched(FLAT, {"": root(FLAT[0])}).or_nan(X, 1)[:, 0]
+    np.testing.assert_array_equal(rows, np.sqrt(np.where(X[:, 0] < 0, np.nan, X[:, 0])))
 
 
 def test_threads_can_share_a_scan():

@@ -62,7 +62,7 @@ def performed(site: Site) -> Single:
     node, op = site.node, site.op
     if hasattr(op, "rng_fn"):  # `perform` would copy the generator
         return lambda a: (a[0], op.rng_fn(a[0], *a[2:], None if a[1] is None else tuple(a[1])))
-    if isinstance(op, HasInnerGraph) or type(op).perform is Op.perform:
+    if isinstance(op, HasInnerGraph) or type(op).make_thunk not in (Op.make_thunk, COp.make_thunk):
         return _compiled(site, own_mode(site.op, site.mode) or site.mode)
 
     def perform(arguments: list[Any]) -> Sequence[Any]:
