@@ -56,4 +56,4 @@ def validity(factor: Variable, piece: Variable) -> Variable | None:
     conditions = [each.all() for node in checks for each in _conditions(node.inputs[1:])]
     if piece in ancestors(conditions):
         return None
-    return pt.switch(pt.all([True, *conditions]), np.float64(0), -np.inf)
+    return pt.switch(pt.all([np.array(True), *conditions]), np.float64(0), -np.inf)

@@ -167,3 +167,13 @@ def test_a_minor_mode_that_one_chain_lacks_is_a_symptom(rng):
 
     assert symptoms.between([chain(0.03), chain(0.03), chain(0.03)]) == ()
     assert "where another has none" in symptoms.between([chain(0.03), chain(0.0), chain(0.03)])[0]
+
+
+def test_a_forecast_of_any_range_is_drawn_afterwards():
+    with pm.Model() as model:
+        rate = pm.LogNormal("rate", 0, 5)
+        pm.Normal("y", rate, 1.0, observed=1e6)
+        pm.Poisson("count", rate, shape=600)
+    idata = sample(model, 300)
+    assert idata["sample_stats"].attrs["attempts"] == 1
+    assert_moments(idata["posterior"]["count"][..., :3], 1e6, 1e3)
