@@ -13,6 +13,7 @@ import pymc_aims as pm_aims
 from benchmarks import problems
 from benchmarks.case import Case
 from pymc_aims.annealing.surrogate.regression import Regression, first_scales
+from pymc_aims.execution.verification import Expected
 from tests.cases import models, shapes
 from tests.exact import assert_identical, assert_solves, sample
 from tests.execution.test_costs import POINTWISE, recorded
@@ -102,7 +103,7 @@ def test_a_larger_budget_pays_for_nothing_twice(tmp_path):
         sample(case.model, budget=120, max_evaluations=50, **options)
     idata = sample(case.model, budget=120, **options)
     assert len(calls) == spent(idata) <= 120
-    assert len(calls) - len(set(calls)) <= 4  # two in each call recognise the model
+    assert len(calls) - len(set(calls)) <= 4 + Expected.COUNT  # the model is recognised, and audited
     assert_solves(idata, case)
     assert_identical(sample(case.model, budget=120, **options), idata)
     with pytest.raises(ValueError, match="likelihood has changed"):

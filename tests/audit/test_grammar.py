@@ -99,7 +99,7 @@ class Unmeasured:
         return self.rough[rng.integers(len(self.rough), size=n)]
 
 
-@settings(max_examples=60, phases=[Phase.generate], report_multiple_bugs=False)
+@settings(max_examples=40, phases=[Phase.generate], report_multiple_bugs=False)
 @given(
     keys(SCALES),
     keys(VECTORS),

@@ -73,7 +73,7 @@ def _cholesky(site: Site) -> Function:
     return stacked(site, _lower_factors if site.op.lower else lambda a: _lower_factors(a.mT).mT)
 
 
-@rule("MatrixIsPositiveDefinite")
+@rule("PosDefMatrix")
 def _is_positive_definite(site: Site) -> Function:
     return stacked(site, lambda a: np.isfinite(_lower_factors(a)).all((-2, -1)))
 
