@@ -103,7 +103,7 @@ def test_a_larger_budget_pays_for_nothing_twice(tmp_path):
         sample(case.model, budget=120, max_evaluations=50, **options)
     idata = sample(case.model, budget=120, **options)
     assert len(calls) == spent(idata) <= 120
-    assert len(calls) - len(set(calls)) <= 4 + Expected.COUNT  # the model is recognised, and audited
+    assert len(calls) - len(set(calls)) <= 4 + Expected.COUNT  # to recognise it, and the audit
     assert_solves(idata, case)
     assert_identical(sample(case.model, budget=120, **options), idata)
     with pytest.raises(ValueError, match="likelihood has changed"):

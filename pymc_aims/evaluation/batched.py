@@ -28,7 +28,7 @@ from pymc_aims.evaluation.rules.linalg import BLOCK, LONG
 from pymc_aims.evaluation.tape import Failure, Part, Tally
 
 REMEMBERED = 32  # graphs, whose constants stay in memory; a model has five to ten
-PER_CALL = 24_000  # values that a NumPy call should make on average, to be worth its overhead
+PER_CALL = 50_000  # values that a NumPy call should make on average, to be worth its overhead
 LARGEST = 2_000_000  # values of any one array in a chunk of points
 ARITHMETIC = (ArithmeticError, np.linalg.LinAlgError)
 

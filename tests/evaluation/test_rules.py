@@ -111,7 +111,11 @@ SMOOTH = {
     ],
     "inverse": lambda: [linalg.inv(SPD + V), linalg.det(SPD), linalg.slogdet(SPD + V)[1]],
     "eigenvalues": lambda: [linalg.eigh(SPD)[0]],
-    "convolution": lambda: [convolve1d(FLAT, V), convolve1d(WIDE[:, 0], V, mode="valid")],
+    "convolution": lambda: [
+        convolve1d(FLAT, V),
+        convolve1d(WIDE[:, 1], FLAT),
+        convolve1d(WIDE[:, 0], V, mode="valid"),
+    ],
     "inner graph": wrapped,
     "branches": lambda: [pytensor.ifelse(FLAT[0] > 0, pt.exp(V), V * M[1])],
     "scan": lambda: [

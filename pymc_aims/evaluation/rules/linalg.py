@@ -14,25 +14,29 @@ from pymc_aims.evaluation.values import Function
 
 BLOCK = 16  # columns in each call of BLAS, whose rounding depends on their number
 LONG = 16_000  # values of one point's array, from which points are taken singly, to spare memory
+SHORT_KERNEL = 16  # lags, up to which a pass over the batch for each beats a call for each point
 SMALL_SYSTEM = 2000  # rows² × columns, up to which substitution on a batch beats a call a point
 
 
-def _in_blocks(apply: Callable[[Array], Array], y: Array) -> Array:
-    """A linear map of the columns of `y` (rows, ...), given one of (blocks, rows, BLOCK)."""
-    columns = y.reshape(len(y), -1)
-    n = columns.shape[1]
-    if n % BLOCK:
+def _in_blocks(
+    apply: Callable[[Array, Array], object], rows: int, y: Array, dtype: np.dtype
+) -> Array:
+    """A linear map of the columns of `y` (any, ...), to so many `rows`.
+
+    `apply` reads its first argument and fills its second, both of shape (blocks, any, BLOCK).
+    """
+    columns = np.ascontiguousarray(y.reshape(len(y), -1))
+    if (n := columns.shape[1]) % BLOCK:
         columns = np.hstack([columns, np.zeros((len(y), -n % BLOCK), y.dtype)])
-    blocks = np.ascontiguousarray(columns.reshape(len(y), -1, BLOCK).swapaxes(0, 1))
-    results = apply(blocks).swapaxes(0, 1)
-    mapped = results.reshape(len(results), -1)[:, :n]
-    return np.ascontiguousarray(mapped).reshape(len(mapped), *y.shape[1:])
+    mapped = np.empty((rows, columns.shape[1]), dtype)
+    apply(*(each.reshape(len(each), -1, BLOCK).swapaxes(0, 1) for each in (columns, mapped)))
+    return np.ascontiguousarray(mapped[:, :n]).reshape(rows, *y.shape[1:])
 
 
 def _times(matrix: Array, y: Array) -> Array:
     """A fixed matrix times each point's `y` (rows, columns, points)."""
     if max(matrix.shape) < LONG and y.shape[1] < BLOCK and matrix.size and y.size:
-        return _in_blocks(partial(np.matmul, matrix), y)
+        return _in_blocks(partial(np.matmul, matrix), len(matrix), y, np.result_type(matrix, y))
     return batch.points_last(matrix @ batch.points_first(y))
 
 
@@ -100,7 +104,11 @@ def _triangular(a: Array, b: Array, lower: bool, unit: bool, varying: bool) -> A
 
     if not varying and b.shape[1] < BLOCK:
         matrix = np.ascontiguousarray(a[..., 0])
-        return _in_blocks(lambda blocks: np.array([solve(matrix, each) for each in blocks]), b)
+
+        def fill(blocks: Array, solutions: Array) -> None:
+            solutions[...] = [solve(matrix, each) for each in blocks]
+
+        return _in_blocks(fill, len(b), b, trsm.dtype)
     matrices, sides = batch.points_first(a), batch.points_first(b)
     pairs = (
         (matrices[k % len(matrices)], sides[k % len(sides)]) for k in range(batch.count([a, b]))
@@ -176,6 +184,10 @@ RULES.update(
 def _convolve(site: Site) -> Function | None:
     def convolve(x: Array, y: Array, full: Array) -> Array:
         x, y = (x, y) if len(x) >= len(y) else (y, x)
+        if len(y) > SHORT_KERNEL:
+            pairs = (batch.points_first(batch.widened(v, batch.count([x, y]))) for v in (x, y))
+            mode = "full" if full[0] else "valid"
+            return batch.points_last(np.array(list(map(partial(np.convolve, mode=mode), *pairs))))
         result = np.zeros((len(x) + len(y) - 1, batch.count([x, y])), site.dtype)
         for lag, weight in enumerate(y):
             result[lag : lag + len(x)] += weight * x
