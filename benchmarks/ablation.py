@@ -43,8 +43,7 @@ MECHANISMS = {
         hard.many_modes, {f"{ADAPTIVE}.posterior.search_again": giving(False)}
     ),
     "scans": Mechanism(hard.period, {"annealing.search.rugged.RUGGED": np.inf}),
-    "rays": Mechanism(edges.flat_range, {f"{ADAPTIVE}.searching.far_peaks": giving([])}),
-    "jumps": Mechanism(edges.robust_effects_6, {f"{ADAPTIVE}.searching.far_peaks": giving([])}),
+    "rays": Mechanism(edges.robust_effects_6, {f"{ADAPTIVE}.searching.far_peaks": giving([])}),
     "angles": Mechanism(hard.seam, {f"{ADAPTIVE}.kernel.find_angles": giving(np.empty(0, int))}),
     "folding": Mechanism(
         hard.mixture,
