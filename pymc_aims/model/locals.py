@@ -30,6 +30,7 @@ def _summed_axes(graphs: Graphs, piece: Variable) -> tuple[int, ...]:
 
 def _differences(slot: Slot, axis: int, dim: int) -> csr_array:
     places = np.moveaxis(np.arange(dim)[slot.span].reshape(slot.shape), axis, 0)
+    places = places.astype(np.int32)  # SciPy 1.15 solves with no wider indices
     entries = places[1:].ravel(), places[:-1].ravel()
     return eye_array(dim) - csr_array((np.ones(len(entries[0])), entries), shape=(dim, dim))
 
