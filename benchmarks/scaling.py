@@ -58,9 +58,9 @@ class Readied(Dispatcher):
     def __init__(self, *arguments) -> None:
         super().__init__(*arguments)
         count = 8 * self.pool.size()
-        for _ in range(10):  # until a batch runs as if no worker were still compiling
+        for _ in range(10):  # until a batch runs as if no worker were still loading
             start = time.perf_counter()
-            self("values", np.full((count, 4), 0.6321e-6), None)
+            self("values", np.full((count, 4), 0.6321e-6), None, False)
             if time.perf_counter() - start < 2 * 8 * SLEEP:
                 break
         Readied.ready = time.perf_counter()
