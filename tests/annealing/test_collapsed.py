@@ -3,11 +3,15 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_aims as pm_aims
 from benchmarks import problems
 from pymc_aims.annealing.collapsed.envelope import Constrained, Envelope
+from pymc_aims.annealing.collapsed.setup import POSSIBLE, set_up
 from pymc_aims.annealing.collapsed.ties import find_ties
+from pymc_aims.annealing.target import FunctionTarget, Meter
+from pymc_aims.reference.locals import Locals
 from tests.cases import many
 from tests.exact import assert_identical, assert_solves, sample
 
@@ -106,3 +110,25 @@ def test_locals_with_many_ties_for_their_number_are_left_in(players, games, coll
         pm.Bernoulli("won", logit_p=skill[home] - skill[away], observed=rng.random(games) < 0.5)
     idata = sample(model, 200, chains=1, compute_convergence_checks=False)
     assert ("integrated out" in idata["sample_stats"].attrs["structure"]) == collapsed
+
+
+@pytest.mark.usefixtures("overflow_allowed")
+def test_an_undefined_gradient_is_no_boundless_summit(rng):
+    """A probit's gradient is NaN where its probability rounds to one."""
+    size = 40
+
+    def slopes(x):
+        return -x, np.where(x[:, :1] > 5, np.nan, 0 * x)
+
+    target = FunctionTarget(
+        1 + size,
+        lambda n, rng: rng.normal(size=(n, 1 + size)),
+        lambda x: stats.norm.logpdf(x).sum(1),
+        lambda x: np.zeros(len(x)),
+        slopes=slopes,
+        locals=Locals(np.arange(1, 1 + size), np.empty((0, 1 + size))),
+    )
+    meter = Meter(target)
+    usual, blind = set_up(meter, POSSIBLE, None, rng).marginal(meter).log_density(np.c_[[0.0, 6.0]])
+    assert usual == pytest.approx(stats.norm.logpdf(0), abs=1e-4)
+    assert blind < usual

@@ -85,6 +85,9 @@ class Marginal:
             step = self.widths * (self.ties.colours == colour)
             changes = (slopes - self.survey(globals, locals + step)[1]).take(rows, axis=1)
             matrices[:, places] = (changes - sums @ step @ sums[:, rows]) / self.widths[moved]
+        # An undefined gradient is zero, which would make the volume boundless: take the spreads.
+        blind, step = np.flatnonzero(~matrices.any(1)), difference(self.meter.target.resolution)
+        matrices[np.ix_(blind, self.ties.envelope.diagonals)] = (step / self.widths) ** 2
         return self.algebra.factorise(matrices)
 
     def _climbed(
