@@ -21,6 +21,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 
 from pymc_aims.base import compat, jit
 from pymc_aims.base.arrays import Array
+from pymc_aims.evaluation.recording import SHAPES
 from pymc_aims.evaluation.rewriting import OBJECT_MODE, compiling
 from pymc_aims.evaluation.values import is_tensor
 
@@ -51,7 +52,7 @@ def indexes_by(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> bool:
     varying = set(inputs)
     for node in toposort(outputs):
         name, given = type(node.op).__name__, [each in varying for each in node.inputs]
-        if any(given) and name not in ("Shape", "Shape_i"):
+        if any(given) and name not in SHAPES:
             varying.update(node.outputs)
         if "Subtensor" in name and any(given[1 + ("Inc" in name) :]):
             return True

@@ -105,7 +105,7 @@ def leaves(graphs: Graphs, density: LogDensity) -> Array:
     """The columns of the arrays that act on the likelihood alone, and that may be linear in it."""
     above = set().union(*_direct_parents(graphs).values())
     slots = [s for s in graphs.layout if s.name in graphs.names and s.name not in above]
-    slots = [s for s in slots if not s.discrete and s.span.stop - s.start >= MIN_LEAF]
+    slots = [s for s in slots if not s.discrete and s.size >= MIN_LEAF]
     plain = [slot for slot in slots if slot.name == slot.value_name]
     mask = graphs.layout.mask({slot.name for slot in plain or slots})
     return np.flatnonzero(mask[density.columns])

@@ -57,7 +57,7 @@ def check_sampleable(model: pm.Model) -> None:
 
 
 def check_size(layout: Layout, names: Collection[str], most: int = MAX_DIM) -> None:
-    sizes = {slot.name: slot.span.stop - slot.start for slot in layout if slot.name in names}
+    sizes = {slot.name: slot.size for slot in layout if slot.name in names}
     if (dim := sum(sizes.values())) > most:
         largest = max(sizes, key=sizes.__getitem__)
         raise ValueError(

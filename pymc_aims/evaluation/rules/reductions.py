@@ -38,8 +38,8 @@ def total(x: Array, axes: Sequence[int]) -> Array:
     return np.add.accumulate(rows, -1)[..., -1]
 
 
-def _axes(site: Site, ndim: int | None = None) -> tuple[int, ...]:
-    ndim, axis = ndim or site.ndim, site.op.axis
+def _axes(site: Site) -> tuple[int, ...]:
+    ndim, axis = site.ndim, site.op.axis
     return tuple(range(ndim) if axis is None else sorted(int(k) % ndim for k in np.ravel(axis)))
 
 
