@@ -17,6 +17,7 @@ from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.base import compat
 from pymc_aims.base.arrays import MAX_DENSE, Array
 from pymc_aims.driver import arguments, messages, wiring
+from pymc_aims.driver.wording import worded
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.kernels import Adaptive
 from pymc_aims.model.graphs import Graphs
@@ -182,6 +183,7 @@ class AIMS(BlockedStep):
                 self._target, kernel, self._schedule, settings.retries, conditional, self.rng
             )
         if stepper.symptoms:
-            message = messages.doubts(stepper.symptoms, messages.cure(settings))
+            texts = [worded(each, self._target.hints.describe) for each in stepper.symptoms]
+            message = messages.doubts(texts, messages.cure(settings))
             warnings.warn(message, AIMSWarning, stacklevel=2)
         return stepper

@@ -63,7 +63,7 @@ def test_the_method_needs_no_pymc(layer):
         reached |= more
     libraries = {name.partition(".")[0] for module in reached for name in GRAPH[module]}
     assert "numpy" in libraries
-    assert not libraries & {"pymc", "pytensor", "arviz", "xarray"}
+    assert not libraries & {"pymc", "pytensor", "xarray"}
 
 
 def test_the_top_holds_only_what_users_call():

@@ -16,12 +16,13 @@ from pymc_aims.annealing.adaptive.blending import reference_for
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
 from pymc_aims.annealing.adaptive.reference import ReferenceProposal
 from pymc_aims.annealing.collapsed.route import Collapsing
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.run import Plan, anneal
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.state import Chain, Draws
 from pymc_aims.annealing.sweeps import sweep
-from pymc_aims.annealing.target import FunctionTarget, Meter
+from pymc_aims.annealing.target import FunctionTarget, Hints
 from pymc_aims.base import status
 from pymc_aims.base.arrays import Array, robust_spread
 from pymc_aims.reference.locals import Locals
@@ -45,8 +46,10 @@ class NormalisedDensity:
 
     def draw(self, n: int, rng: Generator) -> Array:
         starts = self.pool[rng.integers(len(self.pool), size=n)]
+        path = self.proposal.reference.path
         with np.errstate(all="ignore"):
-            done = sweep(self.proposal, starts, STEPS, Meter(self.proposal.reference.target), rng)
+            meter = Meter(path.target).starting_at(path.start)
+            done = sweep(self.proposal, starts, STEPS, meter, rng)
         return done.pool.x[done.visits[-1]]
 
 
@@ -73,15 +76,17 @@ class Pool:
         return self.x[rng.integers(len(self.x), size=n)]
 
 
-def _annealed(target: FunctionTarget, plan: Plan) -> tuple[Draws, Generator]:
+def _annealed(
+    target: FunctionTarget, plan: Plan, start: Mixture | None = None
+) -> tuple[Draws, Generator]:
     told = time.monotonic()
-    for chain in anneal(target, plan, Chain(seed=0)):
+    for chain in anneal(target, plan, Chain(seed=0), start):
         if time.monotonic() > told + SILENCE:
             status.tell(f"AIMS is still sampling the prior, at β = {chain.beta:.3g}.")
             told = time.monotonic()
     assert chain.draws is not None
-    if chain.draws.symptoms:
-        raise ValueError(" ".join(chain.draws.symptoms))
+    if kinds := [each.kind.value for each in chain.draws.symptoms]:
+        raise ValueError(f"Its run failed these checks: {', '.join(kinds)}.")
     return chain.draws, chain.rng()
 
 
@@ -92,7 +97,7 @@ def _measured(density: Large, rough: Array) -> Pool:
         lambda x: np.zeros(len(x)),
         density,
         slopes=lambda x: (np.zeros_like(x), density.gradient(x)),
-        locals=density.locals,
+        hints=Hints(locals=density.locals),
     )
     plan = Plan(AdaptiveKernel(starts=0), Schedule(), LARGE_POOL, route=Collapsing())
     draws, _ = _annealed(target, plan)
@@ -109,11 +114,12 @@ def normalise(
         return _measured(log_density, np.where(np.isnan(rough), np.nanmedian(rough, 0), rough))
     whitening = np.diag(1 / robust_spread(rough))
     base = Mixture(np.ones(1), np.nanmedian(rough, axis=0)[None], whitening[None], BASE_DF)
-    target = replace(FunctionTarget.over(base, len(lattice), log_density), lattice=lattice)
-    draws, rng = _annealed(target, Plan(AdaptiveKernel(2.0, starts=0), Schedule(), POOL))
+    target = replace(FunctionTarget.of_density(len(lattice), log_density), lattice=lattice)
+    draws, rng = _annealed(target, Plan(AdaptiveKernel(2.0, starts=0), Schedule(), POOL), base)
     with np.errstate(all="ignore"):
-        pool = Meter(target).evaluate(draws.x, rng)
+        meter = Meter(target).starting_at(base)
+        pool = meter.evaluate(draws.x, rng)
         anchors = Population.of_states(pool[: POOL // 4], POOL / 8)
-        reference = reference_for(anchors, target, rng)
+        reference = reference_for(anchors, meter, rng)
         proposal = ReferenceProposal(reference, anchors.points, anchors.weights, 1.0)
     return NormalisedDensity(draws.log_z, draws.log_z_se, pool, proposal)

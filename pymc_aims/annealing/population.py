@@ -14,7 +14,8 @@ from pymc_aims.reference.sample import Sample
 
 COMPARED = 4000  # points of each of two populations
 WEIGHTLESS = 1e-4  # of the mean weight: points below it are dropped
-POINTS_PER_DRAW, SPARE_POINTS = 2.5, 200  # more add time to a fit, and no skill
+POINTS_PER_DRAW = 2.5  # for each effective draw; more add time to a fit, and no skill
+SPARE_POINTS = 200  # beyond those, for small populations
 
 
 @dataclass(frozen=True)
@@ -24,36 +25,53 @@ class Points:
     x: Array
     log_prior: Array
     log_like: Array
+    log_offset: Array  # log of the path's start over the prior: zero on the paper's path
+
+    @classmethod
+    def of(cls, x: Array, log_prior: Array, log_like: Array) -> "Points":
+        """On the path from the prior."""
+        return cls(x, log_prior, log_like, np.zeros(len(x)))
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, rows: Array | slice) -> "Points":
-        return Points(self.x[rows], self.log_prior[rows], self.log_like[rows])
+        if isinstance(rows, slice):
+            return Points(*(array[rows] for array in vars(self).values()))
+        rows = rows.nonzero()[0] if rows.dtype == bool else rows
+        return Points(*[array.take(rows, 0) for array in vars(self).values()])
 
     @classmethod
     def join(cls, parts: Sequence["Points"]) -> "Points":
-        return cls(
-            np.concatenate([part.x for part in parts]),
-            np.concatenate([part.log_prior for part in parts]),
-            np.concatenate([part.log_like for part in parts]),
-        )
+        if len(parts) == 1:
+            return parts[0]
+        columns = zip(*[vars(part).values() for part in parts], strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    @property
+    def log_start(self) -> Array:
+        """The log density of the path's start."""
+        return self.log_prior + self.log_offset
+
+    @property
+    def log_tilt(self) -> Array:
+        """What β multiplies. On the path from the prior it is the log likelihood."""
+        return self.log_like - self.log_offset
 
     def log_target(self, beta: float) -> Array:
         """The unnormalised log density of the level at `beta` > 0."""
-        return self.log_prior + beta * self.log_like
+        if beta == 1:
+            return self.log_prior + self.log_like
+        return self.log_start + beta * self.log_tilt
 
     def features(self) -> Array:
         """The coordinates and the two densities, (n, dim + 2): what mixing is judged on."""
-        return np.column_stack([self.x, self.log_like, self.log_prior])
+        return np.column_stack([self.x, self.log_tilt, self.log_start])
 
     def updated(self, accepted: Array, proposed: "Points") -> "Points":
         """These points, with the `accepted` rows taken from `proposed`."""
-        return Points(
-            np.where(accepted[:, None], proposed.x, self.x),
-            np.where(accepted, proposed.log_prior, self.log_prior),
-            np.where(accepted, proposed.log_like, self.log_like),
-        )
+        pairs = zip(vars(proposed).values(), vars(self).values(), strict=True)
+        return Points(*(np.where(accepted, new.T, old.T).T for new, old in pairs))
 
 
 class Labels(NamedTuple):
@@ -68,7 +86,7 @@ class Labels(NamedTuple):
 
 @dataclass(frozen=True)
 class Population:
-    """Weighted points, worth `size` independent draws."""
+    """Weighted points, whose effective sample size is `size`."""
 
     points: Points
     log_weights: Array
@@ -89,8 +107,11 @@ class Population:
         return cls.of(states[moved], np.log(repeats), min(size, effective_size(repeats * 1.0)))
 
     @classmethod
-    def pooled(cls, parts: Sequence["Population"]) -> "Population":
-        """Populations of one level, each weighted by what it is worth."""
+    def pooled(cls, populations: Sequence["Population | None"]) -> "Population":
+        """Populations of one level, each weighted by its effective size."""
+        parts = [part for part in populations if part is not None]
+        if len(parts) == 1:
+            return parts[0]
         return cls(
             Points.join([part.points for part in parts]),
             np.concatenate([np.log(part.weights * part.size + 1e-300) for part in parts]),
@@ -123,13 +144,13 @@ class Population:
 
     def log_mean_weight(self, step: float) -> float:
         """The log of the ratio of the evidences at β + `step` and at β."""
-        tilted = self.log_weights + step * self.points.log_like
+        tilted = self.log_weights + step * self.points.log_tilt
         return log_sum_exp(tilted) - log_sum_exp(self.log_weights)
 
     def reweighted(self, step: float) -> "Population":
         """The anchors for the level at β + `step`."""
-        log_like = self.points.log_like
-        log_weights = self.log_weights + step * (log_like - log_like.max())
+        log_tilt = self.points.log_tilt
+        log_weights = self.log_weights + step * (log_tilt - log_tilt.max())
         loss = effective_size(normalised(log_weights)) / effective_size(self.weights)
         return replace(self, log_weights=log_weights, size=max(self.size * loss, 1.0)).pruned()
 

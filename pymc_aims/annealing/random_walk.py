@@ -3,17 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing import symptoms
 from pymc_aims.annealing.evidence import bridge, unvisited_mass
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.mixing import correlation_time
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.state import Chain, Draws, KernelState, Level
 from pymc_aims.annealing.sweeps import Scores, Sweeps, sweep
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
 from pymc_aims.base.jit import jit
 
@@ -174,6 +175,7 @@ class RandomWalkKernel:
 
     scales: Array | None = None
     lengths: tuple[int, ...] = ()
+    effort: ClassVar[float] = 1.0
 
     def _length(self, level: int, draws: int) -> int:
         return max(

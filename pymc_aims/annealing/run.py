@@ -2,27 +2,34 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.meter import Meter
+from pymc_aims.annealing.path import Normalised
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.state import Chain, Draws, KernelState, Level
-from pymc_aims.annealing.symptoms import after_more_draws
-from pymc_aims.annealing.target import Meter, Target
+from pymc_aims.annealing.target import Target
 from pymc_aims.base.arrays import Array
 
 MAX_LEVELS = 2000  # 200 dimensions take about 100 at the default threshold
 MAX_PRIOR_DRAWS = 500_000  # in search of a likelihood that is zero nearly everywhere
 REMOTE = 5.0  # log prior below a population's lowest, from which a point is far out
 MAX_BATCH_VALUES = 10_000_000  # bounds the memory of that search
-ALIVE, ALIVE_PER_DIM, ALIVE_SHARE = 50, 5, 0.25  # such points that are enough for a first fit
+ALIVE = 50  # points of positive likelihood that are enough for a first fit
+ALIVE_PER_DIM = 5  # more of them for each dimension
+ALIVE_SHARE = 0.25  # of the first draws, which is enough in any case
 
 
 class Kernel(Protocol):
     """A way to sample one level. It holds settings only; its memory is a `KernelState`."""
+
+    @property
+    def effort(self) -> float:
+        """The size of its levels, against the usual."""
 
     def prior_size(self, dim: int, draws: int, attempt: int) -> int:
         """How many prior draws to start from."""
@@ -45,40 +52,49 @@ class Kernel(Protocol):
         """That with which a chain starts over, after these have shown symptoms."""
 
 
-def from_prior(chain: Chain, plan: "Plan", meter: Meter, rng: Generator) -> Level:
-    """The paper's route, along prior × likelihood^β."""
+K = TypeVar("K", bound=Kernel, covariant=True)
+
+
+def next_level(chain: Chain, plan: "Plan[Kernel]", meter: Meter, rng: Generator) -> Level:
+    """The chain's next level on the meter's path, or further draws if it has some."""
     if chain.draws is not None:
         return plan.kernel.draw_more(chain, plan.draws - chain.n_draws, meter, rng)
     if chain.population is None:
-        return _prior_level(chain, plan, meter, rng)
-    beta = plan.schedule.next_beta(chain.beta, chain.population)
-    return tempered(chain, chain.population.reweighted(beta - chain.beta), beta, plan, meter, rng)
+        return _first_level(chain, plan, meter, rng)
+    beta, anchors = next_anchors(chain, plan.schedule)
+    return tempered(chain, anchors, beta, plan, meter, rng)
 
 
-# A way to the posterior. It gives a chain's next level, or further draws if the chain has some.
+# A way to the posterior. It chooses the target and the path on which `next_level` is called.
 # A level with no statistics is the last one again, with more work done.
-Route = Callable[[Chain, "Plan", Meter, Generator], Level]
+Route = Callable[[Chain, "Plan[Any]", Meter, Generator], Level]
 
 
 @dataclass(frozen=True)
-class Plan:
+class Plan(Generic[K]):
     """Everything that a run is told."""
 
-    kernel: Kernel
+    kernel: K
     schedule: Schedule
     draws: int
     keep_levels: bool = False
     budget: float = np.inf  # of evaluations
     start: Array | None = None  # stands in for the prior draws
     earlier: Array | None = None  # draws of an earlier result, which a route may start from
-    route: Route = from_prior
+    route: Route = next_level
 
 
-def anneal(target: Target, plan: Plan, chain: Chain) -> Iterator[Chain]:
-    """Yield the chain after each level, until it has its draws."""
+def anneal(
+    target: Target, plan: Plan, chain: Chain, start: Normalised | None = None
+) -> Iterator[Chain]:
+    """Yield the chain after each level of the path from `start`, or from the prior.
+
+    It ends when the chain has its draws.
+    """
     while chain.n_draws < plan.draws:
         seen = chain.population.points.log_prior.min() if chain.population else -np.inf
-        meter, rng = Meter(target, plan.budget - chain.evaluations, seen - REMOTE), chain.rng()
+        meter = Meter(target, plan.budget - chain.evaluations, seen - REMOTE).starting_at(start)
+        rng = chain.rng()
         if len(chain.statistics) > MAX_LEVELS and plan.schedule.betas is None:
             raise RuntimeError(
                 f"After {MAX_LEVELS} levels β is only {chain.beta:.3g}. Lower `threshold`, or "
@@ -93,6 +109,13 @@ def anneal(target: Target, plan: Plan, chain: Chain) -> Iterator[Chain]:
             else:
                 chain = _extended(chain, level, meter)
         yield chain
+
+
+def next_anchors(chain: Chain, schedule: Schedule) -> tuple[float, Population]:
+    """The next level's β, and the chain's population reweighted to it."""
+    assert chain.population is not None
+    beta = schedule.next_beta(chain.beta, chain.population)
+    return beta, chain.population.reweighted(beta - chain.beta)
 
 
 def tempered(
@@ -111,30 +134,30 @@ def tempered(
 
 def impossible(target: Target, tried: int) -> ValueError:
     return ValueError(
-        f"The likelihood of {target.describe_likelihood()} is zero or NaN at all {tried:,} "
+        f"The likelihood of {target.hints.likelihood} is zero or NaN at all {tried:,} "
         "starting points tried. Check that the data are possible under the model "
         "(`model.debug()`), move the priors to where they are, or soften hard constraints."
     )
 
 
-def _prior_level(chain: Chain, plan: Plan, meter: Meter, rng: Generator) -> Level:
-    """Draw from the prior, and go on drawing until enough points have a positive likelihood."""
-    target = meter.target
+def _first_level(chain: Chain, plan: Plan, meter: Meter, rng: Generator) -> Level:
+    """Draw from the path's start until enough points have a positive likelihood."""
+    target, path = meter.target, meter.path
     n = plan.kernel.prior_size(target.dim, plan.draws, chain.attempt)
-    first = meter.evaluate(target.draw_prior(n, rng) if plan.start is None else plan.start, rng)
+    first = meter.evaluate(path.draw_start(n, rng) if plan.start is None else plan.start, rng)
     possible = first.log_like > -np.inf
     alive, tried = first[possible], len(first)
     wanted = min(int(ALIVE_SHARE * n), ALIVE + ALIVE_PER_DIM * target.dim) + 1
     while len(alive) < wanted and tried < MAX_PRIOR_DRAWS and plan.start is None:
         more = min(tried * (wanted / (len(alive) + 1) - 1) + n, tried, MAX_PRIOR_DRAWS - tried)
         more = int(min(more, MAX_BATCH_VALUES / target.dim))
-        points = meter.evaluate(target.draw_prior(more, rng), rng)
+        points = meter.evaluate(path.draw_start(more, rng), rng)
         alive, tried = Points.join([alive, points[points.log_like > -np.inf]]), tried + more
     if not len(alive):
         raise impossible(target, tried)
     population = Population.of(alive, np.zeros(len(alive)))
     if tried > len(alive):  # one point carries the weight of all the impossible ones
-        void = Points(alive.x[:1], alive.log_prior[:1], np.array([-np.inf]))
+        void = replace(alive[:1], log_like=np.array([-np.inf]))
         log_weights = np.r_[population.log_weights, np.log(tried - len(alive))]
         population = Population.of(Points.join([alive, void]), log_weights)
     statistics = {"beta": 0.0, "ess": float(len(alive))}
@@ -186,6 +209,7 @@ def _extended(chain: Chain, level: Level, meter: Meter) -> Chain:
     share = len(new.x) / (len(old.x) + len(new.x))
     log_z = (1 - share) * old.log_z + share * new.log_z
     se = float(np.hypot((1 - share) * old.log_z_se, share * new.log_z_se))
-    found = after_more_draws(old.symptoms, new.symptoms)
+    # More draws cure a lack of draws, and nothing else.
+    found = tuple(each for each in old.symptoms if each.hides_mass) or new.symptoms
     draws = Draws(np.vstack([old.x, new.x]), log_z, se, found)
     return replace(_prolonged(chain, level, meter), draws=draws)

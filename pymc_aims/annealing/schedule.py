@@ -18,8 +18,8 @@ def surviving_share(population: Population, step: float) -> float:
     since no step is small enough to keep them.
     """
     alive = population.points.log_like > -np.inf
-    log_like, weights = population.points.log_like[alive], normalised(population.log_weights[alive])
-    ratios = np.exp(step * (log_like - log_like.max()))
+    log_tilt, weights = population.points.log_tilt[alive], normalised(population.log_weights[alive])
+    ratios = np.exp(step * (log_tilt - log_tilt.max()))
     return float((weights @ ratios) ** 2 / (weights @ ratios**2))
 
 

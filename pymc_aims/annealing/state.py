@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.diagnostics import Diagnostics
 from pymc_aims.annealing.folding import Symmetry
 from pymc_aims.annealing.population import Population
 from pymc_aims.base.arrays import Array
@@ -28,7 +29,7 @@ class Draws(NamedTuple):
     x: Array
     log_z: float
     log_z_se: float
-    symptoms: tuple[str, ...] = ()
+    symptoms: Diagnostics = ()
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class Chain:
         return np.nan if self.draws is None else self.draws.log_z
 
     @property
-    def symptoms(self) -> tuple[str, ...]:
+    def symptoms(self) -> Diagnostics:
         return () if self.draws is None else self.draws.symptoms
 
     @property

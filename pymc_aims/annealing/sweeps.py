@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
 
 GOLDEN = (np.sqrt(5) - 1) / 2  # any run of its multiples, modulo one, is evenly spread

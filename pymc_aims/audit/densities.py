@@ -35,7 +35,7 @@ WILD = 0.5  # share of the earlier points that may be too ill-conditioned to be 
 def _stored(progress: Sequence[Progress], most: int) -> tuple[Points, Points]:
     """Points of the posterior, and of all levels. A surrogate has only its true evaluations."""
     probes = Probes.join([each.probes for each in progress])
-    earlier = Points(probes.x, probes.log_prior, probes.log_like)
+    earlier = Points.of(probes.x, probes.log_prior, probes.log_like)
     last = Points.join([each.chain.population.points for each in progress if each.chain.population])
     if Emulation.of(progress[0].chain):
         last = last[np.argsort(-last.log_target(1.0))[: 2 * most]]

@@ -23,9 +23,9 @@ def _holds(chain: Chain, count: int, account: Account, rng: Generator) -> bool:
     dim, modes = account.target.dim, Adaptation.of(chain).modes
     if not all(each.counts_right(rng.standard_normal(dim)) for each in chain.symmetries):
         return False
-    if modes and len(modes := modes[modes.weighty].best(count // MODES_SHARE)):
+    if modes and len(modes := modes[modes.major].best(count // MODES_SHARE)):
         images = account.log_posterior(shuffled(chain.symmetries, modes.x, rng))
-        if (modes.log_prior + modes.log_like - images > FALL).any():
+        if (modes.heights - images > FALL).any():
             return False
     points = chain.population.resample(count - len(modes or ()), rng)
     images = account.log_posterior(shuffled(chain.symmetries, points.x, rng))

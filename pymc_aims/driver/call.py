@@ -13,7 +13,6 @@ import numpy as np
 
 from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.state import Chain
-from pymc_aims.annealing.symptoms import Symptoms
 from pymc_aims.audit.run import RUNS, Audit, audit
 from pymc_aims.base.arrays import Array
 from pymc_aims.driver import messages
@@ -35,7 +34,7 @@ class Outcome(NamedTuple):
     runs: Runs
     seconds: float
     interrupted: bool
-    unmet: Symptoms  # what was left undone at the end: the stopping rule, or the last checks
+    unmet: tuple[str, ...]  # what was left undone at the end: the stopping rule, or the last checks
     checkpoint: Checkpoint | None  # the user's, or one that holds unfinished chains
     audit: Audit
 
@@ -117,7 +116,7 @@ class Call:
         x, order = latest(chain), self.problem.order(self.runs.chains[0])
         return self.problem.named(chain, x, order, self.runs.by_products(x, None))[name].mean(0)
 
-    def _sample(self, runs: Runs) -> Symptoms:
+    def _sample(self, runs: Runs) -> tuple[str, ...]:
         kernel, budget = self.problem.settings.kernel, self.problem.settings.budget
         retries = kernel.retries if isinstance(kernel, Adaptive) else 0
         if budget is None:

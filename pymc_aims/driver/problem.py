@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from pymc_aims.annealing.adaptive.level import GRADIENT_DIM
+from pymc_aims.annealing.adaptive.context import GRADIENT_DIM
 from pymc_aims.annealing.folding import Domain
 from pymc_aims.annealing.normalising import normalise
 from pymc_aims.annealing.run import Plan

@@ -7,30 +7,41 @@ import numpy as np
 from pymc_aims.annealing.state import Chain
 from pymc_aims.annealing.surrogate.outputs import Outputs
 from pymc_aims.annealing.surrogate.route import Emulation
-from pymc_aims.annealing.symptoms import Symptoms, hide_mass
 from pymc_aims.base import compat
 from pymc_aims.base.arrays import Array
 from pymc_aims.driver import messages
 from pymc_aims.driver.call import Outcome
 from pymc_aims.driver.problem import Problem
+from pymc_aims.driver.wording import worded
 from pymc_aims.execution.budgeting import emulated_outputs
 from pymc_aims.results.building import Builder, Named, latest, sample_stats
 
 logger = logging.getLogger("pymc")
 
 
-def _symptoms(problem: Problem, outcome: Outcome) -> Symptoms:
-    """Of the finished chains, of the prior at their draws, and of the audit."""
-    runs = outcome.runs
+def _doubts(problem: Problem, outcome: Outcome) -> tuple[tuple[str, ...], bool]:
+    """Of the audit, the prior and the finished chains, in words; and whether mass may be unseen."""
+    runs, prior, describe = outcome.runs, problem.target.prior, problem.target.hints.describe
     pooled = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
-    prior, found = problem.target.prior, runs.symptoms()
-    found = prior.impropriety(pooled, bool(found)) + prior.symptoms(pooled) + found
-    return (*(each.text for each in outcome.audit.findings), *found)
+    diagnostics = runs.diagnostics()
+    of_model = (
+        *(each.text for each in outcome.audit.findings),
+        *prior.impropriety(pooled, bool(diagnostics)),
+        *prior.symptoms(pooled),
+    )
+    of_chains = dict.fromkeys(
+        ("" if number is None else f"Chain {number}: ") + worded(each, describe)
+        for number, each in diagnostics
+    )
+    hidden = bool(of_model) or any(each.hides_mass for _, each in diagnostics)
+    return (*of_model, *of_chains), hidden
 
 
-def _warnings(problem: Problem, outcome: Outcome, found: Symptoms, hidden: bool) -> list[str]:
+def _warnings(
+    problem: Problem, outcome: Outcome, found: tuple[str, ...], hidden: bool
+) -> list[str]:
     chains, store, settings = outcome.runs.chains, outcome.checkpoint, problem.settings
-    texts = [messages.nans(chains, problem.target.describe_likelihood())]
+    texts = [messages.nans(chains, problem.target.hints.likelihood)]
     if not outcome.runs.finished:
         path = str(store.path) if store and not store.failed else None
         texts.append(messages.stop(chains, outcome.interrupted, path, settings.budget))
@@ -76,8 +87,8 @@ def _attributes(problem: Problem, outcome: Outcome, outputs: Outputs | None) -> 
 def report(problem: Problem, outcome: Outcome, started: bool) -> tuple[compat.Result, list[str]]:
     """The result, and the warnings that go with it. `started` is whether it was given `start`."""
     runs, order = outcome.runs, problem.order(outcome.runs.chains[0])
-    found = _symptoms(problem, outcome) if runs.finished else ()
-    outputs, hidden = emulated_outputs(runs) if runs.finished else None, hide_mass(found)
+    found, hidden = _doubts(problem, outcome) if runs.finished else ((), False)
+    outputs = emulated_outputs(runs) if runs.finished else None
     if outputs is not None and not outputs.sound:
         found = (messages.UNEMULATED, *found)
     if shown := [x for chain in runs.chains for x in (latest(chain), *chain.kept) if len(x)]:

@@ -7,9 +7,10 @@ import numpy as np
 import pymc as pm
 
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
-from pymc_aims.annealing.collapsed.route import Collapsing
+from pymc_aims.annealing.collapsed.route import MIN_DIM, Collapsing
 from pymc_aims.annealing.random_walk import RandomWalkKernel
-from pymc_aims.annealing.run import Kernel, Plan, Route, from_prior
+from pymc_aims.annealing.restart import from_draws
+from pymc_aims.annealing.run import Kernel, Plan, Route, next_level
 from pymc_aims.base.arrays import MAX_DENSE, Array
 from pymc_aims.driver.arguments import Settings
 from pymc_aims.execution.checkpoint import Checkpoint
@@ -93,9 +94,12 @@ def plans(
     kernel: Kernel
     route: Route
     if isinstance(given, Adaptive):
-        kernel, route = build_adaptive(given, reduction.finder), Collapsing(given.structure)
+        kernel = build_adaptive(given, reduction.finder)
+        route = from_draws if is_result(start) else next_level
+        if reduction.columns.sum() >= MIN_DIM:
+            route = Collapsing(given.structure)
     else:
-        kernel, route = _random_walk(given, start, graphs), from_prior
+        kernel, route = _random_walk(given, start, graphs), next_level
     limit = np.inf if settings.limit is None else settings.limit // len(seeds)
     earlier = earlier_draws(start, graphs) if is_result(start) else None
     found = [

@@ -9,8 +9,8 @@ from multiprocessing.context import BaseContext
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from pymc_aims.annealing.meter import BudgetSpentError
 from pymc_aims.annealing.run import Plan, anneal
-from pymc_aims.annealing.target import BudgetSpentError
 from pymc_aims.execution.guardian import Guardian
 from pymc_aims.execution.journal import Journal
 from pymc_aims.execution.processes import Report, run_in_processes

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
 from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.state import Chain
 from pymc_aims.annealing.surrogate.learning import prior_size
@@ -28,10 +27,8 @@ CHECK_SHARE = 0.1  # of a small budget, the most that the check of its workers m
 
 
 def exact_cost(plans: Sequence[Plan], dim: int) -> int:
-    kernel = plans[0].kernel
-    assert isinstance(kernel, AdaptiveKernel)
     levels = PER_CHAIN + PER_DIMENSION * (dim if dim <= MAX_DENSE else COLLAPSED_DIM)
-    each = PER_DRAW * plans[0].draws + kernel.effort * levels
+    each = PER_DRAW * plans[0].draws + plans[0].kernel.effort * levels
     return int(len(plans) * each / (1 - RESERVE_SHARE))
 
 

@@ -122,7 +122,7 @@ def _split_anew(progress: Progress, target: ModelTarget, gain: float) -> Progres
     chain, (x, seeds, *densities) = progress.chain, progress.probes
     if (population := chain.population) is not None:
         old = population.points
-        points = Points(old.x, *resplit(old.x, old.log_prior, old.log_like))
+        points = Points.of(old.x, *resplit(old.x, old.log_prior, old.log_like))
         chain = replace(chain, population=replace(population, points=points))
     if chain.draws is not None:
         chain = replace(chain, draws=chain.draws._replace(log_z=chain.draws.log_z - gain))

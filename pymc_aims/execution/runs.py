@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_aims.annealing import symptoms
+from pymc_aims.annealing.diagnostics import Diagnostic, Kind
 from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.state import Chain
 from pymc_aims.annealing.surrogate.route import Emulation
@@ -76,7 +77,7 @@ class Runs:
             if chain.attempt < retries and RETRY_COST * chain.evaluations <= plan.budget
         ]
         # A smaller model would start over with nothing integrated out.
-        split = any(symptoms.several_summits(chain.symptoms) for chain in chains)
+        split = any(each.kind is Kind.MULTIMODAL_LOCALS for c in chains for each in c.symptoms)
         hopeless = split and self.target.dim > MAX_DENSE
         if hopeless or not able or any(chain.n_draws > plan.draws for chain in chains):
             return []
@@ -138,12 +139,9 @@ class Runs:
             self.charge(len(missing))
         return known.rows[known.find(x)]
 
-    def symptoms(self) -> tuple[str, ...]:
+    def diagnostics(self) -> list[tuple[int | None, Diagnostic]]:
+        """Each with the number of its chain, or with None if it is of them all."""
         if Emulation.of(self.chains[0]):  # they share one surrogate, and what was seen of it
-            return tuple(dict.fromkeys(text for chain in self.chains for text in chain.symptoms))
-        own = [
-            f"Chain {k}: {text}"
-            for k, chain in enumerate(self.chains)
-            for text in symptoms.of_chain(chain)
-        ]
-        return (*symptoms.between(self.chains), *own)
+            return [(None, each) for chain in self.chains for each in chain.symptoms]
+        own = [(k, each) for k, c in enumerate(self.chains) for each in symptoms.of_chain(c)]
+        return [*((None, each) for each in symptoms.between(self.chains)), *own]

@@ -95,7 +95,7 @@ class ModelEffects:
         a, b = np.hsplit(self._lines.or_nan(self._density.embedded(x), 2 * len(self.columns)), 2)
         return a, b
 
-    def pull(self, x: Array, by_a: Array, by_b: Array) -> Array:
+    def pullback(self, x: Array, by_a: Array, by_b: Array) -> Array:
         longer, columns = np.hstack([self._density.embedded(x), by_a, by_b]), self._density.columns
         return self._pull.or_nan(longer, len(columns))[:, columns]
 

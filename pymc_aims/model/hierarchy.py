@@ -111,19 +111,6 @@ def leaves(graphs: Graphs, density: LogDensity) -> Array:
     return np.flatnonzero(mask[density.columns])
 
 
-def partners(graphs: Graphs, density: LogDensity) -> Array:
-    """Pairs of columns: those of an array of integers, and of each real array of its shape."""
-    columns = np.cumsum(density.columns) - 1
-    slots = [s for s in graphs.layout if s.name in graphs.names and np.prod(s.shape) >= MIN_LEAF]
-    pairs = [
-        np.column_stack([columns[first.span], columns[second.span]])
-        for first in slots
-        for second in slots
-        if first.discrete and not second.discrete and first.shape == second.shape
-    ]
-    return np.vstack([np.empty((0, 2), int), *pairs])
-
-
 @guess(lambda: np.empty(0, int))
 def noises(graphs: Graphs, density: LogDensity, leaves: Array) -> Array:
     """The columns that set the noise of real data which the `leaves` are enough to match."""

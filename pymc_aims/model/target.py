@@ -8,6 +8,7 @@ from numpy.random import Generator
 from pytensor.graph import Variable
 
 from pymc_aims.annealing.search.rays import COSTLY_REACH, FLAT_REACH, REACH
+from pymc_aims.annealing.target import Hints
 from pymc_aims.base import status
 from pymc_aims.base.arrays import MAX_DENSE, Array
 from pymc_aims.evaluation.batched import RowError
@@ -49,15 +50,6 @@ class ModelTarget:
         except RowError as error:
             raise self._prior_error(error) from error.__cause__
         self.likelihood = Likelihood(graphs, self.prior.terms, by_products or {})
-        dense = self.prior.density.columns.sum() <= MAX_DENSE  # or else no warp is ever fitted
-        self.layers = hierarchy.layers(graphs, self.prior.density) if dense else ()
-        self.effects = effects(graphs, self.prior.density) if dense else None
-        self.locals = locals_of(graphs, self.prior.density.columns)
-        self.partners = hierarchy.partners(graphs, self.prior.density)
-        self.leaves = hierarchy.leaves(graphs, self.prior.density)
-        self.noises = hierarchy.noises(graphs, self.prior.density, self.leaves)
-        # A Potential's data cannot be counted.
-        self.saturated = bool(len(self.noises) or graphs.model.potentials)
         self.runner: Runner = self.likelihood.run
         self.workload = Workload(
             {}, ("mode" in graphs.compile_kwargs or None) if compiling else False
@@ -65,16 +57,29 @@ class ModelTarget:
         self.columns = self.prior.density.columns
         self.lattice = self.layout.lattice[self.columns]
         self.dim = len(self.lattice)
-        improper = self.layout.mask(self.prior.improper)[self.columns]
-        costly = self.likelihood.black_box or self.prior.density.black_box
-        self.reach = np.where(improper, FLAT_REACH, REACH).clip(
-            max=COSTLY_REACH if costly else np.inf
-        )
+        self.hints = self._hints(graphs)
         self.random = self.likelihood.function.random
         # A block's measured mass and draws hold only in the context where they were measured.
         self.exact_prior = self.prior.exact and (self.prior.block is None or context is None)
         single = any(slot.dtype == "float32" for slot in self.layout)
         self.resolution = float(np.finfo("float32" if single else "float64").eps)
+
+    def _hints(self, graphs: Graphs) -> Hints:
+        density = self.prior.density
+        dense, leaves = self.dim <= MAX_DENSE, hierarchy.leaves(graphs, density)
+        reach = np.where(self.layout.mask(self.prior.improper)[self.columns], FLAT_REACH, REACH)
+        costly = self.likelihood.black_box or density.black_box
+        names = np.repeat([s.name for s in self.layout], [s.size for s in self.layout])
+        return Hints(
+            layers=hierarchy.layers(graphs, density) if dense else (),  # only warps need them
+            effects=effects(graphs, density) if dense else None,
+            locals=locals_of(graphs, density.columns),
+            leaves=leaves,
+            noises=hierarchy.noises(graphs, density, leaves),
+            reach=reach.clip(max=COSTLY_REACH if costly else np.inf),
+            names=tuple(names[self.columns].tolist()),
+            likelihood=", ".join(map(repr, self.likelihood.terms)),
+        )
 
     def on(self, runner: Runner) -> "ModelTarget":
         """The same target, whose likelihood is evaluated by `runner`."""
@@ -150,10 +155,3 @@ class ModelTarget:
             of_prior, of_likelihood = of_prior + slopes, of_likelihood - slopes
         log_like = rows[:, 0] - self.prior.log_stand_in(full)
         return log_like, of_prior[:, self.columns], of_likelihood[:, self.columns]
-
-    def describe_likelihood(self) -> str:
-        return ", ".join(map(repr, self.likelihood.terms))
-
-    def describe(self, columns: Array) -> str:
-        masks = {slot.name: self.layout.mask([slot.name])[self.columns] for slot in self.layout}
-        return ", ".join(repr(name) for name, mask in masks.items() if mask[columns].any())

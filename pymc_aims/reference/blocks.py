@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
-from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
@@ -18,12 +17,13 @@ from pymc_aims.reference.mixture import Mixture
 from pymc_aims.reference.sample import Sample
 from pymc_aims.reference.warps.margin import LATTICE_CELLS
 
-TIED = 0.3  # correlation, of places or of widths, whose neglect would cost a tenth of the draws
-JUDGED = 1000  # points on which the ties are
+DEPENDENT = (
+    0.3  # correlation, of places or of widths, whose neglect would cost a tenth of the draws
+)
+JUDGED = 1000  # points on which dependence is judged
 MIN_BLOCKS = 3  # with several modes; fewer make no more than a joint mixture holds
 PER_BIN, VALLEY = 16, 3.5  # effective points of a bin, and standard errors that make it a valley
 WIDE_SHARE, WIDER = 0.02, 1.5  # of a density over all of a block's modes, for those with no point
-TOOTH_DF = 3.0  # heavy tails, since a slight peak is far wider at its foot than at its top
 HUMPED = 0.12  # gain in mean log density by splitting, beyond what a skew or a tail gives
 CHANCE = 4.5  # standard errors of a correlation, which none of many pairs reaches by chance
 BINS, TAILS = (6, 24), 0.04  # of a margin, less this share at each end, where gaps are wide anyway
@@ -75,17 +75,26 @@ class Product:
         return x
 
 
-def _groups(sample: Sample, partners: Array) -> list[Array]:
-    """Columns that depend on each other. An integer with `partners` keeps to them alone."""
+def _groups(sample: Sample, switches: Array) -> list[Array]:
+    """Columns that depend on each other, joined from the strongest dependence down.
+
+    No group has two of the `switches` (dim,), the integers of few values, since each value of a
+    group's integer gets a mixture. So an indicator goes with the coefficient that it switches.
+    """
     x = sample.x[systematic(sample.weights, JUDGED, 0.5)]
     scores, dim = ndtri(rankdata(x, axis=0) / (JUDGED + 1)), x.shape[1]
-    ties = np.abs(np.corrcoef(np.hstack([scores, np.abs(scores)]).T)).reshape(2, dim, 2, dim)
-    tied = ties.max((0, 2)) > max(TIED, CHANCE / np.sqrt(sample.size))
-    paired = np.isin(np.arange(dim), partners)
-    tied[paired] = tied[:, paired] = False
-    tied[*partners.T] = True
-    count, labels = connected_components(tied, directed=False)
-    return [np.flatnonzero(labels == k) for k in range(count)]
+    correlations = np.abs(np.corrcoef(np.hstack([scores, np.abs(scores)]).T))
+    strengths = np.triu(correlations.reshape(2, dim, 2, dim).max((0, 2)), 1)
+    pairs = np.argwhere(strengths > max(DEPENDENT, CHANCE / np.sqrt(sample.size)))
+    # A switch's own coefficient comes first, though that may depend more on other coefficients.
+    priorities = strengths[*pairs.T] + switches[pairs].any(1)
+    labels, switched = np.arange(dim), switches.copy()
+    for pair in pairs[np.argsort(-priorities)]:
+        first, second = labels[pair]
+        if first != second and not (switched[first] and switched[second]):
+            labels[labels == second] = first
+            switched[first] |= switched[second]
+    return [np.flatnonzero(labels == k) for k in np.unique(labels)]
 
 
 def _real_block(sample: Sample, columns: Array, rng: Generator) -> Block:
@@ -117,22 +126,6 @@ def _integer_block(sample: Sample, columns: Array, integer: Array) -> Block:
     return Block(columns, integer, lowest, masses / masses.sum(), mixtures, parameters, True)
 
 
-def fit_margins_alone(sample: Sample, rng: Generator) -> Product:
-    """It ignores every dependence, and so covers combinations that the points lack."""
-    dim = sample.x.shape[1]
-    return Product(tuple(_real_block(sample, np.array([j]), rng) for j in range(dim)), dim)
-
-
-def combed(margins: Product, columns: Array, peaks: Mixture) -> Product:
-    """The `margins`, but those of the `columns` have a tooth of equal mass at each of the peaks."""
-    widths = WIDER * np.linalg.norm(np.linalg.inv(peaks.whitenings), axis=2)
-    blocks, shares = list(margins.blocks), np.full(len(peaks), 1 / len(peaks))
-    for j in columns:
-        teeth = Mixture(shares, peaks.means[:, [j]], 1 / widths[:, j, None, None], TOOTH_DF)
-        blocks[j] = replace(blocks[j], mixtures=(teeth,))
-    return replace(margins, blocks=tuple(blocks))
-
-
 def _valleys(sample: Sample) -> Array:
     """Marks the columns whose margins have a valley."""
     x = np.sort(sample.x[systematic(sample.weights, JUDGED, 0.5)], axis=0)
@@ -145,18 +138,18 @@ def _valleys(sample: Sample) -> Array:
     return (gaps > sides * np.exp(VALLEY * np.sqrt(2 * bins / sample.size))).any(0)
 
 
-def fit_product(sample: Sample, lattice: Array, partners: Array, rng: Generator) -> Product | None:
-    """None unless several blocks have several modes. `partners` (pairs, 2) go together."""
+def fit_product(sample: Sample, lattice: Array, rng: Generator) -> Product | None:
+    """None unless several blocks have several modes."""
+    switches = lattice & (np.ptp(sample.x, axis=0) < LATTICE_CELLS)
 
     def fitted(columns: Array) -> Block:
-        integer = columns[lattice[columns]]
-        if len(integer) == 1 and np.ptp(sample.x[:, integer]) < LATTICE_CELLS:
+        if len(integer := columns[switches[columns]]):
             return _integer_block(sample, np.setdiff1d(columns, integer), integer)
         return _real_block(sample, columns, rng)
 
     if (likely := lattice | _valleys(sample)).sum() < MIN_BLOCKS:
         return None
-    groups = _groups(sample, partners)
+    groups = _groups(sample, switches)
     first = [columns for columns in groups if likely[columns].any()]
     blocks = list(map(fitted, first)) if len(first) >= MIN_BLOCKS else []
     if sum(block.humped for block in blocks) < MIN_BLOCKS:

@@ -34,10 +34,10 @@ class Density:
             z = warp.inverse(z)
         return z
 
-    def pull(self, x: Array, gradient: Array) -> Array:
+    def pullback(self, x: Array, gradient: Array) -> Array:
         """From the gradient of any log density of x, that of the matching log density of z."""
         for warp in self.warps:
-            gradient = warp.pull(x, gradient)
+            gradient = warp.pullback(x, gradient)
             if warp is not self.warps[-1]:
                 x = warp.forward(x)[0]
         return gradient
@@ -50,7 +50,7 @@ class Density:
         """Each point's most responsible component."""
         if len(self.mixture) == 1:
             return np.zeros(len(x), dtype=np.int64)
-        return self.mixture.responsibilities(self.forward(x)[0]).argmax(0)
+        return self.mixture.labels(self.forward(x)[0])
 
     def draw(self, n: int, rng: Generator) -> Array:
         return self.inverse(self.mixture.draw(n, rng))

@@ -31,6 +31,6 @@ class Locals:
     def totals(self, x: Array) -> Array:
         return x if self.basis is None else spsolve_triangular(self.basis, x.T).T
 
-    def pull(self, slopes: Array) -> Array:
+    def pullback(self, slopes: Array) -> Array:
         """From gradients in x to those in w."""
         return slopes if self.basis is None else slopes @ self.basis

@@ -105,8 +105,20 @@ class Mixture:
         total = terms.sum(0)
         return top + np.log(total), terms / total
 
+    def log_density_at(self, distances: Array) -> Array:
+        terms = self.log_terms(distances)
+        if len(self) == 1:
+            return terms[0]
+        top = terms.max(0)
+        terms -= top
+        return top + np.log(np.exp(np.maximum(terms, NEGLIGIBLE, out=terms), out=terms).sum(0))
+
     def log_density(self, x: Array) -> Array:
-        return self.assign(self.distances(x))[0]
+        return self.log_density_at(self.distances(x))
+
+    def labels(self, x: Array) -> Array:
+        """Each point's most responsible component."""
+        return self.log_terms(self.distances(x)).argmax(0)
 
     def responsibilities(self, x: Array) -> Array:
         return self.assign(self.distances(x))[1]

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing.folding import Symmetry
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.structure.axes import MAX_PARTS, Axes, Axis, subsets

@@ -10,7 +10,8 @@ from benchmarks import problems
 from pymc_aims.annealing.collapsed.envelope import Constrained, Envelope
 from pymc_aims.annealing.collapsed.setup import POSSIBLE, set_up
 from pymc_aims.annealing.collapsed.ties import find_ties
-from pymc_aims.annealing.target import FunctionTarget, Meter
+from pymc_aims.annealing.meter import Meter
+from pymc_aims.annealing.target import FunctionTarget, Hints
 from pymc_aims.reference.locals import Locals
 from tests.cases import many
 from tests.exact import assert_identical, assert_solves, sample
@@ -126,7 +127,7 @@ def test_an_undefined_gradient_is_no_boundless_summit(rng):
         lambda x: stats.norm.logpdf(x).sum(1),
         lambda x: np.zeros(len(x)),
         slopes=slopes,
-        locals=Locals(np.arange(1, 1 + size), np.empty((0, 1 + size))),
+        hints=Hints(locals=Locals(np.arange(1, 1 + size), np.empty((0, 1 + size)))),
     )
     meter = Meter(target)
     usual, blind = set_up(meter, POSSIBLE, None, rng).marginal(meter).log_density(np.c_[[0.0, 6.0]])

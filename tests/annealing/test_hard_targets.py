@@ -8,12 +8,14 @@ from benchmarks import hard
 from pymc_aims import Adaptive, AIMSWarning
 from pymc_aims.annealing import symptoms
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
+from pymc_aims.annealing.adaptive.level import sample_level
 from pymc_aims.annealing.adaptive.moves import CrankNicolson, Hamiltonian
 from pymc_aims.annealing.adaptive.state import Adaptation, Tuning
+from pymc_aims.annealing.diagnostics import Kind
 from pymc_aims.annealing.evidence import bridge, unvisited_mass
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Population
-from pymc_aims.annealing.state import Chain
-from pymc_aims.annealing.target import FunctionTarget, Meter
+from pymc_aims.annealing.target import FunctionTarget
 from tests import SEED
 from tests.cases import kinds
 from tests.cases.targets import Bumps, log_normal, normal_prior, run
@@ -125,9 +127,8 @@ def test_the_error_bar_is_honest():
 )
 def test_gradients_are_used_where_the_dimension_calls_for_them(dim, gradient, move, rng):
     meter = Meter(Bumps(dim, [1.0], [0.0], [1.0]).target)
-    assert isinstance(
-        AdaptiveKernel(gradient=gradient).sampler(Chain(0), 1.0, meter, rng).mover().move, move
-    )
+    context = AdaptiveKernel(gradient=gradient).context(Adaptation(), 0, 1.0, meter, rng)
+    assert isinstance(context.mover().move, move)
 
 
 @pytest.mark.usefixtures("overflow_allowed")
@@ -136,10 +137,9 @@ def test_a_level_far_from_its_anchors_does_not_end_until_it_has_mixed(gradient, 
     bumps = Bumps(15, [1.0], [1.0], [0.3])
     meter = Meter(bumps.target)
     stale = Population.of(meter.evaluate(bumps.draw(500, rng) + 0.5, rng), np.zeros(500))
-    sampler = AdaptiveKernel(gradient=gradient).sampler(
-        Chain(0, kernel_state=Adaptation(tuning=Tuning(local=True))), 1.0, meter, rng
-    )
-    population = sampler.sample(stale).population
+    state = Adaptation(tuning=Tuning(local=True))
+    context = AdaptiveKernel(gradient=gradient).context(state, 0, 1.0, meter, rng)
+    population = sample_level(context, stale).pool.population
     errors = population.weights @ population.points.x - bumps.means[0]
     assert population.size > 300
     assert np.abs(errors).max() < SIGMAS * bumps.sds[0] / np.sqrt(population.size)
@@ -151,7 +151,8 @@ def test_anchors_count_towards_a_level_only_if_the_candidates_bear_them_out(shif
     meter = Meter(normal_prior(2, 1.0, lambda x: -(x**2).sum(1) * 3))  # an sd of ½ at β = ½
     x = rng.normal([shift / 2, 0], 0.5, (250, 2))
     anchors = Population.of(meter.evaluate(x, rng), np.zeros(len(x)))
-    level = AdaptiveKernel().sampler(Chain(0), 0.5, meter, rng).sample(anchors).population
+    context = AdaptiveKernel().context(Adaptation(), 0, 0.5, meter, rng)
+    level = sample_level(context, anchors).pool.population
     assert np.isin(x, level.points.x).any() == (shift == 0)
     assert (meter.evaluations - len(x) < level.size) == (shift == 0)
     assert np.abs(level.weights @ level.points.x).max() < SIGMAS * 0.5 / np.sqrt(level.size)
@@ -162,7 +163,7 @@ class TestSymptoms:
         bumps = Bumps(8, [0.5, 0.5], [-2.0, 2.0], [0.3, 0.3])
         starved = AdaptiveKernel(effort=0.03, starts=0)
         chains = [run(bumps.target, starved, 500, SEED + k) for k in range(8)]
-        assert any("different modes" in text for text in symptoms.between(chains))
+        assert Kind.MEANS_DIFFER in [each.kind for each in symptoms.between(chains)]
 
     def test_sound_chains_agree(self):
         assert symptoms.between([run(NARROW.target, seed=SEED + k) for k in range(6)]) == ()

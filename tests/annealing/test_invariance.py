@@ -5,21 +5,26 @@ The proposals are poor on purpose, so that only the acceptance rule keeps the ta
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
-from pymc_aims.annealing.adaptive.moves import CrankNicolson, Hamiltonian, hop
+from pymc_aims.annealing.adaptive.moves import CrankNicolson, Hamiltonian, hop, redraw, swap
 from pymc_aims.annealing.adaptive.reference import Part, Reference, ReferenceProposal
+from pymc_aims.annealing.adaptive.strands import Mover
+from pymc_aims.annealing.folding import Domain, Pivot, Symmetry
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Population
 from pymc_aims.annealing.random_walk import GaussianProposal
 from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.sweeps import Scores, sweep
-from pymc_aims.annealing.target import FunctionTarget, Meter
+from pymc_aims.annealing.target import FunctionTarget
+from pymc_aims.reference.blocks import Block, Product, fit_product
 from pymc_aims.reference.density import Density
 from pymc_aims.reference.mixture import Mixture
+from pymc_aims.reference.sample import Sample
 from pymc_aims.reference.warps.margin import Margins, spline
 from pymc_aims.reference.warps.shear import Shear
-from tests.cases.targets import Bumps
-from tests.exact import assert_mean
+from tests.cases.targets import Bumps, switched
+from tests.exact import SIGMAS, assert_mean
 
 pytestmark = pytest.mark.usefixtures("overflow_allowed")
 
@@ -31,95 +36,126 @@ WARPS = (
 )
 WHITENINGS = np.array([[[1.2, 0], [0.3, 1.0]], [[0.7, 0], [0, 1.1]]])
 DENSITY = Density(Mixture(np.full(2, 0.5), np.array([[0, -1.0], [2, 0]]), WHITENINGS, 5.0), WARPS)
+NO_PAIRS, NO_SUMS = np.empty((0, 2, 2), int), np.empty((0, 2))
+EXCHANGE = Symmetry(np.array([[0], [1]]), np.zeros(1, bool), NO_PAIRS, NO_SUMS)
+PIVOT = Pivot(EXCHANGE, np.array([[-0.5], [1.0]]), np.array([[0.7], [1.3]]))
+DOMAINS = {"whole": Domain(), "folded": Domain((PIVOT,))}
+JUMP = Jump(0, np.array([-2.0, 1.5]), np.array([1.0, 0.3]))
+MARGIN = Mixture(np.ones(1), np.array([[0.5]]), np.array([[[0.8]]]), 5.0)
+BLOCKS = tuple(
+    Block(np.array([k]), np.empty(0, int), 0.0, np.ones(1), (MARGIN,), 0.0, True) for k in range(2)
+)
 
 
-def anchors(meter, rng):
-    points = meter.evaluate(rng.normal(0.5, 1.5, (40, 2)), rng)
+def anchors(meter, domain, rng):
+    points = meter.evaluate(domain.fold(rng.normal(0.5, 1.5, (40, 2))), rng)
     return Population.of(points, rng.normal(size=40))
 
 
-def random_walk(meter, rng):
-    return GaussianProposal(anchors(meter, rng), np.array([0.6, 0.9]), 1.0)
+def random_walk(meter, domain, rng):
+    return GaussianProposal(anchors(meter, domain, rng), np.array([0.6, 0.9]), 1.0)
 
 
-def adaptive(meter, rng):
-    reference = Reference(meter.target, (Part(DENSITY, 0.8),), 0.2)
-    population = anchors(meter, rng)
+def adaptive(meter, domain, rng):
+    parts = Part(DENSITY, 0.0), Part(product := Product(BLOCKS, 2), 0.0)
+    reference = Reference(meter.path, parts, np.array([0.6, 0.2, 0.2]), domain, product=product)
+    population = anchors(meter, domain, rng)
     return ReferenceProposal(reference, population.points, population.weights, 1.0)
 
 
-def aims_step(build, break_scores=None):
-    def step(states, meter, rng):
-        proposal = build(meter, rng)
-        if break_scores is not None:
-            proposal = Broken(proposal, break_scores)
-        done = sweep(proposal, states, 1, meter, rng)
+class WithoutLocalAcceptance:
+    """The mistake of taking π̂ for the density of all candidates."""
+
+    def __init__(self, proposal):
+        self.propose, self.right = proposal.propose, proposal.score
+
+    def score(self, points):
+        scores = self.right(points)
+        return scores._replace(overall=scores.ratio)
+
+
+def aims_step(build):
+    def step(states, domain, broken, meter, rng):
+        proposal = build(meter, domain, rng)
+        done = sweep(
+            WithoutLocalAcceptance(proposal) if broken else proposal, states, 1, meter, rng
+        )
         return done.pool[done.visits[-1]]
 
     return step
 
 
-def local_step(move, damping=1.0):
-    def step(states, meter, rng):
-        proposed, log_ratios = move(states, 1.0, DENSITY, 0.6, meter, rng)
-        return states.updated(np.log(rng.random(len(states))) < damping * log_ratios, proposed)
+def local_step(propose, damping=0.7):
+    """When it is broken, the log of its acceptance ratio is multiplied by `damping`."""
+
+    def step(states, domain, broken, meter, rng):
+        proposed, log_ratios = propose(states, meter, rng)
+        accepted = np.log(rng.random(len(states))) < (damping if broken else 1) * log_ratios
+        return states.updated(accepted & domain.contains(proposed.x), proposed)
 
     return step
 
 
-def jump(states, beta, density, step, meter, rng):
-    return Jump(0, np.array([-2.0, 1.5]), np.array([1.0, 0.3]))(states, beta, meter, rng)
+def all_local_moves(states, domain, broken, meter, rng):
+    """As the kernel combines them."""
+
+    def move(*arguments):
+        proposed, log_ratios = CrankNicolson()(*arguments)
+        return proposed, log_ratios * (not broken)
+
+    mover = Mover(move, 0.6, frozen=True, swaps=(EXCHANGE,), jumps=(JUMP,))
+    return mover(states, adaptive(meter, domain, rng), np.ones(2), meter, rng)
 
 
-class Broken:
-    def __init__(self, proposal, alter):
-        self.propose, self.score = proposal.propose, lambda points: alter(proposal.score(points))
+STEPS_BY_NAME = {
+    "random walk": aims_step(random_walk),
+    "adaptive": aims_step(adaptive),
+    "Crank-Nicolson": local_step(lambda x, *rest: CrankNicolson()(x, 1.0, DENSITY, 0.6, *rest)),
+    "Hamiltonian": local_step(lambda x, *rest: Hamiltonian()(x, 1.0, DENSITY, 0.6, *rest), 0.0),
+    "jump": local_step(lambda x, *rest: JUMP(x, 1.0, *rest)),
+    "redraw": local_step(lambda x, *rest: redraw(x, 1.0, BLOCKS[0], *rest)),
+    "all local moves": all_local_moves,
+}
+# RandomWalk never folds.
+TRIED = [(name, kind) for name in STEPS_BY_NAME for kind in DOMAINS if name != "random walk"] + [
+    ("random walk", "whole")
+]
 
 
-def without_local_acceptance(scores):
-    """The mistake of taking π̂ for the density of all candidates."""
-    return scores._replace(overall=scores.ratio)
-
-
-def p_value(step, rng):
-    meter = Meter(BUMPS.target)
-    start = states = meter.evaluate(BUMPS.draw(STRANDS, rng), rng)
+@pytest.mark.parametrize("broken", [False, True], ids=["sound", "broken"])
+@pytest.mark.parametrize(("name", "kind"), TRIED)
+def test_the_target_is_invariant_unless_the_rule_is_broken(name, kind, broken, rng):
+    meter, domain = Meter(BUMPS.target), DOMAINS[kind]
+    start = states = meter.evaluate(domain.fold(BUMPS.draw(STRANDS, rng)), rng)
     for _ in range(STEPS):
-        states = step(states, meter, rng)
+        states = STEPS_BY_NAME[name](states, domain, broken, meter, rng)
     assert (states.x != start.x).any(1).mean() > 0.5  # standing still is invariant too
-    fresh = BUMPS.log_like(BUMPS.draw(5 * STRANDS, rng))
-    margins = [stats.kstest(column, BUMPS.cdf).pvalue for column in states.x.T]
-    return min(*margins, stats.ks_2samp(states.log_like, fresh).pvalue)
+    fresh = meter.evaluate(domain.fold(BUMPS.draw(5 * STRANDS, rng)), rng)
+    p_values = stats.ks_2samp(states.features(), fresh.features()).pvalue
+    assert (p_values.min() < LEVEL) == broken
 
 
-@pytest.mark.parametrize(
-    "step",
-    [
-        aims_step(random_walk),
-        aims_step(adaptive),
-        local_step(CrankNicolson()),
-        local_step(Hamiltonian()),
-        local_step(jump),
-    ],
-    ids=["random walk", "adaptive", "Crank-Nicolson", "Hamiltonian", "jump"],
-)
-def test_the_target_is_invariant(step, rng):
-    assert p_value(step, rng) > LEVEL
-
-
-@pytest.mark.parametrize(
-    "step",
-    [
-        aims_step(random_walk, without_local_acceptance),
-        aims_step(adaptive, without_local_acceptance),
-        local_step(CrankNicolson(), damping=0.7),
-        local_step(Hamiltonian(), damping=0.0),
-        local_step(jump, damping=0.7),
-    ],
-    ids=["random walk", "adaptive", "Crank-Nicolson", "Hamiltonian", "jump"],
-)
-def test_a_broken_acceptance_rule_fails(step, rng):
-    assert p_value(step, rng) < LEVEL
+@pytest.mark.parametrize("broken", [False, True], ids=["sound", "broken"])
+@pytest.mark.parametrize("kind", ["redraw", "swap"])
+def test_indicators_with_their_coefficients_are_invariant(kind, broken, rng):
+    """The blocks are fitted to the prior, so only the acceptance rule keeps the posterior."""
+    y, n = np.array([0.2, 0.7, 0.9]), STRANDS
+    target, log_w = switched(y)
+    shares, meter, shrunk = special.softmax(log_w, axis=1)[:, 1], Meter(target), 4 / 4.09
+    used = rng.random((n, 3)) < shares
+    beta = rng.normal(used * shrunk * y, np.where(used, 0.3 * shrunk**0.5, 2))
+    start = states = meter.evaluate(np.hstack([used + rng.uniform(-0.5, 0.5, (n, 3)), beta]), rng)
+    prior = Sample(target.draw_prior(500, rng), np.full(500, 1 / 500), 500)
+    blocks, columns = fit_product(prior, target.lattice, rng).blocks, np.arange(6).reshape(2, 3).T
+    parts = Symmetry(columns, np.zeros(2, bool), np.empty((0, 3, 3), int), np.empty((0, 6)))
+    for block in 3 * blocks:
+        move, argument = (redraw, block) if kind == "redraw" else (swap, parts)
+        proposed, log_ratios = move(states, 1.0, argument, meter, rng)
+        accepted = np.log(rng.random(n)) < log_ratios * (0.5 if broken else 1)
+        states = states.updated(accepted, proposed)
+    assert (states.x != start.x).any(1).mean() > 0.4
+    errors = (np.rint(states.x[:, :3]).mean(0) - shares) / np.sqrt(shares * (1 - shares) / n)
+    assert (np.abs(errors).max() > SIGMAS) == broken
 
 
 def test_hops_leave_integers_invariant(rng):

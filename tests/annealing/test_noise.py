@@ -9,10 +9,11 @@ from scipy import stats
 
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
 from pymc_aims.annealing.adaptive.matching import Matching
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.run import Plan, anneal
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.state import Chain
-from pymc_aims.annealing.target import FunctionTarget, Meter
+from pymc_aims.annealing.target import FunctionTarget
 from tests import SEED
 from tests.exact import SIGMAS, assert_moments
 

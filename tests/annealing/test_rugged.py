@@ -6,8 +6,10 @@ from scipy import special, stats
 
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
 from pymc_aims.annealing.adaptive.level import BASE_SIZE
+from pymc_aims.annealing.diagnostics import Kind
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.search.rugged import rugged_lines
-from pymc_aims.annealing.target import FunctionTarget, Meter
+from pymc_aims.annealing.target import FunctionTarget
 from tests.annealing.test_hard_targets import assert_right
 from tests.cases.targets import Bumps, log_normal, run
 from tests.exact import assert_mean
@@ -88,7 +90,7 @@ def test_a_line_whose_peaks_are_sunk_is_tried_again_through_another_draw(rng):
 def test_a_scan_that_cannot_be_afforded_is_reported():
     target, *_ = period_search(TIMES, 2.3, 1, 300)
     chain = run(target, AdaptiveKernel(effort=0.005), draws=200)
-    assert any("more peaks along the coordinates [0]" in text for text in chain.symptoms)
+    assert (Kind.INCOMPLETE_SCAN, (0,)) in [(each.kind, each.columns) for each in chain.symptoms]
 
 
 @pytest.mark.usefixtures("overflow_allowed")

@@ -11,7 +11,7 @@ from pymc_aims.base.arrays import effective_size, normalised
 
 def population(log_like):
     n = len(log_like)
-    return Population.of(Points(np.zeros((n, 1)), np.zeros(n), log_like), np.zeros(n))
+    return Population.of(Points.of(np.zeros((n, 1)), np.zeros(n), log_like), np.zeros(n))
 
 
 @given(

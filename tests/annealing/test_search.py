@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.search.climbs import promising, search
 from pymc_aims.annealing.search.laplace import approximate
 from pymc_aims.annealing.search.modes import Modes
-from pymc_aims.annealing.target import Meter
 from tests.cases.targets import Bumps, log_normal, normal_prior
 
 pytestmark = pytest.mark.usefixtures("overflow_allowed")
@@ -12,9 +12,9 @@ pytestmark = pytest.mark.usefixtures("overflow_allowed")
 
 def modes_of(bumps, rng, first=8):
     meter = Meter(bumps.target)
-    starts = promising(meter.evaluate(bumps.target.draw_prior(1500, rng), rng), rng)
-    none = Modes.none(bumps.dim)
-    return search(none, starts, np.full(bumps.dim, 3.0), first, np.inf, meter, rng)
+    spread = np.full(bumps.dim, 3.0)
+    starts = promising(meter.evaluate(bumps.target.draw_prior(1500, rng), rng), spread, rng)
+    return search(Modes.none(bumps.dim), starts, spread, first, np.inf, meter, rng)
 
 
 def test_it_goes_on_until_every_mode_is_found_and_weighed(rng):
@@ -53,5 +53,5 @@ def test_a_summit_on_a_curved_ridge_is_as_high_as_it_is_said_to_be(rng):
     ]
     for mode in (modes := list(filter(None, found))):
         height = meter.evaluate(mode.x, rng).log_target(1.0)
-        assert abs(mode.log_prior + mode.log_like - height) < 0.25
+        assert abs(mode.heights - height) < 0.25
     assert modes

@@ -1,19 +1,21 @@
 """Small regions and thin tails get their mass, or the run says that they may not have."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import stats
 
 from pymc_aims.annealing import symptoms
-from pymc_aims.annealing.adaptive.defence import long_tails
+from pymc_aims.annealing.adaptive.blending import reference_for
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
-from pymc_aims.annealing.adaptive.last_pass import last_pass
-from pymc_aims.annealing.population import Points, Population
-from pymc_aims.annealing.state import Chain
-from pymc_aims.annealing.tails import STICKY, pareto_shape, tail_of
-from pymc_aims.annealing.target import Meter
+from pymc_aims.annealing.adaptive.pool import Pool
+from pymc_aims.annealing.adaptive.posterior import sample_posterior
+from pymc_aims.annealing.adaptive.reference import Part
+from pymc_aims.annealing.adaptive.repair import repair
+from pymc_aims.annealing.adaptive.state import Adaptation
+from pymc_aims.annealing.meter import Meter
+from pymc_aims.annealing.population import Population
+from pymc_aims.annealing.tails import STICKY, tail_of
+from pymc_aims.base.pareto import pareto_shape
 from tests import SEED
 from tests.annealing.test_hard_targets import assert_right
 from tests.cases.targets import Bumps, log_normal, normal_prior, run
@@ -31,7 +33,7 @@ def test_the_pareto_shape(shape, rng):
 def test_a_reference_that_is_too_light_is_reported(sd, reported, rng):
     x = rng.normal(0, sd, (100_000, 3))
     tail = tail_of((log_normal(x, 0, 1) - log_normal(x, 0, sd)).sum(1), 1)
-    assert tail.heavy == bool(symptoms.of_tail(tail)) == reported
+    assert bool(symptoms.of_tail(tail)) == reported
 
 
 def test_a_slab_with_no_summit_keeps_its_share():
@@ -60,32 +62,43 @@ def test_a_ridge_that_thins_out_keeps_its_tail():
 
 
 @pytest.mark.usefixtures("overflow_allowed")
-def test_a_pass_outlasts_a_sticky_tail_at_a_low_effort_too(rng):
+def test_passes_recover_from_anchors_that_are_too_narrow_at_a_low_effort_too(rng):
     meter = Meter(normal_prior(2, 30.0, lambda x: log_normal(x, 0, 1).sum(1)))
     narrow = Population.of(meter.evaluate(rng.normal(0, 0.4, (500, 2)), rng), np.zeros(500))
-    sampler = AdaptiveKernel(effort=0.1).sampler(Chain(0), 1.0, meter, rng)
-    done = last_pass(sampler, narrow, 2000)
-    assert not done.tail.sticky
+    context = AdaptiveKernel(effort=0.1).context(Adaptation(), 0, 1.0, meter, rng)
+    _, done = sample_posterior(context, Pool(1.0, narrow), 2000, np.nan)
+    assert not done.diagnostics
     assert_moments(done.kept.x[None], 0, 30 / np.hypot(30, 1))
 
 
-def cloud(x):
-    return Population.of(Points(x, *np.zeros((2, len(x)))), np.zeros(len(x)))
+@pytest.mark.usefixtures("overflow_allowed")
+def test_a_few_points_of_a_neglected_region_are_enough_for_its_repair(rng):
+    """The far region is off in every coordinate, and the reference was fitted without it."""
+    bumps = Bumps(4, [0.99, 0.01], [0.0, 3.0], [0.5, 0.25])
+    meter, x = Meter(bumps.target), bumps.draw(2000, rng)
+    probes, far = Population.of(meter.evaluate(x, rng), np.zeros(len(x))), x.mean(1) > 1.5
+    bulk = Population.of(probes.points[~far], probes.log_weights[~far])
+    reference = reference_for(bulk, meter, rng)
+    assert repair(reference, bulk, 1.0, rng) is None
+    fresh = bumps.draw(20_000, rng)
+    fresh = meter.evaluate(fresh[fresh.mean(1) > 1.5], rng)
+    repaired = reference.with_part(Part(repair(reference, probes, 1.0, rng), 0.1))
+    before, after = (each.log_ratios(fresh, 1.0) - bumps.log_z for each in (reference, repaired))
+    assert np.median(after) < np.log(STICKY) < np.median(before)
 
 
-def test_a_long_tail_gets_a_density_of_its_own(rng):
-    """The far region is off in other coordinates too, which a product of margins would miss."""
-    far, (anchors, hotter) = np.array([-8.0, 1.5, -1.5, 1.5]), rng.normal(size=(2, 2000, 4))
-    assert not long_tails(cloud(anchors), cloud(1.4 * hotter), rng)
-    anchors[:15], hotter[:40] = far + anchors[:15] / 2, far + hotter[:40] / 2
-    (density,) = long_tails(cloud(anchors), cloud(hotter), rng)
-    x = rng.normal(far, 0.5, (1000, 4))
-    ratios = log_normal(x, far, 0.5).sum(1) - density.log_density(x)
-    assert np.median(ratios) < np.log(STICKY)
-
-
-@pytest.mark.parametrize(("cells", "effort"), [(10, 0.1), (300, 1.0)])
-def test_the_levels_of_a_long_range_are_not_stinted(cells, effort, rng):
-    target = replace(normal_prior(1, cells, lambda x: 0 * x[:, 0]), lattice=np.ones(1, bool))
-    chain = Chain(0, population=cloud(rng.uniform(0, cells, (200, 1))))
-    assert AdaptiveKernel(effort=0.1).sampler(chain, 0.5, Meter(target), rng).effort == effort
+@pytest.mark.usefixtures("overflow_allowed")
+def test_a_pool_weighs_its_batches_against_the_mixture_of_their_proposals(rng):
+    """Either proposal alone has weights of infinite variance."""
+    bumps = Bumps(2, [0.3, 0.7], [-1.5, 1.5], [0.3, 0.3])
+    meter, pool, x = Meter(bumps.target), Pool(1.0), bumps.draw(2000, rng)
+    for side, count in ((x[:, 0] < 0, 3000), (x[:, 0] > 0, 1000)):
+        half = Population.of(meter.evaluate(x[side], rng), np.zeros(side.sum()))
+        proposal = reference_for(half, meter, rng).without_start()
+        points = meter.evaluate(proposal.draw(count, rng), rng)
+        pool = pool.with_candidates(points, proposal.log_ratios(points, 1.0), proposal)
+    found = pool.candidates
+    assert found.size > 1000
+    assert abs(pool.log_z - bumps.log_z) < SIGMAS / np.sqrt(found.size)
+    share = found.weights @ (found.points.x[:, 0] > 0)
+    assert abs(share - bumps.masses[1]) < SIGMAS * 0.5 / np.sqrt(found.size)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Population
 from pymc_aims.annealing.random_walk import GaussianProposal
 from pymc_aims.annealing.sweeps import sweep
-from pymc_aims.annealing.target import Meter
 from tests.cases.targets import Bumps
 from tests.exact import SIGMAS
 

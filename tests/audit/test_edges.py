@@ -9,6 +9,7 @@ from scipy import stats
 import pymc_aims as pm_aims
 from benchmarks.case import Case
 from pymc_aims.annealing import symptoms
+from pymc_aims.annealing.diagnostics import Kind
 from pymc_aims.annealing.state import Chain, Draws, KernelState
 from tests.cases.edges import EDGES
 from tests.cases.shapes import _grid, _summarise
@@ -127,7 +128,7 @@ def test_a_retry_must_account_for_the_evidence_that_was_seen():
     first = finished(Chain(0), -3.0)
     again = first.restarted(KernelState(), symptoms.floor_of([first]))
     assert symptoms.of_chain(finished(again, -3.1)) == symptoms.of_chain(finished(again, 5.0)) == ()
-    assert "has lost a mode" in symptoms.of_chain(finished(again, -20.0))[0]
+    assert symptoms.of_chain(finished(again, -20.0))[0].kind is Kind.LOST_MODE
 
 
 def test_a_start_in_one_mode_of_a_hierarchy_does_not_lose_the_other(rng):
@@ -166,7 +167,7 @@ def test_a_minor_mode_that_one_chain_lacks_is_a_symptom(rng):
         return Chain(0, statistics=({"ess": 1500.0},), draws=Draws(x, 0.0, 0.01))
 
     assert symptoms.between([chain(0.03), chain(0.03), chain(0.03)]) == ()
-    assert "where another has none" in symptoms.between([chain(0.03), chain(0.0), chain(0.03)])[0]
+    assert symptoms.between([chain(0.03), chain(0.0), chain(0.03)])[0].kind is Kind.UNSHARED_REGION
 
 
 def test_a_forecast_of_any_range_is_drawn_afterwards():

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.special import logsumexp
 
 from pymc_aims.annealing.folding import shuffled
-from pymc_aims.annealing.target import Meter
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.audit.written import STABLE, AsWritten
 from pymc_aims.base.arrays import or_impossible
 from pymc_aims.model.graphs import Graphs

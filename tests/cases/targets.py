@@ -63,3 +63,23 @@ def run(target, kernel=None, draws=2000, seed=SEED, schedule=None):
     plan = Plan(kernel or AdaptiveKernel(), schedule or Schedule(), draws)
     *_, chain = anneal(target, plan, Chain(seed))
     return chain
+
+
+def switched(y, share=0.2):
+    """Indicators, and then coefficients that each meet one observation if they are switched on."""
+    k = len(y)
+
+    def draw(n, rng):
+        used = (rng.random((n, k)) < share) + rng.uniform(-0.5, 0.5, (n, k))
+        return np.hstack([used, rng.normal(0, 2, (n, k))])
+
+    def log_prior(x):
+        return (stats.bernoulli.logpmf(np.rint(x[:, :k]), share) + log_normal(x[:, k:], 0, 2)).sum(
+            1
+        )
+
+    def log_like(x):
+        return log_normal(y, np.rint(x[:, :k]) * x[:, k:], 0.3).sum(1)
+
+    log_w = np.log([1 - share, share]) + log_normal(y[:, None], 0, np.hypot(0.3, [0, 2]))
+    return FunctionTarget(2 * k, draw, log_prior, log_like, np.arange(2 * k) < k), log_w

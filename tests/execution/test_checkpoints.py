@@ -28,7 +28,7 @@ def light(model, **options):
 def flip_a_bit(content):
     """In the points themselves. Some bytes of a zip's own headers mean nothing."""
     with np.load(io.BytesIO(content)) as archive:
-        at = content.index(archive["chain0/x"].tobytes("A"))
+        at = content.index(archive["chain0/chain/population/points/x"].tobytes("A"))
     return content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
 
 

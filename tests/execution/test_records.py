@@ -1,6 +1,9 @@
 """The state of each route to the posterior is stored whole. Never regenerate the saved files."""
 
+import json
+import re
 import shutil
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +11,13 @@ import pytest
 import xarray as xr
 
 from benchmarks import problems
+from pymc_aims.annealing.adaptive.state import Tuning
 from pymc_aims.annealing.collapsed.route import Collapse
 from pymc_aims.annealing.restart import Restart
+from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.surrogate.route import Emulation
 from pymc_aims.base import compat
-from pymc_aims.execution import storage
+from pymc_aims.execution import records, storage
 from tests.cases import models
 from tests.exact import assert_solves, sample
 
@@ -26,18 +31,54 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("name", ROUTES)
-def test_what_is_read_is_written_again(name, tmp_path):
-    header, progress = storage.read(saved := SAVED / f"v2-{name}.npz")
-    assert isinstance(progress[0].chain.route_state, ROUTES[name][0])
+def assert_same(first, second):
+    if isinstance(first, list | tuple):
+        assert type(first) is type(second)
+        for pair in zip(first, second, strict=True):
+            assert_same(*pair)
+    elif isinstance(first, dict):
+        assert_same(list(first.items()), list(second.items()))
+    elif is_dataclass(first):
+        assert type(first) is type(second)
+        for field in fields(first):
+            assert_same(getattr(first, field.name), getattr(second, field.name))
+    else:
+        np.testing.assert_array_equal(first, second, strict=True)
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in SAVED.glob("*.npz")))
+def test_what_is_read_is_written_and_read_again(name, tmp_path):
+    header, progress = storage.read(SAVED / name)
     storage.write(path := tmp_path / "run.npz", header, progress)
-    with np.load(saved) as old, np.load(path) as new:
-        for key in set(old) - {"header"}:
-            np.testing.assert_array_equal(new[key], old[key])
+    assert_same(storage.read(path)[1], progress)
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in SAVED.glob("v[123]-*.npz")))
+def test_every_array_of_an_old_format_is_kept(name):
+    """Its values are among those that the new format holds, under whatever name."""
+    arrays = {}
+    nodes = json.dumps(records.encode(tuple(storage.read(SAVED / name)[1]), "", arrays))
+    numbers = [float(each) for each in re.findall(r"-?\d+\.?\d*(?:e[-+]?\d+)?|-?Infinity", nodes)]
+    numbers += [value for value in (True, False) if json.dumps(value) in nodes]
+    kept = np.concatenate([numbers, *(each.ravel() for each in arrays.values())])
+    with np.load(SAVED / name) as old:
+        for key in (key for key in old if key != "header" and "patches." not in key):
+            assert np.isin(old[key], kept).all() or np.isnan(old[key]).any(), key
+
+
+def test_a_record_that_is_not_listed_is_refused():
+    with pytest.raises(TypeError, match="Schedule at chain0/1"):
+        records.encode((1.0, Schedule()), "chain0", {})
+
+
+def test_a_field_that_a_file_lacks_gets_its_default():
+    node = {"record": "Tuning", "fields": {"step": 0.1}}
+    assert records.decode(node, {}) == Tuning(step=0.1)
 
 
 @pytest.mark.parametrize("name", ROUTES)
 def test_a_saved_run_goes_on_along_its_route(name, tmp_path):
-    _, build, options = ROUTES[name]
+    state, build, options = ROUTES[name]
     case, path = build(), shutil.copy(SAVED / f"v2-{name}.npz", tmp_path)
+    assert isinstance(storage.read(Path(path))[1][0].chain.route_state, state)
     assert_solves(sample(case.model, chains=1, random_seed=None, checkpoint=path, **options), case)

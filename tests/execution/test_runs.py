@@ -4,18 +4,20 @@ import pytest
 import pymc_aims as pm_aims
 from benchmarks import problems
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
+from pymc_aims.annealing.diagnostics import Diagnostic, Kind
 from tests.exact import sample
 
 
 def test_one_chain_starts_over_alone_and_a_doubt_leaves_the_error_unknown(monkeypatch):
     told, warm_start = [], AdaptiveKernel.warm_start
+    differing = Diagnostic(Kind.MEANS_DIFFER)
 
     def noted(self, chains):
         told.append([chain.log_z for chain in chains])
         return warm_start(self, chains)
 
     monkeypatch.setattr(AdaptiveKernel, "warm_start", noted)
-    monkeypatch.setattr("pymc_aims.annealing.symptoms.between", lambda _: ("The chains disagree.",))
+    monkeypatch.setattr("pymc_aims.annealing.symptoms.between", lambda _: (differing,))
     with pytest.warns(pm_aims.AIMSWarning, match="(?s)disagree.*error of the log evidence is not"):
         idata = sample(problems.two_modes(2).model, 200, chains=3)
     alone, *others = sorted(told, key=len)

@@ -23,7 +23,7 @@ def effects_of(form):
     with pm.Model() as model:
         mean = form(pm.Normal("m"), pm.LogNormal("s"), pm.Normal("z", shape=5))
         pm.Normal("y", mean, 1, observed=np.ones(10))
-    return ModelTarget(Graphs(model, False, {"mode": "FAST_COMPILE"}), None).effects
+    return ModelTarget(Graphs(model, False, {"mode": "FAST_COMPILE"}), None).hints.effects
 
 
 @pytest.mark.slow
@@ -55,6 +55,6 @@ def test_pinned_effects_are_standardised(rng):
 
     few, steps = warped[:5], 1e-6 * np.eye(7)
     slopes = np.array([log_density(few + h) - log_density(few - h) for h in steps]).T / 2e-6
-    np.testing.assert_allclose(warp.pull(x[:5], np.cos(x[:5])), slopes, atol=1e-5)
+    np.testing.assert_allclose(warp.pullback(x[:5], np.cos(x[:5])), slopes, atol=1e-5)
     jacobians = np.stack([warp.forward(x[:5] + h)[0] - few for h in steps], -1) / 1e-6
     np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1], log_det[:5], atol=1e-3)

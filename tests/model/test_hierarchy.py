@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_aims.annealing.adaptive.funnels import Funnels
-from pymc_aims.annealing.target import Meter
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.base.arrays import robust_spread
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.normalising import normalise
-from pymc_aims.annealing.target import Meter
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Layout, Slot
 from pymc_aims.model.target import ModelTarget

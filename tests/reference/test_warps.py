@@ -128,7 +128,7 @@ def test_gradients_are_pulled_through(shape, seed):
         return np.sin(x).sum(1) - density.forward(x)[1]
 
     expected = slopes(log_density_of_z, density.forward(x)[0], 1e-6)
-    np.testing.assert_allclose(density.pull(x, np.cos(x)), expected, rtol=1e-2, atol=1e-2)
+    np.testing.assert_allclose(density.pullback(x, np.cos(x)), expected, rtol=1e-2, atol=1e-2)
 
 
 @pytest.mark.parametrize("shape", [ridge, funnel, skew, family, sheet, phases])

@@ -7,8 +7,8 @@ the larger part give a fit no hint of the smaller one.
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
 
 END = 14.0  # a logit that is a millionth from its end
@@ -28,7 +28,7 @@ def find_angles(prior: Points, meter: Meter, rng: Generator) -> Array:
     if target.random:
         return np.empty(0, int)
     columns, logits = np.flatnonzero(~target.lattice), [-END, 0.0, END]
-    heights = target.log_prior(_at(best.x[0], columns, logits)).reshape(-1, len(logits))
+    heights = meter.path.log_start(_at(best.x[0], columns, logits)).reshape(-1, len(logits))
     falls = heights[:, [1]] - heights[:, [0, 2]]
     if not len(columns := columns[np.isclose(falls, END - np.log(4), atol=0.01).all(1)]):
         return columns

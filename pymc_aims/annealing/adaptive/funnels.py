@@ -12,7 +12,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing.adaptive.necks import neck_density
-from pymc_aims.annealing.target import Layer, Meter
+from pymc_aims.annealing.meter import Meter
+from pymc_aims.annealing.target import Layer
 from pymc_aims.base.arrays import Array, robust_spread, systematic
 from pymc_aims.reference.conditional import observations
 from pymc_aims.reference.conditional.expansion import Expansion
@@ -71,7 +72,7 @@ class Funnels:
 
     def unopened(self, x: Array) -> Array:
         """The noises that the posterior draws `x` leave loose, if no warp follows them to zero."""
-        noises = self.meter.target.noises
+        noises = self.meter.target.hints.noises
         return noises[(x[:, noises].std(0) > LOOSE) & (self.of_posterior is None)]
 
     def _of_prior(self, layer: Layer, trial: Array) -> Expansion | None:
@@ -96,8 +97,10 @@ class Funnels:
         volumes = np.log(np.abs(expansion(trial).bands[:, :, 0]) + 1e-300).sum(1) / 2
         return expansion if volumes.std() > FAINT else None
 
-    def _depth(self, trial: Array, columns: Array, rng: Generator) -> float:
-        """How much the likelihood makes the locals' log volume vary, from one direction's bend."""
+    def _depth(self, trial: Array, columns: Array, rng: Generator) -> tuple[float, float]:
+        """From the curvature in one direction: the sd of the locals' log volume that is due to the
+        likelihood, and the sd of the likelihood's own log width.
+        """
         x = _from(trial[0], columns)(trial)
         step = np.zeros(x.shape[1])
         step[columns] = (
@@ -110,26 +113,28 @@ class Funnels:
             for values in (points.log_prior, points.log_like)
         )
         ratios = (of_prior + of_likelihood) / (of_prior + np.median(of_likelihood))
-        return float(np.log(ratios).std() / 2 * np.sqrt(len(columns)))
+        depth = np.log(ratios).std() / 2 * np.sqrt(len(columns))
+        return float(depth), float(np.log(of_likelihood).std() / 2)
 
     def _gradient(self, x: Array) -> Array:
         return self.meter.survey(x)[1]
 
     def _of_posterior(self, trial: Array, rng: Generator) -> Expansion | None:
-        target, columns = self.meter.target, self.meter.target.leaves
-        if target.effects is not None and not len(target.noises):
+        target, columns = self.meter.target, self.meter.target.hints.leaves
+        if target.hints.effects is not None and not len(target.hints.noises):
             return None  # centring costs no evaluations
         if not (0 < len(columns) < target.dim and self.may_differentiate and not target.random):
             return None
-        least = SHALLOW if target.saturated else DEEP
-        if not (self._depth(trial, columns, rng) > least and target.has_gradient()):
+        (depth, looseness), exact = self._depth(trial, columns, rng), len(target.hints.noises) > 0
+        least = SHALLOW if exact or looseness > LOOSE else DEEP
+        if not (depth > least and self.meter.path.has_gradient()):
             return None
         spread, parents = robust_spread(trial), np.setdiff1d(np.arange(target.dim), columns)
         sparsity = find_sparsity(self._gradient, trial[0], columns, spread[columns], self.tolerance)
-        if not (sparsity.quadratic or target.saturated):
+        if not (sparsity.quadratic or exact):
             return None  # a mixture's parts, say, whose widths vary but which have no neck
         cost = sparsity.n_colours * (1 if sparsity.quadratic else NEWTON_COST)
-        if cost > MAX_EVALUATIONS * (2 if len(target.noises) else 1):
+        if cost > MAX_EVALUATIONS * (2 if len(target.hints.noises) else 1):
             return None
         start, widths = _from(np.median(trial, axis=0), columns), spread[sparsity.columns]
         expansion = Expansion(
@@ -150,9 +155,9 @@ class Funnels:
 
     def _holds_deep(self, warp: Conditional, point: Array, rng: Generator) -> bool:
         """Whether the locals are still near normal after the warp where a noise is extreme."""
-        for shift in (-DEPTH, DEPTH) if len(self.meter.target.noises) else ():
+        for shift in (-DEPTH, DEPTH) if len(self.meter.target.hints.noises) else ():
             z = np.tile(point, (TRIAL, 1))
-            z[:, self.meter.target.noises] += shift
+            z[:, self.meter.target.hints.noises] += shift
             z[:, warp.columns] = rng.standard_normal((TRIAL, len(warp.columns)))
             errors = self.meter.evaluate(warp.inverse(z), rng).log_target(1.0)
             errors += (z[:, warp.columns] ** 2).sum(1) / 2
@@ -168,13 +173,12 @@ class Funnels:
             if self.of_posterior is not None:
                 self.necks = neck_density(Conditional(self.of_posterior), sample, self.meter, rng)
             taken = self.of_posterior.sparsity.columns if self.of_posterior else ()
-            layers = [
-                each for each in self.meter.target.layers if not np.isin(each.columns, taken).any()
-            ]
+            layers = self.meter.target.hints.layers if self.meter.path.start is None else ()
+            layers = [each for each in layers if not np.isin(each.columns, taken).any()]
             self.of_prior = list(filter(None, (self._of_prior(each, trial) for each in layers)))
         completed = (_completed(each, sample, self.beta * log_like) for each in self.of_prior)
         warps: list[Warp] = list(filter(None, completed))
-        if (effects := self.meter.target.effects) is not None and self.of_posterior is None:
+        if (effects := self.meter.target.hints.effects) is not None and self.of_posterior is None:
             warps[:0] = filter(None, [fit_centring(sample, effects)])
         warps[:0] = [Conditional(self.of_posterior)] if self.of_posterior else []
         return (*warps, *filter(None, [fit_turn(sample, self.angles)]))

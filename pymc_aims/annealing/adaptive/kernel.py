@@ -1,4 +1,7 @@
-"""The adaptive kernel: explore the prior's draws, sample each level, and draw at β = 1."""
+"""The default kernel: explore the prior's draws, sample each level, and draw at β = 1.
+
+`docs/method.md` gives it as pseudocode, which `AdaptiveKernel.sample_level` follows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,29 +10,27 @@ from typing import Protocol
 from numpy.random import Generator
 
 from pymc_aims.annealing import symptoms
-from pymc_aims.annealing.adaptive import searching
+from pymc_aims.annealing.adaptive import level, searching
 from pymc_aims.annealing.adaptive.angles import find_angles
+from pymc_aims.annealing.adaptive.context import Context
 from pymc_aims.annealing.adaptive.last_pass import Pass, last_pass
-from pymc_aims.annealing.adaptive.level import BASE_SIZE, LevelSampler
-from pymc_aims.annealing.adaptive.patches import Patches
+from pymc_aims.annealing.adaptive.pool import Pool
 from pymc_aims.annealing.adaptive.posterior import sample_posterior
 from pymc_aims.annealing.adaptive.resampling import resampled_pass, too_noisy
 from pymc_aims.annealing.adaptive.state import Adaptation, Hotter
-from pymc_aims.annealing.adaptive.strands import Strands
+from pymc_aims.annealing.diagnostics import Diagnostics, Kind
 from pymc_aims.annealing.folding import Domain, Symmetry
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.state import Chain, Draws, Level
-from pymc_aims.annealing.symptoms import Symptoms
-from pymc_aims.annealing.target import Meter
-from pymc_aims.reference.warps.margin import long_ranges
 
 RETRY_EFFORT = 3.0  # each attempt's effort over the one before
-# The least, of the levels of a rugged surface or of an integer with a long range. Their many slight
-# peaks show only in the levels' points, no symptom tells of those that are lost, and the scans or
-# the last pass cost more than the levels do.
+# The least effort on a rugged surface. Its many minor peaks show only in the levels' points, no
+# symptom tells of those that are lost, and the scans cost more than the levels do.
 RUGGED_EFFORT = 1.0
-PRIOR_SIZE, PER_DIM = 3 * BASE_SIZE, 20  # prior draws: they are all that can hit a lone spike
+PRIOR_SIZE = 3 * level.BASE_SIZE  # prior draws, which are all that can hit a lone spike
+PRIOR_PER_DIM = 20  # the least for each dimension
 MIN_LEVEL_SIZE = 40  # effective draws, under which a level may well have lost a mode
 
 
@@ -49,31 +50,6 @@ class AdaptiveKernel:
     gradient: bool | None = None
     finder: SymmetryFinder | None = None
 
-    def effort_at(self, attempt: int) -> float:
-        return self.effort * RETRY_EFFORT**attempt
-
-    def prior_size(self, dim: int, draws: int, attempt: int) -> int:
-        return max(int(self.effort_at(attempt) * max(PRIOR_SIZE, PER_DIM * dim)), PER_DIM)
-
-    def sampler(self, chain: Chain, beta: float, meter: Meter, rng: Generator) -> LevelSampler:
-        state, last = Adaptation.of(chain), chain.population
-        rugged = state.rugged or (last and long_ranges(last.points.x, meter.target.lattice))
-        kernel = replace(self, effort=max(self.effort, RUGGED_EFFORT)) if rugged else self
-        return LevelSampler(state, beta, kernel.effort_at(chain.attempt), self.gradient, meter, rng)
-
-    def explored(self, chain: Chain, leads: Population, meter: Meter, rng: Generator) -> Adaptation:
-        """The symmetries and the modes that a chain's prior draws lead to."""
-        assert chain.population is not None
-        prior, state = chain.population.points, replace(Adaptation.of(chain), explored=True)
-        state = replace(state, angles=tuple(find_angles(prior, meter, rng).tolist()))
-        if self.finder is not None:
-            exact, near = self.finder.find(prior, meter, rng)
-            state = replace(state, symmetries=tuple(exact), swaps=tuple(near))
-        sampler = self.sampler(replace(chain, kernel_state=state), 0.0, meter, rng)
-        if self.starts != 0 and searching.has_surface(prior, meter, rng):
-            searching.first_search(sampler, prior, leads, self.starts)
-        return sampler.adaptation
-
     def sample_level(
         self,
         chain: Chain,
@@ -83,44 +59,73 @@ class AdaptiveKernel:
         meter: Meter,
         rng: Generator,
     ) -> Level:
-        chain = replace(chain, kernel_state=_with_hotter(chain, beta, rng))
-        if not Adaptation.of(chain).explored:
-            chain = replace(chain, kernel_state=self.explored(chain, anchors, meter, rng))
-        sampler = self.sampler(chain, beta, meter, rng)
-        sampler.measure_noise(anchors)
-        if too_noisy(sampler):
-            done, population = resampled_pass(sampler, anchors, draws)
+        state = _with_hotter(chain, beta, rng)
+        if not state.explored:
+            state = self.explored(replace(chain, kernel_state=state), anchors, meter, rng)
+        context = self.context(state, chain.attempt, beta, meter, rng).with_noise_of(anchors)
+        context, own = level.folded(context, level.jumped(context, anchors))
+        if too_noisy(context):
+            done = resampled_pass(context, own, draws)
         else:
-            population, strands = sampler.sample(sampler.jumped(anchors))
-            searching.keep_starts(sampler, population)
+            context, pool, strands = level.sample_level(context, own)
+            population = pool.population
+            context = searching.with_starts(context, population)
             if beta < 1:
-                return Level(population, _statistics(strands, population.size), sampler.adaptation)
-            done, population = sample_posterior(
-                sampler, population, draws, chain.product(anchors)[0]
-            )
-        found = _symptoms(chain, anchors, sampler, done)
-        return _last_level(done, population, sampler.adaptation, found)
+                statistics = strands.statistics | {"ess": population.size}
+                return Level(population, statistics, context.state)
+            context, done = sample_posterior(context, pool, draws, chain.product(anchors)[0])
+        found = _diagnostics(chain, anchors, context, done)
+        return _last_level(done, done.pool.population, context.state, found)
 
     def draw_more(self, chain: Chain, draws: int, meter: Meter, rng: Generator) -> Level:
         assert chain.population is not None
-        sampler, anchors = self.sampler(chain, 1.0, meter, rng), chain.population
-        sampler.measure_noise(anchors)
-        if too_noisy(sampler):
-            done = resampled_pass(sampler, anchors, draws)[0]
+        state = Adaptation.of(chain)
+        context = self.context(state, chain.attempt, 1.0, meter, rng)
+        context, anchors = level.folded(context.with_noise_of(chain.population), chain.population)
+        if too_noisy(context):
+            done = resampled_pass(context, anchors, draws)
         else:
-            done = last_pass(sampler, sampler.fold(anchors), draws)
-        return _last_level(done, anchors, Adaptation.of(chain))
+            done = last_pass(context, Pool(1.0, anchors), draws)
+        return _last_level(done, chain.population, state)
+
+    def effort_at(self, attempt: int) -> float:
+        return self.effort * RETRY_EFFORT**attempt
+
+    def prior_size(self, dim: int, draws: int, attempt: int) -> int:
+        size = self.effort_at(attempt) * max(PRIOR_SIZE, PRIOR_PER_DIM * dim)
+        return max(int(size), PRIOR_PER_DIM)
+
+    def context(
+        self, state: Adaptation, attempt: int, beta: float, meter: Meter, rng: Generator
+    ) -> Context:
+        kernel = replace(self, effort=max(self.effort, RUGGED_EFFORT)) if state.rugged else self
+        return Context.of(state, beta, kernel.effort_at(attempt), self.gradient, meter, rng)
+
+    def explored(self, chain: Chain, leads: Population, meter: Meter, rng: Generator) -> Adaptation:
+        """With the angles, the symmetries and the modes that a chain's prior draws lead to."""
+        assert chain.population is not None
+        prior, state = chain.population.points, Adaptation.of(chain)
+        angles = tuple(find_angles(prior, meter, rng).tolist())
+        exact, near = self.finder.find(prior, meter, rng) if self.finder else ((), ())
+        state = replace(
+            state,
+            explored=True,
+            angles=angles,
+            symmetries=tuple(exact),
+            swaps=tuple(near),
+            modes=(state.modes or Modes.none(meter.target.dim)).folded(Domain.fixed(exact)),
+        )
+        if self.starts == 0 or not searching.has_surface(prior, meter, rng):
+            return state
+        context = self.context(state, chain.attempt, 0.0, meter, rng)
+        return searching.first_search(context, prior, leads, self.starts).state
 
     def warm_start(self, chains: Sequence[Chain]) -> Adaptation:
-        """What any chain has found. The modes' hits are forgotten, so that the search goes on."""
-        states = [Adaptation.of(chain) for chain in chains]
-        dim = next(chain.draws.x.shape[1] for chain in chains if chain.draws)
-        modes, patches = Modes.none(dim, Domain.fixed(states[0].symmetries)), Patches.none(dim)
-        for state in states:
-            if state.modes:
-                modes = modes.joined(state.modes[modes.locate(state.modes.x) < 0])
-            patches = patches.joined(state.patches or Patches.none(dim))
-        return Adaptation(modes=replace(modes, hits=0 * modes.hits), patches=patches)
+        """The modes of all the chains. Their hits are forgotten, so that the search goes on."""
+        modes, *others = (Adaptation.of(chain).modes for chain in chains)
+        for other in filter(None, others):
+            modes = modes.joined(other[modes.locate(other.x) < 0]) if modes else other
+        return Adaptation(modes=replace(modes, hits=0 * modes.hits))
 
 
 def _with_hotter(chain: Chain, beta: float, rng: Generator) -> Adaptation:
@@ -132,26 +137,24 @@ def _with_hotter(chain: Chain, beta: float, rng: Generator) -> Adaptation:
     return replace(state, hotter=Hotter(chain.beta, chain.population.thinned(rng)))
 
 
-def _statistics(strands: Strands, size: float) -> dict[str, float]:
-    return strands.rates | {"ess": size, "n_components": float(len(strands.reference.main.mixture))}
+def _last_level(
+    done: Pass, population: Population, state: Adaptation, found: Diagnostics = ()
+) -> Level:
+    draws = Draws(done.kept.x, *done.evidence, done.diagnostics + found)
+    return Level(population, done.statistics | {"ess": done.size}, state, draws=draws)
 
 
-def _last_level(done: Pass, anchors: Population, state: Adaptation, found: Symptoms = ()) -> Level:
-    draws = Draws(done.kept.x, *done.evidence, done.symptoms() + found)
-    return Level(anchors, _statistics(done.strands, done.size), state, draws=draws)
-
-
-def _symptoms(chain: Chain, anchors: Population, sampler: LevelSampler, done: Pass) -> Symptoms:
-    """What the way to the posterior gives away."""
-    target, log_z, found = sampler.meter.target, done.evidence.log_z, Symptoms()
-    if sampler.search and not sampler.search.scans.complete:
-        found += symptoms.of_scans(target.describe(sampler.search.scans.columns))
-    explained = symptoms.explain(sampler.modes, log_z - sampler.domain.log_order)
+def _diagnostics(chain: Chain, anchors: Population, context: Context, done: Pass) -> Diagnostics:
+    """Of the search and of the levels that led to the pass."""
+    state, log_z, found = context.state, done.evidence.log_z, Diagnostics()
+    if state.search and not state.search.scans.complete:
+        found += symptoms.of_columns(Kind.INCOMPLETE_SCAN, state.search.scans.columns)
+    explained = symptoms.explain(state.modes, log_z - context.domain.log_order)
     found += symptoms.of_estimates(log_z, *chain.product(anchors), explained)
     if not explained:
         found += symptoms.of_levels(chain.statistics, MIN_LEVEL_SIZE)
-    elif searching.countable(sampler) and not (done.strands.reference.product or sampler.swaps):
-        found += symptoms.of_search(sampler.modes)  # blocks and swaps reach modes beyond any list
-    if not too_noisy(sampler) and len(loose := sampler.funnels.unopened(done.kept.x)):
-        found += symptoms.of_necks(target.describe(loose))
+    elif searching.countable(context) and not (done.factored or state.swaps):
+        found += symptoms.of_search(state.modes)  # blocks and swaps reach modes beyond any list
+    if not too_noisy(context):
+        found += symptoms.of_columns(Kind.UNOPENED_FUNNEL, context.funnels.unopened(done.kept.x))
     return found

@@ -1,4 +1,8 @@
-"""The posterior draws: exact Markov chains under a frozen reference, thinned until independent."""
+"""The posterior draws: exact Markov chains under a frozen reference.
+
+A pass's length is fixed at the end of its burn-in, from the pool and from that burn-in. So the
+states that become draws have no say in when it stops.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,132 +10,117 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_aims.annealing import symptoms
-from pymc_aims.annealing.adaptive.level import POOR, LevelSampler
-from pymc_aims.annealing.adaptive.reference import Reference
+from pymc_aims.annealing.adaptive.blending import fit_reference, probes_of
+from pymc_aims.annealing.adaptive.context import Context
+from pymc_aims.annealing.adaptive.level import POOR, poor_efficiency
+from pymc_aims.annealing.adaptive.pool import Pool
 from pymc_aims.annealing.adaptive.strands import Mover, Strands
+from pymc_aims.annealing.adaptive.thinning import Forecast, local_thinning
+from pymc_aims.annealing.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.annealing.evidence import USUAL_DRAWS, Evidence, bridge, unvisited_mass
 from pymc_aims.annealing.population import Points, Population
-from pymc_aims.annealing.tails import Tail, tail_of
-from pymc_aims.reference.warps.margin import long_ranges
+from pymc_aims.annealing.tails import tail_of
 
 DRAWS_PER_STRAND = 10
-MIN_STRANDS, MAX_STRANDS = 40, 1000  # the evidence's error is a spread over strands
-INDEPENDENT = 1.5  # correlation time of the kept draws at which thinning stops
-NEARLY = 1.9  # the same where each step pays for local moves; over it a pass is not sound
-GROWTH = (1.25, 2)  # of the thinning at a time: no step is lost, so it may well be cautious
-MAX_THINNING = 24  # bounds the memory; beyond it the local moves are repeated instead
-TRIAL_THINNING = 6  # with so many candidates for each draw, a trial has seen what it will
-MAX_SE = 0.025  # of the log evidence, above which the pass goes on
-LENIENCE = 1.3  # by which that bound grows each time that only dear local moves could meet it
+STRANDS = (40, 1000)  # the least and the most; the evidence's error is their spread
 LOCAL = 0.15  # efficiency under which local moves are cheaper than more candidates
-PILOT_STRANDS, PILOT_STEPS = 100, 24  # enough to measure a correlation time up to about ten
-BRISK, MAX_REPEATS = 4, 8  # a correlation time that thinning handles; the repeats that may serve it
+PILOT_STEPS = 3  # of candidates alone, which give the acceptance rates
+BURN_IN = 2  # draws' worth of steps
+MAX_THINNING = 24  # bounds the memory; beyond it the local moves are repeated instead
+WANTED_SE = 0.02  # of the log evidence, for the usual number of draws
+MAX_EXTRA = 2.0  # candidates for the evidence alone, over the evaluations of the local moves
+MAX_TIME = 1.9  # correlation time of the draws, over which a pass has failed
+MAX_FORECAST = 3.0  # the same of the time that its candidates imply, which is far noisier
 
 
 class Pass(NamedTuple):
-    strands: Strands
     kept: Points
-    correlation_time: float  # of the kept draws
+    size: float  # their effective size
     evidence: Evidence
-    unvisited: float
-    tail: Tail | None  # of the ratios, unless local moves make up for it
-    heavy: bool  # whether the candidates show a region that the reference should cover better
-    moving: bool  # whether the draws differ from the anchors, which were to be the posterior too
+    statistics: dict[str, float]
+    diagnostics: Diagnostics
+    pool: Pool  # with this pass's points
+    factored: bool  # whether the reference had independent blocks
+    adequate: bool = True  # whether it was long enough for what it met
+    thinning: float = 1.0
 
     @property
-    def size(self) -> float:
-        return len(self.kept) / self.correlation_time
-
-    def symptoms(self) -> symptoms.Symptoms:
-        count, se = len(self.kept), self.evidence.se
-        found = symptoms.of_draws(count, self.size, symptoms.MIN_SHARE * count, se, self.unvisited)
-        found += () if self.tail is None else symptoms.of_tail(self.tail)
-        return (*found, symptoms.MOVING) if self.moving else found
-
-    @property
-    def sound(self) -> bool:
-        return self.correlation_time < NEARLY and not self.symptoms()
+    def moving(self) -> bool:
+        return any(each.kind is Kind.NOT_STATIONARY for each in self.diagnostics)
 
 
-def frozen_mover(sampler: LevelSampler, reference: Reference, anchors: Population) -> Mover:
-    """Local moves tuned on a pilot run: their step size, and how many make a step's worth.
-
-    Candidates that are of any use get as many evaluations, since they alone cross between modes.
-    """
-    mover, meter, rng, before = (
-        sampler.mover(),
-        sampler.meter,
-        sampler.rng,
-        sampler.meter.evaluations,
-    )
-    pilot = Strands(reference, anchors, 1.0, anchors.resample(PILOT_STRANDS, rng), rng)
-    pilot.run(PILOT_STEPS, mover, meter, rng)
-    cost = (meter.evaluations - before) / (PILOT_STRANDS * PILOT_STEPS)
-    slowness = pilot.correlation_time(pilot.settled_steps) / BRISK
-    repeats = int(np.clip(slowness**2, 1, MAX_REPEATS * max(sampler.effort, 1)))
-    if max(pilot.efficiency, sampler.tuning.efficiency) > POOR:
-        mover.candidates = min(math.ceil(repeats * cost / 2), MAX_THINNING)
-        repeats = math.ceil(repeats / 2)
-    mover.repeats *= repeats
-    sampler.tuning, mover.frozen = sampler.tuning._replace(step=mover.step), True
-    return mover
+class Length(NamedTuple):
+    thinning: float  # steps from one draw to the next
+    mover: Mover | None = None
+    extra: int = 0  # further candidates of each strand, for the evidence alone
 
 
-def _needs_local_moves(sampler: LevelSampler, strands: Strands) -> bool:
-    least = max(LOCAL * sampler.ceiling, sampler.poor(strands.reference))
-    poor = sampler.tuning.local or sampler.tuning.efficiency < least
-    # One cell of a long range, such as an end, can hold mass that no smooth density proposes.
-    return poor or long_ranges(strands.states.x, sampler.meter.target.lattice)
+def _plan_candidates(context: Context, strands: Strands, pool: Pool, wanted_se: float) -> Length:
+    strands.run(PILOT_STEPS, None, context.meter, context.rng)
+    pilot = Pool(1.0, probes_of(context, pool.population))
+    pilot = pilot.with_candidates(*strands.candidates(), None)
+    forecast = Forecast.of(strands, pilot.population, context.rng)
+    # The variance of an importance estimate is about 1 / efficiency − 1 over the candidates.
+    needed = (1 / max(strands.efficiency, POOR) - 1) / wanted_se**2
+    return Length(max(forecast.thinning(MAX_THINNING), needed / len(strands) / DRAWS_PER_STRAND))
 
 
-def last_pass(sampler: LevelSampler, anchors: Population, draws: int, trial: bool = False) -> Pass:
-    """Fit the reference once more, freeze it, and draw. The `anchors` are in the sampler's domain.
+def _plan_local_moves(context: Context, strands: Strands, length: int, wanted_se: float) -> Length:
+    meter = context.meter
+    mover, thinning = local_thinning(context, strands)
+    steps, states = thinning * length, strands.state_ratios[strands.settled_steps]
+    se = bridge(states, strands.candidate_ratios, states.size / (1 + thinning)).se
+    lacking = strands.proposed * (se / wanted_se) ** 2 / len(strands) - steps * mover.candidates
+    before = meter.evaluations
+    strands.run(1, mover, meter, context.rng)
+    affordable = MAX_EXTRA * steps * (meter.evaluations - before) / len(strands)
+    return Length(thinning, mover, int(np.clip(np.nan_to_num(lacking), 0, affordable)))
 
-    A `trial` ends early if the ratios have a heavy tail, for which a refit does more.
-    """
-    meter, rng, reference = sampler.meter, sampler.rng, sampler.fit(anchors)
-    count = int(np.clip(draws // DRAWS_PER_STRAND, MIN_STRANDS, MAX_STRANDS))
+
+def last_pass(context: Context, pool: Pool, draws: int, least: float = 1.0) -> Pass:
+    """Fit the reference once more, freeze it, and draw with at `least` this thinning."""
+    meter, rng, anchors = context.meter, context.rng, pool.population
+    reference = fit_reference(context, anchors)
+    count = int(np.clip(draws // DRAWS_PER_STRAND, *STRANDS))
     length = max(math.ceil(draws / count), DRAWS_PER_STRAND)
     strands = Strands(reference, anchors, 1.0, anchors.resample(count, rng), rng)
-    local = _needs_local_moves(sampler, strands)
-    mover = frozen_mover(sampler, reference, anchors) if local else None
-    each = mover.candidates if mover else 1
-    useful = not local or each > 1  # whether the candidates are, as importance samples
-    crowded = sampler.crowded  # a short pass often sees none of the slight peaks
-    thinning, most = 1, max(math.ceil(MAX_THINNING * min(sampler.effort, 1)), 2)
-    began, wanted = meter.evaluations, MAX_SE * math.sqrt(max(USUAL_DRAWS / draws, 1))
-    while True:
-        burn_in = 2 * thinning + 1
-        strands.run(burn_in + thinning * (length - 1) + 1 - strands.steps, mover, meter, rng)
-        kept = burn_in + thinning * np.arange(length)
-        time, ratios = strands.correlation_time(kept), strands.state_ratios[burn_in:]
-        # Where the ratios are high, all that a strand adds to its candidates is where it started.
-        size = count / 2 if useful else len(kept) * count / time
-        evidence = bridge(ratios, strands.candidate_ratios, size)
-        tail = tail_of(strands.candidate_ratios.ravel(), thinning * each)
-        sticky = tail.sticky or crowded
-        mixed = time < NEARLY if local else time < INDEPENDENT and not sticky
-        if local and mixed and evidence.se > wanted:
-            strands.more_candidates((meter.evaluations - began) // (2 * count) + 1, meter, rng)
-            evidence, wanted = bridge(ratios, strands.candidate_ratios, size), LENIENCE * wanted
-        abandoned = trial and useful and tail.heavy and thinning * each >= TRIAL_THINNING
-        if sticky and not local:  # a low effort may cost mixing, which shows, but not the tails
-            most = MAX_THINNING
-        if abandoned or thinning >= most or (mixed and evidence.se <= wanted):
-            break
-        thinning = min(math.ceil(thinning * np.clip(time / INDEPENDENT, *GROWTH)), most)
-    unvisited = unvisited_mass(ratios, strands.candidate_ratios, evidence.log_z)
+    wanted_se = WANTED_SE * math.sqrt(max(USUAL_DRAWS / draws, 1))
+    poor = max(LOCAL * context.ceiling, poor_efficiency(context, reference))
+    if context.tuning.local or context.tuning.efficiency < poor:
+        thinning, mover, extra = _plan_local_moves(context, strands, length, wanted_se)
+    else:
+        thinning, mover, extra = _plan_candidates(context, strands, pool, wanted_se)
+    thinning = min(max(thinning, least), MAX_THINNING)
+
+    piloted, unweighed = strands.steps, len(strands.candidate_ratios)
+    burn_in = max(piloted, round(BURN_IN * thinning))
+    kept = burn_in + np.rint(thinning * np.arange(length)).astype(int)
+    strands.run(kept[-1] + 1 - piloted, mover, meter, rng)
+    strands.more_candidates(extra, meter, rng)
+
+    time, states = strands.correlation_time(kept), strands.visited(kept)
+    ratios, candidates = strands.state_ratios[burn_in:], strands.candidate_ratios[unweighed:]
+    useful = mover is None or mover.candidates > 1  # whether the candidates are importance samples
+    # Where the ratios are high, all that a strand adds to its candidates is where it started.
+    evidence = bridge(ratios, candidates, count / 2 if useful else len(states) / time)
+    unvisited = unvisited_mass(ratios, candidates, evidence.log_z)
     if useful:  # the states pull the bridge down by about the mass that they lack
         evidence = evidence._replace(se=math.hypot(evidence.se, max(unvisited, 0)))
-    states = strands.visited(kept)
-    moving = anchors.differs(Population.of(states, np.zeros(len(states)), len(states) / time), rng)
+    size = draws / time
+    found = symptoms.of_draws(draws, size, symptoms.MIN_SHARE * draws, evidence.se, unvisited)
+    visited = Population.of(states, np.zeros(len(states)), len(states) / time)
+    if anchors.differs(visited, rng):
+        found += (Diagnostic(Kind.NOT_STATIONARY),)
+    adequate = time < MAX_TIME and evidence.se < 2 * wanted_se
+    if mover is None:
+        found += symptoms.of_tail(tail_of(candidates.ravel(), thinning))
+        if own := Pool(1.0).with_candidates(*strands.candidates(), None).candidates:
+            adequate &= Forecast.of(strands, own, rng).time(thinning) < MAX_FORECAST
+    if found or not adequate:
+        pool = pool.faded(1 / 2).with_candidates(*strands.candidates(), reference)
+        pool = pool.with_states(strands.population()) if mover else pool
+    statistics, factored = strands.statistics, reference.product is not None
+    adequate |= thinning == MAX_THINNING and mover is not None
     return Pass(
-        strands,
-        states[:draws],
-        time,
-        evidence,
-        unvisited,
-        None if local else tail,
-        useful and tail.heavy,
-        moving,
+        states[:draws], size, evidence, statistics, found, pool, factored, adequate, thinning
     )

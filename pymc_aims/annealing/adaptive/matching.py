@@ -11,8 +11,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing.adaptive.reference import Reference
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points, Population
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array, or_impossible, robust_spread
 from pymc_aims.reference.mixture import Mixture, triangular_whitenings
 

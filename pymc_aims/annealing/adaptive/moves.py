@@ -12,8 +12,8 @@ from numpy.random import Generator
 from scipy.special import softmax
 
 from pymc_aims.annealing.folding import Elements, Symmetry
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
 from pymc_aims.reference.blocks import Block
 from pymc_aims.reference.density import Density
@@ -115,7 +115,7 @@ class Hamiltonian:
 
         def force(x: Array) -> tuple[Points, Array]:
             points, of_prior, of_likelihood = meter.differentiate(x)
-            slopes = density.pull(x, of_prior + beta * of_likelihood)
+            slopes = density.pullback(x, of_prior + beta * of_likelihood)
             return points, mixture.coloured(components, slopes, transpose=True)
 
         first = rng.standard_normal(z.shape)

@@ -8,7 +8,7 @@ density, to go deeper than the posterior does. It shapes a proposal, and need no
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.annealing.target import Meter
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.base.arrays import Array, or_impossible, robust_spread, systematic
 from pymc_aims.reference.components import restructured
 from pymc_aims.reference.density import Density

@@ -1,7 +1,7 @@
 """The reference ν, and the AIMS proposal that it gives.
 
-ν blends a density fitted to the anchors, the modes' normal approximations, any patches, at β = 1
-a wider density in defence, and the prior. With r = π/ν, the local step accepts with
+ν blends a density fitted to the anchors, the modes' normal approximations, any repairs, at β = 1
+a hotter level's density, and the prior. With r = π/ν, the local step accepts with
 min(1, r(ξ)/r(θᵢ)), so the global proposal is π̂(θ) = ν(θ) Σ wᵢ min(1, r(θ)/r(θᵢ)): two cumulative
 sums over the anchors' sorted ratios.
 """
@@ -13,9 +13,9 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing.folding import Domain
+from pymc_aims.annealing.path import Path
 from pymc_aims.annealing.population import Labels, Points, Population
 from pymc_aims.annealing.sweeps import Scores
-from pymc_aims.annealing.target import Target
 from pymc_aims.base.arrays import Array, or_impossible
 from pymc_aims.reference.blocks import Product
 from pymc_aims.reference.density import Density
@@ -24,56 +24,51 @@ from pymc_aims.reference.fitting import Fitted
 
 class Part(NamedTuple):
     density: Density | Product
-    share: float
+    floor: float  # its least share
     parameters: float = 0.0  # that were fitted to the anchors
 
 
 @dataclass(frozen=True)
 class Reference:
-    """A blend of the `parts` and the prior.
+    """A blend of the `parts` and the path's start, which has the last of the `shares`.
 
     The level is one `domain` of its symmetries, with the prior of all copies. Prior draws are
     folded into it. Other candidates that fall outside are lost, before they cost an evaluation.
     """
 
-    target: Target
+    path: Path
     parts: tuple[Part, ...]
-    prior_share: float
+    shares: Array
     domain: Domain = field(default_factory=Domain)
     fit: Fitted | None = None  # to the anchors, unless the modes explain them
     product: Product | None = None  # the part that has independent blocks
 
-    @property
-    def shares(self) -> Array:
-        """The parts', and then the prior's."""
-        return np.array([*(part.share for part in self.parts), self.prior_share])
+    def with_part(self, part: Part) -> "Reference":
+        """With one more, at its least share."""
+        shares = np.r_[part.floor, (1 - part.floor) * self.shares]
+        return replace(self, parts=(part, *self.parts), shares=shares)
 
-    def with_shares(self, shares: Array) -> "Reference":
-        *own, prior_share = shares
-        parts = (part._replace(share=share) for part, share in zip(self.parts, own, strict=True))
-        return replace(self, parts=tuple(parts), prior_share=prior_share)
-
-    def without_prior(self) -> "Reference":
-        own = np.array([part.share for part in self.parts])
-        return self.with_shares(np.r_[own / own.sum(), 0])
+    def without_start(self) -> "Reference":
+        return replace(self, shares=np.r_[self.shares[:-1] / self.shares[:-1].sum(), 0])
 
     @property
     def parameters(self) -> float:
-        return sum(part.share * part.parameters for part in self.parts)
+        return float(self.shares[:-1] @ [part.parameters for part in self.parts])
 
     @property
     def fitted_share(self) -> float:
-        return sum(p.share for p in self.parts if self.fit and p.density is self.fit.density)
+        fitted = [bool(self.fit and part.density is self.fit.density) for part in self.parts]
+        return float(self.shares[:-1] @ fitted)
 
     @property
     def main(self) -> Density:
         """The part that gives local moves their geometry."""
-        by_share = sorted(self.parts, key=lambda part: -part.share)
-        return next(part.density for part in by_share if isinstance(part.density, Density))
+        by_share = (self.parts[k].density for k in np.argsort(-self.shares[:-1]))
+        return next(density for density in by_share if isinstance(density, Density))
 
     def draw(self, n: int, rng: Generator) -> Array:
-        draws = [*(part.density.draw for part in self.parts), self.target.draw_prior]
-        sources, x = rng.choice(len(draws), n, p=self.shares), np.empty((n, self.target.dim))
+        draws = [*(part.density.draw for part in self.parts), self.path.draw_start]
+        sources, x = rng.choice(len(draws), n, p=self.shares), np.empty((n, self.path.target.dim))
         for k, draw in enumerate(draws):
             if count := int((sources == k).sum()):
                 x[sources == k] = draw(count, rng)
@@ -84,10 +79,10 @@ class Reference:
         return x
 
     def log_terms(self, points: Points) -> Array:
-        """Each part's log density, and then the prior's: (parts + 1, n)."""
+        """Each part's log density, and then the start's: (parts + 1, n)."""
         # The domain's order comes off the parts, in place of adding it to the prior and the level.
         own = (part.density.log_density(points.x) - self.domain.log_order for part in self.parts)
-        terms = np.array([*own, points.log_prior])
+        terms = np.array([*own, points.log_start])
         return np.where(np.isnan(terms), -np.inf, terms)  # a warp overflows far from its part
 
     def _log_blend(self, points: Points) -> Array:
@@ -96,7 +91,7 @@ class Reference:
         return top + np.log(np.exp(terms - top).sum(0))
 
     def log_density(self, x: Array) -> Array:
-        points = Points(x, self.target.log_prior(x), np.zeros(len(x)))
+        points = Points.of(x, self.path.log_start(x), np.zeros(len(x)))
         return or_impossible(self._log_blend(points))
 
     def log_ratios(self, points: Points, beta: float) -> Array:
@@ -135,8 +130,25 @@ class ReferenceProposal:
         anchors = np.searchsorted(self.edges[:-1], rng.random(n) * self.edges[-1])
         return self.reference.draw(n, rng), self.ratios[anchors]
 
-    def score(self, points: Points) -> Scores:
-        ratios = self.reference.log_ratios(points, self.beta)
+    def _overall(self, ratios: Array) -> Array:
+        """log π/π̂, which rises with log π/ν."""
         rank = np.searchsorted(self.ratios, ratios)
         overall = -np.logaddexp(self.below[rank] - ratios, self.above[rank])
-        return Scores(ratios, np.where(ratios > -np.inf, overall, -np.inf), ratios)
+        return np.where(ratios > -np.inf, overall, -np.inf)
+
+    def score(self, points: Points) -> Scores:
+        ratios = self.reference.log_ratios(points, self.beta)
+        return Scores(ratios, self._overall(ratios), ratios)
+
+    def acceptance(self, states: Array, candidates: Array) -> Array:
+        """The chance that a step leaves each state, from the log ratios of states and candidates.
+
+        A candidate above the state is accepted as often as it passes the local step, π̂/ν. One
+        below it is accepted with that chance times the ratio of the two values of π/π̂.
+        """
+        alive = np.sort(candidates[candidates > -np.inf])
+        rank = np.searchsorted(alive, states)
+        above = np.r_[np.exp(alive - self._overall(alive))[::-1].cumsum()[::-1], 0]
+        below = np.r_[-np.inf, np.logaddexp.accumulate(alive)]
+        chances = (above[rank] + np.exp(below[rank] - self._overall(states))) / len(candidates)
+        return np.nan_to_num(chances).clip(0, 1)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pymc_aims.annealing.adaptive.patches import Patches
 from pymc_aims.annealing.folding import Symmetry
 from pymc_aims.annealing.population import Population
 from pymc_aims.annealing.search.modes import Modes
@@ -14,17 +13,14 @@ from pymc_aims.base.arrays import Array
 
 
 class Tuning(NamedTuple):
-    efficiency: float = 0.8  # of the candidates, as importance samples
+    efficiency: float = 0.8  # of the last candidates, as importance samples
     step: float = 0.5  # of the local moves
-    local: bool = False  # whether those were needed
+    local: bool = False  # whether local moves were needed
+    folded: bool = False  # whether the last level was one copy of several
 
 
 class Hotter(NamedTuple):
-    """An earlier level, whose density is a defensive part of the reference at β = 1.
-
-    A fit to the posterior cannot know of tails, or of a small region, that its few hundred points
-    have missed. A hotter level was wider, and had many points there.
-    """
+    """An earlier level. It has more points than the posterior in tails and minor modes."""
 
     beta: float
     population: Population
@@ -45,13 +41,13 @@ class Adaptation(KernelState):
     angles: tuple[int, ...] = ()  # columns whose two ends meet
     explored: bool = False  # whether symmetries and modes have been looked for
     search: Search | None = None  # None where there is no surface to climb
-    modes: Modes | None = None
-    patches: Patches | None = None
+    modes: Modes = field(default_factory=lambda: Modes.none(0))
     tuning: Tuning = field(default_factory=Tuning)
     hotter: Hotter | None = None
 
     @property
     def rugged(self) -> bool:
+        """Whether some coordinate has so many peaks that it was scanned."""
         return self.search is not None and len(self.search.scans.columns) > 0
 
     @classmethod

@@ -12,21 +12,26 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.adaptive.blending import fit_reference, hotter_proposal
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
-from pymc_aims.annealing.adaptive.last_pass import frozen_mover
 from pymc_aims.annealing.adaptive.reference import ReferenceProposal
+from pymc_aims.annealing.adaptive.state import Adaptation
+from pymc_aims.annealing.adaptive.strands import Strands
+from pymc_aims.annealing.adaptive.thinning import local_thinning
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.run import Plan, anneal
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.state import Chain
 from pymc_aims.annealing.sweeps import sweep
 from pymc_aims.annealing.symptoms import floor_of, of_chain
-from pymc_aims.annealing.target import Meter, Target
+from pymc_aims.annealing.target import Target
 from pymc_aims.base.arrays import Array
 
 ANNEALED_DRAWS = 1000  # enough for the last pass to judge the reference
 MAX_THINNING = 20  # AIMS steps for each draw
 PREFETCH = 100  # draws whose candidates are evaluated as one batch, while the target stays put
+PILOT_STRANDS = 100  # on which the local moves are tuned
 FRESH_ANCHORS = 8
 FIRST_REFIT = 50  # tuning draws; the reference is then refitted whenever their number has doubled
 MOVES, CONDITIONAL_MOVES = 1.5, 4  # accepted for each draw; more where the target has moved on
@@ -63,20 +68,24 @@ class Stepper:
             chain = chain.restarted(self.kernel.warm_start([chain]), floor_of([chain]))
         assert chain.population is not None
         self.symptoms, self.anchors = of_chain(chain), chain.population
-        self.meter.evaluations += chain.evaluations
+        self.meter.charge(chain.evaluations)
         if recent := self.visited[len(self.visited) // 2 :]:
             history = Population.of_states(Points.join(recent), len(recent) / 2)
             self.anchors = Population.pooled(
                 [history, replace(self.anchors, size=history.size / 2)]
             )
-        sampler = self.kernel.sampler(chain, 1.0, self.meter, self.rng)
-        self.funnels = sampler.funnels
+        rng = self.rng
+        context = self.kernel.context(Adaptation.of(chain), chain.attempt, 1.0, self.meter, rng)
+        self.funnels = context.funnels
         with np.errstate(all="ignore"):
-            self.reference = sampler.fit(self.anchors)
-            self.proposal = self._proposal(self.anchors.resample(ANNEALED_DRAWS, self.rng))
-            self.mover = sampler.mover() if self.conditional else None
-            if sampler.tuning.local and not self.conditional:
-                self.mover = frozen_mover(sampler, self.reference, self.anchors)
+            context = replace(context, defence=hotter_proposal(context))
+            self.reference = fit_reference(context, self.anchors)
+            self.proposal = self._proposal(self.anchors.resample(ANNEALED_DRAWS, rng))
+            self.mover = context.mover() if self.conditional else None
+            if context.tuning.local and not self.conditional:
+                states = self.anchors.resample(PILOT_STRANDS, rng)
+                pilot = Strands(self.reference, self.anchors, 1.0, states, rng)
+                self.mover = local_thinning(context, pilot)[0]
         self.spread = self.anchors.points.x.std(0)
         rate = chain.statistics[-1]["global_accept_rate"]
         self.thinning = min(

@@ -8,11 +8,11 @@ from numpy.random import Generator
 from pymc_aims.annealing.adaptive.moves import LATTICE_MOVES, Move, hop, redraw, swap
 from pymc_aims.annealing.adaptive.reference import Reference, ReferenceProposal
 from pymc_aims.annealing.folding import Symmetry
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.mixing import correlation_time, drifting
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.sweeps import sweep
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array, effective_size, normalised
 
 MAX_ANCHORS = 1000  # π̂ depends on the anchors only through the distribution of their ratios
@@ -118,10 +118,11 @@ class Strands:
             self._ratios.append(ratios.reshape(batch, -1))
 
     @property
-    def rates(self) -> dict[str, float]:
+    def statistics(self) -> dict[str, float]:
         return {
-            "local_accept_rate": self.local_accepts / (self.proposed or np.nan),
-            "global_accept_rate": self.global_accepts / (self.proposed or np.nan),
+            "local_accept_rate": self.local_accepts / self.proposed,
+            "global_accept_rate": self.global_accepts / self.proposed,
+            "n_components": float(len(self.reference.main.mixture)),
         }
 
     @property
@@ -155,11 +156,11 @@ class Strands:
 
     def drifting(self) -> bool:
         steps = self.settled_steps
-        return drifting(self.visited(steps).log_like.reshape(len(self), len(steps)).T)
+        return drifting(self.visited(steps).log_tilt.reshape(len(self), len(steps)).T)
 
-    def candidates(self) -> Population:
-        """The candidates, as importance samples of the level. Some must have positive density."""
-        return Population.of(Points.join(self._candidates), self.candidate_ratios.ravel()).pruned()
+    def candidates(self) -> tuple[Points, Array]:
+        """All of them, with their log ratios."""
+        return Points.join(self._candidates), self.candidate_ratios.ravel()
 
     def population(self) -> Population:
         """The strands' states after their burn-in."""

@@ -17,10 +17,10 @@ from pymc_aims.annealing.collapsed.skew import Skew
 from pymc_aims.annealing.collapsed.walkers import Scored, Walkers, score
 from pymc_aims.annealing.evidence import USUAL_DRAWS, Evidence, bridge
 from pymc_aims.annealing.mixing import correlation_time
+from pymc_aims.annealing.path import Normalised
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.state import Draws
-from pymc_aims.annealing.target import Normalised
 from pymc_aims.base.arrays import Array, normalised, robust_spread, systematic
 
 STRANDS = 100
@@ -112,7 +112,7 @@ def _annealed(
     below = _walk(walkers, t, proposal, steps, rng)
     while t < 1:
         ratios = below.ratios.ravel()
-        points = Points(below.globals.reshape(len(ratios), -1), 0 * ratios, ratios)
+        points = Points.of(below.globals.reshape(len(ratios), -1), 0 * ratios, ratios)
         old, t = t, Schedule().next_beta(t, Population.of(points, np.zeros(len(ratios))))
         t = t if len(bridges) < MAX_STAGES * min(effort, 1) else 1.0
         if length > 1 / 2:  # less moves the globals too little to matter

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_aims.annealing.collapsed.envelope import Constrained
 from pymc_aims.annealing.collapsed.ties import Ties
-from pymc_aims.annealing.target import Meter
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.base.arrays import Array, or_impossible
 
 MAX_STEPS = 40  # of Newton's method; from a good guess it takes one or two
@@ -64,19 +64,21 @@ class Marginal:
 
     @cached_property
     def algebra(self) -> Constrained:
-        locals = self.meter.target.locals
-        return Constrained(self.ties.envelope, locals.pull(locals.sums)[:, self.ties.columns])
+        locals = self.meter.target.hints.locals
+        return Constrained(self.ties.envelope, locals.pullback(locals.sums)[:, self.ties.columns])
 
     def whole(self, globals: Array, locals: Array) -> Array:
         totals = np.hstack([globals, locals]).take(self._order, axis=1)
-        return self.meter.target.locals.points(totals)
+        return self.meter.target.hints.locals.points(totals)
 
     def survey(self, globals: Array, locals: Array) -> tuple[Array, Array]:
         """The log posterior, and its gradient in the locals."""
         heights, slopes = np.empty(len(locals)), np.empty(locals.shape)
         for rows in chunks(*locals.shape):
             heights[rows], whole = self.meter.survey(self.whole(globals[rows], locals[rows]))
-            slopes[rows] = self.meter.target.locals.pull(whole).take(self.ties.columns, axis=1)
+            slopes[rows] = self.meter.target.hints.locals.pullback(whole).take(
+                self.ties.columns, axis=1
+            )
         return heights, slopes
 
     def _factors(self, globals: Array, locals: Array, slopes: Array) -> Array:

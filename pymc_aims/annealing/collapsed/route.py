@@ -19,13 +19,15 @@ from pymc_aims.annealing.collapsed.setup import (
     set_up,
     several_summits,
 )
+from pymc_aims.annealing.diagnostics import Kind
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Population
 from pymc_aims.annealing.restart import from_draws
 from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.search.ascent import GRADIENT_DIM
 from pymc_aims.annealing.search.rays import REACH
 from pymc_aims.annealing.state import Chain, KernelState, Level, RouteState
-from pymc_aims.annealing.target import FunctionTarget, Meter
+from pymc_aims.annealing.target import FunctionTarget, Hints
 from pymc_aims.base.arrays import MAX_DENSE, Array, spaced
 
 MIN_DIM = 30  # under which a whole hierarchy is sampled about as quickly
@@ -54,15 +56,18 @@ class Collapsing:
 
     wanted: bool = True
 
-    def __call__(self, chain: Chain, plan: Plan, meter: Meter, rng: Generator) -> Level:
+    def __call__(
+        self, chain: Chain, plan: Plan[AdaptiveKernel], meter: Meter, rng: Generator
+    ) -> Level:
         if isinstance(chain.route_state, Collapse):
             return _level(chain.route_state, chain, plan, meter, rng)
         if chain.population is None and (setup := self._set_up(chain, plan, meter, rng)):
             return _level(Collapse(setup), chain, plan, meter, rng)
         return from_draws(chain, plan, meter, rng)
 
-    def _set_up(self, chain: Chain, plan: Plan, meter: Meter, rng: Generator) -> Setup | None:
-        assert isinstance(plan.kernel, AdaptiveKernel)
+    def _set_up(
+        self, chain: Chain, plan: Plan[AdaptiveKernel], meter: Meter, rng: Generator
+    ) -> Setup | None:
         dim, able = meter.target.dim, plan.kernel.gradient is not False and plan.start is None
         if dim > MAX_DENSE:
             try:
@@ -75,8 +80,8 @@ class Collapsing:
                     f"large arrays out, and cannot, since {error}. Use NUTS, or give AIMS only the "
                     "hard variables with pm.sample(step=pm_aims.AIMS(vars=[...]))."
                 ) from None
-        least = MIN_DIM if meter.target.layers or meter.target.effects else GRADIENT_DIM
-        hierarchical = dim >= least and 0 < len(meter.target.locals.columns) < dim
+        least = MIN_DIM if meter.target.hints.layers or meter.target.hints.effects else GRADIENT_DIM
+        hierarchical = dim >= least and 0 < len(meter.target.hints.locals.columns) < dim
         if chain.attempt or not (self.wanted and able and hierarchical):
             return None
         try:
@@ -85,15 +90,17 @@ class Collapsing:
             return None
 
 
-def _level(state: Collapse, chain: Chain, plan: Plan, meter: Meter, rng: Generator) -> Level:
+def _level(
+    state: Collapse, chain: Chain, plan: Plan[AdaptiveKernel], meter: Meter, rng: Generator
+) -> Level:
     """A level of the globals, shown with locals. At β = 1 its draws are corrected."""
     kernel = plan.kernel
-    assert isinstance(kernel, AdaptiveKernel)
     marginal, draws = state.setup.marginal(meter), plan.draws - chain.n_draws
-    target = FunctionTarget.over(state.setup.base, len(marginal.globals), marginal.log_density)
-    reach = meter.target.reach  # each point costs many gradients, so only flat priors are searched
-    target.reach = np.where(reach > REACH, reach, 0.0)[marginal.globals]
-    target.names = lambda own: meter.target.describe(marginal.globals[own])
+    target = FunctionTarget.of_density(len(marginal.globals), marginal.log_density)
+    if (reach := meter.target.hints.reach) is not None:
+        # Each point costs many gradients, so only flat priors are searched far out.
+        target.hints = Hints(reach=np.where(reach > REACH, reach, 0.0)[marginal.globals])
+    own_meter = Meter(target).starting_at(state.setup.base)
     own_plan = replace(
         plan,
         kernel=replace(kernel, effort=GLOBALS_EFFORT * kernel.effort, finder=None),
@@ -106,7 +113,7 @@ def _level(state: Collapse, chain: Chain, plan: Plan, meter: Meter, rng: Generat
         kernel_state=state.kernel_state,
         route_state=state.route_state,
     )
-    level = from_draws(own_chain, own_plan, Meter(target), rng)
+    level = from_draws(own_chain, own_plan, own_meter, rng)
     few = level.population.resample(SHOWN + SHOWN_PER_GLOBAL * target.dim, rng).x
     normals = marginal.normals(few)
     scores, near = rng.standard_normal(normals.means.shape), marginal.near(normals)
@@ -116,19 +123,23 @@ def _level(state: Collapse, chain: Chain, plan: Plan, meter: Meter, rng: Generat
     whole = Level(Population.of(shown, np.zeros(len(few))), level.statistics, route_state=state)
     if level.draws is None:
         return whole
-    rough, effort = level.draws, kernel.effort_at(chain.attempt)
+    found = [
+        each._replace(columns=tuple(marginal.globals[list(each.columns)].tolist()))
+        for each in level.draws.symptoms
+    ]
+    rough, effort = level.draws._replace(symptoms=tuple(found)), kernel.effort_at(chain.attempt)
     if any(several_summits(marginal, each, rng) for each in few[:2]):
-        split = symptoms.of_summits(meter.target.describe(marginal.ties.columns))
+        split = symptoms.of_columns(Kind.MULTIMODAL_LOCALS, marginal.ties.columns)
         rough, effort = rough._replace(symptoms=rough.symptoms + split), 0.0
-    fit, start = partial(_fitted, target, rng), Corrected(rough, level.statistics["ess"])
-    found, size = correct(marginal, start, fit, draws, effort, rng)
-    return replace(whole, statistics=level.statistics | {"ess": size}, draws=found)
+    fit, start = partial(_fitted, own_meter, rng), Corrected(rough, level.statistics["ess"])
+    corrected, size = correct(marginal, start, fit, draws, effort, rng)
+    return replace(whole, statistics=level.statistics | {"ess": size}, draws=corrected)
 
 
-def _fitted(target: FunctionTarget, rng: Generator, x: Array, log_weights: Array) -> Reference:
+def _fitted(meter: Meter, rng: Generator, x: Array, log_weights: Array) -> Reference:
     """Strands repeat their states, so equal points are merged, and a few hundred are enough."""
     rows = spaced(len(x), ROUGH_DRAWS // 2)
     x, places = np.unique(x[rows], axis=0, return_inverse=True)
     weights = np.bincount(places.ravel(), np.exp(log_weights[rows] - log_weights[rows].max()))
-    anchors = Population.of(Meter(target).evaluate(x, rng), np.log(weights))
-    return reference_for(anchors.pruned(), target, rng)
+    anchors = Population.of(meter.evaluate(x, rng), np.log(weights))
+    return reference_for(anchors.pruned(), meter, rng)

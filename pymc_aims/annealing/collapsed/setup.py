@@ -9,8 +9,8 @@ from numpy.random import Generator
 from pymc_aims.annealing.collapsed.correction import EXACT, scatter, skewed
 from pymc_aims.annealing.collapsed.marginal import Marginal, Normals, difference
 from pymc_aims.annealing.collapsed.ties import Ties, find_ties
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.search.rays import DISTANCES
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array, robust_spread
 from pymc_aims.reference.mixture import Mixture
 
@@ -77,7 +77,7 @@ def _far_starts(marginal: Marginal, usual: Normals, spreads: Array) -> Array:
 def _climbs(marginal: Marginal, globals: Array, rng: Generator) -> tuple[Normals, Normals]:
     """The usual summit at these globals (g,), and where climbs from elsewhere arrive."""
     target, usual = marginal.meter.target, marginal.normals(globals[None])
-    starts = target.locals.totals(target.draw_prior(CLIMBS, rng))[:, marginal.ties.columns]
+    starts = target.hints.locals.totals(target.draw_prior(CLIMBS, rng))[:, marginal.ties.columns]
     starts = np.vstack([starts, _far_starts(marginal, usual, robust_spread(starts))])
     ends = marginal.normals(np.tile(globals, (len(starts), 1)), starts)
     return usual, ends.take(np.flatnonzero(ends.arrived))
@@ -112,12 +112,12 @@ def _apart(marginal: Marginal, usual: Normals, ends: Normals) -> bool:
 def _ties(
     meter: Meter, point: Array, columns: Array, widths: Array, most: int, rng: Generator
 ) -> Ties:
-    locals = meter.target.locals
+    locals = meter.target.hints.locals
 
     def survey(totals: Array) -> tuple[Array, Array]:
         """With the gradient of all but the soft constraints."""
         heights, slopes = meter.survey(x := locals.points(totals[None]))
-        return heights, locals.pull(slopes + x @ locals.sums.T @ locals.sums)
+        return heights, locals.pullback(slopes + x @ locals.sums.T @ locals.sums)
 
     height, slopes = survey(point)
     if not height[0] > -np.inf:
@@ -130,24 +130,28 @@ def _ties(
 
     ties = find_ties(response, columns, most, rng)
     if ties is None or ties.envelope.size > MAX_ENVELOPE:
-        raise UnsuitedError(f"too many of {meter.target.describe(columns)} act on each other")
+        raise UnsuitedError(f"too many of {meter.target.hints.describe(columns)} act on each other")
     return ties
 
 
 def set_up(meter: Meter, limits: Limits, known: Array | None, rng: Generator) -> Setup:
     """`known` (n, dim) are draws that are near the posterior, if there are any."""
     target = meter.target
-    columns = target.locals.columns
+    columns = target.hints.locals.columns
     columns = columns[int(len(columns) == target.dim) :]  # one is left to sample
     if target.dim - len(columns) > limits.globals:
         raise UnsuitedError(f"{target.dim - len(columns):,} of them are in small variables")
     if not target.has_gradient():
         raise UnsuitedError("it has integers, or no gradient")
-    drawn = target.locals.totals(
+    drawn = target.hints.locals.totals(
         np.nan_to_num(target.draw_prior(PRIOR_DRAWS, rng)).clip(-1e100, 1e100)
     )
     centre, spread = np.median(drawn, axis=0), robust_spread(drawn)
-    point = centre if known is None or not len(known) else np.median(target.locals.totals(known), 0)
+    point = (
+        centre
+        if known is None or not len(known)
+        else np.median(target.hints.locals.totals(known), 0)
+    )
     scale = np.minimum(spread, 1)
     # Random signs let the weak ties that are ignored cancel.
     widths = difference(target.resolution) * scale * rng.choice([-1, 1], target.dim)

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from pymc_aims.annealing.collapsed.marginal import Marginal, Normals, chunks
 from pymc_aims.annealing.collapsed.skew import Skew
-from pymc_aims.annealing.target import Normalised
+from pymc_aims.annealing.path import Normalised
 from pymc_aims.base.arrays import Array, or_impossible
 
 TURNS = (0.4 * np.pi, 0.6 * np.pi)  # of a path: a quarter turn in a normal forgets its start

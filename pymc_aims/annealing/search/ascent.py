@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.search.modes import Modes
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
 
 GRADIENT_DIM = 60  # from here differences cost more than deriving a gradient does
@@ -49,8 +49,10 @@ class Ends(NamedTuple):
 
 
 def uses_gradient(meter: Meter) -> bool:
-    least = LONG_DIM if meter.target.layers or meter.evaluations > LONG_SEARCH else GRADIENT_DIM
-    return meter.target.dim >= least and meter.target.has_gradient()
+    least = (
+        LONG_DIM if meter.target.hints.layers or meter.evaluations > LONG_SEARCH else GRADIENT_DIM
+    )
+    return meter.target.dim >= least and meter.path.has_gradient()
 
 
 def _survey(x: Array, widths: Array, meter: Meter, rng: Generator) -> tuple[Array, Array]:
@@ -135,6 +137,6 @@ def climb(
         where = known.locate(x[active], heights[active])
         reached[active], arrived[active] = where, done & (where < 0)
         active = active[~(done | stuck | (where >= 0))]
-    tops = known[reached[reached >= 0]]
-    x[reached >= 0], heights[reached >= 0] = tops.x, tops.log_prior + tops.log_like
+    if (rows := reached >= 0).any():
+        x[rows], heights[rows] = known.x[reached[rows]], known.heights[reached[rows]]
     return Ends(x, heights, reached, arrived, inverses, spreads)

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
 from pymc_aims.annealing.search.ascent import Ends, climb
 from pymc_aims.annealing.search.laplace import approximate, rough
 from pymc_aims.annealing.search.modes import Modes
-from pymc_aims.annealing.target import Meter
-from pymc_aims.base.arrays import Array, robust_spread
+from pymc_aims.base.arrays import Array
 
 NEIGHBOURS = 8  # a point that beats this many of its nearest probably has a basin to itself
 MAX_RANKED = 3000  # points among which neighbours are sought; the cost is quadratic
@@ -21,11 +21,11 @@ LIKELY = 0.25  # share of the points, the highest, that are compared with their 
 BATCH = 16  # climbs that may start at once, or as many as have been made
 
 
-def promising(points: Points, rng: Generator) -> Array:
+def promising(points: Points, spread: Array, rng: Generator) -> Array:
     """Starting points: those that beat their neighbours, best first; then the rest at random."""
     points = points[points.log_like > -np.inf][:MAX_RANKED]
     heights = points.log_target(1.0)
-    u = np.clip((points.x - np.median(points.x, axis=0)) / robust_spread(points.x), -1e3, 1e3)
+    u = np.clip((points.x - np.median(points.x, axis=0)) / spread, -1e3, 1e3)
     u = u.astype(np.float32)
     ranked = np.argsort(-heights)
     best = ranked[: max(int(LIKELY * len(u)), 1)]
@@ -38,9 +38,9 @@ def promising(points: Points, rng: Generator) -> Array:
 
 def _missing_hits(modes: Modes) -> float:
     """How many more climbs should end on the known modes before one believes that they are all."""
-    weighty = modes.weighty
-    count = int(weighty.sum())
-    return count and count * (math.log(count) + CERTAINTY) - modes.hits[weighty].sum()
+    major = modes.major
+    count = int(major.sum())
+    return count and count * (math.log(count) + CERTAINTY) - modes.hits[major].sum()
 
 
 def record(
@@ -83,7 +83,7 @@ def search(
     """
     used, count = 0, first
     while count > 0 and used < len(starts):
-        before = modes.hits[modes.weighty].sum()
+        before = modes.hits[modes.major].sum()
         ends = climb(starts[used : used + count], spread, modes, meter, rng)
         for known in ends.known[ends.known >= 0]:
             modes = modes.hit(known)
@@ -91,7 +91,7 @@ def search(
             if used == 0 or meter.evaluations < limit:
                 modes = record(modes, ends, k, meter, rng)
         used += count
-        success = max(modes.hits[modes.weighty].sum() - before, 1) / count
+        success = max(modes.hits[modes.major].sum() - before, 1) / count
         count = min(math.ceil(_missing_hits(modes) / success), max(used, BATCH))
         count *= meter.evaluations < limit and len(modes) < MAX_MODES
     return modes

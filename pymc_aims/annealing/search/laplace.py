@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.search.ascent import uses_gradient
 from pymc_aims.annealing.search.modes import Modes
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
 
 WIDTH = 0.1  # of the differences, in standard deviations: wide enough to ignore rounding noise
@@ -36,7 +36,7 @@ def _expand(x: Array, axes: Array, meter: Meter, rng: Generator) -> tuple[Array,
 
     def values(probes: Array) -> Array:
         points = meter.evaluate(probes, rng)
-        return np.array([points.log_prior, points.log_like])
+        return np.array([points.log_start, points.log_tilt])
 
     centre, ahead, behind = np.split(values(star), [1, k + 1], axis=1)
     bends = (2 * centre - ahead - behind)[:, None] * np.eye(k)
@@ -76,8 +76,8 @@ def approximate(x: Array, axes: Array, meter: Meter, rng: Generator) -> Modes | 
         axes=np.hstack([axes @ directions, cells])[None],
         slopes=np.r_[(prior_slopes - prior_bends @ step) @ directions, 0 * cells[0]][None],
         curvatures=np.r_[curvatures, np.ones(cells.shape[1])][None],
-        log_prior=np.array([values[0] + prior_gain]),
-        log_like=np.array([values[1] + step @ step / 2 - prior_gain]),
+        log_start=np.array([values[0] + prior_gain]),
+        log_tilt=np.array([values[1] + step @ step / 2 - prior_gain]),
         hits=np.ones(1),
     )
 
@@ -97,5 +97,5 @@ def rough(x: Array, axes: Array, meter: Meter, rng: Generator) -> Modes:
     curvatures = np.r_[np.zeros(axes.shape[1]), np.ones(cells.shape[1])][None]
     axes = np.hstack([axes, cells])[None]
     return Modes(
-        point.x, axes, 0 * point.x, curvatures, point.log_prior, point.log_like, np.ones(1)
+        point.x, axes, 0 * point.x, curvatures, point.log_start, point.log_tilt, np.ones(1)
     )

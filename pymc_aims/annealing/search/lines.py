@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
 from pymc_aims.annealing.search.rays import along
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array, normalised
 
 EVEN, QUANTILES = 28, 12  # first points: evenly over the prior's range, and by its mass
@@ -39,25 +39,25 @@ class Line(NamedTuple):
 
     def turns(self) -> Array:
         """For each point: 1 at a peak, −1 in a trough, and otherwise 0."""
-        rises = np.diff(np.maximum(self.points.log_like, self.floor))
+        rises = np.diff(np.maximum(self.points.log_tilt, self.floor))
         signs = np.sign(rises) * (np.abs(rises) > RIPPLE)
         return np.r_[0, (signs[:-1] * signs[1:] < 0) * signs[:-1], 0]
 
     def hides_peaks(self) -> bool:
         """Whether it is jagged anywhere, if what lies under the floor is counted."""
-        lowest = self.points.log_like[self.points.log_like > -np.inf].min(initial=self.floor)
+        lowest = self.points.log_tilt[self.points.log_tilt > -np.inf].min(initial=self.floor)
         return len(self.points) > WINDOW and len(self._replace(floor=lowest).unresolved()) > 0
 
     def unresolved(self) -> Array:
         """The gaps that need a point, less the least probable of them."""
-        rises, window = np.diff(np.maximum(self.points.log_like, self.floor)), np.ones(WINDOW)
+        rises, window = np.diff(np.maximum(self.points.log_tilt, self.floor)), np.ones(WINDOW)
         turns, bends, slopes = (
             np.convolve(each, window, "same")
             for each in (np.abs(self.turns()[1:]), np.diff(rises, append=rises[-1]) ** 2, rises**2)
         )
         dense = (turns >= TURNS) & (bends > JAGGED * slopes)
         gaps = np.flatnonzero(np.convolve(dense, np.ones(WINDOW // 2 + 1), "same"))
-        log_prior, widths = self.points.log_prior, np.diff(self.values)
+        log_prior, widths = self.points.log_start, np.diff(self.values)
         masses = normalised(np.logaddexp(log_prior[1:], log_prior[:-1]) + np.log(widths))
         gaps = gaps[np.argsort(masses[gaps] / widths[gaps])]
         gaps = gaps[np.cumsum(masses[gaps]) > NEGLIGIBLE]
@@ -68,23 +68,23 @@ class Line(NamedTuple):
 
         A signal shows as a trough where the line's other coordinates have the wrong phase.
         """
-        turns, log_like = self.turns(), np.maximum(self.points.log_like, self.floor)
+        turns, log_like = self.turns(), np.maximum(self.points.log_tilt, self.floor)
         rows: list[int] = []
         for sign, share in ((1, 2 / 3), (-1, 1 / 3)):
             found = np.flatnonzero(turns == sign)
             widths = self.values[found + 1] - self.values[found - 1]
-            masses = sign * log_like[found] + self.points.log_prior[found] + np.log(widths)
+            masses = sign * log_like[found] + self.points.log_start[found] + np.log(widths)
             rows += list(found[np.argsort(-masses)][: int(share * count)])
         return np.array(rows, int)
 
 
 def floor_of(prior: Points) -> float:
-    return float(np.quantile(prior.log_like[prior.log_like > -np.inf], HOPELESS))
+    return float(np.quantile(prior.log_tilt[prior.log_tilt > -np.inf], HOPELESS))
 
 
 def first_floor(prior: Points) -> float:
     """That of the lines through the best prior draw, whose peaks rise from not far below it."""
-    good, best = np.quantile(prior.log_like[prior.log_like > -np.inf], [1 - HOPELESS, 1])
+    good, best = np.quantile(prior.log_tilt[prior.log_tilt > -np.inf], [1 - HOPELESS, 1])
     return max(floor_of(prior), float(best - max(LEADS * (best - good), LEAST_DEPTH)))
 
 
@@ -93,7 +93,7 @@ def first_values(base: Array, column: int, prior: Points, meter: Meter, rng: Gen
     inner = np.quantile(prior.x[:, column], np.linspace(0, 1, QUANTILES))
     reach = np.ptp(inner) * np.linspace(0, 1, OUTER)[1:] ** 2
     trial = np.r_[inner[0] - reach, inner, inner[-1] + reach]
-    heights = meter.target.log_prior(along(base, column, trial))
+    heights = meter.path.log_start(along(base, column, trial))
     within = trial[heights >= heights.max() - REMOTE]
     places = (np.arange(EVEN) + rng.random(EVEN)) / EVEN  # an even grid could alias a period
     return np.unique(np.r_[inner, within.min() + np.ptp(within) * places])

@@ -9,11 +9,11 @@ from pymc_aims.annealing.folding import Domain, Symmetry
 from pymc_aims.base.arrays import Array, normalised
 from pymc_aims.reference.mixture import Mixture, lightest_tails, triangular_whitenings
 
-WEIGHTY = 6.0  # log mass below the best mode's, down to which a mode can matter to the result
+MAJOR = 6.0  # log mass below the best mode's, down to which a mode can matter to the result
 KEPT = 15.0  # and down to which it is proposed, in case its approximation understates it
-RIDGE = 1.5  # standard deviations of each of two summits, within which they are one
-EVEN_SHARE = 0.3  # of the proposals go evenly to the weighty modes, whatever their masses now
-SLIGHT = 0.1  # of a weighty mode's even share, for each of the others
+RIDGE = 1.5  # standard deviations of each of two modes, within which they are one
+EVEN_SHARE = 0.3  # of the proposals go evenly to the major modes, whatever their masses now
+MINOR = 0.1  # of a major mode's even share, for each of the others
 SLOPE, FORESEEN = 4, 0.2  # squared distance beyond the typical, and error, of a point on its slope
 
 
@@ -30,8 +30,8 @@ class Modes:
     axes: Array  # (modes, dim, dim)
     slopes: Array  # (modes, dim)
     curvatures: Array  # (modes, dim)
-    log_prior: Array  # (modes,)
-    log_like: Array
+    log_start: Array  # (modes,), as in `Points`
+    log_tilt: Array
     hits: Array  # how many climbs ended there
     domain: Domain = field(default_factory=Domain, kw_only=True)
 
@@ -77,20 +77,20 @@ class Modes:
         counted.__dict__.update(log_masses=self.log_masses, _whitenings=self._whitenings)
         return counted
 
+    @property
+    def heights(self) -> Array:
+        """The log posterior at each mode."""
+        return self.log_start + self.log_tilt
+
     @cached_property
     def log_masses(self) -> Array:
         """Laplace's estimate of each mode's part of the evidence."""
         volume = np.linalg.slogdet(self.axes)[1] + self.x.shape[1] / 2 * np.log(2 * np.pi)
-        return self.log_prior + self.log_like + volume
+        return self.heights + volume
 
     @property
-    def weighty(self) -> Array:
-        return self.log_masses > self.log_masses.max(initial=-np.inf) - WEIGHTY
-
-    @property
-    def any_slight(self) -> bool:
-        """Whether some that are proposed are not weighty."""
-        return bool(len(self.best(len(self), KEPT)) > self.weighty.sum())
+    def major(self) -> Array:
+        return self.log_masses > self.log_masses.max(initial=-np.inf) - MAJOR
 
     @cached_property
     def _whitenings(self) -> Array:
@@ -106,7 +106,7 @@ class Modes:
         distances = (((self.domain.fold(x) - self.x[:, None]) @ self._whitenings.mT) ** 2).sum(2)
         near = distances < 1
         if heights is not None:
-            drops = (self.log_prior + self.log_like)[:, None] - heights
+            drops = self.heights[:, None] - heights
             near |= (distances < SLOPE + x.shape[1]) & (
                 np.abs(2 * drops - distances) < FORESEEN * distances
             )
@@ -119,7 +119,7 @@ class Modes:
         """
         other = other.folded(self.domain)
         reach = sum(np.sqrt((each.axes**2).sum(2)) for each in (self, other))
-        drops = self.log_prior + self.log_like - other.log_prior - other.log_like
+        drops = self.heights - other.heights
         near = (np.abs(self.x - other.x) < RIDGE * reach).all(1) & (np.abs(drops) < RIDGE**2)
         return int(near.argmax()) if near.any() else -1
 
@@ -130,11 +130,11 @@ class Modes:
         modes = self.best(len(self), KEPT)
         precisions = beta + (1 - beta) * np.maximum(modes.curvatures, 0)
         shifts = (1 - beta) * modes.slopes / precisions
-        log_masses = modes.log_masses - (1 - beta) * modes.log_like
+        log_masses = modes.log_masses - (1 - beta) * modes.log_tilt
         log_masses = log_masses + (precisions * shifts**2 - np.log(precisions)).sum(1) / 2
         roots = modes.axes / np.sqrt(precisions)[:, None]
         means = modes.x + (modes.axes @ shifts[..., None])[..., 0]
-        even = np.where(modes.weighty, 1.0, SLIGHT)
+        even = np.where(modes.major, 1.0, MINOR)
         weights = (1 - EVEN_SHARE) * normalised(log_masses) + EVEN_SHARE * even / even.sum()
         if not np.isfinite(weights).all():
             return None

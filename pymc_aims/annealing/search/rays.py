@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
-from pymc_aims.annealing.target import Meter
-from pymc_aims.base.arrays import Array, robust_spread
+from pymc_aims.base.arrays import Array
 
 # How far the log prior may fall on the way to a mode. The stand-in for a flat prior falls by the
 # second at about 10¹³. A black box may never return from a point wilder than the third allows.
@@ -53,9 +53,10 @@ def along(base: Array, column: int, values: Array) -> Array:
 
 def _peak(base: Points, column: int, step: float, meter: Meter, rng: Generator) -> Array | None:
     """The place, width and log posterior of the highest peak beyond a valley."""
-    target, start = meter.target, base.x[0]
+    start, reach = base.x[0], meter.target.hints.reach
+    assert reach is not None
     values = start[column] + step * np.r_[0, DISTANCES]
-    reached = target.log_prior(along(start, column, values)) > base.log_prior - target.reach[column]
+    reached = meter.path.log_start(along(start, column, values)) > base.log_start - reach[column]
     values = values[np.logical_and.accumulate(reached)]
 
     def heights_at(values: Array) -> Array:
@@ -79,15 +80,20 @@ def _peak(base: Points, column: int, step: float, meter: Meter, rng: Generator) 
     return np.array([values[best], width or abs(step), heights[best]])
 
 
-def far_peaks(base: Points, prior: Points, meter: Meter, rng: Generator) -> list[Jump]:
+def far_peaks(
+    base: Points, centres: Array, spreads: Array, meter: Meter, rng: Generator
+) -> list[Jump]:
     """Those on the rays from the one point `base`, the highest first."""
     target, found = meter.target, []
-    centres, spreads = np.median(prior.x, axis=0), robust_spread(prior.x)
-    columns = np.flatnonzero(~target.lattice & (target.reach > 0))
+    if target.hints.reach is None:
+        return []
+    columns = np.flatnonzero(~target.lattice & (target.hints.reach > 0))
     for sign in (1, -1) if len(columns) else ():
         x = np.tile(base.x, (len(columns), 1))
         x[np.arange(len(columns)), columns] += sign * DISTANCES[HEAVY] * spreads[columns]
-        for column in columns[target.log_prior(x) > base.log_prior - target.reach[columns]]:
+        for column in columns[
+            meter.path.log_start(x) > base.log_start - target.hints.reach[columns]
+        ]:
             with meter.venturing():
                 peak = _peak(base, column, sign * spreads[column], meter, rng)
                 if peak is not None and peak[2] > base.log_target(1.0)[0] - NEGLIGIBLE:

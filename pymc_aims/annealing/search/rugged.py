@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
 from pymc_aims.annealing.search import lines
 from pymc_aims.annealing.search.ascent import climb
 from pymc_aims.annealing.search.climbs import MAX_MODES, record
 from pymc_aims.annealing.search.lines import Line
 from pymc_aims.annealing.search.modes import Modes
-from pymc_aims.annealing.target import Meter, Target
+from pymc_aims.annealing.target import Target
 from pymc_aims.base.arrays import Array, robust_spread
 
 RUGGED = 16  # peaks on a line, from which climbs from prior draws cannot be trusted to find all
@@ -54,9 +55,9 @@ class Summit(NamedTuple):
 
 def _columns(target: Target) -> Array:
     wanted = ~target.lattice
-    for layer in target.layers:
+    for layer in target.hints.layers:
         wanted[layer.columns] &= len(layer.columns) < MANY_COLUMNS / 4
-    wanted[target.leaves] &= wanted.sum() < MANY_COLUMNS
+    wanted[target.hints.leaves] &= wanted.sum() < MANY_COLUMNS
     return np.flatnonzero(wanted)
 
 
@@ -108,7 +109,7 @@ class _Trials:
         ends = climb(starts, self.spreads(starts), self.modes, meter, rng, SHORT)
         starts = ends.x[np.argsort(-ends.heights)[:count]]
         ends = climb(starts, self.spreads(starts), self.modes, meter, rng)
-        highest = np.r_[ends.heights, self.modes.log_prior + self.modes.log_like].max()
+        highest = np.r_[ends.heights, self.modes.heights].max()
         for k in np.argsort(-ends.heights):
             if ends.known[k] < 0 and ends.heights[k] > highest - REMOTE:
                 self.modes = record(self.modes, ends, k, meter, rng, certain=True)
@@ -142,8 +143,8 @@ class _Trials:
         if not len(rows := line.outstanding(MAX_MODES)):
             return
         starts, before = self.variants(line.points.x[rows], column), -1
-        while len(starts) and self.modes.weighty.sum() > before:
-            before = self.modes.weighty.sum()
+        while len(starts) and self.modes.major.sum() > before:
+            before = self.modes.major.sum()
             self.summit(starts[:CLIMBS], CLIMBS)
             starts = starts[CLIMBS:]
 
@@ -165,7 +166,7 @@ def rugged_lines(
     prior: Points, limit: float, meter: Meter, rng: Generator
 ) -> tuple[list[Line], bool]:
     """Those through a good prior draw that have many peaks, and whether all were resolved."""
-    bases, floor = prior.x[np.argsort(-prior.log_like)[:BASES]], lines.first_floor(prior)
+    bases, floor = prior.x[np.argsort(-prior.log_tilt)[:BASES]], lines.first_floor(prior)
     found, resolved = list[Line](), True
     for column in _columns(meter.target):
         for base in bases:

@@ -8,10 +8,10 @@ that gives six digits.
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
 from pymc_aims.annealing.search.ascent import ADVANCE, FIRST_REACH, TOLERANCE, updated
 from pymc_aims.annealing.search.modes import Modes
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
 
 PROBE, WIDEST = 0.003, 1e-3  # of a standard deviation, and of the prior's spread

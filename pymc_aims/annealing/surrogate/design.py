@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_aims.annealing.population import Points, Population
-from pymc_aims.annealing.search.modes import WEIGHTY, Modes
+from pymc_aims.annealing.search.modes import MAJOR, Modes
 from pymc_aims.annealing.surrogate.region import HEAT, Region, Surrogate, knee
 from pymc_aims.annealing.target import Target
 from pymc_aims.base.arrays import Array, robust_spread
@@ -33,7 +33,7 @@ class Design:
 
     @classmethod
     def none(cls, dim: int) -> "Design":
-        return cls(Points(np.empty((0, dim)), np.empty(0), np.empty(0)), *np.empty((2, 0), int))
+        return cls(Points.of(np.empty((0, dim)), np.empty(0), np.empty(0)), *np.empty((2, 0), int))
 
     def plus(self, new: Points, owner: int) -> "Design":
         return replace(
@@ -90,11 +90,11 @@ class Design:
         return own[np.argsort(-own.log_target(1.0))]
 
     @property
-    def weighty(self) -> list[int]:
+    def major(self) -> list[int]:
         """The regions that may have mass, for all that their errors allow."""
         masses, errors = np.reshape([(r.log_mass, r.error) for r in self.regions], (-1, 2)).T
-        least = (masses - errors.clip(max=WEIGHTY)).max(initial=-np.inf) - WEIGHTY
-        return np.flatnonzero(masses + errors.clip(max=WEIGHTY) >= least).tolist()
+        least = (masses - errors.clip(max=MAJOR)).max(initial=-np.inf) - MAJOR
+        return np.flatnonzero(masses + errors.clip(max=MAJOR) >= least).tolist()
 
     def surrogate(self, k: int, target: Target, tune: bool = True) -> Surrogate:
         """Points outside its ball that another region holds are left to that one."""
@@ -138,5 +138,5 @@ class Design:
     @property
     def unseen(self) -> float:
         """How many more climbs should end on the known summits before one believes them all."""
-        hits = [self.regions[k].hits for k in self.weighty]
+        hits = [self.regions[k].hits for k in self.major]
         return len(hits) * (math.log(max(len(hits), 1)) + CERTAINTY) - sum(hits)

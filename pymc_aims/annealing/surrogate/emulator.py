@@ -8,12 +8,13 @@ from numpy.random import Generator
 
 from pymc_aims.annealing.adaptive.blending import reference_for
 from pymc_aims.annealing.adaptive.state import Adaptation
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.run import Kernel
 from pymc_aims.annealing.state import Chain, Level
 from pymc_aims.annealing.surrogate.design import Design
 from pymc_aims.annealing.surrogate.region import Surrogate
-from pymc_aims.annealing.target import FunctionTarget, Meter, Target
+from pymc_aims.annealing.target import FunctionTarget, Hints, Target
 from pymc_aims.base.arrays import Array, effective_size, normalised
 
 EVEN_SHARE = 0.3  # of the candidates go evenly to the regions, whatever their masses
@@ -40,7 +41,7 @@ class Emulator:
 
     @classmethod
     def of(cls, design: Design, exact: Target) -> "Emulator":
-        return cls(exact, [replace(design.surrogate(k, exact), wary=True) for k in design.weighty])
+        return cls(exact, [replace(design.surrogate(k, exact), wary=True) for k in design.major])
 
     def nearest(self, x: Array) -> Array:
         return np.argmin([each.region.distances(x, self.exact.lattice) for each in self.parts], 0)
@@ -60,7 +61,7 @@ class Emulator:
             exact.log_prior,
             self.log_likelihood,
             exact.lattice,
-            layers=exact.layers,
+            hints=Hints(layers=exact.hints.layers),
             exact_prior=exact.exact_prior,
             resolution=exact.resolution,
         )
@@ -100,8 +101,8 @@ class Emulator:
         anchors, warm = self._anchors(rng)
         trial = self._level(anchors, kernel, TRIAL_DRAWS, rng)
         assert trial.draws is not None
-        reference = reference_for(Population.pooled([warm, trial.population]), self.target, rng)
-        reference = reference.without_prior()
+        anchors = Population.pooled([warm, trial.population])
+        reference = reference_for(anchors, Meter(self.target), rng).without_start()
         points = meter.evaluate(reference.draw(size, rng), rng)
         expected = Meter(self.target).evaluate(points.x, rng)
         ratios = np.array([reference.log_ratios(each, 1.0) for each in (points, expected)])

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.surrogate.design import (
     APART,
     FRESH,
@@ -14,7 +15,6 @@ from pymc_aims.annealing.surrogate.design import (
 )
 from pymc_aims.annealing.surrogate.region import MAX_FITTED, knee
 from pymc_aims.annealing.surrogate.searching import LINES, STOPS, Searcher
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array, normalised, spaced
 
 PRIOR_SHARE, SEARCH_SHARE = 0.08, 0.6  # of the budget; the second includes the first
@@ -54,7 +54,7 @@ class Learner:
         searcher = Searcher(self.meter, self.budget, self.rng)
         if (left := self.budget - count) <= 0 and (design.regions or not len(design.leads(FRESH))):
             return None
-        if not (weighty := design.weighty):
+        if not (weighty := design.major):
             if len(leads := design.leads(FRESH)):
                 return searcher.climb(design, leads[0], int(FIRST_CLIMB * left))
             return self._draw(design, min(prior_size(self.budget, dim), left))

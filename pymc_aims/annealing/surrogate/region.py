@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
+from pymc_aims.annealing.adaptive.context import Context
+from pymc_aims.annealing.adaptive.level import sample_level
+from pymc_aims.annealing.adaptive.state import Adaptation
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.schedule import Schedule
-from pymc_aims.annealing.state import Chain
 from pymc_aims.annealing.surrogate.failures import Failures
 from pymc_aims.annealing.surrogate.regression import Regression
-from pymc_aims.annealing.target import FunctionTarget, Meter, Target
+from pymc_aims.annealing.target import FunctionTarget, Target
 from pymc_aims.base.arrays import Array, log_sum_exp, normalised
 from pymc_aims.reference.mixture import Mixture, triangular_whitenings
 
@@ -161,17 +163,17 @@ class Surrogate:
         region, dim = self.region, self.target.dim
         whitening = triangular_whitenings(region.root[None])
         base = Mixture(np.ones(1), region.centre[None], whitening, BASE_DF)
-        target = FunctionTarget.over(base, dim, self._hot)
-        meter, kernel, beta, log_mass = Meter(target), AdaptiveKernel(EFFORT, 0, False), 0.0, 0.0
+        meter = Meter(FunctionTarget.of_density(dim, self._hot)).starting_at(base)
         x = np.vstack(
             [base.draw(2 * POOL, rng), region.centre + self.regression.u[:1] @ region.root.T]
         )
         population = Population.of(meter.evaluate(x, rng), np.zeros(len(x)))
+        beta, log_mass = 0.0, 0.0
         for _ in range(MAX_LEVELS):
             old, beta = beta, Schedule(THRESHOLD).next_beta(beta, population)
             log_mass += population.log_mean_weight(beta - old)
-            sampler = kernel.sampler(Chain(0), beta, meter, rng)
-            population = sampler.sample(population.reweighted(beta - old)).population
+            context = Context.of(Adaptation(), beta, EFFORT, False, meter, rng)
+            population = sample_level(context, population.reweighted(beta - old)).pool.population
             if beta == 1:
                 break
         x, counts = np.unique(population.resample(POOL, rng).x, axis=0, return_counts=True)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.diagnostics import Diagnostic, Diagnostics, Kind
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.run import Plan, impossible
 from pymc_aims.annealing.state import Chain, Level, RouteState
 from pymc_aims.annealing.surrogate.design import APART, PATH, TEST, Design
 from pymc_aims.annealing.surrogate.emulator import Emulator, Validation
 from pymc_aims.annealing.surrogate.learning import OUTLINED, Learner
-from pymc_aims.annealing.symptoms import Symptoms
-from pymc_aims.annealing.target import Meter
 
 TEST_SHARE, TEST_SIZES = 0.1, (16, 200)  # of the budget, and the least and the most candidates
 MAX_MISFIT = 0.25  # no mean can be off by more standard deviations, and most are off by far less
@@ -37,13 +37,13 @@ class Emulation(RouteState):
         return Emulation(self.design.reopened(), self.budget)
 
 
-def _doubts(design: Design, validation: Validation) -> Symptoms:
-    found, weighty = [], design.weighty
+def _doubts(design: Design, validation: Validation) -> Diagnostics:
+    found, weighty = [], design.major
     error = max(validation.misfit, *(design.regions[k].error - OUTLINED for k in weighty))
     if MAX_MISFIT < error < np.inf:
-        found.append(f"The surrogate failed its test: its log likelihood is off by {error:.2g}.")
+        found.append(Diagnostic(Kind.SURROGATE_MISFIT, error, MAX_MISFIT))
     elif validation.size < MIN_SIZE or error == np.inf:
-        found.append("Too few evaluations were left to test the surrogate.")
+        found.append(Diagnostic(Kind.SURROGATE_UNTESTED, validation.size, MIN_SIZE))
     # By Good and Turing, the share of climbs that were alone on their mode is what is unseen.
     alone = sum(design.regions[k].hits == 1 for k in weighty) / design.climbs
     untried, cut_short = (
@@ -53,7 +53,7 @@ def _doubts(design: Design, validation: Validation) -> Symptoms:
     # With one mode, valleys are excused once a second climb has come to it all the same.
     several, confirmed = len(weighty) > 1, design.climbs - cut_short > 1
     if ((untried or cut_short) and (several or not confirmed)) or (several and alone > MAX_UNSEEN):
-        found.append(f"The budget ran out in the search for modes, at {len(weighty)}.")
+        found.append(Diagnostic(Kind.SEARCH_OUT_OF_BUDGET, len(weighty)))
     return tuple(found)
 
 

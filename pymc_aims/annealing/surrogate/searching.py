@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
 from pymc_aims.annealing.surrogate.climbing import Climb
 from pymc_aims.annealing.surrogate.design import (
@@ -19,7 +20,6 @@ from pymc_aims.annealing.surrogate.design import (
 )
 from pymc_aims.annealing.surrogate.region import HEAT, Region, knee
 from pymc_aims.annealing.surrogate.regression import first_scales
-from pymc_aims.annealing.target import Meter
 from pymc_aims.base.arrays import Array
 
 MAX_REGIONS = 32  # each is fitted again after every climb
@@ -90,7 +90,7 @@ class Searcher:
             high = height > design.best(k).log_target(1.0)[0] - knee(target.dim)
             if k == reached or (high and abs(expected - top.log_like[0]) < knee(target.dim) / 2):
                 return design.with_region(k, replace(region, hits=region.hits + 1))
-        if not arrived and (modes.log_prior + modes.log_like > height + knee(target.dim)).any():
+        if not arrived and (modes.heights > height + knee(target.dim)).any():
             # It was cut short, and its end is a lead that the test of a valley alone can settle.
             row, design = len(design.points), design.plus(top, PATH)
             paid = self.budget - len(design.points) >= len(STOPS)

@@ -35,7 +35,7 @@ class Warp(Protocol):
     def inverse(self, z: Array) -> Array:
         """x."""
 
-    def pull(self, x: Array, gradient: Array) -> Array:
+    def pullback(self, x: Array, gradient: Array) -> Array:
         """From the gradient of a log density of x, that of the log density of z."""
 
 

@@ -58,7 +58,7 @@ class Bend:
     def inverse(self, z: Array) -> Array:
         return z + self._shift(z)
 
-    def pull(self, x: Array, gradient: Array) -> Array:
+    def pullback(self, x: Array, gradient: Array) -> Array:
         u = (x - self.centre) @ self.axes
         near, by_term = np.clip(u, *self.limits), gradient @ self.shifts.T
         slopes = [

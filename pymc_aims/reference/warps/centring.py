@@ -27,7 +27,7 @@ class Effects(Protocol):
     def lines(self, x: Array) -> tuple[Array, Array]:
         """a and b, each (n, columns). They depend on other columns alone."""
 
-    def pull(self, x: Array, by_a: Array, by_b: Array) -> Array:
+    def pullback(self, x: Array, by_a: Array, by_b: Array) -> Array:
         """The gradient (n, dim) of a function that has these gradients in a and b."""
 
 
@@ -56,11 +56,11 @@ class Centring:
         x[:, self.effects.columns] = means + z[:, self.effects.columns] / np.sqrt(tightness)
         return x
 
-    def pull(self, x: Array, gradient: Array) -> Array:
+    def pullback(self, x: Array, gradient: Array) -> Array:
         (means, tightness, b, slopes), columns = self._normals(x), self.effects.columns
         own, share = gradient[:, columns], b * self.observations.precisions / tightness
         by_b = own * (slopes / tightness - share * (means + x[:, columns])) - share
-        out = gradient + self.effects.pull(x, -own * share, by_b)
+        out = gradient + self.effects.pullback(x, -own * share, by_b)
         out[:, columns] = own / np.sqrt(tightness)
         return out
 

@@ -67,7 +67,7 @@ class Conditional:
         x[errors > RESOLVED] = np.nan
         return x
 
-    def pull(self, x: Array, gradient: Array) -> Array:
+    def pullback(self, x: Array, gradient: Array) -> Array:
         (z, log_det), out, columns = self.forward(x), gradient.copy(), self.columns
         for parent in self.expansion.parents:
             moved = z.copy()

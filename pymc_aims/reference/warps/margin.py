@@ -79,7 +79,7 @@ class Margins:
         x.T[self.columns] = knot + step * (2 + weight * step) / (slope + root)
         return x
 
-    def pull(self, x: Array, gradient: Array) -> Array:
+    def pullback(self, x: Array, gradient: Array) -> Array:
         (_, _, slope, curvature, weight), step = self._pieces_at(x, 0)
         root, out = np.sqrt(1 + 2 * weight * slope * step), gradient.copy()
         first, second = slope / root + curvature * step, curvature - weight * slope**2 / root**3
@@ -163,11 +163,6 @@ def fit_margins(sample: Sample, standard: Standardised) -> Margins | None:
                     best[column], parameters[column] = gain, len(quantiles) - 1.0
         tried = best > ROUGH
     return Margins.of(splines, sum(parameters.values())) if splines else None
-
-
-def long_ranges(x: Array, lattice: Array) -> bool:
-    """Whether some integer of the points (n, dim) takes too many values for a map of its own."""
-    return bool((np.ptp(x[:, lattice], axis=0) > LATTICE_CELLS).any())
 
 
 def fit_lattice(sample: Sample, columns: Array) -> Margins:

@@ -46,7 +46,7 @@ class Shear:
     def inverse(self, z: Array) -> Array:
         return self._bent(z, 1.0)
 
-    def pull(self, x: Array, gradient: Array) -> Array:
+    def pullback(self, x: Array, gradient: Array) -> Array:
         slopes = 2 * np.clip(self._standard(x), -REACH, REACH) * self.bends / self.spreads
         out = gradient.copy()
         np.add.at(out.T, self.drivers, (gradient[:, self.targets] * slopes).T)

@@ -60,7 +60,7 @@ class Stretch:
         x[:, self.targets] += (residuals - (x - self.centre) @ self.rows.T) @ self._root.T
         return x
 
-    def pull(self, x: Array, gradient: Array) -> Array:
+    def pullback(self, x: Array, gradient: Array) -> Array:
         u = self._standard(x)
         by_residual = gradient[:, self.targets] @ self._root
         by_log_scale = by_residual * ((x - self.centre) @ self.rows.T) + 1

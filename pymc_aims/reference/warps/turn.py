@@ -40,7 +40,7 @@ class Turn:
     def inverse(self, z: Array) -> Array:
         return self._turned(z, -1.0)
 
-    def pull(self, x: Array, gradient: Array) -> Array:
+    def pullback(self, x: Array, gradient: Array) -> Array:
         own, turned, out = (
             x[:, self.columns],
             self._turned(x, 1.0)[:, self.columns],

@@ -1,0 +1,48 @@
+"""What a failed check of a run records. The driver puts it into words."""
+
+from enum import Enum
+from typing import NamedTuple
+
+
+class Kind(Enum):
+    """The comments give a diagnostic's `value`, and then any `details`."""
+
+    POOR_MIXING = "poor mixing"  # the draws' effective size; their number
+    IMPRECISE_EVIDENCE = "imprecise evidence"  # its standard error
+    UNVISITED_MASS = "unvisited mass"  # its share of the posterior
+    HEAVY_TAIL = "heavy tail"  # Pareto's k; the share of the posterior in that tail
+    NOT_STATIONARY = "not stationary"
+    INCOMPLETE_SCAN = "incomplete scan"
+    UNOPENED_FUNNEL = "unopened funnel"
+    MULTIMODAL_LOCALS = "multimodal locals"
+    UNMIXED_LEVELS = "unmixed levels"  # the least effective size; its β, and how many levels
+    LOST_MASS = "lost mass"  # the bridged log evidence; the levels' estimate
+    LATE_MASS = "late mass"  # the same
+    LOST_MODE = "lost mode"  # the log evidence, whose threshold is that of an earlier attempt
+    UNFINISHED_SEARCH = "unfinished search"  # modes that one climb alone found; all modes
+    EVIDENCES_DIFFER = "evidences differ"  # the gap in standard errors; the least, the greatest
+    MEANS_DIFFER = "means differ"  # the gap in standard deviations
+    UNSHARED_REGION = "unshared region"  # the share of a chain's draws in it
+    SURROGATE_MISFIT = "surrogate misfit"  # the error of its log likelihood
+    SURROGATE_UNTESTED = "surrogate untested"  # the effective size of its test
+    SEARCH_OUT_OF_BUDGET = "search out of budget"  # the modes found
+    UNKNOWN = "unknown"  # from a checkpoint that has only the `text`
+
+
+class Diagnostic(NamedTuple):
+    """A `value` on the wrong side of its `threshold`, perhaps in some `columns` of the target."""
+
+    kind: Kind
+    value: float = 1.0
+    threshold: float = 0.0
+    details: tuple[float, ...] = ()
+    columns: tuple[int, ...] = ()
+    text: str = ""  # checkpoints before format 4 have this in place of the numbers
+
+    @property
+    def hides_mass(self) -> bool:
+        """Whether mass may be unseen. Neither more draws nor a standard error account for that."""
+        return self.kind not in (Kind.POOR_MIXING, Kind.IMPRECISE_EVIDENCE)
+
+
+Diagnostics = tuple[Diagnostic, ...]

@@ -1,0 +1,165 @@
+"""Read checkpoints of format versions 1 to 3, in which every array had a name of its own."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_aims.annealing.adaptive.state import Adaptation, Hotter, Search, Tuning
+from pymc_aims.annealing.collapsed.route import Collapse
+from pymc_aims.annealing.collapsed.setup import BASE_DF, Setup
+from pymc_aims.annealing.collapsed.ties import Ties
+from pymc_aims.annealing.diagnostics import Diagnostic, Kind
+from pymc_aims.annealing.folding import Domain, Symmetry
+from pymc_aims.annealing.population import Labels, Points, Population
+from pymc_aims.annealing.random_walk import LastProposal
+from pymc_aims.annealing.restart import Restart
+from pymc_aims.annealing.search.modes import Modes
+from pymc_aims.annealing.search.rays import Jump
+from pymc_aims.annealing.search.rugged import Scans
+from pymc_aims.annealing.state import Chain, Draws, KernelState, RouteState
+from pymc_aims.annealing.surrogate.design import Design
+from pymc_aims.annealing.surrogate.emulator import Validation
+from pymc_aims.annealing.surrogate.region import Region
+from pymc_aims.annealing.surrogate.route import Emulation
+from pymc_aims.base.arrays import Array
+from pymc_aims.execution.progress import ByProducts, Probes, Progress
+from pymc_aims.execution.records import split
+from pymc_aims.reference.mixture import Mixture
+
+Arrays = Mapping[str, Array]
+
+LAST_VERSION = 3
+# These formats hold a diagnostic as its words. Only these kinds are ever told from the others.
+OPENINGS = {
+    "The last level did not mix": Kind.POOR_MIXING,
+    "The log evidence has a standard error of": Kind.IMPRECISE_EVIDENCE,
+    "Given the other variables, there are several modes in": Kind.MULTIMODAL_LOCALS,
+}
+
+
+def _within(prefix: str, arrays: Arrays) -> dict[str, Array]:
+    return {k.removeprefix(prefix): array for k, array in arrays.items() if k.startswith(prefix)}
+
+
+def _take(arrays: Arrays, names: str) -> list[Array]:
+    return [arrays[name] for name in names.split()]
+
+
+def _points(arrays: Arrays) -> Points:
+    return Points.of(*_take(arrays, "x log_prior log_like"))
+
+
+def _population(arrays: Arrays) -> Population:
+    if "size" not in arrays:  # RandomWalk's anchors may have only points and weights
+        return Population.of(_points(arrays), arrays["log_weights"])
+    labels = Labels(*arrays["groups"].T)
+    return Population(_points(arrays), arrays["log_weights"], float(arrays["size"]), labels)
+
+
+def _symmetries(arrays: Arrays) -> tuple[Symmetry, ...]:
+    count = sum(name.endswith(".parts") for name in arrays)
+    parts = (_within(f"{k}.", arrays) for k in range(count))
+    return tuple(Symmetry(*_take(each, "parts flips pairs sums")) for each in parts)
+
+
+def _search(arrays: Arrays) -> Search | None:
+    if not len(starts := arrays.get("trail", np.empty(0))):
+        return None
+    columns = arrays.get("scans.columns", np.empty(0, int))
+    return Search(arrays["spread"], starts, Scans(columns, bool(arrays.get("scans.complete", 1))))
+
+
+def _adaptation(arrays: Arrays) -> Adaptation:
+    """The `patches.` were a part of the proposal, which each level now fits afresh."""
+    symmetries, hotter = _symmetries(_within("symmetry.", arrays)), _within("earlier.", arrays)
+    modes = Modes.none(0)
+    if found := _within("modes.", arrays):
+        modes = Modes(*_take(found, "x axes slopes curvatures log_prior log_like hits"))
+    efficiency, step, local = arrays.get("tuning", Tuning()[:3])
+    return Adaptation(
+        symmetries=symmetries,
+        swaps=_symmetries(_within("swaps.", arrays)),
+        jumps=tuple(Jump(int(row[0]), row[1:3], row[3:]) for row in arrays.get("jumps", ())),
+        angles=tuple(map(int, arrays.get("angles", ()))),
+        explored="trail" in arrays,
+        search=_search(arrays),
+        modes=modes.folded(Domain.fixed(symmetries)),
+        tuning=Tuning(float(efficiency), float(step), bool(local), folded=bool(symmetries)),
+        hotter=Hotter(float(hotter["beta"]), _population(hotter)) if hotter else None,
+    )
+
+
+def _setup(arrays: Arrays) -> Setup:
+    ties = Ties(*_take(arrays, "columns colours rows moved"))
+    base = Mixture(np.ones(1), arrays["means"], arrays["whitenings"], BASE_DF)
+    widths, guess, box = _take(arrays, "widths guess box")
+    return Setup(ties, widths, guess, box, base, bool(arrays["normal"]))
+
+
+def _emulation(arrays: Arrays) -> Emulation:
+    columns = _take(_within("regions.", arrays), "centre root scales error log_mass hits widened")
+    regions = tuple(Region(*row) for row in zip(*columns, strict=True))
+    design = Design(_points(arrays), arrays["owners"], arrays["marks"], regions)
+    validation = Validation(*arrays["verdict"]) if "verdict" in arrays else None
+    return Emulation(design, int(arrays["budget"]), validation)
+
+
+def _states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
+    if emulation := _within("surrogate.", arrays):
+        return KernelState(), _emulation(emulation)
+    if anchors := _within("anchors.", arrays):
+        return LastProposal(anchors=_population(anchors), scale=arrays["scale"]), None
+    start = _within("start.", arrays)
+    states = _adaptation(arrays), Restart(_population(start)) if start else None
+    if setup := _within("locals.", arrays):
+        population = _population(_within("globals.", arrays))
+        return KernelState(), Collapse(_setup(setup), population, *states)
+    return states
+
+
+def _diagnostic(text: str) -> Diagnostic:
+    kinds = (kind for opening, kind in OPENINGS.items() if text.startswith(opening))
+    return Diagnostic(next(kinds, Kind.UNKNOWN), text=text)
+
+
+def _chain(header: dict[str, Any], arrays: Arrays) -> Chain:
+    population = draws = None
+    if "population_size" in header:
+        population = _population({**arrays, "size": np.array(header["population_size"])})
+    if "log_z" in header:
+        symptoms = tuple(map(_diagnostic, header["symptoms"]))
+        draws = Draws(arrays["draws"], header["log_z"], header["log_z_se"], symptoms)
+    kept = _within("kept/", arrays)
+    kernel_state, route_state = _states(_within("notes/", arrays))
+    return Chain(
+        seed=header["seed"],
+        attempt=header["attempt"],
+        spent=header["spent"],
+        floor=header.get("floor", -np.inf),
+        statistics=tuple(header["statistics"]),
+        population=population,
+        kernel_state=kernel_state,
+        route_state=route_state,
+        kept=tuple(kept[str(level)] for level in range(len(kept))),
+        draws=draws,
+    )
+
+
+def _probes(arrays: Arrays) -> Probes:
+    """Version 1 has at most one, the `witness`: [seed, log prior, log likelihood, *x]."""
+    if "witness" not in arrays:
+        return Probes(*_take(_within("probes/", arrays), "x seeds log_prior log_like"))
+    rows = arrays["witness"][None] if len(arrays["witness"]) else np.empty((0, 3))
+    return Probes(rows[:, 3:], rows[:, 0].astype(np.int64), rows[:, 1], rows[:, 2])
+
+
+def read_chain(number: int, header: dict[str, Any], arrays: Arrays) -> Progress:
+    """From a chain's part of the header, and all the file's arrays."""
+    arrays = _within(f"chain{number}/", arrays)
+    batches = split(arrays["journal"], header["journal"])
+    journal = {key: rows.reshape(len(rows), -1) for key, rows in batches.items()}  # 1 has vectors
+    found = _within("by_products/", arrays)
+    by_products = ByProducts(*_take(found, "x rows")) if found else ByProducts.none()
+    chain, workload = _chain(header, arrays), header.get("workload", {})
+    return Progress(number, chain, journal, _probes(arrays), by_products, workload)
