@@ -1,4 +1,4 @@
-"""Turn each mechanism of the default kernel off, on a problem that shows what it is for."""
+"""Turn each mechanism of the default kernel off, on two problems that show what it is for."""
 
 import time
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import pymc_aims as pm_aims
 from benchmarks import hard, problems
 from benchmarks.case import Case
 from benchmarks.harness import print_table, quiet, rounded
-from tests.cases import edges, kinds, mixtures
+from tests.cases import edges, kinds, mixtures, shapes
 
 REPEATS = 4
 LIMIT = 600_000  # evaluations, at which a run is stopped and counts as failed
@@ -25,7 +25,7 @@ def giving(value: object) -> Callable:
 
 
 class Mechanism(NamedTuple):
-    problem: Callable[[], Case]
+    problems: tuple[Callable[[], Case], ...]  # unrelated ones
     off: dict[str, object]  # what replaces these names in the package
 
 
@@ -35,64 +35,79 @@ def named(function: Callable[..., Case], size: int) -> Callable[[], Case]:
     return build
 
 
-REGRESSION = named(problems.regression, 50)
+REGRESSION, LOPSIDED = named(problems.regression, 50), named(problems.lopsided, 10)
 BANANAS, LOG_GAMMA = named(problems.bananas, 10), named(problems.log_gamma, 10)
+HIERARCHY, VANISHING = kinds.centred_hierarchy_with_weak_data, kinds.noise_that_may_vanish
+SIMULATORS = (hard.noisy, shapes.tiny_epsilon_simulator)
+NOTHING, NONE, NEVER = giving([]), giving(None), giving(False)
 MECHANISMS = {
-    "search": Mechanism(REGRESSION, {f"{ADAPTIVE}.searching.has_surface": giving(False)}),
+    "search": Mechanism((REGRESSION, LOPSIDED), {f"{ADAPTIVE}.searching.has_surface": NEVER}),
     "second search": Mechanism(
-        hard.many_modes, {f"{ADAPTIVE}.posterior.search_again": giving(False)}
+        (hard.many_modes, hard.weak_period),
+        {f"{ADAPTIVE}.posterior.search_again": lambda context, *_: (context, False)},
     ),
-    "scans": Mechanism(hard.period, {"annealing.search.rugged.RUGGED": np.inf}),
-    "rays": Mechanism(edges.robust_effects_6, {f"{ADAPTIVE}.searching.far_peaks": giving([])}),
-    "angles": Mechanism(hard.seam, {f"{ADAPTIVE}.kernel.find_angles": giving(np.empty(0, int))}),
+    "scans": Mechanism((hard.period, hard.echo), {"annealing.search.rugged.RUGGED": np.inf}),
+    "rays": Mechanism(
+        (edges.robust_effects_6, edges.flat_range), {f"{ADAPTIVE}.searching.far_peaks": NOTHING}
+    ),
+    "angles": Mechanism(
+        (hard.seam, shapes.wrapped_angle),
+        {f"{ADAPTIVE}.kernel.find_angles": giving(np.empty(0, int))},
+    ),
     "folding": Mechanism(
-        hard.mixture,
-        {
-            "structure.symmetries._Search.exact": giving([]),
-            "structure.symmetries._Search.near": giving([]),
-        },
+        (hard.mixture, problems.network), {"structure.symmetries.Finder.find": giving(([], []))}
     ),
-    "swaps": Mechanism(hard.nearly_symmetric, {"structure.symmetries._Search.near": giving([])}),
-    "sums": Mechanism(mixtures.labelled, {"structure.reduction._without": giving(None)}),
+    "swaps": Mechanism(
+        (hard.nearly_symmetric, hard.spectral_lines),
+        {"structure.symmetries.SymmetrySearch.near": NOTHING},
+    ),
+    "sums": Mechanism(
+        (mixtures.labelled, edges.impossible_flag), {"structure.reduction.summed_out": NONE}
+    ),
     "collapsing": Mechanism(
-        named(problems.multilevel, 100), {"annealing.collapsed.route.MIN_DIM": np.inf}
+        (named(problems.multilevel, 100), hard.shrinkage),
+        {"annealing.collapsed.route.MIN_DIM": np.inf},
     ),
     "components": Mechanism(
-        hard.change_points, {"reference.fitting.restructured": lambda _, fit, __: fit}
+        (hard.change_points, LOG_GAMMA), {"reference.fitting.restructured": lambda _, fit, __: fit}
     ),
-    "shears": Mechanism(BANANAS, {f"{WARPS}.fit_shear": giving(None)}),
-    "bends": Mechanism(hard.storeys, {f"{WARPS}.fit_bend": giving(None)}),
-    "stretches": Mechanism(hard.opaque_funnel, {f"{WARPS}.fit_stretch": giving(None)}),
-    "margins": Mechanism(LOG_GAMMA, {f"{WARPS}.fit_margins": giving(None)}),
+    "explaining": Mechanism((REGRESSION, LOPSIDED), {f"{ADAPTIVE}.blending.explained": NEVER}),
+    "blocks": Mechanism(
+        (hard.rastrigin, shapes.variable_selection), {f"{ADAPTIVE}.blending.fit_product": NONE}
+    ),
+    "triangular map": Mechanism((BANANAS, hard.storeys), {f"{WARPS}.fit_triangular": NONE}),
+    "margins": Mechanism((LOG_GAMMA, problems.funnel), {f"{WARPS}.fit_margins": NONE}),
     "funnels of the prior": Mechanism(
-        kinds.centred_hierarchy_with_weak_data,
-        {f"{ADAPTIVE}.funnels.Funnels._of_prior": giving(None)},
+        (HIERARCHY, kinds.centred_random_walk), {f"{ADAPTIVE}.funnels.Funnels.expand_prior": NONE}
     ),
     "funnels of the likelihood": Mechanism(
-        kinds.noise_that_may_vanish, {f"{ADAPTIVE}.funnels.Funnels._of_posterior": giving(None)}
+        (VANISHING, hard.two_noises), {f"{ADAPTIVE}.funnels.Funnels.expand_posterior": NONE}
     ),
-    "necks": Mechanism(hard.two_noises, {f"{ADAPTIVE}.funnels.neck_density": giving(None)}),
-    "centring": Mechanism(hard.pinned_effects, {f"{ADAPTIVE}.funnels.fit_centring": giving(None)}),
-    "blocks": Mechanism(hard.rastrigin, {f"{ADAPTIVE}.blending.fit_product": giving(None)}),
-    "guard": Mechanism(hard.opaque_funnel, {f"{ADAPTIVE}.blending.GUARD_FLOOR": 0.0}),
-    "defence": Mechanism(hard.slab, {f"{ADAPTIVE}.level.LevelSampler.defence": ()}),
-    "long tails": Mechanism(hard.change_points, {f"{ADAPTIVE}.level.long_tails": giving(())}),
-    "comb": Mechanism(
-        hard.weak_period, {f"{ADAPTIVE}.defence.combed": lambda margins, *_: margins}
+    "necks": Mechanism((VANISHING, hard.two_noises), {f"{ADAPTIVE}.funnels.neck_density": NONE}),
+    "centring": Mechanism(
+        (hard.pinned_effects, hard.shrinkage), {f"{ADAPTIVE}.funnels.fit_centring": NONE}
     ),
-    "patches": Mechanism(hard.plateau, {f"{ADAPTIVE}.level.find_patch": giving(None)}),
+    "flares": Mechanism((hard.opaque_funnel, HIERARCHY), {"reference.fitting.flared": NONE}),
+    "pool": Mechanism(
+        (LOG_GAMMA, hard.slab),
+        {f"{ADAPTIVE}.level.INHERITED": 0.0, f"{ADAPTIVE}.level.hotter_proposal": giving(())},
+    ),
+    "repair": Mechanism((hard.plateau, hard.change_points), {f"{ADAPTIVE}.blending.repair": NONE}),
     "local moves": Mechanism(
-        hard.shrinkage,
+        (hard.shrinkage, hard.nearly_symmetric),
         {f"{ADAPTIVE}.strands.Mover.__call__": lambda _, states, *__: states},
     ),
-    "paths": Mechanism(hard.shrinkage, {f"{ADAPTIVE}.level.GRADIENT_DIM": np.inf}),
-    "hops": Mechanism(hard.change_points, {f"{ADAPTIVE}.strands.LATTICE_MOVES": 0}),
-    "trial": Mechanism(hard.change_points, {"annealing.tails.HEAVY_SHAPE": np.inf}),
-    "recycling": Mechanism(LOG_GAMMA, {f"{ADAPTIVE}.level.RECYCLED": 0.0}),
-    "explaining": Mechanism(REGRESSION, {f"{ADAPTIVE}.blending._explain": giving(False)}),
-    "resampling": Mechanism(hard.noisy, {f"{ADAPTIVE}.resampling.NOISY": 0.0}),
-    "matching": Mechanism(hard.noisy, {f"{ADAPTIVE}.matching.MAX_DIM": 0}),
-    "summaries": Mechanism(hard.order_statistics, {f"{ADAPTIVE}.matching.PROBED": LIMIT}),
+    "paths": Mechanism(
+        (hard.shrinkage, hard.two_noises), {f"{ADAPTIVE}.context.GRADIENT_DIM": np.inf}
+    ),
+    "hops": Mechanism(
+        (hard.change_points, shapes.variable_selection), {f"{ADAPTIVE}.strands.LATTICE_MOVES": 0}
+    ),
+    "resampling": Mechanism(SIMULATORS, {f"{ADAPTIVE}.resampling.NOISY": 0.0}),
+    "matching": Mechanism(SIMULATORS, {f"{ADAPTIVE}.matching.MAX_DIM": 0}),
+    "summaries": Mechanism(
+        (hard.order_statistics, hard.noisy), {f"{ADAPTIVE}.matching.PROBED": LIMIT}
+    ),
 }
 
 
@@ -131,8 +146,8 @@ def main(quick: bool, names: list[str] | None = None) -> None:
     def baseline(problem: Callable[[], Case]) -> tuple[Case, np.ndarray]:
         return (case := problem()), measured(case, repeats)
 
-    def row(name: str) -> tuple:
-        case, on = baseline(MECHANISMS[name].problem)
+    def row(name: str, problem: Callable[[], Case]) -> tuple:
+        case, on = baseline(problem)
         with without([name]):
             off = measured(case, repeats)
         exact, figures = on[:, 2].mean() if case.log_z is None else case.log_z, []
@@ -140,7 +155,8 @@ def main(quick: bool, names: list[str] | None = None) -> None:
             errors = np.sqrt(np.nanmean([(log_z - exact) ** 2, sd**2], axis=1))
             figures.append(map(rounded, (evaluations.mean(), min(seconds), *errors, warned.sum())))
         pairs = (" → ".join(pair) for pair in zip(*figures, strict=True))
-        return name, f"`{MECHANISMS[name].problem.__name__}`", *pairs
+        return name, f"`{problem.__name__}`", *pairs
 
     header = ("without", "problem", "evaluations", "seconds", "log Z rmse", "worst sd", "warned")
-    print_table(header, map(row, names or list(MECHANISMS)[: 1 if quick else None]))
+    names = names or list(MECHANISMS)[: 1 if quick else None]
+    print_table(header, (row(name, each) for name in names for each in MECHANISMS[name].problems))

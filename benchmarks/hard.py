@@ -46,6 +46,23 @@ def weak_period() -> Case:
     return _period(1.4)
 
 
+def echo() -> Case:
+    """The delay of a known broadband signal, whose correlation has hundreds of side lobes."""
+    rng = np.random.default_rng(0)
+    rates, phases, t = rng.uniform(20, 60, 12), rng.uniform(0, 7, 12), np.linspace(0, 2, 40)
+
+    def signal(delay, library):
+        return library.cos(rates * (t[:, None] - delay) + phases).sum(-1)
+
+    y = rng.normal(signal(71.3, np))
+    with pm.Model() as model:
+        pm.Normal("y", signal(pm.Uniform("delay", 0, 500), pt), observed=y)
+    grid = np.linspace(71.2, 71.4, 2001)
+    log_w = stats.norm.logpdf(y, signal(grid[:, None, None], np)).sum(1) - np.log(500)
+    log_z, moments = _on_grid(grid, log_w, grid)
+    return Case(model, log_z, {"delay": moments})
+
+
 def seam() -> Case:
     """Four phases, each with 3% of its mass across the end of its interval."""
     centre, sharpness = 0.06, 1000.0
@@ -215,3 +232,11 @@ def mixture() -> Case:
 def nearly_symmetric() -> Case:
     """The same, but the prior gives the copies somewhat different masses."""
     return _mixture(np.arange(5.0))
+
+
+@simulated
+def spectral_lines(rng: np.random.Generator) -> None:
+    """Four lines of a spectrum, whose places have priors that are nearly the same."""
+    places, channels = pm.Normal("place", np.arange(4.0), 8), np.linspace(-20, 20, 80)[:, None]
+    heights = pm.LogNormal("height", 0, 0.3, shape=4)
+    pm.Normal("y", (heights / (1 + (channels - places) ** 2)).sum(1), 0.05)

@@ -26,7 +26,7 @@ class Evidence(NamedTuple):
 
 
 def bridge(states: Array, candidates: Array, size: float) -> Evidence:
-    """From log ratios π/ν, each of shape (steps, strands); the states are worth `size` draws."""
+    """From log ratios π/ν, each of shape (steps, strands); `size` is the states' effective one."""
     if not np.isfinite(candidates).any():
         return Evidence(np.nan, np.inf)
     log_odds = np.log(size / candidates.size)

@@ -135,9 +135,9 @@ class Pivot:
         """Those that take the points into the domain."""
         values = np.nan_to_num(self.symmetry.lifted(x)[:, self.symmetry.parts]).clip(-1e100, 1e100)
         precisions, flips = self.scales**-2.0, self.symmetry.flips
-        pulls = self.centres * precisions
-        signed = (pulls * flips) @ values.mT  # (n, place, part)
-        costs = precisions @ values.mT**2 / 2 - (pulls * ~flips) @ values.mT - np.abs(signed)
+        shifts = self.centres * precisions
+        signed = (shifts * flips) @ values.mT  # (n, place, part)
+        costs = precisions @ values.mT**2 / 2 - (shifts * ~flips) @ values.mT - np.abs(signed)
         order = _cheapest_orders(costs)
         chosen = np.take_along_axis(signed, order[..., None], 2)[..., 0]
         return Elements(order, np.where(chosen < 0, -1.0, 1.0))

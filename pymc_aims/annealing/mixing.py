@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from pymc_aims.base.arrays import Array
+from pymc_aims.base.arrays import Array, systematic
+from pymc_aims.reference.sample import Sample
 
 TRIM = 0.02  # of each tail is clipped, so that one far point does not decide the verdict
 DRIFT = 3.0  # standard errors by which a mean may move before it counts as drifting
-SORTED = 1500  # values that place those tails well enough
+SORTED = 500  # values that place those tails well enough
+COMPARED = 4000  # the largest size that counts: a shift that only more would show does no harm
 
 
-def _trimmed(values: Array) -> Array:
-    flat = values.reshape(-1, values.shape[-1])
+def _trimmed(values: Array, typical: Array | None = None) -> Array:
+    """Clipped to the bulk of the `typical` rows, or of their own, and scaled to a unit range."""
+    flat = values.reshape(-1, values.shape[-1]) if typical is None else typical
     ordered = np.sort(flat[:: 1 + len(flat) // SORTED], axis=0)
     cut = int(TRIM * len(ordered))
     low, high = ordered[cut], ordered[-1 - cut]
@@ -28,12 +31,14 @@ def correlation_time(values: Array) -> float:
     return float(max(times.max() / chance, np.median(times), 1.0))
 
 
-def shifted(old: Array, old_size: float, new: Array, new_size: float) -> bool:
-    """Whether two samples (n, columns), worth these sizes, differ in some column's mean."""
-    both = _trimmed(np.vstack([old, new]))
-    change = np.abs(both[: len(old)].mean(0) - both[len(old) :].mean(0))
-    bar = DRIFT + np.sqrt(np.log(both.shape[1]))
-    return bool((change > bar * both.std(0) * np.sqrt(1 / old_size + 1 / new_size) + 1e-9).any())
+def shifted(old: Sample, new: Sample) -> bool:
+    """Whether two samples differ in some column's mean, by more than their sizes allow."""
+    both, weights = np.vstack([old.x, new.x]), np.r_[old.weights, new.weights] / 2
+    both = _trimmed(both, both[systematic(weights, SORTED, 0.5)])
+    change = old.weights @ both[: len(old.x)] - new.weights @ both[len(old.x) :]
+    variance = weights @ both**2 - (weights @ both) ** 2
+    error = np.sqrt(variance.clip(0) * (1 / min(old.size, COMPARED) + 1 / min(new.size, COMPARED)))
+    return bool((np.abs(change) > (DRIFT + np.sqrt(np.log(both.shape[1]))) * error + 1e-9).any())
 
 
 def drifting(values: Array) -> bool:

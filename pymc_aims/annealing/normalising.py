@@ -30,7 +30,8 @@ from pymc_aims.reference.mixture import Mixture
 
 SILENCE = 10.0  # seconds, after which the user is told how far it has come
 POOL = 20_000  # draws; they give the log mass to a few thousandths
-LARGE_POOL, KEPT = 2000, 500  # the same for a large density, and those of them that are kept
+LARGE_POOL = 2000  # the same for a large density
+KEPT = 500  # of those
 STEPS = 4  # from a member of the pool to a fresh draw
 BASE_DF = 4.0
 

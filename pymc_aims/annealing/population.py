@@ -12,7 +12,6 @@ from pymc_aims.annealing.mixing import shifted
 from pymc_aims.base.arrays import Array, effective_size, log_sum_exp, normalised, systematic
 from pymc_aims.reference.sample import Sample
 
-COMPARED = 4000  # points of each of two populations
 WEIGHTLESS = 1e-4  # of the mean weight: points below it are dropped
 POINTS_PER_DRAW = 2.5  # for each effective draw; more add time to a fit, and no skill
 SPARE_POINTS = 200  # beyond those, for small populations
@@ -156,8 +155,8 @@ class Population:
 
     def differs(self, other: "Population", rng: Generator) -> bool:
         """Whether the two are not of one distribution, as far as their means tell."""
-        first, second = (each.resample(COMPARED, rng).features() for each in (self, other))
-        return shifted(first, min(self.size, COMPARED), second, min(other.size, COMPARED))
+        first, second = (each.thinned(rng) for each in (self, other))
+        return shifted(*(each.sample.moved(each.points.features()) for each in (first, second)))
 
     def resample(self, n: int, rng: Generator) -> Points:
         """`n` equally weighted points, in random order."""

@@ -22,10 +22,13 @@ BLOCKS = 20  # a chain's error is judged from the spread of this many stretches 
 MIN_SIZE = 50  # effective draws, under which the posterior chain has not mixed
 MAX_START_TRIES = 10_000
 PILOT = 0.2  # of a chain's length, for each scale tried
-TUNING_FACTOR, MAX_PILOTS = 1.5, 8
+TUNING_FACTOR = 1.5  # between the scales of two pilot runs
+MAX_PILOTS = 8  # of a level
 NEGLIGIBLE = -40.0  # log of a term too small to change a sum
-MIN_LENGTH, MIN_PILOT = 3, 50  # states that have a variance, and candidates that give a rate
-RATED, SPREAD = 100, 1000  # anchors that stand in for the states, and that give the first scale
+MIN_LENGTH = 3  # states that have a variance
+MIN_PILOT = 50  # candidates that give an acceptance rate
+RATED = 100  # anchors that stand in for the states when a scale is rated
+SPREAD = 1000  # anchors that give the first scale
 
 
 @jit(fastmath={"contract", "reassoc"})

@@ -58,14 +58,12 @@ def _scan(scores: Array, bars: Array, strands: int) -> tuple[Array, int]:
 
     It returns the visits (steps, strands), and the number of moves.
     """
-    states, visits, accepts = list(range(strands)), [], 0
-    own = scores.tolist()  # Python reads a list several times as fast as an array
-    for row, bar in enumerate(bars.tolist(), strands):
-        strand = row % strands
-        if own[states[strand]] < bar:
-            states[strand], accepts = row, accepts + 1
-        visits.append(states[strand])
-    return np.array(visits, np.int64).reshape(-1, strands), accepts
+    rows = np.arange(len(scores)).reshape(-1, strands)
+    visits = rows.copy()
+    for step, bar in enumerate(bars.reshape(-1, strands), 1):
+        states = visits[step - 1]
+        np.copyto(visits[step], states, where=~(scores[states] < bar))
+    return visits[1:], int((visits == rows)[1:].sum())
 
 
 def _stratified(scores: Array, rng: Generator) -> Array:

@@ -12,8 +12,10 @@ from pymc_aims.annealing.state import Chain
 from pymc_aims.audit.findings import Account, Finding
 from pymc_aims.structure.reduction import Shortcuts
 
-IMAGES, COSTLY_IMAGES = 512, 16  # of all chains, so that each of many copies is tried
-ERROR, RELATIVE = 0.01, 1e-5  # of a log density; see `densities`
+IMAGES = 512  # of all chains, so that each of many copies is tried
+COSTLY_IMAGES = 16  # the same for a black box
+ERROR = 0.01  # of a log density, as in `densities`
+RELATIVE = 1e-5  # the same as a share of a large one
 FALL = 3.0  # of log density at a mode's copy: more than any error of its normal approximation
 MODES_SHARE = 4  # one image in so many is of a mode, which may lie where no draw does
 

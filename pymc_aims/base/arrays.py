@@ -32,7 +32,7 @@ def normalised(log_weights: Array) -> Array:
 
 
 def effective_size(weights: Array) -> float:
-    """How many equal weights these are worth: the paper's estimate of the ESS."""
+    """The effective sample size of weighted points, as the paper estimates it."""
     return float(weights.sum() ** 2 / (weights @ weights))
 
 

@@ -17,11 +17,13 @@ from pymc_aims.execution.runs import Runs
 from pymc_aims.execution.verification import Expected
 from pymc_aims.model.target import ModelTarget
 
-# An exact chain of a plain posterior costs about so much for each draw, and for its levels.
-PER_DRAW, PER_CHAIN, PER_DIMENSION = 1.5, 3500, 1200
+PER_DRAW = 1.5  # evaluations that an exact chain of a plain posterior takes for each draw
+PER_CHAIN = 3500  # and for its levels, in any dimension
+PER_DIMENSION = 1200  # and more for each dimension
 COLLAPSED_DIM = 40  # a model that is too large to sample whole costs as much as one of this size
 MAX_DIM = 30  # of a surrogate, whose trend then has as many terms as half of the points it fits
-RESERVE, RESERVE_SHARE = 400, 0.15  # for each dimension, in case the exact run does not finish
+RESERVE = 400  # evaluations for each dimension, kept in case the exact run does not finish
+RESERVE_SHARE = 0.15  # the same as a share of the budget
 FEWEST = 10  # evaluations beyond one for each dimension, with fewer of which nothing can be fitted
 CHECK_SHARE = 0.1  # of a small budget, the most that the check of its workers may take
 

@@ -14,8 +14,10 @@ from pymc_aims.execution.verification import ROUNDING, Tolerance, agree, compare
 from pymc_aims.model.target import ModelTarget
 
 # Stored states at which the likelihood is evaluated again: of a black box, and of any other.
-COSTLY_CHECKS, CHEAP_CHECKS = 32, 2000
-CHECKS_SHARE, FEWEST_CHECKS = 0.002, 2  # the same under a `budget`, where each of them hurts
+COSTLY_CHECKS = 32  # stored evaluations of a black box that are repeated, to recognise the model
+CHEAP_CHECKS = 2000  # the same of any other likelihood
+CHECKS_SHARE = 0.002  # the same as a share of a `budget`, where each of them counts
+FEWEST_CHECKS = 2
 REPEATS = 7  # of those of a black box that differ, which show whether its noise explains that
 MAY_CHANGE = ("until", "relabel")  # they only add draws to finished chains, or rearrange them
 OLD_MODEL = "To go on with it, repeat the call with the model and the data that made it."

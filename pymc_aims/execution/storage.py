@@ -15,7 +15,8 @@ import numpy as np
 from pymc_aims.execution import old_formats, records
 from pymc_aims.execution.progress import Progress
 
-FORMAT, VERSION = "pymc_aims checkpoint", 4
+FORMAT = "pymc_aims checkpoint"
+VERSION = 4
 
 Header = dict[str, Any]
 

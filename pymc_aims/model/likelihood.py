@@ -16,7 +16,7 @@ from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.rewriting import compiling
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.names import Describer, Packing, summary
-from pymc_aims.model.summaries import RUNS, summaries
+from pymc_aims.model.summaries import SKETCH, summaries
 
 logger = logging.getLogger("pymc")
 
@@ -34,10 +34,12 @@ class Likelihood:
         self.priors = {name: term for name, term in graphs.terms.items() if name in priors}
         self.by_products = Packing.outputs(by_products)
         self.black_box = any(black_boxes(self.terms.values()))
-        pooled = {f"{k}/summaries": each for k, each in enumerate(summaries(self.terms.values()))}
+        sketches = {f"{k}/summaries": each for k, each in enumerate(summaries(self.terms.values()))}
         # The last outputs decide which Simulator gets which generator, which checkpoints rely on.
-        self.function = graphs.function(pooled | (self.terms or {"": total([])}) | self.by_products)
-        self._summaries = RUNS * len(pooled)
+        self.function = graphs.function(
+            sketches | (self.terms or {"": total([])}) | self.by_products
+        )
+        self._summaries = SKETCH * len(sketches)
         self._flat, self._compile_kwargs = graphs.flat, graphs.compile_kwargs
         self._pieces = list(graphs.pieces.values())
         self._moving = [
@@ -75,8 +77,8 @@ class Likelihood:
         edge = self._summaries + (len(self.terms) or 1)
         terms = rows[:, self._summaries : edge]
         with np.errstate(over="ignore", invalid="ignore"):
-            pooled = rows[:, : self.width(method) - 1]
-            return np.column_stack([terms.sum(1), pooled, rows[:, edge:]])
+            sketches = rows[:, : self.width(method) - 1]
+            return np.column_stack([terms.sum(1), sketches, rows[:, edge:]])
 
     def infinite(self, point: Array, seed: Array | None) -> ValueError:
         """The error for a log likelihood of +inf."""

@@ -17,16 +17,17 @@ from pymc_aims.reference.mixture import Mixture
 from pymc_aims.reference.sample import Sample
 from pymc_aims.reference.warps.margin import LATTICE_CELLS
 
-DEPENDENT = (
-    0.3  # correlation, of places or of widths, whose neglect would cost a tenth of the draws
-)
+DEPENDENT = 0.3  # correlation, of places or of widths, whose neglect costs a tenth of the draws
 JUDGED = 1000  # points on which dependence is judged
 MIN_BLOCKS = 3  # with several modes; fewer make no more than a joint mixture holds
-PER_BIN, VALLEY = 16, 3.5  # effective points of a bin, and standard errors that make it a valley
-WIDE_SHARE, WIDER = 0.02, 1.5  # of a density over all of a block's modes, for those with no point
-HUMPED = 0.12  # gain in mean log density by splitting, beyond what a skew or a tail gives
+PER_BIN = 16  # effective points in each bin of a margin
+VALLEY = 3.5  # standard errors by which a bin must be wider than its sides to be a valley
+WIDE_SHARE = 0.02  # of a component that spans all of a block's modes, for those with no point
+WIDER = 1.5  # its width, over that of the block's points
+MULTIMODAL = 0.12  # gain in mean log density by splitting, beyond what a skew or a tail gives
 CHANCE = 4.5  # standard errors of a correlation, which none of many pairs reaches by chance
-BINS, TAILS = (6, 24), 0.04  # of a margin, less this share at each end, where gaps are wide anyway
+BINS = (6, 24)  # the least and the most of a margin
+TAILS = 0.04  # share that is left out at each end, where gaps are wide anyway
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Block:
     shares: Array  # of the cells
     mixtures: tuple[Mixture, ...]  # none if there are no real columns
     parameters: float
-    humped: bool
+    multimodal: bool
 
     def log_density(self, x: Array) -> Array:
         cells, out = np.rint(x[:, self.integer]).sum(1) - self.lowest, np.full(len(x), -np.inf)
@@ -100,14 +101,14 @@ def _groups(sample: Sample, switches: Array) -> list[Array]:
 def _real_block(sample: Sample, columns: Array, rng: Generator) -> Block:
     own = sample.moved(np.ascontiguousarray(sample.x[:, columns]))
     fit = restructured(own, whole := one_component(own), rng)
-    humped = fit.score > whole.score + HUMPED
-    if humped:  # a cut may have gone through a mode
+    multimodal = fit.score > whole.score + MULTIMODAL
+    if multimodal:  # a cut may have gone through a mode
         fit = restructured(own, em(own, fit, 2), rng)
     mixture = with_best_tails(own, fit).mixture
-    if humped:
+    if multimodal:
         wide = replace(whole.mixture, whitenings=whole.mixture.whitenings / WIDER)
         mixture = Mixture.blend([mixture, wide], [1 - WIDE_SHARE, WIDE_SHARE])
-    return Block(columns, columns[:0], 0.0, np.ones(1), (mixture,), fit.parameters, humped)
+    return Block(columns, columns[:0], 0.0, np.ones(1), (mixture,), fit.parameters, multimodal)
 
 
 def _integer_block(sample: Sample, columns: Array, integer: Array) -> Block:
@@ -152,7 +153,7 @@ def fit_product(sample: Sample, lattice: Array, rng: Generator) -> Product | Non
     groups = _groups(sample, switches)
     first = [columns for columns in groups if likely[columns].any()]
     blocks = list(map(fitted, first)) if len(first) >= MIN_BLOCKS else []
-    if sum(block.humped for block in blocks) < MIN_BLOCKS:
+    if sum(block.multimodal for block in blocks) < MIN_BLOCKS:
         return None
     blocks += [fitted(columns) for columns in groups if not likely[columns].any()]
     return Product(tuple(blocks), len(lattice))

@@ -12,7 +12,8 @@ from pymc_aims.reference.sample import Sample
 MAX_COMPONENTS = 64
 MEMBER = 0.02  # responsibility from which a point takes part in a component's trial
 OVERLAP = 0.03  # of two components' responsibilities, from which merging them is tried
-TRIAL_STEPS, PATIENCE = 4, 3  # a split is dropped if so many more steps like its last would not do
+TRIAL_STEPS = 4  # of EM, in which a split must show its gain
+PATIENCE = 3  # a split is dropped if so many more steps like its last would not be enough
 SCATTERED_DIM = 4  # up to here clusters can surround each other, so that no cut in two gains
 MIN_GAIN = 0.02  # in mean log density: a lesser split slows each candidate by more than it saves
 SEEDS = 8  # of a cut among such clusters

@@ -14,7 +14,8 @@ MIN_POINTS = 6.0  # effective points under which a component's spread means noth
 COMPONENT_COST = 3.0  # parameters charged for a weight, and for the freedom to pick the points
 PENALTY = 1.2  # per parameter; a little over Akaike's 1, as effective sizes are estimates
 HEAVY_TAILS = (3.0, 5.0, 8.0, 13.0, 22.0, 40.0, 80.0)  # degrees of freedom to choose from
-DISTINCT, RESCALINGS = 0.8, 3  # of the lightest tails' degrees, for a choice; steps to its scale
+DISTINCT = 0.8  # share of the lightest tails' degrees, under which a choice differs from those
+RESCALINGS = 3  # steps towards the scale that suits each choice
 
 
 class Fit(NamedTuple):
@@ -29,15 +30,15 @@ class Fit(NamedTuple):
 
 
 def _maximise(
-    sample: Sample, responsibilities: Array, pulls: Array | None, df: float
+    sample: Sample, responsibilities: Array, precisions: Array | None, df: float
 ) -> tuple[Mixture, float]:
-    """The M step. `pulls` are the t's latent precisions, which discount outliers."""
+    """The M step. The t's latent `precisions` discount outliers."""
     x, weights, size = sample
     held = responsibilities * weights
     mass = held.sum(1)
     sizes = size * (weights @ weights) * mass**2 / (held @ weights + 1e-300)
     keep = (sizes >= MIN_POINTS) | (sizes == sizes.max())
-    held = (held if pulls is None else held * pulls)[keep]
+    held = (held if precisions is None else held * precisions)[keep]
     held /= held.sum(1, keepdims=True)
     means, dim = held @ x, x.shape[1]
     covariances = np.zeros((len(means), dim, dim))
@@ -80,8 +81,8 @@ def with_best_tails(sample: Sample, fit: Fit) -> Fit:
     lightest = lightest_tails(dim)
     for df in (lightest, *(df for df in reversed(HEAVY_TAILS) if df < DISTINCT * lightest)):
         for _ in range(RESCALINGS):
-            pulled = weights / (df + own / scale)
-            scale = max(pulled @ own / (dim * pulled.sum()), 1e-12)
+            discounted = weights / (df + own / scale)
+            scale = max(discounted @ own / (dim * discounted.sum()), 1e-12)
         score = log_t_constant(df, dim) - dim / 2 * np.log(scale)
         score -= (df + dim) / 2 * (weights @ np.log1p(own / (scale * df)))
         if score < best[0]:

@@ -13,7 +13,8 @@ from pymc_aims.base.arrays import Array
 BLOCK = 32_000  # values handled at a time, which stay in the processor's cache
 MIN_POINTS_OF_BLOCK = 256  # with fewer, a product spends its time on reading the matrix
 NEGLIGIBLE = -30.0  # log of a term too small to change a sum
-LIGHTEST_DF, DF_PER_DIM = 12.0, 2.5  # a normal target loses under a tenth of its efficiency
+LIGHTEST_DF = 12.0  # at which a normal target loses under a tenth of its efficiency
+DF_PER_DIM = 2.5  # more of them for each dimension, which keeps that loss the same
 
 
 def lightest_tails(dim: int) -> float:

@@ -8,7 +8,7 @@ from pymc_aims.base.arrays import Array
 
 
 class Sample(NamedTuple):
-    """Points `x` (n, dim), with `weights` (n,) that sum to one, worth `size` independent draws.
+    """Points `x` (n, dim), with `weights` (n,) that sum to one, and their effective `size`.
 
     Every choice between fits charges each parameter 1 / `size` of mean log density, which is
     what a parameter gains by fitting noise.

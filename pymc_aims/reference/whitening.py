@@ -17,7 +17,8 @@ from pymc_aims.base.jit import jit
 MAX_PREDICTORS = 6  # of a row; denser structure is left to the shrinkage
 JITTER = 1e-12  # on the correlations' diagonal: keeps exact collinearity factorisable
 CHANCE = 3.0  # with twice the log of their number: the largest χ² that useless predictors give
-PER_PREDICTOR, SPARE = 1.5, 4  # draws, with fewer of which a regression is nearly singular
+PER_PREDICTOR = 1.5  # draws, with fewer of which a regression is nearly singular
+SPARE = 4  # more of them, for any number of predictors
 CLEAR = 1.3  # times the noise that the full regression must explain, to be trusted at all
 PER_ENTRY = 3e-6  # seconds that Python takes to shrink a matrix, for each of its entries
 

@@ -47,7 +47,7 @@ def _rough_draws(graphs: Graphs, rng: Generator) -> Array | None:
 
 
 @guess(lambda: None)
-def _without(
+def summed_out(
     graphs: Graphs, slot: Slot, rough: Array, shortcuts: Shortcuts, rng: Generator
 ) -> Leaf | Summed | None:
     with np.errstate(all="ignore"):
@@ -75,7 +75,7 @@ class Reduction:
             rough = None if any(black_boxes(graphs.factors.values())) else _rough_draws(graphs, rng)
         for slot in reversed(slots):
             if rough is not None and len(graphs.names) > 1:
-                summed += filter(None, [_without(graphs, slot, rough, shortcuts, rng)])
+                summed += filter(None, [summed_out(graphs, slot, rough, shortcuts, rng)])
                 graphs = summed[-1].graphs if summed else graphs
         support.check_size(graphs.layout, graphs.names)
         finder = _finder(graphs) if shortcuts.folding else None

@@ -18,7 +18,8 @@ from pymc_aims.model.target import ModelTarget
 from pymc_aims.structure.axes import MAX_PARTS, Axes, Axis, subsets
 
 PRIOR_PROBES = 32  # points at which the prior must stay as it is
-PROBES, COSTLY_PROBES = 32, 2  # of the likelihood; the latter for a black box
+PROBES = 32  # points at which a symmetry must leave the likelihood as it is
+COSTLY_PROBES = 2  # the same for a black box
 ROUNDING = 1e4  # times a coordinate's, by which a reordered sum may differ
 
 
@@ -28,7 +29,7 @@ def _same(first: Array, second: Array, meter: Meter) -> bool:
 
 
 @dataclass
-class _Search:
+class SymmetrySearch:
     """`points` are prior draws, the best first. `taken` are columns that have a symmetry."""
 
     axes: Axes
@@ -161,7 +162,7 @@ class Finder:
         points = prior[ranked[:: 1 + len(ranked) // (2 * PROBES)]]
         if len(points) < 2 or meter.target.random:
             return [], []
-        search = _Search(self.axes, points, self._probes(meter), meter, rng)
+        search = SymmetrySearch(self.axes, points, self._probes(meter), meter, rng)
         with meter.probing():
             return search.exact(), search.near()
 

@@ -22,7 +22,7 @@ from pymc_aims.reference.density import Density
 from pymc_aims.reference.mixture import Mixture
 from pymc_aims.reference.sample import Sample
 from pymc_aims.reference.warps.margin import Margins, spline
-from pymc_aims.reference.warps.shear import Shear
+from pymc_aims.reference.warps.triangular import Triangular
 from tests.cases.targets import Bumps, switched
 from tests.exact import SIGMAS, assert_mean
 
@@ -31,7 +31,19 @@ pytestmark = pytest.mark.usefixtures("overflow_allowed")
 BUMPS = Bumps(2, [0.3, 0.7], [-1.0, 1.0], [0.5, 0.8])
 STRANDS, STEPS, LEVEL = 20_000, 8, 1e-5
 WARPS = (
-    Shear(np.array([1]), np.array([0]), np.zeros(1), np.ones(1), np.array([0.15])),
+    Triangular(
+        columns=np.array([1]),
+        centre=np.zeros(2),
+        spread=np.ones(2),
+        limits=np.multiply.outer([-3.0, 3.0], np.ones((2, 1))),
+        linear=np.array([[0.1, 1.0]]),
+        terms=np.array([[0], [0]]),
+        shifts=np.array([[0.15]]),
+        drivers=np.array([0]),
+        rates=np.array([[0.1, -0.05]]),
+        depth=1,
+        parameters=0.0,
+    ),
     Margins.of({0: spline(np.array([-1.0, 0.0, 2.0]), np.array([0.6, 1.3, 0.8]))}, 0),
 )
 WHITENINGS = np.array([[[1.2, 0], [0.3, 1.0]], [[0.7, 0], [0, 1.1]]])

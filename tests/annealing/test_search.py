@@ -47,10 +47,9 @@ def test_a_peak_a_million_times_sharper_than_the_prior(rng):
 
 def test_a_summit_on_a_curved_ridge_is_as_high_as_it_is_said_to_be(rng):
     meter = Meter(normal_prior(2, 1.0, lambda x: log_normal(x[:, 1], x[:, 0] ** 2, 0.03)))
-    found = [
-        approximate(np.array([u, u * u]), np.array([[0.5, 0], [u, 0.03]]), meter, rng)
-        for u in np.linspace(0.05, 0.5, 10)
-    ]
+    u = np.linspace(0.05, 0.5, 10)
+    axes = np.array([[[0.5, 0], [each, 0.03]] for each in u])
+    found = approximate(np.c_[u, u * u], axes, meter, rng)
     for mode in (modes := list(filter(None, found))):
         height = meter.evaluate(mode.x, rng).log_target(1.0)
         assert abs(mode.heights - height) < 0.25

@@ -48,8 +48,8 @@ def test_a_fold_with_the_wrong_count(monkeypatch):
             patch.setattr(Symmetry, "counts_right", lambda *_: True)
             return with_flips(self, symmetry)
 
-    with_flips = symmetries._Search.with_flips
-    monkeypatch.setattr(symmetries._Search, "with_flips", uncounted)
+    with_flips = symmetries.SymmetrySearch.with_flips
+    monkeypatch.setattr(symmetries.SymmetrySearch, "with_flips", uncounted)
     assert_caught(edges.heterozygotes(), "A symmetry")
 
 

@@ -1,5 +1,6 @@
 """The state of each route to the posterior is stored whole. Never regenerate the saved files."""
 
+import inspect
 import json
 import re
 import shutil
@@ -18,7 +19,7 @@ from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.surrogate.route import Emulation
 from pymc_aims.base import compat
 from pymc_aims.execution import records, storage
-from tests.cases import models
+from tests.cases import mixtures, models
 from tests.exact import assert_solves, sample
 
 SAVED = Path(__file__).parent / "saved"
@@ -76,9 +77,29 @@ def test_a_field_that_a_file_lacks_gets_its_default():
     assert records.decode(node, {}) == Tuning(step=0.1)
 
 
+def test_the_records_keep_the_fields_of_format_4():
+    """A field may be added, with a default. Any other change needs a new version."""
+    for name, stored in json.loads((SAVED / "v4-fields.json").read_text()).items():
+        if name == "Kind":
+            assert set(stored) <= {kind.value for kind in records.RECORDS[name]}
+            continue
+        parameters = inspect.signature(records.RECORDS[name]).parameters
+        assert set(stored) <= set(parameters), name
+        assert all(p.default is not p.empty for p in parameters.values() if p.name not in stored)
+
+
+def test_a_saved_run_with_symmetries_goes_on(tmp_path):
+    case, path = mixtures.mixture(), shutil.copy(SAVED / "v4-folded.npz", tmp_path)
+    (progress,) = storage.read(Path(path))[1]
+    assert progress.chain.symmetries
+    assert progress.journal
+    assert_solves(sample(case.model, chains=1, random_seed=None, checkpoint=path), case)
+
+
+@pytest.mark.parametrize("version", [2, 4])
 @pytest.mark.parametrize("name", ROUTES)
-def test_a_saved_run_goes_on_along_its_route(name, tmp_path):
+def test_a_saved_run_goes_on_along_its_route(name, version, tmp_path):
     state, build, options = ROUTES[name]
-    case, path = build(), shutil.copy(SAVED / f"v2-{name}.npz", tmp_path)
+    case, path = build(), shutil.copy(SAVED / f"v{version}-{name}.npz", tmp_path)
     assert isinstance(storage.read(Path(path))[1][0].chain.route_state, state)
     assert_solves(sample(case.model, chains=1, random_seed=None, checkpoint=path, **options), case)

@@ -12,12 +12,12 @@ import pymc_aims as pm_aims
 from pymc_aims.annealing.meter import Meter
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
-from pymc_aims.model.summaries import RUNS
+from pymc_aims.model.summaries import FREQUENCIES
 from tests.exact import assert_identical, assert_moments, sample
 
 
 def test_summaries_cost_no_further_call():
-    calls, ramp = [], np.arange(2.0 * RUNS - 1)
+    calls, ramp = [], np.arange(63.0)
 
     def simulate(rng, slope, size=None):
         calls.append("simulator")
@@ -36,8 +36,8 @@ def test_summaries_cost_no_further_call():
     calls.clear()
     rows = likelihood.run("summaries", x, seeds)
     assert calls.count("simulator") == calls.count("statistics") == len(x)
-    width = likelihood.width("summaries")
-    np.testing.assert_allclose(rows[:, 1:width], 2 * x * np.r_[ramp, 0].reshape(RUNS, 2).sum(1))
+    width, squares = likelihood.width("summaries"), (1 + ramp[:, None]) ** 2
+    np.testing.assert_allclose(rows[:, 1:width], 2 * x * (ramp @ np.cos(squares * FREQUENCIES)))
     expected = np.hstack([-2 * x**2 * (ramp @ ramp), 2 * x])
     np.testing.assert_allclose(likelihood.run("values", x, seeds), expected)
     np.testing.assert_allclose(np.c_[rows[:, 0], rows[:, width:]], expected)

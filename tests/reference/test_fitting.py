@@ -31,13 +31,13 @@ def test_draws_follow_the_density(rng):
     """Importance weights of any other normalised density then average to one."""
     bumps = Bumps(3, [0.5, 0.5], [-1.0, 1.5], [0.4, 0.7])
     x = bumps.draw(1000, rng)
-    bent = np.column_stack([x[:, :2], x[:, 2] + x[:, 0] ** 2])
-    fitted = fit(bent, bumps.log_like(x) + bumps.target.log_prior(x), rng)
-    for density in (fitted.density, fitted.guard):
+    bent = np.column_stack([x[:, :2], x[:, 2] * np.exp(x[:, 0])])
+    fitted = fit(bent, bumps.log_like(x) + bumps.target.log_prior(x) - x[:, 0], rng)
+    for density in (fitted.density, fitted.flared):
         draws = density.draw(50_000, rng)
-        straight = np.column_stack([draws[:, :2], draws[:, 2] - draws[:, 0] ** 2])
+        straight = np.column_stack([draws[:, :2], draws[:, 2] / np.exp(draws[:, 0])])
         log_target = bumps.log_like(straight) + bumps.target.log_prior(straight) - bumps.log_z
-        weights = np.exp(log_target - density.log_density(draws))
+        weights = np.exp(log_target - draws[:, 0] - density.log_density(draws))
         assert abs(weights.mean() - 1) < SIGMAS * weights.std() / np.sqrt(len(weights)) < 0.1
 
 

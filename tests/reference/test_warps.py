@@ -11,11 +11,9 @@ from pymc_aims.reference.conditional.sparsity import find_sparsity
 from pymc_aims.reference.density import Density
 from pymc_aims.reference.sample import Sample
 from pymc_aims.reference.warps import fit_warps
-from pymc_aims.reference.warps.bend import Bend
 from pymc_aims.reference.warps.conditional import Conditional
 from pymc_aims.reference.warps.margin import Margins
-from pymc_aims.reference.warps.shear import Shear
-from pymc_aims.reference.warps.stretch import Stretch
+from pymc_aims.reference.warps.triangular import Triangular
 from pymc_aims.reference.warps.turn import Turn, fit_turn
 
 N, DIM = 3000, 4
@@ -73,18 +71,26 @@ def sheet(z):
     )
 
 
+def chain(z):
+    """Each coordinate's shift or scale depends on one that is itself warped."""
+    second = z[:, 0] ** 2 + 0.3 * z[:, 1]
+    third = 0.3 * second**2 + 0.2 * z[:, 2]
+    return np.column_stack([z[:, 0], second, third, third + z[:, 3] * np.exp(z[:, 0]) / 9])
+
+
 def phases(z):
     """An angle, as the logit of its share of a turn, that lies across its seam."""
     return np.column_stack([z[:, 0], special.logit((0.02 + 0.03 * z[:, 1]) % 1), z[:, 2:]])
 
 
 KINDS = {
-    ridge: Shear,
-    funnel: Stretch,
+    ridge: Triangular,
+    funnel: Triangular,
     skew: Margins,
     integers: Margins,
     family: Conditional,
-    sheet: Bend,
+    sheet: Triangular,
+    chain: Triangular,
     phases: Turn,
 }
 cases = given(st.sampled_from(list(KINDS)), st.integers(0, 2**32))
@@ -131,7 +137,7 @@ def test_gradients_are_pulled_through(shape, seed):
     np.testing.assert_allclose(density.pullback(x, np.cos(x)), expected, rtol=1e-2, atol=1e-2)
 
 
-@pytest.mark.parametrize("shape", [ridge, funnel, skew, family, sheet, phases])
+@pytest.mark.parametrize("shape", [ridge, funnel, skew, family, sheet, chain, phases])
 def test_the_shape_is_straightened(shape):
     """A normal fitted after the warps has nearly the true density: the KL divergence is small."""
     density, x, _ = fitted(shape, 0)

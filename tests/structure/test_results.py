@@ -40,7 +40,9 @@ def test_exchangeable_parts_are_shuffled_back(caplog):
     plain = sample(case.model, kernel=pm_aims.Adaptive(structure=False))
     assert_solves(plain, case)
     assert not words(plain)
-    assert evaluations(idata) < evaluations(plain)
+    # The last level's cost is that of its draws, which folding does not change.
+    before = [each["sample_stats"]["n_evaluations"][:, :-1].sum() for each in (idata, plain)]
+    assert before[0] < before[1]
 
 
 def test_relabelled_parts_keep_one_order():

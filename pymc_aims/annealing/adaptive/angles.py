@@ -9,17 +9,11 @@ from numpy.random import Generator
 
 from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
+from pymc_aims.annealing.search.rays import along
 from pymc_aims.base.arrays import Array
 
 END = 14.0  # a logit that is a millionth from its end
 SEAMLESS = 1e-3  # the gap between the ends, over their distance from a point within
-
-
-def _at(point: Array, columns: Array, values: list[float]) -> Array:
-    """(columns × values, dim): the point with each of the columns at each of the values."""
-    x = np.tile(point, (len(columns), len(values), 1))
-    x[np.arange(len(columns)), :, columns] = values
-    return x.reshape(-1, len(point))
 
 
 def find_angles(prior: Points, meter: Meter, rng: Generator) -> Array:
@@ -28,12 +22,11 @@ def find_angles(prior: Points, meter: Meter, rng: Generator) -> Array:
     if target.random:
         return np.empty(0, int)
     columns, logits = np.flatnonzero(~target.lattice), [-END, 0.0, END]
-    heights = meter.path.log_start(_at(best.x[0], columns, logits)).reshape(-1, len(logits))
-    falls = heights[:, [1]] - heights[:, [0, 2]]
+    heights = meter.path.log_start(along(best.x[0], columns, np.tile(logits, (len(columns), 1))))
+    falls = heights[1::3, None] - heights.reshape(-1, 3)[:, [0, 2]]
     if not len(columns := columns[np.isclose(falls, END - np.log(4), atol=0.01).all(1)]):
         return columns
     with meter.probing():
-        low, high = (
-            meter.evaluate(_at(best.x[0], columns, [-END, END]), rng).log_like.reshape(-1, 2).T
-        )
+        ends = along(best.x[0], columns, np.tile([-END, END], (len(columns), 1)))
+        low, high = meter.evaluate(ends, rng).log_like.reshape(-1, 2).T
     return columns[np.abs(high - low) < SEAMLESS * np.abs(high - best.log_like)]

@@ -55,7 +55,7 @@ def _balanced(reference: Reference, anchors: Population, beta: float) -> Referen
     return replace(reference, shares=shares / shares.sum())
 
 
-def _explain(normals: Mixture, sample: Sample, log_target: Array) -> bool:
+def explained(normals: Mixture, sample: Sample, log_target: Array) -> bool:
     """Whether the modes' approximations are as good as any fit."""
     distances = normals.distances(sample.x)
     close = misfit(sample, log_target, normals.log_density_at(distances)) < GOOD_ENOUGH
@@ -71,7 +71,7 @@ def _fit(
     sample, log_target = anchors.sample, anchors.points.log_target(context.beta)
     plain, warped = [anchors.labels.plain], anchors.labels.warped
     if product is None and normals is not None:
-        if _explain(normals, sample, log_target):
+        if explained(normals, sample, log_target):
             return None
         if len(normals) > 1:
             plain.append(normals.labels(sample.x))
@@ -93,8 +93,8 @@ def _blended(context: Context, anchors: Population) -> Reference:
     if normals is not None:
         parts.append(Part(Density(normals), MODES_FLOOR))
     if fit is not None:
-        parts.append(Part(fit.guard, FITTED_FLOOR, fit.parameters))
-        parts.append(Part(fit.density, FITTED_FLOOR, fit.parameters))
+        densities = filter(None, [fit.flared, fit.density])
+        parts += [Part(density, FITTED_FLOOR, fit.parameters) for density in densities]
     shares = np.full(len(parts) + 1, 1 / (len(parts) + 1))
     return Reference(context.meter.path, tuple(parts), shares, context.domain, fit, product)
 

@@ -13,6 +13,7 @@ from numpy.random import Generator
 
 from pymc_aims.annealing.adaptive.necks import neck_density
 from pymc_aims.annealing.meter import Meter
+from pymc_aims.annealing.search.curvature import by_values
 from pymc_aims.annealing.target import Layer
 from pymc_aims.base.arrays import Array, robust_spread, systematic
 from pymc_aims.reference.conditional import observations
@@ -27,12 +28,13 @@ from pymc_aims.reference.warps.turn import fit_turn
 
 TRIAL = 16  # points on which a funnel is looked for, and its warp is tried
 FAINT = 0.2  # sd of the locals' log volume, under which a prior makes no funnel
-# The same, from which a likelihood's funnel is worth its evaluations. Where the locals can fit the
-# data exactly, a noise may go to zero: the neck then has mass, however shallow the mouth.
-DEEP, SHALLOW = 0.7, 0.05
+DEEP = 0.7  # the same, from which a likelihood's funnel repays its evaluations
+SHALLOW = 0.05  # the same where a noise may go to zero, as the neck then has mass in any case
 MAX_PRIOR_COLOURS = 32  # gradients for each point; a denser prior gives only its overall scale
 MAX_EVALUATIONS = 64  # gradients of the likelihood for each point; twice that where a neck has mass
-NEWTON_COST = 6  # how many times dearer an expansion is where the density is not quadratic
+NEWTON_COST = (
+    6  # times as many gradients that an expansion takes where the density is not quadratic
+)
 WILD = 1e6  # a standardised value this large shows a prior that no normal describes
 MAX_ERROR = 0.3  # variance there of the log ratio to a normal, for each local
 DEPTH = 5.0  # how far along a log noise the warp is tried beyond the points
@@ -40,7 +42,7 @@ LOOSE = 0.2  # sd of a log noise from which it may be free to vanish
 FIRST_WIDTH = 1e-3  # of the points' spread: a difference inside even a narrow neck
 NODES = 16  # of a table of expansions, for each spread of the parent
 MAX_SQUARES = 2.0  # the locals' mean square after a warp, over which they are not near normal
-BEND_STEP = 0.1  # of the spread, over which a curvature is measured
+CURVATURE_STEP = 0.1  # of the spread, over which a curvature is measured
 
 
 def _from(point: Array, columns: Array) -> Callable[[Array], Array]:
@@ -75,7 +77,7 @@ class Funnels:
         noises = self.meter.target.hints.noises
         return noises[(x[:, noises].std(0) > LOOSE) & (self.of_posterior is None)]
 
-    def _of_prior(self, layer: Layer, trial: Array) -> Expansion | None:
+    def expand_prior(self, layer: Layer, trial: Array) -> Expansion | None:
         spread, point = robust_spread(trial), trial[0]
         steps = spread[layer.columns]
         sparsity = find_sparsity(layer.gradient, point, layer.columns, steps, self.tolerance)
@@ -106,12 +108,9 @@ class Funnels:
         step[columns] = (
             np.sign(np.cos(np.arange(len(columns)) ** 2)) * robust_spread(trial)[columns]
         )
-        step *= BEND_STEP
-        points = self.meter.evaluate(np.vstack([x + step, x, x - step]), rng)
-        of_prior, of_likelihood = (
-            np.array([-1, 2, -1]) @ values.reshape(3, -1)
-            for values in (points.log_prior, points.log_like)
-        )
+        axes = np.tile(step[:, None], (len(x), 1, 1))
+        found = by_values(x, axes, CURVATURE_STEP, self.meter.starting_at(None), rng)
+        of_prior, of_likelihood = found.curvatures[..., 0, 0]
         ratios = (of_prior + of_likelihood) / (of_prior + np.median(of_likelihood))
         depth = np.log(ratios).std() / 2 * np.sqrt(len(columns))
         return float(depth), float(np.log(of_likelihood).std() / 2)
@@ -119,7 +118,7 @@ class Funnels:
     def _gradient(self, x: Array) -> Array:
         return self.meter.survey(x)[1]
 
-    def _of_posterior(self, trial: Array, rng: Generator) -> Expansion | None:
+    def expand_posterior(self, trial: Array, rng: Generator) -> Expansion | None:
         target, columns = self.meter.target, self.meter.target.hints.leaves
         if target.hints.effects is not None and not len(target.hints.noises):
             return None  # centring costs no evaluations
@@ -169,13 +168,13 @@ class Funnels:
         """Children come before their parents. `log_like` (n,) is that of the sample's points."""
         if self.of_prior is None:
             trial = sample.x[systematic(sample.weights, TRIAL, 0.5)]
-            self.of_posterior = self._of_posterior(trial, rng) if self.beta == 1 else None
+            self.of_posterior = self.expand_posterior(trial, rng) if self.beta == 1 else None
             if self.of_posterior is not None:
                 self.necks = neck_density(Conditional(self.of_posterior), sample, self.meter, rng)
             taken = self.of_posterior.sparsity.columns if self.of_posterior else ()
             layers = self.meter.target.hints.layers if self.meter.path.start is None else ()
             layers = [each for each in layers if not np.isin(each.columns, taken).any()]
-            self.of_prior = list(filter(None, (self._of_prior(each, trial) for each in layers)))
+            self.of_prior = list(filter(None, (self.expand_prior(each, trial) for each in layers)))
         completed = (_completed(each, sample, self.beta * log_like) for each in self.of_prior)
         warps: list[Warp] = list(filter(None, completed))
         if (effects := self.meter.target.hints.effects) is not None and self.of_posterior is None:

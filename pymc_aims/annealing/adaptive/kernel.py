@@ -32,6 +32,7 @@ RUGGED_EFFORT = 1.0
 PRIOR_SIZE = 3 * level.BASE_SIZE  # prior draws, which are all that can hit a lone spike
 PRIOR_PER_DIM = 20  # the least for each dimension
 MIN_LEVEL_SIZE = 40  # effective draws, under which a level may well have lost a mode
+MIN_NOISY_SIZE = 20  # the same under a random likelihood, whose levels may aim at only 50
 
 
 class SymmetryFinder(Protocol):
@@ -152,7 +153,8 @@ def _diagnostics(chain: Chain, anchors: Population, context: Context, done: Pass
     explained = symptoms.explain(state.modes, log_z - context.domain.log_order)
     found += symptoms.of_estimates(log_z, *chain.product(anchors), explained)
     if not explained:
-        found += symptoms.of_levels(chain.statistics, MIN_LEVEL_SIZE)
+        least = MIN_NOISY_SIZE if context.meter.target.random else MIN_LEVEL_SIZE
+        found += symptoms.of_levels(chain.statistics, least)
     elif searching.countable(context) and not (done.factored or state.swaps):
         found += symptoms.of_search(state.modes)  # blocks and swaps reach modes beyond any list
     if not too_noisy(context):

@@ -25,11 +25,13 @@ DRAWS_PER_STRAND = 10
 STRANDS = (40, 1000)  # the least and the most; the evidence's error is their spread
 LOCAL = 0.15  # efficiency under which local moves are cheaper than more candidates
 PILOT_STEPS = 3  # of candidates alone, which give the acceptance rates
-BURN_IN = 2  # draws' worth of steps
+BURN_IN = 2  # times the thinning
+PATIENCE = 3.0  # the most thinning of a first pass, times its candidates' efficiency
 MAX_THINNING = 24  # bounds the memory; beyond it the local moves are repeated instead
 WANTED_SE = 0.02  # of the log evidence, for the usual number of draws
 MAX_EXTRA = 2.0  # candidates for the evidence alone, over the evaluations of the local moves
 MAX_TIME = 1.9  # correlation time of the draws, over which a pass has failed
+MAX_LOCAL_TIME = 2.25  # the same under local moves, where another pass costs more than all else
 MAX_FORECAST = 3.0  # the same of the time that its candidates imply, which is far noisier
 
 
@@ -55,14 +57,19 @@ class Length(NamedTuple):
     extra: int = 0  # further candidates of each strand, for the evidence alone
 
 
-def _plan_candidates(context: Context, strands: Strands, pool: Pool, wanted_se: float) -> Length:
+def _plan_candidates(
+    context: Context, strands: Strands, pool: Pool, least: float, wanted_se: float
+) -> Length:
+    """A few heavy points may call for a very long pass. A short one and a refit cost less."""
+    most = max(PATIENCE / context.tuning.efficiency, 2 * least)
     strands.run(PILOT_STEPS, None, context.meter, context.rng)
     pilot = Pool(1.0, probes_of(context, pool.population))
     pilot = pilot.with_candidates(*strands.candidates(), None)
     forecast = Forecast.of(strands, pilot.population, context.rng)
     # The variance of an importance estimate is about 1 / efficiency − 1 over the candidates.
     needed = (1 / max(strands.efficiency, POOR) - 1) / wanted_se**2
-    return Length(max(forecast.thinning(MAX_THINNING), needed / len(strands) / DRAWS_PER_STRAND))
+    thinning = max(forecast.thinning(MAX_THINNING), needed / len(strands) / DRAWS_PER_STRAND)
+    return Length(min(thinning, most))
 
 
 def _plan_local_moves(context: Context, strands: Strands, length: int, wanted_se: float) -> Length:
@@ -89,7 +96,7 @@ def last_pass(context: Context, pool: Pool, draws: int, least: float = 1.0) -> P
     if context.tuning.local or context.tuning.efficiency < poor:
         thinning, mover, extra = _plan_local_moves(context, strands, length, wanted_se)
     else:
-        thinning, mover, extra = _plan_candidates(context, strands, pool, wanted_se)
+        thinning, mover, extra = _plan_candidates(context, strands, pool, least, wanted_se)
     thinning = min(max(thinning, least), MAX_THINNING)
 
     piloted, unweighed = strands.steps, len(strands.candidate_ratios)
@@ -111,7 +118,7 @@ def last_pass(context: Context, pool: Pool, draws: int, least: float = 1.0) -> P
     visited = Population.of(states, np.zeros(len(states)), len(states) / time)
     if anchors.differs(visited, rng):
         found += (Diagnostic(Kind.NOT_STATIONARY),)
-    adequate = time < MAX_TIME and evidence.se < 2 * wanted_se
+    adequate = time < (MAX_LOCAL_TIME if mover else MAX_TIME) and evidence.se < 2 * wanted_se
     if mover is None:
         found += symptoms.of_tail(tail_of(candidates.ravel(), thinning))
         if own := Pool(1.0).with_candidates(*strands.candidates(), None).candidates:

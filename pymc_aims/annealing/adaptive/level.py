@@ -165,6 +165,8 @@ def sample_level(context: Context, anchors: Population, boost: float = 1.0) -> S
         context = context.tuned(efficiency=strands.efficiency, local=local)
         if not local:
             pool = pool.with_candidates(*strands.candidates(), reference)
+            # One heavy point of an earlier batch can outweigh all the new ones.
+            reached &= pool.candidates is not None and pool.candidates.size > (goal - known) / 2
             if reached and not (first and known):
                 return Sampled(context, pool.faded(0), strands)
             if reached and pool.candidates and not anchors.differs(pool.candidates, rng):

@@ -5,6 +5,7 @@ depends on the seed. A blind candidate seldom hits that. So Newton's method find
 candidate is drawn around it. The weights are exact however poor its steps.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,18 +14,23 @@ from numpy.random import Generator
 from pymc_aims.annealing.adaptive.reference import Reference
 from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points, Population
+from pymc_aims.annealing.search.curvature import by_values
 from pymc_aims.base.arrays import Array, or_impossible, robust_spread
 from pymc_aims.reference.mixture import Mixture, triangular_whitenings
 
-TRIALS, STEP = 24, 0.05  # seeds on which the curvature is measured, and the step in spreads
-MAX_DIM = 20  # the curvature costs dim² / 2 evaluations for each of those
-WIDTH, DF, BLIND = 1.15, 6.0, 0.05  # of the draw around a peak, and the share drawn from ν instead
-# A peak is always tried above a quantile. Below, its chance is a power of its height, to a floor.
-TOP, SOFTNESS, LEAST = 0.85, 0.4, 0.03
-# The seeds' curvatures differ, so a step longer than so many of a peak's standard deviations may
-# miss it by a whole one, and its gain may be understated by such a share.
-FAR, DOUBT = 4.0, 0.2
-PROBED = 160  # seeds of a batch on which the slopes are regressed: five for each of 32 summaries
+TRIALS = 24  # seeds on which the curvature is measured
+STEP = 0.05  # of its differences, in spreads of the posterior
+MAX_DIM = 20  # the curvature costs dim² / 2 evaluations for each of those seeds
+WIDTH = 1.15  # of the draw around a peak, in the peak's standard deviations
+DF = 6.0  # of that draw
+BLIND = 0.05  # share of the candidates that come from ν instead, which bounds the weights
+TOP = 0.85  # quantile of the peaks' heights above which a peak is always tried
+SOFTNESS = 0.4  # below it, the chance is this power of the height
+LEAST = 0.03  # and at least this
+FAR = 4.0  # standard deviations of a step that may miss by one, as the seeds' curvatures differ
+DOUBT = 0.2  # share by which the gain of such a step may be understated
+COMPONENTS = 32  # of the summaries, on which the slopes are regressed
+PROBED = 5 * COMPONENTS  # seeds of a batch that this regression is fitted to
 MAX_MISS = 0.7  # of that regression, in a peak's standard deviations: the draw still covers it
 MAX_STEPS = 3  # each leaves about a fifth of the way
 
@@ -36,17 +42,26 @@ def _heights(x: Array, steps: Array, seeds: Array, meter: Meter, rng: Generator)
     return points.log_target(1.0).reshape(len(x), -1)
 
 
-def _regression(features: Array, slopes: Array) -> Array | None:
-    """The coefficients, unless they would miss the slopes of other seeds."""
+def _regression(features: Array, slopes: Array) -> Callable[[Array], Array] | None:
+    """The slopes as a function of the features, unless it would miss those of other seeds.
+
+    It uses the first feature, the height, and the principal components of the others.
+    """
     rows = np.isfinite(features).all(1)
     features, slopes = features[rows], slopes[rows]
-    scales = np.abs(features).max(0, initial=1e-300)
-    coefficients, _, rank, _ = np.linalg.lstsq(features / scales, slopes)
-    if len(features) <= 2 * rank:
+    if len(features) <= 2 * (COMPONENTS + 2):
         return None
-    squares = ((features / scales @ coefficients - slopes) ** 2).sum()
-    error = np.sqrt(squares * len(features)) / (len(features) - rank)  # by cross-validation
-    return coefficients / scales[:, None] if error < MAX_MISS else None
+    directions = np.linalg.svd(features[:, 1:] - features[:, 1:].mean(0), False)[2][:COMPONENTS]
+
+    def design(features: Array) -> Array:
+        components = features[:, 1:] @ directions.T
+        return np.column_stack([features[:, 0], np.ones(len(features)), components])
+
+    scales = np.abs(own := design(features)).max(0, initial=1e-300)
+    coefficients, _, rank, _ = np.linalg.lstsq(own / scales, slopes)
+    squares = ((own / scales @ coefficients - slopes) ** 2).sum()
+    error = np.sqrt(squares * len(own)) / (len(own) - rank)  # by cross-validation
+    return (lambda new: design(new) / scales @ coefficients) if error < MAX_MISS else None
 
 
 @dataclass(frozen=True)
@@ -57,14 +72,12 @@ class Matching:
     def of(cls, anchors: Population, meter: Meter, rng: Generator) -> "Matching | None":
         """None unless most seeds have a peak."""
         x, dim = anchors.resample(10 * TRIALS, rng).x, meter.target.dim
-        units, (i, j) = np.diag(STEP * robust_spread(x)), np.triu_indices(dim)
         if meter.target.lattice.any() or dim > MAX_DIM:
             return None
-        steps = np.vstack([np.zeros(dim), units, units[i] + units[j]])
-        heights = _heights(x[:TRIALS], steps, rng.integers(2**53, size=TRIALS), meter, rng)
-        rises, bends = heights[:, 1:] - heights[:, :1], np.empty((TRIALS, dim, dim))
-        bends[:, i, j] = bends[:, j, i] = rises[:, i] + rises[:, j] - rises[:, dim:]
-        curvatures, directions = np.linalg.eigh(np.median(np.nan_to_num(bends), axis=0))
+        units, seeds = np.diag(robust_spread(x)), rng.integers(2**53, size=TRIALS)
+        found = by_values(x[:TRIALS], np.tile(units, (TRIALS, 1, 1)), STEP, meter, rng, seeds)
+        typical = np.median(np.nan_to_num(found.curvatures.sum(0)), axis=0)
+        curvatures, directions = np.linalg.eigh(typical)
         return cls(units @ directions / np.sqrt(curvatures)) if curvatures[0] > 0 else None
 
     def _probed(self, x: Array, seeds: Array, meter: Meter, rng: Generator) -> tuple[Array, Array]:
@@ -83,18 +96,17 @@ class Matching:
 
         def features(rows: slice) -> Array:
             points, summaries = meter.simulate(x[rows], seeds[rows])
-            heights = points.log_target(1.0)
-            return np.column_stack([heights, np.ones(len(heights)), summaries])
+            return np.column_stack([points.log_target(1.0), summaries])
 
         x, first, rest = np.tile(start, (len(seeds), 1)), slice(PROBED), slice(PROBED, None)
         if len(x) < 2 * PROBED or meter.target.log_prior(x[:1]) == -np.inf:
             return self._probed(x, seeds, meter, rng)
         heights, slopes = self._probed(x[first], seeds[first], meter, rng)
-        if (coefficients := _regression(features(first), slopes)) is None:
+        if (predict := _regression(features(first), slopes)) is None:
             others = self._probed(x[rest], seeds[rest], meter, rng)
         else:
             seen = features(rest)
-            others = seen[:, 0], np.nan_to_num(seen @ coefficients, posinf=0, neginf=0)
+            others = seen[:, 0], np.nan_to_num(predict(seen), posinf=0, neginf=0)
         return np.r_[heights, others[0]], np.vstack([slopes, others[1]])
 
     def peaks(self, x: Array, seeds: Array, meter: Meter, rng: Generator) -> tuple[Array, Array]:

@@ -13,12 +13,13 @@ from pymc_aims.base.arrays import Array, or_impossible, robust_spread, systemati
 from pymc_aims.reference.components import restructured
 from pymc_aims.reference.density import Density
 from pymc_aims.reference.em import em
-from pymc_aims.reference.fitting import drivers
+from pymc_aims.reference.flare import drivers
 from pymc_aims.reference.mixture import Mixture, lightest_tails
 from pymc_aims.reference.sample import Sample
 from pymc_aims.reference.warps.conditional import Conditional
 
-WALKERS, STEPS = 60, 48  # the later two thirds of the steps are kept
+WALKERS = 60
+STEPS = 48  # of each walker; the later two thirds are kept
 FLATTENING = 0.6  # the power of the density: it makes an exponential tail two thirds longer
 STEPS_PER_DRAW = 4
 FEW = 6  # parents, up to which all of them walk, and not only those that drive the funnel

@@ -57,7 +57,8 @@ def sample_posterior(
         pool, found = done.pool, done.pool.candidates or done.pool.population
         outliers = found.points.x[np.argsort(-found.log_weights)[:OUTLIERS]]
         context, new_modes = search_again(context, outliers, count, done.evidence.log_z)
-        changed, least = new_modes or done.moving, LONGER * done.thinning
+        changed = new_modes or done.moving
+        least = 1.0 if changed else LONGER * done.thinning
         if failures == MAX_FAILURES - 1 and not context.tuning.local and done.diagnostics:
             context, least = context.tuned(local=True), 1.0  # thinning has not been enough
     return context, done

@@ -34,7 +34,8 @@ PREFETCH = 100  # draws whose candidates are evaluated as one batch, while the t
 PILOT_STRANDS = 100  # on which the local moves are tuned
 FRESH_ANCHORS = 8
 FIRST_REFIT = 50  # tuning draws; the reference is then refitted whenever their number has doubled
-MOVES, CONDITIONAL_MOVES = 1.5, 4  # accepted for each draw; more where the target has moved on
+MOVES = 1.5  # accepted ones for each draw
+CONDITIONAL_MOVES = 4  # the same where other step methods keep changing the target
 
 
 class Stepper:

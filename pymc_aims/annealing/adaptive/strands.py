@@ -15,7 +15,7 @@ from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.sweeps import sweep
 from pymc_aims.base.arrays import Array, effective_size, normalised
 
-MAX_ANCHORS = 1000  # π̂ depends on the anchors only through the distribution of their ratios
+MAX_ANCHORS = 400  # π̂ depends on the anchors only through the distribution of their ratios
 MAX_BATCH = 4000  # candidates that are drawn at once for the evidence
 BURN_IN = 1 / 6  # of the steps are left out: the starts are points that ν was fitted to
 STEADY = 100  # strands; with fewer the acceptance rate is noisy, and the step adapts more slowly
@@ -48,7 +48,7 @@ class Mover:
 
         density, beta = proposal.reference.main, proposal.beta
         product = proposal.reference.product
-        blocks = [block for block in product.blocks if block.humped] if product else []
+        blocks = [block for block in product.blocks if block.multimodal] if product else []
         # A block cannot propose a value that no anchor has, so some hops remain.
         integers = int(meter.target.lattice.sum()) - sum(len(b.integer) for b in blocks[1:])
         for _ in range(self.repeats):

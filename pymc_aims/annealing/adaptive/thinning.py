@@ -1,7 +1,7 @@
 """Foresee how many steps of the strands make one nearly independent draw."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -13,14 +13,12 @@ from pymc_aims.annealing.population import Population
 from pymc_aims.base.arrays import Array
 from pymc_aims.reference.sample import Sample
 
-WANTED_TIME = 1.6  # the correlation time of the draws that the thinning aims at
+WANTED_TIME = 1.5  # the correlation time of the draws that the thinning aims at
 LONGEST_STAY = 20.0  # draws, at which a point's own correlation time is capped: twice a strand's
 FURTHEST = 10.0  # standard deviations, at which a point's distance from the mean is capped
 THINNINGS = 1.1 ** np.arange(60)  # that are tried
 
-TUNING_STEPS = (
-    4  # of local moves, in which the step size adapts and the strands forget their starts
-)
+TUNING_STEPS = 4  # of local moves, in which the step adapts and the strands leave their starts
 PILOT_STEPS = 10  # of local moves, from which their correlation time is measured
 BRISK = 4.0  # a correlation time that so few steps measure well
 MAX_REPEATS = 8  # of the local moves in a step, at an effort of one
@@ -67,6 +65,7 @@ def local_thinning(context: Context, strands: Strands) -> tuple[Mover, float]:
     """Run the strands to tune their local moves. It returns those frozen, and their thinning.
 
     Candidates that are of any use get as many evaluations, since they alone cross between modes.
+    Where random steps prove slow, Hamiltonian paths take over in any dimension.
     """
     meter, rng, mover = context.meter, context.rng, context.mover()
     before, unit, repeats = meter.evaluations, mover.repeats, 1
@@ -83,6 +82,10 @@ def local_thinning(context: Context, strands: Strands) -> tuple[Mover, float]:
         more = int(min(repeats * slowness, MAX_REPEATS * max(context.effort, 1)))
         if more < 2 * repeats:
             break
+        if context.gradient is None and not context.wants_paths:
+            smooth = replace(context.tuned(step=mover.step), gradient=True)
+            if smooth.wants_paths and meter.path.has_gradient():
+                return local_thinning(smooth, strands)
         repeats = more
     mover.frozen = True
     wanted = (WANTED_TIME - 1) / (WANTED_TIME + 1)

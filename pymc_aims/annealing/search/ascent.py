@@ -14,18 +14,23 @@ from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.base.arrays import Array
 
 GRADIENT_DIM = 60  # from here differences cost more than deriving a gradient does
-# From this dimension too, under a hierarchical prior or once so many evaluations are spent.
-LONG_DIM, LONG_SEARCH = 20, 20_000
+LONG_DIM = 20  # the same for a long search, or one under a hierarchical prior
+LONG_SEARCH = 20_000  # evaluations, after which a search counts as long
 FIRST_REACH = 0.1  # of the spread: a first step this short seldom leaves its basin
 TOLERANCE = 2e-4  # of log density still to gain, under which a climb has arrived
 MAX_SETBACKS = 8  # rejected steps in a row, after which it is stuck on an edge or on noise
 ARMIJO = 1e-4  # share of the promised gain that a step must bring (Nocedal and Wright, 2006)
 RETREAT = (0.05, 0.5)  # of a step that does not: the usual safeguards of a line search
-ADVANCE, REACHES = 3.0, (0.01, 3.0)  # times a good step that the next may be, within these spreads
-MAX_GROWTH, FLAT_GROWTH = 10.0, 4.0  # of an inverse Hessian that was too small, or that met no bend
-PROBE, SINGLE_PROBE = 1e-4, 2e-2  # of a standard deviation: a difference, by the floats' precision
+ADVANCE = 3.0  # times the length of a good step, which the next one may have
+REACHES = (0.01, 3.0)  # the bounds of that length, in spreads
+MAX_GROWTH = 10.0  # in one update, of an inverse Hessian that proved too small
+FLAT_GROWTH = 4.0  # the same after a step that met no curvature
+PROBE = 1e-4  # the width of a finite difference, in standard deviations
+SINGLE_PROBE = 2e-2  # the same in single precision
 WIDEST = 30  # times the root of that precision: the widest difference, in spreads
-ITERATIONS, PER_DIM, MOST_EXTRA = 120, 4, 60  # BFGS needs a few for each dimension, to a limit
+ITERATIONS = 120  # of a climb, in any dimension
+PER_DIM = 4  # more for each dimension, since BFGS learns one direction at a time
+MOST_EXTRA = 60  # those are at most this plus the dimension
 
 
 class Ends(NamedTuple):
@@ -34,18 +39,18 @@ class Ends(NamedTuple):
     x: Array  # (n, dim)
     heights: Array
     known: Array  # the mode that each ran into, or −1
-    arrived: Array  # whether it reached a summit of its own
+    arrived: Array  # whether it reached a mode of its own
     inverses: Array  # (n, dim, dim): rough inverse Hessians, in units of the `spreads`
     spreads: Array
 
-    def axes(self, k: int, lattice: Array) -> Array:
-        """Those (dim, continuous) that span about a standard deviation at end `k`."""
-        variances, directions = np.linalg.eigh(
-            np.nan_to_num(self.inverses[k][np.ix_(~lattice, ~lattice)])
-        )
-        axes = np.zeros((len(lattice), len(variances)))
-        axes[~lattice] = directions * np.sqrt(np.clip(variances, 1e-30, 1.0))
-        return self.spreads[k][:, None] * axes
+    def axes(self, rows: Array, lattice: Array) -> Array:
+        """Those (rows, dim, continuous) that span about a standard deviation at these ends."""
+        free = np.flatnonzero(~lattice)
+        inverses = np.nan_to_num(self.inverses[np.ix_(rows, free, free)])
+        variances, directions = np.linalg.eigh(inverses)
+        axes = np.zeros((len(rows), len(lattice), len(free)))
+        axes[:, free] = directions * np.sqrt(np.clip(variances, 1e-30, 1.0))[:, None]
+        return self.spreads[rows][..., None] * axes
 
 
 def uses_gradient(meter: Meter) -> bool:
@@ -73,15 +78,15 @@ def _survey(x: Array, widths: Array, meter: Meter, rng: Generator) -> tuple[Arra
 
 def updated(inverses: Array, steps: Array, changes: Array, fresh: Array) -> Array:
     """The BFGS update of inverse Hessians, grown first where they were too small."""
-    bends = (steps * changes).sum(1)
+    curvatures = (steps * changes).sum(1)
     turned = (inverses @ changes[..., None])[..., 0]
     expected = (changes * turned).sum(1)
-    curved = (bends > 0) & np.isfinite(expected) & (expected > 0)
-    growth = np.where(fresh, bends / expected, np.clip(bends / expected, 1, MAX_GROWTH))
+    curved = (curvatures > 0) & np.isfinite(expected) & (expected > 0)
+    growth = np.where(fresh, curvatures / expected, np.clip(curvatures / expected, 1, MAX_GROWTH))
     inverses = inverses * np.where(curved, growth, FLAT_GROWTH)[:, None, None]
     turned = turned * growth[:, None]
-    steps = steps / bends[:, None]
-    lever = ((bends + growth * expected) / 2)[:, None] * steps - turned
+    steps = steps / curvatures[:, None]
+    lever = ((curvatures + growth * expected) / 2)[:, None] * steps - turned
     correction = lever[:, :, None] * steps[:, None]
     return inverses + np.where(curved[:, None, None], correction + correction.mT, 0)
 

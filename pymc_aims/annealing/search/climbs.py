@@ -1,4 +1,4 @@
-"""Climb from the prior draws, until a further mode of weight is unlikely."""
+"""Climb from the prior draws, until a further major mode is unlikely."""
 
 import math
 from dataclasses import replace
@@ -18,6 +18,8 @@ MAX_RANKED = 3000  # points among which neighbours are sought; the cost is quadr
 CERTAINTY = 6.0  # a mode as easy to reach as the known ones is missed once in e^6 searches
 MAX_MODES = 128
 LIKELY = 0.25  # share of the points, the highest, that are compared with their neighbours
+SAME_HEIGHT = 0.02  # of log density, within which two climbs may have ended on one mode
+EXPANDED = 2000  # ends that are expanded at once, times dim², which is what each one costs
 BATCH = 16  # climbs that may start at once, or as many as have been made
 
 
@@ -43,29 +45,43 @@ def _missing_hits(modes: Modes) -> float:
     return count and count * (math.log(count) + CERTAINTY) - modes.hits[major].sum()
 
 
+def _with_mode(modes: Modes, mode: Modes) -> Modes:
+    """It counts as a hit on a known mode if it is that one, and replaces it if much heavier."""
+    if (known := modes.locate(mode.x)[0]) >= 0 or (known := modes.on_ridge(mode)) >= 0:
+        if mode.log_masses[0] < modes.log_masses[known] + 1:
+            return modes.hit(np.array([known]))
+        mode = replace(mode, hits=modes.hits[[known]] + 1)
+        modes = modes[np.arange(len(modes)) != known]
+    return modes.joined(mode).best(MAX_MODES)
+
+
 def record(
-    modes: Modes, ends: Ends, k: int, meter: Meter, rng: Generator, certain: bool = False
+    modes: Modes,
+    ends: Ends,
+    rows: Array,
+    meter: Meter,
+    rng: Generator,
+    limit: float = np.inf,
+    certain: bool = False,
 ) -> Modes:
-    """Count the end of climb `k` towards the mode that it is, which may be a new one.
+    """Count these `rows` of the ends towards their modes, which may be new, until the `limit`.
 
     A peak that a scan has shown is `certain`, and is kept even if it is not smooth.
     """
-    x, lattice = ends.x[k], meter.target.lattice
-    if (known := modes.locate(x[None])[0]) >= 0:
-        return modes.hit(known)
-    mode = approximate(x, ends.axes(k, lattice), meter, rng)
-    if mode is None and certain:
-        mode = rough(x, ends.axes(k, lattice), meter, rng)
-    if mode is None:
-        return modes
-    if (known := modes.locate(mode.x)[0]) >= 0 or (known := modes.on_ridge(mode)) >= 0:
-        if mode.log_masses[0] < modes.log_masses[known] + 1:
-            return modes.hit(known)
-        mode, modes = (
-            replace(mode, hits=modes.hits[[known]] + 1),
-            modes[np.arange(len(modes)) != known],
-        )
-    return modes.joined(mode).best(MAX_MODES)
+    rows, most = rows[np.argsort(-ends.heights[rows])], 1 + EXPANDED // meter.target.dim**2
+    while len(rows) and meter.evaluations < limit:
+        known = modes.locate(ends.x[rows])
+        modes, rows = modes.hit(known[known >= 0]), rows[known < 0]
+        # Ends of equal height are likely to be one mode, so only the first is expanded for now.
+        now = np.flatnonzero(np.diff(ends.heights[rows], prepend=np.inf) < -SAME_HEIGHT)[:most]
+        if not len(now):
+            break
+        x, axes = ends.x[rows[now]], ends.axes(rows[now], meter.target.lattice)
+        for k, mode in enumerate(approximate(x, axes, meter, rng)):
+            if mode is not None or certain:
+                modes = _with_mode(modes, mode or rough(x[k], axes[k], meter, rng))
+        rows = np.delete(rows, now)
+    return modes
 
 
 def search(
@@ -85,11 +101,8 @@ def search(
     while count > 0 and used < len(starts):
         before = modes.hits[modes.major].sum()
         ends = climb(starts[used : used + count], spread, modes, meter, rng)
-        for known in ends.known[ends.known >= 0]:
-            modes = modes.hit(known)
-        for k in (k for k in np.argsort(-ends.heights) if ends.arrived[k]):
-            if used == 0 or meter.evaluations < limit:
-                modes = record(modes, ends, k, meter, rng)
+        modes, arrived = modes.hit(ends.known[ends.known >= 0]), np.flatnonzero(ends.arrived)
+        modes = record(modes, ends, arrived, meter, rng, limit if used else np.inf)
         used += count
         success = max(modes.hits[modes.major].sum() - before, 1) / count
         count = min(math.ceil(_missing_hits(modes) / success), max(used, BATCH))

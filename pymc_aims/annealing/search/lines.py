@@ -14,14 +14,17 @@ from pymc_aims.annealing.population import Points
 from pymc_aims.annealing.search.rays import along
 from pymc_aims.base.arrays import Array, normalised
 
-EVEN, QUANTILES = 28, 12  # first points: evenly over the prior's range, and by its mass
+EVEN = 28  # first points that are spread evenly over the prior's range
+QUANTILES = 12  # and those that are spread by its mass
 REMOTE = 14.0  # log prior below its highest, where the range ends
 NEGLIGIBLE = 1e-6  # prior mass that may stay unresolved
-WINDOW, TURNS = 10, 3  # so many turns in so many points may be too dense; noise has seven
+WINDOW = 10  # neighbouring points that are judged together
+TURNS = 3  # among those, from which they may be too far apart; noise has seven
 JAGGED = 1.8  # second differences over first, squared: 3 for noise, 1.8 for a wave of 4 points
 RIPPLE = 1e-3  # of log likelihood: a smaller turn may be rounding
 HOPELESS = 0.1  # the quantile of the prior's likelihoods under which a line counts as flat
-LEADS, LEAST_DEPTH = 4, 100.0  # a first line's depth: in leads of the best draw, and in log density
+LEADS = 4  # a first line's depth under the best draw, in that draw's leads over the good ones
+LEAST_DEPTH = 100.0  # the same in log density
 OUTER = 20  # values tried on each side of the prior's draws, to find where its range ends
 MIDDLE = (0.35, 0.65)  # of a gap, where a new point goes; the very middle could alias a period
 
@@ -88,15 +91,22 @@ def first_floor(prior: Points) -> float:
     return max(floor_of(prior), float(best - max(LEADS * (best - good), LEAST_DEPTH)))
 
 
-def first_values(base: Array, column: int, prior: Points, meter: Meter, rng: Generator) -> Array:
+def first_lines(
+    base: Array, columns: Array, prior: Points, floor: float, meter: Meter, rng: Generator
+) -> list[Line]:
     """They reach beyond the `prior` draws, since a short period may have almost none of them."""
-    inner = np.quantile(prior.x[:, column], np.linspace(0, 1, QUANTILES))
-    reach = np.ptp(inner) * np.linspace(0, 1, OUTER)[1:] ** 2
-    trial = np.r_[inner[0] - reach, inner, inner[-1] + reach]
-    heights = meter.path.log_start(along(base, column, trial))
-    within = trial[heights >= heights.max() - REMOTE]
-    places = (np.arange(EVEN) + rng.random(EVEN)) / EVEN  # an even grid could alias a period
-    return np.unique(np.r_[inner, within.min() + np.ptp(within) * places])
+    inner = np.quantile(prior.x[:, columns], np.linspace(0, 1, QUANTILES), axis=0).T
+    reach = np.ptp(inner, axis=1, keepdims=True) * np.linspace(0, 1, OUTER)[1:] ** 2
+    trial = np.hstack([inner[:, :1] - reach, inner, inner[:, -1:] + reach])
+    heights = meter.path.log_start(along(base, columns, trial)).reshape(trial.shape)
+    within = np.where(heights >= heights.max(1, keepdims=True) - REMOTE, trial, np.nan)
+    low, high = np.nanmin(within, axis=1)[:, None], np.nanmax(within, axis=1)[:, None]
+    places = (np.arange(EVEN) + rng.random((len(columns), EVEN))) / EVEN  # a grid could alias
+    values = np.sort(np.hstack([inner, low + (high - low) * places]))
+    points = meter.evaluate(along(base, columns, values), rng)
+    distinct = np.diff(values, prepend=-np.inf) > 0
+    rows = np.arange(values.size).reshape(values.shape)
+    return [Line(int(j), points[rows[k, distinct[k]]], floor) for k, j in enumerate(columns)]
 
 
 def scan(

@@ -14,7 +14,8 @@ KEPT = 15.0  # and down to which it is proposed, in case its approximation under
 RIDGE = 1.5  # standard deviations of each of two modes, within which they are one
 EVEN_SHARE = 0.3  # of the proposals go evenly to the major modes, whatever their masses now
 MINOR = 0.1  # of a major mode's even share, for each of the others
-SLOPE, FORESEEN = 4, 0.2  # squared distance beyond the typical, and error, of a point on its slope
+SLOPE = 4  # squared distance beyond the typical, up to which a point may be on a mode's slope
+FORESEEN = 0.2  # relative error of the height that the mode's approximation gives such a point
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,9 @@ class Modes:
         rows = rows[self.log_masses[rows] >= self.log_masses.max(initial=-np.inf) - within]
         return self[rows]
 
-    def hit(self, mode: int) -> "Modes":
-        """The modes after one more climb has ended on `mode`."""
-        counted = replace(self, hits=self.hits + (np.arange(len(self)) == mode))
+    def hit(self, rows: Array) -> "Modes":
+        """The modes after a climb has ended on each of these `rows`."""
+        counted = replace(self, hits=self.hits + np.bincount(rows, minlength=len(self)))
         counted.__dict__.update(log_masses=self.log_masses, _whitenings=self._whitenings)
         return counted
 

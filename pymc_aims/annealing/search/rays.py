@@ -13,13 +13,14 @@ from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
 from pymc_aims.base.arrays import Array
 
-# How far the log prior may fall on the way to a mode. The stand-in for a flat prior falls by the
-# second at about 10¹³. A black box may never return from a point wilder than the third allows.
-REACH, FLAT_REACH, COSTLY_REACH = 40.0, 150.0, 20.0
+REACH = 40.0  # how far the log prior may fall on the way to a mode
+FLAT_REACH = 150.0  # the same for a flat prior, whose stand-in has fallen so far at about 10¹³
+COSTLY_REACH = 20.0  # the same for a black box, which may never return from a wilder point
 DISTANCES = 3 * 1.5 ** np.arange(70)  # in spreads of the prior
 HEAVY = 5  # a prior that has ended by the distance with this index is left to its draws
 VALLEY = 0.1  # of log density; a shallower dip may be rounding
-ZOOMS, ZOOM_POINTS = 4, 8  # each round narrows a peak's interval to two of its gaps
+ZOOMS = 4  # rounds, each of which narrows a peak's interval to two of its gaps
+ZOOM_POINTS = 8  # of each round
 NEGLIGIBLE = 30.0  # log density below the ray's start, under which a peak can hold no mass
 MAX_PEAKS = 12
 DF = 3.0  # of a jump's proposal, whose widths are only rough
@@ -45,10 +46,12 @@ class Jump(NamedTuple):
         return proposed, proposed.log_target(beta) - states.log_target(beta) + old - new
 
 
-def along(base: Array, column: int, values: Array) -> Array:
-    x = np.tile(base, (len(values), 1))
-    x[:, column] = values
-    return x
+def along(base: Array, columns: Array | int, values: Array) -> Array:
+    """The point `base` with each of the `columns` at each of its `values` (columns, n) in turn."""
+    values = np.atleast_2d(values)
+    x = np.tile(base, (*values.shape, 1))
+    x[np.arange(len(values)), :, columns] = values
+    return x.reshape(-1, len(base))
 
 
 def _peak(base: Points, column: int, step: float, meter: Meter, rng: Generator) -> Array | None:

@@ -2,7 +2,7 @@
 
 Climbs alone stop, satisfied, on the widest peak of the noise, since the right one may own 10⁻⁵ of
 the prior. A scan passes over the narrow peaks as surely as the wide ones. So a *trial* scans each
-rugged coordinate in turn, climbs from what stands out, and goes on from the best summit. Trials
+rugged coordinate in turn, climbs from what stands out, and goes on from the best peak. Trials
 from fresh points are repeated until enough of them have ended equally high.
 """
 
@@ -25,15 +25,19 @@ from pymc_aims.base.arrays import Array, robust_spread
 RUGGED = 16  # peaks on a line, from which climbs from prior draws cannot be trusted to find all
 BASES = 3  # best prior draws to try: a huge amplitude, at one in twenty, sinks a line's peaks
 MANY_COLUMNS = 32  # from here the arrays that are likely to be linear are not scanned
+LINES = 64  # that are first scanned in one batch
 LINE_SHARE = 0.15  # of the evaluations, which one line may take: several must fit
 # What stands out on a line is sifted in three rounds, each dearer and with fewer entrants.
-OUTSTANDING, VARIANTS = 30, 16  # places, each tried with so many changes of another coordinate
-CLIMBS, SHORT = 8, 8  # short climbs, and their iterations
+OUTSTANDING = 30  # places on a line
+VARIANTS = 16  # changes of another coordinate that each of those is tried with
+CLIMBS = 8  # short ones, from the best of those
+SHORT = 8  # their iterations
 FULL_CLIMBS = 2
-REMOTE = 20.0  # log density below the highest summit: no width makes up for more
+REMOTE = 20.0  # log density below the highest peak: no width makes up for more
 AGREEING = 6  # trials that end equally high; a higher peak as easy to reach is missed once in 64
 MORE_AGREEING = 4  # for each further rugged coordinate, since signals can swap between them
-LEVEL, TIE = 2.0, 0.1  # of log density, within which two summits are equally high, and the same
+LEVEL = 2.0  # of log density, within which two peaks count as equally high
+SAME = 0.1  # the same, within which they count as one
 PEAK = 4  # points of a resolved line across a peak
 MAX_TRIALS = 60
 # Trials that suffice along a single column, whether they agree or not. Each passes over every peak,
@@ -48,7 +52,7 @@ class Scans(NamedTuple):
     complete: bool
 
 
-class Summit(NamedTuple):
+class Peak(NamedTuple):
     x: Array
     height: float
 
@@ -70,7 +74,7 @@ class _Trials:
     prior: Points
     meter: Meter
     rng: Generator
-    onward: dict[tuple[int, float, int], Summit] = field(default_factory=dict)
+    onward: dict[tuple[int, float, int], Peak] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.spread, self.floor = robust_spread(self.prior.x), lines.floor_of(self.prior)
@@ -103,41 +107,40 @@ class _Trials:
         masses = heights.max(1) + np.log(self.spreads(x)[:, column])
         return tried[np.arange(len(x)), heights.argmax(1)][np.argsort(-masses)]
 
-    def summit(self, starts: Array, count: int) -> Summit:
+    def climbed(self, starts: Array, count: int) -> Peak:
         """Climb a little from all `starts`, then to the top from the best `count`."""
         meter, rng = self.meter, self.rng
         ends = climb(starts, self.spreads(starts), self.modes, meter, rng, SHORT)
         starts = ends.x[np.argsort(-ends.heights)[:count]]
         ends = climb(starts, self.spreads(starts), self.modes, meter, rng)
         highest = np.r_[ends.heights, self.modes.heights].max()
-        for k in np.argsort(-ends.heights):
-            if ends.known[k] < 0 and ends.heights[k] > highest - REMOTE:
-                self.modes = record(self.modes, ends, k, meter, rng, certain=True)
-        return Summit(ends.x[ends.heights.argmax()], float(ends.heights.max()))
+        new = np.flatnonzero((ends.known < 0) & (ends.heights > highest - REMOTE))
+        self.modes = record(self.modes, ends, new, meter, rng, certain=True)
+        return Peak(ends.x[ends.heights.argmax()], float(ends.heights.max()))
 
-    def along(self, base: Summit, column: int) -> Summit:
-        """The best summit that the line through `base` leads to."""
+    def along(self, base: Peak, column: int) -> Peak:
+        """The best peak that the line through `base` leads to."""
         line = self.line(base.x, column)
         if not len(rows := line.outstanding(OUTSTANDING)):
             return base
-        return self.summit(self.variants(line.points.x[rows], column)[:CLIMBS], FULL_CLIMBS)
+        return self.climbed(self.variants(line.points.x[rows], column)[:CLIMBS], FULL_CLIMBS)
 
-    def run(self, start: Array) -> Summit:
+    def run(self, start: Array) -> Peak:
         """One trial. Its first line is its own, and the later ones may be an earlier trial's."""
         x = start[None]
         x = climb(x, self.spreads(x), self.modes[:0], self.meter, self.rng, SHORT).x[0]
         columns, stalled = list(self.rng.permutation(list(self.grids))), 1
-        base = self.along(Summit(x, -np.inf), columns[0])
+        base = self.along(Peak(x, -np.inf), columns[0])
         while stalled < len(columns):
             columns = [*columns[1:], columns[0]]
             place = self.place(base.x)[list(self.grids).index(columns[0])]
             if (key := (columns[0], round(base.height, 1), place)) not in self.onward:
                 self.onward[key] = self.along(base, columns[0])
             found = self.onward[key]
-            base, stalled = (found, 1) if found.height > base.height + TIE else (base, stalled + 1)
+            base, stalled = (found, 1) if found.height > base.height + SAME else (base, stalled + 1)
         return base
 
-    def gather(self, top: Summit, column: int) -> None:
+    def gather(self, top: Peak, column: int) -> None:
         """Climb the other peaks of the line through `top`, while they turn out to have weight."""
         line = self.line(top.x, column)
         if not len(rows := line.outstanding(MAX_MODES)):
@@ -145,10 +148,10 @@ class _Trials:
         starts, before = self.variants(line.points.x[rows], column), -1
         while len(starts) and self.modes.major.sum() > before:
             before = self.modes.major.sum()
-            self.summit(starts[:CLIMBS], CLIMBS)
+            self.climbed(starts[:CLIMBS], CLIMBS)
             starts = starts[CLIMBS:]
 
-    def agreeing(self, ends: list[Summit]) -> int:
+    def agreeing(self, ends: list[Peak]) -> int:
         """How many ended as high as the best, or on its peak; 0 while a copy of it is rare."""
         best = max(ends, key=lambda end: end.height)
         places = np.array(
@@ -156,8 +159,9 @@ class _Trials:
         )
         near = (np.abs(places[:, None] - places) <= 1).all(2)
         drops = best.height - np.array([end.height for end in ends])
-        # Signals that swap make copies of each summit. One that was met once has unmet company.
-        if len(self.grids) > 1 and ((drops < TIE / 10) & (near.sum(1) == 1)).any():
+        # Signals can swap coordinates, so a peak has copies. If one was met only once, some are
+        # probably still unmet.
+        if len(self.grids) > 1 and ((drops < SAME / 10) & (near.sum(1) == 1)).any():
             return 0
         return int(((drops < LEVEL) | near[drops.argmin()]).sum())
 
@@ -167,17 +171,18 @@ def rugged_lines(
 ) -> tuple[list[Line], bool]:
     """Those through a good prior draw that have many peaks, and whether all were resolved."""
     bases, floor = prior.x[np.argsort(-prior.log_tilt)[:BASES]], lines.first_floor(prior)
-    found, resolved = list[Line](), True
-    for column in _columns(meter.target):
-        for base in bases:
-            values = lines.first_values(base, column, prior, meter, rng)
-            line = lines.scan(base, column, values, floor, meter, rng)
-            line, done = lines.refined(line, limit, meter, rng)
-            if rugged := (line.turns() > 0).sum() >= RUGGED:
-                found, resolved = [*found, line], resolved and done
-            if rugged or not line.hides_peaks():
-                break
-    return found, resolved
+    found, resolved, columns = list[Line](), True, _columns(meter.target)
+    for base in bases:
+        doubtful = []
+        for group in (columns[k : k + LINES] for k in range(0, len(columns), LINES)):
+            for first in lines.first_lines(base, group, prior, floor, meter, rng):
+                line, done = lines.refined(first, limit, meter, rng)
+                if (line.turns() > 0).sum() >= RUGGED:
+                    found, resolved = [*found, line], resolved and done
+                elif line.hides_peaks():
+                    doubtful.append(line.column)
+        columns = np.array(doubtful, int)
+    return sorted(found, key=lambda line: line.column), resolved
 
 
 def search_rugged(

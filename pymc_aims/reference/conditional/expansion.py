@@ -121,12 +121,11 @@ class Expansion:
         return Quadratic(result.x, slopes / excess[:, None], result.bands / excess[:, None, None])
 
     def __call__(self, x: Array) -> Quadratic:
-        if self.spacing is not None:
-            return self._between_nodes(x, self.spacing)
-        if self.costly or not self.sparsity.quadratic:
+        if self.spacing is None and (self.costly or not self.sparsity.quadratic):
             return self._by_rows(x)
         if (key := x[:, self.parents].tobytes()) not in self.recent:
-            self.recent = dict(list(self.recent.items())[-RECENT:]) | {key: self._expand(x)}
+            new = self._expand(x) if self.spacing is None else self._between_nodes(x, self.spacing)
+            self.recent = dict(list(self.recent.items())[-RECENT:]) | {key: new}
         return self.recent[key]
 
     def _between_nodes(self, x: Array, spacing: float) -> Quadratic:

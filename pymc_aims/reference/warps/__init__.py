@@ -11,15 +11,11 @@ import numpy as np
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.reference.sample import Sample, Standardised
-from pymc_aims.reference.warps.bend import fit_bend
 from pymc_aims.reference.warps.margin import fit_lattice, fit_margins
-from pymc_aims.reference.warps.shear import fit_shear
-from pymc_aims.reference.warps.stretch import fit_stretch
+from pymc_aims.reference.warps.rows import fit_triangular
 
-MAX_DEPTH = 8  # of a stack
-MIN_GAIN = 0.04  # in mean log density; a warp slows each candidate by more than a lesser gain saves
-DOUBLING_DIM = 40  # at which that cost has doubled
-MIN_POINTS, MIN_POINTS_PER_DIM = 20, 3  # with fewer, the regressions behind every gain are noise
+MIN_POINTS = 20  # effective ones; with fewer, the regressions behind every gain are noise
+MIN_POINTS_PER_DIM = 3  # more of them for each dimension
 
 
 class Warp(Protocol):
@@ -40,7 +36,7 @@ class Warp(Protocol):
 
 
 def fit_warps(sample: Sample, lattice: Array, first: Sequence[Warp] = ()) -> tuple[Warp, ...]:
-    """Stack the `first` warps, those that integers call for, and then others greedily."""
+    """Stack the `first` warps, those that integers call for, a triangular map, and margins."""
     warps = list(first)
     for warp in warps:
         sample = sample.moved(warp.forward(sample.x)[0])
@@ -49,17 +45,10 @@ def fit_warps(sample: Sample, lattice: Array, first: Sequence[Warp] = ()) -> tup
         sample = sample.moved(warps[-1].forward(sample.x)[0])
     if sample.size < MIN_POINTS + MIN_POINTS_PER_DIM * len(lattice):
         return tuple(warps)
-    standard, least = Standardised.of(sample), MIN_GAIN * (1 + len(lattice) / DOUBLING_DIM)
-    fitters = [fit_shear, fit_bend, fit_stretch]
-    for depth in range(MAX_DEPTH if len(lattice) > 1 else 0):
-        trials = {fit: fit(sample, standard) for fit in fitters}
-        found = {fit: trial for fit, trial in trials.items() if trial and trial[0] > least}
-        if not found:
-            break
-        if depth and fit_bend not in found and fit_bend in fitters:
-            fitters.remove(fit_bend)  # it is the dearest to try
-        warps.append(max(found.values(), key=lambda trial: trial[0])[1])
-        sample = sample.moved(warps[-1].forward(sample.x)[0])
+    standard = Standardised.of(sample)
+    if (triangular := fit_triangular(sample, standard)) is not None:
+        warps.append(triangular)
+        sample = sample.moved(triangular.forward(sample.x)[0])
         standard = Standardised.of(sample)
     margins = fit_margins(sample, standard)
     return tuple(warps if margins is None else [*warps, margins])

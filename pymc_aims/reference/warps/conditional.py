@@ -1,7 +1,7 @@
 """Open a funnel by standardising its local coordinates, given the others, by the density itself.
 
 With conditional mean m and precision L Lᵀ, the locals x become Lᵀ (x − m). Unlike a fitted
-stretch, this is right in the neck, where points are few or none.
+scale, this is right in the neck, where points are few or none.
 """
 
 from collections.abc import Iterator

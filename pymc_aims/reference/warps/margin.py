@@ -22,7 +22,9 @@ EXPONENTIAL = 0.5  # the weight of a tail that is exponential from a normal scor
 LATTICE_GRID = np.linspace(-3, 3, 25)  # normal scores at which a lattice's map is pinned
 LATTICE_CELLS = 24  # a variable that takes more values is as good as continuous
 SORTED = 500  # points whose quantiles place the knots
-COARSE_STEPS, FINE_STEPS, MAX_FALL = 4, 7, 0.7  # of Newton's method; a slope must stay positive
+COARSE_STEPS = 4  # of Newton's method, for a coarse spline
+FINE_STEPS = 7  # the same for a fine one
+MAX_FALL = 0.7  # share by which a slope may fall in one step, as it must stay positive
 
 
 @dataclass(frozen=True)

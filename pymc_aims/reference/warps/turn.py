@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_expit, logit
+from scipy.special import expit, logit
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.reference.sample import Sample
@@ -14,7 +14,7 @@ EDGE = 1e-15  # of a share; keeps its logit finite
 
 
 def _log_slope(x: Array) -> Array:
-    return log_expit(x) + log_expit(-x)
+    return -np.abs(x) - 2 * np.log1p(np.exp(-np.abs(x)))
 
 
 @dataclass(frozen=True)
