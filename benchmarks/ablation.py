@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 import pymc_aims as pm_aims
-from benchmarks import hard, problems
+from benchmarks import hard, large, problems
 from benchmarks.case import Case
 from benchmarks.harness import print_table, quiet, rounded
 from tests.cases import edges, kinds, mixtures, shapes
@@ -35,13 +35,17 @@ def named(function: Callable[..., Case], size: int) -> Callable[[], Case]:
     return build
 
 
-REGRESSION, LOPSIDED = named(problems.regression, 50), named(problems.lopsided, 10)
+def local_level_100() -> Case:
+    return Case(large.local_level(100), None, {})
+
+
+REGRESSION, TWO_MODES = named(problems.regression, 50), named(problems.two_modes, 10)
 BANANAS, LOG_GAMMA = named(problems.bananas, 10), named(problems.log_gamma, 10)
 HIERARCHY, VANISHING = kinds.centred_hierarchy_with_weak_data, kinds.noise_that_may_vanish
-SIMULATORS = (hard.noisy, shapes.tiny_epsilon_simulator)
+SIMULATORS = (hard.noisy, hard.order_statistics)
 NOTHING, NONE, NEVER = giving([]), giving(None), giving(False)
 MECHANISMS = {
-    "search": Mechanism((REGRESSION, LOPSIDED), {f"{ADAPTIVE}.searching.has_surface": NEVER}),
+    "search": Mechanism((REGRESSION, hard.slab), {f"{ADAPTIVE}.searching.has_surface": NEVER}),
     "second search": Mechanism(
         (hard.many_modes, hard.weak_period),
         {f"{ADAPTIVE}.posterior.search_again": lambda context, *_: (context, False)},
@@ -51,7 +55,7 @@ MECHANISMS = {
         (edges.robust_effects_6, edges.flat_range), {f"{ADAPTIVE}.searching.far_peaks": NOTHING}
     ),
     "angles": Mechanism(
-        (hard.seam, shapes.wrapped_angle),
+        (hard.seam, hard.midnight),
         {f"{ADAPTIVE}.kernel.find_angles": giving(np.empty(0, int))},
     ),
     "folding": Mechanism(
@@ -65,18 +69,21 @@ MECHANISMS = {
         (mixtures.labelled, edges.impossible_flag), {"structure.reduction.summed_out": NONE}
     ),
     "collapsing": Mechanism(
-        (named(problems.multilevel, 100), hard.shrinkage),
+        (named(problems.multilevel, 100), local_level_100),
         {"annealing.collapsed.route.MIN_DIM": np.inf},
     ),
     "components": Mechanism(
-        (hard.change_points, LOG_GAMMA), {"reference.fitting.restructured": lambda _, fit, __: fit}
+        (hard.change_points, hard.storeys),
+        {"reference.fitting.restructured": lambda _, fit, __: fit},
     ),
-    "explaining": Mechanism((REGRESSION, LOPSIDED), {f"{ADAPTIVE}.blending.explained": NEVER}),
+    "explaining": Mechanism(
+        (REGRESSION, hard.many_modes), {f"{ADAPTIVE}.blending.explained": NEVER}
+    ),
     "blocks": Mechanism(
-        (hard.rastrigin, shapes.variable_selection), {f"{ADAPTIVE}.blending.fit_product": NONE}
+        (hard.rastrigin, hard.distances), {f"{ADAPTIVE}.blending.fit_product": NONE}
     ),
-    "triangular map": Mechanism((BANANAS, hard.storeys), {f"{WARPS}.fit_triangular": NONE}),
-    "margins": Mechanism((LOG_GAMMA, problems.funnel), {f"{WARPS}.fit_margins": NONE}),
+    "triangular map": Mechanism((BANANAS, hard.opaque_funnel), {f"{WARPS}.fit_triangular": NONE}),
+    "margins": Mechanism((LOG_GAMMA, TWO_MODES), {f"{WARPS}.fit_margins": NONE}),
     "funnels of the prior": Mechanism(
         (HIERARCHY, kinds.centred_random_walk), {f"{ADAPTIVE}.funnels.Funnels.expand_prior": NONE}
     ),
@@ -105,9 +112,7 @@ MECHANISMS = {
     ),
     "resampling": Mechanism(SIMULATORS, {f"{ADAPTIVE}.resampling.NOISY": 0.0}),
     "matching": Mechanism(SIMULATORS, {f"{ADAPTIVE}.matching.MAX_DIM": 0}),
-    "summaries": Mechanism(
-        (hard.order_statistics, hard.noisy), {f"{ADAPTIVE}.matching.PROBED": LIMIT}
-    ),
+    "summaries": Mechanism(SIMULATORS, {f"{ADAPTIVE}.matching.PROBED": LIMIT}),
 }
 
 
@@ -128,12 +133,14 @@ def measured(case: Case, repeats: int) -> np.ndarray:
             model=case.model, random_seed=seed, compute_convergence_checks=False, **options
         )
         stats, seconds = idata["sample_stats"], time.process_time() - began
-        log_z, errors = stats["log_marginal_likelihood"].values[0, -1], [0.0]
-        for name, (mean, sd) in case.moments.items() if np.isfinite(log_z) else ():
+        log_z, errors = stats["log_marginal_likelihood"].values[0, -1], []
+        for name, (mean, sd) in case.moments.items() if "posterior" in idata else ():
             squares = ((idata["posterior"][name].values[0] - mean) / np.asarray(sd)) ** 2
             errors.append(np.abs(np.sqrt(squares.mean(0)) - 1).max())
         warned = bool(stats.attrs["warnings"])
-        rows.append((stats["n_evaluations"].sum(), seconds, log_z, max(errors), warned))
+        rows.append(
+            (stats["n_evaluations"].sum(), seconds, log_z, max(errors, default=np.nan), warned)
+        )
     return np.array(rows, float)
 
 

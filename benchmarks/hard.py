@@ -240,3 +240,20 @@ def spectral_lines(rng: np.random.Generator) -> None:
     places, channels = pm.Normal("place", np.arange(4.0), 8), np.linspace(-20, 20, 80)[:, None]
     heights = pm.LogNormal("height", 0, 0.3, shape=4)
     pm.Normal("y", (heights / (1 + (channels - places) ** 2)).sum(1), 0.05)
+
+
+def midnight() -> Case:
+    """Hourly counts at three sites, which all peak just after midnight."""
+    hours = np.arange(24.0)[:, None]
+    y = np.random.default_rng(0).poisson(3 * np.exp(np.cos(np.pi * (hours - [0.5] * 3) / 12)))
+    with pm.Model() as model:
+        phases = np.pi * (hours - pm.Uniform("peak", 0, 24, shape=3)) / 12
+        pm.Poisson("y", pm.LogNormal("level", 1) * pt.exp(pt.cos(phases)), observed=y)
+    return Case(model, None, {})
+
+
+@simulated
+def distances(rng: np.random.Generator) -> None:
+    """Eight places on a line, each with a known distance from its own beacon: 256 modes."""
+    offsets = pm.Normal("place", 0, 3, shape=8) - rng.normal(0, 0.5, 8)
+    pm.Normal("y", pt.sqrt(1 + offsets**2), 0.1)
