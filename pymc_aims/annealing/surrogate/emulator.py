@@ -19,6 +19,7 @@ from pymc_aims.base.arrays import Array, effective_size, normalised
 
 EVEN_SHARE = 0.3  # of the candidates go evenly to the regions, whatever their masses
 TRIAL_DRAWS = 2000  # before a test; as many as a run has find whatever mass it would
+EDGE_SLACK = 0.02  # standard deviations; an edge misplaced by less moves under 1% of the mass
 POOL_SIZE = 200.0  # effective draws in a region's pool
 
 
@@ -94,6 +95,20 @@ class Emulator:
         """An ordinary last level, at no evaluations of the model."""
         return self._level(self._anchors(rng)[0], kernel, draws, rng)
 
+    def _expected(self, points: Points, rng: Generator) -> Points:
+        """The surrogate at the points, or just beside one that is on the wrong side of an edge.
+
+        One candidate in a sliver at the edge would otherwise count as a fiftieth of the mass.
+        """
+        expected = Meter(self.target).evaluate(points.x, rng)
+        values, possible = expected.log_like.copy(), points.log_like > -np.inf
+        for row in np.flatnonzero(possible != (values > -np.inf)):
+            x = points.x[[row]]
+            steps = EDGE_SLACK * self.parts[self.nearest(x)[0]].region.root.T
+            beside = self.log_likelihood(x + np.vstack([steps, -steps]))
+            values[row] = beside.max() if possible[row] else beside.min()
+        return replace(expected, log_like=values)
+
     def test(
         self, size: int, kernel: Kernel, meter: Meter, rng: Generator
     ) -> tuple[Points, Validation]:
@@ -104,7 +119,7 @@ class Emulator:
         anchors = Population.pooled([warm, trial.population])
         reference = reference_for(anchors, Meter(self.target), rng).without_start()
         points = meter.evaluate(reference.draw(size, rng), rng)
-        expected = Meter(self.target).evaluate(points.x, rng)
+        expected = self._expected(points, rng)
         ratios = np.array([reference.log_ratios(each, 1.0) for each in (points, expected)])
         if size < 2 or not np.isfinite(ratios).any(1).all():
             return points, Validation()
