@@ -13,7 +13,7 @@ from rich.theme import Theme
 
 from pymc_aims.base import compat
 from pymc_aims.base.arrays import Array
-from pymc_aims.driver import arguments
+from pymc_aims.driver import arguments, bambi
 from pymc_aims.driver.fitting import Request, fit
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.execution.checkpoint import opened
@@ -28,7 +28,7 @@ def sample_aims(
     kernel: Adaptive | RandomWalk | None = None,
     *,
     start: compat.Result | Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
-    model: pm.Model | None = None,
+    model: pm.Model | Any = None,
     random_seed: Any = None,
     chains: int | None = None,
     cores: int | None = None,
@@ -66,8 +66,9 @@ def sample_aims(
         run anneals from a density fitted to its draws, which may be wrong.
         A dict is a population to take the place of the prior draws: for each value variable (such
         as `sigma_log__`), an array whose first axis runs over points. A list has one a chain.
-    model : pm.Model, optional
-        By default, that of the enclosing `with` block.
+    model : pm.Model or bambi.Model, optional
+        By default, that of the enclosing `with` block. A Bambi model is built if need be, and the
+        result is then as its own `fit` gives it.
     random_seed : int, list of int or numpy Generator, optional
         One seed gives the same draws with any `cores` and any `executor`.
     chains : int, optional
@@ -139,7 +140,13 @@ def sample_aims(
     settings = arguments.checked_settings(
         draws, kernel, threshold, betas, keep_levels, budget, max_evaluations
     )
-    model = arguments.checked_model(model)
+    formula = model if bambi.is_bambi(model) else None
+    model = arguments.checked_model(model if formula is None else bambi.pymc_model(formula))
+    asked = var_names = (
+        var_names if var_names is None or isinstance(var_names, str) else list(var_names)
+    )
+    if formula is not None:
+        var_names = bambi.sampled_names(formula, asked, return_inferencedata)
     contents = arguments.checked_contents(
         model, var_names, idata_kwargs, return_inferencedata, compute_convergence_checks
     )
@@ -156,4 +163,4 @@ def sample_aims(
             result, messages = fit(request, resources, store, display)
     for message in messages:
         warnings.warn(message, AIMSWarning, stacklevel=2)
-    return result
+    return result if formula is None else bambi.finished(formula, result, asked)

@@ -14,6 +14,7 @@ LAYERS = [
     "base",
     "exceptions",
     "kernels",
+    "laplace",
     "reference",
     "annealing",
     "evaluation",
@@ -56,7 +57,7 @@ def test_no_modules_import_each_other():
     assert len(list(TopologicalSorter(OWN).static_order())) == len(MODULES)
 
 
-@pytest.mark.parametrize("layer", ["reference", "annealing"])
+@pytest.mark.parametrize("layer", ["laplace", "reference", "annealing"])
 def test_the_method_needs_no_pymc(layer):
     reached = {module for module in MODULES if module.split(".")[1] == layer}
     while more := set().union(*(OWN[module] for module in reached)) - reached:

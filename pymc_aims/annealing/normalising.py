@@ -5,9 +5,8 @@ itself, run from a broad base density to the prior, and it costs no likelihood e
 """
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
@@ -15,17 +14,20 @@ from numpy.random import Generator
 from pymc_aims.annealing.adaptive.blending import reference_for
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
 from pymc_aims.annealing.adaptive.reference import ReferenceProposal
-from pymc_aims.annealing.collapsed.route import Collapsing
+from pymc_aims.annealing.collapsed.correction import completed
+from pymc_aims.annealing.collapsed.marginal import Marginal
+from pymc_aims.annealing.collapsed.route import Collapsing, may_collapse
+from pymc_aims.annealing.collapsed.setup import base_of, set_up
 from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.run import Plan, anneal
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.state import Chain, Draws
 from pymc_aims.annealing.sweeps import sweep
-from pymc_aims.annealing.target import FunctionTarget, Hints
+from pymc_aims.annealing.target import FunctionTarget, Hints, Locals
 from pymc_aims.base import status
-from pymc_aims.base.arrays import Array, robust_spread
-from pymc_aims.reference.locals import Locals
+from pymc_aims.base.arrays import MAX_DENSE, Array, robust_spread
+from pymc_aims.base.guesses import guess
 from pymc_aims.reference.mixture import Mixture
 
 SILENCE = 10.0  # seconds, after which the user is told how far it has come
@@ -54,15 +56,12 @@ class NormalisedDensity:
         return done.pool.x[done.visits[-1]]
 
 
-@runtime_checkable
-class Large(Protocol):
-    """A log density that can only be sampled with its `locals` integrated out."""
+class Density(Protocol):
+    def __call__(self, x: Array) -> Array:
+        """The log density."""
 
-    locals: Locals
-
-    def __call__(self, x: Array) -> Array: ...
-
-    def gradient(self, x: Array) -> Array: ...
+    def locals(self, rough: Array) -> Locals | None:
+        """Those that may be integrated out. `rough` (n, dim) shows the variables' range."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +74,26 @@ class Pool:
 
     def draw(self, n: int, rng: Generator) -> Array:
         return self.x[rng.integers(len(self.x), size=n)]
+
+
+@dataclass(frozen=True)
+class Conditionally:
+    """A density whose locals are normal given its `globals`, of which there may be none."""
+
+    log_mass: float
+    log_mass_se: float
+    marginal: Marginal
+    globals: NormalisedDensity | None
+
+    def draw(self, n: int, rng: Generator) -> Array:
+        marginal, parts = self.marginal, []
+        globals = np.empty((n, 0)) if self.globals is None else self.globals.draw(n, rng)
+        with np.errstate(all="ignore"):
+            for rows in marginal.batches(n) if globals.size else [slice(None)]:
+                z = rng.standard_normal((len(globals[rows]), len(marginal.columns)))
+                locals = marginal.laplace.locals(marginal.at(globals[rows])[0], z)
+                parts.append(marginal.whole(globals[rows], locals))
+        return np.vstack(parts)
 
 
 def _annealed(
@@ -91,36 +110,55 @@ def _annealed(
     return chain.draws, chain.rng()
 
 
-def _measured(density: Large, rough: Array) -> Pool:
-    target = FunctionTarget(
-        rough.shape[1],
-        Pool(0.0, 0.0, rough).draw,
-        lambda x: np.zeros(len(x)),
-        density,
-        slopes=lambda x: (np.zeros_like(x), density.gradient(x)),
-        hints=Hints(locals=density.locals),
-    )
-    plan = Plan(AdaptiveKernel(starts=0), Schedule(), LARGE_POOL, route=Collapsing())
-    draws, _ = _annealed(target, plan)
-    return Pool(draws.log_z, draws.log_z_se, draws.x[:KEPT].copy())
-
-
-def normalise(
-    log_density: Callable[[Array], Array], rough: Array, lattice: Array
-) -> NormalisedDensity | Pool:
-    """Sample `log_density`. The finite entries of `rough` (n, dim) hint at its place and scale."""
-    rough = np.where(np.isfinite(rough), rough, np.nan)
-    rough[:, np.isnan(rough).all(0)] = 0.0
-    if isinstance(log_density, Large):
-        return _measured(log_density, np.where(np.isnan(rough), np.nanmedian(rough, 0), rough))
-    whitening = np.diag(1 / robust_spread(rough))
-    base = Mixture(np.ones(1), np.nanmedian(rough, axis=0)[None], whitening[None], BASE_DF)
-    target = replace(FunctionTarget.of_density(len(lattice), log_density), lattice=lattice)
-    draws, rng = _annealed(target, Plan(AdaptiveKernel(2.0, starts=0), Schedule(), POOL), base)
+def _sampled(target: FunctionTarget, base: Mixture, effort: float, size: int) -> NormalisedDensity:
+    draws, rng = _annealed(target, Plan(AdaptiveKernel(effort, starts=0), Schedule(), size), base)
     with np.errstate(all="ignore"):
         meter = Meter(target).starting_at(base)
         pool = meter.evaluate(draws.x, rng)
-        anchors = Population.of_states(pool[: POOL // 4], POOL / 8)
+        anchors = Population.of_states(pool[: size // 4], size / 8)
         reference = reference_for(anchors, meter, rng)
         proposal = ReferenceProposal(reference, anchors.points, anchors.weights, 1.0)
     return NormalisedDensity(draws.log_z, draws.log_z_se, pool, proposal)
+
+
+@guess(lambda: None)
+def _conditionally(target: FunctionTarget) -> Conditionally | None:
+    """For a normal field, such as a CAR or ICAR prior, whose mass is then a determinant."""
+    rng = np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        marginal = set_up(Meter(target), False, None, rng)
+        if not marginal.structure.quadratic:
+            return None
+        found = Conditionally(0.0, 0.0, marginal, None)
+        if g := len(marginal.globals):
+            own = FunctionTarget.of_density(g, marginal.log_density)
+            globals = _sampled(own, base_of(marginal), 1.0, LARGE_POOL)
+            found = Conditionally(globals.log_mass, globals.log_mass_se, marginal, globals)
+        else:
+            found = replace(found, log_mass=float(marginal.log_density(np.empty((1, 0)))[0]))
+        tried = found.draw(KEPT, rng)[:, marginal.globals]
+        return None if completed(marginal, tried, rng) is None else found
+
+
+def normalise(
+    density: Density, rough: Array, lattice: Array
+) -> NormalisedDensity | Conditionally | Pool:
+    """Sample `density`. The finite entries of `rough` (n, dim) hint at its place and scale."""
+    rough = np.where(np.isfinite(rough), rough, np.nan)
+    rough[:, np.isnan(rough).all(0)] = 0.0
+    centre, dim = np.nanmedian(rough, axis=0), len(lattice)
+    filled = np.where(np.isnan(rough), centre, rough)
+    target = replace(
+        FunctionTarget.of_density(dim, density),
+        draw_prior=Pool(0.0, 0.0, filled).draw,
+        lattice=lattice,
+    )
+    large = replace(target, hints=Hints(locals=density.locals(filled)))
+    if may_collapse(large) and (found := _conditionally(large)) is not None:
+        return found
+    if dim > MAX_DENSE:
+        plan = Plan(AdaptiveKernel(starts=0), Schedule(), LARGE_POOL, route=Collapsing())
+        draws, _ = _annealed(large, plan)
+        return Pool(draws.log_z, draws.log_z_se, draws.x[:KEPT].copy())
+    base = Mixture(np.ones(1), centre[None], np.diag(1 / robust_spread(rough))[None], BASE_DF)
+    return _sampled(target, base, 2.0, POOL)

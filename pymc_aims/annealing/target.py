@@ -8,8 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.reference.locals import Locals
-from pymc_aims.reference.warps.centring import Effects
+from pymc_aims.laplace.structure import Structure
 
 
 class Layer(Protocol):
@@ -18,11 +17,22 @@ class Layer(Protocol):
     columns: Array
     parents: Array
 
-    def gradient(self, x: Array) -> Array:
-        """Of their own log prior, in their `columns` of (n, dim). NaN where it is undefined."""
+    def structure(self) -> Structure:
+        """Of their own log prior, with them as its locals. It may raise `UnsuitedError`."""
 
     def centred(self, x: Array) -> Array:
         """The points, with the `columns` at values that are typical given the parents."""
+
+
+class Locals(Protocol):
+    """The variables that Laplace's method may integrate out of the whole posterior."""
+
+    @property
+    def choices(self) -> Sequence[Array]:
+        """Sets of columns, the most promising first."""
+
+    def structure(self, columns: Array) -> Structure:
+        """With these as the locals. It may raise `UnsuitedError`."""
 
 
 def _no_columns() -> Array:
@@ -34,8 +44,7 @@ class Hints:
     """What a model's graph suggests. Hints shape proposals and messages, and never the target."""
 
     layers: Sequence[Layer] = ()  # the generations of a hierarchical prior, the youngest first
-    effects: Effects | None = None  # those that the model writes non-centred
-    locals: Locals = field(default_factory=Locals.none)  # large arrays, to be integrated out
+    locals: Locals | None = None
     leaves: Array = field(default_factory=_no_columns)  # may be the locals of a funnel
     noises: Array = field(default_factory=_no_columns)  # of data that the leaves can fit exactly
     reach: Array | None = None  # (dim,): how far the log prior may fall on the way to a far mode

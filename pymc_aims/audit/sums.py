@@ -1,6 +1,6 @@
 """A summed variable's conditional, taken from the model itself, has no mass that its table lacks.
 
-The table was made with all elements alike. Here one element is changed at a time, in whole draws.
+The table was made with many elements alike. Here one element is changed at a time, in whole draws.
 """
 
 from collections.abc import Iterator, Sequence
@@ -84,14 +84,14 @@ def _voids(summed: Summed, conditional: _Conditional, rough: Array) -> bool:
     if not len(rough):
         return False
     drawn = conditional.all.or_nan(rough, 1)[:, 0]
-    sums = or_impossible(logsumexp(summed.log_weights(rough), 2).sum(1))
+    sums = or_impossible(summed.row.log_total(summed.tables(rough)))
     return bool((np.isfinite(drawn) & (sums < drawn - 1 - 1e-6 * np.abs(drawn))).any())
 
 
 def _faults(summed: Summed, whole: Array, rough: Array, rng: Generator) -> tuple[bool, Array]:
     """Whether the table is wrong within its range, and the values beyond it that it should have."""
     conditional, values = _Conditional(summed), summed.values
-    whole = whole[: max(MAX_CELLS // (summed.slot.size * len(values)), 1)]
+    whole = whole[: max(MAX_CELLS // summed.cells, 1)]
     tables, lacks, errors, needed = summed.log_weights(whole), [], [], [np.empty(0)]
     for draw, element in _chosen(tables, rng):
         inside = conditional(whole[draw], element, values)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 from scipy.stats import rankdata
 
 Array = NDArray[Any]
@@ -59,12 +58,3 @@ def rank_features(samples: Array) -> Array:
     ranks = rankdata(samples.reshape(-1, samples.shape[2]), axis=0).reshape(samples.shape)
     ranks -= ranks.mean()
     return np.concatenate([ranks, np.abs(ranks)], axis=2)
-
-
-def greedy_colours(clashes: csr_array, order: Array) -> Array:
-    """In this `order`, each row takes the first colour that none of those it clashes with has."""
-    colours = np.full(len(order), -1)
-    for j in order:
-        taken = set(colours[clashes.indices[clashes.indptr[j] : clashes.indptr[j + 1]]])
-        colours[j] = next(colour for colour in range(len(order)) if colour not in taken)
-    return colours

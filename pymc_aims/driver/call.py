@@ -141,6 +141,11 @@ class Call:
                 if not any(chain.statistics for chain in runs.chains):
                     raise
                 self.interrupted, unmet = True, (messages.UNCHECKED,)
+        if not any(chain.statistics for chain in runs.chains):
+            raise ValueError(
+                "`max_evaluations` or `budget` ran out within the first level. Raise it, or use "
+                "fewer `chains` and kernel=pm_aims.Adaptive(effort=0.2)."
+            )
         if not runs.finished:
             self._save()
         seconds, checked = time.perf_counter() - began, Audit()

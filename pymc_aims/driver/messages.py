@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from pymc_aims.annealing.collapsed.route import Collapse
+from pymc_aims.annealing.collapsed.route import Collapsed
 from pymc_aims.annealing.restart import Restart
 from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.state import Chain
@@ -23,7 +23,7 @@ UNLABELLED = (
 
 def _route(chain: Chain, plan: Plan, started: bool) -> str:
     state, parts = chain.route_state, []
-    if isinstance(state, Collapse):
+    if isinstance(state, Collapsed):
         state, parts = state.route_state, ["with large arrays integrated out, and then corrected"]
     if isinstance(state, Emulation):
         way = "drawn from a surrogate of the likelihood"

@@ -7,9 +7,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
-from pymc_aims.annealing.collapsed.route import MIN_DIM, Collapsing
+from pymc_aims.annealing.collapsed.route import Collapsing
 from pymc_aims.annealing.random_walk import RandomWalkKernel
-from pymc_aims.annealing.restart import from_draws
 from pymc_aims.annealing.run import Kernel, Plan, Route, next_level
 from pymc_aims.base.arrays import MAX_DENSE, Array
 from pymc_aims.driver.arguments import Settings
@@ -95,9 +94,7 @@ def plans(
     route: Route
     if isinstance(given, Adaptive):
         kernel = build_adaptive(given, reduction.finder)
-        route = from_draws if is_result(start) else next_level
-        if reduction.columns.sum() >= MIN_DIM:
-            route = Collapsing(given.structure)
+        route = Collapsing(given.structure)
     else:
         kernel, route = _random_walk(given, start, graphs), next_level
     limit = np.inf if settings.limit is None else settings.limit // len(seeds)

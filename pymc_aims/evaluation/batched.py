@@ -59,6 +59,24 @@ def _out_of_bounds(names: Sequence[str], error: BaseException) -> IndexError:
     )
 
 
+def prepared(
+    point: Sequence[Variable], outputs: Sequence[Variable], options: Mapping[str, Any]
+) -> tuple[Prepared, list[SharedVariable]]:
+    """With its data. A graph that has been seen before is not rewritten again."""
+    shared = [each for each in graph_inputs(outputs) if isinstance(each, SharedVariable)]
+    point = [*point, *(each for each in shared if isinstance(each.type, RandomType))]
+    data = [each for each in shared if each not in point]
+    checks = getattr(pm.Model.get_context(error_if_none=False), "check_bounds", True)
+
+    def prepare() -> Prepared:
+        inputs, stable = rewritten([*point, *data], outputs, checks)
+        return Prepared(inputs[: len(point)], inputs[len(point) :], stable, options)
+
+    form = form_of([*point, *data], outputs, options.get("mode"))
+    key = form and (form, len(point), checks, pytensor.config.floatX, repr(options))
+    return _prepared.get(key, prepare), data
+
+
 class Batched:
     """Named expressions of the vector `flat`, ravelled and joined: (n, dim) → (n, width).
 
@@ -69,20 +87,8 @@ class Batched:
     def __init__(
         self, flat: Variable, outputs: Mapping[str, Variable], options: Mapping[str, Any] = {}
     ) -> None:
-        tensors = [as_tensor(each) for each in outputs.values()]
-        shared = [each for each in graph_inputs(tensors) if isinstance(each, SharedVariable)]
-        point = [flat, *(each for each in shared if isinstance(each.type, RandomType))]
-        self._shared, self._names = [each for each in shared if each not in point], list(outputs)
-        checks = getattr(pm.Model.get_context(error_if_none=False), "check_bounds", True)
-
-        def prepare() -> Prepared:
-            inputs, stable = rewritten([*point, *self._shared], tensors, checks)
-            return Prepared(inputs[: len(point)], inputs[len(point) :], stable, options)
-
-        form = form_of([*point, *self._shared], tensors, options.get("mode"))
-        key = form and (form, checks, pytensor.config.floatX, repr(options))
-        prepared = _prepared.get(key, prepare)
-        self._prelude, self.body = prepared.prelude, prepared.body
+        ready, self._shared = prepared([flat], [*map(as_tensor, outputs.values())], options)
+        self._prelude, self.body, self._names = ready.prelude, ready.body, list(outputs)
         self.read_data()
 
     def read_data(self) -> None:

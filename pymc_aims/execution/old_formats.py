@@ -1,4 +1,4 @@
-"""Read checkpoints of format versions 1 to 3, in which every array had a name of its own."""
+"""Read older checkpoints. In format versions 1 to 3, every array had a name of its own."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_aims.annealing.adaptive.state import Adaptation, Hotter, Search, Tuning
-from pymc_aims.annealing.collapsed.route import Collapse
-from pymc_aims.annealing.collapsed.setup import BASE_DF, Setup
-from pymc_aims.annealing.collapsed.ties import Ties
+from pymc_aims.annealing.collapsed.marginal import Starts
+from pymc_aims.annealing.collapsed.route import Collapsed
+from pymc_aims.annealing.collapsed.setup import BASE_DF
 from pymc_aims.annealing.diagnostics import Diagnostic, Kind
 from pymc_aims.annealing.folding import Domain, Symmetry
 from pymc_aims.annealing.population import Labels, Points, Population
@@ -90,11 +90,13 @@ def _adaptation(arrays: Arrays) -> Adaptation:
     )
 
 
-def _setup(arrays: Arrays) -> Setup:
-    ties = Ties(*_take(arrays, "columns colours rows moved"))
-    base = Mixture(np.ones(1), arrays["means"], arrays["whitenings"], BASE_DF)
-    widths, guess, box = _take(arrays, "widths guess box")
-    return Setup(ties, widths, guess, box, base, bool(arrays["normal"]))
+def _collapsed(setup: Mapping[str, Any], **chain: Any) -> Collapsed:
+    """The Hessian's pattern and the guess at the modes are not kept: the model gives them again."""
+    return Collapsed(Starts(np.sort(setup["ties"]["columns"])), setup["base"], **chain)
+
+
+# How to read the records of format 4 that no longer exist.
+RETIRED = {"Collapse": _collapsed, "Setup": dict, "Ties": dict}
 
 
 def _emulation(arrays: Arrays) -> Emulation:
@@ -114,7 +116,10 @@ def _states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
     states = _adaptation(arrays), Restart(_population(start)) if start else None
     if setup := _within("locals.", arrays):
         population = _population(_within("globals.", arrays))
-        return KernelState(), Collapse(_setup(setup), population, *states)
+        base = Mixture(np.ones(1), setup["means"], setup["whitenings"], BASE_DF)
+        return KernelState(), Collapsed(
+            Starts(np.sort(setup["columns"])), base, population, *states
+        )
     return states
 
 

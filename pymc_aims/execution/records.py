@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from pymc_aims.annealing.adaptive.state import Adaptation, Hotter, Search, Tuning
-from pymc_aims.annealing.collapsed.route import Collapse
-from pymc_aims.annealing.collapsed.setup import Setup
-from pymc_aims.annealing.collapsed.ties import Ties
+from pymc_aims.annealing.collapsed.guess import Guess
+from pymc_aims.annealing.collapsed.marginal import Starts
+from pymc_aims.annealing.collapsed.route import Collapsed
 from pymc_aims.annealing.diagnostics import Diagnostic, Kind
 from pymc_aims.annealing.folding import Domain, Pivot, Symmetry
 from pymc_aims.annealing.population import Labels, Points, Population
@@ -39,7 +39,7 @@ RECORDS: dict[str, Any] = {
         *(Progress, Probes, ByProducts, Chain, Draws, Diagnostic, Kind),
         *(Population, Points, Labels, KernelState, LastProposal),
         *(Adaptation, Tuning, Hotter, Search, Scans, Jump, Modes, Domain, Pivot, Symmetry),
-        *(Restart, Collapse, Setup, Ties, Mixture, Emulation, Design, Region, Validation),
+        *(Restart, Collapsed, Starts, Guess, Mixture, Emulation, Design, Region, Validation),
     )
 }
 
@@ -85,19 +85,19 @@ def split(values: Array, shapes: Mapping[str, list[int]]) -> dict[str, Array]:
     return {key: part.reshape(shape) for (key, shape), part in parts}
 
 
-def decode(node: Any, arrays: Mapping[str, Array]) -> Any:
+def decode(node: Any, arrays: Mapping[str, Array], known: Mapping[str, Any] = RECORDS) -> Any:
     """The inverse of `encode`."""
     match node:
         case list():
-            return tuple(decode(each, arrays) for each in node)
+            return tuple(decode(each, arrays, known) for each in node)
         case {"array": path, "shapes": shapes}:
             return split(arrays[path], shapes)
         case {"array": path}:
             return arrays[path]
         case {"dict": items}:
-            return {key: decode(each, arrays) for key, each in items.items()}
+            return {key: decode(each, arrays, known) for key, each in items.items()}
         case {"record": name, "value": value}:
-            return RECORDS[name](value)
+            return known[name](value)
         case {"record": name, "fields": own}:
-            return RECORDS[name](**{key: decode(each, arrays) for key, each in own.items()})
+            return known[name](**{key: decode(each, arrays, known) for key, each in own.items()})
     return node

@@ -16,7 +16,7 @@ from pymc_aims.execution import old_formats, records
 from pymc_aims.execution.progress import Progress
 
 FORMAT = "pymc_aims checkpoint"
-VERSION = 4
+VERSION = 5
 
 Header = dict[str, Any]
 
@@ -64,4 +64,5 @@ def read(path: Path) -> tuple[Header, list[Progress]]:
         return header, [
             old_formats.read_chain(k, own, arrays) for k, own in enumerate(header["chains"])
         ]
-    return header, [records.decode(own, arrays) for own in header["chains"]]
+    known = records.RECORDS | old_formats.RETIRED
+    return header, [records.decode(own, arrays, known) for own in header["chains"]]

@@ -4,16 +4,15 @@ from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
 import numpy as np
-import pytensor
 from numpy.random import Generator
 
-from pymc_aims.base.arrays import Array, or_impossible
+from pymc_aims.base.arrays import MAX_DENSE, Array, or_impossible
 from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.workload import Workload
 from pymc_aims.model import support
-from pymc_aims.model.graphs import Graphs, total
+from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import digest
-from pymc_aims.model.locals import locals_of
+from pymc_aims.model.locals import ModelLocals
 from pymc_aims.reference.mixture import log_t_constant
 
 STAND_IN_DF = 4.0  # heavy enough to reach a far posterior, and too light to overflow a logarithm
@@ -77,6 +76,7 @@ class LogDensity:
         groups = support.stages(graphs.model, set(names) - stand_in.names)
         terms = [{name: graphs.terms[name] for name in group} for group in groups]
         self.stages = [graphs.function(each) for each in terms]
+        self._graphs, self._terms = graphs, {k: v for each in terms for k, v in each.items()}
         self.black_box = any(any(black_boxes(each.values())) for each in terms)
 
     def embedded(self, x: Array) -> Array:
@@ -109,19 +109,10 @@ class LogDensity:
                     total[alive] += or_impossible(values.sum(1))
         return total
 
-
-class LargeDensity(LogDensity):
-    """One with too many dimensions to be sampled without its gradient."""
-
-    def __init__(
-        self, graphs: Graphs, names: Collection[str], context: Array, stand_in: StandIn
-    ) -> None:
-        super().__init__(graphs, names, context, stand_in)
-        own = [s.name for s in graphs.layout if s.name in names and s.name not in stand_in.names]
-        slopes = pytensor.grad(total(graphs.terms[name] for name in own), graphs.flat)
-        self._slopes = graphs.function({", ".join(own): slopes})
-        self.locals = locals_of(graphs, self.columns)
-
-    def gradient(self, x: Array) -> Array:
-        full = self.embedded(x)
-        return (self._slopes(full) + self.stand_in.gradient(full))[:, self.columns]
+    def locals(self, rough: Array) -> ModelLocals | None:
+        """None if it has stand-ins, which are not terms of the graph."""
+        if (self.stand_in.columns & self.columns).any() or (
+            self.black_box and len(rough.T) <= MAX_DENSE
+        ):
+            return None
+        return ModelLocals(self._graphs, self._terms, self.columns, self.context, rough)

@@ -13,10 +13,14 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_aims.base.arrays import Array, spaced
+from pymc_aims.base.guesses import guess
 from pymc_aims.evaluation.batched import Batched, as_tensor
+from pymc_aims.laplace.newton import Laplace
 from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.locals import ModelLocals
 
 MAX_DRAWS = 2000  # more would not be fitted
+REDRAWN, REDRAWN_PER_DIM = 400, 2  # of those, where each costs some gradients
 
 Named = dict[str, Array]  # each (draws, *shape)
 
@@ -82,6 +86,32 @@ def _recovered(graphs: Graphs, name: str, shape: tuple[int, ...], found: Named) 
     return None
 
 
+def _is_from_bambi(result: Any) -> bool:
+    if isinstance(result, MultiTrace):
+        return False
+    posterior = result if "draw" in getattr(result, "dims", ()) else result["posterior"]
+    return bool(posterior.attrs.get("modeling_interface") == "bambi")
+
+
+@guess(lambda: None)
+def _redrawn(graphs: Graphs, names: Sequence[str], x: Array) -> Array:
+    """With the named variables drawn given the others, by Laplace's method.
+
+    Bambi's results have the intercepts at zero, and its models have them at the predictors' means.
+    Neither keeps those means.
+    """
+    among, rng = graphs.layout.mask(graphs.names), np.random.default_rng(0)
+    x = x[spaced(len(x), REDRAWN + REDRAWN_PER_DIM * x.shape[1])]
+    x[:, columns := np.flatnonzero(graphs.layout.mask(names)[among])] = 0
+    locals = ModelLocals(graphs, graphs.terms, among, np.zeros(len(among)), x)
+    laplace = Laplace(locals.structure(columns, filters=False))
+    with np.errstate(all="ignore"):
+        for rows in np.array_split(np.arange(len(x)), 1 + len(x) // (laplace.structure.batch + 1)):
+            scores = rng.standard_normal((len(rows), len(columns)))
+            x[np.ix_(rows, columns)] = laplace.locals(laplace.at(x[rows])[0], scores)
+    return x[np.isfinite(x).all(1)]
+
+
 def earlier_draws(result: Any, graphs: Graphs) -> Array:
     """The sampled columns (n, dim), without the draws that the present transforms exclude."""
     model, given = graphs.model, Named()
@@ -108,4 +138,7 @@ def earlier_draws(result: Any, graphs: Graphs) -> Array:
     ]  # fmt: skip
     joined = pt.concatenate([as_tensor(each).ravel().astype("float64") for each in stored])
     x = _evaluate(graphs, joined, int(graphs.layout.mask(graphs.names).sum()), given)
-    return x[np.isfinite(x).all(1)]
+    x = x[np.isfinite(x).all(1)]
+    shifted = [name for name in graphs.names if name.endswith("Intercept") and "|" not in name]
+    redrawn = _redrawn(graphs, shifted, x) if shifted and _is_from_bambi(result) else None
+    return x if redrawn is None else redrawn

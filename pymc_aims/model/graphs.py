@@ -28,6 +28,7 @@ from pymc_aims.base.memory import Memory
 from pymc_aims.evaluation.batched import Batched, as_tensor
 from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.rewriting import compiling
+from pymc_aims.evaluation.staged import Staged
 from pymc_aims.model import support
 from pymc_aims.model.layout import Layout, Slot
 from pymc_aims.model.predictors import with_products
@@ -97,7 +98,7 @@ class Graphs:
         self.layout = self._lay_out()
         self.flat = _flat(self.layout.dim)
         self.pieces = {slot.name: _piece(self.layout.dim, slot) for slot in self.layout}
-        self.functions: list[Batched] = []  # all that have been made
+        self.functions: list[Batched | Staged] = []  # all that have been made
         self.summed: tuple[str, ...] = ()  # variables that no factor has any longer
 
     def without(self, name: str, factors: dict[str, Variable]) -> "Graphs":
@@ -143,8 +144,8 @@ class Graphs:
     def function(self, outputs: Mapping[str, Variable], flat: Variable | None = None) -> Batched:
         """One function of the flat vector. Its errors name the output that is at fault."""
         own = self.flat if flat is None else flat
-        self.functions.append(Batched(own, outputs, self.compile_kwargs))
-        return self.functions[-1]
+        self.functions.append(function := Batched(own, outputs, self.compile_kwargs))
+        return function
 
     def _outside(self, rv: Variable) -> Variable | None:
         """Where a stored value is one that its transform excludes, if there are such values."""
@@ -197,7 +198,7 @@ class Graphs:
                 value, last = self.values[rv], self.of_values([table])[0].shape[-1] - 1
                 clipped = value.type.filter_variable(value.clip(0, last).astype(value.dtype))
                 within = graph_replace(named[rv.name], {value: clipped})
-                named[rv.name] = pt.switch(pt.neq(value, clipped).any(), -np.inf, within)
+                named[rv.name] = within + pt.switch(pt.neq(value, clipped), -np.inf, 0.0).sum(-1)
             if rv.name not in self.held and (outside := self._outside(rv)) is not None:
                 named[rv.name] = pt.switch(outside.any(), -np.inf, named[rv.name])
         factors = self._lowered(self.of_flat(list(named.values())))

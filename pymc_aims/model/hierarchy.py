@@ -1,11 +1,8 @@
-"""The generations of a hierarchical prior, with the gradients from which its funnels are read."""
+"""The generations of a hierarchical prior, from whose densities its funnels are read."""
 
-import warnings
-from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
-import pytensor
 from pymc.distributions.distribution import support_point
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, Variable
@@ -14,10 +11,11 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pymc_aims.base.arrays import Array
 from pymc_aims.base.guesses import guess
 from pymc_aims.evaluation.batched import Batched
-from pymc_aims.evaluation.rewriting import compiling
+from pymc_aims.laplace.structure import Structure
 from pymc_aims.model.density import LogDensity
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import value_of
+from pymc_aims.model.locals import ModelLocals
 
 MIN_LEAF = 4  # values; a smaller variable is more often a scale than a set of locals
 SATURATING = 1.5  # observations for each local, up to which the data put a weak floor under a noise
@@ -27,30 +25,24 @@ class ModelLayer:
     """Variables that are not each other's parents. See `annealing.target.Layer`."""
 
     def __init__(
-        self, graphs: Graphs, slopes: Mapping[str, Variable], above: set[str], density: LogDensity
+        self, graphs: Graphs, names: list[str], above: set[str], density: LogDensity, drawn: Array
     ) -> None:
-        self.columns = np.flatnonzero(graphs.layout.mask(slopes)[density.columns])
+        self.columns = np.flatnonzero(graphs.layout.mask(names)[density.columns])
         self.parents = np.flatnonzero(graphs.layout.mask(above)[density.columns])
-        self._density, self._graphs, self._terms = density, graphs, slopes
+        self._density, self._graphs, self._names = density, graphs, names
+        terms = {name: graphs.terms[name] for name in names}
+        self._locals = ModelLocals(graphs, terms, density.columns, density.context, drawn)
 
-    @cached_property
-    def _slopes(self) -> Batched:
-        return self._graphs.function(self._terms)
+    def structure(self) -> Structure:
+        return self._locals.structure(self.columns, filters=False)
 
     @cached_property
     def _centres(self) -> Batched:
-        return self._graphs.function({name: _centre(self._graphs, name) for name in self._terms})
-
-    def _with(self, base: Array, function: Batched, x: Array) -> Array:
-        base[:, self.columns] = function.or_nan(self._density.embedded(x), len(self.columns))
-        return base
-
-    def gradient(self, x: Array) -> Array:
-        return self._with(np.zeros_like(x), self._slopes, x)
+        return self._graphs.function({name: _centre(self._graphs, name) for name in self._names})
 
     def centred(self, x: Array) -> Array:
-        x = self._with(x.copy(), self._centres, x)
-        x[:, self.columns] = np.nan_to_num(x[:, self.columns], posinf=0, neginf=0)
+        centres, x = self._centres.or_nan(self._density.embedded(x), len(self.columns)), x.copy()
+        x[:, self.columns] = np.nan_to_num(centres, posinf=0, neginf=0)
         return x
 
 
@@ -76,17 +68,8 @@ def _direct_parents(graphs: Graphs) -> dict[str, set[str]]:
     }
 
 
-def _slope(graphs: Graphs, name: str) -> Variable | None:
-    try:
-        with compiling():
-            warnings.simplefilter("ignore")
-            return pytensor.grad(graphs.terms[name], graphs.pieces[name])
-    except Exception:
-        return None
-
-
 @guess(tuple)
-def layers(graphs: Graphs, density: LogDensity) -> tuple[ModelLayer, ...]:
+def layers(graphs: Graphs, density: LogDensity, drawn: Array) -> tuple[ModelLayer, ...]:
     """The continuous variables that have parents, the youngest generation first."""
     parents = _direct_parents(graphs)
     integers = {slot.name for slot in graphs.layout if slot.discrete}
@@ -95,9 +78,8 @@ def layers(graphs: Graphs, density: LogDensity) -> tuple[ModelLayer, ...]:
     waiting, found = [name for name in waiting if not graphs.is_costly(name)], []
     while youngest := [n for n in waiting if not any(n in parents[other] for other in waiting)]:
         waiting = [name for name in waiting if name not in youngest]
-        if slopes := {n: slope for n in youngest if (slope := _slope(graphs, n)) is not None}:
-            above = set().union(*(parents[name] for name in slopes))
-            found.append(ModelLayer(graphs, slopes, above, density))
+        above = set().union(*(parents[name] for name in youngest))
+        found.append(ModelLayer(graphs, youngest, above, density, drawn))
     return tuple(found)
 
 

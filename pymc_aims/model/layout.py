@@ -59,6 +59,12 @@ class Layout:
         """Which coordinates stand for integers."""
         return self.mask({slot.name for slot in self if slot.discrete})
 
+    @property
+    def resolution(self) -> float:
+        """The relative rounding error of the least precise coordinate."""
+        single = any(slot.dtype == "float32" for slot in self)
+        return float(np.finfo("float32" if single else "float64").eps)
+
     def flatten(self, values: Mapping[str, Array]) -> Array:
         """From stored values, each of shape (n, *shape), to (n, dim)."""
         columns = [np.asarray(values[slot.value_name], dtype=float) for slot in self]

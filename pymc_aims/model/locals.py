@@ -1,57 +1,144 @@
-"""Read from the graph which variables are large arrays, and what makes their Hessian dense."""
+"""Choose the variables that Laplace's method may integrate out.
+
+They are the large real arrays, and the small normal variables that only add to those arrays'
+predictors, as regression coefficients do. What is left are scales, shapes and correlations.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
 
 import numpy as np
 from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.extra_ops import CumOp
-from scipy.sparse import csr_array, eye_array
 
-from pymc_aims.base.arrays import Array
+from pymc_aims.base.arrays import Array, robust_spread
 from pymc_aims.base.guesses import guess
+from pymc_aims.laplace.jacobian import MAX_DENSE_LOCALS
+from pymc_aims.laplace.latent import UnsuitedError
+from pymc_aims.laplace.structure import Structure, find_structure
 from pymc_aims.model import support
-from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.layout import Slot
-from pymc_aims.reference.locals import Locals
+from pymc_aims.model.affine import kinds, uses
+from pymc_aims.model.graphs import Graphs, transform_names
+from pymc_aims.model.latent import ModelLatent, shapes_of
 
-LARGE = 12  # values; fewer are more often coefficients or scales, and are cheap to sample
-
-
-def _summed_axes(graphs: Graphs, piece: Variable) -> tuple[int, ...]:
-    """Those of the longest series of cumulative sums that the variable goes through."""
-    axes: dict[Variable, tuple[int, ...]] = {piece: ()}
-    for node in toposort(list(graphs.terms.values()), blockers=[piece]):
-        if before := [axes[each] for each in node.inputs if each in axes]:
-            own = max(before, key=len)
-            if isinstance(node.op, CumOp) and node.op.mode == "add":
-                own += ((node.op.axis or 0) if node.inputs[0].ndim == piece.ndim else 0,)
-            axes.update(dict.fromkeys(node.outputs, own))
-    return max(axes.values(), key=len)
+LARGE = 12  # values; fewer are cheap to anneal, and more often have several modes
+SMALLEST = 4  # values that count as large where no array has more
+VAGUE = 10.0  # spread of a logarithm, beyond which its draws do not show where to look
+NORMAL = ("NormalRV", "MvNormalRV", "ZeroSumNormalRV")
 
 
-def _differences(slot: Slot, axis: int, dim: int) -> csr_array:
-    places = np.moveaxis(np.arange(dim)[slot.span].reshape(slot.shape), axis, 0)
-    places = places.astype(np.int32)  # SciPy 1.15 solves with no wider indices
-    entries = places[1:].ravel(), places[:-1].ravel()
-    return eye_array(dim) - csr_array((np.ones(len(entries[0])), entries), shape=(dim, dim))
+class ModelLocals:
+    """See `annealing.target.Locals`. The density is the sum of the `terms` and a `constant`.
+
+    Its points have the columns that `among` marks, and the `context` has the others. `drawn` are
+    such points (n, dim), that show the range of each variable.
+    """
+
+    def __init__(
+        self,
+        graphs: Graphs,
+        terms: Mapping[str, Variable],
+        among: Array,
+        context: Array,
+        drawn: Array,
+        constant: float = 0.0,
+    ) -> None:
+        self._graphs, self._terms, self._constant = graphs, terms, constant
+        self._among, self._context, self._drawn = among, context, drawn
+        self._slots = [s for s in graphs.layout if s.size and among[s.start] and not s.discrete]
+        self._found: dict[tuple[bytes, bool], Structure | str] = {}
+
+    def embedded(self, x: Array) -> Array:
+        if self._among.all():
+            return x
+        full = np.tile(self._context, (len(x), 1))
+        full[:, self._among] = x
+        return full
+
+    def _is_linear(self, name: str) -> bool:
+        """Whether the variable is stored on its own scale, or on a linear map of that."""
+        return set(transform_names(self._graphs.transforms[self._graphs.model[name]])) <= {
+            "zerosum"
+        }
+
+    def _with_coefficients(self, large: Collection[str], least: int) -> set[str]:
+        """A small variable is dropped where its predictor has too few locals to be theirs."""
+        model, sizes = self._graphs.model, {slot.name: slot.size for slot in self._slots}
+        chosen = set(large) | {
+            name
+            for name, size in sizes.items()
+            if size < least and self._is_linear(name)
+            if type(support.core_op(model[name])).__name__ in NORMAL
+        }
+        while chosen:
+            pieces = {self._graphs.pieces[name]: name for name in chosen}
+            alone = (
+                use.variables
+                for use in uses(self._terms, pieces)
+                if sum(map(sizes.__getitem__, use.variables)) < least and use.terms - use.variables
+            )
+            if (dropped := next(alone, None)) is None:
+                break
+            chosen -= dropped
+        return chosen if sum(map(sizes.__getitem__, chosen)) >= least else set()
+
+    def _choices(self) -> Iterator[set[str]]:
+        largest = max((slot.size for slot in self._slots), default=0)
+        least = largest if SMALLEST <= largest < LARGE else LARGE
+        large = [slot.name for slot in self._slots if slot.size >= least]
+        yield self._with_coefficients(large, least)
+        # Positive arrays may be the scales of the others, as under a horseshoe.
+        if (linear := list(filter(self._is_linear, large))) != large:
+            yield self._with_coefficients(linear, least)
+
+    @cached_property
+    @guess(tuple)
+    def choices(self) -> tuple[Array, ...]:
+        masks = (self._graphs.layout.mask(names) for names in self._choices() if names)
+        return tuple(np.flatnonzero(mask[self._among]) for mask in masks)
+
+    @cached_property
+    def _range(self) -> Array:
+        """The draws, but for those of vague priors such as Gamma(0.001, 0.001), which overflow."""
+        graphs, drawn = self._graphs, np.nan_to_num(self._drawn).clip(-1e100, 1e100)
+        wide = np.zeros(graphs.layout.dim, bool)
+        wide[self._among] = (robust_spread(drawn) > VAGUE) | (np.abs(np.median(drawn, 0)) == 1e100)
+        vague = {s.name for s in self._slots if wide[s.span].any() and not self._is_linear(s.name)}
+        for slot in self._slots if vague else ():
+            parents = support.parents(graphs.model, graphs.model[slot.name])
+            vague |= {slot.name for parent in parents if parent.name in vague}
+        tame = np.random.default_rng(0).normal(0, VAGUE / 2, drawn.shape)
+        return np.where(graphs.layout.mask(vague)[self._among], tame - np.median(tame, 0), drawn)
+
+    def _structure(self, columns: Array, filters: bool) -> Structure:
+        starts = np.flatnonzero(self._among)[columns]
+        names = [slot.name for slot in self._slots if np.isin(slot.span.stop - 1, starts)]
+        point = np.median(self._range, axis=0)
+        latent = ModelLatent(
+            self._graphs, self._terms, names, self._among, self.embedded, point, self._constant
+        )
+        return find_structure(latent, self._range, filters)
+
+    def structure(self, columns: Array, filters: bool = True) -> Structure:
+        if (key := (columns.astype(int).tobytes(), filters)) not in self._found:
+            try:
+                with np.errstate(all="ignore"):
+                    self._found[key] = self._structure(columns, filters)
+            except UnsuitedError as error:
+                self._found[key] = str(error)
+            except Exception as error:  # it is only a guess
+                self._found[key] = f"their part of the graph could not be read ({error!r})"
+        if isinstance(found := self._found[key], str):
+            raise UnsuitedError(found)
+        return found
 
 
-def _zero_sum(graphs: Graphs, slot: Slot) -> Array:
-    """The row whose product with a point ICAR's soft constraint keeps standard normal."""
-    width = graphs.model[slot.name].owner.inputs[-1].eval(mode="FAST_COMPILE")
-    return graphs.layout.mask([slot.name]) / (np.ravel(width)[0] * slot.shape[-1])
-
-
-@guess(Locals.none)
-def locals_of(graphs: Graphs, columns: Array) -> Locals:
-    """Among the `columns`, a mask of the whole flat vector."""
-    dim, basis, own = graphs.layout.dim, None, np.flatnonzero(columns)
-    slots = [s for s in graphs.layout if np.prod(s.shape) >= LARGE and not s.discrete]
-    slots = [slot for slot in slots if columns[slot.start]]
-    for slot in slots:
-        for axis in _summed_axes(graphs, graphs.pieces[slot.name]):
-            step = _differences(slot, axis, dim)[own][:, own]
-            basis = step if basis is None else basis @ step
-    spatial = [slot for slot in slots if support.improper(graphs.model[slot.name]) == "ICAR"]
-    sums = np.reshape([_zero_sum(graphs, slot)[own] for slot in spatial], (-1, len(own)))
-    mask = graphs.layout.mask({slot.name for slot in slots})
-    return Locals(np.flatnonzero(mask[own]), sums, basis)
+@guess(int)
+def largest_factor(graphs: Graphs) -> int:
+    """The order of the largest Cholesky factor in the density, if it may be over the limit."""
+    if max(slot.size for slot in graphs.layout if slot.name in graphs.names) <= MAX_DENSE_LOCALS:
+        return 0
+    nodes = toposort(list(graphs.terms.values()))
+    matrices = [node.inputs[0] for node in nodes if "Cholesky" in kinds(node)]
+    shapes = shapes_of(graphs, matrices, np.zeros(graphs.layout.dim))
+    return max((shape[-1] for shape in shapes), default=0)

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.base import status
-from pymc_aims.base.arrays import MAX_DENSE, Array, robust_spread
+from pymc_aims.base.arrays import Array, robust_spread
 from pymc_aims.base.memory import Memory
 from pymc_aims.evaluation.workload import Workload
 from pymc_aims.model import support
-from pymc_aims.model.density import LargeDensity, LogDensity, StandIn
+from pymc_aims.model.density import LogDensity, StandIn
 from pymc_aims.model.forward import RARE, Forward, doubtful, drawable
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.invariance import drifts
@@ -78,6 +78,7 @@ class Prior:
 
     def __init__(self, graphs: Graphs, context: Array, normalise: Normaliser) -> None:
         self.layout, self.context = graphs.layout, context
+        self._misscaled = support.misscaled(graphs.model)
         improper = {name for name in graphs.names if support.improper(graphs.model[name])}
         size = np.clip(PILOT_VALUES // graphs.layout.dim, MIN_PILOT, PILOT)
         pilot, rng = np.tile(context, (size, 1)), np.random.default_rng(0)
@@ -127,7 +128,7 @@ class Prior:
             self._draw_by_density(graphs, block.intersection(names), pilot, normalise)
         if block or stand_in.names:
             x = self.draw(len(pilot), rng)
-        self._few = x[:MIN_PILOT].copy()
+        self.few = x[:MIN_PILOT].copy()
         self.overflowing = (~np.isfinite(x)).any(0)
         self.exact = bool((~np.isfinite(x).all(1)).mean() <= RARE)
         forwards = [graphs.layout.mask([name])[columns] for name in sorted(proper - block)]
@@ -141,8 +142,7 @@ class Prior:
         """Sample `block` from its density and measure its mass. The rest is drawn forwards."""
         mask, names = graphs.layout.mask(block), ", ".join(map(repr, sorted(block)))
         status.tell(f"AIMS samples the prior of {names} from its density, to measure its mass.")
-        kind = LogDensity if mask.sum() <= MAX_DENSE else LargeDensity
-        density = kind(graphs, block, self.context, self.density.stand_in)
+        density = LogDensity(graphs, block, self.context, self.density.stand_in)
         try:
             normalised = normalise(density, pilot[:, mask], graphs.layout.lattice[mask])
             if np.isfinite(density.stand_in.limits).any() and density.stand_in.running_away(
@@ -159,11 +159,11 @@ class Prior:
 
     def is_plausible(self, full: Array) -> bool:
         """Whether a whole flat vector has about as high a prior density as some draw has."""
-        own, *others = self.density(np.vstack([full[self.density.columns], self._few]))
+        own, *others = self.density(np.vstack([full[self.density.columns], self.few]))
         return own >= min((each for each in others if each > -np.inf), default=-np.inf) - REMOTE
 
     def symptoms(self, x: Array) -> tuple[str, ...]:
-        """Whether posterior draws `x` press against the end of the floating-point numbers."""
+        """Whether the prior is not as meant, or cuts off the posterior draws `x` by overflowing."""
         pressed, extreme = [], self.overflowing & (np.abs(x) > EXTREME)
         for slot in (slot for slot in self.layout if not slot.discrete):
             own = self.layout.mask([slot.name])[self.density.columns] & extreme
@@ -173,6 +173,11 @@ class Prior:
             f"The posterior of {name!r} reaches values that overflow or underflow, and is cut off "
             "there: give it a less extreme prior."
             for name in pressed
+        ) + tuple(
+            f"PyMC's density of the ICAR field {name!r} lacks its power of `sigma`, and so favours "
+            "large values of that. The posterior and the evidence follow PyMC. Leave `sigma` at 1, "
+            "and multiply the field by the scale."
+            for name in self._misscaled
         )
 
     def impropriety(self, x: Array, unsettled: bool) -> tuple[str, ...]:

@@ -1,20 +1,27 @@
 """What a model's structure says about whether, and how, it can be sampled."""
 
 from collections.abc import Collection
+from functools import cache, lru_cache
 
+import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 from pymc.data import MinibatchOp
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph import Op, Variable
-from pytensor.graph.traversal import ancestors, applys_between
+from pytensor.graph.traversal import ancestors, applys_between, graph_inputs
 from pytensor.tensor import TensorVariable
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from pymc_aims.evaluation.black_boxes import LIBRARIES, is_black_box
+from pymc_aims.model.identity import value_of
 from pymc_aims.model.layout import Layout
 
 MAX_DIM = 25_000  # the 2000 draws of one chain then take 400 MB, and building a result copies them
 
-IMPROPER = {"FlatRV": "Flat", "HalfFlatRV": "HalfFlat", "ICARRV": "ICAR"}
+IMPROPER = {"FlatRV": "Flat", "HalfFlatRV": "HalfFlat", "ICARRV": "ICAR on a graph with islands"}
 POINT_MASSES = {"CensoredRV", "DimCensoredRV", "DiracDeltaRV", "_HurdleRV"}
 # Their densities are not normalised in every PyMC, or need not be those of their draws.
 UNVERIFIED = ("LKJ", "Wishart", "CustomDist", "CARRV")
@@ -69,6 +76,28 @@ def check_size(layout: Layout, names: Collection[str], most: int = MAX_DIM) -> N
         raise ValueError("The model's free variables are all empty. Give one a nonzero shape.")
 
 
+@lru_cache(maxsize=4)
+def _is_anchored(rv: Variable) -> bool:
+    """Whether an ICAR field's graph is connected, so that its one constraint makes it proper."""
+    (adjacency,) = (each for each in graph_inputs(rv.owner.inputs[-3:-2]) if each.ndim >= 2)
+    return bool(connected_components(csr_array(np.squeeze(value_of(adjacency))))[0] == 1)
+
+
+@cache
+def _icar_ignores_its_scale() -> bool:
+    """Whether PyMC leaves the power of `sigma` out of ICAR's density."""
+    pair = pm.ICAR.dist(W=1 - np.eye(2, dtype=int), sigma=(sigma := pt.scalar()))
+    return not pytensor.grad(pm.logp(pair, np.zeros(2)), sigma).eval(
+        {sigma: 1}, mode="FAST_COMPILE"
+    )
+
+
+def misscaled(model: pm.Model) -> list[str]:
+    """The ICAR fields whose density favours large values of their free scale."""
+    fields = [rv for rv in model.free_RVs if "ICARRV" in _kinds(rv) and parents(model, rv)]
+    return [rv.name for rv in fields if _icar_ignores_its_scale()]
+
+
 def improper(rv: Variable) -> str | None:
     """The name of the variable's distribution if that is improper, or of an improper part of it.
 
@@ -78,7 +107,8 @@ def improper(rv: Variable) -> str | None:
     parts = (
         each for each in ancestors([rv], named) if each.owner and (each is rv or not each.name)
     )
-    return next((IMPROPER[k] for each in parts for k in _kinds(each) if k in IMPROPER), None)
+    loose = (each for each in parts if "ICARRV" not in _kinds(each) or not _is_anchored(each))
+    return next((IMPROPER[k] for each in loose for k in _kinds(each) if k in IMPROPER), None)
 
 
 def transitions(rv: Variable) -> Variable | None:

@@ -7,17 +7,18 @@ import numpy as np
 from numpy.random import Generator
 from pytensor.graph import Variable
 
+from pymc_aims.annealing.collapsed.route import too_large
 from pymc_aims.annealing.search.rays import COSTLY_REACH, FLAT_REACH, REACH
 from pymc_aims.annealing.target import Hints
 from pymc_aims.base import status
 from pymc_aims.base.arrays import MAX_DENSE, Array
 from pymc_aims.evaluation.batched import RowError
 from pymc_aims.evaluation.workload import Workload, pays
+from pymc_aims.laplace.jacobian import MAX_DENSE_LOCALS
 from pymc_aims.model import hierarchy, support
-from pymc_aims.model.effects import effects
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
-from pymc_aims.model.locals import locals_of
+from pymc_aims.model.locals import ModelLocals, largest_factor
 from pymc_aims.model.names import summary
 from pymc_aims.model.prior import Normaliser, Prior
 
@@ -43,6 +44,9 @@ class ModelTarget:
         compiling: bool = True,
     ) -> None:
         support.check_size(graphs.layout, graphs.names)
+        if (order := largest_factor(graphs)) > MAX_DENSE_LOCALS:
+            reason = f"they have a dense covariance of {order:,} rows, over {MAX_DENSE_LOCALS:,}"
+            raise too_large(int(graphs.layout.mask(graphs.names).sum()), reason)
         self.layout, self._may_differentiate = graphs.layout, gradient
         self.context = np.zeros(self.layout.dim) if context is None else context
         try:
@@ -61,8 +65,7 @@ class ModelTarget:
         self.random = self.likelihood.function.random
         # A block's measured mass and draws hold only in the context where they were measured.
         self.exact_prior = self.prior.exact and (self.prior.block is None or context is None)
-        single = any(slot.dtype == "float32" for slot in self.layout)
-        self.resolution = float(np.finfo("float32" if single else "float64").eps)
+        self.resolution = self.layout.resolution
 
     def _hints(self, graphs: Graphs) -> Hints:
         density = self.prior.density
@@ -70,10 +73,15 @@ class ModelTarget:
         reach = np.where(self.layout.mask(self.prior.improper)[self.columns], FLAT_REACH, REACH)
         costly = self.likelihood.black_box or density.black_box
         names = np.repeat([s.name for s in self.layout], [s.size for s in self.layout])
+        drawn = self.prior.few
+        locals = ModelLocals(
+            graphs, graphs.terms, self.columns, self.context, drawn, -self.prior.log_mass
+        )
         return Hints(
-            layers=hierarchy.layers(graphs, density) if dense else (),  # only warps need them
-            effects=effects(graphs, density) if dense else None,
-            locals=locals_of(graphs, density.columns),
+            layers=hierarchy.layers(graphs, density, drawn)
+            if dense
+            else (),  # only warps need them
+            locals=None if (costly and dense) or not self._may_differentiate else locals,
             leaves=leaves,
             noises=hierarchy.noises(graphs, density, leaves),
             reach=reach.clip(max=COSTLY_REACH if costly else np.inf),

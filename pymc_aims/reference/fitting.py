@@ -17,7 +17,6 @@ from pymc_aims.reference.em import PENALTY, Fit, em, with_best_tails
 from pymc_aims.reference.flare import flared
 from pymc_aims.reference.sample import Sample
 from pymc_aims.reference.warps import Warp, fit_warps
-from pymc_aims.reference.warps.conditional import Conditional
 
 GOOD_ENOUGH = 0.15  # error at which about 85% of the draws are effective
 CRUDE = 0.6  # error from which the runner-up is refined too
@@ -120,8 +119,6 @@ def fit_density(
         if regrouped.score > contenders[-1].score - CRUDE:
             contenders[0] = regrouped._replace(fit=restructured(sample, regrouped.fit, rng))
     best = max(contenders, key=lambda contender: contender.score)
-    if any(isinstance(warp, Conditional) and warp.observations is None for warp in funnels):
-        best = contenders[-1]  # it was read from the posterior, and the points may lack the neck
     fit = with_best_tails(best.sample, best.fit)
     density = _floored(fit, best.warps)
     plain = Density(contenders[0].fit.mixture) if best.warps else density

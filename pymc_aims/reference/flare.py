@@ -28,7 +28,7 @@ DRIVING = 0.1  # a driver's least standardised coefficient in the regression of 
 
 def drivers(sample: Sample, warp: Conditional) -> list[int]:
     """The few parents that most change the locals' volume."""
-    log_det, parents = warp.forward(sample.x)[1], warp.expansion.parents
+    log_det, parents = warp.forward(sample.x)[1], warp.funnel.parents
     u = sample.moved(np.column_stack([log_det, sample.x[:, parents]])).standardised()[0]
     moments = (u.T * sample.weights) @ u
     slopes = np.abs(np.linalg.solve(moments[1:, 1:] + 1e-3 * np.eye(len(parents)), moments[1:, 0]))

@@ -1,4 +1,4 @@
-"""Find which element of an integer variable each element of the density depends on.
+"""Find which labels each element of the density depends on.
 
 It is read from values, not from the graph, so it holds for any way of writing the model.
 """
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.base.arrays import Array
+from pymc_aims.structure.elimination import Row
 
 ASSIGNMENTS = 6  # random ones, tried at each point
 TOLERANCE = 1e-9  # relative; a coupling any weaker cannot move a result
@@ -23,48 +24,59 @@ def same(first: Array, second: Array) -> Array:
 
 @dataclass(frozen=True)
 class Prober:
-    """Evaluates the `factors` with the integers in `span` set to some of the `values`."""
+    """Evaluates the `factors` with the labels in `span` set to some of the `values`."""
 
     factors: Factors
     span: slice
     values: Array
 
-    @property
-    def size(self) -> int:
-        return self.span.stop - self.span.start
-
-    def at(self, point: Array, choices: Array) -> Array:
-        """All elements (n, elements), for `choices` (n, size or 1) that index the values."""
+    def parts(self, point: Array, choices: Array) -> list[Array]:
+        """Each factor's elements (n, any), for `choices` (n, labels or 1) that index the values."""
         x = np.tile(point, (len(choices), 1))
         x[:, self.span] = self.values[choices]
-        return np.hstack([each.reshape(len(x), -1) for each in self.factors(x).values()])
+        return [each.reshape(len(x), -1) for each in self.factors(x).values()]
 
-    def table(self, point: Array) -> Array:
-        """(values, elements), with all of the integers alike."""
-        return self.at(point, np.arange(len(self.values))[:, None])
+    def at(self, point: Array, choices: Array) -> Array:
+        return np.hstack(self.parts(point, choices))
 
-    def owners(self, points: Array, tables: Sequence[Array]) -> Array:
-        """For each element, the integer that it follows, or −1. It is a guess until it `holds`.
+    def _owners(self, row: Row, colour: int, points: Array, tables: Sequence[Array]) -> Array:
+        """For each element, the rank in the row of the label of this colour that it follows, or −1.
 
-        Each probe gives one of two values to each integer, by one bit of its position.
+        Each probe gives one of two values to each such label, by one bit of its rank.
         """
-        bits = np.arange(max(self.size - 1, 1).bit_length())[:, None]
-        pattern = np.arange(self.size) >> bits & 1
-        found = np.full(tables[0].shape[1], -1)
+        ranks, colours, assignments = np.argsort(row.places), row.colours, row.assignments
+        bits = np.arange(max(len(ranks) - 1, 1).bit_length())[:, None]
+        pattern = (ranks >> bits & 1) * (colours == colour)
+        lows = np.flatnonzero(assignments[:, colour] < row.count - 1)
+        highs, found = lows + row.count ** (row.order - colour), np.full(tables[0].shape[1], -1)
         for point, table in zip(points, tables, strict=True):
-            differs = ~same(table[1:], table[:-1])
+            differs = ~same(table[highs], table[lows])
             while (news := differs & (found < 0)).any():
-                low = news.sum(1).argmax()
-                raised = same(self.at(point, low + pattern), table[low + 1])
-                found = np.where(news[low], (raised << bits).sum(0) % self.size, found)
+                pair = news.sum(1).argmax()
+                choices = assignments[lows[pair], colours] + pattern
+                raised = same(self.at(point, choices), table[highs[pair]])
+                found = np.where(news[pair], (raised << bits).sum(0) % len(ranks), found)
         return found
 
-    def holds(self, owners: Array, points: Array, tables: Sequence[Array], rng: Generator) -> bool:
-        """Whether each element follows its owner alone."""
+    def owners(self, row: Row, points: Array, rng: Generator) -> Array | None:
+        """For each element, the rank of the last label that it follows, or −1.
+
+        None unless it follows no other but those in that one's window.
+        """
+        tables = [self.at(point, row.assignments[:, row.colours]) for point in points]
+        each = [self._owners(row, colour, points, tables) for colour in range(row.order + 1)]
+        owners = np.max(each, axis=0)
+        return owners if self.holds(row, owners.clip(0), points, tables, rng) else None
+
+    def holds(
+        self, row: Row, owners: Array, points: Array, tables: Sequence[Array], rng: Generator
+    ) -> bool:
+        """Whether the tables give each element at random values of the labels."""
+        window = owners[:, None] - np.arange(row.order + 1)
+        powers = row.count ** (row.order - window % (row.order + 1)) * (window >= 0)
         for point, table in zip(points, tables, strict=True):
-            choices = rng.integers(len(self.values), size=(ASSIGNMENTS, self.size))
-            if not same(
-                self.at(point, choices), np.take_along_axis(table, choices[:, owners], 0)
-            ).all():
+            choices = rng.integers(row.count, size=(ASSIGNMENTS, len(row.places)))
+            assignments = (choices[:, row.places[window.clip(0)]] * powers).sum(2)
+            if not same(self.at(point, choices), np.take_along_axis(table, assignments, 0)).all():
                 return False
         return True

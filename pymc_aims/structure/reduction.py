@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.annealing.collapsed.route import Collapse
+from pymc_aims.annealing.collapsed.route import Collapsed
 from pymc_aims.annealing.folding import Domain, shuffled
 from pymc_aims.annealing.state import Chain
 from pymc_aims.base.arrays import Array
@@ -107,8 +107,8 @@ class Reduction:
 
     def describe(self, chains: Sequence[Chain]) -> str:
         found = [f"{name!r} is summed out" for name in self.names]
-        for state in (c.route_state for c in chains if isinstance(c.route_state, Collapse)):
-            columns = state.setup.ties.columns
+        for state in (c.route_state for c in chains if isinstance(c.route_state, Collapsed)):
+            columns = state.starts.columns
             found += [
                 f"{slot.name!r} is integrated out, and drawn back"
                 for slot in self.graphs.layout

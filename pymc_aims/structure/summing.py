@@ -1,20 +1,19 @@
-"""Sum out an integer variable whose elements are independent given the rest, and draw it back.
+"""Sum out an integer variable, and draw it back.
 
-Labels, flags and counts are like this. With K values, the density's elements make a table (size, K)
-of log weights. The rows' sums replace the variable, and the rows are what it is drawn from.
+Its elements, the *labels*, may be independent given the rest, as flags and counts often are, or a
+Markov chain along one axis. The density's elements then make the tables of `elimination.py`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 
 import numpy as np
-import pytensor.tensor as pt
 from numpy.random import Generator
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Sum
-from scipy.special import log_softmax, softmax
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.evaluation.batched import Batched
@@ -22,19 +21,34 @@ from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.layout import Slot
 from pymc_aims.model.names import Packing
 from pymc_aims.structure.checks import elementwise
+from pymc_aims.structure.elimination import Row
 from pymc_aims.structure.owners import Factors, Prober
-from pymc_aims.structure.tables import at_every_value, by_owner
+from pymc_aims.structure.tables import addends, at_every_value, by_owner
 
 VALUES_PER_ELEMENT = 16  # with more, moving the integers is cheaper than trying every value
 MAX_VALUES = 500  # the same for any number of elements
 MAX_CELLS = 10_000_000  # values times elements of the density, in memory at once
 MARGIN = 8  # values tried beyond the prior's draws, besides as many again as those span
+MAX_ORDER = 3  # labels before one in a chain, on which it may depend
 PROBES = 3  # prior draws at which the elements' owners are found
 
+Parts = Mapping[tuple[str, int], Variable]  # the addends of factors, by name and number
 
-def _factors(graphs: Graphs, variables: Mapping[str, Variable]) -> Factors:
+
+def _factors(graphs: Graphs, parts: Parts, point: Array) -> Factors:
+    """Those that raise, as at an index out of bounds, are NaN. `point` is one where none does."""
+    variables = {f"{name}/{number}": part for (name, number), part in parts.items()}
     function = graphs.function(Packing.outputs(variables))
-    return lambda x: Packing(variables).unpack(function(x))
+    sound = function(point[None])
+
+    def factors(x: Array) -> Mapping[str, Array]:
+        rows, packing = function.or_nan(x, sound.shape[1]), Packing(variables)
+        if (failed := np.isnan(rows).all(1)).any():
+            rows[failed] = sound
+        parts = packing.unpack(rows).items()
+        return {name: np.where(failed, np.nan, each.T).T for name, each in parts}
+
+    return factors
 
 
 def storable(values: Array, slot: Slot) -> Array:
@@ -62,32 +76,43 @@ class Summed:
     before: Graphs
     graphs: Graphs
     values: Array
+    row: Row
     table: Batched
 
-    def log_weights(self, x: Array) -> Array:
-        """(n, elements, values), at whole flat vectors."""
-        shape = self.slot.size, len(self.values)
-        return self.table.or_nan(x, shape[0] * shape[1]).reshape(len(x), *shape)
+    @property
+    def cells(self) -> int:
+        """Of one table."""
+        return self.slot.size * self.row.states * self.row.count
+
+    def tables(self, x: Array) -> Array:
+        """At whole flat vectors."""
+        return self.table.or_nan(x, self.cells).reshape(len(x), self.slot.size, -1)
 
     def _parts(self, x: Array) -> list[Array]:
-        cells = len(x) * self.slot.size * len(self.values)
-        return np.array_split(x, min(1 + cells // MAX_CELLS, len(x)))
+        return np.array_split(x, min(1 + len(x) * self.cells // MAX_CELLS, len(x)))
+
+    def _choices(self, x: Array) -> Array:
+        return (x[:, self.slot.start + self.row.places] - self.values[0]).astype(int)
 
     def restored(self, x: Array, rng: Generator) -> Array:
         """Whole flat vectors, with the variable drawn given the rest."""
         for part in self._parts(x := x.copy()):
-            edges = np.cumsum(softmax(self.log_weights(part), axis=2), axis=2)[..., :-1]
-            choices = (edges < rng.random((*edges.shape[:2], 1))).sum(2)
-            part[:, self.slot.span] = self.values[choices]
+            choices = self.row.draw(self.tables(part), rng)
+            part[:, self.slot.start + self.row.places] = self.values[choices]
         return x
+
+    def log_weights(self, x: Array) -> Array:
+        """(n, labels, values): of each label given all else in whole flat vectors."""
+        weights = self.row.conditionals(self.tables(x), self._choices(x))
+        return weights[:, np.argsort(self.row.places)]
 
     def log_chance(self, x: Array) -> Array:
         """Of the variable's values in whole flat vectors, given the rest."""
         chances = []
         for part in self._parts(x):
-            choices = (part[:, self.slot.span, None] - self.values[0]).astype(int)
-            table = log_softmax(self.log_weights(part), axis=2)
-            chances.append(np.take_along_axis(table, choices, 2).sum((1, 2)))
+            tables, windows = self.tables(part), self.row.windows(self._choices(part))
+            own = np.take_along_axis(tables, windows[..., None], 2).sum((1, 2))
+            chances.append(own - self.row.log_total(tables))
         return np.concatenate(chances)
 
 
@@ -100,7 +125,8 @@ def _values(own: Factors, slot: Slot, draws: Array, covered: Sequence[int], most
     outer = storable(np.r_[high - most : low, high + 1 : low + most + 1], slot)
     possible = np.array([low, high])
     for x in draws[: PROBES if len(outer) else 0]:
-        possible = np.r_[possible, outer[(Prober(own, slot.span, outer).table(x) > -np.inf).any(1)]]
+        parts = Prober(own, slot.span, outer).parts(x, np.arange(len(outer))[:, None])
+        possible = np.r_[possible, outer[np.all([(v > -np.inf).any(1) for v in parts], axis=0)]]
     if np.ptp(possible) >= most:
         reach = high - low + MARGIN
         possible = possible.clip(min([low - reach, *covered]), max([high + reach, *covered]))
@@ -108,7 +134,7 @@ def _values(own: Factors, slot: Slot, draws: Array, covered: Sequence[int], most
 
 
 def _reduced(
-    graphs: Graphs, name: str, tables: Mapping[str, Variable], child: str | None
+    graphs: Graphs, name: str, row: Row, tables: Mapping[str, Variable], child: str | None
 ) -> tuple[Graphs, Variable]:
     """The graphs with sums in place of the `tables`, and the whole table.
 
@@ -117,12 +143,33 @@ def _reduced(
     factors = {other: each for other, each in graphs.factors.items() if other not in tables}
     whole, rest = total(tables.values()), [other for other in tables if other not in (name, child)]
     if child is None:
-        factors[(rest or [name])[0]] = pt.logsumexp(whole, axis=1)
+        factors[(rest or [name])[0]] = row.log_sums(whole)
     else:
-        factors[child] = pt.logsumexp(tables[name] + tables[child], axis=1)
+        factors[child] = row.log_sums(tables[name] + tables[child])
         if rest:
-            factors[rest[0]] = pt.logsumexp(whole, axis=1) - factors[child]
+            factors[rest[0]] = row.log_sums(whole) - factors[child]
     return graphs.without(name, factors), whole
+
+
+def _rows(slot: Slot, count: int, elements: int) -> Iterator[Row]:
+    """Independent labels, and then chains along each axis, as long as their tables stay small."""
+    index = np.arange(slot.size)
+    yield Row(index, count, 0)
+    for order in range(1, MAX_ORDER + 1):
+        if count ** (order + 1) <= min(MAX_VALUES, MAX_CELLS / elements):
+            for axis in np.flatnonzero(np.greater(slot.shape, order))[::-1]:
+                yield Row(np.moveaxis(index.reshape(slot.shape), axis, -1).ravel(), count, order)
+
+
+def _tables(
+    parts: Parts, owners: Sequence[Array], row: Row, piece: Variable, every: Array
+) -> dict[str, Variable]:
+    """One for each factor, from its `parts` at `every` assignment (any, *shape)."""
+    tables = defaultdict[str, list[Variable]](list)
+    batched = at_every_value([*parts.values()], piece, every)
+    for (name, _), part, own in zip(parts, batched, owners, strict=True):
+        tables[name].append(by_owner(part, own.clip(0), len(row.places), len(every)))
+    return {name: row.by_window(total(each)) for name, each in tables.items()}
 
 
 def sum_out(
@@ -144,30 +191,33 @@ def sum_out(
         graphs.of_flat(graphs.of_values([graphs.model[children[0]]]))
     ):
         return None  # it moves the child's bounds
-    factors = {other: elementwise(factor, piece) for other, factor in factors.items()}
-    values = _values(_factors(graphs, {name: factors[name]}), slot, draws, covered, most)
-    prober, points = Prober(_factors(graphs, factors), slot.span, values), draws[:PROBES]
+    parts = {
+        (other, number): part
+        for other, factor in factors.items()
+        for number, part in enumerate(addends(elementwise(factor, piece), piece))
+    }
+    own, points = {key: part for key, part in parts.items() if key[0] == name}, draws[:PROBES]
+    values = _values(_factors(graphs, own, points[0]), slot, draws, covered, most)
+    prober = Prober(_factors(graphs, parts, points[0]), slot.span, values)
     sizes = [each.size for each in prober.factors(points[:1]).values()]
     if not 1 < len(values) <= min(most, MAX_CELLS / sum(sizes)):
         return None
-    seen = [prober.table(point) for point in points]
-    owners = dict(
-        zip(factors, np.split(prober.owners(points, seen), np.cumsum(sizes)[:-1]), strict=True)
-    )
-    if len(owners[name]) == size:  # its own prior may be the same at every value
-        owners[name] = np.where(owners[name] < 0, np.arange(size), owners[name])
+    for row in _rows(slot, len(values), sum(sizes)):
+        if (found := prober.owners(row, points, rng)) is not None:
+            break
+    else:
+        return None
+    owners = np.split(found, np.cumsum(sizes)[:-1])
+    for (other, _), each in zip(parts, owners, strict=True):
+        if other == name and len(each) == size:  # its own prior may be the same at every value
+            np.copyto(each, np.argsort(row.places), where=each < 0)
     # A factor that never seemed to care, such as a constraint on a total, may care elsewhere.
-    if size > 1 and any((each < 0).all() for each in owners.values()):
+    caring = {other for (other, _), each in zip(parts, owners, strict=True) if (each >= 0).any()}
+    if size > 1 and caring != set(factors):
         return None
-    if not prober.holds(np.concatenate(list(owners.values())).clip(0), points, seen, rng):
-        return None
-    every = np.multiply.outer(values, np.ones(slot.shape)).astype(slot.dtype)
-    batched = at_every_value(list(factors.values()), piece, every)
-    tables = {
-        other: by_owner(factor, owners[other].clip(0), size, len(values))
-        for other, factor in zip(factors, batched, strict=True)
-    }
-    reduced, whole = _reduced(graphs, name, tables, next(iter(children), None))
-    summed = Summed(slot, graphs, reduced, values, graphs.function({name: whole}))
+    every = values[row.assignments[:, row.colours]].reshape(-1, *slot.shape).astype(slot.dtype)
+    tables = _tables(parts, owners, row, piece, every)
+    reduced, whole = _reduced(graphs, name, row, tables, next(iter(children), None))
+    summed = Summed(slot, graphs, reduced, values, row, graphs.function({name: whole}))
     summed.table(points)  # a table that cannot be evaluated is no shortcut
     return summed

@@ -1,11 +1,13 @@
-"""Graphs of a density's elements at every value of an integer variable."""
+"""Graphs of a density's elements, at several assignments of an integer variable."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable, vectorize_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.basic import get_underlying_scalar_constant_value
+from pytensor.tensor.math import Sum
 
 from pymc_aims.base.arrays import Array
 
@@ -40,11 +42,14 @@ def at_every_value(factors: Sequence[Variable], piece: Variable, every: Array) -
         if copies.keys() & node.inputs:
             outputs = _batched(node, [copies.get(each, each) for each in node.inputs])
             copies.update(zip(node.outputs, outputs, strict=True))
-    return [copies[factor] for factor in factors]
+    return [
+        copies[each] if each in copies else pt.broadcast_to(each, (len(every), *each.shape))
+        for each in factors
+    ]
 
 
 def by_owner(factor: Variable, owners: Array, size: int, count: int) -> Variable:
-    """From a factor at each of `count` values, the sums (size, count) of each owner's elements.
+    """From a factor at `count` assignments, the sums (size, count) of each owner's elements.
 
     A value at which the factor is undefined has zero density, and must not spoil the others.
     """
@@ -54,3 +59,35 @@ def by_owner(factor: Variable, owners: Array, size: int, count: int) -> Variable
         return factor.sum(tuple(range(2, factor.ndim))).T
     columns = factor.reshape((count, len(owners))).T
     return pt.inc_subtensor(pt.zeros((size, count), "float64")[owners], columns)
+
+
+def addends(factor: Variable, piece: Variable) -> list[Variable]:
+    """Arrays whose elements all add up to the factor's, from under the sums that involve `piece`."""
+    node = factor.owner
+    if node is None or piece not in ancestors([factor]):
+        return [factor]
+    name = type(getattr(node.op, "scalar_op", node.op)).__name__
+    if isinstance(node.op, Sum) or name in ("DimShuffle", "Join", "MakeVector"):
+        own = [each for each in node.inputs if "float" in each.dtype or name != "Join"]
+    elif name == "Add" and _holds_sum(factor, piece):
+        own = node.inputs
+    elif name == "Switch" and _holds_sum(node.inputs[1], piece) and _is_void(node.inputs[2]):
+        own = [pt.switch(node.inputs[0], np.float64(0), -np.inf), node.inputs[1]]  # a check
+    else:
+        return [factor]
+    # An operand that is broadcast would count several times.
+    if name in ("Add", "Switch") and any(
+        v.broadcastable != factor.broadcastable for v in own[name == "Switch" :]
+    ):
+        return [factor]
+    return [part for each in own for part in addends(each, piece)]
+
+
+def _holds_sum(factor: Variable, piece: Variable) -> bool:
+    """Whether its elements may each involve many labels."""
+    gathering = (v for v in ancestors([factor]) if v.owner and isinstance(v.owner.op, Sum))
+    return piece in ancestors(gathering)
+
+
+def _is_void(variable: Variable) -> bool:
+    return get_underlying_scalar_constant_value(variable, raise_not_constant=False) == -np.inf

@@ -73,4 +73,4 @@ def ring_of_areas():
     y = rng.normal(directions @ rng.normal(0, 0.3 * np.sqrt(variances)))
     with pm.Model() as model:
         _observed(pm.HalfNormal("scale") * pm.ICAR("x", W=ring), y)
-    return Case(model, None, _field(model, y, variances, directions).moments)
+    return _field(model, y, variances, directions)

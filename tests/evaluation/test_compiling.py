@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_aims as pm_aims
-from pymc_aims.annealing.collapsed import envelope
 from pymc_aims.base.memory import Memory
 from pymc_aims.evaluation import program, workload
 from pymc_aims.evaluation.batched import Batched
@@ -93,16 +92,4 @@ def test_whitening_gives_the_same_bits_compiled_or_not(size, monkeypatch, rng):
     for way in (loop.python, loop.compiled):
         monkeypatch.setattr(whitening, "_shrink_rows", way)
         results.append(whitening.whitening(np.cov(x.T), size))
-    np.testing.assert_equal(*results)
-
-
-def test_envelopes_give_the_same_bits_compiled_or_not(monkeypatch, rng):
-    shape = envelope.Envelope.of(*np.tril_indices(6))
-    matrices, values, results = rng.normal(size=(5, shape.size)), rng.normal(size=(5, 6)), []
-    loops = {name: getattr(envelope, name) for name in ("_factorise", "_solve")}
-    for way in ("python", "compiled"):
-        for name, loop in loops.items():
-            monkeypatch.setattr(envelope, name, getattr(loop, way))
-        factors = shape.factorise(matrices.copy())
-        results.append([factors, shape.solve(factors, values), shape.solve(factors, values, True)])
     np.testing.assert_equal(*results)

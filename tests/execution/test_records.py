@@ -13,21 +13,24 @@ import xarray as xr
 
 from benchmarks import problems
 from pymc_aims.annealing.adaptive.state import Tuning
-from pymc_aims.annealing.collapsed.route import Collapse
+from pymc_aims.annealing.collapsed.route import Collapsed
 from pymc_aims.annealing.restart import Restart
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.surrogate.route import Emulation
 from pymc_aims.base import compat
 from pymc_aims.execution import records, storage
-from tests.cases import mixtures, models
+from tests.cases import many, mixtures, models
 from tests.exact import assert_solves, sample
 
 SAVED = Path(__file__).parent / "saved"
 GRID = np.mgrid[-8:8, -8:8].reshape(2, 1, -1).transpose(1, 2, 0) / 8
 EARLIER = compat.result_of({"posterior": xr.Dataset({"beta": (("chain", "draw", "term"), GRID)})})
+# Parts of a proposal, which are now found afresh.
+DERIVED = r"patches\.|locals\.(colours|rows|moved|widths|guess|box|normal)"
+UNCHECKED = {"compute_convergence_checks": False}
 ROUTES = {
     "start": (Restart, models.line, {"start": EARLIER}),
-    "collapsed": (Collapse, lambda: problems.multilevel(40), {}),
+    "collapsed": (Collapsed, lambda: problems.multilevel(40), {}),
     "surrogate": (Emulation, models.line, {"budget": 200}),
 }
 
@@ -63,7 +66,7 @@ def test_every_array_of_an_old_format_is_kept(name):
     numbers += [value for value in (True, False) if json.dumps(value) in nodes]
     kept = np.concatenate([numbers, *(each.ravel() for each in arrays.values())])
     with np.load(SAVED / name) as old:
-        for key in (key for key in old if key != "header" and "patches." not in key):
+        for key in (key for key in old if key != "header" and not re.search(DERIVED, key)):
             assert np.isin(old[key], kept).all() or np.isnan(old[key]).any(), key
 
 
@@ -77,9 +80,9 @@ def test_a_field_that_a_file_lacks_gets_its_default():
     assert records.decode(node, {}) == Tuning(step=0.1)
 
 
-def test_the_records_keep_the_fields_of_format_4():
+def test_the_records_keep_the_fields_of_format_5():
     """A field may be added, with a default. Any other change needs a new version."""
-    for name, stored in json.loads((SAVED / "v4-fields.json").read_text()).items():
+    for name, stored in json.loads((SAVED / "v5-fields.json").read_text()).items():
         if name == "Kind":
             assert set(stored) <= {kind.value for kind in records.RECORDS[name]}
             continue
@@ -103,3 +106,10 @@ def test_a_saved_run_goes_on_along_its_route(name, version, tmp_path):
     case, path = build(), shutil.copy(SAVED / f"v{version}-{name}.npz", tmp_path)
     assert isinstance(storage.read(Path(path))[1][0].chain.route_state, state)
     assert_solves(sample(case.model, chains=1, random_seed=None, checkpoint=path, **options), case)
+
+
+def test_a_saved_run_with_a_guess_at_its_locals_goes_on(tmp_path):
+    case, path = many.counts(), shutil.copy(SAVED / "v5-counts.npz", tmp_path)
+    assert storage.read(Path(path))[1][0].chain.route_state.starts.guess is not None
+    idata = sample(case.model, 500, chains=1, random_seed=None, checkpoint=path, **UNCHECKED)
+    assert_solves(idata, case)

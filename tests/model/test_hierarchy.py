@@ -39,9 +39,7 @@ def test_a_child_is_standardised_from_the_mouth_to_the_neck(family, rng):
         getattr(pm, family)("x", **CHILDREN[family](pt.exp(-8 * pm.Uniform("depth"))))
     target = ModelTarget(Graphs(model, False, {"mode": "FAST_COMPILE"}), None)
     x = target.draw_prior(N, rng)
-    (warp,) = Funnels(Meter(target), 0.5, None).warps(
-        Sample(x, np.full(N, 1 / N), N), np.zeros(N), rng
-    )
+    (warp,) = Funnels(Meter(target), 0.5).warps(Sample(x, np.full(N, 1 / N), N), np.zeros(N))
     scores = warp.forward(x)[0][:, 1:]
     # The scales span a factor of 3000, and need only be right to a factor of two.
     for part in (scores[x[:, 0] < 0], scores[x[:, 0] > 0]):

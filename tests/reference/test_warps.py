@@ -1,17 +1,23 @@
 """Fitted warps are bijections with the Jacobians that they claim, and straighten their shapes."""
 
+from functools import cache
+
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from pymc_aims.reference.conditional.expansion import Expansion
-from pymc_aims.reference.conditional.sparsity import find_sparsity
+from pymc_aims.laplace.newton import Laplace
+from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.target import ModelTarget
 from pymc_aims.reference.density import Density
+from pymc_aims.reference.observations import Observations
 from pymc_aims.reference.sample import Sample
 from pymc_aims.reference.warps import fit_warps
-from pymc_aims.reference.warps.conditional import Conditional
+from pymc_aims.reference.warps.conditional import Conditional, Funnel
 from pymc_aims.reference.warps.margin import Margins
 from pymc_aims.reference.warps.triangular import Triangular
 from pymc_aims.reference.warps.turn import Turn, fit_turn
@@ -19,29 +25,20 @@ from pymc_aims.reference.warps.turn import Turn, fit_turn
 N, DIM = 3000, 4
 
 
+@cache
 def generations():
     """Column 0 drives column 1's scale, and both drive columns 2 and 3, as in `family`."""
-
-    def children(x):
-        return -(x - x[:, 1:2]) * np.exp(-2 * x[:, :1]) * [0, 0, 1, 1]
-
-    def parent(x):
-        return -x * np.exp(-x[:, :1]) * [0, 1, 0, 0]
-
-    def warp(gradient, columns, parents):
-        columns, widths = np.array(columns), np.ones(len(columns))
-        sparsity = find_sparsity(gradient, np.zeros(DIM), columns, widths, 1e-6)
-        return Conditional(
-            Expansion(
-                gradient,
-                sparsity,
-                np.array(parents),
-                lambda x: x * np.isin(range(DIM), parents),
-                widths,
-            )
+    with pm.Model() as model:
+        depth = pm.Normal("depth")
+        pm.Normal("x", pm.Normal("centre", 0, pt.exp(depth / 2)), pt.exp(depth), shape=2)
+    layers = ModelTarget(Graphs(model, False, {}), None).hints.layers
+    return [
+        Conditional(
+            Funnel(Laplace(each.structure()), each.parents, each.centred),
+            Observations(*np.full((3, len(each.columns)), 0.01)),
         )
-
-    return warp(children, [2, 3], [0, 1]), warp(parent, [1], [0])
+        for each in layers
+    ]
 
 
 def ridge(z):

@@ -24,7 +24,7 @@ START_FLOORS = (0.02, 0.4)
 # The least shares of the other parts, which keep proposing what the anchors may have lost.
 MODES_FLOOR = 0.05
 FITTED_FLOOR = 0.1  # of each density fitted to the anchors
-DEFENCE_FLOOR = 0.15  # of the wider density at β = 1: a funnel's necks, or a hotter level's
+DEFENCE_FLOOR = 0.15  # of a hotter level's density, at β = 1
 FACTORED = 2.0  # misfit of independent blocks, under which a joint mixture is not worth refining
 MIN_SIZE = 50  # effective anchors, with fewer of which the modes are not trusted to explain them
 ROUND = (0.7, 1.4)  # mean square of the anchors' standard scores, if the modes explain them
@@ -75,7 +75,7 @@ def _fit(
             return None
         if len(normals) > 1:
             plain.append(normals.labels(sample.x))
-    warps = context.funnels.warps(sample, anchors.points.log_like, context.rng)
+    warps = context.funnels.warps(sample, anchors.points.log_like)
     rough = product and misfit(sample, log_target, product.log_density(sample.x)) < FACTORED
     lattice = context.meter.target.lattice
     return fit_density(sample, log_target, lattice, warps, plain, warped, context.rng, bool(rough))
@@ -86,8 +86,7 @@ def _blended(context: Context, anchors: Population) -> Reference:
     normals = context.state.modes.folded(context.domain).at(context.beta)
     product = fit_product(anchors.sample, context.meter.target.lattice, context.rng)
     fit = _fit(context, anchors, normals, product)
-    necks = context.funnels.necks
-    parts = [Part(necks, DEFENCE_FLOOR)] if necks else list(context.defence)
+    parts = list(context.defence)
     if product is not None:
         parts.append(Part(product, FITTED_FLOOR, product.parameters))
     if normals is not None:

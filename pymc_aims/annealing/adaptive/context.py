@@ -43,7 +43,7 @@ class Context:
         meter: Meter,
         rng: Generator,
     ) -> "Context":
-        funnels = Funnels(meter, beta, gradient, state.angles)
+        funnels = Funnels(meter, beta, state.angles)
         return cls(state, beta, effort, gradient, meter, rng, funnels)
 
     @property
@@ -68,9 +68,7 @@ class Context:
     @property
     def wants_paths(self) -> bool:
         """Whether local moves are to be Hamiltonian, if there is a gradient."""
-        wanted = self.meter.target.dim >= GRADIENT_DIM if self.gradient is None else self.gradient
-        # A path through a funnel of the likelihood would pay for its expansion at every leap.
-        return wanted and self.funnels.of_posterior is None
+        return self.meter.target.dim >= GRADIENT_DIM if self.gradient is None else self.gradient
 
     def mover(self) -> Mover:
         state, step = self.state, self.tuning.step

@@ -13,6 +13,7 @@ from pymc_aims.annealing import symptoms
 from pymc_aims.annealing.adaptive import level, searching
 from pymc_aims.annealing.adaptive.angles import find_angles
 from pymc_aims.annealing.adaptive.context import Context
+from pymc_aims.annealing.adaptive.funnels import loose_noises
 from pymc_aims.annealing.adaptive.last_pass import Pass, last_pass
 from pymc_aims.annealing.adaptive.pool import Pool
 from pymc_aims.annealing.adaptive.posterior import sample_posterior
@@ -158,5 +159,5 @@ def _diagnostics(chain: Chain, anchors: Population, context: Context, done: Pass
     elif searching.countable(context) and not (done.factored or state.swaps):
         found += symptoms.of_search(state.modes)  # blocks and swaps reach modes beyond any list
     if not too_noisy(context):
-        found += symptoms.of_columns(Kind.UNOPENED_FUNNEL, context.funnels.unopened(done.kept.x))
+        found += symptoms.of_columns(Kind.UNOPENED_FUNNEL, loose_noises(context.meter, done.kept.x))
     return found

@@ -6,33 +6,35 @@ deviation of the log ratio r, sets the cost: the locals of a normal model need n
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing import symptoms
-from pymc_aims.annealing.collapsed.marginal import Marginal, Normals
-from pymc_aims.annealing.collapsed.skew import Skew
-from pymc_aims.annealing.collapsed.walkers import Scored, Walkers, score
+from pymc_aims.annealing.collapsed.marginal import Marginal
+from pymc_aims.annealing.collapsed.stages import EXACT, Stage, Strands, scatter, skewed, tuned, walk
+from pymc_aims.annealing.collapsed.walkers import Moves
 from pymc_aims.annealing.evidence import USUAL_DRAWS, Evidence, bridge
 from pymc_aims.annealing.mixing import correlation_time
 from pymc_aims.annealing.path import Normalised
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.state import Draws
-from pymc_aims.base.arrays import Array, normalised, robust_spread, systematic
+from pymc_aims.base.arrays import Array, normalised, spaced, systematic
 
 STRANDS = 100
-EXACT = 0.01  # range of r over the strands, under which the approximation is the posterior
-SKEW_FITS = 3  # the second mends the first's error, and a fourth would fit noise
 WANTED_SE = 0.02  # of the correction to the log evidence
-TUNING_STEPS, MIN_STEPS, MAX_STEPS = 3, 8, 150  # of a stage, at an effort of one
+MIN_STEPS, MAX_STEPS = 6, 150  # of a stage, at an effort of one
 MAX_STAGES = 40  # the last goes straight to the end, and its error says so
-INDEPENDENT, MAX_THINNING = 1.4, 16
-WATCHED = 100  # locals whose mixing is measured, beside the globals and r
+PERIOD = 3  # steps of the locals for each of the globals, which costs about as much as they do
+INDEPENDENT = 1.45  # correlation time that a pilot may show; a long run shows a third more
+MAX_THINNING = 16
+SHIFTING = 0.5  # length of a path, under which the globals move too little for a new proposal
 
-Fit = Callable[[Array, Array], Normalised]  # to values of the globals, with log weights
+# From weighted values of the globals to a proposal for them, or to None if there are no globals.
+Fit = Callable[[Population], Normalised | None]
 
 
 class Corrected(NamedTuple):
@@ -40,94 +42,67 @@ class Corrected(NamedTuple):
     size: float
 
 
-class Stage(NamedTuple):
-    """What the strands visited, each of shape (steps, strands, ...)."""
-
-    globals: Array
-    ratios: Array
-    watched: Array
-
-    @classmethod
-    def join(cls, parts: "list[Stage]") -> "Stage":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-    @property
-    def correlation_time(self) -> float:
-        return correlation_time(np.dstack([self.globals, self.ratios, self.watched]))
-
-
-def scatter(ratios: Array) -> float:
-    return float(robust_spread(np.nan_to_num(ratios).reshape(-1, 1))[0]) if np.ptp(ratios) else 0.0
-
-
-def skewed(marginal: Marginal, normals: Normals, rng: Generator) -> tuple[Skew, Scored]:
-    """The skew under which r varies least, and fresh scores under it."""
-    shape, skew = normals.means.shape, Skew.none(normals.means.shape[1])
-    trials = [(skew, score(marginal, skew, normals, rng.standard_normal(shape)))]
-    while len(trials) <= SKEW_FITS and not np.ptp(trials[0][1].ratios) < EXACT:
-        skew = skew.improved(trials[-1][1].z, trials[-1][1].forces)
-        trials.append((skew, score(marginal, skew, normals, rng.standard_normal(shape))))
-    skew = min(trials, key=lambda trial: scatter(trial[1].ratios))[0]
-    return skew, score(marginal, skew, normals, rng.standard_normal(shape))
-
-
-def _walk(
-    walkers: Walkers, t: float, proposal: Normalised, steps: int, rng: Generator, tune: bool = False
-) -> Stage:
-    stride, visited = 1 + walkers.scored.z.shape[1] // WATCHED, []
-    for _ in range(steps):
-        walkers.move_globals(t, proposal, rng)
-        walkers.move_locals(t, rng, tune)
-        now = walkers.normals.globals, walkers.scored.ratios, walkers.scored.locals[:, ::stride]
-        visited.append(Stage(*(part[None].copy() for part in now)))
-    return Stage.join(visited)
+def _thinning(time: float, most: int) -> int:
+    """A strand stands still with the chance (τ − 1) / (τ + 1), and thinning takes its power."""
+    wanted, own = (math.log(max((each - 1) / (each + 1), 1e-9)) for each in (INDEPENDENT, time))
+    return min(math.ceil(wanted / own), most)
 
 
 def _last_stage(
-    walkers: Walkers, proposal: Normalised, pilot: Stage, draws: int, most: int, rng: Generator
+    moves: Moves, strands: Strands, draws: int, least: int, most: int, rng: Generator
 ) -> tuple[Stage, Array, float]:
-    """All states, the thinned draws, and how many of those make an independent one."""
-    time, length = pilot.correlation_time, max(math.ceil(draws / len(walkers)), MIN_STEPS)
-    # A strand's chance of standing still is (τ − 1) / (τ + 1), and thinning takes a power of it.
-    odds = [math.log(max((each - 1) / (each + 1), 1e-9)) for each in (INDEPENDENT, time)]
-    thinning = min(math.ceil(odds[0] / odds[1]), most)
-    parts, x = [], np.empty((len(walkers), length, walkers.marginal.meter.target.dim))
-    for step in range(length):
-        parts.append(_walk(walkers, 1.0, proposal, thinning, rng))
-        x[:, step] = walkers.x
-    stage = Stage.join(parts)
+    """At `least` so many steps, the thinned draws, and how many of those make an independent one.
+
+    A pilot sets the thinning, of which there may be `most`.
+    """
+    strands, pilot, _ = walk(moves, strands, MIN_STEPS, 1, rng)
+    of_globals, of_scores = (_thinning(time, most) for time in pilot.times)
+    length = max(math.ceil(draws / STRANDS), MIN_STEPS)
+    period = math.ceil(max(of_scores, (least - MIN_STEPS) / length, 1) / of_globals)
+    thinning = period * of_globals
+    _, stage, x = walk(moves, strands, length * thinning, period, rng, keep=thinning)
     kept = Stage(*(part[thinning - 1 :: thinning] for part in stage))
-    return Stage.join([pilot, stage]), x.reshape(-1, x.shape[2])[:draws], kept.correlation_time
+    time = max(*kept.times, correlation_time(x[..., spaced(x.shape[2], STRANDS)].swapaxes(0, 1)))
+    stage = Stage(*map(np.concatenate, zip(pilot, stage, strict=True)))
+    return stage, x.reshape(-1, x.shape[2])[:draws], time
+
+
+def _anchors(stage: Stage, step: float) -> Population:
+    """The globals that were visited, weighted for the next stage. Equal ones are merged."""
+    ratios, visited = stage.ratios.ravel(), stage.globals.reshape(stage.ratios.size, -1)
+    x, firsts, places = np.unique(visited, axis=0, return_index=True, return_inverse=True)
+    weights = np.bincount(places.ravel(), normalised(step * ratios))
+    points = Points.of(x, np.zeros(len(x)), stage.log_masses.ravel()[firsts])
+    return Population.of(points, np.log(weights)).pruned()
 
 
 def _annealed(
-    walkers: Walkers, rough: Draws, fit: Fit, draws: int, effort: float, rng: Generator
+    moves: Moves, length: float, rough: Draws, fit: Fit, draws: int, effort: float, rng: Generator
 ) -> Corrected:
     wanted = WANTED_SE * math.sqrt(max(USUAL_DRAWS / draws, 1))
-    length = scatter(walkers.scored.ratios)
     # The error is the length over the root of all states, and a stage spans about a unit of it.
-    needed = 2 * length**2 / wanted**2 / (1 + length) / len(walkers)
+    needed = 2 * length**2 / wanted**2 / (1 + length) / STRANDS
     steps = int(np.clip(needed, MIN_STEPS, max(MAX_STEPS * effort, MIN_STEPS)))
-    t, proposal, bridges = 0.0, fit(rough.x, np.zeros(len(rough.x))), list[Evidence]()
-    below = _walk(walkers, t, proposal, steps, rng)
-    while t < 1:
-        ratios = below.ratios.ravel()
+    globals = rough.x[np.linspace(0, len(rough.x) - 1, STRANDS).astype(int)]
+    strands = Strands(globals, rng.standard_normal((STRANDS, len(moves.marginal.columns))))
+    strands, below, _ = walk(moves, strands, steps, PERIOD, rng)
+    bridges = list[Evidence]()
+    while moves.t < 1:
+        ratios, old = below.ratios.ravel(), moves.t
         points = Points.of(below.globals.reshape(len(ratios), -1), 0 * ratios, ratios)
-        old, t = t, Schedule().next_beta(t, Population.of(points, np.zeros(len(ratios))))
-        t = t if len(bridges) < MAX_STAGES * min(effort, 1) else 1.0
-        if length > 1 / 2:  # less moves the globals too little to matter
-            proposal = fit(points.x, (t - old) * ratios)
-        weights = normalised((t - old) * walkers.scored.ratios)
-        walkers.keep(systematic(weights, len(walkers), rng.random()))
-        _walk(walkers, t, proposal, TUNING_STEPS, rng, tune=True)
-        above = _walk(walkers, t, proposal, steps if t < 1 else MIN_STEPS, rng)
-        if t == 1:
-            above, x, time = _last_stage(
-                walkers, proposal, above, draws, 1 + int(MAX_THINNING * min(effort, 1)), rng
-            )
-        bridges.append(
-            bridge((t - old) * above.ratios, (t - old) * below.ratios, above.ratios.size)
-        )
+        t = Schedule().next_beta(old, Population.of(points, np.zeros(len(ratios))))
+        moves = replace(moves, t=t if len(bridges) < MAX_STAGES * min(effort, 1) else 1.0)
+        step = moves.t - old
+        if length > SHIFTING and moves.proposal is not None:
+            moves = replace(moves, proposal=fit(_anchors(below, step)))
+        rows = systematic(normalised(step * below.ratios[-1]), STRANDS, rng.random())
+        moves, strands = tuned(moves, Strands(strands.globals[rows], strands.z[rows]), rng)
+        if moves.t < 1:
+            strands, above, _ = walk(moves, strands, steps, PERIOD, rng)
+        else:
+            most = 1 + int(MAX_THINNING * min(effort, 1))
+            above, x, time = _last_stage(moves, strands, draws, steps, most, rng)
+        bridges.append(bridge(step * above.ratios, step * below.ratios, above.ratios.size))
         below = above
     gains, errors = np.array(bridges).T
     # Neighbouring bridges share a stage, which can double the variance of their sum.
@@ -136,18 +111,34 @@ def _annealed(
     return Corrected(Draws(x, rough.log_z + gains.sum(), se, rough.symptoms + found), draws / time)
 
 
+def completed(marginal: Marginal, globals: Array, rng: Generator) -> Array | None:
+    """Whole points at these globals, if the locals' approximation is exact at all of them."""
+    parts, laplace = [], marginal.laplace
+    for rows in marginal.batches(len(globals)) if globals.size else [slice(None)]:
+        map = marginal.at(globals[rows])[0]
+        z = rng.standard_normal((len(globals[rows]), len(marginal.columns)))
+        heights = laplace.heights(map.given, x := laplace.locals(map, z))[0]
+        ratios = heights + map.log_volumes + (z**2).sum(1) / 2 - map.log_masses
+        if not np.abs(ratios).max() < EXACT:
+            return None
+        parts.append(marginal.whole(globals[rows], x))
+    return np.vstack(parts)
+
+
 def correct(
-    marginal: Marginal, rough: Corrected, fit: Fit, draws: int, effort: float, rng: Generator
+    marginal: Marginal,
+    rough: Corrected,
+    anchors: Population,
+    fit: Fit,
+    draws: int,
+    effort: float,
+    rng: Generator,
 ) -> Corrected:
-    """`rough` is the result for the globals, under the approximation."""
+    """`rough` is the result for the globals under the approximation, and `anchors` its level."""
     globals = rough.draws.x
-    normals = marginal.normals(globals[np.linspace(0, len(globals) - 1, STRANDS).astype(int)])
-    skew, scored = skewed(marginal, normals, rng)
-    if not (np.abs(scored.ratios).max() < EXACT and len(globals) == draws):
-        walkers = Walkers(marginal, skew, normals, scored)
-        return _annealed(walkers, rough.draws, fit, draws, effort, rng)
-    x = [
-        marginal.whole(each.globals, marginal.locals(each, rng.standard_normal(each.means.shape)))
-        for each in marginal.batches(globals)
-    ]
-    return rough._replace(draws=rough.draws._replace(x=np.vstack(x)))
+    exact = marginal.structure.quadratic and len(globals) == draws
+    if exact and (x := completed(marginal, globals, rng)) is not None:
+        return rough._replace(draws=rough.draws._replace(x=x))
+    skew, ratios = skewed(marginal, globals, rng)
+    moves = Moves(marginal, skew, proposal=fit(anchors))
+    return _annealed(moves, scatter(ratios), rough.draws, fit, draws, effort, rng)

@@ -1,4 +1,4 @@
-"""Integrate the locals out by Laplace's method, for a batch of values of the globals."""
+"""The density of the globals, with the locals integrated out by Laplace's method."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -6,158 +6,86 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
-from pymc_aims.annealing.collapsed.envelope import Constrained
-from pymc_aims.annealing.collapsed.ties import Ties
+from pymc_aims.annealing.collapsed.guess import Guess
 from pymc_aims.annealing.meter import Meter
-from pymc_aims.base.arrays import Array, or_impossible
-
-MAX_STEPS = 40  # of Newton's method; from a good guess it takes one or two
-ARRIVED = 1e-2  # squared length of a step, in standard deviations, that is the last
-QUADRATIC = 1e-10  # share of that which is left after a step only if the density is normal
-RETREAT, MAX_RETREATS = 0.25, 12  # of a step that does not climb
-CHUNK = 200_000  # numbers in an array of points: several such fit in a processor's cache
-RIDGE = 1e-3  # keeps the guess level along a global that the points do not vary
+from pymc_aims.base.arrays import Array
+from pymc_aims.laplace.newton import Laplace, Map, Modes
+from pymc_aims.laplace.structure import Structure
 
 
-class Normals(NamedTuple):
-    """The locals' normal approximations, with precisions L Lᵀ, at n values of the globals."""
+class Starts(NamedTuple):
+    """What a chain has learned of the locals' modes."""
 
-    globals: Array  # (n, g)
-    means: Array  # (n, k)
-    factors: Array  # (n, envelope)
-    log_volumes: Array  # (n,): −log |L| + k log(2π) / 2
-    log_masses: Array  # (n,): Laplace's estimate of the integral over the locals
-    arrived: Array  # (n,): whether the means are summits
-
-    def take(self, rows: Array | slice) -> "Normals":
-        return Normals(*(part[rows] for part in self))
-
-
-def chunks(n: int, width: int) -> Iterator[slice]:
-    count = 1 + CHUNK // width
-    return (slice(start, start + count) for start in range(0, n, count))
-
-
-def difference(resolution: float) -> float:
-    """A step, relative to a spread, that neither rounding nor curvature spoils."""
-    return resolution**0.25 / 4
+    columns: Array  # (k,): the locals'
+    locals: Array | None = None  # (k,): from which Newton's method begins
+    guess: Guess | None = None
+    smoothing: bool = False  # see `laplace.newton`
+    top: float = -np.inf  # the greatest log density of the globals so far
 
 
 @dataclass(frozen=True)
 class Marginal:
-    """Newton's method starts from a `guess` that is linear in the globals, within their `box`."""
-
+    structure: Structure
+    starts: Starts
     meter: Meter
-    ties: Ties
-    widths: Array  # (k,): of the differences
-    guess: Array  # (1 + g, k)
-    box: Array  # (2, g)
+
+    @cached_property
+    def laplace(self) -> Laplace:
+        return Laplace(self.structure, self.starts.smoothing, self.starts.top, self.meter.charge)
+
+    @property
+    def columns(self) -> Array:
+        return self.structure.latent.columns
 
     @cached_property
     def globals(self) -> Array:
-        return np.setdiff1d(np.arange(self.meter.target.dim), self.ties.columns)
-
-    @cached_property
-    def _order(self) -> Array:
-        return np.argsort(np.r_[self.globals, self.ties.columns])
-
-    @cached_property
-    def algebra(self) -> Constrained:
-        locals = self.meter.target.hints.locals
-        return Constrained(self.ties.envelope, locals.pullback(locals.sums)[:, self.ties.columns])
+        return np.setdiff1d(np.arange(self.meter.target.dim), self.columns)
 
     def whole(self, globals: Array, locals: Array) -> Array:
-        totals = np.hstack([globals, locals]).take(self._order, axis=1)
-        return self.meter.target.hints.locals.points(totals)
+        points = np.empty((max(len(globals), len(np.atleast_2d(locals))), self.meter.target.dim))
+        points[:, self.globals], points[:, self.columns] = globals, locals
+        return points
 
-    def survey(self, globals: Array, locals: Array) -> tuple[Array, Array]:
-        """The log posterior, and its gradient in the locals."""
-        heights, slopes = np.empty(len(locals)), np.empty(locals.shape)
-        for rows in chunks(*locals.shape):
-            heights[rows], whole = self.meter.survey(self.whole(globals[rows], locals[rows]))
-            slopes[rows] = self.meter.target.hints.locals.pullback(whole).take(
-                self.ties.columns, axis=1
-            )
-        return heights, slopes
+    def batches(self, n: int) -> Iterator[slice]:
+        """Of `n` values of the globals, as many at a time as the memory allows."""
+        count = 1 + (n - 1) // self.structure.batch
+        return (slice(k * n // count, (k + 1) * n // count) for k in range(count))
 
-    def _factors(self, globals: Array, locals: Array, slopes: Array) -> Array:
-        matrices, sums = np.zeros((len(locals), self.algebra.size)), self.algebra.rows
-        for colour, (rows, moved, places) in enumerate(self.ties.readings):
-            step = self.widths * (self.ties.colours == colour)
-            changes = (slopes - self.survey(globals, locals + step)[1]).take(rows, axis=1)
-            matrices[:, places] = (changes - sums @ step @ sums[:, rows]) / self.widths[moved]
-        # An undefined gradient is zero, which would make the volume boundless: take the spreads.
-        blind, step = np.flatnonzero(~matrices.any(1)), difference(self.meter.target.resolution)
-        matrices[np.ix_(blind, self.ties.envelope.diagonals)] = (step / self.widths) ** 2
-        return self.algebra.factorise(matrices)
-
-    def _climbed(
-        self, globals: Array, locals: Array, steps: Array, heights: Array
-    ) -> tuple[Array, Array, Array]:
-        """The points after as much of the steps as climbs, with their heights and slopes."""
-        new, slopes = self.survey(globals, locals + steps)
-        for _ in range(MAX_RETREATS):
-            if not (fell := ~(new >= heights)).any():
-                break
-            steps[fell] *= RETREAT
-            new[fell], slopes[fell] = self.survey(globals[fell], locals[fell] + steps[fell])
-        return locals + steps, new, slopes
-
-    def normals(self, globals: Array, starts: Array | None = None) -> Normals:
-        """Where no summit is reached, the last point serves: any normal leaves the result exact."""
-        algebra, n = self.algebra, len(globals)
-        means = (
-            self.guess[0] + globals.clip(*self.box) @ self.guess[1:] if starts is None else starts
-        )
-        means, factors, arrived = means.copy(), np.ones((n, algebra.size)), np.zeros(n, bool)
-        heights, slopes = self.survey(globals, means)
-        active = np.flatnonzero(heights > -np.inf)
-        slopes = slopes[active]
-        for _ in range(MAX_STEPS):
-            if not len(active):
-                break
-            factors[active] = own = self._factors(globals[active], means[active], slopes)
-            way = algebra.solve(own, slopes)
-            lengths, steps = np.einsum("ij,ij->i", way, way), algebra.solve(own, way, True)
-            near, far = lengths < ARRIVED, (lengths >= ARRIVED) & np.isfinite(lengths)
-            means[active[near]] += steps[near]
-            heights[active[near]] += lengths[near] / 2
-            arrived[active[near]] = True
-            if not len(active := active[far]):
-                break
-            x, new, slopes = self._climbed(
-                globals[active], means[active], steps[far], heights[active]
-            )
-            rose = new >= heights[active]
-            means[active[rose]], heights[active[rose]] = x[rose], new[rose]
-            left = (algebra.solve(own[far], slopes) ** 2).sum(1)
-            arrived[active] = rose & (left < np.minimum(QUADRATIC * lengths[far], ARRIVED))
-            going = rose & ~arrived[active]
-            active, slopes = active[going], slopes[going]
-        log_volumes = means.shape[1] * np.log(2 * np.pi) / 2 - algebra.log_det(factors)
-        log_masses = or_impossible(heights + log_volumes)
-        return Normals(globals, means, factors, log_volumes, log_masses, arrived)
-
-    def batches(self, globals: Array) -> Iterator[Normals]:
-        return (self.normals(globals[rows]) for rows in chunks(len(globals), len(self.widths)))
+    def at(self, globals: Array) -> tuple[Map, Modes]:
+        """For one batch (n, g). With no globals, one approximation serves all of its points."""
+        globals, guess = globals if len(self.globals) else globals[:1], self.starts.guess
+        locals = self.starts.locals
+        locals = self.structure.centre[self.columns] if locals is None else locals
+        return self.laplace.at(self.whole(globals, locals), guess and guess(globals))
 
     def log_density(self, globals: Array) -> Array:
-        return np.concatenate([each.log_masses for each in self.batches(globals)])
+        parts = [self.at(globals[rows])[0].log_masses for rows in self.batches(len(globals))]
+        return np.concatenate(parts)
 
-    def locals(self, normals: Normals, scores: Array) -> Array:
-        """Those that have these standard scores."""
-        return normals.means + self.algebra.solve(normals.factors, scores, transposed=True)
-
-    def near(self, normals: Normals) -> "Marginal":
-        """With a guess that is fitted to these summits."""
-        if normals.arrived.sum() < 2:
-            return self
-        globals, means = normals.globals[normals.arrived], normals.means[normals.arrived]
-        centre, spread = globals.mean(0), globals.std(0) + 1e-300
-        u = (globals - centre) / spread
-        slopes = (
-            np.linalg.solve(u.T @ u + RIDGE * np.eye(len(centre)), u.T @ means) / spread[:, None]
+    def visit(self, globals: Array, rng: Generator) -> "Visit":
+        """Find the modes at any number of globals, and learn from them where to start."""
+        parts, globals = [], globals if len(self.globals) else globals[:1]
+        for rows in self.batches(len(globals)):
+            map, modes = self.at(globals[rows])
+            means = map.points[:, self.columns]
+            drawn = self.laplace.locals(map, rng.standard_normal(means.shape))
+            parts.append((means, drawn, map.log_masses, *modes[:3]))
+        means, drawn, log_masses, u, widths, arrived = (
+            np.concatenate(each) for each in zip(*parts, strict=True)
         )
-        guess = np.vstack([means.mean(0) - centre @ slopes, slopes])
-        return replace(self, guess=guess, box=np.array([globals.min(0), globals.max(0)]))
+        starts = self.starts
+        if (own := arrived & (log_masses > -np.inf)).any():
+            top = max(starts.top, float(log_masses[own].max()))
+            starts = starts._replace(locals=np.median(means[own], axis=0), top=top)
+        if own.any() and not self.structure.quadratic:
+            guess = Guess.fitted(globals[own], u[own], widths[own], starts.smoothing)
+            starts = starts._replace(guess=guess)
+        return Visit(replace(self, starts=starts), self.whole(globals, drawn), float(own.mean()))
+
+
+class Visit(NamedTuple):
+    marginal: Marginal  # that starts near the modes found
+    points: Array  # with locals that are drawn from the approximations
+    arrived: float  # the share at which a mode was reached

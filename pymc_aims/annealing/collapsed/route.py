@@ -10,101 +10,110 @@ from pymc_aims.annealing import symptoms
 from pymc_aims.annealing.adaptive.blending import reference_for
 from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
 from pymc_aims.annealing.adaptive.reference import Reference
-from pymc_aims.annealing.collapsed.correction import Corrected, correct
-from pymc_aims.annealing.collapsed.setup import (
-    POSSIBLE,
-    WORTHWHILE,
-    Setup,
-    UnsuitedError,
-    set_up,
-    several_summits,
-)
+from pymc_aims.annealing.collapsed.correction import STRANDS, Corrected, correct
+from pymc_aims.annealing.collapsed.marginal import Marginal, Starts
+from pymc_aims.annealing.collapsed.rivals import has_rivals
+from pymc_aims.annealing.collapsed.setup import base_of, set_up
 from pymc_aims.annealing.diagnostics import Kind
 from pymc_aims.annealing.meter import Meter
-from pymc_aims.annealing.population import Population
+from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.restart import from_draws
 from pymc_aims.annealing.run import Plan
-from pymc_aims.annealing.search.ascent import GRADIENT_DIM
 from pymc_aims.annealing.search.rays import REACH
-from pymc_aims.annealing.state import Chain, KernelState, Level, RouteState
-from pymc_aims.annealing.target import FunctionTarget, Hints
-from pymc_aims.base.arrays import MAX_DENSE, Array, spaced
+from pymc_aims.annealing.state import Chain, Draws, KernelState, Level, RouteState
+from pymc_aims.annealing.target import FunctionTarget, Hints, Target
+from pymc_aims.base.arrays import MAX_DENSE
+from pymc_aims.laplace.latent import UnsuitedError
+from pymc_aims.reference.mixture import Mixture
 
-MIN_DIM = 30  # under which a whole hierarchy is sampled about as quickly
-GLOBALS_EFFORT = 0.5  # of the user's: every evaluation takes several gradients
+MIN_DIM = 30  # under which a whole model is sampled about as quickly
+GLOBALS_EFFORT = 0.5  # of the user's: every evaluation takes a factorisation
 ROUGH_DRAWS = 1000  # of the globals, where the correction draws afresh
 SHOWN, SHOWN_PER_GLOBAL = 50, 4  # whole points of each level: enough to fit the next guess
 
 
 @dataclass(frozen=True)
-class Collapse(RouteState):
-    """The set-up, and the globals' own chain."""
+class Collapsed(RouteState):
+    """Which locals are integrated out, and the globals' own chain, which starts from `base`."""
 
-    setup: Setup
+    starts: Starts
+    base: Mixture
     population: Population | None = None
     kernel_state: KernelState = field(default_factory=KernelState)
     route_state: RouteState | None = None
 
 
+def may_collapse(target: Target) -> bool:
+    """Whether that is worth a look. A small model gains only if a noise of its may vanish."""
+    large = target.dim >= MIN_DIM or len(target.hints.noises) > 0
+    return large and not (target.random or target.lattice.any()) and target.hints.locals is not None
+
+
 @dataclass(frozen=True)
 class Collapsing:
-    """See `run.Route`.
-
-    Only a model that is too large for anything else is collapsed though that is not `wanted`, or
-    again after it has shown symptoms.
-    """
+    """See `run.Route`. A model too large for anything else is collapsed even if not `wanted`."""
 
     wanted: bool = True
 
     def __call__(
         self, chain: Chain, plan: Plan[AdaptiveKernel], meter: Meter, rng: Generator
     ) -> Level:
-        if isinstance(chain.route_state, Collapse):
-            return _level(chain.route_state, chain, plan, meter, rng)
-        if chain.population is None and (setup := self._set_up(chain, plan, meter, rng)):
-            return _level(Collapse(setup), chain, plan, meter, rng)
+        if isinstance(state := chain.route_state, Collapsed):
+            assert meter.target.hints.locals is not None
+            structure = meter.target.hints.locals.structure(state.starts.columns)
+            return _level(state, Marginal(structure, state.starts, meter), chain, plan, rng)
+        if chain.population is None and (marginal := self._set_up(chain, plan, meter, rng)):
+            return _level(Collapsed(marginal.starts, base_of(marginal)), marginal, chain, plan, rng)
         return from_draws(chain, plan, meter, rng)
 
     def _set_up(
         self, chain: Chain, plan: Plan[AdaptiveKernel], meter: Meter, rng: Generator
-    ) -> Setup | None:
+    ) -> Marginal | None:
         dim, able = meter.target.dim, plan.kernel.gradient is not False and plan.start is None
         if dim > MAX_DENSE:
             try:
                 if not able:
                     raise UnsuitedError("it was given `gradient=False`, or a dict as `start`")
-                return set_up(meter, POSSIBLE, plan.earlier, rng)
+                if not may_collapse(meter.target):
+                    raise UnsuitedError("it has integers, or no gradient")
+                return set_up(meter, True, plan.earlier, rng)
             except UnsuitedError as error:
-                raise ValueError(
-                    f"The model has {dim:,} dimensions. Over {MAX_DENSE}, AIMS must integrate its "
-                    f"large arrays out, and cannot, since {error}. Use NUTS, or give AIMS only the "
-                    "hard variables with pm.sample(step=pm_aims.AIMS(vars=[...]))."
-                ) from None
-        least = MIN_DIM if meter.target.hints.layers or meter.target.hints.effects else GRADIENT_DIM
-        hierarchical = dim >= least and 0 < len(meter.target.hints.locals.columns) < dim
-        if chain.attempt or not (self.wanted and able and hierarchical):
+                raise too_large(dim, str(error)) from None
+        if not (self.wanted and able and may_collapse(meter.target)):
             return None
         try:
-            return set_up(meter, WORTHWHILE, plan.earlier, rng)
+            marginal = set_up(meter, False, plan.earlier, rng)
         except UnsuitedError:
             return None
+        # A chain that starts over may have been misled by kinks, or by one mode among several.
+        safe = marginal.structure.curvature.concave and not marginal.starts.smoothing
+        return marginal if safe or not chain.attempt else None
 
 
-def _level(
-    state: Collapse, chain: Chain, plan: Plan[AdaptiveKernel], meter: Meter, rng: Generator
-) -> Level:
-    """A level of the globals, shown with locals. At β = 1 its draws are corrected."""
-    kernel = plan.kernel
-    marginal, draws = state.setup.marginal(meter), plan.draws - chain.n_draws
+def too_large(dim: int, reason: str) -> ValueError:
+    return ValueError(
+        f"The model has {dim:,} dimensions. Over {MAX_DENSE}, AIMS must integrate its large arrays "
+        f"out, and cannot, since {reason}. Use NUTS, or give AIMS only the hard variables with "
+        "pm.sample(step=pm_aims.AIMS(vars=[...]))."
+    )
+
+
+def _globals_meter(marginal: Marginal, base: Mixture) -> Meter:
     target = FunctionTarget.of_density(len(marginal.globals), marginal.log_density)
-    if (reach := meter.target.hints.reach) is not None:
-        # Each point costs many gradients, so only flat priors are searched far out.
+    if (reach := marginal.meter.target.hints.reach) is not None:
+        # Each point costs a factorisation, so only flat priors are searched far out.
         target.hints = Hints(reach=np.where(reach > REACH, reach, 0.0)[marginal.globals])
-    own_meter = Meter(target).starting_at(state.setup.base)
+    return Meter(target).starting_at(base)
+
+
+def _level_of_globals(
+    state: Collapsed, marginal: Marginal, chain: Chain, plan: Plan[AdaptiveKernel], rng: Generator
+) -> Level:
+    kernel, draws = plan.kernel, plan.draws - chain.n_draws
     own_plan = replace(
         plan,
         kernel=replace(kernel, effort=GLOBALS_EFFORT * kernel.effort, finder=None),
-        draws=chain.n_draws + (draws if state.setup.normal else min(draws, ROUGH_DRAWS)),
+        draws=chain.n_draws + (draws if marginal.structure.quadratic else min(draws, ROUGH_DRAWS)),
         earlier=None if plan.earlier is None else plan.earlier[:, marginal.globals],
     )
     own_chain = replace(
@@ -113,33 +122,58 @@ def _level(
         kernel_state=state.kernel_state,
         route_state=state.route_state,
     )
-    level = from_draws(own_chain, own_plan, own_meter, rng)
-    few = level.population.resample(SHOWN + SHOWN_PER_GLOBAL * target.dim, rng).x
-    normals = marginal.normals(few)
-    scores, near = rng.standard_normal(normals.means.shape), marginal.near(normals)
-    shown = meter.evaluate(marginal.whole(few, marginal.locals(normals, scores)), rng)
-    setup = state.setup._replace(guess=near.guess, box=near.box)
-    state = Collapse(setup, level.population, level.kernel_state, level.route_state)
-    whole = Level(Population.of(shown, np.zeros(len(few))), level.statistics, route_state=state)
+    level = from_draws(own_chain, own_plan, _globals_meter(marginal, state.base), rng)
+    if marginal.starts.smoothing:  # each level then has an approximation of its own
+        return replace(level, statistics=level.statistics | {"log_mean_weight": np.nan})
+    return level
+
+
+def _level_of_nothing(marginal: Marginal, chain: Chain, draws: int) -> Level:
+    """With no globals, the first level is Laplace's approximation and the next is the last."""
+    none = np.empty((draws, 0))
+    population = Population.of(Points.of(none, np.zeros(draws), np.zeros(draws)), np.zeros(draws))
+    if not chain.statistics:
+        return Level(population, {"beta": 0.0, "ess": float(STRANDS)})
+    log_z = float(marginal.log_density(none[:1])[0])
+    statistics = {"beta": 1.0, "ess": float(draws), "weights_ess": float(draws)}
+    return Level(population, statistics | {"log_mean_weight": log_z}, draws=Draws(none, log_z, 0.0))
+
+
+def _level(
+    state: Collapsed, marginal: Marginal, chain: Chain, plan: Plan[AdaptiveKernel], rng: Generator
+) -> Level:
+    """A level of the globals, shown with locals. At β = 1 its draws are corrected."""
+    draws, g = plan.draws - chain.n_draws, len(marginal.globals)
+    level = (
+        _level_of_globals(state, marginal, chain, plan, rng)
+        if g
+        else _level_of_nothing(marginal, chain, draws)
+    )
+    few = level.population.resample(SHOWN + SHOWN_PER_GLOBAL * g, rng).x
+    nearer, shown, _ = marginal.visit(few, rng)
+    # The approximation depends a little on the starts, and must stay the one that was sampled.
+    starts = nearer.starts if level.draws is None else marginal.starts
+    state = Collapsed(starts, state.base, level.population, level.kernel_state, level.route_state)
+    population = Population.of(marginal.meter.evaluate(shown, rng), np.zeros(len(shown)))
+    whole = Level(population, level.statistics, route_state=state)
     if level.draws is None:
         return whole
-    found = [
+    found = tuple(
         each._replace(columns=tuple(marginal.globals[list(each.columns)].tolist()))
         for each in level.draws.symptoms
-    ]
-    rough, effort = level.draws._replace(symptoms=tuple(found)), kernel.effort_at(chain.attempt)
-    if any(several_summits(marginal, each, rng) for each in few[:2]):
-        split = symptoms.of_columns(Kind.MULTIMODAL_LOCALS, marginal.ties.columns)
-        rough, effort = rough._replace(symptoms=rough.symptoms + split), 0.0
-    fit, start = partial(_fitted, own_meter, rng), Corrected(rough, level.statistics["ess"])
-    corrected, size = correct(marginal, start, fit, draws, effort, rng)
-    return replace(whole, statistics=level.statistics | {"ess": size}, draws=corrected)
+    )
+    effort = plan.kernel.effort_at(chain.attempt)
+    if any(has_rivals(marginal, each, rng) for each in few[:2]):
+        found, effort = found + symptoms.of_columns(Kind.MULTIMODAL_LOCALS, marginal.columns), 0.0
+    rough = Corrected(level.draws._replace(symptoms=found), level.statistics["ess"])
+    fit = partial(_proposal, _globals_meter(marginal, state.base), rng)
+    corrected, size = correct(marginal, rough, level.population, fit, draws, effort, rng)
+    log_mean_weight = (
+        level.statistics.get("log_mean_weight", 0.0) + corrected.log_z - rough.draws.log_z
+    )
+    own = {"ess": size, "log_mean_weight": log_mean_weight}
+    return replace(whole, statistics=level.statistics | own, draws=corrected)
 
 
-def _fitted(meter: Meter, rng: Generator, x: Array, log_weights: Array) -> Reference:
-    """Strands repeat their states, so equal points are merged, and a few hundred are enough."""
-    rows = spaced(len(x), ROUGH_DRAWS // 2)
-    x, places = np.unique(x[rows], axis=0, return_inverse=True)
-    weights = np.bincount(places.ravel(), np.exp(log_weights[rows] - log_weights[rows].max()))
-    anchors = Population.of(meter.evaluate(x, rng), np.log(weights))
-    return reference_for(anchors.pruned(), meter, rng)
+def _proposal(meter: Meter, rng: Generator, anchors: Population) -> Reference | None:
+    return reference_for(meter.path.adopt(anchors), meter, rng) if meter.target.dim else None

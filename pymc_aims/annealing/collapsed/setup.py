@@ -1,4 +1,4 @@
-"""Decide whether a target's locals can be integrated out, and prepare for it."""
+"""Decide whether a target's locals are to be integrated out, and which."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,172 +6,113 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.annealing.collapsed.correction import EXACT, scatter, skewed
-from pymc_aims.annealing.collapsed.marginal import Marginal, Normals, difference
-from pymc_aims.annealing.collapsed.ties import Ties, find_ties
+from pymc_aims.annealing.collapsed.marginal import Marginal, Starts
+from pymc_aims.annealing.collapsed.rivals import at_highest_mode
+from pymc_aims.annealing.collapsed.stages import SKEW_GLOBALS, scatter, skewed
 from pymc_aims.annealing.meter import Meter
-from pymc_aims.annealing.search.rays import DISTANCES
-from pymc_aims.base.arrays import Array, robust_spread
+from pymc_aims.base.arrays import Array
+from pymc_aims.laplace.latent import UnsuitedError
+from pymc_aims.laplace.structure import Structure
 from pymc_aims.reference.mixture import Mixture
 
-PRIOR_DRAWS = 100  # which give the places and spreads
 BASE_DF = 4.0
-JITTER = 0.1  # of a spread, so that no product in the Hessian vanishes by chance
-TRIALS = 24  # values of the globals at which the approximation is tried
-CLIMBS, APART = 12, 0.5  # from different starts; standard deviations between two summits
-NEGLIGIBLE = 10.0  # log mass below another summit's, at which one moves no standard deviation
-FAR_POINTS = 20  # on a ray, which then ends some thousands of spreads away
-STOPS = (0, 0.1, 0.5)  # on the way from a climb's end to the usual summit, where a valley would lie
+MAX_GLOBALS = 100  # they are annealed with no gradient
+JITTER = 0.1  # of a spread, up to one: how far apart the trials are
+ROUNDS, ELITE = 5, 3  # of a rough search for the globals' mode; the points that set its next scales
+SMOOTH_FROM = 1.0  # scatter from which smoothing is tried
+SMOOTHER = 0.7  # share of the scatter that smoothing must get under, to be worth its steps
+MAX_SCATTER = 3.0  # of the log ratio to the approximation, where there is another way
+QUICK = 3e-4  # seconds for a step of Newton's method, under which it is always worth trying
+# Above that, the evaluations of a gradient that it may cost for each dimension. The alternative
+# takes far more of them where the locals' width depends on the globals.
+PER_DIM, PER_DIM_IN_FUNNEL = 0.1, 1.0
 
 
-class Limits(NamedTuple):
-    """Of the models that are collapsed."""
-
-    globals: int
-    colours: int
-    cost: float  # gradients for one value of the globals, over the model's dimension
+class Trial(NamedTuple):
+    marginal: Marginal
     scatter: float  # of the log ratio of the posterior to the approximation
-    choosy: bool  # whether those two are held to, and several summits are refused
+    rivals: bool  # whether the locals have several modes
 
 
-# Where the kernel for dense models is the alternative, and where there is none.
-WORTHWHILE, POSSIBLE = Limits(24, 64, 0.5, 3.0, True), Limits(100, 128, np.inf, np.inf, False)
-CORRECTING = 2.5  # how much dearer a model is whose locals are not normal, for the same cost there
-MAX_ENVELOPE = 2_000_000  # numbers in one factor; the strands then hold 3 GB
+def base_of(marginal: Marginal) -> Mixture:
+    """The density from which the globals are annealed. It stands in for their prior."""
+    centre, spread = marginal.structure.centre, marginal.structure.spread
+    whitening = np.diag(1 / spread[marginal.globals])
+    return Mixture(np.ones(1), centre[None, marginal.globals], whitening[None], BASE_DF)
 
 
-class UnsuitedError(Exception):
-    """Its text ends the sentence "The locals cannot be integrated out, since ..."."""
+def _towards_mode(marginal: Marginal, point: Array, rng: Generator) -> Array:
+    """A whole point whose globals are nearer their mode. The search needs no smoothness."""
+    own, point = marginal.globals, point.copy()
+    scales = np.minimum(marginal.structure.spread[own], 2.0)
+    for _ in range(ROUNDS * bool(len(own))):
+        trials = point[own] + scales * rng.standard_normal((SKEW_GLOBALS, len(own)))
+        trials[0] = point[own]
+        log_masses = marginal.log_density(trials)
+        point[own], best = trials[log_masses.argmax()], np.argsort(-log_masses)[:ELITE]
+        scales = np.sqrt((scales**2 + ((trials[best] - trials[0]) ** 2).mean(0)) / 2)
+    return point
 
 
-class Setup(NamedTuple):
-    """All of a `Marginal` but its meter, and what the levels need beside it."""
-
-    ties: Ties
-    widths: Array
-    guess: Array
-    box: Array
-    base: Mixture  # over the globals, where it stands in for their prior
-    normal: bool  # whether the locals are, given the globals
-
-    def marginal(self, meter: Meter) -> Marginal:
-        return Marginal(meter, self.ties, self.widths, self.guess, self.box)
-
-
-def _far_starts(marginal: Marginal, usual: Normals, spreads: Array) -> Array:
-    """The summit, with each local moved as far out as the density still rises along it.
-
-    All locals go outwards at once, and each is judged by its own slope.
-    """
-    starts = [np.empty((0, len(spreads)))]
-    for sign in (1, -1):
-        rays = usual.means + sign * DISTANCES[:FAR_POINTS, None] * np.median(spreads)
-        with marginal.meter.venturing():
-            rising = sign * marginal.survey(usual.globals.repeat(len(rays), 0), rays)[1] > 0
-            farthest = len(rays) - 1 - rising[::-1].argmax(0)
-            far = np.where(rising.any(0), rays[farthest, np.arange(len(spreads))], usual.means)
-            starts += [far] * bool(rising.any())
-    return np.vstack(starts)
-
-
-def _climbs(marginal: Marginal, globals: Array, rng: Generator) -> tuple[Normals, Normals]:
-    """The usual summit at these globals (g,), and where climbs from elsewhere arrive."""
-    target, usual = marginal.meter.target, marginal.normals(globals[None])
-    starts = target.hints.locals.totals(target.draw_prior(CLIMBS, rng))[:, marginal.ties.columns]
-    starts = np.vstack([starts, _far_starts(marginal, usual, robust_spread(starts))])
-    ends = marginal.normals(np.tile(globals, (len(starts), 1)), starts)
-    return usual, ends.take(np.flatnonzero(ends.arrived))
-
-
-def _at_highest_summit(marginal: Marginal, globals: Array, rng: Generator) -> tuple[Marginal, bool]:
-    """With a guess that leads to it, and whether another summit may have weight too."""
-    usual, ends = _climbs(marginal, globals, rng)
-    if (ends.log_masses > usual.log_masses + NEGLIGIBLE).any():
-        usual = ends.take(ends.log_masses.argmax(keepdims=True))
-        marginal = replace(marginal, guess=np.vstack([usual.means, 0 * marginal.guess[1:]]))
-    return marginal, _apart(marginal, usual, ends)
-
-
-def several_summits(marginal: Marginal, globals: Array, rng: Generator) -> bool:
-    """Whether the locals have another summit that may have weight, at these globals (g,)."""
-    return _apart(marginal, *_climbs(marginal, globals, rng))
-
-
-def _apart(marginal: Marginal, usual: Normals, ends: Normals) -> bool:
-    precisions = usual.factors[0, marginal.ties.envelope.diagonals]
-    moved = (np.abs(ends.means - usual.means) * precisions > APART).sum(1)
-    # Locals that have moved may have done so independently, and each alone would lose less.
-    slight = ends.log_masses < usual.log_masses - NEGLIGIBLE * moved
-    ends = ends.take(np.flatnonzero((moved > 0) & ~slight))
-    # A climb may also stall on a plain, but then no valley lies between it and the summit.
-    ways = (ends.means + share * (usual.means - ends.means) for share in STOPS)
-    own, *between = (marginal.survey(ends.globals, x)[0] for x in ways)
-    return bool((np.minimum(*between) < own).any())
-
-
-def _ties(
-    meter: Meter, point: Array, columns: Array, widths: Array, most: int, rng: Generator
-) -> Ties:
-    locals = meter.target.hints.locals
-
-    def survey(totals: Array) -> tuple[Array, Array]:
-        """With the gradient of all but the soft constraints."""
-        heights, slopes = meter.survey(x := locals.points(totals[None]))
-        return heights, locals.pullback(slopes + x @ locals.sums.T @ locals.sums)
-
-    height, slopes = survey(point)
-    if not height[0] > -np.inf:
+def _tried(marginal: Marginal, point: Array, rng: Generator) -> Trial:
+    """Near the globals of a whole `point`."""
+    own = marginal.globals
+    scales = JITTER * np.minimum(marginal.structure.spread[own], 1)
+    trials = point[own] + scales * rng.standard_normal((SKEW_GLOBALS, len(own)))
+    marginal, rivals = at_highest_mode(marginal, point[own], rng)
+    marginal = marginal.visit(point[None, own], rng).marginal
+    marginal, _, arrived = marginal.visit(trials, rng)
+    ratios = skewed(marginal, trials, rng)[1]
+    if not np.isfinite(ratios).any():
         raise UnsuitedError("the density is zero in the middle of the prior")
-
-    def response(moved: Array) -> Array:
-        x = point.copy()
-        x[columns[moved]] += widths[columns[moved]]
-        return (survey(x)[1] - slopes)[0, columns]
-
-    ties = find_ties(response, columns, most, rng)
-    if ties is None or ties.envelope.size > MAX_ENVELOPE:
-        raise UnsuitedError(f"too many of {meter.target.hints.describe(columns)} act on each other")
-    return ties
+    return Trial(marginal, scatter(ratios) if arrived > 1 / 2 else np.inf, rivals)
 
 
-def set_up(meter: Meter, limits: Limits, known: Array | None, rng: Generator) -> Setup:
-    """`known` (n, dim) are draws that are near the posterior, if there are any."""
-    target = meter.target
-    columns = target.hints.locals.columns
-    columns = columns[int(len(columns) == target.dim) :]  # one is left to sample
-    if target.dim - len(columns) > limits.globals:
-        raise UnsuitedError(f"{target.dim - len(columns):,} of them are in small variables")
-    if not target.has_gradient():
-        raise UnsuitedError("it has integers, or no gradient")
-    drawn = target.hints.locals.totals(
-        np.nan_to_num(target.draw_prior(PRIOR_DRAWS, rng)).clip(-1e100, 1e100)
-    )
-    centre, spread = np.median(drawn, axis=0), robust_spread(drawn)
-    point = (
-        centre
-        if known is None or not len(known)
-        else np.median(target.hints.locals.totals(known), 0)
-    )
-    scale = np.minimum(spread, 1)
-    # Random signs let the weak ties that are ignored cancel.
-    widths = difference(target.resolution) * scale * rng.choice([-1, 1], target.dim)
-    most = min(limits.colours, len(columns) // 2)  # a denser model gains nothing
-    jittered = point + JITTER * scale * rng.standard_normal(target.dim)
-    ties = _ties(meter, jittered, columns, widths * rng.uniform(1, 2, len(point)), most, rng)
-    others = np.setdiff1d(np.arange(target.dim), columns)
-    guess = np.vstack([point[ties.columns], np.zeros((len(others), len(columns)))])
-    marginal = Marginal(meter, ties, widths[ties.columns], guess, np.zeros((2, len(others))))
-    trials = point[others] + JITTER * scale[others] * rng.standard_normal((TRIALS, len(others)))
-    marginal, split = _at_highest_summit(marginal, point[others], rng)
-    marginal = marginal.near(marginal.normals(trials))
-    before, normals = meter.evaluations, marginal.normals(trials)
-    cost, ratios = (meter.evaluations - before) / TRIALS, skewed(marginal, normals, rng)[1].ratios
-    normal = bool(np.abs(ratios).max() < EXACT)
-    if limits.choosy and (
-        cost * (1 if normal else CORRECTING) > limits.cost * target.dim
-        or not scatter(ratios) < limits.scatter
-        or split
-    ):
-        raise UnsuitedError("they are far from normal")
-    base = Mixture(np.ones(1), centre[None, others], np.diag(1 / spread[others])[None], BASE_DF)
-    return Setup(ties, marginal.widths, marginal.guess, marginal.box, base, normal)
+def _best(structure: Structure, meter: Meter, known: Array | None, rng: Generator) -> Trial:
+    """With or without smoothing, as judged where the posterior's mass is."""
+    columns, given = structure.latent.columns, known is not None and len(known) > 0
+    point = np.median(known, axis=0) if known is not None and given else structure.centre
+    marginal = Marginal(structure, Starts(columns, point[columns]), meter)
+    if not (given or structure.quadratic):
+        point = _towards_mode(
+            marginal.visit(point[None, marginal.globals], rng).marginal, point, rng
+        )
+    plain = _tried(marginal, point, rng)
+    if plain.scatter < SMOOTH_FROM or structure.quadratic:
+        return plain
+    starts = plain.marginal.starts._replace(smoothing=True, top=-np.inf)
+    smooth = _tried(replace(plain.marginal, starts=starts), point, rng)
+    return smooth if smooth.scatter < SMOOTHER * plain.scatter else plain
+
+
+def _affordable(structure: Structure, meter: Meter) -> bool:
+    """Against annealing all the variables together."""
+    dim, scaled = meter.target.dim, len(structure.jacobian.moves) or meter.target.hints.layers
+    if len(structure.latent.columns) == dim or structure.quadratic:
+        return True
+    allowed = (PER_DIM_IN_FUNNEL if scaled else PER_DIM) * dim * structure.evaluating
+    return structure.approximating < max(allowed, QUICK)
+
+
+def set_up(meter: Meter, needed: bool, known: Array | None, rng: Generator) -> Marginal:
+    """`known` (n, dim) are draws near the posterior, if there are any.
+
+    Unless it is `needed`, it is refused where that would be slow or unsafe.
+    """
+    locals, dim, trials = meter.target.hints.locals, meter.target.dim, list[Trial]()
+    reason = "none is a large real array"
+    for columns in locals.choices if locals else ():
+        assert locals is not None
+        try:
+            if dim - len(columns) > MAX_GLOBALS:
+                raise UnsuitedError(f"{dim - len(columns):,} of them are in small variables")
+            structure = locals.structure(columns)
+            if needed or _affordable(structure, meter):
+                trials.append(trial := _best(structure, meter, known, rng))
+                if trial.scatter < MAX_SCATTER and not trial.rivals:
+                    return trial.marginal
+        except UnsuitedError as error:
+            reason = f"{error} (in {meter.target.hints.describe(columns)})"
+    if not (needed and trials):
+        raise UnsuitedError(reason)
+    return min(trials, key=lambda trial: (trial.rivals, trial.scatter)).marginal

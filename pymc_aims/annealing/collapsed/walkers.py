@@ -4,21 +4,20 @@ A state is the globals θ and the locals' standard scores z. With f the approxim
 and r the log ratio of the posterior to f(θ) N(z), the chains at t follow f(θ) N(z) exp(t r).
 """
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.annealing.collapsed.marginal import Marginal, Normals, chunks
+from pymc_aims.annealing.collapsed.marginal import Marginal
 from pymc_aims.annealing.collapsed.skew import Skew
 from pymc_aims.annealing.path import Normalised
 from pymc_aims.base.arrays import Array, or_impossible
+from pymc_aims.laplace.latent import put, taken
+from pymc_aims.laplace.newton import Map
 
 TURNS = (0.4 * np.pi, 0.6 * np.pi)  # of a path: a quarter turn in a normal forgets its start
-GOOD_RATE, MAX_LEAPS = 0.7, 24  # a path takes more leaps while fewer than this share are accepted
-GROWTH = 1.5  # of the leaps at a time; a stage has few steps in which to tune
 
 
 class Scored(NamedTuple):
@@ -27,71 +26,69 @@ class Scored(NamedTuple):
     ratios: Array  # (n,): r
     forces: Array  # (n, k): its gradient in z
 
-    def take(self, rows: Array) -> "Scored":
-        return Scored(*(part[rows] for part in self))
+
+class Walkers(NamedTuple):
+    map: Map
+    scored: Scored
 
 
-def score(marginal: Marginal, skew: Skew, normals: Normals, z: Array) -> Scored:
-    scored = Scored(z, np.empty_like(z), np.empty(len(z)), np.empty_like(z))
-    for rows in chunks(*z.shape):
-        own, (images, slopes, bends) = normals.take(rows), skew(z[rows])
-        scored.locals[rows] = marginal.locals(own, images)
-        heights, pulls = marginal.survey(own.globals, scored.locals[rows])
-        volumes = own.log_volumes + (np.log(slopes) + z[rows] ** 2 / 2).sum(1)
-        scored.ratios[rows] = heights + volumes - own.log_masses
-        scored.forces[rows] = slopes * marginal.algebra.solve(own.factors, pulls) + bends
-        scored.forces[rows] += z[rows]
-    return scored._replace(ratios=or_impossible(scored.ratios))
+@dataclass(frozen=True)
+class Moves:
+    """Those that leave the density at `t` as it is."""
 
-
-def _accept(old: tuple[Array, ...], new: tuple[Array, ...], taken: Array) -> None:
-    for kept, proposed in zip(old, new, strict=True):
-        kept[taken] = proposed[taken]
-
-
-@dataclass
-class Walkers:
     marginal: Marginal
     skew: Skew
-    normals: Normals
-    scored: Scored
+    t: float = 0.0
+    proposal: Normalised | None = None  # of the globals
     leaps: int = 1
 
-    def __len__(self) -> int:
-        return len(self.scored.z)
+    def score(self, map: Map, z: Array) -> Scored:
+        laplace, (images, slopes, bends) = self.marginal.laplace, self.skew(z)
+        heights, u = laplace.heights(map.given, x := laplace.locals(map, images))
+        volumes = map.log_volumes + (np.log(slopes) + z**2 / 2).sum(1)
+        pulls = laplace.whitened(map.factors, laplace.pulls(map.given, map.values, u))
+        ratios = or_impossible(heights + volumes - map.log_masses)
+        return Scored(z, x, ratios, slopes * pulls + bends + z)
 
-    @property
-    def x(self) -> Array:
-        return self.marginal.whole(self.normals.globals, self.scored.locals)
+    def walkers(self, globals: Array, z: Array) -> Walkers:
+        map = self.marginal.at(globals)[0]
+        return Walkers(map, self.score(map, z))
 
-    def keep(self, rows: Array) -> None:
-        self.normals, self.scored = self.normals.take(rows), self.scored.take(rows)
+    def globals_of(self, walkers: Walkers) -> Array:
+        globals = walkers.map.points[:, self.marginal.globals]
+        return np.broadcast_to(globals, (len(walkers.scored.z), globals.shape[1]))
 
-    def _gains(self, t: float, new: Scored) -> Array:
-        return t * (new.ratios - self.scored.ratios) if t else np.zeros(len(self))
+    def _gains(self, old: Scored, new: Scored) -> Array:
+        return self.t * (new.ratios - old.ratios) if self.t else np.zeros(len(old.z))
 
-    def move_globals(self, t: float, proposal: Normalised, rng: Generator) -> None:
+    def move_globals(self, old: Walkers, rng: Generator) -> Walkers:
         """An independent candidate, which the locals follow with their scores unchanged."""
-        old, new = self.normals, self.marginal.normals(proposal.draw(len(self), rng))
-        scored = score(self.marginal, self.skew, new, self.scored.z)
-        gains = self._gains(t, scored) + new.log_masses - old.log_masses
-        gains += proposal.log_density(old.globals) - proposal.log_density(new.globals)
-        taken = gains + rng.standard_exponential(len(self)) > 0
-        _accept((*old, *self.scored), (*new, *scored), taken)
+        if self.proposal is None:
+            return old
+        n = len(old.scored.z)
+        new = self.walkers(globals := self.proposal.draw(n, rng), old.scored.z.copy())
+        gains = self._gains(old.scored, new.scored) + new.map.log_masses - old.map.log_masses
+        before, after = np.split(
+            self.proposal.log_density(np.vstack([self.globals_of(old), globals])), 2
+        )
+        stay = np.flatnonzero(~(gains + before - after + rng.standard_exponential(n) > 0))
+        return put(new, stay, taken(old, stay))
 
-    def move_locals(self, t: float, rng: Generator, tune: bool) -> None:
-        """A Hamiltonian path that follows the normal exactly (Shahbaba and others, 2014)."""
-        new, first = self.scored, rng.standard_normal(self.scored.z.shape)
-        leaps = self.leaps if t else 1
-        angles, momentum = rng.uniform(*TURNS, (len(self), 1)) / leaps, first
-        cosines, sines, kicks = np.cos(angles), np.sin(angles), t * np.tan(angles / 2)
+    def move_locals(self, old: Walkers, rng: Generator) -> tuple[Walkers, Array]:
+        """A Hamiltonian path that follows the normal exactly (Shahbaba and others, 2014).
+
+        With it come the chances of acceptance.
+        """
+        new, first = old.scored, rng.standard_normal(old.scored.z.shape)
+        leaps = self.leaps if self.t else 1
+        angles, momentum = rng.uniform(*TURNS, (len(first), 1)) / leaps, first
+        cosines, sines, kicks = np.cos(angles), np.sin(angles), self.t * np.tan(angles / 2)
         for _ in range(leaps):
-            momentum = momentum + kicks * new.forces
+            momentum = momentum + kicks * new.forces if self.t else momentum
             z, momentum = cosines * new.z + sines * momentum, cosines * momentum - sines * new.z
-            new = score(self.marginal, self.skew, self.normals, z)
-            momentum += kicks * new.forces
-        energies = (self.scored.z**2 + first**2 - new.z**2 - momentum**2).sum(1) / 2
-        taken = self._gains(t, new) + energies + rng.standard_exponential(len(self)) > 0
-        _accept(self.scored, new, taken)
-        if tune and taken.mean() < GOOD_RATE:
-            self.leaps = min(math.ceil(GROWTH * self.leaps), MAX_LEAPS)
+            new = self.score(old.map, z)
+            momentum = momentum + kicks * new.forces if self.t else momentum
+        energies = (old.scored.z**2 + first**2 - new.z**2 - momentum**2).sum(1) / 2
+        chances = np.nan_to_num(np.exp(np.minimum(self._gains(old.scored, new) + energies, 0)))
+        stay = np.flatnonzero(chances <= rng.random(len(first)))
+        return Walkers(old.map, put(new, stay, taken(old.scored, stay))), chances

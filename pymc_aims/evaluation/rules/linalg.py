@@ -1,6 +1,7 @@
 """Products, factors and solutions. A fixed matrix meets a whole batch in one call of BLAS."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 
 import numpy as np
@@ -17,19 +18,23 @@ LONG = 16_000  # values of one point's array, from which points are taken singly
 SHORT_KERNEL = 16  # lags, up to which a pass over the batch for each beats a call for each point
 SMALL_SYSTEM = 2000  # rows² × columns, up to which substitution on a batch beats a call a point
 
+# Whether a point's value must not depend on its batch. One call for all columns is quicker.
+same_bits = ContextVar("same_bits", default=True)
+
 
 def _in_blocks(
     apply: Callable[[Array, Array], object], rows: int, y: Array, dtype: np.dtype
 ) -> Array:
     """A linear map of the columns of `y` (any, ...), to so many `rows`.
 
-    `apply` reads its first argument and fills its second, both of shape (blocks, any, BLOCK).
+    `apply` reads its first argument and fills its second, both of shape (blocks, any, columns).
     """
     columns = np.ascontiguousarray(y.reshape(len(y), -1))
-    if (n := columns.shape[1]) % BLOCK:
-        columns = np.hstack([columns, np.zeros((len(y), -n % BLOCK), y.dtype)])
+    n = columns.shape[1]
+    if n % (block := BLOCK if same_bits.get() else n):
+        columns = np.hstack([columns, np.zeros((len(y), -n % block), y.dtype)])
     mapped = np.empty((rows, columns.shape[1]), dtype)
-    apply(*(each.reshape(len(each), -1, BLOCK).swapaxes(0, 1) for each in (columns, mapped)))
+    apply(*(each.reshape(len(each), -1, block).swapaxes(0, 1) for each in (columns, mapped)))
     return np.ascontiguousarray(mapped[:, :n]).reshape(rows, *y.shape[1:])
 
 

@@ -1,80 +1,110 @@
-"""Open a funnel by standardising its local coordinates, given the others, by the density itself.
+"""Open a funnel of the prior, by the Laplace map of some locals' own prior given their parents.
 
 With conditional mean m and precision L Lᵀ, the locals x become Lᵀ (x − m). Unlike a fitted
 scale, this is right in the neck, where points are few or none.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.reference.conditional import banded
-from pymc_aims.reference.conditional.expansion import Expansion
-from pymc_aims.reference.conditional.observations import Observations
+from pymc_aims.laplace.cholesky import Factors
+from pymc_aims.laplace.newton import Laplace, Map, Modes
+from pymc_aims.reference.observations import Observations
 
 DIFFERENCE = 1e-6  # relative step of the differences by which gradients pass through the parents
 RESOLVED = 0.05  # rounding error, in standard deviations, that leaves a density as it is
-CHUNK = 4_000_000  # numbers in the expansions that are handled at a time
+RECENT = 4  # batches that are remembered; a fit, or a step along a path, asks for one many times
+
+
+@dataclass
+class Funnel:
+    """The locals' prior, as a function of their `parents`. `start` gives points to climb from."""
+
+    laplace: Laplace
+    parents: Array
+    start: Callable[[Array], Array]
+    recent: dict[bytes, tuple[Map, Modes]] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> Array:
+        return self.laplace.structure.latent.columns
+
+    def __call__(self, x: Array) -> tuple[Map, Modes]:
+        if (key := x[:, self.parents].tobytes()) not in self.recent:
+            kept = list(self.recent.items())[-RECENT:]
+            self.recent = dict(kept) | {key: self.laplace.at(self.start(x))}
+        return self.recent[key]
+
+    def pulls(self, x: Array) -> tuple[Array, Array]:
+        """Of the normal approximation: its gradient at `x`, and its precision's diagonal."""
+        (map, modes), structure = self(x), self.laplace.structure
+        offsets = structure.latent.predictors(map.given, x[:, self.columns]) - modes.predictors
+        falls = structure.curvature.times(modes.expansion, offsets)
+        slopes = -structure.jacobian.pull(map.values, falls)
+        return slopes, self.laplace.factorise(map.values, modes.expansion)[1]
+
+
+class Normals(NamedTuple):
+    means: Array
+    factors: Factors
+    diagonals: Array
 
 
 @dataclass(frozen=True)
 class Conditional:
-    """`expansion` is of the whole density, or of the prior, which `observations` then complete."""
+    """The `observations` stand in for the likelihood."""
 
-    expansion: Expansion
-    observations: Observations | None = None
+    funnel: Funnel
+    observations: Observations
 
     @property
     def columns(self) -> Array:
-        return self.expansion.sparsity.columns
+        return self.funnel.columns
 
     @property
     def parameters(self) -> float:
-        return 0.0 if self.observations is None else 1.0 * len(self.columns)
+        return 1.0 * len(self.columns)
 
-    def _normals(self, x: Array) -> Iterator[tuple[slice, Array, Array, Array]]:
-        """For some rows at a time: points x₀ near the means, the factors L, and Lᵀ (m − x₀)."""
-        sparsity = self.expansion.sparsity
-        count = 1 + CHUNK // (x.shape[1] * max(sparsity.ties.shape[1], 2 * sparsity.n_colours))
-        for rows in (slice(start, start + count) for start in range(0, len(x), count)):
-            quadratic = self.expansion(x[rows])
-            if self.observations is not None:
-                quadratic = self.observations.times(quadratic)
-            yield rows, quadratic.x, *quadratic.newton()
+    @property
+    def _order(self) -> Array:
+        return self.funnel.laplace.structure.precision.shape.order
+
+    def _normals(self, x: Array) -> Normals:
+        (map, modes), laplace = self.funnel(x), self.funnel.laplace
+        means, (centres, tilts, precisions) = map.points[:, self.columns], self.observations
+        factors, diagonals = laplace.factorise(map.values, modes.expansion, precisions)
+        way = laplace.whitened(factors, tilts - precisions * (means - centres))
+        return Normals(means + laplace.offsets(map.values, factors, way), factors, diagonals)
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        z, log_det, columns = x.copy(), np.empty(len(x)), self.columns
-        for rows, near, factors, way in self._normals(x):
-            z[rows, columns] = banded.times_transposed(factors, x[rows, columns] - near) - way
-            log_det[rows] = np.log(factors[:, :, 0]).sum(1)
-        return z, log_det
+        z, (means, factors, _) = x.copy(), self._normals(x)
+        offsets = (x[:, self.columns] - means)[:, self._order]
+        z[:, self.columns[self._order]] = factors.times_transposed(offsets)
+        return z, factors.log_det
 
-    def _inverse(self, z: Array) -> tuple[Array, Array, Array]:
-        """x, log |dz/dx|, and the largest rounding error of x in standard deviations."""
-        x, (log_det, errors), columns = z.copy(), np.empty((2, len(z))), self.columns
-        for rows, near, factors, way in self._normals(z):
-            x[rows, columns] = near + banded.solve(factors, z[rows, columns] + way, transposed=True)
-            log_det[rows] = np.log(factors[:, :, 0]).sum(1)
-            sizes = np.maximum(np.abs(near), np.abs(x[rows, columns]))
-            errors[rows] = (np.spacing(sizes) * factors[:, :, 0]).max(1)
-        return x, log_det, errors
+    def _inverse(self, z: Array) -> tuple[Array, Normals]:
+        x, normals, own = z.copy(), self._normals(z), self.columns[self._order]
+        x[:, own] = normals.means[:, self._order] + normals.factors.solve_transposed(z[:, own])
+        return x, normals
 
     def inverse(self, z: Array) -> Array:
         """NaN in a neck too narrow for floats, where `forward` could not tell a draw's density."""
-        x, _, errors = self._inverse(z)
-        x[errors > RESOLVED] = np.nan
+        x, (means, _, diagonals) = self._inverse(z)
+        sizes = np.maximum(np.abs(means), np.abs(x[:, self.columns]))
+        x[(np.spacing(sizes) * np.sqrt(diagonals)).max(1) > RESOLVED] = np.nan
         return x
 
     def pullback(self, x: Array, gradient: Array) -> Array:
-        (z, log_det), out, columns = self.forward(x), gradient.copy(), self.columns
-        for parent in self.expansion.parents:
+        (z, log_det), out, own = self.forward(x), gradient.copy(), self.columns[self._order]
+        out[:, own] = self._normals(x).factors.solve(gradient[:, own])
+        for parent in self.funnel.parents:
             moved = z.copy()
             moved[:, parent] += DIFFERENCE * (np.abs(z[:, parent]) + 1e-3)
-            new, new_log_det, _ = self._inverse(moved)
-            change = (gradient * (new - x))[:, columns].sum(1) - new_log_det + log_det
+            new, normals = self._inverse(moved)
+            change = (gradient * (new - x))[:, own].sum(1) - normals.factors.log_det + log_det
             out[:, parent] += change / (moved[:, parent] - z[:, parent])
-        for rows, _, factors, _ in self._normals(x):
-            out[rows, columns] = banded.solve(factors, gradient[rows, columns])
         return out

@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.reference.conditional import banded
-from pymc_aims.reference.conditional.expansion import Quadratic
 from pymc_aims.reference.sample import Sample
 
 MAX_FALL = 0.75  # of a precision in one step, so that it stays positive
@@ -25,19 +23,15 @@ class Observations(NamedTuple):
     tilts: Array
     precisions: Array
 
-    def times(self, prior: Quadratic) -> Quadratic:
-        bands = prior.bands.copy()
-        bands[:, :, 0] += self.precisions
-        slopes = prior.slopes + self.tilts - self.precisions * (prior.x - self.centres)
-        return Quadratic(prior.x, slopes, bands)
 
+def from_points(sample: Sample, columns: Array, pulls: Array, tightness: Array) -> Observations:
+    """Those under which each column, given all others, is most likely. The problem is concave.
 
-def from_points(sample: Sample, columns: Array, prior: Quadratic) -> Observations:
-    """Those under which each column, given all others, is most likely. The problem is concave."""
+    The prior has the gradients `pulls` and the precisions `tightness` at the points, each (n, k).
+    """
     weights, values = sample.weights, sample.x[:, columns]
-    tightness = np.nan_to_num(np.abs(prior.bands[:, :, 0]), nan=1.0).clip(1e-200, 1e200)
-    pulls = np.nan_to_num(prior.slopes - banded.times(prior.bands, values - prior.x))
-    centres = weights @ values
+    tightness = np.nan_to_num(np.abs(tightness), nan=1.0).clip(1e-200, 1e200)
+    pulls, centres = np.nan_to_num(pulls), weights @ values
     u = values - centres
     precisions = 1 / (weights @ u**2 + 1e-200)
     tilts = np.zeros_like(precisions)

@@ -1,1 +1,0 @@
-"""The normal approximation of some coordinates given the others, read from a density."""

@@ -1,0 +1,151 @@
+"""However a model is written, its Laplace map has the true mode and curvature, and is sparse."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+from pymc_aims.annealing.meter import Meter
+from pymc_aims.annealing.normalising import normalise
+from pymc_aims.laplace.newton import Laplace
+from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.target import ModelTarget
+from tests.cases import latent
+
+N = 60
+RNG = np.random.default_rng(0)
+FIRST, SECOND = RNG.integers(N, size=4 * N), RNG.integers(15, size=4 * N)
+X = RNG.normal(size=(4 * N, 14))
+
+
+def counts(predictor):
+    pm.Poisson("y", pt.exp(predictor), observed=np.arange(len(FIRST)) % 4)
+
+
+def effects(name, size, **options):
+    return pm.LogNormal(f"{name}_sd", -1, 0.3) * pm.Normal(name, shape=size, **options)
+
+
+def crossed():
+    centred = pm.Normal("b", pm.Normal("mean"), pm.LogNormal("b_sd"), shape=15)
+    counts(effects("a", N)[FIRST] + centred[SECOND] + pm.Normal("slope") * X[:, 0])
+
+
+def many_coefficients():
+    counts(effects("a", N)[FIRST] + X @ pm.Normal("beta", 0, 0.1, shape=14))
+
+
+def scaled_basis():
+    counts(
+        effects("a", N)[FIRST]
+        + X @ (pm.Normal("w", shape=14) / 9 * pm.Beta("p", 5, 5) ** np.r_[:14])
+    )
+
+
+def correlated_slopes():
+    rho = pm.Uniform("rho", -1, 1)
+    u = pt.stack([pt.stack([1, 0]), pt.stack([rho, pt.sqrt(1 - rho**2)])]) @ effects("z", (2, N))
+    counts(u[0, FIRST] + u[1, FIRST] * X[:, 0])
+
+
+def zero_sum():
+    counts(pm.Normal("mean") + pm.ZeroSumNormal("a", pm.LogNormal("sd"), shape=N)[FIRST])
+
+
+def centred_by_hand():
+    a = effects("a", N)
+    counts((a - a.mean())[FIRST])
+
+
+def second_order_walk():
+    counts(effects("a", N).cumsum().cumsum()[FIRST] / N)
+
+
+def autoregression():
+    counts(latent.recursion(pm.Uniform("rho", -1, 1), effects("a", N))[FIRST])
+
+
+def second_order_autoregression():
+    def step(shock, older, old, rho):
+        return rho * old - 0.3 * older + shock
+
+    start, rho = {"initial": pt.zeros(2), "taps": [-2, -1]}, pm.Uniform("rho")
+    counts(pytensor.scan(step, effects("a", N), [start], rho, return_updates=False)[FIRST])
+
+
+def two_predictors():
+    scale = pt.exp(effects("b", N))[FIRST]
+    pm.Normal("y", effects("a", N)[FIRST], scale, observed=X[:, 0])
+
+
+def categories():
+    p = pt.special.softmax(effects("a", (N, 3))[FIRST], axis=1)
+    pm.Categorical("y", p, observed=SECOND % 3)
+
+
+def scale_with_a_break():
+    scale = pt.switch(pm.Uniform("when", 0, N) > np.arange(N), pm.LogNormal("early"), 0.5)
+    counts((scale * pm.Normal("a", shape=N))[FIRST])
+
+
+def proper_field():
+    adjacency = np.eye(N, k=1, dtype=int) + np.eye(N, k=-1, dtype=int)
+    counts(pm.CAR("a", np.zeros(N), adjacency, pm.Uniform("alpha"), pm.LogNormal("tau"))[FIRST])
+
+
+def dense_process():
+    covariance = pm.gp.cov.Matern32(1, pm.LogNormal("length", 2, 0.3))
+    counts(pm.gp.Latent(cov_func=covariance).prior("a", np.arange(N)[:, None])[FIRST])
+
+
+# With the number of globals, and the most numbers that a factor may have for each local.
+FORMS = {
+    crossed: (2, None),
+    many_coefficients: (1, None),
+    scaled_basis: (2, None),
+    correlated_slopes: (2, 2),
+    zero_sum: (1, 5),
+    centred_by_hand: (1, 4),
+    second_order_walk: (1, 3),
+    autoregression: (2, 2),
+    second_order_autoregression: (2, 3),
+    two_predictors: (2, 2),
+    categories: (1, 3),
+    scale_with_a_break: (2, 1),
+    proper_field: (2, 3),
+    dense_process: (1, None),
+}
+
+
+@pytest.mark.usefixtures("overflow_allowed")
+@pytest.mark.parametrize("form", FORMS)
+def test_the_map_has_the_mode_and_the_curvature_of_the_model(form, rng):
+    with pm.Model() as model:
+        form()
+    target = ModelTarget(Graphs(model, False, {}), normalise)
+    structure = target.hints.locals.structure(columns := target.hints.locals.choices[0])
+    globals, numbers = FORMS[form]
+    assert target.dim - len(columns) == globals
+    assert structure.precision.shape.size <= (numbers or len(columns)) * len(columns)
+    laplace, points = Laplace(structure), rng.normal(0, 0.5, (3, target.dim))
+    points[:, columns] = 0
+    for _ in range(3):  # each call stops a little short of the mode
+        points = (found := laplace.at(points)[0]).points
+    # Along each score, the model's gradient should be zero, and fall at a rate of one.
+    z, meter = rng.standard_normal((3, len(columns))), Meter(target)
+    way, moved = laplace.offsets(found.values, found.factors, z), points.copy()
+    moved[:, columns] += 1e-4 * way
+    (heights, slopes), after = meter.survey(points), meter.survey(moved)[1]
+    np.testing.assert_allclose(found.log_masses - found.log_volumes, heights)
+    np.testing.assert_allclose((slopes[:, columns] * way).sum(1), 0, atol=1e-3)
+    falls = ((slopes - after)[:, columns] * way).sum(1) / 1e-4
+    np.testing.assert_allclose(falls, (z**2).sum(1), rtol=2e-3)
+
+
+def test_a_scale_or_a_rate_is_never_a_local():
+    with pm.Model() as model:
+        trend = pt.sin(pm.Normal("frequency") * X[:, 0]) + pm.Normal("slope") * X[:, 1]
+        counts(trend + pt.exp(pm.Normal("log_sd")) * pm.Normal("a", shape=N)[FIRST])
+    hints = ModelTarget(Graphs(model, False, {}), None).hints
+    assert [hints.describe(each) for each in hints.locals.choices] == ["'slope', 'a'"]
