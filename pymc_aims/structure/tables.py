@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable, vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.basic import get_underlying_scalar_constant_value
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 
 from pymc_aims.base.arrays import Array
@@ -66,8 +67,8 @@ def addends(factor: Variable, piece: Variable) -> list[Variable]:
     node = factor.owner
     if node is None or piece not in ancestors([factor]):
         return [factor]
-    name = type(getattr(node.op, "scalar_op", node.op)).__name__
-    if isinstance(node.op, Sum) or name in ("DimShuffle", "Join", "MakeVector"):
+    name = type(node.op.scalar_op if isinstance(node.op, Elemwise) else node.op).__name__
+    if name in ("Sum", "DimShuffle", "Join", "MakeVector"):
         own = [each for each in node.inputs if "float" in each.dtype or name != "Join"]
     elif name == "Add" and _holds_sum(factor, piece):
         own = node.inputs

@@ -35,8 +35,8 @@ def _mix(log_w: Array, **parts: tuple[ArrayLike, ArrayLike]) -> tuple[float, Mom
     w = np.exp(log_w - log_z)
     moments: Moments = {}
     for name, (means, sds) in parts.items():
-        mean = w @ np.asarray(means)
-        moments[name] = mean, np.sqrt(w @ (np.square(means - mean) + np.square(sds)))
+        mean = np.tensordot(w, means, 1)
+        moments[name] = mean, np.sqrt(np.tensordot(w, np.square(means - mean) + np.square(sds), 1))
     return log_z, moments
 
 

@@ -90,7 +90,7 @@ def test_several_chains_of_second_order_may_run_down_the_first_axis(rng):
     own += stats.multivariate_normal.logpdf((y - paths).reshape(-1, 10), cov=np.eye(10) + 1)
     idata = sample(model)
     assert idata["sample_stats"].attrs["structure"] == "'state' is summed out"
-    assert_solves(idata, Case(model, *_mix(own, state=(paths.reshape(-1, 10), 0.0))))
+    assert_solves(idata, Case(model, *_mix(own, state=(paths, 0.0))))
 
 
 @pytest.mark.usefixtures("overflow_allowed")
