@@ -10,10 +10,10 @@ from unittest import mock
 import numpy as np
 
 import pymc_aims as pm_aims
-from benchmarks import hard, large, problems
+from benchmarks import hard, problems, textbook
 from benchmarks.case import Case
 from benchmarks.harness import print_table, quiet, rounded
-from tests.cases import edges, kinds, mixtures, shapes
+from tests.cases import edges, kinds, latent, mixtures, shapes
 
 REPEATS = 4
 LIMIT = 600_000  # evaluations, at which a run is stopped and counts as failed
@@ -35,13 +35,13 @@ def named(function: Callable[..., Case], size: int) -> Callable[[], Case]:
     return build
 
 
-def local_level_100() -> Case:
-    return Case(large.local_level(100), None, {})
+def volatility_100() -> Case:
+    return Case(textbook.volatility(100), None, {})
 
 
-REGRESSION, TWO_MODES = named(problems.regression, 50), named(problems.two_modes, 10)
+REGRESSION, TWO_MODES = named(problems.regression, 20), named(problems.two_modes, 10)
 BANANAS, LOG_GAMMA = named(problems.bananas, 10), named(problems.log_gamma, 10)
-HIERARCHY, VANISHING = kinds.centred_hierarchy_with_weak_data, kinds.noise_that_may_vanish
+HIERARCHY = kinds.centred_hierarchy_with_weak_data
 SIMULATORS = (hard.noisy, hard.order_statistics)
 NOTHING, NONE, NEVER = giving([]), giving(None), giving(False)
 MECHANISMS = {
@@ -69,8 +69,11 @@ MECHANISMS = {
         (mixtures.labelled, edges.impossible_flag), {"structure.reduction.summed_out": NONE}
     ),
     "collapsing": Mechanism(
-        (named(problems.multilevel, 100), local_level_100),
-        {"annealing.collapsed.route.MIN_DIM": np.inf},
+        (named(problems.multilevel, 100), volatility_100),
+        {"annealing.collapsed.route.may_collapse": NEVER},
+    ),
+    "smoothing": Mechanism(
+        (latent.kinked_likelihood, hard.lasso), {"annealing.collapsed.setup.SMOOTH_FROM": np.inf}
     ),
     "components": Mechanism(
         (hard.change_points, hard.storeys),
@@ -84,15 +87,8 @@ MECHANISMS = {
     ),
     "triangular map": Mechanism((BANANAS, hard.opaque_funnel), {f"{WARPS}.fit_triangular": NONE}),
     "margins": Mechanism((LOG_GAMMA, TWO_MODES), {f"{WARPS}.fit_margins": NONE}),
-    "funnels of the prior": Mechanism(
-        (HIERARCHY, kinds.centred_random_walk), {f"{ADAPTIVE}.funnels.Funnels.expand_prior": NONE}
-    ),
-    "funnels of the likelihood": Mechanism(
-        (VANISHING, hard.two_noises), {f"{ADAPTIVE}.funnels.Funnels.expand_posterior": NONE}
-    ),
-    "necks": Mechanism((VANISHING, hard.two_noises), {f"{ADAPTIVE}.funnels.neck_density": NONE}),
-    "centring": Mechanism(
-        (hard.pinned_effects, hard.shrinkage), {f"{ADAPTIVE}.funnels.fit_centring": NONE}
+    "funnels": Mechanism(
+        (HIERARCHY, kinds.centred_random_walk), {f"{ADAPTIVE}.funnels.funnel_of": NONE}
     ),
     "flares": Mechanism((hard.opaque_funnel, HIERARCHY), {"reference.fitting.flared": NONE}),
     "pool": Mechanism(

@@ -192,10 +192,10 @@ def storeys(rng: np.random.Generator) -> None:
 
 
 @simulated
-def pinned_effects(rng: np.random.Generator) -> None:
-    """They are written non-centred, and each has many data."""
-    effects = pm.Normal("mu", 0, 2) + pm.HalfNormal("tau") * pm.Normal("z", shape=10)
-    pm.Normal("y", effects, 0.2, shape=(20, 10))
+def lasso(rng: np.random.Generator) -> None:
+    """A regression whose coefficients have a Laplace prior, with its kink."""
+    effects = pm.Laplace("beta", 0, pm.HalfNormal("scale", 0.3), shape=40)
+    pm.Normal("y", rng.normal(size=(60, 40)) @ effects, pm.LogNormal("sigma", 0, 0.3))
 
 
 @simulated

@@ -41,5 +41,5 @@ if __name__ == "__main__":
     for name, formula in FORMULAS.items():
         model = bmb.Model(formula, data, priors=priors(slopes=name == "slopes"))
         fit = model.fit(size, tune=size, chains=2, random_seed=1)
-        results[name] = pm_aims.sample_aims(model=model.backend.model, start=fit, random_seed=1)
+        results[name] = pm_aims.sample_aims(model=model, start=fit, random_seed=1)
     print(pm_aims.compare(results))
