@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pymc_aims.results.levels import level_summary
     from pymc_aims.results.plots import plot_annealing, plot_compare, plot_levels
     from pymc_aims.sampling import sample_aims
+    from pymc_aims.solvers import solver
     from pymc_aims.step import AIMS
 
 __version__ = "0.1.0"
@@ -31,6 +32,7 @@ __all__ = [
     "plot_compare",
     "plot_levels",
     "sample_aims",
+    "solver",
 ]
 
 _HOMES = {
@@ -40,6 +42,7 @@ _HOMES = {
     "results.levels": ["level_summary"],
     "results.plots": ["plot_annealing", "plot_compare", "plot_levels"],
     "sampling": ["sample_aims"],
+    "solvers": ["solver"],
     "step": ["AIMS"],
 }
 

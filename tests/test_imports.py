@@ -17,6 +17,7 @@ LAYERS = [
     "laplace",
     "reference",
     "annealing",
+    "emulation",
     "evaluation",
     "model",
     "structure",
@@ -25,6 +26,7 @@ LAYERS = [
     "results",
     "driver",
     "step",
+    "solvers",
     "sampling",
 ]
 MODULES = {
@@ -57,7 +59,7 @@ def test_no_modules_import_each_other():
     assert len(list(TopologicalSorter(OWN).static_order())) == len(MODULES)
 
 
-@pytest.mark.parametrize("layer", ["laplace", "reference", "annealing"])
+@pytest.mark.parametrize("layer", ["laplace", "reference", "annealing", "emulation"])
 def test_the_method_needs_no_pymc(layer):
     reached = {module for module in MODULES if module.split(".")[1] == layer}
     while more := set().union(*(OWN[module] for module in reached)) - reached:

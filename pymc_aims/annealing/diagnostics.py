@@ -25,6 +25,8 @@ class Kind(Enum):
     UNSHARED_REGION = "unshared region"  # the share of a chain's draws in it
     SURROGATE_MISFIT = "surrogate misfit"  # the error of its log likelihood
     SURROGATE_UNTESTED = "surrogate untested"  # the effective size of its test
+    UNCERTAIN_EDGE = "uncertain edge"  # the share of the mass that may be on its wrong side
+    UNCONFIRMED_MASS = "unconfirmed mass"  # the share that lies where the emulators only guess
     SEARCH_OUT_OF_BUDGET = "search out of budget"  # the modes found
     UNKNOWN = "unknown"  # from a checkpoint that has only the `text`
 

@@ -40,7 +40,8 @@ def bridge(states: Array, candidates: Array, size: float) -> Evidence:
         return log_sum_exp(above) - log_sum_exp(below) + np.log(states.size / candidates.size)
 
     low, high = min(states.min(), candidates.max()), max(states.max(), candidates.max())
-    log_z = brentq(imbalance, low - 50, high + 50, xtol=1e-9, maxiter=2000)
+    margin = 50 + 1e-9 * max(abs(low), abs(high))  # which rounding cannot swallow
+    log_z = brentq(imbalance, low - margin, high + margin, xtol=1e-9, maxiter=2000)
     above, below = (normalised(term) for term in terms(log_z))
     influence = above.sum(0) - below.sum(0)
     se = np.hypot(influence.std(ddof=1) * np.sqrt(len(influence)), UNSEEN * above.max())

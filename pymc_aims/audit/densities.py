@@ -5,20 +5,20 @@ and a worker with other code.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing.population import Points
-from pymc_aims.annealing.surrogate.route import Emulation
 from pymc_aims.audit.findings import Account, Finding
 from pymc_aims.audit.written import DEFAULT, PLAIN, STABLE, AsWritten
 from pymc_aims.base.arrays import Array, or_impossible, spaced
 from pymc_aims.execution import verification
 from pymc_aims.execution.progress import Probes, Progress
 from pymc_aims.execution.verification import Tolerance
+from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.structure.reduction import Reduction, Shortcuts
 
@@ -30,15 +30,14 @@ ERROR = 0.01  # of a log density, which moves no result by more than its Monte C
 RELATIVE = 1e-5  # error allowed besides, as libraries differ in their sums
 ROUNDINGS = 1000  # of a coordinate, which that grows to in single precision
 WILD = 0.5  # share of the earlier points that may be too ill-conditioned to be compared
+UNEVALUABLE = Finding("PyMC cannot evaluate the model's density: see `model.debug()`.")
 
 
 def _stored(progress: Sequence[Progress], most: int) -> tuple[Points, Points]:
-    """Points of the posterior, and of all levels. A surrogate has only its true evaluations."""
+    """Points of the posterior, and of all levels."""
     probes = Probes.join([each.probes for each in progress])
     earlier = Points.of(probes.x, probes.log_prior, probes.log_like)
     last = Points.join([each.chain.population.points for each in progress if each.chain.population])
-    if Emulation.of(progress[0].chain):
-        last = last[np.argsort(-last.log_target(1.0))[: 2 * most]]
     last = last[last.log_like > -np.inf]
     return last[spaced(len(last), most)], earlier[spaced(len(earlier), most)]
 
@@ -59,19 +58,30 @@ def _ours(points: Points, full: Array, reduction: Reduction, target: ModelTarget
     )
 
 
-def _of_black_box(
-    ours: Array,
-    written: AsWritten,
-    full: Array,
-    tolerance: Tolerance,
-    account: Account,
-    foreign: bool,
-) -> list[Finding]:
-    found = verification.compare(ours, lambda rows: written(full[rows]), tolerance, repeats=1)
-    account.charge(found.runs)
+def _tolerance(target: ModelTarget) -> Tolerance:
+    return Tolerance(max(RELATIVE, ROUNDINGS * target.resolution), ERROR)
+
+
+def _written(graphs: Graphs, names: Collection[str] | None, way: str) -> AsWritten | None:
+    try:
+        return AsWritten(graphs, names, way)
+    except Exception as error:
+        logger.debug("PyMC's density cannot be made in the %s way: %r", way, error)
+        return None
+
+
+def black_box_findings(
+    points: Points, reduction: Reduction, real: Graphs, target: ModelTarget, foreign: bool
+) -> tuple[list[Finding], int]:
+    """With the runs that they took. With `foreign` workers, a difference is an error."""
+    full = reduction.whole(points.x, np.random.default_rng(0))
+    ours = _ours(points, full, reduction, target)
+    if (written := _written(real, None, STABLE) or _written(real, None, DEFAULT)) is None:
+        return [UNEVALUABLE], 0
+    found = verification.compare(ours, lambda rows: written(full[rows]), _tolerance(target), 1)
     if found.changed and foreign:
         raise verification.mismatch(ours, found.values)
-    return [_finding(ours, found.values, None)] if found.changed else []
+    return [_finding(ours, found.values, None)] if found.changed else [], found.runs
 
 
 def check_densities(
@@ -81,36 +91,33 @@ def check_densities(
     foreign: bool,
     rng: Generator,
 ) -> list[Finding]:
-    """With `foreign` workers, a black box that differs is an error that names them."""
+    """Emulators are no model's density, and `emulated.py` checks them."""
     target = account.target
-    costly = target.likelihood.black_box and not target.random
-    last, earlier = _stored(
-        progress, verification.Expected.COUNT if costly else _affordable(target)
-    )
-    if costly and account.affordable(verification.Expected.LAST) < verification.Expected.LAST:
+    if reduction.graphs.known is not None:
         return []
-    points = last if costly or not len(earlier) else Points.join([last, earlier])
+    if target.likelihood.black_box and not target.random:
+        if account.affordable(verification.Expected.LAST) < verification.Expected.LAST:
+            return []
+        last = _stored(progress, verification.Expected.COUNT)[0]
+        findings, runs = black_box_findings(last, reduction, reduction.original, target, foreign)
+        account.charge(runs)
+        return findings
+    last, earlier = _stored(progress, _affordable(target))
+    points = Points.join([last, earlier]) if len(earlier) else last
     full = reduction.whole(points.x, rng)
-    ours = _ours(points, full, reduction, target)
-    names = target.prior.terms if target.random else None
-    tolerance = Tolerance(max(RELATIVE, ROUNDINGS * target.resolution), ERROR)
-    theirs = None
-    for way in (STABLE, DEFAULT) if costly else (PLAIN, STABLE, DEFAULT):
+    ours, theirs = _ours(points, full, reduction, target), None
+    for way in (PLAIN, STABLE, DEFAULT):
         if way == DEFAULT and theirs is not None and not np.isnan(theirs).all():
             break
-        try:
-            written = AsWritten(reduction.original, names, way)
-        except Exception as error:
-            logger.debug("PyMC's density cannot be made in the %s way: %r", way, error)
-            continue
-        if costly:
-            return _of_black_box(ours, written, full, tolerance, account, foreign)
-        theirs = written(full)
-        wrong = ~np.isclose(or_impossible(theirs), ours, *tolerance)
-        if not wrong[: len(last)].any() and wrong.sum() <= WILD * len(earlier):
-            return []
+        if written := _written(
+            reduction.original, target.prior.terms if target.random else None, way
+        ):
+            theirs = written(full)
+            wrong = ~np.isclose(or_impossible(theirs), ours, *_tolerance(target))
+            if not wrong[: len(last)].any() and wrong.sum() <= WILD * len(earlier):
+                return []
     if theirs is None or np.isnan(theirs).all():
-        return [Finding("PyMC cannot evaluate the model's density: see `model.debug()`.")]
+        return [UNEVALUABLE]
     return [_finding(ours[wrong], theirs[wrong], _remedy(reduction))]
 
 

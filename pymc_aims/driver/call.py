@@ -42,7 +42,8 @@ class Outcome(NamedTuple):
 class Call:
     """As a context, it keeps the work of a call that fails, and lets go of the workers.
 
-    `earlier` are each chain's evaluations, if the call has had to begin again.
+    `earlier` are each chain's evaluations, if the call has had to begin again. It leaves a
+    `reserve` of its budget unspent.
     """
 
     def __init__(
@@ -53,29 +54,22 @@ class Call:
         resources: Resources,
         store: Checkpoint | None,
         earlier: Sequence[int] | None = None,
+        reserve: int = 0,
     ) -> None:
-        self.problem, self.store, self.interrupted = problem, store, False
+        self.problem, self.store, self.interrupted, self.reserve = problem, store, False, reserve
         self.identity = cache(partial(problem.identity, plans))  # it hashes all of the data
         target, budget = problem.target, problem.settings.budget
         resumes = bool(store and store.saved) and earlier is None
         if store is not None and resumes:
             resuming.check_identity(store, self.identity(), seeds)
-        if budget is not None:
-            budgeting.check_feasible(target, plans, budget, problem.settings.runs)
-            resources = replace(
-                resources, trusting=budget < budgeting.exact_cost(plans, target.dim)
-            )
         progress = [
             Progress(k, Chain(seed, spent=earlier[k] if earlier else 0))
             for k, seed in enumerate(seeds)
         ]
         with ExitStack() as stack:
             target, foreign = _on_workers(target, resources, stack)
-            # For the audit and the workers' checks. A small budget's draws may not depend on
-            # whether it has workers, so there only the audit checks them.
-            small = budgeting.last_check(budget or 0)
-            self.for_audit = small if resources.trusting else RUNS * target.likelihood.black_box
-            self.reserved = self.for_audit + Expected.cost(foreign) * (not resources.trusting)
+            self.for_audit = RUNS * target.likelihood.black_box
+            self.reserved = self.for_audit + Expected.cost(foreign)
             self.foreign, self.spent = bool(foreign), 0
             if store is not None:
                 if resumes:
@@ -93,16 +87,14 @@ class Call:
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self._workers.close()
-        resources = self.runs.resources
         if error is not None or self.interrupted:
-            in_processes = not isinstance(resources.executor, ThreadPoolExecutor | None)
-            resources.guardian.end_programs(in_processes)
+            end_programs(self.runs.resources)
         worked = any(each.journal or each.chain.evaluations for each in self.runs.progress)
-        # With no checkpoint, the work before a fault in the model is of no use to its cure.
+        # A black box may have failed by chance. Any other fault's cure would void the work.
         useful = self.store or self.runs.finished or isinstance(error, KeyboardInterrupt)
+        useful = useful or self.problem.target.likelihood.black_box
         if error is not None and worked and useful and not (store := self._save()).failed:
-            path = str(store.path)
-            error.add_note(f"To keep the work so far, repeat the call with checkpoint={path!r}.")
+            error.add_note(messages.kept(store.path))
 
     def _save(self) -> Checkpoint:
         """Save the chains, in a temporary file if there is no other."""
@@ -114,7 +106,7 @@ class Call:
 
     def _mean(self, name: str, chain: Chain) -> Array:
         x, order = latest(chain), self.problem.order(self.runs.chains[0])
-        return self.problem.named(chain, x, order, self.runs.by_products(x, None))[name].mean(0)
+        return self.problem.named(chain, x, order, self.runs.by_products(x))[name].mean(0)
 
     def _sample(self, runs: Runs) -> tuple[str, ...]:
         kernel, budget = self.problem.settings.kernel, self.problem.settings.budget
@@ -122,10 +114,19 @@ class Call:
         if budget is None:
             budgeting.run_exactly(runs, retries)
         else:
-            budgeting.run_within(runs, budget - self.reserved, self.spent, retries)
+            runs.charge(self.spent * (not runs.finished))
+            left = budget - self.reserved - self.reserve - runs.evaluations
+            budgeting.run_exactly(runs, retries, left)
         if (rule := kernel.until) is None or not runs.finished:
             return ()
         return runs.extend(rule, partial(self._mean, rule.var_name))
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether the reserve is needed, since only the budget has stopped the chains."""
+        limit, budget = self.problem.settings.limit, self.problem.settings.budget
+        stopped = self.interrupted or (limit is not None and limit < (budget or 0))
+        return bool(self.reserve) and not (self.runs.finished or stopped)
 
     def run(self, display: Display | None) -> Outcome:
         """Run the chains as far as they go."""
@@ -141,12 +142,12 @@ class Call:
                 if not any(chain.statistics for chain in runs.chains):
                     raise
                 self.interrupted, unmet = True, (messages.UNCHECKED,)
-        if not any(chain.statistics for chain in runs.chains):
+        if not any(chain.statistics for chain in runs.chains) and not self.falls_short:
             raise ValueError(
                 "`max_evaluations` or `budget` ran out within the first level. Raise it, or use "
                 "fewer `chains` and kernel=pm_aims.Adaptive(effort=0.2)."
             )
-        if not runs.finished:
+        if not runs.finished and not self.falls_short:
             self._save()
         seconds, checked = time.perf_counter() - began, Audit()
         if runs.finished and not self.interrupted:
@@ -158,6 +159,11 @@ class Call:
         return Outcome(runs, seconds, self.interrupted, unmet, self.store, checked)
 
 
+def end_programs(resources: Resources) -> None:
+    """Those that simulators have started."""
+    resources.guardian.end_programs(not isinstance(resources.executor, ThreadPoolExecutor | None))
+
+
 def _on_workers(
     target: ModelTarget, resources: Resources, stack: ExitStack
 ) -> tuple[ModelTarget, int]:
@@ -166,7 +172,5 @@ def _on_workers(
         resources.guardian.start()
     if (executor := resources.executor) is None:
         return target, 0 if resources.forks or resources.cores == 1 else resources.cores
-    workers = Dispatcher(
-        target.likelihood, executor, resources.blas_cores, resources.guardian, resources.trusting
-    )
+    workers = Dispatcher(target.likelihood, executor, resources.blas_cores, resources.guardian)
     return target.on(stack.enter_context(closing(workers))), workers.workers * workers.foreign

@@ -4,26 +4,31 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pymc_aims.annealing.run import Plan
-from pymc_aims.annealing.surrogate.route import Emulation
 from pymc_aims.base import compat, status
-from pymc_aims.base.arrays import MAX_DENSE
+from pymc_aims.base.arrays import MAX_DENSE, Array
 from pymc_aims.base.memory import Memory
 from pymc_aims.driver import wiring
 from pymc_aims.driver.arguments import Settings
 from pymc_aims.driver.call import Call, Outcome
+from pymc_aims.driver.emulating import emulate
 from pymc_aims.driver.problem import Problem
 from pymc_aims.driver.reporting import report
+from pymc_aims.driver.rigging import Rig
+from pymc_aims.execution import budgeting
 from pymc_aims.execution.advancing import Resources
 from pymc_aims.execution.checkpoint import Checkpoint
 from pymc_aims.execution.display import Display
-from pymc_aims.results.building import Contents
+from pymc_aims.execution.reusing import stored_design
+from pymc_aims.results.building import Contents, latest
 from pymc_aims.structure.reduction import Shortcuts
 
 SHOWN = 12  # variables that the first message names
 ROOM = 3  # a call begins again only if its limit holds so many times what it has spent
+FEWEST = 10  # evaluations beyond one for each input, with fewer of which nothing can be emulated
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ def _again(
     runs, old = outcome.runs, problem.reduction.shortcuts
     finding = next((each for each in outcome.audit.findings if each.remedy), None)
     affordable = ROOM * runs.evaluations <= problem.settings.most
-    if not (finding and finding.remedy and affordable) or Emulation.of(runs.chains[0]):
+    if not (finding and finding.remedy and affordable):
         return None
     if not getattr(request.settings.kernel, "retries", 0):
         return None
@@ -66,6 +71,46 @@ def _again(
     return new, plans
 
 
+def _rig(problem: Problem, plans: Sequence[Plan], store: Checkpoint | None) -> Rig | None:
+    """None if nothing can be emulated, and the budget pays for the exact sampler."""
+    settings, design = problem.settings, stored_design(store)
+    reason = "the likelihood is random" if problem.target.random else None
+    reason = reason or "it has no levels to put at `betas`" * (settings.schedule.betas is not None)
+    rig = None if reason else Rig.of(problem, design is not None and design.whole)
+    budget, cost = (settings.budget or 0), budgeting.exact_cost(plans, problem.target.dim)
+    if rig is not None and not (reason := rig.obstacle):
+        if (runs := rig.boxes.runs()) > 1 and budget * settings.runs < runs * (FEWEST + rig.rank):
+            raise ValueError(
+                f"Each evaluation runs a black box {runs:,} times, and each run counts against "
+                f"`budget`. Raise that to {runs * (FEWEST + rig.rank):,} or more."
+            )
+        return rig
+    if budget < cost:
+        raise ValueError(
+            f"No emulator can be used, since {reason}, and the exact sampler needs a `budget` of "
+            f"{cost * settings.runs:,} or more. Raise it, or use fewer `draws` and `chains` and "
+            "kernel=pm_aims.Adaptive(effort=0.2)."
+        )
+    return None
+
+
+def _exact_is_due(problem: Problem, plans: Sequence[Plan], store: Checkpoint | None) -> bool:
+    """An exact run that has begun goes on, and one that has fallen short is not tried again."""
+    saved, design = store.saved if store else [], stored_design(store)
+    if any(each.chain.statistics and each.chain.route_state is not design for each in saved[:1]):
+        return True
+    if design is None and any(each.chain.statistics for each in saved):
+        return True
+    left = (problem.settings.budget or 0) - sum(each.billed().evaluations for each in saved)
+    return left >= budgeting.exact_cost(plans, problem.target.dim)
+
+
+def _leads(problem: Problem, plans: Sequence[Plan]) -> Array | None:
+    """The points of a `start`, as whole flat vectors."""
+    x = plans[0].start if plans[0].earlier is None else plans[0].earlier
+    return None if x is None else problem.target.prior.density.embedded(x)
+
+
 def fit(
     request: Request,
     resources: Resources,
@@ -77,9 +122,20 @@ def fit(
     more = ", ..." * (len(request.model.free_RVs) > SHOWN)
     status.tell(f"AIMS prepares to sample [{names}{more}]")
     (problem, plans), spent = request.prepared(wiring.shortcuts_of(request.model, store)), None
+    budget, seeds = request.settings.budget or 0, request.seeds
+    rig = _rig(problem, plans, store) if budget else None
+    if rig is not None and not _exact_is_due(problem, plans, store):
+        return emulate(rig, plans, seeds, resources, store, budget, _leads(problem, plans))
+    reserve = budgeting.reserve(problem.settings.budget or 0, problem.target.dim) * bool(rig)
     while True:
-        with Call(problem, plans, request.seeds, resources, store, spent) as call:
+        with Call(problem, plans, seeds, resources, store, spent, reserve) as call:
             outcome = call.run(display)
+            if rig is not None and call.falls_short:
+                break
             if (again := _again(request, problem, outcome)) is None:
                 return report(problem, outcome, request.start is not None)
         (problem, plans), spent = again, [each.evaluations for each in outcome.runs.chains]
+    runs, rig = outcome.runs, Rig.of(problem, rig.whole)
+    x = [problem.target.prior.density.embedded(latest(c)) for c in runs.chains if c.population]
+    used = -(-runs.evaluations * problem.settings.runs // rig.boxes.runs())
+    return emulate(rig, plans, seeds, resources, store, budget, np.vstack(x) if x else None, used)

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 
 from pymc_aims.annealing.collapsed.route import Collapsed
 from pymc_aims.annealing.restart import Restart
 from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.state import Chain
-from pymc_aims.annealing.surrogate.design import PRIOR
-from pymc_aims.annealing.surrogate.route import Emulation
+from pymc_aims.emulation.design import Design
+from pymc_aims.emulation.testing import Validation
 from pymc_aims.kernels import Adaptive, RandomWalk
 
 MAX_LISTED = 6  # symptoms in a warning; the result records them all
-RULE_OF_THREE = 3  # hits to expect, at which a basin is missed once in twenty times
+GROWTH, PER_INPUT = 4, 100  # of a budget that is suggested: over the last, and for each input
+MOST_EMULATED = 4000  # a larger one would not help, since an emulator is fitted to far fewer runs
 UNCHECKED = "It was interrupted before its last checks."
-UNEMULATED = "The regression of the simulator's outputs failed, so Deterministics of them are off."
 UNLABELLED = (
     "`relabel=True` found no exchangeable parts, so the draws are as the model has them. Parts "
     "are exchangeable only if their priors are equal. Order them yourself, or leave `relabel` out."
@@ -25,9 +26,7 @@ def _route(chain: Chain, plan: Plan, started: bool) -> str:
     state, parts = chain.route_state, []
     if isinstance(state, Collapsed):
         state, parts = state.route_state, ["with large arrays integrated out, and then corrected"]
-    if isinstance(state, Emulation):
-        way = "drawn from a surrogate of the likelihood"
-    elif isinstance(state, Restart) or plan.start is not None:
+    if isinstance(state, Restart) or plan.start is not None:
         way, started = "annealed from `start`", False
     else:
         way = "annealed from the prior"
@@ -36,8 +35,10 @@ def _route(chain: Chain, plan: Plan, started: bool) -> str:
     return ", ".join([way, *parts, *["not from `start`"] * started])
 
 
-def route(chains: Sequence[Chain], plan: Plan, started: bool) -> str:
+def route(chains: Sequence[Chain], plan: Plan, started: bool, emulated: bool) -> str:
     """What ran, and whether `start` was used if it was given."""
+    if emulated:
+        return "drawn from a surrogate of the likelihood" + ", with runs at `start`" * started
     words = [_route(chain, plan, started) for chain in chains]
     if len(set(words)) == 1:
         return words[0]
@@ -57,10 +58,25 @@ def cure(kernel: Adaptive | RandomWalk, saved: bool = False) -> str:
     return text + " That is a new run, so give it another `checkpoint`." * saved
 
 
-def larger(budget: int, saved: bool) -> str:
-    """The cure for the symptoms of a surrogate."""
+def larger(budget: int, rank: int, exact: int, saved: bool) -> str:
+    """The cure for the symptoms of emulators. The exact sampler needs a budget of `exact`."""
     kept = "This `checkpoint` keeps" if saved else "A `checkpoint` would keep"
-    return f"Sample again with budget={max(4 * budget, 200)}. {kept} what has been paid for."
+    more = max(GROWTH * budget, PER_INPUT * rank, 2 * PER_INPUT)
+    return (
+        f"Sample again with budget={more if more <= MOST_EMULATED else exact}. {kept} what has been "
+        f"paid for. From a budget of {exact:,} on, nothing is emulated."
+    )
+
+
+def kept(path: Path) -> str:
+    return f"To keep the work so far, repeat the call with checkpoint={str(path)!r}."
+
+
+def crash(likelihood: str, summary: str, where: str) -> str:
+    return (
+        f"The likelihood of {likelihood} raised {summary}\nat {where}\nMend it, narrow the priors, "
+        'or give such points zero likelihood with pm_aims.solver(on_error="reject").'
+    )
 
 
 def unbudgeted(names: Sequence[str]) -> str:
@@ -70,15 +86,16 @@ def unbudgeted(names: Sequence[str]) -> str:
     )
 
 
-def surrogate(state: Emulation | None, evaluations: int, outputs: bool) -> str:
-    if state is None or state.validation is None:
-        return ""
-    unseen = min(RULE_OF_THREE / max((state.design.owners == PRIOR).sum(), 1), 1)
+def emulators(design: Design, validation: Validation) -> str:
+    what = "the log likelihood" if design.whole else "each solver's outputs"
+    reused = int((~design.own).sum())
     return (
-        f"The draws rest on a surrogate of the log likelihood, from {evaluations:,} evaluations. "
-        f"At fresh candidates it was off by {state.validation.misfit:.2g}. "
-        f"A mode whose basin holds under {unseen:.1%} of the prior may have been missed."
-    ) + " Deterministics that need the simulator come from a regression too." * outputs
+        f"The draws rest on a surrogate: an emulator of {what}, from {design.spent:,} evaluations"
+        + f" and {reused:,} that the checkpoint had of other models" * bool(reused)
+        + f". At fresh runs the log likelihood was off by {validation.misfit:.2g}."
+        + f" {design.repeated[1]:,} runs failed by chance, and were repeated."
+        * bool(design.repeated[1])
+    )
 
 
 def doubts(symptoms: Sequence[str], cure: str, hidden: bool = False) -> str:
@@ -97,7 +114,8 @@ def nans(chains: Sequence[Chain], likelihood: str) -> str | None:
         return None
     return (
         f"The likelihood of {likelihood} was NaN at {count:,.0f} of {total:,.0f} points, which "
-        "were given zero density. If that is meant, return -inf there or bound the priors."
+        "were given zero density. If that is meant, return -inf there or bound the priors. The failures "
+        "that a solver rejects count among them."
     )
 
 

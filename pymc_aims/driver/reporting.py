@@ -1,29 +1,42 @@
 """Judge a call's chains, and turn them into its result and its warnings."""
 
 import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_aims.annealing.state import Chain
-from pymc_aims.annealing.surrogate.outputs import Outputs
-from pymc_aims.annealing.surrogate.route import Emulation
 from pymc_aims.base import compat
 from pymc_aims.base.arrays import Array
 from pymc_aims.driver import messages
 from pymc_aims.driver.call import Outcome
 from pymc_aims.driver.problem import Problem
 from pymc_aims.driver.wording import worded
-from pymc_aims.execution.budgeting import emulated_outputs
+from pymc_aims.emulation.testing import Validation
 from pymc_aims.results.building import Builder, Named, latest, sample_stats
 
 logger = logging.getLogger("pymc")
 
 
-def _doubts(problem: Problem, outcome: Outcome) -> tuple[tuple[str, ...], bool]:
+class Emulated(NamedTuple):
+    """What a result must tell of the emulators that its draws rest on."""
+
+    validation: Validation
+    text: str
+    cure: str
+    by_products: Callable[[Array], Array | None]
+
+
+def _doubts(
+    problem: Problem, outcome: Outcome, emulated: Emulated | None
+) -> tuple[tuple[str, ...], bool]:
     """Of the audit, the prior and the finished chains, in words; and whether mass may be unseen."""
     runs, prior, describe = outcome.runs, problem.target.prior, problem.target.hints.describe
     pooled = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
-    diagnostics = runs.diagnostics()
+    diagnostics = [(None, each) for each in emulated.validation.symptoms] if emulated else []
+    diagnostics = [*diagnostics, *runs.diagnostics()]
     of_model = (
         *(each.text for each in outcome.audit.findings),
         *prior.impropriety(pooled, bool(diagnostics)),
@@ -38,7 +51,7 @@ def _doubts(problem: Problem, outcome: Outcome) -> tuple[tuple[str, ...], bool]:
 
 
 def _warnings(
-    problem: Problem, outcome: Outcome, found: tuple[str, ...], hidden: bool
+    problem: Problem, outcome: Outcome, found: tuple[str, ...], hidden: bool, cure: str | None
 ) -> list[str]:
     chains, store, settings = outcome.runs.chains, outcome.checkpoint, problem.settings
     texts = [messages.nans(chains, problem.target.hints.likelihood)]
@@ -46,12 +59,9 @@ def _warnings(
         path = str(store.path) if store and not store.failed else None
         texts.append(messages.stop(chains, outcome.interrupted, path, settings.budget))
     elif found:
-        if settings.budget and Emulation.of(chains[0]):
-            cure = messages.larger(settings.budget * settings.runs, store is not None)
-        else:
-            cure = messages.cure(settings.kernel, store is not None)
+        cure = cure or messages.cure(settings.kernel, store is not None)
         texts.append(messages.doubts(found, cure, hidden))
-    if settings.budget and problem.namer.unbudgeted:
+    if settings.budget is not None and problem.namer.unbudgeted:
         texts.append(messages.unbudgeted(problem.namer.unbudgeted))
     relabel = getattr(settings.kernel, "relabel", False)
     if relabel and outcome.runs.finished and not chains[0].symmetries:
@@ -59,10 +69,9 @@ def _warnings(
     return [text for text in texts if text]
 
 
-def _attributes(problem: Problem, outcome: Outcome, outputs: Outputs | None) -> dict[str, object]:
+def _attributes(problem: Problem, outcome: Outcome, surrogate: str) -> dict[str, object]:
     """What was used to get the result is also logged."""
-    runs, state = outcome.runs, Emulation.of(outcome.runs.chains[0])
-    surrogate = messages.surrogate(state, runs.evaluations, bool(outputs))
+    runs = outcome.runs
     if surrogate:
         logger.info("%s", surrogate)
     if structure := problem.reduction.describe(runs.chains):
@@ -84,25 +93,30 @@ def _attributes(problem: Problem, outcome: Outcome, outputs: Outputs | None) -> 
     return attrs
 
 
-def report(problem: Problem, outcome: Outcome, started: bool) -> tuple[compat.Result, list[str]]:
+def report(
+    problem: Problem, outcome: Outcome, started: bool, emulated: Emulated | None = None
+) -> tuple[compat.Result, list[str]]:
     """The result, and the warnings that go with it. `started` is whether it was given `start`."""
     runs, order = outcome.runs, problem.order(outcome.runs.chains[0])
-    found, hidden = _doubts(problem, outcome) if runs.finished else ((), False)
-    outputs = emulated_outputs(runs) if runs.finished else None
-    if outputs is not None and not outputs.sound:
-        found = (messages.UNEMULATED, *found)
+    found, hidden = _doubts(problem, outcome, emulated) if runs.finished else ((), False)
+    by_products = emulated.by_products if emulated else runs.by_products
     if shown := [x for chain in runs.chains for x in (latest(chain), *chain.kept) if len(x)]:
-        runs.by_products(np.vstack(shown), outputs)  # so that any that are missing are counted
+        by_products(np.vstack(shown))  # so that any that are missing are counted
 
     def named(chain: Chain, x: Array) -> Named:
-        return problem.named(chain, x, order, runs.by_products(x, outputs)) if len(x) else {}
+        return problem.named(chain, x, order, by_products(x)) if len(x) else {}
 
-    warnings = _warnings(problem, outcome, outcome.unmet + found, hidden)
-    attrs = _attributes(problem, outcome, outputs) | {"warnings": "\n\n".join(warnings)}
-    attrs["route"] = messages.route(runs.chains, runs.plans[0], started)
-    state = Emulation.of(runs.chains[0])
-    of_surrogate = state.validation.se if state and state.validation else 0.0
+    warnings = _warnings(
+        problem, outcome, outcome.unmet + found, hidden, emulated.cure if emulated else None
+    )
+    attrs = _attributes(problem, outcome, emulated.text if emulated else "") | {
+        "warnings": "\n\n".join(warnings)
+    }
+    attrs["route"] = messages.route(runs.chains, runs.plans[0], started, bool(emulated))
+    gain, of_surrogate = emulated.validation[:2] if emulated else (0.0, 0.0)
     shared_se = np.hypot(problem.target.prior.log_mass_se, of_surrogate) + (np.inf if hidden else 0)
-    stats = sample_stats([each.billed() for each in runs.progress], shared_se, attrs)
+    billed = [each.billed() for each in runs.progress]
+    billed = [replace(c, draws=c.draws and c.draws._replace(log_z=c.log_z + gain)) for c in billed]
+    stats = sample_stats(billed, shared_se, attrs)
     builder = Builder(problem.reduction.original.model, named, problem.contents)
     return builder.build(runs.chains, stats), warnings

@@ -58,7 +58,12 @@ TEMPLATES = {
         "The surrogate failed its test: its log likelihood is off by {value:.2g}."
     ),
     Kind.SURROGATE_UNTESTED: "Too few evaluations were left to test the surrogate.",
-    Kind.SEARCH_OUT_OF_BUDGET: "The budget ran out in the search for modes, at {value:.0f}.",
+    Kind.UNCERTAIN_EDGE: (
+        "The edge of the region where the solver fails is not known well enough: {value:.0%} of "
+        "the mass may be on its wrong side."
+    ),
+    Kind.UNCONFIRMED_MASS: "No runs confirm the region where {value:.0%} of the draws lie.",
+    Kind.SEARCH_OUT_OF_BUDGET: "The budget ran out in the search for modes.",
 }
 
 

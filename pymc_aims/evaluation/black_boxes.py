@@ -9,9 +9,9 @@ from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import applys_between
 
-LIBRARIES = ("pytensor", "pymc", "pymc_extras")
+LIBRARIES = ("pytensor", "pymc", "pymc_extras", "pymc_aims")
 # The libraries' Ops that call a function of the user's.
-WRAPPERS = ("FromFunctionOp", "DifferentialEquation", "JAXOp")
+WRAPPERS = ("FromFunctionOp", "DifferentialEquation", "JAXOp", "SolverOp")
 
 
 def is_black_box(op: Op) -> bool:
@@ -43,7 +43,8 @@ def count_runs(outputs: Iterable[Variable], known: Callable[[Variable], int]) ->
             op = getattr(op, "core_op", op)
         elif type(op).__name__ == "Scan":
             times = known(node.inputs[0])
+        tries = 1 + op.retries if type(op).__name__ == "SolverOp" else 1
         total += times * (
-            count_runs(op.inner_outputs, known) if isinstance(op, HasInnerGraph) else 1
+            count_runs(op.inner_outputs, known) if isinstance(op, HasInnerGraph) else tries
         )
     return total

@@ -32,7 +32,6 @@ class Resources:
     context: BaseContext
     guardian: Guardian
     executor: AnyExecutor | None = None
-    trusting: bool = False  # whether workers go unchecked until the end, to spare evaluations
 
     def processes(self, chains: int) -> int:
         """On an executor the chains take turns, since each can keep all of its workers busy."""
@@ -64,7 +63,6 @@ def _advance_each(
                 resources.blas_cores,
                 resources.context,
                 resources.guardian,
-                resources.trusting,
             )
             target = target.on(stack.enter_context(closing(spare)))
         for plan, start in work:
@@ -77,7 +75,7 @@ def _advance_each(
 
 def advance_chains(target: ModelTarget, work: Work, resources: Resources, report: Report) -> None:
     count, expected = resources.processes(len(work)), None
-    if count > 1 and not (resources.forks or resources.trusting):
+    if count > 1 and not resources.forks:
         rng = np.random.default_rng(0)
         x = target.draw_prior(Expected.MOST, rng)
         x = target.prior.density.embedded(x[target.log_prior(x) > -np.inf])

@@ -124,9 +124,14 @@ class Checkpoint:
     def __call__(self, progress: Sequence[Progress]) -> None:
         """Save each new level, and new batches unless that would cost too much beside them."""
         levels = [(p.chain.evaluations, len(p.chain.statistics), p.chain.n_draws) for p in progress]
-        allowed = self._free + OVERHEAD * (time.monotonic() - self._saved_at)
-        if levels != self._levels or self._save_time <= allowed:
+        if levels != self._levels:
             self._levels = levels
+            self.save(progress)
+        else:
+            self.save_if_cheap(progress)
+
+    def save_if_cheap(self, progress: Sequence[Progress]) -> None:
+        if self._save_time <= self._free + OVERHEAD * (time.monotonic() - self._saved_at):
             self.save(progress)
 
     def save(self, progress: Sequence[Progress]) -> None:

@@ -18,11 +18,9 @@ from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.search.rugged import Scans
 from pymc_aims.annealing.state import Chain, Draws, KernelState, RouteState
-from pymc_aims.annealing.surrogate.design import Design
-from pymc_aims.annealing.surrogate.emulator import Validation
-from pymc_aims.annealing.surrogate.region import Region
-from pymc_aims.annealing.surrogate.route import Emulation
 from pymc_aims.base.arrays import Array
+from pymc_aims.emulation.bench import depth
+from pymc_aims.emulation.design import Design, Table
 from pymc_aims.execution.progress import ByProducts, Probes, Progress
 from pymc_aims.execution.records import split
 from pymc_aims.reference.mixture import Mixture
@@ -30,6 +28,7 @@ from pymc_aims.reference.mixture import Mixture
 Arrays = Mapping[str, Array]
 
 LAST_VERSION = 3
+TESTED = -1  # the owner of the points at which a surrogate was tested
 # These formats hold a diagnostic as its words. Only these kinds are ever told from the others.
 OPENINGS = {
     "The last level did not mix": Kind.POOR_MIXING,
@@ -95,21 +94,26 @@ def _collapsed(setup: Mapping[str, Any], **chain: Any) -> Collapsed:
     return Collapsed(Starts(np.sort(setup["ties"]["columns"])), setup["base"], **chain)
 
 
-# How to read the records of format 4 that no longer exist.
-RETIRED = {"Collapse": _collapsed, "Setup": dict, "Ties": dict}
+def _surrogate(design: Mapping[str, Any], budget: int, validation: object = None) -> Design:
+    """Its evaluations are kept, and so is its test. The regressions are made afresh."""
+    points, finished = design["points"], validation is not None
+    heights = points.log_target(1.0)
+    typical = heights > heights.max(initial=-np.inf) - depth(points.x.shape[1])
+    tests = 1.0 * (finished & typical & (design["owners"] == TESTED))
+    table = Table(points.x, points.log_like[:, None])
+    return Design(points.x, tests, (table,), budget=budget * finished, audited=finished, whole=True)
 
 
-def _emulation(arrays: Arrays) -> Emulation:
-    columns = _take(_within("regions.", arrays), "centre root scales error log_mass hits widened")
-    regions = tuple(Region(*row) for row in zip(*columns, strict=True))
-    design = Design(_points(arrays), arrays["owners"], arrays["marks"], regions)
-    validation = Validation(*arrays["verdict"]) if "verdict" in arrays else None
-    return Emulation(design, int(arrays["budget"]), validation)
+# How to read the records of formats 4 and 5 that no longer exist, or whose names are now of others.
+RETIRED = {"Collapse": _collapsed, "Emulation": _surrogate} | dict.fromkeys(
+    ("Setup", "Ties", "Design", "Region", "Validation"), dict
+)
 
 
 def _states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
     if emulation := _within("surrogate.", arrays):
-        return KernelState(), _emulation(emulation)
+        design = {"points": _points(emulation), "owners": emulation["owners"]}
+        return KernelState(), _surrogate(design, int(emulation["budget"]), emulation.get("verdict"))
     if anchors := _within("anchors.", arrays):
         return LastProposal(anchors=_population(anchors), scale=arrays["scale"]), None
     start = _within("start.", arrays)

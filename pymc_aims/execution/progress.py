@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_aims.annealing.state import Chain
 from pymc_aims.base.arrays import Array, spaced
+from pymc_aims.emulation.design import Design
 
 MAX_PROBES = 64  # of a chain; each is a row of the checkpoint
 
@@ -76,6 +77,7 @@ class Progress:
     probes: Probes = field(default_factory=Probes.none)
     by_products: ByProducts = field(default_factory=ByProducts.none)
     saved: dict[str, float] = field(default_factory=dict)  # its `Workload` at the last level
+    design: Design | None = None  # the runs that emulators rest on; only the first chain has them
 
     def billed(self) -> Chain:
         """The chain, with the evaluations of its unfinished level counted as spent."""

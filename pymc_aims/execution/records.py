@@ -24,11 +24,9 @@ from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.search.rugged import Scans
 from pymc_aims.annealing.state import Chain, Draws, KernelState
-from pymc_aims.annealing.surrogate.design import Design
-from pymc_aims.annealing.surrogate.emulator import Validation
-from pymc_aims.annealing.surrogate.region import Region
-from pymc_aims.annealing.surrogate.route import Emulation
 from pymc_aims.base.arrays import Array
+from pymc_aims.emulation.coordinates import Inputs, Span
+from pymc_aims.emulation.design import Design, Fit, Table
 from pymc_aims.execution.progress import ByProducts, Probes, Progress
 from pymc_aims.reference.mixture import Mixture
 
@@ -39,7 +37,7 @@ RECORDS: dict[str, Any] = {
         *(Progress, Probes, ByProducts, Chain, Draws, Diagnostic, Kind),
         *(Population, Points, Labels, KernelState, LastProposal),
         *(Adaptation, Tuning, Hotter, Search, Scans, Jump, Modes, Domain, Pivot, Symmetry),
-        *(Restart, Collapsed, Starts, Guess, Mixture, Emulation, Design, Region, Validation),
+        *(Restart, Collapsed, Starts, Guess, Mixture, Design, Table, Fit, Inputs, Span),
     )
 }
 

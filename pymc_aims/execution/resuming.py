@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_aims.annealing.population import Points
+from pymc_aims.annealing.state import Chain
 from pymc_aims.base.arrays import Array, or_impossible, robust_spread, spaced
+from pymc_aims.emulation.design import Design
 from pymc_aims.execution.checkpoint import Checkpoint, refusal
 from pymc_aims.execution.progress import ByProducts, Probes, Progress
 from pymc_aims.execution.storage import Header
@@ -17,7 +19,7 @@ from pymc_aims.model.target import ModelTarget
 COSTLY_CHECKS = 32  # stored evaluations of a black box that are repeated, to recognise the model
 CHEAP_CHECKS = 2000  # the same of any other likelihood
 CHECKS_SHARE = 0.002  # the same as a share of a `budget`, where each of them counts
-FEWEST_CHECKS = 2
+FEWEST_CHECKS = 2  # and the least number
 REPEATS = 7  # of those of a black box that differ, which show whether its noise explains that
 MAY_CHANGE = ("until", "relabel")  # they only add draws to finished chains, or rearrange them
 OLD_MODEL = "To go on with it, repeat the call with the model and the data that made it."
@@ -138,6 +140,9 @@ def resume(
     most = CHEAP_CHECKS if budget is None else max(int(CHECKS_SHARE * budget), FEWEST_CHECKS)
     spent, same_split = _check_model(store, target, most)
     saved, gain = store.saved, target.prior.log_mass - store.header["prior_log_mass"]
+    if isinstance(saved[0].chain.route_state, Design):  # its draws rest on an old surrogate
+        blanks = [Chain(each.chain.seed, spent=each.billed().evaluations) for each in saved]
+        saved = [Progress(k, chain) for k, chain in enumerate(blanks)]
     if not same_split:
         saved = [_split_anew(each, target, gain) for each in saved]
     if store.header.get("by_products", []) != list(target.likelihood.by_products):

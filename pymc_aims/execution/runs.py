@@ -12,7 +12,6 @@ from pymc_aims.annealing import symptoms
 from pymc_aims.annealing.diagnostics import Diagnostic, Kind
 from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.state import Chain
-from pymc_aims.annealing.surrogate.route import Emulation
 from pymc_aims.base.arrays import MAX_DENSE, Array
 from pymc_aims.execution.advancing import Resources, advance_chains
 from pymc_aims.execution.progress import Batch, ByProducts, Progress
@@ -112,18 +111,16 @@ class Runs:
             draws = min(2 * draws, rule.max_draws)
         return (f"`max_evaluations` ran out before the chains agreed on {rule.var_name!r}.",)
 
-    def by_products(self, x: Array, emulator: Callable[[Array], Array] | None) -> Array | None:
+    def by_products(self, x: Array) -> Array | None:
         """The likelihood's by-products at points of the chains, if it has any.
 
-        Without an `emulator`, they are evaluated where a checkpoint was made without them.
+        They are evaluated where a checkpoint was made without them.
         """
         if not self.target.likelihood.by_products:
             return None
         known = ByProducts.join([each.by_products for each in self.progress])
         missing = np.unique(x[known.find(x) < 0], axis=0)
-        if emulator is not None:
-            known = ByProducts.join([known, ByProducts(missing, emulator(missing))])
-        elif len(missing):
+        if len(missing):
             left = sum(
                 p.budget - c.evaluations for p, c in zip(self.plans, self.chains, strict=True)
             )
@@ -141,7 +138,5 @@ class Runs:
 
     def diagnostics(self) -> list[tuple[int | None, Diagnostic]]:
         """Each with the number of its chain, or with None if it is of them all."""
-        if Emulation.of(self.chains[0]):  # they share one surrogate, and what was seen of it
-            return [(None, each) for chain in self.chains for each in chain.symptoms]
         own = [(k, each) for k, c in enumerate(self.chains) for each in symptoms.of_chain(c)]
         return [*((None, each) for each in symptoms.between(self.chains)), *own]

@@ -16,7 +16,7 @@ from pymc_aims.execution import old_formats, records
 from pymc_aims.execution.progress import Progress
 
 FORMAT = "pymc_aims checkpoint"
-VERSION = 5
+VERSION = 6
 
 Header = dict[str, Any]
 
@@ -64,5 +64,5 @@ def read(path: Path) -> tuple[Header, list[Progress]]:
         return header, [
             old_formats.read_chain(k, own, arrays) for k, own in enumerate(header["chains"])
         ]
-    known = records.RECORDS | old_formats.RETIRED
+    known = records.RECORDS | (old_formats.RETIRED if header["version"] < VERSION else {})
     return header, [records.decode(own, arrays, known) for own in header["chains"]]

@@ -100,6 +100,7 @@ class Graphs:
         self.pieces = {slot.name: _piece(self.layout.dim, slot) for slot in self.layout}
         self.functions: list[Batched | Staged] = []  # all that have been made
         self.summed: tuple[str, ...] = ()  # variables that no factor has any longer
+        self.known: Mapping[str, Variable] | None = None  # set if solvers are emulated
 
     def without(self, name: str, factors: dict[str, Variable]) -> "Graphs":
         """Those of the model with a variable summed out, which has left these `factors`."""
@@ -107,6 +108,20 @@ class Graphs:
         vars(other).pop("terms", None)
         other.factors, other.summed = factors, (*self.summed, name)
         return other
+
+    def emulated(self, factors: dict[str, Variable], known: Mapping[str, Variable]) -> "Graphs":
+        """Those with sockets for the solvers, in these `factors` and `known` named variables."""
+        other = copy(self)
+        vars(other).pop("terms", None)
+        other.factors, other.known, other.dear = factors, known, self.dear
+        return other
+
+    def expressions(self, named: Mapping[str, Variable]) -> dict[str, Variable]:
+        """The model's named variables, as expressions of the flat vector."""
+        rest = {name: each for name, each in named.items() if name not in (self.known or {})}
+        found = self.of_flat(self.of_values([*rest.values()])) if rest else []
+        every = {**(self.known or {}), **dict(zip(rest, found, strict=True))}
+        return {name: every[name] for name in named}
 
     def _lay_out(self) -> Layout:
         values = [self.values[rv] for rv in self.model.free_RVs]
@@ -172,7 +187,7 @@ class Graphs:
         key = (self.layout, frozenset(self.held), pytensor.config.floatX, *lengths, *parts)
         return _derived.get(None if support.has_own_code(model) else key, self._derive)
 
-    def _lowered(self, variables: list[Variable]) -> list[Variable]:
+    def lowered(self, variables: list[Variable]) -> list[Variable]:
         """With plain Ops in place of those of `pymc.dims`, so that analyses need know no others."""
         if not any(type(each.type).__name__ == "XTensorType" for each in ancestors(variables)):
             return variables
@@ -201,7 +216,7 @@ class Graphs:
                 named[rv.name] = within + pt.switch(pt.neq(value, clipped), -np.inf, 0.0).sum(-1)
             if rv.name not in self.held and (outside := self._outside(rv)) is not None:
                 named[rv.name] = pt.switch(outside.any(), -np.inf, named[rv.name])
-        factors = self._lowered(self.of_flat(list(named.values())))
+        factors = self.lowered(self.of_flat(list(named.values())))
         if not any(black_boxes(factors)):  # a Deterministic's call of one must stay the same call
             factors = guess(lambda: factors)(with_products)(factors, self.flat)
         return dict(zip(named, factors, strict=True))
@@ -220,11 +235,12 @@ class Graphs:
         """The variables whose terms are their proper priors. Every other term is likelihood."""
         model, names = self.model, self.names
         apart = [n for n in names if not support.entangled(model, model[n], names)]
-        return [n for n in apart if not (support.improper(model[n]) or self.is_costly(n))]
+        return [n for n in apart if not (support.improper(model[n]) or n in self.dear)]
 
-    def is_costly(self, name: str) -> bool:
-        """Whether the variable may not be drawn, nor its prior evaluated, outside the budget."""
-        return self.costly and any(black_boxes([self.terms[name]]))
+    @cached_property
+    def dear(self) -> frozenset[str]:
+        """The variables that may not be drawn, nor their priors evaluated, outside the budget."""
+        return frozenset(n for n in self.names if self.costly and any(black_boxes([self.terms[n]])))
 
     def draws(self, names: Collection[str]) -> dict[str, Variable]:
         """Stored values: the named variables' drawn afresh, given the others' from the vector.

@@ -75,7 +75,7 @@ def layers(graphs: Graphs, density: LogDensity, drawn: Array) -> tuple[ModelLaye
     integers = {slot.name for slot in graphs.layout if slot.discrete}
     # An integer off its support could index out of bounds, and no prior guards these graphs.
     waiting = [n for n, above in parents.items() if above and not integers & {n, *above}]
-    waiting, found = [name for name in waiting if not graphs.is_costly(name)], []
+    waiting, found = [name for name in waiting if name not in graphs.dear], []
     while youngest := [n for n in waiting if not any(n in parents[other] for other in waiting)]:
         waiting = [name for name in waiting if name not in youngest]
         above = set().union(*(parents[name] for name in youngest))

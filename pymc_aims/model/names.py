@@ -86,9 +86,7 @@ class Namer:
         # Variables stored as they are need no function, and many models have no others.
         stored = {slot.value_name for slot in self.layout}
         derived = {name: variable for name, variable in named.items() if name not in stored}
-        if derived:
-            outputs = graphs.of_flat(graphs.of_values(list(derived.values())))
-            derived = dict(zip(derived, outputs, strict=True))
+        derived = graphs.expressions(derived)
         derived |= {pointwise(name): graphs.factors[name] for name in observed}
         self.names = [*named, *map(pointwise, observed)]
         priors = graphs.priors()

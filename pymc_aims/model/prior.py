@@ -83,7 +83,7 @@ class Prior:
         size = np.clip(PILOT_VALUES // graphs.layout.dim, MIN_PILOT, PILOT)
         pilot, rng = np.tile(context, (size, 1)), np.random.default_rng(0)
         StandIn.of(graphs, graphs.names).draw_into(pilot, rng)
-        free = {name for name in graphs.names if not graphs.is_costly(name)}
+        free = set(graphs.names) - graphs.dear
         able, self.forward = drawable(graphs, free - improper, pilot)
         pilot[:, self.forward.columns] = self.forward(pilot, rng)
         unable = set(graphs.priors()) - able

@@ -63,7 +63,7 @@ def by_owner(factor: Variable, owners: Array, size: int, count: int) -> Variable
 
 
 def addends(factor: Variable, piece: Variable) -> list[Variable]:
-    """Arrays whose elements all add up to the factor's, from under the sums that involve `piece`."""
+    """Arrays whose elements add up to the factor's, from under the sums that involve `piece`."""
     node = factor.owner
     if node is None or piece not in ancestors([factor]):
         return [factor]

@@ -21,6 +21,8 @@ TOLERANCE = 2e-4  # of log density still to gain, under which a climb has arrive
 MAX_SETBACKS = 8  # rejected steps in a row, after which it is stuck on an edge or on noise
 ARMIJO = 1e-4  # share of the promised gain that a step must bring (Nocedal and Wright, 2006)
 RETREAT = (0.05, 0.5)  # of a step that does not: the usual safeguards of a line search
+LINE_TRIALS, STRETCHES = 8, (0.1, 5.0)  # of a sparing climb's step; by which its length changes
+NEAR_BEST = 0.2  # log of such a change, under which the length is left
 ADVANCE = 3.0  # times the length of a good step, which the next one may have
 REACHES = (0.01, 3.0)  # the bounds of that length, in spreads
 MAX_GROWTH = 10.0  # in one update, of an inverse Hessian that proved too small
@@ -91,12 +93,39 @@ def updated(inverses: Array, steps: Array, changes: Array, fresh: Array) -> Arra
     return inverses + np.where(curved[:, None, None], correction + correction.mT, 0)
 
 
+def _best_lengths(
+    x: Array, heights: Array, steps: Array, promised: Array, meter: Meter, rng: Generator
+) -> Array:
+    """The multiples of the `steps` that gain most, each tried at the top of the last parabola."""
+    n = len(x)
+    best, gains, lengths, rows = np.full(n, RETREAT[0]), np.zeros(n), np.ones(n), np.arange(n)
+    for _ in range(LINE_TRIALS):
+        points = meter.evaluate(x[rows] + lengths[rows, None] * steps[rows], rng)
+        rises = points.log_target(1.0) - heights[rows]
+        won = rows[better := rises > gains[rows]]
+        best[won], gains[won] = lengths[won], rises[better]
+        shortfalls = (1 - rises / (promised * lengths)[rows]).clip(1e-9)
+        stretches = np.nan_to_num(1 / (2 * shortfalls)).clip(*STRETCHES)
+        going = (gains[rows] == 0) | (better & (np.abs(np.log(stretches)) > NEAR_BEST))
+        lengths[rows] *= stretches
+        if not len(rows := rows[going]):
+            break
+    return best
+
+
 def climb(
-    starts: Array, spread: Array, known: Modes, meter: Meter, rng: Generator, most: int = 0
+    starts: Array,
+    spread: Array,
+    known: Modes,
+    meter: Meter,
+    rng: Generator,
+    most: int = 0,
+    sparing: bool = False,
 ) -> Ends:
     """`spread`, (dim,) or (n, dim), is the scale of the region that a climb is to search.
 
-    `most` limits the iterations of climbs that need not arrive.
+    `most` limits the iterations of climbs that need not arrive. A `sparing` climb follows each step
+    to its best length before it pays for a gradient: that takes fewer evaluations, in more batches.
     """
     target, (n, dim) = meter.target, starts.shape
     spreads = np.broadcast_to(spread, (n, dim))
@@ -117,6 +146,9 @@ def climb(
         lengths = np.abs(steps).max(1)
         hoped = (steps * slopes[active]).sum(1) / 2
         fraction = np.minimum(1, reach[active] / (lengths + 1e-300))
+        if sparing:
+            whole, slope = steps * spread * fraction[:, None], 2 * hoped * fraction
+            fraction *= _best_lengths(x[active], heights[active], whole, slope, meter, rng)
         steps *= fraction[:, None]
         widths = probe * np.sqrt(np.abs(inverses[active].diagonal(axis1=1, axis2=2)))
         widths = np.clip(widths, widest * 1e-6, widest) * spread

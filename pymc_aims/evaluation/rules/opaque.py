@@ -22,6 +22,7 @@ from pymc_aims.evaluation import values as batch
 from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.rewriting import compiling
 from pymc_aims.evaluation.rules.site import Rule, Site
+from pymc_aims.evaluation.solver import SolverOp
 from pymc_aims.evaluation.values import Function, PointError, Shared
 
 Single = Callable[[list[Any]], Sequence[Any]]  # from one point's inputs to its outputs
@@ -141,15 +142,26 @@ def stacked(site: Site, function: Callable[..., Any]) -> Function:
     return call
 
 
+def takes_batches(op: Op) -> bool:
+    """Whether the Op says that it does."""
+    if isinstance(op, SolverOp):
+        return op.batched
+    if isinstance(op, HasInnerGraph) or hasattr(op, "core_op") or hasattr(op, "scalar_op"):
+        return False
+    registered = _vectorize_node.dispatch(type(op)) is not _vectorize_node.dispatch(Op)
+    return registered or bool(getattr(op, "gufunc_spec", None))
+
+
 def _vectorised(site: Site) -> Function | None:
-    """For an Op that tells PyTensor how it takes a batch."""
+    """For an Op that takes batches."""
     node = site.node
+    if isinstance(site.op, SolverOp):
+        whole = stacked(site, site.op.on_batch)
+        return lambda *inputs: whole(*(batch.widened(v, batch.count(inputs)) for v in inputs))
     if not all(type(each.type) is TensorType for each in (*node.inputs, *node.outputs)):
         return None
     if spec := getattr(site.op, "gufunc_spec", None):
         return stacked(site, import_func_from_string(spec[0]))
-    if _vectorize_node.dispatch(type(site.op)) is _vectorize_node.dispatch(Op):
-        return None
     singles = [each.type() for each in node.inputs]
     stacks = [
         pt.tensor(dtype=each.dtype, shape=(None, *each.type.shape)) if varies else each
@@ -181,7 +193,7 @@ def of_black_box(site: Site, found: Rule | None) -> Function:
     if isinstance(op, HasInnerGraph) or hasattr(op, "core_op"):
         if found is not None and (function := found(site)) is not None:
             return _column_by_column(site, function)
-    elif any(site.varying) and not hasattr(op, "scalar_op") and (function := _vectorised(site)):
+    elif any(site.varying) and takes_batches(op) and (function := _vectorised(site)):
         return function
     mode = None if hasattr(op, "rng_fn") else own_mode(site.op, site.mode)
     return by_point(site, performed(site) if mode is None else _compiled(site, mode), True)

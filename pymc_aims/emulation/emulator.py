@@ -1,0 +1,161 @@
+"""The emulator of one solver: a regression where it works, and a classifier of where it fails."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pymc_aims.base.arrays import Array, spaced
+from pymc_aims.emulation.coordinates import Inputs, Span, principal_axes
+from pymc_aims.emulation.design import Fit, Table
+from pymc_aims.emulation.failures import Failures
+from pymc_aims.emulation.regression import OWN, Regression, first_scales
+
+MAX_FITTED, MAX_TUNED = 600, 300  # runs, the least remote first: a fit's time goes with their cube
+MAX_COMPONENTS = 200  # principal components of the outputs that are emulated
+TUNED_COMPONENTS, FAINT = 12, 0.01  # those that are tuned on; and the least size against the first
+NEAR = 1.0  # remoteness, up to which a run counts as in the focus
+SENTINEL = 5.0  # remoteness, from which outputs that repeat exactly mark a failure
+REMOTEST = 1000.0  # from which a run is not fitted, or rounding would swamp the focus
+BEYOND = 10.0  # standard deviations by which an output may pass all that has been seen of it
+OUTLYING = 6.0  # times the median error of a run that is left out, from which it is discounted
+WARY, TOLERATED = 1.5, 1.0  # the log likelihood is lowered by the first times its error beyond this
+
+
+def repeated(y: Array) -> Array:
+    """Marks the rows that occur more than once."""
+    keys = np.unique([hash(row.tobytes()) for row in y], return_inverse=True, return_counts=True)
+    return keys[2][keys[1]] > 1
+
+
+def undefined(y: Array) -> Array:
+    """Marks the runs with an output that is not finite, unless it never is."""
+    finite = np.isfinite(y)
+    return ~finite[:, finite.any(0)].all(1) | ~finite.any(1)
+
+
+def looked_up(table: Table, u: Array) -> Array:
+    """The outputs of the nearest runs, in the form that an emulator gives."""
+    sizes = np.abs(np.nan_to_num(table.u)).mean(0) + 1e-300
+    gaps = cdist(np.nan_to_num(u / sizes), np.nan_to_num(table.u / sizes), "cityblock")
+    return np.c_[table.y[gaps.argmin(1)], np.zeros(len(u))]
+
+
+class Emulator:
+    """Called on inputs (n, p), it gives the outputs and then a penalty on the log likelihood.
+
+    The penalty is zero where the emulator is accurate. Elsewhere it keeps the sampler out of what is
+    only a guess. Where the solver is expected to fail, the outputs are those of the nearest failure.
+    """
+
+    def __init__(self, table: Table, fit: Fit) -> None:
+        table = table.take(np.sort(np.unique(table.u, axis=0, return_index=True)[1]))
+        self.fit, span = fit, fit.span
+        self.varying = np.isfinite(span.scale)
+        self.constants = table.y[undefined(table.y).argmin()]
+        remoteness = span.remoteness(np.nan_to_num(table.y, posinf=0, neginf=0))
+        failed = undefined(table.y) | (repeated(table.y) & (remoteness > SENTINEL))
+        self.z, self.y, self._failed = fit.inputs(table.u), table.y, failed
+        self._ignored = np.flatnonzero(~failed & (remoteness > REMOTEST))
+        rows = np.flatnonzero(~failed & (remoteness <= REMOTEST))[::-1]
+        rows = rows[np.argsort(remoteness[rows], kind="stable")[:MAX_FITTED]]
+        scores = ((np.nan_to_num(table.y[rows]) - span.centre) / span.scale)[:, self.varying]
+        remoteness, self._bounds = remoteness[rows], (scores.min(0) - BEYOND, scores.max(0) + BEYOND)
+        self.axes = principal_axes(scores / (1 + remoteness[:, None]), MAX_COMPONENTS)
+        values = scores @ self.axes if self.axes.size else np.zeros((len(rows), 1))
+        self.plain = Regression(self.z[rows], values, remoteness, fit.scales, 0 * remoteness)
+
+    @cached_property
+    def regression(self) -> Regression:
+        """Remote runs that their neighbours contradict, as a solver's glitches, are discounted."""
+        found = self.plain
+        for _ in range(2):
+            errors, spreads = found.left_out
+            sizes = np.linalg.norm(errors, axis=1)
+            excess = (sizes / (OUTLYING * np.median(sizes) + 1e-300)).clip(max=1e30)
+            if not (outlying := (excess > 1) & (found.remoteness > NEAR)).any():
+                break
+            more = np.where(outlying, (OUTLYING * excess * spreads) ** 2, 0)
+            found = replace(found, outliers=found.outliers + more)
+        return found
+
+    @cached_property
+    def failed(self) -> Array:
+        """With the runs that are too remote to be fitted, where the regression has no idea of it."""
+        failed, rows = self._failed.copy(), self._ignored
+        foreseen = self._regressed(self.regression.predict(self.z[rows])[0])
+        failed[rows] = self.fit.span.remoteness(np.nan_to_num(foreseen)) < SENTINEL
+        return failed
+
+    @cached_property
+    def failures(self) -> Failures | None:
+        return Failures.of(self.z, self.failed) if self.failed.any() else None
+
+    def tuned(self) -> tuple[Fit, float]:
+        """With the most probable hyperparameters, and their cost."""
+        regression = self.regression
+        few = regression.take(spaced(len(regression.z), MAX_TUNED))
+        sizes = np.linalg.norm(few.values / (1 + few.remoteness[:, None]), axis=0)
+        count = min((sizes >= FAINT * sizes[0]).sum(), TUNED_COMPONENTS, 1 + len(few.z) // 8)
+        few = replace(few, values=few.values[:, :count])
+        scales, cost = few.tuned(self.fit.inputs.log_widths)
+        return self.fit._replace(scales=scales), cost
+
+    @cached_property
+    def errors(self) -> Array:
+        """Typical errors (any, q) of the regression, in units of its standard deviation."""
+        count = max((self.plain.remoteness <= NEAR).sum(), 1)
+        return self.regression.left_out[0][:count]
+
+    @property
+    def usual_error(self) -> float:
+        """Of the log likelihood, at a run of the focus that is left out."""
+        return self.fit.nats * float(np.median(self.regression.left_out[1][: len(self.errors)]))
+
+    def _regressed(self, values: Array) -> Array:
+        y, span = np.tile(self.constants, (len(values), 1)), self.fit.span
+        if self.axes.size:
+            scores = (values @ self.axes.T).clip(*self._bounds)
+            y[:, self.varying] = scores * span.scale[self.varying] + span.centre[self.varying]
+        return y
+
+    def _outputs(self, z: Array, values: Array) -> Array:
+        y = self._regressed(values)
+        if self.failures and (fails := self.failures.fails(z)).any():
+            y[fails] = self.y[self.failed][cdist(z[fails], self.z[self.failed]).argmin(1)]
+        return y
+
+    def __call__(self, u: Array) -> Array:
+        values, spreads = self.regression.predict(z := self.fit.inputs(u))
+        return np.c_[self._outputs(z, values), WARY * (self.fit.nats * spreads - TOLERATED).clip(0)]
+
+    def shifted(self, error: Array | float, u: Array) -> Array:
+        """With one of the `errors` added, and no penalty."""
+        values, spreads = self.regression.predict(z := self.fit.inputs(u))
+        return np.c_[self._outputs(z, values + spreads[:, None] * error), np.zeros(len(u))]
+
+    def spreads(self, u: Array) -> Array:
+        return self.regression.predict(self.fit.inputs(u))[1]
+
+    def failure_scores(self, u: Array) -> Array:
+        """The normal quantile of the chance that the solver fails."""
+        if self.failures is None:
+            return np.full(len(u), -np.inf)
+        return self.failures.scores(self.fit.inputs(u))
+
+
+def fitted(table: Table, elite: Array, priors: Sequence[Inputs], last: Fit | None) -> Fit:
+    """To the focus around the `elite` rows, in whichever of the prior's coordinates fits best."""
+    sound, y = ~undefined(table.y), np.nan_to_num(table.y, posinf=0, neginf=0)
+    span, trials = Span.of(y[elite], y[sound]), []
+    focus = table.u[sound & (span.remoteness(y) <= NEAR)]
+    for inputs in (each.focused(focus) for each in priors):
+        scales = first_scales(len(inputs.log_widths))
+        if last is not None and len(last.scales) == len(scales):
+            # The axes have turned a little, and are still in the order of their widths.
+            scales = last.scales.copy()
+            scales[OWN:] += (last.inputs.log_widths - inputs.log_widths) / 2
+        trials.append(Emulator(table, Fit(inputs, span, scales)).tuned())
+    return min(trials, key=lambda trial: trial[1])[0]

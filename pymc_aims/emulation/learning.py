@@ -1,0 +1,136 @@
+"""One round: anneal on the emulators while they are accurate enough, and choose the next runs."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
+from pymc_aims.annealing.adaptive.state import Adaptation
+from pymc_aims.annealing.meter import BudgetSpentError, Meter
+from pymc_aims.annealing.population import Population
+from pymc_aims.annealing.run import Plan, anneal, next_level
+from pymc_aims.annealing.schedule import Schedule
+from pymc_aims.annealing.search.climbs import search
+from pymc_aims.annealing.search.modes import MAJOR
+from pymc_aims.annealing.state import Chain, Level
+from pymc_aims.base.arrays import Array, robust_spread, spaced
+from pymc_aims.emulation import choosing
+from pymc_aims.emulation.bench import Bench, emulators_of
+from pymc_aims.emulation.design import Design
+from pymc_aims.emulation.emulator import Emulator
+
+EFFORT, DRAWS = 0.3, 300  # of a round's annealing, which need only show where the mass is
+EVALUATIONS = 60_000  # of the emulators, at which a round makes do with the levels that it has
+THRESHOLD = 0.35  # of the effective size that each of its steps keeps
+HORIZON = 1.0  # error of a level's log density, from which annealing further would be guessing
+AMONG = 2.0  # times the error at a run that is left out, up to which a point is among the runs
+CANDIDATES, PER_LEVEL = 400, 150  # points of the last level, and of each hotter one
+KNOWN = 8  # good runs that are climbed from, so that no mode which a run has found is lost
+SURE, SURE_EDGE = 0.015, 0.004  # errors of the log likelihood, and of the mass at a failure's edge
+PLAUSIBLE = 2.5  # errors by which an uncertain point may be better than it seems
+LEAD_SHARE, EDGE_SHARE = 0.3, 0.5  # of a batch, at most
+
+
+@dataclass(frozen=True)
+class Led:
+    """See `run.Route`. The search for modes climbs from the points `x` too."""
+
+    x: Array
+
+    def __call__(
+        self, chain: Chain, plan: Plan[AdaptiveKernel], meter: Meter, rng: Generator
+    ) -> Level:
+        level = next_level(chain, plan, meter, rng)
+        if chain.population is not None or not len(self.x) or meter.target.lattice.all():
+            return level
+        first = replace(chain, population=level.population)
+        state = plan.kernel.explored(first, level.population, meter, rng)
+        spread = robust_spread(level.population.points.x)
+        with meter.probing():
+            modes = search(state.modes, self.x, spread, len(self.x), np.inf, meter, rng)
+        return replace(level, kernel_state=replace(state, modes=modes))
+
+
+def led_by(bench: Bench, design: Design) -> Led:
+    """By the best run, and by other good ones that lie far apart."""
+    x = bench.elite(design)[1].x
+    return Led(x[choosing.far_apart(x / robust_spread(x), KNOWN)] if len(x) else x)
+
+
+class Survey(NamedTuple):
+    """What annealing on the emulators has shown."""
+
+    beta: float
+    x: Array  # equally weighted points of the last level
+    hotter: Array  # some points of each earlier one, and the modes
+    error: float  # of the log likelihood at `x`
+    edge: float  # share of the mass that may be on the wrong side of where a solver fails
+
+
+def survey(bench: Bench, emulators: Sequence[Emulator], led: Led, rng: Generator) -> Survey:
+    kernel = AdaptiveKernel(EFFORT, gradient=False)
+    plan = Plan(kernel, Schedule(THRESHOLD), DRAWS, budget=EVALUATIONS, route=led)
+    bench.sockets.plug(emulators)
+    # A level that is less sure than this lies outside the runs, and the next ones will close in.
+    usual = AMONG * np.linalg.norm([each.usual_error for each in emulators])
+    chain, samples = Chain(int(rng.integers(2**63))), [bench.target.draw_prior(CANDIDATES, rng)]
+    with suppress(BudgetSpentError):
+        for chain in anneal(bench.target, plan, chain):  # noqa: B020
+            assert isinstance(chain.population, Population)
+            samples.append(chain.population.resample(CANDIDATES, rng).x)
+            if HORIZON / (chain.beta + 1e-300) < np.median(bench.errors(emulators, samples[-1])) < usual:
+                break
+    x, modes = samples[-1], Adaptation.of(chain).modes
+    hotter = [each[:PER_LEVEL] for each in samples[:-1]] + ([modes.x] if modes else [])
+    error = np.sqrt(np.mean(bench.errors(emulators, x).clip(max=1) ** 2))
+    edge = 2 * bench.failing(emulators, x).clip(max=0.5).mean()
+    return Survey(chain.beta, x, np.vstack([x[:0], *hotter]), error, edge)
+
+
+def leads(bench: Bench, emulators: Sequence[Emulator], found: Survey) -> Array:
+    """Uncertain points that may be as good as the last level's, the most plausible first."""
+    if not len(x := np.unique(found.hotter[spaced(len(found.hotter), 3000)], axis=0)):
+        return x
+    beta = found.beta or 1.0
+    bar = np.median(bench.plain(emulators, found.x).log_target(beta)) - MAJOR / 2
+    errors = beta * bench.changes(emulators, x)
+    shortfalls = (bar - bench.plain(emulators, x).log_target(beta)) / errors
+    rows = np.flatnonzero((errors > HORIZON) & (shortfalls < PLAUSIBLE))
+    return x[rows[np.argsort(shortfalls[rows])]]
+
+
+def learn(bench: Bench, design: Design, size: int, rng: Generator) -> Design:
+    """With fresh fits, and with up to `size` points waiting. None wait if nothing is unsure."""
+    design = bench.refitted(design, rng)
+    emulators = emulators_of(design)
+    found = survey(bench, emulators, led_by(bench, design), rng)
+    uncertain = leads(bench, emulators, found)
+    design = replace(design, leads=len(uncertain))
+    sure = found.beta == 1 and found.error < SURE and found.edge < SURE_EDGE
+    import os
+
+    if os.environ.get("DBG"):
+        np.set_printoptions(precision=1, suppress=True, linewidth=200)
+        f = design.fits[0]
+        print(
+            len(design.x),
+            f"b {found.beta:.2g} err {found.error:.3f} edge {found.edge:.3f} leads {len(uncertain)} best {bench.elite(design)[1].log_target(1.0)[:1]} elite {len(bench.elite(design)[0])} nats {f.nats:.2g}",
+            f.inputs.knees.any(),
+            f.scales,
+            f"{__import__('time').process_time():.1f}",
+        )
+    if not size or (sure and not len(uncertain)):
+        return design
+    share = 1.0 if sure else LEAD_SHARE
+    x = choosing.exploring(bench, design, uncertain, int(share * size))
+    if found.edge > SURE_EDGE:
+        share = EDGE_SHARE if found.error > found.edge else 1 - (1 - EDGE_SHARE) / 2
+        x = np.vstack(
+            [x, choosing.at_edges(bench, emulators, found.x, int(share * (size - len(x))))]
+        )
+    x = np.vstack([x, choosing.informative(bench, emulators, found.x, size - len(x))])
+    return design.queued(bench.whole(x))

@@ -1,0 +1,120 @@
+"""`solver`: use a NumPy function in a model."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, update_wrapper
+from typing import Any, Literal
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from pymc_aims.base import checks
+from pymc_aims.evaluation.solver import SolverOp
+from pymc_aims.model.examples import examples
+
+
+class Solver:
+    """Called on variables, it gives a variable. `function` is the one that was decorated."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        batched: bool,
+        retries: int,
+        rejects: bool,
+        shape: tuple[int, ...] | None,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"`solver` decorates a function, not {function!r}. Name its options.")
+        update_wrapper(self, function, updated=())
+        self.function, self._shape, self._options = function, shape, (batched, retries, rejects)
+        self._ops: dict[tuple[Any, ...], SolverOp] = {}
+
+    def _found_shape(self, inputs: Sequence[Variable]) -> tuple[int, ...]:
+        """By one run, or by a few at other inputs if that fails."""
+        batched, error = self._options[0], None
+        for values in examples(inputs):
+            try:
+                arguments = [each[None] if batched else each[()] for each in values]
+                output = np.asarray(self.function(*arguments), float)
+            except Exception as caught:
+                error = caught
+                continue
+            if batched and output.shape[:1] != (1,):
+                raise TypeError(
+                    f"A batched solver must return the points as its first axis, but for one point "
+                    f"this one returned the shape {output.shape}. Mend it, or leave `batched` out."
+                )
+            if output.size > 1 or not np.isnan(output).all():
+                return output.shape[batched:]
+        raise ValueError(
+            "A solver is run once when the model is built, to find the shape of its output. That "
+            f"failed{f' with {error!r}' * bool(error)}. Mend the solver, or give the shape, as in "
+            "@pm_aims.solver(shape=(10,))."
+        ) from error
+
+    def __call__(self, *arguments: Any) -> Variable:
+        if not arguments:
+            raise TypeError("A solver needs at least one input.")
+        inputs = [pt.as_tensor(each, allow_xtensor_conversion=True) for each in arguments]
+        # Constants may decide the output's shape, as a number of steps does.
+        key = tuple(v.signature() if hasattr(v, "signature") else v.type.shape for v in inputs)
+        if key not in self._ops:
+            fixed = all(None not in each.type.shape for each in inputs)
+            shape = self._found_shape(inputs) if self._shape is None else self._shape
+            self._ops[key] = SolverOp(self.function, shape, fixed, *self._options)
+        return self._ops[key](*inputs)
+
+
+def solver(
+    function: Callable[..., Any] | None = None,
+    *,
+    batched: bool = False,
+    retries: int = 2,
+    on_error: Literal["raise", "reject"] = "raise",
+    shape: int | Sequence[int] | None = None,
+) -> Any:
+    """Turn a function of NumPy arrays, which returns one array, into an Op for PyMC models.
+
+    Parameters
+    ----------
+    function : callable
+        Its arguments are the values of whatever it is called on in the model.
+    batched : bool
+        Whether it takes many points at once. They are then the first axis of every argument and of
+        the result.
+    retries : int
+        How often a run that raises, or that gives a NaN, is tried again.
+    on_error : {"raise", "reject"}
+        What follows an exception at the last try. "raise" ends the sampling, and saves the runs.
+        "reject" makes the outputs NaN, which gives the point zero likelihood. Such points are
+        counted in `n_nan`, and the run warns of them.
+    shape : int or tuple of int, optional
+        Of the result at one point. Without it the function is run once to find that, when the
+        model is built.
+
+    Returns
+    -------
+    callable
+        It takes the model's variables, and gives a variable. It has no gradient. Its attribute
+        `function` is the plain function.
+
+    Examples
+    --------
+    >>> @pm_aims.solver(on_error="reject")
+    ... def decay(rate):
+    ...     return np.exp(-rate * np.arange(4))
+    >>> with pm.Model():
+    ...     pm.Normal("y", decay(pm.LogNormal("rate")), 0.05, observed=[1.0, 0.6, 0.4, 0.2])
+    ...     idata = pm_aims.sample_aims(budget=100)
+    """
+    if on_error not in ("raise", "reject"):
+        raise ValueError(f'`on_error` must be "raise" or "reject", not {on_error!r}.')
+    decorate = partial(
+        Solver,
+        batched=bool(batched),
+        retries=checks.whole("retries", retries, 0),
+        rejects=on_error == "reject",
+        shape=None if shape is None else tuple(checks.whole("shape", n) for n in np.ravel(shape)),
+    )
+    return decorate if function is None else decorate(function)
