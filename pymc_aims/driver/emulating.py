@@ -24,7 +24,7 @@ from pymc_aims.driver.problem import Problem
 from pymc_aims.driver.reporting import Emulated, report
 from pymc_aims.driver.rigging import Rig
 from pymc_aims.emulation import testing
-from pymc_aims.emulation.approaching import SHARE, approached, is_lost
+from pymc_aims.emulation.climbing import Climber
 from pymc_aims.emulation.bench import emulators_of
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import Emulator, looked_up, undefined
@@ -55,6 +55,7 @@ class Calibration:
         self.allowed = budget - emulated.runs_within(budget)  # the rest is the audit's
         self.limit = self.rig.real.settings.limit or budget
         self.problem: Problem | None = None
+        self._emulators: Sequence[Emulator] = ()
 
     @property
     def design(self) -> Design:
@@ -102,9 +103,13 @@ class Calibration:
         return self.design
 
     @property
+    def _test(self) -> int:
+        return self.spending.test(max((each.jitter for each in self._emulators), default=0.0))
+
+    @property
     def _left(self) -> int:
         """For learning."""
-        return max(self.allowed - self.spending.test - self.design.spent, 0)
+        return max(self.allowed - self._test - testing.RECHECKS - self.design.spent, 0)
 
     def _survey(self, size: int) -> None:
         x, design = self.rig.draws(self._rng()), self.design
@@ -128,28 +133,32 @@ class Calibration:
         self._whole_bench = self.bench
         self._set_up(self.design, getattr(self.rig.real.settings.kernel, "structure", False))
 
+    def _climber(self) -> Climber:
+        return Climber(self.bench, self.design, self._pay, self._rng())
+
+    def _round(self) -> bool:
+        """Whether it has found anything to do."""
+        spending, size = self.spending, self.spending.batch
+        self._pay(self._climber().to_the_posterior(spending.budget, self._left, size))
+        design = learn(self.bench, self.design, min(size, self._left), self._rng())
+        self._emulators = emulators_of(design)
+        self._pay(design)
+        if len(design.waiting):
+            return True
+        more = min(spending.survey - design.surveyed, self._left // 3) * design.own.all()
+        if more >= size / 2 and design.surveyed <= spending.first:
+            self._survey(more)
+            return True
+        self._pay(self._climber().beyond_a_valley(self._left, size))
+        return len(self.design.climbed) > len(design.climbed)
+
     def _learn(self) -> None:
         """Until nothing is unsure, and the prior has been searched; or until the budget is spent."""
         while not self.design.budget:
             self.ledger.probe(self._whole_bench)
-            status.tell(
-                f"AIMS has made {self.design.spent:,} of up to {self.spending.budget:,} runs."
-            )
-            if is_lost(self.bench, self.design, self.spending.budget):
-                size = min(self.spending.batch, int((1 - SHARE) * self._left))
-                self._pay(approached(self.bench, self.design, self._left, size, self._pay, self._rng()))
-            design = learn(
-                self.bench, self.design, min(self.spending.batch, self._left), self._rng()
-            )
-            self._emulators = emulators_of(design)
-            more = min(self.spending.survey - design.surveyed, self._left // 2) * design.own.all()
-            if len(design.waiting):
-                self._pay(design)
-            elif more >= self.spending.batch:
-                self.ledger.record(design)
-                self._survey(more)
-            else:
-                self.ledger.record(replace(design, budget=self.spending.budget))
+            status.tell(f"AIMS has made {self.design.spent:,} of {self.spending.budget:,} runs.")
+            if not self._round():
+                self.ledger.record(replace(self.design, budget=self.spending.budget))
 
     def _draw(self, emulators: Sequence[Emulator]) -> Runs:
         assert self.problem is not None
@@ -184,13 +193,15 @@ class Calibration:
             draws = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
             if (
                 not len(self.design.tested)
-                and (size := min(self.spending.test, self.allowed - self.design.spent)) > 0
+                and (size := min(self._test, self.allowed - self.design.spent - testing.RECHECKS)) > 0
             ):
                 self._pay(
                     self.design.queued(
                         *testing.chosen(self.bench, emulators, draws, size, self._rng())
                     )
                 )
+            if not self.design.audited and self.design.tests[-1] > 0:
+                self._pay(testing.rechecked(self.bench, emulators, self.design, draws))
             validation = testing.validation(self.bench, emulators, self.design, draws)
             findings = emulated.check_outputs(
                 self.problem, self.bench, emulators, self.design, draws

@@ -56,9 +56,8 @@ class Design(RouteState):
     spent: int = 0  # for this model, with every retry and check
     surveyed: int = 0  # points that are spread over the prior
     repeated: tuple[int, int] = (0, 0)  # failures that a retry has confirmed, and has cured
-    climbed: bool = False
+    climbed: tuple[int, ...] = ()  # the rows from which climbs have started
     budget: int = 0  # under which the learning has ended, if it has
-    leads: int = 0  # places where another mode was still plausible then
     audited: bool = False
     finding: str = ""  # of that audit
     whole: bool = False  # whether the one table is of the whole log likelihood

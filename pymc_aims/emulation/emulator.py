@@ -21,6 +21,7 @@ SENTINEL = 5.0  # remoteness, from which outputs that repeat exactly mark a fail
 REMOTEST = 1000.0  # from which a run is not fitted, or rounding would swamp the focus
 BEYOND = 10.0  # standard deviations by which an output may pass all that has been seen of it
 OUTLYING = 6.0  # times the median error of a run that is left out, from which it is discounted
+LONELY = 3.0  # times the median standard deviation there, from which it has no neighbours
 WARY, TOLERATED = 1.5, 1.0  # the log likelihood is lowered by the first times its error beyond this
 
 
@@ -69,13 +70,17 @@ class Emulator:
 
     @cached_property
     def regression(self) -> Regression:
-        """Remote runs that their neighbours contradict, as a solver's glitches, are discounted."""
+        """Runs that their neighbours contradict, as a solver's glitches, are discounted.
+
+        A good run that has no neighbours is a discovery, and is believed.
+        """
         found = self.plain
-        for _ in range(2):
+        for _ in range(3):
             errors, spreads = found.left_out
             sizes = np.linalg.norm(errors, axis=1)
             excess = (sizes / (OUTLYING * np.median(sizes) + 1e-300)).clip(max=1e30)
-            if not (outlying := (excess > 1) & (found.remoteness > NEAR)).any():
+            lonely = (spreads > LONELY * np.median(spreads)) & (found.remoteness <= NEAR)
+            if not (outlying := (excess > 1) & ~lonely).any():
                 break
             more = np.where(outlying, (OUTLYING * excess * spreads) ** 2, 0)
             found = replace(found, outliers=found.outliers + more)
@@ -113,6 +118,12 @@ class Emulator:
     def usual_error(self) -> float:
         """Of the log likelihood, at a run of the focus that is left out."""
         return self.fit.nats * float(np.median(self.regression.left_out[1][: len(self.errors)]))
+
+    @property
+    def jitter(self) -> float:
+        """Of the log likelihood in the focus, glitches included."""
+        discounted = self.regression.outliers[: len(self.errors)].sum() / len(self.errors)
+        return self.fit.nats * float(np.sqrt(self.regression.noise + discounted))
 
     def _regressed(self, values: Array) -> Array:
         y, span = np.tile(self.constants, (len(values), 1)), self.fit.span

@@ -109,7 +109,6 @@ def learn(bench: Bench, design: Design, size: int, rng: Generator) -> Design:
     emulators = emulators_of(design)
     found = survey(bench, emulators, led_by(bench, design), rng)
     uncertain = leads(bench, emulators, found)
-    design = replace(design, leads=len(uncertain))
     sure = found.beta == 1 and found.error < SURE and found.edge < SURE_EDGE
     import os
 

@@ -13,6 +13,7 @@ FEWEST_ROUNDS = 5  # down to which a batch grows to fill the workers
 PRIOR_SHARE, PRIOR_PER_RANK = 0.08, 3  # of the first batch: by the budget, and by the inputs
 SURVEY_SHARE, MAX_SURVEY = 1 / 3, 400  # of the budget, that may be spread over the prior in all
 TEST_SHARE, TEST_SIZES = 0.1, (16, 32)  # of the budget, and the least and the most runs
+NOISY, NOISY_SHARE, MOST_TESTED = 0.15, 0.25, 256  # nats of jitter, and the test that they call for
 CANDIDATES = 1000  # prior draws from which a batch is chosen
 
 
@@ -40,8 +41,10 @@ class Spending:
         size = max(PRIOR_SHARE * self.budget, PRIOR_PER_RANK * (self.rank + 1))
         return min(self._whole(size), self.survey)
 
-    @property
-    def test(self) -> int:
+    def test(self, jitter: float) -> int:
+        """Where the log likelihood jitters, more runs help the evidence only in the test."""
+        if jitter > NOISY:
+            return int(min(max(NOISY_SHARE * self.budget, self.test(0)), MOST_TESTED))
         size = np.clip(BATCHES[0] * round(TEST_SHARE * self.budget / BATCHES[0]), *TEST_SIZES)
         return int(min(max(size, min(self.workers, self.batch)), self.budget // 3))
 

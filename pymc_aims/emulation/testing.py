@@ -9,7 +9,7 @@ from numpy.random import Generator
 from pymc_aims.annealing.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.base.arrays import Array, spaced, systematic
 from pymc_aims.emulation.bench import Bench
-from pymc_aims.emulation.design import Design
+from pymc_aims.emulation.design import UNFITTED, Design
 from pymc_aims.emulation.emulator import Emulator
 
 JUDGED = 2000  # draws at which the emulators' own errors are computed
@@ -17,7 +17,11 @@ MAX_MISFIT = 0.25  # no mean can be off by more standard deviations, and most ar
 MAX_EDGE = 0.05  # share of the mass that may be on the wrong side of where a solver fails
 MAX_GUESSED = 0.02  # the same where the log likelihood may be off by over one
 MIN_SIZE = 8  # runs, under which a test tells nothing
-GLITCHES = 0.05  # share of the runs that may fit far worse than foreseen: no mean moves by 0.1 sd
+RECHECKS, GLITCH = 4, 0.5  # runs of a test that are looked into, if they fall short by so many nats
+BESIDE = 0.2  # of the gap between two draws: how far away that is done
+EXCUSED = 0.04  # share of the test that may fall short all the same: no mean then moves by 0.1 sd
+MAX_SE = 0.05  # of the correction
+WORST = 50.0  # nats, from which a shortfall is a failure
 SURPRISING = 0.01  # chance of a failure, under which one counts against the emulators
 
 
@@ -43,22 +47,45 @@ def chosen(
     return bench.whole(x[rows]), counts / chances[rows]
 
 
-def validation(
-    bench: Bench, emulators: Sequence[Emulator], design: Design, draws: Array
-) -> Validation:
+def _gaps(bench: Bench, emulators: Sequence[Emulator], design: Design, rows: Array) -> Array:
+    """The true log likelihood less the emulated one. It is NaN at a failure that was foreseen."""
+    real = bench.truth(design, rows)
+    gaps = (real.log_like - bench.points(emulators, real.x).log_like).clip(-WORST, WORST / 10)
+    # What happens at a known edge is left to the classifier, which has seen far more of it.
+    return np.where((gaps == -WORST) & (bench.failing(emulators, real.x) > SURPRISING), np.nan, gaps)
+
+
+def _worst(gaps: Array) -> Array:
+    order = np.argsort(gaps)[:RECHECKS]
+    return order[gaps[order] < -GLITCH]
+
+
+def rechecked(bench: Bench, emulators: Sequence[Emulator], design: Design, draws: Array) -> Design:
+    """With a point waiting beside each of the test's worst runs.
+
+    If it does not fall short too, that run was a glitch of the solver, as of its step control.
+    Glitches lower the evidence, but leave the posterior's shape alone.
+    """
+    rows = design.tested[_worst(_gaps(bench, emulators, design, design.tested))]
+    x = design.x[rows][:, bench.columns]
+    beside = x + BESIDE * np.diff(draws[spaced(len(draws), len(x) + 1)], axis=0)
+    return design.queued(bench.whole(beside), np.full(len(x), UNFITTED))
+
+
+def validation(bench: Bench, emulators: Sequence[Emulator], design: Design, draws: Array) -> Validation:
     if len(rows := design.tested) < MIN_SIZE:
         return Validation()
-    real, x = bench.truth(design, rows), draws[spaced(len(draws), JUDGED)]
-    gaps = np.nan_to_num(real.log_like - bench.points(emulators, real.x).log_like, nan=0.0)
-    # What happens at a known edge is left to the classifier, which has seen far more of it.
-    kept = (gaps > -np.log(1e30)) | (bench.failing(emulators, real.x) < SURPRISING)
-    if kept.sum() < MIN_SIZE:
+    gaps, x = _gaps(bench, emulators, design, rows), draws[spaced(len(draws), JUDGED)]
+    if (kept := ~np.isnan(gaps)).sum() < MIN_SIZE:
         return Validation()
-    ratios, weights = np.exp(gaps[kept].clip(-50, 50)), design.tests[rows][kept]
-    weights = weights / weights.sum()
+    shape, worst = gaps.copy(), _worst(gaps)
+    if len(besides := np.arange(rows[-1] + 1, len(design.x))[: len(worst)]):
+        shape[worst[: len(besides)]] = np.fmax(gaps[worst[: len(besides)]], _gaps(bench, emulators, design, besides))
+    ratios, weights = np.exp(gaps[kept]), design.tests[rows][kept] / design.tests[rows][kept].sum()
     # Twice Hellinger's distance, which also counts what only one of the two allows.
-    squares, order = 4 * (np.sqrt(ratios) - 1) ** 2, np.argsort(ratios)
-    squares[order[(weights[order].cumsum() <= GLITCHES) & (ratios[order] < 1 / 2)]] = 0
+    squares = 4 * np.expm1(shape[kept] / 2) ** 2
+    order = np.argsort(shape[kept])
+    squares[order[(weights[order].cumsum() <= EXCUSED) & (shape[kept][order] < -GLITCH)]] = 0
     gain, misfit = weights @ ratios, float(np.sqrt(weights @ squares))
     # A few runs understate a skewed error, so it is at least what the misfit implies.
     se = max(np.linalg.norm(weights * (ratios / gain - 1)), misfit * np.linalg.norm(weights))
@@ -70,6 +97,8 @@ def validation(
         Diagnostic(Kind.UNCONFIRMED_MASS, guessed, MAX_GUESSED),
     ]
     symptoms = tuple(each for each in found if each.value > each.threshold)
+    if se > MAX_SE and not symptoms:
+        symptoms = (Diagnostic(Kind.IMPRECISE_EVIDENCE, se, MAX_SE),)
     return Validation(
         np.log(gain), float(np.linalg.norm([se, edge / 2, guessed])), misfit, symptoms
     )
