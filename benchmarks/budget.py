@@ -1,23 +1,23 @@
-"""Error against evaluations, under a `budget` and for PyVBMC and nautilus."""
+"""Error against evaluations, under a `budget` and for PyVBMC."""
 
 import importlib.util
 from functools import partial
 
 import numpy as np
 
-from benchmarks import peers, problems
+from benchmarks import buildings, peers, problems
 from benchmarks.harness import FIGURES, in_process, print_table, rounded
 
-REPEATS, LIMIT = 3, 45.0  # runs of each setting, or as many as finish in so many seconds
+REPEATS, LIMIT = 3, 240.0  # runs of each setting, or as many as finish in so many seconds
 PROBLEMS = {
+    "building_2": partial(buildings.building, (0, 0, 1, 0, 0, 0, 0, 0)),
+    "building_8": partial(buildings.building, tuple(range(8))),
     "bananas_2": partial(problems.bananas, 2),
     "two_modes_2": partial(problems.two_modes, 2),
-    "regression_10": partial(problems.regression, 10),
 }
 SAMPLERS = {
-    "pymc_aims": (peers.aims, [{"budget": each} for each in (100, 200, 400, 1000, None)]),
-    "pyvbmc": (peers.pyvbmc, [{"budget": 200}]),
-    "nautilus": (peers.nautilus, [{"n_live": 100, "n_eff": 1000}]),
+    "pymc_aims": (peers.aims, [{"budget": each} for each in (50, 100, 200, 400)]),
+    "pyvbmc": (peers.pyvbmc, [{"budget": 400}]),
 }
 
 

@@ -112,8 +112,8 @@ def sample_aims(
         It stops a run wherever that is.
     budget : int, optional
         The likelihood evaluations, of all chains together, within which the run is to finish; one
-        that runs a black box several times counts as so many. If
-        they are too few for the exact sampler, the draws rest on a tested surrogate, and
+        that runs a black box several times counts as so many. If they are too few for the exact
+        sampler, the draws rest on tested emulators of the black boxes, and
         ``sample_stats.attrs["surrogate"]`` says so.
 
     Returns

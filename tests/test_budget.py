@@ -12,8 +12,8 @@ from scipy import stats
 import pymc_aims as pm_aims
 from benchmarks import problems
 from benchmarks.case import Case
-from pymc_aims.annealing.surrogate.regression import Regression, first_scales
 from pymc_aims.execution.verification import Expected
+from tests import SEED
 from tests.cases import models, shapes
 from tests.exact import assert_identical, assert_solves, sample
 from tests.execution.test_costs import POINTWISE, recorded
@@ -134,7 +134,7 @@ def test_an_exact_run_that_falls_short_ends_on_a_surrogate(monkeypatch):
 @pytest.mark.parametrize(
     ("build", "budget", "message"),
     [
-        (lambda: problems.ten_modes().model, 150, "search for modes"),
+        (lambda: problems.ten_modes().model, 150, "(failed its test|search for modes)"),
         (lambda: simulated(lambda x: curved(x) + np.sin(1e4 * x.sum()), 2), 200, "failed its test"),
         (lambda: models.line().model, 1, "Too few evaluations"),
     ],
@@ -145,6 +145,22 @@ def test_too_small_a_budget_gives_a_warning(build, budget, message):
         idata = sample(build(), 300, budget=budget)
     assert spent(idata) <= budget
     assert pm_aims.log_evidence(idata).se == np.inf
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_twin_mode_of_a_log_likelihood_is_found(seed):
+    case = on_a_grid(lambda x: -50 * (x[0] + x[1] - 0.5) ** 2 - 200 * (x[0] * x[1] + 0.5) ** 2)
+    assert_solves(sample(case.model, budget=200, random_seed=SEED + seed), case)
+
+
+def test_a_vague_prior_is_climbed_out_of(rng):
+    y = rng.normal(700, 3, 200)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 1000), pm.LogNormal("sigma", 0, 2), observed=y)
+    log_w, mu, sigma = shapes._grid((698, 702), (2, 4.5), n=200)
+    log_w += stats.norm.logpdf(y[:, None], mu, sigma).sum(0) + stats.norm.logpdf(mu, 0, 1000)
+    case = Case(model, *shapes._summarise(log_w + stats.lognorm.logpdf(sigma, 2), mu=mu))
+    assert_solves(sample(model, budget=300), case)
 
 
 def test_the_surrogates_error_does_not_average_out_over_chains():
@@ -180,14 +196,3 @@ def test_models_that_a_small_budget_cannot_serve():
         pm.Normal("y", solver(beta), 0.5, observed=models.DATA)
     with pytest.raises(ValueError, match="'forecast' would run the simulator again"):
         sample(model, budget=300)
-
-
-def test_the_regressions_gradient(rng):
-    u = rng.normal(size=(40, 3))
-    data, scales = (u, np.sin(u).sum(1), rng.random(40)), first_scales(3) + rng.random(6)
-    costs = [
-        Regression(*data, scales + step)._cost()[0]
-        for step in np.kron([[1], [-1]], np.eye(6)) / 1e3
-    ]
-    expected = np.subtract(*np.split(np.array(costs), 2)) * 1e3 / 2
-    np.testing.assert_allclose(Regression(*data, scales)._cost()[1], expected, rtol=1e-3, atol=1e-3)

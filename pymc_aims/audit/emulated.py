@@ -13,6 +13,7 @@ from pymc_aims.emulation.bench import Bench, Outputs
 from pymc_aims.emulation.design import Design
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.names import Namer
+from pymc_aims.model.target import ModelTarget
 from pymc_aims.structure.reduction import Reduction
 
 POINTS = 2  # at which PyMC runs the solvers again; one that differs is then run once more
@@ -23,8 +24,13 @@ JUDGED = 200  # draws that give those
 
 
 class Named(Protocol):
+    """The model with sockets for its solvers."""
+
     @property
     def reduction(self) -> Reduction: ...
+
+    @property
+    def target(self) -> ModelTarget: ...
 
     @property
     def namer(self) -> Namer: ...
@@ -35,7 +41,7 @@ def runs_within(budget: int) -> int:
 
 
 def check_runs(
-    reduction: Reduction, real: Graphs, bench: Bench, design: Design, allowed: int, foreign: bool
+    problem: Named, real: Graphs, bench: Bench, design: Design, allowed: int, foreign: bool
 ) -> Audit:
     """The densities that the stored outputs give are PyMC's, for the `real` model."""
     if allowed <= POINTS or not len(design.tested):
@@ -43,7 +49,7 @@ def check_runs(
     points = bench.truth(design, design.tested)
     if not len(points := points[points.log_like > -np.inf][:POINTS]):
         return Audit()
-    return Audit(*black_box_findings(points, reduction, real, bench.target, foreign))
+    return Audit(*black_box_findings(points, problem.reduction, real, problem.target, foreign))
 
 
 def by_products(problem: Named, bench: Bench, function: Outputs, x: Array) -> Array | None:

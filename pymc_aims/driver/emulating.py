@@ -1,264 +1,68 @@
-"""Sample within a small budget: learn the emulators, draw on them, and test them at the draws."""
+"""Sample within a budget that is too small for the exact sampler, and keep every run."""
 
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pymc_aims.annealing.population import Population
-from pymc_aims.annealing.run import Plan, impossible
-from pymc_aims.annealing.state import Chain
-from pymc_aims.audit import emulated
-from pymc_aims.audit.findings import Finding
-from pymc_aims.audit.run import Audit, audit
-from pymc_aims.base import compat, status
+from pymc_aims.annealing.run import Plan
+from pymc_aims.audit.run import Audit
+from pymc_aims.base import compat
 from pymc_aims.base.arrays import Array
 from pymc_aims.driver import messages
+from pymc_aims.driver.calibration import Calibration, StoppedError
 from pymc_aims.driver.call import Outcome, end_programs
 from pymc_aims.driver.ledger import Ledger
-from pymc_aims.driver.problem import Problem
 from pymc_aims.driver.reporting import Emulated, report
 from pymc_aims.driver.rigging import Rig
 from pymc_aims.emulation import testing
-from pymc_aims.emulation.climbing import Climber
-from pymc_aims.emulation.bench import emulators_of
-from pymc_aims.emulation.design import Design
-from pymc_aims.emulation.emulator import Emulator, looked_up, undefined
-from pymc_aims.emulation.learning import learn, led_by
-from pymc_aims.emulation.spending import Spending, over_the_prior
 from pymc_aims.execution.advancing import Resources
 from pymc_aims.execution.budgeting import exact_cost
 from pymc_aims.execution.checkpoint import Checkpoint
-from pymc_aims.execution.progress import Progress
-from pymc_aims.execution.runs import Runs
 from pymc_aims.execution.solving import SolverError
 from pymc_aims.model.names import Describer
 
 
-class _StoppedError(Exception):
-    """`max_evaluations` is reached. It never reaches the user."""
-
-
-class Calibration:
-    """One call's work. `budget` counts points, at each of which every solver is run."""
-
-    def __init__(
-        self, ledger: Ledger, resources: Resources, budget: int, earlier: Array | None
-    ) -> None:
-        self.ledger, self.rig, self.earlier = ledger, ledger.rig, earlier
-        self.resources = replace(resources, cores=1, executor=None)
-        self.spending = Spending(budget, self.rig.rank, ledger.workers)
-        self.allowed = budget - emulated.runs_within(budget)  # the rest is the audit's
-        self.limit = self.rig.real.settings.limit or budget
-        self.problem: Problem | None = None
-        self._emulators: Sequence[Emulator] = ()
-
-    @property
-    def design(self) -> Design:
-        return self.ledger.design
-
-    def _rng(self) -> np.random.Generator:
-        return np.random.default_rng([self.ledger.seeds[0], len(self.design.x)])
-
-    def _set_up(self, design: Design, structure: bool = False) -> bool:
-        """Whether some run has worked, so that the shapes of the outputs are known."""
-        sound = [table.take(~undefined(table.y)) for table in design.tables]
-        if sound and all(len(table.y) for table in sound):
-            self.rig.plug([partial(looked_up, table) for table in sound])
-            self.problem = self.rig.problem(design, structure)
-            self.bench = self.rig.bench(self.problem)
-        return self.problem is not None
-
-    def take_up(self, spent: int) -> None:
-        """The checkpoint's runs are free if they were made for another model."""
-        if (found := self.ledger.taken_up()) is None:
-            return self.ledger.record(replace(self.design, spent=spent))
-        design, checks = found
-        if self._set_up(design) and not self.ledger.is_of_this_model(design, self.bench):
-            design = design.inherited(self.design.x.shape[1])
-        elif self.problem is None and design.x.shape[1] != self.design.x.shape[1]:
-            design = self.design
-        if 0 < design.budget < self.spending.budget:
-            design = design.reopened()
-        self.ledger.design = replace(
-            design, spent=max(design.spent, spent) + checks * (not design.audited)
+def _explained(error: BaseException, rig: Rig, saved: Checkpoint | None) -> BaseException:
+    cause = error.__cause__
+    if isinstance(error, SolverError):
+        where, cause = Describer(rig.real.reduction.original)(error.point), error
+        error = RuntimeError(
+            messages.crash(rig.real.target.hints.likelihood, error.crash.summary, where)
         )
-        return None
+    elif isinstance(error, StoppedError):
+        error = ValueError("`max_evaluations` ran out before any run had worked. Raise it.")
+    error.__cause__ = cause
+    if saved is not None and not saved.failed:
+        error.add_note(messages.kept(saved.path))
+    return error
 
-    def _failing(self, whole: Array) -> Array:
-        if not (self.design.fits and any(undefined(t.y).any() for t in self.design.tables)):
-            return np.zeros(len(whole))
-        return self.bench.failing(self._emulators, whole[:, self.bench.columns])
 
-    def _pay(self, design: Design) -> Design:
-        self.ledger.record(design)
-        self.ledger.solving.paid(design, min(self.allowed, self.limit), self._failing)
-        if len(self.design.waiting) and self.limit < self.allowed:
-            raise _StoppedError
-        self.ledger.record(self.design.queued(self.design.x[:0]))
-        return self.design
-
-    @property
-    def _test(self) -> int:
-        return self.spending.test(max((each.jitter for each in self._emulators), default=0.0))
-
-    @property
-    def _left(self) -> int:
-        """For learning."""
-        return max(self.allowed - self._test - testing.RECHECKS - self.design.spent, 0)
-
-    def _survey(self, size: int) -> None:
-        x, design = self.rig.draws(self._rng()), self.design
-        z = np.hstack(
-            [each[0](u) for each, u in zip(self.rig.priors, self.rig.inputs(x), strict=True)]
-        )
-        x = over_the_prior(x, z, size, None if design.own.any() else self.earlier)
-        self._pay(replace(design.queued(x), surveyed=design.surveyed + size))
-
-    def _begin(self) -> None:
-        """Run the solvers at prior draws, until the likelihood is positive at some run."""
-        self._emulators = emulators_of(self.design) if self.design.fits else []
-        self._pay(self.design)
-        while not (
-            self._set_up(self.design)
-            and (self.design.fits or len(self.bench.elite(self.design)[0]))
-        ):
-            if not (size := min(self.spending.first, self.allowed - self.design.spent)) > 0:
-                raise impossible(self.rig.real.target, len(self.design.x))
-            self._survey(size)
-        self._whole_bench = self.bench
-        self._set_up(self.design, getattr(self.rig.real.settings.kernel, "structure", False))
-
-    def _climber(self) -> Climber:
-        return Climber(self.bench, self.design, self._pay, self._rng())
-
-    def _round(self) -> bool:
-        """Whether it has found anything to do."""
-        spending, size = self.spending, self.spending.batch
-        self._pay(self._climber().to_the_posterior(spending.budget, self._left, size))
-        design = learn(self.bench, self.design, min(size, self._left), self._rng())
-        self._emulators = emulators_of(design)
-        self._pay(design)
-        if len(design.waiting):
-            return True
-        more = min(spending.survey - design.surveyed, self._left // 3) * design.own.all()
-        if more >= size / 2 and design.surveyed <= spending.first:
-            self._survey(more)
-            return True
-        self._pay(self._climber().beyond_a_valley(self._left, size))
-        return len(self.design.climbed) > len(design.climbed)
-
-    def _learn(self) -> None:
-        """Until nothing is unsure, and the prior has been searched; or until the budget is spent."""
-        while not self.design.budget:
-            self.ledger.probe(self._whole_bench)
-            status.tell(f"AIMS has made {self.design.spent:,} of {self.spending.budget:,} runs.")
-            if not self._round():
-                self.ledger.record(replace(self.design, budget=self.spending.budget))
-
-    def _draw(self, emulators: Sequence[Emulator]) -> Runs:
-        assert self.problem is not None
-        route, kernel = led_by(self.bench, self.design), self.problem.settings.kernel
-        own = {"finder": self.problem.reduction.finder, "gradient": False}
-        plans = [
-            replace(
-                plan,
-                kernel=replace(plan.kernel, **own),
-                budget=np.inf,
-                start=None,
-                earlier=None,
-                route=route,
-            )
-            for plan in self.ledger.plans
-        ]
-        progress = [Progress(k, Chain(seed)) for k, seed in enumerate(self.ledger.seeds)]
-        self.rig.plug(emulators)
-        runs = Runs(self.problem.target, plans, self.resources, progress)
-        runs.run(getattr(kernel, "retries", 0))
-        return runs
-
-    def run(self) -> tuple[Runs, testing.Validation, list[Finding]]:
-        self._begin()
-        assert self.problem is not None
-        while True:
-            self._learn()
-            if not self.design.fits:
-                self.ledger.design = self.bench.refitted(self.design, self._rng())
-            self._emulators = emulators = emulators_of(self.design)
-            runs = self._draw(emulators)
-            draws = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
-            if (
-                not len(self.design.tested)
-                and (size := min(self._test, self.allowed - self.design.spent - testing.RECHECKS)) > 0
-            ):
-                self._pay(
-                    self.design.queued(
-                        *testing.chosen(self.bench, emulators, draws, size, self._rng())
-                    )
-                )
-            if not self.design.audited and self.design.tests[-1] > 0:
-                self._pay(testing.rechecked(self.bench, emulators, self.design, draws))
-            validation = testing.validation(self.bench, emulators, self.design, draws)
-            findings = emulated.check_outputs(
-                self.problem, self.bench, emulators, self.design, draws
-            )
-            if not (validation.symptoms or findings) or self._left < self.spending.batch:
-                return runs, validation, findings + self._audited(runs)
-            self.ledger.record(self.design.reopened())
-
-    def _audited(self, runs: Runs) -> list[Finding]:
-        assert self.problem is not None
-        if not self.design.audited:
-            allowed = min(self.spending.budget, self.limit) - self.design.spent
-            real, foreign = self.rig.real.reduction.original, self.ledger.foreign
-            found = emulated.check_runs(
-                self.problem.reduction, real, self.bench, self.design, allowed, foreign
-            )
-            text = found.findings[0].text if found.findings else ""
-            self.ledger.record(
-                replace(
-                    self.design, spent=self.design.spent + found.runs, audited=True, finding=text
-                )
-            )
-        self.rig.plug(self._emulators)
-        found = audit(runs.progress, self.problem.reduction, self.problem.target, np.inf, False)
-        return [*found.findings, *[Finding(self.design.finding)] * bool(self.design.finding)]
-
-    def unfinished(self) -> Runs:
-        """Its one level is the runs so far."""
-        assert self.problem is not None
-        rows = np.flatnonzero(self.design.own)
-        points = self.bench.truth(self.design, rows)
-        chain = Chain(
-            0, statistics=({"beta": 0.0},), population=Population.of(points, np.zeros(len(rows)))
-        )
-        progress = [
-            Progress(k, replace(chain, seed=seed)) for k, seed in enumerate(self.ledger.seeds)
-        ]
-        return Runs(self.problem.target, self.ledger.plans, self.resources, progress)
-
-    def billed(self, runs: Runs) -> Runs:
-        """Evaluations of the emulators are free, and the solvers' runs go to the first level."""
-        design, progress = self.design, []
-        nans = np.any([undefined(t.y) & np.isnan(t.y).any(1) for t in design.tables], 0)[design.own]
-        for each in runs.progress:
-            levels = [
-                level | {"n_evaluations": 0.0, "n_nan": 0.0} for level in each.chain.statistics
-            ]
-            if not each.number:
-                levels[0] |= {"n_evaluations": float(design.spent), "n_nan": float(nans.sum())}
-            chain = replace(each.chain, statistics=tuple(levels), spent=0)
-            progress.append(replace(each, chain=chain, journal={}))
-        return replace(runs, progress=progress)
-
-    def outputs(self, x: Array) -> Array | None:
-        """The by-products of a likelihood that is emulated whole."""
-        assert self.problem is not None
-        return emulated.by_products(self.problem, self.bench, self.rig.cut.sockets[0].function, x)
+def _outcome(
+    work: Calibration, workers: ExitStack, resources: Resources
+) -> tuple[Outcome, testing.Validation | None]:
+    """Whatever ends the work, its runs are saved. One that is stopped has no validation."""
+    began, ledger, interrupted = time.perf_counter(), work.ledger, False
+    try:
+        runs, validation, findings = work.run()
+        if ledger.store is not None:
+            ledger.save()
+    except BaseException as error:
+        workers.close()
+        end_programs(resources)
+        interrupted = isinstance(error, KeyboardInterrupt)
+        saved = ledger.save() if len(ledger.design.x) else None
+        shown = work.problem is not None and ledger.design.own.any()
+        if not (shown and (interrupted or isinstance(error, StoppedError))):
+            explained = _explained(error, work.rig, saved)
+            raise explained from explained.__cause__
+        runs, validation, findings = work.unfinished(), None, []
+    seconds = time.perf_counter() - began
+    return Outcome(
+        work.billed(runs), seconds, interrupted, (), ledger.store, Audit(findings)
+    ), validation
 
 
 def emulate(
@@ -271,55 +75,17 @@ def emulate(
     earlier: Array | None,
     spent: int = 0,
 ) -> tuple[compat.Result, list[str]]:
-    """`earlier` are whole flat vectors to start from, and `spent` what an exact attempt has cost."""
-    began, validation, findings = time.perf_counter(), None, list[Finding]()
-    with (
-        ExitStack() as stack,
-        threadpool_limits(resources.blas_cores or 1),
-        np.errstate(all="ignore"),
-    ):
-        ledger = Ledger(rig, plans, seeds, resources, store, stack)
-        work, interrupted = (
-            Calibration(ledger, resources, budget // rig.boxes.runs(), earlier),
-            False,
-        )
-        work.take_up(spent)
-        try:
-            runs, validation, findings = work.run()
-            if store is not None:
-                ledger.save()
-        except BaseException as error:
-            stack.close()
-            end_programs(resources)
-            interrupted = isinstance(error, KeyboardInterrupt)
-            saved = ledger.save() if len(ledger.design.x) else None
-            if not (
-                (interrupted or isinstance(error, _StoppedError))
-                and work.problem
-                and ledger.design.own.any()
-            ):
-                raise _explained(error, rig, saved) from (
-                    error if isinstance(error, SolverError) else error.__cause__
-                )
-            runs = work.unfinished()
+    """`earlier` are whole flat vectors to start from. An exact attempt may have `spent` some."""
+    points = max((budget - rig.boxes.trials) // rig.boxes.runs(), 1)
+    with ExitStack() as workers, threadpool_limits(resources.blas_cores or 1):
+        ledger = Ledger(rig, plans, seeds, resources, store, workers)
+        work = Calibration(ledger, resources, points, earlier)
+        with np.errstate(all="ignore"):
+            work.take_up(spent)
+            outcome, validation = _outcome(work, workers, resources)
     assert work.problem is not None
-    seconds, runs = time.perf_counter() - began, work.billed(runs)
-    outcome = Outcome(runs, seconds, interrupted, (), ledger.store, Audit(findings))
     exact = exact_cost(plans, rig.real.target.dim) * rig.real.settings.runs
     cure = messages.larger(budget, rig.rank, exact, store is not None)
     text = "" if validation is None else messages.emulators(ledger.design, validation)
     found = Emulated(validation or testing.Validation(), text, cure, work.outputs)
     return report(work.problem, outcome, earlier is not None and not spent, found)
-
-
-def _explained(error: BaseException, rig: Rig, saved: Checkpoint | None) -> BaseException:
-    if isinstance(error, SolverError):
-        where = Describer(rig.real.reduction.original)(error.point)
-        error = RuntimeError(
-            messages.crash(rig.real.target.hints.likelihood, error.crash.summary, where)
-        )
-    elif isinstance(error, _StoppedError):
-        error = ValueError("`max_evaluations` ran out within the first batch of runs. Raise it.")
-    if saved is not None and not saved.failed:
-        error.add_note(messages.kept(saved.path))
-    return error

@@ -99,7 +99,7 @@ def _exact_is_due(problem: Problem, plans: Sequence[Plan], store: Checkpoint | N
     saved, design = store.saved if store else [], stored_design(store)
     if any(each.chain.statistics and each.chain.route_state is not design for each in saved[:1]):
         return True
-    if design is None and any(each.chain.statistics for each in saved):
+    if saved and design is None:
         return True
     left = (problem.settings.budget or 0) - sum(each.billed().evaluations for each in saved)
     return left >= budgeting.exact_cost(plans, problem.target.dim)

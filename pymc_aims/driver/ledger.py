@@ -19,6 +19,7 @@ from pymc_aims.execution.solving import Solving
 from pymc_aims.execution.spare import SpareCores
 from pymc_aims.execution.verification import agree
 from pymc_aims.execution.workers import Dispatcher
+from pymc_aims.model.target import Runner
 
 
 class Ledger:
@@ -39,7 +40,8 @@ class Ledger:
         boxes, (executor, cores) = rig.boxes, (resources.executor, resources.cores)
         if boxes.black_box:
             self.guardian.start()
-        runner, self.workers, self.foreign = boxes.run, cores, cores > 1 and not resources.forks
+        runner: Runner = boxes.run
+        self.workers, self.foreign = cores, cores > 1 and not resources.forks
         if executor is not None:
             pool = Dispatcher(boxes, executor, resources.blas_cores, self.guardian, True)
             runner = stack.enter_context(closing(pool))
@@ -81,7 +83,7 @@ class Ledger:
             self.probes = Probes(points.x, 0 * rows, points.log_prior, points.log_like)
 
     def taken_up(self) -> tuple[Design, int] | None:
-        """The checkpoint's runs, if it has some, and how many it took to recognise their solvers."""
+        """The checkpoint's runs, if it has some, and how many it took to know their solvers."""
         store, rig = self.store, self.rig
         if store is None or (design := reusing.stored_design(store)) is None:
             return None
@@ -100,4 +102,6 @@ class Ledger:
             return bool(header["data"] == own["data"])
         found = bench.points(bench.tables(design, rows), probes.x).log_target(1.0)
         gain = own["prior_log_mass"] - header["prior_log_mass"]
-        return bool(agree(found + gain, probes.log_prior + probes.log_like).all())
+        if same := bool(agree(found + gain, probes.log_prior + probes.log_like).all()):
+            self.probes = probes
+        return same

@@ -63,8 +63,8 @@ def larger(budget: int, rank: int, exact: int, saved: bool) -> str:
     kept = "This `checkpoint` keeps" if saved else "A `checkpoint` would keep"
     more = max(GROWTH * budget, PER_INPUT * rank, 2 * PER_INPUT)
     return (
-        f"Sample again with budget={more if more <= MOST_EMULATED else exact}. {kept} what has been "
-        f"paid for. From a budget of {exact:,} on, nothing is emulated."
+        f"Sample again with budget={more if more <= MOST_EMULATED else exact}. {kept} what has "
+        f"been paid for. From a budget of {exact:,} on, nothing is emulated."
     )
 
 
@@ -114,8 +114,8 @@ def nans(chains: Sequence[Chain], likelihood: str) -> str | None:
         return None
     return (
         f"The likelihood of {likelihood} was NaN at {count:,.0f} of {total:,.0f} points, which "
-        "were given zero density. If that is meant, return -inf there or bound the priors. The failures "
-        "that a solver rejects count among them."
+        "were given zero density. If that is meant, return -inf there or bound the priors. "
+        "The failures that a solver rejects count among them."
     )
 
 

@@ -35,8 +35,8 @@ def _doubts(
     """Of the audit, the prior and the finished chains, in words; and whether mass may be unseen."""
     runs, prior, describe = outcome.runs, problem.target.prior, problem.target.hints.describe
     pooled = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
-    diagnostics = [(None, each) for each in emulated.validation.symptoms] if emulated else []
-    diagnostics = [*diagnostics, *runs.diagnostics()]
+    shared = emulated.validation.symptoms if emulated else ()
+    diagnostics = [*((None, each) for each in shared), *runs.diagnostics()]
     of_model = (
         *(each.text for each in outcome.audit.findings),
         *prior.impropriety(pooled, bool(diagnostics)),

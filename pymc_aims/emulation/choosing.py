@@ -16,9 +16,9 @@ SHORTLIST = 8  # promising candidates for each run, among which those far apart 
 
 def far_apart(z: Array, count: int, taken: Array | None = None) -> Array:
     """Rows that are each as far as can be from the earlier ones, and from the points `taken`."""
-    gaps, rows = np.full(len(z), np.inf) if taken is None else cdist(z, taken).min(1), []
+    gaps, rows = np.full(len(z), np.inf) if taken is None else cdist(z, taken).min(1), list[int]()
     while len(rows) < count and gaps.max(initial=0) > 0:
-        rows.append(gaps.argmax())
+        rows.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(z - z[rows[-1]], axis=1))
     return np.array(rows, int)
 

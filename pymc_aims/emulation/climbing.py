@@ -27,7 +27,7 @@ FEWEST_STEPS = 6  # with which a climb is worth beginning
 RESOLUTION = 9e-11  # assumed of the inputs, which makes the differences wide enough for a solver
 WIDER = 1.3  # than the climb's normal approximation: the batch that follows it
 STRAYS = 8  # runs that are tested for a valley at a time
-MOST_CLIMBS, BLIND_CLIMBS = 8, 4  # in all, and if no valley shows: a line may well miss one
+IDLE_CLIMBS = 2  # that find nothing new, beyond one for each known mode, after which they end
 
 
 def has_one_output(design: Design) -> bool:
@@ -65,7 +65,9 @@ class Climber:
     def _meter(self) -> Meter:
         exact = self.bench.target
         target = FunctionTarget(exact.dim, exact.draw_prior, exact.log_prior, self._log_likelihood)
-        return Meter(replace(target, lattice=exact.lattice, resolution=max(RESOLUTION, exact.resolution)))
+        return Meter(
+            replace(target, lattice=exact.lattice, resolution=max(RESOLUTION, exact.resolution))
+        )
 
     def _steps(self, runs: float) -> int:
         return int(runs / (self.bench.rank + LINE))
@@ -78,14 +80,18 @@ class Climber:
         ends = climb(start, spread, none, self._meter, self.rng, self._steps(runs), sparing=True)
         design = replace(self.design, climbed=(*self.design.climbed, int(row)))
         if ends.heights[0] < bench.elite(design)[1].log_target(1.0)[0] - KEPT:
-            return design
+            return replace(design, idle=design.idle + 1)
         if design.fits:
             foreseen = bench.points(emulators_of(design), ends.x).log_target(1.0)
             if abs(foreseen[0] - ends.heights[0]) < 1:
-                return design
+                return replace(design, idle=design.idle + 1)
         axes = ends.axes(np.zeros(1, int), target.lattice)[0]
+        if (top := self._rows(ends.x)[1][0]) >= 0:
+            design = replace(
+                design, tests=np.where(np.arange(len(design.x)) == top, 0, design.tests)
+            )
         x = ends.x + WIDER * self.rng.standard_normal((size, axes.shape[1])) @ axes.T
-        return design.queued(bench.whole(np.vstack([ends.x, x[1:][target.log_prior(x[1:]) > -np.inf]])))
+        return replace(design, idle=0).queued(bench.whole(x[target.log_prior(x) > -np.inf]))
 
     def to_the_posterior(self, budget: int, left: int, size: int) -> Design:
         """From the best run, if the focus is still far too wide."""
@@ -113,19 +119,29 @@ class Climber:
         own = own[~np.isin(rows[own], self.design.climbed)]
         return rows[own], rows[gaps[own, : outside.min(initial=len(z))].argmin(1)]
 
-    def beyond_a_valley(self, left: int, size: int) -> Design:
-        """From a run that a valley keeps apart from the focus, or else from a lonely one."""
-        design, bench = self.design, self.bench
-        spare = SHARES[1] * (left - STRAYS)
-        if not has_one_output(design) or len(design.climbed) >= MOST_CLIMBS or not design.own.any():
-            return design
-        if self._steps(spare) < FEWEST_STEPS or bench.target.lattice.all():
+    def beyond_a_valley(self, left: int, size: int, modes: int) -> Design:
+        """From a run that a valley keeps apart from the focus, or else from a lonely one.
+
+        So many `modes` are known.
+        """
+        design, bench, spare = self.design, self.bench, SHARES[1] * left
+        done = design.idle >= modes + IDLE_CLIMBS or bench.target.lattice.all()
+        if done or not (has_one_output(design) and design.own.any()):
             return design
         if not len((pairs := self._strays())[0]):
-            return design
-        ends, others = (design.x[rows][:, bench.columns] for rows in pairs)
-        lows = self._meter.evaluate((ends + others) / 2, self.rng).log_target(1.0)
-        apart = pairs[0][lows < bench.truth(design, pairs[0]).log_target(1.0)]
-        if not len(apart) and len(design.climbed) >= BLIND_CLIMBS:
+            return replace(design, valley=False)
+        ends, others = (bench.truth(design, rows) for rows in pairs)
+        heights = ends.log_target(1.0)
+        apart = self._meter.evaluate((ends.x + others.x) / 2, self.rng).log_target(1.0) < heights
+        # Under a vague prior, the way from a very poor run may well be bent.
+        valley = bool((apart & (heights > others.log_target(1.0) - LOST)).any())
+        self.design = replace(self.design, valley=valley)
+        if self._steps(spare) < FEWEST_STEPS:
             return self.design
-        return self._from(np.r_[apart, pairs[0]][0], spare, min(size, int(left - spare) // 2))
+        return self._from(pairs[0][apart.argmax()], spare, min(size, int(left - spare) // 2))
+
+
+def search_is_unfinished(design: Design, modes: int) -> bool:
+    """By Good and Turing, more modes are likely until about as many climbs have found nothing new."""
+    suspected = modes > 1 or design.valley
+    return has_one_output(design) and suspected and design.idle < max(modes - 1, 1)

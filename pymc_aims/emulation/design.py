@@ -57,6 +57,8 @@ class Design(RouteState):
     surveyed: int = 0  # points that are spread over the prior
     repeated: tuple[int, int] = (0, 0)  # failures that a retry has confirmed, and has cured
     climbed: tuple[int, ...] = ()  # the rows from which climbs have started
+    idle: int = 0  # those in a row that have found no new mode
+    valley: bool = False  # whether one still kept a fair run apart from the focus
     budget: int = 0  # under which the learning has ended, if it has
     audited: bool = False
     finding: str = ""  # of that audit

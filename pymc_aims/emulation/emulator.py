@@ -47,8 +47,8 @@ def looked_up(table: Table, u: Array) -> Array:
 class Emulator:
     """Called on inputs (n, p), it gives the outputs and then a penalty on the log likelihood.
 
-    The penalty is zero where the emulator is accurate. Elsewhere it keeps the sampler out of what is
-    only a guess. Where the solver is expected to fail, the outputs are those of the nearest failure.
+    The penalty is zero where the emulator is accurate. Elsewhere it keeps the sampler out of what
+    is only a guess. Where the solver is expected to fail, the outputs are the nearest failure's.
     """
 
     def __init__(self, table: Table, fit: Fit) -> None:
@@ -63,7 +63,10 @@ class Emulator:
         rows = np.flatnonzero(~failed & (remoteness <= REMOTEST))[::-1]
         rows = rows[np.argsort(remoteness[rows], kind="stable")[:MAX_FITTED]]
         scores = ((np.nan_to_num(table.y[rows]) - span.centre) / span.scale)[:, self.varying]
-        remoteness, self._bounds = remoteness[rows], (scores.min(0) - BEYOND, scores.max(0) + BEYOND)
+        remoteness, self._bounds = (
+            remoteness[rows],
+            (scores.min(0) - BEYOND, scores.max(0) + BEYOND),
+        )
         self.axes = principal_axes(scores / (1 + remoteness[:, None]), MAX_COMPONENTS)
         values = scores @ self.axes if self.axes.size else np.zeros((len(rows), 1))
         self.plain = Regression(self.z[rows], values, remoteness, fit.scales, 0 * remoteness)
@@ -88,7 +91,7 @@ class Emulator:
 
     @cached_property
     def failed(self) -> Array:
-        """With the runs that are too remote to be fitted, where the regression has no idea of it."""
+        """With the runs too remote to be fitted, where the regression expects a good fit."""
         failed, rows = self._failed.copy(), self._ignored
         foreseen = self._regressed(self.regression.predict(self.z[rows])[0])
         failed[rows] = self.fit.span.remoteness(np.nan_to_num(foreseen)) < SENTINEL

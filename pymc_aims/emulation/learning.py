@@ -19,7 +19,7 @@ from pymc_aims.annealing.search.modes import MAJOR
 from pymc_aims.annealing.state import Chain, Level
 from pymc_aims.base.arrays import Array, robust_spread, spaced
 from pymc_aims.emulation import choosing
-from pymc_aims.emulation.bench import Bench, emulators_of
+from pymc_aims.emulation.bench import Bench, depth, emulators_of
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import Emulator
 
@@ -32,6 +32,7 @@ CANDIDATES, PER_LEVEL = 400, 150  # points of the last level, and of each hotter
 KNOWN = 8  # good runs that are climbed from, so that no mode which a run has found is lost
 SURE, SURE_EDGE = 0.015, 0.004  # errors of the log likelihood, and of the mass at a failure's edge
 PLAUSIBLE = 2.5  # errors by which an uncertain point may be better than it seems
+MOST_MODES, STOPS = 30, np.linspace(0, 1, 9)[:, None]  # that are counted; points between two
 LEAD_SHARE, EDGE_SHARE = 0.3, 0.5  # of a batch, at most
 
 
@@ -61,6 +62,17 @@ def led_by(bench: Bench, design: Design) -> Led:
     return Led(x[choosing.far_apart(x / robust_spread(x), KNOWN)] if len(x) else x)
 
 
+def separate(bench: Bench, chain: Chain) -> int:
+    """The chain's major modes that valleys keep apart. Climbs also stall along edges and ridges."""
+    modes, tops = Adaptation.of(chain).modes, list[Array]()
+    meter, rng = Meter(bench.target), np.random.default_rng(0)
+    for x in modes.best(MOST_MODES, MAJOR).x if modes else ():
+        lines = (meter.evaluate(x + STOPS * (top - x), rng).log_target(1.0) for top in tops)
+        if all(each.min() < each[0] - depth(len(x)) for each in lines):
+            tops.append(x)
+    return max(len(tops), 1)
+
+
 class Survey(NamedTuple):
     """What annealing on the emulators has shown."""
 
@@ -69,6 +81,7 @@ class Survey(NamedTuple):
     hotter: Array  # some points of each earlier one, and the modes
     error: float  # of the log likelihood at `x`
     edge: float  # share of the mass that may be on the wrong side of where a solver fails
+    modes: int
 
 
 def survey(bench: Bench, emulators: Sequence[Emulator], led: Led, rng: Generator) -> Survey:
@@ -82,13 +95,17 @@ def survey(bench: Bench, emulators: Sequence[Emulator], led: Led, rng: Generator
         for chain in anneal(bench.target, plan, chain):  # noqa: B020
             assert isinstance(chain.population, Population)
             samples.append(chain.population.resample(CANDIDATES, rng).x)
-            if HORIZON / (chain.beta + 1e-300) < np.median(bench.errors(emulators, samples[-1])) < usual:
+            if (
+                HORIZON / (chain.beta + 1e-300)
+                < np.median(bench.errors(emulators, samples[-1]))
+                < usual
+            ):
                 break
     x, modes = samples[-1], Adaptation.of(chain).modes
     hotter = [each[:PER_LEVEL] for each in samples[:-1]] + ([modes.x] if modes else [])
     error = np.sqrt(np.mean(bench.errors(emulators, x).clip(max=1) ** 2))
     edge = 2 * bench.failing(emulators, x).clip(max=0.5).mean()
-    return Survey(chain.beta, x, np.vstack([x[:0], *hotter]), error, edge)
+    return Survey(chain.beta, x, np.vstack([x[:0], *hotter]), error, edge, separate(bench, chain))
 
 
 def leads(bench: Bench, emulators: Sequence[Emulator], found: Survey) -> Array:
@@ -103,27 +120,21 @@ def leads(bench: Bench, emulators: Sequence[Emulator], found: Survey) -> Array:
     return x[rows[np.argsort(shortfalls[rows])]]
 
 
-def learn(bench: Bench, design: Design, size: int, rng: Generator) -> Design:
-    """With fresh fits, and with up to `size` points waiting. None wait if nothing is unsure."""
+class Round(NamedTuple):
+    design: Design  # with fresh fits, and with points waiting unless nothing is unsure
+    accurate: bool  # whether they are only leads to other modes
+    modes: int
+
+
+def learn(bench: Bench, design: Design, size: int, rng: Generator) -> Round:
+    """Up to `size` points are chosen."""
     design = bench.refitted(design, rng)
     emulators = emulators_of(design)
     found = survey(bench, emulators, led_by(bench, design), rng)
     uncertain = leads(bench, emulators, found)
     sure = found.beta == 1 and found.error < SURE and found.edge < SURE_EDGE
-    import os
-
-    if os.environ.get("DBG"):
-        np.set_printoptions(precision=1, suppress=True, linewidth=200)
-        f = design.fits[0]
-        print(
-            len(design.x),
-            f"b {found.beta:.2g} err {found.error:.3f} edge {found.edge:.3f} leads {len(uncertain)} best {bench.elite(design)[1].log_target(1.0)[:1]} elite {len(bench.elite(design)[0])} nats {f.nats:.2g}",
-            f.inputs.knees.any(),
-            f.scales,
-            f"{__import__('time').process_time():.1f}",
-        )
     if not size or (sure and not len(uncertain)):
-        return design
+        return Round(design, sure, found.modes)
     share = 1.0 if sure else LEAD_SHARE
     x = choosing.exploring(bench, design, uncertain, int(share * size))
     if found.edge > SURE_EDGE:
@@ -132,4 +143,4 @@ def learn(bench: Bench, design: Design, size: int, rng: Generator) -> Design:
             [x, choosing.at_edges(bench, emulators, found.x, int(share * (size - len(x))))]
         )
     x = np.vstack([x, choosing.informative(bench, emulators, found.x, size - len(x))])
-    return design.queued(bench.whole(x))
+    return Round(design.queued(bench.whole(x)), sure, found.modes)

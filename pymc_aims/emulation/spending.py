@@ -29,7 +29,7 @@ class Spending:
         usual = np.clip(2 ** round(np.log2(max(self.budget / ROUNDS, 1))), *BATCHES)
         return int(max(usual, min(self.workers, self.budget // FEWEST_ROUNDS)))
 
-    def _whole(self, size: float) -> int:
+    def whole_batches(self, size: float) -> int:
         return int(np.ceil(size / self.batch)) * self.batch
 
     @property
@@ -39,7 +39,7 @@ class Spending:
     @property
     def first(self) -> int:
         size = max(PRIOR_SHARE * self.budget, PRIOR_PER_RANK * (self.rank + 1))
-        return min(self._whole(size), self.survey)
+        return min(self.whole_batches(size), self.survey)
 
     def test(self, jitter: float) -> int:
         """Where the log likelihood jitters, more runs help the evidence only in the test."""

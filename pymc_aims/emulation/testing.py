@@ -38,11 +38,11 @@ def chosen(
     bench: Bench, emulators: Sequence[Emulator], draws: Array, size: int, rng: Generator
 ) -> tuple[Array, Array]:
     """Draws, with their weights. Half of the chance goes by their errors, as to a minor mode."""
-    x = draws[spaced(len(draws), JUDGED)]
+    x, repeats = np.unique(draws[spaced(len(draws), JUDGED)], axis=0, return_counts=True)
     errors = bench.errors(emulators, x).clip(1e-9, 1)
     chances, order = 1 + errors / errors.mean(), np.argsort(errors)
     rows, counts = np.unique(
-        order[systematic(chances[order], size, rng.random())], return_counts=True
+        order[systematic((repeats * chances)[order], size, rng.random())], return_counts=True
     )
     return bench.whole(x[rows]), counts / chances[rows]
 
@@ -52,7 +52,9 @@ def _gaps(bench: Bench, emulators: Sequence[Emulator], design: Design, rows: Arr
     real = bench.truth(design, rows)
     gaps = (real.log_like - bench.points(emulators, real.x).log_like).clip(-WORST, WORST / 10)
     # What happens at a known edge is left to the classifier, which has seen far more of it.
-    return np.where((gaps == -WORST) & (bench.failing(emulators, real.x) > SURPRISING), np.nan, gaps)
+    return np.where(
+        (gaps == -WORST) & (bench.failing(emulators, real.x) > SURPRISING), np.nan, gaps
+    )
 
 
 def _worst(gaps: Array) -> Array:
@@ -72,7 +74,9 @@ def rechecked(bench: Bench, emulators: Sequence[Emulator], design: Design, draws
     return design.queued(bench.whole(beside), np.full(len(x), UNFITTED))
 
 
-def validation(bench: Bench, emulators: Sequence[Emulator], design: Design, draws: Array) -> Validation:
+def validation(
+    bench: Bench, emulators: Sequence[Emulator], design: Design, draws: Array
+) -> Validation:
     if len(rows := design.tested) < MIN_SIZE:
         return Validation()
     gaps, x = _gaps(bench, emulators, design, rows), draws[spaced(len(draws), JUDGED)]
@@ -80,7 +84,9 @@ def validation(bench: Bench, emulators: Sequence[Emulator], design: Design, draw
         return Validation()
     shape, worst = gaps.copy(), _worst(gaps)
     if len(besides := np.arange(rows[-1] + 1, len(design.x))[: len(worst)]):
-        shape[worst[: len(besides)]] = np.fmax(gaps[worst[: len(besides)]], _gaps(bench, emulators, design, besides))
+        shape[worst[: len(besides)]] = np.fmax(
+            gaps[worst[: len(besides)]], _gaps(bench, emulators, design, besides)
+        )
     ratios, weights = np.exp(gaps[kept]), design.tests[rows][kept] / design.tests[rows][kept].sum()
     # Twice Hellinger's distance, which also counts what only one of the two allows.
     squares = 4 * np.expm1(shape[kept] / 2) ** 2

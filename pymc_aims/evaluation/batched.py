@@ -40,11 +40,14 @@ _prepared = Memory[Prepared](REMEMBERED)
 
 
 class RowError(Exception):
-    """The function raised at `point`, in the outputs `names`; the cause is chained."""
+    """The function raised at `point`, in the outputs `names`; the cause is chained.
 
-    def __init__(self, point: Array, names: Sequence[str]) -> None:
+    `done` has the rows that were finished before.
+    """
+
+    def __init__(self, point: Array, names: Sequence[str], done: Mapping[int, Array] = {}) -> None:
         super().__init__(point, names)
-        self.point, self.names = point, names
+        self.point, self.names, self.done = point, names, done
 
 
 def as_tensor(variable: Variable) -> Variable:
@@ -172,22 +175,23 @@ class Batched:
             for columns, outputs in self.body.tape.parts(*self._inputs(x[rows], own[rows])):
                 yield start + columns, outputs
 
-    def _raise(self, point: Array, failure: Failure) -> NoReturn:
+    def _raise(self, point: Array, failure: Failure, done: Mapping[int, Array]) -> NoReturn:
         pairs, cause = zip(self._names, self.body.outputs, strict=True), failure.error
         names = [name for name, output in pairs if failure.variable in ancestors([output])]
         if failure.ours and isinstance(cause, IndexError):
             cause = _out_of_bounds(names, cause)
-        raise RowError(point, names) from cause
+        raise RowError(point, names, done) from cause
 
     def _interpreted(self, x: Array, seeds: Generator | Array | None, width: int | None) -> Array:
         """Failed arithmetic gives a row of NaN. Given the `width`, so does any other error."""
-        lenient = width is not None
+        lenient, done = width is not None, np.zeros(len(x), bool)
         rows = None if width is None else np.full((len(x), width), np.nan)
         with np.errstate(all="ignore"):
             for columns, outputs in self._parts(x, seeds):
                 if isinstance(outputs, Failure):
                     if not (lenient or (outputs.ours and isinstance(outputs.error, ARITHMETIC))):
-                        self._raise(x[columns[0]], outputs)
+                        kept = {} if rows is None else {int(k): rows[k] for k in done.nonzero()[0]}
+                        self._raise(x[columns[0]], outputs, kept)
                     continue
                 flat = [batch.widened(v.reshape(-1, v.shape[-1]), len(columns)) for v in outputs]
                 joined = np.concatenate(flat, dtype=float).T
@@ -197,7 +201,7 @@ class Batched:
                 if joined.shape[1] != rows.shape[1]:
                     error = ValueError("a variable's shape changes from draw to draw")
                     raise RowError(x[columns[0]], self._names) from error
-                rows[columns] = joined
+                rows[columns], done[columns] = joined, True
         return np.full((len(x), self._declared_width()), np.nan) if rows is None else rows
 
     def _declared_width(self) -> int:

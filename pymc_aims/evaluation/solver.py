@@ -60,7 +60,7 @@ class SolverOp(Op):
             got, wanted = (outputs.shape, (n, *self.shape))
             raise TypeError(
                 f"{self} returned the shape {got[not self.batched :]}, where "
-                f"{wanted[not self.batched :]} was expected. Have it return one shape at all inputs."
+                f"{wanted[not self.batched :]} was expected. It must always return one shape."
             )
         self.shape = outputs.shape[1:]
         return outputs
@@ -89,7 +89,7 @@ class SolverOp(Op):
                     raise
                 outputs, tries = np.full(1, np.nan), max(self.retries, 1)
             outputs = self._checked(outputs, n).copy()
-            for k in np.flatnonzero(np.isnan(outputs).reshape(n, -1).any(1)) if tries else ():
+            for k in np.isnan(outputs).reshape(n, -1).any(1).nonzero()[0].tolist() if tries else ():
                 outputs[k] = self._tried([each[k : k + 1] for each in stacks], tries)[0]
         except Exception as error:
             raise PointError(k) from error

@@ -108,27 +108,35 @@ class Tape:
         """The outputs, where some points may fail, or have shapes of their own."""
         return self._from(0, [*inputs, *self._rest], np.arange(batch.count(inputs)))
 
+    def _singly(
+        self, step: int, held: list[Any], columns: Array, points: Sequence[Sequence[Array]]
+    ) -> Iterator[Part]:
+        """The first points, from the outputs that each has of this `step`."""
+        for j, outputs in enumerate(points):
+            own = batch.at(held, slice(j, j + 1))
+            own[self._calls[step][2]] = batch.returned(outputs)
+            yield from self._from(step + 1, own, columns[j : j + 1])
+
     def _from(self, start: int, held: list[Any], columns: Array) -> Iterator[Part]:
         """A step that raises is tried on each half of the batch. No earlier step is run again.
 
-        A black box's failure is yielded first, so it runs again only if the caller goes on.
+        A black box's failure is yielded before any later point, so it runs again only if the caller
+        goes on.
         """
         for k, (function, read, place, freed) in enumerate(self._calls[start:], start):
             try:
                 held[place] = function(*read(held))
             except PointError as error:
                 cause = error.__cause__ or error
+                yield from self._singly(k, held, columns, error.done)
                 yield columns[[error.column]], Failure(cause, self.steps[k].outputs[0], False)
-                others = np.delete(np.arange(len(columns)), error.column)
+                others = np.delete(np.arange(len(columns)), error.column)[len(error.done) :]
                 if batch.count(read(held)) > 1:
                     for half in filter(len, np.array_split(others, 2)):
                         yield from self._from(k, batch.at(held, half), columns[half])
                 return
             except RaggedError as error:
-                for j, outputs in enumerate(error.points):
-                    own = batch.at(held, slice(j, j + 1))
-                    own[place] = batch.returned(outputs)
-                    yield from self._from(k + 1, own, columns[j : j + 1])
+                yield from self._singly(k, held, columns, error.points)
                 return
             except Exception as error:
                 if batch.count(read(held)) == 1:

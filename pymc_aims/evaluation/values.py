@@ -36,11 +36,14 @@ class RaggedError(Exception):
 
 
 class PointError(Exception):
-    """A black box raised the chained cause at this point of the batch. It must not run again."""
+    """A black box raised the chained cause at this point of the batch. It must not run again.
 
-    def __init__(self, column: int) -> None:
+    `done` has the outputs of the points before that one, if they are known.
+    """
+
+    def __init__(self, column: int, done: Sequence[Sequence[Array]] = ()) -> None:
         super().__init__(column)
-        self.column = column
+        self.column, self.done = column, done
 
 
 def is_tensor(variable: Variable) -> bool:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from distributed import Client, KilledWorker, Worker, WorkerPlugin
 
-from pymc_aims.execution.tasks import PAYLOADS, Outcome, Task, evaluate
+from pymc_aims.execution.tasks import PAYLOADS, Outcome, Task, evaluate, gathered
+from pymc_aims.model.likelihood import BatchError
 
 
 class Delivery(WorkerPlugin):
@@ -46,6 +47,13 @@ class DaskPool:
         futures = self.client.map(_evaluate, list(map(_Opaque, tasks)), pure=False)
         try:
             outcomes = self.client.gather(futures)
+        except BatchError as error:
+            ended = dict(enumerate(futures))
+            done = {k: each.result() for k, each in ended.items() if each.status == "finished"}
+            failures = {k: each.exception() for k, each in ended.items() if each.status == "error"}
+            failures = {k: each for k, each in failures.items() if isinstance(each, BatchError)}
+            unplaced = {0: BatchError(*error.args)}
+            return gathered(tasks, {k: v for k, v in done.items() if v}, failures or unplaced)
         except KilledWorker as error:
             raise RuntimeError(
                 "One chunk killed every Dask worker that tried it, perhaps from a crash in the "

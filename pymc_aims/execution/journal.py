@@ -13,6 +13,7 @@ import numpy as np
 from pymc_aims.annealing.state import Chain
 from pymc_aims.base.arrays import Array
 from pymc_aims.execution.progress import Batch, ByProducts, Probes, Progress
+from pymc_aims.model.likelihood import BatchError
 from pymc_aims.model.target import ModelTarget
 
 PROBES = 4  # of a level's first batch, and as many again of its points of zero likelihood
@@ -43,6 +44,33 @@ class Journal:
         self.progress = self.progress.after(batch)
         self.report(batch)
 
+    def _note(self, key: str, rows: Array) -> None:
+        self.progress = self.progress.after(
+            batch := Batch(self.progress.number, key, rows, Probes.none())
+        )
+        self.report(batch)
+
+    def _evaluated(
+        self, key: str, method: str, x: Array, seeds: Array | None, compiled: bool
+    ) -> Array:
+        """If a black box raises, the rows before that are kept, each after its number."""
+        part = self.progress.journal.get(key := f"{key} in part", np.empty((0, 1)))
+        rest = np.setdiff1d(np.arange(len(x)), part[:, 0])
+        try:
+            rows = self.target.runner(
+                method, x[rest], None if seeds is None else seeds[rest], compiled
+            )
+        except BatchError as error:
+            if error.done and self.target.likelihood.black_box:
+                self._note(
+                    key, np.array([*part, *(np.r_[rest[k], v] for k, v in error.done.items())])
+                )
+            raise
+        if not len(part):
+            return rows
+        self._note(key, part[:0])
+        return np.vstack([part[:, 1:], rows])[np.argsort(np.r_[part[:, 0], rest])]
+
     def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
         if method == "gradients" and not self.target.likelihood.black_box:
             # They are as quick to compute as to hash, and would fill the memory: count them only.
@@ -54,7 +82,7 @@ class Journal:
         hashed.update(" ".join(self.target.likelihood.by_products).encode())
         key = hashed.hexdigest()[:32]
         if (rows := self.progress.journal.get(key)) is None:
-            rows = self.target.runner(method, x, seeds, compiled)
+            rows = self._evaluated(key, method, x, seeds, compiled)
             self._record(key, x, seeds, rows)
         width = self.target.likelihood.width(method)
         if rows.shape[1] > width:

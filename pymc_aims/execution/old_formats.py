@@ -1,6 +1,7 @@
 """Read older checkpoints. In format versions 1 to 3, every array had a name of its own."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,9 @@ def _surrogate(design: Mapping[str, Any], budget: int, validation: object = None
     typical = heights > heights.max(initial=-np.inf) - depth(points.x.shape[1])
     tests = 1.0 * (finished & typical & (design["owners"] == TESTED))
     table = Table(points.x, points.log_like[:, None])
-    return Design(points.x, tests, (table,), budget=budget * finished, audited=finished, whole=True)
+    idle = sum(int(region["hits"]) for region in design["regions"])  # climbs that met known modes
+    own = Design(points.x, tests, (table,), idle=idle, whole=True)
+    return replace(own, budget=budget * finished, audited=finished)
 
 
 # How to read the records of formats 4 and 5 that no longer exist, or whose names are now of others.
@@ -113,6 +116,7 @@ RETIRED = {"Collapse": _collapsed, "Emulation": _surrogate} | dict.fromkeys(
 def _states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
     if emulation := _within("surrogate.", arrays):
         design = {"points": _points(emulation), "owners": emulation["owners"]}
+        design["regions"] = [{"hits": each} for each in emulation["regions.hits"]]
         return KernelState(), _surrogate(design, int(emulation["budget"]), emulation.get("verdict"))
     if anchors := _within("anchors.", arrays):
         return LastProposal(anchors=_population(anchors), scale=arrays["scale"]), None

@@ -62,9 +62,9 @@ def recognise(design: Design, solving: Solving, widths: list[int], store: Checkp
     u = np.hstack([table.u[rows] for table in design.tables])
     stored = np.hstack([table.y[rows] for table in design.tables])
     # One number stands for all outputs, each of which counts by its relative change.
-    weights = 1 + np.random.default_rng(0).random(stored.shape[1])
     finite = np.isfinite(stored).all(0)
-    weights = weights[finite] / (np.abs(stored[:, finite]).mean(0) + 1e-300) / finite.sum()
+    sizes = np.abs(stored[:, finite]).mean(0)
+    weights = np.linspace(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1) / len(sizes)
 
     def repeated(few: Array) -> Array:
         tables = solving.boxes.tables(u[few], solving.results(u[few]))

@@ -65,6 +65,7 @@ class Boxes:
         calls = list(black_boxes(each for box in boxes for each in box.outputs))
         solvers = [node.op for node in calls if isinstance(node.op, SolverOp)]
         self.retries = max((op.retries for op in solvers), default=RETRIES)
+        self.trials = len(set(solvers))  # one run of each may have found the shape of its output
         self.rejects = bool(calls) and len(calls) == sum(op.rejects for op in solvers)
         self.black_box, self.batched = bool(calls), all(takes_batches(node.op) for node in calls)
         self.functions, self.packings, widths = [], [], []
@@ -97,7 +98,7 @@ class Boxes:
         parts = [x] if self.batched else np.split(x, len(x))
         return batch.objects([each for part in parts for each in self._at(part)])
 
-    def tables(self, u: Array, results: Sequence[Any]) -> list[Table]:
+    def tables(self, u: Array, results: Array) -> list[Table]:
         tables = []
         for k, (packing, own) in enumerate(
             zip(self.packings, np.split(u, self.edges, 1), strict=True)
@@ -107,7 +108,8 @@ class Boxes:
             # A solver that fails may return another shape, and our own arithmetic no shape at all.
             rows = {j: row for j, row in rows.items() if not np.isnan(row).all()}
             model = max(rows.values(), key=len, default=None)
-            y, shapes = np.full((len(own), 0 if model is None else len(model) - head), np.nan), ()
+            y = np.full((len(own), 0 if model is None else len(model) - head), np.nan)
+            shapes: tuple[tuple[int, ...], ...] = ()
             if model is not None:
                 with np.errstate(invalid="ignore"):
                     shapes = tuple(v.shape[1:] for v in packing.unpack(model[None]).values())

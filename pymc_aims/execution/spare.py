@@ -12,7 +12,7 @@ from pymc_aims.execution import streams
 from pymc_aims.execution.guardian import Guardian, kill_tree
 from pymc_aims.execution.processes import follow_parent
 from pymc_aims.execution.workers import Dispatcher
-from pymc_aims.model.likelihood import Likelihood
+from pymc_aims.model.likelihood import BatchError, Evaluable
 
 PROBE = 4  # evaluations that are timed before the first large batch is committed
 WORTH_SENDING = 0.02  # seconds of a batch, under which it is evaluated in place
@@ -25,7 +25,7 @@ class SpareCores:
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        likelihood: Evaluable,
         count: int,
         blas_cores: int | None,
         context: BaseContext,
@@ -52,10 +52,13 @@ class SpareCores:
 
     def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
         if not self.evaluations and len(x) > PROBE:
-            parts = (slice(PROBE), slice(PROBE, None))
-            return np.concatenate(
-                [self(method, x[p], seeds if seeds is None else seeds[p], compiled) for p in parts]
-            )
+            own, others = (None, None) if seeds is None else np.split(seeds, [PROBE])
+            first = self(method, x[:PROBE], own, compiled)
+            try:
+                return np.concatenate([first, self(method, x[PROBE:], others, compiled)])
+            except BatchError as error:
+                error.done = dict(enumerate(first)) | {PROBE + k: v for k, v in error.done.items()}
+                raise
         expected = len(x) * self.seconds / max(self.evaluations, 1)
         if self.dispatcher is None and self.seconds + expected >= self.start_up:
             self._start()

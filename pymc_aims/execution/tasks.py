@@ -4,6 +4,7 @@ import os
 import pickle
 import threading
 import time
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,11 +13,11 @@ from threadpoolctl import ThreadpoolController
 from pymc_aims.base.arrays import Array
 from pymc_aims.execution import streams
 from pymc_aims.execution.verification import Expected
-from pymc_aims.model.likelihood import Likelihood
+from pymc_aims.model.likelihood import BatchError, Evaluable
 
 # In the calling process, by key. Threads share its likelihood: unpickling a copy there would
 # overwrite the user's own classes.
-ORIGINALS: dict[str, Likelihood] = {}
+ORIGINALS: dict[str, Evaluable] = {}
 PAYLOADS: dict[str, bytes] = {}  # in a Dask worker: the pickled likelihoods, by key
 
 
@@ -37,8 +38,24 @@ class Outcome(NamedTuple):
     seconds: float
 
 
+def gathered(
+    tasks: Sequence[Task], outcomes: Mapping[int, Outcome], failures: Mapping[int, BatchError]
+) -> list[Outcome]:
+    """In order. If some tasks failed, the first one's error is raised with all that was done."""
+    if not failures:
+        return [outcomes[index] for index in range(len(tasks))]
+    done, start, first = dict[int, Array](), 0, failures[min(failures)]
+    for index, task in enumerate(tasks):
+        own = dict(enumerate(outcomes[index].rows)) if index in outcomes else {}
+        own |= failures[index].done if index in failures else {}
+        done |= {start + k: row for k, row in own.items()}
+        start += len(task.x)
+    first.done = done
+    raise first
+
+
 class _Loaded(NamedTuple):
-    likelihood: Likelihood
+    likelihood: Evaluable
     pools: ThreadpoolController
     file: str | None  # that it came from, which is there for as long as the run wants results
 
@@ -67,7 +84,7 @@ def _load(task: Task) -> _Loaded | None:
         return _loaded[task.key]
 
 
-def _timed(likelihood: Likelihood, task: Task) -> Outcome:
+def _timed(likelihood: Evaluable, task: Task) -> Outcome:
     with _loading:  # made once, and off the clock
         function = likelihood.function_for(task.method)
         if task.compiled:

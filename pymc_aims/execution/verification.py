@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.model.likelihood import Likelihood
+from pymc_aims.model.likelihood import Evaluable
 
 ROUNDING = 1e-6  # of a density: libraries differ in their sums, and in which constants are float32
 REPEATING = 1e-12  # relative difference of two runs at one point, from which a black box is noisy
@@ -38,7 +38,7 @@ class Expected:
     seconds: float  # of one evaluation
 
     @classmethod
-    def of(cls, likelihood: Likelihood, x: Array, seeds: Array | None) -> "Expected | None":
+    def of(cls, likelihood: Evaluable, x: Array, seeds: Array | None) -> "Expected | None":
         """From the first of these points. None if the likelihood does not repeat itself."""
 
         def at(rows: Array) -> Array:
@@ -63,7 +63,7 @@ class Expected:
         """The most evaluations that checking so many workers takes."""
         return cls.MOST + cls.COUNT * workers if workers else 0
 
-    def check(self, likelihood: Likelihood) -> None:
+    def check(self, likelihood: Evaluable) -> None:
         rows = likelihood.run("values", self.x, self.seeds)
         if rows.shape != self.rows.shape or not agree(rows, self.rows).all():
             raise mismatch(rows[:, 0], self.rows[:, 0])

@@ -27,9 +27,9 @@ import numpy as np
 from pymc_aims.base import pickling
 from pymc_aims.base.arrays import Array
 from pymc_aims.execution.guardian import Guardian
-from pymc_aims.execution.tasks import ORIGINALS, Outcome, Task, evaluate
+from pymc_aims.execution.tasks import ORIGINALS, Outcome, Task, evaluate, gathered
 from pymc_aims.execution.verification import Expected
-from pymc_aims.model.likelihood import Likelihood
+from pymc_aims.model.likelihood import BatchError, Evaluable
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -49,7 +49,8 @@ class Pool(Protocol):
     def size(self) -> int:
         """The number of workers, or 0 if that is not known."""
 
-    def run(self, tasks: Sequence[Task]) -> list[Outcome]: ...
+    def run(self, tasks: Sequence[Task]) -> list[Outcome]:
+        """Once the likelihood has raised, the tasks under way are finished, and no others."""
 
     def close(self) -> None: ...
 
@@ -77,7 +78,7 @@ class ExecutorPool:
         return next((count for count in counts if isinstance(count, int)), 0)
 
     def run(self, tasks: Sequence[Task]) -> list[Outcome]:
-        outcomes: dict[int, Outcome] = {}
+        outcomes, failures = dict[int, Outcome](), dict[int, BatchError]()
         pending: dict[Future[Outcome | None], int] = {}
         waiting, room = list(enumerate(tasks))[::-1], 4 * (self.size() or UNKNOWN_WORKERS)
         try:
@@ -89,9 +90,12 @@ class ExecutorPool:
                     self.guardian.watch("process", pid)
                 for future in wait(pending, return_when=FIRST_COMPLETED).done:
                     index = pending.pop(future)
-                    if (outcome := future.result()) is not None:
+                    if isinstance(failure := future.exception(), BatchError):
+                        failures[index], waiting = failure, []
+                        pending = {each: k for each, k in pending.items() if not each.cancel()}
+                    elif (outcome := future.result()) is not None:
                         outcomes[index] = outcome
-                    else:
+                    elif not failures:
                         sending = tasks[index]._replace(source=self.payload)
                         pending[self.executor.submit(evaluate, sending)] = index
         except BrokenExecutor as error:
@@ -102,7 +106,7 @@ class ExecutorPool:
         finally:
             for future in pending:
                 future.cancel()
-        return [outcomes[index] for index in range(len(tasks))]
+        return gathered(tasks, outcomes, failures)
 
     def close(self) -> None:
         if self.path is not None:
@@ -142,7 +146,7 @@ class Dispatcher:
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        likelihood: Evaluable,
         executor: AnyExecutor,
         blas_cores: int | None,
         guardian: Guardian,

@@ -97,7 +97,12 @@ def _boxes(
     factors: Sequence[Variable], others: Sequence[Variable], roots: Sequence[Variable]
 ) -> list[Box]:
     """Those that the `factors` call. They give whatever the `others` need of them too."""
-    varying, paid, groups, calls = set(roots), set[Variable](), [], set(black_boxes(factors))
+    varying, paid, groups, calls = (
+        set(roots),
+        set[Variable](),
+        list[list[Apply]](),
+        set(black_boxes(factors)),
+    )
     for node in toposort([*factors, *others]):
         if varying.intersection(node.inputs):
             varying.update(node.outputs)
@@ -139,7 +144,7 @@ def _with_sockets(
     factors: Mapping[str, Variable],
     named: Mapping[str, Variable],
 ) -> Cut:
-    sockets, replacements, penalties = [], {}, []
+    sockets, replacements, penalties = [], dict[Variable, Variable](), []
     for box in boxes:
         sockets.append(Socket([each.type for each in box.outputs]))
         *outputs, penalty = sockets[-1](*box.inputs)

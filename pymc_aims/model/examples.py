@@ -28,12 +28,11 @@ def _is_random(variable: Variable) -> bool:
 
 def _centred(variables: Sequence[Variable]) -> list[Variable]:
     """With PyMC's starting value in place of each random variable."""
-    variables = list(variables)
-    while random := next(filter(_is_random, ancestors(variables)), None):
+    while (random := next(filter(_is_random, ancestors(variables)), None)) is not None:
         centre = random.type.filter_variable(support_point(random).astype(random.dtype))
         variables = [centre if each is random else each for each in variables]
         variables = graph_replace(variables, {random: centre}, strict=False)
-    return variables
+    return list(variables)
 
 
 def _values(variables: Sequence[Variable], seed: int) -> list[Array]:

@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Collection, Mapping
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import pytensor
@@ -19,6 +20,20 @@ from pymc_aims.model.names import Describer, Packing, summary
 from pymc_aims.model.summaries import SKETCH, summaries
 
 logger = logging.getLogger("pymc")
+
+
+class Evaluable(Protocol):
+    """What workers run: a model's `Likelihood`, or its solvers alone."""
+
+    def function_for(self, method: str) -> Batched: ...
+
+    def run(self, method: str, x: Array, seeds: Array | None, compiled: bool = False) -> Array: ...
+
+
+class BatchError(RuntimeError):
+    """An evaluation raised. `done` has the results that its batch had by then, by their rows."""
+
+    done: Mapping[int, Array] = {}
 
 
 class Likelihood:
@@ -66,12 +81,17 @@ class Likelihood:
             rows = self.function_for(method)(x, seeds, compiled)
         except RowError as error:
             names = [name for name in error.names if name in self.terms] or self.terms
-            raise RuntimeError(
+            failure = BatchError(
                 f"The likelihood of {', '.join(map(repr, names))} raised {summary(error)}\n"
                 f"at {self._describe(error.point)}\n"
                 "Mend it or its data, narrow the priors, or have it return -inf where it cannot "
                 "be computed."
-            ) from error.__cause__
+            )
+            failure.done = {k: self._results(method, v[None])[0] for k, v in error.done.items()}
+            raise failure from error.__cause__
+        return self._results(method, rows)
+
+    def _results(self, method: str, rows: Array) -> Array:
         if method == "gradients":
             return rows
         edge = self._summaries + (len(self.terms) or 1)

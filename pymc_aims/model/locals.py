@@ -1,7 +1,7 @@
 """Choose the variables that Laplace's method may integrate out.
 
-They are the large real arrays, and the small normal variables that only add to those arrays'
-predictors, as regression coefficients do. What is left are scales, shapes and correlations.
+They are the large real arrays, and the small normal or Student-t variables that only add to those
+arrays' predictors, as regression coefficients do. What is left are scales, shapes and correlations.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -24,7 +24,7 @@ from pymc_aims.model.latent import ModelLatent, shapes_of
 LARGE = 12  # values; fewer are cheap to anneal, and more often have several modes
 SMALLEST = 4  # values that count as large where no array has more
 VAGUE = 10.0  # spread of a logarithm, beyond which its draws do not show where to look
-NORMAL = ("NormalRV", "MvNormalRV", "ZeroSumNormalRV")
+COEFFICIENTS = ("NormalRV", "MvNormalRV", "ZeroSumNormalRV", "StudentTRV")
 
 
 class ModelLocals:
@@ -68,7 +68,7 @@ class ModelLocals:
             name
             for name, size in sizes.items()
             if size < least and self._is_linear(name)
-            if type(support.core_op(model[name])).__name__ in NORMAL
+            if type(support.core_op(model[name])).__name__ in COEFFICIENTS
         }
         while chosen:
             pieces = {self._graphs.pieces[name]: name for name in chosen}

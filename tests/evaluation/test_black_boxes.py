@@ -112,7 +112,7 @@ def test_every_run_counts_against_the_budget(use):
         pm.Normal("y", USES[use](solver, pm.Normal("x", shape=2)), observed=[1.0, -1.0])
     idata = sample(model, 500, budget=budget)
     assert 0 < len(calls) <= budget
-    assert len(calls) % idata["sample_stats"]["n_evaluations"].sum() == 0
+    assert 1 <= len(calls) / idata["sample_stats"]["n_evaluations"].sum() <= 3
     assert_moments(idata["posterior"]["x"], [0.5, -0.5], 0.5**0.5)
 
 

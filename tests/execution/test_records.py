@@ -16,8 +16,8 @@ from pymc_aims.annealing.adaptive.state import Tuning
 from pymc_aims.annealing.collapsed.route import Collapsed
 from pymc_aims.annealing.restart import Restart
 from pymc_aims.annealing.schedule import Schedule
-from pymc_aims.annealing.surrogate.route import Emulation
 from pymc_aims.base import compat
+from pymc_aims.emulation.design import Design
 from pymc_aims.execution import records, storage
 from tests.cases import many, mixtures, models
 from tests.exact import assert_solves, sample
@@ -27,11 +27,12 @@ GRID = np.mgrid[-8:8, -8:8].reshape(2, 1, -1).transpose(1, 2, 0) / 8
 EARLIER = compat.result_of({"posterior": xr.Dataset({"beta": (("chain", "draw", "term"), GRID)})})
 # Parts of a proposal, which are now found afresh.
 DERIVED = r"patches\.|locals\.(colours|rows|moved|widths|guess|box|normal)"
+DERIVED += r"|surrogate\.(regions|owners|marks|verdict|budget)"
 UNCHECKED = {"compute_convergence_checks": False}
 ROUTES = {
     "start": (Restart, models.line, {"start": EARLIER}),
     "collapsed": (Collapsed, lambda: problems.multilevel(40), {}),
-    "surrogate": (Emulation, models.line, {"budget": 200}),
+    "surrogate": (Design, models.line, {"budget": 200}),
 }
 
 
@@ -80,9 +81,9 @@ def test_a_field_that_a_file_lacks_gets_its_default():
     assert records.decode(node, {}) == Tuning(step=0.1)
 
 
-def test_the_records_keep_the_fields_of_format_5():
+def test_the_records_keep_the_fields_of_format_6():
     """A field may be added, with a default. Any other change needs a new version."""
-    for name, stored in json.loads((SAVED / "v5-fields.json").read_text()).items():
+    for name, stored in json.loads((SAVED / "v6-fields.json").read_text()).items():
         if name == "Kind":
             assert set(stored) <= {kind.value for kind in records.RECORDS[name]}
             continue
@@ -106,6 +107,24 @@ def test_a_saved_run_goes_on_along_its_route(name, version, tmp_path):
     case, path = build(), shutil.copy(SAVED / f"v{version}-{name}.npz", tmp_path)
     assert isinstance(storage.read(Path(path))[1][0].chain.route_state, state)
     assert_solves(sample(case.model, chains=1, random_seed=None, checkpoint=path, **options), case)
+
+
+@pytest.mark.parametrize("version", [2, 4])
+def test_an_old_surrogate_is_not_paid_for_again(version, tmp_path):
+    path = shutil.copy(SAVED / f"v{version}-surrogate.npz", tmp_path)
+    old = storage.read(Path(path))[1][0].chain.route_state
+    sample(models.line().model, chains=1, random_seed=None, checkpoint=path, budget=200)
+    new = storage.read(Path(path))[1][0].design
+    np.testing.assert_array_equal(new.tables[0].y[: len(old.x)], old.tables[0].y)
+    assert len(new.x) <= 200
+    assert not np.isin(new.x[len(old.x) :], old.x).all(1).any()
+
+
+def test_saved_runs_of_a_solver_are_taken_up(tmp_path):
+    counter, path = models.Counter(), shutil.copy(SAVED / "v6-emulated.npz", tmp_path)
+    case = models.black_box(counter)
+    assert_solves(sample(case.model, random_seed=None, checkpoint=path, budget=100), case)
+    assert counter.calls == 2  # they recognise it
 
 
 def test_a_saved_run_with_a_guess_at_its_locals_goes_on(tmp_path):

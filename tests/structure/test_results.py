@@ -131,8 +131,10 @@ def test_every_order_that_the_prior_tells_apart_is_found_even_by_few_climbs():
 
 
 @pytest.mark.slow
-def test_weakly_coupled_labels_are_not_summed_out():
-    case = mixtures.labelled(2 * np.array(APART), coupling=1e-3)
+def test_labels_that_are_weakly_coupled_far_apart_are_not_summed_out():
+    case = mixtures.labelled(2 * np.array(APART))
+    with case.model:
+        pm.Potential("ends", 1e-3 * pm.math.eq(case.model["z"][0], case.model["z"][-1]))
     with pytest.warns(pm_aims.AIMSWarning, match="max_evaluations"):
         idata = sample(case.model, max_evaluations=4000)
     assert not words(idata)

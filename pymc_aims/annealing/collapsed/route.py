@@ -29,6 +29,7 @@ from pymc_aims.reference.mixture import Mixture
 MIN_DIM = 30  # under which a whole model is sampled about as quickly
 GLOBALS_EFFORT = 0.5  # of the user's: every evaluation takes a factorisation
 ROUGH_DRAWS = 1000  # of the globals, where the correction draws afresh
+ROUNDING = 1e-4  # error of a log evidence that is a determinant, whose entries are differences
 SHOWN, SHOWN_PER_GLOBAL = 50, 4  # whole points of each level: enough to fit the next guess
 
 
@@ -136,7 +137,9 @@ def _level_of_nothing(marginal: Marginal, chain: Chain, draws: int) -> Level:
         return Level(population, {"beta": 0.0, "ess": float(STRANDS)})
     log_z = float(marginal.log_density(none[:1])[0])
     statistics = {"beta": 1.0, "ess": float(draws), "weights_ess": float(draws)}
-    return Level(population, statistics | {"log_mean_weight": log_z}, draws=Draws(none, log_z, 0.0))
+    return Level(
+        population, statistics | {"log_mean_weight": log_z}, draws=Draws(none, log_z, ROUNDING)
+    )
 
 
 def _level(

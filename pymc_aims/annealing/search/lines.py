@@ -12,7 +12,7 @@ from numpy.random import Generator
 from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points
 from pymc_aims.annealing.search.rays import along
-from pymc_aims.base.arrays import Array, normalised
+from pymc_aims.base.arrays import Array, normalised, spaced
 
 EVEN = 28  # first points that are spread evenly over the prior's range
 QUANTILES = 12  # and those that are spread by its mass
@@ -22,6 +22,7 @@ WINDOW = 10  # neighbouring points that are judged together
 TURNS = 3  # among those, from which they may be too far apart; noise has seven
 JAGGED = 1.8  # second differences over first, squared: 3 for noise, 1.8 for a wave of 4 points
 RIPPLE = 1e-3  # of log likelihood: a smaller turn may be rounding
+REPEATED, NUDGE = 4, 64  # new points that are tried again; so many rounding errors away
 HOPELESS = 0.1  # the quantile of the prior's likelihoods under which a line counts as flat
 LEADS = 4  # a first line's depth under the best draw, in that draw's leads over the good ones
 LEAST_DEPTH = 100.0  # the same in log density
@@ -115,6 +116,19 @@ def scan(
     return Line(column, meter.evaluate(along(base, column, values), rng), floor)
 
 
+def _over_rounding(line: Line, meter: Meter, rng: Generator) -> float:
+    """Its floor, raised over any points at which the density is mere rounding error.
+
+    In single precision the nudge would itself move a true peak.
+    """
+    few = line.points[line.points.log_tilt > line.floor]
+    if meter.target.resolution > 1e-10 or not len(few := few[spaced(len(few), REPEATED)]):
+        return line.floor
+    again = meter.evaluate(few.x * (1 + NUDGE * meter.target.resolution), rng)
+    noisy = np.abs(again.log_tilt - few.log_tilt) > RIPPLE
+    return float(few.log_tilt[noisy].max(initial=line.floor))
+
+
 def refined(line: Line, limit: float, meter: Meter, rng: Generator) -> tuple[Line, bool]:
     """The line with more points, and whether it was resolved with no more than `limit` of them."""
     while len(line.points) > WINDOW and len(gaps := line.unresolved()):
@@ -122,6 +136,6 @@ def refined(line: Line, limit: float, meter: Meter, rng: Generator) -> tuple[Lin
             return line, False
         values = line.values[gaps] + np.diff(line.values)[gaps] * rng.uniform(*MIDDLE, len(gaps))
         new = scan(line.points.x[0], line.column, values, line.floor, meter, rng)
-        points = Points.join([line.points, new.points])
-        line = line._replace(points=points[np.argsort(points.x[:, line.column])])
+        points, floor = Points.join([line.points, new.points]), _over_rounding(new, meter, rng)
+        line = Line(line.column, points[np.argsort(points.x[:, line.column])], floor)
     return line, True

@@ -104,7 +104,7 @@ def by_point(site: Site, single: Single, black_box: bool = False) -> Function:
                 points.append([batch.held(each, value).copy() for each, value in pairs])
             except Exception as error:
                 if black_box:
-                    raise PointError(k) from error
+                    raise PointError(k, points) from error
                 raise
             if hasattr(node.op, "rng_fn"):  # a shared generator stays so
                 points[-1][0] = inputs[0][k : k + 1]
@@ -117,12 +117,13 @@ def _column_by_column(site: Site, function: Function) -> Function:
     """A rule's function around a black box, whose errors could not otherwise be placed."""
 
     def loop(*inputs: Array) -> Any:
-        points = []
+        points = list[Sequence[Array]]()
         for k in range(batch.count(inputs)):
             try:
                 result = function(*batch.at(inputs, slice(k, k + 1)))
             except Exception as error:
-                raise PointError(k) from (error.__cause__ if type(error) is PointError else error)
+                cause = error.__cause__ if type(error) is PointError else error
+                raise PointError(k, points) from cause
             points.append(result if len(site.node.outputs) > 1 else [result])
         return batch.returned(batch.joined(points))
 
