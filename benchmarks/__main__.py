@@ -10,6 +10,7 @@ PARTS = (
     "ablation",
     "large",
     "budget",
+    "rare",
     "start_up",
     "refitting",
     "growth",

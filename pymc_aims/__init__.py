@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pymc_aims.exceptions import AIMSWarning
     from pymc_aims.kernels import Adaptive, Agreement, RandomWalk
+    from pymc_aims.probabilities import probability
     from pymc_aims.results.comparison import compare, log_evidence
     from pymc_aims.results.levels import level_summary
-    from pymc_aims.results.plots import plot_annealing, plot_compare, plot_levels
+    from pymc_aims.results.plots import plot_annealing, plot_compare, plot_levels, plot_sensitivity
     from pymc_aims.sampling import sample_aims
+    from pymc_aims.sensitivity import prior_sensitivity
     from pymc_aims.solvers import solver
     from pymc_aims.step import AIMS
 
@@ -31,6 +33,9 @@ __all__ = [
     "plot_annealing",
     "plot_compare",
     "plot_levels",
+    "plot_sensitivity",
+    "prior_sensitivity",
+    "probability",
     "sample_aims",
     "solver",
 ]
@@ -40,7 +45,9 @@ _HOMES = {
     "kernels": ["Adaptive", "Agreement", "RandomWalk"],
     "results.comparison": ["compare", "log_evidence"],
     "results.levels": ["level_summary"],
-    "results.plots": ["plot_annealing", "plot_compare", "plot_levels"],
+    "results.plots": ["plot_annealing", "plot_compare", "plot_levels", "plot_sensitivity"],
+    "probabilities": ["probability"],
+    "sensitivity": ["prior_sensitivity"],
     "sampling": ["sample_aims"],
     "solvers": ["solver"],
     "step": ["AIMS"],

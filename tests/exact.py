@@ -29,7 +29,8 @@ def assert_moments(values, mean, sd):
     for column in np.moveaxis(scores.reshape(*scores.shape[:2], -1), -1, 0):
         assert_mean(column, 0, 1)
         if np.ptp(column**2) > 1e-6:
-            assert_mean(column**2, 1)
+            # The squares' spread grows with their mean, so it is scaled to the true mean of one.
+            assert_mean(column**2, 1, (column**2).std() / (column**2).mean())
 
 
 def assert_evidence(idata, log_z):

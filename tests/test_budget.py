@@ -12,7 +12,8 @@ from scipy import stats
 import pymc_aims as pm_aims
 from benchmarks import problems
 from benchmarks.case import Case
-from pymc_aims.execution.verification import Expected
+from pymc_aims.audit.emulated import POINTS
+from pymc_aims.execution.resuming import FEWEST_CHECKS
 from tests import SEED
 from tests.cases import models, shapes
 from tests.exact import assert_identical, assert_solves, sample
@@ -103,7 +104,7 @@ def test_a_larger_budget_pays_for_nothing_twice(tmp_path):
         sample(case.model, budget=120, max_evaluations=50, **options)
     idata = sample(case.model, budget=120, **options)
     assert len(calls) == spent(idata) <= 120
-    assert len(calls) - len(set(calls)) <= 4 + Expected.COUNT  # to recognise it, and the audit
+    assert len(calls) - len(set(calls)) <= 2 * (FEWEST_CHECKS + POINTS)  # to know it, and to audit
     assert_solves(idata, case)
     assert_identical(sample(case.model, budget=120, **options), idata)
     with pytest.raises(ValueError, match="likelihood has changed"):

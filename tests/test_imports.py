@@ -28,6 +28,8 @@ LAYERS = [
     "step",
     "solvers",
     "sampling",
+    "sensitivity",
+    "probabilities",
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path

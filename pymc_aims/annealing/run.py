@@ -136,7 +136,8 @@ def impossible(target: Target, tried: int) -> ValueError:
     return ValueError(
         f"The likelihood of {target.hints.likelihood} is zero or NaN at all {tried:,} "
         "starting points tried. Check that the data are possible under the model "
-        "(`model.debug()`), move the priors to where they are, or soften hard constraints."
+        "(`model.debug()`), move the priors to where they are, or soften hard constraints. "
+        "For the chance of a constraint that is seldom met, use pm_aims.probability."
     )
 
 

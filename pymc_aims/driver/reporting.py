@@ -1,12 +1,17 @@
 """Judge a call's chains, and turn them into its result and its warnings."""
 
+import json
 import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pymc
+import pytensor
+import scipy
 
+import pymc_aims
 from pymc_aims.annealing.state import Chain
 from pymc_aims.base import compat
 from pymc_aims.base.arrays import Array
@@ -15,9 +20,12 @@ from pymc_aims.driver.call import Outcome
 from pymc_aims.driver.problem import Problem
 from pymc_aims.driver.wording import worded
 from pymc_aims.emulation.testing import Validation
+from pymc_aims.model.prior import density_marks
 from pymc_aims.results.building import Builder, Named, latest, sample_stats
 
 logger = logging.getLogger("pymc")
+
+LIBRARIES = (pymc_aims, pymc, pytensor, np, scipy)
 
 
 class Emulated(NamedTuple):
@@ -85,9 +93,16 @@ def _attributes(problem: Problem, outcome: Outcome, surrogate: str) -> dict[str,
         + max(c.attempt for c in runs.chains)
         + problem.reduction.shortcuts.withdrawals,
         "surrogate": surrogate,
+        "random_seed": json.dumps([chain.seed for chain in runs.chains]),
+        "versions": ", ".join(f"{each.__name__} {each.__version__}" for each in LIBRARIES),
     }
     if improper := problem.target.prior.improper:
         attrs["improper_priors"] = ", ".join(map(repr, improper))
+        attrs["improper_densities"] = json.dumps(
+            density_marks(problem.reduction.original, improper)
+        )
+    if problem.settings.budget is not None:
+        attrs["budget"] = problem.settings.budget * problem.settings.runs
     if outcome.checkpoint and not runs.finished:
         attrs["checkpoint"] = str(outcome.checkpoint.path)
     return attrs

@@ -142,6 +142,6 @@ class Climber:
 
 
 def search_is_unfinished(design: Design, modes: int) -> bool:
-    """By Good and Turing, more modes are likely until about as many climbs have found nothing new."""
+    """More modes are likely until about as many climbs as there are modes have found none."""
     suspected = modes > 1 or design.valley
     return has_one_output(design) and suspected and design.idle < max(modes - 1, 1)

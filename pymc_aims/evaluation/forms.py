@@ -47,3 +47,17 @@ def form_of(inputs: Sequence[Variable], outputs: Sequence[Variable], mode: objec
     except TypeError:
         return None
     return key
+
+
+def shape_of(outputs: Sequence[Variable]) -> list[object]:
+    """Equal for graphs with the same Ops and constants, and the same data as they now stand."""
+    numbers, form = dict[Variable, int](), list[object]()
+    for node in toposort(outputs):
+        for each in (v for v in (*node.inputs, *node.outputs) if v not in numbers):
+            numbers[each] = len(numbers)
+            data = each.get_value(borrow=True) if hasattr(each, "get_value") else None
+            own = each.type.make_constant(data) if isinstance(data, np.ndarray) else each
+            form.append((each.type, _literal(own) if isinstance(own, Constant) else id(data)))
+        op = id(node.op) if is_black_box(node.op) else node.op
+        form.append((op, *map(numbers.get, node.inputs)))
+    return [*form, *(numbers.get(each, each) for each in outputs)]

@@ -32,10 +32,10 @@ def is_result(start: Any) -> bool:
     return isinstance(start, xr.DataTree | MultiTrace) or hasattr(start, "groups")
 
 
-def _named(result: Any, names: Sequence[str]) -> Named:
+def _named(result: Any, names: Sequence[str], most: int) -> Named:
     """Those of the named variables that the result has."""
     if isinstance(result, MultiTrace):
-        rows = spaced(len(result) * result.nchains, MAX_DRAWS)
+        rows = spaced(len(result) * result.nchains, most)
         return {name: result.get_values(name)[rows] for name in names if name in result.varnames}
     try:
         posterior = result if "draw" in getattr(result, "dims", ()) else result["posterior"]
@@ -49,7 +49,7 @@ def _named(result: Any, names: Sequence[str]) -> Named:
         array = posterior[name].expand_dims(list({"chain"} - set(posterior[name].dims)))
         values = array.transpose("chain", "draw", ...).values
         values = values.reshape(math.prod(values.shape[:2]), *values.shape[2:])
-        found[name] = values[spaced(len(values), MAX_DRAWS)]
+        found[name] = values[spaced(len(values), most)]
     return found
 
 
@@ -71,17 +71,17 @@ def _recovered(graphs: Graphs, name: str, shape: tuple[int, ...], found: Named) 
     known = {rv.name: found[rv.name] for rv in model.free_RVs if rv.name in found}
     for variable in (v for v in model.deterministics if v.name in found):
         sources = {v.name for v in ancestors([variable], model.free_RVs) if v in model.free_RVs}
-        stored = found[variable.name].reshape(len(found[variable.name]), -1)
-        if sources - set(known) != {name} or stored.shape[1] != math.prod(shape):
+        kept = found[variable.name].reshape(len(found[variable.name]), -1)
+        if sources - set(known) != {name} or kept.shape[1] != math.prod(shape):
             continue
 
         def at(x: Array, variable: Variable = variable) -> Array:
             return _evaluate(graphs, variable, x.shape[1], known | {name: x.reshape(-1, *shape)})
 
-        shift = at(np.zeros(stored.shape))
+        shift = at(np.zeros(kept.shape))
         with np.errstate(all="ignore"):
-            solved = (stored - shift) / (at(np.ones(stored.shape)) - shift)
-        if np.isclose(at(solved), stored, rtol=1e-3).mean() > 0.9:
+            solved = (kept - shift) / (at(np.ones(kept.shape)) - shift)
+        if np.isclose(at(solved), kept, rtol=1e-3).mean() > 0.9:
             return solved.reshape(-1, *shape)
     return None
 
@@ -112,10 +112,27 @@ def _redrawn(graphs: Graphs, names: Sequence[str], x: Array) -> Array:
     return x[np.isfinite(x).all(1)]
 
 
-def earlier_draws(result: Any, graphs: Graphs) -> Array:
+def stored(graphs: Graphs, given: Named) -> Array:
+    """The sampled columns, from the variables on their own scale."""
+    values = [
+        rv if (transform := graphs.transforms[rv]) is None
+        else transform.forward(rv, *rv.owner.inputs)
+        for rv in map(graphs.model.__getitem__, graphs.names)
+    ]  # fmt: skip
+    joined = pt.concatenate([as_tensor(each).ravel().astype("float64") for each in values])
+    return _evaluate(graphs, joined, int(graphs.layout.mask(graphs.names).sum()), given)
+
+
+def lacking(result: Any, graphs: Graphs) -> list[str]:
+    """The variables of which it has no draws."""
+    found = _named(result, graphs.names, 1)
+    return [name for name in graphs.names if name not in found]
+
+
+def earlier_draws(result: Any, graphs: Graphs, most: int = MAX_DRAWS) -> Array:
     """The sampled columns (n, dim), without the draws that the present transforms exclude."""
     model, given = graphs.model, Named()
-    found = _named(result, [v.name for v in model.free_RVs + model.deterministics])
+    found = _named(result, [v.name for v in model.free_RVs + model.deterministics], most)
     shapes = model.eval_rv_shapes()
     for name in graphs.names:
         shape = tuple(map(int, shapes[name]))
@@ -131,13 +148,7 @@ def earlier_draws(result: Any, graphs: Graphs) -> Array:
                 f"{shape}. Pass a fit with the same shapes, or leave `start` out."
             )
         given[name] = values.reshape(len(values), *shape)
-    stored = [
-        rv if (transform := graphs.transforms[rv]) is None
-        else transform.forward(rv, *rv.owner.inputs)
-        for rv in map(model.__getitem__, graphs.names)
-    ]  # fmt: skip
-    joined = pt.concatenate([as_tensor(each).ravel().astype("float64") for each in stored])
-    x = _evaluate(graphs, joined, int(graphs.layout.mask(graphs.names).sum()), given)
+    x = stored(graphs, given)
     x = x[np.isfinite(x).all(1)]
     shifted = [name for name in graphs.names if name.endswith("Intercept") and "|" not in name]
     redrawn = _redrawn(graphs, shifted, x) if shifted and _is_from_bambi(result) else None

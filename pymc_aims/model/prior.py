@@ -7,7 +7,7 @@ parents are sampled from it and its mass is measured, and the other variables ar
 from them. If those draws then fail a test against the density, every variable is sampled from it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -17,6 +17,7 @@ from numpy.random import Generator
 from pymc_aims.base import status
 from pymc_aims.base.arrays import Array, robust_spread
 from pymc_aims.base.memory import Memory
+from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.workload import Workload
 from pymc_aims.model import support
 from pymc_aims.model.density import LogDensity, StandIn
@@ -29,6 +30,7 @@ PILOT_VALUES, MIN_PILOT = 200_000, 100  # a large model has fewer, as each then 
 PUSH, PRESSED = 1.3, 0.01  # draws are pushed out by the first; the second is the share that may die
 EXTREME = 50.0  # a logarithm under this is far from the end of even single precision
 REMOTE = 20.0  # log density below that of any of a hundred draws, from which a point is wild
+MARKS = np.array([[0.3], [1.1], [-2.0]])  # from which three fixed points are made
 REMEMBERED = 4  # measured priors, each with a pool of some megabytes
 
 
@@ -59,6 +61,25 @@ def remembering(normalise: Normaliser) -> Normaliser:
     return remembered
 
 
+def density_marks(graphs: Graphs, names: Sequence[str]) -> dict[str, list[object]]:
+    """Each variable's stored name, its shape, and its log prior at some fixed points.
+
+    A variable's values there depend on its size alone, so two models' marks can be compared.
+    """
+    x = np.hstack([np.sin(MARKS * (1 + np.arange(slot.size))) for slot in graphs.layout])
+    own = {name: graphs.terms[name] for name in names if not any(black_boxes([graphs.terms[name]]))}
+    values = dict(zip(own, graphs.function(own).or_nan(x, len(own)).T, strict=True)) if own else {}
+    return {
+        slot.name: [
+            slot.value_name,
+            slot.shape,
+            *(f"{v + 0:.5g}" for v in values.get(slot.name, ())),
+        ]
+        for slot in graphs.layout
+        if slot.name in names
+    }
+
+
 class UnmeasurableError(ValueError):
     """A prior density could not be sampled."""
 
@@ -73,7 +94,7 @@ class Prior:
     improper : list of str
         The variables whose density has no finite mass, so that there is no evidence.
     log_mass_se : float
-        The error of the density's log normalising constant; NaN if the prior is improper.
+        The error of the log normalising constant of the priors that are proper.
     """
 
     def __init__(self, graphs: Graphs, context: Array, normalise: Normaliser) -> None:
@@ -96,8 +117,6 @@ class Prior:
             improper |= unable  # a density without a generator, such as Jeffreys's
             self._prepare(graphs, set(graphs.priors()) - unable, set(), pilot, normalise)
         self.improper = sorted(improper)
-        if improper:
-            self.log_mass_se = np.nan
 
     def _prepare(
         self,

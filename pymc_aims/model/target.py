@@ -141,6 +141,12 @@ class ModelTarget:
         full = self.prior.density.embedded(x)
         return self._run("values", full, seeds)[:, 0] - self.prior.log_stand_in(full)
 
+    def rows(self, x: Array) -> Array:
+        """The log likelihood, and then the by-products."""
+        rows = self._run("values", full := self.prior.density.embedded(x), None)
+        rows[:, 0] -= self.prior.log_stand_in(full)
+        return rows
+
     def summaries(self, x: Array, seeds: Array) -> tuple[Array, Array]:
         full = self.prior.density.embedded(x)
         rows = self._run("summaries", full, seeds)[:, : self.likelihood.width("summaries")]

@@ -41,17 +41,21 @@ def sample_stats(chains: Sequence[Chain], shared_se: float, attrs: Mapping[str, 
     """Every statistic as float64 over (chain, level), padded with NaN.
 
     `shared_se` is the error of log Z that all chains share: that of a surrogate and of the prior's
-    normalising constant, NaN if it has none, and infinite if mass may be unseen.
+    normalising constant, and infinite if mass may be unseen. Under improper priors the evidence is
+    NaN, and what there is of it has other names.
     """
     shape = (len(chains), max(1, *(len(chain.statistics) for chain in chains)))
     evidence = ("log_marginal_likelihood", "log_marginal_likelihood_se")
     table = {name: np.full(shape, np.nan) for name in STATISTICS + evidence}
+    if "improper_priors" in attrs:
+        evidence = ("log_improper_mass", "log_improper_mass_se")
+        table |= {name: np.full(shape, np.nan) for name in evidence}
     for row, chain in enumerate(chains):
         for column, level in enumerate(chain.statistics):
             for name in STATISTICS:
                 table[name][row, column] = level.get(name, np.nan)
         table["n_evaluations"][row, 0] = np.nansum([table["n_evaluations"][row, 0], chain.spent])
-        if chain.draws is not None and not np.isnan(shared_se):
+        if chain.draws is not None:
             table[evidence[0]][row, -1] = chain.draws.log_z
             table[evidence[1]][row, -1] = np.hypot(chain.draws.log_z_se, shared_se)
     table["accept_rate"] = table["global_accept_rate"].copy()

@@ -1,5 +1,6 @@
 """Pool the evidence over chains, and compare models by it."""
 
+import json
 import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -60,24 +61,46 @@ def log_evidence(idata: Result) -> LogEvidence:
     stats = group(idata, "sample_stats", CURE)
     if "log_marginal_likelihood" not in stats:
         raise ValueError(f"This result has no evidence. {CURE}")
-    estimates = _last_by_chain(stats, "log_marginal_likelihood")
     if improper := stats.attrs.get("improper_priors"):
         raise ValueError(
             f"This result has no evidence, since the prior of {improper} is improper: any multiple "
-            "of it gives the same posterior. Give every variable a proper prior."
+            "of it gives the same posterior. Give every variable a proper prior, or `compare` "
+            "models that share the improper ones."
         )
+    return _pooled(stats, "log_marginal_likelihood")
+
+
+def _pooled(stats: xr.Dataset, name: str) -> LogEvidence:
+    estimates = _last_by_chain(stats, name)
     if np.isnan(estimates).any():
         raise ValueError(
             "This result has no evidence, since it stopped before β = 1 or has an improper prior. "
             "Resume it from its checkpoint, or give every variable a proper prior."
         )
     variances = [np.var(estimates, ddof=1)] if len(estimates) > 1 else []
-    if "log_marginal_likelihood_se" in stats:
-        variances.append(np.mean(_last_by_chain(stats, "log_marginal_likelihood_se") ** 2))
+    if f"{name}_se" in stats:
+        variances.append(np.mean(_last_by_chain(stats, f"{name}_se") ** 2))
     # What the chains' errors share does not average out.
     shared = sum([stats.attrs.get("shared_se", 0.0) ** 2] * (len(estimates) - 1))
     se = np.sqrt((max(variances, default=np.nan) + shared) / len(estimates))
     return LogEvidence(float(estimates.mean()), float(se))
+
+
+def _share_improper_priors(results: Mapping[str, Result]) -> bool:
+    """Whether they have some, whose arbitrary constants then cancel. They must all be the same."""
+    marks = {}
+    for name, result in results.items():
+        attrs = getattr(getattr(result, "sample_stats", None), "attrs", {})
+        marks[name] = json.loads(attrs.get("improper_densities", "{}"))
+    (first, own), *others = marks.items()
+    for name, theirs in others:
+        if unlike := [k for k in own | theirs if own.get(k) != theirs.get(k)]:
+            raise ValueError(
+                f"{first!r} and {name!r} have no Bayes factor, since they do not share the "
+                f"improper prior of {', '.join(map(repr, unlike))}. Give it a proper prior, "
+                "or the same name, shape and improper prior in both."
+            )
+    return bool(own and others)
 
 
 def _observations(result: Result) -> Array | None:
@@ -118,7 +141,8 @@ def compare(
     pandas.DataFrame
         A row for each model, the most probable first: `rank`, `log_evidence` and its `se`,
         `log_bayes_factor` against the first row with its error `dse`, `bayes_factor`, the
-        posterior `probability`, and whether the run gave a `warning`.
+        posterior `probability`, and whether the run gave a `warning`. Improper priors that all
+        the models share cancel, and then only `log_evidence` and `se` are NaN.
 
     Warns
     -----
@@ -134,10 +158,11 @@ def compare(
     odds = dict.fromkeys(results, 1.0) if prior_odds is None else prior_odds
     if not isinstance(odds, Mapping) or set(odds) != set(results):
         raise ValueError(f"`prior_odds` must be a dict with a number for each of {list(results)}.")
-    rows = {}
+    rows, improper = {}, _share_improper_priors(results)
     for name, result in results.items():
         try:
-            estimate, se = log_evidence(result)
+            stats = group(result, "sample_stats", CURE)
+            estimate, se = _pooled(stats, "log_improper_mass") if improper else log_evidence(result)
         except ValueError as error:
             raise ValueError(f"{name!r}: {error}") from None
         rows[name] = {
@@ -162,8 +187,8 @@ def compare(
     return pd.DataFrame(
         {
             "rank": ranks,
-            "log_evidence": table["log_evidence"],
-            "se": table["se"],
+            "log_evidence": np.nan if improper else table["log_evidence"],
+            "se": np.nan if improper else table["se"],
             "log_bayes_factor": gaps,
             "dse": np.where(ranks > 0, np.hypot(table["se"], table["se"].iloc[0]), 0.0),
             "bayes_factor": np.exp(gaps),

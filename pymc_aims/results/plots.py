@@ -13,11 +13,12 @@ from matplotlib.ticker import MaxNLocator
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.base.compat import Result
-from pymc_aims.results.comparison import compare
+from pymc_aims.results.comparison import compare, log_evidence
 from pymc_aims.results.reading import group, level_stats
 
 MAX_POINTS = 1000  # of a level, in a scatter plot
 MAX_LABELLED_CHAINS = 8
+LOG_RANGE = 10  # of the largest value over the least, from which an axis is logarithmic
 
 
 def plot_levels(idata: Result, axes: Sequence[Axes] | None = None) -> Array:
@@ -148,15 +149,77 @@ def plot_compare(comparison: pd.DataFrame | Mapping[str, Result], ax: Axes | Non
     table = comparison if isinstance(comparison, pd.DataFrame) else compare(comparison)
     ax = ax or plt.subplots(layout="constrained")[1]
     rows = np.arange(len(table))
-    errors = 2 * np.nan_to_num(table["se"], posinf=0)  # a row of unknown error is labelled below
-    ax.errorbar(table["log_evidence"], rows, xerr=errors, fmt="o", capsize=4)
-    ax.axvline(
-        table["log_evidence"].iloc[0], color=mpl.rcParams["grid.color"], linestyle="--", zorder=0
-    )
+    improper = table["log_evidence"].isna().any()
+    value, error = ("log_bayes_factor", "dse") if improper else ("log_evidence", "se")
+    errors = 2 * np.nan_to_num(table[error], posinf=0)  # a row of unknown error is labelled below
+    ax.errorbar(table[value], rows, xerr=errors, fmt="o", capsize=4)
+    ax.axvline(table[value].iloc[0], color=mpl.rcParams["grid.color"], linestyle="--", zorder=0)
     labels = [
         f"{name}{' (warning)' * row['warning']}\np = {row['probability']:.2g}"
         for name, row in table.iterrows()
     ]
     ax.set_yticks(rows, labels)
-    ax.set(xlabel="log evidence ± 2 se", ylim=(len(table) - 0.5, -0.5))
+    ax.set(
+        xlabel=f"log {'Bayes factor' if improper else 'evidence'} ± 2 se",
+        ylim=(len(table) - 0.5, -0.5),
+    )
+    return ax
+
+
+def plot_sensitivity(
+    table: pd.DataFrame, against: Result | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot how the evidence, or a Bayes factor, depends on the prior.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `prior_sensitivity` returns.
+    against : InferenceData or DataTree, optional
+        A fit of the rival model. The plot is then of the log Bayes factor against it.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+        A curve for each `pm.Data`, with a band of two standard errors; or a point for each model.
+        Rows with a warning are hollow.
+
+    Examples
+    --------
+    >>> pm_aims.plot_sensitivity(table, against=null_idata)
+    """
+    if not (
+        isinstance(table, pd.DataFrame) and {"prior", "value", "log_evidence", "se"} <= set(table)
+    ):
+        raise TypeError("`table` must be what pm_aims.prior_sensitivity returned.")
+    base, base_se = (0.0, 0.0) if against is None else log_evidence(against)
+    ax = ax or plt.subplots(layout="constrained")[1]
+    table = table.assign(
+        y=table["log_evidence"] - base,
+        band=2 * np.nan_to_num(np.hypot(table["se"], base_se), posinf=0),
+    )
+    if all(np.ndim(each) == 0 and np.isfinite(each) for each in table["value"]):
+        table = table.assign(x=table["value"].astype(float))
+        for name, own in table.sort_values("x").groupby("prior", sort=False):
+            (line,) = ax.plot(own["x"], own["y"], "o-", label=name)
+            low, high = own["y"] - own["band"], own["y"] + own["band"]
+            ax.fill_between(own["x"], low, high, color=line.get_color(), alpha=0.3, linewidth=0)
+        wide = 0 < LOG_RANGE * table["x"].min() <= table["x"].max()
+        ax.set(xlabel=", ".join(table["prior"].unique()), xscale="log" if wide else "linear")
+        if table["prior"].nunique() > 1:
+            ax.legend()
+    else:
+        table, pairs = (
+            table.assign(x=range(len(table))),
+            zip(table["prior"], table["value"], strict=True),
+        )
+        ax.errorbar(table["x"], table["y"], table["band"], fmt="o", capsize=4)
+        ax.set_xticks(table["x"], [k if pd.isna(v) is True else f"{k}={v}" for k, v in pairs])
+        ax.margins(x=0.3)
+    warned = table[table["warning"]] if "warning" in table else table[:0]
+    ax.plot(warned["x"], warned["y"], "o", color=ax.get_facecolor(), markersize=3.5)
+    if against is not None:
+        ax.axhline(0, color=mpl.rcParams["grid.color"], linestyle="--", zorder=0)
+    ax.set(ylabel=("log evidence" if against is None else "log Bayes factor") + " ± 2 se")
     return ax
