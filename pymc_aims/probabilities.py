@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_aims.annealing.normalising import normalise
 from pymc_aims.annealing.rare.estimate import Doubt, estimate
 from pymc_aims.annealing.rare.event import Event
+from pymc_aims.annealing.rare.scores import Scores
 from pymc_aims.base import compat, status
 from pymc_aims.base.arrays import Array
 from pymc_aims.driver import arguments
@@ -116,7 +117,7 @@ def _event(target: ModelTarget, x: Array, normalised: bool) -> Event:
         margins[alive, : rows.shape[1] - 2] = rows[:, 2:]
         return heights, margins
 
-    return Event.of(function, x[np.isfinite(x).all(1)], normalised, target.lattice)
+    return Event(function, *Scores.of(x[np.isfinite(x).all(1)], target.lattice), normalised)
 
 
 def probability(

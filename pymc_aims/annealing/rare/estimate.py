@@ -1,7 +1,7 @@
 """Estimate an event's probability by the cheapest way that proves precise enough."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -15,18 +15,21 @@ from pymc_aims.annealing.path import Normalised
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.rare.design_points import Normals, design_point
 from pymc_aims.annealing.rare.event import Event, Trials
-from pymc_aims.annealing.rare.subsets import Subsets, subset_simulation
+from pymc_aims.annealing.rare.scores import InScores
+from pymc_aims.annealing.rare.subsets import Subsets, spread, subset_simulation
 from pymc_aims.annealing.target import FunctionTarget
 from pymc_aims.base.arrays import Array, effective_size, normalised, or_impossible, spaced
 
-WANTED, TOLERABLE = (
-    0.05,
-    0.2,
-)  # relative errors: that which is aimed at, and that which is warned of
+WANTED = 0.05  # relative error
+TOLERABLE = 0.2  # relative error, from which it warns
 SIZE = 500  # points of a subset simulation's level, and of a round of importance sampling
 COMMON = 0.05  # probability, from which the density's own draws are counted
-MAX_ROUNDS, MAX_DRAWS = 8, 20_000  # of adapting the proposal; and of the final sample
-EFFICIENT = 0.25  # effective share of a round's draws, from which the proposal is left as it is
+MAX_ROUNDS = 8  # of adapting the proposal
+FEW_DRAWS = 4000  # of the final sample, which another round would hardly lower
+MAX_DRAWS = 40_000  # of the final sample; subset simulations then cost about as much
+POOR = 0.04  # effective share of a round, under which chains add to its points
+CHAINS = 25  # of those
+CORRELATED = 16  # distinct points of a subset simulation's level that are worth an independent one
 UNCOVERED = 10.0  # weight over the estimate, for each unit of distance, that calls for a climb
 MAX_CLIMBS, MAX_IDLE = 200, 6  # in all; and in a row that find no new point
 SCOUTS = 2  # times `SIZE`: draws that are spread out to the event, in every direction
@@ -62,11 +65,21 @@ class Blend:
         return logsumexp([part.log_density(x) for part in self.parts], 0, self.shares[:, None])
 
 
-def _fitted(z: Array, log_weights: Array, size: float, rng: Generator) -> Normalised:
+def _population(z: Array, log_weights: Array, size: float) -> Population:
+    return Population.of(Points.of(z, np.zeros(len(z)), np.zeros(len(z))), log_weights, size)
+
+
+def _of_chains(states: Trials) -> Population:
+    z = states.z[states.least > 0]
+    return _population(z, np.zeros(len(z)), len(np.unique(z, axis=0)) / CORRELATED)
+
+
+def _fitted(event: Event, pool: Population, rng: Generator) -> Normalised:
     """The sampler's own reference, with its components and warps."""
-    meter = Meter(FunctionTarget.of_density(z.shape[1], lambda x: -(x**2).sum(1) / 2))
-    points = Points.of(z, np.zeros(len(z)), np.zeros(len(z)))
-    return reference_for(Population.of(points, log_weights, size), meter, rng).without_start()
+    target = FunctionTarget.of_density(event.dim, lambda x: np.zeros(len(x)))
+    meter = Meter(replace(target, lattice=event.scores.lattice))
+    tamed = _population(event.scores.tamed(pool.sample.x)[0], pool.log_weights, pool.size)
+    return InScores(reference_for(tamed, meter, rng).without_start(), event.scores)
 
 
 def _mean(log_weights: Array) -> tuple[float, float]:
@@ -84,7 +97,7 @@ def _log_mass(event: Event, rng: Generator) -> tuple[float, float]:
     if event.normalised:
         return 0.0, 0.0
     z = event.draws[spaced(len(event.draws), 4 * SIZE)]
-    fit = _fitted(z, np.zeros(len(z)), len(z) / 2, rng)
+    fit = _fitted(event, _population(z, np.zeros(len(z)), len(z) / 2), rng)
     trials = event.at(fit.draw(2 * SIZE, rng))
     return _mean(trials.heights - fit.log_density(trials.z))
 
@@ -137,15 +150,41 @@ class _Search:
             self.extend(self.event.at(z * max(reach / 2, 1.5)), log_mass)
 
 
-def _proposal(parts: Sequence[Normalised], z: Array, log_weights: Array) -> Blend:
+def _proposal(parts: Sequence[Normalised], pool: Population) -> Blend:
     """Its shares are those of the weighted points that each part explains."""
-    terms, shares = np.array([part.log_density(z) for part in parts]), np.ones(len(parts))
+    terms = np.array([part.log_density(pool.sample.x) for part in parts])
+    shares = np.ones(len(parts))
     for _ in range(5):
         own = terms + np.log(shares)[:, None]
-        shares = (
-            np.nan_to_num(np.exp(own - logsumexp(own, 0))) @ normalised(log_weights) + LEAST_SHARE
-        )
+        shares = np.nan_to_num(np.exp(own - logsumexp(own, 0))) @ pool.weights + LEAST_SHARE
     return Blend(parts, shares / shares.sum())
+
+
+def _adapted(
+    event: Event, search: _Search, first: Trials, rng: Generator
+) -> tuple[Blend, float] | None:
+    """A proposal, and the draws that it needs. Each round's fit is to the points of all before."""
+    rounds, fittable = [_of_chains(first)], event.dim <= FITTED_DIM
+    if not (fittable or search.normals):
+        return None
+    for _ in range(MAX_ROUNDS):
+        pool = Population.pooled(rounds)
+        parts: list[Normalised] = [search.normals] if search.normals else []
+        if fittable and (pool.size > 2 * event.dim or not parts):
+            parts.append(_fitted(event, pool, rng))
+        trials = event.at((proposal := _proposal(parts, pool)).draw(SIZE, rng))
+        own = or_impossible(trials.in_event - proposal.log_density(trials.z))
+        (log_mass, se), size = _mean(own), 0.0
+        if (kept := own > -np.inf).any():
+            size = effective_size(normalised(own))
+            rounds.append(_population(trials.z[kept], own[kept], size))
+        needed, settled = SIZE * (se / WANTED) ** 2, not search.extend(trials, log_mass)
+        if settled and (needed < FEW_DRAWS or not fittable):
+            break
+        if fittable and size < POOR * SIZE:  # Markov chains then give a fit more for the cost
+            first = spread(event, first, CHAINS, 2 * SIZE // CHAINS, rng)
+            rounds.append(_of_chains(first))
+    return (proposal, needed) if needed < MAX_DRAWS else None
 
 
 def _sampled(event: Event, rough: Subsets, rng: Generator) -> Estimate | None:
@@ -156,25 +195,9 @@ def _sampled(event: Event, rough: Subsets, rng: Generator) -> Estimate | None:
     search, log_mass = _Search(event), np.log(rough.probability) + log_total
     search.extend(rough.last, log_mass)
     search.scout(log_mass, rng)
-    z = rough.last.z[rough.last.least > 0]
-    log_weights, size, se = np.zeros(len(z)), len(np.unique(z, axis=0)) / 4, np.inf
-    for _ in range(MAX_ROUNDS):
-        parts: list[Normalised] = [search.normals] if search.normals else []
-        if event.dim <= FITTED_DIM and size > 2 * event.dim:
-            parts.append(_fitted(z, log_weights, size, rng))
-        if not parts:
-            return None
-        trials = event.at((proposal := _proposal(parts, z, log_weights)).draw(SIZE, rng))
-        own = or_impossible(trials.in_event - proposal.log_density(trials.z))
-        (found, new_se), kept = _mean(own), own > -np.inf
-        if not kept.any():
-            return None
-        grown, improving, se = search.extend(trials, found), new_se < 0.8 * se, new_se
-        z, log_weights, size = trials.z[kept], own[kept], effective_size(normalised(own))
-        if not grown and (size > EFFICIENT * SIZE or not improving):
-            break
-    if (n := SIZE * (se / WANTED) ** 2) > MAX_DRAWS:
+    if (adapted := _adapted(event, search, rough.last, rng)) is None:
         return None
+    proposal, n = adapted
     trials = event.at(proposal.draw(max(int(n), 2 * SIZE), rng))
     found, se = _mean(or_impossible(trials.in_event - proposal.log_density(trials.z)))
     if not se < 2 * WANTED:

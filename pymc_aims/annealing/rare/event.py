@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_aims.annealing.rare.scores import Scores
 from pymc_aims.base.arrays import Array, or_impossible
-
-PER_DIM = 10  # draws for each dimension, with fewer of which their correlations are shrunk away
 
 
 class Trials(NamedTuple):
@@ -40,37 +39,21 @@ class Trials(NamedTuple):
 
 @dataclass
 class Event:
-    """`function` gives the log density and the margins at points x = `centre` + z `root`ᵀ."""
-
-    function: Callable[[Array], tuple[Array, Array]]
-    draws: Array  # (n, dim) values of z that follow the density
-    centre: Array
-    root: Array
+    function: Callable[[Array], tuple[Array, Array]]  # the log density and the margins at points
+    scores: Scores
+    draws: Array  # (n, dim) scores that follow the density
     normalised: bool
-    lattice: Array  # (dim,) marks the integers
     evaluations: int = 0
     undefined: int = 0  # of those, where the density is positive and a margin is NaN
 
-    @classmethod
-    def of(
-        cls, function: Callable[[Array], tuple[Array, Array]], x: Array, normalised: bool, lattice: Array
-    ) -> "Event":
-        n, dim = x.shape
-        covariance = np.atleast_2d(np.cov(x.T))
-        own = np.diag(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
-        shrinkage = 1e-9 + np.clip(PER_DIM * dim / n - 1, 0, 1)
-        root = np.linalg.cholesky(covariance + shrinkage * (own - covariance))
-        return cls(
-            function, np.linalg.solve(root, (x - x.mean(0)).T).T, x.mean(0), root, normalised, lattice
-        )
-
     @property
     def dim(self) -> int:
-        return len(self.centre)
+        return self.draws.shape[1]
 
     def at(self, z: Array) -> Trials:
-        heights, margins = self.function(self.centre + z @ self.root.T)
-        heights = or_impossible(heights) + np.log(self.root.diagonal()).sum()
+        x, log_det = self.scores.inverse(z)
+        heights, margins = self.function(x)
+        heights = or_impossible(heights + log_det)
         self.evaluations += len(z)
         self.undefined += int((np.isnan(margins).any(1) & (heights > -np.inf)).sum())
         return Trials(z, heights, margins)

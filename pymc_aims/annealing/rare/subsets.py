@@ -8,8 +8,10 @@ from numpy.random import Generator
 from pymc_aims.annealing.rare.event import Event, Trials
 
 KEPT = 0.1  # share of a level that starts the next one's chains
-MAX_LEVELS = 16
-PATIENCE = 3  # levels in a row that do not raise the threshold, after which it is on a plateau
+MAX_LEVELS = 60  # with their extensions
+NEGLIGIBLE = 1e-15  # probability of a level, at which the search ends
+PATIENCE = 3  # times that a level is extended, to find points above a plateau
+FIRST_STEP = 0.6  # of a move, in standard deviations
 BEST_RATE = 0.44  # of acceptance
 
 
@@ -25,9 +27,7 @@ def _level(
     states = [seeds]
     for _ in range(steps - 1):
         old = states[-1]
-        # A short step of every integer would change none, so some take whole steps instead.
-        sizes = np.where(event.lattice, rng.random(old.z.shape) < step**2, step)
-        new = event.at(np.sqrt(1 - sizes**2) * old.z + sizes * rng.standard_normal(old.z.shape))
+        new = event.at(np.sqrt(1 - step**2) * old.z + step * rng.standard_normal(old.z.shape))
         gains = new.heights - old.heights + (new.z**2 - old.z**2).sum(1) / 2
         taken = (new.least >= threshold) & (gains + rng.standard_exponential(len(gains)) > 0)
         states.append(Trials(*(np.where(taken, a.T, b.T).T for a, b in zip(new, old, strict=True))))
@@ -35,21 +35,32 @@ def _level(
     return Trials.join(states), step
 
 
+def _seeds(level: Trials, threshold: float, count: int, rng: Generator) -> Trials:
+    return level.take(np.resize(rng.permutation(np.flatnonzero(level.least >= threshold)), count))
+
+
+def spread(event: Event, points: Trials, chains: int, steps: int, rng: Generator) -> Trials:
+    """The states of chains inside the event, from those of the `points` that are in it."""
+    inside = float(np.finfo(float).tiny)
+    return _level(event, _seeds(points, inside, chains, rng), inside, steps, FIRST_STEP, rng)[0]
+
+
 def subset_simulation(event: Event, first: Trials, rng: Generator) -> Subsets:
     """`first` are draws of the density. The probability is zero if the levels stall."""
-    level, n, probability, step, stalls = first, len(first.z), 1.0, 0.6, 0
+    level, n, probability, step, stalls = first, len(first.z), 1.0, FIRST_STEP, 0
     count, last = max(round(KEPT * n), 1), -np.inf
     for _ in range(MAX_LEVELS):
         least = level.least
-        if (threshold := np.sort(least)[-count]) > 0:
-            break
-        if threshold == last and least.max() > last:  # a plateau
-            threshold = least[least > last].min()
-        stalls = 0 if threshold > last else stalls + 1
-        if stalls == PATIENCE or threshold > 0:
+        threshold = np.sort(least)[-count]
+        if threshold == last and stalls < PATIENCE:  # too few points are above a plateau
+            more, step = _level(event, _seeds(level, last, count, rng), last, n // count, step, rng)
+            level, stalls = Trials.join([level, more]), stalls + 1
+            continue
+        if threshold == last:
+            threshold = least[least > last].min(initial=np.inf)
+        if threshold > 0 or probability < NEGLIGIBLE:
             break
         probability *= (least >= threshold).mean()
-        rows = np.resize(rng.permutation(np.flatnonzero(least >= threshold)), count)
-        level, step = _level(event, level.take(rows), threshold, n // count, step, rng)
-        last = threshold
+        seeds, last, stalls = _seeds(level, threshold, count, rng), threshold, 0
+        level, step = _level(event, seeds, threshold, n // count, step, rng)
     return Subsets(probability * (level.least > 0).mean(), level)

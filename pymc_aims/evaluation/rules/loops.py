@@ -158,8 +158,12 @@ def _scan(site: Site) -> Function:
         return scan
 
     def by_length(steps: Array, *inputs: Array) -> Any:
-        """Each point may take its own number of steps."""
-        own = (scan(*batch.at([steps, *inputs], slice(k, k + 1))) for k in range(len(steps)))
-        return batch.returned(batch.joined([v if isinstance(v, list) else [v] for v in own]))
+        """The points that take the same number of steps run together."""
+        steps, parts = batch.widened(steps, batch.count([steps, *inputs])), []
+        for length in np.unique(steps):
+            columns = np.flatnonzero(steps == length)
+            outputs = scan(*batch.at([steps, *inputs], columns))
+            parts.append((columns, outputs if isinstance(outputs, list) else [outputs]))
+        return batch.returned(batch.gathered(parts))
 
     return by_length

@@ -167,7 +167,7 @@ def fit_margins(sample: Sample, standard: Standardised) -> Margins | None:
     return Margins.of(splines, sum(parameters.values())) if splines else None
 
 
-def fit_lattice(sample: Sample, columns: Array) -> Margins:
+def fit_lattice(sample: Sample, columns: Array, grid: Array = LATTICE_GRID) -> Margins:
     """Maps that take integers, each spread over its unit cell, to normal scores."""
     splines, parameters = {}, 0.0
     for column in columns:
@@ -178,7 +178,7 @@ def fit_lattice(sample: Sample, columns: Array) -> Margins:
         mass = np.bincount((cells - low).astype(int), sample.weights) + 1 / sample.size
         edges = low - 0.5 + np.arange(count + 1)
         below = np.r_[0, np.cumsum(mass)] / mass.sum()
-        z = np.unique(np.r_[LATTICE_GRID, ndtri(below[1:-1])].round(6))
+        z = np.unique(np.r_[grid, ndtri(below[1:-1])].round(6))
         x = np.interp(ndtr(z), below, edges)
         # The tails are a cell wide for each unit of z, so that unseen values are proposed too.
         slopes = np.r_[1.0, np.diff(z) / np.diff(x), 1.0]
