@@ -6,6 +6,7 @@ import os
 
 PARTS = (
     "comparison",
+    "nested",
     "structure",
     "ablation",
     "large",

@@ -1,6 +1,5 @@
-"""Every sampler on every problem: evaluations, time, memory, the evidence's error, and true ESS."""
+"""Beside `sample_smc` on every problem: evaluations, time, memory, the evidence's error, and true ESS."""
 
-import importlib.util
 import time
 from concurrent.futures import ThreadPoolExecutor
 from itertools import product
@@ -14,15 +13,11 @@ from benchmarks.problems import PROBLEMS
 REPEATS = 10
 LANES = 2  # processes at a time, each on one core
 LIMIT = 60.0  # seconds for all the repeats of one sampler on one problem
-OPTIONAL = ("nautilus", "dynesty")
 
 
 def repeated(sampler: str, problem: str, repeats: int):
     case = PROBLEMS[problem]()
-    if sampler in OPTIONAL:
-        importlib.import_module(sampler)
-    else:
-        SAMPLERS[sampler](case, repeats)  # fills the compile caches
+    SAMPLERS[sampler](case, repeats)  # fills the compile caches
     yield None
     for seed in range(repeats):
         start = time.perf_counter()
@@ -59,19 +54,19 @@ def _plot(table, problems, samplers) -> None:
         "error of log Z": lambda row: row["log Z rmse"],
     }
     for ax, (label, measure) in zip(axes, measures.items(), strict=True):
-        for sampler, marker in zip(samplers, "os^Dv", strict=False):
+        for sampler, marker in zip(samplers, "os^", strict=False):
             values = [measure(table[p, sampler]) if table[p, sampler] else np.nan for p in problems]
             ax.plot(values, problems, marker, label=sampler, alpha=0.85)
         ax.set(xscale="log", xlabel=label)
         ax.grid(axis="y", alpha=0.3)
     axes[0].invert_yaxis()
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(FIGURES / "comparison.png", dpi=100)
 
 
 def main(quick: bool) -> None:
     problems = ["two_modes_2"] if quick else list(PROBLEMS)
-    samplers = [s for s in SAMPLERS if s not in OPTIONAL or importlib.util.find_spec(s)]
+    samplers = list(SAMPLERS)
     repeats, limit = (2, 10) if quick else (REPEATS, LIMIT)
     table = {}
 

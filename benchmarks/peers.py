@@ -1,6 +1,6 @@
 """Each sampler at its defaults, behind one signature.
 
-The nested samplers get the same compiled, batched likelihood as pymc_aims. They work in the unit
+The peers outside PyMC get the same compiled, batched likelihood as pymc_aims. They work in the unit
 cube, so the prior's inverse distribution function is taken from the model's variables in turn.
 """
 
@@ -150,10 +150,18 @@ def dynesty(case, seed: int) -> Run:
     return cube.result(results.samples, results.logwt, results.logz[-1], start, results.logzerr[-1])
 
 
-SAMPLERS = {
-    "pymc_aims": aims,
-    "smc IMH": _smc(pm.smc.IMH),
-    "smc MH": _smc(pm.smc.MH),
-    "nautilus": nautilus,
-    "dynesty": dynesty,
-}
+def pocomc(case, seed: int) -> Run:
+    from pocomc import Prior, Sampler
+
+    cube, start = Cube(case), time.perf_counter()
+    prior = Prior([stats.uniform()] * cube.dim)
+    sampler = Sampler(
+        prior, lambda u: cube.log_like(cube.transform(u)), vectorize=True, random_state=seed
+    )
+    sampler.run(progress=False)
+    u, weights, *_ = sampler.posterior()
+    log_z, se = sampler.evidence()
+    return cube.result(cube.transform(u), np.log(weights), log_z, start, se)
+
+
+SAMPLERS = {"pymc_aims": aims, "smc IMH": _smc(pm.smc.IMH), "smc MH": _smc(pm.smc.MH)}

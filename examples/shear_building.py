@@ -7,8 +7,6 @@ import arviz as az
 import numpy as np
 import options
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.compile.ops import wrap_py
 
 import pymc_aims as pm_aims
 
@@ -25,10 +23,10 @@ def frequencies(stiffness: np.ndarray) -> np.ndarray:
 
 def building() -> pm.Model:
     measured = frequencies(TRUTH) * np.exp(NOISE * np.random.default_rng(1).normal(size=(3, 4)))
-    solver = wrap_py(itypes=[pt.dvector], otypes=[pt.dvector])(frequencies)
+    solver = pm_aims.solver(frequencies)
     with pm.Model() as model:
         stiffness = pm.LogNormal("stiffness", 0, 0.3, shape=4)
-        pm.LogNormal("measured", pt.log(solver(stiffness)), NOISE, observed=measured)
+        pm.LogNormal("measured", pm.math.log(solver(stiffness)), NOISE, observed=measured)
     return model
 
 
