@@ -1,6 +1,5 @@
-"""Models with structure, sampled with it, without it, and by the peers."""
+"""Models with structure, sampled with it, without it, and by `sample_smc`."""
 
-import importlib.util
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -17,7 +16,7 @@ from benchmarks.comparison import LANES
 from benchmarks.harness import in_process, print_table, rounded
 
 REPEATS = 3
-LIMIT = 300.0  # seconds for them all, compiling included: nautilus takes minutes
+LIMIT = 120.0  # seconds for them all, compiling included
 
 
 def mixture(rng: np.random.Generator) -> None:
@@ -52,7 +51,6 @@ SAMPLERS = {
     "pymc_aims": peers.aims,
     "structure off": partial(peers.aims, kernel=pm_aims.Adaptive(structure=False)),
     "smc IMH": peers.SAMPLERS["smc IMH"],
-    "nautilus": peers.nautilus,
 }
 
 
@@ -68,11 +66,6 @@ def repeated(family: str, sampler: str, repeats: int):
 
 def main(quick: bool) -> None:
     pairs = list(product(["lines"], ["pymc_aims"]) if quick else product(FAMILIES, SAMPLERS))
-    # nautilus needs the prior's inverse distribution function, which a Dirichlet lacks.
-    able = FAMILIES.keys() - {"labels"} if importlib.util.find_spec("nautilus") else ()
-    pairs = [
-        (family, sampler) for family, sampler in pairs if sampler != "nautilus" or family in able
-    ]
 
     def row(family: str, sampler: str) -> tuple:
         results = in_process(repeated, family, sampler, 1 if quick else REPEATS, limit=LIMIT)[1:]
