@@ -1,4 +1,4 @@
-"""Beside `sample_smc` on every problem: evaluations, time, memory, the evidence's error, and true ESS."""
+"""Beside `sample_smc` on every problem: evaluations, time, memory, errors and true ESS."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor

@@ -238,6 +238,7 @@ class TestStoppingRule:
         assert idata["posterior"].sizes["draw"] == 1500
 
 
+@pytest.mark.slow
 class TestDoubts:
     def test_a_starved_run_warns_and_the_warning_survives_saving(self, tmp_path):
         starved = pm_aims.Adaptive(effort=0.02, starts=0, retries=0)

@@ -132,7 +132,8 @@ class Calibration:
         self._pay(self._climber().to_the_posterior(spending.budget, self._left, size))
         design, accurate, modes = learn(self.bench, self.design, min(size, self._left), self._rng())
         self._emulators = emulators_of(design)
-        if len(design.waiting) and not accurate:
+        overdue = search_is_unfinished(design, modes) and spending.is_late(design.spent)
+        if len(design.waiting) and not (accurate or overdue):
             self._pay(design)
             return True
         self.ledger.record(design.queued(design.x[:0]))

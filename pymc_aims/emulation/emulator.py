@@ -21,6 +21,7 @@ SENTINEL = 5.0  # remoteness, from which outputs that repeat exactly mark a fail
 REMOTEST = 1000.0  # from which a run is not fitted, or rounding would swamp the focus
 BEYOND = 10.0  # standard deviations by which an output may pass all that has been seen of it
 OUTLYING = 6.0  # times the median error of a run that is left out, from which it is discounted
+RARE, BEYOND_RARE = 0.9, 2.0  # its error must also pass this quantile of them so many times
 LONELY = 3.0  # times the median standard deviation there, from which it has no neighbours
 WARY, TOLERATED = 1.5, 1.0  # the log likelihood is lowered by the first times its error beyond this
 
@@ -75,13 +76,15 @@ class Emulator:
     def regression(self) -> Regression:
         """Runs that their neighbours contradict, as a solver's glitches, are discounted.
 
-        A good run that has no neighbours is a discovery, and is believed.
+        A good run that has no neighbours is a discovery, and is believed. So are the many runs
+        along a kink of a function that is fitted exactly elsewhere: glitches are rare.
         """
         found = self.plain
         for _ in range(3):
             errors, spreads = found.left_out
             sizes = np.linalg.norm(errors, axis=1)
-            excess = (sizes / (OUTLYING * np.median(sizes) + 1e-300)).clip(max=1e30)
+            bar = max(OUTLYING * np.median(sizes), BEYOND_RARE * np.quantile(sizes, RARE))
+            excess = (sizes / (bar + 1e-300)).clip(max=1e30)
             lonely = (spreads > LONELY * np.median(spreads)) & (found.remoteness <= NEAR)
             if not (outlying := (excess > 1) & ~lonely).any():
                 break

@@ -14,6 +14,7 @@ PRIOR_SHARE, PRIOR_PER_RANK = 0.08, 3  # of the first batch: by the budget, and 
 SURVEY_SHARE, MAX_SURVEY = 1 / 3, 400  # of the budget, that may be spread over the prior in all
 TEST_SHARE, TEST_SIZES = 0.1, (16, 32)  # of the budget, and the least and the most runs
 NOISY, NOISY_SHARE, MOST_TESTED = 0.15, 0.25, 256  # nats of jitter, and the test that they call for
+POLISHING = 0.5  # of the budget, after which a search for further modes comes before accuracy
 CANDIDATES = 1000  # prior draws from which a batch is chosen
 
 
@@ -31,6 +32,9 @@ class Spending:
 
     def whole_batches(self, size: float) -> int:
         return int(np.ceil(size / self.batch)) * self.batch
+
+    def is_late(self, spent: int) -> bool:
+        return spent >= POLISHING * self.budget
 
     @property
     def survey(self) -> int:
