@@ -10,7 +10,7 @@ from benchmarks.comparison import summarise
 from benchmarks.harness import in_process, peak_megabytes, print_table, rounded
 from benchmarks.problems import PROBLEMS
 
-NAMES = ("two_modes_2", "ten_modes", "funnel", "two_modes_10", "bananas_10")
+NAMES = ("two_modes_2", "ten_modes", "funnel", "two_modes_10", "eggbox")
 SAMPLERS = {
     "pymc_aims": peers.aims,
     "nautilus": peers.nautilus,

@@ -27,6 +27,7 @@ class Kind(Enum):
     SURROGATE_UNTESTED = "surrogate untested"  # the effective size of its test
     UNCERTAIN_EDGE = "uncertain edge"  # the share of the mass that may be on its wrong side
     UNCONFIRMED_MASS = "unconfirmed mass"  # the share that lies where the emulators only guess
+    UNCONFIRMED_TAIL = "unconfirmed tail"  # the share of a variance that is due to such draws
     SEARCH_OUT_OF_BUDGET = "search out of budget"  # the modes found
     UNKNOWN = "unknown"  # from a checkpoint that has only the `text`
 

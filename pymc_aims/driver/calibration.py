@@ -155,7 +155,7 @@ class Calibration:
                 self.ledger.record(replace(self.design, budget=self.spending.budget))
         if not self.design.fits:  # the runs are an old checkpoint's
             self.ledger.design = self.bench.refitted(self.design, self._rng())
-        self._emulators = emulators_of(self.design)
+        self._emulators = emulators_of(self.design, final=True)
 
     def _draw(self) -> Runs:
         assert self.problem is not None

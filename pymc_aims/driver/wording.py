@@ -63,6 +63,7 @@ TEMPLATES = {
         "the mass may be on its wrong side."
     ),
     Kind.UNCONFIRMED_MASS: "No runs confirm the region where {value:.0%} of the draws lie.",
+    Kind.UNCONFIRMED_TAIL: "No runs confirm the far draws that make {value:.0%} of a variance.",
     Kind.SEARCH_OUT_OF_BUDGET: "The budget ran out in the search for modes.",
 }
 

@@ -137,7 +137,7 @@ class Bench:
         return replace(design, fits=tuple(fits))
 
 
-def emulators_of(design: Design) -> list[Emulator]:
+def emulators_of(design: Design, final: bool = False) -> list[Emulator]:
     rows = np.flatnonzero(design.tests == 0)
     pairs = zip(design.tables, design.fits, strict=True)
-    return [Emulator(table.take(rows), fit) for table, fit in pairs]
+    return [Emulator(table.take(rows), fit, final) for table, fit in pairs]

@@ -21,8 +21,8 @@ SENTINEL = 5.0  # remoteness, from which outputs that repeat exactly mark a fail
 REMOTEST = 1000.0  # from which a run is not fitted, or rounding would swamp the focus
 BEYOND = 10.0  # standard deviations by which an output may pass all that has been seen of it
 OUTLYING = 6.0  # times the median error of a run that is left out, from which it is discounted
-RARE, BEYOND_RARE = 0.9, 2.0  # its error must also pass this quantile of them so many times
-LONELY = 3.0  # times the median standard deviation there, from which it has no neighbours
+RARE, BEYOND_RARE = 0.9, 2.0  # glitches are rare, so an error must also be twice this quantile
+LONELY = 3.0  # times that quantile of the gaps in the focus, from which a run is not among them
 WARY, TOLERATED = 1.5, 1.0  # the log likelihood is lowered by the first times its error beyond this
 
 
@@ -49,12 +49,14 @@ class Emulator:
     """Called on inputs (n, p), it gives the outputs and then a penalty on the log likelihood.
 
     The penalty is zero where the emulator is accurate. Elsewhere it keeps the sampler out of what
-    is only a guess. Where the solver is expected to fail, the outputs are the nearest failure's.
+    is only a guess. That of a `final` emulator grows with the square of the error, since no later
+    run can refute a wild guess. Where the solver is expected to fail, the outputs are the nearest
+    failure's.
     """
 
-    def __init__(self, table: Table, fit: Fit) -> None:
+    def __init__(self, table: Table, fit: Fit, final: bool = False) -> None:
         table = table.take(np.sort(np.unique(table.u, axis=0, return_index=True)[1]))
-        self.fit, span = fit, fit.span
+        self.fit, self.final, span = fit, final, fit.span
         self.varying = np.isfinite(span.scale)
         self.constants = table.y[undefined(table.y).argmin()]
         remoteness = span.remoteness(np.nan_to_num(table.y, posinf=0, neginf=0))
@@ -74,23 +76,26 @@ class Emulator:
 
     @cached_property
     def regression(self) -> Regression:
-        """Runs that their neighbours contradict, as a solver's glitches, are discounted.
+        """Runs that their neighbours in the focus contradict, as glitches, are discounted.
 
-        A good run that has no neighbours is a discovery, and is believed. So are the many runs
-        along a kink of a function that is fitted exactly elsewhere: glitches are rare.
+        A run far from the focus is believed: it is a discovery, or refutes a guess. A narrow peak
+        also stands out, so the discount must make the focus's runs easier to predict.
         """
-        found = self.plain
+        found, near = self.plain, self.plain.remoteness <= NEAR
+        if near.sum() < 2:
+            return found
+        gaps = (cdist(found.z, found.z) + np.diag(np.full(len(near), np.inf)))[:, near].min(1)
+        lonely = gaps > LONELY * np.quantile(gaps[near], RARE)
         for _ in range(3):
             errors, spreads = found.left_out
             sizes = np.linalg.norm(errors, axis=1)
             bar = max(OUTLYING * np.median(sizes), BEYOND_RARE * np.quantile(sizes, RARE))
             excess = (sizes / (bar + 1e-300)).clip(max=1e30)
-            lonely = (spreads > LONELY * np.median(spreads)) & (found.remoteness <= NEAR)
             if not (outlying := (excess > 1) & ~lonely).any():
                 break
             more = np.where(outlying, (OUTLYING * excess * spreads) ** 2, 0)
             found = replace(found, outliers=found.outliers + more)
-        return found
+        return min(self.plain, found, key=lambda each: each.misses[near].sum())
 
     @cached_property
     def failed(self) -> Array:
@@ -146,7 +151,8 @@ class Emulator:
 
     def __call__(self, u: Array) -> Array:
         values, spreads = self.regression.predict(z := self.fit.inputs(u))
-        return np.c_[self._outputs(z, values), WARY * (self.fit.nats * spreads - TOLERATED).clip(0)]
+        excess = (self.fit.nats * spreads - TOLERATED).clip(0)
+        return np.c_[self._outputs(z, values), WARY * excess * (1 + self.final * excess)]
 
     def shifted(self, error: Array | float, u: Array) -> Array:
         """With one of the `errors` added, and no penalty."""

@@ -129,6 +129,12 @@ class Regression:
         spreads = (self._whitening**2).sum(0) ** -0.5
         return self._weights * spreads[:, None], spreads
 
+    @property
+    def misses(self) -> Array:
+        """The size (n,) of each run's error when it is left out."""
+        errors, spreads = self.left_out
+        return np.linalg.norm(errors, axis=1) * spreads
+
     def cost(self) -> tuple[float, Array]:
         """The negative log marginal likelihood for each output, and its gradient."""
         (n, q), inverse = self.values.shape, lapack.dpotri(self._factor, lower=True)[0]

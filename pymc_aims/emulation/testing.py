@@ -16,6 +16,7 @@ JUDGED = 2000  # draws at which the emulators' own errors are computed
 MAX_MISFIT = 0.25  # no mean can be off by more standard deviations, and most are off by far less
 MAX_EDGE = 0.05  # share of the mass that may be on the wrong side of where a solver fails
 MAX_GUESSED = 0.02  # the same where the log likelihood may be off by over one
+MAX_STRETCHED = 0.2  # share of a variance that is due to such draws: a tenth of the sd
 MIN_SIZE = 8  # runs, under which a test tells nothing
 RECHECKS, GLITCH = 4, 0.5  # runs of a test that are looked into, if they fall short by so many nats
 BESIDE = 0.2  # of the gap between two draws: how far away that is done
@@ -74,6 +75,14 @@ def rechecked(bench: Bench, emulators: Sequence[Emulator], design: Design, draws
     return design.queued(bench.whole(beside), np.full(len(x), UNFITTED))
 
 
+def _stretched(bench: Bench, emulators: Sequence[Emulator], draws: Array) -> float:
+    """The largest share of a coordinate's variance that guessed draws carry. A few may do so."""
+    squares = (draws - np.median(draws, axis=0)) ** 2
+    shares = squares / squares.sum(0).clip(1e-300)
+    far = np.argsort(-shares.max(1))[:JUDGED]
+    return float(shares[far][bench.errors(emulators, draws[far]) > 1].sum(0).max())
+
+
 def validation(
     bench: Bench, emulators: Sequence[Emulator], design: Design, draws: Array
 ) -> Validation:
@@ -101,6 +110,7 @@ def validation(
         Diagnostic(Kind.SURROGATE_MISFIT, misfit, MAX_MISFIT),
         Diagnostic(Kind.UNCERTAIN_EDGE, edge, MAX_EDGE),
         Diagnostic(Kind.UNCONFIRMED_MASS, guessed, MAX_GUESSED),
+        Diagnostic(Kind.UNCONFIRMED_TAIL, _stretched(bench, emulators, draws), MAX_STRETCHED),
     ]
     symptoms = tuple(each for each in found if each.value > each.threshold)
     if se > MAX_SE and not symptoms:

@@ -38,6 +38,14 @@ def test_a_glitch_does_not_spoil_its_neighbours(rng):
     assert np.abs(Emulator(table, fit)(fresh)[:, :2] - np.sin(fresh)).max() < 5e-3
 
 
+def test_a_poor_run_far_from_the_focus_refutes_the_trend(rng):
+    u = np.vstack([rng.normal(size=(100, 2)), [12.0, 0.0]])
+    y = np.r_[u[:-1].sum(1), -30.0][:, None]
+    fit = fitted(Table(u[:-1], y[:-1]), np.arange(100), Inputs.of_prior(u[:-1]), None)
+    regression = Emulator(Table(u, y), fit).regression
+    assert regression.outliers[regression.remoteness.argmax()] == 0
+
+
 def test_the_classifier_knows_its_own_errors(rng):
     z, fresh = rng.normal(size=(200, 3)), rng.normal(size=(20_000, 3))
     failures = Failures.of(z, z.sum(1) > 1)

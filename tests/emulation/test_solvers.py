@@ -12,6 +12,7 @@ from scipy import stats
 
 import pymc_aims as pm_aims
 from benchmarks.case import Case
+from pymc_aims.emulation.testing import validation
 from pymc_aims.execution.journal import PROBES
 from tests.cases.shapes import _grid, _summarise
 from tests.exact import assert_identical, assert_moments, assert_solves, sample
@@ -67,6 +68,15 @@ def test_a_solver_is_calibrated_in_hundreds_of_runs(forward):
     idata = sample(case.model, budget=200)
     assert len(calls) == idata["sample_stats"]["n_evaluations"].sum() <= 200
     assert_solves(idata, case)
+
+
+def test_a_few_far_draws_that_no_run_confirms_are_reported(monkeypatch):
+    def strayed(bench, emulators, design, draws):
+        return validation(bench, emulators, design, np.vstack([draws, [[30.0, -30.0]]]))
+
+    monkeypatch.setattr("pymc_aims.emulation.testing.validation", strayed)
+    with pytest.warns(pm_aims.AIMSWarning, match="No runs confirm the far draws"):
+        sample(calibration(decay).model, budget=60)
 
 
 def test_thousands_of_outputs():
