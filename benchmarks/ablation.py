@@ -73,7 +73,7 @@ MECHANISMS = {
         {"annealing.collapsed.route.may_collapse": NEVER},
     ),
     "smoothing": Mechanism(
-        (latent.kinked_likelihood, hard.lasso), {"annealing.collapsed.setup.SMOOTH_FROM": np.inf}
+        (latent.kinked_likelihood, hard.quantile_trend), {"annealing.collapsed.setup.SMOOTHER": 0.0}
     ),
     "components": Mechanism(
         (hard.change_points, hard.storeys),

@@ -192,10 +192,11 @@ def storeys(rng: np.random.Generator) -> None:
 
 
 @simulated
-def lasso(rng: np.random.Generator) -> None:
-    """A regression whose coefficients have a Laplace prior, with its kink."""
-    effects = pm.Laplace("beta", 0, pm.HalfNormal("scale", 0.3), shape=40)
-    pm.Normal("y", rng.normal(size=(60, 40)) @ effects, pm.LogNormal("sigma", 0, 0.3))
+def quantile_trend(rng: np.random.Generator) -> None:
+    """A random walk that is the upper quartile of the data, whose likelihood so has kinks."""
+    step = pm.LogNormal("step", -1.5, 0.3)
+    level = pm.GaussianRandomWalk("level", 0, step, init_dist=pm.Normal.dist(), shape=60)
+    pm.AsymmetricLaplace("y", b=2.0, q=0.75, mu=level, shape=(3, 60))
 
 
 @simulated

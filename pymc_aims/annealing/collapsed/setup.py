@@ -1,5 +1,7 @@
 """Decide whether a target's locals are to be integrated out, and which."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ from pymc_aims.annealing.collapsed.marginal import Marginal, Starts
 from pymc_aims.annealing.collapsed.rivals import at_highest_mode
 from pymc_aims.annealing.collapsed.stages import SKEW_GLOBALS, scatter, skewed
 from pymc_aims.annealing.meter import Meter
+from pymc_aims.annealing.target import Locals
 from pymc_aims.base.arrays import Array
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.structure import Structure
@@ -17,6 +20,7 @@ from pymc_aims.reference.mixture import Mixture
 
 BASE_DF = 4.0
 MAX_GLOBALS = 100  # they are annealed with no gradient
+NECK = 12  # globals in one layer of a hierarchy, from which its neck is too narrow without one
 JITTER = 0.1  # of a spread, up to one: how far apart the trials are
 ROUNDS, ELITE = 5, 3  # of a rough search for the globals' mode; the points that set its next scales
 SMOOTH_FROM = 1.0  # scatter from which smoothing is tried
@@ -94,6 +98,24 @@ def _affordable(structure: Structure, meter: Meter) -> bool:
     return structure.approximating < max(allowed, QUICK)
 
 
+def _choices(locals: Locals, dim: int) -> Sequence[Array]:
+    """Only the first under which the locals' log density is concave, if there is one.
+
+    Where some locals scale the others, their joint mode is far from their mass, by more the freer
+    the scales are. The approximation then misjudges the globals, which no trial near them shows.
+    """
+    for columns in locals.choices:
+        with suppress(UnsuitedError):
+            if dim - len(columns) <= MAX_GLOBALS and locals.structure(columns).curvature.concave:
+                return [columns]
+    return locals.choices
+
+
+def _leaves_a_neck(columns: Array, meter: Meter) -> bool:
+    layers = meter.target.hints.layers
+    return any(len(np.setdiff1d(each.columns, columns)) >= NECK for each in layers)
+
+
 def set_up(meter: Meter, needed: bool, known: Array | None, rng: Generator) -> Marginal:
     """`known` (n, dim) are draws near the posterior, if there are any.
 
@@ -101,13 +123,13 @@ def set_up(meter: Meter, needed: bool, known: Array | None, rng: Generator) -> M
     """
     locals, dim, trials = meter.target.hints.locals, meter.target.dim, list[Trial]()
     reason = "none is a large real array"
-    for columns in locals.choices if locals else ():
+    for columns in _choices(locals, dim) if locals else ():
         assert locals is not None
         try:
             if dim - len(columns) > MAX_GLOBALS:
                 raise UnsuitedError(f"{dim - len(columns):,} of them are in small variables")
             structure = locals.structure(columns)
-            if needed or _affordable(structure, meter):
+            if needed or (_affordable(structure, meter) and not _leaves_a_neck(columns, meter)):
                 trials.append(trial := _best(structure, meter, known, rng))
                 if trial.scatter < MAX_SCATTER and not trial.rivals:
                     return trial.marginal
