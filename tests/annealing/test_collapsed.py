@@ -3,10 +3,13 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import special, stats
 
 import pymc_aims as pm_aims
 from benchmarks import problems
+from benchmarks.case import Case
 from tests.cases import latent, many
+from tests.cases.shapes import _summarise
 from tests.exact import assert_identical, assert_solves, sample
 
 LARGE = [
@@ -34,6 +37,28 @@ def test_a_large_model_is_solved(build):
     idata = sample(case.model, 1000, chains=1, compute_convergence_checks=False)
     assert "is integrated out" in idata["sample_stats"].attrs["structure"]
     assert_solves(idata, case)
+
+
+@pytest.mark.slow
+def test_the_scales_of_the_locals_stay_among_the_globals(rng):
+    """One factor with positive loadings. The answer integrates it out, and weights their draws."""
+    y = rng.normal(rng.lognormal(0, 0.3, 12) * rng.normal(size=(40, 1)))
+    with pm.Model() as model:
+        loading = pm.LogNormal("loading", 0, 0.3, shape=12)
+        pm.Normal("y", loading * pm.Normal("score", shape=(40, 1)), 1, observed=y)
+    proposal = stats.multivariate_t(np.zeros(12), 0.04, df=10)
+    for _ in range(4):
+        loadings = np.exp(u := proposal.rvs(100_000, rng))
+        sizes = 1 + (loadings**2).sum(1)
+        log_w = (((loadings @ y.T) ** 2).sum(1) / sizes - len(y) * np.log(sizes)) / 2
+        log_w += stats.norm.logpdf(y).sum() + stats.norm.logpdf(u, 0, 0.3).sum(1)
+        w = special.softmax(log_w := log_w - proposal.logpdf(u) - np.log(len(u)))
+        proposal = stats.multivariate_t(w @ u, np.cov(u.T, aweights=w), df=10)
+    idata = sample(model, 1000, chains=1, compute_convergence_checks=False)
+    structure = idata["sample_stats"].attrs["structure"]
+    assert "'score' is integrated out" in structure
+    assert "'loading'" not in structure
+    assert_solves(idata, Case(model, *_summarise(log_w, loading=loadings)))
 
 
 def test_it_resumes_keeps_levels_and_starts_from_a_result(tmp_path):
