@@ -9,6 +9,7 @@ from benchmarks import buildings, peers, problems
 from benchmarks.harness import FIGURES, in_process, print_table, rounded
 
 REPEATS, LIMIT = 3, 240.0  # runs of each setting, or as many as finish in so many seconds
+BUDGETS = (50, 100, 200, 400)
 PROBLEMS = {
     "building_2": partial(buildings.building, (0, 0, 1, 0, 0, 0, 0, 0)),
     "building_8": partial(buildings.building, tuple(range(8))),
@@ -16,7 +17,7 @@ PROBLEMS = {
     "two_modes_2": partial(problems.two_modes, 2),
 }
 SAMPLERS = {
-    "pymc_aims": (peers.aims, [{"budget": each} for each in (50, 100, 200, 400)]),
+    "pymc_aims": (peers.aims, [{"budget": each} for each in BUDGETS]),
     "pyvbmc": (peers.pyvbmc, [{"budget": 400}]),
 }
 
@@ -52,7 +53,9 @@ def main(quick: bool) -> None:
                     figures = map(rounded, (evaluations.mean(), *errors, np.median(seconds)))
                     rows.append((f"`{problem}`", sampler, len(runs), *figures, int(warned.sum())))
             ax.loglog(*np.reshape(curve, (-1, 2)).T, "o-", label=sampler)
-        ax.set(title=problem, xlabel="evaluations")
+        ax.set(title=problem, xlabel="evaluations", xlim=(35, 450))
+        ax.set_xticks(BUDGETS, map(str, BUDGETS))
+        ax.set_xticks([], minor=True)
     figures = ("evaluations", "log Z rmse", "worst mean, sd", "seconds", "warned")
     print_table(("problem", "sampler", "runs", *figures), rows)
     axes[0].set(ylabel="error of log Z")
