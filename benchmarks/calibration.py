@@ -61,6 +61,6 @@ def _calibrate(build, runs: int):
 def main(quick: bool) -> None:
     quiet()
     rows = (
-        row for build in (hierarchical, mixture) for row in _calibrate(build, 3 if quick else 200)
+        row for build in (hierarchical, mixture) for row in _calibrate(build, 3 if quick else 500)
     )
     print_table(("model", "variable", "ranks by tenth", "p of χ²", "runs that warned"), rows)
