@@ -103,14 +103,12 @@ class Cube:
         return Run(means, log_z, self.evaluations, seconds, se)
 
 
-def nautilus(case, seed: int, **options) -> Run:
+def nautilus(case, seed: int) -> Run:
     from nautilus import Sampler
 
     cube, start = Cube(case), time.perf_counter()
-    size = {"n_eff": options.pop("n_eff")} if "n_eff" in options else {}
-    options |= {"n_dim": cube.dim, "vectorized": True, "seed": seed}
-    sampler = Sampler(cube.transform, cube.log_like, **options)
-    sampler.run(**size)
+    sampler = Sampler(cube.transform, cube.log_like, n_dim=cube.dim, vectorized=True, seed=seed)
+    sampler.run()
     x, log_weights, _ = sampler.posterior()
     return cube.result(x, log_weights, sampler.log_z, start)
 

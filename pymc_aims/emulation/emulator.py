@@ -73,6 +73,7 @@ class Emulator:
         self.axes = principal_axes(scores / (1 + remoteness[:, None]), MAX_COMPONENTS)
         values = scores @ self.axes if self.axes.size else np.zeros((len(rows), 1))
         self.plain = Regression(self.z[rows], values, remoteness, fit.scales, 0 * remoteness)
+        self._near = remoteness <= NEAR  # marks the fitted runs of the focus, which come first
 
     @cached_property
     def regression(self) -> Regression:
@@ -81,7 +82,7 @@ class Emulator:
         A run far from the focus is believed: it is a discovery, or refutes a guess. A narrow peak
         also stands out, so the discount must make the focus's runs easier to predict.
         """
-        found, near = self.plain, self.plain.remoteness <= NEAR
+        found, near = self.plain, self._near
         if near.sum() < 2:
             return found
         gaps = (cdist(found.z, found.z) + np.diag(np.full(len(near), np.inf)))[:, near].min(1)
@@ -122,7 +123,7 @@ class Emulator:
     @cached_property
     def errors(self) -> Array:
         """Typical errors (any, q) of the regression, in units of its standard deviation."""
-        count = max((self.plain.remoteness <= NEAR).sum(), 1)
+        count = max(self._near.sum(), 1)
         return self.regression.left_out[0][:count]
 
     @property

@@ -75,12 +75,17 @@ def rechecked(bench: Bench, emulators: Sequence[Emulator], design: Design, draws
     return design.queued(bench.whole(beside), np.full(len(x), UNFITTED))
 
 
+def _guessed(bench: Bench, emulators: Sequence[Emulator], x: Array) -> Array:
+    """Marks the points where the log likelihood may be off by over one."""
+    return bench.errors(emulators, x) > 1
+
+
 def _stretched(bench: Bench, emulators: Sequence[Emulator], draws: Array) -> float:
     """The largest share of a coordinate's variance that guessed draws carry. A few may do so."""
     squares = (draws - np.median(draws, axis=0)) ** 2
     shares = squares / squares.sum(0).clip(1e-300)
     far = np.argsort(-shares.max(1))[:JUDGED]
-    return float(shares[far][bench.errors(emulators, draws[far]) > 1].sum(0).max())
+    return float(shares[far][_guessed(bench, emulators, draws[far])].sum(0).max())
 
 
 def validation(
@@ -105,7 +110,7 @@ def validation(
     # A few runs understate a skewed error, so it is at least what the misfit implies.
     se = max(np.linalg.norm(weights * (ratios / gain - 1)), misfit * np.linalg.norm(weights))
     edge = 2 * bench.failing(emulators, x).clip(max=0.5).mean()
-    guessed = (bench.errors(emulators, x) > 1).mean()
+    guessed = _guessed(bench, emulators, x).mean()
     found = [
         Diagnostic(Kind.SURROGATE_MISFIT, misfit, MAX_MISFIT),
         Diagnostic(Kind.UNCERTAIN_EDGE, edge, MAX_EDGE),
