@@ -40,7 +40,7 @@ class Diagnostic(NamedTuple):
     threshold: float = 0.0
     details: tuple[float, ...] = ()
     columns: tuple[int, ...] = ()
-    text: str = ""  # checkpoints before format 4 have this in place of the numbers
+    text: str = ""  # checkpoint formats 1 and 2 have this in place of the numbers
 
     @property
     def hides_mass(self) -> bool:

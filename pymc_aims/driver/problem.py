@@ -1,7 +1,7 @@
 """A call's model, reduced, with the way back from its points to named values."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from pymc_aims.annealing.state import Chain
 from pymc_aims.base.arrays import Array
 from pymc_aims.driver.arguments import Settings
 from pymc_aims.execution.checkpoint import as_json
+from pymc_aims.execution.records import encode_settings, name_of
 from pymc_aims.execution.storage import Header
+from pymc_aims.execution.stored_names import SETTINGS
 from pymc_aims.kernels import Adaptive
 from pymc_aims.model.identity import data_digests, digest
 from pymc_aims.model.names import Namer
@@ -70,9 +72,9 @@ class Problem:
         settings, graphs, first = self.settings, self.reduction.original, plans[0]
         starts = None if first.start is None else [digest(each.start) for each in plans]
         own = {
-            "kernel": type(settings.kernel).__name__,
-            **asdict(settings.kernel),
-            **asdict(settings.schedule),
+            "kernel": name_of(settings.kernel, SETTINGS),
+            **encode_settings(settings.kernel),
+            **encode_settings(settings.schedule),
             "draws": settings.draws,
             "chains": len(plans),
             "keep_levels": settings.keep_levels,
@@ -83,7 +85,7 @@ class Problem:
             "variables": [[slot.value_name, slot.shape, slot.dtype] for slot in graphs.layout],
             "terms": sorted(graphs.terms),
             "summed": self.reduction.names,
-            "shortcuts": asdict(self.reduction.shortcuts),
+            "shortcuts": encode_settings(self.reduction.shortcuts),
             "data": data_digests(graphs.model),
             "prior_log_mass": self.target.prior.log_mass,
             "by_products": list(self.target.likelihood.by_products),

@@ -13,6 +13,7 @@ from pymc_aims.annealing.run import Kernel, Plan, Route, next_level
 from pymc_aims.base.arrays import MAX_DENSE, Array
 from pymc_aims.driver.arguments import Settings
 from pymc_aims.execution.checkpoint import Checkpoint
+from pymc_aims.execution.records import decode_settings
 from pymc_aims.kernels import Adaptive, RandomWalk, Scale, levels_of
 from pymc_aims.model.earlier import earlier_draws, is_result
 from pymc_aims.model.graphs import Graphs
@@ -49,7 +50,7 @@ def shortcuts_of(model: pm.Model, store: Checkpoint | None) -> Shortcuts:
         return Shortcuts()
     summed = store.header.get("summed", ())
     unsummed = [rv.name for rv in model.free_RVs if rv.name not in summed]
-    return Shortcuts(**store.header.get("shortcuts", {"unsummed": unsummed}))
+    return decode_settings("Shortcuts", store.header.get("shortcuts", {"unsummed": unsummed}))
 
 
 def reduced(

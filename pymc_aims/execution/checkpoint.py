@@ -111,7 +111,7 @@ class Checkpoint:
     def _read(self) -> None:
         try:
             self.header, self.saved = storage.read(self.path)
-        except storage.NewerFormatError:
+        except storage.VersionError:
             raise
         except Exception as error:
             reason = "is damaged, or is not a checkpoint of pymc_aims"

@@ -1,4 +1,4 @@
-"""Read older checkpoints. In format versions 1 to 3, every array had a name of its own."""
+"""Read format versions 1 and 2, in which every array had a name of its own."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +16,6 @@ from pymc_aims.annealing.population import Labels, Points, Population
 from pymc_aims.annealing.random_walk import LastProposal
 from pymc_aims.annealing.restart import Restart
 from pymc_aims.annealing.search.modes import Modes
-from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.search.rugged import Scans
 from pymc_aims.annealing.state import Chain, Draws, KernelState, RouteState
 from pymc_aims.base.arrays import Array
@@ -28,7 +27,7 @@ from pymc_aims.reference.mixture import Mixture
 
 Arrays = Mapping[str, Array]
 
-LAST_VERSION = 3
+LAST_VERSION = 2
 TESTED = -1  # the owner of the points at which a surrogate was tested
 # These formats hold a diagnostic as its words. Only these kinds are ever told from the others.
 OPENINGS = {
@@ -80,7 +79,6 @@ def _adaptation(arrays: Arrays) -> Adaptation:
     return Adaptation(
         symmetries=symmetries,
         swaps=_symmetries(_within("swaps.", arrays)),
-        jumps=tuple(Jump(int(row[0]), row[1:3], row[3:]) for row in arrays.get("jumps", ())),
         angles=tuple(map(int, arrays.get("angles", ()))),
         explored="trail" in arrays,
         search=_search(arrays),
@@ -90,34 +88,21 @@ def _adaptation(arrays: Arrays) -> Adaptation:
     )
 
 
-def _collapsed(setup: Mapping[str, Any], **chain: Any) -> Collapsed:
-    """The Hessian's pattern and the guess at the modes are not kept: the model gives them again."""
-    return Collapsed(Starts(np.sort(setup["ties"]["columns"])), setup["base"], **chain)
-
-
-def _surrogate(design: Mapping[str, Any], budget: int, validation: object = None) -> Design:
-    """Its evaluations are kept, and so is its test. The regressions are made afresh."""
-    points, finished = design["points"], validation is not None
-    heights = points.log_target(1.0)
-    typical = heights > heights.max(initial=-np.inf) - depth(points.x.shape[1])
-    tests = 1.0 * (finished & typical & (design["owners"] == TESTED))
+def _surrogate(arrays: Arrays) -> Design:
+    """Keep a surrogate's evaluations and its test. The regressions are fitted afresh."""
+    points, finished = _points(arrays), "verdict" in arrays
+    logp = points.log_target(1.0)
+    typical = logp > logp.max(initial=-np.inf) - depth(points.x.shape[1])
+    tests = 1.0 * (finished & typical & (arrays["owners"] == TESTED))
     table = Table(points.x, points.log_like[:, None])
-    idle = sum(int(region["hits"]) for region in design["regions"])  # climbs that met known modes
+    idle = int(arrays["regions.hits"].sum())  # These optimisations ended at known modes.
     own = Design(points.x, tests, (table,), idle=idle, whole=True)
-    return replace(own, budget=budget * finished, audited=finished)
-
-
-# How to read the records of formats 4 and 5 that no longer exist, or whose names are now of others.
-RETIRED = {"Collapse": _collapsed, "Emulation": _surrogate} | dict.fromkeys(
-    ("Setup", "Ties", "Design", "Region", "Validation"), dict
-)
+    return replace(own, budget=int(arrays["budget"]) * finished, audited=finished)
 
 
 def _states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
     if emulation := _within("surrogate.", arrays):
-        design = {"points": _points(emulation), "owners": emulation["owners"]}
-        design["regions"] = [{"hits": each} for each in emulation["regions.hits"]]
-        return KernelState(), _surrogate(design, int(emulation["budget"]), emulation.get("verdict"))
+        return KernelState(), _surrogate(emulation)
     if anchors := _within("anchors.", arrays):
         return LastProposal(anchors=_population(anchors), scale=arrays["scale"]), None
     start = _within("start.", arrays)
@@ -149,7 +134,6 @@ def _chain(header: dict[str, Any], arrays: Arrays) -> Chain:
         seed=header["seed"],
         attempt=header["attempt"],
         spent=header["spent"],
-        floor=header.get("floor", -np.inf),
         statistics=tuple(header["statistics"]),
         population=population,
         kernel_state=kernel_state,
@@ -174,5 +158,4 @@ def read_chain(number: int, header: dict[str, Any], arrays: Arrays) -> Progress:
     journal = {key: rows.reshape(len(rows), -1) for key, rows in batches.items()}  # 1 has vectors
     found = _within("by_products/", arrays)
     by_products = ByProducts(*_take(found, "x rows")) if found else ByProducts.none()
-    chain, workload = _chain(header, arrays), header.get("workload", {})
-    return Progress(number, chain, journal, _probes(arrays), by_products, workload)
+    return Progress(number, _chain(header, arrays), journal, _probes(arrays), by_products)

@@ -1,7 +1,6 @@
 """Turn a chain's typed state into JSON and named arrays, and back, by one walk over its fields.
 
-The names of the records and of their fields are a part of the format. A field that is added needs a
-default, which older files then get. One that is renamed or removed needs a new format version.
+`stored_names.py` lists the types, and says how to add, rename or delete a field.
 """
 
 from collections.abc import Mapping
@@ -11,44 +10,41 @@ from typing import Any
 
 import numpy as np
 
-from pymc_aims.annealing.adaptive.state import Adaptation, Hotter, Search, Tuning
-from pymc_aims.annealing.collapsed.guess import Guess
-from pymc_aims.annealing.collapsed.marginal import Starts
-from pymc_aims.annealing.collapsed.route import Collapsed
-from pymc_aims.annealing.diagnostics import Diagnostic, Kind
-from pymc_aims.annealing.folding import Domain, Pivot, Symmetry
-from pymc_aims.annealing.population import Labels, Points, Population
-from pymc_aims.annealing.random_walk import LastProposal
-from pymc_aims.annealing.restart import Restart
-from pymc_aims.annealing.search.modes import Modes
-from pymc_aims.annealing.search.rays import Jump
-from pymc_aims.annealing.search.rugged import Scans
-from pymc_aims.annealing.state import Chain, Draws, KernelState
 from pymc_aims.base.arrays import Array
-from pymc_aims.emulation.coordinates import Inputs, Span
-from pymc_aims.emulation.design import Design, Fit, Table
-from pymc_aims.execution.progress import ByProducts, Probes, Progress
-from pymc_aims.reference.mixture import Mixture
-
-# A file can name no other type, so reading one runs no code of its choosing.
-RECORDS: dict[str, Any] = {
-    record.__name__: record
-    for record in (
-        *(Progress, Probes, ByProducts, Chain, Draws, Diagnostic, Kind),
-        *(Population, Points, Labels, KernelState, LastProposal),
-        *(Adaptation, Tuning, Hotter, Search, Scans, Jump, Modes, Domain, Pivot, Symmetry),
-        *(Restart, Collapsed, Starts, Guess, Mixture, Design, Table, Fit, Inputs, Span),
-    )
-}
+from pymc_aims.execution.stored_names import RECORDS, SETTINGS, Stored
 
 
-def field_names(record: Any) -> tuple[str, ...]:
-    """Of a dataclass or a named tuple."""
-    return tuple(f.name for f in fields(record)) if is_dataclass(record) else record._fields
+def name_of(value: object, table: Mapping[str, Stored]) -> str | None:
+    """Return the stored name of the value's class, or None if the table lacks that class."""
+    return next((name for name, entry in table.items() if entry.cls is type(value)), None)
+
+
+def _stored_fields(value: Any, entry: Stored) -> dict[str, Any]:
+    """Return the fields of a dataclass or a named tuple, under their stored names."""
+    names = [each.name for each in fields(value)] if is_dataclass(value) else value._fields
+    return {entry.stored_name(name): getattr(value, name) for name in names}
+
+
+def _current_fields(stored: Mapping[str, Any], entry: Stored) -> dict[str, Any]:
+    """Return stored fields under their current names, without the retired ones."""
+    return {entry.current_name(k): value for k, value in stored.items() if k not in entry.retired}
+
+
+def encode_settings(value: Any) -> Any:
+    """Turn an instance of a class in `SETTINGS` into a dict. Return any other value as it is."""
+    if (name := name_of(value, SETTINGS)) is None:
+        return value
+    own = _stored_fields(value, SETTINGS[name])
+    return {key: encode_settings(each) for key, each in own.items()}
+
+
+def decode_settings(name: str, stored: Mapping[str, Any]) -> Any:
+    """Build the class that `SETTINGS` lists under `name` from a header's plain values."""
+    return SETTINGS[name].cls(**_current_fields(stored, SETTINGS[name]))
 
 
 def encode(value: Any, path: str, arrays: dict[str, Array]) -> Any:
-    """The value as JSON. Its arrays are added to `arrays`, under names that begin with `path`."""
+    """Return the value as JSON, and add its arrays to `arrays` under names that extend `path`."""
     if isinstance(value, np.ndarray):
         arrays[path] = value
         return {"array": path}
@@ -60,12 +56,15 @@ def encode(value: Any, path: str, arrays: dict[str, Array]) -> Any:
         return [encode(each, f"{path}/{k}", arrays) for k, each in enumerate(value)]
     if isinstance(value, dict):
         return _encode_dict(value, path, arrays)
-    if RECORDS.get(name := type(value).__name__) is not type(value):
-        raise TypeError(f"A checkpoint cannot hold the {name} at {path}. Add it to `RECORDS`.")
+    if (name := name_of(value, RECORDS)) is None:
+        raise TypeError(
+            f"A checkpoint cannot hold the {type(value).__name__} at {path}. "
+            "Add it to `RECORDS` in execution/stored_names.py."
+        )
     if isinstance(value, Enum):
-        return {"record": name, "value": value.value}
-    own = {key: encode(getattr(value, key), f"{path}/{key}", arrays) for key in field_names(value)}
-    return {"record": name, "fields": own}
+        return {"record": name, "value": RECORDS[name].stored_name(value.value)}
+    own = _stored_fields(value, RECORDS[name]).items()
+    return {"record": name, "fields": {k: encode(each, f"{path}/{k}", arrays) for k, each in own}}
 
 
 def _encode_dict(values: dict[str, Any], path: str, arrays: dict[str, Array]) -> Any:
@@ -77,25 +76,26 @@ def _encode_dict(values: dict[str, Any], path: str, arrays: dict[str, Array]) ->
 
 
 def split(values: Array, shapes: Mapping[str, list[int]]) -> dict[str, Array]:
-    """Arrays that were stored end to end."""
+    """Separate arrays that were stored end to end."""
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()], dtype=int)
     parts = zip(shapes.items(), np.split(values, ends), strict=False)
     return {key: part.reshape(shape) for (key, shape), part in parts}
 
 
-def decode(node: Any, arrays: Mapping[str, Array], known: Mapping[str, Any] = RECORDS) -> Any:
-    """The inverse of `encode`."""
+def decode(node: Any, arrays: Mapping[str, Array]) -> Any:
+    """Invert `encode`. A field that the file lacks gets its default."""
     match node:
         case list():
-            return tuple(decode(each, arrays, known) for each in node)
+            return tuple(decode(each, arrays) for each in node)
         case {"array": path, "shapes": shapes}:
             return split(arrays[path], shapes)
         case {"array": path}:
             return arrays[path]
         case {"dict": items}:
-            return {key: decode(each, arrays, known) for key, each in items.items()}
+            return {key: decode(each, arrays) for key, each in items.items()}
         case {"record": name, "value": value}:
-            return known[name](value)
-        case {"record": name, "fields": own}:
-            return known[name](**{key: decode(each, arrays, known) for key, each in own.items()})
+            return RECORDS[name].cls(RECORDS[name].current_name(value))
+        case {"record": name, "fields": stored}:
+            own = _current_fields(stored, RECORDS[name])
+            return RECORDS[name].cls(**{key: decode(each, arrays) for key, each in own.items()})
     return node

@@ -26,10 +26,10 @@ OLD_MODEL = "To go on with it, repeat the call with the model and the data that 
 
 
 def _difference(saved: object, current: object, name: str) -> tuple[str, object, object] | None:
-    """The first setting that differs. Settings that a later release adds are not compared."""
+    """Return the first setting that differs. Those that only one release knows are not compared."""
     if isinstance(saved, dict) and isinstance(current, dict):
-        keys = (key for key in saved if key not in MAY_CHANGE)
-        return next(filter(None, (_difference(saved[k], current.get(k), k) for k in keys)), None)
+        keys = (key for key in saved if key in current and key not in MAY_CHANGE)
+        return next(filter(None, (_difference(saved[k], current[k], k) for k in keys)), None)
     return None if saved == current else (name, saved, current)
 
 

@@ -1,7 +1,7 @@
 """The checkpoint format: an `.npz` archive of plain arrays with a JSON header, and no pickle.
 
-`docs/checkpoints.md` describes it. A new `VERSION` needs a migration in `read`, and a saved file
-of the old version among the tests.
+`docs/checkpoints.md` describes it. The first change to the stored fields after a release raises
+`VERSION`, so that older releases ask for an upgrade when they meet a new file.
 """
 
 import json
@@ -16,17 +16,18 @@ from pymc_aims.execution import old_formats, records
 from pymc_aims.execution.progress import Progress
 
 FORMAT = "pymc_aims checkpoint"
-VERSION = 6
+VERSION = 7
+UNRELEASED_VERSIONS = (3, 4, 5)  # No release wrote these formats, and none reads them.
 
 Header = dict[str, Any]
 
 
-class NewerFormatError(ValueError):
-    """The file is sound, but was written by a later release."""
+class VersionError(ValueError):
+    """The file is sound, but this release does not read its format version."""
 
 
 def scratch_path(path: Path) -> Path:
-    """Where a write goes before it replaces `path`."""
+    """Return the file that a write goes to before it replaces `path`."""
     return path.with_name(f".{path.name}.{os.getpid()}.partial")
 
 
@@ -47,7 +48,7 @@ def write(path: Path, header: Header, progress: Sequence[Progress]) -> None:
 
 
 def read(path: Path) -> tuple[Header, list[Progress]]:
-    """The archive's checksums make any damage raise."""
+    """Return the header and the chains. The archive's checksums make any damage raise an error."""
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         if archive.zip.testzip() is not None:
             raise ValueError("a checksum is wrong")
@@ -55,14 +56,18 @@ def read(path: Path) -> tuple[Header, list[Progress]]:
         if header["format"] != FORMAT:
             raise ValueError("it has another format")
         if header["version"] > VERSION:
-            raise NewerFormatError(
+            raise VersionError(
                 f"The checkpoint {path} has format version {header['version']}, and this release "
                 f"reads up to {VERSION}. Upgrade pymc_aims."
+            )
+        if header["version"] in UNRELEASED_VERSIONS:
+            raise VersionError(
+                f"The checkpoint {path} has format version {header['version']}, which no release "
+                "wrote. Open it with the development version of pymc_aims that made it."
             )
         arrays = {name: archive[name] for name in header["arrays"]}
     if header["version"] <= old_formats.LAST_VERSION:
         return header, [
             old_formats.read_chain(k, own, arrays) for k, own in enumerate(header["chains"])
         ]
-    known = records.RECORDS | (old_formats.RETIRED if header["version"] < VERSION else {})
-    return header, [records.decode(own, arrays, known) for own in header["chains"]]
+    return header, [records.decode(own, arrays) for own in header["chains"]]

@@ -230,11 +230,14 @@ class TestRefusals:
     def test_a_damaged_file(self, path, content, damage):
         self.assert_refused(path, damage(content), models.line().model, "is damaged")
 
-    def test_a_newer_format(self, path, monkeypatch):
+    @pytest.mark.parametrize(
+        ("version", "message"), [(storage.VERSION + 1, "Upgrade"), (4, "which no release wrote")]
+    )
+    def test_a_format_that_is_not_read(self, path, monkeypatch, version, message):
         with monkeypatch.context() as patch:
-            patch.setattr(storage, "VERSION", storage.VERSION + 1)
+            patch.setattr(storage, "VERSION", version)
             storage.write(path, {}, [])
-        self.assert_refused(path, path.read_bytes(), models.line().model, "Upgrade")
+        self.assert_refused(path, path.read_bytes(), models.line().model, message)
 
     @pytest.mark.parametrize("name", ["missing/run.npz", "."])
     def test_a_path_that_cannot_be_written(self, tmp_path, name):
@@ -269,9 +272,8 @@ def test_format_version_1_still_opens(path, kernel):
             mixtures.labelled,
             "'z' is summed out; 3 parts of 'mu', 'w' are exchangeable",
         ),
-        ("v3-widened", lambda: mixtures.counts(np.full(8, 36)), "'n' is summed out"),
     ],
-    ids=["version 1", "version 2", "version 3"],
+    ids=["version 1", "version 2"],
 )
 def test_a_saved_run_goes_on_with_the_structure_that_it_began_with(path, name, build, structure):
     shutil.copy(SAVED / f"{name}.npz", path)

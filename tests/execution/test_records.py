@@ -4,31 +4,30 @@ import inspect
 import json
 import re
 import shutil
-from dataclasses import fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
+from enum import Enum
 from pathlib import Path
 
 import numpy as np
 import pytest
-import xarray as xr
 
+import pymc_aims as pm_aims
 from benchmarks import problems
 from pymc_aims.annealing.adaptive.state import Tuning
 from pymc_aims.annealing.collapsed.route import Collapsed
 from pymc_aims.annealing.restart import Restart
 from pymc_aims.annealing.schedule import Schedule
-from pymc_aims.base import compat
 from pymc_aims.emulation.design import Design
 from pymc_aims.execution import records, storage
-from tests.cases import many, mixtures, models
-from tests.exact import assert_solves, sample
+from pymc_aims.execution.stored_names import RECORDS, SETTINGS, Stored
+from tests.cases import models
+from tests.exact import assert_identical, assert_solves, sample
+from tests.execution.routes import EARLIER, SAVED
 
-SAVED = Path(__file__).parent / "saved"
-GRID = np.mgrid[-8:8, -8:8].reshape(2, 1, -1).transpose(1, 2, 0) / 8
-EARLIER = compat.result_of({"posterior": xr.Dataset({"beta": (("chain", "draw", "term"), GRID)})})
 # Parts of a proposal, which are now found afresh.
 DERIVED = r"patches\.|locals\.(colours|rows|moved|widths|guess|box|normal)"
 DERIVED += r"|surrogate\.(regions|owners|marks|verdict|budget)"
-UNCHECKED = {"compute_convergence_checks": False}
+ONLY_IN_RETIRED_FIELDS: set[str] = set()  # The stored names of classes that have been deleted.
 ROUTES = {
     "start": (Restart, models.line, {"start": EARLIER}),
     "collapsed": (Collapsed, lambda: problems.multilevel(40), {}),
@@ -58,7 +57,7 @@ def test_what_is_read_is_written_and_read_again(name, tmp_path):
     assert_same(storage.read(path)[1], progress)
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in SAVED.glob("v[123]-*.npz")))
+@pytest.mark.parametrize("name", sorted(path.name for path in SAVED.glob("v[12]-*.npz")))
 def test_every_array_of_an_old_format_is_kept(name):
     """Its values are among those that the new format holds, under whatever name."""
     arrays = {}
@@ -81,37 +80,76 @@ def test_a_field_that_a_file_lacks_gets_its_default():
     assert records.decode(node, {}) == Tuning(step=0.1)
 
 
-def test_the_records_keep_the_fields_of_format_6():
-    """A field may be added, with a default. Any other change needs a new version."""
-    for name, stored in json.loads((SAVED / "v6-fields.json").read_text()).items():
-        if name == "Kind":
-            assert set(stored) <= {kind.value for kind in records.RECORDS[name]}
+@pytest.mark.parametrize(("table", "file"), [(RECORDS, "v6-fields"), (SETTINGS, "v6-settings")])
+def test_every_name_of_format_6_is_accounted_for(table, file):
+    """If this fails, see the instructions in `execution/stored_names.py`."""
+    for name, stored in json.loads((SAVED / f"{file}.json").read_text()).items():
+        if (entry := table.get(name)) is None:
+            assert name in ONLY_IN_RETIRED_FIELDS
             continue
-        parameters = inspect.signature(records.RECORDS[name]).parameters
-        assert set(stored) <= set(parameters), name
-        assert all(p.default is not p.empty for p in parameters.values() if p.name not in stored)
+        needed = {entry.current_name(each) for each in stored if each not in entry.retired}
+        if issubclass(entry.cls, Enum):
+            assert needed <= {member.value for member in entry.cls}
+            continue
+        parameters = inspect.signature(entry.cls).parameters
+        assert needed <= set(parameters), name
+        assert all(p.default is not p.empty for p in parameters.values() if p.name not in needed)
+        assert not {entry.stored_name(each) for each in parameters} & set(entry.retired), name
 
 
-def test_a_saved_run_with_symmetries_goes_on(tmp_path):
-    case, path = mixtures.mixture(), shutil.copy(SAVED / "v4-folded.npz", tmp_path)
-    (progress,) = storage.read(Path(path))[1]
-    assert progress.chain.symmetries
-    assert progress.journal
-    assert_solves(sample(case.model, chains=1, random_seed=None, checkpoint=path), case)
+def test_classes_fields_and_values_keep_their_stored_names(monkeypatch):
+    class Colour(Enum):
+        RED = "red"
+
+    @dataclass
+    class StepSettings:
+        step_size: float
+        colour: Colour
+        added: int = 3
+
+    entry = Stored(StepSettings, renamed={"step": "step_size"}, retired=["local"])
+    monkeypatch.setitem(RECORDS, "Tuning", entry)
+    monkeypatch.setitem(RECORDS, "Kind", Stored(Colour, renamed={"scarlet": "red"}))
+    kept = {"step": 0.1, "colour": {"record": "Kind", "value": "scarlet"}}
+    retired = {"local": {"record": "DeletedClass", "fields": {}}}
+    value = records.decode({"record": "Tuning", "fields": kept | retired}, {})
+    assert value == StepSettings(0.1, Colour.RED, 3)
+    assert records.encode(value, "", {}) == {"record": "Tuning", "fields": kept | {"added": 3}}
 
 
-@pytest.mark.parametrize("version", [2, 4])
+def test_a_field_that_is_neither_known_nor_retired_is_not_dropped():
+    with pytest.raises(TypeError, match="stride"):
+        records.decode({"record": "Tuning", "fields": {"stride": 0.1}}, {})
+
+
+def test_the_header_may_hold_renamed_and_retired_settings(tmp_path, monkeypatch):
+    def run(effort):
+        return sample(model, 300, pm_aims.Adaptive(effort=effort), checkpoint=path)
+
+    model, path = models.line().model, tmp_path / "run.npz"
+    shortcuts = Stored(SETTINGS["Shortcuts"].cls, {"symmetric": "folding"}, ["deleted"])
+    monkeypatch.setitem(SETTINGS, "Shortcuts", shortcuts)
+    monkeypatch.setitem(SETTINGS, "Adaptive", Stored(pm_aims.Adaptive, {"work": "effort"}))
+    first = run(0.3)
+    header, progress = storage.read(path)
+    assert (header["settings"]["work"], header["shortcuts"]["symmetric"]) == (0.3, True)
+    header["settings"]["deleted"] = header["shortcuts"]["deleted"] = 1
+    storage.write(path, header, progress)
+    assert_identical(first, run(0.3))
+    with pytest.raises(ValueError, match=r"was 0\.3, and is now 0\.4"):
+        run(0.4)
+
+
 @pytest.mark.parametrize("name", ROUTES)
-def test_a_saved_run_goes_on_along_its_route(name, version, tmp_path):
+def test_a_saved_run_goes_on_along_its_route(name, tmp_path):
     state, build, options = ROUTES[name]
-    case, path = build(), shutil.copy(SAVED / f"v{version}-{name}.npz", tmp_path)
+    case, path = build(), shutil.copy(SAVED / f"v2-{name}.npz", tmp_path)
     assert isinstance(storage.read(Path(path))[1][0].chain.route_state, state)
     assert_solves(sample(case.model, chains=1, random_seed=None, checkpoint=path, **options), case)
 
 
-@pytest.mark.parametrize("version", [2, 4])
-def test_an_old_surrogate_is_not_paid_for_again(version, tmp_path):
-    path = shutil.copy(SAVED / f"v{version}-surrogate.npz", tmp_path)
+def test_an_old_surrogate_is_not_paid_for_again(tmp_path):
+    path = shutil.copy(SAVED / "v2-surrogate.npz", tmp_path)
     old = storage.read(Path(path))[1][0].chain.route_state
     sample(models.line().model, chains=1, random_seed=None, checkpoint=path, budget=200)
     new = storage.read(Path(path))[1][0].design
@@ -125,10 +163,3 @@ def test_saved_runs_of_a_solver_are_taken_up(tmp_path):
     case = models.black_box(counter)
     assert_solves(sample(case.model, random_seed=None, checkpoint=path, budget=100), case)
     assert counter.calls == 2  # they recognise it
-
-
-def test_a_saved_run_with_a_guess_at_its_locals_goes_on(tmp_path):
-    case, path = many.counts(), shutil.copy(SAVED / "v5-counts.npz", tmp_path)
-    assert storage.read(Path(path))[1][0].chain.route_state.starts.guess is not None
-    idata = sample(case.model, 500, chains=1, random_seed=None, checkpoint=path, **UNCHECKED)
-    assert_solves(idata, case)
