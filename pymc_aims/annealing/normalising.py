@@ -96,6 +96,10 @@ class Conditionally:
         return np.vstack(parts)
 
 
+class FailedChecksError(ValueError):
+    """A run that sampled a prior density failed some of its diagnostics."""
+
+
 def _annealed(
     target: FunctionTarget, plan: Plan, start: Mixture | None = None
 ) -> tuple[Draws, Generator]:
@@ -106,7 +110,7 @@ def _annealed(
             told = time.monotonic()
     assert chain.draws is not None
     if kinds := [each.kind.value for each in chain.draws.symptoms]:
-        raise ValueError(f"Its run failed these checks: {', '.join(kinds)}.")
+        raise FailedChecksError(f"Its run failed these checks: {', '.join(kinds)}.")
     return chain.draws, chain.rng()
 
 
@@ -121,7 +125,7 @@ def _sampled(target: FunctionTarget, base: Mixture, effort: float, size: int) ->
     return NormalisedDensity(draws.log_z, draws.log_z_se, pool, proposal)
 
 
-@guess(lambda: None)
+@guess(lambda: None, FailedChecksError)
 def _conditionally(target: FunctionTarget) -> Conditionally | None:
     """For a normal field, such as a CAR or ICAR prior, whose mass is then a determinant."""
     rng = np.random.default_rng(0)

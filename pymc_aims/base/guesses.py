@@ -1,7 +1,8 @@
-"""An analysis of a model's structure may fail, and must then step aside."""
+"""Let an optional analysis of a model's structure step aside where it does not apply."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -11,18 +12,40 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def guess(nothing: Callable[[], Any]) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Mark an analysis that only saves time. If it raises, it has found `nothing`.
+class NotApplicableError(Exception):
+    """The model lacks the structure that an analysis or a shortcut needs."""
 
-    A fault of the model's own shows again when the model is evaluated, and is then named.
+
+@contextmanager
+def pytensor_may_refuse(task: str) -> Iterator[None]:
+    """Turn any exception from one call of PyTensor into a `NotApplicableError`.
+
+    PyTensor has no single exception for a graph that it cannot differentiate or vectorise, and it
+    calls the methods of users' Ops on the way. Keep this package's own code out of the block.
     """
+    try:
+        yield
+    except Exception as error:
+        raise NotApplicableError(f"PyTensor cannot {task}: {error!r}") from error
+
+
+def guess(
+    nothing: Callable[[], Any], *expected: type[Exception]
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Mark an analysis that only saves time, and that returns `nothing()` if it does not apply.
+
+    An analysis does not apply if it raises `NotApplicableError`, one of the `expected` errors, or
+    `NotImplementedError`, by which PyMC and PyTensor say that an Op lacks a method. Any other
+    exception is a programming error or a fault of the model, and is raised.
+    """
+    declined = (NotApplicableError, NotImplementedError, *expected)
 
     def decorate(analysis: Callable[P, T]) -> Callable[P, T]:
         @wraps(analysis)
         def attempt(*args: P.args, **kwargs: P.kwargs) -> T:
             try:
                 return analysis(*args, **kwargs)
-            except Exception as error:
+            except declined as error:
                 logger.debug("AIMS goes without `%s`: %r", analysis.__name__, error)
                 return nothing()
 

@@ -9,7 +9,6 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_aims.annealing.normalising import normalise
 from pymc_aims.base.arrays import Array
-from pymc_aims.base.guesses import guess
 from pymc_aims.driver.problem import Problem
 from pymc_aims.emulation.bench import Bench, Outputs
 from pymc_aims.emulation.coordinates import MAX_RANK, Inputs
@@ -35,7 +34,7 @@ class Rig:
     @classmethod
     def of(cls, real: Problem, whole: bool) -> "Rig":
         graphs = real.reduction.graphs
-        if not whole and (cut := guess(lambda: None)(at_black_boxes)(graphs)):
+        if not whole and (cut := at_black_boxes(graphs)):
             return cls(real, cut, False)
         return cls(
             real, at_likelihood(graphs, [*real.target.prior.terms], real.namer.by_products), True

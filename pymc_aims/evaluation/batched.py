@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from numpy.random import PCG64, Generator
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_aims.base.arrays import Array
@@ -25,7 +25,7 @@ from pymc_aims.evaluation.program import as_argument
 from pymc_aims.evaluation.recording import record
 from pymc_aims.evaluation.rewriting import rewritten
 from pymc_aims.evaluation.rules.linalg import BLOCK, LONG
-from pymc_aims.evaluation.tape import Failure, Part, Tally
+from pymc_aims.evaluation.tape import Failure, Part, Tally, Tape
 
 REMEMBERED = 32  # graphs, whose constants stay in memory; a model has five to ten
 PER_CALL = 50_000  # values that a NumPy call should make on average, to be worth its overhead
@@ -50,16 +50,41 @@ class RowError(Exception):
         self.point, self.names, self.done = point, names, done
 
 
+class DataError(ValueError):
+    """An expression of the data alone raised the chained cause."""
+
+
+class DataIndexError(DataError, IndexError):
+    """An index that depends on the data alone is out of bounds."""
+
+
 def as_tensor(variable: Variable) -> Variable:
     """The variable, without the names that `pymc.dims` gives its axes."""
     return pt.as_tensor(variable, allow_xtensor_conversion=True)
 
 
-def _out_of_bounds(names: Sequence[str], error: BaseException) -> IndexError:
-    return IndexError(
+def _out_of_bounds(names: Sequence[str], error: BaseException) -> str:
+    return (
         f"An index is out of bounds in {', '.join(map(repr, names))} ({error}). "
         "Count from 0, and keep integer variables within what they index."
     )
+
+
+def computed_data(
+    prelude: Tape, shared: Sequence[SharedVariable], names: Sequence[str]
+) -> list[Array]:
+    """Evaluate the expressions of the data alone. An error mentions the outputs `names`."""
+    values = [batch.held(each, each.get_value(borrow=True)) for each in shared]
+    with np.errstate(all="ignore"):
+        ((_, data),) = prelude.parts(*values)
+    if not isinstance(data, Failure):
+        return data
+    if isinstance(data.error, IndexError):
+        raise DataIndexError(_out_of_bounds(names, data.error)) from data.error
+    raise DataError(
+        f"The data of {', '.join(map(repr, names)) or 'the model'} do not fit together: "
+        f"{data.error}\nAfter `pm.set_data`, give all of them the same length."
+    ) from data.error
 
 
 def prepared(
@@ -96,18 +121,7 @@ class Batched:
 
     def read_data(self) -> None:
         """Take the shared variables' current values."""
-        values = [batch.held(each, each.get_value(borrow=True)) for each in self._shared]
-        try:
-            with np.errstate(all="ignore"):
-                self.data = self._prelude(*values)
-        except Exception as error:
-            cause = error.__cause__ if isinstance(error, batch.PointError) else error
-            if isinstance(cause, IndexError):
-                raise _out_of_bounds(self._names, cause) from cause
-            raise ValueError(
-                f"The data of {', '.join(map(repr, self._names))} do not fit together: {cause}\n"
-                "After `pm.set_data`, give all of them the same length."
-            ) from cause
+        self.data = computed_data(self._prelude, self._shared, self._names)
         for stale in ("_arguments", "tally"):
             vars(self).pop(stale, None)
 
@@ -156,13 +170,12 @@ class Batched:
         """How often one point runs a black box, in loops too."""
 
         def known(length: Variable) -> int:
-            if any(black_boxes([length])):
+            inside_a_loop = set(explicit_graph_inputs([length])) - set(self.body.inputs)
+            if inside_a_loop or any(black_boxes([length])):
                 return 1
-            try:
-                tape = record(self.body.inputs, [length], ())
-                return tape(*self._inputs(self._origin, [0]))[0].item()
-            except Exception:  # it is set inside a loop
-                return 1
+            tape = record(self.body.inputs, [length], ())
+            ((_, outputs),) = tape.parts(*self._inputs(self._origin, [0]))
+            return 1 if isinstance(outputs, Failure) else outputs[0].item()
 
         return count_runs(self.body.outputs, known)
 
@@ -179,7 +192,7 @@ class Batched:
         pairs, cause = zip(self._names, self.body.outputs, strict=True), failure.error
         names = [name for name, output in pairs if failure.variable in ancestors([output])]
         if failure.ours and isinstance(cause, IndexError):
-            cause = _out_of_bounds(names, cause)
+            cause = IndexError(_out_of_bounds(names, cause))
         raise RowError(point, names, done) from cause
 
     def _interpreted(self, x: Array, seeds: Generator | Array | None, width: int | None) -> Array:

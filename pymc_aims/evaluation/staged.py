@@ -13,7 +13,7 @@ from pytensor.graph import Variable
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.evaluation import values as batch
-from pymc_aims.evaluation.batched import prepared
+from pymc_aims.evaluation.batched import computed_data, prepared
 from pymc_aims.evaluation.recording import record
 from pymc_aims.evaluation.rules.linalg import same_bits
 from pymc_aims.evaluation.tape import Failure, Tape
@@ -35,9 +35,7 @@ class Staged:
 
     def read_data(self) -> None:
         """Take the shared variables' current values."""
-        with np.errstate(all="ignore"):
-            values = [batch.held(each, each.get_value(borrow=True)) for each in self._shared]
-            self.data = self._prelude(*values)
+        self.data = computed_data(self._prelude, self._shared, ())
 
     def __getstate__(self) -> dict[str, Any]:
         return {"body": self.body, "data": self.data, "_counts": self._counts}

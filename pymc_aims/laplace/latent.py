@@ -5,13 +5,14 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from pymc_aims.base.arrays import Array
+from pymc_aims.base.guesses import NotApplicableError
 
 T = TypeVar("T")
 
 Given = tuple[Array, ...]  # what depends on the globals alone, each with the points first
 
 
-class UnsuitedError(Exception):
+class UnsuitedError(NotApplicableError):
     """Its text ends the sentence "The locals cannot be integrated out, since ..."."""
 
 

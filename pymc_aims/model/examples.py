@@ -12,7 +12,8 @@ from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.evaluation.batched import Batched
+from pymc_aims.base.guesses import NotApplicableError
+from pymc_aims.evaluation.batched import Batched, DataError, RowError
 from pymc_aims.model.names import Packing
 
 DRAWS = 5  # from the prior, which are tried after its centre
@@ -38,6 +39,8 @@ def _centred(variables: Sequence[Variable]) -> list[Variable]:
 def _values(variables: Sequence[Variable], seed: int) -> list[Array]:
     """Inputs that are not yet known, as a density's are, get ones."""
     unknown = [v for v in explicit_graph_inputs(variables) if not isinstance(v, SharedVariable)]
+    if any(None in getattr(each.type, "shape", [None]) for each in unknown):
+        raise NotApplicableError("an input has no known shape")
     ones = {each: pt.ones(each.type.shape, each.dtype) for each in unknown}
     named = {str(k): v for k, v in enumerate(graph_replace(list(variables), ones, strict=False))}
     function = Batched(pt.tensor(shape=(1,), dtype="float64"), Packing.outputs(named))
@@ -49,7 +52,7 @@ def examples(variables: Sequence[Variable]) -> Iterator[list[Array]]:
     """At the centre of the prior, and then at some of its draws, as far as there are any."""
     for seed in range(1 + DRAWS):
         values = None
-        with suppress(Exception):
+        with suppress(NotApplicableError, NotImplementedError, DataError, RowError):
             values = _values(variables if seed else _centred(variables), seed)
         if values is not None:
             yield values

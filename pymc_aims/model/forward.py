@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.base.arrays import Array
+from pymc_aims.evaluation.batched import DataError
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs, transform_names
 
@@ -33,7 +34,7 @@ def drawable(graphs: Graphs, names: Collection[str], rough: Array) -> tuple[set[
     def attempt(chosen: set[str]) -> Forward | None:
         try:
             forward = Forward(graphs, chosen)
-        except Exception:
+        except (NotImplementedError, DataError):
             return None
         fails = chosen and np.isnan(forward(rough[:TRIES], np.random.default_rng(0))).all()
         return None if fails else forward

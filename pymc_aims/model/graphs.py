@@ -23,7 +23,6 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_aims.base.guesses import guess
 from pymc_aims.base.memory import Memory
 from pymc_aims.evaluation.batched import Batched, as_tensor
 from pymc_aims.evaluation.black_boxes import black_boxes
@@ -218,7 +217,7 @@ class Graphs:
                 named[rv.name] = pt.switch(outside.any(), -np.inf, named[rv.name])
         factors = self.lowered(self.of_flat(list(named.values())))
         if not any(black_boxes(factors)):  # a Deterministic's call of one must stay the same call
-            factors = guess(lambda: factors)(with_products)(factors, self.flat)
+            factors = with_products(factors, self.flat)
         return dict(zip(named, factors, strict=True))
 
     @cached_property

@@ -9,7 +9,6 @@ from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.base.guesses import guess
 from pymc_aims.evaluation.batched import Batched
 from pymc_aims.laplace.structure import Structure
 from pymc_aims.model.density import LogDensity
@@ -54,7 +53,7 @@ def _centre(graphs: Graphs, name: str) -> Variable:
         if (transform := graphs.transforms[rv]) is not None:
             centre = transform.forward(centre, *rv.owner.inputs)
         (centre,) = graphs.of_flat(graphs.of_values([centre]))
-    except Exception:
+    except NotImplementedError:
         return zero
     return centre
 
@@ -68,7 +67,6 @@ def _direct_parents(graphs: Graphs) -> dict[str, set[str]]:
     }
 
 
-@guess(tuple)
 def layers(graphs: Graphs, density: LogDensity, drawn: Array) -> tuple[ModelLayer, ...]:
     """The continuous variables that have parents, the youngest generation first."""
     parents = _direct_parents(graphs)
@@ -93,7 +91,6 @@ def leaves(graphs: Graphs, density: LogDensity) -> Array:
     return np.flatnonzero(mask[density.columns])
 
 
-@guess(lambda: np.empty(0, int))
 def noises(graphs: Graphs, density: LogDensity, leaves: Array) -> Array:
     """The columns that set the noise of real data which the `leaves` are enough to match."""
     model, found = graphs.model, set[str]()

@@ -17,6 +17,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_aims.base.arrays import Array
+from pymc_aims.base.guesses import NotApplicableError, pytensor_may_refuse
 from pymc_aims.evaluation import values as batch
 from pymc_aims.evaluation.recording import SHAPES
 from pymc_aims.evaluation.rewriting import compiling
@@ -144,11 +145,11 @@ class ModelLatent:
     @cached_property
     def _differentiate(self) -> Staged:
         try:
-            with compiling():
+            with compiling(), pytensor_may_refuse("differentiate the density"):
                 warnings.simplefilter("ignore")
                 outer = rewrite_pregrad(self._outer)
                 slopes = pytensor.grad(outer, self._u, disconnected_inputs="ignore")
-        except Exception as error:
+        except NotApplicableError as error:
             raise UnsuitedError("the model has no gradient in them") from error
         return self._staged(self._u, self._given, slopes)
 

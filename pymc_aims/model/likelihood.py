@@ -12,7 +12,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.evaluation.batched import Batched, RowError
+from pymc_aims.base.guesses import NotApplicableError, pytensor_may_refuse
+from pymc_aims.evaluation.batched import Batched, DataError, RowError
 from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.rewriting import compiling
 from pymc_aims.model.graphs import Graphs, total
@@ -111,7 +112,8 @@ class Likelihood:
 
     def _slopes(self, height: Variable) -> list[Variable]:
         """By each variable in turn. Those of integers, and of variables that are held, are zero."""
-        found = pytensor.grad(height, self._moving, disconnected_inputs="ignore")
+        with pytensor_may_refuse("differentiate the density"):
+            found = pytensor.grad(height, self._moving, disconnected_inputs="ignore")
         slopes = dict(zip(self._moving, found, strict=True))
         return [slopes.get(each, pt.zeros(each.type.shape)) for each in self._pieces]
 
@@ -125,7 +127,7 @@ class Likelihood:
                 slopes = [*self._slopes(log_prior), *self._slopes(log_like)]
             outputs = {"": log_like} | {f"/slope {k}": each for k, each in enumerate(slopes)}
             return Batched(self._flat, outputs | self.by_products, self._compile_kwargs)
-        except Exception as error:
+        except (NotApplicableError, DataError) as error:
             logger.debug("AIMS goes without gradients: %s", error)
             return None
 

@@ -13,6 +13,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_aims.base.arrays import Array, robust_spread
 from pymc_aims.base.guesses import guess
+from pymc_aims.evaluation.batched import DataError
 from pymc_aims.laplace.jacobian import MAX_DENSE_LOCALS
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.structure import Structure, find_structure
@@ -92,7 +93,6 @@ class ModelLocals:
             yield self._with_coefficients(linear, least)
 
     @cached_property
-    @guess(tuple)
     def choices(self) -> tuple[Array, ...]:
         masks = (self._graphs.layout.mask(names) for names in self._choices() if names)
         return tuple(np.flatnonzero(mask[self._among]) for mask in masks)
@@ -126,14 +126,14 @@ class ModelLocals:
                     self._found[key] = self._structure(columns, filters)
             except UnsuitedError as error:
                 self._found[key] = str(error)
-            except Exception as error:  # it is only a guess
+            except (NotImplementedError, DataError, np.linalg.LinAlgError) as error:
                 self._found[key] = f"their part of the graph could not be read ({error!r})"
         if isinstance(found := self._found[key], str):
             raise UnsuitedError(found)
         return found
 
 
-@guess(int)
+@guess(int, DataError)
 def largest_factor(graphs: Graphs) -> int:
     """The order of the largest Cholesky factor in the density, if it may be over the limit."""
     if max(slot.size for slot in graphs.layout if slot.name in graphs.names) <= MAX_DENSE_LOCALS:

@@ -12,6 +12,8 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors, applys_between, toposort
 
+from pymc_aims.base.guesses import pytensor_may_refuse
+
 GATHERING = ("All", "MakeVector", "Join", "ScalarFromTensor", "TensorFromScalar")
 
 
@@ -41,7 +43,9 @@ def elementwise(factor: Variable, piece: Variable) -> Variable:
             value = inputs[0]
             for condition in _conditions(inputs[1:]):
                 own = value.ndim if piece in ancestors([condition]) else 0
-                value = pt.switch(condition.all(range(own, condition.ndim)), value, -np.inf)
+                valid = condition.all(range(own, condition.ndim))
+                with pytensor_may_refuse("broadcast a check against its density"):
+                    value = pt.switch(valid, value, -np.inf)
             outputs = [value]
         else:
             outputs = node.clone_with_new_inputs(inputs, strict=False).outputs

@@ -11,6 +11,7 @@ from pymc_aims.annealing.folding import Domain, shuffled
 from pymc_aims.annealing.state import Chain
 from pymc_aims.base.arrays import Array
 from pymc_aims.base.guesses import guess
+from pymc_aims.evaluation.batched import DataError, RowError
 from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
@@ -35,7 +36,7 @@ class Shortcuts:
     withdrawals: int = 0
 
 
-@guess(lambda: None)
+@guess(lambda: None, DataError, RowError)
 def _rough_draws(graphs: Graphs, rng: Generator) -> Array | None:
     """Prior draws, with standard normals for what is improper or falls outside a transform."""
     x = rng.standard_normal((ROUGH_DRAWS, graphs.layout.dim))
@@ -47,12 +48,12 @@ def _rough_draws(graphs: Graphs, rng: Generator) -> Array | None:
     return x
 
 
-@guess(lambda: None)
+@guess(lambda: None, DataError, RowError)
 def summed_out(
     graphs: Graphs, slot: Slot, rough: Array, shortcuts: Shortcuts, rng: Generator
 ) -> Leaf | Summed | None:
     with np.errstate(all="ignore"):
-        leaf = guess(lambda: None)(leave_out)(graphs, slot, rough, rng)
+        leaf = guess(lambda: None, DataError, RowError)(leave_out)(graphs, slot, rough, rng)
         return leaf or sum_out(graphs, slot, rough, shortcuts.ranges.get(slot.name, ()), rng)
 
 
@@ -79,7 +80,7 @@ class Reduction:
                 summed += filter(None, [summed_out(graphs, slot, rough, shortcuts, rng)])
                 graphs = summed[-1].graphs if summed else graphs
         support.check_size(graphs.layout, graphs.names)
-        finder = _finder(graphs) if shortcuts.folding else None
+        finder = Finder(Axes(graphs)) if shortcuts.folding else None
         return cls(original, graphs, shortcuts, summed, rough, finder)
 
     @property
@@ -118,8 +119,3 @@ class Reduction:
         if self.finder is not None:
             found += [self.finder.describe(s) for c in chains for s in c.symmetries]
         return "; ".join(dict.fromkeys(found))
-
-
-@guess(lambda: None)
-def _finder(graphs: Graphs) -> Finder | None:
-    return Finder(Axes(graphs))

@@ -11,6 +11,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 
 from pymc_aims.base.arrays import Array
+from pymc_aims.base.guesses import pytensor_may_refuse
 
 
 def _looks_up(node: Apply, inputs: Sequence[Variable]) -> bool:
@@ -33,7 +34,8 @@ def _batched(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
             for old, new in pairs[1:]
         ]
         return [inputs[0][*indices]]
-    return vectorize_graph(node.outputs, changed)
+    with pytensor_may_refuse(f"vectorise {node.op}"):
+        return vectorize_graph(node.outputs, changed)
 
 
 def at_every_value(factors: Sequence[Variable], piece: Variable, every: Array) -> list[Variable]:

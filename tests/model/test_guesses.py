@@ -1,0 +1,66 @@
+"""An analysis steps aside where it does not apply, and its programming errors are raised."""
+
+from contextlib import suppress
+
+import numpy as np
+import pymc as pm
+import pytest
+
+from pymc_aims.annealing.normalising import normalise
+from pymc_aims.base.guesses import guess
+from pymc_aims.laplace.latent import UnsuitedError
+from pymc_aims.model import hierarchy, likelihood, locals
+from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.target import ModelTarget
+from pymc_aims.structure import reduction
+from tests.cases import exotic
+
+
+def analysed(model):
+    """Run every analysis that a call of `sample_aims` may run, and return the target."""
+    reduced = reduction.Reduction.of(Graphs(model, False, {}), reduction.Shortcuts())
+    target = ModelTarget(reduced.graphs, normalise)
+    target.has_gradient()
+    for layer in target.hints.layers:
+        layer.centred(target.prior.few)
+    for columns in target.hints.locals.choices if target.hints.locals else ():
+        with suppress(UnsuitedError):
+            target.hints.locals.structure(columns)
+    return target
+
+
+def raising(error):
+    def function(*arguments):
+        raise error
+
+    return function
+
+
+@pytest.mark.parametrize("error", [UnsuitedError, NotImplementedError, ZeroDivisionError])
+def test_an_expected_error_gives_nothing(error):
+    assert guess(tuple, ZeroDivisionError)(raising(error))() == ()
+
+
+@pytest.mark.parametrize("error", [TypeError, ValueError, IndexError, AttributeError])
+@pytest.mark.parametrize(
+    ("module", "name", "build"),
+    [
+        (reduction, "sum_out", exotic.of_integers),
+        (reduction, "leave_out", exotic.of_integers),
+        (locals, "find_structure", exotic.of_a_hierarchy),
+        (locals, "uses", exotic.of_a_hierarchy),
+        (hierarchy, "support_point", exotic.of_a_hierarchy),
+        (likelihood, "Batched", exotic.of_a_hierarchy),
+    ],
+)
+def test_a_programming_error_is_raised(module, name, build, error, monkeypatch):
+    monkeypatch.setattr(module, name, raising(error("planted")))
+    with pytest.raises(error, match="planted"):
+        analysed(build(pm.math.sum))
+
+
+@pytest.mark.parametrize("build", [exotic.of_a_hierarchy, exotic.of_integers])
+@pytest.mark.parametrize("name", exotic.FUNCTIONS)
+def test_an_unusual_model_is_analysed(name, build, rng):
+    target = analysed(build(exotic.FUNCTIONS[name]))
+    assert np.isfinite(target.log_likelihood(target.draw_prior(5, rng), None)).all()
