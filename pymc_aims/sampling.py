@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext
+from dataclasses import replace
 from multiprocessing.context import BaseContext
 from typing import Any
 
@@ -49,6 +50,7 @@ def sample_aims(
     checkpoint: str | os.PathLike[str] | None = None,
     max_evaluations: int | None = None,
     budget: int | None = None,
+    potentials: Mapping[str, str] | None = None,
     **kernel_kwargs: object,
 ) -> compat.Result:
     """Sample a posterior, and its evidence, by Asymptotically Independent Markov Sampling.
@@ -115,6 +117,11 @@ def sample_aims(
         that runs a black box several times counts as so many. If they are too few for the exact
         sampler, the draws rest on tested emulators of the black boxes, and
         ``sample_stats.attrs["surrogate"]`` says so.
+    potentials : dict, optional
+        The role of each `pm.Potential`, such as ``{"order": "prior", "censored": "likelihood"}``.
+        A prior Potential multiplies the prior, and the product is normalised. One that is not
+        declared counts as likelihood, as it does in PyMC. The roles change the evidence, and not
+        the posterior.
 
     Returns
     -------
@@ -142,6 +149,7 @@ def sample_aims(
     )
     formula = model if bambi.is_bambi(model) else None
     model = arguments.checked_model(model if formula is None else bambi.pymc_model(formula))
+    settings = replace(settings, roles=arguments.checked_roles(potentials, model))
     asked = var_names = (
         var_names if var_names is None or isinstance(var_names, str) else list(var_names)
     )

@@ -144,6 +144,19 @@ def _conditionally(target: FunctionTarget) -> Conditionally | None:
         return None if completed(marginal, tried, rng) is None else found
 
 
+def anneal_without_data(target: FunctionTarget, start: Array | None) -> Conditionally | Pool:
+    """Sample a target whose "likelihood" is a factor of a prior, and measure its evidence.
+
+    `start` takes the place of the prior draws, where too few of those meet the constraints.
+    """
+    if start is None and may_collapse(target) and (found := _conditionally(target)) is not None:
+        return found
+    size = POOL if target.dim <= MAX_DENSE else LARGE_POOL
+    plan = Plan(AdaptiveKernel(2.0), Schedule(), size, start=start, route=Collapsing())
+    draws, _ = _annealed(target, plan)
+    return Pool(draws.log_z, draws.log_z_se, draws.x if size == POOL else draws.x[:KEPT].copy())
+
+
 def normalise(
     density: Density, rough: Array, lattice: Array
 ) -> NormalisedDensity | Conditionally | Pool:

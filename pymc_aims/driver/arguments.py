@@ -4,7 +4,7 @@ import inspect
 import multiprocessing
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from multiprocessing.context import BaseContext
 from numbers import Real
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
 from pytensor.compile.mode import get_mode
+from pytensor.graph.traversal import ancestors
 
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.base import checks, compat
@@ -49,6 +50,7 @@ class Settings:
     budget: int | None  # within which all chains together are to finish
     limit: int | None  # at which they are stopped
     runs: int = 1  # of black boxes in each evaluation; the user's `budget` counts those
+    roles: Mapping[str, str] = field(default_factory=dict)  # the user's `potentials`
 
     @property
     def most(self) -> float:
@@ -131,6 +133,39 @@ def checked_names(argument: str, names: Iterable[str] | None, model: pm.Model) -
             f"Choose from {known}."
         )
     return names
+
+
+def checked_roles(potentials: object, model: pm.Model) -> dict[str, str]:
+    """Return the declared role of each Potential, by its name."""
+    if potentials is None:
+        return {}
+    known = [potential.name for potential in model.potentials]
+    if not isinstance(potentials, Mapping):
+        example = {(known or ["order"])[0]: "prior"}
+        raise TypeError(
+            f"`potentials` must be a dict from names to roles, such as {example}, "
+            f"not {potentials!r}."
+        )
+    for name, role in potentials.items():
+        if not isinstance(name, str):
+            raise TypeError(f"The keys of `potentials` must be names, as strings, not {name!r}.")
+        if name not in known:
+            cure = f"Choose from {known}." if known else "It has none, so leave `potentials` out."
+            raise ValueError(
+                f"`potentials` names {name!r}, which is not a Potential of the model. {cure}"
+            )
+        if not isinstance(role, str) or role not in ("prior", "likelihood"):
+            raise ValueError(
+                f'The role of {name!r} in `potentials` must be "prior" or "likelihood", '
+                f"not {role!r}."
+            )
+        inputs = ancestors([model[name]], blockers=model.basic_RVs)
+        if role == "prior" and set(model.free_RVs).isdisjoint(inputs):
+            raise ValueError(
+                f"The Potential {name!r} depends on no free variable, so it cannot be a prior. "
+                'Declare it as "likelihood", or remove it from the model.'
+            )
+    return {name: str(potentials[name]) for name in known if name in potentials}
 
 
 def check_agreement(settings: Settings, model: pm.Model, chains: int) -> None:

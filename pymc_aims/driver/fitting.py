@@ -18,7 +18,7 @@ from pymc_aims.driver.emulating import emulate
 from pymc_aims.driver.problem import Problem
 from pymc_aims.driver.reporting import report
 from pymc_aims.driver.rigging import Rig
-from pymc_aims.execution import budgeting
+from pymc_aims.execution import budgeting, resuming
 from pymc_aims.execution.advancing import Resources
 from pymc_aims.execution.checkpoint import Checkpoint
 from pymc_aims.execution.display import Display
@@ -121,6 +121,8 @@ def fit(
     names = ", ".join(rv.name for rv in request.model.free_RVs[:SHOWN])
     more = ", ..." * (len(request.model.free_RVs) > SHOWN)
     status.tell(f"AIMS prepares to sample [{names}{more}]")
+    if store is not None and store.saved:
+        resuming.check_roles(store, request.settings.roles)
     (problem, plans), spent = request.prepared(wiring.shortcuts_of(request.model, store)), None
     budget, seeds = request.settings.budget or 0, request.seeds
     rig = _rig(problem, plans, store) if budget else None

@@ -84,6 +84,7 @@ class Problem:
             "settings": own,
             "variables": [[slot.value_name, slot.shape, slot.dtype] for slot in graphs.layout],
             "terms": sorted(graphs.terms),
+            "prior_potentials": sorted(graphs.prior_potentials),
             "summed": self.reduction.names,
             "shortcuts": encode_settings(self.reduction.shortcuts),
             "data": data_digests(graphs.model),

@@ -21,6 +21,7 @@ from pymc_aims.driver.problem import Problem
 from pymc_aims.driver.wording import worded
 from pymc_aims.emulation.testing import Validation
 from pymc_aims.model.prior import density_marks
+from pymc_aims.model.roles import potential_records
 from pymc_aims.results.building import Builder, Named, latest, sample_stats
 
 logger = logging.getLogger("pymc")
@@ -96,11 +97,16 @@ def _attributes(problem: Problem, outcome: Outcome, surrogate: str) -> dict[str,
         "random_seed": json.dumps([chain.seed for chain in runs.chains]),
         "versions": ", ".join(f"{each.__name__} {each.__version__}" for each in LIBRARIES),
     }
-    if improper := problem.target.prior.improper:
+    graphs, prior = problem.reduction.original, problem.target.prior
+    attrs["potentials"] = json.dumps(potentials := potential_records(graphs))
+    if improper := prior.improper:
         attrs["improper_priors"] = ", ".join(map(repr, improper))
-        attrs["improper_densities"] = json.dumps(
-            density_marks(problem.reduction.original, improper)
-        )
+        unnormalised = {
+            name: [potentials[name]["formula"]]
+            for name in graphs.prior_potentials
+            if name not in prior.terms
+        }
+        attrs["improper_densities"] = json.dumps(density_marks(graphs, improper) | unnormalised)
     if problem.settings.budget is not None:
         attrs["budget"] = problem.settings.budget * problem.settings.runs
     if outcome.checkpoint and not runs.finished:

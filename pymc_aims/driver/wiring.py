@@ -58,7 +58,8 @@ def reduced(
 ) -> Reduction:
     """The model's graphs, less its structure."""
     kernel = settings.kernel
-    graphs = Graphs(model, isinstance(kernel, RandomWalk), options, costly=bool(settings.budget))
+    own_scale, costly = isinstance(kernel, RandomWalk), bool(settings.budget)
+    graphs = Graphs(model, own_scale, options, costly=costly, roles=settings.roles)
     if not (isinstance(kernel, Adaptive) and kernel.structure):
         return Reduction(graphs, graphs, shortcuts)
     return Reduction.of(graphs, shortcuts)

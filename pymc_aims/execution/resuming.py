@@ -1,6 +1,6 @@
 """Resume a checkpoint only for the model and the settings that made it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -31,6 +31,16 @@ def _difference(saved: object, current: object, name: str) -> tuple[str, object,
         keys = (key for key in saved if key in current and key not in MAY_CHANGE)
         return next(filter(None, (_difference(saved[k], current[k], k) for k in keys)), None)
     return None if saved == current else (name, saved, current)
+
+
+def check_roles(store: Checkpoint, roles: Mapping[str, str]) -> None:
+    """Refuse a checkpoint in which one of the model's Potentials had another role."""
+    saved = set(store.header.get("prior_potentials", ()))
+    current = {name for name, role in roles.items() if role == "prior"}
+    for name in sorted((saved ^ current).intersection(store.header["terms"])):
+        role = "prior" if name in saved else "likelihood"
+        reason = f"was made with other `potentials`: {name!r} counted as {role}"
+        raise refusal(store.path, reason, f'To go on with it, declare {name!r} as "{role}".')
 
 
 def check_identity(store: Checkpoint, identity: Header, seeds: Sequence[int]) -> None:

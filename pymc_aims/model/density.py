@@ -1,7 +1,7 @@
 """The log prior density of some of a model's variables."""
 
 from collections.abc import Collection, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -44,6 +44,16 @@ class StandIn:
         widths = np.full(layout.dim, STAND_IN_WIDTH)
         return cls(frozenset(names), layout.mask(names), 0 * widths, widths, limits)
 
+    def without(self, graphs: Graphs, names: Collection[str]) -> "StandIn":
+        """Return the same pseudo-priors, less those of variables that have proved to be proper."""
+        mask = graphs.layout.mask(names)
+        return replace(
+            self,
+            names=self.names.difference(names),
+            columns=self.columns & ~mask,
+            limits=np.where(mask, np.inf, self.limits),
+        )
+
     def running_away(self, x: Array, among: Array) -> bool:
         """Whether draws of the columns `among` spread as far as they are let."""
         return bool((np.quantile(np.abs(x), 0.99, axis=0) > self.limits[among] / 2).any())
@@ -67,13 +77,23 @@ class StandIn:
 
 
 class LogDensity:
-    """The summed priors of the named variables. Whatever is not finite counts as zero density."""
+    """The sum of the named variables' log priors and of the `potentials`.
+
+    A value that is not finite counts as zero density.
+    """
 
     def __init__(
-        self, graphs: Graphs, names: Collection[str], context: Array, stand_in: StandIn
+        self,
+        graphs: Graphs,
+        names: Collection[str],
+        context: Array,
+        stand_in: StandIn,
+        potentials: Collection[str] = (),
     ) -> None:
         self.columns, self.context, self.stand_in = graphs.layout.mask(names), context, stand_in
+        self.layout = graphs.layout
         groups = support.stages(graphs.model, set(names) - stand_in.names)
+        groups += [sorted(potentials)] if potentials else []
         terms = [{name: graphs.terms[name] for name in group} for group in groups]
         self.stages = [graphs.function(each) for each in terms]
         self._graphs, self._terms = graphs, {k: v for each in terms for k, v in each.items()}
@@ -109,10 +129,10 @@ class LogDensity:
                     total[alive] += or_impossible(values.sum(1))
         return total
 
-    def locals(self, rough: Array) -> ModelLocals | None:
+    def locals(self, rough: Array, constant: float = 0.0) -> ModelLocals | None:
         """None if it has stand-ins, which are not terms of the graph."""
         if (self.stand_in.columns & self.columns).any() or (
             self.black_box and len(rough.T) <= MAX_DENSE
         ):
             return None
-        return ModelLocals(self._graphs, self._terms, self.columns, self.context, rough)
+        return ModelLocals(self._graphs, self._terms, self.columns, self.context, rough, constant)

@@ -72,7 +72,8 @@ class Graphs:
     With `own_scale`, variables are stored as the user wrote them wherever they have a density
     on that scale. Otherwise they are stored on PyMC's unconstrained scale. `held` names those
     that other samplers move. If black boxes are `costly`, a prior that calls one counts as
-    likelihood, whose evaluations are budgeted.
+    likelihood, whose evaluations are budgeted. `roles` maps the names of Potentials to "prior" or
+    "likelihood", and a Potential that it leaves out counts as likelihood.
     """
 
     def __init__(
@@ -82,7 +83,12 @@ class Graphs:
         compile_kwargs: Mapping[str, Any],
         held: Collection[str] = (),
         costly: bool = False,
+        roles: Mapping[str, str] | None = None,
     ) -> None:
+        self.roles = dict(roles or {})
+        self.prior_potentials = [
+            v.name for v in model.potentials if self.roles.get(v.name) == "prior"
+        ]
         self.model, self.compile_kwargs, self.held, self.costly = (
             model,
             compile_kwargs,
@@ -231,10 +237,15 @@ class Graphs:
         return [rv.name for rv in self.model.free_RVs if rv.name not in (*self.held, *self.summed)]
 
     def priors(self) -> list[str]:
-        """The variables whose terms are their proper priors. Every other term is likelihood."""
+        """Return the variables whose own terms are proper priors. See also `prior_potentials`."""
         model, names = self.model, self.names
         apart = [n for n in names if not support.entangled(model, model[n], names)]
         return [n for n in apart if not (support.improper(model[n]) or n in self.dear)]
+
+    def read_by(self, expressions: Iterable[Variable]) -> list[str]:
+        """Return the sampled variables on which expressions of the flat vector depend."""
+        inputs = set(ancestors(expressions))
+        return [name for name in self.names if self.pieces[name] in inputs]
 
     @cached_property
     def dear(self) -> frozenset[str]:

@@ -1,6 +1,9 @@
 """The generations of a hierarchical prior, from whose densities its funnels are read."""
 
+import math
+from collections.abc import Collection, Mapping
 from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 from pymc.distributions.distribution import support_point
@@ -10,13 +13,17 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.evaluation.batched import Batched
+from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.laplace.structure import Structure
+from pymc_aims.model.conditionals import Conditional, conditionals
 from pymc_aims.model.density import LogDensity
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import value_of
 from pymc_aims.model.locals import ModelLocals
+from pymc_aims.model.roles import data_arrays
 
 MIN_LEAF = 4  # values; a smaller variable is more often a scale than a set of locals
+MAX_NEIGHBOURS = 16  # numbers for each child that a prior may read, as a list of edges does
 SATURATING = 1.5  # observations for each local, up to which the data put a weak floor under a noise
 
 
@@ -24,12 +31,17 @@ class ModelLayer:
     """Variables that are not each other's parents. See `annealing.target.Layer`."""
 
     def __init__(
-        self, graphs: Graphs, names: list[str], above: set[str], density: LogDensity, drawn: Array
+        self,
+        graphs: Graphs,
+        names: list[str],
+        terms: Mapping[str, Variable],
+        above: set[str],
+        density: LogDensity,
+        drawn: Array,
     ) -> None:
         self.columns = np.flatnonzero(graphs.layout.mask(names)[density.columns])
         self.parents = np.flatnonzero(graphs.layout.mask(above)[density.columns])
         self._density, self._graphs, self._names = density, graphs, names
-        terms = {name: graphs.terms[name] for name in names}
         self._locals = ModelLocals(graphs, terms, density.columns, density.context, drawn)
 
     def structure(self) -> Structure:
@@ -58,18 +70,57 @@ def _centre(graphs: Graphs, name: str) -> Variable:
     return centre
 
 
-def _direct_parents(graphs: Graphs) -> dict[str, set[str]]:
-    """Among the sampled variables."""
-    names = {graphs.pieces[name]: name for name in graphs.names}
-    return {
-        name: {names[v] for v in ancestors([graphs.terms[name]]) if v in names} - {name}
-        for name in graphs.names
-    }
+def _may_be_prior(graphs: Graphs, conditional: Conditional, has_parents: bool) -> bool:
+    """Return whether a term of a Potential is worth reading as its children's prior.
+
+    A term with many more data than children is a likelihood, which would be costly to maximise at
+    every point. So is a term with any data, if the children have parents without it.
+    """
+    if conditional.potential in graphs.prior_potentials:
+        return True
+    if any(black_boxes([conditional.term])):
+        return False
+    size = int(graphs.layout.mask(conditional.children).sum())
+    arrays = data_arrays(conditional.term, list(graphs.pieces.values()))
+    sizes = [math.prod(each.shape) for each in arrays if not has_parents or each.dtype.kind == "f"]
+    return max(sizes, default=0) <= (0 if has_parents else size * max(size, MAX_NEIGHBOURS))
 
 
-def layers(graphs: Graphs, density: LogDensity, drawn: Array) -> tuple[ModelLayer, ...]:
-    """The continuous variables that have parents, the youngest generation first."""
-    parents = _direct_parents(graphs)
+def _generations(
+    graphs: Graphs, names: Collection[str], potentials: Collection[str] | None = None
+) -> tuple[dict[str, dict[str, Variable]], dict[str, set[str]]]:
+    """Return the terms of each variable's conditional prior, and its parents in those.
+
+    The terms include those of the `potentials`, by default all, that read as such a prior.
+    """
+    terms = {name: {name: graphs.terms[name]} for name in names}
+    own = {name: set(graphs.read_by([graphs.terms[name]])) - {name} for name in names}
+    if potentials is None:
+        potentials = [each.name for each in graphs.model.potentials if each.name in graphs.terms]
+    parents = own
+    for number, each in enumerate(conditionals(graphs, potentials)):
+        extended = parents | {name: parents[name] | each.parents for name in each.children}
+        has_parents = any(own[name] for name in each.children)
+        if each.parents and _is_acyclic(extended) and _may_be_prior(graphs, each, has_parents):
+            parents = extended
+            for name in each.children:
+                terms[name][f"{each.potential}/{number}"] = each.term
+    return terms, parents
+
+
+def _is_acyclic(parents: Mapping[str, set[str]]) -> bool:
+    try:
+        TopologicalSorter(parents).prepare()
+    except CycleError:
+        return False
+    return True
+
+
+def layers(
+    graphs: Graphs, density: LogDensity, drawn: Array, potentials: Collection[str] | None = None
+) -> tuple[ModelLayer, ...]:
+    """Return the density's continuous variables that have parents, the youngest first."""
+    terms, parents = _generations(graphs, graphs.layout.names_in(density.columns), potentials)
     integers = {slot.name for slot in graphs.layout if slot.discrete}
     # An integer off its support could index out of bounds, and no prior guards these graphs.
     waiting = [n for n, above in parents.items() if above and not integers & {n, *above}]
@@ -77,13 +128,14 @@ def layers(graphs: Graphs, density: LogDensity, drawn: Array) -> tuple[ModelLaye
     while youngest := [n for n in waiting if not any(n in parents[other] for other in waiting)]:
         waiting = [name for name in waiting if name not in youngest]
         above = set().union(*(parents[name] for name in youngest))
-        found.append(ModelLayer(graphs, youngest, above, density, drawn))
+        own = {key: term for name in youngest for key, term in terms[name].items()}
+        found.append(ModelLayer(graphs, youngest, own, above, density, drawn))
     return tuple(found)
 
 
 def leaves(graphs: Graphs, density: LogDensity) -> Array:
     """The columns of the arrays that act on the likelihood alone, and that may be linear in it."""
-    above = set().union(*_direct_parents(graphs).values())
+    above = set().union(*_generations(graphs, graphs.names)[1].values())
     slots = [s for s in graphs.layout if s.name in graphs.names and s.name not in above]
     slots = [s for s in slots if not s.discrete and s.size >= MIN_LEAF]
     plain = [slot for slot in slots if slot.name == slot.value_name]

@@ -54,6 +54,10 @@ class Layout:
             mask[slot.span] = slot.name in names
         return mask
 
+    def names_in(self, mask: Array) -> list[str]:
+        """Return the variables that have a coordinate in the mask."""
+        return [slot.name for slot in self if mask[slot.span].any()]
+
     @cached_property
     def lattice(self) -> Array:
         """Which coordinates stand for integers."""

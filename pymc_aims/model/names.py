@@ -89,7 +89,7 @@ class Namer:
         derived = graphs.expressions(derived)
         derived |= {pointwise(name): graphs.factors[name] for name in observed}
         self.names = [*named, *map(pointwise, observed)]
-        priors = graphs.priors()
+        priors = [*graphs.priors(), *graphs.prior_potentials]
         likelihood = [term for name, term in graphs.terms.items() if name not in priors]
         self.by_products = _by_products(derived, likelihood)
         own = {name: v for name, v in derived.items() if name not in self.by_products}

@@ -5,11 +5,14 @@ the support (ordered variables), or where a density lacks its constant or its ge
 CustomDist). There the density is the authority, as it is for NUTS: those variables and their
 parents are sampled from it and its mass is measured, and the other variables are drawn forwards
 from them. If those draws then fail a test against the density, every variable is sampled from it.
+
+Potentials that were declared as priors then multiply this density: see `potentials.py`.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import Generator
@@ -24,6 +27,7 @@ from pymc_aims.model.density import LogDensity, StandIn
 from pymc_aims.model.forward import RARE, Forward, doubtful, drawable
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.invariance import drifts
+from pymc_aims.model.potentials import Base, Rejection, dependencies, normalise_potentials
 
 PILOT = 1000  # draws that show whether the prior's draws can be trusted
 PILOT_VALUES, MIN_PILOT = 200_000, 100  # a large model has fewer, as each then tells more
@@ -84,6 +88,26 @@ class UnmeasurableError(ValueError):
     """A prior density could not be sampled."""
 
 
+class Block(NamedTuple):
+    """Variables that are drawn together from a measured density, and not one by one."""
+
+    columns: Array
+    normalised: Normalised
+
+
+def _draw(
+    density: LogDensity, blocks: Sequence[Block], forward: Forward, n: int, rng: Generator
+) -> Array:
+    """Draw the density's columns: pseudo-priors first, then blocks, and then the rest forwards."""
+    full, stand_in = np.tile(density.context, (n, 1)), density.stand_in
+    stand_in.draw_into(full, rng)
+    for block in blocks:
+        full[:, block.columns] = block.normalised.draw(n, rng)
+    full[:, forward.columns] = forward(full, rng)
+    full = np.where(stand_in.columns, full, density.layout.spread(full, rng))
+    return np.ascontiguousarray(full[:, density.columns])
+
+
 class Prior:
     """The prior of the sampled variables, given that the others are held at `context` (dim,).
 
@@ -95,6 +119,8 @@ class Prior:
         The variables whose density has no finite mass, so that there is no evidence.
     log_mass_se : float
         The error of the log normalising constant of the priors that are proper.
+    terms : set of str
+        The variables and Potentials whose terms make up the density. The others are likelihood.
     """
 
     def __init__(self, graphs: Graphs, context: Array, normalise: Normaliser) -> None:
@@ -117,6 +143,10 @@ class Prior:
             improper |= unable  # a density without a generator, such as Jeffreys's
             self._prepare(graphs, set(graphs.priors()) - unable, set(), pilot, normalise)
         self.improper = sorted(improper)
+        if graphs.prior_potentials:
+            self._check_potentials(graphs)
+            with np.errstate(all="ignore"):
+                self._multiply_by_potentials(graphs)
 
     def _prepare(
         self,
@@ -136,7 +166,7 @@ class Prior:
             stand_in = replace(stand_in, centres=centres, widths=widths)
         self.density = LogDensity(graphs, names, self.context, stand_in)
         self.terms, columns = proper, self.density.columns
-        self.block: tuple[Array, Normalised] | None = None
+        self.blocks: list[Block] = []
         self.log_mass = self.log_mass_se = 0.0
         x = self.layout.spread(pilot, rng)[:, columns]
         if stand_in.names:
@@ -173,8 +203,53 @@ class Prior:
                 f"AIMS starts from prior draws, but could not sample the prior density of "
                 f"{names}. Check that it is proper and finite."
             ) from error
-        self.block, self.forward = (mask, normalised), Forward(graphs, self.terms - block)
+        self.blocks, self.forward = [Block(mask, normalised)], Forward(graphs, self.terms - block)
         self.log_mass, self.log_mass_se = normalised.log_mass, normalised.log_mass_se
+
+    def _check_potentials(self, graphs: Graphs) -> None:
+        """Refuse a prior Potential that cannot be evaluated apart from the likelihood."""
+        for name in graphs.prior_potentials:
+            term = graphs.terms[name]
+            tied = dependencies(graphs, [name]) - self.terms - set(self.improper)
+            if graphs.function({name: term}).random:
+                reason = "it is random"
+            elif graphs.costly and any(black_boxes([term])):
+                reason = "it calls a black box, far more often than `budget` could pay for"
+            elif tied:
+                reason = f"the density of {min(tied)!r}, which it reads, counts as likelihood"
+            else:
+                continue
+            raise ValueError(
+                f"The Potential {name!r} cannot be normalised as a prior, since {reason}. Declare "
+                'it as "likelihood": the posterior is the same.'
+            )
+
+    def _base(self, graphs: Graphs, names: set[str]) -> Base:
+        """Return the prior of the named variables, and of any block that they are a part of."""
+        blocks = [each for each in self.blocks if (each.columns & self.layout.mask(names)).any()]
+        in_blocks = {name for each in blocks for name in self.layout.names_in(each.columns)}
+        density = LogDensity(graphs, names | in_blocks, self.context, self.density.stand_in)
+        draw = partial(_draw, density, blocks, Forward(graphs, self.terms & (names - in_blocks)))
+        return Base(density, self.log_mass if blocks else 0.0, draw, self.exact)
+
+    def _multiply_by_potentials(self, graphs: Graphs) -> None:
+        """Add the prior Potentials to the density, and their log mass to its constant."""
+        found = normalise_potentials(graphs, partial(self._base, graphs), self.improper)
+        if found is None:
+            return
+        product, measured = found
+        stand_in = self.density.stand_in.without(graphs, product.completed)
+        self.density = LogDensity(graphs, graphs.names, self.context, stand_in, product.potentials)
+        self.blocks = [each for each in self.blocks if not (each.columns & product.columns).any()]
+        self.blocks.append(Block(product.columns, measured))
+        in_blocks = {name for each in self.blocks for name in self.layout.names_in(each.columns)}
+        self.forward = Forward(graphs, self.terms - in_blocks)
+        self.terms = self.terms.union(product.completed, product.potentials)
+        self.improper = [name for name in self.improper if name not in product.completed]
+        self.log_mass += measured.log_mass
+        self.log_mass_se = float(np.hypot(self.log_mass_se, measured.log_mass_se))
+        self.exact &= isinstance(measured, Rejection)
+        self.few = self.draw(MIN_PILOT, np.random.default_rng(2))
 
     def is_plausible(self, full: Array) -> bool:
         """Whether a whole flat vector has about as high a prior density as some draw has."""
@@ -220,10 +295,4 @@ class Prior:
         return self.density(x, workload) - self.log_mass
 
     def draw(self, n: int, rng: Generator) -> Array:
-        full, stand_in = np.tile(self.context, (n, 1)), self.density.stand_in
-        stand_in.draw_into(full, rng)
-        if self.block is not None:
-            full[:, self.block[0]] = self.block[1].draw(n, rng)
-        full[:, self.forward.columns] = self.forward(full, rng)
-        full = np.where(stand_in.columns, full, self.layout.spread(full, rng))
-        return np.ascontiguousarray(full[:, self.density.columns])
+        return _draw(self.density, self.blocks, self.forward, n, rng)

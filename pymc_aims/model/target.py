@@ -64,7 +64,7 @@ class ModelTarget:
         self.hints = self._hints(graphs)
         self.random = self.likelihood.function.random
         # A block's measured mass and draws hold only in the context where they were measured.
-        self.exact_prior = self.prior.exact and (self.prior.block is None or context is None)
+        self.exact_prior = self.prior.exact and (not self.prior.blocks or context is None)
         self.resolution = self.layout.resolution
 
     def _hints(self, graphs: Graphs) -> Hints:

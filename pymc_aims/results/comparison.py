@@ -1,6 +1,5 @@
 """Pool the evidence over chains, and compare models by it."""
 
-import json
 import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from pymc_aims.base import checks
 from pymc_aims.base.arrays import Array
 from pymc_aims.base.compat import Result
 from pymc_aims.exceptions import AIMSWarning
+from pymc_aims.results.comparable import check_potentials, check_same_data, share_improper_priors
 from pymc_aims.results.reading import group
 
 CURE = "Pass what pm_aims.sample_aims or pm.sample_smc returned."
@@ -86,46 +86,11 @@ def _pooled(stats: xr.Dataset, name: str) -> LogEvidence:
     return LogEvidence(float(estimates.mean()), float(se))
 
 
-def _share_improper_priors(results: Mapping[str, Result]) -> bool:
-    """Whether they have some, whose arbitrary constants then cancel. They must all be the same."""
-    marks = {}
-    for name, result in results.items():
-        attrs = getattr(getattr(result, "sample_stats", None), "attrs", {})
-        marks[name] = json.loads(attrs.get("improper_densities", "{}"))
-    (first, own), *others = marks.items()
-    for name, theirs in others:
-        if unlike := [k for k in own | theirs if own.get(k) != theirs.get(k)]:
-            raise ValueError(
-                f"{first!r} and {name!r} have no Bayes factor, since they do not share the "
-                f"improper prior of {', '.join(map(repr, unlike))}. Give it a proper prior, "
-                "or the same name, shape and improper prior in both."
-            )
-    return bool(own and others)
-
-
-def _observations(result: Result) -> Array | None:
-    """All observed numbers, in order of size: models may name, shape and sort them differently."""
-    try:
-        arrays = [each.values.ravel() for each in group(result, "observed_data", "").values()]
-    except ValueError:
-        return None
-    values = np.concatenate([[], *arrays]).astype(float)
-    return np.sort(values[~np.isnan(values)]) if len(values) else None
-
-
-def _of_other_data(results: Mapping[str, Result]) -> list[str]:
-    """Those that record observations, if these are not the same for all."""
-    data = {name: v for name, each in results.items() if (v := _observations(each)) is not None}
-    first = next(iter(data.values()), None)
-    same = all(
-        first is not None and v.shape == first.shape and np.allclose(v, first, 1e-6, 0)
-        for v in data.values()
-    )
-    return [] if same else list(data)
-
-
 def compare(
-    results: Mapping[str, Result], prior_odds: Mapping[str, float] | None = None
+    results: Mapping[str, Result],
+    prior_odds: Mapping[str, float] | None = None,
+    *,
+    check_data: bool = True,
 ) -> pd.DataFrame:
     """Rank models of the same data by their evidence.
 
@@ -135,6 +100,9 @@ def compare(
         From a model's name to its result of `sample_aims` or of `pm.sample_smc`.
     prior_odds : dict, optional
         From each name to a number proportional to its prior probability. Equal by default.
+    check_data : bool
+        False vouches that the observed data are the same although their values differ, as when
+        one model observes y, and another observes log y and has the Jacobian as a Potential.
 
     Returns
     -------
@@ -144,10 +112,17 @@ def compare(
         posterior `probability`, and whether the run gave a `warning`. Improper priors that all
         the models share cancel, and then only `log_evidence` and `se` are NaN.
 
+    Raises
+    ------
+    ValueError
+        If the observed data differ. Also if the models differ in a Potential whose role was not
+        declared with ``sample_aims(potentials=...)``, unless it is a model's only term with data.
+
     Warns
     -----
     AIMSWarning
-        If the results' observed data differ. Their `warning` is then true.
+        If an undeclared Potential is shared but its variables have other priors, or if another
+        result does not record its Potentials. The model's `warning` is then true.
 
     Examples
     --------
@@ -158,7 +133,9 @@ def compare(
     odds = dict.fromkeys(results, 1.0) if prior_odds is None else prior_odds
     if not isinstance(odds, Mapping) or set(odds) != set(results):
         raise ValueError(f"`prior_odds` must be a dict with a number for each of {list(results)}.")
-    rows, improper = {}, _share_improper_priors(results)
+    if check_data not in (True, False):
+        raise TypeError(f"`check_data` must be True or False, not {check_data!r}.")
+    rows, improper = {}, share_improper_priors(results)
     for name, result in results.items():
         try:
             stats = group(result, "sample_stats", CURE)
@@ -171,16 +148,11 @@ def compare(
             "score": estimate + np.log(checks.positive("prior_odds", odds[name])),
             "warning": bool(len(result["sample_stats"].attrs.get("warnings", ""))),
         }
-    if unlike := _of_other_data(results):
-        warnings.warn(
-            f"The models {', '.join(map(repr, unlike))} are not all of the same observed data, so "
-            "their evidences cannot be compared. Fit them to the same data. If one observes a "
-            "transformation of the data, such as their logarithm, add its Jacobian as a Potential.",
-            AIMSWarning,
-            stacklevel=2,
-        )
-        for name in unlike:
-            rows[name]["warning"] = True
+    if check_data:
+        check_same_data(results)
+    for name, message in dict(check_potentials(results)).items():
+        warnings.warn(message, AIMSWarning, stacklevel=2)
+        rows[name]["warning"] = True
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values("score", ascending=False)
     gaps = table["log_evidence"] - table["log_evidence"].iloc[0]
     ranks = np.arange(len(table))

@@ -1,5 +1,8 @@
 """Get at the groups of a result, fresh or loaded, with errors that say what is missing."""
 
+import json
+from typing import Any
+
 import xarray as xr
 
 from pymc_aims.base.compat import Result
@@ -23,3 +26,19 @@ def level_stats(result: Result) -> xr.Dataset:
     if "level" not in stats.dims:
         raise ValueError(f"This result has no levels. {cure}")
     return stats
+
+
+def stored_potentials(result: Result) -> dict[str, dict[str, Any]] | None:
+    """Return the result's record of each Potential, or None if its sampler kept no such record."""
+    attrs = getattr(getattr(result, "sample_stats", None), "attrs", {})
+    return json.loads(attrs["potentials"]) if "potentials" in attrs else None
+
+
+def potential_roles(result: Result) -> dict[str, str]:
+    """Return the `potentials` with which the result was sampled.
+
+    A Potential that is missing from the dict counted as likelihood. So did every Potential in a
+    result of another sampler or of an earlier release, for which the dict is empty.
+    """
+    records = stored_potentials(result) or {}
+    return {name: record["role"] for name, record in records.items() if record["declared"]}

@@ -187,6 +187,8 @@ def sum_out(
         return None
     if not {name, *children} <= set(graphs.priors()):
         return None
+    if any(other in factors for other in graphs.prior_potentials):
+        return None  # the sum would merge a part of the prior with the likelihood
     if children and piece in ancestors(
         graphs.of_flat(graphs.of_values([graphs.model[children[0]]]))
     ):

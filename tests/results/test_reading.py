@@ -118,7 +118,7 @@ def test_a_result_saved_by_the_first_release_still_opens(case, request):
     assert pm_aims.plot_annealing(saved, "beta").has_data()
 
 
-def test_models_of_other_data_are_not_ranked_in_silence():
+def test_models_of_other_data_are_not_ranked():
     def observing(**data):
         arrays = {name: ((f"{name}_dim",), values) for name, values in data.items()}
         groups = compat.groups_of(made_up([1.0], [0.1])) | {"observed_data": xr.Dataset(arrays)}
@@ -127,8 +127,16 @@ def test_models_of_other_data_are_not_ranked_in_silence():
     same = {"whole": observing(y=[1.0, 2.0, 3.0]), "split": observing(a=[3, 1], b=[2.0])}
     assert not pm_aims.compare(same | {"potential": made_up([0.0], [0.1])})["warning"].any()
     for other in ([1.0, 2.0], [1.0, 2.0, 3.5]):
-        with pytest.warns(pm_aims.AIMSWarning, match="not all of the same observed data"):
-            assert pm_aims.compare(same | {"other": observing(y=other)})["warning"].all()
+        results = same | {"other": observing(y=other)}
+        with pytest.raises(ValueError, match="'whole' and 'other' have different observed data"):
+            pm_aims.compare(results)
+        assert not pm_aims.compare(results, check_data=False)["warning"].any()
+    times = 1.7e9 + np.array([0.1, 0.2])
+    with pytest.raises(ValueError, match="different observed data"):
+        pm_aims.compare({"early": observing(y=times), "late": observing(y=times + 60)})
+    y = np.array([0.1, 0.7])
+    forms = {"double": y, "single": y.astype("float32"), "converted": (y + 0.2) - 0.2}
+    assert len(pm_aims.compare({name: observing(y=each) for name, each in forms.items()})) == 3
 
 
 def test_smc_chains_that_arviz_stores_as_draws_are_pooled():

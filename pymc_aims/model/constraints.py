@@ -1,0 +1,74 @@
+"""Read from a Potential's graph how far a point is from meeting its hard constraints.
+
+A Potential such as ``switch(a < b, 0, -inf)`` is the same at every point that it excludes, so its
+value does not show the way to the points that it allows. The comparisons inside it do.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph import Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import All, Any, Prod
+
+from pymc_aims.model.graphs import total
+
+
+def scalar_op(variable: Variable) -> ps.ScalarOp | None:
+    """Return the elementwise operation that computes the variable, if there is one."""
+    op = variable.owner and variable.owner.op
+    return op.scalar_op if isinstance(op, Elemwise) else None
+
+
+def _is_minus_infinity(variable: Variable) -> bool:
+    while variable.owner and isinstance(variable.owner.op, DimShuffle):
+        variable = variable.owner.inputs[0]
+    return isinstance(variable, Constant) and bool(np.all(variable.data == -np.inf))
+
+
+def _distance(condition: Variable, wanted: bool) -> Variable:
+    """Return, for each element, how far the condition is from having the `wanted` truth value."""
+    scalar, op = scalar_op(condition), condition.owner and condition.owner.op
+    inputs = condition.owner.inputs if condition.owner else []
+    if isinstance(scalar, ps.LT | ps.LE | ps.GT | ps.GE):
+        gap = inputs[0].astype("float64") - inputs[1]
+        return pt.maximum(gap if isinstance(scalar, ps.LT | ps.LE) == wanted else -gap, 0)
+    if isinstance(scalar, ps.EQ | ps.NEQ) and isinstance(scalar, ps.EQ) == wanted:
+        return abs(inputs[0].astype("float64") - inputs[1])
+    if isinstance(scalar, ps.Invert):
+        return _distance(inputs[0], not wanted)
+    if isinstance(scalar, ps.Cast):
+        return _distance(inputs[0], wanted)
+    if isinstance(op, DimShuffle):
+        return _distance(inputs[0], wanted).dimshuffle(op.new_order)
+    if isinstance(scalar, ps.AND | ps.Mul | ps.OR):
+        parts = pt.stack(pt.broadcast_arrays(*(_distance(each, wanted) for each in inputs)))
+        return parts.min(0) if isinstance(scalar, ps.OR) == wanted else parts.sum(0)
+    if isinstance(op, All | Prod | Any):
+        parts = _distance(inputs[0], wanted)
+        return parts.min(op.axis) if isinstance(op, Any) == wanted else parts.sum(op.axis)
+    return pt.neq(pt.neq(condition, 0), int(wanted)).astype("float64")
+
+
+def _conditions(factors: Sequence[Variable]) -> Iterator[tuple[Variable, bool]]:
+    """Yield each condition that guards a value of −inf, with the truth value that avoids it."""
+    for node in toposort(factors):
+        scalar = scalar_op(node.outputs[0])
+        if isinstance(scalar, ps.Switch):
+            condition, if_true, if_false = node.inputs
+            if _is_minus_infinity(if_true) or _is_minus_infinity(if_false):
+                yield condition, _is_minus_infinity(if_false)
+        elif isinstance(scalar, ps.Log) and not node.inputs[0].dtype.startswith("float"):
+            yield node.inputs[0], True
+        elif isinstance(node.op, CheckAndRaise):
+            yield from ((condition, True) for condition in node.inputs[1:])
+
+
+def violation(factors: Sequence[Variable]) -> Variable:
+    """Return a scalar that falls to zero as a point nears the support of the log `factors`."""
+    distances = (_distance(condition, wanted) for condition, wanted in _conditions(factors))
+    return total(pt.switch(pt.isfinite(each), each, 0).sum() for each in distances)

@@ -1,0 +1,112 @@
+"""Check that the evidences of some results can be compared."""
+
+import json
+from collections.abc import Iterator, Mapping
+from itertools import permutations
+
+import numpy as np
+
+from pymc_aims.base.arrays import Array
+from pymc_aims.base.compat import Result
+from pymc_aims.results.reading import group, stored_potentials
+
+ROUNDINGS = 16  # units in the last place by which the same data may differ after some arithmetic
+
+
+def share_improper_priors(results: Mapping[str, Result]) -> bool:
+    """Return whether the models have improper priors, and raise unless those are all the same.
+
+    The arbitrary constants of shared improper priors cancel in a Bayes factor.
+    """
+    marks = {}
+    for name, result in results.items():
+        attrs = getattr(getattr(result, "sample_stats", None), "attrs", {})
+        marks[name] = json.loads(attrs.get("improper_densities", "{}"))
+    (first, own), *others = marks.items()
+    for name, theirs in others:
+        if unlike := [k for k in own | theirs if own.get(k) != theirs.get(k)]:
+            raise ValueError(
+                f"{first!r} and {name!r} have no Bayes factor, since they do not share the "
+                f"improper prior of {', '.join(map(repr, unlike))}. Give it a proper prior, "
+                "or the same name, shape and improper prior in both."
+            )
+    return bool(own and others)
+
+
+def _observations(result: Result) -> Array:
+    """Return all observed numbers, sorted, since models may name, shape and order them freely."""
+    try:
+        arrays = [each.values.ravel() for each in group(result, "observed_data", "").values()]
+    except ValueError:
+        arrays = []
+    values = np.concatenate([[], *arrays]).astype(float)
+    return np.sort(values[~np.isnan(values)])
+
+
+def _are_equal(first: Array, second: Array) -> bool:
+    """Return whether they differ by no more than rounding, or than a cast to single precision."""
+    with np.errstate(over="ignore"):
+        single = first.astype(np.float32), second.astype(np.float32)
+    tolerance = ROUNDINGS * np.finfo(float).eps * np.abs(first[np.isfinite(first)]).max(initial=0)
+    close = np.isclose(first, second, rtol=0, atol=tolerance)
+    return bool(close.all() or (single[0] == second).all() or (first == single[1]).all())
+
+
+def check_same_data(results: Mapping[str, Result]) -> None:
+    """Raise if two results that record their observations have different ones."""
+    data = [(name, v) for name, each in results.items() if len(v := _observations(each))]
+    for name, values in data[1:]:
+        first, expected = data[0]
+        if len(values) != len(expected):
+            difference = f"{len(expected):,} values against {len(values):,}"
+        elif not _are_equal(expected, values):
+            difference = "as many values, but not the same ones"
+        else:
+            continue
+        raise ValueError(
+            f"The models {first!r} and {name!r} have different observed data ({difference}), so "
+            "their evidences cannot be compared. Fit them to the same data. If they are the same "
+            "data in another form, such as y and log y, add the Jacobian as a likelihood Potential "
+            "and pass check_data=False."
+        )
+
+
+def _cure(name: str) -> str:
+    declarations = (
+        json.dumps({name: role}, ensure_ascii=False) for role in ("prior", "likelihood")
+    )
+    return "Sample again with potentials={} or potentials={}.".format(*declarations)
+
+
+def check_potentials(results: Mapping[str, Result]) -> Iterator[tuple[str, str]]:
+    """Raise if the models differ in a Potential whose role was not declared.
+
+    Yield a model's name and a warning where the role of such a Potential may matter, although the
+    models are not known to differ in it.
+    """
+    records = {name: stored_potentials(result) for name, result in results.items()}
+    for model, other in permutations(records, 2):
+        theirs = records[other]
+        for name, own in (records[model] or {}).items():
+            if own["declared"] or own["only_data"]:
+                continue
+            same = [each for each in (theirs or {}).values() if each["formula"] == own["formula"]]
+            if theirs is None:
+                yield model, (
+                    f"{name!r} is a Potential in the model {model!r}, and {other!r} does not "
+                    f"record its Potentials. Unless it has the same one, the Bayes factor depends "
+                    f"on the role of {name!r}, which counted as likelihood. {_cure(name)}"
+                )  # fmt: skip
+            elif not any(each["role"] == "likelihood" for each in same):
+                there = "not" if name not in theirs else "a different one"
+                raise ValueError(
+                    f"{name!r} is a Potential in the model {model!r} but "
+                    f"{'a declared prior' if same else there} in {other!r}, so the Bayes factor "
+                    f"depends on its role. {_cure(name)}"
+                )
+            elif not any(each["priors"] == own["priors"] for each in same):
+                yield model, (
+                    f"The variables of the Potential {name!r} have other priors in {model!r} than "
+                    f"in {other!r}, so the Bayes factor may depend on its role. It counted as "
+                    f"likelihood. {_cure(name)}"
+                )  # fmt: skip
