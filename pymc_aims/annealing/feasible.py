@@ -33,8 +33,9 @@ def _moved(
     coordinates or in a few.
     """
     (n, dim), x, logp = x.shape, x.copy(), log_density(x)
+    smallest, largest = STEP_SIZES
     for _ in range(np.clip(dim, *STEPS)):
-        sizes = np.exp(rng.uniform(*np.log(STEP_SIZES), (n, 1)))
+        sizes = smallest * (largest / smallest) ** rng.random((n, 1))
         moving = rng.random((n, dim)) < np.where(rng.random((n, 1)) < 0.5, 1, 1.5 / dim)
         proposed = x + sizes * moving * (x[rng.permutation(n)] - x[rng.permutation(n)])
         new = log_density(proposed)
