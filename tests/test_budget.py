@@ -190,10 +190,3 @@ def test_a_budget_that_cannot_be_honoured_is_refused_at_once(options):
 def test_models_that_a_small_budget_cannot_serve():
     with pytest.raises(ValueError, match=r"is random.*`budget` of"):
         sample(shapes.noisy_simulator().model, budget=300)
-    solver = models.Forward(None, 1.0)
-    with pm.Model() as model:
-        beta = pm.Normal("beta", shape=2)
-        pm.Deterministic("forecast", solver(2 * beta))
-        pm.Normal("y", solver(beta), 0.5, observed=models.DATA)
-    with pytest.raises(ValueError, match="'forecast' would run the simulator again"):
-        sample(model, budget=300)

@@ -85,6 +85,7 @@ def emulate(
             outcome, validation = _outcome(work, workers, resources)
     assert work.problem is not None
     exact = exact_cost(plans, rig.real.target.dim) * rig.real.settings.runs
+    exact += rig.real.namer.runs(sum(plan.draws for plan in plans))
     cure = messages.larger(budget, rig.rank, exact, store is not None)
     text = "" if validation is None else messages.emulators(ledger.design, validation)
     found = Emulated(validation or testing.Validation(), text, cure, work.outputs)

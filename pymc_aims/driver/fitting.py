@@ -1,5 +1,6 @@
 """Sample the model, and again without any shortcut that the audit finds at fault."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +12,7 @@ from pymc_aims.annealing.run import Plan
 from pymc_aims.base import compat, status
 from pymc_aims.base.arrays import MAX_DENSE, Array
 from pymc_aims.base.memory import Memory
-from pymc_aims.driver import wiring
+from pymc_aims.driver import messages, wiring
 from pymc_aims.driver.arguments import Settings
 from pymc_aims.driver.call import Call, Outcome
 from pymc_aims.driver.emulating import emulate
@@ -71,13 +72,31 @@ def _again(
     return new, plans
 
 
+def _forecast_cost(problem: Problem, plans: Sequence[Plan]) -> int:
+    """Return the evaluations that an exact run must leave unspent for its Deterministics."""
+    runs = problem.namer.runs(sum(plan.draws for plan in plans))
+    return math.ceil(runs / problem.settings.runs)
+
+
+def _exact_cost(problem: Problem, plans: Sequence[Plan]) -> int:
+    return budgeting.exact_cost(plans, problem.target.dim) + _forecast_cost(problem, plans)
+
+
+def _check_forecasts(problem: Problem, outcome: Outcome, budget: int) -> None:
+    """Raise if the budget cannot pay for the Deterministics at all points of an exact result."""
+    points = sum(len(x) for chain in outcome.runs.chains for x in (latest(chain), *chain.kept))
+    runs = problem.namer.runs(points)
+    if runs and runs + outcome.runs.evaluations * problem.settings.runs > budget:
+        raise ValueError(messages.unaffordable(problem.namer.forecasts, runs))
+
+
 def _rig(problem: Problem, plans: Sequence[Plan], store: Checkpoint | None) -> Rig | None:
     """None if nothing can be emulated, and the budget pays for the exact sampler."""
     settings, design = problem.settings, stored_design(store)
     reason = "the likelihood is random" if problem.target.random else None
     reason = reason or "it has no levels to put at `betas`" * (settings.schedule.betas is not None)
     rig = None if reason else Rig.of(problem, design is not None and design.whole)
-    budget, cost = (settings.budget or 0), budgeting.exact_cost(plans, problem.target.dim)
+    budget, cost = (settings.budget or 0), _exact_cost(problem, plans)
     if rig is not None and not (reason := rig.obstacle):
         if (runs := rig.boxes.runs()) > 1 and budget * settings.runs < runs * (FEWEST + rig.rank):
             raise ValueError(
@@ -102,7 +121,7 @@ def _exact_is_due(problem: Problem, plans: Sequence[Plan], store: Checkpoint | N
     if saved and design is None:
         return True
     left = (problem.settings.budget or 0) - sum(each.billed().evaluations for each in saved)
-    return left >= budgeting.exact_cost(plans, problem.target.dim)
+    return left >= _exact_cost(problem, plans)
 
 
 def _leads(problem: Problem, plans: Sequence[Plan]) -> Array | None:
@@ -129,12 +148,15 @@ def fit(
     if rig is not None and not _exact_is_due(problem, plans, store):
         return emulate(rig, plans, seeds, resources, store, budget, _leads(problem, plans))
     reserve = budgeting.reserve(problem.settings.budget or 0, problem.target.dim) * bool(rig)
+    reserve += _forecast_cost(problem, plans) if budget else 0
     while True:
         with Call(problem, plans, seeds, resources, store, spent, reserve) as call:
             outcome = call.run(display)
             if rig is not None and call.falls_short:
                 break
             if (again := _again(request, problem, outcome)) is None:
+                if budget:
+                    _check_forecasts(problem, outcome, budget)
                 return report(problem, outcome, request.start is not None)
         (problem, plans), spent = again, [each.evaluations for each in outcome.runs.chains]
     runs, rig = outcome.runs, Rig.of(problem, rig.whole)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.state import Chain
+from pymc_aims.driver import messages
 from pymc_aims.driver.rigging import Rig
 from pymc_aims.emulation.bench import Bench
 from pymc_aims.emulation.design import Design
@@ -89,6 +90,8 @@ class Ledger:
             return None
         if design is not store.saved[0].design:
             design = reusing.of_old_surrogate(design, store, rig.real.target, rig.inputs)
+        if 0 < len(design.tables) < len(rig.priors) and (forecasts := rig.real.namer.forecasts):
+            raise ValueError(messages.unstored(forecasts))
         widths = [len(each[0].centre) for each in rig.priors]
         return design, reusing.recognise(design, self.solving, widths, store)
 

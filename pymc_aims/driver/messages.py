@@ -79,10 +79,17 @@ def crash(likelihood: str, summary: str, where: str) -> str:
     )
 
 
-def unbudgeted(names: Sequence[str]) -> str:
+def unaffordable(forecasts: Sequence[str], runs: int) -> str:
     return (
-        f"{', '.join(map(repr, names))} ran a black box for each draw, which `budget` did not "
-        "count. If that is costly, leave it out with `var_names`."
+        f"{', '.join(map(repr, forecasts))} would run a black box {runs:,} times, which is more "
+        "than `budget` has left. Raise that, or leave it out with `var_names`."
+    )
+
+
+def unstored(forecasts: Sequence[str]) -> str:
+    return (
+        f"The checkpoint has no runs of the black box in {', '.join(map(repr, forecasts))}. Leave "
+        "that out with `var_names` to use the runs that it has, or give another `checkpoint`."
     )
 
 

@@ -58,11 +58,6 @@ class Problem:
             gradient,
             reduction.shortcuts.compiling,
         )
-        if settings.budget is not None and namer.reruns:
-            raise ValueError(
-                f"{', '.join(map(repr, namer.reruns))} would run the simulator again for each "
-                "draw, which `budget` cannot pay for. Leave it out with `var_names`."
-            )
         if settings.budget is not None:
             settings = settings.at_cost(_runs(target))
         return cls(settings, contents, reduction, target, namer)

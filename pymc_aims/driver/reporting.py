@@ -70,8 +70,6 @@ def _warnings(
     elif found:
         cure = cure or messages.cure(settings.kernel, store is not None)
         texts.append(messages.doubts(found, cure, hidden))
-    if settings.budget is not None and problem.namer.unbudgeted:
-        texts.append(messages.unbudgeted(problem.namer.unbudgeted))
     relabel = getattr(settings.kernel, "relabel", False)
     if relabel and outcome.runs.finished and not chains[0].symmetries:
         texts.append(messages.UNLABELLED)

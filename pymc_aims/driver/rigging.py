@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
 from pymc_aims.annealing.normalising import normalise
 from pymc_aims.base.arrays import Array
@@ -15,6 +16,7 @@ from pymc_aims.emulation.coordinates import MAX_RANK, Inputs
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.spending import CANDIDATES
 from pymc_aims.evaluation.batched import Batched
+from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.execution.solving import Boxes
 from pymc_aims.model.boxes import Cut, at_black_boxes, at_likelihood
 from pymc_aims.model.names import Namer, Packing
@@ -34,7 +36,7 @@ class Rig:
     @classmethod
     def of(cls, real: Problem, whole: bool) -> "Rig":
         graphs = real.reduction.graphs
-        if not whole and (cut := at_black_boxes(graphs)):
+        if not whole and (cut := at_black_boxes(graphs, real.namer.forecasts)):
             return cls(real, cut, False)
         return cls(
             real, at_likelihood(graphs, [*real.target.prior.terms], real.namer.by_products), True
@@ -93,8 +95,23 @@ class Rig:
 
     @property
     def obstacle(self) -> str | None:
-        what = "the likelihood has" if self.whole else "a solver's inputs have"
-        return f"{what} over {MAX_RANK} dimensions" if self.rank > MAX_RANK else None
+        """The reason why no emulator can be used, if there is one."""
+        forecasts = ", ".join(map(repr, self.real.namer.forecasts))
+        advice = f" (`var_names` can leave out {forecasts})" if forecasts else ""
+        if self.rank > MAX_RANK:
+            what = "the likelihood has" if self.whole else "a solver's inputs have"
+            return f"{what} over {MAX_RANK} dimensions{advice}"
+        outputs = [each for box in self.cut.boxes for each in box.outputs]
+        random = any(isinstance(each.type, RandomType) for each in ancestors(outputs))
+        if forecasts and (self.whole or random or self._has_uncut_forecast):
+            return f"a Deterministic runs a black box that cannot be emulated{advice}"
+        return None
+
+    @property
+    def _has_uncut_forecast(self) -> bool:
+        """Whether a black box is left in a forecast, as one with only constant inputs is."""
+        known = self.cut.graphs.known or {}
+        return any(black_boxes(known[name] for name in self.real.namer.forecasts if name in known))
 
     def problem(self, design: Design, structure: bool) -> Problem:
         """Something must be plugged in. Integers that a solver reads are not summed out."""

@@ -5,7 +5,7 @@ gives them. So every box's inputs are known without a run.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,7 +96,7 @@ def _inputs(nodes: Sequence[Apply], varying: set[Variable], paid: set[Variable])
 def _boxes(
     factors: Sequence[Variable], others: Sequence[Variable], roots: Sequence[Variable]
 ) -> list[Box]:
-    """Those that the `factors` call. They give whatever the `others` need of them too."""
+    """Group the black boxes that `factors` call. Their outputs include what `others` need."""
     varying, paid, groups, calls = (
         set(roots),
         set[Variable](),
@@ -159,8 +159,11 @@ def _with_sockets(
     )
 
 
-def at_black_boxes(graphs: Graphs) -> Cut | None:
-    """None if there are none, or if they do not give arrays of real numbers."""
+def at_black_boxes(graphs: Graphs, forecasts: Collection[str] = ()) -> Cut | None:
+    """Cut out the black boxes of the model's densities, and of the Deterministics in `forecasts`.
+
+    Return None if there are none, or if they do not give arrays of real numbers.
+    """
     model = graphs.model
     costly = [v for v in (*model.free_RVs, *model.deterministics) if any(black_boxes([v]))]
     named = {
@@ -169,11 +172,12 @@ def at_black_boxes(graphs: Graphs) -> Cut | None:
         if any(black_boxes([v]))
     }
     factors = {name: v for name, v in graphs.factors.items() if any(black_boxes([v]))}
-    if not factors:
+    if not (factors or forecasts):
         return None
     merged = _merged(graphs, [*factors.values(), *map(as_tensor, named.values())])
     first, others = merged[: len(factors)], merged[len(factors) :]
-    boxes = _boxes(first, others, list(graphs.pieces.values()))
+    called = [*first, *(v for name, v in zip(named, others, strict=True) if name in forecasts)]
+    boxes = _boxes(called, others, list(graphs.pieces.values()))
     outputs = [each for box in boxes for each in box.outputs]
     if not boxes or any(type(v.type) is not TensorType or "complex" in v.dtype for v in outputs):
         return None

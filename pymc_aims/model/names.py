@@ -93,12 +93,14 @@ class Namer:
         likelihood = [term for name, term in graphs.terms.items() if name not in priors]
         self.by_products = _by_products(derived, likelihood)
         own = {name: v for name, v in derived.items() if name not in self.by_products}
-        simulators = {node.op for node in black_boxes(likelihood)}
-        # Those that call a simulator of the likelihood with other inputs.
-        self.reruns = [n for n, v in own.items() if simulators & {b.op for b in black_boxes([v])}]
-        self.unbudgeted = [name for name, v in own.items() if any(black_boxes([v]))]
+        # A forecast is a Deterministic that calls a black box where the likelihood does not.
+        self.forecasts = [name for name, v in own.items() if any(black_boxes([v]))]
         self.function = graphs.function(Packing.outputs(own)) if own else None
         self._own, self._recorded = Packing(own), Packing(self.by_products)
+
+    def runs(self, points: int) -> int:
+        """Count the runs of black boxes that the forecasts make at so many points."""
+        return points * self.function.runs() if self.forecasts and self.function else 0
 
     def __call__(self, x: Array, rng: Generator, recorded: Array | None = None) -> dict[str, Array]:
         """Each variable's values, (n, *shape), given the rows of by-products `recorded` at `x`.

@@ -14,7 +14,6 @@ from pytensor.graph import Apply, Op
 from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch import numba_funcify
 
-import pymc_aims as pm_aims
 from pymc_aims.base import jit
 from pymc_aims.evaluation.batched import Batched, RowError
 from tests.exact import assert_moments, sample
@@ -125,12 +124,3 @@ def test_a_budget_that_cannot_pay_for_its_runs_says_so():
         pm.Normal("y", path[-1], observed=[1.0, -1.0])
     with pytest.raises(ValueError, match="runs a black box 40 times"):
         sample(model, budget=100)
-
-
-def test_a_black_box_that_only_a_deterministic_runs_is_reported():
-    solver = wrap_py([pt.dvector], [pt.dvector])(np.copy)
-    with pm.Model() as model:
-        pm.Normal("y", x := pm.Normal("x", shape=2), observed=[1.0, -1.0])
-        pm.Deterministic("forecast", solver(x))
-    with pytest.warns(pm_aims.AIMSWarning, match="'forecast' ran a black box for each draw"):
-        sample(model, 100, budget=100)
