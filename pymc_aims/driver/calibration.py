@@ -25,7 +25,7 @@ from pymc_aims.emulation.emulator import Emulator, looked_up, undefined
 from pymc_aims.emulation.learning import learn, led_by, separate
 from pymc_aims.emulation.spending import Spending, over_the_prior
 from pymc_aims.execution.advancing import Resources
-from pymc_aims.execution.progress import Progress
+from pymc_aims.execution.progress import EmulatedFit, Progress
 from pymc_aims.execution.runs import Runs
 
 
@@ -70,12 +70,33 @@ class Calibration:
         design, checks = found
         if not (self._set_up(design) and self.ledger.is_of_this_model(design, self.bench)):
             design = design.inherited(self.design.x.shape[1])
+        elif (fit := self.ledger.stored_fit()) is not None:
+            self.ledger.fit, self.ledger.design = fit, design
+            if self._can_restore(fit):
+                self.ledger.read_only = True
+                return None
         if 0 < design.budget < self.spending.budget:
             design = design.reopened()
         self.ledger.design = replace(
             design, spent=max(design.spent, spent) + checks * (not design.audited)
         )
         return None
+
+    def _can_restore(self, fit: EmulatedFit) -> bool:
+        """Whether the call asks for no more than `fit`, and samples the same variables."""
+        self._set_up(self.design, getattr(self.rig.real.settings.kernel, "structure", False))
+        assert self.problem is not None
+        same = fit.chains[0].points().shape[1] == self.problem.target.dim
+        return same and (self.rig.real.settings.budget or 0) <= fit.budget
+
+    def _restored(self, fit: EmulatedFit) -> tuple[Runs, testing.Validation, list[Finding]]:
+        """Return a finished fit. The emulators are needed only for its Deterministics."""
+        assert self.problem is not None
+        design = self.design if self.design.fits else self.bench.refitted(self.design, self._rng())
+        self.rig.plug(emulators_of(design, final=True))
+        progress = [Progress(k, chain) for k, chain in enumerate(fit.chains)]
+        runs = Runs(self.problem.target, self.ledger.plans, self.resources, progress)
+        return runs, fit.validation, [Finding(text) for text in fit.findings]
 
     def _failing(self, whole: Array) -> Array:
         if not (self.design.fits and any(undefined(t.y).any() for t in self.design.tables)):
@@ -191,6 +212,17 @@ class Calibration:
         return testing.validation(bench, emulators, self.design, draws), findings
 
     def run(self) -> tuple[Runs, testing.Validation, list[Finding]]:
+        """Return the checkpoint's finished fit, or make one and leave it with the ledger."""
+        if self.ledger.read_only and self.ledger.fit is not None:
+            return self._restored(self.ledger.fit)
+        runs, validation, findings = self._fitted()
+        texts, budget = tuple(each.text for each in findings), self.rig.real.settings.budget or 0
+        self.ledger.fit = EmulatedFit(
+            tuple(runs.chains), budget, self.ledger.probes, validation, texts
+        )
+        return runs, validation, findings
+
+    def _fitted(self) -> tuple[Runs, testing.Validation, list[Finding]]:
         """A failed test's runs are learned from, for as long as another test can be paid for."""
         self._begin()
         while True:
@@ -199,7 +231,8 @@ class Calibration:
             validation, findings = self._tested(
                 np.vstack([c.draws.x for c in runs.chains if c.draws])
             )
-            if not (validation.symptoms or findings) or self._left < self.spending.batch:
+            closed = self.design.audited or self._left < self.spending.batch
+            if closed or not (validation.symptoms or findings):
                 return runs, self._with_search(runs, validation), findings + self._audited(runs)
             self.ledger.record(self.design.reopened())
 

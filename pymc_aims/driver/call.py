@@ -114,7 +114,8 @@ class Call:
         if budget is None:
             budgeting.run_exactly(runs, retries)
         else:
-            runs.charge(self.spent * (not runs.finished))
+            if not runs.finished:
+                runs.charge(self.spent)
             left = budget - self.reserved - self.reserve - runs.evaluations
             budgeting.run_exactly(runs, retries, left)
         if (rule := kernel.until) is None or not runs.finished:
@@ -127,6 +128,19 @@ class Call:
         limit, budget = self.problem.settings.limit, self.problem.settings.budget
         stopped = self.interrupted or (limit is not None and limit < (budget or 0))
         return bool(self.reserve) and not (self.runs.finished or stopped)
+
+    def conclude(self, outcome: Outcome) -> None:
+        """Mark finished chains as final in the checkpoint, so that no later call replaces them.
+
+        Chains that failed a check under a limit stay open, since a larger limit may retry them.
+        """
+        runs = self.runs
+        if self.store is None or runs.final or not runs.finished or outcome.interrupted:
+            return
+        if self.problem.settings.most < np.inf and (outcome.audit.findings or runs.diagnostics()):
+            return
+        runs.progress[:] = [replace(each, final=True) for each in runs.progress]
+        self.store.save(runs.progress)
 
     def run(self, display: Display | None) -> Outcome:
         """Run the chains as far as they go."""

@@ -56,7 +56,7 @@ def _again(
     runs, old = outcome.runs, problem.reduction.shortcuts
     finding = next((each for each in outcome.audit.findings if each.remedy), None)
     affordable = ROOM * runs.evaluations <= problem.settings.most
-    if not (finding and finding.remedy and affordable):
+    if runs.final or not (finding and finding.remedy and affordable):
         return None
     if not getattr(request.settings.kernel, "retries", 0):
         return None
@@ -116,11 +116,17 @@ def _rig(problem: Problem, plans: Sequence[Plan], store: Checkpoint | None) -> R
 def _exact_is_due(problem: Problem, plans: Sequence[Plan], store: Checkpoint | None) -> bool:
     """An exact run that has begun goes on, and one that has fallen short is not tried again."""
     saved, design = store.saved if store else [], stored_design(store)
-    if any(each.chain.statistics and each.chain.route_state is not design for each in saved[:1]):
+    budget = problem.settings.budget or 0
+    begun = any(p.chain.statistics and p.chain.route_state is not design for p in saved[:1])
+    if store and saved and (fitted := saved[0].emulated) and budget <= fitted.budget:
+        if begun:  # A call with other settings must not replace the exact chains.
+            resuming.check_identity(store, problem.identity(plans), store.seeds)
+        return False
+    if begun:
         return True
     if saved and design is None:
         return True
-    left = (problem.settings.budget or 0) - sum(each.billed().evaluations for each in saved)
+    left = budget - sum(each.billed().evaluations for each in saved)
     return left >= _exact_cost(problem, plans)
 
 
@@ -144,7 +150,8 @@ def fit(
         resuming.check_roles(store, request.settings.roles)
     (problem, plans), spent = request.prepared(wiring.shortcuts_of(request.model, store)), None
     budget, seeds = request.settings.budget or 0, request.seeds
-    rig = _rig(problem, plans, store) if budget else None
+    finished = store is not None and store.final
+    rig = _rig(problem, plans, store) if budget and not finished else None
     if rig is not None and not _exact_is_due(problem, plans, store):
         return emulate(rig, plans, seeds, resources, store, budget, _leads(problem, plans))
     reserve = budgeting.reserve(problem.settings.budget or 0, problem.target.dim) * bool(rig)
@@ -155,6 +162,7 @@ def fit(
             if rig is not None and call.falls_short:
                 break
             if (again := _again(request, problem, outcome)) is None:
+                call.conclude(outcome)
                 if budget:
                     _check_forecasts(problem, outcome, budget)
                 return report(problem, outcome, request.start is not None)

@@ -12,10 +12,10 @@ from pymc_aims.driver import messages
 from pymc_aims.driver.rigging import Rig
 from pymc_aims.emulation.bench import Bench
 from pymc_aims.emulation.design import Design
-from pymc_aims.execution import reusing
+from pymc_aims.execution import resuming, reusing
 from pymc_aims.execution.advancing import Resources
 from pymc_aims.execution.checkpoint import Checkpoint
-from pymc_aims.execution.progress import MAX_PROBES, Probes, Progress
+from pymc_aims.execution.progress import MAX_PROBES, EmulatedFit, Probes, Progress
 from pymc_aims.execution.solving import Solving
 from pymc_aims.execution.spare import SpareCores
 from pymc_aims.execution.verification import agree
@@ -38,6 +38,8 @@ class Ledger:
         self.rig, self.plans, self.seeds, self.store = rig, plans, seeds, store
         self.guardian, self.probes, self._claimed = resources.guardian, Probes.none(), False
         self.design = Design.none(rig.real.target.layout.dim, rig.whole)
+        self.fit: EmulatedFit | None = None
+        self.read_only = False  # True while a call only returns the checkpoint's finished fit.
         boxes, (executor, cores) = rig.boxes, (resources.executor, resources.cores)
         if boxes.black_box:
             self.guardian.start()
@@ -58,7 +60,8 @@ class Ledger:
     def _progress(self) -> list[Progress]:
         first, *others = (Progress(k, Chain(seed)) for k, seed in enumerate(self.seeds))
         chain = replace(first.chain, spent=self.design.spent)
-        return [replace(first, chain=chain, probes=self.probes, design=self.design), *others]
+        first = replace(first, chain=chain, probes=self.probes, design=self.design)
+        return [replace(first, emulated=self.fit), *others]
 
     def _claim(self, store: Checkpoint) -> Checkpoint:
         if not self._claimed:
@@ -68,13 +71,14 @@ class Ledger:
 
     def record(self, design: Design) -> None:
         self.design = design
-        if self.store is not None:
+        if self.store is not None and not self.read_only:
             self._claim(self.store).save_if_cheap(self._progress())
 
     def save(self) -> Checkpoint:
         """In a temporary file if there is no other."""
         self.store = self.store or Checkpoint.temporary(self.guardian)
-        self._claim(self.store).save(self._progress())
+        if not self.read_only:
+            self._claim(self.store).save(self._progress())
         return self.store
 
     def probe(self, bench: Bench) -> None:
@@ -95,12 +99,24 @@ class Ledger:
         widths = [len(each[0].centre) for each in rig.priors]
         return design, reusing.recognise(design, self.solving, widths, store)
 
+    def stored_fit(self) -> EmulatedFit | None:
+        """Return the checkpoint's finished fit of this model, if it has this call's settings."""
+        store, real = self.store, self.rig.real
+        if store is None or (fit := store.saved[0].emulated) is None:
+            return None
+        if not resuming.has_same_settings(store, real.identity(self.plans), self.seeds):
+            return None
+        log_mass = store.header["prior_log_mass"]
+        chains = (resuming.renormalised(each, real.target.prior, log_mass) for each in fit.chains)
+        return fit._replace(chains=tuple(chains))
+
     def is_of_this_model(self, design: Design, bench: Bench) -> bool:
         assert self.store is not None
         header, own = self.store.header, self.rig.real.identity(self.plans)
         if any(header.get(part, own[part]) != own[part] for part in ("variables", "summed")):
             return False
-        probes, rows = self.store.saved[0].probes, np.flatnonzero(design.own)
+        first = self.store.saved[0]
+        probes, rows = (first.emulated or first).probes, np.flatnonzero(design.own)
         if not (len(rows) and len(probes.x)):
             return bool(header["data"] == own["data"])
         found = bench.points(bench.tables(design, rows), probes.x).log_target(1.0)

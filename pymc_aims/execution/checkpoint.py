@@ -65,6 +65,11 @@ class Checkpoint:
     def seeds(self) -> list[int]:
         return [each.chain.seed for each in self.saved]
 
+    @property
+    def final(self) -> bool:
+        """Whether it holds exact chains whose draws a call has returned."""
+        return bool(self.saved) and all(each.final for each in self.saved)
+
     @classmethod
     def temporary(cls, guardian: Guardian) -> "Checkpoint":
         """For a run that has stopped, and was given nowhere to save."""

@@ -1,6 +1,6 @@
 """Read format versions 1 and 2, in which every array had a name of its own."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,10 +18,11 @@ from pymc_aims.annealing.restart import Restart
 from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.search.rugged import Scans
 from pymc_aims.annealing.state import Chain, Draws, KernelState, RouteState
-from pymc_aims.base.arrays import Array
+from pymc_aims.base.arrays import Array, spaced
 from pymc_aims.emulation.bench import depth
 from pymc_aims.emulation.design import Design, Table
-from pymc_aims.execution.progress import ByProducts, Probes, Progress
+from pymc_aims.emulation.testing import Validation
+from pymc_aims.execution.progress import MAX_PROBES, ByProducts, EmulatedFit, Probes, Progress
 from pymc_aims.execution.records import split
 from pymc_aims.reference.mixture import Mixture
 
@@ -29,6 +30,7 @@ Arrays = Mapping[str, Array]
 
 LAST_VERSION = 2
 TESTED = -1  # the owner of the points at which a surrogate was tested
+SET_ASIDE = 4  # Format 2 stores a budget less this many evaluations, which checked the workers.
 # These formats hold a diagnostic as its words. Only these kinds are ever told from the others.
 OPENINGS = {
     "The last level did not mix": Kind.POOR_MIXING,
@@ -97,7 +99,7 @@ def _surrogate(arrays: Arrays) -> Design:
     table = Table(points.x, points.log_like[:, None])
     idle = int(arrays["regions.hits"].sum())  # These optimisations ended at known modes.
     own = Design(points.x, tests, (table,), idle=idle, whole=True)
-    return replace(own, budget=int(arrays["budget"]) * finished, audited=finished)
+    return replace(own, budget=(int(arrays["budget"]) + SET_ASIDE) * finished, audited=finished)
 
 
 def _states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
@@ -151,11 +153,26 @@ def _probes(arrays: Arrays) -> Probes:
     return Probes(rows[:, 3:], rows[:, 0].astype(np.int64), rows[:, 1], rows[:, 2])
 
 
-def read_chain(number: int, header: dict[str, Any], arrays: Arrays) -> Progress:
-    """From a chain's part of the header, and all the file's arrays."""
+def _progress(number: int, header: dict[str, Any], arrays: Arrays) -> Progress:
+    """Read one chain from its part of the header and all the file's arrays."""
     arrays = _within(f"chain{number}/", arrays)
     batches = split(arrays["journal"], header["journal"])
     journal = {key: rows.reshape(len(rows), -1) for key, rows in batches.items()}  # 1 has vectors
     found = _within("by_products/", arrays)
     by_products = ByProducts(*_take(found, "x rows")) if found else ByProducts.none()
     return Progress(number, _chain(header, arrays), journal, _probes(arrays), by_products)
+
+
+def read_chains(headers: Sequence[dict[str, Any]], arrays: Arrays) -> list[Progress]:
+    """Read all chains. Those that finished on a surrogate are also kept as an `EmulatedFit`."""
+    progress = [_progress(k, header, arrays) for k, header in enumerate(headers)]
+    chains = tuple(each.chain for each in progress)
+    if isinstance(design := chains[0].route_state, Design) and all(c.draws for c in chains):
+        # The stored evidence includes the test's correction, and the draws have its diagnostics.
+        surrogate = _within("chain0/notes/surrogate.", arrays)
+        _, se, misfit = map(float, surrogate["verdict"][:3])
+        runs = _points(surrogate)[spaced(len(design.x), MAX_PROBES)]
+        probes = Probes(runs.x, np.zeros(len(runs), np.int64), runs.log_prior, runs.log_like)
+        fit = EmulatedFit(chains, design.budget, probes, Validation(0.0, se, misfit, ()))
+        progress[0] = replace(progress[0], emulated=fit)
+    return progress

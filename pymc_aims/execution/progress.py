@@ -8,6 +8,7 @@ import numpy as np
 from pymc_aims.annealing.state import Chain
 from pymc_aims.base.arrays import Array, spaced
 from pymc_aims.emulation.design import Design
+from pymc_aims.emulation.testing import Validation
 
 MAX_PROBES = 64  # of a chain; each is a row of the checkpoint
 
@@ -67,6 +68,16 @@ class Batch(NamedTuple):
     probes: Probes
 
 
+class EmulatedFit(NamedTuple):
+    """The finished chains of a call that drew on emulators, and the outcome of its checks."""
+
+    chains: tuple[Chain, ...]
+    budget: int  # A call with a larger budget goes on, and any other returns these chains.
+    probes: Probes  # Their model is recognised by its densities at these runs.
+    validation: Validation
+    findings: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Progress:
     """A chain's last finished level, and in `journal` the batches evaluated since."""
@@ -78,6 +89,8 @@ class Progress:
     by_products: ByProducts = field(default_factory=ByProducts.none)
     saved: dict[str, float] = field(default_factory=dict)  # its `Workload` at the last level
     design: Design | None = None  # the runs that emulators rest on; only the first chain has them
+    emulated: EmulatedFit | None = None  # Only the first chain has this too.
+    final: bool = False  # A call has returned this chain's draws, so it is never started over.
 
     def billed(self) -> Chain:
         """The chain, with the evaluations of its unfinished level counted as spent."""

@@ -11,8 +11,9 @@ from pymc_aims.base.arrays import Array, or_impossible, robust_spread, spaced
 from pymc_aims.emulation.design import Design
 from pymc_aims.execution.checkpoint import Checkpoint, refusal
 from pymc_aims.execution.progress import ByProducts, Probes, Progress
-from pymc_aims.execution.storage import Header
+from pymc_aims.execution.storage import VERSION, Header
 from pymc_aims.execution.verification import ROUNDING, Tolerance, agree, compare
+from pymc_aims.model.prior import Prior
 from pymc_aims.model.target import ModelTarget
 
 # Stored states at which the likelihood is evaluated again: of a black box, and of any other.
@@ -22,6 +23,7 @@ CHECKS_SHARE = 0.002  # the same as a share of a `budget`, where each of them co
 FEWEST_CHECKS = 2  # and the least number
 REPEATS = 7  # of those of a black box that differ, which show whether its noise explains that
 MAY_CHANGE = ("until", "relabel")  # they only add draws to finished chains, or rearrange them
+MASS_SIGMAS = 6  # Two estimates of a prior's log mass agree within this many errors of one.
 OLD_MODEL = "To go on with it, repeat the call with the model and the data that made it."
 
 
@@ -37,16 +39,27 @@ def check_roles(store: Checkpoint, roles: Mapping[str, str]) -> None:
     """Refuse a checkpoint in which one of the model's Potentials had another role."""
     saved = set(store.header.get("prior_potentials", ()))
     current = {name for name, role in roles.items() if role == "prior"}
-    for name in sorted((saved ^ current).intersection(store.header["terms"])):
+    for name in sorted((saved ^ current).intersection(store.header.get("terms", ()))):
         role = "prior" if name in saved else "likelihood"
         reason = f"was made with other `potentials`: {name!r} counted as {role}"
         raise refusal(store.path, reason, f'To go on with it, declare {name!r} as "{role}".')
 
 
+def _changed_setting(saved: Header, identity: Header) -> tuple[str, object, object] | None:
+    old, new = saved["settings"], identity["settings"]
+    if saved["version"] < VERSION and old.get("start") and new["start"]:
+        new = new | {"start": old["start"]}  # Releases differ in how they convert the same `start`.
+    return _difference(old, new, "settings")
+
+
+def has_same_settings(store: Checkpoint, identity: Header, seeds: Sequence[int]) -> bool:
+    return list(seeds) == store.seeds and _changed_setting(store.header, identity) is None
+
+
 def check_identity(store: Checkpoint, identity: Header, seeds: Sequence[int]) -> None:
     """Refuse what can be seen to differ without an evaluation."""
     saved = store.header
-    if difference := _difference(saved["settings"], identity["settings"], "settings"):
+    if difference := _changed_setting(saved, identity):
         name, old, new = difference
         reason = f"was made with other settings: `{name}` was {old}, and is now {new}"
         raise refusal(store.path, reason, f"To go on with it, put `{name}` back.")
@@ -126,6 +139,14 @@ def _check_model(store: Checkpoint, target: ModelTarget, most: int) -> tuple[int
     raise refusal(store.path, f"{reason} has changed", OLD_MODEL)
 
 
+def renormalised(chain: Chain, prior: Prior, stored_log_mass: float) -> Chain:
+    """Correct a chain's evidence if the stored mass of the prior was wrong beyond its error."""
+    gain = prior.log_mass - stored_log_mass
+    if chain.draws is None or abs(gain) <= max(MASS_SIGMAS * prior.log_mass_se, ROUNDING):
+        return chain
+    return replace(chain, draws=chain.draws._replace(log_z=chain.draws.log_z - gain))
+
+
 def _split_anew(progress: Progress, target: ModelTarget, gain: float) -> Progress:
     """The same posterior densities, as this release divides them, for a prior of more log mass."""
 
@@ -138,8 +159,7 @@ def _split_anew(progress: Progress, target: ModelTarget, gain: float) -> Progres
         old = population.points
         points = Points.of(old.x, *resplit(old.x, old.log_prior, old.log_like))
         chain = replace(chain, population=replace(population, points=points))
-    if chain.draws is not None:
-        chain = replace(chain, draws=chain.draws._replace(log_z=chain.draws.log_z - gain))
+    chain = renormalised(chain, target.prior, target.prior.log_mass - gain)
     return replace(progress, chain=chain, probes=Probes(x, seeds, *resplit(x, *densities)))
 
 
@@ -150,9 +170,10 @@ def resume(
     most = CHEAP_CHECKS if budget is None else max(int(CHECKS_SHARE * budget), FEWEST_CHECKS)
     spent, same_split = _check_model(store, target, most)
     saved, gain = store.saved, target.prior.log_mass - store.header["prior_log_mass"]
-    if isinstance(saved[0].chain.route_state, Design):  # its draws rest on an old surrogate
+    if isinstance(saved[0].chain.route_state, Design):
+        # The exact sampler starts afresh beside a surrogate of format 2, whose fit is kept.
         blanks = [Chain(each.chain.seed, spent=each.billed().evaluations) for each in saved]
-        saved = [Progress(k, chain) for k, chain in enumerate(blanks)]
+        saved = [Progress(k, chain, emulated=saved[k].emulated) for k, chain in enumerate(blanks)]
     if not same_split:
         saved = [_split_anew(each, target, gain) for each in saved]
     if store.header.get("by_products", []) != list(target.likelihood.by_products):

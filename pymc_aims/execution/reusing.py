@@ -19,8 +19,11 @@ from pymc_aims.model.target import ModelTarget
 def stored_design(store: Checkpoint | None) -> Design | None:
     if store is None or not store.saved:
         return None
-    state = store.saved[0].chain.route_state
-    return state if isinstance(state, Design) else store.saved[0].design
+    first = store.saved[0]
+    # Format 2 kept its runs in the state of the chains that were drawn from them.
+    chains = [first.chain, *(first.emulated.chains if first.emulated else ())]
+    found = (first.design, *(chain.route_state for chain in chains))
+    return next((each for each in found if isinstance(each, Design)), None)
 
 
 def of_old_surrogate(
@@ -33,12 +36,13 @@ def of_old_surrogate(
     x = target.prior.density.embedded(design.x)
     y, shapes = design.tables[0].y + np.c_[target.prior.log_stand_in(x) + 0 * x[:, 0]], [()]
     if names := list(target.likelihood.by_products):
-        if store.header.get("by_products") != names:
+        places, rows = saved.by_products.find(design.x), saved.by_products.rows
+        missing = (places[np.isfinite(y[:, 0])] < 0).any()
+        if missing or store.header.get("by_products") != names:
             raise ValueError(
                 "The checkpoint lacks the simulator's output, and `budget` cannot pay for it "
                 "again. Use the `var_names` and `idata_kwargs` that it was made with."
             )
-        places, rows = saved.by_products.find(design.x), saved.by_products.rows
         y, shapes = (
             np.c_[y, np.where(places[:, None] < 0, np.nan, rows[places])],
             [(), rows.shape[1:]],

@@ -40,6 +40,11 @@ class Runs:
         return all(chain.draws is not None for chain in self.chains)
 
     @property
+    def final(self) -> bool:
+        """Whether an earlier call has returned these chains, whose draws must then be kept."""
+        return all(each.final for each in self.progress)
+
+    @property
     def evaluations(self) -> int:
         return sum(each.billed().evaluations for each in self.progress)
 
@@ -78,7 +83,8 @@ class Runs:
         # A smaller model would start over with nothing integrated out.
         split = any(each.kind is Kind.MULTIMODAL_LOCALS for c in chains for each in c.symptoms)
         hopeless = split and self.target.dim > MAX_DENSE
-        if hopeless or not able or any(chain.n_draws > plan.draws for chain in chains):
+        extended = any(chain.n_draws > plan.draws for chain in chains)
+        if hopeless or not able or extended or self.final:
             return []
         ill = [number for number in able if symptoms.of_chain(chains[number])]
         return ill or (able if symptoms.between(chains) else [])

@@ -7,6 +7,7 @@
 import json
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from pymc_aims.execution.progress import Progress
 FORMAT = "pymc_aims checkpoint"
 VERSION = 7
 UNRELEASED_VERSIONS = (3, 4, 5)  # No release wrote these formats, and none reads them.
+FIRST_WITH_FINAL = 7  # In earlier formats, chains that all have draws count as returned.
 
 Header = dict[str, Any]
 
@@ -67,7 +69,10 @@ def read(path: Path) -> tuple[Header, list[Progress]]:
             )
         arrays = {name: archive[name] for name in header["arrays"]}
     if header["version"] <= old_formats.LAST_VERSION:
-        return header, [
-            old_formats.read_chain(k, own, arrays) for k, own in enumerate(header["chains"])
-        ]
-    return header, [records.decode(own, arrays) for own in header["chains"]]
+        progress = old_formats.read_chains(header["chains"], arrays)
+    else:
+        progress = [records.decode(own, arrays) for own in header["chains"]]
+    finished = all(each.chain.draws and not each.emulated for each in progress)
+    if finished and header["version"] < FIRST_WITH_FINAL:
+        progress = [replace(each, final=True) for each in progress]
+    return header, progress

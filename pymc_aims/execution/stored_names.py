@@ -34,7 +34,8 @@ from pymc_aims.annealing.search.rugged import Scans
 from pymc_aims.annealing.state import Chain, Draws, KernelState
 from pymc_aims.emulation.coordinates import Inputs, Span
 from pymc_aims.emulation.design import Design, Fit, Table
-from pymc_aims.execution.progress import ByProducts, Probes, Progress
+from pymc_aims.emulation.testing import Validation
+from pymc_aims.execution.progress import ByProducts, EmulatedFit, Probes, Progress
 from pymc_aims.kernels import Adaptive, Agreement, RandomWalk
 from pymc_aims.reference.mixture import Mixture
 from pymc_aims.structure.reduction import Shortcuts
@@ -65,6 +66,7 @@ RECORDS = {
     "Diagnostic": Stored(Diagnostic),
     "Domain": Stored(Domain),
     "Draws": Stored(Draws),
+    "EmulatedFit": Stored(EmulatedFit),
     "Fit": Stored(Fit),
     "Guess": Stored(Guess),
     "Hotter": Stored(Hotter),
@@ -89,6 +91,7 @@ RECORDS = {
     "Symmetry": Stored(Symmetry),
     "Table": Stored(Table),
     "Tuning": Stored(Tuning),
+    "Validation": Stored(Validation),
 }
 
 # The classes whose fields the header holds as plain JSON.
