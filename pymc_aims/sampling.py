@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import closing, nullcontext
+from contextlib import nullcontext
 from dataclasses import replace
 from multiprocessing.context import BaseContext
 from typing import Any
@@ -160,7 +160,7 @@ def sample_aims(
     )
     options = arguments.checked_compile_kwargs(backend, compile_kwargs)
     context = arguments.process_context(mp_ctx, options.get("mode"))
-    with closing(Guardian()) as guardian, opened(checkpoint, guardian) as store:
+    with Guardian() as guardian, opened(checkpoint, guardian) as store:
         seeds = arguments.chain_seeds(random_seed, chains, cores, store)
         resources = arguments.checked_resources(
             len(seeds), cores, blas_cores, context, executor, guardian

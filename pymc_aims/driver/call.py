@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cache, partial
@@ -88,7 +87,7 @@ class Call:
     ) -> None:
         self._workers.close()
         if error is not None or self.interrupted:
-            end_programs(self.runs.resources)
+            self.runs.resources.guardian.end_programs()
         worked = any(each.journal or each.chain.evaluations for each in self.runs.progress)
         # A black box may have failed by chance. Any other fault's cure would void the work.
         useful = self.store or self.runs.finished or isinstance(error, KeyboardInterrupt)
@@ -171,11 +170,6 @@ class Call:
             if checked.runs and runs.evaluations > before:  # to open a finished run changes nothing
                 runs.charge(checked.runs)
         return Outcome(runs, seconds, self.interrupted, unmet, self.store, checked)
-
-
-def end_programs(resources: Resources) -> None:
-    """Those that simulators have started."""
-    resources.guardian.end_programs(not isinstance(resources.executor, ThreadPoolExecutor | None))
 
 
 def _on_workers(

@@ -13,7 +13,7 @@ from pymc_aims.base import compat
 from pymc_aims.base.arrays import Array
 from pymc_aims.driver import messages
 from pymc_aims.driver.calibration import Calibration, StoppedError
-from pymc_aims.driver.call import Outcome, end_programs
+from pymc_aims.driver.call import Outcome
 from pymc_aims.driver.ledger import Ledger
 from pymc_aims.driver.reporting import Emulated, report
 from pymc_aims.driver.rigging import Rig
@@ -51,7 +51,7 @@ def _outcome(
             ledger.save()
     except BaseException as error:
         workers.close()
-        end_programs(resources)
+        resources.guardian.end_programs()
         interrupted = isinstance(error, KeyboardInterrupt)
         saved = ledger.save() if len(ledger.design.x) else None
         shown = work.problem is not None and ledger.design.own.any()

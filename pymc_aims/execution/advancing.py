@@ -13,7 +13,7 @@ from pymc_aims.annealing.meter import BudgetSpentError
 from pymc_aims.annealing.run import Plan, anneal
 from pymc_aims.execution.guardian import Guardian
 from pymc_aims.execution.journal import Journal
-from pymc_aims.execution.processes import Report, run_in_processes
+from pymc_aims.execution.processes import MAX_PROCESSES, Report, run_in_processes
 from pymc_aims.execution.progress import Progress
 from pymc_aims.execution.spare import SpareCores
 from pymc_aims.execution.verification import Expected
@@ -35,7 +35,7 @@ class Resources:
 
     def processes(self, chains: int) -> int:
         """On an executor the chains take turns, since each can keep all of its workers busy."""
-        return min(self.cores, chains) if self.executor is None else 1
+        return min(self.cores, chains, MAX_PROCESSES) if self.executor is None else 1
 
     def share(self, number: int, count: int) -> "Resources":
         """What falls to one of `count` processes."""

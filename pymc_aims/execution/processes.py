@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 import traceback
@@ -16,11 +17,14 @@ import psutil
 
 from pymc_aims.base import pickling
 from pymc_aims.execution import streams
-from pymc_aims.execution.guardian import Guardian, kill_tree, kill_trees
+from pymc_aims.execution.guardian import Guardian
+from pymc_aims.execution.watchdog import kill_tree, kill_trees
 
 Report = Callable[[Any], None]
 Job = Callable[[Report], None]
 
+# Windows can wait on only 63 handles at once, and a process pool needs two of them for itself.
+MAX_PROCESSES = 61 if sys.platform == "win32" else sys.maxsize
 GRACE = 0.3  # seconds in which a child that is told to stop may finish its batch
 
 
@@ -34,7 +38,7 @@ def follow_parent(guardian: Guardian) -> None:
     A simulator's programs ignore Ctrl-C too, so that none hands back half a result.
     """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    guardian.start()
+    os.environ[guardian.mark] = str(os.getpid())  # Whatever this process starts is the run's.
     streams.write_by_line()
     parent = multiprocessing.parent_process()
 
@@ -93,7 +97,6 @@ def run_in_processes(jobs: Sequence[Job], context: Any, guardian: Guardian, repo
     """Run each job in a process of its own, and pass all that they report to `report`."""
     children: dict[Any, Any] = {}
     running: set[Any] = set()
-    guardian.start()
     streams.flush()  # or a forked child would print it again
     try:
         for job in jobs:

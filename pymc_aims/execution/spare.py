@@ -9,8 +9,9 @@ import numpy as np
 from pymc_aims.base.arrays import Array
 from pymc_aims.base.pickling import UnsendableError
 from pymc_aims.execution import streams
-from pymc_aims.execution.guardian import Guardian, kill_tree
-from pymc_aims.execution.processes import follow_parent
+from pymc_aims.execution.guardian import Guardian
+from pymc_aims.execution.processes import MAX_PROCESSES, follow_parent
+from pymc_aims.execution.watchdog import kill_tree
 from pymc_aims.execution.workers import Dispatcher
 from pymc_aims.model.likelihood import BatchError, Evaluable
 
@@ -32,7 +33,8 @@ class SpareCores:
         guardian: Guardian,
         trusting: bool = False,
     ) -> None:
-        self.likelihood, self.count, self.blas_cores = likelihood, count, blas_cores
+        self.likelihood, self.blas_cores = likelihood, blas_cores
+        self.count = min(count, MAX_PROCESSES)
         self.context, self.guardian = context, guardian
         self.forks = context.get_start_method() == "fork"
         self.trusted = self.forks or trusting
@@ -82,6 +84,8 @@ class SpareCores:
         if self.dispatcher is not None:
             self.dispatcher.close()
         if self.executor is not None:
-            for pid in list(self.executor._processes):
-                kill_tree(pid)  # an evaluation under way may take minutes
+            # An evaluation under way may take minutes. A dead worker's id may have been reused.
+            for pid, worker in list(self.executor._processes.items()):
+                if worker.is_alive():
+                    kill_tree(pid)
             self.executor.shutdown(cancel_futures=True)

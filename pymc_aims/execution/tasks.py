@@ -5,6 +5,7 @@ import pickle
 import threading
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.execution import streams
+from pymc_aims.execution.marking import marking, marking_process
 from pymc_aims.execution.verification import Expected
 from pymc_aims.model.likelihood import BatchError, Evaluable
 
@@ -95,11 +97,16 @@ def _timed(likelihood: Evaluable, task: Task) -> Outcome:
 
 
 def evaluate(task: Task) -> Outcome | None:
-    """None asks for the likelihood to be sent."""
+    """Evaluate a chunk, or return None to ask for the likelihood to be sent."""
     if task.key in ORIGINALS:
-        return _timed(ORIGINALS[task.key], task)
-    os.environ[task.mark] = "1"
-    try:
+        with marking(task.mark):
+            return _timed(ORIGINALS[task.key], task)
+    # A process pool's worker runs one task at a time, in its main thread. Dask's shares its
+    # process with other tasks, whose programs must not be marked.
+    alone = threading.current_thread() is threading.main_thread()
+    with ExitStack() as stack:
+        stack.callback(streams.flush)
+        stack.enter_context(marking_process(task.mark) if alone else marking(task.mark))
         if (loaded := _load(task)) is None:
             return None
         if loaded.file is not None and not os.path.exists(loaded.file):
@@ -107,6 +114,3 @@ def evaluate(task: Task) -> Outcome | None:
             return None
         with loaded.pools.limit(limits=task.blas_threads):
             return _timed(loaded.likelihood, task)
-    finally:
-        os.environ.pop(task.mark, None)
-        streams.flush()

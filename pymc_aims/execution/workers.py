@@ -27,6 +27,7 @@ import numpy as np
 from pymc_aims.base import pickling
 from pymc_aims.base.arrays import Array
 from pymc_aims.execution.guardian import Guardian
+from pymc_aims.execution.marking import marking
 from pymc_aims.execution.tasks import ORIGINALS, Outcome, Task, evaluate, gathered
 from pymc_aims.execution.verification import Expected
 from pymc_aims.model.likelihood import BatchError, Evaluable
@@ -153,7 +154,7 @@ class Dispatcher:
         trusted: bool = False,
     ) -> None:
         self.key, self.seconds = uuid.uuid4().hex, SHORTEST_CHUNK
-        self.likelihood, self.blas_cores, self.mark = likelihood, blas_cores, guardian.task_mark
+        self.likelihood, self.blas_cores, self.mark = likelihood, blas_cores, guardian.mark
         threads = isinstance(executor, ThreadPoolExecutor)
         payload = b"" if threads else pickling.for_workers(likelihood)
         self.foreign, self.to_check = not threads, not (threads or trusted)
@@ -185,7 +186,8 @@ class Dispatcher:
             task._replace(x=x[start:stop], seeds=None if seeds is None else seeds[start:stop])
             for start, stop in pairwise(edges)
         ]
-        rows, seconds = zip(*self.pool.run(tasks), strict=True)
+        with marking(None):  # The threads and workers that an executor starts are the user's.
+            rows, seconds = zip(*self.pool.run(tasks), strict=True)
         self.seconds = max(sum(seconds) / len(x), 1e-9)
         return np.concatenate(rows)
 

@@ -1,6 +1,6 @@
 """Under a budget only the solvers are emulated, whatever they do and whatever lies around them."""
 
-import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import stats
 import pymc_aims as pm_aims
 from benchmarks.case import Case
 from pymc_aims.emulation.testing import validation
+from pymc_aims.execution import workers
 from pymc_aims.execution.journal import PROBES
 from tests.cases.shapes import _grid, _summarise
 from tests.exact import assert_identical, assert_moments, assert_solves, sample
@@ -180,20 +181,19 @@ def test_an_exception_loses_no_run(budget, workers, tmp_path, monkeypatch):
         assert_identical(resumed, sample(case.model, 500))
 
 
-def test_every_worker_has_a_run_at_once():
+def test_every_worker_has_a_run_at_once(monkeypatch):
     """All but the audit's, and the rest of a batch that the budget cuts short."""
-    barrier, full = threading.Barrier(16), []
+    full, run = [], workers.ExecutorPool.run
 
-    def waiting(x):
-        try:
-            full.append(
-                barrier.wait(2 * (threading.current_thread() is not threading.main_thread())) >= 0
-            )
-        except threading.BrokenBarrierError:
-            full.append(False)
-            barrier.reset()
+    def slow(x):
+        time.sleep(2 * workers.SHORTEST_CHUNK)  # Quicker runs would share a chunk.
         return decay(x)
 
+    def counted(pool, tasks):
+        full.extend([len(tasks) >= 16] * sum(len(task.x) for task in tasks))
+        return run(pool, tasks)
+
+    monkeypatch.setattr(workers.ExecutorPool, "run", counted)
     with ThreadPoolExecutor(16) as pool:
-        sample(calibration(decay, boxed(waiting)).model, 300, budget=120, executor=pool)
+        sample(calibration(decay, boxed(slow)).model, 300, budget=120, executor=pool)
     assert np.mean(full) > 0.7

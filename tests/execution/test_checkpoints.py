@@ -14,9 +14,10 @@ import pytest
 
 import pymc_aims as pm_aims
 from pymc_aims.base import compat
-from pymc_aims.execution import resuming, storage
+from pymc_aims.execution import checkpoint, resuming, storage
 from tests.cases import mixtures, models, shapes
 from tests.exact import assert_identical, assert_solves, sample
+from tests.execution.waiting import PATIENCE, alive, eventually
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -46,7 +47,7 @@ def killed(function):
     """Call `function` in a process that it is to kill."""
     process = multiprocessing.get_context("fork").Process(target=function)
     process.start()
-    process.join(200)
+    process.join(PATIENCE)
     assert process.exitcode == -signal.SIGKILL
 
 
@@ -64,14 +65,17 @@ def assert_stopped(idata):
     assert "β = " in idata["sample_stats"].attrs["warnings"]
 
 
-def test_killed_in_mid_level(whole, path):
+def test_killed_in_mid_level(whole, path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "FREE", np.inf)  # Save every batch, however slow the disk.
     killed(lambda: light(models.black_box(models.Counter(1500, die)).model, checkpoint=path))
     counter = models.Counter()
     assert_identical(whole, light(models.black_box(counter).model, checkpoint=path))
     assert counter.calls < evaluations(whole) - 1000
 
 
-def test_killed_in_mid_write(whole, path):
+def test_killed_in_mid_write(whole, path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "FREE", np.inf)
+
     def run():
         writes, savez = models.Counter(3, die), np.savez
 
@@ -88,20 +92,23 @@ def test_killed_in_mid_write(whole, path):
     killed(run)
     assert len(storage.read(path)[1][0].chain.statistics) == 1
     assert_identical(whole, light(models.black_box().model, checkpoint=path))
-    assert list(path.parent.iterdir()) == [path]
+    assert eventually(lambda: list(path.parent.iterdir()) == [path])  # The watchdog may be late.
 
 
-def test_chains_in_processes_die_with_their_parent_and_resume(whole, path):
+def test_chains_in_processes_die_with_their_parent_and_resume(whole, path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "LOCK_WAIT", PATIENCE)  # Each chain holds it until it dies.
+
     def kill_parent():
         (path.parent / f"{os.getpid()}.pid").touch()
-        os.kill(multiprocessing.parent_process().pid, signal.SIGKILL)
-        time.sleep(100)
+        if os.getppid() == (parent := multiprocessing.parent_process().pid):  # It is still alive.
+            os.kill(parent, signal.SIGKILL)
+        time.sleep(2 * PATIENCE)
 
     model = models.black_box(models.Counter(1500, kill_parent)).model
     killed(lambda: light(model, checkpoint=path, cores=2, mp_ctx="fork"))
     pids = [int(file.stem) for file in path.parent.glob("*.pid")]
     orphans = [process for process in psutil.process_iter() if process.pid in pids]
-    assert all(p.status() == psutil.STATUS_ZOMBIE for p in psutil.wait_procs(orphans, 3)[1])
+    assert eventually(lambda: not any(map(alive, orphans)))
     assert_identical(whole, light(models.black_box().model, checkpoint=path, cores=2))
 
 
@@ -112,6 +119,7 @@ def test_a_likelihood_that_raises_shows_the_values_and_keeps_the_checkpoint(whol
 
 
 def test_a_full_disk_costs_neither_the_run_nor_the_last_checkpoint(whole, path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "FREE", np.inf)
     writes, fsync = models.Counter(), os.fsync
 
     def filling(descriptor):
@@ -153,7 +161,7 @@ def test_ctrl_c_without_a_checkpoint_can_be_continued(whole, cores, tmp_path, mo
         except FileExistsError:
             return
         os.kill(main, signal.SIGINT)
-        time.sleep(100)
+        time.sleep(PATIENCE)
 
     with pytest.warns(pm_aims.AIMSWarning, match="was interrupted at β"):
         stopped = light(

@@ -1,6 +1,7 @@
 """However a run ends, it leaves no process and no file but its checkpoint."""
 
 import ctypes
+import math
 import multiprocessing
 import os
 import signal
@@ -15,27 +16,23 @@ import psutil
 import pytest
 
 import pymc_aims as pm_aims
-from pymc_aims.execution import resuming
+from pymc_aims.execution import resuming, storage
 from pymc_aims.execution.verification import Expected
+from pymc_aims.execution.watchdog import kill_trees
 from tests.cases import models
 from tests.exact import sample
+from tests.execution.waiting import PATIENCE, alive, eventually
 
 FORK = multiprocessing.get_context("fork")
 LIGHT = pm_aims.Adaptive(effort=0.3, starts=0)
 
 
-def eventually(condition, seconds=100):
-    deadline = time.monotonic() + seconds
-    while not condition() and time.monotonic() < deadline:
-        time.sleep(0.05)
-    return condition()
-
-
-def alive(process):
-    try:
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
+def has_saved_a_level(path):
+    """If not, pause, so that a loaded caller can write before the chains have finished."""
+    if path.exists() and any(each.chain.statistics for each in storage.read(path)[1]):
+        return True
+    time.sleep(0.02)
+    return False
 
 
 @pytest.mark.usefixtures("ctrl_c")
@@ -54,10 +51,10 @@ def test_while_a_solver_hangs(where, ending, tmp_path):
 
     def hook(beta):
         calls.append(time.sleep(0.002 * (where == "spare cores")))
-        if len(calls) == 600:
-            subprocess.Popen(["sleep", "100"], start_new_session=True)
+        if len(calls) >= 600 and has_saved_a_level(folder / "run.npz"):
+            subprocess.Popen(["sleep", "1000"], start_new_session=True)
             hung.touch()
-            ctypes.PyDLL(None).sleep(100)  # holds the GIL
+            ctypes.PyDLL(None).sleep(1000)  # holds the GIL
 
     def run():
         tempfile.tempdir = str(folder)
@@ -75,27 +72,29 @@ def test_while_a_solver_hangs(where, ending, tmp_path):
     caller.start()
     assert eventually(hung.exists)
     started = psutil.Process(caller.pid).children(recursive=True)
-    os.kill(caller.pid, ending)
-    caller.join(100)
-    assert caller.exitcode == (0 if ending == signal.SIGINT else -ending)
-    assert eventually(lambda: not any(map(alive, started)), 20)
+    try:
+        os.kill(caller.pid, ending)
+        caller.join(PATIENCE)
+        assert caller.exitcode == (0 if ending == signal.SIGINT else -ending)
+        assert eventually(lambda: not any(map(alive, started)))
+    finally:
+        caller.kill()
+        kill_trees(started)
     left = {path.name for path in folder.iterdir()} - {path.name for path in folder.glob("tmp*")}
     assert left == {"run.npz"}  # PyTensor leaves the sources that it generates as tmp*
 
 
 @pytest.mark.parametrize("at", [560, 1500])
-def test_a_killed_run_repeats_no_finished_batch(at, tmp_path):
+def test_a_killed_run_repeats_no_finished_batch(at, tmp_path, monkeypatch):
+    monkeypatch.setattr("pymc_aims.execution.checkpoint.FREE", math.inf)  # Save every batch.
+
     def run(counter, **options):
         return sample(models.black_box(counter).model, 300, LIGHT, **options)
 
-    def slow_then_dead(beta):
-        time.sleep(1e-3)
-        dying(beta)
-
     dying = models.Counter(at, lambda: os.kill(os.getpid(), signal.SIGKILL))
-    caller = FORK.Process(target=run, args=[slow_then_dead], kwargs={"checkpoint": tmp_path / "a"})
+    caller = FORK.Process(target=run, args=[dying], kwargs={"checkpoint": tmp_path / "a"})
     caller.start()
-    caller.join(100)
+    caller.join(PATIENCE)
     sizes = []
     with pytest.MonkeyPatch.context() as patch:
         evaluate = resuming.ModelTarget.log_likelihood
@@ -130,18 +129,19 @@ def test_what_a_simulator_prints_arrives(options, tmp_path):
 
     caller = FORK.Process(target=run)
     caller.start()
-    caller.join(100)
+    caller.join(PATIENCE)
     log, printed = (tmp_path / "log").read_text(), (tmp_path / "tally").stat().st_size
     assert log.count("from Python") == log.count("from C") == printed > 0
 
 
 @pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_ends_the_solvers_of_an_executor_and_leaves_it_usable(tmp_path):
-    main, calls = os.getpid(), []
+    main, calls, pressed = os.getpid(), [], []
 
     def hook(beta):
         calls.append(None)
-        if len(calls) == 600:
+        if len(calls) >= 600 and not pressed and has_saved_a_level(tmp_path / "run.npz"):
+            pressed.append(True)
             solver = subprocess.Popen(["sleep", "1000"])
             (tmp_path / str(solver.pid)).touch()
             os.kill(main, signal.SIGINT)
@@ -151,8 +151,9 @@ def test_ctrl_c_ends_the_solvers_of_an_executor_and_leaves_it_usable(tmp_path):
     with ProcessPoolExecutor(1, FORK) as executor:
         with pytest.warns(pm_aims.AIMSWarning, match="interrupted"):
             sample(model, 300, LIGHT, executor=executor, checkpoint=tmp_path / "run.npz")
-        assert executor.submit(abs, -1).result(100) == 1
-    assert not any(psutil.pid_exists(int(path.name)) for path in tmp_path.glob("[0-9]*"))
+        assert executor.submit(abs, -1).result(PATIENCE) == 1
+    (solver,) = tmp_path.glob("[0-9]*")
+    assert not psutil.pid_exists(int(solver.name))
 
 
 @pytest.mark.usefixtures("ctrl_c")
