@@ -9,6 +9,11 @@ from numpy.typing import ArrayLike
 from pymc_aims.base import checks
 
 
+def _store_count(settings: object, name: str, least: int) -> None:
+    """Check a count in frozen settings, and store it as an int."""
+    object.__setattr__(settings, name, checks.whole(name, getattr(settings, name), least))
+
+
 @dataclass(frozen=True)
 class Agreement:
     """The paper's stopping rule: go on drawing at β = 1 until the chains agree.
@@ -39,7 +44,7 @@ class Agreement:
         if not isinstance(self.var_name, str):
             raise TypeError(f"`var_name` must be a variable's name, not {self.var_name!r}.")
         checks.positive("tolerance", self.tolerance)
-        checks.whole("max_draws", self.max_draws)
+        _store_count(self, "max_draws", 1)
 
 
 def _check_until(until: Agreement | None) -> None:
@@ -91,9 +96,9 @@ class Adaptive:
 
     def __post_init__(self) -> None:
         checks.positive("effort", self.effort)
-        checks.whole("retries", self.retries, 0)
+        _store_count(self, "retries", 0)
         if self.starts is not None:
-            checks.whole("starts", self.starts, 0)
+            _store_count(self, "starts", 0)
         if self.gradient not in (None, True, False):
             raise TypeError(f"`gradient` must be True, False or None, not {self.gradient!r}.")
         for name in ("structure", "relabel"):
@@ -155,8 +160,8 @@ class RandomWalk:
                 raise TypeError(
                     f"`lengths` must be a list, one for each level, not {self.lengths!r}."
                 )
-            for length in self.lengths:
-                checks.whole("lengths", length, 3)
+            lengths = tuple(checks.whole("lengths", length, 3) for length in self.lengths)
+            object.__setattr__(self, "lengths", lengths)
         _check_until(self.until)
 
 

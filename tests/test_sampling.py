@@ -313,3 +313,15 @@ def test_bad_arguments_are_refused_before_compiling(case, options, message, monk
 def test_bad_settings(build, name):
     with pytest.raises((TypeError, ValueError), match=f"`{name}`"):
         build()
+
+
+def test_counts_may_be_written_as_floats():
+    def fit(number):
+        counts = {"chains": 2, "cores": 1, "blas_cores": 1, "budget": 1e5, "max_evaluations": 1e6}
+        kernel = pm_aims.Adaptive(starts=number(10), retries=number(1))
+        options = {name: number(value) for name, value in counts.items()}
+        return sample(models.line().model, number(2e2), kernel, **options)
+
+    assert_identical(fit(float), fit(int))
+    kernel = pm_aims.RandomWalk(lengths=np.array([1e3]), until=pm_aims.Agreement("x", 1, 1e4))
+    assert [type(each) for each in (*kernel.lengths, kernel.until.max_draws)] == [int, int]

@@ -5,6 +5,9 @@ from numbers import Integral, Real
 
 
 def whole(name: str, value: object, least: int = 1) -> int:
+    """Return a count as an int. A float such as 1e5 is accepted if it has no fractional part."""
+    if isinstance(value, Real) and not isinstance(value, Integral) and float(value).is_integer():
+        value = int(float(value))
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
     if int(value) < least:
