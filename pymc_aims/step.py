@@ -52,7 +52,8 @@ class AIMS(BlockedStep):
     Notes
     -----
     `sample_stats` gains `beta`, `local_accept_rate`, `global_accept_rate` and `n_evaluations` for
-    each draw, and `n_symptoms`, which is positive if the annealing gave an `AIMSWarning`.
+    each draw, and `n_symptoms`, which is positive if an annealing failed a diagnostic, or if
+    the likelihood has been NaN. Each of those also gives an `AIMSWarning`, once for a chain.
 
     Examples
     --------
@@ -99,6 +100,7 @@ class AIMS(BlockedStep):
         self.vars = get_value_vars_from_user_vars(chosen, self._model)
         self.rng, self.tune = get_random_generator(rng), True
         self._stepper: Stepper | None = None
+        self._reported: set[object] = set()
         self._derive()
 
     def _derive(self, moving_data: bool = False) -> None:
@@ -127,6 +129,7 @@ class AIMS(BlockedStep):
     def setup_chain(self, rng: Any, tune: int | None = None, draws: int = 0) -> None:
         """Begin a chain, which anneals and tunes on its own."""
         self.rng, self._stepper = get_random_generator(rng, copy=False), None
+        self._reported = set()
         self.tune = tune != 0  # where it is not told, PyMC stops the tuning before the first draw
 
     set_rng = setup_chain  # PyMC's name for it before 6.5
@@ -171,7 +174,7 @@ class AIMS(BlockedStep):
             "local_accept_rate": local,
             "global_accept_rate": overall,
             "n_evaluations": self._stepper.meter.evaluations - spent,
-            "n_symptoms": len(self._stepper.symptoms),
+            "n_symptoms": self._report(self._stepper),
         }
         return point, [statistics | dict.fromkeys(compat.TUNE_STATISTIC, self.tune)]
 
@@ -179,11 +182,24 @@ class AIMS(BlockedStep):
         settings, conditional = self._settings, self._conditional
         kernel = wiring.build_adaptive(settings)
         with threadpool_limits(1):
-            stepper = Stepper(
+            return Stepper(
                 self._target, kernel, self._schedule, settings.retries, conditional, self.rng
             )
-        if stepper.symptoms:
-            texts = [worded(each, self._target.hints.describe) for each in stepper.symptoms]
-            message = messages.doubts(texts, messages.cure(settings))
-            warnings.warn(message, AIMSWarning, stacklevel=2)
-        return stepper
+
+    def _report(self, stepper: Stepper) -> int:
+        """Warn once of each failed diagnostic and of NaNs, and return how many there are now.
+
+        A block anneals again during tuning, and may meet NaNs only once other variables move.
+        """
+        hints = self._target.hints
+        texts = {each.kind: worded(each, hints.describe) for each in stepper.symptoms}
+        if new := [text for kind, text in texts.items() if kind not in self._reported]:
+            message = messages.doubts(new, messages.cure(self._settings))
+            warnings.warn(message, AIMSWarning, stacklevel=3)
+            self._reported.update(texts)
+        if stepper.nans and "NaN" not in self._reported:
+            total = stepper.meter.evaluations
+            message = messages.nan_likelihood(hints.likelihood, stepper.nans, total)
+            warnings.warn(message, AIMSWarning, stacklevel=3)
+            self._reported.add("NaN")
+        return len(stepper.symptoms) + bool(stepper.nans)

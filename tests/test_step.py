@@ -120,3 +120,19 @@ def test_what_it_cannot_do():
         pm_aims.AIMS(kernel=pm_aims.RandomWalk())
     with shapes.tiny_epsilon_simulator().model as model, pytest.raises(ValueError, match="'level'"):
         pm_aims.AIMS([model["slope"]])
+
+
+@pytest.mark.parametrize("block", [False, True])
+def test_a_nan_likelihood_is_reported_once(block):
+    """As a block, it meets the NaNs only after the other variable has left its initial value."""
+    with pm.Model():
+        x = pm.Normal("x")
+        shift = pm.Normal("shift", initval=100) if block else 0.5
+        pm.Potential("fit", -((pm.math.sqrt(x + shift) - 0.3) ** 2))
+        step = [pm_aims.AIMS([x]), *([pm.Slice([shift])] if block else [])]
+        with pytest.warns(pm_aims.AIMSWarning, match="'fit' was NaN") as caught:
+            idata = pm.sample(
+                20, tune=20, step=step, chains=1, cores=1, random_seed=SEED, progressbar=False
+            )
+    assert sum("was NaN" in str(each.message) for each in caught) == 1
+    assert (idata["sample_stats"]["n_symptoms"] > 0).all()

@@ -117,8 +117,11 @@ def doubts(symptoms: Sequence[str], cure: str, hidden: bool = False) -> str:
 def nans(chains: Sequence[Chain], likelihood: str) -> str | None:
     count = sum(chain.total("n_nan") for chain in chains)
     total = sum(chain.total("n_evaluations") for chain in chains)
-    if not count:
-        return None
+    return nan_likelihood(likelihood, count, total) if count else None
+
+
+def nan_likelihood(likelihood: str, count: float, total: float) -> str:
+    """Return the warning that `count` of `total` evaluations were NaN."""
     return (
         f"The likelihood of {likelihood} was NaN at {count:,.0f} of {total:,.0f} points, which "
         "were given zero density. If that is meant, return -inf there or bound the priors. "

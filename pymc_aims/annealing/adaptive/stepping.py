@@ -20,7 +20,7 @@ from pymc_aims.annealing.adaptive.strands import Strands
 from pymc_aims.annealing.adaptive.thinning import local_thinning
 from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points, Population
-from pymc_aims.annealing.run import Plan, anneal
+from pymc_aims.annealing.run import REMOTE, Plan, anneal
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.state import Chain
 from pymc_aims.annealing.sweeps import sweep
@@ -53,11 +53,16 @@ class Stepper:
         self.target, self.kernel, self.retries = target, kernel, retries
         self.plan = Plan(kernel, schedule, ANNEALED_DRAWS)
         self.conditional, self.rng = conditional, rng
-        self.meter = Meter(target)
+        self.meter, self._annealing_nans = Meter(target), 0
         self.visited: list[Points] = []
         self.ahead: deque[tuple[Points, float, float]] = deque()
         self._fit()
         self.state = self.anchors.resample(1, rng)
+
+    @property
+    def nans(self) -> int:
+        """The number of points so far at which the likelihood was NaN."""
+        return self._annealing_nans + self.meter.nans
 
     def _fit(self) -> None:
         """Anneal to the current target; fit the reference to that and to recent tuning draws."""
@@ -70,6 +75,8 @@ class Stepper:
         assert chain.population is not None
         self.symptoms, self.anchors = of_chain(chain), chain.population
         self.meter.charge(chain.evaluations)
+        self.meter.plausible = chain.population.points.log_prior.min() - REMOTE
+        self._annealing_nans += int(chain.total("n_nan"))
         if recent := self.visited[len(self.visited) // 2 :]:
             history = Population.of_states(Points.join(recent), len(recent) / 2)
             self.anchors = Population.pooled(
