@@ -5,6 +5,7 @@ itself, run from a broad base density to the prior, and it costs no likelihood e
 """
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -24,9 +25,9 @@ from pymc_aims.annealing.run import Plan, anneal
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.state import Chain, Draws
 from pymc_aims.annealing.sweeps import sweep
-from pymc_aims.annealing.target import FunctionTarget, Hints, Locals
+from pymc_aims.annealing.target import FunctionTarget, Hints, Layer, Locals
 from pymc_aims.base import status
-from pymc_aims.base.arrays import MAX_DENSE, Array, robust_spread
+from pymc_aims.base.arrays import MAX_DENSE, Array, or_impossible, robust_spread
 from pymc_aims.base.guesses import guess
 from pymc_aims.reference.mixture import Mixture
 
@@ -157,25 +158,45 @@ def anneal_without_data(target: FunctionTarget, start: Array | None) -> Conditio
     return Pool(draws.log_z, draws.log_z_se, draws.x if size == POOL else draws.x[:KEPT].copy())
 
 
-def normalise(
-    density: Density, rough: Array, lattice: Array
-) -> NormalisedDensity | Conditionally | Pool:
-    """Sample `density`. The finite entries of `rough` (n, dim) hint at its place and scale."""
+def filled(rough: Array) -> Array:
+    """Return the draws with their column's median in place of each value that is not finite."""
     rough = np.where(np.isfinite(rough), rough, np.nan)
     rough[:, np.isnan(rough).all(0)] = 0.0
-    centre, dim = np.nanmedian(rough, axis=0), len(lattice)
-    filled = np.where(np.isnan(rough), centre, rough)
+    return np.where(np.isnan(rough), np.nanmedian(rough, axis=0), rough)
+
+
+def normalise(
+    density: Density, rough: Array, lattice: Array, layers: Sequence[Layer] = ()
+) -> NormalisedDensity | Conditionally | Pool:
+    """Sample `density`. The finite entries of `rough` (n, dim) hint at its place and scale.
+
+    `layers` are its generations if it is hierarchical, without which the mass in the neck of a
+    funnel would be missed.
+    """
+    finite, rough, dim = np.isfinite(rough), filled(rough), len(lattice)
     target = replace(
         FunctionTarget.of_density(dim, density),
-        draw_prior=Pool(0.0, 0.0, filled).draw,
+        draw_prior=Pool(0.0, 0.0, rough).draw,
         lattice=lattice,
     )
-    large = replace(target, hints=Hints(locals=density.locals(filled)))
+    large = replace(target, hints=Hints(locals=density.locals(rough)))
     if may_collapse(large) and (found := _conditionally(large)) is not None:
         return found
     if dim > MAX_DENSE:
         plan = Plan(AdaptiveKernel(starts=0), Schedule(), LARGE_POOL, route=Collapsing())
         draws, _ = _annealed(large, plan)
         return Pool(draws.log_z, draws.log_z_se, draws.x[:KEPT].copy())
-    base = Mixture(np.ones(1), centre[None], np.diag(1 / robust_spread(rough))[None], BASE_DF)
-    return _sampled(target, base, 2.0, POOL)
+    spread = robust_spread(np.where(finite | ~finite.any(0), rough, np.nan))
+    base = Mixture(np.ones(1), np.median(rough, axis=0)[None], np.diag(1 / spread)[None], BASE_DF)
+    if not layers:
+        return _sampled(target, base, 2.0, POOL)
+    # Funnels are opened only on a path that starts from the target's prior.
+    target = FunctionTarget(
+        dim,
+        base.draw,
+        lambda x: or_impossible(base.log_density(x)),
+        lambda x: density(x) - base.log_density(x),
+        lattice,
+        hints=Hints(layers=layers),
+    )
+    return anneal_without_data(target, None)

@@ -58,6 +58,7 @@ class AsWritten:
             terms = model.logp(
                 None if names is None else [model[name] for name in names], sum=False
             )
+            terms = graphs.without_rounding_checks(terms)
             inputs = [graphs.values[rv] for rv in model.free_RVs]
             self._function = compile_graph(
                 inputs, _narrow(terms), random_seed=False, mode=mode, on_unused_input="ignore"

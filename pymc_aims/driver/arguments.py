@@ -22,6 +22,7 @@ from pymc_aims.execution.checkpoint import Checkpoint
 from pymc_aims.execution.guardian import Guardian
 from pymc_aims.execution.workers import AnyExecutor, check_executor
 from pymc_aims.kernels import Adaptive, RandomWalk
+from pymc_aims.model.atoms import check_no_point_masses
 from pymc_aims.model.support import check_sampleable
 from pymc_aims.results.building import Contents
 
@@ -97,6 +98,7 @@ def checked_model(model: pm.Model | None) -> pm.Model:
             "`model` has no free variables to sample. Give it one that is not observed."
         )
     check_sampleable(model)
+    check_no_point_masses(model)
     return model
 
 
@@ -298,8 +300,6 @@ def _budget(budget: object, kernel: Adaptive | RandomWalk) -> int | None:
 
 
 def _limit(limit: object) -> int | None:
-    if isinstance(limit, float) and limit.is_integer():
-        limit = int(limit)
     return None if limit is None else checks.whole("max_evaluations", limit)
 
 

@@ -50,6 +50,7 @@ def _doubts(
         *(each.text for each in outcome.audit.findings),
         *prior.impropriety(pooled, bool(diagnostics)),
         *prior.symptoms(pooled),
+        *(() if emulated else problem.target.rounding_diagnostics(pooled)),
     )
     of_chains = dict.fromkeys(
         ("" if number is None else f"Chain {number}: ") + worded(each, describe)

@@ -14,8 +14,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Sum
 
 from pymc_aims.model import support
-from pymc_aims.model.constraints import scalar_op
 from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.rounding import scalar_op
 
 
 class Conditional(NamedTuple):

@@ -12,16 +12,11 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All, Any, Prod
 
 from pymc_aims.model.graphs import total
-
-
-def scalar_op(variable: Variable) -> ps.ScalarOp | None:
-    """Return the elementwise operation that computes the variable, if there is one."""
-    op = variable.owner and variable.owner.op
-    return op.scalar_op if isinstance(op, Elemwise) else None
+from pymc_aims.model.rounding import scalar_op
 
 
 def _is_minus_infinity(variable: Variable) -> bool:

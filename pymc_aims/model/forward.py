@@ -48,8 +48,8 @@ def drawable(graphs: Graphs, names: Collection[str], rough: Array) -> tuple[set[
     return able, forward
 
 
-def doubtful(graphs: Graphs, names: Collection[str], pilot: Array, dead: Array) -> set[str]:
-    """The variables whose draws may not follow their density, which is zero at the `dead` rows."""
+def doubtful(graphs: Graphs, names: Collection[str], pilot: Array) -> set[str]:
+    """Return the variables whose density may be unnormalised, or differ from their draws'."""
     model, suspects = graphs.model, set()
     sound = np.ones(len(pilot), bool)  # rows in which nothing has overflowed so far
     for rv, slot in zip(model.free_RVs, graphs.layout, strict=True):
@@ -58,9 +58,9 @@ def doubtful(graphs: Graphs, names: Collection[str], pilot: Array, dead: Array) 
         excluded = sound & np.isnan(values).any(1)
         sound &= ~excluded
         links = transform_names(model.rvs_to_transforms[rv])
-        cut = links not in ([], ["simplex"]) and excluded.mean() > RARE  # a zero share gives NaN
+        # A share that underflows to zero gives NaN, although the simplex excludes nothing.
+        whole = links == ["simplex"] or support.has_default_transform(model, rv)
+        cut = not whole and excluded.mean() > RARE
         if rv.name in names and (cut or support.unverified(model, rv)):
             suspects.add(rv.name)
-    if not suspects and np.isfinite(pilot).all() and dead.mean() > RARE:
-        return set(names)  # some parent takes values that its child does not allow
     return suspects

@@ -31,6 +31,7 @@ from pymc_aims.evaluation.staged import Staged
 from pymc_aims.model import support
 from pymc_aims.model.layout import Layout, Slot
 from pymc_aims.model.predictors import with_products
+from pymc_aims.model.rounding import without_zero_sum_checks
 
 # Transforms under which a variable has a density on its own scale too; not so a simplex.
 FULL_RANK = {"log", "log_exp_m1", "logodds", "interval", "circular", "ordered"}
@@ -204,6 +205,15 @@ class Graphs:
             rewrite_graph(graph, include=["lower_xtensor"], clone=False)
         return graph_replace(graph.outputs, {v: k for k, v in blanks.items()}, strict=False)
 
+    def without_rounding_checks(self, factors: list[Variable]) -> list[Variable]:
+        """Return densities of the stored values, without the checks that only rounding can fail."""
+        zero_sums = [
+            rv
+            for rv in self.model.free_RVs
+            if transform_names(self.transforms[rv])[:1] == ["zerosum"]
+        ]
+        return without_zero_sum_checks(factors, [self.values[rv] for rv in zero_sums])
+
     def _derive(self) -> dict[str, Variable]:
         rvs, potentials = self.model.basic_RVs, self.model.potentials
         with warnings.catch_warnings():
@@ -221,7 +231,7 @@ class Graphs:
                 named[rv.name] = within + pt.switch(pt.neq(value, clipped), -np.inf, 0.0).sum(-1)
             if rv.name not in self.held and (outside := self._outside(rv)) is not None:
                 named[rv.name] = pt.switch(outside.any(), -np.inf, named[rv.name])
-        factors = self.lowered(self.of_flat(list(named.values())))
+        factors = self.lowered(self.of_flat(self.without_rounding_checks([*named.values()])))
         if not any(black_boxes(factors)):  # a Deterministic's call of one must stay the same call
             factors = with_products(factors, self.flat)
         return dict(zip(named, factors, strict=True))

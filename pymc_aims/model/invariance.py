@@ -12,7 +12,27 @@ from numpy.random import Generator
 from pymc_aims.base.arrays import Array, rank_features, robust_spread
 
 STEPS = 12  # enough to show a scale that is off by half, in a model of a few variables
+ROUNDINGS = 100  # units in the last place by which a point is moved, to see if rounding matters
+RESOLVED = 0.1  # change of the log density under that move, up to which it does not
 SIGMAS = 6.0  # sound draws fail once in a million models of the largest size
+
+
+def where_resolved(
+    log_density: Callable[[Array], Array], resolution: float
+) -> Callable[[Array], Array]:
+    """Return the log density, restricted to the points at which rounding does not change it.
+
+    In the neck of a funnel a child rounds to its parent's value, and neither its draws nor its
+    density mean anything there.
+    """
+
+    def restricted(x: Array) -> Array:
+        shifts = ROUNDINGS * resolution * np.sin(1 + np.arange(x.shape[1]))
+        with np.errstate(all="ignore"):
+            logp, nearby = log_density(x), log_density(x * (1 + shifts))
+            return np.where(np.abs(nearby - logp) < RESOLVED, logp, -np.inf)
+
+    return restricted
 
 
 def drifts(

@@ -18,6 +18,7 @@ from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.rewriting import compiling
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.names import Describer, Packing, summary
+from pymc_aims.model.rounding import with_bounded_logarithms
 from pymc_aims.model.summaries import SKETCH, summaries
 
 logger = logging.getLogger("pymc")
@@ -101,6 +102,25 @@ class Likelihood:
             sketches = rows[:, : self.width(method) - 1]
             return np.column_stack([terms.sum(1), sketches, rows[:, edge:]])
 
+    @cached_property
+    def _bounded_terms(self) -> list[Variable] | None:
+        return with_bounded_logarithms(list(self.terms.values()), self._moving)
+
+    @property
+    def may_round_to_infinity(self) -> bool:
+        """Whether it takes the logarithm of something that may round to zero."""
+        return self._bounded_terms is not None
+
+    @cached_property
+    def _bounded_function(self) -> Batched:
+        return Batched(self._flat, {"": total(self._bounded_terms or ())}, self._compile_kwargs)
+
+    def lost_to_rounding(self, x: Array) -> Array:
+        """Mark those of the points with +inf or NaN at which rounding is the only cause."""
+        if self.black_box or self.function.random or not (len(x) and self.may_round_to_infinity):
+            return np.zeros(len(x), bool)
+        return self._bounded_function.or_nan(x, 1)[:, 0] < np.inf
+
     def infinite(self, point: Array, seed: Array | None) -> ValueError:
         """The error for a log likelihood of +inf."""
         terms = self.function(point[None], seed)[0, self._summaries :][: len(self.terms)]
@@ -133,5 +153,6 @@ class Likelihood:
 
     def read_data(self) -> None:
         """The model's other functions are kept current by its `Graphs`."""
-        if (function := vars(self).get("gradient_function")) is not None:
-            function.read_data()
+        for name in ("gradient_function", "_bounded_function"):
+            if (function := vars(self).get(name)) is not None:
+                function.read_data()

@@ -5,6 +5,7 @@ the support (ordered variables), or where a density lacks its constant or its ge
 CustomDist). There the density is the authority, as it is for NUTS: those variables and their
 parents are sampled from it and its mass is measured, and the other variables are drawn forwards
 from them. If those draws then fail a test against the density, every variable is sampled from it.
+The mass of any other prior is one, even where rounding makes its density zero in a far tail.
 
 Potentials that were declared as priors then multiply this density: see `potentials.py`.
 """
@@ -17,17 +18,20 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.annealing.normalising import Pool, filled
+from pymc_aims.annealing.target import Layer
 from pymc_aims.base import status
 from pymc_aims.base.arrays import Array, robust_spread
 from pymc_aims.base.memory import Memory
 from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.workload import Workload
-from pymc_aims.model import support
+from pymc_aims.model import hierarchy, support
 from pymc_aims.model.density import LogDensity, StandIn
 from pymc_aims.model.forward import RARE, Forward, doubtful, drawable
-from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.invariance import drifts
+from pymc_aims.model.graphs import Graphs, transform_names
+from pymc_aims.model.invariance import drifts, where_resolved
 from pymc_aims.model.potentials import Base, Rejection, dependencies, normalise_potentials
+from pymc_aims.model.truncation import Truncated, is_only_truncated
 
 PILOT = 1000  # draws that show whether the prior's draws can be trusted
 PILOT_VALUES, MIN_PILOT = 200_000, 100  # a large model has fewer, as each then tells more
@@ -35,6 +39,8 @@ PUSH, PRESSED = 1.3, 0.01  # draws are pushed out by the first; the second is th
 EXTREME = 50.0  # a logarithm under this is far from the end of even single precision
 REMOTE = 20.0  # log density below that of any of a hundred draws, from which a point is wild
 MARKS = np.array([[0.3], [1.1], [-2.0]])  # from which three fixed points are made
+# Transforms under which Newton's method opens a funnel quickly enough to measure a prior's mass.
+SIMPLE = {"log", "logodds", "interval", "zerosum"}
 REMEMBERED = 4  # measured priors, each with a pool of some megabytes
 
 
@@ -50,8 +56,8 @@ class Normalised(Protocol):
     def draw(self, n: int, rng: Generator) -> Array: ...
 
 
-# From a log density, rough draws (NaN allowed) and the lattice mask.
-Normaliser = Callable[[LogDensity, Array, Array], Normalised]
+# From a log density, rough draws (NaN allowed), the mask of the integers, and the generations.
+Normaliser = Callable[[LogDensity, Array, Array, Sequence[Layer]], Normalised]
 
 _measured = Memory[Normalised](REMEMBERED)
 
@@ -59,8 +65,12 @@ _measured = Memory[Normalised](REMEMBERED)
 def remembering(normalise: Normaliser) -> Normaliser:
     """Measure a prior once for all data sets. Its densities must not read their data again."""
 
-    def remembered(density: LogDensity, rough: Array, lattice: Array) -> Normalised:
-        return _measured.get(density.fingerprint(), lambda: normalise(density, rough, lattice))
+    def remembered(
+        density: LogDensity, rough: Array, lattice: Array, layers: Sequence[Layer]
+    ) -> Normalised:
+        return _measured.get(
+            density.fingerprint(), lambda: normalise(density, rough, lattice, layers)
+        )
 
     return remembered
 
@@ -114,7 +124,8 @@ class Prior:
     Attributes
     ----------
     exact : bool
-        Whether draws follow the density everywhere. They do not if some overflow.
+        Whether draws follow the density everywhere. They do not if some overflow, or are lost
+        to rounding.
     improper : list of str
         The variables whose density has no finite mass, so that there is no evidence.
     log_mass_se : float
@@ -171,19 +182,43 @@ class Prior:
         x = self.layout.spread(pilot, rng)[:, columns]
         if stand_in.names:
             self.forward = Forward(graphs, proper - unable)
-        block = unable | doubtful(graphs, proper, pilot, self.density(x) == -np.inf)
+        block = unable | doubtful(graphs, proper, pilot)
         if block:
             block |= {p.name for n in block for p in support.parents(graphs.model, graphs.model[n])}
-            self._draw_by_density(graphs, block.intersection(names), pilot, normalise)
+            block &= set(names)
+            if unable or not self._draw_by_rejection(graphs, block):
+                self._draw_by_density(graphs, block, pilot, normalise)
         if block or stand_in.names:
             x = self.draw(len(pilot), rng)
         self.few = x[:MIN_PILOT].copy()
         self.overflowing = (~np.isfinite(x)).any(0)
-        self.exact = bool((~np.isfinite(x).all(1)).mean() <= RARE)
+        self.exact = bool((self.density(x) == -np.inf).mean() <= RARE)
         forwards = [graphs.layout.mask([name])[columns] for name in sorted(proper - block)]
         forwards = [mask for mask in forwards if mask.any()]
         if self.exact and forwards and drifts(x, self.density, forwards, rng):
-            self._draw_by_density(graphs, set(names), self.density.embedded(x), normalise)
+            resolved = where_resolved(self.density, self.layout.resolution)
+            if drifts(x, resolved, forwards, rng):
+                self._draw_by_density(graphs, set(names), self.density.embedded(x), normalise)
+            else:
+                self.exact = False  # they differ by rounding, which does not change the mass
+        self.exact &= not any(isinstance(each.normalised, Pool) for each in self.blocks)
+
+    def _draw_by_rejection(self, graphs: Graphs, block: set[str]) -> bool:
+        """Draw a hierarchical block by rejection if transforms only truncate it. Return if so."""
+        model, drawn = graphs.model, block & self.terms
+        hierarchical = any(support.parents(model, model[name]) for name in drawn)
+        if not (hierarchical and is_only_truncated(graphs, drawn)):
+            return False
+        density = LogDensity(graphs, block, self.context, self.density.stand_in)
+        untruncated = partial(_draw, density, (), Forward(graphs, drawn))
+        if (found := Truncated.measured(untruncated, self.layout.dim)) is not None:
+            self._use(graphs, block, found)
+        return found is not None
+
+    def _use(self, graphs: Graphs, block: set[str], normalised: Normalised) -> None:
+        self.blocks = [Block(self.layout.mask(block), normalised)]
+        self.forward = Forward(graphs, self.terms - block)
+        self.log_mass, self.log_mass_se = normalised.log_mass, normalised.log_mass_se
 
     def _draw_by_density(
         self, graphs: Graphs, block: set[str], pilot: Array, normalise: Normaliser
@@ -192,8 +227,14 @@ class Prior:
         mask, names = graphs.layout.mask(block), ", ".join(map(repr, sorted(block)))
         status.tell(f"AIMS samples the prior of {names} from its density, to measure its mass.")
         density = LogDensity(graphs, block, self.context, self.density.stand_in)
+        rough = pilot[:, mask]
+        children = [n for n in block if support.parents(graphs.model, graphs.model[n])]
+        links = {
+            link for n in children for link in transform_names(graphs.transforms[graphs.model[n]])
+        }
+        layers = hierarchy.layers(graphs, density, filled(rough), ()) if links <= SIMPLE else ()
         try:
-            normalised = normalise(density, pilot[:, mask], graphs.layout.lattice[mask])
+            normalised = normalise(density, rough, graphs.layout.lattice[mask], layers)
             if np.isfinite(density.stand_in.limits).any() and density.stand_in.running_away(
                 normalised.draw(len(pilot), np.random.default_rng(0)), mask
             ):
@@ -203,8 +244,7 @@ class Prior:
                 f"AIMS starts from prior draws, but could not sample the prior density of "
                 f"{names}. Check that it is proper and finite."
             ) from error
-        self.blocks, self.forward = [Block(mask, normalised)], Forward(graphs, self.terms - block)
-        self.log_mass, self.log_mass_se = normalised.log_mass, normalised.log_mass_se
+        self._use(graphs, block, normalised)
 
     def _check_potentials(self, graphs: Graphs) -> None:
         """Refuse a prior Potential that cannot be evaluated apart from the likelihood."""

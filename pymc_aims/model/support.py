@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.data import MinibatchOp
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph import Op, Variable
 from pytensor.graph.traversal import ancestors, applys_between, graph_inputs
@@ -22,7 +23,6 @@ from pymc_aims.model.layout import Layout
 MAX_DIM = 25_000  # the 2000 draws of one chain then take 400 MB, and building a result copies them
 
 IMPROPER = {"FlatRV": "Flat", "HalfFlatRV": "HalfFlat", "ICARRV": "ICAR on a graph with islands"}
-POINT_MASSES = {"CensoredRV", "DimCensoredRV", "DiracDeltaRV", "_HurdleRV"}
 # Their densities are not normalised in every PyMC, or need not be those of their draws.
 UNVERIFIED = ("LKJ", "Wishart", "CustomDist", "CARRV")
 
@@ -36,15 +36,6 @@ def _kinds(rv: Variable) -> list[str]:
     return [kind.__name__ for kind in type(core_op(rv)).__mro__]
 
 
-def _has_point_masses(model: pm.Model, rv: Variable) -> bool:
-    """Whether a continuous variable, or a component of its mixture, has some."""
-    inputs = rv.owner.inputs if "MixtureRV" in _kinds(rv) else []
-    components = [v for v in inputs if v.owner and v not in model.basic_RVs]
-    return bool(POINT_MASSES.intersection(_kinds(rv))) or any(
-        _has_point_masses(model, component) for component in components
-    )
-
-
 def check_sampleable(model: pm.Model) -> None:
     """Refuse models whose density is not a fixed function of real and integer variables."""
     for variable in model.observed_RVs + model.potentials:
@@ -54,12 +45,6 @@ def check_sampleable(model: pm.Model) -> None:
             raise ValueError(
                 f"AIMS needs the exact likelihood, but {variable.name!r} uses minibatches. "
                 "Give it all of the data, without pm.Minibatch."
-            )
-    for rv in model.free_RVs:
-        if rv.dtype.startswith("float") and _has_point_masses(model, rv):
-            raise ValueError(
-                f"The prior of {rv.name!r} has point masses, which have no density. Build it in a "
-                "Deterministic: clip an uncensored variable, or multiply one by a Bernoulli."
             )
 
 
@@ -116,13 +101,43 @@ def transitions(rv: Variable) -> Variable | None:
     return rv.owner.inputs[0] if "DiscreteMarkovChainRV" in _kinds(rv) else None
 
 
+def has_default_transform(model: pm.Model, rv: Variable) -> bool:
+    """Return whether the variable is known to have a transform that covers its whole support."""
+    if (transform := model.rvs_to_transforms[rv]) is None:
+        return True
+    if not isinstance(rv, TensorVariable):
+        return False
+    pair = transform, _default_transform(rv.owner.op, rv)
+    # An interval's bounds come from a function, which PyMC makes anew for each variable.
+    bounds = [getattr(getattr(each, "args_fn", None), "__code__", None) for each in pair]
+    return type(pair[0]) is type(pair[1]) and bounds[0] is bounds[1]
+
+
+def _is_derived(op: Op) -> bool:
+    """Return whether PyMC derives a CustomDist's density from distributions that it normalises."""
+    if not (isinstance(op, CustomSymbolicDistRV) and op.inline_logprob):
+        return False
+    marks = (*UNVERIFIED, *IMPROPER, "CustomSymbolicDistRV")
+    parts = [each for each in ancestors(op.inner_outputs) if each.owner]
+    return not is_black_box(op) and not any(
+        mark in kind for each in parts for kind in _kinds(each) for mark in marks
+    )
+
+
 def unverified(model: pm.Model, rv: Variable) -> bool:
-    """Whether the variable's density may be unnormalised, or differ from that of its draws."""
+    """Return whether the variable's density may be unnormalised, or differ from its draws'."""
     transform = model.rvs_to_transforms[rv]
     if transform is not None and isinstance(rv, TensorVariable):
         default = _default_transform(rv.owner.op, rv)
         if type(transform) is not type(default):
             return True
+    return unverified_density(rv)
+
+
+def unverified_density(rv: Variable) -> bool:
+    """Return the same as `unverified`, whatever the variable's transform."""
+    if _is_derived(core_op(rv)):
+        return False
     own = type(core_op(rv)).__module__.partition(".")[0] in ("pymc", "pytensor", "abc")
     own |= transitions(rv) is not None
     return not own or any(mark in kind for kind in _kinds(rv) for mark in UNVERIFIED)

@@ -11,7 +11,7 @@ from pymc_aims.annealing.collapsed.route import too_large
 from pymc_aims.annealing.search.rays import COSTLY_REACH, FLAT_REACH, REACH
 from pymc_aims.annealing.target import Hints
 from pymc_aims.base import status
-from pymc_aims.base.arrays import MAX_DENSE, Array
+from pymc_aims.base.arrays import MAX_DENSE, Array, spaced
 from pymc_aims.evaluation.batched import RowError
 from pymc_aims.evaluation.workload import Workload, pays
 from pymc_aims.laplace.jacobian import MAX_DENSE_LOCALS
@@ -21,6 +21,10 @@ from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.locals import ModelLocals, largest_factor
 from pymc_aims.model.names import summary
 from pymc_aims.model.prior import Normaliser, Prior
+
+# So many draws are moved away from their centre by this share of their distance. If more than
+# MAX_LOST of them then lose their likelihood, the edge lies within three standard deviations.
+PROBES, WIDENING, MAX_LOST = 200, 0.3, 0.01
 
 # Does what `Likelihood.run` does, wherever it likes.
 Runner = Callable[[str, Array, Array | None, bool], Array]
@@ -114,11 +118,32 @@ class ModelTarget:
         name = "gradient" if method == "gradients" else "likelihood"
         compiled = self.workload.compiles(name, self.likelihood.function_for(method), len(full))
         rows = self.runner(method, full, seeds, compiled)
+        undefined = np.flatnonzero(~(rows[:, 0] < np.inf))
+        rows[undefined[self.likelihood.lost_to_rounding(full[undefined])], 0] = -np.inf
         for row in np.flatnonzero(rows[:, 0] == np.inf) if method != "gradients" else ():
-            if self.prior.is_plausible(full[row]):
+            # A black box is not run again to find the cause, so the point is reported as NaN.
+            unknown = self.likelihood.black_box and self.likelihood.may_round_to_infinity
+            if not unknown and self.prior.is_plausible(full[row]):
                 raise self.likelihood.infinite(full[row], None if seeds is None else seeds[[row]])
             rows[row, 0] = np.nan  # it has overflowed, at a wild point of our own
         return rows
+
+    def rounding_diagnostics(self, draws: Array) -> tuple[str, ...]:
+        """Report posterior draws that border on points whose likelihood is lost to rounding."""
+        likelihood = self.likelihood
+        if likelihood.black_box or self.random or not likelihood.may_round_to_infinity:
+            return ()
+        x = draws[spaced(len(draws), PROBES)]
+        x = np.where(self.lattice, x, x + WIDENING * (x - np.median(x, axis=0)))
+        full = self.prior.density.embedded(x[self.log_prior(x) > -np.inf])
+        infinite = full[likelihood.run("values", full, None)[:, 0] == np.inf] if len(full) else full
+        if likelihood.lost_to_rounding(infinite).sum() <= MAX_LOST * len(x):
+            return ()
+        return (
+            f"The likelihood of {self.hints.likelihood} rounds to +inf next to the draws, so the "
+            "posterior is cut off there, or is improper. A truncated density does that when the "
+            "truncation leaves almost no mass. Use priors that keep away from such values.",
+        )
 
     def draw_prior(self, n: int, rng: Generator) -> Array:
         return self.prior.draw(n, rng)

@@ -92,7 +92,7 @@ class Unmeasured:
 
     log_mass = log_mass_se = 0.0
 
-    def __init__(self, density, rough, lattice):
+    def __init__(self, density, rough, lattice, layers):
         self.rough = np.nan_to_num(rough)
 
     def draw(self, n, rng):

@@ -114,7 +114,7 @@ def test_a_measured_prior_is_kept_until_its_own_data_change():
         pm.Normal("y", mu, observed=pm.Data("seen", np.zeros(2)))
     first = target_of(model).prior
     pm.set_data({"seen": np.ones(2)}, model=model)
-    assert target_of(model).prior.block[1] is first.block[1]
+    assert target_of(model).prior.blocks[0].normalised is first.blocks[0].normalised
     pm.set_data({"centres": [1.0, 0.0]}, model=model)
     prior = target_of(model).prior
     assert abs(prior.log_mass - stats.norm.logsf(0.5**0.5)) < 4.5 * prior.log_mass_se

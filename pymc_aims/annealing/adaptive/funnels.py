@@ -40,7 +40,7 @@ def _with_locals_of(point: Array, columns: Array, x: Array) -> Array:
     return x
 
 
-def funnel_of(layer: Layer, trial: Array, meter: Meter) -> Funnel | None:
+def funnel_of(layer: Layer, trial: Array) -> Funnel | None:
     """None unless the layer's volume varies among the `trial` points."""
     try:
         structure = layer.structure()
@@ -49,15 +49,13 @@ def funnel_of(layer: Layer, trial: Array, meter: Meter) -> Funnel | None:
     if structure.precision.seconds > MAX_SECONDS:
         return None
     start = partial(_with_locals_of, np.median(trial, axis=0), layer.columns)
-    laplace, log_prior = (
-        Laplace(structure, smoothing=not structure.quadratic),
-        meter.target.log_prior,
-    )
+    laplace, latent = Laplace(structure, smoothing=not structure.quadratic), structure.latent
+
+    def logp(x: Array) -> Array:
+        return laplace.heights(latent.given(x), x[:, layer.columns])[0]
+
     # PyMC's centre follows the parents, but for some families it is far from the mass.
-    follows = (
-        laplace.smoothing
-        and np.median(log_prior(layer.centred(trial)) - log_prior(start(trial))) > -1
-    )
+    follows = laplace.smoothing and np.median(logp(layer.centred(trial)) - logp(start(trial))) > -1
     funnel = Funnel(laplace, layer.parents, layer.centred if follows else start)
     return funnel if np.nanstd(funnel(trial)[0].log_volumes) > FAINT else None
 
@@ -94,6 +92,6 @@ class Funnels:
         if self.found is None:
             trial = sample.x[systematic(sample.weights, TRIAL, 0.5)]
             layers = self.meter.target.hints.layers if self.meter.path.start is None else ()
-            self.found = list(filter(None, (funnel_of(each, trial, self.meter) for each in layers)))
+            self.found = list(filter(None, (funnel_of(each, trial) for each in layers)))
         completed = [_completed(each, sample, self.beta * log_like) for each in self.found]
         return tuple(filter(None, [*completed, fit_turn(sample, self.angles)]))
