@@ -17,13 +17,13 @@ from scipy.optimize import linear_sum_assignment
 from pymc_aims.annealing.population import Population
 from pymc_aims.base.arrays import Array, systematic
 
-PIVOT_POINTS = 400  # that a pivot is fitted to
-PIVOT_ROUNDS = 4  # of ordering the points and averaging them in turn
-MAX_ENUMERATED = (
-    4  # parts, whose orders are all tried sooner than a solver is called for each point
-)
-MAX_COUNTED = 400  # images; a larger group has too many generators for two to coincide unseen
-JITTER = 1e-3  # of a scale: keeps a pivot's parts distinct, so that no two orders tie
+PIVOT_POINTS = 400  # A pivot is fitted to this many points, which fix its moments well enough.
+PIVOT_ROUNDS = 4  # The points are ordered and averaged in turn this often, as in k-means.
+MAX_ENUMERATED = 4  # Up to this many parts, trying every order beats solving an assignment problem.
+MAX_COUNTED = 400  # Images are counted up to this number. Only in small groups can two coincide.
+JITTER = 1e-3  # A pivot's parts are moved apart by this share of a scale, so that no orders tie.
+MIN_SCALE = 1e-13  # A scale is at least this share of its values, which exceeds their rounding.
+MAX_SCORE = 1e100  # Values and z-scores are clipped to this, so that their squares stay finite.
 
 
 class Elements(NamedTuple):
@@ -105,7 +105,7 @@ def shuffled(symmetries: Sequence[Symmetry], x: Array, rng: Generator) -> Array:
 
 
 def _cheapest_orders(costs: Array) -> Array:
-    """Of (n, place, part): the part (n, place) that each place takes."""
+    """Given costs (n, place, part), return the part (n, place) that each place takes."""
     count = costs.shape[1]
     if count <= MAX_ENUMERATED:
         orders = np.array(list(itertools.permutations(range(count))))
@@ -116,6 +116,12 @@ def _cheapest_orders(costs: Array) -> Array:
     return order
 
 
+def _floored(scales: Array, values: Array) -> Array:
+    """Keep the scales (..., m) of `values` (n, K, m) positive, in whatever units they come."""
+    sizes = np.abs(values).mean((0, 1))
+    return np.maximum(scales, np.where(sizes > 0, MIN_SCALE * sizes, 1.0))
+
+
 @dataclass(frozen=True)
 class Pivot:
     """An independent normal for each column of each part."""
@@ -123,52 +129,88 @@ class Pivot:
     symmetry: Symmetry
     centres: Array  # (K, m)
     scales: Array
+    sorts: bool = (
+        False  # If so, the first centre is a direction, and the parts are sorted along it.
+    )
 
     @classmethod
     def fixed(cls, symmetry: Symmetry) -> "Pivot":
-        """One that needs no points. It sorts the parts along a direction of no special kind."""
+        """Return a pivot that needs no points. It sorts the parts along a generic direction."""
         count, width = symmetry.parts.shape
         centres = np.outer(np.arange(1, count + 1), 1.5 + np.cos(np.arange(width)))
-        return cls(symmetry, centres, np.ones(centres.shape))
+        return cls(symmetry, centres, np.ones(centres.shape), sorts=True)
+
+    def _sorted(self, values: Array) -> Elements:
+        direction, flips = self.centres[0], self.symmetry.flips
+        signed = values @ (direction * flips)
+        order = (values @ (direction * ~flips) + np.abs(signed)).argsort(1)
+        return Elements(order, np.where(np.take_along_axis(signed, order, 1) < 0, -1.0, 1.0))
+
+    def _distances(self, values: Array) -> Array:
+        """Return the squared distance (n, place, part) of each part from each place's normal.
+
+        The differences come first. An expanded square would cancel for values such as Unix times.
+        """
+        distances = []
+        for centre, scale in zip(self.centres, self.scales, strict=True):
+            scores = ((values - centre) / scale).clip(-MAX_SCORE, MAX_SCORE)
+            distances.append(np.einsum("nkm,nkm->nk", scores, scores))
+        return np.stack(distances, 1)
 
     def nearest(self, x: Array) -> Elements:
-        """Those that take the points into the domain."""
-        values = np.nan_to_num(self.symmetry.lifted(x)[:, self.symmetry.parts]).clip(-1e100, 1e100)
-        precisions, flips = self.scales**-2.0, self.symmetry.flips
-        shifts = self.centres * precisions
-        signed = (shifts * flips) @ values.mT  # (n, place, part)
-        costs = precisions @ values.mT**2 / 2 - (shifts * ~flips) @ values.mT - np.abs(signed)
+        """Return the group's elements that take the points into the domain."""
+        values = np.nan_to_num(self.symmetry.lifted(x)[:, self.symmetry.parts])
+        values, flips = values.clip(-MAX_SCORE, MAX_SCORE), self.symmetry.flips
+        if self.sorts:
+            return self._sorted(values)
+        costs = self._distances(values)
+        if flips.any():
+            costs = np.minimum(costs, self._distances(np.where(flips, -values, values)))
         order = _cheapest_orders(costs)
-        chosen = np.take_along_axis(signed, order[..., None], 2)[..., 0]
-        return Elements(order, np.where(chosen < 0, -1.0, 1.0))
+        # The sign comes from the flipped columns alone, so that the others cannot round it away.
+        ordered = np.take_along_axis(values[..., flips], order[..., None], 1)
+        signed = (ordered * (self.centres / self.scales / self.scales)[:, flips]).sum(2)
+        return Elements(order, np.where(signed < 0, -1.0, 1.0))
 
     def fold(self, x: Array) -> Array:
         return self.symmetry.apply(self.nearest(x), x)
 
     def ascending(self) -> "Pivot":
-        """With its parts sorted by the column that best tells them apart."""
+        """Return the pivot with its parts sorted by the column that best tells them apart."""
         clearest = (self.centres.var(0) / (self.scales**2).mean(0)).argmax()
         order = self.centres[:, clearest].argsort()
         return Pivot(self.symmetry, self.centres[order], self.scales[order])
 
     @classmethod
     def around(cls, symmetry: Symmetry, x: Array) -> "Pivot":
-        """The moments of the points, as they are ordered."""
+        """Return the pivot with the moments of the points, as they are ordered."""
         values = symmetry.lifted(x)[:, symmetry.parts]
-        scales = values.std(0) + 1e-9 * (1 + np.abs(values).mean(0))
+        scales = _floored(values.std(0), values)
         return cls(symmetry, values.mean(0) + JITTER * scales * cls.fixed(symmetry).centres, scales)
 
     @classmethod
     def fitted(cls, symmetry: Symmetry, x: Array) -> "Pivot":
-        """The tightest that is found, from the points' own order and from one point's."""
+        """Return the tightest pivot that a few rounds of ordering and averaging lead to.
+
+        They start from the points' own order and from one point's. Both may stall where a noisy
+        column has decided the order, so the order of the clearest column is tried too.
+        """
         values = symmetry.lifted(x)[:, symmetry.parts]
-        pooled = np.broadcast_to(values.std((0, 1)) + 1e-9, values.shape[1:])
-        found = []
-        for pivot in (cls.around(symmetry, x), cls(symmetry, values[len(x) // 2], pooled)):
-            for _ in range(PIVOT_ROUNDS):
-                pivot = cls.around(symmetry, pivot.fold(x))
-            found.append(pivot)
-        return min(found, key=lambda each: np.log(each.scales).sum())
+        pooled = _floored(values.std((0, 1)), values)
+        single = cls(symmetry, values[len(x) // 2], np.broadcast_to(pooled, values.shape[1:]))
+        found = [pivot._refined(x) for pivot in (cls.around(symmetry, x), single)]
+        clearest = np.log(_floored(np.sort(values, 1).std(0), values) / pooled).sum(0).argmin()
+        direction = np.where(np.arange(len(pooled)) == clearest, 1, JITTER) / pooled
+        sorter = replace(cls.fixed(symmetry), centres=np.tile(direction, (len(symmetry.parts), 1)))
+        found.append(cls.around(symmetry, sorter.fold(x)))
+        best = min(found, key=lambda each: np.log(each.scales).sum())
+        return best._refined(x) if best is found[-1] else best
+
+    def _refined(self, x: Array) -> "Pivot":
+        pivot = self
+        for _ in range(PIVOT_ROUNDS):
+            pivot = Pivot.around(self.symmetry, pivot.fold(x))
+        return pivot
 
 
 @dataclass(frozen=True)
@@ -219,7 +261,12 @@ def moved(population: Population, x: Array) -> Population:
 
 
 def _log_volume(x: Array) -> float:
-    return float(np.linalg.slogdet(np.atleast_2d(np.cov(x.T)) + 1e-200 * np.eye(x.shape[1]))[1] / 2)
+    """Return the log volume of the points' covariance ellipsoid, up to a constant.
+
+    The covariance itself would be singular to rounding for narrow copies that lie far apart.
+    """
+    lengths = np.abs(np.linalg.qr(x - x.mean(0), "r").diagonal())
+    return float(np.log(np.maximum(lengths, 1 / MAX_SCORE)).sum())
 
 
 def choose_domain(

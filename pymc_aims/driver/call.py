@@ -104,7 +104,7 @@ class Call:
         return self.store
 
     def _mean(self, name: str, chain: Chain) -> Array:
-        x, order = latest(chain), self.problem.order(self.runs.chains[0])
+        x, order = latest(chain), self.problem.order(self.runs.chains)
         return self.problem.named(chain, x, order, self.runs.by_products(x))[name].mean(0)
 
     def _sample(self, runs: Runs) -> tuple[str, ...]:

@@ -24,6 +24,7 @@ from pymc_aims.model.prior import remembering
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.results.building import Contents, Named, latest
 from pymc_aims.structure.reduction import Reduction
+from pymc_aims.structure.relabelling import common_order
 
 
 def _runs(target: ModelTarget) -> int:
@@ -88,12 +89,12 @@ class Problem:
         }
         return as_json(identity)
 
-    def order(self, first: Chain) -> Domain | None:
-        """The one copy that all chains are shown in, if the user has asked for that."""
+    def order(self, chains: Sequence[Chain]) -> Domain | None:
+        """Return the one copy that all chains are shown in, if the user has asked for that."""
         kernel = self.settings.kernel
-        if isinstance(kernel, Adaptive) and kernel.relabel and first.population:
-            return Domain.fitted(first.symmetries, latest(first))
-        return None
+        if not (isinstance(kernel, Adaptive) and kernel.relabel):
+            return None
+        return common_order(chains, [*map(latest, chains)], self.reduction.finder, self.target)
 
     def named(self, chain: Chain, x: Array, order: Domain | None, outputs: Array | None) -> Named:
         """The model's variables at points of a chain, where the likelihood had these `outputs`."""

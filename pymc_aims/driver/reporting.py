@@ -71,9 +71,6 @@ def _warnings(
     elif found:
         cure = cure or messages.cure(settings.kernel, store is not None)
         texts.append(messages.doubts(found, cure, hidden))
-    relabel = getattr(settings.kernel, "relabel", False)
-    if relabel and outcome.runs.finished and not chains[0].symmetries:
-        texts.append(messages.UNLABELLED)
     return [text for text in texts if text]
 
 
@@ -117,7 +114,7 @@ def report(
     problem: Problem, outcome: Outcome, started: bool, emulated: Emulated | None = None
 ) -> tuple[compat.Result, list[str]]:
     """The result, and the warnings that go with it. `started` is whether it was given `start`."""
-    runs, order = outcome.runs, problem.order(outcome.runs.chains[0])
+    runs, order = outcome.runs, problem.order(outcome.runs.chains)
     found, hidden = _doubts(problem, outcome, emulated) if runs.finished else ((), False)
     by_products = emulated.by_products if emulated else runs.by_products
     if shown := [x for chain in runs.chains for x in (latest(chain), *chain.kept) if len(x)]:
@@ -129,6 +126,8 @@ def report(
     warnings = _warnings(
         problem, outcome, outcome.unmet + found, hidden, emulated.cure if emulated else None
     )
+    if order is not None and runs.finished and not order.pivots:
+        warnings.append(messages.UNLABELLED)
     attrs = _attributes(problem, outcome, emulated.text if emulated else "") | {
         "warnings": "\n\n".join(warnings)
     }

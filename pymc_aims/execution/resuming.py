@@ -23,6 +23,7 @@ CHECKS_SHARE = 0.002  # the same as a share of a `budget`, where each of them co
 FEWEST_CHECKS = 2  # and the least number
 REPEATS = 7  # of those of a black box that differ, which show whether its noise explains that
 MAY_CHANGE = ("until", "relabel")  # they only add draws to finished chains, or rearrange them
+MAX_RESHAPING = 0.01  # A smaller change in a log likelihood ratio moves no probability by over 1%.
 MASS_SIGMAS = 6  # Two estimates of a prior's log mass agree within this many errors of one.
 OLD_MODEL = "To go on with it, repeat the call with the model and the data that made it."
 
@@ -104,6 +105,19 @@ def _spread_out(states: Probes, count: int) -> Array:
     return np.unique(rows)
 
 
+def _same_shape(values: Array, stored: Array, target: ModelTarget) -> bool:
+    """Whether two sets of log likelihoods agree relative to their best point.
+
+    With much data, a tolerance relative to the log likelihood itself hides changes that matter.
+    """
+    if not (finite := np.isfinite(stored)).any():
+        return True
+    values, stored = values[finite], stored[finite]
+    best, relative = stored.argmax(), max(100 * target.resolution, ROUNDING)
+    allowed = MAX_RESHAPING + 100 * target.resolution * abs(stored[best])
+    return np.allclose(values - values[best], stored - stored[best], relative, allowed)
+
+
 def _check_model(store: Checkpoint, target: ModelTarget, most: int) -> tuple[int, bool]:
     """Return the evaluations spent, and whether the densities are still split as they were."""
     states = _stored_states(store.saved, target.random)
@@ -132,7 +146,8 @@ def _check_model(store: Checkpoint, target: ModelTarget, most: int) -> tuple[int
             changed, spent = found.changed, found.runs
         else:
             values = or_impossible(log_like(np.arange(len(rows))))
-            changed, spent = not agree(values, stored, tolerance).all(), len(rows)
+            same = agree(values, stored, tolerance).all() and _same_shape(values, stored, target)
+            changed, spent = not same, len(rows)
         if not changed:
             return spent, same_prior and abs(gain) < tolerance
     reason = f"is of another model or other data: the {'likelihood' if same_prior else 'prior'}"

@@ -17,10 +17,10 @@ from pymc_aims.base.arrays import Array
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.structure.axes import MAX_PARTS, Axes, Axis, subsets
 
-PRIOR_PROBES = 32  # points at which the prior must stay as it is
-PROBES = 32  # points at which a symmetry must leave the likelihood as it is
-COSTLY_PROBES = 2  # the same for a black box
-ROUNDING = 1e4  # times a coordinate's, by which a reordered sum may differ
+PRIOR_PROBES = 32  # The prior must stay the same at this many points.
+PROBES = 32  # So must the likelihood. At a single point, a part may have no effect by chance.
+COSTLY_PROBES = 4  # A black box is tried at fewer points, since the audit tries more at the end.
+ROUNDING = 1e4  # A reordered sum may differ by this multiple of a coordinate's rounding error.
 
 
 def _same(first: Array, second: Array, meter: Meter) -> bool:
@@ -40,26 +40,50 @@ class SymmetrySearch:
 
     def __post_init__(self) -> None:
         self.taken, self.with_prior = set[int](), True
+        self._known = dict[bytes, Array]()
 
-    def holds(self, symmetry: Symmetry | None, probes: int = 1) -> bool:
+    def _log_likelihood(self, x: Array) -> Array:
+        """Evaluate each batch once. A group shares its generators with the guesses before it."""
+        if (key := x.tobytes()) not in self._known:
+            self._known[key] = self.meter.evaluate(x, self.rng).log_like
+        return self._known[key]
+
+    def holds(self, symmetry: Symmetry | None, prior_only: bool = False) -> bool:
+        """Whether the densities stay the same. One point goes first, and rejects most guesses."""
         if symmetry is None or self.axes.stored(symmetry.parts) & self.taken:
             return False
         points, meter = self.points[:PRIOR_PROBES], self.meter
         images = symmetry.turned(points.x)
         priors = (meter.target.log_prior(x) for x in images if self.with_prior)
-        return all(_same(each, points.log_prior, meter) for each in priors) and all(
-            _same(meter.evaluate(x[:probes], self.rng).log_like, points.log_like[:probes], meter)
+        if not all(_same(each, points.log_prior, meter) for each in priors):
+            return False
+        return prior_only or all(
+            _same(self._log_likelihood(x[rows]), points.log_like[rows], meter)
+            for rows in (slice(1), slice(1, self.probes))
             for x in images[::-1]
-            if probes
         )
 
     def separable(self, symmetry: Symmetry) -> bool:
-        """Whether a part is independent of the rest. A product is simpler than one copy of it."""
-        x, own = self.points.x[:2].copy(), list(self.axes.stored(symmetry.parts[0]))
-        x[:, own] = x[::-1, own]
-        both = self.meter.evaluate(x, self.rng), self.points[:2]
-        crossed, plain = (each.log_like + self.with_prior * each.log_prior for each in both)
-        return _same(crossed.sum(), plain.sum(), self.meter)
+        """Whether a part is independent of the rest, so that a product is simpler than folding.
+
+        Two points then keep their summed log density when they exchange that part. Components
+        that lie far apart do too, as long as both points have them in the same order. So each
+        point is paired with its own images, and with other points in a random order.
+        """
+        count = min(self.probes // 2, len(self.points) - 1)
+        first, others = self.points[:count], self.points[1 : count + 1]
+        images = symmetry.turned(first.x) if len(symmetry.parts) > 1 else []
+        partners = np.vstack([symmetry.shuffled(others.x, self.rng), *images[:2]])
+        own, repeats = list(self.axes.stored(symmetry.parts[0])), len(partners) // count
+        x = np.array([np.tile(first.x, (repeats, 1)), partners])
+        x[:, :, own] = x[::-1, :, own]
+
+        def logp(points: Points) -> Array:
+            return points.log_like + points.log_prior if self.with_prior else points.log_like
+
+        crossed = logp(self.meter.evaluate(np.vstack([*x]), self.rng)).reshape(2, repeats, count)
+        plain = logp(first) + np.array([logp(others), *[logp(first)] * (repeats - 1)])
+        return _same(crossed.sum(0), plain, self.meter)
 
     def same_outputs(self, symmetry: Symmetry) -> bool:
         """Whether a simulator's recorded outputs serve every copy of a point."""
@@ -71,7 +95,7 @@ class SymmetrySearch:
         return _same(rows := target.by_products(images), rows[:1], self.meter)
 
     def accepted(self, symmetry: Symmetry) -> list[Symmetry]:
-        if not self.holds(symmetry, self.probes):
+        if not self.holds(symmetry):
             return []
         useful = not self.separable(symmetry) and self.same_outputs(symmetry)
         self.taken |= self.axes.stored(symmetry.parts)
@@ -118,7 +142,9 @@ class SymmetrySearch:
         for axes in self.axes.by_length().values():
             last = [axes[0].length - 2, axes[0].length - 1]
             fair = [
-                k for k, axis in enumerate(axes) if self.holds(self.axes.exchange([axis], last), 0)
+                k
+                for k, axis in enumerate(axes)
+                if self.holds(self.axes.exchange([axis], last), prior_only=True)
             ]
             choices = [tuple(fair[k] for k in chosen) for chosen in subsets(len(fair))]
             for chosen in dict.fromkeys([*choices, *subsets(len(axes))]):

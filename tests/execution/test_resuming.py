@@ -137,3 +137,15 @@ def test_a_file_system_without_locks_gets_no_marker(tmp_path, monkeypatch):
     monkeypatch.setattr("fcntl.flock", flock)
     sample(model, 300, LIGHT, checkpoint=tmp_path / "run.npz")
     assert (counter.calls > 1000, seen) == (True, [])
+
+
+def test_a_change_that_is_small_beside_a_huge_log_likelihood_is_refused(tmp_path):
+    def build(centre):
+        with pm.Model() as model:
+            pm.Potential("y", np.float64(-1e8) - (pm.Normal("x") - centre) ** 2)
+        return model
+
+    first = sample(build(0.0), 300, LIGHT, checkpoint=tmp_path / "run.npz")
+    assert_identical(first, sample(build(0.0), 300, LIGHT, checkpoint=tmp_path / "run.npz"))
+    with pytest.raises(ValueError, match="likelihood has changed"):
+        sample(build(0.5), 300, LIGHT, checkpoint=tmp_path / "run.npz")
