@@ -38,7 +38,7 @@ def guess(
     `NotImplementedError`, by which PyMC and PyTensor say that an Op lacks a method. Any other
     exception is a programming error or a fault of the model, and is raised.
     """
-    declined = (NotApplicableError, NotImplementedError, *expected)
+    declined: tuple[type[Exception], ...] = (NotApplicableError, NotImplementedError, *expected)
 
     def decorate(analysis: Callable[P, T]) -> Callable[P, T]:
         @wraps(analysis)

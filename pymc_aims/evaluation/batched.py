@@ -105,6 +105,24 @@ def prepared(
     return _prepared.get(key, prepare), data
 
 
+def _assembled(
+    name: str, output: Variable, parts: Sequence[tuple[Array, Array]], x: Array
+) -> Array:
+    """Join the values that an output has at some rows of `x`. The other rows are NaN."""
+    shape = parts[0][1].shape[:-1] if parts else [n or 1 for n in output.type.shape]
+    dtype = np.result_type(output.dtype, *{values.dtype for _, values in parts})
+    if sum(len(rows) for rows, _ in parts) == len(x):
+        joined = np.empty((len(x), *shape), dtype)
+    else:
+        joined = np.full((len(x), *shape), np.nan, dtype if dtype.kind in "fc" else float)
+    for rows, values in parts:
+        if values.shape[:-1] != shape:
+            error = ValueError("a variable's shape changes from draw to draw")
+            raise RowError(x[rows[0]], [name]) from error
+        joined[rows] = np.moveaxis(values, -1, 0)
+    return joined
+
+
 class Batched:
     """Named expressions of the vector `flat`, ravelled and joined: (n, dim) → (n, width).
 
@@ -179,13 +197,13 @@ class Batched:
 
         return count_runs(self.body.outputs, known)
 
-    def _parts(self, x: Array, seeds: Generator | Array | None) -> Iterator[Part]:
+    def _parts(self, x: Array, seeds: Generator | Array | None, tape: Tape) -> Iterator[Part]:
         own: Any = seeds
         if not isinstance(seeds, np.ndarray):
             own = [batch.Shared(seeds or np.random.default_rng(0))] * (len(x) * self.random)
         for start in range(0, len(x), self.chunk):
             rows = slice(start, start + self.chunk)
-            for columns, outputs in self.body.tape.parts(*self._inputs(x[rows], own[rows])):
+            for columns, outputs in tape.parts(*self._inputs(x[rows], own[rows])):
                 yield start + columns, outputs
 
     def _raise(self, point: Array, failure: Failure, done: Mapping[int, Array]) -> NoReturn:
@@ -200,7 +218,7 @@ class Batched:
         lenient, done = width is not None, np.zeros(len(x), bool)
         rows = None if width is None else np.full((len(x), width), np.nan)
         with np.errstate(all="ignore"):
-            for columns, outputs in self._parts(x, seeds):
+            for columns, outputs in self._parts(x, seeds, self.body.tape):
                 if isinstance(outputs, Failure):
                     if not (lenient or (outputs.ours and isinstance(outputs.error, ARITHMETIC))):
                         kept = {} if rows is None else {int(k): rows[k] for k in done.nonzero()[0]}
@@ -216,6 +234,40 @@ class Batched:
                     raise RowError(x[columns[0]], self._names) from error
                 rows[columns], done[columns] = joined, True
         return np.full((len(x), self._declared_width()), np.nan) if rows is None else rows
+
+    def arrays(self, x: Array, rng: Generator | None = None) -> dict[str, Array]:
+        """Return each output's values (n, *shape), in its own dtype.
+
+        Where arithmetic fails, only the outputs that need it are NaN.
+        """
+        found: list[list[tuple[Array, Array]]] = [[] for _ in self._names]
+        with np.errstate(all="ignore"):
+            failed = self._collect(self.body.tape, x, np.arange(len(x)), rng, found)
+            for output, parts in zip(self.body.outputs, found, strict=True) if len(failed) else ():
+                alone = record(self.body.inputs, [output], self.body.inputs[:1], self.body.mode)
+                self._collect(alone, x, failed, rng, [parts])
+        named = zip(self._names, self.body.outputs, found, strict=True)
+        return {name: _assembled(name, output, parts, x) for name, output, parts in named}
+
+    def _collect(
+        self,
+        tape: Tape,
+        x: Array,
+        rows: Array,
+        rng: Generator | None,
+        found: Sequence[list[tuple[Array, Array]]],
+    ) -> Array:
+        """Add each output's rows and values to `found`. Return the rows where arithmetic failed."""
+        failed: list[int] = []
+        for columns, outputs in self._parts(x[rows], rng, tape):
+            if not isinstance(outputs, Failure):
+                for parts, values in zip(found, outputs, strict=True):
+                    parts.append((rows[columns], values))
+            elif outputs.ours and isinstance(outputs.error, ARITHMETIC):
+                failed.extend(rows[columns])
+            else:
+                self._raise(x[rows[columns[0]]], outputs, {})
+        return np.array(failed, int)
 
     def _declared_width(self) -> int:
         return sum(math.prod(filter(None, each.type.shape)) for each in self.body.outputs)

@@ -8,6 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import applys_between
+from pytensor.scan.op import Scan
+
+from pymc_aims.evaluation.solver import SolverOp
 
 LIBRARIES = ("pytensor", "pymc", "pymc_extras", "pymc_aims")
 # The libraries' Ops that call a function of the user's.
@@ -41,9 +44,9 @@ def count_runs(outputs: Iterable[Variable], known: Callable[[Variable], int]) ->
             for axis in range(ndim):
                 times *= max(v.type.shape[axis] or known(v.shape[axis]) for v in node.inputs)
             op = getattr(op, "core_op", op)
-        elif type(op).__name__ == "Scan":
+        elif isinstance(op, Scan):
             times = known(node.inputs[0])
-        tries = 1 + op.retries if type(op).__name__ == "SolverOp" else 1
+        tries = 1 + op.retries if isinstance(op, SolverOp) else 1
         total += times * (
             count_runs(op.inner_outputs, known) if isinstance(op, HasInnerGraph) else tries
         )

@@ -12,7 +12,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.program import Program, indexes_by
-from pymc_aims.evaluation.recording import record
+from pymc_aims.evaluation.recording import has_guarded_nodes, record, unconditional
 from pymc_aims.evaluation.rewriting import compiling
 
 logger = logging.getLogger("pymc")
@@ -23,10 +23,14 @@ WIDE = 8  # rows and columns, from which a product outweighs the passes over its
 def _of_data_alone(
     outputs: Sequence[Variable], data: Sequence[Variable], point: Sequence[Variable]
 ) -> list[Variable]:
-    """The last expressions of the `data` alone, on which the rest of the graph draws."""
+    """Return the last expressions of the `data` alone, on which the rest of the graph draws.
+
+    What only one side of an `ifelse` needs is left there, as it may be undefined on the other.
+    """
     varying, fixed, found = set(point), set(data), list[Variable]()
+    always = unconditional(outputs)
     for node in toposort(outputs):
-        if varying.intersection(node.inputs):
+        if varying.intersection(node.inputs) or node.outputs[0] not in always:
             varying.update(node.outputs)
             found += [each for each in node.inputs if each in fixed]
         elif fixed.intersection(node.inputs):
@@ -41,7 +45,8 @@ class Body:
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], options: Mapping[str, Any]
     ) -> None:
         self.inputs, self.outputs, self.options = inputs, outputs, options
-        self.tape = record(inputs, outputs, inputs[:1], options.get("mode"))
+        self.mode = options.get("mode")
+        self.tape = record(inputs, outputs, inputs[:1], self.mode)
         self.n_rngs = sum(isinstance(each.type, RandomType) for each in inputs)
         self.black_box = any(black_boxes(outputs))
         self._programs: list[Program | None] = []
@@ -52,8 +57,14 @@ class Body:
 
     @cached_property
     def compilable(self) -> bool:
-        """Compiling would not speed a black box, nor draw the same numbers, nor check an index."""
-        return not (self.black_box or self.n_rngs or indexes_by(self.outputs, self.inputs[:1]))
+        """Whether compiled code would be safe, and would give the tape's values sooner.
+
+        It would not speed a black box, nor draw the same numbers. It checks no index, and it
+        evaluates both sides of an `ifelse`.
+        """
+        if self.black_box or self.n_rngs or has_guarded_nodes(self.outputs, self.inputs[0]):
+            return False
+        return not indexes_by(self.outputs, self.inputs[:1])
 
     @cached_property
     def has_products(self) -> bool:

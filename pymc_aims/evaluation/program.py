@@ -21,8 +21,9 @@ from pytensor.graph.traversal import graph_inputs, toposort
 
 from pymc_aims.base import compat, jit
 from pymc_aims.base.arrays import Array
-from pymc_aims.evaluation.recording import SHAPES
+from pymc_aims.evaluation.recording import SHAPE_OPS
 from pymc_aims.evaluation.rewriting import OBJECT_MODE, compiling
+from pymc_aims.evaluation.rules.indexing import READS, WRITES
 from pymc_aims.evaluation.values import is_tensor
 
 logger = logging.getLogger("pymc")
@@ -51,10 +52,10 @@ def indexes_by(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> bool:
     """Whether an index may depend on the `inputs`. Compiled code would not check its bounds."""
     varying = set(inputs)
     for node in toposort(outputs):
-        name, given = type(node.op).__name__, [each in varying for each in node.inputs]
-        if any(given) and name not in SHAPES:
+        given = [each in varying for each in node.inputs]
+        if any(given) and not isinstance(node.op, SHAPE_OPS):
             varying.update(node.outputs)
-        if "Subtensor" in name and any(given[1 + ("Inc" in name) :]):
+        if isinstance(node.op, READS + WRITES) and any(given[1 + isinstance(node.op, WRITES) :]):
             return True
         if isinstance(op := getattr(node.op, "core_op", node.op), HasInnerGraph):
             # Integers come into it as such, or are made inside from real numbers.
@@ -65,7 +66,7 @@ def indexes_by(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> bool:
             inner = [v for v in op.inner_inputs if integers or "float" in getattr(v, "dtype", "")]
             if any(given) and indexes_by(op.inner_outputs, inner):
                 return True
-        elif op is not node.op and "Subtensor" in type(op).__name__ and any(given[1:]):
+        elif op is not node.op and isinstance(op, READS + WRITES) and any(given[1:]):
             return True
     return False
 

@@ -5,19 +5,25 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import applys_between
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.evaluation import values as batch
 from pymc_aims.evaluation.rules import function_of
+from pymc_aims.evaluation.rules.indexing import READS, WRITES
+from pymc_aims.evaluation.rules.registry import installed
 from pymc_aims.evaluation.rules.site import Site
 from pymc_aims.evaluation.tape import Step, Tape
 
-SHAPES = ("Shape", "Shape_i")  # they are the same at all points of a batch
+SHAPE_OPS = (Shape, Shape_i)  # their values are the same at all points of a batch
+SHAPES = tuple(each.__name__ for each in SHAPE_OPS)
+IF_ELSE = installed("IfElse", "pytensor.ifelse", "pytensor.conditional.op")
 
 
 def _is_branch(node: Apply) -> bool:
-    return type(node.op).__name__ == "IfElse"
+    return isinstance(node.op, IF_ELSE)
 
 
 def _in_order(
@@ -33,6 +39,25 @@ def _in_order(
         else:
             done.update(node.outputs)
             yield node
+
+
+def unconditional(outputs: Sequence[Variable], given: Collection[Variable] = ()) -> set[Variable]:
+    """Return the computed variables that the outputs need whichever side each `ifelse` takes."""
+    needs = {node: node.inputs[:1] for node in applys_between(given, outputs) if _is_branch(node)}
+    return {variable for node in _in_order(outputs, given, needs) for variable in node.outputs}
+
+
+def has_guarded_nodes(outputs: Sequence[Variable], flat: Variable) -> bool:
+    """Return whether an `ifelse` guards an index or a check, which could fail on the other side.
+
+    The fixed slices of the vector `flat` cannot fail.
+    """
+    always = unconditional(outputs)
+    return any(
+        isinstance(node.op, (*READS, *WRITES, CheckAndRaise)) and node.inputs[0] is not flat
+        for node in applys_between([], outputs)
+        if node.outputs[0] not in always
+    )
 
 
 def _branching(node: Apply, inputs: Sequence[Variable], varying: Collection[Variable]) -> Step:
@@ -66,7 +91,7 @@ def record(
     varying = set(varying) | {each for each in inputs if isinstance(each.type, RandomType)}
     branches = [node for node in applys_between(inputs, outputs) if _is_branch(node)]
     needs = {node: node.inputs[:1] for node in branches}
-    always = {*inputs, *(v for node in _in_order(outputs, inputs, needs) for v in node.outputs)}
+    always = {*inputs, *unconditional(outputs, inputs)} if branches else set()
     for node in branches:
         own = _in_order(node.inputs[1:], always, {})
         read = [*node.inputs[1:], *(variable for each in own for variable in each.inputs)]
@@ -78,6 +103,6 @@ def record(
         else:
             site = Site(node, tuple(each in varying for each in node.inputs), record, mode)
             steps.append(Step(function_of(site), node.inputs, node.outputs))
-        if varying.intersection(steps[-1].inputs) and type(node.op).__name__ not in SHAPES:
+        if varying.intersection(steps[-1].inputs) and not isinstance(node.op, SHAPE_OPS):
             varying.update(node.outputs)
     return Tape(inputs, steps, outputs)

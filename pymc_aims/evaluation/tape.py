@@ -1,7 +1,6 @@
 """Run a graph on a batch of points, as a list of NumPy calls. Nothing is compiled."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from operator import itemgetter
@@ -12,7 +11,7 @@ from pytensor.graph import Constant, Variable
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.evaluation import values as batch
-from pymc_aims.evaluation.values import Function, PointError, RaggedError
+from pymc_aims.evaluation.values import PROGRAMMING_ERRORS, Function, PointError, RaggedError
 
 
 class Step(NamedTuple):
@@ -97,9 +96,12 @@ class Tape:
         """The work of one point, inside loops too, as far as it can be evaluated."""
         token = _tally.set(found := Tally())
         try:
-            with suppress(Exception):  # it shows again at the points that matter
-                self(*inputs)
-                found.complete = True
+            self(*inputs)
+            found.complete = True
+        except PROGRAMMING_ERRORS:
+            raise
+        except Exception:  # the model may be undefined here; if that matters, it will raise again
+            found.complete = False
         finally:
             _tally.reset(token)
         return found
@@ -138,6 +140,8 @@ class Tape:
             except RaggedError as error:
                 yield from self._singly(k, held, columns, error.points)
                 return
+            except PROGRAMMING_ERRORS:
+                raise
             except Exception as error:
                 if batch.count(read(held)) == 1:
                     yield columns, Failure(error, self.steps[k].outputs[0], True)

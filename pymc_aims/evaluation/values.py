@@ -20,6 +20,9 @@ from pymc_aims.base.arrays import Array
 # From the values of a node's inputs to those of its output, or to a list if it has several.
 Function = Callable[..., Any]
 
+# From a rule, these mean a bug in the rule. Other errors mean that the Op refuses a point's values.
+PROGRAMMING_ERRORS = (AttributeError, KeyError, NameError, TypeError)
+
 
 class Shared(NamedTuple):
     """A generator that all points draw from, in place of one for each."""

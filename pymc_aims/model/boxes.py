@@ -20,7 +20,8 @@ from pymc_aims.evaluation import values as batch
 from pymc_aims.evaluation.batched import as_tensor
 from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.rewriting import compiling
-from pymc_aims.evaluation.rules.site import Site, rule
+from pymc_aims.evaluation.rules.registry import NUMBERS, rule
+from pymc_aims.evaluation.rules.site import Site
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.names import Packing
 
@@ -65,7 +66,7 @@ class Socket(Op):
             cell[0] = output[..., 0]
 
 
-@rule("Socket")
+@rule(Socket, dtypes=NUMBERS)
 def _socket(site: Site) -> batch.Function:
     return site.op.on_columns
 

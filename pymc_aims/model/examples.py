@@ -14,7 +14,6 @@ from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from pymc_aims.base.arrays import Array
 from pymc_aims.base.guesses import NotApplicableError
 from pymc_aims.evaluation.batched import Batched, DataError, RowError
-from pymc_aims.model.names import Packing
 
 DRAWS = 5  # from the prior, which are tried after its centre
 
@@ -43,9 +42,9 @@ def _values(variables: Sequence[Variable], seed: int) -> list[Array]:
         raise NotApplicableError("an input has no known shape")
     ones = {each: pt.ones(each.type.shape, each.dtype) for each in unknown}
     named = {str(k): v for k, v in enumerate(graph_replace(list(variables), ones, strict=False))}
-    function = Batched(pt.tensor(shape=(1,), dtype="float64"), Packing.outputs(named))
-    rows = function(np.zeros((1, 1)), np.random.default_rng(seed))
-    return [each[0, ...] for each in Packing(named).unpack(rows).values()]
+    function = Batched(pt.tensor(shape=(1,), dtype="float64"), named)
+    values = function.arrays(np.zeros((1, 1)), np.random.default_rng(seed))
+    return [each[0, ...] for each in values.values()]
 
 
 def examples(variables: Sequence[Variable]) -> Iterator[list[Array]]:

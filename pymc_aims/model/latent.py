@@ -19,7 +19,7 @@ from pytensor.graph.traversal import toposort
 from pymc_aims.base.arrays import Array
 from pymc_aims.base.guesses import NotApplicableError, pytensor_may_refuse
 from pymc_aims.evaluation import values as batch
-from pymc_aims.evaluation.recording import SHAPES
+from pymc_aims.evaluation.recording import SHAPES, has_guarded_nodes
 from pymc_aims.evaluation.rewriting import compiling
 from pymc_aims.evaluation.staged import Staged
 from pymc_aims.laplace.latent import Given, UnsuitedError
@@ -106,6 +106,8 @@ class ModelLatent:
         point: Array,
         constant: float = 0.0,
     ) -> None:
+        if has_guarded_nodes([*terms.values()], graphs.flat):  # the cuts would bypass the guard
+            raise UnsuitedError("an `ifelse` guards an index or a check")
         slots = [slot for slot in graphs.layout if slot.name in names]
         self.columns = np.flatnonzero(graphs.layout.mask(names)[among])
         self.shapes, self.resolution = tuple(slot.shape for slot in slots), graphs.layout.resolution

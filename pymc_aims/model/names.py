@@ -95,8 +95,8 @@ class Namer:
         own = {name: v for name, v in derived.items() if name not in self.by_products}
         # A forecast is a Deterministic that calls a black box where the likelihood does not.
         self.forecasts = [name for name, v in own.items() if any(black_boxes([v]))]
-        self.function = graphs.function(Packing.outputs(own)) if own else None
-        self._own, self._recorded = Packing(own), Packing(self.by_products)
+        self.function = graphs.function(own) if own else None
+        self._recorded = Packing(self.by_products)
 
     def runs(self, points: int) -> int:
         """Count the runs of black boxes that the forecasts make at so many points."""
@@ -113,7 +113,7 @@ class Namer:
             values |= self._recorded.unpack(recorded)
         if self.function is not None:
             try:
-                values |= self._own.unpack(self.function(x, rng))
+                values |= self.function.arrays(x, rng)
             except RowError as error:
                 raise RuntimeError(
                     f"A Deterministic raised at {self.layout.describe(error.point)}: "
@@ -140,8 +140,7 @@ class Describer:
         stored = self.layout.unflatten(point[None])
         values = {slot.name: stored[slot.value_name] for slot in self.layout}
         if self.natural:
-            rows = Batched(self.flat, Packing.outputs(self.natural))(point[None])
-            values |= Packing(self.natural).unpack(rows)
+            values |= Batched(self.flat, self.natural).arrays(point[None])
         return describe(values)
 
 

@@ -1,14 +1,17 @@
 """The audit catches each fault planted in a shortcut, and the call goes again without it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
+import pytensor.scalar as ps
 import pytest
 
 import pymc_aims as pm_aims
 from pymc_aims.annealing.folding import Symmetry
 from pymc_aims.base.memory import Memory
 from pymc_aims.evaluation import forms, program, workload
-from pymc_aims.evaluation.rules import elementwise
+from pymc_aims.evaluation.rules.registry import RULES
 from pymc_aims.structure import summing, symmetries
 from tests.cases import edges, mixtures, models
 from tests.exact import assert_identical, assert_solves, sample
@@ -105,7 +108,8 @@ def test_wrongly_compiled_code(monkeypatch):
 
 
 def test_a_fault_that_no_retry_mends_is_a_warning(monkeypatch):
-    monkeypatch.setitem(elementwise.FUNCTIONS, "Sqr", lambda x: 1.1 * x * x)
+    wrong = replace(RULES[ps.Sqr], build=lambda site: lambda x: 1.1 * x * x)
+    monkeypatch.setitem(RULES, ps.Sqr, wrong)
     with pytest.warns(pm_aims.AIMSWarning, match="not the model's"):
         sample(models.line().model, 200)
 

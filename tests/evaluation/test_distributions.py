@@ -13,7 +13,7 @@ from tests.cases.distributions import ARGUMENTS, model_with
 from tests.evaluation.checks import assert_evaluates
 
 # PyMC's generators for these take one point's matrix, and have no rule.
-DRAWN_SINGLY = {"MvStudentT", "MatrixNormal", "KroneckerNormal"}
+DRAWN_SINGLY = {"MvStudentT", "MatrixNormal", "KroneckerNormal", "CAR"}
 
 
 def drawn(graphs, n):

@@ -1,8 +1,12 @@
-"""For each kind of Op, the NumPy function that computes it on a batch.
+"""Rules give the NumPy function that computes an Op on a batch of points.
+
+A node that no rule covers (see `registry.py`) runs the Op's own `perform`, point by point.
 
 A point's value may not depend on the batch that it is in, down to its last bit, or the draws
 would depend on how a batch is shared among workers. That decides the order of every sum here.
 """
+
+from pytensor.tensor.random.type import RandomType
 
 from pymc_aims.evaluation.black_boxes import is_black_box
 from pymc_aims.evaluation.rules import (
@@ -15,16 +19,23 @@ from pymc_aims.evaluation.rules import (
     shapes,
 )
 from pymc_aims.evaluation.rules.opaque import by_point, of_black_box, performed
-from pymc_aims.evaluation.rules.site import RULES, Site
+from pymc_aims.evaluation.rules.registry import rule_for
+from pymc_aims.evaluation.rules.site import Site
 from pymc_aims.evaluation.values import Function
 
 __all__ = ["elementwise", "indexing", "linalg", "loops", "random", "reductions", "shapes"]
 
+# Given in place of a PyTensor mode, this turns off every rule but those of random draws.
+WITHOUT_RULES = "without rules"
+
 
 def function_of(site: Site) -> Function:
-    """An Op with no rule is run point by point."""
-    names = (kind.__name__ for kind in type(site.op).__mro__)
-    found = next((RULES[name] for name in names if name in RULES), None)
+    """Return the function that computes a node on a batch."""
+    found = rule_for(site.op, site.node)
+    draws = any(isinstance(each.type, RandomType) for each in site.node.inputs)
+    if site.mode == WITHOUT_RULES and not draws:
+        found, site = None, site._replace(mode="FAST_COMPILE")
     if is_black_box(site.op):
-        return of_black_box(site, found)
-    return (found and found(site)) or by_point(site, performed(site))
+        return of_black_box(site, found.build if found else None)
+    function = found.build(site) if found else None
+    return function or by_point(site, performed(site))

@@ -1,27 +1,51 @@
-"""Elementwise Ops, and the scalar graphs that some of them hold."""
+"""Elementwise Ops, and the scalar graphs that some of them hold.
 
-from collections.abc import Callable, Sequence
+Each scalar Op has a rule of its own, which serves both alone and inside an `Elemwise`.
+"""
+
+from collections.abc import Collection, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
-from pytensor.graph import Apply
+import pytensor.scalar as ps
+from pymc.distributions.dist_math import I0e, I1e
+from pytensor.graph import Apply, Op
+from pytensor.graph.traversal import applys_between
+from pytensor.scalar.basic import ScalarInnerGraphOp
+from pytensor.scalar.loop import ScalarLoop
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.utils import import_func_from_string
 from scipy import special
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.evaluation import values as batch
-from pymc_aims.evaluation.rules.site import Site, rule
+from pymc_aims.evaluation.rules.registry import (
+    ANY,
+    DISCRETE,
+    FLOATS,
+    INTEGERS,
+    NUMBERS,
+    REALS,
+    SIGNED,
+    installed,
+    rule,
+    rule_for,
+)
+from pymc_aims.evaluation.rules.site import Site
 from pymc_aims.evaluation.values import Function
 
-WORTH_A_LOOK = 4096  # values, from which a `switch` first asks whether it has anything to switch
+# Above this many values, it pays to ask whether a `switch` takes the same side everywhere.
+MIN_SIZE_TO_SKIP_SWITCH = 4096
+COMPARISONS = (ps.LT, ps.GT, ps.LE, ps.GE, ps.EQ, ps.NEQ, ps.IsNan, ps.IsInf)
+LOGICAL = (ps.AND, ps.OR, ps.XOR, ps.Invert)
 
 
 def _switch(condition: Array, first: Array, second: Array) -> Array:
-    """Most are checks of a support, which pass everywhere."""
+    """Most switches check a distribution's support, and then they pass everywhere."""
     for kept, passes in ((first, condition.size), (second, 0)):
         if (
-            kept.size > WORTH_A_LOOK
+            kept.size > MIN_SIZE_TO_SKIP_SWITCH
             and np.count_nonzero(condition) == passes
             and kept.shape == np.broadcast(condition, first, second).shape
         ):
@@ -30,7 +54,7 @@ def _switch(condition: Array, first: Array, second: Array) -> Array:
 
 
 def _power(base: Array, exponent: Array) -> Array:
-    """NumPy has a shortcut for a repeated exponent, which rounds differently."""
+    """Avoid NumPy's shortcut for a repeated exponent, which rounds differently."""
     return np.power(base, np.broadcast_to(exponent, np.broadcast(base, exponent).shape).copy())
 
 
@@ -44,43 +68,148 @@ def _log1mexp(x: Array) -> Array:
     return result
 
 
-def _many(function: Function) -> Function:
-    return lambda *inputs: reduce(function, inputs)
+def _complex(real: Array, imaginary: Array) -> Array:
+    """Set the two parts separately, since `1j * inf` has a real part of NaN."""
+    result = np.empty(np.broadcast(real, imaginary).shape, complex)
+    result.real, result.imag = real.real, imaginary.real
+    return result
 
 
-# Those with no NumPy function of their own, or with one that is slow or that takes two inputs only.
-FUNCTIONS: dict[str, Function] = {
-    "Add": _many(np.add),
-    "Mul": _many(np.multiply),
-    "AND": _many(np.bitwise_and),
-    "OR": _many(np.bitwise_or),
-    "Cast": lambda x: x,
-    "Identity": lambda x: x,
-    "Second": lambda x, y: np.broadcast_to(y, np.broadcast(x, y).shape).copy(),
-    "Switch": _switch,
-    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
-    "Pow": _power,
-    "Reciprocal": lambda x: 1 / x,
-    "Sigmoid": lambda x: 1 / (1 + np.exp(-x)),
-    "Softplus": _softplus,
-    "Log1mexp": _log1mexp,
-    "RoundHalfAwayFromZero": lambda x: np.copysign(np.floor(np.abs(x) + 0.5), x),
-    "TriGamma": lambda x: special.polygamma(1, x),
-    "PolyGamma": special.polygamma,
-    "GammaU": lambda k, x: special.gammaincc(k, x) * special.gamma(k),
-    "GammaL": lambda k, x: special.gammainc(k, x) * special.gamma(k),
-    "Complex": lambda real, imaginary: real + 1j * imaginary,
-}
+def _scalar_op(site: Site) -> Any:
+    return getattr(site.op, "scalar_op", site.op)
 
 
-def _loop(op: Any, site: Site) -> Function:
-    """A `ScalarLoop`, as in the gradient of a special function. Each element stops on its own."""
+def _with_declared_dtype(function: Function, node: Apply, uncast: Collection[int]) -> Function:
+    """Compute in the output's dtype. NumPy would take the logarithm of an int8 in half precision.
+
+    The inputs at the positions `uncast` keep their own dtypes.
+    """
+    dtype = np.dtype(node.outputs[0].dtype)
+    casts = [
+        k
+        for k, each in enumerate(node.inputs)
+        if each.dtype != dtype and k not in uncast and np.can_cast(each.dtype, dtype, "same_kind")
+    ]
+
+    def call(*inputs: Array) -> Array:
+        own = list(inputs)
+        for k in casts:
+            own[k] = own[k].astype(dtype)
+        return function(*own).astype(dtype, copy=False)
+
+    operands = {each.dtype for k, each in enumerate(node.inputs) if k not in uncast}
+    all_double = dtype == "float64" and operands == {"float64"}
+    op = getattr(node.op, "scalar_op", node.op)
+    logical = dtype == "bool" and isinstance(op, COMPARISONS + LOGICAL)
+    return function if all_double or logical else call
+
+
+def _scalar_rule(
+    *op_classes: type[Op],
+    dtypes: Collection[str],
+    function: Function | None = None,
+    uncast: Collection[int] = (),
+    **properties: Any,
+) -> None:
+    """Register scalar Ops. The default `function` is the one that their `perform` calls."""
+
+    def build(site: Site) -> Function:
+        own = function or import_func_from_string(_scalar_op(site).nfunc_spec[0])
+        if isinstance(own, np.ufunc) and len(site.node.inputs) != own.nin:
+            return _with_declared_dtype(lambda *inputs: reduce(own, inputs), site.node, uncast)
+        return _with_declared_dtype(own, site.node, uncast)
+
+    rule(*op_classes, dtypes=dtypes, **properties)(build)
+
+
+def _in_some_versions(name: str) -> tuple[type[Op], ...]:
+    return installed(name, "pytensor.scalar.basic", "pytensor.scalar.math")
+
+
+NOT_BOOLEAN = (*INTEGERS, *FLOATS)
+COMPLEX_FUNCTIONS = (ps.Exp, ps.Log, ps.Sqrt, ps.Sin, ps.Cos)
+REAL_FUNCTIONS = (
+    *(ps.Exp2, ps.Expm1, ps.Log2, ps.Log10, ps.Log1p, ps.Ceil, ps.Floor, ps.Trunc),
+    *(ps.Tan, ps.ArcSin, ps.ArcCos, ps.ArcTan, ps.ArcTan2),
+    *(ps.Sinh, ps.Cosh, ps.Tanh, ps.ArcSinh, ps.ArcCosh, ps.ArcTanh),
+    *(ps.Maximum, ps.Minimum, *_in_some_versions("Deg2Rad"), *_in_some_versions("Rad2Deg")),
+)
+SPECIAL_FUNCTIONS = (
+    *(ps.Erf, ps.Erfc, ps.Erfcx, ps.Erfinv, ps.Erfcinv, ps.Owens_t, *_in_some_versions("NdtriExp")),
+    *(ps.Gamma, ps.GammaLn, ps.Psi, ps.GammaInc, ps.GammaIncC, ps.GammaIncInv, ps.GammaIncCInv),
+    *(ps.J0, ps.J1, ps.Jv, ps.I0, ps.I1, I0e, I1e, ps.Ive, ps.Kve, *_in_some_versions("Iv")),
+    *(ps.BetaInc, ps.BetaIncInv, ps.Hyp2F1),
+)
+
+_scalar_rule(ps.Add, ps.Mul, ps.Sub, ps.TrueDiv, ps.Abs, ps.Sqr, *COMPLEX_FUNCTIONS, dtypes=NUMBERS)
+_scalar_rule(*REAL_FUNCTIONS, *SPECIAL_FUNCTIONS, ps.IntDiv, ps.Mod, dtypes=REALS)
+_scalar_rule(*COMPARISONS, dtypes=REALS)
+_scalar_rule(*LOGICAL, dtypes=DISCRETE)
+_scalar_rule(ps.Neg, dtypes=(*NOT_BOOLEAN, "complex128"))
+_scalar_rule(ps.Sign, dtypes=NOT_BOOLEAN)
+_scalar_rule(ps.RoundHalfToEven, dtypes=FLOATS)
+_scalar_rule(ps.Imag, ps.Conj, dtypes=("float64", "complex128"))
+_scalar_rule(ps.Real, dtypes=("float64", "complex128"), function=np.real)
+_scalar_rule(ps.Complex, dtypes=("float64", "complex128"), function=_complex, uncast=(0, 1))
+_scalar_rule(ps.Identity, ps.Cast, dtypes=NUMBERS, function=lambda x: x, uncast=(0,), o_type=ANY)
+_scalar_rule(ps.Switch, dtypes=NUMBERS, function=_switch, uncast=(0,))
+_scalar_rule(ps.Pow, dtypes=NUMBERS, function=_power)
+_scalar_rule(ps.Reciprocal, dtypes=NUMBERS, function=lambda x: 1 / x)
+_scalar_rule(ps.Sigmoid, dtypes=REALS, function=lambda x: 1 / (1 + np.exp(-x)))
+_scalar_rule(ps.Softplus, dtypes=(*SIGNED, *FLOATS), function=_softplus)
+_scalar_rule(ps.Log1mexp, dtypes=REALS, function=_log1mexp)
+_scalar_rule(ps.TriGamma, dtypes=REALS, function=lambda x: special.polygamma(1, x))
+_scalar_rule(ps.PolyGamma, dtypes=NOT_BOOLEAN, uncast=(0,))
+_scalar_rule(
+    ps.Second,
+    dtypes=NUMBERS,
+    function=lambda x, y: np.broadcast_to(y, np.broadcast(x, y).shape).copy(),
+    uncast=(0,),
+)
+_scalar_rule(
+    ps.Clip,
+    dtypes=[each for each in REALS if each != "uint64"],
+    function=lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
+)
+_scalar_rule(
+    ps.RoundHalfAwayFromZero,
+    dtypes=FLOATS,
+    function=lambda x: np.copysign(np.floor(np.abs(x) + 0.5), x),
+)
+_scalar_rule(
+    *_in_some_versions("GammaU"),
+    dtypes=FLOATS,
+    function=lambda k, x: special.gammaincc(k, x) * special.gamma(k),
+)
+_scalar_rule(
+    *_in_some_versions("GammaL"),
+    dtypes=FLOATS,
+    function=lambda k, x: special.gammainc(k, x) * special.gamma(k),
+)
+
+
+def _inner_graph_is_covered(op: ScalarInnerGraphOp) -> bool:
+    """Return whether every inner node has a rule. A scalar's `perform` cannot take an array."""
+    return all(
+        rule_for(node.op, node) is not None
+        and (not isinstance(node.op, ScalarInnerGraphOp) or _inner_graph_is_covered(node.op))
+        for node in applys_between(op.inputs, op.outputs)
+    )
+
+
+@rule(ScalarLoop, dtypes=REALS, fgraph=ANY)
+def _loop(site: Site) -> Function | None:
+    """These loops occur in the gradients of special functions. Each element stops on its own."""
+    if not _inner_graph_is_covered(op := _scalar_op(site)):
+        return None
     body = site.record(op.inputs, op.outputs, op.inputs)
     carried = len(op.outputs) - op.is_while
 
     def loop(*inputs: Array) -> Any:
         shape = np.broadcast_shapes(*(each.shape for each in inputs))
         steps, *state = (np.broadcast_to(each, shape).ravel() for each in inputs)
+        if not op.is_while and (steps < 0).any():
+            raise ValueError("a scalar loop cannot take a negative number of steps")
         results = [each.copy() for each in state[:carried]] + [np.zeros(steps.shape, bool)]
         active, step = np.flatnonzero(steps > 0), 0
         state = [each[active] for each in state]
@@ -97,7 +226,10 @@ def _loop(op: Any, site: Site) -> Function:
     return loop
 
 
-def _composite(op: Any, site: Site) -> Function:
+@rule(ps.Composite, dtypes=NUMBERS, fgraph=ANY)
+def _composite(site: Site) -> Function | None:
+    if not _inner_graph_is_covered(op := _scalar_op(site)):
+        return None
     body = site.record(op.inputs, op.outputs, op.inputs)
 
     def call(*inputs: Array) -> Any:
@@ -107,39 +239,8 @@ def _composite(op: Any, site: Site) -> Function:
     return call
 
 
-def _function(op: Any) -> Function:
-    if (name := type(op).__name__) in FUNCTIONS:
-        return FUNCTIONS[name]
-    if spec := getattr(op, "nfunc_spec", None):
-        return import_func_from_string(spec[0])
-    return np.vectorize(op.impl, [complex if "complex" in str(op) else float])
-
-
-def _typed(function: Function, node: Apply, name: str) -> Function:
-    """NumPy would choose other dtypes: it takes the logarithm of an int8 in half precision."""
-    dtype = np.dtype(node.outputs[0].dtype)
-    casts = [
-        k
-        for k, each in enumerate(node.inputs)
-        if each.dtype != dtype
-        and dtype.kind != "b"
-        and (np.can_cast(each.dtype, dtype, "same_kind") and name != "Cast")
-        and not (k == 0 and name in ("Switch", "Second", "PolyGamma"))
-    ]
-
-    def call(*inputs: Array) -> Array:
-        own = list(inputs)
-        for k in casts:
-            own[k] = own[k].astype(dtype)
-        return function(*own).astype(dtype, copy=False)
-
-    plain = dtype.name in ("float64", "bool") and name not in ("Cast", "Switch", "Add", "Mul")
-    same = all(each.dtype == dtype for each in node.inputs)
-    return function if not casts and (plain or (same and name in FUNCTIONS)) else call
-
-
 def _checking_lengths(function: Function, unknown: Sequence[tuple[int, int]]) -> Function:
-    """NumPy repeats any axis of length 1, and PyTensor only one that is declared so."""
+    """NumPy broadcasts any axis of length 1, but PyTensor only one that is declared to be so."""
 
     def call(*inputs: Array) -> Any:
         for k, axis in unknown:
@@ -151,21 +252,12 @@ def _checking_lengths(function: Function, unknown: Sequence[tuple[int, int]]) ->
     return call
 
 
-@rule("Elemwise", "ScalarOp")
-def _elementwise(site: Site) -> Function:
-    op, inputs = getattr(site.op, "scalar_op", site.op), site.node.inputs
-    name = type(op).__name__
-    nested: dict[str, Callable[[Any, Site], Function]] = {
-        "ScalarLoop": _loop,
-        "Composite": _composite,
-    }
-    if name in nested:
-        return nested[name](op, site)
-    function = _function(op)
-    if len(inputs) == 2 and name in ("Add", "Mul"):
-        function = np.add if name == "Add" else np.multiply
-    function = _typed(function, site.node, name)
-    shapes = [getattr(each.type, "shape", ()) for each in inputs]
+@rule(Elemwise, dtypes=NUMBERS, scalar_op=ANY, inplace_pattern=({},))
+def _elementwise(site: Site) -> Function | None:
+    found = rule_for(site.op.scalar_op, site.node)
+    if found is None or (function := found.build(site)) is None:
+        return None
+    shapes = [each.type.shape for each in site.node.inputs]
     unknown = [
         (k, axis)
         for k, shape in enumerate(shapes)

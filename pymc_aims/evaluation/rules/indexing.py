@@ -4,19 +4,40 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from pymc.distributions.dist_math import SplineWrapper
 from pytensor.graph import Constant
+from pytensor.tensor.subtensor import (
+    AdvancedIncSubtensor,
+    AdvancedSubtensor,
+    IncSubtensor,
+    Subtensor,
+)
+from pytensor.tensor.type_other import NoneConst
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.evaluation import values as batch
-from pymc_aims.evaluation.rules.site import Site, rule
+from pymc_aims.evaluation.rules.registry import ANY, BOTH, FALSE, FLOATS, NUMBERS, installed, rule
+from pymc_aims.evaluation.rules.site import Site
 from pymc_aims.evaluation.values import Function
 
-# From an array and the values of the index inputs to the elements that they pick.
+# The Ops that read parts of an array and those that write them. PyTensor 3 has two of each.
+READS = (
+    Subtensor,
+    AdvancedSubtensor,
+    *installed("AdvancedSubtensor1", "pytensor.tensor.subtensor"),
+)
+WRITES = (
+    IncSubtensor,
+    AdvancedIncSubtensor,
+    *installed("AdvancedIncSubtensor1", "pytensor.tensor.subtensor"),
+)
+
+# A picker takes an array and the values of the index inputs, and returns the elements they pick.
 Picker = Callable[[Array, Sequence[Array]], Array]
 
 
 def _key(op: Any, indices: Sequence[Any]) -> list[Any]:
-    """An entry for each axis. Before PyTensor 3, an advanced Op has an input for each."""
+    """Return an entry for each axis. Before PyTensor 3, an advanced Op has an input for each."""
     if not hasattr(op, "idx_list"):
         return list(indices)
     given = iter(indices)
@@ -29,7 +50,7 @@ def _key(op: Any, indices: Sequence[Any]) -> list[Any]:
 
 
 def _single(index: Array) -> Any:
-    """An index that is the same at all points."""
+    """Drop the batch axis of an index that is the same at all points."""
     return index[0] if index.ndim == 1 else index[..., 0]
 
 
@@ -53,7 +74,7 @@ def _pick(x: Array, key: tuple[Any, ...]) -> Array:
 
 
 def _gather(x: Array, key: Sequence[Any]) -> Array:
-    """Each point's elements, at indices of its own."""
+    """Pick each point's elements, at indices that differ between the points."""
     axes = [axis for axis, entry in enumerate(key) if not isinstance(entry, slice)]
     x = x[tuple(entry if isinstance(entry, slice) else slice(None) for entry in key)]
     others = [axis for axis in range(x.ndim - 1) if axis not in axes]
@@ -72,7 +93,7 @@ def _gather(x: Array, key: Sequence[Any]) -> Array:
 
 
 def _picker(site: Site, first: int) -> Picker | None:
-    """`first` is the position of the first index among the inputs."""
+    """Return None if the shape may vary. `first` is the position of the first index input."""
     inputs, varying = site.node.inputs[first:], site.varying[first:]
     if not batch.is_tensor(site.node.inputs[0]):
         return None
@@ -81,7 +102,9 @@ def _picker(site: Site, first: int) -> Picker | None:
         return lambda x, indices: _pick(x, fixed(indices))
     entries = {k for k in _key(site.op, range(len(inputs))) if not isinstance(k, slice)}
     integers = {k for k in entries if "int" in getattr(inputs[k], "dtype", "")}
-    slices = {k for k in entries if type(inputs[k].type).__name__ == "SliceType"}
+    slices = {
+        k for k in entries if not batch.is_tensor(inputs[k]) and inputs[k].type != NoneConst.type
+    }
     if entries != integers | slices or not integers.issuperset(np.flatnonzero(varying)):
         return None  # the shape depends on the point
 
@@ -92,7 +115,7 @@ def _picker(site: Site, first: int) -> Picker | None:
     return pick
 
 
-@rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+@rule(*READS, dtypes=NUMBERS, idx_list=ANY)
 def _read(site: Site) -> Function | None:
     pick = _picker(site, 1)
     return None if pick is None else lambda x, *indices: pick(x, indices)
@@ -102,7 +125,15 @@ def _copy(x: Array, n: int) -> Array:
     return x.copy() if x.shape[-1] == n else np.repeat(x, n, -1)
 
 
-@rule("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+@rule(
+    *WRITES,
+    dtypes=NUMBERS,
+    idx_list=ANY,
+    inplace=FALSE,
+    set_instead_of_inc=BOTH,
+    ignore_duplicates=BOTH,
+    destroyhandler_tolerate_aliased=((),),
+)
 def _write(site: Site) -> Function | None:
     sets, once = site.op.set_instead_of_inc, getattr(site.op, "ignore_duplicates", False)
     if (pick := _picker(site, 2)) is None:
@@ -124,10 +155,10 @@ def _write(site: Site) -> Function | None:
             np.add.at(flat, places.ravel(), y.astype(x.dtype, copy=False).ravel())
         return x
 
-    basic = type(site.op).__name__ == "IncSubtensor" and not any(site.varying[2:])
+    basic = isinstance(site.op, IncSubtensor) and not any(site.varying[2:])
     return to_slice if basic else to_places
 
 
-@rule("SplineWrapper")
+@rule(SplineWrapper, dtypes=FLOATS, spline=ANY)
 def _spline(site: Site) -> Function:
-    return lambda x: np.asarray(site.op.spline(x), site.dtype)
+    return lambda x: site.op.spline(x.ravel()).reshape(x.shape).astype(site.dtype, copy=False)

@@ -6,12 +6,17 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Variable
+from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.evaluation import values as batch
+from pymc_aims.evaluation.black_boxes import is_black_box
 from pymc_aims.evaluation.rewriting import rewritten
-from pymc_aims.evaluation.rules.site import Site, rule
+from pymc_aims.evaluation.rules.registry import ANY, NUMBERS, rule
+from pymc_aims.evaluation.rules.site import Site
 from pymc_aims.evaluation.tape import Tape
 from pymc_aims.evaluation.values import Function, RaggedError
 
@@ -24,14 +29,14 @@ def _inner(site: Site, varying: Sequence[bool]) -> Tape:
 
 
 def _whole(tape: Tape, inputs: Sequence[Array]) -> list[Array]:
-    """Shapes that differ inside are an error, on which the outer tape halves the batch."""
+    """Run an inner tape. If its shapes differ, raise, so that the outer tape halves the batch."""
     try:
         return tape(*inputs)
     except RaggedError as error:
         raise ValueError(*error.args) from None
 
 
-@rule("OpFromGraph")
+@rule(OpFromGraph, dtypes=NUMBERS, generic=True)
 def _call(site: Site) -> Function:
     tape = _inner(site, site.varying)
 
@@ -42,9 +47,9 @@ def _call(site: Site) -> Function:
     return call
 
 
-@rule("Blockwise")
+@rule(Blockwise, dtypes=NUMBERS, core_op=ANY, signature=ANY)
 def _blockwise(site: Site) -> Function | None:
-    """Its own batch axes are merged with that of the points."""
+    """Merge the Op's own batch axes with the axis of the points."""
     op, ndim = site.op, site.op.batch_ndim(site.node)
     core = op._create_dummy_core_node(site.node.inputs)
     inputs: list[Variable] = [each.type() for each in core.inputs]
@@ -55,8 +60,19 @@ def _blockwise(site: Site) -> Function | None:
     outputs = core.clone_with_new_inputs(inputs).outputs
     tape = site.record(inputs, outputs, [v for v, own in zip(inputs, varying, strict=True) if own])
 
+    def of_nothing(values: Sequence[Array], outer: Sequence[int]) -> Any:
+        """An empty batch has empty outputs, whose core shapes one element of zeros shows."""
+        if is_black_box(op):
+            raise ValueError(f"{op} cannot be applied to an empty array")
+        single = call(*(np.zeros((*[1] * ndim, *v.shape[ndim:-1], 1), v.dtype) for v in values))
+        outputs = single if len(site.node.outputs) > 1 else [single]
+        shapes = [(*outer[:-1], *each.shape[ndim:-1], outer[-1]) for each in outputs]
+        return batch.returned([np.empty(s, v.dtype) for s, v in zip(shapes, outputs, strict=True)])
+
     def call(*values: Array) -> Any:
         outer = (*np.broadcast_shapes(*(v.shape[:ndim] for v in values)), batch.count(values))
+        if 0 in outer:
+            return of_nothing(values, outer)
         merged = []
         for value, own in zip(values, varying, strict=True):
             shape = value.shape[ndim:-1]
@@ -151,7 +167,7 @@ class _Scan:
         return batch.returned(batch.gathered([*parts, (columns, outputs)]) if parts else outputs)
 
 
-@rule("Scan")
+@rule(Scan, dtypes=NUMBERS)
 def _scan(site: Site) -> Function:
     scan = _Scan(site)
     if not site.varying[0]:

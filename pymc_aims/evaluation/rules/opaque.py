@@ -15,15 +15,18 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.link.c.op import COp
 from pytensor.scalar import ScalarType
 from pytensor.tensor import TensorType
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.utils import import_func_from_string
 
 from pymc_aims.base.arrays import Array
+from pymc_aims.base.guesses import guess, pytensor_may_refuse
 from pymc_aims.evaluation import values as batch
 from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.rewriting import compiling
-from pymc_aims.evaluation.rules.site import Rule, Site
+from pymc_aims.evaluation.rules.registry import Builder
+from pymc_aims.evaluation.rules.site import Site
 from pymc_aims.evaluation.solver import SolverOp
-from pymc_aims.evaluation.values import Function, PointError, Shared
+from pymc_aims.evaluation.values import PROGRAMMING_ERRORS, Function, PointError, Shared
 
 Single = Callable[[list[Any]], Sequence[Any]]  # from one point's inputs to its outputs
 
@@ -59,10 +62,8 @@ def _compiled(site: Site, mode: object) -> Single:
 
 
 def performed(site: Site) -> Single:
-    """The Op's own code for one point."""
+    """Return the Op's own code for one point."""
     node, op = site.node, site.op
-    if hasattr(op, "rng_fn"):  # `perform` would copy the generator
-        return lambda a: (a[0], op.rng_fn(a[0], *a[2:], None if a[1] is None else tuple(a[1])))
     if isinstance(op, HasInnerGraph) or type(op).make_thunk not in (Op.make_thunk, COp.make_thunk):
         return _compiled(site, own_mode(site.op, site.mode) or site.mode)
 
@@ -71,43 +72,58 @@ def performed(site: Site) -> Single:
         op.perform(node, arguments, storage)
         return [cell[0] for cell in storage]
 
+    def draw(arguments: list[Any]) -> Sequence[Any]:
+        """A shared generator must advance, whereas `perform` draws from a copy."""
+        rng, size, *parameters = arguments
+        if not isinstance(rng, Shared):
+            return perform(arguments)
+        return rng, op.rng_fn(rng.generator, *parameters, None if size is None else tuple(size))
+
     op.prepare_node(node, None, None, "py")
-    return perform
+    return draw if isinstance(op, RandomVariable) else perform
 
 
-def _each_point(value: Array, variable: Variable, n: int) -> list[Any]:
-    """What the Op's code is given at each point. It may write to an array, so that is a copy."""
-    if value.dtype == object:
-        items = [each.generator if isinstance(each, Shared) else each for each in value]
-    else:
-        rows = np.moveaxis(value, -1, 0).copy()
-        items = (
-            list(rows)
-            if isinstance(variable.type, ScalarType)
-            else [rows[k, ...] for k in range(len(rows))]
-        )
-    return items * (n // len(items))
+def _each_point(value: Array, variable: Variable, n: int, op: Op) -> list[Any]:
+    """Return the Op's argument at each point. The Op may write to an array, so that is a copy.
+
+    Only a random variable advances a shared generator. Any other Op may copy it, and would then
+    draw the same numbers at every point, so it gets a new generator for each.
+    """
+    if value.dtype != object:
+        rows, scalar = np.moveaxis(value, -1, 0).copy(), isinstance(variable.type, ScalarType)
+        return [rows[k] if scalar else rows[k, ...] for k in range(len(rows))] * (n // len(rows))
+    if isinstance(value[0], Shared) and not isinstance(op, RandomVariable):
+        return [np.random.default_rng(seed) for seed in value[0].generator.integers(2**63, size=n)]
+    return list(batch.widened(value, n))
+
+
+def _library_error(op: Op, error: Exception, arguments: Sequence[Any]) -> Exception:
+    """Translate an error of a library's `perform`, so that the tape treats it rightly."""
+    if isinstance(error, PROGRAMMING_ERRORS):  # the Op refuses its inputs; the tape is not at fault
+        return ValueError(f"{op} raised {error!r}")
+    arrays = (each for each in arguments if isinstance(each, np.ndarray))
+    if type(error) is ValueError and not all(np.isfinite(each).all() for each in arrays):
+        return FloatingPointError(*error.args)  # SciPy refuses a matrix that has overflowed
+    return error
 
 
 def by_point(site: Site, single: Single, black_box: bool = False) -> Function:
-    """Loop over the points in Python."""
+    """Return a function that loops over the points in Python."""
     node = site.node
 
     def loop(*inputs: Array) -> Any:
         n, points = batch.count(inputs), list[list[Array]]()
         pairs = zip(inputs, node.inputs, strict=True)
-        columns = [_each_point(value, each, n) for value, each in pairs]
+        columns = [_each_point(value, each, n, node.op) for value, each in pairs]
         for k in range(n):
+            arguments = [column[k] for column in columns]
             try:
-                outputs = single([column[k] for column in columns])
-                pairs = zip(node.outputs, outputs, strict=True)
+                pairs = zip(node.outputs, single(arguments), strict=True)
                 points.append([batch.held(each, value).copy() for each, value in pairs])
             except Exception as error:
                 if black_box:
                     raise PointError(k, points) from error
-                raise
-            if hasattr(node.op, "rng_fn"):  # a shared generator stays so
-                points[-1][0] = inputs[0][k : k + 1]
+                raise _library_error(node.op, error, arguments) from None
         return batch.returned(batch.joined(points))
 
     return loop
@@ -153,8 +169,9 @@ def takes_batches(op: Op) -> bool:
     return registered or bool(getattr(op, "gufunc_spec", None))
 
 
+@guess(lambda: None)
 def _vectorised(site: Site) -> Function | None:
-    """For an Op that takes batches."""
+    """Return a function that gives a whole batch to an Op that takes batches."""
     node = site.node
     if isinstance(site.op, SolverOp):
         whole = stacked(site, site.op.on_batch)
@@ -168,11 +185,9 @@ def _vectorised(site: Site) -> Function | None:
         pt.tensor(dtype=each.dtype, shape=(None, *each.type.shape)) if varies else each
         for each, varies in zip(singles, site.varying, strict=True)
     ]
-    try:
-        outputs = node.clone_with_new_inputs(singles).outputs
-        outputs = vectorize_graph(outputs, dict(zip(singles, stacks, strict=True)))
-    except Exception:
-        return None
+    replacements = dict(zip(singles, stacks, strict=True))
+    with pytensor_may_refuse(f"vectorise {site.op}"):
+        outputs = vectorize_graph(node.clone_with_new_inputs(singles).outputs, replacements)
     if any(hasattr(each.op, "core_op") for each in black_boxes(outputs)):
         return None  # PyTensor would loop too
     tape = site.record(stacks, outputs, ())
@@ -188,7 +203,7 @@ def _vectorised(site: Site) -> Function | None:
     return call
 
 
-def of_black_box(site: Site, found: Rule | None) -> Function:
+def of_black_box(site: Site, found: Builder | None) -> Function:
     """`found` is the rule for the Op's class. It serves if the Op merely holds the black box."""
     op = site.op
     if isinstance(op, HasInnerGraph) or hasattr(op, "core_op"):
@@ -196,5 +211,5 @@ def of_black_box(site: Site, found: Rule | None) -> Function:
             return _column_by_column(site, function)
     elif any(site.varying) and takes_batches(op) and (function := _vectorised(site)):
         return function
-    mode = None if hasattr(op, "rng_fn") else own_mode(site.op, site.mode)
+    mode = None if isinstance(op, RandomVariable) else own_mode(site.op, site.mode)
     return by_point(site, performed(site) if mode is None else _compiled(site, mode), True)

@@ -4,47 +4,57 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from pytensor.tensor.random.basic import (
+    CategoricalRV,
+    ChoiceWithoutReplacement,
+    DirichletRV,
+    MultinomialRV,
+    MvNormalRV,
+    PermutationRV,
+)
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.evaluation import values as batch
 from pymc_aims.evaluation.rules.opaque import by_point, performed
-from pymc_aims.evaluation.rules.site import Site, rule
+from pymc_aims.evaluation.rules.registry import ANY, FALSE, REALS, rule
+from pymc_aims.evaluation.rules.site import Site
 from pymc_aims.evaluation.values import Function, Shared
 
-# Those whose generators are known to take a stack of their vector or matrix parameters.
-STACKING = ("MvNormalRV", "DirichletRV", "MultinomialRV", "CategoricalRV")
+# These generators take a stack of their vector or matrix parameters.
+STACKING = (MvNormalRV, DirichletRV, MultinomialRV, CategoricalRV)
+# These give `size` a meaning of their own.
+UNSUPPORTED = (PermutationRV, ChoiceWithoutReplacement)
 
 
 def _categorical(rng: Generator, p: Array, size: tuple[int, ...]) -> Array:
-    """PyTensor's generator loops over the elements."""
+    """Draw all elements at once, where PyTensor's generator would loop over them."""
     return (p.cumsum(-1) < rng.random(size)[..., None]).sum(-1)
 
 
 def _dirichlet(rng: Generator, alphas: Array, size: tuple[int, ...]) -> Array:
-    """PyTensor's loops too. The gamma draws are made as logarithms, which do not underflow."""
+    """Draw all rows at once. The gamma draws are made as logarithms, which do not underflow."""
     shape = (*size, alphas.shape[-1])
     logs = np.log(rng.gamma(alphas + 1, size=shape)) - rng.exponential(size=shape) / alphas
     shares = np.exp(logs - logs.max(-1, keepdims=True))
     return shares / shares.sum(-1, keepdims=True)
 
 
-GENERATORS: dict[str, Function] = {
-    "CategoricalRV": _categorical,
-    "DirichletRV": _dirichlet,
-    "MultinomialRV": lambda rng, n, p, size: rng.multinomial(n, p, size),
+GENERATORS: dict[type, Function] = {
+    CategoricalRV: _categorical,
+    DirichletRV: _dirichlet,
+    MultinomialRV: lambda rng, n, p, size: rng.multinomial(n, p, size),
 }
 
 
-@rule("RandomVariable")
+@rule(RandomVariable, dtypes=REALS, generic=True, name=ANY, signature=ANY, dtype=ANY, inplace=FALSE)
 def _draw(site: Site) -> Function | None:
-    op, singly = site.op, by_point(site, performed(site))
-    name, cores = type(op).__name__, op.ndims_params
-    arrays = any(ndim and varies for ndim, varies in zip(cores, site.varying[2:], strict=True))
-    if site.varying[1] or (arrays and name not in STACKING):
+    op, cores, stacking = site.op, site.op.ndims_params, type(site.op) in STACKING
+    if site.varying[1] or (any(cores) and any(site.varying[2:]) and not stacking):
         return None
-    if not all(map(batch.is_tensor, site.node.inputs[2:])) or (any(cores) and _is_foreign(op)):
+    if not all(map(batch.is_tensor, site.node.inputs[2:])) or isinstance(op, UNSUPPORTED):
         return None
-    generate = GENERATORS.get(name, op.rng_fn)
+    generate, singly = GENERATORS.get(type(op), op.rng_fn), by_point(site, performed(site))
 
     def draw(rngs: Array, size: Array, *parameters: Array) -> Any:
         if not isinstance(rngs[0], Shared):
@@ -54,7 +64,7 @@ def _draw(site: Site) -> Function | None:
         stacks = []
         for p, own, ndim in zip(parameters, shapes, cores, strict=True):
             core = p.shape[len(own) : -1]
-            if ndim and name not in STACKING:
+            if ndim and not stacking:
                 stacks.append(p.reshape(core) if p.size == np.prod(core) else p[..., 0])
             else:
                 padding = (1,) * (len(shape) - len(own))
@@ -63,8 +73,3 @@ def _draw(site: Site) -> Function | None:
         return rngs, batch.points_last(np.asarray(drawn, site.dtype))
 
     return draw
-
-
-def _is_foreign(op: Any) -> bool:
-    """PyTensor's choices and permutations give `size` a meaning of their own."""
-    return type(op).__name__ in ("PermutationRV", "ChoiceWithoutReplacement")
