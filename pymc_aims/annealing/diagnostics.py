@@ -28,6 +28,9 @@ class Kind(Enum):
     UNCERTAIN_EDGE = "uncertain edge"  # the share of the mass that may be on its wrong side
     UNCONFIRMED_MASS = "unconfirmed mass"  # the share that lies where the emulators only guess
     UNCONFIRMED_TAIL = "unconfirmed tail"  # the share of a variance that is due to such draws
+    EXCLUDED_MASS = "excluded mass"  # the share that may lie where the emulators allow no draws
+    EXCLUDED_TAIL = "excluded tail"  # the share by which that mass may raise a variance
+    UNEXPLORED_MODE = "unexplored mode"
     SEARCH_OUT_OF_BUDGET = "search out of budget"  # the modes found
     UNKNOWN = "unknown"  # from a checkpoint that has only the `text`
 

@@ -1,5 +1,6 @@
 """Learn a call's emulators, draw on them, and test them at the draws."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,13 +18,20 @@ from pymc_aims.base import status
 from pymc_aims.base.arrays import Array
 from pymc_aims.driver.ledger import Ledger
 from pymc_aims.driver.problem import Problem
-from pymc_aims.emulation import testing
+from pymc_aims.emulation import lines, testing
 from pymc_aims.emulation.bench import emulators_of
 from pymc_aims.emulation.climbing import STRAYS, Climber, has_one_output, search_is_unfinished
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import Emulator, looked_up, undefined
+from pymc_aims.emulation.excluded import excluded_mass
 from pymc_aims.emulation.learning import learn, led_by, separate
-from pymc_aims.emulation.spending import Spending, over_the_prior
+from pymc_aims.emulation.spending import (
+    LINE_SHARE,
+    MAX_SURVEY,
+    REUSED_SEARCH_SHARE,
+    Spending,
+    over_the_prior,
+)
 from pymc_aims.execution.advancing import Resources
 from pymc_aims.execution.progress import EmulatedFit, Progress
 from pymc_aims.execution.runs import Runs
@@ -45,6 +53,7 @@ class Calibration:
         self.allowed = budget - emulated.runs_within(budget)  # the rest is the audit's
         self.limit = self.rig.real.settings.limit or budget
         self.problem: Problem | None = None
+        self.modes = 0  # the major modes of the final emulators
         self._emulators: Sequence[Emulator] = ()
 
     @property
@@ -94,6 +103,7 @@ class Calibration:
         assert self.problem is not None
         design = self.design if self.design.fits else self.bench.refitted(self.design, self._rng())
         self.rig.plug(emulators_of(design, final=True))
+        self.modes = separate(self.bench, fit.chains[0])
         progress = [Progress(k, chain) for k, chain in enumerate(fit.chains)]
         runs = Runs(self.problem.target, self.ledger.plans, self.resources, progress)
         return runs, fit.validation, [Finding(text) for text in fit.findings]
@@ -126,8 +136,10 @@ class Calibration:
         z = np.hstack(
             [each[0](u) for each, u in zip(self.rig.priors, self.rig.inputs(x), strict=True)]
         )
-        x = over_the_prior(x, z, size, None if design.own.any() else self.earlier)
-        self._pay(replace(design.queued(x), surveyed=design.surveyed + size))
+        earlier = None if design.own.any() else self.earlier
+        from_prior = size - (0 if earlier is None else min(len(earlier), size // 2))
+        x = over_the_prior(x, z, size, earlier)
+        self._pay(replace(design.queued(x), surveyed=design.surveyed + from_prior))
 
     def _has_focus(self) -> bool:
         design = self.design
@@ -147,18 +159,57 @@ class Calibration:
     def _climber(self) -> Climber:
         return Climber(self.bench, self.design, self._pay, self._rng())
 
+    def _search_lines(self, runs: float) -> bool:
+        """Extend the lines through the best run and resolve their peaks. Say if that took runs."""
+        before = len(self.design.x)
+        self._pay(lines.extended(self.bench, self.design, min(runs, self._left)))
+        for _ in range(lines.MAX_REFINEMENTS):
+            if not len((design := lines.refined(self.bench, self.design, self._left // 2)).waiting):
+                break
+            self._pay(design)
+        return len(self.design.x) > before
+
+    def _search_further(self) -> bool:
+        """Spend half of what is left on the prior and the lines. Say if that took runs.
+
+        The other half can pay for learning what they find, or for a test that fails.
+        """
+        design, batch = self.design, self.spending.batch
+        runs = batch * math.ceil((self._left // batch - 1) / 2)
+        if not design.own.all():
+            searched = design.surveyed + lines.on_lines(design).sum()
+            runs = min(runs, int(REUSED_SEARCH_SHARE * self.spending.budget - searched))
+        if runs < batch:
+            return False
+        room = max(MAX_SURVEY - design.surveyed, 0)
+        self._search_lines(max(LINE_SHARE * runs, runs - room))
+        if (size := min(runs - (self.design.spent - design.spent), room)) > 0:
+            self._survey(size)
+        return len(self.design.x) > len(design.x)
+
     def _round(self) -> bool:
-        """Whether it has found anything to do."""
+        """Improve the emulators, or else search for other modes. Say if either took runs."""
         spending, size = self.spending, self.spending.batch
         self._pay(self._climber().to_the_posterior(spending.budget, self._left, size))
-        design, accurate, modes = learn(self.bench, self.design, min(size, self._left), self._rng())
+        design, accurate, modes, fair = learn(
+            self.bench, self.design, min(size, self._left), self._rng()
+        )
         self._emulators = emulators_of(design)
-        overdue = search_is_unfinished(design, modes) and spending.is_late(design.spent)
-        if len(design.waiting) and not (accurate or overdue):
-            self._pay(design)
-            return True
         self.ledger.record(design.queued(design.x[:0]))
+        due = accurate or (fair and spending.is_late(design.spent))
+        if (
+            due
+            and not design.line_points
+            and self._search_lines(min(spending.lines, self._left / 2))
+        ):
+            return True
+        overdue = due and search_is_unfinished(design, modes)
+        if len(design.waiting) and not (accurate or overdue):
+            self._pay(self.design.queued(design.waiting))
+            return True
         more = min(spending.survey - design.surveyed, self._left // 3) if design.own.all() else 0
+        if search_is_unfinished(design, modes):
+            more = min(more, self._left - self._climber().least_runs - size // 2)
         if more >= size / 2 and design.surveyed <= spending.first:
             self._survey(spending.whole_batches(more - size // 2 + 1))
             return True
@@ -166,7 +217,7 @@ class Calibration:
         if len(self.design.climbed) > len(design.climbed):
             return True
         self._pay(self.design.queued(leads := design.waiting[: self._left]))
-        return len(leads) > 0
+        return len(leads) > 0 or self._search_further()
 
     def _learn(self) -> None:
         """Until nothing is unsure and the prior has been searched, or until the budget ends."""
@@ -199,17 +250,22 @@ class Calibration:
         runs.run(getattr(kernel, "retries", 0))
         return runs
 
-    def _tested(self, draws: Array) -> tuple[testing.Validation, list[Finding]]:
+    def _tested(self, runs: Runs) -> tuple[testing.Validation, list[Finding]]:
         assert self.problem is not None
         bench, emulators = self.bench, self._emulators
+        draws = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
+        log_z = float(np.mean([chain.log_z for chain in runs.chains]))
+        # The walkers' seed leaves out the test's runs, so that a resumed call repeats them.
+        rng = np.random.default_rng([self.ledger.seeds[0], self.design.fitted, 1])
+        excluded = excluded_mass(bench, emulators, draws, log_z, rng)
         size = min(self._test, self.allowed - self.design.spent - testing.RECHECKS)
         if size > 0 and not len(self.design.tested):
-            x, weights = testing.chosen(bench, emulators, draws, size, self._rng())
+            x, weights = testing.chosen(bench, emulators, draws, excluded, size, self._rng())
             self._pay(self.design.queued(x, weights))
         if self.design.tests[-1] > 0 and not self.design.audited:
             self._pay(testing.rechecked(bench, emulators, self.design, draws))
         findings = emulated.check_outputs(self.problem, bench, emulators, self.design, draws)
-        return testing.validation(bench, emulators, self.design, draws), findings
+        return testing.validation(bench, emulators, self.design, draws, excluded), findings
 
     def run(self) -> tuple[Runs, testing.Validation, list[Finding]]:
         """Return the checkpoint's finished fit, or make one and leave it with the ledger."""
@@ -228,9 +284,7 @@ class Calibration:
         while True:
             self._learn()
             runs = self._draw()
-            validation, findings = self._tested(
-                np.vstack([c.draws.x for c in runs.chains if c.draws])
-            )
+            validation, findings = self._tested(runs)
             closed = self.design.audited or self._left < self.spending.batch
             if closed or not (validation.symptoms or findings):
                 return runs, self._with_search(runs, validation), findings + self._audited(runs)
@@ -238,7 +292,8 @@ class Calibration:
 
     def _with_search(self, runs: Runs, validation: testing.Validation) -> testing.Validation:
         self.rig.plug(self._emulators)
-        if not search_is_unfinished(self.design, modes := separate(self.bench, runs.chains[0])):
+        self.modes = modes = separate(self.bench, runs.chains[0])
+        if not search_is_unfinished(self.design, modes):
             return validation
         found = Diagnostic(Kind.SEARCH_OUT_OF_BUDGET, modes)
         return validation._replace(symptoms=(*validation.symptoms, found))

@@ -88,5 +88,6 @@ def emulate(
     exact += rig.real.namer.runs(sum(plan.draws for plan in plans))
     cure = messages.larger(budget, rig.rank, exact, store is not None)
     text = "" if validation is None else messages.emulators(ledger.design, validation)
-    found = Emulated(validation or testing.Validation(), text, cure, work.outputs)
+    search = "" if validation is None else messages.emulated_search(ledger.design, work.modes)
+    found = Emulated(validation or testing.Validation(), text, cure, work.outputs, search)
     return report(work.problem, outcome, earlier is not None and not spent, found)

@@ -9,6 +9,7 @@ from pymc_aims.annealing.restart import Restart
 from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.state import Chain
 from pymc_aims.emulation.design import Design
+from pymc_aims.emulation.lines import on_lines
 from pymc_aims.emulation.testing import Validation
 from pymc_aims.kernels import Adaptive, RandomWalk
 
@@ -102,6 +103,24 @@ def emulators(design: Design, validation: Validation) -> str:
         + f". At fresh runs the log likelihood was off by {validation.misfit:.2g}."
         + f" {design.repeated[1]:,} runs failed by chance, and were repeated."
         * bool(design.repeated[1])
+    )
+
+
+def emulated_search(design: Design, modes: int) -> str:
+    """Say how far the search for modes went in a run on emulators."""
+    marks = on_lines(design)
+    text = (
+        f"The search for modes made {design.surveyed:,} runs across the prior, {marks.sum():,} on "
+        f"lines through the best run along {marks.any(0).sum()} coordinate(s), and "
+        f"{len(design.climbed)} optimisation(s) of the exact density; the emulators have {modes} "
+        "major mode(s). "
+    )
+    if not design.surveyed:
+        return text + "A mode that no run or emulator points to is missed."
+    share = 1 - 0.05 ** (1 / design.surveyed)
+    return text + (
+        f"A basin that holds {share:.1%} of the prior has had a run with probability 95%, but a "
+        "mode that no run or emulator points to is missed."
     )
 
 

@@ -36,6 +36,7 @@ class Emulated(NamedTuple):
     text: str
     cure: str
     by_products: Callable[[Array], Array | None]
+    mode_search: str
 
 
 def _doubts(
@@ -132,6 +133,8 @@ def report(
         "warnings": "\n\n".join(warnings)
     }
     attrs["route"] = messages.route(runs.chains, runs.plans[0], started, bool(emulated))
+    if emulated:
+        attrs["mode_search"] = emulated.mode_search
     gain, of_surrogate = emulated.validation[:2] if emulated else (0.0, 0.0)
     shared_se = np.hypot(problem.target.prior.log_mass_se, of_surrogate) + (np.inf if hidden else 0)
     billed = [each.billed() for each in runs.progress]

@@ -24,6 +24,10 @@ from pymc_aims.model.prior import remembering
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.structure.reduction import Reduction
 
+# A regression's predictions have rounding errors far above those of double precision. With this
+# relative error declared, the optimiser takes finite differences that are wide enough for them.
+EMULATED_RESOLUTION = 1e-10
+
 
 @dataclass(frozen=True)
 class Rig:
@@ -131,8 +135,15 @@ class Rig:
             contents = real.contents
             namer = Namer(graphs, contents.var_names, contents.transformed, contents.observed)
         target = ModelTarget(reduction.graphs, remembering(normalise), None, {}, False, False)
+        target.resolution = max(target.resolution, EMULATED_RESOLUTION)
         target.hints = replace(target.hints, likelihood=real.target.hints.likelihood)
         return replace(real, reduction=reduction, target=target, namer=namer)
 
     def bench(self, problem: Problem) -> Bench:
-        return Bench(problem.target, problem.reduction.columns, self, self.priors)
+        return Bench(
+            problem.target,
+            problem.reduction.columns,
+            self,
+            self.priors,
+            self.real.target.resolution,
+        )

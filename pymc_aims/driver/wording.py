@@ -59,11 +59,18 @@ TEMPLATES = {
     ),
     Kind.SURROGATE_UNTESTED: "Too few evaluations were left to test the surrogate.",
     Kind.UNCERTAIN_EDGE: (
-        "The edge of the region where the solver fails is not known well enough: {value:.0%} of "
-        "the mass may be on its wrong side."
+        "The edge of the region where the solver fails, or where its outputs break a constraint, "
+        "is not known well enough: {value:.0%} of the mass may be on its wrong side."
     ),
     Kind.UNCONFIRMED_MASS: "No runs confirm the region where {value:.0%} of the draws lie.",
     Kind.UNCONFIRMED_TAIL: "No runs confirm the far draws that make {value:.0%} of a variance.",
+    Kind.EXCLUDED_MASS: "The emulators may wrongly exclude {value:.0%} of the mass.",
+    Kind.EXCLUDED_TAIL: (
+        "The emulators may wrongly exclude a tail that would raise a variance by {value:.0%}."
+    ),
+    Kind.UNEXPLORED_MODE: (
+        "A run far from the draws fits the data well, and too few runs were left to explore there."
+    ),
     Kind.SEARCH_OUT_OF_BUDGET: "The budget ran out in the search for modes.",
 }
 

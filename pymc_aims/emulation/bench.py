@@ -14,14 +14,18 @@ from pymc_aims.annealing.population import Points
 from pymc_aims.annealing.target import Target
 from pymc_aims.base.arrays import Array, spaced
 from pymc_aims.emulation.coordinates import Inputs
-from pymc_aims.emulation.design import Design
+from pymc_aims.emulation.design import Design, Table
 from pymc_aims.emulation.emulator import Emulator, fitted, looked_up, repeated, undefined
+from pymc_aims.emulation.links import Links, chosen_links
 
 Outputs = Callable[[Array], Array]  # as an `Emulator` gives them
 
 SHIFTS = 6  # errors of an emulator that are tried, to see what they do to the log likelihood
 ELITE_PER_RANK = 3  # the least runs in a focus, for each direction of the inputs and one more
 HOPELESS = 50.0  # log density below the best, from which a repeated output is never in the focus
+ALTERED_RUNS = (
+    50  # good runs that show what the likelihood needs of the outputs; more add only time
+)
 
 
 class Sockets(Protocol):
@@ -47,6 +51,7 @@ class Bench:
     columns: Array
     sockets: Sockets
     priors: Sequence[Sequence[Inputs]]  # each solver's choices of coordinates
+    resolution: float  # the relative rounding error of the exact model's coordinates
 
     @property
     def rank(self) -> int:
@@ -82,12 +87,7 @@ class Bench:
         for shift in range(SHIFTS):
             functions = []
             for k, each in enumerate(emulators):
-                # The sum of several runs' errors, so that few shifts stand for them all.
-                signs = np.random.default_rng([shift, k]).choice([-1.0, 1.0], len(each.errors))
-                error = signs @ each.errors
-                error *= (
-                    np.linalg.norm(each.errors) / len(signs) ** 0.5 / (np.linalg.norm(error) or 1)
-                )
+                error = each.random_error(np.random.default_rng([shift, k]))
                 functions.append(partial(each.shifted, error * (which in (None, k))))
             squares.append((self.points(functions, x).log_like - base) ** 2)
         finite = np.isfinite(squares)
@@ -118,21 +118,39 @@ class Bench:
         order = order[: max((depths[order] < depth(self.target.dim)).sum(), least)]
         return rows[order], points[order]
 
+    def _links(self, design: Design, elite: Array, which: int) -> Links | None:
+        """Choose the link functions for one solver's outputs, by altering those of good runs."""
+        rows, table = elite[spaced(len(elite), ALTERED_RUNS)], design.tables[which]
+        functions, x = self.tables(design, rows), design.x[rows][:, self.columns]
+
+        def log_like(y: Array) -> Array:
+            functions[which] = partial(looked_up, Table(table.u[rows], y))
+            return self.points(functions, x).log_like
+
+        # Outputs that repeat exactly may be a sentinel, such as -999, which marks a failure.
+        worked = ~undefined(table.y) & ~repeated(table.y)
+        worked[elite] = True
+        return chosen_links(table.y[worked], table.y[rows], table.shapes, log_like)
+
     def refitted(self, design: Design, rng: Generator) -> Design:
         """With fits to all of its runs, unless none of its own has a positive likelihood."""
         rows, elite = self.elite(design)
         if design.fitted == len(design.x) or not len(rows):
             return design
         lasts = design.fits or [None] * len(design.tables)
-        triples = zip(design.tables, self.priors, lasts, strict=True)
-        fits = [fitted(table, rows, priors, last) for table, priors, last in triples]
+        fits = [
+            fitted(table, rows, self.priors[k], lasts[k], self._links(design, rows, k))
+            for k, table in enumerate(design.tables)
+        ]
         emulators = emulators_of(design := replace(design, fits=tuple(fits), fitted=len(design.x)))
         # Between the runs, since at a run the emulators have no error.
         x = elite.x[spaced(len(elite), 50)]
         x = np.vstack([x, x + (rng.permutation(x) - x) / 4])
         for k, (each, u) in enumerate(zip(emulators, self.inputs(x), strict=True)):
             changes, spreads = self.changes(emulators, x, k), each.spreads(u)
-            ratios = changes[changes > 0] / spreads[changes > 0]
+            known = (spreads > 0) & (self.plain(emulators, x).log_like > -np.inf)
+            # The median leaves out the few points at which an error crosses a constraint.
+            ratios = changes[known] / spreads[known]
             fits[k] = fits[k]._replace(nats=float(np.median(ratios)) if len(ratios) else 0.0)
         return replace(design, fits=tuple(fits))
 

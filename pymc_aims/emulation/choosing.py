@@ -57,9 +57,10 @@ def informative(bench: Bench, emulators: Sequence[Emulator], x: Array, count: in
     return x[_most_telling(covariances, noises, count)]
 
 
-def at_edges(bench: Bench, emulators: Sequence[Emulator], x: Array, count: int) -> Array:
-    """Those of a level's points at which a solver is likeliest to fail after all."""
-    x = (x := np.unique(x, axis=0))[np.argsort(-bench.failing(emulators, x))][: 2 * count]
+def at_edges(x: Array, chances: Array, count: int) -> Array:
+    """Choose among the points `x` that have the highest `chances` of being impossible after all."""
+    x, rows = np.unique(x, axis=0, return_index=True)
+    x = x[np.argsort(-chances[rows])][: 2 * count]
     return x[far_apart(x / robust_spread(x), count)] if count else x
 
 

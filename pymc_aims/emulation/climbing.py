@@ -4,6 +4,7 @@ Under a vague prior a log likelihood spans many orders of magnitude, which no em
 And unlike a solver's outputs, it tells little of a mode that lies beyond a valley.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -16,6 +17,7 @@ from pymc_aims.annealing.search.ascent import climb
 from pymc_aims.annealing.search.modes import KEPT, Modes
 from pymc_aims.annealing.target import FunctionTarget
 from pymc_aims.base.arrays import Array, robust_spread
+from pymc_aims.emulation import lines
 from pymc_aims.emulation.bench import Bench, depth, emulators_of
 from pymc_aims.emulation.design import UNFITTED, Design
 
@@ -66,11 +68,18 @@ class Climber:
         exact = self.bench.target
         target = FunctionTarget(exact.dim, exact.draw_prior, exact.log_prior, self._log_likelihood)
         return Meter(
-            replace(target, lattice=exact.lattice, resolution=max(RESOLUTION, exact.resolution))
+            replace(
+                target, lattice=exact.lattice, resolution=max(RESOLUTION, self.bench.resolution)
+            )
         )
 
     def _steps(self, runs: float) -> int:
         return int(runs / (self.bench.rank + LINE))
+
+    @property
+    def least_runs(self) -> int:
+        """The runs that must be left for a search beyond a valley."""
+        return math.ceil(FEWEST_STEPS * (self.bench.rank + LINE) / SHARES[1])
 
     def _from(self, row: int, runs: float, size: int) -> Design:
         """With `size` points waiting around the top, if that may have mass and is not yet known."""
@@ -128,6 +137,12 @@ class Climber:
         done = design.idle >= modes + IDLE_CLIMBS or bench.target.lattice.all()
         if done or not (has_one_output(design) and design.own.any()):
             return design
+        peaks = lines.peaks(bench, design)
+        if (
+            len(peaks := peaks[~np.isin(peaks, design.climbed)])
+            and self._steps(spare) >= FEWEST_STEPS
+        ):
+            return self._from(peaks[0], spare, min(size, int(left - spare) // 2))
         if not len((pairs := self._strays())[0]):
             return replace(design, valley=False)
         ends, others = (bench.truth(design, rows) for rows in pairs)

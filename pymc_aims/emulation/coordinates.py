@@ -78,11 +78,12 @@ class Span(NamedTuple):
     scale: Array
 
     @classmethod
-    def of(cls, focus: Array, every: Array) -> "Span":
+    def of(cls, focus: Array, every: Array, least: Array | float = 0.0) -> "Span":
+        """Measure the outputs of the best runs. An output that varies has at `least` this scale."""
         own, whole = focus.std(0), np.where(np.ptp(every, axis=0) > 0, robust_spread(every), 0)
         shares = (own / np.where(whole > 0, whole, np.inf))[whole > 0]
         scale = np.maximum(own, STILL * whole * (np.median(shares) if shares.any() else 1.0))
-        return cls(focus.min(0), focus.max(0), np.where(scale > 0, scale, np.inf))
+        return cls(focus.min(0), focus.max(0), np.where(scale > 0, scale.clip(least), np.inf))
 
     @property
     def centre(self) -> Array:

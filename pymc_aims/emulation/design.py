@@ -8,8 +8,11 @@ import numpy as np
 from pymc_aims.annealing.state import RouteState
 from pymc_aims.base.arrays import Array
 from pymc_aims.emulation.coordinates import Inputs, Span
+from pymc_aims.emulation.links import Links
 
-UNFITTED = -1.0  # in place of a weight in the test: a climb's run, which is too near the others
+# Two kinds of run have a mark in place of a weight in the test. An optimiser's runs are too near
+# each other to be fitted. The others test a region that the emulators exclude.
+UNFITTED, OUTSIDE = -1.0, -2.0
 
 
 class Table(NamedTuple):
@@ -36,10 +39,16 @@ class Fit(NamedTuple):
     span: Span
     scales: Array  # the regression's hyperparameters
     nats: float = 0.0  # error of the log likelihood, for a unit of the regression's sd
+    links: Links | None = None  # the `span` is on their scale
 
 
 def _empty() -> Array:
     return np.empty(0)
+
+
+def _untested(tests: Array) -> Array:
+    """Mark the runs of a test as runs to be fitted."""
+    return np.where(tests == UNFITTED, UNFITTED, 0.0)
 
 
 @dataclass(frozen=True)
@@ -63,6 +72,8 @@ class Design(RouteState):
     audited: bool = False
     finding: str = ""  # of that audit
     whole: bool = False  # whether the one table is of the whole log likelihood
+    line_origin: int = 0  # the row through which lines are searched for other modes
+    line_points: int = 0  # that have been chosen on each of those lines
 
     @classmethod
     def none(cls, dim: int, whole: bool) -> "Design":
@@ -88,11 +99,11 @@ class Design(RouteState):
 
     def reopened(self) -> "Design":
         """To learn on, from the test's runs too."""
-        tests, waiting = self.tests.clip(max=0), self.waiting_tests.clip(max=0)
+        tests, waiting = _untested(self.tests), _untested(self.waiting_tests)
         return replace(self, tests=tests, waiting_tests=waiting, budget=0, audited=False)
 
     def inherited(self, dim: int) -> "Design":
         """For another model with the same solvers."""
         n = len(self.x)
-        kept = Design(np.full((n, dim), np.nan), self.tests.clip(max=0), self.tables, self.fits, n)
+        kept = Design(np.full((n, dim), np.nan), _untested(self.tests), self.tables, self.fits, n)
         return replace(kept, repeated=self.repeated, whole=self.whole)

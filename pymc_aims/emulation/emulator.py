@@ -5,12 +5,14 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from numpy.random import Generator
 from scipy.spatial.distance import cdist
 
 from pymc_aims.base.arrays import Array, spaced
 from pymc_aims.emulation.coordinates import Inputs, Span, principal_axes
 from pymc_aims.emulation.design import Fit, Table
 from pymc_aims.emulation.failures import Failures
+from pymc_aims.emulation.links import Links
 from pymc_aims.emulation.regression import OWN, Regression, first_scales
 
 MAX_FITTED, MAX_TUNED = 600, 300  # runs, the least remote first: a fit's time goes with their cube
@@ -45,6 +47,17 @@ def looked_up(table: Table, u: Array) -> Array:
     return np.c_[table.y[gaps.argmin(1)], np.zeros(len(u))]
 
 
+def penalty(errors: Array, final: bool) -> Array:
+    """Return the amount by which a log likelihood with these errors is lowered."""
+    excess = (errors - TOLERATED).clip(0)
+    return WARY * excess * (1 + final * excess)
+
+
+def _linked(y: Array, links: Links | None) -> Array:
+    """Return the outputs on the scale of the regression, with zero where they are not finite."""
+    return np.nan_to_num(y if links is None else links.forward(y), posinf=0, neginf=0)
+
+
 class Emulator:
     """Called on inputs (n, p), it gives the outputs and then a penalty on the log likelihood.
 
@@ -58,14 +71,15 @@ class Emulator:
         table = table.take(np.sort(np.unique(table.u, axis=0, return_index=True)[1]))
         self.fit, self.final, span = fit, final, fit.span
         self.varying = np.isfinite(span.scale)
-        self.constants = table.y[undefined(table.y).argmin()]
-        remoteness = span.remoteness(np.nan_to_num(table.y, posinf=0, neginf=0))
+        linked, sound = _linked(table.y, fit.links), undefined(table.y).argmin()
+        self.constants = np.where(np.isfinite(table.y[sound]), linked[sound], table.y[sound])
+        remoteness = span.remoteness(linked)
         failed = undefined(table.y) | (repeated(table.y) & (remoteness > SENTINEL))
         self.z, self.y, self._failed = fit.inputs(table.u), table.y, failed
         self._ignored = np.flatnonzero(~failed & (remoteness > REMOTEST))
         rows = np.flatnonzero(~failed & (remoteness <= REMOTEST))[::-1]
         rows = rows[np.argsort(remoteness[rows], kind="stable")[:MAX_FITTED]]
-        scores = ((np.nan_to_num(table.y[rows]) - span.centre) / span.scale)[:, self.varying]
+        scores = ((linked[rows] - span.centre) / span.scale)[:, self.varying]
         remoteness, self._bounds = (
             remoteness[rows],
             (scores.min(0) - BEYOND, scores.max(0) + BEYOND),
@@ -146,14 +160,30 @@ class Emulator:
 
     def _outputs(self, z: Array, values: Array) -> Array:
         y = self._regressed(values)
+        if self.fit.links is not None:
+            y = self.fit.links.inverse(y)
         if self.failures and (fails := self.failures.fails(z)).any():
             y[fails] = self.y[self.failed][cdist(z[fails], self.z[self.failed]).argmin(1)]
         return y
 
     def __call__(self, u: Array) -> Array:
         values, spreads = self.regression.predict(z := self.fit.inputs(u))
-        excess = (self.fit.nats * spreads - TOLERATED).clip(0)
-        return np.c_[self._outputs(z, values), WARY * excess * (1 + self.final * excess)]
+        return np.c_[self._outputs(z, values), penalty(self.fit.nats * spreads, self.final)]
+
+    def random_error(self, rng: Generator) -> Array:
+        """Draw an error (q,) of typical size, as a sum of the `errors` with random signs."""
+        error = rng.choice([-1.0, 1.0], len(self.errors)) @ self.errors
+        size = np.linalg.norm(self.errors) / len(self.errors) ** 0.5
+        return error * (size / (np.linalg.norm(error) or 1))
+
+    def perturbed(self, error: Array, u: Array) -> tuple[Array, Array]:
+        """Return the outputs with an error added, and the log likelihood's typical errors (n,).
+
+        The error is reduced where it would change a smooth log likelihood by more than about one.
+        """
+        values, spreads = self.regression.predict(z := self.fit.inputs(u))
+        errors = self.fit.nats * spreads
+        return self._outputs(z, values + (spreads / errors.clip(1))[:, None] * error), errors
 
     def shifted(self, error: Array | float, u: Array) -> Array:
         """With one of the `errors` added, and no penalty."""
@@ -170,10 +200,17 @@ class Emulator:
         return self.failures.scores(self.fit.inputs(u))
 
 
-def fitted(table: Table, elite: Array, priors: Sequence[Inputs], last: Fit | None) -> Fit:
+def fitted(
+    table: Table,
+    elite: Array,
+    priors: Sequence[Inputs],
+    last: Fit | None,
+    links: Links | None = None,
+) -> Fit:
     """To the focus around the `elite` rows, in whichever of the prior's coordinates fits best."""
-    sound, y = ~undefined(table.y), np.nan_to_num(table.y, posinf=0, neginf=0)
-    span, trials = Span.of(y[elite], y[sound]), []
+    sound, y = ~undefined(table.y), _linked(table.y, links)
+    least = 0.0 if links is None else links.resolution(table.y[elite])
+    span, trials = Span.of(y[elite], y[sound], least), []
     focus = table.u[sound & (span.remoteness(y) <= NEAR)]
     for inputs in (each.focused(focus) for each in priors):
         scales = first_scales(len(inputs.log_widths))
@@ -181,5 +218,5 @@ def fitted(table: Table, elite: Array, priors: Sequence[Inputs], last: Fit | Non
             # The axes have turned a little, and are still in the order of their widths.
             scales = last.scales.copy()
             scales[OWN:] += (last.inputs.log_widths - inputs.log_widths) / 2
-        trials.append(Emulator(table, Fit(inputs, span, scales)).tuned())
+        trials.append(Emulator(table, Fit(inputs, span, scales, links=links)).tuned())
     return min(trials, key=lambda trial: trial[1])[0]

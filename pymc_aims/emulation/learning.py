@@ -22,6 +22,7 @@ from pymc_aims.emulation import choosing
 from pymc_aims.emulation.bench import Bench, depth, emulators_of
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import Emulator
+from pymc_aims.emulation.excluded import Excluded, around_lone_runs, crossing_chances, excluded_mass
 
 EFFORT, DRAWS = 0.3, 300  # of a round's annealing, which need only show where the mass is
 EVALUATIONS = 60_000  # of the emulators, at which a round makes do with the levels that it has
@@ -34,6 +35,11 @@ SURE, SURE_EDGE = 0.015, 0.004  # errors of the log likelihood, and of the mass 
 PLAUSIBLE = 2.5  # errors by which an uncertain point may be better than it seems
 MOST_MODES, STOPS = 30, np.linspace(0, 1, 9)[:, None]  # that are counted; points between two
 LEAD_SHARE, EDGE_SHARE = 0.3, 0.5  # of a batch, at most
+# Learning goes on while the emulators may exclude more than these shares of the mass or of a
+# variance. Both are about a fifth of the Monte Carlo error that the test of the draws allows.
+SURE_MASS, SURE_VARIANCE = 0.004, 0.02
+# Errors of the log likelihood, and of the mass at an edge, that pass the test with room to spare.
+FAIR_ERROR, FAIR_EDGE = 0.1, 0.03
 
 
 @dataclass(frozen=True)
@@ -57,9 +63,16 @@ class Led:
 
 
 def led_by(bench: Bench, design: Design) -> Led:
-    """By the best run, and by other good ones that lie far apart."""
-    x = bench.elite(design)[1].x
-    return Led(x[choosing.far_apart(x / robust_spread(x), KNOWN)] if len(x) else x)
+    """Start from the best run, and from other good runs that lie far apart.
+
+    Distances are measured on the good runs' own scale and on the prior's. On the first, a second
+    mode with many runs is no farther away than the edge of the first mode.
+    """
+    if not len(x := bench.elite(design)[1].x):
+        return Led(x)
+    prior = bench.target.draw_prior(CANDIDATES, np.random.default_rng(0))
+    rows = [choosing.far_apart(x / robust_spread(each), KNOWN) for each in (x, prior)]
+    return Led(x[np.union1d(*rows)])
 
 
 def separate(bench: Bench, chain: Chain) -> int:
@@ -80,8 +93,14 @@ class Survey(NamedTuple):
     x: Array  # equally weighted points of the last level
     hotter: Array  # some points of each earlier one, and the modes
     error: float  # of the log likelihood at `x`
-    edge: float  # share of the mass that may be on the wrong side of where a solver fails
+    impossible: Array  # the chance at each of `x` that a solver fails or a constraint is broken
     modes: int
+    excluded: Excluded | None  # it is measured only if annealing has reached the posterior
+
+    @property
+    def edge(self) -> float:
+        """The share of the mass that may be on the wrong side of an edge, on either side."""
+        return float(2 * self.impossible.clip(max=0.5).mean())
 
 
 def survey(bench: Bench, emulators: Sequence[Emulator], led: Led, rng: Generator) -> Survey:
@@ -104,8 +123,11 @@ def survey(bench: Bench, emulators: Sequence[Emulator], led: Led, rng: Generator
     x, modes = samples[-1], Adaptation.of(chain).modes
     hotter = [each[:PER_LEVEL] for each in samples[:-1]] + ([modes.x] if modes else [])
     error = np.sqrt(np.mean(bench.errors(emulators, x).clip(max=1) ** 2))
-    edge = 2 * bench.failing(emulators, x).clip(max=0.5).mean()
-    return Survey(chain.beta, x, np.vstack([x[:0], *hotter]), error, edge, separate(bench, chain))
+    impossible = bench.failing(emulators, x) + crossing_chances(bench, emulators, x)
+    count, excluded = separate(bench, chain), None
+    if chain.draws is not None:
+        excluded = excluded_mass(bench, emulators, chain.draws.x, chain.log_z, rng)
+    return Survey(chain.beta, x, np.vstack([x[:0], *hotter]), error, impossible, count, excluded)
 
 
 def leads(bench: Bench, emulators: Sequence[Emulator], found: Survey) -> Array:
@@ -124,6 +146,7 @@ class Round(NamedTuple):
     design: Design  # with fresh fits, and with points waiting unless nothing is unsure
     accurate: bool  # whether they are only leads to other modes
     modes: int
+    fair: bool  # whether the emulators would probably pass their test
 
 
 def learn(bench: Bench, design: Design, size: int, rng: Generator) -> Round:
@@ -132,15 +155,26 @@ def learn(bench: Bench, design: Design, size: int, rng: Generator) -> Round:
     emulators = emulators_of(design)
     found = survey(bench, emulators, led_by(bench, design), rng)
     uncertain = leads(bench, emulators, found)
-    sure = found.beta == 1 and found.error < SURE and found.edge < SURE_EDGE
+    excluded = found.excluded
+    if excluded is not None and excluded.mass < SURE_MASS and excluded.variance < SURE_VARIANCE:
+        excluded = None
+    precise = found.beta == 1 and found.error < SURE and found.edge < SURE_EDGE
+    lone = around_lone_runs(bench, emulators, design, found.x, rng) if found.beta == 1 else ()
+    if size and len(lone):
+        x = choosing.informative(bench, emulators, np.asarray(lone), size)
+        return Round(design.queued(bench.whole(x)), False, found.modes, False)
+    sure = precise and excluded is None
+    fair = found.beta == 1 and found.error < FAIR_ERROR and found.edge < FAIR_EDGE
     if not size or (sure and not len(uncertain)):
-        return Round(design, sure, found.modes)
+        return Round(design, sure, found.modes, fair)
     share = 1.0 if sure else LEAD_SHARE
     x = choosing.exploring(bench, design, uncertain, int(share * size))
+    if excluded is not None:
+        share = 1.0 if precise else EDGE_SHARE
+        x = np.vstack([x, excluded.chosen(int(share * (size - len(x))))])
     if found.edge > SURE_EDGE:
         share = EDGE_SHARE if found.error > found.edge else 1 - (1 - EDGE_SHARE) / 2
-        x = np.vstack(
-            [x, choosing.at_edges(bench, emulators, found.x, int(share * (size - len(x))))]
-        )
+        count = int(share * (size - len(x)))
+        x = np.vstack([x, choosing.at_edges(found.x, found.impossible, count)])
     x = np.vstack([x, choosing.informative(bench, emulators, found.x, size - len(x))])
-    return Round(design.queued(bench.whole(x)), sure, found.modes)
+    return Round(design.queued(bench.whole(x)), sure, found.modes, fair)

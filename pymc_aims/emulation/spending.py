@@ -15,6 +15,12 @@ SURVEY_SHARE, MAX_SURVEY = 1 / 3, 400  # of the budget, that may be spread over 
 TEST_SHARE, TEST_SIZES = 0.1, (16, 32)  # of the budget, and the least and the most runs
 NOISY, NOISY_SHARE, MOST_TESTED = 0.15, 0.25, 256  # nats of jitter, and the test that they call for
 POLISHING = 0.5  # of the budget, after which a search for further modes comes before accuracy
+# The first search along lines takes at most this share of the budget, and so many runs for each
+# input. Nine points are 0.75 of the prior's standard deviation apart.
+LINE_SHARE, LINE_POINTS = 0.2, 9
+# With runs of another model at hand, the user expects a saving. So the search for modes then takes
+# at most this share of the budget.
+REUSED_SEARCH_SHARE = 0.2
 CANDIDATES = 1000  # prior draws from which a batch is chosen
 
 
@@ -44,6 +50,11 @@ class Spending:
     def first(self) -> int:
         size = max(PRIOR_SHARE * self.budget, PRIOR_PER_RANK * (self.rank + 1))
         return min(self.whole_batches(size), self.survey)
+
+    @property
+    def lines(self) -> int:
+        """The runs of the first search along lines."""
+        return int(min(LINE_SHARE * self.budget, self.whole_batches(LINE_POINTS * self.rank)))
 
     def test(self, jitter: float) -> int:
         """Where the log likelihood jitters, more runs help the evidence only in the test."""

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.spatial.distance import cdist
 
 from pymc_aims.annealing.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.base.arrays import Array, spaced, systematic
 from pymc_aims.emulation.bench import Bench
-from pymc_aims.emulation.design import UNFITTED, Design
+from pymc_aims.emulation.design import OUTSIDE, UNFITTED, Design
 from pymc_aims.emulation.emulator import Emulator
+from pymc_aims.emulation.excluded import Excluded, around_lone_runs, crossing_chances
 
 JUDGED = 2000  # draws at which the emulators' own errors are computed
 MAX_MISFIT = 0.25  # no mean can be off by more standard deviations, and most are off by far less
@@ -24,6 +26,14 @@ EXCUSED = 0.04  # share of the test that may fall short all the same: no mean th
 MAX_SE = 0.05  # of the correction
 WORST = 50.0  # nats, from which a shortfall is a failure
 SURPRISING = 0.01  # chance of a failure, under which one counts against the emulators
+# This share of a test may go to regions that the emulators exclude. The rest measures the misfit.
+OUTSIDE_SHARE = 0.25
+# Those regions get runs only if they may hold these shares of the mass or of a variance.
+NOTABLE_MASS, NOTABLE_VARIANCE = 0.005, 0.05
+# The log evidence may be too low by the excluded mass, so that is held to the same limit.
+MAX_EXCLUDED = MAX_SE
+# One run cannot show that a region holds more than this multiple of what was expected.
+MAX_SURPRISE = 10.0
 
 
 class Validation(NamedTuple):
@@ -36,26 +46,37 @@ class Validation(NamedTuple):
 
 
 def chosen(
-    bench: Bench, emulators: Sequence[Emulator], draws: Array, size: int, rng: Generator
+    bench: Bench,
+    emulators: Sequence[Emulator],
+    draws: Array,
+    excluded: Excluded,
+    size: int,
+    rng: Generator,
 ) -> tuple[Array, Array]:
-    """Draws, with their weights. Half of the chance goes by their errors, as to a minor mode."""
+    """Choose the test's points and their weights: some in excluded regions, and then draws.
+
+    Half of a draw's chance goes by its error, so that a poorly known minor mode is tested too.
+    """
+    notable = excluded.mass > NOTABLE_MASS or excluded.variance > NOTABLE_VARIANCE
+    count = min(int(OUTSIDE_SHARE * size), size - MIN_SIZE)
+    size -= len(outside := excluded.chosen(count if notable and count > 0 else 0))
     x, repeats = np.unique(draws[spaced(len(draws), JUDGED)], axis=0, return_counts=True)
     errors = bench.errors(emulators, x).clip(1e-9, 1)
     chances, order = 1 + errors / errors.mean(), np.argsort(errors)
     rows, counts = np.unique(
         order[systematic((repeats * chances)[order], size, rng.random())], return_counts=True
     )
-    return bench.whole(x[rows]), counts / chances[rows]
+    weights = np.r_[np.full(len(outside), OUTSIDE), counts / chances[rows]]
+    return bench.whole(np.vstack([outside, x[rows]])), weights
 
 
 def _gaps(bench: Bench, emulators: Sequence[Emulator], design: Design, rows: Array) -> Array:
     """The true log likelihood less the emulated one. It is NaN at a failure that was foreseen."""
     real = bench.truth(design, rows)
     gaps = (real.log_like - bench.points(emulators, real.x).log_like).clip(-WORST, WORST / 10)
-    # What happens at a known edge is left to the classifier, which has seen far more of it.
-    return np.where(
-        (gaps == -WORST) & (bench.failing(emulators, real.x) > SURPRISING), np.nan, gaps
-    )
+    # At a known edge, the emulators' own uncertainty says more than the few runs of a test can.
+    chances = bench.failing(emulators, real.x) + crossing_chances(bench, emulators, real.x)
+    return np.where((gaps == -WORST) & (chances > SURPRISING), np.nan, gaps)
 
 
 def _worst(gaps: Array) -> Array:
@@ -88,8 +109,22 @@ def _stretched(bench: Bench, emulators: Sequence[Emulator], draws: Array) -> flo
     return float(shares[far][_guessed(bench, emulators, draws[far])].sum(0).max())
 
 
+def _confirmed(bench: Bench, design: Design, excluded: Excluded) -> float:
+    """Estimate the true mass of the excluded regions over the walkers' figure, from runs there.
+
+    One more run is counted as agreeing with the walkers, since a few runs cannot refute them all.
+    """
+    rows = np.flatnonzero(design.tests == OUTSIDE)
+    if not (len(rows) and len(excluded.points)):
+        return 1.0
+    real = bench.truth(design, rows)
+    expected = excluded.points.log_like[cdist(real.x, excluded.points.x).argmin(1)]
+    ratios = np.exp(real.log_like - expected).clip(max=MAX_SURPRISE)
+    return float((ratios.sum() + 1) / (len(rows) + 1))
+
+
 def validation(
-    bench: Bench, emulators: Sequence[Emulator], design: Design, draws: Array
+    bench: Bench, emulators: Sequence[Emulator], design: Design, draws: Array, excluded: Excluded
 ) -> Validation:
     if len(rows := design.tested) < MIN_SIZE:
         return Validation()
@@ -110,16 +145,26 @@ def validation(
     # A few runs understate a skewed error, so it is at least what the misfit implies.
     se = max(np.linalg.norm(weights * (ratios / gain - 1)), misfit * np.linalg.norm(weights))
     edge = 2 * bench.failing(emulators, x).clip(max=0.5).mean()
+    # The test's runs say how far the emulators' chances of a broken constraint can be believed.
+    expected = crossing_chances(bench, emulators, design.x[rows][:, bench.columns]).sum()
+    crossing = crossing_chances(bench, emulators, x[spaced(len(x), JUDGED // 4)]).mean()
+    edge += crossing * ((~kept).sum() + 1) / (expected + 1)
     guessed = _guessed(bench, emulators, x).mean()
+    confirmed = _confirmed(bench, design, excluded)
+    missing = confirmed * excluded.mass
     found = [
         Diagnostic(Kind.SURROGATE_MISFIT, misfit, MAX_MISFIT),
         Diagnostic(Kind.UNCERTAIN_EDGE, edge, MAX_EDGE),
         Diagnostic(Kind.UNCONFIRMED_MASS, guessed, MAX_GUESSED),
         Diagnostic(Kind.UNCONFIRMED_TAIL, _stretched(bench, emulators, draws), MAX_STRETCHED),
+        Diagnostic(Kind.EXCLUDED_MASS, missing / (1 + missing), MAX_EXCLUDED),
+        Diagnostic(Kind.EXCLUDED_TAIL, confirmed * excluded.variance, MAX_STRETCHED),
     ]
     symptoms = tuple(each for each in found if each.value > each.threshold)
+    if len(around_lone_runs(bench, emulators, design, draws, np.random.default_rng(0))):
+        symptoms += (Diagnostic(Kind.UNEXPLORED_MODE),)
     if se > MAX_SE and not symptoms:
         symptoms = (Diagnostic(Kind.IMPRECISE_EVIDENCE, se, MAX_SE),)
     return Validation(
-        np.log(gain), float(np.linalg.norm([se, edge / 2, guessed])), misfit, symptoms
+        np.log(gain), float(np.linalg.norm([se, edge / 2, guessed, missing])), misfit, symptoms
     )

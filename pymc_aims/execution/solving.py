@@ -158,6 +158,9 @@ class Solving:
             cured = int((~failed & (tries > 0)).sum())
             now = replace(design, repeated=(design.repeated[0], design.repeated[1] + cured))
             due = failed & (tries < self._retries(now, chances, crashed))
+            if not (cured or self.boxes.rejects):
+                # One exception that repeats ends the call, so retrying them all would waste runs.
+                due &= ~crashed | (np.arange(len(x)) == crashed.argmax())
             if not len(rows := np.flatnonzero(due)[: max(limit - design.spent, 0)]):
                 break
             results[rows], tries[rows] = self.results(u[rows]), tries[rows] + 1

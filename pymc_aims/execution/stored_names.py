@@ -34,6 +34,7 @@ from pymc_aims.annealing.search.rugged import Scans
 from pymc_aims.annealing.state import Chain, Draws, KernelState
 from pymc_aims.emulation.coordinates import Inputs, Span
 from pymc_aims.emulation.design import Design, Fit, Table
+from pymc_aims.emulation.links import Links
 from pymc_aims.emulation.testing import Validation
 from pymc_aims.execution.progress import ByProducts, EmulatedFit, Probes, Progress
 from pymc_aims.kernels import Adaptive, Agreement, RandomWalk
@@ -76,6 +77,7 @@ RECORDS = {
     "Kind": Stored(Kind),
     "Labels": Stored(Labels),
     "LastProposal": Stored(LastProposal),
+    "Links": Stored(Links),
     "Mixture": Stored(Mixture),
     "Modes": Stored(Modes),
     "Pivot": Stored(Pivot),

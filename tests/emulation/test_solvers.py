@@ -72,8 +72,8 @@ def test_a_solver_is_calibrated_in_hundreds_of_runs(forward):
 
 
 def test_a_few_far_draws_that_no_run_confirms_are_reported(monkeypatch):
-    def strayed(bench, emulators, design, draws):
-        return validation(bench, emulators, design, np.vstack([draws, [[30.0, -30.0]]]))
+    def strayed(bench, emulators, design, draws, excluded):
+        return validation(bench, emulators, design, np.vstack([draws, [[30.0, -30.0]]]), excluded)
 
     monkeypatch.setattr("pymc_aims.emulation.testing.validation", strayed)
     with pytest.warns(pm_aims.AIMSWarning, match="No runs confirm the far draws"):

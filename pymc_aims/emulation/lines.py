@@ -1,0 +1,128 @@
+"""Search for other modes on a line through the best run along each coordinate.
+
+Beside many unrelated parameters, a run at a prior draw fits the data badly in every basin, so it
+says little about a second mode. On a line the other parameters keep their best values, and a mode
+that differs mainly in one coordinate shows as a second peak.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+from scipy.stats import qmc
+
+from pymc_aims.annealing.search.modes import KEPT
+from pymc_aims.base.arrays import Array
+from pymc_aims.emulation.bench import Bench, depth
+from pymc_aims.emulation.design import Design
+
+# A line spans the prior's quantiles out to so many standard deviations of a normal.
+REACH = 3.0
+# With fewer points a line cannot show a second peak. The most give a spacing of 0.2 of the prior's
+# standard deviation.
+MIN_POINTS, MAX_POINTS = 3, 33
+# These many prior draws locate the ends of a line.
+PRIOR_DRAWS = 4000
+# A peak is resolved once its neighbours are within this much log density of it. A valley that is
+# shallower than this does not keep two peaks apart.
+RESOLVED_DROP = 2.0
+# At a jump the drop never shrinks, so a peak is also left at this share of its line's length.
+MIN_SPACING = 1 / 400
+# Only the highest peaks are resolved, since a rough likelihood has any number of them.
+MAX_PEAKS = 4
+# Each refinement halves the spacing around a peak, so these many reach the least spacing.
+MAX_REFINEMENTS = 7
+
+
+def _through(bench: Bench, base: Array, start: int, stop: int) -> Array:
+    """Return the points (coordinates, stop − start, dim) of the lines that the solvers can see.
+
+    The points of a line are numbered so that any first few of them are spread evenly.
+    """
+    places = np.r_[1.0, qmc.Halton(1, scramble=False).random(MAX_POINTS - 1)[:, 0]]
+    draws = bench.target.draw_prior(PRIOR_DRAWS, np.random.default_rng(0))
+    values = np.quantile(draws, ndtr(REACH * (2 * places - 1)), axis=0)
+    ends = np.where(np.eye(len(base), dtype=bool), values[:2, None], base)
+    high, low = (np.hstack(bench.inputs(each)) for each in ends)
+    read = np.eye(len(base), dtype=bool)[(high != low).any(1)]
+    return np.where(read[:, None], values[start:stop], base)
+
+
+def extended(bench: Bench, design: Design, runs: float) -> Design:
+    """Queue the next points of every line, as many as so many `runs` pay for."""
+    if design.line_points >= MAX_POINTS or not len(rows := bench.elite(design)[0]):
+        return design
+    origin = design.line_origin if design.line_points else int(rows[0])
+    x = _through(bench, design.x[origin][bench.columns], design.line_points, MAX_POINTS)
+    x = x[:, : int(runs / max(len(x), 1))]
+    if not x.size or (count := design.line_points + x.shape[1]) < MIN_POINTS:
+        return design
+    design = replace(design, line_origin=origin, line_points=count)
+    return _queued(bench, design, x.reshape(-1, x.shape[2]))
+
+
+def _queued(bench: Bench, design: Design, x: Array) -> Design:
+    """Queue the points that the prior allows, unless their inputs have been run already."""
+    if len(x) and len(x := x[bench.target.log_prior(x) > -np.inf]):
+        known = np.hstack([table.u for table in design.tables])
+        u = np.hstack(bench.inputs(x))
+        rows = np.unique(np.vstack([known, u]), axis=0, return_index=True)[1] - len(known)
+        rows = np.sort(rows[rows >= 0])
+        x = x[rows[np.isfinite(u[rows]).all(1)]]
+    return design.queued(bench.whole(x))
+
+
+def on_lines(design: Design) -> Array:
+    """Mark the runs (n, coordinates) that differ from the lines' origin in just one coordinate."""
+    if not design.line_points:
+        return np.zeros(design.x.shape, bool)
+    differs = design.x != design.x[design.line_origin]
+    return differs & (differs.sum(1) == 1)[:, None] & design.own[:, None]
+
+
+def _peaks(bench: Bench, design: Design) -> Iterator[tuple[int, Array, Array, int]]:
+    """Yield each peak that a valley keeps apart from the origin.
+
+    A peak is given as its line's coordinate, rows and log densities, and its place in those.
+    """
+    marks = on_lines(design)
+    for column in np.flatnonzero(marks.any(0)):
+        rows = np.r_[design.line_origin, np.flatnonzero(marks[:, column])]
+        rows = rows[np.argsort(design.x[rows, column])]
+        logp = bench.truth(design, rows).log_target(1.0)
+        origin, padded = int((rows == design.line_origin).argmax()), np.r_[-np.inf, logp, -np.inf]
+        for k in map(int, np.flatnonzero((logp > padded[:-2]) & (logp >= padded[2:]))):
+            between = logp[min(k, origin) : max(k, origin) + 1]
+            if between.min() < min(logp[k], logp[origin]) - RESOLVED_DROP:
+                yield int(column), rows, logp, k
+
+
+def peaks(bench: Bench, design: Design) -> Array:
+    """Return the rows of the lines' peaks that are well below the best runs, best first."""
+    found = sorted(_peaks(bench, design), key=lambda peak: -peak[2][peak[3]])
+    bar = bench.elite(design)[1].log_target(1.0).max(initial=-np.inf) - depth(bench.target.dim)
+    return np.array([rows[k] for _, rows, logp, k in found if logp[k] < bar], int)
+
+
+def refined(bench: Bench, design: Design, runs: int) -> Design:
+    """Queue a point on each side of the peaks that may rise to a mode, for at most so many `runs`.
+
+    A peak at the end of a line is followed outwards.
+    """
+    best, points = bench.elite(design)[1].log_target(1.0).max(initial=-np.inf), []
+    found = sorted(_peaks(bench, design), key=lambda peak: -peak[2][peak[3]])
+    for column, rows, logp, k in found[:MAX_PEAKS]:
+        places, near = design.x[rows, column], slice(max(k - 1, 0), k + 2)
+        drops, gaps = logp[k] - logp[near], places[near] - places[k]
+        at_end = len(gaps) < 3
+        # Between evenly spaced points, a concave peak rises by less than the drop beside it.
+        may_matter = logp[k] + 2 * drops.max() > best - KEPT
+        unresolved = drops.max() > RESOLVED_DROP and np.ptp(gaps) > MIN_SPACING * np.ptp(places)
+        if may_matter and (unresolved or at_end):
+            gaps = gaps[gaps != 0]
+            for step in -gaps if at_end else gaps / 2:
+                points.append(design.x[rows[k]].copy())
+                points[-1][column] += step
+    x = np.reshape(points[:runs], (-1, design.x.shape[1]))[:, bench.columns]
+    return _queued(bench, design, x)
