@@ -10,6 +10,7 @@ from scipy import stats
 
 import pymc_aims as pm_aims
 from benchmarks.case import Case
+from pymc_aims.annealing.diagnostics import Kind
 from pymc_aims.emulation import testing
 from pymc_aims.emulation.bench import Bench
 from pymc_aims.emulation.emulator import Emulator
@@ -40,7 +41,8 @@ def test_every_region_of_a_constraint_is_found(margin, outside):
     assert_solves(sample(model, 1000, budget=300), Case(model, *_summarise(log_w, x=x)))
 
 
-@pytest.mark.parametrize("edge", [1.2, 2.3])
+@pytest.mark.filterwarnings("ignore::pymc_aims.AIMSWarning")
+@pytest.mark.parametrize("edge", [1.2, 2.0])
 def test_the_error_includes_mass_that_the_penalty_cuts_off(edge, monkeypatch):
     """The regression claims to be unsure beyond an edge, however many runs lie there."""
 
@@ -70,11 +72,9 @@ def test_the_error_includes_mass_that_the_penalty_cuts_off(edge, monkeypatch):
         out = pm_aims.solver(np.copy)(pm.Normal("x", shape=1))
         pm.Normal("y", out, 100, observed=[0.0])
     lost = stats.norm.sf(edge) / stats.norm.cdf(edge)
-    if lost > testing.MAX_EXCLUDED:
-        with pytest.warns(pm_aims.AIMSWarning, match="may wrongly exclude"):
-            sample(model, 1000, budget=60)
-    else:
-        sample(model, 1000, budget=60)
+    sample(model, 1000, budget=60)
+    reported = Kind.EXCLUDED_MASS in [each.kind for each in found[-1].symptoms]
+    assert reported == (lost > testing.MAX_EXCLUDED)
     assert found[-1].se == pytest.approx(lost, rel=SIGMAS / np.sqrt(300))
 
 
