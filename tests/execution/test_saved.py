@@ -16,7 +16,7 @@ from pymc_aims.audit.run import Audit
 from pymc_aims.execution import resuming, storage
 from pymc_aims.execution.runs import Runs
 from pymc_aims.structure.reduction import Shortcuts
-from tests.cases import models
+from tests.cases import many, models
 from tests.exact import assert_solves
 from tests.execution.routes import ROUTES, SAVED, contents
 
@@ -71,6 +71,15 @@ def test_an_unfinished_run_resumes_to_the_exact_answer(stem, tmp_path):
         elif stem != "v2-emulated" and new.chain.attempt == old.chain.attempt:
             kept = new.chain.statistics[: len(old.chain.statistics)]
             assert [each["beta"] for each in kept] == [s["beta"] for s in old.chain.statistics]
+
+
+@pytest.mark.slow
+def test_an_unfinished_run_of_over_500_dimensions_resumes_to_the_exact_answer(tmp_path):
+    """It alone holds a guess at the latent variables. A finished one would take megabytes."""
+    case, path = many.counts(), copied("v6-large", "unfinished", tmp_path)
+    assert storage.read(path)[1][0].chain.route_state.starts.guess is not None
+    idata = ROUTES["laplace"].sample(case.model, path, draws=500, kernel=pm_aims.Adaptive())
+    assert_solves(idata, case)
 
 
 def test_a_finished_run_calls_its_solver_only_to_check_it(tmp_path):
