@@ -1,20 +1,31 @@
 """The densities that the chains stored are PyMC's, at posterior draws and at earlier points.
 
-That finds a stale or wrongly compiled program, a lost rewrite, a table that is not the model's,
+That finds a stale or wrongly compiled program, a wrong rule, a table that is not the model's,
 and a worker with other code.
 """
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing.population import Points
 from pymc_aims.audit.findings import Account, Finding
-from pymc_aims.audit.written import DEFAULT, PLAIN, STABLE, AsWritten
+from pymc_aims.audit.written import (
+    DEFAULT,
+    PLAIN,
+    STABLE,
+    Evaluator,
+    affordable_points,
+    log_densities,
+)
 from pymc_aims.base.arrays import Array, or_impossible, spaced
+from pymc_aims.base.guesses import NotApplicableError
+from pymc_aims.evaluation.batched import Batched
+from pymc_aims.evaluation.rules import WITHOUT_RULES
 from pymc_aims.execution import verification
 from pymc_aims.execution.progress import Probes, Progress
 from pymc_aims.execution.verification import Tolerance
@@ -24,17 +35,21 @@ from pymc_aims.structure.reduction import Reduction, Shortcuts
 
 logger = logging.getLogger("pymc")
 
-POINTS = (2, 6)  # of each kind, at least and at most
-WORK, WORK_OF_A_CALL = 500_000, 150  # values that PyTensor may make for them; a call's overhead
-ERROR = 0.01  # of a log density, which moves no result by more than its Monte Carlo error
-RELATIVE = 1e-5  # error allowed besides, as libraries differ in their sums
-ROUNDINGS = 1000  # of a coordinate, which that grows to in single precision
-WILD = 0.5  # share of the earlier points that may be too ill-conditioned to be compared
+# The fewest and the most points that are compared, of the posterior and again of all levels.
+MIN_POINTS, MAX_POINTS = 2, 6
+# An error this small in a log density moves no result by more than its Monte Carlo error.
+ERROR = 0.01
+# This relative error is allowed besides, because libraries add terms in different orders.
+RELATIVE = 1e-5
+# In single precision, the relative error may be this many roundings of a coordinate.
+ROUNDINGS = 1000
+# This share of the earlier levels' points may be too ill-conditioned to be compared.
+MAX_ILL_CONDITIONED = 0.5
 UNEVALUABLE = Finding("PyMC cannot evaluate the model's density: see `model.debug()`.")
 
 
 def _stored(progress: Sequence[Progress], most: int) -> tuple[Points, Points]:
-    """Points of the posterior, and of all levels."""
+    """Return some points of the posterior, and some of all levels."""
     probes = Probes.join([each.probes for each in progress])
     earlier = Points.of(probes.x, probes.log_prior, probes.log_like)
     last = Points.join([each.chain.population.points for each in progress if each.chain.population])
@@ -42,14 +57,8 @@ def _stored(progress: Sequence[Progress], most: int) -> tuple[Points, Points]:
     return last[spaced(len(last), most)], earlier[spaced(len(earlier), most)]
 
 
-def _affordable(target: ModelTarget) -> int:
-    tallies = [each.tally for each in (*target.prior.density.stages, target.likelihood.function)]
-    work = sum(each.values + WORK_OF_A_CALL * each.calls for each in tallies)
-    return int(np.clip(WORK // (work + 1), *POINTS))
-
-
 def _ours(points: Points, full: Array, reduction: Reduction, target: ModelTarget) -> Array:
-    """What PyMC's density should be at the `full` vectors, into which the points were restored."""
+    """Return the stored log densities, as those of the `full` vectors restored from the points."""
     heights = points.log_prior + target.prior.log_mass
     if target.random:  # only the prior can be compared
         return heights - target.prior.log_stand_in(full)
@@ -62,10 +71,10 @@ def _tolerance(target: ModelTarget) -> Tolerance:
     return Tolerance(max(RELATIVE, ROUNDINGS * target.resolution), ERROR)
 
 
-def _written(graphs: Graphs, names: Collection[str] | None, way: str) -> AsWritten | None:
+def _evaluator(graphs: Graphs, names: Collection[str] | None, way: str) -> Evaluator | None:
     try:
-        return AsWritten(graphs, names, way)
-    except Exception as error:
+        return Evaluator(graphs, log_densities(graphs, names), way)
+    except NotApplicableError as error:
         logger.debug("PyMC's density cannot be made in the %s way: %r", way, error)
         return None
 
@@ -73,12 +82,17 @@ def _written(graphs: Graphs, names: Collection[str] | None, way: str) -> AsWritt
 def black_box_findings(
     points: Points, reduction: Reduction, real: Graphs, target: ModelTarget, foreign: bool
 ) -> tuple[list[Finding], int]:
-    """With the runs that they took. With `foreign` workers, a difference is an error."""
+    """Return the findings, and the runs that they took.
+
+    With `foreign` workers, which import the black box for themselves, a difference is an error.
+    """
     full = reduction.whole(points.x, np.random.default_rng(0))
     ours = _ours(points, full, reduction, target)
-    if (written := _written(real, None, STABLE) or _written(real, None, DEFAULT)) is None:
+    if (written := _evaluator(real, None, STABLE) or _evaluator(real, None, DEFAULT)) is None:
         return [UNEVALUABLE], 0
-    found = verification.compare(ours, lambda rows: written(full[rows]), _tolerance(target), 1)
+    found = verification.compare(
+        ours, lambda rows: written.totals(full[rows]), _tolerance(target), 1
+    )
     if found.changed and foreign:
         raise verification.mismatch(ours, found.values)
     return [_finding(ours, found.values, None)] if found.changed else [], found.runs
@@ -91,41 +105,78 @@ def check_densities(
     foreign: bool,
     rng: Generator,
 ) -> list[Finding]:
-    """Emulators are no model's density, and `emulated.py` checks them."""
-    target = account.target
+    """Compare stored densities with PyMC's. A run on emulators is left to `emulated.py`."""
+    target, graphs = account.target, reduction.original
     if reduction.graphs.known is not None:
         return []
     if target.likelihood.black_box and not target.random:
-        if account.affordable(verification.Expected.LAST) < verification.Expected.LAST:
-            return []
-        last = _stored(progress, verification.Expected.COUNT)[0]
-        findings, runs = black_box_findings(last, reduction, reduction.original, target, foreign)
-        account.charge(runs)
-        return findings
-    last, earlier = _stored(progress, _affordable(target))
+        return _check_black_box(progress, reduction, account, foreign)
+    functions = [*target.prior.density.stages, target.likelihood.function]
+    last, earlier = _stored(progress, affordable_points(functions, MIN_POINTS, MAX_POINTS))
     points = Points.join([last, earlier]) if len(earlier) else last
-    full = reduction.whole(points.x, rng)
+    full, tolerance = reduction.whole(points.x, rng), _tolerance(target)
+    names = target.prior.terms if target.random else None
     ours, theirs = _ours(points, full, reduction, target), None
     for way in (PLAIN, STABLE, DEFAULT):
         if way == DEFAULT and theirs is not None and not np.isnan(theirs).all():
             break
-        if written := _written(
-            reduction.original, target.prior.terms if target.random else None, way
-        ):
-            theirs = written(full)
-            wrong = ~np.isclose(or_impossible(theirs), ours, *_tolerance(target))
-            if not wrong[: len(last)].any() and wrong.sum() <= WILD * len(earlier):
+        if evaluator := _evaluator(graphs, names, way):
+            theirs = evaluator.totals(full)
+            wrong = ~np.isclose(or_impossible(theirs), ours, *tolerance)
+            if not wrong[: len(last)].any() and wrong.sum() <= MAX_ILL_CONDITIONED * len(earlier):
                 return []
     if theirs is None or np.isnan(theirs).all():
         return [UNEVALUABLE]
-    return [_finding(ours[wrong], theirs[wrong], _remedy(reduction))]
+    matter = partial(
+        _rules_matter, graphs, full[wrong], ours[wrong], names or graphs.terms, tolerance
+    )
+    return [_finding(ours[wrong], theirs[wrong], _remedy(reduction, matter))]
 
 
-def _remedy(reduction: Reduction) -> Shortcuts | None:
-    """Which shortcut is at fault is not known, so they go one by one, the least missed first."""
+def _check_black_box(
+    progress: Sequence[Progress], reduction: Reduction, account: Account, foreign: bool
+) -> list[Finding]:
+    """A black box is never compiled or summed, so only a rule could be at fault."""
+    target, graphs = account.target, reduction.original
+    if account.affordable(verification.Expected.LAST) < verification.Expected.LAST:
+        return []
+    last = _stored(progress, verification.Expected.COUNT)[0]
+    findings, runs = black_box_findings(last, reduction, graphs, target, foreign)
+    account.charge(runs)
+    cost = 2 * len(last)  # to evaluate each point with the rules and without them
+    if not findings or not reduction.shortcuts.rules or account.affordable(cost) < cost:
+        return findings
+    account.charge(cost)
+    full = reduction.whole(last.x, np.random.default_rng(0))
+    ours = _ours(last, full, reduction, target)
+    if not _rules_matter(graphs, full, ours, graphs.terms, _tolerance(target)):
+        return findings
+    return [findings[0]._replace(remedy=replace(reduction.shortcuts, compiling=False, rules=False))]
+
+
+def _rules_matter(
+    graphs: Graphs, full: Array, ours: Array, names: Collection[str], tolerance: Tolerance
+) -> bool:
+    """Return whether the rules give `ours` at the points, and the Ops' `perform` does not."""
+    terms = {name: graphs.terms[name] for name in names}
+    with_rules, without = (
+        or_impossible(Batched(graphs.flat, terms, options).or_nan(full, len(terms)).sum(1))
+        for options in (graphs.compile_kwargs, {"mode": WITHOUT_RULES})
+    )
+    agree = np.isclose(with_rules, ours, *tolerance) & ~np.isclose(without, ours, *tolerance)
+    return bool(agree.any())
+
+
+def _remedy(reduction: Reduction, rules_matter: Callable[[], bool]) -> Shortcuts | None:
+    """Withdraw one shortcut, the cheapest to lose first.
+
+    A run without the rules is many times slower, so they go only if they make the difference.
+    """
     shortcuts = reduction.shortcuts
     if shortcuts.compiling:
         return replace(shortcuts, compiling=False)
+    if shortcuts.rules and rules_matter():
+        return replace(shortcuts, rules=False)
     if reduction.summed:
         return replace(shortcuts, unsummed=(*shortcuts.unsummed, *reduction.names))
     return None

@@ -105,7 +105,7 @@ class Call:
 
     def _mean(self, name: str, chain: Chain) -> Array:
         x, order = latest(chain), self.problem.order(self.runs.chains)
-        return self.problem.named(chain, x, order, self.runs.by_products(x))[name].mean(0)
+        return self.problem.sample(chain, x, order, self.runs.by_products(x)).values[name].mean(0)
 
     def _sample(self, runs: Runs) -> tuple[str, ...]:
         kernel, budget = self.problem.settings.kernel, self.problem.settings.budget

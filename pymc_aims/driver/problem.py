@@ -11,6 +11,7 @@ from pymc_aims.annealing.normalising import normalise
 from pymc_aims.annealing.run import Plan
 from pymc_aims.annealing.search.ascent import LONG_DIM
 from pymc_aims.annealing.state import Chain
+from pymc_aims.audit.values import Sample
 from pymc_aims.base.arrays import Array
 from pymc_aims.driver.arguments import Settings
 from pymc_aims.execution.checkpoint import as_json
@@ -22,7 +23,7 @@ from pymc_aims.model.identity import data_digests, digest
 from pymc_aims.model.names import Namer
 from pymc_aims.model.prior import remembering
 from pymc_aims.model.target import ModelTarget
-from pymc_aims.results.building import Contents, Named, latest
+from pymc_aims.results.building import Contents, latest
 from pymc_aims.structure.reduction import Reduction
 from pymc_aims.structure.relabelling import common_order
 
@@ -96,7 +97,8 @@ class Problem:
             return None
         return common_order(chains, [*map(latest, chains)], self.reduction.finder, self.target)
 
-    def named(self, chain: Chain, x: Array, order: Domain | None, outputs: Array | None) -> Named:
-        """The model's variables at points of a chain, where the likelihood had these `outputs`."""
+    def sample(self, chain: Chain, x: Array, order: Domain | None, outputs: Array | None) -> Sample:
+        """Evaluate the model's variables at a chain's points, given the likelihood's `outputs`."""
         rng = np.random.default_rng(chain.seed)
-        return self.namer(self.reduction.restored(chain, x, order, rng), rng, outputs)
+        full = self.reduction.restored(chain, x, order, rng)
+        return Sample(full, self.namer(full, rng, outputs))

@@ -13,6 +13,7 @@ import scipy
 
 import pymc_aims
 from pymc_aims.annealing.state import Chain
+from pymc_aims.audit.values import Sample, check_values
 from pymc_aims.base import compat
 from pymc_aims.base.arrays import Array
 from pymc_aims.driver import messages
@@ -22,7 +23,7 @@ from pymc_aims.driver.wording import worded
 from pymc_aims.emulation.testing import Validation
 from pymc_aims.model.prior import density_marks
 from pymc_aims.model.roles import potential_records
-from pymc_aims.results.building import Builder, Named, latest, sample_stats
+from pymc_aims.results.building import Builder, latest, sample_stats, shown_points
 
 logger = logging.getLogger("pymc")
 
@@ -111,6 +112,16 @@ def _attributes(problem: Problem, outcome: Outcome, surrogate: str) -> dict[str,
     return attrs
 
 
+def _affordable_points(problem: Problem, outcome: Outcome) -> float:
+    """Return the number of points at which the audit may run the result's black boxes again."""
+    runs, settings, namer = outcome.runs, problem.settings, problem.namer
+    if not runs.finished or outcome.interrupted or outcome.audit.findings:
+        return 0
+    points = sum(len(x) for chain in runs.chains for x in (latest(chain), *chain.kept))
+    left = (settings.most - runs.evaluations) * settings.runs - namer.runs(points)
+    return left / (settings.runs + namer.runs(1))
+
+
 def report(
     problem: Problem, outcome: Outcome, started: bool, emulated: Emulated | None = None
 ) -> tuple[compat.Result, list[str]]:
@@ -121,12 +132,22 @@ def report(
     if shown := [x for chain in runs.chains for x in (latest(chain), *chain.kept) if len(x)]:
         by_products(np.vstack(shown))  # so that any that are missing are counted
 
-    def named(chain: Chain, x: Array) -> Named:
-        return problem.named(chain, x, order, by_products(x)) if len(x) else {}
+    def sample(chain: Chain, x: Array) -> Sample:
+        return problem.sample(chain, x, order, by_products(x)) if len(x) else Sample(x, {})
 
+    draws = list(map(sample, runs.chains, shown_points(runs.chains)))
+    kept = [[sample(chain, x) for x in chain.kept] for chain in runs.chains]
+    verdict = check_values(
+        problem.reduction.original,
+        problem.namer,
+        [each for each in draws if each.values],
+        [each for levels in kept for each in levels if each.values],
+        0 if emulated else _affordable_points(problem, outcome),
+    )
     warnings = _warnings(
         problem, outcome, outcome.unmet + found, hidden, emulated.cure if emulated else None
     )
+    warnings += verdict.warnings
     if order is not None and runs.finished and not order.pivots:
         warnings.append(messages.UNLABELLED)
     attrs = _attributes(problem, outcome, emulated.text if emulated else "") | {
@@ -139,6 +160,12 @@ def report(
     shared_se = np.hypot(problem.target.prior.log_mass_se, of_surrogate) + (np.inf if hidden else 0)
     billed = [each.billed() for each in runs.progress]
     billed = [replace(c, draws=c.draws and c.draws._replace(log_z=c.log_z + gain)) for c in billed]
+    billed[0] = replace(billed[0], spent=billed[0].spent + verdict.evaluations)
     stats = sample_stats(billed, shared_se, attrs)
-    builder = Builder(problem.reduction.original.model, named, problem.contents)
+    builder = Builder(
+        problem.reduction.original.model,
+        [each.values for each in draws],
+        [[each.values for each in levels] for levels in kept],
+        problem.contents,
+    )
     return builder.build(runs.chains, stats), warnings

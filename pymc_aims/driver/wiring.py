@@ -12,6 +12,7 @@ from pymc_aims.annealing.random_walk import RandomWalkKernel
 from pymc_aims.annealing.run import Kernel, Plan, Route, next_level
 from pymc_aims.base.arrays import MAX_DENSE, Array
 from pymc_aims.driver.arguments import Settings
+from pymc_aims.evaluation.rules import WITHOUT_RULES
 from pymc_aims.execution.checkpoint import Checkpoint
 from pymc_aims.execution.records import decode_settings
 from pymc_aims.kernels import Adaptive, RandomWalk, Scale, levels_of
@@ -59,6 +60,7 @@ def reduced(
     """The model's graphs, less its structure."""
     kernel = settings.kernel
     own_scale, costly = isinstance(kernel, RandomWalk), bool(settings.budget)
+    options = options if shortcuts.rules else {"mode": WITHOUT_RULES}
     graphs = Graphs(model, own_scale, options, costly=costly, roles=settings.roles)
     if not (isinstance(kernel, Adaptive) and kernel.structure):
         return Reduction(graphs, graphs, shortcuts)

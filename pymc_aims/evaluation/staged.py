@@ -23,9 +23,13 @@ class Staged:
     """All values are held as in `values.py`, with the points last. Nothing is compiled."""
 
     def __init__(
-        self, inputs: Sequence[Variable], given: Sequence[Variable], outputs: Sequence[Variable]
+        self,
+        inputs: Sequence[Variable],
+        given: Sequence[Variable],
+        outputs: Sequence[Variable],
+        mode: object = None,
     ) -> None:
-        ready, self._shared = prepared([*inputs, *given], outputs, {})
+        ready, self._shared = prepared([*inputs, *given], outputs, {"mode": mode} if mode else {})
         self._prelude, self.body, self._counts = (
             ready.prelude,
             ready.body,
@@ -41,7 +45,9 @@ class Staged:
         return {"body": self.body, "data": self.data, "_counts": self._counts}
 
     def _tape(self, varying: int) -> Tape:
-        return record(self.body.inputs, self.body.outputs, self.body.inputs[:varying])
+        return record(
+            self.body.inputs, self.body.outputs, self.body.inputs[:varying], self.body.mode
+        )
 
     @cached_property
     def _sharing(self) -> Tape:

@@ -132,8 +132,11 @@ class ModelLatent:
         (self._height,) = _replaced([own], of_x)
         (self._outer,) = _replaced([own], cut | dict(zip(predictors, self._u, strict=True)), False)
 
-    def _staged(self, *arguments: Sequence[Variable]) -> Staged:
-        self._graphs.functions.append(function := Staged(*arguments))
+    def _staged(
+        self, inputs: Sequence[Variable], given: Sequence[Variable], outputs: Sequence[Variable]
+    ) -> Staged:
+        mode = self._graphs.compile_kwargs.get("mode")
+        self._graphs.functions.append(function := Staged(inputs, given, outputs, mode))
         return function
 
     @cached_property

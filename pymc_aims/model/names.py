@@ -85,8 +85,8 @@ class Namer:
                 named[model.rvs_to_values[rv].name] = transform.forward(rv, *rv.owner.inputs)
         # Variables stored as they are need no function, and many models have no others.
         stored = {slot.value_name for slot in self.layout}
-        derived = {name: variable for name, variable in named.items() if name not in stored}
-        derived = graphs.expressions(derived)
+        self.derived = {name: variable for name, variable in named.items() if name not in stored}
+        self.observed, derived = observed, graphs.expressions(self.derived)
         derived |= {pointwise(name): graphs.factors[name] for name in observed}
         self.names = [*named, *map(pointwise, observed)]
         priors = [*graphs.priors(), *graphs.prior_potentials]

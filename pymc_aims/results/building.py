@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -92,10 +92,11 @@ class Contents:
 
 @dataclass(frozen=True)
 class Builder:
-    """Turns flat points into named groups."""
+    """Turns named values into the groups of a result."""
 
     model: pm.Model
-    namer: Callable[[Chain, Array], Named]  # of a chain's points; empty if there are none
+    draws: Sequence[Named]  # each chain's, at its `shown_points`; empty if it has none
+    kept: Sequence[Sequence[Named]]  # each chain's, at each level that it has kept
     contents: Contents
 
     def trace(self, chains: Sequence[Named]) -> MultiTrace:
@@ -167,15 +168,13 @@ class Builder:
         if any(chain.kept for chain in chains):
             extra["levels"] = self.levels(chains)
         if not all(chain.draws for chain in chains):
-            groups = self.padded([self.namer(chain, latest(chain)) for chain in chains])
+            groups = self.padded(self.draws)
             groups["tempered"] = groups.pop("posterior")
             return compat.result_of(groups | extra)
-        count = min(chain.n_draws for chain in chains)
-        named = [self.namer(chain, latest(chain)[:count]) for chain in chains]
-        trace = self.trace(named)
+        trace = self.trace(self.draws)
         groups = self.groups(trace, contents.inference_data)
         if contents.observed:
-            extra["log_likelihood"] = self.log_likelihood(named, groups)
+            extra["log_likelihood"] = self.log_likelihood(self.draws, groups)
         result = compat.result_of(groups | extra)
         if contents.convergence_checks:
             _check_convergence(result, trace, self.model)
@@ -187,7 +186,7 @@ class Builder:
             levels=extra.get("levels"),
             threshold=stats.attrs["threshold"],
             correlation_threshold=np.nan,  # sample_smc's, which has no meaning here
-            _n_draws=count,
+            _n_draws=len(trace),
             _n_tune=0,
             _t_sampling=stats.attrs["sampling_time"],
         )
@@ -195,12 +194,8 @@ class Builder:
 
     def levels(self, chains: Sequence[Chain]) -> xr.Dataset:
         """Every level's sample, over (chain, level, draw)."""
-        depth, empty = max(len(chain.kept) for chain in chains), np.empty(0)
-        samples = [
-            self.namer(chain, x)
-            for chain in chains
-            for x in (*chain.kept, *[empty] * (depth - len(chain.kept)))
-        ]
+        depth = max(map(len, self.kept))
+        samples = [each for kept in self.kept for each in (*kept, *[Named()] * (depth - len(kept)))]
         flat = self.padded(samples)["posterior"].drop_vars("chain")
         # A model may well have a dimension of its own by that name.
         flat = flat.rename({"level": "level_"} if "level" in {*flat.dims, *flat.data_vars} else {})
@@ -224,6 +219,12 @@ def latest(chain: Chain) -> Array:
     if chain.population is None:
         return np.empty(0)
     return chain.population.resample(math.ceil(chain.population.size), chain.rng()).x
+
+
+def shown_points(chains: Sequence[Chain]) -> list[Array]:
+    """Return each chain's points for the result. Finished chains are cut to the same length."""
+    count = min(chain.n_draws for chain in chains) if all(c.draws for c in chains) else None
+    return [latest(chain)[:count] for chain in chains]
 
 
 def _never_recorded(*values: Array) -> None:

@@ -34,6 +34,7 @@ class Shortcuts:
     folding: bool = True
     compiling: bool = True
     withdrawals: int = 0
+    rules: bool = True  # Without them, every Op runs its own `perform` at each point.
 
 
 @guess(lambda: None, DataError, RowError)

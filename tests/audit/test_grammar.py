@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 
 from pymc_aims.annealing.folding import shuffled
 from pymc_aims.annealing.meter import Meter
-from pymc_aims.audit.written import STABLE, AsWritten
+from pymc_aims.audit.written import STABLE, Evaluator, log_densities
 from pymc_aims.base.arrays import or_impossible
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
@@ -123,7 +123,8 @@ def test_the_sampled_density_is_the_models(scale, vector, steps, integers, dtype
         symmetries = reduction.finder.find(prior, meter, rng)[0]
         points = prior[np.argsort(-prior.log_like)[[0, 30, 99]]]
     assert all(each.counts_right(rng.normal(size=meter.target.dim)) for each in symmetries)
-    written, summed = AsWritten(graphs, None, STABLE), graphs.layout.mask(reduction.names)
+    written = Evaluator(graphs, log_densities(graphs, None), STABLE).totals
+    summed = graphs.layout.mask(reduction.names)
     every = np.array(list(itertools.product(range(count or 1), repeat=summed.sum())))
     for x, ours in zip(shuffled(symmetries, points.x, rng), points.log_target(1.0), strict=True):
         full = np.zeros((len(every), len(summed)))

@@ -12,6 +12,7 @@ from pymc_aims.annealing.folding import Symmetry
 from pymc_aims.base.memory import Memory
 from pymc_aims.evaluation import forms, program, workload
 from pymc_aims.evaluation.rules.registry import RULES
+from pymc_aims.model.graphs import Graphs
 from pymc_aims.structure import summing, symmetries
 from tests.cases import edges, mixtures, models
 from tests.exact import assert_identical, assert_solves, sample
@@ -107,9 +108,22 @@ def test_wrongly_compiled_code(monkeypatch):
     assert_caught(models.line(), "not the model's")
 
 
-def test_a_fault_that_no_retry_mends_is_a_warning(monkeypatch):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "build", [models.line, lambda: models.black_box(lambda beta: None)], ids=["graph", "solver"]
+)
+def test_a_wrong_rule(build, monkeypatch):
     wrong = replace(RULES[ps.Sqr], build=lambda site: lambda x: 1.1 * x * x)
     monkeypatch.setitem(RULES, ps.Sqr, wrong)
+    assert_caught(build(), "not the model's")
+
+
+def test_a_fault_that_no_retry_mends_is_a_warning(monkeypatch):
+    terms = Graphs.terms.func
+    doubled = property(
+        lambda self: {name: 2 * each if name == "y" else each for name, each in terms(self).items()}
+    )
+    monkeypatch.setattr(Graphs, "terms", doubled)
     with pytest.warns(pm_aims.AIMSWarning, match="not the model's"):
         sample(models.line().model, 200)
 

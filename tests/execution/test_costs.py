@@ -9,13 +9,14 @@ import pytest
 from scipy import stats
 
 import pymc_aims as pm_aims
+from pymc_aims.audit.values import BLACK_BOX_DRAWS
 from pymc_aims.execution.verification import Expected
 from tests.cases import models
 from tests.exact import sample
 
 FRUGAL = pm_aims.Adaptive(effort=0.3, starts=0)
 POINTWISE = {"log_likelihood": True}
-AUDITED = Expected.COUNT
+AUDITED = Expected.COUNT + BLACK_BOX_DRAWS  # runs that check the density, and then the outputs
 
 
 def recorded(calls):
@@ -70,7 +71,7 @@ def test_outputs_that_a_checkpoint_lacks_are_paid_for_within_the_budget(tmp_path
     idata = sample(model, 300, FRUGAL, checkpoint=path)
     assert_consistent(idata["posterior"])
     distinct = len(np.unique(idata["posterior"]["rates"][..., 0]))
-    assert idata["sample_stats"]["n_evaluations"].sum() == spent + distinct
+    assert idata["sample_stats"]["n_evaluations"].sum() == spent + distinct + BLACK_BOX_DRAWS
 
 
 def test_a_deterministic_with_a_call_of_its_own_is_not_computed_for_candidates():
@@ -79,7 +80,7 @@ def test_a_deterministic_with_a_call_of_its_own_is_not_computed_for_candidates()
     with case.model:
         pm.Deterministic("forecast", models.Forward(counter, 2.0)(case.model["beta"]))
     sample(case.model, 300, FRUGAL)
-    assert counter.calls == 600
+    assert counter.calls == 600 + BLACK_BOX_DRAWS
 
 
 def test_a_failed_deterministic_loses_no_work(tmp_path, monkeypatch):
@@ -92,4 +93,4 @@ def test_a_failed_deterministic_loses_no_work(tmp_path, monkeypatch):
         sample(case.model, 300, FRUGAL)
     (path,), counter.calls = tmp_path.glob("*.npz"), 0
     sample(case.model, 300, FRUGAL, checkpoint=path, var_names=["beta"])
-    assert counter.calls <= 32 + AUDITED
+    assert counter.calls <= 32 + Expected.COUNT

@@ -118,7 +118,9 @@ def _softmax(site: Site) -> Function:
     by_scipy = not isinstance(site.op, OpFromGraph)
 
     def softmax(x: Array) -> Array:
-        top = x.max(axes, keepdims=True, initial=None if by_scipy else -np.inf)
+        top = (
+            x.max(axes, keepdims=True) if by_scipy else x.max(axes, keepdims=True, initial=-np.inf)
+        )
         shifted = x - (np.where(np.isfinite(top), top, 0) if logs and by_scipy else top)
         weights = np.exp(shifted)
         sums = np.expand_dims(total(weights, axes), axes)

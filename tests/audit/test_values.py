@@ -1,0 +1,160 @@
+"""The audit finds a fault that is planted in a result's values, and the result is then right."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.ops import wrap_py
+from scipy import special, stats
+
+import pymc_aims as pm_aims
+from pymc_aims.audit import values, written
+from pymc_aims.base.memory import Memory
+from pymc_aims.evaluation.rules.registry import RULES
+from pymc_aims.model.names import Namer
+from tests.exact import sample
+
+Y = np.array([0.3, 1.2, -0.4])
+ORIGIN = np.int64(1_700_000_000_000_000_001)
+WITH_LOG_LIKELIHOOD = {"idata_kwargs": {"log_likelihood": True}}
+
+
+@pytest.fixture(autouse=True)
+def _nothing_planted_is_remembered(monkeypatch):
+    monkeypatch.setattr(values, "DEFAULT", written.STABLE)  # compiling would take seconds
+    Memory.forget_all()
+    yield
+    Memory.forget_all()
+
+
+def plant_in_rule(monkeypatch, op_class, function):
+    monkeypatch.setitem(RULES, op_class, replace(RULES[op_class], build=lambda site: function))
+
+
+def plant_in_values(monkeypatch, name, spoil):
+    def spoilt(self, *arguments):
+        named = original(self, *arguments)
+        return named | {name: spoil(named[name])}
+
+    original = Namer.__call__
+    monkeypatch.setattr(Namer, "__call__", spoilt)
+
+
+def small_model():
+    with pm.Model() as model:
+        mu, sigma = pm.Normal("mu"), pm.HalfNormal("sigma")
+        pm.Normal("y", mu, sigma, observed=Y)
+        pm.Deterministic("share", pt.erf(mu))
+        pm.Deterministic("arrival", ORIGIN + (mu > 0))
+    return model
+
+
+def assert_right(result):
+    draws = {name: each.values for name, each in result["posterior"].data_vars.items()}
+    np.testing.assert_allclose(draws["share"], special.erf(draws["mu"]))
+    np.testing.assert_array_equal(draws["arrival"] - ORIGIN, draws["mu"] > 0)
+    pointwise = stats.norm.logpdf(Y, draws["mu"][..., None], draws["sigma"][..., None])
+    np.testing.assert_allclose(result["log_likelihood"]["y"], pointwise)
+
+
+FAULTS = {
+    "a constrained value": ("sigma", lambda v: 1.001 * v),
+    "a pointwise log likelihood with the right sum": ("y/log_likelihood", lambda v: v[:, ::-1]),
+    "a rounded integer": ("arrival", lambda v: v.astype(float).astype("int64")),
+    "one undefined draw": ("share", lambda v: np.where(np.arange(len(v)) == 77, np.nan, v)),
+    "a fault in a tail": ("share", lambda v: np.where(v > np.quantile(v, 0.99), 2 * v, v)),
+    "a wrong shape": ("share", lambda v: v[:, None]),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_planted_fault_is_corrected(fault, monkeypatch):
+    plant_in_values(monkeypatch, *FAULTS[fault])
+    assert_right(sample(small_model(), 200, **WITH_LOG_LIKELIHOOD))
+
+
+@pytest.mark.slow
+def test_a_wrong_rule_is_corrected_at_every_level_by_compiled_code(monkeypatch):
+    monkeypatch.setattr(values, "DEFAULT", written.DEFAULT)
+    plant_in_rule(monkeypatch, ps.Erf, np.tanh)
+    result = sample(small_model(), 200, keep_levels=True, **WITH_LOG_LIKELIHOOD)
+    assert_right(result)
+    np.testing.assert_allclose(result["levels"]["share"], special.erf(result["levels"]["mu"]))
+    assert result["sample_stats"].attrs["attempts"] == 1
+
+
+def test_right_values_are_left_alone(monkeypatch):
+    """The first way of evaluating overflows here, and a random variable cannot be compared."""
+    monkeypatch.setattr(values, "_replace", lambda *_: pytest.fail("a false alarm"))
+    with small_model() as model:
+        pm.Deterministic("unstable", pt.log(1 + pt.exp(1000 + model["mu"])))
+        pm.Deterministic("noisy", model["mu"] + pm.Normal.dist())
+    assert_right(sample(model, 200, **WITH_LOG_LIKELIHOOD))
+
+
+def solver_model(calls, noise=0.0):
+    rng = np.random.default_rng(0)
+    solver = wrap_py([pt.dscalar], [pt.dvector])(
+        lambda x: calls.append(1) or np.array([x, x + noise * rng.normal()])
+    )
+    with pm.Model() as model:
+        output = solver(pm.Normal("mu"))
+        pm.Normal("y", output[0], observed=Y)
+        pm.Deterministic("share", pt.erf(output[1]))
+    return model
+
+
+def test_a_right_output_of_a_solver_costs_two_counted_runs():
+    result = sample(solver_model(calls := []), 100)
+    sample(solver_model(plain := []), 100, var_names=["mu"])
+    assert len(calls) == len(plain) + 2 == result["sample_stats"]["n_evaluations"].sum()
+
+
+@pytest.mark.parametrize("limit", [{}, {"budget": 10**6}], ids=["no limit", "ample budget"])
+def test_a_wrong_output_of_a_solver_is_computed_again(limit, monkeypatch):
+    plant_in_rule(monkeypatch, ps.Erf, np.tanh)
+    result = sample(solver_model(calls := []), 100, **limit)
+    np.testing.assert_allclose(result["posterior"]["share"], special.erf(result["posterior"]["mu"]))
+    assert len(calls) == result["sample_stats"]["n_evaluations"].sum()
+
+
+def test_a_solver_is_not_run_again_beyond_a_limit(monkeypatch):
+    sample(solver_model(right := []), 400, chains=1)
+    Memory.forget_all()
+    plant_in_rule(monkeypatch, ps.Erf, np.tanh)
+    with pytest.warns(pm_aims.AIMSWarning, match="'share' differ from those that PyMC computes"):
+        sample(solver_model(calls := []), 400, chains=1, max_evaluations=len(right) + 300)
+    assert len(calls) == len(right) + 2
+
+
+def test_a_wrong_forecast_is_computed_again(monkeypatch):
+    plant_in_rule(monkeypatch, ps.Erf, np.tanh)
+    solver = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(2 * x))
+    with small_model() as model:
+        pm.Deterministic("forecast", solver(model["share"]))
+    posterior = sample(model, 100)["posterior"]
+    np.testing.assert_allclose(posterior["forecast"], 2 * special.erf(posterior["mu"]))
+
+
+def test_a_noisy_output_of_a_solver_is_kept():
+    sample(solver_model(exact := []), 100)
+    sample(solver_model(calls := [], noise=0.1), 100)
+    assert len(calls) == len(exact) + 2
+
+
+def test_a_large_integer_that_a_solver_gives_is_exact():
+    with solver_model([]) as model:
+        pm.Deterministic("arrival", ORIGIN + (model["share"] > 0))
+    posterior = sample(model, 100)["posterior"]
+    np.testing.assert_array_equal(posterior["arrival"] - ORIGIN, posterior["mu"] > 0)
+
+
+def test_a_free_integer_that_cannot_be_held_exactly_is_reported():
+    with pm.Model() as model:
+        time = pm.DiscreteUniform("time", ORIGIN, ORIGIN + 10**6)
+        pm.Normal("y", (time - ORIGIN) / 1e5, observed=5.0)
+    with pytest.warns(pm_aims.AIMSWarning, match="'time' are too large"):
+        sample(model, 100)
