@@ -6,6 +6,7 @@ import os
 
 PARTS = (
     "comparison",
+    "composed",
     "nested",
     "structure",
     "ablation",

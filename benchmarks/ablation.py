@@ -13,6 +13,9 @@ import pymc_aims as pm_aims
 from benchmarks import hard, problems, textbook
 from benchmarks.case import Case
 from benchmarks.harness import print_table, quiet, rounded
+from example_models.composed import Block, compose
+from example_models.composed.multimodal import integer_roots, remote_roots
+from example_models.composed.others import few_groups, sharp_means
 from tests.cases import edges, kinds, latent, mixtures, shapes
 
 REPEATS = 4
@@ -35,6 +38,15 @@ def named(function: Callable[..., Case], size: int) -> Callable[[], Case]:
     return build
 
 
+def composed_case(*blocks: Block) -> Callable[[], Case]:
+    def build() -> Case:
+        model, answers = compose(blocks, np.random.default_rng(1))
+        return Case(model, sum(answer.log_z for answer in answers.values()), {})
+
+    build.__name__ = "+".join(block.__name__ for block in blocks)
+    return build
+
+
 def volatility_100() -> Case:
     return Case(textbook.volatility(100), None, {})
 
@@ -46,6 +58,10 @@ SIMULATORS = (hard.noisy, hard.order_statistics)
 NOTHING, NONE, NEVER = giving([]), giving(None), giving(False)
 MECHANISMS = {
     "search": Mechanism((REGRESSION, hard.slab), {f"{ADAPTIVE}.searching.has_surface": NEVER}),
+    "multistart": Mechanism(
+        (composed_case(remote_roots, sharp_means), composed_case(integer_roots, few_groups)),
+        {f"{ADAPTIVE}.kernel.DEFAULT_STARTS": 0},
+    ),
     "second search": Mechanism(
         (hard.many_modes, hard.weak_period),
         {f"{ADAPTIVE}.posterior.search_again": lambda context, *_: (context, False)},

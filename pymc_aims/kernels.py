@@ -64,8 +64,9 @@ class Adaptive:
         surface with very many peaks, such as a period's or a change point's, under 1 it only
         limits the search.
     starts : int, optional
-        The least number of climbs in the search for modes, which goes on by itself while new
-        modes turn up. By default it depends on the dimension. 0 turns the search off.
+        How many independent prior draws each chain optimises in its search for modes. A mode
+        whose basin holds a share p of the prior is missed with probability (1 − p)^starts. The
+        default is 350 times `effort`. 0 turns every search for modes off.
     gradient : bool, optional
         Whether local moves use the model's gradient, if it has one. By default they do from 20
         dimensions on. False never takes a gradient of the likelihood.

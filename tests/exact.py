@@ -7,6 +7,7 @@ import pymc_aims as pm_aims
 from tests import SEED
 
 SIGMAS = 4.5  # a sound comparison fails about once in 150,000 times
+MAX_LOG_Z_ERROR = 0.1  # No log evidence may be further off, whatever error it reports.
 
 
 def sample(model, *args, **options):
@@ -34,11 +35,12 @@ def assert_moments(values, mean, sd):
 
 
 def assert_evidence(idata, log_z):
+    """Each chain's log evidence is within its own error of `log_z`, and that error is small."""
     stats = idata["sample_stats"]
     errors = stats["log_marginal_likelihood"].values[:, -1] - log_z
     reported = stats["log_marginal_likelihood_se"].values[:, -1]
-    assert (reported < 0.1).all()
-    assert (np.abs(errors) <= SIGMAS * reported).all()
+    assert (reported < MAX_LOG_Z_ERROR / 2).all()
+    assert (np.abs(errors) <= np.minimum(SIGMAS * reported, MAX_LOG_Z_ERROR)).all()
 
 
 def assert_solves(idata, case):

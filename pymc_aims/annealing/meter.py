@@ -34,6 +34,13 @@ class Meter:
     def __init__(self, target: Target, budget: float = np.inf, plausible: float = -np.inf) -> None:
         self.target, self.path = target, Path(target)
         self.budget, self.plausible, self._counts = budget, plausible, _Counts()
+        self.prefers_gradient = False  # whether an optimiser should use one in any dimension
+
+    def on(self, target: Target, prefers_gradient: bool = False) -> "Meter":
+        """Return a meter for another target, which shares this one's counts and budget."""
+        other = copy(self)
+        other.target, other.path, other.prefers_gradient = target, Path(target), prefers_gradient
+        return other
 
     def starting_at(self, start: Normalised | None) -> "Meter":
         """One for another path to the same target. The two share their counts."""

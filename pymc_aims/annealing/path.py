@@ -34,7 +34,8 @@ class Path:
         return self.start is not None or self.target.exact_prior
 
     def has_gradient(self) -> bool:
-        return self.start is None and self.target.has_gradient()
+        """Whether all coordinates are continuous, and the path's densities have a gradient."""
+        return self.start is None and not self.target.lattice.any() and self.target.has_gradient()
 
     def draw_start(self, n: int, rng: Generator) -> Array:
         return (self.target.draw_prior if self.start is None else self.start.draw)(n, rng)

@@ -7,6 +7,7 @@ from pathlib import Path
 from pymc_aims.annealing.collapsed.route import Collapsed
 from pymc_aims.annealing.restart import Restart
 from pymc_aims.annealing.run import Plan
+from pymc_aims.annealing.search.multistart import PROMISED_BASIN
 from pymc_aims.annealing.state import Chain
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.lines import on_lines
@@ -44,6 +45,17 @@ def route(chains: Sequence[Chain], plan: Plan, started: bool, emulated: bool) ->
     if len(set(words)) == 1:
         return words[0]
     return "; ".join(f"chain {k}: {each}" for k, each in enumerate(words))
+
+
+def mode_search(chains: Sequence[Chain]) -> str:
+    """Say how far the search for modes went, and what chance that leaves of a missed mode."""
+    if not (starts := int(min(chain.total("n_starts") for chain in chains))):
+        return "No optimisations from independent prior draws were made to look for further modes."
+    return (
+        f"Each chain optimised from at least {starts:,} independent prior draws. That misses a "
+        f"mode whose basin holds {PROMISED_BASIN:.0%} of the prior with a probability of "
+        f"{(1 - PROMISED_BASIN) ** starts:.1g}."
+    )
 
 
 def cure(kernel: Adaptive | RandomWalk, saved: bool = False) -> str:

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_aims.annealing.adaptive.context import GRADIENT_DIM
 from pymc_aims.annealing.folding import Domain
 from pymc_aims.annealing.normalising import normalise
 from pymc_aims.annealing.run import Plan
-from pymc_aims.annealing.search.ascent import LONG_DIM
+from pymc_aims.annealing.search.multistart import GRADIENT_DIM
 from pymc_aims.annealing.state import Chain
 from pymc_aims.audit.values import Sample
 from pymc_aims.base.arrays import Array
@@ -30,7 +29,7 @@ from pymc_aims.structure.relabelling import common_order
 
 def _runs(target: ModelTarget) -> int:
     """Of black boxes in the dearest kind of evaluation that a run may make."""
-    likelihood, climbs = target.likelihood, target.dim >= min(GRADIENT_DIM, LONG_DIM)
+    likelihood, climbs = target.likelihood, target.dim >= GRADIENT_DIM
     methods = [
         "values",
         *["gradients"] * (likelihood.black_box and climbs and target.has_gradient()),

@@ -92,6 +92,7 @@ def _attributes(problem: Problem, outcome: Outcome, surrogate: str) -> dict[str,
         + max(c.attempt for c in runs.chains)
         + problem.reduction.shortcuts.withdrawals,
         "surrogate": surrogate,
+        "mode_search": messages.mode_search(runs.chains),
         "random_seed": json.dumps([chain.seed for chain in runs.chains]),
         "versions": ", ".join(f"{each.__name__} {each.__version__}" for each in LIBRARIES),
     }

@@ -28,6 +28,7 @@ from pymc_aims.annealing.population import Labels, Points, Population
 from pymc_aims.annealing.random_walk import LastProposal
 from pymc_aims.annealing.restart import Restart
 from pymc_aims.annealing.schedule import Schedule
+from pymc_aims.annealing.search.jumps import ModeJump
 from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.search.rugged import Scans
@@ -73,6 +74,7 @@ RECORDS = {
     "Hotter": Stored(Hotter),
     "Inputs": Stored(Inputs),
     "Jump": Stored(Jump),
+    "ModeJump": Stored(ModeJump),
     "KernelState": Stored(KernelState),
     "Kind": Stored(Kind),
     "Labels": Stored(Labels),

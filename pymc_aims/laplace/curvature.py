@@ -20,8 +20,10 @@ from pymc_aims.laplace.sparsity import coloured, cuts, find_pattern, pattern_of,
 
 MAX_COLOURS = 128  # gradients for one W
 NEAR = 0.03  # the moves that find the pattern: short, so that the density stays defined
-# Offsets of the predictors, over which their slopes are straight lines or falling curves.
-OFFSETS = np.r_[-(4.0 ** np.arange(4, -3, -1)), 0, 4.0 ** np.arange(-2, 5)]
+# The gradient is read at these offsets of the predictors, to see whether the log density is
+# quadratic or concave. They grow slowly, so that the valley before a second mode is not skipped.
+_DISTANCES = np.geomspace(1 / 16, 256, 37)
+OFFSETS = np.r_[-_DISTANCES[::-1], 0, _DISTANCES]
 # Standard scores of equal weight, over which a kink is smoothed. Fewer leave its curvature ragged.
 NODES = zscore(norm.ppf((np.arange(8) + 1 / 2) / 8))
 

@@ -133,6 +133,11 @@ def layers(
     return tuple(found)
 
 
+def children(graphs: Graphs) -> list[str]:
+    """Return the names of the sampled variables whose priors depend on other sampled variables."""
+    return [name for name, above in _generations(graphs, graphs.names)[1].items() if above]
+
+
 def leaves(graphs: Graphs, density: LogDensity) -> Array:
     """The columns of the arrays that act on the likelihood alone, and that may be linear in it."""
     above = set().union(*_generations(graphs, graphs.names)[1].values())

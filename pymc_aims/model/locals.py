@@ -32,7 +32,8 @@ class ModelLocals:
     """See `annealing.target.Locals`. The density is the sum of the `terms` and a `constant`.
 
     Its points have the columns that `among` marks, and the `context` has the others. `drawn` are
-    such points (n, dim), that show the range of each variable.
+    such points (n, dim), that show the range of each variable. `children` names the variables
+    of a hierarchy that have parents.
     """
 
     def __init__(
@@ -43,7 +44,9 @@ class ModelLocals:
         context: Array,
         drawn: Array,
         constant: float = 0.0,
+        children: Collection[str] = (),
     ) -> None:
+        self._children = children
         self._graphs, self._terms, self._constant = graphs, terms, constant
         self._among, self._context, self._drawn = among, context, drawn
         self._slots = [s for s in graphs.layout if s.size and among[s.start] and not s.discrete]
@@ -76,6 +79,7 @@ class ModelLocals:
             alone = (
                 use.variables
                 for use in uses(self._terms, pieces)
+                if use.variables.isdisjoint(large)
                 if sum(map(sizes.__getitem__, use.variables)) < least and use.terms - use.variables
             )
             if (dropped := next(alone, None)) is None:
@@ -87,6 +91,12 @@ class ModelLocals:
         largest = max((slot.size for slot in self._slots), default=0)
         least = largest if SMALLEST <= largest < LARGE else LARGE
         large = [slot.name for slot in self._slots if slot.size >= least]
+        if large:
+            # A small hierarchy goes with them. Among the hyperparameters, which are sampled without
+            # a gradient or a reparametrisation, it would lose the neck of its funnel.
+            large += [
+                s.name for s in self._slots if 1 < s.size < least and s.name in self._children
+            ]
         yield self._with_coefficients(large, least)
         # Positive arrays may be the scales of the others, as under a horseshoe.
         if (linear := list(filter(self._is_linear, large))) != large:

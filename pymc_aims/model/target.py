@@ -78,8 +78,9 @@ class ModelTarget:
         costly = self.likelihood.black_box or density.black_box
         names = np.repeat([s.name for s in self.layout], [s.size for s in self.layout])
         drawn = self.prior.few
+        children = hierarchy.children(graphs)
         locals = ModelLocals(
-            graphs, graphs.terms, self.columns, self.context, drawn, -self.prior.log_mass
+            graphs, graphs.terms, self.columns, self.context, drawn, -self.prior.log_mass, children
         )
         return Hints(
             layers=hierarchy.layers(graphs, density, drawn)
@@ -182,7 +183,7 @@ class ModelTarget:
         return self._run("values", self.prior.density.embedded(x), None)[:, 1:]
 
     def has_gradient(self) -> bool:
-        smooth = self._may_differentiate and not (self.random or self.lattice.any())
+        smooth = self._may_differentiate and not self.random
         return smooth and self.likelihood.gradient_function is not None
 
     def gradients(self, x: Array) -> tuple[Array, Array, Array]:

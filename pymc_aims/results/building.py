@@ -33,6 +33,7 @@ STATISTICS = (
     "ess",
     "log_mean_weight",
     "n_components",
+    "n_starts",
     "scale",
 )
 

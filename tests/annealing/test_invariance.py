@@ -14,6 +14,7 @@ from pymc_aims.annealing.folding import Domain, Pivot, Symmetry
 from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Population
 from pymc_aims.annealing.random_walk import GaussianProposal
+from pymc_aims.annealing.search.jumps import ModeJump
 from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.sweeps import Scores, sweep
 from pymc_aims.annealing.target import FunctionTarget
@@ -53,6 +54,11 @@ EXCHANGE = Symmetry(np.array([[0], [1]]), np.zeros(1, bool), NO_PAIRS, NO_SUMS)
 PIVOT = Pivot(EXCHANGE, np.array([[-0.5], [1.0]]), np.array([[0.7], [1.3]]))
 DOMAINS = {"whole": Domain(), "folded": Domain((PIVOT,))}
 JUMP = Jump(0, np.array([-2.0, 1.5]), np.array([1.0, 0.3]))
+JUMP_CENTRES = np.array([[-1.0], [-0.6], [-0.2], [0.2], [0.6]])
+JUMP_WHITENINGS = np.array([6.0, 5.0, 7.0, 5.0, 6.0]).reshape(5, 1, 1)
+MODE_JUMP = ModeJump(
+    np.array([0]), Mixture(np.array([3, 2, 2, 2, 1]) / 10, JUMP_CENTRES, JUMP_WHITENINGS, 5.0)
+)
 MARGIN = Mixture(np.ones(1), np.array([[0.5]]), np.array([[[0.8]]]), 5.0)
 BLOCKS = tuple(
     Block(np.array([k]), np.empty(0, int), 0.0, np.ones(1), (MARGIN,), 0.0, True) for k in range(2)
@@ -125,6 +131,7 @@ STEPS_BY_NAME = {
     "Crank-Nicolson": local_step(lambda x, *rest: CrankNicolson()(x, 1.0, DENSITY, 0.6, *rest)),
     "Hamiltonian": local_step(lambda x, *rest: Hamiltonian()(x, 1.0, DENSITY, 0.6, *rest), 0.0),
     "jump": local_step(lambda x, *rest: JUMP(x, 1.0, *rest)),
+    "mode jump": local_step(lambda x, *rest: MODE_JUMP(x, 1.0, *rest), 0.3),
     "redraw": local_step(lambda x, *rest: redraw(x, 1.0, BLOCKS[0], *rest)),
     "all local moves": all_local_moves,
 }

@@ -6,14 +6,18 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing.adaptive.context import Context
+from pymc_aims.annealing.adaptive.far_tails import far_points
 from pymc_aims.annealing.adaptive.reference import Part, Reference
 from pymc_aims.annealing.adaptive.repair import repair
 from pymc_aims.annealing.adaptive.state import Adaptation
 from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Population
+from pymc_aims.annealing.search.jumps import JumpedDensity
 from pymc_aims.base.arrays import Array, normalised
 from pymc_aims.reference.blocks import Product, fit_product
+from pymc_aims.reference.components import one_component, restructured
 from pymc_aims.reference.density import Density
+from pymc_aims.reference.em import with_best_tails
 from pymc_aims.reference.fitting import GOOD_ENOUGH, Fitted, fit_density, misfit
 from pymc_aims.reference.mixture import Mixture
 from pymc_aims.reference.sample import Sample
@@ -25,6 +29,7 @@ START_FLOORS = (0.02, 0.4)
 MODES_FLOOR = 0.05
 FITTED_FLOOR = 0.1  # of each density fitted to the anchors
 DEFENCE_FLOOR = 0.15  # of a hotter level's density, at β = 1
+FAR_SHARE = 0.15  # The density of the far tails gets this share, whatever their mass.
 FACTORED = 2.0  # misfit of independent blocks, under which a joint mixture is not worth refining
 MIN_SIZE = 50  # effective anchors, with fewer of which the modes are not trusted to explain them
 ROUND = (0.7, 1.4)  # mean square of the anchors' standard scores, if the modes explain them
@@ -81,12 +86,30 @@ def _fit(
     return fit_density(sample, log_target, lattice, warps, plain, warped, context.rng, bool(rough))
 
 
+def _jumped_parts(context: Context, anchors: Population) -> list[Part]:
+    """Fit one density to the anchors of all modes together, and copy it to each mode by the jumps.
+
+    A minor mode has too few anchors for a fit of its own, and blocks with several modes each have
+    too many combinations.
+    """
+    if context.beta < 1 or not (jumps := context.state.mode_jumps):
+        return []
+    points = anchors.points
+    jumped = JumpedDensity.for_points(jumps, points.x, anchors.weights)
+    x, log_factors = jumped.gathered(points.x)
+    gathered = replace(points, x=x, log_prior=points.log_prior - log_factors)
+    fit = _fit(context, Population.of(gathered, anchors.log_weights, anchors.size), None, None)
+    assert fit is not None
+    densities = filter(None, [fit.flared, fit.density])
+    return [Part(jumped.around(density), FITTED_FLOOR, fit.parameters) for density in densities]
+
+
 def _blended(context: Context, anchors: Population) -> Reference:
     """With equal shares."""
     normals = context.state.modes.folded(context.domain).at(context.beta)
     product = fit_product(anchors.sample, context.meter.target.lattice, context.rng)
     fit = _fit(context, anchors, normals, product)
-    parts = list(context.defence)
+    parts = [*context.defence, *_jumped_parts(context, anchors)]
     if product is not None:
         parts.append(Part(product, FITTED_FLOOR, product.parameters))
     if normals is not None:
@@ -123,7 +146,12 @@ def fit_reference(context: Context, anchors: Population) -> Reference:
     reference = _balanced(_blended(context, few), few, beta)
     if context.meter.target.random:  # a large ratio is then a lucky simulation
         return reference
-    added = repair(reference, probes_of(context, anchors if beta == 1 else few), beta, context.rng)
+    probes = probes_of(context, anchors if beta == 1 else few)
+    if beta == 1 and (far := far_points(probes)) is not None:
+        sample = far.thinned(context.rng).sample
+        fit = with_best_tails(sample, restructured(sample, one_component(sample), context.rng))
+        reference = reference.with_part(Part(Density(fit.mixture), FAR_SHARE))
+    added = repair(reference, probes, beta, context.rng)
     return reference if added is None else reference.with_part(Part(added, FITTED_FLOOR))
 
 

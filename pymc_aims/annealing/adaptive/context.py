@@ -72,7 +72,8 @@ class Context:
 
     def mover(self) -> Mover:
         state, step = self.state, self.tuning.step
+        jumps = state.jumps + state.mode_jumps
         if self.wants_paths and self.meter.path.has_gradient():
-            return Mover(Hamiltonian(), step, swaps=state.swaps, jumps=state.jumps)
+            return Mover(Hamiltonian(), step, swaps=state.swaps, jumps=jumps)
         repeats = 2 + self.meter.target.dim // DIMS_PER_MOVE
-        return Mover(CrankNicolson(), step, repeats, swaps=state.swaps, jumps=state.jumps)
+        return Mover(CrankNicolson(), step, repeats, swaps=state.swaps, jumps=jumps)

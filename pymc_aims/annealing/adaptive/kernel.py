@@ -3,6 +3,7 @@
 `docs/method.md` gives it as pseudocode, which `AdaptiveKernel.sample_level` follows.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -24,6 +25,7 @@ from pymc_aims.annealing.folding import Domain, Symmetry
 from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.population import Points, Population
 from pymc_aims.annealing.search.modes import Modes
+from pymc_aims.annealing.search.multistart import DEFAULT_STARTS
 from pymc_aims.annealing.state import Chain, Draws, Level
 
 RETRY_EFFORT = 3.0  # each attempt's effort over the one before
@@ -75,7 +77,8 @@ class AdaptiveKernel:
             if beta < 1:
                 statistics = strands.statistics | {"ess": population.size}
                 return Level(population, statistics, context.state)
-            context, done = sample_posterior(context, pool, draws, chain.product(anchors)[0])
+            sampled, starts = level.Sampled(context, pool, strands), self._starts(context)
+            context, done = sample_posterior(sampled, draws, chain.product(anchors)[0], starts)
         found = _diagnostics(chain, anchors, context, done)
         return _last_level(done, done.pool.population, context.state, found)
 
@@ -89,6 +92,13 @@ class AdaptiveKernel:
         else:
             done = last_pass(context, Pool(1.0, anchors), draws)
         return _last_level(done, chain.population, state)
+
+    def _starts(self, context: Context) -> int:
+        """Return the number of prior draws that the search at β = 1 optimises."""
+        target = context.meter.target
+        if not (context.state.search or target.lattice.all() or target.random):
+            return 0  # the likelihood is flat, or has noise that no seed controls
+        return math.ceil(DEFAULT_STARTS * context.effort) if self.starts is None else self.starts
 
     def effort_at(self, attempt: int) -> float:
         return self.effort * RETRY_EFFORT**attempt
@@ -120,7 +130,7 @@ class AdaptiveKernel:
         if self.starts == 0 or not searching.has_surface(prior, meter, rng):
             return state
         context = self.context(state, chain.attempt, 0.0, meter, rng)
-        return searching.first_search(context, prior, leads, self.starts).state
+        return searching.first_search(context, prior, leads).state
 
     def warm_start(self, chains: Sequence[Chain]) -> Adaptation:
         """The modes of all the chains. Their hits are forgotten, so that the search goes on."""
@@ -152,7 +162,9 @@ def _diagnostics(chain: Chain, anchors: Population, context: Context, done: Pass
     if state.search and not state.search.scans.complete:
         found += symptoms.of_columns(Kind.INCOMPLETE_SCAN, state.search.scans.columns)
     explained = symptoms.explain(state.modes, log_z - context.domain.log_order)
-    found += symptoms.of_estimates(log_z, *chain.product(anchors), explained)
+    # Jumps may have added mass that the tempering never saw.
+    late_is_known = explained or bool(state.mode_jumps)
+    found += symptoms.of_estimates(log_z, *chain.product(anchors), late_is_known)
     if not explained:
         least = MIN_NOISY_SIZE if context.meter.target.random else MIN_LEVEL_SIZE
         found += symptoms.of_levels(chain.statistics, least)

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from pymc_aims.annealing.adaptive.blending import probes_of
+from pymc_aims.annealing.adaptive.completing import search_from_prior, spread_over_modes
 from pymc_aims.annealing.adaptive.context import Context
+from pymc_aims.annealing.adaptive.far_tails import far_points
 from pymc_aims.annealing.adaptive.last_pass import Pass, last_pass
-from pymc_aims.annealing.adaptive.level import folded, sample_level
+from pymc_aims.annealing.adaptive.level import Sampled, folded, sample_level
 from pymc_aims.annealing.adaptive.pool import Pool
 from pymc_aims.annealing.adaptive.searching import search_again
 from pymc_aims.annealing.population import Population
@@ -40,12 +43,36 @@ def _enlarged(context: Context, pool: Pool) -> tuple[Context, Pool]:
 
 
 def sample_posterior(
-    context: Context, pool: Pool, draws: int, product: float
+    sampled: Sampled, draws: int, product: float, starts: int
 ) -> tuple[Context, Pass]:
-    """`product` is the levels' estimate of the log evidence."""
-    count = max(int(LATE_STARTS * context.effort), 1)
+    """Search from `starts` prior draws for modes that the level lacks, and then make the draws.
+
+    `product` is the levels' estimate of the log evidence.
+    """
+    context, pool, strands = sampled
+    count, neglected, optimised = max(int(LATE_STARTS * context.effort), 1), False, 0
     leads = _leads(context, pool.population, count)
+    if starts:
+        context, found, neglected = search_from_prior(
+            context, pool.population, strands.reference, starts
+        )
+        leads, optimised = np.vstack([leads, found.new_modes]), found.starts
     context, changed = search_again(context, leads, count, product)
+    if neglected:
+        pool, changed = Pool(1.0, spread_over_modes(context, pool.population)), True
+    changed |= far_points(probes_of(context, pool.population)) is not None
+    context, done = _sound_pass(context, pool, draws, count, changed)
+    return context, done._replace(statistics=done.statistics | {"n_starts": float(optimised)})
+
+
+def _sound_pass(
+    context: Context, pool: Pool, draws: int, count: int, changed: bool
+) -> tuple[Context, Pass]:
+    """Repeat the last pass until it passes its checks, or has failed too often.
+
+    `changed` says that the pool has yet to explore a new mode. After each failure, `count` of the
+    levels' points are optimised.
+    """
     failures, least = 0, 1.0
     for _ in range(MAX_PASSES):
         if changed:

@@ -15,6 +15,7 @@ from numpy.random import Generator
 from pymc_aims.annealing.folding import Domain
 from pymc_aims.annealing.path import Path
 from pymc_aims.annealing.population import Labels, Points, Population
+from pymc_aims.annealing.search.jumps import JumpedDensity
 from pymc_aims.annealing.sweeps import Scores
 from pymc_aims.base.arrays import Array, or_impossible
 from pymc_aims.reference.blocks import Product
@@ -23,7 +24,7 @@ from pymc_aims.reference.fitting import Fitted
 
 
 class Part(NamedTuple):
-    density: Density | Product
+    density: Density | Product | JumpedDensity
     floor: float  # its least share
     parameters: float = 0.0  # that were fitted to the anchors
 

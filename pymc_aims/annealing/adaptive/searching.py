@@ -71,15 +71,15 @@ def _with_far_peaks(context: Context, prior: Points, spread: Array) -> Context:
     return context.learned(modes=modes, jumps=tuple(jumps))
 
 
-def first_search(context: Context, prior: Points, leads: Population, least: int | None) -> Context:
-    """Scan, then climb from at `least` so many prior draws. Some `leads` are kept for later."""
+def first_search(context: Context, prior: Points, leads: Population) -> Context:
+    """Scan, and optimise from the best prior draws. Some `leads` are kept as later starts."""
     meter, rng, spread = context.meter, context.rng, robust_spread(prior.x)
     kept, starts = leads.resample(KEPT_STATES, rng).x, promising(prior, spread, rng)
     allowance = SCAN_EVALUATIONS * context.effort
     with meter.probing():
         modes, scans = search_rugged(context.state.modes, prior, starts, allowance, meter, rng)
     context = context.learned(modes=modes, search=Search(spread, kept, scans))
-    first = least or np.clip(FIRST_WORK / meter.target.dim**2, *FIRST_STARTS) * context.effort
+    first = np.clip(FIRST_WORK / meter.target.dim**2, *FIRST_STARTS) * context.effort
     context = _climbed(context, starts, spread, max(int(first), 2), 1.0)
     return _with_far_peaks(context, prior, spread)
 

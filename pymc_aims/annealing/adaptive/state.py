@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from pymc_aims.annealing.folding import Symmetry
 from pymc_aims.annealing.population import Population
+from pymc_aims.annealing.search.jumps import ModeJump
 from pymc_aims.annealing.search.modes import Modes
 from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.search.rugged import Scans
@@ -44,6 +45,7 @@ class Adaptation(KernelState):
     modes: Modes = field(default_factory=lambda: Modes.none(0))
     tuning: Tuning = field(default_factory=Tuning)
     hotter: Hotter | None = None
+    mode_jumps: tuple[ModeJump, ...] = ()  # between the modes of each block, at β = 1
 
     @property
     def rugged(self) -> bool:

@@ -11,6 +11,7 @@ from pymc_aims.annealing.folding import Symmetry
 from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.mixing import correlation_time, drifting
 from pymc_aims.annealing.population import Points, Population
+from pymc_aims.annealing.search.jumps import ModeJump
 from pymc_aims.annealing.search.rays import Jump
 from pymc_aims.annealing.sweeps import sweep
 from pymc_aims.base.arrays import Array, effective_size, normalised
@@ -32,7 +33,7 @@ class Mover:
     candidates: int = 1  # that follow each round of them
     frozen: bool = False
     swaps: tuple[Symmetry, ...] = ()  # of the likelihood, but not of the prior
-    jumps: tuple[Jump, ...] = ()
+    jumps: tuple[Jump | ModeJump, ...] = ()
 
     def __call__(
         self,

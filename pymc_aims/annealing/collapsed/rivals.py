@@ -6,11 +6,12 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.annealing.collapsed.marginal import Marginal
+from pymc_aims.annealing.search.multistart import DEFAULT_STARTS
 from pymc_aims.annealing.search.rays import DISTANCES
 from pymc_aims.base.arrays import Array
 from pymc_aims.laplace.newton import Map
 
-CLIMBS = 12  # from draws of the prior
+RECHECK_STARTS = 12  # The full search is repeated at the final hyperparameters with this many.
 APART = 0.5  # standard deviations between two modes
 NEGLIGIBLE = 10.0  # log mass below another mode's, at which one moves no standard deviation
 FAR_POINTS = 20  # on a ray, which then ends some thousands of spreads away
@@ -34,9 +35,9 @@ def _far_starts(marginal: Marginal, usual: Map) -> list[Array]:
     return starts
 
 
-def _climbs(marginal: Marginal, usual: Map, rng: Generator) -> tuple[Array, Array]:
+def _climbs(marginal: Marginal, usual: Map, count: int, rng: Generator) -> tuple[Array, Array]:
     """The locals (n, k) at which climbs from elsewhere arrive, and their log masses."""
-    drawn = marginal.meter.target.draw_prior(CLIMBS, rng)[:, marginal.columns]
+    drawn = marginal.meter.target.draw_prior(count, rng)[:, marginal.columns]
     starts = np.vstack([drawn, *_far_starts(marginal, usual)])
     points, ends = marginal.whole(usual.points[:, marginal.globals], starts), []
     for rows in marginal.batches(len(points)):
@@ -64,7 +65,8 @@ def has_rivals(marginal: Marginal, globals: Array, rng: Generator) -> bool:
     """Whether the locals have another mode that may have weight, at these globals (g,)."""
     if marginal.structure.curvature.concave:
         return False
-    return _any_rival(marginal, globals, *_climbs(marginal, marginal.at(globals[None])[0], rng))
+    usual = marginal.at(globals[None])[0]
+    return _any_rival(marginal, globals, *_climbs(marginal, usual, RECHECK_STARTS, rng))
 
 
 def at_highest_mode(marginal: Marginal, globals: Array, rng: Generator) -> tuple[Marginal, bool]:
@@ -72,7 +74,7 @@ def at_highest_mode(marginal: Marginal, globals: Array, rng: Generator) -> tuple
     if marginal.structure.curvature.concave:
         return marginal, False
     usual = marginal.at(globals[None])[0]
-    ends, log_masses = _climbs(marginal, usual, rng)
+    ends, log_masses = _climbs(marginal, usual, DEFAULT_STARTS, rng)
     if (log_masses > usual.log_masses + NEGLIGIBLE).any():
         starts = marginal.starts._replace(locals=ends[log_masses.argmax()], guess=None)
         marginal = replace(marginal, starts=starts)

@@ -18,6 +18,10 @@ LONG_DIM = 20  # the same for a long search, or one under a hierarchical prior
 LONG_SEARCH = 20_000  # evaluations, after which a search counts as long
 FIRST_REACH = 0.1  # of the spread: a first step this short seldom leaves its basin
 TOLERANCE = 2e-4  # of log density still to gain, under which a climb has arrived
+# A preconditioned optimisation only has to identify its mode, so it may stop with this much log
+# density still to gain. On a plateau the preconditioner understates that gain. So each component
+# of the gradient must also be under LEVEL for each spread, or under FLATTENED of its largest value.
+ROUGH_TOLERANCE, LEVEL, FLATTENED = 0.05, 0.3, 0.02
 MAX_SETBACKS = 8  # rejected steps in a row, after which it is stuck on an edge or on noise
 ARMIJO = 1e-4  # share of the promised gain that a step must bring (Nocedal and Wright, 2006)
 RETREAT = (0.05, 0.5)  # of a step that does not: the usual safeguards of a line search
@@ -59,13 +63,21 @@ def uses_gradient(meter: Meter) -> bool:
     least = (
         LONG_DIM if meter.target.hints.layers or meter.evaluations > LONG_SEARCH else GRADIENT_DIM
     )
-    return meter.target.dim >= least and meter.path.has_gradient()
+    return (meter.prefers_gradient or meter.target.dim >= least) and meter.path.has_gradient()
 
 
 def _survey(x: Array, widths: Array, meter: Meter, rng: Generator) -> tuple[Array, Array]:
-    """The log posterior and its gradient, by forward differences over `widths` if need be."""
-    if uses_gradient(meter):
-        return meter.survey(x)
+    """Return the log posterior and its gradient, by differences over `widths` if need be."""
+    if not uses_gradient(meter):
+        return _differences(x, widths, meter, rng)
+    heights, slopes = meter.survey(x)
+    # The meter reports an undefined gradient as zero, as when an unused branch of a switch is NaN.
+    if (undefined := np.isfinite(heights) & ~slopes.any(1)).any():
+        slopes[undefined] = _differences(x[undefined], widths[undefined], meter, rng)[1]
+    return heights, slopes
+
+
+def _differences(x: Array, widths: Array, meter: Meter, rng: Generator) -> tuple[Array, Array]:
     free = np.flatnonzero(~meter.target.lattice)
     probes = np.repeat(x[:, None], len(free) + 1, axis=1)
     index = (slice(None), np.arange(1, len(free) + 1), free)
@@ -91,6 +103,24 @@ def updated(inverses: Array, steps: Array, changes: Array, fresh: Array) -> Arra
     lever = ((curvatures + growth * expected) / 2)[:, None] * steps - turned
     correction = lever[:, :, None] * steps[:, None]
     return inverses + np.where(curved[:, None, None], correction + correction.mT, 0)
+
+
+def _updated_along(inverses: Array, steps: Array, changes: Array, slopes: Array) -> Array:
+    """Return the BFGS update of preconditioned inverse Hessians, which are never rescaled.
+
+    A step that meets no curvature lengthens the next step in its own direction only. Rescaling
+    would spoil what the preconditioner knows about the other directions.
+    """
+    curvatures = (steps * changes).sum(1)
+    turned = (inverses @ changes[..., None])[..., 0]
+    expected = (changes * turned).sum(1)
+    curved = (curvatures > 0) & np.isfinite(expected) & (expected > 0)
+    units = steps / curvatures[:, None]
+    lever = ((curvatures + expected) / 2)[:, None] * units - turned
+    growth = (FLAT_GROWTH - 1) / 2 / (steps * slopes).sum(1, keepdims=True)
+    lever, units = np.where(curved[:, None], (lever, units), (growth * steps, steps))
+    correction = lever[:, :, None] * units[:, None]
+    return inverses + correction + correction.mT
 
 
 def _best_lengths(
@@ -121,11 +151,15 @@ def climb(
     rng: Generator,
     most: int = 0,
     sparing: bool = False,
+    covariance: Array | None = None,
 ) -> Ends:
     """`spread`, (dim,) or (n, dim), is the scale of the region that a climb is to search.
 
     `most` limits the iterations of climbs that need not arrive. A `sparing` climb follows each step
     to its best length before it pays for a gradient: that takes fewer evaluations, in more batches.
+
+    A `covariance` (dim, dim) is the first guess of the inverse Hessian. An optimisation that has
+    one also ends as soon as its next full step would land on a `known` mode.
     """
     target, (n, dim) = meter.target, starts.shape
     spreads = np.broadcast_to(spread, (n, dim))
@@ -135,14 +169,19 @@ def climb(
     heights, slopes = _survey(x, widest * spreads, meter, rng)
     slopes *= spreads  # from here on, slopes and steps are in units of the spread
     inverses = np.eye(dim) / np.maximum(1, np.abs(slopes).max(1))[:, None, None]
+    if covariance is not None:
+        inverses = covariance / (spreads[:, :, None] * spreads[:, None])
     reach, setbacks, fresh = np.full(n, FIRST_REACH), np.zeros(n, int), np.ones(n, bool)
     active = np.flatnonzero(np.isfinite(heights) & np.isfinite(slopes).all(1))
-    reached, arrived = np.full(n, -1), np.zeros(n, bool)
+    reached, arrived, steepest = np.full(n, -1), np.zeros(n, bool), np.abs(slopes)
     for _ in range(most or ITERATIONS + min(PER_DIM * dim, MOST_EXTRA + dim)):
+        steps = (inverses[active] @ slopes[active, :, None])[..., 0]
+        if covariance is not None:
+            reached[active] = known.locate(x[active] + steps * spreads[active])
+            active, steps = active[reached[active] < 0], steps[reached[active] < 0]
         if not len(active):
             break
         spread = spreads[active]
-        steps = (inverses[active] @ slopes[active, :, None])[..., 0]
         lengths = np.abs(steps).max(1)
         hoped = (steps * slopes[active]).sum(1) / 2
         fraction = np.minimum(1, reach[active] / (lengths + 1e-300))
@@ -164,13 +203,20 @@ def climb(
         )
         setbacks[active] = np.where(better, 0, setbacks[active] + 1)
         moved, changes = active[better], slopes[active[better]] - new_slopes[better]
-        inverses[moved] = updated(inverses[moved], steps[better], changes, fresh[moved])
+        if covariance is None:
+            inverses[moved] = updated(inverses[moved], steps[better], changes, fresh[moved])
+        else:
+            inverses[moved] = _updated_along(inverses[moved], steps[better], changes, slopes[moved])
         reach[moved] = reach[moved].clip(*REACHES)
         x[moved] += (steps * spread)[better]
         heights[moved], slopes[moved], fresh[moved] = new_heights[better], new_slopes[better], False
         stuck = (setbacks[active] >= MAX_SETBACKS) | ~np.isfinite(hoped)
         tolerance = TOLERANCE + 10 * target.resolution * np.abs(heights[active]).clip(max=1e9)
         done = ((hoped < tolerance) & ~(gains > tolerance)) | (stuck & (hoped < 1))
+        if covariance is not None:
+            steepest[active] = np.maximum(steepest[active], np.abs(slopes[active]))
+            level = np.abs(slopes[active]) < np.maximum(LEVEL, FLATTENED * steepest[active])
+            done = ((hoped < ROUGH_TOLERANCE) & level.all(1)) | (stuck & (hoped < 1))
         where = known.locate(x[active], heights[active])
         reached[active], arrived[active] = where, done & (where < 0)
         active = active[~(done | stuck | (where >= 0))]

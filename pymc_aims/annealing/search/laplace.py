@@ -17,13 +17,18 @@ GROWTH = 4.0  # of a rough axis in one round
 MISMATCH = 20.0  # factor by which a curvature may differ from one, along axes that are about right
 SHORT = 0.25  # the squared length of a last step
 LONGEST = 2.0  # of a step along any axis, in standard deviations
+MAX_RESCALINGS = 12  # Enough to correct a first guess of a width by a factor of ten million.
+SMOOTH_RATIO = 2.0  # At a smooth peak, wide and narrow differences agree to within this factor.
+LEAST_CURVATURE = 1e-3  # An averaged curvature is too rough to show a longer ridge than this does.
 STRAY = 0.1  # of log density: a last step that loses more has left a curved ridge, and is not taken
 
 
-def _expand(x: Array, axes: Array, meter: Meter, rng: Generator) -> Quadratic:
+def _expand(
+    x: Array, axes: Array, meter: Meter, rng: Generator, width: float | None = None
+) -> Quadratic:
     if uses_gradient(meter):
-        return by_gradients(x, axes, GRADIENT_WIDTH, meter)
-    return by_values(x, axes, WIDTH, meter, rng)
+        return by_gradients(x, axes, width or GRADIENT_WIDTH, meter)
+    return by_values(x, axes, width or WIDTH, meter, rng)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -88,6 +93,39 @@ def approximate(x: Array, axes: Array, meter: Meter, rng: Generator) -> list[Mod
         steps /= np.maximum(1, np.abs(steps).max(1, keepdims=True) / LONGEST)
         x, axes, rows = (x + _times(axes, steps))[going], axes[going], rows[going]
     return modes
+
+
+def _second_differences(x: Array, steps: Array, meter: Meter, rng: Generator) -> Array:
+    """Return the curvature at `x` along each coordinate, times the square of its step (dim,)."""
+    points = np.vstack([x, x + np.diag(steps), x - np.diag(steps)])
+    logp = meter.evaluate(points, rng).log_target(1.0)
+    return 2 * logp[0] - logp[1:].reshape(2, -1).sum(0)
+
+
+def normal_around(x: Array, axes: Array, meter: Meter, rng: Generator) -> Modes:
+    """Return a normal approximation around the optimum `x`, even if that is not a smooth peak.
+
+    `axes` (dim, dim) are a first guess at its shape, and all coordinates must be continuous. At a
+    kink, as under Laplace noise, the curvature says nothing of the width. It is then averaged over
+    a standard deviation along each coordinate, which leaves independent coordinates uncorrelated.
+    """
+    steps = 1 / np.sqrt((np.linalg.pinv(axes) ** 2).sum(0) + 1e-300)
+    for _ in range(MAX_RESCALINGS):
+        wide = np.clip(_second_differences(x, steps, meter, rng), GROWTH**-2, GROWTH**2)
+        steps = steps / np.sqrt(wide)
+        if (np.abs(np.log(wide)) < np.log(SMOOTH_RATIO)).all():
+            break
+    narrow = _second_differences(x, WIDTH * steps, meter, rng) / WIDTH**2
+    smooth = ((narrow > 1 / SMOOTH_RATIO) & (narrow < SMOOTH_RATIO)).all()
+    if smooth and (mode := approximate(x[None], np.diag(steps)[None], meter, rng)[0]):
+        return mode
+    values, _, hessians = _expand(x[None], np.diag(steps)[None], meter, rng, 1.0)
+    hessian = np.nan_to_num(hessians.sum(0)[0], posinf=0, neginf=0)
+    np.fill_diagonal(hessian, 1)
+    curvatures, directions = np.linalg.eigh(hessian)
+    axes = steps[:, None] * directions / np.sqrt(np.maximum(np.abs(curvatures), LEAST_CURVATURE))
+    flat = np.zeros((1, len(x)))
+    return Modes(x[None], axes[None], flat, flat, values[0], values[1], np.ones(1))
 
 
 def rough(x: Array, axes: Array, meter: Meter, rng: Generator) -> Modes:

@@ -97,6 +97,10 @@ class Modes:
     def _whitenings(self) -> Array:
         return np.linalg.inv(self.axes)
 
+    def distances(self, x: Array) -> Array:
+        """Return the squared Mahalanobis distances (modes, n) from the modes to the points."""
+        return (((self.domain.fold(x) - self.x[:, None]) @ self._whitenings.mT) ** 2).sum(2)
+
     def locate(self, x: Array, heights: Array | None = None) -> Array:
         """The mode on whose top each point lies, or −1.
 
@@ -104,7 +108,7 @@ class Modes:
         """
         if not len(self):
             return np.full(len(x), -1)
-        distances = (((self.domain.fold(x) - self.x[:, None]) @ self._whitenings.mT) ** 2).sum(2)
+        distances = self.distances(x)
         near = distances < 1
         if heights is not None:
             drops = self.heights[:, None] - heights

@@ -4,6 +4,7 @@ A ray follows one coordinate outwards in growing steps. If the posterior falls a
 again, there is another mode. An outlier under Student-t effects makes one, at the datum.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -70,17 +71,23 @@ def _peak(base: Points, column: int, step: float, meter: Meter, rng: Generator) 
     if not beyond[:-1].any():
         return None
     best = int(np.where(beyond, heights, -np.inf)[:-1].argmax())
-    seen = [np.array([values, heights])[:, best - 1 : best + 2]]
+    return zoom(heights_at, values[best - 1 : best + 2], heights[best - 1 : best + 2])
+
+
+def zoom(logp_at: Callable[[Array], Array], values: Array, logp: Array) -> Array:
+    """Return the place, width and log density of a peak, from three `values` that bracket it."""
+    seen, best, whole = [np.array([values, logp])], 1, abs(values[2] - values[0])
     for _ in range(ZOOMS):
-        new = np.linspace(values[best - 1], values[best + 1], ZOOM_POINTS + 2)
-        values, heights = new, np.r_[-np.inf, heights_at(new[1:-1]), -np.inf]
-        best = int(np.clip(heights.argmax(), 1, ZOOM_POINTS))
-        seen.append(np.array([values, heights])[:, 1:-1])
-    places, drops = np.hstack(seen) - np.array([values[best], heights[best]])[:, None]
-    # A normal falls by 1/2 at its standard deviation, which the point nearest to that tells.
-    k = np.abs(np.log(np.maximum(-2 * drops, 1e-300))).argmin()
-    width = abs(places[k]) / np.sqrt(np.clip(-2 * drops[k], 0.01, 1e6))
-    return np.array([values[best], width or abs(step), heights[best]])
+        values = np.linspace(values[best - 1], values[best + 1], ZOOM_POINTS + 2)
+        logp = np.r_[-np.inf, logp_at(values[1:-1]), -np.inf]
+        best = int(np.clip(logp.argmax(), 1, ZOOM_POINTS))
+        seen.append(np.array([values, logp])[:, 1:-1])
+    values, logp = np.hstack(seen)
+    offsets, drops = values - values[logp.argmax()], logp.max() - logp
+    # A normal falls by 1/2 at its standard deviation, so the drop nearest to that gives the width.
+    k = np.abs(np.log(np.maximum(2 * drops, 1e-300))).argmin()
+    width = abs(offsets[k]) / np.sqrt(np.clip(2 * drops[k], 0.01, 1e6))
+    return np.array([values[logp.argmax()], width or whole, logp.max()])
 
 
 def far_peaks(

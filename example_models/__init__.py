@@ -1,0 +1,1 @@
+"""Models with exact answers, which the tests and the benchmarks share."""
