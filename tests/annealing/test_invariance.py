@@ -54,8 +54,8 @@ EXCHANGE = Symmetry(np.array([[0], [1]]), np.zeros(1, bool), NO_PAIRS, NO_SUMS)
 PIVOT = Pivot(EXCHANGE, np.array([[-0.5], [1.0]]), np.array([[0.7], [1.3]]))
 DOMAINS = {"whole": Domain(), "folded": Domain((PIVOT,))}
 JUMP = Jump(0, np.array([-2.0, 1.5]), np.array([1.0, 0.3]))
-JUMP_CENTRES = np.array([[-1.0], [-0.6], [-0.2], [0.2], [0.6]])
-JUMP_WHITENINGS = np.array([6.0, 5.0, 7.0, 5.0, 6.0]).reshape(5, 1, 1)
+JUMP_CENTRES = np.array([[-1.2], [-0.6], [0.0], [0.6], [1.2]])
+JUMP_WHITENINGS = np.array([4.0, 3.0, 4.0, 3.0, 5.0]).reshape(5, 1, 1)
 MODE_JUMP = ModeJump(
     np.array([0]), Mixture(np.array([3, 2, 2, 2, 1]) / 10, JUMP_CENTRES, JUMP_WHITENINGS, 5.0)
 )
@@ -114,6 +114,17 @@ def local_step(propose, damping=0.7):
     return step
 
 
+def repeated(step, count=3):
+    """For a move that often leaves a state where it is."""
+
+    def steps(states, *arguments):
+        for _ in range(count):
+            states = step(states, *arguments)
+        return states
+
+    return steps
+
+
 def all_local_moves(states, domain, broken, meter, rng):
     """As the kernel combines them."""
 
@@ -131,7 +142,7 @@ STEPS_BY_NAME = {
     "Crank-Nicolson": local_step(lambda x, *rest: CrankNicolson()(x, 1.0, DENSITY, 0.6, *rest)),
     "Hamiltonian": local_step(lambda x, *rest: Hamiltonian()(x, 1.0, DENSITY, 0.6, *rest), 0.0),
     "jump": local_step(lambda x, *rest: JUMP(x, 1.0, *rest)),
-    "mode jump": local_step(lambda x, *rest: MODE_JUMP(x, 1.0, *rest), 0.3),
+    "mode jump": repeated(local_step(lambda x, *rest: MODE_JUMP(x, 1.0, *rest), 0.3)),
     "redraw": local_step(lambda x, *rest: redraw(x, 1.0, BLOCKS[0], *rest)),
     "all local moves": all_local_moves,
 }
