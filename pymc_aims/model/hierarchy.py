@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
@@ -14,12 +15,15 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pymc_aims.base.arrays import Array
 from pymc_aims.evaluation.batched import Batched
 from pymc_aims.evaluation.black_boxes import black_boxes
+from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.structure import Structure
+from pymc_aims.model import support
 from pymc_aims.model.conditionals import Conditional, conditionals
 from pymc_aims.model.density import LogDensity
-from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.identity import value_of
 from pymc_aims.model.locals import ModelLocals
+from pymc_aims.model.location_scale import normal_like
 from pymc_aims.model.roles import data_arrays
 
 MIN_LEAF = 4  # values; a smaller variable is more often a scale than a set of locals
@@ -28,24 +32,55 @@ SATURATING = 1.5  # observations for each local, up to which the data put a weak
 
 
 class ModelLayer:
-    """Variables that are not each other's parents. See `annealing.target.Layer`."""
+    """Variables that are not each other's parents. See `annealing.target.Layer`.
+
+    `terms` has the terms of each variable's conditional prior, and `above` names their parents.
+    """
 
     def __init__(
         self,
         graphs: Graphs,
-        names: list[str],
-        terms: Mapping[str, Variable],
+        terms: Mapping[str, Mapping[str, Variable]],
         above: set[str],
         density: LogDensity,
         drawn: Array,
     ) -> None:
-        self.columns = np.flatnonzero(graphs.layout.mask(names)[density.columns])
+        self.columns = np.flatnonzero(graphs.layout.mask(terms)[density.columns])
         self.parents = np.flatnonzero(graphs.layout.mask(above)[density.columns])
-        self._density, self._graphs, self._names = density, graphs, names
-        self._locals = ModelLocals(graphs, terms, density.columns, density.context, drawn)
+        self._density, self._graphs, self._drawn = density, graphs, drawn
+        self._names, self._terms = list(terms), terms
+
+    def _locals(self, terms: Mapping[str, Variable]) -> ModelLocals:
+        density = self._density
+        return ModelLocals(self._graphs, terms, density.columns, density.context, self._drawn)
+
+    @cached_property
+    def _as_written(self) -> ModelLocals | None:
+        """The layer's own terms, unless a Potential would call a black box at every point."""
+        terms = {key: term for own in self._terms.values() for key, term in own.items()}
+        potentials = [term for key, term in terms.items() if key not in self._names]
+        return None if any(black_boxes(potentials)) else self._locals(terms)
+
+    @cached_property
+    def _as_normals(self) -> ModelLocals | None:
+        """Normal densities of the same locations and scales, if there are such for all terms."""
+        graphs, terms = self._graphs, {}
+        for name, own in self._terms.items():
+            if graphs.costly or graphs.transforms[graphs.model[name]] is not None:
+                return None
+            drawn = self._density.embedded(self._drawn)
+            if (term := normal_like(graphs, name, total(own.values()), drawn)) is None:
+                return None
+            terms[name] = term
+        return self._locals(terms)
 
     def structure(self) -> Structure:
-        return self._locals.structure(self.columns, filters=False)
+        if self._as_written is not None:
+            with suppress(UnsuitedError):
+                return self._as_written.structure(self.columns, filters=False)
+        if self._as_normals is None:
+            raise UnsuitedError("their prior has no gradient, and no location and scale")
+        return self._as_normals.structure(self.columns, filters=False)
 
     @cached_property
     def _centres(self) -> Batched:
@@ -74,12 +109,19 @@ def _may_be_prior(graphs: Graphs, conditional: Conditional, has_parents: bool) -
     """Return whether a term of a Potential is worth reading as its children's prior.
 
     A term with many more data than children is a likelihood, which would be costly to maximise at
-    every point. So is a term with any data, if the children have parents without it.
+    every point. So is a term with any data, if the children have parents without it. A black box
+    is taken for a prior only if its children have no other, and act on observed variables.
     """
     if conditional.potential in graphs.prior_potentials:
         return True
     if any(black_boxes([conditional.term])):
-        return False
+        model = graphs.model
+        observed = graphs.read_by(
+            graphs.terms[rv.name] for rv in model.observed_RVs if rv.name in graphs.terms
+        )
+        return all(
+            name in observed and support.improper(model[name]) for name in conditional.children
+        )
     size = int(graphs.layout.mask(conditional.children).sum())
     arrays = data_arrays(conditional.term, list(graphs.pieces.values()))
     sizes = [math.prod(each.shape) for each in arrays if not has_parents or each.dtype.kind == "f"]
@@ -128,8 +170,8 @@ def layers(
     while youngest := [n for n in waiting if not any(n in parents[other] for other in waiting)]:
         waiting = [name for name in waiting if name not in youngest]
         above = set().union(*(parents[name] for name in youngest))
-        own = {key: term for name in youngest for key, term in terms[name].items()}
-        found.append(ModelLayer(graphs, youngest, own, above, density, drawn))
+        own = {name: terms[name] for name in youngest}
+        found.append(ModelLayer(graphs, own, above, density, drawn))
     return tuple(found)
 
 

@@ -36,8 +36,10 @@ MAX_BATCHES = 100  # they take a few seconds
 MIN_ACCEPT_RATE = 0.005  # under it, annealing is cheaper than rejection
 WANTED_SE = 0.003  # of the log mass, which is then well under the error of the evidence
 MIN_FEASIBLE = 10  # draws that meet the constraints, from which Metropolis steps can spread
-FAR = np.array([1e6, 1e7, 1e8])  # distances at which the mass of a proper prior must be falling
+FAR = np.array([1e8, 1e10, 1e12])  # distances at which the mass of a proper prior must be falling
 FAR_LOG = np.array([60.0, 120.0, 240.0])  # the same on a logarithmic scale, short of overflow
+WIDTHS = np.geomspace(1, 1e12, 25)  # distances at which the mass of a wide prior is looked for
+WIDER = 10.0  # times a pseudo-prior's width, up to which its heavy tails reach well enough
 MAX_DISCREPANCY = 4.0  # Kolmogorov's √n D; independent draws exceed 2 once in 1,500 times
 REMEMBERED = 4  # measured priors, each with a pool of some megabytes
 
@@ -55,6 +57,10 @@ class Base(NamedTuple):
     log_mass: float
     draw: Draw
     exact: bool
+
+
+# Gives the base over at least the named variables, with other pseudo-priors if they are given.
+BaseOf = Callable[[set[str], StandIn | None], Base]
 
 
 @dataclass(frozen=True)
@@ -91,12 +97,13 @@ class Product:
     def __init__(
         self,
         graphs: Graphs,
-        base_of: Callable[[set[str]], Base],
+        base_of: BaseOf,
         potentials: Sequence[str],
         completed: Collection[str],
+        pseudo_prior: StandIn | None = None,
     ) -> None:
         self.graphs, self.potentials, self.completed = graphs, potentials, set(completed)
-        self.base = base_of(dependencies(graphs, potentials))
+        self.base = base_of(dependencies(graphs, potentials), pseudo_prior)
         self.columns, pseudo_prior = self.base.density.columns, self.base.density.stand_in
         self.dim, self._completed = int(self.columns.sum()), graphs.layout.mask(completed)
         self.names = graphs.layout.names_in(self.columns)
@@ -178,6 +185,23 @@ class Product:
                 return True
         return False
 
+    def wider_pseudo_prior(self) -> StandIn | None:
+        """Return pseudo-priors that reach the product's mass, or None if the present ones do.
+
+        The weights are otherwise unbounded, as for a flat variable with a very wide prior.
+        """
+        layout, pseudo_prior = self.graphs.layout, self.base.density.stand_in
+        widths = pseudo_prior.widths.copy()
+        for slot in layout:
+            if slot.name in self.completed and slot.name == slot.value_name:
+                shifts = np.r_[WIDTHS, -WIDTHS][:, None] * layout.mask([slot.name])[self.columns]
+                log_masses = self.density(self.feasible[0] + shifts) + np.tile(np.log(WIDTHS), 2)
+                if (width := np.tile(WIDTHS, 2)[log_masses.argmax()]) > WIDER * widths[slot.start]:
+                    widths[slot.span] = width
+        return (
+            None if (widths == pseudo_prior.widths).all() else replace(pseudo_prior, widths=widths)
+        )
+
     def _by_rejection(self) -> Rejection | None:
         rng, log_weights = np.random.default_rng(0), np.empty(0)
         for _ in range(MAX_BATCHES):
@@ -252,9 +276,7 @@ def dependencies(graphs: Graphs, potentials: Collection[str]) -> set[str]:
     return above.union(read).intersection(graphs.names)
 
 
-def _candidates(
-    graphs: Graphs, base_of: Callable[[set[str]], Base], improper: set[str]
-) -> Iterator[Product]:
+def _candidates(graphs: Graphs, base_of: BaseOf, improper: set[str]) -> Iterator[Product]:
     """Yield the products that may have a normalising constant, the most likely first."""
     potentials, terms = graphs.prior_potentials, conditionals(graphs, graphs.prior_potentials)
     read = improper.intersection(graphs.read_by(graphs.terms[name] for name in potentials))
@@ -271,19 +293,19 @@ def _candidates(
             same = (kept, own) == (potentials, read)
             product = whole if same else Product(graphs, base_of, kept, own)
             if not (own and product.has_endless_mass(own)):
-                yield product
+                wider = product.wider_pseudo_prior()
+                yield product if wider is None else Product(graphs, base_of, kept, own, wider)
     apart = [name for name in potentials if not dependencies(graphs, [name]) & improper]
     if apart and apart != potentials:
         yield Product(graphs, base_of, apart, ())
 
 
 def normalise_potentials(
-    graphs: Graphs, base_of: Callable[[set[str]], Base], improper: Collection[str]
+    graphs: Graphs, base_of: BaseOf, improper: Collection[str]
 ) -> tuple[Product, Measured] | None:
     """Measure the prior Potentials that have a normalising constant. Return None if none has.
 
-    `base_of` gives the base over at least the named variables. The variables `improper` have an
-    improper prior of their own.
+    The variables `improper` have an improper prior of their own.
     """
     for product in _candidates(graphs, base_of, set(improper)):
         try:

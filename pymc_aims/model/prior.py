@@ -264,11 +264,13 @@ class Prior:
                 'it as "likelihood": the posterior is the same.'
             )
 
-    def _base(self, graphs: Graphs, names: set[str]) -> Base:
+    def _base(self, graphs: Graphs, names: set[str], pseudo_prior: StandIn | None) -> Base:
         """Return the prior of the named variables, and of any block that they are a part of."""
         blocks = [each for each in self.blocks if (each.columns & self.layout.mask(names)).any()]
         in_blocks = {name for each in blocks for name in self.layout.names_in(each.columns)}
-        density = LogDensity(graphs, names | in_blocks, self.context, self.density.stand_in)
+        density = LogDensity(
+            graphs, names | in_blocks, self.context, pseudo_prior or self.density.stand_in
+        )
         draw = partial(_draw, density, blocks, Forward(graphs, self.terms & (names - in_blocks)))
         return Base(density, self.log_mass if blocks else 0.0, draw, self.exact)
 

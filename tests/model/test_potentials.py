@@ -107,6 +107,16 @@ def flat_in_a_far_interval():
     return math.log(2)
 
 
+def flat_in_a_wide_interval():
+    require(((x := pm.Flat("x")) > 0) & (x < 1e9))
+    return math.log(1e9)
+
+
+def flat_with_a_wide_density():
+    pm.Potential("density", pm.logp(pm.Exponential.dist(1e-7), pm.Flat("x")))
+    return 0.0
+
+
 def half_flat_with_a_heavy_tail():
     pm.Potential("density", -pt.log1p(pm.HalfFlat("x") ** 2))
     return math.log(math.pi / 2)
@@ -145,6 +155,8 @@ QUICK = [
     soft_sum_to_zero,
     flat_with_a_normal_kernel,
     flat_in_a_far_interval,
+    flat_in_a_wide_interval,
+    flat_with_a_wide_density,
     half_flat_with_a_heavy_tail,
     flat_in_a_triangle,
 ]
