@@ -33,6 +33,7 @@ from pymc_aims.reference.mixture import Mixture
 
 SILENCE = 10.0  # seconds, after which the user is told how far it has come
 POOL = 20_000  # draws; they give the log mass to a few thousandths
+CONSTRAINED_POOL = 8000  # draws within a rare constraint, where each takes many more steps
 LARGE_POOL = 2000  # the same for a large density
 KEPT = 500  # of those
 STEPS = 4  # from a member of the pool to a fresh draw
@@ -152,10 +153,11 @@ def anneal_without_data(target: FunctionTarget, start: Array | None) -> Conditio
     """
     if start is None and may_collapse(target) and (found := _conditionally(target)) is not None:
         return found
-    size = POOL if target.dim <= MAX_DENSE else LARGE_POOL
+    dense = target.dim <= MAX_DENSE
+    size = (POOL if start is None else CONSTRAINED_POOL) if dense else LARGE_POOL
     plan = Plan(AdaptiveKernel(2.0), Schedule(), size, start=start, route=Collapsing())
     draws, _ = _annealed(target, plan)
-    return Pool(draws.log_z, draws.log_z_se, draws.x if size == POOL else draws.x[:KEPT].copy())
+    return Pool(draws.log_z, draws.log_z_se, draws.x if dense else draws.x[:KEPT].copy())
 
 
 def filled(rough: Array) -> Array:

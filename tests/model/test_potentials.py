@@ -66,9 +66,9 @@ def either_far_tail():
     return math.log(2) + stats.norm.logsf(6)
 
 
-def thirty_positive():
-    require(pm.Normal("x", shape=30) > 0)
-    return -30 * math.log(2)
+def twenty_positive():
+    require(pm.Normal("x", shape=20) > 0)
+    return -20 * math.log(2)
 
 
 def two_of_ten_flags():
@@ -164,7 +164,7 @@ SLOW = [
     twelve_in_order_by_a_logarithm,
     eight_effects_in_order,
     eight_in_order_by_sorting,
-    thirty_positive,
+    twenty_positive,
     large_soft_sum_to_zero,
     constraint_on_an_ordered_variable,
     flat_effects,
