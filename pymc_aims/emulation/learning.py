@@ -25,6 +25,9 @@ from pymc_aims.emulation.emulator import Emulator
 from pymc_aims.emulation.excluded import Excluded, around_lone_runs, crossing_chances, excluded_mass
 
 EFFORT, DRAWS = 0.3, 300  # of a round's annealing, which need only show where the mass is
+# Each round searches the emulators from so many new prior draws. The rounds add up, and the final
+# draws get the sampler's full search.
+STARTS = 25
 EVALUATIONS = 60_000  # of the emulators, at which a round makes do with the levels that it has
 THRESHOLD = 0.35  # of the effective size that each of its steps keeps
 HORIZON = 1.0  # error of a level's log density, from which annealing further would be guessing
@@ -104,7 +107,7 @@ class Survey(NamedTuple):
 
 
 def survey(bench: Bench, emulators: Sequence[Emulator], led: Led, rng: Generator) -> Survey:
-    kernel = AdaptiveKernel(EFFORT, gradient=False)
+    kernel = AdaptiveKernel(EFFORT, STARTS, gradient=False)
     plan = Plan(kernel, Schedule(THRESHOLD), DRAWS, budget=EVALUATIONS, route=led)
     bench.sockets.plug(emulators)
     # A level that is less sure than this lies outside the runs, and the next ones will close in.

@@ -70,7 +70,9 @@ def _queued(bench: Bench, design: Design, x: Array) -> Design:
         rows = np.unique(np.vstack([known, u]), axis=0, return_index=True)[1] - len(known)
         rows = np.sort(rows[rows >= 0])
         x = x[rows[np.isfinite(u[rows]).all(1)]]
-    return design.queued(bench.whole(x))
+    whole = np.tile(design.x[design.line_origin], (len(x), 1))
+    whole[:, bench.columns] = x
+    return design.queued(whole)
 
 
 def on_lines(design: Design) -> Array:
@@ -108,7 +110,7 @@ def peaks(bench: Bench, design: Design) -> Array:
 def refined(bench: Bench, design: Design, runs: int) -> Design:
     """Queue a point on each side of the peaks that may rise to a mode, for at most so many `runs`.
 
-    A peak at the end of a line is followed outwards.
+    A peak at the end of a line is followed outwards, until the prior has fallen too far.
     """
     best, points = bench.elite(design)[1].log_target(1.0).max(initial=-np.inf), []
     found = sorted(_peaks(bench, design), key=lambda peak: -peak[2][peak[3]])
@@ -119,7 +121,10 @@ def refined(bench: Bench, design: Design, runs: int) -> Design:
         # Between evenly spaced points, a concave peak rises by less than the drop beside it.
         may_matter = logp[k] + 2 * drops.max() > best - KEPT
         unresolved = drops.max() > RESOLVED_DROP and np.ptp(gaps) > MIN_SPACING * np.ptp(places)
-        if may_matter and (unresolved or at_end):
+        log_prior = bench.target.log_prior(
+            design.x[[rows[k], design.line_origin]][:, bench.columns]
+        )
+        if may_matter and (log_prior[0] > log_prior[1] - KEPT if at_end else unresolved):
             gaps = gaps[gaps != 0]
             for step in -gaps if at_end else gaps / 2:
                 points.append(design.x[rows[k]].copy())
