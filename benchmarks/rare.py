@@ -18,11 +18,11 @@ def _row(name: str, repeats: int, subset_repeats: int) -> tuple:
     model, margins, exact = events.EVENTS[name]()
     ours, theirs = [], []
 
-    def both(event, rng):
-        found = estimating.estimate(event, rng)
+    def both(event, rng, refit):
+        found = estimating.estimate(event, rng, refit)
         ours.append((found.probability, event.evaluations))
         for _ in range(subset_repeats // repeats):
-            before, z = event.evaluations, rng.permutation(event.draws)[:SIZE]
+            before, z = event.evaluations, event.sample(SIZE, rng)
             theirs.append(
                 (subset_simulation(event, event.at(z), rng).probability, event.evaluations - before)
             )

@@ -155,6 +155,7 @@ def sample_aims(
     )
     if formula is not None:
         var_names = bambi.sampled_names(formula, asked, return_inferencedata)
+        start = bambi.centred(start, bambi.predictor_means(formula))
     contents = arguments.checked_contents(
         model, var_names, idata_kwargs, return_inferencedata, compute_convergence_checks
     )

@@ -11,15 +11,14 @@ import pymc as pm
 
 from pymc_aims.base import compat
 from pymc_aims.driver import arguments, bambi
-from pymc_aims.driver.fits import check_fit, model_of
-from pymc_aims.driver.reweighting import UNSEEN, Parts, reweighted
+from pymc_aims.driver.fits import Fit, as_result, model_of, read_fit
+from pymc_aims.driver.reweighting import MAX_UNSEEN, Parts, reweighted
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.execution.workers import AnyExecutor, check_executor
-from pymc_aims.model.earlier import earlier_draws
-from pymc_aims.results.comparison import log_evidence
+from pymc_aims.results.comparison import log_evidence_up_to_constant
+from pymc_aims.results.reading import improper_densities
 from pymc_aims.sampling import sample_aims
 
-DRAWS, MOST_VALUES = 100_000, 10_000_000  # of the fit that are weighed; and their values in all
 CURE = (
     '`priors` must map the name of a pm.Data to a list of its values, as in {"width": [0.1, 1]}, '
     'or a label to a whole model, as in {"wide": other_model}.'
@@ -27,7 +26,7 @@ CURE = (
 
 
 def _alternatives(priors: object, model: pm.Model) -> list[tuple[str, Any, pm.Model | None]]:
-    """Each one's name, and its value or its model."""
+    """Check the user's `priors`, and list each alternative's name with its value or its model."""
     if not isinstance(priors, Mapping) or not priors:
         raise TypeError(CURE)
     found, data = list[tuple[str, Any, Any]](), [each.name for each in model.data_vars]
@@ -43,8 +42,19 @@ def _alternatives(priors: object, model: pm.Model) -> list[tuple[str, Any, pm.Mo
     return found
 
 
+def _declared(potentials: Any, fit: Fit, models: Sequence[pm.Model]) -> dict[str, str]:
+    """Check each of the user's `potentials` against its model, and add the fit's roles."""
+    if not isinstance(potentials, Mapping):
+        return fit.with_roles(arguments.checked_roles(potentials, fit.model))
+    for name, role in potentials.items():
+        owner = next((each for each in models if name in each.named_vars), models[-1])
+        arguments.checked_roles({name: role}, owner)
+    return fit.with_roles(potentials)
+
+
 @contextmanager
 def _changed(model: pm.Model, name: str, value: Any, other: pm.Model | None) -> Iterator[pm.Model]:
+    """Yield the `other` model, or else `model` with its `pm.Data` set to `value` for the while."""
     if other is not None:
         yield other
         return
@@ -68,16 +78,18 @@ def prior_sensitivity(
     idata: compat.Result,
     priors: Mapping[str, Sequence[Any] | pm.Model],
     *,
-    model: pm.Model | None = None,
+    model: pm.Model | Any = None,
     random_seed: Any = None,
     progressbar: bool = True,
     executor: AnyExecutor | None = None,
     search: bool | None = None,
+    potentials: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Give the log evidence under other priors.
 
     The fit's draws are reweighted where that is sound, at no evaluations of the likelihood.
-    Otherwise the other model is annealed from them.
+    Otherwise the other model is annealed from them. Improper priors must stay as they are, and
+    the evidence is then given up to their constant, which cancels in a Bayes factor.
 
     Parameters
     ----------
@@ -86,7 +98,7 @@ def prior_sensitivity(
     priors : dict
         From the name of a `pm.Data` in the prior to a list of its values, or from a label to a
         whole model with the same likelihood. Several are varied one at a time.
-    model : pm.Model, optional
+    model : pm.Model or bambi.Model, optional
         The one that was fitted. By default, that of the enclosing `with` block.
     random_seed : int or numpy Generator, optional
     progressbar : bool
@@ -95,6 +107,9 @@ def prior_sensitivity(
     search : bool, optional
         Whether to anneal, and so to look for new modes, under a prior that reaches far beyond the
         fitted one. By default that is done unless it would run a black box; the call then warns.
+    potentials : dict, optional
+        The roles of Potentials that only the other models have, as for `sample_aims`. Those of the
+        fitted model keep the roles that the fit gave them.
 
     Returns
     -------
@@ -102,10 +117,17 @@ def prior_sensitivity(
         A row for each alternative, in order: the `prior`'s name and its `value`, `log_evidence`
         and its `se`, the `method`, and whether it has a `warning`.
 
+    Raises
+    ------
+    ValueError
+        If `idata` is a fit of another model or of other data, or if an alternative changes the
+        likelihood or an improper prior.
+
     Warns
     -----
     AIMSWarning
-        If an annealing warns, or a mode may lie where nothing has looked.
+        If the fit gave a warning, an annealing gives one, or a mode may lie where nothing
+        has looked.
 
     Examples
     --------
@@ -114,43 +136,58 @@ def prior_sensitivity(
     ...     pm.Normal("y", mu, 1, observed=[0.3, 1.2, 0.8])
     ...     table = pm_aims.prior_sensitivity(pm_aims.sample_aims(), {"width": [0.5, 1, 2]})
     """
-    model, (log_z, se) = model_of(model), log_evidence(idata)
-    alternatives, attrs = _alternatives(priors, model), idata["sample_stats"].attrs
-    check_fit(idata, model)
+    (log_z, se), improper = log_evidence_up_to_constant(idata), improper_densities(idata)
+    alternatives = _alternatives(priors, model_of(model))
     check_executor(executor)
     rng = np.random.default_rng(arguments.chain_seeds(random_seed, 1, 1, None))
-    fitted, rows, unsearched = Parts.of(model), [], []
-    x = earlier_draws(idata, fitted.graphs, min(DRAWS, MOST_VALUES // fitted.graphs.layout.dim))
+    fit, rows, unsearched = read_fit(idata, model, rng), [], []
+    others = [other for _, _, other in alternatives if other is not None]
+    declared = _declared(potentials, fit, [fit.model, *others])
+    fitted = Parts.of(model := fit.model, fit.roles)
+    x = fit.points(fitted.graphs)
     weighed = []
     for name, value, other in alternatives:  # all are checked before any is annealed
+        roles = {
+            v.name: declared[v.name] for v in (other or model).potentials if v.name in declared
+        }
         with _changed(model, name, value, other) as own, np.errstate(all="ignore"):
-            if not (parts := Parts.of(own)).has_likelihood_of(fitted, x, rng):
+            if unlike := (parts := Parts.of(own, roles)).other_improper_priors(fitted):
+                raise ValueError(
+                    f"{name!r} and the fitted model do not share the improper prior of {unlike}, "
+                    "so their evidences cannot be compared. Keep each improper prior as it is."
+                )
+            if not parts.has_likelihood_of(fitted, x, rng):
                 raise ValueError(
                     f"{name!r} changes the likelihood or the data, and not the prior alone. Fit "
                     "that model with `sample_aims`. To vary a scale that multiplies a standard "
-                    "variable, make it the `sigma` of that variable."
+                    "variable, make it the `sigma` of that variable. Declare a Potential that "
+                    "belongs to the prior with `potentials`."
                 )
-            weighed.append((reweighted(fitted, parts, x, rng), parts.graphs.names))
-    for (name, value, other), (found, names) in zip(alternatives, weighed, strict=True):
-        unseen = found is not None and found.unseen > UNSEEN
+            weighed.append((reweighted(fitted, parts, x, rng), parts.graphs.names, roles))
+    for (name, value, other), (found, names, roles) in zip(alternatives, weighed, strict=True):
+        unseen = found is not None and found.unseen > MAX_UNSEEN
         looks = not (fitted.costly and found and found.widened) if search is None else search
         if found is not None and not (unseen and looks):
             unsearched += [name if other else f"{name}={value}"] * unseen
-            warned = unseen or bool(attrs.get("warnings"))
+            warned = unseen or bool(fit.warnings)
             rows.append((log_z + found.gain, np.hypot(se, found.se), "reweighted", warned))
             continue
         with _changed(model, name, value, other) as own:
-            fit = sample_aims(
+            result = sample_aims(
                 model=own,
-                start=idata if names == fitted.graphs.names else None,
+                start=as_result(fit.draws) if names == fitted.graphs.names else None,
                 var_names=names,
                 random_seed=rng,
                 progressbar=progressbar,
                 executor=executor,
-                budget=int(attrs.get("budget", 0)) or None,
+                potentials=roles,
+                budget=int(fit.attrs.get("budget", 0)) or None,
                 compute_convergence_checks=False,
             )
-        rows.append((*log_evidence(fit), "annealed", bool(fit["sample_stats"].attrs["warnings"])))
+        warned = bool(result["sample_stats"].attrs["warnings"])
+        rows.append((*log_evidence_up_to_constant(result), "annealed", warned))
+    for text in fit.warnings:
+        warnings.warn(text, AIMSWarning, stacklevel=2)
     if unsearched:
         warnings.warn(
             f"The priors {', '.join(unsearched)} reach far beyond the fitted one, so a mode out "
@@ -161,4 +198,5 @@ def prior_sensitivity(
     table = pd.DataFrame(rows, columns=["log_evidence", "se", "method", "warning"])
     table.insert(0, "prior", [name for name, _, _ in alternatives])
     table.insert(1, "value", [value for _, value, _ in alternatives])
+    table.attrs["improper_densities"] = improper
     return table

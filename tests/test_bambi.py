@@ -2,10 +2,17 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
+from scipy import stats
 
+import pymc_aims as pm_aims
+from pymc_aims.base import compat
+from pymc_aims.driver.bambi import centred, finished, predictor_means, with_reported_intercepts
+from pymc_aims.driver.fits import read_fit
 from pymc_aims.model.earlier import earlier_draws
 from pymc_aims.model.graphs import Graphs
+from tests.afterwards import assert_probability, chance
 from tests.exact import assert_mean, assert_moments, sample
 
 bmb = pytest.importorskip("bambi")
@@ -48,9 +55,68 @@ def test_a_fit_is_read_as_a_start_on_the_models_own_scale(line):
     model, mean, covariance = line
     fit, at_means = sample(model), np.array([1, model.data["x"].mean()])
     graphs = Graphs(model.backend.model, False, {})
-    intercepts = earlier_draws(fit, graphs)[:, graphs.layout.mask(["Intercept"])]
+    intercepts = earlier_draws(centred(fit, predictor_means(model)), graphs)[
+        :, graphs.layout.mask(["Intercept"])
+    ]
     assert_moments(intercepts.T, mean @ at_means, np.sqrt(at_means @ covariance @ at_means))
     assert "from `start`" in sample(model, start=fit)["sample_stats"].attrs["route"]
+
+
+def test_a_stopped_run_has_bambis_intercept(line):
+    model, mean, _ = line
+    model.set_priors({"x": bmb.Prior("Normal", mu=0.3, sigma=0.1)})
+    with pytest.warns(pm_aims.AIMSWarning):
+        draws = sample(model, chains=1, betas=np.linspace(0.1, 1, 10), max_evaluations=6000)
+    middle = draws["tempered"]["Intercept"] + 50 * draws["tempered"]["x"]
+    assert abs(middle.mean() - mean @ [1, 50]) < middle.std()
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        (["y ~ x * c + (0 + c | g)"], "gaussian"),
+        (["y ~ x", "sigma ~ x + c"], "gaussian"),
+        (["c ~ x + g"], "categorical"),
+    ],
+    ids=["square group effects", "two intercepts", "categorical response"],
+)
+def test_what_bambi_does_to_draws_is_undone_exactly(formula, family, rng):
+    data = pd.DataFrame({"x": rng.normal(1, 0.2, 27), "y": rng.normal(size=27)})
+    data = data.assign(c=list("abc") * 9, g=np.repeat(list("uvw"), 9))
+    model = bmb.Model(bmb.Formula(*formula), data, family=family)
+    if len(formula) == 1:
+        model.set_alias({"Intercept": "alpha", "x": "slope"})
+    model.build()
+    names = [each.name for each in model.backend.model.unobserved_RVs]
+    options = {"random_seed": 1, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    with model.backend.model:
+        raw = pm.sample_prior_predictive(5, var_names=names, **options)["prior"].to_dataset()
+    result = finished(model, compat.result_of({"posterior": raw}), None)
+    assert not result["posterior"].to_dataset().equals(raw)
+    for name, draws in read_fit(result, model, rng).draws.items():
+        np.testing.assert_allclose(draws, raw[name].values[0], atol=1e-9)
+    for name in predictor_means(model):
+        own = model.backend.model
+        shown = with_reported_intercepts(own[name], own, predictor_means(model))
+        point = {rv: raw[rv.name].values[0, 0] for rv in own.free_RVs}
+        value = shown.eval(point, mode="FAST_COMPILE", on_unused_input="ignore")
+        np.testing.assert_allclose(value, result["posterior"][name][0, 0])
+
+
+def test_the_intercept_in_a_margin_is_the_reported_one(line):
+    model, mean, covariance = line
+    fit, own, at_means = sample(model), model.backend.model, model.data["x"].mean()
+    margin = own["Intercept"] - mean[0] - covariance[0, 0] ** 0.5
+    assert_probability(chance(margin, fit, model=own), stats.norm.sf(1))
+    del fit["posterior"].attrs["predictor_means"]  # as in a result of Bambi's own `fit`
+    assert_probability(chance(margin, fit, model=model), stats.norm.sf(1))
+    with pytest.raises(ValueError, match="Pass the Bambi model"):
+        chance(margin, fit, model=own)
+    exact = stats.norm.sf(3000, 0, 30 * np.hypot(1, at_means))
+    assert_probability(chance(own["Intercept"] - 3000, model=model), exact)
+    row = np.array([1, model.data["x"][0]])  # the response's mean keeps the centred intercept
+    margin = own["mu"][0] - row @ mean - np.sqrt(row @ covariance @ row)
+    assert_probability(chance(margin, fit, model=model), stats.norm.sf(1))
 
 
 @pytest.mark.slow

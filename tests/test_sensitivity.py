@@ -11,21 +11,11 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 import pymc_aims as pm_aims
-from tests import SEED
+from tests.afterwards import assert_evidences, varied
 from tests.cases.shapes import _grid
 from tests.exact import SIGMAS, assert_identical, sample
 
 Y = np.random.default_rng(1).normal(0.4, 1, 30)
-
-
-def varied(idata, priors, model, **options):
-    options |= {"model": model, "random_seed": SEED, "progressbar": False}
-    return pm_aims.prior_sensitivity(idata, priors, **options)
-
-
-def assert_right(table, exact):
-    assert (table["se"] < 0.05).all()
-    assert (np.abs(table["log_evidence"] - exact) < SIGMAS * table["se"]).all()
 
 
 def location(centre=0.0, solver=lambda x: x, y=Y):
@@ -48,7 +38,7 @@ def test_reweighting_runs_no_solver_and_serves_a_saved_result(tmp_path):
     with pytest.warns(pm_aims.AIMSWarning, match="width=30.0 reach far beyond"):
         table = varied(idata, {"width": widths}, model)
     assert not calls
-    assert_right(table, [exact(0, each) for each in widths])
+    assert_evidences(table, [exact(0, each) for each in widths])
     assert table["warning"].tolist() == [False, False, True]
     assert model["width"].get_value() == 1
 
@@ -59,7 +49,7 @@ def test_what_cannot_be_reweighted_is_annealed():
         sample(model), {"width": [0.01], "near": location(0.3), "far": location(30.0)}, model
     )
     assert table["method"].tolist() == ["annealed", "reweighted", "annealed"]
-    assert_right(table, [exact(0, 0.01), exact(0.3, 1), exact(30, 1)])
+    assert_evidences(table, [exact(0, 0.01), exact(0.3, 1), exact(30, 1)])
 
 
 def test_a_mode_that_only_the_other_prior_weighs_is_found():
@@ -68,7 +58,7 @@ def test_a_mode_that_only_the_other_prior_weighs_is_found():
     log_w += stats.norm.logpdf(Y[:, None], mu * (mu - 20) / 20).sum(0) + stats.norm.logpdf(
         mu, 0, 30
     )
-    assert_right(varied(sample(model), {"width": [30.0]}, model), special.logsumexp(log_w))
+    assert_evidences(varied(sample(model), {"width": [30.0]}, model), special.logsumexp(log_w))
 
 
 def test_a_hyperprior_and_a_model_with_one_more_variable():
@@ -93,7 +83,7 @@ def test_a_hyperprior_and_a_model_with_one_more_variable():
     }
     priors = stats.halfnorm(0, 0.5), stats.halfnorm(0, 2), stats.gamma(2, scale=0.5)
     expected = [*map(evidence, priors), stats.norm.logpdf(Y, 0, np.hypot(1, 0.5)).sum()]
-    assert_right(varied(sample(model), others, model), expected)
+    assert_evidences(varied(sample(model), others, model), expected)
 
 
 def test_another_likelihood_or_other_data_is_refused():
@@ -141,6 +131,86 @@ def test_an_improper_prior_that_both_models_share_cancels():
     for other in (t_test(True, "log_scale"), t_test(True, prior=pm.Normal)):
         with pytest.raises(ValueError, match="do not share the improper prior of 'log_sigma'"):
             pm_aims.compare({"null": null, "effect": other})
+
+
+def flat_t_test(effect):
+    with pm.Model() as model:
+        sigma = pt.exp(pm.Flat("log_sigma"))
+        size = pm.Normal("size", 0, pm.Data("r", 0.7)) if effect else 0.0
+        pm.Normal("y", sigma * size, sigma, observed=Y)
+    return model
+
+
+def flat_t_test_mass(r):
+    covariance, n = np.eye(len(Y)) + r**2, len(Y)
+    squares = Y @ np.linalg.solve(covariance, Y)
+    volume = np.linalg.slogdet(covariance)[1] / 2
+    return special.gammaln(n / 2) - np.log(2) - n / 2 * np.log(np.pi * squares) - volume
+
+
+def test_an_improper_prior_that_stays_the_same_gives_a_curve_of_bayes_factors():
+    fit, widths = sample(model := flat_t_test(True)), [0.02, 0.7, 1.5]
+    table, null = varied(fit, {"r": widths}, model), sample(flat_t_test(False))
+    assert set(table["method"]) == {"annealed", "reweighted"}
+    assert_evidences(table, masses := np.array([flat_t_test_mass(r) for r in widths]))
+    errors = np.hypot(table["se"], null["sample_stats"]["log_improper_mass_se"].max().item())
+    y = pm_aims.plot_sensitivity(table, against=null).lines[0].get_ydata()
+    assert (np.abs(y - masses + flat_t_test_mass(0)) < SIGMAS * errors).all()
+    assert "constant" in pm_aims.plot_sensitivity(table).get_ylabel()
+    with pytest.raises(ValueError, match=r"do not share the improper prior of \['log_sigma'\]"):
+        pm_aims.plot_sensitivity(table, against=sample(location(), 300))
+    with pm.Model() as proper:
+        sigma = pt.exp(pm.Normal("log_sigma"))
+        pm.Normal("y", sigma * pm.Normal("size"), sigma, observed=Y)
+    with pytest.raises(ValueError, match=r"do not share the improper prior of \['log_sigma'\]"):
+        varied(fit, {"proper": proper}, model)
+
+
+def test_a_prior_that_both_models_have_varies_in_both():
+    first, second = (
+        varied(sample(model := location(centre)), {"width": widths}, model)
+        for centre, widths in ((0.0, [0.5, 2.0]), (1.0, [2.0, 1.0, 0.5]))
+    )
+    y = pm_aims.plot_sensitivity(first, against=second).lines[0].get_ydata()
+    factors = [exact(0, width) - exact(1, width) for width in (0.5, 2.0)]
+    assert (np.abs(y - factors) < SIGMAS * np.hypot(first["se"], second["se"].max())).all()
+    with pytest.raises(ValueError, match=r"no row for width=1\.0"):
+        pm_aims.plot_sensitivity(second, against=first)
+    with pytest.raises(TypeError, match="`against` must be"):
+        pm_aims.plot_sensitivity(first, against=second[["se"]])
+
+
+def test_a_vague_prior_whose_draws_underflow():
+    with pm.Model() as model:
+        pm.Normal("y", 0, tau=pm.Gamma("tau", pm.Data("a", 0.001), 0.001), observed=Y)
+    a, half = np.array([0.002, 0.5]), len(Y) / 2
+    expected = special.gammaln(a + half) - special.gammaln(a) + a * np.log(0.001)
+    expected -= (a + half) * np.log(0.001 + Y @ Y / 2) + half * np.log(2 * np.pi)
+    assert_evidences(varied(sample(model), {"a": list(a)}, model), expected)
+
+
+def positive(limit="floor"):
+    with location() as model:
+        pm.Potential(limit, pt.switch(model["mu"] > pm.Data("low", 0.0), 0.0, -np.inf))
+    return model
+
+
+def exact_above(low, width):
+    variance = 1 / (len(Y) + width**-2)
+    after = stats.norm.logsf(low, variance * Y.sum(), variance**0.5)
+    return exact(0, width) + after - stats.norm.logsf(low, 0, width)
+
+
+def test_potentials_keep_the_roles_that_the_fit_gave_them():
+    fit = sample(model := positive(), potentials={"floor": "prior"})
+    priors = {"width": [0.02, 2.0], "low": [0.2, -1.0], "free": location(), "new": positive("new")}
+    table = varied(fit, priors, model, potentials={"new": "prior"})
+    limits = [(0, 0.02), (0, 2), (0.2, 1), (-1, 1), (-np.inf, 1), (0, 1)]
+    assert_evidences(table, [exact_above(*each) for each in limits])
+    with pytest.raises(ValueError, match="counted the Potential 'floor' as \"prior\""):
+        varied(fit, priors, model, potentials={"floor": "likelihood"})
+    with pytest.raises(ValueError, match="changes the likelihood"):
+        varied(sample(model, 300), {"low": [0.2]}, model)
 
 
 def test_a_result_records_what_repeats_it():

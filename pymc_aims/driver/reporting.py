@@ -15,12 +15,13 @@ import pymc_aims
 from pymc_aims.annealing.state import Chain
 from pymc_aims.audit.values import Sample, check_values
 from pymc_aims.base import compat
-from pymc_aims.base.arrays import Array
+from pymc_aims.base.arrays import Array, spaced
 from pymc_aims.driver import messages
 from pymc_aims.driver.call import Outcome
 from pymc_aims.driver.problem import Problem
 from pymc_aims.driver.wording import worded
 from pymc_aims.emulation.testing import Validation
+from pymc_aims.model.fingerprint import RECORDED_DRAWS, fingerprint
 from pymc_aims.model.prior import density_marks
 from pymc_aims.model.roles import potential_records
 from pymc_aims.results.building import Builder, latest, sample_stats, shown_points
@@ -157,6 +158,10 @@ def report(
     attrs["route"] = messages.route(runs.chains, runs.plans[0], started, bool(emulated))
     if emulated:
         attrs["mode_search"] = emulated.mode_search
+    if runs.finished:
+        x = latest(runs.chains[0])
+        x = problem.reduction.whole(x[spaced(len(x), RECORDED_DRAWS)], np.random.default_rng(0))
+        attrs["fingerprint"] = fingerprint(problem.reduction.original, x)
     gain, of_surrogate = emulated.validation[:2] if emulated else (0.0, 0.0)
     shared_se = np.hypot(problem.target.prior.log_mass_se, of_surrogate) + (np.inf if hidden else 0)
     billed = [each.billed() for each in runs.progress]

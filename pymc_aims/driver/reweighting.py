@@ -1,5 +1,6 @@
 """Weigh a fit's draws for another prior, and judge whether that is sound."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,29 +13,36 @@ from numpy.random import Generator
 from pymc_aims.annealing.normalising import normalise
 from pymc_aims.base.arrays import Array, log_sum_exp, or_impossible, robust_spread
 from pymc_aims.base.pareto import pareto_shape
+from pymc_aims.evaluation.batched import Batched
 from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.forms import shape_of
 from pymc_aims.model.earlier import stored
-from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.likelihood import Likelihood
-from pymc_aims.model.names import Namer
-from pymc_aims.model.prior import Prior, remembering
+from pymc_aims.model.names import Namer, to_own_scale
+from pymc_aims.model.prior import Prior, density_marks, remembering
 
-MAX_SE = 0.02  # of a reweighted log evidence
-MAX_SHAPE = 0.5  # Pareto's k of the weights, under which their variance is finite
-EVEN = 3.0  # times the mean: weights that stay under it have no tail to speak of
-GAIN = 100.0  # of a region's weight, from which one that the fit could not see may matter
-UNSEEN = 0.01  # share of the other prior that may lie in such regions
-DRAWS = 2000  # of the other prior, which show that
-MOVED = 3.0  # standard deviations of the fitted prior, beyond which the other's centre has moved
-COMPARED = 2  # draws at which two likelihoods are compared, if their graphs differ
+# The largest error of a reweighted log evidence. Annealing would do better than this.
+MAX_SE = 0.02
+# The largest Pareto shape of the weights, under which their variance is finite.
+MAX_SHAPE = 0.5
+# Weights that all stay under this multiple of their mean have no tail that is worth testing.
+EVEN_WEIGHTS = 3.0
+# A region whose relative weight grows by this factor may hold a mode that the fit could not see.
+UNSEEN_FACTOR = 100.0
+# The share of the other prior that may lie in such regions, and the draws that measure that share.
+MAX_UNSEEN, PRIOR_DRAWS = 0.01, 2000
+# A prior has moved if its centre is this many of the fitted prior's standard deviations away.
+MOVED_DISTANCE = 3.0
+# The draws at which two likelihoods are compared if their graphs differ. Each may run a solver.
+COMPARED_DRAWS = 2
 
 
 class Reweighted(NamedTuple):
-    gain: float  # of the log evidence
+    gain: float  # the change in the log evidence
     se: float
-    unseen: float  # share of the other prior where the fit has not looked for modes
-    widened: bool  # whether it has only grown wider or narrower, within the same support
+    unseen: float  # the share of the other prior where the fit has not looked for modes
+    widened: bool  # whether that prior has only grown wider or narrower, within the same support
 
 
 @dataclass(frozen=True)
@@ -42,18 +50,22 @@ class Parts:
     """A model's densities, on its variables' own scale and with its data as they now stand."""
 
     graphs: Graphs
-    prior: Prior
+    prior: Prior  # on the unconstrained scale, as the sampler draws from it and measures it
+    log_priors: Batched  # the sum of its terms, on the variables' own scale
+    to_own_scale: Batched
     likelihood: Likelihood
     form: object  # equal for likelihoods that are written alike
 
     @classmethod
-    def of(cls, model: pm.Model) -> "Parts":
-        graphs = Graphs(model, True, {})
-        prior = Prior(graphs, np.zeros(graphs.layout.dim), remembering(normalise))
-        if prior.improper:
-            raise ValueError(f"The prior of {prior.improper} is improper, so there is no evidence.")
+    def of(cls, model: pm.Model, roles: Mapping[str, str]) -> "Parts":
+        graphs = Graphs(model, True, {}, roles=roles)
+        unconstrained = Graphs(model, False, {}, roles=roles)
+        prior = Prior(unconstrained, np.zeros(graphs.layout.dim), remembering(normalise))
+        terms = {name: term for name, term in graphs.terms.items() if name in prior.terms}
+        log_priors = graphs.function({"prior": total(terms.values())})
         likelihood = Likelihood(graphs, prior.terms, {})
-        return cls(graphs, prior, likelihood, shape_of([*likelihood.terms.values()]))
+        form = shape_of([*likelihood.terms.values()])
+        return cls(graphs, prior, log_priors, to_own_scale(unconstrained, graphs), likelihood, form)
 
     @cached_property
     def namer(self) -> Namer:
@@ -63,18 +75,33 @@ class Parts:
     def costly(self) -> bool:
         return any(black_boxes(self.graphs.terms.values()))
 
+    def log_prior(self, x: Array) -> Array:
+        """Return the normalised log density of the proper priors."""
+        return or_impossible(self.log_priors.or_nan(x, 1)[:, 0]) - self.prior.log_mass
+
+    def draw_prior(self, n: int, rng: Generator) -> Array:
+        return self.to_own_scale.or_nan(self.prior.draw(n, rng), self.graphs.layout.dim)
+
+    def other_improper_priors(self, fitted: "Parts") -> list[str]:
+        """List the variables whose improper prior this model and the `fitted` one do not share."""
+        own, theirs = (density_marks(each.graphs, each.prior.improper) for each in (self, fitted))
+        return [name for name in own | theirs if own.get(name) != theirs.get(name)]
+
     def log_likelihood(self, x: Array) -> Array:
         return self.likelihood.run("values", x, np.arange(len(x)))[:, 0]
 
     def has_likelihood_of(self, fitted: "Parts", x: Array, rng: Generator) -> bool:
-        """At some draws `x` of the `fitted` model. Variables that it lacks are drawn afresh."""
+        """Compare the likelihoods at some of the `fitted` model's draws `x`.
+
+        Variables that the fitted model lacks are drawn from their priors.
+        """
         if self.graphs.layout == fitted.graphs.layout:
             if self.form == fitted.form:
                 return True
-            own = x = x[:COMPARED]
+            own = x = x[:COMPARED_DRAWS]
         else:
-            named = self.namer(self.prior.draw(COMPARED, rng), rng)
-            given = fitted.namer(x := x[:COMPARED], rng)
+            named = self.namer(self.draw_prior(COMPARED_DRAWS, rng), rng)
+            given = fitted.namer(x := x[:COMPARED_DRAWS], rng)
             named |= {k: v for k, v in given.items() if k in named and v.shape == named[k].shape}
             own = stored(self.graphs, named)
         if not (inside := np.isfinite(own).all(1)).any():
@@ -84,21 +111,22 @@ class Parts:
 
 
 def reweighted(fitted: Parts, other: Parts, x: Array, rng: Generator) -> Reweighted | None:
-    """None if the draws `x`, which are in their chains' order, cannot give its evidence."""
-    if other.graphs.layout != fitted.graphs.layout or other.prior.terms != fitted.prior.terms:
+    """Weigh the draws `x`, in their chains' order, for the `other` prior, if that is sound."""
+    same_likelihood_terms = other.likelihood.terms.keys() == fitted.likelihood.terms.keys()
+    if other.graphs.layout != fitted.graphs.layout or not same_likelihood_terms:
         return None
-    log_weights = or_impossible(other.prior.log_density(x) - fitted.prior.log_density(x))
+    log_weights = or_impossible(other.log_prior(x) - fitted.log_prior(x))
     if (gain := log_sum_exp(log_weights) - np.log(len(x))) == -np.inf:
         return None
     weights = np.exp(log_weights - gain)
     size = min(float(az.ess(weights[None], method="mean")), len(x)) if np.ptp(weights) else 1.0
     se = float(np.hypot(weights.std() / np.sqrt(size), other.prior.log_mass_se * (gain != 0)))
-    if not se <= MAX_SE or (weights.max() > EVEN and pareto_shape(log_weights) > MAX_SHAPE):
+    if not se <= MAX_SE or (weights.max() > EVEN_WEIGHTS and pareto_shape(log_weights) > MAX_SHAPE):
         return None
-    own, new = (each.prior.draw(DRAWS, rng) for each in (fitted, other))
-    ratios = other.prior.log_density(new) - fitted.prior.log_density(new)
+    own, new = (each.draw_prior(PRIOR_DRAWS, rng) for each in (fitted, other))
+    ratios = other.log_prior(new) - fitted.log_prior(new)
     shifts = np.abs(np.nanmedian(new, 0) - np.nanmedian(own, 0))
-    kept = (shifts < np.maximum(MOVED * robust_spread(own), robust_spread(new) * 2)).all()
+    kept = (shifts < np.maximum(MOVED_DISTANCE * robust_spread(own), robust_spread(new) * 2)).all()
     if (ratios == np.inf).any():  # the fit has no draws where its prior is zero
         return None
-    return Reweighted(gain, se, float((ratios - gain > np.log(GAIN)).mean()), bool(kept))
+    return Reweighted(gain, se, float((ratios - gain > np.log(UNSEEN_FACTOR)).mean()), bool(kept))

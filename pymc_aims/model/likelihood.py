@@ -62,7 +62,7 @@ class Likelihood:
         self._moving = [
             v for v in map(graphs.pieces.__getitem__, graphs.names) if "float" in v.dtype
         ]
-        self._describe, self._dim = Describer(graphs), graphs.layout.dim
+        self.describe, self._dim = Describer(graphs), graphs.layout.dim
 
     def width(self, method: str) -> int:
         """The number of columns before the by-products."""
@@ -83,9 +83,10 @@ class Likelihood:
             rows = self.function_for(method)(x, seeds, compiled)
         except RowError as error:
             names = [name for name in error.names if name in self.terms] or self.terms
+            names = names or [*error.names[-1:]]  # there are only by-products
             failure = BatchError(
                 f"The likelihood of {', '.join(map(repr, names))} raised {summary(error)}\n"
-                f"at {self._describe(error.point)}\n"
+                f"at {self.describe(error.point)}\n"
                 "Mend it or its data, narrow the priors, or have it return -inf where it cannot "
                 "be computed."
             )
@@ -126,7 +127,7 @@ class Likelihood:
         terms = self.function(point[None], seed)[0, self._summaries :][: len(self.terms)]
         return ValueError(
             f"The log likelihood of {list(self.terms)[np.nan_to_num(terms).argmax()]!r} is +inf at "
-            f"{self._describe(point)}, so the posterior cannot be normalised. Look for "
+            f"{self.describe(point)}, so the posterior cannot be normalised. Look for "
             "data on the edge of the support (a 0 under a Gamma or Beta), and censor it."
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.base.compat import Result
-from pymc_aims.results.reading import group, stored_potentials
+from pymc_aims.results.reading import group, improper_densities, stored_potentials
 
 ROUNDINGS = 16  # units in the last place by which the same data may differ after some arithmetic
 
@@ -18,10 +18,7 @@ def share_improper_priors(results: Mapping[str, Result]) -> bool:
 
     The arbitrary constants of shared improper priors cancel in a Bayes factor.
     """
-    marks = {}
-    for name, result in results.items():
-        attrs = getattr(getattr(result, "sample_stats", None), "attrs", {})
-        marks[name] = json.loads(attrs.get("improper_densities", "{}"))
+    marks = {name: improper_densities(result) for name, result in results.items()}
     (first, own), *others = marks.items()
     for name, theirs in others:
         if unlike := [k for k in own | theirs if own.get(k) != theirs.get(k)]:

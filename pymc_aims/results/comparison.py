@@ -14,7 +14,7 @@ from pymc_aims.base.arrays import Array
 from pymc_aims.base.compat import Result
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.results.comparable import check_potentials, check_same_data, share_improper_priors
-from pymc_aims.results.reading import group
+from pymc_aims.results.reading import group, improper_densities
 
 CURE = "Pass what pm_aims.sample_aims or pm.sample_smc returned."
 
@@ -68,6 +68,13 @@ def log_evidence(idata: Result) -> LogEvidence:
             "models that share the improper ones."
         )
     return _pooled(stats, "log_marginal_likelihood")
+
+
+def log_evidence_up_to_constant(result: Result) -> LogEvidence:
+    """Return the log evidence, with each improper prior's density taken as PyMC writes it."""
+    if improper_densities(result):
+        return _pooled(group(result, "sample_stats", CURE), "log_improper_mass")
+    return log_evidence(result)
 
 
 def _pooled(stats: xr.Dataset, name: str) -> LogEvidence:

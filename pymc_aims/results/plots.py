@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator
 
 from pymc_aims.base.arrays import Array
 from pymc_aims.base.compat import Result
-from pymc_aims.results.comparison import compare, log_evidence
-from pymc_aims.results.reading import group, level_stats
+from pymc_aims.results.comparison import compare, log_evidence_up_to_constant
+from pymc_aims.results.reading import group, improper_densities, level_stats
 
 MAX_POINTS = 1000  # of a level, in a scatter plot
 MAX_LABELLED_CHAINS = 8
@@ -166,8 +166,47 @@ def plot_compare(comparison: pd.DataFrame | Mapping[str, Result], ax: Axes | Non
     return ax
 
 
+def _is_sensitivity(table: object) -> bool:
+    return isinstance(table, pd.DataFrame) and {"prior", "value", "log_evidence", "se"} <= set(
+        table
+    )
+
+
+def _label(prior: str, value: object) -> str:
+    return prior if pd.isna(value) is True else f"{prior}={value}"
+
+
+def _other_evidence(table: pd.DataFrame, against: Result | pd.DataFrame) -> pd.DataFrame:
+    """Return the other model's `log_evidence`, `se` and `warning` for each row of the `table`."""
+    tabled = isinstance(against, pd.DataFrame)
+    if tabled and not _is_sensitivity(against):
+        raise TypeError("`against` must be a fit, or what pm_aims.prior_sensitivity returned.")
+    own = table.attrs.get("improper_densities", {})
+    theirs = against.attrs.get("improper_densities", {}) if tabled else improper_densities(against)
+    if unlike := [name for name in own | theirs if own.get(name) != theirs.get(name)]:
+        raise ValueError(
+            f"The two models have no Bayes factor, since they do not share the improper prior of "
+            f"{unlike}. Give it a proper prior, or the same name, shape and improper prior in both."
+        )
+    if not tabled:
+        warned = bool(len(against["sample_stats"].attrs.get("warnings", "")))
+        row = (*log_evidence_up_to_constant(against), warned)
+        return pd.DataFrame([row] * len(table), columns=["log_evidence", "se", "warning"])
+    rows, known = [], list(zip(against["prior"], against["value"], strict=True))
+    for name, value in zip(table["prior"], table["value"], strict=True):
+        same = [k == name and np.array_equal(v, value, equal_nan=True) for k, v in known]
+        if not any(same):
+            raise ValueError(
+                f"`against` has no row for {_label(name, value)}. "
+                "Give both models the same `priors`, or pass the other model's fit if it does "
+                "not have the prior that varies."
+            )
+        rows.append(same.index(True))
+    return against.iloc[rows]
+
+
 def plot_sensitivity(
-    table: pd.DataFrame, against: Result | None = None, ax: Axes | None = None
+    table: pd.DataFrame, against: Result | pd.DataFrame | None = None, ax: Axes | None = None
 ) -> Axes:
     """Plot how the evidence, or a Bayes factor, depends on the prior.
 
@@ -175,8 +214,10 @@ def plot_sensitivity(
     ----------
     table : pandas.DataFrame
         What `prior_sensitivity` returns.
-    against : InferenceData or DataTree, optional
-        A fit of the rival model. The plot is then of the log Bayes factor against it.
+    against : InferenceData, DataTree or pandas.DataFrame, optional
+        The other model, against which the log Bayes factor is then plotted. Pass its fit if it does
+        not have the prior that varies. If both models have that prior, pass its own table, whose
+        rows are matched by `prior` and `value`. Both models must have the same improper priors.
     ax : matplotlib Axes, optional
 
     Returns
@@ -189,11 +230,17 @@ def plot_sensitivity(
     --------
     >>> pm_aims.plot_sensitivity(table, against=null_idata)
     """
-    if not (
-        isinstance(table, pd.DataFrame) and {"prior", "value", "log_evidence", "se"} <= set(table)
-    ):
+    if not _is_sensitivity(table):
         raise TypeError("`table` must be what pm_aims.prior_sensitivity returned.")
-    base, base_se = (0.0, 0.0) if against is None else log_evidence(against)
+    base, base_se, label = 0.0, 0.0, "log evidence"
+    if against is not None:
+        other, label = _other_evidence(table, against), "log Bayes factor"
+        base, base_se = other["log_evidence"].to_numpy(), other["se"].to_numpy()
+        table = table.assign(
+            warning=table.get("warning", False) | np.array(other.get("warning", False))
+        )
+    elif table.attrs.get("improper_densities"):
+        label = "log evidence + constant"
     ax = ax or plt.subplots(layout="constrained")[1]
     table = table.assign(
         y=table["log_evidence"] - base,
@@ -215,11 +262,11 @@ def plot_sensitivity(
             zip(table["prior"], table["value"], strict=True),
         )
         ax.errorbar(table["x"], table["y"], table["band"], fmt="o", capsize=4)
-        ax.set_xticks(table["x"], [k if pd.isna(v) is True else f"{k}={v}" for k, v in pairs])
+        ax.set_xticks(table["x"], [_label(name, value) for name, value in pairs])
         ax.margins(x=0.3)
     warned = table[table["warning"]] if "warning" in table else table[:0]
     ax.plot(warned["x"], warned["y"], "o", color=ax.get_facecolor(), markersize=3.5)
     if against is not None:
         ax.axhline(0, color=mpl.rcParams["grid.color"], linestyle="--", zorder=0)
-    ax.set(ylabel=("log evidence" if against is None else "log Bayes factor") + " ± 2 se")
+    ax.set(ylabel=f"{label} ± 2 se")
     return ax

@@ -42,3 +42,9 @@ def potential_roles(result: Result) -> dict[str, str]:
     """
     records = stored_potentials(result) or {}
     return {name: record["role"] for name, record in records.items() if record["declared"]}
+
+
+def improper_densities(result: Result) -> dict[str, object]:
+    """Return the result's record of each improper prior. Equal priors have equal records."""
+    attrs = getattr(getattr(result, "sample_stats", None), "attrs", {})
+    return json.loads(attrs.get("improper_densities", "{}"))

@@ -55,6 +55,27 @@ def counts_20():
     return model, margin, stats.binom.sf(9, 20, 0.1)
 
 
+def gumbel_1():
+    """Its tail is far longer than its draws suggest."""
+    with pm.Model() as model:
+        margin = pm.Gumbel("load", 1, 0.2) - stats.gumbel_r.isf(1e-8, 1, 0.2)
+    return model, margin, 1e-8
+
+
+def contaminated_1():
+    """Nearly all of it comes from a component that is too rare to be drawn."""
+    with pm.Model() as model:
+        margin = pm.NormalMixture("load", [1 - 1e-5, 1e-5], [0, 0], [1, 10]) - 5
+    return model, margin, 1e-5 * stats.norm.sf(0.5) + stats.norm.sf(5)
+
+
+def accident_2():
+    """The margin is flat in the variable that decides it, until that variable jumps."""
+    with pm.Model() as model:
+        margin = 10 * pm.Bernoulli("accident", 1e-6) + pm.Normal("load") - 9
+    return model, margin, 1e-6 * stats.norm.sf(-1)
+
+
 EVENTS = {
     each.__name__: each
     for each in (
@@ -65,5 +86,8 @@ EVENTS = {
         ordered_7,
         series_60,
         counts_20,
+        gumbel_1,
+        contaminated_1,
+        accident_2,
     )
 }

@@ -4,10 +4,12 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy.stats import norm
 
 import pymc_aims as pm_aims
 from pymc_aims.base import compat
 from tests import SEED
+from tests.afterwards import assert_probability, chance, varied
 from tests.cases import models
 from tests.exact import SIGMAS, sample
 
@@ -116,6 +118,16 @@ def test_a_result_saved_by_the_first_release_still_opens(case, request):
     assert abs(estimate - case.log_z) < SIGMAS * se
     assert pm_aims.level_summary(saved)["beta"].max() == 1
     assert pm_aims.plot_annealing(saved, "beta").has_data()
+
+
+def test_a_result_saved_by_the_first_release_serves_what_follows_a_fit(case, request):
+    saved = az.from_netcdf(request.path.parent / "saved" / "v1.nc")
+    mean, sd = (each[0] for each in case.moments["beta"])
+    found = chance(case.model["beta"][0] - mean - 4 * sd, saved, model=case.model)
+    assert_probability(found, norm.sf(4))
+    (row,) = varied(saved, {"same": case.model}, case.model).itertuples()
+    assert row.log_evidence == pytest.approx(pm_aims.log_evidence(saved).estimate)
+    assert not row.warning
 
 
 def test_models_of_other_data_are_not_ranked():

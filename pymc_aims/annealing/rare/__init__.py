@@ -1,6 +1,7 @@
-"""The probability of a rare event: that all of some margins are positive.
+"""Estimate the probability of an event: that all of some margins are positive.
 
-A short subset simulation finds the event, by levels that raise a threshold on the least margin.
-Climbs from its points find the most probable point of each region that fails, and importance
-sampling around those gives the estimate. Start at `estimate.py`.
+A common event is counted among the density's draws. A rare one is found by a short subset
+simulation, which raises a threshold on the least margin level by level. Optimisations from its
+points find the most probable point of each region of the event, and importance sampling around
+those gives the estimate. Start at `estimate.py`.
 """

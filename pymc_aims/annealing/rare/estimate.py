@@ -1,7 +1,10 @@
-"""Estimate an event's probability by the cheapest way that proves precise enough."""
+"""Estimate an event's probability in the cheapest way that proves precise enough.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+The ways are a count among the draws, importance sampling, sampling the model again, and repeated
+subset simulation. The last three are checked against the count.
+"""
+
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -9,229 +12,269 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp
 
-from pymc_aims.annealing.adaptive.blending import reference_for
-from pymc_aims.annealing.meter import Meter
 from pymc_aims.annealing.path import Normalised
-from pymc_aims.annealing.population import Points, Population
-from pymc_aims.annealing.rare.design_points import Normals, design_point
+from pymc_aims.annealing.population import Population
+from pymc_aims.annealing.rare import proposals
+from pymc_aims.annealing.rare.counting import ALLOWANCE, Count
+from pymc_aims.annealing.rare.design_points import Search
 from pymc_aims.annealing.rare.event import Event, Trials
-from pymc_aims.annealing.rare.scores import InScores
-from pymc_aims.annealing.rare.subsets import Subsets, spread, subset_simulation
-from pymc_aims.annealing.target import FunctionTarget
+from pymc_aims.annealing.rare.posterior import Posterior
+from pymc_aims.annealing.rare.proposals import Blend, log_mean
+from pymc_aims.annealing.rare.subsets import KEPT, run_mcmc, subset_simulation
 from pymc_aims.base.arrays import Array, effective_size, normalised, or_impossible, spaced
 
-WANTED = 0.05  # relative error
-TOLERABLE = 0.2  # relative error, from which it warns
-SIZE = 500  # points of a subset simulation's level, and of a round of importance sampling
-COMMON = 0.05  # probability, from which the density's own draws are counted
-MAX_ROUNDS = 8  # of adapting the proposal
-FEW_DRAWS = 4000  # of the final sample, which another round would hardly lower
-MAX_DRAWS = 40_000  # of the final sample; subset simulations then cost about as much
-POOR = 0.04  # effective share of a round, under which chains add to its points
-CHAINS = 25  # of those
-CORRELATED = 16  # distinct points of a subset simulation's level that are worth an independent one
-UNCOVERED = 10.0  # weight over the estimate, for each unit of distance, that calls for a climb
-MAX_CLIMBS, MAX_IDLE = 200, 6  # in all; and in a row that find no new point
-SCOUTS = 2  # times `SIZE`: draws that are spread out to the event, in every direction
-MAX_REPEATS = 40  # of a subset simulation of twice `SIZE`, where no proposal is good enough
-FITTED_DIM = 30  # up to which a density is fitted to the event's points too
-LEAST_SHARE = 0.1  # of each part of a proposal
-APART = 30.0  # times the estimate, from which the subset simulation contradicts it
+# The relative error that is aimed for, and the one from which the estimate is called imprecise.
+WANTED_ERROR, MAX_ERROR = 0.05, 0.2
+# The points of a subset simulation's level, and of a round of importance sampling.
+SIZE = 500
+# From this probability, running a solver at the draws costs no more than importance sampling does.
+COMMON = 0.05
+# The most draws in the event, and points of the last level, from which a search starts.
+MAX_HITS, MODE_STARTS = 50, 3
+# The most rounds in which the proposal is adapted.
+MAX_ROUNDS = 8
+# A draw may be in a new region if its weight is this many times the mean, or 4% of a round's sum.
+HEAVY_WEIGHT = 20.0
+# Adaptation ends once the final sample needs fewer draws than the first of these. If it needs more
+# than the second, repeated subset simulation costs about as much.
+FEW_DRAWS, MAX_DRAWS = 4000, 40_000
+# If a round's effective share is under this, Markov chains give better points for the same cost.
+POOR_SHARE, CHAINS = 0.04, 25
+# The distinct states of those chains that are worth one independent point.
+STATES_PER_POINT = 16
+# The most subset simulations that are averaged, each with twice `SIZE` points a level.
+MAX_REPEATS = 40
+# The most dimensions in which a density is fitted to the event's points. More would need too many.
+MAX_FITTED_DIM = 30
+# The least share of each part of a proposal, which bounds the harm that a poor part does.
+MIN_SHARE = 0.1
+# A single subset simulation is rough, so it contradicts an estimate only if this much larger.
+CONTRADICTING_FACTOR = 30.0
 
 
-class Doubt(Enum):
+class Problem(Enum):
+    """A reason to distrust an estimate."""
+
     UNREACHED = auto()
     IMPRECISE = auto()
     UNFINISHED_SEARCH = auto()
     CONTRADICTED = auto()
+    MISSED_MODE = auto()
+    TOO_FEW_HITS = auto()
 
 
 class Estimate(NamedTuple):
     probability: float
     se: float
-    doubts: tuple[Doubt, ...] = ()
+    problems: tuple[Problem, ...] = ()
+
+    def is_within(self, relative_error: float) -> bool:
+        return self.se <= relative_error * self.probability > 0
 
 
-@dataclass(frozen=True)
-class Blend:
-    parts: Sequence[Normalised]
-    shares: Array
-
-    def draw(self, n: int, rng: Generator) -> Array:
-        pairs = zip(self.parts, rng.multinomial(n, self.shares), strict=True)
-        return np.vstack([part.draw(count, rng) for part, count in pairs if count])
-
-    def log_density(self, x: Array) -> Array:
-        return logsumexp([part.log_density(x) for part in self.parts], 0, self.shares[:, None])
+class Counted(NamedTuple):
+    share: Count
+    hits: Array  # some of the draws that are in the event
+    first: Trials | None  # draws that were evaluated in full, and can start a subset simulation
 
 
-def _population(z: Array, log_weights: Array, size: float) -> Population:
-    return Population.of(Points.of(z, np.zeros(len(z)), np.zeros(len(z))), log_weights, size)
+def _count(event: Event, rng: Generator) -> Counted:
+    """Count the event among all draws, or among as many as it takes if the margins are costly."""
+    order, first = rng.permutation(len(event.draws)), None
+    if not event.functions.costly_margins:
+        rows, inside = np.arange(len(order)), event.contains(event.draws)
+    else:
+        first = event.at(event.scores.forward(event.draws[order[:SIZE]]))
+        inside = first.least > 0
+        if (share := inside.mean()) > COMMON and len(order) > SIZE:
+            size = max(int((1 / share - 1) / WANTED_ERROR**2), 4 * SIZE)
+            inside = np.r_[inside, event.contains(event.draws[order[SIZE:size]])]
+        rows, inside = np.sort(order[: len(inside)]), inside[np.argsort(order[: len(inside)])]
+    hits = rows[inside]
+    return Counted(Count.of(inside), event.draws[hits[spaced(len(hits), MAX_HITS)]], first)
 
 
 def _of_chains(states: Trials) -> Population:
     z = states.z[states.least > 0]
-    return _population(z, np.zeros(len(z)), len(np.unique(z, axis=0)) / CORRELATED)
+    return proposals.population(z, np.zeros(len(z)), len(np.unique(z, axis=0)) / STATES_PER_POINT)
 
 
-def _fitted(event: Event, pool: Population, rng: Generator) -> Normalised:
-    """The sampler's own reference, with its components and warps."""
-    target = FunctionTarget.of_density(event.dim, lambda x: np.zeros(len(x)))
-    meter = Meter(replace(target, lattice=event.scores.lattice))
-    tamed = _population(event.scores.tamed(pool.sample.x)[0], pool.log_weights, pool.size)
-    return InScores(reference_for(tamed, meter, rng).without_start(), event.scores)
-
-
-def _mean(log_weights: Array) -> tuple[float, float]:
-    """The log of their mean, and its error."""
-    if log_weights.max() == -np.inf:
-        return -np.inf, np.inf
-    n = len(log_weights)
-    return logsumexp(log_weights) - np.log(n), float(
-        np.linalg.norm(normalised(log_weights) - 1 / n)
-    )
-
-
-def _log_mass(event: Event, rng: Generator) -> tuple[float, float]:
-    """Of the whole density, with its error."""
-    if event.normalised:
-        return 0.0, 0.0
-    z = event.draws[spaced(len(event.draws), 4 * SIZE)]
-    fit = _fitted(event, _population(z, np.zeros(len(z)), len(z) / 2), rng)
-    trials = event.at(fit.draw(2 * SIZE, rng))
-    return _mean(trials.heights - fit.log_density(trials.z))
-
-
-def _counted(event: Event, rng: Generator) -> Estimate:
-    """Among as many of the density's draws as it takes. They may be a Markov chain's, in order."""
-    order, failing = rng.permutation(len(event.draws)), np.full(len(event.draws), np.nan)
-    share = (event.at(event.draws[order[-SIZE:]]).least > 0).mean().clip(COMMON / 2, 1 / 2)
-    rows = order[: max(int((1 / share - 1) / WANTED**2), 4 * SIZE)]
-    failing[rows] = event.at(event.draws[rows]).least > 0
-    values = failing[~np.isnan(failing)]
-    means = [each.mean() for each in np.array_split(values, int(np.sqrt(len(values))))]
-    variance = max(
-        np.var(means, ddof=1) / len(means), max(values.var(), 1 / len(values)) / len(values)
-    )
-    return Estimate(values.mean(), np.sqrt(variance))
-
-
-@dataclass
-class _Search:
-    """Climbs from the points of the event that the design points so far do not cover."""
-
-    event: Event
-    normals: Normals | None = None
-    climbs: int = 0
-
-    def extend(self, points: Trials, log_mass: float) -> bool:
-        """Whether it has found a new point. `log_mass` is about that of the event."""
-        points, idle, before = points.take(points.least > 0), 0, self.normals
-        while len(points.z) and idle < MAX_IDLE and self.climbs < MAX_CLIMBS:
-            excess = points.heights
-            if self.normals is not None:
-                allowed = np.log(UNCOVERED * max(np.linalg.norm(self.normals.points.z[0]), 1))
-                excess = points.heights - self.normals.log_density(points.z) - log_mass - allowed
-                if excess.max() < 0:
-                    break
-            start = np.arange(len(excess)) == excess.argmax()
-            found, self.climbs = design_point(self.event, points.take(start)), self.climbs + 1
-            points, idle = points.take(~start), idle + 1
-            if found is not None and not (self.normals and self.normals.has(found)):
-                known = [self.normals.points] if self.normals else []
-                self.normals, idle = Normals(Trials.join([*known, found])), 0
-        return self.normals is not before
-
-    def scout(self, log_mass: float, rng: Generator) -> None:
-        """The levels never reach a region whose margin rises late, since they follow the rest."""
-        if self.normals is not None:
-            reach = np.linalg.norm(self.normals.points.z, axis=1).min()
-            z = self.event.draws[rng.integers(len(self.event.draws), size=SCOUTS * SIZE)]
-            self.extend(self.event.at(z * max(reach / 2, 1.5)), log_mass)
-
-
-def _proposal(parts: Sequence[Normalised], pool: Population) -> Blend:
-    """Its shares are those of the weighted points that each part explains."""
+def _blend(parts: Sequence[Normalised], pool: Population) -> Blend:
+    """Give each part the share of the weighted points that it explains."""
     terms = np.array([part.log_density(pool.sample.x) for part in parts])
     shares = np.ones(len(parts))
     for _ in range(5):
         own = terms + np.log(shares)[:, None]
-        shares = np.nan_to_num(np.exp(own - logsumexp(own, 0))) @ pool.weights + LEAST_SHARE
+        shares = np.nan_to_num(np.exp(own - logsumexp(own, 0))) @ pool.weights + MIN_SHARE
     return Blend(parts, shares / shares.sum())
 
 
-def _adapted(
-    event: Event, search: _Search, first: Trials, rng: Generator
+def _adapt(
+    search: Search, fixed: Sequence[Normalised], points: Trials, rng: Generator
 ) -> tuple[Blend, float] | None:
-    """A proposal, and the draws that it needs. Each round's fit is to the points of all before."""
-    rounds, fittable = [_of_chains(first)], event.dim <= FITTED_DIM
-    if not (fittable or search.normals):
+    """Return a proposal for the event and the draws that it needs, or None if none is efficient.
+
+    It always has the `fixed` parts. The first round is fitted to the `points` in the event, and
+    each later one to the draws of all earlier rounds.
+    """
+    event = search.event
+    rounds, fittable = [_of_chains(points)], event.dim <= MAX_FITTED_DIM
+    if not (fittable or search.normals or fixed):
         return None
     for _ in range(MAX_ROUNDS):
         pool = Population.pooled(rounds)
-        parts: list[Normalised] = [search.normals] if search.normals else []
+        parts = [*fixed, *([search.normals] if search.normals else [])]
         if fittable and (pool.size > 2 * event.dim or not parts):
-            parts.append(_fitted(event, pool, rng))
-        trials = event.at((proposal := _proposal(parts, pool)).draw(SIZE, rng))
+            parts.append(proposals.fitted(pool, event.scores, event.discrete, rng))
+        trials = event.at((proposal := _blend(parts, pool)).draw(SIZE, rng))
         own = or_impossible(trials.in_event - proposal.log_density(trials.z))
-        (log_mass, se), size = _mean(own), 0.0
+        (log_mass, se), size = log_mean(own), 0.0
         if (kept := own > -np.inf).any():
             size = effective_size(normalised(own))
-            rounds.append(_population(trials.z[kept], own[kept], size))
-        needed, settled = SIZE * (se / WANTED) ** 2, not search.extend(trials, log_mass)
+            rounds.append(proposals.population(trials.z[kept], own[kept], size))
+        heavy = trials.take(own > log_mass + np.log(HEAVY_WEIGHT))
+        needed, settled = SIZE * (se / WANTED_ERROR) ** 2, not search.extend(heavy, log_mass)
         if settled and (needed < FEW_DRAWS or not fittable):
             break
-        if fittable and size < POOR * SIZE:  # Markov chains then give a fit more for the cost
-            first = spread(event, first, CHAINS, 2 * SIZE // CHAINS, rng)
-            rounds.append(_of_chains(first))
+        if fittable and size < POOR_SHARE * SIZE:
+            points = run_mcmc(event, points, CHAINS, 2 * SIZE // CHAINS, rng)
+            rounds.append(_of_chains(points))
     return (proposal, needed) if needed < MAX_DRAWS else None
 
 
-def _sampled(event: Event, rough: Subsets, rng: Generator) -> Estimate | None:
-    """By importance sampling. The final sample's proposal and size are fixed beforehand."""
-    log_total, total_se = _log_mass(event, rng)
-    if not total_se < TOLERABLE / 2:
-        return None
-    search, log_mass = _Search(event), np.log(rough.probability) + log_total
-    search.extend(rough.last, log_mass)
-    search.scout(log_mass, rng)
-    if (adapted := _adapted(event, search, rough.last, rng)) is None:
+def _importance_sampling(
+    event: Event, posterior: Posterior | None, points: Trials, guess: float, rng: Generator
+) -> Estimate | None:
+    """Estimate the probability from a final sample whose proposal and size are fixed beforehand.
+
+    `points` may hold some that are in the event, and `guess` is a rough probability. Returns None
+    if the event is not found, or no proposal is efficient.
+    """
+    log_total, fixed = 0.0, []
+    if posterior is not None:
+        if posterior.log_mass is None:
+            return None
+        log_total = posterior.log_mass
+        if (at_modes := posterior.event_proposal()) is not None:
+            fixed.append(at_modes)
+    search, log_mass = Search(event), np.log(guess) + log_total
+    search.extend(points, log_mass)
+    far = search.explore(2 * SIZE, log_mass, rng)
+    if not (points.least > 0).any():
+        points = Trials.join([far, *(event.at(each.draw(SIZE, rng)) for each in fixed)])
+        if not (points.least > 0).any():
+            return None
+        points = run_mcmc(event, points, CHAINS, 2 * SIZE // CHAINS, rng)
+    elif search.normals and event.dim <= MAX_FITTED_DIM:
+        # No optimisation stays in a region behind a jump of the margin, but Markov chains do.
+        far = far.take(search.excess(far, max(log_mass, search.normals.log_mass)) > 0)
+        if len(far.z):
+            points = Trials.join([points, run_mcmc(event, far, CHAINS, 2 * SIZE // CHAINS, rng)])
+    if (adapted := _adapt(search, fixed, points, rng)) is None:
         return None
     proposal, n = adapted
     trials = event.at(proposal.draw(max(int(n), 2 * SIZE), rng))
-    found, se = _mean(or_impossible(trials.in_event - proposal.log_density(trials.z)))
-    if not se < 2 * WANTED:
-        return None
-    probability = float(np.exp(found - log_total))
-    doubts = [Doubt.UNFINISHED_SEARCH] * (search.climbs == MAX_CLIMBS)
-    doubts += [Doubt.CONTRADICTED] * bool(rough.probability > APART * probability)
-    return Estimate(probability, probability * float(np.hypot(se, total_se)), tuple(doubts))
+    if posterior is None:
+        found, se = log_mean(or_impossible(trials.in_event - proposal.log_density(trials.z)))
+        probability, se = min(float(np.exp(found)), 1.0), float(np.exp(found) * se)
+    else:
+        samples = [posterior.sample, (proposal, trials)]
+        probability, se = proposals.ratio(samples, np.hstack([t.least > 0 for _, t in samples]))
+    problems = [Problem.UNFINISHED_SEARCH] if search.unfinished else []
+    if guess > CONTRADICTING_FACTOR * probability:
+        problems.append(Problem.CONTRADICTED)
+    return Estimate(probability, se, tuple(problems)) if probability > 0 else None
 
 
-def _subsets(event: Event, size: int, rng: Generator) -> Subsets:
-    rows = rng.choice(len(event.draws), min(size, len(event.draws)), replace=False)
-    return subset_simulation(event, event.at(event.draws[rows]), rng)
-
-
-def _repeated(event: Event, rng: Generator) -> Estimate:
-    """The mean of independent subset simulations, which need no smoothness and no fit."""
+def _repeated_subsets(event: Event, count: Count, rng: Generator) -> Estimate:
+    """Average independent subset simulations, which need no smoothness and no proposal."""
     found = list[float]()
     while len(found) < MAX_REPEATS:
-        found += [_subsets(event, 2 * SIZE, rng).probability for _ in range(MAX_REPEATS // 4)]
+        for _ in range(MAX_REPEATS // 4):
+            first = event.at(event.sample(2 * SIZE, rng))
+            found.append(subset_simulation(event, first, rng).probability)
         mean, se = float(np.mean(found)), float(np.std(found, ddof=1) / np.sqrt(len(found)))
-        if se <= 1.5 * WANTED * mean:
+        if se <= 1.5 * WANTED_ERROR * mean:
             break
-    return Estimate(mean, se)
+    if event.normalised:
+        return Estimate(mean, se)
+    # All repeats start from the same posterior draws, so they share the error of the first level.
+    size = min(count.size, len(np.unique(event.draws[:, ~event.standard], axis=0)))
+    return Estimate(mean, float(np.hypot(se, mean * np.sqrt((1 / max(KEPT, mean) - 1) / size))))
 
 
-def estimate(event: Event, rng: Generator) -> Estimate:
-    rough = _subsets(event, SIZE, rng)
+def _better(sampled: Estimate | None, other: Estimate) -> Estimate:
+    """Prefer the other estimate, unless imprecise importance sampling found mass that it missed."""
+    if sampled is None:
+        return other
+    gap = sampled.probability - other.probability
+    missed = other.probability == 0 or gap > ALLOWANCE * np.hypot(sampled.se, other.se)
+    return sampled if missed else other
+
+
+def _reconciled(found: Estimate, count: Count, posterior: Posterior | None) -> Estimate:
+    """Return the count in place of an estimate that is less precise, or that it contradicts."""
+    counted = Estimate(count.probability, count.se)
+    if posterior is not None and posterior.is_missed:
+        return found._replace(problems=(*found.problems, Problem.MISSED_MODE))
+    if count.is_above(found.probability, found.se):
+        return counted
+    if count.is_below(found.probability, found.se):
+        chosen = counted if counted.is_within(MAX_ERROR) else found
+        return chosen._replace(problems=(*chosen.problems, Problem.TOO_FEW_HITS))
+    return counted if counted.is_within(MAX_ERROR) and counted.se < found.se else found
+
+
+def _rare(
+    event: Event,
+    counted: Counted,
+    posterior: Posterior | None,
+    refit: Callable[[], Estimate | None] | None,
+    rng: Generator,
+) -> Estimate:
+    """Estimate a probability that the draws cannot give, by the first way that works."""
+    if refit is not None and (~event.standard).sum() > MAX_FITTED_DIM:
+        if (found := refit()) is not None:
+            return found
+        refit = None
+    rough = subset_simulation(event, counted.first or event.at(event.sample(SIZE, rng)), rng)
     if rough.probability == 0:
-        rough = _subsets(event, 8 * SIZE, rng)
+        rough = subset_simulation(event, event.at(event.sample(8 * SIZE, rng)), rng)
+    if posterior is not None:
+        highest = rough.last.z[np.argsort(-rough.last.in_event)[:MODE_STARTS]]
+        posterior.starts = event.scores.inverse(highest)[0]
+    hits = [event.at(event.scores.forward(counted.hits))] if len(counted.hits) else []
+    points = Trials.join([rough.last, *hits])
+    sampled = _importance_sampling(event, posterior, points, rough.probability, rng)
+    if sampled is not None and sampled.is_within(2 * WANTED_ERROR):
+        # In a funnel, normals of one width never cover the event, so the search does not finish.
+        return (refit() if refit and sampled.problems else None) or sampled
     if rough.probability == 0:
-        return Estimate(0.0, np.inf, (Doubt.UNREACHED,))
-    if rough.probability > COMMON:
-        return _counted(event, rng)
-    found = _sampled(event, rough, rng) or _repeated(event, rng)
-    imprecise = not found.se < TOLERABLE * found.probability
-    return found._replace(doubts=found.doubts + (Doubt.IMPRECISE,) * imprecise)
+        return sampled or Estimate(0.0, 0.0)
+    return _better(sampled, (refit and refit()) or _repeated_subsets(event, counted.share, rng))
+
+
+def estimate(
+    event: Event, rng: Generator, refit: Callable[[], Estimate | None] | None = None
+) -> Estimate:
+    """Estimate the probability of the event, with its standard error.
+
+    `refit` estimates a posterior probability by sampling the model again, or returns None. It is
+    called only if no black box would run, and no proposal can be fitted well.
+    """
+    counted, functions = _count(event, rng), event.functions
+    found = Estimate(counted.share.probability, counted.share.se)
+    posterior = None if event.normalised else Posterior(event, rng)
+    # A slightly larger error is accepted where a smaller one would take thousands of solver runs.
+    if found.is_within((2 if functions.costly_logp else 1.2) * WANTED_ERROR) and (
+        posterior is None or functions.costly_logp or not posterior.is_missed
+    ):
+        return found
+    if posterior is None or functions.costly_logp or functions.costly_margins:
+        refit = None
+    found = _reconciled(_rare(event, counted, posterior, refit, rng), counted.share, posterior)
+    if found.probability == 0:
+        return Estimate(0.0, np.inf, (*found.problems, Problem.UNREACHED))
+    if not found.is_within(MAX_ERROR):
+        return found._replace(problems=(*found.problems, Problem.IMPRECISE))
+    return found
