@@ -18,7 +18,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_aims.base.arrays import Array
-from pymc_aims.evaluation.black_boxes import black_boxes
+from pymc_aims.evaluation.black_boxes import LIBRARIES, black_boxes
 from pymc_aims.model import support
 from pymc_aims.model.forward import drawable
 from pymc_aims.model.graphs import Graphs
@@ -45,7 +45,7 @@ def _distributions(outputs: list[Variable], named: list[Variable]) -> Iterator[O
 
 
 def _is_custom(op: Op) -> bool:
-    library = type(op).__module__.partition(".")[0] in ("pymc", "pytensor", "abc")
+    library = type(op).__module__.partition(".")[0] in (*LIBRARIES, "abc")
     kinds = [kind.__name__ for kind in type(op).__mro__]
     return not library or any("Custom" in kind for kind in kinds)
 

@@ -66,4 +66,4 @@ def _conditions(factors: Sequence[Variable]) -> Iterator[tuple[Variable, bool]]:
 def violation(factors: Sequence[Variable]) -> Variable:
     """Return a scalar that falls to zero as a point nears the support of the log `factors`."""
     distances = (_distance(condition, wanted) for condition, wanted in _conditions(factors))
-    return total(pt.switch(pt.isfinite(each), each, 0).sum() for each in distances)
+    return total(pt.switch(each < np.inf, each, 0).sum() for each in distances)

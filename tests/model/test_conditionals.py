@@ -51,9 +51,9 @@ def one_by_one():
 
 
 def without_a_gradient():
-    @pm_aims.solver(shape=())
+    @pm_aims.solver(batched=True, shape=())
     def logp(theta, mu, variance):
-        return -((theta - mu) ** 2 / variance + np.log(2 * np.pi * variance)).sum() / 2
+        return -((theta.T - mu) ** 2 / variance + np.log(2 * np.pi * variance)).sum(0) / 2
 
     theta, (mu, tau) = pm.Flat("theta", shape=8), hyperparameters()
     pm.Potential("effects", logp(theta, mu, tau**2))

@@ -64,7 +64,7 @@ def spike_and_slab(x):
             "x", init_dist=pm.Normal.dist(), innovation_dist=censored(None), steps=3
         ),
         lambda: pm.CustomDist("x", dist=censored),
-        lambda: pm.CustomDist("x", dist=lambda size: pt.maximum(pm.Normal.dist(size=size), 0)),
+        lambda: pm.CustomDist("x", dist=lambda size: pt.clip(pm.Normal.dist(size=size), 0, 1)),
         lambda: pm.CustomDist("x", dist=lambda size: pt.clip(pm.Normal.dist(size=size), -6, 6)),
         lambda: pm.CustomDist("x", pm.Normal("floor"), dist=floored, shape=3),
         lambda: pm.CustomDist("x", logp=spike_and_slab),
