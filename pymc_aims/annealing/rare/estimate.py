@@ -25,6 +25,8 @@ from pymc_aims.base.arrays import Array, effective_size, normalised, or_impossib
 
 # The relative error that is aimed for, and the one from which the estimate is called imprecise.
 WANTED_ERROR, MAX_ERROR = 0.05, 0.2
+# The error that a large final sample aims for if the density runs a solver, at 40% of the runs.
+COSTLY_ERROR = 0.08
 # The points of a subset simulation's level, and of a round of importance sampling.
 SIZE = 500
 # From this probability, running a solver at the draws costs no more than importance sampling does.
@@ -173,6 +175,8 @@ def _importance_sampling(
     if (adapted := _adapt(search, fixed, points, rng)) is None:
         return None
     proposal, n = adapted
+    if event.functions.costly_logp and n > FEW_DRAWS:
+        n = max(n * (WANTED_ERROR / COSTLY_ERROR) ** 2, FEW_DRAWS)
     trials = event.at(proposal.draw(max(int(n), 2 * SIZE), rng))
     if posterior is None:
         found, se = log_mean(or_impossible(trials.in_event - proposal.log_density(trials.z)))
