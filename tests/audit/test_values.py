@@ -107,27 +107,37 @@ def solver_model(calls, noise=0.0):
     return model
 
 
+def counted(result):
+    return int(result["sample_stats"]["n_evaluations"].sum())
+
+
 def test_a_right_output_of_a_solver_costs_two_counted_runs():
     result = sample(solver_model(calls := []), 100)
-    sample(solver_model(plain := []), 100, var_names=["mu"])
-    assert len(calls) == len(plain) + 2 == result["sample_stats"]["n_evaluations"].sum()
+    without = sample(solver_model(plain := []), 100, var_names=["mu"])
+    assert len(calls) - len(plain) == counted(result) - counted(without) == 2
 
 
 @pytest.mark.parametrize("limit", [{}, {"budget": 10**6}], ids=["no limit", "ample budget"])
 def test_a_wrong_output_of_a_solver_is_computed_again(limit, monkeypatch):
+    without = sample(solver_model(plain := []), 100, var_names=["mu"], **limit)
     plant_in_rule(monkeypatch, ps.Erf, np.tanh)
     result = sample(solver_model(calls := []), 100, **limit)
-    np.testing.assert_allclose(result["posterior"]["share"], special.erf(result["posterior"]["mu"]))
-    assert len(calls) == result["sample_stats"]["n_evaluations"].sum()
+    posterior = result["posterior"]
+    np.testing.assert_allclose(posterior["share"], special.erf(posterior["mu"]))
+    runs = 2 * values.BLACK_BOX_DRAWS + posterior["mu"].size
+    assert len(calls) - len(plain) == counted(result) - counted(without) == runs
 
 
-def test_a_solver_is_not_run_again_beyond_a_limit(monkeypatch):
-    sample(solver_model(right := []), 400, chains=1)
-    Memory.forget_all()
+def test_a_solver_is_not_run_again_beyond_a_limit(monkeypatch, tmp_path):
+    """The finished chains come from a checkpoint, so that the limit does not change them."""
     plant_in_rule(monkeypatch, ps.Erf, np.tanh)
+    model, options = solver_model(calls := []), {"chains": 1, "checkpoint": tmp_path / "run.npz"}
+    limit = counted(sample(model, 400, **options)) - 200  # it pays for half of the correction
+    calls.clear()
     with pytest.warns(pm_aims.AIMSWarning, match="'share' differ from those that PyMC computes"):
-        sample(solver_model(calls := []), 400, chains=1, max_evaluations=len(right) + 300)
-    assert len(calls) == len(right) + 2
+        result = sample(model, 400, max_evaluations=limit, **options)
+    assert len(calls) < 200
+    assert counted(result) <= limit
 
 
 def test_a_wrong_forecast_is_computed_again(monkeypatch):

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 
 from pymc_aims.annealing.normalising import normalise
@@ -64,3 +65,14 @@ def test_a_programming_error_is_raised(module, name, build, error, monkeypatch):
 def test_an_unusual_model_is_analysed(name, build, rng):
     target = analysed(build(exotic.FUNCTIONS[name]))
     assert np.isfinite(target.log_likelihood(target.draw_prior(5, rng), None)).all()
+
+
+def test_laplace_declines_a_guarded_index():
+    """It evaluates a predictor outside the `ifelse`, where the index would be out of bounds."""
+    with pm.Model() as model:
+        effects, site = pm.Normal("effects", shape=exotic.SIZE), pm.Poisson("site", 1)
+        offset = pm.Data("offsets", [0.1, 0.5, -0.2])[site]
+        pm.Normal("y", pytensor.ifelse(site < 3, effects + offset, effects), observed=np.ones(16))
+    candidates = ModelTarget(Graphs(model, False, {}), normalise).hints.locals
+    with pytest.raises(UnsuitedError, match="guards an index"):
+        candidates.structure(candidates.choices[0])
