@@ -24,7 +24,7 @@ from pymc_aims.emulation.climbing import STRAYS, Climber, has_one_output, search
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import Emulator, looked_up, undefined
 from pymc_aims.emulation.excluded import excluded_mass
-from pymc_aims.emulation.learning import learn, led_by, separate
+from pymc_aims.emulation.learning import final_kernel, learn, led_by, separate
 from pymc_aims.emulation.spending import (
     LINE_SHARE,
     MAX_SURVEY,
@@ -232,11 +232,11 @@ class Calibration:
     def _draw(self) -> Runs:
         assert self.problem is not None
         route, kernel = led_by(self.bench, self.design), self.problem.settings.kernel
-        own = {"finder": self.problem.reduction.finder, "gradient": False}
+        finder, dim = self.problem.reduction.finder, self.problem.target.dim
         plans = [
             replace(
                 plan,
-                kernel=replace(plan.kernel, **own),
+                kernel=replace(final_kernel(plan.kernel, dim), finder=finder),
                 budget=np.inf,
                 start=None,
                 earlier=None,

@@ -1,5 +1,6 @@
 """One round: anneal on the emulators while they are accurate enough, and choose the next runs."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from pymc_aims.annealing.run import Plan, anneal, next_level
 from pymc_aims.annealing.schedule import Schedule
 from pymc_aims.annealing.search.climbs import search
 from pymc_aims.annealing.search.modes import MAJOR
+from pymc_aims.annealing.search.multistart import DEFAULT_STARTS
 from pymc_aims.annealing.state import Chain, Level
 from pymc_aims.base.arrays import Array, robust_spread, spaced
 from pymc_aims.emulation import choosing
@@ -43,6 +45,11 @@ LEAD_SHARE, EDGE_SHARE = 0.3, 0.5  # of a batch, at most
 SURE_MASS, SURE_VARIANCE = 0.004, 0.02
 # Errors of the log likelihood, and of the mass at an edge, that pass the test with room to spare.
 FAIR_ERROR, FAIR_EDGE = 0.1, 0.03
+# Levels of the usual size often lose a thin, curved tail that holds 1% of the mass and a third of a
+# variance. Emulators cost no runs, so the final draws get this multiple of the user's effort.
+FINAL_EFFORT = 5.0
+# That multiple times the dimension is at most this, which bounds the time and memory of a level.
+FINAL_SIZE = 100
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,13 @@ class Led:
         with meter.probing():
             modes = search(state.modes, self.x, spread, len(self.x), np.inf, meter, rng)
         return replace(level, kernel_state=replace(state, modes=modes))
+
+
+def final_kernel(kernel: AdaptiveKernel, dim: int) -> AdaptiveKernel:
+    """Return the kernel for the final draws: the user's, with larger levels and the same search."""
+    factor = float(np.clip(FINAL_SIZE / dim, 1, FINAL_EFFORT))
+    starts = math.ceil(DEFAULT_STARTS * kernel.effort) if kernel.starts is None else kernel.starts
+    return replace(kernel, effort=factor * kernel.effort, starts=starts, gradient=False)
 
 
 def led_by(bench: Bench, design: Design) -> Led:
