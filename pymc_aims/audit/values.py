@@ -67,11 +67,16 @@ def _unusual_draws(sample: Sample, names: Sequence[str], count: int) -> Array:
     return np.array(list(dict.fromkeys(map(int, rows)))[:count])
 
 
+def _is_undefined(value: Array) -> bool:
+    """PyTensor's `solve` gives NaN for a singular matrix, but in the shape of that matrix."""
+    return bool(value.size and np.isnan(value).all())
+
+
 def _agrees(draws: Array, row: int, reference: Array) -> bool:
     """Return whether one row of a variable's `draws` has the `reference` value."""
     value = draws[row]
     if value.shape != reference.shape:
-        return False
+        return _is_undefined(value) and _is_undefined(reference)
     if reference.dtype.kind not in "fc":
         return bool((value == reference).all())
     some = draws[spaced(len(draws), SD_DRAWS)]
@@ -125,6 +130,7 @@ def _replace(
         rows = evaluator(sample.x)
         for name in wrong:
             values = [None if row is None else row[names.index(name)] for row in rows]
+            values = [None if v is None or _is_undefined(v) else v for v in values]
             shape = next((v.shape for v in values if v is not None), sample.values[name].shape[1:])
             sample.values[name] = np.stack(
                 [np.full(shape, np.nan) if v is None else v for v in values]

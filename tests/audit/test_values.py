@@ -95,6 +95,17 @@ def test_right_values_are_left_alone(monkeypatch):
     assert_right(sample(model, 200, **WITH_LOG_LIKELIHOOD))
 
 
+@pytest.mark.parametrize("factor", [1, 2], ids=["right", "wrong"])
+def test_a_variable_that_is_undefined_at_some_draws(factor, monkeypatch):
+    plant_in_values(monkeypatch, "solution", lambda v: factor * v)
+    with small_model() as model:
+        flag = (model["mu"] > 0).astype("float64")
+        pm.Deterministic("solution", pt.linalg.solve(pt.stack([[1, flag], [flag, 1]]), np.ones(2)))
+    assert_right(result := sample(model, 100, **WITH_LOG_LIKELIHOOD))
+    wanted = np.where(result["posterior"]["mu"].values[..., None] > 0, np.nan, np.ones(2))
+    np.testing.assert_allclose(result["posterior"]["solution"], wanted)
+
+
 def solver_model(calls, noise=0.0):
     rng = np.random.default_rng(0)
     solver = wrap_py([pt.dscalar], [pt.dvector])(

@@ -74,6 +74,9 @@ UNDEFINED_WHERE_FLAGGED = {
     "definite": lambda: pt.linalg.solve(
         pt.stack([[1.0, 2 * FLAG], [2 * FLAG, 1.0]]), np.ones(2), assume_a="pos"
     ),
+    "solve without a rule": lambda: pt.linalg.solve(
+        pt.stack([[1.0, FLAG], [FLAG, 1.0]]).astype("complex128"), np.ones(2)
+    ),
     "svd": lambda: pt.linalg.svd(pt.eye(2) * pt.sqrt(-FLAT[0]), compute_uv=False),
     "eigh": lambda: pt.linalg.eigh((pt.eye(2) + 1) * pt.sqrt(-FLAT[0]))[0],
 }

@@ -23,7 +23,7 @@ from pymc_aims.base.guesses import guess, pytensor_may_refuse
 from pymc_aims.evaluation import values as batch
 from pymc_aims.evaluation.black_boxes import black_boxes
 from pymc_aims.evaluation.rewriting import compiling
-from pymc_aims.evaluation.rules.registry import Builder
+from pymc_aims.evaluation.rules.registry import Builder, installed
 from pymc_aims.evaluation.rules.site import Site
 from pymc_aims.evaluation.solver import SolverOp
 from pymc_aims.evaluation.values import PROGRAMMING_ERRORS, Function, PointError, Shared
@@ -79,7 +79,14 @@ def performed(site: Site) -> Single:
             return perform(arguments)
         return rng, op.rng_fn(rng.generator, *parameters, None if size is None else tuple(size))
 
+    def solve(arguments: list[Any]) -> Sequence[Any]:
+        """For a singular matrix, `perform` gives NaN in the shape of that matrix."""
+        (x,), b = perform(arguments), arguments[1]
+        return [x if x.shape == b.shape else np.full(b.shape, np.nan)]
+
     op.prepare_node(node, None, None, "py")
+    if isinstance(op, installed("Solve", "pytensor.tensor.linalg", "pytensor.tensor.slinalg")):
+        return solve
     return draw if isinstance(op, RandomVariable) else perform
 
 
