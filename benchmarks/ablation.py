@@ -10,17 +10,15 @@ from unittest import mock
 import numpy as np
 
 import pymc_aims as pm_aims
-from benchmarks import hard, problems, textbook
-from benchmarks.case import Case
 from benchmarks.harness import print_table, quiet, rounded
+from example_models import edges, hard, kinds, latent, mixtures, problems, shapes, textbook
+from example_models.case import Case
 from example_models.composed import Block, compose
 from example_models.composed.multimodal import integer_roots, remote_roots
 from example_models.composed.others import few_groups, sharp_means
-from tests.cases import edges, kinds, latent, mixtures, shapes
 
 REPEATS = 4
 LIMIT = 600_000  # evaluations, at which a run is stopped and counts as failed
-ADAPTIVE, WARPS = "annealing.adaptive", "reference.warps"
 
 
 def giving(value: object) -> Callable:
@@ -57,74 +55,78 @@ HIERARCHY = kinds.centred_hierarchy_with_weak_data
 SIMULATORS = (hard.noisy, hard.order_statistics)
 NOTHING, NONE, NEVER = giving([]), giving(None), giving(False)
 MECHANISMS = {
-    "search": Mechanism((REGRESSION, hard.slab), {f"{ADAPTIVE}.searching.has_surface": NEVER}),
+    "search": Mechanism((REGRESSION, hard.slab), {"samplers.first_search.has_surface": NEVER}),
     "multistart": Mechanism(
         (composed_case(remote_roots, sharp_means), composed_case(integer_roots, few_groups)),
-        {f"{ADAPTIVE}.kernel.DEFAULT_STARTS": 0},
+        {"samplers.adaptive.DEFAULT_STARTS": 0},
     ),
     "second search": Mechanism(
         (hard.many_modes, hard.weak_period),
-        {f"{ADAPTIVE}.posterior.search_again": lambda context, *_: (context, False)},
+        {"samplers.final_level.search_again": lambda context, *_: (context, False)},
     ),
-    "scans": Mechanism((hard.period, hard.echo), {"annealing.search.rugged.RUGGED": np.inf}),
+    "scans": Mechanism((hard.period, hard.echo), {"modes.rugged.RUGGED": np.inf}),
     "rays": Mechanism(
-        (edges.robust_effects_6, edges.flat_range), {f"{ADAPTIVE}.searching.far_peaks": NOTHING}
+        (edges.robust_effects_6, edges.flat_range), {"samplers.first_search.far_peaks": NOTHING}
     ),
     "angles": Mechanism(
         (hard.seam, hard.midnight),
-        {f"{ADAPTIVE}.kernel.find_angles": giving(np.empty(0, int))},
+        {"samplers.adaptive.find_angles": giving(np.empty(0, int))},
     ),
     "folding": Mechanism(
-        (hard.mixture, problems.network), {"structure.symmetries.Finder.find": giving(([], []))}
+        (hard.mixture, problems.network), {"symmetry.detection.Finder.find": giving(([], []))}
     ),
     "swaps": Mechanism(
         (hard.nearly_symmetric, hard.spectral_lines),
-        {"structure.symmetries.SymmetrySearch.near": NOTHING},
+        {"symmetry.detection.SymmetrySearch.near": NOTHING},
     ),
     "sums": Mechanism(
-        (mixtures.labelled, edges.impossible_flag), {"structure.reduction.summed_out": NONE}
+        (mixtures.labelled, edges.impossible_flag), {"run.reductions.summed_out": NONE}
     ),
     "collapsing": Mechanism(
         (named(problems.multilevel, 100), volatility_100),
-        {"annealing.collapsed.route.may_collapse": NEVER},
+        {"laplace.reduction.may_collapse": NEVER},
     ),
     "smoothing": Mechanism(
-        (latent.kinked_likelihood, hard.quantile_trend), {"annealing.collapsed.setup.SMOOTHER": 0.0}
+        (latent.kinked_likelihood, hard.quantile_trend), {"laplace.choice.SMOOTHER": 0.0}
     ),
     "components": Mechanism(
         (hard.change_points, hard.storeys),
-        {"reference.fitting.restructured": lambda _, fit, __: fit},
+        {"proposals.fitting.restructured": lambda _, fit, __: fit},
     ),
     "explaining": Mechanism(
-        (REGRESSION, hard.many_modes), {f"{ADAPTIVE}.blending.explained": NEVER}
+        (REGRESSION, hard.many_modes), {"samplers.proposal_fitting.explained": NEVER}
     ),
     "blocks": Mechanism(
-        (hard.rastrigin, hard.distances), {f"{ADAPTIVE}.blending.fit_product": NONE}
+        (hard.rastrigin, hard.distances), {"samplers.proposal_fitting.fit_product": NONE}
     ),
-    "triangular map": Mechanism((BANANAS, hard.opaque_funnel), {f"{WARPS}.fit_triangular": NONE}),
-    "margins": Mechanism((LOG_GAMMA, TWO_MODES), {f"{WARPS}.fit_margins": NONE}),
+    "triangular map": Mechanism(
+        (BANANAS, hard.opaque_funnel), {"proposals.bijectors.fit_triangular": NONE}
+    ),
+    "margins": Mechanism((LOG_GAMMA, TWO_MODES), {"proposals.bijectors.fit_margins": NONE}),
     "funnels": Mechanism(
-        (HIERARCHY, kinds.centred_random_walk), {f"{ADAPTIVE}.funnels.funnel_of": NONE}
+        (HIERARCHY, kinds.centred_random_walk), {"laplace.funnels.funnel_of": NONE}
     ),
-    "flares": Mechanism((hard.opaque_funnel, HIERARCHY), {"reference.fitting.flared": NONE}),
+    "flares": Mechanism((hard.opaque_funnel, HIERARCHY), {"proposals.fitting.flared": NONE}),
     "pool": Mechanism(
         (LOG_GAMMA, hard.slab),
-        {f"{ADAPTIVE}.level.INHERITED": 0.0, f"{ADAPTIVE}.level.hotter_proposal": giving(())},
+        {"samplers.level.INHERITED": 0.0, "samplers.level.hotter_proposal": giving(())},
     ),
-    "repair": Mechanism((hard.plateau, hard.change_points), {f"{ADAPTIVE}.blending.repair": NONE}),
+    "repair": Mechanism(
+        (hard.plateau, hard.change_points), {"samplers.proposal_fitting.repair": NONE}
+    ),
     "local moves": Mechanism(
         (hard.shrinkage, hard.nearly_symmetric),
-        {f"{ADAPTIVE}.strands.Mover.__call__": lambda _, states, *__: states},
+        {"samplers.mcmc.Mover.__call__": lambda _, states, *__: states},
     ),
     "paths": Mechanism(
-        (hard.shrinkage, hard.two_noises), {f"{ADAPTIVE}.context.GRADIENT_DIM": np.inf}
+        (hard.shrinkage, hard.two_noises), {"samplers.context.GRADIENT_DIM": np.inf}
     ),
     "hops": Mechanism(
-        (hard.change_points, shapes.variable_selection), {f"{ADAPTIVE}.strands.LATTICE_MOVES": 0}
+        (hard.change_points, shapes.variable_selection), {"samplers.mcmc.LATTICE_MOVES": 0}
     ),
-    "resampling": Mechanism(SIMULATORS, {f"{ADAPTIVE}.resampling.NOISY": 0.0}),
-    "matching": Mechanism(SIMULATORS, {f"{ADAPTIVE}.matching.MAX_DIM": 0}),
-    "summaries": Mechanism(SIMULATORS, {f"{ADAPTIVE}.matching.PROBED": LIMIT}),
+    "resampling": Mechanism(SIMULATORS, {"samplers.noisy.NOISY": 0.0}),
+    "matching": Mechanism(SIMULATORS, {"samplers.matching.MAX_DIM": 0}),
+    "summaries": Mechanism(SIMULATORS, {"samplers.matching.PROBED": LIMIT}),
 }
 
 

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import buildings, peers, problems
+from benchmarks import peers
 from benchmarks.harness import FIGURES, in_process, print_table, rounded
+from example_models import buildings, problems
 
 REPEATS, LIMIT = 3, 240.0  # runs of each setting, or as many as finish in so many seconds
 BUDGETS = (50, 100, 200, 400)

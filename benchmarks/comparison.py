@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.harness import FIGURES, in_process, peak_megabytes, print_table, rounded
 from benchmarks.peers import SAMPLERS
-from benchmarks.problems import PROBLEMS
+from example_models.problems import PROBLEMS
 
 REPEATS = 10
 LANES = 2  # processes at a time, each on one core

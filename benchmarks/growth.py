@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 
 import pymc_aims as pm_aims
-from benchmarks import problems
 from benchmarks.harness import in_process, peak_megabytes, print_table, quiet, rounded
+from example_models import problems
 from pymc_aims.model.likelihood import Likelihood
 
 EVALUATION = 10e-6  # seconds, of the model against which the sampler's own work is measured

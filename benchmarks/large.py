@@ -11,8 +11,8 @@ import pymc as pm
 from scipy.stats import gmean
 
 import pymc_aims as pm_aims
-from benchmarks import textbook
 from benchmarks.harness import in_process, peak_megabytes, print_table, rounded
+from example_models import textbook
 
 CHAINS = 2
 SIZES = {"crossed": 2400, "wide_logistic": 5000, "nested": 60, "volatility": 500}

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.comparison import summarise
 from benchmarks.harness import in_process, peak_megabytes, print_table, rounded
-from benchmarks.problems import PROBLEMS
+from example_models.problems import PROBLEMS
 
 NAMES = ("two_modes_2", "ten_modes", "funnel", "two_modes_10", "eggbox")
 SAMPLERS = {

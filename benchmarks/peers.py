@@ -16,7 +16,7 @@ from scipy import stats
 import pymc_aims as pm_aims
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
-from pymc_aims.model.names import Namer
+from pymc_aims.model.postprocessing import Namer
 
 DRAWS = 2000
 

@@ -6,9 +6,9 @@ import numpy as np
 
 import pymc_aims as pm_aims
 from benchmarks.harness import print_table, quiet, rounded
-from pymc_aims.annealing.rare import estimate as estimating
-from pymc_aims.annealing.rare.subsets import subset_simulation
-from tests.cases import events
+from example_models import events
+from pymc_aims.rare import estimate as estimating
+from pymc_aims.rare.subsets import subset_simulation
 
 REPEATS, SUBSET_REPEATS, SIZE = 10, 60, 2000  # runs of ours and of the peer; points of its levels
 

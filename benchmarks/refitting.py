@@ -11,7 +11,7 @@ import pytensor
 
 import pymc_aims as pm_aims
 from benchmarks.harness import in_process, print_table, rounded
-from pymc_aims.execution.runs import Runs
+from pymc_aims.run.chains import Runs
 
 ROWS, GROUPS = 500, 8
 

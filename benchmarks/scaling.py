@@ -13,7 +13,7 @@ from pytensor.graph.op import Op
 
 import pymc_aims as pm_aims
 from benchmarks.harness import print_table, quiet, rounded
-from pymc_aims.execution.workers import Dispatcher
+from pymc_aims.parallel.executor import Dispatcher
 
 SLEEP = 0.02
 
@@ -70,7 +70,7 @@ def efficiency(kind: str, count: int, uneven: bool, kernel, draws: int) -> tuple
     with (
         pm.Model(),
         _workers(kind, count) as executor,
-        mock.patch("pymc_aims.driver.call.Dispatcher", Readied),
+        mock.patch("pymc_aims.run.call.Dispatcher", Readied),
     ):
         mean = Sleeper(uneven)(pm.Normal("x", 0, 1, shape=4))
         pm.Normal("y", mean, 0.2, observed=[0.5, -0.3, 1.0, 0.2])

@@ -29,7 +29,7 @@ def calls(sampler: str, name: str, count: int):
     import arviz  # noqa: F401
     import nutpie
 
-    from benchmarks.everyday import MODELS
+    from example_models.everyday import MODELS
     from pymc_aims import sample_aims
 
     model, options = MODELS[name](), {"draws": 2000, "chains": 2, "cores": 1}
@@ -50,7 +50,7 @@ def _from_empty_caches(sampler: str, name: str, count: int) -> list[float]:
 
 
 def main(quick: bool) -> None:
-    from benchmarks.everyday import MODELS, SMALL
+    from example_models.everyday import MODELS, SMALL
 
     ((bare, first_use),) = in_process(importing)
     print(f"After `import pymc`: import {bare:.3f} s, first use {first_use:.2f} s.\n")

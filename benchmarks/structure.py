@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 
 import pymc_aims as pm_aims
 from benchmarks import peers
-from benchmarks.case import Case
 from benchmarks.comparison import LANES
 from benchmarks.harness import in_process, print_table, rounded
+from example_models.case import Case
 
 REPEATS = 3
 LIMIT = 120.0  # seconds for them all, compiling included

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_aims.base import checks
+from pymc_aims.utils import checks
 
 
 def _store_count(settings: object, name: str, least: int) -> None:

@@ -11,23 +11,23 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_aims.annealing.rare.estimate import Problem, estimate
-from pymc_aims.base import compat, status
-from pymc_aims.driver import arguments, bambi
-from pymc_aims.driver.events import ModelFunctions
-from pymc_aims.driver.fits import model_of, read_fit
-from pymc_aims.driver.smoothing import by_smoothing
-from pymc_aims.evaluation.batched import as_tensor
-from pymc_aims.evaluation.black_boxes import black_boxes
+from pymc_aims.analysis.fits import model_of, read_fit
+from pymc_aims.analysis.rebuilding import random_ancestors
+from pymc_aims.analysis.smoothing import by_smoothing
 from pymc_aims.exceptions import AIMSWarning
-from pymc_aims.execution.display import Display
-from pymc_aims.execution.guardian import Guardian
-from pymc_aims.execution.workers import AnyExecutor, Dispatcher, check_executor
-from pymc_aims.model.events import under_posterior, under_prior
+from pymc_aims.graph.batched import as_tensor
+from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.likelihood import Likelihood
-from pymc_aims.model.rebuilding import random_ancestors
 from pymc_aims.model.target import Runner
+from pymc_aims.parallel.executor import AnyExecutor, Dispatcher, check_executor
+from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.rare.estimate import Problem, estimate
+from pymc_aims.rare.margins import under_posterior, under_prior
+from pymc_aims.rare.model_probability import ModelFunctions
+from pymc_aims.run import arguments, bambi
+from pymc_aims.run.display import Display
 from pymc_aims.sampling import sample_aims
+from pymc_aims.utils import compat, status
 
 MESSAGES = {
     Problem.UNREACHED: (

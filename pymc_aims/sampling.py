@@ -12,16 +12,16 @@ import pymc as pm
 from pymc.progress_bar import default_progress_theme
 from rich.theme import Theme
 
-from pymc_aims.base import compat
-from pymc_aims.base.arrays import Array
-from pymc_aims.driver import arguments, bambi
-from pymc_aims.driver.fitting import Request, fit
+from pymc_aims.checkpoint.file import opened
 from pymc_aims.exceptions import AIMSWarning
-from pymc_aims.execution.checkpoint import opened
-from pymc_aims.execution.display import Display
-from pymc_aims.execution.guardian import Guardian
-from pymc_aims.execution.workers import AnyExecutor
 from pymc_aims.kernels import Adaptive, RandomWalk
+from pymc_aims.parallel.executor import AnyExecutor
+from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.run import arguments, bambi
+from pymc_aims.run.display import Display
+from pymc_aims.run.fitting import Request, fit
+from pymc_aims.utils import compat
+from pymc_aims.utils.arrays import Array
 
 
 def sample_aims(

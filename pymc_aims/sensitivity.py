@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_aims.base import compat
-from pymc_aims.driver import arguments, bambi
-from pymc_aims.driver.fits import Fit, as_result, model_of, read_fit
-from pymc_aims.driver.reweighting import MAX_UNSEEN, Parts, reweighted
+from pymc_aims.analysis.fits import Fit, as_result, model_of, read_fit
+from pymc_aims.analysis.reweighting import MAX_UNSEEN, Parts, reweighted
 from pymc_aims.exceptions import AIMSWarning
-from pymc_aims.execution.workers import AnyExecutor, check_executor
+from pymc_aims.parallel.executor import AnyExecutor, check_executor
 from pymc_aims.results.comparison import log_evidence_up_to_constant
 from pymc_aims.results.reading import improper_densities
+from pymc_aims.run import arguments, bambi
 from pymc_aims.sampling import sample_aims
+from pymc_aims.utils import compat
 
 CURE = (
     '`priors` must map the name of a pm.Data to a list of its values, as in {"width": [0.1, 1]}, '

@@ -8,9 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_aims.base import checks
-from pymc_aims.evaluation.solver import SolverOp
+from pymc_aims.graph.solver import SolverOp
 from pymc_aims.model.examples import examples
+from pymc_aims.utils import checks
 
 
 class Solver:

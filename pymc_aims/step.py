@@ -11,19 +11,19 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from threadpoolctl import threadpool_limits
 
-from pymc_aims.annealing.adaptive.stepping import Stepper
-from pymc_aims.annealing.normalising import normalise
-from pymc_aims.annealing.schedule import Schedule
-from pymc_aims.base import compat
-from pymc_aims.base.arrays import MAX_DENSE, Array
-from pymc_aims.driver import arguments, messages, wiring
-from pymc_aims.driver.wording import worded
+from pymc_aims.core.schedule import Schedule
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.kernels import Adaptive
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import DataWatch
 from pymc_aims.model.support import check_size
 from pymc_aims.model.target import ModelTarget
+from pymc_aims.run import arguments, messages, wiring
+from pymc_aims.run.prior_mass import normalise
+from pymc_aims.run.wording import worded
+from pymc_aims.samplers.single_chain import Stepper
+from pymc_aims.utils import compat
+from pymc_aims.utils.arrays import MAX_DENSE, Array
 
 
 @dataclass_state

@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_aims as pm_aims
-from pymc_aims.base import compat
+from pymc_aims.utils import compat
 from tests.afterwards import assert_evidences, assert_probability, chance, varied
 from tests.exact import SIGMAS, sample
 

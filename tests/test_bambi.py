@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 import pymc_aims as pm_aims
-from pymc_aims.base import compat
-from pymc_aims.driver.bambi import centred, finished, predictor_means, with_reported_intercepts
-from pymc_aims.driver.fits import read_fit
-from pymc_aims.model.earlier import earlier_draws
+from pymc_aims.analysis.fits import read_fit
 from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.inference_data import earlier_draws
+from pymc_aims.run.bambi import centred, finished, predictor_means, with_reported_intercepts
+from pymc_aims.utils import compat
 from tests.afterwards import assert_probability, chance
 from tests.exact import assert_mean, assert_moments, sample
 

@@ -9,9 +9,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_aims as pm_aims
-from pymc_aims.base import compat
+from example_models import events, models
+from pymc_aims.utils import compat
 from tests.afterwards import assert_probability, chance
-from tests.cases import events, models
 from tests.exact import sample
 
 

@@ -12,11 +12,10 @@ import pytest
 import xarray as xr
 
 import pymc_aims as pm_aims
-from benchmarks import problems
-from pymc_aims.base import compat
+from example_models import models, problems, shapes
 from pymc_aims.model.graphs import Graphs
+from pymc_aims.utils import compat
 from tests import SEED
-from tests.cases import models, shapes
 from tests.exact import SIGMAS, assert_identical, assert_mean, assert_moments, assert_solves, sample
 
 

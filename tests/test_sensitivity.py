@@ -11,8 +11,8 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 import pymc_aims as pm_aims
+from example_models.shapes import _grid
 from tests.afterwards import assert_evidences, varied
-from tests.cases.shapes import _grid
 from tests.exact import SIGMAS, assert_identical, sample
 
 Y = np.random.default_rng(1).normal(0.4, 1, 30)

@@ -6,9 +6,8 @@ import pytest
 from scipy import stats
 
 import pymc_aims as pm_aims
-from benchmarks import problems
+from example_models import kinds, models, problems, shapes
 from tests import SEED
-from tests.cases import kinds, models, shapes
 from tests.exact import assert_mean, assert_moments
 
 QUIET = {"random_seed": SEED, "progressbar": False, "compute_convergence_checks": False}

@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.annealing.population import Points
 from pymc_aims.audit.findings import Account, Finding
 from pymc_aims.audit.written import (
     DEFAULT,
@@ -22,16 +21,17 @@ from pymc_aims.audit.written import (
     affordable_points,
     log_densities,
 )
-from pymc_aims.base.arrays import Array, or_impossible, spaced
-from pymc_aims.base.guesses import NotApplicableError
-from pymc_aims.evaluation.batched import Batched
-from pymc_aims.evaluation.rules import WITHOUT_RULES
-from pymc_aims.execution import verification
-from pymc_aims.execution.progress import Probes, Progress
-from pymc_aims.execution.verification import Tolerance
+from pymc_aims.checkpoint.progress import Probes, Progress
+from pymc_aims.core.particles import Points
+from pymc_aims.graph.batched import Batched
+from pymc_aims.graph.rules import WITHOUT_RULES
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
-from pymc_aims.structure.reduction import Reduction, Shortcuts
+from pymc_aims.parallel import verification
+from pymc_aims.parallel.verification import Tolerance
+from pymc_aims.run.reductions import Reduction, Shortcuts
+from pymc_aims.utils.arrays import Array, or_impossible, spaced
+from pymc_aims.utils.guesses import NotApplicableError
 
 logger = logging.getLogger("pymc")
 

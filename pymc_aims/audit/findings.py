@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.base.arrays import Array, or_impossible
 from pymc_aims.model.target import ModelTarget
-from pymc_aims.structure.reduction import Shortcuts
+from pymc_aims.run.reductions import Shortcuts
+from pymc_aims.utils.arrays import Array, or_impossible
 
 
 class Finding(NamedTuple):

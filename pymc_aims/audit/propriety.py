@@ -6,7 +6,7 @@ A plain that lies many nats below the mode is never visited, and still has infin
 import numpy as np
 
 from pymc_aims.audit.findings import Account, Finding
-from pymc_aims.base.arrays import Array, robust_spread, spaced
+from pymc_aims.utils.arrays import Array, robust_spread, spaced
 
 NEAREST = 10.0  # spreads of the posterior, at which a ray begins
 POINTS, JUDGED = 12, 3  # on a ray; the mass must fall over the farthest that can be computed

@@ -21,12 +21,12 @@ from pymc_aims.audit.written import (
     affordable_points,
     named_expressions,
 )
-from pymc_aims.base import status
-from pymc_aims.base.arrays import Array, spaced
-from pymc_aims.base.guesses import NotApplicableError
-from pymc_aims.evaluation.black_boxes import black_boxes
+from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.names import Namer
+from pymc_aims.model.postprocessing import Namer
+from pymc_aims.utils import status
+from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.utils.guesses import NotApplicableError
 
 logger = logging.getLogger("pymc")
 

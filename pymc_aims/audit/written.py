@@ -14,12 +14,12 @@ from pytensor.compile.mode import Mode, predefined_optimizers
 from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import applys_between
 
-from pymc_aims.base.arrays import Array
-from pymc_aims.base.guesses import pytensor_may_refuse
-from pymc_aims.evaluation.batched import Batched, as_tensor
-from pymc_aims.evaluation.rewriting import compiling
+from pymc_aims.graph.batched import Batched, as_tensor
+from pymc_aims.graph.rewriting import compiling
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.names import pointwise
+from pymc_aims.model.postprocessing import pointwise
+from pymc_aims.utils.arrays import Array
+from pymc_aims.utils.guesses import pytensor_may_refuse
 
 # The ways of evaluating a graph, in order of cost. The first is not numerically stable, the second
 # needs every Op to have Python code, and the third compiles the graph as `pm.sample` would.

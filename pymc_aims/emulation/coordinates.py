@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.base.arrays import Array, robust_spread
+from pymc_aims.utils.arrays import Array, robust_spread
 
 MAX_RANK = 30  # directions of the inputs; a quadratic then has as many terms as there are runs
 NEGLIGIBLE = 1e-5  # standard deviation of a direction against the first, under which it is dropped

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.annealing.state import RouteState
-from pymc_aims.base.arrays import Array
+from pymc_aims.core.state import RouteState
 from pymc_aims.emulation.coordinates import Inputs, Span
 from pymc_aims.emulation.links import Links
+from pymc_aims.utils.arrays import Array
 
 # Two kinds of run have a mark in place of a weight in the test. An optimiser's runs are too near
 # each other to be fitted. The others test a region that the emulators exclude.

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy.spatial.distance import cdist
 
-from pymc_aims.base.arrays import Array, spaced
 from pymc_aims.emulation.coordinates import Inputs, Span, principal_axes
 from pymc_aims.emulation.design import Fit, Table
 from pymc_aims.emulation.failures import Failures
 from pymc_aims.emulation.links import Links
 from pymc_aims.emulation.regression import OWN, Regression, first_scales
+from pymc_aims.utils.arrays import Array, spaced
 
 MAX_FITTED, MAX_TUNED = 600, 300  # runs, the least remote first: a fit's time goes with their cube
 MAX_COMPONENTS = 200  # principal components of the outputs that are emulated

@@ -19,13 +19,13 @@ import numpy as np
 from numpy.random import Generator
 from scipy.spatial.distance import cdist
 
-from pymc_aims.annealing.population import Points
-from pymc_aims.annealing.search.modes import MAJOR
-from pymc_aims.base.arrays import Array, normalised, robust_spread, spaced, systematic
-from pymc_aims.emulation.bench import Bench, Outputs
-from pymc_aims.emulation.choosing import far_apart
+from pymc_aims.core.particles import Points
+from pymc_aims.emulation.acquisition import far_apart
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import TOLERATED, Emulator, penalty
+from pymc_aims.emulation.model import Bench, Outputs
+from pymc_aims.modes.modes import MAJOR
+from pymc_aims.utils.arrays import Array, normalised, robust_spread, spaced, systematic
 
 # With these, the walkers cost about a third of a round's annealing.
 WALKERS, STEPS = 300, 30

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.special import log_ndtr
 
-from pymc_aims.base.arrays import Array
 from pymc_aims.emulation.regression import squared_distances
+from pymc_aims.utils.arrays import Array
 
 LENGTHS, BENDS = (3.0, 12.0), (0.01, 10.0)  # of the edge's bends in the focus's sd; their variances
 BLUR = 1e-4  # variance of each run's own noise: an edge is sharp to a hundredth of that sd

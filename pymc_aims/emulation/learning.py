@@ -9,22 +9,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.annealing.adaptive.kernel import AdaptiveKernel
-from pymc_aims.annealing.adaptive.state import Adaptation
-from pymc_aims.annealing.meter import BudgetSpentError, Meter
-from pymc_aims.annealing.population import Population
-from pymc_aims.annealing.run import Plan, anneal, next_level
-from pymc_aims.annealing.schedule import Schedule
-from pymc_aims.annealing.search.climbs import search
-from pymc_aims.annealing.search.modes import MAJOR
-from pymc_aims.annealing.search.multistart import DEFAULT_STARTS
-from pymc_aims.annealing.state import Chain, Level
-from pymc_aims.base.arrays import Array, robust_spread, spaced
-from pymc_aims.emulation import choosing
-from pymc_aims.emulation.bench import Bench, depth, emulators_of
+from pymc_aims.core.anneal import Plan, anneal, next_level
+from pymc_aims.core.meter import BudgetSpentError, Meter
+from pymc_aims.core.particles import Population
+from pymc_aims.core.schedule import Schedule
+from pymc_aims.core.state import Chain, Level
+from pymc_aims.emulation import acquisition
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import Emulator
 from pymc_aims.emulation.excluded import Excluded, around_lone_runs, crossing_chances, excluded_mass
+from pymc_aims.emulation.model import Bench, depth, emulators_of
+from pymc_aims.modes.greedy_search import search
+from pymc_aims.modes.modes import MAJOR
+from pymc_aims.modes.multistart import DEFAULT_STARTS
+from pymc_aims.samplers.adaptive import AdaptiveKernel
+from pymc_aims.samplers.state import Adaptation
+from pymc_aims.utils.arrays import Array, robust_spread, spaced
 
 EFFORT, DRAWS = 0.3, 300  # of a round's annealing, which need only show where the mass is
 # Each round searches the emulators from so many new prior draws. The rounds add up, and the final
@@ -88,7 +88,7 @@ def led_by(bench: Bench, design: Design) -> Led:
     if not len(x := bench.elite(design)[1].x):
         return Led(x)
     prior = bench.target.draw_prior(CANDIDATES, np.random.default_rng(0))
-    rows = [choosing.far_apart(x / robust_spread(each), KNOWN) for each in (x, prior)]
+    rows = [acquisition.far_apart(x / robust_spread(each), KNOWN) for each in (x, prior)]
     return Led(x[np.union1d(*rows)])
 
 
@@ -178,20 +178,20 @@ def learn(bench: Bench, design: Design, size: int, rng: Generator) -> Round:
     precise = found.beta == 1 and found.error < SURE and found.edge < SURE_EDGE
     lone = around_lone_runs(bench, emulators, design, found.x, rng) if found.beta == 1 else ()
     if size and len(lone):
-        x = choosing.informative(bench, emulators, np.asarray(lone), size)
+        x = acquisition.informative(bench, emulators, np.asarray(lone), size)
         return Round(design.queued(bench.whole(x)), False, found.modes, False)
     sure = precise and excluded is None
     fair = found.beta == 1 and found.error < FAIR_ERROR and found.edge < FAIR_EDGE
     if not size or (sure and not len(uncertain)):
         return Round(design, sure, found.modes, fair)
     share = 1.0 if sure else LEAD_SHARE
-    x = choosing.exploring(bench, design, uncertain, int(share * size))
+    x = acquisition.exploring(bench, design, uncertain, int(share * size))
     if excluded is not None:
         share = 1.0 if precise else EDGE_SHARE
         x = np.vstack([x, excluded.chosen(int(share * (size - len(x))))])
     if found.edge > SURE_EDGE:
         share = EDGE_SHARE if found.error > found.edge else 1 - (1 - EDGE_SHARE) / 2
         count = int(share * (size - len(x)))
-        x = np.vstack([x, choosing.at_edges(found.x, found.impossible, count)])
-    x = np.vstack([x, choosing.informative(bench, emulators, found.x, size - len(x))])
+        x = np.vstack([x, acquisition.at_edges(found.x, found.impossible, count)])
+    x = np.vstack([x, acquisition.informative(bench, emulators, found.x, size - len(x))])
     return Round(design.queued(bench.whole(x)), sure, found.modes, fair)

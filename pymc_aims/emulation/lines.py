@@ -12,10 +12,10 @@ import numpy as np
 from scipy.special import ndtr
 from scipy.stats import qmc
 
-from pymc_aims.annealing.search.modes import KEPT
-from pymc_aims.base.arrays import Array
-from pymc_aims.emulation.bench import Bench, depth
 from pymc_aims.emulation.design import Design
+from pymc_aims.emulation.model import Bench, depth
+from pymc_aims.modes.modes import KEPT
+from pymc_aims.utils.arrays import Array
 
 # A line spans the prior's quantiles out to so many standard deviations of a normal.
 REACH = 3.0

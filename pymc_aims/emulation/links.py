@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from pymc_aims.base.arrays import Array
+from pymc_aims.utils.arrays import Array
 
 # Gives the log likelihoods (n,) of a few good runs, if they had these outputs (n, m).
 LogLikelihood = Callable[[Array], Array]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky, lapack
 from scipy.optimize import minimize
 
-from pymc_aims.base.arrays import Array
+from pymc_aims.utils.arrays import Array
 
 # The hyperparameters, before the log length scales. Each has the mean and the standard deviation
 # of its normal prior, and its bounds. The variances are logarithms, against the smooth part's.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_aims.base.arrays import Array, spaced
-from pymc_aims.emulation.choosing import spread_out
+from pymc_aims.emulation.acquisition import spread_out
+from pymc_aims.utils.arrays import Array, spaced
 
 ROUNDS = 14  # about so many batches make up a budget
 BATCHES = (8, 64)  # the least and the most runs in one. It is a power of two, as workers often are.

@@ -10,4 +10,10 @@ makes the scores z nearly standard normal at every θ. It opens funnels, and at 
 marginal density of θ. It only shapes proposals: any map leaves the results exact.
 
 `structure.py` finds the patterns of J and W once, and `newton.py` then gives the map at any θ.
+
+Many *locals* under a few *globals*: sample the globals alone, and then put the locals back.
+
+Given the globals, Laplace's method integrates the locals out, in time linear in their number if
+few are tied to each other. The levels anneal on what is left. At β = 1 a path from that
+approximation to the model as written corrects both the draws and the evidence.
 """

@@ -17,9 +17,9 @@ from numpy.random import Generator
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pymc_aims.base.arrays import Array
 from pymc_aims.laplace.latent import Given, Latent, taken
 from pymc_aims.laplace.sparsity import find_pattern
+from pymc_aims.utils.arrays import Array
 
 MIN_LENGTH = 24  # of an axis; a shorter one is as quick when it is dense
 MAX_ORDER = 6  # of a filter

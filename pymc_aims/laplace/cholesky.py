@@ -12,8 +12,8 @@ from scipy.linalg import lapack
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pymc_aims.base.arrays import Array
 from pymc_aims.laplace.sparsity import cuts, row_counts
+from pymc_aims.utils.arrays import Array
 
 # In seconds, as measured on one machine. Only their ratios matter.
 FLOP = 4e-11  # in a product of dense matrices

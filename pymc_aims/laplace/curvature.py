@@ -13,10 +13,10 @@ from numpy.random import Generator
 from scipy.sparse import csr_array, eye_array, triu
 from scipy.stats import norm, zscore
 
-from pymc_aims.base.arrays import Array
 from pymc_aims.laplace.basis import tolerance
 from pymc_aims.laplace.latent import Given, Latent, UnsuitedError, taken
 from pymc_aims.laplace.sparsity import coloured, cuts, find_pattern, pattern_of, row_counts
+from pymc_aims.utils.arrays import Array
 
 MAX_COLOURS = 128  # gradients for one W
 NEAR = 0.03  # the moves that find the pattern: short, so that the density stays defined

@@ -16,11 +16,11 @@ from numpy.random import Generator
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from pymc_aims.base.arrays import Array
 from pymc_aims.laplace.basis import Basis, Probe, responses, tolerance
 from pymc_aims.laplace.cholesky import FLOP, PASS
 from pymc_aims.laplace.latent import Given, Latent, UnsuitedError, taken
 from pymc_aims.laplace.sparsity import coloured, cuts, find_pattern, pattern_of, row_counts
+from pymc_aims.utils.arrays import Array
 
 MAX_DENSE_LOCALS = 2500  # one factor then takes a tenth of a second, and a run needs thousands
 WIDE = 8  # entries of a row, from which it may be part of the dense block

@@ -4,8 +4,8 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from pymc_aims.base.arrays import Array
-from pymc_aims.base.guesses import NotApplicableError
+from pymc_aims.utils.arrays import Array
+from pymc_aims.utils.guesses import NotApplicableError
 
 T = TypeVar("T")
 

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.base.arrays import Array, or_impossible
 from pymc_aims.laplace.cholesky import Factors
 from pymc_aims.laplace.curvature import Expansion
 from pymc_aims.laplace.jacobian import Values
 from pymc_aims.laplace.latent import Given, put, taken
 from pymc_aims.laplace.structure import Structure
+from pymc_aims.utils.arrays import Array, or_impossible
 
 MAX_STEPS = 40
 ARRIVED = 0.1  # squared length, in standard deviations, of a step that is the last

@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from pymc_aims.base.arrays import Array
 from pymc_aims.laplace.cholesky import FLOP, PASS, Shape, cheapest_shape
 from pymc_aims.laplace.curvature import Expansion
 from pymc_aims.laplace.jacobian import MAX_DENSE_LOCALS, Jacobian, Values
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.sparsity import MAX_ENTRIES, pattern_of, row_counts
+from pymc_aims.utils.arrays import Array
 
 
 def _products(by_row: csr_array, first: Array, second: Array) -> tuple[Array, Array, Array]:

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.sparse import coo_array, csr_array
 
-from pymc_aims.base.arrays import Array
 from pymc_aims.laplace.latent import UnsuitedError
+from pymc_aims.utils.arrays import Array
 
 PARTS = 4  # of a block; more would take more probes, and fewer would take more colourings
 MAX_ENTRIES = 30_000_000  # of a pattern, which then takes some hundreds of megabytes

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.base.arrays import Array, robust_spread
 from pymc_aims.laplace.basis import Basis, find_basis, probes_at, responses
 from pymc_aims.laplace.cholesky import PASS
 from pymc_aims.laplace.curvature import Curvature, find_curvature
 from pymc_aims.laplace.jacobian import Jacobian, find_jacobian, jacobian_pattern
 from pymc_aims.laplace.latent import Latent, UnsuitedError, taken
 from pymc_aims.laplace.precision import Precision
+from pymc_aims.utils.arrays import Array, robust_spread
 
 TRIALS = 3  # values of the globals near their centre, at which the patterns are read
 JITTER = 0.3  # of a spread, up to one: enough that no entry vanishes by chance

@@ -17,12 +17,12 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_aims.base.arrays import Array
-from pymc_aims.evaluation.black_boxes import LIBRARIES, black_boxes
+from pymc_aims.graph.black_boxes import LIBRARIES, black_boxes
 from pymc_aims.model import support
 from pymc_aims.model.forward import drawable
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.rounding import scalar_op
+from pymc_aims.utils.arrays import Array
 
 KNOWN = {"CensoredRV", "DimCensoredRV", "DiracDeltaRV", "_HurdleRV"}
 VALUES = 20_000  # that are drawn, which shows a mass of 0.05% in a scalar

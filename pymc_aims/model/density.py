@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.base.arrays import MAX_DENSE, Array, or_impossible
-from pymc_aims.evaluation.black_boxes import black_boxes
-from pymc_aims.evaluation.workload import Workload
+from pymc_aims.graph.black_boxes import black_boxes
+from pymc_aims.graph.workload import Workload
+from pymc_aims.laplace.selection import ModelLocals
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import digest
-from pymc_aims.model.locals import ModelLocals
-from pymc_aims.reference.mixture import log_t_constant
+from pymc_aims.proposals.mixture import log_t_constant
+from pymc_aims.utils.arrays import MAX_DENSE, Array, or_impossible
 
 STAND_IN_DF = 4.0  # heavy enough to reach a far posterior, and too light to overflow a logarithm
 STAND_IN_WIDTH = 5.0  # where nothing hints at one; the levels and the search find the true scale

@@ -11,9 +11,9 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
-from pymc_aims.base.arrays import Array
-from pymc_aims.base.guesses import NotApplicableError
-from pymc_aims.evaluation.batched import Batched, DataError, RowError
+from pymc_aims.graph.batched import Batched, DataError, RowError
+from pymc_aims.utils.arrays import Array
+from pymc_aims.utils.guesses import NotApplicableError
 
 DRAWS = 5  # from the prior, which are tried after its centre
 

@@ -17,16 +17,16 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_aims.base.arrays import Array
-from pymc_aims.base.guesses import guess
-from pymc_aims.evaluation.batched import Batched
-from pymc_aims.evaluation.black_boxes import black_boxes, is_black_box
+from pymc_aims.analysis.rebuilding import rebuilt
+from pymc_aims.graph.batched import Batched
+from pymc_aims.graph.black_boxes import black_boxes, is_black_box
 from pymc_aims.model import support
-from pymc_aims.model.earlier import stored
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import value_of
-from pymc_aims.model.names import Describer, Packing
-from pymc_aims.model.rebuilding import rebuilt
+from pymc_aims.model.inference_data import stored
+from pymc_aims.model.postprocessing import Describer, Packing
+from pymc_aims.utils.arrays import Array
+from pymc_aims.utils.guesses import guess
 
 # The draws that are recorded. Three show a change of shape as well as one of level.
 RECORDED_DRAWS = 3

@@ -5,10 +5,10 @@ from collections.abc import Collection
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.base.arrays import Array
-from pymc_aims.evaluation.batched import DataError
+from pymc_aims.graph.batched import DataError
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs, transform_names
+from pymc_aims.utils.arrays import Array
 
 RARE = 0.002  # share of faulty draws too small to move the evidence
 TRIES = 20  # draws, of which one must succeed for a variable to count as drawable

@@ -23,15 +23,15 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_aims.base.memory import Memory
-from pymc_aims.evaluation.batched import Batched, as_tensor
-from pymc_aims.evaluation.black_boxes import black_boxes
-from pymc_aims.evaluation.rewriting import compiling
-from pymc_aims.evaluation.staged import Staged
+from pymc_aims.graph.batched import Batched, as_tensor
+from pymc_aims.graph.black_boxes import black_boxes
+from pymc_aims.graph.rewriting import compiling
+from pymc_aims.graph.staged import Staged
 from pymc_aims.model import support
 from pymc_aims.model.layout import Layout, Slot
 from pymc_aims.model.predictors import with_products
 from pymc_aims.model.rounding import without_zero_sum_checks
+from pymc_aims.utils.caching import Memory
 
 # Transforms under which a variable has a density on its own scale too; not so a simplex.
 FULL_RANK = {"log", "log_exp_m1", "logodds", "interval", "circular", "ordered"}

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.base.arrays import Array, rank_features, robust_spread
+from pymc_aims.utils.arrays import Array, rank_features, robust_spread
 
 STEPS = 12  # enough to show a scale that is off by half, in a model of a few variables
 ROUNDINGS = 100  # units in the last place by which a point is moved, to see if rounding matters

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.base.arrays import Array
+from pymc_aims.utils.arrays import Array
 
 
 class Slot(NamedTuple):

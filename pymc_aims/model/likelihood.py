@@ -11,15 +11,15 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_aims.base.arrays import Array
-from pymc_aims.base.guesses import NotApplicableError, pytensor_may_refuse
-from pymc_aims.evaluation.batched import Batched, DataError, RowError
-from pymc_aims.evaluation.black_boxes import black_boxes
-from pymc_aims.evaluation.rewriting import compiling
+from pymc_aims.graph.batched import Batched, DataError, RowError
+from pymc_aims.graph.black_boxes import black_boxes
+from pymc_aims.graph.rewriting import compiling
 from pymc_aims.model.graphs import Graphs, total
-from pymc_aims.model.names import Describer, Packing, summary
+from pymc_aims.model.postprocessing import Describer, Packing, summary
 from pymc_aims.model.rounding import with_bounded_logarithms
 from pymc_aims.model.summaries import SKETCH, summaries
+from pymc_aims.utils.arrays import Array
+from pymc_aims.utils.guesses import NotApplicableError, pytensor_may_refuse
 
 logger = logging.getLogger("pymc")
 

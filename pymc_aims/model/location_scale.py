@@ -14,9 +14,9 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors, toposort
 from scipy.special import ndtri
 
-from pymc_aims.base.arrays import Array
-from pymc_aims.evaluation.black_boxes import black_boxes
+from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs
+from pymc_aims.utils.arrays import Array
 
 POINTS = 3  # values of the parents at which a candidate must give the same standardised density
 TOLERANCE = 1e-4  # of that log density, for each element

@@ -19,17 +19,18 @@ import numpy as np
 from numpy.random import Generator
 from scipy import stats
 
-from pymc_aims.annealing.feasible import feasible_draws
-from pymc_aims.annealing.normalising import Conditionally, Pool, anneal_without_data
-from pymc_aims.annealing.target import FunctionTarget, Hints
-from pymc_aims.base import status
-from pymc_aims.base.arrays import MAX_DENSE, Array, or_impossible
-from pymc_aims.base.memory import Memory
-from pymc_aims.model import hierarchy, support
+from pymc_aims.core.target import FunctionTarget, Hints
+from pymc_aims.laplace import hierarchy
+from pymc_aims.model import support
 from pymc_aims.model.conditionals import conditionals
 from pymc_aims.model.constraints import violation
 from pymc_aims.model.density import STAND_IN_DF, LogDensity, StandIn
 from pymc_aims.model.graphs import Graphs, total
+from pymc_aims.run.constrained_draws import feasible_draws
+from pymc_aims.run.prior_mass import Conditionally, Pool, anneal_without_data
+from pymc_aims.utils import status
+from pymc_aims.utils.arrays import MAX_DENSE, Array, or_impossible
+from pymc_aims.utils.caching import Memory
 
 BATCH_DRAWS, BATCH_VALUES = 50_000, 2_000_000  # limits on one batch of base draws, for memory
 MAX_BATCHES = 100  # they take a few seconds

@@ -18,20 +18,21 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.annealing.normalising import Pool, filled
-from pymc_aims.annealing.target import Layer
-from pymc_aims.base import status
-from pymc_aims.base.arrays import Array, robust_spread
-from pymc_aims.base.memory import Memory
-from pymc_aims.evaluation.black_boxes import black_boxes
-from pymc_aims.evaluation.workload import Workload
-from pymc_aims.model import hierarchy, support
+from pymc_aims.core.target import Layer
+from pymc_aims.graph.black_boxes import black_boxes
+from pymc_aims.graph.workload import Workload
+from pymc_aims.laplace import hierarchy
+from pymc_aims.model import support
 from pymc_aims.model.density import LogDensity, StandIn
 from pymc_aims.model.forward import RARE, Forward, doubtful, drawable
 from pymc_aims.model.graphs import Graphs, transform_names
 from pymc_aims.model.invariance import drifts, where_resolved
 from pymc_aims.model.potentials import Base, Rejection, dependencies, normalise_potentials
 from pymc_aims.model.truncation import Truncated, is_only_truncated
+from pymc_aims.run.prior_mass import Pool, filled
+from pymc_aims.utils import status
+from pymc_aims.utils.arrays import Array, robust_spread
+from pymc_aims.utils.caching import Memory
 
 PILOT = 1000  # draws that show whether the prior's draws can be trusted
 PILOT_VALUES, MIN_PILOT = 200_000, 100  # a large model has fewer, as each then tells more

@@ -12,7 +12,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
-from pymc_aims.evaluation.black_boxes import black_boxes
+from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import digest, value_of
 

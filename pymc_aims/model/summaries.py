@@ -6,8 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_aims.evaluation.batched import as_tensor
-from pymc_aims.evaluation.black_boxes import black_boxes
+from pymc_aims.graph.batched import as_tensor
+from pymc_aims.graph.black_boxes import black_boxes
 
 SKETCH = 64  # random projections that stand for a Simulator's statistics, however many they are
 # Cosines of these multiples of the squares are as good as random, and need no generator.

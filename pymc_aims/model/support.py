@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from pymc_aims.evaluation.black_boxes import LIBRARIES, is_black_box
+from pymc_aims.graph.black_boxes import LIBRARIES, is_black_box
 from pymc_aims.model.identity import value_of
 from pymc_aims.model.layout import Layout
 

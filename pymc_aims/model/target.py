@@ -7,20 +7,21 @@ import numpy as np
 from numpy.random import Generator
 from pytensor.graph import Variable
 
-from pymc_aims.annealing.collapsed.route import too_large
-from pymc_aims.annealing.search.rays import COSTLY_REACH, FLAT_REACH, REACH
-from pymc_aims.annealing.target import Hints
-from pymc_aims.base import status
-from pymc_aims.base.arrays import MAX_DENSE, Array, spaced
-from pymc_aims.evaluation.batched import RowError
-from pymc_aims.evaluation.workload import Workload, pays
+from pymc_aims.core.target import Hints
+from pymc_aims.graph.batched import RowError
+from pymc_aims.graph.workload import Workload, pays
+from pymc_aims.laplace import hierarchy
 from pymc_aims.laplace.jacobian import MAX_DENSE_LOCALS
-from pymc_aims.model import hierarchy, support
+from pymc_aims.laplace.reduction import too_large
+from pymc_aims.laplace.selection import ModelLocals, largest_factor
+from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
-from pymc_aims.model.locals import ModelLocals, largest_factor
-from pymc_aims.model.names import summary
+from pymc_aims.model.postprocessing import summary
 from pymc_aims.model.prior import Normaliser, Prior
+from pymc_aims.modes.rays import COSTLY_REACH, FLAT_REACH, REACH
+from pymc_aims.utils import status
+from pymc_aims.utils.arrays import MAX_DENSE, Array, spaced
 
 # So many draws are moved away from their centre by this share of their distance. If more than
 # MAX_LOST of them then lose their likelihood, the edge lies within three standard deviations.

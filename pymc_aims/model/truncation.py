@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.base.arrays import Array
 from pymc_aims.model import support
 from pymc_aims.model.graphs import FULL_RANK, Graphs, transform_names
 from pymc_aims.model.potentials import (
@@ -19,6 +18,7 @@ from pymc_aims.model.potentials import (
     MIN_ACCEPT_RATE,
     WANTED_SE,
 )
+from pymc_aims.utils.arrays import Array
 
 
 def is_only_truncated(graphs: Graphs, names: Collection[str]) -> bool:

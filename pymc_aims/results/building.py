@@ -15,10 +15,10 @@ from pymc.backends.ndarray import NDArray
 from pymc.stats.convergence import WarningType, log_warnings, run_convergence_checks
 
 import pymc_aims
-from pymc_aims.annealing.state import Chain
-from pymc_aims.base import compat, status
-from pymc_aims.base.arrays import Array
-from pymc_aims.model.names import pointwise
+from pymc_aims.core.state import Chain
+from pymc_aims.model.postprocessing import pointwise
+from pymc_aims.utils import compat, status
+from pymc_aims.utils.arrays import Array
 
 Named = dict[str, Array]
 

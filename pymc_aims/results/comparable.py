@@ -6,9 +6,9 @@ from itertools import permutations
 
 import numpy as np
 
-from pymc_aims.base.arrays import Array
-from pymc_aims.base.compat import Result
 from pymc_aims.results.reading import group, improper_densities, stored_potentials
+from pymc_aims.utils.arrays import Array
+from pymc_aims.utils.compat import Result
 
 ROUNDINGS = 16  # units in the last place by which the same data may differ after some arithmetic
 

@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from pymc_aims.base import checks
-from pymc_aims.base.arrays import Array
-from pymc_aims.base.compat import Result
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.results.comparable import check_potentials, check_same_data, share_improper_priors
 from pymc_aims.results.reading import group, improper_densities
+from pymc_aims.utils import checks
+from pymc_aims.utils.arrays import Array
+from pymc_aims.utils.compat import Result
 
 CURE = "Pass what pm_aims.sample_aims or pm.sample_smc returned."
 

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from pymc_aims.base.compat import Result
 from pymc_aims.results.reading import level_stats
+from pymc_aims.utils.compat import Result
 
 COLUMNS = ["beta", "weights_ess", "ess", "local_accept_rate", "global_accept_rate", "n_evaluations"]
 

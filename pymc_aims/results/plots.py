@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from pymc_aims.base.arrays import Array
-from pymc_aims.base.compat import Result
 from pymc_aims.results.comparison import compare, log_evidence_up_to_constant
 from pymc_aims.results.reading import group, improper_densities, level_stats
+from pymc_aims.utils.arrays import Array
+from pymc_aims.utils.compat import Result
 
 MAX_POINTS = 1000  # of a level, in a scatter plot
 MAX_LABELLED_CHAINS = 8

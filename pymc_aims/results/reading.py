@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from pymc_aims.base.compat import Result
+from pymc_aims.utils.compat import Result
 
 
 def group(result: Result, name: str, cure: str) -> xr.Dataset:

@@ -7,12 +7,12 @@ import xarray as xr
 from scipy import stats
 
 import pymc_aims as pm_aims
-from benchmarks.case import Case
-from pymc_aims.annealing import symptoms
-from pymc_aims.annealing.diagnostics import Kind
-from pymc_aims.annealing.state import Chain, Draws, KernelState
-from tests.cases.edges import EDGES
-from tests.cases.shapes import _grid, _summarise
+from example_models.case import Case
+from example_models.edges import EDGES
+from example_models.shapes import _grid, _summarise
+from pymc_aims.core import convergence
+from pymc_aims.core.diagnostics import Kind
+from pymc_aims.core.state import Chain, Draws, KernelState
 from tests.exact import assert_mean, assert_moments, assert_solves, sample
 
 SLOW = ("robust_effects_6", "robust_effects_60", "even_labels_600")
@@ -126,9 +126,13 @@ def test_a_retry_must_account_for_the_evidence_that_was_seen():
         return Chain(**vars(chain) | {"draws": draws, "statistics": ({"log_mean_weight": -20.0},)})
 
     first = finished(Chain(0), -3.0)
-    again = first.restarted(KernelState(), symptoms.floor_of([first]))
-    assert symptoms.of_chain(finished(again, -3.1)) == symptoms.of_chain(finished(again, 5.0)) == ()
-    assert symptoms.of_chain(finished(again, -20.0))[0].kind is Kind.LOST_MODE
+    again = first.restarted(KernelState(), convergence.floor_of([first]))
+    assert (
+        convergence.of_chain(finished(again, -3.1))
+        == convergence.of_chain(finished(again, 5.0))
+        == ()
+    )
+    assert convergence.of_chain(finished(again, -20.0))[0].kind is Kind.LOST_MODE
 
 
 def test_a_start_in_one_mode_of_a_hierarchy_does_not_lose_the_other(rng):
@@ -166,8 +170,10 @@ def test_a_minor_mode_that_one_chain_lacks_is_a_symptom(rng):
         )
         return Chain(0, statistics=({"ess": 1500.0},), draws=Draws(x, 0.0, 0.01))
 
-    assert symptoms.between([chain(0.03), chain(0.03), chain(0.03)]) == ()
-    assert symptoms.between([chain(0.03), chain(0.0), chain(0.03)])[0].kind is Kind.UNSHARED_REGION
+    assert convergence.between([chain(0.03), chain(0.03), chain(0.03)]) == ()
+    assert (
+        convergence.between([chain(0.03), chain(0.0), chain(0.03)])[0].kind is Kind.UNSHARED_REGION
+    )
 
 
 def test_a_forecast_of_any_range_is_drawn_afterwards():

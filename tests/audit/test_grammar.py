@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.special import logsumexp
 
-from pymc_aims.annealing.folding import shuffled
-from pymc_aims.annealing.meter import Meter
 from pymc_aims.audit.written import STABLE, Evaluator, log_densities
-from pymc_aims.base.arrays import or_impossible
+from pymc_aims.core.domain import shuffled
+from pymc_aims.core.meter import Meter
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
-from pymc_aims.structure.reduction import Reduction, Shortcuts
+from pymc_aims.run.reductions import Reduction, Shortcuts
+from pymc_aims.utils.arrays import or_impossible
 
 N = 4
 RNG = np.random.default_rng(0)

@@ -8,13 +8,14 @@ import pytensor.scalar as ps
 import pytest
 
 import pymc_aims as pm_aims
-from pymc_aims.annealing.folding import Symmetry
-from pymc_aims.base.memory import Memory
-from pymc_aims.evaluation import forms, program, workload
-from pymc_aims.evaluation.rules.registry import RULES
+from example_models import edges, mixtures, models
+from pymc_aims.core.domain import Symmetry
+from pymc_aims.discrete import summing
+from pymc_aims.graph import compiled, forms, workload
+from pymc_aims.graph.rules.registry import RULES
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.structure import summing, symmetries
-from tests.cases import edges, mixtures, models
+from pymc_aims.symmetry import detection
+from pymc_aims.utils.caching import Memory
 from tests.exact import assert_identical, assert_solves, sample
 
 
@@ -42,7 +43,7 @@ def test_a_fold_that_is_no_symmetry(monkeypatch):
     swap = Symmetry(
         np.array([[0], [1]]), np.zeros(1, bool), np.empty((0, 2, 2), int), np.empty((0, 2))
     )
-    monkeypatch.setattr(symmetries.Finder, "find", lambda *_: ([swap], []))
+    monkeypatch.setattr(detection.Finder, "find", lambda *_: ([swap], []))
     assert_caught(models.line(), "A symmetry")
 
 
@@ -52,8 +53,8 @@ def test_a_fold_with_the_wrong_count(monkeypatch):
             patch.setattr(Symmetry, "counts_right", lambda *_: True)
             return with_flips(self, symmetry)
 
-    with_flips = symmetries.SymmetrySearch.with_flips
-    monkeypatch.setattr(symmetries.SymmetrySearch, "with_flips", uncounted)
+    with_flips = detection.SymmetrySearch.with_flips
+    monkeypatch.setattr(detection.SymmetrySearch, "with_flips", uncounted)
     assert_caught(edges.heterozygotes(), "A symmetry")
 
 
@@ -103,8 +104,8 @@ def test_a_stale_program(monkeypatch):
 
 def test_wrongly_compiled_code(monkeypatch):
     monkeypatch.setattr(workload.Workload, "compiles", lambda self, *_: self.compiling is not False)
-    monkeypatch.setattr(program.Program, "__init__", lambda *_: None)
-    monkeypatch.setattr(program.Program, "__call__", lambda _, x, data, tape: 1.1 * tape(x))
+    monkeypatch.setattr(compiled.Program, "__init__", lambda *_: None)
+    monkeypatch.setattr(compiled.Program, "__call__", lambda _, x, data, tape: 1.1 * tape(x))
     assert_caught(models.line(), "not the model's")
 
 

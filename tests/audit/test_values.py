@@ -12,9 +12,9 @@ from scipy import special, stats
 
 import pymc_aims as pm_aims
 from pymc_aims.audit import values, written
-from pymc_aims.base.memory import Memory
-from pymc_aims.evaluation.rules.registry import RULES
-from pymc_aims.model.names import Namer
+from pymc_aims.graph.rules.registry import RULES
+from pymc_aims.model.postprocessing import Namer
+from pymc_aims.utils.caching import Memory
 from tests.exact import sample
 
 Y = np.array([0.3, 1.2, -0.4])

@@ -7,9 +7,9 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import pymc_aims as pm_aims
-from benchmarks.case import Case
+from example_models.case import Case
+from example_models.shapes import _grid, _summarise
 from pymc_aims.emulation.links import chosen_links
-from tests.cases.shapes import _grid, _summarise
 from tests.exact import assert_solves, sample
 
 STEPS = np.arange(12.0)

@@ -11,11 +11,11 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import pymc_aims as pm_aims
-from benchmarks.case import Case
-from pymc_aims.emulation.testing import validation
-from pymc_aims.execution import workers
-from pymc_aims.execution.journal import PROBES
-from tests.cases.shapes import _grid, _summarise
+from example_models.case import Case
+from example_models.shapes import _grid, _summarise
+from pymc_aims.checkpoint.evaluation_cache import PROBES
+from pymc_aims.emulation.validation import validation
+from pymc_aims.parallel import executor as executor_module
 from tests.exact import assert_identical, assert_moments, assert_solves, sample
 
 TIMES = np.linspace(0.3, 3, 8)
@@ -75,7 +75,7 @@ def test_a_few_far_draws_that_no_run_confirms_are_reported(monkeypatch):
     def strayed(bench, emulators, design, draws, excluded):
         return validation(bench, emulators, design, np.vstack([draws, [[30.0, -30.0]]]), excluded)
 
-    monkeypatch.setattr("pymc_aims.emulation.testing.validation", strayed)
+    monkeypatch.setattr("pymc_aims.emulation.validation.validation", strayed)
     with pytest.warns(pm_aims.AIMSWarning, match="No runs confirm the far draws"):
         sample(calibration(decay).model, budget=60)
 
@@ -168,7 +168,7 @@ def test_an_exception_loses_no_run(budget, workers, tmp_path, monkeypatch):
 
     case = calibration(decay, boxed(licensed))
     with ThreadPoolExecutor(2) as pool:
-        options = {"budget": budget, "executor": pool if workers else None}
+        options = {"budget": budget, "executor": pool if executor_module else None}
         with pytest.raises(RuntimeError, match="raised OSError: no licence") as caught:
             sample(case.model, 500, **options)
         (path,) = tmp_path.glob("*.npz")
@@ -183,17 +183,17 @@ def test_an_exception_loses_no_run(budget, workers, tmp_path, monkeypatch):
 
 def test_every_worker_has_a_run_at_once(monkeypatch):
     """All but the audit's, and the rest of a batch that the budget cuts short."""
-    full, run = [], workers.ExecutorPool.run
+    full, run = [], executor_module.ExecutorPool.run
 
     def slow(x):
-        time.sleep(2 * workers.SHORTEST_CHUNK)  # Quicker runs would share a chunk.
+        time.sleep(2 * executor_module.SHORTEST_CHUNK)  # Quicker runs would share a chunk.
         return decay(x)
 
     def counted(pool, tasks):
         full.extend([len(tasks) >= 16] * sum(len(task.x) for task in tasks))
         return run(pool, tasks)
 
-    monkeypatch.setattr(workers.ExecutorPool, "run", counted)
+    monkeypatch.setattr(executor_module.ExecutorPool, "run", counted)
     with ThreadPoolExecutor(16) as pool:
         sample(calibration(decay, boxed(slow)).model, 300, budget=120, executor=pool)
     assert np.mean(full) > 0.7

@@ -6,12 +6,12 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from pymc_aims.annealing.meter import Meter
-from pymc_aims.annealing.normalising import normalise
+from example_models import latent
+from pymc_aims.core.meter import Meter
 from pymc_aims.laplace.newton import Laplace
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
-from tests.cases import latent
+from pymc_aims.run.prior_mass import normalise
 
 N = 60
 RNG = np.random.default_rng(0)

@@ -5,10 +5,10 @@ import pymc as pm
 import pytest
 from scipy import stats
 
+from example_models import models
 from pymc_aims.model.forward import Forward
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.invariance import drifts
-from tests.cases import models
 from tests.exact import assert_solves, sample
 
 DRAWS, LEVEL = 5000, 1e-6

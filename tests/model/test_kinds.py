@@ -9,9 +9,9 @@ import pytensor
 import pytest
 
 import pymc_aims as pm_aims
+from example_models import models, shapes
+from example_models.kinds import KINDS, only_integers
 from tests import SEED
-from tests.cases import models, shapes
-from tests.cases.kinds import KINDS, only_integers
 from tests.exact import SIGMAS, assert_evidence, assert_identical, assert_solves, sample
 
 APART = {"nan_region"}

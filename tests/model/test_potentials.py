@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import pymc_aims as pm_aims
-from pymc_aims.annealing.normalising import normalise
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.prior import Prior
+from pymc_aims.run.prior_mass import normalise
 from tests.exact import (
     SIGMAS,
     assert_evidence,

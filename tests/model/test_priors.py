@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import pymc_aims as pm_aims
-from benchmarks.case import Case
-from tests.cases import shapes
+from example_models import shapes
+from example_models.case import Case
 from tests.exact import assert_moments, assert_solves, sample
 
 Y = np.random.default_rng(5).normal(300, 20, 12)

@@ -5,9 +5,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from pymc_aims.annealing import run
-from pymc_aims.driver.arguments import checked_model
-from tests.cases import models
+from example_models import models
+from pymc_aims.core import anneal
+from pymc_aims.run.arguments import checked_model
 from tests.exact import sample
 
 
@@ -127,6 +127,6 @@ def test_too_many_dimensions_before_the_memory_is_allocated():
 
 
 def test_levels_do_not_go_on_for_ever(monkeypatch):
-    monkeypatch.setattr(run, "MAX_LEVELS", 5)
+    monkeypatch.setattr(anneal, "MAX_LEVELS", 5)
     with pytest.raises(RuntimeError, match="Lower `threshold`"):
         sample(models.line().model, threshold=0.999)

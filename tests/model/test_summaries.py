@@ -9,7 +9,7 @@ import pymc as pm
 import pytest
 
 import pymc_aims as pm_aims
-from pymc_aims.annealing.meter import Meter
+from pymc_aims.core.meter import Meter
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.summaries import FREQUENCIES

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from pymc_aims.annealing.meter import Meter
-from pymc_aims.annealing.normalising import normalise
+from example_models import kinds, models, shapes
+from pymc_aims.core.meter import Meter
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Layout, Slot
 from pymc_aims.model.target import ModelTarget
-from tests.cases import kinds, models, shapes
+from pymc_aims.run.prior_mass import normalise
 
 
 def target_of(model, own_scale=False):

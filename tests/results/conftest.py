@@ -2,7 +2,7 @@ import arviz as az
 import matplotlib.pyplot as plt
 import pytest
 
-from tests.cases import models
+from example_models import models
 from tests.exact import sample
 
 

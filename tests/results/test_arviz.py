@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 import xarray as xr
 
-from pymc_aims.base import compat
-from tests.cases import models
+from example_models import models
+from pymc_aims.utils import compat
 from tests.exact import assert_mean, sample
 
 

@@ -7,10 +7,10 @@ import xarray as xr
 from scipy.stats import norm
 
 import pymc_aims as pm_aims
-from pymc_aims.base import compat
+from example_models import models
+from pymc_aims.utils import compat
 from tests import SEED
 from tests.afterwards import assert_probability, chance, varied
-from tests.cases import models
 from tests.exact import SIGMAS, sample
 
 

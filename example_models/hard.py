@@ -1,0 +1,260 @@
+"""Small posteriors, each of which is hard in one way. Some have no exact answer."""
+
+from collections.abc import Callable
+from functools import wraps
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special, stats
+
+from example_models.case import Case
+
+
+def _on_grid(grid: np.ndarray, log_density: np.ndarray, values: np.ndarray) -> tuple:
+    """The log integral over an even grid, and the mean and sd of the values."""
+    weights = special.softmax(log_density)
+    moments = weights @ values, np.sqrt(weights @ (values - weights @ values) ** 2)
+    return special.logsumexp(log_density) + np.log(grid[1] - grid[0]), moments
+
+
+def _period(amplitude: float) -> Case:
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0, 300, 30)
+    y = rng.normal(amplitude * np.sin(2 * np.pi * t / 2.3 + 1))
+    with pm.Model() as model:
+        frequency = pm.Deterministic("frequency", 1 / pm.Uniform("period", 1, 300))
+        angle, b = 2 * np.pi * t * frequency, pm.Normal("b", 0, 5, shape=2)
+        pm.Normal("y", b[0] * pt.cos(angle) + b[1] * pt.sin(angle), observed=y)
+    grid = np.linspace(1 / 300, 1, 50_000)
+    angles = 2 * np.pi * grid[:, None] * t
+    design = 5 * np.stack([np.cos(angles), np.sin(angles)], -1)
+    precision, pull = np.eye(2) + design.mT @ design, design.mT @ y
+    fit = (pull * np.linalg.solve(precision, pull[..., None])[..., 0]).sum(1)
+    log_w = (fit - np.linalg.slogdet(precision)[1]) / 2 + stats.norm.logpdf(y).sum()
+    log_z, moments = _on_grid(grid, log_w - np.log(299 * grid**2), grid)
+    return Case(model, log_z, {"frequency": moments})
+
+
+def period() -> Case:
+    """A peak that owns 10⁻⁵ of a uniform prior."""
+    return _period(3.0)
+
+
+def weak_period() -> Case:
+    """The same with a weak signal, which leaves 2% of the mass to the peaks of the noise."""
+    return _period(1.4)
+
+
+def echo() -> Case:
+    """The delay of a known broadband signal, whose correlation has hundreds of side lobes."""
+    rng = np.random.default_rng(0)
+    rates, phases, t = rng.uniform(20, 60, 12), rng.uniform(0, 7, 12), np.linspace(0, 2, 40)
+
+    def signal(delay, library):
+        return library.cos(rates * (t[:, None] - delay) + phases).sum(-1)
+
+    y = rng.normal(signal(71.3, np))
+    with pm.Model() as model:
+        pm.Normal("y", signal(pm.Uniform("delay", 0, 500), pt), observed=y)
+    grid = np.linspace(71.2, 71.4, 2001)
+    log_w = stats.norm.logpdf(y, signal(grid[:, None, None], np)).sum(1) - np.log(500)
+    log_z, moments = _on_grid(grid, log_w, grid)
+    return Case(model, log_z, {"delay": moments})
+
+
+def seam() -> Case:
+    """Four phases, each with 3% of its mass across the end of its interval."""
+    centre, sharpness = 0.06, 1000.0
+    with pm.Model() as model:
+        phase = pm.Uniform("phase", 0, 2 * np.pi, shape=4)
+        pm.Potential("fit", sharpness * (pt.cos(phase - centre) - 1))
+        pm.Deterministic("across", (phase > np.pi).sum() * 1.0)
+    share = stats.vonmises(sharpness).cdf(-centre)
+    moments = 4 * share, np.sqrt(4 * share * (1 - share))
+    return Case(model, 4 * np.log(special.i0e(sharpness)), {"across": moments})
+
+
+def noisy() -> Case:
+    """A simulator whose noise is far wider than its kernel."""
+    seen, noise, epsilon = np.array([0.7, -0.4]), 0.3, 0.04
+
+    def simulate(rng, x, size=None):
+        return rng.normal(x, noise)
+
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=2)
+        pm.Simulator("y", simulate, x, epsilon=epsilon, signature="(n)->(n)", observed=seen)
+    variance = noise**2 + epsilon**2
+    log_z = stats.norm.logpdf(seen, 0, np.sqrt(1 + variance)).sum() + np.log(2 * np.pi * epsilon**2)
+    return Case(model, log_z, {"x": (seen / (1 + variance), np.sqrt(variance / (1 + variance)))})
+
+
+def order_statistics() -> Case:
+    """A simulator whose sorted output seldom matches the data, wherever its parameters are."""
+
+    def simulate(rng, place, scale, size=None):
+        return rng.logistic(place, scale, 100)
+
+    y = simulate(np.random.default_rng(0), 1.0, 0.5)
+    with pm.Model() as model:
+        given = pm.Normal("place", 0, 3), pm.LogNormal("scale")
+        pm.Simulator("y", simulate, *given, sum_stat="sort", epsilon=0.3, observed=y)
+    return Case(model, None, {})
+
+
+def plateau() -> Case:
+    """It has no slope to climb, two thousandths of the prior, and most of the posterior."""
+    with pm.Model() as model:
+        pm.Potential("fit", 7.0 * ((pm.Normal("x", shape=2) ** 2).sum() < 0.004))
+    return Case(model, np.log1p(stats.chi2(2).cdf(0.004) * np.expm1(7)), {})
+
+
+def opaque_funnel() -> Case:
+    """It is written as a Potential of one array, so the graph does not show it."""
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=6)
+        pm.Potential("fit", pm.logp(pm.Normal.dist(0, pt.exp(x[0]) / 10), x[1:]) + x[1:] ** 2 / 2)
+        pm.Deterministic("log_width", x[0])
+    return Case(model, -2.5 * np.log(2 * np.pi), {"log_width": (0.0, 1.0)})
+
+
+def slab() -> Case:
+    """Skilling's (2006) spike, on a slab that keeps 1% of the mass."""
+    with pm.Model() as model:
+        x = pm.Uniform("x", -0.5, 0.5, shape=20)
+        wide, spike = (pm.logp(pm.Normal.dist(0, sd), x).sum() for sd in (0.1, 0.01))
+        pm.Potential("fit", pt.logaddexp(wide, spike + np.log(99)))
+        pm.Deterministic("in_slab", ((x**2).sum() > 0.02) * 1.0)
+    return Case(model, np.log(100), {"in_slab": (0.01, np.sqrt(0.01 * 0.99))})
+
+
+def many_modes() -> Case:
+    """Thirty unit normals in twelve dimensions, some of which few climbs reach."""
+    centres = np.random.default_rng(0).uniform(-40, 40, (30, 12))
+    with pm.Model() as model:
+        x = pm.Uniform("x", -50, 50, shape=12)
+        pm.Potential("fit", pt.logsumexp(-((x - centres) ** 2).sum(1) / 2))
+    log_z = np.log(30) + 12 * np.log(np.sqrt(2 * np.pi) / 100)
+    return Case(model, log_z, {"x": (centres.mean(0), np.hypot(centres.std(0), 1))})
+
+
+def rastrigin() -> Case:
+    with pm.Model() as model:
+        x = pm.Uniform("x", -5.12, 5.12, shape=6)
+        pm.Potential("fit", 10 * pt.cos(2 * np.pi * x) - x**2)
+    grid = np.linspace(-5.12, 5.12, 40_001)
+    log_mass, moments = _on_grid(grid, 10 * np.cos(2 * np.pi * grid) - grid**2, grid)
+    return Case(model, 6 * (log_mass - np.log(10.24)), {"x": moments})
+
+
+def change_points() -> Case:
+    """Three ordered ones. A short segment is in doubt, which leaves small regions far out."""
+    n = 300
+    t, k = np.arange(n), np.arange(n + 1)
+    y = np.array([0, 1.0, -0.6, 0.2])[np.digitize(t, [70, 200, 212])]
+    y += np.random.default_rng(5).normal(size=n)
+    with pm.Model() as model:
+        a, mu = pm.DiscreteUniform("a", 0, n), pm.Normal("mu", 0, 2, shape=4)
+        b = pm.DiscreteUniform("b", a, n)
+        c = pm.DiscreteUniform("c", b, n)
+        level = pt.where(t < a, mu[0], pt.where(t < b, mu[1], pt.where(t < c, mu[2], mu[3])))
+        pm.Normal("y", level, observed=y)
+    sums, lengths = np.r_[0, y.cumsum()], np.maximum(k - k[:, None], 0)
+    gains = np.triu(sums - sums[:, None]) ** 2 / (lengths + 0.25) / 2
+    segments = np.triu(np.exp(gains) / np.sqrt(1 + 4 * lengths))
+    steps, power, moments = segments / (n + 1 - k)[:, None], np.linalg.matrix_power, {}
+    for before, name in enumerate("abc"):
+        masses = steps[0] @ power(steps, before) * (power(steps, 2 - before) @ segments[:, n])
+        log_z, moments[name] = _on_grid(k, np.log(masses), k)
+    return Case(model, log_z + stats.norm.logpdf(y).sum(), moments)
+
+
+def simulated(family: Callable[[np.random.Generator], None]) -> Callable[[], Case]:
+    """The family's model, with data `y` drawn from it."""
+
+    @wraps(family)
+    def build() -> Case:
+        with pm.Model() as model:
+            family(np.random.default_rng(1))
+        y = pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE")
+        return Case(pm.observe(model, {"y": y}), None, {})
+
+    return build
+
+
+@simulated
+def storeys(rng: np.random.Generator) -> None:
+    """Six storeys' stiffnesses from three natural frequencies: a curved sheet."""
+    k, drift = pm.LogNormal("stiffness", 0, 0.4, shape=6), np.eye(6) - np.eye(6, k=-1)
+    squares = pt.linalg.eigh(drift.T @ (k[:, None] * drift))[0]
+    pm.Normal("y", pt.log(squares[:3]) / 2, 0.005, shape=(4, 3))
+
+
+@simulated
+def quantile_trend(rng: np.random.Generator) -> None:
+    """A random walk that is the upper quartile of the data, whose likelihood so has kinks."""
+    step = pm.LogNormal("step", -1.5, 0.3)
+    level = pm.GaussianRandomWalk("level", 0, step, init_dist=pm.Normal.dist(), shape=60)
+    pm.AsymmetricLaplace("y", b=2.0, q=0.75, mu=level, shape=(3, 60))
+
+
+@simulated
+def shrinkage(rng: np.random.Generator) -> None:
+    """A regression under a horseshoe prior."""
+    scales = pm.HalfNormal("tau", 0.2) * pm.HalfCauchy("local", 1, shape=25)
+    effects = scales * pm.Normal("z", shape=25)
+    pm.Normal("y", rng.normal(size=(50, 25)) @ effects, pm.LogNormal("sigma", 0, 0.3))
+
+
+def two_noises() -> Case:
+    """A random walk seen through noise. Either of the two scales may be near zero."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.normal(0, 0.1, 20).cumsum(), 0.15)
+    with pm.Model() as model:
+        drift, noise = pm.LogNormal("drift", 0, 2), pm.LogNormal("noise", 0, 2)
+        level = pm.GaussianRandomWalk("level", 0, drift, init_dist=pm.Normal.dist(), steps=19)
+        pm.Normal("y", level, noise, observed=y)
+    return Case(model, None, {})
+
+
+def _mixture(centres: np.ndarray) -> Case:
+    y = np.random.default_rng(0).normal(np.repeat([-8.0, -3.0, 0.0, 4.0, 9.0], 20), 0.5)
+    with pm.Model() as model:
+        pm.NormalMixture("y", np.full(5, 0.2), pm.Normal("mu", centres, 10), 0.5, observed=y)
+    return Case(model, None, {})
+
+
+def mixture() -> Case:
+    """Five parts, and so 120 copies of its mode."""
+    return _mixture(np.zeros(5))
+
+
+def nearly_symmetric() -> Case:
+    """The same, but the prior gives the copies somewhat different masses."""
+    return _mixture(np.arange(5.0))
+
+
+@simulated
+def spectral_lines(rng: np.random.Generator) -> None:
+    """Four lines of a spectrum, whose places have priors that are nearly the same."""
+    places, channels = pm.Normal("place", np.arange(4.0), 8), np.linspace(-20, 20, 80)[:, None]
+    heights = pm.LogNormal("height", 0, 0.3, shape=4)
+    pm.Normal("y", (heights / (1 + (channels - places) ** 2)).sum(1), 0.05)
+
+
+def midnight() -> Case:
+    """Hourly counts at three sites, which all peak just after midnight."""
+    hours = np.arange(24.0)[:, None]
+    y = np.random.default_rng(0).poisson(3 * np.exp(np.cos(np.pi * (hours - [0.5] * 3) / 12)))
+    with pm.Model() as model:
+        phases = np.pi * (hours - pm.Uniform("peak", 0, 24, shape=3)) / 12
+        pm.Poisson("y", pm.LogNormal("level", 1) * pt.exp(pt.cos(phases)), observed=y)
+    return Case(model, None, {})
+
+
+@simulated
+def distances(rng: np.random.Generator) -> None:
+    """Eight places on a line, each with a known distance from its own beacon: 256 modes."""
+    offsets = pm.Normal("place", 0, 3, shape=8) - rng.normal(0, 0.5, 8)
+    pm.Normal("y", pt.sqrt(1 + offsets**2), 0.1)

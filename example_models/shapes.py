@@ -1,0 +1,435 @@
+"""Small PyMC models that are awkward for tempered samplers, with exact answers.
+
+All answers come from conjugacy, enumeration or Gauss-Legendre quadrature.
+"""
+
+import itertools
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike, NDArray
+from pymc.exceptions import ImputationWarning
+from pytensor.compile.ops import wrap_py
+from scipy import optimize, special, stats
+
+from example_models.case import Case
+
+Array = NDArray[np.float64]
+Moments = dict[str, tuple[ArrayLike, ArrayLike]]
+
+
+def _grid(*bounds: tuple[float, float], n: int = 400) -> tuple[Array, ...]:
+    """Gauss-Legendre rule on a box: the log weights, then one flat array per axis."""
+    x, w = special.roots_legendre(n)
+    nodes = np.meshgrid(*(lo + (hi - lo) * (x + 1) / 2 for lo, hi in bounds))
+    log_w = np.meshgrid(*(np.log(w * (hi - lo) / 2) for lo, hi in bounds))
+    return np.sum(log_w, axis=0).ravel(), *(axis.ravel() for axis in nodes)
+
+
+def _mix(log_w: Array, **parts: tuple[ArrayLike, ArrayLike]) -> tuple[float, Moments]:
+    """Log total weight and mixture moments, from each component's (mean, sd) along axis 0."""
+    log_z = float(special.logsumexp(log_w))
+    w = np.exp(log_w - log_z)
+    moments: Moments = {}
+    for name, (means, sds) in parts.items():
+        mean = np.tensordot(w, means, 1)
+        moments[name] = mean, np.sqrt(np.tensordot(w, np.square(means - mean) + np.square(sds), 1))
+    return log_z, moments
+
+
+def _summarise(log_w: Array, **values: Array) -> tuple[float, Moments]:
+    """Log total weight and moments of weighted points."""
+    return _mix(log_w, **{name: (value, 0.0) for name, value in values.items()})
+
+
+def _linear(design: Array, y: Array, noise: float, root: Array) -> tuple[float, Array, Array]:
+    """Log evidence, mean and sd for y ~ N(design @ b, noise), b = root @ z, z ~ N(0, I)."""
+    scaled = design @ root / noise
+    precision = np.eye(root.shape[1]) + scaled.T @ scaled
+    z = np.linalg.solve(precision, scaled.T @ y / noise)
+    log_z = stats.norm.logpdf(y, design @ root @ z, noise).sum()
+    log_z -= (z @ z + np.linalg.slogdet(precision)[1]) / 2
+    return float(log_z), root @ z, np.sqrt(np.diag(root @ np.linalg.solve(precision, root.T)))
+
+
+def _normal_mean(y: Array, noise: float, prior_sd: float) -> tuple[float, float, float]:
+    """Log evidence, mean and sd for y ~ N(m, noise), m ~ N(0, prior_sd)."""
+    log_z, mean, sd = _linear(np.ones((len(y), 1)), y, noise, np.array([[prior_sd]]))
+    return log_z, float(mean[0]), float(sd[0])
+
+
+def _poisson_rate(y: NDArray[np.int64], alpha: float, beta: float) -> tuple[float, float, float]:
+    """Log evidence, mean and sd for y ~ Poisson(r), r ~ Gamma(alpha, beta)."""
+    a, b = alpha + y.sum(), beta + len(y)
+    log_z = alpha * np.log(beta) - special.gammaln(alpha) + special.gammaln(a) - a * np.log(b)
+    return float(log_z - special.gammaln(y + 1).sum()), a / b, np.sqrt(a) / b
+
+
+@wrap_py(itypes=[pt.dvector, pt.dvector], otypes=[pt.dvector])
+def _decay_curve(theta: Array, t: Array) -> Array:
+    """Plain NumPy forward model; at module level so that it can be pickled."""
+    return theta[0] * np.exp(-theta[1] * t)
+
+
+def far_from_prior() -> Case:
+    """Posterior 30 prior sds away: many stages, whose number can differ between chains."""
+    y = np.random.default_rng(1).normal(36, 1, 5)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 1), 1, observed=y)
+    log_z, mean, sd = _normal_mean(y, 1, 1)
+    return Case(model, log_z, {"mu": (mean, sd)})
+
+
+def ordered_means() -> Case:
+    """Ordered transform with an initval; the prior has mass 1/3!, which log_z divides out."""
+    y = np.random.default_rng(2).normal([-0.3, 0.0, 0.8], 1, (4, 3))
+    with pm.Model() as model:
+        ordered = pm.distributions.transforms.ordered
+        mu = pm.Normal("mu", 0, 2, shape=3, transform=ordered, initval=[-0.5, 0.1, 0.7])
+        pm.Normal("y", mu, 1, observed=y)
+    log_w, *steps = _grid((-4, 3), (0, 5), (0, 5), n=48)
+    m = np.cumsum(steps, axis=0).T
+    log_w += stats.norm.logpdf(m, 0, 2).sum(1) + stats.norm.logpdf(y, m[:, None]).sum((1, 2))
+    return Case(model, *_summarise(log_w + np.log(6), mu=m))
+
+
+def nan_region() -> Case:
+    """Likelihood that is NaN on 31% of the prior; NaN counts as zero density."""
+    t = np.linspace(0.2, 2, 8)
+    y = np.random.default_rng(3).normal(0.7 * t, 0.5)
+    with pm.Model() as model:
+        pm.Normal("y", pt.sqrt(pm.Normal("stiffness", 0.5, 1)) * t, 0.5, observed=y)
+    log_w, root = _grid((0, 3))
+    log_w += np.log(2 * root) + stats.norm.logpdf(root**2, 0.5, 1)
+    log_w += stats.norm.logpdf(y, root[:, None] * t, 0.5).sum(1)
+    return Case(model, *_summarise(log_w, stiffness=root**2))
+
+
+def tiny_epsilon_simulator() -> Case:
+    """Noise-free Simulator with epsilon 1e-6; log_z uses the unnormalised Gaussian kernel."""
+    epsilon = 1e-6
+    design = np.vander(np.linspace(0, 3, 12), 2)
+    y = np.random.default_rng(4).normal(design @ [0.6, 1.4], epsilon)
+
+    def simulate(rng: np.random.Generator, slope: float, level: float, size: object) -> Array:
+        return slope * design[:, 0] + level
+
+    with pm.Model() as model:
+        params = pm.Normal("slope", 0, 3), pm.Normal("level", 0, 3)
+        pm.Simulator("y", simulate, params=params, epsilon=epsilon, observed=y)
+    log_z, mean, sd = _linear(design, y, epsilon, 3 * np.eye(2))
+    log_z += len(y) * float(np.log(epsilon * np.sqrt(2 * np.pi)))
+    return Case(model, log_z, {"slope": (mean[0], sd[0]), "level": (mean[1], sd[1])})
+
+
+def bounded_scale() -> Case:
+    """Interval-transformed scale pressed against its bound, with two data sets of unequal size."""
+    y = np.random.default_rng(5).normal(0, 5, 7)
+    with pm.Model() as model:
+        sigma = pm.Uniform("sigma", 0.5, 4)
+        pm.Normal("short", 0, sigma, observed=y[:2])
+        pm.Normal("long", 0, sigma, observed=y[2:])
+    log_w, s = _grid((0.5, 4))
+    log_w += stats.uniform.logpdf(s, 0.5, 3.5) + stats.norm.logpdf(y, 0, s[:, None]).sum(1)
+    return Case(model, *_summarise(log_w, sigma=s))
+
+
+def dirichlet_and_length_one() -> Case:
+    """Simplex, stored with one element fewer, beside a variable of shape (1,)."""
+    rng = np.random.default_rng(7)
+    alpha = np.array([0.5, 1.0, 2.0, 1.0])
+    counts, y = rng.multinomial(30, [0.0, 0.2, 0.5, 0.3]), rng.normal(1, 1, 6)
+    with pm.Model() as model:
+        pm.Multinomial("counts", 30, pm.Dirichlet("shares", alpha), observed=counts)
+        pm.Normal("y", pm.Normal("offset", 0, 2, shape=(1,)), 1, observed=y)
+    log_z, mean, sd = _normal_mean(y, 1, 2)
+    log_z += float(stats.dirichlet_multinomial.logpmf(counts, alpha, 30))
+    shares = stats.dirichlet(alpha + counts)
+    moments: Moments = {"shares": (shares.mean(), np.sqrt(shares.var())), "offset": ([mean], [sd])}
+    return Case(model, log_z, moments)
+
+
+def flat_prior() -> Case:
+    """Improper prior: the posterior exists, but prior draws and the evidence do not."""
+    y = np.random.default_rng(8).normal(3, 1, 10)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("baseline"), 1, observed=y)
+    return Case(model, None, {"baseline": (y.mean(), len(y) ** -0.5)})
+
+
+def potential_constraint() -> Case:
+    """Hard constraint as a Potential; log_z includes the prior probability that it holds."""
+    y = np.random.default_rng(9).normal(1, 1, 5)
+    with pm.Model() as model:
+        a, b = pm.Normal("a"), pm.Normal("b")
+        pm.Potential("gap", pt.switch(a - b > 2, 0.0, -np.inf))
+        pm.Normal("y", a + b, 1, observed=y)
+    scale = np.sqrt(2)  # a + b and a - b are independent, each with this prior sd
+    log_z, total, total_sd = _normal_mean(y, 1, scale)
+    gap = stats.truncnorm(2 / scale, np.inf, scale=scale)
+    sd = np.hypot(total_sd, gap.std()) / 2
+    moments: Moments = {"a": ((total + gap.mean()) / 2, sd), "b": ((total - gap.mean()) / 2, sd)}
+    return Case(model, log_z + float(stats.norm.logsf(2 / scale)), moments)
+
+
+def black_box_op() -> Case:
+    """Forward model wrapped from NumPy, with no gradient."""
+    t = np.linspace(0, 4, 10)
+    y = np.random.default_rng(10).normal(2 * np.exp(-0.7 * t), 0.2)
+    with pm.Model() as model:
+        theta = pm.Uniform("theta", 0, [5, 3], shape=2)
+        pm.Normal("y", _decay_curve(theta, pt.as_tensor(t)), 0.2, observed=y)
+    log_w, height, rate = _grid((0, 5), (0, 3), n=200)
+    curve = height[:, None] * np.exp(-rate[:, None] * t)
+    log_w += stats.norm.logpdf(y, curve, 0.2).sum(1) - np.log(5 * 3)
+    return Case(model, *_summarise(log_w, theta=np.column_stack([height, rate])))
+
+
+def custom_likelihood_with_scan() -> Case:
+    """Observed CustomDist with a logp but no random method, around a scan recursion."""
+    rng = np.random.default_rng(11)
+    inflow = rng.normal(0, 1, 12)
+    lags = np.subtract.outer(np.arange(12), np.arange(12))
+    y = rng.logistic(np.tril(0.6 ** np.abs(lags)) @ inflow, 0.3)
+
+    def logp(value: pt.TensorVariable, centre: pt.TensorVariable) -> pt.TensorVariable:
+        z = (value - centre) / 0.3
+        return -z - 2 * pt.softplus(-z) - np.log(0.3)
+
+    with pm.Model() as model:
+        level = pytensor.scan(
+            lambda new, old, keep: keep * old + new,
+            sequences=[pt.as_tensor(inflow)],
+            outputs_info=[pt.zeros((), dtype="float64")],
+            non_sequences=[pm.Beta("memory", 2, 2)],
+            return_updates=False,
+        )
+        pm.CustomDist("y", level, logp=logp, observed=y)
+    log_w, m = _grid((0, 1))
+    levels = np.tril(m[:, None, None] ** np.abs(lags)) @ inflow
+    log_w += stats.beta.logpdf(m, 2, 2) + stats.logistic.logpdf(y, levels, 0.3).sum(1)
+    return Case(model, *_summarise(log_w, memory=m))
+
+
+def custom_prior_without_random() -> Case:
+    """Proper prior given only as a logp: it has exact answers but cannot be drawn from."""
+    y = np.random.default_rng(12).normal(1.5, 1, 6)
+    with pm.Model() as model:
+        anchor = pm.CustomDist("anchor", logp=lambda value: -value - 2 * pt.softplus(-value))
+        pm.Normal("y", anchor, 1, observed=y)
+    log_w, m = _grid((-6, 8))
+    log_w += stats.logistic.logpdf(m) + stats.norm.logpdf(y, m[:, None]).sum(1)
+    return Case(model, *_summarise(log_w, anchor=m))
+
+
+def missing_data() -> Case:
+    """Automatic imputation of both continuous and count data."""
+    rng = np.random.default_rng(13)
+    missing = np.isin(np.arange(10), [2, 7])
+    y, k = rng.normal(1, 1, 10), rng.poisson(2, 10)
+    with pm.Model() as model, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ImputationWarning)
+        pm.Normal("y", pm.Normal("mu", 0, 3), 1, observed=np.ma.masked_array(y, missing))
+        pm.Poisson("k", pm.Gamma("rate", 2, 1), observed=np.ma.masked_array(k, missing))
+    log_z_y, mu, mu_sd = _normal_mean(y[~missing], 1, 3)
+    log_z_k, rate, rate_sd = _poisson_rate(k[~missing], 2, 1)
+    moments: Moments = {
+        "mu": (mu, mu_sd),
+        "rate": (rate, rate_sd),
+        "y_unobserved": (np.full(2, mu), np.full(2, np.hypot(1, mu_sd))),
+        "k_unobserved": (np.full(2, rate), np.full(2, np.sqrt(rate + rate_sd**2))),
+    }
+    return Case(model, log_z_y + log_z_k, moments)
+
+
+def lkj_covariance() -> Case:
+    """LKJCholeskyCov, with the eta at which the LKJ normalising constant is one.
+
+    PyMC 5 and 6 give the log of that constant opposite signs; here they agree on log_z.
+    """
+    eta = float(optimize.brentq(lambda e: special.betaln(0.5, e), 1, 10))
+    y = np.random.default_rng(14).normal(size=(15, 2)) @ [[1.0, 1.2], [0.0, 1.0]]
+    with pm.Model() as model:
+        sd_dist = pm.LogNormal.dist(0, 0.5, shape=2)
+        chol, _, _ = pm.LKJCholeskyCov("cov", n=2, eta=eta, sd_dist=sd_dist)
+        pm.MvNormal("y", np.zeros(2), chol=chol, observed=y)
+    log_w, *log_s, r = _grid((-1.3, 1.7), (-1.3, 1.7), (-1, 1), n=48)
+    s = np.exp(log_s).T
+    l11, l21, l22 = s[:, :1], s[:, 1:] * r[:, None], s[:, 1:] * np.sqrt(1 - r[:, None] ** 2)
+    log_w += stats.norm.logpdf(log_s, 0, 0.5).sum(0) + (eta - 1) * np.log1p(-(r**2))
+    log_w += stats.norm.logpdf(y[:, 0], 0, l11).sum(1)
+    log_w += stats.norm.logpdf(y[:, 1], l21 / l11 * y[:, 0], l22).sum(1)
+    return Case(model, *_summarise(log_w, cov=np.hstack([l11, l21, l22]), cov_stds=s))
+
+
+def mostly_impossible() -> Case:
+    """Likelihood that is zero on all but about a thousandth of the prior."""
+    y = np.random.default_rng(17).permutation(np.linspace(1.512, 2.488, 20))
+    with pm.Model() as model:
+        centre = pm.Normal("centre", 0, 10)
+        pm.Uniform("y", centre - 0.5, centre + 0.5, observed=y)
+    log_w, c = _grid((y.max() - 0.5, y.min() + 0.5))
+    return Case(model, *_summarise(log_w + stats.norm.logpdf(c, 0, 10), centre=c))
+
+
+def mixed_scales() -> Case:
+    """Posterior sds from 1e-8 to 1e5, with one variable pinned by a million trials."""
+    rng = np.random.default_rng(18)
+    small, large = rng.normal(5e-7, 3e-8, 9), rng.normal(5e5, 3e5, 9)
+    trials = 10**6
+    hits = rng.binomial(trials, 0.3)
+    with pm.Model() as model:
+        pm.Normal("small", pm.Normal("tiny", 0, 1e-6), 3e-8, observed=small)
+        pm.Normal("large", pm.Normal("huge", 0, 1e6), 3e5, observed=large)
+        pm.Binomial("hits", trials, pm.Beta("p", 1, 1), observed=hits)
+    tiny, huge = _normal_mean(small, 3e-8, 1e-6), _normal_mean(large, 3e5, 1e6)
+    p = stats.beta(1 + hits, 1 + trials - hits)
+    log_z = tiny[0] + huge[0] - float(np.log(trials + 1))
+    return Case(model, log_z, {"tiny": tiny[1:], "huge": huge[1:], "p": (p.mean(), p.std())})
+
+
+def no_observations() -> Case:
+    """No data and no Potential: the posterior is the prior and log_z is zero."""
+    with pm.Model() as model:
+        pm.Binomial("k", 12, pm.Beta("p", 2, 5))
+        pm.HalfNormal("scale", 2)
+    priors = {"p": stats.beta(2, 5), "k": stats.betabinom(12, 2, 5), "scale": stats.halfnorm(0, 2)}
+    return Case(model, 0.0, {name: (d.mean(), d.std()) for name, d in priors.items()})
+
+
+def nested_names() -> Case:
+    """Nested named models with Data containers, dims and a Deterministic."""
+    rng = np.random.default_rng(19)
+    x = rng.normal(size=(12, 2))
+    y = rng.normal(x @ [1.0, -0.5], 0.5)
+    with pm.Model("plant", coords={"input": ["heat", "flow"], "run": range(12)}) as model:
+        inputs = pm.Data("x", x, dims=("run", "input"))
+        with pm.Model("pump"):
+            gain = pm.Normal("gain", 0, 2, dims="input")
+            pm.Deterministic("percent", 100 * gain, dims="input")
+        pm.Normal("y", inputs @ gain, 0.5, observed=pm.Data("seen", y, dims="run"), dims="run")
+    log_z, mean, sd = _linear(x, y, 0.5, 2 * np.eye(2))
+    moments: Moments = {
+        "plant::pump::gain": (mean, sd),
+        "plant::pump::percent": (100 * mean, 100 * sd),
+    }
+    return Case(model, log_z, moments)
+
+
+def random_walk() -> Case:
+    """Latent GaussianRandomWalk with 40 strongly correlated states."""
+    rng = np.random.default_rng(20)
+    root = np.tril(np.ones((40, 40))) * np.r_[2.0, np.full(39, 0.3)]
+    y = rng.normal(root @ rng.normal(size=40), 0.4)
+    with pm.Model() as model:
+        state = pm.GaussianRandomWalk("state", sigma=0.3, init_dist=pm.Normal.dist(0, 2), steps=39)
+        pm.Normal("y", state, 0.4, observed=y)
+    log_z, mean, sd = _linear(np.eye(40), y, 0.4, root)
+    return Case(model, log_z, {"state": (mean, sd)})
+
+
+def variable_selection() -> Case:
+    """Bernoulli inclusion indicators on five predictors, two of them nearly collinear."""
+    rng = np.random.default_rng(21)
+    x = rng.normal(size=(20, 5))
+    x[:, 1] = x[:, 0] + 0.2 * x[:, 1]
+    y = rng.normal(x @ [1.0, 0.0, 0.4, 0.0, 0.0], 1)
+    with pm.Model() as model:
+        slopes = pm.Bernoulli("include", 0.3, shape=5) * pm.Normal("beta", shape=5)
+        pm.Normal("y", pt.dot(x, slopes), 1, observed=y)
+    subsets = np.array(list(itertools.product([0, 1], repeat=5)))
+    log_w, means, sds = map(
+        np.array, zip(*(_linear(x * s, y, 1, np.eye(5)) for s in subsets), strict=True)
+    )
+    log_w += stats.bernoulli.logpmf(subsets, 0.3).sum(1)
+    return Case(model, *_mix(log_w, include=(subsets, 0.0), beta=(means, sds)))
+
+
+def categorical_index() -> Case:
+    """Categorical variable indexing a float32 table, so values off its support are unsafe."""
+    table = np.array([1.0, -2.0, 0.25, 1.5], dtype="float32")
+    prior = np.array([0.1, 0.4, 0.3, 0.2])
+    y = np.random.default_rng(22).normal(1, 1, 6).astype("float32")
+    with pm.Model() as model:
+        centre = pt.as_tensor(table)[pm.Categorical("kind", prior)]
+        pm.Normal("y", centre + pm.Normal("shift", 0, 0.5), 1, observed=y)
+    fits = (_normal_mean(y.astype(float) - float(c), 1, 0.5) for c in table)
+    log_w, means, sds = map(np.array, zip(*fits, strict=True))
+    return Case(model, *_mix(log_w + np.log(prior), kind=(np.arange(4), 0.0), shift=(means, sds)))
+
+
+def unequal_modes() -> Case:
+    """Potential with a broad minor mode and a narrow major one in three dimensions."""
+    weights, centres, widths = np.array([0.25, 0.75]), np.array([-2.0, 2.0]), np.array([0.7, 0.1])
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 3, shape=3)
+        bumps = pm.logp(pm.Normal.dist(centres, widths), x[:, None]).sum(0)
+        pm.Potential("bumps", pt.logsumexp(np.log(weights) + bumps))
+    fits = (
+        _linear(np.eye(3), np.full(3, c), w, 3 * np.eye(3))
+        for c, w in zip(centres, widths, strict=True)
+    )
+    log_w, means, sds = map(np.array, zip(*fits, strict=True))
+    return Case(model, *_mix(log_w + np.log(weights), x=(means, sds)))
+
+
+def wrapped_angle() -> Case:
+    """VonMises angle whose posterior straddles the cut at pi.
+
+    The transformed density repeats along the whole real line; log_z covers one turn.
+    """
+    y = np.random.default_rng(26).vonmises(np.pi, 2, 6)
+    with pm.Model() as model:
+        angle = pm.VonMises("angle", 1, 0.5)
+        pm.Deterministic("sine", pt.sin(angle))
+        pm.VonMises("y", angle, 2, observed=y)
+    log_w, a = _grid((-np.pi, np.pi))
+    log_w += stats.vonmises.logpdf(a, 0.5, 1) + stats.vonmises.logpdf(y, 2, a[:, None]).sum(1)
+    return Case(model, *_summarise(log_w, angle=a, sine=np.sin(a)))
+
+
+def noisy_simulator() -> Case:
+    """Random Simulator compared by its mean; log_z uses the unnormalised Gaussian kernel."""
+    epsilon, y = 0.2, np.random.default_rng(28).normal(1, 1, 20)
+
+    def simulate(rng: np.random.Generator, mu: float, size: object) -> Array:
+        return rng.normal(mu, 1, len(y))
+
+    with pm.Model() as model:
+        params = (pm.Normal("mu", 0, 3),)
+        pm.Simulator("y", simulate, params=params, sum_stat="mean", epsilon=epsilon, observed=y)
+    log_z, mean, sd = _normal_mean(y.mean(keepdims=True), np.sqrt(epsilon**2 + 1 / len(y)), 3)
+    return Case(model, log_z + float(np.log(epsilon * np.sqrt(2 * np.pi))), {"mu": (mean, sd)})
+
+
+SHAPES = {
+    f.__name__: f
+    for f in (
+        far_from_prior,
+        ordered_means,
+        nan_region,
+        tiny_epsilon_simulator,
+        bounded_scale,
+        dirichlet_and_length_one,
+        flat_prior,
+        potential_constraint,
+        black_box_op,
+        custom_likelihood_with_scan,
+        custom_prior_without_random,
+        missing_data,
+        lkj_covariance,
+        mostly_impossible,
+        mixed_scales,
+        no_observations,
+        nested_names,
+        random_walk,
+        variable_selection,
+        categorical_index,
+        unequal_modes,
+        wrapped_angle,
+        noisy_simulator,
+    )
+}

@@ -1,0 +1,168 @@
+"""Save a call's chains as they go, in a file that one live run owns."""
+
+import glob
+import json
+import os
+import sys
+import tempfile
+import time
+import uuid
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from pymc_aims.checkpoint import storage
+from pymc_aims.checkpoint.progress import Progress
+from pymc_aims.exceptions import AIMSWarning
+from pymc_aims.parallel.processes import uninterrupted
+from pymc_aims.parallel.watchdog import Guardian
+
+LOCK_WAIT = 2.0  # seconds, in which the processes of a killed run let go
+OVERHEAD = 0.1  # the share of the time that saves within a level may take
+FREE = 0.05  # seconds; a save this quick follows each batch of a black box, whatever its share
+
+
+def refusal(path: Path, reason: str, cure: str) -> ValueError:
+    return ValueError(
+        f"The checkpoint {path} {reason}. It is left as it is. {cure} "
+        "To start another run, give `checkpoint` another path."
+    )
+
+
+def _can_lock(file: IO[bytes]) -> bool:
+    """Where the file system cannot, `filelock` would leave a marker that outlives a killed run."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
+
+
+class Checkpoint:
+    """A locked file, with the `header` and the chains that it held at first, if it did."""
+
+    def __init__(self, path: object, guardian: Guardian) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f'`checkpoint` must be a path, such as "run.npz", not {path!r}.')
+        self.path = Path(path).expanduser().resolve()
+        self.header: storage.Header = {}
+        self.saved: list[Progress] = []
+        self.failed = False
+        self._lock = FileLock(self.path.with_name(f".{self.path.name}.lock"))
+        self._guardian, self._free = guardian, 0.0
+        self._levels: list[tuple[int, int, int]] = []
+        self._saved_at, self._save_time = time.monotonic(), 0.0
+
+    @property
+    def seeds(self) -> list[int]:
+        return [each.chain.seed for each in self.saved]
+
+    @property
+    def final(self) -> bool:
+        """Whether it holds exact chains whose draws a call has returned."""
+        return bool(self.saved) and all(each.final for each in self.saved)
+
+    @classmethod
+    def temporary(cls, guardian: Guardian) -> "Checkpoint":
+        """For a run that has stopped, and was given nowhere to save."""
+        return cls(Path(tempfile.gettempdir()) / f"pymc_aims-{uuid.uuid4().hex[:12]}.npz", guardian)
+
+    def __enter__(self) -> "Checkpoint":
+        """Check that the path can be written, lock it, and read what is there."""
+        scratch = storage.scratch_path(self.path)
+        try:
+            if self.path.is_dir():
+                raise IsADirectoryError("it is a directory")
+            with tempfile.TemporaryFile(dir=self.path.parent, buffering=0) as trial:
+                trial.write(bytes(4096))
+                lockable = _can_lock(trial)
+        except OSError as error:
+            raise OSError(
+                f"The checkpoint {self.path} cannot be written: {error.strerror or error}. "
+                "Give `checkpoint` a file name in a directory that exists and has room."
+            ) from error
+        try:
+            if lockable:
+                self._lock.acquire(LOCK_WAIT)
+        except Timeout:
+            reason, cure = "is in use by a run that is still going", "Wait for that to end."
+            raise refusal(self.path, reason, cure) from None
+        try:
+            if lockable:
+                self._guardian.watch("lock", self._lock.lock_file)
+            self._guardian.watch("file", str(scratch))
+            if self.path.exists():
+                self._read()
+            for remnant in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.partial"):
+                remnant.unlink(missing_ok=True)  # of a machine that went down in mid-write
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with suppress(OSError):
+            Path(self._lock.lock_file).unlink()
+        self._lock.release()
+
+    def _read(self) -> None:
+        try:
+            self.header, self.saved = storage.read(self.path)
+        except storage.VersionError:
+            raise
+        except Exception as error:
+            reason = "is damaged, or is not a checkpoint of pymc_aims"
+            raise refusal(self.path, reason, "Restore it from a copy, if there is one.") from error
+
+    def claim(self, identity: storage.Header, black_box: bool) -> None:
+        """From now on the file is of the call with this identity."""
+        self.header, self._free = identity, FREE * black_box
+
+    def __call__(self, progress: Sequence[Progress]) -> None:
+        """Save each new level, and new batches unless that would cost too much beside them."""
+        levels = [(p.chain.evaluations, len(p.chain.statistics), p.chain.n_draws) for p in progress]
+        if levels != self._levels:
+            self._levels = levels
+            self.save(progress)
+        else:
+            self.save_if_cheap(progress)
+
+    def save_if_cheap(self, progress: Sequence[Progress]) -> None:
+        if self._save_time <= self._free + OVERHEAD * (time.monotonic() - self._saved_at):
+            self.save(progress)
+
+    def save(self, progress: Sequence[Progress]) -> None:
+        """A failure is no reason to throw the run away: it goes on, and tries again."""
+        began = time.monotonic()
+        try:
+            with uninterrupted():
+                storage.write(self.path, self.header, progress)
+            self.failed = False
+        except OSError as error:
+            if not self.failed:
+                warnings.warn(
+                    f"The checkpoint {self.path} could not be written: {error.strerror or error}. "
+                    "It keeps its last state, and sampling goes on. Free some space on its disk.",
+                    AIMSWarning,
+                    stacklevel=2,
+                )
+            self.failed = True
+        self._saved_at = time.monotonic()
+        self._save_time = self._saved_at - began
+
+
+def opened(path: object, guardian: Guardian) -> AbstractContextManager[Checkpoint | None]:
+    return nullcontext() if path is None else Checkpoint(path, guardian)
+
+
+def as_json(identity: Mapping[str, object]) -> storage.Header:
+    """As it will be read back."""
+    return json.loads(json.dumps(identity, default=lambda x: np.asarray(x).tolist()))

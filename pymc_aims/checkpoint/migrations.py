@@ -1,0 +1,178 @@
+"""Read format versions 1 and 2, in which every array had a name of its own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_aims.checkpoint.progress import MAX_PROBES, ByProducts, EmulatedFit, Probes, Progress
+from pymc_aims.checkpoint.records import split
+from pymc_aims.core.diagnostics import Diagnostic, Kind
+from pymc_aims.core.domain import Domain, Symmetry
+from pymc_aims.core.particles import Labels, Points, Population
+from pymc_aims.core.state import Chain, Draws, KernelState, RouteState
+from pymc_aims.emulation.design import Design, Table
+from pymc_aims.emulation.model import depth
+from pymc_aims.emulation.validation import Validation
+from pymc_aims.laplace.choice import BASE_DF
+from pymc_aims.laplace.marginal import Starts
+from pymc_aims.laplace.reduction import Collapsed
+from pymc_aims.modes.modes import Modes
+from pymc_aims.modes.rugged import Scans
+from pymc_aims.proposals.mixture import Mixture
+from pymc_aims.samplers.random_walk import LastProposal
+from pymc_aims.samplers.state import Adaptation, Hotter, Search, Tuning
+from pymc_aims.samplers.warm_start import Restart
+from pymc_aims.utils.arrays import Array, spaced
+
+Arrays = Mapping[str, Array]
+
+LAST_VERSION = 2
+TESTED = -1  # the owner of the points at which a surrogate was tested
+SET_ASIDE = 4  # Format 2 stores a budget less this many evaluations, which checked the workers.
+# These formats hold a diagnostic as its words. Only these kinds are ever told from the others.
+OPENINGS = {
+    "The last level did not mix": Kind.POOR_MIXING,
+    "The log evidence has a standard error of": Kind.IMPRECISE_EVIDENCE,
+    "Given the other variables, there are several modes in": Kind.MULTIMODAL_LOCALS,
+}
+
+
+def _within(prefix: str, arrays: Arrays) -> dict[str, Array]:
+    return {k.removeprefix(prefix): array for k, array in arrays.items() if k.startswith(prefix)}
+
+
+def _take(arrays: Arrays, names: str) -> list[Array]:
+    return [arrays[name] for name in names.split()]
+
+
+def _points(arrays: Arrays) -> Points:
+    return Points.of(*_take(arrays, "x log_prior log_like"))
+
+
+def _population(arrays: Arrays) -> Population:
+    if "size" not in arrays:  # RandomWalk's anchors may have only points and weights
+        return Population.of(_points(arrays), arrays["log_weights"])
+    labels = Labels(*arrays["groups"].T)
+    return Population(_points(arrays), arrays["log_weights"], float(arrays["size"]), labels)
+
+
+def _symmetries(arrays: Arrays) -> tuple[Symmetry, ...]:
+    count = sum(name.endswith(".parts") for name in arrays)
+    parts = (_within(f"{k}.", arrays) for k in range(count))
+    return tuple(Symmetry(*_take(each, "parts flips pairs sums")) for each in parts)
+
+
+def _search(arrays: Arrays) -> Search | None:
+    if not len(starts := arrays.get("trail", np.empty(0))):
+        return None
+    columns = arrays.get("scans.columns", np.empty(0, int))
+    return Search(arrays["spread"], starts, Scans(columns, bool(arrays.get("scans.complete", 1))))
+
+
+def _adaptation(arrays: Arrays) -> Adaptation:
+    """The `patches.` were a part of the proposal, which each level now fits afresh."""
+    symmetries, hotter = _symmetries(_within("symmetry.", arrays)), _within("earlier.", arrays)
+    modes = Modes.none(0)
+    if found := _within("modes.", arrays):
+        modes = Modes(*_take(found, "x axes slopes curvatures log_prior log_like hits"))
+    efficiency, step, local = arrays.get("tuning", Tuning()[:3])
+    return Adaptation(
+        symmetries=symmetries,
+        swaps=_symmetries(_within("swaps.", arrays)),
+        angles=tuple(map(int, arrays.get("angles", ()))),
+        explored="trail" in arrays,
+        search=_search(arrays),
+        modes=modes.folded(Domain.fixed(symmetries)),
+        tuning=Tuning(float(efficiency), float(step), bool(local), folded=bool(symmetries)),
+        hotter=Hotter(float(hotter["beta"]), _population(hotter)) if hotter else None,
+    )
+
+
+def _surrogate(arrays: Arrays) -> Design:
+    """Keep a surrogate's evaluations and its test. The regressions are fitted afresh."""
+    points, finished = _points(arrays), "verdict" in arrays
+    logp = points.log_target(1.0)
+    typical = logp > logp.max(initial=-np.inf) - depth(points.x.shape[1])
+    tests = 1.0 * (finished & typical & (arrays["owners"] == TESTED))
+    table = Table(points.x, points.log_like[:, None])
+    idle = int(arrays["regions.hits"].sum())  # These optimisations ended at known modes.
+    own = Design(points.x, tests, (table,), idle=idle, whole=True)
+    return replace(own, budget=(int(arrays["budget"]) + SET_ASIDE) * finished, audited=finished)
+
+
+def _states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
+    if emulation := _within("surrogate.", arrays):
+        return KernelState(), _surrogate(emulation)
+    if anchors := _within("anchors.", arrays):
+        return LastProposal(anchors=_population(anchors), scale=arrays["scale"]), None
+    start = _within("start.", arrays)
+    states = _adaptation(arrays), Restart(_population(start)) if start else None
+    if setup := _within("locals.", arrays):
+        population = _population(_within("globals.", arrays))
+        base = Mixture(np.ones(1), setup["means"], setup["whitenings"], BASE_DF)
+        return KernelState(), Collapsed(
+            Starts(np.sort(setup["columns"])), base, population, *states
+        )
+    return states
+
+
+def _diagnostic(text: str) -> Diagnostic:
+    kinds = (kind for opening, kind in OPENINGS.items() if text.startswith(opening))
+    return Diagnostic(next(kinds, Kind.UNKNOWN), text=text)
+
+
+def _chain(header: dict[str, Any], arrays: Arrays) -> Chain:
+    population = draws = None
+    if "population_size" in header:
+        population = _population({**arrays, "size": np.array(header["population_size"])})
+    if "log_z" in header:
+        symptoms = tuple(map(_diagnostic, header["symptoms"]))
+        draws = Draws(arrays["draws"], header["log_z"], header["log_z_se"], symptoms)
+    kept = _within("kept/", arrays)
+    kernel_state, route_state = _states(_within("notes/", arrays))
+    return Chain(
+        seed=header["seed"],
+        attempt=header["attempt"],
+        spent=header["spent"],
+        statistics=tuple(header["statistics"]),
+        population=population,
+        kernel_state=kernel_state,
+        route_state=route_state,
+        kept=tuple(kept[str(level)] for level in range(len(kept))),
+        draws=draws,
+    )
+
+
+def _probes(arrays: Arrays) -> Probes:
+    """Version 1 has at most one, the `witness`: [seed, log prior, log likelihood, *x]."""
+    if "witness" not in arrays:
+        return Probes(*_take(_within("probes/", arrays), "x seeds log_prior log_like"))
+    rows = arrays["witness"][None] if len(arrays["witness"]) else np.empty((0, 3))
+    return Probes(rows[:, 3:], rows[:, 0].astype(np.int64), rows[:, 1], rows[:, 2])
+
+
+def _progress(number: int, header: dict[str, Any], arrays: Arrays) -> Progress:
+    """Read one chain from its part of the header and all the file's arrays."""
+    arrays = _within(f"chain{number}/", arrays)
+    batches = split(arrays["journal"], header["journal"])
+    journal = {key: rows.reshape(len(rows), -1) for key, rows in batches.items()}  # 1 has vectors
+    found = _within("by_products/", arrays)
+    by_products = ByProducts(*_take(found, "x rows")) if found else ByProducts.none()
+    return Progress(number, _chain(header, arrays), journal, _probes(arrays), by_products)
+
+
+def read_chains(headers: Sequence[dict[str, Any]], arrays: Arrays) -> list[Progress]:
+    """Read all chains. Those that finished on a surrogate are also kept as an `EmulatedFit`."""
+    progress = [_progress(k, header, arrays) for k, header in enumerate(headers)]
+    chains = tuple(each.chain for each in progress)
+    if isinstance(design := chains[0].route_state, Design) and all(c.draws for c in chains):
+        # The stored evidence includes the test's correction, and the draws have its diagnostics.
+        surrogate = _within("chain0/notes/surrogate.", arrays)
+        _, se, misfit = map(float, surrogate["verdict"][:3])
+        runs = _points(surrogate)[spaced(len(design.x), MAX_PROBES)]
+        probes = Probes(runs.x, np.zeros(len(runs), np.int64), runs.log_prior, runs.log_like)
+        fit = EmulatedFit(chains, design.budget, probes, Validation(0.0, se, misfit, ()))
+        progress[0] = replace(progress[0], emulated=fit)
+    return progress

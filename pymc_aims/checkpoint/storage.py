@@ -1,0 +1,78 @@
+"""The checkpoint format: an `.npz` archive of plain arrays with a JSON header, and no pickle.
+
+`docs/checkpoints.md` describes it. The first change to the stored fields after a release raises
+`VERSION`, so that older releases ask for an upgrade when they meet a new file.
+"""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_aims.checkpoint import migrations, records
+from pymc_aims.checkpoint.progress import Progress
+
+FORMAT = "pymc_aims checkpoint"
+VERSION = 7
+UNRELEASED_VERSIONS = (3, 4, 5)  # No release wrote these formats, and none reads them.
+FIRST_WITH_FINAL = 7  # In earlier formats, chains that all have draws count as returned.
+
+Header = dict[str, Any]
+
+
+class VersionError(ValueError):
+    """The file is sound, but this release does not read its format version."""
+
+
+def scratch_path(path: Path) -> Path:
+    """Return the file that a write goes to before it replaces `path`."""
+    return path.with_name(f".{path.name}.{os.getpid()}.partial")
+
+
+def write(path: Path, header: Header, progress: Sequence[Progress]) -> None:
+    """Replace `path` atomically: it holds the old checkpoint or the new, whenever the run dies."""
+    arrays: dict[str, Any] = {}
+    chains = [records.encode(each, f"chain{k}", arrays) for k, each in enumerate(progress)]
+    header = header | {"format": FORMAT, "version": VERSION, "chains": chains, "arrays": [*arrays]}
+    scratch = scratch_path(path)
+    try:
+        with scratch.open("wb") as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def read(path: Path) -> tuple[Header, list[Progress]]:
+    """Return the header and the chains. The archive's checksums make any damage raise an error."""
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        if archive.zip.testzip() is not None:
+            raise ValueError("a checksum is wrong")
+        header = json.loads(archive["header"].tobytes())
+        if header["format"] != FORMAT:
+            raise ValueError("it has another format")
+        if header["version"] > VERSION:
+            raise VersionError(
+                f"The checkpoint {path} has format version {header['version']}, and this release "
+                f"reads up to {VERSION}. Upgrade pymc_aims."
+            )
+        if header["version"] in UNRELEASED_VERSIONS:
+            raise VersionError(
+                f"The checkpoint {path} has format version {header['version']}, which no release "
+                "wrote. Open it with the development version of pymc_aims that made it."
+            )
+        arrays = {name: archive[name] for name in header["arrays"]}
+    if header["version"] <= migrations.LAST_VERSION:
+        progress = migrations.read_chains(header["chains"], arrays)
+    else:
+        progress = [records.decode(own, arrays) for own in header["chains"]]
+    finished = all(each.chain.draws and not each.emulated for each in progress)
+    if finished and header["version"] < FIRST_WITH_FINAL:
+        progress = [replace(each, final=True) for each in progress]
+    return header, progress

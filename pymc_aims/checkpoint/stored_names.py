@@ -1,0 +1,108 @@
+"""The names under which a checkpoint stores classes, their fields and enumeration values.
+
+These names belong to the file format, and stay the same whatever the code comes to call things.
+
+- To add a field, give it a default, which older files then get. Nothing changes here.
+- To add a class, list it in `RECORDS` under a name that no format has used.
+- To rename a class, change it in its entry and keep the key.
+- To rename a field, add `renamed={"stored name": "new name"}` to its class's entry.
+- To delete a field, add its stored name to `retired`. Its contents are then skipped, so a class
+  that only this field held can go too: list it in the tests' `ONLY_IN_RETIRED_FIELDS`.
+- An enumeration is stored by value. Its members may be renamed freely, and a value is renamed
+  as a field is. A member that a release has stored must stay.
+
+`tests/checkpoint/test_records.py` fails if a name that a release has stored is not accounted for.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pymc_aims.checkpoint.progress import ByProducts, EmulatedFit, Probes, Progress
+from pymc_aims.core.diagnostics import Diagnostic, Kind
+from pymc_aims.core.domain import Domain, Pivot, Symmetry
+from pymc_aims.core.particles import Labels, Points, Population
+from pymc_aims.core.schedule import Schedule
+from pymc_aims.core.state import Chain, Draws, KernelState
+from pymc_aims.emulation.coordinates import Inputs, Span
+from pymc_aims.emulation.design import Design, Fit, Table
+from pymc_aims.emulation.links import Links
+from pymc_aims.emulation.validation import Validation
+from pymc_aims.kernels import Adaptive, Agreement, RandomWalk
+from pymc_aims.laplace.initial_values import Guess
+from pymc_aims.laplace.marginal import Starts
+from pymc_aims.laplace.reduction import Collapsed
+from pymc_aims.modes.jumps import ModeJump
+from pymc_aims.modes.modes import Modes
+from pymc_aims.modes.rays import Jump
+from pymc_aims.modes.rugged import Scans
+from pymc_aims.proposals.mixture import Mixture
+from pymc_aims.run.reductions import Shortcuts
+from pymc_aims.samplers.random_walk import LastProposal
+from pymc_aims.samplers.state import Adaptation, Hotter, Search, Tuning
+from pymc_aims.samplers.warm_start import Restart
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A dataclass, named tuple or enumeration, and how its stored names differ from its own."""
+
+    cls: Any
+    renamed: Mapping[str, str] = field(default_factory=dict)  # Maps stored names to current ones.
+    retired: Collection[str] = ()  # The stored names of deleted fields.
+
+    def current_name(self, stored: str) -> str:
+        return self.renamed.get(stored, stored)
+
+    def stored_name(self, current: str) -> str:
+        return next((old for old, new in self.renamed.items() if new == current), current)
+
+
+# The classes of a chain's state. A file can name no others, so it cannot choose what code runs.
+RECORDS = {
+    "Adaptation": Stored(Adaptation),
+    "ByProducts": Stored(ByProducts),
+    "Chain": Stored(Chain),
+    "Collapsed": Stored(Collapsed),
+    "Design": Stored(Design),
+    "Diagnostic": Stored(Diagnostic),
+    "Domain": Stored(Domain),
+    "Draws": Stored(Draws),
+    "EmulatedFit": Stored(EmulatedFit),
+    "Fit": Stored(Fit),
+    "Guess": Stored(Guess),
+    "Hotter": Stored(Hotter),
+    "Inputs": Stored(Inputs),
+    "Jump": Stored(Jump),
+    "ModeJump": Stored(ModeJump),
+    "KernelState": Stored(KernelState),
+    "Kind": Stored(Kind),
+    "Labels": Stored(Labels),
+    "LastProposal": Stored(LastProposal),
+    "Links": Stored(Links),
+    "Mixture": Stored(Mixture),
+    "Modes": Stored(Modes),
+    "Pivot": Stored(Pivot),
+    "Points": Stored(Points),
+    "Population": Stored(Population),
+    "Probes": Stored(Probes),
+    "Progress": Stored(Progress),
+    "Restart": Stored(Restart),
+    "Scans": Stored(Scans),
+    "Search": Stored(Search),
+    "Span": Stored(Span),
+    "Starts": Stored(Starts),
+    "Symmetry": Stored(Symmetry),
+    "Table": Stored(Table),
+    "Tuning": Stored(Tuning),
+    "Validation": Stored(Validation),
+}
+
+# The classes whose fields the header holds as plain JSON.
+SETTINGS = {
+    "Adaptive": Stored(Adaptive),
+    "Agreement": Stored(Agreement),
+    "RandomWalk": Stored(RandomWalk),
+    "Schedule": Stored(Schedule),
+    "Shortcuts": Stored(Shortcuts),
+}

@@ -1,0 +1,130 @@
+"""What the sampler needs of a posterior."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.laplace.structure import Structure
+from pymc_aims.utils.arrays import Array
+
+
+class Layer(Protocol):
+    """One generation of a hierarchical prior: coordinates whose prior depends on their parents."""
+
+    columns: Array
+    parents: Array
+
+    def structure(self) -> Structure:
+        """Of their own log prior, with them as its locals. It may raise `UnsuitedError`."""
+
+    def centred(self, x: Array) -> Array:
+        """The points, with the `columns` at values that are typical given the parents."""
+
+
+class Locals(Protocol):
+    """The variables that Laplace's method may integrate out of the whole posterior."""
+
+    @property
+    def choices(self) -> Sequence[Array]:
+        """Sets of columns, the most promising first."""
+
+    def structure(self, columns: Array) -> Structure:
+        """With these as the locals. It may raise `UnsuitedError`."""
+
+
+def _no_columns() -> Array:
+    return np.empty(0, int)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a model's graph suggests. Hints shape proposals and messages, and never the target."""
+
+    layers: Sequence[Layer] = ()  # the generations of a hierarchical prior, the youngest first
+    locals: Locals | None = None
+    leaves: Array = field(default_factory=_no_columns)  # may be the locals of a funnel
+    noises: Array = field(default_factory=_no_columns)  # of data that the leaves can fit exactly
+    reach: Array | None = None  # (dim,): how far the log prior may fall on the way to a far mode
+    names: tuple[str, ...] = ()  # of each coordinate's variable
+    likelihood: str = "the target"  # its name
+
+    def describe(self, columns: Array) -> str:
+        """The names of some coordinates, for a message."""
+        if not self.names:
+            return f"the coordinates {columns.tolist()}"
+        return ", ".join(dict.fromkeys(repr(self.names[k]) for k in np.sort(columns)))
+
+
+class Target(Protocol):
+    """A normalised prior and a likelihood, on batches of shape (n, dim)."""
+
+    dim: int
+    lattice: Array  # (dim,) marks the coordinates that matter only through the nearest integer
+    resolution: float  # the relative rounding error of a coordinate
+    random: bool  # whether the likelihood takes seeds
+    exact_prior: bool  # whether the prior's draws follow its density everywhere
+    hints: Hints
+
+    def draw_prior(self, n: int, rng: Generator) -> Array: ...
+
+    def log_prior(self, x: Array) -> Array:
+        """Finite, or −inf."""
+
+    def log_likelihood(self, x: Array, seeds: Array | None) -> Array:
+        """Finite, −inf or NaN. It is called only where the prior is positive."""
+
+    def summaries(self, x: Array, seeds: Array) -> tuple[Array, Array]:
+        """A random log likelihood, and what was simulated for it: (n, any)."""
+
+    def has_gradient(self) -> bool: ...
+
+    def gradients(self, x: Array) -> tuple[Array, Array, Array]:
+        """The log likelihood, the log prior's gradient, and the log likelihood's."""
+
+
+def _flat(x: Array) -> Array:
+    return np.where(np.isfinite(x).all(1), 0.0, -np.inf)
+
+
+def _undrawable(n: int, rng: Generator) -> Array:
+    raise TypeError("A plain density has no prior to draw from. Give its path a start.")
+
+
+@dataclass
+class FunctionTarget:
+    """A target made of plain functions."""
+
+    dim: int
+    draw_prior: Callable[[int, Generator], Array]
+    log_prior: Callable[[Array], Array]
+    function: Callable[[Array], Array]
+    lattice: Array = field(default_factory=lambda: np.zeros(1, bool))
+    slopes: Callable[[Array], tuple[Array, Array]] | None = None
+    hints: Hints = field(default_factory=Hints)
+    random: bool = False
+    exact_prior: bool = True
+    resolution: float = float(np.finfo(float).eps)
+
+    def __post_init__(self) -> None:
+        self.lattice = np.broadcast_to(self.lattice, self.dim)
+
+    @classmethod
+    def of_density(cls, dim: int, log_density: Callable[[Array], Array]) -> "FunctionTarget":
+        """An unnormalised density. Its evidence is its mass, and its path needs a start."""
+        return cls(dim, _undrawable, _flat, log_density)
+
+    def log_likelihood(self, x: Array, seeds: Array | None) -> Array:
+        return self.function(x)
+
+    def summaries(self, x: Array, seeds: Array) -> tuple[Array, Array]:
+        return self.log_likelihood(x, seeds), x[:, :0]
+
+    def has_gradient(self) -> bool:
+        return self.slopes is not None
+
+    def gradients(self, x: Array) -> tuple[Array, Array, Array]:
+        assert self.slopes is not None
+        return self.function(x), *self.slopes(x)

@@ -1,0 +1,137 @@
+"""A summed variable's conditional, taken from the model itself, has no mass that its table lacks.
+
+The table was made with many elements alike. Here one element is changed at a time, in whole draws.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import logsumexp, softmax
+
+from pymc_aims.audit.findings import Finding
+from pymc_aims.discrete.summing import MARGIN, MAX_CELLS, MAX_VALUES, Summed, dependents, storable
+from pymc_aims.run.reductions import Reduction
+from pymc_aims.utils.arrays import Array, or_impossible, spaced
+
+DRAWS = 100  # of the posterior, among whose elements the likeliest to be wrong are chosen
+CHOSEN = 5  # elements of each kind: pressed against the range, poorly fitted, and at random
+ROUGH = 16  # prior draws, at which a sum must be no less than the one term that was drawn
+BEYOND = np.unique(np.rint(1.3 ** np.arange(60)))  # distances from the range that are tried
+ZOOMS, ZOOM_POINTS = 3, 17  # rounds that find a narrow peak between two of those
+WORST, TOTAL = 0.02, 0.01  # probability that one element may lack, and all of them together
+NEGLIGIBLE = 1e-6  # probability of a value that a wider range need not cover
+MAX_WIDENINGS = 2
+
+
+class _Conditional:
+    """The terms that the variable enters, as functions of one of its elements."""
+
+    def __init__(self, summed: Summed) -> None:
+        before, self.slot = summed.before, summed.slot
+        terms = {name: before.terms[name] for name in dependents(before, self.slot.name)}
+        self.own = before.function({self.slot.name: terms[self.slot.name]})
+        self.all = before.function({"": sum(terms.values())})
+
+    def __call__(self, point: Array, element: int, values: Array) -> Array:
+        """The others are not asked where its own prior is zero, as they may index by it."""
+        x = np.tile(point, (len(values), 1))
+        x[:, self.slot.start + element] = values
+        heights = or_impossible(self.own.or_nan(x, 1)[:, 0])
+        if (alive := heights > -np.inf).any():
+            heights[alive] = or_impossible(self.all.or_nan(x[alive], 1)[:, 0])
+        return heights
+
+    def outside(self, point: Array, element: int, values: Array) -> tuple[Array, Array]:
+        """Values beyond the range, more finely around their peaks, with their log masses."""
+        found: list[Array] = []
+        for end, sign in ((values[0], -1), (values[-1], 1)):
+            grid = storable(end + sign * BEYOND, self.slot)
+            heights = self(point, element, grid) if len(grid) else grid
+            for _ in range(ZOOMS if np.isfinite(heights).any() else 0):
+                rising = np.r_[False, np.diff(heights) > 0]
+                if not rising.any():
+                    break
+                k = int(np.where(rising, heights, -np.inf).argmax())
+                new = np.rint(
+                    np.linspace(grid[k - 1], grid[min(k + 1, len(grid) - 1)], ZOOM_POINTS)
+                )
+                _, rows = np.unique(sign * np.r_[grid, new], return_index=True)
+                grid, heights = (
+                    np.r_[grid, new][rows],
+                    np.r_[heights, self(point, element, new)][rows],
+                )
+            found.append(np.array([grid, heights + np.log(np.abs(np.diff(grid, prepend=end)))]))
+        grid, log_masses = np.hstack(found)
+        return grid, log_masses
+
+
+def _chosen(tables: Array, rng: Generator) -> Iterator[tuple[int, int]]:
+    """Pairs of a draw and an element of `tables` (draws, elements, values), the random last."""
+    pressed, fits = softmax(tables, 2)[..., [0, -1]], logsumexp(tables, 2)
+    for scores in (pressed[..., 0], pressed[..., 1], -fits):
+        worst = np.nan_to_num(scores).argmax(0)
+        for element in np.argsort(-np.nan_to_num(scores).max(0))[: CHOSEN // 2 + 1]:
+            yield worst[element], element
+    yield from zip(*(rng.integers(n, size=CHOSEN) for n in fits.shape), strict=True)
+
+
+def _voids(summed: Summed, conditional: _Conditional, rough: Array) -> bool:
+    """Whether at prior draws the table lacks the very values that were drawn."""
+    values = rough[:, summed.slot.span]
+    rough = rough[((values >= summed.values[0]) & (values <= summed.values[-1])).all(1)][:ROUGH]
+    if not len(rough):
+        return False
+    drawn = conditional.all.or_nan(rough, 1)[:, 0]
+    sums = or_impossible(summed.row.log_total(summed.tables(rough)))
+    return bool((np.isfinite(drawn) & (sums < drawn - 1 - 1e-6 * np.abs(drawn))).any())
+
+
+def _faults(summed: Summed, whole: Array, rough: Array, rng: Generator) -> tuple[bool, Array]:
+    """Whether the table is wrong within its range, and the values beyond it that it should have."""
+    conditional, values = _Conditional(summed), summed.values
+    whole = whole[: max(MAX_CELLS // summed.cells, 1)]
+    tables, lacks, errors, needed = summed.log_weights(whole), [], [], [np.empty(0)]
+    for draw, element in _chosen(tables, rng):
+        inside = conditional(whole[draw], element, values)
+        beyond, log_masses = conditional.outside(whole[draw], element, values)
+        chances = softmax(np.r_[inside, log_masses])[len(values) :]
+        errors.append(np.abs(softmax(inside) - softmax(tables[draw, element])).sum() / 2)
+        lacks.append(chances.sum())
+        needed.append(beyond[chances > NEGLIGIBLE])
+
+    def matters(shares: Sequence[float]) -> bool:
+        return not (np.max(shares) < WORST and summed.slot.size * np.mean(shares[-CHOSEN:]) < TOTAL)
+
+    wrong = matters(errors) or _voids(summed, conditional, rough)
+    return wrong, np.concatenate(needed if matters(lacks) else needed[:1])
+
+
+def check_sums(draws: Array, reduction: Reduction, rng: Generator) -> list[Finding]:
+    """The first variable that fails is given a wider range, or else is no longer summed."""
+    tables = [each for each in reduction.summed if isinstance(each, Summed)]
+    whole = reduction.whole(draws[spaced(len(draws), DRAWS)], rng) if tables else draws
+    for summed in tables:
+        assert reduction.rough is not None
+        name, shortcuts = summed.slot.name, reduction.shortcuts
+        wrong, needed = _faults(summed, whole, reduction.rough, rng)
+        remedy = replace(shortcuts, unsummed=(*shortcuts.unsummed, name))
+        if wrong:
+            text = "its elements depend on each other"
+        elif len(needed):
+            text = f"it has mass beyond the range from {summed.values[0]} to {summed.values[-1]}"
+            # The cut has held the posterior back, so the range grows by as much again.
+            low, high = summed.values[[0, -1]]
+            low -= (2 * (low - needed.min()) + MARGIN) * (needed.min() < low)
+            high += (2 * (needed.max() - high) + MARGIN) * (needed.max() > high)
+            if shortcuts.withdrawals < MAX_WIDENINGS and high - low < 2 * MAX_VALUES:
+                remedy = replace(
+                    shortcuts, ranges={**shortcuts.ranges, name: (int(low), int(high))}
+                )
+        else:
+            continue
+        return [
+            Finding(f"{name!r} was summed out, but {text}. Pass Adaptive(structure=False).", remedy)
+        ]
+    return []

@@ -1,0 +1,86 @@
+"""What is checked of a run on emulators, at the points where the solvers have tested them."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from pymc_aims.audit.densities import black_box_findings
+from pymc_aims.audit.findings import Finding
+from pymc_aims.audit.run import Audit
+from pymc_aims.emulation.design import Design
+from pymc_aims.emulation.model import Bench, Outputs
+from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.postprocessing import Namer
+from pymc_aims.model.target import ModelTarget
+from pymc_aims.run.reductions import Reduction
+from pymc_aims.utils.arrays import Array, spaced
+
+POINTS = 2  # at which PyMC runs the solvers again; one that differs is then run once more
+SHARE = 0.1  # of a budget, the most that this may take
+MAX_ERROR = 0.25  # of a Deterministic, in its sd: the draws' sd then errs by 3%
+STILL = 1e-3  # of a variable's largest sd, under which an element's is taken as that
+JUDGED = 200  # draws that give those
+
+
+class Named(Protocol):
+    """The model with sockets for its solvers."""
+
+    @property
+    def reduction(self) -> Reduction: ...
+
+    @property
+    def target(self) -> ModelTarget: ...
+
+    @property
+    def namer(self) -> Namer: ...
+
+
+def runs_within(budget: int) -> int:
+    return (POINTS + 1) * (SHARE * budget > POINTS + 1)
+
+
+def check_runs(
+    problem: Named, real: Graphs, bench: Bench, design: Design, allowed: int, foreign: bool
+) -> Audit:
+    """The densities that the stored outputs give are PyMC's, for the `real` model."""
+    if allowed <= POINTS or not len(design.tested):
+        return Audit()
+    points = bench.truth(design, design.tested)
+    if not len(points := points[points.log_like > -np.inf][:POINTS]):
+        return Audit()
+    return Audit(*black_box_findings(points, problem.reduction, real, problem.target, foreign))
+
+
+def by_products(problem: Named, bench: Bench, function: Outputs, x: Array) -> Array | None:
+    """They lie between the log likelihood and the penalty, if the likelihood is emulated whole."""
+    return function(bench.inputs(x)[0])[:, 1:-1] if problem.namer.by_products else None
+
+
+def check_outputs(
+    problem: Named, bench: Bench, emulators: Sequence[Outputs], design: Design, draws: Array
+) -> list[Finding]:
+    """The Deterministics that rest on the emulators are near their true values."""
+    rows = design.tested
+    x = bench.truth(design, rows) if len(rows) else None
+    if x is None or not len(x := x[x.log_like > -np.inf]):
+        return []
+
+    def named(functions: Sequence[Outputs], x: Array) -> dict[str, Array]:
+        bench.sockets.plug(emulators)
+        whole = problem.reduction.whole(x, rng := np.random.default_rng(0))
+        bench.sockets.plug(functions)
+        values = problem.namer(whole, rng, by_products(problem, bench, functions[0], x))
+        return {
+            k: v.astype(float) for k, v in values.items() if v.dtype.kind == "f" and "/" not in k
+        }
+
+    real, foreseen = named(bench.tables(design, rows), x.x), named(emulators, x.x)
+    wrong = []
+    for name, values in named(emulators, draws[spaced(len(draws), JUDGED)]).items():
+        spreads, squares = values.std(0), np.sort((real[name] - foreseen[name]) ** 2, axis=0)
+        errors = np.sqrt(squares[: len(x) - len(x) // 16].mean(0))  # without a solver's glitches
+        allowed = MAX_ERROR * np.maximum(spreads, STILL * spreads.max()) + 1e-9 * np.abs(values[0])
+        wrong += [name] * bool((errors > allowed).any())
+    text = f"The emulators failed their test on {', '.join(map(repr, wrong))}, whose draws are off."
+    return [Finding(text)] * bool(wrong)

@@ -1,0 +1,127 @@
+"""The runs of one call under a budget: where they are made, and where they are kept."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_aims.checkpoint import resuming
+from pymc_aims.checkpoint.file import Checkpoint
+from pymc_aims.checkpoint.progress import MAX_PROBES, EmulatedFit, Probes, Progress
+from pymc_aims.core.anneal import Plan
+from pymc_aims.core.state import Chain
+from pymc_aims.emulation import reusing
+from pymc_aims.emulation.design import Design
+from pymc_aims.emulation.model import Bench
+from pymc_aims.emulation.problem import Rig
+from pymc_aims.emulation.solving import Solving
+from pymc_aims.model.target import Runner
+from pymc_aims.parallel.executor import Dispatcher
+from pymc_aims.parallel.spare import SpareCores
+from pymc_aims.parallel.verification import agree
+from pymc_aims.run import messages
+from pymc_aims.run.advancing import Resources
+
+
+class Ledger:
+    """`design` is current at every moment. The `stack` closes the workers."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        plans: Sequence[Plan],
+        seeds: Sequence[int],
+        resources: Resources,
+        store: Checkpoint | None,
+        stack: ExitStack,
+    ) -> None:
+        self.rig, self.plans, self.seeds, self.store = rig, plans, seeds, store
+        self.guardian, self.probes, self._claimed = resources.guardian, Probes.none(), False
+        self.design = Design.none(rig.real.target.layout.dim, rig.whole)
+        self.fit: EmulatedFit | None = None
+        self.read_only = False  # True while a call only returns the checkpoint's finished fit.
+        boxes, (executor, cores) = rig.boxes, (resources.executor, resources.cores)
+        if boxes.black_box:
+            self.guardian.start()
+        runner: Runner = boxes.run
+        self.workers, self.foreign = cores, cores > 1 and not resources.forks
+        if executor is not None:
+            pool = Dispatcher(boxes, executor, resources.blas_cores, self.guardian, True)
+            runner = stack.enter_context(closing(pool))
+            self.workers, self.foreign = pool.pool.size(), pool.foreign
+        elif cores > 1:
+            spare = SpareCores(
+                boxes, cores, resources.blas_cores, resources.context, self.guardian, True
+            )
+            runner = stack.enter_context(closing(spare))
+        alone = executor is None and cores == 1 and not boxes.batched
+        self.solving = Solving(boxes, runner, rig.inputs, 1 if alone else 2**31, self.record)
+
+    def _progress(self) -> list[Progress]:
+        first, *others = (Progress(k, Chain(seed)) for k, seed in enumerate(self.seeds))
+        chain = replace(first.chain, spent=self.design.spent)
+        first = replace(first, chain=chain, probes=self.probes, design=self.design)
+        return [replace(first, emulated=self.fit), *others]
+
+    def _claim(self, store: Checkpoint) -> Checkpoint:
+        if not self._claimed:
+            store.claim(self.rig.real.identity(self.plans), True)
+        self._claimed = True
+        return store
+
+    def record(self, design: Design) -> None:
+        self.design = design
+        if self.store is not None and not self.read_only:
+            self._claim(self.store).save_if_cheap(self._progress())
+
+    def save(self) -> Checkpoint:
+        """In a temporary file if there is no other."""
+        self.store = self.store or Checkpoint.temporary(self.guardian)
+        if not self.read_only:
+            self._claim(self.store).save(self._progress())
+        return self.store
+
+    def probe(self, bench: Bench) -> None:
+        """Note the model's densities at the first runs, by which a later call knows the model."""
+        if len(rows := np.flatnonzero(self.design.own)[:MAX_PROBES]):
+            points = bench.truth(self.design, rows)
+            self.probes = Probes(points.x, 0 * rows, points.log_prior, points.log_like)
+
+    def taken_up(self) -> tuple[Design, int] | None:
+        """The checkpoint's runs, if it has some, and how many it took to know their solvers."""
+        store, rig = self.store, self.rig
+        if store is None or (design := reusing.stored_design(store)) is None:
+            return None
+        if design is not store.saved[0].design:
+            design = reusing.of_old_surrogate(design, store, rig.real.target, rig.inputs)
+        if 0 < len(design.tables) < len(rig.priors) and (forecasts := rig.real.namer.forecasts):
+            raise ValueError(messages.unstored(forecasts))
+        widths = [len(each[0].centre) for each in rig.priors]
+        return design, reusing.recognise(design, self.solving, widths, store)
+
+    def stored_fit(self) -> EmulatedFit | None:
+        """Return the checkpoint's finished fit of this model, if it has this call's settings."""
+        store, real = self.store, self.rig.real
+        if store is None or (fit := store.saved[0].emulated) is None:
+            return None
+        if not resuming.has_same_settings(store, real.identity(self.plans), self.seeds):
+            return None
+        log_mass = store.header["prior_log_mass"]
+        chains = (resuming.renormalised(each, real.target.prior, log_mass) for each in fit.chains)
+        return fit._replace(chains=tuple(chains))
+
+    def is_of_this_model(self, design: Design, bench: Bench) -> bool:
+        assert self.store is not None
+        header, own = self.store.header, self.rig.real.identity(self.plans)
+        if any(header.get(part, own[part]) != own[part] for part in ("variables", "summed")):
+            return False
+        first = self.store.saved[0]
+        probes, rows = (first.emulated or first).probes, np.flatnonzero(design.own)
+        if not (len(rows) and len(probes.x)):
+            return bool(header["data"] == own["data"])
+        found = bench.points(bench.tables(design, rows), probes.x).log_target(1.0)
+        gain = own["prior_log_mass"] - header["prior_log_mass"]
+        if same := bool(agree(found + gain, probes.log_prior + probes.log_like).all()):
+            self.probes = probes
+        return same

@@ -1,0 +1,140 @@
+"""Decide whether a target's locals are to be integrated out, and which."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.core.meter import Meter
+from pymc_aims.core.target import Locals
+from pymc_aims.laplace.latent import UnsuitedError
+from pymc_aims.laplace.marginal import Marginal, Starts
+from pymc_aims.laplace.secondary_modes import at_highest_mode
+from pymc_aims.laplace.stages import SKEW_GLOBALS, scatter, skewed
+from pymc_aims.laplace.structure import Structure
+from pymc_aims.proposals.mixture import Mixture
+from pymc_aims.utils.arrays import Array
+
+BASE_DF = 4.0
+MAX_GLOBALS = 100  # they are annealed with no gradient
+NECK = 12  # globals in one layer of a hierarchy, from which its neck is too narrow without one
+JITTER = 0.1  # of a spread, up to one: how far apart the trials are
+ROUNDS, ELITE = 5, 3  # of a rough search for the globals' mode; the points that set its next scales
+SMOOTH_FROM = 1.0  # scatter from which smoothing is tried
+SMOOTHER = 0.7  # share of the scatter that smoothing must get under, to be worth its steps
+MAX_SCATTER = 3.0  # of the log ratio to the approximation, where there is another way
+QUICK = 3e-4  # seconds for a step of Newton's method, under which it is always worth trying
+# Above that, the evaluations of a gradient that it may cost for each dimension. The alternative
+# takes far more of them where the locals' width depends on the globals.
+PER_DIM, PER_DIM_IN_FUNNEL = 0.1, 1.0
+
+
+class Trial(NamedTuple):
+    marginal: Marginal
+    scatter: float  # of the log ratio of the posterior to the approximation
+    rivals: bool  # whether the locals have several modes
+
+
+def base_of(marginal: Marginal) -> Mixture:
+    """The density from which the globals are annealed. It stands in for their prior."""
+    centre, spread = marginal.structure.centre, marginal.structure.spread
+    whitening = np.diag(1 / spread[marginal.globals])
+    return Mixture(np.ones(1), centre[None, marginal.globals], whitening[None], BASE_DF)
+
+
+def _towards_mode(marginal: Marginal, point: Array, rng: Generator) -> Array:
+    """A whole point whose globals are nearer their mode. The search needs no smoothness."""
+    own, point = marginal.globals, point.copy()
+    scales = np.minimum(marginal.structure.spread[own], 2.0)
+    for _ in range(ROUNDS * bool(len(own))):
+        trials = point[own] + scales * rng.standard_normal((SKEW_GLOBALS, len(own)))
+        trials[0] = point[own]
+        log_masses = marginal.log_density(trials)
+        point[own], best = trials[log_masses.argmax()], np.argsort(-log_masses)[:ELITE]
+        scales = np.sqrt((scales**2 + ((trials[best] - trials[0]) ** 2).mean(0)) / 2)
+    return point
+
+
+def _tried(marginal: Marginal, point: Array, rng: Generator) -> Trial:
+    """Near the globals of a whole `point`."""
+    own = marginal.globals
+    scales = JITTER * np.minimum(marginal.structure.spread[own], 1)
+    trials = point[own] + scales * rng.standard_normal((SKEW_GLOBALS, len(own)))
+    marginal, rivals = at_highest_mode(marginal, point[own], rng)
+    marginal = marginal.visit(point[None, own], rng).marginal
+    marginal, _, arrived = marginal.visit(trials, rng)
+    ratios = skewed(marginal, trials, rng)[1]
+    if not np.isfinite(ratios).any():
+        raise UnsuitedError("the density is zero in the middle of the prior")
+    return Trial(marginal, scatter(ratios) if arrived > 1 / 2 else np.inf, rivals)
+
+
+def _best(structure: Structure, meter: Meter, known: Array | None, rng: Generator) -> Trial:
+    """With or without smoothing, as judged where the posterior's mass is."""
+    columns, given = structure.latent.columns, known is not None and len(known) > 0
+    point = np.median(known, axis=0) if known is not None and given else structure.centre
+    marginal = Marginal(structure, Starts(columns, point[columns]), meter)
+    if not (given or structure.quadratic):
+        point = _towards_mode(
+            marginal.visit(point[None, marginal.globals], rng).marginal, point, rng
+        )
+    plain = _tried(marginal, point, rng)
+    if plain.scatter < SMOOTH_FROM or structure.quadratic:
+        return plain
+    starts = plain.marginal.starts._replace(smoothing=True, top=-np.inf)
+    smooth = _tried(replace(plain.marginal, starts=starts), point, rng)
+    return smooth if smooth.scatter < SMOOTHER * plain.scatter else plain
+
+
+def _affordable(structure: Structure, meter: Meter) -> bool:
+    """Against annealing all the variables together."""
+    dim, scaled = meter.target.dim, len(structure.jacobian.moves) or meter.target.hints.layers
+    if len(structure.latent.columns) == dim or structure.quadratic:
+        return True
+    allowed = (PER_DIM_IN_FUNNEL if scaled else PER_DIM) * dim * structure.evaluating
+    return structure.approximating < max(allowed, QUICK)
+
+
+def _choices(locals: Locals, dim: int) -> Sequence[Array]:
+    """Only the first under which the locals' log density is concave, if there is one.
+
+    Where some locals scale the others, their joint mode is far from their mass, by more the freer
+    the scales are. The approximation then misjudges the globals, which no trial near them shows.
+    """
+    for columns in locals.choices:
+        with suppress(UnsuitedError):
+            if dim - len(columns) <= MAX_GLOBALS and locals.structure(columns).curvature.concave:
+                return [columns]
+    return locals.choices
+
+
+def _leaves_a_neck(columns: Array, meter: Meter) -> bool:
+    layers = meter.target.hints.layers
+    return any(len(np.setdiff1d(each.columns, columns)) >= NECK for each in layers)
+
+
+def set_up(meter: Meter, needed: bool, known: Array | None, rng: Generator) -> Marginal:
+    """`known` (n, dim) are draws near the posterior, if there are any.
+
+    Unless it is `needed`, it is refused where that would be slow or unsafe.
+    """
+    locals, dim, trials = meter.target.hints.locals, meter.target.dim, list[Trial]()
+    reason = "none is a large real array"
+    for columns in _choices(locals, dim) if locals else ():
+        assert locals is not None
+        try:
+            if dim - len(columns) > MAX_GLOBALS:
+                raise UnsuitedError(f"{dim - len(columns):,} of them are in small variables")
+            structure = locals.structure(columns)
+            if needed or (_affordable(structure, meter) and not _leaves_a_neck(columns, meter)):
+                trials.append(trial := _best(structure, meter, known, rng))
+                if trial.scatter < MAX_SCATTER and not trial.rivals:
+                    return trial.marginal
+        except UnsuitedError as error:
+            reason = f"{error} (in {meter.target.hints.describe(columns)})"
+    if not (needed and trials):
+        raise UnsuitedError(reason)
+    return min(trials, key=lambda trial: (trial.rivals, trial.scatter)).marginal

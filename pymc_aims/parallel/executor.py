@@ -1,0 +1,196 @@
+"""Spread batches of likelihood evaluations over an executor's workers.
+
+A point's value depends on nothing but the point and its seed, so neither the number of workers nor
+the cut into chunks can change a draw.
+"""
+
+import contextlib
+import math
+import os
+import sys
+import uuid
+from collections.abc import Iterator, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
+from itertools import pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
+
+import numpy as np
+
+from pymc_aims.model.likelihood import BatchError, Evaluable
+from pymc_aims.parallel.marking import marking
+from pymc_aims.parallel.verification import Expected
+from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.parallel.worker import ORIGINALS, Outcome, Task, evaluate, gathered
+from pymc_aims.utils import pickling
+from pymc_aims.utils.arrays import Array
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+AnyExecutor: TypeAlias = Union[Executor, "Client"]
+
+LONGEST_CHUNK = 0.5  # seconds; bounds the wait for a chunk that turns out slow
+SHORTEST_CHUNK = 0.005  # seconds; under this, sending a chunk costs more than evaluating it
+UNKNOWN_WORKERS = 64  # assumed of an executor that does not say
+
+
+class Pool(Protocol):
+    """Workers that can get at one pickled likelihood."""
+
+    shortest_chunk: float
+
+    def size(self) -> int:
+        """The number of workers, or 0 if that is not known."""
+
+    def run(self, tasks: Sequence[Task]) -> list[Outcome]:
+        """Once the likelihood has raised, the tasks under way are finished, and no others."""
+
+    def close(self) -> None: ...
+
+
+class ExecutorPool:
+    """Workers read the likelihood from a private file, or ask for it if they cannot see that."""
+
+    shortest_chunk = SHORTEST_CHUNK
+
+    def __init__(self, executor: Executor, payload: bytes, guardian: Guardian) -> None:
+        self.executor, self.payload, self.guardian = executor, payload, guardian
+        self.path: str | None = None
+        if not payload:
+            return
+        with contextlib.suppress(OSError):
+            path = guardian.scratch_file()
+            try:
+                Path(path).write_bytes(payload)
+                self.path = path
+            except OSError:
+                os.unlink(path)
+
+    def size(self) -> int:
+        counts = (getattr(self.executor, name, None) for name in ("_max_workers", "num_workers"))
+        return next((count for count in counts if isinstance(count, int)), 0)
+
+    def run(self, tasks: Sequence[Task]) -> list[Outcome]:
+        outcomes, failures = dict[int, Outcome](), dict[int, BatchError]()
+        pending: dict[Future[Outcome | None], int] = {}
+        waiting, room = list(enumerate(tasks))[::-1], 4 * (self.size() or UNKNOWN_WORKERS)
+        try:
+            while waiting or pending:
+                while waiting and len(pending) < room:
+                    index, task = waiting.pop()
+                    pending[self.executor.submit(evaluate, task._replace(source=self.path))] = index
+                for pid in list(getattr(self.executor, "_processes", None) or ()):
+                    self.guardian.watch("process", pid)
+                for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                    index = pending.pop(future)
+                    if isinstance(failure := future.exception(), BatchError):
+                        failures[index], waiting = failure, []
+                        pending = {each: k for each, k in pending.items() if not each.cancel()}
+                    elif (outcome := future.result()) is not None:
+                        outcomes[index] = outcome
+                    elif not failures:
+                        sending = tasks[index]._replace(source=self.payload)
+                        pending[self.executor.submit(evaluate, sending)] = index
+        except BrokenExecutor as error:
+            raise RuntimeError(
+                "A worker of the executor died, perhaps from a crash in the likelihood or from "
+                "lack of memory. With a new executor and `checkpoint`, the same call resumes."
+            ) from error
+        finally:
+            for future in pending:
+                future.cancel()
+        return gathered(tasks, outcomes, failures)
+
+    def close(self) -> None:
+        if self.path is not None:
+            Path(self.path).unlink(missing_ok=True)
+
+
+def is_dask_client(executor: object) -> bool:
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(executor, distributed.Client)
+
+
+def check_executor(executor: object) -> None:
+    if not (executor is None or isinstance(executor, Executor) or is_dask_client(executor)):
+        raise TypeError(
+            "`executor` must be a concurrent.futures.Executor, such as ProcessPoolExecutor(8), "
+            f"or a Dask Client, not {executor!r}."
+        )
+
+
+def chunk_sizes(n: int, workers: int, seconds: float, shortest: float) -> Iterator[int]:
+    """Guided self-scheduling: chunks shrink towards the end, so that all workers finish together.
+
+    `seconds` is the mean time of an evaluation, and `shortest` that of a chunk worth sending.
+    """
+    most, least = LONGEST_CHUNK / seconds, min(shortest / seconds, math.ceil(n / workers))
+    while n > 0:
+        size = min(max(int(max(min(n / (2 * workers), most), least)), 1), n)
+        yield size
+        n -= size
+
+
+class Dispatcher:
+    """A runner that cuts each batch into chunks for an executor or a Dask client.
+
+    Unless the workers are `trusted` to have this process's modules, each is checked first.
+    """
+
+    def __init__(
+        self,
+        likelihood: Evaluable,
+        executor: AnyExecutor,
+        blas_cores: int | None,
+        guardian: Guardian,
+        trusted: bool = False,
+    ) -> None:
+        self.key, self.seconds = uuid.uuid4().hex, SHORTEST_CHUNK
+        self.likelihood, self.blas_cores, self.mark = likelihood, blas_cores, guardian.mark
+        threads = isinstance(executor, ThreadPoolExecutor)
+        payload = b"" if threads else pickling.for_workers(likelihood)
+        self.foreign, self.to_check = not threads, not (threads or trusted)
+        self.expected: Expected | None = None
+        self.pool: Pool
+        if is_dask_client(executor):
+            from pymc_aims.parallel.dask import DaskPool
+
+            self.pool = DaskPool(executor, self.key, payload)
+        else:
+            self.pool = ExecutorPool(executor, payload, guardian)
+        ORIGINALS[self.key] = likelihood
+
+    @property
+    def workers(self) -> int:
+        return self.pool.size() or UNKNOWN_WORKERS
+
+    def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
+        if self.to_check:
+            self.expected, self.to_check = Expected.of(self.likelihood, x, seeds), False
+            self.seconds = self.expected.seconds if self.expected else self.seconds
+        workers = self.workers
+        threads = max((self.blas_cores or 1) // workers, 1)
+        edges = np.cumsum(
+            [0, *chunk_sizes(len(x), workers, self.seconds, self.pool.shortest_chunk)]
+        )
+        task = Task(self.key, None, method, x, None, threads, self.expected, self.mark, compiled)
+        tasks = [
+            task._replace(x=x[start:stop], seeds=None if seeds is None else seeds[start:stop])
+            for start, stop in pairwise(edges)
+        ]
+        with marking(None):  # The threads and workers that an executor starts are the user's.
+            rows, seconds = zip(*self.pool.run(tasks), strict=True)
+        self.seconds = max(sum(seconds) / len(x), 1e-9)
+        return np.concatenate(rows)
+
+    def close(self) -> None:
+        del ORIGINALS[self.key]
+        self.pool.close()

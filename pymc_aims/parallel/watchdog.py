@@ -1,0 +1,94 @@
+"""End a run's processes and its solvers' programs, and remove its files, however it ends."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import uuid
+from contextlib import ExitStack, suppress
+from typing import Any
+
+from pymc_aims.parallel import watchdog_process
+from pymc_aims.parallel.marking import marking
+
+# The watchdog must not receive the terminal's Ctrl-C. Windows ignores `start_new_session`.
+DETACHED: dict[str, Any] = {"start_new_session": True}
+if sys.platform == "win32":
+    DETACHED = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW}
+
+
+class Guardian:
+    """The caller's handle on a watchdog process, which starts when there is something to watch.
+
+    As a context, it ends the solvers' programs if the block raises. A copy in another process
+    starts and watches nothing.
+    """
+
+    def __init__(self) -> None:
+        self.mark, self.owner = f"PYMC_AIMS_RUN_{uuid.uuid4().hex[:12].upper()}", os.getpid()
+        self.folder = tempfile.gettempdir()
+        self.process: subprocess.Popen[bytes] | None = None
+        self.told: set[tuple[str, int | str]] = set()
+        self._marking = ExitStack()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"process": None, "_marking": None}
+
+    def __enter__(self) -> "Guardian":
+        return self
+
+    def __exit__(self, kind: type | None, *exception: object) -> None:
+        try:
+            if kind is not None:
+                self.end_programs()
+        finally:
+            self.close()
+
+    def _launch(self) -> None:
+        if self.process is None and os.getpid() == self.owner:
+            arguments = [watchdog_process.__file__, str(self.owner), self.mark, self.folder]
+            with suppress(OSError):  # Where no process can be started, none needs ending.
+                self.process = subprocess.Popen(
+                    [sys.executable, "-P", *arguments],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.DEVNULL,
+                    bufsize=0,
+                    **DETACHED,
+                )
+
+    def start(self) -> None:
+        """Take charge of the programs that the calling thread starts from now until `close`."""
+        self._launch()
+        self._marking.enter_context(marking(self.mark))
+
+    def watch(self, kind: str, item: int | str) -> None:
+        """Take charge of a "process" by its id, or of a "file" or a "lock" by its path."""
+        if os.getpid() == self.owner and (kind, item) not in self.told:
+            self.told.add((kind, item))
+            self._launch()
+            if self.process is not None and self.process.stdin is not None:
+                with suppress(OSError):
+                    self.process.stdin.write(json.dumps([kind, item]).encode() + b"\n")
+
+    def scratch_file(self) -> str:
+        """Create a private file that does not outlive the run, from any of its processes."""
+        self._launch()
+        descriptor, path = tempfile.mkstemp(
+            watchdog_process.SCRATCH.format(mark=self.mark), "pymc_aims-", self.folder
+        )
+        os.close(descriptor)
+        return path
+
+    def end_programs(self) -> None:
+        """End the programs that solvers have started on this machine."""
+        if self.process is not None:
+            watchdog_process.kill_trees(watchdog_process.marked(self.mark))
+
+    def close(self) -> None:
+        self._marking.close()
+        if self.process is not None:
+            self.process.kill()
+            self.process.communicate()
+            watchdog_process.remove_scratch(self.mark, self.folder)

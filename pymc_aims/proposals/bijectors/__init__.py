@@ -1,0 +1,54 @@
+"""Invertible maps that straighten a density before a mixture is fitted to it.
+
+Each kind mends one departure from a normal shape, and is added only where it gains more mean
+log density than its parameters would gain on noise.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from pymc_aims.core.sample import Sample, Standardised
+from pymc_aims.proposals.bijectors.marginal import fit_lattice, fit_margins
+from pymc_aims.proposals.bijectors.triangular_fit import fit_triangular
+from pymc_aims.utils.arrays import Array
+
+MIN_POINTS = 20  # effective ones; with fewer, the regressions behind every gain are noise
+MIN_POINTS_PER_DIM = 3  # more of them for each dimension
+
+
+class Warp(Protocol):
+    """A bijection from x to z, on arrays of shape (n, dim)."""
+
+    @property
+    def parameters(self) -> float:
+        """The number fitted, beyond those of a linear map."""
+
+    def forward(self, x: Array) -> tuple[Array, Array]:
+        """z, and log |dz/dx|."""
+
+    def inverse(self, z: Array) -> Array:
+        """x."""
+
+    def pullback(self, x: Array, gradient: Array) -> Array:
+        """From the gradient of a log density of x, that of the log density of z."""
+
+
+def fit_warps(sample: Sample, lattice: Array, first: Sequence[Warp] = ()) -> tuple[Warp, ...]:
+    """Stack the `first` warps, those that integers call for, a triangular map, and margins."""
+    warps = list(first)
+    for warp in warps:
+        sample = sample.moved(warp.forward(sample.x)[0])
+    if lattice.any():
+        warps.append(fit_lattice(sample, np.flatnonzero(lattice)))
+        sample = sample.moved(warps[-1].forward(sample.x)[0])
+    if sample.size < MIN_POINTS + MIN_POINTS_PER_DIM * len(lattice):
+        return tuple(warps)
+    standard = Standardised.of(sample)
+    if (triangular := fit_triangular(sample, standard)) is not None:
+        warps.append(triangular)
+        sample = sample.moved(triangular.forward(sample.x)[0])
+        standard = Standardised.of(sample)
+    margins = fit_margins(sample, standard)
+    return tuple(warps if margins is None else [*warps, margins])

@@ -1,0 +1,98 @@
+"""Advance chains to their draws, here or in child processes, reporting each batch and level."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from multiprocessing.context import BaseContext
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pymc_aims.checkpoint.evaluation_cache import Journal
+from pymc_aims.checkpoint.progress import Progress
+from pymc_aims.core.anneal import Plan, anneal
+from pymc_aims.core.meter import BudgetSpentError
+from pymc_aims.model.target import ModelTarget
+from pymc_aims.parallel.executor import AnyExecutor
+from pymc_aims.parallel.processes import MAX_PROCESSES, Report, run_in_processes
+from pymc_aims.parallel.spare import SpareCores
+from pymc_aims.parallel.verification import Expected
+from pymc_aims.parallel.watchdog import Guardian
+
+Work = Sequence[tuple[Plan, Progress]]
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where the work is done. With an `executor`, the target's runner spreads it."""
+
+    cores: int
+    blas_cores: int | None
+    context: BaseContext
+    guardian: Guardian
+    executor: AnyExecutor | None = None
+
+    def processes(self, chains: int) -> int:
+        """On an executor the chains take turns, since each can keep all of its workers busy."""
+        return min(self.cores, chains, MAX_PROCESSES) if self.executor is None else 1
+
+    def share(self, number: int, count: int) -> "Resources":
+        """What falls to one of `count` processes."""
+        blas_cores = self.blas_cores and max(self.blas_cores // count, 1)
+        return replace(self, cores=len(range(number, self.cores, count)), blas_cores=blas_cores)
+
+    @property
+    def forks(self) -> bool:
+        """Whether a child is a copy of this process, with its modules as they stand."""
+        return self.context.get_start_method() == "fork"
+
+
+def _advance_each(
+    target: ModelTarget, work: Work, resources: Resources, expected: Expected | None, report: Report
+) -> None:
+    """Run each chain until it has its draws or its budget is spent."""
+    with ExitStack() as stack:
+        stack.enter_context(threadpool_limits(resources.blas_cores or 1))
+        if expected is not None:
+            expected.check(target.likelihood)
+        if resources.cores > 1 and resources.executor is None:
+            spare = SpareCores(
+                target.likelihood,
+                resources.cores,
+                resources.blas_cores,
+                resources.context,
+                resources.guardian,
+            )
+            target = target.on(stack.enter_context(closing(spare)))
+        for plan, start in work:
+            journal = Journal(target, start, report)
+            own = target.on(journal).counting(start.saved)
+            with suppress(BudgetSpentError):
+                for chain in anneal(own, plan, start.chain):
+                    journal.close_level(chain, own.workload.saved)
+
+
+def advance_chains(target: ModelTarget, work: Work, resources: Resources, report: Report) -> None:
+    count, expected = resources.processes(len(work)), None
+    if count > 1 and not resources.forks:
+        rng = np.random.default_rng(0)
+        x = target.draw_prior(Expected.MOST, rng)
+        x = target.prior.density.embedded(x[target.log_prior(x) > -np.inf])
+        expected = Expected.of(target.likelihood, x, rng.integers(2**53, size=len(x)))
+    if count > 1 and resources.forks:
+        target.compile_ahead()
+    jobs = [
+        partial(
+            _advance_each,
+            target,
+            work[k::count],
+            resources.share(k, count),
+            expected,
+        )
+        for k in range(count)
+    ]
+    if len(jobs) == 1:
+        jobs[0](report)
+    elif jobs:
+        run_in_processes(jobs, resources.context, resources.guardian, report)

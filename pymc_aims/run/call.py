@@ -1,0 +1,184 @@
+"""Run one call's chains: on its workers, from its checkpoint, and so that no work is lost."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import cache, partial
+from types import TracebackType
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_aims.audit.run import RUNS, Audit, audit
+from pymc_aims.checkpoint import resuming
+from pymc_aims.checkpoint.file import Checkpoint
+from pymc_aims.checkpoint.progress import Progress
+from pymc_aims.core.anneal import Plan
+from pymc_aims.core.state import Chain
+from pymc_aims.kernels import Adaptive
+from pymc_aims.model.target import ModelTarget
+from pymc_aims.parallel.executor import Dispatcher
+from pymc_aims.parallel.verification import Expected
+from pymc_aims.results.building import latest
+from pymc_aims.run import budgeting, messages
+from pymc_aims.run.advancing import Resources
+from pymc_aims.run.chains import Runs
+from pymc_aims.run.display import Display
+from pymc_aims.run.problem import Problem
+from pymc_aims.utils.arrays import Array
+
+
+class Outcome(NamedTuple):
+    runs: Runs
+    seconds: float
+    interrupted: bool
+    unmet: tuple[str, ...]  # what was left undone at the end: the stopping rule, or the last checks
+    checkpoint: Checkpoint | None  # the user's, or one that holds unfinished chains
+    audit: Audit
+
+
+class Call:
+    """As a context, it keeps the work of a call that fails, and lets go of the workers.
+
+    `earlier` are each chain's evaluations, if the call has had to begin again. It leaves a
+    `reserve` of its budget unspent.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        plans: Sequence[Plan],
+        seeds: Sequence[int],
+        resources: Resources,
+        store: Checkpoint | None,
+        earlier: Sequence[int] | None = None,
+        reserve: int = 0,
+    ) -> None:
+        self.problem, self.store, self.interrupted, self.reserve = problem, store, False, reserve
+        self.identity = cache(partial(problem.identity, plans))  # it hashes all of the data
+        target, budget = problem.target, problem.settings.budget
+        resumes = bool(store and store.saved) and earlier is None
+        if store is not None and resumes:
+            resuming.check_identity(store, self.identity(), seeds)
+        progress = [
+            Progress(k, Chain(seed, spent=earlier[k] if earlier else 0))
+            for k, seed in enumerate(seeds)
+        ]
+        with ExitStack() as stack:
+            target, foreign = _on_workers(target, resources, stack)
+            self.for_audit = RUNS * target.likelihood.black_box
+            self.reserved = self.for_audit + Expected.cost(foreign)
+            self.foreign, self.spent = bool(foreign), 0
+            if store is not None:
+                if resumes:
+                    progress, self.spent = resuming.resume(store, target, budget)
+                store.claim(self.identity(), target.likelihood.black_box)
+            share = (self.reserved + self.spent) / len(plans)
+            plans = [replace(plan, budget=plan.budget - share) for plan in plans]
+            self.runs = Runs(target, plans, resources, progress, [store] if store else [])
+            self._workers = stack.pop_all()
+
+    def __enter__(self) -> "Call":
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._workers.close()
+        if error is not None or self.interrupted:
+            self.runs.resources.guardian.end_programs()
+        worked = any(each.journal or each.chain.evaluations for each in self.runs.progress)
+        # A black box may have failed by chance. Any other fault's cure would void the work.
+        useful = self.store or self.runs.finished or isinstance(error, KeyboardInterrupt)
+        useful = useful or self.problem.target.likelihood.black_box
+        if error is not None and worked and useful and not (store := self._save()).failed:
+            error.add_note(messages.kept(store.path))
+
+    def _save(self) -> Checkpoint:
+        """Save the chains, in a temporary file if there is no other."""
+        if self.store is None:
+            self.store = Checkpoint.temporary(self.runs.resources.guardian)
+            self.store.claim(self.identity(), self.problem.target.likelihood.black_box)
+        self.store.save(self.runs.progress)
+        return self.store
+
+    def _mean(self, name: str, chain: Chain) -> Array:
+        x, order = latest(chain), self.problem.order(self.runs.chains)
+        return self.problem.sample(chain, x, order, self.runs.by_products(x)).values[name].mean(0)
+
+    def _sample(self, runs: Runs) -> tuple[str, ...]:
+        kernel, budget = self.problem.settings.kernel, self.problem.settings.budget
+        retries = kernel.retries if isinstance(kernel, Adaptive) else 0
+        if budget is None:
+            budgeting.run_exactly(runs, retries)
+        else:
+            if not runs.finished:
+                runs.charge(self.spent)
+            left = budget - self.reserved - self.reserve - runs.evaluations
+            budgeting.run_exactly(runs, retries, left)
+        if (rule := kernel.until) is None or not runs.finished:
+            return ()
+        return runs.extend(rule, partial(self._mean, rule.var_name))
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether the reserve is needed, since only the budget has stopped the chains."""
+        limit, budget = self.problem.settings.limit, self.problem.settings.budget
+        stopped = self.interrupted or (limit is not None and limit < (budget or 0))
+        return bool(self.reserve) and not (self.runs.finished or stopped)
+
+    def conclude(self, outcome: Outcome) -> None:
+        """Mark finished chains as final in the checkpoint, so that no later call replaces them.
+
+        Chains that failed a check under a limit stay open, since a larger limit may retry them.
+        """
+        runs = self.runs
+        if self.store is None or runs.final or not runs.finished or outcome.interrupted:
+            return
+        if self.problem.settings.most < np.inf and (outcome.audit.findings or runs.diagnostics()):
+            return
+        runs.progress[:] = [replace(each, final=True) for each in runs.progress]
+        self.store.save(runs.progress)
+
+    def run(self, display: Display | None) -> Outcome:
+        """Run the chains as far as they go."""
+        runs, began, before = self.runs, time.perf_counter(), self.runs.evaluations
+        with ExitStack() as stack:
+            shown = [display] if display else []
+            for listener in shown:
+                stack.callback(listener.finish)
+                listener(runs.progress)
+            try:
+                unmet = self._sample(replace(runs, listeners=[*runs.listeners, *shown]))
+            except KeyboardInterrupt:
+                if not any(chain.statistics for chain in runs.chains):
+                    raise
+                self.interrupted, unmet = True, (messages.UNCHECKED,)
+        if not any(chain.statistics for chain in runs.chains) and not self.falls_short:
+            raise ValueError(
+                "`max_evaluations` or `budget` ran out within the first level. Raise it, or use "
+                "fewer `chains` and kernel=pm_aims.Adaptive(effort=0.2)."
+            )
+        if not runs.finished and not self.falls_short:
+            self._save()
+        seconds, checked = time.perf_counter() - began, Audit()
+        if runs.finished and not self.interrupted:
+            problem = self.problem
+            allowed = self.for_audit if problem.settings.most < np.inf else np.inf
+            checked = audit(runs.progress, problem.reduction, problem.target, allowed, self.foreign)
+            if checked.runs and runs.evaluations > before:  # to open a finished run changes nothing
+                runs.charge(checked.runs)
+        return Outcome(runs, seconds, self.interrupted, unmet, self.store, checked)
+
+
+def _on_workers(
+    target: ModelTarget, resources: Resources, stack: ExitStack
+) -> tuple[ModelTarget, int]:
+    """The target on the executor, and how many workers import the user's modules afresh."""
+    if target.likelihood.black_box:
+        resources.guardian.start()
+    if (executor := resources.executor) is None:
+        return target, 0 if resources.forks or resources.cores == 1 else resources.cores
+    workers = Dispatcher(target.likelihood, executor, resources.blas_cores, resources.guardian)
+    return target.on(stack.enter_context(closing(workers))), workers.workers * workers.foreign

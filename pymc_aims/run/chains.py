@@ -1,0 +1,148 @@
+"""All the chains of one call: run them, try harder where they show symptoms, and extend them.
+
+Each decision depends only on the chains' saved states, so a resumed call decides as the first did.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_aims.checkpoint.progress import Batch, ByProducts, Progress
+from pymc_aims.core import convergence
+from pymc_aims.core.anneal import Plan
+from pymc_aims.core.diagnostics import Diagnostic, Kind
+from pymc_aims.core.state import Chain
+from pymc_aims.kernels import Agreement
+from pymc_aims.model.target import ModelTarget
+from pymc_aims.run.advancing import Resources, advance_chains
+from pymc_aims.utils.arrays import MAX_DENSE, Array
+
+RETRY_COST = 5  # a retry is begun only if the budget holds this many times what the chain has spent
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Independent annealing runs. `progress` is current at every moment, and copies share it."""
+
+    target: ModelTarget
+    plans: Sequence[Plan]
+    resources: Resources
+    progress: list[Progress]
+    listeners: list[Callable[[Sequence[Progress]], None]] = field(default_factory=list)
+
+    @property
+    def chains(self) -> list[Chain]:
+        return [each.chain for each in self.progress]
+
+    @property
+    def finished(self) -> bool:
+        return all(chain.draws is not None for chain in self.chains)
+
+    @property
+    def final(self) -> bool:
+        """Whether an earlier call has returned these chains, whose draws must then be kept."""
+        return all(each.final for each in self.progress)
+
+    @property
+    def evaluations(self) -> int:
+        return sum(each.billed().evaluations for each in self.progress)
+
+    def record(self, *updates: Batch | Progress) -> None:
+        for update in updates:
+            old = self.progress[update.number]
+            self.progress[old.number] = old.after(update) if isinstance(update, Batch) else update
+        for listener in self.listeners if updates else ():
+            listener(self.progress)
+
+    def charge(self, evaluations: int) -> None:
+        """Count some that no level has made. They go to the first chain."""
+        first = self.progress[0]
+        self.record(
+            replace(first, chain=replace(first.chain, spent=first.chain.spent + evaluations))
+        )
+
+    def _advance(self, draws: int) -> bool:
+        """Bring every chain to `draws`, and say whether the budget allowed it."""
+        work = [
+            (replace(plan, draws=draws), progress)
+            for plan, progress in zip(self.plans, self.progress, strict=True)
+            if progress.chain.n_draws < draws
+        ]
+        advance_chains(self.target, work, self.resources, self.record)
+        return all(chain.n_draws >= draws for chain in self.chains)
+
+    def _suspects(self, retries: int) -> list[int]:
+        """The chains to start over: those with symptoms of their own, or all if they disagree."""
+        plan, chains = self.plans[0], self.chains
+        able = [
+            number
+            for number, chain in enumerate(chains)
+            if chain.attempt < retries and RETRY_COST * chain.evaluations <= plan.budget
+        ]
+        # A smaller model would start over with nothing integrated out.
+        split = any(each.kind is Kind.MULTIMODAL_LOCALS for c in chains for each in c.symptoms)
+        hopeless = split and self.target.dim > MAX_DENSE
+        extended = any(chain.n_draws > plan.draws for chain in chains)
+        if hopeless or not able or extended or self.final:
+            return []
+        ill = [number for number in able if convergence.of_chain(chains[number])]
+        return ill or (able if convergence.between(chains) else [])
+
+    def run(self, retries: int) -> None:
+        plan = self.plans[0]
+        while self._advance(plan.draws) and (suspects := self._suspects(retries)):
+            # The chain that found least is told nothing by the others, so it still checks them.
+            alone = min(suspects, key=lambda k: self.chains[k].log_z)
+            sources = {k: [self.chains[k]] if k == alone else self.chains for k in suspects}
+            floor = convergence.floor_of(self.chains)
+            fresh = {
+                k: self.chains[k].restarted(plan.kernel.warm_start(sources[k]), floor)
+                for k in suspects
+            }
+            self.record(*(replace(self.progress[k], chain=chain) for k, chain in fresh.items()))
+
+    def extend(self, rule: Agreement, estimate: Callable[[Chain], Array]) -> tuple[str, ...]:
+        """Double the draws until the chains' estimates agree: the paper's stopping rule."""
+        draws = max(chain.n_draws for chain in self.chains)
+        while self._advance(draws):
+            estimates = [estimate(chain) for chain in self.chains]
+            if (gap := np.ptp(estimates, axis=0).max()) < rule.tolerance:
+                return ()
+            if draws >= rule.max_draws:
+                return (
+                    f"After {draws:,} draws the chains' means of {rule.var_name!r} still differ by "
+                    f"{gap:.3g}, over the tolerance of {rule.tolerance:g}: raise `max_draws`.",
+                )
+            draws = min(2 * draws, rule.max_draws)
+        return (f"`max_evaluations` ran out before the chains agreed on {rule.var_name!r}.",)
+
+    def by_products(self, x: Array) -> Array | None:
+        """The likelihood's by-products at points of the chains, if it has any.
+
+        They are evaluated where a checkpoint was made without them.
+        """
+        if not self.target.likelihood.by_products:
+            return None
+        known = ByProducts.join([each.by_products for each in self.progress])
+        missing = np.unique(x[known.find(x) < 0], axis=0)
+        if len(missing):
+            left = sum(
+                p.budget - c.evaluations for p, c in zip(self.plans, self.chains, strict=True)
+            )
+            if len(missing) > left:
+                raise ValueError(
+                    f"The checkpoint lacks the simulator's output at {len(missing):,} points. "
+                    "Raise `max_evaluations` by that, or use its `var_names` and `idata_kwargs`."
+                )
+            seeds = np.arange(len(missing)) if self.target.random else None
+            new = ByProducts(missing, self.target.runner("values", missing, seeds, False)[:, 1:])
+            first, known = self.progress[0], ByProducts.join([known, new])
+            self.record(replace(first, by_products=ByProducts.join([first.by_products, new])))
+            self.charge(len(missing))
+        return known.rows[known.find(x)]
+
+    def diagnostics(self) -> list[tuple[int | None, Diagnostic]]:
+        """Each with the number of its chain, or with None if it is of them all."""
+        own = [(k, each) for k, c in enumerate(self.chains) for each in convergence.of_chain(c)]
+        return [*((None, each) for each in convergence.between(self.chains)), *own]

@@ -1,0 +1,103 @@
+"""A call's model, reduced, with the way back from its points to named values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_aims.audit.values import Sample
+from pymc_aims.checkpoint.file import as_json
+from pymc_aims.checkpoint.records import encode_settings, name_of
+from pymc_aims.checkpoint.storage import Header
+from pymc_aims.checkpoint.stored_names import SETTINGS
+from pymc_aims.core.anneal import Plan
+from pymc_aims.core.domain import Domain
+from pymc_aims.core.state import Chain
+from pymc_aims.kernels import Adaptive
+from pymc_aims.model.identity import data_digests, digest
+from pymc_aims.model.postprocessing import Namer
+from pymc_aims.model.prior import remembering
+from pymc_aims.model.target import ModelTarget
+from pymc_aims.modes.multistart import GRADIENT_DIM
+from pymc_aims.results.building import Contents, latest
+from pymc_aims.run.arguments import Settings
+from pymc_aims.run.prior_mass import normalise
+from pymc_aims.run.reductions import Reduction
+from pymc_aims.symmetry.relabelling import common_order
+from pymc_aims.utils.arrays import Array
+
+
+def _runs(target: ModelTarget) -> int:
+    """Of black boxes in the dearest kind of evaluation that a run may make."""
+    likelihood, climbs = target.likelihood, target.dim >= GRADIENT_DIM
+    methods = [
+        "values",
+        *["gradients"] * (likelihood.black_box and climbs and target.has_gradient()),
+    ]
+    return max(likelihood.function_for(method).runs() for method in methods)
+
+
+@dataclass(frozen=True)
+class Problem:
+    settings: Settings
+    contents: Contents
+    reduction: Reduction
+    target: ModelTarget
+    namer: Namer
+
+    @classmethod
+    def of(cls, reduction: Reduction, settings: Settings, contents: Contents) -> "Problem":
+        rule = settings.kernel.until
+        names = [*contents.var_names, *([rule.var_name] if rule else [])]
+        namer = Namer(reduction.original, names, contents.transformed, contents.observed)
+        gradient = getattr(settings.kernel, "gradient", None) is not False
+        target = ModelTarget(
+            reduction.graphs,
+            remembering(normalise),
+            None,
+            namer.by_products,
+            gradient,
+            reduction.shortcuts.compiling,
+        )
+        if settings.budget is not None:
+            settings = settings.at_cost(_runs(target))
+        return cls(settings, contents, reduction, target, namer)
+
+    def identity(self, plans: Sequence[Plan]) -> Header:
+        """What a checkpoint must have been made with."""
+        settings, graphs, first = self.settings, self.reduction.original, plans[0]
+        starts = None if first.start is None else [digest(each.start) for each in plans]
+        own = {
+            "kernel": name_of(settings.kernel, SETTINGS),
+            **encode_settings(settings.kernel),
+            **encode_settings(settings.schedule),
+            "draws": settings.draws,
+            "chains": len(plans),
+            "keep_levels": settings.keep_levels,
+            "start": starts if first.earlier is None else digest(first.earlier),
+        }
+        identity = {
+            "settings": own,
+            "variables": [[slot.value_name, slot.shape, slot.dtype] for slot in graphs.layout],
+            "terms": sorted(graphs.terms),
+            "prior_potentials": sorted(graphs.prior_potentials),
+            "summed": self.reduction.names,
+            "shortcuts": encode_settings(self.reduction.shortcuts),
+            "data": data_digests(graphs.model),
+            "prior_log_mass": self.target.prior.log_mass,
+            "by_products": list(self.target.likelihood.by_products),
+        }
+        return as_json(identity)
+
+    def order(self, chains: Sequence[Chain]) -> Domain | None:
+        """Return the one copy that all chains are shown in, if the user has asked for that."""
+        kernel = self.settings.kernel
+        if not (isinstance(kernel, Adaptive) and kernel.relabel):
+            return None
+        return common_order(chains, [*map(latest, chains)], self.reduction.finder, self.target)
+
+    def sample(self, chain: Chain, x: Array, order: Domain | None, outputs: Array | None) -> Sample:
+        """Evaluate the model's variables at a chain's points, given the likelihood's `outputs`."""
+        rng = np.random.default_rng(chain.seed)
+        full = self.reduction.restored(chain, x, order, rng)
+        return Sample(full, self.namer(full, rng, outputs))

@@ -1,0 +1,156 @@
+"""Turn a model and a user's settings into the parts that the method runs on."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_aims.checkpoint.file import Checkpoint
+from pymc_aims.checkpoint.records import decode_settings
+from pymc_aims.core.anneal import Kernel, Plan, Route, next_level
+from pymc_aims.graph.rules import WITHOUT_RULES
+from pymc_aims.kernels import Adaptive, RandomWalk, Scale, levels_of
+from pymc_aims.laplace.reduction import Collapsing
+from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.inference_data import earlier_draws, is_result
+from pymc_aims.model.layout import Layout
+from pymc_aims.model.postprocessing import to_own_scale
+from pymc_aims.model.support import check_size
+from pymc_aims.run.arguments import Settings
+from pymc_aims.run.reductions import Reduction, Shortcuts
+from pymc_aims.samplers.adaptive import AdaptiveKernel
+from pymc_aims.samplers.random_walk import RandomWalkKernel
+from pymc_aims.symmetry.detection import Finder
+from pymc_aims.utils.arrays import MAX_DENSE, Array
+
+
+def _flat_scale(scale: Scale, layout: Layout) -> Array:
+    if not isinstance(scale, Mapping):
+        return np.full(layout.dim, float(scale))
+    if set(scale) != (names := {slot.name for slot in layout}):
+        raise ValueError(f"`scale` must name each of {sorted(names)}, not {sorted(scale)}.")
+    flat = np.empty(layout.dim)
+    for slot in layout:
+        try:
+            flat[slot.span] = np.broadcast_to(scale[slot.name], slot.shape).ravel()
+        except ValueError:
+            raise ValueError(
+                f"`scale` for {slot.name!r} must be a number, or have the shape {slot.shape}."
+            ) from None
+    return flat
+
+
+def build_adaptive(settings: Adaptive, finder: Finder | None = None) -> AdaptiveKernel:
+    return AdaptiveKernel(settings.effort, settings.starts, settings.gradient, finder)
+
+
+def shortcuts_of(model: pm.Model, store: Checkpoint | None) -> Shortcuts:
+    """A checkpoint goes on with what it was sampling, whatever this release would have summed."""
+    if store is None or not store.saved:
+        return Shortcuts()
+    summed = store.header.get("summed", ())
+    unsummed = [rv.name for rv in model.free_RVs if rv.name not in summed]
+    return decode_settings("Shortcuts", store.header.get("shortcuts", {"unsummed": unsummed}))
+
+
+def reduced(
+    model: pm.Model, settings: Settings, options: Mapping[str, Any], shortcuts: Shortcuts
+) -> Reduction:
+    """The model's graphs, less its structure."""
+    kernel = settings.kernel
+    own_scale, costly = isinstance(kernel, RandomWalk), bool(settings.budget)
+    options = options if shortcuts.rules else {"mode": WITHOUT_RULES}
+    graphs = Graphs(model, own_scale, options, costly=costly, roles=settings.roles)
+    if not (isinstance(kernel, Adaptive) and kernel.structure):
+        return Reduction(graphs, graphs, shortcuts)
+    return Reduction.of(graphs, shortcuts)
+
+
+def _random_walk(settings: RandomWalk, start: object, graphs: Graphs) -> RandomWalkKernel:
+    if is_result(start):
+        raise ValueError(
+            "RandomWalk anneals from the prior, and cannot take an earlier result as `start`. "
+            "Leave `kernel` out."
+        )
+    check_size(graphs.layout, graphs.names, MAX_DENSE)
+    levels = () if settings.scale is None else levels_of(settings.scale)
+    scales = np.array([_flat_scale(scale, graphs.layout) for scale in levels]) if levels else None
+    return RandomWalkKernel(scales, tuple(settings.lengths or ()))
+
+
+def _check_affordable(plan: Plan, dim: int) -> None:
+    dim = dim if dim <= MAX_DENSE else 1  # only a few globals are annealed
+    first = plan.kernel.prior_size(dim, plan.draws, 0) if plan.start is None else len(plan.start)
+    if first > plan.budget:
+        raise ValueError(
+            f"`max_evaluations` leaves {plan.budget:,} for each chain, under the {first:,} of its "
+            "first level. Raise it, or use fewer `chains` and kernel=pm_aims.Adaptive(effort=0.2)."
+        )
+
+
+def plans(
+    reduction: Reduction, settings: Settings, start: object, seeds: Sequence[int]
+) -> list[Plan]:
+    """One for each chain."""
+    graphs, given = reduction.graphs, settings.kernel
+    kernel: Kernel
+    route: Route
+    if isinstance(given, Adaptive):
+        kernel = build_adaptive(given, reduction.finder)
+        route = Collapsing(given.structure)
+    else:
+        kernel, route = _random_walk(given, start, graphs), next_level
+    limit = np.inf if settings.limit is None else settings.limit // len(seeds)
+    earlier = earlier_draws(start, graphs) if is_result(start) else None
+    found = [
+        Plan(
+            kernel,
+            settings.schedule,
+            settings.draws,
+            settings.keep_levels,
+            limit,
+            own,
+            earlier,
+            route,
+        )
+        for own in _starts(start, seeds, graphs)
+    ]
+    if settings.budget is None:
+        _check_affordable(found[0], int(reduction.columns.sum()))
+    return found
+
+
+def _flat_start(start: object, layout: Layout) -> Array:
+    shapes = {slot.value_name: slot.shape for slot in layout}
+    cure = "`start` must map " + ", ".join(
+        f"{name!r} to an array of shape ({', '.join(['n', *map(str, shape)])})"
+        for name, shape in shapes.items()
+    )
+    if not isinstance(start, Mapping) or not set(shapes) <= set(start):
+        raise ValueError(f"{cure}: a population of n points on the transformed scale.")
+    given = {name: np.shape(start[name]) for name in shapes}
+    size = next(iter(given.values()))[:1]
+    if size <= (1,) or any(given[name] != size + shape for name, shape in shapes.items()):
+        raise ValueError(f"{cure}, with one n of at least 2, but has the shapes {given}.")
+    return layout.flatten(start)
+
+
+def _starts(start: object, seeds: Sequence[int], graphs: Graphs) -> list[Array | None]:
+    """Each chain's starting population as flat points, or None for prior draws."""
+    if start is None or is_result(start):
+        return [None] * len(seeds)
+    starts = start if isinstance(start, list | tuple) else [start] * len(seeds)
+    if len(starts) != len(seeds):
+        raise ValueError(
+            f"`start` has {len(starts)} populations for {len(seeds)} chains. "
+            "Give one for each chain, or a single dict."
+        )
+    model: pm.Model = graphs.model
+    transformed = Graphs(model, False, graphs.compile_kwargs)
+    points = [_flat_start(each, transformed.layout) for each in starts]
+    if transformed.layout != graphs.layout:
+        convert = to_own_scale(transformed, graphs)
+        points = [convert(x) for x in points]
+    pairs, sampled = zip(points, seeds, strict=True), graphs.layout.mask(graphs.names)
+    return [graphs.layout.spread(x, np.random.default_rng(seed))[:, sampled] for x, seed in pairs]

@@ -1,0 +1,85 @@
+"""Put diagnostics into words."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_aims.core.diagnostics import Diagnostic, Kind
+from pymc_aims.utils.arrays import Array
+
+HEAVY = "The ratios of posterior to proposal have a heavy tail"
+UNRECONCILED = (
+    "The two estimates of the log evidence cannot be reconciled ({value:.2f} from the draws, "
+    "{0:.2f} from the levels): "
+)
+# The numbered fields are a diagnostic's details.
+TEMPLATES = {
+    Kind.POOR_MIXING: "The last level did not mix: its {0:.0f} draws are worth about {value:.0f}.",
+    Kind.IMPRECISE_EVIDENCE: "The log evidence has a standard error of {value:.2g}.",
+    Kind.UNVISITED_MASS: HEAVY
+    + ": about {value:.0%} of the mass may lie where the draws seldom go.",
+    Kind.HEAVY_TAIL: HEAVY
+    + " (Pareto k = {value:.2f}): {0:.0%} of the mass, or more, lies where the draws seldom go.",
+    Kind.NOT_STATIONARY: "The population at β = 1 was still moving when the run ended.",
+    Kind.INCOMPLETE_SCAN: (
+        "The likelihood has more peaks along {names} than could be scanned, so the highest may be "
+        "missed. Narrowing that prior helps most, such as by leaving out the shortest periods."
+    ),
+    Kind.UNOPENED_FUNNEL: (
+        "The model can match its data exactly, so {names} may be near zero, where the draws "
+        "cannot follow. Give it a prior that stays away from zero, or integrate the states out."
+    ),
+    Kind.MULTIMODAL_LOCALS: (
+        "Given the other variables, there are several modes in {names}, and only one was sampled. "
+        "Break the symmetry with a constraint on signs or order, or give them a prior with "
+        "lighter tails."
+    ),
+    Kind.UNMIXED_LEVELS: (
+        "{1:.0f} of the levels did not mix, so modes may have been lost: the one at β = {0:.3g} "
+        "is worth about {value:.0f} draws."
+    ),
+    Kind.LOST_MASS: UNRECONCILED + "mass was lost on the way.",
+    Kind.LATE_MASS: UNRECONCILED + "mass turned up late, and more may be missed.",
+    Kind.LOST_MODE: (
+        "An earlier attempt showed a log evidence of at least {threshold:.2f}, and this one has "
+        "{value:.2f}: it has lost a mode."
+    ),
+    Kind.UNFINISHED_SEARCH: "The search was still finding new modes when it stopped at {0:.0f}.",
+    Kind.EVIDENCES_DIFFER: "The chains disagree on the log evidence, from {0:.2f} to {1:.2f}.",
+    Kind.MEANS_DIFFER: (
+        "The chains disagree on the posterior, by up to {value:.2f} standard deviations: they "
+        "have found different modes, or weigh them differently."
+    ),
+    Kind.UNSHARED_REGION: (
+        "The chains disagree on the posterior: {value:.0%} of one's draws lie where another has "
+        "none."
+    ),
+    Kind.SURROGATE_MISFIT: (
+        "The surrogate failed its test: its log likelihood is off by {value:.2g}."
+    ),
+    Kind.SURROGATE_UNTESTED: "Too few evaluations were left to test the surrogate.",
+    Kind.UNCERTAIN_EDGE: (
+        "The edge of the region where the solver fails, or where its outputs break a constraint, "
+        "is not known well enough: {value:.0%} of the mass may be on its wrong side."
+    ),
+    Kind.UNCONFIRMED_MASS: "No runs confirm the region where {value:.0%} of the draws lie.",
+    Kind.UNCONFIRMED_TAIL: "No runs confirm the far draws that make {value:.0%} of a variance.",
+    Kind.EXCLUDED_MASS: "The emulators may wrongly exclude {value:.0%} of the mass.",
+    Kind.EXCLUDED_TAIL: (
+        "The emulators may wrongly exclude a tail that would raise a variance by {value:.0%}."
+    ),
+    Kind.UNEXPLORED_MODE: (
+        "A run far from the draws fits the data well, and too few runs were left to explore there."
+    ),
+    Kind.SEARCH_OUT_OF_BUDGET: "The budget ran out in the search for modes.",
+}
+
+
+def worded(diagnostic: Diagnostic, describe: Callable[[Array], str]) -> str:
+    """`describe` gives the names of the variables that have some columns."""
+    return diagnostic.text or TEMPLATES[diagnostic.kind].format(
+        *diagnostic.details,
+        value=diagnostic.value,
+        threshold=diagnostic.threshold,
+        names=describe(np.array(diagnostic.columns, int)),
+    )

@@ -1,0 +1,177 @@
+"""The default kernel: explore the prior's draws, sample each level, and draw at β = 1.
+
+`docs/method.md` gives it as pseudocode, which `AdaptiveKernel.sample_level` follows.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from numpy.random import Generator
+
+from pymc_aims.core import convergence
+from pymc_aims.core.diagnostics import Diagnostics, Kind
+from pymc_aims.core.domain import Domain, Symmetry
+from pymc_aims.core.meter import Meter
+from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.state import Chain, Draws, Level
+from pymc_aims.laplace.funnels import loose_noises
+from pymc_aims.modes.angles import find_angles
+from pymc_aims.modes.modes import Modes
+from pymc_aims.modes.multistart import DEFAULT_STARTS
+from pymc_aims.samplers import first_search, level
+from pymc_aims.samplers.context import Context
+from pymc_aims.samplers.final_draws import Pass, last_pass
+from pymc_aims.samplers.final_level import sample_posterior
+from pymc_aims.samplers.noisy import resampled_pass, too_noisy
+from pymc_aims.samplers.pool import Pool
+from pymc_aims.samplers.state import Adaptation, Hotter
+
+RETRY_EFFORT = 3.0  # each attempt's effort over the one before
+# The least effort on a rugged surface. Its many minor peaks show only in the levels' points, no
+# symptom tells of those that are lost, and the scans cost more than the levels do.
+RUGGED_EFFORT = 1.0
+PRIOR_SIZE = 3 * level.BASE_SIZE  # prior draws, which are all that can hit a lone spike
+PRIOR_PER_DIM = 20  # the least for each dimension
+MIN_LEVEL_SIZE = 40  # effective draws, under which a level may well have lost a mode
+MIN_NOISY_SIZE = 20  # the same under a random likelihood, whose levels may aim at only 50
+
+
+class SymmetryFinder(Protocol):
+    def find(
+        self, prior: Points, meter: Meter, rng: Generator
+    ) -> tuple[list[Symmetry], list[Symmetry]]:
+        """Those that hold at some of the prior's draws, and those of the likelihood alone."""
+
+
+@dataclass(frozen=True)
+class AdaptiveKernel:
+    """See `pymc_aims.Adaptive` for the settings, and `run.Kernel` for the methods."""
+
+    effort: float = 1.0
+    starts: int | None = None
+    gradient: bool | None = None
+    finder: SymmetryFinder | None = None
+
+    def sample_level(
+        self,
+        chain: Chain,
+        anchors: Population,
+        beta: float,
+        draws: int,
+        meter: Meter,
+        rng: Generator,
+    ) -> Level:
+        state = _with_hotter(chain, beta, rng)
+        if not state.explored:
+            state = self.explored(replace(chain, kernel_state=state), anchors, meter, rng)
+        context = self.context(state, chain.attempt, beta, meter, rng).with_noise_of(anchors)
+        context, own = level.folded(context, level.jumped(context, anchors))
+        if too_noisy(context):
+            done = resampled_pass(context, own, draws)
+        else:
+            context, pool, strands = level.sample_level(context, own)
+            population = pool.population
+            context = first_search.with_starts(context, population)
+            if beta < 1:
+                statistics = strands.statistics | {"ess": population.size}
+                return Level(population, statistics, context.state)
+            sampled, starts = level.Sampled(context, pool, strands), self._starts(context)
+            context, done = sample_posterior(sampled, draws, chain.product(anchors)[0], starts)
+        found = _diagnostics(chain, anchors, context, done)
+        return _last_level(done, done.pool.population, context.state, found)
+
+    def draw_more(self, chain: Chain, draws: int, meter: Meter, rng: Generator) -> Level:
+        assert chain.population is not None
+        state = Adaptation.of(chain)
+        context = self.context(state, chain.attempt, 1.0, meter, rng)
+        context, anchors = level.folded(context.with_noise_of(chain.population), chain.population)
+        if too_noisy(context):
+            done = resampled_pass(context, anchors, draws)
+        else:
+            done = last_pass(context, Pool(1.0, anchors), draws)
+        return _last_level(done, chain.population, state)
+
+    def _starts(self, context: Context) -> int:
+        """Return the number of prior draws that the search at β = 1 optimises."""
+        target = context.meter.target
+        if not (context.state.search or target.lattice.all() or target.random):
+            return 0  # the likelihood is flat, or has noise that no seed controls
+        return math.ceil(DEFAULT_STARTS * context.effort) if self.starts is None else self.starts
+
+    def effort_at(self, attempt: int) -> float:
+        return self.effort * RETRY_EFFORT**attempt
+
+    def prior_size(self, dim: int, draws: int, attempt: int) -> int:
+        size = self.effort_at(attempt) * max(PRIOR_SIZE, PRIOR_PER_DIM * dim)
+        return max(int(size), PRIOR_PER_DIM)
+
+    def context(
+        self, state: Adaptation, attempt: int, beta: float, meter: Meter, rng: Generator
+    ) -> Context:
+        kernel = replace(self, effort=max(self.effort, RUGGED_EFFORT)) if state.rugged else self
+        return Context.of(state, beta, kernel.effort_at(attempt), self.gradient, meter, rng)
+
+    def explored(self, chain: Chain, leads: Population, meter: Meter, rng: Generator) -> Adaptation:
+        """With the angles, the symmetries and the modes that a chain's prior draws lead to."""
+        assert chain.population is not None
+        prior, state = chain.population.points, Adaptation.of(chain)
+        angles = tuple(find_angles(prior, meter, rng).tolist())
+        exact, near = self.finder.find(prior, meter, rng) if self.finder else ((), ())
+        state = replace(
+            state,
+            explored=True,
+            angles=angles,
+            symmetries=tuple(exact),
+            swaps=tuple(near),
+            modes=(state.modes or Modes.none(meter.target.dim)).folded(Domain.fixed(exact)),
+        )
+        if self.starts == 0 or not first_search.has_surface(prior, meter, rng):
+            return state
+        context = self.context(state, chain.attempt, 0.0, meter, rng)
+        return first_search.first_search(context, prior, leads).state
+
+    def warm_start(self, chains: Sequence[Chain]) -> Adaptation:
+        """The modes of all the chains. Their hits are forgotten, so that the search goes on."""
+        modes, *others = (Adaptation.of(chain).modes for chain in chains)
+        for other in filter(None, others):
+            modes = modes.joined(other[modes.locate(other.x) < 0]) if modes else other
+        return Adaptation(modes=replace(modes, hits=0 * modes.hits))
+
+
+def _with_hotter(chain: Chain, beta: float, rng: Generator) -> Adaptation:
+    """The last step in β may be tiny, so the level that defends β = 1 is the last but two."""
+    assert chain.population is not None
+    state = Adaptation.of(chain)
+    if chain.beta == 0 or (beta == 1 and state.hotter):  # the prior is in every reference anyway
+        return state
+    return replace(state, hotter=Hotter(chain.beta, chain.population.thinned(rng)))
+
+
+def _last_level(
+    done: Pass, population: Population, state: Adaptation, found: Diagnostics = ()
+) -> Level:
+    draws = Draws(done.kept.x, *done.evidence, done.diagnostics + found)
+    return Level(population, done.statistics | {"ess": done.size}, state, draws=draws)
+
+
+def _diagnostics(chain: Chain, anchors: Population, context: Context, done: Pass) -> Diagnostics:
+    """Of the search and of the levels that led to the pass."""
+    state, log_z, found = context.state, done.evidence.log_z, Diagnostics()
+    if state.search and not state.search.scans.complete:
+        found += convergence.of_columns(Kind.INCOMPLETE_SCAN, state.search.scans.columns)
+    explained = convergence.explain(state.modes, log_z - context.domain.log_order)
+    # Jumps may have added mass that the tempering never saw.
+    late_is_known = explained or bool(state.mode_jumps)
+    found += convergence.of_estimates(log_z, *chain.product(anchors), late_is_known)
+    if not explained:
+        least = MIN_NOISY_SIZE if context.meter.target.random else MIN_LEVEL_SIZE
+        found += convergence.of_levels(chain.statistics, least)
+    elif first_search.countable(context) and not (done.factored or state.swaps):
+        found += convergence.of_search(state.modes)  # blocks and swaps reach modes beyond any list
+    if not too_noisy(context):
+        found += convergence.of_columns(
+            Kind.UNOPENED_FUNNEL, loose_noises(context.meter, done.kept.x)
+        )
+    return found

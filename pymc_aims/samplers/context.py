@@ -1,0 +1,79 @@
+"""All that the work on one level goes by. A step that learns something returns a new context."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.core.domain import Domain
+from pymc_aims.core.meter import Meter
+from pymc_aims.core.particles import Population
+from pymc_aims.laplace.funnels import Funnels
+from pymc_aims.proposals.independent import Part
+from pymc_aims.samplers.mcmc import Mover
+from pymc_aims.samplers.moves import CrankNicolson, Hamiltonian
+from pymc_aims.samplers.state import Adaptation, Tuning
+
+GRADIENT_DIM = 20  # from here Hamiltonian paths save more than deriving a gradient costs
+DIMS_PER_MOVE = 20  # that get a Crank-Nicolson step between candidates, since its length shrinks
+REPEATS = 200  # simulations that show a likelihood's noise
+
+
+@dataclass(frozen=True)
+class Context:
+    state: Adaptation
+    beta: float
+    effort: float
+    gradient: bool | None  # see `pymc_aims.Adaptive`
+    meter: Meter
+    rng: Generator
+    funnels: Funnels
+    domain: Domain = field(default_factory=Domain)
+    defence: tuple[Part, ...] = ()  # a hotter level's proposal, for the reference at β = 1
+    ceiling: float = 1.0  # the acceptance rate that a random likelihood leaves to any move
+
+    @classmethod
+    def of(
+        cls,
+        state: Adaptation,
+        beta: float,
+        effort: float,
+        gradient: bool | None,
+        meter: Meter,
+        rng: Generator,
+    ) -> "Context":
+        funnels = Funnels(meter, beta, state.angles)
+        return cls(state, beta, effort, gradient, meter, rng, funnels)
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.state.tuning
+
+    def learned(self, **changes: Any) -> "Context":
+        """With these fields of its `state` changed."""
+        return replace(self, state=replace(self.state, **changes))
+
+    def tuned(self, **changes: Any) -> "Context":
+        return self.learned(tuning=self.tuning._replace(**changes))
+
+    def with_noise_of(self, anchors: Population) -> "Context":
+        """Measure the `ceiling` of a random likelihood, by simulating again at some anchors."""
+        if not self.meter.target.random:
+            return self
+        old = anchors.resample(REPEATS, self.rng)
+        gains = self.beta * (self.meter.evaluate(old.x, self.rng).log_like - old.log_like)
+        return replace(self, ceiling=max(np.exp(gains.clip(max=0)).mean(), 1 / REPEATS))
+
+    @property
+    def wants_paths(self) -> bool:
+        """Whether local moves are to be Hamiltonian, if there is a gradient."""
+        return self.meter.target.dim >= GRADIENT_DIM if self.gradient is None else self.gradient
+
+    def mover(self) -> Mover:
+        state, step = self.state, self.tuning.step
+        jumps = state.jumps + state.mode_jumps
+        if self.wants_paths and self.meter.path.has_gradient():
+            return Mover(Hamiltonian(), step, swaps=state.swaps, jumps=jumps)
+        repeats = 2 + self.meter.target.dim // DIMS_PER_MOVE
+        return Mover(CrankNicolson(), step, repeats, swaps=state.swaps, jumps=jumps)

@@ -1,0 +1,91 @@
+"""The level at β = 1: look again for modes, and draw until a pass is sound."""
+
+import numpy as np
+
+from pymc_aims.core.particles import Population
+from pymc_aims.modes.greedy_search import promising
+from pymc_aims.proposals.far_tails import far_points
+from pymc_aims.samplers.context import Context
+from pymc_aims.samplers.final_draws import Pass, last_pass
+from pymc_aims.samplers.final_search import search_from_prior, spread_over_modes
+from pymc_aims.samplers.first_search import search_again
+from pymc_aims.samplers.level import Sampled, folded, sample_level
+from pymc_aims.samplers.pool import Pool
+from pymc_aims.samplers.proposal_fitting import probes_of
+from pymc_aims.utils.arrays import Array, robust_spread
+
+LATE_STARTS = 3  # climbs from the levels' states
+HOTTER_STARTS = 10  # times as many more on a rugged surface, whose minor peaks showed when hot
+OUTLIERS = 2  # points of a failed pass, those of the highest weights, which are climbed from
+RICHER = 3.0  # times a level's usual size, which is drawn once a new region has turned up
+MAX_PASSES = 10
+MAX_FAILURES = 3  # a pass that is still moving makes progress, and is no failure
+LONGER = 1.5  # the least thinning of a pass, over that of the one that failed
+
+
+def _leads(context: Context, population: Population, count: int) -> Array:
+    """The highest point, unless a known mode is higher; and a rugged surface's minor peaks."""
+    heights, state = population.points.log_target(1.0), context.state
+    known = state.modes.heights.max(initial=-np.inf)
+    leads = population.points.x[[heights.argmax()] if heights.max() > known else []]
+    if state.hotter and state.rugged:
+        points = state.hotter.population.points
+        hotter = promising(points, robust_spread(points.x), context.rng)
+        return np.vstack([leads, hotter[: HOTTER_STARTS * count]])
+    return leads
+
+
+def _enlarged(context: Context, pool: Pool) -> tuple[Context, Pool]:
+    """With more points. The old ones stay, as they may hold a region that the new ones miss."""
+    context, old = folded(context, pool.population)
+    context, pool, _ = sample_level(context, old, RICHER)
+    return context, pool if old.differs(pool.population, context.rng) else pool.with_states(old)
+
+
+def sample_posterior(
+    sampled: Sampled, draws: int, product: float, starts: int
+) -> tuple[Context, Pass]:
+    """Search from `starts` prior draws for modes that the level lacks, and then make the draws.
+
+    `product` is the levels' estimate of the log evidence.
+    """
+    context, pool, strands = sampled
+    count, neglected, optimised = max(int(LATE_STARTS * context.effort), 1), False, 0
+    leads = _leads(context, pool.population, count)
+    if starts:
+        context, found, neglected = search_from_prior(
+            context, pool.population, strands.reference, starts
+        )
+        leads, optimised = np.vstack([leads, found.new_modes]), found.starts
+    context, changed = search_again(context, leads, count, product)
+    if neglected:
+        pool, changed = Pool(1.0, spread_over_modes(context, pool.population)), True
+    changed |= far_points(probes_of(context, pool.population)) is not None
+    context, done = _sound_pass(context, pool, draws, count, changed)
+    return context, done._replace(statistics=done.statistics | {"n_starts": float(optimised)})
+
+
+def _sound_pass(
+    context: Context, pool: Pool, draws: int, count: int, changed: bool
+) -> tuple[Context, Pass]:
+    """Repeat the last pass until it passes its checks, or has failed too often.
+
+    `changed` says that the pool has yet to explore a new mode. After each failure, `count` of the
+    levels' points are optimised.
+    """
+    failures, least = 0, 1.0
+    for _ in range(MAX_PASSES):
+        if changed:
+            context, pool = _enlarged(context, pool)
+        done = last_pass(context, pool, draws, least)
+        failures += not done.moving
+        if (done.adequate and not done.diagnostics) or failures == MAX_FAILURES:
+            break
+        pool, found = done.pool, done.pool.candidates or done.pool.population
+        outliers = found.points.x[np.argsort(-found.log_weights)[:OUTLIERS]]
+        context, new_modes = search_again(context, outliers, count, done.evidence.log_z)
+        changed = new_modes or done.moving
+        least = 1.0 if changed else LONGER * done.thinning
+        if failures == MAX_FAILURES - 1 and not context.tuning.local and done.diagnostics:
+            context, least = context.tuned(local=True), 1.0  # thinning has not been enough
+    return context, done

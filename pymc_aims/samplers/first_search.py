@@ -1,0 +1,103 @@
+"""When the modes are searched for: from the prior's draws, and again from the levels' states."""
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.core.meter import Meter
+from pymc_aims.core.particles import Points, Population
+from pymc_aims.modes.greedy_search import MAX_MODES, promising, search
+from pymc_aims.modes.modes import MAJOR
+from pymc_aims.modes.rays import along, far_peaks
+from pymc_aims.modes.rugged import search_rugged
+from pymc_aims.samplers.context import Context
+from pymc_aims.samplers.state import Search
+from pymc_aims.utils.arrays import Array, robust_spread
+
+SEARCH_EVALUATIONS = 120_000  # after which a search starts no more climbs
+SCAN_EVALUATIONS = 1_000_000  # after which a rugged surface gets no more trials, and the run warns
+FIRST_WORK = 300  # the first climbs times dim², which is what each one costs
+FIRST_STARTS = (6, 40)  # the least and the most of them
+MAX_STARTS = 600
+KEPT_STATES = 24  # of each level, as starts for the second search
+LATE_SHARE = 0.2  # of the evaluations, for a later search
+REPEATED = 4  # prior draws that are evaluated again, to see whether the likelihood has noise
+
+
+def has_surface(prior: Points, meter: Meter, rng: Generator) -> bool:
+    """Whether there is a surface to climb: continuous, free of noise, and not level."""
+    alive = prior[prior.log_like > -np.inf]
+    if meter.target.lattice.all() or np.ptp(alive.log_tilt) == 0:
+        return False
+    few = alive[:REPEATED]
+    return np.allclose(meter.evaluate(few.x, rng).log_like, few.log_like, rtol=1e-11, atol=0)
+
+
+def countable(context: Context) -> bool:
+    """Whether climbs can find all modes: integers and rugged coordinates give too many."""
+    return not (context.meter.target.lattice.any() or context.state.rugged)
+
+
+def _climbed(context: Context, starts: Array, spread: Array, first: int, share: float) -> Context:
+    """Climb from the `first` starts at least, with this `share` of the usual evaluations."""
+    meter, rng, effort, swaps = context.meter, context.rng, context.effort, context.state.swaps
+    limit, known = meter.evaluations + share * SEARCH_EVALUATIONS * effort**2, 0
+    starts = starts[: max(int(MAX_STARTS * effort), first) if countable(context) else first]
+    with meter.probing():
+        modes = search(context.state.modes, starts, spread, first, limit, meter, rng)
+        # A symmetry of the likelihood alone leaves a mode near each copy, which climbs may miss.
+        while swaps and known < len(modes) and meter.evaluations < limit:
+            known, x = len(modes), modes.x[modes.major]
+            x = np.vstack([image for swap in swaps for image in swap.turned(x)])
+            x = x[modes.locate(x) < 0][: MAX_MODES - known]
+            modes = search(modes, x, spread, len(x), limit, meter, rng)
+    return context.learned(modes=modes)
+
+
+def _with_far_peaks(context: Context, prior: Points, spread: Array) -> Context:
+    """A far peak becomes a mode if a climb finds one there, and is otherwise reached by jumps."""
+    meter, modes, jumps = context.meter, context.state.modes, []
+    best = modes.best(1)
+    base = Points.of(best.x, best.log_start, best.log_tilt)
+    base = base if modes else prior[prior.log_target(1.0).argmax(keepdims=True)]
+    for jump in far_peaks(base, np.median(prior.x, axis=0), spread, meter, context.rng):
+        start, hits = along(base.x[0], jump.column, jump.centres[1:]), modes.hits.sum()
+        widened = spread.copy()
+        widened[jump.column] = max(spread[jump.column], jump.widths[1])
+        with meter.venturing():
+            modes = search(modes, start, widened, 1, np.inf, meter, context.rng)
+        # In a hierarchy a joint mode lies in the funnel's neck, far from the mass.
+        if modes.hits.sum() == hits or meter.target.hints.layers:
+            jumps.append(jump)
+    return context.learned(modes=modes, jumps=tuple(jumps))
+
+
+def first_search(context: Context, prior: Points, leads: Population) -> Context:
+    """Scan, and optimise from the best prior draws. Some `leads` are kept as later starts."""
+    meter, rng, spread = context.meter, context.rng, robust_spread(prior.x)
+    kept, starts = leads.resample(KEPT_STATES, rng).x, promising(prior, spread, rng)
+    allowance = SCAN_EVALUATIONS * context.effort
+    with meter.probing():
+        modes, scans = search_rugged(context.state.modes, prior, starts, allowance, meter, rng)
+    context = context.learned(modes=modes, search=Search(spread, kept, scans))
+    first = np.clip(FIRST_WORK / meter.target.dim**2, *FIRST_STARTS) * context.effort
+    context = _climbed(context, starts, spread, max(int(first), 2), 1.0)
+    return _with_far_peaks(context, prior, spread)
+
+
+def with_starts(context: Context, population: Population) -> Context:
+    """Keep some of a level's points for the second search."""
+    if (before := context.state.search) is None:
+        return context
+    new = population.resample(KEPT_STATES, context.rng).x
+    return context.learned(search=before._replace(starts=np.vstack([before.starts, new])))
+
+
+def search_again(context: Context, leads: Array, count: int, log_z: float) -> tuple[Context, bool]:
+    """Climb from `leads` and from `count` earlier states. Say if a major mode is new."""
+    if (kept := context.state.search) is None:
+        return context, False
+    before, starts = context.state.modes, np.vstack([leads, context.rng.permutation(kept.starts)])
+    context = _climbed(context, starts, kept.spread, len(leads) + count, LATE_SHARE)
+    modes = context.state.modes
+    major = modes.major & ~(modes.log_masses + context.domain.log_order < log_z - MAJOR)
+    return context, bool((before.locate(modes.x[major]) < 0).any())

@@ -1,0 +1,92 @@
+"""Foresee how many steps of the strands make one nearly independent draw."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.core.particles import Population
+from pymc_aims.core.sample import Sample
+from pymc_aims.samplers.context import Context
+from pymc_aims.samplers.level import POOR
+from pymc_aims.samplers.mcmc import Mover, Strands
+from pymc_aims.utils.arrays import Array
+
+WANTED_TIME = 1.5  # the correlation time of the draws that the thinning aims at
+LONGEST_STAY = 20.0  # draws, at which a point's own correlation time is capped: twice a strand's
+FURTHEST = 10.0  # standard deviations, at which a point's distance from the mean is capped
+THINNINGS = 1.1 ** np.arange(60)  # that are tried
+
+TUNING_STEPS = 4  # of local moves, in which the step adapts and the strands leave their starts
+PILOT_STEPS = 10  # of local moves, from which their correlation time is measured
+BRISK = 4.0  # a correlation time that so few steps measure well
+MAX_REPEATS = 8  # of the local moves in a step, at an effort of one
+MAX_CANDIDATES = 24  # in a step; they bound the memory
+CORRELATIONS = np.linspace(0, 0.97, 98)  # between a state and the next
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Under candidates alone, a strand forgets its state as soon as it accepts one.
+
+    So a mean's correlation time follows from each point's chance of staying where it is.
+    """
+
+    stays: Array  # (n,) that chance, for one step
+    shares: Array  # (n, features): each point's share of the variance
+
+    @classmethod
+    def of(cls, strands: Strands, population: Population, rng: Generator) -> "Forecast":
+        """For the posterior's points in `population`, under the strands' candidates so far."""
+        points, weights = population.points, population.weights
+        ratios = strands.reference.log_ratios(points, 1.0)
+        stays = 1 - strands.proposal.acceptance(ratios, strands.candidate_ratios.ravel())
+        scores = Sample(points.features(), weights, population.size).standardised()[0]
+        return cls(stays, weights[:, None] * np.minimum(scores**2, FURTHEST**2))
+
+    def time(self, thinning: float) -> float:
+        """The correlation time of the slowest mean, if every `thinning`-th state is kept."""
+        stays = self.stays**thinning
+        return float((np.minimum((1 + stays) / (1 - stays), LONGEST_STAY) @ self.shares).max())
+
+    def thinning(self, most: float) -> float:
+        return next(t for t in THINNINGS if t >= most or self.time(t) <= WANTED_TIME)
+
+
+def _correlation(time: float, steps: int) -> float:
+    """That of an autoregression whose mean over `steps` shows this correlation time."""
+    lags = np.arange(1, steps)
+    times = 1 + 2 * CORRELATIONS[:, None] ** lags @ (1 - lags / steps)
+    return float(np.interp(time, times, CORRELATIONS))
+
+
+def local_thinning(context: Context, strands: Strands) -> tuple[Mover, float]:
+    """Run the strands to tune their local moves. It returns those frozen, and their thinning.
+
+    Candidates that are of any use get as many evaluations, since they alone cross between modes.
+    Where random steps prove slow, Hamiltonian paths take over in any dimension.
+    """
+    meter, rng, mover = context.meter, context.rng, context.mover()
+    before, unit, repeats = meter.evaluations, mover.repeats, 1
+    strands.run(TUNING_STEPS, mover, meter, rng)
+    cost = (meter.evaluations - before) / (len(strands) * TUNING_STEPS)
+    useful = max(strands.efficiency, context.tuning.efficiency) > POOR
+    while True:
+        mover.repeats = unit * repeats
+        mover.candidates = min(math.ceil(repeats * cost), MAX_CANDIDATES) if useful else 1
+        strands.run(PILOT_STEPS, mover, meter, rng)
+        measured = strands.correlation_time(np.arange(strands.steps - PILOT_STEPS, strands.steps))
+        correlation = _correlation(measured, PILOT_STEPS)
+        slowness = (1 + correlation) / (1 - correlation) / BRISK
+        more = int(min(repeats * slowness, MAX_REPEATS * max(context.effort, 1)))
+        if more < 2 * repeats:
+            break
+        if context.gradient is None and not context.wants_paths:
+            smooth = replace(context.tuned(step=mover.step), gradient=True)
+            if smooth.wants_paths and meter.path.has_gradient():
+                return local_thinning(smooth, strands)
+        repeats = more
+    mover.frozen = True
+    wanted = (WANTED_TIME - 1) / (WANTED_TIME + 1)
+    return mover, max(math.log(wanted) / math.log(max(correlation, wanted)), 1)

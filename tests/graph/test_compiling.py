@@ -1,0 +1,96 @@
+"""Compiling comes when it pays, at the same batch whatever the cores, and changes no result."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+
+import pymc_aims as pm_aims
+from example_models import models
+from pymc_aims.graph import compiled as compiled_module
+from pymc_aims.graph import workload
+from pymc_aims.graph.batched import Batched
+from pymc_aims.proposals import whitening
+from pymc_aims.utils.caching import Memory
+from tests.exact import assert_identical, assert_solves, sample
+
+FLAT = pt.tensor("flat", shape=(2,))
+
+
+def test_a_small_run_compiles_nothing():
+    script = """
+import numba.core.dispatcher, pymc as pm, pymc_aims
+def refuse(*_):
+    raise SystemExit("it compiled")
+numba.core.dispatcher.Dispatcher.compile = refuse
+with pm.Model():
+    mu, sigma = pm.Normal("mu", shape=3), pm.HalfNormal("sigma")
+    pm.Normal("y", pm.Deterministic("total", mu.sum()), sigma, observed=[0.3, 1.2, -0.4])
+    pymc_aims.sample_aims(cores=1, random_seed=1, compute_convergence_checks=False)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_switch_is_the_same_with_any_cores_executor_or_stop(monkeypatch, tmp_path):
+    def marked(self, x, data, instead):
+        calls.append(len(x))
+        return compiled(self, x, data, instead) * (1 + 1e-9)  # so that a late switch would show
+
+    calls, compiled, case = [], compiled_module.Program.__call__, models.line()
+    never = sample(case.model, 500)
+    monkeypatch.setattr(compiled_module.Program, "__call__", marked)
+    monkeypatch.setattr(workload, "COMPILING", 60 * workload.CALL)
+    monkeypatch.setattr(workload, "COMPILING_A_STEP", 0.0)
+    whole = sample(case.model, 500)
+    assert 0 < sum(calls) < 2 * whole["sample_stats"]["n_evaluations"].sum()
+    assert not whole["sample_stats"]["ess"].equals(never["sample_stats"]["ess"])
+    assert_solves(whole, case)
+    assert_identical(whole, sample(case.model, 500, cores=2, mp_ctx="fork"))
+    most, path = int(0.7 * whole["sample_stats"]["n_evaluations"].sum()), tmp_path / "run.npz"
+    with pytest.warns(pm_aims.AIMSWarning, match="max_evaluations"):
+        sample(case.model, 500, max_evaluations=most, checkpoint=path)
+    with ThreadPoolExecutor(2) as executor:
+        assert_identical(whole, sample(case.model, 500, executor=executor, checkpoint=path))
+
+
+def test_a_row_at_which_compiled_code_raises_is_left_to_the_tape():
+    k = FLAT[0].astype("int64")
+    function = Batched(
+        FLAT, {"": pt.linalg.inv(pt.stack([[1.0, k], [k, 1.0]]))[0, 0] + 1 / FLAT[1]}
+    )
+    x = np.array([[0.0, 2.0], [1.0, 1.0], [2.0, 0.0], [0.0, 4.0]])
+    assert function.compilable
+    np.testing.assert_array_equal(function(x, compiled=True)[:, 0], [1.5, np.nan, np.inf, 1.25])
+
+
+@pytest.mark.parametrize("broken", ["_compile_loop", "get_mode"])
+def test_a_change_in_pytensors_internals_costs_only_time(broken, monkeypatch, rng):
+    Memory.forget_all()
+    monkeypatch.setattr(compiled_module, broken, lambda *_: compiled_module.no_attribute)
+    x = rng.normal(size=(20, 2))
+    np.testing.assert_allclose(Batched(FLAT, {"": pt.sinh(FLAT)})(x, compiled=True), np.sinh(x))
+    Memory.forget_all()
+
+
+@pytest.mark.slow
+def test_jax_sees_the_constants_that_set_shapes():
+    pytest.importorskip("jax")
+    sizes = np.tile([1, 2], 60)
+    mu = pt.repeat(FLAT[0] + np.arange(120.0), sizes)
+    function = Batched(FLAT, {"": mu}, {"mode": "JAX"})
+    rows = function.body.program([])._rows(np.ones((1, 2)), np.zeros(1, int), [])
+    np.testing.assert_array_equal(rows[0], np.repeat(1 + np.arange(120.0), sizes))
+
+
+@pytest.mark.parametrize("size", [8.0, 40.0, 500.0])
+def test_whitening_gives_the_same_bits_compiled_or_not(size, monkeypatch, rng):
+    x = rng.normal(size=(int(size), 12)) @ rng.normal(size=(12, 12)) ** 3
+    loop, results = whitening._shrink_rows, []
+    for way in (loop.python, loop.compiled):
+        monkeypatch.setattr(whitening, "_shrink_rows", way)
+        results.append(whitening.whitening(np.cov(x.T), size))
+    np.testing.assert_equal(*results)

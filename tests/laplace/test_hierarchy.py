@@ -1,0 +1,47 @@
+"""A funnel is read from its density, whatever the family."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+from pymc_aims.core.meter import Meter
+from pymc_aims.core.sample import Sample
+from pymc_aims.laplace.funnels import Funnels
+from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.target import ModelTarget
+from pymc_aims.utils.arrays import robust_spread
+
+UNEVEN, N = np.array([1.0, 30.0]), 400
+START = {"init_dist": pm.Normal.dist(), "steps": 9}
+CHILDREN = {
+    "StudentT": lambda s: {"nu": 4, "mu": 3, "sigma": s * UNEVEN},
+    "Laplace": lambda s: {"mu": 3, "b": s * UNEVEN},
+    "SkewNormal": lambda s: {"alpha": 1, "mu": 3, "sigma": s * UNEVEN},
+    "TruncatedNormal": lambda s: {"mu": 3, "sigma": s * UNEVEN, "lower": 0},
+    "LogNormal": lambda s: {"mu": 3, "sigma": s * UNEVEN},
+    "MvNormal": lambda s: {"mu": UNEVEN, "chol": s * np.diag(UNEVEN), "shape": (3, 2)},
+    "MvStudentT": lambda s: {"nu": 4, "mu": UNEVEN, "chol": s * np.diag(UNEVEN)},
+    "ZeroSumNormal": lambda s: {"sigma": s * UNEVEN[:, None], "shape": (2, 4)},
+    "GaussianRandomWalk": lambda s: {"mu": 0.5, "sigma": s * UNEVEN, **START},
+    "Gamma": lambda s: {"alpha": UNEVEN / s**2, "beta": 7},
+    "InverseGamma": lambda s: {"alpha": UNEVEN / s**2, "beta": 7},
+    "Beta": lambda s: {"alpha": UNEVEN / s**2, "beta": 7 / s**2},
+    "Dirichlet": lambda s: {"a": np.array([1.0, 2.0, 3.0, 4.0]) / s**2},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("overflow_allowed")
+@pytest.mark.parametrize("family", CHILDREN)
+def test_a_child_is_standardised_from_the_mouth_to_the_neck(family, rng):
+    with pm.Model() as model:
+        getattr(pm, family)("x", **CHILDREN[family](pt.exp(-8 * pm.Uniform("depth"))))
+    target = ModelTarget(Graphs(model, False, {"mode": "FAST_COMPILE"}), None)
+    x = target.draw_prior(N, rng)
+    (warp,) = Funnels(Meter(target), 0.5).warps(Sample(x, np.full(N, 1 / N), N), np.zeros(N))
+    scores = warp.forward(x)[0][:, 1:]
+    # The scales span a factor of 3000, and need only be right to a factor of two.
+    for part in (scores[x[:, 0] < 0], scores[x[:, 0] > 0]):
+        assert (np.abs(np.median(part, axis=0)) < 1).all()
+        assert (np.abs(np.log2(robust_spread(part))) < 1).all()

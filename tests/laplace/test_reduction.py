@@ -1,0 +1,118 @@
+"""Large arrays are integrated out, and drawn back exactly."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import pymc_aims as pm_aims
+from example_models import latent, many, problems
+from example_models.case import Case
+from example_models.shapes import _summarise
+from tests.exact import assert_identical, assert_solves, sample
+
+LARGE = [
+    many.counts,
+    many.non_centred_walk,
+    many.unnormalised_effects,
+    many.ring_of_areas,
+    latent.crossed,
+    latent.zero_sum,
+    latent.non_centred_autoregression,
+    latent.gaussian_process,
+    latent.intrinsic_field,
+    latent.proper_field,
+    latent.kinked_likelihood,
+    latent.heavy_tailed_likelihood,
+    latent.binary_pairs,
+    latent.field_with_no_globals,
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", LARGE)
+def test_a_large_model_is_solved(build):
+    case = build()
+    idata = sample(case.model, 1000, chains=1, compute_convergence_checks=False)
+    assert "is integrated out" in idata["sample_stats"].attrs["structure"]
+    assert_solves(idata, case)
+
+
+@pytest.mark.slow
+def test_the_scales_of_the_locals_stay_among_the_globals(rng):
+    """One factor with positive loadings. The answer integrates it out, and weights their draws."""
+    y = rng.normal(rng.lognormal(0, 0.3, 12) * rng.normal(size=(40, 1)))
+    with pm.Model() as model:
+        loading = pm.LogNormal("loading", 0, 0.3, shape=12)
+        pm.Normal("y", loading * pm.Normal("score", shape=(40, 1)), 1, observed=y)
+    proposal = stats.multivariate_t(np.zeros(12), 0.04, df=10)
+    for _ in range(4):
+        loadings = np.exp(u := proposal.rvs(100_000, rng))
+        sizes = 1 + (loadings**2).sum(1)
+        log_w = (((loadings @ y.T) ** 2).sum(1) / sizes - len(y) * np.log(sizes)) / 2
+        log_w += stats.norm.logpdf(y).sum() + stats.norm.logpdf(u, 0, 0.3).sum(1)
+        w = special.softmax(log_w := log_w - proposal.logpdf(u) - np.log(len(u)))
+        proposal = stats.multivariate_t(w @ u, np.cov(u.T, aweights=w), df=10)
+    idata = sample(model, 1000, chains=1, compute_convergence_checks=False)
+    structure = idata["sample_stats"].attrs["structure"]
+    assert "'score' is integrated out" in structure
+    assert "'loading'" not in structure
+    assert_solves(idata, Case(model, *_summarise(log_w, loading=loadings)))
+
+
+def test_it_resumes_keeps_levels_and_starts_from_a_result(tmp_path):
+    case = problems.multilevel(many.SIZE)
+    options = {"keep_levels": True, "compute_convergence_checks": False, "draws": 500}
+    whole, path = sample(case.model, **options), tmp_path / "run.npz"
+    assert_solves(whole, case)
+    assert whole["levels"]["effect"].shape[-1] == many.SIZE
+    with pytest.warns(pm_aims.AIMSWarning, match="max_evaluations"):
+        sample(case.model, checkpoint=path, max_evaluations=20_000, **options)
+    assert_identical(sample(case.model, checkpoint=path, **options), whole)
+    assert_solves(sample(case.model, start=whole, **options), case)
+
+
+def test_locals_with_several_modes_give_a_warning(rng):
+    with pm.Model() as model:
+        x = pm.Normal("x", 0.2, pm.HalfNormal("scale"), shape=many.SIZE)
+        pm.Normal("y", x**2, 0.3, observed=rng.normal(size=many.SIZE) ** 2)
+    with pytest.warns(pm_aims.AIMSWarning, match="several modes in 'x'"):
+        idata = sample(model, 200, chains=1, compute_convergence_checks=False)
+    assert pm_aims.log_evidence(idata).se == np.inf
+
+
+def test_a_model_whose_locals_cannot_be_integrated_out_is_refused(rng):
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, pm.HalfNormal("scale"), shape=many.SIZE)
+        pm.Normal("y", rng.normal(size=(50, many.SIZE)) @ beta**3, 1, observed=np.zeros(50))
+    with pytest.raises(ValueError, match=r"act on each other through a nonlinear.*'beta'"):
+        sample(model)
+    with pytest.raises(ValueError, match="limit of 500"):
+        sample(model, kernel=pm_aims.RandomWalk())
+    with pytest.raises(ValueError, match="limit of 500"):
+        pm_aims.AIMS(model=model)
+
+
+def test_too_large_a_process_is_refused_before_its_prior_is_drawn(monkeypatch):
+    monkeypatch.setattr("pymc_aims.model.target.Prior", None)
+    with pm.Model() as model:
+        process = pm.gp.Latent(cov_func=pm.gp.cov.Matern32(1, pm.LogNormal("length")))
+        pm.Normal("y", process.prior("f", np.arange(3000.0)[:, None]), observed=np.zeros(3000))
+    with pytest.raises(ValueError, match="dense covariance of 3,000 rows"):
+        sample(model)
+
+
+def test_a_field_with_islands_has_no_evidence(rng):
+    adjacency = np.kron(np.eye(2, dtype=int), latent.lattice(4, rng))
+    with pm.Model() as model:
+        pm.Normal("y", pm.ICAR("x", W=adjacency), observed=rng.normal(size=32))
+    idata = sample(model, 500, chains=1, compute_convergence_checks=False)
+    assert np.isnan(idata["sample_stats"]["log_marginal_likelihood"]).all()
+
+
+def test_a_field_whose_density_lacks_its_scale_gives_a_warning(rng):
+    with pm.Model() as model:
+        field = pm.ICAR("x", W=latent.lattice(6, rng), sigma=pm.HalfNormal("scale", 0.2))
+        pm.Normal("y", field, observed=rng.normal(size=36))
+    with pytest.warns(pm_aims.AIMSWarning, match="ICAR field 'x' lacks its power of `sigma`"):
+        sample(model, 500, chains=1, compute_convergence_checks=False)

@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+
+from pymc_aims.modes.jumps import JumpedDensity, ModeJump
+from pymc_aims.proposals.density import Density
+from pymc_aims.proposals.mixture import Mixture
+from tests.exact import assert_mean
+
+pytestmark = pytest.mark.usefixtures("overflow_allowed")
+
+
+def test_the_draws_of_a_jumped_density_follow_its_log_density(rng):
+    """The jumps share a column and their modes overlap, so that many draws are lost."""
+    whitenings = np.array([[[1.0, 0], [0.5, 1]], [[2.0, 0], [-0.5, 0.7]]])
+    both = Mixture(np.array([0.7, 0.3]), np.array([[0.0, 0], [2, 1]]), whitenings, 5.0)
+    second = Mixture(np.full(2, 0.5), np.array([[0.0], [-2]]), np.array([[[1.0]], [[2.0]]]), 5.0)
+    jumps = ModeJump(np.arange(2), both), ModeJump(np.array([1]), second)
+    inner = Density(Mixture(np.ones(1), np.zeros((1, 2)), np.eye(2)[None], 5.0))
+    density = JumpedDensity(jumps, (np.array([0.6, 0.4]), np.array([0.3, 0.7])), inner)
+    x = density.draw(100_000, rng)
+    assert 0.1 < np.isnan(x).any(1).mean() < 0.9
+    # As importance samples, the draws must give a box its area.
+    inside = (np.abs(x - [0.5, -0.5]) < 2.5).all(1)
+    assert_mean(np.where(inside, np.exp(-density.log_density(x)), 0)[None], 25)

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from pymc_aims.core.meter import Meter
+from pymc_aims.modes.approximation import approximate
+from pymc_aims.modes.greedy_search import promising, search
+from pymc_aims.modes.modes import Modes
+from tests.targets import Bumps, log_normal, normal_prior
+
+pytestmark = pytest.mark.usefixtures("overflow_allowed")
+
+
+def modes_of(bumps, rng, first=8):
+    meter = Meter(bumps.target)
+    spread = np.full(bumps.dim, 3.0)
+    starts = promising(meter.evaluate(bumps.target.draw_prior(1500, rng), rng), spread, rng)
+    return search(Modes.none(bumps.dim), starts, spread, first, np.inf, meter, rng)
+
+
+def test_it_goes_on_until_every_mode_is_found_and_weighed(rng):
+    bumps = Bumps(2, np.full(7, 1 / 7), np.linspace(-3, 3, 7), np.full(7, 0.1))
+    modes = modes_of(bumps, rng, first=3)
+    order = np.argsort(modes.x[:, 0])
+    np.testing.assert_allclose(modes.x[order, 0], bumps.means, atol=1e-4)
+    np.testing.assert_allclose(
+        modes.log_masses[order], bumps.log_z + np.log(bumps.masses), atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("dim", [3, 70], ids=["differences", "gradients"])
+@pytest.mark.parametrize("beta", [1e-4, 0.1, 1.0])
+def test_a_normal_is_approximated_exactly_at_every_temperature(dim, beta, rng):
+    mixture = modes_of(Bumps(dim, [1.0], [1.5], [0.02]), rng).at(beta)
+    precision = 1 / 9 + beta / 0.02**2
+    np.testing.assert_allclose(
+        mixture.means, np.full((1, dim), beta * 1.5 / 0.02**2 / precision), rtol=1e-4
+    )
+    np.testing.assert_allclose(
+        mixture.roots[0] @ mixture.roots[0].T * precision, np.eye(dim), atol=1e-4
+    )
+
+
+def test_a_peak_a_million_times_sharper_than_the_prior(rng):
+    modes = modes_of(Bumps(3, [1.0], [1.0], [3e-6]), rng)
+    np.testing.assert_allclose(modes.log_masses, [3 * log_normal(1.0, 0, 3.0)], atol=1e-3)
+
+
+def test_a_summit_on_a_curved_ridge_is_as_high_as_it_is_said_to_be(rng):
+    meter = Meter(normal_prior(2, 1.0, lambda x: log_normal(x[:, 1], x[:, 0] ** 2, 0.03)))
+    u = np.linspace(0.05, 0.5, 10)
+    axes = np.array([[[0.5, 0], [each, 0.03]] for each in u])
+    found = approximate(np.c_[u, u * u], axes, meter, rng)
+    for mode in (modes := list(filter(None, found))):
+        height = meter.evaluate(mode.x, rng).log_target(1.0)
+        assert abs(mode.heights - height) < 0.25
+    assert modes

@@ -1,0 +1,192 @@
+"""A run ends the programs that its solvers started, and no others."""
+
+import multiprocessing
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack
+
+import psutil
+import pytest
+
+from example_models import models
+from pymc_aims.parallel import spare, watchdog_process
+from pymc_aims.parallel.marking import marking
+from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.run import advancing
+from tests.exact import sample
+from tests.parallel.waiting import PATIENCE, alive, eventually
+
+FORK = multiprocessing.get_context("fork")
+
+
+def in_background(file):
+    """Return a shell command that leaves an orphan behind, and writes its id to `file`."""
+    return f"sleep 1000 >/dev/null 2>&1 & echo $! > {shlex.quote(str(file))}"
+
+
+def by_subprocess(file):
+    subprocess.run(in_background(file), shell=True, check=True)
+
+
+def with_own_environment(file):
+    subprocess.run(in_background(file), shell=True, check=True, env={"PATH": os.environ["PATH"]})
+
+
+def by_system(file):
+    assert os.system(in_background(file)) == 0
+
+
+def in_a_thread(file):
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(by_subprocess, file).result()
+
+
+def program(file):
+    """Return the process whose id is in `file`, or None if it has gone."""
+    try:
+        return psutil.Process(int(file.read_text()))
+    except psutil.NoSuchProcess:
+        return None
+
+
+def has_ended(process):
+    return process is None or eventually(lambda: not alive(process))
+
+
+@pytest.fixture
+def programs():
+    """A list for the test's own programs, which are ended afterwards."""
+    started = []
+    yield started
+    watchdog_process.kill_trees(filter(None, started))
+
+
+@pytest.mark.parametrize(
+    ("start", "where"),
+    [
+        *((each, "here") for each in (by_subprocess, with_own_environment, by_system, in_a_thread)),
+        *((by_subprocess, where) for where in ("budget", "threads", "processes", "chains")),
+    ],
+)
+@pytest.mark.parametrize("other", [by_subprocess, by_system])
+def test_a_failure_ends_only_the_programs_of_the_solver(
+    start, where, other, tmp_path, programs, monkeypatch
+):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+
+    def failing(beta):
+        start(tmp_path / f"solver{os.getpid()}-{len(list(tmp_path.glob('solver*')))}")
+        (tmp_path / "sampling").touch()
+        assert eventually((tmp_path / "started").exists)
+        raise ArithmeticError("the mesh is broken")
+
+    def other_work():
+        assert eventually((tmp_path / "sampling").exists)
+        other(tmp_path / "other")
+        programs.append(program(tmp_path / "other"))
+        (tmp_path / "started").touch()
+
+    before = (subprocess.Popen.__init__, os.system, threading.Thread.start, dict(os.environ))
+    with ExitStack() as stack:
+        job = stack.enter_context(ThreadPoolExecutor(1)).submit(other_work)
+        options = {"budget": {"budget": 100}, "chains": {"cores": 2, "mp_ctx": "fork"}}.get(where)
+        if where in ("threads", "processes"):
+            pool = ThreadPoolExecutor(1) if where == "threads" else ProcessPoolExecutor(1, FORK)
+            options = {"executor": stack.enter_context(pool)}
+        with pytest.raises(RuntimeError, match="the mesh is broken"):
+            sample(models.black_box(failing).model, **(options or {}))
+        job.result()
+    solvers = [program(file) for file in tmp_path.glob("solver*") if file.read_text()]
+    programs += solvers
+    assert solvers
+    assert all(map(has_ended, solvers))
+    assert alive(programs[0])
+    assert before == (subprocess.Popen.__init__, os.system, threading.Thread.start, os.environ)
+
+
+def test_other_work_on_a_shared_executor_is_left_alone(tmp_path, programs, monkeypatch):
+    """The run's first task is what starts the executor's thread."""
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+
+    def failing(beta):
+        if not jobs:
+            jobs.append(pool.submit(by_subprocess, tmp_path / "other"))
+        if jobs[0].done():
+            raise ArithmeticError("the mesh is broken")
+
+    jobs = []
+    with ThreadPoolExecutor(1) as pool, pytest.raises(RuntimeError, match="the mesh is broken"):
+        sample(models.black_box(failing).model, executor=pool)
+    programs.append(program(tmp_path / "other"))
+    assert alive(programs[0])
+
+
+def test_a_killed_caller_takes_only_the_programs_of_the_solver_with_it(tmp_path, programs):
+    def hanging(beta):
+        by_subprocess(tmp_path / "solver")
+        (tmp_path / "sampling").touch()
+        threading.Event().wait()
+
+    def other_work():
+        assert eventually((tmp_path / "sampling").exists)
+        by_subprocess(tmp_path / "other")
+        (tmp_path / "started").touch()
+
+    def run():
+        threading.Thread(target=other_work).start()
+        sample(models.black_box(hanging).model)
+
+    caller = FORK.Process(target=run)
+    caller.start()
+    try:
+        assert eventually((tmp_path / "started").exists)
+        programs += [program(tmp_path / "other"), program(tmp_path / "solver")]
+        children = psutil.Process(caller.pid).children()
+    finally:
+        caller.kill()
+    caller.join(PATIENCE)
+    assert caller.exitcode == -signal.SIGKILL
+    assert all(map(has_ended, [programs[1], *children]))
+    assert alive(programs[0])
+
+
+def test_runs_in_two_threads_end_only_their_own_programs(tmp_path, programs):
+    def run():
+        with Guardian() as guardian:
+            guardian.start()
+            by_subprocess(tmp_path / "second")
+            started.set()
+            assert failed.wait(PATIENCE)
+
+    started, failed = threading.Event(), threading.Event()
+    with ThreadPoolExecutor(1) as pool, Guardian() as guardian:
+        job = pool.submit(run)
+        guardian.start()
+        by_subprocess(tmp_path / "first")
+        assert started.wait(PATIENCE)
+        programs += [program(tmp_path / "first"), program(tmp_path / "second")]
+        guardian.end_programs()
+        failed.set()
+        job.result()
+    assert has_ended(programs[0])
+    assert alive(programs[1])
+
+
+def test_a_marked_program_gets_its_arguments_and_its_environment():
+    code = "import os; print(os.environ['GIVEN'], os.environ['PYMC_AIMS_TEST'])"
+    with marking("PYMC_AIMS_TEST"):
+        printed = subprocess.check_output([sys.executable, "-c", code], env={"GIVEN": "a b"})
+        assert os.waitstatus_to_exitcode(os.system(b"exit 3")) == 3
+    assert printed.decode().split() == ["a", "b", str(os.getpid())]
+
+
+def test_no_more_processes_are_started_than_windows_allows(monkeypatch):
+    for module in (advancing, spare):
+        monkeypatch.setattr(module, "MAX_PROCESSES", 61)
+    assert advancing.Resources(128, 1, FORK, Guardian()).processes(100) == 61
+    assert spare.SpareCores(None, 128, 1, FORK, Guardian()).count == 61

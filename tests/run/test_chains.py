@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+import pymc_aims as pm_aims
+from example_models import problems
+from pymc_aims.core.diagnostics import Diagnostic, Kind
+from pymc_aims.samplers.adaptive import AdaptiveKernel
+from tests.exact import sample
+
+
+def test_one_chain_starts_over_alone_and_a_doubt_leaves_the_error_unknown(monkeypatch):
+    told, warm_start = [], AdaptiveKernel.warm_start
+    differing = Diagnostic(Kind.MEANS_DIFFER)
+
+    def noted(self, chains):
+        told.append([chain.log_z for chain in chains])
+        return warm_start(self, chains)
+
+    monkeypatch.setattr(AdaptiveKernel, "warm_start", noted)
+    monkeypatch.setattr("pymc_aims.core.convergence.between", lambda _: (differing,))
+    with pytest.warns(pm_aims.AIMSWarning, match="(?s)disagree.*error of the log evidence is not"):
+        idata = sample(problems.two_modes(2).model, 200, chains=3)
+    alone, *others = sorted(told, key=len)
+    assert others == [others[0]] * 2
+    assert (alone, len(others[0])) == ([min(others[0])], 3)
+    estimate, se = pm_aims.log_evidence(idata)
+    assert np.isfinite(estimate)
+    assert se == np.inf

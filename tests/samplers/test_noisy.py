@@ -1,0 +1,89 @@
+"""Simulators whose likelihood is so noisy that the draws are resampled."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_aims.core.anneal import Plan, anneal
+from pymc_aims.core.meter import Meter
+from pymc_aims.core.schedule import Schedule
+from pymc_aims.core.state import Chain
+from pymc_aims.core.target import FunctionTarget
+from pymc_aims.samplers.adaptive import AdaptiveKernel
+from pymc_aims.samplers.matching import Matching
+from tests import SEED
+from tests.exact import SIGMAS, assert_moments
+
+SEEN, NOISE, EPSILON = np.array([0.7, -0.4]), 0.3, 0.04
+KINDS = [(True, True), (True, False), (False, True)]
+
+
+class Simulator(FunctionTarget):
+    """x plus noise, under a narrow kernel. Unless `smooth`, a seed's noise changes with x."""
+
+    smooth, telling = True, False
+
+    def summaries(self, x, seeds):
+        simulated = self.simulated(x, seeds)
+        return self.log_likelihood(x, seeds), simulated if self.telling else np.sin(1e6 * simulated)
+
+    def log_likelihood(self, x, seeds):
+        return stats.norm.logpdf(SEEN, self.simulated(x, seeds), EPSILON).sum(1)
+
+    def simulated(self, x, seeds):
+        keys = seeds if self.smooth else seeds ^ (x[:, 0] * 2**40).astype(np.int64)
+        keys = keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        halves = np.column_stack([keys >> np.uint64(32), keys & np.uint64(2**32 - 1)])
+        return x + NOISE * stats.norm.ppf((halves + 0.5) / 2**32)
+
+
+@cache
+def run(smooth, telling):
+    target = Simulator(
+        2, lambda n, rng: rng.normal(size=(n, 2)), lambda x: stats.norm.logpdf(x).sum(1), None
+    )
+    target = replace(target, random=True)
+    target.smooth, target.telling = smooth, telling
+    *_, chain = anneal(target, Plan(AdaptiveKernel(), Schedule(), 2000), Chain(SEED))
+    return chain
+
+
+@pytest.mark.parametrize(("smooth", "telling"), KINDS)
+def test_the_draws_and_the_evidence_are_right(smooth, telling):
+    chain, variance = run(smooth, telling), NOISE**2 + EPSILON**2
+    assert not chain.symptoms
+    assert_moments(chain.draws.x[None], SEEN / (1 + variance), np.sqrt(variance / (1 + variance)))
+    exact = stats.norm.logpdf(SEEN, 0, np.sqrt(1 + variance)).sum()
+    assert abs(chain.log_z - exact) < SIGMAS * chain.draws.log_z_se < 0.2
+
+
+def test_candidates_that_are_matched_to_their_seeds_cost_less():
+    told, probed, blind = (run(*kind).statistics[-1]["n_evaluations"] for kind in KINDS)
+    assert told < probed < blind / 2
+
+
+def test_matching_that_stops_working_is_given_up(monkeypatch):
+    peaks, calls = Matching.peaks, []
+
+    def astray(self, x, seeds, meter, rng):
+        calls.append(len(x))
+        places, tops = peaks(self, x, seeds, meter, rng)
+        return places + (len(calls) > 1), tops
+
+    monkeypatch.setattr(Matching, "peaks", astray)
+    chain = run.__wrapped__(True, True)
+    assert len(calls) > 1
+    assert not chain.symptoms
+    costs = [each.statistics[-1]["n_evaluations"] for each in (chain, run(False, True))]
+    assert costs[0] < 2 * costs[1]
+
+
+def test_a_far_peak_is_found_though_its_curvature_was_misjudged(rng):
+    """One step would fall short of it by more than two standard deviations."""
+    target = FunctionTarget(1, None, lambda x: 0 * x[:, 0], lambda x: -0.4 * (x[:, 0] - 12) ** 2)
+    starts, seeds = np.array([[0.0], [10.0]]), np.arange(2)
+    peaks, _ = Matching(np.eye(1)).peaks(starts, seeds, Meter(target), rng)
+    assert np.abs(peaks - 12).max() < 1

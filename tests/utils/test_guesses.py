@@ -1,0 +1,79 @@
+"""An analysis steps aside where it does not apply, and its programming errors are raised."""
+
+from contextlib import suppress
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+
+from example_models import exotic
+from pymc_aims.laplace import hierarchy, selection
+from pymc_aims.laplace.latent import UnsuitedError
+from pymc_aims.model import likelihood
+from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.target import ModelTarget
+from pymc_aims.run import reductions
+from pymc_aims.run.prior_mass import normalise
+from pymc_aims.utils.guesses import guess
+
+
+def analysed(model):
+    """Run every analysis that a call of `sample_aims` may run, and return the target."""
+    reduced = reductions.Reduction.of(Graphs(model, False, {}), reductions.Shortcuts())
+    target = ModelTarget(reduced.graphs, normalise)
+    target.has_gradient()
+    for layer in target.hints.layers:
+        layer.centred(target.prior.few)
+    for columns in target.hints.locals.choices if target.hints.locals else ():
+        with suppress(UnsuitedError):
+            target.hints.locals.structure(columns)
+    return target
+
+
+def raising(error):
+    def function(*arguments):
+        raise error
+
+    return function
+
+
+@pytest.mark.parametrize("error", [UnsuitedError, NotImplementedError, ZeroDivisionError])
+def test_an_expected_error_gives_nothing(error):
+    assert guess(tuple, ZeroDivisionError)(raising(error))() == ()
+
+
+@pytest.mark.parametrize("error", [TypeError, ValueError, IndexError, AttributeError])
+@pytest.mark.parametrize(
+    ("module", "name", "build"),
+    [
+        (reductions, "sum_out", exotic.of_integers),
+        (reductions, "leave_out", exotic.of_integers),
+        (selection, "find_structure", exotic.of_a_hierarchy),
+        (selection, "uses", exotic.of_a_hierarchy),
+        (hierarchy, "support_point", exotic.of_a_hierarchy),
+        (likelihood, "Batched", exotic.of_a_hierarchy),
+    ],
+)
+def test_a_programming_error_is_raised(module, name, build, error, monkeypatch):
+    monkeypatch.setattr(module, name, raising(error("planted")))
+    with pytest.raises(error, match="planted"):
+        analysed(build(pm.math.sum))
+
+
+@pytest.mark.parametrize("build", [exotic.of_a_hierarchy, exotic.of_integers])
+@pytest.mark.parametrize("name", exotic.FUNCTIONS)
+def test_an_unusual_model_is_analysed(name, build, rng):
+    target = analysed(build(exotic.FUNCTIONS[name]))
+    assert np.isfinite(target.log_likelihood(target.draw_prior(5, rng), None)).all()
+
+
+def test_laplace_declines_a_guarded_index():
+    """It evaluates a predictor outside the `ifelse`, where the index would be out of bounds."""
+    with pm.Model() as model:
+        effects, site = pm.Normal("effects", shape=exotic.SIZE), pm.Poisson("site", 1)
+        offset = pm.Data("offsets", [0.1, 0.5, -0.2])[site]
+        pm.Normal("y", pytensor.ifelse(site < 3, effects + offset, effects), observed=np.ones(16))
+    candidates = ModelTarget(Graphs(model, False, {}), normalise).hints.locals
+    with pytest.raises(UnsuitedError, match="guards an index"):
+        candidates.structure(candidates.choices[0])
