@@ -145,7 +145,7 @@ def binary_pairs():
     )
 
 
-def field_with_no_globals(size=520):
+def field_with_no_hyperparameters(size=520):
     """Counts of independent cells, under a covariance that is written as if it were dense."""
     y = np.random.default_rng(3).poisson(1.5, size)
     with pm.Model() as model:

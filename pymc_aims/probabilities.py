@@ -20,7 +20,7 @@ from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.target import Runner
 from pymc_aims.parallel.executor import AnyExecutor, Dispatcher, check_executor
-from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.rare.estimate import Problem, estimate
 from pymc_aims.rare.margins import under_posterior, under_prior
 from pymc_aims.rare.model_probability import ModelFunctions
@@ -144,14 +144,14 @@ def probability(
     with ExitStack() as stack, np.errstate(all="ignore"):
         if progressbar:
             stack.enter_context(Display(None))
-        guardian = stack.enter_context(closing(Guardian()))
+        watchdog = stack.enter_context(closing(Watchdog()))
 
         def dispatch(likelihood: Likelihood) -> Runner:
             if likelihood.black_box or any(black_boxes([joined])):
-                guardian.start()
+                watchdog.start()
             if executor is None:
                 return likelihood.run
-            return stack.enter_context(closing(Dispatcher(likelihood, executor, None, guardian)))
+            return stack.enter_context(closing(Dispatcher(likelihood, executor, None, watchdog)))
 
         fit = None if idata is None else read_fit(idata, model, rng)
         part = under_posterior(own, joined, fit.draws) if fit else under_prior(own, joined, roles)

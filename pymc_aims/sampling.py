@@ -16,7 +16,7 @@ from pymc_aims.checkpoint.file import opened
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.kernels import Adaptive, RandomWalk
 from pymc_aims.parallel.executor import AnyExecutor
-from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.run import arguments, bambi
 from pymc_aims.run.display import Display
 from pymc_aims.run.fitting import Request, fit
@@ -161,10 +161,10 @@ def sample_aims(
     )
     options = arguments.checked_compile_kwargs(backend, compile_kwargs)
     context = arguments.process_context(mp_ctx, options.get("mode"))
-    with Guardian() as guardian, opened(checkpoint, guardian) as store:
+    with Watchdog() as watchdog, opened(checkpoint, watchdog) as store:
         seeds = arguments.chain_seeds(random_seed, chains, cores, store)
         resources = arguments.checked_resources(
-            len(seeds), cores, blas_cores, context, executor, guardian
+            len(seeds), cores, blas_cores, context, executor, watchdog
         )
         arguments.check_agreement(settings, model, len(seeds))
         request = Request(model, settings, contents, options, start, seeds)

@@ -159,7 +159,7 @@ class AIMS(BlockedStep):
             target.context[:] = flat
             self._stepper = self._anneal()
         else:
-            spent = self._stepper.meter.evaluations
+            spent = self._stepper.path.evaluations
             if self._conditional or (flat != target.context).any():
                 target.context[:] = flat
                 self._stepper.move_to(
@@ -173,7 +173,7 @@ class AIMS(BlockedStep):
             "beta": 1.0,
             "local_accept_rate": local,
             "global_accept_rate": overall,
-            "n_evaluations": self._stepper.meter.evaluations - spent,
+            "n_evaluations": self._stepper.path.evaluations - spent,
             "n_symptoms": self._report(self._stepper),
         }
         return point, [statistics | dict.fromkeys(compat.TUNE_STATISTIC, self.tune)]
@@ -192,14 +192,14 @@ class AIMS(BlockedStep):
         A block anneals again during tuning, and may meet NaNs only once other variables move.
         """
         hints = self._target.hints
-        texts = {each.kind: worded(each, hints.describe) for each in stepper.symptoms}
+        texts = {each.kind: worded(each, hints.describe) for each in stepper.diagnostics}
         if new := [text for kind, text in texts.items() if kind not in self._reported]:
             message = messages.doubts(new, messages.cure(self._settings))
             warnings.warn(message, AIMSWarning, stacklevel=3)
             self._reported.update(texts)
         if stepper.nans and "NaN" not in self._reported:
-            total = stepper.meter.evaluations
+            total = stepper.path.evaluations
             message = messages.nan_likelihood(hints.likelihood, stepper.nans, total)
             warnings.warn(message, AIMSWarning, stacklevel=3)
             self._reported.add("NaN")
-        return len(stepper.symptoms) + bool(stepper.nans)
+        return len(stepper.diagnostics) + bool(stepper.nans)

@@ -36,7 +36,7 @@ class Bumps:
         self.log_z, self.masses = special.logsumexp(log_masses), special.softmax(log_masses)
         self.means = self.centres * (prior_sd / spread) ** 2
         self.sds = self.widths * prior_sd / spread
-        self.target = normal_prior(dim, prior_sd, self.log_like, slopes=self.slopes)
+        self.target = normal_prior(dim, prior_sd, self.log_like, grads=self.grads)
 
     def terms(self, x):
         return np.log(self.weights) + log_normal(x[..., None], self.centres, self.widths).sum(1)
@@ -44,7 +44,7 @@ class Bumps:
     def log_like(self, x):
         return np.logaddexp.reduce(self.terms(x), axis=1)
 
-    def slopes(self, x):
+    def grads(self, x):
         shares = special.softmax(self.terms(x), axis=1)[:, None]
         return -x / self.prior_sd**2, (shares * (self.centres - x[..., None]) / self.widths**2).sum(
             2

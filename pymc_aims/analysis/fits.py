@@ -22,7 +22,7 @@ from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import shared_data, value_of
 from pymc_aims.model.inference_data import Named, named_draws, stored
 from pymc_aims.model.invariance import drifts
-from pymc_aims.model.postprocessing import Namer
+from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.results.reading import group, potential_roles
 from pymc_aims.run import arguments, bambi
 from pymc_aims.utils import compat
@@ -208,7 +208,9 @@ def read_fit(idata: compat.Result, model: Any, rng: Generator) -> Fit:
     if "relabel=True" in attrs.get("kernel", ""):
         x = _flat_points(graphs, draws)
         x = x[np.isfinite(x).all(1)]
-        draws = Namer(graphs, ())(unlabelled(reduced_as_fitted(graphs, x, attrs), x, rng), rng)
+        draws = Postprocessor(graphs, ())(
+            unlabelled(reduced_as_fitted(graphs, x, attrs), x, rng), rng
+        )
     if len(text := attrs.get("warnings", "")):
         warnings.append(f"The fit gave a warning, so this answer may be wrong too: {text}")
     return Fit(fitted, draws, potential_roles(idata), attrs, tuple(warnings))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.domain import Symmetry, shuffled
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.prior import remembering
 from pymc_aims.model.target import ModelTarget
@@ -54,9 +54,9 @@ def unlabelled(reduction: Reduction, x: Array, rng: Generator) -> Array:
     Integers that are summed out, such as a mixture's labels, are drawn again to match.
     """
     target = ModelTarget(reduction.graphs, remembering(normalise), gradient=False)
-    meter, x = Meter(target), x[:, reduction.columns]
+    path, x = CountedPath(target), x[:, reduction.columns]
     probes = COSTLY_PROBES if target.likelihood.black_box else PROBES
     with np.errstate(all="ignore"):
-        points = meter.evaluate(x[spaced(len(x), probes)], rng)
-        symmetries = _EverySymmetry(Axes(reduction.graphs), points, probes, meter, rng).exact()
+        points = path.evaluate(x[spaced(len(x), probes)], rng)
+        symmetries = _EverySymmetry(Axes(reduction.graphs), points, probes, path, rng).exact()
         return reduction.whole(shuffled(symmetries, x, rng), rng)

@@ -16,7 +16,7 @@ from pymc_aims.graph.forms import shape_of
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.inference_data import stored
 from pymc_aims.model.likelihood import Likelihood
-from pymc_aims.model.postprocessing import Namer, to_own_scale
+from pymc_aims.model.postprocessing import Postprocessor, to_own_scale
 from pymc_aims.model.prior import Prior, density_marks, remembering
 from pymc_aims.run.prior_mass import normalise
 from pymc_aims.utils.arrays import Array, log_sum_exp, or_impossible, robust_spread
@@ -68,8 +68,8 @@ class Parts:
         return cls(graphs, prior, log_priors, to_own_scale(unconstrained, graphs), likelihood, form)
 
     @cached_property
-    def namer(self) -> Namer:
-        return Namer(self.graphs, ())
+    def postprocessor(self) -> Postprocessor:
+        return Postprocessor(self.graphs, ())
 
     @property
     def costly(self) -> bool:
@@ -100,8 +100,8 @@ class Parts:
                 return True
             own = x = x[:COMPARED_DRAWS]
         else:
-            named = self.namer(self.draw_prior(COMPARED_DRAWS, rng), rng)
-            given = fitted.namer(x := x[:COMPARED_DRAWS], rng)
+            named = self.postprocessor(self.draw_prior(COMPARED_DRAWS, rng), rng)
+            given = fitted.postprocessor(x := x[:COMPARED_DRAWS], rng)
             named |= {k: v for k, v in given.items() if k in named and v.shape == named[k].shape}
             own = stored(self.graphs, named)
         if not (inside := np.isfinite(own).all(1)).any():

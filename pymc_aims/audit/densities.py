@@ -52,18 +52,18 @@ def _stored(progress: Sequence[Progress], most: int) -> tuple[Points, Points]:
     """Return some points of the posterior, and some of all levels."""
     probes = Probes.join([each.probes for each in progress])
     earlier = Points.of(probes.x, probes.log_prior, probes.log_like)
-    last = Points.join([each.chain.population.points for each in progress if each.chain.population])
+    last = Points.join([each.chain.particles.points for each in progress if each.chain.particles])
     last = last[last.log_like > -np.inf]
     return last[spaced(len(last), most)], earlier[spaced(len(earlier), most)]
 
 
 def _ours(points: Points, full: Array, reduction: Reduction, target: ModelTarget) -> Array:
     """Return the stored log densities, as those of the `full` vectors restored from the points."""
-    heights = points.log_prior + target.prior.log_mass
+    logps = points.log_prior + target.prior.log_mass
     if target.random:  # only the prior can be compared
-        return heights - target.prior.log_stand_in(full)
+        return logps - target.prior.log_pseudo_prior(full)
     return or_impossible(
-        heights + points.log_like + sum(s.log_chance(full) for s in reduction.summed)
+        logps + points.log_like + sum(s.log_chance(full) for s in reduction.summed)
     )
 
 

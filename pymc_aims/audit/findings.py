@@ -34,8 +34,8 @@ class Account:
 
     def log_posterior(self, x: Array) -> Array:
         """Our own, of a likelihood that is not random. A NaN stays one."""
-        heights = self.target.log_prior(x)
-        if (alive := heights > -np.inf).any():
+        logps = self.target.log_prior(x)
+        if (alive := logps > -np.inf).any():
             self.charge(int(alive.sum()))
-            heights[alive] += self.target.log_likelihood(x[alive], None)
-        return np.where(np.isnan(heights), np.nan, or_impossible(heights))
+            logps[alive] += self.target.log_likelihood(x[alive], None)
+        return np.where(np.isnan(logps), np.nan, or_impossible(logps))

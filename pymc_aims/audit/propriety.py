@@ -22,17 +22,17 @@ def _endless(
         return False
     distances = np.geomspace(nearest, farthest, POINTS)
     try:
-        heights = account.log_posterior(base + distances[:, None] * direction)
+        logps = account.log_posterior(base + distances[:, None] * direction)
     except (RuntimeError, ValueError):  # the model need not be defined so far out
         return False
-    log_masses = (heights + np.log(distances))[np.isfinite(heights)][-JUDGED:]
+    log_masses = (logps + np.log(distances))[np.isfinite(logps)][-JUDGED:]
     return len(log_masses) == JUDGED and bool((np.diff(log_masses) > -LEVEL).all())
 
 
 def check_propriety(draws: Array, account: Account) -> list[Finding]:
     """Along rays from a draw: of each coordinate, and of all of a variable's together."""
     target, found = account.target, []
-    costly, limits = target.likelihood.black_box, target.prior.density.stand_in.limits
+    costly, limits = target.likelihood.black_box, target.prior.density.pseudo_prior.limits
     for name in () if target.random else target.prior.improper:
         mask = target.layout.mask([name])
         columns, limit = np.flatnonzero(mask[target.columns]), limits[mask].min()

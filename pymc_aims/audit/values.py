@@ -23,7 +23,7 @@ from pymc_aims.audit.written import (
 )
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.postprocessing import Namer
+from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.utils import status
 from pymc_aims.utils.arrays import Array, spaced
 from pymc_aims.utils.guesses import NotApplicableError
@@ -130,7 +130,6 @@ def _replace(
         rows = evaluator(sample.x)
         for name in wrong:
             values = [None if row is None else row[names.index(name)] for row in rows]
-            values = [None if v is None or _is_undefined(v) else v for v in values]
             shape = next((v.shape for v in values if v is not None), sample.values[name].shape[1:])
             sample.values[name] = np.stack(
                 [np.full(shape, np.nan) if v is None else v for v in values]
@@ -198,7 +197,7 @@ def _inexact_integers(graphs: Graphs, x: Array) -> list[str]:
 
 def check_values(
     graphs: Graphs,
-    namer: Namer,
+    postprocessor: Postprocessor,
     posterior: Sequence[Sample],
     others: Sequence[Sample],
     allowed: float,
@@ -209,7 +208,7 @@ def check_values(
     """
     x, samples = np.vstack([each.x for each in posterior]), [*posterior, *others]
     warnings = _inexact_integers(graphs, x)
-    expressions = named_expressions(graphs, namer.derived, namer.observed)
+    expressions = named_expressions(graphs, postprocessor.derived, postprocessor.observed)
     names = [name for name, each in expressions.items() if not _is_random(each)]
     pooled = Sample(
         x, {name: np.concatenate([s.values[name] for s in posterior]) for name in names}
@@ -218,7 +217,7 @@ def check_values(
     with np.errstate(all="ignore"):
         if cheap := [name for name in names if name not in costly]:
             count = affordable_points(
-                [namer.function] if namer.function else [], MIN_DRAWS, MAX_DRAWS
+                [postprocessor.function] if postprocessor.function else [], MIN_DRAWS, MAX_DRAWS
             )
             _check_graphs(_Comparison(graphs, expressions, pooled), cheap, count, samples)
         if not costly or allowed < 2 * BLACK_BOX_DRAWS:
@@ -231,4 +230,6 @@ def check_values(
                 "The draws are not affected. Raise the limit, or use `pm.compute_deterministics` "
                 "and `pm.compute_log_likelihood` on the result."
             )
-    return Verdict(warnings, comparison.evaluations * any(n in namer.by_products for n in costly))
+    return Verdict(
+        warnings, comparison.evaluations * any(n in postprocessor.auxiliary_outputs for n in costly)
+    )

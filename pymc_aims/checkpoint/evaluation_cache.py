@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_aims.checkpoint.progress import Batch, ByProducts, Probes, Progress
+from pymc_aims.checkpoint.progress import AuxiliaryOutputs, Batch, Probes, Progress
 from pymc_aims.core.state import Chain
 from pymc_aims.model.likelihood import BatchError
 from pymc_aims.model.target import ModelTarget
@@ -19,14 +19,14 @@ from pymc_aims.utils.arrays import Array
 PROBES = 4  # of a level's first batch, and as many again of its points of zero likelihood
 
 
-class Journal:
+class EvaluationCache:
     """A runner that looks a batch up before it passes it on, and reports each new one."""
 
     def __init__(
         self, target: ModelTarget, start: Progress, report: Callable[[Batch | Progress], None]
     ) -> None:
         self.target, self.progress, self.report = target, start, report
-        self.by_products = [start.by_products]
+        self.auxiliary_outputs = [start.auxiliary_outputs]
 
     def _probes(self, x: Array, seeds: Array | None, values: Array) -> Probes:
         possible = np.isfinite(values)
@@ -34,12 +34,14 @@ class Journal:
         zero = values == -np.inf if self.target.likelihood.black_box else ~possible
         rows = np.r_[np.flatnonzero(possible)[:PROBES], np.flatnonzero(zero)[:PROBES]]
         x, seeds = x[rows], 0 * rows if seeds is None else seeds[rows]
-        log_like = np.where(possible, values, -np.inf)[rows] - self.target.prior.log_stand_in(x)
+        log_like = np.where(possible, values, -np.inf)[rows] - self.target.prior.log_pseudo_prior(x)
         x = x[:, self.target.columns]
         return Probes(x, seeds, self.target.prior.log_density(x), log_like)
 
     def _record(self, key: str, x: Array, seeds: Array | None, rows: Array) -> None:
-        probes = Probes.none() if self.progress.journal else self._probes(x, seeds, rows[:, 0])
+        probes = (
+            Probes.none() if self.progress.evaluation_cache else self._probes(x, seeds, rows[:, 0])
+        )
         batch = Batch(self.progress.number, key, rows, probes)
         self.progress = self.progress.after(batch)
         self.report(batch)
@@ -54,7 +56,7 @@ class Journal:
         self, key: str, method: str, x: Array, seeds: Array | None, compiled: bool
     ) -> Array:
         """If a black box raises, the rows before that are kept, each after its number."""
-        part = self.progress.journal.get(key := f"{key} in part", np.empty((0, 1)))
+        part = self.progress.evaluation_cache.get(key := f"{key} in part", np.empty((0, 1)))
         rest = np.setdiff1d(np.arange(len(x)), part[:, 0])
         try:
             rows = self.target.runner(
@@ -74,28 +76,32 @@ class Journal:
     def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
         if method == "gradients" and not self.target.likelihood.black_box:
             # They are as quick to compute as to hash, and would fill the memory: count them only.
-            slopes = self.target.runner(method, x, seeds, compiled)
-            self._record(str(len(self.progress.journal)), x, seeds, slopes[:, :1].copy())
-            return slopes
+            grads = self.target.runner(method, x, seeds, compiled)
+            self._record(str(len(self.progress.evaluation_cache)), x, seeds, grads[:, :1].copy())
+            return grads
         hashed = hashlib.sha256(method.encode() + x.tobytes())
         hashed.update(b"" if seeds is None else seeds.tobytes())
-        hashed.update(" ".join(self.target.likelihood.by_products).encode())
+        hashed.update(" ".join(self.target.likelihood.auxiliary_outputs).encode())
         key = hashed.hexdigest()[:32]
-        if (rows := self.progress.journal.get(key)) is None:
+        if (rows := self.progress.evaluation_cache.get(key)) is None:
             rows = self._evaluated(key, method, x, seeds, compiled)
             self._record(key, x, seeds, rows)
         width = self.target.likelihood.width(method)
         if rows.shape[1] > width:
-            self.by_products.append(ByProducts(x.copy(), rows[:, width:]))
+            self.auxiliary_outputs.append(AuxiliaryOutputs(x.copy(), rows[:, width:]))
         return rows.copy()
 
     def close_level(self, chain: Chain, saved: Mapping[str, float]) -> None:
         """Report the level, and forget all that its result cannot need."""
-        kept = ByProducts.join(self.by_products)
+        kept = AuxiliaryOutputs.join(self.auxiliary_outputs)
         if len(kept.x):
             kept = kept.only(chain.points())
         self.progress = replace(
-            self.progress, chain=chain, journal={}, by_products=kept, saved=dict(saved)
+            self.progress,
+            chain=chain,
+            evaluation_cache={},
+            auxiliary_outputs=kept,
+            saved=dict(saved),
         )
-        self.by_products = [kept]
+        self.auxiliary_outputs = [kept]
         self.report(self.progress)

@@ -20,7 +20,7 @@ from pymc_aims.checkpoint import storage
 from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.parallel.processes import uninterrupted
-from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.parallel.watchdog import Watchdog
 
 LOCK_WAIT = 2.0  # seconds, in which the processes of a killed run let go
 OVERHEAD = 0.1  # the share of the time that saves within a level may take
@@ -49,7 +49,7 @@ def _can_lock(file: IO[bytes]) -> bool:
 class Checkpoint:
     """A locked file, with the `header` and the chains that it held at first, if it did."""
 
-    def __init__(self, path: object, guardian: Guardian) -> None:
+    def __init__(self, path: object, watchdog: Watchdog) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f'`checkpoint` must be a path, such as "run.npz", not {path!r}.')
         self.path = Path(path).expanduser().resolve()
@@ -57,7 +57,7 @@ class Checkpoint:
         self.saved: list[Progress] = []
         self.failed = False
         self._lock = FileLock(self.path.with_name(f".{self.path.name}.lock"))
-        self._guardian, self._free = guardian, 0.0
+        self._watchdog, self._free = watchdog, 0.0
         self._levels: list[tuple[int, int, int]] = []
         self._saved_at, self._save_time = time.monotonic(), 0.0
 
@@ -71,9 +71,9 @@ class Checkpoint:
         return bool(self.saved) and all(each.final for each in self.saved)
 
     @classmethod
-    def temporary(cls, guardian: Guardian) -> "Checkpoint":
+    def temporary(cls, watchdog: Watchdog) -> "Checkpoint":
         """For a run that has stopped, and was given nowhere to save."""
-        return cls(Path(tempfile.gettempdir()) / f"pymc_aims-{uuid.uuid4().hex[:12]}.npz", guardian)
+        return cls(Path(tempfile.gettempdir()) / f"pymc_aims-{uuid.uuid4().hex[:12]}.npz", watchdog)
 
     def __enter__(self) -> "Checkpoint":
         """Check that the path can be written, lock it, and read what is there."""
@@ -97,8 +97,8 @@ class Checkpoint:
             raise refusal(self.path, reason, cure) from None
         try:
             if lockable:
-                self._guardian.watch("lock", self._lock.lock_file)
-            self._guardian.watch("file", str(scratch))
+                self._watchdog.watch("lock", self._lock.lock_file)
+            self._watchdog.watch("file", str(scratch))
             if self.path.exists():
                 self._read()
             for remnant in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.partial"):
@@ -159,8 +159,8 @@ class Checkpoint:
         self._save_time = self._saved_at - began
 
 
-def opened(path: object, guardian: Guardian) -> AbstractContextManager[Checkpoint | None]:
-    return nullcontext() if path is None else Checkpoint(path, guardian)
+def opened(path: object, watchdog: Watchdog) -> AbstractContextManager[Checkpoint | None]:
+    return nullcontext() if path is None else Checkpoint(path, watchdog)
 
 
 def as_json(identity: Mapping[str, object]) -> storage.Header:

@@ -6,11 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_aims.checkpoint.progress import MAX_PROBES, ByProducts, EmulatedFit, Probes, Progress
+from pymc_aims.checkpoint.progress import (
+    MAX_PROBES,
+    AuxiliaryOutputs,
+    EmulatedFit,
+    Probes,
+    Progress,
+)
 from pymc_aims.checkpoint.records import split
 from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.core.domain import Domain, Symmetry
-from pymc_aims.core.particles import Labels, Points, Population
+from pymc_aims.core.particles import Labels, Particles, Points
 from pymc_aims.core.state import Chain, Draws, KernelState, RouteState
 from pymc_aims.emulation.design import Design, Table
 from pymc_aims.emulation.model import depth
@@ -35,7 +41,7 @@ SET_ASIDE = 4  # Format 2 stores a budget less this many evaluations, which chec
 OPENINGS = {
     "The last level did not mix": Kind.POOR_MIXING,
     "The log evidence has a standard error of": Kind.IMPRECISE_EVIDENCE,
-    "Given the other variables, there are several modes in": Kind.MULTIMODAL_LOCALS,
+    "Given the other variables, there are several modes in": Kind.MULTIMODAL_LATENTS,
 }
 
 
@@ -51,11 +57,11 @@ def _points(arrays: Arrays) -> Points:
     return Points.of(*_take(arrays, "x log_prior log_like"))
 
 
-def _population(arrays: Arrays) -> Population:
+def _particles(arrays: Arrays) -> Particles:
     if "size" not in arrays:  # RandomWalk's anchors may have only points and weights
-        return Population.of(_points(arrays), arrays["log_weights"])
+        return Particles.of(_points(arrays), arrays["log_weights"])
     labels = Labels(*arrays["groups"].T)
-    return Population(_points(arrays), arrays["log_weights"], float(arrays["size"]), labels)
+    return Particles(_points(arrays), arrays["log_weights"], float(arrays["size"]), labels)
 
 
 def _symmetries(arrays: Arrays) -> tuple[Symmetry, ...]:
@@ -86,7 +92,7 @@ def _adaptation(arrays: Arrays) -> Adaptation:
         search=_search(arrays),
         modes=modes.folded(Domain.fixed(symmetries)),
         tuning=Tuning(float(efficiency), float(step), bool(local), folded=bool(symmetries)),
-        hotter=Hotter(float(hotter["beta"]), _population(hotter)) if hotter else None,
+        hotter=Hotter(float(hotter["beta"]), _particles(hotter)) if hotter else None,
     )
 
 
@@ -106,15 +112,13 @@ def _states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
     if emulation := _within("surrogate.", arrays):
         return KernelState(), _surrogate(emulation)
     if anchors := _within("anchors.", arrays):
-        return LastProposal(anchors=_population(anchors), scale=arrays["scale"]), None
+        return LastProposal(anchors=_particles(anchors), scale=arrays["scale"]), None
     start = _within("start.", arrays)
-    states = _adaptation(arrays), Restart(_population(start)) if start else None
+    states = _adaptation(arrays), Restart(_particles(start)) if start else None
     if setup := _within("locals.", arrays):
-        population = _population(_within("globals.", arrays))
+        particles = _particles(_within("globals.", arrays))
         base = Mixture(np.ones(1), setup["means"], setup["whitenings"], BASE_DF)
-        return KernelState(), Collapsed(
-            Starts(np.sort(setup["columns"])), base, population, *states
-        )
+        return KernelState(), Collapsed(Starts(np.sort(setup["columns"])), base, particles, *states)
     return states
 
 
@@ -124,12 +128,12 @@ def _diagnostic(text: str) -> Diagnostic:
 
 
 def _chain(header: dict[str, Any], arrays: Arrays) -> Chain:
-    population = draws = None
+    particles = draws = None
     if "population_size" in header:
-        population = _population({**arrays, "size": np.array(header["population_size"])})
+        particles = _particles({**arrays, "size": np.array(header["population_size"])})
     if "log_z" in header:
-        symptoms = tuple(map(_diagnostic, header["symptoms"]))
-        draws = Draws(arrays["draws"], header["log_z"], header["log_z_se"], symptoms)
+        diagnostics = tuple(map(_diagnostic, header["symptoms"]))
+        draws = Draws(arrays["draws"], header["log_z"], header["log_z_se"], diagnostics)
     kept = _within("kept/", arrays)
     kernel_state, route_state = _states(_within("notes/", arrays))
     return Chain(
@@ -137,7 +141,7 @@ def _chain(header: dict[str, Any], arrays: Arrays) -> Chain:
         attempt=header["attempt"],
         spent=header["spent"],
         statistics=tuple(header["statistics"]),
-        population=population,
+        particles=particles,
         kernel_state=kernel_state,
         route_state=route_state,
         kept=tuple(kept[str(level)] for level in range(len(kept))),
@@ -157,10 +161,16 @@ def _progress(number: int, header: dict[str, Any], arrays: Arrays) -> Progress:
     """Read one chain from its part of the header and all the file's arrays."""
     arrays = _within(f"chain{number}/", arrays)
     batches = split(arrays["journal"], header["journal"])
-    journal = {key: rows.reshape(len(rows), -1) for key, rows in batches.items()}  # 1 has vectors
+    evaluation_cache = {
+        key: rows.reshape(len(rows), -1) for key, rows in batches.items()
+    }  # 1 has vectors
     found = _within("by_products/", arrays)
-    by_products = ByProducts(*_take(found, "x rows")) if found else ByProducts.none()
-    return Progress(number, _chain(header, arrays), journal, _probes(arrays), by_products)
+    auxiliary_outputs = (
+        AuxiliaryOutputs(*_take(found, "x rows")) if found else AuxiliaryOutputs.none()
+    )
+    return Progress(
+        number, _chain(header, arrays), evaluation_cache, _probes(arrays), auxiliary_outputs
+    )
 
 
 def read_chains(headers: Sequence[dict[str, Any]], arrays: Arrays) -> list[Progress]:

@@ -34,18 +34,18 @@ class Probes(NamedTuple):
         return Probes(*(column[rows] for column in self))
 
 
-class ByProducts(NamedTuple):
+class AuxiliaryOutputs(NamedTuple):
     """What the likelihood computed on the way at the points `x`, which the result will show."""
 
     x: Array  # (n, dim)
     rows: Array  # (n, width)
 
     @classmethod
-    def none(cls) -> "ByProducts":
+    def none(cls) -> "AuxiliaryOutputs":
         return cls(np.empty((0, 0)), np.empty((0, 0)))
 
     @classmethod
-    def join(cls, parts: "list[ByProducts]") -> "ByProducts":
+    def join(cls, parts: "list[AuxiliaryOutputs]") -> "AuxiliaryOutputs":
         parts = [part for part in parts if len(part.x)] or [cls.none()]
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -54,9 +54,9 @@ class ByProducts(NamedTuple):
         rows = {point.tobytes(): row for row, point in enumerate(self.x)}
         return np.array([rows.get(point.tobytes(), -1) for point in x], dtype=np.int64)
 
-    def only(self, x: Array) -> "ByProducts":
+    def only(self, x: Array) -> "AuxiliaryOutputs":
         rows = np.setdiff1d(self.find(x), -1)
-        return ByProducts(self.x[rows], self.rows[rows])
+        return AuxiliaryOutputs(self.x[rows], self.rows[rows])
 
 
 class Batch(NamedTuple):
@@ -80,13 +80,13 @@ class EmulatedFit(NamedTuple):
 
 @dataclass(frozen=True)
 class Progress:
-    """A chain's last finished level, and in `journal` the batches evaluated since."""
+    """A chain's last finished level, and in `evaluation_cache` the batches evaluated since."""
 
     number: int
     chain: Chain
-    journal: dict[str, Array] = field(default_factory=dict)
+    evaluation_cache: dict[str, Array] = field(default_factory=dict)
     probes: Probes = field(default_factory=Probes.none)
-    by_products: ByProducts = field(default_factory=ByProducts.none)
+    auxiliary_outputs: AuxiliaryOutputs = field(default_factory=AuxiliaryOutputs.none)
     saved: dict[str, float] = field(default_factory=dict)  # its `Workload` at the last level
     design: Design | None = None  # the runs that emulators rest on; only the first chain has them
     emulated: EmulatedFit | None = None  # Only the first chain has this too.
@@ -94,7 +94,9 @@ class Progress:
 
     def billed(self) -> Chain:
         """The chain, with the evaluations of its unfinished level counted as spent."""
-        return replace(self.chain, spent=self.chain.spent + sum(map(len, self.journal.values())))
+        return replace(
+            self.chain, spent=self.chain.spent + sum(map(len, self.evaluation_cache.values()))
+        )
 
     def with_probes(self, new: Probes) -> "Progress":
         if not len(new.x):
@@ -104,5 +106,5 @@ class Progress:
 
     def after(self, batch: Batch) -> "Progress":
         """The journal grows in place, since a level may have thousands of batches."""
-        self.journal[batch.key] = batch.rows
+        self.evaluation_cache[batch.key] = batch.rows
         return self.with_probes(batch.probes)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_aims.checkpoint.file import Checkpoint, refusal
-from pymc_aims.checkpoint.progress import ByProducts, Probes, Progress
+from pymc_aims.checkpoint.progress import AuxiliaryOutputs, Probes, Progress
 from pymc_aims.checkpoint.storage import VERSION, Header
 from pymc_aims.core.particles import Points
 from pymc_aims.core.state import Chain
@@ -81,9 +81,9 @@ def check_identity(store: Checkpoint, identity: Header, seeds: Sequence[int]) ->
 def _stored_states(saved: Sequence[Progress], random: bool) -> Probes:
     """A random likelihood can be repeated only at the probes, which have kept their seeds."""
     parts = [each.probes for each in saved]
-    for population in (each.chain.population for each in saved if not random):
-        if population is not None:
-            points = population.points[population.points.log_like > -np.inf]
+    for particles in (each.chain.particles for each in saved if not random):
+        if particles is not None:
+            points = particles.points[particles.points.log_like > -np.inf]
             seeds = np.zeros(len(points), np.int64)
             parts.append(Probes(points.x, seeds, points.log_prior, points.log_like))
     return Probes.join(parts)
@@ -170,10 +170,10 @@ def _split_anew(progress: Progress, target: ModelTarget, gain: float) -> Progres
         return new, log_like + log_prior - gain - new
 
     chain, (x, seeds, *densities) = progress.chain, progress.probes
-    if (population := chain.population) is not None:
-        old = population.points
+    if (particles := chain.particles) is not None:
+        old = particles.points
         points = Points.of(old.x, *resplit(old.x, old.log_prior, old.log_like))
-        chain = replace(chain, population=replace(population, points=points))
+        chain = replace(chain, particles=replace(particles, points=points))
     chain = renormalised(chain, target.prior, target.prior.log_mass - gain)
     return replace(progress, chain=chain, probes=Probes(x, seeds, *resplit(x, *densities)))
 
@@ -191,6 +191,6 @@ def resume(
         saved = [Progress(k, chain, emulated=saved[k].emulated) for k, chain in enumerate(blanks)]
     if not same_split:
         saved = [_split_anew(each, target, gain) for each in saved]
-    if store.header.get("by_products", []) != list(target.likelihood.by_products):
-        saved = [replace(each, by_products=ByProducts.none()) for each in saved]
+    if store.header.get("by_products", []) != list(target.likelihood.auxiliary_outputs):
+        saved = [replace(each, auxiliary_outputs=AuxiliaryOutputs.none()) for each in saved]
     return saved, spent

@@ -18,10 +18,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pymc_aims.checkpoint.progress import ByProducts, EmulatedFit, Probes, Progress
+from pymc_aims.checkpoint.progress import AuxiliaryOutputs, EmulatedFit, Probes, Progress
 from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.core.domain import Domain, Pivot, Symmetry
-from pymc_aims.core.particles import Labels, Points, Population
+from pymc_aims.core.particles import Labels, Particles, Points
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain, Draws, KernelState
 from pymc_aims.emulation.coordinates import Inputs, Span
@@ -61,41 +61,43 @@ class Stored:
 # The classes of a chain's state. A file can name no others, so it cannot choose what code runs.
 RECORDS = {
     "Adaptation": Stored(Adaptation),
-    "ByProducts": Stored(ByProducts),
-    "Chain": Stored(Chain),
-    "Collapsed": Stored(Collapsed),
-    "Design": Stored(Design),
+    "ByProducts": Stored(AuxiliaryOutputs),
+    "Chain": Stored(Chain, renamed={"population": "particles"}),
+    "Collapsed": Stored(Collapsed, renamed={"population": "particles"}),
+    "Design": Stored(Design, renamed={"climbed": "optimised"}),
     "Diagnostic": Stored(Diagnostic),
     "Domain": Stored(Domain),
-    "Draws": Stored(Draws),
+    "Draws": Stored(Draws, renamed={"symptoms": "diagnostics"}),
     "EmulatedFit": Stored(EmulatedFit),
     "Fit": Stored(Fit),
     "Guess": Stored(Guess),
-    "Hotter": Stored(Hotter),
+    "Hotter": Stored(Hotter, renamed={"population": "particles"}),
     "Inputs": Stored(Inputs),
     "Jump": Stored(Jump),
     "ModeJump": Stored(ModeJump),
     "KernelState": Stored(KernelState),
     "Kind": Stored(Kind),
-    "Labels": Stored(Labels),
+    "Labels": Stored(Labels, renamed={"warped": "transformed"}),
     "LastProposal": Stored(LastProposal),
     "Links": Stored(Links),
     "Mixture": Stored(Mixture),
-    "Modes": Stored(Modes),
+    "Modes": Stored(Modes, renamed={"slopes": "grads", "log_tilt": "log_ratio"}),
     "Pivot": Stored(Pivot),
     "Points": Stored(Points),
-    "Population": Stored(Population),
+    "Population": Stored(Particles),
     "Probes": Stored(Probes),
-    "Progress": Stored(Progress),
+    "Progress": Stored(
+        Progress, renamed={"journal": "evaluation_cache", "by_products": "auxiliary_outputs"}
+    ),
     "Restart": Stored(Restart),
     "Scans": Stored(Scans),
     "Search": Stored(Search),
     "Span": Stored(Span),
-    "Starts": Stored(Starts),
+    "Starts": Stored(Starts, renamed={"locals": "latents"}),
     "Symmetry": Stored(Symmetry),
     "Table": Stored(Table),
     "Tuning": Stored(Tuning),
-    "Validation": Stored(Validation),
+    "Validation": Stored(Validation, renamed={"symptoms": "diagnostics"}),
 }
 
 # The classes whose fields the header holds as plain JSON.

@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.meter import Meter
 from pymc_aims.core.particles import Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.utils.arrays import Array
 
 GOLDEN = (np.sqrt(5) - 1) / 2  # any run of its multiples, modulo one, is evenly spread
@@ -53,14 +53,14 @@ class Sweeps(NamedTuple):
         return slice(self.visits.shape[1], None)
 
 
-def _scan(scores: Array, bars: Array, strands: int) -> tuple[Array, int]:
+def _scan(scores: Array, bars: Array, mcmc_chains: int) -> tuple[Array, int]:
     """Move each strand to every candidate whose bar is above its state's score.
 
     It returns the visits (steps, strands), and the number of moves.
     """
-    rows = np.arange(len(scores)).reshape(-1, strands)
+    rows = np.arange(len(scores)).reshape(-1, mcmc_chains)
     visits = rows.copy()
-    for step, bar in enumerate(bars.reshape(-1, strands), 1):
+    for step, bar in enumerate(bars.reshape(-1, mcmc_chains), 1):
         states = visits[step - 1]
         np.copyto(visits[step], states, where=~(scores[states] < bar))
     return visits[1:], int((visits == rows)[1:].sum())
@@ -76,14 +76,16 @@ def _stratified(scores: Array, rng: Generator) -> Array:
     return 1 - (rng.random((len(scores), 1)) + GOLDEN * ranks) % 1
 
 
-def sweep(proposal: Proposal, states: Points, steps: int, meter: Meter, rng: Generator) -> Sweeps:
+def sweep(
+    proposal: Proposal, states: Points, steps: int, path: CountedPath, rng: Generator
+) -> Sweeps:
     """Take `steps` AIMS steps on each of the strands that stand at `states`."""
-    strands, n = len(states), steps * len(states)
+    mcmc_chains, n = len(states), steps * len(states)
     x, anchor_scores = proposal.propose(n, rng)
-    pool = Points.join([states, meter.evaluate(x, rng)])
+    pool = Points.join([states, path.evaluate(x, rng)])
     scores = proposal.score(pool)
-    local = scores.local[strands:]
+    local = scores.local[mcmc_chains:]
     passed = local - np.log(_stratified(local.reshape(steps, -1), rng).ravel()) > anchor_scores
-    bars = np.where(passed, scores.overall[strands:] + rng.standard_exponential(n), -np.inf)
-    visits, accepts = _scan(scores.overall, bars, strands)
+    bars = np.where(passed, scores.overall[mcmc_chains:] + rng.standard_exponential(n), -np.inf)
+    visits, accepts = _scan(scores.overall, bars, mcmc_chains)
     return Sweeps(pool, scores.ratio, visits, passed, accepts)

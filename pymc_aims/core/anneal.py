@@ -7,9 +7,8 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Points, Population
-from pymc_aims.core.path import Normalised
+from pymc_aims.core.particles import Particles, Points
+from pymc_aims.core.path import CountedPath, Normalised
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain, Draws, KernelState, Level
 from pymc_aims.core.target import Target
@@ -37,15 +36,15 @@ class Kernel(Protocol):
     def sample_level(
         self,
         chain: Chain,
-        anchors: Population,
+        anchors: Particles,
         beta: float,
         draws: int,
-        meter: Meter,
+        path: CountedPath,
         rng: Generator,
     ) -> Level:
         """Sample the level after the chain's last. At β = 1 that includes the `draws`."""
 
-    def draw_more(self, chain: Chain, draws: int, meter: Meter, rng: Generator) -> Level:
+    def draw_more(self, chain: Chain, draws: int, path: CountedPath, rng: Generator) -> Level:
         """Go on at β = 1 for a further `draws`."""
 
     def warm_start(self, chains: Sequence[Chain]) -> KernelState:
@@ -55,19 +54,19 @@ class Kernel(Protocol):
 K = TypeVar("K", bound=Kernel, covariant=True)
 
 
-def next_level(chain: Chain, plan: "Plan[Kernel]", meter: Meter, rng: Generator) -> Level:
+def next_level(chain: Chain, plan: "Plan[Kernel]", path: CountedPath, rng: Generator) -> Level:
     """The chain's next level on the meter's path, or further draws if it has some."""
     if chain.draws is not None:
-        return plan.kernel.draw_more(chain, plan.draws - chain.n_draws, meter, rng)
-    if chain.population is None:
-        return _first_level(chain, plan, meter, rng)
+        return plan.kernel.draw_more(chain, plan.draws - chain.n_draws, path, rng)
+    if chain.particles is None:
+        return _first_level(chain, plan, path, rng)
     beta, anchors = next_anchors(chain, plan.schedule)
-    return tempered(chain, anchors, beta, plan, meter, rng)
+    return tempered(chain, anchors, beta, plan, path, rng)
 
 
 # A way to the posterior. It chooses the target and the path on which `next_level` is called.
 # A level with no statistics is the last one again, with more work done.
-Route = Callable[[Chain, "Plan[Any]", Meter, Generator], Level]
+Route = Callable[[Chain, "Plan[Any]", CountedPath, Generator], Level]
 
 
 @dataclass(frozen=True)
@@ -92,8 +91,10 @@ def anneal(
     It ends when the chain has its draws.
     """
     while chain.n_draws < plan.draws:
-        seen = chain.population.points.log_prior.min() if chain.population else -np.inf
-        meter = Meter(target, plan.budget - chain.evaluations, seen - REMOTE).starting_at(start)
+        seen = chain.particles.points.log_prior.min() if chain.particles else -np.inf
+        path = CountedPath(target, plan.budget - chain.evaluations, seen - REMOTE).starting_at(
+            start
+        )
         rng = chain.rng()
         if len(chain.statistics) > MAX_LEVELS and plan.schedule.betas is None:
             raise RuntimeError(
@@ -101,33 +102,33 @@ def anneal(
                 "check that the likelihood is bounded and that the posterior is proper."
             )
         with np.errstate(all="ignore"):  # far candidates overflow, and so get zero density
-            level = plan.route(chain, plan, meter, rng)
+            level = plan.route(chain, plan, path, rng)
             if not level.statistics:
-                chain = _prolonged(chain, level, meter)
+                chain = _prolonged(chain, level, path)
             elif chain.draws is None:
-                chain = _advanced(chain, level, plan, meter, rng)
+                chain = _advanced(chain, level, plan, path, rng)
             else:
-                chain = _extended(chain, level, meter)
+                chain = _extended(chain, level, path)
         yield chain
 
 
-def next_anchors(chain: Chain, schedule: Schedule) -> tuple[float, Population]:
+def next_anchors(chain: Chain, schedule: Schedule) -> tuple[float, Particles]:
     """The next level's β, and the chain's population reweighted to it."""
-    assert chain.population is not None
-    beta = schedule.next_beta(chain.beta, chain.population)
-    return beta, chain.population.reweighted(beta - chain.beta)
+    assert chain.particles is not None
+    beta = schedule.next_beta(chain.beta, chain.particles)
+    return beta, chain.particles.reweighted(beta - chain.beta)
 
 
 def tempered(
-    chain: Chain, anchors: Population, beta: float, plan: Plan, meter: Meter, rng: Generator
+    chain: Chain, anchors: Particles, beta: float, plan: Plan, path: CountedPath, rng: Generator
 ) -> Level:
     """The level at `beta`, whose `anchors` are the chain's population reweighted."""
-    assert chain.population is not None
-    level = plan.kernel.sample_level(chain, anchors, beta, plan.draws, meter, rng)
+    assert chain.particles is not None
+    level = plan.kernel.sample_level(chain, anchors, beta, plan.draws, path, rng)
     statistics = {
         "beta": beta,
         "weights_ess": anchors.size,
-        "log_mean_weight": chain.population.log_mean_weight(beta - chain.beta),
+        "log_mean_weight": chain.particles.log_mean_weight(beta - chain.beta),
     }
     return replace(level, statistics=statistics | level.statistics)
 
@@ -141,44 +142,44 @@ def impossible(target: Target, tried: int) -> ValueError:
     )
 
 
-def _first_level(chain: Chain, plan: Plan, meter: Meter, rng: Generator) -> Level:
+def _first_level(chain: Chain, plan: Plan, path: CountedPath, rng: Generator) -> Level:
     """Draw from the path's start until enough points have a positive likelihood."""
-    target, path = meter.target, meter.path
+    target = path.target
     n = plan.kernel.prior_size(target.dim, plan.draws, chain.attempt)
-    first = meter.evaluate(path.draw_start(n, rng) if plan.start is None else plan.start, rng)
+    first = path.evaluate(path.draw_start(n, rng) if plan.start is None else plan.start, rng)
     possible = first.log_like > -np.inf
     alive, tried = first[possible], len(first)
     wanted = min(int(ALIVE_SHARE * n), ALIVE + ALIVE_PER_DIM * target.dim) + 1
     while len(alive) < wanted and tried < MAX_PRIOR_DRAWS and plan.start is None:
         more = min(tried * (wanted / (len(alive) + 1) - 1) + n, tried, MAX_PRIOR_DRAWS - tried)
         more = int(min(more, MAX_BATCH_VALUES / target.dim))
-        points = meter.evaluate(path.draw_start(more, rng), rng)
+        points = path.evaluate(path.draw_start(more, rng), rng)
         alive, tried = Points.join([alive, points[points.log_like > -np.inf]]), tried + more
     if not len(alive):
         raise impossible(target, tried)
-    population = Population.of(alive, np.zeros(len(alive)))
+    particles = Particles.of(alive, np.zeros(len(alive)))
     if tried > len(alive):  # one point carries the weight of all the impossible ones
         void = replace(alive[:1], log_like=np.array([-np.inf]))
-        log_weights = np.r_[population.log_weights, np.log(tried - len(alive))]
-        population = Population.of(Points.join([alive, void]), log_weights)
+        log_weights = np.r_[particles.log_weights, np.log(tried - len(alive))]
+        particles = Particles.of(Points.join([alive, void]), log_weights)
     statistics = {"beta": 0.0, "ess": float(len(alive))}
     if plan.start is not None:
         statistics["log_mean_weight"] = np.nan  # of the start against the prior: unknown
     return Level(
-        population, statistics, chain.kernel_state, sample=first.x[first.log_prior > -np.inf]
+        particles, statistics, chain.kernel_state, sample=first.x[first.log_prior > -np.inf]
     )
 
 
-def _advanced(chain: Chain, level: Level, plan: Plan, meter: Meter, rng: Generator) -> Chain:
-    costs = {"n_evaluations": float(meter.evaluations), "n_nan": float(meter.nans)}
+def _advanced(chain: Chain, level: Level, plan: Plan, path: CountedPath, rng: Generator) -> Chain:
+    costs = {"n_evaluations": float(path.evaluations), "n_nan": float(path.nans)}
     kept = chain.kept
     if plan.keep_levels:
         sample = level.sample if level.draws is None else level.draws.x
-        kept += (level.population.resample(plan.draws, rng).x if sample is None else sample,)
+        kept += (level.particles.resample(plan.draws, rng).x if sample is None else sample,)
     return replace(
         chain,
         statistics=(*chain.statistics, level.statistics | costs),
-        population=level.population,
+        particles=level.particles,
         kernel_state=level.kernel_state,
         route_state=level.route_state,
         kept=kept,
@@ -186,23 +187,23 @@ def _advanced(chain: Chain, level: Level, plan: Plan, meter: Meter, rng: Generat
     )
 
 
-def _prolonged(chain: Chain, level: Level, meter: Meter) -> Chain:
+def _prolonged(chain: Chain, level: Level, path: CountedPath) -> Chain:
     """The chain after more work on its last level."""
     last = dict(chain.statistics[-1])
-    last["n_evaluations"] += meter.evaluations
-    last["n_nan"] += meter.nans
+    last["n_evaluations"] += path.evaluations
+    last["n_nan"] += path.nans
     last["ess"] += level.statistics.get("ess", 0.0)
     statistics = (*chain.statistics[:-1], last)
     return replace(
         chain,
         statistics=statistics,
-        population=level.population,
+        particles=level.particles,
         kernel_state=level.kernel_state,
         route_state=level.route_state,
     )
 
 
-def _extended(chain: Chain, level: Level, meter: Meter) -> Chain:
+def _extended(chain: Chain, level: Level, path: CountedPath) -> Chain:
     """The chain with more draws, and the evidence pooled in proportion to them."""
     old, new = chain.draws, level.draws
     assert old is not None
@@ -211,6 +212,6 @@ def _extended(chain: Chain, level: Level, meter: Meter) -> Chain:
     log_z = (1 - share) * old.log_z + share * new.log_z
     se = float(np.hypot((1 - share) * old.log_z_se, share * new.log_z_se))
     # More draws cure a lack of draws, and nothing else.
-    found = tuple(each for each in old.symptoms if each.hides_mass) or new.symptoms
+    found = tuple(each for each in old.diagnostics if each.hides_mass) or new.diagnostics
     draws = Draws(np.vstack([old.x, new.x]), log_z, se, found)
-    return replace(_prolonged(chain, level, meter), draws=draws)
+    return replace(_prolonged(chain, level, path), draws=draws)

@@ -103,8 +103,8 @@ def of_chain(chain: Chain) -> Diagnostics:
     """The chain's own, and whether a retry has lost what an earlier attempt had found."""
     draws = chain.draws
     if draws is None or not draws.log_z + SIGMAS * draws.log_z_se + SLACK_FLOOR < chain.floor:
-        return chain.symptoms
-    return (Diagnostic(Kind.LOST_MODE, draws.log_z, chain.floor), *chain.symptoms)
+        return chain.diagnostics
+    return (Diagnostic(Kind.LOST_MODE, draws.log_z, chain.floor), *chain.diagnostics)
 
 
 def of_search(modes: Modes) -> Diagnostics:

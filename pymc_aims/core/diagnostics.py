@@ -14,7 +14,7 @@ class Kind(Enum):
     NOT_STATIONARY = "not stationary"
     INCOMPLETE_SCAN = "incomplete scan"
     UNOPENED_FUNNEL = "unopened funnel"
-    MULTIMODAL_LOCALS = "multimodal locals"
+    MULTIMODAL_LATENTS = "multimodal locals"
     UNMIXED_LEVELS = "unmixed levels"  # the least effective size; its β, and how many levels
     LOST_MASS = "lost mass"  # the bridged log evidence; the levels' estimate
     LATE_MASS = "late mass"  # the same

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.optimize import linear_sum_assignment
 
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
 from pymc_aims.utils.arrays import Array, systematic
 
 PIVOT_POINTS = 400  # A pivot is fitted to this many points, which fix its moments well enough.
@@ -251,13 +251,13 @@ class Domain:
             means, roots = apply(elements, means), apply(elements, roots.mT).mT
         return means, roots
 
-    def fold_population(self, population: Population) -> Population:
-        return moved(population, self.fold(population.points.x))
+    def fold_particles(self, particles: Particles) -> Particles:
+        return moved(particles, self.fold(particles.points.x))
 
 
-def moved(population: Population, x: Array) -> Population:
+def moved(particles: Particles, x: Array) -> Particles:
     """The population at images `x` of its points, where the densities are the same."""
-    return replace(population, points=replace(population.points, x=x))
+    return replace(particles, points=replace(particles.points, x=x))
 
 
 def _log_volume(x: Array) -> float:
@@ -270,8 +270,8 @@ def _log_volume(x: Array) -> float:
 
 
 def choose_domain(
-    symmetries: Sequence[Symmetry], needed: Sequence[bool], anchors: Population, rng: Generator
-) -> tuple[Domain, Population]:
+    symmetries: Sequence[Symmetry], needed: Sequence[bool], anchors: Particles, rng: Generator
+) -> tuple[Domain, Particles]:
     """A level's domain, and the anchors in it.
 
     A hot level is one cloud around the fixed points, of which a copy is a narrow wedge. So a

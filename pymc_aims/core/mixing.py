@@ -22,12 +22,12 @@ def _trimmed(values: Array, typical: Array | None = None) -> Array:
 
 def correlation_time(values: Array) -> float:
     """Steps for each independent draw, in the slowest column of (steps, strands, columns)."""
-    steps, strands, columns = values.shape
+    steps, mcmc_chains, columns = values.shape
     values = _trimmed(values)
     between = values.mean(0).var(0, ddof=1)
     times = steps * between / (values.var((0, 1)) + 1e-300)
     # The largest of many noisy estimates is too large: allow for what chance adds.
-    chance = 1 + np.sqrt(2 * np.log(columns)) * np.sqrt(2 / strands)
+    chance = 1 + np.sqrt(2 * np.log(columns)) * np.sqrt(2 / mcmc_chains)
     return float(max(times.max() / chance, np.median(times), 1.0))
 
 

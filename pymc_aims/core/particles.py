@@ -53,7 +53,7 @@ class Points:
         return self.log_prior + self.log_offset
 
     @property
-    def log_tilt(self) -> Array:
+    def log_ratio(self) -> Array:
         """What β multiplies. On the path from the prior it is the log likelihood."""
         return self.log_like - self.log_offset
 
@@ -61,11 +61,11 @@ class Points:
         """The unnormalised log density of the level at `beta` > 0."""
         if beta == 1:
             return self.log_prior + self.log_like
-        return self.log_start + beta * self.log_tilt
+        return self.log_start + beta * self.log_ratio
 
     def features(self) -> Array:
         """The coordinates and the two densities, (n, dim + 2): what mixing is judged on."""
-        return np.column_stack([self.x, self.log_tilt, self.log_start])
+        return np.column_stack([self.x, self.log_ratio, self.log_start])
 
     def updated(self, accepted: Array, proposed: "Points") -> "Points":
         """These points, with the `accepted` rows taken from `proposed`."""
@@ -77,14 +77,14 @@ class Labels(NamedTuple):
     """The mixture component (n,) that last held each point. The next fit starts from there."""
 
     plain: Array  # in the fit without warps
-    warped: Array
+    transformed: Array
 
     def take(self, rows: Array) -> "Labels":
-        return Labels(self.plain[rows], self.warped[rows])
+        return Labels(self.plain[rows], self.transformed[rows])
 
 
 @dataclass(frozen=True)
-class Population:
+class Particles:
     """Weighted points, whose effective sample size is `size`."""
 
     points: Points
@@ -93,22 +93,22 @@ class Population:
     labels: Labels
 
     @classmethod
-    def of(cls, points: Points, log_weights: Array, size: float | None = None) -> "Population":
+    def of(cls, points: Points, log_weights: Array, size: float | None = None) -> "Particles":
         """Unlabelled points; independent ones, unless `size` says otherwise."""
         size = effective_size(normalised(log_weights)) if size is None else size
         return cls(points, log_weights, size, Labels(*np.zeros((2, len(points)), dtype=np.int64)))
 
     @classmethod
-    def of_states(cls, states: Points, size: float) -> "Population":
+    def of_states(cls, states: Points, size: float) -> "Particles":
         """The states of Markov chains, in order, with repeats counted as weight."""
         moved = np.flatnonzero(np.r_[True, (states.x[1:] != states.x[:-1]).any(1)])
         repeats = np.diff(moved, append=len(states))
         return cls.of(states[moved], np.log(repeats), min(size, effective_size(repeats * 1.0)))
 
     @classmethod
-    def pooled(cls, populations: Sequence["Population | None"]) -> "Population":
+    def pooled(cls, particle_sets: Sequence["Particles | None"]) -> "Particles":
         """Populations of one level, each weighted by its effective size."""
-        parts = [part for part in populations if part is not None]
+        parts = [part for part in particle_sets if part is not None]
         if len(parts) == 1:
             return parts[0]
         return cls(
@@ -126,34 +126,34 @@ class Population:
     def sample(self) -> Sample:
         return Sample(self.points.x, self.weights, self.size)
 
-    def pruned(self) -> "Population":
+    def pruned(self) -> "Particles":
         keep = self.weights > WEIGHTLESS / len(self.weights)
-        return Population(
+        return Particles(
             self.points[keep], self.log_weights[keep], self.size, self.labels.take(keep)
         )
 
-    def thinned(self, rng: Generator) -> "Population":
+    def thinned(self, rng: Generator) -> "Particles":
         """As good a sample on fewer points: the light ones are resampled."""
         count = int(POINTS_PER_DRAW * self.size) + SPARE_POINTS
         if len(self.points) <= count:
             return self
         rows, repeats = np.unique(systematic(self.weights, count, rng.random()), return_counts=True)
         size = min(self.size, effective_size(repeats * 1.0))
-        return Population(self.points[rows], np.log(repeats), size, self.labels.take(rows))
+        return Particles(self.points[rows], np.log(repeats), size, self.labels.take(rows))
 
     def log_mean_weight(self, step: float) -> float:
         """The log of the ratio of the evidences at β + `step` and at β."""
-        tilted = self.log_weights + step * self.points.log_tilt
+        tilted = self.log_weights + step * self.points.log_ratio
         return log_sum_exp(tilted) - log_sum_exp(self.log_weights)
 
-    def reweighted(self, step: float) -> "Population":
+    def reweighted(self, step: float) -> "Particles":
         """The anchors for the level at β + `step`."""
-        log_tilt = self.points.log_tilt
-        log_weights = self.log_weights + step * (log_tilt - log_tilt.max())
+        log_ratio = self.points.log_ratio
+        log_weights = self.log_weights + step * (log_ratio - log_ratio.max())
         loss = effective_size(normalised(log_weights)) / effective_size(self.weights)
         return replace(self, log_weights=log_weights, size=max(self.size * loss, 1.0)).pruned()
 
-    def differs(self, other: "Population", rng: Generator) -> bool:
+    def differs(self, other: "Particles", rng: Generator) -> bool:
         """Whether the two are not of one distribution, as far as their means tell."""
         first, second = (each.thinned(rng) for each in (self, other))
         return shifted(*(each.sample.moved(each.points.features()) for each in (first, second)))

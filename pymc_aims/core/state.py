@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from pymc_aims.core.diagnostics import Diagnostics
 from pymc_aims.core.domain import Symmetry
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
 from pymc_aims.utils.arrays import Array
 
 
@@ -29,14 +29,14 @@ class Draws(NamedTuple):
     x: Array
     log_z: float
     log_z_se: float
-    symptoms: Diagnostics = ()
+    diagnostics: Diagnostics = ()
 
 
 @dataclass(frozen=True)
 class Level:
     """What sampling one level gave."""
 
-    population: Population
+    particles: Particles
     statistics: dict[str, float]
     kernel_state: KernelState = field(default_factory=KernelState)
     route_state: RouteState | None = None
@@ -53,7 +53,7 @@ class Chain:
     spent: int = 0  # evaluations of the earlier attempts
     floor: float = -np.inf  # log evidence that the earlier attempts, of any chain, vouch for
     statistics: tuple[dict[str, float], ...] = ()
-    population: Population | None = None
+    particles: Particles | None = None
     kernel_state: KernelState = field(default_factory=KernelState)
     route_state: RouteState | None = None
     kept: tuple[Array, ...] = ()  # every level's sample, if asked for
@@ -80,8 +80,8 @@ class Chain:
         return np.nan if self.draws is None else self.draws.log_z
 
     @property
-    def symptoms(self) -> Diagnostics:
-        return () if self.draws is None else self.draws.symptoms
+    def diagnostics(self) -> Diagnostics:
+        return () if self.draws is None else self.draws.diagnostics
 
     @property
     def symmetries(self) -> tuple[Symmetry, ...]:
@@ -89,17 +89,17 @@ class Chain:
 
     def points(self) -> Array:
         """Every point (n, dim) that a result may show. There must be a level."""
-        assert self.population is not None
-        return np.vstack([self.population.points.x, *self.kept, *(self.draws or ())[:1]])
+        assert self.particles is not None
+        return np.vstack([self.particles.points.x, *self.kept, *(self.draws or ())[:1]])
 
-    def product(self, anchors: Population) -> tuple[float, float]:
+    def product(self, anchors: Particles) -> tuple[float, float]:
         """The log evidence as the product of the levels' mean weights, and a rough error.
 
         `anchors` are those of the next level, at β = 1. It is NaN if the run did not start from
         the prior.
         """
-        assert self.population is not None
-        log_z = self.total("log_mean_weight") + self.population.log_mean_weight(1 - self.beta)
+        assert self.particles is not None
+        log_z = self.total("log_mean_weight") + self.particles.log_mean_weight(1 - self.beta)
         sizes = [level["weights_ess"] for level in self.statistics[1:]] + [anchors.size]
         return log_z, float(np.sqrt(sum(0.5 / size for size in sizes)))
 

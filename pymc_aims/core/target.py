@@ -24,7 +24,7 @@ class Layer(Protocol):
         """The points, with the `columns` at values that are typical given the parents."""
 
 
-class Locals(Protocol):
+class LatentVariables(Protocol):
     """The variables that Laplace's method may integrate out of the whole posterior."""
 
     @property
@@ -44,7 +44,7 @@ class Hints:
     """What a model's graph suggests. Hints shape proposals and messages, and never the target."""
 
     layers: Sequence[Layer] = ()  # the generations of a hierarchical prior, the youngest first
-    locals: Locals | None = None
+    latents: LatentVariables | None = None
     leaves: Array = field(default_factory=_no_columns)  # may be the locals of a funnel
     noises: Array = field(default_factory=_no_columns)  # of data that the leaves can fit exactly
     reach: Array | None = None  # (dim,): how far the log prior may fall on the way to a far mode
@@ -62,7 +62,7 @@ class Target(Protocol):
     """A normalised prior and a likelihood, on batches of shape (n, dim)."""
 
     dim: int
-    lattice: Array  # (dim,) marks the coordinates that matter only through the nearest integer
+    discrete: Array  # (dim,) marks the coordinates that matter only through the nearest integer
     resolution: float  # the relative rounding error of a coordinate
     random: bool  # whether the likelihood takes seeds
     exact_prior: bool  # whether the prior's draws follow its density everywhere
@@ -101,15 +101,15 @@ class FunctionTarget:
     draw_prior: Callable[[int, Generator], Array]
     log_prior: Callable[[Array], Array]
     function: Callable[[Array], Array]
-    lattice: Array = field(default_factory=lambda: np.zeros(1, bool))
-    slopes: Callable[[Array], tuple[Array, Array]] | None = None
+    discrete: Array = field(default_factory=lambda: np.zeros(1, bool))
+    grads: Callable[[Array], tuple[Array, Array]] | None = None
     hints: Hints = field(default_factory=Hints)
     random: bool = False
     exact_prior: bool = True
     resolution: float = float(np.finfo(float).eps)
 
     def __post_init__(self) -> None:
-        self.lattice = np.broadcast_to(self.lattice, self.dim)
+        self.discrete = np.broadcast_to(self.discrete, self.dim)
 
     @classmethod
     def of_density(cls, dim: int, log_density: Callable[[Array], Array]) -> "FunctionTarget":
@@ -123,8 +123,8 @@ class FunctionTarget:
         return self.log_likelihood(x, seeds), x[:, :0]
 
     def has_gradient(self) -> bool:
-        return self.slopes is not None
+        return self.grads is not None
 
     def gradients(self, x: Array) -> tuple[Array, Array, Array]:
-        assert self.slopes is not None
-        return self.function(x), *self.slopes(x)
+        assert self.grads is not None
+        return self.function(x), *self.grads(x)

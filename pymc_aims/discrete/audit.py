@@ -38,31 +38,31 @@ class _Conditional:
         """The others are not asked where its own prior is zero, as they may index by it."""
         x = np.tile(point, (len(values), 1))
         x[:, self.slot.start + element] = values
-        heights = or_impossible(self.own.or_nan(x, 1)[:, 0])
-        if (alive := heights > -np.inf).any():
-            heights[alive] = or_impossible(self.all.or_nan(x[alive], 1)[:, 0])
-        return heights
+        logps = or_impossible(self.own.or_nan(x, 1)[:, 0])
+        if (alive := logps > -np.inf).any():
+            logps[alive] = or_impossible(self.all.or_nan(x[alive], 1)[:, 0])
+        return logps
 
     def outside(self, point: Array, element: int, values: Array) -> tuple[Array, Array]:
         """Values beyond the range, more finely around their peaks, with their log masses."""
         found: list[Array] = []
         for end, sign in ((values[0], -1), (values[-1], 1)):
             grid = storable(end + sign * BEYOND, self.slot)
-            heights = self(point, element, grid) if len(grid) else grid
-            for _ in range(ZOOMS if np.isfinite(heights).any() else 0):
-                rising = np.r_[False, np.diff(heights) > 0]
+            logps = self(point, element, grid) if len(grid) else grid
+            for _ in range(ZOOMS if np.isfinite(logps).any() else 0):
+                rising = np.r_[False, np.diff(logps) > 0]
                 if not rising.any():
                     break
-                k = int(np.where(rising, heights, -np.inf).argmax())
+                k = int(np.where(rising, logps, -np.inf).argmax())
                 new = np.rint(
                     np.linspace(grid[k - 1], grid[min(k + 1, len(grid) - 1)], ZOOM_POINTS)
                 )
                 _, rows = np.unique(sign * np.r_[grid, new], return_index=True)
-                grid, heights = (
+                grid, logps = (
                     np.r_[grid, new][rows],
-                    np.r_[heights, self(point, element, new)][rows],
+                    np.r_[logps, self(point, element, new)][rows],
                 )
-            found.append(np.array([grid, heights + np.log(np.abs(np.diff(grid, prepend=end)))]))
+            found.append(np.array([grid, logps + np.log(np.abs(np.diff(grid, prepend=end)))]))
         grid, log_masses = np.hstack(found)
         return grid, log_masses
 

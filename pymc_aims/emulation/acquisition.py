@@ -8,7 +8,7 @@ from scipy.stats import rankdata
 
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import Emulator
-from pymc_aims.emulation.model import Bench
+from pymc_aims.emulation.model import EmulatedModel
 from pymc_aims.utils.arrays import Array, robust_spread
 
 SHORTLIST = 8  # promising candidates for each run, among which those far apart are taken
@@ -46,10 +46,12 @@ def spread_out(z: Array, count: int) -> Array:
     return _most_telling([np.exp(-cdist(ranks, ranks) / (length or 1))], [1e-6], count)
 
 
-def informative(bench: Bench, emulators: Sequence[Emulator], x: Array, count: int) -> Array:
+def informative(
+    emulated_model: EmulatedModel, emulators: Sequence[Emulator], x: Array, count: int
+) -> Array:
     """Those of a level's points that most reduce the error of its log likelihood."""
     x, covariances, noises = np.unique(x, axis=0), [], []
-    for each, u in zip(emulators, bench.inputs(x), strict=True):
+    for each, u in zip(emulators, emulated_model.inputs(x), strict=True):
         weight = each.fit.nats**2 or 1.0
         covariances.append(weight * each.regression.covariance(each.fit.inputs(u)))
         rounding = 1e-6 * np.abs(covariances[-1]).max() + 1e-300
@@ -64,11 +66,13 @@ def at_edges(x: Array, chances: Array, count: int) -> Array:
     return x[far_apart(x / robust_spread(x), count)] if count else x
 
 
-def exploring(bench: Bench, design: Design, leads: Array, count: int) -> Array:
+def exploring(emulated_model: EmulatedModel, design: Design, leads: Array, count: int) -> Array:
     """The most plausible `leads`, and of the next those that are far from any run."""
     if not len(leads := leads[: SHORTLIST * count]):
         return leads
-    pairs = list(zip(bench.priors, bench.inputs(leads), design.tables, strict=True))
+    pairs = list(
+        zip(emulated_model.priors, emulated_model.inputs(leads), design.tables, strict=True)
+    )
     z = np.hstack([prior[-1](u) for prior, u, _ in pairs])
     taken = np.hstack([prior[-1](table.u) for prior, _, table in pairs])
     return leads[far_apart(z, count, taken)]

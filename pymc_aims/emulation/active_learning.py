@@ -12,7 +12,7 @@ from pymc_aims.audit.run import audit
 from pymc_aims.checkpoint.progress import EmulatedFit, Progress
 from pymc_aims.core.anneal import impossible
 from pymc_aims.core.diagnostics import Diagnostic, Kind
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
 from pymc_aims.core.state import Chain
 from pymc_aims.emulation import audit as audit_module
 from pymc_aims.emulation import lines
@@ -22,8 +22,13 @@ from pymc_aims.emulation.emulator import Emulator, looked_up, undefined
 from pymc_aims.emulation.excluded import excluded_mass
 from pymc_aims.emulation.learning import final_kernel, learn, led_by, separate
 from pymc_aims.emulation.model import emulators_of
-from pymc_aims.emulation.optimisation import STRAYS, Climber, has_one_output, search_is_unfinished
-from pymc_aims.emulation.run_store import Ledger
+from pymc_aims.emulation.optimisation import (
+    STRAYS,
+    SolverOptimiser,
+    has_one_output,
+    search_is_unfinished,
+)
+from pymc_aims.emulation.run_store import RunStore
 from pymc_aims.emulation.spending import (
     LINE_SHARE,
     MAX_SURVEY,
@@ -46,82 +51,88 @@ class Calibration:
     """One call's work. `budget` counts points, at each of which every solver is run."""
 
     def __init__(
-        self, ledger: Ledger, resources: Resources, budget: int, earlier: Array | None
+        self, run_store: RunStore, resources: Resources, budget: int, earlier: Array | None
     ) -> None:
-        self.ledger, self.rig, self.earlier = ledger, ledger.rig, earlier
+        self.run_store, self.emulation, self.earlier = run_store, run_store.emulation, earlier
         self.resources = replace(resources, cores=1, executor=None)
-        self.spending = Spending(budget, self.rig.rank, ledger.workers)
+        self.spending = Spending(budget, self.emulation.rank, run_store.workers)
         self.allowed = budget - audit_module.runs_within(budget)  # the rest is the audit's
-        self.limit = self.rig.real.settings.limit or budget
+        self.limit = self.emulation.real.settings.limit or budget
         self.problem: Problem | None = None
         self.modes = 0  # the major modes of the final emulators
         self._emulators: Sequence[Emulator] = ()
 
     @property
     def design(self) -> Design:
-        return self.ledger.design
+        return self.run_store.design
 
     def _rng(self) -> np.random.Generator:
-        return np.random.default_rng([self.ledger.seeds[0], len(self.design.x)])
+        return np.random.default_rng([self.run_store.seeds[0], len(self.design.x)])
 
     def _set_up(self, design: Design, structure: bool = False) -> bool:
         """Whether some run has worked, so that the shapes of the outputs are known."""
         sound = [table.take(~undefined(table.y)) for table in design.tables]
         if sound and all(len(table.y) for table in sound):
-            self.rig.plug([partial(looked_up, table) for table in sound])
-            self.problem = self.rig.problem(design, structure)
-            self.bench = self.rig.bench(self.problem)
+            self.emulation.plug([partial(looked_up, table) for table in sound])
+            self.problem = self.emulation.problem(design, structure)
+            self.emulated_model = self.emulation.emulated_model(self.problem)
         return self.problem is not None
 
     def take_up(self, spent: int) -> None:
         """The checkpoint's runs are free if they were made for another model."""
-        if (found := self.ledger.taken_up()) is None:
-            return self.ledger.record(replace(self.design, spent=spent))
+        if (found := self.run_store.taken_up()) is None:
+            return self.run_store.record(replace(self.design, spent=spent))
         design, checks = found
-        if not (self._set_up(design) and self.ledger.is_of_this_model(design, self.bench)):
+        if not (
+            self._set_up(design) and self.run_store.is_of_this_model(design, self.emulated_model)
+        ):
             design = design.inherited(self.design.x.shape[1])
-        elif (fit := self.ledger.stored_fit()) is not None:
-            self.ledger.fit, self.ledger.design = fit, design
+        elif (fit := self.run_store.stored_fit()) is not None:
+            self.run_store.fit, self.run_store.design = fit, design
             if self._can_restore(fit):
-                self.ledger.read_only = True
+                self.run_store.read_only = True
                 return None
         if 0 < design.budget < self.spending.budget:
             design = design.reopened()
-        self.ledger.design = replace(
+        self.run_store.design = replace(
             design, spent=max(design.spent, spent) + checks * (not design.audited)
         )
         return None
 
     def _can_restore(self, fit: EmulatedFit) -> bool:
         """Whether the call asks for no more than `fit`, and samples the same variables."""
-        self._set_up(self.design, getattr(self.rig.real.settings.kernel, "structure", False))
+        self._set_up(self.design, getattr(self.emulation.real.settings.kernel, "structure", False))
         assert self.problem is not None
         same = fit.chains[0].points().shape[1] == self.problem.target.dim
-        return same and (self.rig.real.settings.budget or 0) <= fit.budget
+        return same and (self.emulation.real.settings.budget or 0) <= fit.budget
 
     def _restored(
         self, fit: EmulatedFit
     ) -> tuple[Runs, validation_module.Validation, list[Finding]]:
         """Return a finished fit. The emulators are needed only for its Deterministics."""
         assert self.problem is not None
-        design = self.design if self.design.fits else self.bench.refitted(self.design, self._rng())
-        self.rig.plug(emulators_of(design, final=True))
-        self.modes = separate(self.bench, fit.chains[0])
+        design = (
+            self.design
+            if self.design.fits
+            else self.emulated_model.refitted(self.design, self._rng())
+        )
+        self.emulation.plug(emulators_of(design, final=True))
+        self.modes = separate(self.emulated_model, fit.chains[0])
         progress = [Progress(k, chain) for k, chain in enumerate(fit.chains)]
-        runs = Runs(self.problem.target, self.ledger.plans, self.resources, progress)
+        runs = Runs(self.problem.target, self.run_store.plans, self.resources, progress)
         return runs, fit.validation, [Finding(text) for text in fit.findings]
 
     def _failing(self, whole: Array) -> Array:
         if not (self.design.fits and any(undefined(t.y).any() for t in self.design.tables)):
             return np.zeros(len(whole))
-        return self.bench.failing(self._emulators, whole[:, self.bench.columns])
+        return self.emulated_model.failing(self._emulators, whole[:, self.emulated_model.columns])
 
     def _pay(self, design: Design) -> Design:
-        self.ledger.record(design)
-        self.ledger.solving.paid(design, min(self.allowed, self.limit), self._failing)
+        self.run_store.record(design)
+        self.run_store.solving.paid(design, min(self.allowed, self.limit), self._failing)
         if len(self.design.waiting) and self.limit < self.allowed:
             raise StoppedError
-        self.ledger.record(self.design.queued(self.design.x[:0]))
+        self.run_store.record(self.design.queued(self.design.x[:0]))
         return self.design
 
     @property
@@ -135,9 +146,12 @@ class Calibration:
         return max(self.allowed - kept - self.design.spent, 0)
 
     def _survey(self, size: int) -> None:
-        x, design = self.rig.draws(self._rng()), self.design
+        x, design = self.emulation.draws(self._rng()), self.design
         z = np.hstack(
-            [each[0](u) for each, u in zip(self.rig.priors, self.rig.inputs(x), strict=True)]
+            [
+                each[0](u)
+                for each, u in zip(self.emulation.priors, self.emulation.inputs(x), strict=True)
+            ]
         )
         earlier = None if design.own.any() else self.earlier
         from_prior = size - (0 if earlier is None else min(len(earlier), size // 2))
@@ -146,7 +160,9 @@ class Calibration:
 
     def _has_focus(self) -> bool:
         design = self.design
-        return self._set_up(design) and bool(design.fits or len(self.bench.elite(design)[0]))
+        return self._set_up(design) and bool(
+            design.fits or len(self.emulated_model.elite(design)[0])
+        )
 
     def _begin(self) -> None:
         """Run the solvers at prior draws, until the likelihood is positive at some run."""
@@ -154,20 +170,22 @@ class Calibration:
         self._pay(self.design)
         while not self._has_focus():
             if not (size := min(self.spending.first, self.allowed - self.design.spent)) > 0:
-                raise impossible(self.rig.real.target, len(self.design.x))
+                raise impossible(self.emulation.real.target, len(self.design.x))
             self._survey(size)
-        self.ledger.probe(self.bench)
-        self._set_up(self.design, getattr(self.rig.real.settings.kernel, "structure", False))
+        self.run_store.probe(self.emulated_model)
+        self._set_up(self.design, getattr(self.emulation.real.settings.kernel, "structure", False))
 
-    def _climber(self) -> Climber:
-        return Climber(self.bench, self.design, self._pay, self._rng())
+    def _optimiser(self) -> SolverOptimiser:
+        return SolverOptimiser(self.emulated_model, self.design, self._pay, self._rng())
 
     def _search_lines(self, runs: float) -> bool:
         """Extend the lines through the best run and resolve their peaks. Say if that took runs."""
         before = len(self.design.x)
-        self._pay(lines.extended(self.bench, self.design, min(runs, self._left)))
+        self._pay(lines.extended(self.emulated_model, self.design, min(runs, self._left)))
         for _ in range(lines.MAX_REFINEMENTS):
-            if not len((design := lines.refined(self.bench, self.design, self._left // 2)).waiting):
+            if not len(
+                (design := lines.refined(self.emulated_model, self.design, self._left // 2)).waiting
+            ):
                 break
             self._pay(design)
         return len(self.design.x) > before
@@ -193,12 +211,12 @@ class Calibration:
     def _round(self) -> bool:
         """Improve the emulators, or else search for other modes. Say if either took runs."""
         spending, size = self.spending, self.spending.batch
-        self._pay(self._climber().to_the_posterior(spending.budget, self._left, size))
+        self._pay(self._optimiser().to_the_posterior(spending.budget, self._left, size))
         design, accurate, modes, fair = learn(
-            self.bench, self.design, min(size, self._left), self._rng()
+            self.emulated_model, self.design, min(size, self._left), self._rng()
         )
         self._emulators = emulators_of(design)
-        self.ledger.record(design.queued(design.x[:0]))
+        self.run_store.record(design.queued(design.x[:0]))
         due = accurate or (fair and spending.is_late(design.spent))
         if (
             due
@@ -212,12 +230,12 @@ class Calibration:
             return True
         more = min(spending.survey - design.surveyed, self._left // 3) if design.own.all() else 0
         if search_is_unfinished(design, modes):
-            more = min(more, self._left - self._climber().least_runs - size // 2)
+            more = min(more, self._left - self._optimiser().least_runs - size // 2)
         if more >= size / 2 and design.surveyed <= spending.first:
             self._survey(spending.whole_batches(more - size // 2 + 1))
             return True
-        self._pay(self._climber().beyond_a_valley(self._left, size, modes))
-        if len(self.design.climbed) > len(design.climbed):
+        self._pay(self._optimiser().beyond_a_valley(self._left, size, modes))
+        if len(self.design.optimised) > len(design.optimised):
             return True
         self._pay(self.design.queued(leads := design.waiting[: self._left]))
         return len(leads) > 0 or self._search_further()
@@ -227,14 +245,14 @@ class Calibration:
         while not self.design.budget:
             status.tell(f"AIMS has made {self.design.spent:,} of {self.spending.budget:,} runs.")
             if not self._round():
-                self.ledger.record(replace(self.design, budget=self.spending.budget))
+                self.run_store.record(replace(self.design, budget=self.spending.budget))
         if not self.design.fits:  # the runs are an old checkpoint's
-            self.ledger.design = self.bench.refitted(self.design, self._rng())
+            self.run_store.design = self.emulated_model.refitted(self.design, self._rng())
         self._emulators = emulators_of(self.design, final=True)
 
     def _draw(self) -> Runs:
         assert self.problem is not None
-        route, kernel = led_by(self.bench, self.design), self.problem.settings.kernel
+        route, kernel = led_by(self.emulated_model, self.design), self.problem.settings.kernel
         finder, dim = self.problem.reduction.finder, self.problem.target.dim
         plans = [
             replace(
@@ -245,43 +263,48 @@ class Calibration:
                 earlier=None,
                 route=route,
             )
-            for plan in self.ledger.plans
+            for plan in self.run_store.plans
         ]
-        progress = [Progress(k, Chain(seed)) for k, seed in enumerate(self.ledger.seeds)]
-        self.rig.plug(self._emulators)
+        progress = [Progress(k, Chain(seed)) for k, seed in enumerate(self.run_store.seeds)]
+        self.emulation.plug(self._emulators)
         runs = Runs(self.problem.target, plans, self.resources, progress)
         runs.run(getattr(kernel, "retries", 0))
         return runs
 
     def _tested(self, runs: Runs) -> tuple[validation_module.Validation, list[Finding]]:
         assert self.problem is not None
-        bench, emulators = self.bench, self._emulators
+        emulated_model, emulators = self.emulated_model, self._emulators
         draws = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
         log_z = float(np.mean([chain.log_z for chain in runs.chains]))
         # The walkers' seed leaves out the test's runs, so that a resumed call repeats them.
-        rng = np.random.default_rng([self.ledger.seeds[0], self.design.fitted, 1])
-        excluded = excluded_mass(bench, emulators, draws, log_z, rng)
+        rng = np.random.default_rng([self.run_store.seeds[0], self.design.fitted, 1])
+        excluded = excluded_mass(emulated_model, emulators, draws, log_z, rng)
         size = min(self._test, self.allowed - self.design.spent - validation_module.RECHECKS)
         if size > 0 and not len(self.design.tested):
             x, weights = validation_module.chosen(
-                bench, emulators, draws, excluded, size, self._rng()
+                emulated_model, emulators, draws, excluded, size, self._rng()
             )
             self._pay(self.design.queued(x, weights))
         if self.design.tests[-1] > 0 and not self.design.audited:
-            self._pay(validation_module.rechecked(bench, emulators, self.design, draws))
-        findings = audit_module.check_outputs(self.problem, bench, emulators, self.design, draws)
+            self._pay(validation_module.rechecked(emulated_model, emulators, self.design, draws))
+        findings = audit_module.check_outputs(
+            self.problem, emulated_model, emulators, self.design, draws
+        )
         return validation_module.validation(
-            bench, emulators, self.design, draws, excluded
+            emulated_model, emulators, self.design, draws, excluded
         ), findings
 
     def run(self) -> tuple[Runs, validation_module.Validation, list[Finding]]:
         """Return the checkpoint's finished fit, or make one and leave it with the ledger."""
-        if self.ledger.read_only and self.ledger.fit is not None:
-            return self._restored(self.ledger.fit)
+        if self.run_store.read_only and self.run_store.fit is not None:
+            return self._restored(self.run_store.fit)
         runs, validation, findings = self._fitted()
-        texts, budget = tuple(each.text for each in findings), self.rig.real.settings.budget or 0
-        self.ledger.fit = EmulatedFit(
-            tuple(runs.chains), budget, self.ledger.probes, validation, texts
+        texts, budget = (
+            tuple(each.text for each in findings),
+            self.emulation.real.settings.budget or 0,
+        )
+        self.run_store.fit = EmulatedFit(
+            tuple(runs.chains), budget, self.run_store.probes, validation, texts
         )
         return runs, validation, findings
 
@@ -293,35 +316,35 @@ class Calibration:
             runs = self._draw()
             validation, findings = self._tested(runs)
             closed = self.design.audited or self._left < self.spending.batch
-            if closed or not (validation.symptoms or findings):
+            if closed or not (validation.diagnostics or findings):
                 return runs, self._with_search(runs, validation), findings + self._audited(runs)
-            self.ledger.record(self.design.reopened())
+            self.run_store.record(self.design.reopened())
 
     def _with_search(
         self, runs: Runs, validation: validation_module.Validation
     ) -> validation_module.Validation:
-        self.rig.plug(self._emulators)
-        self.modes = modes = separate(self.bench, runs.chains[0])
+        self.emulation.plug(self._emulators)
+        self.modes = modes = separate(self.emulated_model, runs.chains[0])
         if not search_is_unfinished(self.design, modes):
             return validation
         found = Diagnostic(Kind.SEARCH_OUT_OF_BUDGET, modes)
-        return validation._replace(symptoms=(*validation.symptoms, found))
+        return validation._replace(diagnostics=(*validation.diagnostics, found))
 
     def _audited(self, runs: Runs) -> list[Finding]:
         assert self.problem is not None
         if not self.design.audited:
             allowed = min(self.spending.budget, self.limit) - self.design.spent
-            real, foreign = self.rig.real.reduction.original, self.ledger.foreign
+            real, foreign = self.emulation.real.reduction.original, self.run_store.foreign
             found = audit_module.check_runs(
-                self.problem, real, self.bench, self.design, allowed, foreign
+                self.problem, real, self.emulated_model, self.design, allowed, foreign
             )
             text = found.findings[0].text if found.findings else ""
-            self.ledger.record(
+            self.run_store.record(
                 replace(
                     self.design, spent=self.design.spent + found.runs, audited=True, finding=text
                 )
             )
-        self.rig.plug(self._emulators)
+        self.emulation.plug(self._emulators)
         found = audit(runs.progress, self.problem.reduction, self.problem.target, np.inf, False)
         return [*found.findings, *[Finding(self.design.finding)] * bool(self.design.finding)]
 
@@ -329,14 +352,14 @@ class Calibration:
         """Its one level is the runs so far."""
         assert self.problem is not None
         rows = np.flatnonzero(self.design.own)
-        points = self.bench.truth(self.design, rows)
+        points = self.emulated_model.truth(self.design, rows)
         chain = Chain(
-            0, statistics=({"beta": 0.0},), population=Population.of(points, np.zeros(len(rows)))
+            0, statistics=({"beta": 0.0},), particles=Particles.of(points, np.zeros(len(rows)))
         )
         progress = [
-            Progress(k, replace(chain, seed=seed)) for k, seed in enumerate(self.ledger.seeds)
+            Progress(k, replace(chain, seed=seed)) for k, seed in enumerate(self.run_store.seeds)
         ]
-        return Runs(self.problem.target, self.ledger.plans, self.resources, progress)
+        return Runs(self.problem.target, self.run_store.plans, self.resources, progress)
 
     def billed(self, runs: Runs) -> Runs:
         """Evaluations of the emulators are free, and the solvers' runs go to the first level."""
@@ -349,12 +372,12 @@ class Calibration:
             if not each.number:
                 levels[0] |= {"n_evaluations": float(design.spent), "n_nan": float(nans.sum())}
             chain = replace(each.chain, statistics=tuple(levels), spent=0)
-            progress.append(replace(each, chain=chain, journal={}))
+            progress.append(replace(each, chain=chain, evaluation_cache={}))
         return replace(runs, progress=progress)
 
     def outputs(self, x: Array) -> Array | None:
         """The by-products of a likelihood that is emulated whole."""
         assert self.problem is not None
-        return audit_module.by_products(
-            self.problem, self.bench, self.rig.cut.sockets[0].function, x
+        return audit_module.auxiliary_outputs(
+            self.problem, self.emulated_model, self.emulation.cut.emulator_ops[0].function, x
         )

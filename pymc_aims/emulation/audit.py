@@ -9,9 +9,9 @@ from pymc_aims.audit.densities import black_box_findings
 from pymc_aims.audit.findings import Finding
 from pymc_aims.audit.run import Audit
 from pymc_aims.emulation.design import Design
-from pymc_aims.emulation.model import Bench, Outputs
+from pymc_aims.emulation.model import EmulatedModel, Outputs
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.postprocessing import Namer
+from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.run.reductions import Reduction
 from pymc_aims.utils.arrays import Array, spaced
@@ -33,7 +33,7 @@ class Named(Protocol):
     def target(self) -> ModelTarget: ...
 
     @property
-    def namer(self) -> Namer: ...
+    def postprocessor(self) -> Postprocessor: ...
 
 
 def runs_within(budget: int) -> int:
@@ -41,41 +41,58 @@ def runs_within(budget: int) -> int:
 
 
 def check_runs(
-    problem: Named, real: Graphs, bench: Bench, design: Design, allowed: int, foreign: bool
+    problem: Named,
+    real: Graphs,
+    emulated_model: EmulatedModel,
+    design: Design,
+    allowed: int,
+    foreign: bool,
 ) -> Audit:
     """The densities that the stored outputs give are PyMC's, for the `real` model."""
     if allowed <= POINTS or not len(design.tested):
         return Audit()
-    points = bench.truth(design, design.tested)
+    points = emulated_model.truth(design, design.tested)
     if not len(points := points[points.log_like > -np.inf][:POINTS]):
         return Audit()
     return Audit(*black_box_findings(points, problem.reduction, real, problem.target, foreign))
 
 
-def by_products(problem: Named, bench: Bench, function: Outputs, x: Array) -> Array | None:
+def auxiliary_outputs(
+    problem: Named, emulated_model: EmulatedModel, function: Outputs, x: Array
+) -> Array | None:
     """They lie between the log likelihood and the penalty, if the likelihood is emulated whole."""
-    return function(bench.inputs(x)[0])[:, 1:-1] if problem.namer.by_products else None
+    return (
+        function(emulated_model.inputs(x)[0])[:, 1:-1]
+        if problem.postprocessor.auxiliary_outputs
+        else None
+    )
 
 
 def check_outputs(
-    problem: Named, bench: Bench, emulators: Sequence[Outputs], design: Design, draws: Array
+    problem: Named,
+    emulated_model: EmulatedModel,
+    emulators: Sequence[Outputs],
+    design: Design,
+    draws: Array,
 ) -> list[Finding]:
     """The Deterministics that rest on the emulators are near their true values."""
     rows = design.tested
-    x = bench.truth(design, rows) if len(rows) else None
+    x = emulated_model.truth(design, rows) if len(rows) else None
     if x is None or not len(x := x[x.log_like > -np.inf]):
         return []
 
     def named(functions: Sequence[Outputs], x: Array) -> dict[str, Array]:
-        bench.sockets.plug(emulators)
+        emulated_model.emulator_ops.plug(emulators)
         whole = problem.reduction.whole(x, rng := np.random.default_rng(0))
-        bench.sockets.plug(functions)
-        values = problem.namer(whole, rng, by_products(problem, bench, functions[0], x))
+        emulated_model.emulator_ops.plug(functions)
+        values = problem.postprocessor(
+            whole, rng, auxiliary_outputs(problem, emulated_model, functions[0], x)
+        )
         return {
             k: v.astype(float) for k, v in values.items() if v.dtype.kind == "f" and "/" not in k
         }
 
-    real, foreseen = named(bench.tables(design, rows), x.x), named(emulators, x.x)
+    real, foreseen = named(emulated_model.tables(design, rows), x.x), named(emulators, x.x)
     wrong = []
     for name, values in named(emulators, draws[spaced(len(draws), JUDGED)]).items():
         spreads, squares = values.std(0), np.sort((real[name] - foreseen[name]) ** 2, axis=0)

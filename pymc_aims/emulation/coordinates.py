@@ -89,7 +89,7 @@ class Span(NamedTuple):
     def centre(self) -> Array:
         return (self.low + self.high) / 2
 
-    def remoteness(self, y: Array) -> Array:
+    def output_distance(self, y: Array) -> Array:
         """How far each run's outputs lie outside the range, in standard deviations."""
         beyond = np.maximum(self.low - y, y - self.high).clip(0) / self.scale
         return np.sqrt((beyond.clip(max=1e100) ** 2).sum(1) / max((self.scale < np.inf).sum(), 1))

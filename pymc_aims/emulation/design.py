@@ -65,7 +65,7 @@ class Design(RouteState):
     spent: int = 0  # for this model, with every retry and check
     surveyed: int = 0  # points that are spread over the prior
     repeated: tuple[int, int] = (0, 0)  # failures that a retry has confirmed, and has cured
-    climbed: tuple[int, ...] = ()  # the rows from which climbs have started
+    optimised: tuple[int, ...] = ()  # the rows from which climbs have started
     idle: int = 0  # those in a row that have found no new mode
     valley: bool = False  # whether one still kept a fair run apart from the focus
     budget: int = 0  # under which the learning has ended, if it has

@@ -73,21 +73,23 @@ class Emulator:
         self.varying = np.isfinite(span.scale)
         linked, sound = _linked(table.y, fit.links), undefined(table.y).argmin()
         self.constants = np.where(np.isfinite(table.y[sound]), linked[sound], table.y[sound])
-        remoteness = span.remoteness(linked)
-        failed = undefined(table.y) | (repeated(table.y) & (remoteness > SENTINEL))
+        output_distance = span.output_distance(linked)
+        failed = undefined(table.y) | (repeated(table.y) & (output_distance > SENTINEL))
         self.z, self.y, self._failed = fit.inputs(table.u), table.y, failed
-        self._ignored = np.flatnonzero(~failed & (remoteness > REMOTEST))
-        rows = np.flatnonzero(~failed & (remoteness <= REMOTEST))[::-1]
-        rows = rows[np.argsort(remoteness[rows], kind="stable")[:MAX_FITTED]]
+        self._ignored = np.flatnonzero(~failed & (output_distance > REMOTEST))
+        rows = np.flatnonzero(~failed & (output_distance <= REMOTEST))[::-1]
+        rows = rows[np.argsort(output_distance[rows], kind="stable")[:MAX_FITTED]]
         scores = ((linked[rows] - span.centre) / span.scale)[:, self.varying]
-        remoteness, self._bounds = (
-            remoteness[rows],
+        output_distance, self._bounds = (
+            output_distance[rows],
             (scores.min(0) - BEYOND, scores.max(0) + BEYOND),
         )
-        self.axes = principal_axes(scores / (1 + remoteness[:, None]), MAX_COMPONENTS)
+        self.axes = principal_axes(scores / (1 + output_distance[:, None]), MAX_COMPONENTS)
         values = scores @ self.axes if self.axes.size else np.zeros((len(rows), 1))
-        self.plain = Regression(self.z[rows], values, remoteness, fit.scales, 0 * remoteness)
-        self._near = remoteness <= NEAR  # marks the fitted runs of the focus, which come first
+        self.plain = Regression(
+            self.z[rows], values, output_distance, fit.scales, 0 * output_distance
+        )
+        self._near = output_distance <= NEAR  # marks the fitted runs of the focus, which come first
 
     @cached_property
     def regression(self) -> Regression:
@@ -117,7 +119,7 @@ class Emulator:
         """With the runs too remote to be fitted, where the regression expects a good fit."""
         failed, rows = self._failed.copy(), self._ignored
         foreseen = self._regressed(self.regression.predict(self.z[rows])[0])
-        failed[rows] = self.fit.span.remoteness(np.nan_to_num(foreseen)) < SENTINEL
+        failed[rows] = self.fit.span.output_distance(np.nan_to_num(foreseen)) < SENTINEL
         return failed
 
     @cached_property
@@ -128,7 +130,7 @@ class Emulator:
         """With the most probable hyperparameters, and their cost."""
         regression = self.regression
         few = regression.take(spaced(len(regression.z), MAX_TUNED))
-        sizes = np.linalg.norm(few.values / (1 + few.remoteness[:, None]), axis=0)
+        sizes = np.linalg.norm(few.values / (1 + few.output_distance[:, None]), axis=0)
         count = min((sizes >= FAINT * sizes[0]).sum(), TUNED_COMPONENTS, 1 + len(few.z) // 8)
         few = replace(few, values=few.values[:, :count])
         scales, cost = few.tuned(self.fit.inputs.log_widths)
@@ -211,7 +213,7 @@ def fitted(
     sound, y = ~undefined(table.y), _linked(table.y, links)
     least = 0.0 if links is None else links.resolution(table.y[elite])
     span, trials = Span.of(y[elite], y[sound], least), []
-    focus = table.u[sound & (span.remoteness(y) <= NEAR)]
+    focus = table.u[sound & (span.output_distance(y) <= NEAR)]
     for inputs in (each.focused(focus) for each in priors):
         scales = first_scales(len(inputs.log_widths))
         if last is not None and len(last.scales) == len(scales):

@@ -23,7 +23,7 @@ from pymc_aims.core.particles import Points
 from pymc_aims.emulation.acquisition import far_apart
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import TOLERATED, Emulator, penalty
-from pymc_aims.emulation.model import Bench, Outputs
+from pymc_aims.emulation.model import EmulatedModel, Outputs
 from pymc_aims.modes.modes import MAJOR
 from pymc_aims.utils.arrays import Array, normalised, robust_spread, spaced, systematic
 
@@ -86,7 +86,7 @@ def _relaxed(emulator: Emulator, error: Array, typical: float, u: Array) -> Arra
 
 
 class _Walk(NamedTuple):
-    bench: Bench
+    emulated_model: EmulatedModel
     emulators: Sequence[Emulator]
     typical: float  # the error of the log likelihood from which the umbrella rises
     rng: Generator
@@ -96,18 +96,18 @@ class _Walk(NamedTuple):
             partial(_relaxed, each, ERROR_FACTOR * each.random_error(self.rng), self.typical)
             for each in self.emulators
         ]
-        return self.bench.points(functions, x)
+        return self.emulated_model.points(functions, x)
 
     def start(self, draws: Array, log_z: float) -> Points:
         """Resample prior and posterior draws, as one importance sample of the relaxed posterior."""
         draws = draws[spaced(len(draws), POSTERIOR_DRAWS)]
         x = self.rng.permutation(
-            np.vstack([draws, self.bench.target.draw_prior(PRIOR_DRAWS, self.rng)])
+            np.vstack([draws, self.emulated_model.target.draw_prior(PRIOR_DRAWS, self.rng)])
         )
         points = Points.join([self.evaluate(each) for each in np.array_split(x, BATCHES)])
         if not len(points := points[points.log_like > -np.inf]):
             return points
-        over_prior = self.bench.points(self.emulators, points.x).log_like - log_z
+        over_prior = self.emulated_model.points(self.emulators, points.x).log_like - log_z
         log_density = np.logaddexp(np.log(PRIOR_DRAWS), np.log(len(draws)) + over_prior)
         weights = normalised(points.log_like - log_density)
         return points[systematic(weights, WALKERS, self.rng.random())]
@@ -122,21 +122,27 @@ class _Walk(NamedTuple):
         return walkers.updated(np.log(rng.random(n)) < gains, proposed)
 
 
-def crossing_chances(bench: Bench, emulators: Sequence[Emulator], x: Array) -> Array:
+def crossing_chances(
+    emulated_model: EmulatedModel, emulators: Sequence[Emulator], x: Array
+) -> Array:
     """Return the chance (n,) that an error of the emulators has let a point pass a constraint."""
-    rng, plain = np.random.default_rng(0), bench.plain(emulators, x).log_like
+    rng, plain = np.random.default_rng(0), emulated_model.plain(emulators, x).log_like
     crossed = []
     for _ in range(BATCHES):
         errors = [each.random_error(rng) for each in emulators]
         for sign in (1, -1):
             pairs = zip(emulators, errors, strict=True)
             functions = [partial(_relaxed, each, sign * error, np.inf) for each, error in pairs]
-            crossed.append(bench.points(functions, x).log_like < plain - JUMP)
+            crossed.append(emulated_model.points(functions, x).log_like < plain - JUMP)
     return np.mean(crossed, axis=0)
 
 
 def around_lone_runs(
-    bench: Bench, emulators: Sequence[Emulator], design: Design, draws: Array, rng: Generator
+    emulated_model: EmulatedModel,
+    emulators: Sequence[Emulator],
+    design: Design,
+    draws: Array,
+    rng: Generator,
 ) -> Array:
     """Return points around the best good run that lies apart from the draws, in unknown ground.
 
@@ -144,46 +150,58 @@ def around_lone_runs(
     to no mass, and the regression may take the run for an outlier. If there is none, the result
     is empty.
     """
-    runs, draws = bench.elite(design)[1], np.unique(draws[spaced(len(draws), WALKERS)], axis=0)
+    runs, draws = (
+        emulated_model.elite(design)[1],
+        np.unique(draws[spaced(len(draws), WALKERS)], axis=0),
+    )
     logp, scale = runs.log_target(1.0), robust_spread(draws)
-    bar = np.median(bench.plain(emulators, draws).log_target(1.0)) - MAJOR
+    bar = np.median(emulated_model.plain(emulators, draws).log_target(1.0)) - MAJOR
     gaps = cdist(runs.x / scale, draws / scale)
     usual = np.sort(cdist(draws / scale, draws / scale))[:, :2].max()
     for k in np.flatnonzero((logp > bar) & (gaps.min(1) > APART * usual)):
         near = draws[np.argsort(gaps[k])[:NEIGHBOURS]]
         x = runs.x[k] + (near - rng.permutation(near)) / np.sqrt(2)
-        if not len(x := x[bench.target.log_prior(x) > -np.inf]):
+        if not len(x := x[emulated_model.target.log_prior(x) > -np.inf]):
             continue
-        discounted = logp[k] - bench.plain(emulators, runs.x[[k]]).log_target(1.0)[0] > MAJOR / 2
-        if discounted or np.median(bench.errors(emulators, x)) > TOLERATED:
+        discounted = (
+            logp[k] - emulated_model.plain(emulators, runs.x[[k]]).log_target(1.0)[0] > MAJOR / 2
+        )
+        if discounted or np.median(emulated_model.errors(emulators, x)) > TOLERATED:
             return x
     return draws[:0]
 
 
 def excluded_mass(
-    bench: Bench, emulators: Sequence[Emulator], draws: Array, log_z: float, rng: Generator
+    emulated_model: EmulatedModel,
+    emulators: Sequence[Emulator],
+    draws: Array,
+    log_z: float,
+    rng: Generator,
 ) -> Excluded:
     """Measure what the final draws would leave out. `draws` and `log_z` are the emulators' own."""
-    typical = 3 * np.median(bench.errors(emulators, draws[spaced(len(draws), WALKERS)]))
-    walk = _Walk(bench, emulators, max(float(typical), MIN_UMBRELLA_ERROR), rng)
+    typical = 3 * np.median(emulated_model.errors(emulators, draws[spaced(len(draws), WALKERS)]))
+    walk = _Walk(emulated_model, emulators, max(float(typical), MIN_UMBRELLA_ERROR), rng)
     if not len(walkers := walk.start(draws, log_z)):  # Every error tried has broken a constraint.
         return Excluded(walkers, np.empty(0), np.empty(0))
     for _ in range(STEPS):
         walkers = walk.step(walkers, draws)
 
-    inputs = bench.inputs(walkers.x)
+    inputs = emulated_model.inputs(walkers.x)
     pairs = zip(emulators, inputs, strict=True)
     errors = np.array([each.fit.nats * each.spreads(u) for each, u in pairs])
     log_umbrella = _log_umbrella(errors, walk.typical).sum(0)
     walkers = Points.of(walkers.x, walkers.log_prior, walkers.log_like - log_umbrella)
-    crossed = walkers.log_like > bench.plain(emulators, walkers.x).log_like + JUMP
+    crossed = walkers.log_like > emulated_model.plain(emulators, walkers.x).log_like + JUMP
     lost = np.where(crossed, 1.0, -np.expm1(-penalty(errors, final=True).sum(0)))
     weights = normalised(-log_umbrella)
     masses = weights * lost / max(weights @ (1 - lost), 1 / WALKERS)
 
     # A solver's inputs are usually on the scale that the user reads, and the coordinates are not.
     draws = draws[spaced(len(draws), POSTERIOR_DRAWS)]
-    drawn, walked = np.hstack([draws, *bench.inputs(draws)]), np.hstack([walkers.x, *inputs])
+    drawn, walked = (
+        np.hstack([draws, *emulated_model.inputs(draws)]),
+        np.hstack([walkers.x, *inputs]),
+    )
     varies = np.ptp(drawn, axis=0) > 0
     squares = ((walked - drawn.mean(0))[:, varies] / drawn.std(0)[varies]) ** 2
     growth = masses[:, None] * (squares - 1).clip(0)

@@ -35,7 +35,7 @@ class Box(NamedTuple):
     outputs: Sequence[Variable]
 
 
-class Socket(Op):
+class EmulatorOp(Op):
     """Gives a box's outputs, and then a penalty, by a `function` of its flattened inputs."""
 
     function: Callable[[Array], Array]
@@ -66,8 +66,8 @@ class Socket(Op):
             cell[0] = output[..., 0]
 
 
-@rule(Socket, dtypes=NUMBERS)
-def _socket(site: Site) -> batch.Function:
+@rule(EmulatorOp, dtypes=NUMBERS)
+def _emulator_op(site: Site) -> batch.Function:
     return site.op.on_columns
 
 
@@ -136,19 +136,19 @@ class Cut(NamedTuple):
 
     graphs: Graphs
     boxes: Sequence[Box]
-    sockets: Sequence[Socket]
+    emulator_ops: Sequence[EmulatorOp]
 
 
-def _with_sockets(
+def _with_emulator_ops(
     graphs: Graphs,
     boxes: Sequence[Box],
     factors: Mapping[str, Variable],
     named: Mapping[str, Variable],
 ) -> Cut:
-    sockets, replacements, penalties = [], dict[Variable, Variable](), []
+    emulator_ops, replacements, penalties = [], dict[Variable, Variable](), []
     for box in boxes:
-        sockets.append(Socket([each.type for each in box.outputs]))
-        *outputs, penalty = sockets[-1](*box.inputs)
+        emulator_ops.append(EmulatorOp([each.type for each in box.outputs]))
+        *outputs, penalty = emulator_ops[-1](*box.inputs)
         replacements |= dict(zip(box.outputs, outputs, strict=True))
         penalties.append(penalty)
     every = [*factors.values(), *named.values()]
@@ -156,7 +156,9 @@ def _with_sockets(
     new = graph_replace([*every, -total(penalties)], replacements, strict=False)
     own = dict(zip([*factors, PENALTY], [*new[: len(factors)], new[-1]], strict=True))
     return Cut(
-        graphs.emulated(own, dict(zip(named, new[len(factors) :], strict=False))), boxes, sockets
+        graphs.emulated(own, dict(zip(named, new[len(factors) :], strict=False))),
+        boxes,
+        emulator_ops,
     )
 
 
@@ -183,20 +185,22 @@ def at_black_boxes(graphs: Graphs, forecasts: Collection[str] = ()) -> Cut | Non
     if not boxes or any(type(v.type) is not TensorType or "complex" in v.dtype for v in outputs):
         return None
     factors = graphs.factors | dict(zip(factors, first, strict=True))
-    return _with_sockets(graphs, boxes, factors, dict(zip(named, others, strict=True)))
+    return _with_emulator_ops(graphs, boxes, factors, dict(zip(named, others, strict=True)))
 
 
 def at_likelihood(
-    graphs: Graphs, priors: Sequence[str], by_products: Mapping[str, Variable]
+    graphs: Graphs, priors: Sequence[str], auxiliary_outputs: Mapping[str, Variable]
 ) -> Cut:
-    """One box, which gives the log likelihood and then the `by_products`, packed."""
+    """One box, which gives the log likelihood and then the `auxiliary_outputs`, packed."""
     log_like = total(term for name, term in graphs.terms.items() if name not in priors)
-    packed = [each.ravel().astype("float64") for each in Packing.outputs(by_products).values()]
+    packed = [
+        each.ravel().astype("float64") for each in Packing.outputs(auxiliary_outputs).values()
+    ]
     outputs = [log_like, pt.concatenate(packed)] if packed else [log_like]
     read = set(ancestors(outputs))
     pieces = [graphs.pieces[name] for name in graphs.names]
     box = Box([each for each in pieces if each in read] or pieces, outputs)
-    socket = Socket([each.type for each in outputs])
-    log_like, *_, penalty = socket(*box.inputs)
+    emulator_op = EmulatorOp([each.type for each in outputs])
+    log_like, *_, penalty = emulator_op(*box.inputs)
     factors = {name: graphs.factors[name] for name in priors} | {PENALTY: log_like - penalty}
-    return Cut(graphs.emulated(factors, {}), [box], [socket])
+    return Cut(graphs.emulated(factors, {}), [box], [emulator_op])

@@ -10,15 +10,15 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.anneal import Plan, anneal, next_level
-from pymc_aims.core.meter import BudgetSpentError, Meter
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
+from pymc_aims.core.path import BudgetSpentError, CountedPath
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain, Level
 from pymc_aims.emulation import acquisition
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import Emulator
 from pymc_aims.emulation.excluded import Excluded, around_lone_runs, crossing_chances, excluded_mass
-from pymc_aims.emulation.model import Bench, depth, emulators_of
+from pymc_aims.emulation.model import EmulatedModel, depth, emulators_of
 from pymc_aims.modes.greedy_search import search
 from pymc_aims.modes.modes import MAJOR
 from pymc_aims.modes.multistart import DEFAULT_STARTS
@@ -59,16 +59,16 @@ class Led:
     x: Array
 
     def __call__(
-        self, chain: Chain, plan: Plan[AdaptiveKernel], meter: Meter, rng: Generator
+        self, chain: Chain, plan: Plan[AdaptiveKernel], path: CountedPath, rng: Generator
     ) -> Level:
-        level = next_level(chain, plan, meter, rng)
-        if chain.population is not None or not len(self.x) or meter.target.lattice.all():
+        level = next_level(chain, plan, path, rng)
+        if chain.particles is not None or not len(self.x) or path.target.discrete.all():
             return level
-        first = replace(chain, population=level.population)
-        state = plan.kernel.explored(first, level.population, meter, rng)
-        spread = robust_spread(level.population.points.x)
-        with meter.probing():
-            modes = search(state.modes, self.x, spread, len(self.x), np.inf, meter, rng)
+        first = replace(chain, particles=level.particles)
+        state = plan.kernel.explored(first, level.particles, path, rng)
+        spread = robust_spread(level.particles.points.x)
+        with path.probing():
+            modes = search(state.modes, self.x, spread, len(self.x), np.inf, path, rng)
         return replace(level, kernel_state=replace(state, modes=modes))
 
 
@@ -79,25 +79,25 @@ def final_kernel(kernel: AdaptiveKernel, dim: int) -> AdaptiveKernel:
     return replace(kernel, effort=factor * kernel.effort, starts=starts, gradient=False)
 
 
-def led_by(bench: Bench, design: Design) -> Led:
+def led_by(emulated_model: EmulatedModel, design: Design) -> Led:
     """Start from the best run, and from other good runs that lie far apart.
 
     Distances are measured on the good runs' own scale and on the prior's. On the first, a second
     mode with many runs is no farther away than the edge of the first mode.
     """
-    if not len(x := bench.elite(design)[1].x):
+    if not len(x := emulated_model.elite(design)[1].x):
         return Led(x)
-    prior = bench.target.draw_prior(CANDIDATES, np.random.default_rng(0))
+    prior = emulated_model.target.draw_prior(CANDIDATES, np.random.default_rng(0))
     rows = [acquisition.far_apart(x / robust_spread(each), KNOWN) for each in (x, prior)]
     return Led(x[np.union1d(*rows)])
 
 
-def separate(bench: Bench, chain: Chain) -> int:
+def separate(emulated_model: EmulatedModel, chain: Chain) -> int:
     """The chain's major modes that valleys keep apart. Climbs also stall along edges and ridges."""
     modes, tops = Adaptation.of(chain).modes, list[Array]()
-    meter, rng = Meter(bench.target), np.random.default_rng(0)
+    path, rng = CountedPath(emulated_model.target), np.random.default_rng(0)
     for x in modes.best(MOST_MODES, MAJOR).x if modes else ():
-        lines = (meter.evaluate(x + STOPS * (top - x), rng).log_target(1.0) for top in tops)
+        lines = (path.evaluate(x + STOPS * (top - x), rng).log_target(1.0) for top in tops)
         if all(each.min() < each[0] - depth(len(x)) for each in lines):
             tops.append(x)
     return max(len(tops), 1)
@@ -120,41 +120,48 @@ class Survey(NamedTuple):
         return float(2 * self.impossible.clip(max=0.5).mean())
 
 
-def survey(bench: Bench, emulators: Sequence[Emulator], led: Led, rng: Generator) -> Survey:
+def survey(
+    emulated_model: EmulatedModel, emulators: Sequence[Emulator], led: Led, rng: Generator
+) -> Survey:
     kernel = AdaptiveKernel(EFFORT, STARTS, gradient=False)
     plan = Plan(kernel, Schedule(THRESHOLD), DRAWS, budget=EVALUATIONS, route=led)
-    bench.sockets.plug(emulators)
+    emulated_model.emulator_ops.plug(emulators)
     # A level that is less sure than this lies outside the runs, and the next ones will close in.
     usual = AMONG * np.linalg.norm([each.usual_error for each in emulators])
-    chain, samples = Chain(int(rng.integers(2**63))), [bench.target.draw_prior(CANDIDATES, rng)]
+    chain, samples = (
+        Chain(int(rng.integers(2**63))),
+        [emulated_model.target.draw_prior(CANDIDATES, rng)],
+    )
     with suppress(BudgetSpentError):
-        for chain in anneal(bench.target, plan, chain):  # noqa: B020
-            assert isinstance(chain.population, Population)
-            samples.append(chain.population.resample(CANDIDATES, rng).x)
+        for chain in anneal(emulated_model.target, plan, chain):  # noqa: B020
+            assert isinstance(chain.particles, Particles)
+            samples.append(chain.particles.resample(CANDIDATES, rng).x)
             if (
                 HORIZON / (chain.beta + 1e-300)
-                < np.median(bench.errors(emulators, samples[-1]))
+                < np.median(emulated_model.errors(emulators, samples[-1]))
                 < usual
             ):
                 break
     x, modes = samples[-1], Adaptation.of(chain).modes
     hotter = [each[:PER_LEVEL] for each in samples[:-1]] + ([modes.x] if modes else [])
-    error = np.sqrt(np.mean(bench.errors(emulators, x).clip(max=1) ** 2))
-    impossible = bench.failing(emulators, x) + crossing_chances(bench, emulators, x)
-    count, excluded = separate(bench, chain), None
+    error = np.sqrt(np.mean(emulated_model.errors(emulators, x).clip(max=1) ** 2))
+    impossible = emulated_model.failing(emulators, x) + crossing_chances(
+        emulated_model, emulators, x
+    )
+    count, excluded = separate(emulated_model, chain), None
     if chain.draws is not None:
-        excluded = excluded_mass(bench, emulators, chain.draws.x, chain.log_z, rng)
+        excluded = excluded_mass(emulated_model, emulators, chain.draws.x, chain.log_z, rng)
     return Survey(chain.beta, x, np.vstack([x[:0], *hotter]), error, impossible, count, excluded)
 
 
-def leads(bench: Bench, emulators: Sequence[Emulator], found: Survey) -> Array:
+def leads(emulated_model: EmulatedModel, emulators: Sequence[Emulator], found: Survey) -> Array:
     """Uncertain points that may be as good as the last level's, the most plausible first."""
     if not len(x := np.unique(found.hotter[spaced(len(found.hotter), 3000)], axis=0)):
         return x
     beta = found.beta or 1.0
-    bar = np.median(bench.plain(emulators, found.x).log_target(beta)) - MAJOR / 2
-    errors = beta * bench.changes(emulators, x)
-    shortfalls = (bar - bench.plain(emulators, x).log_target(beta)) / errors
+    bar = np.median(emulated_model.plain(emulators, found.x).log_target(beta)) - MAJOR / 2
+    errors = beta * emulated_model.changes(emulators, x)
+    shortfalls = (bar - emulated_model.plain(emulators, x).log_target(beta)) / errors
     rows = np.flatnonzero((errors > HORIZON) & (shortfalls < PLAUSIBLE))
     return x[rows[np.argsort(shortfalls[rows])]]
 
@@ -166,26 +173,28 @@ class Round(NamedTuple):
     fair: bool  # whether the emulators would probably pass their test
 
 
-def learn(bench: Bench, design: Design, size: int, rng: Generator) -> Round:
+def learn(emulated_model: EmulatedModel, design: Design, size: int, rng: Generator) -> Round:
     """Up to `size` points are chosen."""
-    design = bench.refitted(design, rng)
+    design = emulated_model.refitted(design, rng)
     emulators = emulators_of(design)
-    found = survey(bench, emulators, led_by(bench, design), rng)
-    uncertain = leads(bench, emulators, found)
+    found = survey(emulated_model, emulators, led_by(emulated_model, design), rng)
+    uncertain = leads(emulated_model, emulators, found)
     excluded = found.excluded
     if excluded is not None and excluded.mass < SURE_MASS and excluded.variance < SURE_VARIANCE:
         excluded = None
     precise = found.beta == 1 and found.error < SURE and found.edge < SURE_EDGE
-    lone = around_lone_runs(bench, emulators, design, found.x, rng) if found.beta == 1 else ()
+    lone = (
+        around_lone_runs(emulated_model, emulators, design, found.x, rng) if found.beta == 1 else ()
+    )
     if size and len(lone):
-        x = acquisition.informative(bench, emulators, np.asarray(lone), size)
-        return Round(design.queued(bench.whole(x)), False, found.modes, False)
+        x = acquisition.informative(emulated_model, emulators, np.asarray(lone), size)
+        return Round(design.queued(emulated_model.whole(x)), False, found.modes, False)
     sure = precise and excluded is None
     fair = found.beta == 1 and found.error < FAIR_ERROR and found.edge < FAIR_EDGE
     if not size or (sure and not len(uncertain)):
         return Round(design, sure, found.modes, fair)
     share = 1.0 if sure else LEAD_SHARE
-    x = acquisition.exploring(bench, design, uncertain, int(share * size))
+    x = acquisition.exploring(emulated_model, design, uncertain, int(share * size))
     if excluded is not None:
         share = 1.0 if precise else EDGE_SHARE
         x = np.vstack([x, excluded.chosen(int(share * (size - len(x))))])
@@ -193,5 +202,5 @@ def learn(bench: Bench, design: Design, size: int, rng: Generator) -> Round:
         share = EDGE_SHARE if found.error > found.edge else 1 - (1 - EDGE_SHARE) / 2
         count = int(share * (size - len(x)))
         x = np.vstack([x, acquisition.at_edges(found.x, found.impossible, count)])
-    x = np.vstack([x, acquisition.informative(bench, emulators, found.x, size - len(x))])
-    return Round(design.queued(bench.whole(x)), sure, found.modes, fair)
+    x = np.vstack([x, acquisition.informative(emulated_model, emulators, found.x, size - len(x))])
+    return Round(design.queued(emulated_model.whole(x)), sure, found.modes, fair)

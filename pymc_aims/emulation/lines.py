@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from scipy.stats import qmc
 
 from pymc_aims.emulation.design import Design
-from pymc_aims.emulation.model import Bench, depth
+from pymc_aims.emulation.model import EmulatedModel, depth
 from pymc_aims.modes.modes import KEPT
 from pymc_aims.utils.arrays import Array
 
@@ -35,43 +35,45 @@ MAX_PEAKS = 4
 MAX_REFINEMENTS = 7
 
 
-def _through(bench: Bench, base: Array, start: int, stop: int) -> Array:
+def _through(emulated_model: EmulatedModel, base: Array, start: int, stop: int) -> Array:
     """Return the points (coordinates, stop − start, dim) of the lines that the solvers can see.
 
     The points of a line are numbered so that any first few of them are spread evenly.
     """
     places = np.r_[1.0, qmc.Halton(1, scramble=False).random(MAX_POINTS - 1)[:, 0]]
-    draws = bench.target.draw_prior(PRIOR_DRAWS, np.random.default_rng(0))
+    draws = emulated_model.target.draw_prior(PRIOR_DRAWS, np.random.default_rng(0))
     values = np.quantile(draws, ndtr(REACH * (2 * places - 1)), axis=0)
     ends = np.where(np.eye(len(base), dtype=bool), values[:2, None], base)
-    high, low = (np.hstack(bench.inputs(each)) for each in ends)
+    high, low = (np.hstack(emulated_model.inputs(each)) for each in ends)
     read = np.eye(len(base), dtype=bool)[(high != low).any(1)]
     return np.where(read[:, None], values[start:stop], base)
 
 
-def extended(bench: Bench, design: Design, runs: float) -> Design:
+def extended(emulated_model: EmulatedModel, design: Design, runs: float) -> Design:
     """Queue the next points of every line, as many as so many `runs` pay for."""
-    if design.line_points >= MAX_POINTS or not len(rows := bench.elite(design)[0]):
+    if design.line_points >= MAX_POINTS or not len(rows := emulated_model.elite(design)[0]):
         return design
     origin = design.line_origin if design.line_points else int(rows[0])
-    x = _through(bench, design.x[origin][bench.columns], design.line_points, MAX_POINTS)
+    x = _through(
+        emulated_model, design.x[origin][emulated_model.columns], design.line_points, MAX_POINTS
+    )
     x = x[:, : int(runs / max(len(x), 1))]
     if not x.size or (count := design.line_points + x.shape[1]) < MIN_POINTS:
         return design
     design = replace(design, line_origin=origin, line_points=count)
-    return _queued(bench, design, x.reshape(-1, x.shape[2]))
+    return _queued(emulated_model, design, x.reshape(-1, x.shape[2]))
 
 
-def _queued(bench: Bench, design: Design, x: Array) -> Design:
+def _queued(emulated_model: EmulatedModel, design: Design, x: Array) -> Design:
     """Queue the points that the prior allows, unless their inputs have been run already."""
-    if len(x) and len(x := x[bench.target.log_prior(x) > -np.inf]):
+    if len(x) and len(x := x[emulated_model.target.log_prior(x) > -np.inf]):
         known = np.hstack([table.u for table in design.tables])
-        u = np.hstack(bench.inputs(x))
+        u = np.hstack(emulated_model.inputs(x))
         rows = np.unique(np.vstack([known, u]), axis=0, return_index=True)[1] - len(known)
         rows = np.sort(rows[rows >= 0])
         x = x[rows[np.isfinite(u[rows]).all(1)]]
     whole = np.tile(design.x[design.line_origin], (len(x), 1))
-    whole[:, bench.columns] = x
+    whole[:, emulated_model.columns] = x
     return design.queued(whole)
 
 
@@ -83,7 +85,9 @@ def on_lines(design: Design) -> Array:
     return differs & (differs.sum(1) == 1)[:, None] & design.own[:, None]
 
 
-def _peaks(bench: Bench, design: Design) -> Iterator[tuple[int, Array, Array, int]]:
+def _peaks(
+    emulated_model: EmulatedModel, design: Design
+) -> Iterator[tuple[int, Array, Array, int]]:
     """Yield each peak that a valley keeps apart from the origin.
 
     A peak is given as its line's coordinate, rows and log densities, and its place in those.
@@ -92,7 +96,7 @@ def _peaks(bench: Bench, design: Design) -> Iterator[tuple[int, Array, Array, in
     for column in np.flatnonzero(marks.any(0)):
         rows = np.r_[design.line_origin, np.flatnonzero(marks[:, column])]
         rows = rows[np.argsort(design.x[rows, column])]
-        logp = bench.truth(design, rows).log_target(1.0)
+        logp = emulated_model.truth(design, rows).log_target(1.0)
         origin, padded = int((rows == design.line_origin).argmax()), np.r_[-np.inf, logp, -np.inf]
         for k in map(int, np.flatnonzero((logp > padded[:-2]) & (logp >= padded[2:]))):
             between = logp[min(k, origin) : max(k, origin) + 1]
@@ -100,20 +104,22 @@ def _peaks(bench: Bench, design: Design) -> Iterator[tuple[int, Array, Array, in
                 yield int(column), rows, logp, k
 
 
-def peaks(bench: Bench, design: Design) -> Array:
+def peaks(emulated_model: EmulatedModel, design: Design) -> Array:
     """Return the rows of the lines' peaks that are well below the best runs, best first."""
-    found = sorted(_peaks(bench, design), key=lambda peak: -peak[2][peak[3]])
-    bar = bench.elite(design)[1].log_target(1.0).max(initial=-np.inf) - depth(bench.target.dim)
+    found = sorted(_peaks(emulated_model, design), key=lambda peak: -peak[2][peak[3]])
+    bar = emulated_model.elite(design)[1].log_target(1.0).max(initial=-np.inf) - depth(
+        emulated_model.target.dim
+    )
     return np.array([rows[k] for _, rows, logp, k in found if logp[k] < bar], int)
 
 
-def refined(bench: Bench, design: Design, runs: int) -> Design:
+def refined(emulated_model: EmulatedModel, design: Design, runs: int) -> Design:
     """Queue a point on each side of the peaks that may rise to a mode, for at most so many `runs`.
 
     A peak at the end of a line is followed outwards, until the prior has fallen too far.
     """
-    best, points = bench.elite(design)[1].log_target(1.0).max(initial=-np.inf), []
-    found = sorted(_peaks(bench, design), key=lambda peak: -peak[2][peak[3]])
+    best, points = emulated_model.elite(design)[1].log_target(1.0).max(initial=-np.inf), []
+    found = sorted(_peaks(emulated_model, design), key=lambda peak: -peak[2][peak[3]])
     for column, rows, logp, k in found[:MAX_PEAKS]:
         places, near = design.x[rows, column], slice(max(k - 1, 0), k + 2)
         drops, gaps = logp[k] - logp[near], places[near] - places[k]
@@ -121,13 +127,13 @@ def refined(bench: Bench, design: Design, runs: int) -> Design:
         # Between evenly spaced points, a concave peak rises by less than the drop beside it.
         may_matter = logp[k] + 2 * drops.max() > best - KEPT
         unresolved = drops.max() > RESOLVED_DROP and np.ptp(gaps) > MIN_SPACING * np.ptp(places)
-        log_prior = bench.target.log_prior(
-            design.x[[rows[k], design.line_origin]][:, bench.columns]
+        log_prior = emulated_model.target.log_prior(
+            design.x[[rows[k], design.line_origin]][:, emulated_model.columns]
         )
         if may_matter and (log_prior[0] > log_prior[1] - KEPT if at_end else unresolved):
             gaps = gaps[gaps != 0]
             for step in -gaps if at_end else gaps / 2:
                 points.append(design.x[rows[k]].copy())
                 points[-1][column] += step
-    x = np.reshape(points[:runs], (-1, design.x.shape[1]))[:, bench.columns]
-    return _queued(bench, design, x)
+    x = np.reshape(points[:runs], (-1, design.x.shape[1]))[:, emulated_model.columns]
+    return _queued(emulated_model, design, x)

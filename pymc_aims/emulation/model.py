@@ -9,8 +9,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtr
 
-from pymc_aims.core.meter import Meter
 from pymc_aims.core.particles import Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.target import Target
 from pymc_aims.emulation.coordinates import Inputs
 from pymc_aims.emulation.design import Design, Table
@@ -28,7 +28,7 @@ ALTERED_RUNS = (
 )
 
 
-class Sockets(Protocol):
+class EmulatorOps(Protocol):
     """The places of a model's solvers."""
 
     def inputs(self, whole: Array) -> list[Array]:
@@ -44,12 +44,12 @@ def depth(dim: int) -> float:
 
 
 @dataclass(frozen=True)
-class Bench:
+class EmulatedModel:
     """The `target` follows whatever is plugged in. Its points have the whole vectors' `columns`."""
 
     target: Target
     columns: Array
-    sockets: Sockets
+    emulator_ops: EmulatorOps
     priors: Sequence[Sequence[Inputs]]  # each solver's choices of coordinates
     resolution: float  # the relative rounding error of the exact model's coordinates
 
@@ -63,11 +63,11 @@ class Bench:
         return whole
 
     def inputs(self, x: Array) -> list[Array]:
-        return self.sockets.inputs(self.whole(x))
+        return self.emulator_ops.inputs(self.whole(x))
 
     def points(self, functions: Sequence[Outputs], x: Array) -> Points:
-        self.sockets.plug(functions)
-        return Meter(self.target).evaluate(x, np.random.default_rng(0))
+        self.emulator_ops.plug(functions)
+        return CountedPath(self.target).evaluate(x, np.random.default_rng(0))
 
     def plain(self, emulators: Sequence[Emulator], x: Array) -> Points:
         """With no penalty."""
@@ -108,9 +108,9 @@ class Bench:
         rows = np.flatnonzero(design.own & (design.tests == 0))
         if not len(rows):
             return rows, Points.of(design.x[rows][:, self.columns], *np.empty((2, 0)))
-        heights = (points := self.truth(design, rows)).log_target(1.0)
-        depths = heights.max() - heights
-        unfit = ~np.isfinite(heights)
+        logps = (points := self.truth(design, rows)).log_target(1.0)
+        depths = logps.max() - logps
+        unfit = ~np.isfinite(logps)
         for y in (table.y for table in design.tables):
             unfit |= undefined(y)[rows] | (repeated(y)[rows] & (depths > HOPELESS))
         least = min(ELITE_PER_RANK * (self.rank + 1), max(len(rows) // 2, 2))

@@ -11,12 +11,12 @@ from pytensor.tensor.random.type import RandomType
 from pymc_aims.emulation.coordinates import MAX_RANK, Inputs
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.graph_cutting import Cut, at_black_boxes, at_likelihood
-from pymc_aims.emulation.model import Bench, Outputs
+from pymc_aims.emulation.model import EmulatedModel, Outputs
 from pymc_aims.emulation.solving import Boxes
 from pymc_aims.emulation.spending import CANDIDATES
 from pymc_aims.graph.batched import Batched
 from pymc_aims.graph.black_boxes import black_boxes
-from pymc_aims.model.postprocessing import Namer, Packing
+from pymc_aims.model.postprocessing import Packing, Postprocessor
 from pymc_aims.model.prior import remembering
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.run.prior_mass import normalise
@@ -30,7 +30,7 @@ EMULATED_RESOLUTION = 1e-10
 
 
 @dataclass(frozen=True)
-class Rig:
+class EmulationProblem:
     """With `whole`, the one box is the `real` problem's whole likelihood."""
 
     real: Problem
@@ -38,12 +38,14 @@ class Rig:
     whole: bool
 
     @classmethod
-    def of(cls, real: Problem, whole: bool) -> "Rig":
+    def of(cls, real: Problem, whole: bool) -> "EmulationProblem":
         graphs = real.reduction.graphs
-        if not whole and (cut := at_black_boxes(graphs, real.namer.forecasts)):
+        if not whole and (cut := at_black_boxes(graphs, real.postprocessor.forecasts)):
             return cls(real, cut, False)
         return cls(
-            real, at_likelihood(graphs, [*real.target.prior.terms], real.namer.by_products), True
+            real,
+            at_likelihood(graphs, [*real.target.prior.terms], real.postprocessor.auxiliary_outputs),
+            True,
         )
 
     @cached_property
@@ -59,8 +61,8 @@ class Rig:
         return [np.hstack([v.reshape(len(whole), -1) for v in each], dtype=float) for each in parts]
 
     def plug(self, functions: Sequence[Outputs]) -> None:
-        for socket, function in zip(self.cut.sockets, functions, strict=True):
-            socket.function = function
+        for emulator_op, function in zip(self.cut.emulator_ops, functions, strict=True):
+            emulator_op.function = function
 
     def draws(self, rng: np.random.Generator) -> Array:
         """Whole flat vectors from the prior."""
@@ -100,7 +102,7 @@ class Rig:
     @property
     def obstacle(self) -> str | None:
         """The reason why no emulator can be used, if there is one."""
-        forecasts = ", ".join(map(repr, self.real.namer.forecasts))
+        forecasts = ", ".join(map(repr, self.real.postprocessor.forecasts))
         advice = f" (`var_names` can leave out {forecasts})" if forecasts else ""
         if self.rank > MAX_RANK:
             what = "the likelihood has" if self.whole else "a solver's inputs have"
@@ -115,15 +117,20 @@ class Rig:
     def _has_uncut_forecast(self) -> bool:
         """Whether a black box is left in a forecast, as one with only constant inputs is."""
         known = self.cut.graphs.known or {}
-        return any(black_boxes(known[name] for name in self.real.namer.forecasts if name in known))
+        return any(
+            black_boxes(known[name] for name in self.real.postprocessor.forecasts if name in known)
+        )
 
     def problem(self, design: Design, structure: bool) -> Problem:
         """Something must be plugged in. Integers that a solver reads are not summed out."""
         real, graphs = self.real, self.cut.graphs
-        for socket, table in zip(self.cut.sockets, design.tables, strict=True):
-            socket.shapes = table.shapes
+        for emulator_op, table in zip(self.cut.emulator_ops, design.tables, strict=True):
+            emulator_op.shapes = table.shapes
         if self.whole:
-            reduction, namer = replace(real.reduction, graphs=graphs, finder=None), real.namer
+            reduction, postprocessor = (
+                replace(real.reduction, graphs=graphs, finder=None),
+                real.postprocessor,
+            )
         else:
             unsummed = self._read_by([each for box in self.cut.boxes for each in box.inputs])
             shortcuts = replace(real.reduction.shortcuts, unsummed=unsummed)
@@ -133,14 +140,16 @@ class Rig:
                 else Reduction(graphs, graphs, shortcuts)
             )
             contents = real.contents
-            namer = Namer(graphs, contents.var_names, contents.transformed, contents.observed)
+            postprocessor = Postprocessor(
+                graphs, contents.var_names, contents.transformed, contents.observed
+            )
         target = ModelTarget(reduction.graphs, remembering(normalise), None, {}, False, False)
         target.resolution = max(target.resolution, EMULATED_RESOLUTION)
         target.hints = replace(target.hints, likelihood=real.target.hints.likelihood)
-        return replace(real, reduction=reduction, target=target, namer=namer)
+        return replace(real, reduction=reduction, target=target, postprocessor=postprocessor)
 
-    def bench(self, problem: Problem) -> Bench:
-        return Bench(
+    def emulated_model(self, problem: Problem) -> EmulatedModel:
+        return EmulatedModel(
             problem.target,
             problem.reduction.columns,
             self,

@@ -61,13 +61,13 @@ class Regression:
 
     z: Array
     values: Array
-    remoteness: Array
+    output_distance: Array
     scales: Array
     outliers: Array
 
     def take(self, rows: Array) -> "Regression":
-        z, values, remoteness = self.z[rows], self.values[rows], self.remoteness[rows]
-        return Regression(z, values, remoteness, self.scales, self.outliers[rows])
+        z, values, output_distance = self.z[rows], self.values[rows], self.output_distance[rows]
+        return Regression(z, values, output_distance, self.scales, self.outliers[rows])
 
     def _scaled(self, z: Array) -> Array:
         return z / np.exp(self.scales[OWN:])
@@ -86,7 +86,7 @@ class Regression:
 
     @cached_property
     def _remote_noise(self) -> Array:
-        return np.exp(self.scales[4]) * self.remoteness.clip(max=FARTHEST) ** self.scales[5]
+        return np.exp(self.scales[4]) * self.output_distance.clip(max=FARTHEST) ** self.scales[5]
 
     @property
     def noise(self) -> float:
@@ -151,7 +151,7 @@ class Regression:
             rough * np.vdot(excess, (1 + distances) * decays),
             self.noise * excess.trace(),
             remote.sum(),
-            remote @ np.log(self.remoteness.clip(1 / FARTHEST, FARTHEST)),
+            remote @ np.log(self.output_distance.clip(1 / FARTHEST, FARTHEST)),
         ]
         near = excess * (smooth + 3 * rough * decays)
         both = near + excess * (linear + 2 * quadratic * products)
@@ -169,10 +169,10 @@ class Regression:
         means = np.r_[PRIORS[0], LENGTH - tilt / 2]
 
         def cost(scales: Array) -> tuple[float, Array]:
-            value, slopes = replace(self, scales=scales).cost()
+            value, grads = replace(self, scales=scales).cost()
             gaps = scales - means
             pulls = np.r_[gaps[:OWN] / PRIORS[1] ** 2, precision @ gaps[OWN:]]
-            return value + gaps @ pulls / 2, slopes + pulls
+            return value + gaps @ pulls / 2, grads + pulls
 
         bounds = np.vstack([PRIORS[2:].T, np.tile(LENGTHS, (rank, 1))])
         start = min(self.scales.clip(*bounds.T), means.clip(*bounds.T), key=lambda s: cost(s)[0])

@@ -34,9 +34,9 @@ def of_old_surrogate(
     if design.x.shape[1] != target.dim:
         raise refusal(store.path, "is of another model", OLD_MODEL)
     x = target.prior.density.embedded(design.x)
-    y, shapes = design.tables[0].y + np.c_[target.prior.log_stand_in(x) + 0 * x[:, 0]], [()]
-    if names := list(target.likelihood.by_products):
-        places, rows = saved.by_products.find(design.x), saved.by_products.rows
+    y, shapes = design.tables[0].y + np.c_[target.prior.log_pseudo_prior(x) + 0 * x[:, 0]], [()]
+    if names := list(target.likelihood.auxiliary_outputs):
+        places, rows = saved.auxiliary_outputs.find(design.x), saved.auxiliary_outputs.rows
         missing = (places[np.isfinite(y[:, 0])] < 0).any()
         if missing or store.header.get("by_products") != names:
             raise ValueError(

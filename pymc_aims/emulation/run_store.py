@@ -13,8 +13,8 @@ from pymc_aims.core.anneal import Plan
 from pymc_aims.core.state import Chain
 from pymc_aims.emulation import reusing
 from pymc_aims.emulation.design import Design
-from pymc_aims.emulation.model import Bench
-from pymc_aims.emulation.problem import Rig
+from pymc_aims.emulation.model import EmulatedModel
+from pymc_aims.emulation.problem import EmulationProblem
 from pymc_aims.emulation.solving import Solving
 from pymc_aims.model.target import Runner
 from pymc_aims.parallel.executor import Dispatcher
@@ -24,39 +24,39 @@ from pymc_aims.run import messages
 from pymc_aims.run.advancing import Resources
 
 
-class Ledger:
+class RunStore:
     """`design` is current at every moment. The `stack` closes the workers."""
 
     def __init__(
         self,
-        rig: Rig,
+        emulation: EmulationProblem,
         plans: Sequence[Plan],
         seeds: Sequence[int],
         resources: Resources,
         store: Checkpoint | None,
         stack: ExitStack,
     ) -> None:
-        self.rig, self.plans, self.seeds, self.store = rig, plans, seeds, store
-        self.guardian, self.probes, self._claimed = resources.guardian, Probes.none(), False
-        self.design = Design.none(rig.real.target.layout.dim, rig.whole)
+        self.emulation, self.plans, self.seeds, self.store = emulation, plans, seeds, store
+        self.watchdog, self.probes, self._claimed = resources.watchdog, Probes.none(), False
+        self.design = Design.none(emulation.real.target.layout.dim, emulation.whole)
         self.fit: EmulatedFit | None = None
         self.read_only = False  # True while a call only returns the checkpoint's finished fit.
-        boxes, (executor, cores) = rig.boxes, (resources.executor, resources.cores)
+        boxes, (executor, cores) = emulation.boxes, (resources.executor, resources.cores)
         if boxes.black_box:
-            self.guardian.start()
+            self.watchdog.start()
         runner: Runner = boxes.run
         self.workers, self.foreign = cores, cores > 1 and not resources.forks
         if executor is not None:
-            pool = Dispatcher(boxes, executor, resources.blas_cores, self.guardian, True)
+            pool = Dispatcher(boxes, executor, resources.blas_cores, self.watchdog, True)
             runner = stack.enter_context(closing(pool))
             self.workers, self.foreign = pool.pool.size(), pool.foreign
         elif cores > 1:
             spare = SpareCores(
-                boxes, cores, resources.blas_cores, resources.context, self.guardian, True
+                boxes, cores, resources.blas_cores, resources.context, self.watchdog, True
             )
             runner = stack.enter_context(closing(spare))
         alone = executor is None and cores == 1 and not boxes.batched
-        self.solving = Solving(boxes, runner, rig.inputs, 1 if alone else 2**31, self.record)
+        self.solving = Solving(boxes, runner, emulation.inputs, 1 if alone else 2**31, self.record)
 
     def _progress(self) -> list[Progress]:
         first, *others = (Progress(k, Chain(seed)) for k, seed in enumerate(self.seeds))
@@ -66,7 +66,7 @@ class Ledger:
 
     def _claim(self, store: Checkpoint) -> Checkpoint:
         if not self._claimed:
-            store.claim(self.rig.real.identity(self.plans), True)
+            store.claim(self.emulation.real.identity(self.plans), True)
         self._claimed = True
         return store
 
@@ -77,32 +77,36 @@ class Ledger:
 
     def save(self) -> Checkpoint:
         """In a temporary file if there is no other."""
-        self.store = self.store or Checkpoint.temporary(self.guardian)
+        self.store = self.store or Checkpoint.temporary(self.watchdog)
         if not self.read_only:
             self._claim(self.store).save(self._progress())
         return self.store
 
-    def probe(self, bench: Bench) -> None:
+    def probe(self, emulated_model: EmulatedModel) -> None:
         """Note the model's densities at the first runs, by which a later call knows the model."""
         if len(rows := np.flatnonzero(self.design.own)[:MAX_PROBES]):
-            points = bench.truth(self.design, rows)
+            points = emulated_model.truth(self.design, rows)
             self.probes = Probes(points.x, 0 * rows, points.log_prior, points.log_like)
 
     def taken_up(self) -> tuple[Design, int] | None:
         """The checkpoint's runs, if it has some, and how many it took to know their solvers."""
-        store, rig = self.store, self.rig
+        store, emulation = self.store, self.emulation
         if store is None or (design := reusing.stored_design(store)) is None:
             return None
         if design is not store.saved[0].design:
-            design = reusing.of_old_surrogate(design, store, rig.real.target, rig.inputs)
-        if 0 < len(design.tables) < len(rig.priors) and (forecasts := rig.real.namer.forecasts):
+            design = reusing.of_old_surrogate(
+                design, store, emulation.real.target, emulation.inputs
+            )
+        if 0 < len(design.tables) < len(emulation.priors) and (
+            forecasts := emulation.real.postprocessor.forecasts
+        ):
             raise ValueError(messages.unstored(forecasts))
-        widths = [len(each[0].centre) for each in rig.priors]
+        widths = [len(each[0].centre) for each in emulation.priors]
         return design, reusing.recognise(design, self.solving, widths, store)
 
     def stored_fit(self) -> EmulatedFit | None:
         """Return the checkpoint's finished fit of this model, if it has this call's settings."""
-        store, real = self.store, self.rig.real
+        store, real = self.store, self.emulation.real
         if store is None or (fit := store.saved[0].emulated) is None:
             return None
         if not resuming.has_same_settings(store, real.identity(self.plans), self.seeds):
@@ -111,16 +115,16 @@ class Ledger:
         chains = (resuming.renormalised(each, real.target.prior, log_mass) for each in fit.chains)
         return fit._replace(chains=tuple(chains))
 
-    def is_of_this_model(self, design: Design, bench: Bench) -> bool:
+    def is_of_this_model(self, design: Design, emulated_model: EmulatedModel) -> bool:
         assert self.store is not None
-        header, own = self.store.header, self.rig.real.identity(self.plans)
+        header, own = self.store.header, self.emulation.real.identity(self.plans)
         if any(header.get(part, own[part]) != own[part] for part in ("variables", "summed")):
             return False
         first = self.store.saved[0]
         probes, rows = (first.emulated or first).probes, np.flatnonzero(design.own)
         if not (len(rows) and len(probes.x)):
             return bool(header["data"] == own["data"])
-        found = bench.points(bench.tables(design, rows), probes.x).log_target(1.0)
+        found = emulated_model.points(emulated_model.tables(design, rows), probes.x).log_target(1.0)
         gain = own["prior_log_mass"] - header["prior_log_mass"]
         if same := bool(agree(found + gain, probes.log_prior + probes.log_like).all()):
             self.probes = probes

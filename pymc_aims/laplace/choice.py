@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.target import Locals
+from pymc_aims.core.path import CountedPath
+from pymc_aims.core.target import LatentVariables
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.marginal import Marginal, Starts
 from pymc_aims.laplace.secondary_modes import at_highest_mode
-from pymc_aims.laplace.stages import SKEW_GLOBALS, scatter, skewed
+from pymc_aims.laplace.stages import SKEW_HYPERPARAMETERS, scatter, skewed
 from pymc_aims.laplace.structure import Structure
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array
 
 BASE_DF = 4.0
-MAX_GLOBALS = 100  # they are annealed with no gradient
+MAX_HYPERPARAMETERS = 100  # they are annealed with no gradient
 NECK = 12  # globals in one layer of a hierarchy, from which its neck is too narrow without one
 JITTER = 0.1  # of a spread, up to one: how far apart the trials are
 ROUNDS, ELITE = 5, 3  # of a rough search for the globals' mode; the points that set its next scales
@@ -35,22 +35,22 @@ PER_DIM, PER_DIM_IN_FUNNEL = 0.1, 1.0
 class Trial(NamedTuple):
     marginal: Marginal
     scatter: float  # of the log ratio of the posterior to the approximation
-    rivals: bool  # whether the locals have several modes
+    secondary_modes: bool  # whether the locals have several modes
 
 
 def base_of(marginal: Marginal) -> Mixture:
     """The density from which the globals are annealed. It stands in for their prior."""
     centre, spread = marginal.structure.centre, marginal.structure.spread
-    whitening = np.diag(1 / spread[marginal.globals])
-    return Mixture(np.ones(1), centre[None, marginal.globals], whitening[None], BASE_DF)
+    whitening = np.diag(1 / spread[marginal.hyperparameters])
+    return Mixture(np.ones(1), centre[None, marginal.hyperparameters], whitening[None], BASE_DF)
 
 
 def _towards_mode(marginal: Marginal, point: Array, rng: Generator) -> Array:
     """A whole point whose globals are nearer their mode. The search needs no smoothness."""
-    own, point = marginal.globals, point.copy()
+    own, point = marginal.hyperparameters, point.copy()
     scales = np.minimum(marginal.structure.spread[own], 2.0)
     for _ in range(ROUNDS * bool(len(own))):
-        trials = point[own] + scales * rng.standard_normal((SKEW_GLOBALS, len(own)))
+        trials = point[own] + scales * rng.standard_normal((SKEW_HYPERPARAMETERS, len(own)))
         trials[0] = point[own]
         log_masses = marginal.log_density(trials)
         point[own], best = trials[log_masses.argmax()], np.argsort(-log_masses)[:ELITE]
@@ -60,26 +60,26 @@ def _towards_mode(marginal: Marginal, point: Array, rng: Generator) -> Array:
 
 def _tried(marginal: Marginal, point: Array, rng: Generator) -> Trial:
     """Near the globals of a whole `point`."""
-    own = marginal.globals
+    own = marginal.hyperparameters
     scales = JITTER * np.minimum(marginal.structure.spread[own], 1)
-    trials = point[own] + scales * rng.standard_normal((SKEW_GLOBALS, len(own)))
-    marginal, rivals = at_highest_mode(marginal, point[own], rng)
+    trials = point[own] + scales * rng.standard_normal((SKEW_HYPERPARAMETERS, len(own)))
+    marginal, secondary_modes = at_highest_mode(marginal, point[own], rng)
     marginal = marginal.visit(point[None, own], rng).marginal
     marginal, _, arrived = marginal.visit(trials, rng)
     ratios = skewed(marginal, trials, rng)[1]
     if not np.isfinite(ratios).any():
         raise UnsuitedError("the density is zero in the middle of the prior")
-    return Trial(marginal, scatter(ratios) if arrived > 1 / 2 else np.inf, rivals)
+    return Trial(marginal, scatter(ratios) if arrived > 1 / 2 else np.inf, secondary_modes)
 
 
-def _best(structure: Structure, meter: Meter, known: Array | None, rng: Generator) -> Trial:
+def _best(structure: Structure, path: CountedPath, known: Array | None, rng: Generator) -> Trial:
     """With or without smoothing, as judged where the posterior's mass is."""
     columns, given = structure.latent.columns, known is not None and len(known) > 0
     point = np.median(known, axis=0) if known is not None and given else structure.centre
-    marginal = Marginal(structure, Starts(columns, point[columns]), meter)
+    marginal = Marginal(structure, Starts(columns, point[columns]), path)
     if not (given or structure.quadratic):
         point = _towards_mode(
-            marginal.visit(point[None, marginal.globals], rng).marginal, point, rng
+            marginal.visit(point[None, marginal.hyperparameters], rng).marginal, point, rng
         )
     plain = _tried(marginal, point, rng)
     if plain.scatter < SMOOTH_FROM or structure.quadratic:
@@ -89,52 +89,55 @@ def _best(structure: Structure, meter: Meter, known: Array | None, rng: Generato
     return smooth if smooth.scatter < SMOOTHER * plain.scatter else plain
 
 
-def _affordable(structure: Structure, meter: Meter) -> bool:
+def _affordable(structure: Structure, path: CountedPath) -> bool:
     """Against annealing all the variables together."""
-    dim, scaled = meter.target.dim, len(structure.jacobian.moves) or meter.target.hints.layers
+    dim, scaled = path.target.dim, len(structure.jacobian.moves) or path.target.hints.layers
     if len(structure.latent.columns) == dim or structure.quadratic:
         return True
     allowed = (PER_DIM_IN_FUNNEL if scaled else PER_DIM) * dim * structure.evaluating
     return structure.approximating < max(allowed, QUICK)
 
 
-def _choices(locals: Locals, dim: int) -> Sequence[Array]:
+def _choices(latents: LatentVariables, dim: int) -> Sequence[Array]:
     """Only the first under which the locals' log density is concave, if there is one.
 
     Where some locals scale the others, their joint mode is far from their mass, by more the freer
     the scales are. The approximation then misjudges the globals, which no trial near them shows.
     """
-    for columns in locals.choices:
+    for columns in latents.choices:
         with suppress(UnsuitedError):
-            if dim - len(columns) <= MAX_GLOBALS and locals.structure(columns).curvature.concave:
+            if (
+                dim - len(columns) <= MAX_HYPERPARAMETERS
+                and latents.structure(columns).curvature.concave
+            ):
                 return [columns]
-    return locals.choices
+    return latents.choices
 
 
-def _leaves_a_neck(columns: Array, meter: Meter) -> bool:
-    layers = meter.target.hints.layers
+def _leaves_a_neck(columns: Array, path: CountedPath) -> bool:
+    layers = path.target.hints.layers
     return any(len(np.setdiff1d(each.columns, columns)) >= NECK for each in layers)
 
 
-def set_up(meter: Meter, needed: bool, known: Array | None, rng: Generator) -> Marginal:
+def set_up(path: CountedPath, needed: bool, known: Array | None, rng: Generator) -> Marginal:
     """`known` (n, dim) are draws near the posterior, if there are any.
 
     Unless it is `needed`, it is refused where that would be slow or unsafe.
     """
-    locals, dim, trials = meter.target.hints.locals, meter.target.dim, list[Trial]()
+    latents, dim, trials = path.target.hints.latents, path.target.dim, list[Trial]()
     reason = "none is a large real array"
-    for columns in _choices(locals, dim) if locals else ():
-        assert locals is not None
+    for columns in _choices(latents, dim) if latents else ():
+        assert latents is not None
         try:
-            if dim - len(columns) > MAX_GLOBALS:
+            if dim - len(columns) > MAX_HYPERPARAMETERS:
                 raise UnsuitedError(f"{dim - len(columns):,} of them are in small variables")
-            structure = locals.structure(columns)
-            if needed or (_affordable(structure, meter) and not _leaves_a_neck(columns, meter)):
-                trials.append(trial := _best(structure, meter, known, rng))
-                if trial.scatter < MAX_SCATTER and not trial.rivals:
+            structure = latents.structure(columns)
+            if needed or (_affordable(structure, path) and not _leaves_a_neck(columns, path)):
+                trials.append(trial := _best(structure, path, known, rng))
+                if trial.scatter < MAX_SCATTER and not trial.secondary_modes:
                     return trial.marginal
         except UnsuitedError as error:
-            reason = f"{error} (in {meter.target.hints.describe(columns)})"
+            reason = f"{error} (in {path.target.hints.describe(columns)})"
     if not (needed and trials):
         raise UnsuitedError(reason)
-    return min(trials, key=lambda trial: (trial.rivals, trial.scatter)).marginal
+    return min(trials, key=lambda trial: (trial.secondary_modes, trial.scatter)).marginal

@@ -31,7 +31,7 @@ NODES = zscore(norm.ppf((np.arange(8) + 1 / 2) / 8))
 class Expansion(NamedTuple):
     """The log density to second order in the predictors."""
 
-    slopes: Array  # (n, r)
+    grads: Array  # (n, r)
     diagonal: Array  # (n, r): of W
     off: Array  # (n, pairs): its entries at the `pairs`
 
@@ -64,20 +64,20 @@ class Curvature:
     ) -> Expansion:
         """By differences over `widths` from `u` (n, r), or by lines fitted over normals so wide."""
         (read, moved), single = self.pairs, self.n_colours == 1
-        slopes = np.zeros_like(u) if smoothing else latent.slopes(given, u)
+        grads = np.zeros_like(u) if smoothing else latent.grads(given, u)
         diagonal, off = np.zeros_like(u), np.empty((len(read), len(u))).T
         for colour in range(self.n_colours):
             own, entries = self.colours == colour, np.flatnonzero(self.colours[moved] == colour)
             steps = widths if single else widths * own
             if smoothing:
-                found = np.array([latent.slopes(given, u + node * steps) for node in NODES])
-                np.copyto(slopes, found.mean(0), where=own)
+                found = np.array([latent.grads(given, u + node * steps) for node in NODES])
+                np.copyto(grads, found.mean(0), where=own)
                 falls = -np.tensordot(NODES, found, 1) / len(NODES)
             else:
-                falls = slopes - latent.slopes(given, u + steps)
+                falls = grads - latent.grads(given, u + steps)
             np.divide(falls, widths, out=diagonal, where=single or own)
             off[:, entries] = falls[:, read[entries]] / widths[:, moved[entries]]
-        for each in (slopes, diagonal, off):
+        for each in (grads, diagonal, off):
             if not np.isfinite(each.sum()):
                 each[~np.isfinite(each)] = 0.0  # an undefined slope adds nothing
         # Nor does a convex term alone, as in a heavy tail. But a local's own prior is among its
@@ -85,7 +85,7 @@ class Curvature:
         if (convex := (diagonal < 0) & self._alone).any():
             k = len(latent.columns)
             diagonal[convex] *= np.where(convex.nonzero()[1] < k, -1, 0)
-        return Expansion(slopes, diagonal, off)
+        return Expansion(grads, diagonal, off)
 
     @cached_property
     def _alone(self) -> Array:
@@ -108,12 +108,12 @@ class Curvature:
 def _pattern(latent: Latent, given: Given, u: Array, rng: Generator) -> csr_array:
     """Of W, at the points `u` (n, r). A row that is too wide to probe is read as a column."""
     r, points = u.shape[1], [taken(given, slice(k, k + 1)) for k in range(len(u))]
-    bases = latent.slopes(given, u)
+    bases = latent.grads(given, u)
 
     def respond(moves: Array) -> Array:
         found = np.zeros(moves.shape, bool)
         for own, centre, base in zip(points, u, bases, strict=True):
-            changes = latent.slopes(own, centre + NEAR * moves) - base
+            changes = latent.grads(own, centre + NEAR * moves) - base
             found |= np.abs(changes) > tolerance(latent) * np.abs(base)
         return found
 
@@ -145,10 +145,10 @@ def find_curvature(latent: Latent, given: Given, u: Array, rng: Generator) -> Cu
     if colours.max() >= MAX_COLOURS:
         raise UnsuitedError("too many of them act on each other through a nonlinear function")
     steps = OFFSETS[:, None] * rng.uniform(1, 2, u.shape[1]) * (1 + np.abs(u[0]))
-    slopes = latent.slopes(taken(given, slice(1)), u[0] + steps)
-    falls, sizes = -np.diff(slopes, axis=0), np.abs(slopes[1:]) + np.abs(slopes[:-1])
+    grads = latent.grads(taken(given, slice(1)), u[0] + steps)
+    falls, sizes = -np.diff(grads, axis=0), np.abs(grads[1:]) + np.abs(grads[:-1])
     lines = np.outer(np.diff(OFFSETS), falls.sum(0) / np.ptp(OFFSETS))
     curved = ~(np.abs(falls - lines) <= tolerance(latent) * (sizes + np.abs(lines))).all(0)
     # Far out, where the density underflows, its slope may be given as zero.
-    rising = ((falls < -tolerance(latent) * sizes) & (slopes[1:] * slopes[:-1] != 0)).any(0)
+    rising = ((falls < -tolerance(latent) * sizes) & (grads[1:] * grads[:-1] != 0)).any(0)
     return Curvature(colours, pairs, curved, not (curved[pairs].any() or (curved & rising).any()))

@@ -44,8 +44,8 @@ class Funnel:
         (map, modes), structure = self(x), self.laplace.structure
         offsets = structure.latent.predictors(map.given, x[:, self.columns]) - modes.predictors
         falls = structure.curvature.times(modes.expansion, offsets)
-        slopes = -structure.jacobian.pull(map.values, falls)
-        return slopes, self.laplace.factorise(map.values, modes.expansion)[1]
+        grads = -structure.jacobian.pull(map.values, falls)
+        return grads, self.laplace.factorise(map.values, modes.expansion)[1]
 
 
 class Normals(NamedTuple):

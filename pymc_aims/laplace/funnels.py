@@ -10,14 +10,14 @@ from functools import partial
 
 import numpy as np
 
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.sample import Sample
 from pymc_aims.core.target import Layer
 from pymc_aims.laplace import pseudo_observations
 from pymc_aims.laplace.funnel_bijector import Conditional, Funnel
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.newton import Laplace
-from pymc_aims.proposals.bijectors import Warp
+from pymc_aims.proposals.bijectors import Bijector
 from pymc_aims.proposals.bijectors.rotation import fit_turn
 from pymc_aims.utils.arrays import Array, systematic
 
@@ -28,13 +28,13 @@ WILD = 1e6  # a standardised value this large shows a prior that no normal descr
 LOOSE = 0.2  # sd of a log noise from which it may be free to vanish
 
 
-def loose_noises(meter: Meter, x: Array) -> Array:
+def loose_noises(path: CountedPath, x: Array) -> Array:
     """Those that the posterior draws `x` leave free to vanish, where no warp could follow them."""
-    noises = meter.target.hints.noises
+    noises = path.target.hints.noises
     return noises[x[:, noises].std(0) > LOOSE]
 
 
-def _with_locals_of(point: Array, columns: Array, x: Array) -> Array:
+def _with_latents_of(point: Array, columns: Array, x: Array) -> Array:
     x = x.copy()
     x[:, columns] = point[columns]
     return x
@@ -48,11 +48,11 @@ def funnel_of(layer: Layer, trial: Array) -> Funnel | None:
         return None
     if structure.precision.seconds > MAX_SECONDS:
         return None
-    start = partial(_with_locals_of, np.median(trial, axis=0), layer.columns)
+    start = partial(_with_latents_of, np.median(trial, axis=0), layer.columns)
     laplace, latent = Laplace(structure, smoothing=not structure.quadratic), structure.latent
 
     def logp(x: Array) -> Array:
-        return laplace.heights(latent.given(x), x[:, layer.columns])[0]
+        return laplace.logps(latent.given(x), x[:, layer.columns])[0]
 
     # PyMC's centre follows the parents, but for some families it is far from the mass.
     follows = laplace.smoothing and np.median(logp(layer.centred(trial)) - logp(start(trial))) > -1
@@ -67,19 +67,19 @@ def _completed(funnel: Funnel, sample: Sample, log_like: Array) -> Conditional |
     if shape.size > len(columns):
         trials.append(pseudo_observations.from_values(sample, columns, log_like))
     best, best_score = None, -np.inf
-    for warp in (Conditional(funnel, each) for each in trials):
-        z, log_det = warp.forward(sample.x)
+    for bijector in (Conditional(funnel, each) for each in trials):
+        z, log_det = bijector.forward(sample.x)
         score = float(sample.weights @ (log_det - (z[:, columns] ** 2).sum(1) / 2))
         if score > best_score and np.abs(z[:, columns]).max() < WILD:
-            best, best_score = warp, score
+            best, best_score = bijector, score
     return best
 
 
 class Funnels:
     """It holds those of one level, since every fit of the level asks for them again."""
 
-    def __init__(self, meter: Meter, beta: float, angles: Sequence[int] = ()) -> None:
-        self.meter, self.beta, self.angles = meter, beta, angles
+    def __init__(self, path: CountedPath, beta: float, angles: Sequence[int] = ()) -> None:
+        self.path, self.beta, self.angles = path, beta, angles
         self.found: list[Funnel] | None = None
 
     def forget(self) -> None:
@@ -87,11 +87,11 @@ class Funnels:
         for funnel in self.found or ():
             funnel.recent = {}
 
-    def warps(self, sample: Sample, log_like: Array) -> tuple[Warp, ...]:
+    def bijectors(self, sample: Sample, log_like: Array) -> tuple[Bijector, ...]:
         """Children come before their parents. `log_like` (n,) is that of the sample's points."""
         if self.found is None:
             trial = sample.x[systematic(sample.weights, TRIAL, 0.5)]
-            layers = self.meter.target.hints.layers if self.meter.path.start is None else ()
+            layers = self.path.target.hints.layers if self.path.start is None else ()
             self.found = list(filter(None, (funnel_of(each, trial) for each in layers)))
         completed = [_completed(each, sample, self.beta * log_like) for each in self.found]
         return tuple(filter(None, [*completed, fit_turn(sample, self.angles)]))

@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pymc_aims.graph.batched import Batched
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.laplace.latent import UnsuitedError
-from pymc_aims.laplace.selection import ModelLocals
+from pymc_aims.laplace.selection import ModelLatentVariables
 from pymc_aims.laplace.structure import Structure
 from pymc_aims.model import support
 from pymc_aims.model.conditionals import Conditional, conditionals
@@ -50,19 +50,21 @@ class ModelLayer:
         self._density, self._graphs, self._drawn = density, graphs, drawn
         self._names, self._terms = list(terms), terms
 
-    def _locals(self, terms: Mapping[str, Variable]) -> ModelLocals:
+    def _latents(self, terms: Mapping[str, Variable]) -> ModelLatentVariables:
         density = self._density
-        return ModelLocals(self._graphs, terms, density.columns, density.context, self._drawn)
+        return ModelLatentVariables(
+            self._graphs, terms, density.columns, density.context, self._drawn
+        )
 
     @cached_property
-    def _as_written(self) -> ModelLocals | None:
+    def _as_written(self) -> ModelLatentVariables | None:
         """The layer's own terms, unless a Potential would call a black box at every point."""
         terms = {key: term for own in self._terms.values() for key, term in own.items()}
         potentials = [term for key, term in terms.items() if key not in self._names]
-        return None if any(black_boxes(potentials)) else self._locals(terms)
+        return None if any(black_boxes(potentials)) else self._latents(terms)
 
     @cached_property
-    def _as_normals(self) -> ModelLocals | None:
+    def _as_normals(self) -> ModelLatentVariables | None:
         """Normal densities of the same locations and scales, if there are such for all terms."""
         graphs, terms = self._graphs, {}
         for name, own in self._terms.items():
@@ -72,7 +74,7 @@ class ModelLayer:
             if (term := normal_like(graphs, name, total(own.values()), drawn)) is None:
                 return None
             terms[name] = term
-        return self._locals(terms)
+        return self._latents(terms)
 
     def structure(self) -> Structure:
         if self._as_written is not None:
@@ -166,7 +168,7 @@ def layers(
     integers = {slot.name for slot in graphs.layout if slot.discrete}
     # An integer off its support could index out of bounds, and no prior guards these graphs.
     waiting = [n for n, above in parents.items() if above and not integers & {n, *above}]
-    waiting, found = [name for name in waiting if name not in graphs.dear], []
+    waiting, found = [name for name in waiting if name not in graphs.expensive], []
     while youngest := [n for n in waiting if not any(n in parents[other] for other in waiting)]:
         waiting = [name for name in waiting if name not in youngest]
         above = set().union(*(parents[name] for name in youngest))

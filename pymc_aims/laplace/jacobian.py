@@ -22,7 +22,7 @@ from pymc_aims.laplace.latent import Given, Latent, UnsuitedError, taken
 from pymc_aims.laplace.sparsity import coloured, cuts, find_pattern, pattern_of, row_counts
 from pymc_aims.utils.arrays import Array
 
-MAX_DENSE_LOCALS = 2500  # one factor then takes a tenth of a second, and a run needs thousands
+MAX_DENSE_LATENTS = 2500  # one factor then takes a tenth of a second, and a run needs thousands
 WIDE = 8  # entries of a row, from which it may be part of the dense block
 
 
@@ -92,12 +92,12 @@ class Jacobian:
     def _squares(self) -> csr_array:
         return csr_array(self.terms.power(2).T)
 
-    def pull(self, values: Values, slopes: Array) -> Array:
-        """Jᵀ g (n, k), for each row g of `slopes` (n, r)."""
-        terms = self.terms @ slopes.T * values.scales.T[self.term_scales]
+    def pull(self, values: Values, grads: Array) -> Array:
+        """Jᵀ g (n, k), for each row g of `grads` (n, r)."""
+        terms = self.terms @ grads.T * values.scales.T[self.term_scales]
         pulled = (self._by_column @ terms).T
         if len(self.dense_rows):
-            own, dense = slopes.T[self.dense_rows].T, values.dense
+            own, dense = grads.T[self.dense_rows].T, values.dense
             product = own @ dense[0] if len(dense) == 1 else (own.copy()[:, None] @ dense)[:, 0]
             pulled[:, self.dense_columns] += product
         return pulled
@@ -124,9 +124,9 @@ def jacobian_pattern(
         return np.any([probe(latent, basis.times(own, moves)) for probe, own in pairs], axis=0)
 
     shape = len(probes[0].sizes), len(latent.columns)
-    pattern, wide = find_pattern(respond, shape, MAX_DENSE_LOCALS, rng)
+    pattern, wide = find_pattern(respond, shape, MAX_DENSE_LATENTS, rng)
     if wide.any():
-        raise UnsuitedError(f"over {MAX_DENSE_LOCALS:,} of them all act on each other")
+        raise UnsuitedError(f"over {MAX_DENSE_LATENTS:,} of them all act on each other")
     return pattern
 
 
@@ -145,9 +145,9 @@ def _dense_block(pattern: csr_array, pairs: Array) -> tuple[Array, Array]:
             2 * FLOP * len(rows) * cut**2
         )
 
-    cut = min((each for each in cuts(counts[order]) if each <= MAX_DENSE_LOCALS), key=seconds)
+    cut = min((each for each in cuts(counts[order]) if each <= MAX_DENSE_LATENTS), key=seconds)
     # The entries of a covariance's root may be too small to see here, and larger at another θ.
-    if len(order) <= MAX_DENSE_LOCALS and seconds(len(order)) < 2 * seconds(cut):
+    if len(order) <= MAX_DENSE_LATENTS and seconds(len(order)) < 2 * seconds(cut):
         cut = len(order)
     return rows[: len(rows) * (cut > 0)], np.sort(order[:cut])
 

@@ -40,10 +40,10 @@ class Latent(Protocol):
     def predictors(self, given: Given, x: Array) -> Array:
         """(n, r), at the locals (n, k)."""
 
-    def heights(self, given: Given, x: Array) -> tuple[Array, Array]:
+    def logps(self, given: Given, x: Array) -> tuple[Array, Array]:
         """The log density (n,), and the predictors."""
 
-    def slopes(self, given: Given, u: Array) -> Array:
+    def grads(self, given: Given, u: Array) -> Array:
         """The log density's gradient (n, r) in the predictors, as if each could move alone."""
 
 

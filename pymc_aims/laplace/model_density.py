@@ -129,7 +129,7 @@ class ModelLatent:
         cut = dict(zip(given, self._given, strict=True))
         of_x = cut | dict(zip(pieces, self._x, strict=True))
         self._predictors = _replaced(predictors[len(slots) :], of_x, checked=False)
-        (self._height,) = _replaced([own], of_x)
+        (self._logp,) = _replaced([own], of_x)
         (self._outer,) = _replaced([own], cut | dict(zip(predictors, self._u, strict=True)), False)
 
     def _staged(
@@ -145,7 +145,7 @@ class ModelLatent:
 
     @cached_property
     def _evaluate(self) -> Staged:
-        return self._staged(self._x, self._given, [self._height, *self._predictors])
+        return self._staged(self._x, self._given, [self._logp, *self._predictors])
 
     @cached_property
     def _differentiate(self) -> Staged:
@@ -153,10 +153,10 @@ class ModelLatent:
             with compiling(), pytensor_may_refuse("differentiate the density"):
                 warnings.simplefilter("ignore")
                 outer = rewrite_pregrad(self._outer)
-                slopes = pytensor.grad(outer, self._u, disconnected_inputs="ignore")
+                grads = pytensor.grad(outer, self._u, disconnected_inputs="ignore")
         except NotApplicableError as error:
             raise UnsuitedError("the model has no gradient in them") from error
-        return self._staged(self._u, self._given, slopes)
+        return self._staged(self._u, self._given, grads)
 
     def given(self, points: Array) -> Given:
         """The first is the sum of the terms that the locals do not enter."""
@@ -175,12 +175,12 @@ class ModelLatent:
         found = self._predict(_parts(x, self.shapes, self._x), _points_last(given[1:]))
         return self._joined(None if found is None else [x.T, *found], len(x))
 
-    def heights(self, given: Given, x: Array) -> tuple[Array, Array]:
+    def logps(self, given: Given, x: Array) -> tuple[Array, Array]:
         found = self._evaluate(_parts(x, self.shapes, self._x), _points_last(given[1:]))
         if found is None:
             return np.full(len(x), np.nan), self._joined(None, len(x))
         return given[0] + found[0], self._joined([x.T, *found[1:]], len(x))
 
-    def slopes(self, given: Given, u: Array) -> Array:
+    def grads(self, given: Given, u: Array) -> Array:
         inputs = _parts(u, self._predictor_shapes, self._u)
         return self._joined(self._differentiate(inputs, _points_last(given[1:])), len(u))

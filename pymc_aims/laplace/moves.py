@@ -22,7 +22,7 @@ TURNS = (0.4 * np.pi, 0.6 * np.pi)  # of a path: a quarter turn in a normal forg
 
 class Scored(NamedTuple):
     z: Array  # (n, k)
-    locals: Array  # (n, k)
+    latents: Array  # (n, k)
     ratios: Array  # (n,): r
     forces: Array  # (n, k): its gradient in z
 
@@ -40,50 +40,50 @@ class Moves:
     skew: Skew
     t: float = 0.0
     proposal: Normalised | None = None  # of the globals
-    leaps: int = 1
+    leapfrog_steps: int = 1
 
     def score(self, map: Map, z: Array) -> Scored:
-        laplace, (images, slopes, bends) = self.marginal.laplace, self.skew(z)
-        heights, u = laplace.heights(map.given, x := laplace.locals(map, images))
-        volumes = map.log_volumes + (np.log(slopes) + z**2 / 2).sum(1)
+        laplace, (images, grads, bends) = self.marginal.laplace, self.skew(z)
+        logps, u = laplace.logps(map.given, x := laplace.latents(map, images))
+        volumes = map.log_volumes + (np.log(grads) + z**2 / 2).sum(1)
         pulls = laplace.whitened(map.factors, laplace.pulls(map.given, map.values, u))
-        ratios = or_impossible(heights + volumes - map.log_masses)
-        return Scored(z, x, ratios, slopes * pulls + bends + z)
+        ratios = or_impossible(logps + volumes - map.log_masses)
+        return Scored(z, x, ratios, grads * pulls + bends + z)
 
-    def walkers(self, globals: Array, z: Array) -> Walkers:
-        map = self.marginal.at(globals)[0]
+    def walkers(self, hyperparameters: Array, z: Array) -> Walkers:
+        map = self.marginal.at(hyperparameters)[0]
         return Walkers(map, self.score(map, z))
 
-    def globals_of(self, walkers: Walkers) -> Array:
-        globals = walkers.map.points[:, self.marginal.globals]
-        return np.broadcast_to(globals, (len(walkers.scored.z), globals.shape[1]))
+    def hyperparameters_of(self, walkers: Walkers) -> Array:
+        hyperparameters = walkers.map.points[:, self.marginal.hyperparameters]
+        return np.broadcast_to(hyperparameters, (len(walkers.scored.z), hyperparameters.shape[1]))
 
     def _gains(self, old: Scored, new: Scored) -> Array:
         return self.t * (new.ratios - old.ratios) if self.t else np.zeros(len(old.z))
 
-    def move_globals(self, old: Walkers, rng: Generator) -> Walkers:
+    def move_hyperparameters(self, old: Walkers, rng: Generator) -> Walkers:
         """An independent candidate, which the locals follow with their scores unchanged."""
         if self.proposal is None:
             return old
         n = len(old.scored.z)
-        new = self.walkers(globals := self.proposal.draw(n, rng), old.scored.z.copy())
+        new = self.walkers(hyperparameters := self.proposal.draw(n, rng), old.scored.z.copy())
         gains = self._gains(old.scored, new.scored) + new.map.log_masses - old.map.log_masses
         before, after = np.split(
-            self.proposal.log_density(np.vstack([self.globals_of(old), globals])), 2
+            self.proposal.log_density(np.vstack([self.hyperparameters_of(old), hyperparameters])), 2
         )
         stay = np.flatnonzero(~(gains + before - after + rng.standard_exponential(n) > 0))
         return put(new, stay, taken(old, stay))
 
-    def move_locals(self, old: Walkers, rng: Generator) -> tuple[Walkers, Array]:
+    def move_latents(self, old: Walkers, rng: Generator) -> tuple[Walkers, Array]:
         """A Hamiltonian path that follows the normal exactly (Shahbaba and others, 2014).
 
         With it come the chances of acceptance.
         """
         new, first = old.scored, rng.standard_normal(old.scored.z.shape)
-        leaps = self.leaps if self.t else 1
-        angles, momentum = rng.uniform(*TURNS, (len(first), 1)) / leaps, first
+        leapfrog_steps = self.leapfrog_steps if self.t else 1
+        angles, momentum = rng.uniform(*TURNS, (len(first), 1)) / leapfrog_steps, first
         cosines, sines, kicks = np.cos(angles), np.sin(angles), self.t * np.tan(angles / 2)
-        for _ in range(leaps):
+        for _ in range(leapfrog_steps):
             momentum = momentum + kicks * new.forces if self.t else momentum
             z, momentum = cosines * new.z + sines * momentum, cosines * momentum - sines * new.z
             new = self.score(old.map, z)

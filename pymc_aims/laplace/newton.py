@@ -54,11 +54,11 @@ class Modes(NamedTuple):
     expansion: Expansion
 
 
-class _Climb(NamedTuple):
+class _NewtonRun(NamedTuple):
     given: Given
     values: Values
     x: Array
-    heights: Array  # NaN until they are needed
+    logps: Array  # NaN until they are needed
     u: Array
     at: Array  # the predictors at which the density is expanded
     widths: Array
@@ -78,15 +78,15 @@ class Laplace:
     top: float = -np.inf
     charge: Callable[[int], None] = _nothing
 
-    def heights(self, given: Given, x: Array) -> tuple[Array, Array]:
+    def logps(self, given: Given, x: Array) -> tuple[Array, Array]:
         self.charge(len(x))
-        heights, u = self.structure.latent.heights(given, x)
-        return or_impossible(heights), u
+        logps, u = self.structure.latent.logps(given, x)
+        return or_impossible(logps), u
 
     def pulls(self, given: Given, values: Values, u: Array) -> Array:
         """The log density's gradient in the coordinates of the basis."""
-        slopes = self.structure.latent.slopes(given, u)
-        return self.structure.jacobian.pull(values, np.nan_to_num(slopes, False, 0, 0, 0))
+        grads = self.structure.latent.grads(given, u)
+        return self.structure.jacobian.pull(values, np.nan_to_num(grads, False, 0, 0, 0))
 
     def whitened(self, factors: Factors, pulls: Array) -> Array:
         """From gradients in the coordinates of the basis to those in the scores."""
@@ -98,7 +98,7 @@ class Laplace:
         w[:, self.structure.precision.shape.order] = factors.solve_transposed(scores)
         return self.structure.jacobian.basis.times(values.filters, w)
 
-    def locals(self, map: Map, scores: Array) -> Array:
+    def latents(self, map: Map, scores: Array) -> Array:
         means = map.points[:, self.structure.latent.columns]
         return means + self.offsets(map.values, map.factors, scores)
 
@@ -122,78 +122,82 @@ class Laplace:
             factors = put(factors, failed, Factors.of(matrices, precision.shape))
         return factors, diagonals
 
-    def _expand(self, climb: _Climb) -> Expansion:
+    def _expand(self, optimise: _NewtonRun) -> Expansion:
         """The slopes are those of the expansion at the climb's own predictors."""
-        latent, curvature, widths = self.structure.latent, self.structure.curvature, climb.widths
-        sizes = np.abs(climb.at)
+        latent, curvature, widths = self.structure.latent, self.structure.curvature, optimise.widths
+        sizes = np.abs(optimise.at)
         if not self.smoothing:
             widths = latent.resolution ** (1 / 3) * widths
         # A quadratic has one curvature over any width, and a wide one rounds it least.
         widths = np.where(curvature.curved, widths + 1e3 * latent.resolution * sizes, 1 + sizes)
         self.charge(len(widths) * curvature.cost(self.smoothing))
-        found = curvature.expand(latent, climb.given, climb.at, widths, self.smoothing)
-        if climb.at is climb.u:
+        found = curvature.expand(latent, optimise.given, optimise.at, widths, self.smoothing)
+        if optimise.at is optimise.u:
             return found
-        return found._replace(slopes=found.slopes - curvature.times(found, climb.u - climb.at))
+        return found._replace(grads=found.grads - curvature.times(found, optimise.u - optimise.at))
 
-    def _retreat(self, climb: _Climb, steps: Array, new: _Climb, fell: Array) -> Array:
+    def _retreat(self, optimise: _NewtonRun, steps: Array, new: _NewtonRun, fell: Array) -> Array:
         """Shorten the steps that `fell`, in `new`. Marks those that still do, and are undone."""
-        x, heights, u = new.x, new.heights, new.u
+        x, logps, u = new.x, new.logps, new.u
         for _ in range(MAX_RETREATS):
             if not len(rows := np.flatnonzero(fell)):
                 break
             steps[rows] *= RETREAT
-            x[rows] = climb.x[rows] + steps[rows]
-            heights[rows], u[rows] = self.heights(taken(climb.given, rows), x[rows])
-            fell[rows] = ~(heights[rows] >= climb.heights[rows])
-        x[fell], heights[fell], u[fell] = climb.x[fell], climb.heights[fell], climb.u[fell]
+            x[rows] = optimise.x[rows] + steps[rows]
+            logps[rows], u[rows] = self.logps(taken(optimise.given, rows), x[rows])
+            fell[rows] = ~(logps[rows] >= optimise.logps[rows])
+        x[fell], logps[fell], u[fell] = optimise.x[fell], optimise.logps[fell], optimise.u[fell]
         return fell
 
-    def _widths(self, climb: _Climb, diagonals: Array, step: int) -> tuple[Array, Array, Array]:
+    def _widths(
+        self, optimise: _NewtonRun, diagonals: Array, step: int
+    ) -> tuple[Array, Array, Array]:
         """The next widths, the growth of their logarithms, and the growth that was called for."""
-        widths = np.sqrt(self.structure.jacobian.push(climb.values, 1 / diagonals, squared=True))
-        widths = np.where((widths > 0) & (widths < np.inf), widths, climb.widths)
+        widths = np.sqrt(self.structure.jacobian.push(optimise.values, 1 / diagonals, squared=True))
+        widths = np.where((widths > 0) & (widths < np.inf), widths, optimise.widths)
         if not self.smoothing:
-            return widths, climb.growth, climb.growth
-        wanted = np.log(widths / climb.widths)
+            return widths, optimise.growth, optimise.growth
+        wanted = np.log(widths / optimise.widths)
         # A width that swings, as beside an exponential's wall, is bisected.
-        most = np.abs(climb.growth) * np.where(wanted * climb.growth < 0, 1 / 2, ACCELERATION)
+        most = np.abs(optimise.growth) * np.where(wanted * optimise.growth < 0, 1 / 2, ACCELERATION)
         most = np.minimum(most + (most == 0), MAX_GROWTH)
         growth = wanted.clip(-most, most) if step > 1 else wanted
-        return climb.widths * np.exp(growth), growth, wanted
+        return optimise.widths * np.exp(growth), growth, wanted
 
-    def _step(self, climb: _Climb, step: int) -> tuple[_Climb, Factors, Modes, Array]:
+    def _step(self, optimise: _NewtonRun, step: int) -> tuple[_NewtonRun, Factors, Modes, Array]:
         """The climbs after one step, what it found, and which of them have ended."""
         jacobian, curved = self.structure.jacobian, self.structure.curvature.curved
-        expansion, guessed = self._expand(climb), climb.at is not climb.u
-        factors, diagonals = self.factorise(climb.values, expansion)
-        way = self.whitened(factors, jacobian.pull(climb.values, expansion.slopes))
-        steps = np.nan_to_num(self.offsets(climb.values, factors, way), False, 0, 0, 0)
-        heights, u = self.heights(climb.given, x := climb.x + steps)
-        new = climb._replace(x=x, heights=heights, u=u, at=u)
+        expansion, guessed = self._expand(optimise), optimise.at is not optimise.u
+        factors, diagonals = self.factorise(optimise.values, expansion)
+        way = self.whitened(factors, jacobian.pull(optimise.values, expansion.grads))
+        steps = np.nan_to_num(self.offsets(optimise.values, factors, way), False, 0, 0, 0)
+        logps, u = self.logps(optimise.given, x := optimise.x + steps)
+        new = optimise._replace(x=x, logps=logps, u=u, at=u)
         # After a very long step, rounding errors are left that another one removes.
         errors = self.structure.latent.resolution * np.einsum("ij,ij->i", way, way)
         if curved.any():
-            widths, growth, wanted = self._widths(climb, diagonals, step)
+            widths, growth, wanted = self._widths(optimise, diagonals, step)
             moves = (
-                (u - climb.at) ** 2 + (wanted * widths) ** 2
+                (u - optimise.at) ** 2 + (wanted * widths) ** 2
                 if self.smoothing
-                else (u - climb.at) ** 2
+                else (u - optimise.at) ** 2
             )
             errors += (np.abs(expansion.diagonal) * moves + (moves > widths**2)) @ curved
             new = new._replace(widths=widths, growth=growth)
         count = self.smoothing * min(curved.sum(), steps.shape[1])
         tolerance = ARRIVED + count * (GUESSED if guessed else SETTLED * (1 + step))
-        shortfall = self.top - NEGLIGIBLE - heights + factors.log_det - self._log_constant
-        arrived = (errors < tolerance) & (heights > -np.inf)
-        if len(unknown := np.flatnonzero(np.isnan(climb.heights) & ~arrived)):
-            climb.heights[unknown] = self.heights(taken(climb.given, unknown), climb.x[unknown])[0]
+        shortfall = self.top - NEGLIGIBLE - logps + factors.log_det - self._log_constant
+        arrived = (errors < tolerance) & (logps > -np.inf)
+        if len(unknown := np.flatnonzero(np.isnan(optimise.logps) & ~arrived)):
+            optimise.logps[unknown] = self.logps(
+                taken(optimise.given, unknown), optimise.x[unknown]
+            )[0]
         # The smoothed mode lies lower than the true one, by up to a half for each local.
-        rose = (heights >= climb.heights - count / 2) & (heights > -np.inf)
+        rose = (logps >= optimise.logps - count / 2) & (logps > -np.inf)
         arrived |= rose & (errors < SLOPPINESS * shortfall)
-        stuck = self._retreat(climb, steps, new, ~(arrived | rose)) | np.isnan(errors)
+        stuck = self._retreat(optimise, steps, new, ~(arrived | rose)) | np.isnan(errors)
         # A step from a guess need not climb, and then the next one starts without the guess.
-        ended = arrived | (stuck & (not guessed and not self.smoothing)) | (new.heights == -np.inf)
+        ended = arrived | (stuck & (not guessed and not self.smoothing)) | (new.logps == -np.inf)
         return new, factors, Modes(u, new.widths, arrived, expansion), ended
 
     @property
@@ -209,23 +213,25 @@ class Laplace:
         given = latent.given(points)
         values, x = self.structure.jacobian.at(latent, given, n), points[:, latent.columns]
         if guess is None and not self.structure.quadratic:
-            heights, u = self.heights(given, x)
+            logps, u = self.logps(given, x)
         else:  # the first step is seldom undone
-            heights, u = np.full(n, np.nan), latent.predictors(given, x)
+            logps, u = np.full(n, np.nan), latent.predictors(given, x)
         at, widths = guess or (u, FIRST_WIDTH * (1 + np.abs(u)))
-        climb = _Climb(given, values, x, heights, u, at, widths, np.zeros((1, 1)))
-        climb, factors, modes, ended = self._step(climb, 0)
-        x, heights, active = climb.x, climb.heights, np.arange(n)
+        optimise = _NewtonRun(given, values, x, logps, u, at, widths, np.zeros((1, 1)))
+        optimise, factors, modes, ended = self._step(optimise, 0)
+        x, logps, active = optimise.x, optimise.logps, np.arange(n)
         for step in range(1, MAX_STEPS):
             if ended.all():
                 break
             if ended.any():
-                active, climb = active[~ended], taken(climb, ~ended)
-            climb, own_factors, own_modes, ended = self._step(climb._replace(at=climb.u), step)
-            new = climb.x, climb.heights, own_factors, own_modes
-            old = x, heights, factors, modes
-            x, heights, factors, modes = new if len(active) == n else put(old, active, new)
+                active, optimise = active[~ended], taken(optimise, ~ended)
+            optimise, own_factors, own_modes, ended = self._step(
+                optimise._replace(at=optimise.u), step
+            )
+            new = optimise.x, optimise.logps, own_factors, own_modes
+            old = x, logps, factors, modes
+            x, logps, factors, modes = new if len(active) == n else put(old, active, new)
         points = points.copy()
         points[:, latent.columns], log_volumes = x, self._log_constant - factors.log_det
-        masses = or_impossible(heights + log_volumes)
+        masses = or_impossible(logps + log_volumes)
         return Map(points, given, values, factors, log_volumes, masses), modes

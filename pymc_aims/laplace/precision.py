@@ -12,7 +12,7 @@ from scipy.sparse import coo_array, csr_array
 
 from pymc_aims.laplace.cholesky import FLOP, PASS, Shape, cheapest_shape
 from pymc_aims.laplace.curvature import Expansion
-from pymc_aims.laplace.jacobian import MAX_DENSE_LOCALS, Jacobian, Values
+from pymc_aims.laplace.jacobian import MAX_DENSE_LATENTS, Jacobian, Values
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.sparsity import MAX_ENTRIES, pattern_of, row_counts
 from pymc_aims.utils.arrays import Array
@@ -61,7 +61,7 @@ class Precision:
         shape = cheapest_shape(
             pattern_of(columns[0], columns[1], (k, k)), jacobian.dense_columns, variables
         )
-        if shape.seconds > Shape(np.arange(MAX_DENSE_LOCALS), 0, 0).seconds * 2:
+        if shape.seconds > Shape(np.arange(MAX_DENSE_LATENTS), 0, 0).seconds * 2:
             raise UnsuitedError("too many of them act on each other")
         ranks = np.argsort(shape.order)
         lower = ranks[columns[0]] >= ranks[columns[1]]

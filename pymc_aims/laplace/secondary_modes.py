@@ -28,27 +28,31 @@ def _far_starts(marginal: Marginal, usual: Map) -> list[Array]:
     distances = DISTANCES[:FAR_POINTS] * np.median(marginal.structure.spread[marginal.columns])
     for sign in (1, -1):
         rays = means + basis.times(filters, np.outer(sign * distances, np.ones(means.size)))
-        u = laplace.heights(usual.given, rays)[1]
+        u = laplace.logps(usual.given, rays)[1]
         if (rising := sign * laplace.pulls(usual.given, usual.values, u) > 0).any():
             farthest = sign * distances[::-1][rising[::-1].argmax(0)] * rising.any(0)
             starts.append(means + basis.times(filters, farthest[None]))
     return starts
 
 
-def _climbs(marginal: Marginal, usual: Map, count: int, rng: Generator) -> tuple[Array, Array]:
+def _optimisations(
+    marginal: Marginal, usual: Map, count: int, rng: Generator
+) -> tuple[Array, Array]:
     """The locals (n, k) at which climbs from elsewhere arrive, and their log masses."""
-    drawn = marginal.meter.target.draw_prior(count, rng)[:, marginal.columns]
+    drawn = marginal.path.target.draw_prior(count, rng)[:, marginal.columns]
     starts = np.vstack([drawn, *_far_starts(marginal, usual)])
-    points, ends = marginal.whole(usual.points[:, marginal.globals], starts), []
+    points, ends = marginal.whole(usual.points[:, marginal.hyperparameters], starts), []
     for rows in marginal.batches(len(points)):
         map, modes = replace(marginal.laplace, top=-np.inf).at(points[rows])
         ends.append((map.points[:, marginal.columns][modes.arrived], map.log_masses[modes.arrived]))
-    locals, log_masses = (np.concatenate(each) for each in zip(*ends, strict=True))
-    return locals, log_masses
+    latents, log_masses = (np.concatenate(each) for each in zip(*ends, strict=True))
+    return latents, log_masses
 
 
-def _any_rival(marginal: Marginal, globals: Array, ends: Array, log_masses: Array) -> bool:
-    usual, modes = marginal.at(globals[None])
+def _any_secondary_mode(
+    marginal: Marginal, hyperparameters: Array, ends: Array, log_masses: Array
+) -> bool:
+    usual, modes = marginal.at(hyperparameters[None])
     means = usual.points[:, marginal.columns]
     moved = (np.abs(ends - means) > APART * modes.widths[:, : means.size]).sum(1)
     # Locals that have moved may have done so independently, and each alone would lose less.
@@ -57,25 +61,29 @@ def _any_rival(marginal: Marginal, globals: Array, ends: Array, log_masses: Arra
         return False
     # A climb may also stall on a plateau, but then no valley lies between it and the mode.
     ways = ends + STOPS[:, None, None] * (means - ends)
-    own, *between = (marginal.laplace.heights(usual.given, x)[0] for x in ways)
+    own, *between = (marginal.laplace.logps(usual.given, x)[0] for x in ways)
     return bool((np.minimum(*between) < own).any())
 
 
-def has_rivals(marginal: Marginal, globals: Array, rng: Generator) -> bool:
+def has_secondary_modes(marginal: Marginal, hyperparameters: Array, rng: Generator) -> bool:
     """Whether the locals have another mode that may have weight, at these globals (g,)."""
     if marginal.structure.curvature.concave:
         return False
-    usual = marginal.at(globals[None])[0]
-    return _any_rival(marginal, globals, *_climbs(marginal, usual, RECHECK_STARTS, rng))
+    usual = marginal.at(hyperparameters[None])[0]
+    return _any_secondary_mode(
+        marginal, hyperparameters, *_optimisations(marginal, usual, RECHECK_STARTS, rng)
+    )
 
 
-def at_highest_mode(marginal: Marginal, globals: Array, rng: Generator) -> tuple[Marginal, bool]:
+def at_highest_mode(
+    marginal: Marginal, hyperparameters: Array, rng: Generator
+) -> tuple[Marginal, bool]:
     """One that starts from it, and whether it has rivals."""
     if marginal.structure.curvature.concave:
         return marginal, False
-    usual = marginal.at(globals[None])[0]
-    ends, log_masses = _climbs(marginal, usual, DEFAULT_STARTS, rng)
+    usual = marginal.at(hyperparameters[None])[0]
+    ends, log_masses = _optimisations(marginal, usual, DEFAULT_STARTS, rng)
     if (log_masses > usual.log_masses + NEGLIGIBLE).any():
-        starts = marginal.starts._replace(locals=ends[log_masses.argmax()], guess=None)
+        starts = marginal.starts._replace(latents=ends[log_masses.argmax()], guess=None)
         marginal = replace(marginal, starts=starts)
-    return marginal, _any_rival(marginal, globals, ends, log_masses)
+    return marginal, _any_secondary_mode(marginal, hyperparameters, ends, log_masses)

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_aims.graph.batched import DataError
 from pymc_aims.laplace.affine import kinds, uses
-from pymc_aims.laplace.jacobian import MAX_DENSE_LOCALS
+from pymc_aims.laplace.jacobian import MAX_DENSE_LATENTS
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.model_density import ModelLatent, shapes_of
 from pymc_aims.laplace.structure import Structure, find_structure
@@ -28,8 +28,8 @@ VAGUE = 10.0  # spread of a logarithm, beyond which its draws do not show where 
 COEFFICIENTS = ("NormalRV", "MvNormalRV", "ZeroSumNormalRV", "StudentTRV")
 
 
-class ModelLocals:
-    """See `annealing.target.Locals`. The density is the sum of the `terms` and a `constant`.
+class ModelLatentVariables:
+    """See `core.target`. The density is the sum of the `terms` and a `constant`.
 
     Its points have the columns that `among` marks, and the `context` has the others. `drawn` are
     such points (n, dim), that show the range of each variable. `children` names the variables
@@ -146,7 +146,7 @@ class ModelLocals:
 @guess(int, DataError)
 def largest_factor(graphs: Graphs) -> int:
     """The order of the largest Cholesky factor in the density, if it may be over the limit."""
-    if max(slot.size for slot in graphs.layout if slot.name in graphs.names) <= MAX_DENSE_LOCALS:
+    if max(slot.size for slot in graphs.layout if slot.name in graphs.names) <= MAX_DENSE_LATENTS:
         return 0
     nodes = toposort(list(graphs.terms.values()))
     matrices = [node.inputs[0] for node in nodes if "Cholesky" in kinds(node)]

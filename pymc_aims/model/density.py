@@ -8,22 +8,26 @@ from numpy.random import Generator
 
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.graph.workload import Workload
-from pymc_aims.laplace.selection import ModelLocals
+from pymc_aims.laplace.selection import ModelLatentVariables
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import digest
 from pymc_aims.proposals.mixture import log_t_constant
 from pymc_aims.utils.arrays import MAX_DENSE, Array, or_impossible
 
-STAND_IN_DF = 4.0  # heavy enough to reach a far posterior, and too light to overflow a logarithm
-STAND_IN_WIDTH = 5.0  # where nothing hints at one; the levels and the search find the true scale
+PSEUDO_PRIOR_DF = (
+    4.0  # heavy enough to reach a far posterior, and too light to overflow a logarithm
+)
+PSEUDO_PRIOR_WIDTH = (
+    5.0  # where nothing hints at one; the levels and the search find the true scale
+)
 # Where a density that may be improper is cut off, as stored and on a transformed (log) scale.
 # Draws that come near are running away, and the sampler's arithmetic is still sound there.
 FARTHEST, FARTHEST_LOG = 1e14, 100.0
 
 
 @dataclass(frozen=True)
-class StandIn:
+class PseudoPrior:
     """Student-t priors for variables that have no proper prior term of their own.
 
     The likelihood gives them back, so the posterior and the evidence stay as they are.
@@ -36,15 +40,15 @@ class StandIn:
     limits: Array  # of each coordinate's size
 
     @classmethod
-    def of(cls, graphs: Graphs, names: Collection[str], cut: Collection[str] = ()) -> "StandIn":
+    def of(cls, graphs: Graphs, names: Collection[str], cut: Collection[str] = ()) -> "PseudoPrior":
         """The variables `cut` may be improper, whether they have a stand-in or not."""
         layout = graphs.layout
         logs = layout.mask({slot.name for slot in layout if slot.name != slot.value_name})
         limits = np.where(layout.mask(cut), np.where(logs, FARTHEST_LOG, FARTHEST), np.inf)
-        widths = np.full(layout.dim, STAND_IN_WIDTH)
+        widths = np.full(layout.dim, PSEUDO_PRIOR_WIDTH)
         return cls(frozenset(names), layout.mask(names), 0 * widths, widths, limits)
 
-    def without(self, graphs: Graphs, names: Collection[str]) -> "StandIn":
+    def without(self, graphs: Graphs, names: Collection[str]) -> "PseudoPrior":
         """Return the same pseudo-priors, less those of variables that have proved to be proper."""
         mask = graphs.layout.mask(names)
         return replace(
@@ -63,16 +67,16 @@ class StandIn:
         if not (own := self.columns & among).any():
             return 0.0
         scores = (full[:, own] - self.centres[own]) / self.widths[own]
-        terms = log_t_constant(STAND_IN_DF, 1) - np.log(self.widths[own])
-        return (terms - (STAND_IN_DF + 1) / 2 * np.log1p(scores**2 / STAND_IN_DF)).sum(1)
+        terms = log_t_constant(PSEUDO_PRIOR_DF, 1) - np.log(self.widths[own])
+        return (terms - (PSEUDO_PRIOR_DF + 1) / 2 * np.log1p(scores**2 / PSEUDO_PRIOR_DF)).sum(1)
 
     def gradient(self, full: Array) -> Array:
         offsets = full - self.centres
-        slopes = -(STAND_IN_DF + 1) * offsets / (STAND_IN_DF * self.widths**2 + offsets**2)
-        return np.where(self.columns, slopes, 0.0)
+        grads = -(PSEUDO_PRIOR_DF + 1) * offsets / (PSEUDO_PRIOR_DF * self.widths**2 + offsets**2)
+        return np.where(self.columns, grads, 0.0)
 
     def draw_into(self, full: Array, rng: Generator) -> None:
-        scores = rng.standard_t(STAND_IN_DF, (len(full), self.columns.sum()))
+        scores = rng.standard_t(PSEUDO_PRIOR_DF, (len(full), self.columns.sum()))
         full[:, self.columns] = self.centres[self.columns] + self.widths[self.columns] * scores
 
 
@@ -87,12 +91,16 @@ class LogDensity:
         graphs: Graphs,
         names: Collection[str],
         context: Array,
-        stand_in: StandIn,
+        pseudo_prior: PseudoPrior,
         potentials: Collection[str] = (),
     ) -> None:
-        self.columns, self.context, self.stand_in = graphs.layout.mask(names), context, stand_in
+        self.columns, self.context, self.pseudo_prior = (
+            graphs.layout.mask(names),
+            context,
+            pseudo_prior,
+        )
         self.layout = graphs.layout
-        groups = support.stages(graphs.model, set(names) - stand_in.names)
+        groups = support.stages(graphs.model, set(names) - pseudo_prior.names)
         groups += [sorted(potentials)] if potentials else []
         terms = [{name: graphs.terms[name] for name in group} for group in groups]
         self.stages = [graphs.function(each) for each in terms]
@@ -109,8 +117,8 @@ class LogDensity:
 
     def fingerprint(self) -> Hashable:
         """Equal for equal densities, or None if a black box hides that."""
-        arrays = [self.columns, self.context, self.stand_in.centres, self.stand_in.widths]
-        arrays += [self.stand_in.columns, self.stand_in.limits]
+        arrays = [self.columns, self.context, self.pseudo_prior.centres, self.pseudo_prior.widths]
+        arrays += [self.pseudo_prior.columns, self.pseudo_prior.limits]
         arrays += [v[0] if v.dtype == object else v for each in self.stages for v in each.data]
         bodies = [stage.body for stage in self.stages]
         return None if self.black_box else (*bodies, *map(digest, arrays))
@@ -118,9 +126,9 @@ class LogDensity:
     def __call__(self, x: Array, workload: Workload | None = None) -> Array:
         full = self.embedded(x)
         with np.errstate(over="ignore", invalid="ignore"):
-            stand_in = self.stand_in.log_density(full, self.columns)
-            within = (np.abs(x) < self.stand_in.limits[self.columns]).all(1)  # and so finite
-            total = np.where(within, stand_in, -np.inf)
+            pseudo_prior = self.pseudo_prior.log_density(full, self.columns)
+            within = (np.abs(x) < self.pseudo_prior.limits[self.columns]).all(1)  # and so finite
+            total = np.where(within, pseudo_prior, -np.inf)
             for k, stage in enumerate(self.stages):
                 if len(alive := np.flatnonzero(total > -np.inf)):
                     name = f"prior, stage {k}" if k else "prior"
@@ -129,10 +137,12 @@ class LogDensity:
                     total[alive] += or_impossible(values.sum(1))
         return total
 
-    def locals(self, rough: Array, constant: float = 0.0) -> ModelLocals | None:
+    def latents(self, rough: Array, constant: float = 0.0) -> ModelLatentVariables | None:
         """None if it has stand-ins, which are not terms of the graph."""
-        if (self.stand_in.columns & self.columns).any() or (
+        if (self.pseudo_prior.columns & self.columns).any() or (
             self.black_box and len(rough.T) <= MAX_DENSE
         ):
             return None
-        return ModelLocals(self._graphs, self._terms, self.columns, self.context, rough, constant)
+        return ModelLatentVariables(
+            self._graphs, self._terms, self.columns, self.context, rough, constant
+        )

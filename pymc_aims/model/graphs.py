@@ -119,7 +119,7 @@ class Graphs:
         """Those with sockets for the solvers, in these `factors` and `known` named variables."""
         other = copy(self)
         vars(other).pop("terms", None)
-        other.factors, other.known, other.dear = factors, known, self.dear
+        other.factors, other.known, other.expensive = factors, known, self.expensive
         return other
 
     def expressions(self, named: Mapping[str, Variable]) -> dict[str, Variable]:
@@ -250,7 +250,7 @@ class Graphs:
         """Return the variables whose own terms are proper priors. See also `prior_potentials`."""
         model, names = self.model, self.names
         apart = [n for n in names if not support.entangled(model, model[n], names)]
-        return [n for n in apart if not (support.improper(model[n]) or n in self.dear)]
+        return [n for n in apart if not (support.improper(model[n]) or n in self.expensive)]
 
     def read_by(self, expressions: Iterable[Variable]) -> list[str]:
         """Return the sampled variables on which expressions of the flat vector depend."""
@@ -258,7 +258,7 @@ class Graphs:
         return [name for name in self.names if self.pieces[name] in inputs]
 
     @cached_property
-    def dear(self) -> frozenset[str]:
+    def expensive(self) -> frozenset[str]:
         """The variables that may not be drawn, nor their priors evaluated, outside the budget."""
         return frozenset(n for n in self.names if self.costly and any(black_boxes([self.terms[n]])))
 

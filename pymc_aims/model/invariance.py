@@ -39,15 +39,15 @@ def drifts(
     x: Array, log_density: Callable[[Array], Array], blocks: Sequence[Array], rng: Generator
 ) -> bool:
     """Whether `x` (n, dim) drifts under steps that each move one of `blocks`, which are masks."""
-    heights = log_density(x)
-    x, heights = x[heights > -np.inf], heights[heights > -np.inf]
+    logps = log_density(x)
+    x, logps = x[logps > -np.inf], logps[logps > -np.inf]
     masks, moved = np.array(blocks), x
     scales = 2 * masks * robust_spread(x) / np.sqrt(masks.sum(1, keepdims=True))
     for _ in range(STEPS):
         proposed = moved + scales[rng.integers(len(masks), size=len(x))] * rng.normal(size=x.shape)
         new = log_density(proposed)
-        taken = new + rng.standard_exponential(len(x)) > heights
-        moved, heights = np.where(taken[:, None], proposed, moved), np.where(taken, new, heights)
+        taken = new + rng.standard_exponential(len(x)) > logps
+        moved, logps = np.where(taken[:, None], proposed, moved), np.where(taken, new, logps)
     before, after = rank_features(np.array([x, moved]))
     changes = after - before
     return bool((np.abs(changes.sum(0)) > SIGMAS * np.sqrt((changes**2).sum(0))).any())

@@ -59,7 +59,7 @@ class Layout:
         return [slot.name for slot in self if mask[slot.span].any()]
 
     @cached_property
-    def lattice(self) -> Array:
+    def discrete(self) -> Array:
         """Which coordinates stand for integers."""
         return self.mask({slot.name for slot in self if slot.discrete})
 
@@ -80,8 +80,8 @@ class Layout:
 
     def spread(self, x: Array, rng: Generator) -> Array:
         """The points (n, dim), with each integer placed uniformly within its unit cell."""
-        x, lattice = x.copy(), self.lattice
-        x[:, lattice] = np.rint(x[:, lattice]) + rng.uniform(-0.5, 0.5, (len(x), lattice.sum()))
+        x, discrete = x.copy(), self.discrete
+        x[:, discrete] = np.rint(x[:, discrete]) + rng.uniform(-0.5, 0.5, (len(x), discrete.sum()))
         return x
 
     def unflatten(self, x: Array) -> dict[str, Array]:

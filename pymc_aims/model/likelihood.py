@@ -41,20 +41,20 @@ class BatchError(RuntimeError):
 class Likelihood:
     """Every term of the model but the `priors`. This is what workers are sent.
 
-    Each row of results ends in the `by_products`, packed.
+    Each row of results ends in the `auxiliary_outputs`, packed.
     """
 
     def __init__(
-        self, graphs: Graphs, priors: Collection[str], by_products: Mapping[str, Variable]
+        self, graphs: Graphs, priors: Collection[str], auxiliary_outputs: Mapping[str, Variable]
     ) -> None:
         self.terms = {name: term for name, term in graphs.terms.items() if name not in priors}
         self.priors = {name: term for name, term in graphs.terms.items() if name in priors}
-        self.by_products = Packing.outputs(by_products)
+        self.auxiliary_outputs = Packing.outputs(auxiliary_outputs)
         self.black_box = any(black_boxes(self.terms.values()))
         sketches = {f"{k}/summaries": each for k, each in enumerate(summaries(self.terms.values()))}
         # The last outputs decide which Simulator gets which generator, which checkpoints rely on.
         self.function = graphs.function(
-            sketches | (self.terms or {"": total([])}) | self.by_products
+            sketches | (self.terms or {"": total([])}) | self.auxiliary_outputs
         )
         self._summaries = SKETCH * len(sketches)
         self._flat, self._compile_kwargs = graphs.flat, graphs.compile_kwargs
@@ -131,12 +131,12 @@ class Likelihood:
             "data on the edge of the support (a 0 under a Gamma or Beta), and censor it."
         )
 
-    def _slopes(self, height: Variable) -> list[Variable]:
+    def _grads(self, logp: Variable) -> list[Variable]:
         """By each variable in turn. Those of integers, and of variables that are held, are zero."""
         with pytensor_may_refuse("differentiate the density"):
-            found = pytensor.grad(height, self._moving, disconnected_inputs="ignore")
-        slopes = dict(zip(self._moving, found, strict=True))
-        return [slopes.get(each, pt.zeros(each.type.shape)) for each in self._pieces]
+            found = pytensor.grad(logp, self._moving, disconnected_inputs="ignore")
+        grads = dict(zip(self._moving, found, strict=True))
+        return [grads.get(each, pt.zeros(each.type.shape)) for each in self._pieces]
 
     @cached_property
     def gradient_function(self) -> Batched | None:
@@ -145,9 +145,9 @@ class Likelihood:
         try:
             with compiling():
                 warnings.simplefilter("ignore")
-                slopes = [*self._slopes(log_prior), *self._slopes(log_like)]
-            outputs = {"": log_like} | {f"/slope {k}": each for k, each in enumerate(slopes)}
-            return Batched(self._flat, outputs | self.by_products, self._compile_kwargs)
+                grads = [*self._grads(log_prior), *self._grads(log_like)]
+            outputs = {"": log_like} | {f"/slope {k}": each for k, each in enumerate(grads)}
+            return Batched(self._flat, outputs | self.auxiliary_outputs, self._compile_kwargs)
         except (NotApplicableError, DataError) as error:
             logger.debug("AIMS goes without gradients: %s", error)
             return None

@@ -51,7 +51,9 @@ class Packing:
         return values
 
 
-def _by_products(variables: Mapping[str, Variable], terms: list[Variable]) -> dict[str, Variable]:
+def _auxiliary_outputs(
+    variables: Mapping[str, Variable], terms: list[Variable]
+) -> dict[str, Variable]:
     """Those that need a black box, and no call of it but those in the likelihood's `terms`."""
     costly = {name: v for name, v in variables.items() if any(black_boxes([v]))}
     if not costly:
@@ -62,11 +64,11 @@ def _by_products(variables: Mapping[str, Variable], terms: list[Variable]) -> di
     return {name: v for (name, v), same in pairs if paid.issuperset(black_boxes([same]))}
 
 
-class Namer:
+class Postprocessor:
     """Evaluates the free variables, and the Deterministics among `names`, on batches.
 
     With `transformed`, it also gives the values on PyMC's unconstrained scale, and it gives the
-    pointwise log likelihood of the `observed`. It leaves to the likelihood the `by_products`,
+    pointwise log likelihood of the `observed`. It leaves to the likelihood the `auxiliary_outputs`,
     for which it would have to run a simulator again.
     """
 
@@ -91,12 +93,12 @@ class Namer:
         self.names = [*named, *map(pointwise, observed)]
         priors = [*graphs.priors(), *graphs.prior_potentials]
         likelihood = [term for name, term in graphs.terms.items() if name not in priors]
-        self.by_products = _by_products(derived, likelihood)
-        own = {name: v for name, v in derived.items() if name not in self.by_products}
+        self.auxiliary_outputs = _auxiliary_outputs(derived, likelihood)
+        own = {name: v for name, v in derived.items() if name not in self.auxiliary_outputs}
         # A forecast is a Deterministic that calls a black box where the likelihood does not.
         self.forecasts = [name for name, v in own.items() if any(black_boxes([v]))]
         self.function = graphs.function(own) if own else None
-        self._recorded = Packing(self.by_products)
+        self._recorded = Packing(self.auxiliary_outputs)
 
     def runs(self, points: int) -> int:
         """Count the runs of black boxes that the forecasts make at so many points."""
@@ -108,7 +110,7 @@ class Namer:
         Only a random Deterministic draws from `rng`.
         """
         values = self.layout.unflatten(x)
-        if self.by_products:
+        if self.auxiliary_outputs:
             assert recorded is not None
             values |= self._recorded.unpack(recorded)
         if self.function is not None:

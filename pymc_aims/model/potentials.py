@@ -24,7 +24,7 @@ from pymc_aims.laplace import hierarchy
 from pymc_aims.model import support
 from pymc_aims.model.conditionals import conditionals
 from pymc_aims.model.constraints import violation
-from pymc_aims.model.density import STAND_IN_DF, LogDensity, StandIn
+from pymc_aims.model.density import PSEUDO_PRIOR_DF, LogDensity, PseudoPrior
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.run.constrained_draws import feasible_draws
 from pymc_aims.run.prior_mass import Conditionally, Pool, anneal_without_data
@@ -61,7 +61,7 @@ class Base(NamedTuple):
 
 
 # Gives the base over at least the named variables, with other pseudo-priors if they are given.
-BaseOf = Callable[[set[str], StandIn | None], Base]
+BaseOf = Callable[[set[str], PseudoPrior | None], Base]
 
 
 @dataclass(frozen=True)
@@ -101,11 +101,11 @@ class Product:
         base_of: BaseOf,
         potentials: Sequence[str],
         completed: Collection[str],
-        pseudo_prior: StandIn | None = None,
+        pseudo_prior: PseudoPrior | None = None,
     ) -> None:
         self.graphs, self.potentials, self.completed = graphs, potentials, set(completed)
         self.base = base_of(dependencies(graphs, potentials), pseudo_prior)
-        self.columns, pseudo_prior = self.base.density.columns, self.base.density.stand_in
+        self.columns, pseudo_prior = self.base.density.columns, self.base.density.pseudo_prior
         self.dim, self._completed = int(self.columns.sum()), graphs.layout.mask(completed)
         self.names = graphs.layout.names_in(self.columns)
         self._terms = {name: graphs.terms[name] for name in [*sorted(completed), *potentials]}
@@ -130,7 +130,7 @@ class Product:
         """Return the log ratio of the product to the base, at points within the base's support."""
         if not len(x):
             return np.empty(0)
-        full, pseudo_prior = self.density.embedded(x), self.base.density.stand_in
+        full, pseudo_prior = self.density.embedded(x), self.base.density.pseudo_prior
         values = self._function(full).sum(1) - pseudo_prior.log_density(full, self._completed)
         return or_impossible(values)
 
@@ -186,12 +186,12 @@ class Product:
                 return True
         return False
 
-    def wider_pseudo_prior(self) -> StandIn | None:
+    def wider_pseudo_prior(self) -> PseudoPrior | None:
         """Return pseudo-priors that reach the product's mass, or None if the present ones do.
 
         The weights are otherwise unbounded, as for a flat variable with a very wide prior.
         """
-        layout, pseudo_prior = self.graphs.layout, self.base.density.stand_in
+        layout, pseudo_prior = self.graphs.layout, self.base.density.pseudo_prior
         widths = pseudo_prior.widths.copy()
         for slot in layout:
             if slot.name in self.completed and slot.name == slot.value_name:
@@ -224,10 +224,10 @@ class Product:
             self.base.draw,
             self.log_base,
             self.log_weight,
-            self.graphs.layout.lattice[self.columns],
+            self.graphs.layout.discrete[self.columns],
             hints=Hints(
                 layers=layers if self.dim <= MAX_DENSE else (),
-                locals=self.density.locals(rough, -self.base.log_mass),
+                latents=self.density.latents(rough, -self.base.log_mass),
             ),
             exact_prior=self.base.exact,
         )
@@ -251,16 +251,16 @@ class Product:
 
         Their draws from the product then still follow their pseudo-prior.
         """
-        pseudo_prior: StandIn = self.density.stand_in
+        pseudo_prior: PseudoPrior = self.density.pseudo_prior
         if not (pseudo_prior.columns | self._completed)[self.columns].any():
             return True
         x = measured.draw(min(BATCH_DRAWS, BATCH_VALUES // self.dim), np.random.default_rng(0))
         x = np.unique(x, axis=0)
-        if self.base.density.stand_in.running_away(x, self.columns):
+        if self.base.density.pseudo_prior.running_away(x, self.columns):
             return False
         scores = (self.density.embedded(x) - pseudo_prior.centres) / pseudo_prior.widths
         return all(
-            stats.kstest(column, stats.t(STAND_IN_DF).cdf).statistic * np.sqrt(len(x))
+            stats.kstest(column, stats.t(PSEUDO_PRIOR_DF).cdf).statistic * np.sqrt(len(x))
             < MAX_DISCREPANCY
             for column in scores.T[pseudo_prior.columns & self.columns]
         )

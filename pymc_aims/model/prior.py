@@ -23,7 +23,7 @@ from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.graph.workload import Workload
 from pymc_aims.laplace import hierarchy
 from pymc_aims.model import support
-from pymc_aims.model.density import LogDensity, StandIn
+from pymc_aims.model.density import LogDensity, PseudoPrior
 from pymc_aims.model.forward import RARE, Forward, doubtful, drawable
 from pymc_aims.model.graphs import Graphs, transform_names
 from pymc_aims.model.invariance import drifts, where_resolved
@@ -67,10 +67,10 @@ def remembering(normalise: Normaliser) -> Normaliser:
     """Measure a prior once for all data sets. Its densities must not read their data again."""
 
     def remembered(
-        density: LogDensity, rough: Array, lattice: Array, layers: Sequence[Layer]
+        density: LogDensity, rough: Array, discrete: Array, layers: Sequence[Layer]
     ) -> Normalised:
         return _measured.get(
-            density.fingerprint(), lambda: normalise(density, rough, lattice, layers)
+            density.fingerprint(), lambda: normalise(density, rough, discrete, layers)
         )
 
     return remembered
@@ -110,12 +110,12 @@ def _draw(
     density: LogDensity, blocks: Sequence[Block], forward: Forward, n: int, rng: Generator
 ) -> Array:
     """Draw the density's columns: pseudo-priors first, then blocks, and then the rest forwards."""
-    full, stand_in = np.tile(density.context, (n, 1)), density.stand_in
-    stand_in.draw_into(full, rng)
+    full, pseudo_prior = np.tile(density.context, (n, 1)), density.pseudo_prior
+    pseudo_prior.draw_into(full, rng)
     for block in blocks:
         full[:, block.columns] = block.normalised.draw(n, rng)
     full[:, forward.columns] = forward(full, rng)
-    full = np.where(stand_in.columns, full, density.layout.spread(full, rng))
+    full = np.where(pseudo_prior.columns, full, density.layout.spread(full, rng))
     return np.ascontiguousarray(full[:, density.columns])
 
 
@@ -141,8 +141,8 @@ class Prior:
         improper = {name for name in graphs.names if support.improper(graphs.model[name])}
         size = np.clip(PILOT_VALUES // graphs.layout.dim, MIN_PILOT, PILOT)
         pilot, rng = np.tile(context, (size, 1)), np.random.default_rng(0)
-        StandIn.of(graphs, graphs.names).draw_into(pilot, rng)
-        free = set(graphs.names) - graphs.dear
+        PseudoPrior.of(graphs, graphs.names).draw_into(pilot, rng)
+        free = set(graphs.names) - graphs.expensive
         able, self.forward = drawable(graphs, free - improper, pilot)
         pilot[:, self.forward.columns] = self.forward(pilot, rng)
         unable = set(graphs.priors()) - able
@@ -170,18 +170,18 @@ class Prior:
     ) -> None:
         """Arrange draws of the `proper` priors, and stand-ins for the others."""
         rng, names = np.random.default_rng(1), graphs.names
-        stand_in = StandIn.of(graphs, set(names) - proper, self.improper)
-        if (drawn := stand_in.columns & self.forward.columns).any():
+        pseudo_prior = PseudoPrior.of(graphs, set(names) - proper, self.improper)
+        if (drawn := pseudo_prior.columns & self.forward.columns).any():
             values = np.where(np.isfinite(pilot), pilot, np.nan)
-            centres = np.where(drawn, np.nanmedian(values, axis=0), stand_in.centres)
-            widths = np.where(drawn, robust_spread(values), stand_in.widths)
-            stand_in = replace(stand_in, centres=centres, widths=widths)
-        self.density = LogDensity(graphs, names, self.context, stand_in)
+            centres = np.where(drawn, np.nanmedian(values, axis=0), pseudo_prior.centres)
+            widths = np.where(drawn, robust_spread(values), pseudo_prior.widths)
+            pseudo_prior = replace(pseudo_prior, centres=centres, widths=widths)
+        self.density = LogDensity(graphs, names, self.context, pseudo_prior)
         self.terms, columns = proper, self.density.columns
         self.blocks: list[Block] = []
         self.log_mass = self.log_mass_se = 0.0
         x = self.layout.spread(pilot, rng)[:, columns]
-        if stand_in.names:
+        if pseudo_prior.names:
             self.forward = Forward(graphs, proper - unable)
         block = unable | doubtful(graphs, proper, pilot)
         if block:
@@ -189,7 +189,7 @@ class Prior:
             block &= set(names)
             if unable or not self._draw_by_rejection(graphs, block):
                 self._draw_by_density(graphs, block, pilot, normalise)
-        if block or stand_in.names:
+        if block or pseudo_prior.names:
             x = self.draw(len(pilot), rng)
         self.few = x[:MIN_PILOT].copy()
         self.overflowing = (~np.isfinite(x)).any(0)
@@ -210,7 +210,7 @@ class Prior:
         hierarchical = any(support.parents(model, model[name]) for name in drawn)
         if not (hierarchical and is_only_truncated(graphs, drawn)):
             return False
-        density = LogDensity(graphs, block, self.context, self.density.stand_in)
+        density = LogDensity(graphs, block, self.context, self.density.pseudo_prior)
         untruncated = partial(_draw, density, (), Forward(graphs, drawn))
         if (found := Truncated.measured(untruncated, self.layout.dim)) is not None:
             self._use(graphs, block, found)
@@ -227,7 +227,7 @@ class Prior:
         """Sample `block` from its density and measure its mass. The rest is drawn forwards."""
         mask, names = graphs.layout.mask(block), ", ".join(map(repr, sorted(block)))
         status.tell(f"AIMS samples the prior of {names} from its density, to measure its mass.")
-        density = LogDensity(graphs, block, self.context, self.density.stand_in)
+        density = LogDensity(graphs, block, self.context, self.density.pseudo_prior)
         rough = pilot[:, mask]
         children = [n for n in block if support.parents(graphs.model, graphs.model[n])]
         links = {
@@ -235,8 +235,8 @@ class Prior:
         }
         layers = hierarchy.layers(graphs, density, filled(rough), ()) if links <= SIMPLE else ()
         try:
-            normalised = normalise(density, rough, graphs.layout.lattice[mask], layers)
-            if np.isfinite(density.stand_in.limits).any() and density.stand_in.running_away(
+            normalised = normalise(density, rough, graphs.layout.discrete[mask], layers)
+            if np.isfinite(density.pseudo_prior.limits).any() and density.pseudo_prior.running_away(
                 normalised.draw(len(pilot), np.random.default_rng(0)), mask
             ):
                 raise ValueError("Its mass is not finite.")
@@ -265,12 +265,12 @@ class Prior:
                 'it as "likelihood": the posterior is the same.'
             )
 
-    def _base(self, graphs: Graphs, names: set[str], pseudo_prior: StandIn | None) -> Base:
+    def _base(self, graphs: Graphs, names: set[str], pseudo_prior: PseudoPrior | None) -> Base:
         """Return the prior of the named variables, and of any block that they are a part of."""
         blocks = [each for each in self.blocks if (each.columns & self.layout.mask(names)).any()]
         in_blocks = {name for each in blocks for name in self.layout.names_in(each.columns)}
         density = LogDensity(
-            graphs, names | in_blocks, self.context, pseudo_prior or self.density.stand_in
+            graphs, names | in_blocks, self.context, pseudo_prior or self.density.pseudo_prior
         )
         draw = partial(_draw, density, blocks, Forward(graphs, self.terms & (names - in_blocks)))
         return Base(density, self.log_mass if blocks else 0.0, draw, self.exact)
@@ -281,8 +281,10 @@ class Prior:
         if found is None:
             return
         product, measured = found
-        stand_in = self.density.stand_in.without(graphs, product.completed)
-        self.density = LogDensity(graphs, graphs.names, self.context, stand_in, product.potentials)
+        pseudo_prior = self.density.pseudo_prior.without(graphs, product.completed)
+        self.density = LogDensity(
+            graphs, graphs.names, self.context, pseudo_prior, product.potentials
+        )
         self.blocks = [each for each in self.blocks if not (each.columns & product.columns).any()]
         self.blocks.append(Block(product.columns, measured))
         in_blocks = {name for each in self.blocks for name in self.layout.names_in(each.columns)}
@@ -299,7 +301,7 @@ class Prior:
         own, *others = self.density(np.vstack([full[self.density.columns], self.few]))
         return own >= min((each for each in others if each > -np.inf), default=-np.inf) - REMOTE
 
-    def symptoms(self, x: Array) -> tuple[str, ...]:
+    def diagnostics(self, x: Array) -> tuple[str, ...]:
         """Whether the prior is not as meant, or cuts off the posterior draws `x` by overflowing."""
         pressed, extreme = [], self.overflowing & (np.abs(x) > EXTREME)
         for slot in (slot for slot in self.layout if not slot.discrete):
@@ -322,7 +324,7 @@ class Prior:
 
         Its draws then never settle, or spread as far as they are let.
         """
-        unsettled |= self.density.stand_in.running_away(x, self.density.columns)
+        unsettled |= self.density.pseudo_prior.running_away(x, self.density.columns)
         if not (self.improper and unsettled):
             return ()
         return (
@@ -330,9 +332,9 @@ class Prior:
             "is: the draws do not settle. Give proper priors to what the data do not determine.",
         )
 
-    def log_stand_in(self, full: Array) -> Array | float:
+    def log_pseudo_prior(self, full: Array) -> Array | float:
         """What the likelihood must give back, at whole flat vectors."""
-        return self.density.stand_in.log_density(full, self.density.columns)
+        return self.density.pseudo_prior.log_density(full, self.density.columns)
 
     def log_density(self, x: Array, workload: Workload | None = None) -> Array:
         return self.density(x, workload) - self.log_mass

@@ -11,9 +11,9 @@ from pymc_aims.core.target import Hints
 from pymc_aims.graph.batched import RowError
 from pymc_aims.graph.workload import Workload, pays
 from pymc_aims.laplace import hierarchy
-from pymc_aims.laplace.jacobian import MAX_DENSE_LOCALS
+from pymc_aims.laplace.jacobian import MAX_DENSE_LATENTS
 from pymc_aims.laplace.reduction import too_large
-from pymc_aims.laplace.selection import ModelLocals, largest_factor
+from pymc_aims.laplace.selection import ModelLatentVariables, largest_factor
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
@@ -44,13 +44,13 @@ class ModelTarget:
         graphs: Graphs,
         normalise: Normaliser,
         context: Array | None = None,
-        by_products: Mapping[str, Variable] | None = None,
+        auxiliary_outputs: Mapping[str, Variable] | None = None,
         gradient: bool = True,
         compiling: bool = True,
     ) -> None:
         support.check_size(graphs.layout, graphs.names)
-        if (order := largest_factor(graphs)) > MAX_DENSE_LOCALS:
-            reason = f"they have a dense covariance of {order:,} rows, over {MAX_DENSE_LOCALS:,}"
+        if (order := largest_factor(graphs)) > MAX_DENSE_LATENTS:
+            reason = f"they have a dense covariance of {order:,} rows, over {MAX_DENSE_LATENTS:,}"
             raise too_large(int(graphs.layout.mask(graphs.names).sum()), reason)
         self.layout, self._may_differentiate = graphs.layout, gradient
         self.context = np.zeros(self.layout.dim) if context is None else context
@@ -58,14 +58,14 @@ class ModelTarget:
             self.prior = Prior(graphs, self.context, normalise)
         except RowError as error:
             raise self._prior_error(error) from error.__cause__
-        self.likelihood = Likelihood(graphs, self.prior.terms, by_products or {})
+        self.likelihood = Likelihood(graphs, self.prior.terms, auxiliary_outputs or {})
         self.runner: Runner = self.likelihood.run
         self.workload = Workload(
             {}, ("mode" in graphs.compile_kwargs or None) if compiling else False
         )
         self.columns = self.prior.density.columns
-        self.lattice = self.layout.lattice[self.columns]
-        self.dim = len(self.lattice)
+        self.discrete = self.layout.discrete[self.columns]
+        self.dim = len(self.discrete)
         self.hints = self._hints(graphs)
         self.random = self.likelihood.function.random
         # A block's measured mass and draws hold only in the context where they were measured.
@@ -80,14 +80,14 @@ class ModelTarget:
         names = np.repeat([s.name for s in self.layout], [s.size for s in self.layout])
         drawn = self.prior.few
         children = hierarchy.children(graphs)
-        locals = ModelLocals(
+        latents = ModelLatentVariables(
             graphs, graphs.terms, self.columns, self.context, drawn, -self.prior.log_mass, children
         )
         return Hints(
             layers=hierarchy.layers(graphs, density, drawn)
             if dense
             else (),  # only warps need them
-            locals=None if (costly and dense) or not self._may_differentiate else locals,
+            latents=None if (costly and dense) or not self._may_differentiate else latents,
             leaves=leaves,
             noises=hierarchy.noises(graphs, density, leaves),
             reach=reach.clip(max=COSTLY_REACH if costly else np.inf),
@@ -136,7 +136,7 @@ class ModelTarget:
         if likelihood.black_box or self.random or not likelihood.may_round_to_infinity:
             return ()
         x = draws[spaced(len(draws), PROBES)]
-        x = np.where(self.lattice, x, x + WIDENING * (x - np.median(x, axis=0)))
+        x = np.where(self.discrete, x, x + WIDENING * (x - np.median(x, axis=0)))
         full = self.prior.density.embedded(x[self.log_prior(x) > -np.inf])
         infinite = full[likelihood.run("values", full, None)[:, 0] == np.inf] if len(full) else full
         if likelihood.lost_to_rounding(infinite).sum() <= MAX_LOST * len(x):
@@ -166,20 +166,20 @@ class ModelTarget:
 
     def log_likelihood(self, x: Array, seeds: Array | None) -> Array:
         full = self.prior.density.embedded(x)
-        return self._run("values", full, seeds)[:, 0] - self.prior.log_stand_in(full)
+        return self._run("values", full, seeds)[:, 0] - self.prior.log_pseudo_prior(full)
 
     def rows(self, x: Array) -> Array:
         """The log likelihood, and then the by-products."""
         rows = self._run("values", full := self.prior.density.embedded(x), None)
-        rows[:, 0] -= self.prior.log_stand_in(full)
+        rows[:, 0] -= self.prior.log_pseudo_prior(full)
         return rows
 
     def summaries(self, x: Array, seeds: Array) -> tuple[Array, Array]:
         full = self.prior.density.embedded(x)
         rows = self._run("summaries", full, seeds)[:, : self.likelihood.width("summaries")]
-        return rows[:, 0] - self.prior.log_stand_in(full), rows[:, 1:]
+        return rows[:, 0] - self.prior.log_pseudo_prior(full), rows[:, 1:]
 
-    def by_products(self, x: Array) -> Array:
+    def auxiliary_outputs(self, x: Array) -> Array:
         """What a likelihood that is not random computes on the way."""
         return self._run("values", self.prior.density.embedded(x), None)[:, 1:]
 
@@ -188,11 +188,11 @@ class ModelTarget:
         return smooth and self.likelihood.gradient_function is not None
 
     def gradients(self, x: Array) -> tuple[Array, Array, Array]:
-        full, stand_in = self.prior.density.embedded(x), self.prior.density.stand_in
+        full, pseudo_prior = self.prior.density.embedded(x), self.prior.density.pseudo_prior
         rows = self._run("gradients", full, None)[:, : self.likelihood.width("gradients")]
         of_prior, of_likelihood = np.split(rows[:, 1:], 2, axis=1)
-        if stand_in.names:
-            slopes = stand_in.gradient(full)
-            of_prior, of_likelihood = of_prior + slopes, of_likelihood - slopes
-        log_like = rows[:, 0] - self.prior.log_stand_in(full)
+        if pseudo_prior.names:
+            grads = pseudo_prior.gradient(full)
+            of_prior, of_likelihood = of_prior + grads, of_likelihood - grads
+        log_like = rows[:, 0] - self.prior.log_pseudo_prior(full)
         return log_like, of_prior[:, self.columns], of_likelihood[:, self.columns]

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.bfgs import uses_gradient
 from pymc_aims.modes.differences import Quadratic, by_gradients, by_values
 from pymc_aims.modes.modes import Modes
@@ -24,50 +24,50 @@ STRAY = 0.1  # of log density: a last step that loses more has left a curved rid
 
 
 def _expand(
-    x: Array, axes: Array, meter: Meter, rng: Generator, width: float | None = None
+    x: Array, axes: Array, path: CountedPath, rng: Generator, width: float | None = None
 ) -> Quadratic:
-    if uses_gradient(meter):
-        return by_gradients(x, axes, width or GRADIENT_WIDTH, meter)
-    return by_values(x, axes, width or WIDTH, meter, rng)
+    if uses_gradient(path):
+        return by_gradients(x, axes, width or GRADIENT_WIDTH, path)
+    return by_values(x, axes, width or WIDTH, path, rng)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _with_cells(modes: Modes, lattice: Array) -> Modes:
+def _with_cells(modes: Modes, discrete: Array) -> Modes:
     """Modes that have axes for the continuous coordinates alone, with those of the integers."""
-    if not lattice.any():
+    if not discrete.any():
         return modes
-    cells = np.tile(CELL * np.eye(len(lattice))[:, lattice], (len(modes), 1, 1))
-    flat = np.zeros((len(modes), lattice.sum()))
-    axes, slopes = np.concatenate([modes.axes, cells], axis=2), np.hstack([modes.slopes, flat])
+    cells = np.tile(CELL * np.eye(len(discrete))[:, discrete], (len(modes), 1, 1))
+    flat = np.zeros((len(modes), discrete.sum()))
+    axes, grads = np.concatenate([modes.axes, cells], axis=2), np.hstack([modes.grads, flat])
     curvatures = np.hstack([modes.curvatures, flat + 1])
-    return Modes(modes.x, axes, slopes, curvatures, modes.log_start, modes.log_tilt, modes.hits)
+    return Modes(modes.x, axes, grads, curvatures, modes.log_start, modes.log_ratio, modes.hits)
 
 
-def _polished(x: Array, axes: Array, found: Quadratic, meter: Meter, rng: Generator) -> Modes:
+def _polished(x: Array, axes: Array, found: Quadratic, path: CountedPath, rng: Generator) -> Modes:
     """The modes a short step from `x`, where the `axes` give the posterior a unit curvature."""
-    values, slopes, (of_start, _) = found
-    steps = slopes.sum(0)
-    heights = meter.evaluate(x + _times(axes, steps), rng).log_target(1.0)
-    steps[heights < values.sum(0) - STRAY] = 0
+    values, grads, (of_start, _) = found
+    steps = grads.sum(0)
+    logps = path.evaluate(x + _times(axes, steps), rng).log_target(1.0)
+    steps[logps < values.sum(0) - STRAY] = 0
     change = _times(of_start, steps)
-    gain = ((slopes[0] - change / 2) * steps).sum(1)
+    gain = ((grads[0] - change / 2) * steps).sum(1)
     curvatures, directions = np.linalg.eigh(of_start)
     modes = Modes(
         x=x + _times(axes, steps),
         axes=axes @ directions,
-        slopes=_times(directions.mT, slopes[0] - change),
+        grads=_times(directions.mT, grads[0] - change),
         curvatures=curvatures,
         log_start=values[0] + gain,
-        log_tilt=values[1] + (steps**2).sum(1) / 2 - gain,
+        log_ratio=values[1] + (steps**2).sum(1) / 2 - gain,
         hits=np.ones(len(x)),
     )
-    return _with_cells(modes, meter.target.lattice)
+    return _with_cells(modes, path.target.discrete)
 
 
-def approximate(x: Array, axes: Array, meter: Meter, rng: Generator) -> list[Modes | None]:
+def approximate(x: Array, axes: Array, path: CountedPath, rng: Generator) -> list[Modes | None]:
     """The mode near each of `x` (n, dim), or None where there is no smooth peak.
 
     `axes` (n, dim, k) roughly span a standard deviation of the k continuous coordinates.
@@ -75,17 +75,17 @@ def approximate(x: Array, axes: Array, meter: Meter, rng: Generator) -> list[Mod
     modes: list[Modes | None] = [None] * len(x)
     rows = np.arange(len(x))
     for _ in range(ROUNDS):
-        values, slopes, hessians = _expand(x, axes, meter, rng)
+        values, grads, hessians = _expand(x, axes, path, rng)
         smooth = np.isfinite(hessians).all((0, 2, 3)) & np.isfinite(values).all(0)
         hessians[:, ~smooth] = 0
         curvatures, directions = np.linalg.eigh(hessians.sum(0))
         turns = directions / np.sqrt(np.maximum(np.abs(curvatures), 1e-4))[:, None]
-        axes, slopes, hessians = axes @ turns, _times(turns.mT, slopes), turns.mT @ hessians @ turns
-        steps = slopes.sum(0)
+        axes, grads, hessians = axes @ turns, _times(turns.mT, grads), turns.mT @ hessians @ turns
+        steps = grads.sum(0)
         done = (curvatures[:, 0] > 1 / MISMATCH) & (curvatures[:, -1] < MISMATCH)
         if (done := done & ((steps**2).sum(1) < SHORT)).any():
-            found = Quadratic(values[:, done], slopes[:, done], hessians[:, done])
-            polished = _polished(x[done], axes[done], found, meter, rng)
+            found = Quadratic(values[:, done], grads[:, done], hessians[:, done])
+            polished = _polished(x[done], axes[done], found, path, rng)
             for k, row in enumerate(rows[done]):
                 modes[row] = polished[k : k + 1]
         if not (going := smooth & ~done).any():
@@ -95,14 +95,14 @@ def approximate(x: Array, axes: Array, meter: Meter, rng: Generator) -> list[Mod
     return modes
 
 
-def _second_differences(x: Array, steps: Array, meter: Meter, rng: Generator) -> Array:
+def _second_differences(x: Array, steps: Array, path: CountedPath, rng: Generator) -> Array:
     """Return the curvature at `x` along each coordinate, times the square of its step (dim,)."""
     points = np.vstack([x, x + np.diag(steps), x - np.diag(steps)])
-    logp = meter.evaluate(points, rng).log_target(1.0)
+    logp = path.evaluate(points, rng).log_target(1.0)
     return 2 * logp[0] - logp[1:].reshape(2, -1).sum(0)
 
 
-def normal_around(x: Array, axes: Array, meter: Meter, rng: Generator) -> Modes:
+def normal_around(x: Array, axes: Array, path: CountedPath, rng: Generator) -> Modes:
     """Return a normal approximation around the optimum `x`, even if that is not a smooth peak.
 
     `axes` (dim, dim) are a first guess at its shape, and all coordinates must be continuous. At a
@@ -111,15 +111,15 @@ def normal_around(x: Array, axes: Array, meter: Meter, rng: Generator) -> Modes:
     """
     steps = 1 / np.sqrt((np.linalg.pinv(axes) ** 2).sum(0) + 1e-300)
     for _ in range(MAX_RESCALINGS):
-        wide = np.clip(_second_differences(x, steps, meter, rng), GROWTH**-2, GROWTH**2)
+        wide = np.clip(_second_differences(x, steps, path, rng), GROWTH**-2, GROWTH**2)
         steps = steps / np.sqrt(wide)
         if (np.abs(np.log(wide)) < np.log(SMOOTH_RATIO)).all():
             break
-    narrow = _second_differences(x, WIDTH * steps, meter, rng) / WIDTH**2
+    narrow = _second_differences(x, WIDTH * steps, path, rng) / WIDTH**2
     smooth = ((narrow > 1 / SMOOTH_RATIO) & (narrow < SMOOTH_RATIO)).all()
-    if smooth and (mode := approximate(x[None], np.diag(steps)[None], meter, rng)[0]):
+    if smooth and (mode := approximate(x[None], np.diag(steps)[None], path, rng)[0]):
         return mode
-    values, _, hessians = _expand(x[None], np.diag(steps)[None], meter, rng, 1.0)
+    values, _, hessians = _expand(x[None], np.diag(steps)[None], path, rng, 1.0)
     hessian = np.nan_to_num(hessians.sum(0)[0], posinf=0, neginf=0)
     np.fill_diagonal(hessian, 1)
     curvatures, directions = np.linalg.eigh(hessian)
@@ -128,18 +128,18 @@ def normal_around(x: Array, axes: Array, meter: Meter, rng: Generator) -> Modes:
     return Modes(x[None], axes[None], flat, flat, values[0], values[1], np.ones(1))
 
 
-def rough(x: Array, axes: Array, meter: Meter, rng: Generator) -> Modes:
+def rough(x: Array, axes: Array, path: CountedPath, rng: Generator) -> Modes:
     """A mode at the point `x` that is no smooth peak, with all its curvature put down to the data.
 
     Each of the `axes` is scaled until the log density falls by a half on its gentler side.
     """
-    point = meter.evaluate(x[None], rng)
-    hessian = _expand(point.x, axes[None], meter, rng).curvatures.sum(0)[0]
+    point = path.evaluate(x[None], rng)
+    hessian = _expand(point.x, axes[None], path, rng).curvatures.sum(0)[0]
     axes = axes @ np.linalg.eigh(np.nan_to_num(hessian, posinf=0, neginf=0))[1]
     for _ in range(ROUNDS):
-        heights = meter.evaluate(np.vstack([x + axes.T, x - axes.T]), rng).log_target(1.0)
-        falls = point.log_target(1.0) - heights.reshape(2, -1).max(0)
+        logps = path.evaluate(np.vstack([x + axes.T, x - axes.T]), rng).log_target(1.0)
+        falls = point.log_target(1.0) - logps.reshape(2, -1).max(0)
         axes = axes / np.sqrt(np.clip(2 * falls, 1 / GROWTH**2, GROWTH**2))
     flat = np.zeros((1, axes.shape[1]))
-    mode = Modes(point.x, axes[None], flat, flat, point.log_start, point.log_tilt, np.ones(1))
-    return _with_cells(mode, meter.target.lattice)
+    mode = Modes(point.x, axes[None], flat, flat, point.log_start, point.log_ratio, np.ones(1))
+    return _with_cells(mode, path.target.discrete)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.modes import Modes
 from pymc_aims.utils.arrays import Array
 
@@ -43,51 +43,47 @@ class Ends(NamedTuple):
     """Where climbs ended. One that ran into a known mode stands on its top."""
 
     x: Array  # (n, dim)
-    heights: Array
+    logps: Array
     known: Array  # the mode that each ran into, or −1
     arrived: Array  # whether it reached a mode of its own
     inverses: Array  # (n, dim, dim): rough inverse Hessians, in units of the `spreads`
     spreads: Array
 
-    def axes(self, rows: Array, lattice: Array) -> Array:
+    def axes(self, rows: Array, discrete: Array) -> Array:
         """Those (rows, dim, continuous) that span about a standard deviation at these ends."""
-        free = np.flatnonzero(~lattice)
+        free = np.flatnonzero(~discrete)
         inverses = np.nan_to_num(self.inverses[np.ix_(rows, free, free)])
         variances, directions = np.linalg.eigh(inverses)
-        axes = np.zeros((len(rows), len(lattice), len(free)))
+        axes = np.zeros((len(rows), len(discrete), len(free)))
         axes[:, free] = directions * np.sqrt(np.clip(variances, 1e-30, 1.0))[:, None]
         return self.spreads[rows][..., None] * axes
 
 
-def uses_gradient(meter: Meter) -> bool:
-    least = (
-        LONG_DIM if meter.target.hints.layers or meter.evaluations > LONG_SEARCH else GRADIENT_DIM
-    )
-    return (meter.prefers_gradient or meter.target.dim >= least) and meter.path.has_gradient()
+def uses_gradient(path: CountedPath) -> bool:
+    least = LONG_DIM if path.target.hints.layers or path.evaluations > LONG_SEARCH else GRADIENT_DIM
+    return (path.prefers_gradient or path.target.dim >= least) and path.has_gradient()
 
 
-def _survey(x: Array, widths: Array, meter: Meter, rng: Generator) -> tuple[Array, Array]:
+def _survey(x: Array, widths: Array, path: CountedPath, rng: Generator) -> tuple[Array, Array]:
     """Return the log posterior and its gradient, by differences over `widths` if need be."""
-    if not uses_gradient(meter):
-        return _differences(x, widths, meter, rng)
-    heights, slopes = meter.survey(x)
+    if not uses_gradient(path):
+        return _differences(x, widths, path, rng)
+    logps, grads = path.survey(x)
     # The meter reports an undefined gradient as zero, as when an unused branch of a switch is NaN.
-    if (undefined := np.isfinite(heights) & ~slopes.any(1)).any():
-        slopes[undefined] = _differences(x[undefined], widths[undefined], meter, rng)[1]
-    return heights, slopes
+    if (undefined := np.isfinite(logps) & ~grads.any(1)).any():
+        grads[undefined] = _differences(x[undefined], widths[undefined], path, rng)[1]
+    return logps, grads
 
 
-def _differences(x: Array, widths: Array, meter: Meter, rng: Generator) -> tuple[Array, Array]:
-    free = np.flatnonzero(~meter.target.lattice)
+def _differences(x: Array, widths: Array, path: CountedPath, rng: Generator) -> tuple[Array, Array]:
+    free = np.flatnonzero(~path.target.discrete)
     probes = np.repeat(x[:, None], len(free) + 1, axis=1)
     index = (slice(None), np.arange(1, len(free) + 1), free)
-    probes[index] += np.maximum(widths, 16 * meter.target.resolution * np.abs(x))[:, free]
-    heights = (
-        meter.evaluate(probes.reshape(-1, x.shape[1]), rng).log_target(1.0).reshape(len(x), -1)
-    )
-    slopes = np.zeros_like(x)
-    slopes[:, free] = (heights[:, 1:] - heights[:, :1]) / (probes[index] - x[:, free])
-    return heights[:, 0], slopes
+    probes[index] += np.maximum(widths, 16 * path.target.resolution * np.abs(x))[:, free]
+    logps = path.evaluate(probes.reshape(-1, x.shape[1]), rng).log_target(1.0).reshape(len(x), -1)
+    grads = np.zeros_like(x)
+    grads[:, free] = (logps[:, 1:] - logps[:, :1]) / (probes[index] - x[:, free])
+    return logps[:, 0], grads
 
 
 def updated(inverses: Array, steps: Array, changes: Array, fresh: Array) -> Array:
@@ -105,7 +101,7 @@ def updated(inverses: Array, steps: Array, changes: Array, fresh: Array) -> Arra
     return inverses + np.where(curved[:, None, None], correction + correction.mT, 0)
 
 
-def _updated_along(inverses: Array, steps: Array, changes: Array, slopes: Array) -> Array:
+def _updated_along(inverses: Array, steps: Array, changes: Array, grads: Array) -> Array:
     """Return the BFGS update of preconditioned inverse Hessians, which are never rescaled.
 
     A step that meets no curvature lengthens the next step in its own direction only. Rescaling
@@ -117,21 +113,21 @@ def _updated_along(inverses: Array, steps: Array, changes: Array, slopes: Array)
     curved = (curvatures > 0) & np.isfinite(expected) & (expected > 0)
     units = steps / curvatures[:, None]
     lever = ((curvatures + expected) / 2)[:, None] * units - turned
-    growth = (FLAT_GROWTH - 1) / 2 / (steps * slopes).sum(1, keepdims=True)
+    growth = (FLAT_GROWTH - 1) / 2 / (steps * grads).sum(1, keepdims=True)
     lever, units = np.where(curved[:, None], (lever, units), (growth * steps, steps))
     correction = lever[:, :, None] * units[:, None]
     return inverses + correction + correction.mT
 
 
 def _best_lengths(
-    x: Array, heights: Array, steps: Array, promised: Array, meter: Meter, rng: Generator
+    x: Array, logps: Array, steps: Array, promised: Array, path: CountedPath, rng: Generator
 ) -> Array:
     """The multiples of the `steps` that gain most, each tried at the top of the last parabola."""
     n = len(x)
     best, gains, lengths, rows = np.full(n, RETREAT[0]), np.zeros(n), np.ones(n), np.arange(n)
     for _ in range(LINE_TRIALS):
-        points = meter.evaluate(x[rows] + lengths[rows, None] * steps[rows], rng)
-        rises = points.log_target(1.0) - heights[rows]
+        points = path.evaluate(x[rows] + lengths[rows, None] * steps[rows], rng)
+        rises = points.log_target(1.0) - logps[rows]
         won = rows[better := rises > gains[rows]]
         best[won], gains[won] = lengths[won], rises[better]
         shortfalls = (1 - rises / (promised * lengths)[rows]).clip(1e-9)
@@ -143,11 +139,11 @@ def _best_lengths(
     return best
 
 
-def climb(
+def optimise(
     starts: Array,
     spread: Array,
     known: Modes,
-    meter: Meter,
+    path: CountedPath,
     rng: Generator,
     most: int = 0,
     sparing: bool = False,
@@ -161,21 +157,21 @@ def climb(
     A `covariance` (dim, dim) is the first guess of the inverse Hessian. An optimisation that has
     one also ends as soon as its next full step would land on a `known` mode.
     """
-    target, (n, dim) = meter.target, starts.shape
+    target, (n, dim) = path.target, starts.shape
     spreads = np.broadcast_to(spread, (n, dim))
-    x = np.where(target.lattice, np.rint(starts), starts)
+    x = np.where(target.discrete, np.rint(starts), starts)
     probe = PROBE if target.resolution < 1e-10 else SINGLE_PROBE
     widest = WIDEST * np.sqrt(target.resolution)
-    heights, slopes = _survey(x, widest * spreads, meter, rng)
-    slopes *= spreads  # from here on, slopes and steps are in units of the spread
-    inverses = np.eye(dim) / np.maximum(1, np.abs(slopes).max(1))[:, None, None]
+    logps, grads = _survey(x, widest * spreads, path, rng)
+    grads *= spreads  # from here on, slopes and steps are in units of the spread
+    inverses = np.eye(dim) / np.maximum(1, np.abs(grads).max(1))[:, None, None]
     if covariance is not None:
         inverses = covariance / (spreads[:, :, None] * spreads[:, None])
     reach, setbacks, fresh = np.full(n, FIRST_REACH), np.zeros(n, int), np.ones(n, bool)
-    active = np.flatnonzero(np.isfinite(heights) & np.isfinite(slopes).all(1))
-    reached, arrived, steepest = np.full(n, -1), np.zeros(n, bool), np.abs(slopes)
+    active = np.flatnonzero(np.isfinite(logps) & np.isfinite(grads).all(1))
+    reached, arrived, steepest = np.full(n, -1), np.zeros(n, bool), np.abs(grads)
     for _ in range(most or ITERATIONS + min(PER_DIM * dim, MOST_EXTRA + dim)):
-        steps = (inverses[active] @ slopes[active, :, None])[..., 0]
+        steps = (inverses[active] @ grads[active, :, None])[..., 0]
         if covariance is not None:
             reached[active] = known.locate(x[active] + steps * spreads[active])
             active, steps = active[reached[active] < 0], steps[reached[active] < 0]
@@ -183,18 +179,18 @@ def climb(
             break
         spread = spreads[active]
         lengths = np.abs(steps).max(1)
-        hoped = (steps * slopes[active]).sum(1) / 2
+        hoped = (steps * grads[active]).sum(1) / 2
         fraction = np.minimum(1, reach[active] / (lengths + 1e-300))
         if sparing:
             whole, slope = steps * spread * fraction[:, None], 2 * hoped * fraction
-            fraction *= _best_lengths(x[active], heights[active], whole, slope, meter, rng)
+            fraction *= _best_lengths(x[active], logps[active], whole, slope, path, rng)
         steps *= fraction[:, None]
         widths = probe * np.sqrt(np.abs(inverses[active].diagonal(axis1=1, axis2=2)))
         widths = np.clip(widths, widest * 1e-6, widest) * spread
-        new_heights, new_slopes = _survey(x[active] + steps * spread, widths, meter, rng)
-        new_slopes *= spread
-        gains, promised = new_heights - heights[active], 2 * hoped * fraction
-        better = (gains > ARMIJO * promised) & np.isfinite(new_slopes).all(1)
+        new_logps, new_grads = _survey(x[active] + steps * spread, widths, path, rng)
+        new_grads *= spread
+        gains, promised = new_logps - logps[active], 2 * hoped * fraction
+        better = (gains > ARMIJO * promised) & np.isfinite(new_grads).all(1)
         # After a setback, step to the top of the parabola through what was seen.
         retreat = np.clip(np.nan_to_num(promised / (2 * (promised - gains))), *RETREAT)
         taken = fraction * lengths
@@ -202,24 +198,24 @@ def climb(
             better, np.maximum(reach[active], ADVANCE * taken), retreat * taken
         )
         setbacks[active] = np.where(better, 0, setbacks[active] + 1)
-        moved, changes = active[better], slopes[active[better]] - new_slopes[better]
+        moved, changes = active[better], grads[active[better]] - new_grads[better]
         if covariance is None:
             inverses[moved] = updated(inverses[moved], steps[better], changes, fresh[moved])
         else:
-            inverses[moved] = _updated_along(inverses[moved], steps[better], changes, slopes[moved])
+            inverses[moved] = _updated_along(inverses[moved], steps[better], changes, grads[moved])
         reach[moved] = reach[moved].clip(*REACHES)
         x[moved] += (steps * spread)[better]
-        heights[moved], slopes[moved], fresh[moved] = new_heights[better], new_slopes[better], False
+        logps[moved], grads[moved], fresh[moved] = new_logps[better], new_grads[better], False
         stuck = (setbacks[active] >= MAX_SETBACKS) | ~np.isfinite(hoped)
-        tolerance = TOLERANCE + 10 * target.resolution * np.abs(heights[active]).clip(max=1e9)
+        tolerance = TOLERANCE + 10 * target.resolution * np.abs(logps[active]).clip(max=1e9)
         done = ((hoped < tolerance) & ~(gains > tolerance)) | (stuck & (hoped < 1))
         if covariance is not None:
-            steepest[active] = np.maximum(steepest[active], np.abs(slopes[active]))
-            level = np.abs(slopes[active]) < np.maximum(LEVEL, FLATTENED * steepest[active])
+            steepest[active] = np.maximum(steepest[active], np.abs(grads[active]))
+            level = np.abs(grads[active]) < np.maximum(LEVEL, FLATTENED * steepest[active])
             done = ((hoped < ROUGH_TOLERANCE) & level.all(1)) | (stuck & (hoped < 1))
-        where = known.locate(x[active], heights[active])
+        where = known.locate(x[active], logps[active])
         reached[active], arrived[active] = where, done & (where < 0)
         active = active[~(done | stuck | (where >= 0))]
     if (rows := reached >= 0).any():
-        x[rows], heights[rows] = known.x[reached[rows]], known.heights[reached[rows]]
-    return Ends(x, heights, reached, arrived, inverses, spreads)
+        x[rows], logps[rows] = known.x[reached[rows]], known.logps[reached[rows]]
+    return Ends(x, logps, reached, arrived, inverses, spreads)

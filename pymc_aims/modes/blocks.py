@@ -10,11 +10,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy.signal import find_peaks
 
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.approximation import normal_around
 from pymc_aims.modes.jumps import ModeJump, with_even_share
 from pymc_aims.modes.modes import Modes
-from pymc_aims.modes.multistart import Conditional, Optima, optimise
+from pymc_aims.modes.multistart import Conditional, Optima, optimise_preconditioned
 from pymc_aims.modes.rays import VALLEY, along, zoom
 from pymc_aims.proposals.mixture import Mixture, lightest_tails, triangular_whitenings
 from pymc_aims.utils.arrays import Array, normalised
@@ -67,8 +67,8 @@ def _block_labels(
         if len(blocks := np.unique(labels[moved[row]])) > 1:
             masks = labels == blocks[:, None]
             exchanged = np.vstack([np.where(masks, x[row], base), np.where(masks, base, x[row])])
-            sums = problem.meter.evaluate(exchanged, rng).log_target(1.0).reshape(2, -1).sum(0)
-            tied = blocks[sums < logp[row] + problem.base.heights[0] - MAX_INTERACTION]
+            sums = problem.path.evaluate(exchanged, rng).log_target(1.0).reshape(2, -1).sum(0)
+            tied = blocks[sums < logp[row] + problem.base.logps[0] - MAX_INTERACTION]
             labels[np.isin(labels, tied)] = tied.min(initial=len(labels))
     return labels
 
@@ -77,14 +77,14 @@ def _block_starts(
     problem: Conditional, x: Array, columns: Array, least_logp: float, rng: Generator
 ) -> Array:
     """Return the base mode with each value of a block that is high, and lies beyond a valley."""
-    base, meter = problem.base.x[0], problem.meter
+    base, path = problem.base.x[0], problem.path
     starts = _transplanted(base, x, columns)
-    logp = meter.evaluate(starts, rng).log_target(1.0)
+    logp = path.evaluate(starts, rng).log_target(1.0)
     order = np.argsort(-logp)[: (logp > least_logp).sum()]
     probes = base + VALLEY_PROBES[:, None, None] * (starts[order] - base)
-    on_the_way = meter.evaluate(probes.reshape(-1, len(base)), rng).log_target(1.0)
+    on_the_way = path.evaluate(probes.reshape(-1, len(base)), rng).log_target(1.0)
     lowest = on_the_way.reshape(len(VALLEY_PROBES), -1).min(0)
-    separate = lowest < np.minimum(logp[order], problem.base.heights[0]) - VALLEY
+    separate = lowest < np.minimum(logp[order], problem.base.logps[0]) - VALLEY
     return starts[order[separate][:MAX_BLOCK_MODES]]
 
 
@@ -92,10 +92,10 @@ def _block_modes(
     problem: Conditional, starts: Array, spread: Array, limit: float, rng: Generator
 ) -> Modes:
     """Return the base mode, followed by the other modes that the `starts` lead to."""
-    ends, modes = optimise(problem, starts, spread, rng), problem.base
-    for x in ends.x[np.argsort(-ends.heights)]:
-        if modes.locate(x[None])[0] < 0 and problem.meter.evaluations < limit:
-            mode = normal_around(x, problem.base.axes[0], problem.meter, rng)
+    ends, modes = optimise_preconditioned(problem, starts, spread, rng), problem.base
+    for x in ends.x[np.argsort(-ends.logps)]:
+        if modes.locate(x[None])[0] < 0 and problem.path.evaluations < limit:
+            mode = normal_around(x, problem.base.axes[0], problem.path, rng)
             if modes.locate(mode.x)[0] < 0 and modes.on_ridge(mode) < 0:
                 modes = modes.joined(mode)
     return modes
@@ -149,7 +149,7 @@ def block_jumps(
     # A low peak can still be heavy if it is wide, but it cannot be much wider than the prior.
     widening = np.log(np.maximum(spread / scales, 1))
     allowed_drops = NEGLIGIBLE + moved @ widening
-    good = np.flatnonzero(optima.logp > base.heights[0] - allowed_drops)
+    good = np.flatnonzero(optima.logp > base.logps[0] - allowed_drops)
     good = good[_distinct(scores[good])]
     labels = _block_labels(problem, optima.x[good], optima.logp[good], moved[good], rng)
     for label in np.unique(labels):
@@ -158,7 +158,7 @@ def block_jumps(
         rows = rows[np.argsort(-optima.logp[rows])]
         if not len(rows := rows[_distinct(scores[np.ix_(rows, columns)])]):
             continue
-        least_logp = base.heights[0] - NEGLIGIBLE - widening[columns].sum()
+        least_logp = base.logps[0] - NEGLIGIBLE - widening[columns].sum()
         if not len(starts := _block_starts(problem, optima.x[rows], columns, least_logp, rng)):
             continue
         modes = _block_modes(problem, starts, spread, limit, rng)
@@ -169,7 +169,7 @@ def block_jumps(
 
 
 def line_jump(
-    point: Array, column: int, prior_draws: Array, integer: bool, meter: Meter, rng: Generator
+    point: Array, column: int, prior_draws: Array, integer: bool, path: CountedPath, rng: Generator
 ) -> ModeJump | None:
     """Scan one coordinate through `point`, and return a jump between its peaks if it has several.
 
@@ -177,7 +177,7 @@ def line_jump(
     """
 
     def logp_at(values: Array) -> Array:
-        return meter.evaluate(along(point, column, values), rng).log_target(1.0)
+        return path.evaluate(along(point, column, values), rng).log_target(1.0)
 
     quantiles = np.quantile(prior_draws, np.linspace(0, 1, LINE_QUANTILES))
     margin = (quantiles[-1] - quantiles[0]) / 2

@@ -29,7 +29,7 @@ class ConditionalTarget:
 
     def __post_init__(self) -> None:
         self.dim = len(self.free)
-        self.lattice: Array = np.zeros(self.dim, bool)
+        self.discrete: Array = np.zeros(self.dim, bool)
         self.resolution = self.parent.resolution
 
     def embedded(self, x: Array) -> Array:

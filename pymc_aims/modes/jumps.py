@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.meter import Meter
 from pymc_aims.core.particles import Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.proposals.density import Density
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array
@@ -49,7 +49,7 @@ class ModeJump:
         return x, log_volumes[targets] - log_volumes[sources]
 
     def __call__(
-        self, states: Points, beta: float, meter: Meter, rng: Generator
+        self, states: Points, beta: float, path: CountedPath, rng: Generator
     ) -> tuple[Points, Array]:
         """Propose a jump from each state, and return the Metropolis-Hastings log ratios too."""
         chances, sources = self.modes.weights, self.labels(states.x)
@@ -58,7 +58,7 @@ class ModeJump:
         # A jump that lands outside its target mode could not be reversed. Such a point, and one
         # that stays where it is, is made NaN so that it is rejected without an evaluation.
         x[(targets == sources) | (self.labels(x) != targets)] = np.nan
-        proposed = meter.evaluate(x, rng)
+        proposed = path.evaluate(x, rng)
         gains = proposed.log_target(beta) - states.log_target(beta) + log_jacobians
         return proposed, gains + np.log(chances[sources] / chances[targets])
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.meter import Meter
 from pymc_aims.core.particles import Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.rays import along
 from pymc_aims.utils.arrays import Array, normalised, spaced
 
@@ -43,23 +43,23 @@ class Line(NamedTuple):
 
     def turns(self) -> Array:
         """For each point: 1 at a peak, −1 in a trough, and otherwise 0."""
-        rises = np.diff(np.maximum(self.points.log_tilt, self.floor))
+        rises = np.diff(np.maximum(self.points.log_ratio, self.floor))
         signs = np.sign(rises) * (np.abs(rises) > RIPPLE)
         return np.r_[0, (signs[:-1] * signs[1:] < 0) * signs[:-1], 0]
 
     def hides_peaks(self) -> bool:
         """Whether it is jagged anywhere, if what lies under the floor is counted."""
-        lowest = self.points.log_tilt[self.points.log_tilt > -np.inf].min(initial=self.floor)
+        lowest = self.points.log_ratio[self.points.log_ratio > -np.inf].min(initial=self.floor)
         return len(self.points) > WINDOW and len(self._replace(floor=lowest).unresolved()) > 0
 
     def unresolved(self) -> Array:
         """The gaps that need a point, less the least probable of them."""
-        rises, window = np.diff(np.maximum(self.points.log_tilt, self.floor)), np.ones(WINDOW)
-        turns, bends, slopes = (
+        rises, window = np.diff(np.maximum(self.points.log_ratio, self.floor)), np.ones(WINDOW)
+        turns, bends, grads = (
             np.convolve(each, window, "same")
             for each in (np.abs(self.turns()[1:]), np.diff(rises, append=rises[-1]) ** 2, rises**2)
         )
-        dense = (turns >= TURNS) & (bends > JAGGED * slopes)
+        dense = (turns >= TURNS) & (bends > JAGGED * grads)
         gaps = np.flatnonzero(np.convolve(dense, np.ones(WINDOW // 2 + 1), "same"))
         log_prior, widths = self.points.log_start, np.diff(self.values)
         masses = normalised(np.logaddexp(log_prior[1:], log_prior[:-1]) + np.log(widths))
@@ -72,7 +72,7 @@ class Line(NamedTuple):
 
         A signal shows as a trough where the line's other coordinates have the wrong phase.
         """
-        turns, log_like = self.turns(), np.maximum(self.points.log_tilt, self.floor)
+        turns, log_like = self.turns(), np.maximum(self.points.log_ratio, self.floor)
         rows: list[int] = []
         for sign, share in ((1, 2 / 3), (-1, 1 / 3)):
             found = np.flatnonzero(turns == sign)
@@ -83,59 +83,59 @@ class Line(NamedTuple):
 
 
 def floor_of(prior: Points) -> float:
-    return float(np.quantile(prior.log_tilt[prior.log_tilt > -np.inf], HOPELESS))
+    return float(np.quantile(prior.log_ratio[prior.log_ratio > -np.inf], HOPELESS))
 
 
 def first_floor(prior: Points) -> float:
     """That of the lines through the best prior draw, whose peaks rise from not far below it."""
-    good, best = np.quantile(prior.log_tilt[prior.log_tilt > -np.inf], [1 - HOPELESS, 1])
+    good, best = np.quantile(prior.log_ratio[prior.log_ratio > -np.inf], [1 - HOPELESS, 1])
     return max(floor_of(prior), float(best - max(LEADS * (best - good), LEAST_DEPTH)))
 
 
 def first_lines(
-    base: Array, columns: Array, prior: Points, floor: float, meter: Meter, rng: Generator
+    base: Array, columns: Array, prior: Points, floor: float, path: CountedPath, rng: Generator
 ) -> list[Line]:
     """They reach beyond the `prior` draws, since a short period may have almost none of them."""
     inner = np.quantile(prior.x[:, columns], np.linspace(0, 1, QUANTILES), axis=0).T
     reach = np.ptp(inner, axis=1, keepdims=True) * np.linspace(0, 1, OUTER)[1:] ** 2
     trial = np.hstack([inner[:, :1] - reach, inner, inner[:, -1:] + reach])
-    heights = meter.path.log_start(along(base, columns, trial)).reshape(trial.shape)
-    within = np.where(heights >= heights.max(1, keepdims=True) - REMOTE, trial, np.nan)
+    logps = path.log_start(along(base, columns, trial)).reshape(trial.shape)
+    within = np.where(logps >= logps.max(1, keepdims=True) - REMOTE, trial, np.nan)
     low, high = np.nanmin(within, axis=1)[:, None], np.nanmax(within, axis=1)[:, None]
     places = (np.arange(EVEN) + rng.random((len(columns), EVEN))) / EVEN  # a grid could alias
     values = np.sort(np.hstack([inner, low + (high - low) * places]))
-    points = meter.evaluate(along(base, columns, values), rng)
+    points = path.evaluate(along(base, columns, values), rng)
     distinct = np.diff(values, prepend=-np.inf) > 0
     rows = np.arange(values.size).reshape(values.shape)
     return [Line(int(j), points[rows[k, distinct[k]]], floor) for k, j in enumerate(columns)]
 
 
 def scan(
-    base: Array, column: int, values: Array, floor: float, meter: Meter, rng: Generator
+    base: Array, column: int, values: Array, floor: float, path: CountedPath, rng: Generator
 ) -> Line:
-    return Line(column, meter.evaluate(along(base, column, values), rng), floor)
+    return Line(column, path.evaluate(along(base, column, values), rng), floor)
 
 
-def _over_rounding(line: Line, meter: Meter, rng: Generator) -> float:
+def _over_rounding(line: Line, path: CountedPath, rng: Generator) -> float:
     """Its floor, raised over any points at which the density is mere rounding error.
 
     In single precision the nudge would itself move a true peak.
     """
-    few = line.points[line.points.log_tilt > line.floor]
-    if meter.target.resolution > 1e-10 or not len(few := few[spaced(len(few), REPEATED)]):
+    few = line.points[line.points.log_ratio > line.floor]
+    if path.target.resolution > 1e-10 or not len(few := few[spaced(len(few), REPEATED)]):
         return line.floor
-    again = meter.evaluate(few.x * (1 + NUDGE * meter.target.resolution), rng)
-    noisy = np.abs(again.log_tilt - few.log_tilt) > RIPPLE
-    return float(few.log_tilt[noisy].max(initial=line.floor))
+    again = path.evaluate(few.x * (1 + NUDGE * path.target.resolution), rng)
+    noisy = np.abs(again.log_ratio - few.log_ratio) > RIPPLE
+    return float(few.log_ratio[noisy].max(initial=line.floor))
 
 
-def refined(line: Line, limit: float, meter: Meter, rng: Generator) -> tuple[Line, bool]:
+def refined(line: Line, limit: float, path: CountedPath, rng: Generator) -> tuple[Line, bool]:
     """The line with more points, and whether it was resolved with no more than `limit` of them."""
     while len(line.points) > WINDOW and len(gaps := line.unresolved()):
         if len(line.points) + len(gaps) > limit:
             return line, False
         values = line.values[gaps] + np.diff(line.values)[gaps] * rng.uniform(*MIDDLE, len(gaps))
-        new = scan(line.points.x[0], line.column, values, line.floor, meter, rng)
-        points, floor = Points.join([line.points, new.points]), _over_rounding(new, meter, rng)
+        new = scan(line.points.x[0], line.column, values, line.floor, path, rng)
+        points, floor = Points.join([line.points, new.points]), _over_rounding(new, path, rng)
         line = Line(line.column, points[np.argsort(points.x[:, line.column])], floor)
     return line, True

@@ -22,17 +22,17 @@ FORESEEN = 0.2  # relative error of the height that the mode's approximation giv
 class Modes:
     """Around mode k, x = `x[k]` + `axes[k]` @ z makes the log posterior −|z|²/2 plus a constant.
 
-    The axes are turned so that the log prior is Σ `slopes` z − `curvatures` z²/2 plus a constant.
+    The axes are turned so that the log prior is Σ `grads` z − `curvatures` z²/2 plus a constant.
     The likelihood is the difference, so every level's density has a quadratic expansion too.
     Of a mode's copies, only the one in the `domain` is listed.
     """
 
     x: Array  # (modes, dim)
     axes: Array  # (modes, dim, dim)
-    slopes: Array  # (modes, dim)
+    grads: Array  # (modes, dim)
     curvatures: Array  # (modes, dim)
     log_start: Array  # (modes,), as in `Points`
-    log_tilt: Array
+    log_ratio: Array
     hits: Array  # how many climbs ended there
     domain: Domain = field(default_factory=Domain, kw_only=True)
 
@@ -79,15 +79,15 @@ class Modes:
         return counted
 
     @property
-    def heights(self) -> Array:
+    def logps(self) -> Array:
         """The log posterior at each mode."""
-        return self.log_start + self.log_tilt
+        return self.log_start + self.log_ratio
 
     @cached_property
     def log_masses(self) -> Array:
         """Laplace's estimate of each mode's part of the evidence."""
         volume = np.linalg.slogdet(self.axes)[1] + self.x.shape[1] / 2 * np.log(2 * np.pi)
-        return self.heights + volume
+        return self.logps + volume
 
     @property
     def major(self) -> Array:
@@ -101,7 +101,7 @@ class Modes:
         """Return the squared Mahalanobis distances (modes, n) from the modes to the points."""
         return (((self.domain.fold(x) - self.x[:, None]) @ self._whitenings.mT) ** 2).sum(2)
 
-    def locate(self, x: Array, heights: Array | None = None) -> Array:
+    def locate(self, x: Array, logps: Array | None = None) -> Array:
         """The mode on whose top each point lies, or −1.
 
         A point whose log posterior is given may lie lower, if the approximation predicts that.
@@ -110,8 +110,8 @@ class Modes:
             return np.full(len(x), -1)
         distances = self.distances(x)
         near = distances < 1
-        if heights is not None:
-            drops = self.heights[:, None] - heights
+        if logps is not None:
+            drops = self.logps[:, None] - logps
             near |= (distances < SLOPE + x.shape[1]) & (
                 np.abs(2 * drops - distances) < FORESEEN * distances
             )
@@ -124,7 +124,7 @@ class Modes:
         """
         other = other.folded(self.domain)
         reach = sum(np.sqrt((each.axes**2).sum(2)) for each in (self, other))
-        drops = self.heights - other.heights
+        drops = self.logps - other.logps
         near = (np.abs(self.x - other.x) < RIDGE * reach).all(1) & (np.abs(drops) < RIDGE**2)
         return int(near.argmax()) if near.any() else -1
 
@@ -134,8 +134,8 @@ class Modes:
             return None
         modes = self.best(len(self), KEPT)
         precisions = beta + (1 - beta) * np.maximum(modes.curvatures, 0)
-        shifts = (1 - beta) * modes.slopes / precisions
-        log_masses = modes.log_masses - (1 - beta) * modes.log_tilt
+        shifts = (1 - beta) * modes.grads / precisions
+        log_masses = modes.log_masses - (1 - beta) * modes.log_ratio
         log_masses = log_masses + (precisions * shifts**2 - np.log(precisions)).sum(1) / 2
         roots = modes.axes / np.sqrt(precisions)[:, None]
         means = modes.x + (modes.axes @ shifts[..., None])[..., 0]

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.particles import Particles, Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.approximation import normal_around
-from pymc_aims.modes.bfgs import Ends, climb, uses_gradient
+from pymc_aims.modes.bfgs import Ends, optimise, uses_gradient
 from pymc_aims.modes.conditional import ConditionalTarget
 from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.rays import COSTLY_REACH
@@ -44,23 +44,23 @@ class Conditional(NamedTuple):
     """The problem that is searched: the posterior of the free coordinates, given the others."""
 
     target: ConditionalTarget
-    meter: Meter  # evaluates the `target`
+    path: CountedPath  # evaluates the `target`
     modes: Modes  # those that are known so far
     base: Modes  # the one mode that the posterior's typical point leads to
 
 
-def _conditional_meter(meter: Meter, target: ConditionalTarget) -> Meter:
-    return meter.on(target, prefers_gradient=target.dim >= GRADIENT_DIM)
+def _conditional_path(path: CountedPath, target: ConditionalTarget) -> CountedPath:
+    return path.on(target, prefers_gradient=target.dim >= GRADIENT_DIM)
 
 
-def typical_point(posterior: Population, rng: Generator) -> tuple[Array, Points]:
+def typical_point(posterior: Particles, rng: Generator) -> tuple[Array, Points]:
     """Return a point whose log density is the posterior's median, and the sample it came from."""
     sample = posterior.resample(PILOT_POINTS, rng)
     point = sample.x[np.argsort(sample.log_target(1.0))[PILOT_POINTS // 2]]
     return point, sample
 
 
-def _unsuited_columns(end: Array, sample: Array, meter: Meter, rng: Generator) -> Array:
+def _unsuited_columns(end: Array, sample: Array, path: CountedPath, rng: Generator) -> Array:
     """Mark the coordinates in which an optimiser's `end` has left the posterior or hit an edge.
 
     A coordinate that runs away drags others after it, so only those that went farthest count.
@@ -70,12 +70,12 @@ def _unsuited_columns(end: Array, sample: Array, meter: Meter, rng: Generator) -
     if excursions.max() > 0:
         return excursions >= excursions.max() / 2
     steps = EDGE_DISTANCE * np.diag(scales)
-    neighbours = meter.evaluate(np.vstack([end + steps, end - steps]), rng)
+    neighbours = path.evaluate(np.vstack([end + steps, end - steps]), rng)
     return (neighbours.log_target(1.0) == -np.inf).reshape(2, -1).any(0)
 
 
 def choose_conditional(
-    whole: ConditionalTarget, sample: Points, known: Modes, meter: Meter, rng: Generator
+    whole: ConditionalTarget, sample: Points, known: Modes, path: CountedPath, rng: Generator
 ) -> Conditional | None:
     """Hold coordinates of `whole` until an optimiser stays in the posterior. None if none does.
 
@@ -85,10 +85,10 @@ def choose_conditional(
     for _ in range(MAX_PILOTS):
         if not target.dim:
             break
-        own, x = _conditional_meter(meter, target), sample.x[:, target.free]
-        usable = target.dim == meter.target.dim and not meter.target.random
+        own, x = _conditional_path(path, target), sample.x[:, target.free]
+        usable = target.dim == path.target.dim and not path.target.random
         modes = known if usable else Modes.none(target.dim)
-        ends = climb(target.point[None, target.free], robust_spread(x), modes, own, rng)
+        ends = optimise(target.point[None, target.free], robust_spread(x), modes, own, rng)
         end = modes.domain.fold(ends.x)[0]
         if (unsuited := _unsuited_columns(end, x, own, rng)).any():
             target = replace(target, free=target.free[~unsuited])
@@ -99,33 +99,35 @@ def choose_conditional(
 
 
 def possible_starts(
-    count: int, target: ConditionalTarget, meter: Meter, limit: float, rng: Generator
+    count: int, target: ConditionalTarget, path: CountedPath, limit: float, rng: Generator
 ) -> Points:
     """Draw the target's free coordinates from the prior, until `count` have a positive density."""
-    own, found = meter.on(target), list[Points]()
+    own, found = path.on(target), list[Points]()
     for _ in range(MAX_PRIOR_BATCHES):
-        points = own.evaluate(meter.path.draw_start(count, rng)[:, target.free], rng)
+        points = own.evaluate(path.draw_start(count, rng)[:, target.free], rng)
         found.append(points[points.log_target(1.0) > -np.inf])
-        if sum(map(len, found)) >= count or meter.evaluations + count > limit:
+        if sum(map(len, found)) >= count or path.evaluations + count > limit:
             break
     return Points.join(found)[:count]
 
 
-def bounded(problem: Conditional, starts: Points, meter: Meter) -> Conditional:
+def bounded(problem: Conditional, starts: Points, path: CountedPath) -> Conditional:
     """Keep the optimiser from going much further into the prior's tails than the `starts` are."""
-    reach = meter.target.hints.reach
+    reach = path.target.hints.reach
     margin = COSTLY_REACH if reach is None else max(reach.max(), COSTLY_REACH)
     base = problem.target.log_prior(problem.base.x)
     least = float(np.r_[starts.log_prior, base].min()) - margin
     target = replace(problem.target, least_log_prior=least)
-    return problem._replace(target=target, meter=_conditional_meter(meter, target))
+    return problem._replace(target=target, path=_conditional_path(path, target))
 
 
-def optimise(problem: Conditional, starts: Array, spread: Array, rng: Generator) -> Ends:
+def optimise_preconditioned(
+    problem: Conditional, starts: Array, spread: Array, rng: Generator
+) -> Ends:
     """Optimise from each of the `starts`, preconditioned by the base mode's covariance."""
-    meter, covariance = problem.meter, problem.base.axes[0] @ problem.base.axes[0].T
-    sparing = not uses_gradient(meter)  # a line search costs far less than finite differences
-    return climb(starts, spread, problem.modes, meter, rng, MAX_ITERATIONS, sparing, covariance)
+    path, covariance = problem.path, problem.base.axes[0] @ problem.base.axes[0].T
+    sparing = not uses_gradient(path)  # a line search costs far less than finite differences
+    return optimise(starts, spread, problem.modes, path, rng, MAX_ITERATIONS, sparing, covariance)
 
 
 class Optima(NamedTuple):
@@ -139,13 +141,13 @@ def optimise_all(
     problem: Conditional, starts: Array, spread: Array, limit: float, rng: Generator
 ) -> Optima:
     """Optimise from as many of the `starts`, in order, as the meter's `limit` leaves room for."""
-    meter, parts = problem.meter, list[Optima]()
-    before, largest = meter.evaluations, max(MAX_BATCH_VALUES // problem.target.dim**2, 1)
+    path, parts = problem.path, list[Optima]()
+    before, largest = path.evaluations, max(MAX_BATCH_VALUES // problem.target.dim**2, 1)
     done, count = 0, FIRST_BATCH if limit < np.inf else len(starts)
     while (count := min(count, largest, len(starts) - done)) > 0:
-        ends = optimise(problem, starts[done : done + count], spread, rng)
-        parts.append(Optima(ends.x, ends.heights))
+        ends = optimise_preconditioned(problem, starts[done : done + count], spread, rng)
+        parts.append(Optima(ends.x, ends.logps))
         done += count
-        cost = max(meter.evaluations - before, 1) / done
-        count = int(min((limit - meter.evaluations) / cost, len(starts)))
+        cost = max(path.evaluations - before, 1) / done
+        count = int(min((limit - path.evaluations) / cost, len(starts)))
     return Optima(*map(np.concatenate, zip(*parts, strict=True)))

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.meter import Meter
 from pymc_aims.core.particles import Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.utils.arrays import Array
 
 REACH = 40.0  # how far the log prior may fall on the way to a mode
@@ -35,7 +35,7 @@ class Jump(NamedTuple):
     widths: Array
 
     def __call__(
-        self, states: Points, beta: float, meter: Meter, rng: Generator
+        self, states: Points, beta: float, path: CountedPath, rng: Generator
     ) -> tuple[Points, Array]:
         """Propose the coordinate afresh in either place. See `adaptive.moves`."""
         x, side = states.x.copy(), rng.integers(2, size=len(states))
@@ -43,7 +43,7 @@ class Jump(NamedTuple):
         x[:, self.column] = self.centres[side] + widths[side] * rng.standard_t(DF, len(x))
         scores = (np.array([states.x, x])[:, :, self.column, None] - self.centres) / widths
         old, new = np.log(((1 + scores**2 / DF) ** (-(DF + 1) / 2) / widths).sum(2))
-        proposed = meter.evaluate(x, rng)
+        proposed = path.evaluate(x, rng)
         return proposed, proposed.log_target(beta) - states.log_target(beta) + old - new
 
 
@@ -55,23 +55,25 @@ def along(base: Array, columns: Array | int, values: Array) -> Array:
     return x.reshape(-1, len(base))
 
 
-def _peak(base: Points, column: int, step: float, meter: Meter, rng: Generator) -> Array | None:
+def _peak(
+    base: Points, column: int, step: float, path: CountedPath, rng: Generator
+) -> Array | None:
     """The place, width and log posterior of the highest peak beyond a valley."""
-    start, reach = base.x[0], meter.target.hints.reach
+    start, reach = base.x[0], path.target.hints.reach
     assert reach is not None
     values = start[column] + step * np.r_[0, DISTANCES]
-    reached = meter.path.log_start(along(start, column, values)) > base.log_start - reach[column]
+    reached = path.log_start(along(start, column, values)) > base.log_start - reach[column]
     values = values[np.logical_and.accumulate(reached)]
 
-    def heights_at(values: Array) -> Array:
-        return meter.evaluate(along(start, column, values), rng).log_target(1.0)
+    def logps_at(values: Array) -> Array:
+        return path.evaluate(along(start, column, values), rng).log_target(1.0)
 
-    heights = np.r_[base.log_target(1.0), heights_at(values[1:])]
-    beyond = np.minimum.accumulate(heights) < np.minimum(heights, heights[0]) - VALLEY
+    logps = np.r_[base.log_target(1.0), logps_at(values[1:])]
+    beyond = np.minimum.accumulate(logps) < np.minimum(logps, logps[0]) - VALLEY
     if not beyond[:-1].any():
         return None
-    best = int(np.where(beyond, heights, -np.inf)[:-1].argmax())
-    return zoom(heights_at, values[best - 1 : best + 2], heights[best - 1 : best + 2])
+    best = int(np.where(beyond, logps, -np.inf)[:-1].argmax())
+    return zoom(logps_at, values[best - 1 : best + 2], logps[best - 1 : best + 2])
 
 
 def zoom(logp_at: Callable[[Array], Array], values: Array, logp: Array) -> Array:
@@ -91,21 +93,19 @@ def zoom(logp_at: Callable[[Array], Array], values: Array, logp: Array) -> Array
 
 
 def far_peaks(
-    base: Points, centres: Array, spreads: Array, meter: Meter, rng: Generator
+    base: Points, centres: Array, spreads: Array, path: CountedPath, rng: Generator
 ) -> list[Jump]:
     """Those on the rays from the one point `base`, the highest first."""
-    target, found = meter.target, []
+    target, found = path.target, []
     if target.hints.reach is None:
         return []
-    columns = np.flatnonzero(~target.lattice & (target.hints.reach > 0))
+    columns = np.flatnonzero(~target.discrete & (target.hints.reach > 0))
     for sign in (1, -1) if len(columns) else ():
         x = np.tile(base.x, (len(columns), 1))
         x[np.arange(len(columns)), columns] += sign * DISTANCES[HEAVY] * spreads[columns]
-        for column in columns[
-            meter.path.log_start(x) > base.log_start - target.hints.reach[columns]
-        ]:
-            with meter.venturing():
-                peak = _peak(base, column, sign * spreads[column], meter, rng)
+        for column in columns[path.log_start(x) > base.log_start - target.hints.reach[columns]]:
+            with path.ignoring_errors():
+                peak = _peak(base, column, sign * spreads[column], path, rng)
                 if peak is not None and peak[2] > base.log_target(1.0)[0] - NEGLIGIBLE:
                     own = np.array([[centres[column], spreads[column]], peak[:2]]).T
                     found.append((peak[2], Jump(int(column), *own)))

@@ -27,7 +27,7 @@ import numpy as np
 from pymc_aims.model.likelihood import BatchError, Evaluable
 from pymc_aims.parallel.marking import marking
 from pymc_aims.parallel.verification import Expected
-from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.parallel.worker import ORIGINALS, Outcome, Task, evaluate, gathered
 from pymc_aims.utils import pickling
 from pymc_aims.utils.arrays import Array
@@ -61,13 +61,13 @@ class ExecutorPool:
 
     shortest_chunk = SHORTEST_CHUNK
 
-    def __init__(self, executor: Executor, payload: bytes, guardian: Guardian) -> None:
-        self.executor, self.payload, self.guardian = executor, payload, guardian
+    def __init__(self, executor: Executor, payload: bytes, watchdog: Watchdog) -> None:
+        self.executor, self.payload, self.watchdog = executor, payload, watchdog
         self.path: str | None = None
         if not payload:
             return
         with contextlib.suppress(OSError):
-            path = guardian.scratch_file()
+            path = watchdog.scratch_file()
             try:
                 Path(path).write_bytes(payload)
                 self.path = path
@@ -88,7 +88,7 @@ class ExecutorPool:
                     index, task = waiting.pop()
                     pending[self.executor.submit(evaluate, task._replace(source=self.path))] = index
                 for pid in list(getattr(self.executor, "_processes", None) or ()):
-                    self.guardian.watch("process", pid)
+                    self.watchdog.watch("process", pid)
                 for future in wait(pending, return_when=FIRST_COMPLETED).done:
                     index = pending.pop(future)
                     if isinstance(failure := future.exception(), BatchError):
@@ -150,11 +150,11 @@ class Dispatcher:
         likelihood: Evaluable,
         executor: AnyExecutor,
         blas_cores: int | None,
-        guardian: Guardian,
+        watchdog: Watchdog,
         trusted: bool = False,
     ) -> None:
         self.key, self.seconds = uuid.uuid4().hex, SHORTEST_CHUNK
-        self.likelihood, self.blas_cores, self.mark = likelihood, blas_cores, guardian.mark
+        self.likelihood, self.blas_cores, self.mark = likelihood, blas_cores, watchdog.mark
         threads = isinstance(executor, ThreadPoolExecutor)
         payload = b"" if threads else pickling.for_workers(likelihood)
         self.foreign, self.to_check = not threads, not (threads or trusted)
@@ -165,7 +165,7 @@ class Dispatcher:
 
             self.pool = DaskPool(executor, self.key, payload)
         else:
-            self.pool = ExecutorPool(executor, payload, guardian)
+            self.pool = ExecutorPool(executor, payload, watchdog)
         ORIGINALS[self.key] = likelihood
 
     @property

@@ -16,7 +16,7 @@ from typing import Any
 import psutil
 
 from pymc_aims.parallel import streams
-from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.parallel.watchdog_process import kill_tree, kill_trees
 from pymc_aims.utils import pickling
 
@@ -32,13 +32,13 @@ class RemoteTraceback(Exception):
     """The traceback of an exception in a child process."""
 
 
-def follow_parent(guardian: Guardian) -> None:
+def follow_parent(watchdog: Watchdog) -> None:
     """In a child: leave Ctrl-C to the parent, and exit when the parent does.
 
     A simulator's programs ignore Ctrl-C too, so that none hands back half a result.
     """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    os.environ[guardian.mark] = str(os.getpid())  # Whatever this process starts is the run's.
+    os.environ[watchdog.mark] = str(os.getpid())  # Whatever this process starts is the run's.
     streams.write_by_line()
     parent = multiprocessing.parent_process()
 
@@ -76,7 +76,7 @@ def _portable(error: BaseException) -> BaseException:
         return RuntimeError(f"{kind.__name__}: {error}")
 
 
-def _child(job: Job | bytes, connection: Connection, guardian: Guardian) -> None:
+def _child(job: Job | bytes, connection: Connection, watchdog: Watchdog) -> None:
     def send(kind: str, message: Any) -> None:
         streams.flush()
         connection.send((kind, message))
@@ -84,7 +84,7 @@ def _child(job: Job | bytes, connection: Connection, guardian: Guardian) -> None
             connection.send(("done", None))
             threading.Event().wait()
 
-    follow_parent(guardian)
+    follow_parent(watchdog)
     try:
         job = pickle.loads(job) if isinstance(job, bytes) else job
         job(lambda message: send("report", message))
@@ -93,7 +93,7 @@ def _child(job: Job | bytes, connection: Connection, guardian: Guardian) -> None
         send("error", (_portable(error), traceback.format_exc()))
 
 
-def run_in_processes(jobs: Sequence[Job], context: Any, guardian: Guardian, report: Report) -> None:
+def run_in_processes(jobs: Sequence[Job], context: Any, watchdog: Watchdog, report: Report) -> None:
     """Run each job in a process of its own, and pass all that they report to `report`."""
     children: dict[Any, Any] = {}
     running: set[Any] = set()
@@ -102,12 +102,12 @@ def run_in_processes(jobs: Sequence[Job], context: Any, guardian: Guardian, repo
         for job in jobs:
             receiver, sender = context.Pipe()
             packed = job if context.get_start_method() == "fork" else pickling.for_workers(job)
-            child = context.Process(target=_child, args=(packed, sender, guardian))
+            child = context.Process(target=_child, args=(packed, sender, watchdog))
             with uninterrupted():
                 child.start()
                 children[receiver] = child
                 running.add(receiver)
-                guardian.watch("process", child.pid)
+                watchdog.watch("process", child.pid)
                 sender.close()
         _listen(children, running, report)
     finally:

@@ -10,7 +10,7 @@ from pymc_aims.model.likelihood import BatchError, Evaluable
 from pymc_aims.parallel import streams
 from pymc_aims.parallel.executor import Dispatcher
 from pymc_aims.parallel.processes import MAX_PROCESSES, follow_parent
-from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.parallel.watchdog_process import kill_tree
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.pickling import UnsendableError
@@ -30,12 +30,12 @@ class SpareCores:
         count: int,
         blas_cores: int | None,
         context: BaseContext,
-        guardian: Guardian,
+        watchdog: Watchdog,
         trusting: bool = False,
     ) -> None:
         self.likelihood, self.blas_cores = likelihood, blas_cores
         self.count = min(count, MAX_PROCESSES)
-        self.context, self.guardian = context, guardian
+        self.context, self.watchdog = context, watchdog
         self.forks = context.get_start_method() == "fork"
         self.trusted = self.forks or trusting
         self.start_up = WORTH_FORKING if self.forks else WORTH_SPAWNING
@@ -71,11 +71,11 @@ class SpareCores:
     def _start(self) -> None:
         streams.flush()  # or a forked worker would print it again
         self.executor = ProcessPoolExecutor(
-            self.count, self.context, follow_parent, (self.guardian,)
+            self.count, self.context, follow_parent, (self.watchdog,)
         )
         try:
             self.dispatcher = Dispatcher(
-                self.likelihood, self.executor, self.blas_cores, self.guardian, self.trusted
+                self.likelihood, self.executor, self.blas_cores, self.watchdog, self.trusted
             )
         except UnsendableError:
             self.start_up = np.inf  # the chain can do without help

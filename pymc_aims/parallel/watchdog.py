@@ -18,7 +18,7 @@ if sys.platform == "win32":
     DETACHED = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW}
 
 
-class Guardian:
+class Watchdog:
     """The caller's handle on a watchdog process, which starts when there is something to watch.
 
     As a context, it ends the solvers' programs if the block raises. A copy in another process
@@ -35,7 +35,7 @@ class Guardian:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"process": None, "_marking": None}
 
-    def __enter__(self) -> "Guardian":
+    def __enter__(self) -> "Watchdog":
         return self
 
     def __exit__(self, kind: type | None, *exception: object) -> None:

@@ -1,7 +1,7 @@
 """A small process that watches a run's caller, and cleans up if the caller dies.
 
 A killed process cannot tidy up, and one that hangs in C cannot notice that its parent has gone.
-`guardian.py` runs this file as a script, so it must not import the package.
+`watchdog.py` runs this file as a script, so it must not import the package.
 """
 
 import json

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from pymc_aims.core.sample import Sample
-from pymc_aims.proposals.bijectors.marginal import LATTICE_CELLS
+from pymc_aims.proposals.bijectors.marginal import DISCRETE_CELLS
 from pymc_aims.proposals.components import one_component, restructured
 from pymc_aims.proposals.em import MIN_POINTS, em, with_best_tails
 from pymc_aims.proposals.mixture import Mixture
@@ -139,16 +139,16 @@ def _valleys(sample: Sample) -> Array:
     return (gaps > sides * np.exp(VALLEY * np.sqrt(2 * bins / sample.size))).any(0)
 
 
-def fit_product(sample: Sample, lattice: Array, rng: Generator) -> Product | None:
+def fit_product(sample: Sample, discrete: Array, rng: Generator) -> Product | None:
     """None unless several blocks have several modes."""
-    switches = lattice & (np.ptp(sample.x, axis=0) < LATTICE_CELLS)
+    switches = discrete & (np.ptp(sample.x, axis=0) < DISCRETE_CELLS)
 
     def fitted(columns: Array) -> Block:
         if len(integer := columns[switches[columns]]):
             return _integer_block(sample, np.setdiff1d(columns, integer), integer)
         return _real_block(sample, columns, rng)
 
-    if (likely := lattice | _valleys(sample)).sum() < MIN_BLOCKS:
+    if (likely := discrete | _valleys(sample)).sum() < MIN_BLOCKS:
         return None
     groups = _groups(sample, switches)
     first = [columns for columns in groups if likely[columns].any()]
@@ -156,4 +156,4 @@ def fit_product(sample: Sample, lattice: Array, rng: Generator) -> Product | Non
     if sum(block.multimodal for block in blocks) < MIN_BLOCKS:
         return None
     blocks += [fitted(columns) for columns in groups if not likely[columns].any()]
-    return Product(tuple(blocks), len(lattice))
+    return Product(tuple(blocks), len(discrete))

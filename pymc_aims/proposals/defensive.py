@@ -10,25 +10,25 @@ import numpy as np
 
 from pymc_aims.core.sample import Sample
 from pymc_aims.laplace.funnel_bijector import Conditional
-from pymc_aims.proposals.bijectors import Warp
+from pymc_aims.proposals.bijectors import Bijector
 from pymc_aims.proposals.bijectors.marginal import Margins
 from pymc_aims.proposals.bijectors.triangular import Triangular
-from pymc_aims.proposals.density import Density, warped
+from pymc_aims.proposals.density import Density, transformed
 from pymc_aims.proposals.em import Fit, em
 from pymc_aims.proposals.mixture import Mixture, triangular_whitenings
 from pymc_aims.utils.arrays import Array
 
 DF = 3.0
 DF_PER_DIM = 0.25  # in many dimensions, tails as heavy as `DF` would waste nearly every draw
-FLARE = 2.5  # standard deviations added along the coordinates that drive a funnel
-NECK_FLARE = 7.0  # the same for each in turn, where the warp holds however deep the neck is
+WIDENING = 2.5  # standard deviations added along the coordinates that drive a funnel
+NECK_WIDENING = 7.0  # the same for each in turn, where the warp holds however deep the neck is
 MAX_DRIVERS = 4
 DRIVING = 0.1  # a driver's least standardised coefficient in the regression of the log volume
 
 
-def drivers(sample: Sample, warp: Conditional) -> list[int]:
+def drivers(sample: Sample, bijector: Conditional) -> list[int]:
     """The few parents that most change the locals' volume."""
-    log_det, parents = warp.forward(sample.x)[1], warp.funnel.parents
+    log_det, parents = bijector.forward(sample.x)[1], bijector.funnel.parents
     u = sample.moved(np.column_stack([log_det, sample.x[:, parents]])).standardised()[0]
     moments = (u.T * sample.weights) @ u
     slopes = np.abs(np.linalg.solve(moments[1:, 1:] + 1e-3 * np.eye(len(parents)), moments[1:, 0]))
@@ -42,22 +42,29 @@ def _widened(mixture: Mixture, directions: Array) -> Mixture:
     return replace(mixture, whitenings=triangular_whitenings(roots), df=df)
 
 
-def flared(sample: Sample, fit: Fit, warps: tuple[Warp, ...]) -> Density | None:
-    """For the `fit` of the `sample` after the `warps`. None if there are none.
+def defensive(sample: Sample, fit: Fit, bijectors: tuple[Bijector, ...]) -> Density | None:
+    """For the `fit` of the `sample` after the `bijectors`. None if there are none.
 
     It has no margins, has heavy tails, and is wider along whatever drives a funnel.
     """
-    exact = {j for warp in warps if isinstance(warp, Conditional) for j in drivers(sample, warp)}
-    fitted = {j for warp in warps if isinstance(warp, Triangular) for j in warp.drivers}
-    if not warps:
+    exact = {
+        j
+        for bijector in bijectors
+        if isinstance(bijector, Conditional)
+        for j in drivers(sample, bijector)
+    }
+    fitted = {
+        j for bijector in bijectors if isinstance(bijector, Triangular) for j in bijector.drivers
+    }
+    if not bijectors:
         return None
-    if isinstance(warps[-1], Margins):
-        warps = warps[:-1]
-        fit = em(sample.moved(warped(warps, sample.x)[0]), fit.responsibilities, 2)
+    if isinstance(bijectors[-1], Margins):
+        bijectors = bijectors[:-1]
+        fit = em(sample.moved(transformed(bijectors, sample.x)[0]), fit.responsibilities, 2)
     mixture, every = fit.mixture, sorted(exact | fitted)
     covariances = mixture.roots @ mixture.roots.mT
     along = covariances / np.sqrt(covariances.diagonal(axis1=1, axis2=2))[:, None]
     alone = along * np.eye(mixture.dim)
-    parts = [_widened(mixture, FLARE / np.sqrt(len(every) or 1) * along[:, :, every])]
-    parts += [_widened(mixture, NECK_FLARE * alone[:, :, [j]]) for j in sorted(exact)]
-    return Density(Mixture.blend(parts, [max(len(exact), 1), *[1] * len(exact)]), warps)
+    parts = [_widened(mixture, WIDENING / np.sqrt(len(every) or 1) * along[:, :, every])]
+    parts += [_widened(mixture, NECK_WIDENING * alone[:, :, [j]]) for j in sorted(exact)]
+    return Density(Mixture.blend(parts, [max(len(exact), 1), *[1] * len(exact)]), bijectors)

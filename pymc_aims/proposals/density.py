@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.proposals.bijectors import Warp
+from pymc_aims.proposals.bijectors import Bijector
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array
 
 
-def warped(warps: tuple[Warp, ...], x: Array) -> tuple[Array, Array]:
+def transformed(bijectors: tuple[Bijector, ...], x: Array) -> tuple[Array, Array]:
     """z, and log |dz/dx|, through the whole stack."""
     log_det = np.zeros(len(x))
-    for warp in warps:
-        x, step = warp.forward(x)
+    for bijector in bijectors:
+        x, step = bijector.forward(x)
         log_det += step
     return x, log_det
 
@@ -24,22 +24,22 @@ class Density:
     """The density of x, where z = warps(x) follows `mixture`."""
 
     mixture: Mixture
-    warps: tuple[Warp, ...] = ()
+    bijectors: tuple[Bijector, ...] = ()
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        return warped(self.warps, x)
+        return transformed(self.bijectors, x)
 
     def inverse(self, z: Array) -> Array:
-        for warp in reversed(self.warps):
-            z = warp.inverse(z)
+        for bijector in reversed(self.bijectors):
+            z = bijector.inverse(z)
         return z
 
     def pullback(self, x: Array, gradient: Array) -> Array:
         """From the gradient of any log density of x, that of the matching log density of z."""
-        for warp in self.warps:
-            gradient = warp.pullback(x, gradient)
-            if warp is not self.warps[-1]:
-                x = warp.forward(x)[0]
+        for bijector in self.bijectors:
+            gradient = bijector.pullback(x, gradient)
+            if bijector is not self.bijectors[-1]:
+                x = bijector.forward(x)[0]
         return gradient
 
     def log_density(self, x: Array) -> Array:

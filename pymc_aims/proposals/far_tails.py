@@ -8,7 +8,7 @@ weighted by their part in the variance.
 
 import numpy as np
 
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
 from pymc_aims.proposals.em import MIN_POINTS
 from pymc_aims.utils.arrays import Array
 
@@ -18,7 +18,7 @@ FAR = 3.0  # A point is far if it lies so many standard deviations from the mean
 HEAVY_SHARE = 0.25
 
 
-def far_points(posterior: Population) -> Population | None:
+def far_points(posterior: Particles) -> Particles | None:
     """Return the far points of all heavy tails, weighted by their part in the variance.
 
     Return None if no tail is heavy, or if there are too few such points for a fit.
@@ -31,4 +31,4 @@ def far_points(posterior: Population) -> Population | None:
         return None
     # The square root evens out the weights, so that one lucky point does not take the whole fit.
     log_weights = posterior.log_weights[far] + np.log(factors[far])
-    return Population.of(posterior.points[far], log_weights / 2)
+    return Particles.of(posterior.points[far], log_weights / 2)

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.sample import Sample
-from pymc_aims.proposals.bijectors import Warp, fit_warps
+from pymc_aims.proposals.bijectors import Bijector, fit_bijectors
 from pymc_aims.proposals.components import one_hot, restructured
-from pymc_aims.proposals.defensive import flared
-from pymc_aims.proposals.density import Density, warped
+from pymc_aims.proposals.defensive import defensive
+from pymc_aims.proposals.density import Density, transformed
 from pymc_aims.proposals.em import PENALTY, Fit, em, with_best_tails
 from pymc_aims.utils.arrays import Array
 
@@ -30,7 +30,7 @@ class Fitted(NamedTuple):
     density: Density
     parameters: float
     plain: Density  # the best without warps
-    flared: Density | None  # reaches further than the points do
+    defensive: Density | None  # reaches further than the points do
 
 
 def misfit(sample: Sample, log_target: Array, log_density: Array) -> float:
@@ -39,15 +39,15 @@ def misfit(sample: Sample, log_target: Array, log_density: Array) -> float:
     return float(sample.weights @ np.minimum((errors - sample.weights @ errors) ** 2, 1e100))
 
 
-def _floored(fit: Fit, warps: tuple[Warp, ...]) -> Density:
+def _floored(fit: Fit, bijectors: tuple[Bijector, ...]) -> Density:
     weights = (1 - EVEN_SHARE) * fit.mixture.weights + EVEN_SHARE / len(fit.mixture)
-    return Density(replace(fit.mixture, weights=weights), warps)
+    return Density(replace(fit.mixture, weights=weights), bijectors)
 
 
 class Contender(NamedTuple):
-    """A mixture fitted after `warps`, with the sample and the target as seen there."""
+    """A mixture fitted after `bijectors`, with the sample and the target as seen there."""
 
-    warps: tuple[Warp, ...]
+    bijectors: tuple[Bijector, ...]
     sample: Sample
     log_target: Array
     bonus: float  # the warps' mean log Jacobian, less the charge for their parameters
@@ -55,14 +55,14 @@ class Contender(NamedTuple):
 
     @classmethod
     def of(
-        cls, warps: tuple[Warp, ...], sample: Sample, log_target: Array, starts: list[Array]
+        cls, bijectors: tuple[Bijector, ...], sample: Sample, log_target: Array, starts: list[Array]
     ) -> "Contender":
-        z, log_det = warped(warps, sample.x)
-        sample, parameters = sample.moved(z), sum(warp.parameters for warp in warps)
+        z, log_det = transformed(bijectors, sample.x)
+        sample, parameters = sample.moved(z), sum(bijector.parameters for bijector in bijectors)
         bonus = sample.weights @ log_det - PENALTY * parameters / sample.size
         fits = (em(sample, one_hot(labels), 1) for labels in starts)
         fit = em(sample, max(fits, key=lambda fit: fit.score), 1)
-        return cls(warps, sample, log_target - log_det, float(bonus), fit)
+        return cls(bijectors, sample, log_target - log_det, float(bonus), fit)
 
     @property
     def score(self) -> float:
@@ -70,7 +70,7 @@ class Contender(NamedTuple):
 
     @property
     def parameters(self) -> float:
-        return self.fit.parameters + sum(warp.parameters for warp in self.warps)
+        return self.fit.parameters + sum(bijector.parameters for bijector in self.bijectors)
 
     @property
     def misfit(self) -> float:
@@ -91,10 +91,10 @@ class Contender(NamedTuple):
 def fit_density(
     sample: Sample,
     log_target: Array,
-    lattice: Array,
-    funnels: tuple[Warp, ...],
+    discrete: Array,
+    funnels: tuple[Bijector, ...],
     plain_starts: list[Array],
-    warped_start: Array,
+    transformed_start: Array,
     rng: Generator,
     rough: bool = False,
 ) -> Fitted:
@@ -106,9 +106,9 @@ def fit_density(
     contenders = [Contender.of((), sample, log_target, plain_starts)]
     # A funnel's neck holds too few points to show in the error.
     if funnels or contenders[0].misfit > GOOD_ENOUGH / 2:
-        starts = [warped_start, *([0 * warped_start] if warped_start.any() else [])]
-        if warps := fit_warps(sample, lattice, funnels):
-            contenders.append(Contender.of(warps, sample, log_target, starts))
+        starts = [transformed_start, *([0 * transformed_start] if transformed_start.any() else [])]
+        if bijectors := fit_bijectors(sample, discrete, funnels):
+            contenders.append(Contender.of(bijectors, sample, log_target, starts))
     for k in () if rough else np.argsort([-contender.score for contender in contenders]):
         contenders[k] = contenders[k].refined(rng)
         if contenders[k].misfit < CRUDE:
@@ -120,9 +120,9 @@ def fit_density(
             contenders[0] = regrouped._replace(fit=restructured(sample, regrouped.fit, rng))
     best = max(contenders, key=lambda contender: contender.score)
     fit = with_best_tails(best.sample, best.fit)
-    density = _floored(fit, best.warps)
-    plain = Density(contenders[0].fit.mixture) if best.warps else density
+    density = _floored(fit, best.bijectors)
+    plain = Density(contenders[0].fit.mixture) if best.bijectors else density
     # Whichever fits the points better, only the funnels' own warps reach into their necks.
     opened = contenders[-1] if funnels else best
-    wide = flared(sample, fit if opened is best else opened.fit, opened.warps)
+    wide = defensive(sample, fit if opened is best else opened.fit, opened.bijectors)
     return Fitted(density, best.parameters, plain, wide)

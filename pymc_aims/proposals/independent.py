@@ -14,8 +14,8 @@ from numpy.random import Generator
 
 from pymc_aims.core.aims_step import Scores
 from pymc_aims.core.domain import Domain
-from pymc_aims.core.particles import Labels, Points, Population
-from pymc_aims.core.path import Path
+from pymc_aims.core.particles import Labels, Particles, Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.jumps import JumpedDensity
 from pymc_aims.proposals.blocks import Product
 from pymc_aims.proposals.density import Density
@@ -30,26 +30,26 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reference:
+class IndependenceProposal:
     """A blend of the `parts` and the path's start, which has the last of the `shares`.
 
     The level is one `domain` of its symmetries, with the prior of all copies. Prior draws are
     folded into it. Other candidates that fall outside are lost, before they cost an evaluation.
     """
 
-    path: Path
+    path: CountedPath
     parts: tuple[Part, ...]
     shares: Array
     domain: Domain = field(default_factory=Domain)
     fit: Fitted | None = None  # to the anchors, unless the modes explain them
     product: Product | None = None  # the part that has independent blocks
 
-    def with_part(self, part: Part) -> "Reference":
+    def with_part(self, part: Part) -> "IndependenceProposal":
         """With one more, at its least share."""
         shares = np.r_[part.floor, (1 - part.floor) * self.shares]
         return replace(self, parts=(part, *self.parts), shares=shares)
 
-    def without_start(self) -> "Reference":
+    def without_start(self) -> "IndependenceProposal":
         return replace(self, shares=np.r_[self.shares[:-1] / self.shares[:-1].sum(), 0])
 
     @property
@@ -102,23 +102,25 @@ class Reference:
             ratios[alive] -= self._log_blend(points[alive])
         return or_impossible(ratios)
 
-    def labelled(self, population: Population) -> Population:
+    def labelled(self, particles: Particles) -> Particles:
         """The population, labelled so that the next fit starts where this one ended."""
         if self.fit is None:
-            return population
-        plain, best, x = self.fit.plain, self.fit.density, population.points.x
+            return particles
+        plain, best, x = self.fit.plain, self.fit.density, particles.points.x
         labels = plain.labels(x)
         return replace(
-            population, labels=Labels(labels, labels if best is plain else best.labels(x))
+            particles, labels=Labels(labels, labels if best is plain else best.labels(x))
         )
 
 
-class ReferenceProposal:
+class AIMSProposal:
     """Anchors whose local proposal is the reference, at one `beta`."""
 
-    def __init__(self, reference: Reference, anchors: Points, weights: Array, beta: float) -> None:
-        self.reference, self.beta = reference, beta
-        ratios = np.maximum(reference.log_ratios(anchors, beta), -1e300)
+    def __init__(
+        self, proposal: IndependenceProposal, anchors: Points, weights: Array, beta: float
+    ) -> None:
+        self.proposal, self.beta = proposal, beta
+        ratios = np.maximum(proposal.log_ratios(anchors, beta), -1e300)
         order = np.argsort(ratios)
         self.ratios, log_weights = ratios[order], np.log(weights[order])
         self.edges = np.cumsum(weights[order])
@@ -129,7 +131,7 @@ class ReferenceProposal:
 
     def propose(self, n: int, rng: Generator) -> tuple[Array, Array]:
         anchors = np.searchsorted(self.edges[:-1], rng.random(n) * self.edges[-1])
-        return self.reference.draw(n, rng), self.ratios[anchors]
+        return self.proposal.draw(n, rng), self.ratios[anchors]
 
     def _overall(self, ratios: Array) -> Array:
         """log π/π̂, which rises with log π/ν."""
@@ -138,7 +140,7 @@ class ReferenceProposal:
         return np.where(ratios > -np.inf, overall, -np.inf)
 
     def score(self, points: Points) -> Scores:
-        ratios = self.reference.log_ratios(points, self.beta)
+        ratios = self.proposal.log_ratios(points, self.beta)
         return Scores(ratios, self._overall(ratios), ratios)
 
     def acceptance(self, states: Array, candidates: Array) -> Array:

@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
 from pymc_aims.core.sample import Sample
 from pymc_aims.core.tails import STICKY
 from pymc_aims.proposals.components import one_component, restructured
 from pymc_aims.proposals.density import Density
 from pymc_aims.proposals.em import MIN_POINTS
-from pymc_aims.proposals.independent import Reference
+from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array, effective_size, normalised, systematic
 
@@ -28,7 +28,7 @@ SCALES = (1.0, 1 / 4, 1 / 16)  # of those components against the fit's, as a reg
 DF = 5.0  # heavy tails, since a component may rest on one point
 
 
-def _outliers(probes: Population, log_ratios: Array) -> Array:
+def _outliers(probes: Particles, log_ratios: Array) -> Array:
     """The rows whose ratios stand out, if they matter to the result."""
     order = log_ratios.argsort()
     low, median = log_ratios[order[np.searchsorted(probes.weights[order].cumsum(), BULK)]]
@@ -47,12 +47,14 @@ def _at_points(z: Array, mixture: Mixture) -> Mixture:
     return Mixture(np.full(count, 1 / count), np.tile(z, (len(SCALES), 1)), whitenings, DF)
 
 
-def repair(reference: Reference, probes: Population, beta: float, rng: Generator) -> Density | None:
+def repair(
+    proposal: IndependenceProposal, probes: Particles, beta: float, rng: Generator
+) -> Density | None:
     """A density for the `probes` that the reference neglects, if there are any."""
-    log_ratios = reference.log_ratios(probes.points, beta)
+    log_ratios = proposal.log_ratios(probes.points, beta)
     if not len(rows := _outliers(probes, log_ratios)):
         return None
-    main = reference.main
+    main = proposal.main
     z = main.forward(probes.points.x[rows])[0]
     # A point's part in the variance of the ratios is its weight times its ratio. The root of the
     # ratio keeps the worst point from taking all.

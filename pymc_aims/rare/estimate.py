@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp
 
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
 from pymc_aims.core.path import Normalised
 from pymc_aims.rare import proposals
 from pymc_aims.rare.counting import ALLOWANCE, Count
@@ -96,12 +96,12 @@ def _count(event: Event, rng: Generator) -> Counted:
     return Counted(Count.of(inside), event.draws[hits[spaced(len(hits), MAX_HITS)]], first)
 
 
-def _of_chains(states: Trials) -> Population:
+def _of_chains(states: Trials) -> Particles:
     z = states.z[states.least > 0]
-    return proposals.population(z, np.zeros(len(z)), len(np.unique(z, axis=0)) / STATES_PER_POINT)
+    return proposals.particles(z, np.zeros(len(z)), len(np.unique(z, axis=0)) / STATES_PER_POINT)
 
 
-def _blend(parts: Sequence[Normalised], pool: Population) -> Blend:
+def _blend(parts: Sequence[Normalised], pool: Particles) -> Blend:
     """Give each part the share of the weighted points that it explains."""
     terms = np.array([part.log_density(pool.sample.x) for part in parts])
     shares = np.ones(len(parts))
@@ -124,7 +124,7 @@ def _adapt(
     if not (fittable or search.normals or fixed):
         return None
     for _ in range(MAX_ROUNDS):
-        pool = Population.pooled(rounds)
+        pool = Particles.pooled(rounds)
         parts = [*fixed, *([search.normals] if search.normals else [])]
         if fittable and (pool.size > 2 * event.dim or not parts):
             parts.append(proposals.fitted(pool, event.scores, event.discrete, rng))
@@ -133,7 +133,7 @@ def _adapt(
         (log_mass, se), size = log_mean(own), 0.0
         if (kept := own > -np.inf).any():
             size = effective_size(normalised(own))
-            rounds.append(proposals.population(trials.z[kept], own[kept], size))
+            rounds.append(proposals.particles(trials.z[kept], own[kept], size))
         heavy = trials.take(own > log_mass + np.log(HEAVY_WEIGHT))
         needed, settled = SIZE * (se / WANTED_ERROR) ** 2, not search.extend(heavy, log_mass)
         if settled and (needed < FEW_DRAWS or not fittable):

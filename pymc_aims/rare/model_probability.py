@@ -71,7 +71,7 @@ class ModelFunctions:
 
     def as_event(self) -> Event:
         layout, columns = self.graphs.layout, self.columns
-        discrete, standard = layout.lattice[columns], layout.mask(self.event.standard)[columns]
+        discrete, standard = layout.discrete[columns], layout.mask(self.event.standard)[columns]
         return Event(self, self.draws[:, columns], discrete, standard, not self.event.informed)
 
     @cached_property

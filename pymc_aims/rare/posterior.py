@@ -13,10 +13,9 @@ from numpy.random import Generator
 from scipy.linalg import block_diag
 from scipy.special import chdtri
 
-from pymc_aims.core.meter import BudgetSpentError, Meter
-from pymc_aims.core.path import Normalised
+from pymc_aims.core.path import BudgetSpentError, CountedPath, Normalised
 from pymc_aims.core.target import FunctionTarget
-from pymc_aims.modes.bfgs import climb
+from pymc_aims.modes.bfgs import optimise
 from pymc_aims.modes.greedy_search import record
 from pymc_aims.modes.modes import Modes
 from pymc_aims.proposals.mixture import Mixture, lightest_tails, triangular_whitenings
@@ -97,19 +96,21 @@ class Posterior:
             :, self.columns
         ]
         limit = MAX_COSTLY_EVALUATIONS if event.functions.costly_logp else MAX_EVALUATIONS
-        meter = Meter(replace(FunctionTarget.of_density(dim, self._logp), lattice=discrete), limit)
+        path = CountedPath(
+            replace(FunctionTarget.of_density(dim, self._logp), discrete=discrete), limit
+        )
         # The batches double in size, so that reaching the limit loses only the last one.
         batches = [(near, robust_spread(event.draws[:, self.columns]))]
         far = [*np.split(prior[:PRIOR_STARTS], [4, 8, 16, 32])]
         if not event.functions.costly_margins:
-            with meter.venturing():
+            with path.ignoring_errors():
                 far.insert(1, self._towards_event(prior))
         batches += [(x[:, self.columns], robust_spread(prior[:, self.columns])) for x in far]
         for starts, scale in (batch for batch in batches if len(batch[0])):
             # A model may raise an error at points that are as remote as some of these.
-            with suppress(BudgetSpentError), meter.venturing():
-                ends = climb(starts, scale, modes, meter, self.rng)
-                modes = record(modes, ends, np.flatnonzero(ends.arrived), meter, self.rng)
+            with suppress(BudgetSpentError), path.ignoring_errors():
+                ends = optimise(starts, scale, modes, path, self.rng)
+                modes = record(modes, ends, np.flatnonzero(ends.arrived), path, self.rng)
         return modes.best(MAX_MODES)
 
     def _in_regions(self, x: Array) -> Array:
@@ -131,7 +132,7 @@ class Posterior:
         event, rng = self.event, self.rng
         z = event.scores.forward(event.draws[spaced(len(event.draws), FITTED_DRAWS)])
         z, scores = z[:, self.columns], replace(event.scores, columns=self.columns[self.columns])
-        pool = proposals.population(z, np.zeros(len(z)), len(np.unique(z, axis=0)) / 2)
+        pool = proposals.particles(z, np.zeros(len(z)), len(np.unique(z, axis=0)) / 2)
         own = proposals.fitted(pool, scores, event.discrete[self.columns], rng)
         if self.has_other_modes and (normals := self.modes.at(1.0)) is not None:
             own = Blend([own, OfPoints(normals, scores)], np.r_[FITTED_SHARE, 1 - FITTED_SHARE])

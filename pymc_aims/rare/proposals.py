@@ -8,13 +8,12 @@ from numpy.random import Generator
 from scipy.special import logsumexp
 from scipy.stats import norm
 
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Points, Population
-from pymc_aims.core.path import Normalised
+from pymc_aims.core.particles import Particles, Points
+from pymc_aims.core.path import CountedPath, Normalised
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.rare.event import Trials
 from pymc_aims.rare.scores import Scores
-from pymc_aims.samplers.proposal_fitting import reference_for
+from pymc_aims.samplers.proposal_fitting import proposal_for
 from pymc_aims.utils.arrays import Array, normalised, or_impossible
 
 
@@ -81,17 +80,17 @@ class Padded:
         return self.density.log_density(x[:, self.columns]) + others
 
 
-def population(x: Array, log_weights: Array, size: float) -> Population:
+def particles(x: Array, log_weights: Array, size: float) -> Particles:
     """Return weighted points, worth `size` independent ones, in the form that is fitted."""
-    return Population.of(Points.of(x, np.zeros(len(x)), np.zeros(len(x))), log_weights, size)
+    return Particles.of(Points.of(x, np.zeros(len(x)), np.zeros(len(x))), log_weights, size)
 
 
-def fitted(pool: Population, scores: Scores, discrete: Array, rng: Generator) -> Normalised:
+def fitted(pool: Particles, scores: Scores, discrete: Array, rng: Generator) -> Normalised:
     """Fit the sampler's own independence proposal to the weighted scores in `pool`."""
     target = FunctionTarget.of_density(len(discrete), lambda x: np.zeros(len(x)))
-    meter = Meter(replace(target, lattice=discrete))
-    points = population(scores.gaussianised(pool.sample.x)[0], pool.log_weights, pool.size)
-    return OfGaussianised(reference_for(points, meter, rng).without_start(), scores)
+    path = CountedPath(replace(target, discrete=discrete))
+    points = particles(scores.gaussianised(pool.sample.x)[0], pool.log_weights, pool.size)
+    return OfGaussianised(proposal_for(points, path, rng).without_start(), scores)
 
 
 def log_mean(log_weights: Array) -> tuple[float, float]:

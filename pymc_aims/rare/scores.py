@@ -7,7 +7,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import lambertw, ndtr
 
 from pymc_aims.core.sample import Sample
-from pymc_aims.proposals.bijectors.marginal import Margins, fit_lattice
+from pymc_aims.proposals.bijectors.marginal import Margins, fit_discrete
 from pymc_aims.utils.arrays import Array
 
 # With fewer draws than this for each dimension, correlations are mostly noise, and are shrunk.
@@ -69,7 +69,7 @@ class Scores:
         x, discrete = x[:, ~standard], discrete[~standard]
         (n, dim), tails = x.shape, Tails.of(x, discrete)
         light = tails.forward(x)
-        cells = fit_lattice(Sample(light, np.full(n, 1 / n), n), np.flatnonzero(discrete), GRID)
+        cells = fit_discrete(Sample(light, np.full(n, 1 / n), n), np.flatnonzero(discrete), GRID)
         u = cells.forward(light)[0]
         covariance = (u - u.mean(0)).T @ (u - u.mean(0)) / n
         own = np.diag(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
@@ -82,7 +82,7 @@ class Scores:
     def linear(cls, columns: Array, centre: Array, root: Array) -> "Scores":
         """Return the map x = `centre` + `root` z of the `columns`. `root` is lower triangular."""
         zeros = np.zeros(len(centre))
-        cells = fit_lattice(Sample(centre[None], np.ones(1), 1), np.empty(0, int), GRID)
+        cells = fit_discrete(Sample(centre[None], np.ones(1), 1), np.empty(0, int), GRID)
         return cls(columns, Tails(zeros, zeros + 1, zeros), cells, centre, root)
 
     def _with(self, points: Array, values: Array) -> Array:

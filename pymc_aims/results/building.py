@@ -217,9 +217,9 @@ def latest(chain: Chain) -> Array:
     """The chain's draws, or else equally weighted points of its last level."""
     if chain.draws is not None:
         return chain.draws.x
-    if chain.population is None:
+    if chain.particles is None:
         return np.empty(0)
-    return chain.population.resample(math.ceil(chain.population.size), chain.rng()).x
+    return chain.particles.resample(math.ceil(chain.particles.size), chain.rng()).x
 
 
 def shown_points(chains: Sequence[Chain]) -> list[Array]:

@@ -9,16 +9,16 @@ from multiprocessing.context import BaseContext
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pymc_aims.checkpoint.evaluation_cache import Journal
+from pymc_aims.checkpoint.evaluation_cache import EvaluationCache
 from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.core.anneal import Plan, anneal
-from pymc_aims.core.meter import BudgetSpentError
+from pymc_aims.core.path import BudgetSpentError
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.parallel.executor import AnyExecutor
 from pymc_aims.parallel.processes import MAX_PROCESSES, Report, run_in_processes
 from pymc_aims.parallel.spare import SpareCores
 from pymc_aims.parallel.verification import Expected
-from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.parallel.watchdog import Watchdog
 
 Work = Sequence[tuple[Plan, Progress]]
 
@@ -30,7 +30,7 @@ class Resources:
     cores: int
     blas_cores: int | None
     context: BaseContext
-    guardian: Guardian
+    watchdog: Watchdog
     executor: AnyExecutor | None = None
 
     def processes(self, chains: int) -> int:
@@ -62,15 +62,15 @@ def _advance_each(
                 resources.cores,
                 resources.blas_cores,
                 resources.context,
-                resources.guardian,
+                resources.watchdog,
             )
             target = target.on(stack.enter_context(closing(spare)))
         for plan, start in work:
-            journal = Journal(target, start, report)
-            own = target.on(journal).counting(start.saved)
+            evaluation_cache = EvaluationCache(target, start, report)
+            own = target.on(evaluation_cache).counting(start.saved)
             with suppress(BudgetSpentError):
                 for chain in anneal(own, plan, start.chain):
-                    journal.close_level(chain, own.workload.saved)
+                    evaluation_cache.close_level(chain, own.workload.saved)
 
 
 def advance_chains(target: ModelTarget, work: Work, resources: Resources, report: Report) -> None:
@@ -95,4 +95,4 @@ def advance_chains(target: ModelTarget, work: Work, resources: Resources, report
     if len(jobs) == 1:
         jobs[0](report)
     elif jobs:
-        run_in_processes(jobs, resources.context, resources.guardian, report)
+        run_in_processes(jobs, resources.context, resources.watchdog, report)

@@ -21,7 +21,7 @@ from pymc_aims.kernels import Adaptive, RandomWalk
 from pymc_aims.model.atoms import check_no_point_masses
 from pymc_aims.model.support import check_sampleable
 from pymc_aims.parallel.executor import AnyExecutor, check_executor
-from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.results.building import Contents
 from pymc_aims.run.advancing import Resources
 from pymc_aims.utils import checks, compat
@@ -238,7 +238,7 @@ def checked_resources(
     blas_cores: object,
     context: BaseContext,
     executor: AnyExecutor | None,
-    guardian: Guardian,
+    watchdog: Watchdog,
 ) -> Resources:
     """Only a user who names `cores` gets more than one a chain: a solver may write files."""
     check_executor(executor)
@@ -247,7 +247,7 @@ def checked_resources(
         count = 1  # it may not have children
     # None is one thread for each process, as the draws would otherwise depend on `cores`.
     threads = None if blas_cores in (None, "auto") else checks.whole("blas_cores", blas_cores)
-    return Resources(count, threads, context, guardian, executor)
+    return Resources(count, threads, context, watchdog, executor)
 
 
 def process_context(mp_ctx: BaseContext | str | None, mode: object) -> BaseContext:

@@ -87,8 +87,8 @@ class Call:
     ) -> None:
         self._workers.close()
         if error is not None or self.interrupted:
-            self.runs.resources.guardian.end_programs()
-        worked = any(each.journal or each.chain.evaluations for each in self.runs.progress)
+            self.runs.resources.watchdog.end_programs()
+        worked = any(each.evaluation_cache or each.chain.evaluations for each in self.runs.progress)
         # A black box may have failed by chance. Any other fault's cure would void the work.
         useful = self.store or self.runs.finished or isinstance(error, KeyboardInterrupt)
         useful = useful or self.problem.target.likelihood.black_box
@@ -98,14 +98,18 @@ class Call:
     def _save(self) -> Checkpoint:
         """Save the chains, in a temporary file if there is no other."""
         if self.store is None:
-            self.store = Checkpoint.temporary(self.runs.resources.guardian)
+            self.store = Checkpoint.temporary(self.runs.resources.watchdog)
             self.store.claim(self.identity(), self.problem.target.likelihood.black_box)
         self.store.save(self.runs.progress)
         return self.store
 
     def _mean(self, name: str, chain: Chain) -> Array:
         x, order = latest(chain), self.problem.order(self.runs.chains)
-        return self.problem.sample(chain, x, order, self.runs.by_products(x)).values[name].mean(0)
+        return (
+            self.problem.sample(chain, x, order, self.runs.auxiliary_outputs(x))
+            .values[name]
+            .mean(0)
+        )
 
     def _sample(self, runs: Runs) -> tuple[str, ...]:
         kernel, budget = self.problem.settings.kernel, self.problem.settings.budget
@@ -177,8 +181,8 @@ def _on_workers(
 ) -> tuple[ModelTarget, int]:
     """The target on the executor, and how many workers import the user's modules afresh."""
     if target.likelihood.black_box:
-        resources.guardian.start()
+        resources.watchdog.start()
     if (executor := resources.executor) is None:
         return target, 0 if resources.forks or resources.cores == 1 else resources.cores
-    workers = Dispatcher(target.likelihood, executor, resources.blas_cores, resources.guardian)
+    workers = Dispatcher(target.likelihood, executor, resources.blas_cores, resources.watchdog)
     return target.on(stack.enter_context(closing(workers))), workers.workers * workers.foreign

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_aims.checkpoint.progress import Batch, ByProducts, Progress
+from pymc_aims.checkpoint.progress import AuxiliaryOutputs, Batch, Progress
 from pymc_aims.core import convergence
 from pymc_aims.core.anneal import Plan
 from pymc_aims.core.diagnostics import Diagnostic, Kind
@@ -81,7 +81,7 @@ class Runs:
             if chain.attempt < retries and RETRY_COST * chain.evaluations <= plan.budget
         ]
         # A smaller model would start over with nothing integrated out.
-        split = any(each.kind is Kind.MULTIMODAL_LOCALS for c in chains for each in c.symptoms)
+        split = any(each.kind is Kind.MULTIMODAL_LATENTS for c in chains for each in c.diagnostics)
         hopeless = split and self.target.dim > MAX_DENSE
         extended = any(chain.n_draws > plan.draws for chain in chains)
         if hopeless or not able or extended or self.final:
@@ -117,14 +117,14 @@ class Runs:
             draws = min(2 * draws, rule.max_draws)
         return (f"`max_evaluations` ran out before the chains agreed on {rule.var_name!r}.",)
 
-    def by_products(self, x: Array) -> Array | None:
+    def auxiliary_outputs(self, x: Array) -> Array | None:
         """The likelihood's by-products at points of the chains, if it has any.
 
         They are evaluated where a checkpoint was made without them.
         """
-        if not self.target.likelihood.by_products:
+        if not self.target.likelihood.auxiliary_outputs:
             return None
-        known = ByProducts.join([each.by_products for each in self.progress])
+        known = AuxiliaryOutputs.join([each.auxiliary_outputs for each in self.progress])
         missing = np.unique(x[known.find(x) < 0], axis=0)
         if len(missing):
             left = sum(
@@ -136,9 +136,15 @@ class Runs:
                     "Raise `max_evaluations` by that, or use its `var_names` and `idata_kwargs`."
                 )
             seeds = np.arange(len(missing)) if self.target.random else None
-            new = ByProducts(missing, self.target.runner("values", missing, seeds, False)[:, 1:])
-            first, known = self.progress[0], ByProducts.join([known, new])
-            self.record(replace(first, by_products=ByProducts.join([first.by_products, new])))
+            new = AuxiliaryOutputs(
+                missing, self.target.runner("values", missing, seeds, False)[:, 1:]
+            )
+            first, known = self.progress[0], AuxiliaryOutputs.join([known, new])
+            self.record(
+                replace(
+                    first, auxiliary_outputs=AuxiliaryOutputs.join([first.auxiliary_outputs, new])
+                )
+            )
             self.charge(len(missing))
         return known.rows[known.find(x)]
 

@@ -12,7 +12,7 @@ from pymc_aims.checkpoint import resuming
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.core.anneal import Plan
 from pymc_aims.emulation.fit import emulate
-from pymc_aims.emulation.problem import Rig
+from pymc_aims.emulation.problem import EmulationProblem
 from pymc_aims.emulation.reusing import stored_design
 from pymc_aims.results.building import Contents, latest
 from pymc_aims.run import budgeting, messages, wiring
@@ -66,7 +66,7 @@ def _again(
         new, plans = request.prepared(replace(finding.remedy, withdrawals=old.withdrawals + 1))
     except ValueError:  # without the shortcut the model is too large
         return None
-    if new.target.lattice.any() and new.target.dim > MAX_DENSE:
+    if new.target.discrete.any() and new.target.dim > MAX_DENSE:
         return None
     status.tell(f"AIMS begins again. {finding.text.partition('. ')[0]}.")
     return new, plans
@@ -74,7 +74,7 @@ def _again(
 
 def _forecast_cost(problem: Problem, plans: Sequence[Plan]) -> int:
     """Return the evaluations that an exact run must leave unspent for its Deterministics."""
-    runs = problem.namer.runs(sum(plan.draws for plan in plans))
+    runs = problem.postprocessor.runs(sum(plan.draws for plan in plans))
     return math.ceil(runs / problem.settings.runs)
 
 
@@ -85,25 +85,31 @@ def _exact_cost(problem: Problem, plans: Sequence[Plan]) -> int:
 def _check_forecasts(problem: Problem, outcome: Outcome, budget: int) -> None:
     """Raise if the budget cannot pay for the Deterministics at all points of an exact result."""
     points = sum(len(x) for chain in outcome.runs.chains for x in (latest(chain), *chain.kept))
-    runs = problem.namer.runs(points)
+    runs = problem.postprocessor.runs(points)
     if runs and runs + outcome.runs.evaluations * problem.settings.runs > budget:
-        raise ValueError(messages.unaffordable(problem.namer.forecasts, runs))
+        raise ValueError(messages.unaffordable(problem.postprocessor.forecasts, runs))
 
 
-def _rig(problem: Problem, plans: Sequence[Plan], store: Checkpoint | None) -> Rig | None:
+def _emulation(
+    problem: Problem, plans: Sequence[Plan], store: Checkpoint | None
+) -> EmulationProblem | None:
     """None if nothing can be emulated, and the budget pays for the exact sampler."""
     settings, design = problem.settings, stored_design(store)
     reason = "the likelihood is random" if problem.target.random else None
     reason = reason or "it has no levels to put at `betas`" * (settings.schedule.betas is not None)
-    rig = None if reason else Rig.of(problem, design is not None and design.whole)
+    emulation = (
+        None if reason else EmulationProblem.of(problem, design is not None and design.whole)
+    )
     budget, cost = (settings.budget or 0), _exact_cost(problem, plans)
-    if rig is not None and not (reason := rig.obstacle):
-        if (runs := rig.boxes.runs()) > 1 and budget * settings.runs < runs * (FEWEST + rig.rank):
+    if emulation is not None and not (reason := emulation.obstacle):
+        if (runs := emulation.boxes.runs()) > 1 and budget * settings.runs < runs * (
+            FEWEST + emulation.rank
+        ):
             raise ValueError(
                 f"Each evaluation runs a black box {runs:,} times, and each run counts against "
-                f"`budget`. Raise that to {runs * (FEWEST + rig.rank):,} or more."
+                f"`budget`. Raise that to {runs * (FEWEST + emulation.rank):,} or more."
             )
-        return rig
+        return emulation
     if budget < cost:
         raise ValueError(
             f"No emulator can be used, since {reason}, and the exact sampler needs a `budget` of "
@@ -151,15 +157,15 @@ def fit(
     (problem, plans), spent = request.prepared(wiring.shortcuts_of(request.model, store)), None
     budget, seeds = request.settings.budget or 0, request.seeds
     finished = store is not None and store.final
-    rig = _rig(problem, plans, store) if budget and not finished else None
-    if rig is not None and not _exact_is_due(problem, plans, store):
-        return emulate(rig, plans, seeds, resources, store, budget, _leads(problem, plans))
-    reserve = budgeting.reserve(problem.settings.budget or 0, problem.target.dim) * bool(rig)
+    emulation = _emulation(problem, plans, store) if budget and not finished else None
+    if emulation is not None and not _exact_is_due(problem, plans, store):
+        return emulate(emulation, plans, seeds, resources, store, budget, _leads(problem, plans))
+    reserve = budgeting.reserve(problem.settings.budget or 0, problem.target.dim) * bool(emulation)
     reserve += _forecast_cost(problem, plans) if budget else 0
     while True:
         with Call(problem, plans, seeds, resources, store, spent, reserve) as call:
             outcome = call.run(display)
-            if rig is not None and call.falls_short:
+            if emulation is not None and call.falls_short:
                 break
             if (again := _again(request, problem, outcome)) is None:
                 call.conclude(outcome)
@@ -167,7 +173,9 @@ def fit(
                     _check_forecasts(problem, outcome, budget)
                 return report(problem, outcome, request.start is not None)
         (problem, plans), spent = again, [each.evaluations for each in outcome.runs.chains]
-    runs, rig = outcome.runs, Rig.of(problem, rig.whole)
-    x = [problem.target.prior.density.embedded(latest(c)) for c in runs.chains if c.population]
-    used = -(-runs.evaluations * problem.settings.runs // rig.boxes.runs())
-    return emulate(rig, plans, seeds, resources, store, budget, np.vstack(x) if x else None, used)
+    runs, emulation = outcome.runs, EmulationProblem.of(problem, emulation.whole)
+    x = [problem.target.prior.density.embedded(latest(c)) for c in runs.chains if c.particles]
+    used = -(-runs.evaluations * problem.settings.runs // emulation.boxes.runs())
+    return emulate(
+        emulation, plans, seeds, resources, store, budget, np.vstack(x) if x else None, used
+    )

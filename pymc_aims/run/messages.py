@@ -124,7 +124,7 @@ def emulated_search(design: Design, modes: int) -> str:
     text = (
         f"The search for modes made {design.surveyed:,} runs across the prior, {marks.sum():,} on "
         f"lines through the best run along {marks.any(0).sum()} coordinate(s), and "
-        f"{len(design.climbed)} optimisation(s) of the exact density; the emulators have {modes} "
+        f"{len(design.optimised)} optimisation(s) of the exact density; the emulators have {modes} "
         "major mode(s). "
     )
     if not design.surveyed:
@@ -136,10 +136,10 @@ def emulated_search(design: Design, modes: int) -> str:
     )
 
 
-def doubts(symptoms: Sequence[str], cure: str, hidden: bool = False) -> str:
-    lines = [f"- {symptom}" for symptom in symptoms[:MAX_LISTED]]
-    if len(symptoms) > MAX_LISTED:
-        lines.append(f"- And {len(symptoms) - MAX_LISTED} more.")
+def doubts(diagnostics: Sequence[str], cure: str, hidden: bool = False) -> str:
+    lines = [f"- {diagnostic}" for diagnostic in diagnostics[:MAX_LISTED]]
+    if len(diagnostics) > MAX_LISTED:
+        lines.append(f"- And {len(diagnostics) - MAX_LISTED} more.")
     if hidden:
         lines.append("So the error of the log evidence is not known, and is given as infinite.")
     return "\n".join(["This AIMS run may be wrong.", *lines, cure])

@@ -14,19 +14,19 @@ from numpy.random import Generator
 
 from pymc_aims.core.aims_step import sweep
 from pymc_aims.core.anneal import Plan, anneal
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.particles import Particles, Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain, Draws
-from pymc_aims.core.target import FunctionTarget, Hints, Layer, Locals
+from pymc_aims.core.target import FunctionTarget, Hints, LatentVariables, Layer
 from pymc_aims.laplace.choice import base_of, set_up
 from pymc_aims.laplace.correction import completed
 from pymc_aims.laplace.marginal import Marginal
 from pymc_aims.laplace.reduction import Collapsing, may_collapse
-from pymc_aims.proposals.independent import ReferenceProposal
+from pymc_aims.proposals.independent import AIMSProposal
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.samplers.adaptive import AdaptiveKernel
-from pymc_aims.samplers.proposal_fitting import reference_for
+from pymc_aims.samplers.proposal_fitting import proposal_for
 from pymc_aims.utils import status
 from pymc_aims.utils.arrays import MAX_DENSE, Array, or_impossible, robust_spread
 from pymc_aims.utils.guesses import guess
@@ -47,14 +47,14 @@ class NormalisedDensity:
     log_mass: float
     log_mass_se: float
     pool: Points
-    proposal: ReferenceProposal
+    proposal: AIMSProposal
 
     def draw(self, n: int, rng: Generator) -> Array:
         starts = self.pool[rng.integers(len(self.pool), size=n)]
-        path = self.proposal.reference.path
+        path = self.proposal.proposal.path
         with np.errstate(all="ignore"):
-            meter = Meter(path.target).starting_at(path.start)
-            done = sweep(self.proposal, starts, STEPS, meter, rng)
+            path = CountedPath(path.target).starting_at(path.start)
+            done = sweep(self.proposal, starts, STEPS, path, rng)
         return done.pool.x[done.visits[-1]]
 
 
@@ -62,7 +62,7 @@ class Density(Protocol):
     def __call__(self, x: Array) -> Array:
         """The log density."""
 
-    def locals(self, rough: Array) -> Locals | None:
+    def latents(self, rough: Array) -> LatentVariables | None:
         """Those that may be integrated out. `rough` (n, dim) shows the variables' range."""
 
 
@@ -80,21 +80,23 @@ class Pool:
 
 @dataclass(frozen=True)
 class Conditionally:
-    """A density whose locals are normal given its `globals`, of which there may be none."""
+    """A density whose locals are normal given its `hyperparameters`, of which there may be none."""
 
     log_mass: float
     log_mass_se: float
     marginal: Marginal
-    globals: NormalisedDensity | None
+    hyperparameters: NormalisedDensity | None
 
     def draw(self, n: int, rng: Generator) -> Array:
         marginal, parts = self.marginal, []
-        globals = np.empty((n, 0)) if self.globals is None else self.globals.draw(n, rng)
+        hyperparameters = (
+            np.empty((n, 0)) if self.hyperparameters is None else self.hyperparameters.draw(n, rng)
+        )
         with np.errstate(all="ignore"):
-            for rows in marginal.batches(n) if globals.size else [slice(None)]:
-                z = rng.standard_normal((len(globals[rows]), len(marginal.columns)))
-                locals = marginal.laplace.locals(marginal.at(globals[rows])[0], z)
-                parts.append(marginal.whole(globals[rows], locals))
+            for rows in marginal.batches(n) if hyperparameters.size else [slice(None)]:
+                z = rng.standard_normal((len(hyperparameters[rows]), len(marginal.columns)))
+                latents = marginal.laplace.latents(marginal.at(hyperparameters[rows])[0], z)
+                parts.append(marginal.whole(hyperparameters[rows], latents))
         return np.vstack(parts)
 
 
@@ -111,7 +113,7 @@ def _annealed(
             status.tell(f"AIMS is still sampling the prior, at β = {chain.beta:.3g}.")
             told = time.monotonic()
     assert chain.draws is not None
-    if kinds := [each.kind.value for each in chain.draws.symptoms]:
+    if kinds := [each.kind.value for each in chain.draws.diagnostics]:
         raise FailedChecksError(f"Its run failed these checks: {', '.join(kinds)}.")
     return chain.draws, chain.rng()
 
@@ -119,12 +121,12 @@ def _annealed(
 def _sampled(target: FunctionTarget, base: Mixture, effort: float, size: int) -> NormalisedDensity:
     draws, rng = _annealed(target, Plan(AdaptiveKernel(effort, starts=0), Schedule(), size), base)
     with np.errstate(all="ignore"):
-        meter = Meter(target).starting_at(base)
-        pool = meter.evaluate(draws.x, rng)
-        anchors = Population.of_states(pool[: size // 4], size / 8)
-        reference = reference_for(anchors, meter, rng)
-        proposal = ReferenceProposal(reference, anchors.points, anchors.weights, 1.0)
-    return NormalisedDensity(draws.log_z, draws.log_z_se, pool, proposal)
+        path = CountedPath(target).starting_at(base)
+        pool = path.evaluate(draws.x, rng)
+        anchors = Particles.of_states(pool[: size // 4], size / 8)
+        proposal = proposal_for(anchors, path, rng)
+        aims_proposal = AIMSProposal(proposal, anchors.points, anchors.weights, 1.0)
+    return NormalisedDensity(draws.log_z, draws.log_z_se, pool, aims_proposal)
 
 
 @guess(lambda: None, FailedChecksError)
@@ -132,17 +134,19 @@ def _conditionally(target: FunctionTarget) -> Conditionally | None:
     """For a normal field, such as a CAR or ICAR prior, whose mass is then a determinant."""
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        marginal = set_up(Meter(target), False, None, rng)
+        marginal = set_up(CountedPath(target), False, None, rng)
         if not marginal.structure.quadratic:
             return None
         found = Conditionally(0.0, 0.0, marginal, None)
-        if g := len(marginal.globals):
+        if g := len(marginal.hyperparameters):
             own = FunctionTarget.of_density(g, marginal.log_density)
-            globals = _sampled(own, base_of(marginal), 1.0, LARGE_POOL)
-            found = Conditionally(globals.log_mass, globals.log_mass_se, marginal, globals)
+            hyperparameters = _sampled(own, base_of(marginal), 1.0, LARGE_POOL)
+            found = Conditionally(
+                hyperparameters.log_mass, hyperparameters.log_mass_se, marginal, hyperparameters
+            )
         else:
             found = replace(found, log_mass=float(marginal.log_density(np.empty((1, 0)))[0]))
-        tried = found.draw(KEPT, rng)[:, marginal.globals]
+        tried = found.draw(KEPT, rng)[:, marginal.hyperparameters]
         return None if completed(marginal, tried, rng) is None else found
 
 
@@ -168,20 +172,20 @@ def filled(rough: Array) -> Array:
 
 
 def normalise(
-    density: Density, rough: Array, lattice: Array, layers: Sequence[Layer] = ()
+    density: Density, rough: Array, discrete: Array, layers: Sequence[Layer] = ()
 ) -> NormalisedDensity | Conditionally | Pool:
     """Sample `density`. The finite entries of `rough` (n, dim) hint at its place and scale.
 
     `layers` are its generations if it is hierarchical, without which the mass in the neck of a
     funnel would be missed.
     """
-    finite, rough, dim = np.isfinite(rough), filled(rough), len(lattice)
+    finite, rough, dim = np.isfinite(rough), filled(rough), len(discrete)
     target = replace(
         FunctionTarget.of_density(dim, density),
         draw_prior=Pool(0.0, 0.0, rough).draw,
-        lattice=lattice,
+        discrete=discrete,
     )
-    large = replace(target, hints=Hints(locals=density.locals(rough)))
+    large = replace(target, hints=Hints(latents=density.latents(rough)))
     if may_collapse(large) and (found := _conditionally(large)) is not None:
         return found
     if dim > MAX_DENSE:
@@ -198,7 +202,7 @@ def normalise(
         base.draw,
         lambda x: or_impossible(base.log_density(x)),
         lambda x: density(x) - base.log_density(x),
-        lattice,
+        discrete,
         hints=Hints(layers=layers),
     )
     return anneal_without_data(target, None)

@@ -15,7 +15,7 @@ from pymc_aims.core.domain import Domain
 from pymc_aims.core.state import Chain
 from pymc_aims.kernels import Adaptive
 from pymc_aims.model.identity import data_digests, digest
-from pymc_aims.model.postprocessing import Namer
+from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.model.prior import remembering
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.modes.multistart import GRADIENT_DIM
@@ -29,10 +29,10 @@ from pymc_aims.utils.arrays import Array
 
 def _runs(target: ModelTarget) -> int:
     """Of black boxes in the dearest kind of evaluation that a run may make."""
-    likelihood, climbs = target.likelihood, target.dim >= GRADIENT_DIM
+    likelihood, optimisations = target.likelihood, target.dim >= GRADIENT_DIM
     methods = [
         "values",
-        *["gradients"] * (likelihood.black_box and climbs and target.has_gradient()),
+        *["gradients"] * (likelihood.black_box and optimisations and target.has_gradient()),
     ]
     return max(likelihood.function_for(method).runs() for method in methods)
 
@@ -43,25 +43,27 @@ class Problem:
     contents: Contents
     reduction: Reduction
     target: ModelTarget
-    namer: Namer
+    postprocessor: Postprocessor
 
     @classmethod
     def of(cls, reduction: Reduction, settings: Settings, contents: Contents) -> "Problem":
         rule = settings.kernel.until
         names = [*contents.var_names, *([rule.var_name] if rule else [])]
-        namer = Namer(reduction.original, names, contents.transformed, contents.observed)
+        postprocessor = Postprocessor(
+            reduction.original, names, contents.transformed, contents.observed
+        )
         gradient = getattr(settings.kernel, "gradient", None) is not False
         target = ModelTarget(
             reduction.graphs,
             remembering(normalise),
             None,
-            namer.by_products,
+            postprocessor.auxiliary_outputs,
             gradient,
             reduction.shortcuts.compiling,
         )
         if settings.budget is not None:
             settings = settings.at_cost(_runs(target))
-        return cls(settings, contents, reduction, target, namer)
+        return cls(settings, contents, reduction, target, postprocessor)
 
     def identity(self, plans: Sequence[Plan]) -> Header:
         """What a checkpoint must have been made with."""
@@ -85,7 +87,7 @@ class Problem:
             "shortcuts": encode_settings(self.reduction.shortcuts),
             "data": data_digests(graphs.model),
             "prior_log_mass": self.target.prior.log_mass,
-            "by_products": list(self.target.likelihood.by_products),
+            "by_products": list(self.target.likelihood.auxiliary_outputs),
         }
         return as_json(identity)
 
@@ -100,4 +102,4 @@ class Problem:
         """Evaluate the model's variables at a chain's points, given the likelihood's `outputs`."""
         rng = np.random.default_rng(chain.seed)
         full = self.reduction.restored(chain, x, order, rng)
-        return Sample(full, self.namer(full, rng, outputs))
+        return Sample(full, self.postprocessor(full, rng, outputs))

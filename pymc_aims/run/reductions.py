@@ -42,7 +42,7 @@ def _rough_draws(graphs: Graphs, rng: Generator) -> Array | None:
     """Prior draws, with standard normals for what is improper or falls outside a transform."""
     x = rng.standard_normal((ROUGH_DRAWS, graphs.layout.dim))
     names = [name for name in graphs.names if not support.improper(graphs.model[name])]
-    names = [name for name in names if name not in graphs.dear]
+    names = [name for name in names if name not in graphs.expensive]
     columns = graphs.layout.mask(names)
     drawn = graphs.function(graphs.draws(names)).or_nan(x, columns.sum(), rng)
     x[:, columns] = np.where(np.isfinite(drawn), drawn, x[:, columns])

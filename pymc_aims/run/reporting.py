@@ -37,7 +37,7 @@ class Emulated(NamedTuple):
     validation: Validation
     text: str
     cure: str
-    by_products: Callable[[Array], Array | None]
+    auxiliary_outputs: Callable[[Array], Array | None]
     mode_search: str
 
 
@@ -47,12 +47,12 @@ def _doubts(
     """Of the audit, the prior and the finished chains, in words; and whether mass may be unseen."""
     runs, prior, describe = outcome.runs, problem.target.prior, problem.target.hints.describe
     pooled = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
-    shared = emulated.validation.symptoms if emulated else ()
+    shared = emulated.validation.diagnostics if emulated else ()
     diagnostics = [*((None, each) for each in shared), *runs.diagnostics()]
     of_model = (
         *(each.text for each in outcome.audit.findings),
         *prior.impropriety(pooled, bool(diagnostics)),
-        *prior.symptoms(pooled),
+        *prior.diagnostics(pooled),
         *(() if emulated else problem.target.rounding_diagnostics(pooled)),
     )
     of_chains = dict.fromkeys(
@@ -116,12 +116,12 @@ def _attributes(problem: Problem, outcome: Outcome, surrogate: str) -> dict[str,
 
 def _affordable_points(problem: Problem, outcome: Outcome) -> float:
     """Return the number of points at which the audit may run the result's black boxes again."""
-    runs, settings, namer = outcome.runs, problem.settings, problem.namer
+    runs, settings, postprocessor = outcome.runs, problem.settings, problem.postprocessor
     if not runs.finished or outcome.interrupted or outcome.audit.findings:
         return 0
     points = sum(len(x) for chain in runs.chains for x in (latest(chain), *chain.kept))
-    left = (settings.most - runs.evaluations) * settings.runs - namer.runs(points)
-    return left / (settings.runs + namer.runs(1))
+    left = (settings.most - runs.evaluations) * settings.runs - postprocessor.runs(points)
+    return left / (settings.runs + postprocessor.runs(1))
 
 
 def report(
@@ -130,18 +130,18 @@ def report(
     """The result, and the warnings that go with it. `started` is whether it was given `start`."""
     runs, order = outcome.runs, problem.order(outcome.runs.chains)
     found, hidden = _doubts(problem, outcome, emulated) if runs.finished else ((), False)
-    by_products = emulated.by_products if emulated else runs.by_products
+    auxiliary_outputs = emulated.auxiliary_outputs if emulated else runs.auxiliary_outputs
     if shown := [x for chain in runs.chains for x in (latest(chain), *chain.kept) if len(x)]:
-        by_products(np.vstack(shown))  # so that any that are missing are counted
+        auxiliary_outputs(np.vstack(shown))  # so that any that are missing are counted
 
     def sample(chain: Chain, x: Array) -> Sample:
-        return problem.sample(chain, x, order, by_products(x)) if len(x) else Sample(x, {})
+        return problem.sample(chain, x, order, auxiliary_outputs(x)) if len(x) else Sample(x, {})
 
     draws = list(map(sample, runs.chains, shown_points(runs.chains)))
     kept = [[sample(chain, x) for x in chain.kept] for chain in runs.chains]
     verdict = check_values(
         problem.reduction.original,
-        problem.namer,
+        problem.postprocessor,
         [each for each in draws if each.values],
         [each for levels in kept for each in levels if each.values],
         0 if emulated else _affordable_points(problem, outcome),

@@ -29,7 +29,7 @@ TEMPLATES = {
         "The model can match its data exactly, so {names} may be near zero, where the draws "
         "cannot follow. Give it a prior that stays away from zero, or integrate the states out."
     ),
-    Kind.MULTIMODAL_LOCALS: (
+    Kind.MULTIMODAL_LATENTS: (
         "Given the other variables, there are several modes in {names}, and only one was sampled. "
         "Break the symmetry with a constraint on signs or order, or give them a prior with "
         "lighter tails."

@@ -13,8 +13,8 @@ from numpy.random import Generator
 from pymc_aims.core import convergence
 from pymc_aims.core.diagnostics import Diagnostics, Kind
 from pymc_aims.core.domain import Domain, Symmetry
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.particles import Particles, Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain, Draws, Level
 from pymc_aims.laplace.funnels import loose_noises
 from pymc_aims.modes.angles import find_angles
@@ -40,7 +40,7 @@ MIN_NOISY_SIZE = 20  # the same under a random likelihood, whose levels may aim 
 
 class SymmetryFinder(Protocol):
     def find(
-        self, prior: Points, meter: Meter, rng: Generator
+        self, prior: Points, path: CountedPath, rng: Generator
     ) -> tuple[list[Symmetry], list[Symmetry]]:
         """Those that hold at some of the prior's draws, and those of the likelihood alone."""
 
@@ -57,46 +57,46 @@ class AdaptiveKernel:
     def sample_level(
         self,
         chain: Chain,
-        anchors: Population,
+        anchors: Particles,
         beta: float,
         draws: int,
-        meter: Meter,
+        path: CountedPath,
         rng: Generator,
     ) -> Level:
         state = _with_hotter(chain, beta, rng)
         if not state.explored:
-            state = self.explored(replace(chain, kernel_state=state), anchors, meter, rng)
-        context = self.context(state, chain.attempt, beta, meter, rng).with_noise_of(anchors)
+            state = self.explored(replace(chain, kernel_state=state), anchors, path, rng)
+        context = self.context(state, chain.attempt, beta, path, rng).with_noise_of(anchors)
         context, own = level.folded(context, level.jumped(context, anchors))
         if too_noisy(context):
             done = resampled_pass(context, own, draws)
         else:
-            context, pool, strands = level.sample_level(context, own)
-            population = pool.population
-            context = first_search.with_starts(context, population)
+            context, pool, mcmc_chains = level.sample_level(context, own)
+            particles = pool.particles
+            context = first_search.with_starts(context, particles)
             if beta < 1:
-                statistics = strands.statistics | {"ess": population.size}
-                return Level(population, statistics, context.state)
-            sampled, starts = level.Sampled(context, pool, strands), self._starts(context)
+                statistics = mcmc_chains.statistics | {"ess": particles.size}
+                return Level(particles, statistics, context.state)
+            sampled, starts = level.Sampled(context, pool, mcmc_chains), self._starts(context)
             context, done = sample_posterior(sampled, draws, chain.product(anchors)[0], starts)
         found = _diagnostics(chain, anchors, context, done)
-        return _last_level(done, done.pool.population, context.state, found)
+        return _last_level(done, done.pool.particles, context.state, found)
 
-    def draw_more(self, chain: Chain, draws: int, meter: Meter, rng: Generator) -> Level:
-        assert chain.population is not None
+    def draw_more(self, chain: Chain, draws: int, path: CountedPath, rng: Generator) -> Level:
+        assert chain.particles is not None
         state = Adaptation.of(chain)
-        context = self.context(state, chain.attempt, 1.0, meter, rng)
-        context, anchors = level.folded(context.with_noise_of(chain.population), chain.population)
+        context = self.context(state, chain.attempt, 1.0, path, rng)
+        context, anchors = level.folded(context.with_noise_of(chain.particles), chain.particles)
         if too_noisy(context):
             done = resampled_pass(context, anchors, draws)
         else:
             done = last_pass(context, Pool(1.0, anchors), draws)
-        return _last_level(done, chain.population, state)
+        return _last_level(done, chain.particles, state)
 
     def _starts(self, context: Context) -> int:
         """Return the number of prior draws that the search at β = 1 optimises."""
-        target = context.meter.target
-        if not (context.state.search or target.lattice.all() or target.random):
+        target = context.path.target
+        if not (context.state.search or target.discrete.all() or target.random):
             return 0  # the likelihood is flat, or has noise that no seed controls
         return math.ceil(DEFAULT_STARTS * context.effort) if self.starts is None else self.starts
 
@@ -108,28 +108,30 @@ class AdaptiveKernel:
         return max(int(size), PRIOR_PER_DIM)
 
     def context(
-        self, state: Adaptation, attempt: int, beta: float, meter: Meter, rng: Generator
+        self, state: Adaptation, attempt: int, beta: float, path: CountedPath, rng: Generator
     ) -> Context:
         kernel = replace(self, effort=max(self.effort, RUGGED_EFFORT)) if state.rugged else self
-        return Context.of(state, beta, kernel.effort_at(attempt), self.gradient, meter, rng)
+        return Context.of(state, beta, kernel.effort_at(attempt), self.gradient, path, rng)
 
-    def explored(self, chain: Chain, leads: Population, meter: Meter, rng: Generator) -> Adaptation:
+    def explored(
+        self, chain: Chain, leads: Particles, path: CountedPath, rng: Generator
+    ) -> Adaptation:
         """With the angles, the symmetries and the modes that a chain's prior draws lead to."""
-        assert chain.population is not None
-        prior, state = chain.population.points, Adaptation.of(chain)
-        angles = tuple(find_angles(prior, meter, rng).tolist())
-        exact, near = self.finder.find(prior, meter, rng) if self.finder else ((), ())
+        assert chain.particles is not None
+        prior, state = chain.particles.points, Adaptation.of(chain)
+        angles = tuple(find_angles(prior, path, rng).tolist())
+        exact, near = self.finder.find(prior, path, rng) if self.finder else ((), ())
         state = replace(
             state,
             explored=True,
             angles=angles,
             symmetries=tuple(exact),
             swaps=tuple(near),
-            modes=(state.modes or Modes.none(meter.target.dim)).folded(Domain.fixed(exact)),
+            modes=(state.modes or Modes.none(path.target.dim)).folded(Domain.fixed(exact)),
         )
-        if self.starts == 0 or not first_search.has_surface(prior, meter, rng):
+        if self.starts == 0 or not first_search.has_surface(prior, path, rng):
             return state
-        context = self.context(state, chain.attempt, 0.0, meter, rng)
+        context = self.context(state, chain.attempt, 0.0, path, rng)
         return first_search.first_search(context, prior, leads).state
 
     def warm_start(self, chains: Sequence[Chain]) -> Adaptation:
@@ -142,21 +144,21 @@ class AdaptiveKernel:
 
 def _with_hotter(chain: Chain, beta: float, rng: Generator) -> Adaptation:
     """The last step in β may be tiny, so the level that defends β = 1 is the last but two."""
-    assert chain.population is not None
+    assert chain.particles is not None
     state = Adaptation.of(chain)
     if chain.beta == 0 or (beta == 1 and state.hotter):  # the prior is in every reference anyway
         return state
-    return replace(state, hotter=Hotter(chain.beta, chain.population.thinned(rng)))
+    return replace(state, hotter=Hotter(chain.beta, chain.particles.thinned(rng)))
 
 
 def _last_level(
-    done: Pass, population: Population, state: Adaptation, found: Diagnostics = ()
+    done: Pass, particles: Particles, state: Adaptation, found: Diagnostics = ()
 ) -> Level:
     draws = Draws(done.kept.x, *done.evidence, done.diagnostics + found)
-    return Level(population, done.statistics | {"ess": done.size}, state, draws=draws)
+    return Level(particles, done.statistics | {"ess": done.size}, state, draws=draws)
 
 
-def _diagnostics(chain: Chain, anchors: Population, context: Context, done: Pass) -> Diagnostics:
+def _diagnostics(chain: Chain, anchors: Particles, context: Context, done: Pass) -> Diagnostics:
     """Of the search and of the levels that led to the pass."""
     state, log_z, found = context.state, done.evidence.log_z, Diagnostics()
     if state.search and not state.search.scans.complete:
@@ -166,12 +168,12 @@ def _diagnostics(chain: Chain, anchors: Population, context: Context, done: Pass
     late_is_known = explained or bool(state.mode_jumps)
     found += convergence.of_estimates(log_z, *chain.product(anchors), late_is_known)
     if not explained:
-        least = MIN_NOISY_SIZE if context.meter.target.random else MIN_LEVEL_SIZE
+        least = MIN_NOISY_SIZE if context.path.target.random else MIN_LEVEL_SIZE
         found += convergence.of_levels(chain.statistics, least)
     elif first_search.countable(context) and not (done.factored or state.swaps):
         found += convergence.of_search(state.modes)  # blocks and swaps reach modes beyond any list
     if not too_noisy(context):
         found += convergence.of_columns(
-            Kind.UNOPENED_FUNNEL, loose_noises(context.meter, done.kept.x)
+            Kind.UNOPENED_FUNNEL, loose_noises(context.path, done.kept.x)
         )
     return found

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.domain import Domain
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
+from pymc_aims.core.path import CountedPath
 from pymc_aims.laplace.funnels import Funnels
 from pymc_aims.proposals.independent import Part
-from pymc_aims.samplers.mcmc import Mover
+from pymc_aims.samplers.mcmc import MCMCKernel
 from pymc_aims.samplers.moves import CrankNicolson, Hamiltonian
 from pymc_aims.samplers.state import Adaptation, Tuning
 
@@ -26,12 +26,12 @@ class Context:
     beta: float
     effort: float
     gradient: bool | None  # see `pymc_aims.Adaptive`
-    meter: Meter
+    path: CountedPath
     rng: Generator
     funnels: Funnels
     domain: Domain = field(default_factory=Domain)
-    defence: tuple[Part, ...] = ()  # a hotter level's proposal, for the reference at β = 1
-    ceiling: float = 1.0  # the acceptance rate that a random likelihood leaves to any move
+    defensive_parts: tuple[Part, ...] = ()  # a hotter level's proposal, for the reference at β = 1
+    max_accept_rate: float = 1.0  # the acceptance rate that a random likelihood leaves to any move
 
     @classmethod
     def of(
@@ -40,11 +40,11 @@ class Context:
         beta: float,
         effort: float,
         gradient: bool | None,
-        meter: Meter,
+        path: CountedPath,
         rng: Generator,
     ) -> "Context":
-        funnels = Funnels(meter, beta, state.angles)
-        return cls(state, beta, effort, gradient, meter, rng, funnels)
+        funnels = Funnels(path, beta, state.angles)
+        return cls(state, beta, effort, gradient, path, rng, funnels)
 
     @property
     def tuning(self) -> Tuning:
@@ -57,23 +57,23 @@ class Context:
     def tuned(self, **changes: Any) -> "Context":
         return self.learned(tuning=self.tuning._replace(**changes))
 
-    def with_noise_of(self, anchors: Population) -> "Context":
-        """Measure the `ceiling` of a random likelihood, by simulating again at some anchors."""
-        if not self.meter.target.random:
+    def with_noise_of(self, anchors: Particles) -> "Context":
+        """Measure the `max_accept_rate` of a random likelihood, by simulating again."""
+        if not self.path.target.random:
             return self
         old = anchors.resample(REPEATS, self.rng)
-        gains = self.beta * (self.meter.evaluate(old.x, self.rng).log_like - old.log_like)
-        return replace(self, ceiling=max(np.exp(gains.clip(max=0)).mean(), 1 / REPEATS))
+        gains = self.beta * (self.path.evaluate(old.x, self.rng).log_like - old.log_like)
+        return replace(self, max_accept_rate=max(np.exp(gains.clip(max=0)).mean(), 1 / REPEATS))
 
     @property
     def wants_paths(self) -> bool:
         """Whether local moves are to be Hamiltonian, if there is a gradient."""
-        return self.meter.target.dim >= GRADIENT_DIM if self.gradient is None else self.gradient
+        return self.path.target.dim >= GRADIENT_DIM if self.gradient is None else self.gradient
 
-    def mover(self) -> Mover:
+    def mcmc_kernel(self) -> MCMCKernel:
         state, step = self.state, self.tuning.step
         jumps = state.jumps + state.mode_jumps
-        if self.wants_paths and self.meter.path.has_gradient():
-            return Mover(Hamiltonian(), step, swaps=state.swaps, jumps=jumps)
-        repeats = 2 + self.meter.target.dim // DIMS_PER_MOVE
-        return Mover(CrankNicolson(), step, repeats, swaps=state.swaps, jumps=jumps)
+        if self.wants_paths and self.path.has_gradient():
+            return MCMCKernel(Hamiltonian(), step, swaps=state.swaps, jumps=jumps)
+        repeats = 2 + self.path.target.dim // DIMS_PER_MOVE
+        return MCMCKernel(CrankNicolson(), step, repeats, swaps=state.swaps, jumps=jumps)

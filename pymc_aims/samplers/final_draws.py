@@ -12,17 +12,17 @@ import numpy as np
 from pymc_aims.core import convergence
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.evidence import USUAL_DRAWS, Evidence, bridge, unvisited_mass
-from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.tails import tail_of
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.level import POOR, poor_efficiency
-from pymc_aims.samplers.mcmc import Mover, Strands
+from pymc_aims.samplers.mcmc import MCMCChains, MCMCKernel
 from pymc_aims.samplers.pool import Pool
-from pymc_aims.samplers.proposal_fitting import fit_reference, probes_of
+from pymc_aims.samplers.proposal_fitting import fit_proposal, probes_of
 from pymc_aims.samplers.thinning import Forecast, local_thinning
 
-DRAWS_PER_STRAND = 10
-STRANDS = (40, 1000)  # the least and the most; the evidence's error is their spread
+DRAWS_PER_MCMC_CHAIN = 10
+N_MCMC_CHAINS = (40, 1000)  # the least and the most; the evidence's error is their spread
 LOCAL = 0.15  # efficiency under which local moves are cheaper than more candidates
 PILOT_STEPS = 3  # of candidates alone, which give the acceptance rates
 BURN_IN = 2  # times the thinning
@@ -53,61 +53,75 @@ class Pass(NamedTuple):
 
 class Length(NamedTuple):
     thinning: float  # steps from one draw to the next
-    mover: Mover | None = None
+    mcmc_kernel: MCMCKernel | None = None
     extra: int = 0  # further candidates of each strand, for the evidence alone
 
 
 def _plan_candidates(
-    context: Context, strands: Strands, pool: Pool, least: float, wanted_se: float
+    context: Context, mcmc_chains: MCMCChains, pool: Pool, least: float, wanted_se: float
 ) -> Length:
     """A few heavy points may call for a very long pass. A short one and a refit cost less."""
     most = max(PATIENCE / context.tuning.efficiency, 2 * least)
-    strands.run(PILOT_STEPS, None, context.meter, context.rng)
-    pilot = Pool(1.0, probes_of(context, pool.population))
-    pilot = pilot.with_candidates(*strands.candidates(), None)
-    forecast = Forecast.of(strands, pilot.population, context.rng)
+    mcmc_chains.run(PILOT_STEPS, None, context.path, context.rng)
+    pilot = Pool(1.0, probes_of(context, pool.particles))
+    pilot = pilot.with_candidates(*mcmc_chains.candidates(), None)
+    forecast = Forecast.of(mcmc_chains, pilot.particles, context.rng)
     # The variance of an importance estimate is about 1 / efficiency − 1 over the candidates.
-    needed = (1 / max(strands.efficiency, POOR) - 1) / wanted_se**2
-    thinning = max(forecast.thinning(MAX_THINNING), needed / len(strands) / DRAWS_PER_STRAND)
+    needed = (1 / max(mcmc_chains.efficiency, POOR) - 1) / wanted_se**2
+    thinning = max(
+        forecast.thinning(MAX_THINNING), needed / len(mcmc_chains) / DRAWS_PER_MCMC_CHAIN
+    )
     return Length(min(thinning, most))
 
 
-def _plan_local_moves(context: Context, strands: Strands, length: int, wanted_se: float) -> Length:
-    meter = context.meter
-    mover, thinning = local_thinning(context, strands)
-    steps, states = thinning * length, strands.state_ratios[strands.settled_steps]
-    se = bridge(states, strands.candidate_ratios, states.size / (1 + thinning)).se
-    lacking = strands.proposed * (se / wanted_se) ** 2 / len(strands) - steps * mover.candidates
-    before = meter.evaluations
-    strands.run(1, mover, meter, context.rng)
-    affordable = MAX_EXTRA * steps * (meter.evaluations - before) / len(strands)
-    return Length(thinning, mover, int(np.clip(np.nan_to_num(lacking), 0, affordable)))
+def _plan_local_moves(
+    context: Context, mcmc_chains: MCMCChains, length: int, wanted_se: float
+) -> Length:
+    path = context.path
+    mcmc_kernel, thinning = local_thinning(context, mcmc_chains)
+    steps, states = thinning * length, mcmc_chains.state_ratios[mcmc_chains.settled_steps]
+    se = bridge(states, mcmc_chains.candidate_ratios, states.size / (1 + thinning)).se
+    lacking = (
+        mcmc_chains.proposed * (se / wanted_se) ** 2 / len(mcmc_chains)
+        - steps * mcmc_kernel.candidates
+    )
+    before = path.evaluations
+    mcmc_chains.run(1, mcmc_kernel, path, context.rng)
+    affordable = MAX_EXTRA * steps * (path.evaluations - before) / len(mcmc_chains)
+    return Length(thinning, mcmc_kernel, int(np.clip(np.nan_to_num(lacking), 0, affordable)))
 
 
 def last_pass(context: Context, pool: Pool, draws: int, least: float = 1.0) -> Pass:
     """Fit the reference once more, freeze it, and draw with at `least` this thinning."""
-    meter, rng, anchors = context.meter, context.rng, pool.population
-    reference = fit_reference(context, anchors)
-    count = int(np.clip(draws // DRAWS_PER_STRAND, *STRANDS))
-    length = max(math.ceil(draws / count), DRAWS_PER_STRAND)
-    strands = Strands(reference, anchors, 1.0, anchors.resample(count, rng), rng)
+    path, rng, anchors = context.path, context.rng, pool.particles
+    proposal = fit_proposal(context, anchors)
+    count = int(np.clip(draws // DRAWS_PER_MCMC_CHAIN, *N_MCMC_CHAINS))
+    length = max(math.ceil(draws / count), DRAWS_PER_MCMC_CHAIN)
+    mcmc_chains = MCMCChains(proposal, anchors, 1.0, anchors.resample(count, rng), rng)
     wanted_se = WANTED_SE * math.sqrt(max(USUAL_DRAWS / draws, 1))
-    poor = max(LOCAL * context.ceiling, poor_efficiency(context, reference))
+    poor = max(LOCAL * context.max_accept_rate, poor_efficiency(context, proposal))
     if context.tuning.local or context.tuning.efficiency < poor:
-        thinning, mover, extra = _plan_local_moves(context, strands, length, wanted_se)
+        thinning, mcmc_kernel, extra = _plan_local_moves(context, mcmc_chains, length, wanted_se)
     else:
-        thinning, mover, extra = _plan_candidates(context, strands, pool, least, wanted_se)
+        thinning, mcmc_kernel, extra = _plan_candidates(
+            context, mcmc_chains, pool, least, wanted_se
+        )
     thinning = min(max(thinning, least), MAX_THINNING)
 
-    piloted, unweighed = strands.steps, len(strands.candidate_ratios)
+    piloted, unweighed = mcmc_chains.steps, len(mcmc_chains.candidate_ratios)
     burn_in = max(piloted, round(BURN_IN * thinning))
     kept = burn_in + np.rint(thinning * np.arange(length)).astype(int)
-    strands.run(kept[-1] + 1 - piloted, mover, meter, rng)
-    strands.more_candidates(extra, meter, rng)
+    mcmc_chains.run(kept[-1] + 1 - piloted, mcmc_kernel, path, rng)
+    mcmc_chains.more_candidates(extra, path, rng)
 
-    time, states = strands.correlation_time(kept), strands.visited(kept)
-    ratios, candidates = strands.state_ratios[burn_in:], strands.candidate_ratios[unweighed:]
-    useful = mover is None or mover.candidates > 1  # whether the candidates are importance samples
+    time, states = mcmc_chains.correlation_time(kept), mcmc_chains.visited(kept)
+    ratios, candidates = (
+        mcmc_chains.state_ratios[burn_in:],
+        mcmc_chains.candidate_ratios[unweighed:],
+    )
+    useful = (
+        mcmc_kernel is None or mcmc_kernel.candidates > 1
+    )  # whether the candidates are importance samples
     # Where the ratios are high, all that a strand adds to its candidates is where it started.
     evidence = bridge(ratios, candidates, count / 2 if useful else len(states) / time)
     unvisited = unvisited_mass(ratios, candidates, evidence.log_z)
@@ -115,19 +129,19 @@ def last_pass(context: Context, pool: Pool, draws: int, least: float = 1.0) -> P
         evidence = evidence._replace(se=math.hypot(evidence.se, max(unvisited, 0)))
     size = draws / time
     found = convergence.of_draws(draws, size, convergence.MIN_SHARE * draws, evidence.se, unvisited)
-    visited = Population.of(states, np.zeros(len(states)), len(states) / time)
+    visited = Particles.of(states, np.zeros(len(states)), len(states) / time)
     if anchors.differs(visited, rng):
         found += (Diagnostic(Kind.NOT_STATIONARY),)
-    adequate = time < (MAX_LOCAL_TIME if mover else MAX_TIME) and evidence.se < 2 * wanted_se
-    if mover is None:
+    adequate = time < (MAX_LOCAL_TIME if mcmc_kernel else MAX_TIME) and evidence.se < 2 * wanted_se
+    if mcmc_kernel is None:
         found += convergence.of_tail(tail_of(candidates.ravel(), thinning))
-        if own := Pool(1.0).with_candidates(*strands.candidates(), None).candidates:
-            adequate &= Forecast.of(strands, own, rng).time(thinning) < MAX_FORECAST
+        if own := Pool(1.0).with_candidates(*mcmc_chains.candidates(), None).candidates:
+            adequate &= Forecast.of(mcmc_chains, own, rng).time(thinning) < MAX_FORECAST
     if found or not adequate:
-        pool = pool.faded(1 / 2).with_candidates(*strands.candidates(), reference)
-        pool = pool.with_states(strands.population()) if mover else pool
-    statistics, factored = strands.statistics, reference.product is not None
-    adequate |= thinning == MAX_THINNING and mover is not None
+        pool = pool.faded(1 / 2).with_candidates(*mcmc_chains.candidates(), proposal)
+        pool = pool.with_states(mcmc_chains.particles()) if mcmc_kernel else pool
+    statistics, factored = mcmc_chains.statistics, proposal.product is not None
+    adequate |= thinning == MAX_THINNING and mcmc_kernel is not None
     return Pass(
         states[:draws], size, evidence, statistics, found, pool, factored, adequate, thinning
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
 from pymc_aims.modes.greedy_search import promising
 from pymc_aims.proposals.far_tails import far_points
 from pymc_aims.samplers.context import Context
@@ -23,13 +23,13 @@ MAX_FAILURES = 3  # a pass that is still moving makes progress, and is no failur
 LONGER = 1.5  # the least thinning of a pass, over that of the one that failed
 
 
-def _leads(context: Context, population: Population, count: int) -> Array:
+def _leads(context: Context, particles: Particles, count: int) -> Array:
     """The highest point, unless a known mode is higher; and a rugged surface's minor peaks."""
-    heights, state = population.points.log_target(1.0), context.state
-    known = state.modes.heights.max(initial=-np.inf)
-    leads = population.points.x[[heights.argmax()] if heights.max() > known else []]
+    logps, state = particles.points.log_target(1.0), context.state
+    known = state.modes.logps.max(initial=-np.inf)
+    leads = particles.points.x[[logps.argmax()] if logps.max() > known else []]
     if state.hotter and state.rugged:
-        points = state.hotter.population.points
+        points = state.hotter.particles.points
         hotter = promising(points, robust_spread(points.x), context.rng)
         return np.vstack([leads, hotter[: HOTTER_STARTS * count]])
     return leads
@@ -37,9 +37,9 @@ def _leads(context: Context, population: Population, count: int) -> Array:
 
 def _enlarged(context: Context, pool: Pool) -> tuple[Context, Pool]:
     """With more points. The old ones stay, as they may hold a region that the new ones miss."""
-    context, old = folded(context, pool.population)
+    context, old = folded(context, pool.particles)
     context, pool, _ = sample_level(context, old, RICHER)
-    return context, pool if old.differs(pool.population, context.rng) else pool.with_states(old)
+    return context, pool if old.differs(pool.particles, context.rng) else pool.with_states(old)
 
 
 def sample_posterior(
@@ -49,18 +49,18 @@ def sample_posterior(
 
     `product` is the levels' estimate of the log evidence.
     """
-    context, pool, strands = sampled
+    context, pool, mcmc_chains = sampled
     count, neglected, optimised = max(int(LATE_STARTS * context.effort), 1), False, 0
-    leads = _leads(context, pool.population, count)
+    leads = _leads(context, pool.particles, count)
     if starts:
         context, found, neglected = search_from_prior(
-            context, pool.population, strands.reference, starts
+            context, pool.particles, mcmc_chains.proposal, starts
         )
         leads, optimised = np.vstack([leads, found.new_modes]), found.starts
     context, changed = search_again(context, leads, count, product)
     if neglected:
-        pool, changed = Pool(1.0, spread_over_modes(context, pool.population)), True
-    changed |= far_points(probes_of(context, pool.population)) is not None
+        pool, changed = Pool(1.0, spread_over_modes(context, pool.particles)), True
+    changed |= far_points(probes_of(context, pool.particles)) is not None
     context, done = _sound_pass(context, pool, draws, count, changed)
     return context, done._replace(statistics=done.statistics | {"n_starts": float(optimised)})
 
@@ -81,7 +81,7 @@ def _sound_pass(
         failures += not done.moving
         if (done.adequate and not done.diagnostics) or failures == MAX_FAILURES:
             break
-        pool, found = done.pool, done.pool.candidates or done.pool.population
+        pool, found = done.pool, done.pool.candidates or done.pool.particles
         outliers = found.points.x[np.argsort(-found.log_weights)[:OUTLIERS]]
         context, new_modes = search_again(context, outliers, count, done.evidence.log_z)
         changed = new_modes or done.moving

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.tails import STICKY
 from pymc_aims.modes import multistart
 from pymc_aims.modes.blocks import block_jumps, line_jump
 from pymc_aims.modes.conditional import ConditionalTarget
 from pymc_aims.modes.jumps import ModeJump
-from pymc_aims.proposals.independent import Reference
+from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.samplers.context import Context
 from pymc_aims.utils.arrays import Array, robust_spread
 
@@ -31,31 +31,31 @@ class Findings(NamedTuple):
     starts: int  # the number of prior draws that were optimised
 
 
-def _search(context: Context, posterior: Population, count: int) -> Findings:
-    meter, rng, target = context.meter, context.rng, context.meter.target
-    limit = meter.evaluations + BUDGET_SHARE * (meter.budget - meter.evaluations)
+def _search(context: Context, posterior: Particles, count: int) -> Findings:
+    path, rng, target = context.path, context.rng, context.path.target
+    limit = path.evaluations + BUDGET_SHARE * (path.budget - path.evaluations)
     point, sample = multistart.typical_point(posterior, rng)
     seed = int(rng.integers(2**53))
-    whole = ConditionalTarget(target, point, np.flatnonzero(~target.lattice), seed)
+    whole = ConditionalTarget(target, point, np.flatnonzero(~target.discrete), seed)
     known = context.state.modes.folded(context.domain)
     found, held = Findings([], np.empty((0, target.dim)), 0), np.arange(target.dim)
-    if problem := multistart.choose_conditional(whole, sample, known, meter, rng):
+    if problem := multistart.choose_conditional(whole, sample, known, path, rng):
         free = problem.target.free
         held = np.setdiff1d(held, free)
-        starts = multistart.possible_starts(count, problem.target, meter, limit, rng)
+        starts = multistart.possible_starts(count, problem.target, path, limit, rng)
         if len(starts):
-            problem, spread = multistart.bounded(problem, starts, meter), robust_spread(starts.x)
+            problem, spread = multistart.bounded(problem, starts, path), robust_spread(starts.x)
             optima = multistart.optimise_all(problem, starts.x, spread, limit, rng)
             folded = context.domain.fold(problem.target.embedded(optima.x))[:, free]
             jumps, modes = block_jumps(problem, optima._replace(x=folded), spread, limit, rng)
             new = found.new_modes if len(held) else modes.x[modes.major]
             found = Findings(jumps, new[known.locate(new) < 0], len(optima.x))
     if len(held):
-        prior_draws = meter.path.draw_start(multistart.DEFAULT_STARTS, rng)
-        every = meter.on(replace(whole, free=np.arange(target.dim)))
+        prior_draws = path.draw_start(multistart.DEFAULT_STARTS, rng)
+        every = path.on(replace(whole, free=np.arange(target.dim)))
         for j in held.tolist():
-            if meter.evaluations < limit and (
-                jump := line_jump(point, j, prior_draws[:, j], target.lattice[j], every, rng)
+            if path.evaluations < limit and (
+                jump := line_jump(point, j, prior_draws[:, j], target.discrete[j], every, rng)
             ):
                 found.jumps.append([jump])
     return found
@@ -63,19 +63,19 @@ def _search(context: Context, posterior: Population, count: int) -> Findings:
 
 def _proposed(context: Context, jump: ModeJump, states: Points) -> tuple[Points, Array]:
     """Return a jump's proposals from the `states`, and the probabilities of accepting them."""
-    proposed, log_ratios = jump(states, 1.0, context.meter, context.rng)
+    proposed, log_ratios = jump(states, 1.0, context.path, context.rng)
     chances = np.nan_to_num(np.exp(np.minimum(log_ratios, 0)))
     return proposed, chances * context.domain.contains(proposed.x)
 
 
 def search_from_prior(
-    context: Context, posterior: Population, proposal: Reference, count: int
+    context: Context, posterior: Particles, proposal: IndependenceProposal, count: int
 ) -> tuple[Context, Findings, bool]:
     """Optimise from `count` prior draws, and keep the jumps that the posterior's points can take.
 
     The last result says whether some jump leads to mass that the level's `proposal` neglects.
     """
-    with context.meter.probing():
+    with context.path.probing():
         found = _search(context, posterior, count)
     useful, neglected = [], False
     for alternatives in found.jumps:
@@ -90,7 +90,7 @@ def search_from_prior(
     return context.learned(mode_jumps=tuple(useful) if needed else ()), found, neglected
 
 
-def spread_over_modes(context: Context, posterior: Population) -> Population:
+def spread_over_modes(context: Context, posterior: Particles) -> Particles:
     """Return the posterior's points after enough jumps to give each mode its share of them."""
     posterior = posterior.thinned(context.rng)
     points = posterior.points

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.particles import Particles, Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.greedy_search import MAX_MODES, promising, search
 from pymc_aims.modes.modes import MAJOR
 from pymc_aims.modes.rays import along, far_peaks
@@ -23,72 +23,72 @@ LATE_SHARE = 0.2  # of the evaluations, for a later search
 REPEATED = 4  # prior draws that are evaluated again, to see whether the likelihood has noise
 
 
-def has_surface(prior: Points, meter: Meter, rng: Generator) -> bool:
+def has_surface(prior: Points, path: CountedPath, rng: Generator) -> bool:
     """Whether there is a surface to climb: continuous, free of noise, and not level."""
     alive = prior[prior.log_like > -np.inf]
-    if meter.target.lattice.all() or np.ptp(alive.log_tilt) == 0:
+    if path.target.discrete.all() or np.ptp(alive.log_ratio) == 0:
         return False
     few = alive[:REPEATED]
-    return np.allclose(meter.evaluate(few.x, rng).log_like, few.log_like, rtol=1e-11, atol=0)
+    return np.allclose(path.evaluate(few.x, rng).log_like, few.log_like, rtol=1e-11, atol=0)
 
 
 def countable(context: Context) -> bool:
     """Whether climbs can find all modes: integers and rugged coordinates give too many."""
-    return not (context.meter.target.lattice.any() or context.state.rugged)
+    return not (context.path.target.discrete.any() or context.state.rugged)
 
 
-def _climbed(context: Context, starts: Array, spread: Array, first: int, share: float) -> Context:
+def _optimised(context: Context, starts: Array, spread: Array, first: int, share: float) -> Context:
     """Climb from the `first` starts at least, with this `share` of the usual evaluations."""
-    meter, rng, effort, swaps = context.meter, context.rng, context.effort, context.state.swaps
-    limit, known = meter.evaluations + share * SEARCH_EVALUATIONS * effort**2, 0
+    path, rng, effort, swaps = context.path, context.rng, context.effort, context.state.swaps
+    limit, known = path.evaluations + share * SEARCH_EVALUATIONS * effort**2, 0
     starts = starts[: max(int(MAX_STARTS * effort), first) if countable(context) else first]
-    with meter.probing():
-        modes = search(context.state.modes, starts, spread, first, limit, meter, rng)
+    with path.probing():
+        modes = search(context.state.modes, starts, spread, first, limit, path, rng)
         # A symmetry of the likelihood alone leaves a mode near each copy, which climbs may miss.
-        while swaps and known < len(modes) and meter.evaluations < limit:
+        while swaps and known < len(modes) and path.evaluations < limit:
             known, x = len(modes), modes.x[modes.major]
             x = np.vstack([image for swap in swaps for image in swap.turned(x)])
             x = x[modes.locate(x) < 0][: MAX_MODES - known]
-            modes = search(modes, x, spread, len(x), limit, meter, rng)
+            modes = search(modes, x, spread, len(x), limit, path, rng)
     return context.learned(modes=modes)
 
 
 def _with_far_peaks(context: Context, prior: Points, spread: Array) -> Context:
     """A far peak becomes a mode if a climb finds one there, and is otherwise reached by jumps."""
-    meter, modes, jumps = context.meter, context.state.modes, []
+    path, modes, jumps = context.path, context.state.modes, []
     best = modes.best(1)
-    base = Points.of(best.x, best.log_start, best.log_tilt)
+    base = Points.of(best.x, best.log_start, best.log_ratio)
     base = base if modes else prior[prior.log_target(1.0).argmax(keepdims=True)]
-    for jump in far_peaks(base, np.median(prior.x, axis=0), spread, meter, context.rng):
+    for jump in far_peaks(base, np.median(prior.x, axis=0), spread, path, context.rng):
         start, hits = along(base.x[0], jump.column, jump.centres[1:]), modes.hits.sum()
         widened = spread.copy()
         widened[jump.column] = max(spread[jump.column], jump.widths[1])
-        with meter.venturing():
-            modes = search(modes, start, widened, 1, np.inf, meter, context.rng)
+        with path.ignoring_errors():
+            modes = search(modes, start, widened, 1, np.inf, path, context.rng)
         # In a hierarchy a joint mode lies in the funnel's neck, far from the mass.
-        if modes.hits.sum() == hits or meter.target.hints.layers:
+        if modes.hits.sum() == hits or path.target.hints.layers:
             jumps.append(jump)
     return context.learned(modes=modes, jumps=tuple(jumps))
 
 
-def first_search(context: Context, prior: Points, leads: Population) -> Context:
+def first_search(context: Context, prior: Points, leads: Particles) -> Context:
     """Scan, and optimise from the best prior draws. Some `leads` are kept as later starts."""
-    meter, rng, spread = context.meter, context.rng, robust_spread(prior.x)
+    path, rng, spread = context.path, context.rng, robust_spread(prior.x)
     kept, starts = leads.resample(KEPT_STATES, rng).x, promising(prior, spread, rng)
     allowance = SCAN_EVALUATIONS * context.effort
-    with meter.probing():
-        modes, scans = search_rugged(context.state.modes, prior, starts, allowance, meter, rng)
+    with path.probing():
+        modes, scans = search_rugged(context.state.modes, prior, starts, allowance, path, rng)
     context = context.learned(modes=modes, search=Search(spread, kept, scans))
-    first = np.clip(FIRST_WORK / meter.target.dim**2, *FIRST_STARTS) * context.effort
-    context = _climbed(context, starts, spread, max(int(first), 2), 1.0)
+    first = np.clip(FIRST_WORK / path.target.dim**2, *FIRST_STARTS) * context.effort
+    context = _optimised(context, starts, spread, max(int(first), 2), 1.0)
     return _with_far_peaks(context, prior, spread)
 
 
-def with_starts(context: Context, population: Population) -> Context:
+def with_starts(context: Context, particles: Particles) -> Context:
     """Keep some of a level's points for the second search."""
     if (before := context.state.search) is None:
         return context
-    new = population.resample(KEPT_STATES, context.rng).x
+    new = particles.resample(KEPT_STATES, context.rng).x
     return context.learned(search=before._replace(starts=np.vstack([before.starts, new])))
 
 
@@ -97,7 +97,7 @@ def search_again(context: Context, leads: Array, count: int, log_z: float) -> tu
     if (kept := context.state.search) is None:
         return context, False
     before, starts = context.state.modes, np.vstack([leads, context.rng.permutation(kept.starts)])
-    context = _climbed(context, starts, kept.spread, len(leads) + count, LATE_SHARE)
+    context = _optimised(context, starts, kept.spread, len(leads) + count, LATE_SHARE)
     modes = context.state.modes
     major = modes.major & ~(modes.log_masses + context.domain.log_order < log_z - MAJOR)
     return context, bool((before.locate(modes.x[major]) < 0).any())

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.particles import Particles, Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.differences import by_values
-from pymc_aims.proposals.independent import Reference
+from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.proposals.mixture import Mixture, triangular_whitenings
 from pymc_aims.utils.arrays import Array, or_impossible, robust_spread
 
@@ -35,20 +35,20 @@ MAX_MISS = 0.7  # of that regression, in a peak's standard deviations: the draw 
 MAX_STEPS = 3  # each leaves about a fifth of the way
 
 
-def _heights(x: Array, steps: Array, seeds: Array, meter: Meter, rng: Generator) -> Array:
+def _logps(x: Array, steps: Array, seeds: Array, path: CountedPath, rng: Generator) -> Array:
     """The log posterior (n, steps) around each point, under its one seed."""
     probes = (x[:, None] + steps).reshape(-1, x.shape[1])
-    points = meter.evaluate(probes, rng, np.repeat(seeds, len(steps)))
+    points = path.evaluate(probes, rng, np.repeat(seeds, len(steps)))
     return points.log_target(1.0).reshape(len(x), -1)
 
 
-def _regression(features: Array, slopes: Array) -> Callable[[Array], Array] | None:
+def _regression(features: Array, grads: Array) -> Callable[[Array], Array] | None:
     """The slopes as a function of the features, unless it would miss those of other seeds.
 
     It uses the first feature, the height, and the principal components of the others.
     """
     rows = np.isfinite(features).all(1)
-    features, slopes = features[rows], slopes[rows]
+    features, grads = features[rows], grads[rows]
     if len(features) <= 2 * (COMPONENTS + 2):
         return None
     directions = np.linalg.svd(features[:, 1:] - features[:, 1:].mean(0), False)[2][:COMPONENTS]
@@ -58,8 +58,8 @@ def _regression(features: Array, slopes: Array) -> Callable[[Array], Array] | No
         return np.column_stack([features[:, 0], np.ones(len(features)), components])
 
     scales = np.abs(own := design(features)).max(0, initial=1e-300)
-    coefficients, _, rank, _ = np.linalg.lstsq(own / scales, slopes)
-    squares = ((own / scales @ coefficients - slopes) ** 2).sum()
+    coefficients, _, rank, _ = np.linalg.lstsq(own / scales, grads)
+    squares = ((own / scales @ coefficients - grads) ** 2).sum()
     error = np.sqrt(squares * len(own)) / (len(own) - rank)  # by cross-validation
     return (lambda new: design(new) / scales @ coefficients) if error < MAX_MISS else None
 
@@ -69,25 +69,27 @@ class Matching:
     axes: Array  # (dim, dim): its columns span a standard deviation of one seed's peak
 
     @classmethod
-    def of(cls, anchors: Population, meter: Meter, rng: Generator) -> "Matching | None":
+    def of(cls, anchors: Particles, path: CountedPath, rng: Generator) -> "Matching | None":
         """None unless most seeds have a peak."""
-        x, dim = anchors.resample(10 * TRIALS, rng).x, meter.target.dim
-        if meter.target.lattice.any() or dim > MAX_DIM:
+        x, dim = anchors.resample(10 * TRIALS, rng).x, path.target.dim
+        if path.target.discrete.any() or dim > MAX_DIM:
             return None
         units, seeds = np.diag(robust_spread(x)), rng.integers(2**53, size=TRIALS)
-        found = by_values(x[:TRIALS], np.tile(units, (TRIALS, 1, 1)), STEP, meter, rng, seeds)
+        found = by_values(x[:TRIALS], np.tile(units, (TRIALS, 1, 1)), STEP, path, rng, seeds)
         typical = np.median(np.nan_to_num(found.curvatures.sum(0)), axis=0)
         curvatures, directions = np.linalg.eigh(typical)
         return cls(units @ directions / np.sqrt(curvatures)) if curvatures[0] > 0 else None
 
-    def _probed(self, x: Array, seeds: Array, meter: Meter, rng: Generator) -> tuple[Array, Array]:
+    def _probed(
+        self, x: Array, seeds: Array, path: CountedPath, rng: Generator
+    ) -> tuple[Array, Array]:
         """The log posterior at each point, and its slopes along the axes."""
-        heights = _heights(x, np.vstack([np.zeros(len(self.axes)), self.axes.T]), seeds, meter, rng)
-        slopes = np.nan_to_num(heights[:, 1:] - heights[:, :1] + 0.5, posinf=0, neginf=0)
-        return heights[:, 0], slopes
+        logps = _logps(x, np.vstack([np.zeros(len(self.axes)), self.axes.T]), seeds, path, rng)
+        grads = np.nan_to_num(logps[:, 1:] - logps[:, :1] + 0.5, posinf=0, neginf=0)
+        return logps[:, 0], grads
 
     def _foreseen(
-        self, start: Array, seeds: Array, meter: Meter, rng: Generator
+        self, start: Array, seeds: Array, path: CountedPath, rng: Generator
     ) -> tuple[Array, Array]:
         """The same at one `start`, for one evaluation a seed if its summaries foretell the slopes.
 
@@ -95,58 +97,60 @@ class Matching:
         """
 
         def features(rows: slice) -> Array:
-            points, summaries = meter.simulate(x[rows], seeds[rows])
+            points, summaries = path.simulate(x[rows], seeds[rows])
             return np.column_stack([points.log_target(1.0), summaries])
 
         x, first, rest = np.tile(start, (len(seeds), 1)), slice(PROBED), slice(PROBED, None)
-        if len(x) < 2 * PROBED or meter.target.log_prior(x[:1]) == -np.inf:
-            return self._probed(x, seeds, meter, rng)
-        heights, slopes = self._probed(x[first], seeds[first], meter, rng)
-        if (predict := _regression(features(first), slopes)) is None:
-            others = self._probed(x[rest], seeds[rest], meter, rng)
+        if len(x) < 2 * PROBED or path.target.log_prior(x[:1]) == -np.inf:
+            return self._probed(x, seeds, path, rng)
+        logps, grads = self._probed(x[first], seeds[first], path, rng)
+        if (predict := _regression(features(first), grads)) is None:
+            others = self._probed(x[rest], seeds[rest], path, rng)
         else:
             seen = features(rest)
             others = seen[:, 0], np.nan_to_num(predict(seen), posinf=0, neginf=0)
-        return np.r_[heights, others[0]], np.vstack([slopes, others[1]])
+        return np.r_[logps, others[0]], np.vstack([grads, others[1]])
 
-    def peaks(self, x: Array, seeds: Array, meter: Meter, rng: Generator) -> tuple[Array, Array]:
+    def peaks(
+        self, x: Array, seeds: Array, path: CountedPath, rng: Generator
+    ) -> tuple[Array, Array]:
         """The place and the height of each seed's peak, from starts `x` that have few values.
 
         A long step is followed by another if the peak may be a high one: a miss there would give
         one far candidate a weight that thousands of others could not dilute.
         """
-        heights, slopes = np.empty(len(x)), np.empty_like(x)
+        logps, grads = np.empty(len(x)), np.empty_like(x)
         for start in np.unique(x, axis=0):
             own = (x == start).all(1)
-            heights[own], slopes[own] = self._foreseen(start, seeds[own], meter, rng)
+            logps[own], grads[own] = self._foreseen(start, seeds[own], path, rng)
         for step in range(1, MAX_STEPS + 1):
-            gains = (slopes**2).sum(1) / 2
-            peaks, tops = x + slopes @ self.axes.T, np.nan_to_num(heights + gains)
+            gains = (grads**2).sum(1) / 2
+            peaks, tops = x + grads @ self.axes.T, np.nan_to_num(logps + gains)
             again = (gains > FAR**2 / 2) & (tops + DOUBT * gains > np.quantile(tops, TOP))
             if step == MAX_STEPS or not again.any():
                 break
             x = np.where(again[:, None], peaks, x)
-            heights[again], slopes[again] = self._probed(x[again], seeds[again], meter, rng)
+            logps[again], grads[again] = self._probed(x[again], seeds[again], path, rng)
         return peaks, tops
 
     def candidates(
-        self, count: int, reference: Reference, meter: Meter, rng: Generator
+        self, count: int, proposal: IndependenceProposal, path: CountedPath, rng: Generator
     ) -> tuple[Points, Array]:
         """Those of `count` seeds that were tried, and their log weights. The others have none."""
-        mixture, dim = reference.main.mixture, len(self.axes)
-        centres = reference.main.inverse(mixture.means.copy())
+        mixture, dim = proposal.main.mixture, len(self.axes)
+        centres = proposal.main.inverse(mixture.means.copy())
         x, seeds = rng.choice(centres, count, p=mixture.weights), rng.integers(2**53, size=count)
-        peaks, tops = self.peaks(x, seeds, meter, rng)
+        peaks, tops = self.peaks(x, seeds, path, rng)
         chances = np.exp(SOFTNESS * (tops - np.quantile(tops, TOP))).clip(LEAST, 1)
         tried = rng.random(count) < chances
         peaks, n = peaks[tried], int(tried.sum())
         whitening = triangular_whitenings(WIDTH * self.axes[None])
         around = Mixture(np.ones(1), np.zeros((1, dim)), whitening, DF)
         blind = rng.random((n, 1)) < BLIND
-        x = np.where(blind, reference.draw(n, rng), peaks + around.draw(n, rng))
-        points = meter.evaluate(x, rng, seeds[tried])
+        x = np.where(blind, proposal.draw(n, rng), peaks + around.draw(n, rng))
+        points = path.evaluate(x, rng, seeds[tried])
         log_density = np.logaddexp(
             np.log1p(-BLIND) + around.log_density(x - peaks),
-            np.log(BLIND) + reference.log_density(x),
+            np.log(BLIND) + proposal.log_density(x),
         )
         return points, or_impossible(points.log_target(1.0) - log_density - np.log(chances[tried]))

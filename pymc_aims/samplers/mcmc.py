@@ -7,13 +7,13 @@ from numpy.random import Generator
 
 from pymc_aims.core.aims_step import sweep
 from pymc_aims.core.domain import Symmetry
-from pymc_aims.core.meter import Meter
 from pymc_aims.core.mixing import correlation_time, drifting
-from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.particles import Particles, Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.jumps import ModeJump
 from pymc_aims.modes.rays import Jump
-from pymc_aims.proposals.independent import Reference, ReferenceProposal
-from pymc_aims.samplers.moves import LATTICE_MOVES, Move, hop, redraw, swap
+from pymc_aims.proposals.independent import AIMSProposal, IndependenceProposal
+from pymc_aims.samplers.moves import DISCRETE_MOVES, Move, hop, redraw, swap
 from pymc_aims.utils.arrays import Array, effective_size, normalised
 
 MAX_ANCHORS = 400  # π̂ depends on the anchors only through the distribution of their ratios
@@ -24,7 +24,7 @@ SHORTEST = 1e-4  # step; a move that is never accepted must be able to recover
 
 
 @dataclass
-class Mover:
+class MCMCKernel:
     """Local moves between the AIMS steps. The step size adapts unless the mover is `frozen`."""
 
     move: Move
@@ -38,52 +38,57 @@ class Mover:
     def __call__(
         self,
         states: Points,
-        proposal: ReferenceProposal,
+        aims_proposal: AIMSProposal,
         spread: Array,
-        meter: Meter,
+        path: CountedPath,
         rng: Generator,
     ) -> Points:
         def accepted(log_ratios: Array) -> Array:
-            inside = proposal.reference.domain.contains(proposed.x)
+            inside = aims_proposal.proposal.domain.contains(proposed.x)
             return inside & (log_ratios + rng.standard_exponential(len(states)) > 0)
 
-        density, beta = proposal.reference.main, proposal.beta
-        product = proposal.reference.product
+        density, beta = aims_proposal.proposal.main, aims_proposal.beta
+        product = aims_proposal.proposal.product
         blocks = [block for block in product.blocks if block.multimodal] if product else []
         # A block cannot propose a value that no anchor has, so some hops remain.
-        integers = int(meter.target.lattice.sum()) - sum(len(b.integer) for b in blocks[1:])
+        integers = int(path.target.discrete.sum()) - sum(len(b.integer) for b in blocks[1:])
         for _ in range(self.repeats):
-            proposed, log_ratios = self.move(states, beta, density, self.step, meter, rng)
+            proposed, log_ratios = self.move(states, beta, density, self.step, path, rng)
             taken = accepted(log_ratios)
             states = states.updated(taken, proposed)
             if not self.frozen:
                 rate = min(1.0, np.sqrt(len(states) / STEADY))
                 change = np.exp(rate * (taken.mean() - self.move.best_rate))
                 self.step = float(np.clip(self.step * change, SHORTEST, self.move.longest))
-            for _ in range(min(integers, LATTICE_MOVES)):
-                proposed, log_ratios = hop(states, beta, spread, meter, rng)
+            for _ in range(min(integers, DISCRETE_MOVES)):
+                proposed, log_ratios = hop(states, beta, spread, path, rng)
                 states = states.updated(accepted(log_ratios), proposed)
         for symmetry in (each for each in self.swaps for _ in each.parts[::2]):
-            proposed, log_ratios = swap(states, beta, symmetry, meter, rng)
+            proposed, log_ratios = swap(states, beta, symmetry, path, rng)
             states = states.updated(accepted(log_ratios), proposed)
         for jump in self.jumps:
-            proposed, log_ratios = jump(states, beta, meter, rng)
+            proposed, log_ratios = jump(states, beta, path, rng)
             states = states.updated(accepted(log_ratios), proposed)
         for block in blocks:
-            proposed, log_ratios = redraw(states, beta, block, meter, rng)
+            proposed, log_ratios = redraw(states, beta, block, path, rng)
             states = states.updated(accepted(log_ratios), proposed)
         return states
 
 
-class Strands:
+class MCMCChains:
     """Strands that start at `states`, and draw their candidates from the reference."""
 
     def __init__(
-        self, reference: Reference, anchors: Population, beta: float, states: Points, rng: Generator
+        self,
+        proposal: IndependenceProposal,
+        anchors: Particles,
+        beta: float,
+        states: Points,
+        rng: Generator,
     ) -> None:
         few = anchors.resample(min(MAX_ANCHORS, len(anchors.points)), rng)
-        self.proposal = ReferenceProposal(reference, few, np.full(len(few), 1 / len(few)), beta)
-        self.reference, self.states, self.spread = reference, states, few.x.std(0)
+        self.aims_proposal = AIMSProposal(proposal, few, np.full(len(few), 1 / len(few)), beta)
+        self.proposal, self.states, self.spread = proposal, states, few.x.std(0)
         self.steps = self.proposed = self.local_accepts = self.global_accepts = 0
         self._history: list[Points] = []
         self._history_ratios: list[Array] = []
@@ -93,14 +98,16 @@ class Strands:
     def __len__(self) -> int:
         return len(self.states)
 
-    def run(self, steps: int, mover: Mover | None, meter: Meter, rng: Generator) -> None:
+    def run(
+        self, steps: int, mcmc_kernel: MCMCKernel | None, path: CountedPath, rng: Generator
+    ) -> None:
         """Take AIMS steps, all in one batch unless local moves come between them."""
-        for batch in [steps] if mover is None else [mover.candidates] * steps:
-            if mover is not None:
-                self.states = mover(self.states, self.proposal, self.spread, meter, rng)
-            done = sweep(self.proposal, self.states, batch, meter, rng)
+        for batch in [steps] if mcmc_kernel is None else [mcmc_kernel.candidates] * steps:
+            if mcmc_kernel is not None:
+                self.states = mcmc_kernel(self.states, self.aims_proposal, self.spread, path, rng)
+            done = sweep(self.aims_proposal, self.states, batch, path, rng)
             self.states = done.pool[done.visits[-1]]
-            visits = done.visits if mover is None else done.visits[-1:]
+            visits = done.visits if mcmc_kernel is None else done.visits[-1:]
             self._history.append(done.pool[visits.ravel()])
             self._history_ratios.append(done.ratios[visits])
             self._candidates.append(done.pool[done.candidates])
@@ -110,12 +117,12 @@ class Strands:
             self.global_accepts += done.global_accepts
         self.steps += steps
 
-    def more_candidates(self, steps: int, meter: Meter, rng: Generator) -> None:
+    def more_candidates(self, steps: int, path: CountedPath, rng: Generator) -> None:
         """For the evidence alone: they cost far less than local moves."""
         for batch in np.diff(np.r_[0 : steps : MAX_BATCH // len(self) + 1, steps]):
-            points = meter.evaluate(self.reference.draw(batch * len(self), rng), rng)
+            points = path.evaluate(self.proposal.draw(batch * len(self), rng), rng)
             self._candidates.append(points)
-            ratios = self.reference.log_ratios(points, self.proposal.beta)
+            ratios = self.proposal.log_ratios(points, self.aims_proposal.beta)
             self._ratios.append(ratios.reshape(batch, -1))
 
     @property
@@ -123,7 +130,7 @@ class Strands:
         return {
             "local_accept_rate": self.local_accepts / self.proposed,
             "global_accept_rate": self.global_accepts / self.proposed,
-            "n_components": float(len(self.reference.main.mixture)),
+            "n_components": float(len(self.proposal.main.mixture)),
         }
 
     @property
@@ -157,14 +164,14 @@ class Strands:
 
     def drifting(self) -> bool:
         steps = self.settled_steps
-        return drifting(self.visited(steps).log_tilt.reshape(len(self), len(steps)).T)
+        return drifting(self.visited(steps).log_ratio.reshape(len(self), len(steps)).T)
 
     def candidates(self) -> tuple[Points, Array]:
         """All of them, with their log ratios."""
         return Points.join(self._candidates), self.candidate_ratios.ravel()
 
-    def population(self) -> Population:
+    def particles(self) -> Particles:
         """The strands' states after their burn-in."""
         steps = self.settled_steps
         size = len(steps) * len(self) / self.correlation_time(steps)
-        return Population.of_states(self.visited(steps), size)
+        return Particles.of_states(self.visited(steps), size)

@@ -12,17 +12,17 @@ from numpy.random import Generator
 from scipy.special import softmax
 
 from pymc_aims.core.domain import Elements, Symmetry
-from pymc_aims.core.meter import Meter
 from pymc_aims.core.particles import Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.proposals.blocks import Block
 from pymc_aims.proposals.density import Density
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array
 
 PATH_LENGTH = 1.5  # about a quarter turn in a standard normal, which forgets the start
-MAX_LEAPS = 16
+MAX_LEAPFROG_STEPS = 16
 HOP_SCALES = (0.3, 1.0, 4.0)  # of a spread: to a neighbour, across the bulk, and to a far tail
-LATTICE_MOVES = 16  # at most, in one round of local moves
+DISCRETE_MOVES = 16  # at most, in one round of local moves
 JITTER = (0.5, 1.3)  # of a leap's length, so that no path is periodic
 BLURRED_DIMS = 4  # responsibilities sharpen with the dimension, and are tempered by one for so many
 
@@ -39,7 +39,7 @@ class Move(Protocol):
         beta: float,
         density: Density,
         step: float,
-        meter: Meter,
+        path: CountedPath,
         rng: Generator,
     ) -> tuple[Points, Array]:
         """The proposed points, and the logs of their acceptance ratios."""
@@ -64,7 +64,7 @@ class CrankNicolson:
         beta: float,
         density: Density,
         step: float,
-        meter: Meter,
+        path: CountedPath,
         rng: Generator,
     ) -> tuple[Points, Array]:
         mixture, (n, dim) = density.mixture, states.x.shape
@@ -81,7 +81,7 @@ class CrankNicolson:
         blend = np.minimum(1, step * np.exp(rng.standard_normal((n, 1))))
         centres = mixture.means[components]
         x = density.inverse(centres + np.sqrt(1 - blend**2) * (z - centres) + blend * noise)
-        proposed = meter.evaluate(x, rng)
+        proposed = path.evaluate(x, rng)
         gain = proposed.log_target(beta) - states.log_target(beta)
         return proposed, gain - density.log_density(x) + log_density + log_det
 
@@ -104,7 +104,7 @@ class Hamiltonian:
         beta: float,
         density: Density,
         step: float,
-        meter: Meter,
+        path: CountedPath,
         rng: Generator,
     ) -> tuple[Points, Array]:
         mixture, n = density.mixture, len(states)
@@ -114,14 +114,14 @@ class Hamiltonian:
         sizes = step * rng.uniform(*JITTER, (n, 1))
 
         def force(x: Array) -> tuple[Points, Array]:
-            points, of_prior, of_likelihood = meter.differentiate(x)
-            slopes = density.pullback(x, of_prior + beta * of_likelihood)
-            return points, mixture.coloured(components, slopes, transpose=True)
+            points, of_prior, of_likelihood = path.differentiate(x)
+            grads = density.pullback(x, of_prior + beta * of_likelihood)
+            return points, mixture.coloured(components, grads, transpose=True)
 
         first = rng.standard_normal(z.shape)
         proposed, push = force(states.x)
         momentum = first + sizes / 2 * push
-        for _ in range(min(math.ceil(PATH_LENGTH / step), MAX_LEAPS)):
+        for _ in range(min(math.ceil(PATH_LENGTH / step), MAX_LEAPFROG_STEPS)):
             z = z + sizes * mixture.coloured(components, momentum)
             proposed, push = force(density.inverse(z))
             momentum += sizes * push
@@ -134,33 +134,33 @@ class Hamiltonian:
 
 
 def redraw(
-    states: Points, beta: float, block: Block, meter: Meter, rng: Generator
+    states: Points, beta: float, block: Block, path: CountedPath, rng: Generator
 ) -> tuple[Points, Array]:
     """Draw one block afresh: another of its modes, or an indicator with its coefficient."""
     block.draw_into(x := states.x.copy(), rng)
-    proposed = meter.evaluate(x, rng)
+    proposed = path.evaluate(x, rng)
     gain = proposed.log_target(beta) - states.log_target(beta)
     return proposed, gain + block.log_density(states.x) - block.log_density(x)
 
 
 def swap(
-    states: Points, beta: float, symmetry: Symmetry, meter: Meter, rng: Generator
+    states: Points, beta: float, symmetry: Symmetry, path: CountedPath, rng: Generator
 ) -> tuple[Points, Array]:
     """Exchange two parts that only the prior tells apart."""
     order = np.tile(np.arange(len(symmetry.parts)), (len(states), 1))
     pairs = rng.permuted(order, axis=1)[:, :2]
     np.put_along_axis(order, pairs, pairs[:, ::-1], axis=1)
-    proposed = meter.evaluate(symmetry.apply(Elements(order, np.ones(order.shape)), states.x), rng)
+    proposed = path.evaluate(symmetry.apply(Elements(order, np.ones(order.shape)), states.x), rng)
     return proposed, proposed.log_target(beta) - states.log_target(beta)
 
 
 def hop(
-    states: Points, beta: float, spread: Array, meter: Meter, rng: Generator
+    states: Points, beta: float, spread: Array, path: CountedPath, rng: Generator
 ) -> tuple[Points, Array]:
     """Move one integer of each strand to another cell, on the scale of its `spread` (dim,)."""
     x, n = states.x.copy(), len(states)
-    own = (np.arange(n), rng.choice(np.flatnonzero(meter.target.lattice), n))
+    own = (np.arange(n), rng.choice(np.flatnonzero(path.target.discrete), n))
     jump = rng.standard_normal(n) * spread[own[1]] * rng.choice(HOP_SCALES, n)
     x[own] = np.rint(x[own]) + np.sign(jump) * np.ceil(np.abs(jump)) + rng.uniform(-0.5, 0.5, n)
-    proposed = meter.evaluate(x, rng)
+    proposed = path.evaluate(x, rng)
     return proposed, proposed.log_target(beta) - states.log_target(beta)

@@ -12,16 +12,16 @@ from numpy.random import Generator
 
 from pymc_aims.core import convergence
 from pymc_aims.core.evidence import Evidence
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.particles import Particles, Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.sample import Sample
 from pymc_aims.core.tails import tail_of
-from pymc_aims.proposals.independent import Reference
+from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.final_draws import Pass
 from pymc_aims.samplers.matching import Matching
 from pymc_aims.samplers.pool import Pool
-from pymc_aims.samplers.proposal_fitting import fit_reference
+from pymc_aims.samplers.proposal_fitting import fit_proposal
 from pymc_aims.utils.arrays import Array, effective_size, systematic
 
 NOISY = 0.15  # acceptance of a fresh simulation at the same point, under which this is used
@@ -33,26 +33,28 @@ MAX_EVALUATIONS = 1_000_000  # at an effort of one, after which the run warns
 
 
 def too_noisy(context: Context) -> bool:
-    return context.beta == 1 and context.ceiling < NOISY and not context.tuning.local
+    return context.beta == 1 and context.max_accept_rate < NOISY and not context.tuning.local
 
 
-def _blind(count: int, reference: Reference, meter: Meter, rng: Generator) -> tuple[Points, Array]:
-    points = meter.evaluate(reference.draw(count, rng), rng)
-    return points, reference.log_ratios(points, 1.0)
+def _blind(
+    count: int, proposal: IndependenceProposal, path: CountedPath, rng: Generator
+) -> tuple[Points, Array]:
+    points = path.evaluate(proposal.draw(count, rng), rng)
+    return points, proposal.log_ratios(points, 1.0)
 
 
 class Source(NamedTuple):
     """One way to draw weighted candidates, with those that it has given and their cost."""
 
-    draw: Callable[[int, Reference, Meter, Generator], tuple[Points, Array]]
+    draw: Callable[[int, IndependenceProposal, CountedPath, Generator], tuple[Points, Array]]
     pool: Pool
     evaluations: int = 0
 
-    def grown(self, count: int, reference: Reference, context: Context) -> "Source":
-        meter, before = context.meter, context.meter.evaluations
-        points, log_weights = self.draw(count, reference, meter, context.rng)
+    def grown(self, count: int, proposal: IndependenceProposal, context: Context) -> "Source":
+        path, before = context.path, context.path.evaluations
+        points, log_weights = self.draw(count, proposal, path, context.rng)
         pool = self.pool.with_candidates(points, log_weights, None, count)
-        return Source(self.draw, pool, self.evaluations + meter.evaluations - before)
+        return Source(self.draw, pool, self.evaluations + path.evaluations - before)
 
     @property
     def efficiency(self) -> float:
@@ -66,23 +68,23 @@ def _size_for_means(x: Array, weights: Array) -> float:
     return min(effective_size(weights), 1 / ((weights**2 @ scores**2).max() + 1e-300))
 
 
-def resampled_pass(context: Context, anchors: Population, draws: int) -> Pass:
-    meter, rng = context.meter, context.rng
-    limit = meter.evaluations + MAX_EVALUATIONS * context.effort
-    reference = fit_reference(context, anchors)
-    source = blind = Source(_blind, Pool(1.0, anchors)).grown(PILOT, reference, context)
-    if (matching := Matching.of(anchors, meter, rng)) is not None:
+def resampled_pass(context: Context, anchors: Particles, draws: int) -> Pass:
+    path, rng = context.path, context.rng
+    limit = path.evaluations + MAX_EVALUATIONS * context.effort
+    proposal = fit_proposal(context, anchors)
+    source = blind = Source(_blind, Pool(1.0, anchors)).grown(PILOT, proposal, context)
+    if (matching := Matching.of(anchors, path, rng)) is not None:
         source = Source(matching.candidates, Pool(1.0, anchors))
-        source = source.grown(PILOT // (meter.target.dim + 1), reference, context)
+        source = source.grown(PILOT // (path.target.dim + 1), proposal, context)
     while True:
         if source.efficiency <= blind.efficiency / OPTIMISM and source.draw is not _blind:
             source = blind  # matching can fail at any time, as it starts from the fit's centres
         pool, found = source.pool, source.pool.candidates or anchors
         size = _size_for_means(found.points.x, found.weights) if pool.candidates else 1.0
-        if (lack := PER_DRAW * draws / size - 1) <= 0 or meter.evaluations >= limit:
+        if (lack := PER_DRAW * draws / size - 1) <= 0 or path.evaluations >= limit:
             break
-        reference = fit_reference(context, reference.labelled(pool.population))
-        source = source.grown(int(pool.count * np.clip(lack, *GROWTH)), reference, context)
+        proposal = fit_proposal(context, proposal.labelled(pool.particles))
+        source = source.grown(int(pool.count * np.clip(lack, *GROWTH)), proposal, context)
     order = rng.permutation(len(found.points))
     rows = order[systematic(found.weights[order], draws, rng.random())]
     repeats = np.bincount(rows, minlength=len(order))
@@ -92,6 +94,6 @@ def resampled_pass(context: Context, anchors: Population, draws: int) -> Pass:
     diagnostics = convergence.of_draws(draws, size, convergence.MIN_SHARE * draws, evidence.se, 0.0)
     diagnostics += convergence.of_tail(tail_of(log_weights, pool.count // draws))
     statistics = dict.fromkeys(("local_accept_rate", "global_accept_rate"), np.nan)
-    statistics["n_components"] = len(reference.main.mixture)
-    factored = reference.product is not None
+    statistics["n_components"] = len(proposal.main.mixture)
+    factored = proposal.product is not None
     return Pass(found.points[rows], size, evidence, statistics, diagnostics, pool, factored)

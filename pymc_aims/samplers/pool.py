@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.core.particles import Points, Population
-from pymc_aims.proposals.independent import Reference
+from pymc_aims.core.particles import Particles, Points
+from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.utils.arrays import Array, log_sum_exp
 
 WINDOW = 3  # proposals in the mixture; each costs a density at every point
@@ -29,7 +29,7 @@ class Batch(NamedTuple):
     points: Points
     drawn: int  # how many there were
     log_ratios: Array  # (proposals, n): to each proposal of the pool, or to its own density
-    proposal: Reference | None
+    proposal: IndependenceProposal | None
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,15 @@ class Pool:
     """The `inherited` points are weighted already: anchors from earlier levels, and states."""
 
     beta: float
-    inherited: Population | None = None
+    inherited: Particles | None = None
     batches: tuple[Batch, ...] = ()
 
     def with_candidates(
-        self, points: Points, log_ratios: Array, proposal: Reference | None, count: int = 0
+        self,
+        points: Points,
+        log_ratios: Array,
+        proposal: IndependenceProposal | None,
+        count: int = 0,
     ) -> "Pool":
         """`count` draws were made, if that is more than the `points`.
 
@@ -60,9 +64,9 @@ class Pool:
         new = new._replace(log_ratios=np.vstack([*of_new, new.log_ratios]))
         return replace(self, batches=(*old, new))
 
-    def with_states(self, states: Population) -> "Pool":
+    def with_states(self, states: Particles) -> "Pool":
         """With the states of Markov chains."""
-        return replace(self, inherited=Population.pooled([states, self.inherited]))
+        return replace(self, inherited=Particles.pooled([states, self.inherited]))
 
     def faded(self, share: float) -> "Pool":
         """With this share of the inherited weight, so that a region which it lacks can grow."""
@@ -90,16 +94,16 @@ class Pool:
         return log_sum_exp(self._log_weights) - np.log(self.count)
 
     @cached_property
-    def candidates(self) -> Population | None:
+    def candidates(self) -> Particles | None:
         """None if they have no weight."""
         if not any(len(batch.points) for batch in self.batches):
             return None
         points = Points.join([batch.points for batch in self.batches])
-        return Population.of(points, self._log_weights).pruned()
+        return Particles.of(points, self._log_weights).pruned()
 
     @cached_property
-    def population(self) -> Population:
+    def particles(self) -> Particles:
         """All the points, labelled by the last proposal."""
-        found = Population.pooled([self.candidates, self.inherited])
+        found = Particles.pooled([self.candidates, self.inherited])
         last = self.batches[-1].proposal if self.batches else None
         return found if last is None else last.labelled(found)

@@ -11,9 +11,9 @@ from numpy.random import Generator
 from pymc_aims.core import convergence
 from pymc_aims.core.aims_step import Scores, Sweeps, sweep
 from pymc_aims.core.evidence import bridge, unvisited_mass
-from pymc_aims.core.meter import Meter
 from pymc_aims.core.mixing import correlation_time
-from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.particles import Particles, Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain, Draws, KernelState, Level
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.jit import jit
@@ -33,7 +33,7 @@ SPREAD = 1000  # anchors that give the first scale
 
 @jit(fastmath={"contract", "reassoc"})
 def _anchor_sums(
-    x: Array, heights: Array, anchors: Array, anchor_heights: Array, log_weights: Array, out: Array
+    x: Array, logps: Array, anchors: Array, anchor_logps: Array, log_weights: Array, out: Array
 ) -> None:
     """Log of Σ wᵢ q(x|θᵢ), and of the same with local acceptance, less q's constant.
 
@@ -53,8 +53,8 @@ def _anchor_sums(
         for row in range(2):
             top = -1e300
             for i in range(count):
-                if row == 1 and heights[p] < anchor_heights[i]:
-                    terms[i] += heights[p] - anchor_heights[i]
+                if row == 1 and logps[p] < anchor_logps[i]:
+                    terms[i] += logps[p] - anchor_logps[i]
                 top = terms[i] if terms[i] > top else top
             total = 0.0
             for i in range(count):
@@ -67,7 +67,7 @@ def _anchor_sums(
 class GaussianProposal:
     """q = N(θᵢ, diag(`scale`²)) around weighted anchors, at one `beta`."""
 
-    anchors: Population
+    anchors: Particles
     scale: Array  # (dim,)
     beta: float
 
@@ -80,12 +80,12 @@ class GaussianProposal:
         )
 
     def score(self, points: Points) -> Scores:
-        heights, anchors = points.log_target(self.beta), self.anchors.points
-        alive = heights > -np.inf
+        logps, anchors = points.log_target(self.beta), self.anchors.points
+        alive = logps > -np.inf
         out = np.empty((3, max(len(points), len(anchors))))
         _anchor_sums(
             points.x[alive] / self.scale,
-            heights[alive],
+            logps[alive],
             np.ascontiguousarray((anchors.x / self.scale).T),
             anchors.log_target(self.beta),
             np.log(self.anchors.weights),
@@ -93,14 +93,14 @@ class GaussianProposal:
         )
         scores = np.full((2, len(points)), -np.inf)
         constant = np.log(self.scale * np.sqrt(2 * np.pi)).sum()
-        scores[:, alive] = heights[alive] - out[:2, : alive.sum()] + constant
-        return Scores(heights, overall=scores[1], ratio=scores[0])
+        scores[:, alive] = logps[alive] - out[:2, : alive.sum()] + constant
+        return Scores(logps, overall=scores[1], ratio=scores[0])
 
-    def start(self, meter: Meter, rng: Generator) -> Points:
+    def start(self, path: CountedPath, rng: Generator) -> Points:
         """A state near the heaviest anchor, as the paper's last remark in section 2.1 advises."""
         heaviest = self.anchors.points[self.anchors.log_weights.argmax()[None]]
         for _ in range(MAX_START_TRIES):
-            state = meter.evaluate(
+            state = path.evaluate(
                 heaviest.x + self.scale * rng.standard_normal(len(self.scale)), rng
             )
             if state.log_like[0] > -np.inf:
@@ -110,24 +110,26 @@ class GaussianProposal:
             "Give RandomWalk a smaller `scale`, or use the default kernel."
         )
 
-    def acceptance(self, n: int, meter: Meter, rng: Generator) -> float:
+    def acceptance(self, n: int, path: CountedPath, rng: Generator) -> float:
         """The global rate at equilibrium, from `n` candidates; anchors stand in for the states."""
-        x, anchor_heights = self.propose(n, rng)
-        candidates = self.score(meter.evaluate(x, rng))
+        x, anchor_logps = self.propose(n, rng)
+        candidates = self.score(path.evaluate(x, rng))
         states = self.score(self.anchors.resample(RATED, rng)).overall
-        local = np.exp(np.minimum(candidates.local - anchor_heights, 0))
+        local = np.exp(np.minimum(candidates.local - anchor_logps, 0))
         return float(
             local @ np.exp(np.minimum(candidates.overall[:, None] - states, 0)).mean(1) / n
         )
 
 
-def tuned(proposal: GaussianProposal, n: int, meter: Meter, rng: Generator) -> GaussianProposal:
+def tuned(
+    proposal: GaussianProposal, n: int, path: CountedPath, rng: Generator
+) -> GaussianProposal:
     """Walk the scale down, or else up, while the global acceptance rate rises (section 2.3)."""
-    best, rate = proposal, proposal.acceptance(n, meter, rng)
+    best, rate = proposal, proposal.acceptance(n, path, rng)
     for factor in (1 / TUNING_FACTOR, TUNING_FACTOR):
         for _ in range(MAX_PILOTS):
             trial = replace(best, scale=best.scale * factor)
-            if (trial_rate := trial.acceptance(n, meter, rng)) <= rate and rate > 0:
+            if (trial_rate := trial.acceptance(n, path, rng)) <= rate and rate > 0:
                 break
             best, rate = trial, trial_rate
         if best is not proposal:
@@ -151,26 +153,26 @@ def _level(done: Sweeps, visits: Array, scale: Array) -> Level:
         "ess": size,
         "scale": float(np.exp(np.log(scale).mean())),
     }
-    return Level(Population.of(states, np.zeros(len(states)), size), statistics, sample=states.x)
+    return Level(Particles.of(states, np.zeros(len(states)), size), statistics, sample=states.x)
 
 
 def _draws(done: Sweeps, level: Level, count: int) -> Draws:
     """The last `count` states, with the evidence bridged between the states and the candidates."""
     states = _in_blocks(done.ratios[done.visits[:, 0]])
-    candidates, size = _in_blocks(done.ratios[done.candidates]), level.population.size
+    candidates, size = _in_blocks(done.ratios[done.candidates]), level.particles.size
     evidence = bridge(states, candidates, size)
     unvisited = unvisited_mass(states, candidates, evidence.log_z)
     found = convergence.of_draws(
-        len(level.population.points), size, MIN_SIZE, evidence.se, unvisited
+        len(level.particles.points), size, MIN_SIZE, evidence.se, unvisited
     )
-    return Draws(level.population.points.x[-count:], *evidence, found)
+    return Draws(level.particles.points.x[-count:], *evidence, found)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LastProposal(KernelState):
     """What the posterior chain needs to go on."""
 
-    anchors: Population
+    anchors: Particles
     scale: Array
 
 
@@ -193,10 +195,10 @@ class RandomWalkKernel:
     def sample_level(
         self,
         chain: Chain,
-        anchors: Population,
+        anchors: Particles,
         beta: float,
         draws: int,
-        meter: Meter,
+        path: CountedPath,
         rng: Generator,
     ) -> Level:
         index = len(chain.statistics)
@@ -208,25 +210,25 @@ class RandomWalkKernel:
         else:
             spread = anchors.resample(SPREAD, rng).x.std(0)
             guess = chain.statistics[-1].get("scale", np.median(spread) / 2 or 1.0)
-            proposal = GaussianProposal(anchors, np.full(meter.target.dim, guess), beta)
-            proposal = tuned(proposal, max(int(PILOT * length), MIN_PILOT), meter, rng)
-        done = sweep(proposal, proposal.start(meter, rng), length - 1, meter, rng)
+            proposal = GaussianProposal(anchors, np.full(path.target.dim, guess), beta)
+            proposal = tuned(proposal, max(int(PILOT * length), MIN_PILOT), path, rng)
+        done = sweep(proposal, proposal.start(path, rng), length - 1, path, rng)
         level = _level(done, np.r_[0, done.visits[:, 0]], proposal.scale)
         if beta < 1:
             return level
         result = _draws(done, level, draws)
         found = convergence.of_estimates(result.log_z, *chain.product(anchors), explained=False)
-        result = result._replace(symptoms=result.symptoms + found)
+        result = result._replace(diagnostics=result.diagnostics + found)
         return replace(
             level, kernel_state=LastProposal(anchors=anchors, scale=proposal.scale), draws=result
         )
 
-    def draw_more(self, chain: Chain, draws: int, meter: Meter, rng: Generator) -> Level:
-        assert chain.population is not None
+    def draw_more(self, chain: Chain, draws: int, path: CountedPath, rng: Generator) -> Level:
+        assert chain.particles is not None
         state = chain.kernel_state
         assert isinstance(state, LastProposal)
         proposal = GaussianProposal(state.anchors, state.scale, 1.0)
-        done = sweep(proposal, chain.population.points[-1:], max(draws, 2), meter, rng)
+        done = sweep(proposal, chain.particles.points[-1:], max(draws, 2), path, rng)
         level = _level(done, done.visits[:, 0], proposal.scale)
         return replace(level, kernel_state=state, draws=_draws(done, level, draws))
 

@@ -15,15 +15,15 @@ from numpy.random import Generator
 from pymc_aims.core.aims_step import sweep
 from pymc_aims.core.anneal import REMOTE, Plan, anneal
 from pymc_aims.core.convergence import floor_of, of_chain
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.particles import Particles, Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain
 from pymc_aims.core.target import Target
-from pymc_aims.proposals.independent import ReferenceProposal
+from pymc_aims.proposals.independent import AIMSProposal
 from pymc_aims.samplers.adaptive import AdaptiveKernel
-from pymc_aims.samplers.mcmc import Strands
-from pymc_aims.samplers.proposal_fitting import fit_reference, hotter_proposal
+from pymc_aims.samplers.mcmc import MCMCChains
+from pymc_aims.samplers.proposal_fitting import fit_proposal, hotter_proposal
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.samplers.thinning import local_thinning
 from pymc_aims.utils.arrays import Array
@@ -31,7 +31,7 @@ from pymc_aims.utils.arrays import Array
 ANNEALED_DRAWS = 1000  # enough for the last pass to judge the reference
 MAX_THINNING = 20  # AIMS steps for each draw
 PREFETCH = 100  # draws whose candidates are evaluated as one batch, while the target stays put
-PILOT_STRANDS = 100  # on which the local moves are tuned
+PILOT_MCMC_CHAINS = 100  # on which the local moves are tuned
 FRESH_ANCHORS = 8
 FIRST_REFIT = 50  # tuning draws; the reference is then refitted whenever their number has doubled
 MOVES = 1.5  # accepted ones for each draw
@@ -53,7 +53,7 @@ class Stepper:
         self.target, self.kernel, self.retries = target, kernel, retries
         self.plan = Plan(kernel, schedule, ANNEALED_DRAWS)
         self.conditional, self.rng = conditional, rng
-        self.meter, self._annealing_nans = Meter(target), 0
+        self.path, self._annealing_nans = CountedPath(target), 0
         self.visited: list[Points] = []
         self.ahead: deque[tuple[Points, float, float]] = deque()
         self._fit()
@@ -62,7 +62,7 @@ class Stepper:
     @property
     def nans(self) -> int:
         """The number of points so far at which the likelihood was NaN."""
-        return self._annealing_nans + self.meter.nans
+        return self._annealing_nans + self.path.nans
 
     def _fit(self) -> None:
         """Anneal to the current target; fit the reference to that and to recent tuning draws."""
@@ -72,28 +72,26 @@ class Stepper:
             if not of_chain(chain) or chain.attempt == self.retries:
                 break
             chain = chain.restarted(self.kernel.warm_start([chain]), floor_of([chain]))
-        assert chain.population is not None
-        self.symptoms, self.anchors = of_chain(chain), chain.population
-        self.meter.charge(chain.evaluations)
-        self.meter.plausible = chain.population.points.log_prior.min() - REMOTE
+        assert chain.particles is not None
+        self.diagnostics, self.anchors = of_chain(chain), chain.particles
+        self.path.charge(chain.evaluations)
+        self.path.plausible = chain.particles.points.log_prior.min() - REMOTE
         self._annealing_nans += int(chain.total("n_nan"))
         if recent := self.visited[len(self.visited) // 2 :]:
-            history = Population.of_states(Points.join(recent), len(recent) / 2)
-            self.anchors = Population.pooled(
-                [history, replace(self.anchors, size=history.size / 2)]
-            )
+            history = Particles.of_states(Points.join(recent), len(recent) / 2)
+            self.anchors = Particles.pooled([history, replace(self.anchors, size=history.size / 2)])
         rng = self.rng
-        context = self.kernel.context(Adaptation.of(chain), chain.attempt, 1.0, self.meter, rng)
+        context = self.kernel.context(Adaptation.of(chain), chain.attempt, 1.0, self.path, rng)
         self.funnels = context.funnels
         with np.errstate(all="ignore"):
-            context = replace(context, defence=hotter_proposal(context))
-            self.reference = fit_reference(context, self.anchors)
-            self.proposal = self._proposal(self.anchors.resample(ANNEALED_DRAWS, rng))
-            self.mover = context.mover() if self.conditional else None
+            context = replace(context, defensive_parts=hotter_proposal(context))
+            self.proposal = fit_proposal(context, self.anchors)
+            self.aims_proposal = self._proposal(self.anchors.resample(ANNEALED_DRAWS, rng))
+            self.mcmc_kernel = context.mcmc_kernel() if self.conditional else None
             if context.tuning.local and not self.conditional:
-                states = self.anchors.resample(PILOT_STRANDS, rng)
-                pilot = Strands(self.reference, self.anchors, 1.0, states, rng)
-                self.mover = local_thinning(context, pilot)[0]
+                states = self.anchors.resample(PILOT_MCMC_CHAINS, rng)
+                pilot = MCMCChains(self.proposal, self.anchors, 1.0, states, rng)
+                self.mcmc_kernel = local_thinning(context, pilot)[0]
         self.spread = self.anchors.points.x.std(0)
         rate = chain.statistics[-1]["global_accept_rate"]
         self.thinning = min(
@@ -101,10 +99,8 @@ class Stepper:
             MAX_THINNING,
         )
 
-    def _proposal(self, anchors: Points) -> ReferenceProposal:
-        return ReferenceProposal(
-            self.reference, anchors, np.full(len(anchors), 1 / len(anchors)), 1.0
-        )
+    def _proposal(self, anchors: Points) -> AIMSProposal:
+        return AIMSProposal(self.proposal, anchors, np.full(len(anchors), 1 / len(anchors)), 1.0)
 
     def move_to(self, x: Array, tune: bool) -> None:
         """Stand at `x` (1, dim) under the target as it now is."""
@@ -114,8 +110,8 @@ class Stepper:
         self.funnels.forget()
         anchors = self.anchors.resample(FRESH_ANCHORS, self.rng).x
         with np.errstate(all="ignore"):
-            points = self.meter.evaluate(np.vstack([x, anchors]), self.rng)
-            self.state, self.proposal = points[:1], self._proposal(points[1:])
+            points = self.path.evaluate(np.vstack([x, anchors]), self.rng)
+            self.state, self.aims_proposal = points[:1], self._proposal(points[1:])
         self.ahead.clear()
 
     def draw(self, tune: bool) -> tuple[Array, float, float]:
@@ -129,11 +125,13 @@ class Stepper:
         return self.state.x[0], local, overall
 
     def _run_ahead(self, tune: bool) -> None:
-        if self.mover is not None:
-            self.mover.frozen |= not tune
-            self.state = self.mover(self.state, self.proposal, self.spread, self.meter, self.rng)
-        count = PREFETCH if self.mover is None else 1
-        done = sweep(self.proposal, self.state, count * self.thinning, self.meter, self.rng)
+        if self.mcmc_kernel is not None:
+            self.mcmc_kernel.frozen |= not tune
+            self.state = self.mcmc_kernel(
+                self.state, self.aims_proposal, self.spread, self.path, self.rng
+            )
+        count = PREFETCH if self.mcmc_kernel is None else 1
+        done = sweep(self.aims_proposal, self.state, count * self.thinning, self.path, self.rng)
         visits = done.visits.reshape(count, -1)
         moved = np.diff(done.visits[:, 0], prepend=0).reshape(count, -1) > 0
         for rows, passed, taken in zip(visits, done.passed.reshape(count, -1), moved, strict=True):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pymc_aims.core.domain import Symmetry
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
 from pymc_aims.core.state import Chain, KernelState
 from pymc_aims.modes.jumps import ModeJump
 from pymc_aims.modes.modes import Modes
@@ -24,7 +24,7 @@ class Hotter(NamedTuple):
     """An earlier level. It has more points than the posterior in tails and minor modes."""
 
     beta: float
-    population: Population
+    particles: Particles
 
 
 class Search(NamedTuple):

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
 from pymc_aims.core.sample import Sample
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.level import POOR
-from pymc_aims.samplers.mcmc import Mover, Strands
+from pymc_aims.samplers.mcmc import MCMCChains, MCMCKernel
 from pymc_aims.utils.arrays import Array
 
 WANTED_TIME = 1.5  # the correlation time of the draws that the thinning aims at
@@ -37,12 +37,14 @@ class Forecast:
     shares: Array  # (n, features): each point's share of the variance
 
     @classmethod
-    def of(cls, strands: Strands, population: Population, rng: Generator) -> "Forecast":
-        """For the posterior's points in `population`, under the strands' candidates so far."""
-        points, weights = population.points, population.weights
-        ratios = strands.reference.log_ratios(points, 1.0)
-        stays = 1 - strands.proposal.acceptance(ratios, strands.candidate_ratios.ravel())
-        scores = Sample(points.features(), weights, population.size).standardised()[0]
+    def of(cls, mcmc_chains: MCMCChains, particles: Particles, rng: Generator) -> "Forecast":
+        """For the posterior's points in `particles`, under the strands' candidates so far."""
+        points, weights = particles.points, particles.weights
+        ratios = mcmc_chains.proposal.log_ratios(points, 1.0)
+        stays = 1 - mcmc_chains.aims_proposal.acceptance(
+            ratios, mcmc_chains.candidate_ratios.ravel()
+        )
+        scores = Sample(points.features(), weights, particles.size).standardised()[0]
         return cls(stays, weights[:, None] * np.minimum(scores**2, FURTHEST**2))
 
     def time(self, thinning: float) -> float:
@@ -61,32 +63,34 @@ def _correlation(time: float, steps: int) -> float:
     return float(np.interp(time, times, CORRELATIONS))
 
 
-def local_thinning(context: Context, strands: Strands) -> tuple[Mover, float]:
+def local_thinning(context: Context, mcmc_chains: MCMCChains) -> tuple[MCMCKernel, float]:
     """Run the strands to tune their local moves. It returns those frozen, and their thinning.
 
     Candidates that are of any use get as many evaluations, since they alone cross between modes.
     Where random steps prove slow, Hamiltonian paths take over in any dimension.
     """
-    meter, rng, mover = context.meter, context.rng, context.mover()
-    before, unit, repeats = meter.evaluations, mover.repeats, 1
-    strands.run(TUNING_STEPS, mover, meter, rng)
-    cost = (meter.evaluations - before) / (len(strands) * TUNING_STEPS)
-    useful = max(strands.efficiency, context.tuning.efficiency) > POOR
+    path, rng, mcmc_kernel = context.path, context.rng, context.mcmc_kernel()
+    before, unit, repeats = path.evaluations, mcmc_kernel.repeats, 1
+    mcmc_chains.run(TUNING_STEPS, mcmc_kernel, path, rng)
+    cost = (path.evaluations - before) / (len(mcmc_chains) * TUNING_STEPS)
+    useful = max(mcmc_chains.efficiency, context.tuning.efficiency) > POOR
     while True:
-        mover.repeats = unit * repeats
-        mover.candidates = min(math.ceil(repeats * cost), MAX_CANDIDATES) if useful else 1
-        strands.run(PILOT_STEPS, mover, meter, rng)
-        measured = strands.correlation_time(np.arange(strands.steps - PILOT_STEPS, strands.steps))
+        mcmc_kernel.repeats = unit * repeats
+        mcmc_kernel.candidates = min(math.ceil(repeats * cost), MAX_CANDIDATES) if useful else 1
+        mcmc_chains.run(PILOT_STEPS, mcmc_kernel, path, rng)
+        measured = mcmc_chains.correlation_time(
+            np.arange(mcmc_chains.steps - PILOT_STEPS, mcmc_chains.steps)
+        )
         correlation = _correlation(measured, PILOT_STEPS)
         slowness = (1 + correlation) / (1 - correlation) / BRISK
         more = int(min(repeats * slowness, MAX_REPEATS * max(context.effort, 1)))
         if more < 2 * repeats:
             break
         if context.gradient is None and not context.wants_paths:
-            smooth = replace(context.tuned(step=mover.step), gradient=True)
-            if smooth.wants_paths and meter.path.has_gradient():
-                return local_thinning(smooth, strands)
+            smooth = replace(context.tuned(step=mcmc_kernel.step), gradient=True)
+            if smooth.wants_paths and path.has_gradient():
+                return local_thinning(smooth, mcmc_chains)
         repeats = more
-    mover.frozen = True
+    mcmc_kernel.frozen = True
     wanted = (WANTED_TIME - 1) / (WANTED_TIME + 1)
-    return mover, max(math.log(wanted) / math.log(max(correlation, wanted)), 1)
+    return mcmc_kernel, max(math.log(wanted) / math.log(max(correlation, wanted)), 1)

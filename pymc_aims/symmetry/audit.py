@@ -21,15 +21,15 @@ MODES_SHARE = 4  # one image in so many is of a mode, which may lie where no dra
 
 
 def _holds(chain: Chain, count: int, account: Account, rng: Generator) -> bool:
-    assert chain.population is not None
+    assert chain.particles is not None
     dim, modes = account.target.dim, Adaptation.of(chain).modes
     if not all(each.counts_right(rng.standard_normal(dim)) for each in chain.symmetries):
         return False
     if modes and len(modes := modes[modes.major].best(count // MODES_SHARE)):
         images = account.log_posterior(shuffled(chain.symmetries, modes.x, rng))
-        if (modes.heights - images > FALL).any():
+        if (modes.logps - images > FALL).any():
             return False
-    points = chain.population.resample(count - len(modes or ()), rng)
+    points = chain.particles.resample(count - len(modes or ()), rng)
     images = account.log_posterior(shuffled(chain.symmetries, points.x, rng))
     relative = max(RELATIVE, 100 * account.target.resolution)
     same = np.isclose(images, points.log_target(1.0), relative, ERROR)

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.domain import Symmetry
-from pymc_aims.core.meter import Meter
 from pymc_aims.core.particles import Points
+from pymc_aims.core.path import CountedPath
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.symmetry.axes import MAX_PARTS, Axes, Axis, subsets
 from pymc_aims.utils.arrays import Array
@@ -23,8 +23,8 @@ COSTLY_PROBES = 4  # A black box is tried at fewer points, since the audit tries
 ROUNDING = 1e4  # A reordered sum may differ by this multiple of a coordinate's rounding error.
 
 
-def _same(first: Array, second: Array, meter: Meter) -> bool:
-    tolerance = min(ROUNDING * meter.target.resolution, 1e-5) + 1e-9
+def _same(first: Array, second: Array, path: CountedPath) -> bool:
+    tolerance = min(ROUNDING * path.target.resolution, 1e-5) + 1e-9
     return np.allclose(first, second, rtol=tolerance, atol=tolerance)
 
 
@@ -35,7 +35,7 @@ class SymmetrySearch:
     axes: Axes
     points: Points
     probes: int
-    meter: Meter
+    path: CountedPath
     rng: Generator
 
     def __post_init__(self) -> None:
@@ -45,20 +45,20 @@ class SymmetrySearch:
     def _log_likelihood(self, x: Array) -> Array:
         """Evaluate each batch once. A group shares its generators with the guesses before it."""
         if (key := x.tobytes()) not in self._known:
-            self._known[key] = self.meter.evaluate(x, self.rng).log_like
+            self._known[key] = self.path.evaluate(x, self.rng).log_like
         return self._known[key]
 
     def holds(self, symmetry: Symmetry | None, prior_only: bool = False) -> bool:
         """Whether the densities stay the same. One point goes first, and rejects most guesses."""
         if symmetry is None or self.axes.stored(symmetry.parts) & self.taken:
             return False
-        points, meter = self.points[:PRIOR_PROBES], self.meter
+        points, path = self.points[:PRIOR_PROBES], self.path
         images = symmetry.turned(points.x)
-        priors = (meter.target.log_prior(x) for x in images if self.with_prior)
-        if not all(_same(each, points.log_prior, meter) for each in priors):
+        priors = (path.target.log_prior(x) for x in images if self.with_prior)
+        if not all(_same(each, points.log_prior, path) for each in priors):
             return False
         return prior_only or all(
-            _same(self._log_likelihood(x[rows]), points.log_like[rows], meter)
+            _same(self._log_likelihood(x[rows]), points.log_like[rows], path)
             for rows in (slice(1), slice(1, self.probes))
             for x in images[::-1]
         )
@@ -81,18 +81,18 @@ class SymmetrySearch:
         def logp(points: Points) -> Array:
             return points.log_like + points.log_prior if self.with_prior else points.log_like
 
-        crossed = logp(self.meter.evaluate(np.vstack([*x]), self.rng)).reshape(2, repeats, count)
+        crossed = logp(self.path.evaluate(np.vstack([*x]), self.rng)).reshape(2, repeats, count)
         plain = logp(first) + np.array([logp(others), *[logp(first)] * (repeats - 1)])
-        return _same(crossed.sum(0), plain, self.meter)
+        return _same(crossed.sum(0), plain, self.path)
 
     def same_outputs(self, symmetry: Symmetry) -> bool:
         """Whether a simulator's recorded outputs serve every copy of a point."""
-        target = cast(ModelTarget, self.meter.target)
-        if not target.likelihood.by_products:
+        target = cast(ModelTarget, self.path.target)
+        if not target.likelihood.auxiliary_outputs:
             return True
         images = np.vstack([self.points.x[:1], *symmetry.turned(self.points.x[:1])])
-        self.meter.charge(len(images))
-        return _same(rows := target.by_products(images), rows[:1], self.meter)
+        self.path.charge(len(images))
+        return _same(rows := target.auxiliary_outputs(images), rows[:1], self.path)
 
     def accepted(self, symmetry: Symmetry) -> list[Symmetry]:
         if not self.holds(symmetry):
@@ -176,20 +176,20 @@ class Finder:
 
     axes: Axes
 
-    def _probes(self, meter: Meter) -> int:
-        return COSTLY_PROBES if cast(ModelTarget, meter.target).likelihood.black_box else PROBES
+    def _probes(self, path: CountedPath) -> int:
+        return COSTLY_PROBES if cast(ModelTarget, path.target).likelihood.black_box else PROBES
 
     def find(
-        self, prior: Points, meter: Meter, rng: Generator
+        self, prior: Points, path: CountedPath, rng: Generator
     ) -> tuple[list[Symmetry], list[Symmetry]]:
         # Far down, an asymmetry is lost in the rounding of a huge log likelihood.
         alive = np.flatnonzero(prior.log_like > -np.inf)
         ranked = alive[np.argsort(-prior.log_like[alive])]
         points = prior[ranked[:: 1 + len(ranked) // (2 * PROBES)]]
-        if len(points) < 2 or meter.target.random:
+        if len(points) < 2 or path.target.random:
             return [], []
-        search = SymmetrySearch(self.axes, points, self._probes(meter), meter, rng)
-        with meter.probing():
+        search = SymmetrySearch(self.axes, points, self._probes(path), path, rng)
+        with path.probing():
             return search.exact(), search.near()
 
     def describe(self, symmetry: Symmetry) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_aims.core.domain import Domain, Pivot, Symmetry
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.symmetry.detection import PROBES, Finder
@@ -14,9 +14,9 @@ from pymc_aims.utils.arrays import Array, spaced
 
 def _at_draws(finder: Finder, target: ModelTarget, x: Array) -> list[Symmetry]:
     """Search at the draws, for a route that samples without folding, as Laplace's does."""
-    meter, rng = Meter(target), np.random.default_rng(0)
+    path, rng = CountedPath(target), np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        return finder.find(meter.evaluate(x[spaced(len(x), PROBES)], rng), meter, rng)[0]
+        return finder.find(path.evaluate(x[spaced(len(x), PROBES)], rng), path, rng)[0]
 
 
 def common_order(

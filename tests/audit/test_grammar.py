@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 
 from pymc_aims.audit.written import STABLE, Evaluator, log_densities
 from pymc_aims.core.domain import shuffled
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.run.reductions import Reduction, Shortcuts
@@ -92,7 +92,7 @@ class Unmeasured:
 
     log_mass = log_mass_se = 0.0
 
-    def __init__(self, density, rough, lattice, layers):
+    def __init__(self, density, rough, discrete, layers):
         self.rough = np.nan_to_num(rough)
 
     def draw(self, n, rng):
@@ -117,19 +117,19 @@ def test_the_sampled_density_is_the_models(scale, vector, steps, integers, dtype
         LIKELIHOODS[likelihood](mean)
     graphs, rng = Graphs(model, False, {}), np.random.default_rng(0)
     reduction = Reduction.of(graphs, Shortcuts())
-    meter = Meter(ModelTarget(reduction.graphs, Unmeasured))
+    path = CountedPath(ModelTarget(reduction.graphs, Unmeasured))
     with np.errstate(all="ignore"):
-        prior = meter.evaluate(meter.target.draw_prior(100, rng), rng)
-        symmetries = reduction.finder.find(prior, meter, rng)[0]
+        prior = path.evaluate(path.target.draw_prior(100, rng), rng)
+        symmetries = reduction.finder.find(prior, path, rng)[0]
         points = prior[np.argsort(-prior.log_like)[[0, 30, 99]]]
-    assert all(each.counts_right(rng.normal(size=meter.target.dim)) for each in symmetries)
+    assert all(each.counts_right(rng.normal(size=path.target.dim)) for each in symmetries)
     written = Evaluator(graphs, log_densities(graphs, None), STABLE).totals
     summed = graphs.layout.mask(reduction.names)
     every = np.array(list(itertools.product(range(count or 1), repeat=summed.sum())))
     for x, ours in zip(shuffled(symmetries, points.x, rng), points.log_target(1.0), strict=True):
         full = np.zeros((len(every), len(summed)))
         full[:, ~summed], full[:, summed] = x, every
-        tolerance = max(1e-7, 100 * meter.target.resolution)
+        tolerance = max(1e-7, 100 * path.target.resolution)
         np.testing.assert_allclose(
             ours, logsumexp(or_impossible(written(full))), tolerance, tolerance
         )

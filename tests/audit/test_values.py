@@ -13,7 +13,7 @@ from scipy import special, stats
 import pymc_aims as pm_aims
 from pymc_aims.audit import values, written
 from pymc_aims.graph.rules.registry import RULES
-from pymc_aims.model.postprocessing import Namer
+from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.utils.caching import Memory
 from tests.exact import sample
 
@@ -39,8 +39,8 @@ def plant_in_values(monkeypatch, name, spoil):
         named = original(self, *arguments)
         return named | {name: spoil(named[name])}
 
-    original = Namer.__call__
-    monkeypatch.setattr(Namer, "__call__", spoilt)
+    original = Postprocessor.__call__
+    monkeypatch.setattr(Postprocessor, "__call__", spoilt)
 
 
 def small_model():

@@ -4,14 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from pymc_aims.core.particles import Points, Population
+from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.utils.arrays import effective_size, normalised
 
 
-def population(log_like):
+def particles(log_like):
     n = len(log_like)
-    return Population.of(Points.of(np.zeros((n, 1)), np.zeros(n), log_like), np.zeros(n))
+    return Particles.of(Points.of(np.zeros((n, 1)), np.zeros(n), log_like), np.zeros(n))
 
 
 @given(
@@ -21,7 +21,7 @@ def population(log_like):
 )
 def test_the_first_step_keeps_the_threshold_of_the_ess(shape, magnitude, threshold):
     log_like = shape * 10.0**magnitude
-    beta = Schedule(threshold).next_beta(0.0, population(log_like))
+    beta = Schedule(threshold).next_beta(0.0, particles(log_like))
     share = effective_size(normalised(beta * (log_like - log_like.max()))) / len(log_like)
     assert 0 < beta <= 1
     assert share == pytest.approx(threshold, abs=1e-4) if beta < 1 else share >= threshold - 1e-9
@@ -29,11 +29,11 @@ def test_the_first_step_keeps_the_threshold_of_the_ess(shape, magnitude, thresho
 
 @given(arrays(float, 30, elements=st.floats(-1e300, 1e3)), st.floats(0, 1, exclude_max=True))
 def test_beta_always_rises(log_like, beta):
-    assert beta < Schedule().next_beta(beta, population(log_like)) <= 1
+    assert beta < Schedule().next_beta(beta, particles(log_like)) <= 1
 
 
 def test_impossible_points_do_not_hold_beta_back():
-    assert Schedule().next_beta(0.0, population(np.r_[np.full(99, -np.inf), 3.0, 3.0])) == 1
+    assert Schedule().next_beta(0.0, particles(np.r_[np.full(99, -np.inf), 3.0, 3.0])) == 1
 
 
 def test_a_fixed_schedule_is_followed():

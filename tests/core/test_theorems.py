@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from pymc_aims.core.aims_step import sweep
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
+from pymc_aims.core.path import CountedPath
 from pymc_aims.samplers.random_walk import GaussianProposal
 from tests.exact import SIGMAS
 from tests.targets import Bumps
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("overflow_allowed")
 BUMPS = Bumps(1, [0.4, 0.6], [-1.0, 1.5], [0.4, 0.5])
 # Theorem 2 needs a compact support. This one cuts off under 1e-4 of the mass, far below the noise.
 LOW, HIGH = -2.6, 3.5
-METER = Meter(
+PATH = CountedPath(
     replace(
         BUMPS.target,
         log_prior=lambda x: np.where(
@@ -31,30 +31,30 @@ N = 40_000
 
 
 def proposal_of(count, scale, rng):
-    prior = METER.evaluate(rng.uniform(LOW, HIGH, (count, 1)), rng)
+    prior = PATH.evaluate(rng.uniform(LOW, HIGH, (count, 1)), rng)
     return GaussianProposal(
-        Population.of(prior, prior.log_target(1.0)).pruned(), np.array([scale]), 1.0
+        Particles.of(prior, prior.log_target(1.0)).pruned(), np.array([scale]), 1.0
     )
 
 
 def bound(proposal, rng):
     """The least M with π ≤ M π̂."""
-    grid = METER.evaluate(np.linspace(LOW, HIGH, 4001)[:, None], rng)
+    grid = PATH.evaluate(np.linspace(LOW, HIGH, 4001)[:, None], rng)
     return np.exp(proposal.score(grid).overall.max() - BUMPS.log_z)
 
 
 def test_the_global_proposal_is_the_papers(rng):
     proposal = proposal_of(30, 0.7, rng)
-    points, anchors = METER.evaluate(rng.uniform(LOW, HIGH, (20, 1)), rng), proposal.anchors
-    heights = points.log_target(1.0)
-    local = np.minimum(1, np.exp(heights[:, None] - anchors.points.log_target(1.0)))
+    points, anchors = PATH.evaluate(rng.uniform(LOW, HIGH, (20, 1)), rng), proposal.anchors
+    logps = points.log_target(1.0)
+    local = np.minimum(1, np.exp(logps[:, None] - anchors.points.log_target(1.0)))
     density = (stats.norm.pdf(points.x, anchors.points.x.T, 0.7) * local) @ anchors.weights
-    np.testing.assert_allclose(proposal.score(points).overall, heights - np.log(density))
+    np.testing.assert_allclose(proposal.score(points).overall, logps - np.log(density))
 
 
 def test_theorem_1_detailed_balance(rng):
-    states = METER.evaluate(BUMPS.draw(N, rng), rng)
-    done = sweep(proposal_of(30, 0.7, rng), states, 1, METER, rng)
+    states = PATH.evaluate(BUMPS.draw(N, rng), rng)
+    done = sweep(proposal_of(30, 0.7, rng), states, 1, PATH, rng)
     before, after = (np.digitize(x[:, 0], EDGES) for x in (states.x, done.pool.x[done.visits[0]]))
     flows = np.zeros((len(EDGES) + 1,) * 2)
     np.add.at(flows, (before, after), 1)
@@ -65,7 +65,7 @@ def test_theorem_1_detailed_balance(rng):
 def test_theorem_2_geometric_convergence(rng):
     proposal = proposal_of(100, 1.2, rng)
     rate = 1 - 1 / bound(proposal, rng)
-    done = sweep(proposal, METER.evaluate(np.full((N, 1), 1.4), rng), 40, METER, rng)
+    done = sweep(proposal, PATH.evaluate(np.full((N, 1), 1.4), rng), 40, PATH, rng)
     exact = np.diff(np.r_[0, BUMPS.cdf(EDGES), 1])
     noise = SIGMAS * np.sqrt(exact * (1 - exact) / N).sum() / 2
     assert rate**40 < 0.05  # so the bound says something
@@ -77,15 +77,15 @@ def test_theorem_2_geometric_convergence(rng):
 @pytest.mark.parametrize("scale", [0.9, 1.5, 3.0])
 def test_theorem_3_bounds_on_acceptance(scale, rng):
     proposal = proposal_of(100, scale, rng)
-    done = sweep(proposal, METER.evaluate(BUMPS.draw(N, rng), rng), 1, METER, rng)
+    done = sweep(proposal, PATH.evaluate(BUMPS.draw(N, rng), rng), 1, PATH, rng)
     noise = SIGMAS * 0.5 / np.sqrt(N)
     assert 0 < 1 / bound(proposal, rng) - noise <= done.global_accepts / N <= done.local_accepts / N
 
 
 def test_draws_decorrelate_as_anchors_multiply(rng):
     def correlation(count):
-        states = METER.evaluate(BUMPS.draw(1000, rng), rng)
-        done = sweep(proposal_of(count, 0.15, rng), states, 1, METER, rng)
+        states = PATH.evaluate(BUMPS.draw(1000, rng), rng)
+        done = sweep(proposal_of(count, 0.15, rng), states, 1, PATH, rng)
         return np.corrcoef(states.x[:, 0], done.pool.x[done.visits[0], 0])[0, 1]
 
     runs = np.array([[correlation(count) for _ in range(40)] for count in (8, 40, 1000)])

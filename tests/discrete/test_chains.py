@@ -100,14 +100,14 @@ def test_elimination_agrees_with_every_assignment(count, order, rng):
     table = rng.normal(size=(5, count ** (order + 1)))
     table[2, 1] = -np.inf
     paths = np.indices((count,) * 5).reshape(5, -1).T
-    heights = table[np.arange(5), row.windows(paths)].sum(1)
+    logps = table[np.arange(5), row.windows(paths)].sum(1)
     total = row.log_sums(variable := pt.tensor(shape=table.shape, dtype="float64")).sum()
     value, slopes = pytensor.function(
         [variable], [total, pt.grad(total, variable)], "FAST_COMPILE"
     )(table)
-    np.testing.assert_allclose([value, *row.log_total(table[None])], special.logsumexp(heights))
+    np.testing.assert_allclose([value, *row.log_total(table[None])], special.logsumexp(logps))
     np.testing.assert_allclose(slopes.sum(1), 1)
     drawn = row.draw(np.tile(table, (n, 1, 1)), rng) @ count ** np.arange(5)[::-1]
-    expected = n * special.softmax(heights)
+    expected = n * special.softmax(logps)
     errors = np.bincount(drawn, minlength=len(paths)) - expected
     assert (np.abs(errors) <= SIGMAS * np.sqrt(expected + (expected > 0))).all()

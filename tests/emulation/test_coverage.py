@@ -14,7 +14,7 @@ from example_models.shapes import _grid, _summarise
 from pymc_aims.core.diagnostics import Kind
 from pymc_aims.emulation import validation as validation_module
 from pymc_aims.emulation.emulator import Emulator
-from pymc_aims.emulation.model import Bench
+from pymc_aims.emulation.model import EmulatedModel
 from tests.exact import SIGMAS, assert_mean, assert_solves, sample
 
 
@@ -62,18 +62,18 @@ def test_the_error_includes_mass_that_the_penalty_cuts_off(edge, monkeypatch):
         found.append(validation(*arguments))
         return found[-1]
 
-    found, validation, refitted = [], validation_module.validation, Bench.refitted
+    found, validation, refitted = [], validation_module.validation, EmulatedModel.refitted
     monkeypatch.setattr(Emulator, "__call__", penalised)
     monkeypatch.setattr(Emulator, "perturbed", lambda self, _, u: unsure(self, u))
     monkeypatch.setattr(Emulator, "spreads", lambda self, u: unsure(self, u)[1])
-    monkeypatch.setattr(Bench, "refitted", with_unit_errors)
+    monkeypatch.setattr(EmulatedModel, "refitted", with_unit_errors)
     monkeypatch.setattr(validation_module, "validation", recorded)
     with pm.Model() as model:
         out = pm_aims.solver(np.copy)(pm.Normal("x", shape=1))
         pm.Normal("y", out, 100, observed=[0.0])
     lost = stats.norm.sf(edge) / stats.norm.cdf(edge)
     sample(model, 1000, budget=60)
-    reported = Kind.EXCLUDED_MASS in [each.kind for each in found[-1].symptoms]
+    reported = Kind.EXCLUDED_MASS in [each.kind for each in found[-1].diagnostics]
     assert reported == (lost > validation_module.MAX_EXCLUDED)
     assert found[-1].se == pytest.approx(lost, rel=SIGMAS / np.sqrt(300))
 

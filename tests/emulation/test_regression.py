@@ -43,7 +43,7 @@ def test_a_poor_run_far_from_the_focus_refutes_the_trend(rng):
     y = np.r_[u[:-1].sum(1), -30.0][:, None]
     fit = fitted(Table(u[:-1], y[:-1]), np.arange(100), Inputs.of_prior(u[:-1]), None)
     regression = Emulator(Table(u, y), fit).regression
-    assert regression.outliers[regression.remoteness.argmax()] == 0
+    assert regression.outliers[regression.output_distance.argmax()] == 0
 
 
 def test_the_classifier_knows_its_own_errors(rng):

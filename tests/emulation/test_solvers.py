@@ -72,8 +72,10 @@ def test_a_solver_is_calibrated_in_hundreds_of_runs(forward):
 
 
 def test_a_few_far_draws_that_no_run_confirms_are_reported(monkeypatch):
-    def strayed(bench, emulators, design, draws, excluded):
-        return validation(bench, emulators, design, np.vstack([draws, [[30.0, -30.0]]]), excluded)
+    def strayed(emulated_model, emulators, design, draws, excluded):
+        return validation(
+            emulated_model, emulators, design, np.vstack([draws, [[30.0, -30.0]]]), excluded
+        )
 
     monkeypatch.setattr("pymc_aims.emulation.validation.validation", strayed)
     with pytest.warns(pm_aims.AIMSWarning, match="No runs confirm the far draws"):
@@ -168,7 +170,7 @@ def test_an_exception_loses_no_run(budget, workers, tmp_path, monkeypatch):
 
     case = calibration(decay, boxed(licensed))
     with ThreadPoolExecutor(2) as pool:
-        options = {"budget": budget, "executor": pool if executor_module else None}
+        options = {"budget": budget, "executor": pool if workers else None}
         with pytest.raises(RuntimeError, match="raised OSError: no licence") as caught:
             sample(case.model, 500, **options)
         (path,) = tmp_path.glob("*.npz")

@@ -24,7 +24,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 from scipy import interpolate, sparse
 
-from pymc_aims.emulation.graph_cutting import Socket
+from pymc_aims.emulation.graph_cutting import EmulatorOp
 from pymc_aims.graph.rules.registry import RULES
 
 POINTS = 5
@@ -515,7 +515,7 @@ def _scans(op_class, inputs, dtype):
     yield [node for node in nodes if isinstance(node.op, op_class)][-1].outputs[0]
 
 
-@nodes_of(Socket.__name__)
+@nodes_of(EmulatorOp.__name__)
 def _emulators(op_class, inputs, dtype):
     op = op_class([pt.TensorType(dtype, (2,))])
     op.shapes, op.function = [(2,)], lambda u: abs(u[:, :3])

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.sample import Sample
 from pymc_aims.laplace.funnels import Funnels
 from pymc_aims.model.graphs import Graphs
@@ -39,8 +39,10 @@ def test_a_child_is_standardised_from_the_mouth_to_the_neck(family, rng):
         getattr(pm, family)("x", **CHILDREN[family](pt.exp(-8 * pm.Uniform("depth"))))
     target = ModelTarget(Graphs(model, False, {"mode": "FAST_COMPILE"}), None)
     x = target.draw_prior(N, rng)
-    (warp,) = Funnels(Meter(target), 0.5).warps(Sample(x, np.full(N, 1 / N), N), np.zeros(N))
-    scores = warp.forward(x)[0][:, 1:]
+    (bijector,) = Funnels(CountedPath(target), 0.5).bijectors(
+        Sample(x, np.full(N, 1 / N), N), np.zeros(N)
+    )
+    scores = bijector.forward(x)[0][:, 1:]
     # The scales span a factor of 3000, and need only be right to a factor of two.
     for part in (scores[x[:, 0] < 0], scores[x[:, 0] > 0]):
         assert (np.abs(np.median(part, axis=0)) < 1).all()

@@ -25,7 +25,7 @@ LARGE = [
     latent.kinked_likelihood,
     latent.heavy_tailed_likelihood,
     latent.binary_pairs,
-    latent.field_with_no_globals,
+    latent.field_with_no_hyperparameters,
 ]
 
 

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 from example_models import latent
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.laplace.newton import Laplace
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
@@ -43,7 +43,7 @@ def scaled_basis():
     )
 
 
-def correlated_slopes():
+def correlated_grads():
     rho = pm.Uniform("rho", -1, 1)
     u = pt.stack([pt.stack([1, 0]), pt.stack([rho, pt.sqrt(1 - rho**2)])]) @ effects("z", (2, N))
     counts(u[0, FIRST] + u[1, FIRST] * X[:, 0])
@@ -104,7 +104,7 @@ FORMS = {
     crossed: (2, None),
     many_coefficients: (1, None),
     scaled_basis: (2, None),
-    correlated_slopes: (2, 2),
+    correlated_grads: (2, 2),
     zero_sum: (1, 5),
     centred_by_hand: (1, 4),
     second_order_walk: (1, 3),
@@ -124,22 +124,22 @@ def test_the_map_has_the_mode_and_the_curvature_of_the_model(form, rng):
     with pm.Model() as model:
         form()
     target = ModelTarget(Graphs(model, False, {}), normalise)
-    structure = target.hints.locals.structure(columns := target.hints.locals.choices[0])
-    globals, numbers = FORMS[form]
-    assert target.dim - len(columns) == globals
+    structure = target.hints.latents.structure(columns := target.hints.latents.choices[0])
+    hyperparameters, numbers = FORMS[form]
+    assert target.dim - len(columns) == hyperparameters
     assert structure.precision.shape.size <= (numbers or len(columns)) * len(columns)
     laplace, points = Laplace(structure), rng.normal(0, 0.5, (3, target.dim))
     points[:, columns] = 0
     for _ in range(3):  # each call stops a little short of the mode
         points = (found := laplace.at(points)[0]).points
     # Along each score, the model's gradient should be zero, and fall at a rate of one.
-    z, meter = rng.standard_normal((3, len(columns))), Meter(target)
+    z, path = rng.standard_normal((3, len(columns))), CountedPath(target)
     way, moved = laplace.offsets(found.values, found.factors, z), points.copy()
     moved[:, columns] += 1e-4 * way
-    (heights, slopes), after = meter.survey(points), meter.survey(moved)[1]
-    np.testing.assert_allclose(found.log_masses - found.log_volumes, heights)
-    np.testing.assert_allclose((slopes[:, columns] * way).sum(1), 0, atol=1e-3)
-    falls = ((slopes - after)[:, columns] * way).sum(1) / 1e-4
+    (logps, grads), after = path.survey(points), path.survey(moved)[1]
+    np.testing.assert_allclose(found.log_masses - found.log_volumes, logps)
+    np.testing.assert_allclose((grads[:, columns] * way).sum(1), 0, atol=1e-3)
+    falls = ((grads - after)[:, columns] * way).sum(1) / 1e-4
     np.testing.assert_allclose(falls, (z**2).sum(1), rtol=2e-3)
 
 
@@ -148,4 +148,4 @@ def test_a_scale_or_a_rate_is_never_a_local():
         trend = pt.sin(pm.Normal("frequency") * X[:, 0]) + pm.Normal("slope") * X[:, 1]
         counts(trend + pt.exp(pm.Normal("log_sd")) * pm.Normal("a", shape=N)[FIRST])
     hints = ModelTarget(Graphs(model, False, {}), None).hints
-    assert [hints.describe(each) for each in hints.locals.choices] == ["'slope', 'a'"]
+    assert [hints.describe(each) for each in hints.latents.choices] == ["'slope', 'a'"]

@@ -9,7 +9,7 @@ import pymc as pm
 import pytest
 
 import pymc_aims as pm_aims
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.summaries import FREQUENCIES
@@ -60,7 +60,9 @@ def test_matched_candidates_are_the_same_on_workers_and_after_a_stop(tmp_path):
     with pm.Model() as model:
         x = pm.Normal("x")
         pm.Simulator("y", lambda rng, x, size: rng.normal(x, noise), x, epsilon=epsilon, observed=0)
-    with mock.patch.object(Meter, "simulate", autospec=True, side_effect=Meter.simulate) as spy:
+    with mock.patch.object(
+        CountedPath, "simulate", autospec=True, side_effect=CountedPath.simulate
+    ) as spy:
         whole = sample(model, 1000, chains=1)
     assert spy.called
     variance = noise**2 + epsilon**2

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from example_models import kinds, models, shapes
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Layout, Slot
 from pymc_aims.model.target import ModelTarget
@@ -54,9 +54,9 @@ def test_gradients_match_differences(rng):
 
 def test_the_likelihood_is_not_called_where_the_prior_is_zero(rng):
     counter = models.Counter()
-    meter = Meter(target_of(models.black_box(counter).model))
-    meter.evaluate(np.array([[0.0, 1.0], [np.inf, 0.0], [1e200, 0.0], [np.nan, 0.0]]), rng)
-    assert counter.calls == meter.evaluations == 1
+    path = CountedPath(target_of(models.black_box(counter).model))
+    path.evaluate(np.array([[0.0, 1.0], [np.inf, 0.0], [1e200, 0.0], [np.nan, 0.0]]), rng)
+    assert counter.calls == path.evaluations == 1
 
 
 def test_an_integer_off_its_support_is_never_used_as_an_index():
@@ -105,5 +105,7 @@ def test_draws_at_the_end_of_the_floating_point_numbers_are_a_symptom():
     with pm.Model() as model:
         pm.Normal("x", 0, 2 + pm.math.sin(pm.InverseGamma("variance", 0.001, 0.001)))
     prior = target_of(model).prior
-    assert prior.symptoms(np.array([[3.0, 0.0]])) == ()
-    assert "'variance' reaches values that overflow" in prior.symptoms(np.array([[700.0, 0.0]]))[0]
+    assert prior.diagnostics(np.array([[3.0, 0.0]])) == ()
+    assert (
+        "'variance' reaches values that overflow" in prior.diagnostics(np.array([[700.0, 0.0]]))[0]
+    )

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_aims.core.diagnostics import Kind
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.modes.rugged import rugged_lines
 from pymc_aims.samplers.adaptive import AdaptiveKernel
@@ -82,20 +82,20 @@ def test_a_line_whose_peaks_are_sunk_is_tried_again_through_another_draw(rng):
     target = FunctionTarget(
         2, lambda n, rng: rng.normal(size=(n, 2)), lambda x: log_normal(x, 0, 1).sum(1), log_like
     )
-    meter, x = Meter(target), target.draw_prior(200, rng)
-    prior = meter.evaluate(np.vstack([[1.0, 30.0], x[x[:, 0] < 0]]), rng)
-    assert [line.column for line in rugged_lines(prior, 1e5, meter, rng)[0]] == [0]
+    path, x = CountedPath(target), target.draw_prior(200, rng)
+    prior = path.evaluate(np.vstack([[1.0, 30.0], x[x[:, 0] < 0]]), rng)
+    assert [line.column for line in rugged_lines(prior, 1e5, path, rng)[0]] == [0]
 
 
 def test_a_scan_that_cannot_be_afforded_is_reported():
     target, *_ = period_search(TIMES, 2.3, 1, 300)
     chain = run(target, AdaptiveKernel(effort=0.005), draws=200)
-    assert (Kind.INCOMPLETE_SCAN, (0,)) in [(each.kind, each.columns) for each in chain.symptoms]
+    assert (Kind.INCOMPLETE_SCAN, (0,)) in [(each.kind, each.columns) for each in chain.diagnostics]
 
 
 @pytest.mark.usefixtures("overflow_allowed")
 def test_a_few_modes_are_not_rugged_and_cost_little(rng):
-    meter = Meter(Bumps(3, np.full(4, 0.25), [-3.0, -1, 1, 3], np.full(4, 0.3)).target)
-    prior = meter.evaluate(meter.target.draw_prior(1500, rng), rng)
-    assert rugged_lines(prior, 1e5, meter, rng) == ([], True)
-    assert meter.evaluations < 1500 + 3 * 100
+    path = CountedPath(Bumps(3, np.full(4, 0.25), [-3.0, -1, 1, 3], np.full(4, 0.3)).target)
+    prior = path.evaluate(path.target.draw_prior(1500, rng), rng)
+    assert rugged_lines(prior, 1e5, path, rng) == ([], True)
+    assert path.evaluations < 1500 + 3 * 100

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.approximation import approximate
 from pymc_aims.modes.greedy_search import promising, search
 from pymc_aims.modes.modes import Modes
@@ -11,10 +11,10 @@ pytestmark = pytest.mark.usefixtures("overflow_allowed")
 
 
 def modes_of(bumps, rng, first=8):
-    meter = Meter(bumps.target)
+    path = CountedPath(bumps.target)
     spread = np.full(bumps.dim, 3.0)
-    starts = promising(meter.evaluate(bumps.target.draw_prior(1500, rng), rng), spread, rng)
-    return search(Modes.none(bumps.dim), starts, spread, first, np.inf, meter, rng)
+    starts = promising(path.evaluate(bumps.target.draw_prior(1500, rng), rng), spread, rng)
+    return search(Modes.none(bumps.dim), starts, spread, first, np.inf, path, rng)
 
 
 def test_it_goes_on_until_every_mode_is_found_and_weighed(rng):
@@ -46,11 +46,11 @@ def test_a_peak_a_million_times_sharper_than_the_prior(rng):
 
 
 def test_a_summit_on_a_curved_ridge_is_as_high_as_it_is_said_to_be(rng):
-    meter = Meter(normal_prior(2, 1.0, lambda x: log_normal(x[:, 1], x[:, 0] ** 2, 0.03)))
+    path = CountedPath(normal_prior(2, 1.0, lambda x: log_normal(x[:, 1], x[:, 0] ** 2, 0.03)))
     u = np.linspace(0.05, 0.5, 10)
     axes = np.array([[[0.5, 0], [each, 0.03]] for each in u])
-    found = approximate(np.c_[u, u * u], axes, meter, rng)
+    found = approximate(np.c_[u, u * u], axes, path, rng)
     for mode in (modes := list(filter(None, found))):
-        height = meter.evaluate(mode.x, rng).log_target(1.0)
-        assert abs(mode.heights - height) < 0.25
+        logp = path.evaluate(mode.x, rng).log_target(1.0)
+        assert abs(mode.logps - logp) < 0.25
     assert modes

@@ -16,7 +16,7 @@ import pytest
 from example_models import models
 from pymc_aims.parallel import spare, watchdog_process
 from pymc_aims.parallel.marking import marking
-from pymc_aims.parallel.watchdog import Guardian
+from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.run import advancing
 from tests.exact import sample
 from tests.parallel.waiting import PATIENCE, alive, eventually
@@ -157,20 +157,20 @@ def test_a_killed_caller_takes_only_the_programs_of_the_solver_with_it(tmp_path,
 
 def test_runs_in_two_threads_end_only_their_own_programs(tmp_path, programs):
     def run():
-        with Guardian() as guardian:
-            guardian.start()
+        with Watchdog() as watchdog:
+            watchdog.start()
             by_subprocess(tmp_path / "second")
             started.set()
             assert failed.wait(PATIENCE)
 
     started, failed = threading.Event(), threading.Event()
-    with ThreadPoolExecutor(1) as pool, Guardian() as guardian:
+    with ThreadPoolExecutor(1) as pool, Watchdog() as watchdog:
         job = pool.submit(run)
-        guardian.start()
+        watchdog.start()
         by_subprocess(tmp_path / "first")
         assert started.wait(PATIENCE)
         programs += [program(tmp_path / "first"), program(tmp_path / "second")]
-        guardian.end_programs()
+        watchdog.end_programs()
         failed.set()
         job.result()
     assert has_ended(programs[0])
@@ -188,5 +188,5 @@ def test_a_marked_program_gets_its_arguments_and_its_environment():
 def test_no_more_processes_are_started_than_windows_allows(monkeypatch):
     for module in (advancing, spare):
         monkeypatch.setattr(module, "MAX_PROCESSES", 61)
-    assert advancing.Resources(128, 1, FORK, Guardian()).processes(100) == 61
-    assert spare.SpareCores(None, 128, 1, FORK, Guardian()).count == 61
+    assert advancing.Resources(128, 1, FORK, Watchdog()).processes(100) == 61
+    assert spare.SpareCores(None, 128, 1, FORK, Watchdog()).count == 61

@@ -16,7 +16,7 @@ from pymc_aims.laplace.newton import Laplace
 from pymc_aims.laplace.pseudo_observations import Observations
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
-from pymc_aims.proposals.bijectors import fit_warps
+from pymc_aims.proposals.bijectors import fit_bijectors
 from pymc_aims.proposals.bijectors.marginal import Margins
 from pymc_aims.proposals.bijectors.rotation import Turn, fit_turn
 from pymc_aims.proposals.bijectors.triangular import Triangular
@@ -96,11 +96,13 @@ cases = given(st.sampled_from(list(KINDS)), st.integers(0, 2**32))
 def fitted(shape, seed):
     rng = np.random.default_rng(seed)
     x = shape(rng.standard_normal((N, DIM)))
-    lattice, first = np.arange(DIM) < (shape is integers), generations() if shape is family else ()
+    discrete, first = np.arange(DIM) < (shape is integers), generations() if shape is family else ()
     sample = Sample(x, np.full(N, 1 / N), N)
-    warps = fit_warps(sample, lattice, [fit_turn(sample, [1])] if shape is phases else first)
+    bijectors = fit_bijectors(
+        sample, discrete, [fit_turn(sample, [1])] if shape is phases else first
+    )
     # Points beyond the sample try the tails too.
-    return Density(None, warps), x, shape(1.6 * rng.standard_normal((30, DIM)))
+    return Density(None, bijectors), x, shape(1.6 * rng.standard_normal((30, DIM)))
 
 
 def slopes(function, x, step=1e-7):
@@ -111,7 +113,7 @@ def slopes(function, x, step=1e-7):
 @cases
 def test_the_inverse_undoes_the_warp(shape, seed):
     density, _, x = fitted(shape, seed)
-    assert KINDS[shape] in map(type, density.warps)
+    assert KINDS[shape] in map(type, density.bijectors)
     np.testing.assert_allclose(density.inverse(density.forward(x)[0]), x, rtol=1e-7, atol=1e-8)
 
 
@@ -150,9 +152,9 @@ def test_the_shape_is_straightened(shape):
 @pytest.mark.usefixtures("overflow_allowed")
 def test_a_neck_too_narrow_for_floats_is_not_drawn(rng):
     """Every point that is drawn must have the density by which it is then weighed."""
-    warp, z = generations()[0], rng.standard_normal((200, DIM))
+    bijector, z = generations()[0], rng.standard_normal((200, DIM))
     z[:, 0] = np.linspace(-45, 0, len(z))
-    x = warp.inverse(z)
+    x = bijector.inverse(z)
     drawn = ~np.isnan(x).any(1)
     assert drawn[z[:, 0] > -25].all()
-    np.testing.assert_allclose(warp.forward(x[drawn])[0], z[drawn], atol=0.3)
+    np.testing.assert_allclose(bijector.forward(x[drawn])[0], z[drawn], atol=0.3)

@@ -11,7 +11,7 @@ PAIR = Bumps(2, [0.3, 0.7], [-1.5, 1.5], [0.2, 0.3])
 
 
 def assert_right(chain, log_z):
-    assert not chain.symptoms
+    assert not chain.diagnostics
     assert abs(chain.log_z - log_z) < SIGMAS * chain.draws.log_z_se
 
 

@@ -33,7 +33,7 @@ def test_draws_follow_the_density(rng):
     x = bumps.draw(1000, rng)
     bent = np.column_stack([x[:, :2], x[:, 2] * np.exp(x[:, 0])])
     fitted = fit(bent, bumps.log_like(x) + bumps.target.log_prior(x) - x[:, 0], rng)
-    for density in (fitted.density, fitted.flared):
+    for density in (fitted.density, fitted.defensive):
         draws = density.draw(50_000, rng)
         straight = np.column_stack([draws[:, :2], draws[:, 2] / np.exp(draws[:, 0])])
         log_target = bumps.log_like(straight) + bumps.target.log_prior(straight) - bumps.log_z

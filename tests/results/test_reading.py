@@ -90,8 +90,8 @@ def test_plot_levels_follows_the_style(idata):
 def test_plot_annealing(idata, names, labels):
     ax = pm_aims.plot_annealing(idata, names)
     assert (ax.get_xlabel(), ax.get_ylabel()) == labels
-    heights, levels = ax.collections[0].get_offsets()[:, 1], ax.collections[0].get_array()
-    assert heights[levels == 0].std() > 4 * heights[levels == levels.max()].std()
+    logps, levels = ax.collections[0].get_offsets()[:, 1], ax.collections[0].get_array()
+    assert logps[levels == 0].std() > 4 * logps[levels == levels.max()].std()
 
 
 def test_plot_annealing_says_what_it_needs(idata):

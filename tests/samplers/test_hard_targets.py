@@ -9,8 +9,8 @@ from pymc_aims import Adaptive, AIMSWarning
 from pymc_aims.core import convergence
 from pymc_aims.core.diagnostics import Kind
 from pymc_aims.core.evidence import bridge, unvisited_mass
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.level import sample_level
@@ -24,7 +24,7 @@ NARROW = Bumps(4, [0.3, 0.7], [-2.0, 2.0], [1.0, 0.2])
 
 
 def assert_right(chain, log_z):
-    assert chain.symptoms == ()
+    assert chain.diagnostics == ()
     assert abs(chain.draws.log_z - log_z) < SIGMAS * chain.draws.log_z_se < 0.15
 
 
@@ -125,39 +125,39 @@ def test_the_error_bar_is_honest():
     ],
 )
 def test_gradients_are_used_where_the_dimension_calls_for_them(dim, gradient, move, rng):
-    meter = Meter(Bumps(dim, [1.0], [0.0], [1.0]).target)
-    context = AdaptiveKernel(gradient=gradient).context(Adaptation(), 0, 1.0, meter, rng)
-    assert isinstance(context.mover().move, move)
+    path = CountedPath(Bumps(dim, [1.0], [0.0], [1.0]).target)
+    context = AdaptiveKernel(gradient=gradient).context(Adaptation(), 0, 1.0, path, rng)
+    assert isinstance(context.mcmc_kernel().move, move)
 
 
 @pytest.mark.usefixtures("overflow_allowed")
 @pytest.mark.parametrize("gradient", [True, False])
 def test_a_level_far_from_its_anchors_does_not_end_until_it_has_mixed(gradient, rng):
     bumps = Bumps(15, [1.0], [1.0], [0.3])
-    meter = Meter(bumps.target)
-    stale = Population.of(meter.evaluate(bumps.draw(500, rng) + 0.5, rng), np.zeros(500))
+    path = CountedPath(bumps.target)
+    stale = Particles.of(path.evaluate(bumps.draw(500, rng) + 0.5, rng), np.zeros(500))
     state = Adaptation(tuning=Tuning(local=True))
-    context = AdaptiveKernel(gradient=gradient).context(state, 0, 1.0, meter, rng)
-    population = sample_level(context, stale).pool.population
-    errors = population.weights @ population.points.x - bumps.means[0]
-    assert population.size > 300
-    assert np.abs(errors).max() < SIGMAS * bumps.sds[0] / np.sqrt(population.size)
+    context = AdaptiveKernel(gradient=gradient).context(state, 0, 1.0, path, rng)
+    particles = sample_level(context, stale).pool.particles
+    errors = particles.weights @ particles.points.x - bumps.means[0]
+    assert particles.size > 300
+    assert np.abs(errors).max() < SIGMAS * bumps.sds[0] / np.sqrt(particles.size)
 
 
 @pytest.mark.usefixtures("overflow_allowed")
 @pytest.mark.parametrize("shift", [0.0, 0.6], ids=["right", "stale"])
 def test_anchors_count_towards_a_level_only_if_the_candidates_bear_them_out(shift, rng):
-    meter = Meter(normal_prior(2, 1.0, lambda x: -(x**2).sum(1) * 3))  # an sd of ½ at β = ½
+    path = CountedPath(normal_prior(2, 1.0, lambda x: -(x**2).sum(1) * 3))  # an sd of ½ at β = ½
     x = rng.normal([shift / 2, 0], 0.5, (250, 2))
-    anchors = Population.of(meter.evaluate(x, rng), np.zeros(len(x)))
-    context = AdaptiveKernel().context(Adaptation(), 0, 0.5, meter, rng)
-    level = sample_level(context, anchors).pool.population
+    anchors = Particles.of(path.evaluate(x, rng), np.zeros(len(x)))
+    context = AdaptiveKernel().context(Adaptation(), 0, 0.5, path, rng)
+    level = sample_level(context, anchors).pool.particles
     assert np.isin(x, level.points.x).any() == (shift == 0)
-    assert (meter.evaluations - len(x) < level.size) == (shift == 0)
+    assert (path.evaluations - len(x) < level.size) == (shift == 0)
     assert np.abs(level.weights @ level.points.x).max() < SIGMAS * 0.5 / np.sqrt(level.size)
 
 
-class TestSymptoms:
+class TestDiagnostics:
     def test_chains_that_lost_different_modes_disagree(self):
         bumps = Bumps(8, [0.5, 0.5], [-2.0, 2.0], [0.3, 0.3])
         starved = AdaptiveKernel(effort=0.03, starts=0)
@@ -170,7 +170,7 @@ class TestSymptoms:
     def test_a_lag_without_the_search_is_right_or_reported(self):
         target, log_z, _ = lagging_regression()
         chain = run(target, AdaptiveKernel(effort=0.1, starts=0), 500)
-        assert chain.symptoms or abs(chain.draws.log_z - log_z) < SIGMAS * chain.draws.log_z_se
+        assert chain.diagnostics or abs(chain.draws.log_z - log_z) < SIGMAS * chain.draws.log_z_se
 
     @pytest.mark.parametrize(
         ("gap", "explained", "reported"),

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 from pymc_aims.core.aims_step import Scores, sweep
 from pymc_aims.core.domain import Domain, Pivot, Symmetry
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.sample import Sample
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.modes.jumps import ModeJump
@@ -19,9 +19,9 @@ from pymc_aims.proposals.bijectors.marginal import Margins, spline
 from pymc_aims.proposals.bijectors.triangular import Triangular
 from pymc_aims.proposals.blocks import Block, Product, fit_product
 from pymc_aims.proposals.density import Density
-from pymc_aims.proposals.independent import Part, Reference, ReferenceProposal
+from pymc_aims.proposals.independent import AIMSProposal, IndependenceProposal, Part
 from pymc_aims.proposals.mixture import Mixture
-from pymc_aims.samplers.mcmc import Mover
+from pymc_aims.samplers.mcmc import MCMCKernel
 from pymc_aims.samplers.moves import CrankNicolson, Hamiltonian, hop, redraw, swap
 from pymc_aims.samplers.random_walk import GaussianProposal
 from tests.exact import SIGMAS, assert_mean
@@ -30,8 +30,8 @@ from tests.targets import Bumps, switched
 pytestmark = pytest.mark.usefixtures("overflow_allowed")
 
 BUMPS = Bumps(2, [0.3, 0.7], [-1.0, 1.0], [0.5, 0.8])
-STRANDS, STEPS, LEVEL = 20_000, 8, 1e-5
-WARPS = (
+N_MCMC_CHAINS, STEPS, LEVEL = 20_000, 8, 1e-5
+BIJECTORS = (
     Triangular(
         columns=np.array([1]),
         centre=np.zeros(2),
@@ -48,7 +48,9 @@ WARPS = (
     Margins.of({0: spline(np.array([-1.0, 0.0, 2.0]), np.array([0.6, 1.3, 0.8]))}, 0),
 )
 WHITENINGS = np.array([[[1.2, 0], [0.3, 1.0]], [[0.7, 0], [0, 1.1]]])
-DENSITY = Density(Mixture(np.full(2, 0.5), np.array([[0, -1.0], [2, 0]]), WHITENINGS, 5.0), WARPS)
+DENSITY = Density(
+    Mixture(np.full(2, 0.5), np.array([[0, -1.0], [2, 0]]), WHITENINGS, 5.0), BIJECTORS
+)
 NO_PAIRS, NO_SUMS = np.empty((0, 2, 2), int), np.empty((0, 2))
 EXCHANGE = Symmetry(np.array([[0], [1]]), np.zeros(1, bool), NO_PAIRS, NO_SUMS)
 PIVOT = Pivot(EXCHANGE, np.array([[-0.5], [1.0]]), np.array([[0.7], [1.3]]))
@@ -65,20 +67,20 @@ BLOCKS = tuple(
 )
 
 
-def anchors(meter, domain, rng):
-    points = meter.evaluate(domain.fold(rng.normal(0.5, 1.5, (40, 2))), rng)
-    return Population.of(points, rng.normal(size=40))
+def anchors(path, domain, rng):
+    points = path.evaluate(domain.fold(rng.normal(0.5, 1.5, (40, 2))), rng)
+    return Particles.of(points, rng.normal(size=40))
 
 
-def random_walk(meter, domain, rng):
-    return GaussianProposal(anchors(meter, domain, rng), np.array([0.6, 0.9]), 1.0)
+def random_walk(path, domain, rng):
+    return GaussianProposal(anchors(path, domain, rng), np.array([0.6, 0.9]), 1.0)
 
 
-def adaptive(meter, domain, rng):
+def adaptive(path, domain, rng):
     parts = Part(DENSITY, 0.0), Part(product := Product(BLOCKS, 2), 0.0)
-    reference = Reference(meter.path, parts, np.array([0.6, 0.2, 0.2]), domain, product=product)
-    population = anchors(meter, domain, rng)
-    return ReferenceProposal(reference, population.points, population.weights, 1.0)
+    proposal = IndependenceProposal(path, parts, np.array([0.6, 0.2, 0.2]), domain, product=product)
+    particles = anchors(path, domain, rng)
+    return AIMSProposal(proposal, particles.points, particles.weights, 1.0)
 
 
 class WithoutLocalAcceptance:
@@ -93,11 +95,9 @@ class WithoutLocalAcceptance:
 
 
 def aims_step(build):
-    def step(states, domain, broken, meter, rng):
-        proposal = build(meter, domain, rng)
-        done = sweep(
-            WithoutLocalAcceptance(proposal) if broken else proposal, states, 1, meter, rng
-        )
+    def step(states, domain, broken, path, rng):
+        proposal = build(path, domain, rng)
+        done = sweep(WithoutLocalAcceptance(proposal) if broken else proposal, states, 1, path, rng)
         return done.pool[done.visits[-1]]
 
     return step
@@ -106,8 +106,8 @@ def aims_step(build):
 def local_step(propose, damping=0.7):
     """When it is broken, the log of its acceptance ratio is multiplied by `damping`."""
 
-    def step(states, domain, broken, meter, rng):
-        proposed, log_ratios = propose(states, meter, rng)
+    def step(states, domain, broken, path, rng):
+        proposed, log_ratios = propose(states, path, rng)
         accepted = np.log(rng.random(len(states))) < (damping if broken else 1) * log_ratios
         return states.updated(accepted & domain.contains(proposed.x), proposed)
 
@@ -125,15 +125,15 @@ def repeated(step, count=3):
     return steps
 
 
-def all_local_moves(states, domain, broken, meter, rng):
+def all_local_moves(states, domain, broken, path, rng):
     """As the kernel combines them."""
 
     def move(*arguments):
         proposed, log_ratios = CrankNicolson()(*arguments)
         return proposed, log_ratios * (not broken)
 
-    mover = Mover(move, 0.6, frozen=True, swaps=(EXCHANGE,), jumps=(JUMP,))
-    return mover(states, adaptive(meter, domain, rng), np.ones(2), meter, rng)
+    mcmc_kernel = MCMCKernel(move, 0.6, frozen=True, swaps=(EXCHANGE,), jumps=(JUMP,))
+    return mcmc_kernel(states, adaptive(path, domain, rng), np.ones(2), path, rng)
 
 
 STEPS_BY_NAME = {
@@ -155,12 +155,12 @@ TRIED = [(name, kind) for name in STEPS_BY_NAME for kind in DOMAINS if name != "
 @pytest.mark.parametrize("broken", [False, True], ids=["sound", "broken"])
 @pytest.mark.parametrize(("name", "kind"), TRIED)
 def test_the_target_is_invariant_unless_the_rule_is_broken(name, kind, broken, rng):
-    meter, domain = Meter(BUMPS.target), DOMAINS[kind]
-    start = states = meter.evaluate(domain.fold(BUMPS.draw(STRANDS, rng)), rng)
+    path, domain = CountedPath(BUMPS.target), DOMAINS[kind]
+    start = states = path.evaluate(domain.fold(BUMPS.draw(N_MCMC_CHAINS, rng)), rng)
     for _ in range(STEPS):
-        states = STEPS_BY_NAME[name](states, domain, broken, meter, rng)
+        states = STEPS_BY_NAME[name](states, domain, broken, path, rng)
     assert (states.x != start.x).any(1).mean() > 0.5  # standing still is invariant too
-    fresh = meter.evaluate(domain.fold(BUMPS.draw(5 * STRANDS, rng)), rng)
+    fresh = path.evaluate(domain.fold(BUMPS.draw(5 * N_MCMC_CHAINS, rng)), rng)
     p_values = stats.ks_2samp(states.features(), fresh.features()).pvalue
     assert (p_values.min() < LEVEL) == broken
 
@@ -169,18 +169,18 @@ def test_the_target_is_invariant_unless_the_rule_is_broken(name, kind, broken, r
 @pytest.mark.parametrize("kind", ["redraw", "swap"])
 def test_indicators_with_their_coefficients_are_invariant(kind, broken, rng):
     """The blocks are fitted to the prior, so only the acceptance rule keeps the posterior."""
-    y, n = np.array([0.2, 0.7, 0.9]), STRANDS
+    y, n = np.array([0.2, 0.7, 0.9]), N_MCMC_CHAINS
     target, log_w = switched(y)
-    shares, meter, shrunk = special.softmax(log_w, axis=1)[:, 1], Meter(target), 4 / 4.09
+    shares, path, shrunk = special.softmax(log_w, axis=1)[:, 1], CountedPath(target), 4 / 4.09
     used = rng.random((n, 3)) < shares
     beta = rng.normal(used * shrunk * y, np.where(used, 0.3 * shrunk**0.5, 2))
-    start = states = meter.evaluate(np.hstack([used + rng.uniform(-0.5, 0.5, (n, 3)), beta]), rng)
+    start = states = path.evaluate(np.hstack([used + rng.uniform(-0.5, 0.5, (n, 3)), beta]), rng)
     prior = Sample(target.draw_prior(500, rng), np.full(500, 1 / 500), 500)
-    blocks, columns = fit_product(prior, target.lattice, rng).blocks, np.arange(6).reshape(2, 3).T
+    blocks, columns = fit_product(prior, target.discrete, rng).blocks, np.arange(6).reshape(2, 3).T
     parts = Symmetry(columns, np.zeros(2, bool), np.empty((0, 3, 3), int), np.empty((0, 6)))
     for block in 3 * blocks:
         move, argument = (redraw, block) if kind == "redraw" else (swap, parts)
-        proposed, log_ratios = move(states, 1.0, argument, meter, rng)
+        proposed, log_ratios = move(states, 1.0, argument, path, rng)
         accepted = np.log(rng.random(n)) < log_ratios * (0.5 if broken else 1)
         states = states.updated(accepted, proposed)
     assert (states.x != start.x).any(1).mean() > 0.4
@@ -197,14 +197,14 @@ def test_hops_leave_integers_invariant(rng):
         lambda x: np.zeros(len(x)),
         np.ones(1, bool),
     )
-    meter = Meter(target)
-    start = states = meter.evaluate(law.rvs((STRANDS, 1), random_state=rng) * 1.0, rng)
+    path = CountedPath(target)
+    start = states = path.evaluate(law.rvs((N_MCMC_CHAINS, 1), random_state=rng) * 1.0, rng)
     for _ in range(STEPS):
-        proposed, log_ratios = hop(states, 1.0, np.array([1.5]), meter, rng)
-        states = states.updated(np.log(rng.random(STRANDS)) < log_ratios, proposed)
+        proposed, log_ratios = hop(states, 1.0, np.array([1.5]), path, rng)
+        states = states.updated(np.log(rng.random(N_MCMC_CHAINS)) < log_ratios, proposed)
     counts = np.bincount(np.rint(states.x[:, 0]).astype(int), minlength=7)
     assert (np.rint(states.x) != start.x).mean() > 0.5
-    assert stats.chisquare(counts, STRANDS * law.pmf(range(7))).pvalue > LEVEL
+    assert stats.chisquare(counts, N_MCMC_CHAINS * law.pmf(range(7))).pvalue > LEVEL
 
 
 def test_the_local_step_accepts_its_due_share_more_steadily_than_by_chance(rng):
@@ -215,8 +215,8 @@ def test_the_local_step_accepts_its_due_share_more_steadily_than_by_chance(rng):
         def score(self, points):
             return Scores(*np.full((3, len(points)), np.log(0.1)))
 
-    meter, steps, strands = Meter(BUMPS.target), 400, 200
-    states = meter.evaluate(BUMPS.draw(strands, rng), rng)
-    passed = sweep(OneInTen(), states, steps, meter, rng).passed.reshape(steps, strands)
+    path, steps, mcmc_chains = CountedPath(BUMPS.target), 400, 200
+    states = path.evaluate(BUMPS.draw(mcmc_chains, rng), rng)
+    passed = sweep(OneInTen(), states, steps, path, rng).passed.reshape(steps, mcmc_chains)
     assert_mean(passed[None, :, 0], 0.1, 0.3)
-    assert passed.sum(1).var() < strands * 0.1 * 0.9 / 4
+    assert passed.sum(1).var() < mcmc_chains * 0.1 * 0.9 / 4

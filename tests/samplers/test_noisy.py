@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from pymc_aims.core.anneal import Plan, anneal
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain
 from pymc_aims.core.target import FunctionTarget
@@ -54,7 +54,7 @@ def run(smooth, telling):
 @pytest.mark.parametrize(("smooth", "telling"), KINDS)
 def test_the_draws_and_the_evidence_are_right(smooth, telling):
     chain, variance = run(smooth, telling), NOISE**2 + EPSILON**2
-    assert not chain.symptoms
+    assert not chain.diagnostics
     assert_moments(chain.draws.x[None], SEEN / (1 + variance), np.sqrt(variance / (1 + variance)))
     exact = stats.norm.logpdf(SEEN, 0, np.sqrt(1 + variance)).sum()
     assert abs(chain.log_z - exact) < SIGMAS * chain.draws.log_z_se < 0.2
@@ -68,15 +68,15 @@ def test_candidates_that_are_matched_to_their_seeds_cost_less():
 def test_matching_that_stops_working_is_given_up(monkeypatch):
     peaks, calls = Matching.peaks, []
 
-    def astray(self, x, seeds, meter, rng):
+    def astray(self, x, seeds, path, rng):
         calls.append(len(x))
-        places, tops = peaks(self, x, seeds, meter, rng)
+        places, tops = peaks(self, x, seeds, path, rng)
         return places + (len(calls) > 1), tops
 
     monkeypatch.setattr(Matching, "peaks", astray)
     chain = run.__wrapped__(True, True)
     assert len(calls) > 1
-    assert not chain.symptoms
+    assert not chain.diagnostics
     costs = [each.statistics[-1]["n_evaluations"] for each in (chain, run(False, True))]
     assert costs[0] < 2 * costs[1]
 
@@ -85,5 +85,5 @@ def test_a_far_peak_is_found_though_its_curvature_was_misjudged(rng):
     """One step would fall short of it by more than two standard deviations."""
     target = FunctionTarget(1, None, lambda x: 0 * x[:, 0], lambda x: -0.4 * (x[:, 0] - 12) ** 2)
     starts, seeds = np.array([[0.0], [10.0]]), np.arange(2)
-    peaks, _ = Matching(np.eye(1)).peaks(starts, seeds, Meter(target), rng)
+    peaks, _ = Matching(np.eye(1)).peaks(starts, seeds, CountedPath(target), rng)
     assert np.abs(peaks - 12).max() < 1

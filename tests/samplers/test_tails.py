@@ -5,15 +5,15 @@ import pytest
 from scipy import stats
 
 from pymc_aims.core import convergence
-from pymc_aims.core.meter import Meter
-from pymc_aims.core.particles import Population
+from pymc_aims.core.particles import Particles
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.tails import STICKY, tail_of
 from pymc_aims.proposals.independent import Part
 from pymc_aims.proposals.repair import repair
 from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.final_level import sample_posterior
 from pymc_aims.samplers.pool import Pool
-from pymc_aims.samplers.proposal_fitting import reference_for
+from pymc_aims.samplers.proposal_fitting import proposal_for
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.utils.pareto import pareto_shape
 from tests import SEED
@@ -63,9 +63,9 @@ def test_a_ridge_that_thins_out_keeps_its_tail():
 
 @pytest.mark.usefixtures("overflow_allowed")
 def test_passes_recover_from_anchors_that_are_too_narrow_at_a_low_effort_too(rng):
-    meter = Meter(normal_prior(2, 30.0, lambda x: log_normal(x, 0, 1).sum(1)))
-    narrow = Population.of(meter.evaluate(rng.normal(0, 0.4, (500, 2)), rng), np.zeros(500))
-    context = AdaptiveKernel(effort=0.1).context(Adaptation(), 0, 1.0, meter, rng)
+    path = CountedPath(normal_prior(2, 30.0, lambda x: log_normal(x, 0, 1).sum(1)))
+    narrow = Particles.of(path.evaluate(rng.normal(0, 0.4, (500, 2)), rng), np.zeros(500))
+    context = AdaptiveKernel(effort=0.1).context(Adaptation(), 0, 1.0, path, rng)
     _, done = sample_posterior(context, Pool(1.0, narrow), 2000, np.nan)
     assert not done.diagnostics
     assert_moments(done.kept.x[None], 0, 30 / np.hypot(30, 1))
@@ -75,15 +75,15 @@ def test_passes_recover_from_anchors_that_are_too_narrow_at_a_low_effort_too(rng
 def test_a_few_points_of_a_neglected_region_are_enough_for_its_repair(rng):
     """The far region is off in every coordinate, and the reference was fitted without it."""
     bumps = Bumps(4, [0.99, 0.01], [0.0, 3.0], [0.5, 0.25])
-    meter, x = Meter(bumps.target), bumps.draw(2000, rng)
-    probes, far = Population.of(meter.evaluate(x, rng), np.zeros(len(x))), x.mean(1) > 1.5
-    bulk = Population.of(probes.points[~far], probes.log_weights[~far])
-    reference = reference_for(bulk, meter, rng)
-    assert repair(reference, bulk, 1.0, rng) is None
+    path, x = CountedPath(bumps.target), bumps.draw(2000, rng)
+    probes, far = Particles.of(path.evaluate(x, rng), np.zeros(len(x))), x.mean(1) > 1.5
+    bulk = Particles.of(probes.points[~far], probes.log_weights[~far])
+    proposal = proposal_for(bulk, path, rng)
+    assert repair(proposal, bulk, 1.0, rng) is None
     fresh = bumps.draw(20_000, rng)
-    fresh = meter.evaluate(fresh[fresh.mean(1) > 1.5], rng)
-    repaired = reference.with_part(Part(repair(reference, probes, 1.0, rng), 0.1))
-    before, after = (each.log_ratios(fresh, 1.0) - bumps.log_z for each in (reference, repaired))
+    fresh = path.evaluate(fresh[fresh.mean(1) > 1.5], rng)
+    repaired = proposal.with_part(Part(repair(proposal, probes, 1.0, rng), 0.1))
+    before, after = (each.log_ratios(fresh, 1.0) - bumps.log_z for each in (proposal, repaired))
     assert np.median(after) < np.log(STICKY) < np.median(before)
 
 
@@ -91,11 +91,11 @@ def test_a_few_points_of_a_neglected_region_are_enough_for_its_repair(rng):
 def test_a_pool_weighs_its_batches_against_the_mixture_of_their_proposals(rng):
     """Either proposal alone has weights of infinite variance."""
     bumps = Bumps(2, [0.3, 0.7], [-1.5, 1.5], [0.3, 0.3])
-    meter, pool, x = Meter(bumps.target), Pool(1.0), bumps.draw(2000, rng)
+    path, pool, x = CountedPath(bumps.target), Pool(1.0), bumps.draw(2000, rng)
     for side, count in ((x[:, 0] < 0, 3000), (x[:, 0] > 0, 1000)):
-        half = Population.of(meter.evaluate(x[side], rng), np.zeros(side.sum()))
-        proposal = reference_for(half, meter, rng).without_start()
-        points = meter.evaluate(proposal.draw(count, rng), rng)
+        half = Particles.of(path.evaluate(x[side], rng), np.zeros(side.sum()))
+        proposal = proposal_for(half, path, rng).without_start()
+        points = path.evaluate(proposal.draw(count, rng), rng)
         pool = pool.with_candidates(points, proposal.log_ratios(points, 1.0), proposal)
     found = pool.candidates
     assert found.size > 1000

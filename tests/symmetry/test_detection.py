@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_aims.core.domain import Domain, shuffled
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.symmetry.axes import Axes
@@ -97,13 +97,13 @@ def test_the_group_is_found_and_one_copy_of_it_is_the_domain(build, rng):
     with pm.Model() as model:
         build()
     graphs = Graphs(model, False, {"mode": "FAST_COMPILE"})
-    meter = Meter(ModelTarget(graphs, None))
-    points = meter.evaluate(meter.target.draw_prior(100, rng), rng)
-    found = Finder(Axes(graphs)).find(points, meter, rng)
+    path = CountedPath(ModelTarget(graphs, None))
+    points = path.evaluate(path.target.draw_prior(100, rng), rng)
+    found = Finder(Axes(graphs)).find(points, path, rng)
     assert tuple([round(np.exp(s.log_order)) for s in kind] for kind in found) == FOUND[build]
 
     domain, images = Domain.fitted(found[0], points.x), shuffled(found[0], points.x, rng)
-    np.testing.assert_allclose(meter.evaluate(images, rng).log_target(1), points.log_target(1))
+    np.testing.assert_allclose(path.evaluate(images, rng).log_target(1), points.log_target(1))
     np.testing.assert_allclose(domain.fold(images), domain.fold(points.x), atol=1e-12)
     assert domain.contains(domain.fold(images)).all()
     inside = domain.contains(shuffled(found[0], np.tile(points.x, (200, 1)), rng))

@@ -9,7 +9,7 @@ from pytensor.compile.ops import wrap_py
 import pymc_aims as pm_aims
 from example_models import mixtures, problems
 from pymc_aims.core.domain import Domain, Symmetry
-from pymc_aims.core.meter import Meter
+from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain, KernelState
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
@@ -113,9 +113,9 @@ def test_parts_that_lie_apart_are_not_taken_for_independent(build, sizes, rng):
     with pm.Model() as model:
         build()
     graphs = Graphs(model, False, {})
-    meter, finder = Meter(ModelTarget(graphs, None)), Finder(Axes(graphs))
+    path, finder = CountedPath(ModelTarget(graphs, None)), Finder(Axes(graphs))
     for _ in range(30):
-        found, _ = finder.find(meter.evaluate(meter.target.draw_prior(300, rng), rng), meter, rng)
+        found, _ = finder.find(path.evaluate(path.target.draw_prior(300, rng), rng), path, rng)
         assert [len(each.parts) for each in found] == sizes
 
 

@@ -25,9 +25,9 @@ def analysed(model):
     target.has_gradient()
     for layer in target.hints.layers:
         layer.centred(target.prior.few)
-    for columns in target.hints.locals.choices if target.hints.locals else ():
+    for columns in target.hints.latents.choices if target.hints.latents else ():
         with suppress(UnsuitedError):
-            target.hints.locals.structure(columns)
+            target.hints.latents.structure(columns)
     return target
 
 
@@ -74,6 +74,6 @@ def test_laplace_declines_a_guarded_index():
         effects, site = pm.Normal("effects", shape=exotic.SIZE), pm.Poisson("site", 1)
         offset = pm.Data("offsets", [0.1, 0.5, -0.2])[site]
         pm.Normal("y", pytensor.ifelse(site < 3, effects + offset, effects), observed=np.ones(16))
-    candidates = ModelTarget(Graphs(model, False, {}), normalise).hints.locals
+    candidates = ModelTarget(Graphs(model, False, {}), normalise).hints.latents
     with pytest.raises(UnsuitedError, match="guards an index"):
         candidates.structure(candidates.choices[0])

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from pymc_aims.core.sample import Sample, Standardised
-from pymc_aims.proposals.bijectors.marginal import fit_lattice, fit_margins
+from pymc_aims.proposals.bijectors.marginal import fit_discrete, fit_margins
 from pymc_aims.proposals.bijectors.triangular_fit import fit_triangular
 from pymc_aims.utils.arrays import Array
 
@@ -18,7 +18,7 @@ MIN_POINTS = 20  # effective ones; with fewer, the regressions behind every gain
 MIN_POINTS_PER_DIM = 3  # more of them for each dimension
 
 
-class Warp(Protocol):
+class Bijector(Protocol):
     """A bijection from x to z, on arrays of shape (n, dim)."""
 
     @property
@@ -35,20 +35,22 @@ class Warp(Protocol):
         """From the gradient of a log density of x, that of the log density of z."""
 
 
-def fit_warps(sample: Sample, lattice: Array, first: Sequence[Warp] = ()) -> tuple[Warp, ...]:
+def fit_bijectors(
+    sample: Sample, discrete: Array, first: Sequence[Bijector] = ()
+) -> tuple[Bijector, ...]:
     """Stack the `first` warps, those that integers call for, a triangular map, and margins."""
-    warps = list(first)
-    for warp in warps:
-        sample = sample.moved(warp.forward(sample.x)[0])
-    if lattice.any():
-        warps.append(fit_lattice(sample, np.flatnonzero(lattice)))
-        sample = sample.moved(warps[-1].forward(sample.x)[0])
-    if sample.size < MIN_POINTS + MIN_POINTS_PER_DIM * len(lattice):
-        return tuple(warps)
+    bijectors = list(first)
+    for bijector in bijectors:
+        sample = sample.moved(bijector.forward(sample.x)[0])
+    if discrete.any():
+        bijectors.append(fit_discrete(sample, np.flatnonzero(discrete)))
+        sample = sample.moved(bijectors[-1].forward(sample.x)[0])
+    if sample.size < MIN_POINTS + MIN_POINTS_PER_DIM * len(discrete):
+        return tuple(bijectors)
     standard = Standardised.of(sample)
     if (triangular := fit_triangular(sample, standard)) is not None:
-        warps.append(triangular)
+        bijectors.append(triangular)
         sample = sample.moved(triangular.forward(sample.x)[0])
         standard = Standardised.of(sample)
     margins = fit_margins(sample, standard)
-    return tuple(warps if margins is None else [*warps, margins])
+    return tuple(bijectors if margins is None else [*bijectors, margins])

@@ -19,8 +19,8 @@ ROUGH = 0.04  # gain of the coarse spline from which the fine one is tried
 PENALTY = 1.5  # per parameter: splines are picked from many, so chance favours some
 GROUP = 12  # columns fitted at a time, which bounds the memory
 EXPONENTIAL = 0.5  # the weight of a tail that is exponential from a normal score of 2 on
-LATTICE_GRID = np.linspace(-3, 3, 25)  # normal scores at which a lattice's map is pinned
-LATTICE_CELLS = 24  # a variable that takes more values is as good as continuous
+DISCRETE_GRID = np.linspace(-3, 3, 25)  # normal scores at which a lattice's map is pinned
+DISCRETE_CELLS = 24  # a variable that takes more values is as good as continuous
 SORTED = 500  # points whose quantiles place the knots
 COARSE_STEPS = 4  # of Newton's method, for a coarse spline
 FINE_STEPS = 7  # the same for a fine one
@@ -92,10 +92,10 @@ class Margins:
 def spline(knots: Array, slopes: Array) -> Array:
     """The pieces of the map that has these slopes at these knots, and is zero at the first."""
     widths = np.diff(knots)
-    heights = np.cumsum(widths * (slopes[1:] + slopes[:-1]) / 2)
+    logps = np.cumsum(widths * (slopes[1:] + slopes[:-1]) / 2)
     pieces = np.zeros((len(knots) + 1, 4))
     pieces[0, 0], pieces[0, 2] = knots[0], slopes[0]
-    pieces[1:, 0], pieces[2:, 1], pieces[1:, 2] = knots, heights, slopes
+    pieces[1:, 0], pieces[2:, 1], pieces[1:, 2] = knots, logps, slopes
     pieces[1:-1, 3] = np.diff(slopes) / widths
     flattening = np.array([pieces[1, 3], -pieces[-2, 3]]) / slopes[[0, -1]] ** 2
     pieces[[0, -1], 3] = np.clip(2 * flattening, 0, EXPONENTIAL)  # rather too heavy than too light
@@ -167,13 +167,13 @@ def fit_margins(sample: Sample, standard: Standardised) -> Margins | None:
     return Margins.of(splines, sum(parameters.values())) if splines else None
 
 
-def fit_lattice(sample: Sample, columns: Array, grid: Array = LATTICE_GRID) -> Margins:
+def fit_discrete(sample: Sample, columns: Array, grid: Array = DISCRETE_GRID) -> Margins:
     """Maps that take integers, each spread over its unit cell, to normal scores."""
     splines, parameters = {}, 0.0
     for column in columns:
         cells = np.rint(sample.x[:, column])
         low, count = cells.min(), np.ptp(cells) + 1
-        if count > LATTICE_CELLS:
+        if count > DISCRETE_CELLS:
             continue
         mass = np.bincount((cells - low).astype(int), sample.weights) + 1 / sample.size
         edges = low - 0.5 + np.arange(count + 1)
