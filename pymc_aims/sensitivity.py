@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 
 from pymc_aims.analysis.fits import Fit, as_result, model_of, read_fit
 from pymc_aims.analysis.reweighting import MAX_UNSEEN, Parts, reweighted
@@ -156,7 +157,8 @@ def prior_sensitivity(
                     f"{name!r} and the fitted model do not share the improper prior of {unlike}, "
                     "so their evidences cannot be compared. Keep each improper prior as it is."
                 )
-            if not parts.has_likelihood_of(fitted, x, rng):
+            read = other is None and model[name] in ancestors(fitted.likelihood.terms.values())
+            if read or not parts.has_likelihood_of(fitted, x, rng):
                 raise ValueError(
                     f"{name!r} changes the likelihood or the data, and not the prior alone. Fit "
                     "that model with `sample_aims`. To vary a scale that multiplies a standard "

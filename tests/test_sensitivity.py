@@ -209,8 +209,11 @@ def test_potentials_keep_the_roles_that_the_fit_gave_them():
     assert_evidences(table, [exact_above(*each) for each in limits])
     with pytest.raises(ValueError, match="counted the Potential 'floor' as \"prior\""):
         varied(fit, priors, model, potentials={"floor": "likelihood"})
-    with pytest.raises(ValueError, match="changes the likelihood"):
-        varied(sample(model, 300), {"low": [0.2]}, model)
+    undeclared, raised = sample(model, 300), positive()
+    pm.set_data({"low": 0.2}, raised)
+    for priors in ({"low": [0.2]}, {"low": [-1.0]}, {"raised": raised}):
+        with pytest.raises(ValueError, match="changes the likelihood"):
+            varied(undeclared, priors, model)
 
 
 def test_a_result_records_what_repeats_it():

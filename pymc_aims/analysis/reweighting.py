@@ -19,7 +19,7 @@ from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.postprocessing import Postprocessor, to_own_scale
 from pymc_aims.model.prior import Prior, density_marks, remembering
 from pymc_aims.run.prior_mass import normalise
-from pymc_aims.utils.arrays import Array, log_sum_exp, or_impossible, robust_spread
+from pymc_aims.utils.arrays import Array, log_sum_exp, or_impossible, robust_spread, spaced
 from pymc_aims.utils.pareto import pareto_shape
 
 # The largest error of a reweighted log evidence. Annealing would do better than this.
@@ -34,8 +34,9 @@ UNSEEN_FACTOR = 100.0
 MAX_UNSEEN, PRIOR_DRAWS = 0.01, 2000
 # A prior has moved if its centre is this many of the fitted prior's standard deviations away.
 MOVED_DISTANCE = 3.0
-# The draws at which two likelihoods are compared if their graphs differ. Each may run a solver.
-COMPARED_DRAWS = 2
+# The draws at which two likelihoods are compared if their graphs differ. A constraint may change
+# only a few of them, so there are many, unless each one runs a solver.
+COMPARED_DRAWS, COSTLY_COMPARED_DRAWS = 1000, 2
 
 
 class Reweighted(NamedTuple):
@@ -95,13 +96,15 @@ class Parts:
 
         Variables that the fitted model lacks are drawn from their priors.
         """
+        costly = self.costly or fitted.costly
+        x = x[spaced(len(x), COSTLY_COMPARED_DRAWS if costly else COMPARED_DRAWS)]
         if self.graphs.layout == fitted.graphs.layout:
             if self.form == fitted.form:
                 return True
-            own = x = x[:COMPARED_DRAWS]
+            own = x
         else:
-            named = self.postprocessor(self.draw_prior(COMPARED_DRAWS, rng), rng)
-            given = fitted.postprocessor(x := x[:COMPARED_DRAWS], rng)
+            named = self.postprocessor(self.draw_prior(len(x), rng), rng)
+            given = fitted.postprocessor(x, rng)
             named |= {k: v for k, v in given.items() if k in named and v.shape == named[k].shape}
             own = stored(self.graphs, named)
         if not (inside := np.isfinite(own).all(1)).any():
