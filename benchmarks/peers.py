@@ -16,7 +16,7 @@ from scipy import stats
 import pymc_aims as pm_aims
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
-from pymc_aims.model.postprocessing import Namer
+from pymc_aims.model.postprocessing import Postprocessor
 
 DRAWS = 2000
 
@@ -79,7 +79,7 @@ class Cube:
     def __init__(self, case) -> None:
         model, self.names = case.model, list(case.moments)
         graphs = Graphs(model, True, {})
-        self.dim, self.namer = graphs.layout.dim, Namer(graphs, self.names)
+        self.dim, self.namer = graphs.layout.dim, Postprocessor(graphs, self.names)
         quantiles = {}
         for rv, slot in zip(model.free_RVs, graphs.layout, strict=True):
             value = pm.icdf(rv, graphs.flat[slot.span].reshape(slot.shape), warn_rvs=False)

@@ -12,16 +12,16 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_aims.analysis.fits import model_of, read_fit
-from pymc_aims.analysis.rebuilding import random_ancestors
 from pymc_aims.analysis.smoothing import by_smoothing
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.graph.batched import as_tensor
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.likelihood import Likelihood
+from pymc_aims.model.rebuilding import random_ancestors
 from pymc_aims.model.target import Runner
 from pymc_aims.parallel.executor import AnyExecutor, Dispatcher, check_executor
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.rare.estimate import Problem, estimate
+from pymc_aims.rare.estimate import EstimateFlaw, estimate
 from pymc_aims.rare.margins import under_posterior, under_prior
 from pymc_aims.rare.model_probability import ModelFunctions
 from pymc_aims.run import arguments, bambi
@@ -30,24 +30,26 @@ from pymc_aims.sampling import sample_aims
 from pymc_aims.utils import compat, status
 
 MESSAGES = {
-    Problem.UNREACHED: (
+    EstimateFlaw.UNREACHED: (
         "No point was found at which all margins are positive, so the probability is under about "
         "1e-16, or the margins are flat on the way. Give margins that rise towards the event."
     ),
-    Problem.IMPRECISE: "The error is over a fifth of the estimate. Smooth margins would lower it.",
-    Problem.UNFINISHED_SEARCH: (
+    EstimateFlaw.IMPRECISE: (
+        "The error is over a fifth of the estimate. Smooth margins would lower it."
+    ),
+    EstimateFlaw.UNFINISHED_SEARCH: (
         "The search was still finding new regions of the event, so the probability may be larger. "
         "Split the event into parts."
     ),
-    Problem.CONTRADICTED: (
+    EstimateFlaw.CONTRADICTED: (
         "A rough estimate by subset simulation was far larger, so a region may have been missed. "
         "Try other seeds."
     ),
-    Problem.MISSED_MODE: (
+    EstimateFlaw.MISSED_MODE: (
         "The posterior has a mode that the draws of `idata` lack, or hold too little of. This "
         "probability includes that mode, but other results from the fit do not. Sample again."
     ),
-    Problem.TOO_FEW_HITS: (
+    EstimateFlaw.TOO_FEW_HITS: (
         "Fewer of the draws are in the event than the model's density implies, so the draws may "
         "lack a part of it. Sample again, and compare the probabilities."
     ),

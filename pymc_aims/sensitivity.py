@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from pymc_aims.analysis.fits import Fit, as_result, model_of, read_fit
+from pymc_aims.analysis.fits import FittedPosterior, as_result, model_of, read_fit
 from pymc_aims.analysis.reweighting import MAX_UNSEEN, Parts, reweighted
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.parallel.executor import AnyExecutor, check_executor
@@ -43,7 +43,7 @@ def _alternatives(priors: object, model: pm.Model) -> list[tuple[str, Any, pm.Mo
     return found
 
 
-def _declared(potentials: Any, fit: Fit, models: Sequence[pm.Model]) -> dict[str, str]:
+def _declared(potentials: Any, fit: FittedPosterior, models: Sequence[pm.Model]) -> dict[str, str]:
     """Check each of the user's `potentials` against its model, and add the fit's roles."""
     if not isinstance(potentials, Mapping):
         return fit.with_roles(arguments.checked_roles(potentials, fit.model))

@@ -14,7 +14,6 @@ import xarray as xr
 from numpy.random import Generator
 from pytensor.graph import Constant
 
-from pymc_aims.analysis.rebuilding import random_ancestors, submodel
 from pymc_aims.analysis.relabelling import reduced_as_fitted, unlabelled
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.fingerprint import differences
@@ -23,6 +22,7 @@ from pymc_aims.model.identity import shared_data, value_of
 from pymc_aims.model.inference_data import Named, named_draws, stored
 from pymc_aims.model.invariance import drifts
 from pymc_aims.model.postprocessing import Postprocessor
+from pymc_aims.model.rebuilding import random_ancestors, submodel
 from pymc_aims.results.reading import group, potential_roles
 from pymc_aims.run import arguments, bambi
 from pymc_aims.utils import compat
@@ -41,7 +41,7 @@ CURE = "Pass the model that was fitted, or fit this one with `sample_aims`."
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedPosterior:
     """Posterior draws of a model.
 
     Attributes
@@ -181,7 +181,7 @@ def _test_draws(graphs: Graphs, x: Array, rng: Generator) -> list[str]:
     ]
 
 
-def read_fit(idata: compat.Result, model: Any, rng: Generator) -> Fit:
+def read_fit(idata: compat.Result, model: Any, rng: Generator) -> FittedPosterior:
     """Read the posterior draws of a result of any sampler, and check that they are the `model`'s.
 
     `model` is the user's argument: a PyMC model, a Bambi model, or None.
@@ -213,4 +213,4 @@ def read_fit(idata: compat.Result, model: Any, rng: Generator) -> Fit:
         )
     if len(text := attrs.get("warnings", "")):
         warnings.append(f"The fit gave a warning, so this answer may be wrong too: {text}")
-    return Fit(fitted, draws, potential_roles(idata), attrs, tuple(warnings))
+    return FittedPosterior(fitted, draws, potential_roles(idata), attrs, tuple(warnings))

@@ -14,9 +14,9 @@ from pymc_aims.core.domain import Symmetry, shuffled
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.prior import remembering
+from pymc_aims.model.prior_mass import normalise
 from pymc_aims.model.target import ModelTarget
-from pymc_aims.run.prior_mass import normalise
-from pymc_aims.run.reductions import Reduction, Shortcuts
+from pymc_aims.run.reductions import ReducedModel, Shortcuts
 from pymc_aims.symmetry.axes import Axes
 from pymc_aims.symmetry.detection import COSTLY_PROBES, PROBES, SymmetrySearch
 from pymc_aims.utils.arrays import Array, spaced
@@ -31,7 +31,7 @@ class _EverySymmetry(SymmetrySearch):
 
 def reduced_as_fitted(
     graphs: Graphs, x: Array, attrs: Mapping[str, Any], kept: Collection[str] = ()
-) -> Reduction:
+) -> ReducedModel:
     """Sum out the integers that the fit with these `attrs` summed out, except the `kept` ones.
 
     The sums cover the values in the fit's whole flat vectors `x`.
@@ -45,10 +45,10 @@ def reduced_as_fitted(
         ranges={s.name: [round(x[:, s.span].min()), round(x[:, s.span].max())] for s in summed},
         folding=False,
     )
-    return Reduction.of(graphs, shortcuts)
+    return ReducedModel.of(graphs, shortcuts)
 
 
-def unlabelled(reduction: Reduction, x: Array, rng: Generator) -> Array:
+def unlabelled(reduction: ReducedModel, x: Array, rng: Generator) -> Array:
     """Spread the whole flat vectors `x` evenly over the copies of the posterior.
 
     Integers that are summed out, such as a mixture's labels, are drawn again to match.

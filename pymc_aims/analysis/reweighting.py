@@ -18,7 +18,7 @@ from pymc_aims.model.inference_data import stored
 from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.postprocessing import Postprocessor, to_own_scale
 from pymc_aims.model.prior import Prior, density_marks, remembering
-from pymc_aims.run.prior_mass import normalise
+from pymc_aims.model.prior_mass import normalise
 from pymc_aims.utils.arrays import Array, log_sum_exp, or_impossible, robust_spread, spaced
 from pymc_aims.utils.pareto import pareto_shape
 

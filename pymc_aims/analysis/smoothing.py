@@ -19,10 +19,10 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 
 from pymc_aims.analysis.fits import as_result
-from pymc_aims.analysis.rebuilding import submodel
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.model.inference_data import MAX_DRAWS
 from pymc_aims.model.postprocessing import Postprocessor
+from pymc_aims.model.rebuilding import submodel
 from pymc_aims.rare.estimate import WANTED_ERROR, Estimate
 from pymc_aims.rare.model_probability import ModelFunctions
 from pymc_aims.results.comparison import log_evidence_up_to_constant

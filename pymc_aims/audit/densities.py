@@ -29,7 +29,7 @@ from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.parallel import verification
 from pymc_aims.parallel.verification import Tolerance
-from pymc_aims.run.reductions import Reduction, Shortcuts
+from pymc_aims.run.reductions import ReducedModel, Shortcuts
 from pymc_aims.utils.arrays import Array, or_impossible, spaced
 from pymc_aims.utils.guesses import NotApplicableError
 
@@ -57,7 +57,7 @@ def _stored(progress: Sequence[Progress], most: int) -> tuple[Points, Points]:
     return last[spaced(len(last), most)], earlier[spaced(len(earlier), most)]
 
 
-def _ours(points: Points, full: Array, reduction: Reduction, target: ModelTarget) -> Array:
+def _ours(points: Points, full: Array, reduction: ReducedModel, target: ModelTarget) -> Array:
     """Return the stored log densities, as those of the `full` vectors restored from the points."""
     logps = points.log_prior + target.prior.log_mass
     if target.random:  # only the prior can be compared
@@ -80,7 +80,7 @@ def _evaluator(graphs: Graphs, names: Collection[str] | None, way: str) -> Evalu
 
 
 def black_box_findings(
-    points: Points, reduction: Reduction, real: Graphs, target: ModelTarget, foreign: bool
+    points: Points, reduction: ReducedModel, real: Graphs, target: ModelTarget, foreign: bool
 ) -> tuple[list[Finding], int]:
     """Return the findings, and the runs that they took.
 
@@ -100,7 +100,7 @@ def black_box_findings(
 
 def check_densities(
     progress: Sequence[Progress],
-    reduction: Reduction,
+    reduction: ReducedModel,
     account: Account,
     foreign: bool,
     rng: Generator,
@@ -134,7 +134,7 @@ def check_densities(
 
 
 def _check_black_box(
-    progress: Sequence[Progress], reduction: Reduction, account: Account, foreign: bool
+    progress: Sequence[Progress], reduction: ReducedModel, account: Account, foreign: bool
 ) -> list[Finding]:
     """A black box is never compiled or summed, so only a rule could be at fault."""
     target, graphs = account.target, reduction.original
@@ -167,7 +167,7 @@ def _rules_matter(
     return bool(agree.any())
 
 
-def _remedy(reduction: Reduction, rules_matter: Callable[[], bool]) -> Shortcuts | None:
+def _remedy(reduction: ReducedModel, rules_matter: Callable[[], bool]) -> Shortcuts | None:
     """Withdraw one shortcut, the cheapest to lose first.
 
     A run without the rules is many times slower, so they go only if they make the difference.

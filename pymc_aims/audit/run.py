@@ -12,7 +12,7 @@ from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.discrete.audit import check_sums
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.parallel.verification import Expected
-from pymc_aims.run.reductions import Reduction
+from pymc_aims.run.reductions import ReducedModel
 from pymc_aims.symmetry.audit import COSTLY_IMAGES, check_folds
 
 RUNS = Expected.LAST + COSTLY_IMAGES  # of a black box, which a limit on evaluations sets aside
@@ -25,7 +25,7 @@ class Audit(NamedTuple):
 
 def audit(
     progress: Sequence[Progress],
-    reduction: Reduction,
+    reduction: ReducedModel,
     target: ModelTarget,
     allowed: float,
     foreign: bool,

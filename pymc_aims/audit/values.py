@@ -44,7 +44,7 @@ SD_DRAWS = 100
 MAX_EXACT_INTEGER = 2**53
 
 
-class Sample(NamedTuple):
+class NamedDraws(NamedTuple):
     """Whole flat vectors (n, dim), and the named variables' `values` at them."""
 
     x: Array
@@ -58,7 +58,7 @@ class Verdict(NamedTuple):
     evaluations: int  # of the likelihood's black boxes
 
 
-def _unusual_draws(sample: Sample, names: Sequence[str], count: int) -> Array:
+def _unusual_draws(sample: NamedDraws, names: Sequence[str], count: int) -> Array:
     """Choose evenly spaced rows, and those where a variable is NaN or most extreme."""
     sums = [sample.values[name].reshape(len(sample.x), -1).sum(1).real for name in names]
     undefined = [each.argmax() for each in map(np.isnan, sums) if each.any()]
@@ -91,7 +91,7 @@ class _Comparison:
     """Compares the `posterior` with PyMC's `expressions`, and counts the points evaluated."""
 
     def __init__(
-        self, graphs: Graphs, expressions: Mapping[str, Variable], posterior: Sample
+        self, graphs: Graphs, expressions: Mapping[str, Variable], posterior: NamedDraws
     ) -> None:
         self.graphs, self.expressions, self.posterior = graphs, expressions, posterior
         self.evaluations = 0
@@ -119,7 +119,7 @@ class _Comparison:
 
 
 def _replace(
-    evaluator: Evaluator, names: Sequence[str], wrong: Sequence[str], samples: Sequence[Sample]
+    evaluator: Evaluator, names: Sequence[str], wrong: Sequence[str], samples: Sequence[NamedDraws]
 ) -> None:
     """Store the evaluator's values of the `wrong` variables, which are among its outputs `names`.
 
@@ -137,7 +137,7 @@ def _replace(
 
 
 def _check_graphs(
-    comparison: _Comparison, names: list[str], count: int, samples: Sequence[Sample]
+    comparison: _Comparison, names: list[str], count: int, samples: Sequence[NamedDraws]
 ) -> None:
     """Check variables that call no black box, and correct them in all `samples`.
 
@@ -155,7 +155,7 @@ def _check_graphs(
 
 
 def _check_black_boxes(
-    comparison: _Comparison, names: list[str], allowed: float, samples: Sequence[Sample]
+    comparison: _Comparison, names: list[str], allowed: float, samples: Sequence[NamedDraws]
 ) -> list[str]:
     """Check variables that call a black box, and return the wrong ones that stay uncorrected."""
     evaluator = comparison.evaluator(names, STABLE) or comparison.evaluator(names, DEFAULT)
@@ -198,8 +198,8 @@ def _inexact_integers(graphs: Graphs, x: Array) -> list[str]:
 def check_values(
     graphs: Graphs,
     postprocessor: Postprocessor,
-    posterior: Sequence[Sample],
-    others: Sequence[Sample],
+    posterior: Sequence[NamedDraws],
+    others: Sequence[NamedDraws],
     allowed: float,
 ) -> Verdict:
     """Check each chain's `posterior` sample. Correct it, and the `others`, in place.
@@ -210,7 +210,7 @@ def check_values(
     warnings = _inexact_integers(graphs, x)
     expressions = named_expressions(graphs, postprocessor.derived, postprocessor.observed)
     names = [name for name, each in expressions.items() if not _is_random(each)]
-    pooled = Sample(
+    pooled = NamedDraws(
         x, {name: np.concatenate([s.values[name] for s in posterior]) for name in names}
     )
     costly = [name for name in names if any(black_boxes([expressions[name]]))]

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_aims.checkpoint.progress import AuxiliaryOutputs, Batch, Probes, Progress
+from pymc_aims.checkpoint.progress import AuxiliaryOutputs, EvaluatedBatch, Probes, Progress
 from pymc_aims.core.state import Chain
 from pymc_aims.model.likelihood import BatchError
 from pymc_aims.model.target import ModelTarget
@@ -23,7 +23,10 @@ class EvaluationCache:
     """A runner that looks a batch up before it passes it on, and reports each new one."""
 
     def __init__(
-        self, target: ModelTarget, start: Progress, report: Callable[[Batch | Progress], None]
+        self,
+        target: ModelTarget,
+        start: Progress,
+        report: Callable[[EvaluatedBatch | Progress], None],
     ) -> None:
         self.target, self.progress, self.report = target, start, report
         self.auxiliary_outputs = [start.auxiliary_outputs]
@@ -42,13 +45,13 @@ class EvaluationCache:
         probes = (
             Probes.none() if self.progress.evaluation_cache else self._probes(x, seeds, rows[:, 0])
         )
-        batch = Batch(self.progress.number, key, rows, probes)
+        batch = EvaluatedBatch(self.progress.number, key, rows, probes)
         self.progress = self.progress.after(batch)
         self.report(batch)
 
     def _note(self, key: str, rows: Array) -> None:
         self.progress = self.progress.after(
-            batch := Batch(self.progress.number, key, rows, Probes.none())
+            batch := EvaluatedBatch(self.progress.number, key, rows, Probes.none())
         )
         self.report(batch)
 

@@ -28,7 +28,7 @@ from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.rugged import Scans
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.samplers.random_walk import LastProposal
-from pymc_aims.samplers.state import Adaptation, Hotter, Search, Tuning
+from pymc_aims.samplers.state import Adaptation, Hotter, SearchState, Tuning
 from pymc_aims.samplers.warm_start import Restart
 from pymc_aims.utils.arrays import Array, spaced
 
@@ -70,11 +70,13 @@ def _symmetries(arrays: Arrays) -> tuple[Symmetry, ...]:
     return tuple(Symmetry(*_take(each, "parts flips pairs sums")) for each in parts)
 
 
-def _search(arrays: Arrays) -> Search | None:
+def _search(arrays: Arrays) -> SearchState | None:
     if not len(starts := arrays.get("trail", np.empty(0))):
         return None
     columns = arrays.get("scans.columns", np.empty(0, int))
-    return Search(arrays["spread"], starts, Scans(columns, bool(arrays.get("scans.complete", 1))))
+    return SearchState(
+        arrays["spread"], starts, Scans(columns, bool(arrays.get("scans.complete", 1)))
+    )
 
 
 def _adaptation(arrays: Arrays) -> Adaptation:

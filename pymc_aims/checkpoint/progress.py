@@ -59,7 +59,7 @@ class AuxiliaryOutputs(NamedTuple):
         return AuxiliaryOutputs(self.x[rows], self.rows[rows])
 
 
-class Batch(NamedTuple):
+class EvaluatedBatch(NamedTuple):
     """The results of a finished batch of one chain."""
 
     number: int
@@ -104,7 +104,7 @@ class Progress:
         probes = Probes.join([self.probes, new])
         return replace(self, probes=probes.take(spaced(len(probes.x), MAX_PROBES)))
 
-    def after(self, batch: Batch) -> "Progress":
+    def after(self, batch: EvaluatedBatch) -> "Progress":
         """The journal grows in place, since a level may have thousands of batches."""
         self.evaluation_cache[batch.key] = batch.rows
         return self.with_probes(batch.probes)

@@ -25,7 +25,7 @@ from pymc_aims.core.particles import Labels, Particles, Points
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain, Draws, KernelState
 from pymc_aims.emulation.coordinates import Inputs, Span
-from pymc_aims.emulation.design import Design, Fit, Table
+from pymc_aims.emulation.design import Design, EmulatorParameters, Table
 from pymc_aims.emulation.links import Links
 from pymc_aims.emulation.validation import Validation
 from pymc_aims.kernels import Adaptive, Agreement, RandomWalk
@@ -39,7 +39,7 @@ from pymc_aims.modes.rugged import Scans
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.run.reductions import Shortcuts
 from pymc_aims.samplers.random_walk import LastProposal
-from pymc_aims.samplers.state import Adaptation, Hotter, Search, Tuning
+from pymc_aims.samplers.state import Adaptation, Hotter, SearchState, Tuning
 from pymc_aims.samplers.warm_start import Restart
 
 
@@ -69,7 +69,7 @@ RECORDS = {
     "Domain": Stored(Domain),
     "Draws": Stored(Draws, renamed={"symptoms": "diagnostics"}),
     "EmulatedFit": Stored(EmulatedFit),
-    "Fit": Stored(Fit),
+    "Fit": Stored(EmulatorParameters),
     "Guess": Stored(Guess),
     "Hotter": Stored(Hotter, renamed={"population": "particles"}),
     "Inputs": Stored(Inputs),
@@ -91,7 +91,7 @@ RECORDS = {
     ),
     "Restart": Stored(Restart),
     "Scans": Stored(Scans),
-    "Search": Stored(Search),
+    "Search": Stored(SearchState),
     "Span": Stored(Span),
     "Starts": Stored(Starts, renamed={"locals": "latents"}),
     "Symmetry": Stored(Symmetry),

@@ -17,7 +17,7 @@ from pymc_aims.utils.arrays import Array
 GOLDEN = (np.sqrt(5) - 1) / 2  # any run of its multiples, modulo one, is evenly spread
 
 
-class Scores(NamedTuple):
+class LogRatios(NamedTuple):
     """Log ratios of the level's unnormalised density π, each (n,) and −inf where π is zero."""
 
     local: Array  # what the local step compares with its anchor's
@@ -31,7 +31,7 @@ class Proposal(Protocol):
     def propose(self, n: int, rng: Generator) -> tuple[Array, Array]:
         """Candidates (n, dim), and the local scores (n,) of their anchors."""
 
-    def score(self, points: Points) -> Scores: ...
+    def score(self, points: Points) -> LogRatios: ...
 
 
 class Sweeps(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.particles import Particles, Points
-from pymc_aims.core.path import CountedPath, Normalised
+from pymc_aims.core.path import CountedPath, NormalisedDensity
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain, Draws, KernelState, Level
 from pymc_aims.core.target import Target
@@ -84,7 +84,7 @@ class Plan(Generic[K]):
 
 
 def anneal(
-    target: Target, plan: Plan, chain: Chain, start: Normalised | None = None
+    target: Target, plan: Plan, chain: Chain, start: NormalisedDensity | None = None
 ) -> Iterator[Chain]:
     """Yield the chain after each level of the path from `start`, or from the prior.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.utils.arrays import Array, systematic
 
 TRIM = 0.02  # of each tail is clipped, so that one far point does not decide the verdict
@@ -31,7 +31,7 @@ def correlation_time(values: Array) -> float:
     return float(max(times.max() / chance, np.median(times), 1.0))
 
 
-def shifted(old: Sample, new: Sample) -> bool:
+def shifted(old: WeightedSample, new: WeightedSample) -> bool:
     """Whether two samples differ in some column's mean, by more than their sizes allow."""
     both, weights = np.vstack([old.x, new.x]), np.r_[old.weights, new.weights] / 2
     both = _trimmed(both, both[systematic(weights, SORTED, 0.5)])

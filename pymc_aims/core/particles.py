@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.mixing import shifted
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.utils.arrays import Array, effective_size, log_sum_exp, normalised, systematic
 
 WEIGHTLESS = 1e-4  # of the mean weight: points below it are dropped
@@ -123,8 +123,8 @@ class Particles:
         return normalised(self.log_weights)
 
     @property
-    def sample(self) -> Sample:
-        return Sample(self.points.x, self.weights, self.size)
+    def sample(self) -> WeightedSample:
+        return WeightedSample(self.points.x, self.weights, self.size)
 
     def pruned(self) -> "Particles":
         keep = self.weights > WEIGHTLESS / len(self.weights)

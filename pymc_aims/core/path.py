@@ -18,7 +18,7 @@ from pymc_aims.core.target import Target
 from pymc_aims.utils.arrays import Array, or_impossible
 
 
-class Normalised(Protocol):
+class NormalisedDensity(Protocol):
     """A density of mass one, that can be drawn from."""
 
     def draw(self, n: int, rng: Generator) -> Array: ...
@@ -45,7 +45,7 @@ class CountedPath:
 
     def __init__(self, target: Target, budget: float = np.inf, plausible: float = -np.inf) -> None:
         self.target = target
-        self.start: Normalised | None = None  # None for the target's prior
+        self.start: NormalisedDensity | None = None  # None for the target's prior
         self.budget, self.plausible, self._counts = budget, plausible, _Counts()
         self.prefers_gradient = False  # whether an optimiser should use one in any dimension
 
@@ -55,7 +55,7 @@ class CountedPath:
         other.target, other.start, other.prefers_gradient = target, None, prefers_gradient
         return other
 
-    def starting_at(self, start: Normalised | None) -> "CountedPath":
+    def starting_at(self, start: NormalisedDensity | None) -> "CountedPath":
         """One for another path to the same target. The two share their counts."""
         other = copy(self)
         other.start = start

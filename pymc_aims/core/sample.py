@@ -7,7 +7,7 @@ import numpy as np
 from pymc_aims.utils.arrays import Array
 
 
-class Sample(NamedTuple):
+class WeightedSample(NamedTuple):
     """Points `x` (n, dim), with `weights` (n,) that sum to one, and their effective `size`.
 
     Every choice between fits charges each parameter 1 / `size` of mean log density, which is
@@ -18,9 +18,9 @@ class Sample(NamedTuple):
     weights: Array
     size: float
 
-    def moved(self, x: Array) -> "Sample":
+    def moved(self, x: Array) -> "WeightedSample":
         """The same weights on other points."""
-        return Sample(x, self.weights, self.size)
+        return WeightedSample(x, self.weights, self.size)
 
     def standardised(self) -> tuple[Array, Array, Array]:
         """The points with zero mean and unit variance, the means, and the standard deviations."""
@@ -42,7 +42,7 @@ class Standardised(NamedTuple):
     residuals: Array  # of each coordinate regressed on all others, with unit variance
 
     @classmethod
-    def of(cls, sample: Sample) -> "Standardised":
+    def of(cls, sample: WeightedSample) -> "Standardised":
         u, mean, spread = sample.standardised()
         weighted = u * sample.weights[:, None]
         precision = np.linalg.inv(weighted.T @ u + 1e-10 * np.eye(len(mean)))

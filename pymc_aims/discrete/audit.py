@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from pymc_aims.audit.findings import Finding
 from pymc_aims.discrete.summing import MARGIN, MAX_CELLS, MAX_VALUES, Summed, dependents, storable
-from pymc_aims.run.reductions import Reduction
+from pymc_aims.run.reductions import ReducedModel
 from pymc_aims.utils.arrays import Array, or_impossible, spaced
 
 DRAWS = 100  # of the posterior, among whose elements the likeliest to be wrong are chosen
@@ -108,7 +108,7 @@ def _faults(summed: Summed, whole: Array, rough: Array, rng: Generator) -> tuple
     return wrong, np.concatenate(needed if matters(lacks) else needed[:1])
 
 
-def check_sums(draws: Array, reduction: Reduction, rng: Generator) -> list[Finding]:
+def check_sums(draws: Array, reduction: ReducedModel, rng: Generator) -> list[Finding]:
     """The first variable that fails is given a wider range, or else is no longer summed."""
     tables = [each for each in reduction.summed if isinstance(each, Summed)]
     whole = reduction.whole(draws[spaced(len(draws), DRAWS)], rng) if tables else draws

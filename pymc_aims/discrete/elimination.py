@@ -31,7 +31,7 @@ def _log_sum_exp(terms: Variable, axis: int) -> Variable:
 
 
 @dataclass(frozen=True)
-class Row:
+class LabelChain:
     """`places` lists the labels in their row's order. Each takes one of `count` values."""
 
     places: Array

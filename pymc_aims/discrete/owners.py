@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.discrete.elimination import Row
+from pymc_aims.discrete.elimination import LabelChain
 from pymc_aims.utils.arrays import Array
 
 ASSIGNMENTS = 6  # random ones, tried at each point
@@ -39,7 +39,9 @@ class Prober:
     def at(self, point: Array, choices: Array) -> Array:
         return np.hstack(self.parts(point, choices))
 
-    def _owners(self, row: Row, colour: int, points: Array, tables: Sequence[Array]) -> Array:
+    def _owners(
+        self, row: LabelChain, colour: int, points: Array, tables: Sequence[Array]
+    ) -> Array:
         """For each element, the rank in the row of the label of this colour that it follows, or −1.
 
         Each probe gives one of two values to each such label, by one bit of its rank.
@@ -58,7 +60,7 @@ class Prober:
                 found = np.where(news[pair], (raised << bits).sum(0) % len(ranks), found)
         return found
 
-    def owners(self, row: Row, points: Array, rng: Generator) -> Array | None:
+    def owners(self, row: LabelChain, points: Array, rng: Generator) -> Array | None:
         """For each element, the rank of the last label that it follows, or −1.
 
         None unless it follows no other but those in that one's window.
@@ -69,7 +71,7 @@ class Prober:
         return owners if self.holds(row, owners.clip(0), points, tables, rng) else None
 
     def holds(
-        self, row: Row, owners: Array, points: Array, tables: Sequence[Array], rng: Generator
+        self, row: LabelChain, owners: Array, points: Array, tables: Sequence[Array], rng: Generator
     ) -> bool:
         """Whether the tables give each element at random values of the labels."""
         window = owners[:, None] - np.arange(row.order + 1)

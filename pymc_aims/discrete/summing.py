@@ -15,7 +15,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Sum
 
-from pymc_aims.discrete.elimination import Row
+from pymc_aims.discrete.elimination import LabelChain
 from pymc_aims.discrete.owners import Factors, Prober
 from pymc_aims.discrete.parameter_checks import elementwise
 from pymc_aims.discrete.tables import addends, at_every_value, by_owner
@@ -76,7 +76,7 @@ class Summed:
     before: Graphs
     graphs: Graphs
     values: Array
-    row: Row
+    row: LabelChain
     table: Batched
 
     @property
@@ -134,7 +134,7 @@ def _values(own: Factors, slot: Slot, draws: Array, covered: Sequence[int], most
 
 
 def _reduced(
-    graphs: Graphs, name: str, row: Row, tables: Mapping[str, Variable], child: str | None
+    graphs: Graphs, name: str, row: LabelChain, tables: Mapping[str, Variable], child: str | None
 ) -> tuple[Graphs, Variable]:
     """The graphs with sums in place of the `tables`, and the whole table.
 
@@ -151,18 +151,20 @@ def _reduced(
     return graphs.without(name, factors), whole
 
 
-def _rows(slot: Slot, count: int, elements: int) -> Iterator[Row]:
+def _rows(slot: Slot, count: int, elements: int) -> Iterator[LabelChain]:
     """Independent labels, and then chains along each axis, as long as their tables stay small."""
     index = np.arange(slot.size)
-    yield Row(index, count, 0)
+    yield LabelChain(index, count, 0)
     for order in range(1, MAX_ORDER + 1):
         if count ** (order + 1) <= min(MAX_VALUES, MAX_CELLS / elements):
             for axis in np.flatnonzero(np.greater(slot.shape, order))[::-1]:
-                yield Row(np.moveaxis(index.reshape(slot.shape), axis, -1).ravel(), count, order)
+                yield LabelChain(
+                    np.moveaxis(index.reshape(slot.shape), axis, -1).ravel(), count, order
+                )
 
 
 def _tables(
-    parts: Parts, owners: Sequence[Array], row: Row, piece: Variable, every: Array
+    parts: Parts, owners: Sequence[Array], row: LabelChain, piece: Variable, every: Array
 ) -> dict[str, Variable]:
     """One for each factor, from its `parts` at `every` assignment (any, *shape)."""
     tables = defaultdict[str, list[Variable]](list)

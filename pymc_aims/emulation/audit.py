@@ -13,7 +13,7 @@ from pymc_aims.emulation.model import EmulatedModel, Outputs
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.model.target import ModelTarget
-from pymc_aims.run.reductions import Reduction
+from pymc_aims.run.reductions import ReducedModel
 from pymc_aims.utils.arrays import Array, spaced
 
 POINTS = 2  # at which PyMC runs the solvers again; one that differs is then run once more
@@ -27,7 +27,7 @@ class Named(Protocol):
     """The model with sockets for its solvers."""
 
     @property
-    def reduction(self) -> Reduction: ...
+    def reduction(self) -> ReducedModel: ...
 
     @property
     def target(self) -> ModelTarget: ...

@@ -32,7 +32,7 @@ class Table(NamedTuple):
         return Table(np.vstack([self.u, other.u]), np.vstack(y), self.shapes or other.shapes)
 
 
-class Fit(NamedTuple):
+class EmulatorParameters(NamedTuple):
     """What makes an emulator of a table."""
 
     inputs: Inputs
@@ -58,7 +58,7 @@ class Design(RouteState):
     x: Array  # (n, dim) whole flat vectors
     tests: Array  # (n,) the weight of each point in the test, and zero for those that are fitted
     tables: tuple[Table, ...] = ()
-    fits: tuple[Fit, ...] = ()
+    fits: tuple[EmulatorParameters, ...] = ()
     fitted: int = 0  # points that there were when the `fits` were made
     waiting: Array = field(default_factory=_empty)  # points that are chosen and not yet run
     waiting_tests: Array = field(default_factory=_empty)

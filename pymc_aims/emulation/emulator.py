@@ -9,10 +9,10 @@ from numpy.random import Generator
 from scipy.spatial.distance import cdist
 
 from pymc_aims.emulation.coordinates import Inputs, Span, principal_axes
-from pymc_aims.emulation.design import Fit, Table
+from pymc_aims.emulation.design import EmulatorParameters, Table
 from pymc_aims.emulation.failures import Failures
 from pymc_aims.emulation.links import Links
-from pymc_aims.emulation.regression import OWN, Regression, first_scales
+from pymc_aims.emulation.regression import OWN, GaussianProcess, first_scales
 from pymc_aims.utils.arrays import Array, spaced
 
 MAX_FITTED, MAX_TUNED = 600, 300  # runs, the least remote first: a fit's time goes with their cube
@@ -67,7 +67,7 @@ class Emulator:
     failure's.
     """
 
-    def __init__(self, table: Table, fit: Fit, final: bool = False) -> None:
+    def __init__(self, table: Table, fit: EmulatorParameters, final: bool = False) -> None:
         table = table.take(np.sort(np.unique(table.u, axis=0, return_index=True)[1]))
         self.fit, self.final, span = fit, final, fit.span
         self.varying = np.isfinite(span.scale)
@@ -86,13 +86,13 @@ class Emulator:
         )
         self.axes = principal_axes(scores / (1 + output_distance[:, None]), MAX_COMPONENTS)
         values = scores @ self.axes if self.axes.size else np.zeros((len(rows), 1))
-        self.plain = Regression(
+        self.plain = GaussianProcess(
             self.z[rows], values, output_distance, fit.scales, 0 * output_distance
         )
         self._near = output_distance <= NEAR  # marks the fitted runs of the focus, which come first
 
     @cached_property
-    def regression(self) -> Regression:
+    def regression(self) -> GaussianProcess:
         """Runs that their neighbours in the focus contradict, as glitches, are discounted.
 
         A run far from the focus is believed: it is a discovery, or refutes a guess. A narrow peak
@@ -126,7 +126,7 @@ class Emulator:
     def failures(self) -> Failures | None:
         return Failures.of(self.z, self.failed) if self.failed.any() else None
 
-    def tuned(self) -> tuple[Fit, float]:
+    def tuned(self) -> tuple[EmulatorParameters, float]:
         """With the most probable hyperparameters, and their cost."""
         regression = self.regression
         few = regression.take(spaced(len(regression.z), MAX_TUNED))
@@ -206,9 +206,9 @@ def fitted(
     table: Table,
     elite: Array,
     priors: Sequence[Inputs],
-    last: Fit | None,
+    last: EmulatorParameters | None,
     links: Links | None = None,
-) -> Fit:
+) -> EmulatorParameters:
     """To the focus around the `elite` rows, in whichever of the prior's coordinates fits best."""
     sound, y = ~undefined(table.y), _linked(table.y, links)
     least = 0.0 if links is None else links.resolution(table.y[elite])
@@ -220,5 +220,7 @@ def fitted(
             # The axes have turned a little, and are still in the order of their widths.
             scales = last.scales.copy()
             scales[OWN:] += (last.inputs.log_widths - inputs.log_widths) / 2
-        trials.append(Emulator(table, Fit(inputs, span, scales, links=links)).tuned())
+        trials.append(
+            Emulator(table, EmulatorParameters(inputs, span, scales, links=links)).tuned()
+        )
     return min(trials, key=lambda trial: trial[1])[0]

@@ -19,7 +19,7 @@ from pymc_aims.model.postprocessing import Describer
 from pymc_aims.run import messages
 from pymc_aims.run.advancing import Resources
 from pymc_aims.run.budgeting import exact_cost
-from pymc_aims.run.call import Outcome
+from pymc_aims.run.call import CallOutcome
 from pymc_aims.run.reporting import Emulated, report
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import Array
@@ -44,7 +44,7 @@ def _explained(
 
 def _outcome(
     work: Calibration, workers: ExitStack, resources: Resources
-) -> tuple[Outcome, validation_module.Validation | None]:
+) -> tuple[CallOutcome, validation_module.Validation | None]:
     """Whatever ends the work, its runs are saved. One that is stopped has no validation."""
     began, run_store, interrupted = time.perf_counter(), work.run_store, False
     try:
@@ -62,7 +62,7 @@ def _outcome(
             raise explained from explained.__cause__
         runs, validation, findings = work.unfinished(), None, []
     seconds = time.perf_counter() - began
-    return Outcome(
+    return CallOutcome(
         work.billed(runs), seconds, interrupted, (), run_store.store, Audit(findings)
     ), validation
 

@@ -18,10 +18,10 @@ from pymc_aims.graph.batched import Batched
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.postprocessing import Packing, Postprocessor
 from pymc_aims.model.prior import remembering
+from pymc_aims.model.prior_mass import normalise
 from pymc_aims.model.target import ModelTarget
-from pymc_aims.run.prior_mass import normalise
 from pymc_aims.run.problem import Problem
-from pymc_aims.run.reductions import Reduction
+from pymc_aims.run.reductions import ReducedModel
 from pymc_aims.utils.arrays import Array
 
 # A regression's predictions have rounding errors far above those of double precision. With this
@@ -135,9 +135,9 @@ class EmulationProblem:
             unsummed = self._read_by([each for box in self.cut.boxes for each in box.inputs])
             shortcuts = replace(real.reduction.shortcuts, unsummed=unsummed)
             reduction = (
-                Reduction.of(graphs, shortcuts)
+                ReducedModel.of(graphs, shortcuts)
                 if structure
-                else Reduction(graphs, graphs, shortcuts)
+                else ReducedModel(graphs, graphs, shortcuts)
             )
             contents = real.contents
             postprocessor = Postprocessor(

@@ -53,7 +53,7 @@ def first_scales(rank: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Regression:
+class GaussianProcess:
     """Of `values` (n, q) on `z` (n, rank). Its variances are in units of the outputs' amplitude.
 
     `outliers` (n,) is a further noise of each run.
@@ -65,9 +65,9 @@ class Regression:
     scales: Array
     outliers: Array
 
-    def take(self, rows: Array) -> "Regression":
+    def take(self, rows: Array) -> "GaussianProcess":
         z, values, output_distance = self.z[rows], self.values[rows], self.output_distance[rows]
-        return Regression(z, values, output_distance, self.scales, self.outliers[rows])
+        return GaussianProcess(z, values, output_distance, self.scales, self.outliers[rows])
 
     def _scaled(self, z: Array) -> Array:
         return z / np.exp(self.scales[OWN:])

@@ -16,12 +16,12 @@ from pymc_aims.core import convergence
 from pymc_aims.core.evidence import USUAL_DRAWS, Evidence, bridge
 from pymc_aims.core.mixing import correlation_time
 from pymc_aims.core.particles import Particles, Points
-from pymc_aims.core.path import Normalised
+from pymc_aims.core.path import NormalisedDensity
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Draws
 from pymc_aims.laplace.marginal import Marginal
 from pymc_aims.laplace.moves import Moves
-from pymc_aims.laplace.stages import EXACT, MCMCChains, Stage, scatter, skewed, tuned, walk
+from pymc_aims.laplace.stages import EXACT, LatentChains, Stage, scatter, skewed, tuned, walk
 from pymc_aims.utils.arrays import Array, normalised, spaced, systematic
 
 N_MCMC_CHAINS = 100
@@ -34,7 +34,7 @@ MAX_THINNING = 16
 SHIFTING = 0.5  # length of a path, under which the globals move too little for a new proposal
 
 # From weighted values of the globals to a proposal for them, or to None if there are no globals.
-Fit = Callable[[Particles], Normalised | None]
+Fit = Callable[[Particles], NormalisedDensity | None]
 
 
 class Corrected(NamedTuple):
@@ -49,7 +49,7 @@ def _thinning(time: float, most: int) -> int:
 
 
 def _last_stage(
-    moves: Moves, mcmc_chains: MCMCChains, draws: int, least: int, most: int, rng: Generator
+    moves: Moves, mcmc_chains: LatentChains, draws: int, least: int, most: int, rng: Generator
 ) -> tuple[Stage, Array, float]:
     """At `least` so many steps, the thinned draws, and how many of those make an independent one.
 
@@ -86,7 +86,7 @@ def _annealed(
     needed = 2 * length**2 / wanted**2 / (1 + length) / N_MCMC_CHAINS
     steps = int(np.clip(needed, MIN_STEPS, max(MAX_STEPS * effort, MIN_STEPS)))
     hyperparameters = rough.x[np.linspace(0, len(rough.x) - 1, N_MCMC_CHAINS).astype(int)]
-    mcmc_chains = MCMCChains(
+    mcmc_chains = LatentChains(
         hyperparameters, rng.standard_normal((N_MCMC_CHAINS, len(moves.marginal.columns)))
     )
     mcmc_chains, below, _ = walk(moves, mcmc_chains, steps, PERIOD, rng)
@@ -101,7 +101,7 @@ def _annealed(
             moves = replace(moves, proposal=fit(_anchors(below, step)))
         rows = systematic(normalised(step * below.ratios[-1]), N_MCMC_CHAINS, rng.random())
         moves, mcmc_chains = tuned(
-            moves, MCMCChains(mcmc_chains.hyperparameters[rows], mcmc_chains.z[rows]), rng
+            moves, LatentChains(mcmc_chains.hyperparameters[rows], mcmc_chains.z[rows]), rng
         )
         if moves.t < 1:
             mcmc_chains, above, _ = walk(moves, mcmc_chains, steps, PERIOD, rng)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_aims.laplace.cholesky import Factors
-from pymc_aims.laplace.newton import Laplace, Map, Modes
+from pymc_aims.laplace.newton import Laplace, Map, NewtonResult
 from pymc_aims.laplace.pseudo_observations import Observations
 from pymc_aims.utils.arrays import Array
 
@@ -27,13 +27,13 @@ class Funnel:
     laplace: Laplace
     parents: Array
     start: Callable[[Array], Array]
-    recent: dict[bytes, tuple[Map, Modes]] = field(default_factory=dict)
+    recent: dict[bytes, tuple[Map, NewtonResult]] = field(default_factory=dict)
 
     @property
     def columns(self) -> Array:
         return self.laplace.structure.latent.columns
 
-    def __call__(self, x: Array) -> tuple[Map, Modes]:
+    def __call__(self, x: Array) -> tuple[Map, NewtonResult]:
         if (key := x[:, self.parents].tobytes()) not in self.recent:
             kept = list(self.recent.items())[-RECENT:]
             self.recent = dict(kept) | {key: self.laplace.at(self.start(x))}
@@ -48,14 +48,14 @@ class Funnel:
         return grads, self.laplace.factorise(map.values, modes.expansion)[1]
 
 
-class Normals(NamedTuple):
+class ConditionalNormals(NamedTuple):
     means: Array
     factors: Factors
     diagonals: Array
 
 
 @dataclass(frozen=True)
-class Conditional:
+class FunnelBijector:
     """The `observations` stand in for the likelihood."""
 
     funnel: Funnel
@@ -73,12 +73,14 @@ class Conditional:
     def _order(self) -> Array:
         return self.funnel.laplace.structure.precision.shape.order
 
-    def _normals(self, x: Array) -> Normals:
+    def _normals(self, x: Array) -> ConditionalNormals:
         (map, modes), laplace = self.funnel(x), self.funnel.laplace
         means, (centres, tilts, precisions) = map.points[:, self.columns], self.observations
         factors, diagonals = laplace.factorise(map.values, modes.expansion, precisions)
         way = laplace.whitened(factors, tilts - precisions * (means - centres))
-        return Normals(means + laplace.offsets(map.values, factors, way), factors, diagonals)
+        return ConditionalNormals(
+            means + laplace.offsets(map.values, factors, way), factors, diagonals
+        )
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         z, (means, factors, _) = x.copy(), self._normals(x)
@@ -86,7 +88,7 @@ class Conditional:
         z[:, self.columns[self._order]] = factors.times_transposed(offsets)
         return z, factors.log_det
 
-    def _inverse(self, z: Array) -> tuple[Array, Normals]:
+    def _inverse(self, z: Array) -> tuple[Array, ConditionalNormals]:
         x, normals, own = z.copy(), self._normals(z), self.columns[self._order]
         x[:, own] = normals.means[:, self._order] + normals.factors.solve_transposed(z[:, own])
         return x, normals

@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 
 from pymc_aims.core.path import CountedPath
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.core.target import Layer
 from pymc_aims.laplace import pseudo_observations
-from pymc_aims.laplace.funnel_bijector import Conditional, Funnel
+from pymc_aims.laplace.funnel_bijector import Funnel, FunnelBijector
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.newton import Laplace
 from pymc_aims.proposals.bijectors import Bijector
@@ -60,14 +60,14 @@ def funnel_of(layer: Layer, trial: Array) -> Funnel | None:
     return funnel if np.nanstd(funnel(trial)[0].log_volumes) > FAINT else None
 
 
-def _completed(funnel: Funnel, sample: Sample, log_like: Array) -> Conditional | None:
+def _completed(funnel: Funnel, sample: WeightedSample, log_like: Array) -> FunnelBijector | None:
     """With the observations under which the sample is most likely. None if that is no fit."""
     columns, shape = funnel.columns, funnel.laplace.structure.precision.shape
     trials = [pseudo_observations.from_points(sample, columns, *funnel.pulls(sample.x))]
     if shape.size > len(columns):
         trials.append(pseudo_observations.from_values(sample, columns, log_like))
     best, best_score = None, -np.inf
-    for bijector in (Conditional(funnel, each) for each in trials):
+    for bijector in (FunnelBijector(funnel, each) for each in trials):
         z, log_det = bijector.forward(sample.x)
         score = float(sample.weights @ (log_det - (z[:, columns] ** 2).sum(1) / 2))
         if score > best_score and np.abs(z[:, columns]).max() < WILD:
@@ -87,7 +87,7 @@ class Funnels:
         for funnel in self.found or ():
             funnel.recent = {}
 
-    def bijectors(self, sample: Sample, log_like: Array) -> tuple[Bijector, ...]:
+    def bijectors(self, sample: WeightedSample, log_like: Array) -> tuple[Bijector, ...]:
         """Children come before their parents. `log_like` (n,) is that of the sample's points."""
         if self.found is None:
             trial = sample.x[systematic(sample.weights, TRIAL, 0.5)]

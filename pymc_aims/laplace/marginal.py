@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from pymc_aims.core.path import CountedPath
 from pymc_aims.laplace.initial_values import Guess
-from pymc_aims.laplace.newton import Laplace, Map, Modes
+from pymc_aims.laplace.newton import Laplace, Map, NewtonResult
 from pymc_aims.laplace.structure import Structure
 from pymc_aims.utils.arrays import Array
 
@@ -55,7 +55,7 @@ class Marginal:
         count = 1 + (n - 1) // self.structure.batch
         return (slice(k * n // count, (k + 1) * n // count) for k in range(count))
 
-    def at(self, hyperparameters: Array) -> tuple[Map, Modes]:
+    def at(self, hyperparameters: Array) -> tuple[Map, NewtonResult]:
         """For one batch (n, g). With no globals, one approximation serves all of its points."""
         hyperparameters, guess = (
             hyperparameters if len(self.hyperparameters) else hyperparameters[:1],

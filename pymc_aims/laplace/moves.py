@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.path import Normalised
+from pymc_aims.core.path import NormalisedDensity
 from pymc_aims.laplace.latent import put, taken
 from pymc_aims.laplace.marginal import Marginal
 from pymc_aims.laplace.newton import Map
@@ -39,7 +39,7 @@ class Moves:
     marginal: Marginal
     skew: Skew
     t: float = 0.0
-    proposal: Normalised | None = None  # of the globals
+    proposal: NormalisedDensity | None = None  # of the globals
     leapfrog_steps: int = 1
 
     def score(self, map: Map, z: Array) -> Scored:

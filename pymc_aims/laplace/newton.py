@@ -45,7 +45,7 @@ class Map(NamedTuple):
     log_masses: Array  # (n,): Laplace's estimate of the integral over the locals
 
 
-class Modes(NamedTuple):
+class NewtonResult(NamedTuple):
     """Where Newton's method ended."""
 
     predictors: Array  # (n, r)
@@ -164,7 +164,9 @@ class Laplace:
         growth = wanted.clip(-most, most) if step > 1 else wanted
         return optimise.widths * np.exp(growth), growth, wanted
 
-    def _step(self, optimise: _NewtonRun, step: int) -> tuple[_NewtonRun, Factors, Modes, Array]:
+    def _step(
+        self, optimise: _NewtonRun, step: int
+    ) -> tuple[_NewtonRun, Factors, NewtonResult, Array]:
         """The climbs after one step, what it found, and which of them have ended."""
         jacobian, curved = self.structure.jacobian, self.structure.curvature.curved
         expansion, guessed = self._expand(optimise), optimise.at is not optimise.u
@@ -198,13 +200,15 @@ class Laplace:
         stuck = self._retreat(optimise, steps, new, ~(arrived | rose)) | np.isnan(errors)
         # A step from a guess need not climb, and then the next one starts without the guess.
         ended = arrived | (stuck & (not guessed and not self.smoothing)) | (new.logps == -np.inf)
-        return new, factors, Modes(u, new.widths, arrived, expansion), ended
+        return new, factors, NewtonResult(u, new.widths, arrived, expansion), ended
 
     @property
     def _log_constant(self) -> float:
         return len(self.structure.latent.columns) * np.log(2 * np.pi) / 2
 
-    def at(self, points: Array, guess: tuple[Array, Array] | None = None) -> tuple[Map, Modes]:
+    def at(
+        self, points: Array, guess: tuple[Array, Array] | None = None
+    ) -> tuple[Map, NewtonResult]:
         """From the locals in `points` (n, dim), and any `guess` of the predictors and widths.
 
         Where no mode is reached, the last point serves: any normal leaves the results exact.

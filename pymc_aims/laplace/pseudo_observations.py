@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.utils.arrays import Array
 
 MAX_FALL = 0.75  # of a precision in one step, so that it stays positive
@@ -24,7 +24,9 @@ class Observations(NamedTuple):
     precisions: Array
 
 
-def from_points(sample: Sample, columns: Array, pulls: Array, tightness: Array) -> Observations:
+def from_points(
+    sample: WeightedSample, columns: Array, pulls: Array, tightness: Array
+) -> Observations:
     """Those under which each column, given all others, is most likely. The problem is concave.
 
     The prior has the gradients `pulls` and the precisions `tightness` at the points, each (n, k).
@@ -48,7 +50,7 @@ def from_points(sample: Sample, columns: Array, pulls: Array, tightness: Array) 
     return Observations(centres, tilts, precisions)
 
 
-def from_values(sample: Sample, columns: Array, log_like: Array) -> Observations:
+def from_values(sample: WeightedSample, columns: Array, log_like: Array) -> Observations:
     """By regressing the log likelihood on every coordinate and its square.
 
     Where the prior ties neighbours closely, the points say little of each one's own observation.

@@ -27,7 +27,7 @@ GROWTH = 1.5  # of the leaps at a time
 TUNING_ROUNDS = 4  # of a stage
 
 
-class MCMCChains(NamedTuple):
+class LatentChains(NamedTuple):
     hyperparameters: Array  # (strands, g)
     z: Array  # (strands, k)
 
@@ -55,8 +55,8 @@ def _groups(marginal: Marginal, n: int) -> Iterator[slice]:
 
 
 def walk(
-    moves: Moves, mcmc_chains: MCMCChains, steps: int, period: int, rng: Generator, keep: int = 0
-) -> tuple[MCMCChains, Stage, Array]:
+    moves: Moves, mcmc_chains: LatentChains, steps: int, period: int, rng: Generator, keep: int = 0
+) -> tuple[LatentChains, Stage, Array]:
     """Each step moves the locals, and each `period`-th the globals too, unless that is zero.
 
     The last result has the whole points (strands, any, dim) after every `keep` steps.
@@ -64,7 +64,7 @@ def walk(
     (n, k), marginal = mcmc_chains.z.shape, moves.marginal
     stride, ends = (
         1 + k // WATCHED,
-        MCMCChains(mcmc_chains.hyperparameters.copy(), mcmc_chains.z.copy()),
+        LatentChains(mcmc_chains.hyperparameters.copy(), mcmc_chains.z.copy()),
     )
     shapes = (len(marginal.hyperparameters),), (), (), (math.ceil(k / stride),), ()
     stage = Stage(*(np.empty((steps, n, *shape)) for shape in shapes))
@@ -92,7 +92,7 @@ def walk(
     return ends, stage, points
 
 
-def tuned(moves: Moves, mcmc_chains: MCMCChains, rng: Generator) -> tuple[Moves, MCMCChains]:
+def tuned(moves: Moves, mcmc_chains: LatentChains, rng: Generator) -> tuple[Moves, LatentChains]:
     """With enough leaps. The strands move meanwhile, which parts those that were resampled."""
     for _ in range(TUNING_ROUNDS):
         mcmc_chains, stage, _ = walk(moves, mcmc_chains, 2, 2, rng)

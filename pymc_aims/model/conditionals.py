@@ -18,7 +18,7 @@ from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.rounding import scalar_op
 
 
-class Conditional(NamedTuple):
+class ConditionalTerm(NamedTuple):
     """A term of a Potential, read as the log density of its `children` given its `parents`."""
 
     potential: str
@@ -72,7 +72,7 @@ def _children(graphs: Graphs, names: list[str], observed: Collection[str]) -> se
     }
 
 
-def conditionals(graphs: Graphs, potentials: Collection[str]) -> list[Conditional]:
+def conditionals(graphs: Graphs, potentials: Collection[str]) -> list[ConditionalTerm]:
     """Return the terms of the named Potentials, each with its variables' likely roles."""
     observations = [rv.name for rv in graphs.model.observed_RVs if rv.name in graphs.terms]
     observed, found = graphs.read_by(graphs.terms[name] for name in observations), []
@@ -82,7 +82,7 @@ def conditionals(graphs: Graphs, potentials: Collection[str]) -> list[Conditiona
             names = _smooth_inputs(graphs, addend)
             if children := _children(graphs, names, observed):
                 term = addend.sum(dtype="float64")
-                own.append(Conditional(potential, term, children, set(names) - children))
+                own.append(ConditionalTerm(potential, term, children, set(names) - children))
         # A term in the parents of another, such as -log(tau), is that one's normalising constant.
         found += [
             each

@@ -17,7 +17,6 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_aims.analysis.rebuilding import rebuilt
 from pymc_aims.graph.batched import Batched
 from pymc_aims.graph.black_boxes import black_boxes, is_black_box
 from pymc_aims.model import support
@@ -25,6 +24,7 @@ from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import value_of
 from pymc_aims.model.inference_data import stored
 from pymc_aims.model.postprocessing import Describer, Packing
+from pymc_aims.model.rebuilding import rebuilt
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.guesses import guess
 

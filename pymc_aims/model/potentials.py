@@ -20,14 +20,13 @@ from numpy.random import Generator
 from scipy import stats
 
 from pymc_aims.core.target import FunctionTarget, Hints
-from pymc_aims.laplace import hierarchy
-from pymc_aims.model import support
+from pymc_aims.model import hierarchy, support
 from pymc_aims.model.conditionals import conditionals
+from pymc_aims.model.constrained_draws import feasible_draws
 from pymc_aims.model.constraints import violation
 from pymc_aims.model.density import PSEUDO_PRIOR_DF, LogDensity, PseudoPrior
 from pymc_aims.model.graphs import Graphs, total
-from pymc_aims.run.constrained_draws import feasible_draws
-from pymc_aims.run.prior_mass import Conditionally, Pool, anneal_without_data
+from pymc_aims.model.prior_mass import Conditionally, StoredPriorDraws, anneal_without_data
 from pymc_aims.utils import status
 from pymc_aims.utils.arrays import MAX_DENSE, Array, or_impossible
 from pymc_aims.utils.caching import Memory
@@ -71,7 +70,7 @@ class Rejection:
     log_mass: float
     log_mass_se: float
     log_bound: float
-    product: "Product"
+    product: "ConstrainedPrior"
 
     def draw(self, n: int, rng: Generator) -> Array:
         accepted, lacking = [np.empty((0, self.product.dim))], n
@@ -84,12 +83,12 @@ class Rejection:
         return np.vstack(accepted)[:n]
 
 
-Measured = Rejection | Pool | Conditionally
+Measured = Rejection | StoredPriorDraws | Conditionally
 
 _measured = Memory[Measured](REMEMBERED)
 
 
-class Product:
+class ConstrainedPrior:
     """The base times some `potentials`, over the variables they read and all ancestors of those.
 
     The variables `completed` have an improper prior of their own, which the Potentials make proper.
@@ -216,7 +215,7 @@ class Product:
                 break
         return Rejection(float(bound + np.log(rate)), float(se), float(bound), self)
 
-    def _by_annealing(self) -> Pool | Conditionally:
+    def _by_annealing(self) -> StoredPriorDraws | Conditionally:
         rough = self.feasible
         layers = hierarchy.layers(self.graphs, self.density, rough, self.potentials)
         target = FunctionTarget(
@@ -277,11 +276,11 @@ def dependencies(graphs: Graphs, potentials: Collection[str]) -> set[str]:
     return above.union(read).intersection(graphs.names)
 
 
-def _candidates(graphs: Graphs, base_of: BaseOf, improper: set[str]) -> Iterator[Product]:
+def _candidates(graphs: Graphs, base_of: BaseOf, improper: set[str]) -> Iterator[ConstrainedPrior]:
     """Yield the products that may have a normalising constant, the most likely first."""
     potentials, terms = graphs.prior_potentials, conditionals(graphs, graphs.prior_potentials)
     read = improper.intersection(graphs.read_by(graphs.terms[name] for name in potentials))
-    whole = Product(graphs, base_of, potentials, read)
+    whole = ConstrainedPrior(graphs, base_of, potentials, read)
     if not improper.intersection(whole.names):
         yield whole
         return
@@ -292,18 +291,22 @@ def _candidates(graphs: Graphs, base_of: BaseOf, improper: set[str]) -> Iterator
         if kept := [name for name in potentials if name not in loose]:
             own = completed & dependencies(graphs, kept)
             same = (kept, own) == (potentials, read)
-            product = whole if same else Product(graphs, base_of, kept, own)
+            product = whole if same else ConstrainedPrior(graphs, base_of, kept, own)
             if not (own and product.has_endless_mass(own)):
                 wider = product.wider_pseudo_prior()
-                yield product if wider is None else Product(graphs, base_of, kept, own, wider)
+                yield (
+                    product
+                    if wider is None
+                    else ConstrainedPrior(graphs, base_of, kept, own, wider)
+                )
     apart = [name for name in potentials if not dependencies(graphs, [name]) & improper]
     if apart and apart != potentials:
-        yield Product(graphs, base_of, apart, ())
+        yield ConstrainedPrior(graphs, base_of, apart, ())
 
 
 def normalise_potentials(
     graphs: Graphs, base_of: BaseOf, improper: Collection[str]
-) -> tuple[Product, Measured] | None:
+) -> tuple[ConstrainedPrior, Measured] | None:
     """Measure the prior Potentials that have a normalising constant. Return None if none has.
 
     The variables `improper` have an improper prior of their own.

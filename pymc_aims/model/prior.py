@@ -21,15 +21,14 @@ from numpy.random import Generator
 from pymc_aims.core.target import Layer
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.graph.workload import Workload
-from pymc_aims.laplace import hierarchy
-from pymc_aims.model import support
+from pymc_aims.model import hierarchy, support
 from pymc_aims.model.density import LogDensity, PseudoPrior
 from pymc_aims.model.forward import RARE, Forward, doubtful, drawable
 from pymc_aims.model.graphs import Graphs, transform_names
 from pymc_aims.model.invariance import drifts, where_resolved
 from pymc_aims.model.potentials import Base, Rejection, dependencies, normalise_potentials
+from pymc_aims.model.prior_mass import StoredPriorDraws, filled
 from pymc_aims.model.truncation import Truncated, is_only_truncated
-from pymc_aims.run.prior_mass import Pool, filled
 from pymc_aims.utils import status
 from pymc_aims.utils.arrays import Array, robust_spread
 from pymc_aims.utils.caching import Memory
@@ -45,7 +44,7 @@ SIMPLE = {"log", "logodds", "interval", "zerosum"}
 REMEMBERED = 4  # measured priors, each with a pool of some megabytes
 
 
-class Normalised(Protocol):
+class NormalisedBlock(Protocol):
     """A density whose mass has been measured, and that can now be drawn from."""
 
     @property
@@ -58,9 +57,9 @@ class Normalised(Protocol):
 
 
 # From a log density, rough draws (NaN allowed), the mask of the integers, and the generations.
-Normaliser = Callable[[LogDensity, Array, Array, Sequence[Layer]], Normalised]
+Normaliser = Callable[[LogDensity, Array, Array, Sequence[Layer]], NormalisedBlock]
 
-_measured = Memory[Normalised](REMEMBERED)
+_measured = Memory[NormalisedBlock](REMEMBERED)
 
 
 def remembering(normalise: Normaliser) -> Normaliser:
@@ -68,7 +67,7 @@ def remembering(normalise: Normaliser) -> Normaliser:
 
     def remembered(
         density: LogDensity, rough: Array, discrete: Array, layers: Sequence[Layer]
-    ) -> Normalised:
+    ) -> NormalisedBlock:
         return _measured.get(
             density.fingerprint(), lambda: normalise(density, rough, discrete, layers)
         )
@@ -99,15 +98,15 @@ class UnmeasurableError(ValueError):
     """A prior density could not be sampled."""
 
 
-class Block(NamedTuple):
+class PriorBlock(NamedTuple):
     """Variables that are drawn together from a measured density, and not one by one."""
 
     columns: Array
-    normalised: Normalised
+    normalised: NormalisedBlock
 
 
 def _draw(
-    density: LogDensity, blocks: Sequence[Block], forward: Forward, n: int, rng: Generator
+    density: LogDensity, blocks: Sequence[PriorBlock], forward: Forward, n: int, rng: Generator
 ) -> Array:
     """Draw the density's columns: pseudo-priors first, then blocks, and then the rest forwards."""
     full, pseudo_prior = np.tile(density.context, (n, 1)), density.pseudo_prior
@@ -178,7 +177,7 @@ class Prior:
             pseudo_prior = replace(pseudo_prior, centres=centres, widths=widths)
         self.density = LogDensity(graphs, names, self.context, pseudo_prior)
         self.terms, columns = proper, self.density.columns
-        self.blocks: list[Block] = []
+        self.blocks: list[PriorBlock] = []
         self.log_mass = self.log_mass_se = 0.0
         x = self.layout.spread(pilot, rng)[:, columns]
         if pseudo_prior.names:
@@ -202,7 +201,7 @@ class Prior:
                 self._draw_by_density(graphs, set(names), self.density.embedded(x), normalise)
             else:
                 self.exact = False  # they differ by rounding, which does not change the mass
-        self.exact &= not any(isinstance(each.normalised, Pool) for each in self.blocks)
+        self.exact &= not any(isinstance(each.normalised, StoredPriorDraws) for each in self.blocks)
 
     def _draw_by_rejection(self, graphs: Graphs, block: set[str]) -> bool:
         """Draw a hierarchical block by rejection if transforms only truncate it. Return if so."""
@@ -216,8 +215,8 @@ class Prior:
             self._use(graphs, block, found)
         return found is not None
 
-    def _use(self, graphs: Graphs, block: set[str], normalised: Normalised) -> None:
-        self.blocks = [Block(self.layout.mask(block), normalised)]
+    def _use(self, graphs: Graphs, block: set[str], normalised: NormalisedBlock) -> None:
+        self.blocks = [PriorBlock(self.layout.mask(block), normalised)]
         self.forward = Forward(graphs, self.terms - block)
         self.log_mass, self.log_mass_se = normalised.log_mass, normalised.log_mass_se
 
@@ -286,7 +285,7 @@ class Prior:
             graphs, graphs.names, self.context, pseudo_prior, product.potentials
         )
         self.blocks = [each for each in self.blocks if not (each.columns & product.columns).any()]
-        self.blocks.append(Block(product.columns, measured))
+        self.blocks.append(PriorBlock(product.columns, measured))
         in_blocks = {name for each in self.blocks for name in self.layout.names_in(each.columns)}
         self.forward = Forward(graphs, self.terms - in_blocks)
         self.terms = self.terms.union(product.completed, product.potentials)

@@ -10,11 +10,10 @@ from pytensor.graph import Variable
 from pymc_aims.core.target import Hints
 from pymc_aims.graph.batched import RowError
 from pymc_aims.graph.workload import Workload, pays
-from pymc_aims.laplace import hierarchy
 from pymc_aims.laplace.jacobian import MAX_DENSE_LATENTS
 from pymc_aims.laplace.reduction import too_large
 from pymc_aims.laplace.selection import ModelLatentVariables, largest_factor
-from pymc_aims.model import support
+from pymc_aims.model import hierarchy, support
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.postprocessing import summary

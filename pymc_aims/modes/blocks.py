@@ -14,7 +14,7 @@ from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.approximation import normal_around
 from pymc_aims.modes.jumps import ModeJump, with_even_share
 from pymc_aims.modes.modes import Modes
-from pymc_aims.modes.multistart import Conditional, Optima, optimise_preconditioned
+from pymc_aims.modes.multistart import Optima, SearchProblem, optimise_preconditioned
 from pymc_aims.modes.rays import VALLEY, along, zoom
 from pymc_aims.proposals.mixture import Mixture, lightest_tails, triangular_whitenings
 from pymc_aims.utils.arrays import Array, normalised
@@ -54,7 +54,7 @@ def _distinct(scores: Array) -> Array:
 
 
 def _block_labels(
-    problem: Conditional, x: Array, logp: Array, moved: Array, rng: Generator
+    problem: SearchProblem, x: Array, logp: Array, moved: Array, rng: Generator
 ) -> Array:
     """Label the columns so that those which can reach an optimum only together share a label.
 
@@ -74,7 +74,7 @@ def _block_labels(
 
 
 def _block_starts(
-    problem: Conditional, x: Array, columns: Array, least_logp: float, rng: Generator
+    problem: SearchProblem, x: Array, columns: Array, least_logp: float, rng: Generator
 ) -> Array:
     """Return the base mode with each value of a block that is high, and lies beyond a valley."""
     base, path = problem.base.x[0], problem.path
@@ -89,7 +89,7 @@ def _block_starts(
 
 
 def _block_modes(
-    problem: Conditional, starts: Array, spread: Array, limit: float, rng: Generator
+    problem: SearchProblem, starts: Array, spread: Array, limit: float, rng: Generator
 ) -> Modes:
     """Return the base mode, followed by the other modes that the `starts` lead to."""
     ends, modes = optimise_preconditioned(problem, starts, spread, rng), problem.base
@@ -135,7 +135,7 @@ def _jump(columns: Array, centres: Array, roots: Array, log_masses: Array) -> Mo
 
 
 def block_jumps(
-    problem: Conditional, optima: Optima, spread: Array, limit: float, rng: Generator
+    problem: SearchProblem, optima: Optima, spread: Array, limit: float, rng: Generator
 ) -> tuple[list[list[ModeJump]], Modes]:
     """Return the alternative jumps of each block with several modes, and all modes now known.
 

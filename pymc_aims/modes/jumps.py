@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
-from pymc_aims.proposals.density import Density
+from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array
 
@@ -78,7 +78,7 @@ class JumpedDensity:
 
     jumps: tuple[ModeJump, ...]
     chances: tuple[Array, ...]
-    inner: Density | None = None  # None until it has been fitted to the `gathered` points
+    inner: FittedDensity | None = None  # None until it has been fitted to the `gathered` points
 
     @classmethod
     def for_points(cls, jumps: tuple[ModeJump, ...], x: Array, weights: Array) -> "JumpedDensity":
@@ -87,7 +87,7 @@ class JumpedDensity:
         masses = (np.bincount(jump.labels(x), weights, len(jump.modes)) for jump in jumps)
         return cls(jumps, tuple(with_even_share(each, share) for each in masses))
 
-    def around(self, inner: Density) -> "JumpedDensity":
+    def around(self, inner: FittedDensity) -> "JumpedDensity":
         return replace(self, inner=inner)
 
     def gathered(self, x: Array) -> tuple[Array, Array]:

@@ -40,7 +40,7 @@ PILOT_POINTS = 400  # This many points of the posterior show its range and its s
 EDGE_DISTANCE = 0.05  # An optimum lies on a constraint if that is within so many posterior sds.
 
 
-class Conditional(NamedTuple):
+class SearchProblem(NamedTuple):
     """The problem that is searched: the posterior of the free coordinates, given the others."""
 
     target: ConditionalTarget
@@ -76,7 +76,7 @@ def _unsuited_columns(end: Array, sample: Array, path: CountedPath, rng: Generat
 
 def choose_conditional(
     whole: ConditionalTarget, sample: Points, known: Modes, path: CountedPath, rng: Generator
-) -> Conditional | None:
+) -> SearchProblem | None:
     """Hold coordinates of `whole` until an optimiser stays in the posterior. None if none does.
 
     `sample` has points of the posterior, and `known` the modes that earlier searches have found.
@@ -94,7 +94,7 @@ def choose_conditional(
             target = replace(target, free=target.free[~unsuited])
             continue
         base = normal_around(end, np.diag(robust_spread(x)), own, rng)
-        return Conditional(target, own, modes.joined(base), base)
+        return SearchProblem(target, own, modes.joined(base), base)
     return None
 
 
@@ -111,7 +111,7 @@ def possible_starts(
     return Points.join(found)[:count]
 
 
-def bounded(problem: Conditional, starts: Points, path: CountedPath) -> Conditional:
+def bounded(problem: SearchProblem, starts: Points, path: CountedPath) -> SearchProblem:
     """Keep the optimiser from going much further into the prior's tails than the `starts` are."""
     reach = path.target.hints.reach
     margin = COSTLY_REACH if reach is None else max(reach.max(), COSTLY_REACH)
@@ -122,7 +122,7 @@ def bounded(problem: Conditional, starts: Points, path: CountedPath) -> Conditio
 
 
 def optimise_preconditioned(
-    problem: Conditional, starts: Array, spread: Array, rng: Generator
+    problem: SearchProblem, starts: Array, spread: Array, rng: Generator
 ) -> Ends:
     """Optimise from each of the `starts`, preconditioned by the base mode's covariance."""
     path, covariance = problem.path, problem.base.axes[0] @ problem.base.axes[0].T
@@ -138,7 +138,7 @@ class Optima(NamedTuple):
 
 
 def optimise_all(
-    problem: Conditional, starts: Array, spread: Array, limit: float, rng: Generator
+    problem: SearchProblem, starts: Array, spread: Array, limit: float, rng: Generator
 ) -> Optima:
     """Optimise from as many of the `starts`, in order, as the meter's `limit` leaves room for."""
     path, parts = problem.path, list[Optima]()

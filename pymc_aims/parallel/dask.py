@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from distributed import Client, KilledWorker, Worker, WorkerPlugin
 
 from pymc_aims.model.likelihood import BatchError
-from pymc_aims.parallel.worker import PAYLOADS, Outcome, Task, evaluate, gathered
+from pymc_aims.parallel.worker import PAYLOADS, BatchResult, Task, evaluate, gathered
 
 
 class Delivery(WorkerPlugin):
@@ -22,7 +22,7 @@ class Delivery(WorkerPlugin):
         PAYLOADS.pop(self.key, None)
 
 
-def _evaluate(task: "_Opaque") -> Outcome | None:
+def _evaluate(task: "_Opaque") -> BatchResult | None:
     return evaluate(task.task)
 
 
@@ -43,7 +43,7 @@ class DaskPool:
     def size(self) -> int:
         return sum(self.client.nthreads().values())
 
-    def run(self, tasks: Sequence[Task]) -> list[Outcome]:
+    def run(self, tasks: Sequence[Task]) -> list[BatchResult]:
         futures = self.client.map(_evaluate, list(map(_Opaque, tasks)), pure=False)
         try:
             outcomes = self.client.gather(futures)

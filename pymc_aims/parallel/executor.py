@@ -28,7 +28,7 @@ from pymc_aims.model.likelihood import BatchError, Evaluable
 from pymc_aims.parallel.marking import marking
 from pymc_aims.parallel.verification import Expected
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.parallel.worker import ORIGINALS, Outcome, Task, evaluate, gathered
+from pymc_aims.parallel.worker import ORIGINALS, BatchResult, Task, evaluate, gathered
 from pymc_aims.utils import pickling
 from pymc_aims.utils.arrays import Array
 
@@ -42,7 +42,7 @@ SHORTEST_CHUNK = 0.005  # seconds; under this, sending a chunk costs more than e
 UNKNOWN_WORKERS = 64  # assumed of an executor that does not say
 
 
-class Pool(Protocol):
+class WorkerPool(Protocol):
     """Workers that can get at one pickled likelihood."""
 
     shortest_chunk: float
@@ -50,7 +50,7 @@ class Pool(Protocol):
     def size(self) -> int:
         """The number of workers, or 0 if that is not known."""
 
-    def run(self, tasks: Sequence[Task]) -> list[Outcome]:
+    def run(self, tasks: Sequence[Task]) -> list[BatchResult]:
         """Once the likelihood has raised, the tasks under way are finished, and no others."""
 
     def close(self) -> None: ...
@@ -78,9 +78,9 @@ class ExecutorPool:
         counts = (getattr(self.executor, name, None) for name in ("_max_workers", "num_workers"))
         return next((count for count in counts if isinstance(count, int)), 0)
 
-    def run(self, tasks: Sequence[Task]) -> list[Outcome]:
-        outcomes, failures = dict[int, Outcome](), dict[int, BatchError]()
-        pending: dict[Future[Outcome | None], int] = {}
+    def run(self, tasks: Sequence[Task]) -> list[BatchResult]:
+        outcomes, failures = dict[int, BatchResult](), dict[int, BatchError]()
+        pending: dict[Future[BatchResult | None], int] = {}
         waiting, room = list(enumerate(tasks))[::-1], 4 * (self.size() or UNKNOWN_WORKERS)
         try:
             while waiting or pending:
@@ -159,7 +159,7 @@ class Dispatcher:
         payload = b"" if threads else pickling.for_workers(likelihood)
         self.foreign, self.to_check = not threads, not (threads or trusted)
         self.expected: Expected | None = None
-        self.pool: Pool
+        self.pool: WorkerPool
         if is_dask_client(executor):
             from pymc_aims.parallel.dask import DaskPool
 

@@ -35,14 +35,14 @@ class Task(NamedTuple):
     compiled: bool = False
 
 
-class Outcome(NamedTuple):
+class BatchResult(NamedTuple):
     rows: Array
     seconds: float
 
 
 def gathered(
-    tasks: Sequence[Task], outcomes: Mapping[int, Outcome], failures: Mapping[int, BatchError]
-) -> list[Outcome]:
+    tasks: Sequence[Task], outcomes: Mapping[int, BatchResult], failures: Mapping[int, BatchError]
+) -> list[BatchResult]:
     """In order. If some tasks failed, the first one's error is raised with all that was done."""
     if not failures:
         return [outcomes[index] for index in range(len(tasks))]
@@ -86,17 +86,17 @@ def _load(task: Task) -> _Loaded | None:
         return _loaded[task.key]
 
 
-def _timed(likelihood: Evaluable, task: Task) -> Outcome:
+def _timed(likelihood: Evaluable, task: Task) -> BatchResult:
     with _loading:  # made once, and off the clock
         function = likelihood.function_for(task.method)
         if task.compiled:
             function.compile()
     start = time.perf_counter()
     rows = likelihood.run(task.method, task.x, task.seeds, task.compiled)
-    return Outcome(rows, time.perf_counter() - start)
+    return BatchResult(rows, time.perf_counter() - start)
 
 
-def evaluate(task: Task) -> Outcome | None:
+def evaluate(task: Task) -> BatchResult | None:
     """Evaluate a chunk, or return None to ask for the likelihood to be sent."""
     if task.key in ORIGINALS:
         with marking(task.mark):

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.proposals.bijectors.marginal import DISCRETE_CELLS
 from pymc_aims.proposals.components import one_component, restructured
 from pymc_aims.proposals.em import MIN_POINTS, em, with_best_tails
@@ -31,7 +31,7 @@ TAILS = 0.04  # share that is left out at each end, where gaps are wide anyway
 
 
 @dataclass(frozen=True)
-class Block:
+class ProposalBlock:
     """Real `columns`, and perhaps one `integer` column, whose every cell has a mixture for them."""
 
     columns: Array
@@ -58,8 +58,8 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Product:
-    blocks: tuple[Block, ...]
+class ProductDensity:
+    blocks: tuple[ProposalBlock, ...]
     dim: int
 
     @property
@@ -76,7 +76,7 @@ class Product:
         return x
 
 
-def _groups(sample: Sample, switches: Array) -> list[Array]:
+def _groups(sample: WeightedSample, switches: Array) -> list[Array]:
     """Columns that depend on each other, joined from the strongest dependence down.
 
     No group has two of the `switches` (dim,), the integers of few values, since each value of a
@@ -98,7 +98,7 @@ def _groups(sample: Sample, switches: Array) -> list[Array]:
     return [np.flatnonzero(labels == k) for k in np.unique(labels)]
 
 
-def _real_block(sample: Sample, columns: Array, rng: Generator) -> Block:
+def _real_block(sample: WeightedSample, columns: Array, rng: Generator) -> ProposalBlock:
     own = sample.moved(np.ascontiguousarray(sample.x[:, columns]))
     fit = restructured(own, whole := one_component(own), rng)
     multimodal = fit.score > whole.score + MULTIMODAL
@@ -108,10 +108,12 @@ def _real_block(sample: Sample, columns: Array, rng: Generator) -> Block:
     if multimodal:
         wide = replace(whole.mixture, whitenings=whole.mixture.whitenings / WIDER)
         mixture = Mixture.blend([mixture, wide], [1 - WIDE_SHARE, WIDE_SHARE])
-    return Block(columns, columns[:0], 0.0, np.ones(1), (mixture,), fit.parameters, multimodal)
+    return ProposalBlock(
+        columns, columns[:0], 0.0, np.ones(1), (mixture,), fit.parameters, multimodal
+    )
 
 
-def _integer_block(sample: Sample, columns: Array, integer: Array) -> Block:
+def _integer_block(sample: WeightedSample, columns: Array, integer: Array) -> ProposalBlock:
     cells = np.rint(sample.x[:, integer[0]])
     lowest, fits = cells.min(), []
     masses = np.bincount((cells - lowest).astype(int), sample.weights) + 0.5 / sample.size
@@ -120,14 +122,16 @@ def _integer_block(sample: Sample, columns: Array, integer: Array) -> Block:
         weights, part = sample.weights[rows := cells == lowest + cell], own
         size = rows.any() and effective_size(weights) * sample.size / effective_size(sample.weights)
         if size > MIN_POINTS:
-            part = Sample(own.x[rows], weights / weights.sum(), size)
+            part = WeightedSample(own.x[rows], weights / weights.sum(), size)
         fits.append(one_component(part))
     parameters = len(masses) - 1 + sum(fit.parameters for fit in fits) / 2
     mixtures = tuple(fit.mixture for fit in fits)
-    return Block(columns, integer, lowest, masses / masses.sum(), mixtures, parameters, True)
+    return ProposalBlock(
+        columns, integer, lowest, masses / masses.sum(), mixtures, parameters, True
+    )
 
 
-def _valleys(sample: Sample) -> Array:
+def _valleys(sample: WeightedSample) -> Array:
     """Marks the columns whose margins have a valley."""
     x = np.sort(sample.x[systematic(sample.weights, JUDGED, 0.5)], axis=0)
     bins = int(np.clip(sample.size / PER_BIN, *BINS))
@@ -139,11 +143,11 @@ def _valleys(sample: Sample) -> Array:
     return (gaps > sides * np.exp(VALLEY * np.sqrt(2 * bins / sample.size))).any(0)
 
 
-def fit_product(sample: Sample, discrete: Array, rng: Generator) -> Product | None:
+def fit_product(sample: WeightedSample, discrete: Array, rng: Generator) -> ProductDensity | None:
     """None unless several blocks have several modes."""
     switches = discrete & (np.ptp(sample.x, axis=0) < DISCRETE_CELLS)
 
-    def fitted(columns: Array) -> Block:
+    def fitted(columns: Array) -> ProposalBlock:
         if len(integer := columns[switches[columns]]):
             return _integer_block(sample, np.setdiff1d(columns, integer), integer)
         return _real_block(sample, columns, rng)
@@ -156,4 +160,4 @@ def fit_product(sample: Sample, discrete: Array, rng: Generator) -> Product | No
     if sum(block.multimodal for block in blocks) < MIN_BLOCKS:
         return None
     blocks += [fitted(columns) for columns in groups if not likely[columns].any()]
-    return Product(tuple(blocks), len(discrete))
+    return ProductDensity(tuple(blocks), len(discrete))

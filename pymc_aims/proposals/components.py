@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.sample import Sample
-from pymc_aims.proposals.em import MIN_POINTS, Fit, em
+from pymc_aims.core.sample import WeightedSample
+from pymc_aims.proposals.em import MIN_POINTS, MixtureFit, em
 from pymc_aims.utils.arrays import Array, effective_size
 
 MAX_COMPONENTS = 64
@@ -25,19 +25,19 @@ def one_hot(labels: Array) -> Array:
     return (np.unique(labels)[:, None] == labels) * 1.0
 
 
-def _part(sample: Sample, share: Array) -> tuple[Sample, Array]:
+def _part(sample: WeightedSample, share: Array) -> tuple[WeightedSample, Array]:
     """The sample that a component with responsibilities `share` holds, and which points it has."""
     members = share > MEMBER * share.max()
     weights = sample.weights[members] * share[members]
     size = effective_size(weights) * sample.size / effective_size(sample.weights)
-    return Sample(sample.x[members], weights / weights.sum(), size), members
+    return WeightedSample(sample.x[members], weights / weights.sum(), size), members
 
 
-def one_component(part: Sample) -> Fit:
+def one_component(part: WeightedSample) -> MixtureFit:
     return em(part, np.ones((1, len(part.x))), 1)
 
 
-def merged(sample: Sample, fit: Fit) -> Array:
+def merged(sample: WeightedSample, fit: MixtureFit) -> Array:
     """Responsibilities in which neighbours that one component explains as well are joined."""
     shares = fit.responsibilities
     overlap = (shares * sample.weights) @ shares.T
@@ -59,7 +59,7 @@ def merged(sample: Sample, fit: Fit) -> Array:
     return np.array(rows)
 
 
-def _cuts(part: Sample, whole: Fit, rng: Generator) -> Iterator[Array]:
+def _cuts(part: WeightedSample, whole: MixtureFit, rng: Generator) -> Iterator[Array]:
     """Labels that may split a component: by its long axis, a two-humped coordinate, or seeds."""
     (u, _, spread), weights = part.standardised(), part.weights
     yield u @ np.linalg.eigh((u.T * weights) @ u)[1][:, -1] > 0
@@ -71,7 +71,7 @@ def _cuts(part: Sample, whole: Fit, rng: Generator) -> Iterator[Array]:
     yield ((centres**2).sum(1) - 2 * white @ centres.T).argmin(1)
 
 
-def split(sample: Sample, responsibilities: Array, rng: Generator) -> Array:
+def split(sample: WeightedSample, responsibilities: Array, rng: Generator) -> Array:
     """Responsibilities in which components are split, again and again, while that pays."""
     waiting, rows = list(responsibilities), list[Array]()
     while waiting:
@@ -95,7 +95,7 @@ def split(sample: Sample, responsibilities: Array, rng: Generator) -> Array:
     return np.array(rows)
 
 
-def restructured(sample: Sample, fit: Fit, rng: Generator) -> Fit:
+def restructured(sample: WeightedSample, fit: MixtureFit, rng: Generator) -> MixtureFit:
     """The fit after a round of merges and splits."""
     shares = merged(sample, fit) if len(fit.mixture) > 1 else fit.responsibilities
     shares = split(sample, shares, rng)

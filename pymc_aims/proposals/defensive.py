@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_aims.core.sample import Sample
-from pymc_aims.laplace.funnel_bijector import Conditional
+from pymc_aims.core.sample import WeightedSample
+from pymc_aims.laplace.funnel_bijector import FunnelBijector
 from pymc_aims.proposals.bijectors import Bijector
 from pymc_aims.proposals.bijectors.marginal import Margins
 from pymc_aims.proposals.bijectors.triangular import Triangular
-from pymc_aims.proposals.density import Density, transformed
-from pymc_aims.proposals.em import Fit, em
+from pymc_aims.proposals.density import FittedDensity, transformed
+from pymc_aims.proposals.em import MixtureFit, em
 from pymc_aims.proposals.mixture import Mixture, triangular_whitenings
 from pymc_aims.utils.arrays import Array
 
@@ -26,7 +26,7 @@ MAX_DRIVERS = 4
 DRIVING = 0.1  # a driver's least standardised coefficient in the regression of the log volume
 
 
-def drivers(sample: Sample, bijector: Conditional) -> list[int]:
+def drivers(sample: WeightedSample, bijector: FunnelBijector) -> list[int]:
     """The few parents that most change the locals' volume."""
     log_det, parents = bijector.forward(sample.x)[1], bijector.funnel.parents
     u = sample.moved(np.column_stack([log_det, sample.x[:, parents]])).standardised()[0]
@@ -42,7 +42,9 @@ def _widened(mixture: Mixture, directions: Array) -> Mixture:
     return replace(mixture, whitenings=triangular_whitenings(roots), df=df)
 
 
-def defensive(sample: Sample, fit: Fit, bijectors: tuple[Bijector, ...]) -> Density | None:
+def defensive(
+    sample: WeightedSample, fit: MixtureFit, bijectors: tuple[Bijector, ...]
+) -> FittedDensity | None:
     """For the `fit` of the `sample` after the `bijectors`. None if there are none.
 
     It has no margins, has heavy tails, and is wider along whatever drives a funnel.
@@ -50,7 +52,7 @@ def defensive(sample: Sample, fit: Fit, bijectors: tuple[Bijector, ...]) -> Dens
     exact = {
         j
         for bijector in bijectors
-        if isinstance(bijector, Conditional)
+        if isinstance(bijector, FunnelBijector)
         for j in drivers(sample, bijector)
     }
     fitted = {
@@ -67,4 +69,4 @@ def defensive(sample: Sample, fit: Fit, bijectors: tuple[Bijector, ...]) -> Dens
     alone = along * np.eye(mixture.dim)
     parts = [_widened(mixture, WIDENING / np.sqrt(len(every) or 1) * along[:, :, every])]
     parts += [_widened(mixture, NECK_WIDENING * alone[:, :, [j]]) for j in sorted(exact)]
-    return Density(Mixture.blend(parts, [max(len(exact), 1), *[1] * len(exact)]), bijectors)
+    return FittedDensity(Mixture.blend(parts, [max(len(exact), 1), *[1] * len(exact)]), bijectors)

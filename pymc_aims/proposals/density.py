@@ -20,7 +20,7 @@ def transformed(bijectors: tuple[Bijector, ...], x: Array) -> tuple[Array, Array
 
 
 @dataclass(frozen=True)
-class Density:
+class FittedDensity:
     """The density of x, where z = warps(x) follows `mixture`."""
 
     mixture: Mixture

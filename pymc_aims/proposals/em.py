@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.proposals.mixture import Mixture, lightest_tails, log_t_constant, offsets
 from pymc_aims.proposals.whitening import whitening
 from pymc_aims.utils.arrays import Array
@@ -18,7 +18,7 @@ DISTINCT = 0.8  # share of the lightest tails' degrees, under which a choice dif
 RESCALINGS = 3  # steps towards the scale that suits each choice
 
 
-class Fit(NamedTuple):
+class MixtureFit(NamedTuple):
     """A mixture, and how it explains the sample that it was fitted to."""
 
     mixture: Mixture
@@ -30,7 +30,7 @@ class Fit(NamedTuple):
 
 
 def _maximise(
-    sample: Sample, responsibilities: Array, precisions: Array | None, df: float
+    sample: WeightedSample, responsibilities: Array, precisions: Array | None, df: float
 ) -> tuple[Mixture, float]:
     """The M step. The t's latent `precisions` discount outliers."""
     x, weights, size = sample
@@ -52,28 +52,30 @@ def _maximise(
     return Mixture(mass[keep] / mass[keep].sum(), means, covariances, df), parameters
 
 
-def _expect(sample: Sample, mixture: Mixture, parameters: float, distances: Array) -> Fit:
+def _expect(
+    sample: WeightedSample, mixture: Mixture, parameters: float, distances: Array
+) -> MixtureFit:
     log_density, responsibilities = mixture.assign(distances)
     score = sample.weights @ log_density - PENALTY * parameters / sample.size
-    return Fit(mixture, parameters, log_density, responsibilities, distances, float(score))
+    return MixtureFit(mixture, parameters, log_density, responsibilities, distances, float(score))
 
 
-def em(sample: Sample, start: Array | Fit, iterations: int) -> Fit:
+def em(sample: WeightedSample, start: Array | MixtureFit, iterations: int) -> MixtureFit:
     """Improve on a fit, or on responsibilities (components, n). Starved components drop out."""
     dim = sample.x.shape[1]
     fit = start
     for _ in range(iterations):
-        if isinstance(fit, Fit):
+        if isinstance(fit, MixtureFit):
             df = fit.mixture.df
             step = _maximise(sample, fit.responsibilities, (df + dim) / (df + fit.distances), df)
         else:
             step = _maximise(sample, fit, None, lightest_tails(dim))
         fit = _expect(sample, *step, step[0].distances(sample.x))
-    assert isinstance(fit, Fit)
+    assert isinstance(fit, MixtureFit)
     return fit
 
 
-def with_best_tails(sample: Sample, fit: Fit) -> Fit:
+def with_best_tails(sample: WeightedSample, fit: MixtureFit) -> MixtureFit:
     """Choose the degrees of freedom, with the common scale that suits them."""
     mixture, weights, dim = fit.mixture, sample.weights, fit.mixture.dim
     own = np.take_along_axis(fit.distances, fit.responsibilities.argmax(0)[None], 0)[0]

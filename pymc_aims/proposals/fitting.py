@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.proposals.bijectors import Bijector, fit_bijectors
 from pymc_aims.proposals.components import one_hot, restructured
 from pymc_aims.proposals.defensive import defensive
-from pymc_aims.proposals.density import Density, transformed
-from pymc_aims.proposals.em import PENALTY, Fit, em, with_best_tails
+from pymc_aims.proposals.density import FittedDensity, transformed
+from pymc_aims.proposals.em import PENALTY, MixtureFit, em, with_best_tails
 from pymc_aims.utils.arrays import Array
 
 GOOD_ENOUGH = 0.15  # error at which about 85% of the draws are effective
@@ -27,35 +27,39 @@ EVEN_SHARE = 0.1  # of the weight is spread evenly, so that a small mode is not 
 class Fitted(NamedTuple):
     """The best density found, and where the next fit should start."""
 
-    density: Density
+    density: FittedDensity
     parameters: float
-    plain: Density  # the best without warps
-    defensive: Density | None  # reaches further than the points do
+    plain: FittedDensity  # the best without warps
+    defensive: FittedDensity | None  # reaches further than the points do
 
 
-def misfit(sample: Sample, log_target: Array, log_density: Array) -> float:
+def misfit(sample: WeightedSample, log_target: Array, log_density: Array) -> float:
     """The variance of log(target / density) under the target."""
     errors = log_target - log_density
     return float(sample.weights @ np.minimum((errors - sample.weights @ errors) ** 2, 1e100))
 
 
-def _floored(fit: Fit, bijectors: tuple[Bijector, ...]) -> Density:
+def _floored(fit: MixtureFit, bijectors: tuple[Bijector, ...]) -> FittedDensity:
     weights = (1 - EVEN_SHARE) * fit.mixture.weights + EVEN_SHARE / len(fit.mixture)
-    return Density(replace(fit.mixture, weights=weights), bijectors)
+    return FittedDensity(replace(fit.mixture, weights=weights), bijectors)
 
 
 class Contender(NamedTuple):
     """A mixture fitted after `bijectors`, with the sample and the target as seen there."""
 
     bijectors: tuple[Bijector, ...]
-    sample: Sample
+    sample: WeightedSample
     log_target: Array
     bonus: float  # the warps' mean log Jacobian, less the charge for their parameters
-    fit: Fit
+    fit: MixtureFit
 
     @classmethod
     def of(
-        cls, bijectors: tuple[Bijector, ...], sample: Sample, log_target: Array, starts: list[Array]
+        cls,
+        bijectors: tuple[Bijector, ...],
+        sample: WeightedSample,
+        log_target: Array,
+        starts: list[Array],
     ) -> "Contender":
         z, log_det = transformed(bijectors, sample.x)
         sample, parameters = sample.moved(z), sum(bijector.parameters for bijector in bijectors)
@@ -89,7 +93,7 @@ class Contender(NamedTuple):
 
 
 def fit_density(
-    sample: Sample,
+    sample: WeightedSample,
     log_target: Array,
     discrete: Array,
     funnels: tuple[Bijector, ...],
@@ -121,7 +125,7 @@ def fit_density(
     best = max(contenders, key=lambda contender: contender.score)
     fit = with_best_tails(best.sample, best.fit)
     density = _floored(fit, best.bijectors)
-    plain = Density(contenders[0].fit.mixture) if best.bijectors else density
+    plain = FittedDensity(contenders[0].fit.mixture) if best.bijectors else density
     # Whichever fits the points better, only the funnels' own warps reach into their necks.
     opened = contenders[-1] if funnels else best
     wide = defensive(sample, fit if opened is best else opened.fit, opened.bijectors)

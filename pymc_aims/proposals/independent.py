@@ -12,19 +12,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.aims_step import Scores
+from pymc_aims.core.aims_step import LogRatios
 from pymc_aims.core.domain import Domain
 from pymc_aims.core.particles import Labels, Particles, Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.jumps import JumpedDensity
-from pymc_aims.proposals.blocks import Product
-from pymc_aims.proposals.density import Density
+from pymc_aims.proposals.blocks import ProductDensity
+from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.fitting import Fitted
 from pymc_aims.utils.arrays import Array, or_impossible
 
 
 class Part(NamedTuple):
-    density: Density | Product | JumpedDensity
+    density: FittedDensity | ProductDensity | JumpedDensity
     floor: float  # its least share
     parameters: float = 0.0  # that were fitted to the anchors
 
@@ -42,7 +42,7 @@ class IndependenceProposal:
     shares: Array
     domain: Domain = field(default_factory=Domain)
     fit: Fitted | None = None  # to the anchors, unless the modes explain them
-    product: Product | None = None  # the part that has independent blocks
+    product: ProductDensity | None = None  # the part that has independent blocks
 
     def with_part(self, part: Part) -> "IndependenceProposal":
         """With one more, at its least share."""
@@ -62,10 +62,10 @@ class IndependenceProposal:
         return float(self.shares[:-1] @ fitted)
 
     @property
-    def main(self) -> Density:
+    def main(self) -> FittedDensity:
         """The part that gives local moves their geometry."""
         by_share = (self.parts[k].density for k in np.argsort(-self.shares[:-1]))
-        return next(density for density in by_share if isinstance(density, Density))
+        return next(density for density in by_share if isinstance(density, FittedDensity))
 
     def draw(self, n: int, rng: Generator) -> Array:
         draws = [*(part.density.draw for part in self.parts), self.path.draw_start]
@@ -139,9 +139,9 @@ class AIMSProposal:
         overall = -np.logaddexp(self.below[rank] - ratios, self.above[rank])
         return np.where(ratios > -np.inf, overall, -np.inf)
 
-    def score(self, points: Points) -> Scores:
+    def score(self, points: Points) -> LogRatios:
         ratios = self.proposal.log_ratios(points, self.beta)
-        return Scores(ratios, self._overall(ratios), ratios)
+        return LogRatios(ratios, self._overall(ratios), ratios)
 
     def acceptance(self, states: Array, candidates: Array) -> Array:
         """The chance that a step leaves each state, from the log ratios of states and candidates.

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.particles import Particles
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.core.tails import STICKY
 from pymc_aims.proposals.components import one_component, restructured
-from pymc_aims.proposals.density import Density
+from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.em import MIN_POINTS
 from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.proposals.mixture import Mixture
@@ -49,7 +49,7 @@ def _at_points(z: Array, mixture: Mixture) -> Mixture:
 
 def repair(
     proposal: IndependenceProposal, probes: Particles, beta: float, rng: Generator
-) -> Density | None:
+) -> FittedDensity | None:
     """A density for the `probes` that the reference neglects, if there are any."""
     log_ratios = proposal.log_ratios(probes.points, beta)
     if not len(rows := _outliers(probes, log_ratios)):
@@ -63,6 +63,6 @@ def repair(
     parts = [_at_points(z[centres], main.mixture)]
     shares = normalised(probes.log_weights[rows])
     if (size := effective_size(shares)) > MIN_POINTS:
-        sample = Sample(z, shares, size)
+        sample = WeightedSample(z, shares, size)
         parts.append(restructured(sample, one_component(sample), rng).mixture)
     return replace(main, mixture=Mixture.blend(parts, [1.0] * len(parts)))

@@ -71,7 +71,7 @@ def design_point(evaluate: Callable[[Array], Trials], start: Trials) -> Trials |
 
 
 @dataclass(frozen=True)
-class Normals:
+class DesignPointMixture:
     """Standard normals at the design points, each weighted by the density there."""
 
     points: Trials
@@ -101,11 +101,11 @@ class Normals:
 
 
 @dataclass
-class Search:
+class DesignPointSearch:
     """Finds design points from those points of the event that the known ones do not cover."""
 
     event: Event
-    normals: Normals | None = None
+    normals: DesignPointMixture | None = None
     optimisations: int = 0
 
     @property
@@ -130,7 +130,7 @@ class Search:
             points, idle, self.optimisations = points.take(~start), idle + 1, self.optimisations + 1
             if found is not None and not (self.normals and self.normals.has(found)):
                 known = [self.normals.points] if self.normals else []
-                self.normals, idle = Normals(Trials.join([*known, found])), 0
+                self.normals, idle = DesignPointMixture(Trials.join([*known, found])), 0
         return self.normals is not before
 
     def explore(self, n: int, log_mass: float, rng: Generator) -> Trials:

@@ -13,10 +13,10 @@ from numpy.random import Generator
 from scipy.special import logsumexp
 
 from pymc_aims.core.particles import Particles
-from pymc_aims.core.path import Normalised
+from pymc_aims.core.path import NormalisedDensity
 from pymc_aims.rare import proposals
 from pymc_aims.rare.counting import ALLOWANCE, Count
-from pymc_aims.rare.design_points import Search
+from pymc_aims.rare.design_points import DesignPointSearch
 from pymc_aims.rare.event import Event, Trials
 from pymc_aims.rare.posterior import Posterior
 from pymc_aims.rare.proposals import Blend, log_mean
@@ -54,7 +54,7 @@ MIN_SHARE = 0.1
 CONTRADICTING_FACTOR = 30.0
 
 
-class Problem(Enum):
+class EstimateFlaw(Enum):
     """A reason to distrust an estimate."""
 
     UNREACHED = auto()
@@ -68,7 +68,7 @@ class Problem(Enum):
 class Estimate(NamedTuple):
     probability: float
     se: float
-    problems: tuple[Problem, ...] = ()
+    problems: tuple[EstimateFlaw, ...] = ()
 
     def is_within(self, relative_error: float) -> bool:
         return self.se <= relative_error * self.probability > 0
@@ -101,7 +101,7 @@ def _of_chains(states: Trials) -> Particles:
     return proposals.particles(z, np.zeros(len(z)), len(np.unique(z, axis=0)) / STATES_PER_POINT)
 
 
-def _blend(parts: Sequence[Normalised], pool: Particles) -> Blend:
+def _blend(parts: Sequence[NormalisedDensity], pool: Particles) -> Blend:
     """Give each part the share of the weighted points that it explains."""
     terms = np.array([part.log_density(pool.sample.x) for part in parts])
     shares = np.ones(len(parts))
@@ -112,7 +112,7 @@ def _blend(parts: Sequence[Normalised], pool: Particles) -> Blend:
 
 
 def _adapt(
-    search: Search, fixed: Sequence[Normalised], points: Trials, rng: Generator
+    search: DesignPointSearch, fixed: Sequence[NormalisedDensity], points: Trials, rng: Generator
 ) -> tuple[Blend, float] | None:
     """Return a proposal for the event and the draws that it needs, or None if none is efficient.
 
@@ -159,7 +159,7 @@ def _importance_sampling(
         log_total = posterior.log_mass
         if (at_modes := posterior.event_proposal()) is not None:
             fixed.append(at_modes)
-    search, log_mass = Search(event), np.log(guess) + log_total
+    search, log_mass = DesignPointSearch(event), np.log(guess) + log_total
     search.extend(points, log_mass)
     far = search.explore(2 * SIZE, log_mass, rng)
     if not (points.least > 0).any():
@@ -184,9 +184,9 @@ def _importance_sampling(
     else:
         samples = [posterior.sample, (proposal, trials)]
         probability, se = proposals.ratio(samples, np.hstack([t.least > 0 for _, t in samples]))
-    problems = [Problem.UNFINISHED_SEARCH] if search.unfinished else []
+    problems = [EstimateFlaw.UNFINISHED_SEARCH] if search.unfinished else []
     if guess > CONTRADICTING_FACTOR * probability:
-        problems.append(Problem.CONTRADICTED)
+        problems.append(EstimateFlaw.CONTRADICTED)
     return Estimate(probability, se, tuple(problems)) if probability > 0 else None
 
 
@@ -220,12 +220,12 @@ def _reconciled(found: Estimate, count: Count, posterior: Posterior | None) -> E
     """Return the count in place of an estimate that is less precise, or that it contradicts."""
     counted = Estimate(count.probability, count.se)
     if posterior is not None and posterior.is_missed:
-        return found._replace(problems=(*found.problems, Problem.MISSED_MODE))
+        return found._replace(problems=(*found.problems, EstimateFlaw.MISSED_MODE))
     if count.is_above(found.probability, found.se):
         return counted
     if count.is_below(found.probability, found.se):
         chosen = counted if counted.is_within(MAX_ERROR) else found
-        return chosen._replace(problems=(*chosen.problems, Problem.TOO_FEW_HITS))
+        return chosen._replace(problems=(*chosen.problems, EstimateFlaw.TOO_FEW_HITS))
     return counted if counted.is_within(MAX_ERROR) and counted.se < found.se else found
 
 
@@ -278,7 +278,7 @@ def estimate(
         refit = None
     found = _reconciled(_rare(event, counted, posterior, refit, rng), counted.share, posterior)
     if found.probability == 0:
-        return Estimate(0.0, np.inf, (*found.problems, Problem.UNREACHED))
+        return Estimate(0.0, np.inf, (*found.problems, EstimateFlaw.UNREACHED))
     if not found.is_within(MAX_ERROR):
-        return found._replace(problems=(*found.problems, Problem.IMPRECISE))
+        return found._replace(problems=(*found.problems, EstimateFlaw.IMPRECISE))
     return found

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.rare.scores import Scores
+from pymc_aims.rare.scores import NormalScores
 from pymc_aims.utils.arrays import Array, or_impossible
 
 
@@ -99,9 +99,9 @@ class Event:
         return self.draws.shape[1]
 
     @cached_property
-    def scores(self) -> Scores:
+    def scores(self) -> NormalScores:
         """The map to coordinates `z`. An event that is only counted never needs it."""
-        return Scores.of(self.draws, self.discrete, self.standard)
+        return NormalScores.of(self.draws, self.discrete, self.standard)
 
     def sample(self, n: int, rng: Generator) -> Array:
         """Return the scores of `n` random draws, with new values for the standard coordinates."""
@@ -110,7 +110,7 @@ class Event:
         z[:, self.standard] = rng.standard_normal((n, self.standard.sum()))
         return z
 
-    def at(self, z: Array, scores: Scores | None = None) -> Trials:
+    def at(self, z: Array, scores: NormalScores | None = None) -> Trials:
         """Evaluate the points that have the scores `z`, under the event's own map by default."""
         x, log_det = (scores or self.scores).inverse(z)
         logp, margins = self.functions.both(x)

@@ -17,8 +17,8 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_aims.analysis.rebuilding import random_ancestors, rebuilt, submodel
 from pymc_aims.model import support
+from pymc_aims.model.rebuilding import random_ancestors, rebuilt, submodel
 from pymc_aims.rare.quantiles import from_normal
 
 

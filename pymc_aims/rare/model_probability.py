@@ -6,17 +6,17 @@ from functools import cached_property
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.analysis.fits import MAX_VALUES, Fit
+from pymc_aims.analysis.fits import MAX_VALUES, FittedPosterior
 from pymc_aims.analysis.relabelling import reduced_as_fitted
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.prior import remembering
+from pymc_aims.model.prior_mass import normalise
 from pymc_aims.model.target import ModelTarget, Runner
 from pymc_aims.rare.event import Event
 from pymc_aims.rare.margins import EventModel
-from pymc_aims.run.prior_mass import normalise
 from pymc_aims.utils.arrays import Array
 
 # The draws among which an event is counted. The most can count a probability of 1% to within 5%.
@@ -48,7 +48,7 @@ class ModelFunctions:
     def __init__(
         self,
         event: EventModel,
-        fit: Fit | None,
+        fit: FittedPosterior | None,
         dispatch: Callable[[Likelihood], Runner],
         rng: Generator,
     ) -> None:
@@ -137,7 +137,7 @@ def _improper(names: list[str]) -> ValueError:
 
 
 def _posterior_draws(
-    event: EventModel, graphs: Graphs, fit: Fit, size: int, rng: Generator
+    event: EventModel, graphs: Graphs, fit: FittedPosterior, size: int, rng: Generator
 ) -> Array:
     """Return about `size` flat vectors, in which the new variables are drawn given the fit's."""
     new = [name for name in graphs.names if name not in event.informed]

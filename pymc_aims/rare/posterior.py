@@ -13,7 +13,7 @@ from numpy.random import Generator
 from scipy.linalg import block_diag
 from scipy.special import chdtri
 
-from pymc_aims.core.path import BudgetSpentError, CountedPath, Normalised
+from pymc_aims.core.path import BudgetSpentError, CountedPath, NormalisedDensity
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.modes.bfgs import optimise
 from pymc_aims.modes.greedy_search import record
@@ -24,7 +24,7 @@ from pymc_aims.rare.counting import Count
 from pymc_aims.rare.design_points import design_point
 from pymc_aims.rare.event import Event, Trials, least_margin
 from pymc_aims.rare.proposals import Blend, OfPoints, Padded
-from pymc_aims.rare.scores import Scores
+from pymc_aims.rare.scores import NormalScores
 from pymc_aims.utils.arrays import Array, normalised, or_impossible, robust_spread, spaced
 
 # The most dimensions in which modes are searched for, since the gradients are finite differences.
@@ -127,7 +127,7 @@ class Posterior:
         return bool(self._in_regions(self.event.draws).mean() < 0.5)
 
     @cached_property
-    def sample(self) -> tuple[Normalised, Trials]:
+    def sample(self) -> tuple[NormalisedDensity, Trials]:
         """A proposal for the whole density, and its evaluated draws."""
         event, rng = self.event, self.rng
         z = event.scores.forward(event.draws[spaced(len(event.draws), FITTED_DRAWS)])
@@ -167,7 +167,7 @@ class Posterior:
                 return True
         return False
 
-    def event_proposal(self) -> Normalised | None:
+    def event_proposal(self) -> NormalisedDensity | None:
         """Return a normal at each mode's own design point, with that mode's covariance.
 
         Returns None if the draws already describe the only mode.
@@ -179,7 +179,7 @@ class Posterior:
         for centre, axes in zip(self.modes.x, self.modes.axes, strict=True):
             root = np.linalg.qr(axes.T, mode="r").T
             root *= np.sign(root.diagonal())
-            scores = Scores.linear(self.columns, centre, root)
+            scores = NormalScores.linear(self.columns, centre, root)
             start = event.at(np.zeros((1, event.dim)), scores)
             point = design_point(partial(event.at, scores=scores), start) or start
             means.append(scores.inverse(point.z)[0][0])

@@ -9,10 +9,10 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from pymc_aims.core.particles import Particles, Points
-from pymc_aims.core.path import CountedPath, Normalised
+from pymc_aims.core.path import CountedPath, NormalisedDensity
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.rare.event import Trials
-from pymc_aims.rare.scores import Scores
+from pymc_aims.rare.scores import NormalScores
 from pymc_aims.samplers.proposal_fitting import proposal_for
 from pymc_aims.utils.arrays import Array, normalised, or_impossible
 
@@ -21,7 +21,7 @@ from pymc_aims.utils.arrays import Array, normalised, or_impossible
 class Blend:
     """A mixture of densities."""
 
-    parts: Sequence[Normalised]
+    parts: Sequence[NormalisedDensity]
     shares: Array
 
     def draw(self, n: int, rng: Generator) -> Array:
@@ -37,8 +37,8 @@ class Blend:
 class OfGaussianised:
     """The density of the scores of Gaussianised points that follow `density`."""
 
-    density: Normalised
-    scores: Scores
+    density: NormalisedDensity
+    scores: NormalScores
 
     def draw(self, n: int, rng: Generator) -> Array:
         return self.scores.of_gaussianised(self.density.draw(n, rng))
@@ -52,8 +52,8 @@ class OfGaussianised:
 class OfPoints:
     """The density of the scores of points that follow `density`."""
 
-    density: Normalised
-    scores: Scores
+    density: NormalisedDensity
+    scores: NormalScores
 
     def draw(self, n: int, rng: Generator) -> Array:
         return self.scores.forward(self.density.draw(n, rng))
@@ -67,7 +67,7 @@ class OfPoints:
 class Padded:
     """A `density` of the marked `columns`, times standard normals for the other columns."""
 
-    density: Normalised
+    density: NormalisedDensity
     columns: Array
 
     def draw(self, n: int, rng: Generator) -> Array:
@@ -85,7 +85,9 @@ def particles(x: Array, log_weights: Array, size: float) -> Particles:
     return Particles.of(Points.of(x, np.zeros(len(x)), np.zeros(len(x))), log_weights, size)
 
 
-def fitted(pool: Particles, scores: Scores, discrete: Array, rng: Generator) -> Normalised:
+def fitted(
+    pool: Particles, scores: NormalScores, discrete: Array, rng: Generator
+) -> NormalisedDensity:
     """Fit the sampler's own independence proposal to the weighted scores in `pool`."""
     target = FunctionTarget.of_density(len(discrete), lambda x: np.zeros(len(x)))
     path = CountedPath(replace(target, discrete=discrete))
@@ -102,7 +104,9 @@ def log_mean(log_weights: Array) -> tuple[float, float]:
     return float(logsumexp(log_weights) - np.log(n)), float(se)
 
 
-def ratio(samples: Sequence[tuple[Normalised, Trials]], inside: Array) -> tuple[float, float]:
+def ratio(
+    samples: Sequence[tuple[NormalisedDensity, Trials]], inside: Array
+) -> tuple[float, float]:
     """Estimate the share of an unnormalised density's mass that is in a set, with its error.
 
     `samples` pairs each proposal with its draws, and `inside` marks those in the set, over all

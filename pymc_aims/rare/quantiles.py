@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import ARange
 from pytensor.tensor.random.basic import BernoulliRV, NormalRV
 
-from pymc_aims.analysis.rebuilding import rebuilt
+from pymc_aims.model.rebuilding import rebuilt
 
 # Probabilities are kept within these, so that a quantile is finite.
 MIN_PROBABILITY, MAX_PROBABILITY = 1e-300, 1 - 2.0**-53

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import lambertw, ndtr
 
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.proposals.bijectors.marginal import Margins, fit_discrete
 from pymc_aims.utils.arrays import Array
 
@@ -50,7 +50,7 @@ class Tails:
 
 
 @dataclass(frozen=True)
-class Scores:
+class NormalScores:
     """A map from points x to their scores z, which changes only the marked `columns`.
 
     It has three steps. Tukey's map removes heavy tails, which gives the *Gaussianised* points.
@@ -64,12 +64,14 @@ class Scores:
     root: Array
 
     @classmethod
-    def of(cls, x: Array, discrete: Array, standard: Array) -> "Scores":
+    def of(cls, x: Array, discrete: Array, standard: Array) -> "NormalScores":
         """Fit the map to the draws `x`. The `standard` columns are their own scores."""
         x, discrete = x[:, ~standard], discrete[~standard]
         (n, dim), tails = x.shape, Tails.of(x, discrete)
         light = tails.forward(x)
-        cells = fit_discrete(Sample(light, np.full(n, 1 / n), n), np.flatnonzero(discrete), GRID)
+        cells = fit_discrete(
+            WeightedSample(light, np.full(n, 1 / n), n), np.flatnonzero(discrete), GRID
+        )
         u = cells.forward(light)[0]
         covariance = (u - u.mean(0)).T @ (u - u.mean(0)) / n
         own = np.diag(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
@@ -79,10 +81,10 @@ class Scores:
         return cls(~standard, tails, cells, u.mean(0), root)
 
     @classmethod
-    def linear(cls, columns: Array, centre: Array, root: Array) -> "Scores":
+    def linear(cls, columns: Array, centre: Array, root: Array) -> "NormalScores":
         """Return the map x = `centre` + `root` z of the `columns`. `root` is lower triangular."""
         zeros = np.zeros(len(centre))
-        cells = fit_discrete(Sample(centre[None], np.ones(1), 1), np.empty(0, int), GRID)
+        cells = fit_discrete(WeightedSample(centre[None], np.ones(1), 1), np.empty(0, int), GRID)
         return cls(columns, Tails(zeros, zeros + 1, zeros), cells, centre, root)
 
     def _with(self, points: Array, values: Array) -> Array:

@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_aims.analysis.rebuilding import rebuilt
+from pymc_aims.model.rebuilding import rebuilt
 from pymc_aims.run import arguments
 from pymc_aims.utils import compat
 

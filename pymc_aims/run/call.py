@@ -29,7 +29,7 @@ from pymc_aims.run.problem import Problem
 from pymc_aims.utils.arrays import Array
 
 
-class Outcome(NamedTuple):
+class CallOutcome(NamedTuple):
     runs: Runs
     seconds: float
     interrupted: bool
@@ -132,7 +132,7 @@ class Call:
         stopped = self.interrupted or (limit is not None and limit < (budget or 0))
         return bool(self.reserve) and not (self.runs.finished or stopped)
 
-    def conclude(self, outcome: Outcome) -> None:
+    def conclude(self, outcome: CallOutcome) -> None:
         """Mark finished chains as final in the checkpoint, so that no later call replaces them.
 
         Chains that failed a check under a limit stay open, since a larger limit may retry them.
@@ -145,7 +145,7 @@ class Call:
         runs.progress[:] = [replace(each, final=True) for each in runs.progress]
         self.store.save(runs.progress)
 
-    def run(self, display: Display | None) -> Outcome:
+    def run(self, display: Display | None) -> CallOutcome:
         """Run the chains as far as they go."""
         runs, began, before = self.runs, time.perf_counter(), self.runs.evaluations
         with ExitStack() as stack:
@@ -173,7 +173,7 @@ class Call:
             checked = audit(runs.progress, problem.reduction, problem.target, allowed, self.foreign)
             if checked.runs and runs.evaluations > before:  # to open a finished run changes nothing
                 runs.charge(checked.runs)
-        return Outcome(runs, seconds, self.interrupted, unmet, self.store, checked)
+        return CallOutcome(runs, seconds, self.interrupted, unmet, self.store, checked)
 
 
 def _on_workers(

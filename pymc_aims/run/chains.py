@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_aims.checkpoint.progress import AuxiliaryOutputs, Batch, Progress
+from pymc_aims.checkpoint.progress import AuxiliaryOutputs, EvaluatedBatch, Progress
 from pymc_aims.core import convergence
 from pymc_aims.core.anneal import Plan
 from pymc_aims.core.diagnostics import Diagnostic, Kind
@@ -48,10 +48,12 @@ class Runs:
     def evaluations(self) -> int:
         return sum(each.billed().evaluations for each in self.progress)
 
-    def record(self, *updates: Batch | Progress) -> None:
+    def record(self, *updates: EvaluatedBatch | Progress) -> None:
         for update in updates:
             old = self.progress[update.number]
-            self.progress[old.number] = old.after(update) if isinstance(update, Batch) else update
+            self.progress[old.number] = (
+                old.after(update) if isinstance(update, EvaluatedBatch) else update
+            )
         for listener in self.listeners if updates else ():
             listener(self.progress)
 

@@ -18,7 +18,7 @@ from pymc_aims.results.building import Contents, latest
 from pymc_aims.run import budgeting, messages, wiring
 from pymc_aims.run.advancing import Resources
 from pymc_aims.run.arguments import Settings
-from pymc_aims.run.call import Call, Outcome
+from pymc_aims.run.call import Call, CallOutcome
 from pymc_aims.run.display import Display
 from pymc_aims.run.problem import Problem
 from pymc_aims.run.reductions import Shortcuts
@@ -50,7 +50,7 @@ class Request:
 
 
 def _again(
-    request: Request, problem: Problem, outcome: Outcome
+    request: Request, problem: Problem, outcome: CallOutcome
 ) -> tuple[Problem, list[Plan]] | None:
     """The same model with fewer shortcuts, if that is called for and can be done."""
     runs, old = outcome.runs, problem.reduction.shortcuts
@@ -82,7 +82,7 @@ def _exact_cost(problem: Problem, plans: Sequence[Plan]) -> int:
     return budgeting.exact_cost(plans, problem.target.dim) + _forecast_cost(problem, plans)
 
 
-def _check_forecasts(problem: Problem, outcome: Outcome, budget: int) -> None:
+def _check_forecasts(problem: Problem, outcome: CallOutcome, budget: int) -> None:
     """Raise if the budget cannot pay for the Deterministics at all points of an exact result."""
     points = sum(len(x) for chain in outcome.runs.chains for x in (latest(chain), *chain.kept))
     runs = problem.postprocessor.runs(points)

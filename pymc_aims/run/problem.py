@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_aims.audit.values import Sample
+from pymc_aims.audit.values import NamedDraws
 from pymc_aims.checkpoint.file import as_json
 from pymc_aims.checkpoint.records import encode_settings, name_of
 from pymc_aims.checkpoint.storage import Header
@@ -17,12 +17,12 @@ from pymc_aims.kernels import Adaptive
 from pymc_aims.model.identity import data_digests, digest
 from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.model.prior import remembering
+from pymc_aims.model.prior_mass import normalise
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.modes.multistart import GRADIENT_DIM
 from pymc_aims.results.building import Contents, latest
 from pymc_aims.run.arguments import Settings
-from pymc_aims.run.prior_mass import normalise
-from pymc_aims.run.reductions import Reduction
+from pymc_aims.run.reductions import ReducedModel
 from pymc_aims.symmetry.relabelling import common_order
 from pymc_aims.utils.arrays import Array
 
@@ -41,12 +41,12 @@ def _runs(target: ModelTarget) -> int:
 class Problem:
     settings: Settings
     contents: Contents
-    reduction: Reduction
+    reduction: ReducedModel
     target: ModelTarget
     postprocessor: Postprocessor
 
     @classmethod
-    def of(cls, reduction: Reduction, settings: Settings, contents: Contents) -> "Problem":
+    def of(cls, reduction: ReducedModel, settings: Settings, contents: Contents) -> "Problem":
         rule = settings.kernel.until
         names = [*contents.var_names, *([rule.var_name] if rule else [])]
         postprocessor = Postprocessor(
@@ -98,8 +98,10 @@ class Problem:
             return None
         return common_order(chains, [*map(latest, chains)], self.reduction.finder, self.target)
 
-    def sample(self, chain: Chain, x: Array, order: Domain | None, outputs: Array | None) -> Sample:
+    def sample(
+        self, chain: Chain, x: Array, order: Domain | None, outputs: Array | None
+    ) -> NamedDraws:
         """Evaluate the model's variables at a chain's points, given the likelihood's `outputs`."""
         rng = np.random.default_rng(chain.seed)
         full = self.reduction.restored(chain, x, order, rng)
-        return Sample(full, self.postprocessor(full, rng, outputs))
+        return NamedDraws(full, self.postprocessor(full, rng, outputs))

@@ -59,7 +59,7 @@ def summed_out(
 
 
 @dataclass(frozen=True)
-class Reduction:
+class ReducedModel:
     """`graphs` are what is left to sample of the `original`. Each chain finds its symmetries."""
 
     original: Graphs
@@ -70,7 +70,7 @@ class Reduction:
     finder: Finder | None = None
 
     @classmethod
-    def of(cls, original: Graphs, shortcuts: Shortcuts) -> "Reduction":
+    def of(cls, original: Graphs, shortcuts: Shortcuts) -> "ReducedModel":
         """Children are summed before their parents. One variable is always left to sample."""
         slots = [s for s in original.layout if s.discrete and s.name not in shortcuts.unsummed]
         graphs, summed, rng, rough = original, list[Leaf | Summed](), np.random.default_rng(0), None

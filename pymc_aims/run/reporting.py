@@ -12,7 +12,7 @@ import pytensor
 import scipy
 
 import pymc_aims
-from pymc_aims.audit.values import Sample, check_values
+from pymc_aims.audit.values import NamedDraws, check_values
 from pymc_aims.core.state import Chain
 from pymc_aims.emulation.validation import Validation
 from pymc_aims.model.fingerprint import RECORDED_DRAWS, fingerprint
@@ -20,7 +20,7 @@ from pymc_aims.model.prior import density_marks
 from pymc_aims.model.roles import potential_records
 from pymc_aims.results.building import Builder, latest, sample_stats, shown_points
 from pymc_aims.run import messages
-from pymc_aims.run.call import Outcome
+from pymc_aims.run.call import CallOutcome
 from pymc_aims.run.problem import Problem
 from pymc_aims.run.wording import worded
 from pymc_aims.utils import compat
@@ -42,7 +42,7 @@ class Emulated(NamedTuple):
 
 
 def _doubts(
-    problem: Problem, outcome: Outcome, emulated: Emulated | None
+    problem: Problem, outcome: CallOutcome, emulated: Emulated | None
 ) -> tuple[tuple[str, ...], bool]:
     """Of the audit, the prior and the finished chains, in words; and whether mass may be unseen."""
     runs, prior, describe = outcome.runs, problem.target.prior, problem.target.hints.describe
@@ -64,7 +64,7 @@ def _doubts(
 
 
 def _warnings(
-    problem: Problem, outcome: Outcome, found: tuple[str, ...], hidden: bool, cure: str | None
+    problem: Problem, outcome: CallOutcome, found: tuple[str, ...], hidden: bool, cure: str | None
 ) -> list[str]:
     chains, store, settings = outcome.runs.chains, outcome.checkpoint, problem.settings
     texts = [messages.nans(chains, problem.target.hints.likelihood)]
@@ -77,7 +77,7 @@ def _warnings(
     return [text for text in texts if text]
 
 
-def _attributes(problem: Problem, outcome: Outcome, surrogate: str) -> dict[str, object]:
+def _attributes(problem: Problem, outcome: CallOutcome, surrogate: str) -> dict[str, object]:
     """What was used to get the result is also logged."""
     runs = outcome.runs
     if surrogate:
@@ -114,7 +114,7 @@ def _attributes(problem: Problem, outcome: Outcome, surrogate: str) -> dict[str,
     return attrs
 
 
-def _affordable_points(problem: Problem, outcome: Outcome) -> float:
+def _affordable_points(problem: Problem, outcome: CallOutcome) -> float:
     """Return the number of points at which the audit may run the result's black boxes again."""
     runs, settings, postprocessor = outcome.runs, problem.settings, problem.postprocessor
     if not runs.finished or outcome.interrupted or outcome.audit.findings:
@@ -125,7 +125,7 @@ def _affordable_points(problem: Problem, outcome: Outcome) -> float:
 
 
 def report(
-    problem: Problem, outcome: Outcome, started: bool, emulated: Emulated | None = None
+    problem: Problem, outcome: CallOutcome, started: bool, emulated: Emulated | None = None
 ) -> tuple[compat.Result, list[str]]:
     """The result, and the warnings that go with it. `started` is whether it was given `start`."""
     runs, order = outcome.runs, problem.order(outcome.runs.chains)
@@ -134,8 +134,10 @@ def report(
     if shown := [x for chain in runs.chains for x in (latest(chain), *chain.kept) if len(x)]:
         auxiliary_outputs(np.vstack(shown))  # so that any that are missing are counted
 
-    def sample(chain: Chain, x: Array) -> Sample:
-        return problem.sample(chain, x, order, auxiliary_outputs(x)) if len(x) else Sample(x, {})
+    def sample(chain: Chain, x: Array) -> NamedDraws:
+        return (
+            problem.sample(chain, x, order, auxiliary_outputs(x)) if len(x) else NamedDraws(x, {})
+        )
 
     draws = list(map(sample, runs.chains, shown_points(runs.chains)))
     kept = [[sample(chain, x) for x in chain.kept] for chain in runs.chains]

@@ -18,7 +18,7 @@ from pymc_aims.model.layout import Layout
 from pymc_aims.model.postprocessing import to_own_scale
 from pymc_aims.model.support import check_size
 from pymc_aims.run.arguments import Settings
-from pymc_aims.run.reductions import Reduction, Shortcuts
+from pymc_aims.run.reductions import ReducedModel, Shortcuts
 from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.random_walk import RandomWalkKernel
 from pymc_aims.symmetry.detection import Finder
@@ -56,15 +56,15 @@ def shortcuts_of(model: pm.Model, store: Checkpoint | None) -> Shortcuts:
 
 def reduced(
     model: pm.Model, settings: Settings, options: Mapping[str, Any], shortcuts: Shortcuts
-) -> Reduction:
+) -> ReducedModel:
     """The model's graphs, less its structure."""
     kernel = settings.kernel
     own_scale, costly = isinstance(kernel, RandomWalk), bool(settings.budget)
     options = options if shortcuts.rules else {"mode": WITHOUT_RULES}
     graphs = Graphs(model, own_scale, options, costly=costly, roles=settings.roles)
     if not (isinstance(kernel, Adaptive) and kernel.structure):
-        return Reduction(graphs, graphs, shortcuts)
-    return Reduction.of(graphs, shortcuts)
+        return ReducedModel(graphs, graphs, shortcuts)
+    return ReducedModel.of(graphs, shortcuts)
 
 
 def _random_walk(settings: RandomWalk, start: object, graphs: Graphs) -> RandomWalkKernel:
@@ -90,7 +90,7 @@ def _check_affordable(plan: Plan, dim: int) -> None:
 
 
 def plans(
-    reduction: Reduction, settings: Settings, start: object, seeds: Sequence[int]
+    reduction: ReducedModel, settings: Settings, start: object, seeds: Sequence[int]
 ) -> list[Plan]:
     """One for each chain."""
     graphs, given = reduction.graphs, settings.kernel

@@ -25,7 +25,7 @@ from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.final_draws import Pass, last_pass
 from pymc_aims.samplers.final_level import sample_posterior
 from pymc_aims.samplers.noisy import resampled_pass, too_noisy
-from pymc_aims.samplers.pool import Pool
+from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.state import Adaptation, Hotter
 
 RETRY_EFFORT = 3.0  # each attempt's effort over the one before
@@ -90,7 +90,7 @@ class AdaptiveKernel:
         if too_noisy(context):
             done = resampled_pass(context, anchors, draws)
         else:
-            done = last_pass(context, Pool(1.0, anchors), draws)
+            done = last_pass(context, ImportancePool(1.0, anchors), draws)
         return _last_level(done, chain.particles, state)
 
     def _starts(self, context: Context) -> int:

@@ -17,7 +17,7 @@ from pymc_aims.core.tails import tail_of
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.level import POOR, poor_efficiency
 from pymc_aims.samplers.mcmc import MCMCChains, MCMCKernel
-from pymc_aims.samplers.pool import Pool
+from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.proposal_fitting import fit_proposal, probes_of
 from pymc_aims.samplers.thinning import Forecast, local_thinning
 
@@ -41,7 +41,7 @@ class Pass(NamedTuple):
     evidence: Evidence
     statistics: dict[str, float]
     diagnostics: Diagnostics
-    pool: Pool  # with this pass's points
+    pool: ImportancePool  # with this pass's points
     factored: bool  # whether the reference had independent blocks
     adequate: bool = True  # whether it was long enough for what it met
     thinning: float = 1.0
@@ -58,12 +58,12 @@ class Length(NamedTuple):
 
 
 def _plan_candidates(
-    context: Context, mcmc_chains: MCMCChains, pool: Pool, least: float, wanted_se: float
+    context: Context, mcmc_chains: MCMCChains, pool: ImportancePool, least: float, wanted_se: float
 ) -> Length:
     """A few heavy points may call for a very long pass. A short one and a refit cost less."""
     most = max(PATIENCE / context.tuning.efficiency, 2 * least)
     mcmc_chains.run(PILOT_STEPS, None, context.path, context.rng)
-    pilot = Pool(1.0, probes_of(context, pool.particles))
+    pilot = ImportancePool(1.0, probes_of(context, pool.particles))
     pilot = pilot.with_candidates(*mcmc_chains.candidates(), None)
     forecast = Forecast.of(mcmc_chains, pilot.particles, context.rng)
     # The variance of an importance estimate is about 1 / efficiency − 1 over the candidates.
@@ -91,7 +91,7 @@ def _plan_local_moves(
     return Length(thinning, mcmc_kernel, int(np.clip(np.nan_to_num(lacking), 0, affordable)))
 
 
-def last_pass(context: Context, pool: Pool, draws: int, least: float = 1.0) -> Pass:
+def last_pass(context: Context, pool: ImportancePool, draws: int, least: float = 1.0) -> Pass:
     """Fit the reference once more, freeze it, and draw with at `least` this thinning."""
     path, rng, anchors = context.path, context.rng, pool.particles
     proposal = fit_proposal(context, anchors)
@@ -135,7 +135,7 @@ def last_pass(context: Context, pool: Pool, draws: int, least: float = 1.0) -> P
     adequate = time < (MAX_LOCAL_TIME if mcmc_kernel else MAX_TIME) and evidence.se < 2 * wanted_se
     if mcmc_kernel is None:
         found += convergence.of_tail(tail_of(candidates.ravel(), thinning))
-        if own := Pool(1.0).with_candidates(*mcmc_chains.candidates(), None).candidates:
+        if own := ImportancePool(1.0).with_candidates(*mcmc_chains.candidates(), None).candidates:
             adequate &= Forecast.of(mcmc_chains, own, rng).time(thinning) < MAX_FORECAST
     if found or not adequate:
         pool = pool.faded(1 / 2).with_candidates(*mcmc_chains.candidates(), proposal)

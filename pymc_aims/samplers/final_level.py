@@ -10,7 +10,7 @@ from pymc_aims.samplers.final_draws import Pass, last_pass
 from pymc_aims.samplers.final_search import search_from_prior, spread_over_modes
 from pymc_aims.samplers.first_search import search_again
 from pymc_aims.samplers.level import Sampled, folded, sample_level
-from pymc_aims.samplers.pool import Pool
+from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.proposal_fitting import probes_of
 from pymc_aims.utils.arrays import Array, robust_spread
 
@@ -35,7 +35,7 @@ def _leads(context: Context, particles: Particles, count: int) -> Array:
     return leads
 
 
-def _enlarged(context: Context, pool: Pool) -> tuple[Context, Pool]:
+def _enlarged(context: Context, pool: ImportancePool) -> tuple[Context, ImportancePool]:
     """With more points. The old ones stay, as they may hold a region that the new ones miss."""
     context, old = folded(context, pool.particles)
     context, pool, _ = sample_level(context, old, RICHER)
@@ -59,14 +59,14 @@ def sample_posterior(
         leads, optimised = np.vstack([leads, found.new_modes]), found.starts
     context, changed = search_again(context, leads, count, product)
     if neglected:
-        pool, changed = Pool(1.0, spread_over_modes(context, pool.particles)), True
+        pool, changed = ImportancePool(1.0, spread_over_modes(context, pool.particles)), True
     changed |= far_points(probes_of(context, pool.particles)) is not None
     context, done = _sound_pass(context, pool, draws, count, changed)
     return context, done._replace(statistics=done.statistics | {"n_starts": float(optimised)})
 
 
 def _sound_pass(
-    context: Context, pool: Pool, draws: int, count: int, changed: bool
+    context: Context, pool: ImportancePool, draws: int, count: int, changed: bool
 ) -> tuple[Context, Pass]:
     """Repeat the last pass until it passes its checks, or has failed too often.
 

@@ -10,7 +10,7 @@ from pymc_aims.modes.modes import MAJOR
 from pymc_aims.modes.rays import along, far_peaks
 from pymc_aims.modes.rugged import search_rugged
 from pymc_aims.samplers.context import Context
-from pymc_aims.samplers.state import Search
+from pymc_aims.samplers.state import SearchState
 from pymc_aims.utils.arrays import Array, robust_spread
 
 SEARCH_EVALUATIONS = 120_000  # after which a search starts no more climbs
@@ -78,7 +78,7 @@ def first_search(context: Context, prior: Points, leads: Particles) -> Context:
     allowance = SCAN_EVALUATIONS * context.effort
     with path.probing():
         modes, scans = search_rugged(context.state.modes, prior, starts, allowance, path, rng)
-    context = context.learned(modes=modes, search=Search(spread, kept, scans))
+    context = context.learned(modes=modes, search=SearchState(spread, kept, scans))
     first = np.clip(FIRST_WORK / path.target.dim**2, *FIRST_STARTS) * context.effort
     context = _optimised(context, starts, spread, max(int(first), 2), 1.0)
     return _with_far_peaks(context, prior, spread)

@@ -16,7 +16,7 @@ from pymc_aims.core.particles import Particles
 from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.mcmc import MCMCChains
-from pymc_aims.samplers.pool import Pool
+from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.proposal_fitting import fit_proposal, hotter_proposal
 
 BASE_SIZE = 500  # effective draws of a level; a mode with 2% of the mass keeps ten of them
@@ -48,7 +48,7 @@ JUMP_ROUNDS = 2  # at each level; half of the proposals go to the other mode
 
 class Sampled(NamedTuple):
     context: Context
-    pool: Pool
+    pool: ImportancePool
     mcmc_chains: MCMCChains  # the last that ran
 
 
@@ -149,7 +149,7 @@ def sample_level(context: Context, anchors: Particles, boost: float = 1.0) -> Sa
     Candidates alone are tried first, then again after a refit, and then with local moves.
     """
     beta, rng = context.beta, context.rng
-    pool, states, tries = Pool(beta, anchors), None, 0
+    pool, states, tries = ImportancePool(beta, anchors), None, 0
     for fits in range(MAX_FITS):
         anchors, first = pool.particles, fits == 0 and not context.tuning.local
         proposal = fit_proposal(context, anchors)

@@ -14,8 +14,8 @@ from scipy.special import softmax
 from pymc_aims.core.domain import Elements, Symmetry
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
-from pymc_aims.proposals.blocks import Block
-from pymc_aims.proposals.density import Density
+from pymc_aims.proposals.blocks import ProposalBlock
+from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array
 
@@ -37,7 +37,7 @@ class Move(Protocol):
         self,
         states: Points,
         beta: float,
-        density: Density,
+        density: FittedDensity,
         step: float,
         path: CountedPath,
         rng: Generator,
@@ -62,7 +62,7 @@ class CrankNicolson:
         self,
         states: Points,
         beta: float,
-        density: Density,
+        density: FittedDensity,
         step: float,
         path: CountedPath,
         rng: Generator,
@@ -102,7 +102,7 @@ class Hamiltonian:
         self,
         states: Points,
         beta: float,
-        density: Density,
+        density: FittedDensity,
         step: float,
         path: CountedPath,
         rng: Generator,
@@ -134,7 +134,7 @@ class Hamiltonian:
 
 
 def redraw(
-    states: Points, beta: float, block: Block, path: CountedPath, rng: Generator
+    states: Points, beta: float, block: ProposalBlock, path: CountedPath, rng: Generator
 ) -> tuple[Points, Array]:
     """Draw one block afresh: another of its modes, or an indicator with its coefficient."""
     block.draw_into(x := states.x.copy(), rng)

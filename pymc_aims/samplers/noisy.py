@@ -14,13 +14,13 @@ from pymc_aims.core import convergence
 from pymc_aims.core.evidence import Evidence
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.core.tails import tail_of
 from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.final_draws import Pass
 from pymc_aims.samplers.matching import Matching
-from pymc_aims.samplers.pool import Pool
+from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.proposal_fitting import fit_proposal
 from pymc_aims.utils.arrays import Array, effective_size, systematic
 
@@ -47,7 +47,7 @@ class Source(NamedTuple):
     """One way to draw weighted candidates, with those that it has given and their cost."""
 
     draw: Callable[[int, IndependenceProposal, CountedPath, Generator], tuple[Points, Array]]
-    pool: Pool
+    pool: ImportancePool
     evaluations: int = 0
 
     def grown(self, count: int, proposal: IndependenceProposal, context: Context) -> "Source":
@@ -64,7 +64,7 @@ class Source(NamedTuple):
 
 def _size_for_means(x: Array, weights: Array) -> float:
     """The effective size for the mean of the worst coordinate: heavy weights lie in the tails."""
-    scores = Sample(x, weights, 0.0).standardised()[0]
+    scores = WeightedSample(x, weights, 0.0).standardised()[0]
     return min(effective_size(weights), 1 / ((weights**2 @ scores**2).max() + 1e-300))
 
 
@@ -72,9 +72,9 @@ def resampled_pass(context: Context, anchors: Particles, draws: int) -> Pass:
     path, rng = context.path, context.rng
     limit = path.evaluations + MAX_EVALUATIONS * context.effort
     proposal = fit_proposal(context, anchors)
-    source = blind = Source(_blind, Pool(1.0, anchors)).grown(PILOT, proposal, context)
+    source = blind = Source(_blind, ImportancePool(1.0, anchors)).grown(PILOT, proposal, context)
     if (matching := Matching.of(anchors, path, rng)) is not None:
-        source = Source(matching.candidates, Pool(1.0, anchors))
+        source = Source(matching.candidates, ImportancePool(1.0, anchors))
         source = source.grown(PILOT // (path.target.dim + 1), proposal, context)
     while True:
         if source.efficiency <= blind.efficiency / OPTIMISM and source.draw is not _blind:

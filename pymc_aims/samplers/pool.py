@@ -20,7 +20,7 @@ TOP = 0.99  # quantile of a batch's log ratios that a few lucky candidates do no
 NEGLIGIBLE = 12.0  # log ratio below that quantile, from which a candidate is dropped
 
 
-class Batch(NamedTuple):
+class ImportanceBatch(NamedTuple):
     """The draws of a `proposal`, less those of no weight.
 
     With no `proposal`, each point had a density of its own, and keeps its own weight.
@@ -33,12 +33,12 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pool:
+class ImportancePool:
     """The `inherited` points are weighted already: anchors from earlier levels, and states."""
 
     beta: float
     inherited: Particles | None = None
-    batches: tuple[Batch, ...] = ()
+    batches: tuple[ImportanceBatch, ...] = ()
 
     def with_candidates(
         self,
@@ -46,13 +46,13 @@ class Pool:
         log_ratios: Array,
         proposal: IndependenceProposal | None,
         count: int = 0,
-    ) -> "Pool":
+    ) -> "ImportancePool":
         """`count` draws were made, if that is more than the `points`.
 
         Either all batches of a pool have a proposal, or none has.
         """
         rows = log_ratios > np.quantile(log_ratios, TOP, method="higher") - NEGLIGIBLE
-        new = Batch(points[rows], count or len(points), log_ratios[None, rows], proposal)
+        new = ImportanceBatch(points[rows], count or len(points), log_ratios[None, rows], proposal)
         if proposal is None:
             return replace(self, batches=(*self.batches, new))
         old, of_new = [], []
@@ -64,11 +64,11 @@ class Pool:
         new = new._replace(log_ratios=np.vstack([*of_new, new.log_ratios]))
         return replace(self, batches=(*old, new))
 
-    def with_states(self, states: Particles) -> "Pool":
+    def with_states(self, states: Particles) -> "ImportancePool":
         """With the states of Markov chains."""
         return replace(self, inherited=Particles.pooled([states, self.inherited]))
 
-    def faded(self, share: float) -> "Pool":
+    def faded(self, share: float) -> "ImportancePool":
         """With this share of the inherited weight, so that a region which it lacks can grow."""
         if self.inherited is None or not share:
             return replace(self, inherited=None)

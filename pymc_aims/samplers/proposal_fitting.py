@@ -7,11 +7,11 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.path import CountedPath
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.modes.jumps import JumpedDensity
-from pymc_aims.proposals.blocks import Product, fit_product
+from pymc_aims.proposals.blocks import ProductDensity, fit_product
 from pymc_aims.proposals.components import one_component, restructured
-from pymc_aims.proposals.density import Density
+from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.em import with_best_tails
 from pymc_aims.proposals.far_tails import far_points
 from pymc_aims.proposals.fitting import GOOD_ENOUGH, Fitted, fit_density, misfit
@@ -62,7 +62,7 @@ def _balanced(
     return replace(proposal, shares=shares / shares.sum())
 
 
-def explained(normals: Mixture, sample: Sample, log_target: Array) -> bool:
+def explained(normals: Mixture, sample: WeightedSample, log_target: Array) -> bool:
     """Whether the modes' approximations are as good as any fit."""
     distances = normals.distances(sample.x)
     close = misfit(sample, log_target, normals.log_density_at(distances)) < GOOD_ENOUGH
@@ -72,7 +72,7 @@ def explained(normals: Mixture, sample: Sample, log_target: Array) -> bool:
 
 
 def _fit(
-    context: Context, anchors: Particles, normals: Mixture | None, product: Product | None
+    context: Context, anchors: Particles, normals: Mixture | None, product: ProductDensity | None
 ) -> Fitted | None:
     """A warped mixture, unless the modes' `normals` explain the anchors."""
     sample, log_target = anchors.sample, anchors.points.log_target(context.beta)
@@ -117,7 +117,7 @@ def _blended(context: Context, anchors: Particles) -> IndependenceProposal:
     if product is not None:
         parts.append(Part(product, FITTED_FLOOR, product.parameters))
     if normals is not None:
-        parts.append(Part(Density(normals), MODES_FLOOR))
+        parts.append(Part(FittedDensity(normals), MODES_FLOOR))
     if fit is not None:
         densities = filter(None, [fit.defensive, fit.density])
         parts += [Part(density, FITTED_FLOOR, fit.parameters) for density in densities]
@@ -154,7 +154,7 @@ def fit_proposal(context: Context, anchors: Particles) -> IndependenceProposal:
     if beta == 1 and (far := far_points(probes)) is not None:
         sample = far.thinned(context.rng).sample
         fit = with_best_tails(sample, restructured(sample, one_component(sample), context.rng))
-        proposal = proposal.with_part(Part(Density(fit.mixture), FAR_SHARE))
+        proposal = proposal.with_part(Part(FittedDensity(fit.mixture), FAR_SHARE))
     added = repair(proposal, probes, beta, context.rng)
     return proposal if added is None else proposal.with_part(Part(added, FITTED_FLOOR))
 

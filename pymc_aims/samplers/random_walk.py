@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core import convergence
-from pymc_aims.core.aims_step import Scores, Sweeps, sweep
+from pymc_aims.core.aims_step import LogRatios, Sweeps, sweep
 from pymc_aims.core.evidence import bridge, unvisited_mass
 from pymc_aims.core.mixing import correlation_time
 from pymc_aims.core.particles import Particles, Points
@@ -79,7 +79,7 @@ class GaussianProposal:
             self.beta
         )
 
-    def score(self, points: Points) -> Scores:
+    def score(self, points: Points) -> LogRatios:
         logps, anchors = points.log_target(self.beta), self.anchors.points
         alive = logps > -np.inf
         out = np.empty((3, max(len(points), len(anchors))))
@@ -94,7 +94,7 @@ class GaussianProposal:
         scores = np.full((2, len(points)), -np.inf)
         constant = np.log(self.scale * np.sqrt(2 * np.pi)).sum()
         scores[:, alive] = logps[alive] - out[:2, : alive.sum()] + constant
-        return Scores(logps, overall=scores[1], ratio=scores[0])
+        return LogRatios(logps, overall=scores[1], ratio=scores[0])
 
     def start(self, path: CountedPath, rng: Generator) -> Points:
         """A state near the heaviest anchor, as the paper's last remark in section 2.1 advises."""

@@ -27,7 +27,7 @@ class Hotter(NamedTuple):
     particles: Particles
 
 
-class Search(NamedTuple):
+class SearchState(NamedTuple):
     """What the search for modes needs in order to go on at β = 1."""
 
     spread: Array  # (dim,) of the prior
@@ -41,7 +41,7 @@ class Adaptation(KernelState):
     jumps: tuple[Jump, ...] = ()  # to modes far out, which climbs could not describe
     angles: tuple[int, ...] = ()  # columns whose two ends meet
     explored: bool = False  # whether symmetries and modes have been looked for
-    search: Search | None = None  # None where there is no surface to climb
+    search: SearchState | None = None  # None where there is no surface to climb
     modes: Modes = field(default_factory=lambda: Modes.none(0))
     tuning: Tuning = field(default_factory=Tuning)
     hotter: Hotter | None = None

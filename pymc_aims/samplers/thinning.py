@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.particles import Particles
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.level import POOR
 from pymc_aims.samplers.mcmc import MCMCChains, MCMCKernel
@@ -44,7 +44,7 @@ class Forecast:
         stays = 1 - mcmc_chains.aims_proposal.acceptance(
             ratios, mcmc_chains.candidate_ratios.ravel()
         )
-        scores = Sample(points.features(), weights, particles.size).standardised()[0]
+        scores = WeightedSample(points.features(), weights, particles.size).standardised()[0]
         return cls(stays, weights[:, None] * np.minimum(scores**2, FURTHEST**2))
 
     def time(self, thinning: float) -> float:

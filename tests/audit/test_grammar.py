@@ -17,7 +17,7 @@ from pymc_aims.core.domain import shuffled
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
-from pymc_aims.run.reductions import Reduction, Shortcuts
+from pymc_aims.run.reductions import ReducedModel, Shortcuts
 from pymc_aims.utils.arrays import or_impossible
 
 N = 4
@@ -116,7 +116,7 @@ def test_the_sampled_density_is_the_models(scale, vector, steps, integers, dtype
         mean, count = INTEGERS[integers](mean, dtype)
         LIKELIHOODS[likelihood](mean)
     graphs, rng = Graphs(model, False, {}), np.random.default_rng(0)
-    reduction = Reduction.of(graphs, Shortcuts())
+    reduction = ReducedModel.of(graphs, Shortcuts())
     path = CountedPath(ModelTarget(reduction.graphs, Unmeasured))
     with np.errstate(all="ignore"):
         prior = path.evaluate(path.target.draw_prior(100, rng), rng)

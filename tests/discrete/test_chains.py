@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from example_models.case import Case
 from example_models.shapes import _grid, _mix
-from pymc_aims.discrete.elimination import Row
+from pymc_aims.discrete.elimination import LabelChain
 from tests.exact import SIGMAS, assert_solves, sample
 
 STEPS = 50
@@ -96,7 +96,7 @@ def test_several_chains_of_second_order_may_run_down_the_first_axis(rng):
 @pytest.mark.usefixtures("overflow_allowed")
 @pytest.mark.parametrize(("count", "order"), [(3, 0), (2, 1), (4, 1), (2, 2)])
 def test_elimination_agrees_with_every_assignment(count, order, rng):
-    row, n = Row(np.arange(5), count, order), 20_000
+    row, n = LabelChain(np.arange(5), count, order), 20_000
     table = rng.normal(size=(5, count ** (order + 1)))
     table[2, 1] = -np.inf
     paths = np.indices((count,) * 5).reshape(5, -1).T

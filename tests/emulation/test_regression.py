@@ -9,12 +9,14 @@ from pymc_aims.emulation.coordinates import Inputs
 from pymc_aims.emulation.design import Table
 from pymc_aims.emulation.emulator import Emulator, fitted
 from pymc_aims.emulation.failures import Failures
-from pymc_aims.emulation.regression import Regression, first_scales
+from pymc_aims.emulation.regression import GaussianProcess, first_scales
 
 
 def test_the_gradient_of_the_marginal_likelihood(rng):
     z, scales = rng.normal(size=(40, 3)), first_scales(3) / 3 + rng.random(9)
-    fit = Regression(z, np.sin(z @ rng.normal(size=(3, 2))), rng.random(40), scales, np.zeros(40))
+    fit = GaussianProcess(
+        z, np.sin(z @ rng.normal(size=(3, 2))), rng.random(40), scales, np.zeros(40)
+    )
     costs = [
         replace(fit, scales=scales + step).cost()[0]
         for step in np.kron([[1], [-1]], np.eye(9)) / 1e4

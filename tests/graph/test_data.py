@@ -20,8 +20,8 @@ from pymc_aims.graph import batched
 from pymc_aims.model import identity
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.prior import remembering
+from pymc_aims.model.prior_mass import normalise
 from pymc_aims.model.target import ModelTarget
-from pymc_aims.run.prior_mass import normalise
 from pymc_aims.utils import jit
 from tests.exact import assert_moments, assert_solves, sample
 

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_aims.core.path import CountedPath
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.laplace.funnels import Funnels
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.target import ModelTarget
@@ -40,7 +40,7 @@ def test_a_child_is_standardised_from_the_mouth_to_the_neck(family, rng):
     target = ModelTarget(Graphs(model, False, {"mode": "FAST_COMPILE"}), None)
     x = target.draw_prior(N, rng)
     (bijector,) = Funnels(CountedPath(target), 0.5).bijectors(
-        Sample(x, np.full(N, 1 / N), N), np.zeros(N)
+        WeightedSample(x, np.full(N, 1 / N), N), np.zeros(N)
     )
     scores = bijector.forward(x)[0][:, 1:]
     # The scales span a factor of 3000, and need only be right to a factor of two.

@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_aims as pm_aims
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.prior import Prior
-from pymc_aims.run.prior_mass import normalise
+from pymc_aims.model.prior_mass import normalise
 from tests.exact import (
     SIGMAS,
     assert_evidence,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pymc_aims.modes.jumps import JumpedDensity, ModeJump
-from pymc_aims.proposals.density import Density
+from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.mixture import Mixture
 from tests.exact import assert_mean
 
@@ -15,7 +15,7 @@ def test_the_draws_of_a_jumped_density_follow_its_log_density(rng):
     both = Mixture(np.array([0.7, 0.3]), np.array([[0.0, 0], [2, 1]]), whitenings, 5.0)
     second = Mixture(np.full(2, 0.5), np.array([[0.0], [-2]]), np.array([[[1.0]], [[2.0]]]), 5.0)
     jumps = ModeJump(np.arange(2), both), ModeJump(np.array([1]), second)
-    inner = Density(Mixture(np.ones(1), np.zeros((1, 2)), np.eye(2)[None], 5.0))
+    inner = FittedDensity(Mixture(np.ones(1), np.zeros((1, 2)), np.eye(2)[None], 5.0))
     density = JumpedDensity(jumps, (np.array([0.6, 0.4]), np.array([0.3, 0.7])), inner)
     x = density.draw(100_000, rng)
     assert 0.1 < np.isnan(x).any(1).mean() < 0.9

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from pymc_aims.core.sample import Sample
-from pymc_aims.laplace.funnel_bijector import Conditional, Funnel
+from pymc_aims.core.sample import WeightedSample
+from pymc_aims.laplace.funnel_bijector import Funnel, FunnelBijector
 from pymc_aims.laplace.newton import Laplace
 from pymc_aims.laplace.pseudo_observations import Observations
 from pymc_aims.model.graphs import Graphs
@@ -20,7 +20,7 @@ from pymc_aims.proposals.bijectors import fit_bijectors
 from pymc_aims.proposals.bijectors.marginal import Margins
 from pymc_aims.proposals.bijectors.rotation import Turn, fit_turn
 from pymc_aims.proposals.bijectors.triangular import Triangular
-from pymc_aims.proposals.density import Density
+from pymc_aims.proposals.density import FittedDensity
 
 N, DIM = 3000, 4
 
@@ -33,7 +33,7 @@ def generations():
         pm.Normal("x", pm.Normal("centre", 0, pt.exp(depth / 2)), pt.exp(depth), shape=2)
     layers = ModelTarget(Graphs(model, False, {}), None).hints.layers
     return [
-        Conditional(
+        FunnelBijector(
             Funnel(Laplace(each.structure()), each.parents, each.centred),
             Observations(*np.full((3, len(each.columns)), 0.01)),
         )
@@ -85,7 +85,7 @@ KINDS = {
     funnel: Triangular,
     skew: Margins,
     integers: Margins,
-    family: Conditional,
+    family: FunnelBijector,
     sheet: Triangular,
     chain: Triangular,
     phases: Turn,
@@ -97,12 +97,12 @@ def fitted(shape, seed):
     rng = np.random.default_rng(seed)
     x = shape(rng.standard_normal((N, DIM)))
     discrete, first = np.arange(DIM) < (shape is integers), generations() if shape is family else ()
-    sample = Sample(x, np.full(N, 1 / N), N)
+    sample = WeightedSample(x, np.full(N, 1 / N), N)
     bijectors = fit_bijectors(
         sample, discrete, [fit_turn(sample, [1])] if shape is phases else first
     )
     # Points beyond the sample try the tails too.
-    return Density(None, bijectors), x, shape(1.6 * rng.standard_normal((30, DIM)))
+    return FittedDensity(None, bijectors), x, shape(1.6 * rng.standard_normal((30, DIM)))
 
 
 def slopes(function, x, step=1e-7):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.proposals.fitting import GOOD_ENOUGH, fit_density
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.proposals.whitening import whitening
@@ -15,7 +15,7 @@ MIXTURE = Mixture(np.array([0.3, 0.7]), np.array([[0.0, 1], [2, -1]]), np.linalg
 
 def fit(x, log_target, rng):
     n, dim = x.shape
-    sample = Sample(x, np.full(n, 1 / n), n)
+    sample = WeightedSample(x, np.full(n, 1 / n), n)
     return fit_density(sample, log_target, np.zeros(dim, bool), (), [np.zeros(n)], np.zeros(n), rng)
 
 

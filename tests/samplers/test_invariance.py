@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_aims.core.aims_step import Scores, sweep
+from pymc_aims.core.aims_step import LogRatios, sweep
 from pymc_aims.core.domain import Domain, Pivot, Symmetry
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.path import CountedPath
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.modes.jumps import ModeJump
 from pymc_aims.modes.rays import Jump
 from pymc_aims.proposals.bijectors.marginal import Margins, spline
 from pymc_aims.proposals.bijectors.triangular import Triangular
-from pymc_aims.proposals.blocks import Block, Product, fit_product
-from pymc_aims.proposals.density import Density
+from pymc_aims.proposals.blocks import ProductDensity, ProposalBlock, fit_product
+from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.independent import AIMSProposal, IndependenceProposal, Part
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.samplers.mcmc import MCMCKernel
@@ -48,7 +48,7 @@ BIJECTORS = (
     Margins.of({0: spline(np.array([-1.0, 0.0, 2.0]), np.array([0.6, 1.3, 0.8]))}, 0),
 )
 WHITENINGS = np.array([[[1.2, 0], [0.3, 1.0]], [[0.7, 0], [0, 1.1]]])
-DENSITY = Density(
+DENSITY = FittedDensity(
     Mixture(np.full(2, 0.5), np.array([[0, -1.0], [2, 0]]), WHITENINGS, 5.0), BIJECTORS
 )
 NO_PAIRS, NO_SUMS = np.empty((0, 2, 2), int), np.empty((0, 2))
@@ -63,7 +63,8 @@ MODE_JUMP = ModeJump(
 )
 MARGIN = Mixture(np.ones(1), np.array([[0.5]]), np.array([[[0.8]]]), 5.0)
 BLOCKS = tuple(
-    Block(np.array([k]), np.empty(0, int), 0.0, np.ones(1), (MARGIN,), 0.0, True) for k in range(2)
+    ProposalBlock(np.array([k]), np.empty(0, int), 0.0, np.ones(1), (MARGIN,), 0.0, True)
+    for k in range(2)
 )
 
 
@@ -77,7 +78,7 @@ def random_walk(path, domain, rng):
 
 
 def adaptive(path, domain, rng):
-    parts = Part(DENSITY, 0.0), Part(product := Product(BLOCKS, 2), 0.0)
+    parts = Part(DENSITY, 0.0), Part(product := ProductDensity(BLOCKS, 2), 0.0)
     proposal = IndependenceProposal(path, parts, np.array([0.6, 0.2, 0.2]), domain, product=product)
     particles = anchors(path, domain, rng)
     return AIMSProposal(proposal, particles.points, particles.weights, 1.0)
@@ -175,7 +176,7 @@ def test_indicators_with_their_coefficients_are_invariant(kind, broken, rng):
     used = rng.random((n, 3)) < shares
     beta = rng.normal(used * shrunk * y, np.where(used, 0.3 * shrunk**0.5, 2))
     start = states = path.evaluate(np.hstack([used + rng.uniform(-0.5, 0.5, (n, 3)), beta]), rng)
-    prior = Sample(target.draw_prior(500, rng), np.full(500, 1 / 500), 500)
+    prior = WeightedSample(target.draw_prior(500, rng), np.full(500, 1 / 500), 500)
     blocks, columns = fit_product(prior, target.discrete, rng).blocks, np.arange(6).reshape(2, 3).T
     parts = Symmetry(columns, np.zeros(2, bool), np.empty((0, 3, 3), int), np.empty((0, 6)))
     for block in 3 * blocks:
@@ -213,7 +214,7 @@ def test_the_local_step_accepts_its_due_share_more_steadily_than_by_chance(rng):
             return BUMPS.draw(n, rng), np.zeros(n)
 
         def score(self, points):
-            return Scores(*np.full((3, len(points)), np.log(0.1)))
+            return LogRatios(*np.full((3, len(points)), np.log(0.1)))
 
     path, steps, mcmc_chains = CountedPath(BUMPS.target), 400, 200
     states = path.evaluate(BUMPS.draw(mcmc_chains, rng), rng)

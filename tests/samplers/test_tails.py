@@ -12,7 +12,7 @@ from pymc_aims.proposals.independent import Part
 from pymc_aims.proposals.repair import repair
 from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.final_level import sample_posterior
-from pymc_aims.samplers.pool import Pool
+from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.proposal_fitting import proposal_for
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.utils.pareto import pareto_shape
@@ -66,7 +66,7 @@ def test_passes_recover_from_anchors_that_are_too_narrow_at_a_low_effort_too(rng
     path = CountedPath(normal_prior(2, 30.0, lambda x: log_normal(x, 0, 1).sum(1)))
     narrow = Particles.of(path.evaluate(rng.normal(0, 0.4, (500, 2)), rng), np.zeros(500))
     context = AdaptiveKernel(effort=0.1).context(Adaptation(), 0, 1.0, path, rng)
-    _, done = sample_posterior(context, Pool(1.0, narrow), 2000, np.nan)
+    _, done = sample_posterior(context, ImportancePool(1.0, narrow), 2000, np.nan)
     assert not done.diagnostics
     assert_moments(done.kept.x[None], 0, 30 / np.hypot(30, 1))
 
@@ -91,7 +91,7 @@ def test_a_few_points_of_a_neglected_region_are_enough_for_its_repair(rng):
 def test_a_pool_weighs_its_batches_against_the_mixture_of_their_proposals(rng):
     """Either proposal alone has weights of infinite variance."""
     bumps = Bumps(2, [0.3, 0.7], [-1.5, 1.5], [0.3, 0.3])
-    path, pool, x = CountedPath(bumps.target), Pool(1.0), bumps.draw(2000, rng)
+    path, pool, x = CountedPath(bumps.target), ImportancePool(1.0), bumps.draw(2000, rng)
     for side, count in ((x[:, 0] < 0, 3000), (x[:, 0] > 0, 1000)):
         half = Particles.of(path.evaluate(x[side], rng), np.zeros(side.sum()))
         proposal = proposal_for(half, path, rng).without_start()

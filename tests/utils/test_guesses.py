@@ -8,19 +8,19 @@ import pytensor
 import pytest
 
 from example_models import exotic
-from pymc_aims.laplace import hierarchy, selection
+from pymc_aims.laplace import selection
 from pymc_aims.laplace.latent import UnsuitedError
-from pymc_aims.model import likelihood
+from pymc_aims.model import hierarchy, likelihood
 from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.prior_mass import normalise
 from pymc_aims.model.target import ModelTarget
 from pymc_aims.run import reductions
-from pymc_aims.run.prior_mass import normalise
 from pymc_aims.utils.guesses import guess
 
 
 def analysed(model):
     """Run every analysis that a call of `sample_aims` may run, and return the target."""
-    reduced = reductions.Reduction.of(Graphs(model, False, {}), reductions.Shortcuts())
+    reduced = reductions.ReducedModel.of(Graphs(model, False, {}), reductions.Shortcuts())
     target = ModelTarget(reduced.graphs, normalise)
     target.has_gradient()
     for layer in target.hints.layers:

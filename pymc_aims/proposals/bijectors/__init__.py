@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_aims.core.sample import Sample, Standardised
+from pymc_aims.core.sample import Standardised, WeightedSample
 from pymc_aims.proposals.bijectors.marginal import fit_discrete, fit_margins
 from pymc_aims.proposals.bijectors.triangular_fit import fit_triangular
 from pymc_aims.utils.arrays import Array
@@ -36,7 +36,7 @@ class Bijector(Protocol):
 
 
 def fit_bijectors(
-    sample: Sample, discrete: Array, first: Sequence[Bijector] = ()
+    sample: WeightedSample, discrete: Array, first: Sequence[Bijector] = ()
 ) -> tuple[Bijector, ...]:
     """Stack the `first` warps, those that integers call for, a triangular map, and margins."""
     bijectors = list(first)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pymc_aims.core.sample import Sample, Standardised
+from pymc_aims.core.sample import Standardised, WeightedSample
 from pymc_aims.utils.arrays import Array, systematic
 
 COARSE = ndtr(np.linspace(-2.1, 2.1, 4))  # quantiles of the knots: enough for skew and tails
@@ -116,7 +116,7 @@ def _bases(u: Array, knots: Array) -> tuple[Array, Array]:
 
 
 def _fit_slopes(
-    sample: Sample, standard: Standardised, columns: Array, knots: Array
+    sample: WeightedSample, standard: Standardised, columns: Array, knots: Array
 ) -> tuple[Array, Array]:
     """Slopes (columns, knots) that make each column most normal given the others, and gains."""
     weights, count = sample.weights, knots.shape[1]
@@ -147,7 +147,7 @@ def _fit_slopes(
     return slopes, score(slopes) - straight - PENALTY * (count - 1) / sample.size
 
 
-def fit_margins(sample: Sample, standard: Standardised) -> Margins | None:
+def fit_margins(sample: WeightedSample, standard: Standardised) -> Margins | None:
     """Splines on the coordinates where they beat the noise."""
     ordered = np.sort(standard.u[systematic(sample.weights, SORTED, 0.5)], axis=0)
     best = np.zeros(ordered.shape[1])
@@ -167,7 +167,7 @@ def fit_margins(sample: Sample, standard: Standardised) -> Margins | None:
     return Margins.of(splines, sum(parameters.values())) if splines else None
 
 
-def fit_discrete(sample: Sample, columns: Array, grid: Array = DISCRETE_GRID) -> Margins:
+def fit_discrete(sample: WeightedSample, columns: Array, grid: Array = DISCRETE_GRID) -> Margins:
     """Maps that take integers, each spread over its unit cell, to normal scores."""
     splines, parameters = {}, 0.0
     for column in columns:

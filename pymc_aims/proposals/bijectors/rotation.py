@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from pymc_aims.core.sample import Sample
+from pymc_aims.core.sample import WeightedSample
 from pymc_aims.utils.arrays import Array
 
 NEAR = 5.0  # standard deviations from a seam, within which some mass may lie across it
@@ -51,7 +51,7 @@ class Turn:
         return out
 
 
-def fit_turn(sample: Sample, angles: Sequence[int]) -> Turn | None:
+def fit_turn(sample: WeightedSample, angles: Sequence[int]) -> Turn | None:
     """It puts the seam of each angle opposite to its points. None if they keep away from it."""
     columns = np.array(angles, int)
     means = sample.weights @ np.exp(2j * np.pi * expit(sample.x[:, columns]))

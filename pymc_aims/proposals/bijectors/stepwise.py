@@ -17,7 +17,7 @@ COLLINEAR = 1e-9  # share of a term's variance, under which what is new in it ma
 Term = TypeVar("Term", bound=Hashable)
 
 
-class Regression(NamedTuple, Generic[Term]):
+class StepwiseRegression(NamedTuple, Generic[Term]):
     terms: list[Term]
     intercept: float
     coefficients: Array
@@ -31,7 +31,7 @@ def stepwise(
     candidates: Sequence[Term],
     values: Callable[[Sequence[Term]], Array],
     children: Callable[[Term], Sequence[Term]] = lambda _: (),
-) -> Regression[Term]:
+) -> StepwiseRegression[Term]:
     """Regress `response` (n,) on the terms that pay, for points of this effective `size`.
 
     `values` gives terms at the points, (terms, n). The `children` of a chosen term become
@@ -74,4 +74,4 @@ def stepwise(
     solved = np.linalg.solve(known @ design.T, known @ (roots * response))
     terms = [terms[k] for k in chosen]
     fitted = solved[0] + (solved[1:] @ values(terms) if terms else 0)
-    return Regression(terms, float(solved[0]), solved[1:], response - fitted)
+    return StepwiseRegression(terms, float(solved[0]), solved[1:], response - fitted)

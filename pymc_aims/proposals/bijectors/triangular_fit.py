@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.core.sample import Sample, Standardised
-from pymc_aims.proposals.bijectors.stepwise import Regression, stepwise
+from pymc_aims.core.sample import Standardised, WeightedSample
+from pymc_aims.proposals.bijectors.stepwise import StepwiseRegression, stepwise
 from pymc_aims.proposals.bijectors.triangular import Triangular, scale_features
 from pymc_aims.utils.arrays import Array
 
@@ -29,9 +29,9 @@ MAX_RATE = 6.0  # of a log scale by standard deviation of its driver; bounds the
 Monomial = tuple[int, ...]  # the coordinates that it multiplies, sorted
 
 
-class Row(NamedTuple):
+class RowFit(NamedTuple):
     column: int
-    shift: Regression[Monomial]
+    shift: StepwiseRegression[Monomial]
     features: list[int]  # rows of `scale_features` of all the coordinates
     rates: Array
     gain: float  # in mean log density, over a linear regression
@@ -51,7 +51,7 @@ def _log_sizes(residuals: Array) -> Array:
     return np.log(sizes + SOFTENING * np.median(sizes[..., ::8], axis=-1, keepdims=True) + 1e-300)
 
 
-def _screen(sample: Sample, standard: Standardised) -> Array:
+def _screen(sample: WeightedSample, standard: Standardised) -> Array:
     """What the best single term in one coordinate would gain for another: (target, driver)."""
     u, residuals, weights = standard.u.T, standard.residuals.T, sample.weights
     dim, weighted = len(u), residuals * weights
@@ -87,7 +87,9 @@ def _scored(squares: Array, features: Array, weights: Array, rates: Array) -> Ar
     return rates
 
 
-def _fit_row(sample: Sample, u: Array, features: Array, column: int, earlier: list[int]) -> Row:
+def _fit_row(
+    sample: WeightedSample, u: Array, features: Array, column: int, earlier: list[int]
+) -> RowFit:
     """The shift and scale of `u[column]` in terms of the `earlier` coordinates."""
     _, weights, size = sample
     padded = np.vstack([u, np.ones(len(weights))])
@@ -120,10 +122,10 @@ def _fit_row(sample: Sample, u: Array, features: Array, column: int, earlier: li
     linear = 1 / np.linalg.solve(covariance, np.eye(len(kept))[0])[0] / (1 - len(kept) / size)
     variance = weights @ (shift.residuals * np.exp(-log_scales)) ** 2 + 1e-300
     cost = (len(shift.terms) + 2 * len(chosen)) / size
-    return Row(column, shift, chosen, rates, float(np.log(linear / variance) / 2 - cost))
+    return RowFit(column, shift, chosen, rates, float(np.log(linear / variance) / 2 - cost))
 
 
-def _depth(rows: list[Row], dim: int) -> int:
+def _depth(rows: list[RowFit], dim: int) -> int:
     depths = np.zeros(dim, int)
     for row in reversed(rows):
         through = [depths[j] + (len(term) > 1) for term in row.shift.terms for j in term]
@@ -131,7 +133,7 @@ def _depth(rows: list[Row], dim: int) -> int:
     return int(depths.max())
 
 
-def _assembled(rows: list[Row], standard: Standardised) -> Triangular:
+def _assembled(rows: list[RowFit], standard: Standardised) -> Triangular:
     dim, columns = len(standard.mean), np.array([row.column for row in rows])
     terms = [(), *dict.fromkeys(term for row in rows for term in row.curved)]
     linear, shifts = np.eye(dim)[columns], np.zeros((len(rows), len(terms)))
@@ -160,9 +162,9 @@ def _assembled(rows: list[Row], standard: Standardised) -> Triangular:
     )
 
 
-def fit_triangular(sample: Sample, standard: Standardised) -> Triangular | None:
+def fit_triangular(sample: WeightedSample, standard: Standardised) -> Triangular | None:
     """None unless some row gains more than noise would."""
-    gains, rows = _screen(sample, standard), list[Row]()
+    gains, rows = _screen(sample, standard), list[RowFit]()
     u = np.ascontiguousarray(standard.u.T)
     features, earlier = scale_features(u), list(range(len(u)))
     while (best := gains.max(1)).max() > MIN_GAIN:

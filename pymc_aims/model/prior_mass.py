@@ -58,7 +58,7 @@ class NormalisedDensity:
         return done.pool.x[done.visits[-1]]
 
 
-class Density(Protocol):
+class BatchLogDensity(Protocol):
     def __call__(self, x: Array) -> Array:
         """The log density."""
 
@@ -67,7 +67,7 @@ class Density(Protocol):
 
 
 @dataclass(frozen=True)
-class Pool:
+class StoredPriorDraws:
     """Its draws repeat, which does for a model that asks them only where its prior lies."""
 
     log_mass: float
@@ -150,7 +150,9 @@ def _conditionally(target: FunctionTarget) -> Conditionally | None:
         return None if completed(marginal, tried, rng) is None else found
 
 
-def anneal_without_data(target: FunctionTarget, start: Array | None) -> Conditionally | Pool:
+def anneal_without_data(
+    target: FunctionTarget, start: Array | None
+) -> Conditionally | StoredPriorDraws:
     """Sample a target whose "likelihood" is a factor of a prior, and measure its evidence.
 
     `start` takes the place of the prior draws, where too few of those meet the constraints.
@@ -161,7 +163,9 @@ def anneal_without_data(target: FunctionTarget, start: Array | None) -> Conditio
     size = (POOL if start is None else CONSTRAINED_POOL) if dense else LARGE_POOL
     plan = Plan(AdaptiveKernel(2.0), Schedule(), size, start=start, route=Collapsing())
     draws, _ = _annealed(target, plan)
-    return Pool(draws.log_z, draws.log_z_se, draws.x if dense else draws.x[:KEPT].copy())
+    return StoredPriorDraws(
+        draws.log_z, draws.log_z_se, draws.x if dense else draws.x[:KEPT].copy()
+    )
 
 
 def filled(rough: Array) -> Array:
@@ -172,8 +176,8 @@ def filled(rough: Array) -> Array:
 
 
 def normalise(
-    density: Density, rough: Array, discrete: Array, layers: Sequence[Layer] = ()
-) -> NormalisedDensity | Conditionally | Pool:
+    density: BatchLogDensity, rough: Array, discrete: Array, layers: Sequence[Layer] = ()
+) -> NormalisedDensity | Conditionally | StoredPriorDraws:
     """Sample `density`. The finite entries of `rough` (n, dim) hint at its place and scale.
 
     `layers` are its generations if it is hierarchical, without which the mass in the neck of a
@@ -182,7 +186,7 @@ def normalise(
     finite, rough, dim = np.isfinite(rough), filled(rough), len(discrete)
     target = replace(
         FunctionTarget.of_density(dim, density),
-        draw_prior=Pool(0.0, 0.0, rough).draw,
+        draw_prior=StoredPriorDraws(0.0, 0.0, rough).draw,
         discrete=discrete,
     )
     large = replace(target, hints=Hints(latents=density.latents(rough)))
@@ -191,7 +195,7 @@ def normalise(
     if dim > MAX_DENSE:
         plan = Plan(AdaptiveKernel(starts=0), Schedule(), LARGE_POOL, route=Collapsing())
         draws, _ = _annealed(large, plan)
-        return Pool(draws.log_z, draws.log_z_se, draws.x[:KEPT].copy())
+        return StoredPriorDraws(draws.log_z, draws.log_z_se, draws.x[:KEPT].copy())
     spread = robust_spread(np.where(finite | ~finite.any(0), rough, np.nan))
     base = Mixture(np.ones(1), np.median(rough, axis=0)[None], np.diag(1 / spread)[None], BASE_DF)
     if not layers:

@@ -18,7 +18,7 @@ from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.selection import ModelLatentVariables
 from pymc_aims.laplace.structure import Structure
 from pymc_aims.model import support
-from pymc_aims.model.conditionals import Conditional, conditionals
+from pymc_aims.model.conditionals import ConditionalTerm, conditionals
 from pymc_aims.model.density import LogDensity
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.identity import value_of
@@ -107,7 +107,7 @@ def _centre(graphs: Graphs, name: str) -> Variable:
     return centre
 
 
-def _may_be_prior(graphs: Graphs, conditional: Conditional, has_parents: bool) -> bool:
+def _may_be_prior(graphs: Graphs, conditional: ConditionalTerm, has_parents: bool) -> bool:
     """Return whether a term of a Potential is worth reading as its children's prior.
 
     A term with many more data than children is a likelihood, which would be costly to maximise at
