@@ -12,7 +12,6 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_aims.analysis.fits import model_of, read_fit
-from pymc_aims.analysis.smoothing import by_smoothing
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.graph.batched import as_tensor
 from pymc_aims.graph.black_boxes import black_boxes
@@ -24,6 +23,7 @@ from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.rare.estimate import EstimateFlaw, estimate
 from pymc_aims.rare.margins import under_posterior, under_prior
 from pymc_aims.rare.model_probability import ModelFunctions
+from pymc_aims.rare.smoothing import by_smoothing
 from pymc_aims.run import arguments, bambi
 from pymc_aims.run.display import Display
 from pymc_aims.sampling import sample_aims

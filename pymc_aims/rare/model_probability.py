@@ -4,14 +4,16 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 from numpy.random import Generator
 
-from pymc_aims.analysis.fits import MAX_VALUES, FittedPosterior
+from pymc_aims.analysis.fits import MAX_VALUES, FittedPosterior, as_result
 from pymc_aims.analysis.relabelling import reduced_as_fitted
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.likelihood import Likelihood
+from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.model.prior import remembering
 from pymc_aims.model.prior_mass import normalise
 from pymc_aims.model.target import ModelTarget, Runner
@@ -73,6 +75,10 @@ class ModelFunctions:
         layout, columns = self.graphs.layout, self.columns
         discrete, standard = layout.discrete[columns], layout.mask(self.event.standard)[columns]
         return Event(self, self.draws[:, columns], discrete, standard, not self.event.informed)
+
+    def as_start(self, x: Array, rng: Generator) -> xr.Dataset:
+        """Return full flat vectors `x` in the form that `sample_aims` takes as `start`."""
+        return as_result(Postprocessor(self.graphs, ())(x, rng))
 
     @cached_property
     def target(self) -> ModelTarget:

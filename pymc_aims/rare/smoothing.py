@@ -18,10 +18,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
 
-from pymc_aims.analysis.fits import as_result
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.model.inference_data import MAX_DRAWS
-from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.model.rebuilding import submodel
 from pymc_aims.rare.estimate import WANTED_ERROR, Estimate
 from pymc_aims.rare.model_probability import ModelFunctions
@@ -47,7 +45,7 @@ def by_smoothing(
     """
     status.tell("AIMS samples the posterior again, with and without the event.")
     whole = functions.draws[spaced(len(functions.draws), MAX_DRAWS)]
-    start = as_result(Postprocessor(functions.graphs, ())(whole, rng))
+    start = functions.as_start(whole, rng)
     margins, model = functions.margins(whole[:, functions.columns]), functions.graphs.model
 
     def fit(model: pm.Model) -> compat.Result | None:
