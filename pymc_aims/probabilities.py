@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_aims.analysis.fits import model_of, read_fit
+from pymc_aims.core.diagnostics import Kind
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.graph.batched import as_tensor
 from pymc_aims.graph.black_boxes import black_boxes
@@ -20,7 +21,7 @@ from pymc_aims.model.rebuilding import random_ancestors
 from pymc_aims.model.target import Runner
 from pymc_aims.parallel.executor import AnyExecutor, Dispatcher, check_executor
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.rare.estimate import EstimateFlaw, estimate
+from pymc_aims.rare.estimate import estimate
 from pymc_aims.rare.margins import under_posterior, under_prior
 from pymc_aims.rare.model_probability import ModelFunctions
 from pymc_aims.rare.smoothing import by_smoothing
@@ -30,26 +31,26 @@ from pymc_aims.sampling import sample_aims
 from pymc_aims.utils import compat, status
 
 MESSAGES = {
-    EstimateFlaw.UNREACHED: (
+    Kind.EVENT_NOT_REACHED: (
         "No point was found at which all margins are positive, so the probability is under about "
         "1e-16, or the margins are flat on the way. Give margins that rise towards the event."
     ),
-    EstimateFlaw.IMPRECISE: (
+    Kind.IMPRECISE_PROBABILITY: (
         "The error is over a fifth of the estimate. Smooth margins would lower it."
     ),
-    EstimateFlaw.UNFINISHED_SEARCH: (
+    Kind.UNFINISHED_EVENT_SEARCH: (
         "The search was still finding new regions of the event, so the probability may be larger. "
         "Split the event into parts."
     ),
-    EstimateFlaw.CONTRADICTED: (
+    Kind.CONTRADICTED_PROBABILITY: (
         "A rough estimate by subset simulation was far larger, so a region may have been missed. "
         "Try other seeds."
     ),
-    EstimateFlaw.MISSED_MODE: (
+    Kind.MODE_MISSING_FROM_DRAWS: (
         "The posterior has a mode that the draws of `idata` lack, or hold too little of. This "
         "probability includes that mode, but other results from the fit do not. Sample again."
     ),
-    EstimateFlaw.TOO_FEW_HITS: (
+    Kind.TOO_FEW_DRAWS_IN_EVENT: (
         "Fewer of the draws are in the event than the model's density implies, so the draws may "
         "lack a part of it. Sample again, and compare the probabilities."
     ),
@@ -163,7 +164,7 @@ def probability(
         smoothing = partial(by_smoothing, sample, functions, rng)
         found = estimate(event := functions.as_event(), rng, smoothing)
         status.tell(f"AIMS has estimated its probability, in {event.evaluations:,} evaluations.")
-    texts = [*(fit.warnings if fit else ()), *(MESSAGES[each] for each in found.problems)]
+    texts = [*(fit.warnings if fit else ()), *(MESSAGES[each.kind] for each in found.diagnostics)]
     if event.undefined:
         texts.append(f"A margin was NaN at {event.undefined:,} points, which were not counted.")
     for text in texts:

@@ -34,6 +34,14 @@ class Kind(Enum):
     SEARCH_OUT_OF_BUDGET = "search out of budget"  # the modes found
     UNKNOWN = "unknown"  # from a checkpoint that has only the `text`
 
+    # The checks of `probability`. A `value` is described where there is one.
+    EVENT_NOT_REACHED = "event not reached"
+    IMPRECISE_PROBABILITY = "imprecise probability"  # The value is the relative standard error.
+    UNFINISHED_EVENT_SEARCH = "unfinished event search"
+    CONTRADICTED_PROBABILITY = "contradicted probability"  # The value is the rough estimate.
+    MODE_MISSING_FROM_DRAWS = "mode missing from draws"
+    TOO_FEW_DRAWS_IN_EVENT = "too few draws in event"
+
 
 class Diagnostic(NamedTuple):
     """A `value` on the wrong side of its `threshold`, perhaps in some `columns` of the target."""

@@ -5,13 +5,13 @@ subset simulation. The last three are checked against the count.
 """
 
 from collections.abc import Callable, Sequence
-from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp
 
+from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.path import NormalisedDensity
 from pymc_aims.rare import proposals
@@ -54,21 +54,13 @@ MIN_SHARE = 0.1
 CONTRADICTING_FACTOR = 30.0
 
 
-class EstimateFlaw(Enum):
-    """A reason to distrust an estimate."""
-
-    UNREACHED = auto()
-    IMPRECISE = auto()
-    UNFINISHED_SEARCH = auto()
-    CONTRADICTED = auto()
-    MISSED_MODE = auto()
-    TOO_FEW_HITS = auto()
-
-
 class Estimate(NamedTuple):
     probability: float
     se: float
-    problems: tuple[EstimateFlaw, ...] = ()
+    diagnostics: Diagnostics = ()
+
+    def with_diagnostic(self, diagnostic: Diagnostic) -> "Estimate":
+        return self._replace(diagnostics=(*self.diagnostics, diagnostic))
 
     def is_within(self, relative_error: float) -> bool:
         return self.se <= relative_error * self.probability > 0
@@ -179,15 +171,19 @@ def _importance_sampling(
         n = max(n * (WANTED_ERROR / COSTLY_ERROR) ** 2, FEW_DRAWS)
     trials = event.at(proposal.draw(max(int(n), 2 * SIZE), rng))
     if posterior is None:
-        found, se = log_mean(or_impossible(trials.in_event - proposal.log_density(trials.z)))
-        probability, se = min(float(np.exp(found)), 1.0), float(np.exp(found) * se)
+        log_p, se = log_mean(or_impossible(trials.in_event - proposal.log_density(trials.z)))
+        probability, se = min(float(np.exp(log_p)), 1.0), float(np.exp(log_p) * se)
     else:
         samples = [posterior.sample, (proposal, trials)]
         probability, se = proposals.ratio(samples, np.hstack([t.least > 0 for _, t in samples]))
-    problems = [EstimateFlaw.UNFINISHED_SEARCH] if search.unfinished else []
+    found = Estimate(probability, se)
+    if search.unfinished:
+        found = found.with_diagnostic(Diagnostic(Kind.UNFINISHED_EVENT_SEARCH))
     if guess > CONTRADICTING_FACTOR * probability:
-        problems.append(EstimateFlaw.CONTRADICTED)
-    return Estimate(probability, se, tuple(problems)) if probability > 0 else None
+        found = found.with_diagnostic(
+            Diagnostic(Kind.CONTRADICTED_PROBABILITY, guess, CONTRADICTING_FACTOR * probability)
+        )
+    return found if probability > 0 else None
 
 
 def _repeated_subsets(event: Event, count: Count, rng: Generator) -> Estimate:
@@ -220,12 +216,12 @@ def _reconciled(found: Estimate, count: Count, posterior: Posterior | None) -> E
     """Return the count in place of an estimate that is less precise, or that it contradicts."""
     counted = Estimate(count.probability, count.se)
     if posterior is not None and posterior.is_missed:
-        return found._replace(problems=(*found.problems, EstimateFlaw.MISSED_MODE))
+        return found.with_diagnostic(Diagnostic(Kind.MODE_MISSING_FROM_DRAWS))
     if count.is_above(found.probability, found.se):
         return counted
     if count.is_below(found.probability, found.se):
         chosen = counted if counted.is_within(MAX_ERROR) else found
-        return chosen._replace(problems=(*chosen.problems, EstimateFlaw.TOO_FEW_HITS))
+        return chosen.with_diagnostic(Diagnostic(Kind.TOO_FEW_DRAWS_IN_EVENT))
     return counted if counted.is_within(MAX_ERROR) and counted.se < found.se else found
 
 
@@ -252,7 +248,7 @@ def _rare(
     sampled = _importance_sampling(event, posterior, points, rough.probability, rng)
     if sampled is not None and sampled.is_within(2 * WANTED_ERROR):
         # In a funnel, normals of one width never cover the event, so the search does not finish.
-        return (refit() if refit and sampled.problems else None) or sampled
+        return (refit() if refit and sampled.diagnostics else None) or sampled
     if rough.probability == 0:
         return sampled or Estimate(0.0, 0.0)
     return _better(sampled, (refit and refit()) or _repeated_subsets(event, counted.share, rng))
@@ -278,7 +274,11 @@ def estimate(
         refit = None
     found = _reconciled(_rare(event, counted, posterior, refit, rng), counted.share, posterior)
     if found.probability == 0:
-        return Estimate(0.0, np.inf, (*found.problems, EstimateFlaw.UNREACHED))
+        return Estimate(0.0, np.inf, found.diagnostics).with_diagnostic(
+            Diagnostic(Kind.EVENT_NOT_REACHED)
+        )
     if not found.is_within(MAX_ERROR):
-        return found._replace(problems=(*found.problems, EstimateFlaw.IMPRECISE))
+        return found.with_diagnostic(
+            Diagnostic(Kind.IMPRECISE_PROBABILITY, found.se / found.probability, MAX_ERROR)
+        )
     return found
