@@ -1,13 +1,20 @@
-"""`prior_sensitivity`: the evidence under other priors, from one fit."""
+"""`prior_sensitivity`: the evidence under other priors, from one fit.
+
+The ratio of two evidences with the same likelihood is the posterior mean of the ratio of their
+priors. So the fit's draws are first tried as an importance sample. If their weights are too uneven,
+or the other prior reaches where the fit has not looked for modes, the other model is sampled, with
+the fit's draws as its `start`.
+"""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from numpy.random import Generator
 from pytensor.graph.traversal import ancestors
 
 from pymc_aims.analysis.fits import FittedPosterior, as_result, model_of, read_fit
@@ -19,32 +26,53 @@ from pymc_aims.results.reading import improper_densities
 from pymc_aims.run import arguments, bambi
 from pymc_aims.sampling import sample_aims
 from pymc_aims.utils import compat
+from pymc_aims.utils.arrays import Array
 
-CURE = (
+EXPECTED_PRIORS = (
     '`priors` must map the name of a pm.Data to a list of its values, as in {"width": [0.1, 1]}, '
     'or a label to a whole model, as in {"wide": other_model}.'
 )
 
 
-def _alternatives(priors: object, model: pm.Model) -> list[tuple[str, Any, pm.Model | None]]:
-    """Check the user's `priors`, and list each alternative's name with its value or its model."""
+class AlternativePrior(NamedTuple):
+    """One row of the table: another value of the `pm.Data` called `name`, or another model."""
+
+    name: str
+    value: Any  # NaN for a model that the user gave whole
+    model: pm.Model | None  # None if the fitted model is used, with `value` in its `pm.Data`
+
+    @property
+    def label(self) -> str:
+        return self.name if pd.isna(self.value) is True else f"{self.name}={self.value}"
+
+
+def _list_alternatives(priors: object, model: pm.Model) -> list[AlternativePrior]:
+    """Check the user's `priors`, and return the alternatives in order."""
     if not isinstance(priors, Mapping) or not priors:
-        raise TypeError(CURE)
-    found, data = list[tuple[str, Any, Any]](), [each.name for each in model.data_vars]
+        raise TypeError(EXPECTED_PRIORS)
+    data_names = [each.name for each in model.data_vars]
+    alternatives = []
     for name, given in priors.items():
         if isinstance(given, pm.Model) or bambi.is_bambi(given):
-            found.append((name, np.nan, model_of(given)))
-        elif name not in data:
-            raise ValueError(f"The model has no pm.Data {name!r}; it has {data}. {CURE}")
+            alternatives.append(AlternativePrior(name, np.nan, model_of(given)))
+        elif name not in data_names:
+            raise ValueError(
+                f"The model has no pm.Data {name!r}; it has {data_names}. {EXPECTED_PRIORS}"
+            )
         elif isinstance(given, str) or not hasattr(given, "__len__") or not len(given):
-            raise TypeError(CURE)
+            raise TypeError(EXPECTED_PRIORS)
         else:
-            found += [(name, value, None) for value in given]
-    return found
+            alternatives += [AlternativePrior(name, value, None) for value in given]
+    return alternatives
 
 
-def _declared(potentials: Any, fit: FittedPosterior, models: Sequence[pm.Model]) -> dict[str, str]:
-    """Check each of the user's `potentials` against its model, and add the fit's roles."""
+def _declared_roles(
+    potentials: Any, fit: FittedPosterior, models: Sequence[pm.Model]
+) -> dict[str, str]:
+    """Return the roles of Potentials that the fit or the user's `potentials` have declared.
+
+    Each of the user's entries is checked against the first of the `models` that has its name.
+    """
     if not isinstance(potentials, Mapping):
         return fit.with_roles(arguments.checked_roles(potentials, fit.model))
     for name, role in potentials.items():
@@ -54,14 +82,15 @@ def _declared(potentials: Any, fit: FittedPosterior, models: Sequence[pm.Model])
 
 
 @contextmanager
-def _changed(model: pm.Model, name: str, value: Any, other: pm.Model | None) -> Iterator[pm.Model]:
-    """Yield the `other` model, or else `model` with its `pm.Data` set to `value` for the while."""
+def _alternative_model(fitted: pm.Model, alternative: AlternativePrior) -> Iterator[pm.Model]:
+    """Yield the alternative's model. A `pm.Data` that is changed for it is restored on exit."""
+    name, value, other = alternative
     if other is not None:
         yield other
         return
-    old = model[name].get_value()
+    old = fitted[name].get_value()
     try:
-        model[name].set_value(
+        fitted[name].set_value(
             np.broadcast_to(value, np.shape(old)).astype(old.dtype, "K", "same_kind")
         )
     except (ValueError, TypeError):
@@ -70,9 +99,35 @@ def _changed(model: pm.Model, name: str, value: Any, other: pm.Model | None) -> 
             f"{old.dtype}. Give the pm.Data a float of that shape, such as 1.0."
         ) from None
     try:
-        yield model
+        yield fitted
     finally:
-        model[name].set_value(old)
+        fitted[name].set_value(old)
+
+
+def _check_only_prior_differs(
+    alternative: AlternativePrior, other: Parts, fitted: Parts, x: Array, rng: Generator
+) -> None:
+    """Raise unless `other` has the likelihood and the improper priors of the `fitted` model.
+
+    The likelihoods are compared at the fit's draws `x`, of shape (draws, dim).
+    """
+    name = alternative.name
+    unshared = other.other_improper_priors(fitted)
+    if unshared:
+        raise ValueError(
+            f"{name!r} and the fitted model do not share the improper prior of {unshared}, "
+            "so their evidences cannot be compared. Keep each improper prior as it is."
+        )
+    likelihood_reads_it = alternative.model is None and fitted.graphs.model[name] in ancestors(
+        fitted.likelihood.terms.values()
+    )
+    if likelihood_reads_it or not other.has_likelihood_of(fitted, x, rng):
+        raise ValueError(
+            f"{name!r} changes the likelihood or the data, and not the prior alone. Fit "
+            "that model with `sample_aims`. To vary a scale that multiplies a standard "
+            "variable, make it the `sigma` of that variable. Declare a Potential that "
+            "belongs to the prior with `potentials`."
+        )
 
 
 def prior_sensitivity(
@@ -88,9 +143,10 @@ def prior_sensitivity(
 ) -> pd.DataFrame:
     """Give the log evidence under other priors.
 
-    The fit's draws are reweighted where that is sound, at no evaluations of the likelihood.
-    Otherwise the other model is annealed from them. Improper priors must stay as they are, and
-    the evidence is then given up to their constant, which cancels in a Bayes factor.
+    The fit's draws are reweighted if that is accurate, which needs no evaluations of the
+    likelihood. Otherwise the other model is sampled, starting from those draws. Improper priors
+    must stay as they are, and the evidence is then given up to their arbitrary constant, which
+    cancels in a Bayes factor.
 
     Parameters
     ----------
@@ -100,9 +156,10 @@ def prior_sensitivity(
         From the name of a `pm.Data` in the prior to a list of its values, or from a label to a
         whole model with the same likelihood. Several are varied one at a time.
     model : pm.Model or bambi.Model, optional
-        The one that was fitted. By default, that of the enclosing `with` block.
+        The model that was fitted. By default, that of the enclosing `with` block.
     random_seed : int or numpy Generator, optional
     progressbar : bool
+        Whether to show the progress of the models that have to be sampled.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         As for `sample_aims`. A fit that had a `budget` gives each annealing that budget.
     search : bool, optional
@@ -127,8 +184,8 @@ def prior_sensitivity(
     Warns
     -----
     AIMSWarning
-        If the fit gave a warning, an annealing gives one, or a mode may lie where nothing
-        has looked.
+        If the fit gave a warning, if sampling another model gives one, or if another prior
+        reaches where the fit did not search for modes.
 
     Examples
     --------
@@ -137,46 +194,42 @@ def prior_sensitivity(
     ...     pm.Normal("y", mu, 1, observed=[0.3, 1.2, 0.8])
     ...     table = pm_aims.prior_sensitivity(pm_aims.sample_aims(), {"width": [0.5, 1, 2]})
     """
-    (log_z, se), improper = log_evidence_up_to_constant(idata), improper_densities(idata)
-    alternatives = _alternatives(priors, model_of(model))
+    log_z, se = log_evidence_up_to_constant(idata)
+    alternatives = _list_alternatives(priors, model_of(model))
     check_executor(executor)
     rng = np.random.default_rng(arguments.chain_seeds(random_seed, 1, 1, None))
-    fit, rows, unsearched = read_fit(idata, model, rng), [], []
-    others = [other for _, _, other in alternatives if other is not None]
-    declared = _declared(potentials, fit, [fit.model, *others])
-    fitted = Parts.of(model := fit.model, fit.roles)
+    fit = read_fit(idata, model, rng)
+    other_models = [each.model for each in alternatives if each.model is not None]
+    declared = _declared_roles(potentials, fit, [fit.model, *other_models])
+    fitted = Parts.of(fit.model, fit.roles)
     x = fit.points(fitted.graphs)
-    weighed = []
-    for name, value, other in alternatives:  # all are checked before any is annealed
-        roles = {
-            v.name: declared[v.name] for v in (other or model).potentials if v.name in declared
-        }
-        with _changed(model, name, value, other) as own, np.errstate(all="ignore"):
-            if unlike := (parts := Parts.of(own, roles)).other_improper_priors(fitted):
-                raise ValueError(
-                    f"{name!r} and the fitted model do not share the improper prior of {unlike}, "
-                    "so their evidences cannot be compared. Keep each improper prior as it is."
-                )
-            read = other is None and model[name] in ancestors(fitted.likelihood.terms.values())
-            if read or not parts.has_likelihood_of(fitted, x, rng):
-                raise ValueError(
-                    f"{name!r} changes the likelihood or the data, and not the prior alone. Fit "
-                    "that model with `sample_aims`. To vary a scale that multiplies a standard "
-                    "variable, make it the `sigma` of that variable. Declare a Potential that "
-                    "belongs to the prior with `potentials`."
-                )
-            weighed.append((reweighted(fitted, parts, x, rng), parts.graphs.names, roles))
-    for (name, value, other), (found, names, roles) in zip(alternatives, weighed, strict=True):
-        unseen = found is not None and found.unseen > MAX_UNSEEN
-        looks = not (fitted.costly and found and found.widened) if search is None else search
-        if found is not None and not (unseen and looks):
-            unsearched += [name if other else f"{name}={value}"] * unseen
-            warned = unseen or bool(fit.warnings)
-            rows.append((log_z + found.gain, np.hypot(se, found.se), "reweighted", warned))
-            continue
-        with _changed(model, name, value, other) as own:
+
+    # Reweighting is cheap, so every alternative is checked and reweighted before any is annealed.
+    attempts = []
+    for alternative in alternatives:
+        with _alternative_model(fit.model, alternative) as other, np.errstate(all="ignore"):
+            roles = {v.name: declared[v.name] for v in other.potentials if v.name in declared}
+            parts = Parts.of(other, roles)
+            _check_only_prior_differs(alternative, parts, fitted, x, rng)
+            attempts.append((reweighted(fitted, parts, x, rng), parts.graphs.names, roles))
+
+    rows = []
+    unsearched = []
+    for alternative, (estimate, names, roles) in zip(alternatives, attempts, strict=True):
+        if estimate is not None:
+            may_miss_mode = estimate.unseen > MAX_UNSEEN
+            # By default, a black box is not run for a prior that has only changed its width.
+            may_search = not (fitted.costly and estimate.widened) if search is None else search
+            if not (may_miss_mode and may_search):
+                if may_miss_mode:
+                    unsearched.append(alternative.label)
+                warned = may_miss_mode or bool(fit.warnings)
+                error = np.hypot(se, estimate.se)
+                rows.append((log_z + estimate.gain, error, "reweighted", warned))
+                continue
+        with _alternative_model(fit.model, alternative) as other:
             result = sample_aims(
-                model=own,
+                model=other,
                 start=as_result(fit.draws) if names == fitted.graphs.names else None,
                 var_names=names,
                 random_seed=rng,
@@ -188,6 +241,7 @@ def prior_sensitivity(
             )
         warned = bool(result["sample_stats"].attrs["warnings"])
         rows.append((*log_evidence_up_to_constant(result), "annealed", warned))
+
     for text in fit.warnings:
         warnings.warn(text, AIMSWarning, stacklevel=2)
     if unsearched:
@@ -198,7 +252,7 @@ def prior_sensitivity(
             stacklevel=2,
         )
     table = pd.DataFrame(rows, columns=["log_evidence", "se", "method", "warning"])
-    table.insert(0, "prior", [name for name, _, _ in alternatives])
-    table.insert(1, "value", [value for _, value, _ in alternatives])
-    table.attrs["improper_densities"] = improper
+    table.insert(0, "prior", [each.name for each in alternatives])
+    table.insert(1, "value", [each.value for each in alternatives])
+    table.attrs["improper_densities"] = improper_densities(idata)
     return table

@@ -19,6 +19,7 @@ Y = np.random.default_rng(1).normal(0.4, 1, 30)
 
 
 def location(centre=0.0, solver=lambda x: x, y=Y):
+    """Return a model of a normal mean, whose prior's width is a `pm.Data`."""
     with pm.Model() as model:
         mu = pm.Normal("mu", centre, pm.Data("width", 1.0))
         pm.Normal("y", solver(mu), pm.Data("noise", 1.0), observed=y)
@@ -26,6 +27,7 @@ def location(centre=0.0, solver=lambda x: x, y=Y):
 
 
 def exact(centre, width):
+    """Return the exact log evidence of `location`."""
     return stats.multivariate_normal.logpdf(Y - centre, cov=np.eye(len(Y)) + width**2)
 
 
@@ -142,6 +144,7 @@ def flat_t_test(effect):
 
 
 def flat_t_test_mass(r):
+    """Return the exact log evidence of `flat_t_test`, with a flat prior of density 1."""
     covariance, n = np.eye(len(Y)) + r**2, len(Y)
     squares = Y @ np.linalg.solve(covariance, Y)
     volume = np.linalg.slogdet(covariance)[1] / 2
@@ -196,6 +199,7 @@ def positive(limit="floor"):
 
 
 def exact_above(low, width):
+    """Return the exact log evidence of `location` when its prior is truncated below at `low`."""
     variance = 1 / (len(Y) + width**-2)
     after = stats.norm.logsf(low, variance * Y.sum(), variance**0.5)
     return exact(0, width) + after - stats.norm.logsf(low, 0, width)
@@ -216,7 +220,7 @@ def test_potentials_keep_the_roles_that_the_fit_gave_them():
             varied(undeclared, priors, model)
 
 
-def test_a_result_records_what_repeats_it():
+def test_a_result_records_its_versions_and_seeds():
     idata = sample(model := location(), 300, random_seed=None)
     attrs = idata["sample_stats"].attrs
     assert f"pymc {pm.__version__}" in attrs["versions"]

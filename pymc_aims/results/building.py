@@ -1,4 +1,4 @@
-"""Assemble finished or stopped chains into what `pm.sample` returns."""
+"""Turn the sampler's chains, finished or stopped early, into a result like `pm.sample`'s."""
 
 import math
 import warnings
@@ -20,9 +20,13 @@ from pymc_aims.model.postprocessing import pointwise
 from pymc_aims.utils import compat, status
 from pymc_aims.utils.arrays import Array
 
+# The draws of each variable by name, as arrays (draws, *shape).
 Named = dict[str, Array]
 
-SLOW_CHECKS = 500  # values in a draw, from which ArviZ takes seconds
+# With more values than this in each draw, ArviZ's R-hat and ESS take seconds, so the user is told
+# what the call is waiting for.
+MAX_VALUES_CHECKED_SILENTLY = 500
+# The statistics of a level that are copied to `sample_stats`. docs/results.md defines them.
 STATISTICS = (
     "beta",
     "local_accept_rate",
@@ -39,11 +43,17 @@ STATISTICS = (
 
 
 def sample_stats(chains: Sequence[Chain], shared_se: float, attrs: Mapping[str, Any]) -> xr.Dataset:
-    """Every statistic as float64 over (chain, level), padded with NaN.
+    """Return the group `sample_stats`: each statistic as float64 over (chain, level).
 
-    `shared_se` is the error of log Z that all chains share: that of a surrogate and of the prior's
-    normalising constant, and infinite if mass may be unseen. Under improper priors the evidence is
-    NaN, and what there is of it has other names.
+    Chains with fewer levels are padded with NaN. The log evidence is in the last column for every
+    chain, where users of `pm.sample_smc` look for it.
+
+    `shared_se` is the part of the log evidence's error that is common to all chains. It comes from
+    an emulator and from the prior's normalising constant, and is infinite if the run may have
+    missed some of the posterior's mass.
+
+    A model with an improper prior has no evidence, so `log_marginal_likelihood` is NaN. The
+    estimate, which holds up to that prior's arbitrary constant, is stored as `log_improper_mass`.
     """
     shape = (len(chains), max(1, *(len(chain.statistics) for chain in chains)))
     evidence = ("log_marginal_likelihood", "log_marginal_likelihood_se")
@@ -55,10 +65,12 @@ def sample_stats(chains: Sequence[Chain], shared_se: float, attrs: Mapping[str, 
         for column, level in enumerate(chain.statistics):
             for name in STATISTICS:
                 table[name][row, column] = level.get(name, np.nan)
+        # Level 0 also counts the evaluations that belong to no level, as in abandoned attempts.
         table["n_evaluations"][row, 0] = np.nansum([table["n_evaluations"][row, 0], chain.spent])
         if chain.draws is not None:
             table[evidence[0]][row, -1] = chain.draws.log_z
             table[evidence[1]][row, -1] = np.hypot(chain.draws.log_z_se, shared_se)
+    # This is the name that `pm.sample_smc` uses.
     table["accept_rate"] = table["global_accept_rate"].copy()
     return xr.Dataset(
         {name: (("chain", "level"), values) for name, values in table.items()},
@@ -74,54 +86,70 @@ def sample_stats(chains: Sequence[Chain], shared_se: float, attrs: Mapping[str, 
 
 @dataclass(frozen=True)
 class Contents:
-    """What a result is to hold, and in which form."""
+    """The user's choices of what the result holds, and of its type."""
 
     var_names: Sequence[str]
     idata_kwargs: Mapping[str, Any]
-    inference_data: bool  # or else a MultiTrace
+    inference_data: bool  # False asks for a MultiTrace.
     convergence_checks: bool
 
     @property
     def transformed(self) -> bool:
+        """Whether the result also holds the unconstrained values, such as `sigma_log__`."""
         return not self.inference_data or self.idata_kwargs.get("include_transformed", False)
 
     @property
     def observed(self) -> Sequence[str]:
-        """Those whose pointwise log likelihood is wanted."""
+        """The names of the observed variables whose pointwise log likelihood is wanted."""
         return self.idata_kwargs.get("log_likelihood", ()) if self.inference_data else ()
 
 
 @dataclass(frozen=True)
 class Builder:
-    """Turns named values into the groups of a result."""
+    """Builds a result from draws that have already been converted to the model's variables.
+
+    Attributes
+    ----------
+    draws : sequence of dict
+        For each chain, the variables' values at the points that `shown_points` returns. The dict
+        is empty for a chain that has not finished any level.
+    kept : sequence of sequence of dict
+        For each chain, the variables' values at each level that `keep_levels=True` has stored.
+    """
 
     model: pm.Model
-    draws: Sequence[Named]  # each chain's, at its `shown_points`; empty if it has none
-    kept: Sequence[Sequence[Named]]  # each chain's, at each level that it has kept
+    draws: Sequence[Named]
+    kept: Sequence[Sequence[Named]]
     contents: Contents
 
     def trace(self, chains: Sequence[Named]) -> MultiTrace:
-        """PyMC's own container, filled whole rather than draw by draw."""
-        shown, traces = self.contents.var_names, []
-        apart = [v.name for v in self.model.deterministics if v.name not in shown]
-        apart += map(pointwise, self.contents.observed)
+        """Return the draws as a `MultiTrace`, whose arrays are set at once and not draw by draw."""
+        wanted = self.contents.var_names
+        left_out = [v.name for v in self.model.deterministics if v.name not in wanted]
+        left_out += map(pointwise, self.contents.observed)
+        traces = []
         for number, named in enumerate(chains):
-            values = {name: value for name, value in named.items() if name not in apart}
+            values = {name: value for name, value in named.items() if name not in left_out}
             trace = NDArray(
                 model=self.model,
                 vars=[SimpleNamespace(name=name) for name in values],
-                fn=_never_recorded,
+                fn=_refuse_more_draws,
                 var_shapes={name: value.shape[1:] for name, value in values.items()},
                 var_dtypes={name: value.dtype for name, value in values.items()},
             )
             trace.setup(0, number)
             count = len(next(iter(values.values())))
-            trace.samples, trace.draws, trace.draw_idx = values, count, count
+            trace.samples = values
+            trace.draws = trace.draw_idx = count
             traces.append(trace)
         return MultiTrace(traces)
 
     def groups(self, trace: MultiTrace, extras: bool = True) -> dict[str, xr.Dataset]:
-        """`posterior`, the data, and with `extras` what else PyMC makes of `idata_kwargs`."""
+        """Return the groups that `pm.to_inference_data` makes of a trace: draws and data.
+
+        Without `extras`, only the `coords` and `dims` of the user's `idata_kwargs` are passed on.
+        The log likelihood is never requested here, since the sampler has already computed it.
+        """
         asked = self.contents.idata_kwargs
         options = {k: v for k, v in asked.items() if extras or k in ("coords", "dims")}
         options.pop("log_likelihood", None)
@@ -133,22 +161,31 @@ class Builder:
     def log_likelihood(
         self, chains: Sequence[Named], groups: Mapping[str, xr.Dataset]
     ) -> xr.Dataset:
-        """Over the observations' own dimensions, less those that the density is joint in."""
-        posterior, arrays = groups["posterior"], {}
+        """Return the group `log_likelihood`, with the dimensions of the observed data.
+
+        A multivariate distribution has one density for all of its last dimensions, so its array
+        lacks those dimensions.
+        """
+        posterior = groups["posterior"]
+        arrays = {}
         for name in self.contents.observed:
             values = np.array([named[pointwise(name)] for named in chains])
-            seen = groups.get("observed_data", xr.Dataset()).get(name, xr.DataArray())
+            observed = groups.get("observed_data", xr.Dataset()).get(name, xr.DataArray())
             coords = {dim: posterior[dim].values for dim in ("chain", "draw")}
             for axis, length in enumerate(values.shape[2:]):
-                if seen.shape[axis : axis + 1] == (length,):
-                    coords[str(seen.dims[axis])] = seen[seen.dims[axis]].values
+                if observed.shape[axis : axis + 1] == (length,):
+                    coords[str(observed.dims[axis])] = observed[observed.dims[axis]].values
                 else:
                     coords[f"{name}_dim_{axis}"] = np.arange(length)
             arrays[name] = xr.DataArray(values, coords, list(coords))
         return xr.Dataset(arrays, attrs=posterior.attrs)
 
-    def padded(self, samples: Sequence[Named]) -> dict[str, xr.Dataset]:
-        """Groups whose `posterior` has a "chain" for each sample, short ones padded with NaN."""
+    def padded_groups(self, samples: Sequence[Named]) -> dict[str, xr.Dataset]:
+        """Return groups whose `posterior` has one "chain" for each of the `samples`.
+
+        The samples may differ in size, or be empty. PyMC needs chains of equal length, so short
+        samples are repeated for the conversion, and the repeats are then replaced by NaN.
+        """
         sizes = [len(next(iter(each.values()), ())) for each in samples]
         filler = next(filter(None, samples))
         full = [
@@ -164,12 +201,17 @@ class Builder:
         return groups
 
     def build(self, chains: Sequence[Chain], stats: xr.Dataset) -> compat.Result:
-        """The result. Only chains that have all reached β = 1 make a `posterior`, or a trace."""
-        extra, contents = {"sample_stats": stats}, self.contents
+        """Return the result, with `stats` as its `sample_stats`.
+
+        Unless every chain has reached β = 1, the draws go in the group `tempered` and not in
+        `posterior`, and the result is never a `MultiTrace`.
+        """
+        contents = self.contents
+        extra = {"sample_stats": stats}
         if any(chain.kept for chain in chains):
             extra["levels"] = self.levels(chains)
         if not all(chain.draws for chain in chains):
-            groups = self.padded(self.draws)
+            groups = self.padded_groups(self.draws)
             groups["tempered"] = groups.pop("posterior")
             return compat.result_of(groups | extra)
         trace = self.trace(self.draws)
@@ -186,7 +228,7 @@ class Builder:
             aims_warnings=stats.attrs["warnings"],
             levels=extra.get("levels"),
             threshold=stats.attrs["threshold"],
-            correlation_threshold=np.nan,  # sample_smc's, which has no meaning here
+            correlation_threshold=np.nan,  # Only `pm.sample_smc` gives this a value.
             _n_draws=len(trace),
             _n_tune=0,
             _t_sampling=stats.attrs["sampling_time"],
@@ -194,11 +236,14 @@ class Builder:
         return trace
 
     def levels(self, chains: Sequence[Chain]) -> xr.Dataset:
-        """Every level's sample, over (chain, level, draw)."""
+        """Return the group `levels`: every level's sample, over (chain, level, draw)."""
         depth = max(map(len, self.kept))
-        samples = [each for kept in self.kept for each in (*kept, *[Named()] * (depth - len(kept)))]
-        flat = self.padded(samples)["posterior"].drop_vars("chain")
-        # A model may well have a dimension of its own by that name.
+        samples: list[Named] = []
+        for kept in self.kept:
+            samples += kept
+            samples += [{} for _ in range(depth - len(kept))]
+        flat = self.padded_groups(samples)["posterior"].drop_vars("chain")
+        # The model may have a dimension or a variable of its own that is called "level".
         flat = flat.rename({"level": "level_"} if "level" in {*flat.dims, *flat.data_vars} else {})
         shape = (len(chains), depth)
         return xr.Dataset(
@@ -214,7 +259,10 @@ class Builder:
 
 
 def latest(chain: Chain) -> Array:
-    """The chain's draws, or else equally weighted points of its last level."""
+    """Return the chain's posterior draws (n, dim), or a resample of its last finished level.
+
+    The array is empty if the chain has not finished any level.
+    """
     if chain.draws is not None:
         return chain.draws.x
     if chain.particles is None:
@@ -228,17 +276,18 @@ def shown_points(chains: Sequence[Chain]) -> list[Array]:
     return [latest(chain)[:count] for chain in chains]
 
 
-def _never_recorded(*values: Array) -> None:
+def _refuse_more_draws(*values: Array) -> None:
     raise NotImplementedError("A trace of sample_aims is complete, and takes no more draws.")
 
 
 def _check_convergence(result: compat.Result, trace: MultiTrace, model: pm.Model) -> None:
-    """PyMC's R-hat and ESS checks, without its advice on the number of chains and draws."""
+    """Run PyMC's R-hat and ESS checks, but do not log its advice to use more chains or draws."""
     if not any(rv.name in result["posterior"] for rv in model.free_RVs):
         return
-    if sum(each[0, 0].size for each in result["posterior"].data_vars.values()) > SLOW_CHECKS:
+    values_per_draw = sum(each[0, 0].size for each in result["posterior"].data_vars.values())
+    if values_per_draw > MAX_VALUES_CHECKED_SILENTLY:
         status.tell("AIMS computes R-hat and ESS; `compute_convergence_checks=False` skips that.")
-    with np.errstate(all="ignore"):  # a discrete variable may be constant
+    with np.errstate(all="ignore"):  # R-hat is 0 / 0 for a constant discrete variable.
         found = run_convergence_checks(result, model)
     trace.report._add_warnings(found)
     log_warnings([each for each in found if each.kind != WarningType.BAD_PARAMS])

@@ -1,4 +1,8 @@
-"""Check that the evidences of some results can be compared."""
+"""Check that the ratio of two results' evidences is a Bayes factor.
+
+The models must have the same observed data and the same improper priors. They must also agree on
+every Potential that the user has not declared to be part of the prior or of the likelihood.
+"""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -10,7 +14,9 @@ from pymc_aims.results.reading import group, improper_densities, stored_potentia
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.compat import Result
 
-ROUNDINGS = 16  # units in the last place by which the same data may differ after some arithmetic
+# Two copies of the same data may differ by this many units in the last place of their largest
+# value, as they do after a little arithmetic such as a change of units and back.
+MAX_ROUNDING_ULPS = 16
 
 
 def share_improper_priors(results: Mapping[str, Result]) -> bool:
@@ -18,13 +24,14 @@ def share_improper_priors(results: Mapping[str, Result]) -> bool:
 
     The arbitrary constants of shared improper priors cancel in a Bayes factor.
     """
-    marks = {name: improper_densities(result) for name, result in results.items()}
-    (first, own), *others = marks.items()
+    records = {name: improper_densities(result) for name, result in results.items()}
+    (first, own), *others = records.items()
     for name, theirs in others:
-        if unlike := [k for k in own | theirs if own.get(k) != theirs.get(k)]:
+        unshared = [k for k in own | theirs if own.get(k) != theirs.get(k)]
+        if unshared:
             raise ValueError(
                 f"{first!r} and {name!r} have no Bayes factor, since they do not share the "
-                f"improper prior of {', '.join(map(repr, unlike))}. Give it a proper prior, "
+                f"improper prior of {', '.join(map(repr, unshared))}. Give it a proper prior, "
                 "or the same name, shape and improper prior in both."
             )
     return bool(own and others)
@@ -41,17 +48,19 @@ def _observations(result: Result) -> Array:
 
 
 def _are_equal(first: Array, second: Array) -> bool:
-    """Return whether they differ by no more than rounding, or than a cast to single precision."""
+    """Return whether two arrays differ only by rounding, or by a cast to single precision."""
     with np.errstate(over="ignore"):
         single = first.astype(np.float32), second.astype(np.float32)
-    tolerance = ROUNDINGS * np.finfo(float).eps * np.abs(first[np.isfinite(first)]).max(initial=0)
+    largest = np.abs(first[np.isfinite(first)]).max(initial=0)
+    tolerance = MAX_ROUNDING_ULPS * np.finfo(float).eps * largest
     close = np.isclose(first, second, rtol=0, atol=tolerance)
     return bool(close.all() or (single[0] == second).all() or (first == single[1]).all())
 
 
 def check_same_data(results: Mapping[str, Result]) -> None:
     """Raise if two results that record their observations have different ones."""
-    data = [(name, v) for name, each in results.items() if len(v := _observations(each))]
+    observations = {name: _observations(result) for name, result in results.items()}
+    data = [(name, values) for name, values in observations.items() if len(values)]
     for name, values in data[1:]:
         first, expected = data[0]
         if len(values) != len(expected):
@@ -68,7 +77,8 @@ def check_same_data(results: Mapping[str, Result]) -> None:
         )
 
 
-def _cure(name: str) -> str:
+def _how_to_declare(name: str) -> str:
+    """Return the sentence that tells the user how to declare the role of a Potential."""
     declarations = (
         json.dumps({name: role}, ensure_ascii=False) for role in ("prior", "likelihood")
     )
@@ -78,8 +88,12 @@ def _cure(name: str) -> str:
 def check_potentials(results: Mapping[str, Result]) -> Iterator[tuple[str, str]]:
     """Raise if the models differ in a Potential whose role was not declared.
 
-    Yield a model's name and a warning where the role of such a Potential may matter, although the
-    models are not known to differ in it.
+    An undeclared Potential counts as likelihood. If the user meant it as a prior, the evidence is
+    off by the Potential's mean under the prior, which cancels only between models that share both
+    the Potential and the priors of its variables.
+
+    Yield a model's name and a warning wherever that mean may not cancel, although the models are
+    not known to have different Potentials.
     """
     records = {name: stored_potentials(result) for name, result in results.items()}
     for model, other in permutations(records, 2):
@@ -92,18 +106,23 @@ def check_potentials(results: Mapping[str, Result]) -> Iterator[tuple[str, str]]
                 yield model, (
                     f"{name!r} is a Potential in the model {model!r}, and {other!r} does not "
                     f"record its Potentials. Unless it has the same one, the Bayes factor depends "
-                    f"on the role of {name!r}, which counted as likelihood. {_cure(name)}"
+                    f"on the role of {name!r}, which counted as likelihood. {_how_to_declare(name)}"
                 )  # fmt: skip
             elif not any(each["role"] == "likelihood" for each in same):
-                there = "not" if name not in theirs else "a different one"
+                if same:
+                    difference = "a declared prior"
+                elif name in theirs:
+                    difference = "a different one"
+                else:
+                    difference = "not"
                 raise ValueError(
                     f"{name!r} is a Potential in the model {model!r} but "
-                    f"{'a declared prior' if same else there} in {other!r}, so the Bayes factor "
-                    f"depends on its role. {_cure(name)}"
+                    f"{difference} in {other!r}, so the Bayes factor "
+                    f"depends on its role. {_how_to_declare(name)}"
                 )
             elif not any(each["priors"] == own["priors"] for each in same):
                 yield model, (
                     f"The variables of the Potential {name!r} have other priors in {model!r} than "
                     f"in {other!r}, so the Bayes factor may depend on its role. It counted as "
-                    f"likelihood. {_cure(name)}"
+                    f"likelihood. {_how_to_declare(name)}"
                 )  # fmt: skip

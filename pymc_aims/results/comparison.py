@@ -16,7 +16,7 @@ from pymc_aims.utils import checks
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.compat import Result
 
-CURE = "Pass what pm_aims.sample_aims or pm.sample_smc returned."
+EXPECTED_RESULT = "Pass what pm_aims.sample_aims or pm.sample_smc returned."
 
 
 class LogEvidence(NamedTuple):
@@ -27,15 +27,20 @@ class LogEvidence(NamedTuple):
 
 
 def _last_by_chain(stats: xr.Dataset, name: str) -> Array:
-    """Each chain's final value; `pm.sample_smc` stores ragged lists, or one chain's stages."""
+    """Return each chain's last value of a statistic, as an array (chains,).
+
+    `sample_aims` stores an array (chain, level). `pm.sample_smc` stores a list for each chain when
+    the chains have different numbers of stages, and a plain vector of stages for a single chain.
+    """
     values = stats[name].values
     if values.dtype != object and values.ndim == 1:
         values = values[None]
     elif values.dtype == object and np.ndim(values.flat[0]):
-        values = values.reshape(-1, 1)  # ArviZ 0 takes the chains' lists for one chain's draws
+        # ArviZ 0 stores the chains' lists as if they were the draws of a single chain.
+        values = values.reshape(-1, 1)
     rows = [np.hstack([np.ravel(cell) for cell in np.ravel(row)]).astype(float) for row in values]
     last = np.array([row[-1] for row in rows])
-    # With one chain, PyMC 6 labels the stages as chains: all but the last are NaN.
+    # With one chain, PyMC 6 labels the stages as chains, and all but the last are NaN.
     return last[-1:] if "level" not in stats.dims and np.isnan(last[:-1]).all() else last
 
 
@@ -50,34 +55,37 @@ def log_evidence(idata: Result) -> LogEvidence:
     Returns
     -------
     estimate, se : float
-        A named tuple: the chains' mean, and its standard error. That is the larger of what the
-        chains report and what their spread shows. It is infinite if the run warned that mass may
-        be unseen, and NaN for a single chain of `sample_smc`.
+        A named tuple: the chains' mean, and its standard error. The error comes from the errors
+        that the chains report or from the scatter of their estimates, whichever is larger. It is
+        infinite if the run warned that it may have missed some of the posterior's mass, and NaN
+        for a single chain of `sample_smc`.
 
     Examples
     --------
     >>> estimate, se = pm_aims.log_evidence(idata)
     """
-    stats = group(idata, "sample_stats", CURE)
+    stats = group(idata, "sample_stats", EXPECTED_RESULT)
     if "log_marginal_likelihood" not in stats:
-        raise ValueError(f"This result has no evidence. {CURE}")
-    if improper := stats.attrs.get("improper_priors"):
+        raise ValueError(f"This result has no evidence. {EXPECTED_RESULT}")
+    improper = stats.attrs.get("improper_priors")
+    if improper:
         raise ValueError(
             f"This result has no evidence, since the prior of {improper} is improper: any multiple "
             "of it gives the same posterior. Give every variable a proper prior, or `compare` "
             "models that share the improper ones."
         )
-    return _pooled(stats, "log_marginal_likelihood")
+    return _pool_chains(stats, "log_marginal_likelihood")
 
 
 def log_evidence_up_to_constant(result: Result) -> LogEvidence:
     """Return the log evidence, with each improper prior's density taken as PyMC writes it."""
     if improper_densities(result):
-        return _pooled(group(result, "sample_stats", CURE), "log_improper_mass")
+        return _pool_chains(group(result, "sample_stats", EXPECTED_RESULT), "log_improper_mass")
     return log_evidence(result)
 
 
-def _pooled(stats: xr.Dataset, name: str) -> LogEvidence:
+def _pool_chains(stats: xr.Dataset, name: str) -> LogEvidence:
+    """Return the mean of the chains' estimates of the statistic `name`, with its standard error."""
     estimates = _last_by_chain(stats, name)
     if np.isnan(estimates).any():
         raise ValueError(
@@ -87,8 +95,11 @@ def _pooled(stats: xr.Dataset, name: str) -> LogEvidence:
     variances = [np.var(estimates, ddof=1)] if len(estimates) > 1 else []
     if f"{name}_se" in stats:
         variances.append(np.mean(_last_by_chain(stats, f"{name}_se") ** 2))
-    # What the chains' errors share does not average out.
-    shared = sum([stats.attrs.get("shared_se", 0.0) ** 2] * (len(estimates) - 1))
+    # The error that is common to all chains does not average out. Each chain's variance includes it
+    # once, so adding it for the other chains leaves it whole after the division below.
+    shared = 0.0
+    if len(estimates) > 1:
+        shared = (len(estimates) - 1) * stats.attrs.get("shared_se", 0.0) ** 2
     se = np.sqrt((max(variances, default=np.nan) + shared) / len(estimates))
     return LogEvidence(float(estimates.mean()), float(se))
 
@@ -142,17 +153,21 @@ def compare(
         raise ValueError(f"`prior_odds` must be a dict with a number for each of {list(results)}.")
     if check_data not in (True, False):
         raise TypeError(f"`check_data` must be True or False, not {check_data!r}.")
-    rows, improper = {}, share_improper_priors(results)
+    improper = share_improper_priors(results)
+    rows = {}
     for name, result in results.items():
         try:
-            stats = group(result, "sample_stats", CURE)
-            estimate, se = _pooled(stats, "log_improper_mass") if improper else log_evidence(result)
+            stats = group(result, "sample_stats", EXPECTED_RESULT)
+            if improper:
+                estimate, se = _pool_chains(stats, "log_improper_mass")
+            else:
+                estimate, se = log_evidence(result)
         except ValueError as error:
             raise ValueError(f"{name!r}: {error}") from None
         rows[name] = {
             "log_evidence": estimate,
             "se": se,
-            "score": estimate + np.log(checks.positive("prior_odds", odds[name])),
+            "log_posterior_odds": estimate + np.log(checks.positive("prior_odds", odds[name])),
             "warning": bool(len(result["sample_stats"].attrs.get("warnings", ""))),
         }
     if check_data:
@@ -160,18 +175,20 @@ def compare(
     for name, message in dict(check_potentials(results)).items():
         warnings.warn(message, AIMSWarning, stacklevel=2)
         rows[name]["warning"] = True
-    table = pd.DataFrame.from_dict(rows, orient="index").sort_values("score", ascending=False)
-    gaps = table["log_evidence"] - table["log_evidence"].iloc[0]
+    table = pd.DataFrame.from_dict(rows, orient="index").sort_values(
+        "log_posterior_odds", ascending=False
+    )
+    log_factors = table["log_evidence"] - table["log_evidence"].iloc[0]
     ranks = np.arange(len(table))
     return pd.DataFrame(
         {
             "rank": ranks,
             "log_evidence": np.nan if improper else table["log_evidence"],
             "se": np.nan if improper else table["se"],
-            "log_bayes_factor": gaps,
+            "log_bayes_factor": log_factors,
             "dse": np.where(ranks > 0, np.hypot(table["se"], table["se"].iloc[0]), 0.0),
-            "bayes_factor": np.exp(gaps),
-            "probability": softmax(table["score"].to_numpy()),
+            "bayes_factor": np.exp(log_factors),
+            "probability": softmax(table["log_posterior_odds"].to_numpy()),
             "warning": table["warning"],
         }
     )

@@ -1,4 +1,4 @@
-"""A run at a glance."""
+"""`level_summary`: a table of the main statistics of each level."""
 
 import pandas as pd
 
@@ -19,8 +19,9 @@ def level_summary(idata: Result) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        β, the effective sample sizes of the anchors and of the level, the two acceptance rates
-        and the likelihood evaluations, indexed by chain and level.
+        A row for each chain and level. The columns are β, the effective sample sizes of the
+        previous level's reweighted particles (`weights_ess`) and of the level's own sample (`ess`),
+        the local and global acceptance rates, and the number of likelihood evaluations.
 
     Examples
     --------

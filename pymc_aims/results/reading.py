@@ -1,4 +1,4 @@
-"""Get at the groups of a result, fresh or loaded, with errors that say what is missing."""
+"""Read the groups and the recorded attributes of a result, whether new or loaded from netCDF."""
 
 import json
 from typing import Any
@@ -8,7 +8,8 @@ import xarray as xr
 from pymc_aims.utils.compat import Result
 
 
-def group(result: Result, name: str, cure: str) -> xr.Dataset:
+def group(result: Result, name: str, advice: str) -> xr.Dataset:
+    """Return a group of the result, or raise a ValueError whose message ends with `advice`."""
     try:
         found = result[name]
     except (KeyError, TypeError, IndexError):
@@ -16,20 +17,26 @@ def group(result: Result, name: str, cure: str) -> xr.Dataset:
     if isinstance(found, xr.DataTree):
         return found.to_dataset()
     if not isinstance(found, xr.Dataset):
-        raise ValueError(f"This {type(result).__name__} has no `{name}` group. {cure}")
+        raise ValueError(f"This {type(result).__name__} has no `{name}` group. {advice}")
     return found
 
 
 def level_stats(result: Result) -> xr.Dataset:
-    cure = "Pass what pm_aims.sample_aims returned."
-    stats = group(result, "sample_stats", cure)
+    """Return the group `sample_stats`, after checking that it is indexed by level."""
+    advice = "Pass what pm_aims.sample_aims returned."
+    stats = group(result, "sample_stats", advice)
     if "level" not in stats.dims:
-        raise ValueError(f"This result has no levels. {cure}")
+        raise ValueError(f"This result has no levels. {advice}")
     return stats
 
 
 def stored_potentials(result: Result) -> dict[str, dict[str, Any]] | None:
-    """Return the result's record of each Potential, or None if its sampler kept no such record."""
+    """Return the result's record of each Potential, or None if its sampler kept no such record.
+
+    A record has the Potential's `role`, whether the user `declared` that role, whether it is the
+    model's only term with data (`only_data`), and hashes of its `formula` and of the `priors` of
+    the variables that it depends on.
+    """
     attrs = getattr(getattr(result, "sample_stats", None), "attrs", {})
     return json.loads(attrs["potentials"]) if "potentials" in attrs else None
 

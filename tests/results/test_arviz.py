@@ -1,3 +1,5 @@
+"""ArviZ and PyMC accept a result as they accept one of `pm.sample`."""
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -39,7 +41,8 @@ def test_loo_and_compare(idata):
 
 
 def test_posterior_predictive(idata):
-    case = models.line()  # one of its own, since PyMC 5 adds to the model's `observed_RVs`
+    # This test builds its own model, since PyMC 5 adds to the model's `observed_RVs`.
+    case = models.line()
     predicted = pm.sample_posterior_predictive(
         idata, model=case.model, random_seed=0, progressbar=False
     )
@@ -49,7 +52,7 @@ def test_posterior_predictive(idata):
 
 
 def test_log_likelihood(idata, case):
-    again = pm.compute_log_likelihood(
+    recomputed = pm.compute_log_likelihood(
         idata, model=case.model, extend_inferencedata=False, progressbar=False
     )
-    np.testing.assert_allclose(again["y"], idata["log_likelihood"]["y"])
+    np.testing.assert_allclose(recomputed["y"], idata["log_likelihood"]["y"])

@@ -1,3 +1,5 @@
+"""The evidence, the tables and the plots that are read from a result."""
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,7 +16,8 @@ from tests.afterwards import assert_probability, chance, varied
 from tests.exact import SIGMAS, sample
 
 
-def made_up(estimates, errors, warnings=""):
+def fake_result(estimates, errors, warnings=""):
+    """Return a result that holds only each chain's log evidence and its error."""
     columns = {"log_marginal_likelihood": estimates, "log_marginal_likelihood_se": errors}
     padded = {
         k: (("chain", "level"), np.c_[np.full(len(v), np.nan), v]) for k, v in columns.items()
@@ -27,13 +30,13 @@ def test_the_pooled_evidence(idata, case):
     assert abs(estimate - case.log_z) < SIGMAS * se < 0.1
 
 
-def test_its_error_counts_disagreement():
-    assert pm_aims.log_evidence(made_up([1.0] * 4, [0.2] * 4)) == pytest.approx((1.0, 0.1))
-    assert pm_aims.log_evidence(made_up([0.0, 2.0], [0.01] * 2)) == pytest.approx((1.0, 1.0))
+def test_the_pooled_error_grows_when_chains_disagree():
+    assert pm_aims.log_evidence(fake_result([1.0] * 4, [0.2] * 4)) == pytest.approx((1.0, 0.1))
+    assert pm_aims.log_evidence(fake_result([0.0, 2.0], [0.01] * 2)) == pytest.approx((1.0, 1.0))
 
 
 def test_compare_with_prior_odds():
-    results = {"a": made_up([0.0], [0.3]), "b": made_up([np.log(3)], [0.4], "doubts")}
+    results = {"a": fake_result([0.0], [0.3]), "b": fake_result([np.log(3)], [0.4], "a warning")}
     table = pm_aims.compare(results)
     assert list(table.index) == ["b", "a"]
     assert list(table["warning"]) == [True, False]
@@ -47,7 +50,7 @@ def test_compare_with_prior_odds():
 
 
 @pytest.mark.parametrize("chains", [1, 3])
-def test_sample_smc_is_read_too(idata, case, chains):
+def test_compare_reads_a_result_of_sample_smc(idata, case, chains):
     smc = pm.sample_smc(
         500, model=case.model, chains=chains, cores=1, random_seed=SEED, progressbar=False
     )
@@ -90,8 +93,8 @@ def test_plot_levels_follows_the_style(idata):
 def test_plot_annealing(idata, names, labels):
     ax = pm_aims.plot_annealing(idata, names)
     assert (ax.get_xlabel(), ax.get_ylabel()) == labels
-    logps, levels = ax.collections[0].get_offsets()[:, 1], ax.collections[0].get_array()
-    assert logps[levels == 0].std() > 4 * logps[levels == levels.max()].std()
+    values, levels = ax.collections[0].get_offsets()[:, 1], ax.collections[0].get_array()
+    assert values[levels == 0].std() > 4 * values[levels == levels.max()].std()
 
 
 def test_plot_annealing_says_what_it_needs(idata):
@@ -105,7 +108,10 @@ def test_plot_annealing_says_what_it_needs(idata):
 
 def test_plot_compare():
     ax = plt.subplots()[1]
-    assert pm_aims.plot_compare({"a": made_up([0.0], [0.3]), "b": made_up([2.0], [0.4])}, ax) is ax
+    assert (
+        pm_aims.plot_compare({"a": fake_result([0.0], [0.3]), "b": fake_result([2.0], [0.4])}, ax)
+        is ax
+    )
     np.testing.assert_allclose(
         ax.collections[0].get_segments(), [[[1.2, 0], [2.8, 0]], [[-0.6, 1], [0.6, 1]]]
     )
@@ -120,7 +126,7 @@ def test_a_result_saved_by_the_first_release_still_opens(case, request):
     assert pm_aims.plot_annealing(saved, "beta").has_data()
 
 
-def test_a_result_saved_by_the_first_release_serves_what_follows_a_fit(case, request):
+def test_a_result_saved_by_the_first_release_works_in_later_analyses(case, request):
     saved = az.from_netcdf(request.path.parent / "saved" / "v1.nc")
     mean, sd = (each[0] for each in case.moments["beta"])
     found = chance(case.model["beta"][0] - mean - 4 * sd, saved, model=case.model)
@@ -133,11 +139,11 @@ def test_a_result_saved_by_the_first_release_serves_what_follows_a_fit(case, req
 def test_models_of_other_data_are_not_ranked():
     def observing(**data):
         arrays = {name: ((f"{name}_dim",), values) for name, values in data.items()}
-        groups = compat.groups_of(made_up([1.0], [0.1])) | {"observed_data": xr.Dataset(arrays)}
+        groups = compat.groups_of(fake_result([1.0], [0.1])) | {"observed_data": xr.Dataset(arrays)}
         return compat.result_of(groups)
 
     same = {"whole": observing(y=[1.0, 2.0, 3.0]), "split": observing(a=[3, 1], b=[2.0])}
-    assert not pm_aims.compare(same | {"potential": made_up([0.0], [0.1])})["warning"].any()
+    assert not pm_aims.compare(same | {"potential": fake_result([0.0], [0.1])})["warning"].any()
     for other in ([1.0, 2.0], [1.0, 2.0, 3.5]):
         results = same | {"other": observing(y=other)}
         with pytest.raises(ValueError, match="'whole' and 'other' have different observed data"):

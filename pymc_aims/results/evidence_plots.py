@@ -1,0 +1,170 @@
+"""Plot evidences and Bayes factors: across models, and across the priors of one model.
+
+Each function returns its axes, and takes its colours from the current matplotlib style.
+"""
+
+from collections.abc import Mapping
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from pymc_aims.results.comparison import compare, log_evidence_up_to_constant
+from pymc_aims.results.reading import improper_densities
+from pymc_aims.utils.compat import Result
+
+# An axis is logarithmic if its values are positive and the largest is this many times the smallest.
+MIN_LOG_AXIS_RATIO = 10
+
+
+def plot_compare(comparison: pd.DataFrame | Mapping[str, Result], ax: Axes | None = None) -> Axes:
+    """Plot the models' log evidence, with bars of two standard errors.
+
+    Parameters
+    ----------
+    comparison : pandas.DataFrame or dict
+        What `compare` returns, or what it takes.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> pm_aims.plot_compare({"linear": linear, "quadratic": quadratic})
+    """
+    table = comparison if isinstance(comparison, pd.DataFrame) else compare(comparison)
+    ax = ax or plt.subplots(layout="constrained")[1]
+    rows = np.arange(len(table))
+    improper = table["log_evidence"].isna().any()
+    value, error = ("log_bayes_factor", "dse") if improper else ("log_evidence", "se")
+    # An infinite error cannot be drawn. It comes with a warning, which the row's label shows.
+    errors = 2 * np.nan_to_num(table[error], posinf=0)
+    ax.errorbar(table[value], rows, xerr=errors, fmt="o", capsize=4)
+    ax.axvline(table[value].iloc[0], color=mpl.rcParams["grid.color"], linestyle="--", zorder=0)
+    labels = []
+    for name, row in table.iterrows():
+        suffix = " (warning)" if row["warning"] else ""
+        labels.append(f"{name}{suffix}\np = {row['probability']:.2g}")
+    ax.set_yticks(rows, labels)
+    ax.set(
+        xlabel=f"log {'Bayes factor' if improper else 'evidence'} ± 2 se",
+        ylim=(len(table) - 0.5, -0.5),
+    )
+    return ax
+
+
+def _is_sensitivity_table(table: object) -> bool:
+    """Return whether `table` has the columns that `prior_sensitivity` returns."""
+    columns = {"prior", "value", "log_evidence", "se"}
+    return isinstance(table, pd.DataFrame) and columns <= set(table)
+
+
+def _label(prior: str, value: object) -> str:
+    """Return the label of a row of `prior_sensitivity`. A whole model's row has no value."""
+    return prior if pd.isna(value) is True else f"{prior}={value}"
+
+
+def _other_evidence(table: pd.DataFrame, against: Result | pd.DataFrame) -> pd.DataFrame:
+    """Return the other model's `log_evidence`, `se` and `warning` for each row of the `table`."""
+    is_table = isinstance(against, pd.DataFrame)
+    if is_table and not _is_sensitivity_table(against):
+        raise TypeError("`against` must be a fit, or what pm_aims.prior_sensitivity returned.")
+    own = table.attrs.get("improper_densities", {})
+    if is_table:
+        theirs = against.attrs.get("improper_densities", {})
+    else:
+        theirs = improper_densities(against)
+    unshared = [name for name in own | theirs if own.get(name) != theirs.get(name)]
+    if unshared:
+        raise ValueError(
+            f"The two models have no Bayes factor, since they do not share the improper prior of "
+            f"{unshared}. Give it a proper prior, or the same name, shape and improper prior in "
+            "both."
+        )
+    if not is_table:
+        warned = bool(len(against["sample_stats"].attrs.get("warnings", "")))
+        row = (*log_evidence_up_to_constant(against), warned)
+        return pd.DataFrame([row] * len(table), columns=["log_evidence", "se", "warning"])
+    rows = []
+    known = list(zip(against["prior"], against["value"], strict=True))
+    for name, value in zip(table["prior"], table["value"], strict=True):
+        same = [k == name and np.array_equal(v, value, equal_nan=True) for k, v in known]
+        if not any(same):
+            raise ValueError(
+                f"`against` has no row for {_label(name, value)}. "
+                "Give both models the same `priors`, or pass the other model's fit if it does "
+                "not have the prior that varies."
+            )
+        rows.append(same.index(True))
+    return against.iloc[rows]
+
+
+def plot_sensitivity(
+    table: pd.DataFrame, against: Result | pd.DataFrame | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot how the evidence, or a Bayes factor, depends on the prior.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `prior_sensitivity` returns.
+    against : InferenceData, DataTree or pandas.DataFrame, optional
+        The other model, against which the log Bayes factor is then plotted. Pass its fit if it does
+        not have the prior that varies. If both models have that prior, pass its own table, whose
+        rows are matched by `prior` and `value`. Both models must have the same improper priors.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+        A curve for each `pm.Data`, with a band of two standard errors; or a point for each model.
+        Rows with a warning are hollow.
+
+    Examples
+    --------
+    >>> pm_aims.plot_sensitivity(table, against=null_idata)
+    """
+    if not _is_sensitivity_table(table):
+        raise TypeError("`table` must be what pm_aims.prior_sensitivity returned.")
+    base, base_se, label = 0.0, 0.0, "log evidence"
+    if against is not None:
+        label = "log Bayes factor"
+        other = _other_evidence(table, against)
+        base, base_se = other["log_evidence"].to_numpy(), other["se"].to_numpy()
+        table = table.assign(
+            warning=table.get("warning", False) | np.array(other.get("warning", False))
+        )
+    elif table.attrs.get("improper_densities"):
+        label = "log evidence + constant"
+    ax = ax or plt.subplots(layout="constrained")[1]
+    table = table.assign(
+        y=table["log_evidence"] - base,
+        band=2 * np.nan_to_num(np.hypot(table["se"], base_se), posinf=0),
+    )
+    if all(np.ndim(each) == 0 and np.isfinite(each) for each in table["value"]):
+        table = table.assign(x=table["value"].astype(float))
+        for name, own in table.sort_values("x").groupby("prior", sort=False):
+            (line,) = ax.plot(own["x"], own["y"], "o-", label=name)
+            low, high = own["y"] - own["band"], own["y"] + own["band"]
+            ax.fill_between(own["x"], low, high, color=line.get_color(), alpha=0.3, linewidth=0)
+        wide = 0 < MIN_LOG_AXIS_RATIO * table["x"].min() <= table["x"].max()
+        ax.set(xlabel=", ".join(table["prior"].unique()), xscale="log" if wide else "linear")
+        if table["prior"].nunique() > 1:
+            ax.legend()
+    else:
+        table = table.assign(x=range(len(table)))
+        pairs = zip(table["prior"], table["value"], strict=True)
+        ax.errorbar(table["x"], table["y"], table["band"], fmt="o", capsize=4)
+        ax.set_xticks(table["x"], [_label(name, value) for name, value in pairs])
+        ax.margins(x=0.3)
+    # A smaller dot in the background's colour makes a marker look hollow.
+    warned = table[table["warning"]] if "warning" in table else table[:0]
+    ax.plot(warned["x"], warned["y"], "o", color=ax.get_facecolor(), markersize=3.5)
+    if against is not None:
+        ax.axhline(0, color=mpl.rcParams["grid.color"], linestyle="--", zorder=0)
+    ax.set(ylabel=f"{label} ± 2 se")
+    return ax
