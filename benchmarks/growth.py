@@ -9,7 +9,7 @@ import pymc as pm
 import pymc_aims as pm_aims
 from benchmarks.harness import in_process, peak_megabytes, print_table, quiet, rounded
 from example_models import problems
-from pymc_aims.model.likelihood import Likelihood
+from pymc_aims.target.likelihood import Likelihood
 
 EVALUATION = 10e-6  # seconds, of the model against which the sampler's own work is measured
 

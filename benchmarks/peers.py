@@ -15,8 +15,8 @@ from scipy import stats
 
 import pymc_aims as pm_aims
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.postprocessing import Postprocessor
+from pymc_aims.target.likelihood import Likelihood
 
 DRAWS = 2000
 

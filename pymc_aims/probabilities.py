@@ -16,9 +16,7 @@ from pymc_aims.core.diagnostics import Kind
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.graph.batched import as_tensor
 from pymc_aims.graph.black_boxes import black_boxes
-from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.rebuilding import random_ancestors
-from pymc_aims.model.target import Runner
 from pymc_aims.parallel.executor import AnyExecutor, Dispatcher, check_executor
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.rare.estimate import estimate
@@ -28,6 +26,8 @@ from pymc_aims.rare.smoothing import by_smoothing
 from pymc_aims.run import arguments, bambi
 from pymc_aims.run.display import Display
 from pymc_aims.sampling import sample_aims
+from pymc_aims.target.likelihood import Likelihood
+from pymc_aims.target.model_target import Evaluator
 from pymc_aims.utils import compat, status
 
 MESSAGES = {
@@ -149,7 +149,7 @@ def probability(
             stack.enter_context(Display(None))
         watchdog = stack.enter_context(closing(Watchdog()))
 
-        def dispatch(likelihood: Likelihood) -> Runner:
+        def dispatch(likelihood: Likelihood) -> Evaluator:
             if likelihood.black_box or any(black_boxes([joined])):
                 watchdog.start()
             if executor is None:

@@ -16,12 +16,12 @@ from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.kernels import Adaptive
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import DataWatch
-from pymc_aims.model.prior_mass import normalise
 from pymc_aims.model.support import check_size
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.run import arguments, messages, wiring
 from pymc_aims.run.wording import worded
 from pymc_aims.samplers.single_chain import Stepper
+from pymc_aims.target.model_target import ModelTarget
+from pymc_aims.target.prior_mass import normalise
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import MAX_DENSE, Array
 

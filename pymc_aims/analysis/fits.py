@@ -20,11 +20,11 @@ from pymc_aims.model.fingerprint import differences
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import shared_data, value_of
 from pymc_aims.model.inference_data import Named, named_draws, stored
-from pymc_aims.model.invariance import drifts
 from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.model.rebuilding import random_ancestors, submodel
 from pymc_aims.results.reading import group, potential_roles
 from pymc_aims.run import arguments, bambi
+from pymc_aims.target.invariance import drifts
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import Array, or_impossible, spaced
 

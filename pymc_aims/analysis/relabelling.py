@@ -13,12 +13,12 @@ from numpy.random import Generator
 from pymc_aims.core.domain import Symmetry, shuffled
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.prior import remembering
-from pymc_aims.model.prior_mass import normalise
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.run.reductions import ReducedModel, Shortcuts
 from pymc_aims.symmetry.axes import Axes
 from pymc_aims.symmetry.detection import COSTLY_PROBES, PROBES, SymmetrySearch
+from pymc_aims.target.model_target import ModelTarget
+from pymc_aims.target.prior import remembering
+from pymc_aims.target.prior_mass import normalise
 from pymc_aims.utils.arrays import Array, spaced
 
 

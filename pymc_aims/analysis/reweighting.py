@@ -15,10 +15,10 @@ from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.graph.forms import shape_of
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.inference_data import stored
-from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.postprocessing import Postprocessor, to_own_scale
-from pymc_aims.model.prior import Prior, density_marks, remembering
-from pymc_aims.model.prior_mass import normalise
+from pymc_aims.target.likelihood import Likelihood
+from pymc_aims.target.prior import Prior, density_marks, remembering
+from pymc_aims.target.prior_mass import normalise
 from pymc_aims.utils.arrays import Array, log_sum_exp, or_impossible, robust_spread, spaced
 from pymc_aims.utils.pareto import pareto_shape
 

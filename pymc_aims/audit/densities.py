@@ -17,7 +17,7 @@ from pymc_aims.audit.written import (
     DEFAULT,
     PLAIN,
     STABLE,
-    Evaluator,
+    WrittenDensity,
     affordable_points,
     log_densities,
 )
@@ -26,10 +26,10 @@ from pymc_aims.core.particles import Points
 from pymc_aims.graph.batched import Batched
 from pymc_aims.graph.rules import WITHOUT_RULES
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.parallel import verification
 from pymc_aims.parallel.verification import Tolerance
 from pymc_aims.run.reductions import ReducedModel, Shortcuts
+from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, or_impossible, spaced
 from pymc_aims.utils.guesses import NotApplicableError
 
@@ -71,9 +71,9 @@ def _tolerance(target: ModelTarget) -> Tolerance:
     return Tolerance(max(RELATIVE, ROUNDINGS * target.resolution), ERROR)
 
 
-def _evaluator(graphs: Graphs, names: Collection[str] | None, way: str) -> Evaluator | None:
+def _evaluator(graphs: Graphs, names: Collection[str] | None, way: str) -> WrittenDensity | None:
     try:
-        return Evaluator(graphs, log_densities(graphs, names), way)
+        return WrittenDensity(graphs, log_densities(graphs, names), way)
     except NotApplicableError as error:
         logger.debug("PyMC's density cannot be made in the %s way: %r", way, error)
         return None

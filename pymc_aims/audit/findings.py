@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.run.reductions import Shortcuts
+from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, or_impossible
 
 

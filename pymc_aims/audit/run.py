@@ -10,10 +10,10 @@ from pymc_aims.audit.findings import Account, Finding
 from pymc_aims.audit.propriety import check_propriety
 from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.discrete.audit import check_sums
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.parallel.verification import Expected
 from pymc_aims.run.reductions import ReducedModel
 from pymc_aims.symmetry.audit import COSTLY_IMAGES, check_folds
+from pymc_aims.target.model_target import ModelTarget
 
 RUNS = Expected.LAST + COSTLY_IMAGES  # of a black box, which a limit on evaluations sets aside
 

@@ -17,7 +17,7 @@ from pymc_aims.audit.written import (
     DEFAULT,
     PLAIN,
     STABLE,
-    Evaluator,
+    WrittenDensity,
     affordable_points,
     named_expressions,
 )
@@ -96,14 +96,14 @@ class _Comparison:
         self.graphs, self.expressions, self.posterior = graphs, expressions, posterior
         self.evaluations = 0
 
-    def evaluator(self, names: Sequence[str], way: str) -> Evaluator | None:
+    def evaluator(self, names: Sequence[str], way: str) -> WrittenDensity | None:
         try:
-            return Evaluator(self.graphs, [self.expressions[name] for name in names], way)
+            return WrittenDensity(self.graphs, [self.expressions[name] for name in names], way)
         except NotApplicableError as error:
             logger.debug("The audit cannot evaluate %s in the %s way: %s", names, way, error)
             return None
 
-    def references(self, evaluator: Evaluator, rows: Array) -> dict[int, list[Array]]:
+    def references(self, evaluator: WrittenDensity, rows: Array) -> dict[int, list[Array]]:
         """Return PyMC's values at those of the rows where it does not raise."""
         self.evaluations += len(rows)
         found = zip(rows, evaluator(self.posterior.x[rows]), strict=True)
@@ -119,7 +119,10 @@ class _Comparison:
 
 
 def _replace(
-    evaluator: Evaluator, names: Sequence[str], wrong: Sequence[str], samples: Sequence[NamedDraws]
+    evaluator: WrittenDensity,
+    names: Sequence[str],
+    wrong: Sequence[str],
+    samples: Sequence[NamedDraws],
 ) -> None:
     """Store the evaluator's values of the `wrong` variables, which are among its outputs `names`.
 

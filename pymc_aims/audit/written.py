@@ -93,7 +93,7 @@ def named_expressions(
     return dict(zip(names, map(as_tensor, expressions), strict=True))
 
 
-class Evaluator:
+class WrittenDensity:
     """Has PyTensor evaluate expressions of the value variables, in one of the three ways."""
 
     def __init__(self, graphs: Graphs, outputs: list[Variable], way: str) -> None:

@@ -12,8 +12,8 @@ import numpy as np
 
 from pymc_aims.checkpoint.progress import AuxiliaryOutputs, EvaluatedBatch, Probes, Progress
 from pymc_aims.core.state import Chain
-from pymc_aims.model.likelihood import BatchError
-from pymc_aims.model.target import ModelTarget
+from pymc_aims.target.likelihood import BatchError
+from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array
 
 PROBES = 4  # of a level's first batch, and as many again of its points of zero likelihood

@@ -23,7 +23,7 @@ from pymc_aims.emulation.model import depth
 from pymc_aims.emulation.validation import Validation
 from pymc_aims.laplace.choice import BASE_DF
 from pymc_aims.laplace.marginal import Starts
-from pymc_aims.laplace.reduction import Collapsed
+from pymc_aims.laplace.route import LaplaceState
 from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.rugged import Scans
 from pymc_aims.proposals.mixture import Mixture
@@ -120,7 +120,9 @@ def _states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
     if setup := _within("locals.", arrays):
         particles = _particles(_within("globals.", arrays))
         base = Mixture(np.ones(1), setup["means"], setup["whitenings"], BASE_DF)
-        return KernelState(), Collapsed(Starts(np.sort(setup["columns"])), base, particles, *states)
+        return KernelState(), LaplaceState(
+            Starts(np.sort(setup["columns"])), base, particles, *states
+        )
     return states
 
 

@@ -11,9 +11,9 @@ from pymc_aims.checkpoint.storage import VERSION, Header
 from pymc_aims.core.particles import Points
 from pymc_aims.core.state import Chain
 from pymc_aims.emulation.design import Design
-from pymc_aims.model.prior import Prior
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.parallel.verification import ROUNDING, Tolerance, agree, compare
+from pymc_aims.target.model_target import ModelTarget
+from pymc_aims.target.prior import Prior
 from pymc_aims.utils.arrays import Array, or_impossible, robust_spread, spaced
 
 # Stored states at which the likelihood is evaluated again: of a black box, and of any other.

@@ -31,7 +31,7 @@ from pymc_aims.emulation.validation import Validation
 from pymc_aims.kernels import Adaptive, Agreement, RandomWalk
 from pymc_aims.laplace.initial_values import Guess
 from pymc_aims.laplace.marginal import Starts
-from pymc_aims.laplace.reduction import Collapsed
+from pymc_aims.laplace.route import LaplaceState
 from pymc_aims.modes.jumps import ModeJump
 from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.rays import Jump
@@ -63,7 +63,7 @@ RECORDS = {
     "Adaptation": Stored(Adaptation),
     "ByProducts": Stored(AuxiliaryOutputs),
     "Chain": Stored(Chain, renamed={"population": "particles"}),
-    "Collapsed": Stored(Collapsed, renamed={"population": "particles"}),
+    "Collapsed": Stored(LaplaceState, renamed={"population": "particles"}),
     "Design": Stored(Design, renamed={"climbed": "optimised"}),
     "Diagnostic": Stored(Diagnostic),
     "Domain": Stored(Domain),

@@ -1,6 +1,6 @@
 """The AIMS procedure: a generator of levels from the prior to the posterior (section 2.2)."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -64,9 +64,15 @@ def next_level(chain: Chain, plan: "Plan[Kernel]", path: CountedPath, rng: Gener
     return tempered(chain, anchors, beta, plan, path, rng)
 
 
-# A way to the posterior. It chooses the target and the path on which `next_level` is called.
-# A level with no statistics is the last one again, with more work done.
-Route = Callable[[Chain, "Plan[Any]", CountedPath, Generator], Level]
+class Route(Protocol):
+    """A way to the posterior, which chooses the target and the path that `next_level` samples.
+
+    A plain model uses `next_level` itself. Other routes start from the draws of an earlier result,
+    or sample a smaller target and then restore the variables that they left out.
+    """
+
+    def __call__(self, chain: Chain, plan: "Plan[Any]", path: CountedPath, rng: Generator) -> Level:
+        """Return the chain's next level. One with no statistics adds work to the last level."""
 
 
 @dataclass(frozen=True)

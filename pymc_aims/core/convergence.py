@@ -12,8 +12,7 @@ from pymc_aims.core.domain import Domain, shuffled
 from pymc_aims.core.evidence import USUAL_DRAWS
 from pymc_aims.core.state import Chain
 from pymc_aims.core.tails import Tail
-from pymc_aims.modes.modes import Modes
-from pymc_aims.utils.arrays import MAX_DENSE, Array, log_sum_exp, rank_features, spaced
+from pymc_aims.utils.arrays import MAX_DENSE, Array, rank_features, spaced
 
 MIN_SHARE = 0.3  # the least effective size of the draws, as a share of their number
 MAX_SE = 0.15  # of a log evidence
@@ -21,8 +20,6 @@ MAX_UNVISITED = 0.04  # of the posterior mass
 MAX_SHAPE = 0.7  # ArviZ's bound on Pareto's k, beyond which no practical sample is large enough
 MAX_STICKY = 0.02  # of the posterior mass, which too large a Pareto's k must concern
 LAG = 3.0  # by which the bridged log evidence may exceed the levels' product unexplained
-EXPLAINED = 1.0  # log of the share of the evidence that the modes must hold to explain a lag
-UNSEEN = 0.05  # chance that one more climb finds one more major mode
 SIGMAS = 5.0  # standard errors, over which two estimates disagree
 SLACK_LOG_Z = 0.02  # a difference in log evidence that is too small to matter
 SLACK_PRODUCT = 0.1  # the same for the levels' estimate, whose error is only rough
@@ -55,11 +52,6 @@ def of_tail(tail: Tail) -> Diagnostics:
 def of_columns(kind: Kind, columns: Array) -> Diagnostics:
     """For a check that names the columns that fail it."""
     return (Diagnostic(kind, len(columns), columns=tuple(columns.tolist())),) * bool(len(columns))
-
-
-def explain(modes: Modes, log_z: float) -> bool:
-    """Whether the modes found hold the posterior's mass, so that tempering need not have."""
-    return len(modes) > 0 and log_sum_exp(modes.log_masses) > log_z - EXPLAINED
 
 
 def of_levels(levels: Sequence[dict[str, float]], least: float) -> Diagnostics:
@@ -105,14 +97,6 @@ def of_chain(chain: Chain) -> Diagnostics:
     if draws is None or not draws.log_z + SIGMAS * draws.log_z_se + SLACK_FLOOR < chain.floor:
         return chain.diagnostics
     return (Diagnostic(Kind.LOST_MODE, draws.log_z, chain.floor), *chain.diagnostics)
-
-
-def of_search(modes: Modes) -> Diagnostics:
-    """By Good and Turing, the share of climbs that were alone on their mode is what is unseen."""
-    hits = modes.hits[modes.major]
-    if (alone := (hits == 1).sum()) > (most := max(UNSEEN * hits.sum(), 2)):
-        return (Diagnostic(Kind.UNFINISHED_SEARCH, alone, most, (len(hits),)),)
-    return ()
 
 
 def _unshared(x: Array) -> int:

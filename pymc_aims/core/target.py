@@ -1,61 +1,14 @@
 """What the sampler needs of a posterior."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.laplace.structure import Structure
+from pymc_aims.core.hints import Hints
 from pymc_aims.utils.arrays import Array
-
-
-class Layer(Protocol):
-    """One generation of a hierarchical prior: coordinates whose prior depends on their parents."""
-
-    columns: Array
-    parents: Array
-
-    def structure(self) -> Structure:
-        """Of their own log prior, with them as its locals. It may raise `UnsuitedError`."""
-
-    def centred(self, x: Array) -> Array:
-        """The points, with the `columns` at values that are typical given the parents."""
-
-
-class LatentVariables(Protocol):
-    """The variables that Laplace's method may integrate out of the whole posterior."""
-
-    @property
-    def choices(self) -> Sequence[Array]:
-        """Sets of columns, the most promising first."""
-
-    def structure(self, columns: Array) -> Structure:
-        """With these as the locals. It may raise `UnsuitedError`."""
-
-
-def _no_columns() -> Array:
-    return np.empty(0, int)
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What a model's graph suggests. Hints shape proposals and messages, and never the target."""
-
-    layers: Sequence[Layer] = ()  # the generations of a hierarchical prior, the youngest first
-    latents: LatentVariables | None = None
-    leaves: Array = field(default_factory=_no_columns)  # may be the locals of a funnel
-    noises: Array = field(default_factory=_no_columns)  # of data that the leaves can fit exactly
-    reach: Array | None = None  # (dim,): how far the log prior may fall on the way to a far mode
-    names: tuple[str, ...] = ()  # of each coordinate's variable
-    likelihood: str = "the target"  # its name
-
-    def describe(self, columns: Array) -> str:
-        """The names of some coordinates, for a message."""
-        if not self.names:
-            return f"the coordinates {columns.tolist()}"
-        return ", ".join(dict.fromkeys(repr(self.names[k]) for k in np.sort(columns)))
 
 
 class Target(Protocol):

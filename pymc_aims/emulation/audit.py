@@ -12,8 +12,8 @@ from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.model import EmulatedModel, Outputs
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.postprocessing import Postprocessor
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.run.reductions import ReducedModel
+from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, spaced
 
 POINTS = 2  # at which PyMC runs the solvers again; one that differs is then run once more

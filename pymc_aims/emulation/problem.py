@@ -17,11 +17,11 @@ from pymc_aims.emulation.spending import CANDIDATES
 from pymc_aims.graph.batched import Batched
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.postprocessing import Packing, Postprocessor
-from pymc_aims.model.prior import remembering
-from pymc_aims.model.prior_mass import normalise
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.run.problem import Problem
 from pymc_aims.run.reductions import ReducedModel
+from pymc_aims.target.model_target import ModelTarget
+from pymc_aims.target.prior import remembering
+from pymc_aims.target.prior_mass import normalise
 from pymc_aims.utils.arrays import Array
 
 # A regression's predictions have rounding errors far above those of double precision. With this

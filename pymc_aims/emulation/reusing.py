@@ -11,8 +11,8 @@ from pymc_aims.checkpoint.resuming import FEWEST_CHECKS, OLD_MODEL
 from pymc_aims.emulation.design import Design, Table
 from pymc_aims.emulation.emulator import undefined
 from pymc_aims.emulation.solving import Solving
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.parallel.verification import ROUNDING, Tolerance, compare
+from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, spaced
 
 

@@ -16,12 +16,12 @@ from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.model import EmulatedModel
 from pymc_aims.emulation.problem import EmulationProblem
 from pymc_aims.emulation.solving import Solving
-from pymc_aims.model.target import Runner
 from pymc_aims.parallel.executor import Dispatcher
 from pymc_aims.parallel.spare import SpareCores
 from pymc_aims.parallel.verification import agree
 from pymc_aims.run import messages
 from pymc_aims.run.advancing import Resources
+from pymc_aims.target.model_target import Evaluator
 
 
 class RunStore:
@@ -44,7 +44,7 @@ class RunStore:
         boxes, (executor, cores) = emulation.boxes, (resources.executor, resources.cores)
         if boxes.black_box:
             self.watchdog.start()
-        runner: Runner = boxes.run
+        runner: Evaluator = boxes.run
         self.workers, self.foreign = cores, cores > 1 and not resources.forks
         if executor is not None:
             pool = Dispatcher(boxes, executor, resources.blas_cores, self.watchdog, True)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.core.hints import LatentVariables
 from pymc_aims.core.path import CountedPath
-from pymc_aims.core.target import LatentVariables
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.marginal import Marginal, Starts
 from pymc_aims.laplace.secondary_modes import at_highest_mode

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_aims.core.sample import WeightedSample
+from pymc_aims.laplace import pseudo_observations
 from pymc_aims.laplace.cholesky import Factors
 from pymc_aims.laplace.newton import Laplace, Map, NewtonResult
 from pymc_aims.laplace.pseudo_observations import Observations
@@ -17,11 +19,12 @@ from pymc_aims.utils.arrays import Array
 
 DIFFERENCE = 1e-6  # relative step of the differences by which gradients pass through the parents
 RESOLVED = 0.05  # rounding error, in standard deviations, that leaves a density as it is
+WILD = 1e6  # a standardised value this large shows a prior that no normal describes
 RECENT = 4  # batches that are remembered; a fit, or a step along a path, asks for one many times
 
 
 @dataclass
-class Funnel:
+class LaplaceFunnel:
     """The locals' prior, as a function of their `parents`. `start` gives points to climb from."""
 
     laplace: Laplace
@@ -38,6 +41,23 @@ class Funnel:
             kept = list(self.recent.items())[-RECENT:]
             self.recent = dict(kept) | {key: self.laplace.at(self.start(x))}
         return self.recent[key]
+
+    def clear_cache(self) -> None:
+        self.recent = {}
+
+    def fit_bijector(self, sample: WeightedSample, log_like: Array) -> "FunnelBijector | None":
+        """Use the pseudo-observations that make the sample most likely, or None if none fit."""
+        columns, shape = self.columns, self.laplace.structure.precision.shape
+        trials = [pseudo_observations.from_points(sample, columns, *self.pulls(sample.x))]
+        if shape.size > len(columns):
+            trials.append(pseudo_observations.from_values(sample, columns, log_like))
+        best, best_score = None, -np.inf
+        for bijector in (FunnelBijector(self, each) for each in trials):
+            z, log_det = bijector.forward(sample.x)
+            score = float(sample.weights @ (log_det - (z[:, columns] ** 2).sum(1) / 2))
+            if score > best_score and np.abs(z[:, columns]).max() < WILD:
+                best, best_score = bijector, score
+        return best
 
     def pulls(self, x: Array) -> tuple[Array, Array]:
         """Of the normal approximation: its gradient at `x`, and its precision's diagonal."""
@@ -58,12 +78,16 @@ class ConditionalNormals(NamedTuple):
 class FunnelBijector:
     """The `observations` stand in for the likelihood."""
 
-    funnel: Funnel
+    funnel: LaplaceFunnel
     observations: Observations
 
     @property
     def columns(self) -> Array:
         return self.funnel.columns
+
+    @property
+    def parent_columns(self) -> Array:
+        return self.funnel.parents
 
     @property
     def parameters(self) -> float:

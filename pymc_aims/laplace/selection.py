@@ -18,8 +18,9 @@ from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.model_density import ModelLatent, shapes_of
 from pymc_aims.laplace.structure import Structure, find_structure
 from pymc_aims.model import support
+from pymc_aims.model.density import LogDensity
 from pymc_aims.model.graphs import Graphs, transform_names
-from pymc_aims.utils.arrays import Array, robust_spread
+from pymc_aims.utils.arrays import MAX_DENSE, Array, robust_spread
 from pymc_aims.utils.guesses import guess
 
 LARGE = 12  # values; fewer are cheap to anneal, and more often have several modes
@@ -141,6 +142,23 @@ class ModelLatentVariables:
         if isinstance(found := self._found[key], str):
             raise UnsuitedError(found)
         return found
+
+
+def latents_of(
+    density: LogDensity, rough: Array, constant: float = 0.0
+) -> ModelLatentVariables | None:
+    """Return the variables that may be integrated out of a prior `density` plus a `constant`.
+
+    `rough` (n, dim) shows the range of the variables. There are none if the density has
+    pseudo-priors, which are not terms of the graph, or is a black box that is small enough to
+    sample whole.
+    """
+    has_pseudo_priors = (density.pseudo_prior.columns & density.columns).any()
+    if has_pseudo_priors or (density.black_box and rough.shape[1] <= MAX_DENSE):
+        return None
+    return ModelLatentVariables(
+        density.graphs, density.terms, density.columns, density.context, rough, constant
+    )
 
 
 @guess(int, DataError)

@@ -8,12 +8,11 @@ from numpy.random import Generator
 
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.graph.workload import Workload
-from pymc_aims.laplace.selection import ModelLatentVariables
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.identity import digest
 from pymc_aims.proposals.mixture import log_t_constant
-from pymc_aims.utils.arrays import MAX_DENSE, Array, or_impossible
+from pymc_aims.utils.arrays import Array, or_impossible
 
 PSEUDO_PRIOR_DF = (
     4.0  # heavy enough to reach a far posterior, and too light to overflow a logarithm
@@ -104,7 +103,8 @@ class LogDensity:
         groups += [sorted(potentials)] if potentials else []
         terms = [{name: graphs.terms[name] for name in group} for group in groups]
         self.stages = [graphs.function(each) for each in terms]
-        self._graphs, self._terms = graphs, {k: v for each in terms for k, v in each.items()}
+        self.graphs = graphs
+        self.terms = {name: term for group in terms for name, term in group.items()}
         self.black_box = any(any(black_boxes(each.values())) for each in terms)
 
     def embedded(self, x: Array) -> Array:
@@ -136,13 +136,3 @@ class LogDensity:
                     values = stage(full if len(alive) == len(x) else full[alive], None, compiled)
                     total[alive] += or_impossible(values.sum(1))
         return total
-
-    def latents(self, rough: Array, constant: float = 0.0) -> ModelLatentVariables | None:
-        """None if it has stand-ins, which are not terms of the graph."""
-        if (self.pseudo_prior.columns & self.columns).any() or (
-            self.black_box and len(rough.T) <= MAX_DENSE
-        ):
-            return None
-        return ModelLatentVariables(
-            self._graphs, self._terms, self.columns, self.context, rough, constant
-        )

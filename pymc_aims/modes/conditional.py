@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.target import Hints, Target
+from pymc_aims.core.hints import Hints
+from pymc_aims.core.target import Target
 from pymc_aims.utils.arrays import Array
 
 

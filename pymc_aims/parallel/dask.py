@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from distributed import Client, KilledWorker, Worker, WorkerPlugin
 
-from pymc_aims.model.likelihood import BatchError
 from pymc_aims.parallel.worker import PAYLOADS, BatchResult, Task, evaluate, gathered
+from pymc_aims.target.likelihood import BatchError
 
 
 class Delivery(WorkerPlugin):

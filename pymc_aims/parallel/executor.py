@@ -24,11 +24,11 @@ from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
 
 import numpy as np
 
-from pymc_aims.model.likelihood import BatchError, Evaluable
 from pymc_aims.parallel.marking import marking
 from pymc_aims.parallel.verification import Expected
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.parallel.worker import ORIGINALS, BatchResult, Task, evaluate, gathered
+from pymc_aims.target.likelihood import BatchError, Evaluable
 from pymc_aims.utils import pickling
 from pymc_aims.utils.arrays import Array
 

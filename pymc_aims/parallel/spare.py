@@ -6,12 +6,12 @@ from multiprocessing.context import BaseContext
 
 import numpy as np
 
-from pymc_aims.model.likelihood import BatchError, Evaluable
 from pymc_aims.parallel import streams
 from pymc_aims.parallel.executor import Dispatcher
 from pymc_aims.parallel.processes import MAX_PROCESSES, follow_parent
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.parallel.watchdog_process import kill_tree
+from pymc_aims.target.likelihood import BatchError, Evaluable
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.pickling import UnsendableError
 

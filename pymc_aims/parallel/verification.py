@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pymc_aims.model.likelihood import Evaluable
+from pymc_aims.target.likelihood import Evaluable
 from pymc_aims.utils.arrays import Array
 
 ROUNDING = 1e-6  # of a density: libraries differ in their sums, and in which constants are float32

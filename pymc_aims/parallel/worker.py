@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
-from pymc_aims.model.likelihood import BatchError, Evaluable
 from pymc_aims.parallel import streams
 from pymc_aims.parallel.marking import marking, marking_process
 from pymc_aims.parallel.verification import Expected
+from pymc_aims.target.likelihood import BatchError, Evaluable
 from pymc_aims.utils.arrays import Array
 
 # In the calling process, by key. Threads share its likelihood: unpickling a copy there would

@@ -8,9 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_aims.core.bijector import Bijector, NonCentring
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.laplace.funnel_bijector import FunnelBijector
-from pymc_aims.proposals.bijectors import Bijector
 from pymc_aims.proposals.bijectors.marginal import Margins
 from pymc_aims.proposals.bijectors.triangular import Triangular
 from pymc_aims.proposals.density import FittedDensity, transformed
@@ -26,9 +25,9 @@ MAX_DRIVERS = 4
 DRIVING = 0.1  # a driver's least standardised coefficient in the regression of the log volume
 
 
-def drivers(sample: WeightedSample, bijector: FunnelBijector) -> list[int]:
+def drivers(sample: WeightedSample, bijector: NonCentring) -> list[int]:
     """The few parents that most change the locals' volume."""
-    log_det, parents = bijector.forward(sample.x)[1], bijector.funnel.parents
+    log_det, parents = bijector.forward(sample.x)[1], bijector.parent_columns
     u = sample.moved(np.column_stack([log_det, sample.x[:, parents]])).standardised()[0]
     moments = (u.T * sample.weights) @ u
     slopes = np.abs(np.linalg.solve(moments[1:, 1:] + 1e-3 * np.eye(len(parents)), moments[1:, 0]))
@@ -52,7 +51,7 @@ def defensive(
     exact = {
         j
         for bijector in bijectors
-        if isinstance(bijector, FunnelBijector)
+        if isinstance(bijector, NonCentring)
         for j in drivers(sample, bijector)
     }
     fitted = {

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.proposals.bijectors import Bijector
+from pymc_aims.core.bijector import Bijector
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.core.bijector import Bijector
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.proposals.bijectors import Bijector, fit_bijectors
+from pymc_aims.proposals.bijectors import fit_bijectors
 from pymc_aims.proposals.components import one_hot, restructured
 from pymc_aims.proposals.defensive import defensive
 from pymc_aims.proposals.density import FittedDensity, transformed

@@ -15,8 +15,7 @@ from numpy.random import Generator
 from pymc_aims.core.aims_step import LogRatios
 from pymc_aims.core.domain import Domain
 from pymc_aims.core.particles import Labels, Particles, Points
-from pymc_aims.core.path import CountedPath
-from pymc_aims.modes.jumps import JumpedDensity
+from pymc_aims.core.path import CountedPath, NormalisedDensity
 from pymc_aims.proposals.blocks import ProductDensity
 from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.fitting import Fitted
@@ -24,7 +23,7 @@ from pymc_aims.utils.arrays import Array, or_impossible
 
 
 class Part(NamedTuple):
-    density: FittedDensity | ProductDensity | JumpedDensity
+    density: NormalisedDensity
     floor: float  # its least share
     parameters: float = 0.0  # that were fitted to the anchors
 

@@ -12,13 +12,13 @@ from pymc_aims.analysis.relabelling import reduced_as_fitted
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.postprocessing import Postprocessor
-from pymc_aims.model.prior import remembering
-from pymc_aims.model.prior_mass import normalise
-from pymc_aims.model.target import ModelTarget, Runner
 from pymc_aims.rare.event import Event
 from pymc_aims.rare.margins import EventModel
+from pymc_aims.target.likelihood import Likelihood
+from pymc_aims.target.model_target import Evaluator, ModelTarget
+from pymc_aims.target.prior import remembering
+from pymc_aims.target.prior_mass import normalise
 from pymc_aims.utils.arrays import Array
 
 # The draws among which an event is counted. The most can count a probability of 1% to within 5%.
@@ -51,7 +51,7 @@ class ModelFunctions:
         self,
         event: EventModel,
         fit: FittedPosterior | None,
-        dispatch: Callable[[Likelihood], Runner],
+        dispatch: Callable[[Likelihood], Evaluator],
         rng: Generator,
     ) -> None:
         self.event, self._dispatch, self._width = event, dispatch, 1

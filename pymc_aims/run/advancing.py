@@ -13,12 +13,12 @@ from pymc_aims.checkpoint.evaluation_cache import EvaluationCache
 from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.core.anneal import Plan, anneal
 from pymc_aims.core.path import BudgetSpentError
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.parallel.executor import AnyExecutor
 from pymc_aims.parallel.processes import MAX_PROCESSES, Report, run_in_processes
 from pymc_aims.parallel.spare import SpareCores
 from pymc_aims.parallel.verification import Expected
 from pymc_aims.parallel.watchdog import Watchdog
+from pymc_aims.target.model_target import ModelTarget
 
 Work = Sequence[tuple[Plan, Progress]]
 

@@ -17,7 +17,6 @@ from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.core.anneal import Plan
 from pymc_aims.core.state import Chain
 from pymc_aims.kernels import Adaptive
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.parallel.executor import Dispatcher
 from pymc_aims.parallel.verification import Expected
 from pymc_aims.results.building import latest
@@ -26,6 +25,7 @@ from pymc_aims.run.advancing import Resources
 from pymc_aims.run.chains import Runs
 from pymc_aims.run.display import Display
 from pymc_aims.run.problem import Problem
+from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array
 
 

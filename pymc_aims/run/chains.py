@@ -14,8 +14,8 @@ from pymc_aims.core.anneal import Plan
 from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.core.state import Chain
 from pymc_aims.kernels import Agreement
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.run.advancing import Resources, advance_chains
+from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import MAX_DENSE, Array
 
 RETRY_COST = 5  # a retry is begun only if the budget holds this many times what the chain has spent

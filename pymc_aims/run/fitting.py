@@ -46,7 +46,8 @@ class Request:
     def prepared(self, shortcuts: Shortcuts) -> tuple[Problem, list[Plan]]:
         reduction = wiring.reduced(self.model, self.settings, self.options, shortcuts)
         plans = wiring.plans(reduction, self.settings, self.start, self.seeds)
-        return Problem.of(reduction, self.settings, self.contents), plans
+        problem = Problem.of(reduction, self.settings, self.contents)
+        return problem, wiring.with_route(plans, problem.target, self.settings)
 
 
 def _again(

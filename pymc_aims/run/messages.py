@@ -10,7 +10,7 @@ from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.lines import on_lines
 from pymc_aims.emulation.validation import Validation
 from pymc_aims.kernels import Adaptive, RandomWalk
-from pymc_aims.laplace.reduction import Collapsed
+from pymc_aims.laplace.route import LaplaceState
 from pymc_aims.modes.multistart import PROMISED_BASIN
 from pymc_aims.samplers.warm_start import Restart
 
@@ -26,7 +26,7 @@ UNLABELLED = (
 
 def _route(chain: Chain, plan: Plan, started: bool) -> str:
     state, parts = chain.route_state, []
-    if isinstance(state, Collapsed):
+    if isinstance(state, LaplaceState):
         state, parts = state.route_state, ["with large arrays integrated out, and then corrected"]
     if isinstance(state, Restart) or plan.start is not None:
         way, started = "annealed from `start`", False

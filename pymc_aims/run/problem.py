@@ -16,14 +16,14 @@ from pymc_aims.core.state import Chain
 from pymc_aims.kernels import Adaptive
 from pymc_aims.model.identity import data_digests, digest
 from pymc_aims.model.postprocessing import Postprocessor
-from pymc_aims.model.prior import remembering
-from pymc_aims.model.prior_mass import normalise
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.modes.multistart import GRADIENT_DIM
 from pymc_aims.results.building import Contents, latest
 from pymc_aims.run.arguments import Settings
 from pymc_aims.run.reductions import ReducedModel
 from pymc_aims.symmetry.relabelling import common_order
+from pymc_aims.target.model_target import ModelTarget
+from pymc_aims.target.prior import remembering
+from pymc_aims.target.prior_mass import normalise
 from pymc_aims.utils.arrays import Array
 
 

@@ -12,7 +12,7 @@ from pymc_aims.discrete.leaves import Leaf, leave_out
 from pymc_aims.discrete.summing import Summed, sum_out
 from pymc_aims.graph.batched import DataError, RowError
 from pymc_aims.graph.black_boxes import black_boxes
-from pymc_aims.laplace.reduction import Collapsed
+from pymc_aims.laplace.route import LaplaceState
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Slot
@@ -110,7 +110,7 @@ class ReducedModel:
 
     def describe(self, chains: Sequence[Chain]) -> str:
         found = [f"{name!r} is summed out" for name in self.names]
-        for state in (c.route_state for c in chains if isinstance(c.route_state, Collapsed)):
+        for state in (c.route_state for c in chains if isinstance(c.route_state, LaplaceState)):
             columns = state.starts.columns
             found += [
                 f"{slot.name!r} is integrated out, and drawn back"

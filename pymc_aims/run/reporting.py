@@ -16,13 +16,13 @@ from pymc_aims.audit.values import NamedDraws, check_values
 from pymc_aims.core.state import Chain
 from pymc_aims.emulation.validation import Validation
 from pymc_aims.model.fingerprint import RECORDED_DRAWS, fingerprint
-from pymc_aims.model.prior import density_marks
 from pymc_aims.model.roles import potential_records
 from pymc_aims.results.building import Builder, latest, sample_stats, shown_points
 from pymc_aims.run import messages
 from pymc_aims.run.call import CallOutcome
 from pymc_aims.run.problem import Problem
 from pymc_aims.run.wording import worded
+from pymc_aims.target.prior import density_marks
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import Array, spaced
 

@@ -1,6 +1,7 @@
 """Turn a model and a user's settings into the parts that the method runs on."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import pymc as pm
 
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.checkpoint.records import decode_settings
-from pymc_aims.core.anneal import Kernel, Plan, Route, next_level
+from pymc_aims.core.anneal import Kernel, Plan
+from pymc_aims.core.target import Target
 from pymc_aims.graph.rules import WITHOUT_RULES
 from pymc_aims.kernels import Adaptive, RandomWalk, Scale, levels_of
-from pymc_aims.laplace.reduction import Collapsing
+from pymc_aims.laplace.route import LaplaceRoute, may_integrate_out
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.inference_data import earlier_draws, is_result
 from pymc_aims.model.layout import Layout
@@ -21,6 +23,7 @@ from pymc_aims.run.arguments import Settings
 from pymc_aims.run.reductions import ReducedModel, Shortcuts
 from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.random_walk import RandomWalkKernel
+from pymc_aims.samplers.warm_start import from_draws
 from pymc_aims.symmetry.detection import Finder
 from pymc_aims.utils.arrays import MAX_DENSE, Array
 
@@ -95,12 +98,10 @@ def plans(
     """One for each chain."""
     graphs, given = reduction.graphs, settings.kernel
     kernel: Kernel
-    route: Route
     if isinstance(given, Adaptive):
         kernel = build_adaptive(given, reduction.finder)
-        route = Collapsing(given.structure)
     else:
-        kernel, route = _random_walk(given, start, graphs), next_level
+        kernel = _random_walk(given, start, graphs)
     limit = np.inf if settings.limit is None else settings.limit // len(seeds)
     earlier = earlier_draws(start, graphs) if is_result(start) else None
     found = [
@@ -112,13 +113,26 @@ def plans(
             limit,
             own,
             earlier,
-            route,
         )
         for own in _starts(start, seeds, graphs)
     ]
     if settings.budget is None:
         _check_affordable(found[0], int(reduction.columns.sum()))
     return found
+
+
+def with_route(plans: Sequence[Plan], target: Target, settings: Settings) -> list[Plan]:
+    """Return the plans with the route that suits the target.
+
+    A plain model keeps the default, which anneals from the prior with the kernel alone.
+    """
+    kernel, route = settings.kernel, plans[0].route
+    if isinstance(kernel, Adaptive):
+        if target.dim > MAX_DENSE or (kernel.structure and may_integrate_out(target)):
+            route = LaplaceRoute()
+        elif plans[0].earlier is not None:
+            route = from_draws
+    return [replace(plan, route=route) for plan in plans]
 
 
 def _flat_start(start: object, layout: Layout) -> Array:

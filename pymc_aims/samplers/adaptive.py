@@ -16,14 +16,15 @@ from pymc_aims.core.domain import Domain, Symmetry
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain, Draws, Level
-from pymc_aims.laplace.funnels import loose_noises
 from pymc_aims.modes.angles import find_angles
+from pymc_aims.modes.diagnostics import check_search, modes_hold_mass
 from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.multistart import DEFAULT_STARTS
 from pymc_aims.samplers import first_search, level
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.final_draws import Pass, last_pass
 from pymc_aims.samplers.final_level import sample_posterior
+from pymc_aims.samplers.funnels import loose_noises
 from pymc_aims.samplers.noisy import resampled_pass, too_noisy
 from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.state import Adaptation, Hotter
@@ -163,7 +164,7 @@ def _diagnostics(chain: Chain, anchors: Particles, context: Context, done: Pass)
     state, log_z, found = context.state, done.evidence.log_z, Diagnostics()
     if state.search and not state.search.scans.complete:
         found += convergence.of_columns(Kind.INCOMPLETE_SCAN, state.search.scans.columns)
-    explained = convergence.explain(state.modes, log_z - context.domain.log_order)
+    explained = modes_hold_mass(state.modes, log_z - context.domain.log_order)
     # Jumps may have added mass that the tempering never saw.
     late_is_known = explained or bool(state.mode_jumps)
     found += convergence.of_estimates(log_z, *chain.product(anchors), late_is_known)
@@ -171,7 +172,7 @@ def _diagnostics(chain: Chain, anchors: Particles, context: Context, done: Pass)
         least = MIN_NOISY_SIZE if context.path.target.random else MIN_LEVEL_SIZE
         found += convergence.of_levels(chain.statistics, least)
     elif first_search.countable(context) and not (done.factored or state.swaps):
-        found += convergence.of_search(state.modes)  # blocks and swaps reach modes beyond any list
+        found += check_search(state.modes)  # blocks and swaps reach modes beyond any list
     if not too_noisy(context):
         found += convergence.of_columns(
             Kind.UNOPENED_FUNNEL, loose_noises(context.path, done.kept.x)

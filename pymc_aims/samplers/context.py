@@ -9,8 +9,8 @@ from numpy.random import Generator
 from pymc_aims.core.domain import Domain
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.path import CountedPath
-from pymc_aims.laplace.funnels import Funnels
 from pymc_aims.proposals.independent import Part
+from pymc_aims.samplers.funnels import Funnels
 from pymc_aims.samplers.mcmc import MCMCKernel
 from pymc_aims.samplers.moves import CrankNicolson, Hamiltonian
 from pymc_aims.samplers.state import Adaptation, Tuning

@@ -13,8 +13,8 @@ from numpy.random import Generator
 from pymc_aims.core.domain import Symmetry
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.symmetry.axes import MAX_PARTS, Axes, Axis, subsets
+from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array
 
 PRIOR_PROBES = 32  # The prior must stay the same at this many points.

@@ -7,8 +7,8 @@ import numpy as np
 from pymc_aims.core.domain import Domain, Pivot, Symmetry
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.symmetry.detection import PROBES, Finder
+from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, spaced
 
 

@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.special import logsumexp
 
-from pymc_aims.audit.written import STABLE, Evaluator, log_densities
+from pymc_aims.audit.written import STABLE, WrittenDensity, log_densities
 from pymc_aims.core.domain import shuffled
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.run.reductions import ReducedModel, Shortcuts
+from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import or_impossible
 
 N = 4
@@ -123,7 +123,7 @@ def test_the_sampled_density_is_the_models(scale, vector, steps, integers, dtype
         symmetries = reduction.finder.find(prior, path, rng)[0]
         points = prior[np.argsort(-prior.log_like)[[0, 30, 99]]]
     assert all(each.counts_right(rng.normal(size=path.target.dim)) for each in symmetries)
-    written = Evaluator(graphs, log_densities(graphs, None), STABLE).totals
+    written = WrittenDensity(graphs, log_densities(graphs, None), STABLE).totals
     summed = graphs.layout.mask(reduction.names)
     every = np.array(list(itertools.product(range(count or 1), repeat=summed.sum())))
     for x, ours in zip(shuffled(symmetries, points.x, rng), points.log_target(1.0), strict=True):

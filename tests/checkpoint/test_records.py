@@ -17,7 +17,7 @@ from pymc_aims.checkpoint import records, storage
 from pymc_aims.checkpoint.stored_names import RECORDS, SETTINGS, Stored
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.emulation.design import Design
-from pymc_aims.laplace.reduction import Collapsed
+from pymc_aims.laplace.route import LaplaceState
 from pymc_aims.samplers.state import Tuning
 from pymc_aims.samplers.warm_start import Restart
 from tests.checkpoint.routes import EARLIER, SAVED
@@ -29,7 +29,7 @@ DERIVED += r"|surrogate\.(regions|owners|marks|verdict|budget)"
 ONLY_IN_RETIRED_FIELDS: set[str] = set()  # The stored names of classes that have been deleted.
 ROUTES = {
     "start": (Restart, models.line, {"start": EARLIER}),
-    "collapsed": (Collapsed, lambda: problems.multilevel(40), {}),
+    "collapsed": (LaplaceState, lambda: problems.multilevel(40), {}),
     "surrogate": (Design, models.line, {"budget": 200}),
 }
 

@@ -19,9 +19,9 @@ from example_models import models
 from pymc_aims.graph import batched
 from pymc_aims.model import identity
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.prior import remembering
-from pymc_aims.model.prior_mass import normalise
-from pymc_aims.model.target import ModelTarget
+from pymc_aims.target.model_target import ModelTarget
+from pymc_aims.target.prior import remembering
+from pymc_aims.target.prior_mass import normalise
 from pymc_aims.utils import jit
 from tests.exact import assert_moments, assert_solves, sample
 

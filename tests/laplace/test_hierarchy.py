@@ -7,9 +7,9 @@ import pytest
 
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.laplace.funnels import Funnels
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.target import ModelTarget
+from pymc_aims.samplers.funnels import Funnels
+from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import robust_spread
 
 UNEVEN, N = np.array([1.0, 30.0]), 400

@@ -10,8 +10,8 @@ from example_models import latent
 from pymc_aims.core.path import CountedPath
 from pymc_aims.laplace.newton import Laplace
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.prior_mass import normalise
-from pymc_aims.model.target import ModelTarget
+from pymc_aims.target.model_target import ModelTarget
+from pymc_aims.target.prior_mass import normalise
 
 N = 60
 RNG = np.random.default_rng(0)

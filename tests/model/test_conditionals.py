@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 
 import pymc_aims as pm_aims
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.target import ModelTarget
+from pymc_aims.target.model_target import ModelTarget
 from tests.exact import assert_evidence, assert_mean, sample
 
 # The eight schools (Rubin, 1981).

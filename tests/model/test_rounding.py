@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 
 import pymc_aims as pm_aims
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.prior import Prior
-from pymc_aims.model.prior_mass import normalise
+from pymc_aims.target.prior import Prior
+from pymc_aims.target.prior_mass import normalise
 from tests.exact import SIGMAS, assert_evidence, assert_moments, sample
 
 ORDERED = pm.distributions.transforms.ordered

@@ -11,16 +11,16 @@ from hypothesis import strategies as st
 from scipy import special
 
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.laplace.funnel_bijector import Funnel, FunnelBijector
+from pymc_aims.laplace.funnel_bijector import FunnelBijector, LaplaceFunnel
 from pymc_aims.laplace.newton import Laplace
 from pymc_aims.laplace.pseudo_observations import Observations
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.proposals.bijectors import fit_bijectors
 from pymc_aims.proposals.bijectors.marginal import Margins
 from pymc_aims.proposals.bijectors.rotation import Turn, fit_turn
 from pymc_aims.proposals.bijectors.triangular import Triangular
 from pymc_aims.proposals.density import FittedDensity
+from pymc_aims.target.model_target import ModelTarget
 
 N, DIM = 3000, 4
 
@@ -34,7 +34,7 @@ def generations():
     layers = ModelTarget(Graphs(model, False, {}), None).hints.layers
     return [
         FunnelBijector(
-            Funnel(Laplace(each.structure()), each.parents, each.centred),
+            LaplaceFunnel(Laplace(each.structure()), each.parents, each.centred),
             Observations(*np.full((3, len(each.columns)), 0.01)),
         )
         for each in layers

@@ -8,9 +8,9 @@ import pytest
 from pymc_aims.core.domain import Domain, shuffled
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.symmetry.axes import Axes
 from pymc_aims.symmetry.detection import Finder
+from pymc_aims.target.model_target import ModelTarget
 from tests.exact import SIGMAS
 
 T = np.linspace(0.1, 2, 5)

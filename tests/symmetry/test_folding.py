@@ -12,10 +12,10 @@ from pymc_aims.core.domain import Domain, Symmetry
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain, KernelState
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.symmetry.axes import Axes
 from pymc_aims.symmetry.detection import Finder
 from pymc_aims.symmetry.relabelling import common_order
+from pymc_aims.target.model_target import ModelTarget
 from tests.exact import assert_evidence, assert_moments, sample
 
 ORDERED = pm_aims.Adaptive(relabel=True)

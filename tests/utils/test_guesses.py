@@ -10,11 +10,12 @@ import pytest
 from example_models import exotic
 from pymc_aims.laplace import selection
 from pymc_aims.laplace.latent import UnsuitedError
-from pymc_aims.model import hierarchy, likelihood
+from pymc_aims.model import hierarchy
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.prior_mass import normalise
-from pymc_aims.model.target import ModelTarget
 from pymc_aims.run import reductions
+from pymc_aims.target import likelihood
+from pymc_aims.target.model_target import ModelTarget
+from pymc_aims.target.prior_mass import normalise
 from pymc_aims.utils.guesses import guess
 
 

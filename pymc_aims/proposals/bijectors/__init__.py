@@ -5,10 +5,10 @@ log density than its parameters would gain on noise.
 """
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
+from pymc_aims.core.bijector import Bijector
 from pymc_aims.core.sample import Standardised, WeightedSample
 from pymc_aims.proposals.bijectors.marginal import fit_discrete, fit_margins
 from pymc_aims.proposals.bijectors.triangular_fit import fit_triangular
@@ -16,23 +16,6 @@ from pymc_aims.utils.arrays import Array
 
 MIN_POINTS = 20  # effective ones; with fewer, the regressions behind every gain are noise
 MIN_POINTS_PER_DIM = 3  # more of them for each dimension
-
-
-class Bijector(Protocol):
-    """A bijection from x to z, on arrays of shape (n, dim)."""
-
-    @property
-    def parameters(self) -> float:
-        """The number fitted, beyond those of a linear map."""
-
-    def forward(self, x: Array) -> tuple[Array, Array]:
-        """z, and log |dz/dx|."""
-
-    def inverse(self, z: Array) -> Array:
-        """x."""
-
-    def pullback(self, x: Array, gradient: Array) -> Array:
-        """From the gradient of a log density of x, that of the log density of z."""
 
 
 def fit_bijectors(

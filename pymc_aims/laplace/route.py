@@ -9,10 +9,11 @@ from numpy.random import Generator
 from pymc_aims.core import convergence
 from pymc_aims.core.anneal import Plan
 from pymc_aims.core.diagnostics import Kind
+from pymc_aims.core.hints import Hints
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain, Draws, KernelState, Level, RouteState
-from pymc_aims.core.target import FunctionTarget, Hints, Target
+from pymc_aims.core.target import FunctionTarget, Target
 from pymc_aims.laplace.choice import base_of, set_up
 from pymc_aims.laplace.correction import N_MCMC_CHAINS, Corrected, correct
 from pymc_aims.laplace.latent import UnsuitedError
@@ -34,7 +35,7 @@ SHOWN, SHOWN_PER_GLOBAL = 50, 4  # whole points of each level: enough to fit the
 
 
 @dataclass(frozen=True)
-class Collapsed(RouteState):
+class LaplaceState(RouteState):
     """Which locals are integrated out, and the globals' own chain, which starts from `base`."""
 
     starts: Starts
@@ -44,7 +45,7 @@ class Collapsed(RouteState):
     route_state: RouteState | None = None
 
 
-def may_collapse(target: Target) -> bool:
+def may_integrate_out(target: Target) -> bool:
     """Whether that is worth a look. A small model gains only if a noise of its may vanish."""
     large = target.dim >= MIN_DIM or len(target.hints.noises) > 0
     return (
@@ -52,21 +53,23 @@ def may_collapse(target: Target) -> bool:
     )
 
 
-@dataclass(frozen=True)
-class Collapsing:
-    """See `run.Route`. A model too large for anything else is collapsed even if not `wanted`."""
+class LaplaceRoute:
+    """A `core.anneal.Route` that integrates the latent variables out where that suits the model.
 
-    wanted: bool = True
+    It decides at a chain's first level. If it declines, the chain samples the whole model.
+    """
 
     def __call__(
         self, chain: Chain, plan: Plan[AdaptiveKernel], path: CountedPath, rng: Generator
     ) -> Level:
-        if isinstance(state := chain.route_state, Collapsed):
+        if isinstance(state := chain.route_state, LaplaceState):
             assert path.target.hints.latents is not None
             structure = path.target.hints.latents.structure(state.starts.columns)
             return _level(state, Marginal(structure, state.starts, path), chain, plan, rng)
         if chain.particles is None and (marginal := self._set_up(chain, plan, path, rng)):
-            return _level(Collapsed(marginal.starts, base_of(marginal)), marginal, chain, plan, rng)
+            return _level(
+                LaplaceState(marginal.starts, base_of(marginal)), marginal, chain, plan, rng
+            )
         return from_draws(chain, plan, path, rng)
 
     def _set_up(
@@ -77,12 +80,12 @@ class Collapsing:
             try:
                 if not able:
                     raise UnsuitedError("it was given `gradient=False`, or a dict as `start`")
-                if not may_collapse(path.target):
+                if not may_integrate_out(path.target):
                     raise UnsuitedError("it has integers, or no gradient")
                 return set_up(path, True, plan.earlier, rng)
             except UnsuitedError as error:
                 raise too_large(dim, str(error)) from None
-        if not (self.wanted and able and may_collapse(path.target)):
+        if not (able and may_integrate_out(path.target)):
             return None
         try:
             marginal = set_up(path, False, plan.earlier, rng)
@@ -110,7 +113,11 @@ def _hyperparameters_path(marginal: Marginal, base: Mixture) -> CountedPath:
 
 
 def _level_of_hyperparameters(
-    state: Collapsed, marginal: Marginal, chain: Chain, plan: Plan[AdaptiveKernel], rng: Generator
+    state: LaplaceState,
+    marginal: Marginal,
+    chain: Chain,
+    plan: Plan[AdaptiveKernel],
+    rng: Generator,
 ) -> Level:
     kernel, draws = plan.kernel, plan.draws - chain.n_draws
     own_plan = replace(
@@ -145,7 +152,11 @@ def _level_of_nothing(marginal: Marginal, chain: Chain, draws: int) -> Level:
 
 
 def _level(
-    state: Collapsed, marginal: Marginal, chain: Chain, plan: Plan[AdaptiveKernel], rng: Generator
+    state: LaplaceState,
+    marginal: Marginal,
+    chain: Chain,
+    plan: Plan[AdaptiveKernel],
+    rng: Generator,
 ) -> Level:
     """A level of the globals, shown with locals. At β = 1 its draws are corrected."""
     draws, g = plan.draws - chain.n_draws, len(marginal.hyperparameters)
@@ -158,7 +169,7 @@ def _level(
     nearer, shown, _ = marginal.visit(few, rng)
     # The approximation depends a little on the starts, and must stay the one that was sampled.
     starts = nearer.starts if level.draws is None else marginal.starts
-    state = Collapsed(starts, state.base, level.particles, level.kernel_state, level.route_state)
+    state = LaplaceState(starts, state.base, level.particles, level.kernel_state, level.route_state)
     particles = Particles.of(marginal.path.evaluate(shown, rng), np.zeros(len(shown)))
     whole = Level(particles, level.statistics, route_state=state)
     if level.draws is None:

@@ -7,22 +7,24 @@ itself, run from a broad base density to the prior, and it costs no likelihood e
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.aims_step import sweep
 from pymc_aims.core.anneal import Plan, anneal
+from pymc_aims.core.hints import Hints, Layer
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain, Draws
-from pymc_aims.core.target import FunctionTarget, Hints, LatentVariables, Layer
+from pymc_aims.core.target import FunctionTarget
 from pymc_aims.laplace.choice import base_of, set_up
 from pymc_aims.laplace.correction import completed
 from pymc_aims.laplace.marginal import Marginal
-from pymc_aims.laplace.reduction import Collapsing, may_collapse
+from pymc_aims.laplace.route import LaplaceRoute, may_integrate_out
+from pymc_aims.laplace.selection import latents_of
+from pymc_aims.model.density import LogDensity
 from pymc_aims.proposals.independent import AIMSProposal
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.samplers.adaptive import AdaptiveKernel
@@ -41,7 +43,7 @@ BASE_DF = 4.0
 
 
 @dataclass(frozen=True)
-class NormalisedDensity:
+class SampledDensity:
     """A pool of draws, and the frozen AIMS kernel that makes new ones from them."""
 
     log_mass: float
@@ -56,14 +58,6 @@ class NormalisedDensity:
             path = CountedPath(path.target).starting_at(path.start)
             done = sweep(self.proposal, starts, STEPS, path, rng)
         return done.pool.x[done.visits[-1]]
-
-
-class BatchLogDensity(Protocol):
-    def __call__(self, x: Array) -> Array:
-        """The log density."""
-
-    def latents(self, rough: Array) -> LatentVariables | None:
-        """Those that may be integrated out. `rough` (n, dim) shows the variables' range."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +79,7 @@ class Conditionally:
     log_mass: float
     log_mass_se: float
     marginal: Marginal
-    hyperparameters: NormalisedDensity | None
+    hyperparameters: SampledDensity | None
 
     def draw(self, n: int, rng: Generator) -> Array:
         marginal, parts = self.marginal, []
@@ -118,7 +112,7 @@ def _annealed(
     return chain.draws, chain.rng()
 
 
-def _sampled(target: FunctionTarget, base: Mixture, effort: float, size: int) -> NormalisedDensity:
+def _sampled(target: FunctionTarget, base: Mixture, effort: float, size: int) -> SampledDensity:
     draws, rng = _annealed(target, Plan(AdaptiveKernel(effort, starts=0), Schedule(), size), base)
     with np.errstate(all="ignore"):
         path = CountedPath(target).starting_at(base)
@@ -126,7 +120,7 @@ def _sampled(target: FunctionTarget, base: Mixture, effort: float, size: int) ->
         anchors = Particles.of_states(pool[: size // 4], size / 8)
         proposal = proposal_for(anchors, path, rng)
         aims_proposal = AIMSProposal(proposal, anchors.points, anchors.weights, 1.0)
-    return NormalisedDensity(draws.log_z, draws.log_z_se, pool, aims_proposal)
+    return SampledDensity(draws.log_z, draws.log_z_se, pool, aims_proposal)
 
 
 @guess(lambda: None, FailedChecksError)
@@ -157,11 +151,15 @@ def anneal_without_data(
 
     `start` takes the place of the prior draws, where too few of those meet the constraints.
     """
-    if start is None and may_collapse(target) and (found := _conditionally(target)) is not None:
+    if (
+        start is None
+        and may_integrate_out(target)
+        and (found := _conditionally(target)) is not None
+    ):
         return found
     dense = target.dim <= MAX_DENSE
     size = (POOL if start is None else CONSTRAINED_POOL) if dense else LARGE_POOL
-    plan = Plan(AdaptiveKernel(2.0), Schedule(), size, start=start, route=Collapsing())
+    plan = Plan(AdaptiveKernel(2.0), Schedule(), size, start=start, route=LaplaceRoute())
     draws, _ = _annealed(target, plan)
     return StoredPriorDraws(
         draws.log_z, draws.log_z_se, draws.x if dense else draws.x[:KEPT].copy()
@@ -176,8 +174,8 @@ def filled(rough: Array) -> Array:
 
 
 def normalise(
-    density: BatchLogDensity, rough: Array, discrete: Array, layers: Sequence[Layer] = ()
-) -> NormalisedDensity | Conditionally | StoredPriorDraws:
+    density: LogDensity, rough: Array, discrete: Array, layers: Sequence[Layer] = ()
+) -> SampledDensity | Conditionally | StoredPriorDraws:
     """Sample `density`. The finite entries of `rough` (n, dim) hint at its place and scale.
 
     `layers` are its generations if it is hierarchical, without which the mass in the neck of a
@@ -189,11 +187,11 @@ def normalise(
         draw_prior=StoredPriorDraws(0.0, 0.0, rough).draw,
         discrete=discrete,
     )
-    large = replace(target, hints=Hints(latents=density.latents(rough)))
-    if may_collapse(large) and (found := _conditionally(large)) is not None:
+    large = replace(target, hints=Hints(latents=latents_of(density, rough)))
+    if may_integrate_out(large) and (found := _conditionally(large)) is not None:
         return found
     if dim > MAX_DENSE:
-        plan = Plan(AdaptiveKernel(starts=0), Schedule(), LARGE_POOL, route=Collapsing())
+        plan = Plan(AdaptiveKernel(starts=0), Schedule(), LARGE_POOL, route=LaplaceRoute())
         draws, _ = _annealed(large, plan)
         return StoredPriorDraws(draws.log_z, draws.log_z_se, draws.x[:KEPT].copy())
     spread = robust_spread(np.where(finite | ~finite.any(0), rough, np.nan))

@@ -12,8 +12,8 @@ from example_models import kinds, models, shapes
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Layout, Slot
-from pymc_aims.model.prior_mass import normalise
-from pymc_aims.model.target import ModelTarget
+from pymc_aims.target.model_target import ModelTarget
+from pymc_aims.target.prior_mass import normalise
 
 
 def target_of(model, own_scale=False):

@@ -19,14 +19,17 @@ import numpy as np
 from numpy.random import Generator
 from scipy import stats
 
-from pymc_aims.core.target import FunctionTarget, Hints
-from pymc_aims.model import hierarchy, support
+from pymc_aims.core.hints import Hints
+from pymc_aims.core.target import FunctionTarget
+from pymc_aims.laplace.layers import find_layers
+from pymc_aims.laplace.selection import latents_of
+from pymc_aims.model import support
 from pymc_aims.model.conditionals import conditionals
-from pymc_aims.model.constrained_draws import feasible_draws
-from pymc_aims.model.constraints import violation
 from pymc_aims.model.density import PSEUDO_PRIOR_DF, LogDensity, PseudoPrior
 from pymc_aims.model.graphs import Graphs, total
-from pymc_aims.model.prior_mass import Conditionally, StoredPriorDraws, anneal_without_data
+from pymc_aims.target.constrained_draws import feasible_draws
+from pymc_aims.target.constraints import violation
+from pymc_aims.target.prior_mass import Conditionally, StoredPriorDraws, anneal_without_data
 from pymc_aims.utils import status
 from pymc_aims.utils.arrays import MAX_DENSE, Array, or_impossible
 from pymc_aims.utils.caching import Memory
@@ -217,7 +220,7 @@ class ConstrainedPrior:
 
     def _by_annealing(self) -> StoredPriorDraws | Conditionally:
         rough = self.feasible
-        layers = hierarchy.layers(self.graphs, self.density, rough, self.potentials)
+        layers = find_layers(self.graphs, self.density, rough, self.potentials)
         target = FunctionTarget(
             self.dim,
             self.base.draw,
@@ -226,7 +229,7 @@ class ConstrainedPrior:
             self.graphs.layout.discrete[self.columns],
             hints=Hints(
                 layers=layers if self.dim <= MAX_DENSE else (),
-                latents=self.density.latents(rough, -self.base.log_mass),
+                latents=latents_of(self.density, rough, -self.base.log_mass),
             ),
             exact_prior=self.base.exact,
         )

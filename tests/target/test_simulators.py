@@ -11,8 +11,8 @@ import pytest
 import pymc_aims as pm_aims
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.summaries import FREQUENCIES
+from pymc_aims.target.likelihood import Likelihood
 from tests.exact import assert_identical, assert_moments, sample
 
 

@@ -18,17 +18,18 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.target import Layer
+from pymc_aims.core.hints import Layer
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.graph.workload import Workload
-from pymc_aims.model import hierarchy, support
+from pymc_aims.laplace.layers import find_layers
+from pymc_aims.model import support
 from pymc_aims.model.density import LogDensity, PseudoPrior
 from pymc_aims.model.forward import RARE, Forward, doubtful, drawable
 from pymc_aims.model.graphs import Graphs, transform_names
-from pymc_aims.model.invariance import drifts, where_resolved
-from pymc_aims.model.potentials import Base, Rejection, dependencies, normalise_potentials
-from pymc_aims.model.prior_mass import StoredPriorDraws, filled
-from pymc_aims.model.truncation import Truncated, is_only_truncated
+from pymc_aims.target.invariance import drifts, where_resolved
+from pymc_aims.target.potentials import Base, Rejection, dependencies, normalise_potentials
+from pymc_aims.target.prior_mass import StoredPriorDraws, filled
+from pymc_aims.target.truncation import Truncated, is_only_truncated
 from pymc_aims.utils import status
 from pymc_aims.utils.arrays import Array, robust_spread
 from pymc_aims.utils.caching import Memory
@@ -232,7 +233,7 @@ class Prior:
         links = {
             link for n in children for link in transform_names(graphs.transforms[graphs.model[n]])
         }
-        layers = hierarchy.layers(graphs, density, filled(rough), ()) if links <= SIMPLE else ()
+        layers = find_layers(graphs, density, filled(rough), ()) if links <= SIMPLE else ()
         try:
             normalised = normalise(density, rough, graphs.layout.discrete[mask], layers)
             if np.isfinite(density.pseudo_prior.limits).any() and density.pseudo_prior.running_away(

@@ -10,8 +10,8 @@ from scipy import stats
 
 import pymc_aims as pm_aims
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.prior import Prior
-from pymc_aims.model.prior_mass import normalise
+from pymc_aims.target.prior import Prior
+from pymc_aims.target.prior_mass import normalise
 from tests.exact import (
     SIGMAS,
     assert_evidence,

@@ -94,7 +94,7 @@ def test_a_model_whose_locals_cannot_be_integrated_out_is_refused(rng):
 
 
 def test_too_large_a_process_is_refused_before_its_prior_is_drawn(monkeypatch):
-    monkeypatch.setattr("pymc_aims.model.target.Prior", None)
+    monkeypatch.setattr("pymc_aims.target.model_target.Prior", None)
     with pm.Model() as model:
         process = pm.gp.Latent(cov_func=pm.gp.cov.Matern32(1, pm.LogNormal("length")))
         pm.Normal("y", process.prior("f", np.arange(3000.0)[:, None]), observed=np.zeros(3000))

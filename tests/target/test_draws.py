@@ -8,7 +8,7 @@ from scipy import stats
 from example_models import models
 from pymc_aims.model.forward import Forward
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.invariance import drifts
+from pymc_aims.target.invariance import drifts
 from tests.exact import assert_solves, sample
 
 DRAWS, LEVEL = 5000, 1e-6

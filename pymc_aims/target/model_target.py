@@ -7,18 +7,19 @@ import numpy as np
 from numpy.random import Generator
 from pytensor.graph import Variable
 
-from pymc_aims.core.target import Hints
+from pymc_aims.core.hints import Hints
 from pymc_aims.graph.batched import RowError
 from pymc_aims.graph.workload import Workload, pays
 from pymc_aims.laplace.jacobian import MAX_DENSE_LATENTS
-from pymc_aims.laplace.reduction import too_large
+from pymc_aims.laplace.layers import find_layers
+from pymc_aims.laplace.route import too_large
 from pymc_aims.laplace.selection import ModelLatentVariables, largest_factor
 from pymc_aims.model import hierarchy, support
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.likelihood import Likelihood
 from pymc_aims.model.postprocessing import summary
-from pymc_aims.model.prior import Normaliser, Prior
 from pymc_aims.modes.rays import COSTLY_REACH, FLAT_REACH, REACH
+from pymc_aims.target.likelihood import Likelihood
+from pymc_aims.target.prior import Normaliser, Prior
 from pymc_aims.utils import status
 from pymc_aims.utils.arrays import MAX_DENSE, Array, spaced
 
@@ -27,7 +28,7 @@ from pymc_aims.utils.arrays import MAX_DENSE, Array, spaced
 PROBES, WIDENING, MAX_LOST = 200, 0.3, 0.01
 
 # Does what `Likelihood.run` does, wherever it likes.
-Runner = Callable[[str, Array, Array | None, bool], Array]
+Evaluator = Callable[[str, Array, Array | None, bool], Array]
 
 
 class ModelTarget:
@@ -58,7 +59,7 @@ class ModelTarget:
         except RowError as error:
             raise self._prior_error(error) from error.__cause__
         self.likelihood = Likelihood(graphs, self.prior.terms, auxiliary_outputs or {})
-        self.runner: Runner = self.likelihood.run
+        self.runner: Evaluator = self.likelihood.run
         self.workload = Workload(
             {}, ("mode" in graphs.compile_kwargs or None) if compiling else False
         )
@@ -83,9 +84,7 @@ class ModelTarget:
             graphs, graphs.terms, self.columns, self.context, drawn, -self.prior.log_mass, children
         )
         return Hints(
-            layers=hierarchy.layers(graphs, density, drawn)
-            if dense
-            else (),  # only warps need them
+            layers=find_layers(graphs, density, drawn) if dense else (),  # only warps need them
             latents=None if (costly and dense) or not self._may_differentiate else latents,
             leaves=leaves,
             noises=hierarchy.noises(graphs, density, leaves),
@@ -94,7 +93,7 @@ class ModelTarget:
             likelihood=", ".join(map(repr, self.likelihood.terms)),
         )
 
-    def on(self, runner: Runner) -> "ModelTarget":
+    def on(self, runner: Evaluator) -> "ModelTarget":
         """The same target, whose likelihood is evaluated by `runner`."""
         other = copy(self)
         other.runner = runner

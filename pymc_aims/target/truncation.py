@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pymc_aims.model import support
 from pymc_aims.model.graphs import FULL_RANK, Graphs, transform_names
-from pymc_aims.model.potentials import (
+from pymc_aims.target.potentials import (
     BATCH_DRAWS,
     BATCH_VALUES,
     MAX_BATCHES,

@@ -1,0 +1,35 @@
+"""The interface of an invertible map that a proposal applies before it fits a mixture."""
+
+from typing import Protocol, runtime_checkable
+
+from pymc_aims.utils.arrays import Array
+
+
+class Bijector(Protocol):
+    """A bijection from x to z, on arrays of shape (n, dim)."""
+
+    @property
+    def parameters(self) -> float:
+        """The number fitted, beyond those of a linear map."""
+
+    def forward(self, x: Array) -> tuple[Array, Array]:
+        """z, and log |dz/dx|."""
+
+    def inverse(self, z: Array) -> Array:
+        """x."""
+
+    def pullback(self, x: Array, gradient: Array) -> Array:
+        """From the gradient of a log density of x, that of the log density of z."""
+
+
+@runtime_checkable
+class NonCentring(Bijector, Protocol):
+    """A bijector that standardises the variables of a hierarchy given their parents.
+
+    It is derived from the prior and is not fitted to points, so it also holds in the neck of a
+    funnel, where there are few points or none.
+    """
+
+    @property
+    def parent_columns(self) -> Array:
+        """The columns of the variables that set the location and scale of the others."""

@@ -1,0 +1,72 @@
+"""What a model's graph tells the sampler beyond its densities.
+
+Hints shape proposals and messages. They never change the density that is sampled, so a poor hint
+can only cost time. The `laplace` package implements the protocols in this file.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from pymc_aims.core.bijector import NonCentring
+from pymc_aims.core.sample import WeightedSample
+from pymc_aims.utils.arrays import Array
+
+
+class Funnel(Protocol):
+    """Variables whose prior scale changes a good deal with their parents."""
+
+    def fit_bijector(self, sample: WeightedSample, log_like: Array) -> NonCentring | None:
+        """Return a map that removes the funnel from the `sample`, or None if none fits it.
+
+        `log_like` (n,) is the tempered log likelihood of the sample's points.
+        """
+
+    def clear_cache(self) -> None:
+        """Forget what has been computed, because the target has changed."""
+
+
+class Layer(Protocol):
+    """One generation of a hierarchical prior: the `columns`, whose prior depends on `parents`."""
+
+    columns: Array
+    parents: Array
+
+    def find_funnel(self, x: Array) -> Funnel | None:
+        """Return the layer's funnel, or None if its scale hardly varies among the points `x`."""
+
+
+class LatentVariables(Protocol):
+    """The variables that Laplace's method may integrate out of the whole posterior."""
+
+    @property
+    def choices(self) -> Sequence[Array]:
+        """The sets of columns that could be integrated out, the most promising first."""
+
+    def structure(self, columns: Array) -> Any:
+        """Return the `laplace.structure.Structure` that has these columns as latent variables."""
+
+
+def _no_columns() -> Array:
+    return np.empty(0, int)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a model's graph suggests. Hints shape proposals and messages, and never the target."""
+
+    layers: Sequence[Layer] = ()  # the generations of a hierarchical prior, the youngest first
+    latents: LatentVariables | None = None
+    leaves: Array = field(default_factory=_no_columns)  # may be the locals of a funnel
+    noises: Array = field(default_factory=_no_columns)  # of data that the leaves can fit exactly
+    reach: Array | None = None  # (dim,): how far the log prior may fall on the way to a far mode
+    names: tuple[str, ...] = ()  # of each coordinate's variable
+    likelihood: str = "the target"  # its name
+
+    def describe(self, columns: Array) -> str:
+        """The names of some coordinates, for a message."""
+        if not self.names:
+            return f"the coordinates {columns.tolist()}"
+        return ", ".join(dict.fromkeys(repr(self.names[k]) for k in np.sort(columns)))
