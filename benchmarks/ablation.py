@@ -126,7 +126,6 @@ MECHANISMS = {
     ),
     "resampling": Mechanism(SIMULATORS, {"samplers.noisy.NOISY": 0.0}),
     "matching": Mechanism(SIMULATORS, {"samplers.matching.MAX_DIM": 0}),
-    "summaries": Mechanism(SIMULATORS, {"samplers.matching.PROBED": LIMIT}),
 }
 
 

@@ -139,12 +139,6 @@ class CountedPath:
             log_like[rows] = self.target.log_likelihood(x.take(rows, 0), seeds)
         return self._points(x, log_prior, log_like)
 
-    def simulate(self, x: Array, seeds: Array) -> tuple[Points, Array]:
-        """Points of positive prior density, and the summaries of their simulations."""
-        self.charge(len(x))
-        log_like, summaries = self.target.summaries(x, seeds)
-        return self._points(x, self.target.log_prior(x), log_like), summaries
-
     def differentiate(self, x: Array) -> tuple[Points, Array, Array]:
         """The points, with the gradients of log prior and log likelihood; zero where undefined."""
         log_prior, rows = self._admit(x)

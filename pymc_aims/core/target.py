@@ -29,9 +29,6 @@ class Target(Protocol):
     def log_likelihood(self, x: Array, seeds: Array | None) -> Array:
         """Finite, −inf or NaN. It is called only where the prior is positive."""
 
-    def summaries(self, x: Array, seeds: Array) -> tuple[Array, Array]:
-        """A random log likelihood, and what was simulated for it: (n, any)."""
-
     def has_gradient(self) -> bool: ...
 
     def gradients(self, x: Array) -> tuple[Array, Array, Array]:
@@ -71,9 +68,6 @@ class FunctionTarget:
 
     def log_likelihood(self, x: Array, seeds: Array | None) -> Array:
         return self.function(x)
-
-    def summaries(self, x: Array, seeds: Array) -> tuple[Array, Array]:
-        return self.log_likelihood(x, seeds), x[:, :0]
 
     def has_gradient(self) -> bool:
         return self.grads is not None

@@ -50,9 +50,6 @@ class ConditionalTarget:
         seeds = np.full(len(x), self.seed) if self.parent.random else None
         return self.parent.log_likelihood(self.embedded(x), seeds)
 
-    def summaries(self, x: Array, seeds: Array) -> tuple[Array, Array]:
-        return self.parent.summaries(self.embedded(x), seeds)
-
     def has_gradient(self) -> bool:
         return self.parent.has_gradient()
 

@@ -5,7 +5,6 @@ depends on the seed. A blind candidate seldom hits that. So Newton's method find
 candidate is drawn around it. The weights are exact however poor its steps.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,9 +28,6 @@ SOFTNESS = 0.4  # below it, the chance is this power of the height
 LEAST = 0.03  # and at least this
 FAR = 4.0  # standard deviations of a step that may miss by one, as the seeds' curvatures differ
 DOUBT = 0.2  # share by which the gain of such a step may be understated
-COMPONENTS = 32  # of the summaries, on which the slopes are regressed
-PROBED = 5 * COMPONENTS  # seeds of a batch that this regression is fitted to
-MAX_MISS = 0.7  # of that regression, in a peak's standard deviations: the draw still covers it
 MAX_STEPS = 3  # each leaves about a fifth of the way
 
 
@@ -40,28 +36,6 @@ def _logps(x: Array, steps: Array, seeds: Array, path: CountedPath, rng: Generat
     probes = (x[:, None] + steps).reshape(-1, x.shape[1])
     points = path.evaluate(probes, rng, np.repeat(seeds, len(steps)))
     return points.log_target(1.0).reshape(len(x), -1)
-
-
-def _regression(features: Array, grads: Array) -> Callable[[Array], Array] | None:
-    """The slopes as a function of the features, unless it would miss those of other seeds.
-
-    It uses the first feature, the height, and the principal components of the others.
-    """
-    rows = np.isfinite(features).all(1)
-    features, grads = features[rows], grads[rows]
-    if len(features) <= 2 * (COMPONENTS + 2):
-        return None
-    directions = np.linalg.svd(features[:, 1:] - features[:, 1:].mean(0), False)[2][:COMPONENTS]
-
-    def design(features: Array) -> Array:
-        components = features[:, 1:] @ directions.T
-        return np.column_stack([features[:, 0], np.ones(len(features)), components])
-
-    scales = np.abs(own := design(features)).max(0, initial=1e-300)
-    coefficients, _, rank, _ = np.linalg.lstsq(own / scales, grads)
-    squares = ((own / scales @ coefficients - grads) ** 2).sum()
-    error = np.sqrt(squares * len(own)) / (len(own) - rank)  # by cross-validation
-    return (lambda new: design(new) / scales @ coefficients) if error < MAX_MISS else None
 
 
 @dataclass(frozen=True)
@@ -88,41 +62,15 @@ class Matching:
         grads = np.nan_to_num(logps[:, 1:] - logps[:, :1] + 0.5, posinf=0, neginf=0)
         return logps[:, 0], grads
 
-    def _foreseen(
-        self, start: Array, seeds: Array, path: CountedPath, rng: Generator
-    ) -> tuple[Array, Array]:
-        """The same at one `start`, for one evaluation a seed if its summaries foretell the slopes.
-
-        Under a normal kernel those are nearly linear in the summaries and the height.
-        """
-
-        def features(rows: slice) -> Array:
-            points, summaries = path.simulate(x[rows], seeds[rows])
-            return np.column_stack([points.log_target(1.0), summaries])
-
-        x, first, rest = np.tile(start, (len(seeds), 1)), slice(PROBED), slice(PROBED, None)
-        if len(x) < 2 * PROBED or path.target.log_prior(x[:1]) == -np.inf:
-            return self._probed(x, seeds, path, rng)
-        logps, grads = self._probed(x[first], seeds[first], path, rng)
-        if (predict := _regression(features(first), grads)) is None:
-            others = self._probed(x[rest], seeds[rest], path, rng)
-        else:
-            seen = features(rest)
-            others = seen[:, 0], np.nan_to_num(predict(seen), posinf=0, neginf=0)
-        return np.r_[logps, others[0]], np.vstack([grads, others[1]])
-
     def peaks(
         self, x: Array, seeds: Array, path: CountedPath, rng: Generator
     ) -> tuple[Array, Array]:
-        """The place and the height of each seed's peak, from starts `x` that have few values.
+        """The place and the height of each seed's peak, from the starts `x`.
 
         A long step is followed by another if the peak may be a high one: a miss there would give
         one far candidate a weight that thousands of others could not dilute.
         """
-        logps, grads = np.empty(len(x)), np.empty_like(x)
-        for start in np.unique(x, axis=0):
-            own = (x == start).all(1)
-            logps[own], grads[own] = self._foreseen(start, seeds[own], path, rng)
+        logps, grads = self._probed(x, seeds, path, rng)
         for step in range(1, MAX_STEPS + 1):
             gains = (grads**2).sum(1) / 2
             peaks, tops = x + grads @ self.axes.T, np.nan_to_num(logps + gains)

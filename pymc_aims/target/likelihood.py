@@ -17,7 +17,6 @@ from pymc_aims.graph.rewriting import compiling
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.postprocessing import Describer, Packing, summary
 from pymc_aims.model.rounding import with_bounded_logarithms
-from pymc_aims.model.summaries import SKETCH, summaries
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.guesses import NotApplicableError, pytensor_may_refuse
 
@@ -51,12 +50,9 @@ class Likelihood:
         self.priors = {name: term for name, term in graphs.terms.items() if name in priors}
         self.auxiliary_outputs = Packing.outputs(auxiliary_outputs)
         self.black_box = any(black_boxes(self.terms.values()))
-        sketches = {f"{k}/summaries": each for k, each in enumerate(summaries(self.terms.values()))}
-        # The last outputs decide which Simulator gets which generator, which checkpoints rely on.
-        self.function = graphs.function(
-            sketches | (self.terms or {"": total([])}) | self.auxiliary_outputs
-        )
-        self._summaries = SKETCH * len(sketches)
+        # The order of the outputs decides which Simulator gets which generator.
+        # Checkpoints rely on that.
+        self.function = graphs.function((self.terms or {"": total([])}) | self.auxiliary_outputs)
         self._flat, self._compile_kwargs = graphs.flat, graphs.compile_kwargs
         self._pieces = list(graphs.pieces.values())
         self._moving = [
@@ -66,7 +62,7 @@ class Likelihood:
 
     def width(self, method: str) -> int:
         """The number of columns before the by-products."""
-        return 1 + {"values": 0, "summaries": self._summaries, "gradients": 2 * self._dim}[method]
+        return 1 + 2 * self._dim if method == "gradients" else 1
 
     def function_for(self, method: str) -> Batched:
         function = self.gradient_function if method == "gradients" else self.function
@@ -76,8 +72,8 @@ class Likelihood:
     def run(self, method: str, x: Array, seeds: Array | None, compiled: bool = False) -> Array:
         """Rows that begin with the log likelihood. A random one takes a seed for each point.
 
-        The method "values" has no more, "summaries" has the Simulators' summaries next, and
-        "gradients" has the log prior's gradient and the log likelihood's.
+        The method "values" has no more, and "gradients" has the log prior's gradient and the log
+        likelihood's.
         """
         try:
             rows = self.function_for(method)(x, seeds, compiled)
@@ -97,11 +93,9 @@ class Likelihood:
     def _results(self, method: str, rows: Array) -> Array:
         if method == "gradients":
             return rows
-        edge = self._summaries + (len(self.terms) or 1)
-        terms = rows[:, self._summaries : edge]
+        n_terms = len(self.terms) or 1
         with np.errstate(over="ignore", invalid="ignore"):
-            sketches = rows[:, : self.width(method) - 1]
-            return np.column_stack([terms.sum(1), sketches, rows[:, edge:]])
+            return np.column_stack([rows[:, :n_terms].sum(1), rows[:, n_terms:]])
 
     @cached_property
     def _bounded_terms(self) -> list[Variable] | None:
@@ -124,7 +118,7 @@ class Likelihood:
 
     def infinite(self, point: Array, seed: Array | None) -> ValueError:
         """The error for a log likelihood of +inf."""
-        terms = self.function(point[None], seed)[0, self._summaries :][: len(self.terms)]
+        terms = self.function(point[None], seed)[0, : len(self.terms)]
         return ValueError(
             f"The log likelihood of {list(self.terms)[np.nan_to_num(terms).argmax()]!r} is +inf at "
             f"{self.describe(point)}, so the posterior cannot be normalised. Look for "

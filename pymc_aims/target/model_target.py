@@ -172,11 +172,6 @@ class ModelTarget:
         rows[:, 0] -= self.prior.log_pseudo_prior(full)
         return rows
 
-    def summaries(self, x: Array, seeds: Array) -> tuple[Array, Array]:
-        full = self.prior.density.embedded(x)
-        rows = self._run("summaries", full, seeds)[:, : self.likelihood.width("summaries")]
-        return rows[:, 0] - self.prior.log_pseudo_prior(full), rows[:, 1:]
-
     def auxiliary_outputs(self, x: Array) -> Array:
         """What a likelihood that is not random computes on the way."""
         return self._run("values", self.prior.density.embedded(x), None)[:, 1:]

@@ -18,17 +18,12 @@ from tests import SEED
 from tests.exact import SIGMAS, assert_moments
 
 SEEN, NOISE, EPSILON = np.array([0.7, -0.4]), 0.3, 0.04
-KINDS = [(True, True), (True, False), (False, True)]
 
 
 class Simulator(FunctionTarget):
     """x plus noise, under a narrow kernel. Unless `smooth`, a seed's noise changes with x."""
 
-    smooth, telling = True, False
-
-    def summaries(self, x, seeds):
-        simulated = self.simulated(x, seeds)
-        return self.log_likelihood(x, seeds), simulated if self.telling else np.sin(1e6 * simulated)
+    smooth = True
 
     def log_likelihood(self, x, seeds):
         return stats.norm.logpdf(SEEN, self.simulated(x, seeds), EPSILON).sum(1)
@@ -41,19 +36,19 @@ class Simulator(FunctionTarget):
 
 
 @cache
-def run(smooth, telling):
+def run(smooth):
     target = Simulator(
         2, lambda n, rng: rng.normal(size=(n, 2)), lambda x: stats.norm.logpdf(x).sum(1), None
     )
     target = replace(target, random=True)
-    target.smooth, target.telling = smooth, telling
+    target.smooth = smooth
     *_, chain = anneal(target, Plan(AdaptiveKernel(), Schedule(), 2000), Chain(SEED))
     return chain
 
 
-@pytest.mark.parametrize(("smooth", "telling"), KINDS)
-def test_the_draws_and_the_evidence_are_right(smooth, telling):
-    chain, variance = run(smooth, telling), NOISE**2 + EPSILON**2
+@pytest.mark.parametrize("smooth", [True, False])
+def test_the_draws_and_the_evidence_are_right(smooth):
+    chain, variance = run(smooth), NOISE**2 + EPSILON**2
     assert not chain.diagnostics
     assert_moments(chain.draws.x[None], SEEN / (1 + variance), np.sqrt(variance / (1 + variance)))
     exact = stats.norm.logpdf(SEEN, 0, np.sqrt(1 + variance)).sum()
@@ -61,8 +56,8 @@ def test_the_draws_and_the_evidence_are_right(smooth, telling):
 
 
 def test_candidates_that_are_matched_to_their_seeds_cost_less():
-    told, probed, blind = (run(*kind).statistics[-1]["n_evaluations"] for kind in KINDS)
-    assert told < probed < blind / 2
+    matched, blind = (run(smooth).statistics[-1]["n_evaluations"] for smooth in (True, False))
+    assert matched < blind / 2
 
 
 def test_matching_that_stops_working_is_given_up(monkeypatch):
@@ -74,10 +69,10 @@ def test_matching_that_stops_working_is_given_up(monkeypatch):
         return places + (len(calls) > 1), tops
 
     monkeypatch.setattr(Matching, "peaks", astray)
-    chain = run.__wrapped__(True, True)
+    chain = run.__wrapped__(True)
     assert len(calls) > 1
     assert not chain.diagnostics
-    costs = [each.statistics[-1]["n_evaluations"] for each in (chain, run(False, True))]
+    costs = [each.statistics[-1]["n_evaluations"] for each in (chain, run(False))]
     assert costs[0] < 2 * costs[1]
 
 
