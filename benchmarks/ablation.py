@@ -60,10 +60,6 @@ MECHANISMS = {
         (composed_case(remote_roots, sharp_means), composed_case(integer_roots, few_groups)),
         {"samplers.adaptive.DEFAULT_STARTS": 0},
     ),
-    "second search": Mechanism(
-        (hard.many_modes, hard.weak_period),
-        {"samplers.final_level.search_again": lambda context, *_: (context, False)},
-    ),
     "scans": Mechanism((hard.period, hard.echo), {"modes.rugged.RUGGED": np.inf}),
     "rays": Mechanism(
         (edges.robust_effects_6, edges.flat_range), {"samplers.first_search.far_peaks": NOTHING}

@@ -71,12 +71,10 @@ def _symmetries(arrays: Arrays) -> tuple[Symmetry, ...]:
 
 
 def _search(arrays: Arrays) -> SearchState | None:
-    if not len(starts := arrays.get("trail", np.empty(0))):
+    if not len(arrays.get("trail", np.empty(0))):
         return None
     columns = arrays.get("scans.columns", np.empty(0, int))
-    return SearchState(
-        arrays["spread"], starts, Scans(columns, bool(arrays.get("scans.complete", 1)))
-    )
+    return SearchState(arrays["spread"], Scans(columns, bool(arrays.get("scans.complete", 1))))
 
 
 def _adaptation(arrays: Arrays) -> Adaptation:

@@ -91,7 +91,7 @@ RECORDS = {
     ),
     "Restart": Stored(Restart),
     "Scans": Stored(Scans),
-    "Search": Stored(SearchState),
+    "Search": Stored(SearchState, retired={"starts"}),
     "Span": Stored(Span),
     "Starts": Stored(Starts, renamed={"locals": "latents"}),
     "Symmetry": Stored(Symmetry),

@@ -65,7 +65,7 @@ class Led:
         if chain.particles is not None or not len(self.x) or path.target.discrete.all():
             return level
         first = replace(chain, particles=level.particles)
-        state = plan.kernel.explored(first, level.particles, path, rng)
+        state = plan.kernel.explored(first, path, rng)
         spread = robust_spread(level.particles.points.x)
         with path.probing():
             modes = search(state.modes, self.x, spread, len(self.x), np.inf, path, rng)

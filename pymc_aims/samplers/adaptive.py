@@ -66,7 +66,7 @@ class AdaptiveKernel:
     ) -> Level:
         state = _with_hotter(chain, beta, rng)
         if not state.explored:
-            state = self.explored(replace(chain, kernel_state=state), anchors, path, rng)
+            state = self.explored(replace(chain, kernel_state=state), path, rng)
         context = self.context(state, chain.attempt, beta, path, rng).with_noise_of(anchors)
         context, own = level.folded(context, level.jumped(context, anchors))
         if too_noisy(context):
@@ -74,7 +74,6 @@ class AdaptiveKernel:
         else:
             context, pool, mcmc_chains = level.sample_level(context, own)
             particles = pool.particles
-            context = first_search.with_starts(context, particles)
             if beta < 1:
                 statistics = mcmc_chains.statistics | {"ess": particles.size}
                 return Level(particles, statistics, context.state)
@@ -114,9 +113,7 @@ class AdaptiveKernel:
         kernel = replace(self, effort=max(self.effort, RUGGED_EFFORT)) if state.rugged else self
         return Context.of(state, beta, kernel.effort_at(attempt), self.gradient, path, rng)
 
-    def explored(
-        self, chain: Chain, leads: Particles, path: CountedPath, rng: Generator
-    ) -> Adaptation:
+    def explored(self, chain: Chain, path: CountedPath, rng: Generator) -> Adaptation:
         """With the angles, the symmetries and the modes that a chain's prior draws lead to."""
         assert chain.particles is not None
         prior, state = chain.particles.points, Adaptation.of(chain)
@@ -133,7 +130,7 @@ class AdaptiveKernel:
         if self.starts == 0 or not first_search.has_surface(prior, path, rng):
             return state
         context = self.context(state, chain.attempt, 0.0, path, rng)
-        return first_search.first_search(context, prior, leads).state
+        return first_search.first_search(context, prior).state
 
     def warm_start(self, chains: Sequence[Chain]) -> Adaptation:
         """The modes of all the chains. Their hits are forgotten, so that the search goes on."""

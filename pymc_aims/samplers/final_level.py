@@ -8,14 +8,14 @@ from pymc_aims.proposals.far_tails import far_points
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.final_draws import Pass, last_pass
 from pymc_aims.samplers.final_search import search_from_prior, spread_over_modes
-from pymc_aims.samplers.first_search import search_again
+from pymc_aims.samplers.first_search import add_modes
 from pymc_aims.samplers.level import Sampled, folded, sample_level
 from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.proposal_fitting import probes_of
 from pymc_aims.utils.arrays import Array, robust_spread
 
-LATE_STARTS = 3  # climbs from the levels' states
-HOTTER_STARTS = 10  # times as many more on a rugged surface, whose minor peaks showed when hot
+# On a rugged surface, so many points of a hotter level are optimised, at an effort of one.
+HOTTER_STARTS = 30
 OUTLIERS = 2  # points of a failed pass, those of the highest weights, which are climbed from
 RICHER = 3.0  # times a level's usual size, which is drawn once a new region has turned up
 MAX_PASSES = 10
@@ -23,7 +23,7 @@ MAX_FAILURES = 3  # a pass that is still moving makes progress, and is no failur
 LONGER = 1.5  # the least thinning of a pass, over that of the one that failed
 
 
-def _leads(context: Context, particles: Particles, count: int) -> Array:
+def _leads(context: Context, particles: Particles) -> Array:
     """The highest point, unless a known mode is higher; and a rugged surface's minor peaks."""
     logps, state = particles.points.log_target(1.0), context.state
     known = state.modes.logps.max(initial=-np.inf)
@@ -31,7 +31,7 @@ def _leads(context: Context, particles: Particles, count: int) -> Array:
     if state.hotter and state.rugged:
         points = state.hotter.particles.points
         hotter = promising(points, robust_spread(points.x), context.rng)
-        return np.vstack([leads, hotter[: HOTTER_STARTS * count]])
+        return np.vstack([leads, hotter[: int(HOTTER_STARTS * context.effort)]])
     return leads
 
 
@@ -50,28 +50,28 @@ def sample_posterior(
     `product` is the levels' estimate of the log evidence.
     """
     context, pool, mcmc_chains = sampled
-    count, neglected, optimised = max(int(LATE_STARTS * context.effort), 1), False, 0
-    leads = _leads(context, pool.particles, count)
+    neglected, optimised = False, 0
+    leads = _leads(context, pool.particles)
     if starts:
         context, found, neglected = search_from_prior(
             context, pool.particles, mcmc_chains.proposal, starts
         )
         leads, optimised = np.vstack([leads, found.new_modes]), found.starts
-    context, changed = search_again(context, leads, count, product)
+    context, changed = add_modes(context, leads, product)
     if neglected:
         pool, changed = ImportancePool(1.0, spread_over_modes(context, pool.particles)), True
     changed |= far_points(probes_of(context, pool.particles)) is not None
-    context, done = _sound_pass(context, pool, draws, count, changed)
+    context, done = _sound_pass(context, pool, draws, changed)
     return context, done._replace(statistics=done.statistics | {"n_starts": float(optimised)})
 
 
 def _sound_pass(
-    context: Context, pool: ImportancePool, draws: int, count: int, changed: bool
+    context: Context, pool: ImportancePool, draws: int, changed: bool
 ) -> tuple[Context, Pass]:
     """Repeat the last pass until it passes its checks, or has failed too often.
 
-    `changed` says that the pool has yet to explore a new mode. After each failure, `count` of the
-    levels' points are optimised.
+    `changed` says that the pool has yet to explore a new mode. After each failure, the points
+    with the highest weights are optimised, since they may lie on an unknown mode.
     """
     failures, least = 0, 1.0
     for _ in range(MAX_PASSES):
@@ -83,7 +83,7 @@ def _sound_pass(
             break
         pool, found = done.pool, done.pool.candidates or done.pool.particles
         outliers = found.points.x[np.argsort(-found.log_weights)[:OUTLIERS]]
-        context, new_modes = search_again(context, outliers, count, done.evidence.log_z)
+        context, new_modes = add_modes(context, outliers, done.evidence.log_z)
         changed = new_modes or done.moving
         least = 1.0 if changed else LONGER * done.thinning
         if failures == MAX_FAILURES - 1 and not context.tuning.local and done.diagnostics:

@@ -1,9 +1,9 @@
-"""When the modes are searched for: from the prior's draws, and again from the levels' states."""
+"""Search for modes from the best prior draws, before the first level is sampled."""
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.particles import Particles, Points
+from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.greedy_search import MAX_MODES, promising, search
 from pymc_aims.modes.modes import MAJOR
@@ -18,7 +18,6 @@ SCAN_EVALUATIONS = 1_000_000  # after which a rugged surface gets no more trials
 FIRST_WORK = 300  # the first climbs times dim², which is what each one costs
 FIRST_STARTS = (6, 40)  # the least and the most of them
 MAX_STARTS = 600
-KEPT_STATES = 24  # of each level, as starts for the second search
 LATE_SHARE = 0.2  # of the evaluations, for a later search
 REPEATED = 4  # prior draws that are evaluated again, to see whether the likelihood has noise
 
@@ -71,33 +70,28 @@ def _with_far_peaks(context: Context, prior: Points, spread: Array) -> Context:
     return context.learned(modes=modes, jumps=tuple(jumps))
 
 
-def first_search(context: Context, prior: Points, leads: Particles) -> Context:
-    """Scan, and optimise from the best prior draws. Some `leads` are kept as later starts."""
+def first_search(context: Context, prior: Points) -> Context:
+    """Scan, and optimise from the best prior draws."""
     path, rng, spread = context.path, context.rng, robust_spread(prior.x)
-    kept, starts = leads.resample(KEPT_STATES, rng).x, promising(prior, spread, rng)
+    starts = promising(prior, spread, rng)
     allowance = SCAN_EVALUATIONS * context.effort
     with path.probing():
         modes, scans = search_rugged(context.state.modes, prior, starts, allowance, path, rng)
-    context = context.learned(modes=modes, search=SearchState(spread, kept, scans))
+    context = context.learned(modes=modes, search=SearchState(spread, scans))
     first = np.clip(FIRST_WORK / path.target.dim**2, *FIRST_STARTS) * context.effort
     context = _optimised(context, starts, spread, max(int(first), 2), 1.0)
     return _with_far_peaks(context, prior, spread)
 
 
-def with_starts(context: Context, particles: Particles) -> Context:
-    """Keep some of a level's points for the second search."""
-    if (before := context.state.search) is None:
-        return context
-    new = particles.resample(KEPT_STATES, context.rng).x
-    return context.learned(search=before._replace(starts=np.vstack([before.starts, new])))
+def add_modes(context: Context, starts: Array, log_z: float) -> tuple[Context, bool]:
+    """Optimise from the `starts` (n, dim), and return whether a new major mode was found.
 
-
-def search_again(context: Context, leads: Array, count: int, log_z: float) -> tuple[Context, bool]:
-    """Climb from `leads` and from `count` earlier states. Say if a major mode is new."""
-    if (kept := context.state.search) is None:
+    `log_z` is the current estimate of the log evidence, against which a mode's mass is judged.
+    """
+    if context.state.search is None or not len(starts):
         return context, False
-    before, starts = context.state.modes, np.vstack([leads, context.rng.permutation(kept.starts)])
-    context = _optimised(context, starts, kept.spread, len(leads) + count, LATE_SHARE)
+    before = context.state.modes
+    context = _optimised(context, starts, context.state.search.spread, len(starts), LATE_SHARE)
     modes = context.state.modes
     major = modes.major & ~(modes.log_masses + context.domain.log_order < log_z - MAJOR)
     return context, bool((before.locate(modes.x[major]) < 0).any())

@@ -31,7 +31,6 @@ class SearchState(NamedTuple):
     """What the search for modes needs in order to go on at β = 1."""
 
     spread: Array  # (dim,) of the prior
-    starts: Array  # (n, dim): some states of each level
     scans: Scans
 
 

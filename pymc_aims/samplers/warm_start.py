@@ -64,7 +64,7 @@ def _first_level(
     start = Particles.of(draws, np.zeros(len(draws)))
     fewer = replace(plan, kernel=replace(kernel, effort=PRIOR_SHARE * kernel.effort))
     prior = next_level(chain, fewer, path, rng).particles
-    state = kernel.explored(replace(chain, particles=prior), start, path, rng)
+    state = kernel.explored(replace(chain, particles=prior), path, rng)
     if kernel.starts != 0 and not _search_is_enough(state, draws, bool(target.hints.layers)):
         return next_level(replace(chain, kernel_state=state), plan, path, rng)
     if state.symmetries:
