@@ -89,9 +89,6 @@ MECHANISMS = {
         (hard.change_points, hard.storeys),
         {"proposals.fitting.restructured": lambda _, fit, __: fit},
     ),
-    "explaining": Mechanism(
-        (REGRESSION, hard.many_modes), {"samplers.proposal_fitting.explained": NEVER}
-    ),
     "blocks": Mechanism(
         (hard.rastrigin, hard.distances), {"samplers.proposal_fitting.fit_product": NONE}
     ),

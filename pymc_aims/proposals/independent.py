@@ -40,7 +40,7 @@ class IndependenceProposal:
     parts: tuple[Part, ...]
     shares: Array
     domain: Domain = field(default_factory=Domain)
-    fit: Fitted | None = None  # to the anchors, unless the modes explain them
+    fit: Fitted | None = None  # the part that is a mixture fitted to the anchors
     product: ProductDensity | None = None  # the part that has independent blocks
 
     def with_part(self, part: Part) -> "IndependenceProposal":

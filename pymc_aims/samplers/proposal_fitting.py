@@ -7,20 +7,19 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.path import CountedPath
-from pymc_aims.core.sample import WeightedSample
 from pymc_aims.modes.jumps import JumpedDensity
 from pymc_aims.proposals.blocks import ProductDensity, fit_product
 from pymc_aims.proposals.components import one_component, restructured
 from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.em import with_best_tails
 from pymc_aims.proposals.far_tails import far_points
-from pymc_aims.proposals.fitting import GOOD_ENOUGH, Fitted, fit_density, misfit
+from pymc_aims.proposals.fitting import Fitted, fit_density, misfit
 from pymc_aims.proposals.independent import IndependenceProposal, Part
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.proposals.repair import repair
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.state import Adaptation
-from pymc_aims.utils.arrays import Array, normalised
+from pymc_aims.utils.arrays import normalised
 
 # The least share of the path's start, which bounds π/ν if the likelihood is bounded: the condition
 # of the paper's Theorem 2. It is the larger where the two overlap, as it then wastes little.
@@ -31,8 +30,6 @@ FITTED_FLOOR = 0.1  # of each density fitted to the anchors
 DEFENSIVE_FLOOR = 0.15  # of a hotter level's density, at β = 1
 FAR_SHARE = 0.15  # The density of the far tails gets this share, whatever their mass.
 FACTORED = 2.0  # misfit of independent blocks, under which a joint mixture is not worth refining
-MIN_SIZE = 50  # effective anchors, with fewer of which the modes are not trusted to explain them
-ROUND = (0.7, 1.4)  # mean square of the anchors' standard scores, if the modes explain them
 BALANCING = 15  # iterations of the shares
 
 
@@ -62,26 +59,14 @@ def _balanced(
     return replace(proposal, shares=shares / shares.sum())
 
 
-def explained(normals: Mixture, sample: WeightedSample, log_target: Array) -> bool:
-    """Whether the modes' approximations are as good as any fit."""
-    distances = normals.distances(sample.x)
-    close = misfit(sample, log_target, normals.log_density_at(distances)) < GOOD_ENOUGH
-    # Anchors on a part of an approximation fit its shape too, but its mass is elsewhere.
-    spread = sample.weights @ distances.min(0) / normals.dim
-    return sample.size > MIN_SIZE and close and ROUND[0] < spread < ROUND[1]
-
-
 def _fit(
     context: Context, anchors: Particles, normals: Mixture | None, product: ProductDensity | None
-) -> Fitted | None:
-    """A warped mixture, unless the modes' `normals` explain the anchors."""
+) -> Fitted:
+    """Fit a mixture and its bijectors. The modes' `normals` suggest one grouping of the anchors."""
     sample, log_target = anchors.sample, anchors.points.log_target(context.beta)
     plain, transformed = [anchors.labels.plain], anchors.labels.transformed
-    if product is None and normals is not None:
-        if explained(normals, sample, log_target):
-            return None
-        if len(normals) > 1:
-            plain.append(normals.labels(sample.x))
+    if product is None and normals is not None and len(normals) > 1:
+        plain.append(normals.labels(sample.x))
     bijectors = context.funnels.bijectors(sample, anchors.points.log_like)
     rough = product and misfit(sample, log_target, product.log_density(sample.x)) < FACTORED
     discrete = context.path.target.discrete
@@ -103,7 +88,6 @@ def _jumped_parts(context: Context, anchors: Particles) -> list[Part]:
     x, log_factors = jumped.gathered(points.x)
     gathered = replace(points, x=x, log_prior=points.log_prior - log_factors)
     fit = _fit(context, Particles.of(gathered, anchors.log_weights, anchors.size), None, None)
-    assert fit is not None
     densities = filter(None, [fit.defensive, fit.density])
     return [Part(jumped.around(density), FITTED_FLOOR, fit.parameters) for density in densities]
 
@@ -118,22 +102,21 @@ def _blended(context: Context, anchors: Particles) -> IndependenceProposal:
         parts.append(Part(product, FITTED_FLOOR, product.parameters))
     if normals is not None:
         parts.append(Part(FittedDensity(normals), MODES_FLOOR))
-    if fit is not None:
-        densities = filter(None, [fit.defensive, fit.density])
-        parts += [Part(density, FITTED_FLOOR, fit.parameters) for density in densities]
+    densities = filter(None, [fit.defensive, fit.density])
+    parts += [Part(density, FITTED_FLOOR, fit.parameters) for density in densities]
     shares = np.full(len(parts) + 1, 1 / (len(parts) + 1))
     return IndependenceProposal(context.path, tuple(parts), shares, context.domain, fit, product)
 
 
 def hotter_proposal(context: Context) -> tuple[Part, ...]:
-    """At β = 1, the density of a hotter level, unless that is as normal as the modes."""
+    """At β = 1, return the density of a hotter level, as a defensive part of the proposal."""
     if context.beta < 1 or (hotter := context.state.hotter) is None:
         return ()
     own = Context.of(context.state, hotter.beta, 1.0, context.gradient, context.path, context.rng)
     anchors = context.domain.fold_particles(hotter.particles)
     proposal = _blended(replace(own, domain=context.domain), anchors)
-    density = proposal.product or (proposal.fit.density if proposal.fit else None)
-    return () if density is None else (Part(density, DEFENSIVE_FLOOR),)
+    assert proposal.fit is not None
+    return (Part(proposal.product or proposal.fit.density, DEFENSIVE_FLOOR),)
 
 
 def probes_of(context: Context, anchors: Particles) -> Particles:
