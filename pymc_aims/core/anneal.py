@@ -30,7 +30,7 @@ class Kernel(Protocol):
     def effort(self) -> float:
         """The size of its levels, against the usual."""
 
-    def prior_size(self, dim: int, draws: int, attempt: int) -> int:
+    def initial_size(self, dim: int, draws: int, attempt: int) -> int:
         """How many prior draws to start from."""
 
     def sample_level(
@@ -47,7 +47,7 @@ class Kernel(Protocol):
     def draw_more(self, chain: Chain, draws: int, path: CountedPath, rng: Generator) -> Level:
         """Go on at β = 1 for a further `draws`."""
 
-    def warm_start(self, chains: Sequence[Chain]) -> KernelState:
+    def retry_state(self, chains: Sequence[Chain]) -> KernelState:
         """That with which a chain starts over, after these have shown symptoms."""
 
 
@@ -151,7 +151,7 @@ def impossible(target: Target, tried: int) -> ValueError:
 def _first_level(chain: Chain, plan: Plan, path: CountedPath, rng: Generator) -> Level:
     """Draw from the path's start until enough points have a positive likelihood."""
     target = path.target
-    n = plan.kernel.prior_size(target.dim, plan.draws, chain.attempt)
+    n = plan.kernel.initial_size(target.dim, plan.draws, chain.attempt)
     first = path.evaluate(path.draw_start(n, rng) if plan.start is None else plan.start, rng)
     possible = first.log_like > -np.inf
     alive, tried = first[possible], len(first)

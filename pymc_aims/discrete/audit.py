@@ -12,6 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from pymc_aims.audit.findings import Finding
 from pymc_aims.discrete.summing import MARGIN, MAX_CELLS, MAX_VALUES, Summed, dependents, storable
+from pymc_aims.modes.peaks import refine_grid
 from pymc_aims.run.reductions import ReducedModel
 from pymc_aims.utils.arrays import Array, or_impossible, spaced
 
@@ -19,7 +20,6 @@ DRAWS = 100  # of the posterior, among whose elements the likeliest to be wrong 
 CHOSEN = 5  # elements of each kind: pressed against the range, poorly fitted, and at random
 ROUGH = 16  # prior draws, at which a sum must be no less than the one term that was drawn
 BEYOND = np.unique(np.rint(1.3 ** np.arange(60)))  # distances from the range that are tried
-ZOOMS, ZOOM_POINTS = 3, 17  # rounds that find a narrow peak between two of those
 WORST, TOTAL = 0.02, 0.01  # probability that one element may lack, and all of them together
 NEGLIGIBLE = 1e-6  # probability of a value that a wider range need not cover
 MAX_WIDENINGS = 2
@@ -49,19 +49,17 @@ class _Conditional:
         for end, sign in ((values[0], -1), (values[-1], 1)):
             grid = storable(end + sign * BEYOND, self.slot)
             logps = self(point, element, grid) if len(grid) else grid
-            for _ in range(ZOOMS if np.isfinite(logps).any() else 0):
-                rising = np.r_[False, np.diff(logps) > 0]
-                if not rising.any():
-                    break
+            rising = np.r_[False, np.diff(logps) > 0]
+            if rising.any():
                 k = int(np.where(rising, logps, -np.inf).argmax())
-                new = np.rint(
-                    np.linspace(grid[k - 1], grid[min(k + 1, len(grid) - 1)], ZOOM_POINTS)
+                new, new_logps = refine_grid(
+                    lambda v: self(point, element, np.rint(v)),
+                    grid[k - 1],
+                    grid[min(k + 1, len(grid) - 1)],
                 )
-                _, rows = np.unique(sign * np.r_[grid, new], return_index=True)
-                grid, logps = (
-                    np.r_[grid, new][rows],
-                    np.r_[logps, self(point, element, new)][rows],
-                )
+                grid, logps = np.r_[grid, np.rint(new)], np.r_[logps, new_logps]
+                _, rows = np.unique(sign * grid, return_index=True)
+                grid, logps = grid[rows], logps[rows]
             found.append(np.array([grid, logps + np.log(np.abs(np.diff(grid, prepend=end)))]))
         grid, log_masses = np.hstack(found)
         return grid, log_masses

@@ -15,7 +15,8 @@ from pymc_aims.modes.approximation import normal_around
 from pymc_aims.modes.jumps import ModeJump, with_even_share
 from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.multistart import Optima, SearchProblem, optimise_preconditioned
-from pymc_aims.modes.rays import VALLEY, along, zoom
+from pymc_aims.modes.peaks import zoom
+from pymc_aims.modes.rays import VALLEY, along
 from pymc_aims.proposals.mixture import Mixture, lightest_tails, triangular_whitenings
 from pymc_aims.utils.arrays import Array, normalised
 

@@ -4,7 +4,6 @@ A ray follows one coordinate outwards in growing steps. If the posterior falls a
 again, there is another mode. An outlier under Student-t effects makes one, at the datum.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
+from pymc_aims.modes.peaks import zoom
 from pymc_aims.utils.arrays import Array
 
 REACH = 40.0  # how far the log prior may fall on the way to a mode
@@ -20,8 +20,6 @@ COSTLY_REACH = 20.0  # the same for a black box, which may never return from a w
 DISTANCES = 3 * 1.5 ** np.arange(70)  # in spreads of the prior
 HEAVY = 5  # a prior that has ended by the distance with this index is left to its draws
 VALLEY = 0.1  # of log density; a shallower dip may be rounding
-ZOOMS = 4  # rounds, each of which narrows a peak's interval to two of its gaps
-ZOOM_POINTS = 8  # of each round
 NEGLIGIBLE = 30.0  # log density below the ray's start, under which a peak can hold no mass
 MAX_PEAKS = 12
 DF = 3.0  # of a jump's proposal, whose widths are only rough
@@ -74,22 +72,6 @@ def _peak(
         return None
     best = int(np.where(beyond, logps, -np.inf)[:-1].argmax())
     return zoom(logps_at, values[best - 1 : best + 2], logps[best - 1 : best + 2])
-
-
-def zoom(logp_at: Callable[[Array], Array], values: Array, logp: Array) -> Array:
-    """Return the place, width and log density of a peak, from three `values` that bracket it."""
-    seen, best, whole = [np.array([values, logp])], 1, abs(values[2] - values[0])
-    for _ in range(ZOOMS):
-        values = np.linspace(values[best - 1], values[best + 1], ZOOM_POINTS + 2)
-        logp = np.r_[-np.inf, logp_at(values[1:-1]), -np.inf]
-        best = int(np.clip(logp.argmax(), 1, ZOOM_POINTS))
-        seen.append(np.array([values, logp])[:, 1:-1])
-    values, logp = np.hstack(seen)
-    offsets, drops = values - values[logp.argmax()], logp.max() - logp
-    # A normal falls by 1/2 at its standard deviation, so the drop nearest to that gives the width.
-    k = np.abs(np.log(np.maximum(2 * drops, 1e-300))).argmin()
-    width = abs(offsets[k]) / np.sqrt(np.clip(2 * drops[k], 0.01, 1e6))
-    return np.array([values[logp.argmax()], width or whole, logp.max()])
 
 
 def far_peaks(

@@ -12,6 +12,7 @@ from pymc_aims.checkpoint.progress import AuxiliaryOutputs, EvaluatedBatch, Prog
 from pymc_aims.core import convergence
 from pymc_aims.core.anneal import Plan
 from pymc_aims.core.diagnostics import Diagnostic, Kind
+from pymc_aims.core.retry import next_attempts
 from pymc_aims.core.state import Chain
 from pymc_aims.kernels import Agreement
 from pymc_aims.run.advancing import Resources, advance_chains
@@ -74,8 +75,8 @@ class Runs:
         advance_chains(self.target, work, self.resources, self.record)
         return all(chain.n_draws >= draws for chain in self.chains)
 
-    def _suspects(self, retries: int) -> list[int]:
-        """The chains to start over: those with symptoms of their own, or all if they disagree."""
+    def _may_retry(self, retries: int) -> list[int]:
+        """Return the numbers of the chains that are allowed another attempt."""
         plan, chains = self.plans[0], self.chains
         able = [
             number
@@ -86,22 +87,14 @@ class Runs:
         split = any(each.kind is Kind.MULTIMODAL_LATENTS for c in chains for each in c.diagnostics)
         hopeless = split and self.target.dim > MAX_DENSE
         extended = any(chain.n_draws > plan.draws for chain in chains)
-        if hopeless or not able or extended or self.final:
-            return []
-        ill = [number for number in able if convergence.of_chain(chains[number])]
-        return ill or (able if convergence.between(chains) else [])
+        return [] if hopeless or extended or self.final else able
 
     def run(self, retries: int) -> None:
         plan = self.plans[0]
-        while self._advance(plan.draws) and (suspects := self._suspects(retries)):
-            # The chain that found least is told nothing by the others, so it still checks them.
-            alone = min(suspects, key=lambda k: self.chains[k].log_z)
-            sources = {k: [self.chains[k]] if k == alone else self.chains for k in suspects}
-            floor = convergence.floor_of(self.chains)
-            fresh = {
-                k: self.chains[k].restarted(plan.kernel.warm_start(sources[k]), floor)
-                for k in suspects
-            }
+        while self._advance(plan.draws):
+            fresh = next_attempts(self.chains, self._may_retry(retries), plan.kernel)
+            if not fresh:
+                break
             self.record(*(replace(self.progress[k], chain=chain) for k, chain in fresh.items()))
 
     def extend(self, rule: Agreement, estimate: Callable[[Chain], Array]) -> tuple[str, ...]:

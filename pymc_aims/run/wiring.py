@@ -84,7 +84,7 @@ def _random_walk(settings: RandomWalk, start: object, graphs: Graphs) -> RandomW
 
 def _check_affordable(plan: Plan, dim: int) -> None:
     dim = dim if dim <= MAX_DENSE else 1  # only a few globals are annealed
-    first = plan.kernel.prior_size(dim, plan.draws, 0) if plan.start is None else len(plan.start)
+    first = plan.kernel.initial_size(dim, plan.draws, 0) if plan.start is None else len(plan.start)
     if first > plan.budget:
         raise ValueError(
             f"`max_evaluations` leaves {plan.budget:,} for each chain, under the {first:,} of its "

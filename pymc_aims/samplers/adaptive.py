@@ -103,7 +103,7 @@ class AdaptiveKernel:
     def effort_at(self, attempt: int) -> float:
         return self.effort * RETRY_EFFORT**attempt
 
-    def prior_size(self, dim: int, draws: int, attempt: int) -> int:
+    def initial_size(self, dim: int, draws: int, attempt: int) -> int:
         size = self.effort_at(attempt) * max(PRIOR_SIZE, PRIOR_PER_DIM * dim)
         return max(int(size), PRIOR_PER_DIM)
 
@@ -132,7 +132,7 @@ class AdaptiveKernel:
         context = self.context(state, chain.attempt, 0.0, path, rng)
         return first_search.first_search(context, prior).state
 
-    def warm_start(self, chains: Sequence[Chain]) -> Adaptation:
+    def retry_state(self, chains: Sequence[Chain]) -> Adaptation:
         """The modes of all the chains. Their hits are forgotten, so that the search goes on."""
         modes, *others = (Adaptation.of(chain).modes for chain in chains)
         for other in filter(None, others):

@@ -189,7 +189,7 @@ class RandomWalkKernel:
             self.lengths[min(level, len(self.lengths) - 1)] if self.lengths else draws, MIN_LENGTH
         )
 
-    def prior_size(self, dim: int, draws: int, attempt: int) -> int:
+    def initial_size(self, dim: int, draws: int, attempt: int) -> int:
         return self._length(0, draws)
 
     def sample_level(
@@ -232,5 +232,5 @@ class RandomWalkKernel:
         level = _level(done, done.visits[:, 0], proposal.scale)
         return replace(level, kernel_state=state, draws=_draws(done, level, draws))
 
-    def warm_start(self, chains: Sequence[Chain]) -> KernelState:
+    def retry_state(self, chains: Sequence[Chain]) -> KernelState:
         return KernelState()

@@ -14,9 +14,10 @@ from numpy.random import Generator
 
 from pymc_aims.core.aims_step import sweep
 from pymc_aims.core.anneal import REMOTE, Plan, anneal
-from pymc_aims.core.convergence import floor_of, of_chain
+from pymc_aims.core.convergence import of_chain
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
+from pymc_aims.core.retry import next_attempts
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain
 from pymc_aims.core.target import Target
@@ -69,9 +70,10 @@ class Stepper:
         chain = Chain(int(self.rng.integers(2**53)))
         while True:
             *_, chain = anneal(self.target, self.plan, chain)
-            if not of_chain(chain) or chain.attempt == self.retries:
+            allowed = [0] if chain.attempt < self.retries else []
+            if not (fresh := next_attempts([chain], allowed, self.kernel)):
                 break
-            chain = chain.restarted(self.kernel.warm_start([chain]), floor_of([chain]))
+            chain = fresh[0]
         assert chain.particles is not None
         self.diagnostics, self.anchors = of_chain(chain), chain.particles
         self.path.charge(chain.evaluations)

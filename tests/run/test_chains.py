@@ -9,14 +9,14 @@ from tests.exact import sample
 
 
 def test_one_chain_starts_over_alone_and_a_doubt_leaves_the_error_unknown(monkeypatch):
-    told, warm_start = [], AdaptiveKernel.warm_start
+    told, retry_state = [], AdaptiveKernel.retry_state
     differing = Diagnostic(Kind.MEANS_DIFFER)
 
     def noted(self, chains):
         told.append([chain.log_z for chain in chains])
-        return warm_start(self, chains)
+        return retry_state(self, chains)
 
-    monkeypatch.setattr(AdaptiveKernel, "warm_start", noted)
+    monkeypatch.setattr(AdaptiveKernel, "retry_state", noted)
     monkeypatch.setattr("pymc_aims.core.convergence.between", lambda _: (differing,))
     with pytest.warns(pm_aims.AIMSWarning, match="(?s)disagree.*error of the log evidence is not"):
         idata = sample(problems.two_modes(2).model, 200, chains=3)
