@@ -17,9 +17,8 @@ from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.kernels import Adaptive, RandomWalk
 from pymc_aims.parallel.executor import AnyExecutor
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.run import arguments, bambi
+from pymc_aims.run import arguments, bambi, fitting
 from pymc_aims.run.display import Display
-from pymc_aims.run.fitting import Request, fit
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import Array
 
@@ -162,12 +161,19 @@ def sample_aims(
     options = arguments.checked_compile_kwargs(backend, compile_kwargs)
     context = arguments.process_context(mp_ctx, options.get("mode"))
     with Watchdog() as watchdog, opened(checkpoint, watchdog) as store:
+        fit = fitting.fit
+        if settings.budget is not None or (store is not None and store.holds_emulators):
+            # Other calls never load this package. It must be loaded before the checkpoint's
+            # chains are read, since it registers the classes in which emulators are stored.
+            from pymc_aims.emulation.choosing import fit_within_budget
+
+            fit = fit_within_budget
         seeds = arguments.chain_seeds(random_seed, chains, cores, store)
         resources = arguments.checked_resources(
             len(seeds), cores, blas_cores, context, executor, watchdog
         )
         arguments.check_agreement(settings, model, len(seeds))
-        request = Request(model, settings, contents, options, start, seeds)
+        request = fitting.Request(model, settings, contents, options, start, seeds)
         with Display(progressbar_theme) if progressbar else nullcontext() as display:
             result, messages = fit(request, resources, store, display)
     for message in messages:

@@ -8,8 +8,9 @@ import tempfile
 import time
 import uuid
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import IO
 
@@ -21,6 +22,7 @@ from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.parallel.processes import uninterrupted
 from pymc_aims.parallel.watchdog import Watchdog
+from pymc_aims.utils.arrays import Array
 
 LOCK_WAIT = 2.0  # seconds, in which the processes of a killed run let go
 OVERHEAD = 0.1  # the share of the time that saves within a level may take
@@ -54,12 +56,25 @@ class Checkpoint:
             raise TypeError(f'`checkpoint` must be a path, such as "run.npz", not {path!r}.')
         self.path = Path(path).expanduser().resolve()
         self.header: storage.Header = {}
-        self.saved: list[Progress] = []
+        self.holds_emulators = False
+        self._archive: tuple[storage.Header, dict[str, Array]] | None = None
         self.failed = False
         self._lock = FileLock(self.path.with_name(f".{self.path.name}.lock"))
         self._watchdog, self._free = watchdog, 0.0
         self._levels: list[tuple[int, int, int]] = []
         self._saved_at, self._save_time = time.monotonic(), 0.0
+
+    @cached_property
+    def saved(self) -> list[Progress]:
+        """The chains that the file held when it was opened.
+
+        They are decoded at first use, so that the caller can first import the emulation package
+        if the file `holds_emulators`.
+        """
+        if self._archive is None:
+            return []
+        with self._refusing_damage():
+            return storage.decode_chains(*self._archive)
 
     @property
     def seeds(self) -> list[int]:
@@ -114,8 +129,15 @@ class Checkpoint:
         self._lock.release()
 
     def _read(self) -> None:
+        with self._refusing_damage():
+            self._archive = storage.read_archive(self.path)
+            self.header = self._archive[0]
+            self.holds_emulators = storage.holds_emulators(self.header)
+
+    @contextmanager
+    def _refusing_damage(self) -> Iterator[None]:
         try:
-            self.header, self.saved = storage.read(self.path)
+            yield
         except storage.VersionError:
             raise
         except Exception as error:

@@ -1,15 +1,12 @@
 """Read format versions 1 and 2, in which every array had a name of its own."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_aims.checkpoint.progress import (
-    MAX_PROBES,
     AuxiliaryOutputs,
-    EmulatedFit,
     Probes,
     Progress,
 )
@@ -18,9 +15,6 @@ from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.core.domain import Domain, Symmetry
 from pymc_aims.core.particles import Labels, Particles, Points
 from pymc_aims.core.state import Chain, Draws, KernelState, RouteState
-from pymc_aims.emulation.design import Design, Table
-from pymc_aims.emulation.model import depth
-from pymc_aims.emulation.validation import Validation
 from pymc_aims.laplace.choice import BASE_DF
 from pymc_aims.laplace.marginal import Starts
 from pymc_aims.laplace.route import LaplaceState
@@ -30,13 +24,14 @@ from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.samplers.random_walk import LastProposal
 from pymc_aims.samplers.state import Adaptation, Hotter, SearchState, Tuning
 from pymc_aims.samplers.warm_start import Restart
-from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.utils.arrays import Array
 
 Arrays = Mapping[str, Array]
 
 LAST_VERSION = 2
-TESTED = -1  # the owner of the points at which a surrogate was tested
-SET_ASIDE = 4  # Format 2 stores a budget less this many evaluations, which checked the workers.
+# A package that has its own arrays in these formats adds a function here. The function gets the
+# chains and all the file's arrays, and returns the chains with that package's records in them.
+CONVERTERS: list[Callable[[list[Progress], Arrays], list[Progress]]] = []
 # These formats hold a diagnostic as its words. Only these kinds are ever told from the others.
 OPENINGS = {
     "The last level did not mix": Kind.POOR_MIXING,
@@ -45,7 +40,8 @@ OPENINGS = {
 }
 
 
-def _within(prefix: str, arrays: Arrays) -> dict[str, Array]:
+def arrays_under(prefix: str, arrays: Arrays) -> dict[str, Array]:
+    """Return the arrays whose names begin with `prefix`, under the rest of their names."""
     return {k.removeprefix(prefix): array for k, array in arrays.items() if k.startswith(prefix)}
 
 
@@ -53,20 +49,20 @@ def _take(arrays: Arrays, names: str) -> list[Array]:
     return [arrays[name] for name in names.split()]
 
 
-def _points(arrays: Arrays) -> Points:
+def read_points(arrays: Arrays) -> Points:
     return Points.of(*_take(arrays, "x log_prior log_like"))
 
 
 def _particles(arrays: Arrays) -> Particles:
     if "size" not in arrays:  # RandomWalk's anchors may have only points and weights
-        return Particles.of(_points(arrays), arrays["log_weights"])
+        return Particles.of(read_points(arrays), arrays["log_weights"])
     labels = Labels(*arrays["groups"].T)
-    return Particles(_points(arrays), arrays["log_weights"], float(arrays["size"]), labels)
+    return Particles(read_points(arrays), arrays["log_weights"], float(arrays["size"]), labels)
 
 
 def _symmetries(arrays: Arrays) -> tuple[Symmetry, ...]:
     count = sum(name.endswith(".parts") for name in arrays)
-    parts = (_within(f"{k}.", arrays) for k in range(count))
+    parts = (arrays_under(f"{k}.", arrays) for k in range(count))
     return tuple(Symmetry(*_take(each, "parts flips pairs sums")) for each in parts)
 
 
@@ -79,14 +75,17 @@ def _search(arrays: Arrays) -> SearchState | None:
 
 def _adaptation(arrays: Arrays) -> Adaptation:
     """The `patches.` were a part of the proposal, which each level now fits afresh."""
-    symmetries, hotter = _symmetries(_within("symmetry.", arrays)), _within("earlier.", arrays)
+    symmetries, hotter = (
+        _symmetries(arrays_under("symmetry.", arrays)),
+        arrays_under("earlier.", arrays),
+    )
     modes = Modes.none(0)
-    if found := _within("modes.", arrays):
+    if found := arrays_under("modes.", arrays):
         modes = Modes(*_take(found, "x axes slopes curvatures log_prior log_like hits"))
     efficiency, step, local = arrays.get("tuning", Tuning()[:3])
     return Adaptation(
         symmetries=symmetries,
-        swaps=_symmetries(_within("swaps.", arrays)),
+        swaps=_symmetries(arrays_under("swaps.", arrays)),
         angles=tuple(map(int, arrays.get("angles", ()))),
         explored="trail" in arrays,
         search=_search(arrays),
@@ -96,27 +95,15 @@ def _adaptation(arrays: Arrays) -> Adaptation:
     )
 
 
-def _surrogate(arrays: Arrays) -> Design:
-    """Keep a surrogate's evaluations and its test. The regressions are fitted afresh."""
-    points, finished = _points(arrays), "verdict" in arrays
-    logp = points.log_target(1.0)
-    typical = logp > logp.max(initial=-np.inf) - depth(points.x.shape[1])
-    tests = 1.0 * (finished & typical & (arrays["owners"] == TESTED))
-    table = Table(points.x, points.log_like[:, None])
-    idle = int(arrays["regions.hits"].sum())  # These optimisations ended at known modes.
-    own = Design(points.x, tests, (table,), idle=idle, whole=True)
-    return replace(own, budget=(int(arrays["budget"]) + SET_ASIDE) * finished, audited=finished)
-
-
 def _states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
-    if emulation := _within("surrogate.", arrays):
-        return KernelState(), _surrogate(emulation)
-    if anchors := _within("anchors.", arrays):
+    if arrays_under("surrogate.", arrays):
+        return KernelState(), None  # The emulation package's converter reads these arrays.
+    if anchors := arrays_under("anchors.", arrays):
         return LastProposal(anchors=_particles(anchors), scale=arrays["scale"]), None
-    start = _within("start.", arrays)
+    start = arrays_under("start.", arrays)
     states = _adaptation(arrays), Restart(_particles(start)) if start else None
-    if setup := _within("locals.", arrays):
-        particles = _particles(_within("globals.", arrays))
+    if setup := arrays_under("locals.", arrays):
+        particles = _particles(arrays_under("globals.", arrays))
         base = Mixture(np.ones(1), setup["means"], setup["whitenings"], BASE_DF)
         return KernelState(), LaplaceState(
             Starts(np.sort(setup["columns"])), base, particles, *states
@@ -136,8 +123,8 @@ def _chain(header: dict[str, Any], arrays: Arrays) -> Chain:
     if "log_z" in header:
         diagnostics = tuple(map(_diagnostic, header["symptoms"]))
         draws = Draws(arrays["draws"], header["log_z"], header["log_z_se"], diagnostics)
-    kept = _within("kept/", arrays)
-    kernel_state, route_state = _states(_within("notes/", arrays))
+    kept = arrays_under("kept/", arrays)
+    kernel_state, route_state = _states(arrays_under("notes/", arrays))
     return Chain(
         seed=header["seed"],
         attempt=header["attempt"],
@@ -154,19 +141,19 @@ def _chain(header: dict[str, Any], arrays: Arrays) -> Chain:
 def _probes(arrays: Arrays) -> Probes:
     """Version 1 has at most one, the `witness`: [seed, log prior, log likelihood, *x]."""
     if "witness" not in arrays:
-        return Probes(*_take(_within("probes/", arrays), "x seeds log_prior log_like"))
+        return Probes(*_take(arrays_under("probes/", arrays), "x seeds log_prior log_like"))
     rows = arrays["witness"][None] if len(arrays["witness"]) else np.empty((0, 3))
     return Probes(rows[:, 3:], rows[:, 0].astype(np.int64), rows[:, 1], rows[:, 2])
 
 
 def _progress(number: int, header: dict[str, Any], arrays: Arrays) -> Progress:
     """Read one chain from its part of the header and all the file's arrays."""
-    arrays = _within(f"chain{number}/", arrays)
+    arrays = arrays_under(f"chain{number}/", arrays)
     batches = split(arrays["journal"], header["journal"])
     evaluation_cache = {
         key: rows.reshape(len(rows), -1) for key, rows in batches.items()
     }  # 1 has vectors
-    found = _within("by_products/", arrays)
+    found = arrays_under("by_products/", arrays)
     auxiliary_outputs = (
         AuxiliaryOutputs(*_take(found, "x rows")) if found else AuxiliaryOutputs.none()
     )
@@ -176,15 +163,8 @@ def _progress(number: int, header: dict[str, Any], arrays: Arrays) -> Progress:
 
 
 def read_chains(headers: Sequence[dict[str, Any]], arrays: Arrays) -> list[Progress]:
-    """Read all chains. Those that finished on a surrogate are also kept as an `EmulatedFit`."""
+    """Read all chains, and let each of the `CONVERTERS` add its own records to them."""
     progress = [_progress(k, header, arrays) for k, header in enumerate(headers)]
-    chains = tuple(each.chain for each in progress)
-    if isinstance(design := chains[0].route_state, Design) and all(c.draws for c in chains):
-        # The stored evidence includes the test's correction, and the draws have its diagnostics.
-        surrogate = _within("chain0/notes/surrogate.", arrays)
-        _, se, misfit = map(float, surrogate["verdict"][:3])
-        runs = _points(surrogate)[spaced(len(design.x), MAX_PROBES)]
-        probes = Probes(runs.x, np.zeros(len(runs), np.int64), runs.log_prior, runs.log_like)
-        fit = EmulatedFit(chains, design.budget, probes, Validation(0.0, se, misfit, ()))
-        progress[0] = replace(progress[0], emulated=fit)
+    for convert in CONVERTERS:
+        progress = convert(progress, arrays)
     return progress

@@ -1,13 +1,11 @@
 """What a call holds of each chain: its last level, and the evaluations that must not be lost."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_aims.core.state import Chain
-from pymc_aims.emulation.design import Design
-from pymc_aims.emulation.validation import Validation
 from pymc_aims.utils.arrays import Array, spaced
 
 MAX_PROBES = 64  # of a chain; each is a row of the checkpoint
@@ -68,16 +66,6 @@ class EvaluatedBatch(NamedTuple):
     probes: Probes
 
 
-class EmulatedFit(NamedTuple):
-    """The finished chains of a call that drew on emulators, and the outcome of its checks."""
-
-    chains: tuple[Chain, ...]
-    budget: int  # A call with a larger budget goes on, and any other returns these chains.
-    probes: Probes  # Their model is recognised by its densities at these runs.
-    validation: Validation
-    findings: tuple[str, ...] = ()
-
-
 @dataclass(frozen=True)
 class Progress:
     """A chain's last finished level, and in `evaluation_cache` the batches evaluated since."""
@@ -88,8 +76,10 @@ class Progress:
     probes: Probes = field(default_factory=Probes.none)
     auxiliary_outputs: AuxiliaryOutputs = field(default_factory=AuxiliaryOutputs.none)
     saved: dict[str, float] = field(default_factory=dict)  # its `Workload` at the last level
-    design: Design | None = None  # the runs that emulators rest on; only the first chain has them
-    emulated: EmulatedFit | None = None  # Only the first chain has this too.
+    # The next two fields belong to the emulation package, and only the first chain has them.
+    # They hold the solvers' runs and a finished fit on emulators. Other code only passes them on.
+    design: Any = None
+    emulated: Any = None
     final: bool = False  # A call has returned this chain's draws, so it is never started over.
 
     def billed(self) -> Chain:

@@ -59,7 +59,7 @@ def encode(value: Any, path: str, arrays: dict[str, Array]) -> Any:
     if (name := name_of(value, RECORDS)) is None:
         raise TypeError(
             f"A checkpoint cannot hold the {type(value).__name__} at {path}. "
-            "Add it to `RECORDS` in execution/stored_names.py."
+            "Add it to `RECORDS` in checkpoint/stored_names.py."
         )
     if isinstance(value, Enum):
         return {"record": name, "value": RECORDS[name].stored_name(value.value)}

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_aims.checkpoint import migrations
 from pymc_aims.checkpoint.file import Checkpoint, refusal
 from pymc_aims.checkpoint.progress import AuxiliaryOutputs, Probes, Progress
 from pymc_aims.checkpoint.storage import VERSION, Header
 from pymc_aims.core.particles import Points
 from pymc_aims.core.state import Chain
-from pymc_aims.emulation.design import Design
 from pymc_aims.parallel.verification import ROUNDING, Tolerance, agree, compare
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.target.prior import Prior
@@ -185,7 +185,7 @@ def resume(
     most = CHEAP_CHECKS if budget is None else max(int(CHECKS_SHARE * budget), FEWEST_CHECKS)
     spent, same_split = _check_model(store, target, most)
     saved, gain = store.saved, target.prior.log_mass - store.header["prior_log_mass"]
-    if isinstance(saved[0].chain.route_state, Design):
+    if store.holds_emulators and store.header["version"] <= migrations.LAST_VERSION:
         # The exact sampler starts afresh beside a surrogate of format 2, whose fit is kept.
         blanks = [Chain(each.chain.seed, spent=each.billed().evaluations) for each in saved]
         saved = [Progress(k, chain, emulated=saved[k].emulated) for k, chain in enumerate(blanks)]

@@ -6,7 +6,7 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 
 from pymc_aims.checkpoint import migrations, records
 from pymc_aims.checkpoint.progress import Progress
+from pymc_aims.utils.arrays import Array
 
 FORMAT = "pymc_aims checkpoint"
 VERSION = 7
@@ -49,8 +50,8 @@ def write(path: Path, header: Header, progress: Sequence[Progress]) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def read(path: Path) -> tuple[Header, list[Progress]]:
-    """Return the header and the chains. The archive's checksums make any damage raise an error."""
+def read_archive(path: Path) -> tuple[Header, dict[str, Array]]:
+    """Return the header and the arrays. The archive's checksums make any damage raise an error."""
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         if archive.zip.testzip() is not None:
             raise ValueError("a checksum is wrong")
@@ -67,7 +68,19 @@ def read(path: Path) -> tuple[Header, list[Progress]]:
                 f"The checkpoint {path} has format version {header['version']}, which no release "
                 "wrote. Open it with the development version of pymc_aims that made it."
             )
-        arrays = {name: archive[name] for name in header["arrays"]}
+        return header, {name: archive[name] for name in header["arrays"]}
+
+
+def holds_emulators(header: Header) -> bool:
+    """Return whether the file has records that only the emulation package can decode."""
+    if header["version"] <= migrations.LAST_VERSION:
+        return any("/notes/surrogate." in name for name in header["arrays"])
+    first = header["chains"][0]["fields"]
+    return bool(first.get("design") or first.get("emulated"))
+
+
+def decode_chains(header: Header, arrays: Mapping[str, Array]) -> list[Progress]:
+    """Return the chains that an archive holds, in any released format."""
     if header["version"] <= migrations.LAST_VERSION:
         progress = migrations.read_chains(header["chains"], arrays)
     else:
@@ -75,4 +88,10 @@ def read(path: Path) -> tuple[Header, list[Progress]]:
     finished = all(each.chain.draws and not each.emulated for each in progress)
     if finished and header["version"] < FIRST_WITH_FINAL:
         progress = [replace(each, final=True) for each in progress]
-    return header, progress
+    return progress
+
+
+def read(path: Path) -> tuple[Header, list[Progress]]:
+    """Return the header and the chains of a checkpoint."""
+    header, arrays = read_archive(path)
+    return header, decode_chains(header, arrays)

@@ -11,6 +11,9 @@ These names belong to the file format, and stay the same whatever the code comes
 - An enumeration is stored by value. Its members may be renamed freely, and a value is renamed
   as a field is. A member that a release has stored must stay.
 
+A package that imports this one adds its own classes with `register`, as
+`emulation/stored_names.py` does.
+
 `tests/checkpoint/test_records.py` fails if a name that a release has stored is not accounted for.
 """
 
@@ -18,16 +21,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pymc_aims.checkpoint.progress import AuxiliaryOutputs, EmulatedFit, Probes, Progress
+from pymc_aims.checkpoint.progress import AuxiliaryOutputs, Probes, Progress
 from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.core.domain import Domain, Pivot, Symmetry
 from pymc_aims.core.particles import Labels, Particles, Points
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain, Draws, KernelState
-from pymc_aims.emulation.coordinates import Inputs, Span
-from pymc_aims.emulation.design import Design, EmulatorParameters, Table
-from pymc_aims.emulation.links import Links
-from pymc_aims.emulation.validation import Validation
 from pymc_aims.kernels import Adaptive, Agreement, RandomWalk
 from pymc_aims.laplace.initial_values import Guess
 from pymc_aims.laplace.marginal import Starts
@@ -37,7 +36,6 @@ from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.rays import Jump
 from pymc_aims.modes.rugged import Scans
 from pymc_aims.proposals.mixture import Mixture
-from pymc_aims.run.reductions import Shortcuts
 from pymc_aims.samplers.random_walk import LastProposal
 from pymc_aims.samplers.state import Adaptation, Hotter, SearchState, Tuning
 from pymc_aims.samplers.warm_start import Restart
@@ -64,22 +62,17 @@ RECORDS = {
     "ByProducts": Stored(AuxiliaryOutputs),
     "Chain": Stored(Chain, renamed={"population": "particles"}),
     "Collapsed": Stored(LaplaceState, renamed={"population": "particles"}),
-    "Design": Stored(Design, renamed={"climbed": "optimised"}),
     "Diagnostic": Stored(Diagnostic),
     "Domain": Stored(Domain),
     "Draws": Stored(Draws, renamed={"symptoms": "diagnostics"}),
-    "EmulatedFit": Stored(EmulatedFit),
-    "Fit": Stored(EmulatorParameters),
     "Guess": Stored(Guess),
     "Hotter": Stored(Hotter, renamed={"population": "particles"}),
-    "Inputs": Stored(Inputs),
     "Jump": Stored(Jump),
     "ModeJump": Stored(ModeJump),
     "KernelState": Stored(KernelState),
     "Kind": Stored(Kind),
     "Labels": Stored(Labels, renamed={"warped": "transformed"}),
     "LastProposal": Stored(LastProposal),
-    "Links": Stored(Links),
     "Mixture": Stored(Mixture),
     "Modes": Stored(Modes, renamed={"slopes": "grads", "log_tilt": "log_ratio"}),
     "Pivot": Stored(Pivot),
@@ -92,12 +85,9 @@ RECORDS = {
     "Restart": Stored(Restart),
     "Scans": Stored(Scans),
     "Search": Stored(SearchState, retired={"starts"}),
-    "Span": Stored(Span),
     "Starts": Stored(Starts, renamed={"locals": "latents"}),
     "Symmetry": Stored(Symmetry),
-    "Table": Stored(Table),
     "Tuning": Stored(Tuning),
-    "Validation": Stored(Validation, renamed={"symptoms": "diagnostics"}),
 }
 
 # The classes whose fields the header holds as plain JSON.
@@ -106,5 +96,11 @@ SETTINGS = {
     "Agreement": Stored(Agreement),
     "RandomWalk": Stored(RandomWalk),
     "Schedule": Stored(Schedule),
-    "Shortcuts": Stored(Shortcuts),
 }
+
+
+def register(table: dict[str, Stored], entries: Mapping[str, Stored]) -> None:
+    """Add classes to `RECORDS` or to `SETTINGS`, under names that the table does not have yet."""
+    if taken := sorted(table.keys() & entries.keys()):
+        raise ValueError(f"The stored names {taken} are in use. Choose others.")
+    table.update(entries)

@@ -5,5 +5,5 @@ the rest of the model stays exact. A round fits the emulators, anneals on them w
 sampler for as long as they are accurate enough, and chooses the next batch of runs among the points
 of those levels. Fresh runs at the final draws then test the emulators, and correct the evidence.
 
-Start at `learning.py`.
+`choosing.py` is where a call enters this package. For the method, start at `learning.py`.
 """

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_aims.audit.findings import Finding
 from pymc_aims.audit.run import audit
-from pymc_aims.checkpoint.progress import EmulatedFit, Progress
+from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.core.anneal import impossible
 from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.core.particles import Particles
@@ -20,6 +20,7 @@ from pymc_aims.emulation import validation as validation_module
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import Emulator, looked_up, undefined
 from pymc_aims.emulation.excluded import excluded_mass
+from pymc_aims.emulation.finished_fit import EmulatedFit
 from pymc_aims.emulation.learning import final_kernel, learn, led_by, separate
 from pymc_aims.emulation.model import emulators_of
 from pymc_aims.emulation.optimisation import (

@@ -10,17 +10,18 @@ from threadpoolctl import threadpool_limits
 from pymc_aims.audit.run import Audit
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.core.anneal import Plan
+from pymc_aims.emulation import messages
 from pymc_aims.emulation import validation as validation_module
 from pymc_aims.emulation.active_learning import Calibration, StoppedError
 from pymc_aims.emulation.problem import EmulationProblem
 from pymc_aims.emulation.run_store import RunStore
 from pymc_aims.emulation.solving import SolverError
 from pymc_aims.model.postprocessing import Describer
-from pymc_aims.run import messages
 from pymc_aims.run.advancing import Resources
 from pymc_aims.run.budgeting import exact_cost
 from pymc_aims.run.call import CallOutcome
-from pymc_aims.run.reporting import Emulated, report
+from pymc_aims.run.messages import kept
+from pymc_aims.run.reporting import Approximation, report
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import Array
 
@@ -38,7 +39,7 @@ def _explained(
         error = ValueError("`max_evaluations` ran out before any run had worked. Raise it.")
     error.__cause__ = cause
     if saved is not None and not saved.failed:
-        error.add_note(messages.kept(saved.path))
+        error.add_note(kept(saved.path))
     return error
 
 
@@ -91,5 +92,10 @@ def emulate(
     cure = messages.larger(budget, emulation.rank, exact, store is not None)
     text = "" if validation is None else messages.emulators(run_store.design, validation)
     search = "" if validation is None else messages.emulated_search(run_store.design, work.modes)
-    found = Emulated(validation or validation_module.Validation(), text, cure, work.outputs, search)
-    return report(work.problem, outcome, earlier is not None and not spent, found)
+    used_start = earlier is not None and not spent
+    attrs = {"surrogate": text, "route": messages.route(used_start), "mode_search": search}
+    test = validation or validation_module.Validation()
+    approximation = Approximation(
+        test.correction, test.se, test.diagnostics, cure, attrs, work.outputs
+    )
+    return report(work.problem, outcome, used_start, approximation)

@@ -8,18 +8,18 @@ import numpy as np
 
 from pymc_aims.checkpoint import resuming
 from pymc_aims.checkpoint.file import Checkpoint
-from pymc_aims.checkpoint.progress import MAX_PROBES, EmulatedFit, Probes, Progress
+from pymc_aims.checkpoint.progress import MAX_PROBES, Probes, Progress
 from pymc_aims.core.anneal import Plan
 from pymc_aims.core.state import Chain
-from pymc_aims.emulation import reusing
+from pymc_aims.emulation import messages, reusing
 from pymc_aims.emulation.design import Design
+from pymc_aims.emulation.finished_fit import EmulatedFit
 from pymc_aims.emulation.model import EmulatedModel
 from pymc_aims.emulation.problem import EmulationProblem
 from pymc_aims.emulation.solving import Solving
 from pymc_aims.parallel.executor import Dispatcher
 from pymc_aims.parallel.spare import SpareCores
 from pymc_aims.parallel.verification import agree
-from pymc_aims.run import messages
 from pymc_aims.run.advancing import Resources
 from pymc_aims.target.model_target import Evaluator
 

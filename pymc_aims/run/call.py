@@ -120,6 +120,7 @@ class Call:
             if not runs.finished:
                 runs.charge(self.spent)
             left = budget - self.reserved - self.reserve - runs.evaluations
+            left -= budgeting.forecast_cost(self.problem, runs.plans)
             budgeting.run_exactly(runs, retries, left)
         if (rule := kernel.until) is None or not runs.finished:
             return ()

@@ -1,35 +1,34 @@
 """Sample the model, and again without any shortcut that the audit finds at fault."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pymc as pm
 
 from pymc_aims.checkpoint import resuming
 from pymc_aims.checkpoint.file import Checkpoint
+from pymc_aims.checkpoint.stored_names import SETTINGS, Stored, register
 from pymc_aims.core.anneal import Plan
-from pymc_aims.emulation.fit import emulate
-from pymc_aims.emulation.problem import EmulationProblem
-from pymc_aims.emulation.reusing import stored_design
-from pymc_aims.results.building import Contents, latest
-from pymc_aims.run import budgeting, messages, wiring
+from pymc_aims.results.building import Contents
+from pymc_aims.run import budgeting, wiring
 from pymc_aims.run.advancing import Resources
 from pymc_aims.run.arguments import Settings
 from pymc_aims.run.call import Call, CallOutcome
+from pymc_aims.run.chains import Runs
 from pymc_aims.run.display import Display
 from pymc_aims.run.problem import Problem
 from pymc_aims.run.reductions import Shortcuts
 from pymc_aims.run.reporting import report
 from pymc_aims.utils import compat, status
-from pymc_aims.utils.arrays import MAX_DENSE, Array
+from pymc_aims.utils.arrays import MAX_DENSE
 from pymc_aims.utils.caching import Memory
 
 SHOWN = 12  # variables that the first message names
 ROOM = 3  # a call begins again only if its limit holds so many times what it has spent
-FEWEST = 10  # evaluations beyond one for each input, with fewer of which nothing can be emulated
+
+# A checkpoint's header records which shortcuts its chains were sampled with.
+register(SETTINGS, {"Shortcuts": Stored(Shortcuts)})
 
 
 @dataclass(frozen=True)
@@ -73,110 +72,59 @@ def _again(
     return new, plans
 
 
-def _forecast_cost(problem: Problem, plans: Sequence[Plan]) -> int:
-    """Return the evaluations that an exact run must leave unspent for its Deterministics."""
-    runs = problem.postprocessor.runs(sum(plan.draws for plan in plans))
-    return math.ceil(runs / problem.settings.runs)
+def prepare(request: Request, store: Checkpoint | None) -> tuple[Problem, list[Plan]]:
+    """Return the problem and each chain's plan, with the shortcuts that the checkpoint has used."""
+    names = [rv.name for rv in request.model.free_RVs]
+    shown = names if len(names) <= SHOWN else [*names[:SHOWN], "..."]
+    status.tell(f"AIMS prepares to sample [{', '.join(shown)}]")
+    if store is not None and store.saved:
+        resuming.check_roles(store, request.settings.roles)
+    return request.prepared(wiring.shortcuts_of(request.model, store))
 
 
-def _exact_cost(problem: Problem, plans: Sequence[Plan]) -> int:
-    return budgeting.exact_cost(plans, problem.target.dim) + _forecast_cost(problem, plans)
+class Shortfall(NamedTuple):
+    """An exact run that has spent its part of the budget without finishing."""
+
+    problem: Problem
+    plans: Sequence[Plan]
+    runs: Runs
 
 
-def _check_forecasts(problem: Problem, outcome: CallOutcome, budget: int) -> None:
-    """Raise if the budget cannot pay for the Deterministics at all points of an exact result."""
-    points = sum(len(x) for chain in outcome.runs.chains for x in (latest(chain), *chain.kept))
-    runs = problem.postprocessor.runs(points)
-    if runs and runs + outcome.runs.evaluations * problem.settings.runs > budget:
-        raise ValueError(messages.unaffordable(problem.postprocessor.forecasts, runs))
-
-
-def _emulation(
-    problem: Problem, plans: Sequence[Plan], store: Checkpoint | None
-) -> EmulationProblem | None:
-    """None if nothing can be emulated, and the budget pays for the exact sampler."""
-    settings, design = problem.settings, stored_design(store)
-    reason = "the likelihood is random" if problem.target.random else None
-    reason = reason or "it has no levels to put at `betas`" * (settings.schedule.betas is not None)
-    emulation = (
-        None if reason else EmulationProblem.of(problem, design is not None and design.whole)
-    )
-    budget, cost = (settings.budget or 0), _exact_cost(problem, plans)
-    if emulation is not None and not (reason := emulation.obstacle):
-        if (runs := emulation.boxes.runs()) > 1 and budget * settings.runs < runs * (
-            FEWEST + emulation.rank
-        ):
-            raise ValueError(
-                f"Each evaluation runs a black box {runs:,} times, and each run counts against "
-                f"`budget`. Raise that to {runs * (FEWEST + emulation.rank):,} or more."
-            )
-        return emulation
-    if budget < cost:
-        raise ValueError(
-            f"No emulator can be used, since {reason}, and the exact sampler needs a `budget` of "
-            f"{cost * settings.runs:,} or more. Raise it, or use fewer `draws` and `chains` and "
-            "kernel=pm_aims.Adaptive(effort=0.2)."
-        )
-    return None
-
-
-def _exact_is_due(problem: Problem, plans: Sequence[Plan], store: Checkpoint | None) -> bool:
-    """An exact run that has begun goes on, and one that has fallen short is not tried again."""
-    saved, design = store.saved if store else [], stored_design(store)
-    budget = problem.settings.budget or 0
-    begun = any(p.chain.statistics and p.chain.route_state is not design for p in saved[:1])
-    if store and saved and (fitted := saved[0].emulated) and budget <= fitted.budget:
-        if begun:  # A call with other settings must not replace the exact chains.
-            resuming.check_identity(store, problem.identity(plans), store.seeds)
-        return False
-    if begun:
-        return True
-    if saved and design is None:
-        return True
-    left = budget - sum(each.billed().evaluations for each in saved)
-    return left >= _exact_cost(problem, plans)
-
-
-def _leads(problem: Problem, plans: Sequence[Plan]) -> Array | None:
-    """The points of a `start`, as whole flat vectors."""
-    x = plans[0].start if plans[0].earlier is None else plans[0].earlier
-    return None if x is None else problem.target.prior.density.embedded(x)
-
-
-def fit(
+def sample_exactly(
     request: Request,
+    problem: Problem,
+    plans: Sequence[Plan],
     resources: Resources,
     store: Checkpoint | None,
     display: Display | None,
-) -> tuple[compat.Result, list[str]]:
-    """The result, and the warnings that go with it."""
-    names = ", ".join(rv.name for rv in request.model.free_RVs[:SHOWN])
-    more = ", ..." * (len(request.model.free_RVs) > SHOWN)
-    status.tell(f"AIMS prepares to sample [{names}{more}]")
-    if store is not None and store.saved:
-        resuming.check_roles(store, request.settings.roles)
-    (problem, plans), spent = request.prepared(wiring.shortcuts_of(request.model, store)), None
-    budget, seeds = request.settings.budget or 0, request.seeds
-    finished = store is not None and store.final
-    emulation = _emulation(problem, plans, store) if budget and not finished else None
-    if emulation is not None and not _exact_is_due(problem, plans, store):
-        return emulate(emulation, plans, seeds, resources, store, budget, _leads(problem, plans))
-    reserve = budgeting.reserve(problem.settings.budget or 0, problem.target.dim) * bool(emulation)
-    reserve += _forecast_cost(problem, plans) if budget else 0
+    reserve: int = 0,
+) -> tuple[compat.Result, list[str]] | Shortfall:
+    """Run the chains on the exact likelihood, and return the result and its warnings.
+
+    `reserve` evaluations of the budget are kept for another method. If there is a reserve and the
+    rest of the budget runs out, return a `Shortfall` in place of an unfinished result.
+    """
+    spent = None
     while True:
-        with Call(problem, plans, seeds, resources, store, spent, reserve) as call:
+        with Call(problem, plans, request.seeds, resources, store, spent, reserve) as call:
             outcome = call.run(display)
-            if emulation is not None and call.falls_short:
-                break
-            if (again := _again(request, problem, outcome)) is None:
+            if call.falls_short:
+                return Shortfall(problem, plans, outcome.runs)
+            again = _again(request, problem, outcome)
+            if again is None:
                 call.conclude(outcome)
-                if budget:
-                    _check_forecasts(problem, outcome, budget)
+                if request.settings.budget is not None:
+                    budgeting.check_forecasts(problem, outcome.runs, request.settings.budget)
                 return report(problem, outcome, request.start is not None)
-        (problem, plans), spent = again, [each.evaluations for each in outcome.runs.chains]
-    runs, emulation = outcome.runs, EmulationProblem.of(problem, emulation.whole)
-    x = [problem.target.prior.density.embedded(latest(c)) for c in runs.chains if c.particles]
-    used = -(-runs.evaluations * problem.settings.runs // emulation.boxes.runs())
-    return emulate(
-        emulation, plans, seeds, resources, store, budget, np.vstack(x) if x else None, used
-    )
+        problem, plans = again
+        spent = [chain.evaluations for chain in outcome.runs.chains]
+
+
+def fit(
+    request: Request, resources: Resources, store: Checkpoint | None, display: Display | None
+) -> tuple[compat.Result, list[str]]:
+    """Sample a model that has no `budget`, and return the result and its warnings."""
+    problem, plans = prepare(request, store)
+    found = sample_exactly(request, problem, plans, resources, store, display)
+    assert not isinstance(found, Shortfall)  # Only a call with a reserve can fall short.
+    return found

@@ -6,17 +6,12 @@ from pathlib import Path
 
 from pymc_aims.core.anneal import Plan
 from pymc_aims.core.state import Chain
-from pymc_aims.emulation.design import Design
-from pymc_aims.emulation.lines import on_lines
-from pymc_aims.emulation.validation import Validation
 from pymc_aims.kernels import Adaptive, RandomWalk
 from pymc_aims.laplace.route import LaplaceState
 from pymc_aims.modes.multistart import PROMISED_BASIN
 from pymc_aims.samplers.warm_start import Restart
 
 MAX_LISTED = 6  # symptoms in a warning; the result records them all
-GROWTH, PER_INPUT = 4, 100  # of a budget that is suggested: over the last, and for each input
-MOST_EMULATED = 4000  # a larger one would not help, since an emulator is fitted to far fewer runs
 UNCHECKED = "It was interrupted before its last checks."
 UNLABELLED = (
     "`relabel=True` found no exchangeable parts, so the draws are as the model has them. Parts "
@@ -37,10 +32,8 @@ def _route(chain: Chain, plan: Plan, started: bool) -> str:
     return ", ".join([way, *parts, *["not from `start`"] * started])
 
 
-def route(chains: Sequence[Chain], plan: Plan, started: bool, emulated: bool) -> str:
+def route(chains: Sequence[Chain], plan: Plan, started: bool) -> str:
     """What ran, and whether `start` was used if it was given."""
-    if emulated:
-        return "drawn from a surrogate of the likelihood" + ", with runs at `start`" * started
     words = [_route(chain, plan, started) for chain in chains]
     if len(set(words)) == 1:
         return words[0]
@@ -71,68 +64,14 @@ def cure(kernel: Adaptive | RandomWalk, saved: bool = False) -> str:
     return text + " That is a new run, so give it another `checkpoint`." * saved
 
 
-def larger(budget: int, rank: int, exact: int, saved: bool) -> str:
-    """The cure for the symptoms of emulators. The exact sampler needs a budget of `exact`."""
-    kept = "This `checkpoint` keeps" if saved else "A `checkpoint` would keep"
-    more = max(GROWTH * budget, PER_INPUT * rank, 2 * PER_INPUT)
-    return (
-        f"Sample again with budget={more if more <= MOST_EMULATED else exact}. {kept} what has "
-        f"been paid for. From a budget of {exact:,} on, nothing is emulated."
-    )
-
-
 def kept(path: Path) -> str:
     return f"To keep the work so far, repeat the call with checkpoint={str(path)!r}."
-
-
-def crash(likelihood: str, summary: str, where: str) -> str:
-    return (
-        f"The likelihood of {likelihood} raised {summary}\nat {where}\nMend it, narrow the priors, "
-        'or give such points zero likelihood with pm_aims.solver(on_error="reject").'
-    )
 
 
 def unaffordable(forecasts: Sequence[str], runs: int) -> str:
     return (
         f"{', '.join(map(repr, forecasts))} would run a black box {runs:,} times, which is more "
         "than `budget` has left. Raise that, or leave it out with `var_names`."
-    )
-
-
-def unstored(forecasts: Sequence[str]) -> str:
-    return (
-        f"The checkpoint has no runs of the black box in {', '.join(map(repr, forecasts))}. Leave "
-        "that out with `var_names` to use the runs that it has, or give another `checkpoint`."
-    )
-
-
-def emulators(design: Design, validation: Validation) -> str:
-    what = "the log likelihood" if design.whole else "each solver's outputs"
-    reused = int((~design.own).sum())
-    return (
-        f"The draws rest on a surrogate: an emulator of {what}, from {design.spent:,} evaluations"
-        + f" and {reused:,} that the checkpoint had of other models" * bool(reused)
-        + f". At fresh runs the log likelihood was off by {validation.misfit:.2g}."
-        + f" {design.repeated[1]:,} runs failed by chance, and were repeated."
-        * bool(design.repeated[1])
-    )
-
-
-def emulated_search(design: Design, modes: int) -> str:
-    """Say how far the search for modes went in a run on emulators."""
-    marks = on_lines(design)
-    text = (
-        f"The search for modes made {design.surveyed:,} runs across the prior, {marks.sum():,} on "
-        f"lines through the best run along {marks.any(0).sum()} coordinate(s), and "
-        f"{len(design.optimised)} optimisation(s) of the exact density; the emulators have {modes} "
-        "major mode(s). "
-    )
-    if not design.surveyed:
-        return text + "A mode that no run or emulator points to is missed."
-    share = 1 - 0.05 ** (1 / design.surveyed)
-    return text + (
-        f"A basin that holds {share:.1%} of the prior has had a run with probability 95%, but a "
-        "mode that no run or emulator points to is missed."
     )
 
 

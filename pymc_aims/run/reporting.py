@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,8 +13,8 @@ import scipy
 
 import pymc_aims
 from pymc_aims.audit.values import NamedDraws, check_values
+from pymc_aims.core.diagnostics import Diagnostic
 from pymc_aims.core.state import Chain
-from pymc_aims.emulation.validation import Validation
 from pymc_aims.model.fingerprint import RECORDED_DRAWS, fingerprint
 from pymc_aims.model.roles import potential_records
 from pymc_aims.results.building import Builder, latest, sample_stats, shown_points
@@ -31,29 +31,30 @@ logger = logging.getLogger("pymc")
 LIBRARIES = (pymc_aims, pymc, pytensor, np, scipy)
 
 
-class Emulated(NamedTuple):
-    """What a result must tell of the emulators that its draws rest on."""
+class Approximation(NamedTuple):
+    """What a result must report if its draws come from an approximate likelihood."""
 
-    validation: Validation
-    text: str
-    cure: str
-    auxiliary_outputs: Callable[[Array], Array | None]
-    mode_search: str
+    log_z_correction: float  # This is added to each chain's log evidence.
+    log_z_se: float  # The standard error of that correction, which all chains share.
+    diagnostics: Sequence[Diagnostic]  # The checks that the approximation has failed.
+    cure: str  # The advice that ends a warning.
+    attrs: Mapping[str, str]  # These replace the result's `surrogate`, `route` and `mode_search`.
+    auxiliary_outputs: Callable[[Array], Array | None]  # Returns them without running a solver.
 
 
 def _doubts(
-    problem: Problem, outcome: CallOutcome, emulated: Emulated | None
+    problem: Problem, outcome: CallOutcome, approximation: Approximation | None
 ) -> tuple[tuple[str, ...], bool]:
     """Of the audit, the prior and the finished chains, in words; and whether mass may be unseen."""
     runs, prior, describe = outcome.runs, problem.target.prior, problem.target.hints.describe
     pooled = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
-    shared = emulated.validation.diagnostics if emulated else ()
+    shared = approximation.diagnostics if approximation else ()
     diagnostics = [*((None, each) for each in shared), *runs.diagnostics()]
     of_model = (
         *(each.text for each in outcome.audit.findings),
         *prior.impropriety(pooled, bool(diagnostics)),
         *prior.diagnostics(pooled),
-        *(() if emulated else problem.target.rounding_diagnostics(pooled)),
+        *(() if approximation else problem.target.rounding_diagnostics(pooled)),
     )
     of_chains = dict.fromkeys(
         ("" if number is None else f"Chain {number}: ") + worded(each, describe)
@@ -125,12 +126,15 @@ def _affordable_points(problem: Problem, outcome: CallOutcome) -> float:
 
 
 def report(
-    problem: Problem, outcome: CallOutcome, started: bool, emulated: Emulated | None = None
+    problem: Problem,
+    outcome: CallOutcome,
+    started: bool,
+    approximation: Approximation | None = None,
 ) -> tuple[compat.Result, list[str]]:
     """The result, and the warnings that go with it. `started` is whether it was given `start`."""
     runs, order = outcome.runs, problem.order(outcome.runs.chains)
-    found, hidden = _doubts(problem, outcome, emulated) if runs.finished else ((), False)
-    auxiliary_outputs = emulated.auxiliary_outputs if emulated else runs.auxiliary_outputs
+    found, hidden = _doubts(problem, outcome, approximation) if runs.finished else ((), False)
+    auxiliary_outputs = approximation.auxiliary_outputs if approximation else runs.auxiliary_outputs
     if shown := [x for chain in runs.chains for x in (latest(chain), *chain.kept) if len(x)]:
         auxiliary_outputs(np.vstack(shown))  # so that any that are missing are counted
 
@@ -146,26 +150,31 @@ def report(
         problem.postprocessor,
         [each for each in draws if each.values],
         [each for levels in kept for each in levels if each.values],
-        0 if emulated else _affordable_points(problem, outcome),
+        0 if approximation else _affordable_points(problem, outcome),
     )
     warnings = _warnings(
-        problem, outcome, outcome.unmet + found, hidden, emulated.cure if emulated else None
+        problem,
+        outcome,
+        outcome.unmet + found,
+        hidden,
+        approximation.cure if approximation else None,
     )
     warnings += verdict.warnings
     if order is not None and runs.finished and not order.pivots:
         warnings.append(messages.UNLABELLED)
-    attrs = _attributes(problem, outcome, emulated.text if emulated else "") | {
-        "warnings": "\n\n".join(warnings)
-    }
-    attrs["route"] = messages.route(runs.chains, runs.plans[0], started, bool(emulated))
-    if emulated:
-        attrs["mode_search"] = emulated.mode_search
+    attrs = _attributes(
+        problem, outcome, approximation.attrs["surrogate"] if approximation else ""
+    ) | {"warnings": "\n\n".join(warnings)}
+    attrs["route"] = messages.route(runs.chains, runs.plans[0], started)
+    if approximation:
+        attrs |= approximation.attrs
     if runs.finished:
         x = latest(runs.chains[0])
         x = problem.reduction.whole(x[spaced(len(x), RECORDED_DRAWS)], np.random.default_rng(0))
         attrs["fingerprint"] = fingerprint(problem.reduction.original, x)
-    gain, of_surrogate = emulated.validation[:2] if emulated else (0.0, 0.0)
-    shared_se = np.hypot(problem.target.prior.log_mass_se, of_surrogate) + (np.inf if hidden else 0)
+    gain = approximation.log_z_correction if approximation else 0.0
+    gain_se = approximation.log_z_se if approximation else 0.0
+    shared_se = np.hypot(problem.target.prior.log_mass_se, gain_se) + (np.inf if hidden else 0)
     billed = [each.billed() for each in runs.progress]
     billed = [replace(c, draws=c.draws and c.draws._replace(log_z=c.log_z + gain)) for c in billed]
     billed[0] = replace(billed[0], spent=billed[0].spent + verdict.evaluations)

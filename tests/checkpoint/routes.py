@@ -2,7 +2,7 @@
 
 After a release with a new format, add its files with
 
-    python -m tests.execution.routes tests/checkpoint/saved
+    python -m tests.checkpoint.routes tests/checkpoint/saved
 
 This writes a finished and an unfinished checkpoint of each route, and in `results/` what the
 finished call returned. It skips the files that exist. Never change a call that has saved files.
@@ -20,6 +20,8 @@ import numpy as np
 import xarray as xr
 
 import pymc_aims as pm_aims
+import pymc_aims.emulation.stored_names
+import pymc_aims.run.fitting
 from example_models import mixtures, models, problems
 from example_models.case import Case
 from pymc_aims.checkpoint import storage

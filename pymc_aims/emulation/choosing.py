@@ -1,0 +1,114 @@
+"""Choose between the exact sampler and emulators, for a call that has a `budget`."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+import pymc_aims.emulation.stored_names  # noqa: F401  (Lets checkpoints hold emulators.)
+from pymc_aims.checkpoint import resuming
+from pymc_aims.checkpoint.file import Checkpoint
+from pymc_aims.core.anneal import Plan
+from pymc_aims.emulation.fit import emulate
+from pymc_aims.emulation.problem import EmulationProblem
+from pymc_aims.emulation.reusing import stored_design
+from pymc_aims.results.building import latest
+from pymc_aims.run import budgeting
+from pymc_aims.run.advancing import Resources
+from pymc_aims.run.display import Display
+from pymc_aims.run.fitting import Request, Shortfall, prepare, sample_exactly
+from pymc_aims.run.problem import Problem
+from pymc_aims.utils import compat
+from pymc_aims.utils.arrays import Array
+
+# An emulator needs at least one evaluation for each input, and this many more.
+MIN_EXTRA_EVALUATIONS = 10
+
+
+def _exact_cost(problem: Problem, plans: Sequence[Plan]) -> int:
+    """Return the evaluations that an exact run is expected to need, with its Deterministics."""
+    sampling = budgeting.exact_cost(plans, problem.target.dim)
+    return sampling + budgeting.forecast_cost(problem, plans)
+
+
+def _emulation(
+    problem: Problem, plans: Sequence[Plan], store: Checkpoint | None
+) -> EmulationProblem | None:
+    """None if nothing can be emulated, and the budget pays for the exact sampler."""
+    settings, design = problem.settings, stored_design(store)
+    reason = "the likelihood is random" if problem.target.random else None
+    reason = reason or "it has no levels to put at `betas`" * (settings.schedule.betas is not None)
+    emulation = (
+        None if reason else EmulationProblem.of(problem, design is not None and design.whole)
+    )
+    budget, cost = (settings.budget or 0), _exact_cost(problem, plans)
+    if emulation is not None and not (reason := emulation.obstacle):
+        runs = emulation.boxes.runs()
+        needed = runs * (MIN_EXTRA_EVALUATIONS + emulation.rank)
+        if runs > 1 and budget * settings.runs < needed:
+            raise ValueError(
+                f"Each evaluation runs a black box {runs:,} times, and each run counts against "
+                f"`budget`. Raise that to {needed:,} or more."
+            )
+        return emulation
+    if budget < cost:
+        raise ValueError(
+            f"No emulator can be used, since {reason}, and the exact sampler needs a `budget` of "
+            f"{cost * settings.runs:,} or more. Raise it, or use fewer `draws` and `chains` and "
+            "kernel=pm_aims.Adaptive(effort=0.2)."
+        )
+    return None
+
+
+def _exact_is_due(problem: Problem, plans: Sequence[Plan], store: Checkpoint | None) -> bool:
+    """An exact run that has begun goes on, and one that has fallen short is not tried again."""
+    saved, design = store.saved if store else [], stored_design(store)
+    budget = problem.settings.budget or 0
+    begun = any(p.chain.statistics and p.chain.route_state is not design for p in saved[:1])
+    if store and saved and (fitted := saved[0].emulated) and budget <= fitted.budget:
+        if begun:  # A call with other settings must not replace the exact chains.
+            resuming.check_identity(store, problem.identity(plans), store.seeds)
+        return False
+    if begun:
+        return True
+    if saved and design is None:
+        return True
+    left = budget - sum(each.billed().evaluations for each in saved)
+    return left >= _exact_cost(problem, plans)
+
+
+def _start_points(problem: Problem, plans: Sequence[Plan]) -> Array | None:
+    """The points of a `start`, as whole flat vectors."""
+    x = plans[0].start if plans[0].earlier is None else plans[0].earlier
+    return None if x is None else problem.target.prior.density.embedded(x)
+
+
+def fit_within_budget(
+    request: Request, resources: Resources, store: Checkpoint | None, display: Display | None
+) -> tuple[compat.Result, list[str]]:
+    """Return the result and its warnings, from the exact sampler if the budget pays for it.
+
+    If the exact run turns out to need more than its part of the budget, emulators finish the call
+    with the rest, and start from the points that the exact chains have reached.
+    """
+    problem, plans = prepare(request, store)
+    budget, seeds = request.settings.budget or 0, request.seeds
+    finished = store is not None and store.final
+    emulation = _emulation(problem, plans, store) if budget and not finished else None
+    reserve = 0
+    if emulation is not None:
+        if not _exact_is_due(problem, plans, store):
+            start = _start_points(problem, plans)
+            return emulate(emulation, plans, seeds, resources, store, budget, start)
+        reserve = budgeting.reserve(problem.settings.budget or 0, problem.target.dim)
+    found = sample_exactly(request, problem, plans, resources, store, display, reserve)
+    if not isinstance(found, Shortfall):
+        return found
+
+    assert emulation is not None
+    problem, runs = found.problem, found.runs
+    emulation = EmulationProblem.of(problem, emulation.whole)
+    reached = [latest(chain) for chain in runs.chains if chain.particles]
+    start = problem.target.prior.density.embedded(np.vstack(reached)) if reached else None
+    spent = math.ceil(runs.evaluations * problem.settings.runs / emulation.boxes.runs())
+    return emulate(emulation, found.plans, seeds, resources, store, budget, start, spent)
