@@ -1,4 +1,4 @@
-"""`probability` beside subset simulation: the evaluations that an error of 10% takes."""
+"""Compare `probability` with plain subset simulation, by the evaluations needed for equal error."""
 
 from unittest import mock
 
@@ -7,49 +7,63 @@ import numpy as np
 import pymc_aims as pm_aims
 from benchmarks.harness import print_table, quiet, rounded
 from example_models import events
-from pymc_aims.rare import estimate as estimating
-from pymc_aims.rare.subsets import subset_simulation
+from pymc_aims.rare.strategy import estimate_probability
+from pymc_aims.rare.subset_simulation import subset_simulation
 
-REPEATS, SUBSET_REPEATS, SIZE = 10, 60, 2000  # runs of ours and of the peer; points of its levels
+# The numbers of runs of `probability` and of subset simulation, for each event.
+REPEATS = 10
+SUBSET_REPEATS = 60
+# The number of points in each level of a subset simulation.
+LEVEL_SIZE = 2000
+
+
+def _cost_and_error(runs: list[tuple[float, int]], exact: float) -> tuple[float, float]:
+    """Return the mean evaluations and the relative RMS error of (estimate, evaluations) pairs."""
+    estimates, evaluations = np.transpose(runs)
+    return evaluations.mean(), np.sqrt(np.mean((estimates / exact - 1) ** 2))
 
 
 def _row(name: str, repeats: int, subset_repeats: int) -> tuple:
-    """Each error is the spread of the runs about the exact answer."""
+    """Return the table's row for the named event."""
     model, margins, exact = events.EVENTS[name]()
-    ours, theirs = [], []
+    runs, subset_runs = [], []
 
-    def both(event, rng, refit):
-        found = estimating.estimate(event, rng, refit)
-        ours.append((found.probability, event.evaluations))
+    def run_both_methods(event, rng, refit):
+        """Take the place of the estimator, so that both methods get the same `Event`."""
+        estimate = estimate_probability(event, rng, refit)
+        runs.append((estimate.probability, event.evaluations))
         for _ in range(subset_repeats // repeats):
-            before, z = event.evaluations, event.sample(SIZE, rng)
-            theirs.append(
-                (subset_simulation(event, event.at(z), rng).probability, event.evaluations - before)
+            before = event.evaluations
+            result = subset_simulation(
+                event, event.evaluate(event.draw_scores(LEVEL_SIZE, rng)), rng
             )
-        return found
+            subset_runs.append((result.probability, event.evaluations - before))
+        return estimate
 
-    with mock.patch("pymc_aims.probabilities.estimate", both):
+    with mock.patch("pymc_aims.probabilities.estimate_probability", run_both_methods):
         for seed in range(repeats):
             pm_aims.probability(margins, model=model, random_seed=seed, progressbar=False)
-    figures = []
-    for values, runs in (np.transpose(each) for each in (ours, theirs)):
-        figures += [runs.mean(), np.sqrt(np.mean((values / exact - 1) ** 2))]
-    # The peer's squared error falls in proportion to its evaluations.
-    needed = figures[2] * (figures[3] / figures[1]) ** 2
-    return f"`{name}`", f"{exact:.1e}", *map(rounded, (*figures, figures[0] / needed))
+    cost, error = _cost_and_error(runs, exact)
+    subset_cost, subset_error = _cost_and_error(subset_runs, exact)
+    # The squared error of subset simulation is inversely proportional to its evaluations.
+    subset_cost_at_equal_error = subset_cost * (subset_error / error) ** 2
+    figures = cost, error, subset_cost, subset_error, cost / subset_cost_at_equal_error
+    return f"`{name}`", f"{exact:.1e}", *map(rounded, figures)
 
 
 def main(quick: bool) -> None:
     quiet()
-    each = ("evaluations", "relative error")
     header = (
         "event",
         "probability",
-        *each,
-        *(f"subset: {h}" for h in each),
+        "evaluations",
+        "relative error",
+        "subset: evaluations",
+        "subset: relative error",
         "share of its evaluations",
     )
-    names, repeats = (
-        (["linear_10"], (2, 2)) if quick else (events.EVENTS, (REPEATS, SUBSET_REPEATS))
-    )
-    print_table(header, (_row(name, *repeats) for name in names))
+    if quick:
+        rows = (_row(name, 2, 2) for name in ["linear_10"])
+    else:
+        rows = (_row(name, REPEATS, SUBSET_REPEATS) for name in events.EVENTS)
+    print_table(header, rows)

@@ -1,7 +1,8 @@
 """Turn a result and its model into posterior draws in the model's own coordinates.
 
-Whatever follows a fit starts from `read_fit`. It checks that the model is the fitted one, and
-undoes what was done to the draws for display: Bambi's shift of the intercept, and `relabel`.
+Every computation that reuses a fit's draws starts from `read_fit`. It checks that the model is the
+one that was fitted. It also undoes two changes that are made to draws for display: Bambi's shift
+of the intercept, and `relabel=True`.
 """
 
 from collections.abc import Iterator, Mapping
@@ -14,7 +15,7 @@ import xarray as xr
 from numpy.random import Generator
 from pytensor.graph import Constant
 
-from pymc_aims.analysis.relabelling import reduced_as_fitted, unlabelled
+from pymc_aims.analysis.relabelling import reduced_as_fitted, undo_relabelling
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.fingerprint import differences
 from pymc_aims.model.graphs import Graphs
@@ -28,34 +29,41 @@ from pymc_aims.target.invariance import drifts
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import Array, or_impossible, spaced
 
-# The most draws that are read, and the most numbers in all of them, which then take 80 MB.
-MAX_DRAWS, MAX_VALUES = 100_000, 10_000_000
-# Data are the same if they differ by under this share of their range, as rounding may make them.
+# The most draws that are read from a result.
+MAX_DRAWS = 100_000
+# The most numbers in all of those draws together, which then take 80 MB.
+MAX_VALUES = 10_000_000
+# Two data sets count as equal if they differ by less than this share of their range. That allows
+# for rounding when they were stored.
 DATA_TOLERANCE = 1e-6
-# The draws that are tested against the density. So few of a Markov chain's are nearly independent.
-TESTED_DRAWS = 500
-# The share of draws that may fall outside the support because they were rounded onto its edge.
-MAX_ROUNDED_SHARE = 0.05
+# The number of draws that are tested against the density if a result has no fingerprint. The test
+# needs nearly independent draws, so a few are taken, evenly spaced along the chains.
+N_TESTED_DRAWS = 500
+# The share of those draws that may lie outside the support, as draws do that were rounded onto its
+# edge. A larger share means that they are draws of another model.
+MAX_SHARE_OUTSIDE_SUPPORT = 0.05
 
-CURE = "Pass the model that was fitted, or fit this one with `sample_aims`."
+# The last sentence of each message about a fit that does not match the model.
+MISMATCH_ADVICE = "Pass the model that was fitted, or fit this one with `sample_aims`."
 
 
 @dataclass(frozen=True)
 class FittedPosterior:
-    """Posterior draws of a model.
+    """Posterior draws that have been checked against their model.
 
     Attributes
     ----------
     model : pm.Model
-        The part of the user's model that was fitted, without variables that were added since.
+        The part of the user's model that was fitted, without variables that were added later.
     draws : dict
-        Each of its free variables on its own scale, as (draws, *shape), one chain after another.
+        From the name of each free variable to its draws (draws, *shape). They are on the variable's
+        own scale, which is untransformed, and are in order, one chain after another.
     roles : dict
-        The role of each Potential that the fit declared: "prior" or "likelihood".
+        The role, "prior" or "likelihood", of each Potential for which the fit declared one.
     attrs : dict
         The attributes of the result's `sample_stats`.
     warnings : tuple of str
-        Reasons to distrust the draws. Whatever is computed from them must pass these on.
+        Reasons to distrust the draws. Whatever is computed from the draws must pass these on.
     """
 
     model: pm.Model
@@ -65,12 +73,17 @@ class FittedPosterior:
     warnings: tuple[str, ...]
 
     def points(self, graphs: Graphs) -> Array:
-        """Return the draws as flat vectors (draws, dim) of the `graphs` of `self.model`."""
-        x = _flat_points(graphs, self.draws)
-        return x[np.isfinite(x).all(1)]
+        """Return the draws as flat vectors (draws, dim) of the variables that `graphs` samples.
+
+        Draws that have no finite value in those coordinates are left out.
+        """
+        return _finite_rows(_flat_vectors(graphs, self.draws))
 
     def with_roles(self, potentials: Mapping[str, str]) -> dict[str, str]:
-        """Return the fit's roles with the user's `potentials`, which must not contradict them."""
+        """Return the fit's roles together with the user's `potentials`.
+
+        Raise a ValueError if `potentials` gives a fitted Potential another role than the fit did.
+        """
         fitted = {
             each.name: self.roles.get(each.name, "likelihood") for each in self.model.potentials
         }
@@ -84,105 +97,148 @@ class FittedPosterior:
 
 
 def as_result(draws: Named) -> xr.Dataset:
-    """Return named draws in a form that `sample_aims` takes as `start`."""
-    return xr.Dataset(
-        {
-            name: (("chain", "draw", *(f"{name}_{k}" for k in range(x.ndim - 1))), x[None])
-            for name, x in draws.items()
-        }
-    )
+    """Return named draws as a dataset of one chain, which `sample_aims` takes as `start`."""
+    variables = {}
+    for name, values in draws.items():
+        dims = ("chain", "draw", *(f"{name}_{axis}" for axis in range(values.ndim - 1)))
+        variables[name] = (dims, values[None])
+    return xr.Dataset(variables)
 
 
 def model_of(model: Any) -> pm.Model:
-    """Return the PyMC model that the user means: the given one, Bambi's, or the enclosing one."""
+    """Return the PyMC model for a user's `model` argument.
+
+    The argument is a PyMC model, a Bambi model, or None for the model of the enclosing `with`.
+    """
     return arguments.checked_model(bambi.pymc_model(model) if bambi.is_bambi(model) else model)
 
 
-def _flat_points(graphs: Graphs, draws: Named) -> Array:
-    """A draw that was rounded onto a bound takes the most extreme value that the others have."""
+def _finite_rows(x: Array) -> Array:
+    return x[np.isfinite(x).all(1)]
+
+
+def _flat_vectors(graphs: Graphs, draws: Named) -> Array:
+    """Return the named `draws` as flat vectors (draws, dim) in the coordinates of `graphs`.
+
+    A draw that was rounded onto a bound is infinite on the unconstrained scale. It is given the
+    most extreme finite value of the other draws. A draw beyond a bound is NaN.
+    """
     x = stored(graphs, draws)
     finite = np.isfinite(x)
-    low, high = x.min(0, where=finite, initial=np.inf), x.max(0, where=finite, initial=-np.inf)
-    return np.where(np.isinf(x), np.where(x > 0, high, low), x)
+    lowest = x.min(0, where=finite, initial=np.inf)
+    highest = x.max(0, where=finite, initial=-np.inf)
+    return np.where(np.isinf(x), np.where(x > 0, highest, lowest), x)
 
 
-def _fitted_part(model: pm.Model, posterior: xr.Dataset) -> pm.Model:
-    """Leave out the free variables that have no draws, and on which nothing fitted depends."""
-    kept = [rv for rv in model.free_RVs if rv.name in posterior] + model.observed_RVs
-    names = random_ancestors(model, kept + model.potentials)
+def _fitted_submodel(model: pm.Model, posterior: xr.Dataset) -> pm.Model:
+    """Return the model without the free variables that were added after the fit.
+
+    Those are the variables that have no draws, and on which no fitted or observed variable and no
+    Potential depends.
+    """
+    with_draws = [rv for rv in model.free_RVs if rv.name in posterior]
+    names = random_ancestors(model, with_draws + model.observed_RVs + model.potentials)
     if not any(rv.name in names for rv in model.free_RVs):
         free = [rv.name for rv in model.free_RVs]
-        raise ValueError(f"`idata` has no draws of any of the model's variables {free}. {CURE}")
+        raise ValueError(
+            f"`idata` has no draws of any of the model's variables {free}. {MISMATCH_ADVICE}"
+        )
     if len(names) == len(model.basic_RVs):
         return model
     return submodel(model, names | {each.name for each in model.potentials})
 
 
-def _same_data(first: Array, second: Array) -> bool:
-    first, second = (np.ravel(each).astype(float) for each in (first, second))
+def _is_same_data(first: Array, second: Array) -> bool:
+    """Return whether two arrays hold the same values up to rounding, whatever their shapes."""
+    first = np.ravel(first).astype(float)
+    second = np.ravel(second).astype(float)
+    if len(first) != len(second):
+        return False
     finite = first[np.isfinite(first)]
     tolerance = DATA_TOLERANCE * np.ptp(finite) if len(finite) else 0.0
-    return len(first) == len(second) and np.allclose(first, second, 1e-12, tolerance, True)
+    return np.allclose(first, second, rtol=1e-12, atol=tolerance, equal_nan=True)
 
 
 def _data_differences(groups: Mapping[str, xr.Dataset], model: pm.Model) -> Iterator[str]:
-    """Compare the data that the result has stored with those that the model's density reads."""
-    values = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    values = {k: v for k, v in values.items() if isinstance(v, Constant) or hasattr(v, "get_value")}
+    """Yield a phrase for each difference between a result's stored data and the model's data."""
+    # Observations that are computed by a graph have no stored value to compare.
+    observations = {
+        rv.name: value
+        for rv in model.observed_RVs
+        if isinstance(value := model.rvs_to_values[rv], Constant) or hasattr(value, "get_value")
+    }
     if "observed_data" in groups:
-        seen, own = groups["observed_data"], [rv.name for rv in model.observed_RVs]
-        yield from (f"the fit did not observe {k!r}" for k in values if k not in seen)
-        yield from (f"the fit also observed {k!r}" for k in seen.data_vars if k not in own)
+        in_fit = groups["observed_data"].data_vars
+        in_model = [rv.name for rv in model.observed_RVs]
+        for name in observations:
+            if name not in in_fit:
+                yield f"the fit did not observe {name!r}"
+        for other in in_fit:
+            if other not in in_model:
+                yield f"the fit also observed {other!r}"
     constants = {each.name: each for each in shared_data(model) if each in model.data_vars}
-    for kind, variables in (("observed_data", values), ("constant_data", constants)):
+    for group_name, variables in (("observed_data", observations), ("constant_data", constants)):
         for name, variable in variables.items():
-            if name in groups.get(kind, ()) and not _same_data(
-                groups[kind][name].values, value_of(variable)
-            ):
+            if name not in groups.get(group_name, ()):
+                continue
+            if not _is_same_data(groups[group_name][name].values, value_of(variable)):
                 yield f"the fit had other data in {name!r}, which `pm.set_data` can put back"
 
 
-def _refuse(found: list[str]) -> None:
-    if found:
-        raise ValueError(f"`idata` is not a fit of this model: {'; '.join(found)}. {CURE}")
+def _raise_if_different(reasons: list[str]) -> None:
+    """Raise a ValueError if there are any `reasons` why the result is not a fit of the model."""
+    if reasons:
+        raise ValueError(
+            f"`idata` is not a fit of this model: {'; '.join(reasons)}. {MISMATCH_ADVICE}"
+        )
 
 
-def _test_draws(graphs: Graphs, x: Array, rng: Generator) -> list[str]:
-    """Check the draws of a result that has no fingerprint against the model's density.
+def _check_against_density(graphs: Graphs, x: Array, rng: Generator) -> list[str]:
+    """Check the draws `x` of a result that has no fingerprint, and return any warnings.
 
-    Draws of zero density are an error. Draws that Metropolis steps move away give a warning.
+    Too many draws of zero density raise a ValueError. Metropolis steps leave the posterior
+    invariant, so draws that drift under such steps give a warning. No black box is run, which
+    leaves out the terms that call one, and then also the test for drift.
     """
-    x = graphs.layout.spread(x[spaced(len(x), TESTED_DRAWS)], rng)
-    _refuse(
+    x = graphs.layout.spread(x[spaced(len(x), N_TESTED_DRAWS)], rng)
+    _raise_if_different(
         [
             f"its draws of {slot.name!r} are outside the support"
             for slot in graphs.layout
-            if (~np.isfinite(x[:, slot.span])).any(1).mean() > MAX_ROUNDED_SHARE
+            if (~np.isfinite(x[:, slot.span])).any(1).mean() > MAX_SHARE_OUTSIDE_SUPPORT
         ]
     )
-    x = x[np.isfinite(x).all(1)]
+    x = _finite_rows(x)
     terms = {name: term for name, term in graphs.terms.items() if not any(black_boxes([term]))}
-    if not terms or (function := graphs.function(terms)).random:
+    if not terms:
+        return []
+    function = graphs.function(terms)
+    if function.random:
         return []
 
     def log_terms(x: Array) -> Array:
         return or_impossible(function.or_nan(x, len(terms)))
 
-    shares = dict(zip(terms, (log_terms(x) == -np.inf).mean(0), strict=True))
-    _refuse(
-        [f"{k!r} has zero density at its draws" for k in terms if shares[k] > MAX_ROUNDED_SHARE]
+    impossible_shares = (log_terms(x) == -np.inf).mean(0)
+    _raise_if_different(
+        [
+            f"{name!r} has zero density at its draws"
+            for name, share in zip(terms, impossible_shares, strict=True)
+            if share > MAX_SHARE_OUTSIDE_SUPPORT
+        ]
     )
+    has_every_term = len(terms) == len(graphs.terms)
     blocks = [graphs.layout.mask([slot.name]) for slot in graphs.layout if slot.size]
-    if len(terms) < len(graphs.terms) or not drifts(x, lambda x: log_terms(x).sum(1), blocks, rng):
-        return []
-    return [
-        "The draws of `idata` do not follow this model's posterior, so the answer may be wrong. "
-        f"The fit is of another model, or has not converged. {CURE}"
-    ]
+    if has_every_term and drifts(x, lambda x: log_terms(x).sum(1), blocks, rng):
+        return [
+            "The draws of `idata` do not follow this model's posterior, so the answer may be "
+            f"wrong. The fit is of another model, or has not converged. {MISMATCH_ADVICE}"
+        ]
+    return []
 
 
 def read_fit(idata: compat.Result, model: Any, rng: Generator) -> FittedPosterior:
-    """Read the posterior draws of a result of any sampler, and check that they are the `model`'s.
+    """Return the posterior draws in a result of any sampler, checked against the `model`.
 
     `model` is the user's argument: a PyMC model, a Bambi model, or None.
 
@@ -193,24 +249,26 @@ def read_fit(idata: compat.Result, model: Any, rng: Generator) -> FittedPosterio
     """
     posterior = group(idata, "posterior", "Pass a finished fit.")
     idata = bambi.centred(idata, bambi.predictor_means(model, idata))
-    fitted, groups = _fitted_part(model_of(model), posterior), compat.groups_of(idata)
+    fitted_model = _fitted_submodel(model_of(model), posterior)
+    groups = compat.groups_of(idata)
     attrs = groups["sample_stats"].attrs if "sample_stats" in groups else {}
-    _refuse(list(_data_differences(groups, fitted)))
-    graphs = Graphs(fitted, False, {})
-    most = min(MAX_DRAWS, MAX_VALUES // graphs.layout.dim)
-    draws = named_draws(idata, fitted, graphs.names, most, "idata")
+    _raise_if_different(list(_data_differences(groups, fitted_model)))
+
+    graphs = Graphs(fitted_model, False, {})
+    max_draws = min(MAX_DRAWS, MAX_VALUES // graphs.layout.dim)
+    draws = named_draws(idata, fitted_model, graphs.names, max_draws, "idata")
     warnings = []
     with np.errstate(all="ignore"):
-        if record := attrs.get("fingerprint"):
-            _refuse(differences(fitted, record))
+        if fingerprint := attrs.get("fingerprint"):
+            _raise_if_different(differences(fitted_model, fingerprint))
         else:
-            warnings += _test_draws(graphs, _flat_points(graphs, draws), rng)
+            warnings += _check_against_density(graphs, _flat_vectors(graphs, draws), rng)
+
     if "relabel=True" in attrs.get("kernel", ""):
-        x = _flat_points(graphs, draws)
-        x = x[np.isfinite(x).all(1)]
-        draws = Postprocessor(graphs, ())(
-            unlabelled(reduced_as_fitted(graphs, x, attrs), x, rng), rng
-        )
-    if len(text := attrs.get("warnings", "")):
-        warnings.append(f"The fit gave a warning, so this answer may be wrong too: {text}")
-    return FittedPosterior(fitted, draws, potential_roles(idata), attrs, tuple(warnings))
+        x = _finite_rows(_flat_vectors(graphs, draws))
+        x = undo_relabelling(reduced_as_fitted(graphs, x, attrs), x, rng)
+        draws = Postprocessor(graphs, ())(x, rng)
+    fit_warnings = attrs.get("warnings", "")
+    if len(fit_warnings):
+        warnings.append(f"The fit gave a warning, so this answer may be wrong too: {fit_warnings}")
+    return FittedPosterior(fitted_model, draws, potential_roles(idata), attrs, tuple(warnings))

@@ -1,7 +1,7 @@
-"""Undo `relabel=True`, which shows only one of a posterior's symmetric copies.
+"""Undo `relabel=True`, under which a result shows only one of a posterior's symmetric copies.
 
-A result does not store its symmetries. They are found again at its draws, and each draw is then
-moved to a random copy, as the sampler does by default.
+A result does not store the model's symmetries. They are detected again at its draws, and each draw
+is then moved to a random copy, as the sampler does when `relabel` is False.
 """
 
 from collections.abc import Collection, Mapping
@@ -22,8 +22,12 @@ from pymc_aims.target.prior_mass import normalise
 from pymc_aims.utils.arrays import Array, spaced
 
 
-class _EverySymmetry(SymmetrySearch):
-    """Keeps the symmetries that would not speed sampling up too, since any of them is harmless."""
+class _FullSymmetrySearch(SymmetrySearch):
+    """A search that also keeps the symmetries between independent parts of a model.
+
+    The sampler ignores those, because they would not make it faster. Applying an exact symmetry to
+    draws never does harm, so here every symmetry is kept.
+    """
 
     def separable(self, symmetry: Symmetry) -> bool:
         return False
@@ -32,31 +36,36 @@ class _EverySymmetry(SymmetrySearch):
 def reduced_as_fitted(
     graphs: Graphs, x: Array, attrs: Mapping[str, Any], kept: Collection[str] = ()
 ) -> ReducedModel:
-    """Sum out the integers that the fit with these `attrs` summed out, except the `kept` ones.
+    """Return the model with the integer variables summed out that the fit summed out.
 
-    The sums cover the values in the fit's whole flat vectors `x`.
+    `attrs` are the attributes of the fit's `sample_stats`, which name those variables. The ones
+    named in `kept` are not summed out. Each sum covers the range of the variable's values in `x`,
+    the fit's draws as flat vectors of all free variables.
     """
-    integers, structure = [s for s in graphs.layout if s.discrete], attrs.get("structure", "")
-    summed = [
-        s for s in integers if f"{s.name!r} is summed out" in structure and s.name not in kept
-    ]
-    shortcuts = Shortcuts(
-        unsummed=[slot.name for slot in integers if slot not in summed],
-        ranges={s.name: [round(x[:, s.span].min()), round(x[:, s.span].max())] for s in summed},
-        folding=False,
-    )
-    return ReducedModel.of(graphs, shortcuts)
+    structure = attrs.get("structure", "")
+    unsummed, ranges = [], {}
+    for slot in graphs.layout:
+        if not slot.discrete:
+            continue
+        if f"{slot.name!r} is summed out" in structure and slot.name not in kept:
+            values = x[:, slot.span]
+            ranges[slot.name] = [round(values.min()), round(values.max())]
+        else:
+            unsummed.append(slot.name)
+    return ReducedModel.of(graphs, Shortcuts(unsummed=unsummed, ranges=ranges, folding=False))
 
 
-def unlabelled(reduction: ReducedModel, x: Array, rng: Generator) -> Array:
-    """Spread the whole flat vectors `x` evenly over the copies of the posterior.
+def undo_relabelling(reduction: ReducedModel, x: Array, rng: Generator) -> Array:
+    """Return the draws `x` (n, dim), each moved to a random symmetric copy of the posterior.
 
-    Integers that are summed out, such as a mixture's labels, are drawn again to match.
+    `x` holds flat vectors of all free variables. Integers that the `reduction` sums out, such as a
+    mixture's labels, are drawn again so that they match the moved values.
     """
     target = ModelTarget(reduction.graphs, remembering(normalise), gradient=False)
-    path, x = CountedPath(target), x[:, reduction.columns]
-    probes = COSTLY_PROBES if target.likelihood.black_box else PROBES
+    path = CountedPath(target)
+    x = x[:, reduction.columns]
+    n_probes = COSTLY_PROBES if target.likelihood.black_box else PROBES
     with np.errstate(all="ignore"):
-        points = path.evaluate(x[spaced(len(x), probes)], rng)
-        symmetries = _EverySymmetry(Axes(reduction.graphs), points, probes, path, rng).exact()
-        return reduction.whole(shuffled(symmetries, x, rng), rng)
+        points = path.evaluate(x[spaced(len(x), n_probes)], rng)
+        search = _FullSymmetrySearch(Axes(reduction.graphs), points, n_probes, path, rng)
+        return reduction.whole(shuffled(search.exact(), x, rng), rng)

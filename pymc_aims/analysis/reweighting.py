@@ -1,4 +1,9 @@
-"""Weigh a fit's draws for another prior, and judge whether that is sound."""
+"""Estimate the evidence under another prior by reweighting a fit's draws.
+
+If two models have the same likelihood, the ratio of their evidences is the posterior mean of the
+ratio of their priors. That mean needs no evaluations of the likelihood. It can be trusted only if
+the weights have a light tail, and if the other prior has little mass where the fit did not look.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,51 +27,96 @@ from pymc_aims.target.prior_mass import normalise
 from pymc_aims.utils.arrays import Array, log_sum_exp, or_impossible, robust_spread, spaced
 from pymc_aims.utils.pareto import pareto_shape
 
-# The largest error of a reweighted log evidence. Annealing would do better than this.
+# The largest standard error of a reweighted log evidence. Annealing would do better than this.
 MAX_SE = 0.02
-# The largest Pareto shape of the weights, under which their variance is finite.
-MAX_SHAPE = 0.5
-# Weights that all stay under this multiple of their mean have no tail that is worth testing.
-EVEN_WEIGHTS = 3.0
-# A region whose relative weight grows by this factor may hold a mode that the fit could not see.
+# The largest Pareto shape of the weights. Below this value their variance is finite.
+MAX_PARETO_SHAPE = 0.5
+# If no weight is over this multiple of the mean, the weights have no tail that is worth testing.
+MAX_UNTESTED_WEIGHT = 3.0
+# A region counts as unseen if the other prior raises its share of the posterior by more than this
+# factor. It may then hold a mode that was too light for the fit to find.
 UNSEEN_FACTOR = 100.0
-# The share of the other prior that may lie in such regions, and the draws that measure that share.
-MAX_UNSEEN, PRIOR_DRAWS = 0.01, 2000
-# A prior has moved if its centre is this many of the fitted prior's standard deviations away.
-MOVED_DISTANCE = 3.0
-# The draws at which two likelihoods are compared if their graphs differ. A constraint may change
-# only a few of them, so there are many, unless each one runs a solver.
-COMPARED_DRAWS, COSTLY_COMPARED_DRAWS = 1000, 2
+# The largest share of the other prior that may lie in unseen regions without a search or a warning.
+MAX_UNSEEN = 0.01
+# The number of draws from each prior that measure that share, and the priors' locations and scales.
+N_PRIOR_DRAWS = 2000
+# The other prior has moved, and not only changed its width, if the distance between the two priors'
+# medians reaches both of these multiples of their standard deviations.
+MIN_SHIFT_IN_FITTED_SDS = 3.0
+MIN_SHIFT_IN_OTHER_SDS = 2.0
+# The number of draws at which two likelihoods are compared if their graphs differ. A changed
+# constraint may affect only a few draws, so many are used, unless each one runs a black box.
+N_COMPARED_DRAWS = 1000
+N_COSTLY_COMPARED_DRAWS = 2
 
 
 class Reweighted(NamedTuple):
-    gain: float  # the change in the log evidence
+    """The result of reweighting a fit's draws for another prior.
+
+    Attributes
+    ----------
+    gain : float
+        The log evidence under the other prior, minus that under the fitted prior.
+    se : float
+        The standard error of that difference.
+    unseen : float
+        The share of the other prior that lies where the fit may have missed a mode.
+    widened : bool
+        Whether the other prior has about the same location, so that it is only wider or narrower.
+    """
+
+    gain: float
     se: float
-    unseen: float  # the share of the other prior where the fit has not looked for modes
-    widened: bool  # whether that prior has only grown wider or narrower, within the same support
+    unseen: float
+    widened: bool
 
 
 @dataclass(frozen=True)
 class Parts:
-    """A model's densities, on its variables' own scale and with its data as they now stand."""
+    """A model's prior and likelihood, with the data that it had when this object was made.
+
+    The methods take and return flat vectors (n, dim) on the variables' own, untransformed scale.
+    Two priors can be compared there even if their supports, and so their transforms, differ.
+
+    Attributes
+    ----------
+    graphs : Graphs
+        The model's graphs on the variables' own scale.
+    prior : Prior
+        The prior on the unconstrained scale, where it is drawn from and normalised.
+    prior_function : Batched
+        The sum of the prior's terms on the variables' own scale, before normalisation.
+    to_own_scale : Batched
+        The map from the unconstrained scale to the variables' own scale.
+    likelihood : Likelihood
+    likelihood_form : object
+        A description of the likelihood's graph and data. It is equal for two likelihoods that are
+        written in the same way and have the same data.
+    """
 
     graphs: Graphs
-    prior: Prior  # on the unconstrained scale, as the sampler draws from it and measures it
-    log_priors: Batched  # the sum of its terms, on the variables' own scale
+    prior: Prior
+    prior_function: Batched
     to_own_scale: Batched
     likelihood: Likelihood
-    form: object  # equal for likelihoods that are written alike
+    likelihood_form: object
 
     @classmethod
     def of(cls, model: pm.Model, roles: Mapping[str, str]) -> "Parts":
+        """Split the `model`. `roles` says which of its Potentials belong to the prior."""
         graphs = Graphs(model, True, {}, roles=roles)
         unconstrained = Graphs(model, False, {}, roles=roles)
         prior = Prior(unconstrained, np.zeros(graphs.layout.dim), remembering(normalise))
-        terms = {name: term for name, term in graphs.terms.items() if name in prior.terms}
-        log_priors = graphs.function({"prior": total(terms.values())})
+        prior_terms = [term for name, term in graphs.terms.items() if name in prior.terms]
         likelihood = Likelihood(graphs, prior.terms, {})
-        form = shape_of([*likelihood.terms.values()])
-        return cls(graphs, prior, log_priors, to_own_scale(unconstrained, graphs), likelihood, form)
+        return cls(
+            graphs=graphs,
+            prior=prior,
+            prior_function=graphs.function({"prior": total(prior_terms)}),
+            to_own_scale=to_own_scale(unconstrained, graphs),
+            likelihood=likelihood,
+            likelihood_form=shape_of([*likelihood.terms.values()]),
+        )
 
     @cached_property
     def postprocessor(self) -> Postprocessor:
@@ -74,62 +124,92 @@ class Parts:
 
     @property
     def costly(self) -> bool:
+        """Whether the model's density runs a black box."""
         return any(black_boxes(self.graphs.terms.values()))
 
     def log_prior(self, x: Array) -> Array:
-        """Return the normalised log density of the proper priors."""
-        return or_impossible(self.log_priors.or_nan(x, 1)[:, 0]) - self.prior.log_mass
+        """Return the log prior (n,). It is normalised, except for the improper priors' constant."""
+        return or_impossible(self.prior_function.or_nan(x, 1)[:, 0]) - self.prior.log_mass
 
     def draw_prior(self, n: int, rng: Generator) -> Array:
         return self.to_own_scale.or_nan(self.prior.draw(n, rng), self.graphs.layout.dim)
 
     def other_improper_priors(self, fitted: "Parts") -> list[str]:
-        """List the variables whose improper prior this model and the `fitted` one do not share."""
-        own, theirs = (density_marks(each.graphs, each.prior.improper) for each in (self, fitted))
-        return [name for name in own | theirs if own.get(name) != theirs.get(name)]
+        """Name the variables whose improper prior is not the same here as in the `fitted` model."""
+        here = density_marks(self.graphs, self.prior.improper)
+        there = density_marks(fitted.graphs, fitted.prior.improper)
+        return [name for name in here | there if here.get(name) != there.get(name)]
 
     def log_likelihood(self, x: Array) -> Array:
+        """Return the log likelihood (n,). A random likelihood gets the same seeds in every call."""
         return self.likelihood.run("values", x, np.arange(len(x)))[:, 0]
 
-    def has_likelihood_of(self, fitted: "Parts", x: Array, rng: Generator) -> bool:
-        """Compare the likelihoods at some of the `fitted` model's draws `x`.
+    def _points_matching(self, fitted: "Parts", x: Array, rng: Generator) -> Array:
+        """Return the `fitted` model's flat vectors `x` as flat vectors of this model.
 
-        Variables that the fitted model lacks are drawn from their priors.
+        Variables that the fitted model lacks, or has in another shape, are drawn from their priors.
         """
-        costly = self.costly or fitted.costly
-        x = x[spaced(len(x), COSTLY_COMPARED_DRAWS if costly else COMPARED_DRAWS)]
         if self.graphs.layout == fitted.graphs.layout:
-            if self.form == fitted.form:
-                return True
-            own = x
-        else:
-            named = self.postprocessor(self.draw_prior(len(x), rng), rng)
-            given = fitted.postprocessor(x, rng)
-            named |= {k: v for k, v in given.items() if k in named and v.shape == named[k].shape}
-            own = stored(self.graphs, named)
-        if not (inside := np.isfinite(own).all(1)).any():
-            return True  # its prior excludes them, so nothing can be told
-        first, second = self.log_likelihood(own[inside]), fitted.log_likelihood(x[inside])
-        return bool(np.allclose(first, second, 1e-6, 1e-4, equal_nan=True))
+            return x
+        named = self.postprocessor(self.draw_prior(len(x), rng), rng)
+        for name, values in fitted.postprocessor(x, rng).items():
+            if name in named and values.shape == named[name].shape:
+                named[name] = values
+        return stored(self.graphs, named)
+
+    def has_likelihood_of(self, fitted: "Parts", x: Array, rng: Generator) -> bool:
+        """Return whether this model has the same likelihood as the `fitted` model.
+
+        Unless the two are written in the same way, they are compared at some of the fitted model's
+        posterior draws `x`.
+        """
+        same_layout = self.graphs.layout == fitted.graphs.layout
+        if same_layout and self.likelihood_form == fitted.likelihood_form:
+            return True
+        costly = self.costly or fitted.costly
+        x = x[spaced(len(x), N_COSTLY_COMPARED_DRAWS if costly else N_COMPARED_DRAWS)]
+        matching = self._points_matching(fitted, x, rng)
+        valid = np.isfinite(matching).all(1)
+        if not valid.any():
+            return True  # This model's prior excludes all the draws, so nothing can be compared.
+        here, there = self.log_likelihood(matching[valid]), fitted.log_likelihood(x[valid])
+        return bool(np.allclose(here, there, rtol=1e-6, atol=1e-4, equal_nan=True))
 
 
 def reweighted(fitted: Parts, other: Parts, x: Array, rng: Generator) -> Reweighted | None:
-    """Weigh the draws `x`, in their chains' order, for the `other` prior, if that is sound."""
+    """Reweight the `fitted` model's draws `x` (n, dim) for the prior of the `other` model.
+
+    The draws are in the order of their chains. Return None if reweighting cannot be trusted: the
+    models have different variables, the weights are too uneven, or the other prior has mass outside
+    the support of the fitted one.
+    """
     same_likelihood_terms = other.likelihood.terms.keys() == fitted.likelihood.terms.keys()
     if other.graphs.layout != fitted.graphs.layout or not same_likelihood_terms:
         return None
     log_weights = or_impossible(other.log_prior(x) - fitted.log_prior(x))
-    if (gain := log_sum_exp(log_weights) - np.log(len(x))) == -np.inf:
+    log_evidence_ratio = log_sum_exp(log_weights) - np.log(len(x))
+    if log_evidence_ratio == -np.inf:
         return None
-    weights = np.exp(log_weights - gain)
-    size = min(float(az.ess(weights[None], method="mean")), len(x)) if np.ptp(weights) else 1.0
-    se = float(np.hypot(weights.std() / np.sqrt(size), other.prior.log_mass_se * (gain != 0)))
-    if not se <= MAX_SE or (weights.max() > EVEN_WEIGHTS and pareto_shape(log_weights) > MAX_SHAPE):
+
+    weights = np.exp(log_weights - log_evidence_ratio)
+    ess = min(float(az.ess(weights[None], method="mean")), len(x)) if np.ptp(weights) else 1.0
+    # The ratio is exactly one if the prior is unchanged, and its normalisation then adds no error.
+    normalisation_se = other.prior.log_mass_se if log_evidence_ratio != 0 else 0.0
+    se = float(np.hypot(weights.std() / np.sqrt(ess), normalisation_se))
+    if not se <= MAX_SE:  # This also rejects an error of NaN.
         return None
-    own, new = (each.draw_prior(PRIOR_DRAWS, rng) for each in (fitted, other))
-    ratios = other.log_prior(new) - fitted.log_prior(new)
-    shifts = np.abs(np.nanmedian(new, 0) - np.nanmedian(own, 0))
-    kept = (shifts < np.maximum(MOVED_DISTANCE * robust_spread(own), robust_spread(new) * 2)).all()
-    if (ratios == np.inf).any():  # the fit has no draws where its prior is zero
+    if weights.max() > MAX_UNTESTED_WEIGHT and pareto_shape(log_weights) > MAX_PARETO_SHAPE:
         return None
-    return Reweighted(gain, se, float((ratios - gain > np.log(UNSEEN_FACTOR)).mean()), bool(kept))
+
+    fitted_draws = fitted.draw_prior(N_PRIOR_DRAWS, rng)
+    other_draws = other.draw_prior(N_PRIOR_DRAWS, rng)
+    log_prior_ratios = other.log_prior(other_draws) - fitted.log_prior(other_draws)
+    if (log_prior_ratios == np.inf).any():
+        return None  # The fit has no draws where its own prior is zero.
+    unseen = (log_prior_ratios - log_evidence_ratio > np.log(UNSEEN_FACTOR)).mean()
+    shifts = np.abs(np.nanmedian(other_draws, 0) - np.nanmedian(fitted_draws, 0))
+    min_shifts = np.maximum(
+        MIN_SHIFT_IN_FITTED_SDS * robust_spread(fitted_draws),
+        MIN_SHIFT_IN_OTHER_SDS * robust_spread(other_draws),
+    )
+    return Reweighted(log_evidence_ratio, se, float(unseen), bool((shifts < min_shifts).all()))

@@ -1,7 +1,49 @@
-"""Estimate the probability of an event: that all of some margins are positive.
+"""Estimate the probability of an event, however small, for `pymc_aims.probability`.
 
-A common event is counted among the density's draws. A rare one is found by a short subset
-simulation, which raises a threshold on the least margin level by level. Optimisations from its
-points find the most probable point of each region of the event, and importance sampling around
-those gives the estimate. Start at `estimate.py`.
+Terms
+-----
+margin
+    A function of the model's variables. The *event* is that all margins are positive. A margin is
+    the negative of what structural reliability calls a limit-state function.
+density
+    The distribution under which the probability is wanted: either the prior, which is normalised,
+    or the posterior, which is known only up to a constant.
+scores
+    Coordinates `z` in which the density is roughly standard normal. Points in the model's own
+    unconstrained coordinates are called `x`.
+design point
+    The most probable point of one region of the event.
+costly
+    A density or a margin is costly if it runs a black box, such as the user's solver.
+
+Method
+------
+A common event is counted among the draws of the density. For a rare event, a short subset
+simulation (Au and Beck, 2001) first finds points inside the event. Optimisations from those points
+find the design points (Rackwitz and Fiessler, 1978), and importance sampling around the design
+points gives the estimate. If no proposal is efficient, the estimate is a ratio of two evidences
+from `sample_aims`, or else the mean of many subset simulations. Whichever estimate is used is
+tested against the count.
+
+Files
+-----
+Read `event.py` first, and then `strategy.py`. These files work on arrays:
+
+- `event.py`: the event, and points at which it has been evaluated.
+- `strategy.py`: chooses among the estimators.
+- `estimate.py`: the record that the estimators return, and the error that they aim for.
+- `counting.py`: counts the event among the draws.
+- `subset_simulation.py`: subset simulation and its MCMC move.
+- `design_points.py`: the search for design points.
+- `importance_sampling.py`: adapts a proposal to the event, and draws the final sample.
+- `posterior.py`: searches for the posterior's modes, and estimates its normalising constant.
+- `proposals.py` and `weights.py`: proposal densities, and estimates from importance weights.
+- `scores.py`: the map between points and scores.
+
+These files work on PyMC models:
+
+- `margins.py`: builds a model of the variables that the event depends on.
+- `quantiles.py`: writes a variable as a function of a standard normal variable.
+- `model_probability.py`: turns that model into the functions and draws of an `Event`.
+- `smoothing.py`: the estimate from a ratio of two evidences.
 """

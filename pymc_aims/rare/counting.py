@@ -8,37 +8,39 @@ from scipy.special import betainc
 
 from pymc_aims.utils.arrays import Array
 
-# A count rules out a probability under which it would arise less often than this.
+# The significance level of the one-sided binomial test by which a count rejects an estimate.
 SIGNIFICANCE = 1e-4
-# Another estimate is given the benefit of this many of its own standard errors.
-ALLOWANCE = 3.0
+# Before that test, the estimate is moved towards the count by this many of its standard errors.
+ALLOWED_STANDARD_ERRORS = 3.0
 
 
 class Count(NamedTuple):
-    """The share of the draws that are in an event, and their effective number."""
+    """The share of the draws that are inside an event, and the effective number of draws."""
 
     probability: float
-    size: float
+    ess: float
 
     @classmethod
     def of(cls, inside: Array) -> "Count":
-        """`inside` says for each draw, in the order of their chains, whether it is in the event."""
-        size = float(len(inside))
-        if 0 < inside.sum() < size:
-            size = np.fmin(float(az.ess(inside[None].astype(float), method="mean")), size)
-        return cls(float(inside.mean()), float(size))
+        """Count the draws that `inside` (n,) marks. The draws are in the order of their chains."""
+        ess = float(len(inside))
+        if inside.any() and not inside.all():
+            ess = np.fmin(float(az.ess(inside[None].astype(float), method="mean")), ess)
+        return cls(float(inside.mean()), float(ess))
 
     @property
     def se(self) -> float:
-        """The standard error, which is at least that of a single draw."""
-        variance = max(self.probability * (1 - self.probability), 1 / self.size)
-        return float(np.sqrt(variance / self.size))
+        """The binomial standard error. It is at least 1 / `ess`, even if no draw is inside."""
+        variance = max(self.probability * (1 - self.probability), 1 / self.ess)
+        return float(np.sqrt(variance / self.ess))
 
     def is_above(self, probability: float, se: float) -> bool:
-        """Return whether too many draws are in the event for it to have this probability."""
-        hits, upper = self.probability * self.size, np.clip(probability + ALLOWANCE * se, 0, 1)
-        return hits > 0 and betainc(hits, self.size - hits + 1, upper) < SIGNIFICANCE
+        """Return whether significantly more draws are inside than `probability` ± `se` implies."""
+        n_inside = self.probability * self.ess
+        upper = np.clip(probability + ALLOWED_STANDARD_ERRORS * se, 0, 1)
+        # The incomplete beta function is the binomial upper tail, and allows fractional counts.
+        return n_inside > 0 and betainc(n_inside, self.ess - n_inside + 1, upper) < SIGNIFICANCE
 
     def is_below(self, probability: float, se: float) -> bool:
-        """Return whether too few draws are in the event for it to have this probability."""
-        return Count(1 - self.probability, self.size).is_above(1 - probability, se)
+        """Return whether significantly fewer draws are inside than `probability` ± `se` implies."""
+        return Count(1 - self.probability, self.ess).is_above(1 - probability, se)

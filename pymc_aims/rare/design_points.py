@@ -1,7 +1,12 @@
-"""The most probable point of each region of an event, and a proposal around those."""
+"""Find the design points of an event, and build an importance proposal around them.
+
+A design point is the most probable point of one region of the event. All points here are scores,
+so distances are in standard deviations of a roughly standard normal density.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -9,72 +14,109 @@ from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr, logsumexp
 
-from pymc_aims.rare.event import Event, Trials
+from pymc_aims.rare.event import Event, EventPoints
 from pymc_aims.utils.arrays import Array, normalised
 
-# The width of a finite difference, which is wide enough for a solver that gives six digits.
-WIDTH = 1e-3
-# The most steps of an optimisation, and the longest step in standard deviations.
-MAX_STEPS, MAX_STEP_LENGTH = 8, 6.0
-# A step shorter than this, in standard deviations, ends it. A proposal needs no more precision.
-ARRIVED = 0.3
-# A step takes only this many of the least margins into account, which bounds its cost.
-MAX_ACTIVE = 30
-# A point is not covered if its weight is this many times the estimate, for each unit of distance.
-# Behind a flat boundary the largest weight is about 2.5 times that.
-UNCOVERED = 10.0
-# The most optimisations in all, and the most in a row that find no new design point.
-MAX_OPTIMISATIONS, MAX_IDLE = 200, 6
-# The distance that is explored if no design point is known. It is that of a probability of 1e-9.
+# The step of the finite differences. It is wide enough for a solver that gives only six digits.
+DIFFERENCE_STEP = 1e-3
+# The most steps in one optimisation.
+MAX_STEPS = 8
+# The longest step, which limits the harm done by a poor linearisation of the margins.
+MAX_STEP_LENGTH = 6.0
+# An optimisation ends after a step shorter than this. A proposal needs no more precision.
+TOLERANCE = 0.3
+# A step takes only this many of the smallest margins into account, which bounds its cost.
+MAX_ACTIVE_MARGINS = 30
+# The known design points cover a point if its importance weight is at most this multiple of the
+# event's mass, for each unit of the first design point's distance from the origin. If the event
+# is a half-space, the largest weight is about 2.5 times the mass for each unit of distance.
+MAX_COVERED_WEIGHT = 10.0
+# The most optimisations for one event. Reaching this limit gives a warning.
+MAX_OPTIMISATIONS = 200
+# The search from one set of points ends after this many optimisations in a row find nothing new.
+MAX_FRUITLESS_OPTIMISATIONS = 6
+# The assumed distance of the event while no design point is known. It means a probability of 1e-9.
 DEFAULT_DISTANCE = 6.0
 
 
-def _step(point: Trials, probes: Trials) -> tuple[Array, Array, float] | None:
-    """Step to the optimum of the linearised problem (Rackwitz and Fiessler, 1978).
+class _LinearisedStep(NamedTuple):
+    """A step of the optimisation, with what the linearisation says about it."""
 
-    Returns the step, the length of the least margin's gradient, and the log density that is
-    predicted after the step. Returns None if no margin has a gradient.
+    step: Array  # (dim,)
+    margin_gradient_norm: float  # The norm of the smallest margin's gradient.
+    predicted_logp: float  # The log density that is expected after the step.
+
+
+def _linearised_step(point: EventPoints, neighbours: EventPoints) -> _LinearisedStep | None:
+    """Return the step to the optimum of the linearised problem (Rackwitz and Fiessler, 1978).
+
+    The margins are taken to be linear, and the log density to have the curvature of a standard
+    normal. `neighbours` are the single `point` moved by `DIFFERENCE_STEP` along each coordinate.
+    Return None if a gradient is not finite, or if all margins are flat.
     """
-    own = np.argsort(point.margins[0])[:MAX_ACTIVE]
-    grad, margins = (probes.logp - point.logp) / WIDTH, point.margins[0, own]
-    jacobian = (probes.margins - point.margins)[:, own].T / WIDTH
-    sizes = np.linalg.norm(jacobian, axis=1)
-    if not (np.isfinite(grad).all() and np.isfinite(sizes).all() and sizes.any()):
+    active = np.argsort(point.margins[0])[:MAX_ACTIVE_MARGINS]
+    margins = point.margins[0, active]
+    grad = (neighbours.logp - point.logp) / DIFFERENCE_STEP
+    jacobian = (neighbours.margins - point.margins)[:, active].T / DIFFERENCE_STEP
+    norms = np.linalg.norm(jacobian, axis=1)
+    if not (np.isfinite(grad).all() and np.isfinite(norms).all() and norms.any()):
         return None
-    normals = jacobian[sizes > 0] / sizes[sizes > 0, None]
-    shortfalls = -margins[sizes > 0] / sizes[sizes > 0] - normals @ grad
-    root = np.linalg.cholesky(normals @ normals.T + 1e-6 * np.eye(len(normals)))
-    step = grad + nnls(root.T, np.linalg.solve(root, shortfalls))[0] @ normals
+
+    # The unconstrained optimum is a step of `grad`. The shortfalls say how far that point lies
+    # outside the boundary of each margin.
+    varying = norms > 0
+    directions = jacobian[varying] / norms[varying, None]
+    shortfalls = -margins[varying] / norms[varying] - directions @ grad
+    # The dual of this quadratic programme is a non-negative least-squares problem in the Lagrange
+    # multipliers. The small ridge allows for margins whose gradients are parallel.
+    cholesky = np.linalg.cholesky(directions @ directions.T + 1e-6 * np.eye(len(directions)))
+    multipliers = nnls(cholesky.T, np.linalg.solve(cholesky, shortfalls))[0]
+    step = grad + multipliers @ directions
     step *= min(1, MAX_STEP_LENGTH / (np.linalg.norm(step) + 1e-300))
-    return step, sizes[:1], float(point.logp[0] + step @ grad - step @ step / 2)
+    predicted_logp = float(point.logp[0] + step @ grad - step @ step / 2)
+    return _LinearisedStep(step, float(norms[0]), predicted_logp)
 
 
-def design_point(evaluate: Callable[[Array], Trials], start: Trials) -> Trials | None:
-    """Find the most probable point of the event near `start`, or None if the margins are flat.
+def find_design_point(
+    evaluate: Callable[[Array], EventPoints], start: EventPoints
+) -> EventPoints | None:
+    """Return the design point near the single point `start`, or None if no step can be made there.
 
-    The point only shapes a proposal, so a rough one serves.
+    The result only centres a proposal, so it may be rough, and may lie just outside the event.
+    Each step costs dim + 1 evaluations, or one more if it has to be halved.
     """
-    point, identity = start, np.eye(start.z.shape[1])
-    for count in range(MAX_STEPS):
-        if (found := _step(point, evaluate(point.z + WIDTH * identity))) is None:
-            return point if count else None
-        step, (size,), predicted = found
-        new = evaluate(point.z + step)
-        if new.logp[0] < predicted - 1:  # the density is steeper here than a standard normal
-            new, predicted = evaluate(point.z + step / 2), np.inf
-        if new.logp[0] == -np.inf:
+    point = start
+    offsets = DIFFERENCE_STEP * np.eye(start.z.shape[1])
+    for n_steps in range(MAX_STEPS):
+        linearised = _linearised_step(point, evaluate(point.z + offsets))
+        if linearised is None:
+            return point if n_steps else None
+        step, gradient_norm, predicted_logp = linearised
+        moved = evaluate(point.z + step)
+        as_predicted = abs(moved.logp[0] - predicted_logp) < TOLERANCE
+        if moved.logp[0] < predicted_logp - 1:
+            # The density falls faster than a standard normal here, so the step was too long.
+            moved = evaluate(point.z + step / 2)
+        if moved.logp[0] == -np.inf:
             return point
-        point, linear = new, abs(new.logp[0] - predicted) < ARRIVED
-        if np.linalg.norm(step) < ARRIVED or (linear and abs(new.least[0]) < 1e-3 * ARRIVED * size):
+        point = moved
+        # If the linearisation was exact, another round of finite differences would be wasted.
+        on_boundary = abs(point.min_margin[0]) < 1e-3 * TOLERANCE * gradient_norm
+        if np.linalg.norm(step) < TOLERANCE or (as_predicted and on_boundary):
             break
     return point
 
 
 @dataclass(frozen=True)
 class DesignPointMixture:
-    """Standard normals at the design points, each weighted by the density there."""
+    """A mixture of unit normals at the design `points`, weighted by the density at those points.
 
-    points: Trials
+    The sampler's `proposals.mixture.Mixture` is not used, because it stores and multiplies by a
+    dense (dim, dim) matrix for each component. This mixture is the proposal that serves in many
+    dimensions, and it may have up to `MAX_OPTIMISATIONS` components.
+    """
+
+    points: EventPoints
 
     @property
     def weights(self) -> Array:
@@ -82,14 +124,19 @@ class DesignPointMixture:
 
     @property
     def log_mass(self) -> float:
-        """The event's log mass if the density is standard normal and each boundary is flat."""
-        z = self.points.z
-        squares = (z**2).sum(1)
-        log_ratios = self.points.logp + squares / 2 + z.shape[1] * np.log(2 * np.pi) / 2
-        return float(logsumexp(log_ratios + log_ndtr(-np.sqrt(squares))))
+        """The first-order estimate of the event's log mass.
 
-    def has(self, point: Trials) -> bool:
-        return bool(cdist(point.z, self.points.z).min() < 2 * ARRIVED)
+        It takes each region to be a half-space, in which the density is proportional to a
+        standard normal.
+        """
+        z = self.points.z
+        squared_distances = (z**2).sum(1)
+        log_ratios = self.points.logp + squared_distances / 2 + z.shape[1] * np.log(2 * np.pi) / 2
+        return float(logsumexp(log_ratios + log_ndtr(-np.sqrt(squared_distances))))
+
+    def has_component_at(self, point: EventPoints) -> bool:
+        """Return whether `point` is a known design point, within the optimiser's tolerance."""
+        return bool(cdist(point.z, self.points.z).min() < 2 * TOLERANCE)
 
     def draw(self, n: int, rng: Generator) -> Array:
         means = self.points.z[rng.choice(len(self.weights), n, p=self.weights)]
@@ -102,44 +149,77 @@ class DesignPointMixture:
 
 @dataclass
 class DesignPointSearch:
-    """Finds design points from those points of the event that the known ones do not cover."""
+    """Collects design points, by optimising from points that the known ones do not cover.
+
+    Attributes
+    ----------
+    mixture : DesignPointMixture or None
+        The mixture at the design points found so far, or None if there are none.
+    optimisations : int
+        The number of optimisations run so far.
+    """
 
     event: Event
-    normals: DesignPointMixture | None = None
+    mixture: DesignPointMixture | None = None
     optimisations: int = 0
 
     @property
-    def unfinished(self) -> bool:
+    def reached_limit(self) -> bool:
+        """Whether the search has used all its optimisations, so that regions may be missing."""
         return self.optimisations == MAX_OPTIMISATIONS
 
-    def excess(self, points: Trials, log_mass: float) -> Array:
-        """Return the log of each point's weight over the largest that a covered point may have."""
-        assert self.normals is not None
-        allowed = np.log(UNCOVERED * max(np.linalg.norm(self.normals.points.z[0]), 1))
-        return points.in_event - self.normals.log_density(points.z) - log_mass - allowed
+    def log_excess_weights(self, points: EventPoints, log_mass: float) -> Array:
+        """Return the log of each point's importance weight over the most that counts as covered.
 
-    def extend(self, points: Trials, log_mass: float) -> bool:
-        """Return whether a new design point was found. `log_mass` is roughly that of the event."""
-        points, idle, before = points.take(points.least > 0), 0, self.normals
-        while len(points.z) and idle < MAX_IDLE and not self.unfinished:
-            excess = points.logp if self.normals is None else self.excess(points, log_mass)
-            if self.normals is not None and excess.max() < 0:
-                break
-            start = np.arange(len(excess)) == excess.argmax()
-            found = design_point(self.event.at, points.take(start))
-            points, idle, self.optimisations = points.take(~start), idle + 1, self.optimisations + 1
-            if found is not None and not (self.normals and self.normals.has(found)):
-                known = [self.normals.points] if self.normals else []
-                self.normals, idle = DesignPointMixture(Trials.join([*known, found])), 0
-        return self.normals is not before
-
-    def explore(self, n: int, log_mass: float, rng: Generator) -> Trials:
-        """Search from `n` draws that are stretched out to the event's distance, and return them.
-
-        Subset simulation follows the margin, so it never reaches a region where that rises late.
+        A positive value marks a point of the event that `mixture` proposes too seldom. `log_mass`
+        is a rough value of the event's log mass. At least one design point must be known.
         """
-        known = self.normals.points.z if self.normals else np.full((1, 1), DEFAULT_DISTANCE)
-        distance = np.linalg.norm(known, axis=1).min()
-        trials = self.event.at(self.event.sample(n, rng) * max(distance / 2, 1.5))
-        self.extend(trials, log_mass)
-        return trials
+        assert self.mixture is not None
+        distance = max(np.linalg.norm(self.mixture.points.z[0]), 1)
+        log_weights = points.logp_inside - self.mixture.log_density(points.z)
+        return log_weights - log_mass - np.log(MAX_COVERED_WEIGHT * distance)
+
+    def extend(self, points: EventPoints, log_mass: float) -> bool:
+        """Optimise from those `points` that are inside the event and not covered, worst first.
+
+        `log_mass` is a rough value of the event's log mass. Return whether a new design point was
+        found.
+        """
+        candidates = points.take(points.inside)
+        fruitless = 0
+        extended = False
+        while (
+            len(candidates.z) and fruitless < MAX_FRUITLESS_OPTIMISATIONS and not self.reached_limit
+        ):
+            if self.mixture is None:
+                priorities = candidates.logp
+            else:
+                priorities = self.log_excess_weights(candidates, log_mass)
+                if priorities.max() < 0:
+                    break
+            is_start = np.arange(len(priorities)) == priorities.argmax()
+            found = find_design_point(self.event.evaluate, candidates.take(is_start))
+            candidates = candidates.take(~is_start)
+            self.optimisations += 1
+            if found is None or (self.mixture and self.mixture.has_component_at(found)):
+                fruitless += 1
+                continue
+            known = [self.mixture.points] if self.mixture else []
+            self.mixture = DesignPointMixture(EventPoints.join([*known, found]))
+            fruitless = 0
+            extended = True
+        return extended
+
+    def explore(self, n: int, log_mass: float, rng: Generator) -> EventPoints:
+        """Search from `n` draws that are scaled up to reach the event, and return those draws.
+
+        Subset simulation goes where the margin rises first, so it misses a region towards which
+        the margin rises only far from the origin. These draws go in every direction.
+        """
+        if self.mixture is None:
+            distance = DEFAULT_DISTANCE
+        else:
+            distance = np.linalg.norm(self.mixture.points.z, axis=1).min()
+        points = self.event.evaluate(self.event.draw_scores(n, rng) * max(distance / 2, 1.5))
+        self.extend(points, log_mass)
+        return points

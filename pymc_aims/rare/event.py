@@ -1,4 +1,4 @@
-"""An event under a density, in coordinates where that density is roughly standard normal."""
+"""An event under a density, evaluated in coordinates where the density is roughly normal."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,88 +11,120 @@ from pymc_aims.rare.scores import NormalScores
 from pymc_aims.utils.arrays import Array, or_impossible
 
 
-def least_margin(margins: Array) -> Array:
-    """Return the least of each row's margins (n, k). One that is NaN counts as −inf."""
+def smallest_margin(margins: Array) -> Array:
+    """Return the smallest margin (n,) in each row of `margins` (n, k). NaN counts as −inf."""
     return np.where(np.isnan(margins), -np.inf, margins).min(1)
 
 
-class Trials(NamedTuple):
-    """Points `z` (n, dim), with their log density `logp` (n,) and their `margins` (n, k)."""
+class EventPoints(NamedTuple):
+    """Points at which an event has been evaluated. They may lie inside or outside the event.
+
+    The sampler's `core.particles.Points` cannot take this role. It holds one log likelihood for
+    each point, whereas the search for design points needs every margin separately.
+
+    Attributes
+    ----------
+    z : array (n, dim)
+        The scores of the points.
+    logp : array (n,)
+        The log density of the scores, which includes the Jacobian of the map to them.
+    margins : array (n, k)
+        The margins, which are NaN where they were not evaluated or are undefined.
+    """
 
     z: Array
     logp: Array
     margins: Array
 
     @property
-    def least(self) -> Array:
-        """The least margin of each point, and −inf where the density is zero."""
-        return np.where(self.logp > -np.inf, least_margin(self.margins), -np.inf)
+    def min_margin(self) -> Array:
+        """The smallest margin of each point, or −inf where the density is zero."""
+        return np.where(self.logp > -np.inf, smallest_margin(self.margins), -np.inf)
 
     @property
-    def in_event(self) -> Array:
-        """The log density, and −inf outside the event."""
-        return np.where(self.least > 0, self.logp, -np.inf)
+    def inside(self) -> Array:
+        """Whether each point is inside the event."""
+        return self.min_margin > 0
 
-    def take(self, rows: Array) -> "Trials":
-        return Trials(*(each[rows] for each in self))
+    @property
+    def logp_inside(self) -> Array:
+        """The log density of each point that is inside the event, and −inf for the others."""
+        return np.where(self.inside, self.logp, -np.inf)
+
+    def take(self, rows: Array) -> "EventPoints":
+        """Return the points that `rows` selects, as indices or as a mask."""
+        return EventPoints(self.z[rows], self.logp[rows], self.margins[rows])
+
+    def updated(self, accepted: Array, proposed: "EventPoints") -> "EventPoints":
+        """Return these points, with the rows that `accepted` (n,) marks taken from `proposed`."""
+        return EventPoints(
+            np.where(accepted[:, None], proposed.z, self.z),
+            np.where(accepted, proposed.logp, self.logp),
+            np.where(accepted[:, None], proposed.margins, self.margins),
+        )
 
     @classmethod
-    def join(cls, parts: "list[Trials]") -> "Trials":
-        width = max(each.margins.shape[1] for each in parts)
-        # A batch with no possible point has a single column of NaN for its margins.
-        parts = [
-            each._replace(margins=np.broadcast_to(each.margins, (len(each.z), width)))
-            for each in parts
-        ]
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+    def join(cls, batches: "list[EventPoints]") -> "EventPoints":
+        """Concatenate batches of points."""
+        # The number of margins is known only once they have been evaluated. Until then, a batch
+        # whose points all have zero density has a single column of NaN.
+        n_margins = max(batch.margins.shape[1] for batch in batches)
+        margins = [np.broadcast_to(batch.margins, (len(batch.z), n_margins)) for batch in batches]
+        return cls(
+            np.concatenate([batch.z for batch in batches]),
+            np.concatenate([batch.logp for batch in batches]),
+            np.concatenate(margins),
+        )
 
 
-class Functions(Protocol):
-    """A log density and the margins of an event, on batches of points (n, dim)."""
+class EventFunctions(Protocol):
+    """The log density and the margins of an event, as functions of points `x` (n, dim)."""
 
-    costly_logp: bool  # whether the density runs a black box
-    costly_margins: bool
+    costly_logp: bool  # Whether the log density runs a black box.
+    costly_margins: bool  # Whether the margins run a black box.
 
-    def both(self, x: Array) -> tuple[Array, Array]:
-        """Return the log density (n,) and the margins (n, k), with one run of a shared solver."""
+    def logp_and_margins(self, x: Array) -> tuple[Array, Array]:
+        """Return the log density (n,) and the margins (n, k). A solver in both runs only once."""
 
     def logp(self, x: Array) -> Array:
-        """Return the log density alone."""
+        """Return the log density (n,)."""
 
     def margins(self, x: Array) -> Array:
-        """Return the margins alone, at points where the density is positive."""
+        """Return the margins (n, k) at points where the density is positive."""
 
     def draw_prior(self, n: int, rng: Generator) -> Array:
-        """Draw points from which to search for the density's modes."""
+        """Return `n` prior draws (n, dim), from which to search for the density's modes."""
 
 
 @dataclass
 class Event:
-    """The event that all margins are positive, with draws of the density.
+    """The event that all margins are positive, together with draws of the density.
 
     Attributes
     ----------
+    functions : EventFunctions
+        The log density and the margins.
     draws : array (n, dim)
-        They may come from Markov chains, one after another.
-    discrete : array (dim,)
+        Draws `x` of the density. Draws from Markov chains are in order, one chain after another.
+    discrete : bool array (dim,)
         Marks the coordinates that stand for integers.
-    standard : array (dim,)
-        Marks the coordinates that are known to be standard normal, and independent of all others.
+    standard : bool array (dim,)
+        Marks the coordinates that are known to be standard normal and independent of all others.
     normalised : bool
         Whether the density integrates to one, as a prior does.
     evaluations : int
-        The points at which the density has been evaluated, or a black box of the margins.
-    undefined : int
-        The points of positive density at which a margin was NaN.
+        The number of points at which the density, or a costly margin, has been evaluated.
+    nan_margins : int
+        The number of points of positive density at which a margin was NaN.
     """
 
-    functions: Functions
+    functions: EventFunctions
     draws: Array
     discrete: Array
     standard: Array
     normalised: bool
     evaluations: int = 0
-    undefined: int = 0
+    nan_margins: int = 0
 
     @property
     def dim(self) -> int:
@@ -100,28 +132,35 @@ class Event:
 
     @cached_property
     def scores(self) -> NormalScores:
-        """The map to coordinates `z`. An event that is only counted never needs it."""
-        return NormalScores.of(self.draws, self.discrete, self.standard)
+        """The map from points to scores. It is fitted on first use, as counting may not need it."""
+        return NormalScores.fit(self.draws, self.discrete, self.standard)
 
-    def sample(self, n: int, rng: Generator) -> Array:
-        """Return the scores of `n` random draws, with new values for the standard coordinates."""
+    def draw_scores(self, n: int, rng: Generator) -> Array:
+        """Return the scores (n, dim) of `n` randomly chosen draws.
+
+        Draws repeat if `n` exceeds their number. The `standard` coordinates are drawn afresh.
+        """
         rows = np.resize(rng.permutation(len(self.draws)), n)
         z = self.scores.forward(self.draws[rows])
         z[:, self.standard] = rng.standard_normal((n, self.standard.sum()))
         return z
 
-    def at(self, z: Array, scores: NormalScores | None = None) -> Trials:
-        """Evaluate the points that have the scores `z`, under the event's own map by default."""
+    def evaluate(self, z: Array, scores: NormalScores | None = None) -> EventPoints:
+        """Evaluate the density and the margins at the scores `z` (n, dim).
+
+        `scores` is the map that defines `z`. By default it is the event's own map.
+        """
         x, log_det = (scores or self.scores).inverse(z)
-        logp, margins = self.functions.both(x)
+        logp, margins = self.functions.logp_and_margins(x)
         logp = or_impossible(logp + log_det)
         self.evaluations += len(z)
-        self.undefined += int((np.isnan(margins).any(1) & (logp > -np.inf)).sum())
-        return Trials(z, logp, margins)
+        self.nan_margins += int((np.isnan(margins).any(1) & (logp > -np.inf)).sum())
+        return EventPoints(z, logp, margins)
 
     def contains(self, x: Array) -> Array:
-        """Return whether each of the draws `x` is in the event."""
+        """Return whether each of the draws `x` (n, dim) is inside the event."""
         margins = self.functions.margins(x)
-        self.evaluations += len(x) * self.functions.costly_margins
-        self.undefined += int(np.isnan(margins).any(1).sum())
-        return least_margin(margins) > 0
+        if self.functions.costly_margins:
+            self.evaluations += len(x)
+        self.nan_margins += int(np.isnan(margins).any(1).sum())
+        return smallest_margin(margins) > 0

@@ -1,12 +1,13 @@
-"""Build the model in which the probability of an event is estimated.
+"""Build the PyMC model in which the probability of an event is estimated.
 
-It has two kinds of variable. Those that the data inform keep their posterior density. Every other
-variable that the event needs is drawn from its distribution given its parents, and is replaced by
-a function of a standard normal variable wherever it has a CDF. An observed variable in a margin is
-of the second kind: it stands for a new observation.
+That model has two kinds of free variable. An *informed* variable is one that the data inform, and
+it keeps its posterior density. Every other variable that the event needs is drawn from its
+distribution given its parents. Wherever such a variable has a CDF, it is replaced by a function of
+a new standard normal variable. An observed variable in a margin is of the second kind, because it
+stands for a new observation.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,25 +25,30 @@ from pymc_aims.rare.quantiles import from_normal
 
 @dataclass(frozen=True)
 class EventModel:
-    """A model, and the margins as a vector expression of its free variables.
+    """A model of the variables that an event depends on, and the event's margins.
 
     Attributes
     ----------
+    model : pm.Model
+        A new model. The user's model is not changed.
+    margins : variable
+        A vector expression of the new model's free variables.
     informed : list of str
-        The free variables that follow the posterior. It is empty under the prior.
+        The names of the free variables that follow the posterior. Under the prior there are none.
     standard : list of str
-        The free variables that are independent and standard normal.
-    values : dict
-        The user's variables that these replace, by name, as expressions of them.
+        The names of the free variables that are independent and standard normal.
+    replaced : dict
+        From the name of each of the user's variables that a standard normal variable replaces, to
+        its value as an expression of the new model's free variables.
     roles : dict
-        The Potentials that are to be normalised as a part of the prior, with the role "prior".
+        The role "prior" for each Potential that is to be normalised as a part of the prior.
     """
 
     model: pm.Model
     margins: Variable
     informed: list[str]
     standard: list[str]
-    values: dict[str, Variable]
+    replaced: dict[str, Variable]
     roles: dict[str, str]
 
 
@@ -51,7 +57,10 @@ def _is_generator(variable: Variable) -> bool:
 
 
 def _with_new_generators(inputs: Iterable[Variable]) -> list[Variable]:
-    """PyTensor would merge two random variables that have the same inputs."""
+    """Return a node's inputs with each random generator replaced by a new one.
+
+    PyTensor merges nodes that have the same inputs, which would make a new draw equal the old one.
+    """
     return [
         pytensor.shared(np.random.default_rng(0)) if _is_generator(each) else each
         for each in inputs
@@ -59,6 +68,7 @@ def _with_new_generators(inputs: Iterable[Variable]) -> list[Variable]:
 
 
 def _shape(model: pm.Model, rv: Variable) -> tuple[int, ...]:
+    """Return the shape of a free or observed variable, evaluating it if it is not static."""
     if None not in rv.type.shape:
         return rv.type.shape
     if rv in model.free_RVs:
@@ -66,98 +76,119 @@ def _shape(model: pm.Model, rv: Variable) -> tuple[int, ...]:
     return tuple(map(int, model.rvs_to_values[rv].shape.eval(mode="FAST_COMPILE")))
 
 
-def _extended(
-    base: pm.Model, model: pm.Model, margins: Variable, others: Iterable[Variable]
+def _add_free_variable(model: pm.Model, rv: Variable, name: str, transform: object) -> None:
+    """Register `rv` in the model. The `transform` UNSET means the distribution's default."""
+    rv.name = name
+    model.free_RVs.append(rv)
+    model.create_value_var(rv, transform=UNSET, default_transform=transform)
+    model.add_named_variable(rv)
+    model.set_initval(rv, None)
+
+
+def _add_new_draws(
+    base: pm.Model, model: pm.Model, margins: Variable, constraints: Sequence[Variable]
 ) -> EventModel:
-    """Add to `base` a new draw of each of the `model`'s variables that the `margins` need.
+    """Add to `base` a new draw of each variable of the user's `model` that the `margins` need.
 
-    The free variables of `base` are not drawn again. `others` are further random variables and
-    prior Potentials of the `model` to add.
+    `base` is changed in place. Its free variables are the informed ones, and are not drawn again.
+    `constraints` are further random variables and prior Potentials of `model` that are added too.
     """
-    informed, standard, values = [rv.name for rv in base.free_RVs], [], {}
-    variables, others = set(model.basic_RVs), list(others)
+    informed = [rv.name for rv in base.free_RVs]
+    standard: list[str] = []
+    replaced: dict[str, Variable] = {}
+    variables = set(model.basic_RVs)
 
-    def add(rv: Variable, name: str, transform: object) -> None:
-        rv.name = name
-        base.free_RVs.append(rv)
-        base.create_value_var(rv, transform=UNSET, default_transform=transform)
-        base.add_named_variable(rv)
-        base.set_initval(rv, None)
+    def add_draw(old: Variable, new: Variable, has_own_node: bool) -> Variable:
+        """Add the copy `new` of the variable `old`, and return the expression for its value."""
+        observed = old in model.observed_RVs
+        name = f"{old.name} (new draw)" if observed else old.name
+        score = pm.Normal.dist(shape=_shape(model, old), dtype="float64")
+        # The CDF describes a variable only if the variable has a normalised density of its own.
+        if has_own_node and not (support.improper(old) or support.unverified(model, old)):
+            value = from_normal(new, score, set(base.free_RVs))
+            if value is not None:
+                _add_free_variable(base, score, f"{old.name} (normal score)", None)
+                standard.append(score.name)
+                replaced[name] = value
+                return value
+        _add_free_variable(base, new, name, UNSET if observed else model.rvs_to_transforms[old])
+        return new
 
     def redraw(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+        """Return the outputs of a new copy of a random node, or None for any other node."""
         if variables.isdisjoint(node.outputs) and not any(map(_is_generator, inputs)):
             return None
-        outputs = node.clone_with_new_inputs(_with_new_generators(inputs), strict=False).outputs
-        outputs, alone = list(outputs), len(variables.intersection(node.outputs)) == 1
-        for k, old in ((k, old) for k, old in enumerate(node.outputs) if old in variables):
-            observed = old in model.observed_RVs
-            name = f"{old.name} (new draw)" if observed else old.name
-            u = pm.Normal.dist(shape=_shape(model, old), dtype="float64")
-            plain = alone and not (support.improper(old) or support.unverified(model, old))
-            if plain and (value := from_normal(outputs[k], u, set(base.free_RVs))) is not None:
-                add(u, f"{old.name} (normal score)", None)
-                standard.append(u.name)
-                outputs[k] = values[name] = value
-            else:
-                add(outputs[k], name, UNSET if observed else model.rvs_to_transforms[old])
-        return outputs
+        copy = node.clone_with_new_inputs(_with_new_generators(inputs), strict=False)
+        has_own_node = len(variables.intersection(node.outputs)) == 1
+        return [
+            add_draw(old, new, has_own_node) if old in variables else new
+            for old, new in zip(node.outputs, copy.outputs, strict=True)
+        ]
 
-    margins, *new = rebuilt([margins, *others], redraw, {rv: rv for rv in base.free_RVs})
+    unchanged = {rv: rv for rv in base.free_RVs}
+    margins, *new_constraints = rebuilt([margins, *constraints], redraw, unchanged)
     roles = {}
-    for old, each in zip(others, new, strict=True):
+    for old, new in zip(constraints, new_constraints, strict=True):
         if old in model.potentials:
-            base.potentials.append(potential := each.copy(name=old.name))
+            potential = new.copy(name=old.name)
+            base.potentials.append(potential)
             base.add_named_variable(potential)
             roles[old.name] = "prior"
-    return EventModel(base, margins, informed, standard, values, roles)
+    return EventModel(base, margins, informed, standard, replaced, roles)
 
 
-def _constraints(model: pm.Model, names: set[str], roles: Mapping[str, str]) -> list[Variable]:
-    """List the terms that change the prior of the named variables without being their ancestors.
+def _prior_constraints(
+    model: pm.Model, names: set[str], roles: Mapping[str, str]
+) -> list[Variable]:
+    """Return the terms that may change the prior of the named variables, other than as parents.
 
-    They are the Potentials that count as prior, and the variables whose density may not integrate
-    to one, such as ordered ones. Each may bring in further variables, and their constraints.
+    They are the Potentials that have the role "prior", and the variables whose density may not
+    integrate to one, such as ordered variables. Each term may depend on further variables, whose
+    own constraints are then included too.
     """
-    terms = [each for each in model.potentials if roles.get(each.name) == "prior"]
-    terms += [
+    candidates = [each for each in model.potentials if roles.get(each.name) == "prior"]
+    candidates += [
         rv
         for rv in model.free_RVs
         if support.unverified(model, rv)
         and not any(map(support.improper, [rv, *support.parents(model, rv)]))
     ]
-    reads = {each: random_ancestors(model, [each]) for each in terms}
+    depends_on = {each: random_ancestors(model, [each]) for each in candidates}
     found: list[Variable] = []
-    while more := [each for each in terms if each not in found and reads[each] & names]:
-        found, names = found + more, names.union(*(reads[each] for each in more))
+    while linked := [each for each in candidates if each not in found and depends_on[each] & names]:
+        found += linked
+        names = names.union(*(depends_on[each] for each in linked))
     return found
 
 
 def under_prior(model: pm.Model, margins: Variable, roles: Mapping[str, str]) -> EventModel:
-    """Return the part of the prior that the `margins` depend on.
+    """Return a model of the part of the prior that the `margins` depend on.
 
-    `roles` says which Potentials belong to the prior. The others are left out.
+    `roles` says which Potentials belong to the prior. The other Potentials are left out.
     """
-    constraints = _constraints(model, random_ancestors(model, [margins]), roles)
-    return _extended(submodel(model, ()), model, margins, constraints)
+    constraints = _prior_constraints(model, random_ancestors(model, [margins]), roles)
+    return _add_new_draws(submodel(model, ()), model, margins, constraints)
 
 
 def under_posterior(model: pm.Model, margins: Variable, fitted: Collection[str]) -> EventModel:
-    """Return the posterior, with the other variables that the `margins` depend on.
+    """Return a model of the posterior, and of the other variables that the `margins` depend on.
 
-    `fitted` names the free variables that have posterior draws. One on which no data depend follows
-    its own distribution given its parents, so that is used in place of its draws.
+    `fitted` names the free variables that have posterior draws. If no data depend on such a
+    variable, it follows its own distribution given its parents. That distribution is then used in
+    place of the variable's draws.
     """
     observed = set(model.observed_RVs)
-    kept = [
+    # These variables cannot simply be drawn given their parents, even if no data depend on them.
+    not_drawable = [
         rv
-        for rv in map(model.__getitem__, fitted)
+        for rv in (model[name] for name in fitted)
         if support.unverified(model, rv)
         or support.improper(rv)
-        or any(rv.owner is other.owner for other in observed)
+        or any(rv.owner is other.owner for other in observed)  # It is a missing part of the data.
         or not observed.isdisjoint(ancestors([rv]))
     ]
-    terms = [*kept, *model.observed_RVs, *model.potentials]
+    terms = [*not_drawable, *model.observed_RVs, *model.potentials]
     names = random_ancestors(model, terms) | {each.name for each in model.potentials}
     if names.isdisjoint(random_ancestors(model, [margins]).intersection(fitted)):
-        names = set()  # the data say nothing about the event
-    return _extended(submodel(model, names), model, margins, ())
+        names = set()  # The data say nothing about the event, so the posterior is not needed.
+    return _add_new_draws(submodel(model, names), model, margins, ())

@@ -1,4 +1,4 @@
-"""Turn the model of an event into the plain functions and draws that the estimator works with."""
+"""Turn the PyMC model of an event into the array functions and draws that the estimators use."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -21,60 +21,79 @@ from pymc_aims.target.prior import remembering
 from pymc_aims.target.prior_mass import normalise
 from pymc_aims.utils.arrays import Array
 
-# The draws among which an event is counted. The most can count a probability of 1% to within 5%.
-MIN_DRAWS, MAX_DRAWS = 4000, 40_000
-# Between those limits, the most new random numbers in all. A quantile can take microseconds.
+# The limits on the number of draws that are made for counting an event. With the larger number, a
+# probability of 1% has a relative error of 5%.
+MIN_DRAWS = 4000
+MAX_DRAWS = 40_000
+# Between those limits, the most values of new variables in all the draws together. This bounds
+# the time, since one quantile can take microseconds.
 MAX_NEW_VALUES = 400_000
-
-RANDOM = (
-    "{} random given the model's free variables. Make each random quantity a named variable of "
-    "the model."
-)
+# A row of results from the likelihood holds the log likelihood, the number of margins, and then
+# the margins, which start at this column.
+FIRST_MARGIN_COLUMN = 2
 
 
 class ModelFunctions:
-    """The log density and the margins of an event's model. See `rare.event.Functions`.
+    """The log density and the margins of an event's model, as `event.EventFunctions` describes.
 
-    The `fit` gives the draws of the informed variables. `dispatch` says how a likelihood is to be
-    run, and only the one that is given to it may call black boxes.
+    Parameters
+    ----------
+    event_model : EventModel
+    fit : FittedPosterior or None
+        The source of the informed variables' draws. It is None under the prior.
+    dispatch : callable
+        Returns a function that runs a given likelihood, in this process or on workers. It is called
+        at most once, and every black box of the likelihood or the margins runs through its result.
+    rng : Generator
 
     Attributes
     ----------
-    draws : array
-        Whole flat vectors that follow the density.
-    columns : array
-        Marks the columns of those that the functions take. The others hold integers that are
-        summed out, as the fit did, because the margins do not read them.
+    draws : array (n, size of a flat vector)
+        Draws of the density, as flat vectors of all the model's free variables.
+    columns : bool array (size of a flat vector,)
+        Marks the columns that the points `x` of the methods have. The other columns hold integers
+        that the fit summed out. They stay summed out because the margins do not read them.
     """
 
     def __init__(
         self,
-        event: EventModel,
+        event_model: EventModel,
         fit: FittedPosterior | None,
         dispatch: Callable[[Likelihood], Evaluator],
         rng: Generator,
     ) -> None:
-        self.event, self._dispatch, self._width = event, dispatch, 1
-        self.graphs = self._reduced = graphs = Graphs(event.model, False, {}, roles=event.roles)
-        self._margins = graphs.expressions({"margins": event.margins})
-        self.costly_margins = any(black_boxes(self._margins.values()))
+        graphs = Graphs(event_model.model, False, {}, roles=event_model.roles)
+        self.event_model = event_model
+        self.graphs = graphs
+        self._reduced_graphs = graphs  # The graphs with integers summed out, if there are any.
+        self._dispatch = dispatch
+        self._margin_outputs = graphs.expressions({"margins": event_model.margins})
+        self._n_margins = 1  # The true number is known only after an evaluation.
+        self.costly_margins = any(black_boxes(self._margin_outputs.values()))
         self.costly_logp = any(black_boxes(graphs.terms.values()))
-        new = graphs.layout.dim - graphs.layout.mask(event.informed).sum()
-        size = np.clip(MAX_NEW_VALUES // max(new, 1), MIN_DRAWS, MAX_DRAWS)
-        size = int(min(size, MAX_VALUES // graphs.layout.dim))
-        if fit is not None and event.informed:
-            x = _posterior_draws(event, graphs, fit, size, rng)
-            read = graphs.read_by(self._margins.values())
-            self._reduced = reduced_as_fitted(graphs, x, fit.attrs, read).graphs
+
+        new_dim = graphs.layout.dim - graphs.layout.mask(event_model.informed).sum()
+        n_draws = np.clip(MAX_NEW_VALUES // max(new_dim, 1), MIN_DRAWS, MAX_DRAWS)
+        n_draws = int(min(n_draws, MAX_VALUES // graphs.layout.dim))
+        if fit is not None and event_model.informed:
+            x = _posterior_draws(event_model, graphs, fit, n_draws, rng)
+            in_margins = graphs.read_by(self._margin_outputs.values())
+            self._reduced_graphs = reduced_as_fitted(graphs, x, fit.attrs, in_margins).graphs
         else:
-            x = self.draw_prior(size, rng)
+            x = self.draw_prior(n_draws, rng)
         self.draws = x[np.isfinite(x).all(1)]
-        self.columns = graphs.layout.mask(self._reduced.names)
+        self.columns = graphs.layout.mask(self._reduced_graphs.names)
 
     def as_event(self) -> Event:
-        layout, columns = self.graphs.layout, self.columns
-        discrete, standard = layout.discrete[columns], layout.mask(self.event.standard)[columns]
-        return Event(self, self.draws[:, columns], discrete, standard, not self.event.informed)
+        """Return the event, in the form that the estimators take."""
+        layout = self.graphs.layout
+        return Event(
+            functions=self,
+            draws=self.draws[:, self.columns],
+            discrete=layout.discrete[self.columns],
+            standard=layout.mask(self.event_model.standard)[self.columns],
+            normalised=not self.event_model.informed,
+        )
 
     def as_start(self, x: Array, rng: Generator) -> xr.Dataset:
         """Return full flat vectors `x` in the form that `sample_aims` takes as `start`."""
@@ -82,60 +101,83 @@ class ModelFunctions:
 
     @cached_property
     def target(self) -> ModelTarget:
-        """The target, whose likelihood gives the margins too, so a solver runs once for both."""
-        target = ModelTarget(self._reduced, remembering(normalise), None, self._margins, False)
+        """The model as a target whose likelihood also returns the margins.
+
+        A solver that the likelihood and the margins share therefore runs once for each point.
+        """
+        target = ModelTarget(
+            self._reduced_graphs,
+            remembering(normalise),
+            auxiliary_outputs=self._margin_outputs,
+            gradient=False,
+        )
         if target.random:
-            raise ValueError(RANDOM.format("The margins or the likelihood are"))
-        if not self.event.informed and target.prior.improper:
-            raise _improper(target.prior.improper)
-        # An error shows the user's own variables, and not just their normal scores.
-        values = self.graphs.expressions(self.event.values)
-        cheap = {name: each for name, each in values.items() if not any(black_boxes([each]))}
+            raise _randomness_error("The margins or the likelihood")
+        if not self.event_model.informed and target.prior.improper:
+            raise _improper_prior_error(target.prior.improper)
+        # An error message should show the user's own variables, and not only their normal scores.
+        replaced = self.graphs.expressions(self.event_model.replaced)
+        cheap = {name: each for name, each in replaced.items() if not any(black_boxes([each]))}
         target.likelihood.describe.natural |= cheap
         return target.on(self._dispatch(target.likelihood))
 
     @cached_property
-    def _likelihood(self) -> Likelihood:
-        return Likelihood(self._reduced, self.target.prior.terms, {})
+    def _likelihood_only(self) -> Likelihood:
+        """The likelihood without the margins, which may be costly when the likelihood is not."""
+        return Likelihood(self._reduced_graphs, self.target.prior.terms, {})
 
     @cached_property
-    def _margins_alone(self) -> Likelihood:
-        found = Likelihood(self.graphs, self.graphs.terms, self._margins)
-        if found.function.random:
-            raise ValueError(RANDOM.format("The margins are"))
-        return found
+    def _margins_only(self) -> Likelihood:
+        """The margins without the likelihood, which is left out by calling every term a prior."""
+        likelihood = Likelihood(self.graphs, self.graphs.terms, self._margin_outputs)
+        if likelihood.function.random:
+            raise _randomness_error("The margins")
+        return likelihood
 
-    def both(self, x: Array) -> tuple[Array, Array]:
+    def logp_and_margins(self, x: Array) -> tuple[Array, Array]:
+        """Return the log density (n,) and the margins (n, k), which are NaN outside the prior."""
         logp = self.target.log_prior(x)
-        if not (possible := logp > -np.inf).any():
-            return logp, np.full((len(x), self._width), np.nan)
-        rows = self.target.rows(x[possible])  # the log likelihood, the margins' number, and those
+        possible = logp > -np.inf
+        if not possible.any():
+            return logp, np.full((len(x), self._n_margins), np.nan)
+        rows = self.target.rows(x[possible])
         logp[possible] += rows[:, 0]
-        self._width = max(self._width, rows.shape[1] - 2)
-        margins = np.full((len(x), self._width), np.nan)
-        margins[possible, : rows.shape[1] - 2] = rows[:, 2:]
+        evaluated = rows[:, FIRST_MARGIN_COLUMN:]
+        self._n_margins = max(self._n_margins, evaluated.shape[1])
+        margins = np.full((len(x), self._n_margins), np.nan)
+        margins[possible, : evaluated.shape[1]] = evaluated
         return logp, margins
 
     def logp(self, x: Array) -> Array:
+        """Return the log density (n,)."""
         if self.costly_logp:
-            return self.both(x)[0]
+            return self.logp_and_margins(x)[0]
         logp = self.target.log_prior(x)
-        if (possible := logp > -np.inf).any():
-            logp[possible] += self.target.on(self._likelihood.run).rows(x[possible])[:, 0]
+        possible = logp > -np.inf
+        if possible.any():
+            logp[possible] += self.target.on(self._likelihood_only.run).rows(x[possible])[:, 0]
         return logp
 
     def margins(self, x: Array) -> Array:
+        """Return the margins (n, k) at points where the density is positive."""
         if self.costly_margins:
-            return self.both(x)[1]
-        whole = np.zeros((len(x), len(self.columns)))
-        whole[:, self.columns] = x
-        return self._margins_alone.run("values", whole, None)[:, 2:]
+            return self.logp_and_margins(x)[1]
+        full = np.zeros((len(x), len(self.columns)))
+        full[:, self.columns] = x
+        return self._margins_only.run("values", full, None)[:, FIRST_MARGIN_COLUMN:]
 
     def draw_prior(self, n: int, rng: Generator) -> Array:
         return self.target.draw_prior(n, rng)
 
 
-def _improper(names: list[str]) -> ValueError:
+def _randomness_error(subject: str) -> ValueError:
+    return ValueError(
+        f"{subject} are random given the model's free variables. Make each random quantity a "
+        "named variable of the model."
+    )
+
+
+def _improper_prior_error(names: list[str]) -> ValueError:
     return ValueError(
         f"The event depends on {names}, whose prior is improper, so it has no probability. Give "
         "it a proper prior, or pass a fit in which the data determine it as `idata`."
@@ -143,16 +185,20 @@ def _improper(names: list[str]) -> ValueError:
 
 
 def _posterior_draws(
-    event: EventModel, graphs: Graphs, fit: FittedPosterior, size: int, rng: Generator
+    event_model: EventModel, graphs: Graphs, fit: FittedPosterior, n_draws: int, rng: Generator
 ) -> Array:
-    """Return about `size` flat vectors, in which the new variables are drawn given the fit's."""
-    new = [name for name in graphs.names if name not in event.informed]
-    if improper := [name for name in new if support.improper(graphs.model[name])]:
-        raise _improper(improper)
-    known = fit.points(Graphs(graphs.model, False, {}, held=new))
-    known = np.repeat(known, max(size // len(known), 1) if new else 1, axis=0)
-    x = np.zeros((len(known), graphs.layout.dim))
-    x[:, graphs.layout.mask(event.informed)] = known
-    if new:
-        x[:, graphs.layout.mask(new)] = graphs.function(graphs.draws(new))(x, rng)
+    """Return flat vectors that join the fit's draws to draws of the new variables given them.
+
+    If there are new variables, each of the fit's draws is repeated to give about `n_draws` vectors.
+    """
+    new_names = [name for name in graphs.names if name not in event_model.informed]
+    if improper := [name for name in new_names if support.improper(graphs.model[name])]:
+        raise _improper_prior_error(improper)
+    informed = fit.points(Graphs(graphs.model, False, {}, held=new_names))
+    if new_names:
+        informed = np.repeat(informed, max(n_draws // len(informed), 1), axis=0)
+    x = np.zeros((len(informed), graphs.layout.dim))
+    x[:, graphs.layout.mask(event_model.informed)] = informed
+    if new_names:
+        x[:, graphs.layout.mask(new_names)] = graphs.function(graphs.draws(new_names))(x, rng)
     return graphs.layout.spread(x[np.isfinite(x).all(1)], rng)

@@ -1,7 +1,9 @@
-"""Cover a whole posterior with a proposal, including the modes that its draws lack.
+"""Approximate a whole posterior by a proposal, including any modes that the fit's draws lack.
 
-A mode may be too light to hold any of a fit's draws, and still carry most of a small probability.
-A fit may also have missed a heavy mode. So the modes are searched for again, from the prior.
+A posterior probability is the mass of the event divided by the mass of the whole posterior, so the
+second mass needs an importance sample too. The fit's draws alone are not enough to build its
+proposal. A mode may be too light to hold any draw and still carry most of a small probability,
+and a fit may have missed a heavy mode. The modes are therefore searched for again.
 """
 
 from contextlib import suppress
@@ -19,173 +21,233 @@ from pymc_aims.modes.bfgs import optimise
 from pymc_aims.modes.greedy_search import record
 from pymc_aims.modes.modes import Modes
 from pymc_aims.proposals.mixture import Mixture, lightest_tails, triangular_whitenings
-from pymc_aims.rare import proposals
 from pymc_aims.rare.counting import Count
-from pymc_aims.rare.design_points import design_point
-from pymc_aims.rare.event import Event, Trials, least_margin
-from pymc_aims.rare.proposals import Blend, OfPoints, Padded
+from pymc_aims.rare.design_points import find_design_point
+from pymc_aims.rare.event import Event, smallest_margin
+from pymc_aims.rare.proposals import (
+    DensityMixture,
+    PaddedDensity,
+    ScoresOfPoints,
+    as_particles,
+    fit_density,
+)
 from pymc_aims.rare.scores import NormalScores
-from pymc_aims.utils.arrays import Array, normalised, or_impossible, robust_spread, spaced
+from pymc_aims.rare.weights import ImportanceSample, log_mean_weight, share_of_mass
+from pymc_aims.utils.arrays import Array, normalised, robust_spread, spaced
 
 # The most dimensions in which modes are searched for, since the gradients are finite differences.
 MAX_SEARCH_DIM = 30
-# The starts of that search, from the prior and from the most outlying draws. Sixty-four miss a
-# basin that holds a tenth of the prior once in a thousand times.
-PRIOR_STARTS, OUTLYING_STARTS = 64, 4
-# A mode in the prior's tail matters only on the side of the event. These many starts are on that
-# side, and they are chosen from these many prior draws.
-EVENT_STARTS, CANDIDATES = 8, 1000
-# The evaluations at which the search ends: about those of a fit, and fewer if they run a black box.
-MAX_EVALUATIONS, MAX_COSTLY_EVALUATIONS = 50_000, 4000
-# The most modes that are used. Each costs an optimisation towards the event.
+# The number of optimisations that start at prior draws. With 64, a mode whose basin holds a tenth
+# of the prior is missed about once in a thousand times.
+N_PRIOR_STARTS = 64
+# The number of optimisations that start among the most outlying 1% of the fit's draws.
+N_OUTLYING_STARTS = 4
+# A mode in the prior's tail matters only if it lies towards the event. This many optimisations
+# start in that direction, and they are chosen from this many prior draws.
+N_EVENT_STARTS = 8
+N_PRIOR_DRAWS = 1000
+# The most evaluations that the search may use. The first limit is about the cost of a fit, and the
+# second applies if the density is costly.
+MAX_EVALUATIONS = 50_000
+MAX_COSTLY_EVALUATIONS = 4000
+# The most modes that are used. Each costs one more optimisation, to find its design point.
 MAX_MODES = 32
-# A mode's region is the ellipsoid that leaves out this share of its normal approximation.
-OUTSIDE_REGION = 0.01
-# The draws lack a mode if its share is over their own by this factor, and by this amount besides.
-MISSED_FACTOR, MISSED_SHARE = 1.2, 0.01
-# The draws that the proposal is fitted to, and its share beside the modes' normal approximations.
-FITTED_DRAWS, FITTED_SHARE = 2000, 0.7
-# The proposal's first and largest sample, and the relative error of the mass that it aims for.
-MIN_SAMPLE, MAX_SAMPLE, WANTED_MASS_ERROR = 1000, 20_000, 0.025
-# Over this relative error of the mass, the proposal is too poor for its own error to be trusted.
+
+# A mode's region is the ellipsoid that leaves out this share of the mode's normal approximation.
+SHARE_OUTSIDE_REGION = 0.01
+# The draws lack a mode only if its region's share of the mass exceeds this multiple of its share
+# of the draws, plus the second constant. Smaller differences give no warning, even if significant.
+MISSING_MODE_FACTOR = 1.2
+MISSING_MODE_SHARE = 0.01
+
+# The most draws to which the proposal is fitted.
+MAX_FITTED_DRAWS = 2000
+# If there are other modes, the fitted density has this share of the proposal. The rest goes to the
+# approximations at the modes.
+FITTED_SHARE = 0.7
+# The sizes of the first importance sample, and of the largest that may replace it.
+MIN_SAMPLE_SIZE = 1000
+MAX_SAMPLE_SIZE = 20_000
+# The relative standard error that is aimed for in the posterior's mass.
+TARGET_MASS_ERROR = 0.025
+# Above this relative error, the proposal is too poor for even the error to be trusted.
 MAX_MASS_ERROR = 0.1
 
 
 @dataclass
-class Posterior:
-    """The unnormalised density of an event. Each of its parts is computed when first needed.
+class PosteriorApproximation:
+    """The modes of an event's unnormalised density, and an importance sample of that density.
 
-    `starts` (n, dim) are further points from which to search for modes, if they are set in time.
+    Each result is computed when it is first needed, and is then kept.
+
+    Attributes
+    ----------
+    extra_starts : array (n, dim) or None
+        Further points from which to search for modes. They have no effect if they are set after
+        `modes` has been read.
     """
 
     event: Event
     rng: Generator
-    starts: Array | None = None
+    extra_starts: Array | None = None
 
     @property
     def columns(self) -> Array:
-        """Marks the coordinates that are not known to be standard normal."""
+        """The mask of the coordinates that are not known to be standard normal."""
         return ~self.event.standard
 
     def _logp(self, x: Array) -> Array:
-        whole = np.zeros((len(x), self.event.dim))
-        whole[:, self.columns] = x
+        """Return the log density at values `x` of the `columns`, with the others set to zero."""
+        full = np.zeros((len(x), self.event.dim))
+        full[:, self.columns] = x
         self.event.evaluations += len(x)
-        return self.event.functions.logp(whole)
+        return self.event.functions.logp(full)
 
-    def _towards_event(self, prior: Array) -> Array:
-        """Choose starts with large margins from the `prior` draws, made twice as wide."""
-        x = np.where(self.event.discrete, prior, 2 * prior - np.median(prior, axis=0))
+    def _starts_near_draws(self) -> Array:
+        """Return the fit's first draw, a few of its most outlying draws, and the `extra_starts`."""
+        event = self.event
+        distances = np.linalg.norm(event.scores.forward(event.draws)[:, self.columns], axis=1)
+        outlying = np.argsort(-distances)[: len(distances) // 100 + 1]
+        starts = event.draws[np.r_[0, outlying[spaced(len(outlying), N_OUTLYING_STARTS)]]]
+        return starts if self.extra_starts is None else np.vstack([starts, self.extra_starts])
+
+    def _starts_towards_event(self, prior_draws: Array) -> Array:
+        """Widen the prior draws twofold, and return a few of the 5% with the largest margins."""
+        widened = 2 * prior_draws - np.median(prior_draws, axis=0)
+        x = np.where(self.event.discrete, prior_draws, widened)
         x[:, self.event.standard] = 0
-        best = np.argsort(-least_margin(self.event.functions.margins(x)))[: len(x) // 20]
-        return x[best[spaced(len(best), EVENT_STARTS)]]
+        best = np.argsort(-smallest_margin(self.event.functions.margins(x)))[: len(x) // 20]
+        return x[best[spaced(len(best), N_EVENT_STARTS)]]
 
     @cached_property
     def modes(self) -> Modes:
-        """The modes in the `columns`, heaviest first."""
-        event, dim = self.event, int(self.columns.sum())
-        modes, discrete = Modes.none(dim), event.discrete[self.columns]
+        """The density's modes in the `columns`, heaviest first.
+
+        There are none if the columns are too many for a search, or if they are all integers.
+        """
+        event, columns = self.event, self.columns
+        dim = int(columns.sum())
+        discrete = event.discrete[columns]
+        modes = Modes.none(dim)
         if dim > MAX_SEARCH_DIM or discrete.all():
             return modes
-        prior = event.functions.draw_prior(CANDIDATES, self.rng)
-        prior = prior[np.isfinite(prior).all(1)]
-        distances = np.linalg.norm(event.scores.forward(event.draws)[:, self.columns], axis=1)
-        rows = np.argsort(-distances)[: len(distances) // 100 + 1]
-        outlying = event.draws[np.r_[0, rows[spaced(len(rows), OUTLYING_STARTS)]]]
-        near = np.vstack([outlying, *([] if self.starts is None else [self.starts])])[
-            :, self.columns
-        ]
         limit = MAX_COSTLY_EVALUATIONS if event.functions.costly_logp else MAX_EVALUATIONS
-        path = CountedPath(
-            replace(FunctionTarget.of_density(dim, self._logp), discrete=discrete), limit
-        )
-        # The batches double in size, so that reaching the limit loses only the last one.
-        batches = [(near, robust_spread(event.draws[:, self.columns]))]
-        far = [*np.split(prior[:PRIOR_STARTS], [4, 8, 16, 32])]
+        target = replace(FunctionTarget.of_density(dim, self._logp), discrete=discrete)
+        path = CountedPath(target, limit)
+
+        prior_draws = event.functions.draw_prior(N_PRIOR_DRAWS, self.rng)
+        prior_draws = prior_draws[np.isfinite(prior_draws).all(1)]
+        # A batch that reaches the limit on evaluations is lost, so the first batches are small.
+        far_starts = list(np.split(prior_draws[:N_PRIOR_STARTS], [4, 8, 16, 32]))
         if not event.functions.costly_margins:
             with path.ignoring_errors():
-                far.insert(1, self._towards_event(prior))
-        batches += [(x[:, self.columns], robust_spread(prior[:, self.columns])) for x in far]
-        for starts, scale in (batch for batch in batches if len(batch[0])):
-            # A model may raise an error at points that are as remote as some of these.
+                far_starts.insert(1, self._starts_towards_event(prior_draws))
+        prior_scale = robust_spread(prior_draws[:, columns])
+        batches = [(self._starts_near_draws(), robust_spread(event.draws[:, columns]))]
+        batches += [(starts, prior_scale) for starts in far_starts if len(starts)]
+
+        for starts, scale in batches:
+            # A model may raise an error at points that are as remote as some of these starts.
             with suppress(BudgetSpentError), path.ignoring_errors():
-                ends = optimise(starts, scale, modes, path, self.rng)
+                ends = optimise(starts[:, columns], scale, modes, path, self.rng)
                 modes = record(modes, ends, np.flatnonzero(ends.arrived), path, self.rng)
         return modes.best(MAX_MODES)
 
     def _in_regions(self, x: Array) -> Array:
-        """Return whether each of the points `x` is in each mode's region, as (modes, n)."""
+        """Return whether each point of `x` (n, dim) is in each mode's region, as (modes, n)."""
         offsets = x[:, self.columns] - self.modes.x[:, None]
-        distances = ((offsets @ np.linalg.inv(self.modes.axes).mT) ** 2).sum(2)
-        return distances < chdtri(self.columns.sum(), OUTSIDE_REGION)
+        squared_distances = ((offsets @ np.linalg.inv(self.modes.axes).mT) ** 2).sum(2)
+        return squared_distances < chdtri(self.columns.sum(), SHARE_OUTSIDE_REGION)
 
     @cached_property
     def has_other_modes(self) -> bool:
-        """Whether there is a mode besides one that holds most of the draws."""
+        """Whether the search found several modes, or one whose region lacks most of the draws."""
         if len(self.modes) != 1:
             return len(self.modes) > 1
         return bool(self._in_regions(self.event.draws).mean() < 0.5)
 
+    def _fit_proposal(self) -> NormalisedDensity:
+        """Return a proposal for the whole density, from the fit's draws and from the modes."""
+        event, columns = self.event, self.columns
+        draws = event.draws[spaced(len(event.draws), MAX_FITTED_DRAWS)]
+        z = event.scores.forward(draws)[:, columns]
+        # This is the event's map, for points from which the standard normal columns are removed.
+        scores = replace(event.scores, columns=np.ones(z.shape[1], bool))
+        # The draws may be correlated, so each distinct draw counts as half an independent one.
+        particles = as_particles(z, np.zeros(len(z)), len(np.unique(z, axis=0)) / 2)
+        density = fit_density(particles, scores, event.discrete[columns], self.rng)
+        if self.has_other_modes and (at_modes := self.modes.at(1.0)) is not None:
+            shares = np.r_[FITTED_SHARE, 1 - FITTED_SHARE]
+            density = DensityMixture([density, ScoresOfPoints(at_modes, scores)], shares)
+        return PaddedDensity(density, columns)
+
     @cached_property
-    def sample(self) -> tuple[NormalisedDensity, Trials]:
-        """A proposal for the whole density, and its evaluated draws."""
-        event, rng = self.event, self.rng
-        z = event.scores.forward(event.draws[spaced(len(event.draws), FITTED_DRAWS)])
-        z, scores = z[:, self.columns], replace(event.scores, columns=self.columns[self.columns])
-        pool = proposals.particles(z, np.zeros(len(z)), len(np.unique(z, axis=0)) / 2)
-        own = proposals.fitted(pool, scores, event.discrete[self.columns], rng)
-        if self.has_other_modes and (normals := self.modes.at(1.0)) is not None:
-            own = Blend([own, OfPoints(normals, scores)], np.r_[FITTED_SHARE, 1 - FITTED_SHARE])
-        proposal = Padded(own, self.columns)
-        trials = event.at(proposal.draw(MIN_SAMPLE, rng))
-        se = proposals.log_mean(or_impossible(trials.logp - proposal.log_density(trials.z)))[1]
-        cheap = not (event.functions.costly_logp or event.functions.costly_margins)
-        if cheap and WANTED_MASS_ERROR < se < np.inf:
-            size = min(MIN_SAMPLE * (se / WANTED_MASS_ERROR) ** 2, MAX_SAMPLE)
-            trials = event.at(proposal.draw(int(size), rng))
-        return proposal, trials
+    def sample(self) -> ImportanceSample:
+        """An importance sample of the whole density.
+
+        If a first sample gives an imprecise mass and no black box runs, a larger one replaces it.
+        """
+        event = self.event
+        proposal = self._fit_proposal()
+
+        def draw_sample(size: int) -> ImportanceSample:
+            return ImportanceSample(proposal, event.evaluate(proposal.draw(size, self.rng)))
+
+        sample = draw_sample(MIN_SAMPLE_SIZE)
+        _, relative_se = log_mean_weight(sample.log_weights())
+        costly = event.functions.costly_logp or event.functions.costly_margins
+        if not costly and TARGET_MASS_ERROR < relative_se < np.inf:
+            needed_size = MIN_SAMPLE_SIZE * (relative_se / TARGET_MASS_ERROR) ** 2
+            sample = draw_sample(int(min(needed_size, MAX_SAMPLE_SIZE)))
+        return sample
 
     @cached_property
     def log_mass(self) -> float | None:
-        """The log of the density's mass, or None if the proposal cannot measure it."""
-        proposal, trials = self.sample
-        found, se = proposals.log_mean(or_impossible(trials.logp - proposal.log_density(trials.z)))
-        return found if se < MAX_MASS_ERROR else None
+        """The log of the density's normalising constant, or None if its estimate is imprecise."""
+        log_mass, relative_se = log_mean_weight(self.sample.log_weights())
+        return log_mass if relative_se < MAX_MASS_ERROR else None
 
     @cached_property
-    def is_missed(self) -> bool:
-        """Whether some mode has a clearly larger share of the mass than of the draws."""
+    def draws_lack_a_mode(self) -> bool:
+        """Whether some mode has a clearly larger share of the mass than of the fit's draws."""
         if not self.has_other_modes or self.log_mass is None:
             return False
-        sampled = self._in_regions(self.event.scores.inverse(self.sample[1].z)[0])
-        for drawn, inside in zip(self._in_regions(self.event.draws), sampled, strict=True):
-            if not inside.any():
+        draws_in_regions = self._in_regions(self.event.draws)
+        sample_in_regions = self._in_regions(self.event.scores.inverse(self.sample.points.z)[0])
+        for draws_inside, sample_inside in zip(draws_in_regions, sample_in_regions, strict=True):
+            if not sample_inside.any():
                 continue
-            count, (share, se) = Count.of(drawn), proposals.ratio([self.sample], inside)
-            large = share > MISSED_FACTOR * count.probability + MISSED_SHARE
-            if large and count.is_below(share, se):
+            count = Count.of(draws_inside)
+            share, se = share_of_mass([self.sample], sample_inside)
+            is_large = share > MISSING_MODE_FACTOR * count.probability + MISSING_MODE_SHARE
+            if is_large and count.is_below(share, se):
                 return True
         return False
 
     def event_proposal(self) -> NormalisedDensity | None:
-        """Return a normal at each mode's own design point, with that mode's covariance.
+        """Return a proposal for the event that has one nearly normal component for each mode.
 
-        Returns None if the draws already describe the only mode.
+        A component has its mode's covariance, and is centred at the design point that is found
+        from that mode. Return None if the fit's draws already describe the only mode.
         """
         if not self.has_other_modes:
             return None
-        event, means, roots, log_masses = self.event, [], [], []
+        event = self.event
+        means, roots, logps = [], [], []
+        # This permutation takes the `columns` followed by the standard ones to the event's order.
         order = np.argsort(np.r_[np.flatnonzero(self.columns), np.flatnonzero(event.standard)])
         for centre, axes in zip(self.modes.x, self.modes.axes, strict=True):
-            root = np.linalg.qr(axes.T, mode="r").T
-            root *= np.sign(root.diagonal())
-            scores = NormalScores.linear(self.columns, centre, root)
-            start = event.at(np.zeros((1, event.dim)), scores)
-            point = design_point(partial(event.at, scores=scores), start) or start
+            cholesky = np.linalg.qr(axes.T, mode="r").T
+            cholesky *= np.sign(cholesky.diagonal())
+            # The optimiser assumes unit curvature, so it works in the mode's own scores.
+            scores = NormalScores.linear(self.columns, centre, cholesky)
+            start = event.evaluate(np.zeros((1, event.dim)), scores)
+            point = find_design_point(partial(event.evaluate, scores=scores), start) or start
             means.append(scores.inverse(point.z)[0][0])
-            roots.append(block_diag(root, np.eye(event.standard.sum()))[np.ix_(order, order)])
-            log_masses.append(point.logp[0])
-        weights = (normalised(np.array(log_masses)) + 1 / len(means)) / 2
+            roots.append(block_diag(cholesky, np.eye(event.standard.sum()))[np.ix_(order, order)])
+            logps.append(point.logp[0])
+        # Half of the weight follows the density at the design points, and half is shared equally.
+        weights = (normalised(np.array(logps)) + 1 / len(means)) / 2
         whitenings = triangular_whitenings(np.array(roots))
-        normals = Mixture(weights, np.array(means), whitenings, lightest_tails(event.dim))
-        return OfPoints(normals, event.scores)
+        mixture = Mixture(weights, np.array(means), whitenings, lightest_tails(event.dim))
+        return ScoresOfPoints(mixture, event.scores)

@@ -1,4 +1,4 @@
-"""Proposal densities for the scores of an event's points, and estimates from their draws."""
+"""Importance proposals for an event. Each is a `core.path.NormalisedDensity` of scores."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,46 +11,50 @@ from scipy.stats import norm
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath, NormalisedDensity
 from pymc_aims.core.target import FunctionTarget
-from pymc_aims.rare.event import Trials
 from pymc_aims.rare.scores import NormalScores
 from pymc_aims.samplers.proposal_fitting import proposal_for
-from pymc_aims.utils.arrays import Array, normalised, or_impossible
+from pymc_aims.utils.arrays import Array, or_impossible
 
 
 @dataclass(frozen=True)
-class Blend:
-    """A mixture of densities."""
+class DensityMixture:
+    """A mixture of arbitrary normalised densities, whose `shares` sum to one.
 
-    parts: Sequence[NormalisedDensity]
+    The sampler's mixtures are more specific. `Mixture` has only Student-t components, and
+    `IndependenceProposal` belongs to a tempering path, whose start is always one component.
+    """
+
+    components: Sequence[NormalisedDensity]
     shares: Array
 
     def draw(self, n: int, rng: Generator) -> Array:
-        pairs = zip(self.parts, rng.multinomial(n, self.shares), strict=True)
-        return np.vstack([part.draw(count, rng) for part, count in pairs if count])
+        """Return `n` draws (n, dim), grouped by component."""
+        pairs = zip(self.components, rng.multinomial(n, self.shares), strict=True)
+        return np.vstack([component.draw(count, rng) for component, count in pairs if count])
 
     def log_density(self, x: Array) -> Array:
-        terms = [or_impossible(part.log_density(x)) for part in self.parts]
+        terms = [or_impossible(component.log_density(x)) for component in self.components]
         return logsumexp(terms, 0, self.shares[:, None])
 
 
 @dataclass(frozen=True)
-class OfGaussianised:
-    """The density of the scores of Gaussianised points that follow `density`."""
+class ScoresOfGaussianised:
+    """The density of the scores, given a `density` of Gaussianised points (see `NormalScores`)."""
 
     density: NormalisedDensity
     scores: NormalScores
 
     def draw(self, n: int, rng: Generator) -> Array:
-        return self.scores.of_gaussianised(self.density.draw(n, rng))
+        return self.scores.from_gaussianised(self.density.draw(n, rng))
 
     def log_density(self, x: Array) -> Array:
-        points, log_det = self.scores.gaussianised(x)
+        points, log_det = self.scores.to_gaussianised(x)
         return self.density.log_density(points) + log_det
 
 
 @dataclass(frozen=True)
-class OfPoints:
-    """The density of the scores of points that follow `density`."""
+class ScoresOfPoints:
+    """The density of the scores, given a `density` of points in the model's coordinates."""
 
     density: NormalisedDensity
     scores: NormalScores
@@ -64,8 +68,8 @@ class OfPoints:
 
 
 @dataclass(frozen=True)
-class Padded:
-    """A `density` of the marked `columns`, times standard normals for the other columns."""
+class PaddedDensity:
+    """A `density` of the columns in the mask `columns`, times standard normals for the others."""
 
     density: NormalisedDensity
     columns: Array
@@ -76,47 +80,29 @@ class Padded:
         return x
 
     def log_density(self, x: Array) -> Array:
-        others = norm.logpdf(x[:, ~self.columns]).sum(1)
-        return self.density.log_density(x[:, self.columns]) + others
+        log_normal = norm.logpdf(x[:, ~self.columns]).sum(1)
+        return self.density.log_density(x[:, self.columns]) + log_normal
 
 
-def particles(x: Array, log_weights: Array, size: float) -> Particles:
-    """Return weighted points, worth `size` independent ones, in the form that is fitted."""
-    return Particles.of(Points.of(x, np.zeros(len(x)), np.zeros(len(x))), log_weights, size)
+def as_particles(x: Array, log_weights: Array, ess: float) -> Particles:
+    """Return weighted points `x` (n, dim) as the sampler's `Particles`, for fitting a density.
+
+    `ess` is their effective sample size. Their log prior and log likelihood are set to zero.
+    """
+    return Particles.of(Points.of(x, np.zeros(len(x)), np.zeros(len(x))), log_weights, ess)
 
 
-def fitted(
-    pool: Particles, scores: NormalScores, discrete: Array, rng: Generator
+def fit_density(
+    particles: Particles, scores: NormalScores, discrete: Array, rng: Generator
 ) -> NormalisedDensity:
-    """Fit the sampler's own independence proposal to the weighted scores in `pool`."""
+    """Fit the sampler's independence proposal to weighted scores, and return it as their density.
+
+    The fit is made to the Gaussianised points, in which the `discrete` coordinates are still on
+    the scale of their integers, as the sampler expects.
+    """
+    # The sampler's fit takes a tempering path, so it is given a flat target with no prior.
     target = FunctionTarget.of_density(len(discrete), lambda x: np.zeros(len(x)))
     path = CountedPath(replace(target, discrete=discrete))
-    points = particles(scores.gaussianised(pool.sample.x)[0], pool.log_weights, pool.size)
-    return OfGaussianised(proposal_for(points, path, rng).without_start(), scores)
-
-
-def log_mean(log_weights: Array) -> tuple[float, float]:
-    """Return the log of the mean weight, and its standard error."""
-    if log_weights.max() == -np.inf:
-        return -np.inf, np.inf
-    n = len(log_weights)
-    se = np.linalg.norm(normalised(log_weights) - 1 / n)
-    return float(logsumexp(log_weights) - np.log(n)), float(se)
-
-
-def ratio(
-    samples: Sequence[tuple[NormalisedDensity, Trials]], inside: Array
-) -> tuple[float, float]:
-    """Estimate the share of an unnormalised density's mass that is in a set, with its error.
-
-    `samples` pairs each proposal with its draws, and `inside` marks those in the set, over all
-    samples in turn. Each draw is weighted by the mixture of the proposals (Veach and Guibas, 1995).
-    The set and the whole are then measured by the same draws, so the share is at most one.
-    """
-    sizes = np.array([len(trials.z) for _, trials in samples])
-    mixture = Blend([proposal for proposal, _ in samples], sizes / sizes.sum())
-    pooled = Trials.join([trials for _, trials in samples])
-    weights = normalised(or_impossible(pooled.logp - mixture.log_density(pooled.z)))
-    share = min(float(weights @ inside), 1.0)
-    residuals = np.split(weights * (inside - share), sizes.cumsum()[:-1])
-    return share, float(np.sqrt(sum(len(each) * each.var() for each in residuals)))
+    points = scores.to_gaussianised(particles.sample.x)[0]
+    proposal = proposal_for(as_particles(points, particles.log_weights, particles.size), path, rng)
+    return ScoresOfGaussianised(proposal.without_start(), scores)

@@ -1,7 +1,8 @@
-"""Write a random variable as a function of a standard normal one, through its own CDF.
+"""Write a random variable as a function of a standard normal variable, through its own CDF.
 
-With x = F⁻¹(Φ(u)), where F is conditional on the variable's parents, a prior becomes exactly
-standard normal however far out its tails are followed (Rosenblatt, 1952).
+Let x = F⁻¹(Φ(u)), where F is the variable's CDF given its parents and Φ is the standard normal CDF.
+The prior of u is then exactly standard normal, however far into the tails an event lies
+(Rosenblatt, 1952).
 """
 
 from collections.abc import Collection
@@ -19,12 +20,18 @@ from pytensor.tensor.random.basic import BernoulliRV, NormalRV
 
 from pymc_aims.model.rebuilding import rebuilt
 
-# Probabilities are kept within these, so that a quantile is finite.
-MIN_PROBABILITY, MAX_PROBABILITY = 1e-300, 1 - 2.0**-53
-# The least and greatest magnitudes that bisection tries, and its steps. A real variable needs 1 for
-# the sign, 10 for the exponent and 53 for the digits. An integer is exact up to 2**25.
-REAL_SEARCH, INTEGER_SEARCH = (1e-100, 1e100, 64), (0.5, 1e15, 32)
-# A mixture's weights may fall short of one by this much, from rounding in single precision.
+# Probabilities are clipped to these limits, so that every quantile is finite.
+MIN_PROBABILITY = 1e-300
+MAX_PROBABILITY = 1 - 2.0**-53
+# For a real variable, the smallest and largest magnitudes that bisection tries, and its number of
+# steps. It needs 1 step for the sign, 10 for the exponent and 53 for the digits.
+REAL_MAGNITUDES = (1e-100, 1e100)
+REAL_STEPS = 64
+# The corresponding limits for an integer variable, whose quantile is then exact up to 2**25.
+INTEGER_MAGNITUDES = (0.5, 1e15)
+INTEGER_STEPS = 32
+# A CDF whose total mass is within this of one is rescaled to one. A mixture's weights may fall
+# short by that much if they were rounded in single precision.
 MAX_LOST_MASS = 1e-6
 
 
@@ -32,34 +39,43 @@ def _is_random(variable: Variable) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
 
 
-def _parameters(rv: Variable, parents: Collection[Variable]) -> list[Variable]:
-    """List the expressions of `parents` that enter the distribution or its unnamed components."""
-    found, pending = [], list(rv.owner.inputs)
+def _parameter_expressions(rv: Variable, parents: Collection[Variable]) -> list[Variable]:
+    """Return the expressions of `parents` that are parameters of the distribution of `rv`.
+
+    The parameters of unnamed distributions inside it, such as a mixture's components, are included.
+    """
+    found = []
+    pending = list(rv.owner.inputs)
     while pending:
-        behind = list(ancestors([variable := pending.pop()], parents))
-        if any(_is_random(each) and each not in parents for each in behind):
+        variable = pending.pop()
+        upstream = list(ancestors([variable], parents))
+        if any(_is_random(each) and each not in parents for each in upstream):
             pending += variable.owner.inputs
-        elif any(each in parents for each in behind):
+        elif any(each in parents for each in upstream):
             found.append(variable)
     return list(dict.fromkeys(found))
 
 
 def _nan_if_invalid(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-    """Give NaN for invalid parameters, where PyMC's quantile functions raise."""
+    """Replace PyMC's check of a parameter, which raises an error, by a switch that gives NaN."""
     if not isinstance(node.op, CheckParameterValue):
         return None
     value, *conditions = inputs
     return [pt.switch(pt.all(conditions), value, np.nan)]
 
 
-def _by_bisection(rv: Variable, log_p: Variable) -> Variable:
-    """Find the least x at which the log CDF reaches `log_p`. It is exact at a point mass too."""
+def _quantile_by_bisection(rv: Variable, log_p: Variable) -> Variable:
+    """Return the smallest x at which the log CDF reaches `log_p`. A point mass is hit exactly.
+
+    Raise NotImplementedError if PyMC has no CDF for `rv`, or one that is a sum over all values.
+    """
     discrete = not rv.dtype.startswith("float")
-    least, most, steps = INTEGER_SEARCH if discrete else REAL_SEARCH
+    smallest, largest = INTEGER_MAGNITUDES if discrete else REAL_MAGNITUDES
+    n_steps = INTEGER_STEPS if discrete else REAL_STEPS
     value = pt.tensor(dtype=rv.dtype if discrete else "float64", shape=log_p.type.shape)
     try:
         graph = pm.logcdf(rv, value, warn_rvs=False)
-    except TypeError as error:  # PyMC's CDFs that sum the masses take only a scalar
+    except TypeError as error:  # PyMC's CDFs that sum the masses take only a scalar value.
         raise NotImplementedError from error
     ranges = [
         each for each in ancestors([graph]) if each.owner and isinstance(each.owner.op, ARange)
@@ -72,54 +88,67 @@ def _by_bisection(rv: Variable, log_p: Variable) -> Variable:
         return graph_replace(graph, {value: value.type.filter_variable(x)})
 
     def halve(low: Variable, high: Variable, goal: Variable) -> list[Variable]:
-        small = pt.maximum(pt.minimum(abs(low), abs(high)), least)
+        """Return the half of the interval that contains the quantile.
+
+        If the ends have one sign but very different magnitudes, the interval is split at their
+        geometric mean, which finds the exponent in a few steps.
+        """
+        small = pt.maximum(pt.minimum(abs(low), abs(high)), smallest)
         large = pt.maximum(abs(low), abs(high))
         geometric = pt.sign(low + high) * pt.sqrt(small * large)
         middle = pt.switch((low * high < 0) | (large <= 2 * small), (low + high) / 2, geometric)
-        found = logcdf(middle)
-        reached = pt.switch(pt.isnan(found), middle > 0, found >= goal)  # NaN is an overflow
+        at_middle = logcdf(middle)
+        # NaN is taken to be an overflow far out in a tail, where the CDF is zero or one.
+        reached = pt.switch(pt.isnan(at_middle), middle > 0, at_middle >= goal)
         return [pt.switch(reached, low, middle), pt.switch(reached, middle, high)]
 
-    top = pt.full(log_p.type.shape, most, dtype="float64")
-    total = logcdf(top)
-    goal = log_p + pt.switch(abs(total) < MAX_LOST_MASS, total, 0)
+    top = pt.full(log_p.type.shape, largest, dtype="float64")
+    log_total = logcdf(top)
+    goal = log_p + pt.switch(abs(log_total) < MAX_LOST_MASS, log_total, 0)
     _, highs = pytensor.scan(
-        halve, outputs_info=[-top, top], non_sequences=[goal], n_steps=steps, return_updates=False
+        halve, outputs_info=[-top, top], non_sequences=[goal], n_steps=n_steps, return_updates=False
     )
-    # The search stays at the top if the parameters are invalid.
-    return pt.switch(highs[-1] < most, pt.floor(highs[-1]) if discrete else highs[-1], np.nan)
+    high = highs[-1]
+    # If the parameters are invalid, the upper end of the interval never moves.
+    return pt.switch(high < largest, pt.floor(high) if discrete else high, np.nan)
 
 
 def _quantile(rv: Variable, u: Variable) -> Variable:
-    op, p = rv.owner.op, pt.clip(pt.erfc(-u / np.sqrt(2)) / 2, MIN_PROBABILITY, MAX_PROBABILITY)
+    """Return F⁻¹(Φ(`u`)) for the distribution of `rv`, or raise NotImplementedError."""
+    op = rv.owner.op
     if isinstance(op, NormalRV):
         mu, sigma = op.dist_params(rv.owner)
         return pt.switch(sigma > 0, mu + sigma * u, np.nan)
     if isinstance(op, BernoulliRV):
         return pt.erfc(u / np.sqrt(2)) / 2 < op.dist_params(rv.owner)[0]
+    p = pt.clip(pt.erfc(-u / np.sqrt(2)) / 2, MIN_PROBABILITY, MAX_PROBABILITY)
     try:
         return rebuilt([pm.icdf(rv, p, warn_rvs=False)], _nan_if_invalid)[0]
     except NotImplementedError:
-        return _by_bisection(rv, pt.log(p))
+        return _quantile_by_bisection(rv, pt.log(p))
+
+
+def _substitute(variable: Variable, replacements: dict[Variable, Variable]) -> Variable:
+    """Return `variable` with the `replacements` made, sharing the rest of its graph."""
+    return rebuilt([variable], lambda node, inputs: None, replacements)[0]
 
 
 def from_normal(rv: Variable, u: Variable, parents: Collection[Variable]) -> Variable | None:
-    """Return F⁻¹(Φ(`u`)) for the distribution of `rv`, or None if PyMC has no CDF for it.
+    """Return F⁻¹(Φ(`u`)) for the distribution of `rv`, or None if PyMC has no usable CDF for it.
 
     `u` has the variable's shape, which must be static. `parents` holds the model's other random
-    variables, on which the distribution may depend.
+    variables, on which the distribution may depend. A multivariate distribution gives None.
     """
     if not isinstance(rv, pt.TensorVariable) or getattr(rv.owner.op, "ndim_supp", None) != 0:
         return None
-    # PyMC may copy the graph that it is given, so the parents are kept out of that.
-    blanks = {each: each.type() for each in [*_parameters(rv, parents), u]}
-    (alone,) = rebuilt([rv], lambda node, inputs: None, blanks)
+    # PyMC may clone the graph that it is given, and a clone of a parent would be another random
+    # variable. Placeholders therefore take the place of the parents until PyMC has finished.
+    placeholders = {each: each.type() for each in [*_parameter_expressions(rv, parents), u]}
     try:
-        value = _quantile(alone, blanks[u])
+        value = _quantile(_substitute(rv, placeholders), placeholders[u])
     except NotImplementedError:
         return None
     if any(map(_is_random, ancestors([value]))):
         return None
-    back = {blank: each for each, blank in blanks.items()}
-    (value,) = rebuilt([value], lambda node, inputs: None, back)
+    value = _substitute(value, {placeholder: each for each, placeholder in placeholders.items()})
     return pt.specify_shape(value.astype(rv.dtype), u.type.shape)

@@ -1,4 +1,8 @@
-"""Coordinates in which a density is roughly standard normal, from its draws."""
+"""Fit an invertible map to a density's draws that makes the density roughly standard normal.
+
+The map only has to be rough. Its Jacobian is always accounted for, so a poor map makes the
+estimators slower, but does not change the density that they sample.
+"""
 
 from dataclasses import dataclass
 
@@ -10,40 +14,57 @@ from pymc_aims.core.sample import WeightedSample
 from pymc_aims.proposals.bijectors.marginal import Margins, fit_discrete
 from pymc_aims.utils.arrays import Array
 
-# With fewer draws than this for each dimension, correlations are mostly noise, and are shrunk.
-DRAWS_PER_DIM = 10
-# The normal scores at which the map of an integer is fixed. They reach beyond all draws.
-GRID = np.linspace(-4.5, 4.5, 73)
-# The normal scores whose quantiles are compared, to measure how heavy a tail is.
-NEAR, FAR = 0.7, 2.5
-# Tukey's h from which a tail counts as heavy. Student's t with 8 degrees of freedom has about this.
-HEAVY = 0.08
+# With fewer distinct draws than this for each dimension, the sample correlations are mostly noise,
+# and are shrunk towards zero. With half as many, they are dropped.
+MIN_DRAWS_PER_DIM = 10
+# The normal scores at which the map of an integer has its knots. They reach beyond all draws.
+INTEGER_KNOTS = np.linspace(-4.5, 4.5, 73)
+# The heaviness of a tail is measured by comparing the quantiles at these two normal scores.
+NEAR_SCORE = 0.7
+FAR_SCORE = 2.5
+# Tails count as heavy above this value of Tukey's h, which is about that of a Student-t
+# distribution with 8 degrees of freedom.
+MIN_HEAVY_H = 0.08
 
 
 @dataclass(frozen=True)
-class Tails:
-    """Tukey's map x = `median` + `scale` u exp(h u² / 2), which gives a normal u power tails."""
+class TukeyTransform:
+    """Tukey's h transform, x = `median` + `scale` u exp(`h` u² / 2), of each coordinate.
+
+    If u is normal and h is positive, x has power-law tails. Each field has the shape (dim,).
+    """
 
     median: Array
     scale: Array
     h: Array
 
     @classmethod
-    def of(cls, x: Array, discrete: Array) -> "Tails":
-        """Fit the map to draws. It leaves integers, and variables with light tails, as they are."""
-        median, scores = np.median(x, 0), np.array([[-NEAR, NEAR], [-FAR, FAR]])
+    def fit(cls, x: Array, discrete: Array) -> "TukeyTransform":
+        """Fit the transform to draws `x` (n, dim).
+
+        It is the identity for `discrete` coordinates, and for any that has a light tail on either
+        side.
+        """
+        median = np.median(x, 0)
+        scores = np.array([[-NEAR_SCORE, NEAR_SCORE], [-FAR_SCORE, FAR_SCORE]])
+        # Each is the standard deviation that a normal with those quantiles would have: (side, dim).
         near, far = (np.quantile(x, ndtr(scores), axis=0) - median) / scores[..., None]
-        h = np.nan_to_num(2 * np.log(far / near).min(0) / (FAR**2 - NEAR**2), posinf=0, neginf=0)
-        heavy = (h > HEAVY) & ~discrete
-        return cls(median * heavy, np.where(heavy, near.mean(0), 1), h * heavy)
+        h = 2 * np.log(far / near).min(0) / (FAR_SCORE**2 - NEAR_SCORE**2)
+        h = np.nan_to_num(h, posinf=0, neginf=0)
+        heavy = (h > MIN_HEAVY_H) & ~discrete
+        return cls(
+            np.where(heavy, median, 0), np.where(heavy, near.mean(0), 1), np.where(heavy, h, 0)
+        )
 
     def forward(self, x: Array) -> Array:
-        u, own = (x - self.median) / self.scale, self.h > 0
-        u[:, own] *= np.exp(-lambertw(self.h[own] * u[:, own] ** 2).real / 2)
+        """Return the light-tailed u (n, dim) for the points `x`."""
+        u = (x - self.median) / self.scale
+        heavy = self.h > 0
+        u[:, heavy] *= np.exp(-lambertw(self.h[heavy] * u[:, heavy] ** 2).real / 2)
         return u
 
     def inverse(self, u: Array) -> tuple[Array, Array]:
-        """Return x, and log |dx/du|."""
+        """Return the points x (n, dim) for `u`, and log |dx/du| (n,)."""
         squares = self.h * u**2
         log_det = (np.log(self.scale) + squares / 2 + np.log1p(squares)).sum(1)
         return self.median + self.scale * u * np.exp(squares / 2), log_det
@@ -51,64 +72,73 @@ class Tails:
 
 @dataclass(frozen=True)
 class NormalScores:
-    """A map from points x to their scores z, which changes only the marked `columns`.
+    """A map from points x to their scores z, both of shape (n, dim).
 
-    It has three steps. Tukey's map removes heavy tails, which gives the *Gaussianised* points.
-    Integers then go to their normal scores, and finally all is whitened.
+    It changes only the coordinates in the mask `columns`, and has three steps:
+
+    1. `tails` removes heavy tails. The results are called the *Gaussianised* points.
+    2. `integers` takes each integer coordinate to its normal score.
+    3. The `centre` is subtracted, and the result is whitened by the lower triangular `cholesky`.
     """
 
     columns: Array
-    tails: Tails
-    cells: Margins
+    tails: TukeyTransform
+    integers: Margins
     centre: Array
-    root: Array
+    cholesky: Array
 
     @classmethod
-    def of(cls, x: Array, discrete: Array, standard: Array) -> "NormalScores":
-        """Fit the map to the draws `x`. The `standard` columns are their own scores."""
+    def fit(cls, x: Array, discrete: Array, standard: Array) -> "NormalScores":
+        """Fit the map to the draws `x` (n, dim). It leaves the `standard` columns unchanged."""
         x, discrete = x[:, ~standard], discrete[~standard]
-        (n, dim), tails = x.shape, Tails.of(x, discrete)
-        light = tails.forward(x)
-        cells = fit_discrete(
-            WeightedSample(light, np.full(n, 1 / n), n), np.flatnonzero(discrete), GRID
-        )
-        u = cells.forward(light)[0]
+        n, dim = x.shape
+        tails = TukeyTransform.fit(x, discrete)
+        gaussianised = tails.forward(x)
+        sample = WeightedSample(gaussianised, np.full(n, 1 / n), n)
+        integers = fit_discrete(sample, np.flatnonzero(discrete), INTEGER_KNOTS)
+
+        u = integers.forward(gaussianised)[0]
         covariance = (u - u.mean(0)).T @ (u - u.mean(0)) / n
-        own = np.diag(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
-        distinct = 1 + (np.diff(x, axis=0) != 0).any(1).sum()
-        shrinkage = 1e-9 + np.clip(DRAWS_PER_DIM * dim / distinct - 1, 0, 1)
-        root = np.linalg.cholesky(covariance + shrinkage * (own - covariance))
-        return cls(~standard, tails, cells, u.mean(0), root)
+        diagonal = np.diag(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
+        n_distinct = 1 + (np.diff(x, axis=0) != 0).any(1).sum()
+        shrinkage = 1e-9 + np.clip(MIN_DRAWS_PER_DIM * dim / n_distinct - 1, 0, 1)
+        cholesky = np.linalg.cholesky(covariance + shrinkage * (diagonal - covariance))
+        return cls(~standard, tails, integers, u.mean(0), cholesky)
 
     @classmethod
-    def linear(cls, columns: Array, centre: Array, root: Array) -> "NormalScores":
-        """Return the map x = `centre` + `root` z of the `columns`. `root` is lower triangular."""
-        zeros = np.zeros(len(centre))
-        cells = fit_discrete(WeightedSample(centre[None], np.ones(1), 1), np.empty(0, int), GRID)
-        return cls(columns, Tails(zeros, zeros + 1, zeros), cells, centre, root)
+    def linear(cls, columns: Array, centre: Array, cholesky: Array) -> "NormalScores":
+        """Return the map in which the `columns` are x = `centre` + `cholesky` @ z."""
+        dim = len(centre)
+        no_tails = TukeyTransform(np.zeros(dim), np.ones(dim), np.zeros(dim))
+        sample = WeightedSample(centre[None], np.ones(1), 1)
+        no_integers = fit_discrete(sample, np.empty(0, int), INTEGER_KNOTS)
+        return cls(columns, no_tails, no_integers, centre, cholesky)
 
-    def _with(self, points: Array, values: Array) -> Array:
+    def _replace_columns(self, points: Array, values: Array) -> Array:
+        """Return a copy of `points` that has the `values` in the `columns`."""
         points = points.copy()
         points[:, self.columns] = values
         return points
 
     def forward(self, x: Array) -> Array:
         """Return the scores of the points `x`."""
-        return self.of_gaussianised(self._with(x, self.tails.forward(x[:, self.columns])))
+        gaussianised = self._replace_columns(x, self.tails.forward(x[:, self.columns]))
+        return self.from_gaussianised(gaussianised)
 
-    def of_gaussianised(self, points: Array) -> Array:
-        u = self.cells.forward(points[:, self.columns])[0] - self.centre
-        return self._with(
-            points, solve_triangular(self.root, u.T, lower=True, check_finite=False).T
-        )
+    def from_gaussianised(self, points: Array) -> Array:
+        """Return the scores of Gaussianised `points`."""
+        u = self.integers.forward(points[:, self.columns])[0] - self.centre
+        z = solve_triangular(self.cholesky, u.T, lower=True, check_finite=False).T
+        return self._replace_columns(points, z)
 
-    def gaussianised(self, z: Array) -> tuple[Array, Array]:
-        """Return the Gaussianised points that have these scores, and the log Jacobian."""
-        own = self.cells.inverse(self.centre + z[:, self.columns] @ self.root.T)
-        return self._with(z, own), np.log(self.root.diagonal()).sum() - self.cells.forward(own)[1]
+    def to_gaussianised(self, z: Array) -> tuple[Array, Array]:
+        """Return the Gaussianised points that have the scores `z`, and log |d points/dz| (n,)."""
+        values = self.integers.inverse(self.centre + z[:, self.columns] @ self.cholesky.T)
+        log_det = np.log(self.cholesky.diagonal()).sum() - self.integers.forward(values)[1]
+        return self._replace_columns(z, values), log_det
 
     def inverse(self, z: Array) -> tuple[Array, Array]:
-        """Return the points that have these scores, and log |dx/dz|."""
-        points, first = self.gaussianised(z)
-        own, second = self.tails.inverse(points[:, self.columns])
-        return self._with(points, own), first + second
+        """Return the points x that have the scores `z`, and log |dx/dz| (n,)."""
+        points, log_det = self.to_gaussianised(z)
+        values, tails_log_det = self.tails.inverse(points[:, self.columns])
+        return self._replace_columns(points, values), log_det + tails_log_det

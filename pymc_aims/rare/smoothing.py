@@ -1,12 +1,13 @@
-"""Estimate a small posterior probability as a ratio of two evidences, by the sampler itself.
+"""Estimate a small posterior probability as a ratio of two evidences, with the sampler itself.
 
 The posterior is multiplied by a smoothed indicator of the event, s(x) = Π logistic(gₖ(x) / wₖ),
-where gₖ are the margins and wₖ their widths. Then
+where gₖ are the margins and wₖ their widths. The probability is then
 
     P = (Z_s / Z) · E_s[1(all gₖ > 0) / s(x)],
 
-where Z_s and E_s are the evidence and the posterior mean of the product. This costs two fits, but
-it uses whatever structure the sampler finds, and so it serves large hierarchical models.
+where Z is the model's evidence, and Z_s and E_s are the evidence and the posterior mean of the
+smoothed model. This costs at least two fits. In return it uses whatever structure the sampler
+finds in the model, so it works for large hierarchical models.
 """
 
 import warnings
@@ -21,67 +22,85 @@ from numpy.random import Generator
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.model.inference_data import MAX_DRAWS
 from pymc_aims.model.rebuilding import submodel
-from pymc_aims.rare.estimate import WANTED_ERROR, Estimate
+from pymc_aims.rare.estimate import TARGET_RELATIVE_ERROR, Estimate
 from pymc_aims.rare.model_probability import ModelFunctions
 from pymc_aims.results.comparison import log_evidence_up_to_constant
 from pymc_aims.utils import compat, status
 from pymc_aims.utils.arrays import Array, robust_spread, spaced
 
-# A margin that is d standard deviations below zero gets a width of 1 / (2 d) of one. If it is
-# normal, half of the product is then in the event. A distance under this counts as this.
+# If the furthest margin's median is d standard deviations below zero, each margin's width is its
+# standard deviation divided by 2 d. For one normal margin, about half of the smoothed posterior is
+# then inside the event. The distance d is taken to be at least this.
 MIN_DISTANCE = 1.5
-# If too few draws are in the event, the widths shrink by this factor, for at most so many fits.
-NARROWING, MAX_FITS = 4.0, 3
-# The name of the margins over their widths, in the model that is sampled.
-SCALED = "(scaled margins)"
+# If too few draws are inside the event, the widths are divided by this and the fit is repeated.
+NARROWING_FACTOR = 4.0
+# The most fits of the smoothed model.
+MAX_SMOOTHED_FITS = 3
+# The name of the Deterministic in the smoothed model that holds gₖ / wₖ.
+SCALED_MARGINS = "(scaled margins)"
 
 
-def by_smoothing(
+def estimate_by_smoothing(
     sample: Callable[..., compat.Result], functions: ModelFunctions, rng: Generator
 ) -> Estimate | None:
-    """Return the probability, or None if the sampler refuses the model, warns, or misses the event.
+    """Return the probability, or None if the sampler refuses a model, warns, or misses the event.
 
-    `sample` is `sample_aims`, with the roles of the model's Potentials.
+    `sample` is `sample_aims`, with the roles of the model's Potentials already given.
     """
     status.tell("AIMS samples the posterior again, with and without the event.")
-    whole = functions.draws[spaced(len(functions.draws), MAX_DRAWS)]
-    start = functions.as_start(whole, rng)
-    margins, model = functions.margins(whole[:, functions.columns]), functions.graphs.model
+    model = functions.graphs.model
+    draws = functions.draws[spaced(len(functions.draws), MAX_DRAWS)]
+    start = functions.as_start(draws, rng)
 
-    def fit(model: pm.Model) -> compat.Result | None:
-        options = {"chains": 2, "cores": 1, "compute_convergence_checks": False}
-        names = [SCALED] if SCALED in model.named_vars else [model.free_RVs[0].name]
+    def fit(model: pm.Model, recorded_name: str) -> compat.Result | None:
         with warnings.catch_warnings(action="ignore", category=AIMSWarning):
             try:
                 result = sample(
-                    model=model, start=start, var_names=names, random_seed=rng, **options
+                    model=model,
+                    start=start,
+                    var_names=[recorded_name],
+                    random_seed=rng,
+                    chains=2,
+                    cores=1,
+                    compute_convergence_checks=False,
                 )
-            except ValueError:  # the product may lack the structure that a large model needs
+            except ValueError:
+                # The smoothed indicator may destroy the structure that a large model needs.
                 return None
         return None if result["sample_stats"].attrs["warnings"] else result
 
+    margins = functions.margins(draws[:, functions.columns])
     scales = robust_spread(margins)
-    widths = scales / (2 * max((-np.nanmedian(margins, axis=0) / scales).max(), MIN_DISTANCE))
-    for _ in range(MAX_FITS):
-        with submodel(model, model.named_vars) as smoothed:
-            scaled = pm.Deterministic(SCALED, functions.event.margins / widths)
+    distance = max((-np.nanmedian(margins, axis=0) / scales).max(), MIN_DISTANCE)
+    widths = scales / (2 * distance)
+    for _ in range(MAX_SMOOTHED_FITS):
+        with submodel(model, model.named_vars) as smoothed_model:
+            scaled = pm.Deterministic(SCALED_MARGINS, functions.event_model.margins / widths)
             pm.Potential("(smoothed event)", -pt.softplus(-scaled))
-        if (product := fit(smoothed)) is None:
+        smoothed_fit = fit(smoothed_model, SCALED_MARGINS)
+        if smoothed_fit is None:
             return None
-        share, share_se = _mean_weight(product["posterior"][SCALED].values)
-        if share_se < WANTED_ERROR * share:
+        weight, weight_se = _mean_weight(smoothed_fit["posterior"][SCALED_MARGINS].values)
+        if weight_se < TARGET_RELATIVE_ERROR * weight:
             break
-        widths = widths / NARROWING
-    if share == 0 or (plain := fit(model)) is None:
+        widths = widths / NARROWING_FACTOR
+    if weight == 0:
         return None
-    top, bottom = log_evidence_up_to_constant(product), log_evidence_up_to_constant(plain)
-    probability = min(float(share * np.exp(top.estimate - bottom.estimate)), 1.0)
-    error = float(np.linalg.norm([top.se, bottom.se, share_se / share]))
-    return Estimate(probability, probability * error)
+
+    # Only the evidence of this fit is needed, so it records just one variable.
+    plain_fit = fit(model, model.free_RVs[0].name)
+    if plain_fit is None:
+        return None
+    smoothed = log_evidence_up_to_constant(smoothed_fit)
+    plain = log_evidence_up_to_constant(plain_fit)
+    probability = min(float(weight * np.exp(smoothed.estimate - plain.estimate)), 1.0)
+    relative_se = float(np.linalg.norm([smoothed.se, plain.se, weight_se / weight]))
+    return Estimate(probability, probability * relative_se)
 
 
 def _mean_weight(scaled: Array) -> tuple[float, float]:
-    """Return the mean of 1(event) / s over the `scaled` margins (chain, draw, k), and its error."""
+    """Return the mean of 1(event) / s and its standard error, from gₖ / wₖ as (chain, draw, k)."""
+    # The absolute value changes nothing inside the event, and prevents an overflow outside it.
     weights = np.where((scaled > 0).all(-1), (1 + np.exp(-np.abs(scaled))).prod(-1), 0.0)
-    size = np.fmin(float(az.ess(weights, method="mean")), weights.size)
-    return float(weights.mean()), float(weights.std() / np.sqrt(size))
+    ess = np.fmin(float(az.ess(weights, method="mean")), weights.size)
+    return float(weights.mean()), float(weights.std() / np.sqrt(ess))

@@ -1,0 +1,222 @@
+"""Estimate an event's probability with the cheapest estimator that proves precise enough.
+
+The estimators are tried in this order:
+
+1. counting the event among the draws of the density;
+2. importance sampling;
+3. sampling the model again, for a ratio of two evidences (see `smoothing.py`);
+4. averaging independent subset simulations.
+
+For a posterior of many dimensions, the third comes before the second. The result of each of the
+last three is tested against the count.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_aims.core.diagnostics import Diagnostic, Kind
+from pymc_aims.rare.counting import ALLOWED_STANDARD_ERRORS, Count
+from pymc_aims.rare.estimate import MAX_RELATIVE_ERROR, TARGET_RELATIVE_ERROR, Estimate
+from pymc_aims.rare.event import Event, EventPoints
+from pymc_aims.rare.importance_sampling import MAX_FITTED_DIM, estimate_by_importance_sampling
+from pymc_aims.rare.posterior import PosteriorApproximation
+from pymc_aims.rare.subset_simulation import LEVEL_PROBABILITY, SubsetResult, subset_simulation
+from pymc_aims.utils.arrays import Array, spaced
+
+# The number of points in each level of the subset simulation that first finds the event.
+LEVEL_SIZE = 500
+# If that simulation does not reach the event, it is repeated once with this many points a level.
+RETRY_LEVEL_SIZE = 4000
+# Above this probability, evaluating costly margins at more draws costs no more than importance
+# sampling does.
+MIN_COUNTED_PROBABILITY = 0.05
+# Such a count uses at least this many draws, if there are so many.
+MIN_COUNTED_DRAWS = 2000
+# The most draws inside the event that are offered as starts to the search for design points.
+MAX_DRAWS_INSIDE = 50
+# The number of points of the last level that are offered as starts to the search for modes.
+N_MODE_STARTS = 3
+# Averaged subset simulations have this many points a level. They run in batches of this many,
+# until the mean is precise enough or the limit is reached.
+REPEATED_LEVEL_SIZE = 1000
+REPEATS_PER_BATCH = 10
+MAX_REPEATS = 40
+
+# The largest relative errors at which an estimator's result is accepted, and the next is not tried.
+# A count may have a larger error if the density is costly, because a smaller error would take
+# thousands of solver runs.
+ACCEPTED_COUNT_ERROR = 1.2 * TARGET_RELATIVE_ERROR
+ACCEPTED_COSTLY_COUNT_ERROR = 2 * TARGET_RELATIVE_ERROR
+ACCEPTED_IMPORTANCE_ERROR = 2 * TARGET_RELATIVE_ERROR
+ACCEPTED_SUBSET_ERROR = 1.5 * TARGET_RELATIVE_ERROR
+
+# Estimates a posterior probability by sampling the model again, and returns None if that fails.
+Refit = Callable[[], Estimate | None]
+
+
+class CountedDraws(NamedTuple):
+    """The count of an event, with the points from it that later estimators can reuse.
+
+    Attributes
+    ----------
+    share : Count
+        The share of the draws that are inside the event.
+    draws_inside : array (n, dim)
+        At most `MAX_DRAWS_INSIDE` of those draws, in the model's coordinates.
+    first_level : EventPoints or None
+        If the margins are costly, the evaluated draws from which a subset simulation can start.
+    """
+
+    share: Count
+    draws_inside: Array
+    first_level: EventPoints | None
+
+
+def _count_draws(event: Event, rng: Generator) -> CountedDraws:
+    """Count the event among all draws, or among a random subset if the margins are costly."""
+    order = rng.permutation(len(event.draws))
+    if not event.functions.costly_margins:
+        first_level = None
+        rows = np.arange(len(order))
+        inside = event.contains(event.draws)
+    else:
+        first_level = event.evaluate(event.scores.forward(event.draws[order[:LEVEL_SIZE]]))
+        inside = first_level.inside
+        share = inside.mean()
+        if share > MIN_COUNTED_PROBABILITY and len(order) > LEVEL_SIZE:
+            size = max(int((1 / share - 1) / TARGET_RELATIVE_ERROR**2), MIN_COUNTED_DRAWS)
+            inside = np.r_[inside, event.contains(event.draws[order[LEVEL_SIZE:size]])]
+        # The effective sample size needs the draws in the order of their chains.
+        chosen = order[: len(inside)]
+        rows = np.sort(chosen)
+        inside = inside[np.argsort(chosen)]
+    rows_inside = rows[inside]
+    draws_inside = event.draws[rows_inside[spaced(len(rows_inside), MAX_DRAWS_INSIDE)]]
+    return CountedDraws(Count.of(inside), draws_inside, first_level)
+
+
+def _new_subset_simulation(event: Event, level_size: int, rng: Generator) -> SubsetResult:
+    return subset_simulation(event, event.evaluate(event.draw_scores(level_size, rng)), rng)
+
+
+def _average_subset_simulations(event: Event, count: Count, rng: Generator) -> Estimate:
+    """Average independent subset simulations, which need neither smooth margins nor a proposal."""
+    estimates = list[float]()
+    while len(estimates) < MAX_REPEATS:
+        for _ in range(REPEATS_PER_BATCH):
+            estimates.append(_new_subset_simulation(event, REPEATED_LEVEL_SIZE, rng).probability)
+        mean = float(np.mean(estimates))
+        se = float(np.std(estimates, ddof=1) / np.sqrt(len(estimates)))
+        if se <= ACCEPTED_SUBSET_ERROR * mean:
+            break
+    if event.normalised:
+        return Estimate(mean, se)
+    # All repeats start from the same posterior draws. They share the error of the first level, so
+    # their scatter does not show that error, and it is added here.
+    ess = min(count.ess, len(np.unique(event.draws[:, ~event.standard], axis=0)))
+    shared_se = mean * np.sqrt((1 / max(LEVEL_PROBABILITY, mean) - 1) / ess)
+    return Estimate(mean, float(np.hypot(se, shared_se)))
+
+
+def _choose_estimate(imprecise: Estimate | None, fallback: Estimate) -> Estimate:
+    """Return the `fallback`, unless `imprecise` importance sampling found mass that it missed."""
+    if imprecise is None:
+        return fallback
+    difference = imprecise.probability - fallback.probability
+    allowed = ALLOWED_STANDARD_ERRORS * np.hypot(imprecise.se, fallback.se)
+    return imprecise if fallback.probability == 0 or difference > allowed else fallback
+
+
+def _reconcile_with_count(
+    estimate: Estimate, count: Count, posterior: PosteriorApproximation | None
+) -> Estimate:
+    """Return the count in place of an estimate that it contradicts, or that is less precise."""
+    if posterior is not None and posterior.draws_lack_a_mode:
+        # The count is wrong in this case, so it can neither replace nor test the estimate.
+        return estimate.with_diagnostic(Diagnostic(Kind.MODE_MISSING_FROM_DRAWS))
+    counted = Estimate(count.probability, count.se)
+    if count.is_above(estimate.probability, estimate.se):
+        return counted  # The estimator has missed a region that the draws reach.
+    count_is_usable = counted.is_within(MAX_RELATIVE_ERROR)
+    if count.is_below(estimate.probability, estimate.se):
+        chosen = counted if count_is_usable else estimate
+        return chosen.with_diagnostic(Diagnostic(Kind.TOO_FEW_DRAWS_IN_EVENT))
+    return counted if count_is_usable and counted.se < estimate.se else estimate
+
+
+def _estimate_rare_event(
+    event: Event,
+    counted: CountedDraws,
+    posterior: PosteriorApproximation | None,
+    refit: Refit | None,
+    rng: Generator,
+) -> Estimate:
+    """Estimate a probability that counting cannot give, with the first estimator that works."""
+    if refit is not None and (~event.standard).sum() > MAX_FITTED_DIM:
+        if (refitted := refit()) is not None:
+            return refitted
+        refit = None
+
+    if counted.first_level is None:
+        rough = _new_subset_simulation(event, LEVEL_SIZE, rng)
+    else:
+        rough = subset_simulation(event, counted.first_level, rng)
+    if rough.probability == 0:
+        rough = _new_subset_simulation(event, RETRY_LEVEL_SIZE, rng)
+    if posterior is not None:
+        most_probable = np.argsort(-rough.last_level.logp_inside)[:N_MODE_STARTS]
+        posterior.extra_starts = event.scores.inverse(rough.last_level.z[most_probable])[0]
+    points = rough.last_level
+    if len(counted.draws_inside):
+        draws_inside = event.evaluate(event.scores.forward(counted.draws_inside))
+        points = EventPoints.join([points, draws_inside])
+
+    sampled = estimate_by_importance_sampling(event, posterior, points, rough.probability, rng)
+    if sampled is not None and sampled.is_within(ACCEPTED_IMPORTANCE_ERROR):
+        # In a funnel, normals of one width never cover the event, so the search for design points
+        # reaches its limit. Sampling the model again can give an answer that needs no warning.
+        refitted = refit() if refit is not None and sampled.diagnostics else None
+        return refitted or sampled
+    if rough.probability == 0:
+        return sampled or Estimate(0.0, 0.0)
+    fallback = refit() if refit is not None else None
+    if fallback is None:
+        fallback = _average_subset_simulations(event, counted.share, rng)
+    return _choose_estimate(sampled, fallback)
+
+
+def estimate_probability(event: Event, rng: Generator, refit: Refit | None = None) -> Estimate:
+    """Return the probability of the event, with its standard error and any failed checks.
+
+    `refit` is called only under a posterior, only if neither the density nor the margins are
+    costly, and only where importance sampling is expected or found to do poorly. An event that is
+    never reached has a probability of zero and an infinite error.
+    """
+    functions = event.functions
+    counted = _count_draws(event, rng)
+    posterior = None if event.normalised else PosteriorApproximation(event, rng)
+
+    estimate = Estimate(counted.share.probability, counted.share.se)
+    if functions.costly_logp:
+        # The draws are not checked for missing modes, because that search would run the solver.
+        if estimate.is_within(ACCEPTED_COSTLY_COUNT_ERROR):
+            return estimate
+    elif estimate.is_within(ACCEPTED_COUNT_ERROR) and (
+        posterior is None or not posterior.draws_lack_a_mode
+    ):
+        return estimate
+
+    if posterior is None or functions.costly_logp or functions.costly_margins:
+        refit = None
+    estimate = _estimate_rare_event(event, counted, posterior, refit, rng)
+    estimate = _reconcile_with_count(estimate, counted.share, posterior)
+    if estimate.probability == 0:
+        return estimate._replace(se=np.inf).with_diagnostic(Diagnostic(Kind.EVENT_NOT_REACHED))
+    if not estimate.is_within(MAX_RELATIVE_ERROR):
+        relative_se = estimate.se / estimate.probability
+        imprecise = Diagnostic(Kind.IMPRECISE_PROBABILITY, relative_se, MAX_RELATIVE_ERROR)
+        return estimate.with_diagnostic(imprecise)
+    return estimate
