@@ -25,6 +25,7 @@ LAYERS = [
     "target",
     "symmetry",
     "discrete",
+    "reduction",
     "parallel",
     "checkpoint",
     "audit",
@@ -41,7 +42,7 @@ LAYERS = [
 ]
 STILL_IMPORTING_UPWARDS = {
     "pymc_aims.audit.densities",
-    "pymc_aims.audit.findings",
+    "pymc_aims.target.audit_density",
     "pymc_aims.audit.run",
     "pymc_aims.checkpoint.migrations",
     "pymc_aims.checkpoint.progress",

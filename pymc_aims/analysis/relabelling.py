@@ -13,7 +13,8 @@ from numpy.random import Generator
 from pymc_aims.core.domain import Symmetry, shuffled
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.run.reductions import ReducedModel, Shortcuts
+from pymc_aims.reduction.reduced_model import ReducedModel
+from pymc_aims.reduction.shortcuts import Shortcuts
 from pymc_aims.symmetry.axes import Axes
 from pymc_aims.symmetry.detection import COSTLY_PROBES, PROBES, SymmetrySearch
 from pymc_aims.target.model_target import ModelTarget

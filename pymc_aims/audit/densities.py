@@ -5,14 +5,11 @@ and a worker with other code.
 """
 
 import logging
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.audit.findings import Account, Finding
 from pymc_aims.audit.written import (
     DEFAULT,
     PLAIN,
@@ -22,13 +19,15 @@ from pymc_aims.audit.written import (
     log_densities,
 )
 from pymc_aims.checkpoint.progress import Probes, Progress
+from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.particles import Points
 from pymc_aims.graph.batched import Batched
 from pymc_aims.graph.rules import WITHOUT_RULES
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.parallel import verification
 from pymc_aims.parallel.verification import Tolerance
-from pymc_aims.run.reductions import ReducedModel, Shortcuts
+from pymc_aims.reduction.reduced_model import ReducedModel
+from pymc_aims.target.audit_density import AuditedDensity
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, or_impossible, spaced
 from pymc_aims.utils.guesses import NotApplicableError
@@ -45,7 +44,7 @@ RELATIVE = 1e-5
 ROUNDINGS = 1000
 # This share of the earlier levels' points may be too ill-conditioned to be compared.
 MAX_ILL_CONDITIONED = 0.5
-UNEVALUABLE = Finding("PyMC cannot evaluate the model's density: see `model.debug()`.")
+UNEVALUABLE = (Diagnostic(Kind.UNEVALUABLE_DENSITY),)
 
 
 def _stored(progress: Sequence[Progress], most: int) -> tuple[Points, Points]:
@@ -79,36 +78,37 @@ def _evaluator(graphs: Graphs, names: Collection[str] | None, way: str) -> Writt
         return None
 
 
-def black_box_findings(
+def compare_black_box(
     points: Points, reduction: ReducedModel, real: Graphs, target: ModelTarget, foreign: bool
-) -> tuple[list[Finding], int]:
-    """Return the findings, and the runs that they took.
+) -> tuple[Diagnostics, int]:
+    """Compare stored densities with fresh ones. Return any diagnostic, and the number of runs.
 
     With `foreign` workers, which import the black box for themselves, a difference is an error.
     """
     full = reduction.whole(points.x, np.random.default_rng(0))
     ours = _ours(points, full, reduction, target)
     if (written := _evaluator(real, None, STABLE) or _evaluator(real, None, DEFAULT)) is None:
-        return [UNEVALUABLE], 0
+        return UNEVALUABLE, 0
     found = verification.compare(
         ours, lambda rows: written.totals(full[rows]), _tolerance(target), 1
     )
     if found.changed and foreign:
         raise verification.mismatch(ours, found.values)
-    return [_finding(ours, found.values, None)] if found.changed else [], found.runs
+    failed = _mismatch(Kind.CHANGED_BLACK_BOX, ours, found.values) if found.changed else ()
+    return failed, found.runs
 
 
 def check_densities(
     progress: Sequence[Progress],
     reduction: ReducedModel,
-    account: Account,
+    account: AuditedDensity,
     foreign: bool,
     rng: Generator,
-) -> list[Finding]:
+) -> Diagnostics:
     """Compare stored densities with PyMC's. A run on emulators is left to `emulated.py`."""
     target, graphs = account.target, reduction.original
     if reduction.graphs.known is not None:
-        return []
+        return ()
     if target.likelihood.black_box and not target.random:
         return _check_black_box(progress, reduction, account, foreign)
     functions = [*target.prior.density.stages, target.likelihood.function]
@@ -124,34 +124,36 @@ def check_densities(
             theirs = evaluator.totals(full)
             wrong = ~np.isclose(or_impossible(theirs), ours, *tolerance)
             if not wrong[: len(last)].any() and wrong.sum() <= MAX_ILL_CONDITIONED * len(earlier):
-                return []
+                return ()
     if theirs is None or np.isnan(theirs).all():
-        return [UNEVALUABLE]
-    matter = partial(
-        _rules_matter, graphs, full[wrong], ours[wrong], names or graphs.terms, tolerance
+        return UNEVALUABLE
+    # A run without the rules is many times slower, so they are blamed only on evidence.
+    rules_matter = reduction.shortcuts.rules and _rules_matter(
+        graphs, full[wrong], ours[wrong], names or graphs.terms, tolerance
     )
-    return [_finding(ours[wrong], theirs[wrong], _remedy(reduction, matter))]
+    kind = Kind.WRONG_RULE if rules_matter else Kind.WRONG_DENSITY
+    return _mismatch(kind, ours[wrong], theirs[wrong])
 
 
 def _check_black_box(
-    progress: Sequence[Progress], reduction: ReducedModel, account: Account, foreign: bool
-) -> list[Finding]:
+    progress: Sequence[Progress], reduction: ReducedModel, account: AuditedDensity, foreign: bool
+) -> Diagnostics:
     """A black box is never compiled or summed, so only a rule could be at fault."""
     target, graphs = account.target, reduction.original
     if account.affordable(verification.Expected.LAST) < verification.Expected.LAST:
-        return []
+        return ()
     last = _stored(progress, verification.Expected.COUNT)[0]
-    findings, runs = black_box_findings(last, reduction, graphs, target, foreign)
+    failed, runs = compare_black_box(last, reduction, graphs, target, foreign)
     account.charge(runs)
     cost = 2 * len(last)  # to evaluate each point with the rules and without them
-    if not findings or not reduction.shortcuts.rules or account.affordable(cost) < cost:
-        return findings
+    if not failed or not reduction.shortcuts.rules or account.affordable(cost) < cost:
+        return failed
     account.charge(cost)
     full = reduction.whole(last.x, np.random.default_rng(0))
     ours = _ours(last, full, reduction, target)
     if not _rules_matter(graphs, full, ours, graphs.terms, _tolerance(target)):
-        return findings
-    return [findings[0]._replace(remedy=replace(reduction.shortcuts, compiling=False, rules=False))]
+        return failed
+    return (failed[0]._replace(kind=Kind.WRONG_RULE),)
 
 
 def _rules_matter(
@@ -167,26 +169,7 @@ def _rules_matter(
     return bool(agree.any())
 
 
-def _remedy(reduction: ReducedModel, rules_matter: Callable[[], bool]) -> Shortcuts | None:
-    """Withdraw one shortcut, the cheapest to lose first.
-
-    A run without the rules is many times slower, so they go only if they make the difference.
-    """
-    shortcuts = reduction.shortcuts
-    if shortcuts.compiling:
-        return replace(shortcuts, compiling=False)
-    if shortcuts.rules and rules_matter():
-        return replace(shortcuts, rules=False)
-    if reduction.summed:
-        return replace(shortcuts, unsummed=(*shortcuts.unsummed, *reduction.names))
-    return None
-
-
-def _finding(ours: Array, theirs: Array, remedy: Shortcuts | None) -> Finding:
+def _mismatch(kind: Kind, ours: Array, theirs: Array) -> Diagnostics:
+    """Return a diagnostic of the point at which the two log densities differ most."""
     worst = np.abs(np.nan_to_num(ours) / 2 - np.nan_to_num(theirs) / 2).argmax()
-    text = (
-        f"The log density that was sampled is not the model's: it was {ours[worst]:.6g} at a point "
-        f"where PyMC's is {theirs[worst]:.6g}. Look for an Op that changes while it is in use, or "
-        "for an ill-conditioned matrix."
-    )
-    return Finding(text, remedy)
+    return (Diagnostic(kind, ours[worst], details=(theirs[worst],)),)

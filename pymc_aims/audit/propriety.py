@@ -5,7 +5,8 @@ A plain that lies many nats below the mode is never visited, and still has infin
 
 import numpy as np
 
-from pymc_aims.audit.findings import Account, Finding
+from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
+from pymc_aims.target.audit_density import AuditedDensity
 from pymc_aims.utils.arrays import Array, robust_spread, spaced
 
 NEAREST = 10.0  # spreads of the posterior, at which a ray begins
@@ -16,7 +17,7 @@ COSTLY_REACH = 1000.0  # spreads; a black box may never return from a wilder poi
 
 
 def _endless(
-    base: Array, direction: Array, nearest: float, farthest: float, account: Account
+    base: Array, direction: Array, nearest: float, farthest: float, account: AuditedDensity
 ) -> bool:
     if farthest < 10 * nearest or account.affordable(POINTS) < POINTS:
         return False
@@ -29,7 +30,7 @@ def _endless(
     return len(log_masses) == JUDGED and bool((np.diff(log_masses) > -LEVEL).all())
 
 
-def check_propriety(draws: Array, account: Account) -> list[Finding]:
+def check_propriety(draws: Array, account: AuditedDensity) -> Diagnostics:
     """Along rays from a draw: of each coordinate, and of all of a variable's together."""
     target, found = account.target, []
     costly, limits = target.likelihood.black_box, target.prior.density.pseudo_prior.limits
@@ -48,8 +49,4 @@ def check_propriety(draws: Array, account: Account) -> list[Finding]:
             ):
                 found.append(name)
                 break
-    text = (
-        "The posterior is improper: its density does not fall off as {!r} grows without bound. "
-        "Give that a proper prior."
-    )
-    return [Finding(text.format(name)) for name in found]
+    return tuple(Diagnostic(Kind.IMPROPER_POSTERIOR, names=(name,)) for name in found)

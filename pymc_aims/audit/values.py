@@ -21,6 +21,7 @@ from pymc_aims.audit.written import (
     affordable_points,
     named_expressions,
 )
+from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.postprocessing import Postprocessor
@@ -54,7 +55,7 @@ class NamedDraws(NamedTuple):
 class Verdict(NamedTuple):
     """The `warnings` name what is wrong and could not be corrected."""
 
-    warnings: list[str]
+    diagnostics: Diagnostics
     evaluations: int  # of the likelihood's black boxes
 
 
@@ -189,13 +190,12 @@ def _is_random(expression: Variable) -> bool:
     return any(isinstance(v.type, RandomType) and hasattr(v, "get_value") for v in leaves)
 
 
-def _inexact_integers(graphs: Graphs, x: Array) -> list[str]:
-    return [
-        f"The draws of {slot.name!r} are too large to be held exactly. Give a prior to its "
-        "distance from a fixed origin, and add the origin in a Deterministic."
+def _inexact_integers(graphs: Graphs, x: Array) -> Diagnostics:
+    return tuple(
+        Diagnostic(Kind.INEXACT_INTEGERS, names=(slot.name,))
         for slot in graphs.layout
         if slot.discrete and (np.abs(x[:, slot.span]) >= MAX_EXACT_INTEGER).any()
-    ]
+    )
 
 
 def check_values(
@@ -210,7 +210,7 @@ def check_values(
     The variables that call a black box are evaluated at no more than `allowed` points.
     """
     x, samples = np.vstack([each.x for each in posterior]), [*posterior, *others]
-    warnings = _inexact_integers(graphs, x)
+    diagnostics = _inexact_integers(graphs, x)
     expressions = named_expressions(graphs, postprocessor.derived, postprocessor.observed)
     names = [name for name, each in expressions.items() if not _is_random(each)]
     pooled = NamedDraws(
@@ -224,15 +224,11 @@ def check_values(
             )
             _check_graphs(_Comparison(graphs, expressions, pooled), cheap, count, samples)
         if not costly or allowed < 2 * BLACK_BOX_DRAWS:
-            return Verdict(warnings, 0)
+            return Verdict(diagnostics, 0)
         comparison = _Comparison(graphs, expressions, pooled)
         if wrong := _check_black_boxes(comparison, costly, allowed, samples):
-            warnings.append(
-                f"The values of {', '.join(map(repr, wrong))} differ from those that PyMC "
-                "computes, and `budget` or `max_evaluations` cannot pay for computing them again. "
-                "The draws are not affected. Raise the limit, or use `pm.compute_deterministics` "
-                "and `pm.compute_log_likelihood` on the result."
-            )
+            diagnostics += (Diagnostic(Kind.WRONG_VALUES, names=tuple(wrong)),)
     return Verdict(
-        warnings, comparison.evaluations * any(n in postprocessor.auxiliary_outputs for n in costly)
+        diagnostics,
+        comparison.evaluations * any(n in postprocessor.auxiliary_outputs for n in costly),
     )

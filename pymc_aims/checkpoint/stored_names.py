@@ -36,6 +36,7 @@ from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.rays import Jump
 from pymc_aims.modes.rugged import Scans
 from pymc_aims.proposals.mixture import Mixture
+from pymc_aims.reduction.shortcuts import Shortcuts
 from pymc_aims.samplers.random_walk import LastProposal
 from pymc_aims.samplers.state import Adaptation, Hotter, SearchState, Tuning
 from pymc_aims.samplers.warm_start import Restart
@@ -96,6 +97,7 @@ SETTINGS = {
     "Agreement": Stored(Agreement),
     "RandomWalk": Stored(RandomWalk),
     "Schedule": Stored(Schedule),
+    "Shortcuts": Stored(Shortcuts),
 }
 
 

@@ -34,6 +34,29 @@ class Kind(Enum):
     SEARCH_OUT_OF_BUDGET = "search out of budget"  # the modes found
     UNKNOWN = "unknown"  # from a checkpoint that has only the `text`
 
+    # The audit, and the checks of the model. They give the `names` of the variables concerned.
+    BROKEN_SYMMETRY = "broken symmetry"
+    DEPENDENT_SUM = "dependent sum"
+    TRUNCATED_SUM = "truncated sum"  # The details are the ends of the range, and of a wider one.
+    UNEVALUABLE_DENSITY = "unevaluable density"
+    # For the next three kinds, the value is the stored log density, and the detail is PyMC's.
+    WRONG_DENSITY = "wrong density"
+    WRONG_RULE = "wrong rule"
+    CHANGED_BLACK_BOX = "changed black box"
+    WRONG_VALUES = "wrong values"
+    INEXACT_INTEGERS = "inexact integers"
+    IMPROPER_POSTERIOR = "improper posterior"
+    UNSETTLED_IMPROPER = "unsettled under an improper prior"
+    OVERFLOWING_POSTERIOR = "overflowing posterior"
+    MISSCALED_ICAR = "misscaled ICAR"
+    ROUNDED_LIKELIHOOD = "rounded likelihood"
+    WRONG_EMULATED_OUTPUTS = "wrong emulated outputs"
+
+    # What a call has left undone.
+    NO_AGREEMENT = "no agreement"  # The value is the gap between the means; the detail, the draws.
+    AGREEMENT_OUT_OF_BUDGET = "agreement out of budget"
+    UNCHECKED = "unchecked"
+
     # The checks of `probability`. A `value` is described where there is one.
     EVENT_NOT_REACHED = "event not reached"
     IMPRECISE_PROBABILITY = "imprecise probability"  # The value is the relative standard error.
@@ -52,6 +75,7 @@ class Diagnostic(NamedTuple):
     details: tuple[float, ...] = ()
     columns: tuple[int, ...] = ()
     text: str = ""  # checkpoint formats 1 and 2 have this in place of the numbers
+    names: tuple[str, ...] = ()  # the variables concerned, if the check knows them by name
 
     @property
     def hides_mass(self) -> bool:

@@ -4,25 +4,21 @@ The table was made with many elements alike. Here one element is changed at a ti
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
-from pymc_aims.audit.findings import Finding
-from pymc_aims.discrete.summing import MARGIN, MAX_CELLS, MAX_VALUES, Summed, dependents, storable
+from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
+from pymc_aims.discrete.summing import MARGIN, MAX_CELLS, Summed, dependents, storable
 from pymc_aims.modes.peaks import refine_grid
-from pymc_aims.run.reductions import ReducedModel
-from pymc_aims.utils.arrays import Array, or_impossible, spaced
+from pymc_aims.utils.arrays import Array, or_impossible
 
-DRAWS = 100  # of the posterior, among whose elements the likeliest to be wrong are chosen
 CHOSEN = 5  # elements of each kind: pressed against the range, poorly fitted, and at random
 ROUGH = 16  # prior draws, at which a sum must be no less than the one term that was drawn
 BEYOND = np.unique(np.rint(1.3 ** np.arange(60)))  # distances from the range that are tried
 WORST, TOTAL = 0.02, 0.01  # probability that one element may lack, and all of them together
 NEGLIGIBLE = 1e-6  # probability of a value that a wider range need not cover
-MAX_WIDENINGS = 2
 
 
 class _Conditional:
@@ -106,30 +102,21 @@ def _faults(summed: Summed, whole: Array, rough: Array, rng: Generator) -> tuple
     return wrong, np.concatenate(needed if matters(lacks) else needed[:1])
 
 
-def check_sums(draws: Array, reduction: ReducedModel, rng: Generator) -> list[Finding]:
-    """The first variable that fails is given a wider range, or else is no longer summed."""
-    tables = [each for each in reduction.summed if isinstance(each, Summed)]
-    whole = reduction.whole(draws[spaced(len(draws), DRAWS)], rng) if tables else draws
-    for summed in tables:
-        assert reduction.rough is not None
-        name, shortcuts = summed.slot.name, reduction.shortcuts
-        wrong, needed = _faults(summed, whole, reduction.rough, rng)
-        remedy = replace(shortcuts, unsummed=(*shortcuts.unsummed, name))
+def check_sums(sums: Sequence[Summed], whole: Array, rough: Array, rng: Generator) -> Diagnostics:
+    """Return a diagnostic of the first sum that is wrong, or none.
+
+    `whole` are posterior draws of all the model's variables, and `rough` are prior draws of them.
+    """
+    for summed in sums:
+        names = (summed.slot.name,)
+        wrong, needed = _faults(summed, whole, rough, rng)
         if wrong:
-            text = "its elements depend on each other"
-        elif len(needed):
-            text = f"it has mass beyond the range from {summed.values[0]} to {summed.values[-1]}"
-            # The cut has held the posterior back, so the range grows by as much again.
+            return (Diagnostic(Kind.DEPENDENT_SUM, names=names),)
+        if len(needed):
+            # The truncation has held the posterior back, so the range grows by as much again.
             low, high = summed.values[[0, -1]]
-            low -= (2 * (low - needed.min()) + MARGIN) * (needed.min() < low)
-            high += (2 * (needed.max() - high) + MARGIN) * (needed.max() > high)
-            if shortcuts.withdrawals < MAX_WIDENINGS and high - low < 2 * MAX_VALUES:
-                remedy = replace(
-                    shortcuts, ranges={**shortcuts.ranges, name: (int(low), int(high))}
-                )
-        else:
-            continue
-        return [
-            Finding(f"{name!r} was summed out, but {text}. Pass Adaptive(structure=False).", remedy)
-        ]
-    return []
+            new_low = low - (2 * (low - needed.min()) + MARGIN) * (needed.min() < low)
+            new_high = high + (2 * (needed.max() - high) + MARGIN) * (needed.max() > high)
+            details = (low, high, new_low, new_high)
+            return (Diagnostic(Kind.TRUNCATED_SUM, details=details, names=names),)
+    return ()

@@ -7,11 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from pymc_aims.audit.findings import Finding
 from pymc_aims.audit.run import audit
 from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.core.anneal import impossible
-from pymc_aims.core.diagnostics import Diagnostic, Kind
+from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.state import Chain
 from pymc_aims.emulation import audit as audit_module
@@ -40,6 +39,7 @@ from pymc_aims.emulation.spending import (
 from pymc_aims.run.advancing import Resources
 from pymc_aims.run.chains import Runs
 from pymc_aims.run.problem import Problem
+from pymc_aims.run.wording import worded
 from pymc_aims.utils import status
 from pymc_aims.utils.arrays import Array
 
@@ -107,9 +107,7 @@ class Calibration:
         same = fit.chains[0].points().shape[1] == self.problem.target.dim
         return same and (self.emulation.real.settings.budget or 0) <= fit.budget
 
-    def _restored(
-        self, fit: EmulatedFit
-    ) -> tuple[Runs, validation_module.Validation, list[Finding]]:
+    def _restored(self, fit: EmulatedFit) -> tuple[Runs, validation_module.Validation, Diagnostics]:
         """Return a finished fit. The emulators are needed only for its Deterministics."""
         assert self.problem is not None
         design = (
@@ -121,7 +119,7 @@ class Calibration:
         self.modes = separate(self.emulated_model, fit.chains[0])
         progress = [Progress(k, chain) for k, chain in enumerate(fit.chains)]
         runs = Runs(self.problem.target, self.run_store.plans, self.resources, progress)
-        return runs, fit.validation, [Finding(text) for text in fit.findings]
+        return runs, fit.validation, fit.failed_audits
 
     def _failing(self, whole: Array) -> Array:
         if not (self.design.fits and any(undefined(t.y).any() for t in self.design.tables)):
@@ -272,7 +270,7 @@ class Calibration:
         runs.run(getattr(kernel, "retries", 0))
         return runs
 
-    def _tested(self, runs: Runs) -> tuple[validation_module.Validation, list[Finding]]:
+    def _tested(self, runs: Runs) -> tuple[validation_module.Validation, Diagnostics]:
         assert self.problem is not None
         emulated_model, emulators = self.emulated_model, self._emulators
         draws = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
@@ -288,37 +286,38 @@ class Calibration:
             self._pay(self.design.queued(x, weights))
         if self.design.tests[-1] > 0 and not self.design.audited:
             self._pay(validation_module.rechecked(emulated_model, emulators, self.design, draws))
-        findings = audit_module.check_outputs(
+        failed_audits = audit_module.check_outputs(
             self.problem, emulated_model, emulators, self.design, draws
         )
         return validation_module.validation(
             emulated_model, emulators, self.design, draws, excluded
-        ), findings
+        ), failed_audits
 
-    def run(self) -> tuple[Runs, validation_module.Validation, list[Finding]]:
+    def run(self) -> tuple[Runs, validation_module.Validation, Diagnostics]:
         """Return the checkpoint's finished fit, or make one and leave it with the ledger."""
         if self.run_store.read_only and self.run_store.fit is not None:
             return self._restored(self.run_store.fit)
-        runs, validation, findings = self._fitted()
-        texts, budget = (
-            tuple(each.text for each in findings),
-            self.emulation.real.settings.budget or 0,
-        )
+        runs, validation, failed_audits = self._fitted()
+        budget = self.emulation.real.settings.budget or 0
         self.run_store.fit = EmulatedFit(
-            tuple(runs.chains), budget, self.run_store.probes, validation, texts
+            tuple(runs.chains), budget, self.run_store.probes, validation, failed_audits
         )
-        return runs, validation, findings
+        return runs, validation, failed_audits
 
-    def _fitted(self) -> tuple[Runs, validation_module.Validation, list[Finding]]:
+    def _fitted(self) -> tuple[Runs, validation_module.Validation, Diagnostics]:
         """A failed test's runs are learned from, for as long as another test can be paid for."""
         self._begin()
         while True:
             self._learn()
             runs = self._draw()
-            validation, findings = self._tested(runs)
+            validation, failed_audits = self._tested(runs)
             closed = self.design.audited or self._left < self.spending.batch
-            if closed or not (validation.diagnostics or findings):
-                return runs, self._with_search(runs, validation), findings + self._audited(runs)
+            if closed or not (validation.diagnostics or failed_audits):
+                return (
+                    runs,
+                    self._with_search(runs, validation),
+                    failed_audits + self._audited(runs),
+                )
             self.run_store.record(self.design.reopened())
 
     def _with_search(
@@ -331,7 +330,7 @@ class Calibration:
         found = Diagnostic(Kind.SEARCH_OUT_OF_BUDGET, modes)
         return validation._replace(diagnostics=(*validation.diagnostics, found))
 
-    def _audited(self, runs: Runs) -> list[Finding]:
+    def _audited(self, runs: Runs) -> Diagnostics:
         assert self.problem is not None
         if not self.design.audited:
             allowed = min(self.spending.budget, self.limit) - self.design.spent
@@ -339,7 +338,8 @@ class Calibration:
             found = audit_module.check_runs(
                 self.problem, real, self.emulated_model, self.design, allowed, foreign
             )
-            text = found.findings[0].text if found.findings else ""
+            describe = self.problem.target.hints.describe
+            text = worded(found.diagnostics[0], describe) if found.diagnostics else ""
             self.run_store.record(
                 replace(
                     self.design, spent=self.design.spent + found.runs, audited=True, finding=text
@@ -347,7 +347,9 @@ class Calibration:
             )
         self.emulation.plug(self._emulators)
         found = audit(runs.progress, self.problem.reduction, self.problem.target, np.inf, False)
-        return [*found.findings, *[Finding(self.design.finding)] * bool(self.design.finding)]
+        if not self.design.finding:
+            return found.diagnostics
+        return (*found.diagnostics, Diagnostic(Kind.UNKNOWN, text=self.design.finding))
 
     def unfinished(self) -> Runs:
         """Its one level is the runs so far."""

@@ -5,14 +5,14 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_aims.audit.densities import black_box_findings
-from pymc_aims.audit.findings import Finding
+from pymc_aims.audit.densities import compare_black_box
 from pymc_aims.audit.run import Audit
+from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.model import EmulatedModel, Outputs
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.postprocessing import Postprocessor
-from pymc_aims.run.reductions import ReducedModel
+from pymc_aims.reduction.reduced_model import ReducedModel
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, spaced
 
@@ -54,7 +54,7 @@ def check_runs(
     points = emulated_model.truth(design, design.tested)
     if not len(points := points[points.log_like > -np.inf][:POINTS]):
         return Audit()
-    return Audit(*black_box_findings(points, problem.reduction, real, problem.target, foreign))
+    return Audit(*compare_black_box(points, problem.reduction, real, problem.target, foreign))
 
 
 def auxiliary_outputs(
@@ -74,12 +74,12 @@ def check_outputs(
     emulators: Sequence[Outputs],
     design: Design,
     draws: Array,
-) -> list[Finding]:
+) -> Diagnostics:
     """The Deterministics that rest on the emulators are near their true values."""
     rows = design.tested
     x = emulated_model.truth(design, rows) if len(rows) else None
     if x is None or not len(x := x[x.log_like > -np.inf]):
-        return []
+        return ()
 
     def named(functions: Sequence[Outputs], x: Array) -> dict[str, Array]:
         emulated_model.emulator_ops.plug(emulators)
@@ -99,5 +99,4 @@ def check_outputs(
         errors = np.sqrt(squares[: len(x) - len(x) // 16].mean(0))  # without a solver's glitches
         allowed = MAX_ERROR * np.maximum(spreads, STILL * spreads.max()) + 1e-9 * np.abs(values[0])
         wrong += [name] * bool((errors > allowed).any())
-    text = f"The emulators failed their test on {', '.join(map(repr, wrong))}, whose draws are off."
-    return [Finding(text)] * bool(wrong)
+    return (Diagnostic(Kind.WRONG_EMULATED_OUTPUTS, names=tuple(wrong)),) if wrong else ()

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pymc_aims.checkpoint.progress import Probes
+from pymc_aims.core.diagnostics import Diagnostics
 from pymc_aims.core.state import Chain
 from pymc_aims.emulation.validation import Validation
 
@@ -14,4 +15,4 @@ class EmulatedFit(NamedTuple):
     budget: int  # A call with a larger budget goes on, and any other returns these chains.
     probes: Probes  # Their model is recognised by its densities at these runs.
     validation: Validation
-    findings: tuple[str, ...] = ()
+    failed_audits: Diagnostics = ()

@@ -49,7 +49,7 @@ def _outcome(
     """Whatever ends the work, its runs are saved. One that is stopped has no validation."""
     began, run_store, interrupted = time.perf_counter(), work.run_store, False
     try:
-        runs, validation, findings = work.run()
+        runs, validation, failed_audits = work.run()
         if run_store.store is not None:
             run_store.save()
     except BaseException as error:
@@ -61,10 +61,10 @@ def _outcome(
         if not (shown and (interrupted or isinstance(error, StoppedError))):
             explained = _explained(error, work.emulation, saved)
             raise explained from explained.__cause__
-        runs, validation, findings = work.unfinished(), None, []
+        runs, validation, failed_audits = work.unfinished(), None, ()
     seconds = time.perf_counter() - began
     return CallOutcome(
-        work.billed(runs), seconds, interrupted, (), run_store.store, Audit(findings)
+        work.billed(runs), seconds, interrupted, (), run_store.store, Audit(failed_audits)
     ), validation
 
 

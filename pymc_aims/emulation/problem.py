@@ -17,8 +17,8 @@ from pymc_aims.emulation.spending import CANDIDATES
 from pymc_aims.graph.batched import Batched
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.postprocessing import Packing, Postprocessor
+from pymc_aims.reduction.reduced_model import ReducedModel
 from pymc_aims.run.problem import Problem
-from pymc_aims.run.reductions import ReducedModel
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.target.prior import remembering
 from pymc_aims.target.prior_mass import normalise

@@ -15,6 +15,7 @@ from pymc_aims.checkpoint import resuming
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.core.anneal import Plan
+from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.state import Chain
 from pymc_aims.kernels import Adaptive
 from pymc_aims.parallel.executor import Dispatcher
@@ -33,7 +34,7 @@ class CallOutcome(NamedTuple):
     runs: Runs
     seconds: float
     interrupted: bool
-    unmet: tuple[str, ...]  # what was left undone at the end: the stopping rule, or the last checks
+    unmet: Diagnostics  # what was left undone at the end: the stopping rule, or the last checks
     checkpoint: Checkpoint | None  # the user's, or one that holds unfinished chains
     audit: Audit
 
@@ -111,7 +112,7 @@ class Call:
             .mean(0)
         )
 
-    def _sample(self, runs: Runs) -> tuple[str, ...]:
+    def _sample(self, runs: Runs) -> Diagnostics:
         kernel, budget = self.problem.settings.kernel, self.problem.settings.budget
         retries = kernel.retries if isinstance(kernel, Adaptive) else 0
         if budget is None:
@@ -141,7 +142,9 @@ class Call:
         runs = self.runs
         if self.store is None or runs.final or not runs.finished or outcome.interrupted:
             return
-        if self.problem.settings.most < np.inf and (outcome.audit.findings or runs.diagnostics()):
+        if self.problem.settings.most < np.inf and (
+            outcome.audit.diagnostics or runs.diagnostics()
+        ):
             return
         runs.progress[:] = [replace(each, final=True) for each in runs.progress]
         self.store.save(runs.progress)
@@ -159,7 +162,7 @@ class Call:
             except KeyboardInterrupt:
                 if not any(chain.statistics for chain in runs.chains):
                     raise
-                self.interrupted, unmet = True, (messages.UNCHECKED,)
+                self.interrupted, unmet = True, (Diagnostic(Kind.UNCHECKED),)
         if not any(chain.statistics for chain in runs.chains) and not self.falls_short:
             raise ValueError(
                 "`max_evaluations` or `budget` ran out within the first level. Raise it, or use "

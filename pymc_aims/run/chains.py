@@ -11,7 +11,7 @@ import numpy as np
 from pymc_aims.checkpoint.progress import AuxiliaryOutputs, EvaluatedBatch, Progress
 from pymc_aims.core import convergence
 from pymc_aims.core.anneal import Plan
-from pymc_aims.core.diagnostics import Diagnostic, Kind
+from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.retry import next_attempts
 from pymc_aims.core.state import Chain
 from pymc_aims.kernels import Agreement
@@ -97,7 +97,7 @@ class Runs:
                 break
             self.record(*(replace(self.progress[k], chain=chain) for k, chain in fresh.items()))
 
-    def extend(self, rule: Agreement, estimate: Callable[[Chain], Array]) -> tuple[str, ...]:
+    def extend(self, rule: Agreement, estimate: Callable[[Chain], Array]) -> Diagnostics:
         """Double the draws until the chains' estimates agree: the paper's stopping rule."""
         draws = max(chain.n_draws for chain in self.chains)
         while self._advance(draws):
@@ -105,12 +105,10 @@ class Runs:
             if (gap := np.ptp(estimates, axis=0).max()) < rule.tolerance:
                 return ()
             if draws >= rule.max_draws:
-                return (
-                    f"After {draws:,} draws the chains' means of {rule.var_name!r} still differ by "
-                    f"{gap:.3g}, over the tolerance of {rule.tolerance:g}: raise `max_draws`.",
-                )
+                kind = Kind.NO_AGREEMENT
+                return (Diagnostic(kind, gap, rule.tolerance, (draws,), names=(rule.var_name,)),)
             draws = min(2 * draws, rule.max_draws)
-        return (f"`max_evaluations` ran out before the chains agreed on {rule.var_name!r}.",)
+        return (Diagnostic(Kind.AGREEMENT_OUT_OF_BUDGET, names=(rule.var_name,)),)
 
     def auxiliary_outputs(self, x: Array) -> Array | None:
         """The likelihood's by-products at points of the chains, if it has any.

@@ -8,8 +8,8 @@ import pymc as pm
 
 from pymc_aims.checkpoint import resuming
 from pymc_aims.checkpoint.file import Checkpoint
-from pymc_aims.checkpoint.stored_names import SETTINGS, Stored, register
 from pymc_aims.core.anneal import Plan
+from pymc_aims.reduction.shortcuts import Shortcuts, without_culprit
 from pymc_aims.results.building import Contents
 from pymc_aims.run import budgeting, wiring
 from pymc_aims.run.advancing import Resources
@@ -18,17 +18,14 @@ from pymc_aims.run.call import Call, CallOutcome
 from pymc_aims.run.chains import Runs
 from pymc_aims.run.display import Display
 from pymc_aims.run.problem import Problem
-from pymc_aims.run.reductions import Shortcuts
 from pymc_aims.run.reporting import report
+from pymc_aims.run.wording import worded
 from pymc_aims.utils import compat, status
 from pymc_aims.utils.arrays import MAX_DENSE
 from pymc_aims.utils.caching import Memory
 
 SHOWN = 12  # variables that the first message names
 ROOM = 3  # a call begins again only if its limit holds so many times what it has spent
-
-# A checkpoint's header records which shortcuts its chains were sampled with.
-register(SETTINGS, {"Shortcuts": Stored(Shortcuts)})
 
 
 @dataclass(frozen=True)
@@ -54,21 +51,24 @@ def _again(
 ) -> tuple[Problem, list[Plan]] | None:
     """The same model with fewer shortcuts, if that is called for and can be done."""
     runs, old = outcome.runs, problem.reduction.shortcuts
-    finding = next((each for each in outcome.audit.findings if each.remedy), None)
     affordable = ROOM * runs.evaluations <= problem.settings.most
-    if runs.final or not (finding and finding.remedy and affordable):
+    if runs.final or not (outcome.audit.diagnostics and affordable):
+        return None
+    failed = outcome.audit.diagnostics[0]
+    if (remedy := without_culprit(old, failed, problem.reduction.names)) is None:
         return None
     if not getattr(request.settings.kernel, "retries", 0):
         return None
-    if old.compiling and not finding.remedy.compiling:
+    if old.compiling and not remedy.compiling:
         Memory.forget_all()
     try:
-        new, plans = request.prepared(replace(finding.remedy, withdrawals=old.withdrawals + 1))
+        new, plans = request.prepared(replace(remedy, withdrawals=old.withdrawals + 1))
     except ValueError:  # without the shortcut the model is too large
         return None
     if new.target.discrete.any() and new.target.dim > MAX_DENSE:
         return None
-    status.tell(f"AIMS begins again. {finding.text.partition('. ')[0]}.")
+    cause = worded(failed, problem.target.hints.describe).partition(". ")[0]
+    status.tell(f"AIMS begins again. {cause}.")
     return new, plans
 
 

@@ -12,7 +12,6 @@ from pymc_aims.modes.multistart import PROMISED_BASIN
 from pymc_aims.samplers.warm_start import Restart
 
 MAX_LISTED = 6  # symptoms in a warning; the result records them all
-UNCHECKED = "It was interrupted before its last checks."
 UNLABELLED = (
     "`relabel=True` found no exchangeable parts, so the draws are as the model has them. Parts "
     "are exchangeable only if their priors are equal. Order them yourself, or leave `relabel` out."

@@ -17,9 +17,9 @@ from pymc_aims.kernels import Adaptive
 from pymc_aims.model.identity import data_digests, digest
 from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.modes.multistart import GRADIENT_DIM
+from pymc_aims.reduction.reduced_model import ReducedModel
 from pymc_aims.results.building import Contents, latest
 from pymc_aims.run.arguments import Settings
-from pymc_aims.run.reductions import ReducedModel
 from pymc_aims.symmetry.relabelling import common_order
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.target.prior import remembering

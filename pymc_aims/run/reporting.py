@@ -51,7 +51,7 @@ def _doubts(
     shared = approximation.diagnostics if approximation else ()
     diagnostics = [*((None, each) for each in shared), *runs.diagnostics()]
     of_model = (
-        *(each.text for each in outcome.audit.findings),
+        *outcome.audit.diagnostics,
         *prior.impropriety(pooled, bool(diagnostics)),
         *prior.diagnostics(pooled),
         *(() if approximation else problem.target.rounding_diagnostics(pooled)),
@@ -61,7 +61,8 @@ def _doubts(
         for number, each in diagnostics
     )
     hidden = bool(of_model) or any(each.hides_mass for _, each in diagnostics)
-    return (*of_model, *of_chains), hidden
+    texts = (worded(each, describe) for each in (*outcome.unmet, *of_model))
+    return (*texts, *of_chains), hidden
 
 
 def _warnings(
@@ -118,7 +119,7 @@ def _attributes(problem: Problem, outcome: CallOutcome, surrogate: str) -> dict[
 def _affordable_points(problem: Problem, outcome: CallOutcome) -> float:
     """Return the number of points at which the audit may run the result's black boxes again."""
     runs, settings, postprocessor = outcome.runs, problem.settings, problem.postprocessor
-    if not runs.finished or outcome.interrupted or outcome.audit.findings:
+    if not runs.finished or outcome.interrupted or outcome.audit.diagnostics:
         return 0
     points = sum(len(x) for chain in runs.chains for x in (latest(chain), *chain.kept))
     left = (settings.most - runs.evaluations) * settings.runs - postprocessor.runs(points)
@@ -155,11 +156,11 @@ def report(
     warnings = _warnings(
         problem,
         outcome,
-        outcome.unmet + found,
+        found,
         hidden,
         approximation.cure if approximation else None,
     )
-    warnings += verdict.warnings
+    warnings += [worded(each, problem.target.hints.describe) for each in verdict.diagnostics]
     if order is not None and runs.finished and not order.pivots:
         warnings.append(messages.UNLABELLED)
     attrs = _attributes(

@@ -19,8 +19,9 @@ from pymc_aims.model.inference_data import earlier_draws, is_result
 from pymc_aims.model.layout import Layout
 from pymc_aims.model.postprocessing import to_own_scale
 from pymc_aims.model.support import check_size
+from pymc_aims.reduction.reduced_model import ReducedModel
+from pymc_aims.reduction.shortcuts import Shortcuts
 from pymc_aims.run.arguments import Settings
-from pymc_aims.run.reductions import ReducedModel, Shortcuts
 from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.random_walk import RandomWalkKernel
 from pymc_aims.samplers.warm_start import from_draws

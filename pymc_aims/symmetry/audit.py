@@ -1,16 +1,15 @@
 """The posterior's copies have the density of the one that was sampled, and are counted right."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.audit.findings import Account, Finding
+from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.domain import shuffled
 from pymc_aims.core.state import Chain
-from pymc_aims.run.reductions import Shortcuts
 from pymc_aims.samplers.state import Adaptation
+from pymc_aims.target.audit_density import AuditedDensity
 
 IMAGES = 512  # of all chains, so that each of many copies is tried
 COSTLY_IMAGES = 16  # the same for a black box
@@ -20,7 +19,7 @@ FALL = 3.0  # of log density at a mode's copy: more than any error of its normal
 MODES_SHARE = 4  # one image in so many is of a mode, which may lie where no draw does
 
 
-def _holds(chain: Chain, count: int, account: Account, rng: Generator) -> bool:
+def _holds(chain: Chain, count: int, account: AuditedDensity, rng: Generator) -> bool:
     assert chain.particles is not None
     dim, modes = account.target.dim, Adaptation.of(chain).modes
     if not all(each.counts_right(rng.standard_normal(dim)) for each in chain.symmetries):
@@ -36,16 +35,12 @@ def _holds(chain: Chain, count: int, account: Account, rng: Generator) -> bool:
     return bool((same | (np.isnan(images) & account.target.likelihood.black_box)).all())
 
 
-def check_folds(
-    chains: Sequence[Chain], shortcuts: Shortcuts, account: Account, rng: Generator
-) -> list[Finding]:
+def check_symmetries(
+    chains: Sequence[Chain], account: AuditedDensity, rng: Generator
+) -> Diagnostics:
     folded = [chain for chain in chains if chain.symmetries]
     total = account.affordable(COSTLY_IMAGES if account.target.likelihood.black_box else IMAGES)
     folded = folded[: total // MODES_SHARE]
     if all(_holds(chain, total // len(folded), account, rng) for chain in folded):
-        return []
-    text = (
-        "A symmetry that held at the prior's draws fails at the posterior's. "
-        "Pass Adaptive(structure=False)."
-    )
-    return [Finding(text, replace(shortcuts, folding=False))]
+        return ()
+    return (Diagnostic(Kind.BROKEN_SYMMETRY),)

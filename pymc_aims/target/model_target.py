@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from pytensor.graph import Variable
 
+from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.hints import Hints
 from pymc_aims.graph.batched import RowError
 from pymc_aims.graph.workload import Workload, pays
@@ -128,7 +129,7 @@ class ModelTarget:
             rows[row, 0] = np.nan  # it has overflowed, at a wild point of our own
         return rows
 
-    def rounding_diagnostics(self, draws: Array) -> tuple[str, ...]:
+    def rounding_diagnostics(self, draws: Array) -> Diagnostics:
         """Report posterior draws that border on points whose likelihood is lost to rounding."""
         likelihood = self.likelihood
         if likelihood.black_box or self.random or not likelihood.may_round_to_infinity:
@@ -139,11 +140,7 @@ class ModelTarget:
         infinite = full[likelihood.run("values", full, None)[:, 0] == np.inf] if len(full) else full
         if likelihood.lost_to_rounding(infinite).sum() <= MAX_LOST * len(x):
             return ()
-        return (
-            f"The likelihood of {self.hints.likelihood} rounds to +inf next to the draws, so the "
-            "posterior is cut off there, or is improper. A truncated density does that when the "
-            "truncation leaves almost no mass. Use priors that keep away from such values.",
-        )
+        return (Diagnostic(Kind.ROUNDED_LIKELIHOOD, names=tuple(likelihood.terms)),)
 
     def draw_prior(self, n: int, rng: Generator) -> Array:
         return self.prior.draw(n, rng)

@@ -18,6 +18,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.hints import Layer
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.graph.workload import Workload
@@ -301,25 +302,19 @@ class Prior:
         own, *others = self.density(np.vstack([full[self.density.columns], self.few]))
         return own >= min((each for each in others if each > -np.inf), default=-np.inf) - REMOTE
 
-    def diagnostics(self, x: Array) -> tuple[str, ...]:
+    def diagnostics(self, x: Array) -> Diagnostics:
         """Whether the prior is not as meant, or cuts off the posterior draws `x` by overflowing."""
         pressed, extreme = [], self.overflowing & (np.abs(x) > EXTREME)
         for slot in (slot for slot in self.layout if not slot.discrete):
             own = self.layout.mask([slot.name])[self.density.columns] & extreme
             if own.any() and (self.density(np.where(own, PUSH * x, x)) == -np.inf).mean() > PRESSED:
                 pressed.append(slot.name)
-        return tuple(
-            f"The posterior of {name!r} reaches values that overflow or underflow, and is cut off "
-            "there: give it a less extreme prior."
-            for name in pressed
-        ) + tuple(
-            f"PyMC's density of the ICAR field {name!r} lacks its power of `sigma`, and so favours "
-            "large values of that. The posterior and the evidence follow PyMC. Leave `sigma` at 1, "
-            "and multiply the field by the scale."
-            for name in self._misscaled
+        return (
+            *(Diagnostic(Kind.OVERFLOWING_POSTERIOR, names=(name,)) for name in pressed),
+            *(Diagnostic(Kind.MISSCALED_ICAR, names=(name,)) for name in self._misscaled),
         )
 
-    def impropriety(self, x: Array, unsettled: bool) -> tuple[str, ...]:
+    def impropriety(self, x: Array, unsettled: bool) -> Diagnostics:
         """Whether an improper prior may have left the posterior improper.
 
         Its draws then never settle, or spread as far as they are let.
@@ -327,10 +322,7 @@ class Prior:
         unsettled |= self.density.pseudo_prior.running_away(x, self.density.columns)
         if not (self.improper and unsettled):
             return ()
-        return (
-            f"The posterior may be improper, as the prior of {', '.join(map(repr, self.improper))} "
-            "is: the draws do not settle. Give proper priors to what the data do not determine.",
-        )
+        return (Diagnostic(Kind.UNSETTLED_IMPROPER, names=tuple(self.improper)),)
 
     def log_pseudo_prior(self, full: Array) -> Array | float:
         """What the likelihood must give back, at whole flat vectors."""

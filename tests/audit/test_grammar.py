@@ -16,7 +16,8 @@ from pymc_aims.audit.written import STABLE, WrittenDensity, log_densities
 from pymc_aims.core.domain import shuffled
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.run.reductions import ReducedModel, Shortcuts
+from pymc_aims.reduction.reduced_model import ReducedModel
+from pymc_aims.reduction.shortcuts import Shortcuts
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import or_impossible
 

@@ -10,13 +10,11 @@ import pytest
 
 import pymc_aims as pm_aims
 from example_models import many, models
-from pymc_aims.audit.findings import Finding
 from pymc_aims.audit.run import Audit
 from pymc_aims.checkpoint import resuming, storage
 from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.core.state import Chain, Draws
 from pymc_aims.run.chains import Runs
-from pymc_aims.run.reductions import Shortcuts
 from tests.checkpoint.routes import ROUTES, SAVED, contents
 from tests.exact import assert_solves
 
@@ -158,7 +156,7 @@ def test_a_stricter_check_warns_but_does_not_replace_finished_chains(
         found = (Diagnostic(Kind.MEANS_DIFFER, 1.0, 0.5),)
         monkeypatch.setattr("pymc_aims.core.convergence.between", lambda _: found)
     else:
-        failed = Audit([Finding("It failed.", Shortcuts(folding=False))])
+        failed = Audit((Diagnostic(Kind.BROKEN_SYMMETRY),))
         monkeypatch.setattr("pymc_aims.run.call.audit", lambda *_, **__: failed)
     with pytest.warns(pm_aims.AIMSWarning, match="may be wrong"):
         idata = route.sample(model, path)

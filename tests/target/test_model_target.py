@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from example_models import kinds, models, shapes
+from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Layout, Slot
@@ -106,6 +107,6 @@ def test_draws_at_the_end_of_the_floating_point_numbers_are_a_symptom():
         pm.Normal("x", 0, 2 + pm.math.sin(pm.InverseGamma("variance", 0.001, 0.001)))
     prior = target_of(model).prior
     assert prior.diagnostics(np.array([[3.0, 0.0]])) == ()
-    assert (
-        "'variance' reaches values that overflow" in prior.diagnostics(np.array([[700.0, 0.0]]))[0]
+    assert prior.diagnostics(np.array([[700.0, 0.0]])) == (
+        Diagnostic(Kind.OVERFLOWING_POSTERIOR, names=("variance",)),
     )

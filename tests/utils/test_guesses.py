@@ -12,7 +12,7 @@ from pymc_aims.laplace import selection
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.model import hierarchy
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.run import reductions
+from pymc_aims.reduction import reduced_model
 from pymc_aims.target import likelihood
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.target.prior_mass import normalise
@@ -21,7 +21,7 @@ from pymc_aims.utils.guesses import guess
 
 def analysed(model):
     """Run every analysis that a call of `sample_aims` may run, and return the target."""
-    reduced = reductions.ReducedModel.of(Graphs(model, False, {}), reductions.Shortcuts())
+    reduced = reduced_model.ReducedModel.of(Graphs(model, False, {}), reduced_model.Shortcuts())
     target = ModelTarget(reduced.graphs, normalise)
     target.has_gradient()
     for layer in target.hints.layers:
@@ -48,8 +48,8 @@ def test_an_expected_error_gives_nothing(error):
 @pytest.mark.parametrize(
     ("module", "name", "build"),
     [
-        (reductions, "sum_out", exotic.of_integers),
-        (reductions, "leave_out", exotic.of_integers),
+        (reduced_model, "sum_out", exotic.of_integers),
+        (reduced_model, "leave_out", exotic.of_integers),
         (selection, "find_structure", exotic.of_a_hierarchy),
         (selection, "uses", exotic.of_a_hierarchy),
         (hierarchy, "support_point", exotic.of_a_hierarchy),

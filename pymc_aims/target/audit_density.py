@@ -1,24 +1,15 @@
-"""What a failed check says, and the evaluations that the checks spend."""
+"""Evaluate the posterior for an audit, within the runs of a black box that the audit may make."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.run.reductions import Shortcuts
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, or_impossible
 
 
-class Finding(NamedTuple):
-    """`remedy` is what a second try may use, if that could mend the fault."""
-
-    text: str
-    remedy: Shortcuts | None = None
-
-
 @dataclass
-class Account:
+class AuditedDensity:
     """The runs of a black box that the audit is `allowed`, and those that it has made."""
 
     target: ModelTarget

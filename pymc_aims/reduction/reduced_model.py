@@ -1,13 +1,15 @@
 """All of a model's reductions, and the way back from their draws to the model as written."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
 
+from pymc_aims.core.diagnostics import Diagnostics
 from pymc_aims.core.domain import Domain, shuffled
 from pymc_aims.core.state import Chain
+from pymc_aims.discrete.audit import check_sums
 from pymc_aims.discrete.leaves import Leaf, leave_out
 from pymc_aims.discrete.summing import Summed, sum_out
 from pymc_aims.graph.batched import DataError, RowError
@@ -16,25 +18,17 @@ from pymc_aims.laplace.route import LaplaceState
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Slot
+from pymc_aims.reduction.shortcuts import Shortcuts
+from pymc_aims.symmetry.audit import check_symmetries
 from pymc_aims.symmetry.axes import Axes
 from pymc_aims.symmetry.detection import Finder
-from pymc_aims.utils.arrays import Array
+from pymc_aims.target.audit_density import AuditedDensity
+from pymc_aims.utils.arrays import Array, spaced
 from pymc_aims.utils.guesses import guess
 
 ROUGH_DRAWS = 200  # from the prior, which show how far a count may reach
+AUDITED_DRAWS = 100  # The sums are checked at this many posterior draws.
 MAX_UNSUMMED = 100_000  # dimensions; those draws then take 160 MB
-
-
-@dataclass(frozen=True)
-class Shortcuts:
-    """What a call may use. Each audit that fails withdraws some, and the call begins again."""
-
-    unsummed: Sequence[str] = ()
-    ranges: Mapping[str, Sequence[int]] = field(default_factory=dict)  # that a sum must cover
-    folding: bool = True
-    compiling: bool = True
-    withdrawals: int = 0
-    rules: bool = True  # Without them, every Op runs its own `perform` at each point.
 
 
 @guess(lambda: None, DataError, RowError)
@@ -107,6 +101,18 @@ class ReducedModel:
         return self.whole(
             shuffled(chain.symmetries, x, rng) if order is None else order.fold(x), rng
         )
+
+    def audit(
+        self, chains: Sequence[Chain], draws: Array, density: AuditedDensity, rng: Generator
+    ) -> Diagnostics:
+        """Check the chains' symmetries, and then the sums at some of their pooled `draws`."""
+        if failed := check_symmetries(chains, density, rng):
+            return failed
+        if not (sums := [each for each in self.summed if isinstance(each, Summed)]):
+            return ()
+        assert self.rough is not None
+        whole = self.whole(draws[spaced(len(draws), AUDITED_DRAWS)], rng)
+        return check_sums(sums, whole, self.rough, rng)
 
     def describe(self, chains: Sequence[Chain]) -> str:
         found = [f"{name!r} is summed out" for name in self.names]
