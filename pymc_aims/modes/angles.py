@@ -1,7 +1,9 @@
-"""Find the angles: uniform variables at whose two ends the likelihood is the same.
+"""Detect angles, which are uniform variables with the same likelihood at both of their bounds.
 
-They are stored as logits, so a mode on the seam is cut in two parts that lie far apart. Points of
-the larger part give a fit no hint of the smaller one.
+A bounded variable is sampled as a logit. If a mode of an angle straddles the point where the two
+bounds meet, the logit cuts it into two parts that lie far apart. A proposal that is fitted to
+points of the larger part then misses the smaller part, unless it knows that the variable is
+periodic.
 """
 
 import numpy as np
@@ -12,21 +14,39 @@ from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.rays import along
 from pymc_aims.utils.arrays import Array
 
-END = 14.0  # a logit that is a millionth from its end
-SEAMLESS = 1e-3  # the gap between the ends, over their distance from a point within
+# This logit stands for a bound. It is about a millionth of the interval away from the bound.
+BOUND_LOGIT = 14.0
+# The log likelihoods at the two bounds count as equal if their difference is under this
+# fraction of the difference in log likelihood between the upper bound and the best prior draw.
+MAX_RELATIVE_GAP = 1e-3
+
+
+def _uniform_columns(point: Array, path: CountedPath) -> Array:
+    """Return the columns whose prior, at `point` (dim,), looks like a uniform variable's logit.
+
+    Such a logit has a logistic density, whose logarithm is −log 4 at zero and about −|x| far out.
+    """
+    columns = np.flatnonzero(~path.target.discrete)
+    logits = np.tile([-BOUND_LOGIT, 0.0, BOUND_LOGIT], (len(columns), 1))
+    log_priors = path.log_start(along(point, columns, logits)).reshape(-1, 3)
+    drops = log_priors[:, [1]] - log_priors[:, [0, 2]]
+    return columns[np.isclose(drops, BOUND_LOGIT - np.log(4), atol=0.01).all(1)]
 
 
 def find_angles(prior: Points, path: CountedPath, rng: Generator) -> Array:
-    """Their columns. Each uniform one costs two evaluations, and the others none."""
-    best, target = prior[prior.log_like.argmax()[None]], path.target
-    if target.random:
+    """Return the columns that are angles, as judged at the best of the `prior` draws.
+
+    Each uniform variable costs two evaluations of the likelihood, and other variables cost none.
+    A random likelihood is not tested.
+    """
+    if path.target.random:
         return np.empty(0, int)
-    columns, logits = np.flatnonzero(~target.discrete), [-END, 0.0, END]
-    logps = path.log_start(along(best.x[0], columns, np.tile(logits, (len(columns), 1))))
-    falls = logps[1::3, None] - logps.reshape(-1, 3)[:, [0, 2]]
-    if not len(columns := columns[np.isclose(falls, END - np.log(4), atol=0.01).all(1)]):
+    best = prior[prior.log_like.argmax()[None]]
+    columns = _uniform_columns(best.x[0], path)
+    if not len(columns):
         return columns
+    bounds = along(best.x[0], columns, np.tile([-BOUND_LOGIT, BOUND_LOGIT], (len(columns), 1)))
     with path.probing():
-        ends = along(best.x[0], columns, np.tile([-END, END], (len(columns), 1)))
-        low, high = path.evaluate(ends, rng).log_like.reshape(-1, 2).T
-    return columns[np.abs(high - low) < SEAMLESS * np.abs(high - best.log_like)]
+        at_lower, at_upper = path.evaluate(bounds, rng).log_like.reshape(-1, 2).T
+    gaps = np.abs(at_upper - at_lower)
+    return columns[gaps < MAX_RELATIVE_GAP * np.abs(at_upper - best.log_like)]

@@ -1,7 +1,11 @@
-"""Quasi-Newton (BFGS) ascent from many starts in lockstep.
+"""Maximise the log posterior by BFGS, from many starting points at once.
 
-SciPy's optimisers take one start at a time. Here each iteration of all the climbs is one batch,
-finite differences included, so it suits NumPy and pools of workers alike.
+SciPy's optimisers take one start at a time. Here an iteration of all the optimisations is one batch
+of evaluations, finite differences included, which suits both NumPy and a pool of workers.
+
+The length of a step is limited by a trust radius. It starts small, so that an optimisation tends to
+stay in the basin where it began. An optimisation ends when it converges, when it gets stuck, or
+when it reaches a mode that is already known. Integer coordinates are rounded and then held fixed.
 """
 
 from typing import NamedTuple
@@ -10,133 +14,242 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.path import CountedPath
+from pymc_aims.modes.bfgs_steps import (
+    BACKTRACK_RANGE,
+    line_search,
+    preconditioned_update,
+    self_scaling_update,
+)
+from pymc_aims.modes.gradients import logp_and_grad
 from pymc_aims.modes.modes import Modes
 from pymc_aims.utils.arrays import Array
 
-GRADIENT_DIM = 60  # from here differences cost more than deriving a gradient does
-LONG_DIM = 20  # the same for a long search, or one under a hierarchical prior
-LONG_SEARCH = 20_000  # evaluations, after which a search counts as long
-FIRST_REACH = 0.1  # of the spread: a first step this short seldom leaves its basin
-TOLERANCE = 2e-4  # of log density still to gain, under which a climb has arrived
-# A preconditioned optimisation only has to identify its mode, so it may stop with this much log
-# density still to gain. On a plateau the preconditioner understates that gain. So each component
-# of the gradient must also be under LEVEL for each spread, or under FLATTENED of its largest value.
-ROUGH_TOLERANCE, LEVEL, FLATTENED = 0.05, 0.3, 0.02
-MAX_SETBACKS = 8  # rejected steps in a row, after which it is stuck on an edge or on noise
-ARMIJO = 1e-4  # share of the promised gain that a step must bring (Nocedal and Wright, 2006)
-RETREAT = (0.05, 0.5)  # of a step that does not: the usual safeguards of a line search
-LINE_TRIALS, STRETCHES = 8, (0.1, 5.0)  # of a sparing climb's step; by which its length changes
-NEAR_BEST = 0.2  # log of such a change, under which the length is left
-ADVANCE = 3.0  # times the length of a good step, which the next one may have
-REACHES = (0.01, 3.0)  # the bounds of that length, in spreads
-MAX_GROWTH = 10.0  # in one update, of an inverse Hessian that proved too small
-FLAT_GROWTH = 4.0  # the same after a step that met no curvature
-PROBE = 1e-4  # the width of a finite difference, in standard deviations
-SINGLE_PROBE = 2e-2  # the same in single precision
-WIDEST = 30  # times the root of that precision: the widest difference, in spreads
-ITERATIONS = 120  # of a climb, in any dimension
-PER_DIM = 4  # more for each dimension, since BFGS learns one direction at a time
-MOST_EXTRA = 60  # those are at most this plus the dimension
+# The trust radius bounds every component of a step, in spreads. A first step as short as this
+# seldom leaves its basin.
+INITIAL_RADIUS = 0.1
+# After an accepted step, the radius is at least this multiple of the step's length. It is then
+# clipped to the range below.
+RADIUS_GROWTH = 3.0
+RADIUS_RANGE = (0.01, 3.0)
+# A step is accepted if it brings this share of the gain that the gradient predicts. This is the
+# Armijo condition (Nocedal and Wright, 2006).
+ARMIJO_SHARE = 1e-4
+
+# An optimisation has converged when it has less log density than this left to gain.
+GAIN_TOLERANCE = 2e-4
+# A preconditioned optimisation only has to identify its mode, so it may stop with this much left.
+PRECONDITIONED_GAIN_TOLERANCE = 0.05
+# On a plateau the preconditioner understates the gain that is left. So each component of the
+# gradient must also be small, either per spread or relative to its largest value so far.
+GRADIENT_TOLERANCE = 0.3
+RELATIVE_GRADIENT_TOLERANCE = 0.02
+# After this many rejected steps in a row, an optimisation is stuck on a constraint or on noise.
+MAX_REJECTIONS = 8
+# A stuck optimisation still counts as converged if it expects to gain less log density than this.
+STUCK_GAIN_TOLERANCE = 1
+
+# By default an optimisation has this many iterations in any dimension.
+BASE_ITERATIONS = 120
+# BFGS learns one direction at a time, so it gets this many more iterations for each dimension.
+EXTRA_ITERATIONS_PER_DIM = 4
+# The extra iterations are limited to this number plus the dimension.
+MAX_EXTRA_ITERATIONS = 60
+
+# A finite difference spans this many standard deviations, as estimated by the inverse Hessian.
+DOUBLE_PRECISION_WIDTH = 1e-4
+SINGLE_PRECISION_WIDTH = 2e-2
+# Its width in spreads is at most this multiple of the square root of the relative rounding error.
+MAX_WIDTH_FACTOR = 30
 
 
-class Ends(NamedTuple):
-    """Where climbs ended. One that ran into a known mode stands on its top."""
+class OptimisationResults(NamedTuple):
+    """The points at which n optimisations ended, and why they ended.
+
+    An optimisation that reached a known mode has that mode's position and log density.
+    """
 
     x: Array  # (n, dim)
-    logps: Array
-    known: Array  # the mode that each ran into, or −1
-    arrived: Array  # whether it reached a mode of its own
-    inverses: Array  # (n, dim, dim): rough inverse Hessians, in units of the `spreads`
-    spreads: Array
+    logps: Array  # (n,): the log posterior at `x`
+    known: Array  # (n,): the index of the known mode that was reached, or −1
+    arrived: Array  # (n,): whether the optimisation converged to a point that is no known mode
+    inverse_hessians: Array  # (n, dim, dim): the BFGS estimates, in units of the `spreads`
+    spreads: Array  # (n, dim)
 
     def axes(self, rows: Array, discrete: Array) -> Array:
-        """Those (rows, dim, continuous) that span about a standard deviation at these ends."""
-        free = np.flatnonzero(~discrete)
-        inverses = np.nan_to_num(self.inverses[np.ix_(rows, free, free)])
-        variances, directions = np.linalg.eigh(inverses)
-        axes = np.zeros((len(rows), len(discrete), len(free)))
-        axes[:, free] = directions * np.sqrt(np.clip(variances, 1e-30, 1.0))[:, None]
+        """Return rough axes (rows, dim, k) of the posterior in the k continuous coordinates.
+
+        They come from the inverse Hessians of these `rows`, and are at most one spread long.
+        """
+        continuous = np.flatnonzero(~discrete)
+        covariances = np.nan_to_num(self.inverse_hessians[np.ix_(rows, continuous, continuous)])
+        variances, directions = np.linalg.eigh(covariances)
+        axes = np.zeros((len(rows), len(discrete), len(continuous)))
+        axes[:, continuous] = directions * np.sqrt(np.clip(variances, 1e-30, 1.0))[:, None]
         return self.spreads[rows][..., None] * axes
 
 
-def uses_gradient(path: CountedPath) -> bool:
-    least = LONG_DIM if path.target.hints.layers or path.evaluations > LONG_SEARCH else GRADIENT_DIM
-    return (path.prefers_gradient or path.target.dim >= least) and path.has_gradient()
+class _BatchedBFGS:
+    """The state of n optimisations that advance together. `optimise` describes the arguments.
 
-
-def _survey(x: Array, widths: Array, path: CountedPath, rng: Generator) -> tuple[Array, Array]:
-    """Return the log posterior and its gradient, by differences over `widths` if need be."""
-    if not uses_gradient(path):
-        return _differences(x, widths, path, rng)
-    logps, grads = path.survey(x)
-    # The meter reports an undefined gradient as zero, as when an unused branch of a switch is NaN.
-    if (undefined := np.isfinite(logps) & ~grads.any(1)).any():
-        grads[undefined] = _differences(x[undefined], widths[undefined], path, rng)[1]
-    return logps, grads
-
-
-def _differences(x: Array, widths: Array, path: CountedPath, rng: Generator) -> tuple[Array, Array]:
-    free = np.flatnonzero(~path.target.discrete)
-    probes = np.repeat(x[:, None], len(free) + 1, axis=1)
-    index = (slice(None), np.arange(1, len(free) + 1), free)
-    probes[index] += np.maximum(widths, 16 * path.target.resolution * np.abs(x))[:, free]
-    logps = path.evaluate(probes.reshape(-1, x.shape[1]), rng).log_target(1.0).reshape(len(x), -1)
-    grads = np.zeros_like(x)
-    grads[:, free] = (logps[:, 1:] - logps[:, :1]) / (probes[index] - x[:, free])
-    return logps[:, 0], grads
-
-
-def updated(inverses: Array, steps: Array, changes: Array, fresh: Array) -> Array:
-    """The BFGS update of inverse Hessians, grown first where they were too small."""
-    curvatures = (steps * changes).sum(1)
-    turned = (inverses @ changes[..., None])[..., 0]
-    expected = (changes * turned).sum(1)
-    curved = (curvatures > 0) & np.isfinite(expected) & (expected > 0)
-    growth = np.where(fresh, curvatures / expected, np.clip(curvatures / expected, 1, MAX_GROWTH))
-    inverses = inverses * np.where(curved, growth, FLAT_GROWTH)[:, None, None]
-    turned = turned * growth[:, None]
-    steps = steps / curvatures[:, None]
-    lever = ((curvatures + growth * expected) / 2)[:, None] * steps - turned
-    correction = lever[:, :, None] * steps[:, None]
-    return inverses + np.where(curved[:, None, None], correction + correction.mT, 0)
-
-
-def _updated_along(inverses: Array, steps: Array, changes: Array, grads: Array) -> Array:
-    """Return the BFGS update of preconditioned inverse Hessians, which are never rescaled.
-
-    A step that meets no curvature lengthens the next step in its own direction only. Rescaling
-    would spoil what the preconditioner knows about the other directions.
+    Gradients, steps and inverse Hessians are in units of the spreads, while `x` is not. The
+    attributes have a row for every optimisation, and `active` lists the rows that are still
+    running. The arguments and results of the private methods have a row for each active one.
     """
-    curvatures = (steps * changes).sum(1)
-    turned = (inverses @ changes[..., None])[..., 0]
-    expected = (changes * turned).sum(1)
-    curved = (curvatures > 0) & np.isfinite(expected) & (expected > 0)
-    units = steps / curvatures[:, None]
-    lever = ((curvatures + expected) / 2)[:, None] * units - turned
-    growth = (FLAT_GROWTH - 1) / 2 / (steps * grads).sum(1, keepdims=True)
-    lever, units = np.where(curved[:, None], (lever, units), (growth * steps, steps))
-    correction = lever[:, :, None] * units[:, None]
-    return inverses + correction + correction.mT
 
+    def __init__(
+        self,
+        starts: Array,
+        spread: Array,
+        known: Modes,
+        path: CountedPath,
+        rng: Generator,
+        use_line_search: bool,
+        covariance: Array | None,
+    ) -> None:
+        n, dim = starts.shape
+        self.known, self.path, self.rng = known, path, rng
+        self.use_line_search = use_line_search
+        self.preconditioned = covariance is not None
+        self.max_width = MAX_WIDTH_FACTOR * np.sqrt(path.target.resolution)
 
-def _best_lengths(
-    x: Array, logps: Array, steps: Array, promised: Array, path: CountedPath, rng: Generator
-) -> Array:
-    """The multiples of the `steps` that gain most, each tried at the top of the last parabola."""
-    n = len(x)
-    best, gains, lengths, rows = np.full(n, RETREAT[0]), np.zeros(n), np.ones(n), np.arange(n)
-    for _ in range(LINE_TRIALS):
-        points = path.evaluate(x[rows] + lengths[rows, None] * steps[rows], rng)
-        rises = points.log_target(1.0) - logps[rows]
-        won = rows[better := rises > gains[rows]]
-        best[won], gains[won] = lengths[won], rises[better]
-        shortfalls = (1 - rises / (promised * lengths)[rows]).clip(1e-9)
-        stretches = np.nan_to_num(1 / (2 * shortfalls)).clip(*STRETCHES)
-        going = (gains[rows] == 0) | (better & (np.abs(np.log(stretches)) > NEAR_BEST))
-        lengths[rows] *= stretches
-        if not len(rows := rows[going]):
-            break
-    return best
+        self.spreads = np.broadcast_to(spread, (n, dim))
+        self.x = np.where(path.target.discrete, np.rint(starts), starts)
+        self.logps, self.grads = logp_and_grad(self.x, self.max_width * self.spreads, path, rng)
+        self.grads *= self.spreads
+        self.largest_grads = np.abs(self.grads)
+        if covariance is None:
+            steepness = np.maximum(1, self.largest_grads.max(1))
+            self.inverse_hessians = np.eye(dim) / steepness[:, None, None]
+        else:
+            self.inverse_hessians = covariance / (self.spreads[:, :, None] * self.spreads[:, None])
+
+        self.radii = np.full(n, INITIAL_RADIUS)
+        self.rejections = np.zeros(n, int)
+        self.never_moved = np.ones(n, bool)
+        self.reached_modes = np.full(n, -1)
+        self.found_new_optimum = np.zeros(n, bool)
+        self.active = np.flatnonzero(np.isfinite(self.logps) & np.isfinite(self.grads).all(1))
+
+    def iterate(self) -> None:
+        """Try one step of each active optimisation, and retire the ones that have ended."""
+        steps = (self.inverse_hessians[self.active] @ self.grads[self.active, :, None])[..., 0]
+        if self.preconditioned:
+            steps = self._retire_if_heading_for_known_mode(steps)
+        if not len(self.active):
+            return
+        # The quadratic model predicts these gains in log density from the full steps.
+        expected_gains = (steps * self.grads[self.active]).sum(1) / 2
+        gains = self._try_steps(steps, expected_gains)
+        self._retire_finished(expected_gains, gains)
+
+    def results(self) -> OptimisationResults:
+        """Return the results, after moving each row that reached a known mode onto that mode."""
+        rows = self.reached_modes >= 0
+        if rows.any():
+            self.x[rows] = self.known.x[self.reached_modes[rows]]
+            self.logps[rows] = self.known.logps[self.reached_modes[rows]]
+        return OptimisationResults(
+            x=self.x,
+            logps=self.logps,
+            known=self.reached_modes,
+            arrived=self.found_new_optimum,
+            inverse_hessians=self.inverse_hessians,
+            spreads=self.spreads,
+        )
+
+    def _retire_if_heading_for_known_mode(self, steps: Array) -> Array:
+        """End the optimisations whose full step lands on a known mode. Return the other steps."""
+        active = self.active
+        reached = self.known.locate(self.x[active] + steps * self.spreads[active])
+        self.reached_modes[active] = reached
+        self.active = active[reached < 0]
+        return steps[reached < 0]
+
+    def _try_steps(self, full_steps: Array, expected_gains: Array) -> Array:
+        """Shorten the steps to the trust radius, and take each one that is good enough.
+
+        Return the change in log density at every trial point, whether or not it was accepted.
+        """
+        active = self.active
+        x, logps, spreads = self.x[active], self.logps[active], self.spreads[active]
+        full_lengths = np.abs(full_steps).max(1)
+        fractions = np.minimum(1, self.radii[active] / (full_lengths + 1e-300))
+        if self.use_line_search:
+            first_trials = full_steps * spreads * fractions[:, None]
+            linear_gains = 2 * expected_gains * fractions
+            fractions *= line_search(x, logps, first_trials, linear_gains, self.path, self.rng)
+        steps = full_steps * fractions[:, None]
+        linear_gains = 2 * expected_gains * fractions
+
+        new_x = x + steps * spreads
+        new_logps, new_grads = logp_and_grad(new_x, self._difference_widths(), self.path, self.rng)
+        new_grads *= spreads
+        gains = new_logps - logps
+        accepted = (gains > ARMIJO_SHARE * linear_gains) & np.isfinite(new_grads).all(1)
+        self._adapt_radii(accepted, fractions * full_lengths, linear_gains, gains)
+        self.rejections[active] = np.where(accepted, 0, self.rejections[active] + 1)
+
+        moved = active[accepted]
+        self._update_inverse_hessians(moved, steps[accepted], new_grads[accepted])
+        self.x[moved] = new_x[accepted]
+        self.logps[moved] = new_logps[accepted]
+        self.grads[moved] = new_grads[accepted]
+        self.never_moved[moved] = False
+        return gains
+
+    def _difference_widths(self) -> Array:
+        """Return the steps of the finite differences, in the units of `x`."""
+        is_double = self.path.target.resolution < 1e-10
+        width = DOUBLE_PRECISION_WIDTH if is_double else SINGLE_PRECISION_WIDTH
+        sds = np.sqrt(np.abs(self.inverse_hessians[self.active].diagonal(axis1=1, axis2=2)))
+        widths = np.clip(width * sds, self.max_width * 1e-6, self.max_width)
+        return widths * self.spreads[self.active]
+
+    def _adapt_radii(
+        self, accepted: Array, lengths: Array, linear_gains: Array, gains: Array
+    ) -> None:
+        """Enlarge the trust radius after an accepted step, and shrink it after a rejected one."""
+        grown = np.maximum(self.radii[self.active], RADIUS_GROWTH * lengths).clip(*RADIUS_RANGE)
+        # Backtrack to the maximum of the parabola that fits the initial slope and the gain seen.
+        best_fractions = np.nan_to_num(linear_gains / (2 * (linear_gains - gains)))
+        shrunk = np.clip(best_fractions, *BACKTRACK_RANGE) * lengths
+        self.radii[self.active] = np.where(accepted, grown, shrunk)
+
+    def _update_inverse_hessians(self, moved: Array, steps: Array, new_grads: Array) -> None:
+        """Update the rows `moved`. Here `steps` and `new_grads` have a row for each of them."""
+        old, grads = self.inverse_hessians[moved], self.grads[moved]
+        if self.preconditioned:
+            new = preconditioned_update(old, steps, grads - new_grads, grads)
+        else:
+            new = self_scaling_update(old, steps, grads - new_grads, self.never_moved[moved])
+        self.inverse_hessians[moved] = new
+
+    def _has_converged(self, expected_gains: Array, gains: Array) -> Array:
+        """Return whether each optimisation has too little left to gain."""
+        active = self.active
+        if self.preconditioned:
+            sizes = np.abs(self.grads[active])
+            largest = self.largest_grads[active]
+            flat = sizes < np.maximum(GRADIENT_TOLERANCE, RELATIVE_GRADIENT_TOLERANCE * largest)
+            return (expected_gains < PRECONDITIONED_GAIN_TOLERANCE) & flat.all(1)
+        rounding = 10 * self.path.target.resolution * np.abs(self.logps[active]).clip(max=1e9)
+        tolerance = GAIN_TOLERANCE + rounding
+        # The negation lets a gain of NaN count as no gain.
+        return (expected_gains < tolerance) & ~(gains > tolerance)
+
+    def _retire_finished(self, expected_gains: Array, gains: Array) -> None:
+        """End the optimisations that have converged, are stuck, or have reached a known mode."""
+        active = self.active
+        self.largest_grads[active] = np.maximum(
+            self.largest_grads[active], np.abs(self.grads[active])
+        )
+        stuck = (self.rejections[active] >= MAX_REJECTIONS) | ~np.isfinite(expected_gains)
+        converged = self._has_converged(expected_gains, gains)
+        converged |= stuck & (expected_gains < STUCK_GAIN_TOLERANCE)
+        reached = self.known.locate(self.x[active], self.logps[active])
+        self.reached_modes[active] = reached
+        self.found_new_optimum[active] = converged & (reached < 0)
+        self.active = active[~(converged | stuck | (reached >= 0))]
 
 
 def optimise(
@@ -145,77 +258,29 @@ def optimise(
     known: Modes,
     path: CountedPath,
     rng: Generator,
-    most: int = 0,
+    max_iterations: int = 0,
     sparing: bool = False,
     covariance: Array | None = None,
-) -> Ends:
-    """`spread`, (dim,) or (n, dim), is the scale of the region that a climb is to search.
+) -> OptimisationResults:
+    """Maximise the log posterior from each of the `starts` (n, dim).
 
-    `most` limits the iterations of climbs that need not arrive. A `sparing` climb follows each step
-    to its best length before it pays for a gradient: that takes fewer evaluations, in more batches.
+    `spread`, of shape (dim,) or (n, dim), is the scale of the region to be searched. An
+    optimisation ends early if it reaches one of the `known` modes. A `max_iterations` of zero
+    stands for a default that grows with the dimension.
 
-    A `covariance` (dim, dim) is the first guess of the inverse Hessian. An optimisation that has
-    one also ends as soon as its next full step would land on a `known` mode.
+    With `sparing`, a line search finds the best length of each step before the next gradient is
+    computed. Under finite differences that takes fewer evaluations, but in more batches.
+
+    A `covariance` (dim, dim) preconditions the optimisations, as their first inverse Hessian. They
+    then have a looser tolerance, and also end as soon as a full step would land on a known mode.
     """
-    target, (n, dim) = path.target, starts.shape
-    spreads = np.broadcast_to(spread, (n, dim))
-    x = np.where(target.discrete, np.rint(starts), starts)
-    probe = PROBE if target.resolution < 1e-10 else SINGLE_PROBE
-    widest = WIDEST * np.sqrt(target.resolution)
-    logps, grads = _survey(x, widest * spreads, path, rng)
-    grads *= spreads  # from here on, slopes and steps are in units of the spread
-    inverses = np.eye(dim) / np.maximum(1, np.abs(grads).max(1))[:, None, None]
-    if covariance is not None:
-        inverses = covariance / (spreads[:, :, None] * spreads[:, None])
-    reach, setbacks, fresh = np.full(n, FIRST_REACH), np.zeros(n, int), np.ones(n, bool)
-    active = np.flatnonzero(np.isfinite(logps) & np.isfinite(grads).all(1))
-    reached, arrived, steepest = np.full(n, -1), np.zeros(n, bool), np.abs(grads)
-    for _ in range(most or ITERATIONS + min(PER_DIM * dim, MOST_EXTRA + dim)):
-        steps = (inverses[active] @ grads[active, :, None])[..., 0]
-        if covariance is not None:
-            reached[active] = known.locate(x[active] + steps * spreads[active])
-            active, steps = active[reached[active] < 0], steps[reached[active] < 0]
-        if not len(active):
+    dim = starts.shape[1]
+    if not max_iterations:
+        extra = min(EXTRA_ITERATIONS_PER_DIM * dim, MAX_EXTRA_ITERATIONS + dim)
+        max_iterations = BASE_ITERATIONS + extra
+    optimiser = _BatchedBFGS(starts, spread, known, path, rng, sparing, covariance)
+    for _ in range(max_iterations):
+        optimiser.iterate()
+        if not len(optimiser.active):
             break
-        spread = spreads[active]
-        lengths = np.abs(steps).max(1)
-        hoped = (steps * grads[active]).sum(1) / 2
-        fraction = np.minimum(1, reach[active] / (lengths + 1e-300))
-        if sparing:
-            whole, slope = steps * spread * fraction[:, None], 2 * hoped * fraction
-            fraction *= _best_lengths(x[active], logps[active], whole, slope, path, rng)
-        steps *= fraction[:, None]
-        widths = probe * np.sqrt(np.abs(inverses[active].diagonal(axis1=1, axis2=2)))
-        widths = np.clip(widths, widest * 1e-6, widest) * spread
-        new_logps, new_grads = _survey(x[active] + steps * spread, widths, path, rng)
-        new_grads *= spread
-        gains, promised = new_logps - logps[active], 2 * hoped * fraction
-        better = (gains > ARMIJO * promised) & np.isfinite(new_grads).all(1)
-        # After a setback, step to the top of the parabola through what was seen.
-        retreat = np.clip(np.nan_to_num(promised / (2 * (promised - gains))), *RETREAT)
-        taken = fraction * lengths
-        reach[active] = np.where(
-            better, np.maximum(reach[active], ADVANCE * taken), retreat * taken
-        )
-        setbacks[active] = np.where(better, 0, setbacks[active] + 1)
-        moved, changes = active[better], grads[active[better]] - new_grads[better]
-        if covariance is None:
-            inverses[moved] = updated(inverses[moved], steps[better], changes, fresh[moved])
-        else:
-            inverses[moved] = _updated_along(inverses[moved], steps[better], changes, grads[moved])
-        reach[moved] = reach[moved].clip(*REACHES)
-        x[moved] += (steps * spread)[better]
-        logps[moved], grads[moved], fresh[moved] = new_logps[better], new_grads[better], False
-        stuck = (setbacks[active] >= MAX_SETBACKS) | ~np.isfinite(hoped)
-        tolerance = TOLERANCE + 10 * target.resolution * np.abs(logps[active]).clip(max=1e9)
-        done = ((hoped < tolerance) & ~(gains > tolerance)) | (stuck & (hoped < 1))
-        if covariance is not None:
-            steepest[active] = np.maximum(steepest[active], np.abs(grads[active]))
-            level = np.abs(grads[active]) < np.maximum(LEVEL, FLATTENED * steepest[active])
-            done = ((hoped < ROUGH_TOLERANCE) & level.all(1)) | (stuck & (hoped < 1))
-        where = known.locate(x[active], logps[active])
-        reached[active], arrived[active] = where, done & (where < 0)
-        active = active[~(done | stuck | (where >= 0))]
-    if (rows := reached >= 0).any():
-        x[rows], logps[rows] = known.x[reached[rows]], known.logps[reached[rows]]
-    return Ends(x, logps, reached, arrived, inverses, spreads)
+    return optimiser.results()

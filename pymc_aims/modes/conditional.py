@@ -16,14 +16,15 @@ class ConditionalTarget:
 
     The free columns must be continuous. A random likelihood always gets the same `seed`, so the
     conditional density is deterministic and can be optimised. The prior counts as zero where its
-    logarithm is below `least_log_prior`, which keeps the likelihood away from absurd values.
+    logarithm is below `min_log_prior`, so the likelihood is not evaluated at extreme values.
+    The methods implement the `Target` protocol.
     """
 
     parent: Target
     point: Array  # (parent.dim,)
-    free: Array  # column indices
+    free: Array  # the indices of the free columns in the parent
     seed: int
-    least_log_prior: float = -np.inf
+    min_log_prior: float = -np.inf
     hints: Hints = field(default_factory=Hints)
     random: bool = False
     exact_prior: bool = False
@@ -44,7 +45,7 @@ class ConditionalTarget:
 
     def log_prior(self, x: Array) -> Array:
         log_prior = self.parent.log_prior(self.embedded(x))
-        return np.where(log_prior >= self.least_log_prior, log_prior, -np.inf)
+        return np.where(log_prior >= self.min_log_prior, log_prior, -np.inf)
 
     def log_likelihood(self, x: Array, seeds: Array | None) -> Array:
         seeds = np.full(len(x), self.seed) if self.parent.random else None
@@ -54,5 +55,5 @@ class ConditionalTarget:
         return self.parent.has_gradient()
 
     def gradients(self, x: Array) -> tuple[Array, Array, Array]:
-        log_like, of_prior, of_likelihood = self.parent.gradients(self.embedded(x))
-        return log_like, of_prior[:, self.free], of_likelihood[:, self.free]
+        log_like, prior_grads, likelihood_grads = self.parent.gradients(self.embedded(x))
+        return log_like, prior_grads[:, self.free], likelihood_grads[:, self.free]

@@ -1,6 +1,5 @@
-"""Slopes and curvatures by finite differences, at many points in one batch."""
+"""Measure gradients and curvatures by finite differences, around many points at once."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +8,15 @@ from numpy.random import Generator
 from pymc_aims.core.path import CountedPath
 from pymc_aims.utils.arrays import Array
 
-BATCH = 5000  # points; it bounds the memory of the k²/2 differences
+# The k²/2 mixed differences are evaluated in batches of about this many points, to bound memory.
+MAX_BATCH_POINTS = 5000
 
 
-class Quadratic(NamedTuple):
-    """Expansions around n points, along k axes. The first index is the term of `Points`:
-    0 for the log density of the path's start, and 1 for the log tilt.
+class QuadraticExpansion(NamedTuple):
+    """Second-order expansions of the log densities around n points, along k axes.
+
+    The first index is 0 for `Points.log_start` (the log prior) and 1 for `Points.log_ratio` (the
+    log likelihood). A sum over that index gives the expansion of the log posterior.
     """
 
     values: Array  # (2, n)
@@ -22,18 +24,12 @@ class Quadratic(NamedTuple):
     curvatures: Array  # (2, n, k, k): the negative Hessians
 
 
-def _star(x: Array, steps: Array) -> Array:
-    """Each point, then a step ahead along each axis, then one back: (n, 1 + 2k, dim)."""
+def _central_stencil(x: Array, steps: Array) -> Array:
+    """Return each point, then the point plus each of its k `steps`, then the point minus each.
+
+    `x` has shape (n, dim), `steps` has (n, k, dim), and the result has (n, 1 + 2k, dim).
+    """
     return x[:, None] + np.concatenate([0 * x[:, None], steps, -steps], axis=1)
-
-
-def _evaluator(path: CountedPath, rng: Generator, seeds: Array | None) -> Callable[[Array], Array]:
-    def terms(probes: Array) -> Array:
-        own = None if seeds is None else np.repeat(seeds, probes.shape[1])
-        points = path.evaluate(probes.reshape(-1, probes.shape[2]), rng, own)
-        return np.array([points.log_start, points.log_ratio]).reshape(2, len(probes), -1)
-
-    return terms
 
 
 def by_values(
@@ -43,29 +39,49 @@ def by_values(
     path: CountedPath,
     rng: Generator,
     seeds: Array | None = None,
-) -> Quadratic:
-    """At `x` (n, dim), by differences over this `width` of the `axes` (n, dim, k).
+) -> QuadraticExpansion:
+    """Expand the log densities around the points `x` (n, dim), from differences of their values.
 
-    A random likelihood keeps one of the `seeds` (n,) around each point.
+    The differences span `width` times each of the `axes` (n, dim, k), and take about k²/2
+    evaluations for each point. Given `seeds` (n,), a random likelihood uses the same seed for all
+    evaluations around a point.
     """
-    terms, steps, k = _evaluator(path, rng, seeds), width * axes.mT, axes.shape[2]
-    centre, ahead, behind = np.split(terms(_star(x, steps)), [1, k + 1], axis=2)
+
+    def log_densities(probes: Array) -> Array:
+        """Return both terms of the log posterior (2, n, m) at the `probes` (n, m, dim)."""
+        probe_seeds = None if seeds is None else np.repeat(seeds, probes.shape[1])
+        points = path.evaluate(probes.reshape(-1, probes.shape[2]), rng, probe_seeds)
+        return np.array([points.log_start, points.log_ratio]).reshape(2, len(probes), -1)
+
+    k = axes.shape[2]
+    steps = width * axes.mT
+    centre, ahead, behind = np.split(log_densities(_central_stencil(x, steps)), [1, k + 1], axis=2)
+    grads = (ahead - behind) / (2 * width)
     curvatures = (2 * centre - ahead - behind)[:, :, None] * np.eye(k)
-    (rows, columns), chunk = np.triu_indices(k, 1), max(BATCH // len(x), 1)
-    for start in range(0, len(rows), chunk):
-        i, j = rows[start : start + chunk], columns[start : start + chunk]
-        corners = terms(x[:, None] + steps[:, i] + steps[:, j])
+    rows, columns = np.triu_indices(k, 1)
+    pairs_per_batch = max(MAX_BATCH_POINTS // len(x), 1)
+    for start in range(0, len(rows), pairs_per_batch):
+        batch = slice(start, start + pairs_per_batch)
+        i, j = rows[batch], columns[batch]
+        corners = log_densities(x[:, None] + steps[:, i] + steps[:, j])
         mixed = ahead[..., i] + ahead[..., j] - corners - centre
         curvatures[..., i, j] = curvatures[..., j, i] = mixed
-    return Quadratic(centre[..., 0], (ahead - behind) / (2 * width), curvatures / width**2)
+    return QuadraticExpansion(centre[..., 0], grads, curvatures / width**2)
 
 
-def by_gradients(x: Array, axes: Array, width: float, path: CountedPath) -> Quadratic:
-    """The same from differences of the gradient, which take 2k + 1 evaluations for each point."""
-    star, k = _star(x, width * axes.mT), axes.shape[2]
-    points, *gradients = path.differentiate(star.reshape(-1, x.shape[1]))
+def expand_from_gradients(
+    x: Array, axes: Array, width: float, path: CountedPath
+) -> QuadraticExpansion:
+    """Expand the log densities around the points `x` (n, dim), from differences of the gradient.
+
+    The differences span `width` times each of the `axes` (n, dim, k), and take 2k + 1 evaluations
+    for each point. A curvature is NaN if the density is zero at a point that it needs.
+    """
+    k = axes.shape[2]
+    stencil = _central_stencil(x, width * axes.mT)
+    points, *gradients = path.differentiate(stencil.reshape(-1, x.shape[1]))
     values = np.array([points.log_start, points.log_ratio]).reshape(2, len(x), -1)
-    grads = np.array(gradients).reshape(2, *star.shape) @ axes
+    grads = np.array(gradients).reshape(2, *stencil.shape) @ axes
     grads[:, values[1] == -np.inf] = np.nan
-    changes = (grads[:, :, k + 1 :] - grads[:, :, 1 : k + 1]) / (2 * width)
-    return Quadratic(values[..., 0], grads[:, :, 0], (changes + changes.mT) / 2)
+    curvatures = (grads[:, :, k + 1 :] - grads[:, :, 1 : k + 1]) / (2 * width)
+    return QuadraticExpansion(values[..., 0], grads[:, :, 0], (curvatures + curvatures.mT) / 2)

@@ -4,6 +4,9 @@ Each mode has a normal approximation on the block. A jump gives a point the same
 position in the new mode that it had in the old one, and leaves its other coordinates alone. So a
 jump works however awkward the rest of the posterior is, and the jumps of different blocks combine
 to reach modes that were never listed.
+
+`ModeJump` is the Metropolis-Hastings move. `JumpedDensity` uses the same maps to copy one fitted
+proposal density to every combination of modes.
 """
 
 from dataclasses import dataclass, replace
@@ -17,17 +20,17 @@ from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array
 
-# The share of the proposals that is spread evenly over a block's modes, whatever their masses.
+# This share of the proposals is spread evenly over a block's modes, whatever their masses.
 # A mode whose mass is small or underestimated is then still proposed often.
 EVEN_SHARE = 0.3
 
 
 @dataclass(frozen=True)
 class ModeJump:
-    """Jumps between the `modes` of the block of coordinates in `columns`.
+    """A Metropolis-Hastings move between the `modes` of the block of coordinates in `columns`.
 
-    The mixture has a component for each mode, and its weights are the chances of proposing them.
-    A point belongs to the mode whose component is the most responsible for it.
+    The mixture has a component for each mode, and its weights are the probabilities of proposing
+    those modes. A point belongs to the mode whose component has the highest responsibility for it.
     """
 
     columns: Array
@@ -37,9 +40,13 @@ class ModeJump:
         """Return the index of the mode that each point (n, dim) belongs to."""
         return self.modes.labels(x[:, self.columns])
 
-    def moved(self, x: Array, sources: Array, targets: Array) -> tuple[Array, Array]:
-        """Map each point from its source mode to its target mode. Also return the log Jacobians."""
-        modes, x = self.modes, x.copy()
+    def transport(self, x: Array, sources: Array, targets: Array) -> tuple[Array, Array]:
+        """Map each point (n, dim) from its mode in `sources` (n,) to its mode in `targets` (n,).
+
+        Return the new points, and the log Jacobian determinants (n,) of these affine maps.
+        """
+        modes = self.modes
+        x = x.copy()
         for source in np.unique(sources[sources != targets]):
             rows = np.flatnonzero((sources == source) & (sources != targets))
             block = np.ix_(rows, self.columns)
@@ -51,16 +58,17 @@ class ModeJump:
     def __call__(
         self, states: Points, beta: float, path: CountedPath, rng: Generator
     ) -> tuple[Points, Array]:
-        """Propose a jump from each state, and return the Metropolis-Hastings log ratios too."""
-        chances, sources = self.modes.weights, self.labels(states.x)
-        targets = rng.choice(len(chances), len(states), p=chances)
-        x, log_jacobians = self.moved(states.x, sources, targets)
-        # A jump that lands outside its target mode could not be reversed. Such a point, and one
-        # that stays where it is, is made NaN so that it is rejected without an evaluation.
+        """Return a proposal from each of the `states`, and the Metropolis-Hastings log ratios."""
+        probabilities = self.modes.weights
+        sources = self.labels(states.x)
+        targets = rng.choice(len(probabilities), len(states), p=probabilities)
+        x, log_jacobians = self.transport(states.x, sources, targets)
+        # A jump that lands outside its target mode could not be reversed, and a jump to the same
+        # mode changes nothing. Both are set to NaN, so they are rejected without an evaluation.
         x[(targets == sources) | (self.labels(x) != targets)] = np.nan
         proposed = path.evaluate(x, rng)
-        gains = proposed.log_target(beta) - states.log_target(beta) + log_jacobians
-        return proposed, gains + np.log(chances[sources] / chances[targets])
+        log_ratios = proposed.log_target(beta) - states.log_target(beta) + log_jacobians
+        return proposed, log_ratios + np.log(probabilities[sources] / probabilities[targets])
 
 
 def with_even_share(masses: Array, share: float = EVEN_SHARE) -> Array:
@@ -72,47 +80,56 @@ def with_even_share(masses: Array, share: float = EVEN_SHARE) -> Array:
 class JumpedDensity:
     """The density of a draw from `inner` that then jumps to a random mode of each block.
 
-    `inner` describes the posterior with every block in its first mode. `chances` has, for each of
-    the `jumps`, the probabilities of its modes.
+    `inner` describes the posterior with every block in its first mode. `probabilities` has an
+    array for each of the `jumps`, with the probabilities of that jump's modes.
     """
 
     jumps: tuple[ModeJump, ...]
-    chances: tuple[Array, ...]
-    inner: FittedDensity | None = None  # None until it has been fitted to the `gathered` points
+    probabilities: tuple[Array, ...]
+    # This is None until a density has been fitted to the points that `gathered` returns.
+    inner: FittedDensity | None = None
 
     @classmethod
     def for_points(cls, jumps: tuple[ModeJump, ...], x: Array, weights: Array) -> "JumpedDensity":
-        """Take the modes' probabilities from weighted points of the posterior."""
-        share = EVEN_SHARE / np.sqrt(len(jumps))  # the blocks' losses of efficiency multiply
+        """Estimate the modes' probabilities from posterior points with normalised `weights`."""
+        # Each block's even share costs some efficiency, and these losses multiply.
+        share = EVEN_SHARE / np.sqrt(len(jumps))
         masses = (np.bincount(jump.labels(x), weights, len(jump.modes)) for jump in jumps)
-        return cls(jumps, tuple(with_even_share(each, share) for each in masses))
+        return cls(jumps, tuple(with_even_share(block, share) for block in masses))
 
     def around(self, inner: FittedDensity) -> "JumpedDensity":
+        """Return a copy that has this `inner` density."""
         return replace(self, inner=inner)
 
     def gathered(self, x: Array) -> tuple[Array, Array]:
-        """Map the points to the first mode of every block.
+        """Map the points `x` (n, dim) to the first mode of every block.
 
-        Also return the log of the factor between the density at `x` and `inner`'s at the result.
+        Return the mapped points, and the terms (n,) that must be added to the log density of
+        `inner` at those points to give this log density at `x`.
         """
         log_factors = np.zeros(len(x))
-        for jump, chances in zip(self.jumps, self.chances, strict=True):
+        for jump, probabilities in zip(self.jumps, self.probabilities, strict=True):
             sources = jump.labels(x)
-            x, log_jacobians = jump.moved(x, sources, np.zeros_like(sources))
-            log_factors += np.log(chances[sources]) + log_jacobians
+            x, log_jacobians = jump.transport(x, sources, np.zeros_like(sources))
+            log_factors += np.log(probabilities[sources]) + log_jacobians
         return x, log_factors
 
     def log_density(self, x: Array) -> Array:
+        """Return the log density (n,) of the draws. The NaN draws hold the rest of the mass."""
         assert self.inner is not None
         x, log_factors = self.gathered(x)
         return self.inner.log_density(x) + log_factors
 
     def draw(self, n: int, rng: Generator) -> Array:
-        """Draws that land outside their target mode are NaN, as `log_density` leaves them out."""
+        """Return `n` draws (n, dim).
+
+        A draw that lands outside its target mode is set to NaN, because `log_density` does not
+        count that way of reaching a point.
+        """
         assert self.inner is not None
         x = self.inner.draw(n, rng)
-        for jump, chances in zip(self.jumps[::-1], self.chances[::-1], strict=True):
-            targets = rng.choice(len(chances), n, p=chances)
-            x = jump.moved(x, np.zeros_like(targets), targets)[0]
+        for jump, probabilities in zip(self.jumps[::-1], self.probabilities[::-1], strict=True):
+            targets = rng.choice(len(probabilities), n, p=probabilities)
+            x = jump.transport(x, np.zeros_like(targets), targets)[0]
             x[jump.labels(x) != targets] = np.nan
         return x

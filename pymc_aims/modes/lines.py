@@ -1,7 +1,13 @@
-"""Scan the likelihood along one coordinate, as finely as its peaks call for.
+"""Scan the likelihood along one coordinate, as finely as its peaks require.
 
-No width is assumed. Where a line turns at nearly every point, its points are too far apart to show
-what lies between them, and more are put there.
+A *line* is a set of evaluated points that differ in a single coordinate. It starts with about 40
+points, and no width of its peaks is assumed. Where it changes direction at nearly every point, the
+points are too far apart to show what lies between them, and more are inserted. A line is *resolved*
+when no such stretch is left.
+
+Each line has a *floor*, to which lower log likelihoods are raised before the line is judged. This
+keeps the scan from resolving structure that cannot matter, such as a solver's chaotic output where
+the fit is very poor.
 """
 
 from typing import NamedTuple
@@ -14,128 +20,205 @@ from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.rays import along
 from pymc_aims.utils.arrays import Array, normalised, spaced
 
-EVEN = 28  # first points that are spread evenly over the prior's range
-QUANTILES = 12  # and those that are spread by its mass
-REMOTE = 14.0  # log prior below its highest, where the range ends
-NEGLIGIBLE = 1e-6  # prior mass that may stay unresolved
-WINDOW = 10  # neighbouring points that are judged together
-TURNS = 3  # among those, from which they may be too far apart; noise has seven
-JAGGED = 1.8  # second differences over first, squared: 3 for noise, 1.8 for a wave of 4 points
-RIPPLE = 1e-3  # of log likelihood: a smaller turn may be rounding
-REPEATED, NUDGE = 4, 64  # new points that are tried again; so many rounding errors away
-HOPELESS = 0.1  # the quantile of the prior's likelihoods under which a line counts as flat
-LEADS = 4  # a first line's depth under the best draw, in that draw's leads over the good ones
-LEAST_DEPTH = 100.0  # the same in log density
-OUTER = 20  # values tried on each side of the prior's draws, to find where its range ends
-MIDDLE = (0.35, 0.65)  # of a gap, where a new point goes; the very middle could alias a period
+# A new line has this many points at quantiles of the prior's draws.
+N_QUANTILE_POINTS = 12
+# It also has this many points that are spread evenly over the prior's range.
+N_EVEN_POINTS = 28
+# That range ends where the log prior is this far below its highest value.
+MAX_PRIOR_DROP = 14.0
+# To find those ends, the prior is evaluated on a grid of this size on each side of its draws.
+RANGE_GRID_SIZE = 20
+
+# Whether a line is resolved is judged in a sliding window of this many points.
+WINDOW_SIZE = 10
+# An unresolved window has at least this many peaks and troughs. White noise has about seven.
+MIN_TURNING_POINTS = 3
+# Its sum of squared second differences also exceeds this multiple of its sum of squared first
+# differences. That ratio is 3 for white noise, and 2 for a sine wave with four points per period.
+MIN_ROUGHNESS = 1.8
+# A smaller change in log likelihood than this may be rounding error.
+LOG_LIKE_TOLERANCE = 1e-3
+# Stretches that together hold this share of the prior may stay unresolved.
+MAX_UNRESOLVED_MASS = 1e-6
+# A new point is put at a random fraction of its gap, in this range. Always taking the midpoint
+# could alias a periodic likelihood.
+SPLIT_RANGE = (0.35, 0.65)
+
+# This many new points are evaluated a second time, to test for numerical noise.
+N_NOISE_CHECKS = 4
+# For that test they are moved by this many times their rounding error.
+NOISE_CHECK_SHIFT = 64
+
+# The floor is at least this quantile of the log likelihoods of the prior draws.
+FLOOR_QUANTILE = 0.1
+# The first scans ignore log likelihoods that are below the best prior draw's by more than this
+# multiple of the gap between that draw and the 90th percentile.
+FLOOR_GAP_FACTOR = 4
+# If that multiple of the gap is smaller than this depth, this depth is used instead.
+MIN_FLOOR_DEPTH = 100.0
 
 
 class Line(NamedTuple):
-    """Points that differ in one `column` alone, in its order."""
+    """Evaluated points that differ only in one `column`, sorted by that column."""
 
     column: int
     points: Points
-    floor: float  # of log likelihood; what lies under it, such as a solver's chaos, is ignored
+    floor: float  # Lower log likelihoods are treated as equal to this one.
 
     @property
     def values(self) -> Array:
+        """The points' values (n,) in the line's column."""
         return self.points.x[:, self.column]
 
-    def turns(self) -> Array:
-        """For each point: 1 at a peak, −1 in a trough, and otherwise 0."""
-        rises = np.diff(np.maximum(self.points.log_ratio, self.floor))
-        signs = np.sign(rises) * (np.abs(rises) > RIPPLE)
-        return np.r_[0, (signs[:-1] * signs[1:] < 0) * signs[:-1], 0]
+    @property
+    def floored_log_like(self) -> Array:
+        """The points' log likelihoods (n,), raised to the floor."""
+        return np.maximum(self.points.log_ratio, self.floor)
 
-    def hides_peaks(self) -> bool:
-        """Whether it is jagged anywhere, if what lies under the floor is counted."""
+    def turning_points(self) -> Array:
+        """Return 1 for each point that is a peak, −1 for a trough, and 0 for any other point."""
+        rises = np.diff(self.floored_log_like)
+        signs = np.sign(rises) * (np.abs(rises) > LOG_LIKE_TOLERANCE)
+        reverses = signs[:-1] * signs[1:] < 0
+        return np.r_[0, np.where(reverses, signs[:-1], 0), 0]
+
+    def is_unresolved_without_floor(self) -> bool:
+        """Return whether the line would need more points if it had no floor."""
+        if len(self.points) <= WINDOW_SIZE:
+            return False
         lowest = self.points.log_ratio[self.points.log_ratio > -np.inf].min(initial=self.floor)
-        return len(self.points) > WINDOW and len(self._replace(floor=lowest).unresolved()) > 0
+        return len(self._replace(floor=lowest).unresolved_gaps()) > 0
 
-    def unresolved(self) -> Array:
-        """The gaps that need a point, less the least probable of them."""
-        rises, window = np.diff(np.maximum(self.points.log_ratio, self.floor)), np.ones(WINDOW)
-        turns, bends, grads = (
-            np.convolve(each, window, "same")
-            for each in (np.abs(self.turns()[1:]), np.diff(rises, append=rises[-1]) ** 2, rises**2)
-        )
-        dense = (turns >= TURNS) & (bends > JAGGED * grads)
-        gaps = np.flatnonzero(np.convolve(dense, np.ones(WINDOW // 2 + 1), "same"))
+    def unresolved_gaps(self) -> Array:
+        """Return the gaps that need another point. Gap k lies between the points k and k + 1."""
+        rises = np.diff(self.floored_log_like)
+        n_turns = _window_sums(np.abs(self.turning_points()[1:]), WINDOW_SIZE)
+        second_differences = _window_sums(np.diff(rises, append=rises[-1]) ** 2, WINDOW_SIZE)
+        first_differences = _window_sums(rises**2, WINDOW_SIZE)
+        jagged = second_differences > MIN_ROUGHNESS * first_differences
+        jagged &= n_turns >= MIN_TURNING_POINTS
+        # The gaps close to a jagged stretch are refined with it.
+        gaps = np.flatnonzero(_window_sums(jagged, WINDOW_SIZE // 2 + 1))
+
+        # Leave out the gaps of lowest prior density, while their total mass is negligible.
         log_prior, widths = self.points.log_start, np.diff(self.values)
         masses = normalised(np.logaddexp(log_prior[1:], log_prior[:-1]) + np.log(widths))
         gaps = gaps[np.argsort(masses[gaps] / widths[gaps])]
-        gaps = gaps[np.cumsum(masses[gaps]) > NEGLIGIBLE]
+        gaps = gaps[np.cumsum(masses[gaps]) > MAX_UNRESOLVED_MASS]
+        # Also leave out the gaps that are too narrow to split in floating point.
         return gaps[widths[gaps] > 1e-12 * np.abs(self.values[gaps])]
 
-    def outstanding(self, count: int) -> Array:
-        """The rows of the highest peaks, and of the deepest troughs, weighed by the prior.
+    def strongest_extrema(self, count: int) -> Array:
+        """Return the rows of up to `count` of the highest peaks and the deepest troughs.
 
-        A signal shows as a trough where the line's other coordinates have the wrong phase.
+        Peaks get two thirds of the count, and both are weighted by the prior mass around them.
+        Troughs are included because a periodic signal shows as a trough if the line's other
+        coordinates give it the wrong phase.
         """
-        turns, log_like = self.turns(), np.maximum(self.points.log_ratio, self.floor)
+        turning_points, log_like = self.turning_points(), self.floored_log_like
         rows: list[int] = []
         for sign, share in ((1, 2 / 3), (-1, 1 / 3)):
-            found = np.flatnonzero(turns == sign)
+            found = np.flatnonzero(turning_points == sign)
             widths = self.values[found + 1] - self.values[found - 1]
-            masses = sign * log_like[found] + self.points.log_start[found] + np.log(widths)
-            rows += list(found[np.argsort(-masses)][: int(share * count)])
+            scores = sign * log_like[found] + self.points.log_start[found] + np.log(widths)
+            rows += list(found[np.argsort(-scores)][: int(share * count)])
         return np.array(rows, int)
 
 
-def floor_of(prior: Points) -> float:
-    return float(np.quantile(prior.log_ratio[prior.log_ratio > -np.inf], HOPELESS))
+def _window_sums(values: Array, size: int) -> Array:
+    """Return the sum of the `size` values that are centred on each of the `values`."""
+    return np.convolve(values, np.ones(size), "same")
 
 
-def first_floor(prior: Points) -> float:
-    """That of the lines through the best prior draw, whose peaks rise from not far below it."""
-    good, best = np.quantile(prior.log_ratio[prior.log_ratio > -np.inf], [1 - HOPELESS, 1])
-    return max(floor_of(prior), float(best - max(LEADS * (best - good), LEAST_DEPTH)))
+def default_floor(prior: Points) -> float:
+    """Return a floor for any line: a low quantile of the log likelihoods of the `prior` draws."""
+    return float(np.quantile(prior.log_ratio[prior.log_ratio > -np.inf], FLOOR_QUANTILE))
 
 
-def first_lines(
+def floor_near_best_draw(prior: Points) -> float:
+    """Return a floor for the lines through the best of the `prior` draws.
+
+    It can be higher than the default, since their peaks rise from not far below that draw.
+    """
+    good, best = np.quantile(prior.log_ratio[prior.log_ratio > -np.inf], [1 - FLOOR_QUANTILE, 1])
+    depth = max(FLOOR_GAP_FACTOR * (best - good), MIN_FLOOR_DEPTH)
+    return max(default_floor(prior), float(best - depth))
+
+
+def _prior_ranges(
+    base: Array, columns: Array, quantiles: Array, path: CountedPath
+) -> tuple[Array, Array]:
+    """Return the lower and upper ends (columns, 1) of the prior's range on lines through `base`.
+
+    `quantiles` (columns, m) span the prior's draws. Each end is at most that span beyond them.
+    """
+    margins = np.ptp(quantiles, axis=1, keepdims=True) * np.linspace(0, 1, RANGE_GRID_SIZE)[1:] ** 2
+    grid = np.hstack([quantiles[:, :1] - margins, quantiles, quantiles[:, -1:] + margins])
+    log_priors = path.log_start(along(base, columns, grid)).reshape(grid.shape)
+    plausible = log_priors >= log_priors.max(1, keepdims=True) - MAX_PRIOR_DROP
+    inside = np.where(plausible, grid, np.nan)
+    return np.nanmin(inside, axis=1)[:, None], np.nanmax(inside, axis=1)[:, None]
+
+
+def coarse_lines(
     base: Array, columns: Array, prior: Points, floor: float, path: CountedPath, rng: Generator
 ) -> list[Line]:
-    """They reach beyond the `prior` draws, since a short period may have almost none of them."""
-    inner = np.quantile(prior.x[:, columns], np.linspace(0, 1, QUANTILES), axis=0).T
-    reach = np.ptp(inner, axis=1, keepdims=True) * np.linspace(0, 1, OUTER)[1:] ** 2
-    trial = np.hstack([inner[:, :1] - reach, inner, inner[:, -1:] + reach])
-    logps = path.log_start(along(base, columns, trial)).reshape(trial.shape)
-    within = np.where(logps >= logps.max(1, keepdims=True) - REMOTE, trial, np.nan)
-    low, high = np.nanmin(within, axis=1)[:, None], np.nanmax(within, axis=1)[:, None]
-    places = (np.arange(EVEN) + rng.random((len(columns), EVEN))) / EVEN  # a grid could alias
-    values = np.sort(np.hstack([inner, low + (high - low) * places]))
+    """Return a new line through the point `base` along each of the `columns`, from one batch.
+
+    The lines reach beyond the `prior` draws, because a region with many peaks, such as that of the
+    shortest periods, may hold almost none of the draws.
+    """
+    quantiles = np.quantile(prior.x[:, columns], np.linspace(0, 1, N_QUANTILE_POINTS), axis=0).T
+    low, high = _prior_ranges(base, columns, quantiles, path)
+    # The points are jittered, because a regular grid could alias a periodic likelihood.
+    jitter = rng.random((len(columns), N_EVEN_POINTS))
+    fractions = (np.arange(N_EVEN_POINTS) + jitter) / N_EVEN_POINTS
+    values = np.sort(np.hstack([quantiles, low + (high - low) * fractions]))
     points = path.evaluate(along(base, columns, values), rng)
     distinct = np.diff(values, prepend=-np.inf) > 0
     rows = np.arange(values.size).reshape(values.shape)
     return [Line(int(j), points[rows[k, distinct[k]]], floor) for k, j in enumerate(columns)]
 
 
-def scan(
+def evaluate_line(
     base: Array, column: int, values: Array, floor: float, path: CountedPath, rng: Generator
 ) -> Line:
+    """Return the line through the point `base` that has these `values` in the `column`."""
     return Line(column, path.evaluate(along(base, column, values), rng), floor)
 
 
-def _over_rounding(line: Line, path: CountedPath, rng: Generator) -> float:
-    """Its floor, raised over any points at which the density is mere rounding error.
+def _floor_above_noise(line: Line, path: CountedPath, rng: Generator) -> float:
+    """Return the line's floor, raised to any tested point whose likelihood is numerical noise.
 
-    In single precision the nudge would itself move a true peak.
+    A point is noisy if a shift of a few rounding errors changes its likelihood. The test is left
+    out in single precision, where such a shift would also change the likelihood on a true peak.
     """
-    few = line.points[line.points.log_ratio > line.floor]
-    if path.target.resolution > 1e-10 or not len(few := few[spaced(len(few), REPEATED)]):
+    above = line.points[line.points.log_ratio > line.floor]
+    if path.target.resolution > 1e-10 or not len(above):
         return line.floor
-    again = path.evaluate(few.x * (1 + NUDGE * path.target.resolution), rng)
-    noisy = np.abs(again.log_ratio - few.log_ratio) > RIPPLE
-    return float(few.log_ratio[noisy].max(initial=line.floor))
+    tested = above[spaced(len(above), N_NOISE_CHECKS)]
+    shifted = path.evaluate(tested.x * (1 + NOISE_CHECK_SHIFT * path.target.resolution), rng)
+    noisy = np.abs(shifted.log_ratio - tested.log_ratio) > LOG_LIKE_TOLERANCE
+    return float(tested.log_ratio[noisy].max(initial=line.floor))
 
 
-def refined(line: Line, limit: float, path: CountedPath, rng: Generator) -> tuple[Line, bool]:
-    """The line with more points, and whether it was resolved with no more than `limit` of them."""
-    while len(line.points) > WINDOW and len(gaps := line.unresolved()):
-        if len(line.points) + len(gaps) > limit:
+def refine_line(
+    line: Line, max_points: float, path: CountedPath, rng: Generator
+) -> tuple[Line, bool]:
+    """Split the line's unresolved gaps until none is left, or `max_points` would be exceeded.
+
+    Return the new line, and whether it is resolved.
+    """
+    while len(line.points) > WINDOW_SIZE:
+        gaps = line.unresolved_gaps()
+        if not len(gaps):
+            break
+        if len(line.points) + len(gaps) > max_points:
             return line, False
-        values = line.values[gaps] + np.diff(line.values)[gaps] * rng.uniform(*MIDDLE, len(gaps))
-        new = scan(line.points.x[0], line.column, values, line.floor, path, rng)
-        points, floor = Points.join([line.points, new.points]), _over_rounding(new, path, rng)
+        fractions = rng.uniform(*SPLIT_RANGE, len(gaps))
+        values = line.values[gaps] + np.diff(line.values)[gaps] * fractions
+        new = evaluate_line(line.points.x[0], line.column, values, line.floor, path, rng)
+        floor = _floor_above_noise(new, path, rng)
+        points = Points.join([line.points, new.points])
         line = Line(line.column, points[np.argsort(points.x[:, line.column])], floor)
     return line, True

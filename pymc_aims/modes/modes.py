@@ -1,4 +1,4 @@
-"""The modes found, and their normal approximations at any temperature."""
+"""The record of the modes found, which gives their normal approximations at any level."""
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -9,41 +9,63 @@ from pymc_aims.core.domain import Domain, Symmetry
 from pymc_aims.proposals.mixture import Mixture, lightest_tails, triangular_whitenings
 from pymc_aims.utils.arrays import Array, normalised
 
-MAJOR = 6.0  # log mass below the best mode's, down to which a mode can matter to the result
-KEPT = 15.0  # and down to which it is proposed, in case its approximation understates it
-RIDGE = 1.5  # standard deviations of each of two modes, within which they are one
-EVEN_SHARE = 0.3  # of the proposals go evenly to the major modes, whatever their masses now
-MINOR = 0.1  # of a major mode's even share, for each of the others
-SLOPE = 4  # squared distance beyond the typical, up to which a point may be on a mode's slope
-FORESEEN = 0.2  # relative error of the height that the mode's approximation gives such a point
+# A mode is major, which means that it can matter to the result, if its log mass is less than this
+# far below that of the heaviest mode.
+MAJOR = 6.0
+# A mode is still proposed down to this far below, in case its approximation understates its mass.
+KEPT = 15.0
+
+# This share of the proposals is divided among the modes regardless of their masses at the level.
+EVEN_SHARE = 0.3
+# Within that share, a mode that is not major has this weight, and a major mode has a weight of one.
+MINOR_MODE_WEIGHT = 0.1
+
+# A point on the flank of a mode is assigned to it only if its squared Mahalanobis distance exceeds
+# the dimension, which is the typical value, by less than this.
+MAX_EXCESS_SQUARED_DISTANCE = 4
+# The normal approximation must also predict the point's drop in log density to this relative error.
+MAX_DROP_ERROR = 0.2
+
+# Two optima lie on the same ridge if, in every coordinate, their intervals of this many marginal
+# standard deviations overlap, and their log densities differ by less than the second constant.
+RIDGE_SDS = 1.5
+MAX_RIDGE_LOGP_GAP = RIDGE_SDS**2
 
 
 @dataclass(frozen=True)
 class Modes:
-    """Around mode k, x = `x[k]` + `axes[k]` @ z makes the log posterior −|z|²/2 plus a constant.
+    """A set of modes, each with quadratic expansions of the log posterior and the log prior.
 
-    The axes are turned so that the log prior is Σ `grads` z − `curvatures` z²/2 plus a constant.
-    The likelihood is the difference, so every level's density has a quadratic expansion too.
-    Of a mode's copies, only the one in the `domain` is listed.
+    Around mode k, write a point as `x[k] + axes[k] @ z`. Then, up to constants,
+
+        log posterior = −|z|² / 2
+        log prior     = Σ (`grads[k]` z − `curvatures[k]` z² / 2)
+
+    because the axes are rotated so that the prior's curvature is diagonal. The log likelihood is
+    the difference of the two, so the density of every level has a quadratic expansion as well.
+
+    If the posterior has symmetries, each mode has copies. Only the copy in the `domain` is listed.
     """
 
     x: Array  # (modes, dim)
-    axes: Array  # (modes, dim, dim)
-    grads: Array  # (modes, dim)
-    curvatures: Array  # (modes, dim)
-    log_start: Array  # (modes,), as in `Points`
-    log_ratio: Array
-    hits: Array  # how many climbs ended there
+    axes: Array  # (modes, dim, dim): each column is one axis
+    grads: Array  # (modes, dim): the log prior's gradient along the axes
+    curvatures: Array  # (modes, dim): the log prior's curvature along the axes
+    log_start: Array  # (modes,): the log prior at `x`, as in `Points`
+    log_ratio: Array  # (modes,): the log likelihood at `x`, as in `Points`
+    hits: Array  # (modes,): the number of optimisations that ended on each mode
     domain: Domain = field(default_factory=Domain, kw_only=True)
 
     @classmethod
     def none(cls, dim: int, domain: Domain | None = None) -> "Modes":
+        """Return an empty set of modes."""
         rows, values = np.empty((0, dim)), np.empty(0)
         axes = np.empty((0, dim, dim))
         return cls(rows, axes, rows, rows, values, values, values, domain=domain or Domain())
 
     @property
     def arrays(self) -> dict[str, Array]:
+        """The fields that have a row for each mode, by name."""
         return {f.name: getattr(self, f.name) for f in fields(self) if not f.kw_only}
 
     def __len__(self) -> int:
@@ -53,48 +75,56 @@ class Modes:
         return Modes(*(array[rows] for array in self.arrays.values()), domain=self.domain)
 
     def folded(self, domain: Domain) -> "Modes":
+        """Return the modes with each one replaced by its symmetric copy in this `domain`."""
         x, axes = domain.fold_normals(self.x, self.axes)
         return replace(self, x=x, axes=axes, domain=domain)
 
     def copied(self, symmetry: Symmetry) -> bool:
-        """Whether some mode that is proposed has a copy elsewhere."""
+        """Return whether the `symmetry` maps some mode that is proposed to a different place."""
         modes = replace(self.best(len(self), KEPT), domain=Domain())
         images = symmetry.turned(modes.x) if len(modes) else []
         return any((modes.locate(x) != np.arange(len(x))).any() for x in images)
 
     def joined(self, other: "Modes") -> "Modes":
+        """Return these modes followed by the `other` modes, without removing duplicates."""
         pairs = zip(self.arrays.values(), other.folded(self.domain).arrays.values(), strict=True)
         return Modes(*map(np.concatenate, pairs), domain=self.domain)
 
     def best(self, count: int, within: float = np.inf) -> "Modes":
-        """The heaviest modes: at most `count`, and `within` this log mass of the first."""
+        """Return up to `count` modes in order of decreasing mass.
+
+        A mode is left out unless its log mass is `within` this distance of the heaviest mode's.
+        """
         rows = np.argsort(-self.log_masses)[:count]
         rows = rows[self.log_masses[rows] >= self.log_masses.max(initial=-np.inf) - within]
         return self[rows]
 
-    def hit(self, rows: Array) -> "Modes":
-        """The modes after a climb has ended on each of these `rows`."""
-        counted = replace(self, hits=self.hits + np.bincount(rows, minlength=len(self)))
+    def with_hits(self, indices: Array) -> "Modes":
+        """Return the modes with one more hit for each entry of `indices`, which may repeat."""
+        counted = replace(self, hits=self.hits + np.bincount(indices, minlength=len(self)))
+        # The cached properties do not depend on the hits, so they need not be computed again.
         counted.__dict__.update(log_masses=self.log_masses, _whitenings=self._whitenings)
         return counted
 
     @property
     def logps(self) -> Array:
-        """The log posterior at each mode."""
+        """The unnormalised log posterior at each mode."""
         return self.log_start + self.log_ratio
 
     @cached_property
     def log_masses(self) -> Array:
-        """Laplace's estimate of each mode's part of the evidence."""
-        volume = np.linalg.slogdet(self.axes)[1] + self.x.shape[1] / 2 * np.log(2 * np.pi)
-        return self.logps + volume
+        """Laplace's approximation to the logarithm of each mode's part of the evidence."""
+        log_volumes = np.linalg.slogdet(self.axes)[1] + self.x.shape[1] / 2 * np.log(2 * np.pi)
+        return self.logps + log_volumes
 
     @property
     def major(self) -> Array:
+        """A mask of the modes that are heavy enough to matter to the result."""
         return self.log_masses > self.log_masses.max(initial=-np.inf) - MAJOR
 
     @cached_property
     def _whitenings(self) -> Array:
+        """The matrices (modes, dim, dim) that map an offset from a mode to its coordinates z."""
         return np.linalg.inv(self.axes)
 
     def distances(self, x: Array) -> Array:
@@ -102,9 +132,11 @@ class Modes:
         return (((self.domain.fold(x) - self.x[:, None]) @ self._whitenings.mT) ** 2).sum(2)
 
     def locate(self, x: Array, logps: Array | None = None) -> Array:
-        """The mode on whose top each point lies, or −1.
+        """Return the index of the mode on which each point (n, dim) lies, or −1 if there is none.
 
-        A point whose log posterior is given may lie lower, if the approximation predicts that.
+        A point lies on a mode if its Mahalanobis distance is under one. If the points' log
+        posteriors `logps` are given, a point may also lie further down the mode's flank, provided
+        that the normal approximation predicts its density. The nearest such mode is returned.
         """
         if not len(self):
             return np.full(len(x), -1)
@@ -112,34 +144,41 @@ class Modes:
         near = distances < 1
         if logps is not None:
             drops = self.logps[:, None] - logps
-            near |= (distances < SLOPE + x.shape[1]) & (
-                np.abs(2 * drops - distances) < FORESEEN * distances
-            )
+            on_flank = distances < MAX_EXCESS_SQUARED_DISTANCE + x.shape[1]
+            as_predicted = np.abs(2 * drops - distances) < MAX_DROP_ERROR * distances
+            near |= on_flank & as_predicted
         return np.where(near.any(0), np.where(near, distances, np.inf).argmin(0), -1)
 
-    def on_ridge(self, other: "Modes") -> int:
-        """The mode on whose curved ridge the one `other` lies, or −1.
+    def locate_on_ridge(self, other: "Modes") -> int:
+        """Return the index of a mode that shares a curved ridge with the one mode `other`, or −1.
 
-        Climbs stall all along a ridge, too far apart for its normal but within its margins.
+        Optimisations stall at different places along a curved ridge. Those are far apart by the
+        Mahalanobis distance that `locate` uses, but close in marginal standard deviations.
         """
         other = other.folded(self.domain)
-        reach = sum(np.sqrt((each.axes**2).sum(2)) for each in (self, other))
-        drops = self.logps - other.logps
-        near = (np.abs(self.x - other.x) < RIDGE * reach).all(1) & (np.abs(drops) < RIDGE**2)
+        summed_sds = np.sqrt((self.axes**2).sum(2)) + np.sqrt((other.axes**2).sum(2))
+        overlaps = (np.abs(self.x - other.x) < RIDGE_SDS * summed_sds).all(1)
+        near = overlaps & (np.abs(self.logps - other.logps) < MAX_RIDGE_LOGP_GAP)
         return int(near.argmax()) if near.any() else -1
 
     def at(self, beta: float) -> Mixture | None:
-        """The approximations of the level at `beta`, weighted by their masses there."""
+        """Return a mixture that approximates the level at `beta`, with a component for each mode.
+
+        The components are light-tailed Student-t densities. Most of the weight follows the modes'
+        masses at that level. The result is None if there are no modes, or no finite weights.
+        """
         if not len(self):
             return None
         modes = self.best(len(self), KEPT)
+        # The level's log density is β × log posterior + (1 − β) × log prior. Completing the square
+        # along each axis gives its precision, the shift of its mode, and its mass.
         precisions = beta + (1 - beta) * np.maximum(modes.curvatures, 0)
         shifts = (1 - beta) * modes.grads / precisions
         log_masses = modes.log_masses - (1 - beta) * modes.log_ratio
         log_masses = log_masses + (precisions * shifts**2 - np.log(precisions)).sum(1) / 2
         roots = modes.axes / np.sqrt(precisions)[:, None]
         means = modes.x + (modes.axes @ shifts[..., None])[..., 0]
-        even = np.where(modes.major, 1.0, MINOR)
+        even = np.where(modes.major, 1.0, MINOR_MODE_WEIGHT)
         weights = (1 - EVEN_SHARE) * normalised(log_masses) + EVEN_SHARE * even / even.sum()
         if not np.isfinite(weights).all():
             return None

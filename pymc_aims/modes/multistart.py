@@ -1,14 +1,18 @@
-"""Optimise from hundreds of independent prior draws, once the posterior has been sampled.
+"""Optimise from hundreds of independent prior draws, once the tempering has reached β = 1.
 
 With n independent starts, a basin that holds a share p of the prior is missed with probability
 (1 − p)ⁿ. The search comes after the tempering because the posterior's points help in two ways.
 
-They show which coordinates an optimiser cannot handle: the scale of a hierarchy, which runs down
-the funnel's neck, and a coordinate that ends on a hard constraint. Those and the integers are held
-at their values in a typical point, so that they cannot spoil the search among the others.
+First, they show which coordinates an optimiser cannot handle. One example is the scale of a
+hierarchy, which runs down the funnel's neck, and another is a coordinate that ends on a hard
+constraint. Such coordinates and the integers are *held* at their values in a typical point, so that
+they cannot spoil the search among the other, *free* coordinates.
 
-They also lead to a first mode, whose curvature preconditions the optimiser. Where the posterior is
-normal, a start then costs a single gradient.
+Second, they lead to a first mode, the *base mode*, whose curvature preconditions the optimiser.
+Where the posterior is normal, a start then costs a single gradient.
+
+`samplers/final_search.py` calls `typical_point`, `choose_conditional`, `possible_starts`, `bounded`
+and `optimise_all` in that order, and passes the optima on to `blocks.py`.
 """
 
 from dataclasses import replace
@@ -19,135 +23,171 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
-from pymc_aims.modes.approximation import normal_around
-from pymc_aims.modes.bfgs import Ends, optimise, uses_gradient
+from pymc_aims.modes.approximation import approximate_any_mode
+from pymc_aims.modes.bfgs import OptimisationResults, optimise
 from pymc_aims.modes.conditional import ConditionalTarget
+from pymc_aims.modes.gradients import uses_gradient
 from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.rays import COSTLY_REACH
 from pymc_aims.utils.arrays import Array, robust_spread
 
-PROMISED_BASIN = 0.02  # The manual promises to find a mode whose basin has this share of the prior.
-DEFAULT_STARTS = 350  # So many starts miss such a basin in fewer than one search in 1,000.
-# From this many free coordinates on, finite differences cost more than deriving a gradient does.
+# The manual promises to find a mode whose basin holds this share of the prior.
+PROMISED_BASIN = 0.02
+# This many starts miss such a basin in fewer than one search in 1,000.
+DEFAULT_STARTS = 350
+# With so many starts, finite differences cost more than deriving the model's gradient does as soon
+# as there are this many free coordinates.
 GRADIENT_DIM = 2
 # The search only has to tell which basin a start is in, so it gives up sooner than other searches.
 MAX_ITERATIONS = 60
-FIRST_BATCH = 25  # These starts show what one costs, before the allowance is committed to more.
-MAX_BATCH_VALUES = 2_000_000  # This bounds the memory of a batch's inverse Hessians.
-MAX_PRIOR_BATCHES = 20  # The prior is drawn from this often, to replace starts of zero density.
-MAX_PILOTS = 4  # Each pilot optimisation may add to the coordinates that are held.
-PILOT_POINTS = 400  # This many points of the posterior show its range and its scale.
-EDGE_DISTANCE = 0.05  # An optimum lies on a constraint if that is within so many posterior sds.
+# Under a limit on evaluations, a first batch of this many starts shows what one start costs.
+FIRST_BATCH_SIZE = 25
+# The inverse Hessians of a batch have at most this many entries in all, which bounds the memory.
+MAX_BATCH_VALUES = 2_000_000
+# At most this many batches are drawn from the prior, to replace starts of zero density.
+MAX_PRIOR_BATCHES = 20
+# At most this many pilot optimisations are run. Each may add to the coordinates that are held.
+MAX_PILOT_OPTIMISATIONS = 4
+# A sample of this many points of the posterior shows its range and its scale.
+PILOT_SAMPLE_SIZE = 400
+# An optimum lies on a constraint if the density is zero this many standard deviations away.
+CONSTRAINT_DISTANCE = 0.05
 
 
 class SearchProblem(NamedTuple):
-    """The problem that is searched: the posterior of the free coordinates, given the others."""
+    """The problem that is searched: the posterior of the free coordinates, given the held ones."""
 
     target: ConditionalTarget
     path: CountedPath  # evaluates the `target`
-    modes: Modes  # those that are known so far
-    base: Modes  # the one mode that the posterior's typical point leads to
+    modes: Modes  # all modes of the `target` that are known so far
+    base: Modes  # the base mode, which the optimiser reaches from the posterior's typical point
+
+
+class Optima(NamedTuple):
+    """The points at which the optimisations from the prior draws ended."""
+
+    x: Array  # (n, free coordinates)
+    logp: Array  # (n,)
 
 
 def _conditional_path(path: CountedPath, target: ConditionalTarget) -> CountedPath:
+    """Return a path that evaluates the `target`, and counts towards the budget of `path`."""
     return path.on(target, prefers_gradient=target.dim >= GRADIENT_DIM)
 
 
 def typical_point(posterior: Particles, rng: Generator) -> tuple[Array, Points]:
     """Return a point whose log density is the posterior's median, and the sample it came from."""
-    sample = posterior.resample(PILOT_POINTS, rng)
-    point = sample.x[np.argsort(sample.log_target(1.0))[PILOT_POINTS // 2]]
+    sample = posterior.resample(PILOT_SAMPLE_SIZE, rng)
+    point = sample.x[np.argsort(sample.log_target(1.0))[PILOT_SAMPLE_SIZE // 2]]
     return point, sample
 
 
-def _unsuited_columns(end: Array, sample: Array, path: CountedPath, rng: Generator) -> Array:
-    """Mark the coordinates in which an optimiser's `end` has left the posterior or hit an edge.
+def _columns_to_hold(optimum: Array, sample: Array, path: CountedPath, rng: Generator) -> Array:
+    """Return a mask of the coordinates that an optimiser cannot handle, judging by its `optimum`.
 
-    A coordinate that runs away drags others after it, so only those that went farthest count.
+    In these, the optimum lies outside the range of the posterior's `sample` (n, dim), or else on a
+    constraint. A coordinate that diverges drags others with it, so only the coordinates that went
+    at least half as far as the farthest one count.
     """
     scales = robust_spread(sample)
-    excursions = np.maximum(sample.min(0) - end, end - sample.max(0)) / scales
+    excursions = np.maximum(sample.min(0) - optimum, optimum - sample.max(0)) / scales
     if excursions.max() > 0:
         return excursions >= excursions.max() / 2
-    steps = EDGE_DISTANCE * np.diag(scales)
-    neighbours = path.evaluate(np.vstack([end + steps, end - steps]), rng)
+    steps = CONSTRAINT_DISTANCE * np.diag(scales)
+    neighbours = path.evaluate(np.vstack([optimum + steps, optimum - steps]), rng)
     return (neighbours.log_target(1.0) == -np.inf).reshape(2, -1).any(0)
 
 
 def choose_conditional(
-    whole: ConditionalTarget, sample: Points, known: Modes, path: CountedPath, rng: Generator
+    target: ConditionalTarget, sample: Points, known: Modes, path: CountedPath, rng: Generator
 ) -> SearchProblem | None:
-    """Hold coordinates of `whole` until an optimiser stays in the posterior. None if none does.
+    """Hold more coordinates of the `target`, until a pilot optimisation stays in the posterior.
 
-    `sample` has points of the posterior, and `known` the modes that earlier searches have found.
+    Return the resulting problem, or None if no pilot succeeds. `sample` holds points of the
+    posterior, and `known` holds the modes that earlier searches have found.
     """
-    target = whole
-    for _ in range(MAX_PILOTS):
+    for _ in range(MAX_PILOT_OPTIMISATIONS):
         if not target.dim:
             break
-        own, x = _conditional_path(path, target), sample.x[:, target.free]
-        usable = target.dim == path.target.dim and not path.target.random
-        modes = known if usable else Modes.none(target.dim)
-        ends = optimise(target.point[None, target.free], robust_spread(x), modes, own, rng)
-        end = modes.domain.fold(ends.x)[0]
-        if (unsuited := _unsuited_columns(end, x, own, rng)).any():
-            target = replace(target, free=target.free[~unsuited])
-            continue
-        base = normal_around(end, np.diag(robust_spread(x)), own, rng)
-        return SearchProblem(target, own, modes.joined(base), base)
+        conditional_path = _conditional_path(path, target)
+        x = sample.x[:, target.free]
+        spread = robust_spread(x)
+        # The known modes apply only if no coordinate and no seed is held.
+        is_whole_posterior = target.dim == path.target.dim and not path.target.random
+        modes = known if is_whole_posterior else Modes.none(target.dim)
+        pilot = optimise(target.point[None, target.free], spread, modes, conditional_path, rng)
+        optimum = modes.domain.fold(pilot.x)[0]
+        hold = _columns_to_hold(optimum, x, conditional_path, rng)
+        if not hold.any():
+            base = approximate_any_mode(optimum, np.diag(spread), conditional_path, rng)
+            return SearchProblem(target, conditional_path, modes.joined(base), base)
+        target = replace(target, free=target.free[~hold])
     return None
 
 
 def possible_starts(
     count: int, target: ConditionalTarget, path: CountedPath, limit: float, rng: Generator
 ) -> Points:
-    """Draw the target's free coordinates from the prior, until `count` have a positive density."""
-    own, found = path.on(target), list[Points]()
+    """Return `count` prior draws of the target's free coordinates that have a positive density.
+
+    There may be fewer if such draws are rare, or if another batch would exceed the `limit`.
+    """
+    conditional_path = path.on(target)
+    batches: list[Points] = []
     for _ in range(MAX_PRIOR_BATCHES):
-        points = own.evaluate(path.draw_start(count, rng)[:, target.free], rng)
-        found.append(points[points.log_target(1.0) > -np.inf])
-        if sum(map(len, found)) >= count or path.evaluations + count > limit:
+        points = conditional_path.evaluate(path.draw_start(count, rng)[:, target.free], rng)
+        batches.append(points[points.log_target(1.0) > -np.inf])
+        if sum(map(len, batches)) >= count or path.evaluations + count > limit:
             break
-    return Points.join(found)[:count]
+    return Points.join(batches)[:count]
 
 
 def bounded(problem: SearchProblem, starts: Points, path: CountedPath) -> SearchProblem:
-    """Keep the optimiser from going much further into the prior's tails than the `starts` are."""
-    reach = path.target.hints.reach
-    margin = COSTLY_REACH if reach is None else max(reach.max(), COSTLY_REACH)
-    base = problem.target.log_prior(problem.base.x)
-    least = float(np.r_[starts.log_prior, base].min()) - margin
-    target = replace(problem.target, least_log_prior=least)
+    """Return the problem with its prior cut off, some way beyond the `starts` and the base mode.
+
+    This keeps the optimiser from evaluating the likelihood at extreme values. The log prior may
+    fall as much further as it may along a ray (see `rays.py`).
+    """
+    max_prior_drops = path.target.hints.reach
+    margin = COSTLY_REACH if max_prior_drops is None else max(max_prior_drops.max(), COSTLY_REACH)
+    at_base = problem.target.log_prior(problem.base.x)
+    min_log_prior = float(np.r_[starts.log_prior, at_base].min()) - margin
+    target = replace(problem.target, min_log_prior=min_log_prior)
     return problem._replace(target=target, path=_conditional_path(path, target))
 
 
 def optimise_preconditioned(
     problem: SearchProblem, starts: Array, spread: Array, rng: Generator
-) -> Ends:
+) -> OptimisationResults:
     """Optimise from each of the `starts`, preconditioned by the base mode's covariance."""
-    path, covariance = problem.path, problem.base.axes[0] @ problem.base.axes[0].T
-    sparing = not uses_gradient(path)  # a line search costs far less than finite differences
-    return optimise(starts, spread, problem.modes, path, rng, MAX_ITERATIONS, sparing, covariance)
-
-
-class Optima(NamedTuple):
-    """Where the optimisations from the prior draws ended, in the free coordinates."""
-
-    x: Array
-    logp: Array
+    path = problem.path
+    covariance = problem.base.axes[0] @ problem.base.axes[0].T
+    # A line search costs far less than a gradient by finite differences.
+    use_line_search = not uses_gradient(path)
+    return optimise(
+        starts, spread, problem.modes, path, rng, MAX_ITERATIONS, use_line_search, covariance
+    )
 
 
 def optimise_all(
     problem: SearchProblem, starts: Array, spread: Array, limit: float, rng: Generator
 ) -> Optima:
-    """Optimise from as many of the `starts`, in order, as the meter's `limit` leaves room for."""
-    path, parts = problem.path, list[Optima]()
-    before, largest = path.evaluations, max(MAX_BATCH_VALUES // problem.target.dim**2, 1)
-    done, count = 0, FIRST_BATCH if limit < np.inf else len(starts)
-    while (count := min(count, largest, len(starts) - done)) > 0:
-        ends = optimise_preconditioned(problem, starts[done : done + count], spread, rng)
-        parts.append(Optima(ends.x, ends.logps))
-        done += count
-        cost = max(path.evaluations - before, 1) / done
-        count = int(min((limit - path.evaluations) / cost, len(starts)))
-    return Optima(*map(np.concatenate, zip(*parts, strict=True)))
+    """Optimise from as many of the `starts`, in order, as the `limit` on evaluations allows.
+
+    The first batch is always run. Each later batch is sized by the mean cost of a start so far.
+    """
+    path = problem.path
+    evaluations_before = path.evaluations
+    max_batch_size = max(MAX_BATCH_VALUES // problem.target.dim**2, 1)
+    n_affordable = FIRST_BATCH_SIZE if limit < np.inf else len(starts)
+    n_done = 0
+    points, logps = [], []
+    while n_affordable > 0 and n_done < len(starts):
+        batch = starts[n_done : n_done + min(n_affordable, max_batch_size)]
+        results = optimise_preconditioned(problem, batch, spread, rng)
+        points.append(results.x)
+        logps.append(results.logps)
+        n_done += len(batch)
+        cost_per_start = max(path.evaluations - evaluations_before, 1) / n_done
+        n_affordable = int(min((limit - path.evaluations) / cost_per_start, len(starts)))
+    return Optima(np.concatenate(points), np.concatenate(logps))

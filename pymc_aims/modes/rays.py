@@ -1,7 +1,8 @@
 """Look for modes far out in a heavy-tailed or flat prior, where no prior draw leads to them.
 
-A ray follows one coordinate outwards in growing steps. If the posterior falls and then rises
-again, there is another mode. An outlier under Student-t effects makes one, at the datum.
+A ray starts at a point of high density, and follows one coordinate outwards in growing steps. If
+the posterior falls and then rises again, there is another mode. For example, an outlying
+observation under Student-t effects creates a mode at which its effect equals the observation.
 """
 
 from typing import NamedTuple
@@ -11,84 +12,130 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
-from pymc_aims.modes.peaks import zoom
+from pymc_aims.modes.peaks import UnivariatePeak, measure_peak
 from pymc_aims.utils.arrays import Array
 
-REACH = 40.0  # how far the log prior may fall on the way to a mode
-FLAT_REACH = 150.0  # the same for a flat prior, whose stand-in has fallen so far at about 10¹³
-COSTLY_REACH = 20.0  # the same for a black box, which may never return from a wilder point
-DISTANCES = 3 * 1.5 ** np.arange(70)  # in spreads of the prior
-HEAVY = 5  # a prior that has ended by the distance with this index is left to its draws
-VALLEY = 0.1  # of log density; a shallower dip may be rounding
-NEGLIGIBLE = 30.0  # log density below the ray's start, under which a peak can hold no mass
-MAX_PEAKS = 12
-DF = 3.0  # of a jump's proposal, whose widths are only rough
+# A ray ends where the log prior has fallen by a set amount. The target chooses one of the next
+# three amounts for each coordinate, and passes it in `Hints.reach`. This one is the default.
+REACH = 40.0
+# This applies to an improper prior, whose pseudo-prior has fallen so far at about 10¹³.
+FLAT_REACH = 150.0
+# This applies to a model with a black box, which may never return from a more extreme point.
+COSTLY_REACH = 20.0
+
+# A ray is evaluated at these distances from its origin, in spreads of the prior.
+DISTANCES = 3 * 1.5 ** np.arange(70)
+# A ray that would end before this distance, about 23 spreads, is not followed at all. The prior
+# then has light tails, and its own draws cover it.
+MIN_RAY_LENGTH = DISTANCES[5]
+# Two peaks are separate if the log density dips by this much between them. A shallower dip may be
+# rounding error.
+MIN_VALLEY_DEPTH = 0.1
+# A peak whose log density is this far below that of the ray's origin is taken to hold no mass.
+MAX_PEAK_DROP = 30.0
+# Only this many peaks are returned, the highest ones, since each costs an optimisation.
+MAX_FAR_PEAKS = 12
+# A jump proposes from Student-t densities with these degrees of freedom, as its widths are rough.
+JUMP_DF = 3.0
 
 
 class Jump(NamedTuple):
-    """A coordinate with a mode far from the prior's bulk. The arrays have the bulk first."""
+    """A Metropolis-Hastings move of one coordinate between the prior's bulk and a distant peak."""
 
     column: int
-    centres: Array  # (2,)
-    widths: Array
+    centres: Array  # (2,): the centre of the bulk, and then that of the peak
+    widths: Array  # (2,): their scales, where the peak's scale is that at β = 1
 
     def __call__(
         self, states: Points, beta: float, path: CountedPath, rng: Generator
     ) -> tuple[Points, Array]:
-        """Propose the coordinate afresh in either place. See `adaptive.moves`."""
-        x, side = states.x.copy(), rng.integers(2, size=len(states))
+        """Return a proposal from each of the `states`, and the Metropolis-Hastings log ratios.
+
+        The coordinate is drawn afresh from an equal mixture of Student-t densities at the two
+        centres. The peak is due to the likelihood, so tempering widens it by 1/√β.
+        """
+        x = states.x.copy()
+        sides = rng.integers(2, size=len(states))
         widths = self.widths / [1, np.sqrt(beta)]
-        x[:, self.column] = self.centres[side] + widths[side] * rng.standard_t(DF, len(x))
+        x[:, self.column] = self.centres[sides] + widths[sides] * rng.standard_t(JUMP_DF, len(x))
         scores = (np.array([states.x, x])[:, :, self.column, None] - self.centres) / widths
-        old, new = np.log(((1 + scores**2 / DF) ** (-(DF + 1) / 2) / widths).sum(2))
+        densities = (1 + scores**2 / JUMP_DF) ** (-(JUMP_DF + 1) / 2) / widths
+        log_q_old, log_q_new = np.log(densities.sum(2))
         proposed = path.evaluate(x, rng)
-        return proposed, proposed.log_target(beta) - states.log_target(beta) + old - new
+        return proposed, proposed.log_target(beta) - states.log_target(beta) + log_q_old - log_q_new
 
 
 def along(base: Array, columns: Array | int, values: Array) -> Array:
-    """The point `base` with each of the `columns` at each of its `values` (columns, n) in turn."""
+    """Return copies of the point `base` (dim,), each of which has one coordinate replaced.
+
+    `values` has a row of n values for each of the k `columns`, or shape (n,) for a single column.
+    The result has shape (k n, dim), and starts with the n points of the first column.
+    """
     values = np.atleast_2d(values)
     x = np.tile(base, (*values.shape, 1))
     x[np.arange(len(values)), :, columns] = values
     return x.reshape(-1, len(base))
 
 
-def _peak(
-    base: Points, column: int, step: float, path: CountedPath, rng: Generator
-) -> Array | None:
-    """The place, width and log posterior of the highest peak beyond a valley."""
-    start, reach = base.x[0], path.target.hints.reach
-    assert reach is not None
-    values = start[column] + step * np.r_[0, DISTANCES]
-    reached = path.log_start(along(start, column, values)) > base.log_start - reach[column]
-    values = values[np.logical_and.accumulate(reached)]
+def _peak_on_ray(
+    origin: Points,
+    column: int,
+    unit: float,
+    max_prior_drop: float,
+    path: CountedPath,
+    rng: Generator,
+) -> UnivariatePeak | None:
+    """Return the highest peak on a ray that a valley separates from the `origin`, or None.
 
-    def logps_at(values: Array) -> Array:
+    `unit` is the coordinate's spread, with the sign of the ray's direction.
+    """
+    start = origin.x[0]
+    values = start[column] + unit * np.r_[0, DISTANCES]
+    allowed = path.log_start(along(start, column, values)) > origin.log_start - max_prior_drop
+    values = values[np.logical_and.accumulate(allowed)]
+
+    def logp_at(values: Array) -> Array:
         return path.evaluate(along(start, column, values), rng).log_target(1.0)
 
-    logps = np.r_[base.log_target(1.0), logps_at(values[1:])]
-    beyond = np.minimum.accumulate(logps) < np.minimum(logps, logps[0]) - VALLEY
-    if not beyond[:-1].any():
+    logps = np.r_[origin.log_target(1.0), logp_at(values[1:])]
+    beyond_valley = np.minimum.accumulate(logps) < np.minimum(logps, logps[0]) - MIN_VALLEY_DEPTH
+    # The last point cannot be the peak, which needs a neighbour on each side to bracket it.
+    if not beyond_valley[:-1].any():
         return None
-    best = int(np.where(beyond, logps, -np.inf)[:-1].argmax())
-    return zoom(logps_at, values[best - 1 : best + 2], logps[best - 1 : best + 2])
+    best = int(np.where(beyond_valley, logps, -np.inf)[:-1].argmax())
+    bracket = slice(best - 1, best + 2)
+    return measure_peak(logp_at, values[bracket], logps[bracket])
 
 
 def far_peaks(
-    base: Points, centres: Array, spreads: Array, path: CountedPath, rng: Generator
+    origin: Points, centres: Array, spreads: Array, path: CountedPath, rng: Generator
 ) -> list[Jump]:
-    """Those on the rays from the one point `base`, the highest first."""
-    target, found = path.target, []
-    if target.hints.reach is None:
+    """Return a jump to each peak on the rays from the single point `origin`, the highest first.
+
+    `centres` and `spreads` (dim,) describe the bulk of the prior. A ray on which the model raises
+    an error is skipped.
+    """
+    max_prior_drops = path.target.hints.reach
+    if max_prior_drops is None:
         return []
-    columns = np.flatnonzero(~target.discrete & (target.hints.reach > 0))
-    for sign in (1, -1) if len(columns) else ():
-        x = np.tile(base.x, (len(columns), 1))
-        x[np.arange(len(columns)), columns] += sign * DISTANCES[HEAVY] * spreads[columns]
-        for column in columns[path.log_start(x) > base.log_start - target.hints.reach[columns]]:
+    columns = np.flatnonzero(~path.target.discrete & (max_prior_drops > 0))
+    if not len(columns):
+        return []
+    found: list[tuple[float, Jump]] = []
+    for sign in (1, -1):
+        x = np.tile(origin.x, (len(columns), 1))
+        x[np.arange(len(columns)), columns] += sign * MIN_RAY_LENGTH * spreads[columns]
+        heavy_tailed = path.log_start(x) > origin.log_start - max_prior_drops[columns]
+        for column in columns[heavy_tailed]:
             with path.ignoring_errors():
-                peak = _peak(base, column, sign * spreads[column], path, rng)
-                if peak is not None and peak[2] > base.log_target(1.0)[0] - NEGLIGIBLE:
-                    own = np.array([[centres[column], spreads[column]], peak[:2]]).T
-                    found.append((peak[2], Jump(int(column), *own)))
-    return [jump for _, jump in sorted(found, key=lambda each: -each[0])[:MAX_PEAKS]]
+                unit = sign * spreads[column]
+                peak = _peak_on_ray(origin, column, unit, max_prior_drops[column], path, rng)
+                if peak is not None and peak.logp > origin.log_target(1.0)[0] - MAX_PEAK_DROP:
+                    jump = Jump(
+                        column=int(column),
+                        centres=np.array([centres[column], peak.centre]),
+                        widths=np.array([spreads[column], peak.width]),
+                    )
+                    found.append((peak.logp, jump))
+    found.sort(key=lambda pair: -pair[0])
+    return [jump for _, jump in found[:MAX_FAR_PEAKS]]

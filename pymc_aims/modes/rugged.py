@@ -1,12 +1,16 @@
-"""Search a surface that has thousands of peaks along some coordinates, such as a period.
+"""Search a posterior that has thousands of peaks along some coordinates, such as a signal's period.
 
-Climbs alone stop, satisfied, on the widest peak of the noise, since the right one may own 10⁻⁵ of
-the prior. A scan passes over the narrow peaks as surely as the wide ones. So a *trial* scans each
-rugged coordinate in turn, climbs from what stands out, and goes on from the best peak. Trials
-from fresh points are repeated until enough of them have ended equally high.
+An optimiser alone stops on the widest of the peaks that fit the noise, since the basin of the right
+peak may hold only 10⁻⁵ of the prior. A scan along the coordinate, in contrast, passes over narrow
+peaks as surely as over wide ones. The search has three stages:
+
+1. Scan the coordinates through a good prior draw. Those that show many peaks are *rugged*. Most
+   models have no such coordinate, and the search ends here.
+2. Run *trials* (see `rugged_trials.py`) from different starting points, until enough of them have
+   ended at the same log density. Each trial alternates between scans and optimisations.
+3. Optimise the other peaks on the lines through the best point, such as the aliases of a period.
 """
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -15,192 +19,119 @@ from numpy.random import Generator
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.target import Target
-from pymc_aims.modes import lines
-from pymc_aims.modes.bfgs import optimise
-from pymc_aims.modes.greedy_search import MAX_MODES, record
-from pymc_aims.modes.lines import Line
+from pymc_aims.modes.lines import Line, coarse_lines, floor_near_best_draw, refine_line
 from pymc_aims.modes.modes import Modes
-from pymc_aims.utils.arrays import Array, robust_spread
+from pymc_aims.modes.rugged_trials import TrialResult, TrialRunner
+from pymc_aims.utils.arrays import Array
 
-RUGGED = 16  # peaks on a line, from which climbs from prior draws cannot be trusted to find all
-BASES = 3  # best prior draws to try: a huge amplitude, at one in twenty, sinks a line's peaks
-MANY_COLUMNS = 32  # from here the arrays that are likely to be linear are not scanned
-LINES = 64  # that are first scanned in one batch
-LINE_SHARE = 0.15  # of the evaluations, which one line may take: several must fit
-# What stands out on a line is sifted in three rounds, each dearer and with fewer entrants.
-OUTSTANDING = 30  # places on a line
-VARIANTS = 16  # changes of another coordinate that each of those is tried with
-OPTIMISATIONS = 8  # short ones, from the best of those
-SHORT = 8  # their iterations
-FULL_OPTIMISATIONS = 2
-REMOTE = 20.0  # log density below the highest peak: no width makes up for more
-AGREEING = 6  # trials that end equally high; a higher peak as easy to reach is missed once in 64
-MORE_AGREEING = 4  # for each further rugged coordinate, since signals can swap between them
-LEVEL = 2.0  # of log density, within which two peaks count as equally high
-SAME = 0.1  # the same, within which they count as one
-PEAK = 4  # points of a resolved line across a peak
+# A coordinate is rugged if a line along it has at least this many peaks. Optimisations from prior
+# draws cannot be trusted to find so many.
+RUGGED = 16
+# A coordinate is scanned through at most this many of the best prior draws. One draw is not always
+# enough: if it gives a signal a huge amplitude, the line's peaks sink below the floor.
+MAX_BASE_POINTS = 3
+# A layer of a hierarchical prior is not scanned if it has at least this many columns, since such an
+# array of effects is likely to enter the model linearly.
+LARGE_LAYER_SIZE = 8
+# For the same reason, the arrays in `Hints.leaves` are not scanned if this many columns are left.
+LARGE_MODEL_SIZE = 32
+# The first points of this many lines are evaluated in one batch.
+LINES_PER_BATCH = 64
+# One line may take this share of the search's evaluations, so that several scans of it fit.
+MAX_LINE_SHARE = 0.15
+
+# The search is complete once this many trials agree on the highest peak. A higher peak that is as
+# easy to reach is then missed once in 2⁶ = 64 searches.
+MIN_AGREEING_TRIALS = 6
+# If evaluations are left, it waits for this many more for each further rugged coordinate, because
+# signals can be exchanged between those coordinates.
+EXTRA_AGREEING_TRIALS = 4
+# With a single rugged coordinate, this many trials suffice whether or not they agree. Each of them
+# passes over every peak, and finds one that is far above the noise about every second time.
+MAX_SINGLE_COLUMN_TRIALS = 14
+# No search has more trials than this.
 MAX_TRIALS = 60
-# Trials that suffice along a single column, whether they agree or not. Each passes over every peak,
-# and finds one that towers over the noise about every second time.
-EXHAUSTIVE = 14
 
 
 class Scans(NamedTuple):
-    """The rugged `columns`, and whether they were searched to the end."""
+    """The outcome of the search along rugged coordinates. An incomplete one causes a diagnostic."""
 
-    columns: Array
-    complete: bool
-
-
-class Peak(NamedTuple):
-    x: Array
-    logp: float
+    columns: Array  # the rugged coordinates, of which there may be none
+    complete: bool  # whether all their lines were resolved, and enough trials were run
 
 
-def _columns(target: Target) -> Array:
+def _columns_to_scan(target: Target) -> Array:
+    """Return the continuous columns, except for large arrays of effects."""
     wanted = ~target.discrete
     for layer in target.hints.layers:
-        wanted[layer.columns] &= len(layer.columns) < MANY_COLUMNS / 4
-    wanted[target.hints.leaves] &= wanted.sum() < MANY_COLUMNS
+        if len(layer.columns) >= LARGE_LAYER_SIZE:
+            wanted[layer.columns] = False
+    if wanted.sum() >= LARGE_MODEL_SIZE:
+        wanted[target.hints.leaves] = False
     return np.flatnonzero(wanted)
 
 
-@dataclass
-class _Trials:
-    """`grids` has the values at which each rugged column's lines are scanned."""
-
-    modes: Modes
-    grids: dict[int, Array]
-    prior: Points
-    path: CountedPath
-    rng: Generator
-    onward: dict[tuple[int, float, int], Peak] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        self.spread, self.floor = robust_spread(self.prior.x), lines.floor_of(self.prior)
-
-    def place(self, x: Array) -> Array:
-        """For each rugged column, which stretch of its grid, about a peak long, a point is in."""
-        return np.array([np.searchsorted(grid, x[j]) // PEAK for j, grid in self.grids.items()])
-
-    def spreads(self, x: Array) -> Array:
-        """The scales of climbs from `x`: along a rugged column, about a peak's width."""
-        spreads = np.tile(self.spread, (len(x), 1))
-        for column, grid in self.grids.items():
-            gaps = np.searchsorted(grid, x[:, column]).clip(1, len(grid) - 1) - 1
-            spreads[:, column] = PEAK * np.diff(grid)[gaps]
-        return spreads
-
-    def line(self, base: Array, column: int) -> Line:
-        return lines.scan(base, column, self.grids[column], self.floor, self.path, self.rng)
-
-    def variants(self, x: Array, column: int) -> Array:
-        """The points, each improved by one other coordinate from a prior draw, the best first."""
-        others = np.setdiff1d(np.arange(x.shape[1]), list(self.grids))
-        tried = np.repeat(x[:, None], VARIANTS, axis=1)
-        if len(others):
-            changed = np.resize(self.rng.permutation(others), VARIANTS - 1)
-            draws = self.rng.integers(len(self.prior), size=VARIANTS - 1)
-            tried[:, np.arange(1, VARIANTS), changed] = self.prior.x[draws, changed]
-        points = self.path.evaluate(tried.reshape(-1, x.shape[1]), self.rng)
-        logps = points.log_target(1.0).reshape(len(x), -1)
-        masses = logps.max(1) + np.log(self.spreads(x)[:, column])
-        return tried[np.arange(len(x)), logps.argmax(1)][np.argsort(-masses)]
-
-    def optimised(self, starts: Array, count: int) -> Peak:
-        """Climb a little from all `starts`, then to the top from the best `count`."""
-        path, rng = self.path, self.rng
-        ends = optimise(starts, self.spreads(starts), self.modes, path, rng, SHORT)
-        starts = ends.x[np.argsort(-ends.logps)[:count]]
-        ends = optimise(starts, self.spreads(starts), self.modes, path, rng)
-        highest = np.r_[ends.logps, self.modes.logps].max()
-        new = np.flatnonzero((ends.known < 0) & (ends.logps > highest - REMOTE))
-        self.modes = record(self.modes, ends, new, path, rng, certain=True)
-        return Peak(ends.x[ends.logps.argmax()], float(ends.logps.max()))
-
-    def along(self, base: Peak, column: int) -> Peak:
-        """The best peak that the line through `base` leads to."""
-        line = self.line(base.x, column)
-        if not len(rows := line.outstanding(OUTSTANDING)):
-            return base
-        return self.optimised(
-            self.variants(line.points.x[rows], column)[:OPTIMISATIONS], FULL_OPTIMISATIONS
-        )
-
-    def run(self, start: Array) -> Peak:
-        """One trial. Its first line is its own, and the later ones may be an earlier trial's."""
-        x = start[None]
-        x = optimise(x, self.spreads(x), self.modes[:0], self.path, self.rng, SHORT).x[0]
-        columns, stalled = list(self.rng.permutation(list(self.grids))), 1
-        base = self.along(Peak(x, -np.inf), columns[0])
-        while stalled < len(columns):
-            columns = [*columns[1:], columns[0]]
-            place = self.place(base.x)[list(self.grids).index(columns[0])]
-            if (key := (columns[0], round(base.logp, 1), place)) not in self.onward:
-                self.onward[key] = self.along(base, columns[0])
-            found = self.onward[key]
-            base, stalled = (found, 1) if found.logp > base.logp + SAME else (base, stalled + 1)
-        return base
-
-    def gather(self, top: Peak, column: int) -> None:
-        """Climb the other peaks of the line through `top`, while they turn out to have weight."""
-        line = self.line(top.x, column)
-        if not len(rows := line.outstanding(MAX_MODES)):
-            return
-        starts, before = self.variants(line.points.x[rows], column), -1
-        while len(starts) and self.modes.major.sum() > before:
-            before = self.modes.major.sum()
-            self.optimised(starts[:OPTIMISATIONS], OPTIMISATIONS)
-            starts = starts[OPTIMISATIONS:]
-
-    def agreeing(self, ends: list[Peak]) -> int:
-        """How many ended as high as the best, or on its peak; 0 while a copy of it is rare."""
-        best = max(ends, key=lambda end: end.logp)
-        places = np.array(
-            [self.place(x) for x in self.modes.domain.fold(np.array([e.x for e in ends]))]
-        )
-        near = (np.abs(places[:, None] - places) <= 1).all(2)
-        drops = best.logp - np.array([end.logp for end in ends])
-        # Signals can swap coordinates, so a peak has copies. If one was met only once, some are
-        # probably still unmet.
-        if len(self.grids) > 1 and ((drops < SAME / 10) & (near.sum(1) == 1)).any():
-            return 0
-        return int(((drops < LEVEL) | near[drops.argmin()]).sum())
-
-
-def rugged_lines(
-    prior: Points, limit: float, path: CountedPath, rng: Generator
+def find_rugged_lines(
+    prior: Points, max_points: float, path: CountedPath, rng: Generator
 ) -> tuple[list[Line], bool]:
-    """Those through a good prior draw that have many peaks, and whether all were resolved."""
-    bases, floor = prior.x[np.argsort(-prior.log_ratio)[:BASES]], lines.first_floor(prior)
-    found, resolved, columns = list[Line](), True, _columns(path.target)
-    for base in bases:
-        doubtful = []
-        for group in (columns[k : k + LINES] for k in range(0, len(columns), LINES)):
-            for first in lines.first_lines(base, group, prior, floor, path, rng):
-                line, done = lines.refined(first, limit, path, rng)
-                if (line.turns() > 0).sum() >= RUGGED:
-                    found, resolved = [*found, line], resolved and done
-                elif line.hides_peaks():
-                    doubtful.append(line.column)
-        columns = np.array(doubtful, int)
-    return sorted(found, key=lambda line: line.column), resolved
+    """Return a line along each rugged coordinate, and whether all of those lines are resolved.
+
+    The lines pass through the best of the `prior` draws, and have at most `max_points` each. A line
+    that is jagged only below its floor is scanned again through the next best draw.
+    """
+    floor = floor_near_best_draw(prior)
+    columns = _columns_to_scan(path.target)
+    rugged: list[Line] = []
+    all_resolved = True
+    for base in prior.x[np.argsort(-prior.log_ratio)[:MAX_BASE_POINTS]]:
+        undecided = []
+        for start in range(0, len(columns), LINES_PER_BATCH):
+            batch = columns[start : start + LINES_PER_BATCH]
+            for coarse in coarse_lines(base, batch, prior, floor, path, rng):
+                line, resolved = refine_line(coarse, max_points, path, rng)
+                if (line.turning_points() > 0).sum() >= RUGGED:
+                    rugged.append(line)
+                    all_resolved = all_resolved and resolved
+                elif line.is_unresolved_without_floor():
+                    undecided.append(line.column)
+        columns = np.array(undecided, int)
+    return sorted(rugged, key=lambda line: line.column), all_resolved
+
+
+def _run_trials(runner: TrialRunner, starts: Array, limit: float) -> tuple[TrialResult, bool]:
+    """Run trials from the `starts` until enough agree, or the evaluations exceed the `limit`.
+
+    Return the best result, and whether there were enough trials to trust it.
+    """
+    n_columns = len(runner.grids)
+    n_wanted = MIN_AGREEING_TRIALS + EXTRA_AGREEING_TRIALS * (n_columns - 1)
+    results: list[TrialResult] = []
+    enough = False
+    for start in starts[:MAX_TRIALS]:
+        results.append(runner.run_trial(start))
+        n_agreeing = runner.count_agreeing(results)
+        exhaustive = n_columns == 1 and len(results) >= MAX_SINGLE_COLUMN_TRIALS
+        enough = exhaustive or n_agreeing >= MIN_AGREEING_TRIALS
+        if exhaustive or n_agreeing >= n_wanted or runner.path.evaluations > limit:
+            break
+    return max(results, key=lambda result: result.logp), enough
 
 
 def search_rugged(
     modes: Modes, prior: Points, starts: Array, allowance: float, path: CountedPath, rng: Generator
 ) -> tuple[Modes, Scans]:
-    """The modes with those that scans find, within about `allowance` evaluations."""
+    """Add the modes along any rugged coordinates to the `modes`. Return them, and the outcome.
+
+    `prior` holds evaluated prior draws, and the trials begin at the `starts` (n, dim), in order. No
+    further trial begins once this call has made more than `allowance` evaluations.
+    """
     limit = path.evaluations + allowance
-    found, resolved = rugged_lines(prior, LINE_SHARE * allowance, path, rng)
-    trials = _Trials(modes, {line.column: line.values for line in found}, prior, path, rng)
-    wanted, ends, enough = AGREEING + MORE_AGREEING * (len(found) - 1), [], not found
-    for start in starts[: MAX_TRIALS if found else 0]:
-        ends.append(trials.run(start))
-        agreeing, exhausted = trials.agreeing(ends), len(found) == 1 and len(ends) >= EXHAUSTIVE
-        enough = exhausted or agreeing >= AGREEING
-        if exhausted or agreeing >= wanted or path.evaluations > limit:
-            break
-    for column in trials.grids:
-        trials.gather(max(ends, key=lambda end: end.logp), column)
-    return trials.modes, Scans(np.array(list(trials.grids), int), resolved and enough)
+    lines, resolved = find_rugged_lines(prior, MAX_LINE_SHARE * allowance, path, rng)
+    if not lines:
+        return modes, Scans(np.empty(0, int), complete=True)
+    grids = {line.column: line.values for line in lines}
+    runner = TrialRunner(modes, grids, prior, path, rng)
+    best, enough_trials = _run_trials(runner, starts, limit)
+    for column in grids:
+        runner.add_other_peaks(best, column)
+    return runner.modes, Scans(np.array(list(grids), int), complete=resolved and enough_trials)

@@ -1,4 +1,4 @@
-"""The manual's promise: a mode is found and gets its share, whatever else the model holds."""
+"""The manual's guarantee that a mode is found and gets its mass, whatever else is in the model."""
 
 import numpy as np
 import pymc as pm
@@ -10,6 +10,7 @@ from example_models.composed import compose, multimodal, others, random_blocks
 from tests import SEED
 from tests.exact import assert_evidence, assert_mean, sample
 
+# Each pair is a multimodal part of a model, and an independent part that could hinder the search.
 PAIRS = [
     (multimodal.remote_roots, others.sharp_means),
     (multimodal.remote_roots, others.medians),
@@ -25,11 +26,12 @@ PAIRS = [
 
 
 def assert_answers(idata, answers):
-    """The evidence is right, and so is each block's distribution function at five quantiles."""
+    """Check the evidence, and each block's distribution function at five quantiles."""
     assert_evidence(idata, sum(answer.log_z for answer in answers.values()))
     for name, answer in answers.items():
         for k in np.searchsorted(answer.cdf, [0.1, 0.3, 0.5, 0.7, 0.9]):
-            if (share := answer.cdf[k]) < 0.99:  # an integer's may step almost to one
+            share = answer.cdf[k]
+            if share < 0.99:  # An integer's distribution function may step almost to one.
                 below = idata["posterior"][name].values < answer.grid[k]
                 assert_mean(below, share, np.sqrt(share * (1 - share)))
 
@@ -42,13 +44,13 @@ def test_one_chain_finds_the_modes_beside_another_block(modes, other, rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", range(5))
-def test_random_composed_models(number):
+def test_randomly_composed_models_get_their_exact_answers(number):
     rng = np.random.default_rng([SEED, number])
     model, answers = compose(random_blocks(rng), rng)
     assert_answers(sample(model, chains=1), answers)
 
 
-def test_a_small_hierarchy_keeps_its_neck_beside_a_large_one(rng):
+def test_the_funnel_of_a_small_hierarchy_is_sampled_beside_a_large_hierarchy(rng):
     model, answers = compose([others.few_groups, others.many_groups], rng)
     idata = sample(model)
     assert "integrated out" in idata["sample_stats"].attrs["route"]
@@ -82,7 +84,7 @@ def test_the_smallest_promised_basin_gets_its_share(share):
     assert_mean(below, exact, np.sqrt(exact * (1 - exact)))
 
 
-def test_a_start_that_lacks_a_mode_is_completed():
+def test_a_mode_that_the_starting_draws_lack_is_found():
     model, exact = remote_root(0.5)
     lacking = sample(model, kernel=pm_aims.Adaptive(starts=0, retries=0), chains=1)
     lacking["posterior"]["x"].values[:] = np.abs(lacking["posterior"]["x"].values)
@@ -90,7 +92,7 @@ def test_a_start_that_lacks_a_mode_is_completed():
     assert_mean(below, exact, 0.5)
 
 
-def test_the_result_says_how_far_the_search_went():
+def test_the_result_reports_the_number_of_starts():
     with pm.Model() as model:
         x = pm.LogNormal("x", shape=6)
         pm.Normal("y", pm_aims.solver(np.sqrt, shape=6)(x), 0.2, observed=np.ones(6))

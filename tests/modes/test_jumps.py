@@ -1,3 +1,5 @@
+"""The proposal density that jumps copy to every mode."""
+
 import numpy as np
 import pytest
 
@@ -10,7 +12,7 @@ pytestmark = pytest.mark.usefixtures("overflow_allowed")
 
 
 def test_the_draws_of_a_jumped_density_follow_its_log_density(rng):
-    """The jumps share a column and their modes overlap, so that many draws are lost."""
+    """The jumps share a column and their modes overlap, so that many draws are set to NaN."""
     whitenings = np.array([[[1.0, 0], [0.5, 1]], [[2.0, 0], [-0.5, 0.7]]])
     both = Mixture(np.array([0.7, 0.3]), np.array([[0.0, 0], [2, 1]]), whitenings, 5.0)
     second = Mixture(np.full(2, 0.5), np.array([[0.0], [-2]]), np.array([[[1.0]], [[2.0]]]), 5.0)
@@ -19,6 +21,6 @@ def test_the_draws_of_a_jumped_density_follow_its_log_density(rng):
     density = JumpedDensity(jumps, (np.array([0.6, 0.4]), np.array([0.3, 0.7])), inner)
     x = density.draw(100_000, rng)
     assert 0.1 < np.isnan(x).any(1).mean() < 0.9
-    # As importance samples, the draws must give a box its area.
+    # Importance sampling with these draws must recover the area of a 5 × 5 box.
     inside = (np.abs(x - [0.5, -0.5]) < 2.5).all(1)
     assert_mean(np.where(inside, np.exp(-density.log_density(x)), 0)[None], 25)

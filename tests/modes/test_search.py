@@ -1,8 +1,10 @@
+"""The greedy search and its normal approximations, against targets whose modes are known."""
+
 import numpy as np
 import pytest
 
 from pymc_aims.core.path import CountedPath
-from pymc_aims.modes.approximation import approximate
+from pymc_aims.modes.approximation import approximate_smooth_modes
 from pymc_aims.modes.greedy_search import promising, search
 from pymc_aims.modes.modes import Modes
 from tests.targets import Bumps, log_normal, normal_prior
@@ -10,16 +12,17 @@ from tests.targets import Bumps, log_normal, normal_prior
 pytestmark = pytest.mark.usefixtures("overflow_allowed")
 
 
-def modes_of(bumps, rng, first=8):
+def find_modes(bumps, rng, first_batch_size=8):
+    """Return the modes that the greedy search finds from 1,500 prior draws."""
     path = CountedPath(bumps.target)
     spread = np.full(bumps.dim, 3.0)
     starts = promising(path.evaluate(bumps.target.draw_prior(1500, rng), rng), spread, rng)
-    return search(Modes.none(bumps.dim), starts, spread, first, np.inf, path, rng)
+    return search(Modes.none(bumps.dim), starts, spread, first_batch_size, np.inf, path, rng)
 
 
-def test_it_goes_on_until_every_mode_is_found_and_weighed(rng):
+def test_the_search_continues_until_it_has_every_mode_with_its_mass(rng):
     bumps = Bumps(2, np.full(7, 1 / 7), np.linspace(-3, 3, 7), np.full(7, 0.1))
-    modes = modes_of(bumps, rng, first=3)
+    modes = find_modes(bumps, rng, first_batch_size=3)
     order = np.argsort(modes.x[:, 0])
     np.testing.assert_allclose(modes.x[order, 0], bumps.means, atol=1e-4)
     np.testing.assert_allclose(
@@ -30,7 +33,7 @@ def test_it_goes_on_until_every_mode_is_found_and_weighed(rng):
 @pytest.mark.parametrize("dim", [3, 70], ids=["differences", "gradients"])
 @pytest.mark.parametrize("beta", [1e-4, 0.1, 1.0])
 def test_a_normal_is_approximated_exactly_at_every_temperature(dim, beta, rng):
-    mixture = modes_of(Bumps(dim, [1.0], [1.5], [0.02]), rng).at(beta)
+    mixture = find_modes(Bumps(dim, [1.0], [1.5], [0.02]), rng).at(beta)
     precision = 1 / 9 + beta / 0.02**2
     np.testing.assert_allclose(
         mixture.means, np.full((1, dim), beta * 1.5 / 0.02**2 / precision), rtol=1e-4
@@ -40,17 +43,18 @@ def test_a_normal_is_approximated_exactly_at_every_temperature(dim, beta, rng):
     )
 
 
-def test_a_peak_a_million_times_sharper_than_the_prior(rng):
-    modes = modes_of(Bumps(3, [1.0], [1.0], [3e-6]), rng)
+def test_a_peak_a_million_times_narrower_than_the_prior_gets_its_mass(rng):
+    modes = find_modes(Bumps(3, [1.0], [1.0], [3e-6]), rng)
     np.testing.assert_allclose(modes.log_masses, [3 * log_normal(1.0, 0, 3.0)], atol=1e-3)
 
 
-def test_a_summit_on_a_curved_ridge_is_as_high_as_it_is_said_to_be(rng):
+def test_a_mode_on_a_curved_ridge_reports_its_true_log_density(rng):
     path = CountedPath(normal_prior(2, 1.0, lambda x: log_normal(x[:, 1], x[:, 0] ** 2, 0.03)))
     u = np.linspace(0.05, 0.5, 10)
     axes = np.array([[[0.5, 0], [each, 0.03]] for each in u])
-    found = approximate(np.c_[u, u * u], axes, path, rng)
-    for mode in (modes := list(filter(None, found))):
+    found = approximate_smooth_modes(np.c_[u, u * u], axes, path, rng)
+    modes = [mode for mode in found if mode is not None]
+    for mode in modes:
         logp = path.evaluate(mode.x, rng).log_target(1.0)
         assert abs(mode.logps - logp) < 0.25
     assert modes
