@@ -1,6 +1,11 @@
-"""A product of independent blocks of coordinates, each with a mixture of its own.
+"""A product density over independent blocks of coordinates, each with its own mixture.
 
-Where modes multiply, no joint mixture holds them all, while each block has only a few.
+If ten independent blocks have two modes each, the posterior has 1,024 modes. A joint mixture would
+need a component for every one, whereas a product needs only two components for each block.
+
+An integer coordinate that takes few values is called a *switch* here, since it often selects the
+distribution of other coordinates, as an indicator does for its regression coefficient. The sampler
+adds uniform noise to integers, so each value k is represented by the *cell* from k − ½ to k + ½.
 """
 
 from dataclasses import dataclass, replace
@@ -11,153 +16,225 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.proposals.bijectors.marginal import DISCRETE_CELLS
+from pymc_aims.proposals.bijectors.marginal import MAX_DISCRETE_VALUES
 from pymc_aims.proposals.components import one_component, restructured
-from pymc_aims.proposals.em import MIN_POINTS, em, with_best_tails
+from pymc_aims.proposals.em import MIN_COMPONENT_SIZE, run_em, with_best_tails
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array, effective_size, systematic
 
-DEPENDENT = 0.3  # correlation, of places or of widths, whose neglect costs a tenth of the draws
-JUDGED = 1000  # points on which dependence is judged
-MIN_BLOCKS = 3  # with several modes; fewer make no more than a joint mixture holds
-PER_BIN = 16  # effective points in each bin of a margin
-VALLEY = 3.5  # standard errors by which a bin must be wider than its sides to be a valley
-WIDE_SHARE = 0.02  # of a component that spans all of a block's modes, for those with no point
-WIDER = 1.5  # its width, over that of the block's points
-MULTIMODAL = 0.12  # gain in mean log density by splitting, beyond what a skew or a tail gives
-CHANCE = 4.5  # standard errors of a correlation, which none of many pairs reaches by chance
-BINS = (6, 24)  # the least and the most of a margin
-TAILS = 0.04  # share that is left out at each end, where gaps are wide anyway
+# A product is used only if this many blocks are multimodal. With fewer, a joint mixture has enough
+# components for all the combinations of their modes.
+MIN_MULTIMODAL_BLOCKS = 3
+# The sample is resampled to this many equally weighted points, to test for dependence and valleys.
+RESAMPLE_SIZE = 1000
+
+# Two coordinates count as dependent above this correlation. Ignoring such a correlation would lose
+# about a tenth of the effective draws.
+MIN_CORRELATION = 0.3
+# The correlation must also exceed this many standard errors, which is unlikely to happen by chance
+# even among many pairs.
+MIN_CORRELATION_Z_SCORE = 4.5
+
+# To look for valleys, a marginal is divided into bins of equal mass with about this effective size.
+POINTS_PER_BIN = 16
+# The number of bins stays within these limits.
+MIN_BINS = 6
+MAX_BINS = 24
+# This share of the mass is left out at each end, where bins are wide even without a valley.
+TRIMMED_SHARE = 0.04
+# A bin is a valley if it is wider, by this many standard errors, than some bin on each side of it.
+MIN_VALLEY_Z_SCORE = 3.5
+
+# A block is multimodal if splitting its component gains this much mean log density, which is more
+# than skewness or a heavy tail would explain.
+MIN_MULTIMODAL_GAIN = 0.12
+# A multimodal block gives this weight to one broad component, which can propose modes that have no
+# points yet.
+BROAD_COMPONENT_WEIGHT = 0.02
+# The broad component is wider by this factor than a single component fitted to the block's points.
+BROAD_COMPONENT_WIDTH = 1.5
 
 
 @dataclass(frozen=True)
 class ProposalBlock:
-    """Real `columns`, and perhaps one `integer` column, whose every cell has a mixture for them."""
+    """The density of one block, which has continuous columns, a switch, or both.
 
-    columns: Array
-    integer: Array  # of one column, or of none
-    lowest: float  # of its cells
-    shares: Array  # of the cells
-    mixtures: tuple[Mixture, ...]  # none if there are no real columns
-    parameters: float
-    multimodal: bool
+    The switch has a categorical distribution, and the continuous columns have a separate mixture
+    for each of its values. A block without a switch is treated as having the single value 0.
+    """
+
+    columns: Array  # The indices of the continuous columns.
+    integer: Array  # The index of the switch's column, as an array of length one or zero.
+    lowest_value: float  # The switch's smallest value.
+    probabilities: Array  # The probability of each consecutive value, from `lowest_value` up.
+    mixtures: tuple[Mixture, ...]  # One for each value, or none if no column is continuous.
+    parameters: float  # The effective number of fitted parameters.
+    multimodal: bool  # A block with a switch always counts as multimodal.
 
     def log_density(self, x: Array) -> Array:
-        cells, out = np.rint(x[:, self.integer]).sum(1) - self.lowest, np.full(len(x), -np.inf)
-        for cell, share in enumerate(self.shares):
-            out[rows := cells == cell] = np.log(share)
+        """Return the log density (n,) of this block's columns of the whole points `x` (n, dim)."""
+        # The sum is over one column or none, so it gives zero if there is no switch.
+        cells = np.rint(x[:, self.integer]).sum(1) - self.lowest_value
+        log_density = np.full(len(x), -np.inf)
+        for cell, probability in enumerate(self.probabilities):
+            rows = cells == cell
+            log_density[rows] = np.log(probability)
             if self.mixtures:
-                out[rows] += self.mixtures[cell].log_density(x[np.ix_(rows, self.columns)])
-        return out
+                log_density[rows] += self.mixtures[cell].log_density(x[np.ix_(rows, self.columns)])
+        return log_density
 
     def draw_into(self, x: Array, rng: Generator) -> None:
-        cells = rng.choice(len(self.shares), len(x), p=self.shares)
-        x[:, self.integer] = (self.lowest + cells + rng.uniform(-0.5, 0.5, len(x)))[:, None]
+        """Overwrite this block's columns of `x` (n, dim) with independent draws."""
+        cells = rng.choice(len(self.probabilities), len(x), p=self.probabilities)
+        x[:, self.integer] = (self.lowest_value + cells + rng.uniform(-0.5, 0.5, len(x)))[:, None]
         for cell, mixture in enumerate(self.mixtures):
-            x[np.ix_(cells == cell, self.columns)] = mixture.draw((cells == cell).sum(), rng)
+            rows = cells == cell
+            x[np.ix_(rows, self.columns)] = mixture.draw(rows.sum(), rng)
 
 
 @dataclass(frozen=True)
 class ProductDensity:
+    """A product of independent `blocks`, whose columns partition the `dim` coordinates."""
+
     blocks: tuple[ProposalBlock, ...]
     dim: int
 
     @property
     def parameters(self) -> float:
+        """The effective number of fitted parameters in all blocks."""
         return sum(block.parameters for block in self.blocks)
 
     def log_density(self, x: Array) -> Array:
+        """Return the normalised log density (n,) at `x` (n, dim)."""
         return np.sum([block.log_density(x) for block in self.blocks], axis=0)
 
     def draw(self, n: int, rng: Generator) -> Array:
+        """Return independent draws (n, dim)."""
         x = np.empty((n, self.dim))
         for block in self.blocks:
             block.draw_into(x, rng)
         return x
 
 
-def _groups(sample: WeightedSample, switches: Array) -> list[Array]:
-    """Columns that depend on each other, joined from the strongest dependence down.
+def _group_dependent_columns(sample: WeightedSample, is_switch: Array) -> list[Array]:
+    """Partition the columns into groups, joining dependent pairs from the strongest down.
 
-    No group has two of the `switches` (dim,), the integers of few values, since each value of a
-    group's integer gets a mixture. So an indicator goes with the coefficient that it switches.
+    Dependence is the correlation of the columns' normal scores or of their absolute values, so it
+    includes an effect of one column on the scale of another. No group gets two switches, because a
+    block has mixtures for the values of one switch only. `is_switch` has shape (dim,).
     """
-    x = sample.x[systematic(sample.weights, JUDGED, 0.5)]
-    scores, dim = ndtri(rankdata(x, axis=0) / (JUDGED + 1)), x.shape[1]
-    correlations = np.abs(np.corrcoef(np.hstack([scores, np.abs(scores)]).T))
+    x = sample.x[systematic(sample.weights, RESAMPLE_SIZE, 0.5)]
+    dim = x.shape[1]
+    normal_scores = ndtri(rankdata(x, axis=0) / (RESAMPLE_SIZE + 1))
+    correlations = np.abs(np.corrcoef(np.hstack([normal_scores, np.abs(normal_scores)]).T))
     strengths = np.triu(correlations.reshape(2, dim, 2, dim).max((0, 2)), 1)
-    pairs = np.argwhere(strengths > max(DEPENDENT, CHANCE / np.sqrt(sample.size)))
-    # A switch's own coefficient comes first, though that may depend more on other coefficients.
-    priorities = strengths[*pairs.T] + switches[pairs].any(1)
-    labels, switched = np.arange(dim), switches.copy()
+    threshold = max(MIN_CORRELATION, MIN_CORRELATION_Z_SCORE / np.sqrt(sample.size))
+    pairs = np.argwhere(strengths > threshold)
+    # Pairs with a switch go first. An indicator is then joined to its own coefficient, even if that
+    # coefficient depends more strongly on other coefficients.
+    priorities = strengths[*pairs.T] + is_switch[pairs].any(1)
+
+    group_of_column = np.arange(dim)
+    group_has_switch = is_switch.copy()
     for pair in pairs[np.argsort(-priorities)]:
-        first, second = labels[pair]
-        if first != second and not (switched[first] and switched[second]):
-            labels[labels == second] = first
-            switched[first] |= switched[second]
-    return [np.flatnonzero(labels == k) for k in np.unique(labels)]
+        first, second = group_of_column[pair]
+        if first != second and not (group_has_switch[first] and group_has_switch[second]):
+            group_of_column[group_of_column == second] = first
+            group_has_switch[first] |= group_has_switch[second]
+    return [np.flatnonzero(group_of_column == group) for group in np.unique(group_of_column)]
 
 
-def _real_block(sample: WeightedSample, columns: Array, rng: Generator) -> ProposalBlock:
-    own = sample.moved(np.ascontiguousarray(sample.x[:, columns]))
-    fit = restructured(own, whole := one_component(own), rng)
-    multimodal = fit.score > whole.score + MULTIMODAL
-    if multimodal:  # a cut may have gone through a mode
-        fit = restructured(own, em(own, fit, 2), rng)
-    mixture = with_best_tails(own, fit).mixture
+def _fit_continuous_block(sample: WeightedSample, columns: Array, rng: Generator) -> ProposalBlock:
+    """Return a block without a switch, with one mixture fitted to these `columns`."""
+    marginal = sample.moved(np.ascontiguousarray(sample.x[:, columns]))
+    single = one_component(marginal)
+    fit = restructured(marginal, single, rng)
+    multimodal = fit.score > single.score + MIN_MULTIMODAL_GAIN
     if multimodal:
-        wide = replace(whole.mixture, whitenings=whole.mixture.whitenings / WIDER)
-        mixture = Mixture.blend([mixture, wide], [1 - WIDE_SHARE, WIDE_SHARE])
+        # A split may have cut through a mode, and a second round can merge the halves.
+        fit = restructured(marginal, run_em(marginal, fit, 2), rng)
+    mixture = with_best_tails(marginal, fit).mixture
+    if multimodal:
+        whitenings = single.mixture.whitenings / BROAD_COMPONENT_WIDTH
+        broad = replace(single.mixture, whitenings=whitenings)
+        shares = [1 - BROAD_COMPONENT_WEIGHT, BROAD_COMPONENT_WEIGHT]
+        mixture = Mixture.blend([mixture, broad], shares)
     return ProposalBlock(
         columns, columns[:0], 0.0, np.ones(1), (mixture,), fit.parameters, multimodal
     )
 
 
-def _integer_block(sample: WeightedSample, columns: Array, integer: Array) -> ProposalBlock:
-    cells = np.rint(sample.x[:, integer[0]])
-    lowest, fits = cells.min(), []
-    masses = np.bincount((cells - lowest).astype(int), sample.weights) + 0.5 / sample.size
-    own = sample.moved(np.ascontiguousarray(sample.x[:, columns]))
-    for cell in range(len(masses) if len(columns) else 0):
-        weights, part = sample.weights[rows := cells == lowest + cell], own
-        size = rows.any() and effective_size(weights) * sample.size / effective_size(sample.weights)
-        if size > MIN_POINTS:
-            part = WeightedSample(own.x[rows], weights / weights.sum(), size)
-        fits.append(one_component(part))
+def _subsample_or_whole(sample: WeightedSample, rows: Array) -> WeightedSample:
+    """Return the points in the mask `rows`, or the whole sample if they are too few for a fit."""
+    if not rows.any():
+        return sample
+    weights = sample.weights[rows]
+    size = effective_size(weights) * sample.size / effective_size(sample.weights)
+    if size > MIN_COMPONENT_SIZE:
+        return WeightedSample(sample.x[rows], weights / weights.sum(), size)
+    return sample
+
+
+def _fit_switch_block(sample: WeightedSample, columns: Array, switch: Array) -> ProposalBlock:
+    """Return a block with one component in the `columns` for each value of the `switch` (1,)."""
+    values = np.rint(sample.x[:, switch[0]])
+    lowest = values.min()
+    # Half a point is added to every value in the range, so that each of them can be proposed.
+    masses = np.bincount((values - lowest).astype(int), sample.weights) + 0.5 / sample.size
+    fits = []
+    if len(columns):
+        marginal = sample.moved(np.ascontiguousarray(sample.x[:, columns]))
+        for cell in range(len(masses)):
+            fits.append(one_component(_subsample_or_whole(marginal, values == lowest + cell)))
     parameters = len(masses) - 1 + sum(fit.parameters for fit in fits) / 2
     mixtures = tuple(fit.mixture for fit in fits)
     return ProposalBlock(
-        columns, integer, lowest, masses / masses.sum(), mixtures, parameters, True
+        columns, switch, lowest, masses / masses.sum(), mixtures, parameters, multimodal=True
     )
 
 
-def _valleys(sample: WeightedSample) -> Array:
-    """Marks the columns whose margins have a valley."""
-    x = np.sort(sample.x[systematic(sample.weights, JUDGED, 0.5)], axis=0)
-    bins = int(np.clip(sample.size / PER_BIN, *BINS))
-    gaps = np.diff(
-        x[np.linspace(TAILS * JUDGED, (1 - TAILS) * JUDGED, bins + 1).astype(int)], axis=0
+def _has_valley(sample: WeightedSample) -> Array:
+    """Return a mask (dim,) of the columns whose marginal density dips between two modes.
+
+    Bins of equal mass are wide where the density is low. With a single mode their widths fall and
+    then rise, so no bin has narrower bins on both sides of it.
+    """
+    x = np.sort(sample.x[systematic(sample.weights, RESAMPLE_SIZE, 0.5)], axis=0)
+    n_bins = int(np.clip(sample.size / POINTS_PER_BIN, MIN_BINS, MAX_BINS))
+    edge_ranks = np.linspace(
+        TRIMMED_SHARE * RESAMPLE_SIZE, (1 - TRIMMED_SHARE) * RESAMPLE_SIZE, n_bins + 1
     )
-    # With one mode, the gaps between quantiles fall and then rise.
-    sides = np.maximum(np.minimum.accumulate(gaps), np.minimum.accumulate(gaps[::-1])[::-1])
-    return (gaps > sides * np.exp(VALLEY * np.sqrt(2 * bins / sample.size))).any(0)
+    widths = np.diff(x[edge_ranks.astype(int)], axis=0)
+    narrowest_on_left = np.minimum.accumulate(widths)
+    narrowest_on_right = np.minimum.accumulate(widths[::-1])[::-1]
+    standard_error = np.sqrt(2 * n_bins / sample.size)  # This is for the log ratio of two widths.
+    factor = np.exp(MIN_VALLEY_Z_SCORE * standard_error)
+    return (widths > np.maximum(narrowest_on_left, narrowest_on_right) * factor).any(0)
 
 
 def fit_product(sample: WeightedSample, discrete: Array, rng: Generator) -> ProductDensity | None:
-    """None unless several blocks have several modes."""
-    switches = discrete & (np.ptp(sample.x, axis=0) < DISCRETE_CELLS)
+    """Return a product density for the sample, or None if too few blocks are multimodal.
 
-    def fitted(columns: Array) -> ProposalBlock:
-        if len(integer := columns[switches[columns]]):
-            return _integer_block(sample, np.setdiff1d(columns, integer), integer)
-        return _real_block(sample, columns, rng)
+    `discrete` (dim,) marks the integer coordinates. The cheapest tests come first, so that a
+    posterior that needs no product is dismissed before any mixture is fitted.
+    """
+    is_switch = discrete & (np.ptp(sample.x, axis=0) < MAX_DISCRETE_VALUES)
 
-    if (likely := discrete | _valleys(sample)).sum() < MIN_BLOCKS:
+    def fit_block(columns: Array) -> ProposalBlock:
+        switch = columns[is_switch[columns]]
+        if len(switch):
+            return _fit_switch_block(sample, np.setdiff1d(columns, switch), switch)
+        return _fit_continuous_block(sample, columns, rng)
+
+    may_be_multimodal = discrete | _has_valley(sample)
+    if may_be_multimodal.sum() < MIN_MULTIMODAL_BLOCKS:
         return None
-    groups = _groups(sample, switches)
-    first = [columns for columns in groups if likely[columns].any()]
-    blocks = list(map(fitted, first)) if len(first) >= MIN_BLOCKS else []
-    if sum(block.multimodal for block in blocks) < MIN_BLOCKS:
+    groups = _group_dependent_columns(sample, is_switch)
+    promising_groups = [columns for columns in groups if may_be_multimodal[columns].any()]
+    if len(promising_groups) < MIN_MULTIMODAL_BLOCKS:
         return None
-    blocks += [fitted(columns) for columns in groups if not likely[columns].any()]
+    blocks = [fit_block(columns) for columns in promising_groups]
+    if sum(block.multimodal for block in blocks) < MIN_MULTIMODAL_BLOCKS:
+        return None
+    blocks += [fit_block(columns) for columns in groups if not may_be_multimodal[columns].any()]
     return ProductDensity(tuple(blocks), len(discrete))

@@ -1,7 +1,9 @@
-"""A wide copy of a warped density, which reaches further than the points do.
+"""Build a defensive density: a wider, heavy-tailed copy of a density that has bijectors.
 
-Warps fit an edge as sharply as the points show it. If those end only because the last fit did, as
-in a long tail or a funnel's neck, no candidate would ever pass that edge and call for a repair.
+Bijectors reproduce the edge of a sample as sharply as the points show it. But the points may end
+there only because the previous proposal did, as in a long tail or the neck of a funnel. No
+candidate would then cross that edge, and `repair.py` would never see the missing region. The
+defensive density sends some candidates beyond the edge.
 """
 
 from dataclasses import replace
@@ -12,60 +14,86 @@ from pymc_aims.core.bijector import Bijector, NonCentring
 from pymc_aims.core.sample import WeightedSample
 from pymc_aims.proposals.bijectors.marginal import Margins
 from pymc_aims.proposals.bijectors.triangular import Triangular
-from pymc_aims.proposals.density import FittedDensity, transformed
-from pymc_aims.proposals.em import MixtureFit, em
+from pymc_aims.proposals.density import FittedDensity, apply_bijectors
+from pymc_aims.proposals.em import MixtureFit, run_em
 from pymc_aims.proposals.mixture import Mixture, triangular_whitenings
 from pymc_aims.utils.arrays import Array
 
-DF = 3.0
-DF_PER_DIM = 0.25  # in many dimensions, tails as heavy as `DF` would waste nearly every draw
-WIDENING = 2.5  # standard deviations added along the coordinates that drive a funnel
-NECK_WIDENING = 7.0  # the same for each in turn, where the warp holds however deep the neck is
+# The degrees of freedom are at most BASE_DF + DF_PER_DIM × dim. They grow with the dimension
+# because very heavy tails would waste nearly every draw in many dimensions.
+BASE_DF = 3.0
+DF_PER_DIM = 0.25
+# Noise of this many standard deviations in total is added along the drivers of all funnels.
+JOINT_WIDENING = 2.5
+# Noise of this many standard deviations is added to each driver of a non-centring bijector in turn.
+# It can be larger because such a bijector comes from the prior, and holds at any depth of the neck.
+NECK_WIDENING = 7.0
+# At most this many parents of a non-centring bijector count as drivers. Each adds a mixture's copy.
 MAX_DRIVERS = 4
-DRIVING = 0.1  # a driver's least standardised coefficient in the regression of the log volume
+# A parent is a driver if its standardised coefficient in `_find_drivers` exceeds this.
+MIN_DRIVER_COEFFICIENT = 0.1
 
 
-def drivers(sample: WeightedSample, bijector: NonCentring) -> list[int]:
-    """The few parents that most change the locals' volume."""
-    log_det, parents = bijector.forward(sample.x)[1], bijector.parent_columns
+def _find_drivers(sample: WeightedSample, bijector: NonCentring) -> list[int]:
+    """Return the columns of the few parents that most affect the scale of a funnel's variables.
+
+    The bijector's log Jacobian measures that scale, so it is regressed on the parents.
+    """
+    log_det = bijector.forward(sample.x)[1]
+    parents = bijector.parent_columns
     u = sample.moved(np.column_stack([log_det, sample.x[:, parents]])).standardised()[0]
-    moments = (u.T * sample.weights) @ u
-    slopes = np.abs(np.linalg.solve(moments[1:, 1:] + 1e-3 * np.eye(len(parents)), moments[1:, 0]))
-    return [int(parents[k]) for k in np.argsort(-slopes)[:MAX_DRIVERS] if slopes[k] > DRIVING]
+    correlation = (u.T * sample.weights) @ u
+    ridge = 1e-3 * np.eye(len(parents))
+    effects = np.abs(np.linalg.solve(correlation[1:, 1:] + ridge, correlation[1:, 0]))
+    strongest = np.argsort(-effects)[:MAX_DRIVERS]
+    return [int(parents[k]) for k in strongest if effects[k] > MIN_DRIVER_COEFFICIENT]
 
 
-def _widened(mixture: Mixture, directions: Array) -> Mixture:
-    """With the variance of these `directions` (components, dim, any) added."""
+def _widen(mixture: Mixture, directions: Array) -> Mixture:
+    """Return the mixture with heavy tails, and with D Dᵀ added to each component's scale matrix.
+
+    `directions` (components, dim, any) holds the matrix D of each component.
+    """
     roots = np.concatenate([mixture.roots, directions], axis=2)
-    df = min(mixture.df, DF + DF_PER_DIM * mixture.dim)
+    df = min(mixture.df, BASE_DF + DF_PER_DIM * mixture.dim)
     return replace(mixture, whitenings=triangular_whitenings(roots), df=df)
 
 
 def defensive(
     sample: WeightedSample, fit: MixtureFit, bijectors: tuple[Bijector, ...]
 ) -> FittedDensity | None:
-    """For the `fit` of the `sample` after the `bijectors`. None if there are none.
+    """Return the defensive density for a fit, or None if the fit has no bijectors.
 
-    It has no margins, has heavy tails, and is wider along whatever drives a funnel.
+    `sample` is in the original space, and `fit` was made after applying the `bijectors` to it. The
+    result omits the final marginal splines, has heavy tails, and is wider along the coordinates
+    that drive a funnel.
     """
-    exact = {
-        j
-        for bijector in bijectors
-        if isinstance(bijector, NonCentring)
-        for j in drivers(sample, bijector)
-    }
-    fitted = {
-        j for bijector in bijectors if isinstance(bijector, Triangular) for j in bijector.drivers
-    }
     if not bijectors:
         return None
+    prior_drivers: set[int] = set()  # These drive the funnels that are known from the prior.
+    fitted_drivers: set[int] = set()  # These drive the funnels that were found in the points.
+    for bijector in bijectors:
+        if isinstance(bijector, NonCentring):
+            prior_drivers.update(_find_drivers(sample, bijector))
+        if isinstance(bijector, Triangular):
+            fitted_drivers.update(bijector.drivers)
+    all_drivers = sorted(prior_drivers | fitted_drivers)
+
     if isinstance(bijectors[-1], Margins):
         bijectors = bijectors[:-1]
-        fit = em(sample.moved(transformed(bijectors, sample.x)[0]), fit.responsibilities, 2)
-    mixture, every = fit.mixture, sorted(exact | fitted)
+        z = apply_bijectors(bijectors, sample.x)[0]
+        fit = run_em(sample.moved(z), fit.responsibilities, 2)
+    mixture = fit.mixture
+
+    # Column j of each matrix moves coordinate j by one standard deviation. In `correlated_steps`
+    # the other coordinates follow by their regression on it, and in `axis_steps` they stay fixed.
     covariances = mixture.roots @ mixture.roots.mT
-    along = covariances / np.sqrt(covariances.diagonal(axis1=1, axis2=2))[:, None]
-    alone = along * np.eye(mixture.dim)
-    parts = [_widened(mixture, WIDENING / np.sqrt(len(every) or 1) * along[:, :, every])]
-    parts += [_widened(mixture, NECK_WIDENING * alone[:, :, [j]]) for j in sorted(exact)]
-    return FittedDensity(Mixture.blend(parts, [max(len(exact), 1), *[1] * len(exact)]), bijectors)
+    correlated_steps = covariances / np.sqrt(covariances.diagonal(axis1=1, axis2=2))[:, None]
+    axis_steps = correlated_steps * np.eye(mixture.dim)
+
+    widening_per_driver = JOINT_WIDENING / np.sqrt(max(len(all_drivers), 1))
+    joint = _widen(mixture, widening_per_driver * correlated_steps[:, :, all_drivers])
+    necks = [_widen(mixture, NECK_WIDENING * axis_steps[:, :, [j]]) for j in sorted(prior_drivers)]
+    # If there are copies for the necks, they share half of the weight.
+    shares = [max(len(necks), 1)] + [1] * len(necks)
+    return FittedDensity(Mixture.blend([joint, *necks], shares), bijectors)

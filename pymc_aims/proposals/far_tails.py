@@ -1,34 +1,36 @@
-"""Give a proposal of its own to a far tail that holds much of a coordinate's variance.
+"""Select the points of a far tail that holds much of a coordinate's variance.
 
-A region with 1% of the mass, five standard deviations out, holds a quarter of the variance. A fit
-that maximises the likelihood of the posterior's points hardly notices it, so it gets too few draws
-and the standard deviation comes out too low. The points there are therefore fitted separately,
-weighted by their part in the variance.
+A region with 1% of the mass, five standard deviations out, holds a quarter of the variance. A
+maximum-likelihood fit to the posterior's points hardly notices that region, so it gets too few
+draws and the standard deviation is underestimated. The sampler therefore fits a separate density
+to the points there, weighted by their contribution to the variance.
 """
 
 import numpy as np
 
 from pymc_aims.core.particles import Particles
-from pymc_aims.proposals.em import MIN_POINTS
+from pymc_aims.proposals.em import MIN_COMPONENT_SIZE
 from pymc_aims.utils.arrays import Array
 
-FAR = 3.0  # A point is far if it lies so many standard deviations from the mean.
+# A point is far if it lies at least this many standard deviations from the mean.
+MIN_FAR_DISTANCE = 3.0
 # A coordinate's tail is heavy if its far points hold this share of its variance. That share is 3%
 # for a normal, and 13% for the logarithm of a half-normal scale that the data say nothing about.
-HEAVY_SHARE = 0.25
+HEAVY_TAIL_VARIANCE_SHARE = 0.25
 
 
 def far_points(posterior: Particles) -> Particles | None:
-    """Return the far points of all heavy tails, weighted by their part in the variance.
+    """Return the far points of all heavy tails, weighted by their contribution to the variance.
 
     Return None if no tail is heavy, or if there are too few such points for a fit.
     """
-    squares: Array = posterior.sample.standardised()[0] ** 2
-    squares[squares < FAR**2] = 0
-    heavy = posterior.weights @ squares > HEAVY_SHARE
-    factors = squares[:, heavy].max(1, initial=0)
-    if (far := factors > 0).sum() < MIN_POINTS:
+    squared_distances: Array = posterior.sample.standardised()[0] ** 2
+    squared_distances[squared_distances < MIN_FAR_DISTANCE**2] = 0
+    has_heavy_tail = posterior.weights @ squared_distances > HEAVY_TAIL_VARIANCE_SHARE
+    contributions = squared_distances[:, has_heavy_tail].max(1, initial=0)
+    is_far = contributions > 0
+    if is_far.sum() < MIN_COMPONENT_SIZE:
         return None
-    # The square root evens out the weights, so that one lucky point does not take the whole fit.
-    log_weights = posterior.log_weights[far] + np.log(factors[far])
-    return Particles.of(posterior.points[far], log_weights / 2)
+    log_weights = posterior.log_weights[is_far] + np.log(contributions[is_far])
+    # Taking the square root evens out the weights, so that no single point dominates the fit.
+    return Particles.of(posterior.points[is_far], log_weights / 2)

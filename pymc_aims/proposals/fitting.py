@@ -1,7 +1,9 @@
-"""Fit a density to weighted points, with no more work than the target calls for.
+"""Fit a density to weighted points, making it only as flexible as the target requires.
 
-The target's own log density is known at the points, so a fit's error can be read off: it is the
-variance of their difference. The fit grows richer only while that error is large.
+The target's unnormalised log density is known at the points, so the error of a fit can be
+measured: it is the variance of log(target / fit), which is called the *misfit*. Bijectors and
+further components are tried only while the misfit is large. The choice between two fits is then
+made by their scores, which are penalised mean log densities.
 """
 
 from dataclasses import replace
@@ -15,82 +17,128 @@ from pymc_aims.core.sample import WeightedSample
 from pymc_aims.proposals.bijectors import fit_bijectors
 from pymc_aims.proposals.components import one_hot, restructured
 from pymc_aims.proposals.defensive import defensive
-from pymc_aims.proposals.density import FittedDensity, transformed
-from pymc_aims.proposals.em import PENALTY, MixtureFit, em, with_best_tails
+from pymc_aims.proposals.density import FittedDensity, apply_bijectors
+from pymc_aims.proposals.em import PARAMETER_PENALTY, MixtureFit, run_em, with_best_tails
 from pymc_aims.utils.arrays import Array
 
-GOOD_ENOUGH = 0.15  # error at which about 85% of the draws are effective
-CRUDE = 0.6  # error from which the runner-up is refined too
-OVERFITTED = 0.2  # parameters for each effective point, from which merging may pay
-EVEN_SHARE = 0.1  # of the weight is spread evenly, so that a small mode is not forgotten
+# A fit with at most this misfit needs no more components. Its draws have an effective sample size
+# of about 85% of their number. Bijectors are tried from half of this misfit on.
+ACCEPTABLE_MISFIT = 0.15
+# If the best-scoring fit still has this misfit after refinement, the other fit is refined too.
+POOR_MISFIT = 0.6
+# A plain mixture that starts from the components of the fit with bijectors is refined if its score
+# is within this distance of that fit's score.
+MAX_SCORE_DEFICIT = 0.6
+# A mixture with more parameters than this per effective point may gain by merging components.
+MAX_PARAMETERS_PER_POINT = 0.2
+# This share of the mixture's weight is divided equally among its components, so that a small mode
+# still gets candidates.
+UNIFORM_WEIGHT_SHARE = 0.1
 
 
 class Fitted(NamedTuple):
-    """The best density found, and where the next fit should start."""
+    """The result of `fit_density`."""
 
-    density: FittedDensity
-    parameters: float
-    plain: FittedDensity  # the best without warps
-    defensive: FittedDensity | None  # reaches further than the points do
+    density: FittedDensity  # The density with the best score.
+    parameters: float  # Its effective number of parameters.
+    plain: FittedDensity  # The best density without bijectors, which helps to start the next fit.
+    defensive: FittedDensity | None  # A wider density that reaches beyond the points, if needed.
 
 
 def misfit(sample: WeightedSample, log_target: Array, log_density: Array) -> float:
-    """The variance of log(target / density) under the target."""
+    """Return the weighted variance of log(target / density), given both logs (n,) at the points."""
     errors = log_target - log_density
     return float(sample.weights @ np.minimum((errors - sample.weights @ errors) ** 2, 1e100))
 
 
-def _floored(fit: MixtureFit, bijectors: tuple[Bijector, ...]) -> FittedDensity:
-    weights = (1 - EVEN_SHARE) * fit.mixture.weights + EVEN_SHARE / len(fit.mixture)
+def _density_with_smoothed_weights(
+    fit: MixtureFit, bijectors: tuple[Bijector, ...]
+) -> FittedDensity:
+    """Return the fit as a density, with its components' weights moved towards equality."""
+    share = UNIFORM_WEIGHT_SHARE
+    weights = (1 - share) * fit.mixture.weights + share / len(fit.mixture)
     return FittedDensity(replace(fit.mixture, weights=weights), bijectors)
 
 
-class Contender(NamedTuple):
-    """A mixture fitted after `bijectors`, with the sample and the target as seen there."""
+class TrialFit(NamedTuple):
+    """One of the fits that `fit_density` compares: a mixture fitted after some `bijectors`.
+
+    `sample` and `log_target` are in the space that the bijectors map to. Scores refer to the
+    original space, so that fits with different bijectors can be compared.
+    """
 
     bijectors: tuple[Bijector, ...]
     sample: WeightedSample
     log_target: Array
-    bonus: float  # the warps' mean log Jacobian, less the charge for their parameters
+    bijector_score: float  # The bijectors' mean log Jacobian, minus their parameters' penalty.
     fit: MixtureFit
 
     @classmethod
-    def of(
+    def from_labels(
         cls,
         bijectors: tuple[Bijector, ...],
         sample: WeightedSample,
         log_target: Array,
-        starts: list[Array],
-    ) -> "Contender":
-        z, log_det = transformed(bijectors, sample.x)
-        sample, parameters = sample.moved(z), sum(bijector.parameters for bijector in bijectors)
-        bonus = sample.weights @ log_det - PENALTY * parameters / sample.size
-        fits = (em(sample, one_hot(labels), 1) for labels in starts)
-        fit = em(sample, max(fits, key=lambda fit: fit.score), 1)
-        return cls(bijectors, sample, log_target - log_det, float(bonus), fit)
+        initial_labels: list[Array],
+    ) -> "TrialFit":
+        """Transform the sample, take an EM step from each labelling, and another from the best."""
+        z, log_det = apply_bijectors(bijectors, sample.x)
+        sample = sample.moved(z)
+        parameters = sum(bijector.parameters for bijector in bijectors)
+        bijector_score = sample.weights @ log_det - PARAMETER_PENALTY * parameters / sample.size
+        first_fits = (run_em(sample, one_hot(labels), 1) for labels in initial_labels)
+        fit = run_em(sample, max(first_fits, key=lambda fit: fit.score), 1)
+        return cls(bijectors, sample, log_target - log_det, float(bijector_score), fit)
 
     @property
     def score(self) -> float:
-        return self.fit.score + self.bonus
+        """The mean log density to expect on new points, in the original space."""
+        return self.fit.score + self.bijector_score
 
     @property
     def parameters(self) -> float:
+        """The effective number of parameters of the mixture and the bijectors together."""
         return self.fit.parameters + sum(bijector.parameters for bijector in self.bijectors)
 
     @property
-    def misfit(self) -> float:
-        """The part of the error that noise in the parameters does not account for."""
-        error = misfit(self.sample, self.log_target, self.fit.log_density)
-        return error - self.parameters / self.sample.size
+    def excess_misfit(self) -> float:
+        """The misfit beyond what noise in the estimated parameters accounts for."""
+        total = misfit(self.sample, self.log_target, self.fit.log_density)
+        return total - self.parameters / self.sample.size
 
-    def refined(self, rng: Generator) -> "Contender":
-        """With components split or merged, if it is too crude or overfitted."""
+    def refine(self, rng: Generator) -> "TrialFit":
+        """Return the fit with components merged and split, if it is inaccurate or overfitted."""
         overfitted = (
-            len(self.fit.mixture) > 1 and self.fit.parameters > OVERFITTED * self.sample.size
+            len(self.fit.mixture) > 1
+            and self.fit.parameters > MAX_PARAMETERS_PER_POINT * self.sample.size
         )
-        if self.misfit > GOOD_ENOUGH or overfitted:
+        if self.excess_misfit > ACCEPTABLE_MISFIT or overfitted:
             return self._replace(fit=restructured(self.sample, self.fit, rng))
         return self
+
+
+def _refine_best_first(trials: list[TrialFit], rng: Generator) -> list[TrialFit]:
+    """Refine the fits in descending order of score, until one of them is not poor."""
+    trials = list(trials)
+    for k in np.argsort([-trial.score for trial in trials]):
+        trials[k] = trials[k].refine(rng)
+        if trials[k].excess_misfit < POOR_MISFIT:
+            break
+    return trials
+
+
+def _refit_plain_mixture(plain: TrialFit, transformed: TrialFit, rng: Generator) -> TrialFit:
+    """Return the `plain` fit, restarted from the components of the `transformed` fit if that helps.
+
+    The bijectors are fitted before the components are split. They may therefore be bent around
+    separate clusters that a plain mixture would fit well, once it has a component for each.
+    """
+    if len(transformed.fit.mixture) <= len(plain.fit.mixture):
+        return plain
+    restarted = plain._replace(fit=run_em(plain.sample, transformed.fit.responsibilities, 2))
+    if restarted.score > transformed.score - MAX_SCORE_DEFICIT:
+        return restarted._replace(fit=restructured(plain.sample, restarted.fit, rng))
+    return plain
 
 
 def fit_density(
@@ -103,31 +151,52 @@ def fit_density(
     rng: Generator,
     rough: bool = False,
 ) -> Fitted:
-    """Fit a mixture with and without warps, and keep the better.
+    """Fit a mixture without bijectors and, if needed, one with them, and keep the better.
 
-    `log_target` (n,) may be unnormalised. `funnels` come first among the warps. The starts are
-    labels (n,) that group the points. A `rough` fit keeps the components that it starts with.
+    Parameters
+    ----------
+    sample
+        The n weighted points.
+    log_target
+        The target's log density (n,) at the points. It may be unnormalised.
+    discrete
+        A mask (dim,) of the integer coordinates.
+    funnels
+        Bijectors that are known from the model, for its funnels and angles. They are applied before
+        the bijectors that are fitted here.
+    plain_starts
+        Alternative initial component labels, each (n,), for the mixture without bijectors.
+    transformed_start
+        Initial component labels (n,) for the mixture with bijectors. One component is tried too.
+    rng
+        The generator for the random splits of components.
+    rough
+        Whether to skip the refinement that merges and splits the initial components.
     """
-    contenders = [Contender.of((), sample, log_target, plain_starts)]
-    # A funnel's neck holds too few points to show in the error.
-    if funnels or contenders[0].misfit > GOOD_ENOUGH / 2:
-        starts = [transformed_start, *([0 * transformed_start] if transformed_start.any() else [])]
-        if bijectors := fit_bijectors(sample, discrete, funnels):
-            contenders.append(Contender.of(bijectors, sample, log_target, starts))
-    for k in () if rough else np.argsort([-contender.score for contender in contenders]):
-        contenders[k] = contenders[k].refined(rng)
-        if contenders[k].misfit < CRUDE:
-            break
-    if len((bent := contenders[-1].fit).mixture) > len(contenders[0].fit.mixture):
-        # The warps may have been bent around clusters that need none.
-        regrouped = contenders[0]._replace(fit=em(sample, bent.responsibilities, 2))
-        if regrouped.score > contenders[-1].score - CRUDE:
-            contenders[0] = regrouped._replace(fit=restructured(sample, regrouped.fit, rng))
-    best = max(contenders, key=lambda contender: contender.score)
-    fit = with_best_tails(best.sample, best.fit)
-    density = _floored(fit, best.bijectors)
-    plain = FittedDensity(contenders[0].fit.mixture) if best.bijectors else density
-    # Whichever fits the points better, only the funnels' own warps reach into their necks.
-    opened = contenders[-1] if funnels else best
-    wide = defensive(sample, fit if opened is best else opened.fit, opened.bijectors)
+    # The first trial has no bijectors. The second, if there is one, has some.
+    trials = [TrialFit.from_labels((), sample, log_target, plain_starts)]
+    # A funnel's neck holds too few points to show in the misfit, so its bijector is always tried.
+    if funnels or trials[0].excess_misfit > ACCEPTABLE_MISFIT / 2:
+        initial_labels = [transformed_start]
+        if transformed_start.any():
+            initial_labels.append(np.zeros_like(transformed_start))
+        bijectors = fit_bijectors(sample, discrete, funnels)
+        if bijectors:
+            trials.append(TrialFit.from_labels(bijectors, sample, log_target, initial_labels))
+    if not rough:
+        trials = _refine_best_first(trials, rng)
+    if len(trials) > 1:
+        trials[0] = _refit_plain_mixture(trials[0], trials[1], rng)
+
+    best = max(trials, key=lambda trial: trial.score)
+    best_fit = with_best_tails(best.sample, best.fit)
+    density = _density_with_smoothed_weights(best_fit, best.bijectors)
+    plain = FittedDensity(trials[0].fit.mixture) if best.bijectors else density
+
+    # Only a funnel's own bijector reaches into its neck, so the defensive density uses that
+    # bijector even if the plain mixture has the better score.
+    if funnels and trials[-1] is not best:
+        wide = defensive(sample, trials[-1].fit, trials[-1].bijectors)
+    else:
+        wide = defensive(sample, best_fit, best.bijectors)
     return Fitted(density, best.parameters, plain, wide)

@@ -1,9 +1,19 @@
-"""The reference ν, and the AIMS proposal that it gives.
+"""The independence proposal ν, and the AIMS global proposal that it gives.
 
-ν blends a density fitted to the anchors, the modes' normal approximations, any repairs, at β = 1
-a hotter level's density, and the prior. With r = π/ν, the local step accepts with
-min(1, r(ξ)/r(θᵢ)), so the global proposal is π̂(θ) = ν(θ) Σ wᵢ min(1, r(θ)/r(θᵢ)): two cumulative
-sums over the anchors' sorted ratios.
+ν is a mixture of several parts: a density fitted to the anchors, normal approximations at the
+modes, components added by `repair.py`, at β = 1 the density fitted to an earlier level, and the
+prior. Since the prior is included, π/ν is bounded if the likelihood is bounded. That gives the
+condition for uniform ergodicity in the paper's Theorem 2.
+
+The paper's local proposal q(ξ | θᵢ) is symmetric, so its local step (equation 17) compares values
+of π. Here q(ξ | θᵢ) = ν(ξ) for every anchor θᵢ, so the Metropolis-Hastings rule compares the
+importance ratios r = π/ν, and accepts with probability min(1, r(ξ)/r(θᵢ)). The global proposal
+(equation 12) then becomes
+
+    π̂(θ) = ν(θ) Σᵢ wᵢ min(1, r(θ)/r(θᵢ)).
+
+Once the anchors are sorted by ratio, this sum can be read from two cumulative sums. A candidate
+therefore costs one binary search, where the paper's kernel evaluates a density for every anchor.
 """
 
 from dataclasses import dataclass, field, replace
@@ -23,134 +33,179 @@ from pymc_aims.utils.arrays import Array, or_impossible
 
 
 class Part(NamedTuple):
+    """One of the densities that an `IndependenceProposal` mixes."""
+
     density: NormalisedDensity
-    floor: float  # its least share
-    parameters: float = 0.0  # that were fitted to the anchors
+    floor: float  # The smallest share of the candidates that this part is given.
+    parameters: float = 0.0  # The number of its parameters that were fitted to the anchors.
 
 
 @dataclass(frozen=True)
 class IndependenceProposal:
-    """A blend of the `parts` and the path's start, which has the last of the `shares`.
+    """The density ν: a mixture of the `parts` and the start of the tempering path.
 
-    The level is one `domain` of its symmetries, with the prior of all copies. Prior draws are
-    folded into it. Other candidates that fall outside are lost, before they cost an evaluation.
+    `shares` (parts + 1,) are the mixing weights. The last one belongs to the path's start, which
+    is usually the prior.
+
+    If the posterior has symmetries, the level is restricted to one fundamental `domain`, which
+    receives the prior mass of all its copies. Draws of the start are mapped into the domain. Draws
+    of the parts that fall outside it are rejected before they cost a likelihood evaluation.
     """
 
     path: CountedPath
     parts: tuple[Part, ...]
     shares: Array
     domain: Domain = field(default_factory=Domain)
-    fit: Fitted | None = None  # the part that is a mixture fitted to the anchors
-    product: ProductDensity | None = None  # the part that has independent blocks
+    fit: Fitted | None = None  # The fit to the anchors, whose density is one of the parts.
+    product: ProductDensity | None = None  # The part that has independent blocks, if there is one.
 
     def with_part(self, part: Part) -> "IndependenceProposal":
-        """With one more, at its least share."""
+        """Return a copy with one more part, at its smallest share. The other shares shrink."""
         shares = np.r_[part.floor, (1 - part.floor) * self.shares]
         return replace(self, parts=(part, *self.parts), shares=shares)
 
     def without_start(self) -> "IndependenceProposal":
+        """Return a copy in which the path's start has a share of zero."""
         return replace(self, shares=np.r_[self.shares[:-1] / self.shares[:-1].sum(), 0])
 
     @property
     def parameters(self) -> float:
+        """The parts' numbers of fitted parameters, weighted by their shares and summed."""
         return float(self.shares[:-1] @ [part.parameters for part in self.parts])
 
     @property
     def fitted_share(self) -> float:
-        fitted = [bool(self.fit and part.density is self.fit.density) for part in self.parts]
-        return float(self.shares[:-1] @ fitted)
+        """The share of the density that was fitted to the anchors, or zero if there is none."""
+        is_fitted = [bool(self.fit and part.density is self.fit.density) for part in self.parts]
+        return float(self.shares[:-1] @ is_fitted)
 
     @property
     def main(self) -> FittedDensity:
-        """The part that gives local moves their geometry."""
+        """The `FittedDensity` with the largest share, which preconditions the MCMC moves."""
         by_share = (self.parts[k].density for k in np.argsort(-self.shares[:-1]))
         return next(density for density in by_share if isinstance(density, FittedDensity))
 
     def draw(self, n: int, rng: Generator) -> Array:
-        draws = [*(part.density.draw for part in self.parts), self.path.draw_start]
-        sources, x = rng.choice(len(draws), n, p=self.shares), np.empty((n, self.path.target.dim))
-        for k, draw in enumerate(draws):
-            if count := int((sources == k).sum()):
+        """Return candidates (n, dim). A candidate that falls outside the domain is a row of NaN."""
+        samplers = [*(part.density.draw for part in self.parts), self.path.draw_start]
+        sources = rng.choice(len(samplers), n, p=self.shares)
+        x = np.empty((n, self.path.target.dim))
+        for k, draw in enumerate(samplers):
+            count = int((sources == k).sum())
+            if count:
                 x[sources == k] = draw(count, rng)
         if self.domain.pivots:
-            of_prior = sources == len(self.parts)
-            x[~(of_prior | self.domain.contains(x))] = np.nan
-            x[of_prior] = self.domain.fold(x[of_prior])
+            from_start = sources == len(self.parts)
+            x[~(from_start | self.domain.contains(x))] = np.nan
+            x[from_start] = self.domain.fold(x[from_start])
         return x
 
     def log_terms(self, points: Points) -> Array:
-        """Each part's log density, and then the start's: (parts + 1, n)."""
-        # The domain's order comes off the parts, in place of adding it to the prior and the level.
-        own = (part.density.log_density(points.x) - self.domain.log_order for part in self.parts)
-        terms = np.array([*own, points.log_start])
-        return np.where(np.isnan(terms), -np.inf, terms)  # a warp overflows far from its part
+        """Return the log density of each part and then of the start, (parts + 1, n).
 
-    def _log_blend(self, points: Points) -> Array:
+        The shares are not included. In a domain that has K copies, the densities of the level and
+        of the start should be multiplied by K. The parts are divided by K instead, which gives the
+        same ratio π/ν.
+        """
+        part_terms = [
+            part.density.log_density(points.x) - self.domain.log_order for part in self.parts
+        ]
+        terms = np.array([*part_terms, points.log_start])
+        # A bijector can overflow and give NaN far from the points that it was fitted to.
+        return np.where(np.isnan(terms), -np.inf, terms)
+
+    def _log_density_of_points(self, points: Points) -> Array:
+        """Return log ν (n,) at points for which the start's density is already known."""
         terms = self.log_terms(points) + np.log(self.shares)[:, None]
-        top = terms.max(0)
-        return top + np.log(np.exp(terms - top).sum(0))
+        largest = terms.max(0)
+        return largest + np.log(np.exp(terms - largest).sum(0))
 
     def log_density(self, x: Array) -> Array:
+        """Return log ν (n,) at `x` (n, dim). This evaluates the start but not the likelihood."""
         points = Points.of(x, self.path.log_start(x), np.zeros(len(x)))
-        return or_impossible(self._log_blend(points))
+        return or_impossible(self._log_density_of_points(points))
 
     def log_ratios(self, points: Points, beta: float) -> Array:
-        """log π/ν."""
-        ratios = points.log_target(beta)
-        if (alive := ratios > -np.inf).any():
-            ratios[alive] -= self._log_blend(points[alive])
-        return or_impossible(ratios)
+        """Return log(π/ν) (n,) for the level at `beta`, with −inf where that is not finite."""
+        log_ratios = points.log_target(beta)
+        in_support = log_ratios > -np.inf
+        if in_support.any():
+            log_ratios[in_support] -= self._log_density_of_points(points[in_support])
+        return or_impossible(log_ratios)
 
     def labelled(self, particles: Particles) -> Particles:
-        """The population, labelled so that the next fit starts where this one ended."""
+        """Return the particles, each labelled with its component in this proposal's fit.
+
+        The next fit starts from these labels, so it need not find the components again.
+        """
         if self.fit is None:
             return particles
-        plain, best, x = self.fit.plain, self.fit.density, particles.points.x
-        labels = plain.labels(x)
-        return replace(
-            particles, labels=Labels(labels, labels if best is plain else best.labels(x))
-        )
+        x = particles.points.x
+        plain_labels = self.fit.plain.labels(x)
+        if self.fit.density is self.fit.plain:
+            transformed_labels = plain_labels
+        else:
+            transformed_labels = self.fit.density.labels(x)
+        return replace(particles, labels=Labels(plain_labels, transformed_labels))
 
 
 class AIMSProposal:
-    """Anchors whose local proposal is the reference, at one `beta`."""
+    """The global proposal π̂ of the level at `beta`, when the local proposal is ν.
+
+    It implements the protocol `core.aims_step.Proposal`. The anchors' `weights` sum to one.
+    """
 
     def __init__(
         self, proposal: IndependenceProposal, anchors: Points, weights: Array, beta: float
     ) -> None:
-        self.proposal, self.beta = proposal, beta
-        ratios = np.maximum(proposal.log_ratios(anchors, beta), -1e300)
-        order = np.argsort(ratios)
-        self.ratios, log_weights = ratios[order], np.log(weights[order])
-        self.edges = np.cumsum(weights[order])
-        self.below = np.log(np.r_[0, self.edges])
-        self.above = np.r_[
-            np.logaddexp.accumulate((log_weights - self.ratios)[::-1])[::-1], -np.inf
-        ]
+        self.proposal = proposal
+        self.beta = beta
+        # The log ratios are kept finite, since they are subtracted below.
+        log_ratios = np.maximum(proposal.log_ratios(anchors, beta), -1e300)
+        order = np.argsort(log_ratios)
+        log_weights = np.log(weights[order])
+        self._anchor_log_ratios = log_ratios[order]
+        self._cumulative_weights = np.cumsum(weights[order])
+        # Entry k is log Σ wᵢ over the k anchors with the smallest ratios.
+        self._log_sum_below = np.log(np.r_[0, self._cumulative_weights])
+        # Entry k is log Σ wᵢ / r(θᵢ) over the remaining anchors.
+        terms = log_weights - self._anchor_log_ratios
+        self._log_sum_above = np.r_[np.logaddexp.accumulate(terms[::-1])[::-1], -np.inf]
 
     def propose(self, n: int, rng: Generator) -> tuple[Array, Array]:
-        anchors = np.searchsorted(self.edges[:-1], rng.random(n) * self.edges[-1])
-        return self.proposal.draw(n, rng), self.ratios[anchors]
+        """Return candidates (n, dim) from ν, and the log ratio (n,) of a random anchor for each."""
+        cumulative = self._cumulative_weights
+        anchors = np.searchsorted(cumulative[:-1], rng.random(n) * cumulative[-1])
+        return self.proposal.draw(n, rng), self._anchor_log_ratios[anchors]
 
-    def _overall(self, ratios: Array) -> Array:
-        """log π/π̂, which rises with log π/ν."""
-        rank = np.searchsorted(self.ratios, ratios)
-        overall = -np.logaddexp(self.below[rank] - ratios, self.above[rank])
-        return np.where(ratios > -np.inf, overall, -np.inf)
+    def _global_log_ratios(self, log_ratios: Array) -> Array:
+        """Return log(π/π̂), given log(π/ν). The former is a non-decreasing function of the latter.
+
+        The global step (equation 18) compares these values. By the formula for π̂ above, π̂/π is
+        Σ wᵢ / r(θ) over the anchors with smaller ratios, plus Σ wᵢ / r(θᵢ) over the other anchors.
+        """
+        rank = np.searchsorted(self._anchor_log_ratios, log_ratios)
+        result = -np.logaddexp(self._log_sum_below[rank] - log_ratios, self._log_sum_above[rank])
+        return np.where(log_ratios > -np.inf, result, -np.inf)
 
     def score(self, points: Points) -> LogRatios:
-        ratios = self.proposal.log_ratios(points, self.beta)
-        return LogRatios(ratios, self._overall(ratios), ratios)
+        """Return the log ratios of the points for the local step, the global step and weighting."""
+        log_ratios = self.proposal.log_ratios(points, self.beta)
+        return LogRatios(log_ratios, self._global_log_ratios(log_ratios), log_ratios)
 
     def acceptance(self, states: Array, candidates: Array) -> Array:
-        """The chance that a step leaves each state, from the log ratios of states and candidates.
+        """Estimate the probability (states,) that one AIMS step moves away from each state.
 
-        A candidate above the state is accepted as often as it passes the local step, π̂/ν. One
-        below it is accepted with that chance times the ratio of the two values of π/π̂.
+        Both arguments hold values of log(π/ν), and the `candidates` must be draws of ν.
+
+        A candidate passes the local step with probability π̂/ν. If its ratio is above the state's,
+        it then always passes the global step. Otherwise it passes with a probability equal to its
+        own π/π̂ divided by the state's. The estimate is the mean over the candidates.
         """
-        alive = np.sort(candidates[candidates > -np.inf])
-        rank = np.searchsorted(alive, states)
-        above = np.r_[np.exp(alive - self._overall(alive))[::-1].cumsum()[::-1], 0]
-        below = np.r_[-np.inf, np.logaddexp.accumulate(alive)]
-        chances = (above[rank] + np.exp(below[rank] - self._overall(states))) / len(candidates)
-        return np.nan_to_num(chances).clip(0, 1)
+        ordered = np.sort(candidates[candidates > -np.inf])
+        rank = np.searchsorted(ordered, states)
+        local_rates = np.exp(ordered - self._global_log_ratios(ordered))
+        sum_above = np.r_[local_rates[::-1].cumsum()[::-1], 0]
+        log_sum_below = np.r_[-np.inf, np.logaddexp.accumulate(ordered)]
+        total = sum_above[rank] + np.exp(log_sum_below[rank] - self._global_log_ratios(states))
+        return np.nan_to_num(total / len(candidates)).clip(0, 1)

@@ -1,7 +1,11 @@
-"""Margins mend skew, tails and humps: a monotone quadratic spline on a coordinate.
+"""Monotone splines on single coordinates, which remove skewness, heavy tails and multiple humps.
 
-The spline's slope is piecewise linear, so the log likelihood of the map is concave in the slopes
-at the knots, and Newton's method finds them.
+For a continuous coordinate, `fit_margins` fits a quadratic spline that makes the coordinate as
+nearly normal as possible, given the others. The spline's slope is piecewise linear, so the log
+likelihood is concave in the slopes at the knots, and Newton's method finds its maximum.
+
+For an integer coordinate, `fit_discrete` builds a piecewise linear map from the empirical
+distribution function to normal scores.
 """
 
 from dataclasses import dataclass
@@ -13,175 +17,273 @@ from scipy.special import ndtr, ndtri
 from pymc_aims.core.sample import Standardised, WeightedSample
 from pymc_aims.utils.arrays import Array, systematic
 
-COARSE = ndtr(np.linspace(-2.1, 2.1, 4))  # quantiles of the knots: enough for skew and tails
-FINE = np.r_[0.01, np.linspace(0.05, 0.95, 11), 0.99]  # enough for two or three humps
-ROUGH = 0.04  # gain of the coarse spline from which the fine one is tried
-PENALTY = 1.5  # per parameter: splines are picked from many, so chance favours some
-GROUP = 12  # columns fitted at a time, which bounds the memory
-EXPONENTIAL = 0.5  # the weight of a tail that is exponential from a normal score of 2 on
-DISCRETE_GRID = np.linspace(-3, 3, 25)  # normal scores at which a lattice's map is pinned
-DISCRETE_CELLS = 24  # a variable that takes more values is as good as continuous
-SORTED = 500  # points whose quantiles place the knots
-COARSE_STEPS = 4  # of Newton's method, for a coarse spline
-FINE_STEPS = 7  # the same for a fine one
-MAX_FALL = 0.7  # share by which a slope may fall in one step, as it must stay positive
+# A coarse spline has knots at these quantiles, which are enough for skewness and tails.
+COARSE_QUANTILES = ndtr(np.linspace(-2.1, 2.1, 4))
+# A fine spline has knots at these quantiles, which are enough for two or three humps.
+FINE_QUANTILES = np.r_[0.01, np.linspace(0.05, 0.95, 11), 0.99]
+# The quantiles are estimated from a resample of this many points.
+QUANTILE_SAMPLE_SIZE = 500
+# The fine spline is tried only where the coarse one gains this much mean log density.
+MIN_GAIN_FOR_FINE_SPLINE = 0.04
+# Each parameter lowers a spline's gain by this number divided by the effective sample size. It is
+# above Akaike's 1 because many splines are tried, and some of them will gain by chance.
+SPLINE_PARAMETER_PENALTY = 1.5
+# Newton's method takes this many steps for a coarse spline and for a fine one.
+COARSE_NEWTON_STEPS = 4
+FINE_NEWTON_STEPS = 7
+# One Newton step lowers a slope by at most this fraction, so that the slopes stay positive.
+MAX_SLOPE_DECREASE = 0.7
+# Splines are fitted to this many columns at a time, which bounds the memory.
+COLUMNS_PER_BATCH = 12
+# A tail weight (see `Margins`) is at most this value, which is that of a tail that is exponential
+# from a normal score of 2 onwards.
+MAX_TAIL_WEIGHT = 0.5
+# By default, the map of an integer coordinate has knots at these normal scores.
+DISCRETE_GRID = np.linspace(-3, 3, 25)
+# An integer coordinate whose range has more values than this is treated as continuous.
+MAX_DISCRETE_VALUES = 24
 
 
 @dataclass(frozen=True)
 class Margins:
-    """Column c has the pieces from `starts[c]` to `starts[c + 1]`.
+    """A bijector that applies a separate increasing spline to each of the `columns`.
 
-    The outer two are tails, whose last entry is a weight: 0 for a normal tail, and up to
-    `EXPONENTIAL`.
+    The spline of `columns[c]` consists of `pieces[starts[c] : starts[c + 1]]`, from left to right.
+    A piece is a row (x, z, slope, curvature) of values at its knot, which is its left end. With Δx
+    and Δz measured from that knot, an inner piece is
+
+        Δz = slope × Δx + curvature × Δx² / 2.
+
+    The first and last pieces are the tails, which extend outwards from the first and last knots. In
+    place of a curvature, their rows hold a *tail weight* w ≥ 0, and
+
+        slope × |Δx| = |Δz| + w × Δz² / 2.
+
+    If z is normal, x therefore has a normal tail for w = 0, and an exponential tail for w > 0.
     """
 
     columns: Array
-    starts: Array
-    pieces: Array  # (pieces, 4): x, z, slope and curvature at the piece's knot
-    parameters: float
+    starts: Array  # (columns + 1,)
+    pieces: Array  # (pieces, 4)
+    parameters: float  # The number of fitted parameters, beyond those of a linear map.
 
     @classmethod
     def of(cls, splines: dict[int, Array], parameters: float) -> "Margins":
+        """Return the bijector for `splines`, which maps each column to its array of pieces."""
         starts = np.cumsum([0, *map(len, splines.values())])
         pieces = np.concatenate([np.empty((0, 4)), *splines.values()])
         return cls(np.array(list(splines), dtype=np.int64), starts, pieces, parameters)
 
     @cached_property
-    def _table(self) -> Array:
-        """(5, pieces): x, z, slope, curvature, and a tail's weight, with the sign of its side."""
+    def _coefficients(self) -> Array:
+        """The x, z, slope, curvature and signed tail weight of each piece, (5, pieces).
+
+        Tails have no curvature, and inner pieces have no tail weight, so that one formula serves
+        both. The weight of a left tail is negated.
+        """
         table = np.vstack([self.pieces.T, np.zeros(len(self.pieces))])
-        for tails, sign in ((self.starts[:-1], -1), (self.starts[1:] - 1, 1)):
-            table[4, tails], table[3, tails] = sign * table[3, tails], 0.0
+        left_tails, right_tails = self.starts[:-1], self.starts[1:] - 1
+        for tails, sign in ((left_tails, -1), (right_tails, 1)):
+            table[4, tails] = sign * table[3, tails]
+            table[3, tails] = 0.0
         return table
 
     @cached_property
     def _knots(self) -> Array:
-        """(2, knots, columns, 1): in x and in z, padded with NaN, which no value exceeds."""
-        places = self.starts[:-1] + np.arange(1, np.diff(self.starts).max(initial=1))[:, None]
-        knots = self.pieces.T[:2].take(places, 1, mode="clip")
-        return np.where(places < self.starts[1:], knots, np.nan)[..., None]
+        """The knots in x and in z, (2, knots, columns, 1).
 
-    def _pieces_at(self, values: Array, side: int) -> tuple[Array, Array]:
-        """The table's entries at points in x (`side` 0) or z, and the steps from their knots."""
-        own = values.T[self.columns]
-        passed = np.add.reduce(own >= self._knots[side], 0, np.uint8)
-        entries = self._table.take(self.starts[:-1, None] + passed, 1)
-        return entries, own - entries[side]
+        Splines with fewer knots are padded with NaN, which no value reaches in a comparison.
+        """
+        indices = self.starts[:-1] + np.arange(1, np.diff(self.starts).max(initial=1))[:, None]
+        knots = self.pieces.T[:2].take(indices, 1, mode="clip")
+        return np.where(indices < self.starts[1:], knots, np.nan)[..., None]
+
+    def _locate(self, points: Array, in_z: bool) -> tuple[Array, Array]:
+        """Find the piece that holds each coordinate of the `points` (n, dim), given in x or in z.
+
+        Return the pieces' coefficients (5, columns, n), and the offsets (columns, n) of the points
+        from those pieces' knots.
+        """
+        space = 1 if in_z else 0
+        values = points.T[self.columns]
+        knots_passed = np.add.reduce(values >= self._knots[space], 0, np.uint8)
+        coefficients = self._coefficients.take(self.starts[:-1, None] + knots_passed, 1)
+        return coefficients, values - coefficients[space]
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """In a tail z grows as the root of x."""
-        (_, knot, slope, curvature, weight), step = self._pieces_at(x, 0)
-        root, bend, z = np.sqrt(1 + 2 * weight * slope * step), curvature * step, x.copy()
-        z.T[self.columns] = knot + step * (2 * slope / (1 + root) + bend / 2)
-        return z, np.log(slope / root + bend).sum(0)
+        """Return z (n, dim) and log |det dz/dx| (n,)."""
+        (_, knot_z, slope, curvature, tail_weight), dx = self._locate(x, in_z=False)
+        tail_factor = np.sqrt(1 + 2 * tail_weight * slope * dx)  # This is 1 in an inner piece.
+        slope_change = curvature * dx  # This is 0 in a tail.
+        z = x.copy()
+        z.T[self.columns] = knot_z + dx * (2 * slope / (1 + tail_factor) + slope_change / 2)
+        return z, np.log(slope / tail_factor + slope_change).sum(0)
 
     def inverse(self, z: Array) -> Array:
-        (knot, _, slope, curvature, weight), step = self._pieces_at(z, 1)
-        x, root = z.copy(), np.sqrt(np.abs(slope**2 + 2 * curvature * step))
-        x.T[self.columns] = knot + step * (2 + weight * step) / (slope + root)
+        """Return x (n, dim). The quadratic is solved in a form that allows zero curvature."""
+        (knot_x, _, slope, curvature, tail_weight), dz = self._locate(z, in_z=True)
+        root = np.sqrt(np.abs(slope**2 + 2 * curvature * dz))
+        x = z.copy()
+        x.T[self.columns] = knot_x + dz * (2 + tail_weight * dz) / (slope + root)
         return x
 
     def pullback(self, x: Array, gradient: Array) -> Array:
-        (_, _, slope, curvature, weight), step = self._pieces_at(x, 0)
-        root, out = np.sqrt(1 + 2 * weight * slope * step), gradient.copy()
-        first, second = slope / root + curvature * step, curvature - weight * slope**2 / root**3
-        out.T[self.columns] = (out.T[self.columns] - second / first) / first
-        return out
+        """Return the gradient (n, dim) of a log density of z, given its `gradient` as one of x."""
+        (_, _, slope, curvature, tail_weight), dx = self._locate(x, in_z=False)
+        tail_factor = np.sqrt(1 + 2 * tail_weight * slope * dx)
+        derivative = slope / tail_factor + curvature * dx
+        second_derivative = curvature - tail_weight * slope**2 / tail_factor**3
+        grad_log_jacobian = second_derivative / derivative
+        grad_z = gradient.copy()
+        grad_z.T[self.columns] = (grad_z.T[self.columns] - grad_log_jacobian) / derivative
+        return grad_z
 
 
 def spline(knots: Array, slopes: Array) -> Array:
-    """The pieces of the map that has these slopes at these knots, and is zero at the first."""
+    """Return the pieces (knots + 1, 4) of the spline that has these slopes at these knots.
+
+    The spline is zero at the first knot. `Margins` describes the layout of the pieces.
+    """
     widths = np.diff(knots)
-    logps = np.cumsum(widths * (slopes[1:] + slopes[:-1]) / 2)
     pieces = np.zeros((len(knots) + 1, 4))
-    pieces[0, 0], pieces[0, 2] = knots[0], slopes[0]
-    pieces[1:, 0], pieces[2:, 1], pieces[1:, 2] = knots, logps, slopes
-    pieces[1:-1, 3] = np.diff(slopes) / widths
-    flattening = np.array([pieces[1, 3], -pieces[-2, 3]]) / slopes[[0, -1]] ** 2
-    pieces[[0, -1], 3] = np.clip(2 * flattening, 0, EXPONENTIAL)  # rather too heavy than too light
+    x, z, slope, curvature = pieces.T  # These are views of the four columns.
+    x[0], x[1:] = knots[0], knots
+    z[2:] = np.cumsum(widths * (slopes[1:] + slopes[:-1]) / 2)
+    slope[0], slope[1:] = slopes[0], slopes
+    curvature[1:-1] = np.diff(slopes) / widths
+    # These tail weights would continue the curvature of the outermost inner pieces. They are
+    # doubled, because a proposal's tail is safer too heavy than too light.
+    matching_weights = np.array([curvature[1], -curvature[-2]]) / slopes[[0, -1]] ** 2
+    pieces[[0, -1], 3] = np.clip(2 * matching_weights, 0, MAX_TAIL_WEIGHT)
     return pieces
 
 
-def _bases(u: Array, knots: Array) -> tuple[Array, Array]:
-    """The slope's basis functions at `u` (columns, n), and their integrals: (columns, knots, n).
+def _basis_functions(u: Array, knots: Array) -> tuple[Array, Array]:
+    """Return the hat functions at `u` (columns, n) and their integrals, each (columns, knots, n).
 
-    Each is the difference of two neighbouring ramps, which rise from 0 to 1 between two knots.
+    With the slopes at the `knots` (columns, knots) as coefficients, the hat functions sum to the
+    spline's slope, and their integrals sum to the spline. Each hat function is the difference of
+    two successive ramps, where a ramp rises from 0 to 1 between two neighbouring knots.
     """
-    widths, beyond = np.diff(knots)[..., None], u[:, None] - knots[..., None]
-    rises, areas = np.zeros((2, len(u), knots.shape[1] + 1, u.shape[1]))
-    rises[:, 0], areas[:, 0] = 1.0, beyond[:, 0]
-    inner = np.clip(beyond[:, :-1] / widths, 0, 1, out=rises[:, 1:-1])
-    areas[:, 1:-1] = inner * (beyond[:, :-1] - inner * (widths / 2))
-    return rises[:, :-1] - rises[:, 1:], areas[:, :-1] - areas[:, 1:]
+    widths = np.diff(knots)[..., None]
+    offsets = u[:, None] - knots[..., None]
+    # The first ramp is 1 everywhere and the last is 0, so the slope is constant beyond the knots.
+    ramps, ramp_integrals = np.zeros((2, len(u), knots.shape[1] + 1, u.shape[1]))
+    ramps[:, 0] = 1.0
+    ramp_integrals[:, 0] = offsets[:, 0]
+    inner = np.clip(offsets[:, :-1] / widths, 0, 1, out=ramps[:, 1:-1])
+    ramp_integrals[:, 1:-1] = inner * (offsets[:, :-1] - inner * (widths / 2))
+    return ramps[:, :-1] - ramps[:, 1:], ramp_integrals[:, :-1] - ramp_integrals[:, 1:]
+
+
+def _residual_covariances(
+    centred: Array, weights: Array, standard: Standardised, columns: Array
+) -> Array:
+    """Return the covariances (columns, knots, knots) of functions, given the other coordinates.
+
+    `centred` (columns, knots, n) holds functions of each of the `columns`, with zero mean. They are
+    regressed on all coordinates at once, and the part due to their own column is then added back.
+    """
+    cross_covariances = centred @ standard.weighted
+    coefficients = cross_covariances @ standard.precision
+    own_coefficients = coefficients[np.arange(len(columns)), :, columns]
+    own_precisions = standard.precision[columns, columns]
+    covariances = (centred * weights) @ centred.mT - coefficients @ cross_covariances.mT
+    covariances += (
+        own_coefficients[:, :, None] * own_coefficients[:, None] / own_precisions[:, None, None]
+    )
+    return covariances
 
 
 def _fit_slopes(
-    sample: WeightedSample, standard: Standardised, columns: Array, knots: Array
+    sample: WeightedSample, standard: Standardised, columns: Array, knots: Array, n_steps: int
 ) -> tuple[Array, Array]:
-    """Slopes (columns, knots) that make each column most normal given the others, and gains."""
-    weights, count = sample.weights, knots.shape[1]
-    hats, ramps = _bases(standard.u.T[columns], knots)
-    ramps -= (ramps @ weights)[..., None]
-    shared = ramps @ standard.weighted
-    solved = shared @ standard.precision
-    own, tightness = (
-        solved[np.arange(len(columns)), :, columns],
-        standard.precision[columns, columns],
-    )
-    gram = (ramps * weights) @ ramps.mT - solved @ shared.mT
-    gram += own[:, :, None] * own[:, None] / tightness[:, None, None]
-    slopes = np.repeat(np.sqrt(tightness)[:, None], count, axis=1)
+    """Return the best slopes (columns, knots), and each spline's gain (columns,) over a line.
 
-    def score(slopes: Array) -> Array:
-        spread = np.einsum("ci,cij,cj->c", slopes, gram, slopes)
-        return np.log((slopes[:, None] @ hats)[:, 0]) @ weights - np.abs(spread) / 2
+    The `knots` (columns, knots) and the slopes are in standard units. Each transformed column is
+    modelled as normal with unit variance, around a linear function of the other coordinates. Up to
+    a constant, its mean log density is the mean log slope minus half of its residual variance.
+    """
+    weights = sample.weights
+    n_knots = knots.shape[1]
+    hats, integrals = _basis_functions(standard.u.T[columns], knots)
+    integrals -= (integrals @ weights)[..., None]
+    covariances = _residual_covariances(integrals, weights, standard, columns)
 
-    straight = score(slopes)
-    for _ in range(COARSE_STEPS if count == len(COARSE) else FINE_STEPS):
-        scaled = hats / (slopes[:, None] @ hats)
-        gradient = scaled @ weights - (gram @ slopes[..., None])[..., 0]
-        damping = np.eye(count) / (sample.size * slopes[:, None] ** 2)
-        hessian = gram + (scaled * weights) @ scaled.mT + damping
-        step = np.linalg.solve(hessian, gradient[..., None])[..., 0]
-        slopes = slopes + step / np.maximum(1, (-step / slopes).max(1, keepdims=True) / MAX_FALL)
-    return slopes, score(slopes) - straight - PENALTY * (count - 1) / sample.size
+    def mean_log_density(slopes: Array) -> Array:
+        residual_variance = np.einsum("ci,cij,cj->c", slopes, covariances, slopes)
+        return np.log((slopes[:, None] @ hats)[:, 0]) @ weights - np.abs(residual_variance) / 2
+
+    # Newton's method starts from the best linear map, which has unit residual variance.
+    slopes = np.repeat(np.sqrt(standard.precision[columns, columns])[:, None], n_knots, axis=1)
+    linear_log_density = mean_log_density(slopes)
+    for _ in range(n_steps):
+        scaled_hats = hats / (slopes[:, None] @ hats)
+        gradient = scaled_hats @ weights - (covariances @ slopes[..., None])[..., 0]
+        damping = np.eye(n_knots) / (sample.size * slopes[:, None] ** 2)
+        negative_hessian = covariances + (scaled_hats * weights) @ scaled_hats.mT + damping
+        step = np.linalg.solve(negative_hessian, gradient[..., None])[..., 0]
+        largest_decrease = (-step / slopes).max(1, keepdims=True)
+        slopes = slopes + step / np.maximum(1, largest_decrease / MAX_SLOPE_DECREASE)
+    penalty = SPLINE_PARAMETER_PENALTY * (n_knots - 1) / sample.size
+    return slopes, mean_log_density(slopes) - linear_log_density - penalty
 
 
 def fit_margins(sample: WeightedSample, standard: Standardised) -> Margins | None:
-    """Splines on the coordinates where they beat the noise."""
-    ordered = np.sort(standard.u[systematic(sample.weights, SORTED, 0.5)], axis=0)
-    best = np.zeros(ordered.shape[1])
-    splines, parameters, tried = {}, {}, np.ones(len(best), bool)
-    for quantiles in (COARSE, FINE):
+    """Return splines for the coordinates where they gain more than noise would, or None.
+
+    `standard` is the same sample in standard units. Every coordinate is tried with a coarse spline,
+    and those that gain clearly are then tried with a fine one.
+    """
+    ordered = np.sort(standard.u[systematic(sample.weights, QUANTILE_SAMPLE_SIZE, 0.5)], axis=0)
+    dim = ordered.shape[1]
+    best_gains = np.zeros(dim)
+    worth_trying = np.ones(dim, bool)
+    splines, parameters = {}, {}
+    stages = ((COARSE_QUANTILES, COARSE_NEWTON_STEPS), (FINE_QUANTILES, FINE_NEWTON_STEPS))
+    for quantiles, n_steps in stages:
         knots = ordered[(quantiles * len(ordered)).astype(int)].T
-        columns = np.flatnonzero(tried & (np.diff(knots).min(1) > 1e-9))
-        for start in range(0, len(columns), GROUP):
-            group = columns[start : start + GROUP]
-            slopes, gains = _fit_slopes(sample, standard, group, np.ascontiguousarray(knots[group]))
-            for column, slope, gain in zip(group, slopes, gains, strict=True):
-                if gain > best[column]:
-                    mean, spread = standard.mean[column], standard.spread[column]
-                    splines[int(column)] = spline(mean + spread * knots[column], slope / spread)
-                    best[column], parameters[column] = gain, len(quantiles) - 1.0
-        tried = best > ROUGH
+        has_distinct_knots = np.diff(knots).min(1) > 1e-9
+        columns = np.flatnonzero(worth_trying & has_distinct_knots)
+        for start in range(0, len(columns), COLUMNS_PER_BATCH):
+            batch = columns[start : start + COLUMNS_PER_BATCH]
+            batch_knots = np.ascontiguousarray(knots[batch])
+            batch_slopes, gains = _fit_slopes(sample, standard, batch, batch_knots, n_steps)
+            for column, slopes, gain in zip(batch, batch_slopes, gains, strict=True):
+                if gain > best_gains[column]:
+                    mean, sd = standard.mean[column], standard.spread[column]
+                    splines[int(column)] = spline(mean + sd * knots[column], slopes / sd)
+                    parameters[column] = len(quantiles) - 1.0
+                    best_gains[column] = gain
+        worth_trying = best_gains > MIN_GAIN_FOR_FINE_SPLINE
     return Margins.of(splines, sum(parameters.values())) if splines else None
 
 
 def fit_discrete(sample: WeightedSample, columns: Array, grid: Array = DISCRETE_GRID) -> Margins:
-    """Maps that take integers, each spread over its unit cell, to normal scores."""
-    splines, parameters = {}, 0.0
+    """Return piecewise linear maps from the integer `columns` to standard normal scores.
+
+    The sampler spreads each integer k uniformly over the cell from k − ½ to k + ½, so its
+    distribution function F is continuous. Each map equals Φ⁻¹(F(x)) at the boundaries between cells
+    and at the normal scores in `grid`. Columns with too many values are left unchanged.
+    """
+    splines = {}
+    parameters = 0.0
     for column in columns:
-        cells = np.rint(sample.x[:, column])
-        low, count = cells.min(), np.ptp(cells) + 1
-        if count > DISCRETE_CELLS:
+        values = np.rint(sample.x[:, column])
+        lowest = values.min()
+        n_values = np.ptp(values) + 1
+        if n_values > MAX_DISCRETE_VALUES:
             continue
-        mass = np.bincount((cells - low).astype(int), sample.weights) + 1 / sample.size
-        edges = low - 0.5 + np.arange(count + 1)
-        below = np.r_[0, np.cumsum(mass)] / mass.sum()
-        z = np.unique(np.r_[grid, ndtri(below[1:-1])].round(6))
-        x = np.interp(ndtr(z), below, edges)
-        # The tails are a cell wide for each unit of z, so that unseen values are proposed too.
+        # One point is added to every value in the range, so that the map is strictly increasing.
+        masses = np.bincount((values - lowest).astype(int), sample.weights) + 1 / sample.size
+        edges = lowest - 0.5 + np.arange(n_values + 1)
+        cdf = np.r_[0, np.cumsum(masses)] / masses.sum()
+        z = np.unique(np.r_[grid, ndtri(cdf[1:-1])].round(6))
+        x = np.interp(ndtr(z), cdf, edges)
+        # The tails advance one cell for each unit of z, so that unseen values are proposed too.
         slopes = np.r_[1.0, np.diff(z) / np.diff(x), 1.0]
-        splines[column] = np.column_stack([np.r_[x[0], x], np.r_[z[0], z], slopes, 0 * slopes])
-        parameters += max(count - 3, 0)
+        curvatures = np.zeros(len(slopes))
+        splines[column] = np.column_stack([np.r_[x[0], x], np.r_[z[0], z], slopes, curvatures])
+        # The masses sum to one, and a linear map accounts for two more of them.
+        parameters += max(n_values - 3, 0)
     return Margins.of(splines, parameters)

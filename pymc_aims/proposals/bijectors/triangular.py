@@ -1,7 +1,11 @@
-"""A triangular map, zₖ = (xₖ − fₖ(x)) exp(−gₖ(x)) (Marzouk et al., 2016).
+"""A triangular transport map, zₖ = (uₖ − fₖ(u)) exp(−gₖ(u)) (Marzouk et al., 2016).
 
-In some order of the coordinates, fₖ and gₖ depend only on those before xₖ. The polynomial fₖ
-straightens a curved ridge or sheet, and the log scale gₖ opens a funnel.
+Here u is x in standard units. The coordinates have an order in which fₖ and gₖ depend only on the
+coordinates before uₖ, so the Jacobian is triangular and the map is invertible. The polynomial
+*shift* fₖ straightens a curved ridge or surface, and the *log scale* gₖ removes a funnel. The
+formula for one coordinate is called a *row* of the map. Coordinates without a row are unchanged.
+
+`triangular_fit.py` fits the map.
 """
 
 from dataclasses import dataclass
@@ -11,94 +15,153 @@ import numpy as np
 
 from pymc_aims.utils.arrays import Array
 
-SCALE_REACH = 6.0  # standard deviations of a driver, beyond which a log scale stays as it is
+# A log scale is constant beyond this many standard deviations of a coordinate that it depends on.
+MAX_DRIVER_DISTANCE = 6.0
 
 
 def scale_features(u: Array) -> Array:
-    """A log scale is linear in these: each row of `u` (m, n), and then a rounded kink of each."""
-    u = np.clip(u, -SCALE_REACH, SCALE_REACH)
+    """Return the features (2m, n) in which a log scale is linear, given coordinates `u` (m, n).
+
+    The first m features are u, and the others are √(1 + u²), which is a smooth version of |u|.
+    """
+    u = np.clip(u, -MAX_DRIVER_DISTANCE, MAX_DRIVER_DISTANCE)
     return np.vstack([u, np.sqrt(1 + u * u)])
 
 
 @dataclass(frozen=True)
 class Triangular:
-    """It changes the `columns`, and works on u = (x − `centre`) / `spread`, of shape (dim, n).
+    """A bijector that shifts and scales some `columns` by functions of the other coordinates.
 
-    Their residuals are `linear` @ u − `shifts` @ monomials, and their log scales are
-    `rates` @ `scale_features`(u[`drivers`]).
+    With u = (x − centre) / spread, transposed to shape (dim, n), it computes
+
+        residuals = linear @ u − shifts @ monomials(u)
+        log_scales = rates @ scale_features(u[drivers])
+        z[columns] = residuals × exp(−log_scales)
+
+    Attributes
+    ----------
+    columns
+        (rows,) The coordinate that each row changes.
+    centre, spread
+        (dim,) The mean and standard deviation of the points that the map was fitted to.
+    limits
+        (2, dim, 1) The lower and upper bounds to which u is clipped in the monomials, since the
+        polynomials are unreliable far from those points.
+    linear
+        (rows, dim) A one at the row's own coordinate, and the negated linear coefficients of fₖ.
+    terms
+        (degree, terms) The coordinates that each monomial multiplies. The index `dim` stands for
+        the constant 1, and pads the monomials of lower degree.
+    shifts
+        (rows, terms) The coefficients of the constant and nonlinear monomials in fₖ.
+    drivers
+        The coordinates on which some log scale depends.
+    rates
+        (rows, 2 × drivers) The coefficients of the scale features in gₖ.
+    depth
+        The length of the longest chain of rows that depend on each other nonlinearly, which is the
+        number of iterations that inverting the map takes.
+    parameters
+        The number of fitted parameters, beyond those of a linear map.
     """
 
-    columns: Array  # (rows,)
-    centre: Array  # (dim,)
+    columns: Array
+    centre: Array
     spread: Array
-    limits: Array  # (2, dim, 1) of u, beyond which no point supports the polynomials
-    linear: Array  # (rows, dim)
-    terms: Array  # (degree, terms): the coordinates that each multiplies, where dim stands for 1
-    shifts: Array  # (rows, terms)
+    limits: Array
+    linear: Array
+    terms: Array
+    shifts: Array
     drivers: Array
-    rates: Array  # (rows, 2 × drivers)
-    depth: int  # of the longest chain of columns that depend on each other nonlinearly
+    rates: Array
+    depth: int
     parameters: float
 
     @cached_property
-    def _unmixing(self) -> Array:
+    def _linear_inverse(self) -> Array:
+        """The inverse (rows, rows) of the linear part, restricted to the changed columns."""
         return np.linalg.inv(self.linear[:, self.columns])
 
-    def _standard(self, x: Array) -> Array:
+    def _standardise(self, x: Array) -> Array:
+        """Return u (dim, n) for the points `x` (n, dim)."""
         return np.ascontiguousarray(((x - self.centre) / self.spread).T)
 
-    def _factors(self, u: Array) -> Array:
-        """Those of each monomial: (degree, terms, n)."""
+    def _monomial_factors(self, u: Array) -> Array:
+        """Return the factors (degree, terms, n) that multiply to give each monomial."""
         return np.vstack([np.clip(u, *self.limits), np.ones(u.shape[1])])[self.terms]
 
     def _shifts_and_log_scales(self, u: Array) -> tuple[Array, Array]:
-        return self.shifts @ self._factors(u).prod(0), self.rates @ scale_features(u[self.drivers])
+        """Return the shifts without their linear terms, and the log scales, each (rows, n)."""
+        shifts = self.shifts @ self._monomial_factors(u).prod(0)
+        log_scales = self.rates @ scale_features(u[self.drivers])
+        return shifts, log_scales
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        u, z = self._standard(x), x.copy()
+        """Return z (n, dim) and log |det dz/dx| (n,)."""
+        u = self._standardise(x)
         shifts, log_scales = self._shifts_and_log_scales(u)
+        z = x.copy()
         z.T[self.columns] = (self.linear @ u - shifts) * np.exp(-log_scales)
         return z, -log_scales.sum(0) - np.log(self.spread[self.columns]).sum()
 
     def inverse(self, z: Array) -> Array:
-        """Each round gets right the columns whose shift and scale the earlier rounds got right."""
-        u, x = self._standard(z), z.copy()
+        """Return x (n, dim), by a fixed-point iteration that is exact after `depth` steps.
+
+        Each step solves the linear part for all rows at once. A row becomes correct as soon as the
+        coordinates that it depends on nonlinearly are correct.
+        """
+        u = self._standardise(z)
         u[self.columns] = 0
-        known = self.linear @ u
+        from_unchanged_columns = self.linear @ u
         for _ in range(self.depth):
             shifts, log_scales = self._shifts_and_log_scales(u)
             residuals = z.T[self.columns] * np.exp(log_scales)
-            u[self.columns] = self._unmixing @ (residuals + shifts - known)
+            u[self.columns] = self._linear_inverse @ (residuals + shifts - from_unchanged_columns)
+        x = z.copy()
         x[:, self.columns] = (self.centre + self.spread * u.T)[:, self.columns]
         return x
 
     def _shifts_vjp(self, u: Array, weights: Array) -> Array:
-        """The gradient in u of the shifts, summed with these `weights` (rows, n)."""
-        factors, by_term = self._factors(u), self.shifts.T @ weights
-        out = np.zeros_like(u)
+        """Return the gradient (dim, n) in u of the nonlinear shifts, summed with `weights`.
+
+        The `weights` have shape (rows, n), so this is a vector-Jacobian product for each point.
+        """
+        factors = self._monomial_factors(u)
+        term_weights = self.shifts.T @ weights
+        grad = np.zeros_like(u)
+        # By the product rule, each factor contributes the product of the monomial's other factors.
         for k, coordinates in enumerate(self.terms):
-            cofactors = np.delete(factors, k, 0).prod(0)
-            out += (np.arange(len(u))[:, None] == coordinates) @ (cofactors * by_term)
-        return out * ((self.limits[0] < u) & (u < self.limits[1]))
+            other_factors = np.delete(factors, k, 0).prod(0)
+            grad += (np.arange(len(u))[:, None] == coordinates) @ (other_factors * term_weights)
+        unclipped = (self.limits[0] < u) & (u < self.limits[1])
+        return grad * unclipped
 
     def _log_scales_vjp(self, u: Array, weights: Array) -> Array:
-        """The same of the log scales."""
-        own, out = u[self.drivers], np.zeros_like(u)
-        by_line, by_kink = np.split(self.rates.T @ weights, 2)
-        slopes = by_line + by_kink * own / np.sqrt(1 + own * own)
-        out[self.drivers] = slopes * (np.abs(own) < SCALE_REACH)
-        return out
+        """Return the gradient (dim, n) in u of the log scales, summed with `weights` (rows, n)."""
+        drivers = u[self.drivers]
+        linear_weights, absolute_weights = np.split(self.rates.T @ weights, 2)
+        derivatives = linear_weights + absolute_weights * drivers / np.sqrt(1 + drivers * drivers)
+        grad = np.zeros_like(u)
+        grad[self.drivers] = derivatives * (np.abs(drivers) < MAX_DRIVER_DISTANCE)
+        return grad
 
     def pullback(self, x: Array, gradient: Array) -> Array:
-        """It solves the transposed triangular system, in rounds as `inverse` does."""
-        u, direct = self._standard(x), (gradient * self.spread).T
+        """Return the gradient (n, dim) of a log density of z, given its `gradient` as one of x.
+
+        That requires solving a linear system in the transposed Jacobian. The system is triangular,
+        so it is solved in `depth` steps, like the one in `inverse`.
+        """
+        u = self._standardise(x)
+        grad_u = (gradient * self.spread).T
         shifts, log_scales = self._shifts_and_log_scales(u)
         residuals = self.linear @ u - shifts
-        total = direct + self._log_scales_vjp(u, np.ones_like(residuals))
+        # `total_grad` adds the effects of each coordinate through the later rows. The weights of
+        # one arise because the log density of z also contains the sum of the log scales.
+        total_grad = grad_u + self._log_scales_vjp(u, np.ones_like(residuals))
         for _ in range(self.depth):
-            by_residual = self._unmixing.T @ total[self.columns]
-            total = direct + self._shifts_vjp(u, by_residual)
-            total += self._log_scales_vjp(u, by_residual * residuals + 1)
-        out = (total - self.linear.T @ by_residual).T / self.spread
-        out.T[self.columns] = by_residual * np.exp(log_scales)
-        return out
+            grad_residuals = self._linear_inverse.T @ total_grad[self.columns]
+            total_grad = grad_u + self._shifts_vjp(u, grad_residuals)
+            total_grad += self._log_scales_vjp(u, grad_residuals * residuals + 1)
+        grad_z = (total_grad - self.linear.T @ grad_residuals).T / self.spread
+        grad_z.T[self.columns] = grad_residuals * np.exp(log_scales)
+        return grad_z
