@@ -69,11 +69,7 @@ MECHANISMS = {
         {"samplers.adaptive.find_angles": giving(np.empty(0, int))},
     ),
     "folding": Mechanism(
-        (hard.mixture, problems.network), {"symmetry.detection.Finder.find": giving(([], []))}
-    ),
-    "swaps": Mechanism(
-        (hard.nearly_symmetric, hard.spectral_lines),
-        {"symmetry.detection.SymmetrySearch.near": NOTHING},
+        (hard.mixture, problems.network), {"symmetry.detection.Finder.find": NOTHING}
     ),
     "sums": Mechanism(
         (mixtures.labelled, edges.impossible_flag), {"run.reductions.summed_out": NONE}

@@ -85,7 +85,6 @@ def _adaptation(arrays: Arrays) -> Adaptation:
     efficiency, step, local = arrays.get("tuning", Tuning()[:3])
     return Adaptation(
         symmetries=symmetries,
-        swaps=_symmetries(arrays_under("swaps.", arrays)),
         angles=tuple(map(int, arrays.get("angles", ()))),
         explored="trail" in arrays,
         search=_search(arrays),

@@ -59,7 +59,7 @@ class Stored:
 
 # The classes of a chain's state. A file can name no others, so it cannot choose what code runs.
 RECORDS = {
-    "Adaptation": Stored(Adaptation),
+    "Adaptation": Stored(Adaptation, retired={"swaps"}),
     "ByProducts": Stored(AuxiliaryOutputs),
     "Chain": Stored(Chain, renamed={"population": "particles"}),
     "Collapsed": Stored(LaplaceState, renamed={"population": "particles"}),

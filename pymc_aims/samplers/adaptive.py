@@ -40,10 +40,8 @@ MIN_NOISY_SIZE = 20  # the same under a random likelihood, whose levels may aim 
 
 
 class SymmetryFinder(Protocol):
-    def find(
-        self, prior: Points, path: CountedPath, rng: Generator
-    ) -> tuple[list[Symmetry], list[Symmetry]]:
-        """Those that hold at some of the prior's draws, and those of the likelihood alone."""
+    def find(self, prior: Points, path: CountedPath, rng: Generator) -> list[Symmetry]:
+        """Return the symmetries of the posterior, as tested at some of the prior's draws."""
 
 
 @dataclass(frozen=True)
@@ -118,14 +116,13 @@ class AdaptiveKernel:
         assert chain.particles is not None
         prior, state = chain.particles.points, Adaptation.of(chain)
         angles = tuple(find_angles(prior, path, rng).tolist())
-        exact, near = self.finder.find(prior, path, rng) if self.finder else ((), ())
+        symmetries = self.finder.find(prior, path, rng) if self.finder else ()
         state = replace(
             state,
             explored=True,
             angles=angles,
-            symmetries=tuple(exact),
-            swaps=tuple(near),
-            modes=(state.modes or Modes.none(path.target.dim)).folded(Domain.fixed(exact)),
+            symmetries=tuple(symmetries),
+            modes=(state.modes or Modes.none(path.target.dim)).folded(Domain.fixed(symmetries)),
         )
         if self.starts == 0 or not first_search.has_surface(prior, path, rng):
             return state
@@ -168,8 +165,8 @@ def _diagnostics(chain: Chain, anchors: Particles, context: Context, done: Pass)
     if not explained:
         least = MIN_NOISY_SIZE if context.path.target.random else MIN_LEVEL_SIZE
         found += convergence.of_levels(chain.statistics, least)
-    elif first_search.countable(context) and not (done.factored or state.swaps):
-        found += check_search(state.modes)  # blocks and swaps reach modes beyond any list
+    elif first_search.countable(context) and not done.factored:
+        found += check_search(state.modes)  # blocks reach modes beyond any list
     if not too_noisy(context):
         found += convergence.of_columns(
             Kind.UNOPENED_FUNNEL, loose_noises(context.path, done.kept.x)

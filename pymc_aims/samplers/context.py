@@ -74,6 +74,6 @@ class Context:
         state, step = self.state, self.tuning.step
         jumps = state.jumps + state.mode_jumps
         if self.wants_paths and self.path.has_gradient():
-            return MCMCKernel(Hamiltonian(), step, swaps=state.swaps, jumps=jumps)
+            return MCMCKernel(Hamiltonian(), step, jumps=jumps)
         repeats = 2 + self.path.target.dim // DIMS_PER_MOVE
-        return MCMCKernel(CrankNicolson(), step, repeats, swaps=state.swaps, jumps=jumps)
+        return MCMCKernel(CrankNicolson(), step, repeats, jumps=jumps)

@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
-from pymc_aims.modes.greedy_search import MAX_MODES, promising, search
+from pymc_aims.modes.greedy_search import promising, search
 from pymc_aims.modes.modes import MAJOR
 from pymc_aims.modes.rays import along, far_peaks
 from pymc_aims.modes.rugged import search_rugged
@@ -38,17 +38,11 @@ def countable(context: Context) -> bool:
 
 def _optimised(context: Context, starts: Array, spread: Array, first: int, share: float) -> Context:
     """Climb from the `first` starts at least, with this `share` of the usual evaluations."""
-    path, rng, effort, swaps = context.path, context.rng, context.effort, context.state.swaps
-    limit, known = path.evaluations + share * SEARCH_EVALUATIONS * effort**2, 0
+    path, rng, effort = context.path, context.rng, context.effort
+    limit = path.evaluations + share * SEARCH_EVALUATIONS * effort**2
     starts = starts[: max(int(MAX_STARTS * effort), first) if countable(context) else first]
     with path.probing():
         modes = search(context.state.modes, starts, spread, first, limit, path, rng)
-        # A symmetry of the likelihood alone leaves a mode near each copy, which climbs may miss.
-        while swaps and known < len(modes) and path.evaluations < limit:
-            known, x = len(modes), modes.x[modes.major]
-            x = np.vstack([image for swap in swaps for image in swap.turned(x)])
-            x = x[modes.locate(x) < 0][: MAX_MODES - known]
-            modes = search(modes, x, spread, len(x), limit, path, rng)
     return context.learned(modes=modes)
 
 

@@ -6,14 +6,13 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.aims_step import sweep
-from pymc_aims.core.domain import Symmetry
 from pymc_aims.core.mixing import correlation_time, drifting
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.jumps import ModeJump
 from pymc_aims.modes.rays import Jump
 from pymc_aims.proposals.independent import AIMSProposal, IndependenceProposal
-from pymc_aims.samplers.moves import DISCRETE_MOVES, Move, hop, redraw, swap
+from pymc_aims.samplers.moves import DISCRETE_MOVES, Move, hop, redraw
 from pymc_aims.utils.arrays import Array, effective_size, normalised
 
 MAX_ANCHORS = 400  # π̂ depends on the anchors only through the distribution of their ratios
@@ -32,7 +31,6 @@ class MCMCKernel:
     repeats: int = 1
     candidates: int = 1  # that follow each round of them
     frozen: bool = False
-    swaps: tuple[Symmetry, ...] = ()  # of the likelihood, but not of the prior
     jumps: tuple[Jump | ModeJump, ...] = ()
 
     def __call__(
@@ -63,9 +61,6 @@ class MCMCKernel:
             for _ in range(min(integers, DISCRETE_MOVES)):
                 proposed, log_ratios = hop(states, beta, spread, path, rng)
                 states = states.updated(accepted(log_ratios), proposed)
-        for symmetry in (each for each in self.swaps for _ in each.parts[::2]):
-            proposed, log_ratios = swap(states, beta, symmetry, path, rng)
-            states = states.updated(accepted(log_ratios), proposed)
         for jump in self.jumps:
             proposed, log_ratios = jump(states, beta, path, rng)
             states = states.updated(accepted(log_ratios), proposed)

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import softmax
 
-from pymc_aims.core.domain import Elements, Symmetry
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.proposals.blocks import ProposalBlock
@@ -141,17 +140,6 @@ def redraw(
     proposed = path.evaluate(x, rng)
     gain = proposed.log_target(beta) - states.log_target(beta)
     return proposed, gain + block.log_density(states.x) - block.log_density(x)
-
-
-def swap(
-    states: Points, beta: float, symmetry: Symmetry, path: CountedPath, rng: Generator
-) -> tuple[Points, Array]:
-    """Exchange two parts that only the prior tells apart."""
-    order = np.tile(np.arange(len(symmetry.parts)), (len(states), 1))
-    pairs = rng.permuted(order, axis=1)[:, :2]
-    np.put_along_axis(order, pairs, pairs[:, ::-1], axis=1)
-    proposed = path.evaluate(symmetry.apply(Elements(order, np.ones(order.shape)), states.x), rng)
-    return proposed, proposed.log_target(beta) - states.log_target(beta)
 
 
 def hop(

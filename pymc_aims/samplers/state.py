@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pymc_aims.core.domain import Symmetry
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.state import Chain, KernelState
 from pymc_aims.modes.jumps import ModeJump
@@ -36,7 +35,6 @@ class SearchState(NamedTuple):
 
 @dataclass(frozen=True)
 class Adaptation(KernelState):
-    swaps: tuple[Symmetry, ...] = ()  # symmetries of the likelihood, but not of the prior
     jumps: tuple[Jump, ...] = ()  # to modes far out, which climbs could not describe
     angles: tuple[int, ...] = ()  # columns whose two ends meet
     explored: bool = False  # whether symmetries and modes have been looked for

@@ -39,7 +39,7 @@ class SymmetrySearch:
     rng: Generator
 
     def __post_init__(self) -> None:
-        self.taken, self.with_prior = set[int](), True
+        self.taken = set[int]()
         self._known = dict[bytes, Array]()
 
     def _log_likelihood(self, x: Array) -> Array:
@@ -54,7 +54,7 @@ class SymmetrySearch:
             return False
         points, path = self.points[:PRIOR_PROBES], self.path
         images = symmetry.turned(points.x)
-        priors = (path.target.log_prior(x) for x in images if self.with_prior)
+        priors = (path.target.log_prior(x) for x in images)
         if not all(_same(each, points.log_prior, path) for each in priors):
             return False
         return prior_only or all(
@@ -79,7 +79,7 @@ class SymmetrySearch:
         x[:, :, own] = x[::-1, :, own]
 
         def logp(points: Points) -> Array:
-            return points.log_like + points.log_prior if self.with_prior else points.log_like
+            return points.log_like + points.log_prior
 
         crossed = logp(self.path.evaluate(np.vstack([*x]), self.rng)).reshape(2, repeats, count)
         plain = logp(first) + np.array([logp(others), *[logp(first)] * (repeats - 1)])
@@ -152,12 +152,7 @@ class SymmetrySearch:
                     found += self.exchanges(each)
         return found
 
-    def near(self) -> list[Symmetry]:
-        """Exchanges that the likelihood allows. With no prior to sift them, they cost more."""
-        self.with_prior = False
-        return self.all_exchanges() if self.probes == PROBES else []
-
-    def exact(self) -> list[Symmetry]:
+    def find_all(self) -> list[Symmetry]:
         found, lengths = self.all_exchanges(), self.axes.by_length()
         found += self.flips(np.arange(self.axes.dim))
         slices = [
@@ -179,18 +174,16 @@ class Finder:
     def _probes(self, path: CountedPath) -> int:
         return COSTLY_PROBES if cast(ModelTarget, path.target).likelihood.black_box else PROBES
 
-    def find(
-        self, prior: Points, path: CountedPath, rng: Generator
-    ) -> tuple[list[Symmetry], list[Symmetry]]:
+    def find(self, prior: Points, path: CountedPath, rng: Generator) -> list[Symmetry]:
         # Far down, an asymmetry is lost in the rounding of a huge log likelihood.
         alive = np.flatnonzero(prior.log_like > -np.inf)
         ranked = alive[np.argsort(-prior.log_like[alive])]
         points = prior[ranked[:: 1 + len(ranked) // (2 * PROBES)]]
         if len(points) < 2 or path.target.random:
-            return [], []
+            return []
         search = SymmetrySearch(self.axes, points, self._probes(path), path, rng)
         with path.probing():
-            return search.exact(), search.near()
+            return search.find_all()
 
     def describe(self, symmetry: Symmetry) -> str:
         names, count = ", ".join(map(repr, self.axes.names(symmetry.parts))), len(symmetry.parts)

@@ -43,7 +43,7 @@ def test_a_fold_that_is_no_symmetry(monkeypatch):
     swap = Symmetry(
         np.array([[0], [1]]), np.zeros(1, bool), np.empty((0, 2, 2), int), np.empty((0, 2))
     )
-    monkeypatch.setattr(detection.Finder, "find", lambda *_: ([swap], []))
+    monkeypatch.setattr(detection.Finder, "find", lambda *_: [swap])
     assert_caught(models.line(), "A symmetry")
 
 

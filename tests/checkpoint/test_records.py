@@ -23,8 +23,8 @@ from pymc_aims.samplers.warm_start import Restart
 from tests.checkpoint.routes import EARLIER, SAVED
 from tests.exact import assert_identical, assert_solves, sample
 
-# Parts of a proposal, which are now found afresh.
-DERIVED = r"patches\.|locals\.(colours|rows|moved|widths|guess|box|normal)"
+# Aids to the proposal that are found afresh, or are not used. They hold no draws or evaluations.
+DERIVED = r"swaps\.|patches\.|locals\.(colours|rows|moved|widths|guess|box|normal)"
 DERIVED += r"|surrogate\.(regions|owners|marks|verdict|budget)"
 ONLY_IN_RETIRED_FIELDS: set[str] = set()  # The stored names of classes that have been deleted.
 ROUTES = {

@@ -22,7 +22,7 @@ from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.independent import AIMSProposal, IndependenceProposal, Part
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.samplers.mcmc import MCMCKernel
-from pymc_aims.samplers.moves import CrankNicolson, Hamiltonian, hop, redraw, swap
+from pymc_aims.samplers.moves import CrankNicolson, Hamiltonian, hop, redraw
 from pymc_aims.samplers.random_walk import GaussianProposal
 from tests.exact import SIGMAS, assert_mean
 from tests.targets import Bumps, switched
@@ -133,7 +133,7 @@ def all_local_moves(states, domain, broken, path, rng):
         proposed, log_ratios = CrankNicolson()(*arguments)
         return proposed, log_ratios * (not broken)
 
-    mcmc_kernel = MCMCKernel(move, 0.6, frozen=True, swaps=(EXCHANGE,), jumps=(JUMP,))
+    mcmc_kernel = MCMCKernel(move, 0.6, frozen=True, jumps=(JUMP,))
     return mcmc_kernel(states, adaptive(path, domain, rng), np.ones(2), path, rng)
 
 
@@ -167,8 +167,7 @@ def test_the_target_is_invariant_unless_the_rule_is_broken(name, kind, broken, r
 
 
 @pytest.mark.parametrize("broken", [False, True], ids=["sound", "broken"])
-@pytest.mark.parametrize("kind", ["redraw", "swap"])
-def test_indicators_with_their_coefficients_are_invariant(kind, broken, rng):
+def test_indicators_with_their_coefficients_are_invariant(broken, rng):
     """The blocks are fitted to the prior, so only the acceptance rule keeps the posterior."""
     y, n = np.array([0.2, 0.7, 0.9]), N_MCMC_CHAINS
     target, log_w = switched(y)
@@ -177,11 +176,9 @@ def test_indicators_with_their_coefficients_are_invariant(kind, broken, rng):
     beta = rng.normal(used * shrunk * y, np.where(used, 0.3 * shrunk**0.5, 2))
     start = states = path.evaluate(np.hstack([used + rng.uniform(-0.5, 0.5, (n, 3)), beta]), rng)
     prior = WeightedSample(target.draw_prior(500, rng), np.full(500, 1 / 500), 500)
-    blocks, columns = fit_product(prior, target.discrete, rng).blocks, np.arange(6).reshape(2, 3).T
-    parts = Symmetry(columns, np.zeros(2, bool), np.empty((0, 3, 3), int), np.empty((0, 6)))
+    blocks = fit_product(prior, target.discrete, rng).blocks
     for block in 3 * blocks:
-        move, argument = (redraw, block) if kind == "redraw" else (swap, parts)
-        proposed, log_ratios = move(states, 1.0, argument, path, rng)
+        proposed, log_ratios = redraw(states, 1.0, block, path, rng)
         accepted = np.log(rng.random(n)) < log_ratios * (0.5 if broken else 1)
         states = states.updated(accepted, proposed)
     assert (states.x != start.x).any(1).mean() > 0.4
