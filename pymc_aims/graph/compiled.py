@@ -18,6 +18,7 @@ from pytensor.compile.mode import get_mode
 from pytensor.graph import Constant, Variable, clone_replace
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_aims.graph.recording import SHAPE_OPS
 from pymc_aims.graph.rewriting import OBJECT_MODE, compiling
@@ -123,7 +124,7 @@ class Program:
             self._function.trust_input = True
             try:
                 warnings.filterwarnings("error", OBJECT_MODE)
-                if type(mode.linker).__name__ == "NumbaLinker":
+                if isinstance(mode.linker, NumbaLinker):
                     self._loop = _compile_loop(self._function, [*example, *self._constants])
             except Exception as error:
                 logger.debug("AIMS evaluates a graph point by point: %s", error)

@@ -15,11 +15,12 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.link.c.op import COp
 from pytensor.scalar import ScalarType
 from pytensor.tensor import TensorType
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.utils import import_func_from_string
 
 from pymc_aims.graph import values as batch
-from pymc_aims.graph.black_boxes import black_boxes
+from pymc_aims.graph.black_boxes import black_boxes, unwrap
 from pymc_aims.graph.rewriting import compiling
 from pymc_aims.graph.rules.registry import Builder, installed
 from pymc_aims.graph.rules.site import Site
@@ -33,7 +34,7 @@ Single = Callable[[list[Any]], Sequence[Any]]  # from one point's inputs to its 
 
 def own_mode(op: Op, mode: object) -> object:
     """The mode in which a user's Op has code other than Python's, if there is one."""
-    op = getattr(op, "scalar_op", getattr(op, "core_op", op))
+    op = unwrap(op)
     for backend in ("jax", "numba") if mode == "JAX" else ("numba",):
         if (module := sys.modules.get(f"pytensor.link.{backend}.dispatch.basic")) is not None:
             code = getattr(module, f"{backend}_funcify").registry.get(type(op))
@@ -170,7 +171,7 @@ def takes_batches(op: Op) -> bool:
     """Whether the Op says that it does."""
     if isinstance(op, SolverOp):
         return op.batched
-    if isinstance(op, HasInnerGraph) or hasattr(op, "core_op") or hasattr(op, "scalar_op"):
+    if isinstance(op, HasInnerGraph) or unwrap(op) is not op:
         return False
     registered = _vectorize_node.dispatch(type(op)) is not _vectorize_node.dispatch(Op)
     return registered or bool(getattr(op, "gufunc_spec", None))
@@ -195,7 +196,7 @@ def _vectorised(site: Site) -> Function | None:
     replacements = dict(zip(singles, stacks, strict=True))
     with pytensor_may_refuse(f"vectorise {site.op}"):
         outputs = vectorize_graph(node.clone_with_new_inputs(singles).outputs, replacements)
-    if any(hasattr(each.op, "core_op") for each in black_boxes(outputs)):
+    if any(isinstance(each.op, Blockwise) for each in black_boxes(outputs)):
         return None  # PyTensor would loop too
     tape = site.record(stacks, outputs, ())
 
@@ -213,7 +214,7 @@ def _vectorised(site: Site) -> Function | None:
 def of_black_box(site: Site, found: Builder | None) -> Function:
     """`found` is the rule for the Op's class. It serves if the Op merely holds the black box."""
     op = site.op
-    if isinstance(op, HasInnerGraph) or hasattr(op, "core_op"):
+    if isinstance(op, HasInnerGraph | Blockwise):
         if found is not None and (function := found(site)) is not None:
             return _column_by_column(site, function)
     elif any(site.varying) and takes_batches(op) and (function := _vectorised(site)):
