@@ -1,4 +1,4 @@
-"""Evaluate graphs of one flat vector on every row of a batch, with the data as they stand."""
+"""Evaluate named expressions of one flat parameter vector on every row of a batch."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,43 +6,37 @@ from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
-import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from numpy.random import PCG64, Generator
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors, explicit_graph_inputs, graph_inputs
-from pytensor.tensor.random.type import RandomType
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from pymc_aims.graph import values as batch
 from pymc_aims.graph.black_boxes import black_boxes, count_runs
 from pymc_aims.graph.compiled import as_argument
-from pymc_aims.graph.forms import form_of
-from pymc_aims.graph.prepared import Prepared
+from pymc_aims.graph.prepared import prepare_graph
 from pymc_aims.graph.recording import record
-from pymc_aims.graph.rewriting import rewritten
-from pymc_aims.graph.rules.linalg import BLOCK, LONG
-from pymc_aims.graph.tape import Failure, Part, Tally, Tape
+from pymc_aims.graph.rules.products import BLAS_BLOCK_COLUMNS, MIN_UNBATCHED_SIZE
+from pymc_aims.graph.tape import BatchPart, StepFailure, Tape, WorkCount
 from pymc_aims.utils.arrays import Array
-from pymc_aims.utils.caching import Memory
 
-REMEMBERED = 32  # graphs, whose constants stay in memory; a model has five to ten
-PER_CALL = 50_000  # values that a NumPy call should make on average, to be worth its overhead
-LARGEST = 2_000_000  # values of any one array in a chunk of points
-ARITHMETIC = (ArithmeticError, np.linalg.LinAlgError)
+# Chunks are sized so that an average NumPy call produces this many elements. Smaller chunks waste
+# time on the overhead of calls, and larger ones do not fit in the processor's cache.
+TARGET_ELEMENTS_PER_CALL = 50_000
+# Chunks are also kept small enough that no single array has more elements than this.
+MAX_CHUNK_ELEMENTS = 2_000_000
 
-# Until it has once freed so large a block, glibc returns the memory of every array of over 128 kB
-# to the system, and each step of a tape pays for page faults. The block's pages are never touched.
+# Until glibc has freed a large block once, it returns the memory of every array over 128 kB to the
+# system, and each step of a tape then pays for page faults. Allocating and freeing this block
+# raises that threshold. Its pages are never touched, so it takes no physical memory.
 np.empty(30_000_000, np.uint8)
-
-_prepared = Memory[Prepared](REMEMBERED)
 
 
 class RowError(Exception):
-    """The function raised at `point`, in the outputs `names`; the cause is chained.
+    """Evaluating the outputs `names` at `point` raised the error that is chained as the cause.
 
-    `done` has the rows that were finished before.
+    `done` maps the indices of the rows that were already finished to their results.
     """
 
     def __init__(self, point: Array, names: Sequence[str], done: Mapping[int, Array] = {}) -> None:
@@ -51,109 +45,219 @@ class RowError(Exception):
 
 
 class DataError(ValueError):
-    """An expression of the data alone raised the chained cause."""
+    """An expression that depends only on the data raised the error that is chained as the cause."""
 
 
 class DataIndexError(DataError, IndexError):
-    """An index that depends on the data alone is out of bounds."""
+    """An index that depends only on the data is out of bounds."""
 
 
 def as_tensor(variable: Variable) -> Variable:
-    """The variable, without the names that `pymc.dims` gives its axes."""
+    """Return the variable as a plain tensor, without the axis names that `pymc.dims` gives it."""
     return pt.as_tensor(variable, allow_xtensor_conversion=True)
 
 
-def _out_of_bounds(names: Sequence[str], error: BaseException) -> str:
+def _out_of_bounds_message(names: Sequence[str], error: BaseException) -> str:
     return (
         f"An index is out of bounds in {', '.join(map(repr, names))} ({error}). "
         "Count from 0, and keep integer variables within what they index."
     )
 
 
-def computed_data(
+def _is_numerical(failure: StepFailure) -> bool:
+    """Return whether a library's Op failed in its arithmetic, which only makes a point NaN."""
+    numerical_errors = (ArithmeticError, np.linalg.LinAlgError)
+    return not failure.in_black_box and isinstance(failure.error, numerical_errors)
+
+
+def evaluate_prelude(
     prelude: Tape, shared: Sequence[SharedVariable], names: Sequence[str]
 ) -> list[Array]:
-    """Evaluate the expressions of the data alone. An error mentions the outputs `names`."""
-    values = [batch.held(each, each.get_value(borrow=True)) for each in shared]
+    """Return the prelude's outputs for the current values of the `shared` variables.
+
+    If that fails, raise a `DataError` whose message mentions the variables `names`.
+    """
+    values = [batch.from_single(each, each.get_value(borrow=True)) for each in shared]
     with np.errstate(all="ignore"):
-        ((_, data),) = prelude.parts(*values)
-    if not isinstance(data, Failure):
-        return data
-    if isinstance(data.error, IndexError):
-        raise DataIndexError(_out_of_bounds(names, data.error)) from data.error
+        ((_, result),) = prelude.run_in_parts(*values)
+    if not isinstance(result, StepFailure):
+        return result
+    if isinstance(result.error, IndexError):
+        raise DataIndexError(_out_of_bounds_message(names, result.error)) from result.error
     raise DataError(
         f"The data of {', '.join(map(repr, names)) or 'the model'} do not fit together: "
-        f"{data.error}\nAfter `pm.set_data`, give all of them the same length."
-    ) from data.error
+        f"{result.error}\nAfter `pm.set_data`, give all of them the same length."
+    ) from result.error
 
 
-def prepared(
-    point: Sequence[Variable], outputs: Sequence[Variable], options: Mapping[str, Any]
-) -> tuple[Prepared, list[SharedVariable]]:
-    """With its data. A graph that has been seen before is not rewritten again."""
-    shared = [each for each in graph_inputs(outputs) if isinstance(each, SharedVariable)]
-    point = [*point, *(each for each in shared if isinstance(each.type, RandomType))]
-    data = [each for each in shared if each not in point]
-    checks = getattr(pm.Model.get_context(error_if_none=False), "check_bounds", True)
-
-    def prepare() -> Prepared:
-        inputs, stable = rewritten([*point, *data], outputs, checks)
-        return Prepared(inputs[: len(point)], inputs[len(point) :], stable, options)
-
-    form = form_of([*point, *data], outputs, options.get("mode"))
-    key = form and (form, len(point), checks, pytensor.config.floatX, repr(options))
-    return _prepared.get(key, prepare), data
-
-
-def _assembled(
+def _assemble_output(
     name: str, output: Variable, parts: Sequence[tuple[Array, Array]], x: Array
 ) -> Array:
-    """Join the values that an output has at some rows of `x`. The other rows are NaN."""
-    shape = parts[0][1].shape[:-1] if parts else [n or 1 for n in output.type.shape]
+    """Return one output's values (n, *shape), from pairs of row indices and batched values.
+
+    Rows of `x` that are in none of the `parts` get NaN.
+    """
+    shape = parts[0][1].shape[:-1] if parts else [length or 1 for length in output.type.shape]
     dtype = np.result_type(output.dtype, *{values.dtype for _, values in parts})
     if sum(len(rows) for rows, _ in parts) == len(x):
-        joined = np.empty((len(x), *shape), dtype)
+        result = np.empty((len(x), *shape), dtype)
     else:
-        joined = np.full((len(x), *shape), np.nan, dtype if dtype.kind in "fc" else float)
+        result = np.full((len(x), *shape), np.nan, dtype if dtype.kind in "fc" else float)
     for rows, values in parts:
         if values.shape[:-1] != shape:
             error = ValueError("a variable's shape changes from draw to draw")
             raise RowError(x[rows[0]], [name]) from error
-        joined[rows] = np.moveaxis(values, -1, 0)
-    return joined
+        result[rows] = np.moveaxis(values, -1, 0)
+    return result
 
 
 class Batched:
-    """Named expressions of the vector `flat`, ravelled and joined: (n, dim) → (n, width).
+    """A function from points (n, dim) to the values of some expressions (n, width).
 
-    It is ready at once, as a tape of NumPy calls. `options` are for `pytensor.function`, should
-    it come to be compiled.
+    The `outputs` are named expressions of the vector `flat`. Each row of the result holds them
+    flattened and joined. The function runs as a tape of NumPy calls, unless a call asks for
+    compiled code. In that case `options` are passed to `pytensor.function`.
+
+    Shared variables are read when the function is made, and again only by `read_data`.
     """
 
     def __init__(
         self, flat: Variable, outputs: Mapping[str, Variable], options: Mapping[str, Any] = {}
     ) -> None:
-        ready, self._shared = prepared([flat], [*map(as_tensor, outputs.values())], options)
-        self._prelude, self.body, self._names = ready.prelude, ready.body, list(outputs)
+        tensors = [as_tensor(each) for each in outputs.values()]
+        graph, self._shared = prepare_graph([flat], tensors, options)
+        self._prelude, self.body = graph.prelude, graph.body
+        self._names = list(outputs)
         self.read_data()
 
+    def __call__(
+        self, x: Array, seeds: Generator | Array | None = None, compiled: bool = False
+    ) -> Array:
+        """Return the outputs (n, width) at the points `x` (n, dim), where n is at least 1.
+
+        A row whose arithmetic fails is NaN. Any other error is raised as a `RowError`.
+
+        A random graph needs `seeds`. They are either a generator for the whole batch, or an integer
+        for each row, which makes a row's value independent of its batch. With `compiled`, compiled
+        code is used if the graph allows it.
+        """
+        if compiled and self.compilable:
+            program = self.body.program(self._compiled_arguments)
+            if program is not None:
+                return program(x, self._compiled_arguments, self)
+        return self._run_tape(x, seeds, None)
+
+    def or_nan(self, x: Array, width: int, rng: Generator | None = None) -> Array:
+        """Return the outputs (n, width), with NaN in each row that raises an error.
+
+        This is for points that may lie outside the prior's support, where errors are expected.
+        """
+        return self._run_tape(x, rng, width)
+
+    def arrays(self, x: Array, rng: Generator | None = None) -> dict[str, Array]:
+        """Return each output's values (n, *shape) by name, in the output's own dtype.
+
+        Where arithmetic fails at a point, only the outputs that depend on the failure are NaN.
+        """
+        body = self.body
+        parts_by_output: list[list[tuple[Array, Array]]] = [[] for _ in self._names]
+        with np.errstate(all="ignore"):
+            failed = self._collect_outputs(body.tape, x, np.arange(len(x)), rng, parts_by_output)
+            if len(failed):
+                for output, parts in zip(body.outputs, parts_by_output, strict=True):
+                    tape = record(body.inputs, [output], body.inputs[:1], body.mode)
+                    self._collect_outputs(tape, x, failed, rng, [parts])
+        named = zip(self._names, body.outputs, parts_by_output, strict=True)
+        return {name: _assemble_output(name, output, parts, x) for name, output, parts in named}
+
     def read_data(self) -> None:
-        """Take the shared variables' current values."""
-        self.data = computed_data(self._prelude, self._shared, self._names)
-        for stale in ("_arguments", "tally"):
-            vars(self).pop(stale, None)
+        """Evaluate the prelude with the shared variables' current values."""
+        self.data = evaluate_prelude(self._prelude, self._shared, self._names)
+        for cached in ("_compiled_arguments", "tally"):
+            vars(self).pop(cached, None)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy keeps the data that it was made with."""
+        """Pickle the current data without the prelude, so a copy cannot read new data."""
         return {"body": self.body, "data": self.data, "_names": self._names, "tally": self.tally}
 
     @property
     def random(self) -> bool:
+        """Whether the graph draws random numbers."""
         return self.body.n_rngs > 0
 
-    def _inputs(self, x: Array, seeds: Sequence[Any]) -> list[Array]:
-        """`seeds` are an integer for each row, or as many times one shared generator."""
-        if self.random and not isinstance(seeds[0], batch.Shared):
+    @property
+    def compilable(self) -> bool:
+        """Whether compiled code may be used with the current data.
+
+        Compiled code does not check the bounds of indices. The tape must therefore have run once
+        without an error, which shows that the fixed indices are valid.
+        """
+        return self.body.compilable and self.tally.complete
+
+    def compile(self) -> None:
+        """Compile the graph if that is allowed, instead of waiting for the first compiled call."""
+        if self.compilable:
+            self.body.program(self._compiled_arguments)
+
+    @cached_property
+    def tally(self) -> WorkCount:
+        """The work of one point, counted by running the tape at the origin.
+
+        A black box is not run for this purpose. For a graph that has one, only the size of the
+        largest array is estimated, from the declared shapes and the data.
+        """
+        if self.body.has_black_box:
+            shapes = [getattr(each.type, "shape", ()) for each in ancestors(self.body.outputs)]
+            sizes = [math.prod(filter(None, shape)) for shape in shapes]
+            sizes += [each.size for each in self.data]
+            return WorkCount(calls=1, values=0, largest=max(*sizes, 1000))
+        with np.errstate(all="ignore"):
+            rng = batch.SharedGenerator(np.random.default_rng(0))
+            return self.body.tape.count_work(*self._tape_inputs(self._origin, [rng]))
+
+    @cached_property
+    def chunk_size(self) -> int:
+        """The number of points that the tape evaluates at once: 1, or whole BLAS blocks."""
+        work = self.tally
+        if work.largest >= MIN_UNBATCHED_SIZE:
+            return 1
+        size = min(
+            TARGET_ELEMENTS_PER_CALL * (work.calls + 1) // (work.values + 1),
+            MAX_CHUNK_ELEMENTS // work.largest,
+        )
+        return max(size // BLAS_BLOCK_COLUMNS, 1) * BLAS_BLOCK_COLUMNS
+
+    def runs(self) -> int:
+        """Return how many runs of black boxes one point can take, including those in loops."""
+
+        def evaluate_length(length: Variable) -> int:
+            """Return a length's value at the origin, or 1 if it cannot be computed in advance."""
+            loop_variables = set(explicit_graph_inputs([length])) - set(self.body.inputs)
+            if loop_variables or any(black_boxes([length])):
+                return 1
+            tape = record(self.body.inputs, [length], ())
+            ((_, outputs),) = tape.run_in_parts(*self._tape_inputs(self._origin, [0]))
+            return 1 if isinstance(outputs, StepFailure) else outputs[0].item()
+
+        return count_runs(self.body.outputs, evaluate_length)
+
+    @property
+    def _origin(self) -> Array:
+        """A batch (1, dim) whose only point is zero."""
+        return np.zeros((1, *self.body.inputs[0].type.shape))
+
+    @cached_property
+    def _compiled_arguments(self) -> list[Any]:
+        """The data as compiled code takes them, without the axis of the points."""
+        return [v[0] if v.dtype == object else as_argument(v[..., 0]) for v in self.data]
+
+    def _tape_inputs(self, x: Array, seeds: Sequence[Any]) -> list[Array]:
+        """Return the batched values of the body's inputs: the points, generators and data.
+
+        `seeds` has either an integer for each row, or the same `SharedGenerator` for each row.
+        """
+        if self.random and not isinstance(seeds[0], batch.SharedGenerator):
+            # The high bits of the seed give each of the graph's generators a stream of its own.
             rngs = [
                 batch.objects([Generator(PCG64(int(seed) + (k << 64))) for seed in seeds])
                 for k in range(self.body.n_rngs)
@@ -162,142 +266,83 @@ class Batched:
             rngs = [batch.objects(seeds) for _ in range(self.body.n_rngs)]
         return [np.ascontiguousarray(x.T, float), *rngs, *self.data]
 
-    @property
-    def _origin(self) -> Array:
-        return np.zeros((1, *self.body.inputs[0].type.shape))
-
-    @cached_property
-    def tally(self) -> Tally:
-        """The work of one point. No black box is run for it: there the declared shapes tell."""
-        if self.body.black_box:
-            shapes = [getattr(v.type, "shape", ()) for v in ancestors(self.body.outputs)]
-            sizes = [math.prod(filter(None, each)) for each in shapes] + [v.size for v in self.data]
-            return Tally(1, 0, max(*sizes, 1000))
-        with np.errstate(all="ignore"):
-            shared = batch.Shared(np.random.default_rng(0))
-            return self.body.tape.tally(*self._inputs(self._origin, [shared]))
-
-    @cached_property
-    def chunk(self) -> int:
-        """How many points are evaluated at once. Their arrays fit in the processor's cache."""
-        calls, values, largest = self.tally.calls, self.tally.values, self.tally.largest
-        size = min(PER_CALL * (calls + 1) // (values + 1), LARGEST // largest)
-        return 1 if largest >= LONG else max(size // BLOCK * BLOCK, BLOCK)
-
-    def runs(self) -> int:
-        """How often one point runs a black box, in loops too."""
-
-        def known(length: Variable) -> int:
-            inside_a_loop = set(explicit_graph_inputs([length])) - set(self.body.inputs)
-            if inside_a_loop or any(black_boxes([length])):
-                return 1
-            tape = record(self.body.inputs, [length], ())
-            ((_, outputs),) = tape.parts(*self._inputs(self._origin, [0]))
-            return 1 if isinstance(outputs, Failure) else outputs[0].item()
-
-        return count_runs(self.body.outputs, known)
-
-    def _parts(self, x: Array, seeds: Generator | Array | None, tape: Tape) -> Iterator[Part]:
-        own: Any = seeds
+    def _run_chunks(
+        self, x: Array, seeds: Generator | Array | None, tape: Tape
+    ) -> Iterator[BatchPart]:
+        """Run the tape on each chunk of `x`, and yield row indices with their outputs."""
+        row_seeds: Any = seeds
         if not isinstance(seeds, np.ndarray):
-            own = [batch.Shared(seeds or np.random.default_rng(0))] * (len(x) * self.random)
-        for start in range(0, len(x), self.chunk):
-            rows = slice(start, start + self.chunk)
-            for columns, outputs in tape.parts(*self._inputs(x[rows], own[rows])):
+            rng = batch.SharedGenerator(seeds or np.random.default_rng(0))
+            row_seeds = [rng] * len(x) if self.random else []
+        for start in range(0, len(x), self.chunk_size):
+            chunk = slice(start, start + self.chunk_size)
+            inputs = self._tape_inputs(x[chunk], row_seeds[chunk])
+            for columns, outputs in tape.run_in_parts(*inputs):
                 yield start + columns, outputs
 
-    def _raise(self, point: Array, failure: Failure, done: Mapping[int, Array]) -> NoReturn:
-        pairs, cause = zip(self._names, self.body.outputs, strict=True), failure.error
-        names = [name for name, output in pairs if failure.variable in ancestors([output])]
-        if failure.ours and isinstance(cause, IndexError):
-            cause = IndexError(_out_of_bounds(names, cause))
-        raise RowError(point, names, done) from cause
+    def _run_tape(self, x: Array, seeds: Generator | Array | None, width: int | None) -> Array:
+        """Return the outputs (n, width), with NaN in the rows whose arithmetic fails.
 
-    def _interpreted(self, x: Array, seeds: Generator | Array | None, width: int | None) -> Array:
-        """Failed arithmetic gives a row of NaN. Given the `width`, so does any other error."""
-        lenient, done = width is not None, np.zeros(len(x), bool)
-        rows = None if width is None else np.full((len(x), width), np.nan)
-        with np.errstate(all="ignore"):
-            for columns, outputs in self._parts(x, seeds, self.body.tape):
-                if isinstance(outputs, Failure):
-                    if not (lenient or (outputs.ours and isinstance(outputs.error, ARITHMETIC))):
-                        kept = {} if rows is None else {int(k): rows[k] for k in done.nonzero()[0]}
-                        self._raise(x[columns[0]], outputs, kept)
-                    continue
-                flat = [batch.widened(v.reshape(-1, v.shape[-1]), len(columns)) for v in outputs]
-                joined = np.concatenate(flat, dtype=float).T
-                if len(columns) == len(x):
-                    return np.ascontiguousarray(joined)
-                rows = np.full((len(x), joined.shape[1]), np.nan) if rows is None else rows
-                if joined.shape[1] != rows.shape[1]:
-                    error = ValueError("a variable's shape changes from draw to draw")
-                    raise RowError(x[columns[0]], self._names) from error
-                rows[columns], done[columns] = joined, True
-        return np.full((len(x), self._declared_width()), np.nan) if rows is None else rows
-
-    def arrays(self, x: Array, rng: Generator | None = None) -> dict[str, Array]:
-        """Return each output's values (n, *shape), in its own dtype.
-
-        Where arithmetic fails, only the outputs that need it are NaN.
+        Other errors are raised if `width` is None. Otherwise they also give rows of NaN.
         """
-        found: list[list[tuple[Array, Array]]] = [[] for _ in self._names]
+        result = None if width is None else np.full((len(x), width), np.nan)
+        is_done = np.zeros(len(x), bool)
         with np.errstate(all="ignore"):
-            failed = self._collect(self.body.tape, x, np.arange(len(x)), rng, found)
-            for output, parts in zip(self.body.outputs, found, strict=True) if len(failed) else ():
-                alone = record(self.body.inputs, [output], self.body.inputs[:1], self.body.mode)
-                self._collect(alone, x, failed, rng, [parts])
-        named = zip(self._names, self.body.outputs, found, strict=True)
-        return {name: _assembled(name, output, parts, x) for name, output, parts in named}
+            for rows, outputs in self._run_chunks(x, seeds, self.body.tape):
+                if isinstance(outputs, StepFailure):
+                    if width is not None or _is_numerical(outputs):
+                        continue
+                    done = {}
+                    if result is not None:
+                        done = {int(k): result[k] for k in np.flatnonzero(is_done)}
+                    self._raise_row_error(x[rows[0]], outputs, done)
+                flattened = [batch.widened(v.reshape(-1, v.shape[-1]), len(rows)) for v in outputs]
+                joined = np.concatenate(flattened, dtype=float).T
+                if len(rows) == len(x):
+                    return np.ascontiguousarray(joined)
+                if result is None:
+                    result = np.full((len(x), joined.shape[1]), np.nan)
+                if joined.shape[1] != result.shape[1]:
+                    error = ValueError("a variable's shape changes from draw to draw")
+                    raise RowError(x[rows[0]], self._names) from error
+                result[rows] = joined
+                is_done[rows] = True
+        return np.full((len(x), self._declared_width()), np.nan) if result is None else result
 
-    def _collect(
+    def _collect_outputs(
         self,
         tape: Tape,
         x: Array,
         rows: Array,
         rng: Generator | None,
-        found: Sequence[list[tuple[Array, Array]]],
+        parts_by_output: Sequence[list[tuple[Array, Array]]],
     ) -> Array:
-        """Add each output's rows and values to `found`. Return the rows where arithmetic failed."""
+        """Run the tape on `x[rows]`, and return the rows whose arithmetic failed.
+
+        Each output's row indices and values are appended to its list in `parts_by_output`.
+        """
         failed: list[int] = []
-        for columns, outputs in self._parts(x[rows], rng, tape):
-            if not isinstance(outputs, Failure):
-                for parts, values in zip(found, outputs, strict=True):
+        for columns, outputs in self._run_chunks(x[rows], rng, tape):
+            if not isinstance(outputs, StepFailure):
+                for parts, values in zip(parts_by_output, outputs, strict=True):
                     parts.append((rows[columns], values))
-            elif outputs.ours and isinstance(outputs.error, ARITHMETIC):
+            elif _is_numerical(outputs):
                 failed.extend(rows[columns])
             else:
-                self._raise(x[rows[columns[0]]], outputs, {})
+                self._raise_row_error(x[rows[columns[0]]], outputs, {})
         return np.array(failed, int)
 
+    def _raise_row_error(
+        self, point: Array, failure: StepFailure, done: Mapping[int, Array]
+    ) -> NoReturn:
+        """Raise a `RowError` that names the outputs which depend on the failed step."""
+        named = zip(self._names, self.body.outputs, strict=True)
+        names = [name for name, output in named if failure.variable in ancestors([output])]
+        cause = failure.error
+        if isinstance(cause, IndexError) and not failure.in_black_box:
+            cause = IndexError(_out_of_bounds_message(names, cause))
+        raise RowError(point, names, done) from cause
+
     def _declared_width(self) -> int:
+        """Return a row's width according to the static shapes, counting unknown lengths as 1."""
         return sum(math.prod(filter(None, each.type.shape)) for each in self.body.outputs)
-
-    @cached_property
-    def _arguments(self) -> list[Any]:
-        return [v[0] if v.dtype == object else as_argument(v[..., 0]) for v in self.data]
-
-    @property
-    def compilable(self) -> bool:
-        """Compiled code checks no index, so the tape must first have found the fixed ones sound."""
-        return self.body.compilable and self.tally.complete
-
-    def compile(self) -> None:
-        """Do now what the first compiled call would."""
-        if self.compilable:
-            self.body.program(self._arguments)
-
-    def __call__(
-        self, x: Array, seeds: Generator | Array | None = None, compiled: bool = False
-    ) -> Array:
-        """Evaluate at least one row, with `compiled` code if the graph allows it.
-
-        A random graph needs `seeds`: a generator for the whole batch, or an integer for each
-        row, which makes a row's value independent of the batch that it is in.
-        """
-        if compiled and self.compilable and (program := self.body.program(self._arguments)):
-            return program(x, self._arguments, self)
-        return self._interpreted(x, seeds, None)
-
-    def or_nan(self, x: Array, width: int, rng: Generator | None = None) -> Array:
-        """For points that no prior has vetted: a row that raises is NaN."""
-        return self._interpreted(x, rng, width)

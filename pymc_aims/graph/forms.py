@@ -1,7 +1,7 @@
-"""Recognise a graph that has been seen before, so that it need not be rewritten again.
+"""Describe graphs by keys that can be compared, in order to recognise a graph seen before.
 
-Two graphs have one form only if their Ops and all of their constants are equal. What may differ
-is the values of their shared variables, which are inputs.
+PyTensor's variables compare by identity, so two graphs built by the same code are never equal.
+A key lists a graph's Ops and constants in order, with a number in place of each variable.
 """
 
 import hashlib
@@ -12,36 +12,51 @@ from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import graph_inputs, toposort
 
 from pymc_aims.graph.black_boxes import black_boxes, is_black_box
-from pymc_aims.graph.rules.opaque import own_mode
+from pymc_aims.graph.rules.pointwise import native_mode
 
 
 def _literal(constant: Constant) -> Hashable:
+    """Return a hashable key for a constant's value.
+
+    A constant that is not an array, a slice or None is its own key, and so equals only itself.
+    """
     data = constant.data
     if isinstance(data, np.ndarray | np.generic):
         return np.shape(data), hashlib.sha256(np.ascontiguousarray(data)).digest()
-    return repr(data) if isinstance(data, slice | None) else constant  # by its identity
+    return repr(data) if isinstance(data, slice | None) else constant
 
 
-def form_of(inputs: Sequence[Variable], outputs: Sequence[Variable], mode: object) -> Hashable:
-    """None if a black box would be evaluated ahead or compiled, which freezes what it reads."""
+def structure_key(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], mode: object
+) -> Hashable:
+    """Return a cache key that two graphs share only if their Ops and constants are all equal.
+
+    Shared variables must be among the `inputs`, and their values are not part of the key.
+
+    Return None if the graph must not be cached. A black box with only constant inputs is evaluated
+    during rewriting, and a black box with native code is compiled. In both cases a cached graph
+    would miss later changes to the state that the black box reads.
+    """
     for node in black_boxes(outputs):
-        fixed = all(isinstance(each, Constant) for each in graph_inputs(node.outputs))
-        if fixed or own_mode(node.op, mode):
+        is_constant = all(isinstance(each, Constant) for each in graph_inputs(node.outputs))
+        if is_constant or native_mode(node.op, mode):
             return None
     numbers = {variable: k for k, variable in enumerate(inputs)}
-    form: list[Hashable] = [variable.type for variable in inputs]
+    entries: list[Hashable] = [variable.type for variable in inputs]
 
     def number(variable: Variable) -> int:
+        """Return the variable's number, and describe the variable when it is first seen."""
         if variable not in numbers:
             numbers[variable] = len(numbers)
-            form.append((variable.type, None if variable.owner else _literal(variable)))
+            entries.append((variable.type, None if variable.owner else _literal(variable)))
         return numbers[variable]
 
     for node in toposort(outputs):
-        # A black box's own equality may overlook the data that it holds.
+        # A black box is compared by identity, since its `__eq__` may ignore the data that it holds.
+        # The key also holds the Op itself, so that the id cannot be reused.
         op = (id(node.op), node.op) if is_black_box(node.op) else node.op
-        form.append((op, *map(number, (*node.inputs, *node.outputs))))
-    key = (*map(number, outputs), *form)
+        entries.append((op, *map(number, (*node.inputs, *node.outputs))))
+    key = (*map(number, outputs), *entries)
     try:
         hash(key)
     except TypeError:
@@ -49,15 +64,23 @@ def form_of(inputs: Sequence[Variable], outputs: Sequence[Variable], mode: objec
     return key
 
 
+def _value_key(variable: Variable) -> Hashable:
+    """Return a key for the value of a constant, or for the current value of a shared variable."""
+    data = variable.get_value(borrow=True) if hasattr(variable, "get_value") else None
+    if isinstance(data, np.ndarray):
+        variable = variable.type.make_constant(data)
+    return _literal(variable) if isinstance(variable, Constant) else id(data)
+
+
 def shape_of(outputs: Sequence[Variable]) -> list[object]:
-    """Equal for graphs with the same Ops and constants, and the same data as they now stand."""
-    numbers, form = dict[Variable, int](), list[object]()
+    """Return a list that is equal for graphs with the same Ops, constants and current data."""
+    numbers: dict[Variable, int] = {}
+    entries: list[object] = []
     for node in toposort(outputs):
-        for each in (v for v in (*node.inputs, *node.outputs) if v not in numbers):
-            numbers[each] = len(numbers)
-            data = each.get_value(borrow=True) if hasattr(each, "get_value") else None
-            own = each.type.make_constant(data) if isinstance(data, np.ndarray) else each
-            form.append((each.type, _literal(own) if isinstance(own, Constant) else id(data)))
+        for variable in (*node.inputs, *node.outputs):
+            if variable not in numbers:
+                numbers[variable] = len(numbers)
+                entries.append((variable.type, _value_key(variable)))
         op = id(node.op) if is_black_box(node.op) else node.op
-        form.append((op, *map(numbers.get, node.inputs)))
-    return [*form, *(numbers.get(each, each) for each in outputs)]
+        entries.append((op, *map(numbers.get, node.inputs)))
+    return [*entries, *(numbers.get(each, each) for each in outputs)]

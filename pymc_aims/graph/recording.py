@@ -1,4 +1,8 @@
-"""Turn a graph into a tape, by finding for each node the NumPy function that does its work."""
+"""Turn a graph into a tape, by ordering its nodes and finding a NumPy function for each.
+
+Only `ifelse` needs special treatment. One of its branches may be undefined at the points that take
+the other, so each branch gets a tape of its own, which runs only on the points that take it.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 
@@ -10,75 +14,105 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_aims.graph import values as batch
-from pymc_aims.graph.rules import function_of
-from pymc_aims.graph.rules.indexing import READS, WRITES
-from pymc_aims.graph.rules.registry import installed
+from pymc_aims.graph.rules import batched_function
+from pymc_aims.graph.rules.indexing import READ_OPS, WRITE_OPS
+from pymc_aims.graph.rules.registry import optional_op_class
 from pymc_aims.graph.rules.site import Site
-from pymc_aims.graph.tape import Step, Tape
+from pymc_aims.graph.tape import Tape, TapeStep
 from pymc_aims.utils.arrays import Array
 
-SHAPE_OPS = (Shape, Shape_i)  # their values are the same at all points of a batch
+# The outputs of these Ops are the same at all points of a batch, even if their inputs are not.
+SHAPE_OPS = (Shape, Shape_i)
 SHAPES = tuple(each.__name__ for each in SHAPE_OPS)
-IF_ELSE = installed("IfElse", "pytensor.ifelse", "pytensor.conditional.op")
+IF_ELSE = optional_op_class("IfElse", "pytensor.ifelse", "pytensor.conditional.op")
 
 
-def _is_branch(node: Apply) -> bool:
-    return isinstance(node.op, IF_ELSE)
+def _conditions(
+    outputs: Sequence[Variable], given: Collection[Variable]
+) -> dict[Apply, list[Variable]]:
+    """Map each `ifelse` node between `given` and `outputs` to a list that holds its condition."""
+    nodes = applys_between(given, outputs)
+    return {node: node.inputs[:1] for node in nodes if isinstance(node.op, IF_ELSE)}
 
 
-def _in_order(
-    outputs: Sequence[Variable], given: Collection[Variable], needs: dict[Apply, list[Variable]]
+def _sort_nodes(
+    outputs: Sequence[Variable],
+    given: Collection[Variable],
+    dependencies: dict[Apply, list[Variable]],
 ) -> Iterator[Apply]:
-    """Each node after those of its inputs, or of what it `needs` in their place."""
-    done, waiting = set(given), list(outputs)[::-1]
-    while waiting:
-        if (node := waiting[-1].owner) is None or waiting[-1] in done:
-            waiting.pop()
-        elif missing := [v for v in needs.get(node, node.inputs) if v.owner and v not in done]:
-            waiting += missing[::-1]
+    """Yield the nodes that compute `outputs` from `given`, each after the nodes it depends on.
+
+    A node depends on its inputs, unless `dependencies` lists other variables for it.
+    """
+    computed = set(given)
+    stack = list(outputs)[::-1]
+    while stack:
+        node = stack[-1].owner
+        if node is None or stack[-1] in computed:
+            stack.pop()
+            continue
+        missing = [v for v in dependencies.get(node, node.inputs) if v.owner and v not in computed]
+        if missing:
+            stack += missing[::-1]
         else:
-            done.update(node.outputs)
+            computed.update(node.outputs)
             yield node
 
 
-def unconditional(outputs: Sequence[Variable], given: Collection[Variable] = ()) -> set[Variable]:
-    """Return the computed variables that the outputs need whichever side each `ifelse` takes."""
-    needs = {node: node.inputs[:1] for node in applys_between(given, outputs) if _is_branch(node)}
-    return {variable for node in _in_order(outputs, given, needs) for variable in node.outputs}
+def unconditional_variables(
+    outputs: Sequence[Variable], given: Collection[Variable] = ()
+) -> set[Variable]:
+    """Return the computed variables that the outputs need whichever branch each `ifelse` takes."""
+    nodes = _sort_nodes(outputs, given, _conditions(outputs, given))
+    return {variable for node in nodes for variable in node.outputs}
 
 
 def has_guarded_nodes(outputs: Sequence[Variable], flat: Variable) -> bool:
-    """Return whether an `ifelse` guards an index or a check, which could fail on the other side.
+    """Return whether an `ifelse` guards an index or a check that could fail on the other branch.
 
-    The fixed slices of the vector `flat` cannot fail.
+    Slices of the flat parameter vector `flat` are fixed and cannot fail, so they do not count.
     """
-    always = unconditional(outputs)
+    unconditional = unconditional_variables(outputs)
     return any(
-        isinstance(node.op, (*READS, *WRITES, CheckAndRaise)) and node.inputs[0] is not flat
+        isinstance(node.op, (*READ_OPS, *WRITE_OPS, CheckAndRaise)) and node.inputs[0] is not flat
         for node in applys_between([], outputs)
-        if node.outputs[0] not in always
+        if node.outputs[0] not in unconditional
     )
 
 
-def _branching(node: Apply, inputs: Sequence[Variable], varying: Collection[Variable]) -> Step:
-    """Each side of an `ifelse` is evaluated only at the points that take it."""
-    size = len(node.outputs)
-    sides = [record(inputs, node.inputs[k : k + size], varying) for k in (1, 1 + size)]
+def _branch_inputs(node: Apply, available: Collection[Variable]) -> list[Variable]:
+    """Return the `available` variables that the branches of an `ifelse` read, except constants."""
+    branch_nodes = _sort_nodes(node.inputs[1:], available, {})
+    used = [*node.inputs[1:], *(variable for each in branch_nodes for variable in each.inputs)]
+    return list(dict.fromkeys(v for v in used if v in available and not isinstance(v, Constant)))
 
-    def branch(condition: Array, *values: Array) -> object:
+
+def _ifelse_step(
+    node: Apply, inputs: Sequence[Variable], varying: Collection[Variable]
+) -> TapeStep:
+    """Return a step that computes each branch from `inputs`, only at the points that take it."""
+    size = len(node.outputs)
+    branches = [record(inputs, node.inputs[k : k + size], varying) for k in (1, 1 + size)]
+
+    def ifelse(condition: Array, *values: Array) -> object:
         n = batch.count([condition, *values])
-        taken = batch.widened(condition.reshape(-1), n) != 0
+        is_true = batch.widened(condition.reshape(-1), n) != 0
         parts = []
-        for side, columns in zip(sides, map(np.flatnonzero, (taken, ~taken)), strict=True):
+        for branch, taken in zip(branches, (is_true, ~is_true), strict=True):
+            columns = np.flatnonzero(taken)
+            if not len(columns):
+                continue
             try:
-                parts += [(columns, side(*batch.at(values, columns)))] if len(columns) else []
+                parts.append((columns, branch(*batch.select_points(values, columns))))
             except batch.PointError as error:
                 raise batch.PointError(columns[error.column]) from error.__cause__
             except batch.RaggedError as error:
+                # The error holds the outputs of an inner step, which the outer tape cannot use.
+                # An ordinary error makes the outer tape halve the batch instead.
                 raise ValueError(*error.args) from None
-        return batch.returned(batch.gathered(parts))
+        return batch.pack_outputs(batch.merge_parts(parts))
 
-    return Step(branch, [node.inputs[0], *inputs], node.outputs)
+    return TapeStep(ifelse, [node.inputs[0], *inputs], node.outputs)
 
 
 def record(
@@ -87,22 +121,27 @@ def record(
     varying: Collection[Variable],
     mode: object = None,
 ) -> Tape:
-    """`varying` are the inputs that differ between points. `mode` is for Ops with no Python."""
+    """Return a tape that computes `outputs` from `inputs`.
+
+    `varying` lists the inputs that may differ between the points of a batch. Random generators
+    always count as varying. `mode` is the PyTensor mode for any Op that has to be compiled.
+    """
     varying = set(varying) | {each for each in inputs if isinstance(each.type, RandomType)}
-    branches = [node for node in applys_between(inputs, outputs) if _is_branch(node)]
-    needs = {node: node.inputs[:1] for node in branches}
-    always = {*inputs, *unconditional(outputs, inputs)} if branches else set()
-    for node in branches:
-        own = _in_order(node.inputs[1:], always, {})
-        read = [*node.inputs[1:], *(variable for each in own for variable in each.inputs)]
-        needs[node] += dict.fromkeys(v for v in read if v in always and not isinstance(v, Constant))
+    # An `ifelse` waits only for its condition, and for the values that its branches share with the
+    # rest of the graph. The branches' own nodes thus stay off this tape.
+    dependencies = _conditions(outputs, inputs)
+    if dependencies:
+        available = {*inputs, *unconditional_variables(outputs, inputs)}
+        for node in dependencies:
+            dependencies[node] += _branch_inputs(node, available)
     steps = []
-    for node in _in_order(outputs, inputs, needs):
-        if _is_branch(node):
-            steps.append(_branching(node, needs[node][1:], varying))
+    for node in _sort_nodes(outputs, inputs, dependencies):
+        if isinstance(node.op, IF_ELSE):
+            step = _ifelse_step(node, dependencies[node][1:], varying)
         else:
-            site = Site(node, tuple(each in varying for each in node.inputs), record, mode)
-            steps.append(Step(function_of(site), node.inputs, node.outputs))
-        if varying.intersection(steps[-1].inputs) and not isinstance(node.op, SHAPE_OPS):
+            context = Site(node, tuple(each in varying for each in node.inputs), record, mode)
+            step = TapeStep(batched_function(context), node.inputs, node.outputs)
+        steps.append(step)
+        if varying.intersection(step.inputs) and not isinstance(node.op, SHAPE_OPS):
             varying.update(node.outputs)
     return Tape(inputs, steps, outputs)

@@ -1,4 +1,4 @@
-"""Rewrite a graph as PyMC would before it compiles: simplified, and numerically stable."""
+"""Simplify a graph and make it numerically stable, as PyMC does before it compiles."""
 
 import threading
 import warnings
@@ -17,41 +17,49 @@ from pytensor.tensor.subtensor import Subtensor
 
 from pymc_aims.graph.black_boxes import is_black_box
 
-OBJECT_MODE = "Numba will use object mode"  # how PyTensor's warning about a Python Op begins
-FUSION = 48  # the position in PyTensor's rewrites after which they serve only compilers
-EXCLUDED = (
+# The start of the warning that PyTensor gives when Numba has to call an Op's Python code.
+OBJECT_MODE_WARNING = "Numba will use object mode"
+# From this position in PyTensor's sequence of rewrites on, they help only compiled code. Loop
+# fusion is one of them.
+REWRITE_POSITION_CUTOFF = 48
+# These earlier rewrites, given by name or by tag, also suit compiled code and not a tape.
+EXCLUDED_REWRITES = (
     "cxx_only",
     "BlasOpt",
     "inplace",
-    "local_uint_constant_indices",  # NumPy would convert them back at every call
-    "reuse_decomposition_multiple_solves",  # LAPACK solves a stack sooner than a loop factors it
+    # NumPy would convert unsigned indices back to signed ones at every call.
+    "local_uint_constant_indices",
+    # LAPACK solves a stack of systems faster than a Python loop can factorise their matrices.
+    "reuse_decomposition_multiple_solves",
     "scan_reduce_trace_prealloc",
     "scan_save_mem_prealloc",
 )
 
-_lock = threading.RLock()  # PyTensor's flags and Python's warning filters are global
+# PyTensor's flags and Python's warning filters are global, so one thread changes them at a time.
+_lock = threading.RLock()
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Work on graphs reproducibly, without remarks about which a user can do nothing.
+    """Set up PyTensor to rewrite or compile graphs reproducibly and quietly.
 
-    With fast math, the last bits of a sum depend on what was found in Numba's cache, and so
-    would the draws.
+    Fast math is turned off. With it, the last bits of a sum depend on what Numba finds in its
+    cache, and so would the draws. Warnings that a user cannot act on are suppressed.
     """
     with _lock, warnings.catch_warnings(), pytensor.config.change_flags(numba__fastmath=False):
         warnings.filterwarnings("ignore", module="numba")
         warnings.filterwarnings("ignore", "Cannot cache compiled function")
-        warnings.filterwarnings("ignore", OBJECT_MODE)
-        warnings.filterwarnings("ignore", "Skipping .* Op .assertion")  # JAX's, of bounds checks
+        warnings.filterwarnings("ignore", OBJECT_MODE_WARNING)
+        # The JAX backend gives this warning when it drops a check of parameters' bounds.
+        warnings.filterwarnings("ignore", "Skipping .* Op .assertion")
         yield
 
 
 @node_rewriter([pt.switch])
-def _switch_first(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """switch(c, f(a), f(b)) is f(switch(c, a, b)). NumPy would compute f on both sides."""
-    condition, *sides = node.inputs
-    first, second = (each.owner for each in sides)
+def _move_switch_inside(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Replace switch(c, f(a), f(b)) by f(switch(c, a, b)), so that NumPy computes f only once."""
+    condition, *branches = node.inputs
+    first, second = (each.owner for each in branches)
     if not (first and second and isinstance(first.op, Elemwise) and first.op == second.op):
         return None
     if len(first.inputs) > 1 or len(first.outputs) > 1 or is_black_box(first.op):
@@ -61,12 +69,8 @@ def _switch_first(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
     return [first.op(pt.switch(condition, first.inputs[0], second.inputs[0]))]
 
 
-def _slices(arrays: Sequence[Variable], outputs: Sequence[Variable]) -> list[Variable]:
-    """The fixed parts of the arrays that the graph takes.
-
-    They are kept from the rewrites, which would merge a part with an index into it. An index out
-    of bounds would then read the next part.
-    """
+def _constant_slices(arrays: Sequence[Variable], outputs: Sequence[Variable]) -> list[Variable]:
+    """Return the graph's variables that index one of the `arrays` by constants, as `x[2:5]`."""
     return [
         node.outputs[0]
         for node in toposort(outputs)
@@ -76,23 +80,34 @@ def _slices(arrays: Sequence[Variable], outputs: Sequence[Variable]) -> list[Var
     ]
 
 
-def rewritten(
+def rewrite_graph(
     inputs: Sequence[Variable], outputs: Sequence[Variable], check_bounds: bool = True
 ) -> tuple[list[Variable], list[Variable]]:
-    """A copy of the graph, with inputs of its own. Invalid parameters give a density of zero."""
-    fresh = {each: each.type(name=each.name) for each in (*inputs, *_slices(inputs[:1], outputs))}
-    copies = clone_replace(list(outputs), fresh)
+    """Return the inputs and outputs of a rewritten copy of the graph.
+
+    With `check_bounds`, a distribution with invalid parameters has a log density of −∞. Without
+    it, PyMC's checks of the parameters are removed.
+    """
+    # The first input is usually the flat vector, whose slices are the model's variables. PyTensor
+    # would merge `flat[2:5][i]` into one index, and an `i` that is out of bounds would then read
+    # the next variable. To prevent that, each slice is an input while the graph is rewritten.
+    slices = _constant_slices(inputs[:1], outputs)
+    new_inputs = {each: each.type(name=each.name) for each in (*inputs, *slices)}
+    new_outputs = clone_replace(list(outputs), new_inputs)
     checks = (
         "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
     )
-    query = RewriteDatabaseQuery(["fast_run", checks], exclude=EXCLUDED, position_cutoff=FUSION)
+    query = RewriteDatabaseQuery(
+        ["fast_run", checks], exclude=EXCLUDED_REWRITES, position_cutoff=REWRITE_POSITION_CUTOFF
+    )
     with compiling(), pytensor.config.change_flags(cxx="", on_opt_error="ignore"):
         warnings.filterwarnings("ignore", "Loop fusion failed")
-        graph = FunctionGraph(list(fresh.values()), copies, clone=False)
+        graph = FunctionGraph(list(new_inputs.values()), new_outputs, clone=False)
         optdb.query(query).rewrite(graph)
-        out2in(_switch_first).rewrite(graph)
-    slices = {
-        fresh[each]: each.owner.op(fresh[inputs[0]], *each.owner.inputs[1:])
-        for each in list(fresh)[len(inputs) :]
+        out2in(_move_switch_inside).rewrite(graph)
+    restored_slices = {
+        new_inputs[each]: each.owner.op(new_inputs[inputs[0]], *each.owner.inputs[1:])
+        for each in list(new_inputs)[len(inputs) :]
     }
-    return [fresh[each] for each in inputs], graph_replace(graph.outputs, slices, strict=False)
+    new_outputs = graph_replace(graph.outputs, restored_slices, strict=False)
+    return [new_inputs[each] for each in inputs], new_outputs

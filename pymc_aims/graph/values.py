@@ -1,9 +1,12 @@
-"""How the values of a variable at a batch of points are held.
+"""Represent the values of a variable at a batch of points.
 
-They are one array, whose last axis runs over the points. That axis has length 1 if the variable is
-the same at all points. A variable that is no tensor, such as a sparse matrix or a generator, has a
-one-dimensional array of objects. With the points last, an Op's axes keep their numbers, and
-NumPy's inner loops are long even where a model's arrays are short.
+A *batched value* is one array whose last axis runs over the points, so a position on that axis is
+also called a *column*. The axis has length 1 if the variable is the same at all points. A variable
+that is not a tensor, such as a sparse matrix or a random generator, is represented by a
+one-dimensional array of objects.
+
+The points come last for two reasons. An Op's axes keep their numbers, and NumPy's inner loops are
+long even when a model's own arrays are short.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,21 +20,26 @@ from pytensor.tensor import TensorType
 
 from pymc_aims.utils.arrays import Array
 
-# From the values of a node's inputs to those of its output, or to a list if it has several.
+# Computes a node. It takes a batched value for each input, and returns the output's batched value,
+# or a sequence of batched values if the node has several outputs.
 Function = Callable[..., Any]
 
-# From a rule, these mean a bug in the rule. Other errors mean that the Op refuses a point's values.
+# If a rule's function raises one of these, the rule has a bug. Any other error means that the Op
+# is undefined at one of the points.
 PROGRAMMING_ERRORS = (AttributeError, KeyError, NameError, TypeError)
 
 
-class Shared(NamedTuple):
-    """A generator that all points draw from, in place of one for each."""
+class SharedGenerator(NamedTuple):
+    """Marks a generator from which all points of a batch draw, instead of having one each."""
 
     generator: Generator
 
 
 class RaggedError(Exception):
-    """An Op's outputs have shapes that differ between points. `points` has each point's."""
+    """An Op's outputs differ in shape between points, so they cannot form one batched value.
+
+    `points` has, for each point, the Op's outputs as batched values with one column.
+    """
 
     def __init__(self, points: Sequence[Sequence[Array]]) -> None:
         super().__init__("a variable's shape changes from point to point")
@@ -39,75 +47,97 @@ class RaggedError(Exception):
 
 
 class PointError(Exception):
-    """A black box raised the chained cause at this point of the batch. It must not run again.
+    """A black box raised an error at the point `column`, and must not be run there again.
 
-    `done` has the outputs of the points before that one, if they are known.
+    The original error is chained as the cause. `finished` has the outputs of each earlier point
+    of the batch, or is empty if they are not known.
     """
 
-    def __init__(self, column: int, done: Sequence[Sequence[Array]] = ()) -> None:
+    def __init__(self, column: int, finished: Sequence[Sequence[Array]] = ()) -> None:
         super().__init__(column)
-        self.column, self.done = column, done
+        self.column, self.finished = column, finished
 
 
 def is_tensor(variable: Variable) -> bool:
-    """Sparse types derive from `TensorType`, and are not tensors."""
+    """Return whether the variable is a dense tensor or a scalar.
+
+    The types are compared exactly, because PyTensor's sparse types derive from `TensorType`.
+    """
     return type(variable.type) in (TensorType, ScalarType)
 
 
 def objects(items: Sequence[Any]) -> Array:
+    """Return a one-dimensional array of the items, even if the items are themselves sequences."""
     return np.fromiter(items, object, len(items))
 
 
-def held(variable: Variable, value: Any) -> Array:
-    """One point's value, as a batch."""
+def from_single(variable: Variable, value: Any) -> Array:
+    """Return the variable's `value` at a single point as a batched value with one column."""
     return np.asarray(value, variable.dtype)[..., None] if is_tensor(variable) else objects([value])
 
 
 def count(values: Sequence[Array]) -> int:
-    """The number of points in a batch."""
+    """Return the number of points in the batch to which these batched values belong."""
     return max([value.shape[-1] for value in values], default=1)
 
 
 def widened(value: Array, n: int) -> Array:
-    """With a column for each of `n` points."""
+    """Return a batched value with `n` columns, by repeating its column if it has only one."""
     return value if value.shape[-1] == n else np.repeat(value, n, -1)
 
 
-def at(values: Sequence[Any], columns: slice | Array) -> list[Any]:
-    """Some of the batch's points. A value of None stays so."""
+def select_points(values: Sequence[Any], columns: slice | Array) -> list[Any]:
+    """Return the given columns of each batched value.
+
+    A value with a single column applies to every point and is returned unchanged, as is None.
+    """
     return [
-        v if v is None or v.shape[-1] == 1 else np.ascontiguousarray(v[..., columns])
-        for v in values
+        value
+        if value is None or value.shape[-1] == 1
+        else np.ascontiguousarray(value[..., columns])
+        for value in values
     ]
 
 
 def points_first(value: Array) -> Array:
+    """Convert a batched value (*shape, n) to a contiguous stack (n, *shape)."""
     return np.ascontiguousarray(value.transpose(-1, *range(value.ndim - 1)))
 
 
 def points_last(value: Array) -> Array:
+    """Convert a stack (n, *shape) to a contiguous batched value (*shape, n)."""
     return np.ascontiguousarray(value.transpose(*range(1, value.ndim), 0))
 
 
-def joined(points: Sequence[Sequence[Array]]) -> list[Array]:
-    """The outputs of single points, as one batch."""
+def join_points(points: Sequence[Sequence[Array]]) -> list[Array]:
+    """Return a batched value for each output, given the outputs of each single point.
+
+    Raise `RaggedError` if the shapes differ between points.
+    """
     try:
         return [np.concatenate(output, -1) for output in zip(*points, strict=True)]
     except ValueError:
         raise RaggedError(points) from None
 
 
-def gathered(parts: Sequence[tuple[Array, Sequence[Array]]]) -> list[Array]:
-    """The outputs of a batch, from those of its `parts`, which each name their columns."""
+def merge_parts(parts: Sequence[tuple[Array, Sequence[Array]]]) -> list[Array]:
+    """Return the outputs of a whole batch, in order, from pairs of columns and their outputs.
+
+    Raise `RaggedError` if the shapes differ between parts.
+    """
     order = np.argsort(np.concatenate([columns for columns, _ in parts]))
-    wide = [[widened(value, len(columns)) for value in outputs] for columns, outputs in parts]
+    full = [[widened(value, len(columns)) for value in outputs] for columns, outputs in parts]
     try:
-        return [np.concatenate(each, -1).take(order, -1) for each in zip(*wide, strict=True)]
+        return [np.concatenate(each, -1).take(order, -1) for each in zip(*full, strict=True)]
     except ValueError:
-        points = [at(each, slice(k, k + 1)) for each in wide for k in range(count(each))]
+        points = [
+            select_points(outputs, slice(k, k + 1))
+            for outputs in full
+            for k in range(count(outputs))
+        ]
         raise RaggedError([points[k] for k in order]) from None
 
 
-def returned(outputs: Sequence[Array]) -> Any:
-    """What a `Function` returns for these outputs."""
+def pack_outputs(outputs: Sequence[Array]) -> Any:
+    """Return a node's outputs as a `Function` must: a single output is not put in a sequence."""
     return outputs[0] if len(outputs) == 1 else outputs

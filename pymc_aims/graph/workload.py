@@ -1,7 +1,9 @@
-"""Decide when a function has done so much work that compiling it will pay.
+"""Decide when a function has done so much work that compiling it is worthwhile.
 
-Compiled and interpreted code differ in their last bits. So the work is counted and not timed, and
-each chain counts its own: the switch then comes at the same batch with any cores, load or cache.
+Compiled code and the tape differ in the last bits of their results, so the moment of the switch
+affects the draws. The work is therefore counted instead of timed, and each chain counts its own.
+The switch then comes at the same batch whatever the number of cores, the machine's load and the
+contents of Numba's cache.
 """
 
 import math
@@ -10,46 +12,64 @@ from collections.abc import Mapping
 from pymc_aims.graph.batched import Batched
 from pymc_aims.utils import status
 
-# In seconds, as measured on one machine. Only their ratios matter.
-CALL = 1.5e-6  # the overhead of a NumPy call, which compiled code is spared
-VALUE = 2e-10  # to write a value to memory and read it back, which fused loops are spared
-COMPILING, COMPILING_A_STEP = 1.0, 0.02  # a graph, and each of its Ops
-TO_COME = 20_000  # evaluations that a call can count on, whatever it has made so far
+# The next four costs were measured on one machine. Only their ratios matter.
+# The overhead of one NumPy call, which compiled code avoids.
+SECONDS_PER_CALL = 1.5e-6
+# The time to write one element to memory and read it back, which fused loops avoid.
+SECONDS_PER_ELEMENT = 2e-10
+# The time to compile a graph has a fixed part, and a part for each step of its tape.
+COMPILE_SECONDS = 1.0
+COMPILE_SECONDS_PER_STEP = 0.02
+
+# The number of evaluations that are assumed to lie ahead, however many have been made. A larger
+# value makes functions compile sooner.
+ASSUMED_FUTURE_EVALUATIONS = 20_000
 
 
-def _saving(function: Batched, rows: int) -> float:
-    """Compiled code takes points singly, so it loses on products what it gains on passes."""
-    tally, fused = function.tally, function.chunk == 1 or not function.body.has_products
-    return (
-        CALL * tally.calls * math.ceil(rows / function.chunk) + fused * VALUE * tally.values * rows
-    )
+def _seconds_saved(function: Batched, n_points: int) -> float:
+    """Estimate the time that compiled code would save on a batch of `n_points`."""
+    work = function.tally
+    saved = SECONDS_PER_CALL * work.calls * math.ceil(n_points / function.chunk_size)
+    # Compiled code takes one point at a time. If the tape multiplies whole chunks by a large
+    # matrix, the slower products are assumed to cancel the gain from fused loops.
+    if function.chunk_size == 1 or not function.body.has_large_products:
+        saved += SECONDS_PER_ELEMENT * work.values * n_points
+    return saved
 
 
 def pays(function: Batched, saved: float = 0.0) -> bool:
-    """Whether compiling does, if it would have `saved` so many seconds already."""
-    cost = COMPILING + COMPILING_A_STEP * len(function.body.tape.steps)
-    return function.compilable and saved + _saving(function, TO_COME) >= cost
+    """Return whether compiling is worthwhile, if it would already have `saved` so many seconds."""
+    cost = COMPILE_SECONDS + COMPILE_SECONDS_PER_STEP * len(function.body.tape.steps)
+    if not function.compilable:
+        return False
+    return saved + _seconds_saved(function, ASSUMED_FUTURE_EVALUATIONS) >= cost
 
 
 class Workload:
-    """The seconds that compiled code would have saved a chain so far, by function.
+    """Tracks one chain's evaluations, and decides which functions switch to compiled code.
 
-    It compiles once those, and what it can count on saving from now on, equal the cost of that.
-    `compiling` overrules that, as when the user has named a backend.
+    `saved` maps each function's name to the seconds that compiled code would have saved so far,
+    or to infinity after the switch. A function switches once that time and the assumed future
+    saving together reach the cost of compiling.
+
+    If `compiling` is True or False, it overrides the decision, as when the user names a backend.
     """
 
     def __init__(self, saved: Mapping[str, float] = {}, compiling: bool | None = None) -> None:
         self.saved, self.compiling = dict(saved), compiling
 
-    def compiles(self, name: str, function: Batched, rows: int) -> bool:
-        """Count a batch, and say whether compiled code is to evaluate it."""
+    def compiles(self, name: str, function: Batched, n_points: int) -> bool:
+        """Count a batch, and return whether compiled code should evaluate it.
+
+        Unless `compiling` is True, a function's first batch always runs on the tape.
+        """
         if self.compiling is not None or not function.compilable:
             return bool(self.compiling)
         saved = self.saved.get(name, 0.0)
         if not saved or not pays(function, saved):
-            self.saved[name] = saved + _saving(function, rows)
+            self.saved[name] = saved + _seconds_saved(function, n_points)
             return False
         if saved < math.inf:
-            status.tell(f"AIMS compiles the {name}, as that will now pay.")
+            status.tell(f"AIMS compiles the {name} to speed up the rest of the run.")
         self.saved[name] = math.inf
         return True

@@ -1,23 +1,25 @@
 import pytest
 
-from pymc_aims.graph import batched, rules
-from pymc_aims.graph.rules import opaque, random
+from pymc_aims.graph import prepared, rules
+from pymc_aims.graph.rules import pointwise, random
 from pymc_aims.graph.values import count
+from pymc_aims.utils.caching import Memory
 
 
 @pytest.fixture
-def looped(monkeypatch):
-    """Fills with the Ops that are run point by point on a batch."""
+def pointwise_ops(monkeypatch):
+    """Return a set that collects the name of each Op that is run point by point on a batch."""
     seen = set()
 
-    def by_point(site, single):
+    def loop_over_points(context, function):
         def loop(*inputs):
-            seen.update([str(site.op)] * (count(inputs) > 1))
-            return opaque.by_point(site, single)(*inputs)
+            if count(inputs) > 1:
+                seen.add(str(context.op))
+            return pointwise.loop_over_points(context, function)(*inputs)
 
         return loop
 
     for module in (rules, random):
-        monkeypatch.setattr(module, "by_point", by_point)
-    monkeypatch.setattr(batched, "_prepared", batched.Memory(1))
+        monkeypatch.setattr(module, "loop_over_points", loop_over_points)
+    monkeypatch.setattr(prepared, "_cache", Memory(1))
     return seen

@@ -105,7 +105,7 @@ class Inputs:
         return self.array(dtype, shape, special=False)
 
     def index(self, length, shape, dtype="int64"):
-        """With `special`, an index may be out of bounds."""
+        """Make an index into an axis of this length. With `special`, it may be out of bounds."""
         low = 0 if dtype.startswith("u") else -length
         values = self.rng.integers(low, max(length + self.special, 1), (POINTS, *shape))
         return self.given(values.astype(dtype))
@@ -182,7 +182,8 @@ def _polygammas(op_class, inputs, dtype):
 def _elementwise(op_class, inputs, dtype):
     yield Elemwise(ps.identity)(inputs.array(dtype))
     yield pt.switch(*_broadcasting(inputs, ["bool", dtype, dtype]))
-    undeclared = pt.tensor(dtype=dtype, shape=(None,))  # of length 1, so PyTensor refuses it
+    # PyTensor refuses to broadcast an axis whose length of 1 is not declared.
+    undeclared = pt.tensor(dtype=dtype, shape=(None,))
     inputs.values[undeclared] = inputs.numbers(dtype, [1])
     yield undeclared + inputs.array(dtype, [2])
 
@@ -229,7 +230,7 @@ def _lengths(op_class, inputs, dtype):
 
 
 @nodes_of("SpecifyShape")
-def _specified(op_class, inputs, dtype):
+def _specified_shapes(op_class, inputs, dtype):
     first, _, last = inputs.lengths
     wanted = (inputs.fixed(first), None, inputs.fixed(last + inputs.special))
     yield pt.specify_shape(inputs.array(dtype), wanted)
@@ -362,7 +363,8 @@ def _splines(op_class, inputs, dtype):
 @nodes_of("Sum", "Prod", "ProdWithoutZeros")
 def _accumulations(op_class, inputs, dtype):
     wide = "complex128" if dtype == "complex128" else "float64"
-    overflows = op_class.__name__ == "ProdWithoutZeros" and "float" not in dtype  # in Python's ints
+    # `perform` computes this product with Python's integers, which can outgrow the dtype.
+    overflows = op_class.__name__ == "ProdWithoutZeros" and "float" not in dtype
     yield op_class(axis=inputs.axes())(
         (inputs.ordinary if overflows else inputs.array)(dtype, inputs.lengths)
     )
@@ -388,7 +390,7 @@ def _softmax_gradients(op_class, inputs, dtype):
 
 
 @nodes_of("CumOp")
-def _running(op_class, inputs, dtype):
+def _cumulative_ops(op_class, inputs, dtype):
     for mode in ("add", "mul"):
         yield op_class(axis=inputs.axis() % 3, mode=mode)(inputs.array(dtype))
 

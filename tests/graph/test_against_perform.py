@@ -1,4 +1,4 @@
-"""Every rule gives what its Op's own `perform` gives, on every property and dtype it declares."""
+"""Every rule agrees with its Op's own `perform`, for every property and dtype that it declares."""
 
 from collections import defaultdict
 
@@ -19,24 +19,26 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_aims.graph import values as batch
 from pymc_aims.graph.recording import record
-from pymc_aims.graph.rules import function_of
+from pymc_aims.graph.rules import batched_function
 from pymc_aims.graph.rules.registry import ANY, RULES, rule_for
 from pymc_aims.graph.rules.site import Site
 from tests.graph.nodes import Inputs, generator_for
 
-# Older NumPy only warns of an index that is out of bounds, if the result is empty.
+# Older versions of NumPy only warn about an index that is out of bounds when the result is empty.
 pytestmark = pytest.mark.filterwarnings("ignore", "error:Out of bound index")
 
-SETTINGS = st.tuples(
+# The arguments of `Inputs`: axis lengths, special values, which inputs vary, and a seed.
+INPUT_SETTINGS = st.tuples(
     st.lists(st.integers(0, 4), min_size=3, max_size=3),
     st.booleans(),
     st.lists(st.booleans(), min_size=1, max_size=5),
     st.integers(0, 2**32 - 1),
 )
-REFUSALS = (ArithmeticError, AssertionError, DeprecationWarning, IndexError, ValueError)
+# An Op raises one of these errors when it rejects its inputs.
+INPUT_ERRORS = (ArithmeticError, AssertionError, DeprecationWarning, IndexError, ValueError)
 
 
-def by_perform(node, arguments):
+def run_perform(node, arguments):
     """Return the outputs at one point, or the error with which the Op refuses it."""
     storage = [[None] for _ in node.outputs]
     try:
@@ -49,34 +51,37 @@ def by_perform(node, arguments):
             return node.tag.function(*arguments)
         node.op.prepare_node(node, None, None, "py")
         node.op.perform(node, arguments, storage)
-    except REFUSALS as error:
+    except INPUT_ERRORS as error:
         return error
     return [np.asarray(cell[0]) for cell in storage]
 
 
-def by_rule(function, values, count):
+def run_rule(function, values, count):
     """Return each point's outputs, or the error that the batch raises."""
     try:
         outputs = function(*values)
     except batch.RaggedError as error:
         return [[each[..., 0] for each in point] for point in error.points]
-    except REFUSALS as error:
+    except INPUT_ERRORS as error:
         return error
     outputs = outputs if isinstance(outputs, list | tuple) else [outputs]
     return [[batch.widened(each, count)[..., k] for each in outputs] for k in range(count)]
 
 
-def assert_same(node, ours, theirs):
+def assert_same_result(node, actual, expected):
+    """Assert that a rule and `perform` give the same outputs at one point, or that both raise."""
     linear_algebra = "linalg" in type(node.op).__module__
-    if isinstance(theirs, np.linalg.LinAlgError) and not isinstance(ours, Exception):
-        assert np.isnan(ours[0]).all()
+    if isinstance(expected, np.linalg.LinAlgError) and not isinstance(actual, Exception):
+        assert np.isnan(actual[0]).all()
         return
-    if isinstance(ours, Exception) or isinstance(theirs, Exception):
-        assert isinstance(ours, Exception), theirs
-        assert isinstance(theirs, Exception), ours
+    if isinstance(actual, Exception) or isinstance(expected, Exception):
+        assert isinstance(actual, Exception), expected
+        assert isinstance(expected, Exception), actual
         return
-    single = any(getattr(v, "dtype", "") == "float32" for v in (*node.inputs, *node.outputs))
-    for got, wanted, variable in zip(ours, theirs, node.outputs, strict=True):
+    single_precision = any(
+        getattr(v, "dtype", "") == "float32" for v in (*node.inputs, *node.outputs)
+    )
+    for got, wanted, variable in zip(actual, expected, node.outputs, strict=True):
         assert got.dtype == (wanted.dtype if isinstance(node.op, CumOp) else variable.dtype)
         if linear_algebra and not np.isfinite(wanted).all():
             assert not np.isfinite(got).all()
@@ -88,37 +93,38 @@ def assert_same(node, ours, theirs):
         if got.dtype.kind in "biu":
             np.testing.assert_array_equal(got, wanted)
         else:
-            tolerance = 1e-4 if single or wanted.dtype == "float32" else 1e-10
+            tolerance = 1e-4 if single_precision or wanted.dtype == "float32" else 1e-10
             scale = np.abs(wanted).max(initial=0) if linear_algebra else 1
             np.testing.assert_allclose(got, wanted, tolerance, tolerance * scale)
 
 
-def compare(op, node, inputs):
-    """Compare on a batch and at each of its points alone, which must give the same bits."""
+def assert_rule_matches_perform(op, node, inputs):
+    """Compare the rule with `perform` at each point, and check that a batch gives the same bits."""
     leaves = [each for each in graph_inputs(node.inputs) if each in inputs.values]
     varying = [each for each in leaves if len(inputs.values[each]) > 1]
     values = record(leaves, node.inputs, varying)(
         *(batch.points_last(inputs.values[v]) for v in leaves)
     )
-    site = Site(node, tuple(each.shape[-1] > 1 for each in values), record, None)
-    function, count = rule_for(op, node).build(site), batch.count(values)
+    context = Site(node, tuple(each.shape[-1] > 1 for each in values), record, None)
+    function, count = rule_for(op, node).build(context), batch.count(values)
     assert function is not None
-    together, alone = by_rule(function, values, count), []
+    together, alone = run_rule(function, values, count), []
     for k in range(count):
-        point = batch.at(values, slice(k, k + 1))
-        ours = by_rule(function, point, 1)
-        alone.append(ours if isinstance(ours, Exception) else ours[0])
+        point = batch.select_points(values, slice(k, k + 1))
+        actual = run_rule(function, point, 1)
+        alone.append(actual if isinstance(actual, Exception) else actual[0])
         arguments = [
             value[..., 0].copy() if type(variable.type) is pt.TensorType else value[0]
             for value, variable in zip(point, node.inputs, strict=True)
         ]
-        assert_same(node, alone[-1], by_perform(node, arguments))
+        assert_same_result(node, alone[-1], run_perform(node, arguments))
     assert isinstance(together, Exception) == any(isinstance(each, Exception) for each in alone)
     if not isinstance(together, Exception):
         np.testing.assert_equal(together, alone)
 
 
-def assert_declarations_were_seen(rule, nodes):
+def assert_declared_values_were_tested(rule, nodes):
+    """Assert that the `nodes` include every dtype and property value that the rule declares."""
     seen = defaultdict(list)
     for op, node in nodes:
         seen["dtypes"] += [getattr(v, "dtype", None) for v in (*node.inputs, *node.outputs)]
@@ -134,7 +140,8 @@ def assert_declarations_were_seen(rule, nodes):
 
 
 def name_of(op_class):
-    return "sparse." * ("sparse" in op_class.__module__) + op_class.__name__
+    prefix = "sparse." if "sparse" in op_class.__module__ else ""
+    return prefix + op_class.__name__
 
 
 @pytest.mark.parametrize("op_class", [c for c in RULES if c is not RandomVariable], ids=name_of)
@@ -147,7 +154,7 @@ def test_a_rule_agrees_with_perform(op_class):
         phases=[Phase.explicit, Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
-    @given(SETTINGS)
+    @given(INPUT_SETTINGS)
     @example(([3, 4, 2], True, [True, True, False], 0))
     @example(([2, 3, 3], False, [False, True, True, True, False], 1))
     @example(([2, 0, 3], False, [True], 2))
@@ -158,7 +165,7 @@ def test_a_rule_agrees_with_perform(op_class):
                 op = node.op.scalar_op if issubclass(op_class, ps.ScalarOp) else node.op
                 if rule_for(op, node) is rule:
                     try:
-                        compare(op, node, inputs)
+                        assert_rule_matches_perform(op, node, inputs)
                     except Exception as error:
                         error.add_note(f"{node.op} of {[each.type for each in node.inputs]}")
                         raise
@@ -166,10 +173,10 @@ def test_a_rule_agrees_with_perform(op_class):
 
     with np.errstate(all="ignore"), pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
         check()
-    assert_declarations_were_seen(rule, nodes)
+    assert_declared_values_were_tested(rule, nodes)
 
 
-RANDOM = {
+RANDOM_DRAWS = {
     "bool": lambda p, size: pt.random.bernoulli(p[..., 0] / 9, size=size, dtype="bool"),
     "float32": lambda p, size: pt.random.normal(p[..., 0], p[..., 1], size=size, dtype="float32"),
     "float64": lambda p, size: pt.random.dirichlet(p, size=size),
@@ -188,7 +195,7 @@ RANDOM = {
 
 
 def test_random_draws_have_the_distribution_that_perform_gives():
-    """`test_distributions.py` does the same for each of PyMC's distributions."""
+    """Compare the means of draws. `test_distributions.py` covers each of PyMC's distributions."""
     rule, nodes, repeats = RULES[RandomVariable], [], 150
 
     @settings(max_examples=4, phases=[Phase.generate])
@@ -199,31 +206,32 @@ def test_random_draws_have_the_distribution_that_perform_gives():
         rng = np.random.default_rng(seed)
         p = pt.tensor(shape=(*shape, 2), dtype="float64")
         points = rng.uniform(0.5, 2, (*shape, 2, 2)) * [1, 4]
-        for draw in RANDOM.values():
+        for draw in RANDOM_DRAWS.values():
             node = draw(p, size).owner
             nodes.append((node.op, node))
-            shared = batch.objects([batch.Shared(rng)] * (2 * repeats))
+            shared = batch.objects([batch.SharedGenerator(rng)] * (2 * repeats))
             inputs = record([p, node.inputs[0]], node.inputs, [p])(np.tile(points, repeats), shared)
-            site = Site(node, tuple(each.shape[-1] > 1 for each in inputs), record, None)
-            ours = rule_for(node.op, node).build(site)(*inputs)[1]
+            context = Site(node, tuple(each.shape[-1] > 1 for each in inputs), record, None)
+            actual = rule_for(node.op, node).build(context)(*inputs)[1]
             for k in (0, 1):
                 arguments = [
-                    v[0] if v.dtype == object else v[..., 0] for v in batch.at(inputs[1:], [k])
+                    v[0] if v.dtype == object else v[..., 0]
+                    for v in batch.select_points(inputs[1:], [k])
                 ]
-                theirs = np.stack(
-                    [by_perform(node, [each, *arguments])[1] for each in rng.spawn(repeats)], -1
+                expected = np.stack(
+                    [run_perform(node, [each, *arguments])[1] for each in rng.spawn(repeats)], -1
                 )
-                assert (ours[..., k::2].shape, ours.dtype) == (theirs.shape, theirs.dtype)
-                error = np.sqrt((ours[..., k::2].var(-1) + theirs.var(-1)) / repeats)
-                assert (abs(ours[..., k::2].mean(-1) - theirs.mean(-1)) <= 5 * error).all()
+                assert (actual[..., k::2].shape, actual.dtype) == (expected.shape, expected.dtype)
+                error = np.sqrt((actual[..., k::2].var(-1) + expected.var(-1)) / repeats)
+                assert (abs(actual[..., k::2].mean(-1) - expected.mean(-1)) <= 5 * error).all()
 
     check()
-    assert_declarations_were_seen(rule, nodes)
+    assert_declared_values_were_tested(rule, nodes)
 
 
-def evaluated(node, *values):
-    site = Site(node, (True,) * len(values), record, None)
-    return function_of(site)(*values)
+def evaluate_node(node, *values):
+    context = Site(node, (True,) * len(values), record, None)
+    return batched_function(context)(*values)
 
 
 def test_an_undeclared_property_turns_a_rule_off(monkeypatch):
@@ -234,11 +242,11 @@ def test_an_undeclared_property_turns_a_rule_off(monkeypatch):
     assert rule_for(node.op, node) is None
 
 
-def test_an_undeclared_value_or_dtype_runs_perform(looped):
+def test_an_undeclared_value_or_dtype_runs_perform(pointwise_ops):
     node = pt.exp(pt.vector(dtype="complex64")).owner
     x = np.array([[1j, 2j]], "complex64")
-    np.testing.assert_array_equal(evaluated(node, x), np.exp(x))
-    assert looped == {"Exp"}
+    np.testing.assert_array_equal(evaluate_node(node, x), np.exp(x))
+    assert pointwise_ops == {"Exp"}
     node = Elemwise(ps.exp, {0: 0})(pt.vector()).owner
     assert rule_for(node.op, node) is None
 

@@ -1,4 +1,4 @@
-"""A user's Op gets batches if it takes them, runs once a point, and counts against the budget."""
+"""A user's Op can take batches, runs once per point, and counts against the budget."""
 
 import math
 import time
@@ -23,6 +23,8 @@ X = np.random.default_rng(0).normal(size=(50, 2))
 
 
 class RunningSum(Op):
+    """A cumulative sum that accepts batches, and records the number of points in each call."""
+
     def __init__(self):
         self.sizes = []
 
@@ -49,7 +51,7 @@ def test_an_op_that_takes_batches_gets_them():
     assert (caught.value.point[1], str(caught.value.__cause__)) == (200, "too large")
 
 
-def test_an_op_with_no_python_is_compiled_alone():
+def test_an_op_with_only_numba_code_is_compiled():
     class Doubled(Op):
         itypes, otypes = (pt.dvector,), (pt.dvector,)
 
@@ -70,7 +72,7 @@ def test_outputs_of_varying_length_are_not_computed_again():
     assert len(calls) == len(X)
 
 
-def test_a_point_that_fails_spoils_no_other_where_failure_is_allowed():
+def test_or_nan_gives_nan_only_at_the_points_that_fail():
     root = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(math.sqrt(x)))
     rows = Batched(FLAT, {"": root(FLAT[0])}).or_nan(X, 1)[:, 0]
     np.testing.assert_array_equal(rows, np.sqrt(np.where(X[:, 0] < 0, np.nan, X[:, 0])))
@@ -94,7 +96,7 @@ def in_a_scan(solver, x):
     return pytensor.scan(solver, None, x, n_steps=3, return_updates=False)[-1]
 
 
-USES = {
+WAYS_TO_CALL_A_SOLVER = {
     "kept": lambda solver, x: pm.Deterministic("kept", solver(x[np.arange(9) % 2]))[:2],
     "twice": lambda solver, x: solver(x) + solver(2 * x) / 2 - x,
     "in a scan": in_a_scan,
@@ -103,19 +105,21 @@ USES = {
 }
 
 
-@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("use", WAYS_TO_CALL_A_SOLVER)
 def test_every_run_counts_against_the_budget(use):
     calls, budget = [], 900
     solver = wrap_py([pt.dvector], [pt.dvector])(lambda x: calls.append(1) or x.copy())
     with pm.Model() as model:
-        pm.Normal("y", USES[use](solver, pm.Normal("x", shape=2)), observed=[1.0, -1.0])
+        pm.Normal(
+            "y", WAYS_TO_CALL_A_SOLVER[use](solver, pm.Normal("x", shape=2)), observed=[1.0, -1.0]
+        )
     idata = sample(model, 500, budget=budget)
     assert 0 < len(calls) <= budget
     assert 1 <= len(calls) / idata["sample_stats"]["n_evaluations"].sum() <= 3
     assert_moments(idata["posterior"]["x"], [0.5, -0.5], 0.5**0.5)
 
 
-def test_a_budget_that_cannot_pay_for_its_runs_says_so():
+def test_a_budget_that_is_too_small_for_a_loop_is_refused():
     solver = wrap_py([pt.dvector], [pt.dvector])(np.copy)
     with pm.Model() as model:
         path = pytensor.scan(

@@ -1,4 +1,4 @@
-"""Compiling comes when it pays, at the same batch whatever the cores, and changes no result."""
+"""A graph is compiled only when that is worthwhile, and at the same batch however a run is made."""
 
 import subprocess
 import sys
@@ -35,29 +35,33 @@ with pm.Model():
     assert done.returncode == 0, done.stderr
 
 
-def test_the_switch_is_the_same_with_any_cores_executor_or_stop(monkeypatch, tmp_path):
-    def marked(self, x, data, instead):
+def test_compiling_starts_at_the_same_batch_with_workers_or_after_resuming(monkeypatch, tmp_path):
+    def perturbed_call(self, x, data, fallback):
         calls.append(len(x))
-        return compiled(self, x, data, instead) * (1 + 1e-9)  # so that a late switch would show
+        # The perturbation changes the draws if compiled code takes over at a different batch.
+        return original_call(self, x, data, fallback) * (1 + 1e-9)
 
-    calls, compiled, case = [], compiled_module.Program.__call__, models.line()
-    never = sample(case.model, 500)
-    monkeypatch.setattr(compiled_module.Program, "__call__", marked)
-    monkeypatch.setattr(workload, "COMPILING", 60 * workload.CALL)
-    monkeypatch.setattr(workload, "COMPILING_A_STEP", 0.0)
-    whole = sample(case.model, 500)
-    assert 0 < sum(calls) < 2 * whole["sample_stats"]["n_evaluations"].sum()
-    assert not whole["sample_stats"]["ess"].equals(never["sample_stats"]["ess"])
-    assert_solves(whole, case)
-    assert_identical(whole, sample(case.model, 500, cores=2, mp_ctx="fork"))
-    most, path = int(0.7 * whole["sample_stats"]["n_evaluations"].sum()), tmp_path / "run.npz"
+    calls = []
+    original_call = compiled_module.Program.__call__
+    case = models.line()
+    uncompiled_run = sample(case.model, 500)
+    monkeypatch.setattr(compiled_module.Program, "__call__", perturbed_call)
+    monkeypatch.setattr(workload, "COMPILE_SECONDS", 60 * workload.SECONDS_PER_CALL)
+    monkeypatch.setattr(workload, "COMPILE_SECONDS_PER_STEP", 0.0)
+    full_run = sample(case.model, 500)
+    assert 0 < sum(calls) < 2 * full_run["sample_stats"]["n_evaluations"].sum()
+    assert not full_run["sample_stats"]["ess"].equals(uncompiled_run["sample_stats"]["ess"])
+    assert_solves(full_run, case)
+    assert_identical(full_run, sample(case.model, 500, cores=2, mp_ctx="fork"))
+    limit = int(0.7 * full_run["sample_stats"]["n_evaluations"].sum())
+    path = tmp_path / "run.npz"
     with pytest.warns(pm_aims.AIMSWarning, match="max_evaluations"):
-        sample(case.model, 500, max_evaluations=most, checkpoint=path)
+        sample(case.model, 500, max_evaluations=limit, checkpoint=path)
     with ThreadPoolExecutor(2) as executor:
-        assert_identical(whole, sample(case.model, 500, executor=executor, checkpoint=path))
+        assert_identical(full_run, sample(case.model, 500, executor=executor, checkpoint=path))
 
 
-def test_a_row_at_which_compiled_code_raises_is_left_to_the_tape():
+def test_the_tape_evaluates_a_row_at_which_compiled_code_raises():
     k = FLAT[0].astype("int64")
     function = Batched(
         FLAT, {"": pt.linalg.inv(pt.stack([[1.0, k], [k, 1.0]]))[0, 0] + 1 / FLAT[1]}
@@ -82,7 +86,7 @@ def test_jax_sees_the_constants_that_set_shapes():
     sizes = np.tile([1, 2], 60)
     mu = pt.repeat(FLAT[0] + np.arange(120.0), sizes)
     function = Batched(FLAT, {"": mu}, {"mode": "JAX"})
-    rows = function.body.program([])._rows(np.ones((1, 2)), np.zeros(1, int), [])
+    rows = function.body.program([])._evaluate(np.ones((1, 2)), np.zeros(1, int), [])
     np.testing.assert_array_equal(rows[0], np.repeat(1 + np.arange(120.0), sizes))
 
 
@@ -90,7 +94,7 @@ def test_jax_sees_the_constants_that_set_shapes():
 def test_whitening_gives_the_same_bits_compiled_or_not(size, monkeypatch, rng):
     x = rng.normal(size=(int(size), 12)) @ rng.normal(size=(12, 12)) ** 3
     loop, results = whitening._shrink_rows, []
-    for way in (loop.python, loop.compiled):
-        monkeypatch.setattr(whitening, "_shrink_rows", way)
+    for implementation in (loop.python, loop.compiled):
+        monkeypatch.setattr(whitening, "_shrink_rows", implementation)
         results.append(whitening.whitening(np.cov(x.T), size))
     np.testing.assert_equal(*results)

@@ -1,4 +1,4 @@
-"""A graph is reused only for its own form, and data are checked as PyMC checks them."""
+"""A cached graph is reused only for an equal graph, and data are checked as PyMC checks them."""
 
 import multiprocessing
 import tracemalloc
@@ -16,7 +16,7 @@ from pytensor.xtensor import as_xtensor
 from scipy import sparse, stats
 
 from example_models import models
-from pymc_aims.graph import batched
+from pymc_aims.graph import prepared
 from pymc_aims.model import identity
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.target.model_target import ModelTarget
@@ -33,13 +33,13 @@ def target_of(model):
 def test_new_data_need_no_rewriting(monkeypatch):
     case = models.line()
     sample(case.model, 100)
-    monkeypatch.setattr(batched, "rewritten", lambda *_: pytest.fail("it was rewritten"))
+    monkeypatch.setattr(prepared, "rewrite_graph", lambda *_: pytest.fail("it was rewritten"))
     pm.set_data({"seen": models.DATA + 1}, model=case.model)
     assert_solves(sample(case.model), models.line(models.DATA + 1))
 
 
 @pytest.mark.parametrize("given", [np.asarray, lambda cov: pm.Data("cov", cov)])
-def test_a_fixed_covariance_is_factored_once_and_is_each_models_own(given, rng):
+def test_a_fixed_covariance_is_factorised_once_and_not_shared_between_models(given, rng):
     for _ in range(2):
         root, y = rng.normal(size=(8, 8)), rng.normal(size=8)
         with pm.Model() as model:
@@ -52,7 +52,7 @@ def test_a_fixed_covariance_is_factored_once_and_is_each_models_own(given, rng):
         assert target.log_likelihood(np.array([[0.3]]), None)[0] == pytest.approx(exact)
 
 
-def test_a_sparse_matrix_is_each_models_own():
+def test_models_with_different_sparse_matrices_do_not_share_a_graph():
     for k in (1, 2):
         matrix = sparse.csr_matrix(k * np.eye(8))
         with pm.Model() as model:
@@ -60,7 +60,7 @@ def test_a_sparse_matrix_is_each_models_own():
         assert target_of(model).log_likelihood(np.ones((1, 8)), None) == 8 * k
 
 
-def test_an_ode_is_each_models_own():
+def test_models_with_different_odes_do_not_share_a_graph():
     def washout(y, t, p):
         return -p[0] / volume * y[0]
 
@@ -107,7 +107,7 @@ def test_data_of_a_new_length_and_a_new_dimension():
     assert_moments(sample(model)["posterior"]["mu"], [1, 2, -1], 0.5**0.5)
 
 
-def test_a_measured_prior_is_kept_until_its_own_data_change():
+def test_an_estimated_prior_mass_is_cached_until_its_own_data_change():
     with pm.Model() as model:
         ordered = pm.distributions.transforms.ordered
         mu = pm.Normal("mu", pm.Data("centres", np.zeros(2)), transform=ordered, initval=[0, 1])
@@ -121,7 +121,7 @@ def test_a_measured_prior_is_kept_until_its_own_data_change():
 
 
 class Shifted(Op):
-    """All of its instances claim to be equal, as those of many a tutorial do."""
+    """Adds a constant. Its empty `__props__` make all instances equal, a common mistake."""
 
     __props__, itypes, otypes = (), (pt.dscalar,), (pt.dscalar,)
 
@@ -132,7 +132,7 @@ class Shifted(Op):
         outputs[0][0] = np.asarray(inputs[0] + self.shift)
 
 
-def test_black_boxes_are_evaluated_as_they_stand():
+def test_black_boxes_are_evaluated_with_their_current_state():
     for shift in (1.0, 2.0):
         on_data, on_x = Shifted(0.0), Shifted(shift)
         with pm.Model() as model:
@@ -222,7 +222,7 @@ def test_a_digest_takes_less_memory_than_its_data():
 
 
 def test_two_processes_never_give_machine_code_one_name():
-    """Or, once both are cached, one model's function could run in the place of another's."""
+    """If two cached functions shared a name, one model's code could run in place of another's."""
     context = multiprocessing.get_context("fork")
     names = context.SimpleQueue()
     jit.numba()

@@ -9,10 +9,11 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.builders import OpFromGraph
 
-from pymc_aims.graph import batched
+from pymc_aims.graph import prepared
 from pymc_aims.graph.batched import Batched, DataIndexError
 from pymc_aims.graph.rules.registry import RULES
-from tests.graph.checks import assert_evaluates
+from pymc_aims.utils.caching import Memory
+from tests.graph.checks import assert_matches_pytensor
 
 FLAT = pt.tensor("flat", shape=(4,))
 X = np.random.default_rng(0).normal(size=(40, 4))
@@ -22,18 +23,19 @@ FLAG = (FLAT[0] > 0).astype("int64")
 
 
 def values_of(output):
+    """Return the values of one expression at all the points `X`."""
     return Batched(FLAT, {"": output}).arrays(X, np.random.default_rng(0))[""]
 
 
 def test_eigenvectors_have_the_signs_of_the_op():
     covariance = pt.exp(-abs(TIMES - TIMES[:, None]) * pt.exp(FLAT[0]))
-    assert_evaluates(FLAT, pt.linalg.eigh(covariance), X)
+    assert_matches_pytensor(FLAT, pt.linalg.eigh(covariance), X)
 
 
-def test_the_gradient_of_a_hypergeometric_function(looped):
+def test_the_gradient_of_a_hypergeometric_function(pointwise_ops):
     gradient = pytensor.grad(pt.hyp2f1(pt.exp(FLAT / 3), 1.0, 3.0, 0.3).sum(), FLAT)
-    assert_evaluates(FLAT, [gradient], X)
-    assert not looped
+    assert_matches_pytensor(FLAT, [gradient], X)
+    assert not pointwise_ops
 
 
 def test_large_integers_are_exact():
@@ -42,7 +44,7 @@ def test_large_integers_are_exact():
 
 
 @pytest.mark.skipif(pytensor.__version__ < "3", reason="PyTensor 2 refuses an empty maximum")
-def test_the_log_sum_of_nothing():
+def test_logsumexp_of_an_empty_array():
     wanted = np.log1p((np.exp(X) * (X > 1)).sum(1))
     np.testing.assert_allclose(values_of(pt.logaddexp(0.0, pt.logsumexp(FLAT[FLAT > 1]))), wanted)
 
@@ -53,7 +55,7 @@ def test_missing_values_and_unsorted_edges_are_binned_as_by_numpy():
     np.testing.assert_array_equal(values_of(pt.searchsorted(FLAT, readings)), wanted)
 
 
-def test_a_running_count_counts():
+def test_a_cumulative_sum_of_booleans_counts_them():
     np.testing.assert_array_equal(values_of(pt.cumsum(FLAT > 0)), np.cumsum(X > 0, 1))
     np.testing.assert_allclose(values_of(pt.cumsum(FLAT > 0) / 4.0), np.cumsum(X > 0, 1) / 4)
 
@@ -105,15 +107,15 @@ def test_an_untaken_branch_of_the_data_is_not_evaluated():
         Batched(FLAT, {"": guarded + offsets[site[0]]})
 
 
-def test_a_batch_of_no_matrices():
+def test_an_empty_stack_of_matrices():
     chosen = pt.broadcast_to(pt.eye(2) * 4, (4, 2, 2))[FLAT > 1]
     total = pt.linalg.cholesky(chosen).sum()
     np.testing.assert_allclose(values_of(total), 4 * (X > 1).sum(1))
 
 
-def test_a_bug_in_a_rule_is_raised_even_where_failure_is_allowed(monkeypatch):
-    broken = replace(RULES[ps.ArcTan], build=lambda site: lambda x: x.no_such_method())
+def test_a_bug_in_a_rule_is_raised_even_by_or_nan(monkeypatch):
+    broken = replace(RULES[ps.ArcTan], build=lambda context: lambda x: x.no_such_method())
     monkeypatch.setitem(RULES, ps.ArcTan, broken)
-    monkeypatch.setattr(batched, "_prepared", batched.Memory(1))
+    monkeypatch.setattr(prepared, "_cache", Memory(1))
     with pytest.raises(AttributeError, match="no_such_method"):
         Batched(FLAT, {"": pt.arctan(FLAT)}).or_nan(X, 4)

@@ -11,13 +11,15 @@ from pytensor.tensor.signal import convolve1d
 from scipy import sparse
 
 from pymc_aims.graph.batched import Batched
-from tests.graph.checks import assert_evaluates, by_pytensor
+from tests.graph.checks import assert_matches_pytensor, evaluate_with_pytensor
 
 RNG = np.random.default_rng(0)
 FLAT = pt.tensor("flat", shape=(24,))
 X = RNG.normal(size=(40, 24))
+# A vector, a matrix and a three-dimensional tensor, all of which vary between points.
 V, M, T = FLAT[:6], FLAT.reshape((4, 6)), FLAT.reshape((2, 3, 4))
 WIDE, TALL = RNG.normal(size=(30, 6)), RNG.normal(size=(5000, 6))
+# An index and a vector of indices, which are 0 or 1 depending on the point.
 K, KS = (FLAT[0] > 0).astype("int64"), (FLAT[:5] > 0).astype("int8")
 FIXED = WIDE.T @ WIDE
 SPD = M.T @ M + np.eye(6)
@@ -30,12 +32,13 @@ def scan(step, **options):
     return pytensor.scan(step, return_updates=False, **options)
 
 
-def wrapped():
+def op_from_graph():
     a, b = pt.vector(), pt.vector()
     return OpFromGraph([a, b], [pt.log1p(pt.exp(a)) * b, b.sum()])(V, pt.as_tensor(WIDE[0]))
 
 
-SMOOTH = {
+# Both the values and the gradients of these expressions are tested.
+DIFFERENTIABLE = {
     "softplus": lambda: [pt.softplus(400 * V), pt.log1mexp(-(V**2)), pt.sigmoid(400 * V)],
     "power": lambda: [abs(V) ** FLAT[7], abs(V) ** 1.7, 2**V, pt.clip(V, -0.5, abs(FLAT[9]))],
     "special": lambda: [pt.gammaln(1 + V**2), pt.psi(1 + V**2), pt.erfcx(V), pt.i0(V)],
@@ -65,7 +68,7 @@ SMOOTH = {
     ],
     "slices": lambda: [pt.exp(FLAT[::-2]), M[1:, 2], T[-1, :, 1:3]],
     "indices": lambda: [V[[0, 0, -1]], M[:, [1, 1]], T[[0, 1], :, [3, 2]], M[WIDE[:4] > 0]],
-    "own indices": lambda: [
+    "varying indices": lambda: [
         V[K],
         V[KS],
         M[KS],
@@ -81,7 +84,7 @@ SMOOTH = {
         V[[0, 0, 2]].inc(V[3:]),
         M[[2, 0], [1, 1]].set(3.0),
     ],
-    "own writes": lambda: [
+    "varying writes": lambda: [
         V[K].set(2.0),
         V[KS].inc(V[1:]),
         M[:, KS].inc(V[0]),
@@ -116,7 +119,7 @@ SMOOTH = {
         convolve1d(WIDE[:, 1], FLAT),
         convolve1d(WIDE[:, 0], V, mode="valid"),
     ],
-    "inner graph": wrapped,
+    "inner graph": op_from_graph,
     "branches": lambda: [pytensor.ifelse(FLAT[0] > 0, pt.exp(V), V * M[1])],
     "scan": lambda: [
         scan(lambda y, x, r: pt.tanh(r * x + y), sequences=WIDE, outputs_info=V, non_sequences=M[1])
@@ -131,7 +134,7 @@ SMOOTH = {
         scan(lambda y, a: pt.logsumexp(a[:, None] + SPD, 0) + y, sequences=WIDE, outputs_info=V)[-1]
     ],
 }
-ROUGH = {
+VALUES_ONLY = {
     "integers": lambda: [
         pt.log(KS + 2),
         KS / 3,
@@ -156,19 +159,19 @@ ROUGH = {
 }
 
 
-@pytest.mark.parametrize("name", SMOOTH | ROUGH)
-def test_values(name, looped):
-    assert_evaluates(FLAT, (SMOOTH | ROUGH)[name](), X)
-    assert not looped
+@pytest.mark.parametrize("name", DIFFERENTIABLE | VALUES_ONLY)
+def test_values(name, pointwise_ops):
+    assert_matches_pytensor(FLAT, (DIFFERENTIABLE | VALUES_ONLY)[name](), X)
+    assert not pointwise_ops
 
 
-@pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_gradients(name):
-    cost = sum(pt.sin(each).sum() for each in SMOOTH[name]())
-    assert_evaluates(FLAT, [pytensor.grad(cost, FLAT)], X, rtol=1e-5)
+    cost = sum(pt.sin(each).sum() for each in DIFFERENTIABLE[name]())
+    assert_matches_pytensor(FLAT, [pytensor.grad(cost, FLAT)], X, rtol=1e-5)
 
 
-RAGGED = {
+VARYING_SHAPES = {
     "a mask": lambda: V[V > 0].sum(),
     "a slice": lambda: V[: 2 + K].prod(),
     "steps": lambda: scan(lambda x: x * V[1], outputs_info=V[0], n_steps=2 + K).sum(),
@@ -180,9 +183,9 @@ RAGGED = {
 }
 
 
-@pytest.mark.parametrize("name", RAGGED)
+@pytest.mark.parametrize("name", VARYING_SHAPES)
 def test_shapes_may_differ_between_points(name):
-    assert_evaluates(FLAT, [RAGGED[name]()], X)
+    assert_matches_pytensor(FLAT, [VARYING_SHAPES[name]()], X)
 
 
 def test_the_branch_that_is_not_taken_is_not_evaluated():
@@ -205,9 +208,9 @@ def test_failed_arithmetic_is_a_row_of_nan():
     np.testing.assert_array_equal(np.isnan(rows).all(1), X[:, 0] > 0)
 
 
-def test_an_op_with_no_rule_is_run_point_by_point(looped):
+def test_an_op_with_no_rule_is_run_point_by_point(pointwise_ops):
     outputs = [linalg.pinv(M)]
     np.testing.assert_allclose(
-        Batched(FLAT, {"pinv": outputs[0]})(X), by_pytensor(FLAT, outputs, X)
+        Batched(FLAT, {"pinv": outputs[0]})(X), evaluate_with_pytensor(FLAT, outputs, X)
     )
-    assert looped
+    assert pointwise_ops

@@ -1,4 +1,9 @@
-"""Read and write parts of arrays. NumPy checks every index."""
+"""Rules for reading and writing parts of arrays. NumPy checks the bounds of every index.
+
+An index that is the same at all points applies directly to a batched value, since the axis of the
+points is last. An index that varies is paired with that axis, so that each point picks its own
+elements.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,150 +20,187 @@ from pytensor.tensor.subtensor import (
 from pytensor.tensor.type_other import NoneConst
 
 from pymc_aims.graph import values as batch
-from pymc_aims.graph.rules.registry import ANY, BOTH, FALSE, FLOATS, NUMBERS, installed, rule
+from pymc_aims.graph.rules.registry import (
+    ANY,
+    FLOATS,
+    NUMBERS,
+    ONLY_FALSE,
+    TRUE_OR_FALSE,
+    optional_op_class,
+    rule,
+)
 from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.values import Function
 from pymc_aims.utils.arrays import Array
 
-# The Ops that read parts of an array and those that write them. PyTensor 3 has two of each.
-READS = (
+# The Ops that read parts of an array, and the Ops that write them. The classes whose names end in 1
+# exist only in PyTensor 2.
+READ_OPS = (
     Subtensor,
     AdvancedSubtensor,
-    *installed("AdvancedSubtensor1", "pytensor.tensor.subtensor"),
+    *optional_op_class("AdvancedSubtensor1", "pytensor.tensor.subtensor"),
 )
-WRITES = (
+WRITE_OPS = (
     IncSubtensor,
     AdvancedIncSubtensor,
-    *installed("AdvancedIncSubtensor1", "pytensor.tensor.subtensor"),
+    *optional_op_class("AdvancedIncSubtensor1", "pytensor.tensor.subtensor"),
 )
 
-# A picker takes an array and the values of the index inputs, and returns the elements they pick.
+# Takes the batched values of an array and of the index inputs, and returns the indexed elements.
 Picker = Callable[[Array, Sequence[Array]], Array]
 
 
-def _key(op: Any, indices: Sequence[Any]) -> list[Any]:
-    """Return an entry for each axis. Before PyTensor 3, an advanced Op has an input for each."""
+def _numpy_key(op: Any, indices: Sequence[Any]) -> list[Any]:
+    """Return the entries of the NumPy index that the Op forms from its index inputs.
+
+    In PyTensor 2, an advanced indexing Op has no `idx_list`, and each entry is one of its inputs.
+    """
     if not hasattr(op, "idx_list"):
         return list(indices)
-    given = iter(indices)
+    remaining = iter(indices)
     return [
-        slice(*(end if end is None else next(given) for end in (e.start, e.stop, e.step)))
+        slice(*(end if end is None else next(remaining) for end in (e.start, e.stop, e.step)))
         if isinstance(e, slice)
-        else next(given)
+        else next(remaining)
         for e in op.idx_list
     ]
 
 
-def _single(index: Array) -> Any:
-    """Drop the batch axis of an index that is the same at all points."""
+def _without_point_axis(index: Array) -> Any:
+    """Return the single value of an index that is the same at all points."""
     return index[0] if index.ndim == 1 else index[..., 0]
 
 
-def _fixed_key(site: Site, first: int) -> Callable[[Sequence[Array]], tuple[Any, ...]]:
-    def key(indices: Sequence[Array]) -> tuple[Any, ...]:
-        return tuple(_key(site.op, list(map(_single, indices))))
+def _fixed_key_builder(
+    context: Site, first_index: int
+) -> Callable[[Sequence[Array]], tuple[Any, ...]]:
+    """Return a function from index inputs that do not vary to a NumPy index.
 
-    inputs = site.node.inputs[first:]
+    The index inputs begin at position `first_index`. If they are constants, the index is built
+    once.
+    """
+
+    def build_key(indices: Sequence[Array]) -> tuple[Any, ...]:
+        return tuple(_numpy_key(context.op, list(map(_without_point_axis, indices))))
+
+    inputs = context.node.inputs[first_index:]
     if not all(isinstance(each, Constant) for each in inputs):
-        return key
-    known = key([batch.held(each, each.data) for each in inputs])
-    return lambda indices: known
+        return build_key
+    constant_key = build_key([batch.from_single(each, each.data) for each in inputs])
+    return lambda indices: constant_key
 
 
-def _pick(x: Array, key: tuple[Any, ...]) -> Array:
+def _pick_fixed(x: Array, key: tuple[Any, ...]) -> Array:
+    """Return `x[key]` for an index that is the same at all points."""
     if len(key) == 1 and type(key[0]) is np.ndarray and key[0].dtype.kind == "i":
-        return x.take(key[0], 0)  # several times as quick
+        return x.take(key[0], 0)  # This is several times faster than `x[key]`.
     part = x[key]
-    # On a reversed view NumPy calls other code, which rounds differently.
+    # NumPy's ufuncs use different code on a reversed view, and that code rounds differently.
     return part.copy() if min(part.strides) < 0 else part
 
 
-def _gather(x: Array, key: Sequence[Any]) -> Array:
-    """Pick each point's elements, at indices that differ between the points."""
-    axes = [axis for axis, entry in enumerate(key) if not isinstance(entry, slice)]
+def _pick_varying(x: Array, key: Sequence[Any]) -> Array:
+    """Return each point's elements, for a key of fixed slices and batched integer indices."""
+    indexed_axes = [axis for axis, entry in enumerate(key) if not isinstance(entry, slice)]
     x = x[tuple(entry if isinstance(entry, slice) else slice(None) for entry in key)]
-    others = [axis for axis in range(x.ndim - 1) if axis not in axes]
-    if x.shape[-1] == 1 and len(axes) == 1:
-        picked = x[..., 0].transpose(*axes, *others).take(key[axes[0]], 0)
+    sliced_axes = [axis for axis in range(x.ndim - 1) if axis not in indexed_axes]
+    if x.shape[-1] == 1 and len(indexed_axes) == 1:
+        picked = x[..., 0].transpose(*indexed_axes, *sliced_axes).take(key[indexed_axes[0]], 0)
     else:
-        indices = (*(key[axis] for axis in axes), np.arange(x.shape[-1]))
-        picked = x.transpose(*axes, -1, *others)[indices]
-    # Now the indices' axes come first, then the points, then the others.
-    ndim = picked.ndim - 1 - len(others)
-    before = axes[0] if axes[-1] - axes[0] < len(axes) else 0
-    rest = range(ndim + 1, picked.ndim)
+        indices = (*(key[axis] for axis in indexed_axes), np.arange(x.shape[-1]))
+        picked = x.transpose(*indexed_axes, -1, *sliced_axes)[indices]
+    # `picked` has the shape (*index_shape, points, *sliced). NumPy puts the index's axes in place
+    # of the indexed axes if those are adjacent, and otherwise at the front.
+    index_ndim = picked.ndim - 1 - len(sliced_axes)
+    n_before = indexed_axes[0] if indexed_axes[-1] - indexed_axes[0] < len(indexed_axes) else 0
+    rest = range(index_ndim + 1, picked.ndim)
     return np.ascontiguousarray(
-        picked.transpose(*rest[:before], *range(ndim), *rest[before:], ndim)
+        picked.transpose(*rest[:n_before], *range(index_ndim), *rest[n_before:], index_ndim)
     )
 
 
-def _picker(site: Site, first: int) -> Picker | None:
-    """Return None if the shape may vary. `first` is the position of the first index input."""
-    inputs, varying = site.node.inputs[first:], site.varying[first:]
-    if not batch.is_tensor(site.node.inputs[0]):
+def _build_picker(context: Site, first_index: int) -> Picker | None:
+    """Return a function that reads the indexed elements, or None if their shape may vary.
+
+    The node's index inputs begin at position `first_index`.
+    """
+    inputs, varying = context.node.inputs[first_index:], context.varying[first_index:]
+    if not batch.is_tensor(context.node.inputs[0]):
         return None
     if not any(varying):
-        fixed = _fixed_key(site, first)
-        return lambda x, indices: _pick(x, fixed(indices))
-    entries = {k for k in _key(site.op, range(len(inputs))) if not isinstance(k, slice)}
+        build_key = _fixed_key_builder(context, first_index)
+        return lambda x, indices: _pick_fixed(x, build_key(indices))
+    # These sets hold positions among the index inputs. A mask, a new axis, or a slice with a
+    # varying bound is not handled here.
+    entries = {k for k in _numpy_key(context.op, range(len(inputs))) if not isinstance(k, slice)}
     integers = {k for k in entries if "int" in getattr(inputs[k], "dtype", "")}
     slices = {
         k for k in entries if not batch.is_tensor(inputs[k]) and inputs[k].type != NoneConst.type
     }
     if entries != integers | slices or not integers.issuperset(np.flatnonzero(varying)):
-        return None  # the shape depends on the point
+        return None
 
     def pick(x: Array, indices: Sequence[Array]) -> Array:
-        own = [each if k in integers else _single(each) for k, each in enumerate(indices)]
-        return _gather(x, _key(site.op, own))
+        arguments = [
+            each if k in integers else _without_point_axis(each) for k, each in enumerate(indices)
+        ]
+        return _pick_varying(x, _numpy_key(context.op, arguments))
 
     return pick
 
 
-@rule(*READS, dtypes=NUMBERS, idx_list=ANY)
-def _read(site: Site) -> Function | None:
-    pick = _picker(site, 1)
+@rule(*READ_OPS, dtypes=NUMBERS, idx_list=ANY)
+def _read(context: Site) -> Function | None:
+    pick = _build_picker(context, first_index=1)
     return None if pick is None else lambda x, *indices: pick(x, indices)
 
 
-def _copy(x: Array, n: int) -> Array:
+def _copy_for_points(x: Array, n: int) -> Array:
+    """Return a copy of `x` that has `n` columns and may be written to."""
     return x.copy() if x.shape[-1] == n else np.repeat(x, n, -1)
 
 
 @rule(
-    *WRITES,
+    *WRITE_OPS,
     dtypes=NUMBERS,
     idx_list=ANY,
-    inplace=FALSE,
-    set_instead_of_inc=BOTH,
-    ignore_duplicates=BOTH,
+    inplace=ONLY_FALSE,
+    set_instead_of_inc=TRUE_OR_FALSE,
+    ignore_duplicates=TRUE_OR_FALSE,
     destroyhandler_tolerate_aliased=((),),
 )
-def _write(site: Site) -> Function | None:
-    sets, once = site.op.set_instead_of_inc, getattr(site.op, "ignore_duplicates", False)
-    if (pick := _picker(site, 2)) is None:
+def _write(context: Site) -> Function | None:
+    """Set or increment the indexed elements in a copy of the array."""
+    overwrites = context.op.set_instead_of_inc
+    ignores_duplicates = getattr(context.op, "ignore_duplicates", False)
+    pick = _build_picker(context, first_index=2)
+    if pick is None:
         return None
-    key = _fixed_key(site, 2)
+    build_key = _fixed_key_builder(context, first_index=2)
 
-    def to_slice(x: Array, y: Array, *indices: Array) -> Array:
-        x, own = _copy(x, batch.count([x, y])), key(indices)
-        x[own] = y if sets else x[own] + y
+    def write_slice(x: Array, y: Array, *indices: Array) -> Array:
+        x = _copy_for_points(x, batch.count([x, y]))
+        key = build_key(indices)
+        x[key] = y if overwrites else x[key] + y
         return x
 
-    def to_places(x: Array, y: Array, *indices: Array) -> Array:
-        x = _copy(x, batch.count([x, y, *indices]))
-        places, flat = pick(np.arange(x.size).reshape(x.shape), indices), x.reshape(-1)
-        y = y if y.shape == places.shape else np.broadcast_to(y, places.shape)
-        if sets or once:
-            flat[places] = y if sets else flat[places] + y
+    def write_elements(x: Array, y: Array, *indices: Array) -> Array:
+        x = _copy_for_points(x, batch.count([x, y, *indices]))
+        # Reading from an array of flat positions tells which elements the indices refer to.
+        positions = pick(np.arange(x.size).reshape(x.shape), indices)
+        flat = x.reshape(-1)
+        y = y if y.shape == positions.shape else np.broadcast_to(y, positions.shape)
+        if overwrites or ignores_duplicates:
+            flat[positions] = y if overwrites else flat[positions] + y
         else:
-            np.add.at(flat, places.ravel(), y.astype(x.dtype, copy=False).ravel())
+            np.add.at(flat, positions.ravel(), y.astype(x.dtype, copy=False).ravel())
         return x
 
-    basic = isinstance(site.op, IncSubtensor) and not any(site.varying[2:])
-    return to_slice if basic else to_places
+    is_fixed_slice = isinstance(context.op, IncSubtensor) and not any(context.varying[2:])
+    return write_slice if is_fixed_slice else write_elements
 
 
 @rule(SplineWrapper, dtypes=FLOATS, spline=ANY)
-def _spline(site: Site) -> Function:
-    return lambda x: site.op.spline(x.ravel()).reshape(x.shape).astype(site.dtype, copy=False)
+def _spline(context: Site) -> Function:
+    """Evaluate the spline with which `pm.Interpolated` looks up its density."""
+    return lambda x: context.op.spline(x.ravel()).reshape(x.shape).astype(context.dtype, copy=False)

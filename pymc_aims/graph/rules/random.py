@@ -1,4 +1,8 @@
-"""Random variables. Points that share a generator are drawn in one call of it."""
+"""The rule for random variables.
+
+If the points of a batch share a generator, they are all drawn in one call of it. If each point has
+its own generator, they are drawn one at a time.
+"""
 
 from typing import Any
 
@@ -15,61 +19,83 @@ from pytensor.tensor.random.basic import (
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_aims.graph import values as batch
-from pymc_aims.graph.rules.opaque import by_point, performed
-from pymc_aims.graph.rules.registry import ANY, FALSE, REALS, rule
+from pymc_aims.graph.rules.pointwise import loop_over_points, point_function
+from pymc_aims.graph.rules.registry import ANY, ONLY_FALSE, REALS, rule
 from pymc_aims.graph.rules.site import Site
-from pymc_aims.graph.values import Function, Shared
+from pymc_aims.graph.values import Function, SharedGenerator
 from pymc_aims.utils.arrays import Array
 
-# These generators take a stack of their vector or matrix parameters.
-STACKING = (MvNormalRV, DirichletRV, MultinomialRV, CategoricalRV)
-# These give `size` a meaning of their own.
-UNSUPPORTED = (PermutationRV, ChoiceWithoutReplacement)
+# These random variables can be drawn for a whole stack of their vector or matrix parameters.
+STACKABLE_RVS = (MvNormalRV, DirichletRV, MultinomialRV, CategoricalRV)
+# These random variables give `size` a different meaning, so they are drawn point by point.
+UNSUPPORTED_RVS = (PermutationRV, ChoiceWithoutReplacement)
 
 
 def _categorical(rng: Generator, p: Array, size: tuple[int, ...]) -> Array:
-    """Draw all elements at once, where PyTensor's generator would loop over them."""
+    """Draw all elements at once, whereas PyTensor's `rng_fn` would loop over them."""
     return (p.cumsum(-1) < rng.random(size)[..., None]).sum(-1)
 
 
 def _dirichlet(rng: Generator, alphas: Array, size: tuple[int, ...]) -> Array:
-    """Draw all rows at once. The gamma draws are made as logarithms, which do not underflow."""
+    """Draw all vectors at once, from the logarithms of gamma draws, which do not underflow."""
     shape = (*size, alphas.shape[-1])
-    logs = np.log(rng.gamma(alphas + 1, size=shape)) - rng.exponential(size=shape) / alphas
-    shares = np.exp(logs - logs.max(-1, keepdims=True))
-    return shares / shares.sum(-1, keepdims=True)
+    log_gammas = np.log(rng.gamma(alphas + 1, size=shape)) - rng.exponential(size=shape) / alphas
+    weights = np.exp(log_gammas - log_gammas.max(-1, keepdims=True))
+    return weights / weights.sum(-1, keepdims=True)
 
 
-GENERATORS: dict[type, Function] = {
+# These functions are used in place of the Ops' own `rng_fn`.
+VECTORISED_SAMPLERS: dict[type, Function] = {
     CategoricalRV: _categorical,
     DirichletRV: _dirichlet,
     MultinomialRV: lambda rng, n, p, size: rng.multinomial(n, p, size),
 }
 
 
-@rule(RandomVariable, dtypes=REALS, generic=True, name=ANY, signature=ANY, dtype=ANY, inplace=FALSE)
-def _draw(site: Site) -> Function | None:
-    op, cores, stacking = site.op, site.op.ndims_params, type(site.op) in STACKING
-    if site.varying[1] or (any(cores) and any(site.varying[2:]) and not stacking):
+@rule(
+    RandomVariable,
+    dtypes=REALS,
+    generic=True,
+    name=ANY,
+    signature=ANY,
+    dtype=ANY,
+    inplace=ONLY_FALSE,
+)
+def _random_variable(context: Site) -> Function | None:
+    """Draw a random variable, whose inputs are a generator, a size and the parameters."""
+    op = context.op
+    core_ndims = op.ndims_params
+    is_stackable = type(op) in STACKABLE_RVS
+    size_varies, parameters_vary = context.varying[1], any(context.varying[2:])
+    if size_varies or (any(core_ndims) and parameters_vary and not is_stackable):
         return None
-    if not all(map(batch.is_tensor, site.node.inputs[2:])) or isinstance(op, UNSUPPORTED):
+    if not all(map(batch.is_tensor, context.node.inputs[2:])) or isinstance(op, UNSUPPORTED_RVS):
         return None
-    generate, singly = GENERATORS.get(type(op), op.rng_fn), by_point(site, performed(site))
+    sample = VECTORISED_SAMPLERS.get(type(op), op.rng_fn)
+    draw_each_point = loop_over_points(context, point_function(context))
 
     def draw(rngs: Array, size: Array, *parameters: Array) -> Any:
-        if not isinstance(rngs[0], Shared):
-            return singly(rngs, size, *parameters)
-        shapes = [p.shape[: p.ndim - 1 - ndim] for p, ndim in zip(parameters, cores, strict=True)]
-        shape = np.broadcast_shapes(*shapes) if size.dtype == object else tuple(size[:, 0])
-        stacks = []
-        for p, own, ndim in zip(parameters, shapes, cores, strict=True):
-            core = p.shape[len(own) : -1]
-            if ndim and not stacking:
-                stacks.append(p.reshape(core) if p.size == np.prod(core) else p[..., 0])
+        if not isinstance(rngs[0], SharedGenerator):
+            return draw_each_point(rngs, size, *parameters)
+        # Each parameter has the shape (*leading, *core, points).
+        leading_shapes = [
+            value.shape[: value.ndim - 1 - core_ndim]
+            for value, core_ndim in zip(parameters, core_ndims, strict=True)
+        ]
+        size_is_none = size.dtype == object
+        shape = np.broadcast_shapes(*leading_shapes) if size_is_none else tuple(size[:, 0])
+        arguments = []
+        for value, leading in zip(parameters, leading_shapes, strict=True):
+            core = value.shape[len(leading) : -1]
+            if core and not is_stackable:
+                # The parameter is the same at all points, so it is passed without their axis.
+                is_single = value.size == np.prod(core)
+                arguments.append(value.reshape(core) if is_single else value[..., 0])
             else:
-                padding = (1,) * (len(shape) - len(own))
-                stacks.append(batch.points_first(p).reshape(p.shape[-1], *padding, *own, *core))
-        drawn = generate(rngs[0].generator, *stacks, (len(rngs), *shape))
-        return rngs, batch.points_last(np.asarray(drawn, site.dtype))
+                padding = (1,) * (len(shape) - len(leading))
+                stack = batch.points_first(value)
+                arguments.append(stack.reshape(len(stack), *padding, *leading, *core))
+        draws = sample(rngs[0].generator, *arguments, (len(rngs), *shape))
+        return rngs, batch.points_last(np.asarray(draws, context.dtype))
 
     return draw

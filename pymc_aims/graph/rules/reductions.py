@@ -1,4 +1,4 @@
-"""Sums, extremes, softmaxes, running sums and sorts."""
+"""Rules for sums, extremes, softmaxes, cumulative sums, sorts and assertions."""
 
 import math
 import typing
@@ -24,53 +24,86 @@ from pytensor.tensor.sort import ArgSortOp, SortOp
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_aims.graph import values as batch
-from pymc_aims.graph.rules.registry import ANY, BOTH, FALSE, FLOATS, NUMBERS, REALS, installed, rule
+from pymc_aims.graph.rules.registry import (
+    ANY,
+    FLOATS,
+    NUMBERS,
+    ONLY_FALSE,
+    REALS,
+    TRUE_OR_FALSE,
+    optional_op_class,
+    rule,
+)
 from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.values import Function
 from pymc_aims.utils.arrays import Array
 
-# From this many terms on, a sum is taken pairwise. Arrays so long come in small batches.
+# A sum with at least this many terms is taken pairwise. Arrays of that length come in small chunks,
+# for which adding one term at a time would give NumPy very short inner loops.
 MIN_PAIRWISE_TERMS = 4096
-ACCUMULATING: dict[str, typing.Any] = {"axis": ANY, "dtype": ANY, "acc_dtype": ANY}
-NOT_ACCUMULATING: dict[str, typing.Any] = {
+
+# These are the tested properties of reductions with and without a dtype to accumulate in.
+ACCUMULATOR_PROPERTIES: dict[str, typing.Any] = {"axis": ANY, "dtype": ANY, "acc_dtype": ANY}
+NO_ACCUMULATOR_PROPERTIES: dict[str, typing.Any] = {
     "axis": ANY,
     "dtype": (None,),
     "acc_dtype": (None,),
-    "upcast_discrete_output": FALSE,
+    "upcast_discrete_output": ONLY_FALSE,
 }
 
 
-def total(x: Array, axes: Sequence[int]) -> Array:
-    """Sum in an order that does not depend on the number of points.
+def _ordered_sum(x: Array, axes: Sequence[int]) -> Array:
+    """Return the sum of a batched value over `axes`, in an order that is the same for any batch.
 
-    NumPy adds the terms one by one across rows, and pairwise along a row.
+    NumPy sums pairwise along a contiguous axis, and term by term along any other. With a single
+    point the summed axis becomes contiguous, so a plain `x.sum` would round differently there. Here
+    short sums are always taken term by term, and long sums always pairwise.
     """
-    length = math.prod([x.shape[axis] for axis in axes])
-    if length <= 1 or (length < MIN_PAIRWISE_TERMS and x.shape[-1] > 1):
+    n_terms = math.prod([x.shape[axis] for axis in axes])
+    if n_terms <= 1 or (n_terms < MIN_PAIRWISE_TERMS and x.shape[-1] > 1):
         return np.add.reduce(np.ascontiguousarray(x), tuple(axes))
-    others = [axis for axis in range(x.ndim) if axis not in axes]
-    shape = [x.shape[axis] for axis in others]
-    rows = np.ascontiguousarray(x.transpose(*others, *axes)).reshape(*shape, length)
-    if length >= MIN_PAIRWISE_TERMS:
+    kept_axes = [axis for axis in range(x.ndim) if axis not in axes]
+    shape = [x.shape[axis] for axis in kept_axes]
+    rows = np.ascontiguousarray(x.transpose(*kept_axes, *axes)).reshape(*shape, n_terms)
+    if n_terms >= MIN_PAIRWISE_TERMS:
         return np.add.reduce(rows, -1)
     return np.add.accumulate(rows, -1)[..., -1]
 
 
-def _axes(site: Site) -> tuple[int, ...]:
-    ndim, axis = site.ndim, site.op.axis
+def _reduced_axes(context: Site) -> tuple[int, ...]:
+    """Return the axes that the Op reduces, as sorted numbers that are not negative."""
+    ndim, axis = context.ndim, context.op.axis
     return tuple(range(ndim) if axis is None else sorted(int(k) % ndim for k in np.ravel(axis)))
 
 
-@rule(Sum, dtypes=NUMBERS, scalar_op=(ps.add,), upcast_discrete_output=(True,), **ACCUMULATING)
-def _sum(site: Site) -> Function:
-    axes, dtype, wide = _axes(site), site.dtype, site.op.acc_dtype or site.dtype
-    return lambda x: total(x.astype(wide, copy=False), axes).astype(dtype, copy=False)
+@rule(
+    Sum,
+    dtypes=NUMBERS,
+    scalar_op=(ps.add,),
+    upcast_discrete_output=(True,),
+    **ACCUMULATOR_PROPERTIES,
+)
+def _sum(context: Site) -> Function:
+    axes = _reduced_axes(context)
+    dtype = context.dtype
+    acc_dtype = context.op.acc_dtype or dtype
+    return lambda x: _ordered_sum(x.astype(acc_dtype, copy=False), axes).astype(dtype, copy=False)
 
 
-@rule(Prod, dtypes=REALS, scalar_op=(ps.mul,), no_zeros_in_input=BOTH, **ACCUMULATING)
-def _product(site: Site) -> Function:
-    axes, dtype, wide = _axes(site), site.dtype, site.op.acc_dtype or site.dtype
-    return lambda x: np.ascontiguousarray(x, wide).prod(axes, wide).astype(dtype, copy=False)
+@rule(
+    Prod,
+    dtypes=REALS,
+    scalar_op=(ps.mul,),
+    no_zeros_in_input=TRUE_OR_FALSE,
+    **ACCUMULATOR_PROPERTIES,
+)
+def _product(context: Site) -> Function:
+    axes = _reduced_axes(context)
+    dtype = context.dtype
+    acc_dtype = context.op.acc_dtype or dtype
+    return lambda x: (
+        np.ascontiguousarray(x, acc_dtype).prod(axes, acc_dtype).astype(dtype, copy=False)
+    )
 
 
 @rule(
@@ -78,87 +111,107 @@ def _product(site: Site) -> Function:
     dtypes=REALS,
     scalar_op=(mul_without_zeros,),
     upcast_discrete_output=(True,),
-    **ACCUMULATING,
+    **ACCUMULATOR_PROPERTIES,
 )
-def _product_without_zeros(site: Site) -> Function:
-    """PyTensor defines it as zero if no factor is left."""
-    axes, product = _axes(site), _product(site)
+def _product_without_zeros(context: Site) -> Function:
+    """Multiply the factors that are not zero. As in PyTensor, the result is 0 if there are none."""
+    axes = _reduced_axes(context)
+    product = _product(context)
     assert product is not None
     return lambda x: product(np.where(x == 0, 1, x)) * x.any(axes)
 
 
-@rule(All, dtypes=("bool",), scalar_op=(ps.and_,), **NOT_ACCUMULATING)
-@rule(Any, dtypes=("bool",), scalar_op=(ps.or_,), **NOT_ACCUMULATING)
-def _logical(site: Site) -> Function:
-    ufunc, axes = np.logical_and if isinstance(site.op, All) else np.logical_or, _axes(site)
+@rule(All, dtypes=("bool",), scalar_op=(ps.and_,), **NO_ACCUMULATOR_PROPERTIES)
+@rule(Any, dtypes=("bool",), scalar_op=(ps.or_,), **NO_ACCUMULATOR_PROPERTIES)
+def _all_or_any(context: Site) -> Function:
+    ufunc = np.logical_and if isinstance(context.op, All) else np.logical_or
+    axes = _reduced_axes(context)
     return lambda x: ufunc.reduce(np.ascontiguousarray(x), axes)
 
 
-@rule(Max, dtypes=REALS, scalar_op=(ps.maximum,), initial=BOTH, **NOT_ACCUMULATING)
-@rule(Min, dtypes=REALS, scalar_op=(ps.minimum,), initial=BOTH, **NOT_ACCUMULATING)
-def _extreme(site: Site) -> Function:
-    ufunc, axes = np.maximum if isinstance(site.op, Max) else np.minimum, _axes(site)
-    initial = site.op.initial_value(site.dtype) if hasattr(site.op, "initial") else None
+@rule(
+    Max, dtypes=REALS, scalar_op=(ps.maximum,), initial=TRUE_OR_FALSE, **NO_ACCUMULATOR_PROPERTIES
+)
+@rule(
+    Min, dtypes=REALS, scalar_op=(ps.minimum,), initial=TRUE_OR_FALSE, **NO_ACCUMULATOR_PROPERTIES
+)
+def _max_or_min(context: Site) -> Function:
+    ufunc = np.maximum if isinstance(context.op, Max) else np.minimum
+    axes = _reduced_axes(context)
+    # Only some versions of PyTensor give these Ops an initial value, for empty arrays.
+    initial = context.op.initial_value(context.dtype) if hasattr(context.op, "initial") else None
     return lambda x: ufunc.reduce(np.ascontiguousarray(x), axes, initial=initial)
 
 
 @rule(Softmax, LogSoftmax, dtypes=FLOATS, axis=ANY)
-def _softmax(site: Site) -> Function:
-    axes, logs = _axes(site), isinstance(site.op, LogSoftmax)
-    # PyTensor 3 defines these by a graph. PyTensor 2 calls SciPy, which differs at the edges.
-    by_scipy = not isinstance(site.op, OpFromGraph)
+def _softmax(context: Site) -> Function:
+    axes = _reduced_axes(context)
+    is_log = isinstance(context.op, LogSoftmax)
+    # PyTensor 3 defines these Ops by a graph. PyTensor 2 calls SciPy, which treats empty and
+    # infinite inputs differently.
+    follows_scipy = not isinstance(context.op, OpFromGraph)
 
     def softmax(x: Array) -> Array:
-        top = (
-            x.max(axes, keepdims=True) if by_scipy else x.max(axes, keepdims=True, initial=-np.inf)
-        )
-        shifted = x - (np.where(np.isfinite(top), top, 0) if logs and by_scipy else top)
+        if follows_scipy:
+            largest = x.max(axes, keepdims=True)
+            if is_log:
+                largest = np.where(np.isfinite(largest), largest, 0)
+        else:
+            largest = x.max(axes, keepdims=True, initial=-np.inf)
+        shifted = x - largest
         weights = np.exp(shifted)
-        sums = np.expand_dims(total(weights, axes), axes)
-        return shifted - np.log(sums) if logs else weights / sums
+        sums = np.expand_dims(_ordered_sum(weights, axes), axes)
+        return shifted - np.log(sums) if is_log else weights / sums
 
     return softmax
 
 
-@rule(*installed("SoftmaxGrad", "pytensor.tensor.special"), dtypes=FLOATS, axis=ANY)
-def _softmax_gradient(site: Site) -> Function:
-    axes, dtype = _axes(site), site.dtype
+@rule(*optional_op_class("SoftmaxGrad", "pytensor.tensor.special"), dtypes=FLOATS, axis=ANY)
+def _softmax_gradient(context: Site) -> Function:
+    axes = _reduced_axes(context)
+    dtype = context.dtype
 
     def gradient(output_gradient: Array, y: Array) -> Array:
         weighted = output_gradient * y
-        return (weighted - np.expand_dims(total(weighted, axes), axes) * y).astype(
-            dtype, copy=False
-        )
+        sums = np.expand_dims(_ordered_sum(weighted, axes), axes)
+        return (weighted - sums * y).astype(dtype, copy=False)
 
     return gradient
 
 
 @rule(CumOp, dtypes=REALS, axis=ANY, mode=("add", "mul"))
-def _running(site: Site) -> Function:
-    """Like `perform`, this gives 64 bits for booleans and short integers, whatever is declared."""
-    running, axis = np.cumsum if site.op.mode == "add" else np.cumprod, site.op.axis
+def _cumulative(context: Site) -> Function:
+    """Compute a cumulative sum or product.
+
+    Like `perform`, this returns 64-bit integers for booleans and short integers, whatever dtype the
+    node declares.
+    """
+    accumulate = np.cumsum if context.op.mode == "add" else np.cumprod
+    axis = context.op.axis
     if axis is None:
-        return lambda x: running(x.reshape(-1, x.shape[-1]), 0)
-    return lambda x: running(x, axis % (x.ndim - 1))
+        return lambda x: accumulate(x.reshape(-1, x.shape[-1]), 0)
+    return lambda x: accumulate(x, axis % (x.ndim - 1))
 
 
 @rule(
     SortOp, ArgSortOp, dtypes=REALS, kind=("quicksort", "mergesort", "heapsort", "stable"), axis=ANY
 )
-def _sort(site: Site) -> Function | None:
-    if any(site.varying[1:]):
+def _sort(context: Site) -> Function | None:
+    if any(context.varying[1:]):
         return None
-    sort, op = np.sort if isinstance(site.op, SortOp) else np.argsort, site.op
+    op = context.op
+    sort = np.sort if isinstance(op, SortOp) else np.argsort
 
-    def call(x: Array, *axis: Array) -> Array:  # the axis is an input before PyTensor 3
+    def call(x: Array, *axis: Array) -> Array:
+        # The axis is an input in PyTensor 2, and a property of the Op in PyTensor 3.
         return sort(x, (axis[0].item() if axis else op.axis) % (x.ndim - 1), op.kind)
 
     return call
 
 
 @rule(Argmax, dtypes=REALS, axis=ANY)
-def _argmax(site: Site) -> Function:
-    axes = _axes(site)
+def _argmax(context: Site) -> Function:
+    axes = _reduced_axes(context)
 
     def argmax(x: Array) -> Array:
         x = np.moveaxis(x, axes, range(len(axes)))
@@ -168,25 +221,25 @@ def _argmax(site: Site) -> Function:
 
 
 @rule(SearchsortedOp, dtypes=REALS, side=("left", "right"))
-def _search(site: Site) -> Function | None:
-    side = site.op.side
+def _searchsorted(context: Site) -> Function | None:
+    side = context.op.side
 
     def search(edges: Array, values: Array) -> Array:
-        # Among unsorted edges, NumPy's answer for one value depends on the values before it.
+        # One search serves all points only if the edges are fixed and sorted. With unsorted edges,
+        # NumPy's result for a value depends on the values before it.
         if edges.shape[-1] == 1 and (edges[:-1] <= edges[1:]).all():
             return np.searchsorted(edges[:, 0], values, side)
         n = batch.count([edges, values])
-        pairs = zip(
-            *(batch.points_first(batch.widened(v, n)) for v in (edges, values)), strict=True
-        )
-        return batch.points_last(np.array([own.searchsorted(v, side) for own, v in pairs]))
+        stacks = (batch.points_first(batch.widened(each, n)) for each in (edges, values))
+        indices = [np.searchsorted(a, v, side) for a, v in zip(*stacks, strict=True)]
+        return batch.points_last(np.array(indices))
 
-    return search if len(site.node.inputs) == 2 else None  # a third input would be a sorter
+    return search if len(context.node.inputs) == 2 else None  # A third input is a `sorter`.
 
 
 @rule(CheckAndRaise, dtypes=NUMBERS, generic=True, msg=ANY, exc_type=ANY)
-def _check(site: Site) -> Function:
-    op = site.op
+def _check_and_raise(context: Site) -> Function:
+    op = context.op
 
     def check(value: Array, *conditions: Array) -> Array:
         if not all(map(np.all, conditions)):

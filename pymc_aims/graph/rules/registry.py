@@ -1,8 +1,9 @@
 """The table of rules, and the test of whether a rule covers a node.
 
-A rule declares the Op properties and the dtypes on which it has been tested against the Op's own
-`perform`. It covers no other node, so a property that a later PyTensor adds turns it off.
-`tests/graph/test_against_perform.py` fails unless every declared value has a case.
+A rule declares the dtypes, and the values of the Op's `__props__`, on which it has been tested
+against the Op's own `perform`. It covers no other node. If a later PyTensor adds a property, the
+rule is therefore turned off instead of giving a wrong result. `tests/graph/test_against_perform.py`
+fails unless it has a case for every declared value.
 """
 
 import sys
@@ -16,27 +17,33 @@ from pytensor.graph import Apply, Op
 from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.values import Function
 
-SIGNED = ("int8", "int16", "int32", "int64")
-INTEGERS = (*SIGNED, "uint8", "uint16", "uint32", "uint64")
+# These groups of dtypes are for the `dtypes` argument of `rule`.
+SIGNED_INTEGERS = ("int8", "int16", "int32", "int64")
+INTEGERS = (*SIGNED_INTEGERS, "uint8", "uint16", "uint32", "uint64")
 DISCRETE = ("bool", *INTEGERS)
 FLOATS = ("float32", "float64")
 REALS = (*DISCRETE, *FLOATS)
 NUMBERS = (*REALS, "complex128")
 
-ANY = ...  # stands for every value of a property that has too many to list, such as an axis
-BOTH, FALSE = (False, True), (False,)
+# These are common sets of tested values for a property. `ANY` accepts every value, and is for a
+# property with too many values to list, such as an axis.
+ANY = ...
+TRUE_OR_FALSE = (False, True)
+ONLY_FALSE = (False,)
+
+# A subclass that overrides one of these methods may compute something else than its parent does.
 EVALUATING_METHODS = ("perform", "impl", "make_thunk")
 
-# A builder may still return None for a node that it does not cover, as when a shape varies.
+# A builder returns None for a node that it cannot handle, such as one whose shape varies.
 Builder = Callable[[Site], Function | None]
 
 
 @dataclass(frozen=True)
 class Rule:
-    """Builds the batched function of a node whose Op has the class `op_class`.
+    """A builder for the nodes of one class of Op, with the dtypes and properties that it covers.
 
-    A `generic` rule runs the definition that a subclass supplies, such as its inner graph, and so
-    it honours any property that the subclass adds.
+    A `generic` rule runs a definition that each subclass supplies, such as an inner graph. It
+    therefore also covers any property that a subclass adds.
     """
 
     op_class: type[Op]
@@ -67,9 +74,10 @@ def rule(
     generic: bool = False,
     **properties: Collection[Any] | EllipsisType,
 ) -> Callable[[Builder], Builder]:
-    """Register a rule for these classes, with the tested values of each of their `__props__`.
+    """Return a decorator that registers a builder as the rule for these classes of Op.
 
-    Every input and output of a node must have one of the `dtypes`.
+    Every input and output of a covered node has one of the `dtypes`. Each further keyword names one
+    of the Op's `__props__`, and lists its tested values. `Rule` explains `generic`.
     """
 
     def register(build: Builder) -> Builder:
@@ -81,16 +89,26 @@ def rule(
 
 
 def rule_for(op: Op, node: Apply) -> Rule | None:
-    """Return the rule that covers `op`, which is the node's Op or that Op's scalar Op."""
-    found = next((RULES[each] for each in type(op).__mro__ if each in RULES), None)
-    return found if found is not None and found.covers(op, node) else None
+    """Return the rule that covers `op`, or None if there is none.
+
+    `op` is either the node's own Op, or the scalar Op inside an `Elemwise` node.
+    """
+    nearest = next((RULES[each] for each in type(op).__mro__ if each in RULES), None)
+    return nearest if nearest is not None and nearest.covers(op, node) else None
 
 
-def installed(name: str, *modules: str) -> tuple[type[Op], ...]:
-    """Return the class `name` from the first of the modules that has it, or an empty tuple.
+def optional_op_class(name: str, *modules: str) -> tuple[type[Op], ...]:
+    """Look up the class of an Op that has moved between versions, or that only some versions have.
 
-    This is for the Ops that have moved between versions of PyTensor, or that only some have.
-    Importing PyMC has loaded every module that holds one.
+    Return a tuple of the class from the first of the `modules` that has it, or an empty tuple if
+    none does. Either can be passed to `isinstance`, or unpacked into `rule`. Nothing is imported
+    here, because importing PyMC has already loaded every module that holds such a class.
     """
     namespaces = (vars(sys.modules[module]) for module in modules if module in sys.modules)
     return next(((each[name],) for each in namespaces if name in each), ())
+
+
+def linalg_op_class(name: str) -> tuple[type[Op], ...]:
+    """Look up an Op of `pytensor.tensor.linalg`, which PyTensor 2 keeps in two other modules."""
+    modules = (f"pytensor.tensor.{each}" for each in ("linalg", "slinalg", "nlinalg"))
+    return optional_op_class(name, *modules)
