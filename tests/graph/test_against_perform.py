@@ -68,6 +68,14 @@ def run_rule(function, values, count):
     return [[batch.widened(each, count)[..., k] for each in outputs] for k in range(count)]
 
 
+def assert_close(actual, expected, rtol, atol):
+    """Compare like `assert_allclose`, but allow rounding in a complex infinity's finite part."""
+    infinite = np.isinf(expected) & ~np.isnan(expected)
+    np.testing.assert_allclose(actual[~infinite], expected[~infinite], rtol, atol)
+    for part in (np.real, np.imag):
+        np.testing.assert_allclose(part(actual[infinite]), part(expected[infinite]), rtol, atol)
+
+
 def assert_same_result(node, actual, expected):
     """Assert that a rule and `perform` give the same outputs at one point, or that both raise."""
     linear_algebra = "linalg" in type(node.op).__module__
@@ -95,7 +103,7 @@ def assert_same_result(node, actual, expected):
         else:
             tolerance = 1e-4 if single_precision or wanted.dtype == "float32" else 1e-10
             scale = np.abs(wanted).max(initial=0) if linear_algebra else 1
-            np.testing.assert_allclose(got, wanted, tolerance, tolerance * scale)
+            assert_close(got, wanted, tolerance, tolerance * scale)
 
 
 def assert_rule_matches_perform(op, node, inputs):
