@@ -1,4 +1,8 @@
-"""Small models just outside what a reduction assumes, with exact answers."""
+"""Small models that nearly satisfy the assumptions of a shortcut, with exact answers.
+
+The shortcuts are summing out discrete variables, integrating out latent variables, using symmetries
+and replacing flat priors. Each gives a wrong answer if it is applied carelessly here.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -17,7 +21,11 @@ Array = NDArray[np.float64]
 
 
 def heterozygotes() -> Case:
-    """Two alleles and inbreeding. To swap the shares is also to change their log odds's sign."""
+    """A count of heterozygotes, given two allele frequencies and an inbreeding coefficient.
+
+    Swapping the two frequencies and negating their log odds are the same symmetry, which must not
+    be counted twice. The exact answer comes from quadrature.
+    """
     with pm.Model() as model:
         w, f = pm.Dirichlet("w", np.ones(2)), pm.Beta("f", 2, 20)
         pm.Binomial("y", 400, 2 * w[0] * w[1] * (1 - f), observed=100)
@@ -27,7 +35,11 @@ def heterozygotes() -> Case:
 
 
 def rare_category() -> Case:
-    """One of six readings is of a species that is rare, and far down a list of forty."""
+    """Six biased readings of the masses of forty possible species.
+
+    One reading is of a rare species far down the list, which a truncated sum over the categories
+    would miss. The exact answer comes from the full sum, and quadrature over the bias.
+    """
     rng = np.random.default_rng(1)
     shares = np.maximum(0.4 ** np.arange(40), 1e-6)
     shares /= shares.sum()
@@ -42,8 +54,11 @@ def rare_category() -> Case:
     return Case(model, *_summarise(log_w, bias=bias))
 
 
-def _zero_inflated(level: float, future: str) -> tuple[Array, float, dict]:
-    """Forty counts, and the answers for a model whose variable `future` is more of the same."""
+def _zero_inflated_answers(level: float, future: str) -> tuple[Array, float, dict]:
+    """Return forty zero-inflated counts with the rate `level`, their log evidence and moments.
+
+    The moments include those of a future count, under the name `future`.
+    """
     rng = np.random.default_rng(1)
     seen = rng.poisson(level, 40) * (rng.random(40) < 0.7)
     log_w, psi, rate = _grid((0, 1), (0.8 * level, 1.2 * level), n=200)
@@ -55,8 +70,12 @@ def _zero_inflated(level: float, future: str) -> tuple[Array, float, dict]:
 
 
 def zero_inflated_forecast() -> Case:
-    """Twelve future counts, at a rate beyond the prior's draws."""
-    seen, log_z, moments = _zero_inflated(120.0, "new")
+    """Zero-inflated Poisson data, with twelve future counts as unobserved variables.
+
+    The rate is far above any that the prior draws, so prior draws give the wrong range for the
+    future counts. The exact answer comes from quadrature.
+    """
+    seen, log_z, moments = _zero_inflated_answers(120.0, "new")
     with pm.Model() as model:
         psi, rate = pm.Beta("psi", 1, 1), pm.LogNormal("rate", 0, 1)
         pm.ZeroInflatedPoisson("y", psi, rate, observed=seen)
@@ -65,6 +84,7 @@ def zero_inflated_forecast() -> Case:
 
 
 def _even_labels(size: int, categorical: bool) -> Case:
+    """Return a mixture of two normals with `size` observations and a label for each."""
     y = np.random.default_rng(1).normal(np.repeat([-1.5, 2.0], size // 2), 1.0)
     with pm.Model() as model:
         mu = pm.Normal("mu", 0, 3, shape=2)
@@ -79,11 +99,16 @@ def _even_labels(size: int, categorical: bool) -> Case:
 
 
 def even_labels_600() -> Case:
-    """Equally likely labels, of which there are too many to sample."""
+    """A mixture of two normals with 600 explicit labels, each equally likely to be 0 or 1.
+
+    There are too many labels to sample, so they must be summed out. The exact answer comes from
+    quadrature over the two means around one mode, and from its mirror image.
+    """
     return _even_labels(600, True)
 
 
-def _with_gaps(seen: Array, observe: Callable[[Array], object]) -> None:
+def _observe_with_gaps(seen: Array, observe: Callable[[Array], object]) -> None:
+    """Call `observe` on the data followed by twelve missing values, without PyMC's warnings."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
         warnings.simplefilter("ignore", RuntimeWarning)
@@ -91,22 +116,28 @@ def _with_gaps(seen: Array, observe: Callable[[Array], object]) -> None:
 
 
 def counts_with_gaps() -> Case:
-    """Plain Poisson data with gaps, at a rate beyond the prior's draws."""
+    """Poisson data with twelve missing values, which PyMC imputes.
+
+    The rate is far above any that the prior draws, so prior draws give the wrong range for the
+    missing counts. The exact answer comes from quadrature over the rate.
+    """
     seen = np.random.default_rng(1).poisson(60, 40)
     with pm.Model() as model:
         rate = pm.LogNormal("rate", 0, 1)
-        _with_gaps(seen, lambda y: pm.Poisson("y", rate, observed=y))
+        _observe_with_gaps(seen, lambda y: pm.Poisson("y", rate, observed=y))
     log_w, rates = _grid((42, 78))
     log_w += stats.lognorm.logpdf(rates, 1) + stats.poisson.logpmf(seen, rates[:, None]).sum(1)
     return Case(model, *_mix(log_w, rate=(rates, 0), y_unobserved=(rates, rates**0.5)))
 
 
-def _hierarchy(
+def _hierarchy_answers(
     log_effect: Callable[[Array], Array], log_like: Array, nodes: Array
 ) -> tuple[float, dict]:
-    """For effect = mu + tau u, with mu ~ N(0, 2), tau ~ HalfNormal(1), and u ~ `log_effect`.
+    """Return the log evidence and moments of a hierarchy, by nested quadrature.
 
-    `log_like` (groups, nodes) is each group's. The box of the globals closes in twice.
+    The model is effect = mu + tau u, where mu ~ N(0, 2), tau ~ HalfNormal(1), and u has the log
+    density `log_effect`. `log_like` (groups, nodes) is each group's log likelihood at the values
+    `nodes` of its effect. The grid of mu and tau is narrowed twice around their posterior.
     """
     top = log_like.max(1, keepdims=True)
     like, box = np.exp(log_like - top) * np.gradient(nodes), [(-3.0, 3.0), (0.02, 6.0)]
@@ -125,6 +156,7 @@ def _hierarchy(
 
 
 def _robust_effects(groups: int) -> Case:
+    """Return a hierarchy with Student-t effects and noise, whose first group is an outlier."""
     rng = np.random.default_rng(1)
     y = rng.normal(0, 1, groups) + 0.5 * rng.normal(size=groups)
     y[0] = 60.0
@@ -134,23 +166,39 @@ def _robust_effects(groups: int) -> Case:
         pm.StudentT("y", nu=8, mu=effect, sigma=0.5, observed=y)
     nodes, peak = np.sinh(np.linspace(-6, 6, 6001)), stats.t.logpdf(0, 3)
     log_like = stats.t.logpdf(y[:, None], 8, nodes, 0.5)
-    return Case(model, *_hierarchy(lambda u: peak - 2 * np.log1p(u**2 / 3), log_like, nodes))
+    return Case(
+        model, *_hierarchy_answers(lambda u: peak - 2 * np.log1p(u**2 / 3), log_like, nodes)
+    )
 
 
 def robust_effects_60() -> Case:
-    """Student-t effects and noise, and one outlier, whose effect's main mode is at the datum."""
+    """Sixty Student-t effects under Student-t noise, with one outlying observation.
+
+    The outlier's effect has two modes. The main one is at the observation, far from the other
+    effects, so the Laplace approximation can pick the wrong one. The exact answer comes from nested
+    quadrature.
+    """
     return _robust_effects(60)
 
 
 def flat_range() -> Case:
-    """A position under a flat prior, at a distance of 90 from a beacon at 100: 10 or 190."""
+    """A position with a flat prior, measured to be at a distance of 90 from a beacon at 100.
+
+    The modes at 10 and 190 have equal mass, and the prior gives no hint of the second. The moments
+    follow from symmetry. The evidence is undefined.
+    """
     with pm.Model() as model:
         pm.Normal("y", abs(pm.Flat("m") - 100), 1.0, observed=90.0)
     return Case(model, None, {"m": (100.0, np.hypot(90, 1))})
 
 
 def impossible_flag() -> Case:
-    """One site of sixty cannot be affected by a drop over 2, and the others show a drop of 4."""
+    """Counts at sixty sites, each of which may be affected by a common drop in its rate.
+
+    The data show a drop of 4, but one site's rate would be negative if it were affected by a drop
+    above 2. One term of the sum over its flag is therefore invalid. The exact answer comes from
+    summing over the flags, and quadrature over the drop.
+    """
     rng, base = np.random.default_rng(1), np.r_[2.0, np.full(59, 5.0)]
     y = rng.poisson(base - 4 * np.r_[0, rng.random(59) < 0.6])
     with pm.Model() as model:
@@ -163,12 +211,20 @@ def impossible_flag() -> Case:
 
 
 def robust_effects_6() -> Case:
-    """The same with so few groups that none is integrated out."""
+    """The model of `robust_effects_60` with six groups, which are too few to be integrated out.
+
+    The sampler itself must find the outlier's main mode. The exact answer comes from nested
+    quadrature.
+    """
     return _robust_effects(6)
 
 
 def flat_beacons() -> Case:
-    """Two distances place a point at either of two crossings, both far from the origin."""
+    """A point in the plane with a flat prior, located by its distances from two beacons.
+
+    The two circles cross at two places, both far from the origin. The moments come from the
+    geometry, linearised at each crossing. The evidence is undefined.
+    """
     beacons, distance = np.array([[3000.0, 400.0], [3000.0, -400.0]]), 1000.0
     with pm.Model() as model:
         gaps = pm.Flat("place", shape=2) - beacons

@@ -1,4 +1,8 @@
-"""Rare events under a prior. Each gives its model, its margins and its exact probability."""
+"""Rare events under a prior, with exact probabilities.
+
+Each function returns a model, a margin and the event's probability. The event is that every element
+of the margin is positive.
+"""
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -6,13 +10,18 @@ from scipy import integrate, stats
 
 
 def linear_10():
+    """A half-space in ten standard normals, placed so that its probability is 1e-9."""
     with pm.Model() as model:
         margin = pm.Normal("u", shape=10).sum() / 10**0.5 - stats.norm.isf(1e-9)
     return model, margin, 1e-9
 
 
 def curved_10():
-    """A paraboloid, which bends away from the origin."""
+    """A region in ten standard normals, bounded by a paraboloid that bends away from the origin.
+
+    A linear approximation overestimates it. The exact probability is an integral over the squared
+    radius of the other nine coordinates.
+    """
     with pm.Model() as model:
         u = pm.Normal("u", shape=10)
     chance = stats.chi2(9).expect(lambda square: stats.norm.sf(3.5 + 0.1 * square))
@@ -20,7 +29,11 @@ def curved_10():
 
 
 def deceptive_2():
-    """Nearly all of it is in a region whose margin rises only at the last moment."""
+    """The union of two half-planes in two standard normals, whose probability has a closed form.
+
+    Near the origin, the margin points to the less probable half-plane. The margin of the other,
+    which holds nearly all the probability, takes over only close to its boundary.
+    """
     with pm.Model() as model:
         u = pm.Normal("u", shape=2)
     margin = pt.maximum(0.1 * (u[0] - 5), 5 * (u[1] - 4))
@@ -28,7 +41,11 @@ def deceptive_2():
 
 
 def load_and_strength():
-    """Neither is normal on its stored scale."""
+    """A Gumbel load exceeds a gamma strength.
+
+    Neither variable is normal on its unconstrained scale. The exact probability comes from
+    quadrature over the strength.
+    """
     with pm.Model() as model:
         margin = pm.Gumbel("load", 1, 0.2) - pm.Gamma("strength", 40, 8)
     terms = stats.gumbel_r(1, 0.2).sf, stats.gamma(40, scale=1 / 8).pdf
@@ -36,41 +53,61 @@ def load_and_strength():
 
 
 def ordered_7():
+    """Seven independent Student-t variables are in increasing order.
+
+    Six margins must be positive together. By symmetry, the probability is 1 / 7!.
+    """
     with pm.Model() as model:
         mu = pm.StudentT("mu", 5, shape=7)
     return model, mu[1:] - mu[:-1], 1 / 5040
 
 
 def series_60():
-    """Any of thirty parts may fail, on either side."""
+    """Any one of thirty independent normal sums exceeds 5 in absolute value.
+
+    The event has sixty separate regions. Its probability has a closed form.
+    """
     with pm.Model() as model:
         sums = pm.Normal("u", shape=(30, 2)).sum(1) / 2**0.5
     return model, abs(sums).max() - 5, 1 - (1 - 2 * stats.norm.sf(5)) ** 30
 
 
 def counts_20():
-    """Its margin has no slope."""
+    """At least ten of twenty parts break, which has a binomial probability.
+
+    The variables are discrete, so the margin has no gradient.
+    """
     with pm.Model() as model:
         margin = pm.Bernoulli("broken", 0.1, shape=20).sum() - 9.5
     return model, margin, stats.binom.sf(9, 20, 0.1)
 
 
 def gumbel_1():
-    """Its tail is far longer than its draws suggest."""
+    """A Gumbel load exceeds its own upper 1e-8 quantile.
+
+    The tail is far longer than draws from the prior suggest.
+    """
     with pm.Model() as model:
         margin = pm.Gumbel("load", 1, 0.2) - stats.gumbel_r.isf(1e-8, 1, 0.2)
     return model, margin, 1e-8
 
 
 def contaminated_1():
-    """Nearly all of it comes from a component that is too rare to be drawn."""
+    """A load from a mixture of two normals exceeds 5, which has a closed-form probability.
+
+    Most of the probability comes from a wide component that is too rare to appear in prior draws.
+    """
     with pm.Model() as model:
         margin = pm.NormalMixture("load", [1 - 1e-5, 1e-5], [0, 0], [1, 10]) - 5
     return model, margin, 1e-5 * stats.norm.sf(0.5) + stats.norm.sf(5)
 
 
 def accident_2():
-    """The margin is flat in the variable that decides it, until that variable jumps."""
+    """A normal load exceeds a limit, which in practice takes an accident of probability 1e-6.
+
+    The margin gives no sign of the accident until it happens. The probability is the product of the
+    accident's and a normal tail's; the rest is negligible.
+    """
     with pm.Model() as model:
         margin = 10 * pm.Bernoulli("accident", 1e-6) + pm.Normal("load") - 9
     return model, margin, 1e-6 * stats.norm.sf(-1)

@@ -1,4 +1,7 @@
-"""Textbook models at their everyday size, on simulated data."""
+"""Common models at their usual size, on simulated data.
+
+They show how the sampler performs on ordinary work. None has an exact answer.
+"""
 
 import numpy as np
 import pymc as pm
@@ -8,13 +11,14 @@ from scipy.special import expit
 
 
 def readme() -> pm.Model:
+    """The README's model, which observes the square of a variable and so has two modes."""
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x", 1, 2) ** 2, 0.5, observed=[4.2, 3.9, 3.6])
     return model
 
 
 def linear() -> pm.Model:
-    """A regression of 300 rows on 5 predictors."""
+    """A linear regression of 300 rows on 5 predictors, with unknown noise."""
     rng = np.random.default_rng(1)
     x = rng.normal(size=(300, 5))
     y = rng.normal(1 + x @ rng.normal(size=5), 0.8)
@@ -35,7 +39,7 @@ def logistic() -> pm.Model:
 
 
 def weibull_censored() -> pm.Model:
-    """A Weibull accelerated failure time model of 500 patients, with pm.Censored."""
+    """A Weibull accelerated failure time model of 500 patients, censored with `pm.Censored`."""
     rng = np.random.default_rng(8)
     x, arm = rng.normal(size=(500, 4)), rng.binomial(1, 0.5, 500)
     time = rng.weibull(1.4, 500) * np.exp(2 + x @ [0.4, -0.3, 0.1, 0] + 0.25 * arm)
@@ -50,7 +54,7 @@ def weibull_censored() -> pm.Model:
 
 
 def schools() -> pm.Model:
-    """Eight groups with known errors and non-centred effects."""
+    """Eight groups with known errors and non-centred effects, whose scale is uncertain."""
     rng = np.random.default_rng(3)
     errors = rng.uniform(9, 18, 8)
     with pm.Model() as model:
@@ -60,7 +64,7 @@ def schools() -> pm.Model:
 
 
 def intercepts() -> pm.Model:
-    """600 rows in 40 groups, each with an intercept of its own."""
+    """A regression of 600 rows in 40 groups, with a centred random intercept for each group."""
     rng = np.random.default_rng(4)
     group, x = rng.integers(40, size=600), rng.normal(size=600)
     y = rng.normal(rng.normal(1, 0.5, 40)[group] - 0.6 * x, 0.7)
@@ -71,7 +75,7 @@ def intercepts() -> pm.Model:
 
 
 def autoregression() -> pm.Model:
-    """200 steps of an AR(2) process."""
+    """An AR(2) process that is observed for 200 steps, with unknown coefficients and noise."""
     y = np.random.default_rng(5).normal(size=200)
     for t in range(2, len(y)):
         y[t] += 0.5 * y[t - 1] - 0.3 * y[t - 2]
@@ -99,7 +103,10 @@ def smoothing() -> pm.Model:
 
 
 def mixture() -> pm.Model:
-    """200 points from two normals. Each of nutpie's chains stays in one of their orders."""
+    """A mixture of two normals, fitted to 200 points.
+
+    The labels can be swapped, so there are two modes. Each of nutpie's chains stays in one of them.
+    """
     rng = np.random.default_rng(7)
     y = rng.normal(rng.choice([-1.5, 2.0], 200, p=[0.3, 0.7]), 0.8)
     with pm.Model() as model:
@@ -109,7 +116,10 @@ def mixture() -> pm.Model:
 
 
 def lkj_radon() -> pm.Model:
-    """Radon: 919 homes in 85 counties, with non-centred intercepts and slopes under an LKJ."""
+    """The radon model of 919 homes in 85 counties.
+
+    Each county has a non-centred intercept and slope, whose correlation has an LKJ prior.
+    """
     rng = np.random.default_rng(2)
     county = np.r_[np.arange(85), rng.choice(85, 834, p=rng.dirichlet(np.full(85, 0.7)))]
     floor = rng.binomial(1, 0.17, 919)
@@ -127,7 +137,10 @@ def lkj_radon() -> pm.Model:
 
 
 def sixty_scalars() -> pm.Model:
-    """A linear regression of 400 rows, whose 60 parameters are each a variable of their own."""
+    """A linear regression of 400 rows, with a separate scalar variable for each of 60 parameters.
+
+    The posterior is easy, but the graph is large.
+    """
     rng = np.random.default_rng(16)
     x = rng.normal(size=(400, 58))
     y = rng.normal(1 + x @ rng.normal(0, 0.3, 58), 1)

@@ -1,4 +1,7 @@
-"""Small posteriors, each of which is hard in one way. Some have no exact answer."""
+"""Small posteriors, each of which is hard to sample in one particular way.
+
+Those without an exact answer have a `log_z` of None and no moments.
+"""
 
 from collections.abc import Callable
 from functools import wraps
@@ -11,14 +14,15 @@ from scipy import special, stats
 from example_models.case import Case
 
 
-def _on_grid(grid: np.ndarray, log_density: np.ndarray, values: np.ndarray) -> tuple:
-    """The log integral over an even grid, and the mean and sd of the values."""
+def _integrate_on_grid(grid: np.ndarray, log_density: np.ndarray, values: np.ndarray) -> tuple:
+    """Return the log integral of a density on an even grid, and the mean and sd of `values`."""
     weights = special.softmax(log_density)
     moments = weights @ values, np.sqrt(weights @ (values - weights @ values) ** 2)
     return special.logsumexp(log_density) + np.log(grid[1] - grid[0]), moments
 
 
 def _period(amplitude: float) -> Case:
+    """Return a model of a sinusoid of this amplitude, observed with noise at 30 irregular times."""
     rng = np.random.default_rng(0)
     t = rng.uniform(0, 300, 30)
     y = rng.normal(amplitude * np.sin(2 * np.pi * t / 2.3 + 1))
@@ -32,22 +36,31 @@ def _period(amplitude: float) -> Case:
     precision, pull = np.eye(2) + design.mT @ design, design.mT @ y
     fit = (pull * np.linalg.solve(precision, pull[..., None])[..., 0]).sum(1)
     log_w = (fit - np.linalg.slogdet(precision)[1]) / 2 + stats.norm.logpdf(y).sum()
-    log_z, moments = _on_grid(grid, log_w - np.log(299 * grid**2), grid)
+    log_z, moments = _integrate_on_grid(grid, log_w - np.log(299 * grid**2), grid)
     return Case(model, log_z, {"frequency": moments})
 
 
 def period() -> Case:
-    """A peak that owns 10⁻⁵ of a uniform prior."""
+    """A sinusoid of unknown period, whose posterior peak covers 10⁻⁵ of the uniform prior.
+
+    The exact answer integrates the two amplitudes analytically, and the frequency on a grid.
+    """
     return _period(3.0)
 
 
 def weak_period() -> Case:
-    """The same with a weak signal, which leaves 2% of the mass to the peaks of the noise."""
+    """The model of `period` with a weak signal, and with its exact answer found in the same way.
+
+    Peaks that are due to noise hold 2% of the posterior mass.
+    """
     return _period(1.4)
 
 
 def echo() -> Case:
-    """The delay of a known broadband signal, whose correlation has hundreds of side lobes."""
+    """The delay of a known broadband signal, whose autocorrelation has hundreds of side lobes.
+
+    The exact answer comes from a fine grid around the main peak.
+    """
     rng = np.random.default_rng(0)
     rates, phases, t = rng.uniform(20, 60, 12), rng.uniform(0, 7, 12), np.linspace(0, 2, 40)
 
@@ -59,12 +72,16 @@ def echo() -> Case:
         pm.Normal("y", signal(pm.Uniform("delay", 0, 500), pt), observed=y)
     grid = np.linspace(71.2, 71.4, 2001)
     log_w = stats.norm.logpdf(y, signal(grid[:, None, None], np)).sum(1) - np.log(500)
-    log_z, moments = _on_grid(grid, log_w, grid)
+    log_z, moments = _integrate_on_grid(grid, log_w, grid)
     return Case(model, log_z, {"delay": moments})
 
 
 def seam() -> Case:
-    """Four phases, each with 3% of its mass across the end of its interval."""
+    """Four phases on [0, 2π], each with a narrow von Mises likelihood just above zero.
+
+    Of each phase's mass, 3% wraps round to the other end of the interval, where it forms a separate
+    mode. The exact answer comes from the von Mises distribution.
+    """
     centre, sharpness = 0.06, 1000.0
     with pm.Model() as model:
         phase = pm.Uniform("phase", 0, 2 * np.pi, shape=4)
@@ -76,7 +93,11 @@ def seam() -> Case:
 
 
 def noisy() -> Case:
-    """A simulator whose noise is far wider than its kernel."""
+    """A `Simulator` with normal noise that is far wider than its kernel.
+
+    The likelihood's estimates are therefore very noisy. Noise and kernel combine into one normal
+    likelihood, so the exact answer is conjugate.
+    """
     seen, noise, epsilon = np.array([0.7, -0.4]), 0.3, 0.04
 
     def simulate(rng, x, size=None):
@@ -91,7 +112,10 @@ def noisy() -> Case:
 
 
 def order_statistics() -> Case:
-    """A simulator whose sorted output seldom matches the data, wherever its parameters are."""
+    """A `Simulator` of 100 logistic draws, which are compared with the data after sorting.
+
+    A simulation seldom matches the data, even at the best parameters. There is no exact answer.
+    """
 
     def simulate(rng, place, scale, size=None):
         return rng.logistic(place, scale, 100)
@@ -104,14 +128,22 @@ def order_statistics() -> Case:
 
 
 def plateau() -> Case:
-    """It has no slope to climb, two thousandths of the prior, and most of the posterior."""
+    """A likelihood that is constant except on a small disc, where it is e⁷ times as large.
+
+    No gradient leads to the disc, which holds 0.2% of the prior and most of the posterior. The
+    exact evidence comes from the chi-squared distribution.
+    """
     with pm.Model() as model:
         pm.Potential("fit", 7.0 * ((pm.Normal("x", shape=2) ** 2).sum() < 0.004))
     return Case(model, np.log1p(stats.chi2(2).cdf(0.004) * np.expm1(7)), {})
 
 
 def opaque_funnel() -> Case:
-    """It is written as a Potential of one array, so the graph does not show it."""
+    """A funnel in six dimensions, written as a Potential so that the graph shows no hierarchy.
+
+    The Potential replaces the prior of five coordinates by a normalised density. The first
+    coordinate therefore stays standard normal, and the evidence has a closed form.
+    """
     with pm.Model() as model:
         x = pm.Normal("x", shape=6)
         pm.Potential("fit", pm.logp(pm.Normal.dist(0, pt.exp(x[0]) / 10), x[1:]) + x[1:] ** 2 / 2)
@@ -120,7 +152,11 @@ def opaque_funnel() -> Case:
 
 
 def slab() -> Case:
-    """Skilling's (2006) spike, on a slab that keeps 1% of the mass."""
+    """Skilling's (2006) narrow normal spike on a wider normal slab, in twenty dimensions.
+
+    Annealing passes abruptly from the slab to the spike, and the slab keeps 1% of the mass. Both
+    lie almost wholly inside the prior's unit cube, so their weights give the exact answer.
+    """
     with pm.Model() as model:
         x = pm.Uniform("x", -0.5, 0.5, shape=20)
         wide, spike = (pm.logp(pm.Normal.dist(0, sd), x).sum() for sd in (0.1, 0.01))
@@ -130,7 +166,11 @@ def slab() -> Case:
 
 
 def many_modes() -> Case:
-    """Thirty unit normals in twelve dimensions, some of which few climbs reach."""
+    """Thirty unit normals at random places in twelve dimensions.
+
+    Some modes are reached from few starting points of an optimiser. The modes are well separated
+    and inside the prior's box, so the exact answer has a closed form.
+    """
     centres = np.random.default_rng(0).uniform(-40, 40, (30, 12))
     with pm.Model() as model:
         x = pm.Uniform("x", -50, 50, shape=12)
@@ -140,16 +180,24 @@ def many_modes() -> Case:
 
 
 def rastrigin() -> Case:
+    """The Rastrigin function in six dimensions, which has eleven modes along each axis.
+
+    The coordinates are independent, so the exact answer comes from a one-dimensional grid.
+    """
     with pm.Model() as model:
         x = pm.Uniform("x", -5.12, 5.12, shape=6)
         pm.Potential("fit", 10 * pt.cos(2 * np.pi * x) - x**2)
     grid = np.linspace(-5.12, 5.12, 40_001)
-    log_mass, moments = _on_grid(grid, 10 * np.cos(2 * np.pi * grid) - grid**2, grid)
+    log_mass, moments = _integrate_on_grid(grid, 10 * np.cos(2 * np.pi * grid) - grid**2, grid)
     return Case(model, 6 * (log_mass - np.log(10.24)), {"x": moments})
 
 
 def change_points() -> Case:
-    """Three ordered ones. A short segment is in doubt, which leaves small regions far out."""
+    """A series of 300 normal observations, with three ordered change points in its mean.
+
+    The data are unsure of one short segment, which gives small modes far from the main one. The
+    exact answer integrates the means analytically, and sums over all the change points.
+    """
     n = 300
     t, k = np.arange(n), np.arange(n + 1)
     y = np.array([0, 1.0, -0.6, 0.2])[np.digitize(t, [70, 200, 212])]
@@ -166,12 +214,15 @@ def change_points() -> Case:
     steps, power, moments = segments / (n + 1 - k)[:, None], np.linalg.matrix_power, {}
     for before, name in enumerate("abc"):
         masses = steps[0] @ power(steps, before) * (power(steps, 2 - before) @ segments[:, n])
-        log_z, moments[name] = _on_grid(k, np.log(masses), k)
+        log_z, moments[name] = _integrate_on_grid(k, np.log(masses), k)
     return Case(model, log_z + stats.norm.logpdf(y).sum(), moments)
 
 
 def simulated(family: Callable[[np.random.Generator], None]) -> Callable[[], Case]:
-    """The family's model, with data `y` drawn from it."""
+    """Turn a function that defines a model's variables into a function that returns a `Case`.
+
+    The variable `y` is observed at one draw from the model itself. The case has no exact answer.
+    """
 
     @wraps(family)
     def build() -> Case:
@@ -185,7 +236,10 @@ def simulated(family: Callable[[np.random.Generator], None]) -> Callable[[], Cas
 
 @simulated
 def storeys(rng: np.random.Generator) -> None:
-    """Six storeys' stiffnesses from three natural frequencies: a curved sheet."""
+    """The stiffnesses of six storeys, inferred from three precise natural frequencies.
+
+    The posterior is a thin curved sheet. There is no exact answer.
+    """
     k, drift = pm.LogNormal("stiffness", 0, 0.4, shape=6), np.eye(6) - np.eye(6, k=-1)
     squares = pt.linalg.eigh(drift.T @ (k[:, None] * drift))[0]
     pm.Normal("y", pt.log(squares[:3]) / 2, 0.005, shape=(4, 3))
@@ -193,7 +247,10 @@ def storeys(rng: np.random.Generator) -> None:
 
 @simulated
 def quantile_trend(rng: np.random.Generator) -> None:
-    """A random walk that is the upper quartile of the data, whose likelihood so has kinks."""
+    """A random walk of 60 steps that tracks the upper quartile of the data.
+
+    The asymmetric Laplace likelihood has a kink at each observation. There is no exact answer.
+    """
     step = pm.LogNormal("step", -1.5, 0.3)
     level = pm.GaussianRandomWalk("level", 0, step, init_dist=pm.Normal.dist(), shape=60)
     pm.AsymmetricLaplace("y", b=2.0, q=0.75, mu=level, shape=(3, 60))
@@ -201,14 +258,20 @@ def quantile_trend(rng: np.random.Generator) -> None:
 
 @simulated
 def shrinkage(rng: np.random.Generator) -> None:
-    """A regression under a horseshoe prior."""
+    """A regression on 25 predictors under a horseshoe prior.
+
+    Each coefficient is a product with a heavy-tailed scale. There is no exact answer.
+    """
     scales = pm.HalfNormal("tau", 0.2) * pm.HalfCauchy("local", 1, shape=25)
     effects = scales * pm.Normal("z", shape=25)
     pm.Normal("y", rng.normal(size=(50, 25)) @ effects, pm.LogNormal("sigma", 0, 0.3))
 
 
 def two_noises() -> Case:
-    """A random walk seen through noise. Either of the two scales may be near zero."""
+    """A random walk that is observed with noise, where both scales are unknown.
+
+    Either scale may be near zero, which gives two funnels. No exact answer is computed.
+    """
     rng = np.random.default_rng(0)
     y = rng.normal(rng.normal(0, 0.1, 20).cumsum(), 0.15)
     with pm.Model() as model:
@@ -219,6 +282,7 @@ def two_noises() -> Case:
 
 
 def _mixture(centres: np.ndarray) -> Case:
+    """Return a mixture of five normals, whose means have priors with these `centres`."""
     y = np.random.default_rng(0).normal(np.repeat([-8.0, -3.0, 0.0, 4.0, 9.0], 20), 0.5)
     with pm.Model() as model:
         pm.NormalMixture("y", np.full(5, 0.2), pm.Normal("mu", centres, 10), 0.5, observed=y)
@@ -226,25 +290,38 @@ def _mixture(centres: np.ndarray) -> Case:
 
 
 def mixture() -> Case:
-    """Five parts, and so 120 copies of its mode."""
+    """A mixture of five normals with exchangeable means, whose mode therefore has 120 copies.
+
+    There is no exact answer.
+    """
     return _mixture(np.zeros(5))
 
 
 def nearly_symmetric() -> Case:
-    """The same, but the prior gives the copies somewhat different masses."""
+    """The model of `mixture` with slightly different priors for the five means.
+
+    The 120 copies of the mode have unequal masses, so symmetry cannot be used. There is no exact
+    answer.
+    """
     return _mixture(np.arange(5.0))
 
 
 @simulated
 def spectral_lines(rng: np.random.Generator) -> None:
-    """Four lines of a spectrum, whose places have priors that are nearly the same."""
+    """A spectrum of four Lorentzian lines, whose positions have nearly the same prior.
+
+    Each order of the lines is a mode with a slightly different mass. There is no exact answer.
+    """
     places, channels = pm.Normal("place", np.arange(4.0), 8), np.linspace(-20, 20, 80)[:, None]
     heights = pm.LogNormal("height", 0, 0.3, shape=4)
     pm.Normal("y", (heights / (1 + (channels - places) ** 2)).sum(1), 0.05)
 
 
 def midnight() -> Case:
-    """Hourly counts at three sites, which all peak just after midnight."""
+    """Hourly counts at three sites, which all peak just after midnight.
+
+    The posterior of each peak's hour wraps round from 0 to 24. There is no exact answer.
+    """
     hours = np.arange(24.0)[:, None]
     y = np.random.default_rng(0).poisson(3 * np.exp(np.cos(np.pi * (hours - [0.5] * 3) / 12)))
     with pm.Model() as model:
@@ -255,6 +332,9 @@ def midnight() -> Case:
 
 @simulated
 def distances(rng: np.random.Generator) -> None:
-    """Eight places on a line, each with a known distance from its own beacon: 256 modes."""
+    """Eight positions on a line, each measured by its distance from a beacon of its own.
+
+    Each can lie on either side of its beacon, which gives 256 modes. No exact answer is computed.
+    """
     offsets = pm.Normal("place", 0, 3, shape=8) - rng.normal(0, 0.5, 8)
     pm.Normal("y", pt.sqrt(1 + offsets**2), 0.1)

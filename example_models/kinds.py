@@ -1,4 +1,4 @@
-"""More kinds of model than `shapes` has, each with exact answers."""
+"""Models that use further features of PyMC than those in `shapes.py`, with exact answers."""
 
 import warnings
 
@@ -16,7 +16,11 @@ ORDERED = pm.distributions.transforms.ordered
 
 
 def ordered_unequal_priors_with_a_child():
-    """Sorting draws would be wrong here; and a child must be drawn from the ordered parent."""
+    """An ordered pair of normals with different priors, and a child of the larger one.
+
+    Sorting independent draws would give the wrong prior, and the child must be drawn from the
+    ordered parent. The exact answer comes from quadrature over the pair.
+    """
     with pm.Model() as model:
         mu = pm.Normal("mu", [1.0, 0.0], [1.0, 0.5], transform=ORDERED, initval=[0.0, 1.0])
         pm.Normal("y", pm.Normal("child", mu[1], 1), 1, observed=1.5)
@@ -28,6 +32,10 @@ def ordered_unequal_priors_with_a_child():
 
 
 def transform_that_truncates():
+    """A normal prior with a log transform, which silently truncates it to positive values.
+
+    The evidence must use the renormalised prior. The exact answer comes from quadrature.
+    """
     with pm.Model() as model:
         x = pm.Normal("x", 0.3, 1, transform=pm.distributions.transforms.log, initval=1.0)
         pm.Normal("y", x, 1, observed=0.5)
@@ -37,6 +45,7 @@ def transform_that_truncates():
 
 
 def zero_sum():
+    """Four `ZeroSumNormal` effects, which have three free coordinates. The model is conjugate."""
     y = np.array([1.0, -0.2, 0.4, -1.5])
     with pm.Model() as model:
         pm.Normal("y", pm.ZeroSumNormal("effect", 2, shape=4), 0.5, observed=y)
@@ -45,6 +54,10 @@ def zero_sum():
 
 
 def bounds_set_by_another_variable():
+    """A uniform variable whose upper bound is itself a variable.
+
+    Its transform therefore differs from point to point. The exact answer comes from quadrature.
+    """
     with pm.Model() as model:
         x = pm.Uniform("x", 0, pm.Uniform("top", 1, 3))
         pm.Normal("y", x, 0.5, observed=1.7)
@@ -54,7 +67,11 @@ def bounds_set_by_another_variable():
 
 
 def lkj_with_any_eta():
-    """PyMC 5's LKJ density lacks its constant, which the evidence must not inherit."""
+    """A correlation with an LKJ prior, which is observed with noise.
+
+    PyMC 5's LKJ density is not normalised, and that error must not reach the evidence. The exact
+    answer comes from quadrature over the correlation, whose prior is a scaled beta distribution.
+    """
     with pm.Model() as model:
         _, corr, _ = pm.LKJCholeskyCov(
             "cov", n=2, eta=6.0, sd_dist=pm.LogNormal.dist(0, 0.5, shape=2)
@@ -66,6 +83,10 @@ def lkj_with_any_eta():
 
 
 def unnormalised_custom_prior():
+    """A normal prior, written as a `CustomDist` whose log density omits the constant.
+
+    The evidence must use the normalised prior. The model is conjugate.
+    """
     with pm.Model() as model:
         x = pm.CustomDist(
             "x", logp=lambda x: -(x**2) / 8, random=lambda rng, size: rng.normal(0, 2, size)
@@ -76,7 +97,10 @@ def unnormalised_custom_prior():
 
 
 def only_integers():
-    """A change point: no continuous variable, and a likelihood that is flat between data."""
+    """A Poisson change point model, in which both the change point and the rate are integers.
+
+    There is no continuous variable and no gradient. The exact answer comes from enumeration.
+    """
     y = np.array([0, 1, 0, 2, 1, 4, 3, 6, 5, 4])
     with pm.Model() as model:
         change, rate = pm.DiscreteUniform("change", 0, 10), pm.Poisson("rate", 4)
@@ -88,6 +112,11 @@ def only_integers():
 
 
 def integer_that_indexes_a_prior():
+    """A categorical variable that selects the prior mean of a normal variable.
+
+    The integer acts only through another prior. The exact answer is a sum of three conjugate
+    models.
+    """
     centres, prior = np.array([-1.0, 0.0, 2.0]), np.array([0.2, 0.5, 0.3])
     with pm.Model() as model:
         x = pm.Normal("x", pt.as_tensor(centres)[pm.Categorical("kind", prior)], 1)
@@ -97,7 +126,10 @@ def integer_that_indexes_a_prior():
 
 
 def multivariate_imputation():
-    """The missing element has no prior term of its own."""
+    """A bivariate normal observation with one missing element, which PyMC imputes.
+
+    The missing element has no prior term of its own. The model is conjugate.
+    """
     covariance = np.array([[1.0, 0.6], [0.6, 1.0]])
     with pm.Model() as model, warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
@@ -109,7 +141,10 @@ def multivariate_imputation():
 
 
 def prior_draws_that_underflow():
-    """Half of the draws of Gamma(0.001, 0.001) are exactly zero."""
+    """A normal precision with a Gamma(0.001, 0.001) prior, half of whose draws are exactly zero.
+
+    The exact answer comes from quadrature.
+    """
     y = np.random.default_rng(0).normal(0, 2, 20)
     with pm.Model() as model:
         pm.Normal("y", 0, tau=pm.Gamma("tau", 0.001, 0.001), observed=y)
@@ -120,16 +155,20 @@ def prior_draws_that_underflow():
 
 
 def centred_hierarchy_with_weak_data():
-    """A funnel whose neck holds much of the mass."""
+    """Fifteen centred effects, which form a funnel whose neck holds much of the mass.
+
+    The exact answer integrates the effects analytically, and their mean and scale by quadrature.
+    """
     y = np.random.default_rng(20).normal(1, 1.05, 15)
     with pm.Model() as model:
         mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 2)
         pm.Normal("y", pm.Normal("effect", mu, tau, shape=15), 1, observed=y)
         pm.Deterministic("log_tau", pt.log(tau))
-    return _one_way(model, y)
+    return _one_way_case(model, y)
 
 
-def _one_way(model, y):
+def _one_way_case(model, y):
+    """Return the case of a one-way normal hierarchy, by quadrature over its mean and log scale."""
     log_w, mu, log_tau = _grid((-8, 10), (-16, 5), n=400)
     log_w += (
         stats.norm.logpdf(mu, 0, 5) + stats.halfcauchy.logpdf(np.exp(log_tau), scale=2) + log_tau
@@ -138,8 +177,12 @@ def _one_way(model, y):
     return Case(model, *_summarise(log_w, mu=mu, log_tau=log_tau))
 
 
-def _centred(effects, covariance):
-    """A funnel whose effects are jointly normal, with `covariance` times τ² about a level."""
+def _centred_funnel(effects, covariance):
+    """Return a funnel whose effects are jointly normal, with its exact answer.
+
+    `effects(tau, n)` creates the effects. Their covariance must be τ² times `covariance`, around a
+    common level with a prior sd of 5.
+    """
     ones = np.ones_like(covariance)
     y = np.random.default_rng(23).normal(1, 1.05, len(ones))
     with pm.Model() as model:
@@ -156,30 +199,49 @@ def _centred(effects, covariance):
 
 
 def centred_multivariate_normal():
+    """A funnel whose twelve effects are one `MvNormal`, with the scale in its Cholesky factor.
+
+    The exact answer integrates the effects analytically, and the scale by quadrature.
+    """
+
     def effects(tau, n):
         return pm.MvNormal("effect", pm.Normal("mu", 0, 5) * np.ones(n), chol=tau * np.eye(n))
 
-    return _centred(effects, np.eye(12))
+    return _centred_funnel(effects, np.eye(12))
 
 
 def centred_random_walk():
+    """A funnel whose six effects are a `GaussianRandomWalk` with an unknown step size.
+
+    The exact answer integrates the effects analytically, and the step size by quadrature.
+    """
+
     def effects(tau, n):
         return pm.GaussianRandomWalk("effect", 0, tau, init_dist=pm.Normal.dist(0, 5), steps=n - 1)
 
-    return _centred(effects, np.minimum.outer(np.arange(6.0), np.arange(6.0)))
+    return _centred_funnel(effects, np.minimum.outer(np.arange(6.0), np.arange(6.0)))
 
 
 def centred_autoregression():
+    """A funnel whose twelve effects are an AR(1) process with an unknown scale.
+
+    The exact answer integrates the effects analytically, and the scale by quadrature.
+    """
+
     def effects(tau, n):
         start = pm.Normal.dist(0, tau)
         return pm.Normal("mu", 0, 5) + pm.AR("effect", [0.7], tau, init_dist=start, shape=n)
 
     root = np.linalg.inv(np.eye(12) - 0.7 * np.eye(12, k=-1))
-    return _centred(effects, root @ root.T)
+    return _centred_funnel(effects, root @ root.T)
 
 
 def noise_that_may_vanish():
-    """The funnel is the likelihood's: the states can pass through every observation."""
+    """A random walk that is observed with noise of unknown size.
+
+    The states can pass through every observation, so the likelihood forms a funnel as the noise
+    goes to zero. The exact answer integrates the states analytically, and the noise by quadrature.
+    """
     n, rng = 20, np.random.default_rng(24)
     y = rng.normal(rng.normal(size=n).cumsum(), 0.7)
     with pm.Model() as model:
@@ -195,7 +257,11 @@ def noise_that_may_vanish():
 
 
 def inverse_gamma_that_overflows():
-    """Half of this prior's draws are too large for a float, and make its generator raise."""
+    """A normal variance with an InverseGamma(0.001, 0.001) prior.
+
+    Half of the prior's draws are too large for a float, and make its generator raise an error. The
+    model is conjugate.
+    """
     y, vague = np.random.default_rng(21).normal(0, 2, 12), 0.001
     with pm.Model() as model:
         variance = pm.InverseGamma("variance", vague, vague)
@@ -209,14 +275,17 @@ def inverse_gamma_that_overflows():
 
 
 def named_dimensions():
-    """`pymc.dims` has variables, transforms and generators of its own classes."""
+    """A centred hierarchy in `pymc.dims`, which has its own classes of variable and transform.
+
+    The exact answer integrates the effects analytically, and their mean and scale by quadrature.
+    """
     y = np.random.default_rng(22).normal(1, 1.3, 6)
     with pm.Model(coords={"group": range(6)}) as model:
         mu, tau = pmd.Normal("mu", 0, 5), pmd.HalfCauchy("tau", 2)
         effect = pmd.Normal("effect", mu, tau, dims="group")
         pmd.Normal("y", effect, 1, observed=pmd.as_xtensor(y, dims=("group",)), dims="group")
         pmd.Deterministic("log_tau", pmd.math.log(tau))
-    return _one_way(model, y)
+    return _one_way_case(model, y)
 
 
 KINDS = {

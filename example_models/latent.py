@@ -1,4 +1,8 @@
-"""Latent Gaussian models with exact answers. Under normal data, those take only a grid."""
+"""Latent Gaussian models with exact answers, for testing the Laplace approximation.
+
+With normal data, the latent variables can be integrated out analytically. Otherwise they are
+independent given the hyperparameters, and each is integrated by quadrature.
+"""
 
 import numpy as np
 import pymc as pm
@@ -11,6 +15,8 @@ from example_models.shapes import _grid, _mix
 
 
 def recursion(rho, shocks):
+    """Return the AR(1) process with the coefficient `rho` and these `shocks`, built with `scan`."""
+
     def step(shock, last, rho):
         return rho * last + shock
 
@@ -18,16 +24,18 @@ def recursion(rho, shocks):
 
 
 def lattice(side, rng):
-    """Its adjacency matrix, with the cells in no order."""
+    """Return the adjacency matrix of a square lattice, with its cells in random order."""
     chain, order = np.eye(side, k=1, dtype=int), rng.permutation(side**2)
     adjacency = np.kron(chain, np.eye(side, dtype=int)) + np.kron(np.eye(side, dtype=int), chain)
     return (adjacency + adjacency.T)[np.ix_(order, order)]
 
 
-def _scaled(covariance, build, other=None):
-    """Data under unit noise, of a field that has this `covariance` times the square of `scale`.
+def _normal_field_case(covariance, build, other=None):
+    """Return the case of a normal field that is observed with unit noise.
 
-    `build` makes the field from the scale, and from a parameter on the range `other`, if any.
+    If `other` is given, it is the range of a second hyperparameter with a uniform prior. `build`
+    creates the field from `scale` and any second hyperparameter. The field's covariance must be
+    scale² times `covariance(second hyperparameter)`.
     """
     rng, low_high = np.random.default_rng(0), other or (0, 1)
     variances, axes = linalg.eigh(covariance(np.mean(low_high)))
@@ -49,6 +57,11 @@ def _scaled(covariance, build, other=None):
 
 
 def crossed(first=300, second=200, rows=1500):
+    """Two crossed sets of random effects, one centred and one not, which share a scale.
+
+    The observations couple the two sets. The exact answer integrates the effects analytically, and
+    the scale by quadrature.
+    """
     rng = np.random.default_rng(1)
     i, j = rng.integers(first, size=rows), rng.integers(second, size=rows)
 
@@ -56,17 +69,28 @@ def crossed(first=300, second=200, rows=1500):
         centred = pm.Normal("b", 0, scale, shape=second)
         return scale * pm.Normal("a", shape=first)[i] + centred[j]
 
-    return _scaled(lambda _: 1.0 * np.equal.outer(i, i) + np.equal.outer(j, j), build)
+    return _normal_field_case(lambda _: 1.0 * np.equal.outer(i, i) + np.equal.outer(j, j), build)
 
 
 def zero_sum(levels=600):
+    """Hundreds of `ZeroSumNormal` effects, whose constraint couples every effect to every other.
+
+    The exact answer integrates the effects analytically, and their scale by quadrature.
+    """
+
     def build(scale):
         return pm.ZeroSumNormal("a", scale, shape=levels)
 
-    return _scaled(lambda _: np.eye(levels) - 1 / levels, build)
+    return _normal_field_case(lambda _: np.eye(levels) - 1 / levels, build)
 
 
 def non_centred_autoregression(steps=550):
+    """An AR(1) process that `scan` builds from standard normal shocks.
+
+    Each state depends on all earlier shocks. The exact answer integrates the shocks analytically,
+    and the scale and the coefficient by quadrature.
+    """
+
     def covariance(rho):
         root = np.tril(rho ** np.abs(np.subtract.outer(np.r_[:steps], np.r_[:steps])))
         return root @ root.T
@@ -74,10 +98,15 @@ def non_centred_autoregression(steps=550):
     def build(scale, rho):
         return recursion(rho, scale * pm.Normal("z", shape=steps))
 
-    return _scaled(covariance, build, (0.6, 1.0))
+    return _normal_field_case(covariance, build, (0.6, 1.0))
 
 
 def gaussian_process(points=60):
+    """A latent Gaussian process with an unknown amplitude and length scale.
+
+    Its covariance is dense and nearly singular. The exact answer integrates the process
+    analytically, and both hyperparameters by quadrature.
+    """
     x = np.random.default_rng(1).uniform(0, 30, (points, 1))
 
     def covariance(length):
@@ -86,28 +115,44 @@ def gaussian_process(points=60):
     def build(scale, length):
         return scale * pm.gp.Latent(cov_func=pm.gp.cov.ExpQuad(1, length)).prior("f", x)
 
-    return _scaled(covariance, build, (0.5, 4.0))
+    return _normal_field_case(covariance, build, (0.5, 4.0))
 
 
 def intrinsic_field(side=24):
+    """An ICAR field on a square lattice, whose cells are in random order.
+
+    The precision is sparse but not banded, apart from a soft constraint on the sum. The exact
+    answer integrates the field analytically, and its scale by quadrature.
+    """
     adjacency = lattice(side, np.random.default_rng(1))
     precision = np.diag(adjacency.sum(1)) - adjacency + 1 / (0.001 * side**2) ** 2
     inverse = np.linalg.inv(precision)
-    return _scaled(lambda _: inverse, lambda scale: scale * pm.ICAR("x", W=adjacency))
+    return _normal_field_case(lambda _: inverse, lambda scale: scale * pm.ICAR("x", W=adjacency))
 
 
 def proper_field(side=7):
+    """A CAR field on a square lattice, with an unknown scale and spatial dependence.
+
+    Both hyperparameters enter the precision. The exact answer integrates the field analytically,
+    and the hyperparameters by quadrature.
+    """
     adjacency = lattice(side, np.random.default_rng(1))
 
     def build(scale, alpha):
         return pm.CAR("x", np.zeros(side**2), adjacency, alpha, scale**-2)
 
     degrees = np.diag(adjacency.sum(1))
-    return _scaled(lambda alpha: np.linalg.inv(degrees - alpha * adjacency), build, (0.0, 0.99))
+    return _normal_field_case(
+        lambda alpha: np.linalg.inv(degrees - alpha * adjacency), build, (0.0, 0.99)
+    )
 
 
-def _grouped(log_density, observe, draw, groups=80, each=5):
-    """Independent effects, each of which is integrated on a grid."""
+def _grouped_case(log_density, observe, draw, groups=80, each=5):
+    """Return the case of independent normal effects, with `each` observations in every group.
+
+    `log_density(y, mean)` is the log likelihood, `observe(mean, y)` adds it to the model, and
+    `draw(rng, mean)` simulates the data.
+    """
     rng = np.random.default_rng(2)
     y = draw(rng, rng.normal(0, 0.8, (groups, 1)) * np.ones(each))
     with pm.Model() as model:
@@ -120,7 +165,11 @@ def _grouped(log_density, observe, draw, groups=80, each=5):
 
 
 def kinked_likelihood():
-    return _grouped(
+    """Eighty random effects under Laplace noise, whose log density has no useful curvature.
+
+    The exact answer comes from quadrature over each effect and over their scale.
+    """
+    return _grouped_case(
         stats.laplace.logpdf,
         lambda mean, y: pm.Laplace("y", mean, 1, observed=y),
         lambda rng, mean: rng.laplace(mean),
@@ -128,7 +177,11 @@ def kinked_likelihood():
 
 
 def heavy_tailed_likelihood():
-    return _grouped(
+    """Eighty random effects under Student-t noise, whose log density is not concave.
+
+    The exact answer comes from quadrature over each effect and over their scale.
+    """
+    return _grouped_case(
         lambda y, mean: stats.t.logpdf(y, 5, mean),
         lambda mean, y: pm.StudentT("y", 5, mu=mean, sigma=1, observed=y),
         lambda rng, mean: mean + rng.standard_t(5, mean.shape),
@@ -136,7 +189,12 @@ def heavy_tailed_likelihood():
 
 
 def binary_pairs():
-    return _grouped(
+    """Four hundred random effects, each with only three binary observations.
+
+    The Laplace approximation is biased with so little data per effect. The exact answer comes from
+    quadrature over each effect and over their scale.
+    """
+    return _grouped_case(
         lambda y, mean: special.log_expit((2 * y - 1) * mean),
         lambda mean, y: pm.Bernoulli("y", logit_p=mean, observed=y),
         lambda rng, mean: rng.binomial(1, special.expit(mean)),
@@ -146,7 +204,11 @@ def binary_pairs():
 
 
 def field_with_no_hyperparameters(size=520):
-    """Counts of independent cells, under a covariance that is written as if it were dense."""
+    """Poisson counts of independent cells, whose prior is written as a dense `MvNormal`.
+
+    Nothing is left to sample once the field is integrated out. The exact answer comes from
+    quadrature over each cell.
+    """
     y = np.random.default_rng(3).poisson(1.5, size)
     with pm.Model() as model:
         field = pm.MvNormal("field", np.zeros(size), np.eye(size))

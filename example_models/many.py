@@ -1,4 +1,4 @@
-"""Models with more dimensions than a dense matrix may have, and their exact answers."""
+"""Models with exact answers that have too many dimensions for a dense covariance matrix."""
 
 import numpy as np
 import pymc as pm
@@ -12,7 +12,10 @@ SIZE = 520
 
 
 def counts():
-    """Effects under one small count each, so that their posteriors are skewed."""
+    """Non-centred effects with one small Poisson count each, so that their posteriors are skewed.
+
+    The exact answer comes from quadrature over each effect, and over their mean and scale.
+    """
     rng = np.random.default_rng(0)
     y = rng.poisson(np.exp(rng.normal(0.5, 0.8, SIZE)))
     with pm.Model() as model:
@@ -28,8 +31,12 @@ def counts():
     return Case(model, *_mix(log_w, mu=(mu, 0.0), tau=(tau, 0.0)))
 
 
-def _field(model, y, variances, directions):
-    """y is a field under unit noise, whose variance along each direction goes with scale²."""
+def _normal_field_case(model, y, variances, directions):
+    """Return the case of a normal field that is observed as `y` with unit noise.
+
+    The field's covariance has the eigenvectors `directions`, and the eigenvalues scale² ×
+    `variances`.
+    """
     log_w, scale = _grid((0, 3), n=3000)
     own, scores = scale[:, None] ** 2 * variances, y @ directions
     log_w += stats.halfnorm.logpdf(scale) + stats.norm.logpdf(scores, 0, np.sqrt(1 + own)).sum(1)
@@ -38,33 +45,44 @@ def _field(model, y, variances, directions):
     return Case(model, *_mix(log_w, scale=(scale, 0.0), last=last))
 
 
-def _observed(field, y):
+def _observe_field(field, y):
+    """Observe the field with unit noise, and record its last element as `last`."""
     pm.Deterministic("last", field[-1])
     pm.Normal("y", field, 1, observed=y)
 
 
 def non_centred_walk():
+    """A random walk that is written as a cumulative sum, so the data couple all its steps.
+
+    The exact answer integrates the steps analytically, and their scale by quadrature.
+    """
     rng, steps = np.random.default_rng(0), np.tri(SIZE)
     y = rng.normal(rng.normal(0, 0.3, SIZE).cumsum())
     with pm.Model() as model:
-        _observed(pm.HalfNormal("scale") * pm.Normal("z", shape=SIZE).cumsum(), y)
-    return _field(model, y, *np.linalg.eigh(steps @ steps.T))
+        _observe_field(pm.HalfNormal("scale") * pm.Normal("z", shape=SIZE).cumsum(), y)
+    return _normal_field_case(model, y, *np.linalg.eigh(steps @ steps.T))
 
 
 def unnormalised_effects():
-    """The prior lacks its constant, whose mass must be measured."""
+    """Normal effects whose `CustomDist` omits the constant, so the prior's mass must be estimated.
+
+    The exact answer integrates the effects analytically, and their scale by quadrature.
+    """
     y = np.random.default_rng(0).normal(0, 1.4, SIZE)
 
     def logp(value, scale):
         return -((value / scale) ** 2) / 2 - pt.log(scale)
 
     with pm.Model() as model:
-        _observed(pm.CustomDist("x", pm.HalfNormal("scale"), logp=logp, shape=SIZE), y)
-    return _field(model, y, np.ones(SIZE), np.eye(SIZE))
+        _observe_field(pm.CustomDist("x", pm.HalfNormal("scale"), logp=logp, shape=SIZE), y)
+    return _normal_field_case(model, y, np.ones(SIZE), np.eye(SIZE))
 
 
 def ring_of_areas():
-    """ICAR, whose soft constraint ties every area to every other."""
+    """An ICAR field on a ring, whose soft constraint on the sum ties every area to every other.
+
+    The exact answer integrates the field analytically, and its scale by quadrature.
+    """
     ring = np.roll(np.eye(SIZE, dtype=int), 1, axis=1)
     ring += ring.T
     precision = 2 * np.eye(SIZE) - ring + 1 / (0.001 * SIZE) ** 2
@@ -72,5 +90,5 @@ def ring_of_areas():
     rng = np.random.default_rng(0)
     y = rng.normal(directions @ rng.normal(0, 0.3 * np.sqrt(variances)))
     with pm.Model() as model:
-        _observed(pm.HalfNormal("scale") * pm.ICAR("x", W=ring), y)
-    return _field(model, y, variances, directions)
+        _observe_field(pm.HalfNormal("scale") * pm.ICAR("x", W=ring), y)
+    return _normal_field_case(model, y, variances, directions)

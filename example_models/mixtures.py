@@ -1,4 +1,4 @@
-"""Small models with latent integers. A mixture's answers come from listing every labelling."""
+"""Small models with discrete latent variables, and their exact answers."""
 
 import itertools
 
@@ -15,7 +15,11 @@ NOISE, SPREAD, PARTS = 0.4, 4.0, 3
 
 
 def answers(centres, coupling=0.0):
-    """`coupling` is the log weight of each pair of neighbours that share a label."""
+    """Return the log evidence and moments of the mixture, by enumerating every labelling of `Y`.
+
+    Given the labels, the means and weights are conjugate. `centres` are the prior means, and
+    `coupling` is the log weight of each pair of neighbouring observations that share a label.
+    """
     labels = np.array(list(itertools.product(range(PARTS), repeat=len(Y))))
     members = labels[:, None] == np.arange(PARTS)[:, None]
     counts, sums = members.sum(2), members @ Y
@@ -33,14 +37,19 @@ def answers(centres, coupling=0.0):
     )
 
 
-def _parts(centres):
+def _weights_and_means(centres):
+    """Add the mixture's weights and means to the current model, and return them."""
     mu = pm.Normal("mu", pm.Data("centres", centres), SPREAD, shape=PARTS)
     return pm.Dirichlet("w", np.ones(PARTS)), mu
 
 
 def mixture(centres=(0.0, 0.0, 0.0)):
+    """A `NormalMixture` of three components, whose labels PyMC sums out.
+
+    With equal `centres` it has six symmetric modes. The exact answer comes from enumeration.
+    """
     with pm.Model() as model:
-        w, mu = _parts(np.array(centres))
+        w, mu = _weights_and_means(np.array(centres))
         pm.Deterministic("first", w[0] * mu[0])
         pm.NormalMixture("y", w, mu, NOISE, observed=Y)
     log_z, moments = answers(np.array(centres))
@@ -48,8 +57,13 @@ def mixture(centres=(0.0, 0.0, 0.0)):
 
 
 def labelled(centres=(0.0, 0.0, 0.0), coupling=0.0):
+    """The model of `mixture` with an explicit label for each observation.
+
+    A `coupling` makes neighbouring labels dependent, so that they cannot be summed out one by one.
+    The exact answer comes from enumeration.
+    """
     with pm.Model() as model:
-        w, mu = _parts(np.array(centres))
+        w, mu = _weights_and_means(np.array(centres))
         z = pm.Categorical("z", w, shape=len(Y))
         pm.Normal("y", mu[z], NOISE, observed=Y)
         if coupling:
@@ -59,7 +73,11 @@ def labelled(centres=(0.0, 0.0, 0.0), coupling=0.0):
 
 
 def counts(seen, rate_scale=5.0):
-    """Animals at each site, of which a half are seen."""
+    """Unknown numbers of animals at several sites, where each animal is seen with probability 1/2.
+
+    The numbers are integers with no upper bound. The counts that are seen are Poisson with half the
+    rate, so the model is conjugate.
+    """
     with pm.Model() as model:
         n = pm.Poisson("n", pm.Gamma("rate", 4, 4 / pm.Data("scale", rate_scale)), shape=len(seen))
         pm.Binomial("y", n, 0.5, observed=pm.Data("seen", seen))

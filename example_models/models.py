@@ -1,4 +1,4 @@
-"""Small models that many tests share, so that their functions are compiled once."""
+"""One small conjugate regression in two forms, which many tests share to save preparing graphs."""
 
 import numpy as np
 import pymc as pm
@@ -13,7 +13,7 @@ DATA = np.random.default_rng(0).normal(DESIGN @ [1.0, -0.5], 0.5)
 
 
 def line(y=DATA, prior_sd=2.0):
-    """A conjugate regression with dims, Data and a Deterministic."""
+    """An easy conjugate regression that uses named dimensions, `pm.Data` and a Deterministic."""
     with pm.Model(coords={"term": ["level", "slope"], "row": range(12)}) as model:
         design = pm.Data("design", DESIGN, dims=("row", "term"))
         beta = pm.Normal("beta", 0, prior_sd, dims="term")
@@ -24,7 +24,7 @@ def line(y=DATA, prior_sd=2.0):
 
 
 class Forward(Op):
-    """The same regression's mean in Python, which calls `hook(beta)` first."""
+    """Computes the regression's mean, times `gain`, in Python. It first calls `hook(beta)`."""
 
     itypes, otypes = (pt.dvector,), (pt.dvector,)
 
@@ -38,6 +38,7 @@ class Forward(Op):
 
 
 def black_box(hook=None, gain=1.0):
+    """The conjugate regression of `line`, with its mean computed by a black box."""
     with pm.Model() as model:
         beta = pm.Normal("beta", 0, 2, shape=2)
         pm.Normal("y", Forward(hook, gain)(beta), 0.5, observed=DATA)
@@ -46,7 +47,7 @@ def black_box(hook=None, gain=1.0):
 
 
 class Counter:
-    """A hook that counts its calls in this process, and calls `action` at the `at`-th."""
+    """A hook that counts its calls in this process, and calls `action` on call number `at`."""
 
     def __init__(self, at=None, action=None):
         self.calls, self.at, self.action = 0, at, action

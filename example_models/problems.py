@@ -1,4 +1,4 @@
-"""Hard posteriors with exact answers: many modes, curved ridges, skew, many dimensions."""
+"""Standard test problems with exact answers: many modes, curved ridges, skew and high dimension."""
 
 from functools import partial
 
@@ -11,17 +11,22 @@ from example_models.case import Case
 
 
 def _grid_moments(weights: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+    """Return the weighted mean and sd of the values."""
     mean = np.average(values, weights=weights)
     return mean, np.sqrt(np.average((values - mean) ** 2, weights=weights))
 
 
-def _share(p: np.ndarray | float) -> tuple[np.ndarray | float, np.ndarray | float]:
-    """Mean and sd of the indicator of a region with mass p."""
+def _indicator_moments(p: np.ndarray | float) -> tuple[np.ndarray | float, np.ndarray | float]:
+    """Return the mean and sd of the indicator of a region with the probability `p`."""
     return p, np.sqrt(p * (1 - p))
 
 
 def ten_modes() -> Case:
-    """Beck & Zuev's example 4.1: ten narrow Gaussians. The paper does not give the centres."""
+    """Beck & Zuev's example 4.1, a mixture of ten narrow, well separated normals in a square.
+
+    The paper does not give the centres, so these are our own. The modes lie inside the prior's
+    square, so the exact answer has a closed form.
+    """
     centres = np.array(
         [[1.2, 8.1], [2.0, 2.3], [3.1, 5.6], [4.4, 9.0], [4.9, 1.1],
          [5.8, 4.7], [7.0, 7.6], [8.1, 2.4], [8.9, 5.5], [9.0, 9.1]]
@@ -33,13 +38,16 @@ def ten_modes() -> Case:
         pm.Deterministic("mode", pt.eq(pt.argmax(terms), np.arange(10)) * 1.0)
     moments = {
         "x": (centres.mean(0), np.sqrt(centres.var(0) + 0.01)),
-        "mode": _share(np.full(10, 0.1)),
+        "mode": _indicator_moments(np.full(10, 0.1)),
     }
     return Case(model, -np.log(100), moments)
 
 
 def eggbox() -> Case:
-    """Eighteen sharp peaks, some cut by the prior's edge."""
+    """The eggbox function, with eighteen sharp peaks, some of which the prior's edge cuts.
+
+    The exact answer comes from a fine grid.
+    """
     side = 10 * np.pi
     with pm.Model() as model:
         x = pm.Uniform("x", 0, side, shape=2)
@@ -52,7 +60,11 @@ def eggbox() -> Case:
 
 
 def two_modes(dim: int) -> Case:
-    """Beck & Zuev's example 4.2: two Gaussians in a cube; h is the largest coordinate."""
+    """Beck & Zuev's example 4.2, two normals in a cube, which separate as the dimension grows.
+
+    `h` is the largest coordinate. Each mode is a product of truncated normals, which gives the
+    exact answer.
+    """
     with pm.Model() as model:
         x = pm.Uniform("x", -2, 2, shape=dim)
         terms = [pm.logp(pm.Normal.dist(mu, 0.5), x).sum() for mu in (-0.5, 0.5)]
@@ -65,14 +77,17 @@ def two_modes(dim: int) -> Case:
     moments = {
         "x": (np.zeros(dim), np.full(dim, np.sqrt(high.moment(2)))),
         "h": _grid_moments(density_of_max, grid),
-        "upper": _share(0.5),
+        "upper": _indicator_moments(0.5),
     }
     log_z = np.log(2) + dim * np.log((stats.norm.cdf(3) - stats.norm.cdf(-5)) / 4)
     return Case(model, log_z, moments)
 
 
 def lopsided(dim: int) -> Case:
-    """Two far-apart Gaussians that hold a tenth and nine tenths of the mass."""
+    """Two distant normals that hold a tenth and nine tenths of the mass.
+
+    The sampler must get their weights right. Each mode is conjugate, which gives the exact answer.
+    """
     prior_sd, sd, offset = 2.0, 0.2, 1.0
     with pm.Model() as model:
         x = pm.Normal("x", 0, prior_sd, shape=dim)
@@ -83,12 +98,15 @@ def lopsided(dim: int) -> Case:
     shrink = prior_sd**2 / (prior_sd**2 + sd**2)
     centre = shrink * offset
     spread = np.sqrt(shrink * sd**2 + 0.36 * centre**2)
-    moments = {"x": (np.full(dim, 0.8 * centre), np.full(dim, spread)), "upper": _share(0.9)}
+    moments = {
+        "x": (np.full(dim, 0.8 * centre), np.full(dim, spread)),
+        "upper": _indicator_moments(0.9),
+    }
     return Case(model, dim * stats.norm.logpdf(offset, 0, np.hypot(prior_sd, sd)), moments)
 
 
 def regression(dim: int) -> Case:
-    """Conjugate linear regression on correlated predictors."""
+    """A conjugate linear regression, whose correlated predictors give a correlated posterior."""
     rng = np.random.default_rng(dim)
     rows = max(200, 2 * dim)
     design = rng.normal(size=(rows, dim)) + rng.normal(size=(rows, 1))
@@ -102,7 +120,10 @@ def regression(dim: int) -> Case:
 
 
 def funnel() -> Case:
-    """The eight schools in their centred form, on which NUTS diverges."""
+    """The eight schools model in its centred form, a funnel on which NUTS diverges.
+
+    The exact answer integrates the effects analytically, and their mean and log scale on a grid.
+    """
     y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
     error = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
     with pm.Model() as model:
@@ -125,7 +146,11 @@ def funnel() -> Case:
 
 
 def multilevel(groups: int) -> Case:
-    """Centred random effects, five observations a group."""
+    """Many centred random effects, with five observations in each group.
+
+    The difficulty is the dimension. The exact answer integrates the effects analytically, and their
+    mean and scale on a grid.
+    """
     rng = np.random.default_rng(groups)
     y = rng.normal(rng.normal(1, 0.8, (groups, 1)), 1, (groups, 5))
     with pm.Model() as model:
@@ -143,7 +168,10 @@ def multilevel(groups: int) -> Case:
 
 
 def bananas(dim: int) -> Case:
-    """Independent Rosenbrock pairs: the example in pocoMC's documentation."""
+    """Independent pairs on curved Rosenbrock ridges, as in the example in pocoMC's documentation.
+
+    The exact answer comes from a two-dimensional grid for one pair.
+    """
     with pm.Model() as model:
         x = pm.Normal("x", 0, 3, shape=dim)
         pm.Potential("fit", -(10 * (x[::2] ** 2 - x[1::2]) ** 2 + (x[::2] - 1) ** 2).sum())
@@ -161,7 +189,10 @@ def bananas(dim: int) -> Case:
 
 
 def log_gamma(dim: int) -> Case:
-    """Four modes with skewed, heavy tails (Beaujean & Caldwell's test for nested samplers)."""
+    """Beaujean & Caldwell's test for nested samplers, four modes with skewed, heavy tails.
+
+    The coordinates are independent, so the exact answer comes from one-dimensional grids.
+    """
     scale, skewed = 1 / 30, np.arange(2, dim) < (dim + 2) // 2
 
     def skew(x, centre):
@@ -183,13 +214,19 @@ def log_gamma(dim: int) -> Case:
     margins = [sum(skews) / 2, sum(bells) / 2, *(skews[1] if s else bells[1] for s in skewed)]
     moments = {
         "x": tuple(np.array([_grid_moments(margin, grid) for margin in margins]).T),
-        "upper": _share(np.array([np.average(grid > 0.5, weights=m) for m in margins[:2]])),
+        "upper": _indicator_moments(
+            np.array([np.average(grid > 0.5, weights=m) for m in margins[:2]])
+        ),
     }
     return Case(model, np.log(integrate.trapezoid(margins, grid)).sum(), moments)
 
 
 def network() -> Case:
-    """Beck & Zuev's example 4.3: a two-unit tanh network. Symmetry gives eight equal modes."""
+    """Beck & Zuev's example 4.3, a neural network with two tanh units.
+
+    Changing the units' signs and order gives eight narrow modes of equal mass. The log evidence is
+    not exact, but comes from importance sampling.
+    """
     x = np.arange(1, 101) / 10
     noise = 0.1 * np.random.default_rng(43).normal(size=100)
     y = 5 * np.tanh(5 - x) - 5 * np.tanh(2 - 3 * x) + noise
@@ -202,9 +239,10 @@ def network() -> Case:
         pm.Normal("y", output, pt.exp(-log_precision / 2), observed=y)
         which = 4 * (abs(slope[0]) > abs(slope[1])) + 2 * (slope[0] > 0) + (slope[1] > 0)
         pm.Deterministic("mode", pt.eq(which, np.arange(8)) * 1.0)
-    # Importance sampling of one mode (140,000 effective draws) plus log 8; good to 0.003.
+    # This is log 8 plus the log evidence of one mode, which importance sampling with 140,000
+    # effective draws gave to within 0.003.
     log_z = 47.039
-    return Case(model, log_z, {"mode": _share(np.full(8, 1 / 8))})
+    return Case(model, log_z, {"mode": _indicator_moments(np.full(8, 1 / 8))})
 
 
 PROBLEMS = {

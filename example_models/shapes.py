@@ -1,6 +1,6 @@
-"""Small PyMC models that are awkward for tempered samplers, with exact answers.
+"""Small PyMC models that are awkward for tempered samplers, and helpers for exact answers.
 
-All answers come from conjugacy, enumeration or Gauss-Legendre quadrature.
+Every answer comes from conjugacy, enumeration or Gauss-Legendre quadrature.
 """
 
 import itertools
@@ -22,7 +22,10 @@ Moments = dict[str, tuple[ArrayLike, ArrayLike]]
 
 
 def _grid(*bounds: tuple[float, float], n: int = 400) -> tuple[Array, ...]:
-    """Gauss-Legendre rule on a box: the log weights, then one flat array per axis."""
+    """Return the log weights of a Gauss-Legendre rule on a box, then the nodes' coordinates.
+
+    There are `n` nodes along each axis, and every array is flat.
+    """
     x, w = special.roots_legendre(n)
     nodes = np.meshgrid(*(lo + (hi - lo) * (x + 1) / 2 for lo, hi in bounds))
     log_w = np.meshgrid(*(np.log(w * (hi - lo) / 2) for lo, hi in bounds))
@@ -30,7 +33,11 @@ def _grid(*bounds: tuple[float, float], n: int = 400) -> tuple[Array, ...]:
 
 
 def _mix(log_w: Array, **parts: tuple[ArrayLike, ArrayLike]) -> tuple[float, Moments]:
-    """Log total weight and mixture moments, from each component's (mean, sd) along axis 0."""
+    """Return the log of a mixture's total weight, and the mean and sd of each named variable.
+
+    Each keyword gives a variable's (means, sds), with the mixture's components along the first
+    axis.
+    """
     log_z = float(special.logsumexp(log_w))
     w = np.exp(log_w - log_z)
     moments: Moments = {}
@@ -41,12 +48,15 @@ def _mix(log_w: Array, **parts: tuple[ArrayLike, ArrayLike]) -> tuple[float, Mom
 
 
 def _summarise(log_w: Array, **values: Array) -> tuple[float, Moments]:
-    """Log total weight and moments of weighted points."""
+    """Return the log of the points' total weight, and the mean and sd of each named variable."""
     return _mix(log_w, **{name: (value, 0.0) for name, value in values.items()})
 
 
 def _linear(design: Array, y: Array, noise: float, root: Array) -> tuple[float, Array, Array]:
-    """Log evidence, mean and sd for y ~ N(design @ b, noise), b = root @ z, z ~ N(0, I)."""
+    """Return the log evidence, and the posterior mean and sd of b, for a conjugate regression.
+
+    The model is y ~ N(design @ b, noise), where b = root @ z and z ~ N(0, I).
+    """
     scaled = design @ root / noise
     precision = np.eye(root.shape[1]) + scaled.T @ scaled
     z = np.linalg.solve(precision, scaled.T @ y / noise)
@@ -56,13 +66,13 @@ def _linear(design: Array, y: Array, noise: float, root: Array) -> tuple[float, 
 
 
 def _normal_mean(y: Array, noise: float, prior_sd: float) -> tuple[float, float, float]:
-    """Log evidence, mean and sd for y ~ N(m, noise), m ~ N(0, prior_sd)."""
+    """Return the log evidence, and m's mean and sd, for y ~ N(m, noise) and m ~ N(0, prior_sd)."""
     log_z, mean, sd = _linear(np.ones((len(y), 1)), y, noise, np.array([[prior_sd]]))
     return log_z, float(mean[0]), float(sd[0])
 
 
 def _poisson_rate(y: NDArray[np.int64], alpha: float, beta: float) -> tuple[float, float, float]:
-    """Log evidence, mean and sd for y ~ Poisson(r), r ~ Gamma(alpha, beta)."""
+    """Return the log evidence, and r's mean and sd, for y ~ Poisson(r), r ~ Gamma(alpha, beta)."""
     a, b = alpha + y.sum(), beta + len(y)
     log_z = alpha * np.log(beta) - special.gammaln(alpha) + special.gammaln(a) - a * np.log(b)
     return float(log_z - special.gammaln(y + 1).sum()), a / b, np.sqrt(a) / b
@@ -70,12 +80,15 @@ def _poisson_rate(y: NDArray[np.int64], alpha: float, beta: float) -> tuple[floa
 
 @wrap_py(itypes=[pt.dvector, pt.dvector], otypes=[pt.dvector])
 def _decay_curve(theta: Array, t: Array) -> Array:
-    """Plain NumPy forward model; at module level so that it can be pickled."""
+    """Return an exponential decay, in NumPy. It is at module level so that it can be pickled."""
     return theta[0] * np.exp(-theta[1] * t)
 
 
 def far_from_prior() -> Case:
-    """Posterior 30 prior sds away: many stages, whose number can differ between chains."""
+    """A conjugate normal mean whose posterior is 30 prior sds from the prior's mean.
+
+    Annealing needs many levels, and their number can differ between chains.
+    """
     y = np.random.default_rng(1).normal(36, 1, 5)
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu", 0, 1), 1, observed=y)
@@ -84,7 +97,11 @@ def far_from_prior() -> Case:
 
 
 def ordered_means() -> Case:
-    """Ordered transform with an initval; the prior has mass 1/3!, which log_z divides out."""
+    """Three normal means with an ordered transform and an initial value.
+
+    The ordering leaves the prior a mass of 1/3!, which the evidence must divide out. The exact
+    answer comes from quadrature.
+    """
     y = np.random.default_rng(2).normal([-0.3, 0.0, 0.8], 1, (4, 3))
     with pm.Model() as model:
         ordered = pm.distributions.transforms.ordered
@@ -97,7 +114,10 @@ def ordered_means() -> Case:
 
 
 def nan_region() -> Case:
-    """Likelihood that is NaN on 31% of the prior; NaN counts as zero density."""
+    """A regression on the square root of a normal variable, which is NaN on 31% of the prior.
+
+    NaN counts as zero density. The exact answer comes from quadrature over the root.
+    """
     t = np.linspace(0.2, 2, 8)
     y = np.random.default_rng(3).normal(0.7 * t, 0.5)
     with pm.Model() as model:
@@ -109,7 +129,10 @@ def nan_region() -> Case:
 
 
 def tiny_epsilon_simulator() -> Case:
-    """Noise-free Simulator with epsilon 1e-6; log_z uses the unnormalised Gaussian kernel."""
+    """A `Simulator` of a straight line without noise, whose kernel has a width of only 1e-6.
+
+    The model is a conjugate regression, whose evidence is adjusted for PyMC's unnormalised kernel.
+    """
     epsilon = 1e-6
     design = np.vander(np.linspace(0, 3, 12), 2)
     y = np.random.default_rng(4).normal(design @ [0.6, 1.4], epsilon)
@@ -126,7 +149,10 @@ def tiny_epsilon_simulator() -> Case:
 
 
 def bounded_scale() -> Case:
-    """Interval-transformed scale pressed against its bound, with two data sets of unequal size."""
+    """A normal scale with a uniform prior, which the data press against its upper bound.
+
+    There are two observed variables of unequal size. The exact answer comes from quadrature.
+    """
     y = np.random.default_rng(5).normal(0, 5, 7)
     with pm.Model() as model:
         sigma = pm.Uniform("sigma", 0.5, 4)
@@ -138,7 +164,10 @@ def bounded_scale() -> Case:
 
 
 def dirichlet_and_length_one() -> Case:
-    """Simplex, stored with one element fewer, beside a variable of shape (1,)."""
+    """A Dirichlet-multinomial model beside a normal mean of shape (1,), both conjugate.
+
+    The simplex has one element fewer on the unconstrained scale, so shapes are easily confused.
+    """
     rng = np.random.default_rng(7)
     alpha = np.array([0.5, 1.0, 2.0, 1.0])
     counts, y = rng.multinomial(30, [0.0, 0.2, 0.5, 0.3]), rng.normal(1, 1, 6)
@@ -153,7 +182,10 @@ def dirichlet_and_length_one() -> Case:
 
 
 def flat_prior() -> Case:
-    """Improper prior: the posterior exists, but prior draws and the evidence do not."""
+    """A normal mean with an improper flat prior.
+
+    The posterior is normal in closed form, but there are no prior draws and no evidence.
+    """
     y = np.random.default_rng(8).normal(3, 1, 10)
     with pm.Model() as model:
         pm.Normal("y", pm.Flat("baseline"), 1, observed=y)
@@ -161,13 +193,17 @@ def flat_prior() -> Case:
 
 
 def potential_constraint() -> Case:
-    """Hard constraint as a Potential; log_z includes the prior probability that it holds."""
+    """Two normal variables, whose sum is observed and whose difference a Potential constrains.
+
+    The evidence includes the prior probability of the constraint. The sum is conjugate and the
+    difference is an independent truncated normal, which gives the exact answer.
+    """
     y = np.random.default_rng(9).normal(1, 1, 5)
     with pm.Model() as model:
         a, b = pm.Normal("a"), pm.Normal("b")
         pm.Potential("gap", pt.switch(a - b > 2, 0.0, -np.inf))
         pm.Normal("y", a + b, 1, observed=y)
-    scale = np.sqrt(2)  # a + b and a - b are independent, each with this prior sd
+    scale = np.sqrt(2)  # a + b and a - b are independent, and each has this prior sd.
     log_z, total, total_sd = _normal_mean(y, 1, scale)
     gap = stats.truncnorm(2 / scale, np.inf, scale=scale)
     sd = np.hypot(total_sd, gap.std()) / 2
@@ -176,7 +212,10 @@ def potential_constraint() -> Case:
 
 
 def black_box_op() -> Case:
-    """Forward model wrapped from NumPy, with no gradient."""
+    """An exponential decay that is computed by a NumPy function, and so has no gradient.
+
+    The exact answer comes from quadrature.
+    """
     t = np.linspace(0, 4, 10)
     y = np.random.default_rng(10).normal(2 * np.exp(-0.7 * t), 0.2)
     with pm.Model() as model:
@@ -189,7 +228,10 @@ def black_box_op() -> Case:
 
 
 def custom_likelihood_with_scan() -> Case:
-    """Observed CustomDist with a logp but no random method, around a scan recursion."""
+    """A `scan` recursion that is observed through a `CustomDist` with no random method.
+
+    The data cannot be simulated from the model. The exact answer comes from quadrature.
+    """
     rng = np.random.default_rng(11)
     inflow = rng.normal(0, 1, 12)
     lags = np.subtract.outer(np.arange(12), np.arange(12))
@@ -215,7 +257,10 @@ def custom_likelihood_with_scan() -> Case:
 
 
 def custom_prior_without_random() -> Case:
-    """Proper prior given only as a logp: it has exact answers but cannot be drawn from."""
+    """A normal mean whose logistic prior is given only as a log density, so it cannot be drawn.
+
+    The exact answer comes from quadrature.
+    """
     y = np.random.default_rng(12).normal(1.5, 1, 6)
     with pm.Model() as model:
         anchor = pm.CustomDist("anchor", logp=lambda value: -value - 2 * pt.softplus(-value))
@@ -226,7 +271,10 @@ def custom_prior_without_random() -> Case:
 
 
 def missing_data() -> Case:
-    """Automatic imputation of both continuous and count data."""
+    """Conjugate normal and Poisson models, whose missing values PyMC imputes.
+
+    The imputed values become continuous and discrete free variables.
+    """
     rng = np.random.default_rng(13)
     missing = np.isin(np.arange(10), [2, 7])
     y, k = rng.normal(1, 1, 10), rng.poisson(2, 10)
@@ -246,9 +294,11 @@ def missing_data() -> Case:
 
 
 def lkj_covariance() -> Case:
-    """LKJCholeskyCov, with the eta at which the LKJ normalising constant is one.
+    """Bivariate normal data whose covariance has an `LKJCholeskyCov` prior.
 
-    PyMC 5 and 6 give the log of that constant opposite signs; here they agree on log_z.
+    PyMC 5 and 6 give the log of the LKJ normalising constant opposite signs. Here eta is chosen to
+    make that constant 1, so that they agree on the evidence. The exact answer comes from
+    quadrature.
     """
     eta = float(optimize.brentq(lambda e: special.betaln(0.5, e), 1, 10))
     y = np.random.default_rng(14).normal(size=(15, 2)) @ [[1.0, 1.2], [0.0, 1.0]]
@@ -266,7 +316,10 @@ def lkj_covariance() -> Case:
 
 
 def mostly_impossible() -> Case:
-    """Likelihood that is zero on all but about a thousandth of the prior."""
+    """The centre of uniform data, whose likelihood is zero on all but a thousandth of the prior.
+
+    The exact answer comes from quadrature over the interval that the data allow.
+    """
     y = np.random.default_rng(17).permutation(np.linspace(1.512, 2.488, 20))
     with pm.Model() as model:
         centre = pm.Normal("centre", 0, 10)
@@ -276,7 +329,10 @@ def mostly_impossible() -> Case:
 
 
 def mixed_scales() -> Case:
-    """Posterior sds from 1e-8 to 1e5, with one variable pinned by a million trials."""
+    """Three independent conjugate models, whose posterior sds range from 1e-8 to 1e5.
+
+    One of them is a probability that a million trials determine closely.
+    """
     rng = np.random.default_rng(18)
     small, large = rng.normal(5e-7, 3e-8, 9), rng.normal(5e5, 3e5, 9)
     trials = 10**6
@@ -292,7 +348,7 @@ def mixed_scales() -> Case:
 
 
 def no_observations() -> Case:
-    """No data and no Potential: the posterior is the prior and log_z is zero."""
+    """A model with no data and no Potential, so the posterior is the prior and `log_z` is zero."""
     with pm.Model() as model:
         pm.Binomial("k", 12, pm.Beta("p", 2, 5))
         pm.HalfNormal("scale", 2)
@@ -301,7 +357,10 @@ def no_observations() -> Case:
 
 
 def nested_names() -> Case:
-    """Nested named models with Data containers, dims and a Deterministic."""
+    """A conjugate regression in nested named models, which put prefixes on the variables' names.
+
+    It also has `pm.Data`, named dimensions and a Deterministic.
+    """
     rng = np.random.default_rng(19)
     x = rng.normal(size=(12, 2))
     y = rng.normal(x @ [1.0, -0.5], 0.5)
@@ -320,7 +379,7 @@ def nested_names() -> Case:
 
 
 def random_walk() -> Case:
-    """Latent GaussianRandomWalk with 40 strongly correlated states."""
+    """A latent `GaussianRandomWalk` with 40 strongly correlated states. The model is conjugate."""
     rng = np.random.default_rng(20)
     root = np.tril(np.ones((40, 40))) * np.r_[2.0, np.full(39, 0.3)]
     y = rng.normal(root @ rng.normal(size=40), 0.4)
@@ -332,7 +391,11 @@ def random_walk() -> Case:
 
 
 def variable_selection() -> Case:
-    """Bernoulli inclusion indicators on five predictors, two of them nearly collinear."""
+    """A regression with a Bernoulli inclusion indicator for each of five predictors.
+
+    Two predictors are nearly collinear, so either can stand for the other. The exact answer is a
+    sum over the 32 conjugate regressions.
+    """
     rng = np.random.default_rng(21)
     x = rng.normal(size=(20, 5))
     x[:, 1] = x[:, 0] + 0.2 * x[:, 1]
@@ -349,7 +412,11 @@ def variable_selection() -> Case:
 
 
 def categorical_index() -> Case:
-    """Categorical variable indexing a float32 table, so values off its support are unsafe."""
+    """A categorical variable that indexes a float32 table of means.
+
+    A value outside its support would be out of bounds. The exact answer is a sum over four
+    conjugate models.
+    """
     table = np.array([1.0, -2.0, 0.25, 1.5], dtype="float32")
     prior = np.array([0.1, 0.4, 0.3, 0.2])
     y = np.random.default_rng(22).normal(1, 1, 6).astype("float32")
@@ -362,7 +429,10 @@ def categorical_index() -> Case:
 
 
 def unequal_modes() -> Case:
-    """Potential with a broad minor mode and a narrow major one in three dimensions."""
+    """A Potential in three dimensions, with a broad minor mode and a narrow major mode.
+
+    The major mode is easily missed. Each mode is conjugate, which gives the exact answer.
+    """
     weights, centres, widths = np.array([0.25, 0.75]), np.array([-2.0, 2.0]), np.array([0.7, 0.1])
     with pm.Model() as model:
         x = pm.Normal("x", 0, 3, shape=3)
@@ -377,9 +447,10 @@ def unequal_modes() -> Case:
 
 
 def wrapped_angle() -> Case:
-    """VonMises angle whose posterior straddles the cut at pi.
+    """A von Mises angle whose posterior straddles the cut at π.
 
-    The transformed density repeats along the whole real line; log_z covers one turn.
+    The transformed density repeats along the whole real line, and the evidence covers one turn. The
+    exact answer comes from quadrature.
     """
     y = np.random.default_rng(26).vonmises(np.pi, 2, 6)
     with pm.Model() as model:
@@ -392,7 +463,11 @@ def wrapped_angle() -> Case:
 
 
 def noisy_simulator() -> Case:
-    """Random Simulator compared by its mean; log_z uses the unnormalised Gaussian kernel."""
+    """A random `Simulator` of normal data, which are compared by their mean.
+
+    The likelihood is a noisy estimate. Noise and kernel combine into a conjugate normal model,
+    whose evidence is adjusted for PyMC's unnormalised kernel.
+    """
     epsilon, y = 0.2, np.random.default_rng(28).normal(1, 1, 20)
 
     def simulate(rng: np.random.Generator, mu: float, size: object) -> Array:

@@ -1,4 +1,7 @@
-"""Latent Gaussian models and a hidden Markov chain, as the books write them, on simulated data."""
+"""Latent Gaussian models and a hidden Markov model, written as in textbooks, on simulated data.
+
+Most are hard because they have many latent variables. None has an exact answer.
+"""
 
 import numpy as np
 import pymc as pm
@@ -11,7 +14,7 @@ from example_models.latent import lattice
 
 
 def crossed(rows: int = 2400) -> pm.Model:
-    """Binary answers of 120 subjects to 80 items, with a non-centred effect for each of both."""
+    """Binary answers of 120 subjects to 80 items, with non-centred effects for both."""
     rng = np.random.default_rng(0)
     subject, item, x = rng.integers(120, size=rows), rng.integers(80, size=rows), rng.random(rows)
     y = rng.binomial(1, expit(x + rng.normal(0, 1, 120)[subject] + rng.normal(0, 0.6, 80)[item]))
@@ -38,7 +41,7 @@ def nested(patients: int = 60) -> pm.Model:
 
 
 def anova() -> pm.Model:
-    """600 rows in a table of 8 by 5 cells, whose effects and interactions sum to zero."""
+    """A two-way ANOVA of 600 rows in 8 × 5 cells, whose effects and interactions sum to zero."""
     rng = np.random.default_rng(2)
     i, j = rng.integers(8, size=600), rng.integers(5, size=600)
     cells = rng.normal(0, 1, (8, 1)) + rng.normal(0, 0.5, 5) + rng.normal(0, 0.3, (8, 5))
@@ -51,7 +54,8 @@ def anova() -> pm.Model:
     return model
 
 
-def _intensity(points: int, prior) -> pm.Model:
+def _poisson_process_model(points: int, prior) -> pm.Model:
+    """Return a model of counts whose log rate is the Gaussian process `prior(kernel)`."""
     rng, x = np.random.default_rng(3), np.linspace(0, 10, points)
     with pm.Model() as model:
         kernel = pm.HalfNormal("eta") ** 2 * pm.gp.cov.Matern32(1, pm.LogNormal("length", 0.5, 0.5))
@@ -61,17 +65,17 @@ def _intensity(points: int, prior) -> pm.Model:
 
 
 def gaussian_process() -> pm.Model:
-    """Counts at 100 times, under `gp.Latent`."""
-    return _intensity(100, lambda kernel: pm.gp.Latent(cov_func=kernel))
+    """Counts at 100 times, whose log rate is a `gp.Latent` process with a dense covariance."""
+    return _poisson_process_model(100, lambda kernel: pm.gp.Latent(cov_func=kernel))
 
 
 def hilbert_space() -> pm.Model:
-    """Counts at 500 times, under an HSGP of 60 basis functions."""
-    return _intensity(500, lambda kernel: pm.gp.HSGP([60], c=2.0, cov_func=kernel))
+    """Counts at 500 times, whose log rate is a Hilbert space process with 60 basis functions."""
+    return _poisson_process_model(500, lambda kernel: pm.gp.HSGP([60], c=2.0, cov_func=kernel))
 
 
 def bym(side: int = 10) -> pm.Model:
-    """Counts of a disease in a square of areas, with an ICAR field and independent effects."""
+    """Counts of a disease on a square lattice, with an ICAR field and independent area effects."""
     rng = np.random.default_rng(4)
     adjacency, expected = lattice(side, rng), rng.uniform(3, 20, side**2)
     smooth = np.linalg.matrix_power(adjacency / adjacency.sum(1)[:, None], 4)
@@ -84,7 +88,7 @@ def bym(side: int = 10) -> pm.Model:
 
 
 def volatility(steps: int = 500) -> pm.Model:
-    """Returns whose log variance is a centred random walk."""
+    """A stochastic volatility model, whose log variance is a centred random walk."""
     rng = np.random.default_rng(5)
     y = rng.normal(0, np.exp(rng.normal(0, 0.15, steps).cumsum() / 2))
     with pm.Model() as model:
@@ -95,7 +99,7 @@ def volatility(steps: int = 500) -> pm.Model:
 
 
 def wide_logistic(rows: int = 5000) -> pm.Model:
-    """A logistic regression on 50 predictors."""
+    """A logistic regression on 50 predictors, with enough rows to make each evaluation costly."""
     rng = np.random.default_rng(6)
     x = rng.normal(size=(rows, 50))
     y = rng.binomial(1, expit(x @ rng.normal(0, 0.2, 50)))
@@ -105,7 +109,10 @@ def wide_logistic(rows: int = 5000) -> pm.Model:
 
 
 def hidden_chain() -> pm.Model:
-    """200 counts from two regimes, summed by hand with `scan`, so that NUTS can run it too."""
+    """A hidden Markov model of 200 counts from two regimes.
+
+    The states are summed out by the forward algorithm in a `scan`, so that NUTS can run it too.
+    """
     rng = np.random.default_rng(7)
     y = rng.poisson(np.where((rng.random(200) < 0.1).cumsum() % 2, 9, 3))
     with pm.Model() as model:

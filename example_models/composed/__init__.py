@@ -1,8 +1,8 @@
 """Random models with exact answers, composed of two or three small independent blocks.
 
-The log evidence of such a model is the sum of its blocks', and each block keeps its own posterior.
-Every block is easy alone. Together they show whether a sampler finds one block's modes whatever
-else the model holds.
+The log evidence of such a model is the sum of the blocks' log evidences, and each block keeps its
+own posterior. Every block is easy alone. Together they show whether a sampler finds one block's
+modes whatever else the model contains.
 """
 
 from collections.abc import Mapping, Sequence

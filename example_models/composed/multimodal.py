@@ -1,4 +1,8 @@
-"""Blocks whose posteriors have several modes."""
+"""Blocks whose posteriors have several modes.
+
+Every exact answer comes from a fine grid over one or two variables. A docstring says so if other
+variables are first integrated out analytically.
+"""
 
 from dataclasses import replace
 
@@ -11,7 +15,10 @@ from example_models.composed.answers import Answer, Block, on_grid
 
 
 def squared(rng: Generator) -> Answer:
-    """Two modes at ±root. The prior favours one, and a rough reading the other."""
+    """A variable whose square is observed, which gives two modes of opposite sign.
+
+    The prior favours one mode, and a rough direct reading favours the other.
+    """
     root, centre, noise = rng.uniform(1, 2.5), rng.uniform(0, 1.6), rng.uniform(0.05, 0.4)
     reading = -centre + rng.normal(0, 0.2)
     x = pm.Normal("x", centre, 1)
@@ -23,7 +30,7 @@ def squared(rng: Generator) -> Answer:
 
 
 def cubic(rng: Generator) -> Answer:
-    """Three roots, under a prior that is off centre."""
+    """An observed cubic of a variable, whose three roots the off-centre prior weights unequally."""
     centre, value, noise = rng.uniform(-1.5, 1.5), rng.uniform(-1.5, 1.5), rng.uniform(0.03, 0.3)
     x = pm.Normal("x", centre, 1.5)
     pm.Normal("y", x**3 - 3 * x, noise, observed=value)
@@ -33,7 +40,10 @@ def cubic(rng: Generator) -> Answer:
 
 
 def two_ranges(rng: Generator) -> Answer:
-    """A source north or south of the line between two stations."""
+    """A source that is located by its distances from two stations.
+
+    It may be north or south of the line between them, which gives two modes.
+    """
     stations, centre = np.array([-2.0, 2.0]), rng.uniform(0, 2.5)
     ranges, reading = np.hypot(stations - rng.uniform(-0.5, 0.5), 3), -centre + rng.normal(0, 0.3)
     east, north = pm.Normal("east", 0, 1.5), pm.Normal("north", centre, 1.5)
@@ -48,7 +58,7 @@ def two_ranges(rng: Generator) -> Answer:
 
 
 def two_laboratories(rng: Generator) -> Answer:
-    """Cauchy measurements in two clusters that disagree."""
+    """A location with Cauchy measurements in two clusters, each of which gives a mode."""
     y = np.repeat([rng.uniform(-1, 1), rng.uniform(5, 9)], 3) + rng.normal(0, 0.15, 6)
     pm.Cauchy("y", pm.Normal("x", 0, 5), 0.2, observed=y)
     g = np.linspace(-20, 25, 45_001)
@@ -57,7 +67,7 @@ def two_laboratories(rng: Generator) -> Answer:
 
 
 def exchangeable_means(rng: Generator) -> Answer:
-    """A mixture of two normals, whose labels can switch."""
+    """A mixture of two normals, whose means can be swapped to give a second mode."""
     y = rng.normal(rng.choice([-1.0, rng.uniform(1, 3)], 30), 0.6)
     means = pm.Normal("means", 0, 3, shape=2)
     pm.Deterministic("first", means[0])
@@ -68,7 +78,7 @@ def exchangeable_means(rng: Generator) -> Answer:
     return on_grid("first", g, log_joint, g[1] - g[0])
 
 
-def _remote_root(rng: Generator, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+def _remote_root_settings(rng: Generator, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return a prior mean and a rough reading for a standard normal whose square is about 4.
 
     The basin of the root at −2 then holds 2% to 6% of the prior, and the root itself 5% to 95%
@@ -79,15 +89,17 @@ def _remote_root(rng: Generator, size: int | None = None) -> tuple[np.ndarray, n
 
 
 def _log_joint_of_root(grid: np.ndarray, centre: float, reading: float) -> np.ndarray:
+    """Return the log density of the prior and of the rough reading, on the grid."""
     return stats.norm.logpdf([grid - centre, grid - reading]).sum(0)
 
 
 def remote_roots(rng: Generator) -> Answer:
-    """From 1 to 14 values with two roots each, so that the modes multiply."""
-    return _roots(*_remote_root(rng, int(rng.choice([1, 2, 3, 5, 14]))))
+    """From 1 to 14 independent variables with two roots each, so that the modes multiply."""
+    return _observed_squares(*_remote_root_settings(rng, int(rng.choice([1, 2, 3, 5, 14]))))
 
 
-def _roots(centres: np.ndarray, readings: np.ndarray) -> Answer:
+def _observed_squares(centres: np.ndarray, readings: np.ndarray) -> Answer:
+    """Add independent variables whose squares are observed to be 4, and return their answer."""
     x = pm.Normal("x", centres, 1)
     pm.Deterministic("first", x[0])
     pm.Normal("square", x**2, 0.2, observed=np.full(len(centres), 4.0))
@@ -101,15 +113,21 @@ def _roots(centres: np.ndarray, readings: np.ndarray) -> Answer:
 
 
 def root_in_an_array(rng: Generator) -> Answer:
-    """An array that is large enough to be integrated out, of which one value has two roots."""
-    centre, reading = _remote_root(rng)
+    """An array of 16 variables with observed squares, of which only the first has two modes.
+
+    The array is large enough for the Laplace approximation, which would keep only one mode.
+    """
+    centre, reading = _remote_root_settings(rng)
     centres, readings = np.r_[centre, np.full(15, 5.0)], np.r_[reading, np.full(15, 2.0)]
-    return _roots(centres, readings)
+    return _observed_squares(centres, readings)
 
 
 def root_of_a_hierarchy(rng: Generator) -> Answer:
-    """The square is the mean of a centred hierarchy, so the modes are tied to a funnel."""
-    (centre, reading), groups = _remote_root(rng), int(rng.choice([6, 10, 40]))
+    """A variable whose square is the mean of a centred hierarchy, so each mode has a funnel.
+
+    The exact answer integrates the effects analytically.
+    """
+    (centre, reading), groups = _remote_root_settings(rng), int(rng.choice([6, 10, 40]))
     y = rng.normal(4, np.hypot(rng.uniform(0, 0.7), 0.5), groups)
     x = pm.Normal("x", centre, 1)
     effects = pm.Normal("effects", x**2, pm.HalfNormal("tau", 0.5), shape=groups)
@@ -124,8 +142,11 @@ def root_of_a_hierarchy(rng: Generator) -> Answer:
 
 
 def mirrored_pair(rng: Generator) -> Answer:
-    """Two values that can change their signs only together, and are correlated in each mode."""
-    centre, reading = _remote_root(rng)
+    """Two variables that can change sign only together, and are correlated within each mode.
+
+    The exact answer integrates the second variable analytically.
+    """
+    centre, reading = _remote_root_settings(rng)
     a, b = pm.Normal("a", centre, 1), pm.Normal("b", 0, 1.5)
     pm.Normal("square", a**2, 0.3, observed=4.0)
     pm.Normal("product", a * b, 0.1, observed=3.0)
@@ -136,7 +157,10 @@ def mirrored_pair(rng: Generator) -> Answer:
 
 
 def integer_roots(rng: Generator) -> Answer:
-    """A count whose distance from a threshold is known. The prior favours the nearer root."""
+    """A count whose distance from a threshold is observed, which gives a mode on each side.
+
+    The prior favours the upper mode, and a rough reading favours the lower.
+    """
     mean = rng.uniform(300, 3000)
     sd = np.sqrt(mean)
     threshold, reading = mean - 1.7 * sd, mean - (3.4 + rng.uniform(-0.5, 0.5)) * sd
@@ -150,8 +174,8 @@ def integer_roots(rng: Generator) -> Answer:
 
 
 def narrow_and_wide(rng: Generator) -> Answer:
-    """Two roots, of which the remote one is up to a hundred times narrower."""
-    (centre, reading), steepness = _remote_root(rng), 10 ** rng.uniform(0.5, 2)
+    """A variable with two modes. The one far from the prior is up to 100 times narrower."""
+    (centre, reading), steepness = _remote_root_settings(rng), 10 ** rng.uniform(0.5, 2)
     reading -= np.log(steepness) / 4
     x = pm.Normal("x", centre, 1)
     pm.Normal("y", (x**2 - 4) * pm.math.where(x < 0, steepness, 1), 0.8, observed=0.0)

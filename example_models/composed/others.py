@@ -1,4 +1,4 @@
-"""Blocks that make a search for modes harder: many values, funnels, integers, kinks and edges."""
+"""Blocks that hinder a search for modes: many variables, funnels, integers, kinks and edges."""
 
 from dataclasses import replace
 
@@ -13,12 +13,16 @@ from example_models.composed.answers import Answer, Block, on_grid
 
 
 def change_point(rng: Generator) -> Answer:
-    """An integer, with a rate on each side."""
+    """An integer change point in 40 counts, with an unknown rate on each side.
+
+    The exact answer integrates the conjugate rates analytically, and sums over the change point.
+    """
     y = rng.poisson(np.where(np.arange(40) < rng.integers(8, 32), 3.0, rng.uniform(1, 6)))
     rates, when = pm.Gamma("rates", 2, 0.5, shape=2), pm.DiscreteUniform("when", 1, 39)
     pm.Poisson("y", pm.math.where(np.arange(40) < when, rates[0], rates[1]), observed=y)
 
     def segment(counts: np.ndarray) -> float:
+        """Return the log marginal likelihood of counts that share one rate."""
         n, total = len(counts), counts.sum()
         shares = stats.multinomial.logpmf(counts, total, np.full(n, 1 / n)) if total else 0.0
         return stats.nbinom.logpmf(total, 2, 0.5 / (0.5 + n)) + shares
@@ -28,6 +32,7 @@ def change_point(rng: Generator) -> Answer:
 
 
 def _hierarchy(rng: Generator, groups: int) -> Answer:
+    """Add a centred hierarchy with this many groups, and return the answer for its scale."""
     y = rng.normal(0, np.hypot(rng.uniform(0, 1.5), 1), groups)
     pm.Normal("y", pm.Normal("effects", 0, pm.HalfNormal("tau", 1), shape=groups), 1, observed=y)
     g = np.arange(0.0005, 6, 0.001)
@@ -36,17 +41,26 @@ def _hierarchy(rng: Generator, groups: int) -> Answer:
 
 
 def few_groups(rng: Generator) -> Answer:
-    """A centred hierarchy, with a funnel."""
+    """A centred hierarchy of 4 to 9 groups, which forms a funnel.
+
+    The exact answer integrates the effects analytically, and their scale on a grid.
+    """
     return _hierarchy(rng, int(rng.integers(4, 10)))
 
 
 def many_groups(rng: Generator) -> Answer:
-    """A hierarchy that is large enough for the Laplace approximation."""
+    """A centred hierarchy that is large enough for the Laplace approximation.
+
+    The exact answer integrates the effects analytically, and their scale on a grid.
+    """
     return _hierarchy(rng, int(rng.integers(30, 100)))
 
 
 def outliers(rng: Generator) -> Answer:
-    """A binary label for each observation."""
+    """A normal mean, with a binary label for each observation that marks it as an outlier.
+
+    The exact answer sums over the labels, and integrates the mean on a grid.
+    """
     y = rng.normal(1, np.where(rng.random(20) < 0.15, 4, 0.5))
     wild = pm.Bernoulli("wild", 0.15, shape=20)
     pm.Normal("y", pm.Normal("x", 0, 3), 0.5 + 3.5 * wild, observed=y)
@@ -56,7 +70,7 @@ def outliers(rng: Generator) -> Answer:
 
 
 def regression(rng: Generator) -> Answer:
-    """From 3 to 25 coefficients, whose posterior is normal."""
+    """A conjugate regression, which adds from 3 to 25 dimensions to the model."""
     size, noise = int(rng.integers(3, 26)), rng.uniform(0.3, 2)
     design = rng.normal(size=(60, size))
     y = rng.normal(design @ rng.normal(size=size), noise)
@@ -71,7 +85,7 @@ def regression(rng: Generator) -> Answer:
 
 
 def rates(rng: Generator) -> Answer:
-    """From 2 to 15 positive rates, whose posteriors are skewed."""
+    """From 2 to 15 conjugate Poisson rates, whose posteriors are skewed."""
     y = rng.poisson(10 * rng.gamma(2, 1, int(rng.integers(2, 16))))
     rate = pm.Gamma("rate", 2, 1, shape=len(y))
     pm.Deterministic("first", rate[0])
@@ -81,7 +95,10 @@ def rates(rng: Generator) -> Answer:
 
 
 def sharp_means(rng: Generator) -> Answer:
-    """Ten means that the data determine closely, so that they decide which prior draw is best."""
+    """Ten conjugate normal means that the data determine closely.
+
+    They dominate the likelihood of prior draws, so the best draws say little about other blocks.
+    """
     y = rng.normal(size=10)
     means = pm.Normal("means", shape=10)
     pm.Normal("y", means, 0.1, observed=y)
@@ -89,13 +106,14 @@ def sharp_means(rng: Generator) -> Answer:
 
 
 def _first_of_sharp_means(means: pm.Distribution, y: np.ndarray) -> Answer:
+    """Record the first mean as `first`, and return the conjugate answer for noise of 0.1."""
     pm.Deterministic("first", means[0])
     levels, log_z = np.linspace(0.01, 0.99, 99), stats.norm.logpdf(y, 0, np.sqrt(1.01)).sum()
     return Answer(log_z, "first", stats.norm.ppf(levels, y[0] / 1.01, 101**-0.5), levels)
 
 
 def black_box(rng: Generator) -> Answer:
-    """Four such means, which pass through a Python function that has no gradient."""
+    """Four conjugate normal means, which pass through a Python function that has no gradient."""
     y = rng.normal(size=4)
     means = pm.Normal("means", shape=4)
     pm.Normal("y", wrap_py([dvector], [dvector])(np.copy)(means), 0.1, observed=y)
@@ -103,7 +121,10 @@ def black_box(rng: Generator) -> Answer:
 
 
 def unknown_noise(rng: Generator) -> Answer:
-    """A regression under vague priors, whose noise is a parameter."""
+    """A regression with unknown noise, whose vague priors are far wider than the posterior.
+
+    The exact answer integrates the coefficients analytically, and the noise on a grid.
+    """
     size = int(rng.integers(2, 11))
     design = rng.normal(size=(40, size))
     y = rng.normal(design @ rng.normal(size=size), 0.5)
@@ -115,14 +136,20 @@ def unknown_noise(rng: Generator) -> Answer:
     return on_grid("sigma", g, log_like + stats.halfcauchy.logpdf(g, 0, 2.5))
 
 
-def _independent(variable: str, grid: np.ndarray, log_joints: np.ndarray) -> Answer:
-    """Integrate one log density for each row. The first row is that of the `variable`."""
+def _independent_answer(variable: str, grid: np.ndarray, log_joints: np.ndarray) -> Answer:
+    """Return the answer for independent variables, given a row of `log_joints` for each.
+
+    The first row belongs to `variable`.
+    """
     answers = [on_grid(variable, grid, row) for row in log_joints]
     return replace(answers[0], log_z=sum(each.log_z for each in answers))
 
 
 def medians(rng: Generator) -> Answer:
-    """From 2 to 8 locations under Laplace noise, whose log density has a kink at its peak."""
+    """From 2 to 8 locations under Laplace noise, whose log densities have kinks at their peaks.
+
+    The exact answer comes from a grid for each location.
+    """
     size = int(rng.integers(2, 9))
     y = rng.laplace(rng.normal(size=(size, 1)), 0.3, (size, 5))
     x = pm.Normal("x", shape=len(y))
@@ -130,33 +157,43 @@ def medians(rng: Generator) -> Answer:
     pm.Laplace("y", x[:, None], 0.3, observed=y)
     g = np.linspace(-6, 6, 6001)
     log_like = stats.laplace.logpdf(y[..., None], g, 0.3).sum(1)
-    return _independent("first", g, log_like + stats.norm.logpdf(g))
+    return _independent_answer("first", g, log_like + stats.norm.logpdf(g))
 
 
 def upper_limits(rng: Generator) -> Answer:
-    """Up to three limits of uniform data. Each peaks at its largest datum, and is zero below it."""
+    """Up to three upper limits of uniform data.
+
+    Each posterior peaks at the largest observation, and is zero below it. The exact answer comes
+    from a grid for each limit.
+    """
     y = rng.uniform(0, rng.uniform(0.5, 1.5), (int(rng.integers(1, 4)), 10))
     limits = pm.LogNormal("limits", 0, 1, shape=len(y))
     pm.Deterministic("first", limits[0])
     pm.Uniform("y", 0, limits[:, None], observed=y)
     g = np.arange(0.0001, 8, 0.0002)
     log_like = np.where(g > y.max(1, keepdims=True), -10 * np.log(g), -np.inf)
-    return _independent("first", g, log_like + stats.lognorm.logpdf(g, 1))
+    return _independent_answer("first", g, log_like + stats.lognorm.logpdf(g, 1))
 
 
 def bananas(rng: Generator) -> Answer:
-    """Up to three curved ridges."""
+    """Up to three pairs of variables, each of which lies on a narrow curved ridge.
+
+    The exact answer integrates one variable of each pair analytically, and the other on a grid.
+    """
     y = rng.normal(1, 0.5, int(rng.integers(1, 4)))
     a, b = pm.Normal("a", 0.3, 1, shape=len(y)), pm.Normal("b", shape=len(y))
     pm.Deterministic("first", a[0])
     pm.Normal("y", b + a**2, 0.1, observed=y)
     g = np.linspace(-5, 5, 5001)
     log_like = stats.norm.logpdf(y[:, None], g**2, np.sqrt(1.01))
-    return _independent("first", g, log_like + stats.norm.logpdf(g, 0.3))
+    return _independent_answer("first", g, log_like + stats.norm.logpdf(g, 0.3))
 
 
 def non_centred(rng: Generator) -> Answer:
-    """A hierarchy of standard scores, whose joint mode has far too large a scale."""
+    """A non-centred hierarchy, whose joint mode has a far larger scale than its typical draws.
+
+    The exact answer integrates the effects analytically, and their scale on a grid.
+    """
     y = rng.normal(0, np.hypot(rng.uniform(0, 1.5), 1), int(rng.integers(4, 12)))
     pm.Normal("y", pm.HalfNormal("tau", 1) * pm.Normal("z", shape=len(y)), 1, observed=y)
     g = np.arange(0.0005, 6, 0.001)
