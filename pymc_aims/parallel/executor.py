@@ -4,31 +4,25 @@ A point's value depends on nothing but the point and its seed, so neither the nu
 the cut into chunks can change a draw.
 """
 
-import contextlib
 import math
-import os
 import sys
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import (
-    FIRST_COMPLETED,
-    BrokenExecutor,
     Executor,
-    Future,
     ThreadPoolExecutor,
-    wait,
 )
 from itertools import pairwise
-from pathlib import Path
-from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
 
 from pymc_aims.parallel.marking import marking
+from pymc_aims.parallel.pool import SHORTEST_CHUNK, UNKNOWN_WORKERS, ExecutorPool
 from pymc_aims.parallel.verification import Expected
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.parallel.worker import ORIGINALS, BatchResult, Task, evaluate, gathered
-from pymc_aims.target.likelihood import BatchError, Evaluable
+from pymc_aims.parallel.worker import ORIGINALS, Task
+from pymc_aims.target.likelihood import Evaluable
 from pymc_aims.utils import pickling
 from pymc_aims.utils.arrays import Array
 
@@ -38,80 +32,6 @@ if TYPE_CHECKING:
 AnyExecutor: TypeAlias = Union[Executor, "Client"]
 
 LONGEST_CHUNK = 0.5  # seconds; bounds the wait for a chunk that turns out slow
-SHORTEST_CHUNK = 0.005  # seconds; under this, sending a chunk costs more than evaluating it
-UNKNOWN_WORKERS = 64  # assumed of an executor that does not say
-
-
-class WorkerPool(Protocol):
-    """Workers that can get at one pickled likelihood."""
-
-    shortest_chunk: float
-
-    def size(self) -> int:
-        """The number of workers, or 0 if that is not known."""
-
-    def run(self, tasks: Sequence[Task]) -> list[BatchResult]:
-        """Once the likelihood has raised, the tasks under way are finished, and no others."""
-
-    def close(self) -> None: ...
-
-
-class ExecutorPool:
-    """Workers read the likelihood from a private file, or ask for it if they cannot see that."""
-
-    shortest_chunk = SHORTEST_CHUNK
-
-    def __init__(self, executor: Executor, payload: bytes, watchdog: Watchdog) -> None:
-        self.executor, self.payload, self.watchdog = executor, payload, watchdog
-        self.path: str | None = None
-        if not payload:
-            return
-        with contextlib.suppress(OSError):
-            path = watchdog.scratch_file()
-            try:
-                Path(path).write_bytes(payload)
-                self.path = path
-            except OSError:
-                os.unlink(path)
-
-    def size(self) -> int:
-        counts = (getattr(self.executor, name, None) for name in ("_max_workers", "num_workers"))
-        return next((count for count in counts if isinstance(count, int)), 0)
-
-    def run(self, tasks: Sequence[Task]) -> list[BatchResult]:
-        outcomes, failures = dict[int, BatchResult](), dict[int, BatchError]()
-        pending: dict[Future[BatchResult | None], int] = {}
-        waiting, room = list(enumerate(tasks))[::-1], 4 * (self.size() or UNKNOWN_WORKERS)
-        try:
-            while waiting or pending:
-                while waiting and len(pending) < room:
-                    index, task = waiting.pop()
-                    pending[self.executor.submit(evaluate, task._replace(source=self.path))] = index
-                for pid in list(getattr(self.executor, "_processes", None) or ()):
-                    self.watchdog.watch("process", pid)
-                for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                    index = pending.pop(future)
-                    if isinstance(failure := future.exception(), BatchError):
-                        failures[index], waiting = failure, []
-                        pending = {each: k for each, k in pending.items() if not each.cancel()}
-                    elif (outcome := future.result()) is not None:
-                        outcomes[index] = outcome
-                    elif not failures:
-                        sending = tasks[index]._replace(source=self.payload)
-                        pending[self.executor.submit(evaluate, sending)] = index
-        except BrokenExecutor as error:
-            raise RuntimeError(
-                "A worker of the executor died, perhaps from a crash in the likelihood or from "
-                "lack of memory. With a new executor and `checkpoint`, the same call resumes."
-            ) from error
-        finally:
-            for future in pending:
-                future.cancel()
-        return gathered(tasks, outcomes, failures)
-
-    def close(self) -> None:
-        if self.path is not None:
-            Path(self.path).unlink(missing_ok=True)
 
 
 def is_dask_client(executor: object) -> bool:
@@ -159,11 +79,11 @@ class Dispatcher:
         payload = b"" if threads else pickling.for_workers(likelihood)
         self.foreign, self.to_check = not threads, not (threads or trusted)
         self.expected: Expected | None = None
-        self.pool: WorkerPool
+        self.pool: ExecutorPool
         if is_dask_client(executor):
             from pymc_aims.parallel.dask import DaskPool
 
-            self.pool = DaskPool(executor, self.key, payload)
+            self.pool = DaskPool(executor, self.key, payload, watchdog)
         else:
             self.pool = ExecutorPool(executor, payload, watchdog)
         ORIGINALS[self.key] = likelihood

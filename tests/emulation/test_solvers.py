@@ -15,7 +15,7 @@ from example_models.case import Case
 from example_models.shapes import _grid, _summarise
 from pymc_aims.checkpoint.evaluation_cache import PROBES
 from pymc_aims.emulation.validation import validation
-from pymc_aims.parallel import executor as executor_module
+from pymc_aims.parallel.pool import SHORTEST_CHUNK, ExecutorPool
 from tests.exact import assert_identical, assert_moments, assert_solves, sample
 
 TIMES = np.linspace(0.3, 3, 8)
@@ -185,17 +185,17 @@ def test_an_exception_loses_no_run(budget, workers, tmp_path, monkeypatch):
 
 def test_every_worker_has_a_run_at_once(monkeypatch):
     """All but the audit's, and the rest of a batch that the budget cuts short."""
-    full, run = [], executor_module.ExecutorPool.run
+    full, run = [], ExecutorPool.run
 
     def slow(x):
-        time.sleep(2 * executor_module.SHORTEST_CHUNK)  # Quicker runs would share a chunk.
+        time.sleep(2 * SHORTEST_CHUNK)  # Quicker runs would share a chunk.
         return decay(x)
 
     def counted(pool, tasks):
         full.extend([len(tasks) >= 16] * sum(len(task.x) for task in tasks))
         return run(pool, tasks)
 
-    monkeypatch.setattr(executor_module.ExecutorPool, "run", counted)
+    monkeypatch.setattr(ExecutorPool, "run", counted)
     with ThreadPoolExecutor(16) as pool:
         sample(calibration(decay, boxed(slow)).model, 300, budget=120, executor=pool)
     assert np.mean(full) > 0.7

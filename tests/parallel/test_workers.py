@@ -19,8 +19,9 @@ from threadpoolctl import threadpool_info
 
 import pymc_aims as pm_aims
 from example_models import models, shapes
-from pymc_aims.parallel import executor as executor_module
 from pymc_aims.parallel import worker
+from pymc_aims.parallel.executor import chunk_sizes
+from pymc_aims.parallel.pool import SHORTEST_CHUNK
 from tests.exact import assert_identical, sample
 
 FORK = multiprocessing.get_context("fork")
@@ -103,6 +104,19 @@ def test_a_dask_worker_killed_in_mid_batch_changes_nothing(client, tmp_path):
     assert_identical(survived, light(models.black_box().model))
 
 
+@pytest.mark.xdist_group("dask")
+def test_an_exception_on_dask_shows_the_values_and_can_be_resumed(client, tmp_path):
+    def licensed(beta):
+        if beta[0] > 3 and not (tmp_path / "licence").exists():
+            raise OSError("no licence")
+
+    model, path = models.black_box(licensed).model, tmp_path / "run.npz"
+    with pytest.raises(RuntimeError, match=r"(?s)no licence.*at beta=\[ ?[3-9]"):
+        light(model, executor=client, checkpoint=path)
+    (tmp_path / "licence").touch()
+    assert_identical(light(model), light(model, executor=client, checkpoint=path))
+
+
 @pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 @pytest.mark.parametrize("home", ["a function", "a notebook"])
@@ -121,11 +135,11 @@ def test_a_wrapped_function_reaches_workers_that_cannot_import_it(client, home, 
 
 @given(st.integers(1, 5000), st.integers(1, 200), st.floats(1e-7, 100))
 def test_chunks_cover_the_batch_and_leave_no_worker_idle(n, count, seconds):
-    sizes = list(executor_module.chunk_sizes(n, count, seconds, executor_module.SHORTEST_CHUNK))
+    sizes = list(chunk_sizes(n, count, seconds, SHORTEST_CHUNK))
     assert sum(sizes) == n
     assert sizes == sorted(sizes, reverse=True)
     assert sizes[0] <= -(-n // count)
-    assert sizes[-1] == 1 or sizes[-1] * seconds <= executor_module.SHORTEST_CHUNK
+    assert sizes[-1] == 1 or sizes[-1] * seconds <= SHORTEST_CHUNK
 
 
 def test_workers_that_miss_a_setting_are_refused(monkeypatch):
