@@ -70,7 +70,7 @@ def efficiency(kind: str, count: int, uneven: bool, kernel, draws: int) -> tuple
     with (
         pm.Model(),
         _workers(kind, count) as executor,
-        mock.patch("pymc_aims.run.call.Dispatcher", Readied),
+        mock.patch("pymc_aims.parallel.lifetime.Dispatcher", Readied),
     ):
         mean = Sleeper(uneven)(pm.Normal("x", 0, 1, shape=4))
         pm.Normal("y", mean, 0.2, observed=[0.5, -0.3, 1.0, 0.2])

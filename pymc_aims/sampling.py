@@ -76,7 +76,7 @@ def sample_aims(
         Independent annealing runs. By default the larger of 2 and `cores`, or a checkpoint's.
     cores : int, optional
         Processes; by default half of the processors, and no more than `chains`. Any beyond
-        `chains` help to evaluate a slow likelihood.
+        `chains` help to evaluate a likelihood that has a black box.
     blas_cores : int, optional
         BLAS threads, over all processes or an executor's workers. By default one for each.
     compute_convergence_checks : bool

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -17,6 +16,7 @@ from pymc_aims.emulation.problem import EmulationProblem
 from pymc_aims.emulation.run_store import RunStore
 from pymc_aims.emulation.solving import SolverError
 from pymc_aims.model.postprocessing import Describer
+from pymc_aims.parallel.lifetime import Workers
 from pymc_aims.run.advancing import Resources
 from pymc_aims.run.budgeting import exact_cost
 from pymc_aims.run.call import CallOutcome
@@ -44,7 +44,7 @@ def _explained(
 
 
 def _outcome(
-    work: Calibration, workers: ExitStack, resources: Resources
+    work: Calibration, workers: Workers
 ) -> tuple[CallOutcome, validation_module.Validation | None]:
     """Whatever ends the work, its runs are saved. One that is stopped has no validation."""
     began, run_store, interrupted = time.perf_counter(), work.run_store, False
@@ -53,8 +53,7 @@ def _outcome(
         if run_store.store is not None:
             run_store.save()
     except BaseException as error:
-        workers.close()
-        resources.watchdog.end_programs()
+        workers.close(end_programs=True)
         interrupted = isinstance(error, KeyboardInterrupt)
         saved = run_store.save() if len(run_store.design.x) else None
         shown = work.problem is not None and run_store.design.own.any()
@@ -80,12 +79,12 @@ def emulate(
 ) -> tuple[compat.Result, list[str]]:
     """`earlier` are whole flat vectors to start from. An exact attempt may have `spent` some."""
     points = max((budget - emulation.boxes.trials) // emulation.boxes.runs(), 1)
-    with ExitStack() as workers, threadpool_limits(resources.blas_cores or 1):
+    with resources.workers() as workers, threadpool_limits(resources.blas_cores or 1):
         run_store = RunStore(emulation, plans, seeds, resources, store, workers)
         work = Calibration(run_store, resources, points, earlier)
         with np.errstate(all="ignore"):
             work.take_up(spent)
-            outcome, validation = _outcome(work, workers, resources)
+            outcome, validation = _outcome(work, workers)
     assert work.problem is not None
     exact = exact_cost(plans, emulation.real.target.dim) * emulation.real.settings.runs
     exact += emulation.real.postprocessor.runs(sum(plan.draws for plan in plans))

@@ -1,7 +1,6 @@
 """The runs of one call under a budget: where they are made, and where they are kept."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
 from dataclasses import replace
 
 import numpy as np
@@ -17,15 +16,13 @@ from pymc_aims.emulation.finished_fit import EmulatedFit
 from pymc_aims.emulation.model import EmulatedModel
 from pymc_aims.emulation.problem import EmulationProblem
 from pymc_aims.emulation.solving import Solving
-from pymc_aims.parallel.executor import Dispatcher
-from pymc_aims.parallel.spare import SpareCores
+from pymc_aims.parallel.lifetime import Workers
 from pymc_aims.parallel.verification import agree
 from pymc_aims.run.advancing import Resources
-from pymc_aims.target.model_target import Evaluator
 
 
 class RunStore:
-    """`design` is current at every moment. The `stack` closes the workers."""
+    """`design` is current at every moment."""
 
     def __init__(
         self,
@@ -34,7 +31,7 @@ class RunStore:
         seeds: Sequence[int],
         resources: Resources,
         store: Checkpoint | None,
-        stack: ExitStack,
+        workers: Workers,
     ) -> None:
         self.emulation, self.plans, self.seeds, self.store = emulation, plans, seeds, store
         self.watchdog, self.probes, self._claimed = resources.watchdog, Probes.none(), False
@@ -42,21 +39,12 @@ class RunStore:
         self.fit: EmulatedFit | None = None
         self.read_only = False  # True while a call only returns the checkpoint's finished fit.
         boxes, (executor, cores) = emulation.boxes, (resources.executor, resources.cores)
-        if boxes.black_box:
-            self.watchdog.start()
-        runner: Evaluator = boxes.run
-        self.workers, self.foreign = cores, cores > 1 and not resources.forks
-        if executor is not None:
-            pool = Dispatcher(boxes, executor, resources.blas_cores, self.watchdog, True)
-            runner = stack.enter_context(closing(pool))
-            self.workers, self.foreign = pool.pool.size(), pool.foreign
-        elif cores > 1:
-            spare = SpareCores(
-                boxes, cores, resources.blas_cores, resources.context, self.watchdog, True
-            )
-            runner = stack.enter_context(closing(spare))
+        evaluator = workers.evaluator(boxes, boxes.black_box, trusted=True)
+        self.workers, self.foreign = resources.worker_count, resources.workers_reimport
         alone = executor is None and cores == 1 and not boxes.batched
-        self.solving = Solving(boxes, runner, emulation.inputs, 1 if alone else 2**31, self.record)
+        self.solving = Solving(
+            boxes, evaluator, emulation.inputs, 1 if alone else 2**31, self.record
+        )
 
     def _progress(self) -> list[Progress]:
         first, *others = (Progress(k, Chain(seed)) for k, seed in enumerate(self.seeds))

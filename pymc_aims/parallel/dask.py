@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from distributed import Client, KilledWorker, Worker, WorkerPlugin
 
-from pymc_aims.parallel.pool import ExecutorPool
+from pymc_aims.parallel.pool import ExecutorPool, count_workers
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.parallel.worker import PAYLOADS, BatchResult, Task
 
@@ -36,7 +36,7 @@ class DaskPool(ExecutorPool):
         self.client.register_plugin(self.delivery)
 
     def size(self) -> int:
-        return sum(self.client.nthreads().values())
+        return count_workers(self.client)
 
     def run(self, tasks: Sequence[Task]) -> list[BatchResult]:
         try:

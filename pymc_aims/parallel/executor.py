@@ -5,7 +5,6 @@ the cut into chunks can change a draw.
 """
 
 import math
-import sys
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import (
@@ -18,7 +17,7 @@ from typing import TYPE_CHECKING, TypeAlias, Union
 import numpy as np
 
 from pymc_aims.parallel.marking import marking
-from pymc_aims.parallel.pool import SHORTEST_CHUNK, UNKNOWN_WORKERS, ExecutorPool
+from pymc_aims.parallel.pool import SHORTEST_CHUNK, UNKNOWN_WORKERS, ExecutorPool, is_dask_client
 from pymc_aims.parallel.verification import Expected
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.parallel.worker import ORIGINALS, Task
@@ -32,11 +31,6 @@ if TYPE_CHECKING:
 AnyExecutor: TypeAlias = Union[Executor, "Client"]
 
 LONGEST_CHUNK = 0.5  # seconds; bounds the wait for a chunk that turns out slow
-
-
-def is_dask_client(executor: object) -> bool:
-    distributed = sys.modules.get("distributed")
-    return distributed is not None and isinstance(executor, distributed.Client)
 
 
 def check_executor(executor: object) -> None:
@@ -77,7 +71,7 @@ class Dispatcher:
         self.likelihood, self.blas_cores, self.mark = likelihood, blas_cores, watchdog.mark
         threads = isinstance(executor, ThreadPoolExecutor)
         payload = b"" if threads else pickling.for_workers(likelihood)
-        self.foreign, self.to_check = not threads, not (threads or trusted)
+        self.to_check = not (threads or trusted)
         self.expected: Expected | None = None
         self.pool: ExecutorPool
         if is_dask_client(executor):

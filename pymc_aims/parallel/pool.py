@@ -2,10 +2,12 @@
 
 import contextlib
 import os
+import sys
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.parallel.worker import BatchResult, Task, evaluate, gathered
@@ -15,6 +17,19 @@ from pymc_aims.target.likelihood import BatchError
 SHORTEST_CHUNK = 0.005
 # An executor that does not say how many workers it has is assumed to have this many.
 UNKNOWN_WORKERS = 64
+
+
+def is_dask_client(executor: object) -> bool:
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(executor, distributed.Client)
+
+
+def count_workers(executor: Any) -> int:
+    """Return the number of workers of an executor or a Dask client, or 0 if it does not say."""
+    if is_dask_client(executor):
+        return sum(executor.nthreads().values())
+    counts = (getattr(executor, name, None) for name in ("_max_workers", "num_workers"))
+    return next((count for count in counts if isinstance(count, int)), 0)
 
 
 class ExecutorPool:
@@ -44,8 +59,7 @@ class ExecutorPool:
 
     def size(self) -> int:
         """Return the number of workers, or 0 if that is not known."""
-        counts = (getattr(self.executor, name, None) for name in ("_max_workers", "num_workers"))
-        return next((count for count in counts if isinstance(count, int)), 0)
+        return count_workers(self.executor)
 
     def run(self, tasks: Sequence[Task]) -> list[BatchResult]:
         """Return the tasks' results in order. Once a task has raised, no more are started."""

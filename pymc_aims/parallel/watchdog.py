@@ -22,7 +22,7 @@ class Watchdog:
     """The caller's handle on a watchdog process, which starts when there is something to watch.
 
     As a context, it ends the solvers' programs if the block raises. A copy in another process
-    starts and watches nothing.
+    starts, watches and ends nothing.
     """
 
     def __init__(self) -> None:
@@ -31,6 +31,7 @@ class Watchdog:
         self.process: subprocess.Popen[bytes] | None = None
         self.told: set[tuple[str, int | str]] = set()
         self._marking = ExitStack()
+        self._started = False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"process": None, "_marking": None}
@@ -60,8 +61,10 @@ class Watchdog:
 
     def start(self) -> None:
         """Take charge of the programs that the calling thread starts from now until `close`."""
-        self._launch()
-        self._marking.enter_context(marking(self.mark))
+        if os.getpid() == self.owner and not self._started:
+            self._started = True
+            self._launch()
+            self._marking.enter_context(marking(self.mark))
 
     def watch(self, kind: str, item: int | str) -> None:
         """Take charge of a "process" by its id, or of a "file" or a "lock" by its path."""
@@ -83,7 +86,7 @@ class Watchdog:
 
     def end_programs(self) -> None:
         """End the programs that solvers have started on this machine."""
-        if self.process is not None:
+        if os.getpid() == self.owner and self.process is not None:
             watchdog_process.kill_trees(watchdog_process.marked(self.mark))
 
     def close(self) -> None:

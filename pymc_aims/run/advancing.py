@@ -1,7 +1,8 @@
 """Advance chains to their draws, here or in child processes, reporting each batch and level."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack, closing, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from multiprocessing.context import BaseContext
@@ -14,8 +15,9 @@ from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.core.anneal import Plan, anneal
 from pymc_aims.core.path import BudgetSpentError
 from pymc_aims.parallel.executor import AnyExecutor
+from pymc_aims.parallel.lifetime import Workers
+from pymc_aims.parallel.pool import count_workers
 from pymc_aims.parallel.processes import MAX_PROCESSES, Report, run_in_processes
-from pymc_aims.parallel.spare import SpareCores
 from pymc_aims.parallel.verification import Expected
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.target.model_target import ModelTarget
@@ -42,10 +44,26 @@ class Resources:
         blas_cores = self.blas_cores and max(self.blas_cores // count, 1)
         return replace(self, cores=len(range(number, self.cores, count)), blas_cores=blas_cores)
 
+    def workers(self) -> Workers:
+        """Return a context that evaluates likelihoods on the executor, or else on the cores."""
+        return Workers(self.watchdog, self.executor, self.blas_cores, self.cores, self.context)
+
     @property
     def forks(self) -> bool:
         """Whether a child is a copy of this process, with its modules as they stand."""
         return self.context.get_start_method() == "fork"
+
+    @property
+    def worker_count(self) -> int:
+        """The number of evaluations that can run at once, or 0 if the executor does not say."""
+        return self.cores if self.executor is None else count_workers(self.executor)
+
+    @property
+    def workers_reimport(self) -> bool:
+        """Whether workers import the user's modules afresh, and so may compute something else."""
+        if self.executor is None:
+            return self.cores > 1 and not self.forks
+        return not isinstance(self.executor, ThreadPoolExecutor)
 
 
 def _advance_each(
@@ -57,14 +75,8 @@ def _advance_each(
         if expected is not None:
             expected.check(target.likelihood)
         if resources.cores > 1 and resources.executor is None:
-            spare = SpareCores(
-                target.likelihood,
-                resources.cores,
-                resources.blas_cores,
-                resources.context,
-                resources.watchdog,
-            )
-            target = target.on(stack.enter_context(closing(spare)))
+            workers = stack.enter_context(resources.workers())
+            target = target.on(workers.evaluator(target.likelihood, target.likelihood.black_box))
         for plan, start in work:
             evaluation_cache = EvaluationCache(target, start, report)
             own = target.on(evaluation_cache).counting(start.saved)

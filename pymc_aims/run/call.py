@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
 from types import TracebackType
@@ -18,7 +18,7 @@ from pymc_aims.core.anneal import Plan
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.state import Chain
 from pymc_aims.kernels import Adaptive
-from pymc_aims.parallel.executor import Dispatcher
+from pymc_aims.parallel.pool import UNKNOWN_WORKERS
 from pymc_aims.parallel.verification import Expected
 from pymc_aims.results.building import latest
 from pymc_aims.run import budgeting, messages
@@ -26,7 +26,6 @@ from pymc_aims.run.advancing import Resources
 from pymc_aims.run.chains import Runs
 from pymc_aims.run.display import Display
 from pymc_aims.run.problem import Problem
-from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array
 
 
@@ -67,10 +66,16 @@ class Call:
             for k, seed in enumerate(seeds)
         ]
         with ExitStack() as stack:
-            target, foreign = _on_workers(target, resources, stack)
+            # Only an executor is shared by all chains. The cores are divided among them later.
+            self._workers = stack.enter_context(replace(resources, cores=1).workers())
+            evaluator = self._workers.evaluator(target.likelihood, target.likelihood.black_box)
+            if resources.executor is not None:
+                target = target.on(evaluator)
+            self.foreign = resources.workers_reimport
+            to_check = (resources.worker_count or UNKNOWN_WORKERS) if self.foreign else 0
             self.for_audit = RUNS * target.likelihood.black_box
-            self.reserved = self.for_audit + Expected.cost(foreign)
-            self.foreign, self.spent = bool(foreign), 0
+            self.reserved = self.for_audit + Expected.cost(to_check)
+            self.spent = 0
             if store is not None:
                 if resumes:
                     progress, self.spent = resuming.resume(store, target, budget)
@@ -78,7 +83,7 @@ class Call:
             share = (self.reserved + self.spent) / len(plans)
             plans = [replace(plan, budget=plan.budget - share) for plan in plans]
             self.runs = Runs(target, plans, resources, progress, [store] if store else [])
-            self._workers = stack.pop_all()
+            stack.pop_all()  # From here on, `__exit__` releases the workers.
 
     def __enter__(self) -> "Call":
         return self
@@ -86,9 +91,7 @@ class Call:
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        self._workers.close()
-        if error is not None or self.interrupted:
-            self.runs.resources.watchdog.end_programs()
+        self._workers.close(end_programs=error is not None or self.interrupted)
         worked = any(each.evaluation_cache or each.chain.evaluations for each in self.runs.progress)
         # A black box may have failed by chance. Any other fault's cure would void the work.
         useful = self.store or self.runs.finished or isinstance(error, KeyboardInterrupt)
@@ -178,15 +181,3 @@ class Call:
             if checked.runs and runs.evaluations > before:  # to open a finished run changes nothing
                 runs.charge(checked.runs)
         return CallOutcome(runs, seconds, self.interrupted, unmet, self.store, checked)
-
-
-def _on_workers(
-    target: ModelTarget, resources: Resources, stack: ExitStack
-) -> tuple[ModelTarget, int]:
-    """The target on the executor, and how many workers import the user's modules afresh."""
-    if target.likelihood.black_box:
-        resources.watchdog.start()
-    if (executor := resources.executor) is None:
-        return target, 0 if resources.forks or resources.cores == 1 else resources.cores
-    workers = Dispatcher(target.likelihood, executor, resources.blas_cores, resources.watchdog)
-    return target.on(stack.enter_context(closing(workers))), workers.workers * workers.foreign

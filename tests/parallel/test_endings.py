@@ -50,7 +50,7 @@ def test_while_a_solver_hangs(where, ending, tmp_path):
     calls = []
 
     def hook(beta):
-        calls.append(time.sleep(0.002 * (where == "spare cores")))
+        calls.append(None)
         if len(calls) >= 600 and has_saved_a_level(folder / "run.npz"):
             subprocess.Popen(["sleep", "1000"], start_new_session=True)
             hung.touch()

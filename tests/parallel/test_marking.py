@@ -9,12 +9,13 @@ import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
 from example_models import models
-from pymc_aims.parallel import spare, watchdog_process
+from pymc_aims.parallel import lifetime, watchdog_process
 from pymc_aims.parallel.marking import marking
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.run import advancing
@@ -177,6 +178,21 @@ def test_runs_in_two_threads_end_only_their_own_programs(tmp_path, programs):
     assert alive(programs[1])
 
 
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ArithmeticError])
+def test_leaving_the_workers_by_an_error_ends_the_solvers_programs(error, tmp_path, programs):
+    def solve():
+        with lifetime.Workers(watchdog) as workers:
+            likelihood = SimpleNamespace(run=by_subprocess)
+            workers.evaluator(likelihood, black_box=True)(tmp_path / "solver")
+            programs.append(program(tmp_path / "solver"))
+            raise error
+
+    with Watchdog() as watchdog:
+        with pytest.raises(error):
+            solve()
+        assert has_ended(programs[0])
+
+
 def test_a_marked_program_gets_its_arguments_and_its_environment():
     code = "import os; print(os.environ['GIVEN'], os.environ['PYMC_AIMS_TEST'])"
     with marking("PYMC_AIMS_TEST"):
@@ -186,7 +202,7 @@ def test_a_marked_program_gets_its_arguments_and_its_environment():
 
 
 def test_no_more_processes_are_started_than_windows_allows(monkeypatch):
-    for module in (advancing, spare):
+    for module in (advancing, lifetime):
         monkeypatch.setattr(module, "MAX_PROCESSES", 61)
     assert advancing.Resources(128, 1, FORK, Watchdog()).processes(100) == 61
-    assert spare.SpareCores(None, 128, 1, FORK, Watchdog()).count == 61
+    assert advancing.Resources(128, 1, FORK, Watchdog()).workers().cores == 61

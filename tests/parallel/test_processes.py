@@ -55,7 +55,7 @@ def test_a_chain_that_dies_is_an_error():
 
 @pytest.mark.usefixtures("no_process_left")
 @pytest.mark.parametrize(("chains", "cores"), [(1, 3), (2, 4)])
-def test_spare_cores_help_with_a_slow_likelihood(chains, cores, tmp_path):
+def test_a_black_box_is_evaluated_on_all_the_cores(chains, cores, tmp_path):
     def slow(beta):
         (tmp_path / str(os.getpid())).touch()
         time.sleep(5e-4)
@@ -63,7 +63,7 @@ def test_spare_cores_help_with_a_slow_likelihood(chains, cores, tmp_path):
     helped = sample(
         models.black_box(slow).model, 200, LIGHT, chains=chains, cores=cores, mp_ctx="fork"
     )
-    assert len(list(tmp_path.iterdir())) == chains + cores + (chains > 1)  # the caller audits
+    assert len(list(tmp_path.iterdir())) == cores + 1  # The caller makes the audit's evaluations.
     assert_identical(helped, sample(models.black_box().model, 200, LIGHT, chains=chains))
 
 
