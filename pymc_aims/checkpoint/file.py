@@ -1,11 +1,10 @@
-"""Save a call's chains as they go, in a file that one live run owns."""
+"""The checkpoint file, which one live run locks, reads once, and then replaces at each save."""
 
 import glob
 import json
 import os
 import sys
 import tempfile
-import time
 import uuid
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,8 +24,6 @@ from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.utils.arrays import Array
 
 LOCK_WAIT = 2.0  # seconds, in which the processes of a killed run let go
-OVERHEAD = 0.1  # the share of the time that saves within a level may take
-FREE = 0.05  # seconds; a save this quick follows each batch of a black box, whatever its share
 
 
 def refusal(path: Path, reason: str, cure: str) -> ValueError:
@@ -60,9 +57,7 @@ class Checkpoint:
         self._archive: tuple[storage.Header, dict[str, Array]] | None = None
         self.failed = False
         self._lock = FileLock(self.path.with_name(f".{self.path.name}.lock"))
-        self._watchdog, self._free = watchdog, 0.0
-        self._levels: list[tuple[int, int, int]] = []
-        self._saved_at, self._save_time = time.monotonic(), 0.0
+        self._watchdog = watchdog
 
     @cached_property
     def saved(self) -> list[Progress]:
@@ -144,29 +139,11 @@ class Checkpoint:
             reason = "is damaged, or is not a checkpoint of pymc_aims"
             raise refusal(self.path, reason, "Restore it from a copy, if there is one.") from error
 
-    def claim(self, identity: storage.Header, black_box: bool) -> None:
-        """From now on the file is of the call with this identity."""
-        self.header, self._free = identity, FREE * black_box
-
-    def __call__(self, progress: Sequence[Progress]) -> None:
-        """Save each new level, and new batches unless that would cost too much beside them."""
-        levels = [(p.chain.evaluations, len(p.chain.statistics), p.chain.n_draws) for p in progress]
-        if levels != self._levels:
-            self._levels = levels
-            self.save(progress)
-        else:
-            self.save_if_cheap(progress)
-
-    def save_if_cheap(self, progress: Sequence[Progress]) -> None:
-        if self._save_time <= self._free + OVERHEAD * (time.monotonic() - self._saved_at):
-            self.save(progress)
-
-    def save(self, progress: Sequence[Progress]) -> None:
+    def write(self, header: storage.Header, progress: Sequence[Progress]) -> None:
         """A failure is no reason to throw the run away: it goes on, and tries again."""
-        began = time.monotonic()
         try:
             with uninterrupted():
-                storage.write(self.path, self.header, progress)
+                storage.write(self.path, header, progress)
             self.failed = False
         except OSError as error:
             if not self.failed:
@@ -177,8 +154,6 @@ class Checkpoint:
                     stacklevel=2,
                 )
             self.failed = True
-        self._saved_at = time.monotonic()
-        self._save_time = self._saved_at - began
 
 
 def opened(path: object, watchdog: Watchdog) -> AbstractContextManager[Checkpoint | None]:

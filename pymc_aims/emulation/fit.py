@@ -20,15 +20,13 @@ from pymc_aims.parallel.lifetime import Workers
 from pymc_aims.run.advancing import Resources
 from pymc_aims.run.budgeting import exact_cost
 from pymc_aims.run.call import CallOutcome
-from pymc_aims.run.messages import kept
 from pymc_aims.run.reporting import Approximation, report
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import Array
 
 
-def _explained(
-    error: BaseException, emulation: EmulationProblem, saved: Checkpoint | None
-) -> BaseException:
+def _explained(error: BaseException, emulation: EmulationProblem) -> BaseException:
+    """Return the exception that the user is to see for `error`."""
     cause = error.__cause__
     if isinstance(error, SolverError):
         where, cause = Describer(emulation.real.reduction.original)(error.point), error
@@ -38,8 +36,6 @@ def _explained(
     elif isinstance(error, StoppedError):
         error = ValueError("`max_evaluations` ran out before any run had worked. Raise it.")
     error.__cause__ = cause
-    if saved is not None and not saved.failed:
-        error.add_note(kept(saved.path))
     return error
 
 
@@ -48,22 +44,27 @@ def _outcome(
 ) -> tuple[CallOutcome, validation_module.Validation | None]:
     """Whatever ends the work, its runs are saved. One that is stopped has no validation."""
     began, run_store, interrupted = time.perf_counter(), work.run_store, False
+    saver = run_store.saver
     try:
         runs, validation, failed_audits = work.run()
-        if run_store.store is not None:
-            run_store.save()
+        if saver.store is not None and not run_store.read_only:
+            saver.save(run_store.progress())
     except BaseException as error:
         workers.close(end_programs=True)
         interrupted = isinstance(error, KeyboardInterrupt)
-        saved = run_store.save() if len(run_store.design.x) else None
+        has_new_runs = len(run_store.design.x) > 0 and not run_store.read_only
         shown = work.problem is not None and run_store.design.own.any()
         if not (shown and (interrupted or isinstance(error, StoppedError))):
-            explained = _explained(error, work.emulation, saved)
+            explained = _explained(error, work.emulation)
+            if has_new_runs:
+                saver.save_after(explained, run_store.progress())
             raise explained from explained.__cause__
+        if has_new_runs:
+            saver.save(run_store.progress())
         runs, validation, failed_audits = work.unfinished(), None, ()
     seconds = time.perf_counter() - began
     return CallOutcome(
-        work.billed(runs), seconds, interrupted, (), run_store.store, Audit(failed_audits)
+        work.billed(runs), seconds, interrupted, (), saver.store, Audit(failed_audits)
     ), validation
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pymc_aims.checkpoint import resuming
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.checkpoint.progress import MAX_PROBES, Probes, Progress
+from pymc_aims.checkpoint.saving import Saver
 from pymc_aims.core.anneal import Plan
 from pymc_aims.core.state import Chain
 from pymc_aims.emulation import messages, reusing
@@ -34,7 +36,9 @@ class RunStore:
         workers: Workers,
     ) -> None:
         self.emulation, self.plans, self.seeds, self.store = emulation, plans, seeds, store
-        self.watchdog, self.probes, self._claimed = resources.watchdog, Probes.none(), False
+        identity = partial(emulation.real.identity, plans)
+        self.saver = Saver(store, resources.watchdog, identity, black_box=True)
+        self.probes = Probes.none()
         self.design = Design.none(emulation.real.target.layout.dim, emulation.whole)
         self.fit: EmulatedFit | None = None
         self.read_only = False  # True while a call only returns the checkpoint's finished fit.
@@ -46,29 +50,18 @@ class RunStore:
             boxes, evaluator, emulation.inputs, 1 if alone else 2**31, self.record
         )
 
-    def _progress(self) -> list[Progress]:
+    def progress(self) -> list[Progress]:
+        """Return the chains as a checkpoint holds them. The first one carries the runs."""
         first, *others = (Progress(k, Chain(seed)) for k, seed in enumerate(self.seeds))
         chain = replace(first.chain, spent=self.design.spent)
         first = replace(first, chain=chain, probes=self.probes, design=self.design)
         return [replace(first, emulated=self.fit), *others]
 
-    def _claim(self, store: Checkpoint) -> Checkpoint:
-        if not self._claimed:
-            store.claim(self.emulation.real.identity(self.plans), True)
-        self._claimed = True
-        return store
-
     def record(self, design: Design) -> None:
+        """Make `design` the current one, and save it if there is a checkpoint and that is cheap."""
         self.design = design
-        if self.store is not None and not self.read_only:
-            self._claim(self.store).save_if_cheap(self._progress())
-
-    def save(self) -> Checkpoint:
-        """In a temporary file if there is no other."""
-        self.store = self.store or Checkpoint.temporary(self.watchdog)
         if not self.read_only:
-            self._claim(self.store).save(self._progress())
-        return self.store
+            self.saver.save_if_cheap(self.progress())
 
     def probe(self, emulated_model: EmulatedModel) -> None:
         """Note the model's densities at the first runs, by which a later call knows the model."""
@@ -97,7 +90,7 @@ class RunStore:
         store, real = self.store, self.emulation.real
         if store is None or (fit := store.saved[0].emulated) is None:
             return None
-        if not resuming.has_same_settings(store, real.identity(self.plans), self.seeds):
+        if not resuming.has_same_settings(store, self.saver.identity(), self.seeds):
             return None
         log_mass = store.header["prior_log_mass"]
         chains = (resuming.renormalised(each, real.target.prior, log_mass) for each in fit.chains)
@@ -105,7 +98,7 @@ class RunStore:
 
     def is_of_this_model(self, design: Design, emulated_model: EmulatedModel) -> bool:
         assert self.store is not None
-        header, own = self.store.header, self.emulation.real.identity(self.plans)
+        header, own = self.store.header, self.saver.identity()
         if any(header.get(part, own[part]) != own[part] for part in ("variables", "summed")):
             return False
         first = self.store.saved[0]

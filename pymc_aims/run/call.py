@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from types import TracebackType
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from pymc_aims.audit.run import RUNS, Audit, audit
 from pymc_aims.checkpoint import resuming
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.checkpoint.progress import Progress
+from pymc_aims.checkpoint.saving import Saver
 from pymc_aims.core.anneal import Plan
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.state import Chain
@@ -55,12 +56,13 @@ class Call:
         earlier: Sequence[int] | None = None,
         reserve: int = 0,
     ) -> None:
-        self.problem, self.store, self.interrupted, self.reserve = problem, store, False, reserve
-        self.identity = cache(partial(problem.identity, plans))  # it hashes all of the data
+        self.problem, self.interrupted, self.reserve = problem, False, reserve
         target, budget = problem.target, problem.settings.budget
+        identity = partial(problem.identity, plans)
+        self.saver = Saver(store, resources.watchdog, identity, target.likelihood.black_box)
         resumes = bool(store and store.saved) and earlier is None
         if store is not None and resumes:
-            resuming.check_identity(store, self.identity(), seeds)
+            resuming.check_identity(store, self.saver.identity(), seeds)
         progress = [
             Progress(k, Chain(seed, spent=earlier[k] if earlier else 0))
             for k, seed in enumerate(seeds)
@@ -76,13 +78,13 @@ class Call:
             self.for_audit = RUNS * target.likelihood.black_box
             self.reserved = self.for_audit + Expected.cost(to_check)
             self.spent = 0
-            if store is not None:
-                if resumes:
-                    progress, self.spent = resuming.resume(store, target, budget)
-                store.claim(self.identity(), target.likelihood.black_box)
+            if store is not None and resumes:
+                progress, self.spent = resuming.resume(store, target, budget)
             share = (self.reserved + self.spent) / len(plans)
             plans = [replace(plan, budget=plan.budget - share) for plan in plans]
-            self.runs = Runs(target, plans, resources, progress, [store] if store else [])
+            self.runs = Runs(target, plans, resources, progress)
+            if store is not None:
+                self.runs.listeners.append(self.saver.on_progress)
             stack.pop_all()  # From here on, `__exit__` releases the workers.
 
     def __enter__(self) -> "Call":
@@ -92,20 +94,19 @@ class Call:
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self._workers.close(end_programs=error is not None or self.interrupted)
-        worked = any(each.evaluation_cache or each.chain.evaluations for each in self.runs.progress)
-        # A black box may have failed by chance. Any other fault's cure would void the work.
-        useful = self.store or self.runs.finished or isinstance(error, KeyboardInterrupt)
-        useful = useful or self.problem.target.likelihood.black_box
-        if error is not None and worked and useful and not (store := self._save()).failed:
-            error.add_note(messages.kept(store.path))
+        if error is not None and self._is_worth_saving(error):
+            self.saver.save_after(error, self.runs.progress)
 
-    def _save(self) -> Checkpoint:
-        """Save the chains, in a temporary file if there is no other."""
-        if self.store is None:
-            self.store = Checkpoint.temporary(self.runs.resources.watchdog)
-            self.store.claim(self.identity(), self.problem.target.likelihood.black_box)
-        self.store.save(self.runs.progress)
-        return self.store
+    def _is_worth_saving(self, error: BaseException) -> bool:
+        """Return whether a later call could use the work that was done before `error`."""
+        runs = self.runs
+        if not any(each.evaluation_cache or each.chain.evaluations for each in runs.progress):
+            return False
+        if self.saver.store is not None or runs.finished or isinstance(error, KeyboardInterrupt):
+            return True
+        # A black box may succeed next time. Other errors need a change to the model, which would
+        # invalidate the checkpoint.
+        return self.problem.target.likelihood.black_box
 
     def _mean(self, name: str, chain: Chain) -> Array:
         x, order = latest(chain), self.problem.order(self.runs.chains)
@@ -143,14 +144,14 @@ class Call:
         Chains that failed a check under a limit stay open, since a larger limit may retry them.
         """
         runs = self.runs
-        if self.store is None or runs.final or not runs.finished or outcome.interrupted:
+        if self.saver.store is None or runs.final or not runs.finished or outcome.interrupted:
             return
         if self.problem.settings.most < np.inf and (
             outcome.audit.diagnostics or runs.diagnostics()
         ):
             return
         runs.progress[:] = [replace(each, final=True) for each in runs.progress]
-        self.store.save(runs.progress)
+        self.saver.save(runs.progress)
 
     def run(self, display: Display | None) -> CallOutcome:
         """Run the chains as far as they go."""
@@ -172,7 +173,7 @@ class Call:
                 "fewer `chains` and kernel=pm_aims.Adaptive(effort=0.2)."
             )
         if not runs.finished and not self.falls_short:
-            self._save()
+            self.saver.save(runs.progress)
         seconds, checked = time.perf_counter() - began, Audit()
         if runs.finished and not self.interrupted:
             problem = self.problem
@@ -180,4 +181,4 @@ class Call:
             checked = audit(runs.progress, problem.reduction, problem.target, allowed, self.foreign)
             if checked.runs and runs.evaluations > before:  # to open a finished run changes nothing
                 runs.charge(checked.runs)
-        return CallOutcome(runs, seconds, self.interrupted, unmet, self.store, checked)
+        return CallOutcome(runs, seconds, self.interrupted, unmet, self.saver.store, checked)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 from pymc_aims.core.anneal import Plan
 from pymc_aims.core.state import Chain
@@ -61,10 +60,6 @@ def cure(kernel: Adaptive | RandomWalk, saved: bool = False) -> str:
             f"{search}, or narrow vague priors."
         )
     return text + " That is a new run, so give it another `checkpoint`." * saved
-
-
-def kept(path: Path) -> str:
-    return f"To keep the work so far, repeat the call with checkpoint={str(path)!r}."
 
 
 def unaffordable(forecasts: Sequence[str], runs: int) -> str:

@@ -15,7 +15,7 @@ import pytest
 import pymc_aims as pm_aims
 from example_models import mixtures, models, shapes
 from pymc_aims.checkpoint import file as file_module
-from pymc_aims.checkpoint import resuming, storage
+from pymc_aims.checkpoint import resuming, saving, storage
 from pymc_aims.utils import compat
 from tests.exact import assert_identical, assert_solves, sample
 from tests.parallel.waiting import PATIENCE, alive, eventually
@@ -67,7 +67,7 @@ def assert_stopped(idata):
 
 
 def test_killed_in_mid_level(whole, path, monkeypatch):
-    monkeypatch.setattr(file_module, "FREE", np.inf)  # Save every batch, however slow the disk.
+    monkeypatch.setattr(saving, "QUICK_SAVE_SECONDS", np.inf)  # Save every batch.
     killed(lambda: light(models.black_box(models.Counter(1500, die)).model, checkpoint=path))
     counter = models.Counter()
     assert_identical(whole, light(models.black_box(counter).model, checkpoint=path))
@@ -75,7 +75,7 @@ def test_killed_in_mid_level(whole, path, monkeypatch):
 
 
 def test_killed_in_mid_write(whole, path, monkeypatch):
-    monkeypatch.setattr(file_module, "FREE", np.inf)
+    monkeypatch.setattr(saving, "QUICK_SAVE_SECONDS", np.inf)
 
     def run():
         writes, savez = models.Counter(3, die), np.savez
@@ -120,7 +120,7 @@ def test_a_likelihood_that_raises_shows_the_values_and_keeps_the_checkpoint(whol
 
 
 def test_a_full_disk_costs_neither_the_run_nor_the_last_checkpoint(whole, path, monkeypatch):
-    monkeypatch.setattr(file_module, "FREE", np.inf)
+    monkeypatch.setattr(saving, "QUICK_SAVE_SECONDS", np.inf)
     writes, fsync = models.Counter(), os.fsync
 
     def filling(descriptor):

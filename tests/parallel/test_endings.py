@@ -86,7 +86,9 @@ def test_while_a_solver_hangs(where, ending, tmp_path):
 
 @pytest.mark.parametrize("at", [560, 1500])
 def test_a_killed_run_repeats_no_finished_batch(at, tmp_path, monkeypatch):
-    monkeypatch.setattr("pymc_aims.checkpoint.file.FREE", math.inf)  # Save every batch.
+    monkeypatch.setattr(
+        "pymc_aims.checkpoint.saving.QUICK_SAVE_SECONDS", math.inf
+    )  # Save every batch.
 
     def run(counter, **options):
         return sample(models.black_box(counter).model, 300, LIGHT, **options)
