@@ -3,7 +3,6 @@
 import glob
 import json
 import os
-import sys
 import tempfile
 import uuid
 import warnings
@@ -11,7 +10,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -31,18 +29,6 @@ def refusal(path: Path, reason: str, cure: str) -> ValueError:
         f"The checkpoint {path} {reason}. It is left as it is. {cure} "
         "To start another run, give `checkpoint` another path."
     )
-
-
-def _can_lock(file: IO[bytes]) -> bool:
-    """Where the file system cannot, `filelock` would leave a marker that outlives a killed run."""
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            return False
-    return True
 
 
 class Checkpoint:
@@ -93,21 +79,21 @@ class Checkpoint:
                 raise IsADirectoryError("it is a directory")
             with tempfile.TemporaryFile(dir=self.path.parent, buffering=0) as trial:
                 trial.write(bytes(4096))
-                lockable = _can_lock(trial)
         except OSError as error:
             raise OSError(
                 f"The checkpoint {self.path} cannot be written: {error.strerror or error}. "
                 "Give `checkpoint` a file name in a directory that exists and has room."
             ) from error
         try:
-            if lockable:
-                self._lock.acquire(LOCK_WAIT)
+            self._lock.acquire(LOCK_WAIT)
         except Timeout:
-            reason, cure = "is in use by a run that is still going", "Wait for that to end."
+            reason = "is in use by a run that is still going"
+            cure = f"Wait for that to end, or delete {self._lock.lock_file} if it has ended."
             raise refusal(self.path, reason, cure) from None
+        except (NotImplementedError, OSError):
+            pass  # Some network file systems have no locks, and are used without one.
         try:
-            if lockable:
-                self._watchdog.watch("lock", self._lock.lock_file)
+            self._watchdog.watch("lock", self._lock.lock_file)
             self._watchdog.watch("file", str(scratch))
             if self.path.exists():
                 self._read()

@@ -123,20 +123,16 @@ def test_runs_that_failed_by_chance_do_not_change_the_model(tmp_path, rng):
         assert_identical(first, sample(model, 300, LIGHT, checkpoint=tmp_path / "run.npz"))
 
 
-def test_a_file_system_without_locks_gets_no_marker(tmp_path, monkeypatch):
+def test_a_file_system_without_locks_can_hold_a_checkpoint(tmp_path, monkeypatch):
     def flock(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
-    def look():
-        seen.extend(tmp_path.glob(".*.lock"))
-
-    seen, counter = [], models.Counter(1000, look)
-    model = models.black_box(counter).model
-    sample(model, 100, LIGHT)  # PyTensor may take a lock of its own, the first time
-    counter.calls = 0
+    model, path = models.black_box().model, tmp_path / "run.npz"
+    expected = sample(model, 100, LIGHT)  # PyTensor may take a lock of its own, the first time.
     monkeypatch.setattr("fcntl.flock", flock)
-    sample(model, 300, LIGHT, checkpoint=tmp_path / "run.npz")
-    assert (counter.calls > 1000, seen) == (True, [])
+    for _ in range(2):
+        assert_identical(expected, sample(model, 100, LIGHT, checkpoint=path))
+        assert list(tmp_path.iterdir()) == [path]
 
 
 def test_a_change_that_is_small_beside_a_huge_log_likelihood_is_refused(tmp_path):
