@@ -1,157 +1,19 @@
-"""Resume a checkpoint only for the model and the settings that made it."""
+"""Bring a checkpoint's chains up to date with this release, so that a call can go on from them."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from pymc_aims.checkpoint import migrations
-from pymc_aims.checkpoint.file import Checkpoint, refusal
+from pymc_aims.checkpoint import migrations, recognition
+from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.checkpoint.progress import AuxiliaryOutputs, Probes, Progress
-from pymc_aims.checkpoint.storage import VERSION, Header
 from pymc_aims.core.particles import Points
 from pymc_aims.core.state import Chain
-from pymc_aims.parallel.verification import ROUNDING, Tolerance, agree, compare
+from pymc_aims.parallel.verification import ROUNDING
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.target.prior import Prior
-from pymc_aims.utils.arrays import Array, or_impossible, robust_spread, spaced
+from pymc_aims.utils.arrays import Array
 
-# Stored states at which the likelihood is evaluated again: of a black box, and of any other.
-COSTLY_CHECKS = 32  # stored evaluations of a black box that are repeated, to recognise the model
-CHEAP_CHECKS = 2000  # the same of any other likelihood
-CHECKS_SHARE = 0.002  # the same as a share of a `budget`, where each of them counts
-FEWEST_CHECKS = 2  # and the least number
-REPEATS = 7  # of those of a black box that differ, which show whether its noise explains that
-MAY_CHANGE = ("until", "relabel")  # they only add draws to finished chains, or rearrange them
-MAX_RESHAPING = 0.01  # A smaller change in a log likelihood ratio moves no probability by over 1%.
-MASS_SIGMAS = 6  # Two estimates of a prior's log mass agree within this many errors of one.
-OLD_MODEL = "To go on with it, repeat the call with the model and the data that made it."
-
-
-def _difference(saved: object, current: object, name: str) -> tuple[str, object, object] | None:
-    """Return the first setting that differs. Those that only one release knows are not compared."""
-    if isinstance(saved, dict) and isinstance(current, dict):
-        keys = (key for key in saved if key in current and key not in MAY_CHANGE)
-        return next(filter(None, (_difference(saved[k], current[k], k) for k in keys)), None)
-    return None if saved == current else (name, saved, current)
-
-
-def check_roles(store: Checkpoint, roles: Mapping[str, str]) -> None:
-    """Refuse a checkpoint in which one of the model's Potentials had another role."""
-    saved = set(store.header.get("prior_potentials", ()))
-    current = {name for name, role in roles.items() if role == "prior"}
-    for name in sorted((saved ^ current).intersection(store.header.get("terms", ()))):
-        role = "prior" if name in saved else "likelihood"
-        reason = f"was made with other `potentials`: {name!r} counted as {role}"
-        raise refusal(store.path, reason, f'To go on with it, declare {name!r} as "{role}".')
-
-
-def _changed_setting(saved: Header, identity: Header) -> tuple[str, object, object] | None:
-    old, new = saved["settings"], identity["settings"]
-    if saved["version"] < VERSION and old.get("start") and new["start"]:
-        new = new | {"start": old["start"]}  # Releases differ in how they convert the same `start`.
-    return _difference(old, new, "settings")
-
-
-def has_same_settings(store: Checkpoint, identity: Header, seeds: Sequence[int]) -> bool:
-    return list(seeds) == store.seeds and _changed_setting(store.header, identity) is None
-
-
-def check_identity(store: Checkpoint, identity: Header, seeds: Sequence[int]) -> None:
-    """Refuse what can be seen to differ without an evaluation."""
-    saved = store.header
-    if difference := _changed_setting(saved, identity):
-        name, old, new = difference
-        reason = f"was made with other settings: `{name}` was {old}, and is now {new}"
-        raise refusal(store.path, reason, f"To go on with it, put `{name}` back.")
-    if list(seeds) != store.seeds:
-        reason = "was made with other settings: `random_seed` differs"
-        raise refusal(store.path, reason, "To go on with it, leave `random_seed` out.")
-    for part in ("variables", "terms", "summed"):
-        if saved.get(part, identity[part]) != identity[part]:
-            raise refusal(
-                store.path, f"is of another model, with the {part} {saved[part]}", OLD_MODEL
-            )
-    for name, digest in identity["data"].items():
-        comparable = saved["version"] > 1 or not digest.startswith("sparse")
-        if comparable and saved["data"].get(name, digest) != digest:
-            raise refusal(store.path, f"was made with other data in {name!r}", OLD_MODEL)
-
-
-def _stored_states(saved: Sequence[Progress], random: bool) -> Probes:
-    """A random likelihood can be repeated only at the probes, which have kept their seeds."""
-    parts = [each.probes for each in saved]
-    for particles in (each.chain.particles for each in saved if not random):
-        if particles is not None:
-            points = particles.points[particles.points.log_like > -np.inf]
-            seeds = np.zeros(len(points), np.int64)
-            parts.append(Probes(points.x, seeds, points.log_prior, points.log_like))
-    return Probes.join(parts)
-
-
-def _spread_out(states: Probes, count: int) -> Array:
-    """Rows that lie far apart, on the edges of the states and within them."""
-    if len(states.x) <= count:
-        return np.arange(len(states.x))
-    ranks = np.column_stack([states.x, states.log_like]).argsort(0).argsort(0) / len(states.x)
-    scores = ranks / robust_spread(ranks)
-    impossible = np.flatnonzero(states.log_like == -np.inf)[: count // 8]
-    ends = np.column_stack([ranks.argmax(0), ranks.argmin(0)])[::-1].ravel()[: count // 2]
-    rows, gaps = list(dict.fromkeys([*ends, *impossible])), np.full(len(ranks), np.inf)
-    for k in range(count):
-        if k == len(rows):
-            rows.append(gaps.argmax())
-        gaps = np.minimum(gaps, ((scores - scores[rows[k]]) ** 2).sum(1))
-    return np.unique(rows)
-
-
-def _same_shape(values: Array, stored: Array, target: ModelTarget) -> bool:
-    """Whether two sets of log likelihoods agree relative to their best point.
-
-    With much data, a tolerance relative to the log likelihood itself hides changes that matter.
-    """
-    if not (finite := np.isfinite(stored)).any():
-        return True
-    values, stored = values[finite], stored[finite]
-    best, relative = stored.argmax(), max(100 * target.resolution, ROUNDING)
-    allowed = MAX_RESHAPING + 100 * target.resolution * abs(stored[best])
-    return np.allclose(values - values[best], stored - stored[best], relative, allowed)
-
-
-def _check_model(store: Checkpoint, target: ModelTarget, most: int) -> tuple[int, bool]:
-    """Return the evaluations spent, and whether the densities are still split as they were."""
-    states = _stored_states(store.saved, target.random)
-    if target.likelihood.black_box and store.header["version"] < 3:
-        states = states.take(states.log_like > -np.inf)  # the others may be runs that failed
-    if not len(states.x):
-        return 0, True
-    tolerance = max(100 * target.resolution, ROUNDING)
-    gain = target.prior.log_mass - store.header["prior_log_mass"]
-    log_prior = target.log_prior(states.x)
-    same_prior = bool(agree(log_prior + gain, states.log_prior, tolerance).all())
-    if target.likelihood.black_box or most < CHEAP_CHECKS:
-        rows = _spread_out(states, min(most, COSTLY_CHECKS))
-    else:
-        rows = spaced(len(log_prior), CHEAP_CHECKS)
-    states, shifts = states.take(rows), (log_prior + gain - states.log_prior)[rows]
-
-    def log_like(rows: Array) -> Array:
-        return target.log_likelihood(states.x[rows], states.seeds[rows] if target.random else None)
-
-    if (log_prior > -np.inf).all():
-        # Releases differ in which terms they count as prior, so it is the sum that must agree.
-        stored = states.log_like - (0 if same_prior else shifts)
-        if target.likelihood.black_box:
-            found = compare(stored, log_like, Tolerance(tolerance, tolerance), min(most, REPEATS))
-            changed, spent = found.changed, found.runs
-        else:
-            values = or_impossible(log_like(np.arange(len(rows))))
-            same = agree(values, stored, tolerance).all() and _same_shape(values, stored, target)
-            changed, spent = not same, len(rows)
-        if not changed:
-            return spent, same_prior and abs(gain) < tolerance
-    reason = f"is of another model or other data: the {'likelihood' if same_prior else 'prior'}"
-    raise refusal(store.path, f"{reason} has changed", OLD_MODEL)
+# Two estimates of a prior's log mass agree within this many standard errors of one estimate.
+MASS_SIGMAS = 6
 
 
 def renormalised(chain: Chain, prior: Prior, stored_log_mass: float) -> Chain:
@@ -182,8 +44,7 @@ def resume(
     store: Checkpoint, target: ModelTarget, budget: int | None
 ) -> tuple[list[Progress], int]:
     """The saved chains, and the evaluations that it took to recognise their model."""
-    most = CHEAP_CHECKS if budget is None else max(int(CHECKS_SHARE * budget), FEWEST_CHECKS)
-    spent, same_split = _check_model(store, target, most)
+    spent, same_split = recognition.check_model(store, target, budget)
     saved, gain = store.saved, target.prior.log_mass - store.header["prior_log_mass"]
     if store.holds_emulators and store.header["version"] <= migrations.LAST_VERSION:
         # The exact sampler starts afresh beside a surrogate of format 2, whose fit is kept.

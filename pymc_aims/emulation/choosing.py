@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 import pymc_aims.emulation.stored_names  # noqa: F401  (Lets checkpoints hold emulators.)
-from pymc_aims.checkpoint import resuming
+from pymc_aims.checkpoint import recognition
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.core.anneal import Plan
 from pymc_aims.emulation.fit import emulate
@@ -67,7 +67,7 @@ def _exact_is_due(problem: Problem, plans: Sequence[Plan], store: Checkpoint | N
     begun = any(p.chain.statistics and p.chain.route_state is not design for p in saved[:1])
     if store and saved and (fitted := saved[0].emulated) and budget <= fitted.budget:
         if begun:  # A call with other settings must not replace the exact chains.
-            resuming.check_identity(store, problem.identity(plans), store.seeds)
+            recognition.check_identity(store, problem.identity(plans), store.seeds)
         return False
     if begun:
         return True

@@ -7,11 +7,10 @@ import numpy as np
 
 from pymc_aims.checkpoint.file import Checkpoint, refusal
 from pymc_aims.checkpoint.progress import Progress
-from pymc_aims.checkpoint.resuming import FEWEST_CHECKS, OLD_MODEL
+from pymc_aims.checkpoint.recognition import FEWEST_CHECKS, OLD_MODEL, check_solvers, other_solvers
 from pymc_aims.emulation.design import Design, Table
 from pymc_aims.emulation.emulator import undefined
 from pymc_aims.emulation.solving import Solving
-from pymc_aims.parallel.verification import ROUNDING, Tolerance, compare
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, spaced
 
@@ -53,11 +52,8 @@ def of_old_surrogate(
 
 def recognise(design: Design, solving: Solving, widths: list[int], store: Checkpoint) -> int:
     """Refuse the runs unless a few of them repeat. Return how many that took."""
-    changed = refusal(
-        store.path, "is of other solvers or data: the likelihood has changed", OLD_MODEL
-    )
     if [table.u.shape[1] for table in design.tables] not in (widths, []):
-        raise changed
+        raise other_solvers(store)
     if not design.tables:
         return 0
     rows = np.flatnonzero(~np.any([undefined(table.y) for table in design.tables], axis=0))
@@ -65,20 +61,11 @@ def recognise(design: Design, solving: Solving, widths: list[int], store: Checkp
         return 0
     u = np.hstack([table.u[rows] for table in design.tables])
     stored = np.hstack([table.y[rows] for table in design.tables])
-    # One number stands for all outputs, each of which counts by its relative change.
-    finite = np.isfinite(stored).all(0)
-    sizes = np.abs(stored[:, finite]).mean(0)
-    weights = np.linspace(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1) / len(sizes)
 
-    def repeated(few: Array) -> Array:
+    def run_again(few: Array) -> Array | None:
         tables = solving.boxes.tables(u[few], solving.results(u[few]))
         if not all(table.y.size for table in tables):
-            return np.full(len(few), np.nan)
-        if (y := np.hstack([table.y for table in tables])).shape[1] != len(finite):
-            raise changed
-        return y[:, finite] @ weights
+            return None
+        return np.hstack([table.y for table in tables])
 
-    found = compare(stored[:, finite] @ weights, repeated, Tolerance(0, ROUNDING), FEWEST_CHECKS)
-    if found.changed:
-        raise changed
-    return found.runs
+    return check_solvers(store, stored, run_again)

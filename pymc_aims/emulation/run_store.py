@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_aims.checkpoint import resuming
+from pymc_aims.checkpoint import recognition, resuming
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.checkpoint.progress import MAX_PROBES, Probes, Progress
 from pymc_aims.checkpoint.saving import Saver
@@ -19,8 +19,8 @@ from pymc_aims.emulation.model import EmulatedModel
 from pymc_aims.emulation.problem import EmulationProblem
 from pymc_aims.emulation.solving import Solving
 from pymc_aims.parallel.lifetime import Workers
-from pymc_aims.parallel.verification import agree
 from pymc_aims.run.advancing import Resources
+from pymc_aims.utils.arrays import Array
 
 
 class RunStore:
@@ -90,23 +90,23 @@ class RunStore:
         store, real = self.store, self.emulation.real
         if store is None or (fit := store.saved[0].emulated) is None:
             return None
-        if not resuming.has_same_settings(store, self.saver.identity(), self.seeds):
+        if not recognition.has_same_settings(store, self.saver.identity(), self.seeds):
             return None
         log_mass = store.header["prior_log_mass"]
         chains = (resuming.renormalised(each, real.target.prior, log_mass) for each in fit.chains)
         return fit._replace(chains=tuple(chains))
 
     def is_of_this_model(self, design: Design, emulated_model: EmulatedModel) -> bool:
+        """Return whether the checkpoint's runs were made for this model. If so, keep its probes."""
         assert self.store is not None
-        header, own = self.store.header, self.saver.identity()
-        if any(header.get(part, own[part]) != own[part] for part in ("variables", "summed")):
-            return False
         first = self.store.saved[0]
-        probes, rows = (first.emulated or first).probes, np.flatnonzero(design.own)
-        if not (len(rows) and len(probes.x)):
-            return bool(header["data"] == own["data"])
-        found = emulated_model.points(emulated_model.tables(design, rows), probes.x).log_target(1.0)
-        gain = own["prior_log_mass"] - header["prior_log_mass"]
-        if same := bool(agree(found + gain, probes.log_prior + probes.log_like).all()):
+        rows = np.flatnonzero(design.own)
+        probes = (first.emulated or first).probes if len(rows) else Probes.none()
+
+        def logp(x: Array) -> Array:
+            return emulated_model.points(emulated_model.tables(design, rows), x).log_target(1.0)
+
+        same = recognition.is_same_model(self.store, self.saver.identity(), probes, logp)
+        if same:
             self.probes = probes
         return same

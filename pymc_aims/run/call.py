@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_aims.audit.run import RUNS, Audit, audit
-from pymc_aims.checkpoint import resuming
+from pymc_aims.checkpoint import recognition, resuming
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.checkpoint.saving import Saver
@@ -62,7 +62,7 @@ class Call:
         self.saver = Saver(store, resources.watchdog, identity, target.likelihood.black_box)
         resumes = bool(store and store.saved) and earlier is None
         if store is not None and resumes:
-            resuming.check_identity(store, self.saver.identity(), seeds)
+            recognition.check_identity(store, self.saver.identity(), seeds)
         progress = [
             Progress(k, Chain(seed, spent=earlier[k] if earlier else 0))
             for k, seed in enumerate(seeds)

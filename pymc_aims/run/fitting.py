@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pymc as pm
 
-from pymc_aims.checkpoint import resuming
+from pymc_aims.checkpoint import recognition
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.core.anneal import Plan
 from pymc_aims.reduction.shortcuts import Shortcuts, without_culprit
@@ -78,7 +78,7 @@ def prepare(request: Request, store: Checkpoint | None) -> tuple[Problem, list[P
     shown = names if len(names) <= SHOWN else [*names[:SHOWN], "..."]
     status.tell(f"AIMS prepares to sample [{', '.join(shown)}]")
     if store is not None and store.saved:
-        resuming.check_roles(store, request.settings.roles)
+        recognition.check_roles(store, request.settings.roles)
     return request.prepared(wiring.shortcuts_of(request.model, store))
 
 

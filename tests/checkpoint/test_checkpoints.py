@@ -15,7 +15,7 @@ import pytest
 import pymc_aims as pm_aims
 from example_models import mixtures, models, shapes
 from pymc_aims.checkpoint import file as file_module
-from pymc_aims.checkpoint import resuming, saving, storage
+from pymc_aims.checkpoint import recognition, saving, storage
 from pymc_aims.utils import compat
 from tests.exact import assert_identical, assert_solves, sample
 from tests.parallel.waiting import PATIENCE, alive, eventually
@@ -147,7 +147,7 @@ def test_the_budget_is_kept_and_no_evaluation_is_repeated(whole, path, share):
     with pytest.raises(ValueError, match="stopped before β = 1"):
         pm_aims.log_evidence(stopped)
     assert_identical(whole, light(model, checkpoint=path))
-    assert 0 < counter.calls - evaluations(whole) <= resuming.COSTLY_CHECKS
+    assert 0 < counter.calls - evaluations(whole) <= recognition.COSTLY_CHECKS
 
 
 @pytest.mark.usefixtures("ctrl_c")

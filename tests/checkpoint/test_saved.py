@@ -11,7 +11,7 @@ import pytest
 import pymc_aims as pm_aims
 from example_models import many, models
 from pymc_aims.audit.run import Audit
-from pymc_aims.checkpoint import resuming, storage
+from pymc_aims.checkpoint import recognition, resuming, storage
 from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.core.state import Chain, Draws
 from pymc_aims.run.chains import Runs
@@ -83,7 +83,7 @@ def test_an_unfinished_run_of_over_500_dimensions_resumes_to_the_exact_answer(tm
 def test_a_finished_run_calls_its_solver_only_to_check_it(tmp_path):
     counter, path = models.Counter(), copied("v6-plain", "finished", tmp_path)
     ROUTES["plain"].sample(models.black_box(counter).model, path)
-    assert 0 < counter.calls <= 2 * resuming.COSTLY_CHECKS
+    assert 0 < counter.calls <= 2 * recognition.COSTLY_CHECKS
 
 
 def test_the_finished_runs_of_an_emulator_are_not_paid_for_again(tmp_path):
@@ -91,7 +91,7 @@ def test_the_finished_runs_of_an_emulator_are_not_paid_for_again(tmp_path):
     counter, path = models.Counter(), copied("v6-emulated", "finished", tmp_path)
     case, old = models.black_box(counter), storage.read(path)[1][0].design
     assert_solves(ROUTES["emulated"].sample(case.model, path), case)
-    assert counter.calls == resuming.FEWEST_CHECKS
+    assert counter.calls == recognition.FEWEST_CHECKS
     new = storage.read(path)[1][0].design
     np.testing.assert_array_equal(new.tables[0].y, old.tables[0].y)
     assert new.spent == old.spent
@@ -107,7 +107,7 @@ def test_a_finished_fit_on_emulators_is_stored_and_not_drawn_again(tmp_path, mon
     monkeypatch.setattr(Runs, "run", None)
     assert_returns(route.sample(model, path), first)
     assert_returns(route.sample(model, path, budget=80), first)
-    assert (path.read_bytes(), counter.calls) == (before, 2 * resuming.FEWEST_CHECKS)
+    assert (path.read_bytes(), counter.calls) == (before, 2 * recognition.FEWEST_CHECKS)
 
 
 def test_a_fit_on_emulators_is_not_returned_for_another_call(tmp_path):

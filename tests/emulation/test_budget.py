@@ -12,7 +12,7 @@ from scipy import stats
 import pymc_aims as pm_aims
 from example_models import models, problems, shapes
 from example_models.case import Case
-from pymc_aims.checkpoint.resuming import FEWEST_CHECKS
+from pymc_aims.checkpoint.recognition import FEWEST_CHECKS
 from pymc_aims.emulation.audit import POINTS
 from tests import SEED
 from tests.exact import assert_identical, assert_solves, sample
