@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from pymc_aims.graph.retrying import DEFAULT_RETRIES, RetryPolicy
 from pymc_aims.graph.solver import SolverOp
 from pymc_aims.model.examples import examples
 from pymc_aims.utils import checks
@@ -20,19 +21,19 @@ class Solver:
         self,
         function: Callable[..., Any],
         batched: bool,
-        retries: int,
-        rejects: bool,
+        policy: RetryPolicy,
         shape: tuple[int, ...] | None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"`solver` decorates a function, not {function!r}. Name its options.")
         update_wrapper(self, function, updated=())
-        self.function, self._shape, self._options = function, shape, (batched, retries, rejects)
+        self.function = function
+        self._shape, self._batched, self._policy = shape, batched, policy
         self._ops: dict[tuple[Any, ...], SolverOp] = {}
 
     def _found_shape(self, inputs: Sequence[Variable]) -> tuple[int, ...]:
         """By one run, or by a few at other inputs if that fails."""
-        batched, error = self._options[0], None
+        batched, error = self._batched, None
         for values in examples(inputs):
             try:
                 arguments = [each[None] if batched else each[()] for each in values]
@@ -62,7 +63,7 @@ class Solver:
         if key not in self._ops:
             fixed = all(None not in each.type.shape for each in inputs)
             shape = self._found_shape(inputs) if self._shape is None else self._shape
-            self._ops[key] = SolverOp(self.function, shape, fixed, *self._options)
+            self._ops[key] = SolverOp(self.function, shape, fixed, self._batched, self._policy)
         return self._ops[key](*inputs)
 
 
@@ -70,7 +71,7 @@ def solver(
     function: Callable[..., Any] | None = None,
     *,
     batched: bool = False,
-    retries: int = 2,
+    retries: int = DEFAULT_RETRIES,
     on_error: Literal["raise", "reject"] = "raise",
     shape: int | Sequence[int] | None = None,
 ) -> Any:
@@ -113,8 +114,7 @@ def solver(
     decorate = partial(
         Solver,
         batched=bool(batched),
-        retries=checks.whole("retries", retries, 0),
-        rejects=on_error == "reject",
+        policy=RetryPolicy(checks.whole("retries", retries, 0), rejects=on_error == "reject"),
         shape=None if shape is None else tuple(checks.whole("shape", n) for n in np.ravel(shape)),
     )
     return decorate if function is None else decorate(function)

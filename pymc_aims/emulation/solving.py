@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Variable, graph_replace
+from pytensor.graph import Apply, Variable, graph_replace
 
 from pymc_aims.emulation.design import Design, Table
 from pymc_aims.emulation.emulator import undefined
@@ -15,14 +15,11 @@ from pymc_aims.emulation.graph_cutting import Box
 from pymc_aims.graph import values as batch
 from pymc_aims.graph.batched import Batched, RowError
 from pymc_aims.graph.black_boxes import black_boxes
+from pymc_aims.graph.retrying import DEFAULT_RETRIES, RetryPolicy
 from pymc_aims.graph.rules.opaque import takes_batches
 from pymc_aims.graph.solver import SolverOp
 from pymc_aims.model.postprocessing import Packing, summary
 from pymc_aims.utils.arrays import Array
-
-RETRIES = 2  # of a black box that does not say how many it wants
-CONFIRMED = 2  # failures that retries confirm, with none cured, after which failures are believed
-SURPRISING = 0.05  # chance of a failure, under which it is retried all the same
 
 
 class Crash(NamedTuple):
@@ -40,6 +37,11 @@ class SolverError(RuntimeError):
         self.crash, self.point = crash, point
 
 
+def _handles_failures(node: Apply) -> bool:
+    """Return whether the node is a solver that retries or rejects failed runs by itself."""
+    return isinstance(node.op, SolverOp) and node.op.policy.handles_failures
+
+
 def _of_flat_inputs(box: Box, shapes: Sequence[tuple[int, ...]]) -> tuple[Variable, list[Variable]]:
     """With each `SolverOp` run once, since the retries must be counted."""
     sizes = [int(np.prod(each)) for each in shapes]
@@ -51,7 +53,7 @@ def _of_flat_inputs(box: Box, shapes: Sequence[tuple[int, ...]]) -> tuple[Variab
         for each, start, size, shape in zip(box.inputs, starts, sizes, shapes, strict=False)
     }
     outputs = graph_replace(list(box.outputs), pieces)
-    while node := next((n for n in black_boxes(outputs) if getattr(n.op, "forgiving", 0)), None):
+    while node := next(filter(_handles_failures, black_boxes(outputs)), None):
         old, new = node.outputs[0], node.op.once()(*node.inputs)
         outputs = [new if each is old else each for each in outputs]
         outputs = graph_replace(outputs, {old: new}, strict=False)
@@ -64,9 +66,11 @@ class Boxes:
     def __init__(self, boxes: Sequence[Box], shapes: Sequence[Sequence[tuple[int, ...]]]) -> None:
         calls = list(black_boxes(each for box in boxes for each in box.outputs))
         solvers = [node.op for node in calls if isinstance(node.op, SolverOp)]
-        self.retries = max((op.retries for op in solvers), default=RETRIES)
+        # A point is retried as a whole, so one policy stands for all the black boxes.
+        retries = max((op.retries for op in solvers), default=DEFAULT_RETRIES)
+        rejects = len(calls) == sum(op.policy.rejects for op in solvers)
+        self.policy = RetryPolicy(retries, rejects) if calls else RetryPolicy()
         self.trials = len(set(solvers))  # one run of each may have found the shape of its output
-        self.rejects = bool(calls) and len(calls) == sum(op.rejects for op in solvers)
         self.black_box, self.batched = bool(calls), all(takes_batches(node.op) for node in calls)
         self.functions, self.packings, widths = [], [], []
         for box, own in zip(boxes, shapes, strict=True):
@@ -140,15 +144,8 @@ class Solving:
     def results(self, u: Array) -> Array:
         return self.runner("values", u, None, False)
 
-    def _retries(self, design: Design, chances: Array, crashed: Array) -> Array:
-        """A solver that has only ever failed for good is soon believed, where that is expected."""
-        (confirmed, cured), most = design.repeated, self.boxes.retries * self.boxes.black_box
-        usual = min(most, 1) * (cured > 0 or confirmed < CONFIRMED)
-        unexpected = most if cured or confirmed < CONFIRMED else min(most, 1)
-        retries = np.where(chances < SURPRISING, unexpected, usual)
-        return np.where(crashed & (not self.boxes.rejects), most, retries)
-
     def _step(self, design: Design, limit: int, chances: Array) -> Design:
+        policy = self.boxes.policy
         x, tests = (each[: len(chances)] for each in (design.waiting, design.waiting_tests))
         results = self.results(u := np.hstack(self.inputs(x)))
         design, tries = replace(design, spent=design.spent + len(x)), np.zeros(len(x), int)
@@ -157,8 +154,8 @@ class Solving:
             crashed = np.array([isinstance(each, Crash) for each in results])
             cured = int((~failed & (tries > 0)).sum())
             now = replace(design, repeated=(design.repeated[0], design.repeated[1] + cured))
-            due = failed & (tries < self._retries(now, chances, crashed))
-            if not (cured or self.boxes.rejects):
+            due = failed & (tries < policy.limits(*now.repeated, chances, crashed))
+            if not (cured or policy.rejects):
                 # One exception that repeats ends the call, so retrying them all would waste runs.
                 due &= ~crashed | (np.arange(len(x)) == crashed.argmax())
             if not len(rows := np.flatnonzero(due)[: max(limit - design.spent, 0)]):
@@ -166,7 +163,7 @@ class Solving:
             results[rows], tries[rows] = self.results(u[rows]), tries[rows] + 1
             design = replace(design, spent=design.spent + len(rows))
         confirmed = design.repeated[0] + int((failed & (tries > 0)).sum())
-        fatal = crashed & (not self.boxes.rejects)
+        fatal = policy.is_fatal(crashed)
         kept = ~fatal & ~(due & (now.repeated[1] > 0))  # the latter may have failed by chance
         waiting = np.r_[np.flatnonzero(fatal), len(x) : len(design.waiting)]
         design = replace(design, repeated=(confirmed, now.repeated[1]))

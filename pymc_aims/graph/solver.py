@@ -1,12 +1,14 @@
 """The Op that `pymc_aims.solver` makes of a NumPy function."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op, Variable
 
+from pymc_aims.graph.retrying import RetryPolicy
 from pymc_aims.graph.values import PointError
 from pymc_aims.utils.arrays import Array
 
@@ -23,22 +25,21 @@ class SolverOp(Op):
         shape: tuple[int, ...],
         fixed: bool,
         batched: bool,
-        retries: int,
-        rejects: bool,
+        policy: RetryPolicy,
     ) -> None:
         self.function, self.shape, self.fixed = function, shape, fixed
-        self.batched, self.retries, self.rejects = batched, retries, rejects
+        self.batched, self.policy = batched, policy
 
     def __str__(self) -> str:
         return f"solver({getattr(self.function, '__name__', 'function')})"
 
     @property
-    def forgiving(self) -> bool:
-        return bool(self.retries or self.rejects)
+    def retries(self) -> int:
+        return self.policy.retries
 
     def once(self) -> "SolverOp":
         """For a caller that counts each run, and tries again by itself."""
-        return SolverOp(self.function, self.shape, self.fixed, self.batched, 0, False)
+        return SolverOp(self.function, self.shape, self.fixed, self.batched, RetryPolicy())
 
     def make_node(self, *inputs: Variable) -> Apply:
         shape = [each if self.fixed or each == 1 else None for each in self.shape]
@@ -66,17 +67,8 @@ class SolverOp(Op):
         return outputs
 
     def _tried(self, stacks: Sequence[Array], tries: int) -> Array:
-        """At one point."""
-        for left in reversed(range(tries)):
-            try:
-                outputs = self._run(stacks)
-            except Exception:
-                if not (left or self.rejects):
-                    raise
-                outputs = np.full(1, np.nan)
-            if not np.isnan(outputs := self._checked(outputs, 1)).any():
-                break
-        return outputs
+        """Return the output at one point, with shape (1, *shape), after at most `tries` runs."""
+        return self.policy.run(partial(self._run, stacks), partial(self._checked, n=1), tries)
 
     def on_batch(self, *stacks: Array) -> Array:
         """The points at which a batch fails are tried again one by one."""
@@ -85,7 +77,7 @@ class SolverOp(Op):
             try:
                 outputs, tries = self._run(stacks), self.retries
             except Exception:
-                if not self.forgiving:
+                if not self.policy.handles_failures:
                     raise
                 outputs, tries = np.full(1, np.nan), max(self.retries, 1)
             outputs = self._checked(outputs, n).copy()
