@@ -51,4 +51,5 @@ def test_a_notebook_gets_one_output_that_is_updated(monkeypatch):
     monkeypatch.setattr(display, "Console", partial(Console, force_jupyter=True))
     sample(models.line().model, 200, progressbar=True)
     (tables,) = shown
-    assert list(tables[-1].columns[2].cells) == ["1", "1"]
+    (table,) = tables[-1].renderables
+    assert [str(cell) for cell in table.columns[2].cells] == ["1", "1"]
