@@ -22,7 +22,7 @@ from pymc_aims.kernels import Adaptive
 from pymc_aims.parallel.pool import UNKNOWN_WORKERS
 from pymc_aims.parallel.verification import Expected
 from pymc_aims.results.building import latest
-from pymc_aims.run import budgeting, messages
+from pymc_aims.run import budgeting
 from pymc_aims.run.advancing import Resources
 from pymc_aims.run.chains import Runs
 from pymc_aims.run.display import Display
