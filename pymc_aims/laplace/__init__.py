@@ -1,19 +1,87 @@
-"""Laplace's approximation to some *locals* x, given the other variables θ, the *globals*.
+"""Laplace's approximation to a model's latent variables, given its hyperparameters.
 
-The log density is a function of *predictors* u = J(θ) x + b(θ), such as a regression's mean or a
-field's differences, and its second derivatives −W in them are sparse. Its curvature in x is then
-Jᵀ W J = L Lᵀ (Rue, Martino and Chopin, 2009). With the mode m, the map
+The approximation
+-----------------
+The *latent variables* x are large arrays, such as random effects, states or a spatial field. The
+*hyperparameters* θ are all the other variables. As in INLA (Rue, Martino and Chopin, 2009), the log
+density depends on x through *linear predictors*
+
+    u = J(θ) x + b(θ),
+
+such as a regression's mean or the differences between neighbours in a field. Let W be the negative
+Hessian of the log density with respect to u, which is sparse and often diagonal. Near its mode m,
+x is then approximately normal with the precision Jᵀ W J = L Lᵀ. So the *whitened variables* z in
 
     x = m(θ) + L(θ)⁻ᵀ z
 
-makes the scores z nearly standard normal at every θ. It opens funnels, and at z = 0 it gives the
-marginal density of θ. It only shapes proposals: any map leaves the results exact.
+are approximately standard normal at every θ.
 
-`structure.py` finds the patterns of J and W once, and `newton.py` then gives the map at any θ.
+Its two uses
+------------
+1. **Integrating the latent variables out.** The density at z = 0, times the volume of the normal,
+   approximates the marginal density of θ. The sampler anneals θ alone on that density, at a cost
+   that is linear in the number of latent variables if the precision is sparse. At β = 1, a second
+   annealing path leads from the approximation to the model as written, and corrects both the draws
+   and the evidence. The entry point is `route.LaplaceRoute`.
 
-Many *locals* under a few *globals*: sample the globals alone, and then put the locals back.
+2. **Reparametrising funnels for the proposal.** When a hierarchical model is sampled whole, the
+   same map is built from each generation's conditional prior, and the proposal is fitted to z
+   instead of x. This needs no evaluations of the likelihood. It only shapes the proposal, so it
+   needs no correction. The entry point is `layers.find_layers`.
 
-Given the globals, Laplace's method integrates the locals out, in time linear in their number if
-few are tied to each other. The levels anneal on what is left. At β = 1 a path from that
-approximation to the model as written corrects both the draws and the evidence.
+In both uses a poor approximation costs efficiency, and does not change the density that is sampled.
+The exception in practice is a second mode of x given θ, which the first use looks for and reports.
+
+Array shapes
+------------
+n is the number of points in a batch, k of latent variables, g of hyperparameters, and r of linear
+predictors. A *full point* holds all dim = k + g coordinates of the model, and `columns` are
+positions in it. The first k predictors are the latent variables themselves.
+
+The files
+---------
+Read `latent.py` and `newton.py` first. Then read `route.py` for the first use, or `layers.py` for
+the second.
+
+From a PyMC model to a density of linear predictors:
+
+- `latent.py`: the interface of such a density.
+- `selection.py`: which variables are candidates for being latent.
+- `affine.py`: finds the linear predictors in a PyTensor graph.
+- `model_density.py`: cuts the graph at the predictors, to implement the interface.
+
+The analysis of sparsity, which is done once for each model:
+
+- `structure.py`: runs the analysis and holds its results.
+- `probing.py`: products with J, from evaluations of the predictors.
+- `sparsity.py`: sparsity patterns from such products, by graph colouring.
+- `basis.py`: a change of basis that makes recursions and sums sparse.
+- `jacobian.py`: J, with its Jacobian-vector and vector-Jacobian products.
+- `hessian.py`: W, by finite differences of the gradient.
+- `ordering.py`: a fill-reducing order, which gives a band with a dense border.
+- `costs.py`: the estimated costs on which these choices are based.
+
+The approximation at a batch of hyperparameters:
+
+- `newton.py`: finds the mode, and gives the map between x and z.
+- `precision.py`: assembles Jᵀ W J.
+- `cholesky.py`: factorises it.
+- `batches.py`: selects and replaces points in a batch.
+
+The first use, integrating out:
+
+- `route.py`: samples the levels.
+- `choice.py`: decides whether to integrate out, and which variables.
+- `marginal.py`: the marginal density of the hyperparameters.
+- `initial_values.py`: predicts where Newton's method should start.
+- `secondary_modes.py`: looks for other modes of the latent variables.
+- `correction.py`: anneals from the approximation to the posterior.
+- `stages.py` and `moves.py`: the MCMC chains of that correction, and their moves.
+- `skew.py`: an elementwise improvement of the normal, which shortens the correction.
+
+The second use, funnels:
+
+- `layers.py`: splits a hierarchical prior into generations, and finds their funnels.
+- `funnel_bijector.py`: the map that removes a funnel.
+- `pseudo_observations.py`: a cheap substitute for the likelihood in that map.
 """

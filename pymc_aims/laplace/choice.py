@@ -1,4 +1,8 @@
-"""Decide whether a target's locals are to be integrated out, and which."""
+"""Decide whether to integrate out latent variables, and which of the candidate sets.
+
+`selection.py` proposes the sets from the model's graph. This file estimates the cost of each, and
+measures the accuracy of its approximation in a short trial.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,132 +16,185 @@ from pymc_aims.core.hints import LatentVariables
 from pymc_aims.core.path import CountedPath
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.marginal import Marginal, Starts
-from pymc_aims.laplace.secondary_modes import at_highest_mode
-from pymc_aims.laplace.stages import SKEW_HYPERPARAMETERS, scatter, skewed
+from pymc_aims.laplace.secondary_modes import start_at_highest_mode
+from pymc_aims.laplace.stages import MAX_SKEW_HYPERPARAMETERS, fit_skew, log_ratio_sd
 from pymc_aims.laplace.structure import Structure
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array
 
+# The degrees of freedom of the Student-t density from which the hyperparameters are annealed.
 BASE_DF = 4.0
-MAX_HYPERPARAMETERS = 100  # they are annealed with no gradient
-NECK = 12  # globals in one layer of a hierarchy, from which its neck is too narrow without one
-JITTER = 0.1  # of a spread, up to one: how far apart the trials are
-ROUNDS, ELITE = 5, 3  # of a rough search for the globals' mode; the points that set its next scales
-SMOOTH_FROM = 1.0  # scatter from which smoothing is tried
-SMOOTHER = 0.7  # share of the scatter that smoothing must get under, to be worth its steps
-MAX_SCATTER = 3.0  # of the log ratio to the approximation, where there is another way
-QUICK = 3e-4  # seconds for a step of Newton's method, under which it is always worth trying
-# Above that, the evaluations of a gradient that it may cost for each dimension. The alternative
-# takes far more of them where the locals' width depends on the globals.
-PER_DIM, PER_DIM_IN_FUNNEL = 0.1, 1.0
+# The limit on the number of hyperparameters, which are annealed without a gradient.
+MAX_HYPERPARAMETERS = 100
+# If this many hyperparameters lie in one layer of a hierarchy, the neck of its funnel is too narrow
+# to sample without a gradient.
+MIN_NARROW_FUNNEL_SIZE = 12
+# The number of values of the hyperparameters in a trial, and in each round of the search before it.
+N_TRIAL_POINTS = MAX_SKEW_HYPERPARAMETERS
+# A trial scatters its points by this multiple of each coordinate's scale, which is capped at one.
+TRIAL_JITTER = 0.1
+# The number of rounds of the rough search for the hyperparameters' mode.
+N_SEARCH_ROUNDS = 5
+# In that search, this many of the best points set the scales of the next round.
+N_ELITE = 3
+# Smoothing is tried if the log ratio's standard deviation is at least this.
+MIN_SD_TO_SMOOTH = 1.0
+# Smoothing is worth its extra gradients if it cuts that standard deviation below this share.
+SMOOTHER = 0.7
+# The largest standard deviation of the log ratio that is accepted, if the model could also be
+# sampled whole.
+MAX_LOG_RATIO_SD = 3.0
+# Laplace's method is always worth a trial if a Newton step is estimated to take less than this.
+CHEAP_STEP_SECONDS = 3e-4
+# Otherwise a Newton step may cost as much as this many gradients for each dimension of the model.
+MAX_GRADIENTS_PER_DIM = 0.1
+# The allowance is larger where the latent variables' scale depends on the hyperparameters, because
+# sampling the whole model then takes far more gradients.
+MAX_GRADIENTS_PER_DIM_IN_FUNNEL = 1.0
 
 
-class Trial(NamedTuple):
+class ApproximationTrial(NamedTuple):
+    """An approximation, and how well it did near the mode of the hyperparameters."""
+
     marginal: Marginal
-    scatter: float  # of the log ratio of the posterior to the approximation
-    secondary_modes: bool  # whether the locals have several modes
+    log_ratio_sd: float  # infinite if Newton's method failed at half of the points or more
+    secondary_modes: bool  # whether the latent variables have several modes
 
 
 def base_of(marginal: Marginal) -> Mixture:
-    """The density from which the globals are annealed. It stands in for their prior."""
-    centre, spread = marginal.structure.centre, marginal.structure.spread
-    whitening = np.diag(1 / spread[marginal.hyperparameters])
-    return Mixture(np.ones(1), centre[None, marginal.hyperparameters], whitening[None], BASE_DF)
+    """Return the Student-t density from which the hyperparameters are annealed.
+
+    It has the location and scale of their prior draws, and takes the prior's place at β = 0.
+    """
+    structure, columns = marginal.structure, marginal.hyperparameters
+    whitening = np.diag(1 / structure.scale[columns])
+    return Mixture(np.ones(1), structure.centre[None, columns], whitening[None], BASE_DF)
 
 
-def _towards_mode(marginal: Marginal, point: Array, rng: Generator) -> Array:
-    """A whole point whose globals are nearer their mode. The search needs no smoothness."""
-    own, point = marginal.hyperparameters, point.copy()
-    scales = np.minimum(marginal.structure.spread[own], 2.0)
-    for _ in range(ROUNDS * bool(len(own))):
-        trials = point[own] + scales * rng.standard_normal((SKEW_HYPERPARAMETERS, len(own)))
-        trials[0] = point[own]
-        log_masses = marginal.log_density(trials)
-        point[own], best = trials[log_masses.argmax()], np.argsort(-log_masses)[:ELITE]
-        scales = np.sqrt((scales**2 + ((trials[best] - trials[0]) ** 2).mean(0)) / 2)
+def _search_towards_mode(marginal: Marginal, point: Array, rng: Generator) -> Array:
+    """Return a copy of the full `point` whose hyperparameters are nearer to their mode.
+
+    This is a random search with adaptive scales, so the marginal density need not be smooth.
+    """
+    columns = marginal.hyperparameters
+    point = point.copy()
+    if not len(columns):
+        return point
+    scales = np.minimum(marginal.structure.scale[columns], 2.0)
+    for _ in range(N_SEARCH_ROUNDS):
+        candidates = point[columns] + scales * rng.standard_normal((N_TRIAL_POINTS, len(columns)))
+        candidates[0] = point[columns]
+        log_marginals = marginal.log_density(candidates)
+        point[columns] = candidates[log_marginals.argmax()]
+        elite = candidates[np.argsort(-log_marginals)[:N_ELITE]]
+        scales = np.sqrt((scales**2 + ((elite - candidates[0]) ** 2).mean(0)) / 2)
     return point
 
 
-def _tried(marginal: Marginal, point: Array, rng: Generator) -> Trial:
-    """Near the globals of a whole `point`."""
-    own = marginal.hyperparameters
-    scales = JITTER * np.minimum(marginal.structure.spread[own], 1)
-    trials = point[own] + scales * rng.standard_normal((SKEW_HYPERPARAMETERS, len(own)))
-    marginal, secondary_modes = at_highest_mode(marginal, point[own], rng)
-    marginal = marginal.visit(point[None, own], rng).marginal
-    marginal, _, arrived = marginal.visit(trials, rng)
-    ratios = skewed(marginal, trials, rng)[1]
-    if not np.isfinite(ratios).any():
+def _run_trial(marginal: Marginal, point: Array, rng: Generator) -> ApproximationTrial:
+    """Adapt the approximation near the hyperparameters of a full `point`, and measure its error."""
+    columns = marginal.hyperparameters
+    scales = TRIAL_JITTER * np.minimum(marginal.structure.scale[columns], 1)
+    nearby = point[columns] + scales * rng.standard_normal((N_TRIAL_POINTS, len(columns)))
+    marginal, secondary_modes = start_at_highest_mode(marginal, point[columns], rng)
+    marginal = marginal.adapt(point[None, columns], rng).marginal
+    marginal, _, converged_share = marginal.adapt(nearby, rng)
+    log_ratios = fit_skew(marginal, nearby, rng)[1]
+    if not np.isfinite(log_ratios).any():
         raise UnsuitedError("the density is zero in the middle of the prior")
-    return Trial(marginal, scatter(ratios) if arrived > 1 / 2 else np.inf, secondary_modes)
+    sd = log_ratio_sd(log_ratios) if converged_share > 1 / 2 else np.inf
+    return ApproximationTrial(marginal, sd, secondary_modes)
 
 
-def _best(structure: Structure, path: CountedPath, known: Array | None, rng: Generator) -> Trial:
-    """With or without smoothing, as judged where the posterior's mass is."""
-    columns, given = structure.latent.columns, known is not None and len(known) > 0
-    point = np.median(known, axis=0) if known is not None and given else structure.centre
+def _best_trial(
+    structure: Structure, path: CountedPath, earlier_draws: Array | None, rng: Generator
+) -> ApproximationTrial:
+    """Return the trial without smoothing, or the trial with it if that is clearly better.
+
+    The trials are made where the posterior's mass is, which `earlier_draws` or a search shows.
+    """
+    columns = structure.density.columns
+    point, needs_search = structure.centre, not structure.quadratic
+    if earlier_draws is not None and len(earlier_draws):
+        point, needs_search = np.median(earlier_draws, axis=0), False
     marginal = Marginal(structure, Starts(columns, point[columns]), path)
-    if not (given or structure.quadratic):
-        point = _towards_mode(
-            marginal.visit(point[None, marginal.hyperparameters], rng).marginal, point, rng
-        )
-    plain = _tried(marginal, point, rng)
-    if plain.scatter < SMOOTH_FROM or structure.quadratic:
+    if needs_search:
+        adapted = marginal.adapt(point[None, marginal.hyperparameters], rng).marginal
+        point = _search_towards_mode(adapted, point, rng)
+    plain = _run_trial(marginal, point, rng)
+    if plain.log_ratio_sd < MIN_SD_TO_SMOOTH or structure.quadratic:
         return plain
     starts = plain.marginal.starts._replace(smoothing=True, top=-np.inf)
-    smooth = _tried(replace(plain.marginal, starts=starts), point, rng)
-    return smooth if smooth.scatter < SMOOTHER * plain.scatter else plain
+    smoothed = _run_trial(replace(plain.marginal, starts=starts), point, rng)
+    return smoothed if smoothed.log_ratio_sd < SMOOTHER * plain.log_ratio_sd else plain
 
 
-def _affordable(structure: Structure, path: CountedPath) -> bool:
-    """Against annealing all the variables together."""
-    dim, scaled = path.target.dim, len(structure.jacobian.moves) or path.target.hints.layers
-    if len(structure.latent.columns) == dim or structure.quadratic:
+def _is_affordable(structure: Structure, path: CountedPath) -> bool:
+    """Return whether Laplace's method is likely to cost less than annealing the whole model."""
+    dim = path.target.dim
+    if len(structure.density.columns) == dim or structure.quadratic:
         return True
-    allowed = (PER_DIM_IN_FUNNEL if scaled else PER_DIM) * dim * structure.evaluating
-    return structure.approximating < max(allowed, QUICK)
+    # The model may have a funnel if J depends on the hyperparameters or the prior is hierarchical.
+    in_funnel = len(structure.jacobian.seed_vectors) or path.target.hints.layers
+    per_dim = MAX_GRADIENTS_PER_DIM_IN_FUNNEL if in_funnel else MAX_GRADIENTS_PER_DIM
+    allowed_seconds = per_dim * dim * structure.gradient_seconds
+    return structure.newton_step_seconds < max(allowed_seconds, CHEAP_STEP_SECONDS)
 
 
-def _choices(latents: LatentVariables, dim: int) -> Sequence[Array]:
-    """Only the first under which the locals' log density is concave, if there is one.
+def _sets_to_try(latents: LatentVariables, dim: int) -> Sequence[Array]:
+    """Return just the first candidate set with a concave log density, or else all the sets.
 
-    Where some locals scale the others, their joint mode is far from their mass, by more the freer
-    the scales are. The approximation then misjudges the globals, which no trial near them shows.
+    If some latent variables scale the others, the density is not concave, and their joint mode is
+    far from their mass. The distance grows as the scales become less constrained, so the marginal
+    density of the hyperparameters is distorted in a way that a local trial cannot detect.
     """
     for columns in latents.choices:
         with suppress(UnsuitedError):
-            if (
-                dim - len(columns) <= MAX_HYPERPARAMETERS
-                and latents.structure(columns).curvature.concave
-            ):
+            few_enough = dim - len(columns) <= MAX_HYPERPARAMETERS
+            if few_enough and latents.structure(columns).hessian.concave:
                 return [columns]
     return latents.choices
 
 
-def _leaves_a_neck(columns: Array, path: CountedPath) -> bool:
-    layers = path.target.hints.layers
-    return any(len(np.setdiff1d(each.columns, columns)) >= NECK for each in layers)
+def _leaves_narrow_funnel(columns: Array, path: CountedPath) -> bool:
+    """Return whether integrating out `columns` leaves a large hierarchy in the hyperparameters."""
+    return any(
+        len(np.setdiff1d(layer.columns, columns)) >= MIN_NARROW_FUNNEL_SIZE
+        for layer in path.target.hints.layers
+    )
 
 
-def set_up(path: CountedPath, needed: bool, known: Array | None, rng: Generator) -> Marginal:
-    """`known` (n, dim) are draws near the posterior, if there are any.
+def set_up(
+    path: CountedPath, required: bool, earlier_draws: Array | None, rng: Generator
+) -> Marginal:
+    """Choose the latent variables and return their marginal, or raise `UnsuitedError`.
 
-    Unless it is `needed`, it is refused where that would be slow or unsafe.
+    The first candidate set that passes its trial is taken. If none passes and Laplace's method is
+    `required`, the best is taken anyway. If it is not required, a set is also rejected for being
+    slow or for leaving a funnel. `earlier_draws` (n, dim) are draws near the posterior, if any.
     """
-    latents, dim, trials = path.target.hints.latents, path.target.dim, list[Trial]()
-    reason = "none is a large real array"
-    for columns in _choices(latents, dim) if latents else ():
+    latents, dim = path.target.hints.latents, path.target.dim
+    trials = list[ApproximationTrial]()
+    reason = "none of its variables is a large continuous array"
+    for columns in _sets_to_try(latents, dim) if latents else ():
         assert latents is not None
         try:
-            if dim - len(columns) > MAX_HYPERPARAMETERS:
-                raise UnsuitedError(f"{dim - len(columns):,} of them are in small variables")
+            n_hyperparameters = dim - len(columns)
+            if n_hyperparameters > MAX_HYPERPARAMETERS:
+                raise UnsuitedError(
+                    f"{n_hyperparameters:,} hyperparameters would remain, over the limit of "
+                    f"{MAX_HYPERPARAMETERS}"
+                )
             structure = latents.structure(columns)
-            if needed or (_affordable(structure, path) and not _leaves_a_neck(columns, path)):
-                trials.append(trial := _best(structure, path, known, rng))
-                if trial.scatter < MAX_SCATTER and not trial.secondary_modes:
+            if required or (
+                _is_affordable(structure, path) and not _leaves_narrow_funnel(columns, path)
+            ):
+                trial = _best_trial(structure, path, earlier_draws, rng)
+                if trial.log_ratio_sd < MAX_LOG_RATIO_SD and not trial.secondary_modes:
                     return trial.marginal
+                trials.append(trial)
         except UnsuitedError as error:
-            reason = f"{error} (in {path.target.hints.describe(columns)})"
-    if not (needed and trials):
+            reason = f"{error} (the arrays are {path.target.hints.describe(columns)})"
+    if not (required and trials):
         raise UnsuitedError(reason)
-    return min(trials, key=lambda trial: (trial.secondary_modes, trial.scatter)).marginal
+    return min(trials, key=lambda trial: (trial.secondary_modes, trial.log_ratio_sd)).marginal

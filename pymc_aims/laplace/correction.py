@@ -1,7 +1,9 @@
-"""From draws of the globals under Laplace's approximation, to exact draws and the exact evidence.
+"""Correct the draws and the evidence of Laplace's approximation to those of the exact model.
 
-The path between the two is annealed, and neighbouring stages are bridged. Its length, the standard
-deviation of the log ratio r, sets the cost: the locals of a normal model need no stage at all.
+MCMC chains are annealed along the path of `moves.py`, from the approximation at t = 0 to the
+posterior at t = 1. Bridge sampling between neighbouring stages gives the ratio of the two
+evidences. The cost grows with the standard deviation of the log ratio. If the latent variables are
+exactly normal given the hyperparameters, no stage is needed.
 """
 
 import math
@@ -20,133 +22,212 @@ from pymc_aims.core.path import NormalisedDensity
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Draws
 from pymc_aims.laplace.marginal import Marginal
-from pymc_aims.laplace.moves import Moves
-from pymc_aims.laplace.stages import EXACT, LatentChains, Stage, scatter, skewed, tuned, walk
+from pymc_aims.laplace.moves import CorrectionKernel
+from pymc_aims.laplace.stages import (
+    EXACT_LOG_RATIO,
+    ChainPositions,
+    StageTrace,
+    fit_skew,
+    log_ratio_sd,
+    run_chains,
+    tune_leapfrog_steps,
+)
 from pymc_aims.utils.arrays import Array, normalised, spaced, systematic
 
+# The number of MCMC chains that are annealed together.
 N_MCMC_CHAINS = 100
-WANTED_SE = 0.02  # of the correction to the log evidence
-MIN_STEPS, MAX_STEPS = 6, 150  # of a stage, at an effort of one
-MAX_STAGES = 40  # the last goes straight to the end, and its error says so
-PERIOD = 3  # steps of the locals for each of the globals, which costs about as much as they do
-INDEPENDENT = 1.45  # correlation time that a pilot may show; a long run shows a third more
+# The standard error that the correction to the log evidence aims for. It is relaxed for a run
+# that asks for fewer draws than usual.
+TARGET_SE = 0.02
+# The fewest MCMC steps at a stage, which is also the length of the last stage's pilot run.
+MIN_STAGE_STEPS = 6
+# The most MCMC steps at a stage, at an effort of one.
+MAX_STAGE_STEPS = 150
+# After this many stages the path jumps straight to t = 1, and the standard error shows the loss.
+MAX_STAGES = 40
+# The hyperparameters move once in this many steps. One such move needs a new approximation, and
+# costs about as much as this many moves of the latent variables.
+HYPERPARAMETER_PERIOD = 3
+# The final draws are thinned to this autocorrelation time, as the pilot run estimates it. A long
+# run shows a time that is about a third longer.
+TARGET_CORRELATION_TIME = 1.45
+# The limit on the thinning that an autocorrelation time may call for is one more than this.
 MAX_THINNING = 16
-SHIFTING = 0.5  # length of a path, under which the globals move too little for a new proposal
+# If the log ratio's standard deviation is below this, the hyperparameters' distribution changes too
+# little along the path for their proposal to be fitted again.
+MIN_SD_TO_REFIT = 0.5
 
-# From weighted values of the globals to a proposal for them, or to None if there are no globals.
-Fit = Callable[[Particles], NormalisedDensity | None]
+# Fits a proposal to weighted values of the hyperparameters. It returns None if there are none.
+FitProposal = Callable[[Particles], NormalisedDensity | None]
 
 
-class Corrected(NamedTuple):
+class DrawsWithESS(NamedTuple):
+    """Draws and their evidence, with the draws' effective sample size."""
+
     draws: Draws
-    size: float
+    ess: float
 
 
-def _thinning(time: float, most: int) -> int:
-    """A strand stands still with the chance (τ − 1) / (τ + 1), and thinning takes its power."""
-    wanted, own = (math.log(max((each - 1) / (each + 1), 1e-9)) for each in (INDEPENDENT, time))
-    return min(math.ceil(wanted / own), most)
+def _thinning_for(time: float, max_thinning: int) -> int:
+    """Return the thinning that lowers the autocorrelation `time` τ to the target.
 
-
-def _last_stage(
-    moves: Moves, mcmc_chains: LatentChains, draws: int, least: int, most: int, rng: Generator
-) -> tuple[Stage, Array, float]:
-    """At `least` so many steps, the thinned draws, and how many of those make an independent one.
-
-    A pilot sets the thinning, of which there may be `most`.
+    A chain that either stays put or moves to an independent point has a lag-one autocorrelation of
+    (τ − 1) / (τ + 1). Thinning by m raises that to the power m.
     """
-    mcmc_chains, pilot, _ = walk(moves, mcmc_chains, MIN_STEPS, 1, rng)
-    of_hyperparameters, of_scores = (_thinning(time, most) for time in pilot.times)
-    length = max(math.ceil(draws / N_MCMC_CHAINS), MIN_STEPS)
-    period = math.ceil(max(of_scores, (least - MIN_STEPS) / length, 1) / of_hyperparameters)
-    thinning = period * of_hyperparameters
-    _, stage, x = walk(moves, mcmc_chains, length * thinning, period, rng, keep=thinning)
-    kept = Stage(*(part[thinning - 1 :: thinning] for part in stage))
-    time = max(
-        *kept.times, correlation_time(x[..., spaced(x.shape[2], N_MCMC_CHAINS)].swapaxes(0, 1))
-    )
-    stage = Stage(*map(np.concatenate, zip(pilot, stage, strict=True)))
-    return stage, x.reshape(-1, x.shape[2])[:draws], time
+
+    def log_autocorrelation(tau: float) -> float:
+        return math.log(max((tau - 1) / (tau + 1), 1e-9))
+
+    needed = log_autocorrelation(TARGET_CORRELATION_TIME) / log_autocorrelation(time)
+    return min(math.ceil(needed), max_thinning)
 
 
-def _anchors(stage: Stage, step: float) -> Particles:
-    """The globals that were visited, weighted for the next stage. Equal ones are merged."""
-    ratios, visited = stage.ratios.ravel(), stage.hyperparameters.reshape(stage.ratios.size, -1)
-    x, firsts, places = np.unique(visited, axis=0, return_index=True, return_inverse=True)
-    weights = np.bincount(places.ravel(), normalised(step * ratios))
-    points = Points.of(x, np.zeros(len(x)), stage.log_masses.ravel()[firsts])
+def _run_last_stage(
+    kernel: CorrectionKernel,
+    positions: ChainPositions,
+    n_draws: int,
+    min_steps: int,
+    max_thinning: int,
+    rng: Generator,
+) -> tuple[StageTrace, Array, float]:
+    """Sample the posterior for at least `min_steps`, with a thinning that a pilot run chooses.
+
+    Return the trace of all steps, the thinned draws (n_draws, dim), and their autocorrelation time.
+    """
+    positions, pilot, _ = run_chains(kernel, positions, MIN_STAGE_STEPS, 1, rng)
+    theta_thinning, z_thinning = (_thinning_for(t, max_thinning) for t in pilot.correlation_times)
+    n_kept = max(math.ceil(n_draws / N_MCMC_CHAINS), MIN_STAGE_STEPS)
+    # Between two draws there are `theta_thinning` moves of the hyperparameters, and at least
+    # `steps_per_draw` moves of the latent variables.
+    steps_per_draw = max(z_thinning, (min_steps - MIN_STAGE_STEPS) / n_kept, 1)
+    period = math.ceil(steps_per_draw / theta_thinning)
+    thinning = period * theta_thinning
+    _, trace, x = run_chains(kernel, positions, n_kept * thinning, period, rng, keep_every=thinning)
+
+    thinned = StageTrace(*(field[thinning - 1 :: thinning] for field in trace))
+    some_coordinates = x[..., spaced(x.shape[2], N_MCMC_CHAINS)].swapaxes(0, 1)
+    time = max(*thinned.correlation_times, correlation_time(some_coordinates))
+    full_trace = StageTrace(*map(np.concatenate, zip(pilot, trace, strict=True)))
+    return full_trace, x.reshape(-1, x.shape[2])[:n_draws], time
+
+
+def _reweighted_hyperparameters(trace: StageTrace, delta_t: float) -> Particles:
+    """Return the distinct hyperparameters of a stage, weighted for the stage `delta_t` later."""
+    log_ratios = trace.log_ratios.ravel()
+    visited = trace.hyperparameters.reshape(len(log_ratios), -1)
+    x, first_visits, groups = np.unique(visited, axis=0, return_index=True, return_inverse=True)
+    weights = np.bincount(groups.ravel(), normalised(delta_t * log_ratios))
+    points = Points.of(x, np.zeros(len(x)), trace.log_marginals.ravel()[first_visits])
     return Particles.of(points, np.log(weights)).pruned()
 
 
-def _annealed(
-    moves: Moves, length: float, rough: Draws, fit: Fit, draws: int, effort: float, rng: Generator
-) -> Corrected:
-    wanted = WANTED_SE * math.sqrt(max(USUAL_DRAWS / draws, 1))
-    # The error is the length over the root of all states, and a stage spans about a unit of it.
-    needed = 2 * length**2 / wanted**2 / (1 + length) / N_MCMC_CHAINS
-    steps = int(np.clip(needed, MIN_STEPS, max(MAX_STEPS * effort, MIN_STEPS)))
-    hyperparameters = rough.x[np.linspace(0, len(rough.x) - 1, N_MCMC_CHAINS).astype(int)]
-    mcmc_chains = LatentChains(
-        hyperparameters, rng.standard_normal((N_MCMC_CHAINS, len(moves.marginal.columns)))
-    )
-    mcmc_chains, below, _ = walk(moves, mcmc_chains, steps, PERIOD, rng)
+def _steps_per_stage(sd: float, n_draws: int, effort: float) -> int:
+    """Return the number of steps that meets `TARGET_SE`, if the log ratio has this `sd`."""
+    target_se = TARGET_SE * math.sqrt(max(USUAL_DRAWS / n_draws, 1))
+    # The standard error is about sd / √(number of states), and there are about 1 + sd stages.
+    needed = 2 * sd**2 / target_se**2 / (1 + sd) / N_MCMC_CHAINS
+    return int(np.clip(needed, MIN_STAGE_STEPS, max(MAX_STAGE_STEPS * effort, MIN_STAGE_STEPS)))
+
+
+def _next_t(t: float, trace: StageTrace) -> float:
+    """Return the next stage's t by the default schedule, with the log ratio as log likelihood."""
+    log_ratios = trace.log_ratios.ravel()
+    hyperparameters = trace.hyperparameters.reshape(len(log_ratios), -1)
+    points = Points.of(hyperparameters, 0 * log_ratios, log_ratios)
+    return Schedule().next_beta(t, Particles.of(points, np.zeros(len(log_ratios))))
+
+
+def _anneal_to_posterior(
+    kernel: CorrectionKernel,
+    sd: float,
+    approximate: Draws,
+    fit_proposal: FitProposal,
+    n_draws: int,
+    effort: float,
+    rng: Generator,
+) -> DrawsWithESS:
+    """Anneal from the `approximate` draws of θ, at which the log ratio has the given `sd`."""
+    n_steps = _steps_per_stage(sd, n_draws, effort)
+    rows = np.linspace(0, len(approximate.x) - 1, N_MCMC_CHAINS).astype(int)
+    z = rng.standard_normal((N_MCMC_CHAINS, len(kernel.marginal.columns)))
+    positions = ChainPositions(approximate.x[rows], z)
+    positions, previous, _ = run_chains(kernel, positions, n_steps, HYPERPARAMETER_PERIOD, rng)
     bridges = list[Evidence]()
-    while moves.t < 1:
-        ratios, old = below.ratios.ravel(), moves.t
-        points = Points.of(below.hyperparameters.reshape(len(ratios), -1), 0 * ratios, ratios)
-        t = Schedule().next_beta(old, Particles.of(points, np.zeros(len(ratios))))
-        moves = replace(moves, t=t if len(bridges) < MAX_STAGES * min(effort, 1) else 1.0)
-        step = moves.t - old
-        if length > SHIFTING and moves.proposal is not None:
-            moves = replace(moves, proposal=fit(_anchors(below, step)))
-        rows = systematic(normalised(step * below.ratios[-1]), N_MCMC_CHAINS, rng.random())
-        moves, mcmc_chains = tuned(
-            moves, LatentChains(mcmc_chains.hyperparameters[rows], mcmc_chains.z[rows]), rng
-        )
-        if moves.t < 1:
-            mcmc_chains, above, _ = walk(moves, mcmc_chains, steps, PERIOD, rng)
+    while kernel.t < 1:
+        t = _next_t(kernel.t, previous)
+        if len(bridges) >= MAX_STAGES * min(effort, 1):
+            t = 1.0
+        delta_t = t - kernel.t
+        kernel = replace(kernel, t=t)
+        if sd > MIN_SD_TO_REFIT and kernel.proposal is not None:
+            proposal = fit_proposal(_reweighted_hyperparameters(previous, delta_t))
+            kernel = replace(kernel, proposal=proposal)
+
+        # Resample the chains for the new stage, and then move them.
+        weights = normalised(delta_t * previous.log_ratios[-1])
+        rows = systematic(weights, N_MCMC_CHAINS, rng.random())
+        positions = ChainPositions(positions.hyperparameters[rows], positions.z[rows])
+        kernel, positions = tune_leapfrog_steps(kernel, positions, rng)
+        if t < 1:
+            positions, trace, _ = run_chains(kernel, positions, n_steps, HYPERPARAMETER_PERIOD, rng)
         else:
-            most = 1 + int(MAX_THINNING * min(effort, 1))
-            above, x, time = _last_stage(moves, mcmc_chains, draws, steps, most, rng)
-        bridges.append(bridge(step * above.ratios, step * below.ratios, above.ratios.size))
-        below = above
-    gains, errors = np.array(bridges).T
+            max_thinning = 1 + int(MAX_THINNING * min(effort, 1))
+            trace, x, time = _run_last_stage(kernel, positions, n_draws, n_steps, max_thinning, rng)
+        bridges.append(
+            bridge(delta_t * trace.log_ratios, delta_t * previous.log_ratios, trace.log_ratios.size)
+        )
+        previous = trace
+
+    increments, errors = np.array(bridges).T
     # Neighbouring bridges share a stage, which can double the variance of their sum.
-    se = math.sqrt(rough.log_z_se**2 + min(len(errors), 2) * errors @ errors)
-    found = convergence.of_draws(draws, draws / time, convergence.MIN_SHARE * draws, se, 0.0)
-    return Corrected(
-        Draws(x, rough.log_z + gains.sum(), se, rough.diagnostics + found), draws / time
-    )
+    se = math.sqrt(approximate.log_z_se**2 + min(len(errors), 2) * errors @ errors)
+    ess = n_draws / time
+    diagnostics = convergence.of_draws(n_draws, ess, convergence.MIN_SHARE * n_draws, se, 0.0)
+    log_z = approximate.log_z + increments.sum()
+    return DrawsWithESS(Draws(x, log_z, se, approximate.diagnostics + diagnostics), ess)
 
 
 def completed(marginal: Marginal, hyperparameters: Array, rng: Generator) -> Array | None:
-    """Whole points at these globals, if the locals' approximation is exact at all of them."""
-    parts, laplace = [], marginal.laplace
+    """Draw the latent variables from their normal approximations, if those are exact.
+
+    Return a full point (n, dim) for each of the `hyperparameters` (n, g), or None if the log ratio
+    at any of the draws shows an error.
+    """
+    laplace = marginal.laplace
+    parts = []
     for rows in marginal.batches(len(hyperparameters)) if hyperparameters.size else [slice(None)]:
-        map = marginal.at(hyperparameters[rows])[0]
+        approximation = marginal.at(hyperparameters[rows])[0]
         z = rng.standard_normal((len(hyperparameters[rows]), len(marginal.columns)))
-        logps = laplace.logps(map.given, x := laplace.latents(map, z))[0]
-        ratios = logps + map.log_volumes + (z**2).sum(1) / 2 - map.log_masses
-        if not np.abs(ratios).max() < EXACT:
+        x = laplace.latents(approximation, z)
+        logps = laplace.logp_and_predictors(approximation.precomputed, x)[0]
+        log_weights = logps + approximation.log_volumes + (z**2).sum(1) / 2
+        log_ratios = log_weights - approximation.log_marginals
+        if not np.abs(log_ratios).max() < EXACT_LOG_RATIO:  # NaN fails this test too.
             return None
         parts.append(marginal.whole(hyperparameters[rows], x))
     return np.vstack(parts)
 
 
-def correct(
+def correct_to_posterior(
     marginal: Marginal,
-    rough: Corrected,
-    anchors: Particles,
-    fit: Fit,
-    draws: int,
+    approximate: DrawsWithESS,
+    particles: Particles,
+    fit_proposal: FitProposal,
+    n_draws: int,
     effort: float,
     rng: Generator,
-) -> Corrected:
-    """`rough` is the result for the globals under the approximation, and `anchors` its level."""
-    hyperparameters = rough.draws.x
-    exact = marginal.structure.quadratic and len(hyperparameters) == draws
-    if exact and (x := completed(marginal, hyperparameters, rng)) is not None:
-        return rough._replace(draws=rough.draws._replace(x=x))
-    skew, ratios = skewed(marginal, hyperparameters, rng)
-    moves = Moves(marginal, skew, proposal=fit(anchors))
-    return _annealed(moves, scatter(ratios), rough.draws, fit, draws, effort, rng)
+) -> DrawsWithESS:
+    """Return `n_draws` full points from the exact posterior, with the exact model's evidence.
+
+    `approximate` holds the hyperparameters' draws and evidence under Laplace's approximation, and
+    `particles` are their particles at β = 1. The `effort` scales the limits on stages and steps.
+    """
+    hyperparameters = approximate.draws.x
+    if marginal.structure.quadratic and len(hyperparameters) == n_draws:
+        x = completed(marginal, hyperparameters, rng)
+        if x is not None:
+            return approximate._replace(draws=approximate.draws._replace(x=x))
+    skew, log_ratios = fit_skew(marginal, hyperparameters, rng)
+    kernel = CorrectionKernel(marginal, skew, proposal=fit_proposal(particles))
+    sd = log_ratio_sd(log_ratios)
+    return _anneal_to_posterior(kernel, sd, approximate.draws, fit_proposal, n_draws, effort, rng)

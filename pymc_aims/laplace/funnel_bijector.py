@@ -1,7 +1,9 @@
-"""Open a funnel of the prior, by the Laplace map of some locals' own prior given their parents.
+"""Remove a funnel by whitening a layer's variables given their parents.
 
-With conditional mean m and precision L Lᵀ, the locals x become Lᵀ (x − m). Unlike a fitted
-scale, this is right in the neck, where points are few or none.
+The layer's conditional prior is approximated by a normal, and multiplied by pseudo-observations
+that take the place of the likelihood. If the product has the mean m and the precision L Lᵀ, the
+variables x are mapped to z = Lᵀ (x − m). Unlike a scale that is fitted to points, this map is also
+right in the funnel's neck, where there are few points or none.
 """
 
 from collections.abc import Callable
@@ -11,72 +13,98 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.laplace import pseudo_observations
-from pymc_aims.laplace.cholesky import Factors
-from pymc_aims.laplace.newton import Laplace, Map, NewtonResult
-from pymc_aims.laplace.pseudo_observations import Observations
+from pymc_aims.laplace.cholesky import CholeskyFactors
+from pymc_aims.laplace.newton import Laplace, NewtonResult, NormalApproximation
+from pymc_aims.laplace.pseudo_observations import (
+    Observations,
+    fit_by_pseudolikelihood,
+    fit_by_regression,
+)
 from pymc_aims.utils.arrays import Array
 
-DIFFERENCE = 1e-6  # relative step of the differences by which gradients pass through the parents
-RESOLVED = 0.05  # rounding error, in standard deviations, that leaves a density as it is
-WILD = 1e6  # a standardised value this large shows a prior that no normal describes
-RECENT = 4  # batches that are remembered; a fit, or a step along a path, asks for one many times
+# The relative step of the finite differences that give the map's derivatives in the parents.
+FINITE_DIFFERENCE_STEP = 1e-6
+# The largest rounding error of a variable, in conditional standard deviations, that is taken to
+# leave its density unchanged.
+MAX_ROUNDING_ERROR = 0.05
+# A whitened value this large shows that no normal describes the prior, and the map is rejected.
+MAX_WHITENED_VALUE = 1e6
+# The number of earlier batches that are cached besides the latest. A fit, or a step along an HMC
+# trajectory, asks for the same batch many times.
+N_CACHED_BATCHES = 4
 
 
 @dataclass
 class LaplaceFunnel:
-    """The locals' prior, as a function of their `parents`. `start` gives points to climb from."""
+    """The normal approximation to a layer's prior, as a function of its parents.
+
+    It implements `core.hints.Funnel`.
+    """
 
     laplace: Laplace
-    parents: Array
-    start: Callable[[Array], Array]
-    recent: dict[bytes, tuple[Map, NewtonResult]] = field(default_factory=dict)
+    parents: Array  # the parents' columns
+    initial_points: Callable[[Array], Array]  # moves the layer to where Newton's method starts
+    cache: dict[bytes, tuple[NormalApproximation, NewtonResult]] = field(default_factory=dict)
 
     @property
     def columns(self) -> Array:
-        return self.laplace.structure.latent.columns
+        """The columns of the layer's own variables."""
+        return self.laplace.structure.density.columns
 
-    def __call__(self, x: Array) -> tuple[Map, NewtonResult]:
-        if (key := x[:, self.parents].tobytes()) not in self.recent:
-            kept = list(self.recent.items())[-RECENT:]
-            self.recent = dict(kept) | {key: self.laplace.at(self.start(x))}
-        return self.recent[key]
+    def approximate(self, x: Array) -> tuple[NormalApproximation, NewtonResult]:
+        """Return the approximation to the prior, given the parents in the points `x` (n, dim)."""
+        key = x[:, self.parents].tobytes()
+        if key not in self.cache:
+            recent = dict(list(self.cache.items())[-N_CACHED_BATCHES:])
+            self.cache = recent | {key: self.laplace.approximate(self.initial_points(x))}
+        return self.cache[key]
 
     def clear_cache(self) -> None:
-        self.recent = {}
+        self.cache = {}
 
     def fit_bijector(self, sample: WeightedSample, log_like: Array) -> "FunnelBijector | None":
-        """Use the pseudo-observations that make the sample most likely, or None if none fit."""
-        columns, shape = self.columns, self.laplace.structure.precision.shape
-        trials = [pseudo_observations.from_points(sample, columns, *self.pulls(sample.x))]
-        if shape.size > len(columns):
-            trials.append(pseudo_observations.from_values(sample, columns, log_like))
+        """Return the bijector under which the `sample` is most likely, or None if none fits.
+
+        `log_like` (n,) is the tempered log likelihood of the sample's points.
+        """
+        columns = self.columns
+        fits = [fit_by_pseudolikelihood(sample, columns, *self._prior_derivatives(sample.x))]
+        if self.laplace.structure.precision.layout.size > len(columns):
+            # The precision is not diagonal, so the prior couples the variables.
+            fits.append(fit_by_regression(sample, columns, log_like))
         best, best_score = None, -np.inf
-        for bijector in (FunnelBijector(self, each) for each in trials):
+        for observations in fits:
+            bijector = FunnelBijector(self, observations)
             z, log_det = bijector.forward(sample.x)
             score = float(sample.weights @ (log_det - (z[:, columns] ** 2).sum(1) / 2))
-            if score > best_score and np.abs(z[:, columns]).max() < WILD:
+            if score > best_score and np.abs(z[:, columns]).max() < MAX_WHITENED_VALUE:
                 best, best_score = bijector, score
         return best
 
-    def pulls(self, x: Array) -> tuple[Array, Array]:
-        """Of the normal approximation: its gradient at `x`, and its precision's diagonal."""
-        (map, modes), structure = self(x), self.laplace.structure
-        offsets = structure.latent.predictors(map.given, x[:, self.columns]) - modes.predictors
-        falls = structure.curvature.times(modes.expansion, offsets)
-        grads = -structure.jacobian.pull(map.values, falls)
-        return grads, self.laplace.factorise(map.values, modes.expansion)[1]
+    def _prior_derivatives(self, x: Array) -> tuple[Array, Array]:
+        """Return the gradient (n, k) and the precision's diagonal (n, k) of the normal prior."""
+        prior, result = self.approximate(x)
+        structure = self.laplace.structure
+        u = structure.density.predictors(prior.precomputed, x[:, self.columns])
+        weighted = structure.hessian.multiply(result.expansion, u - result.predictors)
+        grads = -structure.jacobian.vjp(prior.jacobian_values, weighted)
+        return grads, self.laplace.factorise(prior.jacobian_values, result.expansion)[1]
 
 
 class ConditionalNormals(NamedTuple):
-    means: Array
-    factors: Factors
-    diagonals: Array
+    """The normal prior times the pseudo-observations, at n values of the parents."""
+
+    means: Array  # (n, k)
+    factors: CholeskyFactors  # the factors of the precision
+    diagonals: Array  # (n, k): the diagonal of the precision
 
 
 @dataclass(frozen=True)
 class FunnelBijector:
-    """The `observations` stand in for the likelihood."""
+    """Whitens a layer's columns, and leaves all others unchanged.
+
+    It implements `core.bijector.NonCentring`, on points of shape (n, dim).
+    """
 
     funnel: LaplaceFunnel
     observations: Observations
@@ -91,46 +119,68 @@ class FunnelBijector:
 
     @property
     def parameters(self) -> float:
+        """The number of fitted parameters beyond a linear map's: one precision for each column."""
         return 1.0 * len(self.columns)
 
     @property
     def _order(self) -> Array:
-        return self.funnel.laplace.structure.precision.shape.order
+        """The fill-reducing order of the layer's variables, in which the factors work."""
+        return self.funnel.laplace.structure.precision.layout.order
 
     def _normals(self, x: Array) -> ConditionalNormals:
-        (map, modes), laplace = self.funnel(x), self.funnel.laplace
-        means, (centres, tilts, precisions) = map.points[:, self.columns], self.observations
-        factors, diagonals = laplace.factorise(map.values, modes.expansion, precisions)
-        way = laplace.whitened(factors, tilts - precisions * (means - centres))
-        return ConditionalNormals(
-            means + laplace.offsets(map.values, factors, way), factors, diagonals
-        )
+        """Return the conditional normals, which depend only on the parents in `x`."""
+        laplace = self.funnel.laplace
+        prior, result = self.funnel.approximate(x)
+        values = prior.jacobian_values
+        prior_means = prior.points[:, self.columns]
+        centres, linear_terms, precisions = self.observations
+        factors, diagonals = laplace.factorise(values, result.expansion, precisions)
+        # The product is normal, so one Newton step leads from the prior's mean to its mean.
+        grads = linear_terms - precisions * (prior_means - centres)
+        step = laplace.displacements(values, factors, laplace.whiten_grads(factors, grads))
+        return ConditionalNormals(prior_means + step, factors, diagonals)
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        z, (means, factors, _) = x.copy(), self._normals(x)
-        offsets = (x[:, self.columns] - means)[:, self._order]
-        z[:, self.columns[self._order]] = factors.times_transposed(offsets)
+        """Return z, and log |dz/dx|."""
+        means, factors, _ = self._normals(x)
+        residuals = (x[:, self.columns] - means)[:, self._order]
+        z = x.copy()
+        z[:, self.columns[self._order]] = factors.multiply_transposed(residuals)
         return z, factors.log_det
 
     def _inverse(self, z: Array) -> tuple[Array, ConditionalNormals]:
-        x, normals, own = z.copy(), self._normals(z), self.columns[self._order]
-        x[:, own] = normals.means[:, self._order] + normals.factors.solve_transposed(z[:, own])
+        normals = self._normals(z)  # The parents are the same in z as in x.
+        ordered = self.columns[self._order]
+        x = z.copy()
+        x[:, ordered] = normals.means[:, self._order] + normals.factors.solve_transposed(
+            z[:, ordered]
+        )
         return x, normals
 
     def inverse(self, z: Array) -> Array:
-        """NaN in a neck too narrow for floats, where `forward` could not tell a draw's density."""
+        """Return x, or NaN where the neck is too narrow for floating-point numbers.
+
+        There `forward` could not recover z from x, so the proposal's density would be wrong.
+        """
         x, (means, _, diagonals) = self._inverse(z)
         sizes = np.maximum(np.abs(means), np.abs(x[:, self.columns]))
-        x[(np.spacing(sizes) * np.sqrt(diagonals)).max(1) > RESOLVED] = np.nan
+        rounding_errors = np.spacing(sizes) * np.sqrt(diagonals)
+        x[rounding_errors.max(1) > MAX_ROUNDING_ERROR] = np.nan
         return x
 
     def pullback(self, x: Array, gradient: Array) -> Array:
-        (z, log_det), out, own = self.forward(x), gradient.copy(), self.columns[self._order]
-        out[:, own] = self._normals(x).factors.solve(gradient[:, own])
+        """Convert the `gradient` of a log density of x to that of the log density of z."""
+        z, log_det = self.forward(x)
+        ordered = self.columns[self._order]
+        result = gradient.copy()
+        result[:, ordered] = self._normals(x).factors.solve(gradient[:, ordered])
+        # Moving a parent at fixed z also moves the layer's variables, and changes the determinant.
         for parent in self.funnel.parents:
-            moved = z.copy()
-            moved[:, parent] += DIFFERENCE * (np.abs(z[:, parent]) + 1e-3)
-            new, normals = self._inverse(moved)
-            change = (gradient * (new - x))[:, own].sum(1) - normals.factors.log_det + log_det
-            out[:, parent] += change / (moved[:, parent] - z[:, parent])
-        return out
+            moved_z = z.copy()
+            moved_z[:, parent] += FINITE_DIFFERENCE_STEP * (np.abs(z[:, parent]) + 1e-3)
+            moved_x, normals = self._inverse(moved_z)
+            change = (
+                (gradient * (moved_x - x))[:, ordered].sum(1) - normals.factors.log_det + log_det
+            )
+            result[:, parent] += change / (moved_z[:, parent] - z[:, parent])
+        return result

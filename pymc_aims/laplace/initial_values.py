@@ -1,4 +1,4 @@
-"""Where Newton's method starts: a regression of the predictors' modes on the globals."""
+"""Start Newton's method from a regression of the predictors at the mode on the hyperparameters."""
 
 from typing import NamedTuple
 
@@ -6,43 +6,62 @@ import numpy as np
 
 from pymc_aims.utils.arrays import Array
 
-RIDGE = 1e-3  # keeps the guess level along a global that the points do not vary
-PER_TERM = 3  # points for each term, from which the squares and products are fitted too
-MAX_COEFFICIENTS = 2_000_000  # over which they are not
-REACH = 0.5  # of the points' range, by which the regression is followed beyond it
+# The ridge penalty, which keeps the fit constant along a hyperparameter that hardly varies.
+RIDGE = 1e-3
+# The regression is quadratic if it has at least this many points for each term, and else linear.
+MIN_POINTS_PER_TERM = 3
+# It is also linear if a quadratic would need more coefficients than this, over all predictors.
+MAX_COEFFICIENTS = 2_000_000
+# The regression extrapolates by this share of the points' range on each side, and no further.
+MAX_EXTRAPOLATION = 0.5
 
 
-def _terms(hyperparameters: Array, box: Array, count: int) -> Array:
-    """The first `count` of the constant, the globals' scores, and their products."""
-    scores = 4 * (hyperparameters.clip(*box) - box.mean(0)) / (box[1] - box[0] + 1e-300)
-    terms = np.column_stack([np.ones(len(scores)), scores])
-    if count <= terms.shape[1]:
-        return terms[:, :count]
-    first, second = np.triu_indices(scores.shape[1])
-    return np.hstack([terms, scores[:, first] * scores[:, second]])
+def _design_matrix(hyperparameters: Array, box: Array, n_terms: int) -> Array:
+    """Return the constant, the linear and the quadratic terms, as far as `n_terms` reaches.
+
+    The hyperparameters are clipped to the `box` (2, g), which is then scaled to [−2, 2].
+    """
+    scaled = 4 * (hyperparameters.clip(*box) - box.mean(0)) / (box[1] - box[0] + 1e-300)
+    linear = np.column_stack([np.ones(len(scaled)), scaled])
+    if n_terms <= linear.shape[1]:
+        return linear[:, :n_terms]
+    first, second = np.triu_indices(scaled.shape[1])
+    return np.hstack([linear, scaled[:, first] * scaled[:, second]])
 
 
 class Guess(NamedTuple):
-    box: Array  # (2, g): the regression is level outside it
-    predictors: Array  # (terms, r)
-    widths: Array  # (r,)
+    """Predicts the linear predictors at the mode, and their widths, from the hyperparameters."""
+
+    box: Array  # (2, g): the lower and upper limits, outside which the prediction is constant
+    predictors: Array  # (n_terms, r): the regression coefficients of each predictor
+    widths: Array  # (r,): the geometric mean of each predictor's widths
 
     @classmethod
-    def fitted(
-        cls, hyperparameters: Array, predictors: Array, widths: Array, level: bool
+    def fit(
+        cls, hyperparameters: Array, predictors: Array, widths: Array, constant: bool
     ) -> "Guess":
-        """A `level` one crosses no kink as the globals move."""
-        (n, g), low, high = hyperparameters.shape, hyperparameters.min(0), hyperparameters.max(0)
-        box = np.array([low - REACH * (high - low), high + REACH * (high - low)])
-        count = (g + 1) * (g + 2) // 2
-        if PER_TERM * count > n or count * predictors.shape[1] > MAX_COEFFICIENTS:
-            count = 1 + g
-        terms = _terms(hyperparameters, box, 1 if level else count)
-        ridge = RIDGE * np.diag(np.arange(terms.shape[1]) > 0)
-        fit = np.linalg.solve(terms.T @ terms + ridge, terms.T)
-        return cls(box, fit @ predictors, np.exp(np.log(widths).mean(0)))
+        """Regress the `predictors` (n, r) on the `hyperparameters` (n, g).
+
+        With `constant`, only the mean is fitted. Such a guess cannot cross a kink of the density as
+        the hyperparameters move.
+        """
+        n, g = hyperparameters.shape
+        low, high = hyperparameters.min(0), hyperparameters.max(0)
+        margin = MAX_EXTRAPOLATION * (high - low)
+        box = np.array([low - margin, high + margin])
+        n_terms = (g + 1) * (g + 2) // 2
+        if MIN_POINTS_PER_TERM * n_terms > n or n_terms * predictors.shape[1] > MAX_COEFFICIENTS:
+            n_terms = 1 + g
+        design = _design_matrix(hyperparameters, box, 1 if constant else n_terms)
+        penalty = RIDGE * np.diag(np.arange(design.shape[1]) > 0)  # The intercept is not penalised.
+        projection = np.linalg.solve(design.T @ design + penalty, design.T)
+        return cls(box, projection @ predictors, np.exp(np.log(widths).mean(0)))
 
     def __call__(self, hyperparameters: Array) -> tuple[Array, Array]:
-        """The predictors and their widths, each (n, r), with the points last in memory."""
-        predictors = self.predictors.T @ _terms(hyperparameters, self.box, len(self.predictors)).T
+        """Return the predictors and their widths, each (n, r).
+
+        Both are in Fortran order, because the model's graph is evaluated with the points last.
+        """
+        design = _design_matrix(hyperparameters, self.box, len(self.predictors))
+        predictors = self.predictors.T @ design.T
         return predictors.T, self.widths[:, None].repeat(len(hyperparameters), 1).T

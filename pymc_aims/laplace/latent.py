@@ -1,70 +1,55 @@
-"""What Laplace's method needs of a density, and records that hold a batch of points."""
+"""The interface through which Laplace's method evaluates a log density."""
 
-from typing import Any, Protocol, TypeVar
-
-import numpy as np
+from typing import Protocol
 
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.guesses import NotApplicableError
 
-T = TypeVar("T")
-
-Given = tuple[Array, ...]  # what depends on the globals alone, each with the points first
+# The values of the subexpressions that depend on the hyperparameters alone, such as the Cholesky
+# factor of a covariance. They are computed once for each value of the hyperparameters, and reused
+# in every Newton step. The first axis of each array runs over the points of a batch.
+Precomputed = tuple[Array, ...]
 
 
 class UnsuitedError(NotApplicableError):
-    """Its text ends the sentence "The locals cannot be integrated out, since ..."."""
+    """Laplace's method cannot be applied to the chosen latent variables.
+
+    The message completes the sentence "The latent variables cannot be integrated out, since ...",
+    so it may refer to those variables as "they".
+    """
 
 
-class Latent(Protocol):
-    """A log density, split at its r predictors. The first k of those are the locals themselves.
+class LatentDensity(Protocol):
+    """A log density of k latent variables, written as a function of r linear predictors.
 
-    A `Given` of one point serves any number of rows of the other argument.
+    The first k predictors are the latent variables themselves. A `Precomputed` that holds a single
+    point is broadcast against all n rows of the other argument.
     """
 
     @property
     def columns(self) -> Array:
-        """The locals' (k,), in ascending order."""
+        """The positions (k,) of the latent variables in a full point, in ascending order."""
 
     @property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
-        """Of the variables that they make up."""
+        """The shape of each model variable that the latent variables make up."""
 
     @property
     def resolution(self) -> float:
-        """The relative rounding error of a value."""
+        """The relative rounding error of the model's floating-point type."""
 
-    def given(self, points: Array) -> Given:
-        """At whole points (n, dim), whose locals are ignored."""
+    def precompute(self, points: Array) -> Precomputed:
+        """Evaluate what depends on the hyperparameters alone, at the full `points` (n, dim)."""
 
-    def predictors(self, given: Given, x: Array) -> Array:
-        """(n, r), at the locals (n, k)."""
+    def predictors(self, precomputed: Precomputed, x: Array) -> Array:
+        """Return the predictors (n, r) at the latent values `x` (n, k)."""
 
-    def logps(self, given: Given, x: Array) -> tuple[Array, Array]:
-        """The log density (n,), and the predictors."""
+    def logp_and_predictors(self, precomputed: Precomputed, x: Array) -> tuple[Array, Array]:
+        """Return the log density (n,) and the predictors (n, r) at the latent values `x`."""
 
-    def grads(self, given: Given, u: Array) -> Array:
-        """The log density's gradient (n, r) in the predictors, as if each could move alone."""
+    def predictor_grads(self, precomputed: Precomputed, u: Array) -> Array:
+        """Return the gradient (n, r) of the log density with respect to the predictors `u`.
 
-
-def _rebuilt(record: Any, parts: list[Any]) -> Any:
-    return type(record)(*parts) if hasattr(record, "_fields") else tuple(parts)
-
-
-def taken(record: T, rows: Array | slice) -> T:
-    """Some points of nested tuples of arrays. An array of one point is shared by all."""
-    if isinstance(record, np.ndarray):
-        return record if len(record) == 1 else record[rows]  # type: ignore[return-value]
-    assert isinstance(record, tuple)
-    return _rebuilt(record, [taken(part, rows) for part in record])
-
-
-def put(record: T, rows: Array, new: T) -> T:
-    """The record with `new` points at the indices `rows`. Its arrays may be changed in place."""
-    if isinstance(record, np.ndarray):
-        if len(record) > 1 or rows.tolist() == [0]:
-            record[rows] = new
-        return record
-    assert isinstance(record, tuple)
-    assert isinstance(new, tuple)
-    return _rebuilt(record, [put(old, rows, part) for old, part in zip(record, new, strict=True)])
+        The predictors are treated as independent inputs, so `u` need not correspond to any value
+        of the latent variables.
+        """

@@ -1,8 +1,9 @@
-"""Split a hierarchical prior into generations, and find the funnel of each.
+"""Split a hierarchical prior into generations, called *layers*, and find the funnel of each.
 
-A funnel is where the scale of some variables depends on others, as that of group effects depends
-on their standard deviation. Its neck holds few points, so no fit to points can learn its shape.
-The shape is read from the prior's own density, which costs no evaluations of the likelihood.
+A funnel arises where the scale of some variables depends on others, as the scale of group effects
+depends on their standard deviation. Its neck holds few points, so no fit to points can learn its
+shape. The shape is computed from the prior's density instead, by Laplace's method with the layer's
+variables as the latent variables. That costs no evaluations of the likelihood.
 """
 
 from collections.abc import Collection, Mapping
@@ -26,123 +27,165 @@ from pymc_aims.model.hierarchy import conditional_priors
 from pymc_aims.model.location_scale import normal_like
 from pymc_aims.utils.arrays import Array
 
-FAINT = 0.2  # sd of the locals' log volume, under which a prior makes no funnel
-MAX_SECONDS = 2e-4  # of one factorisation, which every candidate needs
+# A layer has a funnel if the log volume of its conditional prior has a standard deviation above
+# this, among the points of a level.
+MIN_LOG_VOLUME_SD = 0.2
+# A layer is left alone if one factorisation is estimated to take longer than this, because every
+# candidate point needs one.
+MAX_FACTOR_SECONDS = 2e-4
 
 
 class ModelLayer:
-    """Variables that are not each other's parents. See `core.hints.Layer`.
+    """Variables of which none is a parent of another. It implements `core.hints.Layer`.
 
-    `terms` has the terms of each variable's conditional prior, and `above` names their parents.
+    `terms` maps each variable's name to the terms of its conditional prior. The `draws` (n, dim)
+    are points of the prior `density` that show the range of each variable.
     """
 
     def __init__(
         self,
         graphs: Graphs,
         terms: Mapping[str, Mapping[str, Variable]],
-        above: set[str],
+        parent_names: set[str],
         density: LogDensity,
-        drawn: Array,
+        draws: Array,
     ) -> None:
         self.columns = np.flatnonzero(graphs.layout.mask(terms)[density.columns])
-        self.parents = np.flatnonzero(graphs.layout.mask(above)[density.columns])
-        self._density, self._graphs, self._drawn = density, graphs, drawn
-        self._names, self._terms = list(terms), terms
+        self.parents = np.flatnonzero(graphs.layout.mask(parent_names)[density.columns])
+        self._graphs = graphs
+        self._names = list(terms)
+        self._terms = terms
+        self._density = density
+        self._draws = draws
 
     def _latents(self, terms: Mapping[str, Variable]) -> ModelLatentVariables:
         density = self._density
         return ModelLatentVariables(
-            self._graphs, terms, density.columns, density.context, self._drawn
+            self._graphs, terms, density.columns, density.context, self._draws
         )
 
     @cached_property
-    def _as_written(self) -> ModelLatentVariables | None:
-        """The layer's own terms, unless a Potential would call a black box at every point."""
-        terms = {key: term for own in self._terms.values() for key, term in own.items()}
+    def _exact_prior(self) -> ModelLatentVariables | None:
+        """The layer's own prior, or None if a Potential in it would call a black box."""
+        terms = {key: term for prior in self._terms.values() for key, term in prior.items()}
         potentials = [term for key, term in terms.items() if key not in self._names]
         return None if any(black_boxes(potentials)) else self._latents(terms)
 
     @cached_property
-    def _as_normals(self) -> ModelLatentVariables | None:
-        """Normal densities of the same locations and scales, if there are such for all terms."""
-        graphs, terms = self._graphs, {}
-        for name, own in self._terms.items():
+    def _normal_substitute(self) -> ModelLatentVariables | None:
+        """Normal priors with the same locations and scales, or None if any variable has none."""
+        graphs = self._graphs
+        terms = {}
+        for name, prior in self._terms.items():
             if graphs.costly or graphs.transforms[graphs.model[name]] is not None:
                 return None
-            drawn = self._density.embedded(self._drawn)
-            if (term := normal_like(graphs, name, total(own.values()), drawn)) is None:
+            term = normal_like(
+                graphs, name, total(prior.values()), self._density.embedded(self._draws)
+            )
+            if term is None:
                 return None
             terms[name] = term
         return self._latents(terms)
 
     def structure(self) -> Structure:
-        if self._as_written is not None:
+        """Return the analysis of the layer's prior or, failing that, of a normal substitute."""
+        # `FunnelBijector` applies the Cholesky factor to the variables directly, with no basis.
+        if self._exact_prior is not None:
             with suppress(UnsuitedError):
-                return self._as_written.structure(self.columns, filters=False)
-        if self._as_normals is None:
-            raise UnsuitedError("their prior has no gradient, and no location and scale")
-        return self._as_normals.structure(self.columns, filters=False)
-
-    @cached_property
-    def _centres(self) -> Batched:
-        return self._graphs.function({name: _centre(self._graphs, name) for name in self._names})
+                return self._exact_prior.structure(self.columns, change_basis=False)
+        if self._normal_substitute is None:
+            raise UnsuitedError("their prior has no gradient, and is not a location-scale family")
+        return self._normal_substitute.structure(self.columns, change_basis=False)
 
     def find_funnel(self, x: Array) -> LaplaceFunnel | None:
-        """Return the layer's funnel, or None if its volume hardly varies among the points `x`."""
+        """Return the layer's funnel, or None if its volume hardly varies among the points `x`.
+
+        The result is also None if Laplace's method does not apply to the layer, or is too slow.
+        """
         try:
             structure = self.structure()
         except UnsuitedError:
             return None
-        if structure.precision.seconds > MAX_SECONDS:
+        if structure.precision.seconds > MAX_FACTOR_SECONDS:
             return None
-        start = partial(_with_latents_of, np.median(x, axis=0), self.columns)
-        laplace, latent = Laplace(structure, smoothing=not structure.quadratic), structure.latent
+        laplace = Laplace(structure, smoothing=not structure.quadratic)
+        at_median = partial(_with_columns_of, np.median(x, axis=0), self.columns)
 
         def logp(points: Array) -> Array:
-            return laplace.logps(latent.given(points), points[:, self.columns])[0]
+            precomputed = structure.density.precompute(points)
+            return laplace.logp_and_predictors(precomputed, points[:, self.columns])[0]
 
-        # PyMC's centre follows the parents, but for some families it is far from the mass.
-        follows = laplace.smoothing and np.median(logp(self.centred(x)) - logp(start(x))) > -1
-        funnel = LaplaceFunnel(laplace, self.parents, self.centred if follows else start)
-        return funnel if np.nanstd(funnel(x)[0].log_volumes) > FAINT else None
+        # For a prior that is not normal, it matters where Newton's method starts. PyMC's support
+        # point follows the parents, but for some families it is far from the mass.
+        use_support_point = (
+            laplace.smoothing and np.median(logp(self.centred(x)) - logp(at_median(x))) > -1
+        )
+        funnel = LaplaceFunnel(
+            laplace, self.parents, self.centred if use_support_point else at_median
+        )
+        log_volumes = funnel.approximate(x)[0].log_volumes
+        return funnel if np.nanstd(log_volumes) > MIN_LOG_VOLUME_SD else None
+
+    @cached_property
+    def _support_points(self) -> Batched:
+        graphs = self._graphs
+        return graphs.function(
+            {name: _unconstrained_support_point(graphs, name) for name in self._names}
+        )
 
     def centred(self, x: Array) -> Array:
-        centres, x = self._centres.or_nan(self._density.embedded(x), len(self.columns)), x.copy()
+        """Return the points `x` with the layer's variables at their support points."""
+        centres = self._support_points.or_nan(self._density.embedded(x), len(self.columns))
+        x = x.copy()
         x[:, self.columns] = np.nan_to_num(centres, posinf=0, neginf=0)
         return x
 
 
-def _centre(graphs: Graphs, name: str) -> Variable:
-    """A stored value that is typical given the parents: PyMC's own starting point, or zero."""
-    rv, zero = graphs.model[name], graphs.pieces[name].zeros_like()
+def _unconstrained_support_point(graphs: Graphs, name: str) -> Variable:
+    """Return PyMC's typical value of a variable given its parents, or zero if it has none."""
+    rv = graphs.model[name]
     try:
         centre = support_point(rv)
-        if (transform := graphs.transforms[rv]) is not None:
+        transform = graphs.transforms[rv]
+        if transform is not None:
             centre = transform.forward(centre, *rv.owner.inputs)
         (centre,) = graphs.of_flat(graphs.of_values([centre]))
     except NotImplementedError:
-        return zero
+        return graphs.pieces[name].zeros_like()
     return centre
 
 
-def _with_latents_of(point: Array, columns: Array, x: Array) -> Array:
+def _with_columns_of(point: Array, columns: Array, x: Array) -> Array:
+    """Return a copy of the points `x`, with the `columns` taken from one `point`."""
     x = x.copy()
     x[:, columns] = point[columns]
     return x
 
 
 def find_layers(
-    graphs: Graphs, density: LogDensity, drawn: Array, potentials: Collection[str] | None = None
+    graphs: Graphs, density: LogDensity, draws: Array, potentials: Collection[str] | None = None
 ) -> tuple[ModelLayer, ...]:
-    """Return the density's continuous variables that have parents, the youngest first."""
+    """Group the density's continuous variables that have parents into layers, children first.
+
+    The `draws` (n, dim) show the range of each variable. Terms of the named `potentials`, by
+    default all, may count as conditional priors.
+    """
     terms, parents = conditional_priors(graphs, graphs.layout.names_in(density.columns), potentials)
+    # Variables that involve integers are left out. An integer outside its support could index out
+    # of bounds, and these graphs are evaluated without first checking the prior.
     integers = {slot.name for slot in graphs.layout if slot.discrete}
-    # An integer off its support could index out of bounds, and no prior guards these graphs.
-    waiting = [n for n, above in parents.items() if above and not integers & {n, *above}]
-    waiting, found = [name for name in waiting if name not in graphs.expensive], []
-    while youngest := [n for n in waiting if not any(n in parents[other] for other in waiting)]:
-        waiting = [name for name in waiting if name not in youngest]
-        above = set().union(*(parents[name] for name in youngest))
-        own = {name: terms[name] for name in youngest}
-        found.append(ModelLayer(graphs, own, above, density, drawn))
-    return tuple(found)
+    remaining = [
+        name
+        for name in parents
+        if parents[name] and integers.isdisjoint({name, *parents[name]})
+        if name not in graphs.expensive
+    ]
+    layers = []
+    while childless := [
+        n for n in remaining if not any(n in parents[other] for other in remaining)
+    ]:
+        remaining = [name for name in remaining if name not in childless]
+        parent_names = set().union(*(parents[name] for name in childless))
+        layer_terms = {name: terms[name] for name in childless}
+        layers.append(ModelLayer(graphs, layer_terms, parent_names, density, draws))
+    return tuple(layers)

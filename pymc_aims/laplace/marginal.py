@@ -1,4 +1,4 @@
-"""The density of the globals, with the locals integrated out by Laplace's method."""
+"""The marginal density of the hyperparameters, with the latent variables integrated out."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,26 +10,32 @@ from numpy.random import Generator
 
 from pymc_aims.core.path import CountedPath
 from pymc_aims.laplace.initial_values import Guess
-from pymc_aims.laplace.newton import Laplace, Map, NewtonResult
+from pymc_aims.laplace.newton import Laplace, NewtonResult, NormalApproximation
 from pymc_aims.laplace.structure import Structure
 from pymc_aims.utils.arrays import Array
 
 
 class Starts(NamedTuple):
-    """What a chain has learned of the locals' modes."""
+    """How a chain starts Newton's method, from what it has learned. Checkpoints store this."""
 
-    columns: Array  # (k,): the locals'
-    latents: Array | None = None  # (k,): from which Newton's method begins
-    guess: Guess | None = None
-    smoothing: bool = False  # see `laplace.newton`
-    top: float = -np.inf  # the greatest log density of the globals so far
+    columns: Array  # (k,): the positions of the latent variables in a full point
+    latents: Array | None = None  # (k,): their initial values, or None for `Structure.centre`
+    guess: Guess | None = None  # predicts the linear predictors at the mode
+    smoothing: bool = False  # whether the derivatives are smoothed; see `newton.py`
+    top: float = -np.inf  # the highest log marginal density that has been seen
 
 
 @dataclass(frozen=True)
 class Marginal:
+    """Laplace's approximation to the unnormalised posterior density of the hyperparameters.
+
+    Newton's method stops a little short of the mode, so the approximation depends slightly on the
+    `starts`. For that reason `adapt` returns a new object, and never changes this one.
+    """
+
     structure: Structure
     starts: Starts
-    path: CountedPath
+    path: CountedPath  # holds the full model's target, and counts evaluations against the budget
 
     @cached_property
     def laplace(self) -> Laplace:
@@ -37,70 +43,76 @@ class Marginal:
 
     @property
     def columns(self) -> Array:
-        return self.structure.latent.columns
+        """The positions (k,) of the latent variables in a full point."""
+        return self.structure.density.columns
 
     @cached_property
     def hyperparameters(self) -> Array:
+        """The positions (g,) of the hyperparameters in a full point."""
         return np.setdiff1d(np.arange(self.path.target.dim), self.columns)
 
     def whole(self, hyperparameters: Array, latents: Array) -> Array:
-        points = np.empty(
-            (max(len(hyperparameters), len(np.atleast_2d(latents))), self.path.target.dim)
-        )
-        points[:, self.hyperparameters], points[:, self.columns] = hyperparameters, latents
+        """Join hyperparameters and latent values into full points (n, dim), with broadcasting."""
+        n = max(len(hyperparameters), len(np.atleast_2d(latents)))
+        points = np.empty((n, self.path.target.dim))
+        points[:, self.hyperparameters] = hyperparameters
+        points[:, self.columns] = latents
         return points
 
     def batches(self, n: int) -> Iterator[slice]:
-        """Of `n` values of the globals, as many at a time as the memory allows."""
-        count = 1 + (n - 1) // self.structure.batch
-        return (slice(k * n // count, (k + 1) * n // count) for k in range(count))
+        """Split `n` points into batches of nearly equal size, each within the limit on memory."""
+        n_batches = 1 + (n - 1) // self.structure.batch_size
+        return (slice(i * n // n_batches, (i + 1) * n // n_batches) for i in range(n_batches))
 
-    def at(self, hyperparameters: Array) -> tuple[Map, NewtonResult]:
-        """For one batch (n, g). With no globals, one approximation serves all of its points."""
-        hyperparameters, guess = (
-            hyperparameters if len(self.hyperparameters) else hyperparameters[:1],
-            self.starts.guess,
-        )
+    def at(self, hyperparameters: Array) -> tuple[NormalApproximation, NewtonResult]:
+        """Return the normal approximations at one batch of `hyperparameters` (n, g).
+
+        If the model has no hyperparameters, a single approximation is shared by all n points.
+        """
+        if not len(self.hyperparameters):
+            hyperparameters = hyperparameters[:1]
         latents = self.starts.latents
-        latents = self.structure.centre[self.columns] if latents is None else latents
-        return self.laplace.at(
-            self.whole(hyperparameters, latents), guess and guess(hyperparameters)
-        )
+        if latents is None:
+            latents = self.structure.centre[self.columns]
+        guess = None if self.starts.guess is None else self.starts.guess(hyperparameters)
+        return self.laplace.approximate(self.whole(hyperparameters, latents), guess)
 
     def log_density(self, hyperparameters: Array) -> Array:
-        parts = [
-            self.at(hyperparameters[rows])[0].log_masses
-            for rows in self.batches(len(hyperparameters))
-        ]
-        return np.concatenate(parts)
+        """Return the log marginal density (n,) at any number of `hyperparameters` (n, g)."""
+        batches = self.batches(len(hyperparameters))
+        return np.concatenate([self.at(hyperparameters[rows])[0].log_marginals for rows in batches])
 
-    def visit(self, hyperparameters: Array, rng: Generator) -> "Visit":
-        """Find the modes at any number of globals, and learn from them where to start."""
-        parts, hyperparameters = (
-            [],
-            hyperparameters if len(self.hyperparameters) else hyperparameters[:1],
-        )
+    def adapt(self, hyperparameters: Array, rng: Generator) -> "AdaptedMarginal":
+        """Find the modes at any number of `hyperparameters` (n, g), and fit new starts to them."""
+        if not len(self.hyperparameters):
+            hyperparameters = hyperparameters[:1]
+        parts = []
         for rows in self.batches(len(hyperparameters)):
-            map, modes = self.at(hyperparameters[rows])
-            means = map.points[:, self.columns]
-            drawn = self.laplace.latents(map, rng.standard_normal(means.shape))
-            parts.append((means, drawn, map.log_masses, *modes[:3]))
-        means, drawn, log_masses, u, widths, arrived = (
+            approximation, result = self.at(hyperparameters[rows])
+            means = approximation.points[:, self.columns]
+            drawn = self.laplace.latents(approximation, rng.standard_normal(means.shape))
+            details = result.predictors, result.widths, result.converged
+            parts.append((means, drawn, approximation.log_marginals, *details))
+        means, drawn, log_marginals, u, widths, converged = (
             np.concatenate(each) for each in zip(*parts, strict=True)
         )
         starts = self.starts
-        if (own := arrived & (log_masses > -np.inf)).any():
-            top = max(starts.top, float(log_masses[own].max()))
-            starts = starts._replace(latents=np.median(means[own], axis=0), top=top)
-        if own.any() and not self.structure.quadratic:
-            guess = Guess.fitted(hyperparameters[own], u[own], widths[own], starts.smoothing)
-            starts = starts._replace(guess=guess)
-        return Visit(
-            replace(self, starts=starts), self.whole(hyperparameters, drawn), float(own.mean())
-        )
+        usable = converged & (log_marginals > -np.inf)
+        if usable.any():
+            top = max(starts.top, float(log_marginals[usable].max()))
+            starts = starts._replace(latents=np.median(means[usable], axis=0), top=top)
+            if not self.structure.quadratic:  # A quadratic is solved in one step from any start.
+                guess = Guess.fit(
+                    hyperparameters[usable], u[usable], widths[usable], constant=starts.smoothing
+                )
+                starts = starts._replace(guess=guess)
+        points = self.whole(hyperparameters, drawn)
+        return AdaptedMarginal(replace(self, starts=starts), points, float(usable.mean()))
 
 
-class Visit(NamedTuple):
-    marginal: Marginal  # that starts near the modes found
-    points: Array  # with locals that are drawn from the approximations
-    arrived: float  # the share at which a mode was reached
+class AdaptedMarginal(NamedTuple):
+    """The result of `Marginal.adapt`."""
+
+    marginal: Marginal  # starts Newton's method near the modes that were found
+    points: Array  # (n, dim): the hyperparameters, with latent values drawn from the approximations
+    converged_share: float  # the share of the points at which a mode was found

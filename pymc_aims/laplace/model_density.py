@@ -1,7 +1,9 @@
-"""Some of a model's terms, as a `Latent` density of some of its variables.
+"""Implement `LatentDensity` for terms of a PyMC model's log density.
 
-The graph is cut twice. What depends on the globals alone is computed once for each of their values.
-And the predictors become inputs of their own, by which the rest is differentiated.
+The graph is cut in two places. The subexpressions that depend on the hyperparameters alone become
+inputs, so that they are computed once for each value of the hyperparameters. For the gradient, the
+linear predictors become inputs too, and the rest of the graph is differentiated with respect to
+them.
 """
 
 import warnings
@@ -20,55 +22,62 @@ from pymc_aims.graph import values as batch
 from pymc_aims.graph.recording import SHAPES, has_guarded_nodes
 from pymc_aims.graph.rewriting import compiling
 from pymc_aims.graph.staged import Staged
-from pymc_aims.laplace.affine import kinds, uses
-from pymc_aims.laplace.latent import Given, UnsuitedError
+from pymc_aims.laplace.affine import op_class_names, uses
+from pymc_aims.laplace.latent import Precomputed, UnsuitedError
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.guesses import NotApplicableError, pytensor_may_refuse
 
 
-def _replaced(
-    outputs: Sequence[Variable], new: Mapping[Variable, Variable], checked: bool = True
+def _substitute(
+    outputs: Sequence[Variable], replacements: Mapping[Variable, Variable], keep_checks: bool = True
 ) -> list[Variable]:
-    """One replaced variable may be made from another. Unless `checked`, no check is kept."""
-    copies = dict(new)
-    for node in toposort(outputs, blockers=new):
-        inputs = [copies.get(each, each) for each in node.inputs]
-        if not checked and "CheckAndRaise" in kinds(node):
+    """Return a copy of the graph with the `replacements` made.
+
+    A replaced variable may be an ancestor of another. Unless `keep_checks` is set, assertions and
+    parameter checks are removed.
+    """
+    copies = dict(replacements)
+    for node in toposort(outputs, blockers=replacements):
+        inputs = [copies.get(v, v) for v in node.inputs]
+        if not keep_checks and "CheckAndRaise" in op_class_names(node):
             copies[node.outputs[0]] = inputs[0]
         elif inputs != node.inputs:
-            fresh = node.clone_with_new_inputs(inputs, strict=False).outputs
-            copies.update(
-                (v, own) for v, own in zip(node.outputs, fresh, strict=True) if v not in new
-            )
-    return [copies.get(each, each) for each in outputs]
+            new_outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
+            for old, new in zip(node.outputs, new_outputs, strict=True):
+                if old not in replacements:
+                    copies[old] = new
+    return [copies.get(v, v) for v in outputs]
 
 
-def shapes_of(graphs: Graphs, variables: Sequence[Variable], point: Array) -> list[tuple[int, ...]]:
-    """At a whole flat vector."""
-    shapes: dict[Variable, Sequence[int]] = {each: each.type.shape for each in variables}
-    if unknown := [each for each in shapes if None in shapes[each]]:
-        found = Staged([graphs.flat], [], [each.shape for each in unknown])([point[:, None]])
-        if found is None:
+def evaluate_shapes(
+    graphs: Graphs, variables: Sequence[Variable], flat: Array
+) -> list[tuple[int, ...]]:
+    """Return the `variables`' shapes, evaluated at the model's `flat` vector if not static."""
+    shapes: dict[Variable, Sequence[int]] = {v: v.type.shape for v in variables}
+    unknown = [v for v in shapes if None in shapes[v]]
+    if unknown:
+        evaluated = Staged([graphs.flat], [], [v.shape for v in unknown])([flat[:, None]])
+        if evaluated is None:
             raise UnsuitedError("the density is undefined in the middle of the prior")
-        shapes.update(zip(unknown, (each[:, 0].tolist() for each in found), strict=True))
-    return [tuple(shapes[each]) for each in variables]
+        shapes.update(zip(unknown, (shape[:, 0].tolist() for shape in evaluated), strict=True))
+    return [tuple(shapes[v]) for v in variables]
 
 
-def _with_known_shapes(graphs: Graphs, terms: list[Variable], point: Array) -> list[Variable]:
-    """So that no expression depends on a variable through its shape alone."""
-    nodes = [node for node in toposort(terms) if kinds(node)[0] in SHAPES]
+def _with_constant_shapes(graphs: Graphs, terms: list[Variable], flat: Array) -> list[Variable]:
+    """Replace shapes with constants, so that nothing depends on a variable just for its shape."""
+    nodes = [node for node in toposort(terms) if op_class_names(node)[0] in SHAPES]
     nodes = [node for node in nodes if batch.is_tensor(node.inputs[0])]
-    known = {}
-    for node, shape in zip(
-        nodes, shapes_of(graphs, [n.inputs[0] for n in nodes], point), strict=True
-    ):
-        value = shape[node.op.i] if hasattr(node.op, "i") else shape
-        known[node.outputs[0]] = pt.constant(np.array(value, "int64"))
-    return _replaced(terms, known)
+    shapes = evaluate_shapes(graphs, [node.inputs[0] for node in nodes], flat)
+    constants = {}
+    for node, shape in zip(nodes, shapes, strict=True):
+        value = shape[node.op.i] if hasattr(node.op, "i") else shape  # Shape_i gives one length.
+        constants[node.outputs[0]] = pt.constant(np.array(value, "int64"))
+    return _substitute(terms, constants)
 
 
 def _descendants(outputs: Sequence[Variable], roots: Collection[Variable]) -> set[Variable]:
+    """Return the `roots`, and every variable in the graph of `outputs` that depends on them."""
     found = set(roots)
     for node in toposort(outputs, blockers=roots):
         if found.intersection(node.inputs):
@@ -76,24 +85,42 @@ def _descendants(outputs: Sequence[Variable], roots: Collection[Variable]) -> se
     return found
 
 
-def _parts(
+def _hyperparameter_inputs(
+    graphs: Graphs, logp: Variable, latents: Collection[Variable], of_latents: Collection[Variable]
+) -> list[Variable]:
+    """Return the expressions of the hyperparameters alone that feed the latent part of `logp`.
+
+    `of_latents` holds every expression that depends on the `latents`.
+    """
+    non_constant = _descendants([logp], [graphs.flat])
+    nodes = (node for node in toposort([logp], blockers=latents) if node.outputs[0] in of_latents)
+    inputs = (v for node in nodes for v in node.inputs if v in non_constant and v not in of_latents)
+    return list(dict.fromkeys(inputs))
+
+
+def _split_into_inputs(
     values: Array, shapes: Sequence[tuple[int, ...]], inputs: Sequence[Variable]
 ) -> list[Array]:
-    """From rows (n, any), to the values of the `inputs` with the points last."""
+    """Split flat rows (n, size) into one array for each graph input, with the points last."""
     ends = np.cumsum([*map(prod, shapes)])
-    parts = zip(np.split(np.ascontiguousarray(values.T), ends[:-1]), shapes, inputs, strict=True)
-    return [part.reshape(*shape, -1).astype(v.dtype, copy=False) for part, shape, v in parts]
+    parts = np.split(np.ascontiguousarray(values.T), ends[:-1])
+    return [
+        part.reshape(*shape, -1).astype(v.dtype, copy=False)
+        for part, shape, v in zip(parts, shapes, inputs, strict=True)
+    ]
 
 
-def _points_last(given: Given) -> list[Array]:
-    return [each.transpose(*range(1, each.ndim), 0) for each in given]
+def _graph_inputs(precomputed: Precomputed) -> list[Array]:
+    """Return the precomputed values that are graph inputs, with the points on the last axis."""
+    return [each.transpose(*range(1, each.ndim), 0) for each in precomputed[1:]]
 
 
-class ModelLatent:
-    """The sum of the `terms` and a `constant`, as a density of the variables `names`.
+class ModelLatentDensity:
+    """The sum of the `terms` and a `constant`, as a `LatentDensity` of the variables `names`.
 
-    `embedded` makes whole flat vectors of points, whose columns are those that `among` marks.
-    `point` is one at which the density is defined.
+    The points may cover only part of the model's flat vector: the columns that the mask `sampled`
+    marks. `embed` turns a batch of points into flat vectors. `point` (dim,) is any point at which
+    the density is defined, and is used to evaluate shapes.
     """
 
     def __init__(
@@ -101,86 +128,117 @@ class ModelLatent:
         graphs: Graphs,
         terms: Mapping[str, Variable],
         names: Collection[str],
-        among: Array,
-        embedded: Callable[[Array], Array],
+        sampled: Array,
+        embed: Callable[[Array], Array],
         point: Array,
         constant: float = 0.0,
     ) -> None:
-        if has_guarded_nodes([*terms.values()], graphs.flat):  # the cuts would bypass the guard
+        # A precomputed expression is evaluated unconditionally, which would bypass such a guard.
+        if has_guarded_nodes([*terms.values()], graphs.flat):
             raise UnsuitedError("an `ifelse` guards an index or a check")
         slots = [slot for slot in graphs.layout if slot.name in names]
-        self.columns = np.flatnonzero(graphs.layout.mask(names)[among])
-        self.shapes, self.resolution = tuple(slot.shape for slot in slots), graphs.layout.resolution
-        self._embedded, self._graphs, full = embedded, graphs, embedded(point[None])[0]
-        pieces = {graphs.pieces[slot.name]: slot.name for slot in slots}
-        terms = dict(zip(terms, _with_known_shapes(graphs, [*terms.values()], full), strict=True))
-        predictors = list(dict.fromkeys([*pieces, *(use.predictor for use in uses(terms, pieces))]))
-        self._predictor_shapes = [*self.shapes, *shapes_of(graphs, predictors[len(slots) :], full)]
-        self._rows = sum(map(prod, self._predictor_shapes))
-        local = _descendants([*terms.values()], pieces)
-        own = total(term for term in terms.values() if term in local)
-        rest = total(term for term in terms.values() if term not in local) + constant
-        moving = _descendants([own], [graphs.flat])
-        nodes = (node for node in toposort([own], blockers=pieces) if node.outputs[0] in local)
-        given = dict.fromkeys(v for n in nodes for v in n.inputs if v in moving and v not in local)
-        self._first = self._staged([graphs.flat], [], [rest, *given])
-        self._given, self._x = [v.type() for v in given], [v.type() for v in pieces]
-        self._u = [each.type() for each in predictors]
-        cut = dict(zip(given, self._given, strict=True))
-        of_x = cut | dict(zip(pieces, self._x, strict=True))
-        self._predictors = _replaced(predictors[len(slots) :], of_x, checked=False)
-        (self._logp,) = _replaced([own], of_x)
-        (self._outer,) = _replaced([own], cut | dict(zip(predictors, self._u, strict=True)), False)
+        self.columns = np.flatnonzero(graphs.layout.mask(names)[sampled])
+        self.shapes = tuple(slot.shape for slot in slots)
+        self.resolution = graphs.layout.resolution
+        self._embed = embed
+        self._graphs = graphs
 
-    def _staged(
-        self, inputs: Sequence[Variable], given: Sequence[Variable], outputs: Sequence[Variable]
+        # Find the predictors. The latent variables themselves come first.
+        flat = embed(point[None])[0]
+        latents = {graphs.pieces[slot.name]: slot.name for slot in slots}
+        terms = dict(
+            zip(terms, _with_constant_shapes(graphs, [*terms.values()], flat), strict=True)
+        )
+        predictors = list(
+            dict.fromkeys([*latents, *(use.predictor for use in uses(terms, latents))])
+        )
+        derived_predictors = predictors[len(slots) :]
+        self._predictor_shapes = [*self.shapes, *evaluate_shapes(graphs, derived_predictors, flat)]
+        self._n_predictors = sum(map(prod, self._predictor_shapes))
+
+        # Separate what depends on the hyperparameters alone.
+        of_latents = _descendants([*terms.values()], latents)
+        latent_logp = total(term for term in terms.values() if term in of_latents)
+        other_logp = total(term for term in terms.values() if term not in of_latents) + constant
+        precomputed = _hyperparameter_inputs(graphs, latent_logp, latents, of_latents)
+        self._precompute = self._function([graphs.flat], [], [other_logp, *precomputed])
+
+        # Cut the graph, once at the latent variables and once at the predictors.
+        self._precomputed_inputs = [v.type() for v in precomputed]
+        self._x_inputs = [v.type() for v in latents]
+        self._u_inputs = [v.type() for v in predictors]
+        cut = dict(zip(precomputed, self._precomputed_inputs, strict=True))
+        cut_at_x = cut | dict(zip(latents, self._x_inputs, strict=True))
+        cut_at_u = cut | dict(zip(predictors, self._u_inputs, strict=True))
+        # The derivatives are probed at arbitrary values, which must not trip any checks.
+        self._u_of_x = _substitute(derived_predictors, cut_at_x, keep_checks=False)
+        (self._logp_of_x,) = _substitute([latent_logp], cut_at_x)
+        (self._logp_of_u,) = _substitute([latent_logp], cut_at_u, keep_checks=False)
+
+    def _function(
+        self,
+        inputs: Sequence[Variable],
+        precomputed: Sequence[Variable],
+        outputs: Sequence[Variable],
     ) -> Staged:
-        mode = self._graphs.compile_kwargs.get("mode")
-        self._graphs.functions.append(function := Staged(inputs, given, outputs, mode))
+        """Return a batched function, registered with the graphs so that it sees changes of data."""
+        function = Staged(inputs, precomputed, outputs, self._graphs.compile_kwargs.get("mode"))
+        self._graphs.functions.append(function)
         return function
 
     @cached_property
-    def _predict(self) -> Staged:
-        return self._staged(self._x, self._given, self._predictors)
+    def _predictor_function(self) -> Staged:
+        return self._function(self._x_inputs, self._precomputed_inputs, self._u_of_x)
 
     @cached_property
-    def _evaluate(self) -> Staged:
-        return self._staged(self._x, self._given, [self._logp, *self._predictors])
+    def _logp_function(self) -> Staged:
+        outputs = [self._logp_of_x, *self._u_of_x]
+        return self._function(self._x_inputs, self._precomputed_inputs, outputs)
 
     @cached_property
-    def _differentiate(self) -> Staged:
+    def _grad_function(self) -> Staged:
         try:
             with compiling(), pytensor_may_refuse("differentiate the density"):
                 warnings.simplefilter("ignore")
-                outer = rewrite_pregrad(self._outer)
-                grads = pytensor.grad(outer, self._u, disconnected_inputs="ignore")
+                logp = rewrite_pregrad(self._logp_of_u)
+                grads = pytensor.grad(logp, self._u_inputs, disconnected_inputs="ignore")
         except NotApplicableError as error:
-            raise UnsuitedError("the model has no gradient in them") from error
-        return self._staged(self._u, self._given, grads)
+            raise UnsuitedError("the model has no gradient with respect to them") from error
+        return self._function(self._u_inputs, self._precomputed_inputs, grads)
 
-    def given(self, points: Array) -> Given:
-        """The first is the sum of the terms that the locals do not enter."""
-        found = self._first([np.ascontiguousarray(self._embedded(points).T)])
-        if found is None:  # the other functions then fail too
-            blanks = (np.zeros([len(points), *[0] * v.ndim], v.dtype) for v in self._given)
-            return np.full(len(points), np.nan), *blanks
-        return tuple(np.array(np.moveaxis(each, -1, 0)) for each in found)
-
-    def _joined(self, parts: Sequence[Array] | None, n: int) -> Array:
+    def _join_predictors(self, parts: Sequence[Array] | None, n: int) -> Array:
+        """Join one array for each predictor into rows (n, r). A failed evaluation gives NaN."""
         if parts is None:
-            return np.full((n, self._rows), np.nan)
-        return np.concatenate([each.reshape(-1, n) for each in parts], dtype=float).T
+            return np.full((n, self._n_predictors), np.nan)
+        return np.concatenate([part.reshape(-1, n) for part in parts], dtype=float).T
 
-    def predictors(self, given: Given, x: Array) -> Array:
-        found = self._predict(_parts(x, self.shapes, self._x), _points_last(given[1:]))
-        return self._joined(None if found is None else [x.T, *found], len(x))
+    def precompute(self, points: Array) -> Precomputed:
+        """Return the sum of the terms without latent variables, followed by the cut expressions."""
+        outputs = self._precompute([np.ascontiguousarray(self._embed(points).T)])
+        if outputs is None:
+            # Every point failed. Empty placeholders make the other functions fail as well.
+            n = len(points)
+            empty = (np.zeros([n, *[0] * v.ndim], v.dtype) for v in self._precomputed_inputs)
+            return np.full(n, np.nan), *empty
+        return tuple(np.array(np.moveaxis(output, -1, 0)) for output in outputs)
 
-    def logps(self, given: Given, x: Array) -> tuple[Array, Array]:
-        found = self._evaluate(_parts(x, self.shapes, self._x), _points_last(given[1:]))
-        if found is None:
-            return np.full(len(x), np.nan), self._joined(None, len(x))
-        return given[0] + found[0], self._joined([x.T, *found[1:]], len(x))
+    def predictors(self, precomputed: Precomputed, x: Array) -> Array:
+        """Return the predictors (n, r) at the latent values `x` (n, k)."""
+        inputs = _split_into_inputs(x, self.shapes, self._x_inputs)
+        outputs = self._predictor_function(inputs, _graph_inputs(precomputed))
+        return self._join_predictors(None if outputs is None else [x.T, *outputs], len(x))
 
-    def grads(self, given: Given, u: Array) -> Array:
-        inputs = _parts(u, self._predictor_shapes, self._u)
-        return self._joined(self._differentiate(inputs, _points_last(given[1:])), len(u))
+    def logp_and_predictors(self, precomputed: Precomputed, x: Array) -> tuple[Array, Array]:
+        """Return the log density (n,) and the predictors (n, r) at the latent values `x`."""
+        inputs = _split_into_inputs(x, self.shapes, self._x_inputs)
+        outputs = self._logp_function(inputs, _graph_inputs(precomputed))
+        if outputs is None:
+            return np.full(len(x), np.nan), self._join_predictors(None, len(x))
+        return precomputed[0] + outputs[0], self._join_predictors([x.T, *outputs[1:]], len(x))
+
+    def predictor_grads(self, precomputed: Precomputed, u: Array) -> Array:
+        """Return the gradient (n, r) of the log density with respect to the predictors `u`."""
+        inputs = _split_into_inputs(u, self._predictor_shapes, self._u_inputs)
+        return self._join_predictors(
+            self._grad_function(inputs, _graph_inputs(precomputed)), len(u)
+        )

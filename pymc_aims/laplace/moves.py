@@ -1,7 +1,12 @@
-"""Markov chains between Laplace's approximation and the model as written.
+"""MCMC moves on the path from Laplace's approximation to the exact posterior.
 
-A state is the globals θ and the locals' standard scores z. With f the approximate density of θ,
-and r the log ratio of the posterior to f(θ) N(z), the chains at t follow f(θ) N(z) exp(t r).
+A state consists of the hyperparameters θ and the whitened latent variables z. Let f(θ) be the
+approximate marginal density, N(z) the standard normal density, and the *log ratio* the logarithm of
+the posterior density of (θ, z) divided by f(θ) N(z). The path's density at t is
+
+    f(θ) N(z) exp(t × log ratio),
+
+which is the approximation at t = 0 and the posterior at t = 1.
 """
 
 from dataclasses import dataclass
@@ -11,84 +16,113 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.path import NormalisedDensity
-from pymc_aims.laplace.latent import put, taken
+from pymc_aims.laplace.batches import put_rows, take_rows
 from pymc_aims.laplace.marginal import Marginal
-from pymc_aims.laplace.newton import Map
+from pymc_aims.laplace.newton import NormalApproximation
 from pymc_aims.laplace.skew import Skew
 from pymc_aims.utils.arrays import Array, or_impossible
 
-TURNS = (0.4 * np.pi, 0.6 * np.pi)  # of a path: a quarter turn in a normal forgets its start
+# The range of an HMC trajectory's random length. Under a standard normal, a trajectory of length
+# π/2 ends at a point that is independent of its start.
+TRAJECTORY_LENGTHS = (0.4 * np.pi, 0.6 * np.pi)
 
 
-class Scored(NamedTuple):
+class LatentValues(NamedTuple):
+    """Whitened latent variables, with the model evaluated at them."""
+
     z: Array  # (n, k)
-    latents: Array  # (n, k)
-    ratios: Array  # (n,): r
-    forces: Array  # (n, k): its gradient in z
+    latents: Array  # (n, k): the same values in the model's own coordinates
+    log_ratios: Array  # (n,)
+    grads: Array  # (n, k): the gradient of the log ratio with respect to z
 
 
-class Walkers(NamedTuple):
-    map: Map
-    scored: Scored
+class EvaluatedStates(NamedTuple):
+    """The states of a batch of MCMC chains, with everything that a move needs."""
+
+    approximation: NormalApproximation  # at the chains' hyperparameters
+    values: LatentValues
 
 
 @dataclass(frozen=True)
-class Moves:
-    """Those that leave the density at `t` as it is."""
+class CorrectionKernel:
+    """Two Metropolis-Hastings moves, each of which leaves the path's density at `t` invariant."""
 
     marginal: Marginal
-    skew: Skew
+    skew: Skew  # is applied to z before the normal approximation's linear map
     t: float = 0.0
-    proposal: NormalisedDensity | None = None  # of the globals
+    proposal: NormalisedDensity | None = None  # proposes hyperparameters; None if there are none
     leapfrog_steps: int = 1
 
-    def score(self, map: Map, z: Array) -> Scored:
-        laplace, (images, grads, bends) = self.marginal.laplace, self.skew(z)
-        logps, u = laplace.logps(map.given, x := laplace.latents(map, images))
-        volumes = map.log_volumes + (np.log(grads) + z**2 / 2).sum(1)
-        pulls = laplace.whitened(map.factors, laplace.pulls(map.given, map.values, u))
-        ratios = or_impossible(logps + volumes - map.log_masses)
-        return Scored(z, x, ratios, grads * pulls + bends + z)
+    def evaluate(self, approximation: NormalApproximation, z: Array) -> LatentValues:
+        """Evaluate the log ratio and its gradient at the whitened variables `z` (n, k)."""
+        laplace = self.marginal.laplace
+        skewed, derivatives, log_derivative_grads = self.skew(z)
+        x = laplace.latents(approximation, skewed)
+        logps, u = laplace.logp_and_predictors(approximation.precomputed, x)
+        # This is log |dx/dz| − log N(z), the negative log density of x under the approximation.
+        neg_log_q = approximation.log_volumes + (np.log(derivatives) + z**2 / 2).sum(1)
+        grads = laplace.whiten_grads(approximation.factors, laplace.basis_grads(approximation, u))
+        log_ratios = or_impossible(logps + neg_log_q - approximation.log_marginals)
+        return LatentValues(z, x, log_ratios, derivatives * grads + log_derivative_grads + z)
 
-    def walkers(self, hyperparameters: Array, z: Array) -> Walkers:
-        map = self.marginal.at(hyperparameters)[0]
-        return Walkers(map, self.score(map, z))
+    def states_at(self, hyperparameters: Array, z: Array) -> EvaluatedStates:
+        """Return the states with these `hyperparameters` (n, g) and whitened variables (n, k)."""
+        approximation = self.marginal.at(hyperparameters)[0]
+        return EvaluatedStates(approximation, self.evaluate(approximation, z))
 
-    def hyperparameters_of(self, walkers: Walkers) -> Array:
-        hyperparameters = walkers.map.points[:, self.marginal.hyperparameters]
-        return np.broadcast_to(hyperparameters, (len(walkers.scored.z), hyperparameters.shape[1]))
+    def hyperparameters_of(self, states: EvaluatedStates) -> Array:
+        """Return the hyperparameters (n, g), even if all states share one approximation."""
+        hyperparameters = states.approximation.points[:, self.marginal.hyperparameters]
+        return np.broadcast_to(hyperparameters, (len(states.values.z), hyperparameters.shape[1]))
 
-    def _gains(self, old: Scored, new: Scored) -> Array:
-        return self.t * (new.ratios - old.ratios) if self.t else np.zeros(len(old.z))
+    def _tempered_change(self, old: LatentValues, new: LatentValues) -> Array:
+        """Return t times the change in the log ratio. At t = 0 it is zero even if that is −inf."""
+        return self.t * (new.log_ratios - old.log_ratios) if self.t else np.zeros(len(old.z))
 
-    def move_hyperparameters(self, old: Walkers, rng: Generator) -> Walkers:
-        """An independent candidate, which the locals follow with their scores unchanged."""
+    def move_hyperparameters(self, old: EvaluatedStates, rng: Generator) -> EvaluatedStates:
+        """Take an independence Metropolis-Hastings step in θ.
+
+        The whitened variables z stay fixed, so the latent variables follow the hyperparameters.
+        """
         if self.proposal is None:
             return old
-        n = len(old.scored.z)
-        new = self.walkers(hyperparameters := self.proposal.draw(n, rng), old.scored.z.copy())
-        gains = self._gains(old.scored, new.scored) + new.map.log_masses - old.map.log_masses
-        before, after = np.split(
-            self.proposal.log_density(np.vstack([self.hyperparameters_of(old), hyperparameters])), 2
+        n = len(old.values.z)
+        candidates = self.proposal.draw(n, rng)
+        new = self.states_at(candidates, old.values.z.copy())
+        log_target_ratio = (
+            self._tempered_change(old.values, new.values)
+            + new.approximation.log_marginals
+            - old.approximation.log_marginals
         )
-        stay = np.flatnonzero(~(gains + before - after + rng.standard_exponential(n) > 0))
-        return put(new, stay, taken(old, stay))
+        both = np.vstack([self.hyperparameters_of(old), candidates])
+        log_q_old, log_q_new = np.split(self.proposal.log_density(both), 2)
+        accepted = log_target_ratio + log_q_old - log_q_new + rng.standard_exponential(n) > 0
+        rejected = np.flatnonzero(~accepted)
+        return put_rows(new, rejected, take_rows(old, rejected))
 
-    def move_latents(self, old: Walkers, rng: Generator) -> tuple[Walkers, Array]:
-        """A Hamiltonian path that follows the normal exactly (Shahbaba and others, 2014).
+    def move_latents(self, old: EvaluatedStates, rng: Generator) -> tuple[EvaluatedStates, Array]:
+        """Take a split HMC step in z, and return the states and their acceptance probabilities.
 
-        With it come the chances of acceptance.
+        The dynamics of the standard normal are solved exactly, as a rotation of position and
+        momentum, and only the log ratio is integrated numerically (Shahbaba and others, 2014).
         """
-        new, first = old.scored, rng.standard_normal(old.scored.z.shape)
-        leapfrog_steps = self.leapfrog_steps if self.t else 1
-        angles, momentum = rng.uniform(*TURNS, (len(first), 1)) / leapfrog_steps, first
-        cosines, sines, kicks = np.cos(angles), np.sin(angles), self.t * np.tan(angles / 2)
-        for _ in range(leapfrog_steps):
-            momentum = momentum + kicks * new.forces if self.t else momentum
+        n = len(old.values.z)
+        initial_momentum = rng.standard_normal(old.values.z.shape)
+        n_steps = self.leapfrog_steps if self.t else 1  # At t = 0 a single rotation is exact.
+        angles = rng.uniform(*TRAJECTORY_LENGTHS, (n, 1)) / n_steps
+        cosines, sines = np.cos(angles), np.sin(angles)
+        half_steps = self.t * np.tan(angles / 2)
+        new, momentum = old.values, initial_momentum
+        for _ in range(n_steps):
+            if self.t:
+                momentum = momentum + half_steps * new.grads
             z, momentum = cosines * new.z + sines * momentum, cosines * momentum - sines * new.z
-            new = self.score(old.map, z)
-            momentum = momentum + kicks * new.forces if self.t else momentum
-        energies = (old.scored.z**2 + first**2 - new.z**2 - momentum**2).sum(1) / 2
-        chances = np.nan_to_num(np.exp(np.minimum(self._gains(old.scored, new) + energies, 0)))
-        stay = np.flatnonzero(chances <= rng.random(len(first)))
-        return Walkers(old.map, put(new, stay, taken(old.scored, stay))), chances
+            new = self.evaluate(old.approximation, z)
+            if self.t:
+                momentum = momentum + half_steps * new.grads
+        energy_drop = (old.values.z**2 + initial_momentum**2 - new.z**2 - momentum**2).sum(1) / 2
+        log_accept = np.minimum(self._tempered_change(old.values, new) + energy_drop, 0)
+        accept_probs = np.nan_to_num(np.exp(log_accept))
+        rejected = np.flatnonzero(accept_probs <= rng.random(n))
+        values = put_rows(new, rejected, take_rows(old.values, rejected))
+        return EvaluatedStates(old.approximation, values), accept_probs

@@ -1,10 +1,13 @@
-"""The Laplace map at a batch of globals, by Newton's method.
+"""Find the normal approximation to the latent variables, at a batch of hyperparameters.
 
-Each step expands the density in the predictors. The first does so at a guess, since the data hold
-the predictors in place while the globals move. From a good guess, one step is enough.
+Each step of Newton's method expands the log density to second order in the linear predictors. The
+first step can expand around a guess of the predictors at the mode. Predictors are easier to guess
+than latent variables, because the data hold them in place while the hyperparameters move. From a
+good guess, one step is enough.
 
-The slopes' mean and trend over a standard deviation, in place of derivatives, give a fair width to
-a kink and a fair centre to a skew (Opper and Archambeau, 2009). That *smoothing* costs more.
+With *smoothing*, the derivatives are replaced by the mean and slope of the gradient over about one
+standard deviation, as in a variational normal approximation (Opper and Archambeau, 2009). That
+gives a sensible width at a kink and a sensible centre for a skewed density, but costs more.
 """
 
 from collections.abc import Callable
@@ -13,229 +16,326 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.laplace.cholesky import Factors
-from pymc_aims.laplace.curvature import Expansion
-from pymc_aims.laplace.jacobian import Values
-from pymc_aims.laplace.latent import Given, put, taken
+from pymc_aims.laplace.batches import put_rows, take_rows
+from pymc_aims.laplace.cholesky import CholeskyFactors
+from pymc_aims.laplace.hessian import Expansion
+from pymc_aims.laplace.jacobian import JacobianValues
+from pymc_aims.laplace.latent import Precomputed
 from pymc_aims.laplace.structure import Structure
 from pymc_aims.utils.arrays import Array, or_impossible
 
-MAX_STEPS = 40
-ARRIVED = 0.1  # squared length, in standard deviations, of a step that is the last
-# What smoothing adds to that for each local: at each step, since kinks let it settle only roughly;
-# and at a guess, from which one step is a smooth function of the globals.
-SETTLED, GUESSED = 0.01, 0.3
-NEGLIGIBLE = 20.0  # log mass below the greatest, from which the error may grow with the shortfall
-SLOPPINESS = 0.02  # that error's share of the shortfall
-RETREAT, MAX_RETREATS = 0.25, 10  # of a step that does not climb
-FIRST_WIDTH = 1e-3  # of a predictor's size, where nothing is known of its standard deviation
-MAX_GROWTH = 2.0  # of a log width in one step of smoothing, after the first two
-ACCELERATION = 1.5  # of that growth from one step to the next
-JITTER = 1e-11  # of the diagonal, which makes up for rounding errors in a singular matrix
+# After this many steps the last iterate is used, whether or not it has converged.
+MAX_NEWTON_STEPS = 40
+# A point has converged when the squared length of its step, in standard deviations, is below this.
+STEP_TOLERANCE = 0.1
+# Smoothing raises that tolerance by this much for each latent variable and each step taken, because
+# the iteration settles only roughly where the density has kinks.
+SMOOTHING_TOLERANCE = 0.01
+# For a smoothed step from a guess, the tolerance rises by this much for each latent variable. Such
+# a step is then usually the only one, and its result is a smooth function of the hyperparameters.
+SMOOTHING_TOLERANCE_AT_GUESS = 0.3
+# Hyperparameters whose log marginal density is this far below the best known value have negligible
+# weight, so their modes need not be accurate.
+NEGLIGIBLE_LOG_MARGINAL = 20.0
+# At such hyperparameters, the tolerance is this share of the further shortfall in log density.
+TOLERANCE_PER_SHORTFALL = 0.02
+# The line search multiplies a step that lowers the density by this factor.
+BACKTRACK_FACTOR = 0.25
+# The line search undoes the step if it still lowers the density after this many reductions.
+MAX_BACKTRACKS = 10
+# Until a predictor's standard deviation is known, its width is this multiple of 1 + |u|.
+INITIAL_RELATIVE_WIDTH = 1e-3
+# The largest change of a log width in one smoothed step, after the first two steps.
+MAX_LOG_WIDTH_CHANGE = 2.0
+# That change may also be at most this multiple of the previous step's change.
+MAX_WIDTH_ACCELERATION = 1.5
+# After a failed factorisation, the diagonal grows by this share to make up for rounding errors.
+DIAGONAL_JITTER = 1e-11
 
 
-class Map(NamedTuple):
-    """The locals' normal approximations, at n values of the globals."""
+class NormalApproximation(NamedTuple):
+    """The normal approximation to the latent variables, at each of n values of θ.
 
-    points: Array  # (n, dim), with the locals at their means
-    given: Given
-    values: Values
-    factors: Factors
-    log_volumes: Array  # (n,): −log |L| + k log(2π) / 2
-    log_masses: Array  # (n,): Laplace's estimate of the integral over the locals
+    It defines the map x = m + B L⁻ᵀ z from standard normal z, which `Laplace.latents` applies.
+    """
+
+    points: Array  # (n, dim): full points, with the latent variables at their means m
+    precomputed: Precomputed
+    jacobian_values: JacobianValues
+    factors: CholeskyFactors
+    log_volumes: Array  # (n,): the normal's log normalising constant, k log(2π) / 2 − log |L|
+    log_marginals: Array  # (n,): Laplace's estimate of the log integral over the latent variables
 
 
 class NewtonResult(NamedTuple):
-    """Where Newton's method ended."""
+    """The details of the last Newton step at each of n points."""
 
-    predictors: Array  # (n, r)
-    widths: Array  # (n, r): their standard deviations, were the locals independent
-    arrived: Array  # (n,)
+    predictors: Array  # (n, r): at the end of the step
+    # (n, r): the predictors' standard deviations, if the latent variables were independent. They
+    # are only updated if the density is not quadratic.
+    widths: Array
+    converged: Array  # (n,)
     expansion: Expansion
 
 
-class _NewtonRun(NamedTuple):
-    given: Given
-    values: Values
-    x: Array
-    logps: Array  # NaN until they are needed
-    u: Array
-    at: Array  # the predictors at which the density is expanded
-    widths: Array
-    growth: Array  # of their logarithms in the last step
+class _NewtonState(NamedTuple):
+    """The iterates at the points that are still being optimised."""
+
+    precomputed: Precomputed
+    jacobian_values: JacobianValues
+    x: Array  # (n, k): the latent variables
+    logps: Array  # (n,): the log density at x, or NaN if it has not been needed yet
+    u: Array  # (n, r): the predictors at x
+    expansion_point: Array  # (n, r): the array `u` itself, or a guess of the predictors at the mode
+    widths: Array  # (n, r)
+    log_width_changes: Array  # the change of the log widths in the last smoothed step
+
+    @property
+    def from_guess(self) -> bool:
+        return self.expansion_point is not self.u
 
 
-def _nothing(count: int) -> None:
+def _ignore_count(count: int) -> None:
     pass
 
 
 @dataclass(frozen=True)
 class Laplace:
-    """`charge` is told of every evaluation. `top` is the greatest log mass that is known."""
+    """Computes normal approximations, and maps between latent and whitened variables."""
 
     structure: Structure
     smoothing: bool = False
-    top: float = -np.inf
-    charge: Callable[[int], None] = _nothing
+    best_log_marginal: float = -np.inf  # the highest that is known; far below it, accuracy is lower
+    count_evaluations: Callable[[int], None] = _ignore_count  # called with the size of each batch
 
-    def logps(self, given: Given, x: Array) -> tuple[Array, Array]:
-        self.charge(len(x))
-        logps, u = self.structure.latent.logps(given, x)
+    def logp_and_predictors(self, precomputed: Precomputed, x: Array) -> tuple[Array, Array]:
+        """Return the log density (n,), which is −inf where undefined, and the predictors (n, r)."""
+        self.count_evaluations(len(x))
+        logps, u = self.structure.density.logp_and_predictors(precomputed, x)
         return or_impossible(logps), u
 
-    def pulls(self, given: Given, values: Values, u: Array) -> Array:
-        """The log density's gradient in the coordinates of the basis."""
-        grads = self.structure.latent.grads(given, u)
-        return self.structure.jacobian.pull(values, np.nan_to_num(grads, False, 0, 0, 0))
+    def basis_grads(self, approximation: NormalApproximation, u: Array) -> Array:
+        """Return the log density's gradient (n, k) in the basis coordinates, at predictors `u`."""
+        grads = self.structure.density.predictor_grads(approximation.precomputed, u)
+        return self.structure.jacobian.vjp(approximation.jacobian_values, _zero_non_finite(grads))
 
-    def whitened(self, factors: Factors, pulls: Array) -> Array:
-        """From gradients in the coordinates of the basis to those in the scores."""
-        return factors.solve(pulls[:, self.structure.precision.shape.order])
+    def whiten_grads(self, factors: CholeskyFactors, grads: Array) -> Array:
+        """Convert gradients (n, k) in the basis coordinates to gradients in the whitened z."""
+        return factors.solve(grads[:, self.structure.precision.layout.order])
 
-    def offsets(self, values: Values, factors: Factors, scores: Array) -> Array:
-        """Those of the locals from their means, at these scores."""
-        w = np.empty_like(scores)
-        w[:, self.structure.precision.shape.order] = factors.solve_transposed(scores)
-        return self.structure.jacobian.basis.times(values.filters, w)
+    def displacements(self, values: JacobianValues, factors: CholeskyFactors, z: Array) -> Array:
+        """Return B L⁻ᵀ z (n, k), the distance of the latent variables from their means."""
+        w = np.empty_like(z)
+        w[:, self.structure.precision.layout.order] = factors.solve_transposed(z)
+        return self.structure.jacobian.basis.multiply(values.basis_coefficients, w)
 
-    def latents(self, map: Map, scores: Array) -> Array:
-        means = map.points[:, self.structure.latent.columns]
-        return means + self.offsets(map.values, map.factors, scores)
+    def latents(self, approximation: NormalApproximation, z: Array) -> Array:
+        """Return the latent variables (n, k) that correspond to the whitened variables `z`."""
+        means = approximation.points[:, self.structure.density.columns]
+        return means + self.displacements(approximation.jacobian_values, approximation.factors, z)
 
     def factorise(
-        self, values: Values, expansion: Expansion, added: Array | float = 0.0
-    ) -> tuple[Factors, Array]:
-        """With the diagonals, after `added` to them.
+        self, values: JacobianValues, expansion: Expansion, extra_diagonal: Array | float = 0.0
+    ) -> tuple[CholeskyFactors, Array]:
+        """Return the factors of Jᵀ W J + diag(`extra_diagonal`), and that matrix's diagonal (n, k).
 
-        Where that fails, W is made positive, and no local is left wider than its prior's draws.
+        A matrix that is not positive definite is replaced. W is made diagonally dominant, and a
+        precision is added that keeps each latent variable within the scale of its prior draws.
         """
-        precision, places = self.structure.precision, self.structure.precision.shape.diagonal
-        matrices = precision(values, expansion)
-        matrices[:, places] = diagonals = matrices[:, places] + added
-        factors = Factors.of(matrices, precision.shape)
-        if len(failed := np.flatnonzero(~np.isfinite(factors.log_det))):
-            positive = self.structure.curvature.dominant(taken(expansion, failed))
-            matrices = precision(taken(values, failed), positive)
-            least = self.structure.spread[self.structure.latent.columns] ** -2.0
-            diagonals[failed] = (matrices[:, places] + added) * (1 + JITTER) + least
-            matrices[:, places] = diagonals[failed]
-            factors = put(factors, failed, Factors.of(matrices, precision.shape))
+        structure = self.structure
+        precision = structure.precision
+        diagonal_index = precision.layout.diagonal_index
+        matrices = precision.assemble(values, expansion)
+        diagonals = matrices[:, diagonal_index] + extra_diagonal
+        matrices[:, diagonal_index] = diagonals
+        factors = CholeskyFactors.factorise(matrices, precision.layout)
+        failed = np.flatnonzero(~np.isfinite(factors.log_det))
+        if len(failed):
+            dominant = structure.hessian.make_diagonally_dominant(take_rows(expansion, failed))
+            matrices = precision.assemble(take_rows(values, failed), dominant)
+            min_precisions = structure.scale[structure.density.columns] ** -2.0
+            jittered = (matrices[:, diagonal_index] + extra_diagonal) * (1 + DIAGONAL_JITTER)
+            diagonals[failed] = jittered + min_precisions
+            matrices[:, diagonal_index] = diagonals[failed]
+            factors = put_rows(
+                factors, failed, CholeskyFactors.factorise(matrices, precision.layout)
+            )
         return factors, diagonals
 
-    def _expand(self, optimise: _NewtonRun) -> Expansion:
-        """The slopes are those of the expansion at the climb's own predictors."""
-        latent, curvature, widths = self.structure.latent, self.structure.curvature, optimise.widths
-        sizes = np.abs(optimise.at)
-        if not self.smoothing:
-            widths = latent.resolution ** (1 / 3) * widths
-        # A quadratic has one curvature over any width, and a wide one rounds it least.
-        widths = np.where(curvature.curved, widths + 1e3 * latent.resolution * sizes, 1 + sizes)
-        self.charge(len(widths) * curvature.cost(self.smoothing))
-        found = curvature.expand(latent, optimise.given, optimise.at, widths, self.smoothing)
-        if optimise.at is optimise.u:
-            return found
-        return found._replace(grads=found.grads - curvature.times(found, optimise.u - optimise.at))
+    def approximate(
+        self, points: Array, guess: tuple[Array, Array] | None = None
+    ) -> tuple[NormalApproximation, NewtonResult]:
+        """Run Newton's method at the hyperparameters of each of the full `points` (n, dim).
 
-    def _retreat(self, optimise: _NewtonRun, steps: Array, new: _NewtonRun, fell: Array) -> Array:
-        """Shorten the steps that `fell`, in `new`. Marks those that still do, and are undone."""
-        x, logps, u = new.x, new.logps, new.u
-        for _ in range(MAX_RETREATS):
-            if not len(rows := np.flatnonzero(fell)):
+        It starts from the latent values in the points. A `guess` gives the predictors at the mode
+        and their widths, each (n, r). Where the method does not converge, its last iterate is used,
+        because a poor approximation costs efficiency but leaves the corrected results exact.
+        """
+        n = len(points)
+        initial = self._initial_state(points, guess)
+        state, factors, result, finished = self._step(initial, 0)
+        x, logps = state.x, state.logps
+        active = np.arange(n)
+        for step in range(1, MAX_NEWTON_STEPS):
+            if finished.all():
                 break
-            steps[rows] *= RETREAT
-            x[rows] = optimise.x[rows] + steps[rows]
-            logps[rows], u[rows] = self.logps(taken(optimise.given, rows), x[rows])
-            fell[rows] = ~(logps[rows] >= optimise.logps[rows])
-        x[fell], logps[fell], u[fell] = optimise.x[fell], optimise.logps[fell], optimise.u[fell]
-        return fell
-
-    def _widths(
-        self, optimise: _NewtonRun, diagonals: Array, step: int
-    ) -> tuple[Array, Array, Array]:
-        """The next widths, the growth of their logarithms, and the growth that was called for."""
-        widths = np.sqrt(self.structure.jacobian.push(optimise.values, 1 / diagonals, squared=True))
-        widths = np.where((widths > 0) & (widths < np.inf), widths, optimise.widths)
-        if not self.smoothing:
-            return widths, optimise.growth, optimise.growth
-        wanted = np.log(widths / optimise.widths)
-        # A width that swings, as beside an exponential's wall, is bisected.
-        most = np.abs(optimise.growth) * np.where(wanted * optimise.growth < 0, 1 / 2, ACCELERATION)
-        most = np.minimum(most + (most == 0), MAX_GROWTH)
-        growth = wanted.clip(-most, most) if step > 1 else wanted
-        return optimise.widths * np.exp(growth), growth, wanted
-
-    def _step(
-        self, optimise: _NewtonRun, step: int
-    ) -> tuple[_NewtonRun, Factors, NewtonResult, Array]:
-        """The climbs after one step, what it found, and which of them have ended."""
-        jacobian, curved = self.structure.jacobian, self.structure.curvature.curved
-        expansion, guessed = self._expand(optimise), optimise.at is not optimise.u
-        factors, diagonals = self.factorise(optimise.values, expansion)
-        way = self.whitened(factors, jacobian.pull(optimise.values, expansion.grads))
-        steps = np.nan_to_num(self.offsets(optimise.values, factors, way), False, 0, 0, 0)
-        logps, u = self.logps(optimise.given, x := optimise.x + steps)
-        new = optimise._replace(x=x, logps=logps, u=u, at=u)
-        # After a very long step, rounding errors are left that another one removes.
-        errors = self.structure.latent.resolution * np.einsum("ij,ij->i", way, way)
-        if curved.any():
-            widths, growth, wanted = self._widths(optimise, diagonals, step)
-            moves = (
-                (u - optimise.at) ** 2 + (wanted * widths) ** 2
-                if self.smoothing
-                else (u - optimise.at) ** 2
-            )
-            errors += (np.abs(expansion.diagonal) * moves + (moves > widths**2)) @ curved
-            new = new._replace(widths=widths, growth=growth)
-        count = self.smoothing * min(curved.sum(), steps.shape[1])
-        tolerance = ARRIVED + count * (GUESSED if guessed else SETTLED * (1 + step))
-        shortfall = self.top - NEGLIGIBLE - logps + factors.log_det - self._log_constant
-        arrived = (errors < tolerance) & (logps > -np.inf)
-        if len(unknown := np.flatnonzero(np.isnan(optimise.logps) & ~arrived)):
-            optimise.logps[unknown] = self.logps(
-                taken(optimise.given, unknown), optimise.x[unknown]
-            )[0]
-        # The smoothed mode lies lower than the true one, by up to a half for each local.
-        rose = (logps >= optimise.logps - count / 2) & (logps > -np.inf)
-        arrived |= rose & (errors < SLOPPINESS * shortfall)
-        stuck = self._retreat(optimise, steps, new, ~(arrived | rose)) | np.isnan(errors)
-        # A step from a guess need not climb, and then the next one starts without the guess.
-        ended = arrived | (stuck & (not guessed and not self.smoothing)) | (new.logps == -np.inf)
-        return new, factors, NewtonResult(u, new.widths, arrived, expansion), ended
+            if finished.any():
+                active, state = active[~finished], take_rows(state, ~finished)
+            state = state._replace(expansion_point=state.u)
+            state, new_factors, new_result, finished = self._step(state, step)
+            new = state.x, state.logps, new_factors, new_result
+            old = x, logps, factors, result
+            x, logps, factors, result = new if len(active) == n else put_rows(old, active, new)
+        points = points.copy()
+        points[:, self.structure.density.columns] = x
+        log_volumes = self._log_2pi_term - factors.log_det
+        log_marginals = or_impossible(logps + log_volumes)
+        approximation = NormalApproximation(
+            points,
+            initial.precomputed,
+            initial.jacobian_values,
+            factors,
+            log_volumes,
+            log_marginals,
+        )
+        return approximation, result
 
     @property
-    def _log_constant(self) -> float:
-        return len(self.structure.latent.columns) * np.log(2 * np.pi) / 2
+    def _log_2pi_term(self) -> float:
+        return len(self.structure.density.columns) * np.log(2 * np.pi) / 2
 
-    def at(
-        self, points: Array, guess: tuple[Array, Array] | None = None
-    ) -> tuple[Map, NewtonResult]:
-        """From the locals in `points` (n, dim), and any `guess` of the predictors and widths.
-
-        Where no mode is reached, the last point serves: any normal leaves the results exact.
-        """
-        latent, n = self.structure.latent, len(points)
-        given = latent.given(points)
-        values, x = self.structure.jacobian.at(latent, given, n), points[:, latent.columns]
+    def _initial_state(self, points: Array, guess: tuple[Array, Array] | None) -> _NewtonState:
+        density = self.structure.density
+        precomputed = density.precompute(points)
+        values = self.structure.jacobian.at(density, precomputed, len(points))
+        x = points[:, density.columns]
         if guess is None and not self.structure.quadratic:
-            logps, u = self.logps(given, x)
-        else:  # the first step is seldom undone
-            logps, u = np.full(n, np.nan), latent.predictors(given, x)
-        at, widths = guess or (u, FIRST_WIDTH * (1 + np.abs(u)))
-        optimise = _NewtonRun(given, values, x, logps, u, at, widths, np.zeros((1, 1)))
-        optimise, factors, modes, ended = self._step(optimise, 0)
-        x, logps, active = optimise.x, optimise.logps, np.arange(n)
-        for step in range(1, MAX_STEPS):
-            if ended.all():
+            logps, u = self.logp_and_predictors(precomputed, x)
+        else:
+            # The first step will probably converge, and then the density here is never needed.
+            logps, u = np.full(len(points), np.nan), density.predictors(precomputed, x)
+        expansion_point, widths = guess or (u, INITIAL_RELATIVE_WIDTH * (1 + np.abs(u)))
+        no_change = np.zeros((1, 1))
+        return _NewtonState(precomputed, values, x, logps, u, expansion_point, widths, no_change)
+
+    def _step(
+        self, state: _NewtonState, step: int
+    ) -> tuple[_NewtonState, CholeskyFactors, NewtonResult, Array]:
+        """Take Newton step number `step`, with a backtracking line search.
+
+        Return the new state, the precision's factors, the step's details, and a mask (n,) of the
+        points that need no further step.
+        """
+        values, non_quadratic = state.jacobian_values, self.structure.hessian.non_quadratic
+        expansion = self._expand(state)
+        factors, diagonals = self.factorise(values, expansion)
+        grads = self.structure.jacobian.vjp(values, expansion.grads)
+        whitened_steps = self.whiten_grads(factors, grads)
+        steps = _zero_non_finite(self.displacements(values, factors, whitened_steps))
+        x = state.x + steps
+        logps, u = self.logp_and_predictors(state.precomputed, x)
+        new = state._replace(x=x, logps=logps, u=u, expansion_point=u)
+
+        # One step solves a quadratic exactly, except for the rounding error of a very long step.
+        squared_lengths = np.einsum("ij,ij->i", whitened_steps, whitened_steps)
+        errors = self.structure.density.resolution * squared_lengths
+        if non_quadratic.any():
+            # Add how far the other predictors moved from where they were expanded. A move beyond
+            # the predictor's width counts even where the curvature is zero.
+            widths, changes, unclipped_changes = self._update_widths(state, diagonals, step)
+            moves = (u - state.expansion_point) ** 2
+            if self.smoothing:
+                moves = moves + (unclipped_changes * widths) ** 2
+            errors += (np.abs(expansion.diagonal) * moves + (moves > widths**2)) @ non_quadratic
+            new = new._replace(widths=widths, log_width_changes=changes)
+
+        n_smoothed = min(non_quadratic.sum(), steps.shape[1]) if self.smoothing else 0
+        if state.from_guess:
+            tolerance = STEP_TOLERANCE + n_smoothed * SMOOTHING_TOLERANCE_AT_GUESS
+        else:
+            tolerance = STEP_TOLERANCE + n_smoothed * (SMOOTHING_TOLERANCE * (1 + step))
+        converged = (errors < tolerance) & (logps > -np.inf)
+
+        # The line search needs the density before the step, which may not have been evaluated.
+        missing = np.flatnonzero(np.isnan(state.logps) & ~converged)
+        if len(missing):
+            precomputed = take_rows(state.precomputed, missing)
+            state.logps[missing] = self.logp_and_predictors(precomputed, state.x[missing])[0]
+        # The log density at the smoothed mode may be below its maximum by 1/2 for each variable.
+        improved = (logps >= state.logps - n_smoothed / 2) & (logps > -np.inf)
+        negligible = self.best_log_marginal - NEGLIGIBLE_LOG_MARGINAL
+        shortfall = negligible - logps + factors.log_det - self._log_2pi_term
+        converged |= improved & (errors < TOLERANCE_PER_SHORTFALL * shortfall)
+        stuck = self._backtrack(state, steps, new, ~(converged | improved)) | np.isnan(errors)
+
+        finished = converged | (new.logps == -np.inf)
+        # A stuck point gives up only if its next step would be the same. That is not so after a
+        # step from a guess, nor with smoothing, whose widths change.
+        if not (state.from_guess or self.smoothing):
+            finished |= stuck
+        return new, factors, NewtonResult(u, new.widths, converged, expansion), finished
+
+    def _expand(self, state: _NewtonState) -> Expansion:
+        """Expand around `state.expansion_point`, and extrapolate the gradient to `state.u`."""
+        density, hessian = self.structure.density, self.structure.hessian
+        sizes = np.abs(state.expansion_point)
+        widths = state.widths
+        if not self.smoothing:  # A finite difference takes a small fraction of the width.
+            widths = density.resolution ** (1 / 3) * widths
+        # A difference of any length is exact for a quadratic, and a long one has least rounding.
+        widths = np.where(
+            hessian.non_quadratic, widths + 1e3 * density.resolution * sizes, 1 + sizes
+        )
+        self.count_evaluations(len(widths) * hessian.n_gradients(self.smoothing))
+        expansion = hessian.expand(
+            density, state.precomputed, state.expansion_point, widths, self.smoothing
+        )
+        if not state.from_guess:
+            return expansion
+        decreases = hessian.multiply(expansion, state.u - state.expansion_point)
+        return expansion._replace(grads=expansion.grads - decreases)
+
+    def _backtrack(self, old: _NewtonState, steps: Array, new: _NewtonState, worse: Array) -> Array:
+        """Shorten the `steps` that `worse` marks until they do not lower the density.
+
+        The state `new` is updated in place. Return a mask of the steps that had to be undone.
+        """
+        x, logps, u = new.x, new.logps, new.u
+        for _ in range(MAX_BACKTRACKS):
+            rows = np.flatnonzero(worse)
+            if not len(rows):
                 break
-            if ended.any():
-                active, optimise = active[~ended], taken(optimise, ~ended)
-            optimise, own_factors, own_modes, ended = self._step(
-                optimise._replace(at=optimise.u), step
+            steps[rows] *= BACKTRACK_FACTOR
+            x[rows] = old.x[rows] + steps[rows]
+            logps[rows], u[rows] = self.logp_and_predictors(
+                take_rows(old.precomputed, rows), x[rows]
             )
-            new = optimise.x, optimise.logps, own_factors, own_modes
-            old = x, logps, factors, modes
-            x, logps, factors, modes = new if len(active) == n else put(old, active, new)
-        points = points.copy()
-        points[:, latent.columns], log_volumes = x, self._log_constant - factors.log_det
-        masses = or_impossible(logps + log_volumes)
-        return Map(points, given, values, factors, log_volumes, masses), modes
+            worse[rows] = ~(logps[rows] >= old.logps[rows])
+        x[worse], logps[worse], u[worse] = old.x[worse], old.logps[worse], old.u[worse]
+        return worse
+
+    def _update_widths(
+        self, state: _NewtonState, diagonals: Array, step: int
+    ) -> tuple[Array, Array, Array]:
+        """Return the next widths, the change of their logarithms, and that change before clipping.
+
+        `diagonals` (n, k) is the diagonal of the precision. The changes matter only with smoothing.
+        """
+        variances = self.structure.jacobian.jvp(state.jacobian_values, 1 / diagonals, squared=True)
+        widths = np.sqrt(variances)
+        widths = np.where((widths > 0) & (widths < np.inf), widths, state.widths)
+        previous = state.log_width_changes
+        if not self.smoothing:
+            return widths, previous, previous
+        unclipped = np.log(widths / state.widths)
+        # A width can oscillate, for example where an exponential term falls steeply. Halving the
+        # limit at each reversal bisects it.
+        limit = np.abs(previous) * np.where(unclipped * previous < 0, 1 / 2, MAX_WIDTH_ACCELERATION)
+        limit = np.minimum(np.where(limit == 0, 1.0, limit), MAX_LOG_WIDTH_CHANGE)
+        changes = unclipped.clip(-limit, limit) if step > 1 else unclipped
+        return state.widths * np.exp(changes), changes, unclipped
+
+
+def _zero_non_finite(values: Array) -> Array:
+    """Replace NaN and infinite `values` with zero, in place, and return them."""
+    return np.nan_to_num(values, copy=False, nan=0, posinf=0, neginf=0)

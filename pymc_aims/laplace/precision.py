@@ -1,7 +1,9 @@
-"""Assemble the precision Jᵀ W J, in the shape in which it is factored.
+"""Assemble the precision matrix Jᵀ W J, packed in the layout in which it is factorised.
 
-Its sparse part is a constant matrix times the entries of W, and then times pairs of J's scales.
-The dense block is a product by BLAS.
+Write each sparse column of J as a sum of terms, each a constant vector t times a scale s(θ). Two
+terms a and b then contribute sₐ s_b (tₐᵀ W t_b) to one entry of the precision. The bracket is
+linear in the entries of W, so one constant sparse matrix gives it for all pairs of terms at once.
+The dense block of J is multiplied out by BLAS.
 """
 
 from dataclasses import dataclass
@@ -10,127 +12,171 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from pymc_aims.laplace.cholesky import FLOP, PASS, Shape, cheapest_shape
-from pymc_aims.laplace.curvature import Expansion
-from pymc_aims.laplace.jacobian import MAX_DENSE_LATENTS, Jacobian, Values
+from pymc_aims.laplace.costs import DENSE_FLOP_SECONDS, MEMORY_SECONDS
+from pymc_aims.laplace.hessian import Expansion
+from pymc_aims.laplace.jacobian import MAX_DENSE_LATENTS, Jacobian, JacobianValues
 from pymc_aims.laplace.latent import UnsuitedError
-from pymc_aims.laplace.sparsity import MAX_ENTRIES, pattern_of, row_counts
+from pymc_aims.laplace.ordering import BandedLayout, cheapest_layout
+from pymc_aims.laplace.sparsity import MAX_NONZEROS, pattern_from_indices, row_counts
 from pymc_aims.utils.arrays import Array
 
 
-def _products(by_row: csr_array, first: Array, second: Array) -> tuple[Array, Array, Array]:
-    """Each pair of an entry in a row of `first` with one in that of `second`, and its number."""
-    counts = row_counts(by_row).astype(np.int64)
-    sizes = counts[first] * counts[second]
-    if sizes.sum() > MAX_ENTRIES:
-        raise UnsuitedError(f"they act on each other in over {MAX_ENTRIES:,} ways")
-    numbers = np.arange(len(first)).repeat(sizes)
-    within = np.arange(len(numbers)) - (np.cumsum(sizes) - sizes)[numbers]
-    left, right = np.divmod(within, counts[second][numbers])
-    return by_row.indptr[first][numbers] + left, by_row.indptr[second][numbers] + right, numbers
+def _entry_pairs(matrix: csr_array, first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """List every pair of an entry in row `first[i]` with an entry in row `second[i]`, for all i.
+
+    Return the positions of both entries in `matrix.data`, and the i of each pair.
+    """
+    counts = row_counts(matrix).astype(np.int64)
+    n_pairs = counts[first] * counts[second]
+    if n_pairs.sum() > MAX_NONZEROS:
+        raise UnsuitedError(f"their precision matrix is a sum of over {MAX_NONZEROS:,} terms")
+    i = np.arange(len(first)).repeat(n_pairs)
+    within = np.arange(len(i)) - (np.cumsum(n_pairs) - n_pairs)[i]
+    left, right = np.divmod(within, counts[second][i])
+    return matrix.indptr[first][i] + left, matrix.indptr[second][i] + right, i
 
 
-def _sums(places: Array) -> tuple[Array, csr_array]:
-    """The distinct places, and the matrix that adds up what goes to each."""
-    distinct, own = np.unique(places, return_inverse=True)
-    return distinct, pattern_of(own, np.arange(len(own)), (len(distinct), len(own))).astype(float)
+def _summation_matrix(destinations: Array) -> tuple[Array, csr_array]:
+    """Return the distinct `destinations`, and the matrix that adds up the items sent to each."""
+    distinct, groups = np.unique(destinations, return_inverse=True)
+    shape = len(distinct), len(groups)
+    return distinct, pattern_from_indices(groups, np.arange(len(groups)), shape).astype(float)
 
 
 @dataclass(frozen=True)
 class Precision:
-    """A *product* is that of two of the Jacobian's terms, summed over the entries of W."""
+    """Assembles Jᵀ W J. A *product* is the contribution of one pair of the Jacobian's terms."""
 
     jacobian: Jacobian
-    pairs: Array  # of W
-    shape: Shape
-    products: csr_array  # (products, r + pairs)
-    scales: Array  # (2, products)
-    places: Array
-    sums: csr_array  # (places, products)
+    hessian_pairs: Array  # (2, n_pairs): the positions of W's off-diagonal entries
+    layout: BandedLayout
+    products: csr_array  # (n_products, r + n_pairs): maps W's entries to the unscaled products
+    product_scales: Array  # (2, n_products): the indices of each product's two scales
+    packed_index: Array  # the entries of the packed matrix that receive any product
+    summation: csr_array  # (len(packed_index), n_products): adds the products into those entries
 
     @classmethod
-    def of(cls, jacobian: Jacobian, pairs: Array, variables: Array) -> "Precision":
-        """`variables` (k,) numbers the variable that each local belongs to."""
-        by_row, k = csr_array(jacobian.terms.T), len(variables)
-        r, count = by_row.shape
-        first, second = (np.r_[:r, one, other] for one, other in (pairs, pairs[::-1]))
-        left, right, numbers = _products(by_row, first, second)
-        constants = by_row.data[left] * by_row.data[right]
-        terms = by_row.indices[np.array([left, right])].astype(np.int64)
+    def build(cls, jacobian: Jacobian, hessian_pairs: Array, variable_ids: Array) -> "Precision":
+        """Find the precision's pattern, choose a fill-reducing order, and prepare the assembly.
+
+        `variable_ids` (k,) numbers the model variable that each latent variable belongs to.
+        """
+        k = len(variable_ids)
+        terms_by_row = csr_array(jacobian.terms.T)
+        r, n_terms = terms_by_row.shape
+        n_pairs = hessian_pairs.shape[1]
+        # List all nonzeros of W: the diagonal, the pairs, and the mirror images of the pairs.
+        w_rows = np.r_[:r, hessian_pairs[0], hessian_pairs[1]]
+        w_columns = np.r_[:r, hessian_pairs[1], hessian_pairs[0]]
+        left, right, w_entries = _entry_pairs(terms_by_row, w_rows, w_columns)
+        # A mirror image shares the stored value of its pair.
+        w_entries = np.where(w_entries < r + n_pairs, w_entries, w_entries - n_pairs)
+        constants = terms_by_row.data[left] * terms_by_row.data[right]
+        terms = terms_by_row.indices[np.array([left, right])].astype(np.int64)
         columns = jacobian.term_columns[terms]
-        shape = cheapest_shape(
-            pattern_of(columns[0], columns[1], (k, k)), jacobian.dense_columns, variables
-        )
-        if shape.seconds > Shape(np.arange(MAX_DENSE_LATENTS), 0, 0).seconds * 2:
-            raise UnsuitedError("too many of them act on each other")
-        ranks = np.argsort(shape.order)
+
+        pattern = pattern_from_indices(columns[0], columns[1], (k, k))
+        layout = cheapest_layout(pattern, jacobian.dense_columns, variable_ids)
+        if layout.seconds > BandedLayout.dense(np.arange(MAX_DENSE_LATENTS)).seconds * 2:
+            raise UnsuitedError("their precision matrix is too large and dense to factorise")
+
+        # Only the lower triangle of the reordered matrix is stored.
+        ranks = np.argsort(layout.order)
         lower = ranks[columns[0]] >= ranks[columns[1]]
-        keys, own = np.unique(terms[0, lower] * count + terms[1, lower], return_inverse=True)
-        entries = np.where(numbers < r + pairs.shape[1], numbers, numbers - pairs.shape[1])[lower]
-        products = coo_array((constants[lower], (own, entries)), (len(keys), r + pairs.shape[1]))
-        terms = np.array(np.divmod(keys, count))
-        places = _sums(shape.places(*ranks[jacobian.term_columns[terms]]))
+        keys, product_ids = np.unique(
+            terms[0, lower] * n_terms + terms[1, lower], return_inverse=True
+        )
+        products = coo_array(
+            (constants[lower], (product_ids, w_entries[lower])), (len(keys), r + n_pairs)
+        )
+        product_terms = np.array(np.divmod(keys, n_terms))
+        destinations = layout.packed_index(*ranks[jacobian.term_columns[product_terms]])
+        packed_index, summation = _summation_matrix(destinations)
+        product_scales = jacobian.term_scales[product_terms]
         return cls(
-            jacobian, pairs, shape, csr_array(products), jacobian.term_scales[terms], *places
+            jacobian,
+            hessian_pairs,
+            layout,
+            csr_array(products),
+            product_scales,
+            packed_index,
+            summation,
         )
 
     @property
     def seconds(self) -> float:
-        """For one matrix, and its factor."""
+        """The estimated time to assemble and factorise one matrix."""
         rows, columns = self.jacobian.dense.shape
-        dense = rows * columns * (2 * FLOP * columns + PASS)
-        return self.shape.seconds + dense + PASS * (self.products.nnz / 2 + 3 * len(self.scales.T))
+        dense = rows * columns * (2 * DENSE_FLOP_SECONDS * columns + MEMORY_SECONDS)
+        sparse = MEMORY_SECONDS * (self.products.nnz / 2 + 3 * self.product_scales.shape[1])
+        return self.layout.seconds + dense + sparse
 
     @cached_property
-    def _beside(self) -> tuple[csr_array, Array, Array, csr_array]:
-        """The terms in the dense rows, their scales, and their sums for each column's rank."""
+    def _terms_in_dense_rows(self) -> tuple[csr_array, Array, Array, csr_array]:
+        """The sparse terms that share rows with the dense block, and so give cross products.
+
+        The items are those terms restricted to the dense rows, the indices of their scales, the
+        positions of their columns in the layout's order, and the matrix that sums them by column.
+        """
         jacobian = self.jacobian
         terms = jacobian.terms[:, jacobian.dense_rows]
-        own = np.flatnonzero(row_counts(terms))
-        ranks = np.argsort(self.shape.order)[jacobian.term_columns[own]]
-        return terms[own], jacobian.term_scales[own], *_sums(ranks)
+        nonempty = np.flatnonzero(row_counts(terms))
+        ranks = np.argsort(self.layout.order)[jacobian.term_columns[nonempty]]
+        return terms[nonempty], jacobian.term_scales[nonempty], *_summation_matrix(ranks)
 
     @cached_property
-    def _couplings(self) -> list[Array]:
-        """The pairs within the dense rows, as (entry, row, other row), in sets of distinct rows."""
+    def _pairs_in_dense_rows(self) -> list[Array]:
+        """W's off-diagonal entries within the dense rows, as arrays of (pair, row, other row).
+
+        No row appears twice in one array, because an indexed `+=` would count it only once.
+        """
         rows = self.jacobian.dense_rows
-        entries = np.flatnonzero(np.isin(self.pairs[0], rows))
-        ends = np.searchsorted(rows, self.pairs[:, entries])
-        table = np.vstack([np.tile(entries, 2), np.hstack([ends, ends[::-1]])])
+        pairs = np.flatnonzero(np.isin(self.hessian_pairs[0], rows))
+        ends = np.searchsorted(rows, self.hessian_pairs[:, pairs])
+        table = np.vstack([np.tile(pairs, 2), np.hstack([ends, ends[::-1]])])
         table = table[:, np.argsort(table[1], kind="stable")]
-        turns = np.arange(table.shape[1]) - np.searchsorted(table[1], table[1])
-        return [table[:, turns == turn] for turn in range(turns.max(initial=-1) + 1)]
+        occurrence = np.arange(table.shape[1]) - np.searchsorted(table[1], table[1])
+        return [table[:, occurrence == i] for i in range(occurrence.max(initial=-1) + 1)]
 
     @cached_property
     def _gram(self) -> Array:
+        """DᵀD for a constant dense block D."""
         return self.jacobian.dense.T @ self.jacobian.dense
 
-    def _add_dense(self, borders: Array, values: Values, expansion: Expansion) -> None:
-        """To the last rows of the borders."""
-        dense, weights = values.dense, expansion.diagonal.T[self.jacobian.dense_rows].T.copy()
-        (terms, scales, ranks, sums), (n, d) = self._beside, (len(weights), dense.shape[2])
-        plain = not (self._couplings or len(ranks) or len(self.jacobian.varying))
-        if plain and np.allclose(weights, weights[:, :1], rtol=1e-9, atol=0):  # as normal data do
+    def _add_dense_block(
+        self, borders: Array, values: JacobianValues, expansion: Expansion
+    ) -> None:
+        """Add the dense block's contribution to the last rows of `borders` (n, n_border, k)."""
+        weights = expansion.diagonal.T[self.jacobian.dense_rows].T.copy()
+        terms, scales, ranks, summation = self._terms_in_dense_rows
+        d = values.dense.shape[2]
+        constant_and_uncoupled = not (
+            self._pairs_in_dense_rows or len(ranks) or len(self.jacobian.varying_dense)
+        )
+        if constant_and_uncoupled and np.allclose(weights, weights[:, :1], rtol=1e-9, atol=0):
+            # W is a multiple of the identity here, as it is for normal data with a common variance.
             borders[:, -d:, -d:] += weights[:, :1, None] * self._gram
             return
-        for k in range(n):
-            own = dense[k % len(dense)]
-            weighted = weights[k, :, None] * own
-            for entries, rows, others in self._couplings:
-                weighted[rows] += expansion.off[k, entries, None] * own[others]
-            borders[k, -d:, -d:] += own.T @ weighted
+        for i in range(len(weights)):
+            block = values.dense[i % len(values.dense)]  # A constant block is stored only once.
+            weighted = weights[i, :, None] * block
+            for pairs, rows, other_rows in self._pairs_in_dense_rows:
+                weighted[rows] += expansion.off_diagonal[i, pairs, None] * block[other_rows]
+            borders[i, -d:, -d:] += block.T @ weighted
             if len(ranks):
-                beside = sums @ (terms @ weighted * values.scales[k, scales, None])
-                borders[k, -d:, ranks] += beside
+                cross_products = summation @ (terms @ weighted * values.scales[i, scales, None])
+                borders[i, -d:, ranks] += cross_products
 
-    def __call__(self, values: Values, expansion: Expansion) -> Array:
-        """(n, size), as the `shape` stores them."""
-        _, diagonal, off = expansion
-        products = self.products @ (np.vstack([diagonal.T, off.T]) if off.size else diagonal.T)
-        for scales in self.scales if values.scales.shape[1] > 1 else ():
-            products *= values.scales.T[scales]
-        matrices = np.zeros((len(diagonal), self.shape.size))
-        matrices[:, self.places] = (self.sums @ products).T
+    def assemble(self, values: JacobianValues, expansion: Expansion) -> Array:
+        """Return the packed precision matrices (n, layout.size)."""
+        _, diagonal, off_diagonal = expansion
+        w_entries = np.vstack([diagonal.T, off_diagonal.T]) if off_diagonal.size else diagonal.T
+        products = self.products @ w_entries
+        if values.scales.shape[1] > 1:
+            for scales in self.product_scales:
+                products *= values.scales.T[scales]
+        matrices = np.zeros((len(diagonal), self.layout.size))
+        matrices[:, self.packed_index] = (self.summation @ products).T
         if len(self.jacobian.dense_rows):
-            self._add_dense(self.shape.parts(matrices)[1], values, expansion)
+            self._add_dense_block(self.layout.unpack(matrices)[1], values, expansion)
         return matrices

@@ -1,4 +1,8 @@
-"""The levels of a model that may be collapsed."""
+"""Sample the levels of a model whose latent variables are integrated out.
+
+The ordinary sampler anneals the hyperparameters on their marginal density. This file turns each of
+its levels into a level of the full model, and corrects the draws at β = 1.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,7 +19,7 @@ from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain, Draws, KernelState, Level, RouteState
 from pymc_aims.core.target import FunctionTarget, Target
 from pymc_aims.laplace.choice import base_of, set_up
-from pymc_aims.laplace.correction import N_MCMC_CHAINS, Corrected, correct
+from pymc_aims.laplace.correction import N_MCMC_CHAINS, DrawsWithESS, correct_to_posterior
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.marginal import Marginal, Starts
 from pymc_aims.laplace.secondary_modes import has_secondary_modes
@@ -27,30 +31,43 @@ from pymc_aims.samplers.proposal_fitting import proposal_for
 from pymc_aims.samplers.warm_start import from_draws
 from pymc_aims.utils.arrays import MAX_DENSE
 
-MIN_DIM = 30  # under which a whole model is sampled about as quickly
-HYPERPARAMETERS_EFFORT = 0.5  # of the user's: every evaluation takes a factorisation
-ROUGH_DRAWS = 1000  # of the globals, where the correction draws afresh
-ROUNDING = 1e-4  # error of a log evidence that is a determinant, whose entries are differences
-SHOWN, SHOWN_PER_GLOBAL = 50, 4  # whole points of each level: enough to fit the next guess
+# A model with fewer dimensions is sampled whole about as quickly.
+MIN_DIM = 30
+# The hyperparameters are annealed with this share of the user's effort, because every evaluation
+# of their density needs a factorisation.
+HYPERPARAMETER_EFFORT = 0.5
+# The most draws of the hyperparameters that are made if they only start the correction's chains.
+MAX_APPROXIMATE_DRAWS = 1000
+# The standard error reported for Laplace's log evidence when there are no hyperparameters. Nothing
+# is sampled then, but the Hessian in the determinant comes from finite differences.
+DETERMINANT_SE = 1e-4
+# Each level keeps this many full points, and this many more for each hyperparameter. That is enough
+# to fit the next initial values of Newton's method.
+MIN_FULL_POINTS = 50
+FULL_POINTS_PER_HYPERPARAMETER = 4
 
 
 @dataclass(frozen=True)
 class LaplaceState(RouteState):
-    """Which locals are integrated out, and the globals' own chain, which starts from `base`."""
+    """What a chain carries from level to level while its latent variables are integrated out."""
 
-    starts: Starts
-    base: Mixture
+    starts: Starts  # which variables are latent, and where Newton's method starts
+    base: Mixture  # the density of the hyperparameters at β = 0
+    # The remaining fields are the state of the inner chain, which anneals the hyperparameters.
     particles: Particles | None = None
     kernel_state: KernelState = field(default_factory=KernelState)
     route_state: RouteState | None = None
 
 
 def may_integrate_out(target: Target) -> bool:
-    """Whether that is worth a look. A small model gains only if a noise of its may vanish."""
-    large = target.dim >= MIN_DIM or len(target.hints.noises) > 0
-    return (
-        large and not (target.random or target.discrete.any()) and target.hints.latents is not None
-    )
+    """Return whether Laplace's method could apply to the target and is worth a trial.
+
+    A small model gains only if the scale of some observation noise may approach zero, which puts a
+    funnel in its likelihood.
+    """
+    could_gain = target.dim >= MIN_DIM or len(target.hints.noises) > 0
+    random_or_discrete = target.random or target.discrete.any()
+    return could_gain and not random_or_discrete and target.hints.latents is not None
 
 
 class LaplaceRoute:
@@ -62,137 +79,173 @@ class LaplaceRoute:
     def __call__(
         self, chain: Chain, plan: Plan[AdaptiveKernel], path: CountedPath, rng: Generator
     ) -> Level:
-        if isinstance(state := chain.route_state, LaplaceState):
+        """Return the chain's next level."""
+        state = chain.route_state
+        if isinstance(state, LaplaceState):
             assert path.target.hints.latents is not None
             structure = path.target.hints.latents.structure(state.starts.columns)
-            return _level(state, Marginal(structure, state.starts, path), chain, plan, rng)
-        if chain.particles is None and (marginal := self._set_up(chain, plan, path, rng)):
-            return _level(
-                LaplaceState(marginal.starts, base_of(marginal)), marginal, chain, plan, rng
-            )
+            return _sample_level(state, Marginal(structure, state.starts, path), chain, plan, rng)
+        if chain.particles is None:
+            marginal = self._choose_marginal(chain, plan, path, rng)
+            if marginal is not None:
+                state = LaplaceState(marginal.starts, base_of(marginal))
+                return _sample_level(state, marginal, chain, plan, rng)
         return from_draws(chain, plan, path, rng)
 
-    def _set_up(
+    def _choose_marginal(
         self, chain: Chain, plan: Plan[AdaptiveKernel], path: CountedPath, rng: Generator
     ) -> Marginal | None:
-        dim, able = path.target.dim, plan.kernel.gradient is not False and plan.start is None
+        """Return the marginal to anneal, or None to sample the whole model.
+
+        Raise ValueError if the model is too large to sample whole and Laplace's method fails too.
+        """
+        dim = path.target.dim
+        settings_allow = plan.kernel.gradient is not False and plan.start is None
         if dim > MAX_DENSE:
+            if not settings_allow:
+                raise too_large(dim, "the run was given `gradient=False`, or a dict as `start`")
+            if not may_integrate_out(path.target):
+                raise too_large(dim, "the model has discrete variables, or no gradient")
             try:
-                if not able:
-                    raise UnsuitedError("it was given `gradient=False`, or a dict as `start`")
-                if not may_integrate_out(path.target):
-                    raise UnsuitedError("it has integers, or no gradient")
                 return set_up(path, True, plan.earlier, rng)
             except UnsuitedError as error:
                 raise too_large(dim, str(error)) from None
-        if not (able and may_integrate_out(path.target)):
+        if not (settings_allow and may_integrate_out(path.target)):
             return None
         try:
             marginal = set_up(path, False, plan.earlier, rng)
         except UnsuitedError:
             return None
-        # A chain that starts over may have been misled by kinks, or by one mode among several.
-        safe = marginal.structure.curvature.concave and not marginal.starts.smoothing
+        # A chain that is being retried may have failed because of kinks or secondary modes. It
+        # uses the approximation again only if neither is suspected.
+        safe = marginal.structure.hessian.concave and not marginal.starts.smoothing
         return marginal if safe or not chain.attempt else None
 
 
 def too_large(dim: int, reason: str) -> ValueError:
+    """Return the error for a model that can be neither sampled whole nor reduced.
+
+    The `reason` is a clause, which may refer to the model's large arrays as "they".
+    """
     return ValueError(
-        f"The model has {dim:,} dimensions. Over {MAX_DENSE}, AIMS must integrate its large arrays "
-        f"out, and cannot, since {reason}. Use NUTS, or give AIMS only the hard variables with "
-        "pm.sample(step=pm_aims.AIMS(vars=[...]))."
+        f"The model has {dim:,} dimensions. Above {MAX_DENSE} dimensions AIMS must integrate out "
+        f"the model's large arrays, but it cannot, since {reason}. Use NUTS, or give AIMS only the "
+        "hard variables with pm.sample(step=pm_aims.AIMS(vars=[...]))."
     )
 
 
-def _hyperparameters_path(marginal: Marginal, base: Mixture) -> CountedPath:
+def _hyperparameter_path(marginal: Marginal, base: Mixture) -> CountedPath:
+    """Return the tempering path from `base` to the marginal density of the hyperparameters."""
     target = FunctionTarget.of_density(len(marginal.hyperparameters), marginal.log_density)
-    if (reach := marginal.path.target.hints.reach) is not None:
-        # Each point costs a factorisation, so only flat priors are searched far out.
+    reach = marginal.path.target.hints.reach
+    if reach is not None:
+        # Each point costs a factorisation, so only flat priors are searched for distant modes.
         target.hints = Hints(reach=np.where(reach > REACH, reach, 0.0)[marginal.hyperparameters])
     return CountedPath(target).starting_at(base)
 
 
-def _level_of_hyperparameters(
+def _sample_hyperparameter_level(
     state: LaplaceState,
     marginal: Marginal,
     chain: Chain,
     plan: Plan[AdaptiveKernel],
     rng: Generator,
 ) -> Level:
-    kernel, draws = plan.kernel, plan.draws - chain.n_draws
-    own_plan = replace(
+    """Return the next level of the inner chain, whose points hold the hyperparameters alone."""
+    n_draws = plan.draws - chain.n_draws
+    if not marginal.structure.quadratic:  # The correction will then make the final draws itself.
+        n_draws = min(n_draws, MAX_APPROXIMATE_DRAWS)
+    inner_plan = replace(
         plan,
-        kernel=replace(kernel, effort=HYPERPARAMETERS_EFFORT * kernel.effort, finder=None),
-        draws=chain.n_draws + (draws if marginal.structure.quadratic else min(draws, ROUGH_DRAWS)),
+        kernel=replace(plan.kernel, effort=HYPERPARAMETER_EFFORT * plan.kernel.effort, finder=None),
+        draws=chain.n_draws + n_draws,
         earlier=None if plan.earlier is None else plan.earlier[:, marginal.hyperparameters],
     )
-    own_chain = replace(
+    inner_chain = replace(
         chain,
         particles=state.particles,
         kernel_state=state.kernel_state,
         route_state=state.route_state,
     )
-    level = from_draws(own_chain, own_plan, _hyperparameters_path(marginal, state.base), rng)
-    if marginal.starts.smoothing:  # each level then has an approximation of its own
+    level = from_draws(inner_chain, inner_plan, _hyperparameter_path(marginal, state.base), rng)
+    if marginal.starts.smoothing:
+        # The smoothed approximation changes from level to level, so the levels' mean weights do
+        # not multiply to an evidence.
         return replace(level, statistics=level.statistics | {"log_mean_weight": np.nan})
     return level
 
 
-def _level_of_nothing(marginal: Marginal, chain: Chain, draws: int) -> Level:
-    """With no globals, the first level is Laplace's approximation and the next is the last."""
-    none = np.empty((draws, 0))
-    particles = Particles.of(Points.of(none, np.zeros(draws), np.zeros(draws)), np.zeros(draws))
+def _level_without_hyperparameters(marginal: Marginal, chain: Chain, n_draws: int) -> Level:
+    """Return a level of zero-dimensional points, for a model whose variables are all latent.
+
+    There is nothing to anneal, so the first level has β = 0 and the second has β = 1.
+    """
+    empty = np.empty((n_draws, 0))
+    points = Points.of(empty, np.zeros(n_draws), np.zeros(n_draws))
+    particles = Particles.of(points, np.zeros(n_draws))
     if not chain.statistics:
         return Level(particles, {"beta": 0.0, "ess": float(N_MCMC_CHAINS)})
-    log_z = float(marginal.log_density(none[:1])[0])
-    statistics = {"beta": 1.0, "ess": float(draws), "weights_ess": float(draws)}
-    return Level(
-        particles, statistics | {"log_mean_weight": log_z}, draws=Draws(none, log_z, ROUNDING)
-    )
+    log_z = float(marginal.log_density(empty[:1])[0])
+    ess = float(n_draws)
+    statistics = {"beta": 1.0, "ess": ess, "weights_ess": ess, "log_mean_weight": log_z}
+    return Level(particles, statistics, draws=Draws(empty, log_z, DETERMINANT_SE))
 
 
-def _level(
+def _sample_level(
     state: LaplaceState,
     marginal: Marginal,
     chain: Chain,
     plan: Plan[AdaptiveKernel],
     rng: Generator,
 ) -> Level:
-    """A level of the globals, shown with locals. At β = 1 its draws are corrected."""
-    draws, g = plan.draws - chain.n_draws, len(marginal.hyperparameters)
-    level = (
-        _level_of_hyperparameters(state, marginal, chain, plan, rng)
-        if g
-        else _level_of_nothing(marginal, chain, draws)
-    )
-    few = level.particles.resample(SHOWN + SHOWN_PER_GLOBAL * g, rng).x
-    nearer, shown, _ = marginal.visit(few, rng)
-    # The approximation depends a little on the starts, and must stay the one that was sampled.
-    starts = nearer.starts if level.draws is None else marginal.starts
-    state = LaplaceState(starts, state.base, level.particles, level.kernel_state, level.route_state)
-    particles = Particles.of(marginal.path.evaluate(shown, rng), np.zeros(len(shown)))
-    whole = Level(particles, level.statistics, route_state=state)
-    if level.draws is None:
-        return whole
-    found = tuple(
+    """Sample the hyperparameters' next level, and return it as a level of the full model.
+
+    Its particles are a few of the hyperparameters, with latent values from the normal
+    approximation. At β = 1 it also has draws, which are corrected to the exact posterior.
+    """
+    n_draws = plan.draws - chain.n_draws
+    g = len(marginal.hyperparameters)
+    if g:
+        inner = _sample_hyperparameter_level(state, marginal, chain, plan, rng)
+    else:
+        inner = _level_without_hyperparameters(marginal, chain, n_draws)
+    subsample = inner.particles.resample(
+        MIN_FULL_POINTS + FULL_POINTS_PER_HYPERPARAMETER * g, rng
+    ).x
+    adapted, full_points, _ = marginal.adapt(subsample, rng)
+    # The approximation depends slightly on the starts. Once there are draws, it must remain the
+    # approximation from which they were sampled.
+    starts = adapted.starts if inner.draws is None else marginal.starts
+    state = LaplaceState(starts, state.base, inner.particles, inner.kernel_state, inner.route_state)
+    particles = Particles.of(marginal.path.evaluate(full_points, rng), np.zeros(len(full_points)))
+    level = Level(particles, inner.statistics, route_state=state)
+    if inner.draws is None:
+        return level
+
+    # The inner chain's diagnostics number the hyperparameters alone. Renumber them for the model.
+    diagnostics = tuple(
         each._replace(columns=tuple(marginal.hyperparameters[list(each.columns)].tolist()))
-        for each in level.draws.diagnostics
+        for each in inner.draws.diagnostics
     )
     effort = plan.kernel.effort_at(chain.attempt)
-    if any(has_secondary_modes(marginal, each, rng) for each in few[:2]):
-        found, effort = (
-            found + convergence.of_columns(Kind.MULTIMODAL_LATENTS, marginal.columns),
-            0.0,
-        )
-    rough = Corrected(level.draws._replace(diagnostics=found), level.statistics["ess"])
-    fit = partial(_proposal, _hyperparameters_path(marginal, state.base), rng)
-    corrected, size = correct(marginal, rough, level.particles, fit, draws, effort, rng)
-    log_mean_weight = (
-        level.statistics.get("log_mean_weight", 0.0) + corrected.log_z - rough.draws.log_z
+    if any(has_secondary_modes(marginal, each, rng) for each in subsample[:2]):
+        diagnostics += convergence.of_columns(Kind.MULTIMODAL_LATENTS, marginal.columns)
+        effort = 0.0  # The correction cannot recover the other modes, so spend little on it.
+    approximate = DrawsWithESS(
+        inner.draws._replace(diagnostics=diagnostics), inner.statistics["ess"]
     )
-    own = {"ess": size, "log_mean_weight": log_mean_weight}
-    return replace(whole, statistics=level.statistics | own, draws=corrected)
+    fit_proposal = partial(_fit_proposal, _hyperparameter_path(marginal, state.base), rng)
+    draws, ess = correct_to_posterior(
+        marginal, approximate, inner.particles, fit_proposal, n_draws, effort, rng
+    )
+    # The last level's mean weight absorbs the correction to the evidence.
+    log_mean_weight = inner.statistics.get("log_mean_weight", 0.0) + draws.log_z - inner.draws.log_z
+    statistics = inner.statistics | {"ess": ess, "log_mean_weight": log_mean_weight}
+    return replace(level, statistics=statistics, draws=draws)
 
 
-def _proposal(path: CountedPath, rng: Generator, anchors: Particles) -> IndependenceProposal | None:
-    return proposal_for(path.adopt(anchors), path, rng) if path.target.dim else None
+def _fit_proposal(
+    path: CountedPath, rng: Generator, particles: Particles
+) -> IndependenceProposal | None:
+    """Return a proposal fitted to weighted hyperparameters, or None if the model has none."""
+    return proposal_for(path.adopt(particles), path, rng) if path.target.dim else None

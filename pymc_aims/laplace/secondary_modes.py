@@ -1,4 +1,8 @@
-"""Look for other modes of the locals, given the globals. A concave log density has none."""
+"""Look for other modes of the latent variables, at fixed hyperparameters.
+
+A normal approximation covers one mode, so another mode with real weight makes the results
+unreliable. A concave log density has no other mode, and is not searched.
+"""
 
 from dataclasses import replace
 
@@ -6,84 +10,107 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.laplace.marginal import Marginal
-from pymc_aims.laplace.newton import Map
+from pymc_aims.laplace.newton import NormalApproximation
 from pymc_aims.modes.multistart import DEFAULT_STARTS
 from pymc_aims.modes.rays import DISTANCES
 from pymc_aims.utils.arrays import Array
 
-RECHECK_STARTS = 12  # The full search is repeated at the final hyperparameters with this many.
-APART = 0.5  # standard deviations between two modes
-NEGLIGIBLE = 10.0  # log mass below another mode's, at which one moves no standard deviation
-FAR_POINTS = 20  # on a ray, which then ends some thousands of spreads away
-STOPS = np.array([0, 0.1, 0.5])  # from a climb's end to the usual mode, where a valley would lie
+# The search is repeated at the final hyperparameters, with this many starts from the prior.
+RECHECK_STARTS = 12
+# A latent variable differs between two modes if it moves by more standard deviations than this.
+MIN_SEPARATION = 0.5
+# A mode whose log mass is this far below another's is too light to change the posterior's spread.
+NEGLIGIBLE_LOG_MASS = 10.0
+# The number of points on each ray out from the mode. The last is some thousands of scales away.
+N_RAY_POINTS = 20
+# Fractions of the way from an optimum to the main mode. The density at the first, which is the
+# optimum itself, is compared with the density at the others to detect a valley.
+VALLEY_FRACTIONS = np.array([0, 0.1, 0.5])
 
 
-def _far_starts(marginal: Marginal, usual: Map) -> list[Array]:
-    """The mode, with each local moved as far out as the density still rises along it.
+def _far_starts(marginal: Marginal, main: NormalApproximation) -> list[Array]:
+    """Return up to two starts (1, k) that lie beyond a valley, one on each side of the main mode.
 
-    All locals go outwards at once, and each is judged by its own slope.
+    All latent variables move outwards together. Each is then placed at the farthest distance at
+    which its own partial derivative points outwards, or is left at the mode if there is none.
     """
-    laplace, basis, starts = marginal.laplace, marginal.structure.jacobian.basis, []
-    means, filters = usual.points[:, marginal.columns], usual.values.filters
-    distances = DISTANCES[:FAR_POINTS] * np.median(marginal.structure.spread[marginal.columns])
+    laplace, basis = marginal.laplace, marginal.structure.jacobian.basis
+    means = main.points[:, marginal.columns]
+    coefficients = main.jacobian_values.basis_coefficients
+    distances = DISTANCES[:N_RAY_POINTS] * np.median(marginal.structure.scale[marginal.columns])
+    starts = []
     for sign in (1, -1):
-        rays = means + basis.times(filters, np.outer(sign * distances, np.ones(means.size)))
-        u = laplace.logps(usual.given, rays)[1]
-        if (rising := sign * laplace.pulls(usual.given, usual.values, u) > 0).any():
+        ray = means + basis.multiply(coefficients, np.outer(sign * distances, np.ones(means.size)))
+        u = laplace.logp_and_predictors(main.precomputed, ray)[1]
+        rising = sign * laplace.basis_grads(main, u) > 0
+        if rising.any():
             farthest = sign * distances[::-1][rising[::-1].argmax(0)] * rising.any(0)
-            starts.append(means + basis.times(filters, farthest[None]))
+            starts.append(means + basis.multiply(coefficients, farthest[None]))
     return starts
 
 
-def _optimisations(
-    marginal: Marginal, usual: Map, count: int, rng: Generator
+def _find_optima(
+    marginal: Marginal, main: NormalApproximation, n_starts: int, rng: Generator
 ) -> tuple[Array, Array]:
-    """The locals (n, k) at which climbs from elsewhere arrive, and their log masses."""
-    drawn = marginal.path.target.draw_prior(count, rng)[:, marginal.columns]
-    starts = np.vstack([drawn, *_far_starts(marginal, usual)])
-    points, ends = marginal.whole(usual.points[:, marginal.hyperparameters], starts), []
+    """Run Newton's method from `n_starts` prior draws, and from far out.
+
+    Return the latent values (n, k) and the log masses (n,) of the runs that converged.
+    """
+    prior_draws = marginal.path.target.draw_prior(n_starts, rng)[:, marginal.columns]
+    starts = np.vstack([prior_draws, *_far_starts(marginal, main)])
+    points = marginal.whole(main.points[:, marginal.hyperparameters], starts)
+    # A run must not stop early just because its density is still far below the best known value.
+    laplace = replace(marginal.laplace, best_log_marginal=-np.inf)
+    optima, log_masses = [], []
     for rows in marginal.batches(len(points)):
-        map, modes = replace(marginal.laplace, top=-np.inf).at(points[rows])
-        ends.append((map.points[:, marginal.columns][modes.arrived], map.log_masses[modes.arrived]))
-    latents, log_masses = (np.concatenate(each) for each in zip(*ends, strict=True))
-    return latents, log_masses
+        approximation, result = laplace.approximate(points[rows])
+        optima.append(approximation.points[:, marginal.columns][result.converged])
+        log_masses.append(approximation.log_marginals[result.converged])
+    return np.concatenate(optima), np.concatenate(log_masses)
 
 
 def _any_secondary_mode(
-    marginal: Marginal, hyperparameters: Array, ends: Array, log_masses: Array
+    marginal: Marginal, hyperparameters: Array, optima: Array, log_masses: Array
 ) -> bool:
-    usual, modes = marginal.at(hyperparameters[None])
-    means = usual.points[:, marginal.columns]
-    moved = (np.abs(ends - means) > APART * modes.widths[:, : means.size]).sum(1)
-    # Locals that have moved may have done so independently, and each alone would lose less.
-    ends = ends[(moved > 0) & (log_masses > usual.log_masses - NEGLIGIBLE * moved)]
-    if not len(ends):
+    """Return whether any of the `optima` (n, k) is a separate mode that may have real weight."""
+    main, result = marginal.at(hyperparameters[None])
+    means = main.points[:, marginal.columns]
+    n_moved = (np.abs(optima - means) > MIN_SEPARATION * result.widths[:, : means.size]).sum(1)
+    # The variables may have changed mode independently, and then a mode in which only one of them
+    # moves is much heavier. So the allowed loss of mass grows with the number that moved.
+    heavy = log_masses > main.log_marginals - NEGLIGIBLE_LOG_MASS * n_moved
+    optima = optima[(n_moved > 0) & heavy]
+    if not len(optima):
         return False
-    # A climb may also stall on a plateau, but then no valley lies between it and the mode.
-    ways = ends + STOPS[:, None, None] * (means - ends)
-    own, *between = (marginal.laplace.logps(usual.given, x)[0] for x in ways)
-    return bool((np.minimum(*between) < own).any())
+    # Newton's method may also stall on a plateau, but then no valley separates it from the mode.
+    segments = optima + VALLEY_FRACTIONS[:, None, None] * (means - optima)
+    at_optima, *between = (
+        marginal.laplace.logp_and_predictors(main.precomputed, x)[0] for x in segments
+    )
+    return bool((np.minimum(*between) < at_optima).any())
 
 
 def has_secondary_modes(marginal: Marginal, hyperparameters: Array, rng: Generator) -> bool:
-    """Whether the locals have another mode that may have weight, at these globals (g,)."""
-    if marginal.structure.curvature.concave:
+    """Return whether another mode may have real weight, at the `hyperparameters` (g,)."""
+    if marginal.structure.hessian.concave:
         return False
-    usual = marginal.at(hyperparameters[None])[0]
-    return _any_secondary_mode(
-        marginal, hyperparameters, *_optimisations(marginal, usual, RECHECK_STARTS, rng)
-    )
+    main = marginal.at(hyperparameters[None])[0]
+    optima, log_masses = _find_optima(marginal, main, RECHECK_STARTS, rng)
+    return _any_secondary_mode(marginal, hyperparameters, optima, log_masses)
 
 
-def at_highest_mode(
+def start_at_highest_mode(
     marginal: Marginal, hyperparameters: Array, rng: Generator
 ) -> tuple[Marginal, bool]:
-    """One that starts from it, and whether it has rivals."""
-    if marginal.structure.curvature.concave:
+    """Search for modes at the `hyperparameters` (g,), and switch to one that is much heavier.
+
+    Return the marginal that starts at the chosen mode, and whether secondary modes remain.
+    """
+    if marginal.structure.hessian.concave:
         return marginal, False
-    usual = marginal.at(hyperparameters[None])[0]
-    ends, log_masses = _optimisations(marginal, usual, DEFAULT_STARTS, rng)
-    if (log_masses > usual.log_masses + NEGLIGIBLE).any():
-        starts = marginal.starts._replace(latents=ends[log_masses.argmax()], guess=None)
+    main = marginal.at(hyperparameters[None])[0]
+    optima, log_masses = _find_optima(marginal, main, DEFAULT_STARTS, rng)
+    if (log_masses > main.log_marginals + NEGLIGIBLE_LOG_MASS).any():
+        starts = marginal.starts._replace(latents=optima[log_masses.argmax()], guess=None)
         marginal = replace(marginal, starts=starts)
-    return marginal, _any_secondary_mode(marginal, hyperparameters, ends, log_masses)
+    return marginal, _any_secondary_mode(marginal, hyperparameters, optima, log_masses)

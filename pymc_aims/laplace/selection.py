@@ -1,7 +1,8 @@
-"""Choose the variables that Laplace's method may integrate out.
+"""Propose the sets of model variables that Laplace's method could integrate out.
 
-They are the large real arrays, and the small normal or Student-t variables that only add to those
-arrays' predictors, as regression coefficients do. What is left are scales, shapes and correlations.
+The latent variables are the large continuous arrays, together with the small normal or Student-t
+variables that only add to those arrays' linear predictors, as regression coefficients do. The
+hyperparameters that remain are typically scales, shapes and correlations.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -12,10 +13,10 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_aims.graph.batched import DataError
-from pymc_aims.laplace.affine import kinds, uses
+from pymc_aims.laplace.affine import op_class_names, uses
 from pymc_aims.laplace.jacobian import MAX_DENSE_LATENTS
 from pymc_aims.laplace.latent import UnsuitedError
-from pymc_aims.laplace.model_density import ModelLatent, shapes_of
+from pymc_aims.laplace.model_density import ModelLatentDensity, evaluate_shapes
 from pymc_aims.laplace.structure import Structure, find_structure
 from pymc_aims.model import support
 from pymc_aims.model.density import LogDensity
@@ -23,150 +24,199 @@ from pymc_aims.model.graphs import Graphs, transform_names
 from pymc_aims.utils.arrays import MAX_DENSE, Array, robust_spread
 from pymc_aims.utils.guesses import guess
 
-LARGE = 12  # values; fewer are cheap to anneal, and more often have several modes
-SMALLEST = 4  # values that count as large where no array has more
-VAGUE = 10.0  # spread of a logarithm, beyond which its draws do not show where to look
-COEFFICIENTS = ("NormalRV", "MvNormalRV", "ZeroSumNormalRV", "StudentTRV")
+# An array with at least this many values is large. Smaller arrays are cheap to anneal, and more
+# often have several modes.
+MIN_LARGE_SIZE = 12
+# If no array is that large, the largest arrays count as large, provided they have this many values.
+MIN_FALLBACK_SIZE = 4
+# If the prior draws of a transformed variable, such as a log scale, have a standard deviation above
+# this, they are too diffuse to show where the density should be analysed.
+MAX_INFORMATIVE_SD = 10.0
+# Prior draws are clipped to this magnitude.
+MAX_MAGNITUDE = 1e100
+# The priors under which a small variable may be treated as a regression coefficient.
+COEFFICIENT_PRIORS = ("NormalRV", "MvNormalRV", "ZeroSumNormalRV", "StudentTRV")
 
 
 class ModelLatentVariables:
-    """See `core.target`. The density is the sum of the `terms` and a `constant`.
+    """Implements `core.hints.LatentVariables` for a log density of `terms` plus a `constant`.
 
-    Its points have the columns that `among` marks, and the `context` has the others. `drawn` are
-    such points (n, dim), that show the range of each variable. `children` names the variables
-    of a hierarchy that have parents.
+    The points cover the columns of the model's flat vector that the mask `sampled` marks, and the
+    flat vector `context` supplies the other columns. The `draws` (n, dim) are points that show the
+    range of each variable. `children` names the variables whose priors depend on other variables.
     """
 
     def __init__(
         self,
         graphs: Graphs,
         terms: Mapping[str, Variable],
-        among: Array,
+        sampled: Array,
         context: Array,
-        drawn: Array,
+        draws: Array,
         constant: float = 0.0,
         children: Collection[str] = (),
     ) -> None:
+        self._graphs = graphs
+        self._terms = terms
+        self._sampled = sampled
+        self._context = context
+        self._draws = draws
+        self._constant = constant
         self._children = children
-        self._graphs, self._terms, self._constant = graphs, terms, constant
-        self._among, self._context, self._drawn = among, context, drawn
-        self._slots = [s for s in graphs.layout if s.size and among[s.start] and not s.discrete]
-        self._found: dict[tuple[bytes, bool], Structure | str] = {}
+        self._slots = [s for s in graphs.layout if s.size and sampled[s.start] and not s.discrete]
+        # Caches each analysis, or the reason for which it failed.
+        self._structures: dict[tuple[bytes, bool], Structure | str] = {}
 
-    def embedded(self, x: Array) -> Array:
-        if self._among.all():
+    def _embed(self, x: Array) -> Array:
+        """Return the model's flat vectors for the points `x` (n, dim)."""
+        if self._sampled.all():
             return x
-        full = np.tile(self._context, (len(x), 1))
-        full[:, self._among] = x
-        return full
+        flat = np.tile(self._context, (len(x), 1))
+        flat[:, self._sampled] = x
+        return flat
 
-    def _is_linear(self, name: str) -> bool:
-        """Whether the variable is stored on its own scale, or on a linear map of that."""
-        return set(transform_names(self._graphs.transforms[self._graphs.model[name]])) <= {
-            "zerosum"
-        }
+    def _has_linear_transform(self, name: str) -> bool:
+        """Return whether the variable has no transform, or only the linear zero-sum transform."""
+        transform = self._graphs.transforms[self._graphs.model[name]]
+        return set(transform_names(transform)) <= {"zerosum"}
 
-    def _with_coefficients(self, large: Collection[str], least: int) -> set[str]:
-        """A small variable is dropped where its predictor has too few locals to be theirs."""
-        model, sizes = self._graphs.model, {slot.name: slot.size for slot in self._slots}
+    def _with_coefficients(self, large: Collection[str], min_size: int) -> set[str]:
+        """Return the `large` variables plus the small ones that act as regression coefficients.
+
+        A small variable is left out if it enters another variable's term through a predictor that
+        holds fewer than `min_size` latent values. It then acts nonlinearly on its own, as a log
+        scale or a frequency does. The result is empty if its size would be below `min_size`.
+        """
+        model = self._graphs.model
+        sizes = {slot.name: slot.size for slot in self._slots}
+
+        def total_size(names: Collection[str]) -> int:
+            return sum(sizes[name] for name in names)
+
         chosen = set(large) | {
             name
             for name, size in sizes.items()
-            if size < least and self._is_linear(name)
-            if type(support.core_op(model[name])).__name__ in COEFFICIENTS
+            if size < min_size and self._has_linear_transform(name)
+            if type(support.core_op(model[name])).__name__ in COEFFICIENT_PRIORS
         }
+        # Dropping a variable changes which expressions are affine, so drop one group at a time.
         while chosen:
-            pieces = {self._graphs.pieces[name]: name for name in chosen}
-            alone = (
-                use.variables
-                for use in uses(self._terms, pieces)
-                if use.variables.isdisjoint(large)
-                if sum(map(sizes.__getitem__, use.variables)) < least and use.terms - use.variables
-            )
-            if (dropped := next(alone, None)) is None:
+            latents = {self._graphs.pieces[name]: name for name in chosen}
+            for use in uses(self._terms, latents):
+                is_small = use.variables.isdisjoint(large) and total_size(use.variables) < min_size
+                enters_other_terms = bool(use.terms - use.variables)
+                if is_small and enters_other_terms:
+                    chosen -= use.variables
+                    break
+            else:
                 break
-            chosen -= dropped
-        return chosen if sum(map(sizes.__getitem__, chosen)) >= least else set()
+        return chosen if total_size(chosen) >= min_size else set()
 
-    def _choices(self) -> Iterator[set[str]]:
+    def _candidate_names(self) -> Iterator[set[str]]:
+        """Yield the names in each candidate set, the most inclusive first. A set may be empty."""
         largest = max((slot.size for slot in self._slots), default=0)
-        least = largest if SMALLEST <= largest < LARGE else LARGE
-        large = [slot.name for slot in self._slots if slot.size >= least]
+        min_size = largest if MIN_FALLBACK_SIZE <= largest < MIN_LARGE_SIZE else MIN_LARGE_SIZE
+        large = [slot.name for slot in self._slots if slot.size >= min_size]
         if large:
-            # A small hierarchy goes with them. Among the hyperparameters, which are sampled without
-            # a gradient or a reparametrisation, it would lose the neck of its funnel.
+            # A small hierarchy goes with the large arrays. Among the hyperparameters, which are
+            # sampled without a gradient or a reparametrisation, it would lose its funnel's neck.
             large += [
-                s.name for s in self._slots if 1 < s.size < least and s.name in self._children
+                s.name for s in self._slots if 1 < s.size < min_size and s.name in self._children
             ]
-        yield self._with_coefficients(large, least)
-        # Positive arrays may be the scales of the others, as under a horseshoe.
-        if (linear := list(filter(self._is_linear, large))) != large:
-            yield self._with_coefficients(linear, least)
+        yield self._with_coefficients(large, min_size)
+        # Positive arrays may be the scales of the others, as under a horseshoe prior. So the second
+        # candidate leaves constrained arrays among the hyperparameters.
+        unconstrained = [name for name in large if self._has_linear_transform(name)]
+        if unconstrained != large:
+            yield self._with_coefficients(unconstrained, min_size)
 
     @cached_property
     def choices(self) -> tuple[Array, ...]:
-        masks = (self._graphs.layout.mask(names) for names in self._choices() if names)
-        return tuple(np.flatnonzero(mask[self._among]) for mask in masks)
+        """The columns of each candidate set of latent variables, the most inclusive first."""
+        masks = (self._graphs.layout.mask(names) for names in self._candidate_names() if names)
+        return tuple(np.flatnonzero(mask[self._sampled]) for mask in masks)
 
     @cached_property
-    def _range(self) -> Array:
-        """The draws, but for those of vague priors such as Gamma(0.001, 0.001), which overflow."""
-        graphs, drawn = self._graphs, np.nan_to_num(self._drawn).clip(-1e100, 1e100)
-        wide = np.zeros(graphs.layout.dim, bool)
-        wide[self._among] = (robust_spread(drawn) > VAGUE) | (np.abs(np.median(drawn, 0)) == 1e100)
-        vague = {s.name for s in self._slots if wide[s.span].any() and not self._is_linear(s.name)}
-        for slot in self._slots if vague else ():
-            parents = support.parents(graphs.model, graphs.model[slot.name])
-            vague |= {slot.name for parent in parents if parent.name in vague}
-        tame = np.random.default_rng(0).normal(0, VAGUE / 2, drawn.shape)
-        return np.where(graphs.layout.mask(vague)[self._among], tame - np.median(tame, 0), drawn)
+    def _moderate_draws(self) -> Array:
+        """The draws, with normal values in place of those from very vague priors.
 
-    def _structure(self, columns: Array, filters: bool) -> Structure:
-        starts = np.flatnonzero(self._among)[columns]
-        names = [slot.name for slot in self._slots if np.isin(slot.span.stop - 1, starts)]
-        point = np.median(self._range, axis=0)
-        latent = ModelLatent(
-            self._graphs, self._terms, names, self._among, self.embedded, point, self._constant
+        Draws from a prior such as Gamma(0.001, 0.001) overflow, and so do their descendants' draws.
+        """
+        graphs = self._graphs
+        draws = np.nan_to_num(self._draws).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
+        overflowed = np.abs(np.median(draws, 0)) == MAX_MAGNITUDE
+        diffuse = np.zeros(graphs.layout.dim, bool)
+        diffuse[self._sampled] = (robust_spread(draws) > MAX_INFORMATIVE_SD) | overflowed
+        vague = {
+            slot.name
+            for slot in self._slots
+            if diffuse[slot.span].any() and not self._has_linear_transform(slot.name)
+        }
+        if vague:
+            for slot in self._slots:
+                parents = support.parents(graphs.model, graphs.model[slot.name])
+                if any(parent.name in vague for parent in parents):
+                    vague.add(slot.name)
+        normal = np.random.default_rng(0).normal(0, MAX_INFORMATIVE_SD / 2, draws.shape)
+        replaced = graphs.layout.mask(vague)[self._sampled]
+        return np.where(replaced, normal - np.median(normal, 0), draws)
+
+    def _analyse(self, columns: Array, change_basis: bool) -> Structure:
+        flat_columns = np.flatnonzero(self._sampled)[columns]
+        names = [slot.name for slot in self._slots if np.isin(slot.span.stop - 1, flat_columns)]
+        point = np.median(self._moderate_draws, axis=0)
+        density = ModelLatentDensity(
+            self._graphs, self._terms, names, self._sampled, self._embed, point, self._constant
         )
-        return find_structure(latent, self._range, filters)
+        return find_structure(density, self._moderate_draws, change_basis)
 
-    def structure(self, columns: Array, filters: bool = True) -> Structure:
-        if (key := (columns.astype(int).tobytes(), filters)) not in self._found:
+    def structure(self, columns: Array, change_basis: bool = True) -> Structure:
+        """Return the cached analysis with `columns` as the latent variables.
+
+        Raise `UnsuitedError` if it failed. See `find_structure` for `change_basis`.
+        """
+        key = columns.astype(int).tobytes(), change_basis
+        if key not in self._structures:
             try:
                 with np.errstate(all="ignore"):
-                    self._found[key] = self._structure(columns, filters)
+                    self._structures[key] = self._analyse(columns, change_basis)
             except UnsuitedError as error:
-                self._found[key] = str(error)
+                self._structures[key] = str(error)
             except (NotImplementedError, DataError, np.linalg.LinAlgError) as error:
-                self._found[key] = f"their part of the graph could not be read ({error!r})"
-        if isinstance(found := self._found[key], str):
-            raise UnsuitedError(found)
-        return found
+                self._structures[key] = f"their part of the graph could not be analysed ({error!r})"
+        result = self._structures[key]
+        if isinstance(result, str):
+            raise UnsuitedError(result)
+        return result
 
 
 def latents_of(
-    density: LogDensity, rough: Array, constant: float = 0.0
+    density: LogDensity, draws: Array, constant: float = 0.0
 ) -> ModelLatentVariables | None:
     """Return the variables that may be integrated out of a prior `density` plus a `constant`.
 
-    `rough` (n, dim) shows the range of the variables. There are none if the density has
+    The `draws` (n, dim) show the range of the variables. The result is None if the density has
     pseudo-priors, which are not terms of the graph, or is a black box that is small enough to
     sample whole.
     """
     has_pseudo_priors = (density.pseudo_prior.columns & density.columns).any()
-    if has_pseudo_priors or (density.black_box and rough.shape[1] <= MAX_DENSE):
+    if has_pseudo_priors or (density.black_box and draws.shape[1] <= MAX_DENSE):
         return None
     return ModelLatentVariables(
-        density.graphs, density.terms, density.columns, density.context, rough, constant
+        density.graphs, density.terms, density.columns, density.context, draws, constant
     )
 
 
 @guess(int, DataError)
 def largest_factor(graphs: Graphs) -> int:
-    """The order of the largest Cholesky factor in the density, if it may be over the limit."""
+    """Return the number of rows of the largest Cholesky factor in the model's density.
+
+    This lets a model be refused before its prior is drawn from. The result is 0, without a look at
+    the graph, if no variable has more than `MAX_DENSE_LATENTS` values.
+    """
     if max(slot.size for slot in graphs.layout if slot.name in graphs.names) <= MAX_DENSE_LATENTS:
         return 0
     nodes = toposort(list(graphs.terms.values()))
-    matrices = [node.inputs[0] for node in nodes if "Cholesky" in kinds(node)]
-    shapes = shapes_of(graphs, matrices, np.zeros(graphs.layout.dim))
+    matrices = [node.inputs[0] for node in nodes if "Cholesky" in op_class_names(node)]
+    shapes = evaluate_shapes(graphs, matrices, np.zeros(graphs.layout.dim))
     return max((shape[-1] for shape in shapes), default=0)

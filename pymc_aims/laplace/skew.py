@@ -1,4 +1,4 @@
-"""Give each local's standard score the shift, width and skew that Laplace's method leaves out."""
+"""An elementwise map that adds the shift, scale and skewness that Laplace's method misses."""
 
 from typing import NamedTuple
 
@@ -6,39 +6,52 @@ import numpy as np
 
 from pymc_aims.utils.arrays import Array
 
-KNEE = 3.0  # a score from which the map is nearly straight, so that its tails stay normal
-LEVEL, BEND = 3.155, 0.145  # the hyperbola's terms in 1 and z² − 1, under a standard normal
-MAX_TILT, MAX_CHANGE = 0.8, 0.5  # the first keeps the map rising, and the second a fit stable
+# The map bends by the hyperbola h(z) = √(z² + KNEE²). Beyond |z| = KNEE it is nearly straight, so
+# the tails stay normal.
+KNEE = 3.0
+# Under a standard normal, h(z) is close to HYPERBOLA_MEAN + HYPERBOLA_QUADRATIC (z² − 1).
+HYPERBOLA_MEAN = 3.155
+HYPERBOLA_QUADRATIC = 0.145
+# The limit on the skewness parameter. It must be below one for the map to be increasing.
+MAX_SKEWNESS = 0.8
+# The limit on each fitted coefficient in one update, which keeps the iteration stable.
+MAX_UPDATE = 0.5
 
 
 class Skew(NamedTuple):
-    """z becomes `shifts` + `scales` (z + `tilts` (√(z² + KNEE²) − LEVEL)), each of shape (k,)."""
+    """The map z ↦ shifts + scales (z + skewness (h(z) − HYPERBOLA_MEAN)). Each field is (k,)."""
 
     shifts: Array
     scales: Array
-    tilts: Array
+    skewness: Array
 
     @classmethod
-    def none(cls, k: int) -> "Skew":
+    def identity(cls, k: int) -> "Skew":
         return cls(np.zeros(k), np.ones(k), np.zeros(k))
 
     def __call__(self, z: Array) -> tuple[Array, Array, Array]:
-        """The images, the map's slopes, and the slopes of their logarithms."""
+        """Return the map's value, its derivative, and the derivative of its log derivative."""
         squares = z * z + KNEE**2
-        roots = np.sqrt(squares)
-        leans = self.tilts / roots
-        rises = 1 + leans * z
-        images = self.shifts + self.scales * (z + self.tilts * (roots - LEVEL))
-        return images, self.scales * rises, KNEE**2 * leans / (squares * rises)
+        hyperbola = np.sqrt(squares)
+        ratios = self.skewness / hyperbola
+        unscaled_derivatives = 1 + ratios * z
+        values = self.shifts + self.scales * (z + self.skewness * (hyperbola - HYPERBOLA_MEAN))
+        log_derivative_grads = KNEE**2 * ratios / (squares * unscaled_derivatives)
+        return values, self.scales * unscaled_derivatives, log_derivative_grads
 
-    def improved(self, z: Array, forces: Array) -> "Skew":
-        """From the gradients (n, k) of the log ratio of the posterior to a normal, at normal z.
+    def updated(self, z: Array, grads: Array) -> "Skew":
+        """Return a map that brings the approximation closer to the posterior.
 
-        To first order, moving z by a Hermite polynomial of degree j adds j + 1 times that
-        polynomial to the gradient.
+        `z` (n, k) are standard normal draws, and `grads` (n, k) are the gradients there of the log
+        ratio of the posterior to the current approximation. To first order, adding a Hermite
+        polynomial of degree j to z changes that gradient by j + 1 times the polynomial. So each
+        gradient is regressed on 1, z and z² − 1, and the coefficients are divided by 1, 2 and 3.
         """
-        terms = np.stack([np.ones_like(z.T), z.T, z.T**2 - 1], axis=1)
-        fitted = np.linalg.solve(terms @ terms.mT, terms @ forces.T[..., None])[..., 0]
-        shift, growth, bend = np.nan_to_num(fitted / [1, 2, 3]).clip(-MAX_CHANGE, MAX_CHANGE).T
-        tilts = (self.tilts + bend / BEND).clip(-MAX_TILT, MAX_TILT)
-        return Skew(self.shifts + self.scales * shift, self.scales * np.exp(growth), tilts)
+        hermite = np.stack([np.ones_like(z.T), z.T, z.T**2 - 1], axis=1)
+        fitted = np.linalg.solve(hermite @ hermite.mT, hermite @ grads.T[..., None])[..., 0]
+        updates = np.nan_to_num(fitted / [1, 2, 3]).clip(-MAX_UPDATE, MAX_UPDATE)
+        shift, log_scale, quadratic = updates.T
+        skewness = (self.skewness + quadratic / HYPERBOLA_QUADRATIC).clip(
+            -MAX_SKEWNESS, MAX_SKEWNESS
+        )
+        return Skew(self.shifts + self.scales * shift, self.scales * np.exp(log_scale), skewness)

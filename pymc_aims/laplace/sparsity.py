@@ -1,7 +1,9 @@
-"""Find which entries of a matrix are not zero, from its products with few vectors.
+"""Find the sparsity pattern of a matrix that can only be multiplied by vectors.
 
-Columns that share no row can be probed together (Curtis, Powell and Reid, 1974). So the pattern
-is first found for wide blocks of columns, and the blocks are then split until they are columns.
+Columns that share no row can be probed by a single product (Curtis, Powell and Reid, 1974), and
+grouping them is a graph colouring problem. Colouring needs the pattern, so the pattern is found
+from coarse to fine: first for wide blocks of columns, which are then split until each block is one
+column. The pattern of each round gives the colouring for the next.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,82 +15,118 @@ from scipy.sparse import coo_array, csr_array
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.utils.arrays import Array
 
-PARTS = 4  # of a block; more would take more probes, and fewer would take more colourings
-MAX_ENTRIES = 30_000_000  # of a pattern, which then takes some hundreds of megabytes
-BATCH = 2_000_000  # numbers in the probes that are made at once
-CUT_GROWTH = 1.5  # between the counts that `cuts` gives
+# Each round splits every block of columns into this many parts. More parts would need more
+# products, and fewer parts would need more colourings.
+PARTS_PER_BLOCK = 4
+# The most nonzero entries that a pattern may have. It then takes some hundreds of megabytes.
+MAX_NONZEROS = 30_000_000
+# Products are computed in batches whose results hold about this many numbers, to limit memory.
+MAX_BATCH_NUMBERS = 2_000_000
+# The ratio between consecutive sizes that `candidate_splits` proposes.
+SPLIT_RATIO = 1.5
 
-# From moves (m, columns), to which rows respond to each of them (m, rows).
-Response = Callable[[Array], Array]
+# Takes m vectors (m, columns), and returns a mask (m, rows) of the nonzero entries in the matrix's
+# product with each vector.
+NonzeroProducts = Callable[[Array], Array]
 
 
-def pattern_of(rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
+def pattern_from_indices(rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
+    """Return a boolean sparse matrix that is True at each (row, column) pair."""
     return csr_array(coo_array((np.ones(len(rows), bool), (rows, columns)), shape=shape))
 
 
 def row_counts(pattern: csr_array) -> Array:
+    """Return the number of stored entries in each row."""
     return np.diff(pattern.indptr)
 
 
-def coloured(pattern: csr_array) -> Array:
-    """A colour for each column, so that no row has two columns of one colour."""
-    by_column, colours = pattern.tocsc(), np.zeros(pattern.shape[1], int)
-    counts, widest = np.diff(by_column.indptr), row_counts(pattern).max(initial=0)
-    if widest <= 1:
+def colour_columns(pattern: csr_array) -> Array:
+    """Return a colour 0, 1, ... for each column, so that no row has two entries of one colour.
+
+    The colouring is greedy, and takes the columns with the most entries first.
+    """
+    by_column = pattern.tocsc()
+    column_counts = np.diff(by_column.indptr)
+    colours = np.zeros(pattern.shape[1], int)
+    longest_row = row_counts(pattern).max(initial=0)
+    if longest_row <= 1:
         return colours
-    if widest == np.count_nonzero(counts):
-        return (np.cumsum(counts > 0) - 1).clip(0)
-    seen = [0] * pattern.shape[0]  # each row's colours, as bits
-    for column in np.argsort(-counts, kind="stable").tolist():
+    if longest_row == np.count_nonzero(column_counts):
+        # One row meets every nonempty column, so each of those columns needs its own colour.
+        return (np.cumsum(column_counts > 0) - 1).clip(0)
+    colours_in_row = [0] * pattern.shape[0]  # Bit c is set if the row has an entry of colour c.
+    for column in np.argsort(-column_counts, kind="stable").tolist():
         rows = by_column.indices[by_column.indptr[column] : by_column.indptr[column + 1]].tolist()
         used = 0
         for row in rows:
-            used |= seen[row]
-        free = ~used & (used + 1)
-        colours[column] = free.bit_length() - 1
+            used |= colours_in_row[row]
+        lowest_free_bit = ~used & (used + 1)
+        colours[column] = lowest_free_bit.bit_length() - 1
         for row in rows:
-            seen[row] |= free
+            colours_in_row[row] |= lowest_free_bit
     return colours
 
 
-def cuts(sizes: Array) -> Iterator[int]:
-    """Numbers of leading items that are worth trying to set apart, given their falling `sizes`."""
+def candidate_splits(sizes: Array) -> Iterator[int]:
+    """Yield positions at which to try splitting items into the largest ones and the rest.
+
+    The `sizes` are in descending order. Trying every position would be slow, so the candidates are
+    both ends, a geometric sequence, and each position at which the sizes drop sharply.
+    """
     count = len(sizes)
-    steps = np.rint(CUT_GROWTH ** np.arange(np.log(count + 1) / np.log(CUT_GROWTH)))
-    falls = 1 + np.flatnonzero(sizes[:-1] > CUT_GROWTH * sizes[1:])
-    yield from np.unique(np.r_[0, steps.clip(max=count), falls, count]).astype(int).tolist()
+    geometric = np.rint(SPLIT_RATIO ** np.arange(np.log(count + 1) / np.log(SPLIT_RATIO)))
+    drops = 1 + np.flatnonzero(sizes[:-1] > SPLIT_RATIO * sizes[1:])
+    yield from np.unique(np.r_[0, geometric.clip(max=count), drops, count]).astype(int).tolist()
 
 
-def _responses(respond: Response, probes: Array, rows: int, rng: Generator) -> Array:
-    """To the moves of all columns with the same number in `probes`, by uneven amounts."""
-    sizes, numbers = rng.uniform(1, 2, len(probes)), np.arange(probes.max() + 1)
-    count = min(1 + len(numbers) * rows // BATCH, len(numbers))
-    return np.vstack(
-        [respond((probes == own[:, None]) * sizes) for own in np.array_split(numbers, count)]
-    )
+def _probe_colours(
+    nonzero_products: NonzeroProducts, colours: Array, n_rows: int, rng: Generator
+) -> Array:
+    """Return a mask (n_colours, n_rows) of the rows that have an entry of each colour.
+
+    The columns get random weights, so that entries in one row do not cancel.
+    """
+    weights = rng.uniform(1, 2, len(colours))
+    all_colours = np.arange(colours.max() + 1)
+    n_batches = min(1 + len(all_colours) * n_rows // MAX_BATCH_NUMBERS, len(all_colours))
+    batches = np.array_split(all_colours, n_batches)
+    return np.vstack([nonzero_products((colours == batch[:, None]) * weights) for batch in batches])
 
 
 def find_pattern(
-    respond: Response, shape: tuple[int, int], widest: int, rng: Generator
+    nonzero_products: NonzeroProducts, shape: tuple[int, int], max_row_count: int, rng: Generator
 ) -> tuple[csr_array, Array]:
-    """The pattern, and a mask of the rows that it leaves out for having over `widest` entries."""
-    (n_rows, n_columns), width = shape, 1
-    while width < n_columns:
-        width *= PARTS
-    pattern = pattern_of(np.arange(n_rows), np.zeros(n_rows, int), (n_rows, 1))
-    index, wide = np.arange(n_columns), np.zeros(n_rows, bool)
-    while width > 1:
-        colours, width = coloured(pattern), width // PARTS
-        parts = np.arange((n_columns - 1) // width + 1)
-        probes = colours[parts // PARTS] * PARTS + parts % PARTS
-        hits = _responses(respond, probes[index // width], n_rows, rng)
+    """Return the matrix's sparsity pattern, and a mask of the rows that are too dense to probe.
+
+    A row with more than `max_row_count` entries is marked in the mask and left empty in the
+    pattern, because it would need one product for each entry.
+    """
+    n_rows, n_columns = shape
+    block_width = 1
+    while block_width < n_columns:
+        block_width *= PARTS_PER_BLOCK
+    # The pattern has one column for each block. At first a single block holds all the columns.
+    pattern = pattern_from_indices(np.arange(n_rows), np.zeros(n_rows, int), (n_rows, 1))
+    too_dense = np.zeros(n_rows, bool)
+    while block_width > 1:
+        block_colours = colour_columns(pattern)
+        block_width //= PARTS_PER_BLOCK
+        n_parts = (n_columns - 1) // block_width + 1
+        block, within_block = np.divmod(np.arange(n_parts), PARTS_PER_BLOCK)
+        part_colours = block_colours[block] * PARTS_PER_BLOCK + within_block
+        column_colours = part_colours[np.arange(n_columns) // block_width]
+        has_colour = _probe_colours(nonzero_products, column_colours, n_rows, rng)
+
+        # A part can only be nonzero in the rows in which its block was nonzero.
         rows, blocks = pattern.nonzero()
-        rows, parts = rows.repeat(PARTS), (blocks[:, None] * PARTS + np.arange(PARTS)).ravel()
-        rows, parts = rows[parts < len(probes)], parts[parts < len(probes)]
-        found = hits[probes[parts], rows]
-        wide |= np.bincount(rows[found], minlength=n_rows) > widest
-        found &= ~wide[rows]
-        if found.sum() > MAX_ENTRIES:
-            raise UnsuitedError(f"they act on the data in over {MAX_ENTRIES:,} ways")
-        pattern = pattern_of(rows[found], parts[found], (n_rows, len(probes)))
-    return pattern, wide
+        rows = rows.repeat(PARTS_PER_BLOCK)
+        parts = (blocks[:, None] * PARTS_PER_BLOCK + np.arange(PARTS_PER_BLOCK)).ravel()
+        exists = parts < n_parts
+        rows, parts = rows[exists], parts[exists]
+        nonzero = has_colour[part_colours[parts], rows]
+        too_dense |= np.bincount(rows[nonzero], minlength=n_rows) > max_row_count
+        nonzero &= ~too_dense[rows]
+        if nonzero.sum() > MAX_NONZEROS:
+            raise UnsuitedError(f"their sparse derivatives have over {MAX_NONZEROS:,} entries")
+        pattern = pattern_from_indices(rows[nonzero], parts[nonzero], (n_rows, n_parts))
+    return pattern, too_dense

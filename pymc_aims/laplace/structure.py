@@ -1,4 +1,8 @@
-"""Find, once for a model, all that does not depend on the globals: patterns, orders and shapes."""
+"""Analyse a density once, to find everything that does not depend on the hyperparameters.
+
+That is the basis, the sparsity patterns and colourings of J and W, and the fill-reducing order. It
+corresponds to the symbolic phase of a sparse Cholesky solver.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,30 +10,43 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.laplace.basis import Basis, find_basis, probes_at, responses
-from pymc_aims.laplace.cholesky import PASS
-from pymc_aims.laplace.curvature import Curvature, find_curvature
+from pymc_aims.laplace.basis import Basis, find_basis, make_probes
+from pymc_aims.laplace.batches import take_rows
+from pymc_aims.laplace.costs import MEMORY_SECONDS
+from pymc_aims.laplace.hessian import PredictorHessian, find_hessian
 from pymc_aims.laplace.jacobian import Jacobian, find_jacobian, jacobian_pattern
-from pymc_aims.laplace.latent import Latent, UnsuitedError, taken
+from pymc_aims.laplace.latent import LatentDensity, UnsuitedError
 from pymc_aims.laplace.precision import Precision
+from pymc_aims.laplace.probing import jacobian_products
 from pymc_aims.utils.arrays import Array, robust_spread
 
-TRIALS = 3  # values of the globals near their centre, at which the patterns are read
-JITTER = 0.3  # of a spread, up to one: enough that no entry vanishes by chance
-TESTS = 16  # draws from far and wide, at which the Jacobian is then tested
-TESTING = 1.0  # seconds that those may cost
-MISFIT = 1e-2  # of a row's size, from which it fails; less would only slow Newton's method
-PASSES = 12  # over the predictors, in one evaluation of the density or of its slopes
-BATCH = 1_000_000  # numbers in the approximations that are made at once
+# The patterns are found at this many points near the median of the draws.
+N_PROBE_POINTS = 3
+# Those points are scattered by this multiple of each coordinate's scale, with scales capped at
+# one, so that no entry vanishes by coincidence.
+PROBE_JITTER = 0.3
+# The Jacobian is then tested at up to this many draws, which cover the whole range of the prior.
+MAX_TEST_POINTS = 16
+# Fewer draws are tested if their estimated cost would exceed this many seconds.
+MAX_TEST_SECONDS = 1.0
+# The test fails at this error, relative to the norm of a row. Smaller errors only slow Newton's
+# method down.
+MAX_JACOBIAN_ERROR = 1e-2
+# The assumed number of passes over the predictors in one evaluation of the density or its gradient.
+PASSES_PER_EVALUATION = 12
+# A batch of approximations holds about this many numbers, to limit memory.
+MAX_BATCH_NUMBERS = 1_000_000
 
 
 @dataclass(frozen=True)
 class Structure:
-    latent: Latent
-    curvature: Curvature
+    """A density with the results of its analysis, from which `newton.Laplace` works."""
+
+    density: LatentDensity
+    hessian: PredictorHessian
     precision: Precision
-    centre: Array  # (dim,): of the points from which it was found
-    spread: Array
+    centre: Array  # (dim,): the median of the draws that the analysis was given
+    scale: Array  # (dim,): a robust standard deviation of those draws
 
     @property
     def jacobian(self) -> Jacobian:
@@ -37,67 +54,83 @@ class Structure:
 
     @property
     def quadratic(self) -> bool:
-        """Whether the locals seem to be normal, given the globals."""
-        return not self.curvature.curved.any()
+        """Whether the latent variables appear to be exactly normal given the hyperparameters."""
+        return not self.hessian.non_quadratic.any()
 
     @property
-    def evaluating(self) -> float:
-        """The seconds that the density and its gradient take at one point, roughly."""
-        return 2 * PASS * PASSES * len(self.curvature.colours) + PASS * self.jacobian.dense.size / 4
+    def gradient_seconds(self) -> float:
+        """The estimated time to evaluate the density and its gradient at one point."""
+        elementwise = 2 * MEMORY_SECONDS * PASSES_PER_EVALUATION * self.hessian.n_predictors
+        return elementwise + MEMORY_SECONDS * self.jacobian.dense.size / 4
 
     @property
-    def approximating(self) -> float:
-        """The same for one step of Newton's method."""
-        return self.precision.seconds + self.evaluating * (2 + self.curvature.n_colours) / 2
+    def newton_step_seconds(self) -> float:
+        """The estimated time of one Newton step at one point."""
+        return self.precision.seconds + self.gradient_seconds * (2 + self.hessian.n_colours) / 2
 
     @property
-    def batch(self) -> int:
-        """How many values of the globals are handled at a time."""
-        dense = self.jacobian.dense.size * bool(len(self.jacobian.varying))
-        size = self.precision.shape.size + dense + 4 * len(self.curvature.colours)
-        return 1 + BATCH // size
+    def batch_size(self) -> int:
+        """The number of values of the hyperparameters that are handled at a time."""
+        dense = self.jacobian.dense.size if len(self.jacobian.varying_dense) else 0
+        numbers_per_point = self.precision.layout.size + dense + 4 * self.hessian.n_predictors
+        return 1 + MAX_BATCH_NUMBERS // numbers_per_point
 
 
-def _misfits(latent: Latent, jacobian: Jacobian, points: Array, rng: Generator) -> Array:
-    """Marks the points at which the Jacobian is wrong."""
+def _jacobian_is_wrong(
+    density: LatentDensity, jacobian: Jacobian, points: Array, rng: Generator
+) -> Array:
+    """Return a mask of the `points` at which a random product with J disagrees with the model."""
     wrong = np.zeros(len(points), bool)
-    for k, point in enumerate(points):
-        given = latent.given(point[None])
-        values, w = jacobian.at(latent, given, 1), rng.standard_normal((1, len(latent.columns)))
-        true = responses(latent, given, jacobian.basis.times(values.filters, w))
-        true -= responses(latent, given, 0 * w)
-        sizes = np.sqrt(jacobian.push(values, np.ones_like(w), squared=True))
-        errors = np.abs(jacobian.push(values, w) - true)
-        wrong[k] = (errors > MISFIT * np.maximum(sizes, MISFIT)).any()
+    for i, point in enumerate(points):
+        precomputed = density.precompute(point[None])
+        values = jacobian.at(density, precomputed, 1)
+        w = rng.standard_normal((1, len(density.columns)))
+        x = jacobian.basis.multiply(values.basis_coefficients, w)
+        expected = jacobian_products(density, precomputed, x)
+        expected -= jacobian_products(density, precomputed, 0 * w)
+        row_norms = np.sqrt(jacobian.jvp(values, np.ones_like(w), squared=True))
+        errors = np.abs(jacobian.jvp(values, w) - expected)
+        wrong[i] = (errors > MAX_JACOBIAN_ERROR * np.maximum(row_norms, MAX_JACOBIAN_ERROR)).any()
     return wrong
 
 
-def find_structure(latent: Latent, draws: Array, filters: bool = True) -> Structure:
-    """`draws` (n, dim) show the range of all variables, as the prior's do.
+def find_structure(density: LatentDensity, draws: Array, change_basis: bool = True) -> Structure:
+    """Analyse the `density`, or raise `UnsuitedError` if Laplace's method cannot handle it.
 
-    With no `filters`, the basis is that of the locals themselves.
+    The `draws` (n, dim) show the range of all variables, as draws from the prior do. Unless
+    `change_basis` is set, J is taken with respect to the latent variables themselves.
     """
+    # A fixed seed gives every chain, and every resumed run, the same structure.
     rng = np.random.default_rng(0)
-    centre, spread = np.median(draws, axis=0), robust_spread(draws)
-    n = 1 if len(latent.columns) == len(centre) else TRIALS
-    points = centre + JITTER * np.minimum(spread, 1) * rng.standard_normal((n, len(centre)))
-    given = latent.given(points)
-    u = latent.predictors(given, points[:, latent.columns])
+    centre, scale = np.median(draws, axis=0), robust_spread(draws)
+    has_hyperparameters = len(density.columns) < len(centre)
+    n = N_PROBE_POINTS if has_hyperparameters else 1
+    points = centre + PROBE_JITTER * np.minimum(scale, 1) * rng.standard_normal((n, len(centre)))
+    precomputed = density.precompute(points)
+    u = density.predictors(precomputed, points[:, density.columns])
     if not np.isfinite(u).all():
         raise UnsuitedError("the density is undefined in the middle of the prior")
-    curvature = find_curvature(latent, taken(given, slice(2)), u[:2], rng)
-    variables = np.arange(len(latent.shapes)).repeat([*map(math.prod, latent.shapes)])
-    for attempt, tests in enumerate(np.array_split(draws[: 2 * TESTS], 2)):
-        given = latent.given(points) if attempt else given
-        basis = find_basis(latent, given, len(points), rng) if filters else Basis()
-        probes = probes_at(latent, given, len(points), basis, rng)
-        pattern = jacobian_pattern(latent, probes, basis, rng)
-        jacobian = find_jacobian(latent, probes, basis, pattern, curvature.pairs, not attempt)
-        precision = Precision.of(jacobian, curvature.pairs, variables)
-        tests = tests[: 1 + int(TESTING / precision.seconds)] if n > 1 else tests[:0]
-        if not (wrong := _misfits(latent, jacobian, tests, rng)).any():
-            return Structure(latent, curvature, precision, centre, spread)
-        points = np.vstack([points, tests])
+    hessian = find_hessian(density, take_rows(precomputed, slice(2)), u[:2], rng)
+    variable_ids = np.arange(len(density.shapes)).repeat([*map(math.prod, density.shapes)])
+
+    # If the first Jacobian fails its test, the second attempt also probes at the tested points, and
+    # does not assume that entries which looked proportional are so everywhere.
+    for attempt, test_points in enumerate(np.array_split(draws[: 2 * MAX_TEST_POINTS], 2)):
+        if attempt:
+            precomputed = density.precompute(points)
+        basis = find_basis(density, precomputed, len(points), rng) if change_basis else Basis()
+        probes = make_probes(density, precomputed, len(points), basis, rng)
+        pattern = jacobian_pattern(density, probes, basis, rng)
+        jacobian = find_jacobian(
+            density, probes, basis, pattern, hessian.pairs, share_scales=attempt == 0
+        )
+        precision = Precision.build(jacobian, hessian.pairs, variable_ids)
+        n_tests = 1 + int(MAX_TEST_SECONDS / precision.seconds) if has_hyperparameters else 0
+        test_points = test_points[:n_tests]
+        wrong = _jacobian_is_wrong(density, jacobian, test_points, rng)
+        if not wrong.any():
+            return Structure(density, hessian, precision, centre, scale)
+        points = np.vstack([points, test_points])
     raise UnsuitedError(
-        f"which of them act on each other changes in {wrong.mean():.0%} of the prior"
+        f"the way in which they depend on each other changes in {wrong.mean():.0%} of the prior"
     )

@@ -1,16 +1,18 @@
-"""Banded factors with a border agree with dense algebra, and are as small as a pattern allows."""
+"""The sparse linear algebra agrees with dense algebra, and finds compact orders and colourings."""
 
 import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from pymc_aims.laplace.cholesky import Factors, cheapest_shape
-from pymc_aims.laplace.sparsity import coloured, find_pattern
+from pymc_aims.laplace.cholesky import CholeskyFactors
+from pymc_aims.laplace.ordering import cheapest_layout
+from pymc_aims.laplace.sparsity import colour_columns, find_pattern
 
 SIDE = 20
-K, CHAIN = SIDE**2, np.eye(SIDE, k=1)
+K = SIDE**2
+CHAIN = np.eye(SIDE, k=1)
 INDEX = np.arange(K)
-# With the widest band and border that each needs.
+# Each entry has a sparsity pattern, and the largest bandwidth and border that it should need.
 PATTERNS = {
     "independent": (np.eye(K), 0, 0),
     "chain": (np.eye(K, k=1), 1, 0),
@@ -21,36 +23,39 @@ PATTERNS = {
 }
 
 
-def precision(pattern, rng):
+def random_precision(pattern, rng):
+    """Return a random positive definite matrix with this pattern, in a shuffled order."""
     order = rng.permutation(K)
     entries = (pattern * rng.uniform(0.5, 1, pattern.shape))[np.ix_(order, order)]
     return entries + entries.T + np.diag(1 + (entries + entries.T).sum(1))
 
 
-def stored(matrices):
-    """Their shape, and the matrices in its order and in its storage."""
-    shape = cheapest_shape(csr_array(matrices[0] != 0), INDEX[:0], 0 * INDEX)
-    ordered = matrices[:, shape.order][:, :, shape.order]
+def pack(matrices):
+    """Return the cheapest layout, the matrices in its order, and the matrices packed in it."""
+    layout = cheapest_layout(csr_array(matrices[0] != 0), INDEX[:0], 0 * INDEX)
+    ordered = matrices[:, layout.order][:, :, layout.order]
     rows, columns = np.nonzero(np.tril(ordered[0]))
-    packed = np.zeros((len(matrices), shape.size))
-    packed[:, shape.places(rows, columns)] = ordered[:, rows, columns]
-    return shape, ordered, packed
+    packed = np.zeros((len(matrices), layout.size))
+    packed[:, layout.packed_index(rows, columns)] = ordered[:, rows, columns]
+    return layout, ordered, packed
 
 
 @pytest.mark.parametrize("count", [1, 3])
 @pytest.mark.parametrize("name", PATTERNS)
 def test_the_factors_agree_with_dense_algebra(name, count, rng):
     pattern, width, border = PATTERNS[name]
-    matrices = precision(pattern, rng) + np.arange(count)[:, None, None] * np.eye(K)
-    shape, ordered, packed = stored(matrices)
-    assert shape.width <= width
-    assert shape.border <= border
-    factors, roots, v = Factors.of(packed, shape), np.linalg.cholesky(ordered), rng.random((3, K))
+    matrices = random_precision(pattern, rng) + np.arange(count)[:, None, None] * np.eye(K)
+    layout, ordered, packed = pack(matrices)
+    assert layout.bandwidth <= width
+    assert layout.n_border <= border
+    factors = CholeskyFactors.factorise(packed, layout)
+    roots = np.linalg.cholesky(ordered)
+    v = rng.random((3, K))
     np.testing.assert_allclose(2 * factors.log_det, np.linalg.slogdet(ordered)[1])
     for found, matrix in (
         (factors.solve(v), np.linalg.inv(roots)),
         (factors.solve_transposed(v), np.linalg.inv(roots.mT)),
-        (factors.times_transposed(v), roots.mT),
+        (factors.multiply_transposed(v), roots.mT),
     ):
         np.testing.assert_allclose(found, (matrix @ v[..., None])[..., 0], atol=1e-10)
 
@@ -58,10 +63,12 @@ def test_the_factors_agree_with_dense_algebra(name, count, rng):
 @pytest.mark.usefixtures("overflow_allowed")
 @pytest.mark.parametrize("name", PATTERNS)
 def test_a_bad_matrix_or_value_does_not_spread_to_the_others(name, rng):
-    shape, ordered, packed = stored(np.tile(precision(PATTERNS[name][0], rng), (7, 1, 1)))
-    packed[1], packed[3], values = -packed[1], np.nan, np.ones((7, K))
+    layout, ordered, packed = pack(np.tile(random_precision(PATTERNS[name][0], rng), (7, 1, 1)))
+    packed[1] = -packed[1]
+    packed[3] = np.nan
+    values = np.ones((7, K))
     values[5] = np.inf
-    factors = Factors.of(packed, shape)
+    factors = CholeskyFactors.factorise(packed, layout)
     assert np.isfinite(factors.log_det).tolist() == [True, False, True, False, True, True, True]
     expected = np.linalg.solve(ordered[0], values[0])
     np.testing.assert_allclose(factors.solve_transposed(factors.solve(values))[::2], [expected] * 4)
@@ -69,15 +76,15 @@ def test_a_bad_matrix_or_value_does_not_spread_to_the_others(name, rng):
 
 @pytest.mark.parametrize("name", ["independent", "chain", "lattice"])
 def test_a_sparse_pattern_is_found_from_few_products(name, rng):
-    matrix, probes = precision(PATTERNS[name][0], rng), []
+    matrix, batch_sizes = random_precision(PATTERNS[name][0], rng), []
 
-    def respond(moves):
-        probes.append(len(moves))
-        return moves @ matrix != 0
+    def nonzero_products(vectors):
+        batch_sizes.append(len(vectors))
+        return vectors @ matrix != 0
 
-    pattern, wide = find_pattern(respond, matrix.shape, K, rng)
+    pattern, too_dense = find_pattern(nonzero_products, matrix.shape, K, rng)
     np.testing.assert_array_equal(pattern.toarray(), matrix != 0)
-    assert not wide.any()
-    assert sum(probes) < K
-    colours = coloured(pattern)
+    assert not too_dense.any()
+    assert sum(batch_sizes) < K
+    colours = colour_columns(pattern)
     assert ((matrix != 0) @ np.eye(colours.max() + 1)[colours]).max() == 1

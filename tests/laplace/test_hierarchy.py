@@ -1,4 +1,4 @@
-"""A funnel is read from its density, whatever the family."""
+"""The funnel bijector standardises a variable given its parents, for many families of prior."""
 
 import numpy as np
 import pymc as pm
@@ -12,8 +12,10 @@ from pymc_aims.samplers.funnels import Funnels
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import robust_spread
 
-UNEVEN, N = np.array([1.0, 30.0]), 400
+N = 400
+UNEVEN = np.array([1.0, 30.0])
 START = {"init_dist": pm.Normal.dist(), "steps": 9}
+# The parameters of each family, as a function of a scale s that depends on the parent.
 CHILDREN = {
     "StudentT": lambda s: {"nu": 4, "mu": 3, "sigma": s * UNEVEN},
     "Laplace": lambda s: {"mu": 3, "b": s * UNEVEN},
@@ -34,7 +36,7 @@ CHILDREN = {
 @pytest.mark.slow
 @pytest.mark.usefixtures("overflow_allowed")
 @pytest.mark.parametrize("family", CHILDREN)
-def test_a_child_is_standardised_from_the_mouth_to_the_neck(family, rng):
+def test_a_child_is_standardised_in_both_the_wide_and_the_narrow_half_of_its_funnel(family, rng):
     with pm.Model() as model:
         getattr(pm, family)("x", **CHILDREN[family](pt.exp(-8 * pm.Uniform("depth"))))
     target = ModelTarget(Graphs(model, False, {"mode": "FAST_COMPILE"}), None)
@@ -42,8 +44,8 @@ def test_a_child_is_standardised_from_the_mouth_to_the_neck(family, rng):
     (bijector,) = Funnels(CountedPath(target), 0.5).bijectors(
         WeightedSample(x, np.full(N, 1 / N), N), np.zeros(N)
     )
-    scores = bijector.forward(x)[0][:, 1:]
+    whitened = bijector.forward(x)[0][:, 1:]
     # The scales span a factor of 3000, and need only be right to a factor of two.
-    for part in (scores[x[:, 0] < 0], scores[x[:, 0] > 0]):
+    for part in (whitened[x[:, 0] < 0], whitened[x[:, 0] > 0]):
         assert (np.abs(np.median(part, axis=0)) < 1).all()
         assert (np.abs(np.log2(robust_spread(part))) < 1).all()

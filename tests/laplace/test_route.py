@@ -1,4 +1,4 @@
-"""Large arrays are integrated out, and drawn back exactly."""
+"""Models whose latent variables are integrated out get the exact posterior and evidence."""
 
 import numpy as np
 import pymc as pm
@@ -11,7 +11,7 @@ from example_models.case import Case
 from example_models.shapes import _summarise
 from tests.exact import assert_identical, assert_solves, sample
 
-LARGE = [
+LARGE_MODELS = [
     many.counts,
     many.non_centred_walk,
     many.unnormalised_effects,
@@ -30,7 +30,7 @@ LARGE = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("build", LARGE)
+@pytest.mark.parametrize("build", LARGE_MODELS)
 def test_a_large_model_is_solved(build):
     case = build()
     idata = sample(case.model, 1000, chains=1, compute_convergence_checks=False)
@@ -39,8 +39,11 @@ def test_a_large_model_is_solved(build):
 
 
 @pytest.mark.slow
-def test_the_scales_of_the_locals_stay_among_the_globals(rng):
-    """One factor with positive loadings. The answer integrates it out, and weights their draws."""
+def test_the_scales_of_latent_variables_remain_hyperparameters(rng):
+    """The model has one factor with positive loadings, which scale the factor scores.
+
+    The reference answer integrates the scores out exactly, and importance samples the loadings.
+    """
     y = rng.normal(rng.lognormal(0, 0.3, 12) * rng.normal(size=(40, 1)))
     with pm.Model() as model:
         loading = pm.LogNormal("loading", 0, 0.3, shape=12)
@@ -60,7 +63,7 @@ def test_the_scales_of_the_locals_stay_among_the_globals(rng):
     assert_solves(idata, Case(model, *_summarise(log_w, loading=loadings)))
 
 
-def test_it_resumes_keeps_levels_and_starts_from_a_result(tmp_path):
+def test_a_run_keeps_levels_resumes_and_starts_from_a_result(tmp_path):
     case = problems.multilevel(many.SIZE)
     options = {"keep_levels": True, "compute_convergence_checks": False, "draws": 500}
     whole, path = sample(case.model, **options), tmp_path / "run.npz"
@@ -72,7 +75,7 @@ def test_it_resumes_keeps_levels_and_starts_from_a_result(tmp_path):
     assert_solves(sample(case.model, start=whole, **options), case)
 
 
-def test_locals_with_several_modes_give_a_warning(rng):
+def test_latent_variables_with_several_modes_give_a_warning(rng):
     with pm.Model() as model:
         x = pm.Normal("x", 0.2, pm.HalfNormal("scale"), shape=many.SIZE)
         pm.Normal("y", x**2, 0.3, observed=rng.normal(size=many.SIZE) ** 2)
@@ -81,7 +84,7 @@ def test_locals_with_several_modes_give_a_warning(rng):
     assert pm_aims.log_evidence(idata).se == np.inf
 
 
-def test_a_model_whose_locals_cannot_be_integrated_out_is_refused(rng):
+def test_a_model_whose_latent_variables_cannot_be_integrated_out_is_refused(rng):
     with pm.Model() as model:
         beta = pm.Normal("beta", 0, pm.HalfNormal("scale"), shape=many.SIZE)
         pm.Normal("y", rng.normal(size=(50, many.SIZE)) @ beta**3, 1, observed=np.zeros(50))
@@ -93,7 +96,7 @@ def test_a_model_whose_locals_cannot_be_integrated_out_is_refused(rng):
         pm_aims.AIMS(model=model)
 
 
-def test_too_large_a_process_is_refused_before_its_prior_is_drawn(monkeypatch):
+def test_too_large_a_gaussian_process_is_refused_before_its_prior_is_drawn(monkeypatch):
     monkeypatch.setattr("pymc_aims.target.model_target.Prior", None)
     with pm.Model() as model:
         process = pm.gp.Latent(cov_func=pm.gp.cov.Matern32(1, pm.LogNormal("length")))
@@ -102,7 +105,7 @@ def test_too_large_a_process_is_refused_before_its_prior_is_drawn(monkeypatch):
         sample(model)
 
 
-def test_a_field_with_islands_has_no_evidence(rng):
+def test_an_icar_field_on_a_disconnected_graph_has_no_evidence(rng):
     adjacency = np.kron(np.eye(2, dtype=int), latent.lattice(4, rng))
     with pm.Model() as model:
         pm.Normal("y", pm.ICAR("x", W=adjacency), observed=rng.normal(size=32))
@@ -110,7 +113,7 @@ def test_a_field_with_islands_has_no_evidence(rng):
     assert np.isnan(idata["sample_stats"]["log_marginal_likelihood"]).all()
 
 
-def test_a_field_whose_density_lacks_its_scale_gives_a_warning(rng):
+def test_an_icar_field_with_a_free_sigma_gives_a_warning(rng):
     with pm.Model() as model:
         field = pm.ICAR("x", W=latent.lattice(6, rng), sigma=pm.HalfNormal("scale", 0.2))
         pm.Normal("y", field, observed=rng.normal(size=36))

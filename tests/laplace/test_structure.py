@@ -1,4 +1,4 @@
-"""However a model is written, its Laplace map has the true mode and curvature, and is sparse."""
+"""However a model is written, its approximation has the true mode and Hessian, and is sparse."""
 
 import numpy as np
 import pymc as pm
@@ -20,10 +20,12 @@ X = RNG.normal(size=(4 * N, 14))
 
 
 def counts(predictor):
+    """Add Poisson observations with this log mean."""
     pm.Poisson("y", pt.exp(predictor), observed=np.arange(len(FIRST)) % 4)
 
 
 def effects(name, size, **options):
+    """Return non-centred random effects, whose scale is a hyperparameter."""
     return pm.LogNormal(f"{name}_sd", -1, 0.3) * pm.Normal(name, shape=size, **options)
 
 
@@ -43,7 +45,7 @@ def scaled_basis():
     )
 
 
-def correlated_grads():
+def correlated_slopes():
     rho = pm.Uniform("rho", -1, 1)
     u = pt.stack([pt.stack([1, 0]), pt.stack([rho, pt.sqrt(1 - rho**2)])]) @ effects("z", (2, N))
     counts(u[0, FIRST] + u[1, FIRST] * X[:, 0])
@@ -99,12 +101,13 @@ def dense_process():
     counts(pm.gp.Latent(cov_func=covariance).prior("a", np.arange(N)[:, None])[FIRST])
 
 
-# With the number of globals, and the most numbers that a factor may have for each local.
+# For each model: its number of hyperparameters, and the most entries that the Cholesky factor may
+# store for each latent variable. None allows a dense factor.
 FORMS = {
     crossed: (2, None),
     many_coefficients: (1, None),
     scaled_basis: (2, None),
-    correlated_grads: (2, 2),
+    correlated_slopes: (2, 2),
     zero_sum: (1, 5),
     centred_by_hand: (1, 4),
     second_order_walk: (1, 3),
@@ -120,30 +123,33 @@ FORMS = {
 
 @pytest.mark.usefixtures("overflow_allowed")
 @pytest.mark.parametrize("form", FORMS)
-def test_the_map_has_the_mode_and_the_curvature_of_the_model(form, rng):
+def test_the_approximation_has_the_mode_and_the_hessian_of_the_model(form, rng):
     with pm.Model() as model:
         form()
     target = ModelTarget(Graphs(model, False, {}), normalise)
-    structure = target.hints.latents.structure(columns := target.hints.latents.choices[0])
-    hyperparameters, numbers = FORMS[form]
-    assert target.dim - len(columns) == hyperparameters
-    assert structure.precision.shape.size <= (numbers or len(columns)) * len(columns)
+    columns = target.hints.latents.choices[0]
+    structure = target.hints.latents.structure(columns)
+    n_hyperparameters, max_entries = FORMS[form]
+    assert target.dim - len(columns) == n_hyperparameters
+    assert structure.precision.layout.size <= (max_entries or len(columns)) * len(columns)
     laplace, points = Laplace(structure), rng.normal(0, 0.5, (3, target.dim))
     points[:, columns] = 0
-    for _ in range(3):  # each call stops a little short of the mode
-        points = (found := laplace.at(points)[0]).points
-    # Along each score, the model's gradient should be zero, and fall at a rate of one.
+    for _ in range(3):  # Each call stops a little short of the mode.
+        approximation = laplace.approximate(points)[0]
+        points = approximation.points
+    # In whitened coordinates, the gradient should be zero and the Hessian minus the identity.
     z, path = rng.standard_normal((3, len(columns))), CountedPath(target)
-    way, moved = laplace.offsets(found.values, found.factors, z), points.copy()
-    moved[:, columns] += 1e-4 * way
+    direction = laplace.displacements(approximation.jacobian_values, approximation.factors, z)
+    moved = points.copy()
+    moved[:, columns] += 1e-4 * direction
     (logps, grads), after = path.survey(points), path.survey(moved)[1]
-    np.testing.assert_allclose(found.log_masses - found.log_volumes, logps)
-    np.testing.assert_allclose((grads[:, columns] * way).sum(1), 0, atol=1e-3)
-    falls = ((grads - after)[:, columns] * way).sum(1) / 1e-4
-    np.testing.assert_allclose(falls, (z**2).sum(1), rtol=2e-3)
+    np.testing.assert_allclose(approximation.log_marginals - approximation.log_volumes, logps)
+    np.testing.assert_allclose((grads[:, columns] * direction).sum(1), 0, atol=1e-3)
+    curvatures = ((grads - after)[:, columns] * direction).sum(1) / 1e-4
+    np.testing.assert_allclose(curvatures, (z**2).sum(1), rtol=2e-3)
 
 
-def test_a_scale_or_a_rate_is_never_a_local():
+def test_a_log_scale_or_a_frequency_is_never_a_latent_variable():
     with pm.Model() as model:
         trend = pt.sin(pm.Normal("frequency") * X[:, 0]) + pm.Normal("slope") * X[:, 1]
         counts(trend + pt.exp(pm.Normal("log_sd")) * pm.Normal("a", shape=N)[FIRST])
