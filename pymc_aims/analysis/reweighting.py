@@ -48,6 +48,9 @@ MIN_SHIFT_IN_OTHER_SDS = 2.0
 # constraint may affect only a few draws, so many are used, unless each one runs a black box.
 N_COMPARED_DRAWS = 1000
 N_COSTLY_COMPARED_DRAWS = 2
+# To look beyond a constraint, draws are moved away from their median by up to this share of their
+# distance from it. Much further out, two forms of one likelihood could differ by rounding alone.
+MAX_WIDENING = 1.0
 
 
 class Reweighted(NamedTuple):
@@ -157,19 +160,34 @@ class Parts:
                 named[name] = values
         return stored(self.graphs, named)
 
+    def _widened(self, x: Array) -> Array:
+        """Move the draws `x` away from their median, and return those that the prior allows."""
+        shares = np.linspace(0, MAX_WIDENING, len(x))[:, None]
+        widened = np.where(self.graphs.layout.discrete, x, x + shares * (x - np.median(x, axis=0)))
+        return widened[self.log_prior(widened) > -np.inf]
+
     def has_likelihood_of(self, fitted: "Parts", x: Array, rng: Generator) -> bool:
         """Return whether this model has the same likelihood as the `fitted` model.
 
         Unless the two are written in the same way, they are compared at some of the fitted model's
-        posterior draws `x`.
+        posterior draws `x`. All of those draws satisfy the fitted model's constraints, so they
+        cannot show that a constraint was loosened. The likelihoods are therefore also compared at
+        widened draws, unless that would run a black box.
         """
         same_layout = self.graphs.layout == fitted.graphs.layout
         if same_layout and self.likelihood_form == fitted.likelihood_form:
             return True
         costly = self.costly or fitted.costly
         x = x[spaced(len(x), N_COSTLY_COMPARED_DRAWS if costly else N_COMPARED_DRAWS)]
+        n_draws = len(x)
+        if not costly:
+            x = np.vstack([x, fitted._widened(x)])
         matching = self._points_matching(fitted, x, rng)
         valid = np.isfinite(matching).all(1)
+        # Where this model's prior is zero, its likelihood at a widened draw does not matter.
+        widened_rows = n_draws + np.flatnonzero(valid[n_draws:])
+        if len(widened_rows):
+            valid[widened_rows] = self.log_prior(matching[widened_rows]) > -np.inf
         if not valid.any():
             return True  # This model's prior excludes all the draws, so nothing can be compared.
         here, there = self.log_likelihood(matching[valid]), fitted.log_likelihood(x[valid])
