@@ -29,11 +29,27 @@ GRID, STEP = np.linspace(-9, 9, 9001, retstep=True)
 
 
 @dataclass
-class Kind:
-    build: Callable  # from the prior's width to the model
-    log_joint: Callable  # from that width to the log density of the data and the quantity on `GRID`
-    options: dict = field(default_factory=dict)  # of `sample_aims`
-    shown: tuple[str, str] = ("route", "")  # an attribute, and words that show the kind was used
+class FitKind:
+    """A kind of fit, with its exact answers.
+
+    Attributes
+    ----------
+    build : callable
+        Returns the model, given the width of the prior.
+    log_joint : callable
+        Returns the joint log density of the data and the quantity on `GRID`, given that width.
+    options : dict
+        Arguments for `sample_aims`.
+    expected_attr : tuple of str
+        An attribute of the result, and text in it that shows that the fit was of this kind.
+    quantity : callable
+        Returns the scalar quantity, given the model.
+    """
+
+    build: Callable
+    log_joint: Callable
+    options: dict = field(default_factory=dict)
+    expected_attr: tuple[str, str] = ("route", "")
     quantity: Callable = lambda model: model["mu"].ravel()[0]
 
     def log_evidence(self, width):
@@ -41,6 +57,7 @@ class Kind:
 
 
 def _with_prior(log_likelihood):
+    """Return a `log_joint` for a log likelihood on `GRID` and a normal prior with mean zero."""
     return lambda width: log_likelihood + stats.norm.logpdf(GRID, 0, width)
 
 
@@ -52,12 +69,12 @@ def plain(rng, solver=lambda mu: mu, **more):
             pm.Normal("y", solver(pm.Normal("mu", 0, pm.Data("width", width))), 1, observed=y)
         return model
 
-    return Kind(build, _with_prior(stats.norm.logpdf(y[:, None], GRID).sum(0)), **more)
+    return FitKind(build, _with_prior(stats.norm.logpdf(y[:, None], GRID).sum(0)), **more)
 
 
 def emulated(rng):
     solver = pm_aims.solver(batched=True, shape=())(lambda mu: mu)
-    return plain(rng, solver, options={"budget": 60}, shown=("surrogate", "emulat"))
+    return plain(rng, solver, options={"budget": 60}, expected_attr=("surrogate", "emulat"))
 
 
 def flat(rng):
@@ -71,7 +88,9 @@ def flat(rng):
 
     squares, half = ((y[:, None] - GRID) ** 2).sum(0), len(y) / 2
     log_likelihood = special.gammaln(half) - np.log(2) - half * np.log(np.pi * squares)
-    return Kind(build, _with_prior(log_likelihood), shown=("improper_priors", "log_sigma"))
+    return FitKind(
+        build, _with_prior(log_likelihood), expected_attr=("improper_priors", "log_sigma")
+    )
 
 
 def mixture(rng, relabel=False, labels=False):
@@ -90,8 +109,8 @@ def mixture(rng, relabel=False, labels=False):
     first, second = (stats.norm.pdf(y, each[:, None]) / 2 for each in (GRID, other))
     likelihood = (first[:, None] + second).prod(2) @ stats.norm.pdf(other) * (other[1] - other[0])
     options = {"kernel": pm_aims.Adaptive(relabel=relabel)}
-    shown = "structure", "summed out" if labels else "exchangeable"
-    return Kind(build, _with_prior(np.log(likelihood)), options, shown)
+    expected_attr = "structure", "summed out" if labels else "exchangeable"
+    return FitKind(build, _with_prior(np.log(likelihood)), options, expected_attr)
 
 
 def laplace(rng):
@@ -105,11 +124,11 @@ def laplace(rng):
 
     log_likelihood = stats.norm.logpdf(y[:, None], GRID, 2**0.5).sum(0)
     options = {"compute_convergence_checks": False}
-    return Kind(build, _with_prior(log_likelihood), options, ("structure", "integrated out"))
+    return FitKind(build, _with_prior(log_likelihood), options, ("structure", "integrated out"))
 
 
 def bambi(rng):
-    """The quantity is the intercept at zero, under another name. Its prior is at the mean of x."""
+    """The quantity is the aliased intercept at x = 0. Bambi puts its prior at the mean of x."""
     bmb, x = pytest.importorskip("bambi"), rng.normal(2, 1, 20)
     y, design = rng.normal(0.5 * x), np.c_[np.ones(20), x - x.mean()]
 
@@ -128,7 +147,7 @@ def bambi(rng):
         log_z = stats.multivariate_normal.logpdf(y, cov=design @ prior @ design.T + np.eye(20))
         return log_z + stats.norm.logpdf(GRID, mean, sd)
 
-    return Kind(build, log_joint, quantity=lambda model: model.backend.model["alpha"])
+    return FitKind(build, log_joint, quantity=lambda model: model.backend.model["alpha"])
 
 
 KINDS = {
@@ -144,7 +163,8 @@ KINDS = {
 }
 
 
-def _saved(fit):
+def _through_netcdf(fit):
+    """Return the fit after it has been written to a netCDF file and read back."""
     with tempfile.TemporaryDirectory() as folder:
         fit.to_netcdf(path := Path(folder) / "fit.nc")
         groups = compat.groups_of(az.from_netcdf(path))
@@ -164,16 +184,17 @@ def _saved(fit):
     saved=st.booleans(),
     old=st.booleans(),
 )
-def test_each_function_is_right(name, seed, width, log_p, side, started, saved, old):
-    """The fit may be `started` from another, `saved` as netCDF, or lack the newer attributes."""
+def test_each_function_gives_the_exact_answer(name, seed, width, log_p, side, started, saved, old):
+    """The fit may be `started` from another, `saved` as netCDF, or `old`, with no fingerprint."""
     kind = KINDS[name](np.random.default_rng(seed))
     model, other = kind.build(1.0), kind.build(width)
     second = sample(other, **(kind.options | {"kernel": None}))
     fit = sample(model, start=second if started else None, **kind.options)
-    assert kind.shown[1] in fit["sample_stats"].attrs[kind.shown[0]]
+    attr, text = kind.expected_attr
+    assert text in fit["sample_stats"].attrs[attr]
     if old:
         del fit["sample_stats"].attrs["fingerprint"]
-    fit = _saved(fit) if saved else fit
+    fit = _through_netcdf(fit) if saved else fit
 
     tails = special.softmax(kind.log_joint(1.0))[::-side].cumsum()[::-side]
     for p in (0.3, 10**log_p):

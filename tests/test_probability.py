@@ -1,4 +1,4 @@
-"""`probability` is right within its error, or warns."""
+"""`probability` agrees with exact answers within its standard error, or else it warns."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,24 +16,24 @@ from tests.exact import sample
 
 
 @pytest.mark.parametrize("name", events.EVENTS)
-def test_under_the_prior(name):
+def test_example_events_under_the_prior(name):
     model, margins, exact = events.EVENTS[name]()
     assert_probability(chance(margins, model=model), exact)
 
 
-@pytest.mark.parametrize("scores", [0.5, 5.0])
-def test_under_a_fit_with_a_variable_that_it_lacks(scores):
+@pytest.mark.parametrize("z_score", [0.5, 5.0])
+def test_a_variable_that_was_added_after_the_fit_follows_its_prior(z_score):
     calls = []
     case = models.black_box(calls.append)
     idata, (mean, sd) = sample(case.model), case.moments["beta"]
     calls.clear()
     with case.model as model, ThreadPoolExecutor(2) as pool:
-        margin = model["beta"][0] + pm.Normal("load", 0, sd[0]) - mean[0] - scores * 2**0.5 * sd[0]
-        assert_probability(chance(margin, idata, executor=pool), stats.norm.sf(scores))
+        margin = model["beta"][0] + pm.Normal("load", 0, sd[0]) - mean[0] - z_score * 2**0.5 * sd[0]
+        assert_probability(chance(margin, idata, executor=pool), stats.norm.sf(z_score))
     assert len(calls) < 10_000
 
 
-def test_the_prior_runs_no_solver_of_the_likelihood():
+def test_a_prior_probability_does_not_run_the_likelihoods_solver():
     counter = models.Counter()
     with models.black_box(counter).model as model:
         assert_probability(chance(model["beta"][0] - 8), stats.norm.sf(4))
@@ -45,20 +45,20 @@ def test_an_event_that_is_not_reached_warns():
         assert chance(pm.Uniform("x") - 2) == (0, np.inf)
 
 
-def test_bad_margins_are_named():
+def test_invalid_margins_raise_an_error_that_says_why():
     with pm.Model():
-        stranger = pm.Normal("z")
+        of_another_model = pm.Normal("z")
     with pm.Model():
         x = pm.Flat("x")
         with pytest.raises(TypeError, match="pass `a - b`"):
             chance(x > 1)
         with pytest.raises(ValueError, match="no free variable"):
-            chance(stranger)
+            chance(of_another_model)
         with pytest.raises(ValueError, match=r"\['x'\], whose prior is improper"):
             chance(x)
 
 
-def test_a_constraint_that_the_prior_never_meets_points_here():
+def test_sampling_with_a_very_rare_constraint_suggests_probability():
     with pm.Model() as model:
         pm.Potential("fails", pm.math.switch(pm.Normal("x") > 7, 0.0, -np.inf))
     with pytest.raises(ValueError, match=r"pm_aims\.probability"):
@@ -66,10 +66,11 @@ def test_a_constraint_that_the_prior_never_meets_points_here():
 
 
 Y = np.random.default_rng(1).normal(0.4, 1, 10)
-POSTERIOR = stats.norm(Y.sum() / 11, 11**-0.5)  # of the mean of `Y`, under a standard normal prior
+# The exact posterior of `mu` in `location_model`.
+POSTERIOR = stats.norm(Y.sum() / 11, 11**-0.5)
 
 
-def location():
+def location_model():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu"), 1, observed=Y)
     return model
@@ -77,7 +78,7 @@ def location():
 
 @pytest.mark.parametrize("p", [0.3, 1e-7])
 def test_an_observed_variable_in_a_margin_is_a_new_draw(p):
-    with location() as model:
+    with location_model() as model:
         assert_probability(chance(model["y"][0] - stats.norm.isf(p, 0, 2**0.5)), p)
         limit = stats.norm.isf(p, POSTERIOR.mean(), np.hypot(POSTERIOR.std(), 10**-0.5))
         assert_probability(chance(model["y"].mean() - limit, sample(model)), p)
@@ -92,7 +93,7 @@ def test_a_new_extreme_value_has_the_tail_of_its_own_distribution():
         assert_probability(chance(y[0] - 4.7, sample(model)), exact)
 
 
-def test_a_new_observation_that_has_no_cdf():
+def test_a_new_observation_may_have_no_cdf():
     with pm.Model() as model:
         mu = pm.Normal("mu")
         y = pm.MvNormal("y", pt.stack([mu, mu]), np.eye(2), observed=np.array([1.0, 2.0]))
@@ -121,11 +122,12 @@ def test_an_ordered_variable_changes_the_prior_of_its_parent():
         gap = pm.Normal("gap")
         order = pm.distributions.transforms.ordered
         pm.Normal("pair", pt.stack([0, gap]), 0.5**0.5, transform=order)
-        assert_probability(chance(gap), 0.75)  # given that gap plus a standard normal is positive
+        # This is P(gap > 0), given that gap plus a standard normal variable is positive.
+        assert_probability(chance(gap), 0.75)
 
 
 def two_modes(centre):
-    """Return a model whose k[0] is near 2 or −2, with a grid of that and its posterior weights."""
+    """Return a model whose k[0] is near 2 or −2, a grid of k[0], and its posterior weights."""
     with pm.Model() as model:
         k = pm.Normal("k", [centre, 0, 0], 1)
         pm.Normal("y", k[0] ** 2, 0.1, observed=4.0)
@@ -134,7 +136,7 @@ def two_modes(centre):
 
 
 @pytest.mark.parametrize("centre", [1.5, 4.0], ids=["a few draws", "no draws"])
-def test_a_light_mode_carries_the_risk(centre):
+def test_a_light_mode_that_carries_most_of_the_probability_is_included(centre):
     model, x, weights = two_modes(centre)
     with model:
         fit, margin = sample(model), pm.Normal("load", 0, 0.5) - model["k"][0] - 2.5
@@ -146,10 +148,10 @@ def test_a_mode_that_the_draws_lack_is_counted_with_a_warning(sign, limit):
     model, x, weights = two_modes(0.35)
     fit = sample(model)
     draws = fit["posterior"]["k"].isel(chain=[0])
-    cut = draws.isel(draw=draws.values[0, :, 0] < 0).to_dataset()
+    one_mode = draws.isel(draw=draws.values[0, :, 0] < 0).to_dataset()
     with pytest.warns(pm_aims.AIMSWarning, match="has a mode that the draws of `idata` lack"):
         found = chance(
-            sign * model["k"][0] - limit, compat.result_of({"posterior": cut}), model=model
+            sign * model["k"][0] - limit, compat.result_of({"posterior": one_mode}), model=model
         )
     assert_probability(found, weights[sign * x > limit].sum())
 
@@ -172,7 +174,7 @@ def test_a_failing_solver_is_reported_at_the_users_own_variables():
         chance(solve(pm.Uniform("load", 7.01, 7.02)))
 
 
-def ordered():
+def model_with_potentials():
     with pm.Model() as model:
         mu = pm.Normal("mu", 0, 1, shape=2)
         pm.Potential("order", pt.switch(mu[0] < mu[1], 0.0, -np.inf))
@@ -182,14 +184,14 @@ def ordered():
 
 @pytest.mark.parametrize("limit", [0.5, 5.0])
 def test_the_prior_has_the_potentials_that_are_declared_as_prior(limit):
-    margin, tail = (model := ordered())["mu"][1] - limit, stats.norm.sf(limit)
+    margin, tail = (model := model_with_potentials())["mu"][1] - limit, stats.norm.sf(limit)
     assert_probability(chance(margin, model=model), tail)
     found = chance(margin, model=model, potentials={"order": "prior"})
-    assert_probability(found, 2 * tail - tail**2)  # that of the larger of two
+    assert_probability(found, 2 * tail - tail**2)  # The tail of the larger of two normals.
 
 
 def test_a_potential_makes_a_flat_prior_proper():
-    model = ordered()
+    model = model_with_potentials()
     found = chance(model["other"] - 3, model=model, potentials={"unrelated": "prior"})
     assert_probability(found, stats.norm.sf(3, 0, 0.5**0.5))
     with pytest.raises(ValueError, match="not a Potential of the model"):

@@ -37,8 +37,8 @@ from pymc_aims.utils.arrays import Array, normalised, robust_spread, spaced
 
 # The most dimensions in which modes are searched for, since the gradients are finite differences.
 MAX_SEARCH_DIM = 30
-# The number of optimisations that start at prior draws. With 64, a mode whose basin holds a tenth
-# of the prior is missed about once in a thousand times.
+# The number of optimisations that start at prior draws. With 64, a mode whose basin holds a
+# tenth of the prior is missed about once in a thousand times.
 N_PRIOR_STARTS = 64
 # The number of optimisations that start among the most outlying 1% of the fit's draws.
 N_OUTLYING_STARTS = 4
@@ -55,8 +55,8 @@ MAX_MODES = 32
 
 # A mode's region is the ellipsoid that leaves out this share of the mode's normal approximation.
 SHARE_OUTSIDE_REGION = 0.01
-# The draws lack a mode only if its region's share of the mass exceeds this multiple of its share
-# of the draws, plus the second constant. Smaller differences give no warning, even if significant.
+# The draws lack a mode only if its region's share of the mass exceeds this multiple of its
+# share of the draws, plus the second constant. A smaller difference never gives a warning.
 MISSING_MODE_FACTOR = 1.2
 MISSING_MODE_SHARE = 0.01
 

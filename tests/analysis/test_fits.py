@@ -14,6 +14,7 @@ Y = 1e6 + np.random.default_rng(0).normal(0.5, 1, 12)
 
 
 def build(noise=1.0, upper=5.0, y=Y, gain=1.0, solver=None, potential=False):
+    """Return the fitted model by default. Each argument changes one part of it."""
     with pm.Model() as model:
         mu, scale = pm.Normal("mu", 0, pm.Data("width", 1.0)), pm.Uniform("scale", 0.5, upper)
         mean = gain * mu if solver is None else solver(gain * mu)
@@ -24,7 +25,7 @@ def build(noise=1.0, upper=5.0, y=Y, gain=1.0, solver=None, potential=False):
 
 
 def without_fingerprint(fit):
-    """Return the result as another sampler or an earlier release gives it."""
+    """Return a copy of the result as another sampler, or an earlier release, would give it."""
     groups = {name: each.copy() for name, each in compat.groups_of(fit).items()}
     del groups["sample_stats"].attrs["fingerprint"]
     return compat.result_of(groups)
@@ -44,7 +45,7 @@ def fit():
         ({"potential": True}, "no term 'penalty'"),
     ],
 )
-def test_another_model_is_refused_by_the_name_of_what_differs(fit, change, message):
+def test_another_model_is_refused_with_the_name_of_what_differs(fit, change, message):
     model = build(**change)
     with pytest.raises(ValueError, match=message):
         chance(model["mu"], fit, model=model)
@@ -64,7 +65,7 @@ def test_a_model_with_a_solver_is_checked_without_running_it(rng):
     assert not calls
 
 
-def test_a_thinned_fit_of_a_model_that_has_grown_is_accepted(fit, rng):
+def test_a_thinned_fit_is_accepted_after_variables_were_added(fit, rng):
     with build() as model:
         pm.Normal("load", pm.Normal("centre", model["mu"]), pm.Data("scatter", 2.0))
     found = read_fit(fit.isel(draw=slice(100, None, 2)), model, rng)
@@ -83,7 +84,7 @@ def test_a_fit_on_the_variables_own_scale_is_recognised(rng):
         read_fit(fit, build(noise=2.0), rng)
 
 
-def test_a_result_without_a_fingerprint_is_tested_by_its_draws(fit, rng):
+def test_a_result_without_a_fingerprint_has_its_draws_tested(fit, rng):
     old = without_fingerprint(fit)
     assert not read_fit(old, build(), rng).warnings
     with pytest.warns(pm_aims.AIMSWarning, match="do not follow this model's posterior"):

@@ -11,7 +11,8 @@ from pymc_aims.rare.quantiles import from_normal
 
 SCORES = np.array([-6.0, -3.1, -0.4, 0.3, 2.2, 4.4, 6.0])
 
-# Each has its PyMC distribution, given a parameter that is 2, and the same one in SciPy.
+# Each family has a function from a parameter to a PyMC distribution, and the SciPy distribution
+# that equals it when the parameter is 2.
 FAMILIES = {
     "normal": (lambda a: pm.Normal.dist(1, a), stats.norm(1, 2)),
     "uniform": (lambda a: pm.Uniform.dist(0, a), stats.uniform(0, 2)),
@@ -53,8 +54,10 @@ FAMILIES = {
 
 
 def quantiles(distribution, parameter=2.0):
+    """Return the distribution's quantiles at `SCORES`, with the parameter as a parent variable."""
     flat = pt.tensor(shape=(2,))
-    value = from_normal(distribution(parent := flat[1]), flat[0], {parent})
+    score, parent = flat[0], flat[1]
+    value = from_normal(distribution(parent), score, {parent})
     return Batched(flat, {"x": value})(np.c_[SCORES, np.full(len(SCORES), parameter)])[:, 0]
 
 
@@ -80,7 +83,7 @@ def test_invalid_parameters_give_nan(name):
     assert np.isnan(quantiles(FAMILIES[name][0], -1.0)).all()
 
 
-def test_a_distribution_without_a_cdf_is_declined():
-    assert from_normal(pm.BetaBinomial.dist(2, 3, 10), pt.scalar(), ()) is None  # its CDF is a sum
+def test_a_distribution_without_a_cdf_gives_none():
+    assert from_normal(pm.BetaBinomial.dist(2, 3, 10), pt.scalar(), ()) is None  # Its CDF is a sum.
     assert from_normal(pm.VonMises.dist(0, 1), pt.scalar(), ()) is None
     assert from_normal(pm.Dirichlet.dist(np.ones(3)), pt.tensor(shape=(3,)), ()) is None
