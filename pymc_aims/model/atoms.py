@@ -10,7 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.distribution import DiracDeltaRV, SymbolicRandomVariable
+from pymc.distributions.mixture import _HurdleRV
 from pytensor.graph import Op, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
@@ -24,7 +27,7 @@ from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.rounding import scalar_op
 from pymc_aims.utils.arrays import Array
 
-KNOWN = {"CensoredRV", "DimCensoredRV", "DiracDeltaRV", "_HurdleRV"}
+KNOWN = (CensoredRV, DiracDeltaRV, _HurdleRV)
 VALUES = 20_000  # that are drawn, which shows a mass of 0.05% in a scalar
 COSTLY_VALUES = 2000  # the same from a generator in Python, which is called for each draw
 MIN_DRAWS = 50  # of a large array, whose elements are then alike
@@ -46,8 +49,7 @@ def _distributions(outputs: list[Variable], named: list[Variable]) -> Iterator[O
 
 def _is_custom(op: Op) -> bool:
     library = type(op).__module__.partition(".")[0] in (*LIBRARIES, "abc")
-    kinds = [kind.__name__ for kind in type(op).__mro__]
-    return not library or any("Custom" in kind for kind in kinds)
+    return not library or isinstance(op, CustomDistRV | CustomSymbolicDistRV)
 
 
 def _has_isolated_repeats(draws: Array, resolution: float) -> bool:
@@ -111,7 +113,7 @@ def _with_point_masses(model: pm.Model) -> Iterator[str]:
     custom = []
     for rv in (rv for rv in model.free_RVs if rv.dtype.startswith("float")):
         parts = list(_distributions([rv], [each for each in model.basic_RVs if each is not rv]))
-        if any(kind.__name__ in KNOWN for op in parts for kind in type(op).__mro__):
+        if any(isinstance(op, KNOWN) for op in parts):
             yield rv.name
         elif support.core_op(rv) not in parts or any(map(_is_custom, parts)):
             custom.append(rv.name)

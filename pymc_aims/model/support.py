@@ -8,7 +8,10 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.data import MinibatchOp
-from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.continuous import FlatRV, HalfFlatRV
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.multivariate import CARRV, ICARRV, LKJCorrRV, WishartRV, _LKJCholeskyCovRV
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph import Op, Variable
 from pytensor.graph.traversal import ancestors, applys_between, graph_inputs
@@ -22,9 +25,9 @@ from pymc_aims.model.layout import Layout
 
 MAX_DIM = 25_000  # the 2000 draws of one chain then take 400 MB, and building a result copies them
 
-IMPROPER = {"FlatRV": "Flat", "HalfFlatRV": "HalfFlat", "ICARRV": "ICAR on a graph with islands"}
+IMPROPER = {FlatRV: "Flat", HalfFlatRV: "HalfFlat", ICARRV: "ICAR on a graph with islands"}
 # Their densities are not normalised in every PyMC, or need not be those of their draws.
-UNVERIFIED = ("LKJ", "Wishart", "CustomDist", "CARRV")
+UNVERIFIED = (LKJCorrRV, _LKJCholeskyCovRV, WishartRV, CARRV, ICARRV)
 
 
 def core_op(rv: Variable) -> Op:
@@ -32,8 +35,13 @@ def core_op(rv: Variable) -> Op:
     return getattr(rv.owner.op, "core_op", rv.owner.op)
 
 
-def _kinds(rv: Variable) -> list[str]:
-    return [kind.__name__ for kind in type(core_op(rv)).__mro__]
+def _is_custom_dist(op: Op) -> bool:
+    # The CustomDist of `pymc.dims` exists only in PyMC 6, and has no base class of its own.
+    return isinstance(op, CustomDistRV | CustomSymbolicDistRV) or "CustomDist" in type(op).__name__
+
+
+def _is_unverified_op(op: Op) -> bool:
+    return isinstance(op, UNVERIFIED) or _is_custom_dist(op)
 
 
 def check_sampleable(model: pm.Model) -> None:
@@ -79,7 +87,7 @@ def _icar_ignores_its_scale() -> bool:
 
 def misscaled(model: pm.Model) -> list[str]:
     """The ICAR fields whose density favours large values of their free scale."""
-    fields = [rv for rv in model.free_RVs if "ICARRV" in _kinds(rv) and parents(model, rv)]
+    fields = [rv for rv in model.free_RVs if isinstance(core_op(rv), ICARRV) and parents(model, rv)]
     return [rv.name for rv in fields if _icar_ignores_its_scale()]
 
 
@@ -92,13 +100,19 @@ def improper(rv: Variable) -> str | None:
     parts = (
         each for each in ancestors([rv], named) if each.owner and (each is rv or not each.name)
     )
-    loose = (each for each in parts if "ICARRV" not in _kinds(each) or not _is_anchored(each))
-    return next((IMPROPER[k] for each in loose for k in _kinds(each) if k in IMPROPER), None)
+    loose = (
+        each for each in parts if not isinstance(core_op(each), ICARRV) or not _is_anchored(each)
+    )
+    return next(
+        (IMPROPER[k] for each in loose for k in IMPROPER if isinstance(core_op(each), k)), None
+    )
 
 
 def transitions(rv: Variable) -> Variable | None:
     """The matrix of a Markov chain of states. Its density indexes that by the states, unchecked."""
-    return rv.owner.inputs[0] if "DiscreteMarkovChainRV" in _kinds(rv) else None
+    # The class is matched by name, because it belongs to pymc-extras, which is optional.
+    names = [cls.__name__ for cls in type(core_op(rv)).__mro__]
+    return rv.owner.inputs[0] if "DiscreteMarkovChainRV" in names else None
 
 
 def has_default_transform(model: pm.Model, rv: Variable) -> bool:
@@ -117,10 +131,9 @@ def _is_derived(op: Op) -> bool:
     """Return whether PyMC derives a CustomDist's density from distributions that it normalises."""
     if not (isinstance(op, CustomSymbolicDistRV) and op.inline_logprob):
         return False
-    marks = (*UNVERIFIED, *IMPROPER, "CustomSymbolicDistRV")
-    parts = [each for each in ancestors(op.inner_outputs) if each.owner]
+    parts = [core_op(each) for each in ancestors(op.inner_outputs) if each.owner]
     return not is_black_box(op) and not any(
-        mark in kind for each in parts for kind in _kinds(each) for mark in marks
+        _is_unverified_op(part) or isinstance(part, tuple(IMPROPER)) for part in parts
     )
 
 
@@ -140,7 +153,7 @@ def unverified_density(rv: Variable) -> bool:
         return False
     own = type(core_op(rv)).__module__.partition(".")[0] in ("pymc", "pytensor", "abc")
     own |= transitions(rv) is not None
-    return not own or any(mark in kind for kind in _kinds(rv) for mark in UNVERIFIED)
+    return not own or _is_unverified_op(core_op(rv))
 
 
 def has_own_code(model: pm.Model) -> bool:
@@ -150,7 +163,7 @@ def has_own_code(model: pm.Model) -> bool:
     homes = [getattr(link, "args_fn", link).__module__ for link in links]
     nodes = list(applys_between([], [*model.basic_RVs, *model.potentials]))
     return any(home.partition(".")[0] not in LIBRARIES for home in homes) or any(
-        is_black_box(node.op) or "Custom" in type(node.op).__name__ for node in nodes
+        is_black_box(node.op) or _is_custom_dist(node.op) for node in nodes
     )
 
 
@@ -160,7 +173,7 @@ def entangled(model: pm.Model, rv: Variable, names: Collection[str]) -> bool:
     PyMC gives a joint density to one of its variables, and zero to the others. That happens to the
     missing part of a multivariate observation, and to the children of a marginalised variable.
     """
-    if "PartialObservedRV" in _kinds(rv) and rv.owner.op.ndim_supp == 0:
+    if isinstance(core_op(rv), PartialObservedRV) and rv.owner.op.ndim_supp == 0:
         return False
     return any(other.owner is rv.owner and other.name not in names for other in model.basic_RVs)
 
