@@ -17,7 +17,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_aims.graph.batched import Batched
+from pymc_aims.graph.batched import Batched, DataError
 from pymc_aims.graph.black_boxes import black_boxes, is_black_box
 from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs
@@ -26,7 +26,7 @@ from pymc_aims.model.inference_data import stored
 from pymc_aims.model.postprocessing import Describer, Packing
 from pymc_aims.model.rebuilding import rebuilt
 from pymc_aims.utils.arrays import Array
-from pymc_aims.utils.guesses import guess
+from pymc_aims.utils.guesses import guess, pytensor_may_refuse
 
 # The draws that are recorded. Three show a change of shape as well as one of level.
 RECORDED_DRAWS = 3
@@ -43,7 +43,10 @@ def _without_black_boxes(term: Variable, shape: Sequence[int | None]) -> Variabl
 
     def replace(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
         if not is_black_box(node.op):
-            return None
+            if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
+                return None
+            with pytensor_may_refuse("apply an Op to inputs of the guessed shapes"):
+                return node.clone_with_new_inputs(inputs, strict=False).outputs
         # A loop's inputs include buffers that have not been initialised.
         read = [] if isinstance(node.op, HasInnerGraph) else inputs
         total = sum(each.sum() for each in read if "float" in getattr(each, "dtype", ""))
@@ -65,7 +68,7 @@ def _is_random(term: Variable) -> bool:
     return any(isinstance(each.type, RandomType) for each in graph_inputs([term]))
 
 
-@guess(lambda: None, ValueError, TypeError, IndexError)
+@guess(lambda: None, DataError)
 def _black_box_term(graphs: Graphs, name: str, x: Array) -> list[float] | None:
     """Evaluate a term without its black boxes, or return None if their shapes cannot be guessed."""
     value = graphs.values.get(graphs.model[name])
