@@ -76,7 +76,11 @@ def _black_box_term(graphs: Graphs, name: str, x: Array) -> list[float] | None:
     if isinstance(value, SharedVariable):
         shape = np.shape(value_of(value))
     term = _without_black_boxes(graphs.terms[name], shape)
-    values = Batched(graphs.flat, {name: term}).or_nan(x, 1)[:, 0]
+    try:
+        function = Batched(graphs.flat, {name: term})
+    except AssertionError:  # PyTensor's rewrites raise this if a guess contradicts `specify_shape`.
+        return None
+    values = function.or_nan(x, 1)[:, 0]
     return values.tolist() if np.isfinite(values).all() and not _is_random(term) else None
 
 

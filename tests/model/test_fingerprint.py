@@ -39,8 +39,12 @@ def test_a_term_is_recorded_if_the_guessed_shape_fits():
 
 @pytest.mark.parametrize(
     "use_output",
-    [lambda output: np.ones((4, 7)) @ output, lambda output: output.reshape((4, 3)).sum(1)],
-    ids=["product", "reshape"],
+    [
+        lambda output: np.ones((4, 7)) @ output,
+        lambda output: output.reshape((4, 3)).sum(1),
+        lambda output: pt.specify_shape(output, 7)[:4],
+    ],
+    ids=["product", "reshape", "specify_shape"],
 )
 def test_a_term_is_left_out_if_the_guessed_shape_does_not_fit(use_output):
     assert recorded_black_box_terms(use_output) == []
