@@ -1,8 +1,9 @@
 """Find the conditional priors that a model writes as Potentials.
 
 ``pm.Potential("effects", pm.logp(pm.Normal.dist(mu, tau), theta))`` makes `theta` a child of `mu`
-and `tau`, although nothing in the graph says which is which. The choice made here shapes proposals
-and orders the attempts to normalise a prior. It never changes a density.
+and `tau`, but the graph only shows a function of three variables. This module guesses which of them
+is the child. The guess shapes proposals, and sets the order in which ways to normalise a prior are
+tried. It never changes a density.
 """
 
 from collections.abc import Collection, Iterator
@@ -19,7 +20,10 @@ from pymc_aims.model.rounding import scalar_op
 
 
 class ConditionalTerm(NamedTuple):
-    """A term of a Potential, read as the log density of its `children` given its `parents`."""
+    """One addend of a Potential, read as the log density of its `children` given its `parents`.
+
+    `potential` is the Potential's name, and `term` is a scalar expression of the flat vector.
+    """
 
     potential: str
     term: Variable
@@ -27,66 +31,72 @@ class ConditionalTerm(NamedTuple):
     parents: set[str]
 
 
+def conditionals(graphs: Graphs, potentials: Collection[str]) -> list[ConditionalTerm]:
+    """Split the named Potentials into addends, and guess the children and parents of each."""
+    observed = [rv.name for rv in graphs.model.observed_RVs if rv.name in graphs.terms]
+    in_likelihood = graphs.read_by(graphs.terms[name] for name in observed)
+    found = []
+    for potential in potentials:
+        candidates = []
+        for addend in _addends(graphs.factors[potential]):
+            names = _inputs_outside_comparisons(graphs, addend)
+            if children := _guess_children(graphs, names, in_likelihood):
+                term = addend.sum(dtype="float64")
+                candidates.append(ConditionalTerm(potential, term, children, set(names) - children))
+        # An addend that reads only the parents of another addend, such as -log(tau), is taken for
+        # the normalising constant of that addend, and not for a density of its own.
+        found += [
+            each
+            for each in candidates
+            if not any(each.children | each.parents <= other.parents for other in candidates)
+        ]
+    return found
+
+
 def _addends(expression: Variable) -> Iterator[Variable]:
-    scalar, node = scalar_op(expression), expression.owner
-    if isinstance(scalar, ps.Add) or (node and isinstance(node.op, Sum)):
-        for each in node.inputs:
-            yield from _addends(each)
-    elif isinstance(scalar, ps.Sub):
+    """Yield the signed parts of an expression, looking through `+`, `-` and `sum`."""
+    op = scalar_op(expression)
+    node = expression.owner
+    if isinstance(op, ps.Add) or (node and isinstance(node.op, Sum)):
+        for operand in node.inputs:
+            yield from _addends(operand)
+    elif isinstance(op, ps.Sub):
         yield from _addends(node.inputs[0])
-        yield from (-each for each in _addends(node.inputs[1]))
+        yield from (-addend for addend in _addends(node.inputs[1]))
     else:
         yield expression
 
 
-def _smooth_inputs(graphs: Graphs, term: Variable) -> list[str]:
-    """Return the variables that the term reads other than through a comparison."""
+def _inputs_outside_comparisons(graphs: Graphs, term: Variable) -> list[str]:
+    """Return the sampled variables that the term reads other than through a comparison."""
     comparisons = [each for each in ancestors([term]) if getattr(each, "dtype", "") == "bool"]
     inputs = set(ancestors([term], blockers=comparisons))
     return [name for name in graphs.names if graphs.pieces[name] in inputs]
 
 
-def _children(graphs: Graphs, names: list[str], observed: Collection[str]) -> set[str]:
-    """Return those of a term's variables of which it is most likely to be the density.
+def _guess_children(graphs: Graphs, names: list[str], in_likelihood: Collection[str]) -> set[str]:
+    """Guess which of the variables `names` in a term are the ones whose density the term is.
 
-    A child is typically the largest array, acts on the observations, has a flat prior of its own,
-    is not transformed as a scale is, and is defined after its parents.
+    A child is continuous, and is not an ancestor of another of the variables. In order of
+    importance, it is typically the largest array, is read by an observed variable (`in_likelihood`
+    names such variables), has an improper prior of its own, has no transform (a scale has one), and
+    is defined after its parents. Variables that tie are all children if the likelihood reads them.
     """
-    model, slots = graphs.model, {slot.name: slot for slot in graphs.layout}
-    above = {parent.name for name in names for parent in support.parents(model, model[name])}
+    model = graphs.model
+    slots = {slot.name: slot for slot in graphs.layout}
+    parents = {parent.name for name in names for parent in support.parents(model, model[name])}
     ranks = {
         name: (
             slots[name].size,
-            name in observed,
+            name in in_likelihood,
             bool(support.improper(model[name])),
             model.rvs_to_transforms[model[name]] is None,
         )
         for name in names
-        if name not in above and not slots[name].discrete
+        if name not in parents and not slots[name].discrete
     }
     if not ranks:
         return set()
-    best = max(reversed(ranks), key=ranks.__getitem__)
-    return {
-        name for name in ranks if name == best or (name in observed and ranks[name] == ranks[best])
-    }
-
-
-def conditionals(graphs: Graphs, potentials: Collection[str]) -> list[ConditionalTerm]:
-    """Return the terms of the named Potentials, each with its variables' likely roles."""
-    observations = [rv.name for rv in graphs.model.observed_RVs if rv.name in graphs.terms]
-    observed, found = graphs.read_by(graphs.terms[name] for name in observations), []
-    for potential in potentials:
-        own = []
-        for addend in _addends(graphs.factors[potential]):
-            names = _smooth_inputs(graphs, addend)
-            if children := _children(graphs, names, observed):
-                term = addend.sum(dtype="float64")
-                own.append(ConditionalTerm(potential, term, children, set(names) - children))
-        # A term in the parents of another, such as -log(tau), is that one's normalising constant.
-        found += [
-            each
-            for each in own
-            if not any(each.children | each.parents <= other.parents for other in own)
-        ]
-    return found
+    best = max(reversed(ranks), key=ranks.__getitem__)  # The last variable wins a tie.
+    tied = {name for name in ranks if name in in_likelihood and ranks[name] == ranks[best]}
+    return {best} | tied

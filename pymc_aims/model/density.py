@@ -1,4 +1,8 @@
-"""The log prior density of some of a model's variables."""
+"""Evaluate the log prior density of some of a model's variables, with pseudo-priors where needed.
+
+In this file, `full` is a batch of complete flat vectors (n, dim), and `x` has only the columns of
+the variables in question.
+"""
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
@@ -14,41 +18,65 @@ from pymc_aims.model.identity import digest
 from pymc_aims.proposals.mixture import log_t_constant
 from pymc_aims.utils.arrays import Array, or_impossible
 
-PSEUDO_PRIOR_DF = (
-    4.0  # heavy enough to reach a far posterior, and too light to overflow a logarithm
-)
-PSEUDO_PRIOR_WIDTH = (
-    5.0  # where nothing hints at one; the levels and the search find the true scale
-)
-# Where a density that may be improper is cut off, as stored and on a transformed (log) scale.
-# Draws that come near are running away, and the sampler's arithmetic is still sound there.
-FARTHEST, FARTHEST_LOG = 1e14, 100.0
+# The degrees of freedom of a pseudo-prior. Its tails must be heavy enough to reach a distant
+# posterior, but light enough that a draw on a log scale does not overflow when it is exponentiated.
+PSEUDO_PRIOR_DF = 4.0
+# The scale of a pseudo-prior when nothing suggests another. It need not be accurate, because
+# annealing and the search for modes find the posterior's scale.
+DEFAULT_PSEUDO_PRIOR_SCALE = 5.0
+# A density that may be improper is cut off at these absolute values. The second limit applies to
+# transformed variables, which are usually logarithms. Draws that come near a limit are diverging,
+# but the sampler's arithmetic is still accurate there.
+MAX_UNTRANSFORMED_VALUE = 1e14
+MAX_TRANSFORMED_VALUE = 100.0
 
 
 @dataclass(frozen=True)
 class PseudoPrior:
-    """Student-t priors for variables that have no proper prior term of their own.
+    """Independent Student-t priors for the variables that have no proper prior term of their own.
 
-    The likelihood gives them back, so the posterior and the evidence stay as they are.
+    Annealing must start from a distribution that can be sampled. The likelihood is divided by these
+    densities, so the posterior and the evidence do not change.
+
+    Attributes
+    ----------
+    names : frozenset of str
+        The variables that have a pseudo-prior.
+    columns : (dim,) array of bool
+        The mask of their coordinates in the flat vector.
+    centres, widths : (dim,) arrays
+        The locations and scales of the Student-t densities. Only the `columns` are used.
+    limits : (dim,) array
+        The absolute value at which the prior of each coordinate is cut off, or infinity.
     """
 
     names: frozenset[str]
-    columns: Array  # (dim,), a mask of the whole flat vector
-    centres: Array  # (dim,)
+    columns: Array
+    centres: Array
     widths: Array
-    limits: Array  # of each coordinate's size
+    limits: Array
 
     @classmethod
-    def of(cls, graphs: Graphs, names: Collection[str], cut: Collection[str] = ()) -> "PseudoPrior":
-        """The variables `cut` may be improper, whether they have a stand-in or not."""
+    def of(
+        cls, graphs: Graphs, names: Collection[str], maybe_improper: Collection[str] = ()
+    ) -> "PseudoPrior":
+        """Return pseudo-priors for the named variables, centred at zero with the default scale.
+
+        The variables in `maybe_improper` get finite limits, whether or not they are among `names`.
+        """
         layout = graphs.layout
-        logs = layout.mask({slot.name for slot in layout if slot.name != slot.value_name})
-        limits = np.where(layout.mask(cut), np.where(logs, FARTHEST_LOG, FARTHEST), np.inf)
-        widths = np.full(layout.dim, PSEUDO_PRIOR_WIDTH)
-        return cls(frozenset(names), layout.mask(names), 0 * widths, widths, limits)
+        transformed = layout.mask({slot.name for slot in layout if slot.name != slot.value_name})
+        finite_limits = np.where(transformed, MAX_TRANSFORMED_VALUE, MAX_UNTRANSFORMED_VALUE)
+        return cls(
+            names=frozenset(names),
+            columns=layout.mask(names),
+            centres=np.zeros(layout.dim),
+            widths=np.full(layout.dim, DEFAULT_PSEUDO_PRIOR_SCALE),
+            limits=np.where(layout.mask(maybe_improper), finite_limits, np.inf),
+        )
 
     def without(self, graphs: Graphs, names: Collection[str]) -> "PseudoPrior":
-        """Return the same pseudo-priors, less those of variables that have proved to be proper."""
+        """Return a copy without the pseudo-priors and limits of variables that proved proper."""
         mask = graphs.layout.mask(names)
         return replace(
             self,
@@ -57,32 +85,52 @@ class PseudoPrior:
             limits=np.where(mask, np.inf, self.limits),
         )
 
-    def running_away(self, x: Array, among: Array) -> bool:
-        """Whether draws of the columns `among` spread as far as they are let."""
-        return bool((np.quantile(np.abs(x), 0.99, axis=0) > self.limits[among] / 2).any())
+    def running_away(self, x: Array, mask: Array) -> bool:
+        """Return whether the draws approach the limits, which suggests an improper density.
 
-    def log_density(self, full: Array, among: Array) -> Array | float:
-        """Of the columns that the mask `among` has too."""
-        if not (own := self.columns & among).any():
+        `x` (n, mask.sum()) has the columns in `mask`. The test is whether 1% of the draws of any
+        column lie beyond half of its limit.
+        """
+        return bool((np.quantile(np.abs(x), 0.99, axis=0) > self.limits[mask] / 2).any())
+
+    def log_density(self, full: Array, mask: Array) -> Array | float:
+        """Return the log density (n,) of the pseudo-priors within `mask`, or 0.0 if it has none."""
+        columns = self.columns & mask
+        if not columns.any():
             return 0.0
-        scores = (full[:, own] - self.centres[own]) / self.widths[own]
-        terms = log_t_constant(PSEUDO_PRIOR_DF, 1) - np.log(self.widths[own])
-        return (terms - (PSEUDO_PRIOR_DF + 1) / 2 * np.log1p(scores**2 / PSEUDO_PRIOR_DF)).sum(1)
+        z = (full[:, columns] - self.centres[columns]) / self.widths[columns]
+        constants = log_t_constant(PSEUDO_PRIOR_DF, 1) - np.log(self.widths[columns])
+        return (constants - (PSEUDO_PRIOR_DF + 1) / 2 * np.log1p(z**2 / PSEUDO_PRIOR_DF)).sum(1)
 
     def gradient(self, full: Array) -> Array:
+        """Return the gradient (n, dim) of the log density, which is zero outside `columns`."""
         offsets = full - self.centres
         grads = -(PSEUDO_PRIOR_DF + 1) * offsets / (PSEUDO_PRIOR_DF * self.widths**2 + offsets**2)
         return np.where(self.columns, grads, 0.0)
 
     def draw_into(self, full: Array, rng: Generator) -> None:
-        scores = rng.standard_t(PSEUDO_PRIOR_DF, (len(full), self.columns.sum()))
-        full[:, self.columns] = self.centres[self.columns] + self.widths[self.columns] * scores
+        """Overwrite the `columns` of `full` with draws from the pseudo-priors."""
+        z = rng.standard_t(PSEUDO_PRIOR_DF, (len(full), self.columns.sum()))
+        full[:, self.columns] = self.centres[self.columns] + self.widths[self.columns] * z
 
 
 class LogDensity:
-    """The sum of the named variables' log priors and of the `potentials`.
+    """The sum of the log priors of the named variables and of the named `potentials`.
 
-    A value that is not finite counts as zero density.
+    A variable that has a pseudo-prior contributes that density in place of its own term. All other
+    free variables are held at their values in the flat vector `context` (dim,).
+
+    Attributes
+    ----------
+    columns : (dim,) array of bool
+        The mask of the named variables.
+    terms : dict
+        The model's terms that are part of the sum, by name.
+    stages : list of Batched
+        Functions that evaluate the terms in groups. Each is called only at the points that the
+        earlier groups allow, so that an invalid integer is never used as an index.
+    black_box : bool
+        Whether any of the terms calls a black box.
     """
 
     def __init__(
@@ -93,22 +141,24 @@ class LogDensity:
         pseudo_prior: PseudoPrior,
         potentials: Collection[str] = (),
     ) -> None:
-        self.columns, self.context, self.pseudo_prior = (
-            graphs.layout.mask(names),
-            context,
-            pseudo_prior,
-        )
-        self.layout = graphs.layout
-        groups = support.stages(graphs.model, set(names) - pseudo_prior.names)
-        groups += [sorted(potentials)] if potentials else []
-        terms = [{name: graphs.terms[name] for name in group} for group in groups]
-        self.stages = [graphs.function(each) for each in terms]
         self.graphs = graphs
-        self.terms = {name: term for group in terms for name, term in group.items()}
-        self.black_box = any(any(black_boxes(each.values())) for each in terms)
+        self.layout = graphs.layout
+        self.columns = graphs.layout.mask(names)
+        self.context = context
+        self.pseudo_prior = pseudo_prior
+        name_groups = support.stages(graphs.model, set(names) - pseudo_prior.names)
+        if potentials:
+            name_groups.append(sorted(potentials))
+        term_groups = [{name: graphs.terms[name] for name in group} for group in name_groups]
+        self.stages = [graphs.function(group) for group in term_groups]
+        self.terms = {name: term for group in term_groups for name, term in group.items()}
+        self.black_box = any(black_boxes(self.terms.values()))
 
     def embedded(self, x: Array) -> Array:
-        """Whole flat vectors: `x` in the named variables' columns, the context in the others."""
+        """Return flat vectors (n, dim) with `x` in this density's columns and `context` elsewhere.
+
+        If the density has all of the columns, the result is `x` itself and not a copy.
+        """
         if self.columns.all():
             return x
         full = np.tile(self.context, (len(x), 1))
@@ -116,23 +166,36 @@ class LogDensity:
         return full
 
     def fingerprint(self) -> Hashable:
-        """Equal for equal densities, or None if a black box hides that."""
-        arrays = [self.columns, self.context, self.pseudo_prior.centres, self.pseudo_prior.widths]
-        arrays += [self.pseudo_prior.columns, self.pseudo_prior.limits]
-        arrays += [v[0] if v.dtype == object else v for each in self.stages for v in each.data]
+        """Return a cache key that is equal for densities with the same graphs and the same data.
+
+        The key is None if the density calls a black box, whose behaviour the graph does not show.
+        """
+        pseudo_prior = self.pseudo_prior
+        arrays = [self.columns, self.context, pseudo_prior.centres, pseudo_prior.widths]
+        arrays += [pseudo_prior.columns, pseudo_prior.limits]
+        for stage in self.stages:
+            # A value that is not a NumPy array, such as a sparse matrix, is in an object array.
+            arrays += [data[0] if data.dtype == object else data for data in stage.data]
         bodies = [stage.body for stage in self.stages]
         return None if self.black_box else (*bodies, *map(digest, arrays))
 
     def __call__(self, x: Array, workload: Workload | None = None) -> Array:
+        """Return the log density (n,) at `x` (n, columns.sum()), or -inf where it is not finite.
+
+        The `workload` decides when a stage is worth compiling. Without it, nothing is compiled.
+        """
         full = self.embedded(x)
         with np.errstate(over="ignore", invalid="ignore"):
-            pseudo_prior = self.pseudo_prior.log_density(full, self.columns)
-            within = (np.abs(x) < self.pseudo_prior.limits[self.columns]).all(1)  # and so finite
-            total = np.where(within, pseudo_prior, -np.inf)
-            for k, stage in enumerate(self.stages):
-                if len(alive := np.flatnonzero(total > -np.inf)):
-                    name = f"prior, stage {k}" if k else "prior"
-                    compiled = workload is not None and workload.compiles(name, stage, len(alive))
-                    values = stage(full if len(alive) == len(x) else full[alive], None, compiled)
-                    total[alive] += or_impossible(values.sum(1))
-        return total
+            log_pseudo_prior = self.pseudo_prior.log_density(full, self.columns)
+            # This comparison also rejects NaN and infinite coordinates.
+            within_limits = (np.abs(x) < self.pseudo_prior.limits[self.columns]).all(1)
+            logp = np.where(within_limits, log_pseudo_prior, -np.inf)
+            for index, stage in enumerate(self.stages):
+                rows = np.flatnonzero(logp > -np.inf)
+                if not len(rows):
+                    break
+                name = f"prior, stage {index}" if index else "prior"
+                compiled = workload is not None and workload.compiles(name, stage, len(rows))
+                values = stage(full if len(rows) == len(x) else full[rows], None, compiled)
+                logp[rows] += or_impossible(values.sum(1))
+        return logp

@@ -1,7 +1,9 @@
-"""Plausible values of expressions in a model that is still being built."""
+"""Find plausible values of expressions in a model that is still being built.
+
+A solver that does not declare the shape of its output is run on such values to find that shape.
+"""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,10 +17,26 @@ from pymc_aims.graph.batched import Batched, DataError, RowError
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.guesses import NotApplicableError
 
-DRAWS = 5  # from the prior, which are tried after its centre
+# The number of prior draws that are offered after the support point, in case a solver fails there.
+N_PRIOR_DRAWS = 5
 
 
-def _is_random(variable: Variable) -> bool:
+def examples(variables: Sequence[Variable]) -> Iterator[list[Array]]:
+    """Yield values of the `variables`, first at PyMC's support point and then at prior draws.
+
+    A point at which they cannot be evaluated is skipped, so there may be no values at all.
+    """
+    for seed in range(1 + N_PRIOR_DRAWS):
+        try:
+            expressions = _at_support_point(variables) if seed == 0 else variables
+            values = _evaluate(expressions, seed)
+        except (NotApplicableError, NotImplementedError, DataError, RowError):
+            continue
+        yield values
+
+
+def _is_random_variable(variable: Variable) -> bool:
+    """Return whether the variable is a distribution's draw, as opposed to its updated generator."""
     return (
         bool(variable.owner)
         and isinstance(variable.owner.op, MeasurableOp)
@@ -26,32 +44,27 @@ def _is_random(variable: Variable) -> bool:
     )
 
 
-def _centred(variables: Sequence[Variable]) -> list[Variable]:
-    """With PyMC's starting value in place of each random variable."""
-    while (random := next(filter(_is_random, ancestors(variables)), None)) is not None:
-        centre = random.type.filter_variable(support_point(random).astype(random.dtype))
-        variables = [centre if each is random else each for each in variables]
-        variables = graph_replace(variables, {random: centre}, strict=False)
+def _at_support_point(variables: Sequence[Variable]) -> list[Variable]:
+    """Return the expressions with each random variable replaced by PyMC's starting value for it."""
+    # A support point may depend on other random variables, so the search restarts each time.
+    while (rv := next(filter(_is_random_variable, ancestors(variables)), None)) is not None:
+        point = rv.type.filter_variable(support_point(rv).astype(rv.dtype))
+        variables = [point if each is rv else each for each in variables]
+        variables = graph_replace(variables, {rv: point}, strict=False)
     return list(variables)
 
 
-def _values(variables: Sequence[Variable], seed: int) -> list[Array]:
-    """Inputs that are not yet known, as a density's are, get ones."""
-    unknown = [v for v in explicit_graph_inputs(variables) if not isinstance(v, SharedVariable)]
-    if any(None in getattr(each.type, "shape", [None]) for each in unknown):
+def _evaluate(variables: Sequence[Variable], seed: int) -> list[Array]:
+    """Evaluate the expressions once, drawing any random variables with the given seed.
+
+    An input that has no value, such as an argument of a CustomDist's `logp`, is filled with ones.
+    """
+    inputs = [v for v in explicit_graph_inputs(variables) if not isinstance(v, SharedVariable)]
+    if any(None in getattr(each.type, "shape", [None]) for each in inputs):
         raise NotApplicableError("an input has no known shape")
-    ones = {each: pt.ones(each.type.shape, each.dtype) for each in unknown}
-    named = {str(k): v for k, v in enumerate(graph_replace(list(variables), ones, strict=False))}
-    function = Batched(pt.tensor(shape=(1,), dtype="float64"), named)
+    ones = {each: pt.ones(each.type.shape, each.dtype) for each in inputs}
+    outputs = graph_replace(list(variables), ones, strict=False)
+    unused_input = pt.tensor(shape=(1,), dtype="float64")  # `Batched` requires one input.
+    function = Batched(unused_input, {str(index): each for index, each in enumerate(outputs)})
     values = function.arrays(np.zeros((1, 1)), np.random.default_rng(seed))
-    return [each[0, ...] for each in values.values()]
-
-
-def examples(variables: Sequence[Variable]) -> Iterator[list[Array]]:
-    """At the centre of the prior, and then at some of its draws, as far as there are any."""
-    for seed in range(1 + DRAWS):
-        values = None
-        with suppress(NotApplicableError, NotImplementedError, DataError, RowError):
-            values = _values(variables if seed else _centred(variables), seed)
-        if values is not None:
-            yield values
+    return [batch[0, ...] for batch in values.values()]

@@ -1,12 +1,21 @@
-"""Record a model's log density at a few posterior draws, so that it can be recognised later.
+"""Record a model's log density at a few posterior draws, so that the model can be recognised later.
 
-The record holds each term's value, so a comparison can name the variable that differs. No black
-box is run for it: a fixed function of the black box's inputs takes the place of its outputs. That
-still shows a change to the noise or to a solver's arguments, but not to the solver's own code.
+The record holds the value of each term, so a comparison can name the variable that differs. No
+black box is run: its outputs are replaced by a fixed function of its inputs. The record therefore
+detects a change to the noise or to a solver's arguments, but not to the solver's own code.
+
+Results store the record as JSON, so its keys and the way its values are computed must not change:
+
+- "own_scale" is the argument of `Graphs` with which the terms were evaluated.
+- "likelihood" lists the names of the observed variables and the Potentials.
+- "points" has the draws of each free variable, on its own scale.
+- "logp" has the values, at these draws, of each term that calls no black box.
+- "black_box_logp" has the values of the other terms, with their black boxes replaced.
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -28,127 +37,182 @@ from pymc_aims.model.rebuilding import rebuilt
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.guesses import guess, pytensor_may_refuse
 
-# The draws that are recorded. Three show a change of shape as well as one of level.
+# The number of draws that are recorded. Three reveal a change in the shape of a log density, as
+# well as a change by a constant.
 RECORDED_DRAWS = 3
-# Two log densities are the same within these. The absolute one is too small to move an evidence,
-# and the relative one allows for another machine's rounding in a large sum.
-ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 1e-3, 1e-8
-
-
-def _without_black_boxes(term: Variable, shape: Sequence[int | None]) -> Variable:
-    """Replace each black box's outputs by numbers in (0, 1), which most parameters allow.
-
-    A length that a black box does not declare is taken from the `shape` of the term's data.
-    """
-
-    def replace(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-        if not is_black_box(node.op):
-            if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
-                return None
-            with pytensor_may_refuse("apply an Op to inputs of the guessed shapes"):
-                return node.clone_with_new_inputs(inputs, strict=False).outputs
-        # A loop's inputs include buffers that have not been initialised.
-        read = [] if isinstance(node.op, HasInnerGraph) else inputs
-        total = sum(each.sum() for each in read if "float" in getattr(each, "dtype", ""))
-        value = 0.5 + pt.sin(pt.as_tensor(total, dtype="float64")) / 4
-        return [
-            filled(each, value) if isinstance(each, pt.TensorVariable) else each
-            for each in node.outputs
-        ]
-
-    def filled(output: Variable, value: Variable) -> Variable:
-        guessed = [*[1] * output.ndim, *shape][len(shape) :]
-        lengths = [a or b or 1 for a, b in zip(output.type.shape, guessed, strict=True)]
-        return pt.full(lengths, value, dtype=output.dtype)
-
-    return rebuilt([term], replace)[0]
-
-
-def _is_random(term: Variable) -> bool:
-    return any(isinstance(each.type, RandomType) for each in graph_inputs([term]))
-
-
-@guess(lambda: None, DataError)
-def _black_box_term(graphs: Graphs, name: str, x: Array) -> list[float] | None:
-    """Evaluate a term without its black boxes, or return None if their shapes cannot be guessed."""
-    value = graphs.values.get(graphs.model[name])
-    shape = () if value is None else value.type.shape
-    if isinstance(value, SharedVariable):
-        shape = np.shape(value_of(value))
-    term = _without_black_boxes(graphs.terms[name], shape)
-    try:
-        function = Batched(graphs.flat, {name: term})
-    except AssertionError:  # PyTensor's rewrites raise this if a guess contradicts `specify_shape`.
-        return None
-    values = function.or_nan(x, 1)[:, 0]
-    return values.tolist() if np.isfinite(values).all() and not _is_random(term) else None
-
-
-def _terms(graphs: Graphs, x: Array) -> dict[str, dict[str, list[float]]]:
-    """Evaluate each term that is not random at the flat vectors `x`."""
-    costly = [name for name, term in graphs.terms.items() if any(black_boxes([term]))]
-    plain = {k: v for k, v in graphs.terms.items() if k not in costly and not _is_random(v)}
-    values = Batched(graphs.flat, plain).or_nan(x, len(plain)).T.tolist() if plain else []
-    replaced = {name: _black_box_term(graphs, name, x) for name in costly}
-    return {
-        "logp": dict(zip(plain, values, strict=True)),
-        "black_box_logp": {name: each for name, each in replaced.items() if each is not None},
-    }
+# Two log densities count as equal within these tolerances. The absolute one is too small to matter
+# to an evidence, and the relative one allows for another machine's rounding in a large sum.
+ABSOLUTE_TOLERANCE = 1e-3
+RELATIVE_TOLERANCE = 1e-8
+# In single precision, the relative tolerance is this multiple of the machine epsilon.
+SINGLE_PRECISION_ULPS = 100
 
 
 def fingerprint(sampled: Graphs, x: Array) -> str:
-    """Return the record of the whole flat vectors `x` as JSON, or "" if it cannot be made."""
+    """Return the record of a model at the flat vectors `x` (n, dim) as JSON.
+
+    `sampled` are the graphs on whose scale `x` is stored. The result is "" if no record can be
+    made.
+    """
     model = sampled.model
     own_scale = sampled.transforms != dict(model.rvs_to_transforms)
-    graphs = Graphs(model, own_scale, {})  # the sampled graphs may call emulators
-    natural = Describer(graphs).natural
-    if any(black_boxes(natural.values())):  # a solver gives some variable's bounds
-        return ""
+    # New graphs are needed, because the sampled graphs may call emulators in place of the solvers.
+    graphs = Graphs(model, own_scale, {})
+    constrained = Describer(graphs).natural
+    if any(black_boxes(constrained.values())):
+        return ""  # A solver computes the bounds of some variable, and it must not be run.
     values = graphs.layout.unflatten(x)
     points = {slot.name: values[slot.value_name] for slot in graphs.layout}
-    if natural:
-        points |= Packing(natural).unpack(Batched(graphs.flat, Packing.outputs(natural))(x))
-    # A value on its own scale may have lost digits, so the density is that of the rounded point.
+    if constrained:
+        rows = Batched(graphs.flat, Packing.outputs(constrained))(x)
+        points |= Packing(constrained).unpack(rows)
+    # Converting to a variable's own scale may lose digits. The terms are evaluated after converting
+    # back, because that is the point at which `differences` will evaluate them.
     x = stored(graphs, points)
-    usable = np.isfinite(x).all(1)
+    finite = np.isfinite(x).all(1)
+    if not finite.any():
+        return ""
     record = {
         "own_scale": own_scale,
         "likelihood": [each.name for each in model.observed_RVs + model.potentials],
-        "points": {name: each[usable].tolist() for name, each in points.items()},
+        "points": {name: draws[finite].tolist() for name, draws in points.items()},
     }
-    return json.dumps(record | _terms(graphs, x[usable])) if usable.any() else ""
+    return json.dumps(record | _evaluate_terms(graphs, x[finite]))
 
 
 def differences(model: pm.Model, text: str) -> list[str]:
-    """Describe how the model differs from the one that a `fingerprint` was made of.
+    """Return a phrase for each way in which the model differs from the `fingerprint` in `text`.
 
     The model may lack free variables on which nothing else depends.
     """
     record = json.loads(text)
-    own = [each.name for each in model.observed_RVs + model.potentials]
-    theirs = [*record["points"], *record["likelihood"]]
-    found = [f"the fitted model had the term {k!r}" for k in record["likelihood"] if k not in own]
-    found += [f"the fitted model had no term {k!r}" for k in own if k not in record["likelihood"]]
-    found += [f"the fitted model had no {v.name!r}" for v in model.free_RVs if v.name not in theirs]
-    found += [
-        f"{rv.name!r} was observed" for rv in model.free_RVs if rv.name in record["likelihood"]
+    return _differences_in_names(model, record) or _differences_in_densities(model, record)
+
+
+def _differences_in_names(model: pm.Model, record: Mapping[str, Any]) -> list[str]:
+    """Describe the variables and Potentials that were added or removed, or that were observed."""
+    likelihood = [each.name for each in model.observed_RVs + model.potentials]
+    old_likelihood = record["likelihood"]
+    old_names = [*record["points"], *old_likelihood]
+    free = [rv.name for rv in model.free_RVs]
+    return [
+        *(f"the fitted model had the term {n!r}" for n in old_likelihood if n not in likelihood),
+        *(f"the fitted model had no term {n!r}" for n in likelihood if n not in old_likelihood),
+        *(f"the fitted model had no {n!r}" for n in free if n not in old_names),
+        *(f"{n!r} was observed" for n in free if n in old_likelihood),
     ]
-    if found:
-        return found
+
+
+def _differences_in_densities(model: pm.Model, record: Mapping[str, Any]) -> list[str]:
+    """Describe the terms whose values at the recorded draws have changed."""
     graphs = Graphs(model, record["own_scale"], {})
     x = stored(graphs, {name: np.array(record["points"][name]) for name in graphs.names})
-    single = graphs.layout.resolution > np.finfo(float).eps
-    relative = 100 * graphs.layout.resolution if single else RELATIVE_TOLERANCE
-    for kind, terms in _terms(graphs, x).items():
-        for name in (name for name in terms if name in record[kind]):
-            old, new = np.array(record[kind][name]), np.array(terms[name])
-            # PyMC's versions disagree on some priors' constants, which a fit measures anyway.
+    resolution = graphs.layout.resolution
+    single_precision = resolution > np.finfo(float).eps
+    rtol = SINGLE_PRECISION_ULPS * resolution if single_precision else RELATIVE_TOLERANCE
+    found = []
+    for key, terms in _evaluate_terms(graphs, x).items():
+        for name, values in terms.items():
+            if name not in record[key]:
+                continue
+            old, new = np.array(record[key][name]), np.array(values)
+            # PyMC's versions disagree on the normalising constants of some priors. A fit estimates
+            # such a constant itself, so a constant offset is ignored.
             if name in graphs.names and support.unverified(model, model[name]):
                 new = new + np.nan_to_num(old[0] - new[0], posinf=0, neginf=0)
-            wrong = ~np.isclose(new, old, relative, ABSOLUTE_TOLERANCE) & ~np.isnan(old)
-            if wrong.any():
+            changed = ~np.isclose(new, old, rtol, ABSOLUTE_TOLERANCE) & ~np.isnan(old)
+            if changed.any():
                 found.append(
                     f"the log density of {name!r} at one of the fit's draws is "
-                    f"{new[wrong][0]:.6g}, and was {old[wrong][0]:.6g}"
+                    f"{new[changed][0]:.6g}, and was {old[changed][0]:.6g}"
                 )
     return found
+
+
+def _evaluate_terms(graphs: Graphs, x: Array) -> dict[str, dict[str, list[float]]]:
+    """Return the record's "logp" and "black_box_logp" at `x` (n, dim), without random terms."""
+    with_black_box = [name for name, term in graphs.terms.items() if any(black_boxes([term]))]
+    plain = {
+        name: term
+        for name, term in graphs.terms.items()
+        if name not in with_black_box and not _is_random(term)
+    }
+    values = Batched(graphs.flat, plain).or_nan(x, len(plain)).T.tolist() if plain else []
+    replaced = {name: _evaluate_black_box_term(graphs, name, x) for name in with_black_box}
+    return {
+        "logp": dict(zip(plain, values, strict=True)),
+        "black_box_logp": {name: logps for name, logps in replaced.items() if logps is not None},
+    }
+
+
+def _is_random(term: Variable) -> bool:
+    """Return whether the term reads a random generator, as a simulator's likelihood does."""
+    return any(isinstance(each.type, RandomType) for each in graph_inputs([term]))
+
+
+@guess(lambda: None, DataError)
+def _evaluate_black_box_term(graphs: Graphs, name: str, x: Array) -> list[float] | None:
+    """Evaluate a term at `x` (n, dim) with its black boxes replaced.
+
+    Return None if the result is random or not finite, or if the shapes that were guessed for the
+    black boxes do not fit the rest of the graph or its data.
+    """
+    value = graphs.values.get(graphs.model[name])  # This is None for a Potential.
+    data_shape = () if value is None else value.type.shape
+    if isinstance(value, SharedVariable):
+        data_shape = np.shape(value_of(value))
+    term = _replace_black_boxes(graphs.terms[name], data_shape)
+    try:
+        function = Batched(graphs.flat, {name: term})
+    except AssertionError:  # PyTensor's rewrites raise this if a guess contradicts `specify_shape`.
+        return None
+    logps = function.or_nan(x, 1)[:, 0]
+    return logps.tolist() if np.isfinite(logps).all() and not _is_random(term) else None
+
+
+def _replace_black_boxes(term: Variable, data_shape: Sequence[int | None]) -> Variable:
+    """Return the term with each black box's outputs replaced by a function of its inputs.
+
+    The replacements lie between 0.25 and 0.75, which is valid for most parameters. Raise
+    `NotApplicableError` if PyTensor rejects their shapes.
+    """
+
+    def replace(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+        if is_black_box(node.op):
+            return _placeholder_outputs(node, inputs, data_shape)
+        if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
+            return None
+        with pytensor_may_refuse("apply an Op to inputs of the guessed shapes"):
+            return node.clone_with_new_inputs(inputs, strict=False).outputs
+
+    return rebuilt([term], replace)[0]
+
+
+def _placeholder_outputs(
+    node: Apply, inputs: list[Variable], data_shape: Sequence[int | None]
+) -> list[Variable]:
+    """Return arrays that replace the outputs of a black box, and depend on its real `inputs`."""
+    # The inputs of a loop are ignored, because they include buffers that are not initialised.
+    used = [] if isinstance(node.op, HasInnerGraph) else inputs
+    input_sum = sum(each.sum() for each in used if "float" in getattr(each, "dtype", ""))
+    value = 0.5 + pt.sin(pt.as_tensor(input_sum, dtype="float64")) / 4
+    return [
+        pt.full(_guess_shape(output, data_shape), value, dtype=output.dtype)
+        if isinstance(output, pt.TensorVariable)
+        else output
+        for output in node.outputs
+    ]
+
+
+def _guess_shape(output: Variable, data_shape: Sequence[int | None]) -> list[int]:
+    """Return a shape for the output of a black box.
+
+    A length that the output does not declare is taken from the shape of the term's data, with the
+    last axes aligned as in broadcasting. If the data do not give it either, it is 1.
+    """
+    padded = [1] * output.ndim + list(data_shape)
+    aligned = padded[len(data_shape) :]
+    return [
+        declared or of_data or 1
+        for declared, of_data in zip(output.type.shape, aligned, strict=True)
+    ]

@@ -1,4 +1,4 @@
-"""Draw variables from their distributions, and find those whose draws cannot be trusted."""
+"""Draw variables given their parents, and find the variables whose draws cannot be trusted."""
 
 from collections.abc import Collection
 
@@ -10,57 +10,82 @@ from pymc_aims.model import support
 from pymc_aims.model.graphs import Graphs, transform_names
 from pymc_aims.utils.arrays import Array
 
-RARE = 0.002  # share of faulty draws too small to move the evidence
-TRIES = 20  # draws, of which one must succeed for a variable to count as drawable
+# Up to this fraction of prior draws may be invalid, which is too little to affect the evidence.
+RARE = 0.002
+# Variables count as drawable if any of this many trial draws gives a value.
+N_TRIAL_DRAWS = 20
 
 
 class Forward:
-    """Draws the named variables from their distributions, given the others."""
+    """Draws the named variables from their distributions, given the values of all other variables.
+
+    `columns` (dim,) is the mask of the named variables in the flat vector.
+    """
 
     def __init__(self, graphs: Graphs, names: Collection[str]) -> None:
         self.columns = graphs.layout.mask(names)
         self.function = graphs.function(graphs.draws(names)) if names else None
 
     def __call__(self, full: Array, rng: Generator) -> Array:
-        """A draw for each row of `full`; NaN where a parent has a value that is not allowed."""
+        """Return stored values (n, columns.sum()), one draw for each flat vector in `full`.
+
+        A draw is NaN if a parent has an invalid value, or if the variable's transform excludes it.
+        """
         if self.function is None:
             return full[:, :0]
         return self.function.or_nan(full, self.columns.sum(), rng)
 
 
-def drawable(graphs: Graphs, names: Collection[str], rough: Array) -> tuple[set[str], Forward]:
-    """Those of the named variables that can be drawn, given `rough` (n, dim) for the others."""
+def drawable(graphs: Graphs, names: Collection[str], points: Array) -> tuple[set[str], Forward]:
+    """Return the named variables that can be drawn, and the `Forward` that draws them.
 
-    def attempt(chosen: set[str]) -> Forward | None:
-        try:
-            forward = Forward(graphs, chosen)
-        except (NotImplementedError, DataError):
-            return None
-        fails = chosen and np.isnan(forward(rough[:TRIES], np.random.default_rng(0))).all()
-        return None if fails else forward
-
-    if (forward := attempt(set(names))) is not None:
+    The flat vectors `points` (n, dim) give plausible values of the variables that are not drawn.
+    """
+    forward = _try_forward(graphs, set(names), points)
+    if forward is not None:
         return set(names), forward
-    able, forward = set[str](), Forward(graphs, ())
-    for name in (slot.name for slot in graphs.layout if slot.name in names):
-        if (longer := attempt(able | {name})) is not None:
-            able, forward = able | {name}, longer
-    return able, forward
+    # Add the variables one at a time, in the model's order, and skip each one that fails.
+    accepted: set[str] = set()
+    forward = Forward(graphs, ())
+    for slot in graphs.layout:
+        if slot.name in names:
+            extended = _try_forward(graphs, accepted | {slot.name}, points)
+            if extended is not None:
+                accepted.add(slot.name)
+                forward = extended
+    return accepted, forward
+
+
+def _try_forward(graphs: Graphs, names: set[str], points: Array) -> Forward | None:
+    """Return a `Forward` for the variables, or None if it cannot be built or gives only NaN."""
+    try:
+        forward = Forward(graphs, names)
+    except (NotImplementedError, DataError):
+        return None
+    if names and np.isnan(forward(points[:N_TRIAL_DRAWS], np.random.default_rng(0))).all():
+        return None
+    return forward
 
 
 def doubtful(graphs: Graphs, names: Collection[str], pilot: Array) -> set[str]:
-    """Return the variables whose density may be unnormalised, or differ from their draws'."""
-    model, suspects = graphs.model, set()
-    sound = np.ones(len(pilot), bool)  # rows in which nothing has overflowed so far
+    """Return the named variables whose density may be unnormalised, or may not match their draws.
+
+    A variable is returned if `support.unverified` says so, or if its transform excludes more than a
+    negligible fraction of the forward draws in `pilot` (n, dim), as an ordering constraint does.
+    """
+    model = graphs.model
+    suspects = set()
+    # A variable is not blamed for a row in which an earlier variable overflowed or was excluded.
+    valid_rows = np.ones(len(pilot), bool)
     for rv, slot in zip(model.free_RVs, graphs.layout, strict=True):
         values = pilot[:, slot.span]
-        sound &= ~np.isinf(values).any(1)
-        excluded = sound & np.isnan(values).any(1)
-        sound &= ~excluded
-        links = transform_names(model.rvs_to_transforms[rv])
-        # A share that underflows to zero gives NaN, although the simplex excludes nothing.
-        whole = links == ["simplex"] or support.has_default_transform(model, rv)
-        cut = not whole and excluded.mean() > RARE
-        if rv.name in names and (cut or support.unverified(model, rv)):
+        valid_rows &= ~np.isinf(values).any(1)
+        excluded = valid_rows & np.isnan(values).any(1)
+        valid_rows &= ~excluded
+        # The simplex transform excludes nothing, but gives NaN if a weight underflows to zero.
+        is_simplex = transform_names(model.rvs_to_transforms[rv]) == ["simplex"]
+        covers_support = is_simplex or support.has_default_transform(model, rv)
+        is_truncated = not covers_support and excluded.mean() > RARE
+        if rv.name in names and (is_truncated or support.unverified(model, rv)):
             suspects.add(rv.name)
     return suspects

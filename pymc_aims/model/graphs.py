@@ -1,11 +1,14 @@
-"""A model's densities, draws and named variables, as graphs of one flat vector.
+"""Express a model's densities, draws and named variables as graphs of one flat vector.
 
-The user's model is only read. The graphs share its data, and have random generators of their own.
+A graph is converted in two steps. `Graphs.of_values` replaces the random variables by their value
+variables, as PyMC does for a log density. `Graphs.of_flat` then replaces the value variables by
+slices of the flat vector. The resulting graphs share the model's data, but have their own random
+generators, so evaluating them does not change the user's model.
 """
 
 import math
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from functools import cache, cached_property
 from typing import Any
@@ -29,52 +32,90 @@ from pymc_aims.graph.rewriting import compiling
 from pymc_aims.graph.staged import Staged
 from pymc_aims.model import support
 from pymc_aims.model.layout import Layout, Slot
-from pymc_aims.model.predictors import with_products
+from pymc_aims.model.predictors import with_matrix_products
 from pymc_aims.model.rounding import without_zero_sum_checks
 from pymc_aims.utils.caching import Memory
 
-# Transforms under which a variable has a density on its own scale too; not so a simplex.
+# The transforms that preserve dimension, so that a variable also has a density on its own scale.
+# The simplex transform, for example, does not.
 FULL_RANK = {"log", "log_exp_m1", "logodds", "interval", "circular", "ordered"}
-REMEMBERED = 4  # models whose densities stay derived, and whose data therefore stay in memory
+# The number of models whose log densities are cached. The cache keeps their data in memory too.
+MAX_CACHED_MODELS = 4
 
-_derived = Memory[dict[str, Variable]](REMEMBERED)
-
-
-@cache
-def _flat(dim: int) -> Variable:
-    return pt.tensor("flat", shape=(dim,), dtype="float64")
+_factor_cache = Memory[dict[str, Variable]](MAX_CACHED_MODELS)
 
 
 def transform_names(transform: Any) -> list[str]:
-    """The names of the links of a transform, which may be a chain or None."""
-    if transform is None:
-        return []
-    return [link.name for link in getattr(transform, "transform_list", [transform])]
+    """Return the names of a chain of transforms, of a single transform, or [] for None.
 
-
-@cache
-def _piece(dim: int, slot: Slot) -> Variable:
-    """The same variable for every graph, so that one can be differentiated by it."""
-    piece = _flat(dim)[slot.span] if slot.shape else _flat(dim)[slot.start]
-    if len(slot.shape) > 1:
-        piece = piece.reshape(slot.shape)
-    return (pt.round(piece, mode="half_to_even") if slot.discrete else piece).astype(slot.dtype)
+    Transforms are matched by name and not by class, because `pymc.dims` has unrelated classes with
+    the same names. These differ between PyMC 5 and 6, and importing them registers new rewrites
+    with PyMC for the whole process.
+    """
+    return [step.name for step in support.transform_steps(transform)]
 
 
 def total(terms: Iterable[Variable]) -> Variable:
-    """The sum of scalar terms, of which there may be none."""
+    """Return the sum of scalar terms, which is a constant zero if there are none."""
     first, *rest = list(terms) or [pt.constant(0.0, dtype="float64")]
     return sum(rest, first)
 
 
-class Graphs:
-    """Builds the functions of a model that the sampler needs.
+@cache
+def _flat_vector(dim: int) -> Variable:
+    """Return the symbolic flat vector, which all graphs of this dimension share."""
+    return pt.tensor("flat", shape=(dim,), dtype="float64")
 
-    With `own_scale`, variables are stored as the user wrote them wherever they have a density
-    on that scale. Otherwise they are stored on PyMC's unconstrained scale. `held` names those
-    that other samplers move. If black boxes are `costly`, a prior that calls one counts as
-    likelihood, whose evaluations are budgeted. `roles` maps the names of Potentials to "prior" or
-    "likelihood", and a Potential that it leaves out counts as likelihood.
+
+@cache
+def _slice_of_flat_vector(dim: int, slot: Slot) -> Variable:
+    """Return a variable's part of the flat vector, in the variable's shape and dtype.
+
+    The cache makes every graph use the same symbolic variable, so that a graph can be searched for
+    that variable, or be differentiated with respect to it.
+    """
+    flat = _flat_vector(dim)
+    piece = flat[slot.span] if slot.shape else flat[slot.start]
+    if len(slot.shape) > 1:
+        piece = piece.reshape(slot.shape)
+    if slot.discrete:
+        piece = pt.round(piece, mode="half_to_even")
+    return piece.astype(slot.dtype)
+
+
+class Graphs:
+    """The log densities, forward draws and variables of a model, as graphs of the flat vector.
+
+    Parameters
+    ----------
+    model : pm.Model
+    own_scale : bool
+        If true, a variable is stored as the user wrote it wherever it has a density on that scale.
+        Otherwise all variables are stored on PyMC's unconstrained scale.
+    compile_kwargs : mapping
+        The options for `pytensor.function`, in case a function is compiled.
+    held : collection of str
+        The free variables that other step methods update.
+    costly : bool
+        Whether black boxes are subject to a budget. A prior that calls a black box then counts as
+        likelihood, because the budget covers the evaluations of the likelihood.
+    roles : mapping, optional
+        Maps names of Potentials to "prior" or "likelihood". The default role is "likelihood".
+
+    Attributes
+    ----------
+    values, transforms : dict
+        The model's `rvs_to_values` and `rvs_to_transforms`, adjusted for `own_scale`.
+    flat : Variable
+        The symbolic flat vector, whose order is given by `layout`.
+    pieces : dict
+        Each free variable's stored value as an expression of `flat`, by name.
+    functions : list
+        Every function that has been built from these graphs, so that all can reread changed data.
+    summed : tuple of str
+        The variables that have been summed out, and on which no factor depends.
+    known : mapping or None
+        If solvers are emulated, the named variables that have been rewritten to use the emulators.
     """
 
     def __init__(
@@ -86,213 +127,278 @@ class Graphs:
         costly: bool = False,
         roles: Mapping[str, str] | None = None,
     ) -> None:
+        self.model = model
+        self.compile_kwargs = compile_kwargs
+        self.held = held
+        self.costly = costly
         self.roles = dict(roles or {})
         self.prior_potentials = [
-            v.name for v in model.potentials if self.roles.get(v.name) == "prior"
+            each.name for each in model.potentials if self.roles.get(each.name) == "prior"
         ]
-        self.model, self.compile_kwargs, self.held, self.costly = (
-            model,
-            compile_kwargs,
-            held,
-            costly,
-        )
-        self.values, self.transforms = dict(model.rvs_to_values), dict(model.rvs_to_transforms)
-        for rv in model.free_RVs if own_scale else []:
-            links = transform_names(self.transforms[rv])
-            if links and FULL_RANK.issuperset(links):
-                self.values[rv], self.transforms[rv] = rv.type(name=rv.name), None
-        self.layout = self._lay_out()
-        self.flat = _flat(self.layout.dim)
-        self.pieces = {slot.name: _piece(self.layout.dim, slot) for slot in self.layout}
-        self.functions: list[Batched | Staged] = []  # all that have been made
-        self.summed: tuple[str, ...] = ()  # variables that no factor has any longer
-        self.known: Mapping[str, Variable] | None = None  # set if solvers are emulated
+        self.values = dict(model.rvs_to_values)
+        self.transforms = dict(model.rvs_to_transforms)
+        if own_scale:
+            for rv in model.free_RVs:
+                steps = transform_names(self.transforms[rv])
+                if steps and FULL_RANK.issuperset(steps):
+                    self.values[rv] = rv.type(name=rv.name)
+                    self.transforms[rv] = None
+        self.layout = self._make_layout()
+        dim = self.layout.dim
+        self.flat = _flat_vector(dim)
+        self.pieces = {slot.name: _slice_of_flat_vector(dim, slot) for slot in self.layout}
+        self.functions: list[Batched | Staged] = []
+        self.summed: tuple[str, ...] = ()
+        self.known: Mapping[str, Variable] | None = None
 
-    def without(self, name: str, factors: dict[str, Variable]) -> "Graphs":
-        """Those of the model with a variable summed out, which has left these `factors`."""
-        other = copy(self)
-        vars(other).pop("terms", None)
-        other.factors, other.summed = factors, (*self.summed, name)
-        return other
-
-    def emulated(self, factors: dict[str, Variable], known: Mapping[str, Variable]) -> "Graphs":
-        """Those with sockets for the solvers, in these `factors` and `known` named variables."""
-        other = copy(self)
-        vars(other).pop("terms", None)
-        other.factors, other.known, other.expensive = factors, known, self.expensive
-        return other
-
-    def expressions(self, named: Mapping[str, Variable]) -> dict[str, Variable]:
-        """The model's named variables, as expressions of the flat vector."""
-        rest = {name: each for name, each in named.items() if name not in (self.known or {})}
-        found = self.of_flat(self.of_values([*rest.values()])) if rest else []
-        every = {**(self.known or {}), **dict(zip(rest, found, strict=True))}
-        return {name: every[name] for name in named}
-
-    def _lay_out(self) -> Layout:
+    def _make_layout(self) -> Layout:
+        """Place the stored values of the free variables one after another."""
         values = [self.values[rv] for rv in self.model.free_RVs]
         shapes = {value.name: value.type.shape for value in values}
         if any(None in shape for shape in shapes.values()):
             shapes = self.model.eval_rv_shapes()
-        slots, start = [], 0
+        slots = []
+        start = 0
         for rv, value in zip(self.model.free_RVs, values, strict=True):
             shape = tuple(map(int, shapes[value.name]))
             slots.append(Slot(rv.name, value.name, shape, value.dtype, start))
             start += math.prod(shape)
         return Layout(tuple(slots))
 
+    def without(self, name: str, factors: dict[str, Variable]) -> "Graphs":
+        """Return a copy in which the named variable is summed out, leaving the given `factors`."""
+        other = self._with_factors(factors)
+        other.summed = (*self.summed, name)
+        return other
+
+    def emulated(self, factors: dict[str, Variable], known: Mapping[str, Variable]) -> "Graphs":
+        """Return a copy whose `factors` and `known` variables call emulators, and not solvers."""
+        other = self._with_factors(factors)
+        other.known = known
+        other.expensive = self.expensive  # The new factors do not show which priors call a solver.
+        return other
+
+    def _with_factors(self, factors: dict[str, Variable]) -> "Graphs":
+        other = copy(self)
+        other.factors = factors
+        vars(other).pop("terms", None)  # The cached terms are sums of the old factors.
+        return other
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the sampled variables, which are neither held nor summed out."""
+        return [rv.name for rv in self.model.free_RVs if rv.name not in (*self.held, *self.summed)]
+
+    def priors(self) -> list[str]:
+        """Return the sampled variables whose own terms can serve as proper priors.
+
+        Potentials that were declared as priors are listed separately, in `prior_potentials`.
+        """
+        model, names = self.model, self.names
+        with_own_term = [name for name in names if not support.entangled(model, model[name], names)]
+        proper = [name for name in with_own_term if not support.improper(model[name])]
+        return [name for name in proper if name not in self.expensive]
+
+    @cached_property
+    def expensive(self) -> frozenset[str]:
+        """The sampled variables whose priors call a black box that is subject to a budget.
+
+        They must not be drawn, nor their priors be evaluated, outside that budget.
+        """
+        if not self.costly:
+            return frozenset()
+        return frozenset(name for name in self.names if any(black_boxes([self.terms[name]])))
+
+    def read_by(self, expressions: Iterable[Variable]) -> list[str]:
+        """Return the sampled variables on which the expressions of the flat vector depend."""
+        inputs = set(ancestors(expressions))
+        return [name for name in self.names if self.pieces[name] in inputs]
+
     def of_values(self, variables: Sequence[Variable]) -> list[Variable]:
-        """The same expressions, of stored values in place of random variables."""
+        """Rewrite expressions of random variables as expressions of their stored values."""
         return replace_rvs_by_values(
             variables, rvs_to_values=self.values, rvs_to_transforms=self.transforms
         )
 
     def of_flat(self, variables: Sequence[Variable]) -> list[Variable]:
-        """Expressions of stored values, as expressions of the flat vector alone."""
-        lengths, replacements = set(self.model.dim_lengths.values()), {}
-        for leaf in (v for v in graph_inputs(variables) if isinstance(v, SharedVariable)):
-            if isinstance(leaf.type, RandomType):
-                # Of the same class, or a cast would hide it from PyMC, and it would never advance.
-                fresh = np.random.default_rng(0)
-                replacements[leaf] = type(leaf)(type=leaf.type, value=fresh, strict=False)
-            elif leaf in lengths:
-                replacements[leaf] = leaf.type.make_constant(leaf.get_value())
+        """Rewrite expressions of stored values as expressions of the flat vector.
+
+        The results get new random generators, and the lengths of the model's dims become constants.
+        """
+        dim_lengths = set(self.model.dim_lengths.values())
+        replacements = {}
+        for shared in (v for v in graph_inputs(variables) if isinstance(v, SharedVariable)):
+            if isinstance(shared.type, RandomType):
+                # The new generator must have the same class as the old one. Otherwise PyTensor
+                # inserts a cast, which hides the generator from PyMC, so that it never advances.
+                rng = np.random.default_rng(0)
+                replacements[shared] = type(shared)(type=shared.type, value=rng, strict=False)
+            elif shared in dim_lengths:
+                replacements[shared] = shared.type.make_constant(shared.get_value())
         for rv in self.model.free_RVs:
             value = self.values[rv]
             replacements[value] = value.type.filter_variable(self.pieces[rv.name])
         return graph_replace(list(variables), replacements, strict=False)
 
-    def function(self, outputs: Mapping[str, Variable], flat: Variable | None = None) -> Batched:
-        """One function of the flat vector. Its errors name the output that is at fault."""
-        own = self.flat if flat is None else flat
-        self.functions.append(function := Batched(own, outputs, self.compile_kwargs))
-        return function
+    def expressions(self, named: Mapping[str, Variable]) -> dict[str, Variable]:
+        """Return the model's named variables as expressions of the flat vector."""
+        converted = dict(self.known or {})
+        remaining = {name: each for name, each in named.items() if name not in converted}
+        if remaining:
+            new = self.of_flat(self.of_values(list(remaining.values())))
+            converted.update(zip(remaining, new, strict=True))
+        return {name: converted[name] for name in named}
 
-    def _outside(self, rv: Variable) -> Variable | None:
-        """Where a stored value is one that its transform excludes, if there are such values."""
-        value, declared = self.values[rv], self.model.rvs_to_transforms[rv]
-        if "circular" in transform_names(declared):
-            return abs(as_tensor(value)) > np.pi  # the density repeats: keep one turn
-        if declared is self.transforms[rv]:
-            return None
-        return pt.isnan(as_tensor(self.of_values([declared.forward(rv, *rv.owner.inputs)])[0]))
+    def lowered(self, variables: list[Variable]) -> list[Variable]:
+        """Replace the Ops of `pymc.dims` by tensor Ops, which are all that the analyses know."""
+        # The type is matched by name, because importing it emits a warning in PyTensor 2.
+        if not any(type(each.type).__name__ == "XTensorType" for each in ancestors(variables)):
+            return variables
+        # Placeholders protect the pieces of the flat vector from being copied or rewritten.
+        placeholders = {piece: piece.type() for piece in self.pieces.values()}
+        outputs = graph_replace(variables, placeholders, strict=False)
+        graph = FunctionGraph(outputs=outputs, copy_inputs=False)
+        with compiling():
+            rewrite_graph(graph, include=["lower_xtensor"], clone=False)
+        originals = {placeholder: piece for piece, placeholder in placeholders.items()}
+        return graph_replace(graph.outputs, originals, strict=False)
+
+    def function(self, outputs: Mapping[str, Variable], flat: Variable | None = None) -> Batched:
+        """Return a batched function of `flat`, which is the flat vector by default.
+
+        The function's errors refer to the `outputs` by their keys.
+        """
+        function = Batched(self.flat if flat is None else flat, outputs, self.compile_kwargs)
+        self.functions.append(function)
+        return function
 
     @cached_property
     def factors(self) -> dict[str, Variable]:
-        """Each variable's and each Potential's elementwise log density, of the flat vector."""
-        model = self.model
-        parts = [
-            *model.basic_RVs,
-            *model.potentials,
-            *map(model.rvs_to_values.get, model.basic_RVs),
-        ]
-        parts += [*model.rvs_to_transforms.values(), *self.transforms.values()]
-        lengths = [
-            int(v.get_value()) for v in model.dim_lengths.values() if hasattr(v, "get_value")
-        ]
-        key = (self.layout, frozenset(self.held), pytensor.config.floatX, *lengths, *parts)
-        return _derived.get(None if support.has_own_code(model) else key, self._derive)
-
-    def lowered(self, variables: list[Variable]) -> list[Variable]:
-        """With plain Ops in place of those of `pymc.dims`, so that analyses need know no others."""
-        if not any(type(each.type).__name__ == "XTensorType" for each in ancestors(variables)):
-            return variables
-        blanks = {piece: piece.type() for piece in self.pieces.values()}
-        graph = FunctionGraph(
-            outputs=graph_replace(variables, blanks, strict=False), copy_inputs=False
-        )
-        with compiling():
-            rewrite_graph(graph, include=["lower_xtensor"], clone=False)
-        return graph_replace(graph.outputs, {v: k for k, v in blanks.items()}, strict=False)
-
-    def without_rounding_checks(self, factors: list[Variable]) -> list[Variable]:
-        """Return densities of the stored values, without the checks that only rounding can fail."""
-        zero_sums = [
-            rv
-            for rv in self.model.free_RVs
-            if transform_names(self.transforms[rv])[:1] == ["zerosum"]
-        ]
-        return without_zero_sum_checks(factors, [self.values[rv] for rv in zero_sums])
-
-    def _derive(self) -> dict[str, Variable]:
-        rvs, potentials = self.model.basic_RVs, self.model.potentials
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "There are multiple dependent variables")  # handled
-            factors = transformed_conditional_logp(
-                rvs, rvs_to_values=self.values, rvs_to_transforms=self.transforms
-            )
-        factors += self.of_values(potentials) if potentials else []
-        named = {v.name: as_tensor(f) for v, f in zip([*rvs, *potentials], factors, strict=True)}
-        for rv in self.model.free_RVs:
-            if (table := support.transitions(rv)) is not None:
-                value, last = self.values[rv], self.of_values([table])[0].shape[-1] - 1
-                clipped = value.type.filter_variable(value.clip(0, last).astype(value.dtype))
-                within = graph_replace(named[rv.name], {value: clipped})
-                named[rv.name] = within + pt.switch(pt.neq(value, clipped), -np.inf, 0.0).sum(-1)
-            if rv.name not in self.held and (outside := self._outside(rv)) is not None:
-                named[rv.name] = pt.switch(outside.any(), -np.inf, named[rv.name])
-        factors = self.lowered(self.of_flat(self.without_rounding_checks([*named.values()])))
-        if not any(black_boxes(factors)):  # a Deterministic's call of one must stay the same call
-            factors = with_products(factors, self.flat)
-        return dict(zip(named, factors, strict=True))
+        """The elementwise log density of each random variable and each Potential, by name."""
+        return _factor_cache.get(self._cache_key(), self._derive_factors)
 
     @cached_property
     def terms(self) -> dict[str, Variable]:
         """The factors, each summed to a scalar."""
         return {name: factor.sum(dtype="float64") for name, factor in self.factors.items()}
 
-    @property
-    def names(self) -> list[str]:
-        """The variables that are sampled."""
-        return [rv.name for rv in self.model.free_RVs if rv.name not in (*self.held, *self.summed)]
+    def _cache_key(self) -> Hashable:
+        """Return everything on which the factors depend, or None if they must not be cached."""
+        model = self.model
+        if support.has_own_code(model):
+            return None
+        return (
+            self.layout,
+            frozenset(self.held),
+            pytensor.config.floatX,
+            *(int(v.get_value()) for v in model.dim_lengths.values() if hasattr(v, "get_value")),
+            *model.basic_RVs,
+            *model.potentials,
+            *map(model.rvs_to_values.get, model.basic_RVs),
+            *model.rvs_to_transforms.values(),
+            *self.transforms.values(),
+        )
 
-    def priors(self) -> list[str]:
-        """Return the variables whose own terms are proper priors. See also `prior_potentials`."""
-        model, names = self.model, self.names
-        apart = [n for n in names if not support.entangled(model, model[n], names)]
-        return [n for n in apart if not (support.improper(model[n]) or n in self.expensive)]
+    def _derive_factors(self) -> dict[str, Variable]:
+        """Derive the log densities with PyMC, restrict their support, and convert their inputs."""
+        rvs, potentials = self.model.basic_RVs, self.model.potentials
+        with warnings.catch_warnings():
+            # PyMC warns about variables that share a density. `priors` allows for them.
+            warnings.filterwarnings("ignore", "There are multiple dependent variables")
+            logps = transformed_conditional_logp(
+                rvs, rvs_to_values=self.values, rvs_to_transforms=self.transforms
+            )
+        if potentials:
+            logps += self.of_values(potentials)
+        named = {v.name: as_tensor(logp) for v, logp in zip(rvs + potentials, logps, strict=True)}
+        for rv in self.model.free_RVs:
+            named[rv.name] = self._guard_markov_states(rv, named[rv.name])
+            if rv.name not in self.held and (excluded := self._excluded_values(rv)) is not None:
+                named[rv.name] = pt.switch(excluded.any(), -np.inf, named[rv.name])
+        factors = self.lowered(self.of_flat(self.without_rounding_checks(list(named.values()))))
+        # Rewriting the input of a black box would make its call differ from the same call in a
+        # Deterministic, and the black box would then be run for both.
+        if not any(black_boxes(factors)):
+            factors = with_matrix_products(factors, self.flat)
+        return dict(zip(named, factors, strict=True))
 
-    def read_by(self, expressions: Iterable[Variable]) -> list[str]:
-        """Return the sampled variables on which expressions of the flat vector depend."""
-        inputs = set(ancestors(expressions))
-        return [name for name in self.names if self.pieces[name] in inputs]
+    def _guard_markov_states(self, rv: Variable, factor: Variable) -> Variable:
+        """Make a Markov chain's factor -inf at invalid states, where it would index out of bounds.
 
-    @cached_property
-    def expensive(self) -> frozenset[str]:
-        """The variables that may not be drawn, nor their priors evaluated, outside the budget."""
-        return frozenset(n for n in self.names if self.costly and any(black_boxes([self.terms[n]])))
+        The factor of any other variable is returned unchanged.
+        """
+        matrix = support.transition_matrix(rv)
+        if matrix is None:
+            return factor
+        states = self.values[rv]
+        last_state = self.of_values([matrix])[0].shape[-1] - 1
+        clipped = states.type.filter_variable(states.clip(0, last_state).astype(states.dtype))
+        clipped_factor = graph_replace(factor, {states: clipped})
+        return clipped_factor + pt.switch(pt.neq(states, clipped), -np.inf, 0.0).sum(-1)
+
+    def _excluded_values(self, rv: Variable) -> Variable | None:
+        """Return a mask of the stored values that the variable's transform in the model excludes.
+
+        The result is None if every stored value is allowed.
+        """
+        transform = self.model.rvs_to_transforms[rv]
+        if "circular" in transform_names(transform):
+            # The density is periodic, so it has a finite mass only on a single period.
+            return abs(as_tensor(self.values[rv])) > np.pi
+        if transform is self.transforms[rv]:
+            return None
+        # The variable is stored on its own scale, but a constraint such as an order still applies.
+        (unconstrained,) = self.of_values([transform.forward(rv, *rv.owner.inputs)])
+        return pt.isnan(as_tensor(unconstrained))
+
+    def without_rounding_checks(self, factors: list[Variable]) -> list[Variable]:
+        """Remove the checks that only rounding can fail from log densities of the stored values."""
+        zero_sum_values = [
+            self.values[rv]
+            for rv in self.model.free_RVs
+            if transform_names(self.transforms[rv])[:1] == ["zerosum"]
+        ]
+        return without_zero_sum_checks(factors, zero_sum_values)
 
     def draws(self, names: Collection[str]) -> dict[str, Variable]:
-        """Stored values: the named variables' drawn afresh, given the others' from the vector.
+        """Return expressions for forward draws of the named variables, as stored values.
 
-        A draw that its transform excludes comes out as NaN.
+        The other variables take their values from the flat vector or the observations, except that
+        a variable that is summed out is drawn too. A draw that its transform excludes is NaN.
         """
-        rvs, stored = self.model.free_RVs, []
-        for rv in (rv for rv in rvs if rv.name in names):
-            declared = self.model.rvs_to_transforms[rv]
-            if declared is None:
-                stored.append(rv)
-                continue
-            forward = as_tensor(declared.forward(rv, *rv.owner.inputs))
-            own_scale = self.transforms[rv] is None
-            stored.append(
-                pt.switch(pt.isnan(forward), np.nan, as_tensor(rv)) if own_scale else forward
-            )
-        given = [rv for rv in rvs + self.model.observed_RVs if rv.name not in names]
-        given = [rv for rv in given if rv.name not in self.summed]  # they are drawn on the way
-        values = [self.values[rv] for rv in given]
-        natural = [
-            value if (transform := self.transforms.get(rv)) is None
-            else transform.backward(value, *rv.owner.inputs)
-            for rv, value in zip(given, values, strict=True)
-        ]  # fmt: skip
-        # Edit a copy in place, so that a variable is drawn once however many others depend on it.
-        fgraph = FunctionGraph(outputs=[*stored, *given, *natural], clone=True, copy_inputs=False)
-        copies = fgraph.outputs[len(stored) :]
-        pairs = [
+        model = self.model
+        drawn = [rv for rv in model.free_RVs if rv.name in names]
+        outputs = [self._stored_draw(rv) for rv in drawn]
+        given = [
+            rv
+            for rv in model.free_RVs + model.observed_RVs
+            if rv.name not in names and rv.name not in self.summed
+        ]
+        given_values = [self._value_on_own_scale(rv) for rv in given]
+        # Edit one copy of the graph in place, so that each variable is drawn only once, however
+        # many others depend on it.
+        fgraph = FunctionGraph(
+            outputs=[*outputs, *given, *given_values], clone=True, copy_inputs=False
+        )
+        copies = fgraph.outputs[len(outputs) :]
+        replacements = [
             (rv, rv.type.filter_variable(value.astype(rv.dtype)))
             for rv, value in zip(copies[: len(given)], copies[len(given) :], strict=True)
         ]
-        toposort_replace(fgraph, pairs, reverse=True)
-        drawn = [rv.name for rv in rvs if rv.name in names]
-        return dict(zip(drawn, self.of_flat(fgraph.outputs[: len(stored)]), strict=True))
+        toposort_replace(fgraph, replacements, reverse=True)
+        draws = self.of_flat(fgraph.outputs[: len(outputs)])
+        return {rv.name: draw for rv, draw in zip(drawn, draws, strict=True)}
+
+    def _stored_draw(self, rv: Variable) -> Variable:
+        """Convert a random variable to its stored scale, with NaN where its transform fails."""
+        transform = self.model.rvs_to_transforms[rv]
+        if transform is None:
+            return rv
+        unconstrained = as_tensor(transform.forward(rv, *rv.owner.inputs))
+        if self.transforms[rv] is None:
+            return pt.switch(pt.isnan(unconstrained), np.nan, as_tensor(rv))
+        return unconstrained
+
+    def _value_on_own_scale(self, rv: Variable) -> Variable:
+        value, transform = self.values[rv], self.transforms.get(rv)
+        return value if transform is None else transform.backward(value, *rv.owner.inputs)

@@ -1,4 +1,9 @@
-"""The generations of a hierarchical prior, from whose densities its funnels are read."""
+"""Find the parents and children in a hierarchical prior.
+
+When a parent sets the scale of its children, the density has the shape of a funnel. The `laplace`
+package uses the conditional priors that are found here to reparameterise such funnels, or to
+integrate the children out. The results are hints for the sampler, and never change its target.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -18,53 +23,50 @@ from pymc_aims.model.identity import value_of
 from pymc_aims.model.roles import data_arrays
 from pymc_aims.utils.arrays import Array
 
-MIN_LEAF = 4  # values; a smaller variable is more often a scale than a set of locals
-MAX_NEIGHBOURS = 16  # numbers for each child that a prior may read, as a list of edges does
-SATURATING = 1.5  # observations for each local, up to which the data put a weak floor under a noise
-
-
-def _may_be_prior(graphs: Graphs, conditional: ConditionalTerm, has_parents: bool) -> bool:
-    """Return whether a term of a Potential is worth reading as its children's prior.
-
-    A term with many more data than children is a likelihood, which would be costly to maximise at
-    every point. So is a term with any data, if the children have parents without it. A black box
-    is taken for a prior only if its children have no other, and act on observed variables.
-    """
-    if conditional.potential in graphs.prior_potentials:
-        return True
-    if any(black_boxes([conditional.term])):
-        model = graphs.model
-        observed = graphs.read_by(
-            graphs.terms[rv.name] for rv in model.observed_RVs if rv.name in graphs.terms
-        )
-        return all(
-            name in observed and support.improper(model[name]) for name in conditional.children
-        )
-    size = int(graphs.layout.mask(conditional.children).sum())
-    arrays = data_arrays(conditional.term, list(graphs.pieces.values()))
-    sizes = [math.prod(each.shape) for each in arrays if not has_parents or each.dtype.kind == "f"]
-    return max(sizes, default=0) <= (0 if has_parents else size * max(size, MAX_NEIGHBOURS))
+# A leaf has at least this many elements. A smaller variable is more often a scale than a set of
+# latent variables.
+MIN_LEAF_SIZE = 4
+# A Potential that is read as a prior may use an array with this many numbers for each element of
+# its children, such as the list of edges of a spatial prior.
+MAX_CONSTANTS_PER_CHILD = 16
+# With at most this many observations for each latent variable, the latent variables can fit the
+# data almost exactly, so the data hardly bound the scale of the noise from below.
+MAX_OBSERVATIONS_PER_LATENT = 1.5
 
 
 def conditional_priors(
     graphs: Graphs, names: Collection[str], potentials: Collection[str] | None = None
 ) -> tuple[dict[str, dict[str, Variable]], dict[str, set[str]]]:
-    """Return the terms of each variable's conditional prior, and its parents in those.
+    """Return the conditional prior and the parents of each named variable.
 
-    The terms include those of the `potentials`, by default all, that read as such a prior.
+    A conditional prior consists of the variable's own term, and of any addends of the `potentials`
+    (all by default) that look like a prior of that variable.
+
+    Returns
+    -------
+    terms : dict
+        For each variable, the terms of its conditional prior, by name.
+    parents : dict
+        For each variable, the names of the sampled variables on which these terms condition.
     """
     terms = {name: {name: graphs.terms[name]} for name in names}
-    own = {name: set(graphs.read_by([graphs.terms[name]])) - {name} for name in names}
+    declared_parents = {name: set(graphs.read_by([graphs.terms[name]])) - {name} for name in names}
     if potentials is None:
         potentials = [each.name for each in graphs.model.potentials if each.name in graphs.terms]
-    parents = own
-    for number, each in enumerate(conditionals(graphs, potentials)):
-        extended = parents | {name: parents[name] | each.parents for name in each.children}
-        has_parents = any(own[name] for name in each.children)
-        if each.parents and _is_acyclic(extended) and _may_be_prior(graphs, each, has_parents):
+    parents = declared_parents
+    for index, conditional in enumerate(conditionals(graphs, potentials)):
+        extended = parents | {
+            name: parents[name] | conditional.parents for name in conditional.children
+        }
+        has_declared_parents = any(declared_parents[name] for name in conditional.children)
+        if (
+            conditional.parents
+            and _is_acyclic(extended)
+            and _may_be_prior(graphs, conditional, has_declared_parents)
+        ):
             parents = extended
-            for name in each.children:
-                terms[name][f"{each.potential}/{number}"] = each.term
+            for name in conditional.children:
+                terms[name][f"{conditional.potential}/{index}"] = conditional.term
     return terms, parents
 
 
@@ -76,34 +78,88 @@ def _is_acyclic(parents: Mapping[str, set[str]]) -> bool:
     return True
 
 
+def _may_be_prior(graphs: Graphs, conditional: ConditionalTerm, has_declared_parents: bool) -> bool:
+    """Return whether an addend of a Potential should be read as a prior of its children.
+
+    A Potential that the user declared as a prior always is. Otherwise, the aim is to exclude a
+    likelihood, which would be expensive to maximise at every point. `has_declared_parents` says
+    whether the children's own distributions already depend on other variables.
+    """
+    if conditional.potential in graphs.prior_potentials:
+        return True
+    if any(black_boxes([conditional.term])):
+        # A black box hides its data. It is taken for a prior only if its children have no other
+        # proper prior, and an observed variable depends on them.
+        model = graphs.model
+        in_likelihood = graphs.read_by(
+            graphs.terms[rv.name] for rv in model.observed_RVs if rv.name in graphs.terms
+        )
+        return all(
+            name in in_likelihood and support.improper(model[name]) for name in conditional.children
+        )
+    arrays = data_arrays(conditional.term, list(graphs.pieces.values()))
+    if has_declared_parents:
+        # The children already have a hierarchical prior, so any real data suggest a likelihood.
+        return not any(array.dtype.kind == "f" for array in arrays)
+    # A prior may read a square matrix or a list of edges. A larger array suggests a likelihood.
+    size = int(graphs.layout.mask(conditional.children).sum())
+    max_size = size * max(size, MAX_CONSTANTS_PER_CHILD)
+    return all(math.prod(array.shape) <= max_size for array in arrays)
+
+
 def children(graphs: Graphs) -> list[str]:
     """Return the names of the sampled variables whose priors depend on other sampled variables."""
-    return [name for name, above in conditional_priors(graphs, graphs.names)[1].items() if above]
+    _, parents = conditional_priors(graphs, graphs.names)
+    return [name for name in parents if parents[name]]
 
 
 def leaves(graphs: Graphs, density: LogDensity) -> Array:
-    """The columns of the arrays that act on the likelihood alone, and that may be linear in it."""
-    above = set().union(*conditional_priors(graphs, graphs.names)[1].values())
-    slots = [s for s in graphs.layout if s.name in graphs.names and s.name not in above]
-    slots = [s for s in slots if not s.discrete and s.size >= MIN_LEAF]
-    plain = [slot for slot in slots if slot.name == slot.value_name]
-    mask = graphs.layout.mask({slot.name for slot in plain or slots})
+    """Return the indices, among the density's columns, of the likely latent variables.
+
+    These are the leaves of the hierarchy: continuous arrays on which no other prior depends. If any
+    leaves have no transform, only they are returned, since the likelihood may be linear in them.
+    """
+    _, parents = conditional_priors(graphs, graphs.names)
+    all_parents = set().union(*parents.values())
+    slots = [
+        slot
+        for slot in graphs.layout
+        if slot.name in graphs.names and slot.name not in all_parents
+        if not slot.discrete and slot.size >= MIN_LEAF_SIZE
+    ]
+    untransformed = [slot for slot in slots if slot.name == slot.value_name]
+    mask = graphs.layout.mask({slot.name for slot in untransformed or slots})
     return np.flatnonzero(mask[density.columns])
 
 
-def noises(graphs: Graphs, density: LogDensity, leaves: Array) -> Array:
-    """The columns that set the noise of real data which the `leaves` are enough to match."""
-    model, found = graphs.model, set[str]()
-    mask = np.zeros(graphs.layout.dim, bool)
-    mask[np.flatnonzero(density.columns)[leaves]] = True
-    local = {slot.name for slot in graphs.layout if mask[slot.span].any()}
-    for rv in (rv for rv in model.observed_RVs if local and rv.dtype.startswith("float")):
-        data = graph_inputs([model.rvs_to_values[rv]])
-        sizes = [np.size(value_of(v)) for v in data if isinstance(v, Constant | SharedVariable)]
-        sources = [
-            {v.name for v in ancestors([each], model.basic_RVs) if v in model.free_RVs}
-            for each in rv.owner.inputs
+def noises(graphs: Graphs, density: LogDensity, leaf_columns: Array) -> Array:
+    """Return the indices of the noise parameters of real data that the leaves can fit exactly.
+
+    Such a noise may approach zero, which creates a funnel in the likelihood. A variable counts as
+    noise if it enters a parameter of the observed distribution that depends on no leaf. Both the
+    result and `leaf_columns` are indices among the density's columns.
+    """
+    model = graphs.model
+    leaf_mask = np.zeros(graphs.layout.dim, bool)
+    leaf_mask[np.flatnonzero(density.columns)[leaf_columns]] = True
+    leaf_names = set(graphs.layout.names_in(leaf_mask))
+    max_observations = MAX_OBSERVATIONS_PER_LATENT * len(leaf_columns)
+    noise_names: set[str] = set()
+    for rv in model.observed_RVs:
+        if not leaf_names or not rv.dtype.startswith("float"):
+            continue
+        # Find the free variables that each parameter of the distribution reads directly.
+        read_by_parameter = [
+            {v.name for v in ancestors([parameter], model.basic_RVs) if v in model.free_RVs}
+            for parameter in rv.owner.inputs
         ]
-        if max(sizes, default=0) <= SATURATING * len(leaves) and any(s & local for s in sources):
-            found = found.union(*(names for names in sources if not names & local))
-    return np.flatnonzero(graphs.layout.mask(found)[density.columns])
+        reads_a_leaf = any(names & leaf_names for names in read_by_parameter)
+        if reads_a_leaf and _count_observations(model.rvs_to_values[rv]) <= max_observations:
+            noise_names.update(*(names for names in read_by_parameter if not names & leaf_names))
+    return np.flatnonzero(graphs.layout.mask(noise_names)[density.columns])
+
+
+def _count_observations(observed: Variable) -> int:
+    """Return the size of the largest array from which an observed value is computed."""
+    data = [v for v in graph_inputs([observed]) if isinstance(v, Constant | SharedVariable)]
+    return max((np.size(value_of(each)) for each in data), default=0)

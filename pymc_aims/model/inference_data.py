@@ -1,7 +1,8 @@
-"""Read the draws of an earlier result, from any sampler, as flat points of the present model."""
+"""Convert the draws of an earlier result, from any sampler, to flat vectors of a model."""
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,24 +18,88 @@ from pymc_aims.graph.batched import Batched, as_tensor
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.utils.arrays import Array, spaced
 
-# The draws of `start` that are read. A proposal is never fitted to more than this many.
+# At most this many draws of `start` are read, because no proposal is fitted to more.
 MAX_DRAWS = 2000
+# Draws that were solved for from a Deterministic are accepted if they reproduce more than this
+# fraction of its values, within this relative tolerance.
+MIN_REPRODUCED_FRACTION = 0.9
+REPRODUCTION_TOLERANCE = 1e-3
 
-Named = dict[str, Array]  # each (draws, *shape)
+# Draws on the variables' own scale, by name. Each array has the shape (draws, *shape).
+Named = dict[str, Array]
 
 
 def is_result(start: Any) -> bool:
-    """Tell a sampler's result from a population, which may be a Dataset without chains."""
+    """Return whether `start` is a sampler's result, as opposed to a set of starting particles.
+
+    Either may be a Dataset, but only a result has both a chain and a draw dimension.
+    """
     if isinstance(start, xr.Dataset):
         return {"chain", "draw"} <= set(start.dims)
     return isinstance(start, xr.DataTree | MultiTrace) or hasattr(start, "groups")
 
 
-def _named(result: Any, model: pm.Model, most: int) -> Named:
-    """Return the draws of those free variables and Deterministics that the result has."""
+def earlier_draws(result: Any, graphs: Graphs) -> Array:
+    """Return the draws of the result that was passed as `start`, as stored values.
+
+    The array has a column for each sampled coordinate. Draws whose stored values are not finite,
+    because they lie outside the range of a transform, are dropped.
+    """
+    x = stored(graphs, named_draws(result, graphs.model, graphs.names, MAX_DRAWS, "start"))
+    return x[np.isfinite(x).all(1)]
+
+
+def named_draws(
+    result: Any, model: pm.Model, names: Sequence[str], max_draws: int, argument: str
+) -> Named:
+    """Return at most `max_draws` draws of the named free variables, on their own scale.
+
+    The chains are joined end to end, and then thinned evenly. Error messages refer to the result by
+    the name of the user's `argument`.
+    """
+    available = _read_draws(result, model, max_draws)
+    shapes = model.eval_rv_shapes()
+    draws = Named()
+    for name in names:
+        shape = tuple(map(int, shapes[name]))
+        values = available.get(name)
+        if values is None:
+            values = _recover_from_deterministic(model, name, shape, available)
+        if values is None:
+            raise ValueError(
+                f"`{argument}` has no draws of {name!r}. Pass a fit of a model that has this "
+                "variable, with every free variable kept (no `var_names`)."
+            )
+        # Axes of length one are ignored in the comparison.
+        if [n for n in values.shape[1:] if n != 1] != [n for n in shape if n != 1]:
+            raise ValueError(
+                f"In `{argument}`, {name!r} has the shape {values.shape[1:]}, but in the model it "
+                f"has {shape}. Pass a fit with the same shapes."
+            )
+        draws[name] = values.reshape(len(values), *shape)
+    return draws
+
+
+def stored(graphs: Graphs, draws: Named) -> Array:
+    """Convert draws on the variables' own scale to stored values.
+
+    The result has a row for each draw, and a column for each sampled coordinate.
+    """
+    values = []
+    for name in graphs.names:
+        rv = graphs.model[name]
+        transform = graphs.transforms[rv]
+        values.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
+    joined = pt.concatenate([as_tensor(value).ravel().astype("float64") for value in values])
+    width = int(graphs.layout.mask(graphs.names).sum())
+    return _evaluate_at_draws(graphs.model, joined, width, draws)
+
+
+def _read_draws(result: Any, model: pm.Model, max_draws: int) -> Named:
+    """Return thinned draws of every free variable and Deterministic that the result has."""
     names = [each.name for each in model.free_RVs + model.deterministics]
     if isinstance(result, MultiTrace):
-        rows = spaced(len(result) * result.nchains, most)
+        rows = spaced(len(result) * result.nchains, max_draws)
         return {name: result.get_values(name)[rows] for name in names if name in result.varnames}
     try:
         posterior = result if "draw" in getattr(result, "dims", ()) else result["posterior"]
@@ -43,91 +108,69 @@ def _named(result: Any, model: pm.Model, most: int) -> Named:
             "`start` has no `posterior` group. Pass a finished result; an unfinished run of "
             "sample_aims goes on from its `checkpoint`."
         ) from None
-    found = {}
-    for name in (name for name in names if name in posterior.data_vars):
-        array = posterior[name].expand_dims(list({"chain"} - set(posterior[name].dims)))
-        # Bambi reorders the dimensions of its group-specific terms.
+    draws = {}
+    for name in names:
+        if name not in posterior.data_vars:
+            continue
+        array = posterior[name]
+        if "chain" not in array.dims:
+            array = array.expand_dims("chain")
+        # Restore the model's order of dimensions, which Bambi changes for group-specific terms.
         dims = model.named_vars_to_dims.get(name, ())
-        dims = dims if set(dims) <= set(array.dims) else ()
+        if not set(dims) <= set(array.dims):
+            dims = ()
         values = array.transpose("chain", "draw", *dims, ...).values
         values = values.reshape(math.prod(values.shape[:2]), *values.shape[2:])
-        found[name] = values[spaced(len(values), most)]
-    return found
+        draws[name] = values[spaced(len(values), max_draws)]
+    return draws
 
 
-def _evaluate(model: pm.Model, output: Variable, width: int, given: Named) -> Array:
-    """Evaluate an expression of free variables at their `given` draws, as (draws, width)."""
-    x = np.hstack([values.reshape(len(values), -1) for values in given.values()], dtype=float)
-    flat, pieces, start = pt.tensor(shape=x.shape[1:], dtype="float64"), {}, 0
-    for name, values in given.items():
-        rv, stop = model[name], start + values[0].size
+def _evaluate_at_draws(model: pm.Model, output: Variable, width: int, draws: Named) -> Array:
+    """Evaluate an expression of free variables at their `draws`, and return (draws, width).
+
+    `width` is the size of the expression. A row is NaN if its evaluation fails.
+    """
+    x = np.hstack([values.reshape(len(values), -1) for values in draws.values()], dtype=float)
+    flat = pt.tensor(shape=x.shape[1:], dtype="float64")
+    pieces = {}
+    start = 0
+    for name, values in draws.items():
+        rv = model[name]
+        stop = start + values[0].size
         piece = flat[start:stop].reshape(values.shape[1:]).astype(rv.dtype)
-        pieces[rv], start = rv.type.filter_variable(piece), stop
+        pieces[rv] = rv.type.filter_variable(piece)
+        start = stop
     (output,) = replace_rvs_by_values([output], rvs_to_values=pieces)
     return Batched(flat, {"start": output}).or_nan(x, width)
 
 
-def _recovered(model: pm.Model, name: str, shape: tuple[int, ...], found: Named) -> Array | None:
-    """Solve for a variable from a Deterministic that scales and shifts it, if there is one.
+def _recover_from_deterministic(
+    model: pm.Model, name: str, shape: tuple[int, ...], available: Named
+) -> Array | None:
+    """Solve for a missing variable from a Deterministic that scales and shifts it, or return None.
 
-    Bambi keeps its group-specific effects, and drops the offsets that they were computed from.
+    This is needed for Bambi, whose results keep the group-specific effects, but drop the offsets
+    from which they were computed.
     """
-    known = {rv.name: found[rv.name] for rv in model.free_RVs if rv.name in found}
-    for variable in (v for v in model.deterministics if v.name in found):
-        sources = {v.name for v in ancestors([variable], model.free_RVs) if v in model.free_RVs}
-        kept = found[variable.name].reshape(len(found[variable.name]), -1)
-        if sources - set(known) != {name} or kept.shape[1] != math.prod(shape):
+    known = {rv.name: available[rv.name] for rv in model.free_RVs if rv.name in available}
+
+    def evaluate(deterministic: Variable, x: Array) -> Array:
+        draws = known | {name: x.reshape(-1, *shape)}
+        return _evaluate_at_draws(model, deterministic, x.shape[1], draws)
+
+    for deterministic in (v for v in model.deterministics if v.name in available):
+        inputs = {v.name for v in ancestors([deterministic], model.free_RVs) if v in model.free_RVs}
+        values = available[deterministic.name]
+        values = values.reshape(len(values), -1)
+        if inputs - set(known) != {name} or values.shape[1] != math.prod(shape):
             continue
-
-        def at(x: Array, variable: Variable = variable) -> Array:
-            return _evaluate(model, variable, x.shape[1], known | {name: x.reshape(-1, *shape)})
-
-        shift = at(np.zeros(kept.shape))
+        # Assume that function(x) = shift + scale * x elementwise, and check the solution.
+        function = partial(evaluate, deterministic)
+        shift = function(np.zeros(values.shape))
         with np.errstate(all="ignore"):
-            solved = (kept - shift) / (at(np.ones(kept.shape)) - shift)
-        if np.isclose(at(solved), kept, rtol=1e-3).mean() > 0.9:
-            return solved.reshape(-1, *shape)
+            scale = function(np.ones(values.shape)) - shift
+            solution = (values - shift) / scale
+        reproduced = np.isclose(function(solution), values, rtol=REPRODUCTION_TOLERANCE)
+        if reproduced.mean() > MIN_REPRODUCED_FRACTION:
+            return solution.reshape(-1, *shape)
     return None
-
-
-def stored(graphs: Graphs, given: Named) -> Array:
-    """Convert variables on their own scale to the sampled columns (n, dim) of flat vectors."""
-    values = [
-        rv if (transform := graphs.transforms[rv]) is None
-        else transform.forward(rv, *rv.owner.inputs)
-        for rv in map(graphs.model.__getitem__, graphs.names)
-    ]  # fmt: skip
-    joined = pt.concatenate([as_tensor(each).ravel().astype("float64") for each in values])
-    return _evaluate(graphs.model, joined, int(graphs.layout.mask(graphs.names).sum()), given)
-
-
-def named_draws(
-    result: Any, model: pm.Model, names: Sequence[str], most: int, argument: str
-) -> Named:
-    """Return at most `most` draws of the named free variables, on their own scale.
-
-    The draws are evenly spaced, and one chain follows another. Errors refer to the result by the
-    name of the user's `argument`.
-    """
-    found, given, shapes = _named(result, model, most), Named(), model.eval_rv_shapes()
-    for name in names:
-        shape = tuple(map(int, shapes[name]))
-        values = found[name] if name in found else _recovered(model, name, shape, found)
-        if values is None:
-            raise ValueError(
-                f"`{argument}` has no draws of {name!r}. Pass a fit of a model that has this "
-                "variable, with every free variable kept (no `var_names`)."
-            )
-        if [n for n in values.shape[1:] if n != 1] != [n for n in shape if n != 1]:
-            raise ValueError(
-                f"In `{argument}`, {name!r} has the shape {values.shape[1:]}, but in the model it "
-                f"has {shape}. Pass a fit with the same shapes."
-            )
-        given[name] = values.reshape(len(values), *shape)
-    return given
-
-
-def earlier_draws(result: Any, graphs: Graphs) -> Array:
-    """Return the draws of `start` as sampled columns (n, dim), less those outside the support."""
-    x = stored(graphs, named_draws(result, graphs.model, graphs.names, MAX_DRAWS, "start"))
-    return x[np.isfinite(x).all(1)]

@@ -1,4 +1,4 @@
-"""Where each free variable lives in the flat vector that the sampler moves."""
+"""Give each free variable its place in the flat vector that the sampler moves."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping
@@ -13,10 +13,15 @@ from pymc_aims.utils.arrays import Array
 
 
 class Slot(NamedTuple):
-    """One free variable's place."""
+    """The place of one free variable in the flat vector.
+
+    `value_name`, `shape` and `dtype` describe the stored value. If the variable is transformed,
+    `value_name` (such as "sigma_log__") differs from `name`, and the shape may differ too.
+    `start` is the index of its first coordinate.
+    """
 
     name: str
-    value_name: str  # as stored, such as "sigma_log__"
+    value_name: str
     shape: tuple[int, ...]
     dtype: str
     start: int
@@ -27,16 +32,22 @@ class Slot(NamedTuple):
 
     @property
     def span(self) -> slice:
+        """The slice of the flat vector that holds the variable."""
         return slice(self.start, self.start + self.size)
 
     @property
     def discrete(self) -> bool:
+        """Whether the variable is an integer or a boolean."""
         return np.dtype(self.dtype).kind in "biu"
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The slots in order. An integer k is stored as any real that rounds to it."""
+    """The slots of all free variables, in the model's order.
+
+    The flat vector holds only floats. An integer k is represented by any real number that rounds to
+    k, so its probability becomes a constant density on the interval from k - 0.5 to k + 0.5.
+    """
 
     slots: tuple[Slot, ...]
 
@@ -45,61 +56,65 @@ class Layout:
 
     @property
     def dim(self) -> int:
+        """The length of the flat vector."""
         return self.slots[-1].span.stop
 
     def mask(self, names: Collection[str]) -> Array:
-        """Which coordinates belong to the named variables."""
+        """Return the boolean mask (dim,) of the coordinates of the named variables."""
         mask = np.zeros(self.dim, bool)
         for slot in self:
             mask[slot.span] = slot.name in names
         return mask
 
     def names_in(self, mask: Array) -> list[str]:
-        """Return the variables that have a coordinate in the mask."""
+        """Return the names of the variables that have a coordinate in the mask (dim,)."""
         return [slot.name for slot in self if mask[slot.span].any()]
 
     @cached_property
     def discrete(self) -> Array:
-        """Which coordinates stand for integers."""
+        """The boolean mask (dim,) of the coordinates that represent integers."""
         return self.mask({slot.name for slot in self if slot.discrete})
 
     @property
     def resolution(self) -> float:
         """The relative rounding error of the least precise coordinate."""
-        single = any(slot.dtype == "float32" for slot in self)
-        return float(np.finfo("float32" if single else "float64").eps)
+        single_precision = any(slot.dtype == "float32" for slot in self)
+        return float(np.finfo("float32" if single_precision else "float64").eps)
 
     def flatten(self, values: Mapping[str, Array]) -> Array:
-        """From stored values, each of shape (n, *shape), to (n, dim)."""
+        """Join stored values, each (n, *shape) and keyed by value name, into an array (n, dim)."""
         columns = [np.asarray(values[slot.value_name], dtype=float) for slot in self]
         return np.hstack([column.reshape(len(column), -1) for column in columns])
 
     def point(self, values: Mapping[str, Array]) -> Array:
-        """From the stored values of one point to (dim,)."""
+        """Join the stored values of one point, keyed by value name, into a vector (dim,)."""
         return np.concatenate([np.ravel(values[slot.value_name]) for slot in self], dtype=float)
 
     def spread(self, x: Array, rng: Generator) -> Array:
-        """The points (n, dim), with each integer placed uniformly within its unit cell."""
-        x, discrete = x.copy(), self.discrete
+        """Return a copy of `x` (n, dim) with each integer k drawn uniformly from k ± 0.5.
+
+        This dequantisation turns draws of the integers into draws from their density on the reals.
+        """
+        x = x.copy()
+        discrete = self.discrete
         x[:, discrete] = np.rint(x[:, discrete]) + rng.uniform(-0.5, 0.5, (len(x), discrete.sum()))
         return x
 
     def unflatten(self, x: Array) -> dict[str, Array]:
-        """From (n, dim) to stored values, each in its own shape and dtype."""
-        return {
-            slot.value_name: (np.rint(x[:, slot.span]) if slot.discrete else x[:, slot.span])
-            .reshape(len(x), *slot.shape)
-            .astype(slot.dtype)
-            for slot in self
-        }
+        """Split `x` (n, dim) into stored values, each (n, *shape) and keyed by value name."""
+        values = {}
+        for slot in self:
+            columns = np.rint(x[:, slot.span]) if slot.discrete else x[:, slot.span]
+            values[slot.value_name] = columns.reshape(len(x), *slot.shape).astype(slot.dtype)
+        return values
 
     def describe(self, point: Array) -> str:
-        """The stored values of one point (dim,), for an error message."""
-        return describe(self.unflatten(point[None]))
+        """Format the stored values of one flat vector (dim,) for an error message."""
+        return format_first_point(self.unflatten(point[None]))
 
 
-def describe(values: Mapping[str, Array]) -> str:
-    """The first point's named values, on one line."""
+def format_first_point(values: Mapping[str, Array]) -> str:
+    """Return "name=value, ..." for the first row of each array, abbreviating long values."""
     return ", ".join(
         f"{name}={np.array2string(value[0, ...], separator=', ', threshold=50)}"
         for name, value in values.items()

@@ -1,8 +1,11 @@
-"""Match a conditional prior that has no gradient with a normal of the same location and scale.
+"""Approximate a conditional prior that has no gradient by a normal of the same location and scale.
 
-Funnels are opened by Newton's method on a variable's conditional prior, which needs a gradient.
-Most hierarchical priors are location-scale families, and a few dozen evaluations show which of a
-black box's inputs are the location and the scale. The normal density only shapes proposals.
+A funnel is reparameterised with Newton's method on the children's conditional prior, which needs a
+gradient. A black box may have none. Most hierarchical priors are location-scale families, however,
+and a few dozen evaluations show which of the black box's inputs are the location and the scale: for
+the right pair, ``logp(location + scale * z) + log(scale)`` does not depend on the parents.
+
+The normal density only shapes proposals, so a poor approximation cannot bias the result.
 """
 
 from collections.abc import Iterator
@@ -18,57 +21,86 @@ from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.utils.arrays import Array
 
-POINTS = 3  # values of the parents at which a candidate must give the same standardised density
-TOLERANCE = 1e-4  # of that log density, for each element
-MAX_PARAMETERS = 4  # that are tried, which limits the evaluations to about 250
-POWERS = (1.0, 0.5, -0.5, -1.0)  # of a scale, a variance, a precision and a rate
-WIDTHS = np.geomspace(1e-3, 1e3, 31)  # multiples of the scale, among which the width is chosen
+# The standardised log density is compared at this many values of the parents.
+N_TEST_POINTS = 3
+# It counts as constant if it varies by less than this for each element of the child.
+LOG_DENSITY_TOLERANCE = 1e-4
+# At most this many parameters are tried as the location or the scale, which limits the number of
+# evaluations to about 250.
+MAX_PARAMETERS = 4
+# These powers turn a standard deviation, a variance, a precision and a rate into a scale.
+SCALE_POWERS = (1.0, 0.5, -0.5, -1.0)
+# The normal's standard deviation is the best of these multiples of the family's scale.
+SCALE_MULTIPLES = np.geomspace(1e-3, 1e3, 31)
 
 
-def _parameters(graphs: Graphs, term: Variable, piece: Variable, x: Array) -> Iterator[Variable]:
-    """Yield the expressions of the parents alone that the term combines with the child."""
-    reading, found = {piece}, dict[Variable, None]()
-    for node in toposort([term], blockers=[piece]):
-        if reading.intersection(node.inputs):
-            reading.update(node.outputs)
-            found |= dict.fromkeys(each for each in node.inputs if each not in reading)
-    for each in found:
-        real = getattr(each, "dtype", "").startswith("float") and each.ndim <= piece.ndim
-        if real and graphs.flat in ancestors([each]) and not any(black_boxes([each])):
-            broadcast = pt.zeros(piece.type.shape) + each
-            values = graphs.function({"parameter": broadcast}).or_nan(x, 1)
-            if np.isfinite(values).all():
-                yield broadcast
-
-
-def normal_like(graphs: Graphs, name: str, term: Variable, drawn: Array) -> Variable | None:
+def normal_like(graphs: Graphs, name: str, term: Variable, draws: Array) -> Variable | None:
     """Return a normal log density of the named variable, with the location and scale of `term`.
 
-    The result is None unless the term is a location-scale family. `drawn` are whole flat vectors
-    with typical values of the parents.
+    The density is a scalar expression of the flat vector, and omits its constant. The result is
+    None unless the term is a location-scale family. The flat vectors `draws` (n, dim) supply
+    typical values of the parents.
     """
-    piece, columns = graphs.pieces[name], graphs.layout.mask([name])
-    size, drawn = int(columns.sum()), np.nan_to_num(drawn)
-    x = drawn[np.abs(drawn - np.median(drawn, axis=0)).sum(1).argsort()[:POINTS]]
-    parameters = list(_parameters(graphs, term, piece, x))[:MAX_PARAMETERS]
-    z, logp = ndtri((np.arange(size) + 0.7) / (size + 0.7)), graphs.function({name: term})
-    values = {each: graphs.function({name: each})(x) for each in parameters}
-    values[zero := pt.zeros(piece.type.shape)] = np.zeros((len(x), size))
+    child = graphs.pieces[name]
+    columns = graphs.layout.mask([name])
+    size = int(columns.sum())
+    x = _most_central(draws, N_TEST_POINTS)
+    parameters = list(_candidate_parameters(graphs, term, child, x))[:MAX_PARAMETERS]
+    # The standardised values are normal quantiles. They are offset, so that a scalar is not zero.
+    z = ndtri((np.arange(size) + 0.7) / (size + 0.7))
+    logp = graphs.function({name: term})
+    values = {parameter: graphs.function({name: parameter})(x) for parameter in parameters}
+    zero = pt.zeros(child.type.shape)  # This is the location of a family that has only a scale.
+    values[zero] = np.zeros((len(x), size))
 
-    def standardised(points: Array, location: Array, scale: Array) -> Array:
+    def standardised_logp(points: Array, location: Array, scale: Array) -> Array:
+        """Return the log density (n,) of `z`, where the child is `location + scale * z`."""
         points = points.copy()
         points[:, columns] = location + scale * z
         return logp.or_nan(points, 1)[:, 0] + np.log(scale).sum(1)
 
-    for location, parameter, power in product([*parameters, zero], parameters, POWERS):
+    for location, parameter, power in product([*parameters, zero], parameters, SCALE_POWERS):
         if location is parameter or values[parameter].shape[1] != size:
             continue
         if not (values[parameter] > 0).all() or values[location].shape[1] != size:
             continue
         scale = values[parameter] ** power
-        if np.ptp(standardised(x, values[location], scale)) < TOLERANCE * size:
-            points = x[:1].repeat(len(WIDTHS), 0)
-            fits = standardised(points, values[location][:1], WIDTHS[:, None] * scale[:1])
-            width = WIDTHS[np.nan_to_num(fits, nan=-np.inf).argmax()] * parameter**power
-            return -(((piece - location) / width) ** 2 / 2 + pt.log(width)).sum()
+        if np.ptp(standardised_logp(x, values[location], scale)) < LOG_DENSITY_TOLERANCE * size:
+            # Choose the multiple of the scale at which the normal quantiles are most probable.
+            points = x[:1].repeat(len(SCALE_MULTIPLES), 0)
+            scales = SCALE_MULTIPLES[:, None] * scale[:1]
+            logps = standardised_logp(points, values[location][:1], scales)
+            sd = SCALE_MULTIPLES[np.nan_to_num(logps, nan=-np.inf).argmax()] * parameter**power
+            return -(((child - location) / sd) ** 2 / 2 + pt.log(sd)).sum()
     return None
+
+
+def _most_central(draws: Array, n: int) -> Array:
+    """Return the `n` rows of `draws` that are nearest to their median."""
+    draws = np.nan_to_num(draws)
+    distances = np.abs(draws - np.median(draws, axis=0)).sum(1)
+    return draws[distances.argsort()[:n]]
+
+
+def _candidate_parameters(
+    graphs: Graphs, term: Variable, child: Variable, x: Array
+) -> Iterator[Variable]:
+    """Yield the expressions that may be the location or the scale, broadcast against the child.
+
+    A candidate is a real expression of the parents alone that the term combines with the child. It
+    must call no black box, and must be finite at the flat vectors `x`.
+    """
+    depend_on_child = {child}
+    operands: dict[Variable, None] = {}  # The keys serve as an ordered set.
+    for node in toposort([term], blockers=[child]):
+        if depend_on_child.intersection(node.inputs):
+            depend_on_child.update(node.outputs)
+            operands |= dict.fromkeys(each for each in node.inputs if each not in depend_on_child)
+    for operand in operands:
+        if not getattr(operand, "dtype", "").startswith("float") or operand.ndim > child.ndim:
+            continue
+        if graphs.flat in ancestors([operand]) and not any(black_boxes([operand])):
+            broadcast = pt.zeros(child.type.shape) + operand
+            values = graphs.function({"parameter": broadcast}).or_nan(x, 1)
+            if np.isfinite(values).all():
+                yield broadcast

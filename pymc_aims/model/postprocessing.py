@@ -1,4 +1,4 @@
-"""The way back from flat vectors to named, constrained variables and Deterministics."""
+"""Compute named variables, Deterministics and pointwise log likelihoods from flat vectors."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -12,19 +12,26 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pymc_aims.graph.batched import Batched, RowError, as_tensor
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.layout import describe
+from pymc_aims.model.layout import format_first_point
 from pymc_aims.utils.arrays import Array
 
 
 def pointwise(name: str) -> str:
-    """The key of an observed variable's elementwise log likelihood."""
+    """Return the key under which an observed variable's pointwise log likelihood is kept."""
     return f"{name}/log_likelihood"
 
 
-class Packing:
-    """Arrays of any shapes as one row of numbers: all of the shapes, then all of the values.
+def summary(error: RowError) -> str:
+    """Return the type and the first line of the exception that caused a `RowError`."""
+    return f"{type(error.__cause__).__name__}: {error.__cause__}".partition("\n")[0]
 
-    A complex value is two numbers.
+
+class Packing:
+    """Packs several arrays into one row of floats, and unpacks such rows.
+
+    A row holds the shapes of all of the arrays, followed by all of their values, so the shapes need
+    not be known in advance. A complex value takes two numbers. `kinds` has the number of dimensions
+    and the dtype of each variable.
     """
 
     def __init__(self, variables: Mapping[str, Variable]) -> None:
@@ -32,44 +39,58 @@ class Packing:
 
     @staticmethod
     def outputs(variables: Mapping[str, Variable]) -> dict[str, Variable]:
+        """Return the outputs with which a `Batched` function computes packed rows."""
         tensors = {name: as_tensor(variable) for name, variable in variables.items()}
         shapes = {f"{name}.shape": v.shape for name, v in tensors.items() if v.ndim}
-        return shapes | {
+        values = {
             name: pt.stack([v.real, v.imag], -1) if "complex" in v.dtype else v
             for name, v in tensors.items()
         }
+        return shapes | values
 
     def unpack(self, rows: Array) -> dict[str, Array]:
-        values, axis, start = {}, 0, sum(ndim for ndim, _ in self.kinds.values())
+        """Return each variable's values (n, *shape) from the packed `rows` (n, width)."""
+        values = {}
+        shape_start = 0
+        value_start = sum(ndim for ndim, _ in self.kinds.values())
         for name, (ndim, dtype) in self.kinds.items():
-            shape = np.nanmax(rows[:, axis : axis + ndim], 0).astype(int)
-            stop = start + math.prod(shape) * (1 + ("complex" in dtype))
-            own = rows[:, start:stop]
-            own = own.copy().view(complex) if "complex" in dtype else own
-            values[name] = own.reshape(len(rows), *shape).astype(dtype)
-            axis, start = axis + ndim, stop
+            # All rows have the same shapes, except that a row whose evaluation failed is NaN.
+            shape = np.nanmax(rows[:, shape_start : shape_start + ndim], 0).astype(int)
+            is_complex = "complex" in dtype
+            width = math.prod(shape) * (2 if is_complex else 1)
+            block = rows[:, value_start : value_start + width]
+            if is_complex:
+                block = block.copy().view(complex)
+            values[name] = block.reshape(len(rows), *shape).astype(dtype)
+            shape_start += ndim
+            value_start += width
         return values
 
 
-def _auxiliary_outputs(
-    variables: Mapping[str, Variable], terms: list[Variable]
-) -> dict[str, Variable]:
-    """Those that need a black box, and no call of it but those in the likelihood's `terms`."""
-    costly = {name: v for name, v in variables.items() if any(black_boxes([v]))}
-    if not costly:
-        return {}
-    merged = rewrite_graph([*costly.values(), *terms], include=["canonicalize"], clone=True)
-    paid = set(black_boxes(merged[len(costly) :]))
-    pairs = zip(costly.items(), merged, strict=False)
-    return {name: v for (name, v), same in pairs if paid.issuperset(black_boxes([same]))}
-
-
 class Postprocessor:
-    """Evaluates the free variables, and the Deterministics among `names`, on batches.
+    """Computes the variables of a result from a batch of flat vectors.
 
-    With `transformed`, it also gives the values on PyMC's unconstrained scale, and it gives the
-    pointwise log likelihood of the `observed`. It leaves to the likelihood the `auxiliary_outputs`,
-    for which it would have to run a simulator again.
+    Parameters
+    ----------
+    graphs : Graphs
+    names : collection of str
+        The Deterministics to compute. The free variables are always included.
+    transformed : bool
+        Whether to include the free variables on PyMC's unconstrained scale as well.
+    observed : collection of str
+        The observed variables whose pointwise log likelihoods are included.
+
+    Attributes
+    ----------
+    names : list of str
+        The keys of the values that a call returns.
+    derived : dict
+        The model's variables that must be computed, because the flat vector does not store them.
+    auxiliary_outputs : dict
+        The outputs that need a call of a black box that the likelihood makes anyway. The likelihood
+        records them, so that the black box is not run a second time.
+    forecasts : list of str
+        The outputs that need a call of a black box that the likelihood does not make.
     """
 
     def __init__(
@@ -79,40 +100,46 @@ class Postprocessor:
         transformed: bool = False,
         observed: Collection[str] = (),
     ) -> None:
-        model, self.layout = graphs.model, graphs.layout
-        named = {v.name: v for v in model.free_RVs}
-        named |= {v.name: v for v in model.deterministics if v.name in names}
-        for rv in model.free_RVs if transformed else []:
-            if (transform := model.rvs_to_transforms[rv]) is not None:
-                named[model.rvs_to_values[rv].name] = transform.forward(rv, *rv.owner.inputs)
-        # Variables stored as they are need no function, and many models have no others.
-        stored = {slot.value_name for slot in self.layout}
-        self.derived = {name: variable for name, variable in named.items() if name not in stored}
-        self.observed, derived = observed, graphs.expressions(self.derived)
-        derived |= {pointwise(name): graphs.factors[name] for name in observed}
-        self.names = [*named, *map(pointwise, observed)]
+        model = graphs.model
+        self.layout = graphs.layout
+        self.observed = observed
+        variables = {rv.name: rv for rv in model.free_RVs}
+        variables |= {v.name: v for v in model.deterministics if v.name in names}
+        if transformed:
+            for rv in model.free_RVs:
+                if (transform := model.rvs_to_transforms[rv]) is not None:
+                    value_name = model.rvs_to_values[rv].name
+                    variables[value_name] = transform.forward(rv, *rv.owner.inputs)
+        self.names = [*variables, *map(pointwise, observed)]
+
+        # Stored values are read straight from the flat vector, so many models need no function.
+        stored_names = {slot.value_name for slot in self.layout}
+        self.derived = {name: v for name, v in variables.items() if name not in stored_names}
+        outputs = graphs.expressions(self.derived)
+        outputs |= {pointwise(name): graphs.factors[name] for name in observed}
+
         priors = [*graphs.priors(), *graphs.prior_potentials]
-        likelihood = [term for name, term in graphs.terms.items() if name not in priors]
-        self.auxiliary_outputs = _auxiliary_outputs(derived, likelihood)
-        own = {name: v for name, v in derived.items() if name not in self.auxiliary_outputs}
-        # A forecast is a Deterministic that calls a black box where the likelihood does not.
-        self.forecasts = [name for name, v in own.items() if any(black_boxes([v]))]
-        self.function = graphs.function(own) if own else None
-        self._recorded = Packing(self.auxiliary_outputs)
+        likelihood_terms = [term for name, term in graphs.terms.items() if name not in priors]
+        self.auxiliary_outputs = _find_auxiliary_outputs(outputs, likelihood_terms)
+        self._auxiliary_packing = Packing(self.auxiliary_outputs)
+        computed = {name: v for name, v in outputs.items() if name not in self.auxiliary_outputs}
+        self.forecasts = [name for name, v in computed.items() if any(black_boxes([v]))]
+        self.function = graphs.function(computed) if computed else None
 
     def runs(self, points: int) -> int:
-        """Count the runs of black boxes that the forecasts make at so many points."""
+        """Return how many runs of black boxes the forecasts need for this number of points."""
         return points * self.function.runs() if self.forecasts and self.function else 0
 
     def __call__(self, x: Array, rng: Generator, recorded: Array | None = None) -> dict[str, Array]:
-        """Each variable's values, (n, *shape), given the rows of by-products `recorded` at `x`.
+        """Return each variable's values (n, *shape) at the flat vectors `x` (n, dim).
 
-        Only a random Deterministic draws from `rng`.
+        `recorded` has the packed auxiliary outputs at `x`, and is required if there are any. Only a
+        random Deterministic draws from `rng`.
         """
         values = self.layout.unflatten(x)
         if self.auxiliary_outputs:
             assert recorded is not None
-            values |= self._recorded.unpack(recorded)
+            values |= self._auxiliary_packing.unpack(recorded)
         if self.function is not None:
             try:
                 values |= self.function.arrays(x, rng)
@@ -124,36 +151,59 @@ class Postprocessor:
         return {name: values[name] for name in self.names}
 
 
-def summary(error: RowError) -> str:
-    """The first line of the cause."""
-    return f"{type(error.__cause__).__name__}: {error.__cause__}".partition("\n")[0]
+def _find_auxiliary_outputs(
+    outputs: Mapping[str, Variable], likelihood_terms: list[Variable]
+) -> dict[str, Variable]:
+    """Return the outputs that call black boxes, but only in calls that the likelihood makes too."""
+    candidates = {name: v for name, v in outputs.items() if any(black_boxes([v]))}
+    if not candidates:
+        return {}
+    # Canonicalising the graphs together merges equal calls into one node.
+    merged = rewrite_graph(
+        [*candidates.values(), *likelihood_terms], include=["canonicalize"], clone=True
+    )
+    merged_candidates = merged[: len(candidates)]
+    likelihood_calls = set(black_boxes(merged[len(candidates) :]))
+    return {
+        name: candidates[name]
+        for name, merged_output in zip(candidates, merged_candidates, strict=True)
+        if likelihood_calls.issuperset(black_boxes([merged_output]))
+    }
 
 
 class Describer:
-    """Puts a flat point into words, on the variables' own scale."""
+    """Formats a flat vector for an error message, with each variable on its own scale.
+
+    `natural` maps the name of each transformed variable to its value on its own scale, as an
+    expression of the flat vector. Any other expression that is added to it is shown as well.
+    """
 
     def __init__(self, graphs: Graphs) -> None:
-        self.layout, self.flat = graphs.layout, graphs.flat
+        self.layout = graphs.layout
+        self.flat = graphs.flat
         rvs = [rv for rv in graphs.model.free_RVs if graphs.transforms[rv] is not None]
-        natural = graphs.of_flat(graphs.of_values(rvs)) if rvs else []
-        self.natural = dict(zip([rv.name for rv in rvs], natural, strict=True))
+        constrained = graphs.of_flat(graphs.of_values(rvs)) if rvs else []
+        self.natural = {rv.name: value for rv, value in zip(rvs, constrained, strict=True)}
 
     def __call__(self, point: Array) -> str:
+        """Return "name=value, ..." for one flat vector (dim,)."""
         stored = self.layout.unflatten(point[None])
         values = {slot.name: stored[slot.value_name] for slot in self.layout}
         if self.natural:
             values |= Batched(self.flat, self.natural).arrays(point[None])
-        return describe(values)
+        return format_first_point(values)
 
 
-def to_own_scale(transformed: Graphs, own: Graphs) -> Batched:
-    """A function from the flat vectors of `transformed` to those of `own`."""
-    rvs = own.model.free_RVs
-    same = [own.values[rv] is transformed.values[rv] for rv in rvs]
-    natural = transformed.of_values(rvs)
-    stored = [
-        own.values[rv] if keep else value
-        for rv, keep, value in zip(rvs, same, natural, strict=True)
-    ]
+def to_own_scale(unconstrained: Graphs, own_scale: Graphs) -> Batched:
+    """Return a function that converts flat vectors from the unconstrained to the own scale.
+
+    The arguments are the graphs of one model, built without and with the option `own_scale`.
+    """
+    rvs = own_scale.model.free_RVs
+    values = []
+    for rv, constrained in zip(rvs, unconstrained.of_values(rvs), strict=True):
+        # Some variables, such as a simplex, are stored in the same way on both scales.
+        is_unchanged = own_scale.values[rv] is unconstrained.values[rv]
+        values.append(own_scale.values[rv] if is_unchanged else constrained)
     names = [rv.name for rv in rvs]
-    return transformed.function(dict(zip(names, transformed.of_flat(stored), strict=True)))
+    return unconstrained.function(dict(zip(names, unconstrained.of_flat(values), strict=True)))

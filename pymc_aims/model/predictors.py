@@ -1,7 +1,10 @@
-"""Gather a linear predictor that is written term by term into one matrix product.
+"""Rewrite a linear predictor that is written term by term as one matrix product.
 
-`a * x1 + b * x2 + ...` takes two passes over the rows for each term, and as many again for its
-gradient. One product of a matrix with a whole batch of coefficients is many times quicker.
+`a * x1 + b * x2 + ...` takes two passes over the data for each term, and as many again for its
+gradient. Multiplying one design matrix by a whole batch of coefficients is many times faster.
+
+In this file, `varying` is the set of variables in a graph that depend on the flat vector. All other
+variables are data.
 """
 
 from collections.abc import Collection, Sequence
@@ -10,53 +13,81 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import DimShuffle
 
-MIN_TERMS = 4  # with fewer, the product gains less than stacking its factors costs
+from pymc_aims.model.rounding import scalar_op
 
-
-def _is(variable: Variable, kind: type) -> bool:
-    op = variable.owner and variable.owner.op
-    return isinstance(op, Elemwise) and isinstance(op.scalar_op, kind)
-
-
-def _terms(total: Variable) -> list[Variable]:
-    found, waiting = [], [total]
-    while waiting:
-        if _is(term := waiting.pop(), ps.Add):
-            waiting += term.owner.inputs[::-1]
-        else:
-            found.append(term)
-    return found
+# A sum is rewritten only if it has this many products of a coefficient and a column. With fewer,
+# stacking the operands costs more than the matrix product saves.
+MIN_PRODUCTS = 4
 
 
-def _factors(term: Variable, varying: Collection[Variable]) -> tuple[Variable, Variable] | None:
-    """The coefficient and the column of data, if the term is their product."""
-    if not _is(term, ps.Mul) or len(term.owner.inputs) != 2 or term.dtype != "float64":
-        return None
-    for scalar, column in (term.owner.inputs, term.owner.inputs[::-1]):
-        spread = scalar.owner and isinstance(scalar.owner.op, DimShuffle) and scalar in varying
-        if spread and not scalar.owner.inputs[0].ndim and column not in varying:
-            return None if column.broadcastable[0] else (scalar.owner.inputs[0], column)
-    return None
-
-
-def _gathered(total: Variable, varying: Collection[Variable]) -> Variable | None:
-    pairs = [(term, _factors(term, varying)) for term in _terms(total)]
-    if len(products := [factors for _, factors in pairs if factors]) < MIN_TERMS:
-        return None
-    coefficients, columns = zip(*products, strict=True)
-    product = pt.stack(columns, axis=1).astype("float64") @ pt.stack(coefficients).astype("float64")
-    return total.type.filter_variable(sum((term for term, own in pairs if not own), product))
-
-
-def with_products(outputs: Sequence[Variable], flat: Variable) -> list[Variable]:
-    """The same expressions of the vector `flat`."""
-    varying, ends = {flat}, list(outputs)
+def with_matrix_products(outputs: Sequence[Variable], flat: Variable) -> list[Variable]:
+    """Return the expressions of the vector `flat`, with long linear predictors rewritten."""
+    varying = {flat}
+    # A complete sum is an output, or an input of an Op other than an addition.
+    candidates = list(outputs)
     for node in toposort(outputs):
         if varying.intersection(node.inputs):
             varying.update(node.outputs)
-        ends += node.inputs if not _is(node.outputs[0], ps.Add) else []
-    totals = (each for each in dict.fromkeys(ends) if _is(each, ps.Add) and each.ndim == 1)
-    found = {total: new for total in totals if (new := _gathered(total, varying)) is not None}
-    return graph_replace(list(outputs), found, strict=False) if found else list(outputs)
+        if not _is_sum(node.outputs[0]):
+            candidates += node.inputs
+    replacements = {}
+    for candidate in dict.fromkeys(candidates):
+        if _is_sum(candidate) and candidate.ndim == 1:
+            rewritten = _as_matrix_product(candidate, varying)
+            if rewritten is not None:
+                replacements[candidate] = rewritten
+    if not replacements:
+        return list(outputs)
+    return graph_replace(list(outputs), replacements, strict=False)
+
+
+def _is_sum(variable: Variable) -> bool:
+    return isinstance(scalar_op(variable), ps.Add)
+
+
+def _as_matrix_product(predictor: Variable, varying: Collection[Variable]) -> Variable | None:
+    """Return a sum as `matrix @ coefficients` plus the rest, or None if it has few products."""
+    products, other_addends = [], []
+    for addend in _addends(predictor):
+        operands = _coefficient_and_column(addend, varying)
+        if operands is None:
+            other_addends.append(addend)
+        else:
+            products.append(operands)
+    if len(products) < MIN_PRODUCTS:
+        return None
+    coefficients, columns = zip(*products, strict=True)
+    product = pt.stack(columns, axis=1).astype("float64") @ pt.stack(coefficients).astype("float64")
+    return predictor.type.filter_variable(sum(other_addends, product))
+
+
+def _addends(expression: Variable) -> list[Variable]:
+    """Return the addends of nested additions, from left to right."""
+    addends = []
+    stack = [expression]
+    while stack:
+        variable = stack.pop()
+        if _is_sum(variable):
+            stack += variable.owner.inputs[::-1]
+        else:
+            addends.append(variable)
+    return addends
+
+
+def _coefficient_and_column(
+    addend: Variable, varying: Collection[Variable]
+) -> tuple[Variable, Variable] | None:
+    """Split the product of a varying scalar and a vector of data, or else return None."""
+    is_product = isinstance(scalar_op(addend), ps.Mul) and len(addend.owner.inputs) == 2
+    if not is_product or addend.dtype != "float64":
+        return None
+    for broadcast, column in (addend.owner.inputs, addend.owner.inputs[::-1]):
+        # PyTensor gives a scalar an axis with a DimShuffle before it multiplies a vector.
+        if not (broadcast.owner and isinstance(broadcast.owner.op, DimShuffle)):
+            continue
+        coefficient = broadcast.owner.inputs[0]
+        if coefficient.ndim == 0 and broadcast in varying and column not in varying:
+            return None if column.broadcastable[0] else (coefficient, column)
+    return None

@@ -1,4 +1,4 @@
-"""Build new models from parts of the user's, which is only read."""
+"""Build new graphs and models from parts of the user's model, without changing that model."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
@@ -14,34 +14,38 @@ def rebuilt(
 ) -> list[Variable]:
     """Rebuild a graph from its inputs up, and return the new `outputs`.
 
-    `replace` gets each node with its new inputs, and returns the node's new outputs, or None to
-    keep its operation. The `known` variables are replaced as given, and their ancestors are not
-    visited. A node whose inputs have not changed is shared with the old graph.
+    `replace` is called with each node and its new inputs. It returns the node's new outputs, or
+    None to keep the node's Op. `known` maps variables to replacements that are fixed in advance,
+    and the ancestors of these variables are not visited. A node that keeps its Op and its inputs is
+    shared with the old graph.
     """
-    new = dict(known)
+    replacements = dict(known)
     for node in toposort(outputs, blockers=list(known)):
-        inputs = [new.get(each, each) for each in node.inputs]
-        made = replace(node, inputs)
-        if made is None and any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
-            made = node.clone_with_new_inputs(inputs, strict=False).outputs
-        for old, each in zip(node.outputs, made or (), strict=False):
-            new.setdefault(old, each)
-    return [new.get(each, each) for each in outputs]
+        inputs = [replacements.get(each, each) for each in node.inputs]
+        new_outputs = replace(node, inputs)
+        inputs_changed = any(new is not old for new, old in zip(inputs, node.inputs, strict=True))
+        if new_outputs is None and inputs_changed:
+            new_outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
+        for old, new in zip(node.outputs, new_outputs or (), strict=False):
+            replacements.setdefault(old, new)
+    return [replacements.get(each, each) for each in outputs]
 
 
 def submodel(model: pm.Model, names: Collection[str]) -> pm.Model:
     """Return a model of the named random variables and Potentials, which shares their graphs.
 
-    It also has the data and the Deterministics that depend on no other random variable.
+    The new model also has all of the data, and every Deterministic that depends on no omitted
+    random variable.
     """
+    # With `model=None`, the new model is not nested in a model whose context is open.
     part = pm.Model(model=None, check_bounds=model.check_bounds)
     part.coords.update(model.coords)
     part.dim_lengths.update(model.dim_lengths)
-    dropped = {rv for rv in model.basic_RVs if rv.name not in names}
+    omitted = {rv for rv in model.basic_RVs if rv.name not in names}
 
-    def add(variables: Iterable[Variable], kind: list[Variable]) -> None:
+    def add(variables: Iterable[Variable], registry: list[Variable]) -> None:
         for each in variables:
-            kind.append(each)
+            registry.append(each)
             part.add_named_variable(each, model.named_vars_to_dims.get(each.name))
 
     add(model.data_vars, part.data_vars)
@@ -49,7 +53,7 @@ def submodel(model: pm.Model, names: Collection[str]) -> pm.Model:
     add((rv for rv in model.observed_RVs if rv.name in names), part.observed_RVs)
     add((each for each in model.potentials if each.name in names), part.potentials)
     add(
-        (v for v in model.deterministics if dropped.isdisjoint(ancestors([v]))), part.deterministics
+        (v for v in model.deterministics if omitted.isdisjoint(ancestors([v]))), part.deterministics
     )
     for rv in part.basic_RVs:
         transform, value = model.rvs_to_transforms[rv], model.rvs_to_values[rv]
@@ -60,6 +64,6 @@ def submodel(model: pm.Model, names: Collection[str]) -> pm.Model:
 
 
 def random_ancestors(model: pm.Model, variables: Iterable[Variable]) -> set[str]:
-    """Name the model's random variables that are among `variables` or their ancestors."""
-    reached = set(ancestors(list(variables)))
-    return {rv.name for rv in model.basic_RVs if rv in reached}
+    """Return the names of the model's random variables among `variables` and their ancestors."""
+    upstream = set(ancestors(list(variables)))
+    return {rv.name for rv in model.basic_RVs if rv in upstream}

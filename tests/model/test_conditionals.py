@@ -1,4 +1,4 @@
-"""The neck of a funnel is sampled however the hierarchy is written."""
+"""The neck of a funnel is sampled correctly when the hierarchy is written as Potentials."""
 
 import numpy as np
 import pymc as pm
@@ -12,8 +12,9 @@ from pymc_aims.model.graphs import Graphs
 from pymc_aims.target.model_target import ModelTarget
 from tests.exact import assert_evidence, assert_mean, sample
 
-# The eight schools (Rubin, 1981).
-Y, SE = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+# The effects and standard errors of the eight schools (Rubin, 1981).
+Y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+SE = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
 
 def normal_logp(x, mu, sigma):
@@ -25,18 +26,23 @@ def hyperparameters():
 
 
 def with_logp():
-    pm.Potential("effects", normal_logp(theta := pm.Flat("theta", shape=8), *hyperparameters()))
+    """Write the prior of the effects as one Potential."""
+    theta = pm.Flat("theta", shape=8)
+    pm.Potential("effects", normal_logp(theta, *hyperparameters()))
     return theta
 
 
 def in_two_parts():
-    theta, (mu, tau) = pm.Flat("theta", shape=8), hyperparameters()
+    """Write the quadratic form and the normalising constant as separate Potentials."""
+    theta = pm.Flat("theta", shape=8)
+    mu, tau = hyperparameters()
     pm.Potential("squares", -((theta - mu) ** 2).sum() / tau**2 / 2)
     pm.Potential("constant", -8 * pt.log(tau * np.sqrt(2 * np.pi)))
     return theta
 
 
 def all_in_one():
+    """Write the priors of the effects and of the hyperparameters in a single Potential."""
     theta, mu, tau = pm.Flat("theta", shape=8), pm.Flat("mu"), pm.HalfFlat("tau")
     hyperprior = normal_logp(mu, 0, 5) + pm.logp(pm.Gamma.dist(0.5, 0.1), tau)
     pm.Potential("prior", normal_logp(theta, mu, tau).sum() + hyperprior)
@@ -44,18 +50,23 @@ def all_in_one():
 
 
 def one_by_one():
-    (mu, tau), thetas = hyperparameters(), [pm.Flat(f"theta{k}") for k in range(8)]
+    """Give each school a scalar variable and a Potential of its own."""
+    mu, tau = hyperparameters()
+    thetas = [pm.Flat(f"theta{k}") for k in range(8)]
     for k, theta in enumerate(thetas):
         pm.Potential(f"effect{k}", normal_logp(theta, mu, tau))
     return pt.stack(thetas)
 
 
 def without_a_gradient():
+    """Compute the prior of the effects in a black box."""
+
     @pm_aims.solver(batched=True, shape=())
     def logp(theta, mu, variance):
         return -((theta.T - mu) ** 2 / variance + np.log(2 * np.pi * variance)).sum(0) / 2
 
-    theta, (mu, tau) = pm.Flat("theta", shape=8), hyperparameters()
+    theta = pm.Flat("theta", shape=8)
+    mu, tau = hyperparameters()
     pm.Potential("effects", logp(theta, mu, tau**2))
     return theta
 
@@ -64,8 +75,8 @@ def exact_answers():
     """Return the posterior's 10% quantile of tau, and the log evidence."""
     log_tau, step = np.linspace(-25, 7, 800, retstep=True)
     tau = np.exp(log_tau)
-    laws = (stats.multivariate_normal(cov=np.diag(SE**2 + each**2) + 25) for each in tau)
-    logp = [law.logpdf(Y) for law in laws] + stats.gamma(0.5, scale=10).logpdf(tau) + log_tau
+    marginals = (stats.multivariate_normal(cov=np.diag(SE**2 + each**2) + 25) for each in tau)
+    logp = [each.logpdf(Y) for each in marginals] + stats.gamma(0.5, scale=10).logpdf(tau) + log_tau
     mass = softmax(logp)
     return np.interp(0.1, mass.cumsum() - mass / 2, tau), logsumexp(logp) + np.log(step)
 

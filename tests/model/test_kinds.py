@@ -1,4 +1,4 @@
-"""Every kind of model gives its exact answer, with no warning."""
+"""Sampling each kind of example model reproduces its exact answer, without a warning."""
 
 import warnings
 
@@ -14,8 +14,11 @@ from example_models.kinds import KINDS, only_integers
 from tests import SEED
 from tests.exact import SIGMAS, assert_evidence, assert_identical, assert_solves, sample
 
-APART = {"nan_region"}
-CASES = {name: build for name, build in (shapes.SHAPES | KINDS).items() if name not in APART}
+# These models are expected to warn, so each has a test of its own.
+EXPECTED_TO_WARN = {"nan_region"}
+CASES = {
+    name: build for name, build in (shapes.SHAPES | KINDS).items() if name not in EXPECTED_TO_WARN
+}
 
 
 @pytest.mark.slow
@@ -25,7 +28,7 @@ def test_exact_answer(name):
     assert_solves(sample(case.model), case)
 
 
-def test_nan_is_zero_density_with_one_warning_that_counts():
+def test_nan_counts_as_zero_density_and_one_warning_reports_how_often():
     case = shapes.nan_region()
     with pytest.warns(pm_aims.AIMSWarning, match="'y' was NaN") as caught:
         idata = sample(case.model)
@@ -34,7 +37,7 @@ def test_nan_is_zero_density_with_one_warning_that_counts():
     assert_solves(idata, case)
 
 
-def test_a_posterior_that_reaches_underflow_is_right_or_reported():
+def test_a_posterior_that_reaches_underflow_is_correct_or_gives_a_warning():
     """Whether this density survives underflow depends on PyMC's version."""
     with pm.Model() as model:
         pm.Poisson("y", pm.Gamma("rate", 0.001, 0.001), observed=[0, 0])
@@ -49,7 +52,7 @@ def test_integers_keep_their_dtype():
     assert sample(model, 100)["posterior"]["change"].dtype == model["change"].dtype
 
 
-def test_float32():
+def test_a_single_precision_model_keeps_its_dtype_and_its_answer():
     with pytensor.config.change_flags(floatX="float32"):
         case = shapes.bounded_scale()
         idata = sample(case.model)

@@ -1,4 +1,4 @@
-"""What cannot work gets an error that names the variable."""
+"""A model that cannot be sampled raises an error that names the variable at fault."""
 
 import numpy as np
 import pymc as pm
@@ -11,7 +11,7 @@ from pymc_aims.run.arguments import checked_model
 from tests.exact import sample
 
 
-def test_an_infinite_likelihood():
+def test_an_infinite_likelihood_is_refused():
     with pm.Model() as model:
         x = pm.Normal("x")
         pm.Potential("spike", pt.switch(x > 1, np.inf, 0.0))
@@ -19,21 +19,21 @@ def test_an_infinite_likelihood():
         sample(model)
 
 
-def test_a_likelihood_that_is_zero_everywhere():
+def test_a_likelihood_that_is_zero_everywhere_is_refused():
     with pm.Model() as model:
         pm.Uniform("y", 0, pm.Uniform("x", 0, 1), observed=2.0)
     with pytest.raises(ValueError, match="'y' is zero or NaN at all 500,000"):
         sample(model)
 
 
-def test_a_prior_with_invalid_parameters():
+def test_a_prior_with_invalid_parameters_is_refused():
     with pm.Model() as model:
         pm.Normal("y", pm.Gamma("x", -1, 1), observed=2.0)
     with pytest.raises(ValueError, match="'x'"):
         sample(model)
 
 
-def test_minibatches():
+def test_minibatches_are_refused():
     with pm.Model() as model:
         batch = pm.Minibatch(np.zeros(100), batch_size=10)
         pm.Normal("y", pm.Normal("x"), observed=batch, total_size=100)
@@ -94,7 +94,7 @@ def spike_and_slab(x):
         "custom component",
     ],
 )
-def test_a_continuous_prior_with_point_masses(prior):
+def test_a_continuous_prior_with_point_masses_is_refused(prior):
     with pm.Model() as model:
         prior()
     with pytest.raises(ValueError, match="'x' has point masses"):
@@ -119,14 +119,14 @@ def test_rounding_is_not_taken_for_a_point_mass(dist):
     assert checked_model(model) is model
 
 
-def test_too_many_dimensions_before_the_memory_is_allocated():
+def test_too_many_dimensions_are_refused_before_memory_is_allocated():
     with pm.Model() as model:
         pm.Normal("field", shape=(10**5, 10**5))
     with pytest.raises(ValueError, match=r"in 'field'\), over AIMS's limit of 25,000"):
         sample(model)
 
 
-def test_levels_do_not_go_on_for_ever(monkeypatch):
+def test_too_many_levels_raise_an_error(monkeypatch):
     monkeypatch.setattr(anneal, "MAX_LEVELS", 5)
     with pytest.raises(RuntimeError, match="Lower `threshold`"):
         sample(models.line().model, threshold=0.999)

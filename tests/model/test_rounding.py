@@ -1,4 +1,4 @@
-"""PyMC's densities fail from rounding far in a tail, which must not change a result."""
+"""Rounding makes some of PyMC's densities fail far in a tail. That must not change a result."""
 
 import numpy as np
 import pymc as pm
@@ -17,6 +17,7 @@ ORDERED = pm.distributions.transforms.ordered
 
 
 def any_scale():
+    """Return a scale whose prior spans many orders of magnitude."""
     return pt.exp(pm.Normal("log_scale", 0, 10))
 
 
@@ -28,7 +29,7 @@ def normal_logp(x, scale):
     return pm.logp(pm.Normal.dist(0, scale), x)
 
 
-# Each prior, with its log mass.
+# Each entry has a function that adds a prior to the model, and the exact log mass of that prior.
 PRIORS = {
     "zero sum": (lambda: pm.ZeroSumNormal("x", any_scale(), shape=(3, 4), n_zerosum_axes=2), 0),
     "sparse simplex": (lambda: pm.StickBreakingWeights("x", 0.3, 10), 0),
@@ -60,7 +61,7 @@ def test_the_mass_of_a_prior_that_spans_many_scales(name):
     assert abs(prior.log_mass - exact) <= SIGMAS * prior.log_mass_se < 0.03
 
 
-def test_zero_sum_effects_in_large_units():
+def test_zero_sum_effects_in_large_units_give_the_exact_answer():
     scale, y = 1e9, np.array([-1.0, 0.3, 0.7])
     with pm.Model() as model:
         pm.Normal("y", pm.ZeroSumNormal("x", scale, shape=3), scale, observed=scale * y)
@@ -71,13 +72,14 @@ def test_zero_sum_effects_in_large_units():
 
 
 def positive_counts(counts, prior_sd):
+    """Return a hurdle model, whose truncated Poisson density rounds to +inf at tiny rates."""
     with pm.Model() as model:
         rate = pt.exp(pm.Normal("x", 0, prior_sd))
         pm.HurdlePoisson("y", 0.5, rate, observed=counts)
     return model
 
 
-def test_a_truncated_density_that_rounds_to_infinity():
+def test_a_truncated_density_that_rounds_to_infinity_gives_the_exact_evidence():
     counts, x = np.array([1, 2, 4, 3, 1, 2]), np.linspace(-4, 4, 4001)
     logp = stats.poisson.logpmf(counts[:, None], np.exp(x)) - np.log(-2 * np.expm1(-np.exp(x)))
     logp = logp.sum(0) + stats.norm.logpdf(x, 0, 30)
