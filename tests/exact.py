@@ -11,12 +11,13 @@ MAX_LOG_Z_ERROR = 0.1  # No log evidence may be further off, whatever error it r
 
 
 def sample(model, *args, **options):
+    """Run `sample_aims` on the model with two seeded chains, in this process and silently."""
     defaults = {"chains": 2, "cores": 1, "random_seed": SEED, "progressbar": False}
     return pm_aims.sample_aims(*args, model=model, **(defaults | options))
 
 
 def assert_mean(values, mean, sd=None):
-    """`values` (chains, draws) average to `mean`, and are worth enough draws to show it."""
+    """Assert that `values` (chains, draws) average to `mean`, with an ESS that can show it."""
     values = np.asarray(values, dtype=float)
     size = min(float(az.ess(values, method="mean")), values.size)
     assert size > 50
@@ -25,7 +26,7 @@ def assert_mean(values, mean, sd=None):
 
 
 def assert_moments(values, mean, sd):
-    """`values` (chains, draws, ...) have this mean and standard deviation in every element."""
+    """Assert that each element of `values` (chains, draws, ...) has this mean and this sd."""
     scores = (np.asarray(values, dtype=float) - np.asarray(mean)) / np.asarray(sd)
     for column in np.moveaxis(scores.reshape(*scores.shape[:2], -1), -1, 0):
         assert_mean(column, 0, 1)
@@ -35,7 +36,7 @@ def assert_moments(values, mean, sd):
 
 
 def assert_evidence(idata, log_z):
-    """Each chain's log evidence is within its own error of `log_z`, and that error is small."""
+    """Assert that each chain's log evidence is within its own, small, error of `log_z`."""
     stats = idata["sample_stats"]
     errors = stats["log_marginal_likelihood"].values[:, -1] - log_z
     reported = stats["log_marginal_likelihood_se"].values[:, -1]
@@ -44,6 +45,7 @@ def assert_evidence(idata, log_z):
 
 
 def assert_solves(idata, case):
+    """Assert that the result has the case's exact moments, and its evidence if that is known."""
     for name, (mean, sd) in case.moments.items():
         assert_moments(idata["posterior"][name].values, mean, sd)
     if case.log_z is not None:
@@ -51,6 +53,7 @@ def assert_solves(idata, case):
 
 
 def assert_identical(first, second):
+    """Assert that two results have exactly the same draws and statistics."""
     for group in ("posterior", "sample_stats"):
         assert set(first[group].data_vars) == set(second[group].data_vars)
         for name in first[group].data_vars:

@@ -16,6 +16,7 @@ def log_normal(x, mean, sd):
 
 
 def normal_prior(dim, sd, log_like, **options):
+    """Return a target with independent N(0, sd²) priors and the given log likelihood."""
     return FunctionTarget(
         dim,
         lambda n, rng: sd * rng.standard_normal((n, dim)),
@@ -26,7 +27,10 @@ def normal_prior(dim, sd, log_like, **options):
 
 
 class Bumps:
-    """A normal prior, and a likelihood that is a mixture of round normals on the diagonal."""
+    """A normal prior, and a likelihood that is a mixture of isotropic normals on the diagonal.
+
+    The posterior is a normal mixture with known `masses`, `means`, `sds` and log evidence `log_z`.
+    """
 
     def __init__(self, dim, weights, centres, widths, prior_sd=3.0):
         self.dim, self.prior_sd = dim, prior_sd
@@ -39,34 +43,43 @@ class Bumps:
         self.target = normal_prior(dim, prior_sd, self.log_like, grads=self.grads)
 
     def terms(self, x):
+        """Return the log likelihood (n, components) of each weighted component."""
         return np.log(self.weights) + log_normal(x[..., None], self.centres, self.widths).sum(1)
 
     def log_like(self, x):
         return np.logaddexp.reduce(self.terms(x), axis=1)
 
     def grads(self, x):
+        """Return the gradients of the log prior and of the log likelihood."""
         shares = special.softmax(self.terms(x), axis=1)[:, None]
         return -x / self.prior_sd**2, (shares * (self.centres - x[..., None]) / self.widths**2).sum(
             2
         )
 
     def draw(self, n, rng):
+        """Return exact posterior draws (n, dim)."""
         k = rng.choice(len(self.masses), (n, 1), p=self.masses)
         return self.means[k] + self.sds[k] * rng.standard_normal((n, self.dim))
 
     def cdf(self, x):
-        """Of any one coordinate."""
+        """Return the posterior's marginal CDF, which is the same for every coordinate."""
         return stats.norm.cdf(np.asarray(x)[..., None], self.means, self.sds) @ self.masses
 
 
 def run(target, kernel=None, draws=2000, seed=SEED, schedule=None):
+    """Anneal one chain to the posterior, and return the finished chain."""
     plan = Plan(kernel or AdaptiveKernel(), schedule or Schedule(), draws)
     *_, chain = anneal(target, plan, Chain(seed))
     return chain
 
 
 def switched(y, share=0.2):
-    """Indicators, and then coefficients that each meet one observation if they are switched on."""
+    """Return a variable selection target, and the exact log weights (k, 2) of each indicator.
+
+    A point has k binary indicators followed by k coefficients. Observation i has the mean of
+    coefficient i if its indicator is on, and zero otherwise. `share` is the prior chance of being
+    on.
+    """
     k = len(y)
 
     def draw(n, rng):

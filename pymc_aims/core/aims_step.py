@@ -1,8 +1,15 @@
 """The AIMS step, which every kernel shares (section 2.1 of the paper).
 
-A candidate is drawn around an anchor, accepted *locally* against that anchor, and then *globally*
-against the chain's state. Candidates do not depend on the state, so any number of them is drawn
-and evaluated as one batch, and only a cheap scan is sequential.
+One step of an MCMC chain that is in the state θ, at a level with the density π, has three parts:
+
+- Pick an anchor θᵢ by its weight wᵢ, and draw a candidate ξ from the local proposal q(· | θᵢ).
+- Accept ξ *locally*, with the Metropolis probability α(θᵢ, ξ) (equation 17). A locally accepted
+  candidate has the density π̂(ξ) = Σ wᵢ q(ξ | θᵢ) α(θᵢ, ξ) (equation 12).
+- Accept ξ *globally*, with the probability min(1, π(ξ) π̂(θ) / (π(θ) π̂(ξ))) (equation 18).
+
+After either rejection the MCMC chain repeats its state. Candidates do not depend on the state, so
+all of them are drawn and evaluated as one batch. Only the global acceptance is sequential, and it
+needs no evaluations.
 """
 
 from typing import NamedTuple, Protocol
@@ -14,33 +21,47 @@ from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.utils.arrays import Array
 
-GOLDEN = (np.sqrt(5) - 1) / 2  # any run of its multiples, modulo one, is evenly spread
+# Consecutive multiples of this number, modulo one, cover the unit interval evenly.
+INVERSE_GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
 
 
 class LogRatios(NamedTuple):
-    """Log ratios of the level's unnormalised density π, each (n,) and −inf where π is zero."""
+    """The logarithms of three ratios of the level's unnormalised density π, at n points.
 
-    local: Array  # what the local step compares with its anchor's
-    overall: Array  # π over π̂, the density of locally accepted candidates: for the global step
-    ratio: Array  # π over the density of all candidates: an importance weight
+    Each has the shape (n,), and is −inf where π is zero.
+    """
+
+    # The score that the local step compares between a candidate and its anchor. It is log π for a
+    # symmetric local proposal, and log(π / ν) for an independence proposal ν.
+    local: Array
+    # log(π / π̂), which the global step compares between a candidate and the current state.
+    overall: Array
+    # The log importance weight: π over the density of all candidates, accepted or not.
+    ratio: Array
 
 
 class Proposal(Protocol):
-    """Weighted anchors with a local proposal q around them."""
+    """Weighted anchors, together with the local proposal q that draws candidates around them."""
 
     def propose(self, n: int, rng: Generator) -> tuple[Array, Array]:
-        """Candidates (n, dim), and the local scores (n,) of their anchors."""
+        """Return candidates (n, dim), and the `LogRatios.local` (n,) of their anchors."""
 
-    def score(self, points: Points) -> LogRatios: ...
+    def score(self, points: Points) -> LogRatios:
+        """Return the log ratios at evaluated points."""
 
 
 class Sweeps(NamedTuple):
-    """What some steps of some strands did. Rows of `pool` are the starts, then the candidates."""
+    """The record of several AIMS steps on MCMC chains that run side by side."""
 
+    # The MCMC chains' initial states, followed by the candidates of each step in turn.
     pool: Points
-    ratios: Array  # the pool's log importance ratios
-    visits: Array  # (steps, strands): the row of the pool that is the state after each step
-    passed: Array  # whether each candidate was accepted locally
+    # The log importance weight of each row of `pool`.
+    ratios: Array
+    # The row of `pool` that is the state after each step, with the shape (steps, MCMC chains).
+    visits: Array
+    # Whether each candidate was accepted locally.
+    passed: Array
+    # The number of candidates that became a state.
     global_accepts: int
 
     @property
@@ -49,43 +70,52 @@ class Sweeps(NamedTuple):
 
     @property
     def candidates(self) -> slice:
-        """The candidates' rows, step by step."""
+        """The rows of `pool` that hold the candidates."""
         return slice(self.visits.shape[1], None)
 
 
-def _scan(scores: Array, bars: Array, mcmc_chains: int) -> tuple[Array, int]:
-    """Move each strand to every candidate whose bar is above its state's score.
+def _accept_globally(scores: Array, thresholds: Array, mcmc_chains: int) -> tuple[Array, int]:
+    """Return `Sweeps.visits` and the number of moves, by applying equation 18 step by step.
 
-    It returns the visits (steps, strands), and the number of moves.
+    `scores` is log(π / π̂) for the initial states and then the candidates. An MCMC chain moves to a
+    candidate if the score of its state is below that candidate's entry in `thresholds`.
     """
     rows = np.arange(len(scores)).reshape(-1, mcmc_chains)
     visits = rows.copy()
-    for step, bar in enumerate(bars.reshape(-1, mcmc_chains), 1):
+    for step, threshold in enumerate(thresholds.reshape(-1, mcmc_chains), 1):
         states = visits[step - 1]
-        np.copyto(visits[step], states, where=~(scores[states] < bar))
+        np.copyto(visits[step], states, where=~(scores[states] < threshold))
     return visits[1:], int((visits == rows)[1:].sum())
 
 
-def _stratified(scores: Array, rng: Generator) -> Array:
-    """Uniforms (steps, strands), spread evenly over the candidates of a step that score alike.
+def _stratified_uniforms(scores: Array, rng: Generator) -> Array:
+    """Return a uniform number for each of the candidates' `scores` (steps, MCMC chains).
 
-    Each is uniform whatever the candidates, and the steps are independent, so every strand remains
-    an exact chain. But the number that enter a small region varies less than by chance.
+    Within a step, candidates with similar scores get numbers that cover (0, 1] evenly, so the
+    number accepted into a small region varies less than with independent numbers. Every MCMC chain
+    remains exact, because each number is uniform whatever the candidates are, and the steps are
+    independent of each other.
     """
     ranks = scores.argsort(1).argsort(1)
-    return 1 - (rng.random((len(scores), 1)) + GOLDEN * ranks) % 1
+    return 1 - (rng.random((len(scores), 1)) + INVERSE_GOLDEN_RATIO * ranks) % 1
 
 
 def sweep(
     proposal: Proposal, states: Points, steps: int, path: CountedPath, rng: Generator
 ) -> Sweeps:
-    """Take `steps` AIMS steps on each of the strands that stand at `states`."""
+    """Take `steps` AIMS steps on each MCMC chain. `states` has one initial state for each."""
     mcmc_chains, n = len(states), steps * len(states)
     x, anchor_scores = proposal.propose(n, rng)
     pool = Points.join([states, path.evaluate(x, rng)])
     scores = proposal.score(pool)
+
+    # Local acceptance (equation 17).
     local = scores.local[mcmc_chains:]
-    passed = local - np.log(_stratified(local.reshape(steps, -1), rng).ravel()) > anchor_scores
-    bars = np.where(passed, scores.overall[mcmc_chains:] + rng.standard_exponential(n), -np.inf)
-    visits, accepts = _scan(scores.overall, bars, mcmc_chains)
+    uniforms = _stratified_uniforms(local.reshape(steps, -1), rng).ravel()
+    passed = local - np.log(uniforms) > anchor_scores
+
+    # Global acceptance (equation 18). An exponential variate is minus the log of a uniform one.
+    thresholds = scores.overall[mcmc_chains:] + rng.standard_exponential(n)
+    thresholds = np.where(passed, thresholds, -np.inf)
+    visits, accepts = _accept_globally(scores.overall, thresholds, mcmc_chains)
     return Sweeps(pool, scores.ratio, visits, passed, accepts)

@@ -1,4 +1,11 @@
-"""The AIMS procedure: a generator of levels from the prior to the posterior (section 2.2)."""
+"""The AIMS procedure, which samples the levels from the prior to the posterior (section 2.2).
+
+Level 0 consists of prior draws. For each later level, the schedule chooses β (equation 21), the
+last level's particles are reweighted to that β to become the anchors (equation 9), and the kernel
+samples the level from them (section 2.1). The level at β = 1 gives the posterior draws.
+
+`next_level` is that description in code. `anneal` calls it repeatedly and records the results.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,24 +21,36 @@ from pymc_aims.core.state import Chain, Draws, KernelState, Level
 from pymc_aims.core.target import Target
 from pymc_aims.utils.arrays import Array
 
-MAX_LEVELS = 2000  # 200 dimensions take about 100 at the default threshold
-MAX_PRIOR_DRAWS = 500_000  # in search of a likelihood that is zero nearly everywhere
-REMOTE = 5.0  # log prior below a population's lowest, from which a point is far out
-MAX_BATCH_VALUES = 10_000_000  # bounds the memory of that search
-ALIVE = 50  # points of positive likelihood that are enough for a first fit
-ALIVE_PER_DIM = 5  # more of them for each dimension
-ALIVE_SHARE = 0.25  # of the first draws, which is enough in any case
+# An adaptive schedule that needs more levels than this is an error. For comparison, a model with
+# 200 dimensions takes about 100 levels at the default threshold.
+MAX_LEVELS = 2000
+# The first level draws at most this many points in search of a positive likelihood.
+MAX_PRIOR_DRAWS = 500_000
+# A NaN likelihood is not counted at a point whose log prior is this far below that of every
+# particle. Overflow at such a distant point says nothing about the model.
+REMOTE = 5.0
+# A further batch of prior draws holds at most this many numbers, to limit memory.
+MAX_BATCH_VALUES = 10_000_000
+# A point is feasible if its likelihood is positive. The first fit needs this many such points.
+MIN_FEASIBLE_POINTS = 50
+# The first fit needs this many further feasible points for each dimension.
+MIN_FEASIBLE_PER_DIM = 5
+# Feasible points that number over this share of the first batch are enough in any dimension.
+ENOUGH_FEASIBLE_SHARE = 0.25
 
 
 class Kernel(Protocol):
-    """A way to sample one level. It holds settings only; its memory is a `KernelState`."""
+    """A method of sampling one level.
+
+    A kernel holds only settings. What it learns during a run goes into the chain's `KernelState`.
+    """
 
     @property
     def effort(self) -> float:
-        """The size of its levels, against the usual."""
+        """The factor by which the kernel's levels are larger than the default."""
 
     def initial_size(self, dim: int, draws: int, attempt: int) -> int:
-        """How many prior draws to start from."""
+        """Return the number of prior draws with which an attempt starts."""
 
     def sample_level(
         self,
@@ -42,20 +61,20 @@ class Kernel(Protocol):
         path: CountedPath,
         rng: Generator,
     ) -> Level:
-        """Sample the level after the chain's last. At β = 1 that includes the `draws`."""
+        """Sample the level at `beta`. At β = 1, also make `draws` posterior draws."""
 
     def draw_more(self, chain: Chain, draws: int, path: CountedPath, rng: Generator) -> Level:
-        """Go on at β = 1 for a further `draws`."""
+        """Make `draws` further posterior draws, for a chain that has reached β = 1."""
 
     def retry_state(self, chains: Sequence[Chain]) -> KernelState:
-        """That with which a chain starts over, after these have shown symptoms."""
+        """Return the kernel state for a new attempt, from what the finished `chains` learned."""
 
 
 K = TypeVar("K", bound=Kernel, covariant=True)
 
 
 def next_level(chain: Chain, plan: "Plan[Kernel]", path: CountedPath, rng: Generator) -> Level:
-    """The chain's next level on the meter's path, or further draws if it has some."""
+    """Sample the chain's next level on `path`, or more draws if it has reached the posterior."""
     if chain.draws is not None:
         return plan.kernel.draw_more(chain, plan.draws - chain.n_draws, path, rng)
     if chain.particles is None:
@@ -65,61 +84,65 @@ def next_level(chain: Chain, plan: "Plan[Kernel]", path: CountedPath, rng: Gener
 
 
 class Route(Protocol):
-    """A way to the posterior, which chooses the target and the path that `next_level` samples.
+    """A way to reach the posterior, which chooses the target and the path for `next_level`.
 
-    A plain model uses `next_level` itself. Other routes start from the draws of an earlier result,
-    or sample a smaller target and then restore the variables that they left out.
+    A plain model uses `next_level` itself as its route. Other routes start from the draws of an
+    earlier result, or sample a smaller target and then restore the variables that they left out.
     """
 
     def __call__(self, chain: Chain, plan: "Plan[Any]", path: CountedPath, rng: Generator) -> Level:
-        """Return the chain's next level. One with no statistics adds work to the last level."""
+        """Return the chain's next level.
+
+        A `Level` with empty statistics is not a new level, but further work on the last level.
+        """
 
 
 @dataclass(frozen=True)
 class Plan(Generic[K]):
-    """Everything that a run is told."""
+    """The settings of an annealing run."""
 
     kernel: K
     schedule: Schedule
+    # The number of posterior draws that the chain must make.
     draws: int
+    # Whether to keep a sample of every level, in `Chain.kept`.
     keep_levels: bool = False
-    budget: float = np.inf  # of evaluations
-    start: Array | None = None  # stands in for the prior draws
-    earlier: Array | None = None  # draws of an earlier result, which a route may start from
+    # The limit on the chain's likelihood evaluations, over all its attempts.
+    budget: float = np.inf
+    # Points (n, dim) that the first level uses in place of prior draws.
+    start: Array | None = None
+    # The draws (n, dim) of an earlier result, from which a route may start.
+    earlier: Array | None = None
     route: Route = next_level
 
 
 def anneal(
     target: Target, plan: Plan, chain: Chain, start: NormalisedDensity | None = None
 ) -> Iterator[Chain]:
-    """Yield the chain after each level of the path from `start`, or from the prior.
+    """Yield the updated chain after each level, until it has `plan.draws` posterior draws.
 
-    It ends when the chain has its draws.
+    The path begins at the density `start`, or at the target's prior if that is None. `chain` may be
+    new or partly finished. `BudgetSpentError` is raised if the next batch of evaluations would
+    exceed `plan.budget`.
     """
     while chain.n_draws < plan.draws:
-        seen = chain.particles.points.log_prior.min() if chain.particles else -np.inf
-        path = CountedPath(target, plan.budget - chain.evaluations, seen - REMOTE).starting_at(
-            start
-        )
+        _check_level_count(chain, plan.schedule)
+        path = _path_for_level(target, plan, chain).starting_at(start)
         rng = chain.rng()
-        if len(chain.statistics) > MAX_LEVELS and plan.schedule.betas is None:
-            raise RuntimeError(
-                f"After {MAX_LEVELS} levels β is only {chain.beta:.3g}. Lower `threshold`, or "
-                "check that the likelihood is bounded and that the posterior is proper."
-            )
-        with np.errstate(all="ignore"):  # far candidates overflow, and so get zero density
+        # Distant candidates may overflow. They get zero density, so a warning would not help.
+        with np.errstate(all="ignore"):
             level = plan.route(chain, plan, path, rng)
             if not level.statistics:
-                chain = _prolonged(chain, level, path)
+                chain = _update_last_level(chain, level, path)
             elif chain.draws is None:
-                chain = _advanced(chain, level, plan, path, rng)
+                chain = _append_level(chain, level, plan, path, rng)
             else:
-                chain = _extended(chain, level, path)
+                chain = _append_draws(chain, level, path)
         yield chain
 
 
 def next_anchors(chain: Chain, schedule: Schedule) -> tuple[float, Particles]:
-    """The next level's β, and the chain's population reweighted to it."""
+    """Return the next β (equation 21), and the particles reweighted to it (equation 9)."""
     assert chain.particles is not None
     beta = schedule.next_beta(chain.beta, chain.particles)
     return beta, chain.particles.reweighted(beta - chain.beta)
@@ -128,7 +151,10 @@ def next_anchors(chain: Chain, schedule: Schedule) -> tuple[float, Particles]:
 def tempered(
     chain: Chain, anchors: Particles, beta: float, plan: Plan, path: CountedPath, rng: Generator
 ) -> Level:
-    """The level at `beta`, whose `anchors` are the chain's population reweighted."""
+    """Sample the level at `beta` with the kernel, and add the statistics of the reweighting.
+
+    `anchors` are the chain's particles, reweighted to `beta`.
+    """
     assert chain.particles is not None
     level = plan.kernel.sample_level(chain, anchors, beta, plan.draws, path, rng)
     statistics = {
@@ -139,7 +165,23 @@ def tempered(
     return replace(level, statistics=statistics | level.statistics)
 
 
+def _check_level_count(chain: Chain, schedule: Schedule) -> None:
+    """Raise an error if an adaptive schedule has used too many levels."""
+    if len(chain.statistics) > MAX_LEVELS and schedule.betas is None:
+        raise RuntimeError(
+            f"After {MAX_LEVELS} levels β is only {chain.beta:.3g}. Lower `threshold`, or "
+            "check that the likelihood is bounded and that the posterior is proper."
+        )
+
+
+def _path_for_level(target: Target, plan: Plan, chain: Chain) -> CountedPath:
+    """Return a path from the prior that allows the evaluations that the chain has left."""
+    lowest_log_prior = chain.particles.points.log_prior.min() if chain.particles else -np.inf
+    return CountedPath(target, plan.budget - chain.evaluations, lowest_log_prior - REMOTE)
+
+
 def impossible(target: Target, tried: int) -> ValueError:
+    """Return the error for a likelihood that was zero at all `tried` starting points."""
     return ValueError(
         f"The likelihood of {target.hints.likelihood} is zero or NaN at all {tried:,} "
         "starting points tried. Check that the data are possible under the model "
@@ -149,34 +191,48 @@ def impossible(target: Target, tried: int) -> ValueError:
 
 
 def _first_level(chain: Chain, plan: Plan, path: CountedPath, rng: Generator) -> Level:
-    """Draw from the path's start until enough points have a positive likelihood."""
+    """Return level 0, by drawing from the path's start until enough points are feasible."""
     target = path.target
     n = plan.kernel.initial_size(target.dim, plan.draws, chain.attempt)
     first = path.evaluate(path.draw_start(n, rng) if plan.start is None else plan.start, rng)
-    possible = first.log_like > -np.inf
-    alive, tried = first[possible], len(first)
-    wanted = min(int(ALIVE_SHARE * n), ALIVE + ALIVE_PER_DIM * target.dim) + 1
-    while len(alive) < wanted and tried < MAX_PRIOR_DRAWS and plan.start is None:
-        more = min(tried * (wanted / (len(alive) + 1) - 1) + n, tried, MAX_PRIOR_DRAWS - tried)
-        more = int(min(more, MAX_BATCH_VALUES / target.dim))
-        points = path.evaluate(path.draw_start(more, rng), rng)
-        alive, tried = Points.join([alive, points[points.log_like > -np.inf]]), tried + more
-    if not len(alive):
+    is_feasible = first.log_like > -np.inf
+    feasible = first[is_feasible]
+    tried = len(first)
+    wanted = (
+        min(int(ENOUGH_FEASIBLE_SHARE * n), MIN_FEASIBLE_POINTS + MIN_FEASIBLE_PER_DIM * target.dim)
+        + 1
+    )
+    while len(feasible) < wanted and tried < MAX_PRIOR_DRAWS and plan.start is None:
+        # Draw as many as the success rate suggests, but at most double the total so far.
+        expected = tried * (wanted / (len(feasible) + 1) - 1) + n
+        batch_size = int(
+            min(expected, tried, MAX_PRIOR_DRAWS - tried, MAX_BATCH_VALUES / target.dim)
+        )
+        points = path.evaluate(path.draw_start(batch_size, rng), rng)
+        feasible = Points.join([feasible, points[points.log_like > -np.inf]])
+        tried += batch_size
+    if not len(feasible):
         raise impossible(target, tried)
-    particles = Particles.of(alive, np.zeros(len(alive)))
-    if tried > len(alive):  # one point carries the weight of all the impossible ones
-        void = replace(alive[:1], log_like=np.array([-np.inf]))
-        log_weights = np.r_[particles.log_weights, np.log(tried - len(alive))]
-        particles = Particles.of(Points.join([alive, void]), log_weights)
-    statistics = {"beta": 0.0, "ess": float(len(alive))}
+    particles = Particles.of(feasible, np.zeros(len(feasible)))
+    if tried > len(feasible):
+        # One placeholder carries the weight of all points of zero likelihood, so that they count
+        # in the evidence without being stored.
+        placeholder = replace(feasible[:1], log_like=np.array([-np.inf]))
+        log_weights = np.r_[particles.log_weights, np.log(tried - len(feasible))]
+        particles = Particles.of(Points.join([feasible, placeholder]), log_weights)
+    statistics = {"beta": 0.0, "ess": float(len(feasible))}
     if plan.start is not None:
-        statistics["log_mean_weight"] = np.nan  # of the start against the prior: unknown
+        # The given points have an unknown density, so the mean weights cannot give the evidence.
+        statistics["log_mean_weight"] = np.nan
     return Level(
         particles, statistics, chain.kernel_state, sample=first.x[first.log_prior > -np.inf]
     )
 
 
-def _advanced(chain: Chain, level: Level, plan: Plan, path: CountedPath, rng: Generator) -> Chain:
+def _append_level(
+    chain: Chain, level: Level, plan: Plan, path: CountedPath, rng: Generator
+) -> Chain:
+    """Return the chain with a new level, whose statistics include the evaluations that it cost."""
     costs = {"n_evaluations": float(path.evaluations), "n_nan": float(path.nans)}
     kept = chain.kept
     if plan.keep_levels:
@@ -193,8 +249,8 @@ def _advanced(chain: Chain, level: Level, plan: Plan, path: CountedPath, rng: Ge
     )
 
 
-def _prolonged(chain: Chain, level: Level, path: CountedPath) -> Chain:
-    """The chain after more work on its last level."""
+def _update_last_level(chain: Chain, level: Level, path: CountedPath) -> Chain:
+    """Return the chain after further work on its last level, with the costs and the ESS added."""
     last = dict(chain.statistics[-1])
     last["n_evaluations"] += path.evaluations
     last["n_nan"] += path.nans
@@ -209,15 +265,15 @@ def _prolonged(chain: Chain, level: Level, path: CountedPath) -> Chain:
     )
 
 
-def _extended(chain: Chain, level: Level, path: CountedPath) -> Chain:
-    """The chain with more draws, and the evidence pooled in proportion to them."""
+def _append_draws(chain: Chain, level: Level, path: CountedPath) -> Chain:
+    """Return the chain with more draws. The two log evidences are weighted by numbers of draws."""
     old, new = chain.draws, level.draws
     assert old is not None
     assert new is not None
     share = len(new.x) / (len(old.x) + len(new.x))
     log_z = (1 - share) * old.log_z + share * new.log_z
     se = float(np.hypot((1 - share) * old.log_z_se, share * new.log_z_se))
-    # More draws cure a lack of draws, and nothing else.
-    found = tuple(each for each in old.diagnostics if each.hides_mass) or new.diagnostics
-    draws = Draws(np.vstack([old.x, new.x]), log_z, se, found)
-    return replace(_prolonged(chain, level, path), draws=draws)
+    # More draws can cure poor mixing or an imprecise evidence. Other failed checks still stand.
+    diagnostics = tuple(each for each in old.diagnostics if each.hides_mass) or new.diagnostics
+    draws = Draws(np.vstack([old.x, new.x]), log_z, se, diagnostics)
+    return replace(_update_last_level(chain, level, path), draws=draws)

@@ -6,20 +6,20 @@ from pymc_aims.utils.arrays import Array
 
 
 class Bijector(Protocol):
-    """A bijection from x to z, on arrays of shape (n, dim)."""
+    """An invertible map from points x to points z, both of the shape (n, dim)."""
 
     @property
     def parameters(self) -> float:
-        """The number fitted, beyond those of a linear map."""
+        """The number of fitted parameters, not counting those of a linear map."""
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """z, and log |dz/dx|."""
+        """Return z, and the log Jacobian determinant log |dz/dx| (n,)."""
 
     def inverse(self, z: Array) -> Array:
-        """x."""
+        """Return the points x that map to `z`."""
 
     def pullback(self, x: Array, gradient: Array) -> Array:
-        """From the gradient of a log density of x, that of the log density of z."""
+        """Convert the `gradient` of a log density of x to the gradient of the log density of z."""
 
 
 @runtime_checkable

@@ -1,6 +1,10 @@
-"""Checks for signs that a run is wrong. Each returns its diagnostics, or none.
+"""Check finished levels and chains for signs that the result is wrong.
 
-The thresholds lie far out in what sound runs give, so that a right answer comes with no warning.
+Each check returns a tuple of diagnostics, which is empty if the check passes. The thresholds lie
+far beyond the values of correct runs, so that a right answer comes without a warning.
+
+There are two estimates of the evidence to compare. The reported estimate comes from bridge sampling
+at β = 1. The *product estimate* is the product of the levels' mean weights.
 """
 
 from collections.abc import Sequence
@@ -10,52 +14,74 @@ import numpy as np
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.domain import Domain, shuffled
 from pymc_aims.core.evidence import USUAL_DRAWS
-from pymc_aims.core.state import Chain
+from pymc_aims.core.state import Chain, Draws
 from pymc_aims.core.tails import Tail
 from pymc_aims.utils.arrays import MAX_DENSE, Array, rank_features, spaced
 
-MIN_SHARE = 0.3  # the least effective size of the draws, as a share of their number
-MAX_SE = 0.15  # of a log evidence
-MAX_UNVISITED = 0.04  # of the posterior mass
-MAX_SHAPE = 0.7  # ArviZ's bound on Pareto's k, beyond which no practical sample is large enough
-MAX_STICKY = 0.02  # of the posterior mass, which too large a Pareto's k must concern
-LAG = 3.0  # by which the bridged log evidence may exceed the levels' product unexplained
-SIGMAS = 5.0  # standard errors, over which two estimates disagree
-SLACK_LOG_Z = 0.02  # a difference in log evidence that is too small to matter
-SLACK_PRODUCT = 0.1  # the same for the levels' estimate, whose error is only rough
-SLACK_FLOOR = 0.3  # the same for an attempt with symptoms, whose error may be understated
-SLACK_MEAN = 0.1  # the same for a mean, in standard deviations
-UNSHARED = 0.018  # share of a chain's draws that may lie in a region where another chain has none
-MIN_UNSHARED = 36  # the same as a number of draws, which chance gives once in 2³⁰
-RANKED = 1000  # draws of each chain, whose means are compared
-MAX_COMPARED = 60  # coordinates along which an unshared region is looked for
+# The ESS of the draws must be at least this share of their number.
+MIN_SHARE = 0.3
+# The largest acceptable standard error of a log evidence.
+MAX_SE = 0.15
+# The largest acceptable share of the posterior that the candidates show and the draws lack.
+MAX_UNVISITED_MASS = 0.04
+# ArviZ's limit on the Pareto k of importance weights. Beyond it, no practical sample suffices.
+MAX_PARETO_K = 0.7
+# A large Pareto k is reported only if the tail holds more than this share of the posterior.
+MAX_HEAVY_TAIL_MASS = 0.02
+# The log product estimate may be this far below the log evidence, beyond its own error.
+MAX_PRODUCT_SHORTFALL = 3.0
+# Two estimates disagree if they differ by more than this many standard errors.
+SIGMAS = 5.0
+# This error is added to each chain's own, so that negligible gaps in log evidence are ignored.
+LOG_Z_TOLERANCE = 0.02
+# The log product estimate may exceed the log evidence by this much, as its error is only rough.
+PRODUCT_TOLERANCE = 0.1
+# A log evidence may be this far below `Chain.floor`, as a failed attempt may understate its error.
+FLOOR_TOLERANCE = 0.3
+# A difference between means of less than this many standard deviations is ignored.
+MEAN_TOLERANCE = 0.1
+# Less than this share of a chain's draws may lie in an interval where another chain has none.
+MAX_UNSHARED_SHARE = 0.018
+# Such an interval is reported only if it holds this many draws, which has a chance of about 2⁻³⁰.
+MIN_UNSHARED_DRAWS = 36
+# The chains' means are compared on at most this many draws of each.
+MAX_DRAWS_FOR_MEANS = 1000
+# At most this many coordinates are searched for an interval that a chain lacks.
+MAX_UNSHARED_COLUMNS = 60
 
 
 def of_draws(count: int, size: float, least: float, se: float, unvisited: float) -> Diagnostics:
-    """`count` draws of effective `size`, which should be at `least` so large."""
+    """Check the mixing of the posterior draws and the precision of their evidence.
+
+    There are `count` draws with the ESS `size`, which must reach `least`. `se` is the standard
+    error of the log evidence, and `unvisited` is the result of `evidence.unvisited_mass`.
+    """
     found = []
     if size < least:
         found.append(Diagnostic(Kind.POOR_MIXING, size, least, (count,)))
     if not se <= MAX_SE:
         found.append(Diagnostic(Kind.IMPRECISE_EVIDENCE, se, MAX_SE))
-    if unvisited > MAX_UNVISITED:
-        found.append(Diagnostic(Kind.UNVISITED_MASS, unvisited, MAX_UNVISITED))
+    if unvisited > MAX_UNVISITED_MASS:
+        found.append(Diagnostic(Kind.UNVISITED_MASS, unvisited, MAX_UNVISITED_MASS))
     return tuple(found)
 
 
 def of_tail(tail: Tail) -> Diagnostics:
-    if tail.mass > MAX_STICKY and tail.shape > MAX_SHAPE:
-        return (Diagnostic(Kind.HEAVY_TAIL, tail.shape, MAX_SHAPE, (tail.mass,)),)
+    """Check for a heavy tail of the importance weights that holds a notable posterior mass."""
+    if tail.mass > MAX_HEAVY_TAIL_MASS and tail.shape > MAX_PARETO_K:
+        return (Diagnostic(Kind.HEAVY_TAIL, tail.shape, MAX_PARETO_K, (tail.mass,)),)
     return ()
 
 
 def of_columns(kind: Kind, columns: Array) -> Diagnostics:
-    """For a check that names the columns that fail it."""
-    return (Diagnostic(kind, len(columns), columns=tuple(columns.tolist())),) * bool(len(columns))
+    """Return a diagnostic for the `columns` that failed a check, or none if there are none."""
+    if not len(columns):
+        return ()
+    return (Diagnostic(kind, len(columns), columns=tuple(columns.tolist())),)
 
 
 def of_levels(levels: Sequence[dict[str, float]], least: float) -> Diagnostics:
-    """Each level between the prior and the posterior should have at `least` this effective size."""
+    """Check, from the levels' statistics, that each level with β > 0 has an ESS of `least`."""
     stuck = [level for level in levels if level["beta"] > 0 and level["ess"] < least]
     if not stuck:
         return ()
@@ -64,24 +90,28 @@ def of_levels(levels: Sequence[dict[str, float]], least: float) -> Diagnostics:
 
 
 def of_estimates(log_z: float, product: float, product_se: float, explained: bool) -> Diagnostics:
-    """The bridged log evidence against the product of the levels' mean weights.
+    """Compare the log evidence from bridge sampling with the log `product` estimate.
 
-    A product that is too high means that the levels once held mass that the draws lack. One that
-    is too low means that they lagged behind a change of phase, which the mode search may explain.
+    If the product is too high, the levels once held mass that the draws lack. If it is too low, the
+    levels lagged behind a mode that gained its weight suddenly. That is harmless if the gap is
+    `explained`, which means that the search for modes has accounted for the mass.
     """
     noise = SIGMAS * product_se
-    if log_z < (least := product - noise - SLACK_PRODUCT):
+    least = product - noise - PRODUCT_TOLERANCE
+    most = product + noise + MAX_PRODUCT_SHORTFALL
+    if log_z < least:
         return (Diagnostic(Kind.LOST_MASS, log_z, least, (product,)),)
-    if log_z > (most := product + noise + LAG) and not explained:
+    if log_z > most and not explained:
         return (Diagnostic(Kind.LATE_MASS, log_z, most, (product,)),)
     return ()
 
 
 def floor_of(chains: Sequence[Chain]) -> float:
-    """The log evidence that these attempts have shown to be there, whatever else they got wrong.
+    """Return a lower bound on the log evidence that holds even if these attempts failed checks.
 
-    A run that misses mass gives too little, and only chance gives too much. The levels' product is
-    nearly unbiased, so it is e^k times too large at most once in e^k runs.
+    A run that misses mass underestimates the evidence, and only chance makes it overestimate. The
+    product estimate is nearly unbiased, so by Markov's inequality it is e^k times too large at most
+    once in e^k runs. `SIGMAS` serves as that k.
     """
     floors = [chain.floor for chain in chains]
     for chain in chains:
@@ -92,48 +122,71 @@ def floor_of(chains: Sequence[Chain]) -> float:
 
 
 def of_chain(chain: Chain) -> Diagnostics:
-    """The chain's own, and whether a retry has lost what an earlier attempt had found."""
+    """Return the chain's diagnostics, and another if it lost mass that an earlier attempt found."""
     draws = chain.draws
-    if draws is None or not draws.log_z + SIGMAS * draws.log_z_se + SLACK_FLOOR < chain.floor:
+    if draws is None or not draws.log_z + SIGMAS * draws.log_z_se + FLOOR_TOLERANCE < chain.floor:
         return chain.diagnostics
     return (Diagnostic(Kind.LOST_MODE, draws.log_z, chain.floor), *chain.diagnostics)
 
 
-def _unshared(x: Array) -> int:
-    """The most values in a row, along a coordinate of (chains, draws, dim), that a chain lacks.
+def _longest_unshared_run(x: Array) -> int:
+    """Return the most draws of one chain that lie in an interval where the next chain has none.
 
-    Each chain is compared with the next. A value that repeats counts once.
+    `x` has the shape (chains, draws, dim), and each coordinate is examined separately. A repeated
+    value counts once.
     """
     longest = 0
-    for column in np.moveaxis(x[:, :, spaced(x.shape[2], MAX_COMPARED)], 2, 0):
+    for column in np.moveaxis(x[:, :, spaced(x.shape[2], MAX_UNSHARED_COLUMNS)], 2, 0):
         values = [np.unique(each) for each in column]
         for own, other in zip(values, [*values[1:], values[0]], strict=True):
             longest = max(longest, int(np.bincount(np.searchsorted(other, own)).max()))
     return longest
 
 
-def between(chains: Sequence[Chain]) -> Diagnostics:
-    """Finished chains that disagree by more than their own errors allow."""
-    draws = [chain.draws for chain in chains if chain.draws is not None]
-    if len(draws) < 2:
-        return ()
-    found = []
+def _compare_evidences(draws: Sequence[Draws]) -> Diagnostics:
+    """Check that every pair of chains agrees on the log evidence, within their errors."""
     log_z = np.array([each.log_z for each in draws])
-    errors = np.hypot([each.log_z_se for each in draws], SLACK_LOG_Z)
+    errors = np.hypot([each.log_z_se for each in draws], LOG_Z_TOLERANCE)
     gaps = np.abs(log_z - log_z[:, None]) / np.hypot(errors, errors[:, None])
     if (gaps > SIGMAS - 1).any():
         span = log_z.min(), log_z.max()
-        found.append(Diagnostic(Kind.EVIDENCES_DIFFER, np.nanmax(gaps), SIGMAS - 1, span))
-    rng, symmetries = np.random.default_rng(0), [each.symmetries for each in chains]
+        return (Diagnostic(Kind.EVIDENCES_DIFFER, np.nanmax(gaps), SIGMAS - 1, span),)
+    return ()
+
+
+def _in_common_domain(chains: Sequence[Chain], draws: Sequence[Draws]) -> Array:
+    """Return thinned draws (chains, draws, dim), all folded into one fundamental domain.
+
+    Each chain may have sampled a different copy of a symmetric posterior, which is no disagreement.
+    """
+    rng = np.random.default_rng(0)
+    symmetries = [each.symmetries for each in chains]
     x = np.array([each.x[spaced(len(each.x), USUAL_DRAWS)] for each in draws])
-    domain = Domain.fitted(symmetries[0], x[0])  # each chain has sampled a copy of its own
-    x = np.array([domain.fold(shuffled(*each, rng)) for each in zip(symmetries, x, strict=True)])
-    features = rank_features(x[:, spaced(x.shape[1], RANKED)][:, :, spaced(x.shape[2], MAX_DENSE)])
+    domain = Domain.fitted(symmetries[0], x[0])
+    return np.array([domain.fold(shuffled(*each, rng)) for each in zip(symmetries, x, strict=True)])
+
+
+def _compare_draws(chains: Sequence[Chain], x: Array) -> Diagnostics:
+    """Check that the draws `x` (chains, draws, dim) have similar means and cover one region."""
+    _, n_draws, dim = x.shape
+    features = rank_features(
+        x[:, spaced(n_draws, MAX_DRAWS_FOR_MEANS)][:, :, spaced(dim, MAX_DENSE)]
+    )
     offsets = np.abs(features.mean(1) - features.mean((0, 1))) / (features.std((0, 1)) + 1e-300)
     sizes = np.minimum([chain.statistics[-1]["ess"] for chain in chains], features.shape[1])
-    bounds = np.maximum(SIGMAS / np.sqrt(sizes), SLACK_MEAN)
+    bounds = np.maximum(SIGMAS / np.sqrt(sizes), MEAN_TOLERANCE)
     if (offsets.max(1) > bounds).any():
-        found.append(Diagnostic(Kind.MEANS_DIFFER, offsets.max(), bounds.min()))
-    elif (share := _unshared(x) / x.shape[1]) >= (most := max(UNSHARED, MIN_UNSHARED / x.shape[1])):
-        found.append(Diagnostic(Kind.UNSHARED_REGION, share, most))
-    return tuple(found)
+        return (Diagnostic(Kind.MEANS_DIFFER, offsets.max(), bounds.min()),)
+    share = _longest_unshared_run(x) / n_draws
+    limit = max(MAX_UNSHARED_SHARE, MIN_UNSHARED_DRAWS / n_draws)
+    if share >= limit:
+        return (Diagnostic(Kind.UNSHARED_REGION, share, limit),)
+    return ()
+
+
+def between(chains: Sequence[Chain]) -> Diagnostics:
+    """Check that finished chains agree on the evidence and the posterior, within their errors."""
+    draws = [chain.draws for chain in chains if chain.draws is not None]
+    if len(draws) < 2:
+        return ()
+    return _compare_evidences(draws) + _compare_draws(chains, _in_common_domain(chains, draws))

@@ -1,7 +1,10 @@
-"""Sample one copy of a posterior that has many: a fundamental domain of its symmetries.
+"""Sample only one copy of a symmetric posterior: a fundamental domain of its symmetries.
 
-The domain holds the points whose parts are nearer to a pivot's as they stand than in any other
-order. Unlike the ordering of one coordinate, that seldom cuts through a mode.
+A mixture with K exchangeable components has K! identical copies of every mode. The variables of one
+component are a *part*, and a position in the order of the parts is a *place*. A *pivot* is a
+reference point, with a centre and a scale for each place. The domain consists of the points whose
+parts are nearer to the pivot in their present order than in any other. Unlike a constraint that
+orders one coordinate, the boundary of this domain seldom cuts through a mode.
 """
 
 import itertools
@@ -17,17 +20,28 @@ from scipy.optimize import linear_sum_assignment
 from pymc_aims.core.particles import Particles
 from pymc_aims.utils.arrays import Array, systematic
 
-PIVOT_POINTS = 400  # A pivot is fitted to this many points, which fix its moments well enough.
-PIVOT_ROUNDS = 4  # The points are ordered and averaged in turn this often, as in k-means.
-MAX_ENUMERATED = 4  # Up to this many parts, trying every order beats solving an assignment problem.
-MAX_COUNTED = 400  # Images are counted up to this number. Only in small groups can two coincide.
-JITTER = 1e-3  # A pivot's parts are moved apart by this share of a scale, so that no orders tie.
-MIN_SCALE = 1e-13  # A scale is at least this share of its values, which exceeds their rounding.
-MAX_SCORE = 1e100  # Values and z-scores are clipped to this, so that their squares stay finite.
+# A pivot is fitted to about this many points, which fix its moments well enough.
+PIVOT_POINTS = 400
+# A fit alternates this many times between ordering and averaging the points, as k-means does.
+PIVOT_ROUNDS = 4
+# Up to this many parts, trying every order is faster than solving an assignment problem.
+MAX_ENUMERATED_PARTS = 4
+# A point's images are counted up to this number. Two images coincide only in small groups.
+MAX_COUNTED_IMAGES = 400
+# A pivot's centres are moved apart by this share of their scale, so that no two orders tie.
+JITTER = 1e-3
+# A scale is at least this share of the size of its values, which exceeds their rounding error.
+MIN_RELATIVE_SCALE = 1e-13
+# Values and z-scores are clipped to this magnitude, so that their squares stay finite.
+MAX_MAGNITUDE = 1e100
 
 
 class Elements(NamedTuple):
-    """For each of n points: place k takes part `order[k]`, times `signs[k]`. Both are (n, K)."""
+    """One element of a symmetry group for each of n points. Both arrays have the shape (n, K).
+
+    For point i, place k receives the part `order[i, k]`, and the columns of that part that can
+    change sign are multiplied by `signs[i, k]`.
+    """
 
     order: Array
     signs: Array
@@ -35,103 +49,132 @@ class Elements(NamedTuple):
 
 @dataclass(frozen=True)
 class Symmetry:
-    """K parts that may take any order, each of which may also change the sign of some columns.
+    """A group that permutes K parts of m columns each, and may change signs within each part.
 
-    Columns are those of the *lifted* point: x, and then the last log share of each simplex, which
-    is minus the sum of the stored ones.
+    Column numbers refer to the *lifted* point. PyMC stores a simplex without its last coordinate,
+    which is minus the sum of the stored ones. The lifted point is x followed by that coordinate of
+    each simplex, so that all K coordinates can be permuted.
     """
 
-    parts: Array  # (K, m) columns
-    flips: Array  # (m,) marks those that change sign together
-    pairs: Array  # (p, K, K) columns that belong to two parts, as a transition matrix's do
-    sums: Array  # (simplices, dim) marks the stored columns of each simplex
+    # The columns (K, m) of each part.
+    parts: Array
+    # A mask (m,) of the columns of a part that may change sign together.
+    flips: Array
+    # The columns (p, K, K) of p matrices whose two axes both follow the parts, such as a transition
+    # matrix.
+    pairs: Array
+    # A mask (simplices, dim) of the stored columns of each simplex.
+    sums: Array
 
     @property
     def log_order(self) -> float:
+        """The log of the number of group elements: K!, times 2^K if signs may change."""
         count = len(self.parts)
-        return math.lgamma(count + 1) + count * math.log(2) * bool(self.flips.any())
+        log_sign_choices = count * math.log(2) if self.flips.any() else 0.0
+        return math.lgamma(count + 1) + log_sign_choices
 
     def lifted(self, x: Array) -> Array:
+        """Return `x` with the last coordinate of each simplex appended."""
         return np.concatenate([x, -x @ self.sums.T], axis=-1) if len(self.sums) else x
 
     def apply(self, elements: Elements, x: Array) -> Array:
-        """To points (n, dim), or to each point's own vectors (n, any, dim)."""
-        (order, signs), lifted = elements, self.lifted(x if x.ndim == 3 else x[:, None])
+        """Apply one element to each point in `x` (n, dim), or each set of vectors (n, k, dim)."""
+        order, signs = elements
+        lifted = self.lifted(x if x.ndim == 3 else x[:, None])
         sources = np.tile(np.arange(lifted.shape[2]), (len(x), 1))
         factors = np.ones(sources.shape)
         for pair in self.pairs:
             sources[:, pair] = pair[order[:, :, None], order[:, None]]
         sources[:, self.parts] = self.parts[order]
         factors[:, self.parts[:, self.flips]] = signs[:, :, None]
-        moved = np.take_along_axis(lifted, sources[:, None], 2) * factors[:, None]
-        return np.ascontiguousarray(moved[..., : x.shape[-1]]).reshape(x.shape)
+        _at_images = np.take_along_axis(lifted, sources[:, None], 2) * factors[:, None]
+        return np.ascontiguousarray(_at_images[..., : x.shape[-1]]).reshape(x.shape)
 
     def shuffled(self, x: Array, rng: Generator) -> Array:
+        """Return the image of each point under its own random element of the group."""
         order = rng.random((len(x), len(self.parts))).argsort(1)
         return self.apply(Elements(order, rng.choice([-1.0, 1.0], order.shape)), x)
 
     def counts_right(self, x: Array) -> bool:
-        """Whether a point (dim,) of no special kind has as many images as `log_order` says.
+        """Return whether a generic point `x` (dim,) has as many images as `log_order` implies.
 
-        Two generators may be the same map: to swap two shares is to change a log odds's sign.
+        It has fewer if two generators are the same map. For example, swapping two probabilities is
+        the same as changing the sign of their log odds.
         """
-        images, new = {np.round(x, 9).tobytes()}, x[None]
-        while len(new) and len(images) <= MAX_COUNTED:
+        images = {np.round(x, 9).tobytes()}
+        new = x[None]
+        while len(new) and len(images) <= MAX_COUNTED_IMAGES:
+            # Adding zero turns −0.0 into 0.0, which has different bytes.
             found = {
                 (np.round(each, 9) + 0.0).tobytes(): each for each in np.vstack(self.turned(new))
             }
             new = np.array([each for key, each in found.items() if key not in images])
             images |= found.keys()
-        if len(images) > MAX_COUNTED:
-            return self.log_order > math.log(MAX_COUNTED)
+        if len(images) > MAX_COUNTED_IMAGES:
+            return self.log_order > math.log(MAX_COUNTED_IMAGES)
         return math.isclose(math.log(len(images)), self.log_order)
 
     def turned(self, x: Array) -> list[Array]:
-        """The points' images under elements that generate the group."""
+        """Return the images (n, dim) of the points under each generator of the group.
+
+        The generators are a swap of the first two parts, a cyclic shift, and a change of sign in
+        the first part, as far as the group has them.
+        """
         count = len(self.parts)
-        plain, ones = np.tile(np.arange(count), (len(x), 1)), np.ones((len(x), count))
-        swap = plain[:, [1, 0, *range(2, count)]] if count > 1 else plain
-        found = [Elements(swap, ones)] * (count > 1)
-        found += [Elements(np.roll(plain, 1, axis=1), ones)] * (count > 2)
-        found += [Elements(plain, np.where(plain == 0, -1.0, 1.0))] * bool(self.flips.any())
-        return [self.apply(each, x) for each in found]
+        identity = np.tile(np.arange(count), (len(x), 1))
+        ones = np.ones((len(x), count))
+        generators = []
+        if count > 1:
+            generators.append(Elements(identity[:, [1, 0, *range(2, count)]], ones))
+        if count > 2:
+            generators.append(Elements(np.roll(identity, 1, axis=1), ones))
+        if self.flips.any():
+            generators.append(Elements(identity, np.where(identity == 0, -1.0, 1.0)))
+        return [self.apply(each, x) for each in generators]
 
 
 def shuffled(symmetries: Sequence[Symmetry], x: Array, rng: Generator) -> Array:
-    """Each point under a random element: from one copy back to all of them."""
+    """Move each point to a random copy of the posterior, which undoes the folding."""
     for symmetry in symmetries:
         x = symmetry.shuffled(x, rng)
     return x
 
 
 def _cheapest_orders(costs: Array) -> Array:
-    """Given costs (n, place, part), return the part (n, place) that each place takes."""
+    """Return the part (n, place) for each place that minimises the total of `costs`.
+
+    `costs` has the shape (n, place, part).
+    """
     count = costs.shape[1]
-    if count <= MAX_ENUMERATED:
+    if count <= MAX_ENUMERATED_PARTS:
         orders = np.array(list(itertools.permutations(range(count))))
         return orders[costs[:, np.arange(count), orders].sum(2).argmin(1)]
+    # The cheapest part for each place is the answer, unless two places want the same part.
     order = costs.argmin(2)
     for row in np.flatnonzero((np.diff(np.sort(order)) == 0).any(1)):
         order[row] = linear_sum_assignment(costs[row])[1]
     return order
 
 
-def _floored(scales: Array, values: Array) -> Array:
-    """Keep the scales (..., m) of `values` (n, K, m) positive, in whatever units they come."""
+def _positive_scales(scales: Array, values: Array) -> Array:
+    """Return the `scales` (..., m), raised above the rounding error of `values` (n, K, m)."""
     sizes = np.abs(values).mean((0, 1))
-    return np.maximum(scales, np.where(sizes > 0, MIN_SCALE * sizes, 1.0))
+    return np.maximum(scales, np.where(sizes > 0, MIN_RELATIVE_SCALE * sizes, 1.0))
 
 
 @dataclass(frozen=True)
 class Pivot:
-    """An independent normal for each column of each part."""
+    """The reference that defines the fundamental domain of one symmetry.
+
+    It has an independent normal distribution for each column of each place, with `centres` and
+    `scales` of the shape (K, m).
+    """
 
     symmetry: Symmetry
     centres: Array  # (K, m)
     scales: Array
-    sorts: bool = (
-        False  # If so, the first centre is a direction, and the parts are sorted along it.
-    )
+    # If true, the parts are instead sorted by their projections on the direction `centres[0]`.
+    sorts: bool = False
 
     @classmethod
     def fixed(cls, symmetry: Symmetry) -> "Pivot":
@@ -140,29 +183,31 @@ class Pivot:
         centres = np.outer(np.arange(1, count + 1), 1.5 + np.cos(np.arange(width)))
         return cls(symmetry, centres, np.ones(centres.shape), sorts=True)
 
-    def _sorted(self, values: Array) -> Elements:
+    def _sorting_elements(self, values: Array) -> Elements:
+        """Return the elements that sort the parts in `values` (n, K, m) along `centres[0]`."""
         direction, flips = self.centres[0], self.symmetry.flips
         signed = values @ (direction * flips)
         order = (values @ (direction * ~flips) + np.abs(signed)).argsort(1)
         return Elements(order, np.where(np.take_along_axis(signed, order, 1) < 0, -1.0, 1.0))
 
     def _distances(self, values: Array) -> Array:
-        """Return the squared distance (n, place, part) of each part from each place's normal.
+        """Return the squared standardised distance (n, place, part) of each part from each place.
 
-        The differences come first. An expanded square would cancel for values such as Unix times.
+        The differences are taken before squaring. Expanding the square would lose all precision for
+        large values with a small range, such as Unix times.
         """
         distances = []
         for centre, scale in zip(self.centres, self.scales, strict=True):
-            scores = ((values - centre) / scale).clip(-MAX_SCORE, MAX_SCORE)
+            scores = ((values - centre) / scale).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
             distances.append(np.einsum("nkm,nkm->nk", scores, scores))
         return np.stack(distances, 1)
 
     def nearest(self, x: Array) -> Elements:
         """Return the group's elements that take the points into the domain."""
         values = np.nan_to_num(self.symmetry.lifted(x)[:, self.symmetry.parts])
-        values, flips = values.clip(-MAX_SCORE, MAX_SCORE), self.symmetry.flips
+        values, flips = values.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE), self.symmetry.flips
         if self.sorts:
-            return self._sorted(values)
+            return self._sorting_elements(values)
         costs = self._distances(values)
         if flips.any():
             costs = np.minimum(costs, self._distances(np.where(flips, -values, values)))
@@ -173,9 +218,10 @@ class Pivot:
         return Elements(order, np.where(signed < 0, -1.0, 1.0))
 
     def fold(self, x: Array) -> Array:
+        """Return the image of each point (n, dim) that lies in the domain."""
         return self.symmetry.apply(self.nearest(x), x)
 
-    def ascending(self) -> "Pivot":
+    def with_sorted_places(self) -> "Pivot":
         """Return the pivot with its parts sorted by the column that best tells them apart."""
         clearest = (self.centres.var(0) / (self.scales**2).mean(0)).argmax()
         order = self.centres[:, clearest].argsort()
@@ -183,30 +229,38 @@ class Pivot:
 
     @classmethod
     def around(cls, symmetry: Symmetry, x: Array) -> "Pivot":
-        """Return the pivot with the moments of the points, as they are ordered."""
+        """Return the pivot with the moments of the parts, in the order that they have in `x`."""
         values = symmetry.lifted(x)[:, symmetry.parts]
-        scales = _floored(values.std(0), values)
+        scales = _positive_scales(values.std(0), values)
         return cls(symmetry, values.mean(0) + JITTER * scales * cls.fixed(symmetry).centres, scales)
 
     @classmethod
     def fitted(cls, symmetry: Symmetry, x: Array) -> "Pivot":
-        """Return the tightest pivot that a few rounds of ordering and averaging lead to.
+        """Return the pivot with the smallest scales that a few rounds of refinement reach.
 
-        They start from the points' own order and from one point's. Both may stall where a noisy
-        column has decided the order, so the order of the clearest column is tried too.
+        One refinement starts from the points' present order, and another from a single point. Both
+        may stall if a noisy column has decided the order. So a third pivot sorts the parts by the
+        column that separates them most clearly.
         """
         values = symmetry.lifted(x)[:, symmetry.parts]
-        pooled = _floored(values.std((0, 1)), values)
-        single = cls(symmetry, values[len(x) // 2], np.broadcast_to(pooled, values.shape[1:]))
-        found = [pivot._refined(x) for pivot in (cls.around(symmetry, x), single)]
-        clearest = np.log(_floored(np.sort(values, 1).std(0), values) / pooled).sum(0).argmin()
-        direction = np.where(np.arange(len(pooled)) == clearest, 1, JITTER) / pooled
+        pooled_scales = _positive_scales(values.std((0, 1)), values)
+        single = cls(
+            symmetry, values[len(x) // 2], np.broadcast_to(pooled_scales, values.shape[1:])
+        )
+        pivots = [pivot._refine(x) for pivot in (cls.around(symmetry, x), single)]
+        clearest = (
+            np.log(_positive_scales(np.sort(values, 1).std(0), values) / pooled_scales)
+            .sum(0)
+            .argmin()
+        )
+        direction = np.where(np.arange(len(pooled_scales)) == clearest, 1, JITTER) / pooled_scales
         sorter = replace(cls.fixed(symmetry), centres=np.tile(direction, (len(symmetry.parts), 1)))
-        found.append(cls.around(symmetry, sorter.fold(x)))
-        best = min(found, key=lambda each: np.log(each.scales).sum())
-        return best._refined(x) if best is found[-1] else best
+        pivots.append(cls.around(symmetry, sorter.fold(x)))
+        best = min(pivots, key=lambda each: np.log(each.scales).sum())
+        return best._refine(x) if best is pivots[-1] else best
 
-    def _refined(self, x: Array) -> "Pivot":
+    def _refine(self, x: Array) -> "Pivot":
+        """Return the pivot after alternately folding the points and taking their moments."""
         pivot = self
         for _ in range(PIVOT_ROUNDS):
             pivot = Pivot.around(self.symmetry, pivot.fold(x))
@@ -215,24 +269,30 @@ class Pivot:
 
 @dataclass(frozen=True)
 class Domain:
-    """One copy of `exp(log_order)`. With no pivots it is the whole space."""
+    """A fundamental domain, with a pivot for each symmetry. With none, it is the whole space."""
 
     pivots: tuple[Pivot, ...] = ()
 
     @classmethod
     def fixed(cls, symmetries: Sequence[Symmetry]) -> "Domain":
+        """Return a domain that sorts the parts along a fixed direction, and so needs no points."""
         return cls(tuple(map(Pivot.fixed, symmetries)))
 
     @classmethod
     def fitted(cls, symmetries: Sequence[Symmetry], x: Array) -> "Domain":
-        few = x[:: 1 + len(x) // PIVOT_POINTS]
-        return cls(tuple(Pivot.fitted(symmetry, few).ascending() for symmetry in symmetries))
+        """Return a domain whose pivots are fitted to the equally weighted points `x` (n, dim)."""
+        subsample = x[:: 1 + len(x) // PIVOT_POINTS]
+        return cls(
+            tuple(Pivot.fitted(symmetry, subsample).with_sorted_places() for symmetry in symmetries)
+        )
 
     @property
     def log_order(self) -> float:
+        """The log of the number of copies of the domain that make up the whole space."""
         return sum(pivot.symmetry.log_order for pivot in self.pivots)
 
     def contains(self, x: Array) -> Array:
+        """Return a mask (n,) of the points that lie in the domain."""
         inside = np.ones(len(x), bool)
         for pivot in self.pivots:
             order, signs = pivot.nearest(x)
@@ -240,54 +300,63 @@ class Domain:
         return inside
 
     def fold(self, x: Array) -> Array:
+        """Return the image of each point (n, dim) that lies in the domain."""
         for pivot in self.pivots:
             x = pivot.fold(x)
         return x
 
     def fold_normals(self, means: Array, roots: Array) -> tuple[Array, Array]:
-        """Those with `means` (n, dim), and axes in the columns of `roots` (n, dim, any)."""
+        """Map normal distributions so that their `means` (n, dim) lie in the domain.
+
+        `roots` (n, dim, k) has the axes of each distribution in its columns. The mapped means and
+        roots are returned.
+        """
         for pivot in self.pivots if len(means) else ():
             elements, apply = pivot.nearest(means), pivot.symmetry.apply
             means, roots = apply(elements, means), apply(elements, roots.mT).mT
         return means, roots
 
     def fold_particles(self, particles: Particles) -> Particles:
-        return moved(particles, self.fold(particles.points.x))
+        """Return the particles with their points folded into the domain."""
+        return _at_images(particles, self.fold(particles.points.x))
 
 
-def moved(particles: Particles, x: Array) -> Particles:
-    """The population at images `x` of its points, where the densities are the same."""
+def _at_images(particles: Particles, x: Array) -> Particles:
+    """Return the particles moved to `x`, which are symmetric images and so have equal densities."""
     return replace(particles, points=replace(particles.points, x=x))
 
 
 def _log_volume(x: Array) -> float:
     """Return the log volume of the points' covariance ellipsoid, up to a constant.
 
-    The covariance itself would be singular to rounding for narrow copies that lie far apart.
+    It uses a QR decomposition of the points, because the covariance matrix of narrow copies that
+    lie far apart would be numerically singular.
     """
     lengths = np.abs(np.linalg.qr(x - x.mean(0), "r").diagonal())
-    return float(np.log(np.maximum(lengths, 1 / MAX_SCORE)).sum())
+    return float(np.log(np.maximum(lengths, 1 / MAX_MAGNITUDE)).sum())
 
 
 def choose_domain(
     symmetries: Sequence[Symmetry], needed: Sequence[bool], anchors: Particles, rng: Generator
 ) -> tuple[Domain, Particles]:
-    """A level's domain, and the anchors in it.
+    """Return the fundamental domain for a level, and the anchors folded into it.
 
-    A hot level is one cloud around the fixed points, of which a copy is a narrow wedge. So a
-    symmetry that is not `needed` is folded only if a normal then fits better.
+    At small β the copies overlap in one cloud, and a domain would cut a narrow wedge from it that
+    is hard to fit. So a symmetry is folded only if its entry in `needed` is true, or if folding
+    shrinks the points' volume by more than the number of copies. The anchors are spread over all
+    copies of any other symmetry.
     """
     pivots = []
     for symmetry, need in zip(symmetries, needed, strict=True):
-        few = anchors.points.x[systematic(anchors.weights, PIVOT_POINTS, 0.5)]
-        pivot, own = Pivot.fitted(symmetry, few), np.unique(symmetry.parts)
-        own = own[own < few.shape[1]]
-        gain = _log_volume(symmetry.shuffled(few, rng)[:, own]) - _log_volume(
-            pivot.fold(few)[:, own]
-        )
-        if need or gain > symmetry.log_order:
+        subsample = anchors.points.x[systematic(anchors.weights, PIVOT_POINTS, 0.5)]
+        pivot = Pivot.fitted(symmetry, subsample)
+        columns = np.unique(symmetry.parts)
+        columns = columns[columns < subsample.shape[1]]  # Leave out the columns that lifting adds.
+        log_volume_unfolded = _log_volume(symmetry.shuffled(subsample, rng)[:, columns])
+        log_volume_folded = _log_volume(pivot.fold(subsample)[:, columns])
+        if need or log_volume_unfolded - log_volume_folded > symmetry.log_order:
             pivots.append(pivot)
-            anchors = moved(anchors, pivot.fold(anchors.points.x))
+            anchors = _at_images(anchors, pivot.fold(anchors.points.x))
         else:
-            anchors = moved(anchors, symmetry.shuffled(anchors.points.x, rng))
+            anchors = _at_images(anchors, symmetry.shuffled(anchors.points.x, rng))
     return Domain(tuple(pivots)), anchors

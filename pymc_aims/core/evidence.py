@@ -1,8 +1,9 @@
-"""The evidence, by bridge sampling between a level's states and its candidates (Meng & Wong, 1996).
+"""Estimate the evidence by bridge sampling (Meng and Wong, 1996). The paper has no such estimate.
 
-The candidates have a known density and the states follow the posterior, so the estimate costs no
-evaluations. The states are picked from among the candidates, which makes the two dependent; the
-error is therefore taken from whole strands, which are independent of each other.
+The candidates of a level have a known density ν, and the states of its MCMC chains follow the
+level's density π. Bridge sampling between the two therefore costs no further evaluations. The
+states are chosen from among the candidates, so the two samples are dependent. For that reason the
+standard error is computed from the variation between whole MCMC chains, which are independent.
 """
 
 from typing import NamedTuple
@@ -13,49 +14,70 @@ from scipy.special import log_expit
 
 from pymc_aims.utils.arrays import Array, log_sum_exp, normalised
 
-USUAL_DRAWS = 2000  # the errors that a run aims at are for so many, and grow with fewer
-# Times the heaviest candidate's share: the mass to expect beyond it, under a tail of Pareto's
-# k = 1/2. No spread of the others shows that, and it matters only where the tail is heavy.
-UNSEEN = 2.0
-TOP = 0.02  # share of the states, those of the highest ratios, whose region is examined
+# The errors that a run aims at are stated for this many draws. They are larger with fewer draws.
+USUAL_DRAWS = 2000
+# If the weights have a Pareto tail with k = 1/2, the mass to expect beyond the heaviest candidate
+# is this multiple of that candidate's share. It is added to the standard error, because the
+# variation of the other weights does not show it. It matters only if the tail is heavy.
+UNSEEN_TAIL_FACTOR = 2.0
+# `unvisited_mass` examines the region that holds this share of the states with the highest ratios.
+TOP_SHARE = 0.02
 
 
 class Evidence(NamedTuple):
+    """An estimate of the log evidence, and its standard error."""
+
     log_z: float
     se: float
 
 
 def bridge(states: Array, candidates: Array, size: float) -> Evidence:
-    """From log ratios π/ν, each of shape (steps, strands); `size` is the states' effective one."""
+    """Return the bridge sampling estimate of the log normalising constant of π.
+
+    `states` and `candidates` hold log(π / ν) at the two samples, each with the shape (steps, MCMC
+    chains). `size` is the ESS of the states.
+    """
     if not np.isfinite(candidates).any():
         return Evidence(np.nan, np.inf)
     log_odds = np.log(size / candidates.size)
 
-    def terms(log_z: float) -> tuple[Array, Array]:
+    def log_terms(log_z: float) -> tuple[Array, Array]:
+        """Return the log terms of the optimal bridge, for the candidates and for the states."""
         shift = log_odds - log_z
         return log_expit(candidates + shift) - log_odds, log_expit(-states - shift)
 
     def imbalance(log_z: float) -> float:
-        above, below = terms(log_z)
-        return log_sum_exp(above) - log_sum_exp(below) + np.log(states.size / candidates.size)
+        """Return the log ratio of the two samples' mean terms, which is zero at the estimate."""
+        numerator, denominator = log_terms(log_z)
+        return (
+            log_sum_exp(numerator)
+            - log_sum_exp(denominator)
+            + np.log(states.size / candidates.size)
+        )
 
     low, high = min(states.min(), candidates.max()), max(states.max(), candidates.max())
-    margin = 50 + 1e-9 * max(abs(low), abs(high))  # which rounding cannot swallow
+    # The relative term keeps the margin from being lost to rounding when the log ratios are huge.
+    margin = 50 + 1e-9 * max(abs(low), abs(high))
     log_z = brentq(imbalance, low - margin, high + margin, xtol=1e-9, maxiter=2000)
-    above, below = (normalised(term) for term in terms(log_z))
-    influence = above.sum(0) - below.sum(0)
-    se = np.hypot(influence.std(ddof=1) * np.sqrt(len(influence)), UNSEEN * above.max())
+    numerator, denominator = (normalised(term) for term in log_terms(log_z))
+    # This is each MCMC chain's first-order contribution to the error of the estimate.
+    influence = numerator.sum(0) - denominator.sum(0)
+    se = np.hypot(
+        influence.std(ddof=1) * np.sqrt(len(influence)), UNSEEN_TAIL_FACTOR * numerator.max()
+    )
     return Evidence(float(log_z), float(se))
 
 
 def unvisited_mass(states: Array, candidates: Array, log_z: float) -> float:
-    """The posterior mass that candidates of high ratio claim, beyond what the states give them.
+    """Return the share of the posterior that the candidates show but the states have missed.
 
-    It is near zero unless the ratios have a heavy tail: a region that is proposed too seldom
-    for the strands to weigh it.
+    `states` and `candidates` are log ratios, as for `bridge`. The region of the highest ratios
+    holds `TOP_SHARE` of the states, and the candidates give a second estimate of its mass by
+    importance sampling. The excess is near zero unless some region is proposed too seldom for the
+    MCMC chains to visit it in proportion to its mass.
     """
-    high = candidates[candidates > np.quantile(states, 1 - TOP) + 1e-9]
+    high = candidates[candidates > np.quantile(states, 1 - TOP_SHARE) + 1e-9]
     if not len(high):
         return 0.0
     claimed = np.exp(min(log_sum_exp(high) - np.log(candidates.size) - log_z, 50))
-    return float(claimed / (claimed + 1 - TOP) - TOP)
+    return float(claimed / (claimed + 1 - TOP_SHARE) - TOP_SHARE)

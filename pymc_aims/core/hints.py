@@ -55,18 +55,26 @@ def _no_columns() -> Array:
 
 @dataclass(frozen=True)
 class Hints:
-    """What a model's graph suggests. Hints shape proposals and messages, and never the target."""
+    """What a model's graph suggests about its posterior. Every field is optional."""
 
-    layers: Sequence[Layer] = ()  # the generations of a hierarchical prior, the youngest first
+    # The generations of a hierarchical prior, with children before their parents.
+    layers: Sequence[Layer] = ()
+    # The variables that the Laplace approximation could integrate out.
     latents: LatentVariables | None = None
-    leaves: Array = field(default_factory=_no_columns)  # may be the locals of a funnel
-    noises: Array = field(default_factory=_no_columns)  # of data that the leaves can fit exactly
-    reach: Array | None = None  # (dim,): how far the log prior may fall on the way to a far mode
-    names: tuple[str, ...] = ()  # of each coordinate's variable
-    likelihood: str = "the target"  # its name
+    # The columns of arrays on which no other prior depends. They may be the latent variables of a
+    # funnel.
+    leaves: Array = field(default_factory=_no_columns)
+    # The columns that set the noise scale of data that the `leaves` can fit exactly.
+    noises: Array = field(default_factory=_no_columns)
+    # For each coordinate (dim,), how far the log prior may fall in the search for a distant mode.
+    reach: Array | None = None
+    # The name of the variable to which each coordinate belongs.
+    names: tuple[str, ...] = ()
+    # The names of the likelihood's terms, as messages show them.
+    likelihood: str = "the target"
 
     def describe(self, columns: Array) -> str:
-        """The names of some coordinates, for a message."""
+        """Return the names of the variables that own the `columns`, for a message."""
         if not self.names:
             return f"the coordinates {columns.tolist()}"
         return ", ".join(dict.fromkeys(repr(self.names[k]) for k in np.sort(columns)))

@@ -1,4 +1,4 @@
-"""Evaluated points, and weighted populations of them."""
+"""Points with their log densities, and the weighted sets of them that represent a level."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,27 +8,35 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.mixing import shifted
+from pymc_aims.core.mixing import means_differ
 from pymc_aims.core.sample import WeightedSample
 from pymc_aims.utils.arrays import Array, effective_size, log_sum_exp, normalised, systematic
 
-WEIGHTLESS = 1e-4  # of the mean weight: points below it are dropped
-POINTS_PER_DRAW = 2.5  # for each effective draw; more add time to a fit, and no skill
-SPARE_POINTS = 200  # beyond those, for small populations
+# Pruning drops the particles whose weight is below this share of the mean weight.
+MIN_RELATIVE_WEIGHT = 1e-4
+# Thinning keeps this many points per unit of ESS. More would slow a fit without improving it.
+POINTS_PER_EFFECTIVE_DRAW = 2.5
+# Thinning keeps this many points in addition, so that small sets of particles stay whole.
+EXTRA_THINNED_POINTS = 200
 
 
 @dataclass(frozen=True)
 class Points:
-    """Points `x` (n, dim) with their densities (n,). A point keeps the values it was born with."""
+    """Points `x` (n, dim), with their log densities (n,).
+
+    The densities are computed once and travel with the point. A random likelihood therefore keeps
+    the value that was first simulated.
+    """
 
     x: Array
     log_prior: Array
     log_like: Array
-    log_offset: Array  # log of the path's start over the prior: zero on the paper's path
+    # log(start / prior), where start is the path's first density. It is zero on the paper's path.
+    log_offset: Array
 
     @classmethod
     def of(cls, x: Array, log_prior: Array, log_like: Array) -> "Points":
-        """On the path from the prior."""
+        """Return points on the path that starts at the prior, where the offsets are zero."""
         return cls(x, log_prior, log_like, np.zeros(len(x)))
 
     def __len__(self) -> int:
@@ -42,6 +50,7 @@ class Points:
 
     @classmethod
     def join(cls, parts: Sequence["Points"]) -> "Points":
+        """Return the concatenation of several sets of points."""
         if len(parts) == 1:
             return parts[0]
         columns = zip(*[vars(part).values() for part in parts], strict=True)
@@ -54,29 +63,34 @@ class Points:
 
     @property
     def log_ratio(self) -> Array:
-        """What β multiplies. On the path from the prior it is the log likelihood."""
+        """log(posterior / start), which β multiplies. From the prior, it is the log likelihood."""
         return self.log_like - self.log_offset
 
     def log_target(self, beta: float) -> Array:
-        """The unnormalised log density of the level at `beta` > 0."""
+        """Return the unnormalised log density of the level at `beta` > 0 (equation 6)."""
         if beta == 1:
             return self.log_prior + self.log_like
         return self.log_start + beta * self.log_ratio
 
     def features(self) -> Array:
-        """The coordinates and the two densities, (n, dim + 2): what mixing is judged on."""
+        """Return the quantities (n, dim + 2) on which mixing is judged: x and two log densities."""
         return np.column_stack([self.x, self.log_ratio, self.log_start])
 
     def updated(self, accepted: Array, proposed: "Points") -> "Points":
-        """These points, with the `accepted` rows taken from `proposed`."""
+        """Return these points, with the rows in the mask `accepted` taken from `proposed`."""
         pairs = zip(vars(proposed).values(), vars(self).values(), strict=True)
         return Points(*(np.where(accepted, new.T, old.T).T for new, old in pairs))
 
 
 class Labels(NamedTuple):
-    """The mixture component (n,) that last held each point. The next fit starts from there."""
+    """The mixture component (n,) to which each point was last assigned.
 
-    plain: Array  # in the fit without warps
+    The next fit of a proposal starts from these assignments.
+    """
+
+    # The component in the mixture that is fitted to the points themselves.
+    plain: Array
+    # The component in the mixture that is fitted after a bijector.
     transformed: Array
 
     def take(self, rows: Array) -> "Labels":
@@ -85,7 +99,11 @@ class Labels(NamedTuple):
 
 @dataclass(frozen=True)
 class Particles:
-    """Weighted points, whose effective sample size is `size`."""
+    """Weighted points that represent one level.
+
+    The `log_weights` (n,) need not be normalised. `size` is the ESS, which is lower than the
+    weights alone imply (equation 20) if the points are correlated.
+    """
 
     points: Points
     log_weights: Array
@@ -94,20 +112,23 @@ class Particles:
 
     @classmethod
     def of(cls, points: Points, log_weights: Array, size: float | None = None) -> "Particles":
-        """Unlabelled points; independent ones, unless `size` says otherwise."""
+        """Return particles without labels. By default, `size` is the ESS of independent points."""
         size = effective_size(normalised(log_weights)) if size is None else size
         return cls(points, log_weights, size, Labels(*np.zeros((2, len(points)), dtype=np.int64)))
 
     @classmethod
     def of_states(cls, states: Points, size: float) -> "Particles":
-        """The states of Markov chains, in order, with repeats counted as weight."""
-        moved = np.flatnonzero(np.r_[True, (states.x[1:] != states.x[:-1]).any(1)])
-        repeats = np.diff(moved, append=len(states))
-        return cls.of(states[moved], np.log(repeats), min(size, effective_size(repeats * 1.0)))
+        """Return particles from consecutive MCMC states, whose ESS is `size`.
+
+        A run of repeated states becomes one particle, with the length of the run as its weight.
+        """
+        run_starts = np.flatnonzero(np.r_[True, (states.x[1:] != states.x[:-1]).any(1)])
+        repeats = np.diff(run_starts, append=len(states))
+        return cls.of(states[run_starts], np.log(repeats), min(size, effective_size(repeats * 1.0)))
 
     @classmethod
     def pooled(cls, particle_sets: Sequence["Particles | None"]) -> "Particles":
-        """Populations of one level, each weighted by its effective size."""
+        """Merge sets of particles of one level, weighting each set by its ESS. None is skipped."""
         parts = [part for part in particle_sets if part is not None]
         if len(parts) == 1:
             return parts[0]
@@ -120,21 +141,24 @@ class Particles:
 
     @cached_property
     def weights(self) -> Array:
+        """The weights (n,), normalised to sum to one."""
         return normalised(self.log_weights)
 
     @property
     def sample(self) -> WeightedSample:
+        """The coordinates and the weights, without the densities."""
         return WeightedSample(self.points.x, self.weights, self.size)
 
     def pruned(self) -> "Particles":
-        keep = self.weights > WEIGHTLESS / len(self.weights)
+        """Return the particles without those of negligible weight."""
+        keep = self.weights > MIN_RELATIVE_WEIGHT / len(self.weights)
         return Particles(
             self.points[keep], self.log_weights[keep], self.size, self.labels.take(keep)
         )
 
     def thinned(self, rng: Generator) -> "Particles":
-        """As good a sample on fewer points: the light ones are resampled."""
-        count = int(POINTS_PER_DRAW * self.size) + SPARE_POINTS
+        """Return fewer particles with about the same ESS, by systematic resampling."""
+        count = int(POINTS_PER_EFFECTIVE_DRAW * self.size) + EXTRA_THINNED_POINTS
         if len(self.points) <= count:
             return self
         rows, repeats = np.unique(systematic(self.weights, count, rng.random()), return_counts=True)
@@ -142,22 +166,29 @@ class Particles:
         return Particles(self.points[rows], np.log(repeats), size, self.labels.take(rows))
 
     def log_mean_weight(self, step: float) -> float:
-        """The log of the ratio of the evidences at β + `step` and at β."""
-        tilted = self.log_weights + step * self.points.log_ratio
-        return log_sum_exp(tilted) - log_sum_exp(self.log_weights)
+        """Return the log mean of the weights of equation 9, for an increase of β by `step`.
+
+        This estimates the log ratio of the normalising constants at β + `step` and at β.
+        """
+        new_log_weights = self.log_weights + step * self.points.log_ratio
+        return log_sum_exp(new_log_weights) - log_sum_exp(self.log_weights)
 
     def reweighted(self, step: float) -> "Particles":
-        """The anchors for the level at β + `step`."""
+        """Return the anchors for the level at β + `step`, with the weights of equation 9."""
         log_ratio = self.points.log_ratio
         log_weights = self.log_weights + step * (log_ratio - log_ratio.max())
-        loss = effective_size(normalised(log_weights)) / effective_size(self.weights)
-        return replace(self, log_weights=log_weights, size=max(self.size * loss, 1.0)).pruned()
+        retained_share = effective_size(normalised(log_weights)) / effective_size(self.weights)
+        return replace(
+            self, log_weights=log_weights, size=max(self.size * retained_share, 1.0)
+        ).pruned()
 
     def differs(self, other: "Particles", rng: Generator) -> bool:
-        """Whether the two are not of one distribution, as far as their means tell."""
+        """Return whether the means of the two sets differ by more than Monte Carlo error."""
         first, second = (each.thinned(rng) for each in (self, other))
-        return shifted(*(each.sample.moved(each.points.features()) for each in (first, second)))
+        return means_differ(
+            *(each.sample.moved(each.points.features()) for each in (first, second))
+        )
 
     def resample(self, n: int, rng: Generator) -> Points:
-        """`n` equally weighted points, in random order."""
+        """Return `n` equally weighted points, in random order."""
         return self.points[rng.permutation(systematic(self.weights, n, rng.random()))]

@@ -1,7 +1,9 @@
-"""A path of densities, start^(1−β) × target^β, from a normalised one to an unnormalised one.
+"""Evaluate points on a tempering path, and count the likelihood evaluations.
 
-The paper's path starts at the prior, where this is prior × likelihood^β. Any other density that can
-be drawn from will do as well. The levels' mean weights then multiply to the same evidence.
+A path is the family of densities start^(1−β) × target^β, which leads from a normalised density to
+an unnormalised one. The paper's path starts at the prior, which gives prior × likelihood^β
+(equation 6). Any other normalised density that can be drawn from may be the start, and the product
+of the levels' mean weights estimates the same evidence.
 """
 
 from collections.abc import Iterator
@@ -19,44 +21,55 @@ from pymc_aims.utils.arrays import Array, or_impossible
 
 
 class NormalisedDensity(Protocol):
-    """A density of mass one, that can be drawn from."""
+    """A density that integrates to one and can be drawn from."""
 
-    def draw(self, n: int, rng: Generator) -> Array: ...
+    def draw(self, n: int, rng: Generator) -> Array:
+        """Return draws (n, dim)."""
 
-    def log_density(self, x: Array) -> Array: ...
+    def log_density(self, x: Array) -> Array:
+        """Return the log density (n,) at the points `x` (n, dim)."""
 
 
 class BudgetSpentError(Exception):
-    """The next batch would exceed `max_evaluations`. It never reaches the user."""
+    """The next batch would exceed `max_evaluations`. It is caught before it reaches the user."""
 
 
 @dataclass
 class _Counts:
+    """The counters that a path shares with the paths that are derived from it."""
+
     evaluations: int = 0
     nans: int = 0
 
 
 class CountedPath:
-    """It follows the path from the target's prior, and refuses a batch that exceeds the `budget`.
+    """A path to a target, which counts likelihood evaluations and limits them to `budget`.
 
-    NaN likelihoods are counted where the log prior is above `plausible`; further out, overflow in
-    a far candidate says nothing about the model.
+    A new path starts at the target's prior, and `starting_at` gives it another start.
+
+    A NaN likelihood is treated as zero. It is counted in `nans` only if the point's log prior is
+    above `plausible`, because overflow at a distant candidate says nothing about the model.
     """
 
     def __init__(self, target: Target, budget: float = np.inf, plausible: float = -np.inf) -> None:
         self.target = target
-        self.start: NormalisedDensity | None = None  # None for the target's prior
-        self.budget, self.plausible, self._counts = budget, plausible, _Counts()
-        self.prefers_gradient = False  # whether an optimiser should use one in any dimension
+        self.start: NormalisedDensity | None = None  # None stands for the target's prior.
+        self.budget = budget
+        self.plausible = plausible
+        self._counts = _Counts()
+        # Whether optimisers should use the gradient even in few dimensions.
+        self.prefers_gradient = False
 
     def on(self, target: Target, prefers_gradient: bool = False) -> "CountedPath":
-        """Return a meter for another target, which shares this one's counts and budget."""
+        """Return a path from another target's prior, with shared counts and the same budget."""
         other = copy(self)
-        other.target, other.start, other.prefers_gradient = target, None, prefers_gradient
+        other.target = target
+        other.start = None
+        other.prefers_gradient = prefers_gradient
         return other
 
     def starting_at(self, start: NormalisedDensity | None) -> "CountedPath":
-        """One for another path to the same target. The two share their counts."""
+        """Return a path to the same target from `start`, with shared counts and the same budget."""
         other = copy(self)
         other.start = start
         return other
@@ -71,21 +84,23 @@ class CountedPath:
         return self.start is None and not self.target.discrete.any() and self.target.has_gradient()
 
     def draw_start(self, n: int, rng: Generator) -> Array:
+        """Return draws (n, dim) from the path's start."""
         return (self.target.draw_prior if self.start is None else self.start.draw)(n, rng)
 
     def log_start(self, x: Array) -> Array:
+        """Return the log density (n,) of the path's start."""
         if self.start is None:
             return self.target.log_prior(x)
         return or_impossible(self.start.log_density(x))
 
     def offsets(self, x: Array, log_prior: Array) -> Array:
-        """See `Points.log_offset`. It is zero where either density is."""
+        """Return `Points.log_offset`, which is set to zero where either density vanishes."""
         if self.start is None:
             return np.zeros(len(x))
         return np.nan_to_num(self.log_start(x) - log_prior, posinf=0, neginf=0)
 
     def adopt(self, particles: Particles) -> Particles:
-        """The same weighted points, which were evaluated on another path to this target."""
+        """Return particles from another path to this target, with their offsets for this path."""
         points = particles.points
         offsets = self.offsets(points.x, points.log_prior)
         return replace(particles, points=replace(points, log_offset=offsets))
@@ -99,58 +114,70 @@ class CountedPath:
         return self._counts.nans
 
     def charge(self, count: int) -> None:
+        """Count evaluations, or raise `BudgetSpentError` if they would exceed the budget."""
         if count and self.evaluations + count > self.budget:
             raise BudgetSpentError
         self._counts.evaluations += count
 
     @contextmanager
     def probing(self) -> Iterator[None]:
-        """Climbs and scans go where no draw would, so their NaNs are not counted."""
+        """Leave NaNs uncounted within the block, for searches that go where no draw would."""
         nans = self.nans
         yield
         self._counts.nans = nans
 
     @contextmanager
     def ignoring_errors(self) -> Iterator[None]:
-        """Probe so far out that the model need not be defined. If it raises, nothing is found."""
+        """Leave NaNs uncounted, and end the block silently if the model raises a `RuntimeError`.
+
+        This is for searches so far from the prior's bulk that the model need not be defined there.
+        """
         with self.probing(), suppress(RuntimeError):
             yield
 
-    def _admit(self, x: Array) -> tuple[Array, Array]:
-        """The log prior, and the rows on which the likelihood is now paid for."""
+    def _evaluate_prior_and_charge(self, x: Array) -> tuple[Array, Array]:
+        """Return the log prior and the rows where it is finite, and charge for those rows."""
         log_prior = self.target.log_prior(x)
         rows = (log_prior > -np.inf).nonzero()[0]
         self.charge(len(rows))
         return log_prior, rows
 
-    def _points(self, x: Array, log_prior: Array, log_like: Array) -> Points:
+    def _build_points(self, x: Array, log_prior: Array, log_like: Array) -> Points:
+        """Return the points, after counting NaN log likelihoods and setting them to −inf."""
         if (undefined := np.isnan(log_like)).any():
             self._counts.nans += int((log_prior[undefined] > self.plausible).sum())
             log_like[undefined] = -np.inf
         return Points(x, log_prior, log_like, self.offsets(x, log_prior))
 
     def evaluate(self, x: Array, rng: Generator, seeds: Array | None = None) -> Points:
-        """A random likelihood gets fresh `seeds` (n,), unless they are given."""
-        log_prior, rows = self._admit(x)
+        """Return the points `x` (n, dim) with their densities.
+
+        The likelihood is evaluated only where the prior is positive. A random likelihood uses the
+        `seeds` (n,), which are drawn from `rng` unless they are given.
+        """
+        log_prior, rows = self._evaluate_prior_and_charge(x)
         log_like = np.full(len(x), -np.inf)
         if len(rows):
             if self.target.random:
                 seeds = rng.integers(2**53, size=len(rows)) if seeds is None else seeds[rows]
             log_like[rows] = self.target.log_likelihood(x.take(rows, 0), seeds)
-        return self._points(x, log_prior, log_like)
+        return self._build_points(x, log_prior, log_like)
 
     def differentiate(self, x: Array) -> tuple[Points, Array, Array]:
-        """The points, with the gradients of log prior and log likelihood; zero where undefined."""
-        log_prior, rows = self._admit(x)
+        """Return the evaluated points, and the gradients (n, dim) of log prior and log likelihood.
+
+        Both gradients are zero at a point where either is not finite.
+        """
+        log_prior, rows = self._evaluate_prior_and_charge(x)
         log_like, grads = np.full(len(x), -np.inf), np.zeros((2, *x.shape))
         if len(rows):
             log_like[rows], grads[0, rows], grads[1, rows] = self.target.gradients(x[rows])
         log_like[log_like == np.inf] = np.nan
         grads[:, ~np.isfinite(grads).all((0, 2))] = 0
-        return self._points(x, log_prior, log_like), grads[0], grads[1]
+        return self._build_points(x, log_prior, log_like), grads[0], grads[1]
 
     def survey(self, x: Array) -> tuple[Array, Array]:
-        """The log posterior and its gradient, at probes."""
+        """Return the unnormalised log posterior (n,) and its gradient, without counting NaNs."""
         with self.probing():
-            points, of_prior, of_likelihood = self.differentiate(x)
-        return points.log_target(1.0), of_prior + of_likelihood
+            points, prior_grad, likelihood_grad = self.differentiate(x)
+        return points.log_target(1.0), prior_grad + likelihood_grad

@@ -8,10 +8,10 @@ from pymc_aims.utils.arrays import Array
 
 
 class WeightedSample(NamedTuple):
-    """Points `x` (n, dim), with `weights` (n,) that sum to one, and their effective `size`.
+    """Points `x` (n, dim), with `weights` (n,) that sum to one, and their ESS `size`.
 
-    Every choice between fits charges each parameter 1 / `size` of mean log density, which is
-    what a parameter gains by fitting noise.
+    When fits are compared, each parameter is penalised by 1 / `size` in mean log density. That is
+    what a parameter is expected to gain by fitting noise.
     """
 
     x: Array
@@ -19,32 +19,39 @@ class WeightedSample(NamedTuple):
     size: float
 
     def moved(self, x: Array) -> "WeightedSample":
-        """The same weights on other points."""
+        """Return a sample with the same weights and ESS at the points `x`."""
         return WeightedSample(x, self.weights, self.size)
 
     def standardised(self) -> tuple[Array, Array, Array]:
-        """The points with zero mean and unit variance, the means, and the standard deviations."""
+        """Return the points scaled to zero mean and unit variance, the means, and the scales."""
         mean = self.weights @ self.x
         centred = self.x - mean
-        spread = np.sqrt(self.weights @ centred**2)
-        spread[spread == 0] = 1.0
-        return centred / spread, mean, spread
+        scale = np.sqrt(self.weights @ centred**2)
+        scale[scale == 0] = 1.0
+        return centred / scale, mean, scale
 
 
 class Standardised(NamedTuple):
-    """A sample in standard units, with the linear structure that a warp must improve on."""
+    """A standardised sample with its linear correlations, on which a bijector must improve."""
 
-    u: Array  # (n, dim)
-    weighted: Array  # u times the weights
+    # The points (n, dim), with zero mean and unit variance in each column.
+    u: Array
+    # Each row of `u` times its weight.
+    weighted: Array
+    # The means (dim,) of the original points.
     mean: Array
+    # The standard deviations (dim,) of the original points.
     spread: Array
-    precision: Array  # inverse of the correlation matrix
-    residuals: Array  # of each coordinate regressed on all others, with unit variance
+    # The inverse (dim, dim) of the correlation matrix.
+    precision: Array
+    # The residuals (n, dim) of each coordinate's regression on all others, with unit variance.
+    residuals: Array
 
     @classmethod
     def of(cls, sample: WeightedSample) -> "Standardised":
-        u, mean, spread = sample.standardised()
+        """Standardise the sample, and compute its linear correlations."""
+        u, mean, scale = sample.standardised()
         weighted = u * sample.weights[:, None]
         precision = np.linalg.inv(weighted.T @ u + 1e-10 * np.eye(len(mean)))
         residuals = u @ (precision / np.sqrt(np.abs(np.diag(precision))))
-        return cls(u, weighted, mean, spread, precision, residuals)
+        return cls(u, weighted, mean, scale, precision, residuals)

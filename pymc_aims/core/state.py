@@ -1,4 +1,8 @@
-"""The explicit state of an annealing run: records of plain arrays and numbers."""
+"""The state of an annealing run, as immutable records of arrays and numbers.
+
+Checkpoints store a `Chain` field by field. See `checkpoint/stored_names.py` before renaming a
+field.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,16 +20,18 @@ from pymc_aims.utils.arrays import Array
 class KernelState:
     """What a kernel carries from one level to the next. Each kernel adds fields of its own."""
 
-    symmetries: tuple[Symmetry, ...] = ()  # the chain holds its points in any one copy
+    # The posterior's symmetries. The chain's points may all lie in one copy, which is arbitrary.
+    symmetries: tuple[Symmetry, ...] = ()
 
 
 class RouteState:
-    """The same for a route to the posterior that is not the paper's."""
+    """The base class for what a route carries from one level to the next."""
 
 
 class Draws(NamedTuple):
-    """The posterior draws (n, dim), strand by strand, with the evidence and any symptoms."""
+    """A chain's posterior draws, its log evidence with a standard error, and its failed checks."""
 
+    # The draws (n, dim). The draws of each MCMC chain are consecutive.
     x: Array
     log_z: float
     log_z_se: float
@@ -34,41 +40,56 @@ class Draws(NamedTuple):
 
 @dataclass(frozen=True)
 class Level:
-    """What sampling one level gave."""
+    """The result of sampling one level, which `anneal` adds to the chain."""
 
     particles: Particles
+    # Numbers that describe the level, such as "beta" and "ess".
     statistics: dict[str, float]
     kernel_state: KernelState = field(default_factory=KernelState)
     route_state: RouteState | None = None
-    sample: Array | None = None  # equally weighted points, if the population's are not
+    # Equally weighted points (n, dim) for `Chain.kept`. If None, the particles are resampled.
+    sample: Array | None = None
+    # The posterior draws, which only the last level has.
     draws: Draws | None = None
 
 
 @dataclass(frozen=True)
 class Chain:
-    """A run between two levels. Its future depends on nothing but this and the settings."""
+    """The state of one annealing run between two levels.
+
+    The rest of the run depends only on this state, the target and the `Plan`. So a chain can be
+    saved or sent to another process, and continue with identical results.
+    """
 
     seed: int
-    attempt: int = 0  # how many times the run has been started over with more effort
-    spent: int = 0  # evaluations of the earlier attempts
-    floor: float = -np.inf  # log evidence that the earlier attempts, of any chain, vouch for
+    # The number of times that the chain has started over.
+    attempt: int = 0
+    # The likelihood evaluations of its earlier attempts.
+    spent: int = 0
+    # A lower bound on the log evidence, from the earlier attempts of all chains.
+    floor: float = -np.inf
+    # The statistics of each finished level of this attempt, starting with level 0.
     statistics: tuple[dict[str, float], ...] = ()
+    # The particles of the last finished level.
     particles: Particles | None = None
     kernel_state: KernelState = field(default_factory=KernelState)
     route_state: RouteState | None = None
-    kept: tuple[Array, ...] = ()  # every level's sample, if asked for
+    # An equally weighted sample of each level, if `Plan.keep_levels` is set.
+    kept: tuple[Array, ...] = ()
     draws: Draws | None = None
 
     @property
     def beta(self) -> float:
+        """The inverse temperature of the last finished level."""
         return self.statistics[-1]["beta"] if self.statistics else 0.0
 
     def total(self, name: str) -> float:
-        """A statistic, summed over the levels that have it."""
+        """Return the sum of a statistic over the levels that have it."""
         return sum(level.get(name, 0.0) for level in self.statistics)
 
     @property
     def evaluations(self) -> int:
+        """The number of likelihood evaluations in all attempts."""
         return self.spent + int(self.total("n_evaluations"))
 
     @property
@@ -88,15 +109,16 @@ class Chain:
         return self.kernel_state.symmetries
 
     def points(self) -> Array:
-        """Every point (n, dim) that a result may show. There must be a level."""
+        """Return every point (n, dim) that a result may show. The chain must have a level."""
         assert self.particles is not None
-        return np.vstack([self.particles.points.x, *self.kept, *(self.draws or ())[:1]])
+        draws = [] if self.draws is None else [self.draws.x]
+        return np.vstack([self.particles.points.x, *self.kept, *draws])
 
     def product(self, anchors: Particles) -> tuple[float, float]:
-        """The log evidence as the product of the levels' mean weights, and a rough error.
+        """Return the log of the product of the levels' mean weights, and a rough standard error.
 
-        `anchors` are those of the next level, at β = 1. It is NaN if the run did not start from
-        the prior.
+        This is a second estimate of the log evidence. It includes the final step to β = 1, whose
+        `anchors` are given. It is NaN if `Plan.start` replaced the prior draws.
         """
         assert self.particles is not None
         log_z = self.total("log_mean_weight") + self.particles.log_mean_weight(1 - self.beta)
@@ -104,12 +126,16 @@ class Chain:
         return log_z, float(np.sqrt(sum(0.5 / size for size in sizes)))
 
     def rng(self) -> Generator:
-        """The next level's own generator, so that no generator's state needs saving."""
+        """Return the random generator for the next level.
+
+        It is derived from the seed and the chain's progress, so a checkpoint need not store the
+        state of a generator.
+        """
         key = (self.attempt, len(self.statistics), self.n_draws)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
     def restarted(self, kernel_state: KernelState, floor: float) -> "Chain":
-        """The next attempt, with what the kernel has learned from this one."""
+        """Return the chain's next attempt, which has no levels and begins with `kernel_state`."""
         return Chain(
             self.seed, self.attempt + 1, self.evaluations, floor, kernel_state=kernel_state
         )

@@ -1,4 +1,7 @@
-"""Look at the largest ratios π/ν, which show where the reference is lighter than the posterior."""
+"""Examine the largest importance weights π / ν, where the proposal ν is too light for π.
+
+An MCMC chain that reaches a point with c times the mean weight stays there for about c steps.
+"""
 
 from typing import NamedTuple
 
@@ -7,21 +10,32 @@ import numpy as np
 from pymc_aims.utils.arrays import Array, normalised
 from pymc_aims.utils.pareto import pareto_shape
 
-STICKY = 8.0  # times the mean ratio: a strand that gets there stays for about as many steps
+# A candidate belongs to the tail only if its weight exceeds this multiple of the mean weight.
+STICKY = 8.0
 
 
 class Tail(NamedTuple):
+    """The candidates' log importance weights, and the posterior mass in their upper tail."""
+
     log_ratios: Array
-    mass: float  # the share of the posterior that the candidates place where strands stick
+    # The share of the total weight that is at candidates where an MCMC chain would get stuck.
+    mass: float
 
     @property
     def shape(self) -> float:
-        """Pareto's k. A nearly perfect reference may have a large one, among ratios of no mass."""
+        """The Pareto k of the weights.
+
+        A nearly perfect proposal may have a large k in a tail without mass, so judge it together
+        with `mass`.
+        """
         return pareto_shape(self.log_ratios) if self.mass < 1 else np.inf
 
 
 def tail_of(log_ratios: Array, thinning: float) -> Tail:
-    """Of candidates, for strands of which every `thinning`-th state is kept."""
+    """Return the tail of the candidates' log weights, if every `thinning`-th state is kept.
+
+    Getting stuck does no harm unless it lasts longer than the gap between kept states.
+    """
     if not np.isfinite(log_ratios).any():
         return Tail(log_ratios, 1.0)
     weights = normalised(log_ratios)

@@ -1,4 +1,7 @@
-"""What the sampler needs of a posterior."""
+"""The interface through which the sampler sees a posterior, and a plain implementation of it.
+
+The implementation for PyMC models is `ModelTarget`, in the `target` package.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,46 +15,59 @@ from pymc_aims.utils.arrays import Array
 
 
 class Target(Protocol):
-    """A normalised prior and a likelihood, on batches of shape (n, dim)."""
+    """A normalised prior π₀ and a likelihood L, evaluated on batches `x` of the shape (n, dim)."""
 
     dim: int
-    discrete: Array  # (dim,) marks the coordinates that matter only through the nearest integer
-    resolution: float  # the relative rounding error of a coordinate
-    random: bool  # whether the likelihood takes seeds
-    exact_prior: bool  # whether the prior's draws follow its density everywhere
+    # A mask (dim,) of the integer coordinates. They are held as real numbers, and the densities
+    # depend only on the nearest integer.
+    discrete: Array
+    # The relative rounding error of a coordinate.
+    resolution: float
+    # Whether the likelihood is simulated, and so needs a seed for each point.
+    random: bool
+    # Whether the draws of `draw_prior` follow `log_prior` everywhere.
+    exact_prior: bool
     hints: Hints
 
-    def draw_prior(self, n: int, rng: Generator) -> Array: ...
+    def draw_prior(self, n: int, rng: Generator) -> Array:
+        """Return prior draws (n, dim)."""
 
     def log_prior(self, x: Array) -> Array:
-        """Finite, or −inf."""
+        """Return the normalised log prior (n,). Each value is finite or −inf."""
 
     def log_likelihood(self, x: Array, seeds: Array | None) -> Array:
-        """Finite, −inf or NaN. It is called only where the prior is positive."""
+        """Return the log likelihood (n,). Each value is finite, −inf or NaN.
 
-    def has_gradient(self) -> bool: ...
+        It is called only where the prior is positive. A `random` likelihood gets `seeds` (n,).
+        """
+
+    def has_gradient(self) -> bool:
+        """Return whether `gradients` may be called."""
 
     def gradients(self, x: Array) -> tuple[Array, Array, Array]:
-        """The log likelihood, the log prior's gradient, and the log likelihood's."""
+        """Return the log likelihood (n,), and the gradients of log prior and log likelihood."""
 
 
-def _flat(x: Array) -> Array:
+def _flat_log_prior(x: Array) -> Array:
+    """Return zero at finite points, and −inf at the others."""
     return np.where(np.isfinite(x).all(1), 0.0, -np.inf)
 
 
-def _undrawable(n: int, rng: Generator) -> Array:
+def _refuse_prior_draws(n: int, rng: Generator) -> Array:
     raise TypeError("A plain density has no prior to draw from. Give its path a start.")
 
 
 @dataclass
 class FunctionTarget:
-    """A target made of plain functions."""
+    """A `Target` that is made of plain functions."""
 
     dim: int
     draw_prior: Callable[[int, Generator], Array]
     log_prior: Callable[[Array], Array]
+    # The log likelihood.
     function: Callable[[Array], Array]
     discrete: Array = field(default_factory=lambda: np.zeros(1, bool))
+    # A function that returns the gradients of the log prior and of the log likelihood.
     grads: Callable[[Array], tuple[Array, Array]] | None = None
     hints: Hints = field(default_factory=Hints)
     random: bool = False
@@ -63,8 +79,11 @@ class FunctionTarget:
 
     @classmethod
     def of_density(cls, dim: int, log_density: Callable[[Array], Array]) -> "FunctionTarget":
-        """An unnormalised density. Its evidence is its mass, and its path needs a start."""
-        return cls(dim, _undrawable, _flat, log_density)
+        """Return a target for an unnormalised density, whose evidence is that density's integral.
+
+        Its prior is flat and cannot be drawn from, so its path must be given another start.
+        """
+        return cls(dim, _refuse_prior_draws, _flat_log_prior, log_density)
 
     def log_likelihood(self, x: Array, seeds: Array | None) -> Array:
         return self.function(x)

@@ -1,4 +1,4 @@
-"""Evaluate the posterior for an audit, within the runs of a black box that the audit may make."""
+"""Evaluate the posterior for the final audit, and count the runs of a black box that it costs."""
 
 from dataclasses import dataclass
 
@@ -10,23 +10,33 @@ from pymc_aims.utils.arrays import Array, or_impossible
 
 @dataclass
 class AuditedDensity:
-    """The runs of a black box that the audit is `allowed`, and those that it has made."""
+    """A target's log posterior, with a count of the black box's `runs` and the number `allowed`.
+
+    A likelihood without a black box is not counted or limited.
+    """
 
     target: ModelTarget
     allowed: float
     runs: int = 0
 
     def affordable(self, wanted: int) -> int:
+        """Return how many of the `wanted` evaluations the limit has room for."""
         black_box = self.target.likelihood.black_box
         return int(min(wanted, self.allowed - self.runs)) if black_box else wanted
 
     def charge(self, count: int) -> None:
-        self.runs += count * self.target.likelihood.black_box
+        """Count `count` evaluations, if they run a black box."""
+        if self.target.likelihood.black_box:
+            self.runs += count
 
     def log_posterior(self, x: Array) -> Array:
-        """Our own, of a likelihood that is not random. A NaN stays one."""
+        """Return the sampler's unnormalised log posterior (n,), in which a NaN stays NaN.
+
+        The likelihood must not be random.
+        """
         logps = self.target.log_prior(x)
-        if (alive := logps > -np.inf).any():
-            self.charge(int(alive.sum()))
-            logps[alive] += self.target.log_likelihood(x[alive], None)
+        in_support = logps > -np.inf
+        if in_support.any():
+            self.charge(int(in_support.sum()))
+            logps[in_support] += self.target.log_likelihood(x[in_support], None)
         return np.where(np.isnan(logps), np.nan, or_impossible(logps))

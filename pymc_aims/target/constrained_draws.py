@@ -11,20 +11,24 @@ from numpy.random import Generator
 
 from pymc_aims.utils.arrays import Array
 
-PARTICLES = 2000  # enough to keep each part of a region that holds 1% of it
-KEPT_SHARE = 0.25  # of the particles at each level, which keeps several hundred distinct ones
-MAX_LEVELS = 100  # they reach a probability of 1e-60
-MAX_STALLS = 3  # levels in a row without progress, after which the violation is taken to be flat
-STEPS = (
-    30,
-    200,
-)  # the least and most Metropolis steps of a level, which has one for each dimension
-STEP_SIZES = (0.02, 1.5)  # multiples of the difference of two particles, drawn log-uniformly
+# The number of particles, which is enough to keep a part of the region that holds 1% of its mass.
+N_PARTICLES = 2000
+# Each level keeps this share of the particles, which leaves several hundred distinct points.
+KEPT_SHARE = 0.25
+# This many levels reach a region with a probability of about 1e-60.
+MAX_LEVELS = 100
+# After more than this many consecutive levels without progress, the violation counts as constant.
+MAX_STALLS = 3
+# A level takes one Metropolis step for each dimension, within these limits.
+MIN_STEPS = 30
+MAX_STEPS = 200
+# A step is the difference of two particles, times a factor that is log-uniform in this range.
+STEP_SIZE_RANGE = (0.02, 1.5)
 
 Function = Callable[[Array], Array]
 
 
-def _moved(
+def _metropolis_steps(
     x: Array, log_density: Function, violation: Function, level: float, rng: Generator
 ) -> Array:
     """Return the particles after Metropolis steps that keep the violation at or below `level`.
@@ -32,16 +36,19 @@ def _moved(
     Each step moves a particle along the difference of two others (ter Braak, 2006), either in all
     coordinates or in a few.
     """
-    (n, dim), x, logp = x.shape, x.copy(), log_density(x)
-    smallest, largest = STEP_SIZES
-    for _ in range(np.clip(dim, *STEPS)):
+    n, dim = x.shape
+    logp = log_density(x)
+    x = x.copy()
+    smallest, largest = STEP_SIZE_RANGE
+    for _ in range(np.clip(dim, MIN_STEPS, MAX_STEPS)):
         sizes = smallest * (largest / smallest) ** rng.random((n, 1))
         moving = rng.random((n, dim)) < np.where(rng.random((n, 1)) < 0.5, 1, 1.5 / dim)
         proposed = x + sizes * moving * (x[rng.permutation(n)] - x[rng.permutation(n)])
-        new = log_density(proposed)
-        if len(rows := np.flatnonzero(new + rng.standard_exponential(n) > logp)):
+        proposed_logp = log_density(proposed)
+        rows = np.flatnonzero(proposed_logp + rng.standard_exponential(n) > logp)
+        if len(rows):
             rows = rows[violation(proposed[rows]) <= level]
-            x[rows], logp[rows] = proposed[rows], new[rows]
+            x[rows], logp[rows] = proposed[rows], proposed_logp[rows]
     return x
 
 
@@ -54,15 +61,21 @@ def feasible_draws(
     """
     stalls = 0
     for _ in range(MAX_LEVELS):
-        values = violation(x)
-        if (values == 0).mean() >= KEPT_SHARE:
-            return x[values == 0][:PARTICLES]
-        lower = values[values < values.max()]
-        stalls = 0 if len(lower) else stalls + 1
+        violations = violation(x)
+        if (violations == 0).mean() >= KEPT_SHARE:
+            return x[violations == 0][:N_PARTICLES]
+        below_worst = violations[violations < violations.max()]
+        stalls = 0 if len(below_worst) else stalls + 1
         if stalls > MAX_STALLS:
             return None
-        rank = int(KEPT_SHARE * min(len(x), PARTICLES))
-        level = np.sort(lower)[min(rank, len(lower) - 1)] if len(lower) else values.max()
-        kept = x[values <= level]
-        x = _moved(np.resize(kept, (PARTICLES, x.shape[1])), log_density, violation, level, rng)
+        rank = int(KEPT_SHARE * min(len(x), N_PARTICLES))
+        level = (
+            np.sort(below_worst)[min(rank, len(below_worst) - 1)]
+            if len(below_worst)
+            else violations.max()
+        )
+        kept = x[violations <= level]
+        x = _metropolis_steps(
+            np.resize(kept, (N_PARTICLES, x.shape[1])), log_density, violation, level, rng
+        )
     return None

@@ -20,14 +20,21 @@ from pymc_aims.model.rounding import scalar_op
 
 
 def _is_minus_infinity(variable: Variable) -> bool:
+    """Return whether the variable is the constant −inf, perhaps broadcast."""
     while variable.owner and isinstance(variable.owner.op, DimShuffle):
         variable = variable.owner.inputs[0]
     return isinstance(variable, Constant) and bool(np.all(variable.data == -np.inf))
 
 
 def _distance(condition: Variable, wanted: bool) -> Variable:
-    """Return, for each element, how far the condition is from having the `wanted` truth value."""
-    scalar, op = scalar_op(condition), condition.owner and condition.owner.op
+    """Return, for each element, how far the condition is from having the `wanted` truth value.
+
+    A comparison gives the gap between its two sides. Distances are added where all of several
+    conditions are needed, and the smallest is taken where any one suffices. A condition of an
+    unknown form gives 0 if it is met and 1 if not.
+    """
+    scalar = scalar_op(condition)
+    op = condition.owner.op if condition.owner else None
     inputs = condition.owner.inputs if condition.owner else []
     if isinstance(scalar, ps.LT | ps.LE | ps.GT | ps.GE):
         gap = inputs[0].astype("float64") - inputs[1]

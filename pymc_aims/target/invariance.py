@@ -1,7 +1,9 @@
-"""Test whether draws follow a density, by whether Metropolis steps leave them as they are.
+"""Test whether draws follow a density, by checking that Metropolis steps do not shift them.
 
-The prior is a part of every proposal, so a generator that departs from its density would bias the
-result. Backends do have such faults, and nothing else in a run need show them.
+Metropolis steps leave their density invariant, so they change the distribution of the draws only if
+that distribution is a different one. The prior is a part of every proposal, so a generator that
+departs from its density would bias the result. Backends do have such faults, and nothing else in a
+run is sure to reveal them.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,10 +13,15 @@ from numpy.random import Generator
 
 from pymc_aims.utils.arrays import Array, rank_features, robust_spread
 
-STEPS = 12  # enough to show a scale that is off by half, in a model of a few variables
-ROUNDINGS = 100  # units in the last place by which a point is moved, to see if rounding matters
-RESOLVED = 0.1  # change of the log density under that move, up to which it does not
-SIGMAS = 6.0  # sound draws fail once in a million models of the largest size
+# This many steps reveal a scale that is wrong by half, in a model of a few variables.
+N_STEPS = 12
+# To see whether rounding matters, a point is moved by up to this many units in the last place.
+PERTURBATION_ULPS = 100
+# Rounding does not matter if that move changes the log density by less than this.
+MAX_ROUNDING_CHANGE = 0.1
+# The test's threshold in standard errors. Correct draws fail once in a million of the largest
+# models.
+SIGMAS = 6.0
 
 
 def where_resolved(
@@ -27,10 +34,10 @@ def where_resolved(
     """
 
     def restricted(x: Array) -> Array:
-        shifts = ROUNDINGS * resolution * np.sin(1 + np.arange(x.shape[1]))
+        shifts = PERTURBATION_ULPS * resolution * np.sin(1 + np.arange(x.shape[1]))
         with np.errstate(all="ignore"):
             logp, nearby = log_density(x), log_density(x * (1 + shifts))
-            return np.where(np.abs(nearby - logp) < RESOLVED, logp, -np.inf)
+            return np.where(np.abs(nearby - logp) < MAX_ROUNDING_CHANGE, logp, -np.inf)
 
     return restricted
 
@@ -38,16 +45,22 @@ def where_resolved(
 def drifts(
     x: Array, log_density: Callable[[Array], Array], blocks: Sequence[Array], rng: Generator
 ) -> bool:
-    """Whether `x` (n, dim) drifts under steps that each move one of `blocks`, which are masks."""
+    """Return whether Metropolis steps on `log_density` change the distribution of `x` (n, dim).
+
+    Each step moves the columns in one of the `blocks`, which are masks (dim,).
+    """
     logps = log_density(x)
     x, logps = x[logps > -np.inf], logps[logps > -np.inf]
-    masks, moved = np.array(blocks), x
+    masks = np.array(blocks)
+    moved = x
     scales = 2 * masks * robust_spread(x) / np.sqrt(masks.sum(1, keepdims=True))
-    for _ in range(STEPS):
+    for _ in range(N_STEPS):
         proposed = moved + scales[rng.integers(len(masks), size=len(x))] * rng.normal(size=x.shape)
-        new = log_density(proposed)
-        taken = new + rng.standard_exponential(len(x)) > logps
-        moved, logps = np.where(taken[:, None], proposed, moved), np.where(taken, new, logps)
+        proposed_logps = log_density(proposed)
+        accepted = proposed_logps + rng.standard_exponential(len(x)) > logps
+        moved = np.where(accepted[:, None], proposed, moved)
+        logps = np.where(accepted, proposed_logps, logps)
+    # Each draw is paired with its own end point, and the mean change is compared with its error.
     before, after = rank_features(np.array([x, moved]))
     changes = after - before
     return bool((np.abs(changes.sum(0)) > SIGMAS * np.sqrt((changes**2).sum(0))).any())

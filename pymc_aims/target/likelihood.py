@@ -1,4 +1,4 @@
-"""The log likelihood, and the gradients, of batches of whole flat vectors."""
+"""Evaluate a model's log likelihood and its gradients on batches of full vectors."""
 
 import logging
 import warnings
@@ -24,23 +24,30 @@ logger = logging.getLogger("pymc")
 
 
 class Evaluable(Protocol):
-    """What workers run: a model's `Likelihood`, or its solvers alone."""
+    """What a worker can evaluate: a model's `Likelihood`, or only the model's solvers."""
 
-    def function_for(self, method: str) -> Batched: ...
+    def function_for(self, method: str) -> Batched:
+        """Return the batched function that computes `method`."""
 
-    def run(self, method: str, x: Array, seeds: Array | None, compiled: bool = False) -> Array: ...
+    def run(self, method: str, x: Array, seeds: Array | None, compiled: bool = False) -> Array:
+        """Return one row of results for each row of `x`. See `Likelihood.run`."""
 
 
 class BatchError(RuntimeError):
-    """An evaluation raised. `done` has the results that its batch had by then, by their rows."""
+    """The evaluation of one point in a batch raised an exception.
+
+    `done` maps the rows that were finished by then to their results, so that they can be saved.
+    """
 
     done: Mapping[int, Array] = {}
 
 
 class Likelihood:
-    """Every term of the model but the `priors`. This is what workers are sent.
+    """The sum of all the model's log density terms, except for those named in `priors`.
 
-    Each row of results ends in the `auxiliary_outputs`, packed.
+    This object is sent to the workers. The `auxiliary_outputs` are further quantities, such as
+    Deterministics, that are recorded while the likelihood runs so that a black box need not run
+    again for them. They are packed into the last columns of each row of results.
     """
 
     def __init__(
@@ -53,44 +60,49 @@ class Likelihood:
         # The order of the outputs decides which Simulator gets which generator.
         # Checkpoints rely on that.
         self.function = graphs.function((self.terms or {"": total([])}) | self.auxiliary_outputs)
-        self._flat, self._compile_kwargs = graphs.flat, graphs.compile_kwargs
+        self._flat = graphs.flat
+        self._compile_kwargs = graphs.compile_kwargs
         self._pieces = list(graphs.pieces.values())
-        self._moving = [
-            v for v in map(graphs.pieces.__getitem__, graphs.names) if "float" in v.dtype
-        ]
-        self.describe, self._dim = Describer(graphs), graphs.layout.dim
+        sampled = [graphs.pieces[name] for name in graphs.names]
+        self._continuous_inputs = [piece for piece in sampled if "float" in piece.dtype]
+        self.describe = Describer(graphs)
+        self._dim = graphs.layout.dim
 
     def width(self, method: str) -> int:
-        """The number of columns before the by-products."""
+        """Return the number of columns of results that precede the auxiliary outputs."""
         return 1 + 2 * self._dim if method == "gradients" else 1
 
     def function_for(self, method: str) -> Batched:
+        """Return the batched function for the method "values" or "gradients"."""
         function = self.gradient_function if method == "gradients" else self.function
         assert function is not None
         return function
 
     def run(self, method: str, x: Array, seeds: Array | None, compiled: bool = False) -> Array:
-        """Rows that begin with the log likelihood. A random one takes a seed for each point.
+        """Return a row of results for each full vector in `x` (n, dim).
 
-        The method "values" has no more, and "gradients" has the log prior's gradient and the log
-        likelihood's.
+        A row begins with the log likelihood. If `method` is "gradients" and not "values", the
+        gradients of the log prior and of the log likelihood follow. The auxiliary outputs come
+        last. A random likelihood takes `seeds` (n,), and `compiled` selects the compiled function.
         """
         try:
             rows = self.function_for(method)(x, seeds, compiled)
         except RowError as error:
             names = [name for name in error.names if name in self.terms] or self.terms
-            names = names or [*error.names[-1:]]  # there are only by-products
+            # A model without likelihood terms can fail only in an auxiliary output.
+            names = names or [*error.names[-1:]]
             failure = BatchError(
                 f"The likelihood of {', '.join(map(repr, names))} raised {summary(error)}\n"
                 f"at {self.describe(error.point)}\n"
                 "Mend it or its data, narrow the priors, or have it return -inf where it cannot "
                 "be computed."
             )
-            failure.done = {k: self._results(method, v[None])[0] for k, v in error.done.items()}
+            failure.done = {k: self._sum_terms(method, v[None])[0] for k, v in error.done.items()}
             raise failure from error.__cause__
-        return self._results(method, rows)
+        return self._sum_terms(method, rows)
 
-    def _results(self, method: str, rows: Array) -> Array:
+    def _sum_terms(self, method: str, rows: Array) -> Array:
+        """Return the rows with the likelihood's separate terms added up in the first column."""
         if method == "gradients":
             return rows
         n_terms = len(self.terms) or 1
@@ -99,11 +111,12 @@ class Likelihood:
 
     @cached_property
     def _bounded_terms(self) -> list[Variable] | None:
-        return with_bounded_logarithms(list(self.terms.values()), self._moving)
+        """The terms rewritten so that no logarithm rounds to infinity, or None if none can."""
+        return with_bounded_logarithms(list(self.terms.values()), self._continuous_inputs)
 
     @property
     def may_round_to_infinity(self) -> bool:
-        """Whether it takes the logarithm of something that may round to zero."""
+        """Whether the likelihood takes the logarithm of a quantity that may round to zero."""
         return self._bounded_terms is not None
 
     @cached_property
@@ -111,13 +124,17 @@ class Likelihood:
         return Batched(self._flat, {"": total(self._bounded_terms or ())}, self._compile_kwargs)
 
     def lost_to_rounding(self, x: Array) -> Array:
-        """Mark those of the points with +inf or NaN at which rounding is the only cause."""
+        """Return a mask of the points in `x` whose log likelihood is +inf or NaN only by rounding.
+
+        The caller passes only points with such a value. A black box or a random likelihood is not
+        evaluated again, so none of its points is marked.
+        """
         if self.black_box or self.function.random or not (len(x) and self.may_round_to_infinity):
             return np.zeros(len(x), bool)
         return self._bounded_function.or_nan(x, 1)[:, 0] < np.inf
 
-    def infinite(self, point: Array, seed: Array | None) -> ValueError:
-        """The error for a log likelihood of +inf."""
+    def infinite_value_error(self, point: Array, seed: Array | None) -> ValueError:
+        """Return the error for a log likelihood of +inf at `point`, which names the term."""
         terms = self.function(point[None], seed)[0, : len(self.terms)]
         return ValueError(
             f"The log likelihood of {list(self.terms)[np.nan_to_num(terms).argmax()]!r} is +inf at "
@@ -126,28 +143,34 @@ class Likelihood:
         )
 
     def _grads(self, logp: Variable) -> list[Variable]:
-        """By each variable in turn. Those of integers, and of variables that are held, are zero."""
+        """Return the gradient of `logp` for each variable. It is zero for integer or fixed ones."""
         with pytensor_may_refuse("differentiate the density"):
-            found = pytensor.grad(logp, self._moving, disconnected_inputs="ignore")
-        grads = dict(zip(self._moving, found, strict=True))
+            found = pytensor.grad(logp, self._continuous_inputs, disconnected_inputs="ignore")
+        grads = dict(zip(self._continuous_inputs, found, strict=True))
         return [grads.get(each, pt.zeros(each.type.shape)) for each in self._pieces]
 
     @cached_property
     def gradient_function(self) -> Batched | None:
-        """Made on first use, as most runs have none. None if the model has no gradient."""
+        """The function for the method "gradients", or None if the model has no gradient.
+
+        It is built on first use, because most runs never need it.
+        """
         log_prior, log_like = total(self.priors.values()), total(self.terms.values())
         try:
             with compiling():
                 warnings.simplefilter("ignore")
                 grads = [*self._grads(log_prior), *self._grads(log_like)]
-            outputs = {"": log_like} | {f"/slope {k}": each for k, each in enumerate(grads)}
+            outputs = {"": log_like} | {f"/gradient {k}": each for k, each in enumerate(grads)}
             return Batched(self._flat, outputs | self.auxiliary_outputs, self._compile_kwargs)
         except (NotApplicableError, DataError) as error:
             logger.debug("AIMS goes without gradients: %s", error)
             return None
 
     def read_data(self) -> None:
-        """The model's other functions are kept current by its `Graphs`."""
+        """Reload the model's data into the functions that this class builds on first use.
+
+        The model's `Graphs` does so for all other functions.
+        """
         for name in ("gradient_function", "_bounded_function"):
             if (function := vars(self).get(name)) is not None:
                 function.read_data()

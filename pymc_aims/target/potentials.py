@@ -5,9 +5,10 @@ pseudo-prior. The product's mass is the mean of the Potentials' exponential unde
 enough base draws carry weight, plain Monte Carlo gives that mean and rejection gives exact draws.
 Otherwise the sampler anneals from the base to the product, as it would for a model without data.
 
-A Potential may also be the proper prior of a `Flat` variable, whose pseudo-prior is then divided
-out. One whose mass is infinite, or depends on a variable that stays improper, has no normalising
-constant. It is left as it is, and the prior is improper.
+A Potential may also be the proper prior of a `Flat` variable. It then *completes* that variable,
+whose pseudo-prior is divided out. A Potential has no normalising constant if its mass is infinite,
+or depends on a variable that stays improper. It is then left unnormalised, and the prior is
+improper.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -29,22 +30,35 @@ from pymc_aims.model.density import PSEUDO_PRIOR_DF, LogDensity, PseudoPrior
 from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.target.constrained_draws import feasible_draws
 from pymc_aims.target.constraints import violation
-from pymc_aims.target.prior_mass import Conditionally, StoredPriorDraws, anneal_without_data
+from pymc_aims.target.prior_mass import ConditionallyNormal, StoredPriorDraws, anneal_without_data
 from pymc_aims.utils import status
 from pymc_aims.utils.arrays import MAX_DENSE, Array, or_impossible
 from pymc_aims.utils.caching import Memory
 
-BATCH_DRAWS, BATCH_VALUES = 50_000, 2_000_000  # limits on one batch of base draws, for memory
-MAX_BATCHES = 100  # they take a few seconds
-MIN_ACCEPT_RATE = 0.005  # under it, annealing is cheaper than rejection
-WANTED_SE = 0.003  # of the log mass, which is then well under the error of the evidence
-MIN_FEASIBLE = 10  # draws that meet the constraints, from which Metropolis steps can spread
-FAR = np.array([1e8, 1e10, 1e12])  # distances at which the mass of a proper prior must be falling
-FAR_LOG = np.array([60.0, 120.0, 240.0])  # the same on a logarithmic scale, short of overflow
-WIDTHS = np.geomspace(1, 1e12, 25)  # distances at which the mass of a wide prior is looked for
-WIDER = 10.0  # times a pseudo-prior's width, up to which its heavy tails reach well enough
-MAX_DISCREPANCY = 4.0  # Kolmogorov's √n D; independent draws exceed 2 once in 1,500 times
-REMEMBERED = 4  # measured priors, each with a pool of some megabytes
+# To limit memory, a batch of base draws has at most this many draws and this many numbers.
+MAX_BATCH_DRAWS = 50_000
+MAX_BATCH_VALUES = 2_000_000
+# Plain Monte Carlo stops after this many batches, which take a few seconds.
+MAX_BATCHES = 100
+# Below this acceptance rate, annealing is cheaper than rejection.
+MIN_ACCEPT_RATE = 0.005
+# The standard error to reach for a log mass. It is well below the error of a log evidence.
+LOG_MASS_SE_GOAL = 0.003
+# The fewest draws within the constraints from which Metropolis steps can spread out.
+MIN_FEASIBLE_DRAWS = 10
+# The mass of a proper prior must be falling off at these distances.
+TAIL_DISTANCES = np.array([1e8, 1e10, 1e12])
+# The distances for a transformed variable, such as a logarithm. They stop short of overflow.
+LOG_SCALE_TAIL_DISTANCES = np.array([60.0, 120.0, 240.0])
+# The distances at which the bulk of a very wide prior is looked for.
+TRIAL_WIDTHS = np.geomspace(1, 1e12, 25)
+# The heavy tails of a pseudo-prior cover a prior that is up to this many times as wide.
+MAX_WIDTH_RATIO = 10.0
+# The limit on the Kolmogorov-Smirnov statistic √n D. Independent draws exceed 2 once in 1,500
+# times.
+MAX_KS_STATISTIC = 4.0
+# The number of normalised priors that are cached. Each holds some megabytes of draws.
+CACHE_SIZE = 4
 
 Draw = Callable[[int, Generator], Array]
 
@@ -53,8 +67,11 @@ class InfeasibleError(ValueError):
     """No point was found that meets the constraints."""
 
 
-class Base(NamedTuple):
-    """The normalised prior of some variables, without the Potentials."""
+class BasePrior(NamedTuple):
+    """The prior of some variables without the Potentials, normalised as `density` − `log_mass`.
+
+    `exact` says whether the results of `draw` follow that density everywhere.
+    """
 
     density: LogDensity
     log_mass: float
@@ -62,13 +79,18 @@ class Base(NamedTuple):
     exact: bool
 
 
-# Gives the base over at least the named variables, with other pseudo-priors if they are given.
-BaseOf = Callable[[set[str], PseudoPrior | None], Base]
+# A function that returns the base over at least the named variables. If it is given pseudo-priors,
+# they replace the model's own.
+BaseOf = Callable[[set[str], PseudoPrior | None], BasePrior]
 
 
 @dataclass(frozen=True)
-class Rejection:
-    """Draws from the base, each accepted with probability exp(`log_weight` − `log_bound`)."""
+class RejectionSampler:
+    """Draws exactly from a product, by rejection from its base.
+
+    A base draw is accepted with the probability exp(log weight − `log_bound`), where the bound is
+    the largest log weight that was seen while the mass was estimated.
+    """
 
     log_mass: float
     log_mass_se: float
@@ -76,7 +98,8 @@ class Rejection:
     product: "ConstrainedPrior"
 
     def draw(self, n: int, rng: Generator) -> Array:
-        accepted, lacking = [np.empty((0, self.product.dim))], n
+        accepted = [np.empty((0, self.product.dim))]
+        lacking = n
         rate = np.exp(self.log_mass - self.log_bound)
         while lacking > 0:
             x = self.product.base_draws(int(lacking / rate) + 10, rng)
@@ -86,15 +109,17 @@ class Rejection:
         return np.vstack(accepted)[:n]
 
 
-Measured = Rejection | StoredPriorDraws | Conditionally
+# An estimate of a product's mass, with a way to draw from the product.
+NormalisedProduct = RejectionSampler | StoredPriorDraws | ConditionallyNormal
 
-_measured = Memory[Measured](REMEMBERED)
+_product_cache = Memory[NormalisedProduct](CACHE_SIZE)
 
 
 class ConstrainedPrior:
-    """The base times some `potentials`, over the variables they read and all ancestors of those.
+    """The product of the base and some `potentials`.
 
-    The variables `completed` have an improper prior of their own, which the Potentials make proper.
+    It covers the variables that the Potentials read, and all their ancestors. The variables in
+    `completed` have an improper prior of their own, which the Potentials make proper.
     """
 
     def __init__(
@@ -105,10 +130,14 @@ class ConstrainedPrior:
         completed: Collection[str],
         pseudo_prior: PseudoPrior | None = None,
     ) -> None:
-        self.graphs, self.potentials, self.completed = graphs, potentials, set(completed)
+        self.graphs = graphs
+        self.potentials = potentials
+        self.completed = set(completed)
         self.base = base_of(dependencies(graphs, potentials), pseudo_prior)
-        self.columns, pseudo_prior = self.base.density.columns, self.base.density.pseudo_prior
-        self.dim, self._completed = int(self.columns.sum()), graphs.layout.mask(completed)
+        self.columns = self.base.density.columns
+        pseudo_prior = self.base.density.pseudo_prior
+        self.dim = int(self.columns.sum())
+        self._completed_columns = graphs.layout.mask(completed)
         self.names = graphs.layout.names_in(self.columns)
         self._terms = {name: graphs.terms[name] for name in [*sorted(completed), *potentials]}
         self._function = graphs.function(self._terms)
@@ -121,29 +150,34 @@ class ConstrainedPrior:
         )
 
     def base_draws(self, n: int, rng: Generator) -> Array:
-        """Return up to a batch of draws, without those that have overflowed."""
-        x = self.base.draw(min(n, BATCH_DRAWS, BATCH_VALUES // self.dim), rng)
+        """Return at most `n` base draws, limited to one batch and without any that overflowed."""
+        x = self.base.draw(min(n, MAX_BATCH_DRAWS, MAX_BATCH_VALUES // self.dim), rng)
         return x[np.isfinite(x).all(1)]
 
     def log_base(self, x: Array) -> Array:
+        """Return the normalised log density (n,) of the base."""
         return self.base.density(x) - self.base.log_mass
 
     def log_weight(self, x: Array) -> Array:
         """Return the log ratio of the product to the base, at points within the base's support."""
         if not len(x):
             return np.empty(0)
-        full, pseudo_prior = self.density.embedded(x), self.base.density.pseudo_prior
-        values = self._function(full).sum(1) - pseudo_prior.log_density(full, self._completed)
+        full = self.density.embedded(x)
+        pseudo_prior = self.base.density.pseudo_prior
+        values = self._function(full).sum(1) - pseudo_prior.log_density(
+            full, self._completed_columns
+        )
         return or_impossible(values)
 
     @cached_property
     def _violation(self) -> Callable[[Array], Array]:
+        """A function of full vectors that gives the Potentials' log value and their violation."""
         factors = [self.graphs.factors[name] for name in self._terms]
         logp = total(self._terms.values())
         return self.graphs.function({"logp": logp, "violation": violation(factors)})
 
     def violation(self, x: Array) -> Array:
-        """Return zero where the product is positive, and otherwise a distance from there."""
+        """Return zero where the product is positive, and elsewhere a distance from that region."""
         full = self.density.embedded(x)
         logp, distance = self._violation(full).T
         distance = np.nan_to_num(distance, nan=np.inf) + np.finfo(float).tiny
@@ -153,74 +187,94 @@ class ConstrainedPrior:
     def feasible(self) -> Array:
         """Draws from the base at which the product is positive."""
         rng = np.random.default_rng(0)
-        x = self.base_draws(BATCH_DRAWS, rng)
+        x = self.base_draws(MAX_BATCH_DRAWS, rng)
         x = x[self.log_base(x) > -np.inf]
         found = feasible_draws(x, self.log_base, self.violation, rng)
-        if found is None and len(hits := self._hits(rng)):
-            found = feasible_draws(np.vstack([hits, x]), self.log_base, self.violation, rng)
+        if found is None:
+            hits = self._draws_feasible_by_chance(rng)
+            if len(hits):
+                found = feasible_draws(np.vstack([hits, x]), self.log_base, self.violation, rng)
         if found is None:
             raise InfeasibleError(
-                f"The prior Potential {_listed(self.potentials)} is -inf or NaN at every point "
-                "that was tried, so the prior has no mass. Check that its constraints can be met. "
-                "Write an equality as a Deterministic, and an inequality with < or >."
+                f"The prior Potential {_quote_names(self.potentials)} is -inf or NaN at every "
+                "point that was tried, so the prior has no mass. Check that its constraints can be "
+                "met. Write an equality as a Deterministic, and an inequality with < or >."
             )
         return found
 
-    def _hits(self, rng: Generator) -> Array:
-        """Return base draws that meet the constraints by chance, if no distance leads there."""
+    def _draws_feasible_by_chance(self, rng: Generator) -> Array:
+        """Return base draws that happen to meet the constraints.
+
+        This is the last resort, for constraints whose violation does not show the way to them.
+        """
         hits = np.empty((0, self.dim))
         for _ in range(MAX_BATCHES):
-            x = self.base_draws(BATCH_DRAWS, rng)
-            if len(hits := np.vstack([hits, x[self.log_weight(x) > -np.inf]])) >= MIN_FEASIBLE:
+            x = self.base_draws(MAX_BATCH_DRAWS, rng)
+            hits = np.vstack([hits, x[self.log_weight(x) > -np.inf]])
+            if len(hits) >= MIN_FEASIBLE_DRAWS:
                 break
         return hits
 
-    def has_endless_mass(self, names: Collection[str]) -> bool:
+    def has_infinite_mass(self, names: Collection[str]) -> bool:
         """Return whether the mass fails to fall off as the named variables move away together."""
         layout = self.graphs.layout
         moving = layout.mask(names)[self.columns]
-        logs = any(slot.name in names and slot.name != slot.value_name for slot in layout)
-        distances = FAR_LOG if logs else FAR
+        transformed = any(slot.name in names and slot.name != slot.value_name for slot in layout)
+        distances = LOG_SCALE_TAIL_DISTANCES if transformed else TAIL_DISTANCES
         for sign in (1, -1):
             x = self.feasible[0] + sign * distances[:, None] * moving
+            # The density times the distance is the mass per unit of log distance.
             log_masses = self.density(x) + np.log(distances)
             if np.isfinite(log_masses).all() and (np.diff(log_masses) > -1e-3).all():
                 return True
         return False
 
     def wider_pseudo_prior(self) -> PseudoPrior | None:
-        """Return pseudo-priors that reach the product's mass, or None if the present ones do.
+        """Return pseudo-priors wide enough to cover the product, or None if the present ones are.
 
-        The weights are otherwise unbounded, as for a flat variable with a very wide prior.
+        A pseudo-prior that is too narrow gives unbounded weights. That happens if a Potential gives
+        a flat variable a very wide prior.
         """
         layout, pseudo_prior = self.graphs.layout, self.base.density.pseudo_prior
         widths = pseudo_prior.widths.copy()
         for slot in layout:
             if slot.name in self.completed and slot.name == slot.value_name:
-                shifts = np.r_[WIDTHS, -WIDTHS][:, None] * layout.mask([slot.name])[self.columns]
-                log_masses = self.density(self.feasible[0] + shifts) + np.tile(np.log(WIDTHS), 2)
-                if (width := np.tile(WIDTHS, 2)[log_masses.argmax()]) > WIDER * widths[slot.start]:
+                shifts = (
+                    np.r_[TRIAL_WIDTHS, -TRIAL_WIDTHS][:, None]
+                    * layout.mask([slot.name])[self.columns]
+                )
+                log_masses = self.density(self.feasible[0] + shifts) + np.tile(
+                    np.log(TRIAL_WIDTHS), 2
+                )
+                width = np.tile(TRIAL_WIDTHS, 2)[log_masses.argmax()]
+                if width > MAX_WIDTH_RATIO * widths[slot.start]:
                     widths[slot.span] = width
-        return (
-            None if (widths == pseudo_prior.widths).all() else replace(pseudo_prior, widths=widths)
-        )
+        if (widths == pseudo_prior.widths).all():
+            return None
+        return replace(pseudo_prior, widths=widths)
 
-    def _by_rejection(self) -> Rejection | None:
-        rng, log_weights = np.random.default_rng(0), np.empty(0)
+    def _normalise_by_rejection(self) -> RejectionSampler | None:
+        """Estimate the mass by plain Monte Carlo, or return None if too few draws carry weight."""
+        rng = np.random.default_rng(0)
+        log_weights = np.empty(0)
         for _ in range(MAX_BATCHES):
-            log_weights = np.r_[log_weights, self.log_weight(self.base_draws(BATCH_DRAWS, rng))]
-            if (bound := log_weights.max()) == -np.inf:
+            log_weights = np.r_[log_weights, self.log_weight(self.base_draws(MAX_BATCH_DRAWS, rng))]
+            bound = log_weights.max()
+            if bound == -np.inf:
                 return None
             weights = np.exp(log_weights - bound)
-            if (rate := weights.mean()) < max(MIN_ACCEPT_RATE, MIN_FEASIBLE / len(weights)):
+            rate = weights.mean()
+            if rate < max(MIN_ACCEPT_RATE, MIN_FEASIBLE_DRAWS / len(weights)):
                 return None
-            if (se := weights.std() / rate / np.sqrt(len(weights))) < WANTED_SE:
+            se = weights.std() / rate / np.sqrt(len(weights))
+            if se < LOG_MASS_SE_GOAL:
                 break
-        return Rejection(float(bound + np.log(rate)), float(se), float(bound), self)
+        return RejectionSampler(float(bound + np.log(rate)), float(se), float(bound), self)
 
-    def _by_annealing(self) -> StoredPriorDraws | Conditionally:
-        rough = self.feasible
-        layers = find_layers(self.graphs, self.density, rough, self.potentials)
+    def _normalise_by_annealing(self) -> StoredPriorDraws | ConditionallyNormal:
+        """Anneal from the base to the product, with the Potentials in the role of a likelihood."""
+        feasible = self.feasible
+        layers = find_layers(self.graphs, self.density, feasible, self.potentials)
         target = FunctionTarget(
             self.dim,
             self.base.draw,
@@ -229,46 +283,51 @@ class ConstrainedPrior:
             self.graphs.layout.discrete[self.columns],
             hints=Hints(
                 layers=layers if self.dim <= MAX_DENSE else (),
-                latents=latents_of(self.density, rough, -self.base.log_mass),
+                latents=latents_of(self.density, feasible, -self.base.log_mass),
             ),
             exact_prior=self.base.exact,
         )
-        draws = self.base_draws(len(rough), np.random.default_rng(1))
-        constrained = (self.log_weight(draws) > -np.inf).mean() < MIN_ACCEPT_RATE
-        return anneal_without_data(target, rough if constrained else None)
+        draws = self.base_draws(len(feasible), np.random.default_rng(1))
+        seldom_feasible = (self.log_weight(draws) > -np.inf).mean() < MIN_ACCEPT_RATE
+        return anneal_without_data(target, feasible if seldom_feasible else None)
 
-    def measured(self) -> Measured:
+    def normalise(self) -> NormalisedProduct:
         """Return the product's mass relative to the base, with a way to draw from the product."""
 
-        def measure() -> Measured:
-            status.tell(f"AIMS normalises the prior with {_listed(self.potentials)}.")
-            return (None if self.completed else self._by_rejection()) or self._by_annealing()
+        def measure() -> NormalisedProduct:
+            status.tell(f"AIMS normalises the prior with {_quote_names(self.potentials)}.")
+            by_rejection = None if self.completed else self._normalise_by_rejection()
+            return by_rejection or self._normalise_by_annealing()
 
         keys = self.density.fingerprint(), self.base.density.fingerprint()
-        found = _measured.get(keys if all(keys) else None, measure)
-        return replace(found, product=self) if isinstance(found, Rejection) else found
+        found = _product_cache.get(keys if all(keys) else None, measure)
+        # A cached sampler refers to the model for which it was made, so it is rebound to this one.
+        return replace(found, product=self) if isinstance(found, RejectionSampler) else found
 
-    def has_constant_mass(self, measured: Measured) -> bool:
+    def has_constant_mass(self, normalised: NormalisedProduct) -> bool:
         """Return whether the mass is finite, and the same at any value of the improper variables.
 
-        Their draws from the product then still follow their pseudo-prior.
+        If the mass does not depend on those variables, their draws from the product still follow
+        their pseudo-prior, which a Kolmogorov-Smirnov test checks.
         """
         pseudo_prior: PseudoPrior = self.density.pseudo_prior
-        if not (pseudo_prior.columns | self._completed)[self.columns].any():
+        if not (pseudo_prior.columns | self._completed_columns)[self.columns].any():
             return True
-        x = measured.draw(min(BATCH_DRAWS, BATCH_VALUES // self.dim), np.random.default_rng(0))
+        x = normalised.draw(
+            min(MAX_BATCH_DRAWS, MAX_BATCH_VALUES // self.dim), np.random.default_rng(0)
+        )
         x = np.unique(x, axis=0)
         if self.base.density.pseudo_prior.running_away(x, self.columns):
             return False
         scores = (self.density.embedded(x) - pseudo_prior.centres) / pseudo_prior.widths
         return all(
             stats.kstest(column, stats.t(PSEUDO_PRIOR_DF).cdf).statistic * np.sqrt(len(x))
-            < MAX_DISCREPANCY
+            < MAX_KS_STATISTIC
             for column in scores.T[pseudo_prior.columns & self.columns]
         )
 
 
-def _listed(names: Sequence[str]) -> str:
+def _quote_names(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names))
 
 
@@ -279,44 +338,60 @@ def dependencies(graphs: Graphs, potentials: Collection[str]) -> set[str]:
     return above.union(read).intersection(graphs.names)
 
 
-def _candidates(graphs: Graphs, base_of: BaseOf, improper: set[str]) -> Iterator[ConstrainedPrior]:
-    """Yield the products that may have a normalising constant, the most likely first."""
-    potentials, terms = graphs.prior_potentials, conditionals(graphs, graphs.prior_potentials)
-    read = improper.intersection(graphs.read_by(graphs.terms[name] for name in potentials))
-    whole = ConstrainedPrior(graphs, base_of, potentials, read)
+def _candidate_products(
+    graphs: Graphs, base_of: BaseOf, improper: set[str]
+) -> Iterator[ConstrainedPrior]:
+    """Yield the products that may have a normalising constant, the most likely first.
+
+    If no improper variable is involved, the only candidate has all the prior Potentials. Otherwise
+    the candidates differ in which improper variables they complete, and so in which Potentials
+    they can include.
+    """
+    potentials = graphs.prior_potentials
+    terms = conditionals(graphs, potentials)
+    improper_read = improper.intersection(graphs.read_by(graphs.terms[name] for name in potentials))
+    whole = ConstrainedPrior(graphs, base_of, potentials, improper_read)
     if not improper.intersection(whole.names):
         yield whole
         return
-    bounded = {name for name in read if not whole.has_endless_mass([name])}
+
+    # First complete only the variables whose conditional prior a Potential appears to be. Then
+    # complete every variable along which the mass is finite.
+    bounded = {name for name in improper_read if not whole.has_infinite_mass([name])}
     children = bounded & {name for term in terms for name in term.children}
-    for completed in [children, *([bounded] if bounded != children else [])]:
-        loose = {each.potential for each in terms if each.children & (improper - completed)}
-        if kept := [name for name in potentials if name not in loose]:
-            own = completed & dependencies(graphs, kept)
-            same = (kept, own) == (potentials, read)
-            product = whole if same else ConstrainedPrior(graphs, base_of, kept, own)
-            if not (own and product.has_endless_mass(own)):
-                wider = product.wider_pseudo_prior()
-                yield (
-                    product
-                    if wider is None
-                    else ConstrainedPrior(graphs, base_of, kept, own, wider)
-                )
-    apart = [name for name in potentials if not dependencies(graphs, [name]) & improper]
-    if apart and apart != potentials:
-        yield ConstrainedPrior(graphs, base_of, apart, ())
+    choices = [children] if bounded == children else [children, bounded]
+    for choice in choices:
+        left_out = {each.potential for each in terms if each.children & (improper - choice)}
+        kept = [name for name in potentials if name not in left_out]
+        if not kept:
+            continue
+        completed = choice & dependencies(graphs, kept)
+        is_whole = (kept, completed) == (potentials, improper_read)
+        product = whole if is_whole else ConstrainedPrior(graphs, base_of, kept, completed)
+        if completed and product.has_infinite_mass(completed):
+            continue
+        wider = product.wider_pseudo_prior()
+        if wider is not None:
+            product = ConstrainedPrior(graphs, base_of, kept, completed, wider)
+        yield product
+
+    # Finally, keep only the Potentials that involve no improper variable.
+    unaffected = [name for name in potentials if not dependencies(graphs, [name]) & improper]
+    if unaffected and unaffected != potentials:
+        yield ConstrainedPrior(graphs, base_of, unaffected, ())
 
 
 def normalise_potentials(
     graphs: Graphs, base_of: BaseOf, improper: Collection[str]
-) -> tuple[ConstrainedPrior, Measured] | None:
-    """Measure the prior Potentials that have a normalising constant. Return None if none has.
+) -> tuple[ConstrainedPrior, NormalisedProduct] | None:
+    """Return the product of the base and the prior Potentials that can be normalised, and its mass.
 
-    The variables `improper` have an improper prior of their own.
+    The result is None if no Potential has a normalising constant. The variables in `improper` have
+    an improper prior of their own.
     """
-    for product in _candidates(graphs, base_of, set(improper)):
+    for product in _candidate_products(graphs, base_of, set(improper)):
         try:
-            measured = product.measured()
+            normalised = product.normalise()
         except InfeasibleError:
             raise
         except (ValueError, RuntimeError) as error:
@@ -324,9 +399,10 @@ def normalise_potentials(
                 continue
             raise ValueError(
                 f"AIMS could not normalise the prior with the Potential "
-                f"{_listed(product.potentials)}. Check that their product has a finite mass. If "
-                'you need no evidence, declare it as "likelihood": the posterior is the same.'
+                f"{_quote_names(product.potentials)}. Check that their product has a finite "
+                'mass. If you need no evidence, declare it as "likelihood": the posterior is the '
+                "same."
             ) from error
-        if product.has_constant_mass(measured):
-            return product, measured
+        if product.has_constant_mass(normalised):
+            return product, normalised
     return None

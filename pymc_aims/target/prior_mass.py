@@ -1,7 +1,8 @@
-"""Draw from a density that has no generator, and measure its mass.
+"""Draw from a density that has no usable generator, and estimate its mass.
 
-Priors with an ordering, or without their normalising constant, need this. It is the sampler
-itself, run from a broad base density to the prior, and it costs no likelihood evaluations.
+Ordered variables need this, and so do priors that lack their normalising constant. The method is
+AIMS itself, run from a broad base density to the prior, so that the evidence of the run is the
+prior's mass. It costs no evaluations of the model's likelihood.
 """
 
 import time
@@ -33,18 +34,26 @@ from pymc_aims.utils import status
 from pymc_aims.utils.arrays import MAX_DENSE, Array, or_impossible, robust_spread
 from pymc_aims.utils.guesses import guess
 
-SILENCE = 10.0  # seconds, after which the user is told how far it has come
-POOL = 20_000  # draws; they give the log mass to a few thousandths
-CONSTRAINED_POOL = 8000  # draws within a rare constraint, where each takes many more steps
-LARGE_POOL = 2000  # the same for a large density
-KEPT = 500  # of those
-STEPS = 4  # from a member of the pool to a fresh draw
+# The number of seconds between messages that tell the user how far the run has come.
+PROGRESS_INTERVAL = 10.0
+# The number of draws of a run. They give the log mass to a few thousandths.
+POOL_SIZE = 20_000
+# The number of draws within a constraint that is seldom met, where each takes many more steps.
+CONSTRAINED_POOL_SIZE = 8000
+# The number of draws for a density of many dimensions, or for its hyperparameters.
+LARGE_MODEL_POOL_SIZE = 2000
+# Only this many draws of a density of many dimensions are stored, or used to check a fit.
+LARGE_MODEL_STORED_DRAWS = 500
+# The number of AIMS steps that turn a member of the pool into a fresh draw.
+REFRESH_STEPS = 4
+# The degrees of freedom of the Student-t base density. Its tails should be heavier than the
+# prior's.
 BASE_DF = 4.0
 
 
 @dataclass(frozen=True)
 class SampledDensity:
-    """A pool of draws, and the frozen AIMS kernel that makes new ones from them."""
+    """A density's mass, a pool of its draws, and a frozen AIMS proposal to make new draws."""
 
     log_mass: float
     log_mass_se: float
@@ -52,17 +61,22 @@ class SampledDensity:
     proposal: AIMSProposal
 
     def draw(self, n: int, rng: Generator) -> Array:
+        """Return draws (n, dim), by taking a few AIMS steps from random members of the pool."""
         starts = self.pool[rng.integers(len(self.pool), size=n)]
         path = self.proposal.proposal.path
         with np.errstate(all="ignore"):
             path = CountedPath(path.target).starting_at(path.start)
-            done = sweep(self.proposal, starts, STEPS, path, rng)
-        return done.pool.x[done.visits[-1]]
+            sweeps = sweep(self.proposal, starts, REFRESH_STEPS, path, rng)
+        return sweeps.pool.x[sweeps.visits[-1]]
 
 
 @dataclass(frozen=True)
 class StoredPriorDraws:
-    """Its draws repeat, which does for a model that asks them only where its prior lies."""
+    """A density's mass, and a fixed set of draws `x` that is resampled with replacement.
+
+    Repeated draws are enough for a model that uses them only to find the prior's location and
+    scale.
+    """
 
     log_mass: float
     log_mass_se: float
@@ -73,8 +87,11 @@ class StoredPriorDraws:
 
 
 @dataclass(frozen=True)
-class Conditionally:
-    """A density whose locals are normal given its `hyperparameters`, of which there may be none."""
+class ConditionallyNormal:
+    """A density whose latent variables are normal given its hyperparameters, and its mass.
+
+    `hyperparameters` draws from their marginal density. It is None if there are no hyperparameters.
+    """
 
     log_mass: float
     log_mass_se: float
@@ -82,7 +99,9 @@ class Conditionally:
     hyperparameters: SampledDensity | None
 
     def draw(self, n: int, rng: Generator) -> Array:
-        marginal, parts = self.marginal, []
+        """Return draws (n, dim), by drawing the hyperparameters and then the latent variables."""
+        marginal = self.marginal
+        parts = []
         hyperparameters = (
             np.empty((n, 0)) if self.hyperparameters is None else self.hyperparameters.draw(n, rng)
         )
@@ -98,22 +117,29 @@ class FailedChecksError(ValueError):
     """A run that sampled a prior density failed some of its diagnostics."""
 
 
-def _annealed(
+def _run_annealing(
     target: FunctionTarget, plan: Plan, start: Mixture | None = None
 ) -> tuple[Draws, Generator]:
-    told = time.monotonic()
+    """Run one chain, and return its draws and a generator. Raise an error if a check fails."""
+    last_message_time = time.monotonic()
     for chain in anneal(target, plan, Chain(seed=0), start):
-        if time.monotonic() > told + SILENCE:
+        if time.monotonic() > last_message_time + PROGRESS_INTERVAL:
             status.tell(f"AIMS is still sampling the prior, at β = {chain.beta:.3g}.")
-            told = time.monotonic()
+            last_message_time = time.monotonic()
     assert chain.draws is not None
-    if kinds := [each.kind.value for each in chain.draws.diagnostics]:
+    kinds = [each.kind.value for each in chain.draws.diagnostics]
+    if kinds:
         raise FailedChecksError(f"Its run failed these checks: {', '.join(kinds)}.")
     return chain.draws, chain.rng()
 
 
-def _sampled(target: FunctionTarget, base: Mixture, effort: float, size: int) -> SampledDensity:
-    draws, rng = _annealed(target, Plan(AdaptiveKernel(effort, starts=0), Schedule(), size), base)
+def _sample_density(
+    target: FunctionTarget, base: Mixture, effort: float, size: int
+) -> SampledDensity:
+    """Anneal from `base` to the target for `size` draws, and fit a proposal to them."""
+    draws, rng = _run_annealing(
+        target, Plan(AdaptiveKernel(effort, starts=0), Schedule(), size), base
+    )
     with np.errstate(all="ignore"):
         path = CountedPath(target).starting_at(base)
         pool = path.evaluate(draws.x, rng)
@@ -124,49 +150,56 @@ def _sampled(target: FunctionTarget, base: Mixture, effort: float, size: int) ->
 
 
 @guess(lambda: None, FailedChecksError)
-def _conditionally(target: FunctionTarget) -> Conditionally | None:
-    """For a normal field, such as a CAR or ICAR prior, whose mass is then a determinant."""
+def _as_conditionally_normal(target: FunctionTarget) -> ConditionallyNormal | None:
+    """Return the target as a conditionally normal density, or None if it is not one.
+
+    This suits a Gaussian field such as a CAR or ICAR prior. Given the hyperparameters, its mass
+    follows from a determinant, so only the hyperparameters need annealing.
+    """
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         marginal = set_up(CountedPath(target), False, None, rng)
         if not marginal.structure.quadratic:
             return None
-        found = Conditionally(0.0, 0.0, marginal, None)
-        if g := len(marginal.hyperparameters):
-            own = FunctionTarget.of_density(g, marginal.log_density)
-            hyperparameters = _sampled(own, base_of(marginal), 1.0, LARGE_POOL)
-            found = Conditionally(
+        found = ConditionallyNormal(0.0, 0.0, marginal, None)
+        n_hyperparameters = len(marginal.hyperparameters)
+        if n_hyperparameters:
+            marginal_target = FunctionTarget.of_density(n_hyperparameters, marginal.log_density)
+            hyperparameters = _sample_density(
+                marginal_target, base_of(marginal), 1.0, LARGE_MODEL_POOL_SIZE
+            )
+            found = ConditionallyNormal(
                 hyperparameters.log_mass, hyperparameters.log_mass_se, marginal, hyperparameters
             )
         else:
             found = replace(found, log_mass=float(marginal.log_density(np.empty((1, 0)))[0]))
-        tried = found.draw(KEPT, rng)[:, marginal.hyperparameters]
-        return None if completed(marginal, tried, rng) is None else found
+        trial_draws = found.draw(LARGE_MODEL_STORED_DRAWS, rng)[:, marginal.hyperparameters]
+        return None if completed(marginal, trial_draws, rng) is None else found
 
 
 def anneal_without_data(
     target: FunctionTarget, start: Array | None
-) -> Conditionally | StoredPriorDraws:
+) -> ConditionallyNormal | StoredPriorDraws:
     """Sample a target whose "likelihood" is a factor of a prior, and measure its evidence.
 
     `start` takes the place of the prior draws, where too few of those meet the constraints.
     """
-    if (
-        start is None
-        and may_integrate_out(target)
-        and (found := _conditionally(target)) is not None
-    ):
-        return found
+    if start is None and may_integrate_out(target):
+        found = _as_conditionally_normal(target)
+        if found is not None:
+            return found
     dense = target.dim <= MAX_DENSE
-    size = (POOL if start is None else CONSTRAINED_POOL) if dense else LARGE_POOL
+    size = (
+        (POOL_SIZE if start is None else CONSTRAINED_POOL_SIZE) if dense else LARGE_MODEL_POOL_SIZE
+    )
     plan = Plan(AdaptiveKernel(2.0), Schedule(), size, start=start, route=LaplaceRoute())
-    draws, _ = _annealed(target, plan)
+    draws, _ = _run_annealing(target, plan)
     return StoredPriorDraws(
-        draws.log_z, draws.log_z_se, draws.x if dense else draws.x[:KEPT].copy()
+        draws.log_z, draws.log_z_se, draws.x if dense else draws.x[:LARGE_MODEL_STORED_DRAWS].copy()
     )
 
 
-def filled(rough: Array) -> Array:
+def fill_non_finite(rough: Array) -> Array:
     """Return the draws with their column's median in place of each value that is not finite."""
     rough = np.where(np.isfinite(rough), rough, np.nan)
     rough[:, np.isnan(rough).all(0)] = 0.0
@@ -175,30 +208,41 @@ def filled(rough: Array) -> Array:
 
 def normalise(
     density: LogDensity, rough: Array, discrete: Array, layers: Sequence[Layer] = ()
-) -> SampledDensity | Conditionally | StoredPriorDraws:
-    """Sample `density`. The finite entries of `rough` (n, dim) hint at its place and scale.
+) -> SampledDensity | ConditionallyNormal | StoredPriorDraws:
+    """Estimate the mass of `density`, and return it with a way to draw from the density.
 
-    `layers` are its generations if it is hierarchical, without which the mass in the neck of a
-    funnel would be missed.
+    The finite entries of the approximate draws `rough` (n, dim) suggest its location and scale.
+    `discrete` (dim,) marks the integers. `layers` are the generations of a hierarchical density,
+    without which the mass in the neck of a funnel would be missed.
     """
-    finite, rough, dim = np.isfinite(rough), filled(rough), len(discrete)
+    finite = np.isfinite(rough)
+    rough = fill_non_finite(rough)
+    dim = len(discrete)
     target = replace(
         FunctionTarget.of_density(dim, density),
         draw_prior=StoredPriorDraws(0.0, 0.0, rough).draw,
         discrete=discrete,
     )
-    large = replace(target, hints=Hints(latents=latents_of(density, rough)))
-    if may_integrate_out(large) and (found := _conditionally(large)) is not None:
+    with_latents = replace(target, hints=Hints(latents=latents_of(density, rough)))
+    if (
+        may_integrate_out(with_latents)
+        and (found := _as_conditionally_normal(with_latents)) is not None
+    ):
         return found
     if dim > MAX_DENSE:
-        plan = Plan(AdaptiveKernel(starts=0), Schedule(), LARGE_POOL, route=LaplaceRoute())
-        draws, _ = _annealed(large, plan)
-        return StoredPriorDraws(draws.log_z, draws.log_z_se, draws.x[:KEPT].copy())
-    spread = robust_spread(np.where(finite | ~finite.any(0), rough, np.nan))
-    base = Mixture(np.ones(1), np.median(rough, axis=0)[None], np.diag(1 / spread)[None], BASE_DF)
+        plan = Plan(
+            AdaptiveKernel(starts=0), Schedule(), LARGE_MODEL_POOL_SIZE, route=LaplaceRoute()
+        )
+        draws, _ = _run_annealing(with_latents, plan)
+        return StoredPriorDraws(
+            draws.log_z, draws.log_z_se, draws.x[:LARGE_MODEL_STORED_DRAWS].copy()
+        )
+    scales = robust_spread(np.where(finite | ~finite.any(0), rough, np.nan))
+    base = Mixture(np.ones(1), np.median(rough, axis=0)[None], np.diag(1 / scales)[None], BASE_DF)
     if not layers:
-        return _sampled(target, base, 2.0, POOL)
-    # Funnels are opened only on a path that starts from the target's prior.
+        return _sample_density(target, base, 2.0, POOL_SIZE)
+    # The kernel uses the layers only on a path that starts from the target's prior. So the base
+    # becomes the prior, and the ratio of the density to the base becomes the likelihood.
     target = FunctionTarget(
         dim,
         base.draw,

@@ -1,6 +1,7 @@
 """Draw by rejection from a prior that a transform truncates, such as that of an ordered variable.
 
-Forward draws follow a hierarchy into the neck of its funnel, where annealing would lose mass.
+For a hierarchical prior this is better than annealing to the density. Forward draws reach the neck
+of its funnel, where annealing would lose mass.
 """
 
 from collections.abc import Callable, Collection
@@ -12,11 +13,11 @@ from numpy.random import Generator
 from pymc_aims.model import support
 from pymc_aims.model.graphs import FULL_RANK, Graphs, transform_names
 from pymc_aims.target.potentials import (
-    BATCH_DRAWS,
-    BATCH_VALUES,
+    LOG_MASS_SE_GOAL,
+    MAX_BATCH_DRAWS,
+    MAX_BATCH_VALUES,
     MAX_BATCHES,
     MIN_ACCEPT_RATE,
-    WANTED_SE,
 )
 from pymc_aims.utils.arrays import Array
 
@@ -32,8 +33,12 @@ def is_only_truncated(graphs: Graphs, names: Collection[str]) -> bool:
 
 
 @dataclass(frozen=True)
-class Truncated:
-    """The draws of `untruncated` that hold no NaN, which marks a value that is excluded."""
+class TruncatedPrior:
+    """A truncated prior, which is drawn by rejecting some forward draws.
+
+    `untruncated` returns forward draws, with NaN for each value that the transform excludes. It is
+    asked for at most `batch` draws at a time. The mass is the share of draws that have no NaN.
+    """
 
     log_mass: float
     log_mass_se: float
@@ -41,22 +46,27 @@ class Truncated:
     batch: int
 
     @classmethod
-    def measured(
+    def estimate(
         cls, untruncated: Callable[[int, Generator], Array], dim: int
-    ) -> "Truncated | None":
-        """Count the draws that are kept. Return None if they are too few for rejection to pay."""
-        rng, batch = np.random.default_rng(0), min(BATCH_DRAWS, BATCH_VALUES // dim)
+    ) -> "TruncatedPrior | None":
+        """Estimate the mass, or return None if too few draws are accepted for rejection to pay."""
+        rng = np.random.default_rng(0)
+        batch = min(MAX_BATCH_DRAWS, MAX_BATCH_VALUES // dim)
         kept = 0
         for count in range(1, MAX_BATCHES + 1):
             kept += int((~np.isnan(untruncated(batch, rng)).any(1)).sum())
-            if (rate := kept / (count * batch)) < MIN_ACCEPT_RATE:
+            rate = kept / (count * batch)
+            if rate < MIN_ACCEPT_RATE:
                 return None
-            if (se := np.sqrt((1 - rate) / kept)) < WANTED_SE:
+            se = np.sqrt((1 - rate) / kept)
+            if se < LOG_MASS_SE_GOAL:
                 break
         return cls(float(np.log(rate)), float(se), untruncated, batch)
 
     def draw(self, n: int, rng: Generator) -> Array:
-        kept, lacking = list[Array](), n
+        """Return `n` independent draws (n, dim)."""
+        kept: list[Array] = []
+        lacking = n
         while lacking > 0 or not kept:
             x = self.untruncated(min(int(lacking / np.exp(self.log_mass)) + 10, self.batch), rng)
             kept.append(x[~np.isnan(x).any(1)])

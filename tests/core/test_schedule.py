@@ -1,3 +1,5 @@
+"""The choice of each level's β."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,6 +12,7 @@ from pymc_aims.utils.arrays import effective_size, normalised
 
 
 def particles(log_like):
+    """Return equally weighted particles with these log likelihoods."""
     n = len(log_like)
     return Particles.of(Points.of(np.zeros((n, 1)), np.zeros(n), log_like), np.zeros(n))
 

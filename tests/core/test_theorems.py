@@ -30,7 +30,8 @@ EDGES = np.array([-1.2, -0.8, 0.0, 1.2, 1.6])
 N = 40_000
 
 
-def proposal_of(count, scale, rng):
+def random_walk_proposal(count, scale, rng):
+    """Return the paper's proposal at β = 1, around `count` weighted uniform anchors."""
     prior = PATH.evaluate(rng.uniform(LOW, HIGH, (count, 1)), rng)
     return GaussianProposal(
         Particles.of(prior, prior.log_target(1.0)).pruned(), np.array([scale]), 1.0
@@ -38,13 +39,13 @@ def proposal_of(count, scale, rng):
 
 
 def bound(proposal, rng):
-    """The least M with π ≤ M π̂."""
+    """Return the smallest M with π ≤ M π̂, the constant of Theorems 2 and 3."""
     grid = PATH.evaluate(np.linspace(LOW, HIGH, 4001)[:, None], rng)
     return np.exp(proposal.score(grid).overall.max() - BUMPS.log_z)
 
 
 def test_the_global_proposal_is_the_papers(rng):
-    proposal = proposal_of(30, 0.7, rng)
+    proposal = random_walk_proposal(30, 0.7, rng)
     points, anchors = PATH.evaluate(rng.uniform(LOW, HIGH, (20, 1)), rng), proposal.anchors
     logps = points.log_target(1.0)
     local = np.minimum(1, np.exp(logps[:, None] - anchors.points.log_target(1.0)))
@@ -54,8 +55,10 @@ def test_the_global_proposal_is_the_papers(rng):
 
 def test_theorem_1_detailed_balance(rng):
     states = PATH.evaluate(BUMPS.draw(N, rng), rng)
-    done = sweep(proposal_of(30, 0.7, rng), states, 1, PATH, rng)
-    before, after = (np.digitize(x[:, 0], EDGES) for x in (states.x, done.pool.x[done.visits[0]]))
+    sweeps = sweep(random_walk_proposal(30, 0.7, rng), states, 1, PATH, rng)
+    before, after = (
+        np.digitize(x[:, 0], EDGES) for x in (states.x, sweeps.pool.x[sweeps.visits[0]])
+    )
     flows = np.zeros((len(EDGES) + 1,) * 2)
     np.add.at(flows, (before, after), 1)
     assert flows.min() > 20
@@ -63,30 +66,35 @@ def test_theorem_1_detailed_balance(rng):
 
 
 def test_theorem_2_geometric_convergence(rng):
-    proposal = proposal_of(100, 1.2, rng)
+    proposal = random_walk_proposal(100, 1.2, rng)
     rate = 1 - 1 / bound(proposal, rng)
-    done = sweep(proposal, PATH.evaluate(np.full((N, 1), 1.4), rng), 40, PATH, rng)
+    sweeps = sweep(proposal, PATH.evaluate(np.full((N, 1), 1.4), rng), 40, PATH, rng)
     exact = np.diff(np.r_[0, BUMPS.cdf(EDGES), 1])
     noise = SIGMAS * np.sqrt(exact * (1 - exact) / N).sum() / 2
-    assert rate**40 < 0.05  # so the bound says something
-    for steps, visits in enumerate(done.visits, 1):
-        shares = np.bincount(np.digitize(done.pool.x[visits, 0], EDGES), minlength=len(exact)) / N
+    assert rate**40 < 0.05  # Otherwise the bound would be too weak to test.
+    for steps, visits in enumerate(sweeps.visits, 1):
+        shares = np.bincount(np.digitize(sweeps.pool.x[visits, 0], EDGES), minlength=len(exact)) / N
         assert np.abs(shares - exact).sum() / 2 <= rate**steps + noise
 
 
 @pytest.mark.parametrize("scale", [0.9, 1.5, 3.0])
 def test_theorem_3_bounds_on_acceptance(scale, rng):
-    proposal = proposal_of(100, scale, rng)
-    done = sweep(proposal, PATH.evaluate(BUMPS.draw(N, rng), rng), 1, PATH, rng)
+    proposal = random_walk_proposal(100, scale, rng)
+    sweeps = sweep(proposal, PATH.evaluate(BUMPS.draw(N, rng), rng), 1, PATH, rng)
     noise = SIGMAS * 0.5 / np.sqrt(N)
-    assert 0 < 1 / bound(proposal, rng) - noise <= done.global_accepts / N <= done.local_accepts / N
+    assert (
+        0
+        < 1 / bound(proposal, rng) - noise
+        <= sweeps.global_accepts / N
+        <= sweeps.local_accepts / N
+    )
 
 
 def test_draws_decorrelate_as_anchors_multiply(rng):
     def correlation(count):
         states = PATH.evaluate(BUMPS.draw(1000, rng), rng)
-        done = sweep(proposal_of(count, 0.15, rng), states, 1, PATH, rng)
-        return np.corrcoef(states.x[:, 0], done.pool.x[done.visits[0], 0])[0, 1]
+        sweeps = sweep(random_walk_proposal(count, 0.15, rng), states, 1, PATH, rng)
+        return np.corrcoef(states.x[:, 0], sweeps.pool.x[sweeps.visits[0], 0])[0, 1]
 
     runs = np.array([[correlation(count) for _ in range(40)] for count in (8, 40, 1000)])
     errors = runs.std(1) / np.sqrt(40)

@@ -30,7 +30,7 @@ def test_the_densities_are_pymcs(rng):
     np.testing.assert_allclose(np.c_[target.log_prior(x), target.log_likelihood(x, None)], expected)
 
 
-def test_the_own_scale_has_no_jacobian():
+def test_untransformed_variables_have_no_jacobian():
     target = target_of(shapes.bounded_scale().model, own_scale=True)
     expected = [-np.inf, -np.log(3.5), -np.log(3.5)]
     np.testing.assert_allclose(target.log_prior(np.array([[0.4], [1.0], [3.9]])), expected)
@@ -102,7 +102,7 @@ def test_the_prior_is_proposed_only_if_its_draws_follow_it(build):
     assert target_of(build().model).exact_prior == (build is kinds.zero_sum)
 
 
-def test_draws_at_the_end_of_the_floating_point_numbers_are_a_symptom():
+def test_draws_next_to_overflow_give_a_diagnostic():
     with pm.Model() as model:
         pm.Normal("x", 0, 2 + pm.math.sin(pm.InverseGamma("variance", 0.001, 0.001)))
     prior = target_of(model).prior

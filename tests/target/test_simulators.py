@@ -40,7 +40,7 @@ def test_matched_candidates_are_the_same_on_workers_and_after_a_stop(tmp_path):
     call = {"chains": 1, "checkpoint": tmp_path / "run.npz"}
     stats = whole["sample_stats"]
     assert "resampled" in stats.attrs["route"]
-    assert stats["global_accept_rate"][:, -1].isnull().all()  # no chain made the draws
+    assert stats["global_accept_rate"][:, -1].isnull().all()  # The draws were resampled.
     limit = int(whole["sample_stats"]["n_evaluations"].sum()) - 100
     with pytest.warns(pm_aims.AIMSWarning, match="max_evaluations"):
         sample(model, 1000, max_evaluations=limit, **call)
