@@ -5,6 +5,7 @@ the same order, and gets them from here.
 """
 
 import hashlib
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -30,6 +31,7 @@ class EvaluationCache:
     ) -> None:
         self.target, self.progress, self.report = target, start, report
         self.auxiliary_outputs = [start.auxiliary_outputs]
+        self._requests: Counter[str] = Counter()  # How often this level has asked for each batch.
 
     def _probes(self, x: Array, seeds: Array | None, values: Array) -> Probes:
         possible = np.isfinite(values)
@@ -86,6 +88,11 @@ class EvaluationCache:
         hashed.update(b"" if seeds is None else seeds.tobytes())
         hashed.update(" ".join(self.target.likelihood.auxiliary_outputs).encode())
         key = hashed.hexdigest()[:32]
+        # The sampler counts a batch every time that it asks for it. So each request has its own
+        # entry, and the reported evaluations are the ones that were made.
+        self._requests[key] += 1
+        if self._requests[key] > 1:
+            key = f"{key} request {self._requests[key]}"
         if (rows := self.progress.evaluation_cache.get(key)) is None:
             rows = self._evaluated(key, method, x, seeds, compiled)
             self._record(key, x, seeds, rows)
@@ -107,4 +114,5 @@ class EvaluationCache:
             saved=dict(saved),
         )
         self.auxiliary_outputs = [kept]
+        self._requests.clear()
         self.report(self.progress)

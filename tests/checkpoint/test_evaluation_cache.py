@@ -1,0 +1,30 @@
+"""The evaluation cache replays an unfinished level, and counts what was evaluated."""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from pymc_aims.checkpoint.evaluation_cache import EvaluationCache
+from pymc_aims.checkpoint.progress import Progress
+from pymc_aims.core.state import Chain
+
+
+def test_a_batch_that_a_level_asks_for_twice_is_counted_twice_and_replayed():
+    def evaluate(method, x, seeds, compiled):
+        evaluated.extend(x)
+        return x.copy()
+
+    def run_level(progress):
+        cache = EvaluationCache(target, progress, report=lambda update: None)
+        for _ in range(2):
+            np.testing.assert_array_equal(cache("values", x, None, False), x)
+        return cache.progress
+
+    evaluated, x = [], np.arange(5.0)[:, None]
+    likelihood = SimpleNamespace(black_box=True, auxiliary_outputs={}, width=lambda method: 1)
+    target = SimpleNamespace(likelihood=likelihood, runner=evaluate)
+    # With an earlier batch in the level, the cache takes no probes, which would need a prior.
+    stopped = run_level(Progress(0, Chain(0), {"earlier": x[:0]}))
+    assert stopped.billed().evaluations == len(evaluated) == 10
+    run_level(stopped)
+    assert len(evaluated) == 10
