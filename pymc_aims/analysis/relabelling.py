@@ -69,4 +69,4 @@ def undo_relabelling(reduction: ReducedModel, x: Array, rng: Generator) -> Array
     with np.errstate(all="ignore"):
         points = path.evaluate(x[spaced(len(x), n_probes)], rng)
         search = _FullSymmetrySearch(Axes(reduction.graphs), points, n_probes, path, rng)
-        return reduction.whole(shuffled(search.exact(), x, rng), rng)
+        return reduction.whole(shuffled(search.find_all(), x, rng), rng)
