@@ -16,7 +16,7 @@ def _at_draws(finder: Finder, target: ModelTarget, x: Array) -> list[Symmetry]:
     """Search at the draws, for a route that samples without folding, as Laplace's does."""
     path, rng = CountedPath(target), np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        return finder.find(path.evaluate(x[spaced(len(x), PROBES)], rng), path, rng)[0]
+        return finder.find(path.evaluate(x[spaced(len(x), PROBES)], rng), path, rng)
 
 
 def common_order(

@@ -8,9 +8,8 @@ import pytensor
 import pytest
 
 from example_models import exotic
-from pymc_aims.laplace import selection
+from pymc_aims.laplace import layers, selection
 from pymc_aims.laplace.latent import UnsuitedError
-from pymc_aims.model import hierarchy
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.reduction import reduced_model
 from pymc_aims.target import likelihood
@@ -52,7 +51,7 @@ def test_an_expected_error_gives_nothing(error):
         (reduced_model, "leave_out", exotic.of_integers),
         (selection, "find_structure", exotic.of_a_hierarchy),
         (selection, "uses", exotic.of_a_hierarchy),
-        (hierarchy, "support_point", exotic.of_a_hierarchy),
+        (layers, "support_point", exotic.of_a_hierarchy),
         (likelihood, "Batched", exotic.of_a_hierarchy),
     ],
 )
