@@ -1,4 +1,4 @@
-"""The kernels' settings, as users give them."""
+"""The settings that users pass as `kernel`. The `samplers` package implements the kernels."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from pymc_aims.utils import checks
 
 
-def _store_count(settings: object, name: str, least: int) -> None:
-    """Check a count in frozen settings, and store it as an int."""
-    object.__setattr__(settings, name, checks.whole(name, getattr(settings, name), least))
+def _store_count(settings: object, name: str, minimum: int) -> None:
+    """Check that the field `name` is an integer of at least `minimum`, and store it as an int."""
+    object.__setattr__(settings, name, checks.whole(name, getattr(settings, name), minimum))
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Agreement:
     """The paper's stopping rule: go on drawing at β = 1 until the chains agree.
 
     The draws are doubled until the chains' means of one variable are all within `tolerance` of
-    each other. If they are not by `max_draws`, the run ends with an `AIMSWarning`.
+    each other. If they still differ at `max_draws`, the run ends with an `AIMSWarning`.
 
     Parameters
     ----------
@@ -28,7 +28,7 @@ class Agreement:
     tolerance : float
         The paper's ε, on the variable's own scale.
     max_draws : int
-        The cap on each chain's draws.
+        The largest number of draws in each chain.
 
     Examples
     --------
@@ -60,27 +60,30 @@ class Adaptive:
     ----------
     effort : float
         Scales the effective sample size of each level, and the search for modes. Raise it after
-        a warning. Lower it, to 0.2 or so, for a costly likelihood of few parameters. On a
-        surface with very many peaks, such as a period's or a change point's, under 1 it only
-        limits the search.
+        a warning. Lower it, to 0.2 or so, for an expensive likelihood with few parameters. If the
+        likelihood has very many peaks, as for a period or a change point, a value below 1 limits
+        only the search.
     starts : int, optional
         How many independent prior draws each chain optimises in its search for modes. A mode
         whose basin holds a share p of the prior is missed with probability (1 − p)^starts. The
         default is 350 times `effort`. 0 turns every search for modes off.
     gradient : bool, optional
-        Whether local moves use the model's gradient, if it has one. By default they do from 20
-        dimensions on. False never takes a gradient of the likelihood.
+        Whether the MCMC moves use the model's gradient, if it has one. By default they do from 20
+        dimensions on, or if moves without it mix slowly. With False, the likelihood is never
+        differentiated.
     retries : int
-        How many times a chain that shows a symptom starts over, with three times the effort,
+        How many times a chain that fails a diagnostic starts over, with three times the effort,
         before the run warns.
     until : Agreement, optional
         A stopping rule that may add draws.
     structure : bool
-        Whether to look for exchangeable parts and sign flips, of which one copy is then sampled,
-        and for integers that can be summed out. The result is that of the model as written.
+        Whether to look for symmetries (exchangeable parts and sign flips) and for integers that
+        can be summed out. Only one of the symmetric copies is then sampled, but the result still
+        describes the model as it was written.
     relabel : bool
-        Whether exchangeable parts come back in one consistent order, so that their summaries mean
-        something. By default they are shuffled, as they are in the posterior.
+        Whether exchangeable parts, such as a mixture's components, are returned in one consistent
+        order, so that each can be summarised. By default their order is random, as it is in the
+        posterior.
 
     Examples
     --------
@@ -113,23 +116,45 @@ class Adaptive:
 Scale = float | Mapping[str, ArrayLike]
 
 
+def _store_as_tuple(settings: object, name: str) -> None:
+    """If the field `name` has an entry for each level, store it as a non-empty tuple."""
+    value = getattr(settings, name)
+    if isinstance(value, np.ndarray):
+        value = value.tolist()  # An array with no dimensions becomes a number.
+    if isinstance(value, list | tuple | range):
+        if not value:
+            raise ValueError(f"`{name}` is empty. Give an entry for each level, or None.")
+        value = tuple(value)
+    object.__setattr__(settings, name, value)
+
+
+def _check_scale(scale: Scale) -> None:
+    """Check that every number in one level's scale is positive."""
+    if not isinstance(scale, Mapping):
+        checks.positive("scale", scale)
+        return
+    for entry in scale.values():
+        for value in np.ravel(entry).tolist():
+            checks.positive("scale", value)
+
+
 @dataclass(frozen=True)
 class RandomWalk:
     """The paper's kernel: one Markov chain a level, with Gaussian proposals around the anchors.
 
-    It collapses beyond some ten dimensions, and is here to reproduce the paper.
+    It mixes very poorly above about ten dimensions, and is provided to reproduce the paper.
 
     Parameters
     ----------
     scale : float, dict or list, optional
         The paper's c: the proposal's standard deviation, on the variables' own scale. A dict
         gives one for each variable, by name. A list gives a number or a dict for each level
-        from 1 on, and its last entry serves the levels after it. By default it is tuned at each
-        level on the global acceptance rate.
+        from 1 on, and its last entry is used for all later levels. By default it is tuned at each
+        level to raise the global acceptance rate.
     lengths : list of int, optional
         The paper's N₀, N₁, ...: the number of prior draws, then each chain's length. The last
-        entry serves the levels after it. The chain at β = 1 always has `draws` states, and by
-        default so do all.
+        entry is used for all later levels. The chain at β = 1 always has `draws` states, and by
+        default every level has that many.
     until : Agreement, optional
         A stopping rule that may add draws.
 
@@ -144,18 +169,11 @@ class RandomWalk:
     until: Agreement | None = None
 
     def __post_init__(self) -> None:
-        for name in ("scale", "lengths"):
-            if isinstance(value := getattr(self, name), list | tuple | range | np.ndarray):
-                value = value.tolist() if isinstance(value, np.ndarray) else value
-                if isinstance(value, Sequence) and not value:
-                    raise ValueError(f"`{name}` is empty. Give an entry for each level, or None.")
-                object.__setattr__(
-                    self, name, tuple(value) if isinstance(value, Sequence) else value
-                )
-        for scale in () if self.scale is None else levels_of(self.scale):
-            for entry in scale.values() if isinstance(scale, Mapping) else [scale]:
-                for value in np.ravel(entry).tolist() if isinstance(scale, Mapping) else [entry]:
-                    checks.positive("scale", value)
+        _store_as_tuple(self, "scale")
+        _store_as_tuple(self, "lengths")
+        if self.scale is not None:
+            for scale in levels_of(self.scale):
+                _check_scale(scale)
         if self.lengths is not None:
             if not isinstance(self.lengths, tuple):
                 raise TypeError(
@@ -167,5 +185,5 @@ class RandomWalk:
 
 
 def levels_of(scale: Scale | Sequence[Scale]) -> tuple[Scale, ...]:
-    """A scale setting, as one entry for each level."""
+    """Return a `RandomWalk.scale` as a tuple with one entry for each level."""
     return scale if isinstance(scale, tuple) else (scale,)

@@ -28,20 +28,22 @@ from pymc_aims.utils.arrays import MAX_DENSE, Array
 
 @dataclass_state
 class AIMSState(StepMethodState):
+    """The part of the step method's state that PyMC saves and restores."""
+
     tune: bool
 
 
 class AIMS(BlockedStep):
     """A step method that anneals at its first step, and then draws from the frozen AIMS kernel.
 
-    Given only some of the variables, it is a block of a compound step. It then anneals with the
-    others held where they are, and again a few times during tuning as they move. It gives no
-    evidence: `sample_aims` does.
+    If it is given only some of the variables, it is one block of a compound step. It then anneals
+    with the other variables held at their current values, and anneals again a few times during
+    tuning as they move. It does not estimate the evidence; use `sample_aims` for that.
 
     Parameters
     ----------
     vars : list of variables, optional
-        By default, all free variables.
+        The variables to sample. By default, all free variables.
     kernel : Adaptive, optional
         The settings of the annealing.
     threshold : float
@@ -53,7 +55,7 @@ class AIMS(BlockedStep):
     -----
     `sample_stats` gains `beta`, `local_accept_rate`, `global_accept_rate` and `n_evaluations` for
     each draw, and `n_symptoms`, which is positive if an annealing failed a diagnostic, or if
-    the likelihood has been NaN. Each of those also gives an `AIMSWarning`, once for a chain.
+    the likelihood has been NaN. Each such problem also gives one `AIMSWarning` in each chain.
 
     Examples
     --------
@@ -101,16 +103,22 @@ class AIMS(BlockedStep):
         self.rng, self.tune = get_random_generator(rng), True
         self._stepper: Stepper | None = None
         self._reported: set[object] = set()
-        self._derive()
+        self._build_target()
 
-    def _derive(self, moving_data: bool = False) -> None:
-        """Derive the target from the model as it stands. Its rewritten graphs are reused."""
-        model, self._data = self._model, DataWatch(self._model)
+    def _build_target(self, moving_data: bool = False) -> None:
+        """Build the target from the current model, reusing its rewritten graphs.
+
+        The target is conditional if other step methods own some variables, or if `moving_data` says
+        that the data change between draws. Its `context` then holds the current values of all the
+        variables.
+        """
+        model, self._data_watch = self._model, DataWatch(self._model)
         names = {model.values_to_rvs[value].name for value in self.vars}
         held = {rv.name for rv in model.free_RVs} - names
-        self._graphs, context = Graphs(model, False, self._compile_kwargs, held), None
+        self._graphs = Graphs(model, False, self._compile_kwargs, held)
         check_size(self._graphs.layout, names, MAX_DENSE)
         self._conditional = bool(held or moving_data)
+        context = None
         if self._conditional:
             context = self._graphs.layout.point(self._initial_point or model.initial_point(0))
         self._target = ModelTarget(
@@ -123,62 +131,69 @@ class AIMS(BlockedStep):
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Each chain derives its own target."""
-        return vars(self) | dict.fromkeys(["_stepper", "_target", "_graphs", "_data"])
+        """Pickle the step without its target and sampler, which each chain builds for itself."""
+        return vars(self) | dict.fromkeys(["_stepper", "_target", "_graphs", "_data_watch"])
 
     def setup_chain(self, rng: Any, tune: int | None = None, draws: int = 0) -> None:
         """Begin a chain, which anneals and tunes on its own."""
         self.rng, self._stepper = get_random_generator(rng, copy=False), None
         self._reported = set()
-        self.tune = tune != 0  # where it is not told, PyMC stops the tuning before the first draw
+        # If `tune` is not given, PyMC itself stops the tuning before the first draw.
+        self.tune = tune != 0
 
-    set_rng = setup_chain  # PyMC's name for it before 6.5
+    set_rng = setup_chain  # PyMC calls the method by this name before version 6.5.
 
     def _follow_data(self) -> None:
-        """Another step, or a callback, may set a shared variable between two draws."""
-        shapes = self._data.shapes
-        if not self._data.changed():
+        """Update the target if another step or a callback has changed a shared variable.
+
+        A conditional target only reads the new values, unless their shapes have changed. Otherwise
+        the target is rebuilt as a conditional one, and the chain anneals again.
+        """
+        shapes = self._data_watch.shapes
+        if not self._data_watch.changed():
             return
-        if self._conditional and shapes == self._data.shapes:
+        if self._conditional and shapes == self._data_watch.shapes:
             self._target.likelihood.read_data()
             for function in self._graphs.functions:
                 function.read_data()
         else:
-            self._derive(moving_data=True)
+            self._build_target(moving_data=True)
             self._stepper = None
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, float]]]:
         """Take one step from `point`."""
         if self._stepper is None:
-            self._derive()
+            self._build_target()
         else:
             self._follow_data()
         target, layout = self._target, self._target.layout
-        flat, spent = layout.point(point), 0
+        flat = layout.point(point)
+        evaluations_before = 0
         if self._stepper is None:
             target.context[:] = flat
             self._stepper = self._anneal()
         else:
-            spent = self._stepper.path.evaluations
+            evaluations_before = self._stepper.path.evaluations
             if self._conditional or (flat != target.context).any():
                 target.context[:] = flat
                 self._stepper.move_to(
                     layout.spread(flat[None], self.rng)[:, target.columns], self.tune
                 )
-        flat[target.columns], local, overall = self._stepper.draw(self.tune)
+        flat[target.columns], local_rate, global_rate = self._stepper.draw(self.tune)
         values = layout.unflatten(flat[None])
         point = point | {value.name: values[value.name][0, ...] for value in self.vars}
         target.context[:] = layout.point(point)
         statistics = {
             "beta": 1.0,
-            "local_accept_rate": local,
-            "global_accept_rate": overall,
-            "n_evaluations": self._stepper.path.evaluations - spent,
+            "local_accept_rate": local_rate,
+            "global_accept_rate": global_rate,
+            "n_evaluations": self._stepper.path.evaluations - evaluations_before,
             "n_symptoms": self._report(self._stepper),
         }
         return point, [statistics | dict.fromkeys(compat.TUNE_STATISTIC, self.tune)]
 
     def _anneal(self) -> Stepper:
+        """Anneal to the current target, and return the sampler that makes the draws."""
         settings, conditional = self._settings, self._conditional
         kernel = wiring.build_adaptive(settings)
         with threadpool_limits(1):
@@ -187,9 +202,10 @@ class AIMS(BlockedStep):
             )
 
     def _report(self, stepper: Stepper) -> int:
-        """Warn once of each failed diagnostic and of NaNs, and return how many there are now.
+        """Warn once about each failed diagnostic and about NaNs, and return the number of problems.
 
-        A block anneals again during tuning, and may meet NaNs only once other variables move.
+        This runs at every step, because a block anneals again during tuning, and may meet NaNs only
+        after the other variables have moved.
         """
         hints = self._target.hints
         texts = {each.kind: worded(each, hints.describe) for each in stepper.diagnostics}

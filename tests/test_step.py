@@ -1,3 +1,5 @@
+"""The `AIMS` step method in `pm.sample`, alone and as a block of a compound step."""
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -114,7 +116,7 @@ def test_a_block_of_integers():
     assert_posterior(idata, case)
 
 
-def test_what_it_cannot_do():
+def test_random_walk_and_a_partial_block_of_a_simulator_are_refused():
     with models.line().model, pytest.raises(TypeError, match="sample_aims for RandomWalk"):
         pm_aims.AIMS(kernel=pm_aims.RandomWalk())
     with shapes.tiny_epsilon_simulator().model as model, pytest.raises(ValueError, match="'level'"):

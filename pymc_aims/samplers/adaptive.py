@@ -1,6 +1,6 @@
-"""The default kernel: explore the prior's draws, sample each level, and draw at β = 1.
+"""The default kernel, which explores the prior, samples each level, and makes the draws at β = 1.
 
-`docs/method.md` gives it as pseudocode, which `AdaptiveKernel.sample_level` follows.
+`AdaptiveKernel.sample_level` is the top of the algorithm. docs/method.md gives it as pseudocode.
 """
 
 import math
@@ -22,31 +22,42 @@ from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.multistart import DEFAULT_STARTS
 from pymc_aims.samplers import first_search, level
 from pymc_aims.samplers.context import Context
-from pymc_aims.samplers.final_draws import Pass, last_pass
+from pymc_aims.samplers.final_draws import FinalPass, run_final_pass
 from pymc_aims.samplers.final_level import sample_posterior
-from pymc_aims.samplers.funnels import loose_noises
-from pymc_aims.samplers.noisy import resampled_pass, too_noisy
+from pymc_aims.samplers.funnels import noises_that_may_vanish
+from pymc_aims.samplers.noisy import needs_resampling, run_resampling_pass
 from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.state import Adaptation, Hotter
 
-RETRY_EFFORT = 3.0  # each attempt's effort over the one before
-# The least effort on a rugged surface. Its many minor peaks show only in the levels' points, no
-# symptom tells of those that are lost, and the scans cost more than the levels do.
-RUGGED_EFFORT = 1.0
-PRIOR_SIZE = 3 * level.BASE_SIZE  # prior draws, which are all that can hit a lone spike
-PRIOR_PER_DIM = 20  # the least for each dimension
-MIN_LEVEL_SIZE = 40  # effective draws, under which a level may well have lost a mode
-MIN_NOISY_SIZE = 20  # the same under a random likelihood, whose levels may aim at only 50
+# Each retry multiplies the effort by this factor.
+RETRY_EFFORT_FACTOR = 3.0
+# A rugged surface gets at least this effort. Only the levels' points find its many minor peaks, no
+# diagnostic detects their loss, and the scans cost more than the levels in any case.
+MIN_RUGGED_EFFORT = 1.0
+# The number of prior draws at an effort of one. Only these can hit an isolated narrow peak.
+PRIOR_DRAWS = 3 * level.BASE_SIZE
+# In high dimensions, there are this many prior draws for each dimension instead.
+MIN_PRIOR_DRAWS_PER_DIM = 20
+# A level with a smaller effective size than this may well have lost a mode.
+MIN_LEVEL_SIZE = 40
+# The limit is lower for a random likelihood, whose levels may aim for a size of only 50.
+MIN_NOISY_LEVEL_SIZE = 20
 
 
 class SymmetryFinder(Protocol):
+    """Detects symmetries. The `symmetry` package implements this protocol."""
+
     def find(self, prior: Points, path: CountedPath, rng: Generator) -> list[Symmetry]:
         """Return the symmetries of the posterior, as tested at some of the prior's draws."""
 
 
 @dataclass(frozen=True)
 class AdaptiveKernel:
-    """See `pymc_aims.Adaptive` for the settings, and `run.Kernel` for the methods."""
+    """The default implementation of `core.anneal.Kernel`.
+
+    `pymc_aims.Adaptive` documents `effort`, `starts` and `gradient`. Without a `finder`, no
+    symmetries are searched for.
+    """
 
     effort: float = 1.0
     starts: int | None = None
@@ -62,57 +73,72 @@ class AdaptiveKernel:
         path: CountedPath,
         rng: Generator,
     ) -> Level:
-        state = _with_hotter(chain, beta, rng)
+        """Sample the level at `beta`. At β = 1, also make the posterior draws and check them."""
+        state = _with_hotter_level(chain, beta, rng)
         if not state.explored:
             state = self.explored(replace(chain, kernel_state=state), path, rng)
-        context = self.context(state, chain.attempt, beta, path, rng).with_noise_of(anchors)
-        context, own = level.folded(context, level.jumped(context, anchors))
-        if too_noisy(context):
-            done = resampled_pass(context, own, draws)
+        context = self.context(state, chain.attempt, beta, path, rng).with_measured_noise(anchors)
+        moved_anchors = level.jump_to_far_peaks(context, anchors)
+        context, moved_anchors = level.prepare_domain(context, moved_anchors)
+        if needs_resampling(context):
+            result = run_resampling_pass(context, moved_anchors, draws)
         else:
-            context, pool, mcmc_chains = level.sample_level(context, own)
-            particles = pool.particles
+            sampled = level.sample_level(context, moved_anchors)
+            particles = sampled.pool.particles
             if beta < 1:
-                statistics = mcmc_chains.statistics | {"ess": particles.size}
-                return Level(particles, statistics, context.state)
-            sampled, starts = level.Sampled(context, pool, mcmc_chains), self._starts(context)
-            context, done = sample_posterior(sampled, draws, chain.product(anchors)[0], starts)
-        found = _diagnostics(chain, anchors, context, done)
-        return _last_level(done, done.pool.particles, context.state, found)
+                statistics = sampled.mcmc_chains.statistics | {"ess": particles.size}
+                return Level(particles, statistics, sampled.context.state)
+            log_z, _ = chain.product(anchors)
+            n_starts = self._multistart_count(sampled.context)
+            context, result = sample_posterior(sampled, draws, log_z, n_starts)
+        diagnostics = _check_run(chain, anchors, context, result)
+        return _posterior_level(result, result.pool.particles, context.state, diagnostics)
 
     def draw_more(self, chain: Chain, draws: int, path: CountedPath, rng: Generator) -> Level:
+        """Make further draws for a chain that has finished, with one more final pass."""
         assert chain.particles is not None
         state = Adaptation.of(chain)
         context = self.context(state, chain.attempt, 1.0, path, rng)
-        context, anchors = level.folded(context.with_noise_of(chain.particles), chain.particles)
-        if too_noisy(context):
-            done = resampled_pass(context, anchors, draws)
+        context, anchors = level.prepare_domain(
+            context.with_measured_noise(chain.particles), chain.particles
+        )
+        if needs_resampling(context):
+            result = run_resampling_pass(context, anchors, draws)
         else:
-            done = last_pass(context, ImportancePool(1.0, anchors), draws)
-        return _last_level(done, chain.particles, state)
+            result = run_final_pass(context, ImportancePool(1.0, anchors), draws)
+        return _posterior_level(result, chain.particles, state)
 
-    def _starts(self, context: Context) -> int:
+    def _multistart_count(self, context: Context) -> int:
         """Return the number of prior draws that the search at β = 1 optimises."""
         target = context.path.target
         if not (context.state.search or target.discrete.all() or target.random):
-            return 0  # the likelihood is flat, or has noise that no seed controls
+            # The search is turned off, or the likelihood is flat or has noise that no seed fixes.
+            return 0
         return math.ceil(DEFAULT_STARTS * context.effort) if self.starts is None else self.starts
 
     def effort_at(self, attempt: int) -> float:
-        return self.effort * RETRY_EFFORT**attempt
+        """Return the effort of a chain that has started over `attempt` times."""
+        return self.effort * RETRY_EFFORT_FACTOR**attempt
 
     def initial_size(self, dim: int, draws: int, attempt: int) -> int:
-        size = self.effort_at(attempt) * max(PRIOR_SIZE, PRIOR_PER_DIM * dim)
-        return max(int(size), PRIOR_PER_DIM)
+        """Return the number of prior draws."""
+        size = self.effort_at(attempt) * max(PRIOR_DRAWS, MIN_PRIOR_DRAWS_PER_DIM * dim)
+        return max(int(size), MIN_PRIOR_DRAWS_PER_DIM)
 
     def context(
         self, state: Adaptation, attempt: int, beta: float, path: CountedPath, rng: Generator
     ) -> Context:
-        kernel = replace(self, effort=max(self.effort, RUGGED_EFFORT)) if state.rugged else self
+        """Return the context for the level at `beta`."""
+        kernel = self
+        if state.rugged:
+            kernel = replace(self, effort=max(self.effort, MIN_RUGGED_EFFORT))
         return Context.of(state, beta, kernel.effort_at(attempt), self.gradient, path, rng)
 
     def explored(self, chain: Chain, path: CountedPath, rng: Generator) -> Adaptation:
-        """With the angles, the symmetries and the modes that a chain's prior draws lead to."""
+        """Search from the chain's prior draws for angles, symmetries and modes.
+
+        Return the chain's kernel state with the findings added.
+        """
         assert chain.particles is not None
         prior, state = chain.particles.points, Adaptation.of(chain)
         angles = tuple(find_angles(prior, path, rng).tolist())
@@ -130,45 +156,58 @@ class AdaptiveKernel:
         return first_search.first_search(context, prior).state
 
     def retry_state(self, chains: Sequence[Chain]) -> Adaptation:
-        """The modes of all the chains. Their hits are forgotten, so that the search goes on."""
+        """Return the state for a retry, which holds the modes that any of the chains found.
+
+        Their counts of hits are reset, so that the search does not stop at once.
+        """
         modes, *others = (Adaptation.of(chain).modes for chain in chains)
         for other in filter(None, others):
             modes = modes.joined(other[modes.locate(other.x) < 0]) if modes else other
         return Adaptation(modes=replace(modes, hits=0 * modes.hits))
 
 
-def _with_hotter(chain: Chain, beta: float, rng: Generator) -> Adaptation:
-    """The last step in β may be tiny, so the level that defends β = 1 is the last but two."""
+def _with_hotter_level(chain: Chain, beta: float, rng: Generator) -> Adaptation:
+    """Return the chain's kernel state, with its latest level stored as the hotter level.
+
+    The last step in β may be tiny, so at β = 1 the level that is already stored is kept. The prior
+    is never stored, because it is part of every proposal.
+    """
     assert chain.particles is not None
     state = Adaptation.of(chain)
-    if chain.beta == 0 or (beta == 1 and state.hotter):  # the prior is in every reference anyway
+    if chain.beta == 0 or (beta == 1 and state.hotter):
         return state
     return replace(state, hotter=Hotter(chain.beta, chain.particles.thinned(rng)))
 
 
-def _last_level(
-    done: Pass, particles: Particles, state: Adaptation, found: Diagnostics = ()
+def _posterior_level(
+    result: FinalPass, particles: Particles, state: Adaptation, diagnostics: Diagnostics = ()
 ) -> Level:
-    draws = Draws(done.kept.x, *done.evidence, done.diagnostics + found)
-    return Level(particles, done.statistics | {"ess": done.size}, state, draws=draws)
+    """Return the level at β = 1, with the pass's draws and any further `diagnostics`."""
+    draws = Draws(result.draws.x, *result.evidence, result.diagnostics + diagnostics)
+    return Level(particles, result.statistics | {"ess": result.size}, state, draws=draws)
 
 
-def _diagnostics(chain: Chain, anchors: Particles, context: Context, done: Pass) -> Diagnostics:
-    """Of the search and of the levels that led to the pass."""
-    state, log_z, found = context.state, done.evidence.log_z, Diagnostics()
+def _check_run(
+    chain: Chain, anchors: Particles, context: Context, result: FinalPass
+) -> Diagnostics:
+    """Return the failed checks of the search for modes and of the levels before the final pass."""
+    state, log_z = context.state, result.evidence.log_z
+    diagnostics = Diagnostics()
     if state.search and not state.search.scans.complete:
-        found += convergence.of_columns(Kind.INCOMPLETE_SCAN, state.search.scans.columns)
+        diagnostics += convergence.of_columns(Kind.INCOMPLETE_SCAN, state.search.scans.columns)
+    # If the known modes account for the evidence, it does not matter how well the levels mixed.
     explained = modes_hold_mass(state.modes, log_z - context.domain.log_order)
     # Jumps may have added mass that the tempering never saw.
-    late_is_known = explained or bool(state.mode_jumps)
-    found += convergence.of_estimates(log_z, *chain.product(anchors), late_is_known)
+    late_mass_is_explained = explained or bool(state.mode_jumps)
+    diagnostics += convergence.of_estimates(log_z, *chain.product(anchors), late_mass_is_explained)
     if not explained:
-        least = MIN_NOISY_SIZE if context.path.target.random else MIN_LEVEL_SIZE
-        found += convergence.of_levels(chain.statistics, least)
-    elif first_search.countable(context) and not done.factored:
-        found += check_search(state.modes)  # blocks reach modes beyond any list
-    if not too_noisy(context):
-        found += convergence.of_columns(
-            Kind.UNOPENED_FUNNEL, loose_noises(context.path, done.kept.x)
+        min_size = MIN_NOISY_LEVEL_SIZE if context.path.target.random else MIN_LEVEL_SIZE
+        diagnostics += convergence.of_levels(chain.statistics, min_size)
+    elif first_search.modes_are_countable(context) and not result.has_blocks:
+        # A proposal with independent blocks also reaches combinations of modes that are not listed.
+        diagnostics += check_search(state.modes)
+    if not needs_resampling(context):
+        diagnostics += convergence.of_columns(
+            Kind.UNOPENED_FUNNEL, noises_that_may_vanish(context.path, result.draws.x)
         )
-    return found
+    return diagnostics

@@ -1,4 +1,4 @@
-"""All that the work on one level goes by. A step that learns something returns a new context."""
+"""The settings and state that the functions which sample one level share."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,23 +15,35 @@ from pymc_aims.samplers.mcmc import MCMCKernel
 from pymc_aims.samplers.moves import CrankNicolson, Hamiltonian
 from pymc_aims.samplers.state import Adaptation, Tuning
 
-GRADIENT_DIM = 20  # from here Hamiltonian paths save more than deriving a gradient costs
-DIMS_PER_MOVE = 20  # that get a Crank-Nicolson step between candidates, since its length shrinks
-REPEATS = 200  # simulations that show a likelihood's noise
+# From this dimension on, HMC saves more time than deriving the gradient costs.
+GRADIENT_DIM = 20
+# Crank-Nicolson steps shrink with the dimension, so one more is taken for every so many dimensions.
+DIMS_PER_EXTRA_MOVE = 20
+# The noise of a random likelihood is measured by simulating again at this many anchors.
+NOISE_SIMULATIONS = 200
 
 
 @dataclass(frozen=True)
 class Context:
+    """Everything that is needed to sample the level at `beta`.
+
+    A function that learns something returns a new context. The `path`, which evaluates densities
+    and counts the evaluations, the generator and the cache of `funnels` are shared by all the
+    copies.
+    """
+
     state: Adaptation
     beta: float
     effort: float
-    gradient: bool | None  # see `pymc_aims.Adaptive`
+    gradient: bool | None  # The user's setting; see `pymc_aims.Adaptive`.
     path: CountedPath
     rng: Generator
     funnels: Funnels
     domain: Domain = field(default_factory=Domain)
-    defensive_parts: tuple[Part, ...] = ()  # a hotter level's proposal, for the reference at β = 1
-    max_accept_rate: float = 1.0  # the acceptance rate that a random likelihood leaves to any move
+    # At β = 1, this holds the density of the hotter level, which is mixed into the proposal.
+    defensive_parts: tuple[Part, ...] = ()
+    # The noise of a random likelihood limits the acceptance rate of any move to about this value.
+    max_accept_rate: float = 1.0
 
     @classmethod
     def of(
@@ -43,6 +55,7 @@ class Context:
         path: CountedPath,
         rng: Generator,
     ) -> "Context":
+        """Return a new context, with an unrestricted domain and an empty cache of funnels."""
         funnels = Funnels(path, beta, state.angles)
         return cls(state, beta, effort, gradient, path, rng, funnels)
 
@@ -50,30 +63,36 @@ class Context:
     def tuning(self) -> Tuning:
         return self.state.tuning
 
-    def learned(self, **changes: Any) -> "Context":
-        """With these fields of its `state` changed."""
+    def with_state(self, **changes: Any) -> "Context":
+        """Return a copy in which these fields of `state` are changed."""
         return replace(self, state=replace(self.state, **changes))
 
-    def tuned(self, **changes: Any) -> "Context":
-        return self.learned(tuning=self.tuning._replace(**changes))
+    def with_tuning(self, **changes: Any) -> "Context":
+        """Return a copy in which these fields of `state.tuning` are changed."""
+        return self.with_state(tuning=self.tuning._replace(**changes))
 
-    def with_noise_of(self, anchors: Particles) -> "Context":
-        """Measure the `max_accept_rate` of a random likelihood, by simulating again."""
+    def with_measured_noise(self, anchors: Particles) -> "Context":
+        """Return a copy with `max_accept_rate` measured, if the likelihood is random.
+
+        It is the mean probability of accepting a new simulation at an unchanged point.
+        """
         if not self.path.target.random:
             return self
-        old = anchors.resample(REPEATS, self.rng)
-        gains = self.beta * (self.path.evaluate(old.x, self.rng).log_like - old.log_like)
-        return replace(self, max_accept_rate=max(np.exp(gains.clip(max=0)).mean(), 1 / REPEATS))
+        old = anchors.resample(NOISE_SIMULATIONS, self.rng)
+        log_ratios = self.beta * (self.path.evaluate(old.x, self.rng).log_like - old.log_like)
+        accept_rate = np.exp(log_ratios.clip(max=0)).mean()
+        return replace(self, max_accept_rate=max(accept_rate, 1 / NOISE_SIMULATIONS))
 
     @property
-    def wants_paths(self) -> bool:
-        """Whether local moves are to be Hamiltonian, if there is a gradient."""
+    def wants_hmc(self) -> bool:
+        """Whether the local moves should be HMC, provided that there is a gradient."""
         return self.path.target.dim >= GRADIENT_DIM if self.gradient is None else self.gradient
 
     def mcmc_kernel(self) -> MCMCKernel:
+        """Return new local moves for this level, starting from the latest step size."""
         state, step = self.state, self.tuning.step
         jumps = state.jumps + state.mode_jumps
-        if self.wants_paths and self.path.has_gradient():
+        if self.wants_hmc and self.path.has_gradient():
             return MCMCKernel(Hamiltonian(), step, jumps=jumps)
-        repeats = 2 + self.path.target.dim // DIMS_PER_MOVE
+        repeats = 2 + self.path.target.dim // DIMS_PER_EXTRA_MOVE
         return MCMCKernel(CrankNicolson(), step, repeats, jumps=jumps)

@@ -1,7 +1,8 @@
-"""The posterior draws: exact Markov chains under a frozen reference.
+"""One final pass, which makes the posterior draws by MCMC under a fixed proposal.
 
-A pass's length is fixed at the end of its burn-in, from the pool and from that burn-in. So the
-states that become draws have no say in when it stops.
+A pass fits the proposal, plans its length from a pilot run, runs the chains, estimates the evidence
+and checks the result. The length depends only on the pool and on the pilot run, which is part of
+the burn-in. The states that become draws therefore cannot influence when the pass stops.
 """
 
 import math
@@ -15,133 +16,226 @@ from pymc_aims.core.evidence import USUAL_DRAWS, Evidence, bridge, unvisited_mas
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.tails import tail_of
 from pymc_aims.samplers.context import Context
-from pymc_aims.samplers.level import POOR, poor_efficiency
+from pymc_aims.samplers.level import POOR_EFFICIENCY, break_even_efficiency
 from pymc_aims.samplers.mcmc import MCMCChains, MCMCKernel
 from pymc_aims.samplers.pool import ImportancePool
-from pymc_aims.samplers.proposal_fitting import fit_proposal, probes_of
-from pymc_aims.samplers.thinning import Forecast, local_thinning
+from pymc_aims.samplers.proposal_fitting import fit_proposal, with_hotter_points
+from pymc_aims.samplers.thinning import MixingForecast, tune_local_moves
+from pymc_aims.utils.arrays import Array
 
+# Each MCMC chain supplies at least this many draws.
 DRAWS_PER_MCMC_CHAIN = 10
-N_MCMC_CHAINS = (40, 1000)  # the least and the most; the evidence's error is their spread
-LOCAL = 0.15  # efficiency under which local moves are cheaper than more candidates
-PILOT_STEPS = 3  # of candidates alone, which give the acceptance rates
-BURN_IN = 2  # times the thinning
-PATIENCE = 3.0  # the most thinning of a first pass, times its candidates' efficiency
-MAX_THINNING = 24  # bounds the memory; beyond it the local moves are repeated instead
-WANTED_SE = 0.02  # of the log evidence, for the usual number of draws
-MAX_EXTRA = 2.0  # candidates for the evidence alone, over the evaluations of the local moves
-MAX_TIME = 1.9  # correlation time of the draws, over which a pass has failed
-MAX_LOCAL_TIME = 2.25  # the same under local moves, where another pass costs more than all else
-MAX_FORECAST = 3.0  # the same of the time that its candidates imply, which is far noisier
+# The range of the number of chains. The evidence's error comes from the variation between them.
+MCMC_CHAIN_RANGE = (40, 1000)
+# Below this efficiency, local moves give draws more cheaply than further candidates do.
+MIN_CANDIDATE_EFFICIENCY = 0.15
+# Without local moves, this many pilot steps give the acceptance rates.
+PILOT_STEPS = 3
+# The burn-in lasts for this many thinning intervals, or for the pilot run if that is longer.
+BURN_IN_INTERVALS = 2
+# Without local moves, a first pass thins by at most this number divided by the efficiency.
+THINNING_CAP_FACTOR = 3.0
+# This limit on the thinning bounds the memory. Slow local moves are repeated within a step instead.
+MAX_THINNING = 24
+# A pass aims for this standard error of the log evidence, or a larger one if it makes few draws.
+TARGET_LOG_Z_SE = 0.02
+# Candidates that serve only the evidence may cost this multiple of the chains' own evaluations.
+MAX_EXTRA_COST = 2.0
+# A pass is too short if the correlation time of its draws reaches this value.
+MAX_CORRELATION_TIME = 1.9
+# The limit is looser with local moves, where another pass costs more than the rest of the run.
+MAX_CORRELATION_TIME_WITH_MOVES = 2.25
+# The limit on the correlation time that the candidates predict, which is a much noisier estimate.
+MAX_PREDICTED_CORRELATION_TIME = 3.0
 
 
-class Pass(NamedTuple):
-    kept: Points
-    size: float  # their effective size
+class FinalPass(NamedTuple):
+    """The result of one attempt to make the posterior draws."""
+
+    draws: Points
+    size: float  # The effective size of the draws.
     evidence: Evidence
     statistics: dict[str, float]
-    diagnostics: Diagnostics
-    pool: ImportancePool  # with this pass's points
-    factored: bool  # whether the reference had independent blocks
-    adequate: bool = True  # whether it was long enough for what it met
+    diagnostics: Diagnostics  # The checks that failed.
+    pool: ImportancePool  # If the pass failed, its points have been added for the next fit.
+    has_blocks: bool  # Whether the proposal had a part with independent blocks of coordinates.
+    long_enough: bool = True  # If not, a longer pass is worthwhile even if no check failed.
     thinning: float = 1.0
 
     @property
-    def moving(self) -> bool:
+    def drifted(self) -> bool:
+        """Whether the means of the draws differ from those of the pool that they started from."""
         return any(each.kind is Kind.NOT_STATIONARY for each in self.diagnostics)
 
 
-class Length(NamedTuple):
-    thinning: float  # steps from one draw to the next
-    mcmc_kernel: MCMCKernel | None = None
-    extra: int = 0  # further candidates of each strand, for the evidence alone
+class PassPlan(NamedTuple):
+    """How the chains of a pass are to be run."""
+
+    thinning: float  # The mean number of steps from one draw to the next.
+    mcmc_kernel: MCMCKernel | None = None  # The local moves, if any are used.
+    extra_candidates: int = 0  # Further candidates for each chain, which serve only the evidence.
 
 
-def _plan_candidates(
-    context: Context, mcmc_chains: MCMCChains, pool: ImportancePool, least: float, wanted_se: float
-) -> Length:
-    """A few heavy points may call for a very long pass. A short one and a refit cost less."""
-    most = max(PATIENCE / context.tuning.efficiency, 2 * least)
+def run_final_pass(
+    context: Context, pool: ImportancePool, draws: int, min_thinning: float = 1.0
+) -> FinalPass:
+    """Fit the proposal to the pool, hold it fixed, and make `draws` posterior draws."""
+    rng, anchors = context.rng, pool.particles
+    proposal = fit_proposal(context, anchors)
+    n_chains = int(np.clip(draws // DRAWS_PER_MCMC_CHAIN, *MCMC_CHAIN_RANGE))
+    draws_per_chain = max(math.ceil(draws / n_chains), DRAWS_PER_MCMC_CHAIN)
+    mcmc_chains = MCMCChains(proposal, anchors, 1.0, anchors.resample(n_chains, rng), rng)
+    target_se = TARGET_LOG_Z_SE * math.sqrt(max(USUAL_DRAWS / draws, 1))
+
+    plan = _plan_pass(context, mcmc_chains, pool, draws_per_chain, min_thinning, target_se)
+    n_pilot_candidates = len(mcmc_chains.candidate_ratios)
+    kept_steps = _run_chains(context, mcmc_chains, plan, draws_per_chain)
+    states = mcmc_chains.visited(kept_steps)
+    correlation_time = mcmc_chains.correlation_time(kept_steps)
+    visited = Particles.of(states, np.zeros(len(states)), len(states) / correlation_time)
+
+    # The pilot run chose the plan, so it is left out of the evidence.
+    state_ratios = mcmc_chains.state_ratios[kept_steps[0] :]
+    candidate_ratios = mcmc_chains.candidate_ratios[n_pilot_candidates:]
+    evidence, unvisited = _estimate_evidence(plan, state_ratios, candidate_ratios, visited.size)
+
+    size = draws / correlation_time
+    min_size = convergence.MIN_SHARE * draws
+    diagnostics = convergence.of_draws(draws, size, min_size, evidence.se, unvisited)
+    if anchors.differs(visited, rng):
+        diagnostics += (Diagnostic(Kind.NOT_STATIONARY),)
+    if plan.mcmc_kernel is None:
+        diagnostics += convergence.of_tail(tail_of(candidate_ratios.ravel(), plan.thinning))
+    long_enough = _has_mixed(mcmc_chains, plan, correlation_time) and evidence.se < 2 * target_se
+
+    if diagnostics or not long_enough:
+        pool = _pool_for_next_pass(pool, mcmc_chains, plan)
+    cannot_be_longer = plan.thinning == MAX_THINNING and plan.mcmc_kernel is not None
+    return FinalPass(
+        draws=states[:draws],
+        size=size,
+        evidence=evidence,
+        statistics=mcmc_chains.statistics,
+        diagnostics=diagnostics,
+        pool=pool,
+        has_blocks=proposal.product is not None,
+        long_enough=long_enough or cannot_be_longer,
+        thinning=plan.thinning,
+    )
+
+
+def _plan_pass(
+    context: Context,
+    mcmc_chains: MCMCChains,
+    pool: ImportancePool,
+    draws_per_chain: int,
+    min_thinning: float,
+    target_se: float,
+) -> PassPlan:
+    """Decide whether to use local moves, and choose the thinning from a pilot run of the chains."""
+    min_efficiency = max(
+        MIN_CANDIDATE_EFFICIENCY * context.max_accept_rate,
+        break_even_efficiency(context, mcmc_chains.proposal),
+    )
+    if context.tuning.local or context.tuning.efficiency < min_efficiency:
+        plan = _plan_with_moves(context, mcmc_chains, draws_per_chain, target_se)
+    else:
+        plan = _plan_without_moves(context, mcmc_chains, pool, min_thinning, target_se)
+    return plan._replace(thinning=min(max(plan.thinning, min_thinning), MAX_THINNING))
+
+
+def _plan_without_moves(
+    context: Context,
+    mcmc_chains: MCMCChains,
+    pool: ImportancePool,
+    min_thinning: float,
+    target_se: float,
+) -> PassPlan:
+    """Plan a pass of AIMS steps alone, long enough for both the draws and the evidence."""
     mcmc_chains.run(PILOT_STEPS, None, context.path, context.rng)
-    pilot = ImportancePool(1.0, probes_of(context, pool.particles))
+    pilot = ImportancePool(1.0, with_hotter_points(context, pool.particles))
     pilot = pilot.with_candidates(*mcmc_chains.candidates(), None)
-    forecast = Forecast.of(mcmc_chains, pilot.particles, context.rng)
-    # The variance of an importance estimate is about 1 / efficiency − 1 over the candidates.
-    needed = (1 / max(mcmc_chains.efficiency, POOR) - 1) / wanted_se**2
-    thinning = max(
-        forecast.thinning(MAX_THINNING), needed / len(mcmc_chains) / DRAWS_PER_MCMC_CHAIN
-    )
-    return Length(min(thinning, most))
+    for_draws = MixingForecast.of(mcmc_chains, pilot.particles).needed_thinning(MAX_THINNING)
+    # The relative variance of an importance estimate is about (1 / efficiency − 1) / n.
+    n_candidates = (1 / max(mcmc_chains.efficiency, POOR_EFFICIENCY) - 1) / target_se**2
+    for_evidence = n_candidates / len(mcmc_chains) / DRAWS_PER_MCMC_CHAIN
+    # A few heavy points can call for a very long pass. A short pass and a refit cost less.
+    cap = max(THINNING_CAP_FACTOR / context.tuning.efficiency, 2 * min_thinning)
+    return PassPlan(min(max(for_draws, for_evidence), cap))
 
 
-def _plan_local_moves(
-    context: Context, mcmc_chains: MCMCChains, length: int, wanted_se: float
-) -> Length:
-    path = context.path
-    mcmc_kernel, thinning = local_thinning(context, mcmc_chains)
-    steps, states = thinning * length, mcmc_chains.state_ratios[mcmc_chains.settled_steps]
-    se = bridge(states, mcmc_chains.candidate_ratios, states.size / (1 + thinning)).se
-    lacking = (
-        mcmc_chains.proposed * (se / wanted_se) ** 2 / len(mcmc_chains)
-        - steps * mcmc_kernel.candidates
-    )
+def _plan_with_moves(
+    context: Context, mcmc_chains: MCMCChains, draws_per_chain: int, target_se: float
+) -> PassPlan:
+    """Plan a pass with local moves, and with extra candidates if the evidence needs them."""
+    path, n_chains = context.path, len(mcmc_chains)
+    mcmc_kernel, thinning = tune_local_moves(context, mcmc_chains)
+    steps = thinning * draws_per_chain
+
+    # The pilot run's error is extrapolated, as it falls with the square root of the candidates.
+    ratios = mcmc_chains.state_ratios[mcmc_chains.steps_after_burn_in]
+    pilot_se = bridge(ratios, mcmc_chains.candidate_ratios, ratios.size / (1 + thinning)).se
+    needed = mcmc_chains.proposed * (pilot_se / target_se) ** 2 / n_chains
+    lacking = needed - steps * mcmc_kernel.candidates_per_step
+
+    # One more step measures the cost of the tuned moves.
     before = path.evaluations
     mcmc_chains.run(1, mcmc_kernel, path, context.rng)
-    affordable = MAX_EXTRA * steps * (path.evaluations - before) / len(mcmc_chains)
-    return Length(thinning, mcmc_kernel, int(np.clip(np.nan_to_num(lacking), 0, affordable)))
+    affordable = MAX_EXTRA_COST * steps * (path.evaluations - before) / n_chains
+    return PassPlan(thinning, mcmc_kernel, int(np.clip(np.nan_to_num(lacking), 0, affordable)))
 
 
-def last_pass(context: Context, pool: ImportancePool, draws: int, least: float = 1.0) -> Pass:
-    """Fit the reference once more, freeze it, and draw with at `least` this thinning."""
-    path, rng, anchors = context.path, context.rng, pool.particles
-    proposal = fit_proposal(context, anchors)
-    count = int(np.clip(draws // DRAWS_PER_MCMC_CHAIN, *N_MCMC_CHAINS))
-    length = max(math.ceil(draws / count), DRAWS_PER_MCMC_CHAIN)
-    mcmc_chains = MCMCChains(proposal, anchors, 1.0, anchors.resample(count, rng), rng)
-    wanted_se = WANTED_SE * math.sqrt(max(USUAL_DRAWS / draws, 1))
-    poor = max(LOCAL * context.max_accept_rate, poor_efficiency(context, proposal))
-    if context.tuning.local or context.tuning.efficiency < poor:
-        thinning, mcmc_kernel, extra = _plan_local_moves(context, mcmc_chains, length, wanted_se)
-    else:
-        thinning, mcmc_kernel, extra = _plan_candidates(
-            context, mcmc_chains, pool, least, wanted_se
-        )
-    thinning = min(max(thinning, least), MAX_THINNING)
+def _run_chains(
+    context: Context, mcmc_chains: MCMCChains, plan: PassPlan, draws_per_chain: int
+) -> Array:
+    """Run the chains to the end of the plan, and return the steps whose states are the draws."""
+    pilot_steps = mcmc_chains.steps
+    burn_in = max(pilot_steps, round(BURN_IN_INTERVALS * plan.thinning))
+    kept_steps = burn_in + np.rint(plan.thinning * np.arange(draws_per_chain)).astype(int)
+    mcmc_chains.run(kept_steps[-1] + 1 - pilot_steps, plan.mcmc_kernel, context.path, context.rng)
+    mcmc_chains.draw_extra_candidates(plan.extra_candidates, context.path, context.rng)
+    return kept_steps
 
-    piloted, unweighed = mcmc_chains.steps, len(mcmc_chains.candidate_ratios)
-    burn_in = max(piloted, round(BURN_IN * thinning))
-    kept = burn_in + np.rint(thinning * np.arange(length)).astype(int)
-    mcmc_chains.run(kept[-1] + 1 - piloted, mcmc_kernel, path, rng)
-    mcmc_chains.more_candidates(extra, path, rng)
 
-    time, states = mcmc_chains.correlation_time(kept), mcmc_chains.visited(kept)
-    ratios, candidates = (
-        mcmc_chains.state_ratios[burn_in:],
-        mcmc_chains.candidate_ratios[unweighed:],
-    )
-    useful = (
-        mcmc_kernel is None or mcmc_kernel.candidates > 1
-    )  # whether the candidates are importance samples
-    # Where the ratios are high, all that a strand adds to its candidates is where it started.
-    evidence = bridge(ratios, candidates, count / 2 if useful else len(states) / time)
-    unvisited = unvisited_mass(ratios, candidates, evidence.log_z)
-    if useful:  # the states pull the bridge down by about the mass that they lack
+def _estimate_evidence(
+    plan: PassPlan, state_ratios: Array, candidate_ratios: Array, states_size: float
+) -> tuple[Evidence, float]:
+    """Return the bridge sampling estimate, and the posterior mass that the states seem to miss.
+
+    Both arrays hold log(π/ν), with shape (steps, chains). `states_size` is the effective size of
+    the states.
+    """
+    candidates_are_useful = plan.mcmc_kernel is None or plan.mcmc_kernel.candidates_per_step > 1
+    if candidates_are_useful:
+        # Where the ratios are high, a chain's states add nothing to its candidates except for its
+        # starting point. The states are therefore weighted by the number of chains.
+        states_size = state_ratios.shape[1] / 2
+    evidence = bridge(state_ratios, candidate_ratios, states_size)
+    unvisited = unvisited_mass(state_ratios, candidate_ratios, evidence.log_z)
+    if candidates_are_useful:
+        # States that miss some mass lower the estimate by about that share.
         evidence = evidence._replace(se=math.hypot(evidence.se, max(unvisited, 0)))
-    size = draws / time
-    found = convergence.of_draws(draws, size, convergence.MIN_SHARE * draws, evidence.se, unvisited)
-    visited = Particles.of(states, np.zeros(len(states)), len(states) / time)
-    if anchors.differs(visited, rng):
-        found += (Diagnostic(Kind.NOT_STATIONARY),)
-    adequate = time < (MAX_LOCAL_TIME if mcmc_kernel else MAX_TIME) and evidence.se < 2 * wanted_se
-    if mcmc_kernel is None:
-        found += convergence.of_tail(tail_of(candidates.ravel(), thinning))
-        if own := ImportancePool(1.0).with_candidates(*mcmc_chains.candidates(), None).candidates:
-            adequate &= Forecast.of(mcmc_chains, own, rng).time(thinning) < MAX_FORECAST
-    if found or not adequate:
-        pool = pool.faded(1 / 2).with_candidates(*mcmc_chains.candidates(), proposal)
-        pool = pool.with_states(mcmc_chains.particles()) if mcmc_kernel else pool
-    statistics, factored = mcmc_chains.statistics, proposal.product is not None
-    adequate |= thinning == MAX_THINNING and mcmc_kernel is not None
-    return Pass(
-        states[:draws], size, evidence, statistics, found, pool, factored, adequate, thinning
-    )
+    return evidence, unvisited
+
+
+def _has_mixed(mcmc_chains: MCMCChains, plan: PassPlan, correlation_time: float) -> bool:
+    """Return whether the draws, which have this correlation time, are nearly independent.
+
+    Without local moves, the time that the pass's own candidates predict must be short too. They
+    can reveal a region of high ratios in which no chain happened to get stuck.
+    """
+    if plan.mcmc_kernel is not None:
+        return correlation_time < MAX_CORRELATION_TIME_WITH_MOVES
+    candidates = ImportancePool(1.0).with_candidates(*mcmc_chains.candidates(), None).candidates
+    if candidates is None:
+        return correlation_time < MAX_CORRELATION_TIME
+    predicted = MixingForecast.of(mcmc_chains, candidates).correlation_time(plan.thinning)
+    return correlation_time < MAX_CORRELATION_TIME and predicted < MAX_PREDICTED_CORRELATION_TIME
+
+
+def _pool_for_next_pass(
+    pool: ImportancePool, mcmc_chains: MCMCChains, plan: PassPlan
+) -> ImportancePool:
+    """Return the pool with the candidates of a failed pass, and its states if it moved locally."""
+    pool = pool.discounted(1 / 2).with_candidates(*mcmc_chains.candidates(), mcmc_chains.proposal)
+    return pool if plan.mcmc_kernel is None else pool.with_states(mcmc_chains.particles())

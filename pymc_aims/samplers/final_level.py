@@ -1,4 +1,4 @@
-"""The level at β = 1: look again for modes, and draw until a pass is sound."""
+"""Finish the level at β = 1: search again for modes, and draw until a pass meets its checks."""
 
 import numpy as np
 
@@ -6,86 +6,122 @@ from pymc_aims.core.particles import Particles
 from pymc_aims.modes.greedy_search import promising
 from pymc_aims.proposals.far_tails import far_points
 from pymc_aims.samplers.context import Context
-from pymc_aims.samplers.final_draws import Pass, last_pass
+from pymc_aims.samplers.final_draws import FinalPass, run_final_pass
 from pymc_aims.samplers.final_search import search_from_prior, spread_over_modes
 from pymc_aims.samplers.first_search import add_modes
-from pymc_aims.samplers.level import Sampled, folded, sample_level
+from pymc_aims.samplers.level import SampledLevel, prepare_domain, sample_level
 from pymc_aims.samplers.pool import ImportancePool
-from pymc_aims.samplers.proposal_fitting import probes_of
+from pymc_aims.samplers.proposal_fitting import with_hotter_points
 from pymc_aims.utils.arrays import Array, robust_spread
 
-# On a rugged surface, so many points of a hotter level are optimised, at an effort of one.
+# On a rugged surface, this many points of the hotter level are optimised, at an effort of one.
 HOTTER_STARTS = 30
-OUTLIERS = 2  # points of a failed pass, those of the highest weights, which are climbed from
-RICHER = 3.0  # times a level's usual size, which is drawn once a new region has turned up
+# After a failed pass, this many of the points with the largest weights are optimised.
+HEAVIEST_STARTS = 2
+# Once a new region has been found, the level is sampled again at this multiple of the base size.
+RESAMPLING_BOOST = 3.0
+# The last pass is returned, with its diagnostics, after this many passes or this many failures.
 MAX_PASSES = 10
-MAX_FAILURES = 3  # a pass that is still moving makes progress, and is no failure
-LONGER = 1.5  # the least thinning of a pass, over that of the one that failed
-
-
-def _leads(context: Context, particles: Particles) -> Array:
-    """The highest point, unless a known mode is higher; and a rugged surface's minor peaks."""
-    logps, state = particles.points.log_target(1.0), context.state
-    known = state.modes.logps.max(initial=-np.inf)
-    leads = particles.points.x[[logps.argmax()] if logps.max() > known else []]
-    if state.hotter and state.rugged:
-        points = state.hotter.particles.points
-        hotter = promising(points, robust_spread(points.x), context.rng)
-        return np.vstack([leads, hotter[: int(HOTTER_STARTS * context.effort)]])
-    return leads
-
-
-def _enlarged(context: Context, pool: ImportancePool) -> tuple[Context, ImportancePool]:
-    """With more points. The old ones stay, as they may hold a region that the new ones miss."""
-    context, old = folded(context, pool.particles)
-    context, pool, _ = sample_level(context, old, RICHER)
-    return context, pool if old.differs(pool.particles, context.rng) else pool.with_states(old)
+MAX_FAILURES = 3
+# After a failure, the thinning is at least this multiple of the failed pass's thinning.
+THINNING_GROWTH = 1.5
 
 
 def sample_posterior(
-    sampled: Sampled, draws: int, product: float, starts: int
-) -> tuple[Context, Pass]:
-    """Search from `starts` prior draws for modes that the level lacks, and then make the draws.
+    sampled: SampledLevel, draws: int, log_z: float, n_starts: int
+) -> tuple[Context, FinalPass]:
+    """Search for modes that the `sampled` level at β = 1 lacks, and then make the draws.
 
-    `product` is the levels' estimate of the log evidence.
+    The multistart search optimises `n_starts` prior draws. `log_z` is the levels' estimate of the
+    log evidence, against which the mass of a new mode is judged.
     """
     context, pool, mcmc_chains = sampled
-    neglected, optimised = False, 0
-    leads = _leads(context, pool.particles)
-    if starts:
-        context, found, neglected = search_from_prior(
-            context, pool.particles, mcmc_chains.proposal, starts
+    starts = _starts_from_particles(context, pool.particles)
+    mass_is_neglected = False
+    n_optimised = 0
+    if n_starts:
+        context, findings, mass_is_neglected = search_from_prior(
+            context, pool.particles, mcmc_chains.proposal, n_starts
         )
-        leads, optimised = np.vstack([leads, found.new_modes]), found.starts
-    context, changed = add_modes(context, leads, product)
-    if neglected:
-        pool, changed = ImportancePool(1.0, spread_over_modes(context, pool.particles)), True
-    changed |= far_points(probes_of(context, pool.particles)) is not None
-    context, done = _sound_pass(context, pool, draws, changed)
-    return context, done._replace(statistics=done.statistics | {"n_starts": float(optimised)})
+        starts = np.vstack([starts, findings.new_modes])
+        n_optimised = findings.starts
+    context, has_new_mode = add_modes(context, starts, log_z)
+    if mass_is_neglected:
+        pool = ImportancePool(1.0, spread_over_modes(context, pool.particles))
+    has_far_tails = far_points(with_hotter_points(context, pool.particles)) is not None
+
+    sample_again = has_new_mode or mass_is_neglected or has_far_tails
+    context, result = _repeat_final_pass(context, pool, draws, sample_again)
+    return context, result._replace(statistics=result.statistics | {"n_starts": float(n_optimised)})
 
 
-def _sound_pass(
-    context: Context, pool: ImportancePool, draws: int, changed: bool
-) -> tuple[Context, Pass]:
-    """Repeat the last pass until it passes its checks, or has failed too often.
+def _starts_from_particles(context: Context, particles: Particles) -> Array:
+    """Return points (n, dim) of the levels from which an optimiser may find a new mode.
 
-    `changed` says that the pool has yet to explore a new mode. After each failure, the points
-    with the highest weights are optimised, since they may lie on an unknown mode.
+    The particle of highest density is included if it is higher than every known mode. On a rugged
+    surface, the best points of the hotter level are added, since they may lie on minor peaks.
     """
-    failures, least = 0, 1.0
+    state = context.state
+    logps = particles.points.log_target(1.0)
+    above_known_modes = logps.max() > state.modes.logps.max(initial=-np.inf)
+    starts = particles.points.x[[logps.argmax()] if above_known_modes else []]
+    if state.hotter and state.rugged:
+        points = state.hotter.particles.points
+        ranked = promising(points, robust_spread(points.x), context.rng)
+        return np.vstack([starts, ranked[: int(HOTTER_STARTS * context.effort)]])
+    return starts
+
+
+def _repeat_final_pass(
+    context: Context, pool: ImportancePool, draws: int, sample_again: bool
+) -> tuple[Context, FinalPass]:
+    """Repeat the final pass until it meets its checks, or has failed too often.
+
+    `sample_again` says that there is a region which the pool has not explored yet. A failed pass
+    adds its points to the pool, and the next pass tries one of three remedies:
+
+    - If a new mode turns up, or the chains moved away from the pool, the level is sampled again.
+    - Otherwise the thinning is increased.
+    - Before the last attempt, local moves are turned on if a diagnostic still fails.
+    """
+    failures = 0
+    min_thinning = 1.0
     for _ in range(MAX_PASSES):
-        if changed:
-            context, pool = _enlarged(context, pool)
-        done = last_pass(context, pool, draws, least)
-        failures += not done.moving
-        if (done.adequate and not done.diagnostics) or failures == MAX_FAILURES:
+        if sample_again:
+            context, pool = _sample_level_again(context, pool)
+        result = run_final_pass(context, pool, draws, min_thinning)
+        if result.long_enough and not result.diagnostics:
             break
-        pool, found = done.pool, done.pool.candidates or done.pool.particles
-        outliers = found.points.x[np.argsort(-found.log_weights)[:OUTLIERS]]
-        context, new_modes = add_modes(context, outliers, done.evidence.log_z)
-        changed = new_modes or done.moving
-        least = 1.0 if changed else LONGER * done.thinning
-        if failures == MAX_FAILURES - 1 and not context.tuning.local and done.diagnostics:
-            context, least = context.tuned(local=True), 1.0  # thinning has not been enough
-    return context, done
+        # A pass that moved away from the pool has made progress, so it does not count as a failure.
+        if not result.drifted:
+            failures += 1
+        if failures == MAX_FAILURES:
+            break
+
+        pool = result.pool
+        context, has_new_mode = add_modes(context, _heaviest_points(pool), result.evidence.log_z)
+        sample_again = has_new_mode or result.drifted
+        min_thinning = 1.0 if sample_again else THINNING_GROWTH * result.thinning
+        if failures == MAX_FAILURES - 1 and not context.tuning.local and result.diagnostics:
+            context = context.with_tuning(local=True)
+            min_thinning = 1.0
+    return context, result
+
+
+def _heaviest_points(pool: ImportancePool) -> Array:
+    """Return the points (n, dim) with the largest weights, which may lie on an unknown mode."""
+    particles = pool.candidates or pool.particles
+    return particles.points.x[np.argsort(-particles.log_weights)[:HEAVIEST_STARTS]]
+
+
+def _sample_level_again(context: Context, pool: ImportancePool) -> tuple[Context, ImportancePool]:
+    """Sample the level at β = 1 again with more points, and return the new context and pool.
+
+    The old points are kept, since they may cover a region that the new ones miss. They are dropped
+    if the means of the two samples differ, which shows that the old points are out of date.
+    """
+    context, old = prepare_domain(context, pool.particles)
+    context, pool, _ = sample_level(context, old, RESAMPLING_BOOST)
+    if old.differs(pool.particles, context.rng):
+        return context, pool
+    return context, pool.with_states(old)

@@ -1,4 +1,7 @@
-"""Search for modes from the best prior draws, before the first level is sampled."""
+"""Search for modes from the best prior draws, before the first level is sampled.
+
+The `modes` package describes the searches. `add_modes` continues the greedy search at β = 1.
+"""
 
 import numpy as np
 from numpy.random import Generator
@@ -13,67 +16,97 @@ from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.state import SearchState
 from pymc_aims.utils.arrays import Array, robust_spread
 
-SEARCH_EVALUATIONS = 120_000  # after which a search starts no more climbs
-SCAN_EVALUATIONS = 1_000_000  # after which a rugged surface gets no more trials, and the run warns
-FIRST_WORK = 300  # the first climbs times dim², which is what each one costs
-FIRST_STARTS = (6, 40)  # the least and the most of them
+# The greedy search starts no more optimisations after this many evaluations, times effort².
+MAX_SEARCH_EVALUATIONS = 120_000
+# After this many evaluations, times the effort, the scans of a rugged surface stop and the run
+# warns.
+MAX_SCAN_EVALUATIONS = 1_000_000
+# The first batch has this many optimisations divided by dim², since each one costs about dim².
+FIRST_BATCH_COST = 300
+# The size of the first batch is kept within this range, and then multiplied by the effort.
+FIRST_BATCH_RANGE = (6, 40)
+# The greedy search uses at most this many starts, at an effort of one.
 MAX_STARTS = 600
-LATE_SHARE = 0.2  # of the evaluations, for a later search
-REPEATED = 4  # prior draws that are evaluated again, to see whether the likelihood has noise
+# A search at β = 1 may spend this share of the evaluations that the first search may.
+LATER_SEARCH_SHARE = 0.2
+# This many prior draws are evaluated twice, to detect a noisy likelihood.
+NOISE_TEST_POINTS = 4
 
 
 def has_surface(prior: Points, path: CountedPath, rng: Generator) -> bool:
-    """Whether there is a surface to climb: continuous, free of noise, and not level."""
-    alive = prior[prior.log_like > -np.inf]
-    if path.target.discrete.all() or np.ptp(alive.log_ratio) == 0:
+    """Return whether the likelihood can be optimised.
+
+    It must have a continuous coordinate, vary among the `prior` draws, and be free of noise.
+    """
+    possible = prior[prior.log_like > -np.inf]
+    if path.target.discrete.all() or np.ptp(possible.log_ratio) == 0:
         return False
-    few = alive[:REPEATED]
-    return np.allclose(path.evaluate(few.x, rng).log_like, few.log_like, rtol=1e-11, atol=0)
+    repeated = possible[:NOISE_TEST_POINTS]
+    return np.allclose(
+        path.evaluate(repeated.x, rng).log_like, repeated.log_like, rtol=1e-11, atol=0
+    )
 
 
-def countable(context: Context) -> bool:
-    """Whether climbs can find all modes: integers and rugged coordinates give too many."""
+def modes_are_countable(context: Context) -> bool:
+    """Return whether a search could list all modes. Integers and rugged surfaces have too many."""
     return not (context.path.target.discrete.any() or context.state.rugged)
 
 
-def _optimised(context: Context, starts: Array, spread: Array, first: int, share: float) -> Context:
-    """Climb from the `first` starts at least, with this `share` of the usual evaluations."""
+def _run_greedy_search(
+    context: Context, starts: Array, spread: Array, min_starts: int, share: float
+) -> Context:
+    """Optimise from the `starts` (n, dim) in order, and add the modes found to the context.
+
+    At least `min_starts` are used. The search may spend this `share` of the usual evaluations.
+    """
     path, rng, effort = context.path, context.rng, context.effort
-    limit = path.evaluations + share * SEARCH_EVALUATIONS * effort**2
-    starts = starts[: max(int(MAX_STARTS * effort), first) if countable(context) else first]
+    limit = path.evaluations + share * MAX_SEARCH_EVALUATIONS * effort**2
+    max_starts = min_starts
+    if modes_are_countable(context):
+        max_starts = max(int(MAX_STARTS * effort), min_starts)
+    starts = starts[:max_starts]
     with path.probing():
-        modes = search(context.state.modes, starts, spread, first, limit, path, rng)
-    return context.learned(modes=modes)
+        modes = search(context.state.modes, starts, spread, min_starts, limit, path, rng)
+    return context.with_state(modes=modes)
 
 
 def _with_far_peaks(context: Context, prior: Points, spread: Array) -> Context:
-    """A far peak becomes a mode if a climb finds one there, and is otherwise reached by jumps."""
-    path, modes, jumps = context.path, context.state.modes, []
+    """Search along rays from the best point, and add the far peaks to the context.
+
+    A peak is recorded as a mode if an optimisation from it ends on one. Otherwise a jump to it is
+    kept.
+    """
+    path, modes = context.path, context.state.modes
+    jumps = []
     best = modes.best(1)
     base = Points.of(best.x, best.log_start, best.log_ratio)
     base = base if modes else prior[prior.log_target(1.0).argmax(keepdims=True)]
     for jump in far_peaks(base, np.median(prior.x, axis=0), spread, path, context.rng):
-        start, hits = along(base.x[0], jump.column, jump.centres[1:]), modes.hits.sum()
+        start = along(base.x[0], jump.column, jump.centres[1:])
+        hits_before = modes.hits.sum()
         widened = spread.copy()
         widened[jump.column] = max(spread[jump.column], jump.widths[1])
         with path.ignoring_errors():
             modes = search(modes, start, widened, 1, np.inf, path, context.rng)
-        # In a hierarchy a joint mode lies in the funnel's neck, far from the mass.
-        if modes.hits.sum() == hits or path.target.hints.layers:
+        # In a hierarchy a joint mode lies in the funnel's neck, far from the mass, so the jump is
+        # needed even if a mode was found.
+        if modes.hits.sum() == hits_before or path.target.hints.layers:
             jumps.append(jump)
-    return context.learned(modes=modes, jumps=tuple(jumps))
+    return context.with_state(modes=modes, jumps=tuple(jumps))
 
 
 def first_search(context: Context, prior: Points) -> Context:
-    """Scan, and optimise from the best prior draws."""
+    """Scan for rugged coordinates, optimise from the best `prior` draws, and search along rays."""
     path, rng, spread = context.path, context.rng, robust_spread(prior.x)
     starts = promising(prior, spread, rng)
-    allowance = SCAN_EVALUATIONS * context.effort
+    allowance = MAX_SCAN_EVALUATIONS * context.effort
     with path.probing():
         modes, scans = search_rugged(context.state.modes, prior, starts, allowance, path, rng)
-    context = context.learned(modes=modes, search=SearchState(spread, scans))
-    first = np.clip(FIRST_WORK / path.target.dim**2, *FIRST_STARTS) * context.effort
-    context = _optimised(context, starts, spread, max(int(first), 2), 1.0)
+    context = context.with_state(modes=modes, search=SearchState(spread, scans))
+    first_batch = (
+        np.clip(FIRST_BATCH_COST / path.target.dim**2, *FIRST_BATCH_RANGE) * context.effort
+    )
+    context = _run_greedy_search(context, starts, spread, max(int(first_batch), 2), 1.0)
     return _with_far_peaks(context, prior, spread)
 
 
@@ -85,7 +118,9 @@ def add_modes(context: Context, starts: Array, log_z: float) -> tuple[Context, b
     if context.state.search is None or not len(starts):
         return context, False
     before = context.state.modes
-    context = _optimised(context, starts, context.state.search.spread, len(starts), LATE_SHARE)
+    context = _run_greedy_search(
+        context, starts, context.state.search.spread, len(starts), LATER_SEARCH_SHARE
+    )
     modes = context.state.modes
     major = modes.major & ~(modes.log_masses + context.domain.log_order < log_z - MAJOR)
     return context, bool((before.locate(modes.x[major]) < 0).any())

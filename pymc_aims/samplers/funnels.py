@@ -9,33 +9,44 @@ from pymc_aims.core.sample import WeightedSample
 from pymc_aims.proposals.bijectors.rotation import fit_turn
 from pymc_aims.utils.arrays import Array, systematic
 
-TRIAL = 16  # points on which a funnel is looked for
-LOOSE = 0.2  # sd of a log noise from which it may be free to vanish
+# Funnels are detected from the prior's scale at this many of a level's points.
+FUNNEL_TEST_POINTS = 16
+# A noise scale may be able to approach zero if its logarithm has a larger posterior standard
+# deviation than this.
+MAX_LOG_NOISE_SD = 0.2
 
 
-def loose_noises(path: CountedPath, x: Array) -> Array:
-    """Those that the posterior draws `x` leave free to vanish, where no warp could follow them."""
+def noises_that_may_vanish(path: CountedPath, x: Array) -> Array:
+    """Return the columns of the noise scales that the draws `x` (n, dim) leave poorly determined.
+
+    Only the noise of data that latent variables can fit exactly is considered. It forms a funnel in
+    the likelihood as it approaches zero, which the bijectors for the prior's funnels cannot remove.
+    """
     noises = path.target.hints.noises
-    return noises[x[:, noises].std(0) > LOOSE]
+    return noises[x[:, noises].std(0) > MAX_LOG_NOISE_SD]
 
 
 class Funnels:
-    """It holds those of one level, since every fit of the level asks for them again."""
+    """A cache of one level's funnels, which every fit of the level's proposal needs."""
 
     def __init__(self, path: CountedPath, beta: float, angles: Sequence[int] = ()) -> None:
         self.path, self.beta, self.angles = path, beta, angles
         self.found: list[Funnel] | None = None
 
-    def forget(self) -> None:
-        """The target has changed."""
+    def clear_caches(self) -> None:
+        """Discard what the funnels have computed, because the target has changed."""
         for funnel in self.found or ():
             funnel.clear_cache()
 
     def bijectors(self, sample: WeightedSample, log_like: Array) -> tuple[Bijector, ...]:
-        """Children come before their parents. `log_like` (n,) is that of the sample's points."""
+        """Return bijectors, fitted to the sample, that remove the funnels and rotate any angles.
+
+        The funnels of child variables come before those of their parents. `log_like` (n,) is the
+        untempered log likelihood of the sample's points.
+        """
         if self.found is None:
-            trial = sample.x[systematic(sample.weights, TRIAL, 0.5)]
+            test_points = sample.x[systematic(sample.weights, FUNNEL_TEST_POINTS, 0.5)]
             layers = self.path.target.hints.layers if self.path.start is None else ()
-            self.found = list(filter(None, (each.find_funnel(trial) for each in layers)))
-        completed = [each.fit_bijector(sample, self.beta * log_like) for each in self.found]
-        return tuple(filter(None, [*completed, fit_turn(sample, self.angles)]))
+            self.found = list(filter(None, (each.find_funnel(test_points) for each in layers)))
+        fitted = [each.fit_bijector(sample, self.beta * log_like) for each in self.found]
+        return tuple(filter(None, [*fitted, fit_turn(sample, self.angles)]))

@@ -1,8 +1,9 @@
-"""Sample one level until it has a large enough effective size.
+"""Sample one level until its effective size is large enough.
 
-The acceptance rate is no guide: a stale reference accepts half of its candidates while the level
-is far off. The effective size is that of the candidates as importance samples where the reference
-is good, and that of the strands under local moves where it is not.
+The acceptance rate cannot decide when to stop, because an outdated proposal may accept half of its
+candidates while it is still far from the level. The effective size decides instead. If the proposal
+is good, that is the candidates' effective size as importance samples. Otherwise local moves are
+added, and the effective size of the MCMC chains' states counts too.
 """
 
 import math
@@ -19,53 +20,293 @@ from pymc_aims.samplers.mcmc import MCMCChains
 from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.proposal_fitting import fit_proposal, hotter_proposal
 
-BASE_SIZE = 500  # effective draws of a level; a mode with 2% of the mass keeps ten of them
-PATHS_SIZE = 300  # the same under Hamiltonian paths, which a rough fit serves as well
-LAST_LOCAL_SIZE = 4 * BASE_SIZE  # the most at β = 1 under local moves: the usual number of draws
-MIN_SIZE = 10.0  # at any effort
-PER_PARAMETER = 3  # effective draws that a fit needs for each of its parameters
-PER_DIM = (12, 60)  # the least and the most that it needs for each dimension
-NOISY = 0.6  # under this ceiling, a level's goal falls with it
-LEAST_SHARE = 0.1  # of the goal that remains, however noisy the likelihood
-INHERITED = 0.5  # share of a goal that earlier levels may meet: only new points find a new region
-ENOUGH = 0.9  # share of a goal; the rest is not worth another batch
-SPARE_STEP = 0.3  # share of a step that is not worth taking
+# A level's usual effective size. A mode with 2% of the mass then keeps ten effective draws.
+BASE_SIZE = 500
+# The effective size of a level that uses HMC, for which a rough fit is good enough.
+HMC_SIZE = 300
+# With local moves, the level at β = 1 aims for at most this size, the usual number of draws.
+MAX_FINAL_SIZE_WITH_MOVES = 4 * BASE_SIZE
+# No level aims for a smaller effective size, however low the effort.
+MIN_TARGET_SIZE = 10.0
+# Fitting a proposal needs this many effective draws for each parameter of a component,
+FIT_DRAWS_PER_PARAMETER = 3
+# and this many more for each dimension,
+FIT_DRAWS_PER_DIM = 12
+# but is given no more than this many for each dimension in all.
+MAX_FIT_DRAWS_PER_DIM = 60
+# If a random likelihood limits the acceptance rate to less than this, the target size shrinks in
+# proportion, but not below `MIN_NOISY_SIZE_SHARE` of its usual value.
+FULL_SIZE_ACCEPT_RATE = 0.6
+MIN_NOISY_SIZE_SHARE = 0.1
+# Earlier points may supply this share of the target size. Only new points can find a new region.
+INHERITED = 0.5
+# This share of the target size is enough, since the rest is not worth another batch.
+SUFFICIENT_SHARE = 0.9
+# A planned number of steps is rounded down if its fractional part is smaller than this.
+NEGLIGIBLE_STEP_FRACTION = 0.3
 
-FAIR = 0.4  # efficiency of the candidates, over which no other domain is tried
-GOOD = 0.2  # efficiency under which the reference is refitted
-POOR = 0.04  # efficiency under which local moves are added
-PATH_COST = 16  # evaluations for each effective draw by Hamiltonian paths
-MAX_FITS = 6  # of one level
-LOCAL_FITS = 2  # the same once it has stopped changing: local moves cannot cross what is left
+# Below this efficiency, restricting the level to one copy of a symmetry is considered.
+FOLDING_EFFICIENCY = 0.4
+# Below this efficiency, a level's first proposal is abandoned and refitted.
+REFIT_EFFICIENCY = 0.2
+# Below this efficiency, local moves are added to the candidates.
+POOR_EFFICIENCY = 0.04
+# HMC is assumed to cost this many evaluations for each effective draw.
+HMC_EVALUATIONS_PER_DRAW = 16
+# The proposal is fitted at most this many times in a level.
+MAX_FITS = 6
+# After this many rounds of local moves, a level that has stopped changing ends even if it has not
+# mixed, because the moves evidently cannot cross the barriers that remain.
+MAX_STALLED_ROUNDS = 2
 
-STEPS_PER_GOAL = 5  # the goal over the number of strands: only strands that move can reach it
-MIN_MCMC_CHAINS = 8  # fewer give no variance
-LOCAL_MCMC_CHAINS = (100, 200)  # fewer waste a batch's overhead, and more have too few steps
-LOCAL_STEPS = (16, 64)  # before the first refit to where the strands have gone, and before any
-LEAST_GROWTH = 0.25  # of the steps between two looks at the mixing, which are not free
-JUMP_ROUNDS = 2  # at each level; half of the proposals go to the other mode
+# Each MCMC chain should supply this many effective draws, so chains that are stuck cannot reach
+# the target size.
+DRAWS_PER_MCMC_CHAIN = 5
+# Fewer MCMC chains give no useful estimate of the variance between chains.
+MIN_MCMC_CHAINS = 8
+# The range of the number of MCMC chains with local moves, at an effort of one. With fewer, the
+# overhead of a batch dominates. With more, each chain takes too few steps.
+MCMC_CHAINS_WITH_MOVES = (100, 200)
+# The first round of local moves ends after about this many steps, and the proposal is refitted.
+# The limit doubles with each round, up to `MAX_ROUND_STEPS`.
+FIRST_ROUND_STEPS = 16
+MAX_ROUND_STEPS = 64
+# The chains grow by at least this share between two checks of their mixing, which take time.
+MIN_GROWTH = 0.25
+# Each jump is tried this many times at each level. Half of its proposals go to the other mode.
+JUMP_ROUNDS = 2
 
 
-class Sampled(NamedTuple):
-    context: Context
-    pool: ImportancePool
-    mcmc_chains: MCMCChains  # the last that ran
+class SampledLevel(NamedTuple):
+    """The result of `sample_level`."""
+
+    context: Context  # It holds the updated tuning.
+    pool: ImportancePool  # The level's weighted points.
+    mcmc_chains: MCMCChains  # The chains that ran under the last proposal.
 
 
-def folded(context: Context, anchors: Particles) -> tuple[Context, Particles]:
-    """Choose the domain that suits the anchors, bring them into it, and fit the defence there."""
+def sample_level(context: Context, anchors: Particles, boost: float = 1.0) -> SampledLevel:
+    """Sample the level that the anchors represent, aiming for `boost` times the base size.
+
+    Each round fits a proposal to the pool and draws candidates from it. If their weights are even
+    enough, they complete the level. Otherwise they improve the next fit. If the candidates of a
+    refitted proposal are still poor, or if the previous level needed local moves and they are
+    poor again, the round goes on with local moves.
+    """
+    pool = ImportancePool(context.beta, anchors)
+    states = None
+    rounds_with_moves = 0
+    for round_number in range(MAX_FITS):
+        anchors = pool.particles
+        first_try = round_number == 0 and not context.tuning.local
+        proposal = fit_proposal(context, anchors)
+        target_size = _target_size(context, proposal, boost)
+        # Chains with local moves carry on from where they are, so that they keep their progress.
+        if states is None or not context.tuning.local:
+            states = anchors.resample(_mcmc_chain_count(context, target_size), context.rng)
+        mcmc_chains = MCMCChains(proposal, anchors, context.beta, states, context.rng)
+
+        credited_size = _credited_size(pool, target_size, first_try)
+        needed_size = target_size - credited_size
+        context, reached = _try_candidates(context, mcmc_chains, needed_size, first_try)
+
+        if not context.tuning.local:
+            pool = pool.with_candidates(*mcmc_chains.candidates(), proposal)
+            relies_on_anchors = first_try and credited_size > 0
+            if reached:
+                finished = _finished_pool(context, pool, anchors, needed_size, relies_on_anchors)
+                if finished is not None:
+                    return SampledLevel(context, finished, mcmc_chains)
+            pool = pool.discounted(1 / 2)
+        else:
+            target_size = _target_size(context, proposal, boost)  # It is lower with local moves.
+            mcmc_chains = _with_fewer_chains(context, mcmc_chains, anchors, target_size)
+            context, mixed = _run_local_moves(context, mcmc_chains, target_size, rounds_with_moves)
+            rounds_with_moves += 1
+            visited = mcmc_chains.particles()
+            pool = pool.with_candidates(*mcmc_chains.candidates(), proposal)
+            pool = pool.discounted(0 if mixed else 1 / 2).with_states(visited)
+            if mixed:
+                break
+            if rounds_with_moves >= MAX_STALLED_ROUNDS and not anchors.differs(
+                visited, context.rng
+            ):
+                break
+        states = mcmc_chains.states
+    return SampledLevel(context, pool, mcmc_chains)
+
+
+def _fitting_size(proposal: IndependenceProposal) -> float:
+    """Return the effective size that is needed to fit another proposal like this one."""
+    dim = proposal.path.target.dim
+    parameters = proposal.parameters
+    if proposal.product is None:
+        parameters /= len(proposal.main.mixture)
+    needed = FIT_DRAWS_PER_PARAMETER * parameters + FIT_DRAWS_PER_DIM * dim * proposal.fitted_share
+    return max(BASE_SIZE, min(needed, MAX_FIT_DRAWS_PER_DIM * dim))
+
+
+def _target_size(context: Context, proposal: IndependenceProposal, boost: float) -> float:
+    """Return the effective size at which the level is complete."""
+    size = max(_fitting_size(proposal), boost * BASE_SIZE)
+    if context.tuning.local and context.beta == 1:
+        size = min(size, MAX_FINAL_SIZE_WITH_MOVES)
+    elif context.tuning.local:
+        # More points would give a closer fit, but the local moves would still be needed.
+        size = HMC_SIZE if context.wants_hmc else BASE_SIZE
+    size *= min(max(context.max_accept_rate / FULL_SIZE_ACCEPT_RATE, MIN_NOISY_SIZE_SHARE), 1)
+    return max(context.effort * size, MIN_TARGET_SIZE)
+
+
+def _mcmc_chain_count(context: Context, target_size: float) -> int:
+    """Return how many MCMC chains to run.
+
+    The number is limited under local moves, where a chain needs many steps to forget its start.
+    """
+    count = target_size / DRAWS_PER_MCMC_CHAIN
+    if context.tuning.local:
+        count = np.clip(count, *np.multiply(context.effort, MCMC_CHAINS_WITH_MOVES))
+    return max(int(count), MIN_MCMC_CHAINS)
+
+
+def _credited_size(pool: ImportancePool, target_size: float, first_try: bool) -> float:
+    """Return how much of the target size is met by points that are already in the pool.
+
+    Candidates of earlier rounds always count. The anchors count only on the first try, and only
+    before β = 1.
+    """
+    if pool.candidates is not None:
+        return min(pool.candidates.size, INHERITED * target_size)
+    if first_try and pool.beta < 1:
+        return min(pool.particles.size, INHERITED * target_size)
+    return 0.0
+
+
+def break_even_efficiency(context: Context, proposal: IndependenceProposal) -> float:
+    """Return the efficiency below which local moves are cheaper than candidates alone."""
+    if not context.wants_hmc or context.path.target.discrete.any():
+        return POOR_EFFICIENCY * context.max_accept_rate
+    hmc_evaluations = BASE_SIZE * HMC_EVALUATIONS_PER_DRAW
+    return min(_fitting_size(proposal) / hmc_evaluations, 2 * REFIT_EFFICIENCY)
+
+
+def _try_candidates(
+    context: Context, mcmc_chains: MCMCChains, needed_size: float, first_try: bool
+) -> tuple[Context, bool]:
+    """Draw candidates, and decide from their efficiency whether local moves are needed.
+
+    Return the context with that decision in `tuning.local`, and whether the candidates reached
+    `needed_size`. The first try never turns local moves on, because a refit may be enough.
+    """
+    break_even = break_even_efficiency(context, mcmc_chains.proposal)
+    min_efficiency = break_even
+    if first_try:
+        min_efficiency = max(REFIT_EFFICIENCY * context.max_accept_rate, break_even)
+    reached = _draw_candidates(context, mcmc_chains, needed_size, min_efficiency)
+    needs_moves = not (reached or first_try) and mcmc_chains.efficiency < break_even
+    return context.with_tuning(efficiency=mcmc_chains.efficiency, local=needs_moves), reached
+
+
+def _draw_candidates(
+    context: Context, mcmc_chains: MCMCChains, needed_size: float, min_efficiency: float
+) -> bool:
+    """Take AIMS steps until the candidates reach `needed_size`, and return whether they did.
+
+    The attempt is abandoned as soon as their efficiency is below `min_efficiency`.
+    """
+    tuning = context.tuning
+    # Where local moves are in use, two steps test whether the candidates have become good enough.
+    steps = 2 if tuning.local else needed_size / max(tuning.efficiency, 0.5) / len(mcmc_chains)
+    while True:
+        whole_steps = max(math.ceil(steps - NEGLIGIBLE_STEP_FRACTION), 1)
+        mcmc_chains.run(whole_steps, None, context.path, context.rng)
+        efficiency = mcmc_chains.efficiency
+        size = efficiency * mcmc_chains.proposed
+        # Local moves are given up only for efficient candidates, however large their size is.
+        keeps_moves = tuning.local and efficiency < min_efficiency
+        if size >= SUFFICIENT_SHARE * needed_size and not keeps_moves:
+            return True
+        if efficiency < min_efficiency:
+            return False
+        steps = mcmc_chains.steps * min(needed_size / size - 1, 1)
+
+
+def _finished_pool(
+    context: Context,
+    pool: ImportancePool,
+    anchors: Particles,
+    needed_size: float,
+    relies_on_anchors: bool,
+) -> ImportancePool | None:
+    """Return the level's final pool, or None if another round is needed after all.
+
+    The anchors stay in the pool only if they were counted towards its size. Their means must then
+    agree with those of the new candidates.
+    """
+    candidates = pool.candidates
+    # One heavy point of an earlier round can outweigh all the new candidates.
+    if candidates is None or not candidates.size > needed_size / 2:
+        return None
+    if not relies_on_anchors:
+        return pool.discounted(0)
+    return None if anchors.differs(candidates, context.rng) else pool
+
+
+def _with_fewer_chains(
+    context: Context, mcmc_chains: MCMCChains, anchors: Particles, target_size: float
+) -> MCMCChains:
+    """Return the chains, or a fresh subset of them if there are too many for local moves."""
+    count = _mcmc_chain_count(context, target_size)
+    if count >= len(mcmc_chains):
+        return mcmc_chains
+    states = mcmc_chains.states[:count]
+    return MCMCChains(mcmc_chains.proposal, anchors, context.beta, states, context.rng)
+
+
+def _run_local_moves(
+    context: Context, mcmc_chains: MCMCChains, target_size: float, earlier_rounds: int
+) -> tuple[Context, bool]:
+    """Run one round of local moves. Return the tuned context, and whether the chains have mixed.
+
+    They have mixed if their states and candidates together reach the target size, and their mean
+    log likelihood has stopped drifting.
+    """
+    mcmc_kernel = context.mcmc_kernel()
+    max_steps: float = min(FIRST_ROUND_STEPS * 2**earlier_rounds, MAX_ROUND_STEPS)
+    max_steps *= max(target_size / DRAWS_PER_MCMC_CHAIN / len(mcmc_chains), 1)
+    steps = DRAWS_PER_MCMC_CHAIN + 2
+    while mcmc_chains.steps < max_steps:
+        mcmc_chains.run(steps, mcmc_kernel, context.path, context.rng)
+        kept = mcmc_chains.steps_after_burn_in
+        size = len(kept) * len(mcmc_chains) / mcmc_chains.correlation_time(kept)
+        size += mcmc_chains.efficiency * mcmc_chains.proposed
+        if size >= SUFFICIENT_SHARE * target_size and not mcmc_chains.drifting():
+            return context.with_tuning(step=mcmc_kernel.step), True
+        steps = math.ceil(mcmc_chains.steps * np.clip(target_size / size - 1, MIN_GROWTH, 1))
+    return context.with_tuning(step=mcmc_kernel.step), False
+
+
+def prepare_domain(context: Context, anchors: Particles) -> tuple[Context, Particles]:
+    """Choose the level's domain, and return the updated context and the anchors folded into it.
+
+    Folding is considered if a known mode has a distinct symmetric copy, or if the previous level
+    was folded or was hard to sample. At β = 1 the context also gains the defensive part of the
+    proposal, which has to be fitted in the chosen domain.
+    """
     state, tuning = context.state, context.tuning
-    needed = [state.modes.copied(symmetry) for symmetry in state.symmetries]
-    if any(needed) or (needed and (tuning.folded or tuning.local or tuning.efficiency < FAIR)):
-        domain, anchors = choose_domain(state.symmetries, needed, anchors, context.rng)
-        context = replace(context.tuned(folded=bool(domain.pivots)), domain=domain)
+    has_copies = [state.modes.copied(symmetry) for symmetry in state.symmetries]
+    may_help = tuning.folded or tuning.local or tuning.efficiency < FOLDING_EFFICIENCY
+    if state.symmetries and (any(has_copies) or may_help):
+        domain, anchors = choose_domain(state.symmetries, has_copies, anchors, context.rng)
+        context = replace(context.with_tuning(folded=bool(domain.pivots)), domain=domain)
     return replace(context, defensive_parts=hotter_proposal(context)), anchors
 
 
-def jumped(context: Context, anchors: Particles) -> Particles:
-    """The anchors after jumps, by which they reach a far mode once that has gained weight.
+def jump_to_far_peaks(context: Context, anchors: Particles) -> Particles:
+    """Return the anchors after Metropolis jumps, which reach a far peak once it has gained mass.
 
-    The points of a chain with symmetries are all in one copy, and would not stay so.
+    This is skipped if there are symmetries, since a jump could leave the copy that holds the
+    anchors.
     """
     if not context.state.jumps or context.state.symmetries:
         return anchors
@@ -73,113 +314,6 @@ def jumped(context: Context, anchors: Particles) -> Particles:
     points = anchors.points
     for jump in context.state.jumps * JUMP_ROUNDS:
         proposed, log_ratios = jump(points, context.beta, context.path, context.rng)
-        points = points.updated(
-            log_ratios + context.rng.exponential(size=len(points)) > 0, proposed
-        )
+        accepted = log_ratios + context.rng.exponential(size=len(points)) > 0
+        points = points.updated(accepted, proposed)
     return replace(anchors, points=points)
-
-
-def _fitting_size(proposal: IndependenceProposal) -> float:
-    """Enough effective draws to fit the next reference, if it is like this one."""
-    dim, each = proposal.path.target.dim, proposal.parameters
-    each /= len(proposal.main.mixture) if proposal.product is None else 1
-    needed = PER_PARAMETER * each + PER_DIM[0] * dim * proposal.fitted_share
-    return max(BASE_SIZE, min(needed, PER_DIM[1] * dim))
-
-
-def _goal(context: Context, proposal: IndependenceProposal, boost: float) -> float:
-    size = max(_fitting_size(proposal), boost * BASE_SIZE)
-    if context.tuning.local and context.beta == 1:
-        size = min(size, LAST_LOCAL_SIZE)
-    elif context.tuning.local:  # a closer fit would not take the place of the local moves
-        size = PATHS_SIZE if context.wants_paths else BASE_SIZE
-    size *= min(max(context.max_accept_rate / NOISY, LEAST_SHARE), 1)
-    return max(context.effort * size, MIN_SIZE)
-
-
-def _mcmc_chain_count(context: Context, goal: float) -> int:
-    """Strands that move locally are fewer, since they need steps to forget where they started."""
-    count = goal / STEPS_PER_GOAL
-    if context.tuning.local:
-        count = np.clip(count, *np.multiply(context.effort, LOCAL_MCMC_CHAINS))
-    return max(int(count), MIN_MCMC_CHAINS)
-
-
-def poor_efficiency(context: Context, proposal: IndependenceProposal) -> float:
-    """That under which local moves are cheaper than candidates alone."""
-    if not context.wants_paths or context.path.target.discrete.any():
-        return POOR * context.max_accept_rate
-    return min(_fitting_size(proposal) / (BASE_SIZE * PATH_COST), 2 * GOOD)
-
-
-def _draw_candidates(context: Context, mcmc_chains: MCMCChains, goal: float, least: float) -> bool:
-    """Go on while their efficiency is at `least` this, and say if they reach the goal."""
-    tuning = context.tuning
-    steps = 2 if tuning.local else goal / max(tuning.efficiency, 0.5) / len(mcmc_chains)
-    while True:
-        mcmc_chains.run(max(math.ceil(steps - SPARE_STEP), 1), None, context.path, context.rng)
-        size = (efficiency := mcmc_chains.efficiency) * mcmc_chains.proposed
-        if size >= ENOUGH * goal and efficiency >= least * tuning.local:
-            return True
-        if efficiency < least:
-            return False
-        steps = mcmc_chains.steps * min(goal / size - 1, 1)
-
-
-def _move_locally(
-    context: Context, mcmc_chains: MCMCChains, goal: float, tries: int
-) -> tuple[Context, bool]:
-    """Run the strands with local moves for a while, and say if they reach the goal."""
-    mcmc_kernel, steps = context.mcmc_kernel(), STEPS_PER_GOAL + 2
-    limit = min(LOCAL_STEPS[0] * 2**tries, LOCAL_STEPS[1])
-    while mcmc_chains.steps < limit * max(goal / STEPS_PER_GOAL / len(mcmc_chains), 1):
-        mcmc_chains.run(steps, mcmc_kernel, context.path, context.rng)
-        settled = mcmc_chains.settled_steps
-        size = len(settled) * len(mcmc_chains) / mcmc_chains.correlation_time(settled)
-        size += mcmc_chains.efficiency * mcmc_chains.proposed
-        if size >= ENOUGH * goal and not mcmc_chains.drifting():
-            return context.tuned(step=mcmc_kernel.step), True
-        steps = math.ceil(mcmc_chains.steps * np.clip(goal / size - 1, LEAST_GROWTH, 1))
-    return context.tuned(step=mcmc_kernel.step), False
-
-
-def sample_level(context: Context, anchors: Particles, boost: float = 1.0) -> Sampled:
-    """Sample the level that the anchors represent, to at least `boost` times the base size.
-
-    Candidates alone are tried first, then again after a refit, and then with local moves.
-    """
-    beta, rng = context.beta, context.rng
-    pool, states, tries = ImportancePool(beta, anchors), None, 0
-    for fits in range(MAX_FITS):
-        anchors, first = pool.particles, fits == 0 and not context.tuning.local
-        proposal = fit_proposal(context, anchors)
-        goal, poor = _goal(context, proposal, boost), poor_efficiency(context, proposal)
-        if states is None or not context.tuning.local:
-            states = anchors.resample(_mcmc_chain_count(context, goal), rng)
-        mcmc_chains = MCMCChains(proposal, anchors, beta, states, rng)
-        known = min(anchors.size, INHERITED * goal) if first and beta < 1 else 0.0
-        known = min(pool.candidates.size, INHERITED * goal) if pool.candidates else known
-        least = max(GOOD * context.max_accept_rate * first, poor)
-        reached = _draw_candidates(context, mcmc_chains, goal - known, least)
-        local = not (reached or first) and mcmc_chains.efficiency < poor
-        context = context.tuned(efficiency=mcmc_chains.efficiency, local=local)
-        if not local:
-            pool = pool.with_candidates(*mcmc_chains.candidates(), proposal)
-            # One heavy point of an earlier batch can outweigh all the new ones.
-            reached &= pool.candidates is not None and pool.candidates.size > (goal - known) / 2
-            if reached and not (first and known):
-                return Sampled(context, pool.faded(0), mcmc_chains)
-            if reached and pool.candidates and not anchors.differs(pool.candidates, rng):
-                return Sampled(context, pool, mcmc_chains)
-            pool, states = pool.faded(1 / 2), mcmc_chains.states
-            continue
-        goal = _goal(context, proposal, boost)
-        if len(few := mcmc_chains.states[: _mcmc_chain_count(context, goal)]) < len(mcmc_chains):
-            mcmc_chains = MCMCChains(proposal, anchors, beta, few, rng)
-        context, mixed = _move_locally(context, mcmc_chains, goal, tries)
-        visited, states, tries = mcmc_chains.particles(), mcmc_chains.states, tries + 1
-        pool = pool.with_candidates(*mcmc_chains.candidates(), proposal)
-        pool = pool.faded(0 if mixed else 1 / 2).with_states(visited)
-        if mixed or (tries >= LOCAL_FITS and not anchors.differs(visited, rng)):
-            break
-    return Sampled(context, pool, mcmc_chains)

@@ -1,8 +1,9 @@
-"""Match each candidate to its simulation's seed (after Meeds and Welling, 2015).
+"""Draw each candidate near the peak for its simulation's seed (after Meeds and Welling, 2015).
 
-With its seed held, a simulator is often smooth, and its likelihood has a narrow peak whose place
-depends on the seed. A blind candidate seldom hits that. So Newton's method finds the peak, and the
-candidate is drawn around it. The weights are exact however poor its steps.
+With its seed held fixed, a simulator is often smooth, and its likelihood has a narrow peak whose
+location depends on the seed. A candidate that is drawn without regard to the seed seldom hits that
+peak. Here Newton's method finds the peak, and the candidate is drawn around it. The importance
+weights are exact even if Newton's method misses.
 """
 
 from dataclasses import dataclass
@@ -17,88 +18,131 @@ from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.proposals.mixture import Mixture, triangular_whitenings
 from pymc_aims.utils.arrays import Array, or_impossible, robust_spread
 
-TRIALS = 24  # seeds on which the curvature is measured
-STEP = 0.05  # of its differences, in spreads of the posterior
-MAX_DIM = 20  # the curvature costs dim² / 2 evaluations for each of those seeds
-WIDTH = 1.15  # of the draw around a peak, in the peak's standard deviations
-DF = 6.0  # of that draw
-BLIND = 0.05  # share of the candidates that come from ν instead, which bounds the weights
-TOP = 0.85  # quantile of the peaks' heights above which a peak is always tried
-SOFTNESS = 0.4  # below it, the chance is this power of the height
-LEAST = 0.03  # and at least this
-FAR = 4.0  # standard deviations of a step that may miss by one, as the seeds' curvatures differ
-DOUBT = 0.2  # share by which the gain of such a step may be understated
-MAX_STEPS = 3  # each leaves about a fifth of the way
+# The typical curvature of a peak is the median over this many seeds.
+CURVATURE_SEEDS = 24
+# The step of the finite differences for the curvature, in posterior standard deviations.
+DIFFERENCE_STEP = 0.05
+# Matching is not tried above this dimension, as each curvature costs dim² / 2 evaluations.
+MAX_DIM = 20
+# Candidates follow a Student-t distribution whose scale is this multiple of the peak's width.
+CANDIDATE_SCALE = 1.15
+# That distribution has this many degrees of freedom.
+CANDIDATE_DF = 6.0
+# This share of the candidates comes from the proposal ν instead, which bounds the weights.
+UNMATCHED_SHARE = 0.05
+# A seed always gets a candidate if its peak's density is above this quantile of all the peaks.
+HIGH_PEAK_QUANTILE = 0.85
+# A lower peak gets one with a probability equal to its relative density raised to this power.
+SELECTION_EXPONENT = 0.4
+# That probability is never below this value, which limits the weight that makes up for it.
+MIN_SELECTION_PROBABILITY = 0.03
+# The seeds' curvatures differ, so a Newton step of this many standard deviations may miss by one.
+LONG_STEP = 4.0
+# Such a step may gain more log density than predicted, by this share.
+GAIN_MARGIN = 0.2
+# The limit on Newton steps for a seed. Each leaves about a fifth of the distance to the peak.
+MAX_NEWTON_STEPS = 3
 
 
-def _logps(x: Array, steps: Array, seeds: Array, path: CountedPath, rng: Generator) -> Array:
-    """The log posterior (n, steps) around each point, under its one seed."""
-    probes = (x[:, None] + steps).reshape(-1, x.shape[1])
-    points = path.evaluate(probes, rng, np.repeat(seeds, len(steps)))
+def _logps_around(
+    x: Array, offsets: Array, seeds: Array, path: CountedPath, rng: Generator
+) -> Array:
+    """Return the log posterior (n, k) at each point plus k `offsets`, under the point's seed."""
+    probes = (x[:, None] + offsets).reshape(-1, x.shape[1])
+    points = path.evaluate(probes, rng, np.repeat(seeds, len(offsets)))
     return points.log_target(1.0).reshape(len(x), -1)
 
 
 @dataclass(frozen=True)
 class Matching:
-    axes: Array  # (dim, dim): its columns span a standard deviation of one seed's peak
+    """Draws candidates near their seeds' peaks, which are all assumed to have the same shape."""
+
+    axes: Array  # (dim, dim): the principal axes of a peak, each one standard deviation long.
 
     @classmethod
     def of(cls, anchors: Particles, path: CountedPath, rng: Generator) -> "Matching | None":
-        """None unless most seeds have a peak."""
-        x, dim = anchors.resample(10 * TRIALS, rng).x, path.target.dim
+        """Measure the typical shape of a peak at the anchors.
+
+        Return None if there are integers or too many dimensions, or if the median curvature is not
+        positive definite.
+        """
+        x, dim = anchors.resample(10 * CURVATURE_SEEDS, rng).x, path.target.dim
         if path.target.discrete.any() or dim > MAX_DIM:
             return None
-        units, seeds = np.diag(robust_spread(x)), rng.integers(2**53, size=TRIALS)
-        found = by_values(x[:TRIALS], np.tile(units, (TRIALS, 1, 1)), STEP, path, rng, seeds)
-        typical = np.median(np.nan_to_num(found.curvatures.sum(0)), axis=0)
+        units = np.diag(robust_spread(x))
+        seeds = rng.integers(2**53, size=CURVATURE_SEEDS)
+        expansion = by_values(
+            x[:CURVATURE_SEEDS],
+            np.tile(units, (CURVATURE_SEEDS, 1, 1)),
+            DIFFERENCE_STEP,
+            path,
+            rng,
+            seeds,
+        )
+        typical = np.median(np.nan_to_num(expansion.curvatures.sum(0)), axis=0)
         curvatures, directions = np.linalg.eigh(typical)
         return cls(units @ directions / np.sqrt(curvatures)) if curvatures[0] > 0 else None
 
-    def _probed(
+    def _logps_and_grads(
         self, x: Array, seeds: Array, path: CountedPath, rng: Generator
     ) -> tuple[Array, Array]:
-        """The log posterior at each point, and its slopes along the axes."""
-        logps = _logps(x, np.vstack([np.zeros(len(self.axes)), self.axes.T]), seeds, path, rng)
+        """Return the log posterior (n,) at each point, and its gradient (n, dim) along the axes."""
+        offsets = np.vstack([np.zeros(len(self.axes)), self.axes.T])
+        logps = _logps_around(x, offsets, seeds, path, rng)
+        # The curvature along an axis is one, so a unit forward difference is too low by a half.
         grads = np.nan_to_num(logps[:, 1:] - logps[:, :1] + 0.5, posinf=0, neginf=0)
         return logps[:, 0], grads
 
     def peaks(
         self, x: Array, seeds: Array, path: CountedPath, rng: Generator
     ) -> tuple[Array, Array]:
-        """The place and the height of each seed's peak, from the starts `x`.
+        """Return the location (n, dim) and predicted log density (n,) of each seed's peak.
 
-        A long step is followed by another if the peak may be a high one: a miss there would give
-        one far candidate a weight that thousands of others could not dilute.
+        Newton's method starts at `x`. A long step is followed by another if the peak may be a high
+        one. Missing such a peak would give one candidate a weight that thousands of others could
+        not dilute.
         """
-        logps, grads = self._probed(x, seeds, path, rng)
-        for step in range(1, MAX_STEPS + 1):
+        logps, grads = self._logps_and_grads(x, seeds, path, rng)
+        for step in range(1, MAX_NEWTON_STEPS + 1):
             gains = (grads**2).sum(1) / 2
-            peaks, tops = x + grads @ self.axes.T, np.nan_to_num(logps + gains)
-            again = (gains > FAR**2 / 2) & (tops + DOUBT * gains > np.quantile(tops, TOP))
-            if step == MAX_STEPS or not again.any():
+            peaks = x + grads @ self.axes.T
+            peak_logps = np.nan_to_num(logps + gains)
+            high_logp = np.quantile(peak_logps, HIGH_PEAK_QUANTILE)
+            may_be_high = peak_logps + GAIN_MARGIN * gains > high_logp
+            unfinished = (gains > LONG_STEP**2 / 2) & may_be_high
+            if step == MAX_NEWTON_STEPS or not unfinished.any():
                 break
-            x = np.where(again[:, None], peaks, x)
-            logps[again], grads[again] = self._probed(x[again], seeds[again], path, rng)
-        return peaks, tops
+            x = np.where(unfinished[:, None], peaks, x)
+            logps[unfinished], grads[unfinished] = self._logps_and_grads(
+                x[unfinished], seeds[unfinished], path, rng
+            )
+        return peaks, peak_logps
 
     def candidates(
         self, count: int, proposal: IndependenceProposal, path: CountedPath, rng: Generator
     ) -> tuple[Points, Array]:
-        """Those of `count` seeds that were tried, and their log weights. The others have none."""
+        """Draw `count` seeds, and return the selected seeds' candidates with their log weights.
+
+        A seed with a low peak is usually skipped, and counts as a draw of weight zero.
+        """
         mixture, dim = proposal.main.mixture, len(self.axes)
         centres = proposal.main.inverse(mixture.means.copy())
-        x, seeds = rng.choice(centres, count, p=mixture.weights), rng.integers(2**53, size=count)
-        peaks, tops = self.peaks(x, seeds, path, rng)
-        chances = np.exp(SOFTNESS * (tops - np.quantile(tops, TOP))).clip(LEAST, 1)
-        tried = rng.random(count) < chances
-        peaks, n = peaks[tried], int(tried.sum())
-        whitening = triangular_whitenings(WIDTH * self.axes[None])
-        around = Mixture(np.ones(1), np.zeros((1, dim)), whitening, DF)
-        blind = rng.random((n, 1)) < BLIND
-        x = np.where(blind, proposal.draw(n, rng), peaks + around.draw(n, rng))
-        points = path.evaluate(x, rng, seeds[tried])
+        x = rng.choice(centres, count, p=mixture.weights)
+        seeds = rng.integers(2**53, size=count)
+        peaks, peak_logps = self.peaks(x, seeds, path, rng)
+        relative_logps = peak_logps - np.quantile(peak_logps, HIGH_PEAK_QUANTILE)
+        probabilities = np.exp(SELECTION_EXPONENT * relative_logps)
+        probabilities = probabilities.clip(MIN_SELECTION_PROBABILITY, 1)
+        selected = rng.random(count) < probabilities
+        peaks, n = peaks[selected], int(selected.sum())
+        whitening = triangular_whitenings(CANDIDATE_SCALE * self.axes[None])
+        offset_density = Mixture(np.ones(1), np.zeros((1, dim)), whitening, CANDIDATE_DF)
+        unmatched = rng.random((n, 1)) < UNMATCHED_SHARE
+        x = np.where(unmatched, proposal.draw(n, rng), peaks + offset_density.draw(n, rng))
+        points = path.evaluate(x, rng, seeds[selected])
         log_density = np.logaddexp(
-            np.log1p(-BLIND) + around.log_density(x - peaks),
-            np.log(BLIND) + proposal.log_density(x),
+            np.log1p(-UNMATCHED_SHARE) + offset_density.log_density(x - peaks),
+            np.log(UNMATCHED_SHARE) + proposal.log_density(x),
         )
-        return points, or_impossible(points.log_target(1.0) - log_density - np.log(chances[tried]))
+        log_weights = points.log_target(1.0) - log_density - np.log(probabilities[selected])
+        return points, or_impossible(log_weights)

@@ -1,4 +1,4 @@
-"""Many Markov chains run side by side under one reference, with a record of what they did."""
+"""Many Markov chains that run side by side under one proposal, and the moves that they make."""
 
 from dataclasses import dataclass
 
@@ -12,26 +12,32 @@ from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.jumps import ModeJump
 from pymc_aims.modes.rays import Jump
 from pymc_aims.proposals.independent import AIMSProposal, IndependenceProposal
-from pymc_aims.samplers.moves import DISCRETE_MOVES, Move, hop, redraw
+from pymc_aims.samplers.moves import DISCRETE_MOVES, Move, propose_block, propose_integer_step
 from pymc_aims.utils.arrays import Array, effective_size, normalised
 
-MAX_ANCHORS = 400  # π̂ depends on the anchors only through the distribution of their ratios
-MAX_BATCH = 4000  # candidates that are drawn at once for the evidence
-BURN_IN = 1 / 6  # of the steps are left out: the starts are points that ν was fitted to
-STEADY = 100  # strands; with fewer the acceptance rate is noisy, and the step adapts more slowly
-SHORTEST = 1e-4  # step; a move that is never accepted must be able to recover
+# The global proposal π̂ uses at most this many anchors. It depends on them only through the
+# distribution of their importance ratios, so a sample is enough.
+MAX_ANCHORS = 400
+# Extra candidates for the evidence are drawn in batches of about this size.
+MAX_EXTRA_BATCH = 4000
+# This share of the steps is discarded, because the chains start at points that ν was fitted to.
+BURN_IN_SHARE = 1 / 6
+# With fewer chains than this, the acceptance rate is noisy, so the step size adapts more slowly.
+CHAINS_FOR_FULL_ADAPTATION = 100
+# The step size stays above this value, so that it can recover after many rejections.
+MIN_STEP = 1e-4
 
 
 @dataclass
 class MCMCKernel:
-    """Local moves between the AIMS steps. The step size adapts unless the mover is `frozen`."""
+    """One round of local moves, which is made between AIMS steps."""
 
-    move: Move
-    step: float
-    repeats: int = 1
-    candidates: int = 1  # that follow each round of them
+    move: Move  # The move for the continuous coordinates.
+    step: float  # Its step size, which adapts unless the kernel is `frozen`.
+    repeats: int = 1  # How many times the move is made in a round.
+    candidates_per_step: int = 1  # How many AIMS steps follow each round.
     frozen: bool = False
-    jumps: tuple[Jump | ModeJump, ...] = ()
+    jumps: tuple[Jump | ModeJump, ...] = ()  # Each jump between modes is tried once in a round.
 
     def __call__(
         self,
@@ -41,37 +47,51 @@ class MCMCKernel:
         path: CountedPath,
         rng: Generator,
     ) -> Points:
-        def accepted(log_ratios: Array) -> Array:
-            inside = aims_proposal.proposal.domain.contains(proposed.x)
-            return inside & (log_ratios + rng.standard_exponential(len(states)) > 0)
+        """Return the states after the moves, the integer steps, the jumps and the block updates.
 
-        density, beta = aims_proposal.proposal.main, aims_proposal.beta
-        product = aims_proposal.proposal.product
+        `spread` (dim,) is the scale of the integer steps.
+        """
+        proposal, beta = aims_proposal.proposal, aims_proposal.beta
+
+        def accept(proposed: Points, log_ratios: Array) -> Array:
+            inside = proposal.domain.contains(proposed.x)
+            return inside & (log_ratios + rng.standard_exponential(len(proposed)) > 0)
+
+        density, product = proposal.main, proposal.product
         blocks = [block for block in product.blocks if block.multimodal] if product else []
-        # A block cannot propose a value that no anchor has, so some hops remain.
-        integers = int(path.target.discrete.sum()) - sum(len(b.integer) for b in blocks[1:])
+        # Block updates replace most integer steps. Some steps remain, because a block cannot
+        # propose a value that no anchor has.
+        n_integers = int(path.target.discrete.sum()) - sum(len(b.integer) for b in blocks[1:])
         for _ in range(self.repeats):
             proposed, log_ratios = self.move(states, beta, density, self.step, path, rng)
-            taken = accepted(log_ratios)
-            states = states.updated(taken, proposed)
+            accepted = accept(proposed, log_ratios)
+            states = states.updated(accepted, proposed)
             if not self.frozen:
-                rate = min(1.0, np.sqrt(len(states) / STEADY))
-                change = np.exp(rate * (taken.mean() - self.move.best_rate))
-                self.step = float(np.clip(self.step * change, SHORTEST, self.move.longest))
-            for _ in range(min(integers, DISCRETE_MOVES)):
-                proposed, log_ratios = hop(states, beta, spread, path, rng)
-                states = states.updated(accepted(log_ratios), proposed)
+                self._adapt_step(accepted)
+            for _ in range(min(n_integers, DISCRETE_MOVES)):
+                proposed, log_ratios = propose_integer_step(states, beta, spread, path, rng)
+                states = states.updated(accept(proposed, log_ratios), proposed)
         for jump in self.jumps:
             proposed, log_ratios = jump(states, beta, path, rng)
-            states = states.updated(accepted(log_ratios), proposed)
+            states = states.updated(accept(proposed, log_ratios), proposed)
         for block in blocks:
-            proposed, log_ratios = redraw(states, beta, block, path, rng)
-            states = states.updated(accepted(log_ratios), proposed)
+            proposed, log_ratios = propose_block(states, beta, block, path, rng)
+            states = states.updated(accept(proposed, log_ratios), proposed)
         return states
+
+    def _adapt_step(self, accepted: Array) -> None:
+        """Lengthen the step if more chains `accepted` than the target rate, or else shorten it."""
+        learning_rate = min(1.0, np.sqrt(len(accepted) / CHAINS_FOR_FULL_ADAPTATION))
+        factor = np.exp(learning_rate * (accepted.mean() - self.move.target_accept_rate))
+        self.step = float(np.clip(self.step * factor, MIN_STEP, self.move.max_step))
 
 
 class MCMCChains:
-    """Strands that start at `states`, and draw their candidates from the reference."""
+    """Markov chains that start at `states` and draw their candidates from one `proposal`.
+
+    All states and candidates are recorded. `steps` counts the steps of each chain, and `proposed`
+    counts the candidates that all the chains together have been offered.
+    """
 
     def __init__(
         self,
@@ -81,14 +101,16 @@ class MCMCChains:
         states: Points,
         rng: Generator,
     ) -> None:
-        few = anchors.resample(min(MAX_ANCHORS, len(anchors.points)), rng)
-        self.aims_proposal = AIMSProposal(proposal, few, np.full(len(few), 1 / len(few)), beta)
-        self.proposal, self.states, self.spread = proposal, states, few.x.std(0)
+        resampled = anchors.resample(min(MAX_ANCHORS, len(anchors.points)), rng)
+        self.aims_proposal = AIMSProposal(
+            proposal, resampled, np.full(len(resampled), 1 / len(resampled)), beta
+        )
+        self.proposal, self.states, self.spread = proposal, states, resampled.x.std(0)
         self.steps = self.proposed = self.local_accepts = self.global_accepts = 0
         self._history: list[Points] = []
-        self._history_ratios: list[Array] = []
+        self._state_ratios: list[Array] = []
         self._candidates: list[Points] = []
-        self._ratios: list[Array] = []
+        self._candidate_ratios: list[Array] = []
 
     def __len__(self) -> int:
         return len(self.states)
@@ -96,32 +118,42 @@ class MCMCChains:
     def run(
         self, steps: int, mcmc_kernel: MCMCKernel | None, path: CountedPath, rng: Generator
     ) -> None:
-        """Take AIMS steps, all in one batch unless local moves come between them."""
-        for batch in [steps] if mcmc_kernel is None else [mcmc_kernel.candidates] * steps:
+        """Advance every chain by `steps` steps, and record one state for each step.
+
+        Without an `mcmc_kernel`, a step is one AIMS step, and all the candidates are evaluated as
+        one batch. With a kernel, a step is a round of local moves followed by the kernel's number
+        of AIMS steps.
+        """
+        batches = [steps] if mcmc_kernel is None else [mcmc_kernel.candidates_per_step] * steps
+        for batch in batches:
             if mcmc_kernel is not None:
                 self.states = mcmc_kernel(self.states, self.aims_proposal, self.spread, path, rng)
-            done = sweep(self.aims_proposal, self.states, batch, path, rng)
-            self.states = done.pool[done.visits[-1]]
-            visits = done.visits if mcmc_kernel is None else done.visits[-1:]
-            self._history.append(done.pool[visits.ravel()])
-            self._history_ratios.append(done.ratios[visits])
-            self._candidates.append(done.pool[done.candidates])
-            self._ratios.append(done.ratios[done.candidates].reshape(batch, -1))
-            self.proposed += done.visits.size
-            self.local_accepts += done.local_accepts
-            self.global_accepts += done.global_accepts
+            sweeps = sweep(self.aims_proposal, self.states, batch, path, rng)
+            self.states = sweeps.pool[sweeps.visits[-1]]
+            visits = sweeps.visits if mcmc_kernel is None else sweeps.visits[-1:]
+            self._history.append(sweeps.pool[visits.ravel()])
+            self._state_ratios.append(sweeps.ratios[visits])
+            self._candidates.append(sweeps.pool[sweeps.candidates])
+            self._candidate_ratios.append(sweeps.ratios[sweeps.candidates].reshape(batch, -1))
+            self.proposed += sweeps.visits.size
+            self.local_accepts += sweeps.local_accepts
+            self.global_accepts += sweeps.global_accepts
         self.steps += steps
 
-    def more_candidates(self, steps: int, path: CountedPath, rng: Generator) -> None:
-        """For the evidence alone: they cost far less than local moves."""
-        for batch in np.diff(np.r_[0 : steps : MAX_BATCH // len(self) + 1, steps]):
+    def draw_extra_candidates(self, steps: int, path: CountedPath, rng: Generator) -> None:
+        """Record `steps` more candidates for each chain, without offering them to the chains.
+
+        They improve the estimate of the evidence at a far lower cost than local moves.
+        """
+        for batch in np.diff(np.r_[0 : steps : MAX_EXTRA_BATCH // len(self) + 1, steps]):
             points = path.evaluate(self.proposal.draw(batch * len(self), rng), rng)
             self._candidates.append(points)
             ratios = self.proposal.log_ratios(points, self.aims_proposal.beta)
-            self._ratios.append(ratios.reshape(batch, -1))
+            self._candidate_ratios.append(ratios.reshape(batch, -1))
 
     @property
     def statistics(self) -> dict[str, float]:
+        """The acceptance rates and the size of the proposal, as reported for a level."""
         return {
             "local_accept_rate": self.local_accepts / self.proposed,
             "global_accept_rate": self.global_accepts / self.proposed,
@@ -130,43 +162,47 @@ class MCMCChains:
 
     @property
     def candidate_ratios(self) -> Array:
-        """log π/ν, (steps, strands)."""
-        return np.concatenate(self._ratios)
+        """log(π/ν) of the candidates, with shape (candidates of a chain, chains)."""
+        return np.concatenate(self._candidate_ratios)
 
     @property
     def state_ratios(self) -> Array:
-        return np.concatenate(self._history_ratios)
+        """log(π/ν) of the states, with shape (steps, chains)."""
+        return np.concatenate(self._state_ratios)
 
     @property
     def efficiency(self) -> float:
-        """The candidates' effective sample size as importance samples, over their number."""
+        """The candidates' effective size as importance samples, divided by their number."""
         ratios = self.candidate_ratios.ravel()
         return effective_size(normalised(ratios)) / len(ratios) if ratios.max() > -np.inf else 0.0
 
     @property
-    def settled_steps(self) -> Array:
-        return np.arange(int(BURN_IN * self.steps) + (self.steps > 2), self.steps)
+    def steps_after_burn_in(self) -> Array:
+        """The indices of the steps that follow the burn-in."""
+        burn_in = int(BURN_IN_SHARE * self.steps) + (1 if self.steps > 2 else 0)
+        return np.arange(burn_in, self.steps)
 
     def visited(self, steps: Array) -> Points:
-        """The states at these steps, strand by strand."""
+        """Return the states at these steps, with all those of the first chain first."""
         self._history = [Points.join(self._history)] if len(self._history) > 1 else self._history
         return self._history[0][(steps * len(self) + np.arange(len(self))[:, None]).ravel()]
 
     def correlation_time(self, steps: Array) -> float:
-        """How many of these steps make one independent draw."""
+        """Return how many of the states at these steps are worth one independent draw."""
         columns = self.visited(steps).features()
         return correlation_time(columns.reshape(len(self), len(steps), -1).swapaxes(0, 1))
 
     def drifting(self) -> bool:
-        steps = self.settled_steps
+        """Return whether the chains' mean log likelihood is still changing after the burn-in."""
+        steps = self.steps_after_burn_in
         return drifting(self.visited(steps).log_ratio.reshape(len(self), len(steps)).T)
 
     def candidates(self) -> tuple[Points, Array]:
-        """All of them, with their log ratios."""
+        """Return all the candidates so far, and their log importance ratios."""
         return Points.join(self._candidates), self.candidate_ratios.ravel()
 
     def particles(self) -> Particles:
-        """The strands' states after their burn-in."""
-        steps = self.settled_steps
+        """Return the states after the burn-in, with their effective size."""
+        steps = self.steps_after_burn_in
         size = len(steps) * len(self) / self.correlation_time(steps)
         return Particles.of_states(self.visited(steps), size)

@@ -1,7 +1,9 @@
-"""Local moves, for levels that the reference's independent candidates cannot mix alone.
+"""Local moves, for levels at which independent candidates alone mix too slowly.
 
-Each leaves the level's density invariant. Those that use the reference's geometry first pick a
-component for each strand by its responsibility, and move in the warped space where it is round.
+Each move returns proposed points and their log Metropolis-Hastings ratios, and `mcmc.MCMCKernel`
+accepts or rejects them. The Crank-Nicolson and Hamiltonian moves are preconditioned by the fitted
+density. They work in the space z of its bijectors, and use the covariance of one mixture component,
+which each chain picks at random by the components' responsibilities for its state.
 """
 
 import math
@@ -18,19 +20,30 @@ from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array
 
-PATH_LENGTH = 1.5  # about a quarter turn in a standard normal, which forgets the start
+# An HMC trajectory of this length is about a quarter of an orbit in a standard normal, after which
+# the position is nearly independent of the start.
+TRAJECTORY_LENGTH = 1.5
+# This limits the cost of a trajectory when the step size is small.
 MAX_LEAPFROG_STEPS = 16
-HOP_SCALES = (0.3, 1.0, 4.0)  # of a spread: to a neighbour, across the bulk, and to a far tail
-DISCRETE_MOVES = 16  # at most, in one round of local moves
-JITTER = (0.5, 1.3)  # of a leap's length, so that no path is periodic
-BLURRED_DIMS = 4  # responsibilities sharpen with the dimension, and are tempered by one for so many
+# Integer steps have one of these scales, in standard deviations. They reach a neighbouring value,
+# the other side of the bulk, and a far tail.
+INTEGER_STEP_SCALES = (0.3, 1.0, 4.0)
+# At most this many integer steps follow each move of the continuous coordinates.
+DISCRETE_MOVES = 16
+# The leapfrog step is multiplied by a random factor in this range, to avoid periodic trajectories.
+STEP_JITTER = (0.5, 1.3)
+# Responsibilities sharpen with the dimension, so HMC tempers them. Their temperature rises by one
+# for every so many dimensions.
+DIMS_PER_TEMPERATURE = 4
 
 
 class Move(Protocol):
     """A Metropolis-Hastings proposal with a step size."""
 
-    best_rate: float  # the acceptance rate that the step size is tuned to
-    longest: float  # step size; strands in awkward places need short steps whatever the rate
+    # The step size is tuned towards this acceptance rate.
+    target_accept_rate: float
+    # Chains in difficult regions need short steps, however high the mean acceptance rate is.
+    max_step: float
 
     def __call__(
         self,
@@ -41,21 +54,24 @@ class Move(Protocol):
         path: CountedPath,
         rng: Generator,
     ) -> tuple[Points, Array]:
-        """The proposed points, and the logs of their acceptance ratios."""
+        """Return the proposed points, and their log acceptance ratios (n,)."""
 
 
-def _pick(responsibilities: Array, rng: Generator) -> Array:
+def _draw_components(responsibilities: Array, rng: Generator) -> Array:
+    """Return a random component (n,) for each point, given probabilities (components, n)."""
     edges = np.cumsum(responsibilities, axis=0)[:-1]
     return (edges < rng.random(responsibilities.shape[1])).sum(0)
 
 
 class CrankNicolson:
-    """Blend the state with a fresh draw of its component: Crank-Nicolson for a t density.
+    """The preconditioned Crank-Nicolson move for a Student-t component.
 
-    The proposal leaves the component invariant, so it is accepted by π over the density.
+    It blends the state with a new draw from the component. This is reversible with respect to the
+    fitted density, so the acceptance ratio compares π divided by that density at the two points.
     """
 
-    best_rate, longest = 0.3, 0.5
+    target_accept_rate = 0.3
+    max_step = 0.5
 
     def __call__(
         self,
@@ -66,36 +82,41 @@ class CrankNicolson:
         path: CountedPath,
         rng: Generator,
     ) -> tuple[Points, Array]:
-        mixture, (n, dim) = density.mixture, states.x.shape
+        mixture = density.mixture
+        n, dim = states.x.shape
         z, log_det = density.forward(states.x)
         distances = mixture.distances(z)
         log_density, responsibilities = mixture.assign(distances)
-        components = _pick(responsibilities, rng)
-        radii = (mixture.df + distances[components, np.arange(n)]) / rng.chisquare(
-            mixture.df + dim, n
-        )
-        noise = (
-            mixture.coloured(components, rng.standard_normal((n, dim))) * np.sqrt(radii)[:, None]
-        )
+        components = _draw_components(responsibilities, rng)
+        # A Student-t is a scale mixture of normals. The variance is drawn given the state.
+        own_distances = distances[components, np.arange(n)]
+        variances = (mixture.df + own_distances) / rng.chisquare(mixture.df + dim, n)
+        normal_noise = mixture.coloured(components, rng.standard_normal((n, dim)))
+        noise = normal_noise * np.sqrt(variances)[:, None]
         blend = np.minimum(1, step * np.exp(rng.standard_normal((n, 1))))
         centres = mixture.means[components]
         x = density.inverse(centres + np.sqrt(1 - blend**2) * (z - centres) + blend * noise)
         proposed = path.evaluate(x, rng)
-        gain = proposed.log_target(beta) - states.log_target(beta)
-        return proposed, gain - density.log_density(x) + log_density + log_det
+        log_ratio = proposed.log_target(beta) - states.log_target(beta)
+        return proposed, log_ratio - density.log_density(x) + log_density + log_det
 
 
-def _soft_responsibilities(mixture: Mixture, z: Array) -> Array:
-    """Responsibilities, blurred: a path that leaves its component's reign is mostly rejected."""
+def _tempered_responsibilities(mixture: Mixture, z: Array) -> Array:
+    """Return the components' responsibilities (components, n), made more even by tempering.
+
+    They enter the acceptance ratio. Without tempering, a trajectory that ends where another
+    component dominates would nearly always be rejected.
+    """
     return softmax(
-        mixture.log_terms(mixture.distances(z)) / (1 + mixture.dim / BLURRED_DIMS), axis=0
+        mixture.log_terms(mixture.distances(z)) / (1 + mixture.dim / DIMS_PER_TEMPERATURE), axis=0
     )
 
 
 class Hamiltonian:
-    """A leapfrog path whose mass matrix is the component's (Neal, 2011)."""
+    """HMC whose inverse mass matrix is the scale matrix of one component (Neal, 2011)."""
 
-    best_rate, longest = 0.7, 1.0
+    target_accept_rate = 0.7
+    max_step = 1.0
 
     def __call__(
         self,
@@ -108,47 +129,60 @@ class Hamiltonian:
     ) -> tuple[Points, Array]:
         mixture, n = density.mixture, len(states)
         z, log_det = density.forward(states.x)
-        before = _soft_responsibilities(mixture, z)
-        components = _pick(before, rng)
-        sizes = step * rng.uniform(*JITTER, (n, 1))
+        initial_responsibilities = _tempered_responsibilities(mixture, z)
+        components = _draw_components(initial_responsibilities, rng)
+        step_sizes = step * rng.uniform(*STEP_JITTER, (n, 1))
 
-        def force(x: Array) -> tuple[Points, Array]:
-            points, of_prior, of_likelihood = path.differentiate(x)
-            grads = density.pullback(x, of_prior + beta * of_likelihood)
+        def whitened_gradient(x: Array) -> tuple[Points, Array]:
+            points, prior_grad, likelihood_grad = path.differentiate(x)
+            grads = density.pullback(x, prior_grad + beta * likelihood_grad)
             return points, mixture.coloured(components, grads, transpose=True)
 
-        first = rng.standard_normal(z.shape)
-        proposed, push = force(states.x)
-        momentum = first + sizes / 2 * push
-        for _ in range(min(math.ceil(PATH_LENGTH / step), MAX_LEAPFROG_STEPS)):
-            z = z + sizes * mixture.coloured(components, momentum)
-            proposed, push = force(density.inverse(z))
-            momentum += sizes * push
-        momentum -= sizes / 2 * push
-        gain = proposed.log_target(beta) - states.log_target(beta)
-        gain += log_det - density.forward(proposed.x)[1]
-        own = (components, np.arange(n))
-        gain += np.log(_soft_responsibilities(mixture, z)[own] / before[own])
-        return proposed, gain + (first**2 - momentum**2).sum(1) / 2
+        initial_momentum = rng.standard_normal(z.shape)
+        proposed, grad = whitened_gradient(states.x)
+        momentum = initial_momentum + step_sizes / 2 * grad
+        for _ in range(min(math.ceil(TRAJECTORY_LENGTH / step), MAX_LEAPFROG_STEPS)):
+            z = z + step_sizes * mixture.coloured(components, momentum)
+            proposed, grad = whitened_gradient(density.inverse(z))
+            momentum += step_sizes * grad
+        momentum -= step_sizes / 2 * grad
+        log_ratio = proposed.log_target(beta) - states.log_target(beta)
+        # The ratio includes the bijectors' Jacobian, and the probability of the chosen component.
+        log_ratio += log_det - density.forward(proposed.x)[1]
+        chosen = (components, np.arange(n))
+        log_ratio += np.log(
+            _tempered_responsibilities(mixture, z)[chosen] / initial_responsibilities[chosen]
+        )
+        return proposed, log_ratio + (initial_momentum**2 - momentum**2).sum(1) / 2
 
 
-def redraw(
+def propose_block(
     states: Points, beta: float, block: ProposalBlock, path: CountedPath, rng: Generator
 ) -> tuple[Points, Array]:
-    """Draw one block afresh: another of its modes, or an indicator with its coefficient."""
-    block.draw_into(x := states.x.copy(), rng)
+    """Propose a new, independent value for one block of coordinates, and keep the others.
+
+    This can move the block to another mode, or change an indicator together with its coefficient.
+    Return the proposed points and their log acceptance ratios.
+    """
+    x = states.x.copy()
+    block.draw_into(x, rng)
     proposed = path.evaluate(x, rng)
-    gain = proposed.log_target(beta) - states.log_target(beta)
-    return proposed, gain + block.log_density(states.x) - block.log_density(x)
+    log_ratio = proposed.log_target(beta) - states.log_target(beta)
+    return proposed, log_ratio + block.log_density(states.x) - block.log_density(x)
 
 
-def hop(
+def propose_integer_step(
     states: Points, beta: float, spread: Array, path: CountedPath, rng: Generator
 ) -> tuple[Points, Array]:
-    """Move one integer of each strand to another cell, on the scale of its `spread` (dim,)."""
+    """Propose a symmetric step of one random integer of each chain, scaled by `spread` (dim,).
+
+    An integer is represented by a real number that rounds to it, so the new value is placed
+    uniformly in its unit interval. Return the proposed points and their log acceptance ratios.
+    """
     x, n = states.x.copy(), len(states)
-    own = (np.arange(n), rng.choice(np.flatnonzero(path.target.discrete), n))
-    jump = rng.standard_normal(n) * spread[own[1]] * rng.choice(HOP_SCALES, n)
-    x[own] = np.rint(x[own]) + np.sign(jump) * np.ceil(np.abs(jump)) + rng.uniform(-0.5, 0.5, n)
+    chosen = (np.arange(n), rng.choice(np.flatnonzero(path.target.discrete), n))
+    offset = rng.standard_normal(n) * spread[chosen[1]] * rng.choice(INTEGER_STEP_SCALES, n)
+    new_integers = np.rint(x[chosen]) + np.sign(offset) * np.ceil(np.abs(offset))
+    x[chosen] = new_integers + rng.uniform(-0.5, 0.5, n)
     proposed = path.evaluate(x, rng)
     return proposed, proposed.log_target(beta) - states.log_target(beta)

@@ -1,7 +1,8 @@
-"""The posterior draws under a likelihood so noisy that no move is often accepted.
+"""Make the posterior draws when a likelihood is so noisy that moves are seldom accepted.
 
-A strand would forget all but the luckiest of its candidates. So the draws are resampled from the
-pool. Repeats stay side by side, as in a Markov chain, so ArviZ's effective sample size is true.
+A Markov chain would stick at its luckiest simulation and waste the other candidates. The draws are
+therefore made by importance resampling from all the candidates. Repeated draws are kept next to
+each other, as in a Markov chain, so that ArviZ's effective sample size remains valid.
 """
 
 from collections.abc import Callable
@@ -18,82 +19,123 @@ from pymc_aims.core.sample import WeightedSample
 from pymc_aims.core.tails import tail_of
 from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.samplers.context import Context
-from pymc_aims.samplers.final_draws import Pass
+from pymc_aims.samplers.final_draws import FinalPass
 from pymc_aims.samplers.matching import Matching
 from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.proposal_fitting import fit_proposal
 from pymc_aims.utils.arrays import Array, effective_size, systematic
 
-NOISY = 0.15  # acceptance of a fresh simulation at the same point, under which this is used
-PER_DRAW = 0.8  # effective candidates for each draw; resampled, about half of that is left
-PILOT = 3000  # evaluations that show whether matched candidates are better than blind ones
-OPTIMISM = 2.0  # by which so few blind ones may look too good: their largest weights are to come
-GROWTH = (0.03, 0.5)  # of the candidates, from one fit to the next
-MAX_EVALUATIONS = 1_000_000  # at an effort of one, after which the run warns
+# Resampling is used if a new simulation at the same point is accepted less often than this.
+NOISY = 0.15
+# The candidates' effective size should be this multiple of the number of draws. About half of it is
+# left after resampling.
+EFFECTIVE_CANDIDATES_PER_DRAW = 0.8
+# Candidates that are matched to their seeds, and unmatched ones, each get a pilot run of about this
+# many evaluations.
+PILOT_EVALUATIONS = 3000
+# A pilot run may overstate the efficiency of unmatched candidates by this factor, because it has
+# not yet met their largest weights.
+PILOT_OPTIMISM = 2.0
+# Between two fits of the proposal, the number of candidates grows by a share in this range.
+GROWTH_RANGE = (0.03, 0.5)
+# Drawing stops after this many evaluations, times the effort. The run warns if the effective size
+# is then too small.
+MAX_EVALUATIONS = 1_000_000
 
 
-def too_noisy(context: Context) -> bool:
+def needs_resampling(context: Context) -> bool:
+    """Return whether the posterior draws should be made by resampling instead of by MCMC."""
     return context.beta == 1 and context.max_accept_rate < NOISY and not context.tuning.local
 
 
-def _blind(
+def _draw_unmatched(
     count: int, proposal: IndependenceProposal, path: CountedPath, rng: Generator
 ) -> tuple[Points, Array]:
+    """Return `count` candidates from the proposal, with random seeds, and their log weights."""
     points = path.evaluate(proposal.draw(count, rng), rng)
     return points, proposal.log_ratios(points, 1.0)
 
 
-class Source(NamedTuple):
-    """One way to draw weighted candidates, with those that it has given and their cost."""
+class CandidateSource(NamedTuple):
+    """A way to draw weighted candidates, with the candidates so far and their cost."""
 
     draw: Callable[[int, IndependenceProposal, CountedPath, Generator], tuple[Points, Array]]
     pool: ImportancePool
     evaluations: int = 0
 
-    def grown(self, count: int, proposal: IndependenceProposal, context: Context) -> "Source":
+    def extended(
+        self, count: int, proposal: IndependenceProposal, context: Context
+    ) -> "CandidateSource":
+        """Return a copy with `count` more draws in its pool."""
         path, before = context.path, context.path.evaluations
         points, log_weights = self.draw(count, proposal, path, context.rng)
         pool = self.pool.with_candidates(points, log_weights, None, count)
-        return Source(self.draw, pool, self.evaluations + path.evaluations - before)
+        return CandidateSource(self.draw, pool, self.evaluations + path.evaluations - before)
 
     @property
     def efficiency(self) -> float:
-        """Effective candidates for each evaluation."""
+        """The candidates' effective size, divided by the evaluations that they cost."""
         return self.pool.candidates.size / self.evaluations if self.pool.candidates else 0.0
 
 
 def _size_for_means(x: Array, weights: Array) -> float:
-    """The effective size for the mean of the worst coordinate: heavy weights lie in the tails."""
+    """Return the effective size for estimating the mean of the worst coordinate of `x` (n, dim).
+
+    It is below the usual effective size if the largest weights lie in the tails.
+    """
     scores = WeightedSample(x, weights, 0.0).standardised()[0]
     return min(effective_size(weights), 1 / ((weights**2 @ scores**2).max() + 1e-300))
 
 
-def resampled_pass(context: Context, anchors: Particles, draws: int) -> Pass:
-    path, rng = context.path, context.rng
+def _gather_candidates(
+    context: Context, anchors: Particles, draws: int
+) -> tuple[ImportancePool, IndependenceProposal]:
+    """Draw candidates until there are enough for the draws. Return them and the last proposal.
+
+    Candidates are matched to their seeds (see `matching.py`) for as long as that is more efficient.
+    """
+    path = context.path
     limit = path.evaluations + MAX_EVALUATIONS * context.effort
     proposal = fit_proposal(context, anchors)
-    source = blind = Source(_blind, ImportancePool(1.0, anchors)).grown(PILOT, proposal, context)
-    if (matching := Matching.of(anchors, path, rng)) is not None:
-        source = Source(matching.candidates, ImportancePool(1.0, anchors))
-        source = source.grown(PILOT // (path.target.dim + 1), proposal, context)
+    unmatched = CandidateSource(_draw_unmatched, ImportancePool(1.0, anchors))
+    unmatched = unmatched.extended(PILOT_EVALUATIONS, proposal, context)
+    source = unmatched
+    matching = Matching.of(anchors, path, context.rng)
+    if matching is not None:
+        source = CandidateSource(matching.candidates, ImportancePool(1.0, anchors))
+        source = source.extended(PILOT_EVALUATIONS // (path.target.dim + 1), proposal, context)
     while True:
-        if source.efficiency <= blind.efficiency / OPTIMISM and source.draw is not _blind:
-            source = blind  # matching can fail at any time, as it starts from the fit's centres
-        pool, found = source.pool, source.pool.candidates or anchors
-        size = _size_for_means(found.points.x, found.weights) if pool.candidates else 1.0
-        if (lack := PER_DRAW * draws / size - 1) <= 0 or path.evaluations >= limit:
-            break
+        # Matching starts from the centres of the latest fit, so it can stop working at any time.
+        is_matched = source.draw is not _draw_unmatched
+        if is_matched and source.efficiency <= unmatched.efficiency / PILOT_OPTIMISM:
+            source = unmatched
+        pool, candidates = source.pool, source.pool.candidates
+        size = _size_for_means(candidates.points.x, candidates.weights) if candidates else 1.0
+        shortfall = EFFECTIVE_CANDIDATES_PER_DRAW * draws / size - 1
+        if shortfall <= 0 or path.evaluations >= limit:
+            return pool, proposal
         proposal = fit_proposal(context, proposal.labelled(pool.particles))
-        source = source.grown(int(pool.count * np.clip(lack, *GROWTH)), proposal, context)
-    order = rng.permutation(len(found.points))
-    rows = order[systematic(found.weights[order], draws, rng.random())]
+        count = int(pool.count * np.clip(shortfall, *GROWTH_RANGE))
+        source = source.extended(count, proposal, context)
+
+
+def run_resampling_pass(context: Context, anchors: Particles, draws: int) -> FinalPass:
+    """Resample the draws from weighted candidates, whose mean weight estimates the evidence."""
+    rng = context.rng
+    pool, proposal = _gather_candidates(context, anchors, draws)
+    candidates = pool.candidates or anchors
+    order = rng.permutation(len(candidates.points))
+    rows = order[systematic(candidates.weights[order], draws, rng.random())]
     repeats = np.bincount(rows, minlength=len(order))
-    size = min(_size_for_means(found.points.x, repeats / draws), found.size)
-    evidence = Evidence(pool.log_z, 1 / np.sqrt(found.size))
-    log_weights = np.r_[found.log_weights, np.full(pool.count - len(order), -np.inf)]
+    size = min(_size_for_means(candidates.points.x, repeats / draws), candidates.size)
+    evidence = Evidence(pool.log_z, 1 / np.sqrt(candidates.size))
+    # The draws that the pool has dropped count in the tail diagnostic, with a weight of zero.
+    log_weights = np.r_[candidates.log_weights, np.full(pool.count - len(order), -np.inf)]
     diagnostics = convergence.of_draws(draws, size, convergence.MIN_SHARE * draws, evidence.se, 0.0)
     diagnostics += convergence.of_tail(tail_of(log_weights, pool.count // draws))
     statistics = dict.fromkeys(("local_accept_rate", "global_accept_rate"), np.nan)
     statistics["n_components"] = len(proposal.main.mixture)
-    factored = proposal.product is not None
-    return Pass(found.points[rows], size, evidence, statistics, diagnostics, pool, factored)
+    has_blocks = proposal.product is not None
+    return FinalPass(
+        candidates.points[rows], size, evidence, statistics, diagnostics, pool, has_blocks
+    )

@@ -1,8 +1,9 @@
-"""The pool: every evaluated point of a level, with its weight.
+"""The pool, which holds a level's evaluated points and their importance weights.
 
-Candidates are kept with the proposals that drew them, and are weighed against the mixture of the
-last few (Cornuet et al., 2012). So no evaluation is lost when a fit proves poor, and a point that
-one proposal reached by luck has a moderate weight once the next proposal covers it.
+Candidates are kept with the proposals that drew them, and are weighted against the mixture of the
+last few proposals (Cornuet et al., 2012). The evaluations are thus not wasted when a fit proves
+poor. A point that one proposal reached by luck also gets a moderate weight once the next proposal
+covers it.
 """
 
 from dataclasses import dataclass, replace
@@ -15,26 +16,33 @@ from pymc_aims.core.particles import Particles, Points
 from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.utils.arrays import Array, log_sum_exp
 
-WINDOW = 3  # proposals in the mixture; each costs a density at every point
-TOP = 0.99  # quantile of a batch's log ratios that a few lucky candidates do not move
-NEGLIGIBLE = 12.0  # log ratio below that quantile, from which a candidate is dropped
+# The batches of this many proposals are kept. Each proposal must be evaluated at every point.
+MAX_PROPOSALS = 3
+# This quantile stands for a batch's high ratios, since a few lucky candidates do not move it.
+HIGH_RATIO_QUANTILE = 0.99
+# A candidate is dropped if its log ratio is this far below that quantile.
+NEGLIGIBLE_LOG_RATIO_DROP = 12.0
 
 
 class ImportanceBatch(NamedTuple):
-    """The draws of a `proposal`, less those of no weight.
+    """The candidates from one `proposal`, without those of negligible weight.
 
-    With no `proposal`, each point had a density of its own, and keeps its own weight.
+    If `proposal` is None, the points keep the weights that they came with.
     """
 
     points: Points
-    drawn: int  # how many there were
-    log_ratios: Array  # (proposals, n): to each proposal of the pool, or to its own density
+    drawn: int  # The number of draws, including those that were dropped.
+    log_ratios: Array  # (proposals, n): log(π/ν) for each proposal in the pool, or just one row.
     proposal: IndependenceProposal | None
 
 
 @dataclass(frozen=True)
 class ImportancePool:
-    """The `inherited` points are weighted already: anchors from earlier levels, and states."""
+    """The weighted points of the level at `beta`.
+
+    The `batches` are candidates, whose weights the pool computes. The `inherited` points already
+    have weights. They are anchors from the previous level, or states of MCMC chains.
+    """
 
     beta: float
     inherited: Particles | None = None
@@ -47,44 +55,53 @@ class ImportancePool:
         proposal: IndependenceProposal | None,
         count: int = 0,
     ) -> "ImportancePool":
-        """`count` draws were made, if that is more than the `points`.
+        """Return a copy with a new batch, whose log importance ratios are `log_ratios` (n,).
 
-        Either all batches of a pool have a proposal, or none has.
+        `count` is the number of draws, if some have already been left out of `points`. Either all
+        the batches of a pool have a proposal, or none has.
         """
-        rows = log_ratios > np.quantile(log_ratios, TOP, method="higher") - NEGLIGIBLE
+        high = np.quantile(log_ratios, HIGH_RATIO_QUANTILE, method="higher")
+        rows = log_ratios > high - NEGLIGIBLE_LOG_RATIO_DROP
         new = ImportanceBatch(points[rows], count or len(points), log_ratios[None, rows], proposal)
         if proposal is None:
             return replace(self, batches=(*self.batches, new))
-        old, of_new = [], []
-        for batch in self.batches[1 - WINDOW :]:
+        # Every batch that is kept needs its ratios to every proposal that is kept.
+        old, ratios_to_old_proposals = [], []
+        for batch in self.batches[1 - MAX_PROPOSALS :]:
             assert batch.proposal is not None
-            ratios = batch.log_ratios[1 - WINDOW :], proposal.log_ratios(batch.points, self.beta)
-            old.append(batch._replace(log_ratios=np.vstack(ratios)))
-            of_new.append(batch.proposal.log_ratios(new.points, self.beta))
-        new = new._replace(log_ratios=np.vstack([*of_new, new.log_ratios]))
+            kept_ratios = batch.log_ratios[1 - MAX_PROPOSALS :]
+            added_ratios = proposal.log_ratios(batch.points, self.beta)
+            old.append(batch._replace(log_ratios=np.vstack([kept_ratios, added_ratios])))
+            ratios_to_old_proposals.append(batch.proposal.log_ratios(new.points, self.beta))
+        new = new._replace(log_ratios=np.vstack([*ratios_to_old_proposals, new.log_ratios]))
         return replace(self, batches=(*old, new))
 
     def with_states(self, states: Particles) -> "ImportancePool":
-        """With the states of Markov chains."""
+        """Return a copy in which `states` have joined the inherited points."""
         return replace(self, inherited=Particles.pooled([states, self.inherited]))
 
-    def faded(self, share: float) -> "ImportancePool":
-        """With this share of the inherited weight, so that a region which it lacks can grow."""
+    def discounted(self, share: float) -> "ImportancePool":
+        """Return a copy in which the inherited points keep only this share of their weight.
+
+        This lets a region that they lack gain weight in the next fit. A share of zero drops them.
+        """
         if self.inherited is None or not share:
             return replace(self, inherited=None)
         return replace(self, inherited=replace(self.inherited, size=share * self.inherited.size))
 
     @property
     def count(self) -> int:
+        """The number of draws in all the batches, including those that were dropped."""
         return sum(batch.drawn for batch in self.batches)
 
     @cached_property
     def _log_weights(self) -> Array:
+        """The log of π over the mixture of the proposals, at each candidate."""
         log_ratios = np.hstack([batch.log_ratios for batch in self.batches])
         if len(log_ratios) == 1:
             return log_ratios[0]
         log_shares = np.log([[batch.drawn / self.count] for batch in self.batches])
-        # A ratio is −inf where the proposal is zero too, as the level is not.
+        # π is positive at every stored point, so a log ratio of −inf means that ν is zero there.
         terms = np.where(log_ratios > -np.inf, log_shares - log_ratios, -np.inf)
         return -np.logaddexp.reduce(terms)
 
@@ -95,7 +112,7 @@ class ImportancePool:
 
     @cached_property
     def candidates(self) -> Particles | None:
-        """None if they have no weight."""
+        """The weighted candidates, or None if none has a positive weight."""
         if not any(len(batch.points) for batch in self.batches):
             return None
         points = Points.join([batch.points for batch in self.batches])
@@ -103,7 +120,7 @@ class ImportancePool:
 
     @cached_property
     def particles(self) -> Particles:
-        """All the points, labelled by the last proposal."""
-        found = Particles.pooled([self.candidates, self.inherited])
+        """The candidates and inherited points, labelled with the last proposal's components."""
+        pooled = Particles.pooled([self.candidates, self.inherited])
         last = self.batches[-1].proposal if self.batches else None
-        return found if last is None else last.labelled(found)
+        return pooled if last is None else last.labelled(pooled)

@@ -1,4 +1,8 @@
-"""Fit a level's reference: choose its parts, and their shares."""
+"""Assemble a level's proposal ν, by choosing its parts and their shares.
+
+`fit_proposal` is the entry point. ν mixes a density that is fitted to the anchors, the modes'
+normal approximations, the start of the path, and whichever further parts the level needs.
+"""
 
 from dataclasses import replace
 
@@ -21,57 +25,80 @@ from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.utils.arrays import normalised
 
-# The least share of the path's start, which bounds π/ν if the likelihood is bounded: the condition
-# of the paper's Theorem 2. It is the larger where the two overlap, as it then wastes little.
-START_FLOORS = (0.02, 0.4)
-# The least shares of the other parts, which keep proposing what the anchors may have lost.
-MODES_FLOOR = 0.05
-FITTED_FLOOR = 0.1  # of each density fitted to the anchors
-DEFENSIVE_FLOOR = 0.15  # of a hotter level's density, at β = 1
-FAR_SHARE = 0.15  # The density of the far tails gets this share, whatever their mass.
-FACTORED = 2.0  # misfit of independent blocks, under which a joint mixture is not worth refining
-BALANCING = 15  # iterations of the shares
+# The smallest share of the path's start lies in this range. It bounds π/ν if the likelihood is
+# bounded, which is the condition of the paper's Theorem 2. It is larger where the start overlaps
+# the level, since few of its draws are then wasted.
+START_FLOOR_RANGE = (0.02, 0.4)
+# The other parts have smallest shares too, so that they keep proposing regions that the anchors
+# may have lost.
+MODES_FLOOR = 0.05  # For the modes' normal approximations.
+FITTED_FLOOR = 0.1  # For each density that is fitted to the anchors.
+DEFENSIVE_FLOOR = 0.15  # For the density of the hotter level, at β = 1.
+# The density of the far tails gets this share, whatever their mass.
+FAR_TAILS_SHARE = 0.15
+# If a product of independent blocks has a smaller misfit, the joint mixture is not worth refining.
+GOOD_PRODUCT_MISFIT = 2.0
+# The shares are optimised by this many fixed-point iterations.
+SHARE_ITERATIONS = 15
 
 
-def _balanced(
+def _with_optimised_shares(
     proposal: IndependenceProposal, anchors: Particles, beta: float
 ) -> IndependenceProposal:
-    """The shares are halfway between those that best explain the anchors and those of best ESS.
+    """Return the proposal with the shares of its parts fitted to the anchors.
 
-    The second kind favours whatever covers the tails, but rests on the few worst anchors. No part
-    gets less than its floor.
+    The shares are the average of two solutions. One maximises the anchors' likelihood, by EM. The
+    other maximises the effective size of the candidates. That favours the parts that cover the
+    tails, but depends on the few anchors with the largest ratios. Each share is then raised to its
+    part's floor.
     """
     weights, terms = anchors.weights, proposal.log_terms(anchors.points)
-    # A fit flatters the points that it was fitted to.
+    # A density is too high at the points that it was fitted to, so its parameters are penalised.
     terms -= np.array([*(part.parameters for part in proposal.parts), 0])[:, None] / anchors.size
-    *_, closest, start = terms
-    overlap = weights @ np.exp(np.minimum(start - closest, 0))
-    of_start = np.clip(overlap / 2, *START_FLOORS) * proposal.path.exact_start
-    floors, top = np.array([*(part.floor for part in proposal.parts), of_start]), terms.max(0)
+    *_, fitted, start = terms
+    overlap = weights @ np.exp(np.minimum(start - fitted, 0))
+    start_floor = np.clip(overlap / 2, *START_FLOOR_RANGE) * proposal.path.exact_start
+    floors = np.array([*(part.floor for part in proposal.parts), start_floor])
+    top = terms.max(0)
     densities = np.exp(terms - top)
-    risks = normalised(np.log(weights) + anchors.points.log_target(beta) - top)
-    likely = safe = (floors > 0) / (floors > 0).sum()
-    for _ in range(BALANCING):
-        likely = likely * (densities @ (weights / (likely @ densities + 1e-100)))
-        safe = safe * np.sqrt(densities @ (risks / (safe @ densities + 1e-100) ** 2))
-        likely, safe = likely / likely.sum(), safe / safe.sum()
-    shares = np.maximum(np.nan_to_num(likely + safe) / 2, floors)
+    ratio_weights = normalised(np.log(weights) + anchors.points.log_target(beta) - top)
+    em_shares = ess_shares = (floors > 0) / (floors > 0).sum()
+    for _ in range(SHARE_ITERATIONS):
+        em_shares = em_shares * (densities @ (weights / (em_shares @ densities + 1e-100)))
+        ess_shares = ess_shares * np.sqrt(
+            densities @ (ratio_weights / (ess_shares @ densities + 1e-100) ** 2)
+        )
+        em_shares, ess_shares = em_shares / em_shares.sum(), ess_shares / ess_shares.sum()
+    shares = np.maximum(np.nan_to_num(em_shares + ess_shares) / 2, floors)
     return replace(proposal, shares=shares / shares.sum())
 
 
-def _fit(
+def _fit_mixture(
     context: Context, anchors: Particles, normals: Mixture | None, product: ProductDensity | None
 ) -> Fitted:
-    """Fit a mixture and its bijectors. The modes' `normals` suggest one grouping of the anchors."""
+    """Fit a mixture and its bijectors to the anchors.
+
+    The modes' normal approximations, `normals`, suggest one initial grouping of the anchors. The
+    fit is only rough if the `product` of independent blocks already fits well.
+    """
     sample, log_target = anchors.sample, anchors.points.log_target(context.beta)
     plain, transformed = [anchors.labels.plain], anchors.labels.transformed
     if product is None and normals is not None and len(normals) > 1:
         plain.append(normals.labels(sample.x))
     bijectors = context.funnels.bijectors(sample, anchors.points.log_like)
-    rough = product and misfit(sample, log_target, product.log_density(sample.x)) < FACTORED
+    product_suffices = (
+        product and misfit(sample, log_target, product.log_density(sample.x)) < GOOD_PRODUCT_MISFIT
+    )
     discrete = context.path.target.discrete
     return fit_density(
-        sample, log_target, discrete, bijectors, plain, transformed, context.rng, bool(rough)
+        sample,
+        log_target,
+        discrete,
+        bijectors,
+        plain,
+        transformed,
+        context.rng,
+        bool(product_suffices),
     )
 
 
@@ -87,16 +114,18 @@ def _jumped_parts(context: Context, anchors: Particles) -> list[Part]:
     jumped = JumpedDensity.for_points(jumps, points.x, anchors.weights)
     x, log_factors = jumped.gathered(points.x)
     gathered = replace(points, x=x, log_prior=points.log_prior - log_factors)
-    fit = _fit(context, Particles.of(gathered, anchors.log_weights, anchors.size), None, None)
+    fit = _fit_mixture(
+        context, Particles.of(gathered, anchors.log_weights, anchors.size), None, None
+    )
     densities = filter(None, [fit.defensive, fit.density])
     return [Part(jumped.around(density), FITTED_FLOOR, fit.parameters) for density in densities]
 
 
-def _blended(context: Context, anchors: Particles) -> IndependenceProposal:
-    """With equal shares."""
+def _fit_parts(context: Context, anchors: Particles) -> IndependenceProposal:
+    """Return a proposal with equal shares, whose last part is the density fitted to the anchors."""
     normals = context.state.modes.folded(context.domain).at(context.beta)
     product = fit_product(anchors.sample, context.path.target.discrete, context.rng)
-    fit = _fit(context, anchors, normals, product)
+    fit = _fit_mixture(context, anchors, normals, product)
     parts = [*context.defensive_parts, *_jumped_parts(context, anchors)]
     if product is not None:
         parts.append(Part(product, FITTED_FLOOR, product.parameters))
@@ -112,36 +141,48 @@ def hotter_proposal(context: Context) -> tuple[Part, ...]:
     """At β = 1, return the density of a hotter level, as a defensive part of the proposal."""
     if context.beta < 1 or (hotter := context.state.hotter) is None:
         return ()
-    own = Context.of(context.state, hotter.beta, 1.0, context.gradient, context.path, context.rng)
+    hotter_context = Context.of(
+        context.state, hotter.beta, 1.0, context.gradient, context.path, context.rng
+    )
     anchors = context.domain.fold_particles(hotter.particles)
-    proposal = _blended(replace(own, domain=context.domain), anchors)
+    proposal = _fit_parts(replace(hotter_context, domain=context.domain), anchors)
     assert proposal.fit is not None
     return (Part(proposal.product or proposal.fit.density, DEFENSIVE_FLOOR),)
 
 
-def probes_of(context: Context, anchors: Particles) -> Particles:
-    """The points that test a reference. At β = 1 a hotter level adds more in the tails."""
+def with_hotter_points(context: Context, anchors: Particles) -> Particles:
+    """Return the points on which a proposal is tested for regions that it neglects.
+
+    They are the anchors. At β = 1 the reweighted points of the hotter level are added, since more
+    of them lie in the tails.
+    """
     if context.beta < 1 or (hotter := context.state.hotter) is None:
         return anchors
-    cooled = context.domain.fold_particles(hotter.particles.reweighted(1 - hotter.beta))
-    return Particles.pooled([anchors, cooled])
+    reweighted = context.domain.fold_particles(hotter.particles.reweighted(1 - hotter.beta))
+    return Particles.pooled([anchors, reweighted])
 
 
 def fit_proposal(context: Context, anchors: Particles) -> IndependenceProposal:
-    """The reference for the level that the anchors represent, in the context's domain."""
-    beta, few = context.beta, anchors.thinned(context.rng)
-    proposal = _balanced(_blended(context, few), few, beta)
-    if context.path.target.random:  # a large ratio is then a lucky simulation
+    """Return the proposal for the level that the anchors represent, in the context's domain.
+
+    After the main fit, parts are added for the far tails at β = 1, and for any points whose
+    importance ratios are outliers. No likelihood is evaluated.
+    """
+    beta = context.beta
+    thinned = anchors.thinned(context.rng)
+    proposal = _with_optimised_shares(_fit_parts(context, thinned), thinned, beta)
+    if context.path.target.random:
+        # A large ratio then shows a lucky simulation, and not a neglected region.
         return proposal
-    probes = probes_of(context, anchors if beta == 1 else few)
-    if beta == 1 and (far := far_points(probes)) is not None:
+    test_points = with_hotter_points(context, anchors if beta == 1 else thinned)
+    if beta == 1 and (far := far_points(test_points)) is not None:
         sample = far.thinned(context.rng).sample
         fit = with_best_tails(sample, restructured(sample, one_component(sample), context.rng))
-        proposal = proposal.with_part(Part(FittedDensity(fit.mixture), FAR_SHARE))
-    added = repair(proposal, probes, beta, context.rng)
+        proposal = proposal.with_part(Part(FittedDensity(fit.mixture), FAR_TAILS_SHARE))
+    added = repair(proposal, test_points, beta, context.rng)
     return proposal if added is None else proposal.with_part(Part(added, FITTED_FLOOR))
 
 
 def proposal_for(anchors: Particles, path: CountedPath, rng: Generator) -> IndependenceProposal:
-    """One for the posterior from its anchors alone, at no evaluations."""
+    """Return a proposal that is fitted to posterior points alone, with no known modes."""
     return fit_proposal(Context.of(Adaptation(), 1.0, 1.0, False, path, rng), anchors)

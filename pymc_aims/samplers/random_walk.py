@@ -1,4 +1,7 @@
-"""The paper's kernel: one Markov chain a level, with Gaussian proposals around the anchors."""
+"""The paper's kernel, which runs one Markov chain at each level (section 2.1).
+
+Its local proposal is a Gaussian random walk from an anchor.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,27 +21,42 @@ from pymc_aims.core.state import Chain, Draws, KernelState, Level
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.jit import jit
 
-BLOCKS = 20  # a chain's error is judged from the spread of this many stretches of it
-MIN_SIZE = 50  # effective draws, under which the posterior chain has not mixed
+# A chain's errors are estimated from the variation between this many consecutive blocks of it.
+N_BLOCKS = 20
+# A posterior chain with a smaller effective size than this is reported as poorly mixed.
+MIN_EFFECTIVE_SIZE = 50
+# The search for an initial state of positive density gives up after this many draws.
 MAX_START_TRIES = 10_000
-PILOT = 0.2  # of a chain's length, for each scale tried
-TUNING_FACTOR = 1.5  # between the scales of two pilot runs
-MAX_PILOTS = 8  # of a level
-NEGLIGIBLE = -40.0  # log of a term too small to change a sum
-MIN_LENGTH = 3  # states that have a variance
-MIN_PILOT = 50  # candidates that give an acceptance rate
-RATED = 100  # anchors that stand in for the states when a scale is rated
-SPREAD = 1000  # anchors that give the first scale
+# Each scale that is tried gets a pilot run of this share of the chain's length.
+PILOT_SHARE = 0.2
+# The scales of successive pilot runs differ by this factor.
+TUNING_FACTOR = 1.5
+# A level tries at most this many scales in each direction.
+MAX_PILOTS = 8
+# A term whose logarithm is this far below that of the largest cannot change a sum.
+NEGLIGIBLE_LOG_TERM = -40.0
+# A chain needs this many states to have a variance.
+MIN_LENGTH = 3
+# A pilot run needs this many candidates to give an acceptance rate.
+MIN_PILOT_CANDIDATES = 50
+# In a pilot run, this many anchors take the place of the chain's states.
+PILOT_STATES = 100
+# The first guess at the scale comes from the standard deviations of this many anchors.
+INITIAL_SCALE_POINTS = 1000
 
 
 @jit(fastmath={"contract", "reassoc"})
 def _anchor_sums(
     x: Array, logps: Array, anchors: Array, anchor_logps: Array, log_weights: Array, out: Array
 ) -> None:
-    """Log of Σ wᵢ q(x|θᵢ), and of the same with local acceptance, less q's constant.
+    """Compute two log sums over the anchors θᵢ at each point of `x` (m, dim).
 
-    `anchors` is (dim, n), in units of the scale like `x`. Memory is one row of terms. A point that
-    is itself an anchor leaves that one out, which is what a fresh state in its place would see.
+    `out[0]` receives log Σ wᵢ q(x|θᵢ), the density of all candidates. `out[1]` receives log π̂,
+    which also has the local acceptance probability in each term. Both omit the normalising constant
+    of q. `out[2]` is working memory.
+
+    `anchors` has shape (dim, n). It and `x` are divided by the proposal's scale. A point that is
+    itself an anchor omits its own term, so that it is treated like a new state at that location.
     """
     terms = out[2]
     count = len(log_weights)
@@ -58,20 +76,24 @@ def _anchor_sums(
                 top = terms[i] if terms[i] > top else top
             total = 0.0
             for i in range(count):
-                if terms[i] - top > NEGLIGIBLE:
+                if terms[i] - top > NEGLIGIBLE_LOG_TERM:
                     total += math.exp(terms[i] - top)
             out[row, p] = top + math.log(total)
 
 
 @dataclass(frozen=True)
 class GaussianProposal:
-    """q = N(θᵢ, diag(`scale`²)) around weighted anchors, at one `beta`."""
+    """The local proposal q = N(θᵢ, diag(`scale`²)) around the anchors of the level at `beta`.
+
+    It implements the protocol `core.aims_step.Proposal`.
+    """
 
     anchors: Particles
     scale: Array  # (dim,)
     beta: float
 
     def propose(self, n: int, rng: Generator) -> tuple[Array, Array]:
+        """Return candidates (n, dim), and the log density (n,) of the anchor of each."""
         chosen = self.anchors.points[
             rng.choice(len(self.anchors.points), n, p=self.anchors.weights)
         ]
@@ -80,12 +102,13 @@ class GaussianProposal:
         )
 
     def score(self, points: Points) -> LogRatios:
+        """Return the points' log ratios for the local step, the global step and weighting."""
         logps, anchors = points.log_target(self.beta), self.anchors.points
-        alive = logps > -np.inf
+        possible = logps > -np.inf
         out = np.empty((3, max(len(points), len(anchors))))
         _anchor_sums(
-            points.x[alive] / self.scale,
-            logps[alive],
+            points.x[possible] / self.scale,
+            logps[possible],
             np.ascontiguousarray((anchors.x / self.scale).T),
             anchors.log_target(self.beta),
             np.log(self.anchors.weights),
@@ -93,11 +116,11 @@ class GaussianProposal:
         )
         scores = np.full((2, len(points)), -np.inf)
         constant = np.log(self.scale * np.sqrt(2 * np.pi)).sum()
-        scores[:, alive] = logps[alive] - out[:2, : alive.sum()] + constant
+        scores[:, possible] = logps[possible] - out[:2, : possible.sum()] + constant
         return LogRatios(logps, overall=scores[1], ratio=scores[0])
 
     def start(self, path: CountedPath, rng: Generator) -> Points:
-        """A state near the heaviest anchor, as the paper's last remark in section 2.1 advises."""
+        """Return an initial state near the heaviest anchor, as the end of section 2.1 advises."""
         heaviest = self.anchors.points[self.anchors.log_weights.argmax()[None]]
         for _ in range(MAX_START_TRIES):
             state = path.evaluate(
@@ -111,20 +134,24 @@ class GaussianProposal:
         )
 
     def acceptance(self, n: int, path: CountedPath, rng: Generator) -> float:
-        """The global rate at equilibrium, from `n` candidates; anchors stand in for the states."""
+        """Estimate the global acceptance rate from `n` candidates, with anchors as the states."""
         x, anchor_logps = self.propose(n, rng)
         candidates = self.score(path.evaluate(x, rng))
-        states = self.score(self.anchors.resample(RATED, rng)).overall
+        states = self.score(self.anchors.resample(PILOT_STATES, rng)).overall
         local = np.exp(np.minimum(candidates.local - anchor_logps, 0))
         return float(
             local @ np.exp(np.minimum(candidates.overall[:, None] - states, 0)).mean(1) / n
         )
 
 
-def tuned(
+def _tune_scale(
     proposal: GaussianProposal, n: int, path: CountedPath, rng: Generator
 ) -> GaussianProposal:
-    """Walk the scale down, or else up, while the global acceptance rate rises (section 2.3)."""
+    """Return the proposal with a scale that gives a higher global acceptance rate (section 2.3).
+
+    The scale is reduced for as long as the rate rises. If the first reduction does not help, the
+    scale is increased instead. Each pilot run has `n` candidates.
+    """
     best, rate = proposal, proposal.acceptance(n, path, rng)
     for factor in (1 / TUNING_FACTOR, TUNING_FACTOR):
         for _ in range(MAX_PILOTS):
@@ -138,39 +165,43 @@ def tuned(
 
 
 def _in_blocks(values: Array) -> Array:
-    """A chain as (steps, blocks, ...), less the first few values that do not fill a step."""
-    blocks = min(BLOCKS, len(values))
+    """Cut a chain into consecutive blocks, and return an array of shape (steps, blocks, ...).
+
+    The first few values are dropped if the length is not a multiple of the number of blocks.
+    """
+    blocks = min(N_BLOCKS, len(values))
     return values[len(values) % blocks :].reshape(blocks, -1, *values.shape[1:]).swapaxes(0, 1)
 
 
-def _level(done: Sweeps, visits: Array, scale: Array) -> Level:
-    states = done.pool[visits]
+def _make_level(sweeps: Sweeps, visits: Array, scale: Array) -> Level:
+    """Return the level whose states are the rows `visits` of the sweeps' points."""
+    states = sweeps.pool[visits]
     time = correlation_time(_in_blocks(states.features()))
-    size = min(len(states) / time, done.global_accepts + 1)
+    size = min(len(states) / time, sweeps.global_accepts + 1)
     statistics = {
-        "local_accept_rate": done.local_accepts / len(done.visits),
-        "global_accept_rate": done.global_accepts / len(done.visits),
+        "local_accept_rate": sweeps.local_accepts / len(sweeps.visits),
+        "global_accept_rate": sweeps.global_accepts / len(sweeps.visits),
         "ess": size,
         "scale": float(np.exp(np.log(scale).mean())),
     }
     return Level(Particles.of(states, np.zeros(len(states)), size), statistics, sample=states.x)
 
 
-def _draws(done: Sweeps, level: Level, count: int) -> Draws:
-    """The last `count` states, with the evidence bridged between the states and the candidates."""
-    states = _in_blocks(done.ratios[done.visits[:, 0]])
-    candidates, size = _in_blocks(done.ratios[done.candidates]), level.particles.size
+def _make_draws(sweeps: Sweeps, level: Level, count: int) -> Draws:
+    """Return the last `count` states, with the bridge sampling evidence and the failed checks."""
+    states = _in_blocks(sweeps.ratios[sweeps.visits[:, 0]])
+    candidates, size = _in_blocks(sweeps.ratios[sweeps.candidates]), level.particles.size
     evidence = bridge(states, candidates, size)
     unvisited = unvisited_mass(states, candidates, evidence.log_z)
-    found = convergence.of_draws(
-        len(level.particles.points), size, MIN_SIZE, evidence.se, unvisited
+    diagnostics = convergence.of_draws(
+        len(level.particles.points), size, MIN_EFFECTIVE_SIZE, evidence.se, unvisited
     )
-    return Draws(level.particles.points.x[-count:], *evidence, found)
+    return Draws(level.particles.points.x[-count:], *evidence, diagnostics)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LastProposal(KernelState):
-    """What the posterior chain needs to go on."""
+    """The proposal at β = 1, which is kept so that the chain can be extended."""
 
     anchors: Particles
     scale: Array
@@ -178,13 +209,18 @@ class LastProposal(KernelState):
 
 @dataclass(frozen=True)
 class RandomWalkKernel:
-    """See `pymc_aims.RandomWalk`. Row j of `scales` (levels, dim) serves level j + 1."""
+    """The paper's implementation of `core.anneal.Kernel`. See `pymc_aims.RandomWalk`.
+
+    Row j of `scales` (levels, dim) is used at level j + 1, and entry j of `lengths` at level j. The
+    last of each is used for all later levels. Without `scales`, the scale is tuned at each level.
+    """
 
     scales: Array | None = None
     lengths: tuple[int, ...] = ()
     effort: ClassVar[float] = 1.0
 
     def _length(self, level: int, draws: int) -> int:
+        """Return the number of states at a level, where level 0 is the prior."""
         return max(
             self.lengths[min(level, len(self.lengths) - 1)] if self.lengths else draws, MIN_LENGTH
         )
@@ -201,6 +237,7 @@ class RandomWalkKernel:
         path: CountedPath,
         rng: Generator,
     ) -> Level:
+        """Run the Markov chain of the level at `beta`. At β = 1 its states are the draws."""
         index = len(chain.statistics)
         length = max(draws, MIN_LENGTH) if beta == 1 else self._length(index, draws)
         if self.scales is not None:
@@ -208,29 +245,35 @@ class RandomWalkKernel:
                 anchors, self.scales[min(index, len(self.scales)) - 1], beta
             )
         else:
-            spread = anchors.resample(SPREAD, rng).x.std(0)
+            spread = anchors.resample(INITIAL_SCALE_POINTS, rng).x.std(0)
             guess = chain.statistics[-1].get("scale", np.median(spread) / 2 or 1.0)
             proposal = GaussianProposal(anchors, np.full(path.target.dim, guess), beta)
-            proposal = tuned(proposal, max(int(PILOT * length), MIN_PILOT), path, rng)
-        done = sweep(proposal, proposal.start(path, rng), length - 1, path, rng)
-        level = _level(done, np.r_[0, done.visits[:, 0]], proposal.scale)
+            proposal = _tune_scale(
+                proposal, max(int(PILOT_SHARE * length), MIN_PILOT_CANDIDATES), path, rng
+            )
+        sweeps = sweep(proposal, proposal.start(path, rng), length - 1, path, rng)
+        level = _make_level(sweeps, np.r_[0, sweeps.visits[:, 0]], proposal.scale)
         if beta < 1:
             return level
-        result = _draws(done, level, draws)
-        found = convergence.of_estimates(result.log_z, *chain.product(anchors), explained=False)
-        result = result._replace(diagnostics=result.diagnostics + found)
+        result = _make_draws(sweeps, level, draws)
+        diagnostics = convergence.of_estimates(
+            result.log_z, *chain.product(anchors), explained=False
+        )
+        result = result._replace(diagnostics=result.diagnostics + diagnostics)
         return replace(
             level, kernel_state=LastProposal(anchors=anchors, scale=proposal.scale), draws=result
         )
 
     def draw_more(self, chain: Chain, draws: int, path: CountedPath, rng: Generator) -> Level:
+        """Continue the chain at β = 1 from its last state."""
         assert chain.particles is not None
         state = chain.kernel_state
         assert isinstance(state, LastProposal)
         proposal = GaussianProposal(state.anchors, state.scale, 1.0)
-        done = sweep(proposal, chain.particles.points[-1:], max(draws, 2), path, rng)
-        level = _level(done, done.visits[:, 0], proposal.scale)
-        return replace(level, kernel_state=state, draws=_draws(done, level, draws))
+        sweeps = sweep(proposal, chain.particles.points[-1:], max(draws, 2), path, rng)
+        level = _make_level(sweeps, sweeps.visits[:, 0], proposal.scale)
+        return replace(level, kernel_state=state, draws=_make_draws(sweeps, level, draws))
 
     def retry_state(self, chains: Sequence[Chain]) -> KernelState:
+        """Return an empty state, since this kernel learns nothing from a failed attempt."""
         return KernelState()

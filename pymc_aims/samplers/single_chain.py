@@ -1,8 +1,8 @@
-"""One Markov chain under the frozen adaptive kernel, advanced a draw at a time.
+"""One Markov chain under a fitted proposal, which the step method advances a draw at a time.
 
-This is what the step method runs. Inside a compound step the target changes between draws, as
-other variables move. The reference stays a valid proposal for any of those targets, but every
-stored density goes stale, so the state and a few anchors are then evaluated afresh.
+Inside a compound step, the target changes between draws as the other variables move. The proposal
+remains valid for all of these targets, but the stored densities do not. The state and a few anchors
+are therefore evaluated again after each change.
 """
 
 import math
@@ -26,21 +26,34 @@ from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.mcmc import MCMCChains
 from pymc_aims.samplers.proposal_fitting import fit_proposal, hotter_proposal
 from pymc_aims.samplers.state import Adaptation
-from pymc_aims.samplers.thinning import local_thinning
+from pymc_aims.samplers.thinning import tune_local_moves
 from pymc_aims.utils.arrays import Array
 
-ANNEALED_DRAWS = 1000  # enough for the last pass to judge the reference
-MAX_THINNING = 20  # AIMS steps for each draw
-PREFETCH = 100  # draws whose candidates are evaluated as one batch, while the target stays put
-PILOT_MCMC_CHAINS = 100  # on which the local moves are tuned
-FRESH_ANCHORS = 8
-FIRST_REFIT = 50  # tuning draws; the reference is then refitted whenever their number has doubled
-MOVES = 1.5  # accepted ones for each draw
-CONDITIONAL_MOVES = 4  # the same where other step methods keep changing the target
+# The annealing run makes this many draws, which is enough for its final pass to check the proposal.
+ANNEALED_DRAWS = 1000
+# Each draw takes at most this many AIMS steps.
+MAX_THINNING = 20
+# Without local moves, the candidates for this many draws are evaluated as one batch.
+PREFETCHED_DRAWS = 100
+# Local moves for a fixed target are tuned on this many chains.
+PILOT_MCMC_CHAINS = 100
+# This many anchors are evaluated again whenever the target changes.
+REEVALUATED_ANCHORS = 8
+# If the target changes, the proposal is refitted after this many tuning draws, and again whenever
+# their number has doubled.
+FIRST_REFIT_DRAWS = 50
+# The thinning aims for this many accepted candidates between two draws.
+ACCEPTS_PER_DRAW = 1.5
+# It aims for this many if other step methods keep changing the target.
+CONDITIONAL_ACCEPTS_PER_DRAW = 4
 
 
 class Stepper:
-    """Anneals once, and then draws. With `conditional`, the target may change between draws."""
+    """Anneals to the target when it is created, and then returns one draw at a time.
+
+    If `conditional` is true, the target may change between draws, and the caller must then call
+    `move_to`.
+    """
 
     def __init__(
         self,
@@ -54,9 +67,11 @@ class Stepper:
         self.target, self.kernel, self.retries = target, kernel, retries
         self.plan = Plan(kernel, schedule, ANNEALED_DRAWS)
         self.conditional, self.rng = conditional, rng
-        self.path, self._annealing_nans = CountedPath(target), 0
-        self.visited: list[Points] = []
-        self.ahead: deque[tuple[Points, float, float]] = deque()
+        self.path = CountedPath(target)
+        self._annealing_nans = 0
+        self.tuning_draws: list[Points] = []
+        # Each entry is a future draw, with its local and global acceptance rates.
+        self.prefetched: deque[tuple[Points, float, float]] = deque()
         self._fit()
         self.state = self.anchors.resample(1, rng)
 
@@ -65,21 +80,26 @@ class Stepper:
         """The number of points so far at which the likelihood was NaN."""
         return self._annealing_nans + self.path.nans
 
-    def _fit(self) -> None:
-        """Anneal to the current target; fit the reference to that and to recent tuning draws."""
+    def _anneal(self) -> Chain:
+        """Anneal to the current target, with retries if a diagnostic fails."""
         chain = Chain(int(self.rng.integers(2**53)))
         while True:
             *_, chain = anneal(self.target, self.plan, chain)
-            allowed = [0] if chain.attempt < self.retries else []
-            if not (fresh := next_attempts([chain], allowed, self.kernel)):
-                break
-            chain = fresh[0]
+            may_retry = [0] if chain.attempt < self.retries else []
+            restarted = next_attempts([chain], may_retry, self.kernel)
+            if not restarted:
+                return chain
+            chain = restarted[0]
+
+    def _fit(self) -> None:
+        """Anneal, and fit the proposal to the result and to the later half of the tuning draws."""
+        chain = self._anneal()
         assert chain.particles is not None
         self.diagnostics, self.anchors = of_chain(chain), chain.particles
         self.path.charge(chain.evaluations)
         self.path.plausible = chain.particles.points.log_prior.min() - REMOTE
         self._annealing_nans += int(chain.total("n_nan"))
-        if recent := self.visited[len(self.visited) // 2 :]:
+        if recent := self.tuning_draws[len(self.tuning_draws) // 2 :]:
             history = Particles.of_states(Points.join(recent), len(recent) / 2)
             self.anchors = Particles.pooled([history, replace(self.anchors, size=history.size / 2)])
         rng = self.rng
@@ -88,53 +108,54 @@ class Stepper:
         with np.errstate(all="ignore"):
             context = replace(context, defensive_parts=hotter_proposal(context))
             self.proposal = fit_proposal(context, self.anchors)
-            self.aims_proposal = self._proposal(self.anchors.resample(ANNEALED_DRAWS, rng))
+            self.aims_proposal = self._aims_proposal(self.anchors.resample(ANNEALED_DRAWS, rng))
             self.mcmc_kernel = context.mcmc_kernel() if self.conditional else None
             if context.tuning.local and not self.conditional:
                 states = self.anchors.resample(PILOT_MCMC_CHAINS, rng)
                 pilot = MCMCChains(self.proposal, self.anchors, 1.0, states, rng)
-                self.mcmc_kernel = local_thinning(context, pilot)[0]
+                self.mcmc_kernel = tune_local_moves(context, pilot)[0]
         self.spread = self.anchors.points.x.std(0)
         rate = chain.statistics[-1]["global_accept_rate"]
-        self.thinning = min(
-            math.ceil((CONDITIONAL_MOVES if self.conditional else MOVES) / (rate + 1e-9)),
-            MAX_THINNING,
-        )
+        accepts = CONDITIONAL_ACCEPTS_PER_DRAW if self.conditional else ACCEPTS_PER_DRAW
+        self.thinning = min(math.ceil(accepts / (rate + 1e-9)), MAX_THINNING)
 
-    def _proposal(self, anchors: Points) -> AIMSProposal:
+    def _aims_proposal(self, anchors: Points) -> AIMSProposal:
+        """Return the global proposal π̂ for these equally weighted anchors."""
         return AIMSProposal(self.proposal, anchors, np.full(len(anchors), 1 / len(anchors)), 1.0)
 
     def move_to(self, x: Array, tune: bool) -> None:
-        """Stand at `x` (1, dim) under the target as it now is."""
-        count = len(self.visited)
-        if tune and count >= FIRST_REFIT and math.log2(count / FIRST_REFIT).is_integer():
+        """Set the state to `x` (1, dim), and evaluate it and some anchors under the new target."""
+        growth = len(self.tuning_draws) / FIRST_REFIT_DRAWS
+        if tune and growth >= 1 and math.log2(growth).is_integer():
             self._fit()
-        self.funnels.forget()
-        anchors = self.anchors.resample(FRESH_ANCHORS, self.rng).x
+        self.funnels.clear_caches()
+        anchors = self.anchors.resample(REEVALUATED_ANCHORS, self.rng).x
         with np.errstate(all="ignore"):
             points = self.path.evaluate(np.vstack([x, anchors]), self.rng)
-            self.state, self.aims_proposal = points[:1], self._proposal(points[1:])
-        self.ahead.clear()
+            self.state, self.aims_proposal = points[:1], self._aims_proposal(points[1:])
+        self.prefetched.clear()
 
     def draw(self, tune: bool) -> tuple[Array, float, float]:
-        """The next state (dim,), and the local and global acceptance rates on the way to it."""
-        if not self.ahead:
+        """Return the next draw (dim,), and the local and global acceptance rates of its steps."""
+        if not self.prefetched:
             with np.errstate(all="ignore"):
-                self._run_ahead(tune)
-        self.state, local, overall = self.ahead.popleft()
+                self._prefetch(tune)
+        self.state, local_rate, global_rate = self.prefetched.popleft()
         if tune and self.conditional:
-            self.visited.append(self.state)
-        return self.state.x[0], local, overall
+            self.tuning_draws.append(self.state)
+        return self.state.x[0], local_rate, global_rate
 
-    def _run_ahead(self, tune: bool) -> None:
+    def _prefetch(self, tune: bool) -> None:
+        """Queue the next draw, or a batch of draws if no local moves come between them."""
         if self.mcmc_kernel is not None:
             self.mcmc_kernel.frozen |= not tune
             self.state = self.mcmc_kernel(
                 self.state, self.aims_proposal, self.spread, self.path, self.rng
             )
-        count = PREFETCH if self.mcmc_kernel is None else 1
-        done = sweep(self.aims_proposal, self.state, count * self.thinning, self.path, self.rng)
-        visits = done.visits.reshape(count, -1)
-        moved = np.diff(done.visits[:, 0], prepend=0).reshape(count, -1) > 0
-        for rows, passed, taken in zip(visits, done.passed.reshape(count, -1), moved, strict=True):
-            self.ahead.append((done.pool[rows[-1:]], passed.mean(), taken.mean()))
+        count = PREFETCHED_DRAWS if self.mcmc_kernel is None else 1
+        sweeps = sweep(self.aims_proposal, self.state, count * self.thinning, self.path, self.rng)
+        visits = sweeps.visits.reshape(count, -1)
+        moved = np.diff(sweeps.visits[:, 0], prepend=0).reshape(count, -1) > 0
+        passed = sweeps.passed.reshape(count, -1)
+        for k in range(count):
+            self.prefetched.append((sweeps.pool[visits[k, -1:]], passed[k].mean(), moved[k].mean()))

@@ -1,4 +1,4 @@
-"""What the adaptive kernel learns at one level, and carries to the next."""
+"""What the adaptive kernel learns at one level and carries to the next. Checkpoints store it."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,42 +13,47 @@ from pymc_aims.utils.arrays import Array
 
 
 class Tuning(NamedTuple):
-    efficiency: float = 0.8  # of the last candidates, as importance samples
-    step: float = 0.5  # of the local moves
-    local: bool = False  # whether local moves were needed
-    folded: bool = False  # whether the last level was one copy of several
+    """How the latest level was sampled, which is the first guess for the next level."""
+
+    efficiency: float = 0.8  # The latest candidates' effective size, divided by their number.
+    step: float = 0.5  # The step size of the local moves.
+    local: bool = False  # Whether local moves were needed.
+    folded: bool = False  # Whether the level was restricted to one copy of a symmetry.
 
 
 class Hotter(NamedTuple):
-    """An earlier level. It has more points than the posterior in tails and minor modes."""
+    """An earlier level, which has more points in tails and minor modes than the posterior has."""
 
     beta: float
     particles: Particles
 
 
 class SearchState(NamedTuple):
-    """What the search for modes needs in order to go on at β = 1."""
+    """What the first search for modes leaves for the searches and diagnostics at β = 1."""
 
-    spread: Array  # (dim,) of the prior
-    scans: Scans
+    spread: Array  # (dim,): a robust standard deviation of the prior draws.
+    scans: Scans  # The outcome of the scan for rugged coordinates.
 
 
 @dataclass(frozen=True)
 class Adaptation(KernelState):
-    jumps: tuple[Jump, ...] = ()  # to modes far out, which climbs could not describe
-    angles: tuple[int, ...] = ()  # columns whose two ends meet
-    explored: bool = False  # whether symmetries and modes have been looked for
-    search: SearchState | None = None  # None where there is no surface to climb
+    """The adaptive kernel's state between two levels."""
+
+    jumps: tuple[Jump, ...] = ()  # Jumps to far peaks that have no usable normal approximation.
+    angles: tuple[int, ...] = ()  # The coordinates that are periodic.
+    explored: bool = False  # Whether angles, symmetries and modes have been searched for.
+    search: SearchState | None = None  # None if the first search for modes was skipped.
     modes: Modes = field(default_factory=lambda: Modes.none(0))
     tuning: Tuning = field(default_factory=Tuning)
     hotter: Hotter | None = None
-    mode_jumps: tuple[ModeJump, ...] = ()  # between the modes of each block, at β = 1
+    mode_jumps: tuple[ModeJump, ...] = ()  # Jumps between the multistart search's modes, at β = 1.
 
     @property
     def rugged(self) -> bool:
-        """Whether some coordinate has so many peaks that it was scanned."""
+        """Whether some coordinate has so many peaks that it was searched by scans."""
         return self.search is not None and len(self.search.scans.columns) > 0
 
     @classmethod
     def of(cls, chain: Chain) -> "Adaptation":
+        """Return the chain's kernel state, or the initial state if it has none of this class."""
         return chain.kernel_state if isinstance(chain.kernel_state, cls) else cls()

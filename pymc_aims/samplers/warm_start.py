@@ -1,7 +1,7 @@
-"""Anneal along the path that starts at a density fitted to earlier draws.
+"""Anneal from a density that is fitted to earlier draws, instead of from the prior.
 
-The draws may have missed a mode, so the prior is searched first, and what that finds is proposed
-at β = 1. A chain that shows symptoms all the same starts over from the prior.
+The earlier draws may have missed a mode. Modes are therefore first searched for from the prior, and
+they join the proposal at β = 1. A chain that still fails a diagnostic starts over from the prior.
 """
 
 from dataclasses import dataclass, replace
@@ -20,22 +20,33 @@ from pymc_aims.samplers.proposal_fitting import proposal_for
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.utils.arrays import Array
 
-FITTED = 200  # draws that are evaluated and fitted: enough for one component
-PER_DIM = 10  # more of them for each dimension
-MIN_DRAWS = 10  # distinct and possible ones, beyond one for each dimension
-ON_A_MODE = 2.0  # mean square of the draws' standard scores, up to which they are a mode's
-PRIOR_SHARE = 0.4  # of the usual prior draws, which need only give the climbs their starts
+# This many of the earlier draws are evaluated and fitted, which is enough for one component.
+FITTED_DRAWS = 200
+# This many more are used for each dimension.
+FITTED_DRAWS_PER_DIM = 10
+# A warm start needs this many distinct draws of positive density, plus one for each dimension.
+MIN_DRAWS = 10
+# Draws belong to a mode if their typical squared standard score under its normal approximation is
+# below this value.
+MAX_MEAN_SQUARED_SCORE = 2.0
+# Only this share of the usual prior draws is made, since they serve only as starts for the search.
+PRIOR_DRAWS_SHARE = 0.4
 
 
 @dataclass(frozen=True)
 class Restart(RouteState):
-    draws: Particles  # those that the path's start is fitted to
+    """The route state of a chain that anneals from earlier draws."""
+
+    draws: Particles  # The start of the path is fitted to these draws.
 
 
 def from_draws(
     chain: Chain, plan: Plan[AdaptiveKernel], path: CountedPath, rng: Generator
 ) -> Level:
-    """See `run.Route`. Where the draws are of no use, the chain follows the meter's own path."""
+    """Return the next level of a chain that starts from `plan.earlier`. See `core.anneal.Route`.
+
+    If there are no usable draws, or if this is a retry, the chain follows `path` as usual.
+    """
     if plan.earlier is not None and chain.particles is None and not chain.attempt:
         first = _first_level(plan.earlier, chain, plan, path, rng)
         return first or next_level(chain, plan, path, rng)
@@ -44,8 +55,11 @@ def from_draws(
     return next_level(chain, plan, path, rng)
 
 
-def _from_fit(draws: Particles, chain: Chain, path: CountedPath) -> CountedPath:
-    """The fit is the same at every level, and costs no evaluations."""
+def _path_from_fit(draws: Particles, chain: Chain, path: CountedPath) -> CountedPath:
+    """Return a path that starts at a density fitted to the `draws`.
+
+    The fit is seeded by the chain, so it is the same at every level. It evaluates no likelihood.
+    """
     proposal = proposal_for(draws, path, np.random.default_rng(chain.seed))
     return path.starting_at(proposal.without_start())
 
@@ -53,52 +67,66 @@ def _from_fit(draws: Particles, chain: Chain, path: CountedPath) -> CountedPath:
 def _first_level(
     x: Array, chain: Chain, plan: Plan[AdaptiveKernel], path: CountedPath, rng: Generator
 ) -> Level | None:
-    """None if the draws `x` are of no use. Where only levels can find the modes, the prior's."""
+    """Return the level at β = 0 of the path from the earlier draws `x` (n, dim).
+
+    Return None if the draws cannot be used. If the search cannot be trusted to find the modes that
+    they lack, return the usual level of prior draws instead.
+    """
     kernel, target = plan.kernel, path.target
-    distinct = rng.permutation(np.unique(x, axis=0))[: FITTED + PER_DIM * target.dim]
+    n_fitted = FITTED_DRAWS + FITTED_DRAWS_PER_DIM * target.dim
+    distinct = rng.permutation(np.unique(x, axis=0))[:n_fitted]
     if target.discrete.any() or target.random:
-        return None  # no climb moves an integer, or sees through noise
+        return None  # The search for modes cannot optimise integers or a noisy likelihood.
     draws = path.evaluate(distinct, rng)
-    if len(draws := draws[draws.log_like > -np.inf]) < MIN_DRAWS + target.dim:
+    draws = draws[draws.log_like > -np.inf]
+    if len(draws) < MIN_DRAWS + target.dim:
         return None
     start = Particles.of(draws, np.zeros(len(draws)))
-    fewer = replace(plan, kernel=replace(kernel, effort=PRIOR_SHARE * kernel.effort))
-    prior = next_level(chain, fewer, path, rng).particles
+    reduced_plan = replace(plan, kernel=replace(kernel, effort=PRIOR_DRAWS_SHARE * kernel.effort))
+    prior = next_level(chain, reduced_plan, path, rng).particles
     state = kernel.explored(replace(chain, particles=prior), path, rng)
     if kernel.starts != 0 and not _search_is_enough(state, draws, bool(target.hints.layers)):
         return next_level(replace(chain, kernel_state=state), plan, path, rng)
     if state.symmetries:
         start = Domain.fitted(state.symmetries, draws.x).fold_particles(start)
-    size, own = max(int(BASE_SIZE * kernel.effort), MIN_DRAWS), _from_fit(start, chain, path)
-    points = own.evaluate(own.draw_start(size, rng), rng)
-    # The fit may cover any number of a mode's copies, so its weights then tell no evidence.
+    size = max(int(BASE_SIZE * kernel.effort), MIN_DRAWS)
+    warm_path = _path_from_fit(start, chain, path)
+    points = warm_path.evaluate(warm_path.draw_start(size, rng), rng)
+    # With symmetries, the fit may cover any number of a mode's copies, so the levels' mean weights
+    # do not estimate the evidence.
     statistics = {"beta": 0.0, "ess": size, "log_mean_weight": np.nan if state.symmetries else 0.0}
     return Level(Particles.of(points, np.zeros(size)), statistics, state, Restart(start))
 
 
 def _search_is_enough(state: Adaptation, draws: Points, hierarchical: bool) -> bool:
-    """Whether climbs would have found another mode.
+    """Return whether the search can be trusted to have found modes that the `draws` lack.
 
-    They cannot on a surface with no smooth peak. In a hierarchy they run down the funnel, unless
-    the data close it: then some mode's normal approximation holds the draws.
+    It cannot if it found no smooth peak, or a far peak that needs jumps. In a hierarchical model
+    the optimiser runs into the funnel's neck, unless the data rule the neck out. In that case the
+    draws lie within some mode's normal approximation.
     """
     if state.jumps or (normals := state.modes.at(1.0)) is None:
         return False
     distances = normals.distances(state.modes.domain.fold(draws.x)).min(0)
-    return not hierarchical or np.median(distances) < ON_A_MODE * normals.dim
+    return not hierarchical or np.median(distances) < MAX_MEAN_SQUARED_SCORE * normals.dim
 
 
 def _later_level(
     restart: Restart, chain: Chain, plan: Plan[AdaptiveKernel], path: CountedPath, rng: Generator
 ) -> Level:
-    """Both paths end in the posterior. The modes and symmetries describe the meter's own."""
+    """Return the next level on the path from the earlier draws.
+
+    The modes and symmetries describe the path from the prior. They are therefore used only at
+    β = 1, where the two paths meet.
+    """
     assert chain.particles is not None
-    own, state = _from_fit(restart.draws, chain, path), Adaptation.of(chain)
-    chain = replace(chain, particles=own.adopt(chain.particles))
+    warm_path = _path_from_fit(restart.draws, chain, path)
+    state = Adaptation.of(chain)
+    chain = replace(chain, particles=warm_path.adopt(chain.particles))
     beta, anchors = next_anchors(chain, plan.schedule)
     if beta == 1:
         return tempered(chain, path.adopt(anchors), beta, plan, path, rng)
-    blind = replace(chain, kernel_state=Adaptation(explored=True, tuning=state.tuning))
-    level = tempered(blind, anchors, beta, plan, own, rng)
+    without_modes = replace(chain, kernel_state=Adaptation(explored=True, tuning=state.tuning))
+    level = tempered(without_modes, anchors, beta, plan, warm_path, rng)
     tuning = Adaptation.of(replace(chain, kernel_state=level.kernel_state)).tuning
     return replace(level, kernel_state=replace(state, tuning=tuning))

@@ -24,12 +24,16 @@ NARROW = Bumps(4, [0.3, 0.7], [-2.0, 2.0], [1.0, 0.2])
 
 
 def assert_right(chain, log_z):
+    """Assert that no check failed, and that the evidence is precise and agrees with `log_z`."""
     assert chain.diagnostics == ()
     assert abs(chain.draws.log_z - log_z) < SIGMAS * chain.draws.log_z_se < 0.15
 
 
 def lagging_regression():
-    """Precise data under vague priors: until late, a large noise explains them better."""
+    """Return a regression with vague priors, its log evidence and its mean noise coordinate.
+
+    The data are precise, but a large noise explains them better until β is close to one.
+    """
     rng = np.random.default_rng(1)
     design = rng.normal(size=(150, 8))
     y = design @ rng.normal(size=8) + 0.05 * rng.normal(size=150)
@@ -76,7 +80,7 @@ def test_a_neck_that_cannot_be_opened_is_reported():
 
 @pytest.mark.parametrize("seed", range(SEED, SEED + 6))
 def test_a_plateau_that_few_draws_hit_is_not_forgotten(seed):
-    """It has no slope to climb, two thousandths of the prior, and most of the posterior."""
+    """The plateau has no gradient, and holds 0.2% of the prior but most of the posterior."""
     chain = run(normal_prior(2, 1.0, lambda x: 7.0 * ((x**2).sum(1) < 0.004)), seed=seed)
     inside = stats.chi2(2).cdf(0.004)
     assert_right(chain, np.log(1 - inside + inside * np.exp(7)))
@@ -107,7 +111,7 @@ def test_heavy_tails():
     assert_moments(chain.draws.x[None] > 1.5, 0.5, 0.5)
 
 
-def test_the_error_bar_is_honest():
+def test_the_standard_error_of_the_evidence_is_calibrated():
     bumps = Bumps(3, [0.2, 0.8], [-1.5, 1.5], [0.3, 0.5])
     draws = [run(bumps.target, draws=1000, seed=SEED + k).draws for k in range(60)]
     scores = np.array([(each.log_z - bumps.log_z) / each.log_z_se for each in draws])
@@ -146,7 +150,7 @@ def test_a_level_far_from_its_anchors_does_not_end_until_it_has_mixed(gradient, 
 
 @pytest.mark.usefixtures("overflow_allowed")
 @pytest.mark.parametrize("shift", [0.0, 0.6], ids=["right", "stale"])
-def test_anchors_count_towards_a_level_only_if_the_candidates_bear_them_out(shift, rng):
+def test_anchors_count_towards_a_level_only_if_the_candidates_agree_with_them(shift, rng):
     path = CountedPath(normal_prior(2, 1.0, lambda x: -(x**2).sum(1) * 3))  # an sd of ½ at β = ½
     x = rng.normal([shift / 2, 0], 0.5, (250, 2))
     anchors = Particles.of(path.evaluate(x, rng), np.zeros(len(x)))

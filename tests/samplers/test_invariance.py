@@ -1,4 +1,4 @@
-"""One harness for every kernel and move: strands that start on the target must stay on it.
+"""One harness for every kernel and move: chains that start on the target must stay on it.
 
 The proposals are poor on purpose, so that only the acceptance rule keeps the target invariant.
 """
@@ -22,7 +22,7 @@ from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.independent import AIMSProposal, IndependenceProposal, Part
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.samplers.mcmc import MCMCKernel
-from pymc_aims.samplers.moves import CrankNicolson, Hamiltonian, hop, redraw
+from pymc_aims.samplers.moves import CrankNicolson, Hamiltonian, propose_block, propose_integer_step
 from pymc_aims.samplers.random_walk import GaussianProposal
 from tests.exact import SIGMAS, assert_mean
 from tests.targets import Bumps, switched
@@ -30,7 +30,7 @@ from tests.targets import Bumps, switched
 pytestmark = pytest.mark.usefixtures("overflow_allowed")
 
 BUMPS = Bumps(2, [0.3, 0.7], [-1.0, 1.0], [0.5, 0.8])
-N_MCMC_CHAINS, STEPS, LEVEL = 20_000, 8, 1e-5
+N_MCMC_CHAINS, STEPS, SIGNIFICANCE = 20_000, 8, 1e-5
 BIJECTORS = (
     Triangular(
         columns=np.array([1]),
@@ -85,7 +85,7 @@ def adaptive(path, domain, rng):
 
 
 class WithoutLocalAcceptance:
-    """The mistake of taking π̂ for the density of all candidates."""
+    """A deliberately wrong proposal, which uses the density of all candidates in place of π̂."""
 
     def __init__(self, proposal):
         self.propose, self.right = proposal.propose, proposal.score
@@ -98,14 +98,16 @@ class WithoutLocalAcceptance:
 def aims_step(build):
     def step(states, domain, broken, path, rng):
         proposal = build(path, domain, rng)
-        done = sweep(WithoutLocalAcceptance(proposal) if broken else proposal, states, 1, path, rng)
-        return done.pool[done.visits[-1]]
+        sweeps = sweep(
+            WithoutLocalAcceptance(proposal) if broken else proposal, states, 1, path, rng
+        )
+        return sweeps.pool[sweeps.visits[-1]]
 
     return step
 
 
 def local_step(propose, damping=0.7):
-    """When it is broken, the log of its acceptance ratio is multiplied by `damping`."""
+    """Return a Metropolis step. Its broken variant multiplies the log ratio by `damping`."""
 
     def step(states, domain, broken, path, rng):
         proposed, log_ratios = propose(states, path, rng)
@@ -116,7 +118,7 @@ def local_step(propose, damping=0.7):
 
 
 def repeated(step, count=3):
-    """For a move that often leaves a state where it is."""
+    """Return `step` applied several times, for a move that is often rejected."""
 
     def steps(states, *arguments):
         for _ in range(count):
@@ -127,7 +129,7 @@ def repeated(step, count=3):
 
 
 def all_local_moves(states, domain, broken, path, rng):
-    """As the kernel combines them."""
+    """Apply the local moves as `MCMCKernel` combines them."""
 
     def move(*arguments):
         proposed, log_ratios = CrankNicolson()(*arguments)
@@ -144,17 +146,17 @@ STEPS_BY_NAME = {
     "Hamiltonian": local_step(lambda x, *rest: Hamiltonian()(x, 1.0, DENSITY, 0.6, *rest), 0.0),
     "jump": local_step(lambda x, *rest: JUMP(x, 1.0, *rest)),
     "mode jump": repeated(local_step(lambda x, *rest: MODE_JUMP(x, 1.0, *rest), 0.3)),
-    "redraw": local_step(lambda x, *rest: redraw(x, 1.0, BLOCKS[0], *rest)),
+    "redraw": local_step(lambda x, *rest: propose_block(x, 1.0, BLOCKS[0], *rest)),
     "all local moves": all_local_moves,
 }
 # RandomWalk never folds.
-TRIED = [(name, kind) for name in STEPS_BY_NAME for kind in DOMAINS if name != "random walk"] + [
+CASES = [(name, kind) for name in STEPS_BY_NAME for kind in DOMAINS if name != "random walk"] + [
     ("random walk", "whole")
 ]
 
 
 @pytest.mark.parametrize("broken", [False, True], ids=["sound", "broken"])
-@pytest.mark.parametrize(("name", "kind"), TRIED)
+@pytest.mark.parametrize(("name", "kind"), CASES)
 def test_the_target_is_invariant_unless_the_rule_is_broken(name, kind, broken, rng):
     path, domain = CountedPath(BUMPS.target), DOMAINS[kind]
     start = states = path.evaluate(domain.fold(BUMPS.draw(N_MCMC_CHAINS, rng)), rng)
@@ -163,7 +165,7 @@ def test_the_target_is_invariant_unless_the_rule_is_broken(name, kind, broken, r
     assert (states.x != start.x).any(1).mean() > 0.5  # standing still is invariant too
     fresh = path.evaluate(domain.fold(BUMPS.draw(5 * N_MCMC_CHAINS, rng)), rng)
     p_values = stats.ks_2samp(states.features(), fresh.features()).pvalue
-    assert (p_values.min() < LEVEL) == broken
+    assert (p_values.min() < SIGNIFICANCE) == broken
 
 
 @pytest.mark.parametrize("broken", [False, True], ids=["sound", "broken"])
@@ -178,7 +180,7 @@ def test_indicators_with_their_coefficients_are_invariant(broken, rng):
     prior = WeightedSample(target.draw_prior(500, rng), np.full(500, 1 / 500), 500)
     blocks = fit_product(prior, target.discrete, rng).blocks
     for block in 3 * blocks:
-        proposed, log_ratios = redraw(states, 1.0, block, path, rng)
+        proposed, log_ratios = propose_block(states, 1.0, block, path, rng)
         accepted = np.log(rng.random(n)) < log_ratios * (0.5 if broken else 1)
         states = states.updated(accepted, proposed)
     assert (states.x != start.x).any(1).mean() > 0.4
@@ -186,7 +188,7 @@ def test_indicators_with_their_coefficients_are_invariant(broken, rng):
     assert (np.abs(errors).max() > SIGMAS) == broken
 
 
-def test_hops_leave_integers_invariant(rng):
+def test_integer_steps_leave_the_target_invariant(rng):
     law = stats.binom(6, 0.3)
     target = FunctionTarget(
         1,
@@ -198,11 +200,11 @@ def test_hops_leave_integers_invariant(rng):
     path = CountedPath(target)
     start = states = path.evaluate(law.rvs((N_MCMC_CHAINS, 1), random_state=rng) * 1.0, rng)
     for _ in range(STEPS):
-        proposed, log_ratios = hop(states, 1.0, np.array([1.5]), path, rng)
+        proposed, log_ratios = propose_integer_step(states, 1.0, np.array([1.5]), path, rng)
         states = states.updated(np.log(rng.random(N_MCMC_CHAINS)) < log_ratios, proposed)
     counts = np.bincount(np.rint(states.x[:, 0]).astype(int), minlength=7)
     assert (np.rint(states.x) != start.x).mean() > 0.5
-    assert stats.chisquare(counts, N_MCMC_CHAINS * law.pmf(range(7))).pvalue > LEVEL
+    assert stats.chisquare(counts, N_MCMC_CHAINS * law.pmf(range(7))).pvalue > SIGNIFICANCE
 
 
 def test_the_local_step_accepts_its_due_share_more_steadily_than_by_chance(rng):

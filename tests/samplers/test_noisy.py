@@ -17,16 +17,16 @@ from pymc_aims.samplers.matching import Matching
 from tests import SEED
 from tests.exact import SIGMAS, assert_moments
 
-SEEN, NOISE, EPSILON = np.array([0.7, -0.4]), 0.3, 0.04
+OBSERVED, NOISE, EPSILON = np.array([0.7, -0.4]), 0.3, 0.04
 
 
 class Simulator(FunctionTarget):
-    """x plus noise, under a narrow kernel. Unless `smooth`, a seed's noise changes with x."""
+    """Simulates x plus noise. Unless it is `smooth`, the noise for a seed also changes with x."""
 
     smooth = True
 
     def log_likelihood(self, x, seeds):
-        return stats.norm.logpdf(SEEN, self.simulated(x, seeds), EPSILON).sum(1)
+        return stats.norm.logpdf(OBSERVED, self.simulated(x, seeds), EPSILON).sum(1)
 
     def simulated(self, x, seeds):
         keys = seeds if self.smooth else seeds ^ (x[:, 0] * 2**40).astype(np.int64)
@@ -50,25 +50,27 @@ def run(smooth):
 def test_the_draws_and_the_evidence_are_right(smooth):
     chain, variance = run(smooth), NOISE**2 + EPSILON**2
     assert not chain.diagnostics
-    assert_moments(chain.draws.x[None], SEEN / (1 + variance), np.sqrt(variance / (1 + variance)))
-    exact = stats.norm.logpdf(SEEN, 0, np.sqrt(1 + variance)).sum()
+    assert_moments(
+        chain.draws.x[None], OBSERVED / (1 + variance), np.sqrt(variance / (1 + variance))
+    )
+    exact = stats.norm.logpdf(OBSERVED, 0, np.sqrt(1 + variance)).sum()
     assert abs(chain.log_z - exact) < SIGMAS * chain.draws.log_z_se < 0.2
 
 
 def test_candidates_that_are_matched_to_their_seeds_cost_less():
-    matched, blind = (run(smooth).statistics[-1]["n_evaluations"] for smooth in (True, False))
-    assert matched < blind / 2
+    matched, unmatched = (run(smooth).statistics[-1]["n_evaluations"] for smooth in (True, False))
+    assert matched < unmatched / 2
 
 
 def test_matching_that_stops_working_is_given_up(monkeypatch):
     peaks, calls = Matching.peaks, []
 
-    def astray(self, x, seeds, path, rng):
+    def misplaced_peaks(self, x, seeds, path, rng):
         calls.append(len(x))
-        places, tops = peaks(self, x, seeds, path, rng)
-        return places + (len(calls) > 1), tops
+        places, peak_logps = peaks(self, x, seeds, path, rng)
+        return places + (len(calls) > 1), peak_logps
 
-    monkeypatch.setattr(Matching, "peaks", astray)
+    monkeypatch.setattr(Matching, "peaks", misplaced_peaks)
     chain = run.__wrapped__(True)
     assert len(calls) > 1
     assert not chain.diagnostics

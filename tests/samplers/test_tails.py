@@ -30,14 +30,14 @@ def test_the_pareto_shape(shape, rng):
 
 
 @pytest.mark.parametrize(("sd", "reported"), [(1.0, False), (0.98, False), (0.3, True)])
-def test_a_reference_that_is_too_light_is_reported(sd, reported, rng):
+def test_a_proposal_with_too_light_tails_is_reported(sd, reported, rng):
     x = rng.normal(0, sd, (100_000, 3))
     tail = tail_of((log_normal(x, 0, 1) - log_normal(x, 0, sd)).sum(1), 1)
     assert bool(convergence.of_tail(tail)) == reported
 
 
-def test_a_slab_with_no_summit_keeps_its_share():
-    """The spike takes the mass late, and hides the slab's top."""
+def test_a_slab_with_no_peak_of_its_own_keeps_its_share():
+    """The spike gains its mass close to β = 1, and it covers the slab's maximum."""
     bumps = Bumps(12, [0.01, 0.99], [0.0, 0.0], [0.5, 0.05])
     chains = [run(bumps.target, seed=SEED + k) for k in range(4)]
     for chain in chains:
@@ -47,7 +47,7 @@ def test_a_slab_with_no_summit_keeps_its_share():
 
 
 def test_a_ridge_that_thins_out_keeps_its_tail():
-    """Far out, only the sum of the two is known, and ever more closely."""
+    """The ridge becomes narrower as the first coordinate grows."""
 
     def log_like(x):
         return log_normal(x[:, 1], np.logaddexp(0, x[:, 0]), 0.3 / (1 + np.logaddexp(0, x[:, 0])))
@@ -66,14 +66,14 @@ def test_passes_recover_from_anchors_that_are_too_narrow_at_a_low_effort_too(rng
     path = CountedPath(normal_prior(2, 30.0, lambda x: log_normal(x, 0, 1).sum(1)))
     narrow = Particles.of(path.evaluate(rng.normal(0, 0.4, (500, 2)), rng), np.zeros(500))
     context = AdaptiveKernel(effort=0.1).context(Adaptation(), 0, 1.0, path, rng)
-    _, done = sample_posterior(context, ImportancePool(1.0, narrow), 2000, np.nan)
-    assert not done.diagnostics
-    assert_moments(done.kept.x[None], 0, 30 / np.hypot(30, 1))
+    _, result = sample_posterior(context, ImportancePool(1.0, narrow), 2000, np.nan)
+    assert not result.diagnostics
+    assert_moments(result.draws.x[None], 0, 30 / np.hypot(30, 1))
 
 
 @pytest.mark.usefixtures("overflow_allowed")
 def test_a_few_points_of_a_neglected_region_are_enough_for_its_repair(rng):
-    """The far region is off in every coordinate, and the reference was fitted without it."""
+    """The far region is off in every coordinate, and the proposal was fitted without it."""
     bumps = Bumps(4, [0.99, 0.01], [0.0, 3.0], [0.5, 0.25])
     path, x = CountedPath(bumps.target), bumps.draw(2000, rng)
     probes, far = Particles.of(path.evaluate(x, rng), np.zeros(len(x))), x.mean(1) > 1.5

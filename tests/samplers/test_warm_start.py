@@ -1,4 +1,4 @@
-"""`start` as an earlier result, whose draws may be wrong."""
+"""Warm starts from an earlier result, whose draws may be wrong."""
 
 import arviz as az
 import numpy as np
@@ -16,7 +16,7 @@ from tests.exact import assert_identical, assert_solves, sample
 
 
 def result_of(**draws):
-    """One chain of each variable's (draws, *shape)."""
+    """Return a result with one chain, given an array (draws, *shape) for each variable."""
     arrays = {
         name: (("chain", "draw", *(f"{name}_{k}" for k in range(x.ndim - 1))), x[None])
         for name, x in draws.items()
