@@ -12,6 +12,7 @@ from pymc_aims.proposals.independent import Part
 from pymc_aims.proposals.repair import repair
 from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.final_level import sample_posterior
+from pymc_aims.samplers.level import SampledLevel
 from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.proposal_fitting import proposal_for
 from pymc_aims.samplers.state import Adaptation
@@ -66,7 +67,8 @@ def test_passes_recover_from_anchors_that_are_too_narrow_at_a_low_effort_too(rng
     path = CountedPath(normal_prior(2, 30.0, lambda x: log_normal(x, 0, 1).sum(1)))
     narrow = Particles.of(path.evaluate(rng.normal(0, 0.4, (500, 2)), rng), np.zeros(500))
     context = AdaptiveKernel(effort=0.1).context(Adaptation(), 0, 1.0, path, rng)
-    _, result = sample_posterior(context, ImportancePool(1.0, narrow), 2000, np.nan)
+    sampled = SampledLevel(context, ImportancePool(1.0, narrow), mcmc_chains=None)
+    _, result = sample_posterior(sampled, 2000, log_z=np.nan, n_starts=0)
     assert not result.diagnostics
     assert_moments(result.draws.x[None], 0, 30 / np.hypot(30, 1))
 
