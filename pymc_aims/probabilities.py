@@ -5,7 +5,7 @@ This file checks the user's arguments and words the warnings. The method is in t
 
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +20,8 @@ from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.graph.batched import as_tensor
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.rebuilding import random_ancestors
-from pymc_aims.parallel.executor import AnyExecutor, Dispatcher, check_executor
+from pymc_aims.parallel.executor import AnyExecutor, check_executor
+from pymc_aims.parallel.lifetime import Workers
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.rare.margins import under_posterior, under_prior
 from pymc_aims.rare.model_probability import ModelFunctions
@@ -158,15 +159,13 @@ def probability(
     with ExitStack() as stack, np.errstate(all="ignore"):
         if progressbar:
             stack.enter_context(Display(None))
-        watchdog = stack.enter_context(closing(Watchdog()))
+        watchdog = stack.enter_context(Watchdog())
+        workers = stack.enter_context(Workers(watchdog, executor))
 
         def dispatch(likelihood: Likelihood) -> Evaluator:
             """Return a function that runs the likelihood, on the executor if there is one."""
-            if likelihood.black_box or any(black_boxes([vector])):
-                watchdog.start()
-            if executor is None:
-                return likelihood.run
-            return stack.enter_context(closing(Dispatcher(likelihood, executor, None, watchdog)))
+            black_box = likelihood.black_box or any(black_boxes([vector]))
+            return workers.evaluator(likelihood, black_box)
 
         if idata is None:
             fit = None
