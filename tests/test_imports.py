@@ -32,63 +32,14 @@ LAYERS = [
     "results",
     "run",
     "emulation",
-    "rare",
     "analysis",
+    "rare",
     "step",
     "solvers",
     "sampling",
     "sensitivity",
     "probabilities",
 ]
-STILL_IMPORTING_UPWARDS = {
-    "pymc_aims.audit.densities",
-    "pymc_aims.target.audit_density",
-    "pymc_aims.audit.run",
-    "pymc_aims.checkpoint.migrations",
-    "pymc_aims.checkpoint.progress",
-    "pymc_aims.checkpoint.resuming",
-    "pymc_aims.checkpoint.stored_names",
-    "pymc_aims.core.convergence",
-    "pymc_aims.core.target",
-    "pymc_aims.discrete.audit",
-    "pymc_aims.model.density",
-    "pymc_aims.model.fingerprint",
-    "pymc_aims.target.potentials",
-    "pymc_aims.target.prior",
-    "pymc_aims.target.model_target",
-    "pymc_aims.proposals.defensive",
-    "pymc_aims.proposals.independent",
-    "pymc_aims.rare.margins",
-    "pymc_aims.rare.model_probability",
-    "pymc_aims.rare.quantiles",
-    "pymc_aims.run.bambi",
-    "pymc_aims.run.fitting",
-    "pymc_aims.run.messages",
-    "pymc_aims.run.reporting",
-    "pymc_aims.samplers.adaptive",
-    "pymc_aims.samplers.context",
-    "pymc_aims.symmetry.audit",
-}
-STILL_SHARED_NAMES = {
-    "Batch",
-    "Block",
-    "Conditional",
-    "Density",
-    "Fit",
-    "MCMCChains",
-    "Modes",
-    "Normalised",
-    "Normals",
-    "Outcome",
-    "Pool",
-    "Problem",
-    "Product",
-    "Regression",
-    "Row",
-    "Sample",
-    "Scores",
-    "Search",
-}
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")
@@ -112,25 +63,22 @@ OWN = {module: names & MODULES.keys() for module, names in GRAPH.items()}
 
 def test_no_layer_imports_a_later_one():
     ranks = {module: LAYERS.index(module.split(".")[1]) for module in MODULES}
-    upward = {a for a in OWN for b in OWN[a] if ranks[b] > ranks[a]}
-    assert upward <= STILL_IMPORTING_UPWARDS
+    assert not [(a, b) for a in OWN for b in OWN[a] if ranks[b] > ranks[a]]
 
 
 def test_no_two_classes_share_a_name():
     trees = (ast.parse(path.read_text(encoding="utf-8")) for path in MODULES.values())
     counts = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
-    assert {name for name, count in counts.items() if count > 1} <= STILL_SHARED_NAMES
+    assert not [name for name, count in counts.items() if count > 1]
 
 
 def test_no_modules_import_each_other():
     assert len(list(TopologicalSorter(OWN).static_order())) == len(MODULES)
 
 
-@pytest.mark.parametrize("layer", ["core", "proposals", "modes"])
+@pytest.mark.parametrize("layer", ["core", "proposals", "modes", "samplers"])
 def test_the_method_needs_no_pymc(layer):
-    reached = {
-        module for module in MODULES if module.split(".")[1] == layer
-    } - STILL_IMPORTING_UPWARDS
+    reached = {module for module in MODULES if module.split(".")[1] == layer}
     while more := set().union(*(OWN[module] for module in reached)) - reached:
         reached |= more
     libraries = {name.partition(".")[0] for module in reached for name in GRAPH[module]}
