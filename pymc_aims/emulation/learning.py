@@ -123,7 +123,7 @@ class Survey(NamedTuple):
 def survey(
     emulated_model: EmulatedModel, emulators: Sequence[Emulator], led: Led, rng: Generator
 ) -> Survey:
-    kernel = AdaptiveKernel(EFFORT, STARTS, gradient=False)
+    kernel = AdaptiveKernel(EFFORT, STARTS, gradient=False, must_finish=True)
     plan = Plan(kernel, Schedule(THRESHOLD), DRAWS, budget=EVALUATIONS, route=led)
     emulated_model.emulator_ops.plug(emulators)
     # A level that is less sure than this lies outside the runs, and the next ones will close in.

@@ -100,7 +100,9 @@ def plans(
     graphs, given = reduction.graphs, settings.kernel
     kernel: Kernel
     if isinstance(given, Adaptive):
-        kernel = build_adaptive(given, reduction.finder)
+        # `budget` is a bound to finish within, whereas `max_evaluations` only interrupts a run.
+        must_finish = settings.budget == settings.most
+        kernel = replace(build_adaptive(given, reduction.finder), must_finish=must_finish)
     else:
         kernel = _random_walk(given, start, graphs)
     limit = np.inf if settings.limit is None else settings.limit // len(seeds)

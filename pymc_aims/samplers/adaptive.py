@@ -57,12 +57,17 @@ class AdaptiveKernel:
 
     `pymc_aims.Adaptive` documents `effort`, `starts` and `gradient`. Without a `finder`, no
     symmetries are searched for.
+
+    If the run `must_finish` within the path's limit on evaluations, the search for modes is cut
+    short to fit. Otherwise the limit only interrupts the run and changes none of its decisions, so
+    a resumed run equals an uninterrupted one.
     """
 
     effort: float = 1.0
     starts: int | None = None
     gradient: bool | None = None
     finder: SymmetryFinder | None = None
+    must_finish: bool = False
 
     def sample_level(
         self,
@@ -132,7 +137,8 @@ class AdaptiveKernel:
         kernel = self
         if state.rugged:
             kernel = replace(self, effort=max(self.effort, MIN_RUGGED_EFFORT))
-        return Context.of(state, beta, kernel.effort_at(attempt), self.gradient, path, rng)
+        context = Context.of(state, beta, kernel.effort_at(attempt), self.gradient, path, rng)
+        return replace(context, must_finish=self.must_finish)
 
     def explored(self, chain: Chain, path: CountedPath, rng: Generator) -> Adaptation:
         """Search from the chain's prior draws for angles, symmetries and modes.

@@ -44,6 +44,7 @@ class Context:
     defensive_parts: tuple[Part, ...] = ()
     # The noise of a random likelihood limits the acceptance rate of any move to about this value.
     max_accept_rate: float = 1.0
+    must_finish: bool = False  # See `AdaptiveKernel`.
 
     @classmethod
     def of(

@@ -18,7 +18,7 @@ from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.samplers.context import Context
 from pymc_aims.utils.arrays import Array, robust_spread
 
-# Under a limit on evaluations, the search may spend this share of those that are left.
+# A run that must finish within a budget lets the search spend this share of what is left.
 BUDGET_SHARE = 1 / 3
 # Each jump is tried from this many posterior points.
 TRIAL_POINTS = 200
@@ -44,7 +44,9 @@ def _search(context: Context, posterior: Particles, count: int) -> Findings:
     typical posterior point. Each of them is then scanned along a line through that point.
     """
     path, rng, target = context.path, context.rng, context.path.target
-    limit = path.evaluations + BUDGET_SHARE * (path.budget - path.evaluations)
+    limit = np.inf
+    if context.must_finish:
+        limit = path.evaluations + BUDGET_SHARE * (path.budget - path.evaluations)
     point, sample = multistart.typical_point(posterior, rng)
     seed = int(rng.integers(2**53))  # A random likelihood is held at this seed.
     continuous = ConditionalTarget(target, point, np.flatnonzero(~target.discrete), seed)
