@@ -1,7 +1,22 @@
-"""Check a finished run against the model as written.
+"""Check a finished run against the model as the user wrote it.
 
-A guess about structure may shape the proposal, but may never change the target unchecked. So the
-last step of every run compares what the chains sampled with PyMC's own density, in ways that owe
-nothing to the probes that found the shortcuts. Where it fails, the call goes again without the
-shortcut, or warns.
+The sampler uses *shortcuts*: it samples one copy of a symmetric posterior, marginalises discrete
+variables, compiles and caches graphs, and evaluates Ops by *rules*, which are NumPy functions that
+replace an Op's `perform` on whole batches. A wrong shortcut would silently change the posterior. So
+every call ends with an *audit*, which does not reuse the tests that chose the shortcuts. If a check
+fails, the call starts again without the shortcut (see `reduction/shortcuts.py`), or warns. The
+audit is an addition to the paper.
+
+A *black box* is an Op that runs the user's own code, such as a solver. It may be expensive, so the
+audit counts its runs and keeps within the user's limit. A *full* vector holds all free variables of
+the model, including any that were marginalised.
+
+Read `run.py` first, which runs the checks of the chains in order. The other files are:
+
+- `written.py`: evaluates PyMC's own graphs, which give the reference values.
+- `densities.py`: compares the stored log densities with PyMC's.
+- `propriety.py`: looks for an improper posterior under an improper prior.
+- `values.py`: checks and corrects the variables of the result, when the result is built.
+
+The `symmetry`, `discrete` and `emulation` packages each have an `audit.py` of their own.
 """

@@ -1,7 +1,8 @@
-"""The densities that the chains stored are PyMC's, at posterior draws and at earlier points.
+"""Compare the log densities that the chains stored with those that PyMC computes.
 
-That finds a stale or wrongly compiled program, a wrong rule, a table that is not the model's,
-and a worker with other code.
+The comparison uses posterior draws and points from earlier levels. It detects a stale cached graph,
+wrongly compiled code, a wrong NumPy rule for an Op, a wrong marginalisation, and a worker that runs
+a different version of the user's code.
 """
 
 import logging
@@ -34,32 +35,44 @@ from pymc_aims.utils.guesses import NotApplicableError
 
 logger = logging.getLogger("pymc")
 
-# The fewest and the most points that are compared, of the posterior and again of all levels.
+# The fewest and the most posterior draws that are compared. As many points again come from all
+# levels together.
 MIN_POINTS, MAX_POINTS = 2, 6
 # An error this small in a log density moves no result by more than its Monte Carlo error.
-ERROR = 0.01
-# This relative error is allowed besides, because libraries add terms in different orders.
-RELATIVE = 1e-5
+ABSOLUTE_TOLERANCE = 0.01
+# This relative error is also allowed, because libraries add terms in different orders.
+RELATIVE_TOLERANCE = 1e-5
 # In single precision, the relative error may be this many roundings of a coordinate.
-ROUNDINGS = 1000
+MAX_ROUNDINGS = 1000
 # This share of the earlier levels' points may be too ill-conditioned to be compared.
-MAX_ILL_CONDITIONED = 0.5
+MAX_ILL_CONDITIONED_SHARE = 0.5
+# The outcome if PyMC's own density cannot be evaluated at all.
 UNEVALUABLE = (Diagnostic(Kind.UNEVALUABLE_DENSITY),)
 
 
-def _stored(progress: Sequence[Progress], most: int) -> tuple[Points, Points]:
-    """Return some points of the posterior, and some of all levels."""
+def _stored_points(progress: Sequence[Progress], most: int) -> tuple[Points, Points]:
+    """Return up to `most` posterior points, and up to `most` points from all levels."""
     probes = Probes.join([each.probes for each in progress])
     earlier = Points.of(probes.x, probes.log_prior, probes.log_like)
-    last = Points.join([each.chain.particles.points for each in progress if each.chain.particles])
-    last = last[last.log_like > -np.inf]
-    return last[spaced(len(last), most)], earlier[spaced(len(earlier), most)]
+    posterior = Points.join(
+        [each.chain.particles.points for each in progress if each.chain.particles]
+    )
+    posterior = posterior[posterior.log_like > -np.inf]
+    return posterior[spaced(len(posterior), most)], earlier[spaced(len(earlier), most)]
 
 
-def _ours(points: Points, full: Array, reduction: ReducedModel, target: ModelTarget) -> Array:
-    """Return the stored log densities, as those of the `full` vectors restored from the points."""
+def _stored_logps(
+    points: Points, full: Array, reduction: ReducedModel, target: ModelTarget
+) -> Array:
+    """Return the sampler's log densities (n,) in a form that is comparable with PyMC's.
+
+    `full` holds the full vectors that were restored from the `points`. The prior's normalising
+    constant is put back, and the conditional log probability of each marginalised variable is
+    added, which turns the marginal density into the joint density.
+    """
     logps = points.log_prior + target.prior.log_mass
-    if target.random:  # only the prior can be compared
+    # A random likelihood differs at each evaluation, so only the prior can be compared.
+    if target.random:
         return logps - target.prior.log_pseudo_prior(full)
     return or_impossible(
         logps + points.log_like + sum(s.log_chance(full) for s in reduction.summed)
@@ -67,109 +80,139 @@ def _ours(points: Points, full: Array, reduction: ReducedModel, target: ModelTar
 
 
 def _tolerance(target: ModelTarget) -> Tolerance:
-    return Tolerance(max(RELATIVE, ROUNDINGS * target.resolution), ERROR)
+    """Return the relative and absolute error that a log density may have."""
+    return Tolerance(max(RELATIVE_TOLERANCE, MAX_ROUNDINGS * target.resolution), ABSOLUTE_TOLERANCE)
 
 
-def _evaluator(graphs: Graphs, names: Collection[str] | None, way: str) -> WrittenDensity | None:
+def _pymc_density(
+    graphs: Graphs, names: Collection[str] | None, mode: str
+) -> WrittenDensity | None:
+    """Return PyMC's density of the named terms (None for all), or None if it cannot be built."""
     try:
-        return WrittenDensity(graphs, log_densities(graphs, names), way)
+        return WrittenDensity(graphs, log_densities(graphs, names), mode)
     except NotApplicableError as error:
-        logger.debug("PyMC's density cannot be made in the %s way: %r", way, error)
+        logger.debug("PyMC's density cannot be made in the %s way: %r", mode, error)
         return None
 
 
 def compare_black_box(
     points: Points, reduction: ReducedModel, real: Graphs, target: ModelTarget, foreign: bool
 ) -> tuple[Diagnostics, int]:
-    """Compare stored densities with fresh ones. Return any diagnostic, and the number of runs.
+    """Compare stored log densities with new runs of the black box in the `real` graphs.
 
-    With `foreign` workers, which import the black box for themselves, a difference is an error.
+    Return any diagnostic, and the number of runs. If the workers are `foreign`, which means that
+    they imported the black box for themselves, a difference raises an error.
     """
     full = reduction.whole(points.x, np.random.default_rng(0))
-    ours = _ours(points, full, reduction, target)
-    if (written := _evaluator(real, None, STABLE) or _evaluator(real, None, DEFAULT)) is None:
+    stored_logps = _stored_logps(points, full, reduction, target)
+    written = _pymc_density(real, None, STABLE) or _pymc_density(real, None, DEFAULT)
+    if written is None:
         return UNEVALUABLE, 0
-    found = verification.compare(
-        ours, lambda rows: written.totals(full[rows]), _tolerance(target), 1
+    comparison = verification.compare(
+        stored_logps, lambda rows: written.totals(full[rows]), _tolerance(target), 1
     )
-    if found.changed and foreign:
-        raise verification.mismatch(ours, found.values)
-    failed = _mismatch(Kind.CHANGED_BLACK_BOX, ours, found.values) if found.changed else ()
-    return failed, found.runs
+    if comparison.changed and foreign:
+        raise verification.mismatch(stored_logps, comparison.values)
+    failed = (
+        _mismatch_diagnostic(Kind.CHANGED_BLACK_BOX, stored_logps, comparison.values)
+        if comparison.changed
+        else ()
+    )
+    return failed, comparison.runs
 
 
 def check_densities(
     progress: Sequence[Progress],
     reduction: ReducedModel,
-    account: AuditedDensity,
+    density: AuditedDensity,
     foreign: bool,
     rng: Generator,
 ) -> Diagnostics:
-    """Compare stored densities with PyMC's. A run on emulators is left to `emulated.py`."""
-    target, graphs = account.target, reduction.original
+    """Return a diagnostic if the stored log densities differ from PyMC's.
+
+    PyMC's density is evaluated in increasingly expensive modes, and agreement in any mode is
+    enough. A run on emulators is not checked here, but by `emulation/audit.py`.
+    """
+    target, graphs = density.target, reduction.original
     if reduction.graphs.known is not None:
         return ()
     if target.likelihood.black_box and not target.random:
-        return _check_black_box(progress, reduction, account, foreign)
+        return _check_black_box(progress, reduction, density, foreign)
     functions = [*target.prior.density.stages, target.likelihood.function]
-    last, earlier = _stored(progress, affordable_points(functions, MIN_POINTS, MAX_POINTS))
-    points = Points.join([last, earlier]) if len(earlier) else last
-    full, tolerance = reduction.whole(points.x, rng), _tolerance(target)
-    names = target.prior.terms if target.random else None
-    ours, theirs = _ours(points, full, reduction, target), None
-    for way in (PLAIN, STABLE, DEFAULT):
-        if way == DEFAULT and theirs is not None and not np.isnan(theirs).all():
-            break
-        if evaluator := _evaluator(graphs, names, way):
-            theirs = evaluator.totals(full)
-            wrong = ~np.isclose(or_impossible(theirs), ours, *tolerance)
-            if not wrong[: len(last)].any() and wrong.sum() <= MAX_ILL_CONDITIONED * len(earlier):
-                return ()
-    if theirs is None or np.isnan(theirs).all():
-        return UNEVALUABLE
-    # A run without the rules is many times slower, so they are blamed only on evidence.
-    rules_matter = reduction.shortcuts.rules and _rules_matter(
-        graphs, full[wrong], ours[wrong], names or graphs.terms, tolerance
+    posterior, earlier = _stored_points(
+        progress, affordable_points(functions, MIN_POINTS, MAX_POINTS)
     )
-    kind = Kind.WRONG_RULE if rules_matter else Kind.WRONG_DENSITY
-    return _mismatch(kind, ours[wrong], theirs[wrong])
+    points = Points.join([posterior, earlier]) if len(earlier) else posterior
+    full = reduction.whole(points.x, rng)
+    tolerance = _tolerance(target)
+    names = target.prior.terms if target.random else None
+    stored_logps = _stored_logps(points, full, reduction, target)
+    pymc_logps = None
+    for mode in (PLAIN, STABLE, DEFAULT):
+        # Compiling is slow, so it is used only if the other modes gave no values.
+        if mode == DEFAULT and pymc_logps is not None and not np.isnan(pymc_logps).all():
+            break
+        if evaluator := _pymc_density(graphs, names, mode):
+            pymc_logps = evaluator.totals(full)
+            wrong = ~np.isclose(or_impossible(pymc_logps), stored_logps, *tolerance)
+            # Every posterior point must agree, but some of the earlier points need not.
+            if not wrong[: len(posterior)].any() and wrong.sum() <= MAX_ILL_CONDITIONED_SHARE * len(
+                earlier
+            ):
+                return ()
+    if pymc_logps is None or np.isnan(pymc_logps).all():
+        return UNEVALUABLE
+    # A run without the NumPy rules is many times slower, so they are blamed only if turning them
+    # off changes the density.
+    blame_rules = reduction.shortcuts.rules and _rules_cause_mismatch(
+        graphs, full[wrong], stored_logps[wrong], names or graphs.terms, tolerance
+    )
+    kind = Kind.WRONG_RULE if blame_rules else Kind.WRONG_DENSITY
+    return _mismatch_diagnostic(kind, stored_logps[wrong], pymc_logps[wrong])
 
 
 def _check_black_box(
-    progress: Sequence[Progress], reduction: ReducedModel, account: AuditedDensity, foreign: bool
+    progress: Sequence[Progress], reduction: ReducedModel, density: AuditedDensity, foreign: bool
 ) -> Diagnostics:
-    """A black box is never compiled or summed, so only a rule could be at fault."""
-    target, graphs = account.target, reduction.original
-    if account.affordable(verification.Expected.LAST) < verification.Expected.LAST:
+    """Check the densities of a model with a black box, if the limit on runs allows it.
+
+    Such a model is never compiled or marginalised, so the only shortcut that can be at fault is a
+    NumPy rule.
+    """
+    target, graphs = density.target, reduction.original
+    if density.affordable(verification.Expected.LAST) < verification.Expected.LAST:
         return ()
-    last = _stored(progress, verification.Expected.COUNT)[0]
-    failed, runs = compare_black_box(last, reduction, graphs, target, foreign)
-    account.charge(runs)
-    cost = 2 * len(last)  # to evaluate each point with the rules and without them
-    if not failed or not reduction.shortcuts.rules or account.affordable(cost) < cost:
+    posterior = _stored_points(progress, verification.Expected.COUNT)[0]
+    failed, runs = compare_black_box(posterior, reduction, graphs, target, foreign)
+    density.charge(runs)
+    # Each point is evaluated once with the rules and once without them.
+    cost = 2 * len(posterior)
+    if not failed or not reduction.shortcuts.rules or density.affordable(cost) < cost:
         return failed
-    account.charge(cost)
-    full = reduction.whole(last.x, np.random.default_rng(0))
-    ours = _ours(last, full, reduction, target)
-    if not _rules_matter(graphs, full, ours, graphs.terms, _tolerance(target)):
+    density.charge(cost)
+    full = reduction.whole(posterior.x, np.random.default_rng(0))
+    stored_logps = _stored_logps(posterior, full, reduction, target)
+    if not _rules_cause_mismatch(graphs, full, stored_logps, graphs.terms, _tolerance(target)):
         return failed
     return (failed[0]._replace(kind=Kind.WRONG_RULE),)
 
 
-def _rules_matter(
-    graphs: Graphs, full: Array, ours: Array, names: Collection[str], tolerance: Tolerance
+def _rules_cause_mismatch(
+    graphs: Graphs, full: Array, stored_logps: Array, names: Collection[str], tolerance: Tolerance
 ) -> bool:
-    """Return whether the rules give `ours` at the points, and the Ops' `perform` does not."""
+    """Return whether, at any point, the stored density is reproduced only with the NumPy rules."""
     terms = {name: graphs.terms[name] for name in names}
     with_rules, without = (
         or_impossible(Batched(graphs.flat, terms, options).or_nan(full, len(terms)).sum(1))
         for options in (graphs.compile_kwargs, {"mode": WITHOUT_RULES})
     )
-    agree = np.isclose(with_rules, ours, *tolerance) & ~np.isclose(without, ours, *tolerance)
+    agree = np.isclose(with_rules, stored_logps, *tolerance) & ~np.isclose(
+        without, stored_logps, *tolerance
+    )
     return bool(agree.any())
 
 
-def _mismatch(kind: Kind, ours: Array, theirs: Array) -> Diagnostics:
+def _mismatch_diagnostic(kind: Kind, stored_logps: Array, pymc_logps: Array) -> Diagnostics:
     """Return a diagnostic of the point at which the two log densities differ most."""
-    worst = np.abs(np.nan_to_num(ours) / 2 - np.nan_to_num(theirs) / 2).argmax()
-    return (Diagnostic(kind, ours[worst], details=(theirs[worst],)),)
+    worst = np.abs(np.nan_to_num(stored_logps) / 2 - np.nan_to_num(pymc_logps) / 2).argmax()
+    return (Diagnostic(kind, stored_logps[worst], details=(pymc_logps[worst],)),)

@@ -1,6 +1,8 @@
-"""Under an improper prior, the posterior's mass must fall off far from the draws.
+"""Check that a posterior with an improper prior has finite mass.
 
-A plain that lies many nats below the mode is never visited, and still has infinite mass.
+The density may level off far from the mode, at a value so low that no chain goes there. Such a
+plateau still has infinite mass. So the density is evaluated along rays that lead away from a draw.
+Distances are measured in posterior scales, which are robust standard deviations of the draws.
 """
 
 import numpy as np
@@ -9,44 +11,72 @@ from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.target.audit_density import AuditedDensity
 from pymc_aims.utils.arrays import Array, robust_spread, spaced
 
-NEAREST = 10.0  # spreads of the posterior, at which a ray begins
-POINTS, JUDGED = 12, 3  # on a ray; the mass must fall over the farthest that can be computed
-LEVEL = 0.1  # of log mass, by which it must fall
-COLUMNS, COSTLY_COLUMNS = 24, 2  # of each variable, which are tried singly
-COSTLY_REACH = 1000.0  # spreads; a black box may never return from a wilder point
+# A ray starts this many posterior scales from the draw, unless its end is too near.
+RAY_START = 10.0
+# The density is evaluated at this many geometrically spaced points of a ray.
+POINTS_PER_RAY = 12
+# The verdict rests on this many points: the farthest at which the density is finite.
+TAIL_POINTS = 3
+# The tail counts as decaying if the log mass falls by this much between two of those points.
+MIN_LOG_MASS_DROP = 0.1
+# At most this many coordinates of each variable get a ray of their own.
+MAX_COLUMNS = 24
+# This smaller limit applies if the likelihood calls a black box.
+MAX_BLACK_BOX_COLUMNS = 2
+# A black box is tried only this many posterior scales away. Farther out it may never return.
+MAX_BLACK_BOX_DISTANCE = 1000.0
 
 
-def _endless(
-    base: Array, direction: Array, nearest: float, farthest: float, account: AuditedDensity
+def _has_infinite_tail(
+    base: Array, direction: Array, nearest: float, farthest: float, density: AuditedDensity
 ) -> bool:
-    if farthest < 10 * nearest or account.affordable(POINTS) < POINTS:
+    """Return whether the mass fails to decay along the ray from `base` (dim,) in `direction`.
+
+    The answer is False if the ray is too short, or cannot be afforded or evaluated.
+    """
+    if farthest < 10 * nearest or density.affordable(POINTS_PER_RAY) < POINTS_PER_RAY:
         return False
-    distances = np.geomspace(nearest, farthest, POINTS)
+    distances = np.geomspace(nearest, farthest, POINTS_PER_RAY)
     try:
-        logps = account.log_posterior(base + distances[:, None] * direction)
-    except (RuntimeError, ValueError):  # the model need not be defined so far out
+        logps = density.log_posterior(base + distances[:, None] * direction)
+    # The model need not be defined so far from the posterior.
+    except (RuntimeError, ValueError):
         return False
-    log_masses = (logps + np.log(distances))[np.isfinite(logps)][-JUDGED:]
-    return len(log_masses) == JUDGED and bool((np.diff(log_masses) > -LEVEL).all())
+    # The mass per unit of log distance is density times distance. It must fall to be integrable.
+    log_masses = (logps + np.log(distances))[np.isfinite(logps)][-TAIL_POINTS:]
+    return len(log_masses) == TAIL_POINTS and bool((np.diff(log_masses) > -MIN_LOG_MASS_DROP).all())
 
 
-def check_propriety(draws: Array, account: AuditedDensity) -> Diagnostics:
-    """Along rays from a draw: of each coordinate, and of all of a variable's together."""
-    target, found = account.target, []
-    costly, limits = target.likelihood.black_box, target.prior.density.pseudo_prior.limits
-    for name in () if target.random else target.prior.improper:
+def check_propriety(draws: Array, density: AuditedDensity) -> Diagnostics:
+    """Return a diagnostic for each variable along which the posterior seems to be improper.
+
+    Only variables with improper priors are examined, and none if the likelihood is random. Rays
+    lead from the first of the `draws` (n, dim), in both directions, along single coordinates and
+    along all coordinates of a variable together.
+    """
+    target = density.target
+    if target.random:
+        return ()
+    improper = []
+    black_box = target.likelihood.black_box
+    limits = target.prior.density.pseudo_prior.limits
+    for name in target.prior.improper:
         mask = target.layout.mask([name])
-        columns, limit = np.flatnonzero(mask[target.columns]), limits[mask].min()
-        singles = columns[spaced(len(columns), COSTLY_COLUMNS if costly else COLUMNS)]
-        for moved in [*singles[:, None], *[columns] * (len(columns) > 1)]:
+        columns = np.flatnonzero(mask[target.columns])
+        limit = limits[mask].min()
+        singles = columns[spaced(len(columns), MAX_BLACK_BOX_COLUMNS if black_box else MAX_COLUMNS)]
+        column_sets = [*singles[:, None]]
+        if len(columns) > 1:
+            column_sets.append(columns)
+        for moved in column_sets:
             direction = np.isin(np.arange(target.dim), moved)
-            spread = robust_spread(draws[:, moved]).max()
-            farthest = min(limit / 2, COSTLY_REACH * spread if costly else np.inf)
-            nearest = min(NEAREST * spread, farthest / 10)
+            scale = robust_spread(draws[:, moved]).max()
+            farthest = min(limit / 2, MAX_BLACK_BOX_DISTANCE * scale if black_box else np.inf)
+            nearest = min(RAY_START * scale, farthest / 10)
             if any(
-                _endless(draws[0], sign * direction, nearest, farthest, account)
+                _has_infinite_tail(draws[0], sign * direction, nearest, farthest, density)
                 for sign in (1.0, -1.0)
             ):
-                found.append(name)
+                improper.append(name)
                 break
-    return tuple(Diagnostic(Kind.IMPROPER_POSTERIOR, names=(name,)) for name in found)
+    return tuple(Diagnostic(Kind.IMPROPER_POSTERIOR, names=(name,)) for name in improper)

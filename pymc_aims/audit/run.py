@@ -1,4 +1,4 @@
-"""All of the checks, on the finished chains of one call."""
+"""Run the checks of the audit on the finished chains of one call."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,16 +11,19 @@ from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.core.diagnostics import Diagnostics
 from pymc_aims.parallel.verification import Expected
 from pymc_aims.reduction.reduced_model import ReducedModel
-from pymc_aims.symmetry.audit import COSTLY_IMAGES
+from pymc_aims.symmetry.audit import N_BLACK_BOX_IMAGES
 from pymc_aims.target.audit_density import AuditedDensity
 from pymc_aims.target.model_target import ModelTarget
 
-RUNS = Expected.LAST + COSTLY_IMAGES  # of a black box, which a limit on evaluations sets aside
+# A limit on evaluations reserves this many runs of a black box for the audit.
+RUNS = Expected.LAST + N_BLACK_BOX_IMAGES
 
 
 class Audit(NamedTuple):
+    """The checks that failed, and the number of times that the audit ran a black box."""
+
     diagnostics: Diagnostics = ()
-    runs: int = 0  # of a black box
+    runs: int = 0
 
 
 def audit(
@@ -30,14 +33,19 @@ def audit(
     allowed: float,
     foreign: bool,
 ) -> Audit:
-    """A black box is run no more often than `allowed`. `foreign` workers import it themselves."""
-    chains, account = [each.chain for each in progress], AuditedDensity(target, allowed)
+    """Check the reductions, the densities and propriety, and stop at the first that fails.
+
+    A black box is run at most `allowed` times. `foreign` is true if the workers imported the black
+    box for themselves, so that their version of it may differ from this process's.
+    """
+    chains = [each.chain for each in progress]
+    density = AuditedDensity(target, allowed)
     draws = np.vstack([chain.draws.x for chain in chains if chain.draws])
     rng = np.random.default_rng(chains[0].seed)
     with np.errstate(all="ignore"):
         diagnostics = (
-            reduction.audit(chains, draws, account, rng)
-            or check_densities(progress, reduction, account, foreign, rng)
-            or check_propriety(draws, account)
+            reduction.audit(chains, draws, density, rng)
+            or check_densities(progress, reduction, density, foreign, rng)
+            or check_propriety(draws, density)
         )
-    return Audit(diagnostics, account.runs)
+    return Audit(diagnostics, density.runs)

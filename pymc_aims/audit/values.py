@@ -38,29 +38,29 @@ BLACK_BOX_DRAWS = 2
 # A value may differ by this share of its posterior sd, which is far below any Monte Carlo error.
 SD_TOLERANCE = 1e-4
 # It may also differ by this many roundings, because libraries add terms in different orders.
-ROUNDINGS = 100
-# This many draws are enough to estimate those standard deviations.
+MAX_ROUNDINGS = 100
+# The posterior standard deviations are estimated from this many draws.
 SD_DRAWS = 100
-# The sampler holds every free variable in double precision, which skips integers from here on.
+# The sampler stores every free variable as a float64, which cannot hold all integers above this.
 MAX_EXACT_INTEGER = 2**53
 
 
 class NamedDraws(NamedTuple):
-    """Whole flat vectors (n, dim), and the named variables' `values` at them."""
+    """Full vectors `x` (n, dim), and the `values` (n, ...) of each named variable at them."""
 
     x: Array
     values: dict[str, Array]
 
 
 class Verdict(NamedTuple):
-    """The `warnings` name what is wrong and could not be corrected."""
+    """The faults that could not be corrected, and the number of black-box runs to count."""
 
     diagnostics: Diagnostics
-    evaluations: int  # of the likelihood's black boxes
+    evaluations: int
 
 
-def _unusual_draws(sample: NamedDraws, names: Sequence[str], count: int) -> Array:
-    """Choose evenly spaced rows, and those where a variable is NaN or most extreme."""
+def _rows_to_check(sample: NamedDraws, names: Sequence[str], count: int) -> Array:
+    """Return up to `count` rows to check: undefined, evenly spaced and extreme draws, in turn."""
     sums = [sample.values[name].reshape(len(sample.x), -1).sum(1).real for name in names]
     undefined = [each.argmax() for each in map(np.isnan, sums) if each.any()]
     extreme = [find(each) for each in sums for find in (np.argmax, np.argmin)]
@@ -69,7 +69,11 @@ def _unusual_draws(sample: NamedDraws, names: Sequence[str], count: int) -> Arra
 
 
 def _is_undefined(value: Array) -> bool:
-    """PyTensor's `solve` gives NaN for a singular matrix, but in the shape of that matrix."""
+    """Return whether the value is entirely NaN.
+
+    Such values agree whatever their shapes, because for a singular matrix PyTensor's `solve`
+    returns NaN in the shape of the matrix.
+    """
     return bool(value.size and np.isnan(value).all())
 
 
@@ -82,7 +86,7 @@ def _agrees(draws: Array, row: int, reference: Array) -> bool:
         return bool((value == reference).all())
     some = draws[spaced(len(draws), SD_DRAWS)]
     sd = np.nan_to_num(some.std(0), posinf=0)
-    rounding = ROUNDINGS * np.finfo(reference.dtype).eps
+    rounding = MAX_ROUNDINGS * np.finfo(reference.dtype).eps
     largest = np.abs(reference[np.isfinite(reference)]).max(initial=0)
     close = np.abs(value - reference) <= SD_TOLERANCE * sd + rounding * largest
     return bool((close | (value == reference) | (np.isnan(value) & np.isnan(reference))).all())
@@ -98,6 +102,7 @@ class _Comparison:
         self.evaluations = 0
 
     def evaluator(self, names: Sequence[str], way: str) -> WrittenDensity | None:
+        """Return PyMC's function of the named variables, or None if it cannot be built."""
         try:
             return WrittenDensity(self.graphs, [self.expressions[name] for name in names], way)
         except NotApplicableError as error:
@@ -105,12 +110,13 @@ class _Comparison:
             return None
 
     def references(self, evaluator: WrittenDensity, rows: Array) -> dict[int, list[Array]]:
-        """Return PyMC's values at those of the rows where it does not raise."""
+        """Return PyMC's values for each of the `rows`, leaving out rows at which PyMC raises."""
         self.evaluations += len(rows)
         found = zip(rows, evaluator(self.posterior.x[rows]), strict=True)
         return {row: values for row, values in found if values is not None}
 
     def differing(self, names: Sequence[str], references: Mapping[int, list[Array]]) -> list[str]:
+        """Return the names of the variables that differ from their references at any row."""
         draws = self.posterior.values
         return [
             name
@@ -119,7 +125,7 @@ class _Comparison:
         ]
 
 
-def _replace(
+def _recompute_values(
     evaluator: WrittenDensity,
     names: Sequence[str],
     wrong: Sequence[str],
@@ -147,15 +153,18 @@ def _check_graphs(
 
     The cheaper ways of evaluating a graph can be unstable, so the last way decides.
     """
-    rows, mismatch = _unusual_draws(comparison.posterior, names, count), None
+    rows = _rows_to_check(comparison.posterior, names, count)
+    mismatch = None
     for way in (PLAIN, STABLE, DEFAULT):
         evaluator = comparison.evaluator(names, way)
         if evaluator is not None and (references := comparison.references(evaluator, rows)):
-            if not (wrong := comparison.differing(names, references)):
+            wrong = comparison.differing(names, references)
+            if not wrong:
                 return
-            mismatch, names = (evaluator, names, wrong), wrong
+            mismatch = (evaluator, names, wrong)
+            names = wrong
     if mismatch is not None:
-        _replace(*mismatch, samples)
+        _recompute_values(*mismatch, samples)
 
 
 def _check_black_boxes(
@@ -165,7 +174,7 @@ def _check_black_boxes(
     evaluator = comparison.evaluator(names, STABLE) or comparison.evaluator(names, DEFAULT)
     if evaluator is None:
         return []
-    rows = _unusual_draws(comparison.posterior, names, BLACK_BOX_DRAWS)
+    rows = _rows_to_check(comparison.posterior, names, BLACK_BOX_DRAWS)
     first = comparison.references(evaluator, rows)
     if not (wrong := comparison.differing(names, first)):
         return []
@@ -175,22 +184,29 @@ def _check_black_boxes(
         for row in first
         for a, b in zip(first[row], second[row], strict=True)
     )
-    if not repeats:  # the black box is noisy, so a difference shows nothing
+    # If two runs at one point differ, the black box is noisy, and a mismatch proves nothing.
+    if not repeats:
         return []
-    if comparison.evaluations + (points := sum(len(each.x) for each in samples)) > allowed:
+    points = sum(len(each.x) for each in samples)
+    if comparison.evaluations + points > allowed:
         return wrong
-    _replace(evaluator, names, wrong, samples)
+    _recompute_values(evaluator, names, wrong, samples)
     comparison.evaluations += points
     return []
 
 
 def _is_random(expression: Variable) -> bool:
-    """A generator that the graph makes from a fixed seed gives the same numbers every time."""
+    """Return whether the expression reads a shared random generator, and so cannot be compared.
+
+    A generator that the graph makes from a fixed seed does not count, since it gives the same
+    numbers every time.
+    """
     leaves = graph_inputs([expression])
     return any(isinstance(v.type, RandomType) and hasattr(v, "get_value") for v in leaves)
 
 
 def _inexact_integers(graphs: Graphs, x: Array) -> Diagnostics:
+    """Return a diagnostic for each discrete variable with values too large for a float64."""
     return tuple(
         Diagnostic(Kind.INEXACT_INTEGERS, names=(slot.name,))
         for slot in graphs.layout
@@ -205,11 +221,13 @@ def check_values(
     others: Sequence[NamedDraws],
     allowed: float,
 ) -> Verdict:
-    """Check each chain's `posterior` sample. Correct it, and the `others`, in place.
+    """Check the variables in each chain's `posterior` sample, and correct them in place.
 
-    The variables that call a black box are evaluated at no more than `allowed` points.
+    A wrong variable is also corrected in the `others`, which are further samples of the same
+    variables. Variables that call a black box are evaluated at no more than `allowed` points.
     """
-    x, samples = np.vstack([each.x for each in posterior]), [*posterior, *others]
+    x = np.vstack([each.x for each in posterior])
+    samples = [*posterior, *others]
     diagnostics = _inexact_integers(graphs, x)
     expressions = named_expressions(graphs, postprocessor.derived, postprocessor.observed)
     names = [name for name, each in expressions.items() if not _is_random(each)]
@@ -228,7 +246,6 @@ def check_values(
         comparison = _Comparison(graphs, expressions, pooled)
         if wrong := _check_black_boxes(comparison, costly, allowed, samples):
             diagnostics += (Diagnostic(Kind.WRONG_VALUES, names=tuple(wrong)),)
-    return Verdict(
-        diagnostics,
-        comparison.evaluations * any(n in postprocessor.auxiliary_outputs for n in costly),
-    )
+    # Only runs of the likelihood's own black boxes count as evaluations.
+    ran_likelihood = any(name in postprocessor.auxiliary_outputs for name in costly)
+    return Verdict(diagnostics, comparison.evaluations if ran_likelihood else 0)

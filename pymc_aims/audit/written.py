@@ -1,4 +1,8 @@
-"""PyMC's own graphs of the model as written, derived afresh and run by PyTensor."""
+"""Evaluate the model as the user wrote it, to give the audit its reference values.
+
+PyMC derives the graphs again and PyTensor runs them, one point at a time. This package's cached
+graphs, batching and NumPy rules take no part, so a fault in them cannot affect both sides.
+"""
 
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -26,26 +30,36 @@ from pymc_aims.utils.guesses import pytensor_may_refuse
 PLAIN, STABLE, DEFAULT = "plain", "stable", "default"
 # NumPy allows a ufunc 32 operands, including its outputs.
 MAX_OPERANDS = 30
-# One check lets PyTensor make this many values, so that it stays short beside the run.
+# One check lets PyTensor compute about this many array elements, so that it takes little time
+# compared with the run.
 MAX_WORK = 500_000
-# Calling an Op takes about as long as making this many values.
-WORK_OF_A_CALL = 150
+# Calling an Op takes about as long as computing this many array elements.
+WORK_PER_CALL = 150
 
 
 @contextmanager
-def _flags(way: str) -> Iterator[Mode | None]:
-    """The flags reach the loops inside a graph, which PyTensor compiles at their first use."""
+def _pytensor_settings(way: str) -> Iterator[Mode | None]:
+    """Configure PyTensor for one way of evaluating, silence warnings, and yield the mode.
+
+    Global flags are set as well as the mode, because PyTensor compiles the loops inside a graph
+    only when they are first used.
+    """
     stable = Mode("py", "fast_run").excluding("inplace", "fusion", "BlasOpt", "cxx_only")
-    least = "minimum_compile" if "minimum_compile" in predefined_optimizers else "fast_compile"
-    mode = {PLAIN: Mode("py", least), STABLE: stable, DEFAULT: None}[way]
+    minimal_optimizer = (
+        "minimum_compile" if "minimum_compile" in predefined_optimizers else "fast_compile"
+    )
+    mode = {PLAIN: Mode("py", minimal_optimizer), STABLE: stable, DEFAULT: None}[way]
     flags = {} if mode is None else {"cxx": "", "mode": "FAST_COMPILE"}
     with compiling(), pytensor.config.change_flags(**flags), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield mode
 
 
-def _narrow(terms: list[Variable]) -> list[Variable]:
-    """Take each very long sum or product in pairs, since NumPy limits a ufunc's operands."""
+def _split_long_operations(terms: list[Variable]) -> list[Variable]:
+    """Return the terms with each very long sum or product rewritten as binary operations.
+
+    NumPy limits the number of operands of a ufunc.
+    """
     wide = [
         node
         for node in applys_between([], terms)
@@ -56,8 +70,11 @@ def _narrow(terms: list[Variable]) -> list[Variable]:
 
 
 def affordable_points(functions: Sequence[Batched], fewest: int, most: int) -> int:
-    """Return the number of points at which PyTensor should evaluate graphs like these."""
-    work = sum(each.tally.values + WORK_OF_A_CALL * each.tally.calls for each in functions)
+    """Return the number of points, from `fewest` to `most`, at which to evaluate PyMC's graphs.
+
+    The work for each point is estimated from the sampler's own `functions` of the same model.
+    """
+    work = sum(each.tally.values + WORK_PER_CALL * each.tally.calls for each in functions)
     return int(np.clip(MAX_WORK // (work + 1), fewest, most))
 
 
@@ -74,7 +91,7 @@ def log_densities(graphs: Graphs, names: Collection[str] | None) -> list[Variabl
     """Return PyMC's elementwise log densities of the named terms, or of all of them."""
     model = _with_stored_values(graphs)
     variables = None if names is None else [model[name] for name in names]
-    with _flags(PLAIN):
+    with _pytensor_settings(PLAIN):
         with pytensor_may_refuse("derive the density"):
             terms = model.logp(variables, sum=False)
         return graphs.without_rounding_checks(terms)
@@ -84,7 +101,8 @@ def named_expressions(
     graphs: Graphs, variables: Mapping[str, Variable], observed: Collection[str]
 ) -> dict[str, Variable]:
     """Return PyMC's graphs of the `variables`, and of the `observed` pointwise log likelihoods."""
-    model, expressions = _with_stored_values(graphs), []
+    model = _with_stored_values(graphs)
+    expressions = []
     if variables:
         expressions += model.replace_rvs_by_values([*variables.values()])
     if observed:
@@ -94,30 +112,40 @@ def named_expressions(
 
 
 class WrittenDensity:
-    """Has PyTensor evaluate expressions of the value variables, in one of the three ways."""
+    """A PyTensor function that evaluates expressions of the model's value variables.
+
+    `way` is `PLAIN`, `STABLE` or `DEFAULT`. The constructor raises `NotApplicableError` if PyTensor
+    cannot build the function in that way.
+    """
 
     def __init__(self, graphs: Graphs, outputs: list[Variable], way: str) -> None:
         self._layout, self._way = graphs.layout, way
-        inputs, outputs = [graphs.values[rv] for rv in graphs.model.free_RVs], _narrow(outputs)
-        with _flags(way) as mode, pytensor_may_refuse("compile the model"):
+        inputs = [graphs.values[rv] for rv in graphs.model.free_RVs]
+        outputs = _split_long_operations(outputs)
+        with _pytensor_settings(way) as mode, pytensor_may_refuse("compile the model"):
             self._function = compile_graph(
                 inputs, outputs, random_seed=False, mode=mode, on_unused_input="ignore"
             )
 
-    def _at(self, arguments: Sequence[Array]) -> list[Array] | None:
+    def _evaluate_point(self, arguments: Sequence[Array]) -> list[Array] | None:
+        """Return the outputs at one point, or None if PyTensor raises."""
         try:
             return [np.array(each) for each in self._function(*arguments)]
-        except Exception:  # the model's Ops may raise anything
+        # The model's Ops may raise any exception.
+        except Exception:
             return None
 
     def __call__(self, full: Array) -> list[list[Array] | None]:
-        """Return the outputs at each whole flat vector, or None where PyTensor raises."""
+        """Return the outputs at each full vector, or None where PyTensor raises."""
         values = self._layout.unflatten(full).values()
-        with _flags(self._way):
-            return [self._at([each[row, ...] for each in values]) for row in range(len(full))]
+        with _pytensor_settings(self._way):
+            return [
+                self._evaluate_point([each[row, ...] for each in values])
+                for row in range(len(full))
+            ]
 
     def totals(self, full: Array) -> Array:
-        """Return the sum of all outputs at each whole flat vector, or NaN where PyTensor raises."""
+        """Return the sum of all outputs at each full vector, or NaN where PyTensor raises."""
         rows = ([np.array(np.nan)] if outputs is None else outputs for outputs in self(full))
         with np.errstate(all="ignore"):
             return np.array([sum(np.sum(each, dtype=float) for each in row) for row in rows])

@@ -1,6 +1,8 @@
-"""A summed variable's conditional, taken from the model itself, has no mass that its table lacks.
+"""Check each marginalisation against conditionals that are computed from the original model.
 
-The table was made with many elements alike. Here one element is changed at a time, in whole draws.
+A table is built by changing many labels at once, over a limited range. Here one label of a
+posterior draw is changed at a time, both within that range and far beyond it. This detects a
+dependence between labels that was missed, and a range that cuts off posterior mass.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,40 +12,54 @@ from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
-from pymc_aims.discrete.summing import MARGIN, MAX_CELLS, Summed, dependents, storable
+from pymc_aims.discrete.summing import MAX_CELLS, RANGE_MARGIN, Summed, dependents, storable
 from pymc_aims.modes.peaks import refine_grid
 from pymc_aims.utils.arrays import Array, or_impossible
 
-CHOSEN = 5  # elements of each kind: pressed against the range, poorly fitted, and at random
-ROUGH = 16  # prior draws, at which a sum must be no less than the one term that was drawn
-BEYOND = np.unique(np.rint(1.3 ** np.arange(60)))  # distances from the range that are tried
-WORST, TOTAL = 0.02, 0.01  # probability that one element may lack, and all of them together
-NEGLIGIBLE = 1e-6  # probability of a value that a wider range need not cover
+# This many labels are checked at random. About half as many are chosen by each of three criteria.
+N_RANDOM_LABELS = 5
+# At this many prior draws, the sum is checked to be no less than the term that was drawn.
+N_PRIOR_DRAWS = 16
+# The distances beyond each end of the range at which a label is tried. They reach millions.
+OUTSIDE_DISTANCES = np.unique(np.rint(1.3 ** np.arange(60)))
+# The conditional of any one label may be wrong by less than this probability.
+MAX_LABEL_ERROR = 0.02
+# The errors of all labels, estimated from the random ones, must add up to less than this.
+MAX_TOTAL_ERROR = 0.01
+# A widened range need not cover values whose probability is at most this.
+NEGLIGIBLE_PROBABILITY = 1e-6
 
 
 class _Conditional:
-    """The terms that the variable enters, as functions of one of its elements."""
+    """The unnormalised conditional log density of one label, in the model before marginalising."""
 
     def __init__(self, summed: Summed) -> None:
         before, self.slot = summed.before, summed.slot
         terms = {name: before.terms[name] for name in dependents(before, self.slot.name)}
-        self.own = before.function({self.slot.name: terms[self.slot.name]})
+        self.prior_term = before.function({self.slot.name: terms[self.slot.name]})
         self.all = before.function({"": sum(terms.values())})
 
     def __call__(self, point: Array, element: int, values: Array) -> Array:
-        """The others are not asked where its own prior is zero, as they may index by it."""
+        """Return the log density at `point` with one label set to each of the `values`.
+
+        The other factors are not evaluated where the label's prior is zero, since they may use the
+        label as an index.
+        """
         x = np.tile(point, (len(values), 1))
         x[:, self.slot.start + element] = values
-        logps = or_impossible(self.own.or_nan(x, 1)[:, 0])
-        if (alive := logps > -np.inf).any():
-            logps[alive] = or_impossible(self.all.or_nan(x[alive], 1)[:, 0])
+        logps = or_impossible(self.prior_term.or_nan(x, 1)[:, 0])
+        if (in_support := logps > -np.inf).any():
+            logps[in_support] = or_impossible(self.all.or_nan(x[in_support], 1)[:, 0])
         return logps
 
     def outside(self, point: Array, element: int, values: Array) -> tuple[Array, Array]:
-        """Values beyond the range, more finely around their peaks, with their log masses."""
+        """Return a grid of values beyond the range `values`, and the log mass of each grid cell.
+
+        The grid is geometric, and is refined around a peak if the density rises again.
+        """
         found: list[Array] = []
         for end, sign in ((values[0], -1), (values[-1], 1)):
-            grid = storable(end + sign * BEYOND, self.slot)
+            grid = storable(end + sign * OUTSIDE_DISTANCES, self.slot)
             logps = self(point, element, grid) if len(grid) else grid
             rising = np.r_[False, np.diff(logps) > 0]
             if rising.any():
@@ -61,62 +77,83 @@ class _Conditional:
         return grid, log_masses
 
 
-def _chosen(tables: Array, rng: Generator) -> Iterator[tuple[int, int]]:
-    """Pairs of a draw and an element of `tables` (draws, elements, values), the random last."""
-    pressed, fits = softmax(tables, 2)[..., [0, -1]], logsumexp(tables, 2)
-    for scores in (pressed[..., 0], pressed[..., 1], -fits):
+def _labels_to_check(tables: Array, rng: Generator) -> Iterator[tuple[int, int]]:
+    """Yield the (draw, label) pairs to check, given log weights (draws, labels, values).
+
+    First come the labels with most mass at the lower end of the range, then at the upper end, and
+    then the labels with the lowest total weight. The random pairs come last.
+    """
+    end_masses, log_totals = softmax(tables, 2)[..., [0, -1]], logsumexp(tables, 2)
+    for scores in (end_masses[..., 0], end_masses[..., 1], -log_totals):
         worst = np.nan_to_num(scores).argmax(0)
-        for element in np.argsort(-np.nan_to_num(scores).max(0))[: CHOSEN // 2 + 1]:
+        for element in np.argsort(-np.nan_to_num(scores).max(0))[: N_RANDOM_LABELS // 2 + 1]:
             yield worst[element], element
-    yield from zip(*(rng.integers(n, size=CHOSEN) for n in fits.shape), strict=True)
+    yield from zip(*(rng.integers(n, size=N_RANDOM_LABELS) for n in log_totals.shape), strict=True)
 
 
-def _voids(summed: Summed, conditional: _Conditional, rough: Array) -> bool:
-    """Whether at prior draws the table lacks the very values that were drawn."""
-    values = rough[:, summed.slot.span]
-    rough = rough[((values >= summed.values[0]) & (values <= summed.values[-1])).all(1)][:ROUGH]
-    if not len(rough):
+def _omits_drawn_term(summed: Summed, conditional: _Conditional, prior_draws: Array) -> bool:
+    """Return whether, at a prior draw, the sum is clearly less than the term that was drawn.
+
+    A correct sum includes that term, so the table must have lost it.
+    """
+    values = prior_draws[:, summed.slot.span]
+    prior_draws = prior_draws[
+        ((values >= summed.values[0]) & (values <= summed.values[-1])).all(1)
+    ][:N_PRIOR_DRAWS]
+    if not len(prior_draws):
         return False
-    drawn = conditional.all.or_nan(rough, 1)[:, 0]
-    sums = or_impossible(summed.row.log_total(summed.tables(rough)))
+    drawn = conditional.all.or_nan(prior_draws, 1)[:, 0]
+    sums = or_impossible(summed.chain.log_total(summed.tables(prior_draws)))
     return bool((np.isfinite(drawn) & (sums < drawn - 1 - 1e-6 * np.abs(drawn))).any())
 
 
-def _faults(summed: Summed, whole: Array, rough: Array, rng: Generator) -> tuple[bool, Array]:
-    """Whether the table is wrong within its range, and the values beyond it that it should have."""
-    conditional, values = _Conditional(summed), summed.values
-    whole = whole[: max(MAX_CELLS // summed.cells, 1)]
-    tables, lacks, errors, needed = summed.log_weights(whole), [], [], [np.empty(0)]
-    for draw, element in _chosen(tables, rng):
-        inside = conditional(whole[draw], element, values)
-        beyond, log_masses = conditional.outside(whole[draw], element, values)
-        chances = softmax(np.r_[inside, log_masses])[len(values) :]
+def _check_table(
+    summed: Summed, posterior_draws: Array, prior_draws: Array, rng: Generator
+) -> tuple[bool, Array]:
+    """Return whether the table is wrong within its range, and the values that the range lacks."""
+    conditional = _Conditional(summed)
+    values = summed.values
+    posterior_draws = posterior_draws[: max(MAX_CELLS // summed.cells, 1)]
+    tables = summed.log_weights(posterior_draws)
+    missing_masses = []  # The probability beyond the range, for each checked label.
+    errors = []  # The total variation distance within the range, for each checked label.
+    needed = [np.empty(0)]
+    for draw, element in _labels_to_check(tables, rng):
+        inside = conditional(posterior_draws[draw], element, values)
+        beyond, log_masses = conditional.outside(posterior_draws[draw], element, values)
+        probabilities = softmax(np.r_[inside, log_masses])[len(values) :]
         errors.append(np.abs(softmax(inside) - softmax(tables[draw, element])).sum() / 2)
-        lacks.append(chances.sum())
-        needed.append(beyond[chances > NEGLIGIBLE])
+        missing_masses.append(probabilities.sum())
+        needed.append(beyond[probabilities > NEGLIGIBLE_PROBABILITY])
 
-    def matters(shares: Sequence[float]) -> bool:
-        return not (np.max(shares) < WORST and summed.slot.size * np.mean(shares[-CHOSEN:]) < TOTAL)
+    def exceeds_tolerance(shares: Sequence[float]) -> bool:
+        return not (
+            np.max(shares) < MAX_LABEL_ERROR
+            and summed.slot.size * np.mean(shares[-N_RANDOM_LABELS:]) < MAX_TOTAL_ERROR
+        )
 
-    wrong = matters(errors) or _voids(summed, conditional, rough)
-    return wrong, np.concatenate(needed if matters(lacks) else needed[:1])
+    wrong = exceeds_tolerance(errors) or _omits_drawn_term(summed, conditional, prior_draws)
+    return wrong, np.concatenate(needed) if exceeds_tolerance(missing_masses) else np.empty(0)
 
 
-def check_sums(sums: Sequence[Summed], whole: Array, rough: Array, rng: Generator) -> Diagnostics:
-    """Return a diagnostic of the first sum that is wrong, or none.
+def check_sums(
+    sums: Sequence[Summed], posterior_draws: Array, prior_draws: Array, rng: Generator
+) -> Diagnostics:
+    """Return a diagnostic for the first marginalisation that is wrong, or an empty tuple.
 
-    `whole` are posterior draws of all the model's variables, and `rough` are prior draws of them.
+    `posterior_draws` and `prior_draws` are full vectors (n, dim).
     """
     for summed in sums:
         names = (summed.slot.name,)
-        wrong, needed = _faults(summed, whole, rough, rng)
+        wrong, needed = _check_table(summed, posterior_draws, prior_draws, rng)
         if wrong:
             return (Diagnostic(Kind.DEPENDENT_SUM, names=names),)
         if len(needed):
-            # The truncation has held the posterior back, so the range grows by as much again.
+            # Truncation has biased the posterior towards the old range, so the range grows by twice
+            # the distance that seems to be needed.
             low, high = summed.values[[0, -1]]
-            new_low = low - (2 * (low - needed.min()) + MARGIN) * (needed.min() < low)
-            new_high = high + (2 * (needed.max() - high) + MARGIN) * (needed.max() > high)
-            details = (low, high, new_low, new_high)
+            extra_below = 2 * (low - needed.min()) + RANGE_MARGIN if needed.min() < low else 0.0
+            extra_above = 2 * (needed.max() - high) + RANGE_MARGIN if needed.max() > high else 0.0
+            details = (low, high, low - extra_below, high + extra_above)
             return (Diagnostic(Kind.TRUNCATED_SUM, details=details, names=names),)
     return ()

@@ -1,11 +1,13 @@
-"""Sum out labels that are in a row, one after another, and draw them back in the other order.
+"""Sum out a sequence of labels by variable elimination, and sample them in reverse order.
 
-A *table* holds a log weight for each label, at each assignment of it and of the `order` labels
-before it. With an order of zero the labels are independent. Otherwise they are a Markov chain, and
-this is the forward algorithm, with backward sampling (Frühwirth-Schnatter, 2006).
+A *table* holds a log weight for each label, at each assignment of values to its *window*: that
+label and the `order` labels before it. With an order of zero the labels are independent. Otherwise
+they form a Markov chain, and this is the forward algorithm with backward sampling
+(Frühwirth-Schnatter, 2006).
 
-Tables have the shape (labels, count ** (order + 1)), with the label's own value running fastest.
-Those of NumPy have a first axis of points too.
+A symbolic table has the shape (labels, count ** (order + 1)), and the label's own value varies
+fastest along a row. NumPy tables have an additional first axis for the n points. *Choices* are the
+labels' values, as indices from 0 to count − 1, in the order of elimination.
 """
 
 from dataclasses import dataclass
@@ -19,11 +21,13 @@ from scipy.special import logsumexp
 
 from pymc_aims.utils.arrays import Array
 
-FEW_STATES = 3  # up to which products of matrices, in pairs, are quicker than a loop over labels
+# Up to this many states, multiplying the transition matrices in pairs is faster than a scan over
+# the labels.
+MAX_PAIRWISE_STATES = 3
 
 
 def _log_sum_exp(terms: Variable, axis: int) -> Variable:
-    """It has a gradient of zero, and not NaN, where all of the terms are impossible."""
+    """Return logsumexp along an axis, with a gradient of zero, not NaN, if all terms are −inf."""
     top = pytensor.gradient.disconnected_grad(terms.max(axis, keepdims=True))
     impossible = pt.eq(top, -np.inf)
     total = pt.exp(terms - pt.switch(impossible, 0.0, top)).sum(axis, keepdims=True)
@@ -32,7 +36,11 @@ def _log_sum_exp(terms: Variable, axis: int) -> Variable:
 
 @dataclass(frozen=True)
 class LabelChain:
-    """`places` lists the labels in their row's order. Each takes one of `count` values."""
+    """The dependence structure of a discrete variable: a Markov chain of the given `order`.
+
+    `places` (labels,) holds the flat indices of the variable's elements in the order of
+    elimination. Each label takes one of `count` values.
+    """
 
     places: Array
     count: int
@@ -40,21 +48,24 @@ class LabelChain:
 
     @property
     def states(self) -> int:
-        """The assignments of the labels before one. Before the first, they are all zero."""
+        """The number of joint values of the `order` labels before a label.
+
+        The chain starts in state 0, as if the labels before the first were all zero.
+        """
         return int(self.count**self.order)
 
     @property
     def colours(self) -> Array:
-        """For each label. Those within a window of the row all differ."""
+        """The rank modulo order + 1 of each label (labels,), in the variable's own flat order."""
         return np.argsort(self.places) % (self.order + 1)
 
     @property
     def assignments(self) -> Array:
-        """All those (any, order + 1) of a value to each colour."""
+        """Every assignment of a value to each colour, as (count ** (order + 1), order + 1)."""
         return np.indices((self.count,) * (self.order + 1)).reshape(self.order + 1, -1).T
 
     def by_window(self, by_colour: Variable) -> Variable:
-        """A table, from one whose columns are the `assignments`."""
+        """Return the table, given an array whose columns follow `assignments` and not windows."""
         if not self.order:
             return by_colour
         index, width = np.arange(len(self.places)), self.order + 1
@@ -64,72 +75,87 @@ class LabelChain:
         return by_colour.ravel()[index[:, None] * columns.shape[1] + columns]
 
     def log_sums(self, table: Variable) -> Variable:
-        """Terms that add up to the log of the sum over all labels: one each, if independent."""
+        """Return terms that add up to the log of the sum over all values of the labels.
+
+        Independent labels give one term each, and a Markov chain gives a scalar.
+        """
         if not self.order:
             return pt.logsumexp(table, axis=1)
         length = len(self.places)
         steps = table.reshape((length, self.states, self.count))
-        first = pt.constant(np.where(np.arange(self.states) == 0, 0.0, -np.inf), dtype="float64")
-        if self.states > FEW_STATES:
+        message = pt.constant(np.where(np.arange(self.states) == 0, 0.0, -np.inf), dtype="float64")
+        if self.states > MAX_PAIRWISE_STATES:
 
-            def advanced(step: Variable, past: Variable) -> Variable:
-                return _log_sum_exp((past[:, None] + step).reshape((self.count, self.states)), 0)
+            def forward_step(step: Variable, forward: Variable) -> Variable:
+                return _log_sum_exp((forward[:, None] + step).reshape((self.count, self.states)), 0)
 
             steps = steps.astype("float64")
-            return _log_sum_exp(pytensor.scan(advanced, steps, first, return_updates=False)[-1], 0)
+            return _log_sum_exp(
+                pytensor.scan(forward_step, steps, message, return_updates=False)[-1], 0
+            )
+        # Each round halves the number of matrices by multiplying neighbours in log space. An odd
+        # matrix is first absorbed into the forward message.
         while length:
             if length % 2:
-                first, steps = _log_sum_exp(first[:, None] + steps[0], 0), steps[1:]
-            if length := length // 2:
+                message, steps = _log_sum_exp(message[:, None] + steps[0], 0), steps[1:]
+            length //= 2
+            if length:
                 steps = _log_sum_exp(steps[::2, :, :, None] + steps[1::2, None], 2)
-        return _log_sum_exp(first, 0)
+        return _log_sum_exp(message, 0)
 
     def _forward(self, tables: Array) -> Array:
-        """The log weights (labels + 1, n, states) of each state before a label, and at the end."""
-        past = np.full((tables.shape[1] + 1, len(tables), self.states), -np.inf)
-        past[0, :, 0] = 0
+        """Return the forward messages (labels + 1, n, states), before each label and at the end."""
+        forward = np.full((tables.shape[1] + 1, len(tables), self.states), -np.inf)
+        forward[0, :, 0] = 0
         for k, step in enumerate(tables.swapaxes(0, 1)):
-            terms = past[k].repeat(self.count, 1) + step
-            past[k + 1] = np.logaddexp.reduce(terms.reshape(len(terms), self.count, -1), 1)
-        return past
+            terms = forward[k].repeat(self.count, 1) + step
+            forward[k + 1] = np.logaddexp.reduce(terms.reshape(len(terms), self.count, -1), 1)
+        return forward
 
     def log_total(self, tables: Array) -> Array:
+        """Return the log of the sum over all values of the labels, for each point (n,)."""
         if not self.order:
             return logsumexp(tables, 2).sum(1)
         return logsumexp(self._forward(tables)[-1], 1)
 
     def draw(self, tables: Array, rng: Generator) -> Array:
-        """The labels' values (n, labels), in the row's order."""
+        """Return choices (n, labels) drawn from the joint distribution that the tables define."""
 
-        def chosen(log_weights: Array) -> Array:
-            edges = np.exp(log_weights - log_weights.max(-1, keepdims=True)).cumsum(-1)
-            levels = edges[..., -1:] * rng.random((*edges.shape[:-1], 1))
-            return (edges[..., :-1] < levels).sum(-1)
+        def draw_index(log_weights: Array) -> Array:
+            """Draw an index along the last axis, by inverting the cumulative weights."""
+            cumulative = np.exp(log_weights - log_weights.max(-1, keepdims=True)).cumsum(-1)
+            thresholds = cumulative[..., -1:] * rng.random((*cumulative.shape[:-1], 1))
+            return (cumulative[..., :-1] < thresholds).sum(-1)
 
         if not self.order:
-            return chosen(tables)
-        past, points = self._forward(tables), np.arange(len(tables))[:, None]
-        state, choices = chosen(past[-1]), np.empty(tables.shape[:2], int)
+            return draw_index(tables)
+        forward = self._forward(tables)
+        points = np.arange(len(tables))[:, None]
+        state = draw_index(forward[-1])
+        choices = np.empty(tables.shape[:2], int)
         for k in reversed(range(tables.shape[1])):
+            # The state after label k fixes all of its window but the earliest label, which is
+            # drawn.
             windows = np.arange(self.count) * self.states + state[:, None]
-            earliest = chosen(past[k][points, windows // self.count] + tables[points, k, windows])
+            earliest = draw_index(
+                forward[k][points, windows // self.count] + tables[points, k, windows]
+            )
             state, choices[:, k] = np.divmod(earliest * self.states + state, self.count)
         return choices
 
     def windows(self, choices: Array) -> Array:
-        """The columns (n, labels) of the tables that these values are in."""
+        """Return the table column (n, labels) that the `choices` select for each label."""
         padded, length = np.pad(choices, ((0, 0), (self.order, 0))), choices.shape[1]
         lags = range(self.order + 1)
         return np.sum([self.count**k * padded[:, self.order - k :][:, :length] for k in lags], 0)
 
     def conditionals(self, tables: Array, choices: Array) -> Array:
-        """The log weights (n, labels, count) of each label's values, given all other labels'."""
+        """Return the log weights (n, labels, count) of each label's values, given the others."""
         windows, length = self.windows(choices)[..., None], choices.shape[1]
-        changes, found = (
-            np.arange(self.count) - choices[..., None],
-            np.zeros((*choices.shape, self.count)),
-        )
+        changes = np.arange(self.count) - choices[..., None]
+        log_weights = np.zeros((*choices.shape, self.count))
+        # A label appears in its own window, and in the windows of the next `order` labels.
         for lag in range(min(self.order + 1, length)):
             columns = windows[:, lag:] + self.count**lag * changes[:, : length - lag]
-            found[:, : length - lag] += np.take_along_axis(tables[:, lag:], columns, 2)
-        return found
+            log_weights[:, : length - lag] += np.take_along_axis(tables[:, lag:], columns, 2)
+        return log_weights

@@ -1,6 +1,7 @@
-"""Leave out an integer variable that nothing depends on, and draw it afterwards.
+"""Remove a discrete variable on which nothing depends, and draw it after sampling.
 
-Forecasts and missing counts are like this. Their probabilities sum to one, whatever their range.
+Such a variable is a leaf of the model's graph, like a forecast or a missing count. Its
+probabilities sum to one, so it can be marginalised whatever its range, without a table.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,11 @@ from pymc_aims.utils.arrays import Array
 
 @dataclass(frozen=True)
 class Leaf:
-    """`graphs` are those of the model without the variable."""
+    """A marginalised variable on which nothing depends.
+
+    `graphs` describes the model without the variable. `draw` samples the variable given its
+    parents, and `term` is its log probability.
+    """
 
     slot: Slot
     graphs: Graphs
@@ -27,24 +32,29 @@ class Leaf:
     term: Batched
 
     def restored(self, x: Array, rng: Generator) -> Array:
-        """Whole flat vectors, with the variable drawn given the rest."""
+        """Return a copy of the full vectors `x`, with the variable drawn given the others."""
         x = x.copy()
         x[:, self.slot.span] = self.draw.or_nan(x, self.slot.size, rng)
         return x
 
     def log_chance(self, x: Array) -> Array:
-        """Of the variable's values in whole flat vectors, given the rest."""
+        """Return the log probability (n,) of the variable in full vectors, given the others."""
         return self.term.or_nan(x, 1)[:, 0]
 
 
 def leave_out(graphs: Graphs, slot: Slot, rough: Array, rng: Generator) -> Leaf | None:
-    """None unless it is such a variable, whose generator can be trusted at the `rough` points."""
+    """Return the variable as a `Leaf`, or None if it is not a leaf or cannot be drawn reliably.
+
+    Its draws are tried at the approximate prior draws `rough` (n, dim). Its factor is replaced by
+    the check of its parameters, so that points with invalid parameters keep zero density.
+    """
     name, model = slot.name, graphs.model
     if list(dependents(graphs, name)) != [name] or name not in graphs.priors():
         return None
     valid = validity(graphs.factors[name], graphs.pieces[name])
     if valid is None or support.unverified(model, model[name]):
         return None
-    draw, term = graphs.function(graphs.draws([name])), graphs.function({name: graphs.terms[name]})
+    draw = graphs.function(graphs.draws([name]))
+    term = graphs.function({name: graphs.terms[name]})
     leaf = Leaf(slot, graphs.without(name, graphs.factors | {name: valid}), draw, term)
     return leaf if np.isfinite(leaf.log_chance(leaf.restored(rough, rng))).any() else None

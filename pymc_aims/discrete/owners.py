@@ -1,6 +1,8 @@
-"""Find which labels each element of the density depends on.
+"""Find the labels on which each element of the log density depends.
 
-It is read from values, not from the graph, so it holds for any way of writing the model.
+An element's *owner* is the last such label in the order of elimination. The dependence is found by
+changing labels and comparing values. The graph is not inspected, so it does not matter how the
+model is written.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -12,73 +14,104 @@ from numpy.random import Generator
 from pymc_aims.discrete.elimination import LabelChain
 from pymc_aims.utils.arrays import Array
 
-ASSIGNMENTS = 6  # random ones, tried at each point
-TOLERANCE = 1e-9  # relative; a coupling any weaker cannot move a result
+# The owners are verified with this many random assignments of the labels at each point.
+N_RANDOM_ASSIGNMENTS = 6
+# Two log densities are equal within this relative and absolute tolerance. A weaker dependence
+# cannot affect a result.
+TOLERANCE = 1e-9
 
-Factors = Callable[[Array], Mapping[str, Array]]  # whole flat vectors → each factor, (n, *shape)
+# A function from full vectors (n, dim) to the elements (n, *shape) of each factor, by name.
+Factors = Callable[[Array], Mapping[str, Array]]
 
 
-def same(first: Array, second: Array) -> Array:
+def _is_close(first: Array, second: Array) -> Array:
+    """Return a mask of the elements that are equal within the tolerance, or are both NaN."""
     return np.isclose(first, second, rtol=TOLERANCE, atol=TOLERANCE, equal_nan=True)
 
 
 @dataclass(frozen=True)
 class Prober:
-    """Evaluates the `factors` with the labels in `span` set to some of the `values`."""
+    """Evaluates the `factors` with the labels, in the columns `span`, set to chosen `values`."""
 
     factors: Factors
     span: slice
     values: Array
 
     def parts(self, point: Array, choices: Array) -> list[Array]:
-        """Each factor's elements (n, any), for `choices` (n, labels or 1) that index the values."""
+        """Return each factor's elements (n, size) at one full vector, for n sets of labels.
+
+        `choices` (n, labels) indexes `values`. With the shape (n, 1), all labels get the same
+        value.
+        """
         x = np.tile(point, (len(choices), 1))
         x[:, self.span] = self.values[choices]
         return [each.reshape(len(x), -1) for each in self.factors(x).values()]
 
     def at(self, point: Array, choices: Array) -> Array:
+        """Return the elements of all factors side by side, as (n, elements)."""
         return np.hstack(self.parts(point, choices))
 
-    def _owners(
-        self, row: LabelChain, colour: int, points: Array, tables: Sequence[Array]
+    def _owners_of_colour(
+        self, chain: LabelChain, colour: int, points: Array, tables: Sequence[Array]
     ) -> Array:
-        """For each element, the rank in the row of the label of this colour that it follows, or −1.
+        """Return the rank of the label of this colour on which each element depends, or −1.
 
-        Each probe gives one of two values to each such label, by one bit of its rank.
+        Two assignments are chosen that differ only in this colour, and that give the element
+        different values. Evaluation b then takes the higher value for the labels whose rank has bit
+        b set. The element's responses spell out the rank in binary, so log₂(labels) evaluations are
+        enough.
         """
-        ranks, colours, assignments = np.argsort(row.places), row.colours, row.assignments
+        ranks, colours, assignments = np.argsort(chain.places), chain.colours, chain.assignments
         bits = np.arange(max(len(ranks) - 1, 1).bit_length())[:, None]
         pattern = (ranks >> bits & 1) * (colours == colour)
-        lows = np.flatnonzero(assignments[:, colour] < row.count - 1)
-        highs, found = lows + row.count ** (row.order - colour), np.full(tables[0].shape[1], -1)
+        lows = np.flatnonzero(assignments[:, colour] < chain.count - 1)
+        highs = lows + chain.count ** (chain.order - colour)
+        found = np.full(tables[0].shape[1], -1)
         for point, table in zip(points, tables, strict=True):
-            differs = ~same(table[highs], table[lows])
-            while (news := differs & (found < 0)).any():
-                pair = news.sum(1).argmax()
+            differs = ~_is_close(table[highs], table[lows])
+            while (unresolved := differs & (found < 0)).any():
+                # Take the pair of assignments that resolves the most remaining elements.
+                pair = unresolved.sum(1).argmax()
                 choices = assignments[lows[pair], colours] + pattern
-                raised = same(self.at(point, choices), table[highs[pair]])
-                found = np.where(news[pair], (raised << bits).sum(0) % len(ranks), found)
+                raised = _is_close(self.at(point, choices), table[highs[pair]])
+                found = np.where(unresolved[pair], (raised << bits).sum(0) % len(ranks), found)
         return found
 
-    def owners(self, row: LabelChain, points: Array, rng: Generator) -> Array | None:
-        """For each element, the rank of the last label that it follows, or −1.
+    def owners(self, chain: LabelChain, points: Array, rng: Generator) -> Array | None:
+        """Return the rank of each element's owner, or −1 if the element depends on no label.
 
-        None unless it follows no other but those in that one's window.
+        Return None if any element depends on a label outside its owner's window, so that `chain`
+        does not describe the model.
         """
-        tables = [self.at(point, row.assignments[:, row.colours]) for point in points]
-        each = [self._owners(row, colour, points, tables) for colour in range(row.order + 1)]
+        tables = [self.at(point, chain.assignments[:, chain.colours]) for point in points]
+        each = [
+            self._owners_of_colour(chain, colour, points, tables)
+            for colour in range(chain.order + 1)
+        ]
         owners = np.max(each, axis=0)
-        return owners if self.holds(row, owners.clip(0), points, tables, rng) else None
+        return (
+            owners if self.predicts_elements(chain, owners.clip(0), points, tables, rng) else None
+        )
 
-    def holds(
-        self, row: LabelChain, owners: Array, points: Array, tables: Sequence[Array], rng: Generator
+    def predicts_elements(
+        self,
+        chain: LabelChain,
+        owners: Array,
+        points: Array,
+        tables: Sequence[Array],
+        rng: Generator,
     ) -> bool:
-        """Whether the tables give each element at random values of the labels."""
-        window = owners[:, None] - np.arange(row.order + 1)
-        powers = row.count ** (row.order - window % (row.order + 1)) * (window >= 0)
+        """Return whether the `owners` and `tables` predict every element at random labels.
+
+        `tables` has, for each point, the elements at every assignment of values to the colours.
+        """
+        window = owners[:, None] - np.arange(chain.order + 1)
+        powers = chain.count ** (chain.order - window % (chain.order + 1)) * (window >= 0)
         for point, table in zip(points, tables, strict=True):
-            choices = rng.integers(row.count, size=(ASSIGNMENTS, len(row.places)))
-            assignments = (choices[:, row.places[window.clip(0)]] * powers).sum(2)
-            if not same(self.at(point, choices), np.take_along_axis(table, assignments, 0)).all():
+            choices = rng.integers(chain.count, size=(N_RANDOM_ASSIGNMENTS, len(chain.places)))
+            assignments = (choices[:, chain.places[window.clip(0)]] * powers).sum(2)
+            if not _is_close(
+                self.at(point, choices), np.take_along_axis(table, assignments, 0)
+            ).all():
                 return False
         return True

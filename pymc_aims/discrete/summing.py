@@ -1,7 +1,9 @@
-"""Sum out an integer variable, and draw it back.
+"""Marginalise a discrete variable by variable elimination, and restore it after sampling.
 
-Its elements, the *labels*, may be independent given the rest, as flags and counts often are, or a
-Markov chain along one axis. The density's elements then make the tables of `elimination.py`.
+The variable's elements, the *labels*, may be independent given the other variables, as indicators
+and counts often are. They may also form a Markov chain along one axis. In both cases the elements
+of the log density can be arranged into the tables that `elimination.py` sums over. Start at
+`sum_out`.
 """
 
 from collections import defaultdict
@@ -25,26 +27,39 @@ from pymc_aims.model.layout import Slot
 from pymc_aims.model.postprocessing import Packing
 from pymc_aims.utils.arrays import Array
 
-VALUES_PER_ELEMENT = 16  # with more, moving the integers is cheaper than trying every value
-MAX_VALUES = 500  # the same for any number of elements
-MAX_CELLS = 10_000_000  # values times elements of the density, in memory at once
-MARGIN = 8  # values tried beyond the prior's draws, besides as many again as those span
-MAX_ORDER = 3  # labels before one in a chain, on which it may depend
-PROBES = 3  # prior draws at which the elements' owners are found
+# The sum may run over this many values for each label. With more, sampling the labels is cheaper
+# than trying every value.
+MAX_VALUES_PER_LABEL = 16
+# This limits the number of values, and of assignments to a window, however many labels there are.
+MAX_VALUES = 500
+# At most this many table entries (assignments times elements) are held in memory at once.
+MAX_CELLS = 10_000_000
+# A truncated range extends on each side of the prior's draws by their span plus this many values.
+RANGE_MARGIN = 8
+# A label in a Markov chain may depend on at most this many labels before it.
+MAX_ORDER = 3
+# The support and the owners are examined at this many prior draws.
+N_TEST_POINTS = 3
 
-Parts = Mapping[tuple[str, int], Variable]  # the addends of factors, by name and number
+# The additive terms of the factors, keyed by the factor's name and the term's number.
+Parts = Mapping[tuple[str, int], Variable]
 
 
-def _factors(graphs: Graphs, parts: Parts, point: Array) -> Factors:
-    """Those that raise, as at an index out of bounds, are NaN. `point` is one where none does."""
+def _factor_function(graphs: Graphs, parts: Parts, point: Array) -> Factors:
+    """Return a function that evaluates the elements of the `parts` at full vectors.
+
+    It gives NaN at a point where the evaluation raises, as it does for an index out of bounds.
+    `point` must be a full vector at which the evaluation succeeds.
+    """
     variables = {f"{name}/{number}": part for (name, number), part in parts.items()}
     function = graphs.function(Packing.outputs(variables))
-    sound = function(point[None])
+    valid_output = function(point[None])
 
     def factors(x: Array) -> Mapping[str, Array]:
-        rows, packing = function.or_nan(x, sound.shape[1]), Packing(variables)
+        rows, packing = function.or_nan(x, valid_output.shape[1]), Packing(variables)
+        # Failed rows borrow valid output so that they can be unpacked, and are then set to NaN.
         if (failed := np.isnan(rows).all(1)).any():
-            rows[failed] = sound
+            rows[failed] = valid_output
         parts = packing.unpack(rows).items()
         return {name: np.where(failed, np.nan, each.T).T for name, each in parts}
 
@@ -52,13 +67,13 @@ def _factors(graphs: Graphs, parts: Parts, point: Array) -> Factors:
 
 
 def storable(values: Array, slot: Slot) -> Array:
-    """Those that the variable's dtype can hold."""
+    """Return the `values` that the variable's dtype can hold."""
     low, high = (0, 1) if slot.dtype == "bool" else attrgetter("min", "max")(np.iinfo(slot.dtype))
     return values[(low <= values) & (values <= high)]
 
 
 def dependents(graphs: Graphs, name: str) -> dict[str, Variable]:
-    """The factors that the variable enters, from under any sum that a Potential ends in."""
+    """Return the factors that depend on the named variable, with any outermost sum removed."""
     found = {}
     for other, factor in graphs.factors.items():
         while factor.owner and isinstance(factor.owner.op, Sum):
@@ -70,89 +85,108 @@ def dependents(graphs: Graphs, name: str) -> dict[str, Variable]:
 
 @dataclass(frozen=True)
 class Summed:
-    """`graphs` are those of the model without the variable, and `before` those with it."""
+    """A discrete variable that is marginalised by variable elimination.
+
+    `before` describes the model with the variable, and `graphs` the model without it. Each label is
+    summed over the consecutive integers `values`. `chain` is the dependence structure of the
+    labels, and `table` computes their table from a full vector.
+    """
 
     slot: Slot
     before: Graphs
     graphs: Graphs
     values: Array
-    row: LabelChain
+    chain: LabelChain
     table: Batched
 
     @property
     def cells(self) -> int:
-        """Of one table."""
-        return self.slot.size * self.row.states * self.row.count
+        """The number of entries in the table of one point."""
+        return self.slot.size * self.chain.states * self.chain.count
 
     def tables(self, x: Array) -> Array:
-        """At whole flat vectors."""
+        """Return the tables (n, labels, assignments) at the full vectors `x`."""
         return self.table.or_nan(x, self.cells).reshape(len(x), self.slot.size, -1)
 
-    def _parts(self, x: Array) -> list[Array]:
+    def _batches(self, x: Array) -> list[Array]:
+        """Split `x` into views whose tables each have about `MAX_CELLS` entries at most."""
         return np.array_split(x, min(1 + len(x) * self.cells // MAX_CELLS, len(x)))
 
     def _choices(self, x: Array) -> Array:
-        return (x[:, self.slot.start + self.row.places] - self.values[0]).astype(int)
+        """Return the labels in `x` as indices (n, labels) of `values`, in elimination order."""
+        return (x[:, self.slot.start + self.chain.places] - self.values[0]).astype(int)
 
     def restored(self, x: Array, rng: Generator) -> Array:
-        """Whole flat vectors, with the variable drawn given the rest."""
-        for part in self._parts(x := x.copy()):
-            choices = self.row.draw(self.tables(part), rng)
-            part[:, self.slot.start + self.row.places] = self.values[choices]
+        """Return a copy of the full vectors `x`, with the variable drawn given the others."""
+        x = x.copy()
+        for part in self._batches(x):
+            choices = self.chain.draw(self.tables(part), rng)
+            part[:, self.slot.start + self.chain.places] = self.values[choices]
         return x
 
     def log_weights(self, x: Array) -> Array:
-        """(n, labels, values): of each label given all else in whole flat vectors."""
-        weights = self.row.conditionals(self.tables(x), self._choices(x))
-        return weights[:, np.argsort(self.row.places)]
+        """Return log weights (n, labels, values) of each label, given the rest of `x`."""
+        weights = self.chain.conditionals(self.tables(x), self._choices(x))
+        return weights[:, np.argsort(self.chain.places)]
 
     def log_chance(self, x: Array) -> Array:
-        """Of the variable's values in whole flat vectors, given the rest."""
-        chances = []
-        for part in self._parts(x):
-            tables, windows = self.tables(part), self.row.windows(self._choices(part))
+        """Return the log probability (n,) of the variable in full vectors, given the others."""
+        log_probabilities = []
+        for part in self._batches(x):
+            tables, windows = self.tables(part), self.chain.windows(self._choices(part))
             own = np.take_along_axis(tables, windows[..., None], 2).sum((1, 2))
-            chances.append(own - self.row.log_total(tables))
-        return np.concatenate(chances)
+            log_probabilities.append(own - self.chain.log_total(tables))
+        return np.concatenate(log_probabilities)
 
 
-def _values(own: Factors, slot: Slot, draws: Array, covered: Sequence[int], most: int) -> Array:
-    """The whole support if it has at `most` so many values, and else a range within it.
+def _summation_range(
+    prior: Factors, slot: Slot, draws: Array, covered: Sequence[int], max_values: int
+) -> Array:
+    """Return the consecutive integers over which each label is summed.
 
-    That holds the prior's draws with room to spare, and the values that are to be `covered`.
+    They are the whole support of the variable's `prior` factor if that has at most `max_values`
+    values. Otherwise they are a range that contains the prior `draws` with a margin, and also the
+    `covered` values.
     """
     low, high = int(draws[:, slot.span].min()), int(draws[:, slot.span].max())
-    outer = storable(np.r_[high - most : low, high + 1 : low + most + 1], slot)
+    outside = storable(np.r_[high - max_values : low, high + 1 : low + max_values + 1], slot)
     possible = np.array([low, high])
-    for x in draws[: PROBES if len(outer) else 0]:
-        parts = Prober(own, slot.span, outer).parts(x, np.arange(len(outer))[:, None])
-        possible = np.r_[possible, outer[np.all([(v > -np.inf).any(1) for v in parts], axis=0)]]
-    if np.ptp(possible) >= most:
-        reach = high - low + MARGIN
+    for x in draws[: N_TEST_POINTS if len(outside) else 0]:
+        parts = Prober(prior, slot.span, outside).parts(x, np.arange(len(outside))[:, None])
+        possible = np.r_[possible, outside[np.all([(v > -np.inf).any(1) for v in parts], axis=0)]]
+    if np.ptp(possible) >= max_values:
+        reach = high - low + RANGE_MARGIN
         possible = possible.clip(min([low - reach, *covered]), max([high + reach, *covered]))
     return np.arange(possible.min(), possible.max() + 1)
 
 
-def _reduced(
-    graphs: Graphs, name: str, row: LabelChain, tables: Mapping[str, Variable], child: str | None
+def _marginalised_graphs(
+    graphs: Graphs, name: str, chain: LabelChain, tables: Mapping[str, Variable], child: str | None
 ) -> tuple[Graphs, Variable]:
-    """The graphs with sums in place of the `tables`, and the whole table.
+    """Return the graphs with the variable summed out of the factors' `tables`, and their total.
 
-    A free `child` gets its marginal prior, so that the rest is still a likelihood.
+    A free `child` of the variable gets its marginal prior as its factor, so that the remaining
+    factors are still a likelihood.
     """
     factors = {other: each for other, each in graphs.factors.items() if other not in tables}
-    whole, rest = total(tables.values()), [other for other in tables if other not in (name, child)]
+    joint_table, rest = (
+        total(tables.values()),
+        [other for other in tables if other not in (name, child)],
+    )
     if child is None:
-        factors[(rest or [name])[0]] = row.log_sums(whole)
+        factors[(rest or [name])[0]] = chain.log_sums(joint_table)
     else:
-        factors[child] = row.log_sums(tables[name] + tables[child])
+        factors[child] = chain.log_sums(tables[name] + tables[child])
         if rest:
-            factors[rest[0]] = row.log_sums(whole) - factors[child]
-    return graphs.without(name, factors), whole
+            factors[rest[0]] = chain.log_sums(joint_table) - factors[child]
+    return graphs.without(name, factors), joint_table
 
 
-def _rows(slot: Slot, count: int, elements: int) -> Iterator[LabelChain]:
-    """Independent labels, and then chains along each axis, as long as their tables stay small."""
+def _candidate_chains(slot: Slot, count: int, elements: int) -> Iterator[LabelChain]:
+    """Yield the structures to try: independent labels, then Markov chains along each axis.
+
+    A chain is left out if its table would be too large.
+    """
     index = np.arange(slot.size)
     yield LabelChain(index, count, 0)
     for order in range(1, MAX_ORDER + 1):
@@ -163,65 +197,80 @@ def _rows(slot: Slot, count: int, elements: int) -> Iterator[LabelChain]:
                 )
 
 
-def _tables(
-    parts: Parts, owners: Sequence[Array], row: LabelChain, piece: Variable, every: Array
+def _factor_tables(
+    parts: Parts, owners: Sequence[Array], chain: LabelChain, piece: Variable, every: Array
 ) -> dict[str, Variable]:
-    """One for each factor, from its `parts` at `every` assignment (any, *shape)."""
+    """Return a symbolic table for each factor, from its `parts` at `every` assignment."""
     tables = defaultdict[str, list[Variable]](list)
     batched = at_every_value([*parts.values()], piece, every)
     for (name, _), part, own in zip(parts, batched, owners, strict=True):
-        tables[name].append(by_owner(part, own.clip(0), len(row.places), len(every)))
-    return {name: row.by_window(total(each)) for name, each in tables.items()}
+        tables[name].append(by_owner(part, own.clip(0), len(chain.places), len(every)))
+    return {name: chain.by_window(total(each)) for name, each in tables.items()}
 
 
 def sum_out(
     graphs: Graphs, slot: Slot, draws: Array, covered: Sequence[int], rng: Generator
 ) -> Summed | None:
-    """None if it cannot be done, or would not pay. `draws` (n, dim) follow the prior, roughly.
+    """Return the marginalised variable, or None if summing is impossible or too expensive.
 
-    A range that an audit has asked to be `covered` is summed over even where that is slow.
+    `draws` (n, dim) are approximate prior draws. `covered` has the ends of a range that an audit
+    has asked for, or is empty. Such a range is summed over even if that is slow.
     """
     name, size, piece = slot.name, slot.size, graphs.pieces[slot.name]
-    most = min(MAX_VALUES if covered else VALUES_PER_ELEMENT * size, MAX_VALUES, MAX_CELLS // size)
+    max_values = min(
+        MAX_VALUES if covered else MAX_VALUES_PER_LABEL * size, MAX_VALUES, MAX_CELLS // size
+    )
     factors = dependents(graphs, name)
     children = [other for other in graphs.names if other in factors and other != name]
-    if np.ptp(draws[:, slot.span]) >= most or len(children) > 1 or name not in factors:
+    if np.ptp(draws[:, slot.span]) >= max_values or len(children) > 1 or name not in factors:
         return None
     if not {name, *children} <= set(graphs.priors()):
         return None
     if any(other in factors for other in graphs.prior_potentials):
-        return None  # the sum would merge a part of the prior with the likelihood
+        return None  # The sum would merge a part of the prior with the likelihood.
     if children and piece in ancestors(
         graphs.of_flat(graphs.of_values([graphs.model[children[0]]]))
     ):
-        return None  # it moves the child's bounds
+        return None  # The child's transform, and so its bounds, depend on the variable.
     parts = {
         (other, number): part
         for other, factor in factors.items()
         for number, part in enumerate(addends(elementwise(factor, piece), piece))
     }
-    own, points = {key: part for key, part in parts.items() if key[0] == name}, draws[:PROBES]
-    values = _values(_factors(graphs, own, points[0]), slot, draws, covered, most)
-    prober = Prober(_factors(graphs, parts, points[0]), slot.span, values)
+    own = {key: part for key, part in parts.items() if key[0] == name}
+    points = draws[:N_TEST_POINTS]
+    values = _summation_range(
+        _factor_function(graphs, own, points[0]), slot, draws, covered, max_values
+    )
+    prober = Prober(_factor_function(graphs, parts, points[0]), slot.span, values)
     sizes = [each.size for each in prober.factors(points[:1]).values()]
-    if not 1 < len(values) <= min(most, MAX_CELLS / sum(sizes)):
+    if not 1 < len(values) <= min(max_values, MAX_CELLS / sum(sizes)):
         return None
-    for row in _rows(slot, len(values), sum(sizes)):
-        if (found := prober.owners(row, points, rng)) is not None:
+    # Use the simplest dependence structure that describes the model.
+    for chain in _candidate_chains(slot, len(values), sum(sizes)):
+        if (found := prober.owners(chain, points, rng)) is not None:
             break
     else:
         return None
     owners = np.split(found, np.cumsum(sizes)[:-1])
     for (other, _), each in zip(parts, owners, strict=True):
-        if other == name and len(each) == size:  # its own prior may be the same at every value
-            np.copyto(each, np.argsort(row.places), where=each < 0)
-    # A factor that never seemed to care, such as a constraint on a total, may care elsewhere.
-    caring = {other for (other, _), each in zip(parts, owners, strict=True) if (each >= 0).any()}
-    if size > 1 and caring != set(factors):
+        # A uniform prior does not respond to its label, but each of its elements still belongs to
+        # one.
+        if other == name and len(each) == size:
+            np.copyto(each, np.argsort(chain.places), where=each < 0)
+    # A factor that never responded to a label, such as a constraint on a total, may still depend on
+    # the labels at other points. Its owners are unknown, so the sum would be unsafe.
+    responsive = {
+        other for (other, _), each in zip(parts, owners, strict=True) if (each >= 0).any()
+    }
+    if size > 1 and responsive != set(factors):
         return None
-    every = values[row.assignments[:, row.colours]].reshape(-1, *slot.shape).astype(slot.dtype)
-    tables = _tables(parts, owners, row, piece, every)
-    reduced, whole = _reduced(graphs, name, row, tables, next(iter(children), None))
-    summed = Summed(slot, graphs, reduced, values, row, graphs.function({name: whole}))
-    summed.table(points)  # a table that cannot be evaluated is no shortcut
+    every = values[chain.assignments[:, chain.colours]].reshape(-1, *slot.shape).astype(slot.dtype)
+    tables = _factor_tables(parts, owners, chain, piece, every)
+    reduced, joint_table = _marginalised_graphs(
+        graphs, name, chain, tables, next(iter(children), None)
+    )
+    summed = Summed(slot, graphs, reduced, values, chain, graphs.function({name: joint_table}))
+    # Evaluate the table once, so that any failure comes now and the variable is sampled instead.
+    summed.table(points)
     return summed

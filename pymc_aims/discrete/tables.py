@@ -1,4 +1,7 @@
-"""Graphs of a density's elements, at several assignments of an integer variable."""
+"""Build graphs that evaluate a density's elements at many assignments of a discrete variable.
+
+In this file, `piece` is the discrete variable as an expression of the flat vector.
+"""
 
 from collections.abc import Sequence
 
@@ -14,8 +17,8 @@ from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.guesses import pytensor_may_refuse
 
 
-def _looks_up(node: Apply, inputs: Sequence[Variable]) -> bool:
-    """Whether it indexes the first axes of an array that is the same for all values."""
+def _is_lookup(node: Apply, inputs: Sequence[Variable]) -> bool:
+    """Return whether the node indexes the leading axes of an array that is not being batched."""
     return (
         type(node.op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1")
         and inputs[0] is node.inputs[0]
@@ -24,10 +27,12 @@ def _looks_up(node: Apply, inputs: Sequence[Variable]) -> bool:
     )
 
 
-def _batched(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
+def _vectorize_node(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
+    """Return the node's outputs for new `inputs`, some of which have a leading batch axis."""
     pairs = list(zip(node.inputs, inputs, strict=True))
     changed = {old: new for old, new in pairs if old is not new}
-    if _looks_up(node, inputs):  # PyTensor would loop, which takes Numba ten seconds to compile
+    # PyTensor would vectorise this with a loop, which takes Numba ten seconds to compile.
+    if _is_lookup(node, inputs):
         ndim = max(index.ndim for index in node.inputs[1:])
         indices = [
             pt.expand_dims(new, list(range(1, 1 + ndim - old.ndim))) if new.ndim > old.ndim else new
@@ -39,11 +44,11 @@ def _batched(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
 
 
 def at_every_value(factors: Sequence[Variable], piece: Variable, every: Array) -> list[Variable]:
-    """The factors with a first axis, along which `piece` takes `every` (values, *shape)."""
+    """Return the factors with a new first axis, over the assignments `every` (n, *shape)."""
     copies = {piece: pt.constant(every)}
     for node in toposort(factors, blockers=[piece]):
         if copies.keys() & node.inputs:
-            outputs = _batched(node, [copies.get(each, each) for each in node.inputs])
+            outputs = _vectorize_node(node, [copies.get(each, each) for each in node.inputs])
             copies.update(zip(node.outputs, outputs, strict=True))
     return [
         copies[each] if each in copies else pt.broadcast_to(each, (len(every), *each.shape))
@@ -52,9 +57,10 @@ def at_every_value(factors: Sequence[Variable], piece: Variable, every: Array) -
 
 
 def by_owner(factor: Variable, owners: Array, size: int, count: int) -> Variable:
-    """From a factor at `count` assignments, the sums (size, count) of each owner's elements.
+    """Return the sums (size, count) of the elements that each of `size` labels owns.
 
-    A value at which the factor is undefined has zero density, and must not spoil the others.
+    The first axis of `factor` runs over `count` assignments, and `owners` has the rank of each
+    element's owner. A NaN becomes −inf, so that an undefined value does not spoil the whole sum.
     """
     factor = pt.switch(pt.isnan(factor), -np.inf, factor)
     in_order = np.array_equal(owners, np.arange(size).repeat(len(owners) // size))
@@ -65,32 +71,41 @@ def by_owner(factor: Variable, owners: Array, size: int, count: int) -> Variable
 
 
 def addends(factor: Variable, piece: Variable) -> list[Variable]:
-    """Arrays whose elements add up to the factor's, from under the sums that involve `piece`."""
+    """Split a factor into arrays whose elements add up to the factor's total.
+
+    Sums that involve `piece` are undone, because a sum depends on many labels even if each of its
+    terms depends on only one.
+    """
     node = factor.owner
     if node is None or piece not in ancestors([factor]):
         return [factor]
     name = type(node.op.scalar_op if isinstance(node.op, Elemwise) else node.op).__name__
     if name in ("Sum", "DimShuffle", "Join", "MakeVector"):
-        own = [each for each in node.inputs if "float" in each.dtype or name != "Join"]
-    elif name == "Add" and _holds_sum(factor, piece):
-        own = node.inputs
-    elif name == "Switch" and _holds_sum(node.inputs[1], piece) and _is_void(node.inputs[2]):
-        own = [pt.switch(node.inputs[0], np.float64(0), -np.inf), node.inputs[1]]  # a check
+        operands = [each for each in node.inputs if "float" in each.dtype or name != "Join"]
+    elif name == "Add" and _contains_sum(factor, piece):
+        operands = node.inputs
+    elif (
+        name == "Switch"
+        and _contains_sum(node.inputs[1], piece)
+        and _is_minus_infinity(node.inputs[2])
+    ):
+        # This is a parameter check. Its condition becomes a separate term, of 0 or −inf.
+        operands = [pt.switch(node.inputs[0], np.float64(0), -np.inf), node.inputs[1]]
     else:
         return [factor]
-    # An operand that is broadcast would count several times.
-    if name in ("Add", "Switch") and any(
-        v.broadcastable != factor.broadcastable for v in own[name == "Switch" :]
-    ):
+    # A broadcast operand counts several times in the factor, so it cannot be split off. The term
+    # for a check is exempt, since repeating 0 or −inf changes nothing.
+    summands = operands[1:] if name == "Switch" else operands
+    if name in ("Add", "Switch") and any(v.broadcastable != factor.broadcastable for v in summands):
         return [factor]
-    return [part for each in own for part in addends(each, piece)]
+    return [part for each in operands for part in addends(each, piece)]
 
 
-def _holds_sum(factor: Variable, piece: Variable) -> bool:
-    """Whether its elements may each involve many labels."""
-    gathering = (v for v in ancestors([factor]) if v.owner and isinstance(v.owner.op, Sum))
-    return piece in ancestors(gathering)
+def _contains_sum(factor: Variable, piece: Variable) -> bool:
+    """Return whether the factor contains a sum that involves `piece`."""
+    sums = (v for v in ancestors([factor]) if v.owner and isinstance(v.owner.op, Sum))
+    return piece in ancestors(sums)
 
 
-def _is_void(variable: Variable) -> bool:
+def _is_minus_infinity(variable: Variable) -> bool:
     return get_underlying_scalar_constant_value(variable, raise_not_constant=False) == -np.inf

@@ -1,4 +1,4 @@
-"""All of a model's reductions, and the way back from their draws to the model as written."""
+"""Apply all reductions to a model, and map sampled draws back to the original model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,15 +26,22 @@ from pymc_aims.target.audit_density import AuditedDensity
 from pymc_aims.utils.arrays import Array, spaced
 from pymc_aims.utils.guesses import guess
 
-ROUGH_DRAWS = 200  # from the prior, which show how far a count may reach
-AUDITED_DRAWS = 100  # The sums are checked at this many posterior draws.
-MAX_UNSUMMED = 100_000  # dimensions; those draws then take 160 MB
+# This many approximate prior draws show the range of values that a discrete variable takes.
+N_PRIOR_DRAWS = 200
+# The marginalisations are checked at this many posterior draws.
+N_AUDITED_DRAWS = 100
+# Nothing is marginalised in a model with more dimensions. At this size the prior draws take 160 MB.
+MAX_DIM_TO_MARGINALISE = 100_000
 
 
 @guess(lambda: None, DataError, RowError)
-def _rough_draws(graphs: Graphs, rng: Generator) -> Array | None:
-    """Prior draws, with standard normals for what is improper or falls outside a transform."""
-    x = rng.standard_normal((ROUGH_DRAWS, graphs.layout.dim))
+def _approximate_prior_draws(graphs: Graphs, rng: Generator) -> Array | None:
+    """Return approximate prior draws as full vectors, or None if they cannot be made.
+
+    Standard normal values replace variables whose priors are improper or expensive, and draws that
+    fall outside a variable's transform.
+    """
+    x = rng.standard_normal((N_PRIOR_DRAWS, graphs.layout.dim))
     names = [name for name in graphs.names if not support.improper(graphs.model[name])]
     names = [name for name in names if name not in graphs.expensive]
     columns = graphs.layout.mask(names)
@@ -45,51 +52,81 @@ def _rough_draws(graphs: Graphs, rng: Generator) -> Array | None:
 
 @guess(lambda: None, DataError, RowError)
 def summed_out(
-    graphs: Graphs, slot: Slot, rough: Array, shortcuts: Shortcuts, rng: Generator
+    graphs: Graphs, slot: Slot, prior_draws: Array, shortcuts: Shortcuts, rng: Generator
 ) -> Leaf | Summed | None:
+    """Return the variable marginalised as a leaf or by elimination, or None if neither works."""
     with np.errstate(all="ignore"):
-        leaf = guess(lambda: None, DataError, RowError)(leave_out)(graphs, slot, rough, rng)
-        return leaf or sum_out(graphs, slot, rough, shortcuts.ranges.get(slot.name, ()), rng)
+        leaf = guess(lambda: None, DataError, RowError)(leave_out)(graphs, slot, prior_draws, rng)
+        return leaf or sum_out(graphs, slot, prior_draws, shortcuts.ranges.get(slot.name, ()), rng)
 
 
 @dataclass(frozen=True)
 class ReducedModel:
-    """`graphs` are what is left to sample of the `original`. Each chain finds its symmetries."""
+    """A model with its discrete variables marginalised, where that is possible.
+
+    Attributes
+    ----------
+    original : Graphs
+        The model as the user wrote it.
+    graphs : Graphs
+        The model that remains to be sampled.
+    shortcuts : Shortcuts
+        The optimisations that the call may use.
+    summed : sequence
+        The marginalised variables, in the order of their elimination.
+    rough : array or None
+        Approximate prior draws as full vectors, if any variable was considered for marginalising.
+    finder : Finder or None
+        Each chain uses this to find its own symmetries. It is None if they are not to be used.
+    """
 
     original: Graphs
     graphs: Graphs
     shortcuts: Shortcuts
     summed: Sequence[Leaf | Summed] = ()
-    rough: Array | None = None  # whole draws from the prior, if anything is summed
+    prior_draws: Array | None = None
     finder: Finder | None = None
 
     @classmethod
     def of(cls, original: Graphs, shortcuts: Shortcuts) -> "ReducedModel":
-        """Children are summed before their parents. One variable is always left to sample."""
+        """Return the model with as many discrete variables marginalised as `shortcuts` allows.
+
+        Children are eliminated before their parents, and at least one variable is left to sample.
+        Nothing is marginalised in a model that calls a black box.
+        """
         slots = [s for s in original.layout if s.discrete and s.name not in shortcuts.unsummed]
-        graphs, summed, rng, rough = original, list[Leaf | Summed](), np.random.default_rng(0), None
-        if slots and graphs.layout.dim <= MAX_UNSUMMED:
-            rough = None if any(black_boxes(graphs.factors.values())) else _rough_draws(graphs, rng)
+        graphs = original
+        summed: list[Leaf | Summed] = []
+        rng = np.random.default_rng(0)
+        prior_draws = None
+        if slots and graphs.layout.dim <= MAX_DIM_TO_MARGINALISE:
+            prior_draws = (
+                None
+                if any(black_boxes(graphs.factors.values()))
+                else _approximate_prior_draws(graphs, rng)
+            )
         for slot in reversed(slots):
-            if rough is not None and len(graphs.names) > 1:
-                summed += filter(None, [summed_out(graphs, slot, rough, shortcuts, rng)])
-                graphs = summed[-1].graphs if summed else graphs
+            if prior_draws is not None and len(graphs.names) > 1:
+                variable = summed_out(graphs, slot, prior_draws, shortcuts, rng)
+                if variable is not None:
+                    summed.append(variable)
+                    graphs = variable.graphs
         support.check_size(graphs.layout, graphs.names)
         finder = Finder(Axes(graphs)) if shortcuts.folding else None
-        return cls(original, graphs, shortcuts, summed, rough, finder)
+        return cls(original, graphs, shortcuts, summed, prior_draws, finder)
 
     @property
     def names(self) -> list[str]:
-        """Of the variables that are summed out."""
+        """The names of the marginalised variables."""
         return [each.slot.name for each in self.summed]
 
     @property
     def columns(self) -> Array:
-        """Marks the sampled ones among those of a whole flat vector."""
+        """A mask of the columns of a full vector that are sampled."""
         return self.graphs.layout.mask(self.graphs.names)
 
     def whole(self, x: Array, rng: Generator) -> Array:
-        """Whole flat vectors, with the summed variables drawn back."""
+        """Return full vectors for sampled points `x`, by drawing the marginalised variables."""
         full = np.zeros((len(x), self.graphs.layout.dim))
         full[:, self.columns] = x
         for summed in reversed(self.summed):
@@ -97,7 +134,11 @@ class ReducedModel:
         return full
 
     def restored(self, chain: Chain, x: Array, order: Domain | None, rng: Generator) -> Array:
-        """Points of the chain as whole flat vectors, in all copies or in the given `order`."""
+        """Return the chain's points `x` as full vectors of the original model.
+
+        Each point gets a random element of the chain's symmetry groups. If `order` is given, the
+        points are instead mapped into that fundamental domain.
+        """
         return self.whole(
             shuffled(chain.symmetries, x, rng) if order is None else order.fold(x), rng
         )
@@ -105,16 +146,18 @@ class ReducedModel:
     def audit(
         self, chains: Sequence[Chain], draws: Array, density: AuditedDensity, rng: Generator
     ) -> Diagnostics:
-        """Check the chains' symmetries, and then the sums at some of their pooled `draws`."""
+        """Check the symmetries, and then the marginalisations at some of the pooled `draws`."""
         if failed := check_symmetries(chains, density, rng):
             return failed
-        if not (sums := [each for each in self.summed if isinstance(each, Summed)]):
+        sums = [each for each in self.summed if isinstance(each, Summed)]
+        if not sums:
             return ()
-        assert self.rough is not None
-        whole = self.whole(draws[spaced(len(draws), AUDITED_DRAWS)], rng)
-        return check_sums(sums, whole, self.rough, rng)
+        assert self.prior_draws is not None
+        whole = self.whole(draws[spaced(len(draws), N_AUDITED_DRAWS)], rng)
+        return check_sums(sums, whole, self.prior_draws, rng)
 
     def describe(self, chains: Sequence[Chain]) -> str:
+        """Return the text of the result's `structure` attribute, which lists the reductions."""
         found = [f"{name!r} is summed out" for name in self.names]
         for state in (c.route_state for c in chains if isinstance(c.route_state, LaplaceState)):
             columns = state.starts.columns

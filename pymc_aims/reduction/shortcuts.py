@@ -6,20 +6,31 @@ from dataclasses import dataclass, field, replace
 from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.discrete.summing import MAX_VALUES
 
-# A call that has begun again this often samples a discrete variable, in place of widening its sum.
+# After this many restarts of a call, a variable whose sum is truncated is sampled, and its range is
+# not widened again.
 MAX_WIDENINGS = 2
 
 
 @dataclass(frozen=True)
 class Shortcuts:
-    """What a call may use. Each audit that fails withdraws some, and the call begins again."""
+    """The optimisations that a call may use. A failed audit withdraws some, and the call restarts.
 
+    Checkpoints store these fields by name.
+    """
+
+    # The discrete variables that must be sampled, and not marginalised.
     unsummed: Sequence[str] = ()
-    ranges: Mapping[str, Sequence[int]] = field(default_factory=dict)  # that a sum must cover
+    # The lowest and highest value that a variable's sum must cover, by name.
+    ranges: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    # Whether a symmetric posterior may be restricted to a fundamental domain.
     folding: bool = True
+    # Whether graphs may be compiled, or be reused from the cache.
     compiling: bool = True
+    # The number of times that the call has restarted after a failed audit.
     withdrawals: int = 0
-    rules: bool = True  # Without them, every Op runs its own `perform` at each point.
+    # Whether Ops may be evaluated by NumPy rules. If not, each runs its own `perform` at each
+    # point.
+    rules: bool = True
 
 
 def without_culprit(
@@ -33,7 +44,7 @@ def without_culprit(
         case Kind.BROKEN_SYMMETRY:
             return replace(shortcuts, folding=False)
         case Kind.TRUNCATED_SUM | Kind.DEPENDENT_SUM:
-            return _with_sum_mended(shortcuts, diagnostic)
+            return _widen_or_drop_sum(shortcuts, diagnostic)
         case Kind.WRONG_RULE:
             return replace(shortcuts, compiling=False, rules=False)
         case Kind.WRONG_DENSITY if shortcuts.compiling:
@@ -43,7 +54,7 @@ def without_culprit(
     return None
 
 
-def _with_sum_mended(shortcuts: Shortcuts, diagnostic: Diagnostic) -> Shortcuts:
+def _widen_or_drop_sum(shortcuts: Shortcuts, diagnostic: Diagnostic) -> Shortcuts:
     """Widen the range of a sum if that may be enough, and otherwise sample its variable."""
     (name,) = diagnostic.names
     if diagnostic.kind is Kind.TRUNCATED_SUM and shortcuts.withdrawals < MAX_WIDENINGS:

@@ -1,4 +1,8 @@
-"""The posterior's copies have the density of the one that was sampled, and are counted right."""
+"""Check at the posterior that each symmetry leaves the density invariant and has the right order.
+
+Symmetries are detected at prior draws, so they may fail in the region where the posterior lies. A
+wrong group order would bias the evidence.
+"""
 
 from collections.abc import Sequence
 
@@ -11,36 +15,55 @@ from pymc_aims.core.state import Chain
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.target.audit_density import AuditedDensity
 
-IMAGES = 512  # of all chains, so that each of many copies is tried
-COSTLY_IMAGES = 16  # the same for a black box
-ERROR = 0.01  # of a log density, as in `densities`
-RELATIVE = 1e-5  # the same as a share of a large one
-FALL = 3.0  # of log density at a mode's copy: more than any error of its normal approximation
-MODES_SHARE = 4  # one image in so many is of a mode, which may lie where no draw does
+# The density is evaluated at this many random images, shared among the chains, so that many group
+# elements are tried.
+N_IMAGES = 512
+# This smaller number of images is used if the likelihood calls a black box.
+N_BLACK_BOX_IMAGES = 16
+# The log densities of a draw and its image may differ by this much, as in `audit/densities.py`.
+ABSOLUTE_TOLERANCE = 0.01
+# They may also differ by this share of their magnitude.
+RELATIVE_TOLERANCE = 1e-5
+# The log density at a mode's image may be this far below the mode's recorded value. The margin
+# allows for the error of the mode's normal approximation.
+MAX_MODE_LOGP_DROP = 3.0
+# Up to one image in this many is the image of a mode, since a mode may lie where no draw does.
+IMAGES_PER_MODE = 4
 
 
-def _holds(chain: Chain, count: int, account: AuditedDensity, rng: Generator) -> bool:
+def _symmetries_hold(chain: Chain, count: int, density: AuditedDensity, rng: Generator) -> bool:
+    """Return whether the chain's symmetries pass the checks, using `count` evaluations."""
     assert chain.particles is not None
-    dim, modes = account.target.dim, Adaptation.of(chain).modes
+    dim = density.target.dim
+    modes = Adaptation.of(chain).modes
     if not all(each.counts_right(rng.standard_normal(dim)) for each in chain.symmetries):
         return False
-    if modes and len(modes := modes[modes.major].best(count // MODES_SHARE)):
-        images = account.log_posterior(shuffled(chain.symmetries, modes.x, rng))
-        if (modes.logps - images > FALL).any():
+    if modes:
+        modes = modes[modes.major].best(count // IMAGES_PER_MODE)
+    if modes:
+        image_logps = density.log_posterior(shuffled(chain.symmetries, modes.x, rng))
+        if (modes.logps - image_logps > MAX_MODE_LOGP_DROP).any():
             return False
     points = chain.particles.resample(count - len(modes or ()), rng)
-    images = account.log_posterior(shuffled(chain.symmetries, points.x, rng))
-    relative = max(RELATIVE, 100 * account.target.resolution)
-    same = np.isclose(images, points.log_target(1.0), relative, ERROR)
-    return bool((same | (np.isnan(images) & account.target.likelihood.black_box)).all())
+    image_logps = density.log_posterior(shuffled(chain.symmetries, points.x, rng))
+    relative = max(RELATIVE_TOLERANCE, 100 * density.target.resolution)
+    same = np.isclose(image_logps, points.log_target(1.0), relative, ABSOLUTE_TOLERANCE)
+    # A black box that fails at an image gives NaN, which is no evidence against the symmetry.
+    return bool((same | (np.isnan(image_logps) & density.target.likelihood.black_box)).all())
 
 
 def check_symmetries(
-    chains: Sequence[Chain], account: AuditedDensity, rng: Generator
+    chains: Sequence[Chain], density: AuditedDensity, rng: Generator
 ) -> Diagnostics:
+    """Return a diagnostic if any chain used a symmetry that the posterior does not have.
+
+    If the limit on evaluations is tight, only the first chains are checked.
+    """
     folded = [chain for chain in chains if chain.symmetries]
-    total = account.affordable(COSTLY_IMAGES if account.target.likelihood.black_box else IMAGES)
-    folded = folded[: total // MODES_SHARE]
-    if all(_holds(chain, total // len(folded), account, rng) for chain in folded):
+    total = density.affordable(
+        N_BLACK_BOX_IMAGES if density.target.likelihood.black_box else N_IMAGES
+    )
+    folded = folded[: total // IMAGES_PER_MODE]
+    if all(_symmetries_hold(chain, total // len(folded), density, rng) for chain in folded):
         return ()
     return (Diagnostic(Kind.BROKEN_SYMMETRY),)

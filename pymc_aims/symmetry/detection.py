@@ -1,6 +1,8 @@
-"""Find exchangeable parts and sign flips, by whether they leave both densities as they are.
+"""Find the permutations and sign flips that leave both the prior and the likelihood invariant.
 
-The prior is asked first, as it is free. Most guesses that pass it fail at their first evaluation.
+Each candidate group is tested numerically, by applying its generators to some prior draws. The
+prior is tested first, because it costs no evaluations of the likelihood. Most false candidates that
+pass that test fail at their first evaluation. `Finder` is the entry point.
 """
 
 from collections.abc import Sequence
@@ -17,20 +19,31 @@ from pymc_aims.symmetry.axes import MAX_PARTS, Axes, Axis, subsets
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array
 
-PRIOR_PROBES = 32  # The prior must stay the same at this many points.
-PROBES = 32  # So must the likelihood. At a single point, a part may have no effect by chance.
-COSTLY_PROBES = 4  # A black box is tried at fewer points, since the audit tries more at the end.
-ROUNDING = 1e4  # A reordered sum may differ by this multiple of a coordinate's rounding error.
+# The prior must be invariant at this many points.
+N_PRIOR_TEST_POINTS = 32
+# The likelihood must be invariant at this many points. At a single point, a part may have no effect
+# by chance.
+PROBES = 32
+# A black box is tested at fewer points, since the audit tests more at the end.
+COSTLY_PROBES = 4
+# Reordering a sum may change it by this multiple of a coordinate's rounding error.
+MAX_ROUNDINGS = 1e4
 
 
-def _same(first: Array, second: Array, path: CountedPath) -> bool:
-    tolerance = min(ROUNDING * path.target.resolution, 1e-5) + 1e-9
+def _is_close(first: Array, second: Array, path: CountedPath) -> bool:
+    """Return whether two arrays are equal up to the rounding error of the path's target."""
+    tolerance = min(MAX_ROUNDINGS * path.target.resolution, 1e-5) + 1e-9
     return np.allclose(first, second, rtol=tolerance, atol=tolerance)
 
 
 @dataclass
 class SymmetrySearch:
-    """`points` are prior draws, the best first. `taken` are columns that have a symmetry."""
+    """One search for the symmetry groups of a model, which act on disjoint sets of columns.
+
+    `points` are the evaluated test points, which are usually prior draws in order of decreasing
+    likelihood. The likelihood is tested at the first `probes` of them. `taken` holds the stored
+    columns on which a group has already been found to act.
+    """
 
     axes: Axes
     points: Points
@@ -40,70 +53,89 @@ class SymmetrySearch:
 
     def __post_init__(self) -> None:
         self.taken = set[int]()
-        self._known = dict[bytes, Array]()
+        self._cache = dict[bytes, Array]()
 
     def _log_likelihood(self, x: Array) -> Array:
-        """Evaluate each batch once. A group shares its generators with the guesses before it."""
-        if (key := x.tobytes()) not in self._known:
-            self._known[key] = self.path.evaluate(x, self.rng).log_like
-        return self._known[key]
+        """Return the log likelihood, cached because successive candidates share generators."""
+        if (key := x.tobytes()) not in self._cache:
+            self._cache[key] = self.path.evaluate(x, self.rng).log_like
+        return self._cache[key]
 
-    def holds(self, symmetry: Symmetry | None, prior_only: bool = False) -> bool:
-        """Whether the densities stay the same. One point goes first, and rejects most guesses."""
-        if symmetry is None or self.axes.stored(symmetry.parts) & self.taken:
+    def is_invariant(self, symmetry: Symmetry | None, prior_only: bool = False) -> bool:
+        """Return whether the densities are invariant under each generator of the group.
+
+        A candidate that is None, or that acts on columns that are taken, is rejected. The
+        likelihood is first tested at a single point, which rejects most false candidates cheaply.
+        """
+        if symmetry is None or self.axes.stored_columns(symmetry.parts) & self.taken:
             return False
-        points, path = self.points[:PRIOR_PROBES], self.path
+        points = self.points[:N_PRIOR_TEST_POINTS]
+        path = self.path
         images = symmetry.turned(points.x)
         priors = (path.target.log_prior(x) for x in images)
-        if not all(_same(each, points.log_prior, path) for each in priors):
+        if not all(_is_close(each, points.log_prior, path) for each in priors):
             return False
         return prior_only or all(
-            _same(self._log_likelihood(x[rows]), points.log_like[rows], path)
+            _is_close(self._log_likelihood(x[rows]), points.log_like[rows], path)
             for rows in (slice(1), slice(1, self.probes))
             for x in images[::-1]
         )
 
     def separable(self, symmetry: Symmetry) -> bool:
-        """Whether a part is independent of the rest, so that a product is simpler than folding.
+        """Return whether the first part is independent of all other coordinates.
 
-        Two points then keep their summed log density when they exchange that part. Components
-        that lie far apart do too, as long as both points have them in the same order. So each
-        point is paired with its own images, and with other points in a random order.
+        If so, a proposal that is a product of blocks is simpler than a fundamental domain. Under
+        independence, two points keep the sum of their log densities when they exchange that part.
+        Mixture components that lie far apart also pass this test if both points have them in the
+        same order. So each point is paired with its own images, and with a random image of another
+        point.
         """
         count = min(self.probes // 2, len(self.points) - 1)
         first, others = self.points[:count], self.points[1 : count + 1]
         images = symmetry.turned(first.x) if len(symmetry.parts) > 1 else []
         partners = np.vstack([symmetry.shuffled(others.x, self.rng), *images[:2]])
-        own, repeats = list(self.axes.stored(symmetry.parts[0])), len(partners) // count
+        part_columns = list(self.axes.stored_columns(symmetry.parts[0]))
+        repeats = len(partners) // count
         x = np.array([np.tile(first.x, (repeats, 1)), partners])
-        x[:, :, own] = x[::-1, :, own]
+        # Exchange the part between each point and its partner.
+        x[:, :, part_columns] = x[::-1, :, part_columns]
 
         def logp(points: Points) -> Array:
             return points.log_like + points.log_prior
 
         crossed = logp(self.path.evaluate(np.vstack([*x]), self.rng)).reshape(2, repeats, count)
-        plain = logp(first) + np.array([logp(others), *[logp(first)] * (repeats - 1)])
-        return _same(crossed.sum(0), plain, self.path)
+        original = logp(first) + np.array([logp(others), *[logp(first)] * (repeats - 1)])
+        return _is_close(crossed.sum(0), original, self.path)
 
-    def same_outputs(self, symmetry: Symmetry) -> bool:
-        """Whether a simulator's recorded outputs serve every copy of a point."""
+    def outputs_are_invariant(self, symmetry: Symmetry) -> bool:
+        """Return whether the outputs that are recorded from a black box are invariant too.
+
+        They are recorded at the sampled point only, so they must be valid for all its images.
+        """
         target = cast(ModelTarget, self.path.target)
         if not target.likelihood.auxiliary_outputs:
             return True
         images = np.vstack([self.points.x[:1], *symmetry.turned(self.points.x[:1])])
         self.path.charge(len(images))
-        return _same(rows := target.auxiliary_outputs(images), rows[:1], self.path)
+        outputs = target.auxiliary_outputs(images)
+        return _is_close(outputs, outputs[:1], self.path)
 
-    def accepted(self, symmetry: Symmetry) -> list[Symmetry]:
-        if not self.holds(symmetry):
+    def accept(self, symmetry: Symmetry) -> list[Symmetry]:
+        """Return a list of the symmetry if it holds and is worth using, or an empty list.
+
+        The columns of a symmetry that holds are marked as taken in either case.
+        """
+        if not self.is_invariant(symmetry):
             return []
-        useful = not self.separable(symmetry) and self.same_outputs(symmetry)
-        self.taken |= self.axes.stored(symmetry.parts)
-        return [symmetry] * useful
+        useful = not self.separable(symmetry) and self.outputs_are_invariant(symmetry)
+        self.taken |= self.axes.stored_columns(symmetry.parts)
+        return [symmetry] if useful else []
 
     def with_flips(self, symmetry: Symmetry) -> Symmetry | None:
-        """The symmetry, if each part can also change the sign of some of its variables."""
-        first, x = symmetry.parts[0], np.sin(1 + np.arange(self.axes.dim) ** 1.5)
+        """Return the group extended by a sign flip of some variables in each part, or None."""
+        first = symmetry.parts[0]
+        # The order of the group is verified on the orbit of this arbitrary, generic point.
+        x = np.sin(1 + np.arange(self.axes.dim) ** 1.5)
         masks = [
             np.isin(first, block) & (first < self.axes.dim) for block in self.axes.blocks.values()
         ]
@@ -111,84 +143,108 @@ class SymmetrySearch:
         for chosen in subsets(len(masks)):
             flips = np.any([masks[k] for k in chosen], axis=0)
             flipping = replace(symmetry, flips=flips)
-            if self.holds(self.axes.symmetry(first[None], flips)) and flipping.counts_right(x):
+            if self.is_invariant(self.axes.symmetry(first[None], flips)) and flipping.counts_right(
+                x
+            ):
                 return flipping
         return None
 
-    def exchanges(self, axes: Sequence[Axis]) -> list[Symmetry]:
-        """Of the positions along the axes that can swap with the second, or with the last."""
+    def find_permutations(self, axes: Sequence[Axis]) -> list[Symmetry]:
+        """Return a list of at most one permutation group that acts along all the `axes` at once.
+
+        The first two positions are tested, and then the last two. If a pair is exchangeable, the
+        group includes every other position that can be swapped with one member of that pair.
+        """
         length = axes[0].length
-        for seed, other in dict.fromkeys([(1, 0), (length - 1, length - 2)]):
-            if self.holds(self.axes.exchange(axes, [seed, other])):
-                rest = set(range(length)) - {seed, other}
-                chosen = [k for k in rest if self.holds(self.axes.exchange(axes, [seed, k]))]
-                symmetry = self.axes.exchange(axes, sorted([seed, other, *chosen]))
+        for base, other in dict.fromkeys([(1, 0), (length - 1, length - 2)]):
+            if self.is_invariant(self.axes.permutation_group(axes, [base, other])):
+                rest = set(range(length)) - {base, other}
+                chosen = [
+                    k
+                    for k in rest
+                    if self.is_invariant(self.axes.permutation_group(axes, [base, k]))
+                ]
+                symmetry = self.axes.permutation_group(axes, sorted([base, other, *chosen]))
                 assert symmetry is not None
-                return self.accepted(self.with_flips(symmetry) or symmetry)
+                return self.accept(self.with_flips(symmetry) or symmetry)
         return []
 
-    def flips(self, columns: Array) -> list[Symmetry]:
-        """Of some of the variables that have these columns, all at once."""
+    def find_sign_flip(self, columns: Array) -> list[Symmetry]:
+        """Return a list of at most one sign flip, of some of the variables within `columns`."""
         free = columns[(columns < self.axes.dim) & ~np.isin(columns, list(self.taken))]
         found = self.with_flips(self.axes.symmetry(free[None])) if len(free) else None
         if found is None:
             return []
         flipped = found.parts[:, found.flips]
-        return self.accepted(self.axes.symmetry(flipped, np.ones(flipped.size, bool)))
+        return self.accept(self.axes.symmetry(flipped, np.ones(flipped.size, bool)))
 
-    def all_exchanges(self) -> list[Symmetry]:
-        """Axes along which the prior alone is exchangeable are the likeliest, and come first."""
+    def find_all_permutations(self) -> list[Symmetry]:
+        """Return the permutation groups, from trying subsets of the axes of each length.
+
+        Axes along which the prior alone is exchangeable are the likeliest, so they are tried first.
+        """
         found = []
         for axes in self.axes.by_length().values():
             last = [axes[0].length - 2, axes[0].length - 1]
-            fair = [
+            exchangeable_in_prior = [
                 k
                 for k, axis in enumerate(axes)
-                if self.holds(self.axes.exchange([axis], last), prior_only=True)
+                if self.is_invariant(self.axes.permutation_group([axis], last), prior_only=True)
             ]
-            choices = [tuple(fair[k] for k in chosen) for chosen in subsets(len(fair))]
+            choices = [
+                tuple(exchangeable_in_prior[k] for k in chosen)
+                for chosen in subsets(len(exchangeable_in_prior))
+            ]
             for chosen in dict.fromkeys([*choices, *subsets(len(axes))]):
-                for each in self.axes.with_shares([axes[k] for k in chosen]):
-                    found += self.exchanges(each)
+                for each in self.axes.with_binary_weights([axes[k] for k in chosen]):
+                    found += self.find_permutations(each)
         return found
 
     def find_all(self) -> list[Symmetry]:
-        found, lengths = self.all_exchanges(), self.axes.by_length()
-        found += self.flips(np.arange(self.axes.dim))
+        """Return all groups: permutations, then sign flips of whole variables, then of slices."""
+        found = self.find_all_permutations()
+        lengths = self.axes.by_length()
+        found += self.find_sign_flip(np.arange(self.axes.dim))
         slices = [
             np.unique(np.concatenate([each.columns[k] for each in axes if each.columns.ndim == 2]))
             for length, axes in lengths.items()
             for k in range(length)
         ]
-        for columns in slices if self.probes == PROBES or self.axes.dim <= MAX_PARTS else ():
-            found += self.flips(columns)
+        # Each slice costs evaluations, so a black box gets this step only in a small model.
+        if self.probes == PROBES or self.axes.dim <= MAX_PARTS:
+            for columns in slices:
+                found += self.find_sign_flip(columns)
         return found
 
 
 @dataclass(frozen=True)
 class Finder:
-    """See `annealing.adaptive.kernel.SymmetryFinder`."""
+    """Finds a model's symmetries for the kernel, as `samplers.adaptive.SymmetryFinder` requires."""
 
     axes: Axes
 
-    def _probes(self, path: CountedPath) -> int:
+    def _n_test_points(self, path: CountedPath) -> int:
+        """Return the number of points at which to test the likelihood."""
         return COSTLY_PROBES if cast(ModelTarget, path.target).likelihood.black_box else PROBES
 
     def find(self, prior: Points, path: CountedPath, rng: Generator) -> list[Symmetry]:
-        # Far down, an asymmetry is lost in the rounding of a huge log likelihood.
-        alive = np.flatnonzero(prior.log_like > -np.inf)
-        ranked = alive[np.argsort(-prior.log_like[alive])]
+        """Return the symmetries that hold at the `prior` draws, or [] for a random likelihood."""
+        # The best draws come first. Where the log likelihood is hugely negative, rounding can hide
+        # an asymmetry.
+        possible = np.flatnonzero(prior.log_like > -np.inf)
+        ranked = possible[np.argsort(-prior.log_like[possible])]
         points = prior[ranked[:: 1 + len(ranked) // (2 * PROBES)]]
         if len(points) < 2 or path.target.random:
             return []
-        search = SymmetrySearch(self.axes, points, self._probes(path), path, rng)
+        search = SymmetrySearch(self.axes, points, self._n_test_points(path), path, rng)
         with path.probing():
             return search.find_all()
 
     def describe(self, symmetry: Symmetry) -> str:
-        names, count = ", ".join(map(repr, self.axes.names(symmetry.parts))), len(symmetry.parts)
+        """Return a phrase that describes the symmetry to the user."""
+        names = ", ".join(map(repr, self.axes.names(symmetry.parts)))
+        count = len(symmetry.parts)
         if count == 1:
             return f"a change of sign in {names} makes no difference"
-        return f"{count} parts of {names} are exchangeable" + ", and can change sign" * bool(
-            symmetry.flips.any()
-        )
+        suffix = ", and can change sign" if symmetry.flips.any() else ""
+        return f"{count} parts of {names} are exchangeable{suffix}"

@@ -1,4 +1,4 @@
-"""Choose the one order in which `relabel=True` shows the exchangeable parts of all chains."""
+"""Undo label switching for `relabel=True`, by choosing one order of the parts for all chains."""
 
 from collections.abc import Sequence
 
@@ -12,9 +12,13 @@ from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, spaced
 
 
-def _at_draws(finder: Finder, target: ModelTarget, x: Array) -> list[Symmetry]:
-    """Search at the draws, for a route that samples without folding, as Laplace's does."""
-    path, rng = CountedPath(target), np.random.default_rng(0)
+def _find_at_draws(finder: Finder, target: ModelTarget, x: Array) -> list[Symmetry]:
+    """Return the symmetries that hold at the posterior draws `x` (n, dim).
+
+    This serves routes that do not search for symmetries while sampling, such as the Laplace route.
+    """
+    path = CountedPath(target)
+    rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         return finder.find(path.evaluate(x[spaced(len(x), PROBES)], rng), path, rng)
 
@@ -22,17 +26,19 @@ def _at_draws(finder: Finder, target: ModelTarget, x: Array) -> list[Symmetry]:
 def common_order(
     chains: Sequence[Chain], samples: Sequence[Array], finder: Finder | None, target: ModelTarget
 ) -> Domain:
-    """Return one copy of the posterior under every symmetry that any chain has found.
+    """Return one fundamental domain for the symmetries that any of the chains has found.
 
-    `samples` holds each chain's points. Each chain searches by itself, so one may have found less
-    than another. Where two symmetries share coordinates, the larger group is used.
+    `samples` holds each chain's points (n, dim). The chains search independently, so one may have
+    found fewer symmetries than another. If two groups act on the same columns, the larger is used.
     """
     found = [(s, x) for chain, x in zip(chains, samples, strict=True) for s in chain.symmetries]
     if not found and finder and chains[0].draws and not target.likelihood.black_box:
-        found = [(each, samples[0]) for each in _at_draws(finder, target, samples[0])]
-    pivots, taken = list[Pivot](), set[int]()
+        found = [(each, samples[0]) for each in _find_at_draws(finder, target, samples[0])]
+    pivots: list[Pivot] = []
+    taken: set[int] = set()
     for symmetry, x in sorted(found, key=lambda pair: -pair[0].log_order):
-        if len(x) and taken.isdisjoint(columns := symmetry.parts.ravel().tolist()):
+        columns = symmetry.parts.ravel().tolist()
+        if len(x) and taken.isdisjoint(columns):
             taken.update(columns)
             pivots += Domain.fitted([symmetry], x).pivots
     return Domain(tuple(pivots))

@@ -1,4 +1,4 @@
-"""Models just outside what a shortcut assumes are right, or say that they are not."""
+"""Models just outside the assumptions of a shortcut give the right answer, or a warning."""
 
 import numpy as np
 import pymc as pm
@@ -19,9 +19,9 @@ SLOW = ("robust_effects_6", "robust_effects_60", "even_labels_600")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in EDGES]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] if name in SLOW else []) for name in EDGES]
 )
-def test_it_is_right(name):
+def test_an_edge_case_matches_its_exact_answer(name):
     case = EDGES[name]()
     assert_solves(sample(case.model, 1000), case)
 
@@ -97,7 +97,7 @@ def test_a_normal_array_may_be_reduced(reduce):
     assert_moments(sample(model, 500)["posterior"]["mean"], 1 / 13, 13**-0.5)
 
 
-def test_a_plain_far_below_the_mode_is_improper():
+def test_a_plateau_far_below_the_mode_is_improper():
     y = 4 * stats.norm.ppf((np.arange(8) + 0.5) / 8)
     with pm.Model() as model:
         pm.Normal("y", 0, pm.math.sqrt(1 + pm.math.exp(2 * pm.Flat("log_tau"))), observed=y)
@@ -153,7 +153,7 @@ def test_a_start_in_one_mode_of_a_hierarchy_does_not_lose_the_other(rng):
     assert idata["sample_stats"].attrs["route"] == "annealed from the prior, not from `start`"
 
 
-def test_an_overflow_at_a_wild_point_is_not_the_users_fault():
+def test_an_overflow_at_an_extreme_point_is_not_counted_as_nan():
     with pm.Model() as model:
         scale = pm.HalfCauchy("scale", 1)
         pm.Potential("wild", pm.math.switch(scale < 1e-14, np.inf, 0.0))
@@ -161,7 +161,7 @@ def test_an_overflow_at_a_wild_point_is_not_the_users_fault():
     assert not sample(model, 200)["sample_stats"]["n_nan"].sum()
 
 
-def test_a_minor_mode_that_one_chain_lacks_is_a_symptom(rng):
+def test_a_minor_mode_that_one_chain_lacks_is_diagnosed(rng):
     def chain(minor):
         x = rng.normal(size=(2000, 2))
         x[:, 0] = (

@@ -1,4 +1,4 @@
-"""Small models from a grammar: our densities and reductions must be PyMC's `logp`."""
+"""For small, randomly generated models, the reduced density must equal PyMC's marginal density."""
 
 import itertools
 
@@ -62,7 +62,7 @@ STEPS = {
         lambda x, last: 0.5 * last + x, v, pt.zeros((), v.dtype), return_updates=False
     ),
 }
-# Each gives the mean, and the values that enumerate its variable.
+# Each entry returns the mean, and the number of values that its discrete variable takes.
 INTEGERS = {
     "none": lambda v, dtype: (v, None),
     "flags": lambda v, dtype: (v * pm.Bernoulli("k", 0.5, shape=N, dtype=dtype), 2),
@@ -89,7 +89,7 @@ def keys(table):
 
 
 class Unmeasured:
-    """A prior's constant is no part of this test."""
+    """Replaces the estimate of a prior's normalising constant, which this test does not need."""
 
     log_mass = log_mass_se = 0.0
 

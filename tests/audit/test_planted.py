@@ -20,18 +20,18 @@ from tests.exact import assert_identical, assert_solves, sample
 
 
 @pytest.fixture(autouse=True)
-def _nothing_planted_is_remembered():
+def _clear_caches():
     Memory.forget_all()
     yield
     Memory.forget_all()
 
 
 def assert_caught(case, text, before=lambda: None):
-    """It warns if it may not try again, and is otherwise right."""
+    """Assert that the fault gives a warning without retries, and a right result with them."""
     before()
     with pytest.warns(pm_aims.AIMSWarning, match=text):
-        doubted = sample(case.model, 500, pm_aims.Adaptive(retries=0))
-    assert pm_aims.log_evidence(doubted).se == np.inf
+        flagged = sample(case.model, 500, pm_aims.Adaptive(retries=0))
+    assert pm_aims.log_evidence(flagged).se == np.inf
     before()
     idata = sample(case.model)
     assert idata["sample_stats"].attrs["attempts"] > 1
@@ -39,7 +39,7 @@ def assert_caught(case, text, before=lambda: None):
     return idata
 
 
-def test_a_fold_that_is_no_symmetry(monkeypatch):
+def test_a_false_symmetry_is_caught(monkeypatch):
     swap = Symmetry(
         np.array([[0], [1]]), np.zeros(1, bool), np.empty((0, 2, 2), int), np.empty((0, 2))
     )
@@ -47,7 +47,7 @@ def test_a_fold_that_is_no_symmetry(monkeypatch):
     assert_caught(models.line(), "A symmetry")
 
 
-def test_a_fold_with_the_wrong_count(monkeypatch):
+def test_a_wrong_group_order_is_caught(monkeypatch):
     def uncounted(self, symmetry):
         with monkeypatch.context() as patch:
             patch.setattr(Symmetry, "counts_right", lambda *_: True)
@@ -66,29 +66,29 @@ def test_a_fold_with_the_wrong_count(monkeypatch):
     ],
     ids=["far from the range", "at its end"],
 )
-def test_a_cut_sum(build, cut, monkeypatch):
+def test_a_truncated_sum_is_widened(build, cut, monkeypatch):
     def cut_values(own, slot, draws, covered, most):
         return values(own, slot, draws, covered, most)[slice(None) if covered else cut]
 
-    values = summing._values
-    monkeypatch.setattr(summing, "_values", cut_values)
+    values = summing._summation_range
+    monkeypatch.setattr(summing, "_summation_range", cut_values)
     idata = assert_caught(build(), "mass beyond the range")
     assert "is summed out" in idata["sample_stats"].attrs["structure"]
 
 
-def test_a_table_that_one_impossible_value_voids(monkeypatch):
+def test_a_table_spoilt_by_one_impossible_value_is_caught(monkeypatch):
     def whole_checks(factor, piece):
         factor = checked(factor, piece)
         return pm.math.switch(pm.math.eq(factor, -np.inf).any(), -np.inf, factor)
 
     checked = summing.elementwise
     monkeypatch.setattr(summing, "elementwise", whole_checks)
-    monkeypatch.setattr(summing.Prober, "holds", lambda *_: True)
+    monkeypatch.setattr(summing.Prober, "predicts_elements", lambda *_: True)
     with pytest.warns(pm_aims.AIMSWarning, match="depend on each other"):
         sample(edges.impossible_flag().model, 300, pm_aims.Adaptive(retries=0))
 
 
-def test_a_stale_program(monkeypatch):
+def test_a_stale_cached_graph_is_caught(monkeypatch):
     def with_prior(sd):
         return models.line(prior_sd=sd)
 

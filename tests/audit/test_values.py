@@ -23,7 +23,7 @@ WITH_LOG_LIKELIHOOD = {"idata_kwargs": {"log_likelihood": True}}
 
 
 @pytest.fixture(autouse=True)
-def _nothing_planted_is_remembered(monkeypatch):
+def _clear_caches(monkeypatch):
     monkeypatch.setattr(values, "DEFAULT", written.STABLE)  # compiling would take seconds
     Memory.forget_all()
     yield
@@ -31,16 +31,19 @@ def _nothing_planted_is_remembered(monkeypatch):
 
 
 def plant_in_rule(monkeypatch, op_class, function):
+    """Replace the NumPy rule of an Op by a wrong `function`."""
     monkeypatch.setitem(RULES, op_class, replace(RULES[op_class], build=lambda site: function))
 
 
-def plant_in_values(monkeypatch, name, spoil):
-    def spoilt(self, *arguments):
+def plant_in_values(monkeypatch, name, corrupt):
+    """Apply `corrupt` to the sampler's values of the named variable."""
+
+    def corrupted(self, *arguments):
         named = original(self, *arguments)
-        return named | {name: spoil(named[name])}
+        return named | {name: corrupt(named[name])}
 
     original = Postprocessor.__call__
-    monkeypatch.setattr(Postprocessor, "__call__", spoilt)
+    monkeypatch.setattr(Postprocessor, "__call__", corrupted)
 
 
 def small_model():
@@ -88,7 +91,7 @@ def test_a_wrong_rule_is_corrected_at_every_level_by_compiled_code(monkeypatch):
 
 def test_right_values_are_left_alone(monkeypatch):
     """The first way of evaluating overflows here, and a random variable cannot be compared."""
-    monkeypatch.setattr(values, "_replace", lambda *_: pytest.fail("a false alarm"))
+    monkeypatch.setattr(values, "_recompute_values", lambda *_: pytest.fail("a false alarm"))
     with small_model() as model:
         pm.Deterministic("unstable", pt.log(1 + pt.exp(1000 + model["mu"])))
         pm.Deterministic("noisy", model["mu"] + pm.Normal.dist())
@@ -107,6 +110,7 @@ def test_a_variable_that_is_undefined_at_some_draws(factor, monkeypatch):
 
 
 def solver_model(calls, noise=0.0):
+    """Return a model with a black box, which appends to `calls` whenever it runs."""
     rng = np.random.default_rng(0)
     solver = wrap_py([pt.dscalar], [pt.dvector])(
         lambda x: calls.append(1) or np.array([x, x + noise * rng.normal()])
@@ -118,14 +122,14 @@ def solver_model(calls, noise=0.0):
     return model
 
 
-def counted(result):
+def n_evaluations(result):
     return int(result["sample_stats"]["n_evaluations"].sum())
 
 
 def test_a_right_output_of_a_solver_costs_two_counted_runs():
     result = sample(solver_model(calls := []), 100)
     without = sample(solver_model(plain := []), 100, var_names=["mu"])
-    assert len(calls) - len(plain) == counted(result) - counted(without) == 2
+    assert len(calls) - len(plain) == n_evaluations(result) - n_evaluations(without) == 2
 
 
 @pytest.mark.parametrize("limit", [{}, {"budget": 10**6}], ids=["no limit", "ample budget"])
@@ -136,19 +140,19 @@ def test_a_wrong_output_of_a_solver_is_computed_again(limit, monkeypatch):
     posterior = result["posterior"]
     np.testing.assert_allclose(posterior["share"], special.erf(posterior["mu"]))
     runs = 2 * values.BLACK_BOX_DRAWS + posterior["mu"].size
-    assert len(calls) - len(plain) == counted(result) - counted(without) == runs
+    assert len(calls) - len(plain) == n_evaluations(result) - n_evaluations(without) == runs
 
 
 def test_a_solver_is_not_run_again_beyond_a_limit(monkeypatch, tmp_path):
     """The finished chains come from a checkpoint, so that the limit does not change them."""
     plant_in_rule(monkeypatch, ps.Erf, np.tanh)
     model, options = solver_model(calls := []), {"chains": 1, "checkpoint": tmp_path / "run.npz"}
-    limit = counted(sample(model, 400, **options)) - 200  # it pays for half of the correction
+    limit = n_evaluations(sample(model, 400, **options)) - 200  # it pays for half of the correction
     calls.clear()
     with pytest.warns(pm_aims.AIMSWarning, match="'share' differ from those that PyMC computes"):
         result = sample(model, 400, max_evaluations=limit, **options)
     assert len(calls) < 200
-    assert counted(result) <= limit
+    assert n_evaluations(result) <= limit
 
 
 def test_a_wrong_forecast_is_computed_again(monkeypatch):

@@ -45,7 +45,7 @@ def by_extras(table, count):
 
 
 def regimes(write, count):
-    """Its answer is the forward and backward algorithms', on a grid over the chance to stay."""
+    """Return a hidden Markov model, solved by the forward-backward algorithm on a grid."""
     rng = np.random.default_rng(0)
     y = rng.normal(2.0 * (np.arange(STEPS) // 7 % count))
     with pm.Model() as model:
@@ -96,18 +96,18 @@ def test_several_chains_of_second_order_may_run_down_the_first_axis(rng):
 @pytest.mark.usefixtures("overflow_allowed")
 @pytest.mark.parametrize(("count", "order"), [(3, 0), (2, 1), (4, 1), (2, 2)])
 def test_elimination_agrees_with_every_assignment(count, order, rng):
-    row, n = LabelChain(np.arange(5), count, order), 20_000
+    chain, n = LabelChain(np.arange(5), count, order), 20_000
     table = rng.normal(size=(5, count ** (order + 1)))
     table[2, 1] = -np.inf
     paths = np.indices((count,) * 5).reshape(5, -1).T
-    logps = table[np.arange(5), row.windows(paths)].sum(1)
-    total = row.log_sums(variable := pt.tensor(shape=table.shape, dtype="float64")).sum()
-    value, slopes = pytensor.function(
+    logps = table[np.arange(5), chain.windows(paths)].sum(1)
+    total = chain.log_sums(variable := pt.tensor(shape=table.shape, dtype="float64")).sum()
+    value, gradient = pytensor.function(
         [variable], [total, pt.grad(total, variable)], "FAST_COMPILE"
     )(table)
-    np.testing.assert_allclose([value, *row.log_total(table[None])], special.logsumexp(logps))
-    np.testing.assert_allclose(slopes.sum(1), 1)
-    drawn = row.draw(np.tile(table, (n, 1, 1)), rng) @ count ** np.arange(5)[::-1]
+    np.testing.assert_allclose([value, *chain.log_total(table[None])], special.logsumexp(logps))
+    np.testing.assert_allclose(gradient.sum(1), 1)
+    drawn = chain.draw(np.tile(table, (n, 1, 1)), rng) @ count ** np.arange(5)[::-1]
     expected = n * special.softmax(logps)
     errors = np.bincount(drawn, minlength=len(paths)) - expected
     assert (np.abs(errors) <= SIGMAS * np.sqrt(expected + (expected > 0))).all()

@@ -1,4 +1,4 @@
-"""Whatever is folded or summed out, the result is that of the model as written."""
+"""With symmetries or marginalised variables, the result is still that of the model as written."""
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +19,7 @@ from tests.exact import assert_evidence, assert_identical, assert_moments, asser
 APART = (-3.0, 0.0, 3.0)
 
 
-def words(idata):
+def structure(idata):
     return idata["sample_stats"].attrs["structure"]
 
 
@@ -32,14 +32,14 @@ def test_exchangeable_parts_are_shuffled_back(caplog):
     with caplog.at_level(logging.INFO, "pymc"):
         idata = sample(case.model)
     assert_solves(idata, case)
-    assert words(idata) == "3 parts of 'mu', 'w' are exchangeable"
-    assert words(idata) in caplog.text
+    assert structure(idata) == "3 parts of 'mu', 'w' are exchangeable"
+    assert structure(idata) in caplog.text
     draws = idata["posterior"]
     np.testing.assert_allclose(draws["first"], draws["w"][..., 0] * draws["mu"][..., 0])
 
     plain = sample(case.model, kernel=pm_aims.Adaptive(structure=False))
     assert_solves(plain, case)
-    assert not words(plain)
+    assert not structure(plain)
     # The last level's cost is that of its draws, which folding does not change.
     before = [each["sample_stats"]["n_evaluations"][:, :-1].sum() for each in (idata, plain)]
     assert before[0] < before[1]
@@ -57,26 +57,26 @@ def test_priors_that_differ_a_little_are_not_folded():
     case = mixtures.mixture((-0.5, 0.0, 0.5))
     idata = sample(case.model)
     assert_solves(idata, case)
-    assert not words(idata)
+    assert not structure(idata)
 
 
-def two_waves(tilt):
-    """x₀ + x₁ and x₀ x₁ are observed. The `tilt` breaks their symmetry, far out in the prior."""
+def sum_and_product(asymmetry):
+    """Return a model of x₀ + x₁ and x₀ x₁ that is asymmetric only in the prior's tail."""
     with pm.Model() as model:
         x = pm.Normal("x", shape=2)
         pm.Normal("y", pt.stack([x.sum(), x.prod()]), 0.1, observed=[5.0, 0.0])
-        pm.Potential("tilt", pm.Data("slope", tilt) * pt.maximum(x[0] - 4.5, 0))
+        pm.Potential("penalty", pm.Data("strength", asymmetry) * pt.maximum(x[0] - 4.5, 0))
     log_w, a, b = _grid((-1, 6), (-1, 6), n=900)
-    log_w += stats.norm.logpdf([a, b]).sum(0) + tilt * np.maximum(a - 4.5, 0)
+    log_w += stats.norm.logpdf([a, b]).sum(0) + asymmetry * np.maximum(a - 4.5, 0)
     log_w += stats.norm.logpdf([a + b - 5, a * b], 0, 0.1).sum(0)
     return Case(model, *_mix(log_w, x=(np.column_stack([a, b]), 0.0)))
 
 
 def test_a_symmetry_that_fails_only_at_the_posterior_is_dropped():
-    case = two_waves(3.0)
+    case = sum_and_product(3.0)
     idata = sample(case.model)
     assert_solves(idata, case)
-    assert not words(idata)
+    assert not structure(idata)
     with pytest.warns(pm_aims.AIMSWarning, match="structure=False"):
         sample(case.model, kernel=pm_aims.Adaptive(retries=0))
 
@@ -93,14 +93,14 @@ def test_a_simulators_output_is_that_of_each_draw(symmetric):
         output = pm.Deterministic("output", wrap_py([pt.dvector], [pt.dvector])(solve)(x))
         pm.Normal("y", output[:2], 0.2, observed=[2.0, -3.0])
     idata = sample(model, 500)
-    assert bool(words(idata)) == symmetric
+    assert bool(structure(idata)) == symmetric
     assert len(calls) == evaluations(idata)
     x, output = (np.concatenate(idata["posterior"][name].values) for name in ("x", "output"))
     np.testing.assert_allclose(output, list(map(solve, x)))
     assert_moments(idata["posterior"]["x"][..., 0] > 1, 0.5, 0.5)
 
 
-def test_looking_costs_a_black_box_few_evaluations():
+def test_the_symmetry_search_costs_a_black_box_few_evaluations():
     first = [
         sample(models.black_box().model, 100, pm_aims.Adaptive(structure=on, starts=0), chains=1)
         for on in (True, False)
@@ -114,7 +114,7 @@ def test_labels_are_summed_out_and_drawn_back(centres):
     case = mixtures.labelled(centres)
     idata = sample(case.model, idata_kwargs={"log_likelihood": True})
     assert_solves(idata, case)
-    assert words(idata).startswith("'z' is summed out")
+    assert structure(idata).startswith("'z' is summed out")
     z, mu = (idata["posterior"][name].values for name in ("z", "mu"))
     assert z.dtype == case.model["z"].dtype
     expected = stats.norm.logpdf(mixtures.Y, np.take_along_axis(mu, z, 2), mixtures.NOISE)
@@ -122,7 +122,7 @@ def test_labels_are_summed_out_and_drawn_back(centres):
     assert np.median(expected) > -1  # each label went with its own draw's order
 
 
-def test_every_order_that_the_prior_tells_apart_is_found_even_by_few_climbs():
+def test_orders_that_only_the_prior_tells_apart_are_all_found():
     case = mixtures.labelled(APART)
     idata = sample(case.model, kernel=pm_aims.Adaptive(starts=2), chains=8)
     for mu in idata["posterior"]["mu"].values:
@@ -137,21 +137,21 @@ def test_labels_that_are_weakly_coupled_far_apart_are_not_summed_out():
         pm.Potential("ends", 1e-3 * pm.math.eq(case.model["z"][0], case.model["z"][-1]))
     with pytest.warns(pm_aims.AIMSWarning, match="max_evaluations"):
         idata = sample(case.model, max_evaluations=4000)
-    assert not words(idata)
+    assert not structure(idata)
 
 
-def test_counts_are_summed_over_a_window():
+def test_counts_are_summed_over_a_truncated_range():
     case = mixtures.counts(np.array([3, 0, 5, 2, 7, 4, 1, 3]))
     idata = sample(case.model)
     assert_solves(idata, case)
-    assert words(idata) == "'n' is summed out"
+    assert structure(idata) == "'n' is summed out"
 
 
-def test_a_window_grows_with_the_posterior():
+def test_a_truncated_range_grows_with_the_posterior():
     case = mixtures.counts(np.full(8, 36))
     idata = sample(case.model)
     assert_solves(idata, case)
-    assert (words(idata), idata["sample_stats"].attrs["attempts"]) == ("'n' is summed out", 2)
+    assert (structure(idata), idata["sample_stats"].attrs["attempts"]) == ("'n' is summed out", 2)
     with pytest.warns(pm_aims.AIMSWarning, match="mass beyond the range"):
         sample(case.model, 500, pm_aims.Adaptive(retries=0))
 
@@ -170,7 +170,7 @@ def test_an_indicator_with_a_free_child():
     moments = {name: np.transpose([m[name] for _, m in each]) for name in ("effect", "wide")}
     idata = sample(model)
     assert_solves(idata, Case(model, sum(log_z for log_z, _ in each), moments))
-    assert words(idata) == "'wide' is summed out"
+    assert structure(idata) == "'wide' is summed out"
 
 
 class TestWithEveryReduction:

@@ -1,4 +1,4 @@
-"""Which symmetries are found, and that their domains tile the space."""
+"""The right symmetry groups are found, and the images of their domains tile the space."""
 
 import numpy as np
 import pymc as pm
@@ -16,7 +16,7 @@ from tests.exact import SIGMAS
 T = np.linspace(0.1, 2, 5)
 
 
-def seen(mean):
+def observe(mean):
     pm.Normal("y", mean, 1, observed=np.cos(3 * T))
 
 
@@ -25,7 +25,7 @@ def mixture(centres=0):
     pm.NormalMixture("y", w, pm.Normal("mu", centres, shape=4), 1, observed=T)
 
 
-def two_shares():
+def binary_weights():
     share = pm.Beta("share", 2, 2)
     pm.NormalMixture("y", [share, 1 - share], pm.Normal("mu", shape=2), 1, observed=T)
 
@@ -33,12 +33,12 @@ def two_shares():
 def numbered_scalars():
     floor, slope = pm.LogNormal("floor"), pm.LogNormal("slope")
     lines = [pm.LogNormal(f"size{k}") * pt.exp(-pm.LogNormal(f"rate_{k}") * T) for k in (1, 2, 3)]
-    seen(floor + slope * T + sum(lines))
+    observe(floor + slope * T + sum(lines))
 
 
 def hidden_units():
     inner = pm.Normal("into", shape=(2, 3))
-    seen(pt.tanh(T[:, None] * inner[0] + inner[1]) @ pm.Normal("out", shape=3))
+    observe(pt.tanh(T[:, None] * inner[0] + inner[1]) @ pm.Normal("out", shape=3))
 
 
 def hidden_states():
@@ -50,40 +50,40 @@ def hidden_states():
 
 
 def product():
-    seen(pm.Normal("a") * pm.Normal("b", 0, 2) * T + pm.Normal("c", 1))
+    observe(pm.Normal("a") * pm.Normal("b", 0, 2) * T + pm.Normal("c", 1))
 
 
 def broken_by_a_potential():
     mixture()
     mu = pm.modelcontext(None)["mu"]
-    pm.Potential("tilt", 1e-5 * mu @ np.arange(4))
+    pm.Potential("asymmetry", 1e-5 * mu @ np.arange(4))
 
 
 def regression():
-    seen(np.vander(T, 4) @ pm.Normal("beta", shape=4))
+    observe(np.vander(T, 4) @ pm.Normal("beta", shape=4))
 
 
 def separate_wells():
     pm.Potential("y", -((pm.Normal("x", shape=4) ** 2 - 1) ** 2).sum())
 
 
-def one_apart():
+def one_distinct_prior():
     mixture(np.array([2.0, 0, 0, 0]))
 
 
-def all_apart():
+def all_distinct_priors():
     mixture(1e-3 * np.arange(4))
 
 
 FOUND = {  # the orders of the exact groups, and of those of the likelihood alone
     mixture: ([24], []),
-    two_shares: ([2], []),
+    binary_weights: ([2], []),
     numbered_scalars: ([6], []),
     hidden_units: ([48], []),
     hidden_states: ([6], []),
     product: ([2], []),
-    one_apart: ([6], []),
-    all_apart: ([], [24]),
+    one_distinct_prior: ([6], []),
+    all_distinct_priors: ([], [24]),
     broken_by_a_potential: ([], []),
     regression: ([], []),
     separate_wells: ([], []),

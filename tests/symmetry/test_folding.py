@@ -30,13 +30,14 @@ APART = np.array([-2.3, -1.8, -2.1, 1.7, 2.4, 2.0])
 
 
 def exchange(parts, dim, flips=(False,)):
+    """Return the group that permutes the given `parts` of a vector of length `dim`."""
     parts = np.array(parts)
     pairs = np.empty((0, len(parts), len(parts)), int)
     return Symmetry(parts, np.array(flips), pairs, np.empty((0, dim)))
 
 
 def assert_one_copy(symmetry, x, rng):
-    """Every image of a point folds to the same point, and a fitted domain holds the cloud whole."""
+    """Assert that an orbit folds to one point, and that a fitted domain does not cut the cloud."""
     fitted = Domain.fitted([symmetry], symmetry.shuffled(x, rng))
     for domain in (Domain.fixed([symmetry]), fitted):
         folded, images = domain.fold(x), symmetry.shuffled(x, rng)
