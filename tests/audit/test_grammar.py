@@ -121,7 +121,7 @@ def test_the_sampled_density_is_the_models(scale, vector, steps, integers, dtype
     path = CountedPath(ModelTarget(reduction.graphs, Unmeasured))
     with np.errstate(all="ignore"):
         prior = path.evaluate(path.target.draw_prior(100, rng), rng)
-        symmetries = reduction.finder.find(prior, path, rng)[0]
+        symmetries = reduction.finder.find(prior, path, rng)
         points = prior[np.argsort(-prior.log_like)[[0, 30, 99]]]
     assert all(each.counts_right(rng.normal(size=path.target.dim)) for each in symmetries)
     written = WrittenDensity(graphs, log_densities(graphs, None), STABLE).totals

@@ -75,18 +75,19 @@ def all_distinct_priors():
     mixture(1e-3 * np.arange(4))
 
 
-FOUND = {  # the orders of the exact groups, and of those of the likelihood alone
-    mixture: ([24], []),
-    binary_weights: ([2], []),
-    numbered_scalars: ([6], []),
-    hidden_units: ([48], []),
-    hidden_states: ([6], []),
-    product: ([2], []),
-    one_distinct_prior: ([6], []),
-    all_distinct_priors: ([], [24]),
-    broken_by_a_potential: ([], []),
-    regression: ([], []),
-    separate_wells: ([], []),
+# The orders of the symmetry groups of each model.
+FOUND = {
+    mixture: [24],
+    binary_weights: [2],
+    numbered_scalars: [6],
+    hidden_units: [48],
+    hidden_states: [6],
+    product: [2],
+    one_distinct_prior: [6],
+    all_distinct_priors: [],
+    broken_by_a_potential: [],
+    regression: [],
+    separate_wells: [],
 }
 
 
@@ -100,12 +101,12 @@ def test_the_group_is_found_and_one_copy_of_it_is_the_domain(build, rng):
     path = CountedPath(ModelTarget(graphs, None))
     points = path.evaluate(path.target.draw_prior(100, rng), rng)
     found = Finder(Axes(graphs)).find(points, path, rng)
-    assert tuple([round(np.exp(s.log_order)) for s in kind] for kind in found) == FOUND[build]
+    assert [round(np.exp(each.log_order)) for each in found] == FOUND[build]
 
-    domain, images = Domain.fitted(found[0], points.x), shuffled(found[0], points.x, rng)
+    domain, images = Domain.fitted(found, points.x), shuffled(found, points.x, rng)
     np.testing.assert_allclose(path.evaluate(images, rng).log_target(1), points.log_target(1))
     np.testing.assert_allclose(domain.fold(images), domain.fold(points.x), atol=1e-12)
     assert domain.contains(domain.fold(images)).all()
-    inside = domain.contains(shuffled(found[0], np.tile(points.x, (200, 1)), rng))
+    inside = domain.contains(shuffled(found, np.tile(points.x, (200, 1)), rng))
     share = np.exp(-domain.log_order)
     assert abs(inside.mean() - share) <= SIGMAS * np.sqrt(share * (1 - share) / len(inside))

@@ -116,7 +116,7 @@ def test_parts_that_lie_apart_are_not_taken_for_independent(build, sizes, rng):
     graphs = Graphs(model, False, {})
     path, finder = CountedPath(ModelTarget(graphs, None)), Finder(Axes(graphs))
     for _ in range(30):
-        found, _ = finder.find(path.evaluate(path.target.draw_prior(300, rng), rng), path, rng)
+        found = finder.find(path.evaluate(path.target.draw_prior(300, rng), rng), path, rng)
         assert [len(each.parts) for each in found] == sizes
 
 
