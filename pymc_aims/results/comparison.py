@@ -108,6 +108,7 @@ def compare(
     results: Mapping[str, Result],
     prior_odds: Mapping[str, float] | None = None,
     *,
+    reference: str | None = None,
     check_data: bool = True,
 ) -> pd.DataFrame:
     """Rank models of the same data by their evidence.
@@ -118,6 +119,8 @@ def compare(
         From a model's name to its result of `sample_aims` or of `pm.sample_smc`.
     prior_odds : dict, optional
         From each name to a number proportional to its prior probability. Equal by default.
+    reference : str, optional
+        The model against which the Bayes factors are given. By default the most probable one.
     check_data : bool
         False vouches that the observed data are the same although their values differ, as when
         one model observes y, and another observes log y and has the Jacobian as a Potential.
@@ -126,7 +129,7 @@ def compare(
     -------
     pandas.DataFrame
         A row for each model, the most probable first: `rank`, `log_evidence` and its `se`,
-        `log_bayes_factor` against the first row with its error `dse`, `bayes_factor`, the
+        `log_bayes_factor` against the `reference` with its error `dse`, `bayes_factor`, the
         posterior `probability`, and whether the run gave a `warning`. Improper priors that all
         the models share cancel, and then only `log_evidence` and `se` are NaN.
 
@@ -145,12 +148,15 @@ def compare(
     Examples
     --------
     >>> pm_aims.compare({"linear": linear, "quadratic": quadratic}, {"linear": 2, "quadratic": 1})
+    >>> pm_aims.compare({"null": null, "effect": effect}, reference="null")
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError('`results` must be a dict from names to results, such as {"a": idata}.')
     odds = dict.fromkeys(results, 1.0) if prior_odds is None else prior_odds
     if not isinstance(odds, Mapping) or set(odds) != set(results):
         raise ValueError(f"`prior_odds` must be a dict with a number for each of {list(results)}.")
+    if reference is not None and reference not in list(results):
+        raise ValueError(f"`reference` must be one of {list(results)}, not {reference!r}.")
     if check_data not in (True, False):
         raise TypeError(f"`check_data` must be True or False, not {check_data!r}.")
     improper = share_improper_priors(results)
@@ -178,17 +184,24 @@ def compare(
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values(
         "log_posterior_odds", ascending=False
     )
-    log_factors = table["log_evidence"] - table["log_evidence"].iloc[0]
+    position = 0 if reference is None else list(table.index).index(reference)
+    log_factors = table["log_evidence"] - table["log_evidence"].iloc[position]
+    errors = np.hypot(table["se"], table["se"].iloc[position])
+    with np.errstate(over="ignore"):
+        factors = np.exp(log_factors)
     ranks = np.arange(len(table))
-    return pd.DataFrame(
+    comparison = pd.DataFrame(
         {
             "rank": ranks,
             "log_evidence": np.nan if improper else table["log_evidence"],
             "se": np.nan if improper else table["se"],
             "log_bayes_factor": log_factors,
-            "dse": np.where(ranks > 0, np.hypot(table["se"], table["se"].iloc[0]), 0.0),
-            "bayes_factor": np.exp(log_factors),
+            "dse": np.where(ranks == position, 0.0, errors),
+            "bayes_factor": factors,
             "probability": softmax(table["log_posterior_odds"].to_numpy()),
             "warning": table["warning"],
         }
     )
+    if reference is not None:
+        comparison.attrs["reference"] = reference
+    return comparison

@@ -3,6 +3,7 @@
 Each function returns its axes, and takes its colours from the current matplotlib style.
 """
 
+import textwrap
 from collections.abc import Mapping
 
 import matplotlib as mpl
@@ -17,44 +18,73 @@ from pymc_aims.utils.compat import Result
 
 # An axis is logarithmic if its values are positive and the largest is this many times the smallest.
 MIN_LOG_AXIS_RATIO = 10
+# A row's label is wrapped at this many characters, so that a long formula leaves room for the plot.
+LABEL_WIDTH = 36
+# A new figure is at least this many inches high for each line of the rows' labels.
+LINE_HEIGHT = 0.17
 
 
 def plot_compare(comparison: pd.DataFrame | Mapping[str, Result], ax: Axes | None = None) -> Axes:
-    """Plot the models' log evidence, with bars of two standard errors.
+    """Plot log evidences or log Bayes factors, with bars of two standard errors.
 
     Parameters
     ----------
     comparison : pandas.DataFrame or dict
-        What `compare` returns, or what it takes.
+        What `compare`, `hypothesis` or `inclusion` returns, or the dict that `compare` takes.
     ax : matplotlib Axes, optional
 
     Returns
     -------
     Axes
+        A row for each model, statement or term, labelled with its posterior probability. Models are
+        shown by their evidence, unless they have a `reference` or improper priors.
 
     Examples
     --------
     >>> pm_aims.plot_compare({"linear": linear, "quadratic": quadratic})
+    >>> pm_aims.plot_compare(pm_aims.inclusion(fits))
     """
     table = comparison if isinstance(comparison, pd.DataFrame) else compare(comparison)
-    ax = ax or plt.subplots(layout="constrained")[1]
+    is_of_models = {"log_evidence", "probability"} <= set(table)
+    if not is_of_models and "posterior_probability" not in table:
+        raise TypeError("`comparison` must be what compare, hypothesis or inclusion returned.")
+    reference = table.attrs.get("reference")
+    if not is_of_models:
+        value, error = "log_bayes_factor", "se"
+        subtitle = "for inclusion" if table.index.name == "term" else "against no restriction"
+    elif reference is not None or table["log_evidence"].isna().any():
+        value, error = "log_bayes_factor", "dse"
+        subtitle = "" if reference is None else textwrap.fill(f"against {reference}", LABEL_WIDTH)
+    else:
+        value, error, subtitle = "log_evidence", "se", ""
+    title = "log evidence" if value == "log_evidence" else "log Bayes factor"
+    labels = [_row_label(name, row) for name, row in table.iterrows()]
+
+    if ax is None:
+        width, height = mpl.rcParams["figure.figsize"]
+        lines = 1 + max(len(label.splitlines()) for label in labels)
+        size = width, max(height, LINE_HEIGHT * lines * len(table))
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
     rows = np.arange(len(table))
-    improper = table["log_evidence"].isna().any()
-    value, error = ("log_bayes_factor", "dse") if improper else ("log_evidence", "se")
     # An infinite error cannot be drawn. It comes with a warning, which the row's label shows.
     errors = 2 * np.nan_to_num(table[error], posinf=0)
     ax.errorbar(table[value], rows, xerr=errors, fmt="o", capsize=4)
-    ax.axvline(table[value].iloc[0], color=mpl.rcParams["grid.color"], linestyle="--", zorder=0)
-    labels = []
-    for name, row in table.iterrows():
-        suffix = " (warning)" if row["warning"] else ""
-        labels.append(f"{name}{suffix}\np = {row['probability']:.2g}")
+    baseline = table[value].iloc[0] if value == "log_evidence" else 0.0
+    ax.axvline(baseline, color=mpl.rcParams["grid.color"], linestyle="--", zorder=0)
     ax.set_yticks(rows, labels)
-    ax.set(
-        xlabel=f"log {'Bayes factor' if improper else 'evidence'} ± 2 se",
-        ylim=(len(table) - 0.5, -0.5),
-    )
+    ax.set(xlabel=f"{title} ± 2 se\n{subtitle}".strip(), ylim=(len(table) - 0.5, -0.5))
     return ax
+
+
+def _row_label(name: object, row: pd.Series) -> str:
+    """Return a row's name, with its posterior probability and any prior one below it."""
+    suffix = " (warning)" if row.get("warning", False) else ""
+    label = textwrap.fill(f"{name}{suffix}", LABEL_WIDTH)
+    if "probability" in row:
+        return f"{label}\np = {row['probability']:.2g}"
+    if pd.isna(row["posterior_probability"]):
+        return label
+    return f"{label}\np = {row['prior_probability']:.2g} → {row['posterior_probability']:.2g}"
 
 
 def _is_sensitivity_table(table: object) -> bool:
