@@ -6,6 +6,7 @@ or the other prior reaches where the fit has not looked for modes, the other mod
 the fit's draws as its `start`.
 """
 
+import copy
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -30,12 +31,13 @@ from pymc_aims.utils.arrays import Array
 
 EXPECTED_PRIORS = (
     '`priors` must map the name of a pm.Data to a list of its values, as in {"width": [0.1, 1]}, '
+    'a parameter of a Bambi prior to its values, as in {"dose.sigma": [0.1, 1]}, '
     'or a label to a whole model, as in {"wide": other_model}.'
 )
 
 
 class AlternativePrior(NamedTuple):
-    """One row of the table: another value of the `pm.Data` called `name`, or another model."""
+    """One row of the table: another value of the parameter called `name`, or another model."""
 
     name: str
     value: Any  # NaN for a model that the user gave whole
@@ -46,23 +48,84 @@ class AlternativePrior(NamedTuple):
         return self.name if pd.isna(self.value) is True else f"{self.name}={self.value}"
 
 
-def _list_alternatives(priors: object, model: pm.Model) -> list[AlternativePrior]:
-    """Check the user's `priors`, and return the alternatives in order."""
+def copy_bambi_model(model: Any) -> Any:
+    """Return an unbuilt copy of a Bambi model, whose terms and priors can be changed freely.
+
+    The copy shares the design matrices. Its priors are those of `model` after Bambi has scaled
+    them, and they are not scaled again.
+    """
+    # A design holds the caller's namespaces, with modules that cannot be copied.
+    shared = [model.data, model.backend, model.family, model.potentials]
+    for component in model.conditional_parameters.values():
+        shared += [component.design, *(term.term for term in component.terms.values())]
+        shared += [getattr(term, "hsgp", None) for term in component.terms.values()]
+    parent = model.conditional_parameters[model.family.likelihood.parent]
+    shared += [parent.design.response, model.response_term.term]
+    copied = copy.deepcopy(model, {id(each): each for each in shared})
+    copied.built = False
+    return copied
+
+
+def _prior_parameters(model: Any) -> dict[str, tuple[dict[str, Any], str]]:
+    """Find the numerical parameters of a Bambi model's priors, by names such as "dose.sigma".
+
+    Each is returned as the dict that holds it, and its key there. A hyperprior's parameter is named
+    by its path, "1|subject.sigma.sigma", and by its variable, "1|subject_sigma.sigma".
+    """
+    found = {}
+
+    def visit(prior: Any, names: set[str], aliases: Mapping[str, str]) -> None:
+        # The prior of an HSGP term is a dict, and a parameter that is held fixed has only a number.
+        parameters = prior if isinstance(prior, dict) else getattr(prior, "args", {})
+        for key, value in parameters.items():
+            if hasattr(value, "args"):
+                paths = {f"{name}.{key}" for name in names}
+                visit(value, paths | {f"{name}_{aliases.get(key, key)}" for name in names}, aliases)
+            elif np.asarray(value).dtype.kind in "if":
+                found.update({f"{name}.{key}": (parameters, key) for name in names})
+
+    owners = [t for each in model.conditional_parameters.values() for t in each.terms.values()]
+    for owner in (*owners, *model.marginal_parameters.values()):
+        names = {owner.name, owner.alias or owner.name}
+        visit(owner.prior, names, getattr(owner, "hyperprior_alias", {}))
+    return found
+
+
+def _with_prior_parameter(model: Any, name: str, value: Any) -> pm.Model:
+    """Return the PyMC model of a Bambi model in which one parameter of a prior has this value."""
+    changed = copy_bambi_model(model)
+    parameters, key = _prior_parameters(changed)[name]
+    shape = np.shape(parameters[key])
+    try:
+        new = np.asarray(value).astype(float, casting="same_kind")
+        parameters[key] = np.broadcast_to(new, shape).copy() if shape else new
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{value!r} does not fit {name!r}. Give a number, or an array of shape {shape}."
+        ) from None
+    return model_of(changed)
+
+
+def _list_alternatives(priors: object, model: Any) -> list[AlternativePrior]:
+    """Check the user's `priors` against the user's `model`, and list the alternatives in order."""
     if not isinstance(priors, Mapping) or not priors:
         raise TypeError(EXPECTED_PRIORS)
-    data_names = [each.name for each in model.data_vars]
+    if bambi.is_bambi(model):
+        kind, known = "prior parameter", sorted(_prior_parameters(model))
+    else:
+        kind, known = "pm.Data", [each.name for each in model_of(model).data_vars]
     alternatives = []
     for name, given in priors.items():
         if isinstance(given, pm.Model) or bambi.is_bambi(given):
             alternatives.append(AlternativePrior(name, np.nan, model_of(given)))
-        elif name not in data_names:
-            raise ValueError(
-                f"The model has no pm.Data {name!r}; it has {data_names}. {EXPECTED_PRIORS}"
-            )
+        elif name not in known:
+            raise ValueError(f"The model has no {kind} {name!r}; it has {known}. {EXPECTED_PRIORS}")
         elif isinstance(given, str) or not hasattr(given, "__len__") or not len(given):
             raise TypeError(EXPECTED_PRIORS)
         else:
-            alternatives += [AlternativePrior(name, value, None) for value in given]
+            for value in given:
+                other = _with_prior_parameter(model, name, value) if bambi.is_bambi(model) else None
+                alternatives.append(AlternativePrior(name, value, other))
     return alternatives
 
 
@@ -154,7 +217,9 @@ def prior_sensitivity(
         A result of `sample_aims`, fresh or read from netCDF.
     priors : dict
         From the name of a `pm.Data` in the prior to a list of its values, or from a label to a
-        whole model with the same likelihood. Several are varied one at a time.
+        whole model with the same likelihood. Several are varied one at a time. For a Bambi model,
+        a name such as "dose.sigma" or "1|subject.sigma.sigma" is a parameter of a term's prior. The
+        other priors then stay as they are, even those that Bambi scaled automatically.
     model : pm.Model or bambi.Model, optional
         The model that was fitted. By default, that of the enclosing `with` block.
     random_seed : int or numpy Generator, optional
@@ -195,7 +260,7 @@ def prior_sensitivity(
     ...     table = pm_aims.prior_sensitivity(pm_aims.sample_aims(), {"width": [0.5, 1, 2]})
     """
     log_z, se = log_evidence_up_to_constant(idata)
-    alternatives = _list_alternatives(priors, model_of(model))
+    alternatives = _list_alternatives(priors, model)
     check_executor(executor)
     rng = np.random.default_rng(arguments.chain_seeds(random_seed, 1, 1, None))
     fit = read_fit(idata, model, rng)
