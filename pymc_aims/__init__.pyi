@@ -14,5 +14,9 @@ from .sampling import sample_aims as sample_aims
 from .sensitivity import prior_sensitivity as prior_sensitivity
 from .solvers import solver as solver
 from .step import AIMS as AIMS
+from .study.averaging import average as average
+from .study.averaging import inclusion as inclusion
+from .study.hypotheses import hypothesis as hypothesis
+from .study.submodels import sample_submodels as sample_submodels
 
 __version__: str

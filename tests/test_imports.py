@@ -39,6 +39,7 @@ LAYERS = [
     "sampling",
     "sensitivity",
     "probabilities",
+    "study",
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path

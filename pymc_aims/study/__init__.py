@@ -1,0 +1,24 @@
+"""The steps of a Bayes factor study that follow the fits: hypotheses, inclusion and averaging.
+
+Everything here is computed by calling `sample_aims`, `probability` and `compare`.
+
+A *statement* is a hypothesis about one model's variables, written as text. Its Bayes factor
+compares the model whose prior is conditioned on the statement (the *restricted* model) with the
+unrestricted one. For an inequality, that is the statement's posterior probability over its prior
+probability. For an equality of continuous quantities (a *point*), it is the ratio of the posterior
+and prior densities there, which is known as the Savage–Dickey ratio.
+
+A *term* is a part of a model that other models may lack: a term of a Bambi formula, or a free
+variable of a plain PyMC model. A *submodel* is a Bambi model with some of its terms left out.
+
+The same jobs are done by `hypothesis` in brms, and by `bayesfactor_inclusion` and
+`weighted_posteriors` in bayestestR.
+
+- `hypotheses.py` has `hypothesis`. Read it first.
+- `statements.py` parses a statement into PyTensor expressions.
+- `equalities.py` solves a statement's equalities for some of the free variables.
+- `restriction.py` builds the restricted model.
+- `submodels.py` has `sample_submodels`, and `terms.py` says which terms a fit has.
+- `averaging.py` has `inclusion` and `average`.
+- `reporting.py` has the table of Bayes factors, and passes warnings on.
+"""
