@@ -1,7 +1,7 @@
-"""Remember the batches evaluated since the last level, so that a stop in mid-level wastes none.
+"""Cache the batches of the unfinished level, so that an interruption wastes no evaluations.
 
-A level is a deterministic function of the chain's state. Resumed, it asks for the same batches in
-the same order, and gets them from here.
+A level is a deterministic function of the chain's state. When a level is resumed, it asks for the
+same batches in the same order, and gets their results from the cache.
 """
 
 import hashlib
@@ -17,11 +17,17 @@ from pymc_aims.target.likelihood import BatchError
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array
 
-PROBES = 4  # of a level's first batch, and as many again of its points of zero likelihood
+# A level's first batch gives up to this many probes of positive likelihood, and up to this many of
+# zero likelihood.
+PROBES = 4
 
 
 class EvaluationCache:
-    """A runner that looks a batch up before it passes it on, and reports each new one."""
+    """An `Evaluator` for one chain, which evaluates a batch only if its results are not cached.
+
+    `start` is the chain's saved progress. `report` is called with each new batch and each finished
+    level, so that the caller can save them.
+    """
 
     def __init__(
         self,
@@ -29,58 +35,72 @@ class EvaluationCache:
         start: Progress,
         report: Callable[[EvaluatedBatch | Progress], None],
     ) -> None:
-        self.target, self.progress, self.report = target, start, report
+        self.target = target
+        self.progress = start
+        self.report = report
         self.auxiliary_outputs = [start.auxiliary_outputs]
         self._requests: Counter[str] = Counter()  # How often this level has asked for each batch.
 
-    def _probes(self, x: Array, seeds: Array | None, values: Array) -> Probes:
+    def _choose_probes(self, x: Array, seeds: Array | None, values: Array) -> Probes:
+        """Return a few points of a batch as probes, given the batch's log likelihoods `values`."""
         possible = np.isfinite(values)
         # A black box's NaN may be a run that failed by chance, and would not fail again.
         zero = values == -np.inf if self.target.likelihood.black_box else ~possible
         rows = np.r_[np.flatnonzero(possible)[:PROBES], np.flatnonzero(zero)[:PROBES]]
-        x, seeds = x[rows], 0 * rows if seeds is None else seeds[rows]
+        x = x[rows]
+        seeds = np.zeros_like(rows) if seeds is None else seeds[rows]
         log_like = np.where(possible, values, -np.inf)[rows] - self.target.prior.log_pseudo_prior(x)
         x = x[:, self.target.columns]
         return Probes(x, seeds, self.target.prior.log_density(x), log_like)
 
     def _record(self, key: str, x: Array, seeds: Array | None, rows: Array) -> None:
+        """Cache and report a finished batch. Only the first batch of a level supplies probes."""
         probes = (
-            Probes.none() if self.progress.evaluation_cache else self._probes(x, seeds, rows[:, 0])
+            Probes.none()
+            if self.progress.evaluation_cache
+            else self._choose_probes(x, seeds, rows[:, 0])
         )
         batch = EvaluatedBatch(self.progress.number, key, rows, probes)
         self.progress = self.progress.after(batch)
         self.report(batch)
 
-    def _note(self, key: str, rows: Array) -> None:
-        self.progress = self.progress.after(
-            batch := EvaluatedBatch(self.progress.number, key, rows, Probes.none())
-        )
+    def _record_partial(self, key: str, rows: Array) -> None:
+        """Cache and report the finished rows of an incomplete batch."""
+        batch = EvaluatedBatch(self.progress.number, key, rows, Probes.none())
+        self.progress = self.progress.after(batch)
         self.report(batch)
 
-    def _evaluated(
+    def _evaluate_missing_rows(
         self, key: str, method: str, x: Array, seeds: Array | None, compiled: bool
     ) -> Array:
-        """If a black box raises, the rows before that are kept, each after its number."""
-        part = self.progress.evaluation_cache.get(key := f"{key} in part", np.empty((0, 1)))
-        rest = np.setdiff1d(np.arange(len(x)), part[:, 0])
+        """Return a batch's results, evaluating only the rows that no earlier attempt finished.
+
+        If a black box raises, the finished rows are cached under a separate key. The first column
+        of that entry holds each row's index in the batch.
+        """
+        partial_key = f"{key} in part"
+        finished = self.progress.evaluation_cache.get(partial_key, np.empty((0, 1)))
+        missing = np.setdiff1d(np.arange(len(x)), finished[:, 0])
         try:
             rows = self.target.runner(
-                method, x[rest], None if seeds is None else seeds[rest], compiled
+                method, x[missing], None if seeds is None else seeds[missing], compiled
             )
         except BatchError as error:
             if error.done and self.target.likelihood.black_box:
-                self._note(
-                    key, np.array([*part, *(np.r_[rest[k], v] for k, v in error.done.items())])
-                )
+                new = [np.r_[missing[k], row] for k, row in error.done.items()]
+                self._record_partial(partial_key, np.array([*finished, *new]))
             raise
-        if not len(part):
+        if not len(finished):
             return rows
-        self._note(key, part[:0])
-        return np.vstack([part[:, 1:], rows])[np.argsort(np.r_[part[:, 0], rest])]
+        # Empty the partial entry, so that its rows are not counted again beside the whole batch.
+        self._record_partial(partial_key, finished[:0])
+        return np.vstack([finished[:, 1:], rows])[np.argsort(np.r_[finished[:, 0], missing])]
 
     def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
+        """Return the results for the points `x` (n, dim), from the cache if they are there."""
         if method == "gradients" and not self.target.likelihood.black_box:
-            # They are as quick to compute as to hash, and would fill the memory: count them only.
+            # These gradients are as quick to compute as to hash, and would fill the memory. Only
+            # one column is stored, so that the evaluations are still counted.
             grads = self.target.runner(method, x, seeds, compiled)
             self._record(str(len(self.progress.evaluation_cache)), x, seeds, grads[:, :1].copy())
             return grads
@@ -94,7 +114,7 @@ class EvaluationCache:
         if self._requests[key] > 1:
             key = f"{key} request {self._requests[key]}"
         if (rows := self.progress.evaluation_cache.get(key)) is None:
-            rows = self._evaluated(key, method, x, seeds, compiled)
+            rows = self._evaluate_missing_rows(key, method, x, seeds, compiled)
             self._record(key, x, seeds, rows)
         width = self.target.likelihood.width(method)
         if rows.shape[1] > width:
@@ -102,7 +122,11 @@ class EvaluationCache:
         return rows.copy()
 
     def close_level(self, chain: Chain, saved: Mapping[str, float]) -> None:
-        """Report the level, and forget all that its result cannot need."""
+        """Report a finished level, and empty the cache.
+
+        Auxiliary outputs are kept only at the points that the result may show. `saved` becomes
+        `Progress.saved`.
+        """
         kept = AuxiliaryOutputs.join(self.auxiliary_outputs)
         if len(kept.x):
             kept = kept.only(chain.points())

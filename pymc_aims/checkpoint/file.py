@@ -1,4 +1,4 @@
-"""The checkpoint file, which one live run locks, reads once, and then replaces at each save."""
+"""Open a checkpoint file. A run locks it, reads it once, and replaces it at each save."""
 
 import glob
 import json
@@ -21,18 +21,27 @@ from pymc_aims.parallel.processes import uninterrupted
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.utils.arrays import Array
 
-LOCK_WAIT = 2.0  # seconds, in which the processes of a killed run let go
+# The seconds to wait for the lock, which the processes of a killed run may still hold briefly.
+LOCK_WAIT = 2.0
 
 
-def refusal(path: Path, reason: str, cure: str) -> ValueError:
+def refusal(path: Path, reason: str, remedy: str) -> ValueError:
+    """Return the error for a checkpoint that cannot be used.
+
+    `reason` completes the sentence "The checkpoint <path> ...", and `remedy` says what to do.
+    """
     return ValueError(
-        f"The checkpoint {path} {reason}. It is left as it is. {cure} "
+        f"The checkpoint {path} {reason}. It is left as it is. {remedy} "
         "To start another run, give `checkpoint` another path."
     )
 
 
 class Checkpoint:
-    """A locked file, with the `header` and the chains that it held at first, if it did."""
+    """A checkpoint file, which is locked while it is used as a context manager.
+
+    `header` and `saved` are the file's contents at the time that it was opened, and later writes do
+    not change them. Both are empty if the file did not exist.
+    """
 
     def __init__(self, path: object, watchdog: Watchdog) -> None:
         if not isinstance(path, str | os.PathLike):
@@ -41,6 +50,7 @@ class Checkpoint:
         self.header: storage.Header = {}
         self.holds_emulators = False
         self._archive: tuple[storage.Header, dict[str, Array]] | None = None
+        # Whether the last write failed.
         self.failed = False
         self._lock = FileLock(self.path.with_name(f".{self.path.name}.lock"))
         self._watchdog = watchdog
@@ -54,21 +64,22 @@ class Checkpoint:
         """
         if self._archive is None:
             return []
-        with self._refusing_damage():
+        with self._refuse_if_damaged():
             return storage.decode_chains(*self._archive)
 
     @property
     def seeds(self) -> list[int]:
+        """The seed of each saved chain."""
         return [each.chain.seed for each in self.saved]
 
     @property
     def final(self) -> bool:
-        """Whether it holds exact chains whose draws a call has returned."""
+        """Whether the file holds chains of the exact model whose draws a call has returned."""
         return bool(self.saved) and all(each.final for each in self.saved)
 
     @classmethod
     def temporary(cls, watchdog: Watchdog) -> "Checkpoint":
-        """For a run that has stopped, and was given nowhere to save."""
+        """Return a checkpoint in the temporary directory, for a stopped run that was given none."""
         return cls(Path(tempfile.gettempdir()) / f"pymc_aims-{uuid.uuid4().hex[:12]}.npz", watchdog)
 
     def __enter__(self) -> "Checkpoint":
@@ -88,8 +99,8 @@ class Checkpoint:
             self._lock.acquire(LOCK_WAIT)
         except Timeout:
             reason = "is in use by a run that is still going"
-            cure = f"Wait for that to end, or delete {self._lock.lock_file} if it has ended."
-            raise refusal(self.path, reason, cure) from None
+            remedy = f"Wait for that to end, or delete {self._lock.lock_file} if it has ended."
+            raise refusal(self.path, reason, remedy) from None
         except (NotImplementedError, OSError):
             pass  # Some network file systems have no locks, and are used without one.
         try:
@@ -97,8 +108,9 @@ class Checkpoint:
             self._watchdog.watch("file", str(scratch))
             if self.path.exists():
                 self._read()
-            for remnant in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.partial"):
-                remnant.unlink(missing_ok=True)  # of a machine that went down in mid-write
+            for leftover in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.partial"):
+                # A machine that went down during a write leaves a partial file behind.
+                leftover.unlink(missing_ok=True)
         except BaseException:
             self.__exit__()
             raise
@@ -110,13 +122,14 @@ class Checkpoint:
         self._lock.release()
 
     def _read(self) -> None:
-        with self._refusing_damage():
+        with self._refuse_if_damaged():
             self._archive = storage.read_archive(self.path)
             self.header = self._archive[0]
             self.holds_emulators = storage.holds_emulators(self.header)
 
     @contextmanager
-    def _refusing_damage(self) -> Iterator[None]:
+    def _refuse_if_damaged(self) -> Iterator[None]:
+        """Turn any error from reading the file, except a `VersionError`, into a `refusal`."""
         try:
             yield
         except storage.VersionError:
@@ -126,7 +139,11 @@ class Checkpoint:
             raise refusal(self.path, reason, "Restore it from a copy, if there is one.") from error
 
     def write(self, header: storage.Header, progress: Sequence[Progress]) -> None:
-        """A failure is no reason to throw the run away: it goes on, and tries again."""
+        """Replace the file's contents. Ctrl-C is delayed until the write has ended.
+
+        A failed write does not stop the run, since a later one may succeed. It sets `failed`, and
+        warns unless the previous write failed too.
+        """
         try:
             with uninterrupted():
                 storage.write(self.path, header, progress)
@@ -143,9 +160,10 @@ class Checkpoint:
 
 
 def opened(path: object, watchdog: Watchdog) -> AbstractContextManager[Checkpoint | None]:
+    """Return a context manager that gives the checkpoint at `path`, or None if `path` is None."""
     return nullcontext() if path is None else Checkpoint(path, watchdog)
 
 
 def as_json(identity: Mapping[str, object]) -> storage.Header:
-    """As it will be read back."""
+    """Return the identity as JSON would read it back, for comparison with a stored header."""
     return json.loads(json.dumps(identity, default=lambda x: np.asarray(x).tolist()))

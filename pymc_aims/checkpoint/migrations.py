@@ -1,4 +1,7 @@
-"""Read format versions 1 and 2, in which every array had a name of its own."""
+"""Read format versions 1 and 2, which store individually named arrays instead of records.
+
+The strings in this module are the names that those files use, and must never be changed.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -28,12 +31,14 @@ from pymc_aims.utils.arrays import Array
 
 Arrays = Mapping[str, Array]
 
+# The newest format version that this module reads.
 LAST_VERSION = 2
 # A package that has its own arrays in these formats adds a function here. The function gets the
 # chains and all the file's arrays, and returns the chains with that package's records in them.
 CONVERTERS: list[Callable[[list[Progress], Arrays], list[Progress]]] = []
-# These formats hold a diagnostic as its words. Only these kinds are ever told from the others.
-OPENINGS = {
+# These formats store only the text of a diagnostic. The kinds that the code needs to distinguish
+# are recognised by their opening words, and all others become `Kind.UNKNOWN`.
+KINDS_BY_OPENING_WORDS = {
     "The last level did not mix": Kind.POOR_MIXING,
     "The log evidence has a standard error of": Kind.IMPRECISE_EVIDENCE,
     "Given the other variables, there are several modes in": Kind.MULTIMODAL_LATENTS,
@@ -46,39 +51,45 @@ def arrays_under(prefix: str, arrays: Arrays) -> dict[str, Array]:
 
 
 def _take(arrays: Arrays, names: str) -> list[Array]:
+    """Return the arrays with the given names, which are separated by spaces."""
     return [arrays[name] for name in names.split()]
 
 
 def read_points(arrays: Arrays) -> Points:
+    """Return the points that are stored as "x", "log_prior" and "log_like"."""
     return Points.of(*_take(arrays, "x log_prior log_like"))
 
 
-def _particles(arrays: Arrays) -> Particles:
-    if "size" not in arrays:  # RandomWalk's anchors may have only points and weights
+def _read_particles(arrays: Arrays) -> Particles:
+    # The anchors of `RandomWalk` may have only points and weights.
+    if "size" not in arrays:
         return Particles.of(read_points(arrays), arrays["log_weights"])
     labels = Labels(*arrays["groups"].T)
     return Particles(read_points(arrays), arrays["log_weights"], float(arrays["size"]), labels)
 
 
-def _symmetries(arrays: Arrays) -> tuple[Symmetry, ...]:
+def _read_symmetries(arrays: Arrays) -> tuple[Symmetry, ...]:
     count = sum(name.endswith(".parts") for name in arrays)
     parts = (arrays_under(f"{k}.", arrays) for k in range(count))
     return tuple(Symmetry(*_take(each, "parts flips pairs sums")) for each in parts)
 
 
-def _search(arrays: Arrays) -> SearchState | None:
+def _read_search_state(arrays: Arrays) -> SearchState | None:
+    """Return the state of the search for modes, or None if the file holds no search."""
     if not len(arrays.get("trail", np.empty(0))):
         return None
     columns = arrays.get("scans.columns", np.empty(0, int))
     return SearchState(arrays["spread"], Scans(columns, bool(arrays.get("scans.complete", 1))))
 
 
-def _adaptation(arrays: Arrays) -> Adaptation:
-    """The `patches.` were a part of the proposal, which each level now fits afresh."""
-    symmetries, hotter = (
-        _symmetries(arrays_under("symmetry.", arrays)),
-        arrays_under("earlier.", arrays),
-    )
+def _read_adaptation(arrays: Arrays) -> Adaptation:
+    """Return the state of the adaptive kernel.
+
+    The arrays under "patches." are ignored. They are a part of the proposal, which each level fits
+    afresh.
+    """
+    symmetries = _read_symmetries(arrays_under("symmetry.", arrays))
+    hotter = arrays_under("earlier.", arrays)
     modes = Modes.none(0)
     if found := arrays_under("modes.", arrays):
         modes = Modes(*_take(found, "x axes slopes curvatures log_prior log_like hits"))
@@ -87,22 +98,23 @@ def _adaptation(arrays: Arrays) -> Adaptation:
         symmetries=symmetries,
         angles=tuple(map(int, arrays.get("angles", ()))),
         explored="trail" in arrays,
-        search=_search(arrays),
+        search=_read_search_state(arrays),
         modes=modes.folded(Domain.fixed(symmetries)),
         tuning=Tuning(float(efficiency), float(step), bool(local), folded=bool(symmetries)),
-        hotter=Hotter(float(hotter["beta"]), _particles(hotter)) if hotter else None,
+        hotter=Hotter(float(hotter["beta"]), _read_particles(hotter)) if hotter else None,
     )
 
 
-def _states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
+def _read_states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
+    """Return the kernel's state and the route's state. The arrays' names show their types."""
     if arrays_under("surrogate.", arrays):
         return KernelState(), None  # The emulation package's converter reads these arrays.
     if anchors := arrays_under("anchors.", arrays):
-        return LastProposal(anchors=_particles(anchors), scale=arrays["scale"]), None
+        return LastProposal(anchors=_read_particles(anchors), scale=arrays["scale"]), None
     start = arrays_under("start.", arrays)
-    states = _adaptation(arrays), Restart(_particles(start)) if start else None
+    states = _read_adaptation(arrays), Restart(_read_particles(start)) if start else None
     if setup := arrays_under("locals.", arrays):
-        particles = _particles(arrays_under("globals.", arrays))
+        particles = _read_particles(arrays_under("globals.", arrays))
         base = Mixture(np.ones(1), setup["means"], setup["whitenings"], BASE_DF)
         return KernelState(), LaplaceState(
             Starts(np.sort(setup["columns"])), base, particles, *states
@@ -110,20 +122,22 @@ def _states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
     return states
 
 
-def _diagnostic(text: str) -> Diagnostic:
-    kinds = (kind for opening, kind in OPENINGS.items() if text.startswith(opening))
+def _read_diagnostic(text: str) -> Diagnostic:
+    """Return the diagnostic for the stored text of a warning."""
+    kinds = (kind for opening, kind in KINDS_BY_OPENING_WORDS.items() if text.startswith(opening))
     return Diagnostic(next(kinds, Kind.UNKNOWN), text=text)
 
 
-def _chain(header: dict[str, Any], arrays: Arrays) -> Chain:
+def _read_chain(header: dict[str, Any], arrays: Arrays) -> Chain:
+    """Return a chain, given its own part of the header and its own arrays."""
     particles = draws = None
     if "population_size" in header:
-        particles = _particles({**arrays, "size": np.array(header["population_size"])})
+        particles = _read_particles({**arrays, "size": np.array(header["population_size"])})
     if "log_z" in header:
-        diagnostics = tuple(map(_diagnostic, header["symptoms"]))
+        diagnostics = tuple(map(_read_diagnostic, header["symptoms"]))
         draws = Draws(arrays["draws"], header["log_z"], header["log_z_se"], diagnostics)
     kept = arrays_under("kept/", arrays)
-    kernel_state, route_state = _states(arrays_under("notes/", arrays))
+    kernel_state, route_state = _read_states(arrays_under("notes/", arrays))
     return Chain(
         seed=header["seed"],
         attempt=header["attempt"],
@@ -137,33 +151,39 @@ def _chain(header: dict[str, Any], arrays: Arrays) -> Chain:
     )
 
 
-def _probes(arrays: Arrays) -> Probes:
-    """Version 1 has at most one, the `witness`: [seed, log prior, log likelihood, *x]."""
+def _read_probes(arrays: Arrays) -> Probes:
+    """Return a chain's probes.
+
+    Version 1 has at most one probe, in the array "witness": [seed, log prior, log likelihood, *x].
+    """
     if "witness" not in arrays:
         return Probes(*_take(arrays_under("probes/", arrays), "x seeds log_prior log_like"))
     rows = arrays["witness"][None] if len(arrays["witness"]) else np.empty((0, 3))
     return Probes(rows[:, 3:], rows[:, 0].astype(np.int64), rows[:, 1], rows[:, 2])
 
 
-def _progress(number: int, header: dict[str, Any], arrays: Arrays) -> Progress:
+def _read_progress(number: int, header: dict[str, Any], arrays: Arrays) -> Progress:
     """Read one chain from its part of the header and all the file's arrays."""
     arrays = arrays_under(f"chain{number}/", arrays)
     batches = split(arrays["journal"], header["journal"])
-    evaluation_cache = {
-        key: rows.reshape(len(rows), -1) for key, rows in batches.items()
-    }  # 1 has vectors
+    # Version 1 stores a batch as a vector, which becomes a single column.
+    evaluation_cache = {key: rows.reshape(len(rows), -1) for key, rows in batches.items()}
     found = arrays_under("by_products/", arrays)
     auxiliary_outputs = (
         AuxiliaryOutputs(*_take(found, "x rows")) if found else AuxiliaryOutputs.none()
     )
     return Progress(
-        number, _chain(header, arrays), evaluation_cache, _probes(arrays), auxiliary_outputs
+        number,
+        _read_chain(header, arrays),
+        evaluation_cache,
+        _read_probes(arrays),
+        auxiliary_outputs,
     )
 
 
 def read_chains(headers: Sequence[dict[str, Any]], arrays: Arrays) -> list[Progress]:
     """Read all chains, and let each of the `CONVERTERS` add its own records to them."""
-    progress = [_progress(k, header, arrays) for k, header in enumerate(headers)]
+    progress = [_read_progress(k, header, arrays) for k, header in enumerate(headers)]
     for convert in CONVERTERS:
         progress = convert(progress, arrays)
     return progress

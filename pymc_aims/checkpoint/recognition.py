@@ -1,9 +1,9 @@
 """Recognise whether a checkpoint was made for this model, these data and these settings.
 
 The header shows most differences at no cost. A change inside a Python Op shows only when stored
-evaluations are repeated. There are three kinds of those:
+evaluations are repeated. Three functions repeat them:
 
-- `check_model` repeats the densities at the states of exact chains.
+- `check_model` repeats the densities at the stored points of chains on the exact model.
 - `check_solvers` repeats a few of the solver runs that emulators were fitted to.
 - `is_same_model` then tells whether those runs were made for this model, or for another model
   with the same solvers.
@@ -20,22 +20,35 @@ from pymc_aims.parallel.verification import ROUNDING, Tolerance, agree, compare
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, or_impossible, robust_spread, spaced
 
-# Stored states at which the likelihood is evaluated again: of a black box, and of any other.
-COSTLY_CHECKS = 32  # stored evaluations of a black box that are repeated, to recognise the model
-CHEAP_CHECKS = 2000  # the same of any other likelihood
-CHECKS_SHARE = 0.002  # the same as a share of a `budget`, where each of them counts
-FEWEST_CHECKS = 2  # and the least number
-REPEATS = 7  # of those of a black box that differ, which show whether its noise explains that
-MAY_CHANGE = ("until", "relabel")  # they only add draws to finished chains, or rearrange them
-MAX_RESHAPING = 0.01  # A smaller change in a log likelihood ratio moves no probability by over 1%.
+# To recognise a model, a black box is evaluated again at no more than this many stored points.
+COSTLY_CHECKS = 32
+# Any other likelihood is evaluated again at no more than this many stored points.
+MAX_CHEAP_CHECKS = 2000
+# The checks count against a `budget`, so their number is limited to this share of it.
+MAX_BUDGET_SHARE = 0.002
+# Even the smallest budget allows this many checks.
+FEWEST_CHECKS = 2
+# If a black box differs, up to this many points are evaluated once more to measure its noise.
+MAX_NOISE_CHECKS = 7
+# These settings may differ on resuming, since they only add draws to chains or rearrange them.
+CHANGEABLE_SETTINGS = ("until", "relabel")
+# A smaller change in a log likelihood ratio changes no probability by more than about 1%.
+MAX_LOG_RATIO_CHANGE = 0.01
+# The advice in each error that refuses the checkpoint of another model.
 OLD_MODEL = "To go on with it, repeat the call with the model and the data that made it."
 
 
-def _difference(saved: object, current: object, name: str) -> tuple[str, object, object] | None:
-    """Return the first setting that differs. Those that only one release knows are not compared."""
+def _first_difference(
+    saved: object, current: object, name: str
+) -> tuple[str, object, object] | None:
+    """Return (name, saved value, current value) for the first setting that differs, or None.
+
+    Nested dicts are searched recursively. A setting that only one side has is not compared, since
+    releases may add or remove settings.
+    """
     if isinstance(saved, dict) and isinstance(current, dict):
-        keys = (key for key in saved if key in current and key not in MAY_CHANGE)
-        return next(filter(None, (_difference(saved[k], current[k], k) for k in keys)), None)
+        keys = (key for key in saved if key in current and key not in CHANGEABLE_SETTINGS)
+        return next(filter(None, (_first_difference(saved[k], current[k], k) for k in keys)), None)
     return None if saved == current else (name, saved, current)
 
 
@@ -50,18 +63,20 @@ def check_roles(store: Checkpoint, roles: Mapping[str, str]) -> None:
 
 
 def _changed_setting(saved: Header, identity: Header) -> tuple[str, object, object] | None:
+    """Return the first difference between the settings of a header and of the current call."""
     old, new = saved["settings"], identity["settings"]
     if saved["version"] < VERSION and old.get("start") and new["start"]:
         new = new | {"start": old["start"]}  # Releases differ in how they convert the same `start`.
-    return _difference(old, new, "settings")
+    return _first_difference(old, new, "settings")
 
 
 def has_same_settings(store: Checkpoint, identity: Header, seeds: Sequence[int]) -> bool:
+    """Return whether the checkpoint was made with these settings and these seeds."""
     return list(seeds) == store.seeds and _changed_setting(store.header, identity) is None
 
 
 def check_identity(store: Checkpoint, identity: Header, seeds: Sequence[int]) -> None:
-    """Refuse what can be seen to differ without an evaluation."""
+    """Refuse the checkpoint if its header shows other settings, seeds, variables or data."""
     saved = store.header
     if difference := _changed_setting(saved, identity):
         name, old, new = difference
@@ -76,13 +91,18 @@ def check_identity(store: Checkpoint, identity: Header, seeds: Sequence[int]) ->
                 store.path, f"is of another model, with the {part} {saved[part]}", OLD_MODEL
             )
     for name, digest in identity["data"].items():
+        # The hashes of sparse data are not compared with those in a file of version 1.
         comparable = saved["version"] > 1 or not digest.startswith("sparse")
         if comparable and saved["data"].get(name, digest) != digest:
             raise refusal(store.path, f"was made with other data in {name!r}", OLD_MODEL)
 
 
 def _stored_states(saved: Sequence[Progress], random: bool) -> Probes:
-    """A random likelihood can be repeated only at the probes, which have kept their seeds."""
+    """Return all stored points at which the model can be checked, with their log densities.
+
+    These are the probes, and the particles of positive likelihood. If the likelihood is `random`,
+    the particles are left out, because only the probes have kept their seeds.
+    """
     parts = [each.probes for each in saved]
     for particles in (each.chain.particles for each in saved if not random):
         if particles is not None:
@@ -92,72 +112,90 @@ def _stored_states(saved: Sequence[Progress], random: bool) -> Probes:
     return Probes.join(parts)
 
 
-def _spread_out(states: Probes, count: int) -> Array:
-    """Rows that lie far apart, on the edges of the states and within them."""
+def _choose_distant_rows(states: Probes, count: int) -> Array:
+    """Return the indices of at most `count` states that lie far apart.
+
+    Up to half are the extremes of the log likelihood and of the coordinates, and up to an eighth
+    have zero likelihood. Each further state is the one that is furthest, in ranks, from all that
+    were chosen before it.
+    """
     if len(states.x) <= count:
         return np.arange(len(states.x))
     ranks = np.column_stack([states.x, states.log_like]).argsort(0).argsort(0) / len(states.x)
     scores = ranks / robust_spread(ranks)
     impossible = np.flatnonzero(states.log_like == -np.inf)[: count // 8]
-    ends = np.column_stack([ranks.argmax(0), ranks.argmin(0)])[::-1].ravel()[: count // 2]
-    rows, gaps = list(dict.fromkeys([*ends, *impossible])), np.full(len(ranks), np.inf)
+    # Reversing puts the extremes of the log likelihood, which is the last column, first.
+    extremes = np.column_stack([ranks.argmax(0), ranks.argmin(0)])[::-1].ravel()[: count // 2]
+    rows = list(dict.fromkeys([*extremes, *impossible]))
+    squared_distances = np.full(len(ranks), np.inf)
     for k in range(count):
         if k == len(rows):
-            rows.append(gaps.argmax())
-        gaps = np.minimum(gaps, ((scores - scores[rows[k]]) ** 2).sum(1))
+            rows.append(squared_distances.argmax())
+        squared_distances = np.minimum(squared_distances, ((scores - scores[rows[k]]) ** 2).sum(1))
     return np.unique(rows)
 
 
-def _same_shape(values: Array, stored: Array, target: ModelTarget) -> bool:
-    """Whether two sets of log likelihoods agree relative to their best point.
+def _log_ratios_agree(values: Array, stored: Array, target: ModelTarget) -> bool:
+    """Return whether two sets of log likelihoods agree relative to the best stored point.
 
-    With much data, a tolerance relative to the log likelihood itself hides changes that matter.
+    With much data the log likelihood is large, so a tolerance relative to its size would hide
+    changes that matter.
     """
     if not (finite := np.isfinite(stored)).any():
         return True
     values, stored = values[finite], stored[finite]
-    best, relative = stored.argmax(), max(100 * target.resolution, ROUNDING)
-    allowed = MAX_RESHAPING + 100 * target.resolution * abs(stored[best])
+    best = stored.argmax()
+    relative = max(100 * target.resolution, ROUNDING)
+    allowed = MAX_LOG_RATIO_CHANGE + 100 * target.resolution * abs(stored[best])
     return np.allclose(values - values[best], stored - stored[best], relative, allowed)
 
 
 def check_model(store: Checkpoint, target: ModelTarget, budget: int | None) -> tuple[int, bool]:
-    """Refuse the checkpoint unless the model gives the stored densities at the stored states.
+    """Refuse the checkpoint unless the model gives the stored densities at the stored points.
 
-    Return the evaluations that this took, and whether the density is still divided into prior and
-    likelihood as it was.
+    Return the number of evaluations that this took, and whether the stored log priors and log
+    likelihoods are still valid separately. They are not if this release normalises the prior
+    differently, or counts other terms as a part of it.
     """
-    most = CHEAP_CHECKS if budget is None else max(int(CHECKS_SHARE * budget), FEWEST_CHECKS)
+    max_checks = (
+        MAX_CHEAP_CHECKS if budget is None else max(int(MAX_BUDGET_SHARE * budget), FEWEST_CHECKS)
+    )
     states = _stored_states(store.saved, target.random)
     if target.likelihood.black_box and store.header["version"] < 3:
-        states = states.take(states.log_like > -np.inf)  # the others may be runs that failed
+        # In these formats, a stored zero likelihood may be a run that failed by chance.
+        states = states.take(states.log_like > -np.inf)
     if not len(states.x):
         return 0, True
     tolerance = max(100 * target.resolution, ROUNDING)
-    gain = target.prior.log_mass - store.header["prior_log_mass"]
+    log_mass_change = target.prior.log_mass - store.header["prior_log_mass"]
     log_prior = target.log_prior(states.x)
-    same_prior = bool(agree(log_prior + gain, states.log_prior, tolerance).all())
-    if target.likelihood.black_box or most < CHEAP_CHECKS:
-        rows = _spread_out(states, min(most, COSTLY_CHECKS))
+    same_prior = bool(agree(log_prior + log_mass_change, states.log_prior, tolerance).all())
+    if target.likelihood.black_box or max_checks < MAX_CHEAP_CHECKS:
+        rows = _choose_distant_rows(states, min(max_checks, COSTLY_CHECKS))
     else:
-        rows = spaced(len(log_prior), CHEAP_CHECKS)
-    states, shifts = states.take(rows), (log_prior + gain - states.log_prior)[rows]
+        rows = spaced(len(log_prior), MAX_CHEAP_CHECKS)
+    prior_changes = (log_prior + log_mass_change - states.log_prior)[rows]
+    states = states.take(rows)
 
     def log_like(rows: Array) -> Array:
         return target.log_likelihood(states.x[rows], states.seeds[rows] if target.random else None)
 
     if (log_prior > -np.inf).all():
         # Releases differ in which terms they count as prior, so it is the sum that must agree.
-        stored = states.log_like - (0 if same_prior else shifts)
+        stored = states.log_like - (0 if same_prior else prior_changes)
         if target.likelihood.black_box:
-            found = compare(stored, log_like, Tolerance(tolerance, tolerance), min(most, REPEATS))
+            found = compare(
+                stored, log_like, Tolerance(tolerance, tolerance), min(max_checks, MAX_NOISE_CHECKS)
+            )
             changed, spent = found.changed, found.runs
         else:
             values = or_impossible(log_like(np.arange(len(rows))))
-            same = agree(values, stored, tolerance).all() and _same_shape(values, stored, target)
+            same = agree(values, stored, tolerance).all() and _log_ratios_agree(
+                values, stored, target
+            )
             changed, spent = not same, len(rows)
         if not changed:
-            return spent, same_prior and abs(gain) < tolerance
+            return spent, same_prior and abs(log_mass_change) < tolerance
     reason = f"is of another model or other data: the {'likelihood' if same_prior else 'prior'}"
     raise refusal(store.path, f"{reason} has changed", OLD_MODEL)
 
@@ -207,5 +245,5 @@ def is_same_model(
         return False
     if not len(probes.x):
         return bool(saved["data"] == identity["data"])
-    gain = identity["prior_log_mass"] - saved["prior_log_mass"]
-    return bool(agree(logp(probes.x) + gain, probes.log_prior + probes.log_like).all())
+    log_mass_change = identity["prior_log_mass"] - saved["prior_log_mass"]
+    return bool(agree(logp(probes.x) + log_mass_change, probes.log_prior + probes.log_like).all())

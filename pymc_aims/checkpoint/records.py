@@ -1,4 +1,4 @@
-"""Turn a chain's typed state into JSON and named arrays, and back, by one walk over its fields.
+"""Convert a chain's state to JSON and named arrays, and back, by recursing over its fields.
 
 `stored_names.py` lists the types, and says how to add, rename or delete a field.
 """
@@ -34,8 +34,8 @@ def encode_settings(value: Any) -> Any:
     """Turn an instance of a class in `SETTINGS` into a dict. Return any other value as it is."""
     if (name := name_of(value, SETTINGS)) is None:
         return value
-    own = _stored_fields(value, SETTINGS[name])
-    return {key: encode_settings(each) for key, each in own.items()}
+    values_by_name = _stored_fields(value, SETTINGS[name])
+    return {key: encode_settings(each) for key, each in values_by_name.items()}
 
 
 def decode_settings(name: str, stored: Mapping[str, Any]) -> Any:
@@ -63,20 +63,25 @@ def encode(value: Any, path: str, arrays: dict[str, Array]) -> Any:
         )
     if isinstance(value, Enum):
         return {"record": name, "value": RECORDS[name].stored_name(value.value)}
-    own = _stored_fields(value, RECORDS[name]).items()
-    return {"record": name, "fields": {k: encode(each, f"{path}/{k}", arrays) for k, each in own}}
+    values_by_name = _stored_fields(value, RECORDS[name]).items()
+    return {
+        "record": name,
+        "fields": {k: encode(each, f"{path}/{k}", arrays) for k, each in values_by_name},
+    }
 
 
 def _encode_dict(values: dict[str, Any], path: str, arrays: dict[str, Array]) -> Any:
+    """Encode a dict as `encode` does. If all its values are arrays, they become one array."""
     if not values or not all(isinstance(each, np.ndarray) for each in values.values()):
         return {"dict": {k: encode(each, f"{path}/{k}", arrays) for k, each in values.items()}}
-    # A journal has thousands of small arrays, and an archive's members are slow to write.
+    # An evaluation cache has thousands of small arrays, and each member of an archive is slow to
+    # write. So the arrays are stored end to end as one member.
     arrays[path] = np.concatenate([each.ravel() for each in values.values()])
     return {"array": path, "shapes": {key: each.shape for key, each in values.items()}}
 
 
 def split(values: Array, shapes: Mapping[str, list[int]]) -> dict[str, Array]:
-    """Separate arrays that were stored end to end."""
+    """Return the arrays that were ravelled and joined into `values`, given their shapes by key."""
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()], dtype=int)
     parts = zip(shapes.items(), np.split(values, ends), strict=False)
     return {key: part.reshape(shape) for (key, shape), part in parts}
@@ -96,6 +101,8 @@ def decode(node: Any, arrays: Mapping[str, Array]) -> Any:
         case {"record": name, "value": value}:
             return RECORDS[name].cls(RECORDS[name].current_name(value))
         case {"record": name, "fields": stored}:
-            own = _current_fields(stored, RECORDS[name])
-            return RECORDS[name].cls(**{key: decode(each, arrays) for key, each in own.items()})
+            values_by_name = _current_fields(stored, RECORDS[name])
+            return RECORDS[name].cls(
+                **{key: decode(each, arrays) for key, each in values_by_name.items()}
+            )
     return node

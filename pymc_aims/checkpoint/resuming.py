@@ -1,4 +1,4 @@
-"""Bring a checkpoint's chains up to date with this release, so that a call can go on from them."""
+"""Adapt a checkpoint's chains to this release, so that a call can continue them."""
 
 from dataclasses import replace
 
@@ -17,41 +17,60 @@ MASS_SIGMAS = 6
 
 
 def renormalised(chain: Chain, prior: Prior, stored_log_mass: float) -> Chain:
-    """Correct a chain's evidence if the stored mass of the prior was wrong beyond its error."""
-    gain = prior.log_mass - stored_log_mass
-    if chain.draws is None or abs(gain) <= max(MASS_SIGMAS * prior.log_mass_se, ROUNDING):
+    """Return the chain, with its evidence corrected if the prior was normalised wrongly.
+
+    The stored log mass of the prior counts as wrong if it differs from the current estimate by more
+    than Monte Carlo error and rounding can explain.
+    """
+    log_mass_change = prior.log_mass - stored_log_mass
+    if chain.draws is None or abs(log_mass_change) <= max(
+        MASS_SIGMAS * prior.log_mass_se, ROUNDING
+    ):
         return chain
-    return replace(chain, draws=chain.draws._replace(log_z=chain.draws.log_z - gain))
+    return replace(chain, draws=chain.draws._replace(log_z=chain.draws.log_z - log_mass_change))
 
 
-def _split_anew(progress: Progress, target: ModelTarget, gain: float) -> Progress:
-    """The same posterior densities, as this release divides them, for a prior of more log mass."""
+def _with_current_prior(
+    progress: Progress, target: ModelTarget, log_mass_change: float
+) -> Progress:
+    """Return the progress, with its densities split into prior and likelihood as in `target`.
+
+    The unnormalised posterior density of each point stays the same. `log_mass_change` is the
+    prior's current log mass minus its stored log mass.
+    """
 
     def resplit(x: Array, log_prior: Array, log_like: Array) -> tuple[Array, Array]:
         new = target.log_prior(x) if len(x) else log_prior
-        return new, log_like + log_prior - gain - new
+        return new, log_like + log_prior - log_mass_change - new
 
-    chain, (x, seeds, *densities) = progress.chain, progress.probes
+    chain = progress.chain
+    x, seeds, *densities = progress.probes
     if (particles := chain.particles) is not None:
         old = particles.points
         points = Points.of(old.x, *resplit(old.x, old.log_prior, old.log_like))
         chain = replace(chain, particles=replace(particles, points=points))
-    chain = renormalised(chain, target.prior, target.prior.log_mass - gain)
+    chain = renormalised(chain, target.prior, target.prior.log_mass - log_mass_change)
     return replace(progress, chain=chain, probes=Probes(x, seeds, *resplit(x, *densities)))
 
 
 def resume(
     store: Checkpoint, target: ModelTarget, budget: int | None
 ) -> tuple[list[Progress], int]:
-    """The saved chains, and the evaluations that it took to recognise their model."""
+    """Check that the checkpoint belongs to `target`, and prepare its chains to be continued.
+
+    Return the chains, and the number of likelihood evaluations that the check took.
+    """
     spent, same_split = recognition.check_model(store, target, budget)
-    saved, gain = store.saved, target.prior.log_mass - store.header["prior_log_mass"]
+    saved, log_mass_change = store.saved, target.prior.log_mass - store.header["prior_log_mass"]
     if store.holds_emulators and store.header["version"] <= migrations.LAST_VERSION:
-        # The exact sampler starts afresh beside a surrogate of format 2, whose fit is kept.
-        blanks = [Chain(each.chain.seed, spent=each.billed().evaluations) for each in saved]
-        saved = [Progress(k, chain, emulated=saved[k].emulated) for k, chain in enumerate(blanks)]
+        # These chains were drawn on a surrogate, so the exact sampler cannot continue them. Keep
+        # the surrogate's fit and the count of evaluations, and start the chains afresh.
+        empty_chains = [Chain(each.chain.seed, spent=each.billed().evaluations) for each in saved]
+        saved = [
+            Progress(k, chain, emulated=saved[k].emulated) for k, chain in enumerate(empty_chains)
+        ]
     if not same_split:
-        saved = [_split_anew(each, target, gain) for each in saved]
+        saved = [_with_current_prior(each, target, log_mass_change) for each in saved]
     if store.header.get("by_products", []) != list(target.likelihood.auxiliary_outputs):
         saved = [replace(each, auxiliary_outputs=AuxiliaryOutputs.none()) for each in saved]
     return saved, spent

@@ -1,4 +1,4 @@
-"""Save a call's work: as it goes, and when it stops or fails."""
+"""Save a call's work while it runs, and when it stops or fails."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -32,13 +32,13 @@ class Saver:
         self.store = store
         self.identity = cache(identity)
         self._watchdog = watchdog
-        self._free_seconds = QUICK_SAVE_SECONDS if black_box else 0.0
+        self._always_allowed_seconds = QUICK_SAVE_SECONDS if black_box else 0.0
         self._levels: list[tuple[int, int, int]] = []
         self._saved_at = time.monotonic()
         self._save_seconds = 0.0
 
     def on_progress(self, progress: Sequence[Progress]) -> None:
-        """Save every new level, and save new batches if that is cheap."""
+        """Save if a chain has finished a level. Otherwise save only if that is cheap."""
         levels = [(p.chain.evaluations, len(p.chain.statistics), p.chain.n_draws) for p in progress]
         if self.store is not None and levels != self._levels:
             self._levels = levels
@@ -47,8 +47,10 @@ class Saver:
             self.save_if_cheap(progress)
 
     def save_if_cheap(self, progress: Sequence[Progress]) -> None:
-        """Save if there is a checkpoint, and the last save was short beside the work since then."""
-        allowed = self._free_seconds + MAX_SAVING_SHARE * (time.monotonic() - self._saved_at)
+        """Save if there is a checkpoint, and the last save took little of the time since then."""
+        allowed = self._always_allowed_seconds + MAX_SAVING_SHARE * (
+            time.monotonic() - self._saved_at
+        )
         if self.store is not None and self._save_seconds <= allowed:
             self.save(progress)
 

@@ -20,7 +20,9 @@ from pymc_aims.utils.arrays import Array
 FORMAT = "pymc_aims checkpoint"
 VERSION = 7
 UNRELEASED_VERSIONS = (3, 4, 5)  # No release wrote these formats, and none reads them.
-FIRST_WITH_FINAL = 7  # In earlier formats, chains that all have draws count as returned.
+# The first version that stores `Progress.final`. In an earlier file, the chains count as final if
+# they all have draws of the exact model.
+FIRST_WITH_FINAL = 7
 
 Header = dict[str, Any]
 
@@ -35,7 +37,7 @@ def scratch_path(path: Path) -> Path:
 
 
 def write(path: Path, header: Header, progress: Sequence[Progress]) -> None:
-    """Replace `path` atomically: it holds the old checkpoint or the new, whenever the run dies."""
+    """Replace `path` atomically, so that a crash leaves the old checkpoint or the new one."""
     arrays: dict[str, Any] = {}
     chains = [records.encode(each, f"chain{k}", arrays) for k, each in enumerate(progress)]
     header = header | {"format": FORMAT, "version": VERSION, "chains": chains, "arrays": [*arrays]}

@@ -51,9 +51,11 @@ class Stored:
     retired: Collection[str] = ()  # The stored names of deleted fields.
 
     def current_name(self, stored: str) -> str:
+        """Return the name that the code uses for a stored field or enumeration value."""
         return self.renamed.get(stored, stored)
 
     def stored_name(self, current: str) -> str:
+        """Return the name that the file uses for a field or enumeration value of the code."""
         return next((old for old, new in self.renamed.items() if new == current), current)
 
 

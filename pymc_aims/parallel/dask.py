@@ -1,4 +1,4 @@
-"""Use a Dask client as an executor. Dask schedules the tasks, and redoes those of a lost worker."""
+"""Use a Dask client as an executor. Dask schedules the tasks, and repeats any that are lost."""
 
 import contextlib
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.parallel.worker import PAYLOADS, BatchResult, Task
 
 
-class Delivery(WorkerPlugin):
-    """Hands the likelihood to every worker once, those that join or restart later included."""
+class PayloadPlugin(WorkerPlugin):
+    """Sends the pickled likelihood once to each worker, even one that joins or restarts later."""
 
     def __init__(self, key: str, payload: bytes) -> None:
         self.name, self.key, self.payload = f"pymc-aims-{key}", key, payload
@@ -24,16 +24,18 @@ class Delivery(WorkerPlugin):
 
 
 class DaskPool(ExecutorPool):
-    """Dask's workers seldom share the caller's disk, so a plugin brings them the likelihood."""
+    """A pool that sends the likelihood by a plugin, since Dask's workers seldom share our disk."""
 
-    shortest_chunk = 0.07  # In seconds. Each task costs Dask some milliseconds.
+    # The shortest chunk worth sending, in seconds. Each task costs Dask some milliseconds.
+    shortest_chunk = 0.07
 
     def __init__(self, client: Client, key: str, payload: bytes, watchdog: Watchdog) -> None:
-        self.client, self.delivery = client, Delivery(key, payload)
+        self.client = client
+        self.plugin = PayloadPlugin(key, payload)
         super().__init__(client.get_executor(pure=False), payload, watchdog)
 
     def _publish(self) -> None:
-        self.client.register_plugin(self.delivery)
+        self.client.register_plugin(self.plugin)
 
     def size(self) -> int:
         return count_workers(self.client)
@@ -48,5 +50,6 @@ class DaskPool(ExecutorPool):
             ) from error
 
     def close(self) -> None:
+        """Remove the pickled likelihood from the workers. The client stays open."""
         with contextlib.suppress(Exception):  # The cluster may be what has failed.
-            self.client.unregister_worker_plugin(self.delivery.name)
+            self.client.unregister_worker_plugin(self.plugin.name)

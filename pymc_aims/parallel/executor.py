@@ -1,7 +1,7 @@
 """Spread batches of likelihood evaluations over an executor's workers.
 
-A point's value depends on nothing but the point and its seed, so neither the number of workers nor
-the cut into chunks can change a draw.
+A point's value depends only on the point and its seed, so the draws do not depend on the number of
+workers or on the sizes of the chunks.
 """
 
 import math
@@ -30,10 +30,12 @@ if TYPE_CHECKING:
 
 AnyExecutor: TypeAlias = Union[Executor, "Client"]
 
-LONGEST_CHUNK = 0.5  # seconds; bounds the wait for a chunk that turns out slow
+# A chunk is planned to take at most this long, which limits the wait if it turns out to be slow.
+MAX_CHUNK_SECONDS = 0.5
 
 
 def check_executor(executor: object) -> None:
+    """Raise a TypeError unless the user's `executor` is None, an Executor or a Dask client."""
     if not (executor is None or isinstance(executor, Executor) or is_dask_client(executor)):
         raise TypeError(
             "`executor` must be a concurrent.futures.Executor, such as ProcessPoolExecutor(8), "
@@ -42,21 +44,26 @@ def check_executor(executor: object) -> None:
 
 
 def chunk_sizes(n: int, workers: int, seconds: float, shortest: float) -> Iterator[int]:
-    """Guided self-scheduling: chunks shrink towards the end, so that all workers finish together.
+    """Yield the sizes of the chunks into which a batch of `n` points is cut.
 
-    `seconds` is the mean time of an evaluation, and `shortest` that of a chunk worth sending.
+    This is guided self-scheduling: the chunks shrink towards the end, so that all workers finish
+    together. `seconds` is the mean time of one evaluation, and `shortest` is the duration in
+    seconds of the shortest chunk that is worth sending.
     """
-    most, least = LONGEST_CHUNK / seconds, min(shortest / seconds, math.ceil(n / workers))
+    max_size = MAX_CHUNK_SECONDS / seconds
+    min_size = min(shortest / seconds, math.ceil(n / workers))
     while n > 0:
-        size = min(max(int(max(min(n / (2 * workers), most), least)), 1), n)
+        preferred = max(min(n / (2 * workers), max_size), min_size)
+        size = min(max(int(preferred), 1), n)
         yield size
         n -= size
 
 
 class Dispatcher:
-    """A runner that cuts each batch into chunks for an executor or a Dask client.
+    """An `Evaluator` that cuts each batch into chunks for an executor or a Dask client.
 
-    Unless the workers are `trusted` to have this process's modules, each is checked first.
+    Unless the workers are threads, or are `trusted` to have the same modules as this process, each
+    worker must first reproduce a few evaluations. `blas_cores` is divided among the workers.
     """
 
     def __init__(
@@ -67,11 +74,15 @@ class Dispatcher:
         watchdog: Watchdog,
         trusted: bool = False,
     ) -> None:
-        self.key, self.seconds = uuid.uuid4().hex, SHORTEST_CHUNK
-        self.likelihood, self.blas_cores, self.mark = likelihood, blas_cores, watchdog.mark
-        threads = isinstance(executor, ThreadPoolExecutor)
-        payload = b"" if threads else pickling.for_workers(likelihood)
-        self.to_check = not (threads or trusted)
+        self.key = uuid.uuid4().hex
+        # The mean time of one evaluation, which is measured again on every batch.
+        self.seconds = SHORTEST_CHUNK
+        self.likelihood = likelihood
+        self.blas_cores = blas_cores
+        self.mark = watchdog.mark
+        uses_threads = isinstance(executor, ThreadPoolExecutor)
+        payload = b"" if uses_threads else pickling.for_workers(likelihood)
+        self.needs_expected_values = not (uses_threads or trusted)
         self.expected: Expected | None = None
         self.pool: ExecutorPool
         if is_dask_client(executor):
@@ -84,27 +95,35 @@ class Dispatcher:
 
     @property
     def workers(self) -> int:
+        """The number of workers, or a default if the executor does not report it."""
         return self.pool.size() or UNKNOWN_WORKERS
 
     def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
-        if self.to_check:
-            self.expected, self.to_check = Expected.of(self.likelihood, x, seeds), False
+        """Return the result of `likelihood.run` for the points `x` (n, dim), one row per point."""
+        if self.needs_expected_values:
+            self.expected = Expected.of(self.likelihood, x, seeds)
+            self.needs_expected_values = False
             self.seconds = self.expected.seconds if self.expected else self.seconds
         workers = self.workers
-        threads = max((self.blas_cores or 1) // workers, 1)
+        blas_threads = max((self.blas_cores or 1) // workers, 1)
         edges = np.cumsum(
             [0, *chunk_sizes(len(x), workers, self.seconds, self.pool.shortest_chunk)]
         )
-        task = Task(self.key, None, method, x, None, threads, self.expected, self.mark, compiled)
+        task = Task(
+            self.key, None, method, x, None, blas_threads, self.expected, self.mark, compiled
+        )
         tasks = [
             task._replace(x=x[start:stop], seeds=None if seeds is None else seeds[start:stop])
             for start, stop in pairwise(edges)
         ]
-        with marking(None):  # The threads and workers that an executor starts are the user's.
+        # An executor may start its threads or processes here. They belong to the user and outlive
+        # the run, so they must not inherit its mark.
+        with marking(None):
             rows, seconds = zip(*self.pool.run(tasks), strict=True)
         self.seconds = max(sum(seconds) / len(x), 1e-9)
         return np.concatenate(rows)
 
     def close(self) -> None:
+        """Release the likelihood and its pickled copy. The executor is not shut down."""
         del ORIGINALS[self.key]
         self.pool.close()

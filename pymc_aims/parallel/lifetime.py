@@ -38,8 +38,11 @@ class Workers:
         cores: int = 1,
         context: BaseContext | None = None,
     ) -> None:
-        self.watchdog, self.executor, self.blas_cores = watchdog, executor, blas_cores
-        self.cores, self.context = min(cores, MAX_PROCESSES), context
+        self.watchdog = watchdog
+        self.executor = executor
+        self.blas_cores = blas_cores
+        self.cores = min(cores, MAX_PROCESSES)
+        self.context = context
         self._stack = ExitStack()
 
     def __enter__(self) -> "Workers":
@@ -70,6 +73,7 @@ class Workers:
             return likelihood.run  # A model that cannot be pickled can still be evaluated here.
 
     def _dispatcher(self, likelihood: Evaluable, pool: AnyExecutor, trusted: bool) -> Dispatcher:
+        """Return a dispatcher for `pool`, which is closed when the workers are released."""
         dispatcher = Dispatcher(likelihood, pool, self.blas_cores, self.watchdog, trusted)
         return self._stack.enter_context(closing(dispatcher))
 

@@ -18,55 +18,64 @@ from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
+# For each thread, the environment variables to add to the programs that it starts.
 _marks: WeakKeyDictionary[threading.Thread, Mapping[str, str]] = WeakKeyDictionary()
 
 
-def _own_marks() -> Mapping[str, str]:
+def _current_marks() -> Mapping[str, str]:
+    """Return the marks of the calling thread."""
     return _marks.get(threading.current_thread(), {})
 
 
-def _popen(original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+def _popen_with_marks(original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+    """Call `Popen.__init__` with the marks added to `env`, unless `env` is given by position."""
     if "env" not in _POPEN_SIGNATURE.bind_partial(*args).arguments:
         given = kwargs.get("env")
-        kwargs["env"] = {**(os.environ if given is None else given), **_own_marks()}
+        kwargs["env"] = {**(os.environ if given is None else given), **_current_marks()}
     original(*args, **kwargs)
 
 
-def _system(original: Callable[..., int], command: Any) -> int:
+def _system_with_marks(original: Callable[..., int], command: Any) -> int:
+    """Call `os.system` with a command that first sets the marks in its shell."""
     template = 'set "{}={}" & ' if sys.platform == "win32" else "export {}={}; "
-    prefix = "".join(template.format(*each) for each in _own_marks().items())
+    prefix = "".join(template.format(*each) for each in _current_marks().items())
     return original(prefix + os.fsdecode(command))
 
 
-def _start(original: Callable[..., None], thread: threading.Thread) -> None:
-    _marks[thread] = _own_marks()
+def _start_with_marks(original: Callable[..., None], thread: threading.Thread) -> None:
+    """Start a thread that inherits the marks of the calling thread."""
+    _marks[thread] = _current_marks()
     original(thread)
 
 
 _POPEN_SIGNATURE = inspect.signature(subprocess.Popen.__init__)
 _WRAPPERS: dict[tuple[object, str], Callable[..., Any]] = {
-    (subprocess.Popen, "__init__"): _popen,
-    (os, "system"): _system,
-    (threading.Thread, "start"): _start,
+    (subprocess.Popen, "__init__"): _popen_with_marks,
+    (os, "system"): _system_with_marks,
+    (threading.Thread, "start"): _start_with_marks,
 }
 
 
 def _wrapped(original: Callable[..., Any], wrapper: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function that calls `wrapper` in a marked thread, and `original` in any other."""
+
     @functools.wraps(original)
     def function(*args: Any, **kwargs: Any) -> Any:
-        return wrapper(original, *args, **kwargs) if _own_marks() else original(*args, **kwargs)
+        return wrapper(original, *args, **kwargs) if _current_marks() else original(*args, **kwargs)
 
     return function
 
 
-class _Wrapping:
+class _WrapperInstaller:
     """Keeps the wrappers in place from the first `__enter__` to the last `__exit__`."""
 
     def __init__(self) -> None:
-        self.users, self.originals = 0, dict[tuple[object, str], Any]()
+        self.users = 0  # The number of `with` blocks that are open, in all threads.
+        self.originals: dict[tuple[object, str], Any] = {}
         self.renew_lock()
 
     def renew_lock(self) -> None:
+        """Create a fresh lock. A forked child needs one, since its copy may be held for ever."""
         self.lock = threading.Lock()
 
     def __enter__(self) -> None:
@@ -85,19 +94,20 @@ class _Wrapping:
                     setattr(*place, original)
 
 
-_wrapping = _Wrapping()
+_installer = _WrapperInstaller()
 if sys.platform != "win32":  # Another thread may hold the lock at the moment of a fork.
-    os.register_at_fork(after_in_child=_wrapping.renew_lock)
+    os.register_at_fork(after_in_child=_installer.renew_lock)
 
 
 @contextmanager
 def marking(mark: str | None) -> Iterator[None]:
-    """Add `mark` to the programs that this thread starts. With None, add no mark at all.
+    """Add `mark` to the programs that this thread starts. With None, suspend all its marks.
 
-    The mark's value is the id of this process, which tells it from the programs that it starts.
+    The mark's value is the id of this process. That lets the watchdog distinguish this process from
+    the programs that it starts.
     """
-    thread, before = threading.current_thread(), _own_marks()
-    with _wrapping:
+    thread, before = threading.current_thread(), _current_marks()
+    with _installer:
         _marks[thread] = {} if mark is None else {**before, mark: str(os.getpid())}
         try:
             yield

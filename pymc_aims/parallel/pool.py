@@ -17,9 +17,13 @@ from pymc_aims.target.likelihood import BatchError
 SHORTEST_CHUNK = 0.005
 # An executor that does not say how many workers it has is assumed to have this many.
 UNKNOWN_WORKERS = 64
+# At most this many tasks per worker are submitted at a time. A short queue keeps the workers busy,
+# and leaves little to cancel after a failure.
+MAX_PENDING_PER_WORKER = 4
 
 
 def is_dask_client(executor: object) -> bool:
+    """Return whether `executor` is a Dask client, without importing Dask."""
     distributed = sys.modules.get("distributed")
     return distributed is not None and isinstance(executor, distributed.Client)
 
@@ -33,7 +37,12 @@ def count_workers(executor: Any) -> int:
 
 
 class ExecutorPool:
-    """Workers read the likelihood from a private file, or ask for it if they cannot see that."""
+    """Runs tasks on an executor, and delivers the pickled likelihood, `payload`, to its workers.
+
+    The payload is written to a temporary file. A worker that cannot read the file returns None, and
+    its task is sent again with the payload attached. Threads get an empty payload, since they share
+    the caller's likelihood.
+    """
 
     shortest_chunk = SHORTEST_CHUNK
 
@@ -65,24 +74,29 @@ class ExecutorPool:
         """Return the tasks' results in order. Once a task has raised, no more are started."""
         outcomes, failures = dict[int, BatchResult](), dict[int, BatchError]()
         pending: dict[Future[BatchResult | None], int] = {}
-        waiting, room = list(enumerate(tasks))[::-1], 4 * (self.size() or UNKNOWN_WORKERS)
+        waiting = list(enumerate(tasks))[::-1]
+        max_pending = MAX_PENDING_PER_WORKER * (self.size() or UNKNOWN_WORKERS)
         try:
             while waiting or pending:
-                while waiting and len(pending) < room:
+                while waiting and len(pending) < max_pending:
                     index, task = waiting.pop()
                     pending[self._submit(task._replace(source=self.path))] = index
+                # A process pool may start its workers on demand, so look for new ones each time.
                 for pid in list(getattr(self.executor, "_processes", None) or ()):
                     self.watchdog.watch("process", pid)
                 for future in wait(pending, return_when=FIRST_COMPLETED).done:
                     index = pending.pop(future)
                     if isinstance(failure := future.exception(), BatchError):
-                        failures[index], waiting = failure, []
+                        failures[index] = failure
+                        waiting = []
+                        # Tasks that are already running are awaited, so their results are kept.
                         pending = {each: k for each, k in pending.items() if not each.cancel()}
                     elif (outcome := future.result()) is not None:
                         outcomes[index] = outcome
                     elif not failures:
-                        sending = tasks[index]._replace(source=self.payload)
-                        pending[self._submit(sending)] = index
+                        # The worker could not read the file, so send it the likelihood itself.
+                        task_with_payload = tasks[index]._replace(source=self.payload)
+                        pending[self._submit(task_with_payload)] = index
         except BrokenExecutor as error:
             raise RuntimeError(
                 "A worker of the executor died, perhaps from a crash in the likelihood or from "
@@ -94,5 +108,6 @@ class ExecutorPool:
         return gathered(tasks, outcomes, failures)
 
     def close(self) -> None:
+        """Delete the payload's file. The executor is not shut down."""
         if self.path is not None:
             Path(self.path).unlink(missing_ok=True)

@@ -20,12 +20,14 @@ from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.parallel.watchdog_process import kill_tree, kill_trees
 from pymc_aims.utils import pickling
 
+# A job is a function that runs in a child, and calls a `Report` to send messages to the parent.
 Report = Callable[[Any], None]
 Job = Callable[[Report], None]
 
 # Windows can wait on only 63 handles at once, and a process pool needs two of them for itself.
 MAX_PROCESSES = 61 if sys.platform == "win32" else sys.maxsize
-GRACE = 0.3  # seconds in which a child that is told to stop may finish its batch
+# A child that is told to stop has this long to report its current batch before it is killed.
+STOP_GRACE_SECONDS = 0.3
 
 
 class RemoteTraceback(Exception):
@@ -33,12 +35,14 @@ class RemoteTraceback(Exception):
 
 
 def follow_parent(watchdog: Watchdog) -> None:
-    """In a child: leave Ctrl-C to the parent, and exit when the parent does.
+    """Set up a child process so that it ignores Ctrl-C, and exits when its parent does.
 
-    A simulator's programs ignore Ctrl-C too, so that none hands back half a result.
+    The parent handles Ctrl-C. The programs that a solver starts ignore it too, so that an
+    interrupted program cannot return a partial result.
     """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    os.environ[watchdog.mark] = str(os.getpid())  # Whatever this process starts is the run's.
+    # Every program that this process starts belongs to the run, and inherits its mark.
+    os.environ[watchdog.mark] = str(os.getpid())
     streams.write_by_line()
     parent = multiprocessing.parent_process()
 
@@ -53,8 +57,9 @@ def follow_parent(watchdog: Watchdog) -> None:
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Put Ctrl-C off until the block ends."""
-    handler, pressed = signal.getsignal(signal.SIGINT), []
+    """Delay Ctrl-C until the block ends. This has an effect only in the main thread."""
+    handler = signal.getsignal(signal.SIGINT)
+    pressed = []
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
@@ -67,8 +72,11 @@ def uninterrupted() -> Iterator[None]:
         handler(*pressed[0])
 
 
-def _portable(error: BaseException) -> BaseException:
-    """Unpickling a class of the user's would overwrite the parent's own."""
+def _as_builtin_error(error: BaseException) -> BaseException:
+    """Return an exception of a built-in class with the message of `error`, to send to the parent.
+
+    Unpickling an exception of a user's class could overwrite the parent's copy of that class.
+    """
     kind = type(error) if type(error).__module__ == "builtins" else RuntimeError
     try:
         return kind(str(error) if kind is type(error) else f"{type(error).__name__}: {error}")
@@ -76,11 +84,18 @@ def _portable(error: BaseException) -> BaseException:
         return RuntimeError(f"{kind.__name__}: {error}")
 
 
-def _child(job: Job | bytes, connection: Connection, watchdog: Watchdog) -> None:
+def _run_job(job: Job | bytes, connection: Connection, watchdog: Watchdog) -> None:
+    """Run a job in a child process, and send its messages to the parent.
+
+    Each message is a pair (kind, content), where the kind is "report", "done" or "error".
+    """
+
     def send(kind: str, message: Any) -> None:
         streams.flush()
         connection.send((kind, message))
-        if connection.poll():  # it is told to stop, and waits to be ended with its own children
+        # The parent only ever sends a request to stop. The child then waits to be killed, because
+        # the parent can find the child's own descendants only while the child is alive.
+        if connection.poll():
             connection.send(("done", None))
             threading.Event().wait()
 
@@ -90,29 +105,34 @@ def _child(job: Job | bytes, connection: Connection, watchdog: Watchdog) -> None
         job(lambda message: send("report", message))
         send("done", None)
     except BaseException as error:
-        send("error", (_portable(error), traceback.format_exc()))
+        send("error", (_as_builtin_error(error), traceback.format_exc()))
 
 
 def run_in_processes(jobs: Sequence[Job], context: Any, watchdog: Watchdog, report: Report) -> None:
-    """Run each job in a process of its own, and pass all that they report to `report`."""
+    """Run each job in a process of its own, and call `report` here with each of their messages.
+
+    `context` is a multiprocessing context. An exception in a child is raised here. All children
+    have ended by the time that this function returns or raises.
+    """
     children: dict[Any, Any] = {}
     running: set[Any] = set()
-    streams.flush()  # or a forked child would print it again
+    # A forked child would otherwise print the buffered output again.
+    streams.flush()
     try:
         for job in jobs:
             receiver, sender = context.Pipe()
             packed = job if context.get_start_method() == "fork" else pickling.for_workers(job)
-            child = context.Process(target=_child, args=(packed, sender, watchdog))
+            child = context.Process(target=_run_job, args=(packed, sender, watchdog))
             with uninterrupted():
                 child.start()
                 children[receiver] = child
                 running.add(receiver)
                 watchdog.watch("process", child.pid)
                 sender.close()
-        _listen(children, running, report)
+        _relay_reports(children, running, report)
     finally:
         with uninterrupted():
-            _wind_down(running, report)
+            _stop_children(running, report)
             for child in children.values():
                 if child.is_alive():
                     kill_tree(child.pid)
@@ -121,9 +141,14 @@ def run_in_processes(jobs: Sequence[Job], context: Any, watchdog: Watchdog, repo
                 receiver.close()
 
 
-def _listen(children: dict[Any, Any], running: set[Any], report: Report) -> None:
+def _relay_reports(children: dict[Any, Any], running: set[Any], report: Report) -> None:
+    """Pass the children's messages to `report` until all have finished, or one has failed.
+
+    `children` maps each connection to its process. `running` holds the connections of the
+    unfinished children, and is updated in place.
+    """
     while running:
-        # A child's own workers may hold its pipe open, so its death is looked for as well.
+        # A dead child's workers may keep its pipe open, so also check whether it is alive.
         ready: list[Any] = wait(running, timeout=1.0)
         for receiver in ready or [r for r in running if not children[r].is_alive()]:
             with uninterrupted():
@@ -136,9 +161,9 @@ def _listen(children: dict[Any, Any], running: set[Any], report: Report) -> None
                 raise message[0] from RemoteTraceback(f"\n{message[1]}")
 
 
-def _wind_down(running: set[Any], report: Report) -> None:
-    """Tell the children to stop, and take what they have finished."""
-    deadline = time.monotonic() + GRACE
+def _stop_children(running: set[Any], report: Report) -> None:
+    """Ask the running children to stop, and pass on the reports that arrive in the grace period."""
+    deadline = time.monotonic() + STOP_GRACE_SECONDS
     for each in running:
         with suppress(OSError):
             each.send("stop")
@@ -155,6 +180,7 @@ def _wind_down(running: set[Any], report: Report) -> None:
 
 
 def _receive(receiver: Connection, child: Any) -> tuple[str, Any]:
+    """Return a child's next message, or raise a RuntimeError if it died without sending one."""
     try:
         if receiver.poll():
             return receiver.recv()

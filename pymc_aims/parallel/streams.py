@@ -1,4 +1,4 @@
-"""Make sure that what a simulator prints in a worker arrives, though the worker is later killed."""
+"""Flush what a solver prints in a worker, so that it is not lost if the worker is killed."""
 
 import ctypes
 import os
@@ -9,12 +9,14 @@ _C_LIBRARY = ctypes.CDLL(None) if os.name == "posix" else None
 
 
 def write_by_line() -> None:
-    with suppress(AttributeError, ValueError):  # a notebook's stream has no such setting
+    """Make standard output flush after every line."""
+    # A notebook's stream cannot be reconfigured.
+    with suppress(AttributeError, ValueError):
         sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
 
 
 def flush() -> None:
-    """Flush Python's streams, and those of C, in which a solver's library prints."""
+    """Flush Python's standard streams and, on POSIX, the C streams that compiled solvers use."""
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError, ValueError, OSError):
             stream.flush()

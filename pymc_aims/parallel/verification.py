@@ -1,7 +1,7 @@
-"""Check that another process, or an earlier one, computed the likelihood that this one does.
+"""Check that another process, or an earlier run, computes the same likelihood as this process.
 
-A worker imports a simulator's module for itself, and so misses a setting that was changed here,
-or keeps a version of the code that has since been edited.
+A worker imports a solver's module for itself. So it can miss a setting that the caller has changed,
+or keep a version of the code that has since been edited.
 """
 
 import time
@@ -14,62 +14,80 @@ import numpy as np
 from pymc_aims.target.likelihood import Evaluable
 from pymc_aims.utils.arrays import Array
 
-ROUNDING = 1e-6  # of a density: libraries differ in their sums, and in which constants are float32
-REPEATING = 1e-12  # relative difference of two runs at one point, from which a black box is noisy
-NOISES = 30.0  # times that difference, by which a third run lies off once in fifty times
-CHANCE_FAILURES = 3  # runs that may all fail by chance
+# Two log densities agree if they are within this relative and absolute tolerance. Libraries differ
+# in the order of their sums, and in which constants they hold as float32.
+ROUNDING = 1e-6
+# A black box counts as noisy if two runs at one point differ by more than this relative amount.
+DETERMINISTIC_RTOL = 1e-12
+# Noise explains a discrepancy of up to this multiple of the difference between two fresh runs. With
+# normal noise, an unchanged model exceeds it at about one point in fifty.
+MAX_NOISE_MULTIPLE = 30.0
+# Up to this many runs may all fail by chance, without showing that the black box has changed.
+MAX_CHANCE_FAILURES = 3
 
 
 def agree(first: Array, second: Array, tolerance: float = ROUNDING) -> Array:
+    """Return whether the arrays are close, element by element. NaN agrees with NaN."""
     return np.isclose(first, second, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
 @dataclass(frozen=True)
 class Expected:
-    """Rows of the likelihood's results, from the main process."""
+    """A few points `x` and their `seeds`, with the results `rows` that workers must reproduce."""
 
-    COUNT: ClassVar[int] = 3  # points that each worker evaluates before it is trusted
-    MOST: ClassVar[int] = 8  # evaluations here, in search of so many of positive likelihood
-    LAST: ClassVar[int] = COUNT + 1  # those of the audit, at the posterior
+    # The number of points that each worker evaluates before it is trusted.
+    COUNT: ClassVar[int] = 3
+    # The most evaluations that the caller makes to find `COUNT` points of positive likelihood.
+    MOST: ClassVar[int] = 8
+    # The evaluations that the audit needs to repeat this check at posterior draws.
+    LAST: ClassVar[int] = COUNT + 1
 
     x: Array
     seeds: Array | None
     rows: Array
-    seconds: float  # of one evaluation
+    # The time that one evaluation took.
+    seconds: float
 
     @classmethod
     def of(cls, likelihood: Evaluable, x: Array, seeds: Array | None) -> "Expected | None":
-        """From the first of these points. None if the likelihood does not repeat itself."""
+        """Evaluate the first few points of `x`, and keep the results as the expected values.
 
-        def at(rows: Array) -> Array:
+        Points of positive likelihood are preferred. Return None if `x` is empty, or if a repeated
+        evaluation gives a different result.
+        """
+
+        def evaluate(rows: Array) -> Array:
             return likelihood.run("values", x[rows], None if seeds is None else seeds[rows])
 
         found: list[Array] = []
         for row in range(min(len(x), cls.MOST - 1)):
             if sum(np.isfinite(each[0, 0]) for each in found) < cls.COUNT:
-                found.append(at(np.array([row])))
+                found.append(evaluate(np.array([row])))
         if not found:
             return None
         results = np.vstack(found)
         rows = np.argsort(~np.isfinite(results[:, 0]), kind="stable")[: cls.COUNT]
         began = time.perf_counter()
-        if not agree(at(rows[:1]), results[rows[:1]]).all():
-            return None  # it draws from a generator of its own
+        if not agree(evaluate(rows[:1]), results[rows[:1]]).all():
+            # The likelihood has its own source of randomness, so workers cannot reproduce it.
+            return None
         seconds = time.perf_counter() - began
         return cls(x[rows], None if seeds is None else seeds[rows], results[rows], seconds)
 
     @classmethod
     def cost(cls, workers: int) -> int:
-        """The most evaluations that checking so many workers takes."""
+        """Return the most evaluations that it takes to check this number of workers."""
         return cls.MOST + cls.COUNT * workers if workers else 0
 
     def check(self, likelihood: Evaluable) -> None:
+        """Raise a RuntimeError unless `likelihood` reproduces the expected values."""
         rows = likelihood.run("values", self.x, self.seeds)
         if rows.shape != self.rows.shape or not agree(rows, self.rows).all():
             raise mismatch(rows[:, 0], self.rows[:, 0])
 
 
 def mismatch(there: Array, here: Array) -> RuntimeError:
+    """Return the error for a worker that computed `there` where the caller computed `here`."""
     return RuntimeError(
         f"A worker computes another likelihood than the main process: {there} where that has "
         f"{here}. Workers import modules for themselves, and miss a setting or an edit made since. "
@@ -79,11 +97,15 @@ def mismatch(there: Array, here: Array) -> RuntimeError:
 
 
 class Tolerance(NamedTuple):
+    """The `rtol` and `atol` of `np.isclose`."""
+
     relative: float
     absolute: float
 
 
 class Comparison(NamedTuple):
+    """Whether a black box has changed, its fresh values, and the number of runs that were made."""
+
     changed: bool
     values: Array
     runs: int
@@ -92,21 +114,25 @@ class Comparison(NamedTuple):
 def compare(
     stored: Array, evaluate: Callable[[Array], Array], tolerance: Tolerance, repeats: int
 ) -> Comparison:
-    """Whether a black box no longer gives the `stored` values, beyond its own noise.
+    """Test whether a black box's values differ from the `stored` values (n,) by more than noise.
 
-    `evaluate` takes rows of them. Up to `repeats` of those that differ are evaluated again. A NaN
-    may be a run that failed by chance, and tells nothing unless most of several runs fail.
+    `evaluate` takes indices into `stored`, and returns fresh values at those points. Up to
+    `repeats` of the points that differ are evaluated a second time, to measure the noise. A NaN may
+    be a run that failed by chance, so NaNs show a change only if most of several runs fail.
     """
     values = evaluate(np.arange(len(stored)))
     failed = np.isnan(values) & (stored > -np.inf)
-    if failed.sum() > max(len(values) / 2, CHANCE_FAILURES):
+    if failed.sum() > max(len(values) / 2, MAX_CHANCE_FAILURES):
         return Comparison(True, values, len(values))
-    wrong = ~np.isclose(values, stored, *tolerance) & ~np.isnan(values)
-    if not len(rows := np.flatnonzero(wrong)[:repeats]):
-        return Comparison(bool(wrong.any()), values, len(values))
-    again = evaluate(rows)
-    steady = np.isclose(again, values[rows], REPEATING, 0.0)
+    differs = ~np.isclose(values, stored, *tolerance) & ~np.isnan(values)
+    rows = np.flatnonzero(differs)[:repeats]
+    if not len(rows):
+        return Comparison(bool(differs.any()), values, len(values))
+    repeated = evaluate(rows)
+    deterministic = np.isclose(repeated, values[rows], DETERMINISTIC_RTOL, 0.0)
     with np.errstate(invalid="ignore"):
-        gross = np.abs(values - stored)[rows] > NOISES * np.abs(again - values[rows])
-    changed = steady.all() or gross.sum() > max(len(rows) / 2, 1)
+        beyond_noise = np.abs(values - stored)[rows] > MAX_NOISE_MULTIPLE * np.abs(
+            repeated - values[rows]
+        )
+    changed = deterministic.all() or beyond_noise.sum() > max(len(rows) / 2, 1)
     return Comparison(bool(changed), values, len(values) + len(rows))

@@ -26,10 +26,11 @@ class Watchdog:
     """
 
     def __init__(self) -> None:
-        self.mark, self.owner = f"PYMC_AIMS_RUN_{uuid.uuid4().hex[:12].upper()}", os.getpid()
+        self.mark = f"PYMC_AIMS_RUN_{uuid.uuid4().hex[:12].upper()}"
+        self.owner = os.getpid()
         self.folder = tempfile.gettempdir()
         self.process: subprocess.Popen[bytes] | None = None
-        self.told: set[tuple[str, int | str]] = set()
+        self.watched: set[tuple[str, int | str]] = set()
         self._marking = ExitStack()
         self._started = False
 
@@ -47,9 +48,11 @@ class Watchdog:
             self.close()
 
     def _launch(self) -> None:
+        """Start the watchdog process, unless it is running or this process is not the caller."""
         if self.process is None and os.getpid() == self.owner:
             arguments = [watchdog_process.__file__, str(self.owner), self.mark, self.folder]
-            with suppress(OSError):  # Where no process can be started, none needs ending.
+            # If this system cannot start processes, a solver cannot have started any either.
+            with suppress(OSError):
                 self.process = subprocess.Popen(
                     [sys.executable, "-P", *arguments],
                     stdin=subprocess.PIPE,
@@ -60,26 +63,32 @@ class Watchdog:
                 )
 
     def start(self) -> None:
-        """Take charge of the programs that the calling thread starts from now until `close`."""
+        """Mark the programs that the calling thread starts until `close`, so they can be ended."""
         if os.getpid() == self.owner and not self._started:
             self._started = True
             self._launch()
             self._marking.enter_context(marking(self.mark))
 
     def watch(self, kind: str, item: int | str) -> None:
-        """Take charge of a "process" by its id, or of a "file" or a "lock" by its path."""
-        if os.getpid() == self.owner and (kind, item) not in self.told:
-            self.told.add((kind, item))
+        """Register something to kill or delete if the caller dies.
+
+        `kind` is "process", with a process id as `item`, or it is "file" or "lock", with a path.
+        """
+        if os.getpid() == self.owner and (kind, item) not in self.watched:
+            self.watched.add((kind, item))
             self._launch()
             if self.process is not None and self.process.stdin is not None:
                 with suppress(OSError):
                     self.process.stdin.write(json.dumps([kind, item]).encode() + b"\n")
 
     def scratch_file(self) -> str:
-        """Create a private file that does not outlive the run, from any of its processes."""
+        """Create a temporary file that is deleted when the run ends, and return its path.
+
+        Any process of the run may call this method.
+        """
         self._launch()
         descriptor, path = tempfile.mkstemp(
-            watchdog_process.SCRATCH.format(mark=self.mark), "pymc_aims-", self.folder
+            watchdog_process.SCRATCH_SUFFIX.format(mark=self.mark), "pymc_aims-", self.folder
         )
         os.close(descriptor)
         return path
@@ -90,6 +99,7 @@ class Watchdog:
             watchdog_process.kill_trees(watchdog_process.marked(self.mark))
 
     def close(self) -> None:
+        """Stop marking programs, end the watchdog process, and delete the temporary files."""
         self._marking.close()
         if self.process is not None:
             self.process.kill()

@@ -16,15 +16,22 @@ from typing import Any
 
 import psutil
 
-SCRATCH = "-{mark}.model"  # The name of a file that workers read the model from ends in this.
-POLL = 0.05  # The watchdog looks at the caller this often, in seconds.
-READING_TIME = 10.0  # On a loaded machine, reading a dead caller's last messages may take seconds.
+# The end of the name of each temporary file from which workers read the likelihood.
+SCRATCH_SUFFIX = "-{mark}.model"
+# The interval at which the watchdog checks that the caller is alive.
+POLL_SECONDS = 0.05
+# The longest wait for a dead caller's last messages, which can take seconds on a loaded machine.
+MAX_READING_SECONDS = 10.0
 # Python starts these helpers on demand, and then shares them with everything else in a process.
-SERVERS = ("multiprocessing.resource_tracker", "multiprocessing.forkserver")
+# They may inherit a run's mark, but must not be killed with the run.
+SHARED_HELPERS = ("multiprocessing.resource_tracker", "multiprocessing.forkserver")
 
 
 def kill_trees(roots: Iterable[psutil.Process]) -> None:
-    """Kill each process before its descendants, so that it cannot take their death for a result."""
+    """Kill the processes and all their descendants.
+
+    A parent is killed first, so that it cannot mistake the death of its child for a result.
+    """
     for root in roots:
         with suppress(psutil.Error):
             for process in [root, *root.children(recursive=True)]:
@@ -33,7 +40,10 @@ def kill_trees(roots: Iterable[psutil.Process]) -> None:
 
 
 def kill_tree(pid: int) -> None:
-    """Kill a child and its descendants. It must not have been joined, which frees its id."""
+    """Kill a child process and its descendants.
+
+    The child must not have been joined, because its id could then belong to another process.
+    """
     with suppress(psutil.Error):
         kill_trees([psutil.Process(pid)])
 
@@ -48,23 +58,26 @@ def marked(mark: str) -> list[psutil.Process]:
         with suppress(psutil.Error, OSError):
             if process.environ().get(mark) not in (None, str(process.pid)):
                 command = " ".join(process.cmdline())
-                found += [] if any(server in command for server in SERVERS) else [process]
+                if not any(helper in command for helper in SHARED_HELPERS):
+                    found.append(process)
     return found
 
 
 def remove_scratch(mark: str, folder: str) -> None:
-    for path in Path(folder).glob("*" + SCRATCH.format(mark=mark)):
+    """Delete the temporary files in `folder` that belong to the run with this mark."""
+    for path in Path(folder).glob("*" + SCRATCH_SUFFIX.format(mark=mark)):
         path.unlink(missing_ok=True)
 
 
-def _guard(owner: int, mark: str, folder: str) -> None:
+def _watch_caller(owner: int, mark: str, folder: str) -> None:
     """Wait for the caller to die, then end its processes and programs and remove its files."""
     items: dict[str, list[Any]] = {"process": [], "file": [], "lock": []}
 
     def listen() -> None:
         for line in sys.stdin:
             kind, item = json.loads(line)
-            with suppress(psutil.Error):  # a Process is safe from the reuse of its id
+            # Unlike a bare id, a `psutil.Process` detects that its id has been reused.
+            with suppress(psutil.Error):
                 items[kind].append(psutil.Process(item) if kind == "process" else item)
 
     listener = threading.Thread(target=listen, daemon=True)
@@ -72,11 +85,12 @@ def _guard(owner: int, mark: str, folder: str) -> None:
     with suppress(psutil.Error):
         caller = psutil.Process(owner)
         while caller.is_running() and caller.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(POLL)
+            time.sleep(POLL_SECONDS)
     # The messages end only once the caller's forked children, which share its pipe, are dead too.
-    deadline, ended = time.monotonic() + READING_TIME, False
+    deadline = time.monotonic() + MAX_READING_SECONDS
+    ended = False
     while not ended:
-        listener.join(POLL)
+        listener.join(POLL_SECONDS)
         ended = not listener.is_alive() or time.monotonic() > deadline
         kill_trees([*items["process"]])
         kill_trees(marked(mark))
@@ -86,10 +100,12 @@ def _guard(owner: int, mark: str, folder: str) -> None:
     for path in items["lock"]:
         from filelock import FileLock
 
-        with suppress(OSError), FileLock(path, timeout=1):  # unless a new run has taken it
+        # If a new run has taken the lock, this times out and leaves the file alone.
+        with suppress(OSError), FileLock(path, timeout=1):
             Path(path).unlink(missing_ok=True)
 
 
 if __name__ == "__main__":
-    _guard(int(sys.argv[1]), sys.argv[2], sys.argv[3])
-    os._exit(0)  # the listener may still be reading
+    _watch_caller(int(sys.argv[1]), sys.argv[2], sys.argv[3])
+    # Exit at once, since the listening thread may still be blocked on its input.
+    os._exit(0)

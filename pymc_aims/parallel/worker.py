@@ -1,4 +1,4 @@
-"""What runs in a worker: get the likelihood once, check it, and evaluate chunks of points."""
+"""The code that runs in a worker: load the likelihood, check it, and evaluate chunks of points."""
 
 import os
 import pickle
@@ -17,25 +17,37 @@ from pymc_aims.parallel.verification import Expected
 from pymc_aims.target.likelihood import BatchError, Evaluable
 from pymc_aims.utils.arrays import Array
 
-# In the calling process, by key. Threads share its likelihood: unpickling a copy there would
-# overwrite the user's own classes.
+# The caller's own likelihoods, by `Task.key`. Worker threads use these directly, because unpickling
+# a copy in the caller's process would overwrite the user's classes.
 ORIGINALS: dict[str, Evaluable] = {}
-PAYLOADS: dict[str, bytes] = {}  # in a Dask worker: the pickled likelihoods, by key
+# The pickled likelihoods that a Dask worker has received, by `Task.key`.
+PAYLOADS: dict[str, bytes] = {}
 
 
 class Task(NamedTuple):
+    """A request to evaluate one chunk.
+
+    `method`, `x`, `seeds` and `compiled` are the arguments of the likelihood's `run`.
+    """
+
+    # Identifies the likelihood, so that a worker loads it only once.
     key: str
-    source: str | bytes | None  # where a worker without the likelihood gets it: a path, or itself
+    # The pickled likelihood or the path of its file, for a worker that has not loaded it yet.
+    source: str | bytes | None
     method: str
     x: Array
     seeds: Array | None
     blas_threads: int
+    # The values that the worker must reproduce after loading, or None if it is trusted.
     expected: Expected | None
-    mark: str  # for the environment of the programs that a simulator starts
+    # The environment variable that marks the programs which a solver starts.
+    mark: str
     compiled: bool = False
 
 
 class BatchResult(NamedTuple):
+    """The results of one chunk, with a row for each point, and the time that they took."""
+
     rows: Array
     seconds: float
 
@@ -43,32 +55,46 @@ class BatchResult(NamedTuple):
 def gathered(
     tasks: Sequence[Task], outcomes: Mapping[int, BatchResult], failures: Mapping[int, BatchError]
 ) -> list[BatchResult]:
-    """In order. If some tasks failed, the first one's error is raised with all that was done."""
+    """Return the tasks' results in order. Both mappings are keyed by the index of the task.
+
+    If any task failed, raise the error of the first such task. Its `done` attribute then holds
+    every finished row, keyed by the row's index in the whole batch.
+    """
     if not failures:
         return [outcomes[index] for index in range(len(tasks))]
-    done, start, first = dict[int, Array](), 0, failures[min(failures)]
+    done: dict[int, Array] = {}
+    start = 0
     for index, task in enumerate(tasks):
-        own = dict(enumerate(outcomes[index].rows)) if index in outcomes else {}
-        own |= failures[index].done if index in failures else {}
-        done |= {start + k: row for k, row in own.items()}
+        task_rows = dict(enumerate(outcomes[index].rows)) if index in outcomes else {}
+        task_rows |= failures[index].done if index in failures else {}
+        done |= {start + k: row for k, row in task_rows.items()}
         start += len(task.x)
-    first.done = done
-    raise first
+    first_error = failures[min(failures)]
+    first_error.done = done
+    raise first_error
 
 
-class _Loaded(NamedTuple):
+class _LoadedLikelihood(NamedTuple):
+    """An unpickled likelihood, and the controller that limits its BLAS threads."""
+
     likelihood: Evaluable
-    pools: ThreadpoolController
-    file: str | None  # that it came from, which is there for as long as the run wants results
+    thread_pools: ThreadpoolController
+    # The file that the likelihood was read from. It is deleted once the run wants no more results.
+    file: str | None
 
 
-_loaded: dict[str, _Loaded] = {}  # the last one only
+# A worker keeps only the likelihood that it loaded last.
+_loaded: dict[str, _LoadedLikelihood] = {}
 _loading = threading.Lock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=ORIGINALS.clear)
 
 
-def _load(task: Task) -> _Loaded | None:
+def _load(task: Task) -> _LoadedLikelihood | None:
+    """Return the task's likelihood, which is unpickled and checked on first use.
+
+    Return None if this worker has no access to the pickled likelihood.
+    """
     with _loading:
         if task.key not in _loaded:
             source = PAYLOADS.get(task.key, task.source)
@@ -77,17 +103,19 @@ def _load(task: Task) -> _Loaded | None:
                 source = Path(source).read_bytes() if os.access(source, os.R_OK) else None
             if source is None:
                 return None
-            loaded = _Loaded(pickle.loads(source), ThreadpoolController(), file)
+            loaded = _LoadedLikelihood(pickle.loads(source), ThreadpoolController(), file)
             if task.expected is not None:
-                with loaded.pools.limit(limits=task.blas_threads):
+                with loaded.thread_pools.limit(limits=task.blas_threads):
                     task.expected.check(loaded.likelihood)
             _loaded.clear()
             _loaded[task.key] = loaded
         return _loaded[task.key]
 
 
-def _timed(likelihood: Evaluable, task: Task) -> BatchResult:
-    with _loading:  # made once, and off the clock
+def _evaluate_and_time(likelihood: Evaluable, task: Task) -> BatchResult:
+    """Evaluate the task's points, and measure the time without that of compilation."""
+    # Build the function in one thread only, and before the timing starts.
+    with _loading:
         function = likelihood.function_for(task.method)
         if task.compiled:
             function.compile()
@@ -100,17 +128,18 @@ def evaluate(task: Task) -> BatchResult | None:
     """Evaluate a chunk, or return None to ask for the likelihood to be sent."""
     if task.key in ORIGINALS:
         with marking(task.mark):
-            return _timed(ORIGINALS[task.key], task)
+            return _evaluate_and_time(ORIGINALS[task.key], task)
     # A process pool's worker runs one task at a time, in its main thread. Dask's shares its
     # process with other tasks, whose programs must not be marked.
-    alone = threading.current_thread() is threading.main_thread()
+    owns_process = threading.current_thread() is threading.main_thread()
     with ExitStack() as stack:
         stack.callback(streams.flush)
-        stack.enter_context(marking_process(task.mark) if alone else marking(task.mark))
+        stack.enter_context(marking_process(task.mark) if owns_process else marking(task.mark))
         if (loaded := _load(task)) is None:
             return None
+        # If the run has ended, skip its queued tasks and free the likelihood.
         if loaded.file is not None and not os.path.exists(loaded.file):
             _loaded.clear()
             return None
-        with loaded.pools.limit(limits=task.blas_threads):
-            return _timed(loaded.likelihood, task)
+        with loaded.thread_pools.limit(limits=task.blas_threads):
+            return _evaluate_and_time(loaded.likelihood, task)

@@ -1,4 +1,4 @@
-"""Array types, and the few array helpers that every part shares."""
+"""The array type, and the array helpers that several packages share."""
 
 from typing import Any
 
@@ -8,53 +8,67 @@ from scipy.stats import rankdata
 
 Array = NDArray[Any]
 
-MAX_DENSE = 500  # dimensions; a level holds some 100 points for each, and matrices of dim² entries
+# The largest dimension for which dense matrices are used. A level holds about 100 points per
+# dimension, and matrices of dim² entries.
+# Above this dimension, some variables must be integrated out by the `laplace` package.
+MAX_DENSE = 500
 
 
 def or_impossible(log_densities: Array) -> Array:
-    """With −inf in place of whatever is not finite."""
+    """Return the log densities with −inf in place of every value that is not finite."""
     return np.where(np.isfinite(log_densities), log_densities, -np.inf)
 
 
 def log_sum_exp(values: Array) -> float:
-    """Log of the sum of the exponentials; SciPy's costs ten times as much on small arrays."""
-    top = values.max()
-    if not np.isfinite(top):
-        return float(top)
-    return float(top + np.log(np.exp(values - top).sum()))
+    """Return log(sum(exp(values))). SciPy's version costs ten times as much on small arrays."""
+    largest = values.max()
+    if not np.isfinite(largest):
+        return float(largest)
+    return float(largest + np.log(np.exp(values - largest).sum()))
 
 
 def normalised(log_weights: Array) -> Array:
-    """Weights that sum to one."""
+    """Return exp(log_weights), scaled to sum to one."""
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
 
 
 def effective_size(weights: Array) -> float:
-    """The effective sample size of weighted points, as the paper estimates it."""
+    """Return the effective sample size of importance weights, (Σw)² / Σw², as in the paper."""
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def systematic(weights: Array, size: int, offset: float) -> Array:
-    """Ascending indices of a systematic resample; `offset` is uniform on [0, 1)."""
+    """Return `size` ascending indices, drawn in proportion to `weights` by systematic resampling.
+
+    `offset` is a uniform draw from [0, 1). The weights need not sum to one.
+    """
     edges = np.cumsum(weights)
     positions = (offset + np.arange(size)) / size * edges[-1]
     return np.searchsorted(edges, positions, side="right").clip(max=len(weights) - 1)
 
 
 def spaced(size: int, most: int) -> Array:
-    """At `most` so many indices below `size`, evenly spaced."""
+    """Return min(size, most) evenly spaced indices into an array of length `size`."""
     return np.linspace(0, size - 1, min(size, most)).astype(int)
 
 
 def robust_spread(x: Array) -> Array:
-    """Each column's standard deviation, judged from quantiles so that heavy tails do not count."""
+    """Return a scale (dim,) for each column of `x` (n, dim) that heavy tails do not affect.
+
+    The scale is half the distance between the 16% and 84% quantiles, which is about the standard
+    deviation for a normal sample. NaNs are ignored. If the quantiles are equal, the scale is 1.
+    """
     low, high = np.nanquantile(x, [0.16, 0.84], axis=0)
     return np.where(high > low, (high - low) / 2, 1.0)
 
 
 def rank_features(samples: Array) -> Array:
-    """Ranks among all of (samples, n, dim), of place and then of width: (samples, n, 2 dim)."""
+    """Return rank statistics (samples, n, 2 dim) for comparing samples (samples, n, dim).
+
+    The first dim columns are the centred ranks in the pooled samples, which show differences in
+    location. The other columns are their absolute values, which show differences in scale.
+    """
     ranks = rankdata(samples.reshape(-1, samples.shape[2]), axis=0).reshape(samples.shape)
     ranks -= ranks.mean()
     return np.concatenate([ranks, np.abs(ranks)], axis=2)

@@ -1,11 +1,14 @@
-"""Checks of single arguments, whose errors name the argument and what it should be."""
+"""Validate single arguments, with errors that name the argument and say what it should be."""
 
 import math
 from numbers import Integral, Real
 
 
 def whole(name: str, value: object, least: int = 1) -> int:
-    """Return a count as an int. A float such as 1e5 is accepted if it has no fractional part."""
+    """Return the argument `name` as an int, or raise if it is not a whole number ≥ `least`.
+
+    A float such as 1e5 is accepted if it has no fractional part.
+    """
     if isinstance(value, Real) and not isinstance(value, Integral) and float(value).is_integer():
         value = int(float(value))
     if isinstance(value, bool) or not isinstance(value, Integral):
@@ -16,6 +19,7 @@ def whole(name: str, value: object, least: int = 1) -> int:
 
 
 def positive(name: str, value: object) -> float:
+    """Return the argument `name` as a float, or raise if it is not a positive, finite number."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"`{name}` must be a positive number, not {value!r}.")
     if not 0 < float(value) < math.inf:

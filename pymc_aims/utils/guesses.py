@@ -1,4 +1,4 @@
-"""Let an optional analysis of a model's structure step aside where it does not apply."""
+"""Skip an optional analysis of a model's structure if it does not apply to the model."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -30,24 +30,28 @@ def pytensor_may_refuse(task: str) -> Iterator[None]:
 
 
 def guess(
-    nothing: Callable[[], Any], *expected: type[Exception]
+    fallback: Callable[[], Any], *expected: type[Exception]
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Mark an analysis that only saves time, and that returns `nothing()` if it does not apply.
+    """Decorate an optional analysis, so that it returns `fallback()` if it does not apply.
 
     An analysis does not apply if it raises `NotApplicableError`, one of the `expected` errors, or
     `NotImplementedError`, by which PyMC and PyTensor say that an Op lacks a method. Any other
     exception is a programming error or a fault of the model, and is raised.
     """
-    declined: tuple[type[Exception], ...] = (NotApplicableError, NotImplementedError, *expected)
+    skipping_errors: tuple[type[Exception], ...] = (
+        NotApplicableError,
+        NotImplementedError,
+        *expected,
+    )
 
     def decorate(analysis: Callable[P, T]) -> Callable[P, T]:
         @wraps(analysis)
         def attempt(*args: P.args, **kwargs: P.kwargs) -> T:
             try:
                 return analysis(*args, **kwargs)
-            except declined as error:
+            except skipping_errors as error:
                 logger.debug("AIMS goes without `%s`: %r", analysis.__name__, error)
-                return nothing()
+                return fallback()
 
         return attempt
 

@@ -1,4 +1,4 @@
-"""Compile our own loops with Numba, but not before that pays. A small run never imports it."""
+"""Compile this package's loops with Numba once that saves time. A small run never imports Numba."""
 
 import importlib
 import itertools
@@ -8,15 +8,16 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
-COMPILING = 0.5  # seconds that a loop may take in Python, which is about what compiling it takes
+# Compiling a loop takes about this long, so a loop runs in Python until it has used this time.
+COMPILE_SECONDS = 0.5
 
 
 def numba() -> Any:
-    """The module.
+    """Import and return Numba, after making the names of its compiled functions unique.
 
-    Numba names machine code by a count that each process starts anew. Two cached functions from
-    different processes can then share a name, and one runs in the other's place. Later versions
-    of PyTensor make the names random, and this does the same for the earlier ones.
+    Numba names machine code by a counter that restarts in each process. Two cached functions from
+    different processes can then share a name, and one runs in place of the other. Later versions of
+    PyTensor make the names random, and this function does so for the earlier versions.
     """
     identity = importlib.import_module("numba.core.bytecode").FunctionIdentity
     if isinstance(identity._unique_ids, itertools.count):
@@ -25,7 +26,7 @@ def numba() -> Any:
 
 
 class Loop:
-    """A function that Python runs until it has taken as long as compiling it would."""
+    """A function that runs in Python until its estimated total time would pay for compiling it."""
 
     def __init__(
         self,
@@ -33,25 +34,33 @@ class Loop:
         interpreted: Callable[..., float],
         options: dict[str, Any],
     ) -> None:
-        self.python, self._interpreted, self._options = python, interpreted, options
+        self.python = python
+        self._interpreted = interpreted
+        self._options = options
         self._seconds = 0.0
 
     @cached_property
     def compiled(self) -> Callable[..., Any]:
+        """The function as compiled by Numba, which also caches it on disk."""
         return numba().njit(self.python, cache=True, error_model="numpy", **self._options)
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._seconds < COMPILING:
+        if self._seconds < COMPILE_SECONDS:
             self._seconds += self._interpreted(*arguments)
-        return (self.python if self._seconds < COMPILING else self.compiled)(*arguments)
+        function = self.python if self._seconds < COMPILE_SECONDS else self.compiled
+        return function(*arguments)
 
 
 def jit(
     interpreted: Callable[..., float] = lambda *_: math.inf, **options: Any
 ) -> Callable[[Callable[..., Any]], Loop]:
-    """`interpreted` gives the seconds that Python would take on these arguments.
+    """Return a decorator that turns a function into a `Loop`. `options` go to `numba.njit`.
 
-    Such a loop must give the same bits compiled or not, since the process's history decides which
-    it is. So it has no fast math, and its results come from + − × ÷ and square roots alone.
+    `interpreted` takes the function's arguments, and estimates the seconds that Python would need
+    for them. By default the function is compiled at its first call.
+
+    Earlier calls in the process decide whether a loop with such an estimate is compiled, so it must
+    give identical bits either way. It may therefore use no fast math, and its results must come
+    only from +, −, ×, ÷ and square roots.
     """
     return partial(Loop, interpreted=interpreted, options=options)

@@ -7,12 +7,17 @@ import numpy as np
 
 from pymc_aims.utils.arrays import Array
 
-NEGLIGIBLE = -700.0  # log ratio below the largest, which stands in for that of a zero
+# Log ratios are clipped this far below the largest, so that a ratio of zero has a finite log.
+MIN_LOG_RATIO = -700.0
 
 
 def pareto_shape(log_ratios: Array) -> float:
-    """The k of Pareto smoothed importance sampling (Vehtari et al., 2024), of independent draws."""
-    log_ratios = np.maximum(log_ratios - log_ratios.max(), NEGLIGIBLE)
+    """Return the shape k of a generalised Pareto fit to the largest importance ratios.
+
+    This is the diagnostic of Pareto smoothed importance sampling (Vehtari et al., 2024). A larger k
+    means a heavier tail. `log_ratios` (n,) must come from independent draws.
+    """
+    log_ratios = np.maximum(log_ratios - log_ratios.max(), MIN_LOG_RATIO)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if az.__version__.startswith("0."):
@@ -20,6 +25,7 @@ def pareto_shape(log_ratios: Array) -> float:
         from arviz_stats.base import array_stats
 
         try:
-            return float(array_stats.psislw(-log_ratios)[1])  # it takes log likelihoods
-        except ValueError:  # the largest ratios are too few, or all equal
+            # This function takes log likelihoods, and negates them to get the log ratios.
+            return float(array_stats.psislw(-log_ratios)[1])
+        except ValueError:  # The tail has too few ratios to fit, or they are all equal.
             return np.inf

@@ -1,4 +1,4 @@
-"""Pickle a model's functions for other processes. Nothing pickled is ever stored."""
+"""Pickle a model's functions for other processes. Checkpoints never contain pickles."""
 
 import contextlib
 import io
@@ -10,7 +10,11 @@ from pytensor.compile.ops import FromFunctionOp
 
 
 class _Pickler(cloudpickle.Pickler):
-    """PyTensor pickles a `wrap_py` Op by its name, which a worker may be unable to import."""
+    """A pickler that sends a `wrap_py` Op by value if its function cannot be imported.
+
+    PyTensor pickles such an Op by name, which fails in a worker if the function was defined in a
+    notebook, in the main script or inside another function.
+    """
 
     def reducer_override(self, obj: Any) -> Any:
         if type(obj) is not FromFunctionOp:
@@ -24,18 +28,18 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def dumps(obj: object) -> bytes:
-    """Bytes for `pickle.loads`, with whatever was defined in a notebook or a function included."""
+    """Return bytes for `pickle.loads`, including any code defined in a notebook or a function."""
     with io.BytesIO() as file:
         _Pickler(file).dump(obj)
         return file.getvalue()
 
 
 class UnsendableError(TypeError):
-    """The model holds something that cannot leave this process."""
+    """The model holds an object that cannot be pickled for another process."""
 
 
 def for_workers(obj: object) -> bytes:
-    """`dumps`, for a user who has asked for other processes."""
+    """Return `dumps(obj)`, or raise an `UnsendableError` that tells the user what to change."""
     try:
         return dumps(obj)
     except Exception as error:

@@ -1,11 +1,13 @@
-"""What a call is busy with outside its levels. The progress display shows it, if there is one."""
+"""Tell the progress display, if there is one, what a call is doing outside its levels."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
 
+# The function that shows a status, which the progress display sets while it is open.
 listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
 def tell(text: str) -> None:
+    """Show `text` as the current status. Do nothing if there is no progress display."""
     if (show := listener.get()) is not None:
         show(text)

@@ -1,3 +1,5 @@
+"""A run that is killed, interrupted or stopped resumes to the draws of an uninterrupted run."""
+
 import errno
 import io
 import json
@@ -23,12 +25,15 @@ from tests.parallel.waiting import PATIENCE, alive, eventually
 SAVED = Path(__file__).parent / "saved"
 
 
-def light(model, **options):
+def sample_cheaply(model, **options):
     return sample(model, **({"draws": 300, "kernel": pm_aims.Adaptive(effort=0.3)} | options))
 
 
 def flip_a_bit(content):
-    """In the points themselves. Some bytes of a zip's own headers mean nothing."""
+    """Return the file's bytes with one bit flipped in the stored points.
+
+    A flip elsewhere might go unnoticed, since some bytes of a zip's own headers are unused.
+    """
     with np.load(io.BytesIO(content)) as archive:
         at = content.index(archive["chain0/chain/population/points/x"].tobytes("A"))
     return content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
@@ -36,7 +41,8 @@ def flip_a_bit(content):
 
 @pytest.fixture(scope="module")
 def whole():
-    return light(models.black_box().model)
+    """Return the result of an uninterrupted run, which resumed runs must equal."""
+    return sample_cheaply(models.black_box().model)
 
 
 @pytest.fixture
@@ -44,8 +50,8 @@ def path(tmp_path):
     return tmp_path / "run.npz"
 
 
-def killed(function):
-    """Call `function` in a process that it is to kill."""
+def run_until_killed(function):
+    """Call `function` in a child process, and assert that the child died of SIGKILL."""
     process = multiprocessing.get_context("fork").Process(target=function)
     process.start()
     process.join(PATIENCE)
@@ -57,10 +63,12 @@ def die():
 
 
 def evaluations(idata):
+    """Return the total number of likelihood evaluations that a result reports."""
     return idata["sample_stats"]["n_evaluations"].sum().item()
 
 
 def assert_stopped(idata):
+    """Assert that a result has levels and a warning that names its β, but no posterior."""
     assert "posterior" not in compat.groups_of(idata)
     assert idata["tempered"]["beta"][0].notnull().any()
     assert "β = " in idata["sample_stats"].attrs["warnings"]
@@ -68,9 +76,11 @@ def assert_stopped(idata):
 
 def test_killed_in_mid_level(whole, path, monkeypatch):
     monkeypatch.setattr(saving, "QUICK_SAVE_SECONDS", np.inf)  # Save every batch.
-    killed(lambda: light(models.black_box(models.Counter(1500, die)).model, checkpoint=path))
+    run_until_killed(
+        lambda: sample_cheaply(models.black_box(models.Counter(1500, die)).model, checkpoint=path)
+    )
     counter = models.Counter()
-    assert_identical(whole, light(models.black_box(counter).model, checkpoint=path))
+    assert_identical(whole, sample_cheaply(models.black_box(counter).model, checkpoint=path))
     assert counter.calls < evaluations(whole) - 1000
 
 
@@ -88,11 +98,11 @@ def test_killed_in_mid_write(whole, path, monkeypatch):
             savez(file, **arrays)
 
         np.savez = torn
-        light(models.black_box().model, checkpoint=path)
+        sample_cheaply(models.black_box().model, checkpoint=path)
 
-    killed(run)
+    run_until_killed(run)
     assert len(storage.read(path)[1][0].chain.statistics) == 1
-    assert_identical(whole, light(models.black_box().model, checkpoint=path))
+    assert_identical(whole, sample_cheaply(models.black_box().model, checkpoint=path))
     assert eventually(lambda: list(path.parent.iterdir()) == [path])  # The watchdog may be late.
 
 
@@ -106,17 +116,17 @@ def test_chains_in_processes_die_with_their_parent_and_resume(whole, path, monke
         time.sleep(2 * PATIENCE)
 
     model = models.black_box(models.Counter(1500, kill_parent)).model
-    killed(lambda: light(model, checkpoint=path, cores=2, mp_ctx="fork"))
+    run_until_killed(lambda: sample_cheaply(model, checkpoint=path, cores=2, mp_ctx="fork"))
     pids = [int(file.stem) for file in path.parent.glob("*.pid")]
     orphans = [process for process in psutil.process_iter() if process.pid in pids]
     assert eventually(lambda: not any(map(alive, orphans)))
-    assert_identical(whole, light(models.black_box().model, checkpoint=path, cores=2))
+    assert_identical(whole, sample_cheaply(models.black_box().model, checkpoint=path, cores=2))
 
 
 def test_a_likelihood_that_raises_shows_the_values_and_keeps_the_checkpoint(whole, path):
     with pytest.raises(RuntimeError, match=r"(?s)ZeroDivisionError.*at beta=\["):
-        light(models.black_box(models.Counter(1500, lambda: 1 / 0)).model, checkpoint=path)
-    assert_identical(whole, light(models.black_box().model, checkpoint=path))
+        sample_cheaply(models.black_box(models.Counter(1500, lambda: 1 / 0)).model, checkpoint=path)
+    assert_identical(whole, sample_cheaply(models.black_box().model, checkpoint=path))
 
 
 def test_a_full_disk_costs_neither_the_run_nor_the_last_checkpoint(whole, path, monkeypatch):
@@ -131,7 +141,7 @@ def test_a_full_disk_costs_neither_the_run_nor_the_last_checkpoint(whole, path, 
 
     monkeypatch.setattr(storage.os, "fsync", filling)
     with pytest.warns(pm_aims.AIMSWarning, match="No space left"):
-        assert_identical(whole, light(models.black_box().model, checkpoint=path))
+        assert_identical(whole, sample_cheaply(models.black_box().model, checkpoint=path))
     assert len(storage.read(path)[1][0].chain.statistics) == 1
     assert list(path.parent.iterdir()) == [path]
 
@@ -141,12 +151,12 @@ def test_the_budget_is_kept_and_no_evaluation_is_repeated(whole, path, share):
     counter, budget = models.Counter(), int(share * evaluations(whole))
     model = models.black_box(counter).model
     with pytest.warns(pm_aims.AIMSWarning, match="reached `max_evaluations` at β"):
-        stopped = light(model, checkpoint=path, max_evaluations=budget)
+        stopped = sample_cheaply(model, checkpoint=path, max_evaluations=budget)
     assert counter.calls == evaluations(stopped) <= budget
     assert_stopped(stopped)
     with pytest.raises(ValueError, match="stopped before β = 1"):
         pm_aims.log_evidence(stopped)
-    assert_identical(whole, light(model, checkpoint=path))
+    assert_identical(whole, sample_cheaply(model, checkpoint=path))
     assert 0 < counter.calls - evaluations(whole) <= recognition.COSTLY_CHECKS
 
 
@@ -165,12 +175,14 @@ def test_ctrl_c_without_a_checkpoint_can_be_continued(whole, cores, tmp_path, mo
         time.sleep(PATIENCE)
 
     with pytest.warns(pm_aims.AIMSWarning, match="was interrupted at β"):
-        stopped = light(
+        stopped = sample_cheaply(
             models.black_box(models.Counter(1500, interrupt)).model, cores=cores, mp_ctx="fork"
         )
     assert_stopped(stopped)
     path = stopped["sample_stats"].attrs["checkpoint"]
-    assert_identical(whole, light(models.black_box().model, checkpoint=path, random_seed=None))
+    assert_identical(
+        whole, sample_cheaply(models.black_box().model, checkpoint=path, random_seed=None)
+    )
 
 
 @pytest.mark.parametrize(
@@ -187,16 +199,18 @@ def test_ctrl_c_without_a_checkpoint_can_be_continued(whole, cores, tmp_path, mo
 )
 def test_other_runs_resume_identically(build, options, path):
     model = build().model
-    whole = light(model, **options)
+    whole = sample_cheaply(model, **options)
     with pytest.warns(pm_aims.AIMSWarning, match="max_evaluations"):
-        light(model, checkpoint=path, max_evaluations=int(0.8 * evaluations(whole)), **options)
-    assert_identical(whole, light(model, checkpoint=path, **options))
+        sample_cheaply(
+            model, checkpoint=path, max_evaluations=int(0.8 * evaluations(whole)), **options
+        )
+    assert_identical(whole, sample_cheaply(model, checkpoint=path, **options))
 
 
 @pytest.fixture(scope="module")
 def content(tmp_path_factory):
     path = tmp_path_factory.mktemp("saved") / "run.npz"
-    light(models.line().model, checkpoint=path)
+    sample_cheaply(models.line().model, checkpoint=path)
     return path.read_bytes()
 
 
@@ -204,7 +218,7 @@ class TestRefusals:
     def assert_refused(self, path, content, model, message, **options):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):
-            light(model, checkpoint=path, **options)
+            sample_cheaply(model, checkpoint=path, **options)
         assert path.read_bytes() == content
 
     @pytest.mark.parametrize(
@@ -222,7 +236,7 @@ class TestRefusals:
         self.assert_refused(path, content, build().model, message, **options)
 
     def test_a_change_inside_a_python_op(self, path):
-        light(models.black_box().model, checkpoint=path)
+        sample_cheaply(models.black_box().model, checkpoint=path)
         model = models.black_box(gain=1.001).model
         self.assert_refused(path, path.read_bytes(), model, "the likelihood has changed")
 
@@ -252,7 +266,7 @@ class TestRefusals:
     def test_a_path_that_cannot_be_written(self, tmp_path, name):
         counter = models.Counter()
         with pytest.raises(OSError, match="cannot be written"):
-            light(models.black_box(counter).model, checkpoint=tmp_path / name)
+            sample_cheaply(models.black_box(counter).model, checkpoint=tmp_path / name)
         assert counter.calls == 0
 
 

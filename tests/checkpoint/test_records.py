@@ -23,7 +23,8 @@ from pymc_aims.samplers.warm_start import Restart
 from tests.checkpoint.routes import EARLIER, SAVED
 from tests.exact import assert_identical, assert_solves, sample
 
-# Aids to the proposal that are found afresh, or are not used. They hold no draws or evaluations.
+# These arrays of the old formats are not read, because they are recomputed or unused. They hold no
+# draws or evaluations.
 DERIVED = r"swaps\.|patches\.|locals\.(colours|rows|moved|widths|guess|box|normal)"
 DERIVED += r"|surrogate\.(regions|owners|marks|verdict|budget)"
 ONLY_IN_RETIRED_FIELDS: set[str] = set()  # The stored names of classes that have been deleted.
@@ -58,7 +59,7 @@ def test_what_is_read_is_written_and_read_again(name, tmp_path):
 
 @pytest.mark.parametrize("name", sorted(path.name for path in SAVED.glob("v[12]-*.npz")))
 def test_every_array_of_an_old_format_is_kept(name):
-    """Its values are among those that the new format holds, under whatever name."""
+    """Each old array's values appear in the new format, under any name."""
     arrays = {}
     nodes = json.dumps(records.encode(tuple(storage.read(SAVED / name)[1]), "", arrays))
     numbers = [float(each) for each in re.findall(r"-?\d+\.?\d*(?:e[-+]?\d+)?|-?Infinity", nodes)]
@@ -161,4 +162,4 @@ def test_saved_runs_of_a_solver_are_taken_up(tmp_path):
     counter, path = models.Counter(), shutil.copy(SAVED / "v6-emulated.npz", tmp_path)
     case = models.black_box(counter)
     assert_solves(sample(case.model, random_seed=None, checkpoint=path, budget=100), case)
-    assert counter.calls == 2  # they recognise it
+    assert counter.calls == 2  # These runs check that the model has not changed.

@@ -1,4 +1,4 @@
-"""A checkpoint is taken up by the call that made it, and by no other."""
+"""A checkpoint is resumed by the call that made it, and refused for any other call."""
 
 import errno
 import os
@@ -17,7 +17,7 @@ LIGHT = pm_aims.Adaptive(effort=0.3)
 
 
 def two_roots(change):
-    """x is near 2 or near −2, and `change` alters the likelihood inside a black box."""
+    """Return a model with x near 2 or −2, whose black-box likelihood is altered by `change`."""
     simulate = wrap_py([pt.dscalar], [pt.dscalar])(
         lambda x: np.asarray(change(x) - 2 * (x**2 - 4) ** 2)
     )

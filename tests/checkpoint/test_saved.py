@@ -28,14 +28,17 @@ UNFINISHED = ["v2-emulated", *(f"v6-{name}" for name in ROUTES)]
 
 
 def route_of(stem):
+    """Return the route for a saved file's stem, such as "v6-plain"."""
     return ROUTES[stem.partition("-")[2]]
 
 
 def copied(stem, state, folder):
+    """Copy a saved checkpoint into `folder`, and return the path of the copy."""
     return Path(shutil.copy(SAVED / f"{stem}-{state}.npz", folder))
 
 
 def assert_returns(idata, expected):
+    """Assert that a result has the `expected` contents, up to rounding."""
     found = contents(idata)
     assert set(found) == set(expected)
     assert np.nansum(found.pop("n_evaluations")) == np.nansum(expected["n_evaluations"])

@@ -28,7 +28,10 @@ LIGHT = pm_aims.Adaptive(effort=0.3, starts=0)
 
 
 def has_saved_a_level(path):
-    """If not, pause, so that a loaded caller can write before the chains have finished."""
+    """Return whether the checkpoint holds a finished level.
+
+    If it does not, pause, so that a busy caller can write one before the chains have finished.
+    """
     if path.exists() and any(each.chain.statistics for each in storage.read(path)[1]):
         return True
     time.sleep(0.02)
@@ -44,7 +47,7 @@ def has_saved_a_level(path):
         *((where, signal.SIGKILL) for where in ("spare cores", "executor")),
     ],
 )
-def test_while_a_solver_hangs(where, ending, tmp_path):
+def test_a_run_that_ends_while_its_solver_hangs_leaves_nothing_behind(where, ending, tmp_path):
     folder, hung = tmp_path / "files", tmp_path / "hung"
     folder.mkdir()
     calls = []
@@ -54,7 +57,7 @@ def test_while_a_solver_hangs(where, ending, tmp_path):
         if len(calls) >= 600 and has_saved_a_level(folder / "run.npz"):
             subprocess.Popen(["sleep", "1000"], start_new_session=True)
             hung.touch()
-            ctypes.PyDLL(None).sleep(1000)  # holds the GIL
+            ctypes.PyDLL(None).sleep(1000)  # This call holds the GIL.
 
     def run():
         tempfile.tempdir = str(folder)
@@ -81,14 +84,14 @@ def test_while_a_solver_hangs(where, ending, tmp_path):
         caller.kill()
         kill_trees(started)
     left = {path.name for path in folder.iterdir()} - {path.name for path in folder.glob("tmp*")}
-    assert left == {"run.npz"}  # PyTensor leaves the sources that it generates as tmp*
+    # The source files that PyTensor generates, named tmp*, are not counted.
+    assert left == {"run.npz"}
 
 
 @pytest.mark.parametrize("at", [560, 1500])
 def test_a_killed_run_repeats_no_finished_batch(at, tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "pymc_aims.checkpoint.saving.QUICK_SAVE_SECONDS", math.inf
-    )  # Save every batch.
+    # Save after every batch.
+    monkeypatch.setattr("pymc_aims.checkpoint.saving.QUICK_SAVE_SECONDS", math.inf)
 
     def run(counter, **options):
         return sample(models.black_box(counter).model, 300, LIGHT, **options)

@@ -25,26 +25,28 @@ from tests.parallel.waiting import PATIENCE, alive, eventually
 FORK = multiprocessing.get_context("fork")
 
 
-def in_background(file):
+def background_command(file):
     """Return a shell command that leaves an orphan behind, and writes its id to `file`."""
     return f"sleep 1000 >/dev/null 2>&1 & echo $! > {shlex.quote(str(file))}"
 
 
-def by_subprocess(file):
-    subprocess.run(in_background(file), shell=True, check=True)
+def start_by_subprocess(file):
+    subprocess.run(background_command(file), shell=True, check=True)
 
 
-def with_own_environment(file):
-    subprocess.run(in_background(file), shell=True, check=True, env={"PATH": os.environ["PATH"]})
+def start_with_own_environment(file):
+    subprocess.run(
+        background_command(file), shell=True, check=True, env={"PATH": os.environ["PATH"]}
+    )
 
 
-def by_system(file):
-    assert os.system(in_background(file)) == 0
+def start_by_os_system(file):
+    assert os.system(background_command(file)) == 0
 
 
-def in_a_thread(file):
+def start_in_a_thread(file):
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(by_subprocess, file).result()
+        pool.submit(start_by_subprocess, file).result()
 
 
 def program(file):
@@ -61,7 +63,7 @@ def has_ended(process):
 
 @pytest.fixture
 def programs():
-    """A list for the test's own programs, which are ended afterwards."""
+    """Yield a list for the programs that a test starts, and end them after the test."""
     started = []
     yield started
     watchdog_process.kill_trees(filter(None, started))
@@ -70,11 +72,19 @@ def programs():
 @pytest.mark.parametrize(
     ("start", "where"),
     [
-        *((each, "here") for each in (by_subprocess, with_own_environment, by_system, in_a_thread)),
-        *((by_subprocess, where) for where in ("budget", "threads", "processes", "chains")),
+        *(
+            (each, "here")
+            for each in (
+                start_by_subprocess,
+                start_with_own_environment,
+                start_by_os_system,
+                start_in_a_thread,
+            )
+        ),
+        *((start_by_subprocess, where) for where in ("budget", "threads", "processes", "chains")),
     ],
 )
-@pytest.mark.parametrize("other", [by_subprocess, by_system])
+@pytest.mark.parametrize("other", [start_by_subprocess, start_by_os_system])
 def test_a_failure_ends_only_the_programs_of_the_solver(
     start, where, other, tmp_path, programs, monkeypatch
 ):
@@ -116,7 +126,7 @@ def test_other_work_on_a_shared_executor_is_left_alone(tmp_path, programs, monke
 
     def failing(beta):
         if not jobs:
-            jobs.append(pool.submit(by_subprocess, tmp_path / "other"))
+            jobs.append(pool.submit(start_by_subprocess, tmp_path / "other"))
         if jobs[0].done():
             raise ArithmeticError("the mesh is broken")
 
@@ -129,13 +139,13 @@ def test_other_work_on_a_shared_executor_is_left_alone(tmp_path, programs, monke
 
 def test_a_killed_caller_takes_only_the_programs_of_the_solver_with_it(tmp_path, programs):
     def hanging(beta):
-        by_subprocess(tmp_path / "solver")
+        start_by_subprocess(tmp_path / "solver")
         (tmp_path / "sampling").touch()
         threading.Event().wait()
 
     def other_work():
         assert eventually((tmp_path / "sampling").exists)
-        by_subprocess(tmp_path / "other")
+        start_by_subprocess(tmp_path / "other")
         (tmp_path / "started").touch()
 
     def run():
@@ -160,7 +170,7 @@ def test_runs_in_two_threads_end_only_their_own_programs(tmp_path, programs):
     def run():
         with Watchdog() as watchdog:
             watchdog.start()
-            by_subprocess(tmp_path / "second")
+            start_by_subprocess(tmp_path / "second")
             started.set()
             assert failed.wait(PATIENCE)
 
@@ -168,7 +178,7 @@ def test_runs_in_two_threads_end_only_their_own_programs(tmp_path, programs):
     with ThreadPoolExecutor(1) as pool, Watchdog() as watchdog:
         job = pool.submit(run)
         watchdog.start()
-        by_subprocess(tmp_path / "first")
+        start_by_subprocess(tmp_path / "first")
         assert started.wait(PATIENCE)
         programs += [program(tmp_path / "first"), program(tmp_path / "second")]
         watchdog.end_programs()
@@ -182,7 +192,7 @@ def test_runs_in_two_threads_end_only_their_own_programs(tmp_path, programs):
 def test_leaving_the_workers_by_an_error_ends_the_solvers_programs(error, tmp_path, programs):
     def solve():
         with lifetime.Workers(watchdog) as workers:
-            likelihood = SimpleNamespace(run=by_subprocess)
+            likelihood = SimpleNamespace(run=start_by_subprocess)
             workers.evaluator(likelihood, black_box=True)(tmp_path / "solver")
             programs.append(program(tmp_path / "solver"))
             raise error

@@ -1,4 +1,4 @@
-"""mpi4py's executor. It is tested where mpi4py and `mpiexec` are installed."""
+"""Test mpi4py's executor, if mpi4py and `mpiexec` are installed."""
 
 import importlib.util
 import shutil
@@ -19,7 +19,7 @@ def main():
     with MPIPoolExecutor() as executor:
         spread = sample(models.black_box(here).model, 200, executor=executor)
     assert_identical(spread, sample(models.black_box().model, 200))
-    assert here.calls < 20  # it only checks the workers
+    assert here.calls < 20  # The caller evaluates only to check the workers.
     print("identical")
 
 

@@ -1,3 +1,5 @@
+"""Chains in child processes give the same draws, report their errors, and leave no process."""
+
 import multiprocessing
 import os
 import threading
@@ -15,6 +17,8 @@ LIGHT = pm_aims.Adaptive(effort=0.3)
 
 @pytest.fixture
 def no_process_left():
+    """Fail the test if it leaves a child process running."""
+
     def children():
         found = psutil.Process().children(recursive=True)
         return {p.pid for p in found if "resource_tracker" not in " ".join(p.cmdline())}

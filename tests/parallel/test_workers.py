@@ -1,3 +1,5 @@
+"""Executors and Dask give the same draws as a single process, and faulty workers are noticed."""
+
 import multiprocessing
 import os
 import pickle
@@ -27,12 +29,13 @@ from tests.exact import assert_identical, sample
 FORK = multiprocessing.get_context("fork")
 
 
-def light(model, **options):
+def sample_cheaply(model, **options):
     return sample(model, 200, pm_aims.Adaptive(effort=0.3), chains=1, **options)
 
 
 @pytest.fixture(scope="module")
 def client():
+    """Yield a Dask client with two local workers."""
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         yield client
@@ -51,7 +54,7 @@ def client():
 def test_any_executor_gives_the_same_draws_of_a_simulator(build):
     model = shapes.noisy_simulator().model
     with build() as executor:
-        assert_identical(light(model), light(model, executor=executor))
+        assert_identical(sample_cheaply(model), sample_cheaply(model, executor=executor))
 
 
 def test_the_model_reaches_each_worker_once(tmp_path, monkeypatch):
@@ -62,7 +65,7 @@ def test_the_model_reaches_each_worker_once(tmp_path, monkeypatch):
 
     monkeypatch.setattr(worker, "pickle", SimpleNamespace(loads=loads))
     with ProcessPoolExecutor(3, FORK) as executor:
-        light(models.black_box().model, executor=executor)
+        sample_cheaply(models.black_box().model, executor=executor)
     loads = (tmp_path / "loads").read_text().split()
     assert 1 < len(loads) == len(set(loads))
 
@@ -71,7 +74,7 @@ def test_workers_that_share_no_disk_are_sent_the_model(monkeypatch):
     monkeypatch.setattr(worker.os, "access", lambda path, mode: not str(path).endswith(".model"))
     model = models.line().model
     with ProcessPoolExecutor(2, FORK) as executor:
-        assert_identical(light(model), light(model, executor=executor))
+        assert_identical(sample_cheaply(model), sample_cheaply(model, executor=executor))
 
 
 def test_a_pool_worker_that_dies_is_an_error():
@@ -80,13 +83,13 @@ def test_a_pool_worker_that_dies_is_an_error():
         ProcessPoolExecutor(2, FORK) as executor,
         pytest.raises(RuntimeError, match=r"worker.*died"),
     ):
-        light(model, executor=executor)
+        sample_cheaply(model, executor=executor)
 
 
 @pytest.mark.xdist_group("dask")
 def test_dask_gives_the_same_draws_of_a_simulator(client):
     model = shapes.noisy_simulator().model
-    assert_identical(light(model), light(model, executor=client))
+    assert_identical(sample_cheaply(model), sample_cheaply(model, executor=client))
     assert not any(client.run(lambda: len(worker.PAYLOADS)).values())
 
 
@@ -99,9 +102,11 @@ def test_a_dask_worker_killed_in_mid_batch_changes_nothing(client, tmp_path):
             return
         os.kill(os.getpid(), signal.SIGKILL)
 
-    survived = light(models.black_box(models.Counter(300, die_once)).model, executor=client)
+    survived = sample_cheaply(
+        models.black_box(models.Counter(300, die_once)).model, executor=client
+    )
     assert (tmp_path / "killed").exists()
-    assert_identical(survived, light(models.black_box().model))
+    assert_identical(survived, sample_cheaply(models.black_box().model))
 
 
 @pytest.mark.xdist_group("dask")
@@ -112,9 +117,9 @@ def test_an_exception_on_dask_shows_the_values_and_can_be_resumed(client, tmp_pa
 
     model, path = models.black_box(licensed).model, tmp_path / "run.npz"
     with pytest.raises(RuntimeError, match=r"(?s)no licence.*at beta=\[ ?[3-9]"):
-        light(model, executor=client, checkpoint=path)
+        sample_cheaply(model, executor=client, checkpoint=path)
     (tmp_path / "licence").touch()
-    assert_identical(light(model), light(model, executor=client, checkpoint=path))
+    assert_identical(sample_cheaply(model), sample_cheaply(model, executor=client, checkpoint=path))
 
 
 @pytest.mark.slow
@@ -130,7 +135,7 @@ def test_a_wrapped_function_reaches_workers_that_cannot_import_it(client, home, 
         monkeypatch.setattr(sys.modules["__main__"], "simulate", simulate, raising=False)
     with pm.Model() as model:
         pm.Normal("y", simulate(pm.Normal("beta", shape=2)), 0.5, observed=[1.0, -1.0])
-    assert_identical(light(model), light(model, executor=client))
+    assert_identical(sample_cheaply(model), sample_cheaply(model, executor=client))
 
 
 @given(st.integers(1, 5000), st.integers(1, 200), st.floats(1e-7, 100))
@@ -144,10 +149,10 @@ def test_chunks_cover_the_batch_and_leave_no_worker_idle(n, count, seconds):
 
 def test_workers_that_miss_a_setting_are_refused(monkeypatch):
     with ProcessPoolExecutor(2, FORK) as executor:
-        light(models.black_box().model, executor=executor)
+        sample_cheaply(models.black_box().model, executor=executor)
         monkeypatch.setattr(models, "DESIGN", 1.001 * models.DESIGN)
         with pytest.raises(RuntimeError, match=r"(?s)another likelihood.*start new workers"):
-            light(models.black_box().model, executor=executor)
+            sample_cheaply(models.black_box().model, executor=executor)
 
 
 @pytest.mark.parametrize("kind", ["threads", "Dask's threads"])
@@ -159,7 +164,7 @@ def test_threads_leave_the_users_class_as_it_was(kind):
     before, model = dict(vars(Hook)), models.black_box(Hook()).model
     options = {"processes": False, "n_workers": 1, "dashboard_address": None, "protocol": "inproc"}
     with ThreadPoolExecutor(2) if kind == "threads" else Client(**options) as executor:
-        assert_identical(light(model), light(model, executor=executor))
+        assert_identical(sample_cheaply(model), sample_cheaply(model, executor=executor))
     assert vars(Hook)["__call__"] is before["__call__"]
 
 
@@ -172,7 +177,7 @@ def test_blas_cores_are_shared_among_the_workers(blas_cores, threads, tmp_path):
             (tmp_path / str(max(pool["num_threads"] for pool in threadpool_info()))).touch()
 
     with ProcessPoolExecutor(2, FORK) as executor:
-        light(models.black_box(note).model, executor=executor, blas_cores=blas_cores)
+        sample_cheaply(models.black_box(note).model, executor=executor, blas_cores=blas_cores)
     assert [path.name for path in tmp_path.iterdir()] == [str(threads)]
 
 
@@ -189,4 +194,4 @@ def test_workers_that_differ_only_near_the_posterior_are_refused():
         ProcessPoolExecutor(2, FORK) as executor,
         pytest.raises(RuntimeError, match="another likelihood"),
     ):
-        light(model, executor=executor)
+        sample_cheaply(model, executor=executor)

@@ -1,4 +1,4 @@
-"""Wait for other processes by what they have done, and never for a fixed time."""
+"""Wait for a condition in another process by polling, and never by sleeping for a fixed time."""
 
 import time
 
@@ -8,6 +8,7 @@ PATIENCE = 300  # Only a test that is going to fail waits this many seconds.
 
 
 def eventually(condition):
+    """Poll until `condition()` is true or `PATIENCE` seconds have passed, and return its value."""
     deadline = time.monotonic() + PATIENCE
     while not condition() and time.monotonic() < deadline:
         time.sleep(0.05)
@@ -15,6 +16,7 @@ def eventually(condition):
 
 
 def alive(process):
+    """Return whether a `psutil.Process` is running. A zombie counts as dead."""
     try:
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:

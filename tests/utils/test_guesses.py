@@ -1,4 +1,4 @@
-"""An analysis steps aside where it does not apply, and its programming errors are raised."""
+"""An analysis is skipped where it does not apply, but its programming errors are raised."""
 
 from contextlib import suppress
 
@@ -32,6 +32,8 @@ def analysed(model):
 
 
 def raising(error):
+    """Return a function that raises `error` whenever it is called."""
+
     def function(*arguments):
         raise error
 
@@ -39,7 +41,7 @@ def raising(error):
 
 
 @pytest.mark.parametrize("error", [UnsuitedError, NotImplementedError, ZeroDivisionError])
-def test_an_expected_error_gives_nothing(error):
+def test_an_expected_error_gives_the_fallback(error):
     assert guess(tuple, ZeroDivisionError)(raising(error))() == ()
 
 
