@@ -1,4 +1,4 @@
-"""`sample_aims`: check the arguments, and fit the model."""
+"""The public function `sample_aims`. The `run` package carries out its steps."""
 
 import os
 import warnings
@@ -59,47 +59,52 @@ def sample_aims(
     Parameters
     ----------
     draws : int
-        Posterior draws of each chain.
+        The number of posterior draws in each chain.
     kernel : Adaptive or RandomWalk, optional
-        `Adaptive()` by default.
+        The method that samples each level. The default is `Adaptive()`.
     start : InferenceData, DataTree, dict or list of dict, optional
         An earlier result of any sampler, for this model or for one with other data or priors. The
-        run anneals from a density fitted to its draws, which may be wrong.
-        A dict is a population to take the place of the prior draws: for each value variable (such
-        as `sigma_log__`), an array whose first axis runs over points. A list has one a chain.
+        run anneals from a density that is fitted to its draws, which need not be accurate.
+        Alternatively, a dict of points that replace the prior draws. It maps each value variable
+        (such as `sigma_log__`) to an array whose first axis runs over the points. A list holds one
+        such dict for each chain.
     model : pm.Model or bambi.Model, optional
         By default, that of the enclosing `with` block. A Bambi model is built if need be, and the
         result is then as its own `fit` gives it.
     random_seed : int, list of int or numpy Generator, optional
         One seed gives the same draws with any `cores` and any `executor`.
     chains : int, optional
-        Independent annealing runs. By default the larger of 2 and `cores`, or a checkpoint's.
+        The number of independent annealing runs. The default is the number in the checkpoint, if
+        one is resumed, and otherwise the larger of 2 and `cores`.
     cores : int, optional
-        Processes; by default half of the processors, and no more than `chains`. Any beyond
-        `chains` help to evaluate a likelihood that has a black box.
+        The number of processes. The default is half of the processors, but at most `chains`.
+        Further processes help to evaluate a likelihood that has a black box, which is an Op that
+        runs your own code.
     blas_cores : int, optional
-        BLAS threads, over all processes or an executor's workers. By default one for each.
+        The total number of BLAS threads over all processes, or over an executor's workers. By
+        default each has one thread.
     compute_convergence_checks : bool
         Whether PyMC's R-hat and ESS checks run as well as the sampler's own.
     return_inferencedata : bool
         False returns a `MultiTrace`, with the statistics in its `report`.
     idata_kwargs : dict, optional
-        For `pm.to_inference_data`, such as ``{"log_likelihood": True}``.
+        Keywords for `pm.to_inference_data`, such as ``{"log_likelihood": True}``.
     progressbar : bool
-        Whether to show what the call is busy with, and each chain's level, β and acceptance.
+        Whether to show status messages, and each chain's level, β and acceptance.
     progressbar_theme : rich.theme.Theme, optional
-        Its colours.
+        The colours of the progress bars.
     backend : {"numba", "c", "jax"}, optional
-        Compiles the prior, the likelihood and their gradient at once. By default NumPy evaluates
-        them, and Numba compiles one only when its work has shown that this will pay.
+        The backend with which to compile the prior, the likelihood and their gradient from the
+        start. By default NumPy evaluates them, and Numba compiles a function only once it has
+        been used enough for compiling to save time.
     compile_kwargs : dict, optional
-        For `pytensor.function`.
+        Keywords for `pytensor.function`.
     mp_ctx : str or multiprocessing context, optional
         How processes are started.
     threshold : float
         The paper's γ: the share of the effective sample size that each step in β keeps.
     betas : list of float, optional
-        A fixed schedule in place of that rule. It rises to 1.
+        A fixed schedule of inverse temperatures, which replaces `threshold`. It must rise to 1.
     var_names : list of str, optional
         The variables to keep. By default every free variable and Deterministic.
     keep_levels : bool
@@ -110,11 +115,11 @@ def sample_aims(
         A file that the run is saved to as it goes, and that the same call resumes from.
     max_evaluations : int, optional
         A limit on the likelihood evaluations of all chains together, shared equally.
-        It stops a run wherever that is.
+        A run that reaches the limit stops, even if it is unfinished.
     budget : int, optional
-        The likelihood evaluations, of all chains together, within which the run is to finish; one
-        that runs a black box several times counts as so many. If they are too few for the exact
-        sampler, the draws rest on tested emulators of the black boxes, and
+        The likelihood evaluations, of all chains together, within which the run is to finish. An
+        evaluation that runs a black box several times counts once for each run. If the budget is
+        too small for exact sampling, the draws come from tested emulators of the black boxes, and
         ``sample_stats.attrs["surrogate"]`` says so.
     potentials : dict, optional
         The role of each `pm.Potential`, such as ``{"order": "prior", "censored": "likelihood"}``.
@@ -146,15 +151,15 @@ def sample_aims(
     settings = arguments.checked_settings(
         draws, kernel, threshold, betas, keep_levels, budget, max_evaluations
     )
-    formula = model if bambi.is_bambi(model) else None
-    model = arguments.checked_model(model if formula is None else bambi.pymc_model(formula))
+    bambi_model = model if bambi.is_bambi(model) else None
+    model = arguments.checked_model(model if bambi_model is None else bambi.pymc_model(bambi_model))
     settings = replace(settings, roles=arguments.checked_roles(potentials, model))
-    asked = var_names = (
-        var_names if var_names is None or isinstance(var_names, str) else list(var_names)
-    )
-    if formula is not None:
-        var_names = bambi.sampled_names(formula, asked, return_inferencedata)
-        start = bambi.centred(start, bambi.predictor_means(formula))
+    if var_names is not None and not isinstance(var_names, str):
+        var_names = list(var_names)  # An iterator could be read only once.
+    requested_names = var_names
+    if bambi_model is not None:
+        var_names = bambi.sampled_names(bambi_model, requested_names, return_inferencedata)
+        start = bambi.centred(start, bambi.predictor_means(bambi_model))
     contents = arguments.checked_contents(
         model, var_names, idata_kwargs, return_inferencedata, compute_convergence_checks
     )
@@ -178,4 +183,4 @@ def sample_aims(
             result, messages = fit(request, resources, store, display)
     for message in messages:
         warnings.warn(message, AIMSWarning, stacklevel=2)
-    return result if formula is None else bambi.finished(formula, result, asked)
+    return result if bambi_model is None else bambi.finished(bambi_model, result, requested_names)

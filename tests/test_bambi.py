@@ -21,7 +21,7 @@ N = 60
 
 @pytest.fixture
 def line(rng):
-    """A model whose predictor is far from zero, and the exact mean and covariance of its line."""
+    """Return a model with a predictor far from zero, and its exact posterior moments."""
     x = rng.normal(50, 10, N)
     data = pd.DataFrame({"x": x, "y": rng.normal(2 + 0.3 * x)})
     priors = {name: bmb.Prior("Normal", mu=0, sigma=30) for name in ("Intercept", "x")}
@@ -114,7 +114,7 @@ def test_the_intercept_in_a_margin_is_the_reported_one(line):
         chance(margin, fit, model=own)
     exact = stats.norm.sf(3000, 0, 30 * np.hypot(1, at_means))
     assert_probability(chance(own["Intercept"] - 3000, model=model), exact)
-    row = np.array([1, model.data["x"][0]])  # the response's mean keeps the centred intercept
+    row = np.array([1, model.data["x"][0]])  # The response's mean uses the centred intercept.
     margin = own["mu"][0] - row @ mean - np.sqrt(row @ covariance @ row)
     assert_probability(chance(margin, fit, model=model), stats.norm.sf(1))
 

@@ -1,3 +1,5 @@
+"""The arguments, results and warnings of `sample_aims`."""
+
 import importlib.util
 import inspect
 import subprocess
@@ -108,7 +110,8 @@ def test_kept_levels_follow_their_tempered_posteriors(case):
     for level, beta in enumerate([1e-12, 0.02, 0.2, 1]):
         _, mean, sd = shapes._linear(models.DESIGN, models.DATA, 0.5 / np.sqrt(beta), 2 * np.eye(2))
         error = levels["beta"].sel(level=level).mean(["chain", "draw"]).values - mean
-        assert (np.abs(error) < SIGMAS * sd / np.sqrt(2 * 400)).all()  # no level is worth less
+        # Every level has an effective size of at least 400 in each of the two chains.
+        assert (np.abs(error) < SIGMAS * sd / np.sqrt(2 * 400)).all()
 
 
 def test_var_names_with_a_log_likelihood(case):
@@ -166,7 +169,7 @@ def test_other_backends(case, options):
 
 @pytest.mark.slow
 def test_jax():
-    """In a process of its own, since JAX's threads would hang every later fork."""
+    """This runs in its own process, since JAX's threads would hang every later fork."""
     if not importlib.util.find_spec("jax"):
         pytest.skip("JAX is not installed")
     code = (
@@ -183,7 +186,10 @@ class TestRandomWalk:
         assert_solves(sample(case.model, 4000, pm_aims.RandomWalk(0.2)), case)
 
     def test_the_scale_is_on_the_variables_own_scale(self):
-        """On a flat box, a local step is rejected just when it leaves: c √(2/π) / side of them."""
+        """Under a uniform density, a local step is rejected only if it leaves the interval.
+
+        With the scale c, the share of such steps is c √(2/π) divided by the interval's length.
+        """
         with pm.Model() as model:
             pm.Uniform("x", 0, 10)
         idata = sample(model, 10_000, pm_aims.RandomWalk(0.2), chains=1)
@@ -238,17 +244,17 @@ class TestStoppingRule:
 
 
 @pytest.mark.slow
-class TestDoubts:
-    def test_a_starved_run_warns_and_the_warning_survives_saving(self, tmp_path):
-        starved = pm_aims.Adaptive(effort=0.02, starts=0, retries=0)
+class TestFailedChecks:
+    def test_a_low_effort_run_warns_and_the_warning_survives_saving(self, tmp_path):
+        low_effort = pm_aims.Adaptive(effort=0.02, starts=0, retries=0)
         with pytest.warns(pm_aims.AIMSWarning, match=r"(?s)may be wrong.*Adaptive\(effort=1\)"):
-            idata = sample(problems.lopsided(10).model, 300, starved, chains=6)
+            idata = sample(problems.lopsided(10).model, 300, low_effort, chains=6)
         idata.to_netcdf(tmp_path / "run.nc")
         assert (
             "may be wrong" in az.from_netcdf(tmp_path / "run.nc")["sample_stats"].attrs["warnings"]
         )
 
-    def test_it_tries_harder_before_it_warns(self):
+    def test_it_retries_before_it_warns(self):
         case = problems.lopsided(10)
         idata = sample(
             case.model, 1000, pm_aims.Adaptive(effort=0.02, starts=0, retries=5), chains=6

@@ -1,4 +1,4 @@
-"""Advance chains to their draws, here or in child processes, reporting each batch and level."""
+"""Anneal chains until they have their draws, in this process or in child processes."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -22,12 +22,18 @@ from pymc_aims.parallel.verification import Expected
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.target.model_target import ModelTarget
 
+# The plan and the current progress of each chain that is to be advanced.
 Work = Sequence[tuple[Plan, Progress]]
 
 
 @dataclass(frozen=True)
 class Resources:
-    """Where the work is done. With an `executor`, the target's runner spreads it."""
+    """The processors and workers that a call may use.
+
+    `cores` is the number of processes, and `blas_cores` is their total number of BLAS threads, or
+    None for one each. `context` starts the processes, and `watchdog` cleans up if the caller dies.
+    If the user gave an `executor`, it evaluates the likelihood in place of those processes.
+    """
 
     cores: int
     blas_cores: int | None
@@ -36,11 +42,14 @@ class Resources:
     executor: AnyExecutor | None = None
 
     def processes(self, chains: int) -> int:
-        """On an executor the chains take turns, since each can keep all of its workers busy."""
+        """Return the number of processes among which the chains are divided.
+
+        With an executor the chains take turns, since one chain can keep all of its workers busy.
+        """
         return min(self.cores, chains, MAX_PROCESSES) if self.executor is None else 1
 
     def share(self, number: int, count: int) -> "Resources":
-        """What falls to one of `count` processes."""
+        """Return the resources of the process with the index `number`, out of `count` processes."""
         blas_cores = self.blas_cores and max(self.blas_cores // count, 1)
         return replace(self, cores=len(range(number, self.cores, count)), blas_cores=blas_cores)
 
@@ -50,7 +59,7 @@ class Resources:
 
     @property
     def forks(self) -> bool:
-        """Whether a child is a copy of this process, with its modules as they stand."""
+        """Whether child processes are forked, and so inherit this process's loaded modules."""
         return self.context.get_start_method() == "fork"
 
     @property
@@ -69,7 +78,11 @@ class Resources:
 def _advance_each(
     target: ModelTarget, work: Work, resources: Resources, expected: Expected | None, report: Report
 ) -> None:
-    """Run each chain until it has its draws or its budget is spent."""
+    """Anneal the chains in turn, each until it has its draws or has spent its evaluations.
+
+    `expected` holds log likelihoods from the parent process, which this process must first
+    reproduce. `report` is called after each batch of evaluations and after each level.
+    """
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(resources.blas_cores or 1))
         if expected is not None:
@@ -79,20 +92,28 @@ def _advance_each(
             target = target.on(workers.evaluator(target.likelihood, target.likelihood.black_box))
         for plan, start in work:
             evaluation_cache = EvaluationCache(target, start, report)
-            own = target.on(evaluation_cache).counting(start.saved)
+            chain_target = target.on(evaluation_cache).counting(start.saved)
             with suppress(BudgetSpentError):
-                for chain in anneal(own, plan, start.chain):
-                    evaluation_cache.close_level(chain, own.workload.saved)
+                for chain in anneal(chain_target, plan, start.chain):
+                    evaluation_cache.close_level(chain, chain_target.workload.saved)
 
 
 def advance_chains(target: ModelTarget, work: Work, resources: Resources, report: Report) -> None:
-    count, expected = resources.processes(len(work)), None
+    """Divide the chains in `work` among the processes, and wait until all of them have stopped.
+
+    `report` is called in this process with every update of a chain's progress.
+    """
+    count = resources.processes(len(work))
+    expected = None
     if count > 1 and not resources.forks:
+        # A child that is not forked imports the user's modules afresh, and so may compute another
+        # likelihood. Record a few values for it to check.
         rng = np.random.default_rng(0)
         x = target.draw_prior(Expected.MOST, rng)
         x = target.prior.density.embedded(x[target.log_prior(x) > -np.inf])
         expected = Expected.of(target.likelihood, x, rng.integers(2**53, size=len(x)))
     if count > 1 and resources.forks:
+        # Forked children inherit whatever is compiled here.
         target.compile_ahead()
     jobs = [
         partial(

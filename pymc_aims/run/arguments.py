@@ -1,4 +1,8 @@
-"""Check the entry points' arguments, before any work is done."""
+"""Check the arguments of the public functions, before any work is done.
+
+A function named `checked_...` returns its argument in a standard form, or raises a TypeError or a
+ValueError that tells the user what to change.
+"""
 
 import inspect
 import multiprocessing
@@ -26,13 +30,16 @@ from pymc_aims.results.building import Contents
 from pymc_aims.run.advancing import Resources
 from pymc_aims.utils import checks, compat
 
-MIXING = "Levels end on measured mixing; for more, pass kernel=pm_aims.Adaptive(effort=3)."
-# Keywords of other samplers, and what takes their place.
-EQUIVALENTS = {
-    "correlation_threshold": MIXING,
-    "n_steps": MIXING,
-    "tune": "AIMS has no tuning draws; for more care, pass kernel=pm_aims.Adaptive(effort=3).",
-    "initvals": "AIMS starts from prior draws; `start` takes a whole population in their place.",
+MIXING_ADVICE = (
+    "AIMS chooses the number of steps by measuring how well each level has mixed. "
+    "For more steps, pass kernel=pm_aims.Adaptive(effort=3)."
+)
+# What to tell a user who passes a keyword of another sampler, or a setting of a kernel.
+KEYWORD_ADVICE = {
+    "correlation_threshold": MIXING_ADVICE,
+    "n_steps": MIXING_ADVICE,
+    "tune": "AIMS has no tuning draws. To work harder, pass kernel=pm_aims.Adaptive(effort=3).",
+    "initvals": "AIMS starts from prior draws. To replace them, pass many points as `start`.",
     **{
         name: f"Pass kernel=pm_aims.Adaptive({name}=...)." for name in Adaptive.__dataclass_fields__
     },
@@ -42,36 +49,43 @@ EQUIVALENTS = {
 
 @dataclass(frozen=True)
 class Settings:
-    """What is to be sampled, and how."""
+    """The checked arguments that say how to sample, and how many evaluations are allowed."""
 
     draws: int
     kernel: Adaptive | RandomWalk
     schedule: Schedule
     keep_levels: bool
-    budget: int | None  # within which all chains together are to finish
-    limit: int | None  # at which they are stopped
-    runs: int = 1  # of black boxes in each evaluation; the user's `budget` counts those
-    roles: Mapping[str, str] = field(default_factory=dict)  # the user's `potentials`
+    # The evaluations, of all chains together, within which the call must finish.
+    budget: int | None
+    # The user's `max_evaluations`: the total at which the chains are stopped.
+    limit: int | None
+    # The runs of black boxes in one evaluation. The user's `budget` is counted in runs, and
+    # `at_cost` converts it to evaluations.
+    runs: int = 1
+    # The user's `potentials`: "prior" or "likelihood" for each declared Potential.
+    roles: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def most(self) -> float:
-        """Evaluations, by either bound."""
+        """The smaller of `budget` and `limit`, or infinity if neither is set."""
         return min(each for each in (self.budget, self.limit, np.inf) if each is not None)
 
     def at_cost(self, runs: int) -> "Settings":
-        """With the budget in evaluations, of which each takes so many `runs`."""
+        """Return the settings with `budget` in evaluations that each take `runs` runs."""
         if self.budget is None or runs <= 1:
             return self
         return replace(self, budget=self.budget // runs, runs=runs)
 
 
 def refuse_unknown(keywords: Iterable[str]) -> None:
+    """Raise a TypeError with advice if `sample_aims` was given any unknown `keywords`."""
     for name in keywords:
-        cure = EQUIVALENTS.get(name, "See help(pm_aims.sample_aims) for those that it has.")
-        raise TypeError(f"sample_aims has no keyword `{name}`. {cure}")
+        advice = KEYWORD_ADVICE.get(name, "See help(pm_aims.sample_aims) for its keywords.")
+        raise TypeError(f"sample_aims has no keyword `{name}`. {advice}")
 
 
 def checked_kernel(kernel: object) -> Adaptive | RandomWalk:
+    """Return the kernel's settings, which are `Adaptive()` by default."""
     if kernel is None:
         return Adaptive()
     if kernel is Adaptive or kernel is RandomWalk:  # sample_smc takes its kernels as classes
@@ -85,6 +99,7 @@ def checked_kernel(kernel: object) -> Adaptive | RandomWalk:
 
 
 def checked_model(model: pm.Model | None) -> pm.Model:
+    """Return the given model or that of the enclosing `with` block, if AIMS can sample it."""
     try:
         model = pm.modelcontext(model)
     except TypeError:
@@ -103,33 +118,41 @@ def checked_model(model: pm.Model | None) -> pm.Model:
 
 
 def checked_threshold(threshold: object) -> float:
+    """Return the paper's γ, which must lie strictly between 0 and 1."""
     if not (isinstance(threshold, Real) and 0 < float(threshold) < 1):
         raise ValueError(f"`threshold` must lie between 0 and 1, such as 0.5, not {threshold!r}.")
     return float(threshold)
 
 
-def _betas(betas: ArrayLike | None) -> tuple[float, ...] | None:
+def _checked_betas(betas: ArrayLike | None) -> tuple[float, ...] | None:
+    """Return a fixed schedule without its leading 0, or None for the adaptive schedule."""
     if betas is None:
         return None
-    cure = (
+    advice = (
         f"`betas` must rise strictly from 0 or above to exactly 1, such as [0.1, 1], not {betas!r}."
     )
     try:
         values = np.array(betas, dtype=float)
     except (TypeError, ValueError):
-        raise TypeError(cure) from None
+        raise TypeError(advice) from None
     if values.ndim != 1 or not len(values) or not (np.diff(values) > 0).all():
-        raise ValueError(cure)
+        raise ValueError(advice)
     if not (values[0] >= 0 and abs(values[-1] - 1) < 1e-12):
-        raise ValueError(cure)
+        raise ValueError(advice)
     return (*(float(beta) for beta in values[:-1] if beta > 0), 1.0)
 
 
 def checked_names(argument: str, names: Iterable[str] | None, model: pm.Model) -> list[str]:
-    """The named free variables and Deterministics; all of them for None."""
+    """Return the names as a list, or those of all free variables and Deterministics for None.
+
+    `argument` is the name of the user's argument, for the error message.
+    """
     known = [variable.name for variable in model.free_RVs + model.deterministics]
-    names = known if names is None else [names] if isinstance(names, str) else list(names)
-    if (unknown := [name for name in names if name not in known]) or not names:
+    if names is None:
+        names = known
+    names = [names] if isinstance(names, str) else list(names)
+    unknown = [name for name in names if name not in known]
+    if unknown or not names:
         raise ValueError(
             f"`{argument}` must name free variables or Deterministics, not {unknown}. "
             f"Choose from {known}."
@@ -152,9 +175,9 @@ def checked_roles(potentials: object, model: pm.Model) -> dict[str, str]:
         if not isinstance(name, str):
             raise TypeError(f"The keys of `potentials` must be names, as strings, not {name!r}.")
         if name not in known:
-            cure = f"Choose from {known}." if known else "It has none, so leave `potentials` out."
+            advice = f"Choose from {known}." if known else "It has none, so leave `potentials` out."
             raise ValueError(
-                f"`potentials` names {name!r}, which is not a Potential of the model. {cure}"
+                f"`potentials` names {name!r}, which is not a Potential of the model. {advice}"
             )
         if not isinstance(role, str) or role not in ("prior", "likelihood"):
             raise ValueError(
@@ -171,7 +194,9 @@ def checked_roles(potentials: object, model: pm.Model) -> dict[str, str]:
 
 
 def check_agreement(settings: Settings, model: pm.Model, chains: int) -> None:
-    rule, draws = settings.kernel.until, settings.draws
+    """Raise if the kernel's stopping rule, `until`, cannot be applied to this call."""
+    rule = settings.kernel.until
+    draws = settings.draws
     if rule is None:
         return
     checked_names("var_name", rule.var_name, model)
@@ -181,18 +206,23 @@ def check_agreement(settings: Settings, model: pm.Model, chains: int) -> None:
         raise ValueError(f"`max_draws` ({rule.max_draws}) must be at least `draws` ({draws}).")
 
 
-def _idata_kwargs(options: Mapping[str, Any] | None, model: pm.Model) -> dict[str, Any]:
-    """They are used only after sampling, when a mistake would cost the run."""
-    options, known = dict(options or {}), inspect.signature(pm.to_inference_data).parameters
+def _checked_idata_kwargs(options: Mapping[str, Any] | None, model: pm.Model) -> dict[str, Any]:
+    """Return the options for `pm.to_inference_data`, with True expanded to lists of names.
+
+    The options are used only after sampling, when a mistake in them would waste the whole run.
+    """
+    options = dict(options or {})
+    known = inspect.signature(pm.to_inference_data).parameters
     for name in options:
         if name not in known:
             raise TypeError(f"`idata_kwargs` has no {name!r}. Choose from {list(known)[1:]}.")
     for name, rvs in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
-        allowed, asked = [rv.name for rv in rvs], options.get(name) or []
-        if asked is not True and not set(asked) <= set(allowed):
+        allowed = [rv.name for rv in rvs]
+        requested = options.get(name) or []
+        if requested is not True and not set(requested) <= set(allowed):
             raise ValueError(f"`idata_kwargs[{name!r}]` must be True, or a list from {allowed}.")
-        options[name] = allowed if asked is True else list(asked)
-    return {name: value for name, value in options.items() if value or name[:4] != "log_"}
+        options[name] = allowed if requested is True else list(requested)
+    return {name: value for name, value in options.items() if value or not name.startswith("log_")}
 
 
 def checked_contents(
@@ -202,16 +232,16 @@ def checked_contents(
     inference_data: bool,
     convergence_checks: bool,
 ) -> Contents:
-    names, options = (
-        checked_names("var_names", var_names, model),
-        _idata_kwargs(idata_kwargs, model),
-    )
+    """Return the description of what the result is to contain."""
+    names = checked_names("var_names", var_names, model)
+    options = _checked_idata_kwargs(idata_kwargs, model)
     return Contents(names, options, bool(inference_data), bool(convergence_checks))
 
 
 def checked_compile_kwargs(
     backend: str | None, options: Mapping[str, Any] | None
 ) -> dict[str, Any]:
+    """Return the keywords for `pytensor.function`, with `backend` converted to their `mode`."""
     options = dict(options or {})
     if backend is not None:
         if "mode" in options:
@@ -227,8 +257,8 @@ def checked_compile_kwargs(
     return options
 
 
-def _cores(cores: object) -> int:
-    """The default of `pm.sample_smc`, which takes half of the processors to be real cores."""
+def _checked_cores(cores: object) -> int:
+    """Return `cores`, or by default half of the processors, as `pm.sample_smc` does."""
     return max((os.cpu_count() or 1) // 2, 1) if cores is None else checks.whole("cores", cores)
 
 
@@ -240,17 +270,22 @@ def checked_resources(
     executor: AnyExecutor | None,
     watchdog: Watchdog,
 ) -> Resources:
-    """Only a user who names `cores` gets more than one a chain: a solver may write files."""
+    """Return the processes, threads and executor that the call may use.
+
+    By default there is at most one process for each chain. Further processes would run a chain's
+    solver concurrently, which is unsafe if it writes files, so the user must ask for them.
+    """
     check_executor(executor)
-    count = min(_cores(None), chains) if cores is None else _cores(cores)
+    count = min(_checked_cores(None), chains) if cores is None else _checked_cores(cores)
     if multiprocessing.current_process().daemon:
-        count = 1  # it may not have children
-    # None is one thread for each process, as the draws would otherwise depend on `cores`.
+        count = 1  # A daemonic process may not start child processes.
+    # None means one BLAS thread in each process, so that the draws do not depend on `cores`.
     threads = None if blas_cores in (None, "auto") else checks.whole("blas_cores", blas_cores)
     return Resources(count, threads, context, watchdog, executor)
 
 
 def process_context(mp_ctx: BaseContext | str | None, mode: object) -> BaseContext:
+    """Return the multiprocessing context. The default depends on PyTensor's compilation `mode`."""
     if mp_ctx is None or isinstance(mp_ctx, BaseContext):
         return mp_ctx or compat.default_context(mode)
     if mp_ctx not in multiprocessing.get_all_start_methods():
@@ -263,15 +298,19 @@ def process_context(mp_ctx: BaseContext | str | None, mode: object) -> BaseConte
 def chain_seeds(
     random_seed: Any, count: object, cores: object, store: Checkpoint | None
 ) -> list[int]:
-    """A seed for each chain. A chain's seed does not depend on how many chains follow it.
+    """Return a seed for each chain. A chain's seed does not depend on how many chains follow it.
 
-    A generator gives new seeds at every call, so like None it takes those in a checkpoint.
-    Their number, too, comes before the default.
+    `count` is the user's `chains`. It defaults to the number of chains in the checkpoint `store`,
+    and otherwise to the larger of 2 and `cores`. None and a generator would give new seeds at every
+    call, so with those a resumed call takes the checkpoint's seeds.
     """
     saved = store.seeds if store else []
-    chains = len(saved) or max(2, _cores(cores)) if count is None else checks.whole("chains", count)
-    fresh = isinstance(random_seed, np.random.Generator | np.random.RandomState | None)
-    if fresh and len(saved) == chains:
+    if count is None:
+        chains = len(saved) or max(2, _checked_cores(cores))
+    else:
+        chains = checks.whole("chains", count)
+    is_unrepeatable = isinstance(random_seed, np.random.Generator | np.random.RandomState | None)
+    if is_unrepeatable and len(saved) == chains:
         return saved
     if isinstance(random_seed, Sequence | np.ndarray) and np.ndim(random_seed) == 1:
         if len(random_seed) != chains:
@@ -287,19 +326,20 @@ def chain_seeds(
     return np.random.default_rng(random_seed).integers(2**53, size=chains).tolist()
 
 
-def _budget(budget: object, kernel: Adaptive | RandomWalk) -> int | None:
+def _checked_budget(budget: object, kernel: Adaptive | RandomWalk) -> int | None:
+    """Return `budget` as an integer, if the kernel is able to keep to a budget."""
     if budget is None:
         return None
-    whole = checks.whole("budget", budget)
+    count = checks.whole("budget", budget)
     if isinstance(kernel, RandomWalk) or kernel.until is not None:
         raise ValueError(
-            "RandomWalk and `until` cannot tell in advance what they will spend, so they take no "
-            "`budget`. Leave them out, or stop them with `max_evaluations`."
+            "The cost of RandomWalk and `until` cannot be predicted, so they take no "
+            "`budget`. Use `max_evaluations` in its place."
         )
-    return whole
+    return count
 
 
-def _limit(limit: object) -> int | None:
+def _checked_limit(limit: object) -> int | None:
     return None if limit is None else checks.whole("max_evaluations", limit)
 
 
@@ -312,8 +352,15 @@ def checked_settings(
     budget: object,
     limit: object,
 ) -> Settings:
-    count, method = checks.whole("draws", draws), checked_kernel(kernel)
-    schedule = Schedule(checked_threshold(threshold), _betas(betas))
+    """Return the `Settings` for the user's arguments. `limit` is `max_evaluations`."""
+    count = checks.whole("draws", draws)
+    method = checked_kernel(kernel)
+    schedule = Schedule(checked_threshold(threshold), _checked_betas(betas))
     return Settings(
-        count, method, schedule, bool(keep_levels), _budget(budget, method), _limit(limit)
+        count,
+        method,
+        schedule,
+        bool(keep_levels),
+        _checked_budget(budget, method),
+        _checked_limit(limit),
     )

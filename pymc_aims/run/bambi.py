@@ -1,7 +1,9 @@
-"""Take a Bambi model as it is, and return what its own `fit` would. Bambi is never imported.
+"""Accept a Bambi model, and return a result like that of its `fit`, without importing Bambi.
 
-Bambi samples the intercept at the predictors' means, and reports it at zero under the same name.
-Its methods expect that, so its own code finishes the result. `centred` undoes that shift.
+Bambi centres the predictors, so the intercept of its PyMC model is the value at the predictors'
+means. Its results report the intercept at predictors of zero, under the same name, and methods such
+as `predict` expect that. `finished` applies this shift with Bambi's own code, and `centred` undoes
+it.
 """
 
 import json
@@ -20,11 +22,13 @@ from pymc_aims.model.rebuilding import rebuilt
 from pymc_aims.run import arguments
 from pymc_aims.utils import compat
 
-# For each centred intercept, the mean of each column of each common term, all by name.
+# Maps the name of a centred intercept, and then the name of a common term (a fixed effect), to the
+# means of that term's columns in the design matrix.
 Means = dict[str, dict[str, list[float]]]
 
 
 def is_bambi(model: object) -> bool:
+    """Return whether `model` is a Bambi model, which it cannot be unless Bambi is imported."""
     return "bambi" in sys.modules and isinstance(model, sys.modules["bambi"].Model)
 
 
@@ -32,7 +36,8 @@ def pymc_model(model: Any) -> pm.Model:
     """Return the Bambi model's PyMC model, which is built first if need be."""
     if not model.built:
         model.build()
-    if not hasattr(model.backend, "_clean_results"):  # better now than after the run
+    # `finished` needs this private method of Bambi. Check for it before any sampling is done.
+    if not hasattr(model.backend, "_clean_results"):
         raise TypeError(
             "This version of Bambi finishes its results in a way that pymc_aims does not know. "
             "Pass `model.backend.model`, whose Intercept is at the predictors' means."
@@ -44,34 +49,50 @@ def sampled_names(model: Any, var_names: Iterable[str] | None, inference_data: b
     """List `var_names` and the variables that Bambi keeps: all but the response's parameters."""
     if not inference_data:
         raise ValueError("A Bambi model has no MultiTrace. Leave `return_inferencedata` out.")
-    own, parameters = pymc_model(model), model.family.likelihood.params
-    usual = own.free_RVs + [each for each in own.deterministics if each.name not in parameters]
-    asked = [] if var_names is None else arguments.checked_names("var_names", var_names, own)
-    return list(dict.fromkeys([*(each.name for each in usual), *asked]))
+    backend_model = pymc_model(model)
+    parameters = model.family.likelihood.params
+    kept = backend_model.free_RVs + [
+        each for each in backend_model.deterministics if each.name not in parameters
+    ]
+    requested = (
+        [] if var_names is None else arguments.checked_names("var_names", var_names, backend_model)
+    )
+    return list(dict.fromkeys([*(each.name for each in kept), *requested]))
 
 
 def finished(model: Any, result: compat.Result, var_names: Iterable[str] | None) -> compat.Result:
-    """Return the result with Bambi's intercepts in every group that has draws."""
+    """Return the result with Bambi's variables and intercepts in every group that has draws.
+
+    The posterior also records the predictors' means, so that the shift can be undone later without
+    the Bambi model.
+    """
     names = None if var_names is None else arguments.checked_names("", var_names, pymc_model(model))
 
-    def cleaned(draws: xr.Dataset) -> xr.Dataset:
-        own = model.backend._clean_results(compat.result_of({"posterior": draws}), not names, False)
-        return compat.groups_of(own)["posterior"][names or list(own["posterior"].data_vars)]
+    def in_bambi_form(draws: xr.Dataset) -> xr.Dataset:
+        converted = model.backend._clean_results(
+            compat.result_of({"posterior": draws}), not names, False
+        )
+        return compat.groups_of(converted)["posterior"][
+            names or list(converted["posterior"].data_vars)
+        ]
 
     groups = compat.groups_of(result)
     for name in groups.keys() & {"posterior", "tempered", "levels"}:
-        if "level" in (draws := groups[name]).dims:
-            parts = [cleaned(draws.sel(level=each, drop=True)) for each in draws["level"].values]
+        draws = groups[name]
+        if "level" in draws.dims:
+            parts = [
+                in_bambi_form(draws.sel(level=each, drop=True)) for each in draws["level"].values
+            ]
             groups[name] = xr.concat(parts, draws["level"]).transpose("chain", "level", ...)
         else:
-            groups[name] = cleaned(draws)
-    marks = {
+            groups[name] = in_bambi_form(draws)
+    bambi_attrs = {
         "modeling_interface": "bambi",
         "modeling_interface_version": sys.modules["bambi"].__version__,
     }
     if "posterior" in groups:
         groups["posterior"].attrs["predictor_means"] = json.dumps(predictor_means(model))
-    return compat.result_of({name: each.assign_attrs(marks) for name, each in groups.items()})
+    return compat.result_of({name: each.assign_attrs(bambi_attrs) for name, each in groups.items()})
 
 
 def _finished_posterior(result: object) -> xr.Dataset | None:
@@ -97,10 +118,11 @@ def predictor_means(model: Any, result: object = None) -> Means:
                 "model. Pass the Bambi model itself as `model`."
             )
         return json.loads(posterior.attrs["predictor_means"])
-    pymc_model(model)
+    pymc_model(model)  # This builds the model if need be.
     means = {}
     for built in model.backend.distributional_components.values():
-        if built.design_matrix_without_intercept is not None:  # Bambi sets it when it centres
+        # Bambi sets this matrix only when it centres the predictors.
+        if built.design_matrix_without_intercept is not None:
             intercept = built.component.intercept_term
             means[intercept.alias or intercept.name] = {
                 term.alias or term.name: np.column_stack([term.data]).mean(0).tolist()
@@ -135,10 +157,11 @@ def centred(result: Any, means: Means) -> Any:
     for name, terms in means.items():
         for term, each in terms.items():
             if name not in posterior or term not in posterior:
-                continue  # reading the draws gives an error that names the variable
+                continue  # Reading the draws later raises an error that names the variable.
             # A categorical response gives the intercept and the coefficients one more dimension.
             dims = [dim for dim in posterior[term].dims if dim not in posterior[name].dims]
-            if math.prod(shape := [posterior.sizes[dim] for dim in dims]) == len(each):
+            shape = [posterior.sizes[dim] for dim in dims]
+            if math.prod(shape) == len(each):
                 shift = posterior[term] * xr.DataArray(np.reshape(each, shape), dims=dims)
                 posterior[name] = posterior[name] + shift.sum(dims)
     del posterior.attrs["modeling_interface"]

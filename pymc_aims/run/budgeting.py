@@ -1,4 +1,4 @@
-"""Decide whether a budget pays for the exact sampler, and hold that to it."""
+"""Estimate the cost of sampling the exact likelihood, and keep the chains within a budget."""
 
 import math
 from collections.abc import Sequence
@@ -13,18 +13,29 @@ from pymc_aims.run.chains import Runs
 from pymc_aims.run.problem import Problem
 from pymc_aims.utils.arrays import MAX_DENSE
 
-PER_DRAW = 1.5  # evaluations that an exact chain of a plain posterior takes for each draw
-PER_CHAIN = 3500  # and for its levels, in any dimension
-PER_DIMENSION = 1200  # and more for each dimension
-COLLAPSED_DIM = 40  # a model that is too large to sample whole costs as much as one of this size
-RESERVE = 400  # evaluations for each dimension, kept in case the exact run does not finish
-RESERVE_SHARE = 0.15  # the same as a share of the budget
+# The next four constants estimate the evaluations of one exact chain on a simple posterior. Much
+# larger values would choose emulators needlessly, and much smaller ones would start exact runs that
+# cannot finish. This is the cost of each posterior draw.
+COST_PER_DRAW = 1.5
+# At an effort of 1, the levels cost a fixed amount and a further amount for each dimension.
+COST_PER_CHAIN = 3500
+COST_PER_DIMENSION = 1200
+# A model of more than `MAX_DENSE` dimensions has its latent variables integrated out, and is
+# assumed to cost as much as a model of this dimension.
+LARGE_MODEL_EQUIVALENT_DIM = 40
+
+# Some evaluations are reserved for emulators, in case the exact run does not finish. The reserve is
+# at most this many evaluations for each dimension, and at most this share of the budget.
+MAX_RESERVE_PER_DIMENSION = 400
+MAX_RESERVE_SHARE = 0.15
 
 
 def exact_cost(plans: Sequence[Plan], dim: int) -> int:
-    levels = PER_CHAIN + PER_DIMENSION * (dim if dim <= MAX_DENSE else COLLAPSED_DIM)
-    each = PER_DRAW * plans[0].draws + plans[0].kernel.effort * levels
-    return int(len(plans) * each / (1 - RESERVE_SHARE))
+    """Estimate the budget, in evaluations, that pays for all exact chains and for the reserve."""
+    costed_dim = dim if dim <= MAX_DENSE else LARGE_MODEL_EQUIVALENT_DIM
+    level_cost = COST_PER_CHAIN + COST_PER_DIMENSION * costed_dim
+    chain_cost = COST_PER_DRAW * plans[0].draws + plans[0].kernel.effort * level_cost
+    return int(len(plans) * chain_cost / (1 - MAX_RESERVE_SHARE))
 
 
 def forecast_cost(problem: Problem, plans: Sequence[Plan]) -> int:
@@ -42,14 +53,19 @@ def check_forecasts(problem: Problem, runs: Runs, budget: int) -> None:
 
 
 def reserve(budget: int, dim: int) -> int:
-    """For emulators."""
-    return int(min(RESERVE * dim, RESERVE_SHARE * budget))
+    """Return the evaluations to keep for emulators, in case the exact run does not finish."""
+    return int(min(MAX_RESERVE_PER_DIMENSION * dim, MAX_RESERVE_SHARE * budget))
 
 
 def run_exactly(runs: Runs, retries: int, allowed: float = np.inf) -> None:
-    """With at most so many further evaluations."""
+    """Run the chains with at most `allowed` further evaluations, which they share equally.
+
+    Each chain may start over up to `retries` times. The chains are updated in `runs.progress`.
+    """
     plans = [
-        replace(plan, budget=min(plan.budget, own.billed().evaluations + allowed / len(runs.plans)))
-        for plan, own in zip(runs.plans, runs.progress, strict=True)
+        replace(
+            plan, budget=min(plan.budget, progress.billed().evaluations + allowed / len(runs.plans))
+        )
+        for plan, progress in zip(runs.plans, runs.progress, strict=True)
     ]
     replace(runs, plans=plans).run(retries)

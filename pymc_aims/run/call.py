@@ -1,4 +1,4 @@
-"""Run one call's chains: on its workers, from its checkpoint, and so that no work is lost."""
+"""Run a call's chains on its workers, resuming from its checkpoint and saving after a failure."""
 
 import time
 from collections.abc import Sequence
@@ -31,19 +31,25 @@ from pymc_aims.utils.arrays import Array
 
 
 class CallOutcome(NamedTuple):
+    """The chains of a `Call` after they have stopped, and what else the result must report."""
+
     runs: Runs
     seconds: float
     interrupted: bool
-    unmet: Diagnostics  # what was left undone at the end: the stopping rule, or the last checks
-    checkpoint: Checkpoint | None  # the user's, or one that holds unfinished chains
+    # These say that the stopping rule was not met, or that the final checks were not made.
+    unmet: Diagnostics
+    # This is the user's checkpoint, or a temporary one that holds unfinished chains.
+    checkpoint: Checkpoint | None
     audit: Audit
 
 
 class Call:
-    """As a context, it keeps the work of a call that fails, and lets go of the workers.
+    """One pass of sampling and auditing a problem. A restart makes a new `Call`.
 
-    `earlier` are each chain's evaluations, if the call has had to begin again. It leaves a
-    `reserve` of its budget unspent.
+    It is a context manager. On exit it releases the workers, and saves the chains if an error has
+    stopped them. `store` is the user's checkpoint, if there is one. After a restart, `earlier`
+    holds the evaluations that each chain has already spent. `reserve` evaluations of the budget are
+    left unspent, for emulators.
     """
 
     def __init__(
@@ -56,8 +62,11 @@ class Call:
         earlier: Sequence[int] | None = None,
         reserve: int = 0,
     ) -> None:
-        self.problem, self.interrupted, self.reserve = problem, False, reserve
-        target, budget = problem.target, problem.settings.budget
+        self.problem = problem
+        self.interrupted = False
+        self.reserve = reserve
+        target = problem.target
+        budget = problem.settings.budget
         identity = partial(problem.identity, plans)
         self.saver = Saver(store, resources.watchdog, identity, target.likelihood.black_box)
         resumes = bool(store and store.saved) and earlier is None
@@ -73,14 +82,18 @@ class Call:
             evaluator = self._workers.evaluator(target.likelihood, target.likelihood.black_box)
             if resources.executor is not None:
                 target = target.on(evaluator)
-            self.foreign = resources.workers_reimport
-            to_check = (resources.worker_count or UNKNOWN_WORKERS) if self.foreign else 0
-            self.for_audit = RUNS * target.likelihood.black_box
-            self.reserved = self.for_audit + Expected.cost(to_check)
-            self.spent = 0
+            self.workers_reimport = resources.workers_reimport
+            workers_to_check = (
+                (resources.worker_count or UNKNOWN_WORKERS) if self.workers_reimport else 0
+            )
+            # The audit, the checks of the workers and the check of a checkpoint's model all
+            # evaluate the likelihood, so their cost is taken out of the chains' allowances.
+            self.audit_cost = RUNS if target.likelihood.black_box else 0
+            self.checks_cost = self.audit_cost + Expected.cost(workers_to_check)
+            self.resume_cost = 0
             if store is not None and resumes:
-                progress, self.spent = resuming.resume(store, target, budget)
-            share = (self.reserved + self.spent) / len(plans)
+                progress, self.resume_cost = resuming.resume(store, target, budget)
+            share = (self.checks_cost + self.resume_cost) / len(plans)
             plans = [replace(plan, budget=plan.budget - share) for plan in plans]
             self.runs = Runs(target, plans, resources, progress)
             if store is not None:
@@ -108,32 +121,34 @@ class Call:
         # invalidate the checkpoint.
         return self.problem.target.likelihood.black_box
 
-    def _mean(self, name: str, chain: Chain) -> Array:
-        x, order = latest(chain), self.problem.order(self.runs.chains)
-        return (
-            self.problem.sample(chain, x, order, self.runs.auxiliary_outputs(x))
-            .values[name]
-            .mean(0)
-        )
+    def _posterior_mean(self, name: str, chain: Chain) -> Array:
+        """Return one chain's mean of the variable `name`, which the stopping rule compares."""
+        x = latest(chain)
+        order = self.problem.order(self.runs.chains)
+        draws = self.problem.sample(chain, x, order, self.runs.auxiliary_outputs(x))
+        return draws.values[name].mean(0)
 
     def _sample(self, runs: Runs) -> Diagnostics:
-        kernel, budget = self.problem.settings.kernel, self.problem.settings.budget
+        """Run the chains, and then apply the stopping rule. Return the rule's diagnostics."""
+        kernel = self.problem.settings.kernel
+        budget = self.problem.settings.budget
         retries = kernel.retries if isinstance(kernel, Adaptive) else 0
         if budget is None:
             budgeting.run_exactly(runs, retries)
         else:
             if not runs.finished:
-                runs.charge(self.spent)
-            left = budget - self.reserved - self.reserve - runs.evaluations
+                runs.charge(self.resume_cost)
+            left = budget - self.checks_cost - self.reserve - runs.evaluations
             left -= budgeting.forecast_cost(self.problem, runs.plans)
             budgeting.run_exactly(runs, retries, left)
-        if (rule := kernel.until) is None or not runs.finished:
+        rule = kernel.until
+        if rule is None or not runs.finished:
             return ()
-        return runs.extend(rule, partial(self._mean, rule.var_name))
+        return runs.extend(rule, partial(self._posterior_mean, rule.var_name))
 
     @property
     def falls_short(self) -> bool:
-        """Whether the reserve is needed, since only the budget has stopped the chains."""
+        """Whether there is a reserve, and only the budget has kept the chains from finishing."""
         limit, budget = self.problem.settings.limit, self.problem.settings.budget
         stopped = self.interrupted or (limit is not None and limit < (budget or 0))
         return bool(self.reserve) and not (self.runs.finished or stopped)
@@ -154,19 +169,25 @@ class Call:
         self.saver.save(runs.progress)
 
     def run(self, display: Display | None) -> CallOutcome:
-        """Run the chains as far as they go."""
-        runs, began, before = self.runs, time.perf_counter(), self.runs.evaluations
+        """Run the chains until they finish or are stopped, and audit them if they finish.
+
+        After Ctrl-C the work so far is returned, unless no chain has finished a level.
+        """
+        runs = self.runs
+        start_time = time.perf_counter()
+        evaluations_before = runs.evaluations
         with ExitStack() as stack:
-            shown = [display] if display else []
-            for listener in shown:
+            displays = [display] if display else []
+            for listener in displays:
                 stack.callback(listener.finish)
                 listener(runs.progress)
             try:
-                unmet = self._sample(replace(runs, listeners=[*runs.listeners, *shown]))
+                unmet = self._sample(replace(runs, listeners=[*runs.listeners, *displays]))
             except KeyboardInterrupt:
                 if not any(chain.statistics for chain in runs.chains):
                     raise
-                self.interrupted, unmet = True, (Diagnostic(Kind.UNCHECKED),)
+                self.interrupted = True
+                unmet = (Diagnostic(Kind.UNCHECKED),)
         if not any(chain.statistics for chain in runs.chains) and not self.falls_short:
             raise ValueError(
                 "`max_evaluations` or `budget` ran out within the first level. Raise it, or use "
@@ -174,11 +195,15 @@ class Call:
             )
         if not runs.finished and not self.falls_short:
             self.saver.save(runs.progress)
-        seconds, checked = time.perf_counter() - began, Audit()
+        seconds = time.perf_counter() - start_time
+        audit_result = Audit()
         if runs.finished and not self.interrupted:
             problem = self.problem
-            allowed = self.for_audit if problem.settings.most < np.inf else np.inf
-            checked = audit(runs.progress, problem.reduction, problem.target, allowed, self.foreign)
-            if checked.runs and runs.evaluations > before:  # to open a finished run changes nothing
-                runs.charge(checked.runs)
-        return CallOutcome(runs, seconds, self.interrupted, unmet, self.saver.store, checked)
+            allowed = self.audit_cost if problem.settings.most < np.inf else np.inf
+            audit_result = audit(
+                runs.progress, problem.reduction, problem.target, allowed, self.workers_reimport
+            )
+            # Opening a finished checkpoint must not change its count of evaluations.
+            if audit_result.runs and runs.evaluations > evaluations_before:
+                runs.charge(audit_result.runs)
+        return CallOutcome(runs, seconds, self.interrupted, unmet, self.saver.store, audit_result)

@@ -1,6 +1,7 @@
-"""All the chains of one call: run them, try harder where they show symptoms, and extend them.
+"""Run all the chains of a call, retry those that fail a check, and apply the stopping rule.
 
-Each decision depends only on the chains' saved states, so a resumed call decides as the first did.
+Each decision depends only on the chains' saved states, so a resumed call makes the same decisions
+as an uninterrupted one.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,12 +20,19 @@ from pymc_aims.run.advancing import Resources, advance_chains
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import MAX_DENSE, Array
 
-RETRY_COST = 5  # a retry is begun only if the budget holds this many times what the chain has spent
+# A chain is retried only if its allowance of evaluations is at least this many times what it has
+# spent. A retry triples the effort, so with a much smaller ratio it could not finish.
+MIN_RETRY_BUDGET_RATIO = 5
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Independent annealing runs. `progress` is current at every moment, and copies share it."""
+    """The independent chains of one call, with a plan and a `Progress` for each.
+
+    The list `progress` is updated in place after every batch of evaluations, so it is current even
+    after an exception. Copies made by `dataclasses.replace` share the list. The `listeners`, such
+    as the display and the checkpoint's saver, are called with it after each update.
+    """
 
     target: ModelTarget
     plans: Sequence[Plan]
@@ -38,6 +46,7 @@ class Runs:
 
     @property
     def finished(self) -> bool:
+        """Whether every chain has posterior draws."""
         return all(chain.draws is not None for chain in self.chains)
 
     @property
@@ -47,9 +56,11 @@ class Runs:
 
     @property
     def evaluations(self) -> int:
+        """The likelihood evaluations of all chains, including those of unfinished levels."""
         return sum(each.billed().evaluations for each in self.progress)
 
     def record(self, *updates: EvaluatedBatch | Progress) -> None:
+        """Apply evaluated batches or new states to `progress`, and notify the listeners."""
         for update in updates:
             old = self.progress[update.number]
             self.progress[old.number] = (
@@ -59,14 +70,14 @@ class Runs:
             listener(self.progress)
 
     def charge(self, evaluations: int) -> None:
-        """Count some that no level has made. They go to the first chain."""
+        """Add evaluations that belong to no level, such as the audit's, to the first chain."""
         first = self.progress[0]
         self.record(
             replace(first, chain=replace(first.chain, spent=first.chain.spent + evaluations))
         )
 
     def _advance(self, draws: int) -> bool:
-        """Bring every chain to `draws`, and say whether the budget allowed it."""
+        """Advance every chain to `draws` draws, and return whether the evaluations sufficed."""
         work = [
             (replace(plan, draws=draws), progress)
             for plan, progress in zip(self.plans, self.progress, strict=True)
@@ -78,31 +89,42 @@ class Runs:
     def _may_retry(self, retries: int) -> list[int]:
         """Return the numbers of the chains that are allowed another attempt."""
         plan, chains = self.plans[0], self.chains
-        able = [
+        eligible = [
             number
             for number, chain in enumerate(chains)
-            if chain.attempt < retries and RETRY_COST * chain.evaluations <= plan.budget
+            if chain.attempt < retries and MIN_RETRY_BUDGET_RATIO * chain.evaluations <= plan.budget
         ]
-        # A smaller model would start over with nothing integrated out.
-        split = any(each.kind is Kind.MULTIMODAL_LATENTS for c in chains for each in c.diagnostics)
-        hopeless = split and self.target.dim > MAX_DENSE
+        # If the latent variables have several modes, a retry samples them and does not integrate
+        # them out. That is possible only in a model of at most `MAX_DENSE` dimensions.
+        multimodal_latents = any(
+            each.kind is Kind.MULTIMODAL_LATENTS for c in chains for each in c.diagnostics
+        )
+        retry_cannot_help = multimodal_latents and self.target.dim > MAX_DENSE
         extended = any(chain.n_draws > plan.draws for chain in chains)
-        return [] if hopeless or extended or self.final else able
+        return [] if retry_cannot_help or extended or self.final else eligible
 
     def run(self, retries: int) -> None:
+        """Run the chains. Each one that fails a check may start over up to `retries` times."""
         plan = self.plans[0]
         while self._advance(plan.draws):
-            fresh = next_attempts(self.chains, self._may_retry(retries), plan.kernel)
-            if not fresh:
+            new_attempts = next_attempts(self.chains, self._may_retry(retries), plan.kernel)
+            if not new_attempts:
                 break
-            self.record(*(replace(self.progress[k], chain=chain) for k, chain in fresh.items()))
+            self.record(
+                *(replace(self.progress[k], chain=chain) for k, chain in new_attempts.items())
+            )
 
     def extend(self, rule: Agreement, estimate: Callable[[Chain], Array]) -> Diagnostics:
-        """Double the draws until the chains' estimates agree: the paper's stopping rule."""
+        """Double the draws until the chains agree, by the paper's stopping rule (equation 23).
+
+        `estimate` returns a chain's mean of the rule's variable. The result is empty if the chains
+        agree, and otherwise holds a diagnostic that says why they were stopped.
+        """
         draws = max(chain.n_draws for chain in self.chains)
         while self._advance(draws):
             estimates = [estimate(chain) for chain in self.chains]
-            if (gap := np.ptp(estimates, axis=0).max()) < rule.tolerance:
+            gap = np.ptp(estimates, axis=0).max()
+            if gap < rule.tolerance:
                 return ()
             if draws >= rule.max_draws:
                 kind = Kind.NO_AGREEMENT
@@ -111,37 +133,42 @@ class Runs:
         return (Diagnostic(Kind.AGREEMENT_OUT_OF_BUDGET, names=(rule.var_name,)),)
 
     def auxiliary_outputs(self, x: Array) -> Array | None:
-        """The likelihood's by-products at points of the chains, if it has any.
+        """Return the auxiliary outputs (n, width) at the chains' points `x`, or None if none exist.
 
-        They are evaluated where a checkpoint was made without them.
+        A checkpoint that was made with other `var_names` may lack them. They are then evaluated.
         """
         if not self.target.likelihood.auxiliary_outputs:
             return None
         known = AuxiliaryOutputs.join([each.auxiliary_outputs for each in self.progress])
         missing = np.unique(x[known.find(x) < 0], axis=0)
         if len(missing):
-            left = sum(
-                p.budget - c.evaluations for p, c in zip(self.plans, self.chains, strict=True)
-            )
-            if len(missing) > left:
-                raise ValueError(
-                    f"The checkpoint lacks the simulator's output at {len(missing):,} points. "
-                    "Raise `max_evaluations` by that, or use its `var_names` and `idata_kwargs`."
-                )
-            seeds = np.arange(len(missing)) if self.target.random else None
-            new = AuxiliaryOutputs(
-                missing, self.target.runner("values", missing, seeds, False)[:, 1:]
-            )
-            first, known = self.progress[0], AuxiliaryOutputs.join([known, new])
-            self.record(
-                replace(
-                    first, auxiliary_outputs=AuxiliaryOutputs.join([first.auxiliary_outputs, new])
-                )
-            )
-            self.charge(len(missing))
+            known = AuxiliaryOutputs.join([known, self._evaluate_auxiliary_outputs(missing)])
         return known.rows[known.find(x)]
 
+    def _evaluate_auxiliary_outputs(self, x: Array) -> AuxiliaryOutputs:
+        """Evaluate the auxiliary outputs at `x`, and store and count them with the first chain."""
+        remaining = sum(
+            plan.budget - chain.evaluations
+            for plan, chain in zip(self.plans, self.chains, strict=True)
+        )
+        if len(x) > remaining:
+            raise ValueError(
+                f"The checkpoint lacks the simulator's output at {len(x):,} points, probably "
+                "because it was made with other `var_names` or `idata_kwargs`. "
+                "Raise `max_evaluations` by that number, so that they can be evaluated."
+            )
+        seeds = np.arange(len(x)) if self.target.random else None
+        # The first column is the log likelihood, and the others are the auxiliary outputs.
+        new = AuxiliaryOutputs(x, self.target.runner("values", x, seeds, False)[:, 1:])
+        first = self.progress[0]
+        stored = AuxiliaryOutputs.join([first.auxiliary_outputs, new])
+        self.record(replace(first, auxiliary_outputs=stored))
+        self.charge(len(x))
+        return new
+
     def diagnostics(self) -> list[tuple[int | None, Diagnostic]]:
-        """Each with the number of its chain, or with None if it is of them all."""
-        own = [(k, each) for k, c in enumerate(self.chains) for each in convergence.of_chain(c)]
-        return [*((None, each) for each in convergence.between(self.chains)), *own]
+        """Return the failed checks, each with its chain's number, or None if it compares chains."""
+        per_chain = [
+            (k, each) for k, c in enumerate(self.chains) for each in convergence.of_chain(c)
+        ]
+        return [*((None, each) for each in convergence.between(self.chains)), *per_chain]

@@ -20,11 +20,14 @@ from pymc_aims.utils import status
 
 COLUMNS = ("Level", "Beta", "Local acc.", "Global acc.", "Evaluations", "Elapsed")
 BAR_WIDTH = 14  # In characters, so that the table fits in 80 columns.
-REFRESH = 0.1  # seconds between redraws
-LOG_INTERVAL = 10.0  # seconds between a chain's lines in a log
+# The table is redrawn at most once in this many seconds, unless a chain starts or finishes.
+REDRAW_INTERVAL = 0.1
+# An unfinished chain writes at most one line to a log in this many seconds.
+LOG_INTERVAL = 10.0
 
 
 def _stage(chain: Chain) -> tuple[int, int, int]:
+    """Return the counts whose change means that a chain's row must be updated."""
     return chain.evaluations, len(chain.statistics), chain.n_draws
 
 
@@ -60,18 +63,22 @@ class _ChainBars(rich.progress.Progress):
 
 
 class Display:
-    """A listener to the runs' progress. As a context, it also shows the call's `status`."""
+    """Shows the chains' progress. It is one of the listeners of `Runs`.
+
+    While it is open as a context manager, it also prints the messages of `utils.status`.
+    """
 
     def __init__(self, theme: Theme | None) -> None:
-        self.console, self.owner = Console(theme=theme), os.getpid()
-        self.started = self.drawn = time.monotonic()
+        self.console = Console(theme=theme)
+        self.parent_pid = os.getpid()
+        self.started = self.last_drawn = time.monotonic()
         self.bars = _ChainBars(self.console)
         self.stages: dict[int, tuple[int, int, int]] = {}  # What each chain's row shows.
         self.logged: dict[int, float] = {}  # When each chain's last line went to the log.
         self.notebook_output: Any = None
 
     def __enter__(self) -> "Display":
-        self._token = status.listener.set(self._tell)
+        self._token = status.listener.set(self._print_status)
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -79,17 +86,22 @@ class Display:
         self.finish()
 
     @property
-    def _plain(self) -> bool:
+    def _writes_to_log(self) -> bool:
+        """Whether the output goes to a file or a pipe, where a table cannot be redrawn."""
         return not (self.console.is_jupyter or self.console.is_interactive)
 
-    def _tell(self, text: str) -> None:
-        """A chain's own process would write across a live table, and so may write only to a log."""
-        if self._plain or (self.console.is_jupyter and os.getpid() == self.owner):
+    def _print_status(self, text: str) -> None:
+        """Print a status message.
+
+        A child process prints only to a log, since its text would corrupt a live table.
+        """
+        if self._writes_to_log or (self.console.is_jupyter and os.getpid() == self.parent_pid):
             print(text, file=self.console.file, flush=True)
-        elif os.getpid() == self.owner:
+        elif os.getpid() == self.parent_pid:
             self.console.print(text, markup=False, highlight=False)
 
     def _cells(self, chain: Chain, when: float) -> list[str]:
+        """Return a chain's text for each of the `COLUMNS`, at the monotonic time `when`."""
         last = chain.statistics[-1] if chain.statistics else {}
         rates = (last.get(f"{kind}_accept_rate") for kind in ("local", "global"))
         level = str(len(chain.statistics) - 1) if last else "-"
@@ -102,6 +114,7 @@ class Display:
         ]
 
     def _draw(self) -> None:
+        """Redraw the table in a notebook or a terminal."""
         if self.console.is_jupyter:
             # Rich's own live display needs ipywidgets in a notebook, which may not be installed.
             from IPython.display import display
@@ -113,9 +126,10 @@ class Display:
         elif self.console.is_interactive:
             self.bars.start()
             self.bars.refresh()
-        self.drawn = time.monotonic()
+        self.last_drawn = time.monotonic()
 
     def _log(self, number: int, chain: Chain, now: float) -> None:
+        """Print a line for a chain if it has finished, or if its last line is old enough."""
         if chain.draws is not None or now - self.logged.get(number, -LOG_INTERVAL) >= LOG_INTERVAL:
             cells = zip(COLUMNS, self._cells(chain, now), strict=True)
             line = ", ".join(f"{name.lower()} {cell}" for name, cell in cells)
@@ -123,8 +137,9 @@ class Display:
             self.logged[number] = now
 
     def __call__(self, progress: Sequence[Progress]) -> None:
+        """Update the rows of the chains that have changed, and redraw the table if that is due."""
         now = time.monotonic()
-        urgent = not self.stages
+        must_redraw = not self.stages
         for number, chain in enumerate(each.billed() for each in progress):
             if self.stages.get(number) == _stage(chain):
                 continue
@@ -135,16 +150,18 @@ class Display:
                 self.bars.task_ids[number], completed=_fraction_done(chain), cells=cells
             )
             self.stages[number] = _stage(chain)
-            urgent |= chain.draws is not None
-            if self._plain and chain.evaluations:
+            must_redraw |= chain.draws is not None
+            if self._writes_to_log and chain.evaluations:
                 self._log(number, chain, now)
-        if urgent or now - self.drawn > REFRESH:
+        if must_redraw or now - self.last_drawn > REDRAW_INTERVAL:
             self._draw()
 
     def finish(self) -> None:
-        """Leave the table as it stands. Further progress starts another."""
+        """Draw the table for the last time. Any further progress starts a new table."""
         if self.stages:
             self._draw()
         if self.bars.live.is_started:
             self.bars.stop()
-        self.bars, self.stages, self.notebook_output = _ChainBars(self.console), {}, None
+        self.bars = _ChainBars(self.console)
+        self.stages = {}
+        self.notebook_output = None

@@ -1,4 +1,8 @@
-"""Sample the model, and again without any shortcut that the audit finds at fault."""
+"""Sample a model, and restart without any shortcut that the audit finds at fault.
+
+`fit` is the entry point for a call without a `budget`. A call with one goes through the `emulation`
+package, which uses `prepare` and `sample_exactly` if it can afford the exact likelihood.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,13 +28,16 @@ from pymc_aims.utils import compat, status
 from pymc_aims.utils.arrays import MAX_DENSE
 from pymc_aims.utils.caching import Memory
 
-SHOWN = 12  # variables that the first message names
-ROOM = 3  # a call begins again only if its limit holds so many times what it has spent
+# The first status message names at most this many variables.
+MAX_NAMES_SHOWN = 12
+# A call restarts only if its allowance of evaluations is at least this many times what it has
+# spent. With a much smaller ratio, a finished result would be given up for an unfinished one.
+MIN_RESTART_BUDGET_RATIO = 3
 
 
 @dataclass(frozen=True)
 class Request:
-    """The checked arguments of one call."""
+    """The checked arguments of one call. `options` are the keywords for `pytensor.function`."""
 
     model: pm.Model
     settings: Settings
@@ -40,42 +47,52 @@ class Request:
     seeds: Sequence[int]
 
     def prepared(self, shortcuts: Shortcuts) -> tuple[Problem, list[Plan]]:
+        """Build the problem and each chain's plan, using only the given `shortcuts`."""
         reduction = wiring.reduced(self.model, self.settings, self.options, shortcuts)
         plans = wiring.plans(reduction, self.settings, self.start, self.seeds)
         problem = Problem.of(reduction, self.settings, self.contents)
         return problem, wiring.with_route(plans, problem.target, self.settings)
 
 
-def _again(
+def _prepare_restart(
     request: Request, problem: Problem, outcome: CallOutcome
 ) -> tuple[Problem, list[Plan]] | None:
-    """The same model with fewer shortcuts, if that is called for and can be done."""
-    runs, old = outcome.runs, problem.reduction.shortcuts
-    affordable = ROOM * runs.evaluations <= problem.settings.most
+    """Return the problem and the plans for a restart with fewer shortcuts, or None for no restart.
+
+    A restart needs a failed audit that a shortcut may have caused, enough evaluations, a kernel
+    that allows retries, and a model that can still be sampled without the shortcut.
+    """
+    runs = outcome.runs
+    old_shortcuts = problem.reduction.shortcuts
+    affordable = MIN_RESTART_BUDGET_RATIO * runs.evaluations <= problem.settings.most
     if runs.final or not (outcome.audit.diagnostics and affordable):
         return None
     failed = outcome.audit.diagnostics[0]
-    if (remedy := without_culprit(old, failed, problem.reduction.names)) is None:
+    new_shortcuts = without_culprit(old_shortcuts, failed, problem.reduction.names)
+    if new_shortcuts is None:
         return None
     if not getattr(request.settings.kernel, "retries", 0):
         return None
-    if old.compiling and not remedy.compiling:
+    if old_shortcuts.compiling and not new_shortcuts.compiling:
+        # Cached objects may hold the compiled functions that failed the audit.
         Memory.forget_all()
     try:
-        new, plans = request.prepared(replace(remedy, withdrawals=old.withdrawals + 1))
-    except ValueError:  # without the shortcut the model is too large
+        new_problem, plans = request.prepared(
+            replace(new_shortcuts, withdrawals=old_shortcuts.withdrawals + 1)
+        )
+    except ValueError:  # Without the shortcut, the model is too large to sample.
         return None
-    if new.target.discrete.any() and new.target.dim > MAX_DENSE:
+    if new_problem.target.discrete.any() and new_problem.target.dim > MAX_DENSE:
         return None
     cause = worded(failed, problem.target.hints.describe).partition(". ")[0]
     status.tell(f"AIMS begins again. {cause}.")
-    return new, plans
+    return new_problem, plans
 
 
 def prepare(request: Request, store: Checkpoint | None) -> tuple[Problem, list[Plan]]:
     """Return the problem and each chain's plan, with the shortcuts that the checkpoint has used."""
     names = [rv.name for rv in request.model.free_RVs]
-    shown = names if len(names) <= SHOWN else [*names[:SHOWN], "..."]
+    shown = names if len(names) <= MAX_NAMES_SHOWN else [*names[:MAX_NAMES_SHOWN], "..."]
     status.tell(f"AIMS prepares to sample [{', '.join(shown)}]")
     if store is not None and store.saved:
         recognition.check_roles(store, request.settings.roles)
@@ -110,13 +127,13 @@ def sample_exactly(
             outcome = call.run(display)
             if call.falls_short:
                 return Shortfall(problem, plans, outcome.runs)
-            again = _again(request, problem, outcome)
-            if again is None:
+            restart = _prepare_restart(request, problem, outcome)
+            if restart is None:
                 call.conclude(outcome)
                 if request.settings.budget is not None:
                     budgeting.check_forecasts(problem, outcome.runs, request.settings.budget)
                 return report(problem, outcome, request.start is not None)
-        problem, plans = again
+        problem, plans = restart
         spent = [chain.evaluations for chain in outcome.runs.chains]
 
 
@@ -125,6 +142,6 @@ def fit(
 ) -> tuple[compat.Result, list[str]]:
     """Sample a model that has no `budget`, and return the result and its warnings."""
     problem, plans = prepare(request, store)
-    found = sample_exactly(request, problem, plans, resources, store, display)
-    assert not isinstance(found, Shortfall)  # Only a call with a reserve can fall short.
-    return found
+    result = sample_exactly(request, problem, plans, resources, store, display)
+    assert not isinstance(result, Shortfall)  # Only a call with a reserve can fall short.
+    return result

@@ -1,4 +1,4 @@
-"""Put a call's symptoms, stops and NaNs into words for the user."""
+"""Compose the warnings of a call, and the attributes of its result that describe the run."""
 
 import math
 from collections.abc import Sequence
@@ -10,37 +10,45 @@ from pymc_aims.laplace.route import LaplaceState
 from pymc_aims.modes.multistart import PROMISED_BASIN
 from pymc_aims.samplers.warm_start import Restart
 
-MAX_LISTED = 6  # symptoms in a warning; the result records them all
+# A warning lists at most this many failed checks, and gives the number of the others.
+MAX_LISTED_DIAGNOSTICS = 6
 UNLABELLED = (
-    "`relabel=True` found no exchangeable parts, so the draws are as the model has them. Parts "
-    "are exchangeable only if their priors are equal. Order them yourself, or leave `relabel` out."
+    "`relabel=True` found no exchangeable parts, probably because their priors differ, so the "
+    "draws were not reordered. Give the parts equal priors, or leave `relabel` out."
 )
 
 
-def _route(chain: Chain, plan: Plan, started: bool) -> str:
-    state, parts = chain.route_state, []
+def _describe_chain_route(chain: Chain, plan: Plan, started: bool) -> str:
+    """Describe where one chain's annealing began, and how its draws were made."""
+    state = chain.route_state
+    parts = []
     if isinstance(state, LaplaceState):
-        state, parts = state.route_state, ["with large arrays integrated out, and then corrected"]
-    if isinstance(state, Restart) or plan.start is not None:
-        way, started = "annealed from `start`", False
-    else:
-        way = "annealed from the prior"
+        state = state.route_state
+        parts.append("with large arrays integrated out, and then corrected")
+    used_start = isinstance(state, Restart) or plan.start is not None
+    origin = "annealed from `start`" if used_start else "annealed from the prior"
     if chain.draws is not None and math.isnan(chain.statistics[-1].get("global_accept_rate", 0.0)):
         parts.append("with the draws resampled from weighted simulations")
-    return ", ".join([way, *parts, *["not from `start`"] * started])
+    if started and not used_start:
+        parts.append("not from `start`")
+    return ", ".join([origin, *parts])
 
 
 def route(chains: Sequence[Chain], plan: Plan, started: bool) -> str:
-    """What ran, and whether `start` was used if it was given."""
-    words = [_route(chain, plan, started) for chain in chains]
-    if len(set(words)) == 1:
-        return words[0]
-    return "; ".join(f"chain {k}: {each}" for k, each in enumerate(words))
+    """Return the result's attribute `route`, which describes how the chains were annealed.
+
+    `started` is whether the user gave `start`. If that was given but not used, the text says so.
+    """
+    descriptions = [_describe_chain_route(chain, plan, started) for chain in chains]
+    if len(set(descriptions)) == 1:
+        return descriptions[0]
+    return "; ".join(f"chain {k}: {each}" for k, each in enumerate(descriptions))
 
 
 def mode_search(chains: Sequence[Chain]) -> str:
     """Say how far the search for modes went, and what chance that leaves of a missed mode."""
-    if not (starts := int(min(chain.total("n_starts") for chain in chains))):
+    starts = int(min(chain.total("n_starts") for chain in chains))
+    if not starts:
         return "No optimisations from independent prior draws were made to look for further modes."
     return (
         f"Each chain optimised from at least {starts:,} independent prior draws. That misses a "
@@ -50,35 +58,49 @@ def mode_search(chains: Sequence[Chain]) -> str:
 
 
 def cure(kernel: Adaptive | RandomWalk, saved: bool = False) -> str:
-    """For the symptoms of an exact run."""
+    """Return the advice that ends the warning about an exact run's failed checks.
+
+    `saved` is whether the run has a checkpoint, which cannot be resumed with other settings.
+    """
     if isinstance(kernel, RandomWalk):
         text = "Use the default kernel, or give RandomWalk more `draws` or another `scale`."
     else:
-        search = ", leave the search for modes on" * (kernel.starts == 0)
+        search = ", leave the search for modes on" if kernel.starts == 0 else ""
         text = (
             f"Sample again with kernel=pm_aims.Adaptive(effort={max(10 * kernel.effort, 1):g})"
             f"{search}, or narrow vague priors."
         )
-    return text + " That is a new run, so give it another `checkpoint`." * saved
+    if saved:
+        text += " That is a new run, so give it another `checkpoint`."
+    return text
 
 
 def unaffordable(forecasts: Sequence[str], runs: int) -> str:
+    """Return the error that the Deterministics `forecasts` need more runs than are left."""
     return (
         f"{', '.join(map(repr, forecasts))} would run a black box {runs:,} times, which is more "
-        "than `budget` has left. Raise that, or leave it out with `var_names`."
+        "than `budget` has left. Raise `budget`, or pass `var_names` without the names above."
     )
 
 
 def doubts(diagnostics: Sequence[str], cure: str, hidden: bool = False) -> str:
-    lines = [f"- {diagnostic}" for diagnostic in diagnostics[:MAX_LISTED]]
-    if len(diagnostics) > MAX_LISTED:
-        lines.append(f"- And {len(diagnostics) - MAX_LISTED} more.")
+    """Return the warning that lists the messages of failed checks, followed by the advice `cure`.
+
+    `hidden` is whether the run may have missed posterior mass.
+    """
+    lines = [f"- {diagnostic}" for diagnostic in diagnostics[:MAX_LISTED_DIAGNOSTICS]]
+    if len(diagnostics) > MAX_LISTED_DIAGNOSTICS:
+        lines.append(f"- And {len(diagnostics) - MAX_LISTED_DIAGNOSTICS} more.")
     if hidden:
         lines.append("So the error of the log evidence is not known, and is given as infinite.")
     return "\n".join(["This AIMS run may be wrong.", *lines, cure])
 
 
 def nans(chains: Sequence[Chain], likelihood: str) -> str | None:
+    """Return the warning about the chains' NaN likelihoods, or None if there were none.
+
+    `likelihood` names the likelihood's variables.
+    """
     count = sum(chain.total("n_nan") for chain in chains)
     total = sum(chain.total("n_evaluations") for chain in chains)
     return nan_likelihood(likelihood, count, total) if count else None
@@ -88,20 +110,25 @@ def nan_likelihood(likelihood: str, count: float, total: float) -> str:
     """Return the warning that `count` of `total` evaluations were NaN."""
     return (
         f"The likelihood of {likelihood} was NaN at {count:,.0f} of {total:,.0f} points, which "
-        "were given zero density. If that is meant, return -inf there or bound the priors. "
-        "The failures that a solver rejects count among them."
+        "were given zero density. The priors probably allow values at which it is undefined, or a "
+        "solver rejected failed runs. If zero density is intended there, return -inf or bound the "
+        "priors."
     )
 
 
 def stop(chains: Sequence[Chain], interrupted: bool, path: str | None, budget: int | None) -> str:
-    limit = "`max_evaluations`" + " or `budget`" * (budget is not None)
+    """Return the warning that the chains were stopped before they had posterior draws.
+
+    `path` is the checkpoint that holds them, or None if they could not be saved.
+    """
+    limit = "`max_evaluations`" if budget is None else "`max_evaluations` or `budget`"
     cause = "was interrupted" if interrupted else f"reached {limit}"
     betas = ", ".join(f"{chain.beta:.3g}" for chain in chains)
-    way_on = "Its state could not be saved."
+    advice = "Its state could not be saved."
     if path is not None:
         more = "" if interrupted else f" and a larger {limit}"
-        way_on = f"To go on, repeat the call with checkpoint={path!r}{more}."
+        advice = f"To go on, repeat the call with checkpoint={path!r}{more}."
     return (
         f"AIMS {cause} at β = {betas} (by chain), so the result has no `posterior`. Its group "
-        f"`tempered` holds each chain's last level. {way_on}"
+        f"`tempered` holds each chain's last level. {advice}"
     )

@@ -1,4 +1,4 @@
-"""A call's model, reduced, with the way back from its points to named values."""
+"""Hold the target that a call samples, and convert its points back to the model's variables."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,18 +27,26 @@ from pymc_aims.target.prior_mass import normalise
 from pymc_aims.utils.arrays import Array
 
 
-def _runs(target: ModelTarget) -> int:
-    """Of black boxes in the dearest kind of evaluation that a run may make."""
-    likelihood, optimisations = target.likelihood, target.dim >= GRADIENT_DIM
-    methods = [
-        "values",
-        *["gradients"] * (likelihood.black_box and optimisations and target.has_gradient()),
-    ]
+def _runs_per_evaluation(target: ModelTarget) -> int:
+    """Return the runs of black boxes in the most expensive evaluation that may be made.
+
+    That is either a likelihood or its gradient, which is counted if the search for modes uses it.
+    """
+    likelihood = target.likelihood
+    methods = ["values"]
+    if likelihood.black_box and target.dim >= GRADIENT_DIM and target.has_gradient():
+        methods.append("gradients")
     return max(likelihood.function_for(method).runs() for method in methods)
 
 
 @dataclass(frozen=True)
 class Problem:
+    """What all the chains of a call share.
+
+    `reduction` is the model with its shortcuts applied, `target` is the prior and the likelihood
+    that remain to be sampled, and `postprocessor` computes the variables that `contents` asks for.
+    """
+
     settings: Settings
     contents: Contents
     reduction: ReducedModel
@@ -47,6 +55,7 @@ class Problem:
 
     @classmethod
     def of(cls, reduction: ReducedModel, settings: Settings, contents: Contents) -> "Problem":
+        """Build the target and the postprocessor, and convert the budget to evaluations."""
         rule = settings.kernel.until
         names = [*contents.var_names, *([rule.var_name] if rule else [])]
         postprocessor = Postprocessor(
@@ -62,24 +71,29 @@ class Problem:
             reduction.shortcuts.compiling,
         )
         if settings.budget is not None:
-            settings = settings.at_cost(_runs(target))
+            settings = settings.at_cost(_runs_per_evaluation(target))
         return cls(settings, contents, reduction, target, postprocessor)
 
     def identity(self, plans: Sequence[Plan]) -> Header:
-        """What a checkpoint must have been made with."""
-        settings, graphs, first = self.settings, self.reduction.original, plans[0]
-        starts = None if first.start is None else [digest(each.start) for each in plans]
-        own = {
+        """Return the description of the model and settings that a checkpoint must match.
+
+        The keys are stored in checkpoints, and so must not change.
+        """
+        settings = self.settings
+        graphs = self.reduction.original
+        first_plan = plans[0]
+        starts = None if first_plan.start is None else [digest(each.start) for each in plans]
+        stored_settings = {
             "kernel": name_of(settings.kernel, SETTINGS),
             **encode_settings(settings.kernel),
             **encode_settings(settings.schedule),
             "draws": settings.draws,
             "chains": len(plans),
             "keep_levels": settings.keep_levels,
-            "start": starts if first.earlier is None else digest(first.earlier),
+            "start": starts if first_plan.earlier is None else digest(first_plan.earlier),
         }
         identity = {
-            "settings": own,
+            "settings": stored_settings,
             "variables": [[slot.value_name, slot.shape, slot.dtype] for slot in graphs.layout],
             "terms": sorted(graphs.terms),
             "prior_potentials": sorted(graphs.prior_potentials),
@@ -92,7 +106,10 @@ class Problem:
         return as_json(identity)
 
     def order(self, chains: Sequence[Chain]) -> Domain | None:
-        """Return the one copy that all chains are shown in, if the user has asked for that."""
+        """Return the fundamental domain into which `relabel=True` maps all chains' draws.
+
+        Return None if the user has not asked for relabelling.
+        """
         kernel = self.settings.kernel
         if not (isinstance(kernel, Adaptive) and kernel.relabel):
             return None
@@ -101,7 +118,12 @@ class Problem:
     def sample(
         self, chain: Chain, x: Array, order: Domain | None, outputs: Array | None
     ) -> NamedDraws:
-        """Evaluate the model's variables at a chain's points, given the likelihood's `outputs`."""
+        """Return the model's variables at a chain's points `x`, of shape (n, dim).
+
+        Variables that were summed out are drawn with the chain's seed. `order` comes from the
+        method of that name, and `outputs` are the likelihood's auxiliary outputs at `x`, if it has
+        any.
+        """
         rng = np.random.default_rng(chain.seed)
         full = self.reduction.restored(chain, x, order, rng)
         return NamedDraws(full, self.postprocessor(full, rng, outputs))

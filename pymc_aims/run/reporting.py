@@ -1,4 +1,4 @@
-"""Judge a call's chains, and turn them into its result and its warnings."""
+"""Collect the diagnostics of a call's chains, and build its result and its warnings."""
 
 import json
 import logging
@@ -10,6 +10,7 @@ import numpy as np
 import pymc
 import pytensor
 import scipy
+import xarray as xr
 
 import pymc_aims
 from pymc_aims.audit.values import NamedDraws, check_values
@@ -28,7 +29,8 @@ from pymc_aims.utils.arrays import Array, spaced
 
 logger = logging.getLogger("pymc")
 
-LIBRARIES = (pymc_aims, pymc, pytensor, np, scipy)
+# The result's attribute `versions` lists the versions of these libraries.
+RECORDED_LIBRARIES = (pymc_aims, pymc, pytensor, np, scipy)
 
 
 class Approximation(NamedTuple):
@@ -42,45 +44,63 @@ class Approximation(NamedTuple):
     auxiliary_outputs: Callable[[Array], Array | None]  # Returns them without running a solver.
 
 
-def _doubts(
+def _failed_checks(
     problem: Problem, outcome: CallOutcome, approximation: Approximation | None
 ) -> tuple[tuple[str, ...], bool]:
-    """Of the audit, the prior and the finished chains, in words; and whether mass may be unseen."""
-    runs, prior, describe = outcome.runs, problem.target.prior, problem.target.hints.describe
+    """Return the messages of all failed checks, and whether posterior mass may have been missed.
+
+    The checks are those of the audit, the prior, the finished chains and any approximation.
+    """
+    runs = outcome.runs
+    prior = problem.target.prior
+    describe = problem.target.hints.describe
     pooled = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
     shared = approximation.diagnostics if approximation else ()
     diagnostics = [*((None, each) for each in shared), *runs.diagnostics()]
-    of_model = (
+    model_diagnostics = (
         *outcome.audit.diagnostics,
         *prior.impropriety(pooled, bool(diagnostics)),
         *prior.diagnostics(pooled),
         *(() if approximation else problem.target.rounding_diagnostics(pooled)),
     )
-    of_chains = dict.fromkeys(
+    chain_texts = dict.fromkeys(
         ("" if number is None else f"Chain {number}: ") + worded(each, describe)
         for number, each in diagnostics
     )
-    hidden = bool(of_model) or any(each.hides_mass for _, each in diagnostics)
-    texts = (worded(each, describe) for each in (*outcome.unmet, *of_model))
-    return (*texts, *of_chains), hidden
+    may_miss_mass = bool(model_diagnostics) or any(each.hides_mass for _, each in diagnostics)
+    texts = (worded(each, describe) for each in (*outcome.unmet, *model_diagnostics))
+    return (*texts, *chain_texts), may_miss_mass
 
 
 def _warnings(
-    problem: Problem, outcome: CallOutcome, found: tuple[str, ...], hidden: bool, cure: str | None
+    problem: Problem,
+    outcome: CallOutcome,
+    failures: tuple[str, ...],
+    may_miss_mass: bool,
+    cure: str | None,
 ) -> list[str]:
-    chains, store, settings = outcome.runs.chains, outcome.checkpoint, problem.settings
+    """Return the warnings about NaNs, and about an unfinished run or the failed checks.
+
+    `failures` are the messages of those checks. `cure`, if given, replaces the usual advice.
+    """
+    chains = outcome.runs.chains
+    store = outcome.checkpoint
+    settings = problem.settings
     texts = [messages.nans(chains, problem.target.hints.likelihood)]
     if not outcome.runs.finished:
         path = str(store.path) if store and not store.failed else None
         texts.append(messages.stop(chains, outcome.interrupted, path, settings.budget))
-    elif found:
+    elif failures:
         cure = cure or messages.cure(settings.kernel, store is not None)
-        texts.append(messages.doubts(found, cure, hidden))
+        texts.append(messages.doubts(failures, cure, may_miss_mass))
     return [text for text in texts if text]
 
 
 def _attributes(problem: Problem, outcome: CallOutcome, surrogate: str) -> dict[str, object]:
-    """What was used to get the result is also logged."""
+    """Return attributes for `sample_stats`, and log any emulators and structure that were used.
+
+    `surrogate` describes the emulators, and is empty for an exact run.
+    """
     runs = outcome.runs
     if surrogate:
         logger.info("%s", surrogate)
@@ -97,10 +117,11 @@ def _attributes(problem: Problem, outcome: CallOutcome, surrogate: str) -> dict[
         "surrogate": surrogate,
         "mode_search": messages.mode_search(runs.chains),
         "random_seed": json.dumps([chain.seed for chain in runs.chains]),
-        "versions": ", ".join(f"{each.__name__} {each.__version__}" for each in LIBRARIES),
+        "versions": ", ".join(f"{each.__name__} {each.__version__}" for each in RECORDED_LIBRARIES),
     }
     graphs, prior = problem.reduction.original, problem.target.prior
-    attrs["potentials"] = json.dumps(potentials := potential_records(graphs))
+    potentials = potential_records(graphs)
+    attrs["potentials"] = json.dumps(potentials)
     if improper := prior.improper:
         attrs["improper_priors"] = ", ".join(map(repr, improper))
         unnormalised = {
@@ -118,12 +139,42 @@ def _attributes(problem: Problem, outcome: CallOutcome, surrogate: str) -> dict[
 
 def _affordable_points(problem: Problem, outcome: CallOutcome) -> float:
     """Return the number of points at which the audit may run the result's black boxes again."""
-    runs, settings, postprocessor = outcome.runs, problem.settings, problem.postprocessor
+    runs = outcome.runs
+    settings = problem.settings
+    postprocessor = problem.postprocessor
     if not runs.finished or outcome.interrupted or outcome.audit.diagnostics:
         return 0
     points = sum(len(x) for chain in runs.chains for x in (latest(chain), *chain.kept))
     left = (settings.most - runs.evaluations) * settings.runs - postprocessor.runs(points)
     return left / (settings.runs + postprocessor.runs(1))
+
+
+def _sample_stats(
+    problem: Problem,
+    outcome: CallOutcome,
+    approximation: Approximation | None,
+    may_miss_mass: bool,
+    check_evaluations: int,
+    attrs: dict[str, object],
+) -> xr.Dataset:
+    """Return the group `sample_stats`, with any approximation's correction of the log evidence.
+
+    `check_evaluations` were spent on checking the result's values, and count for the first chain.
+    """
+    correction = approximation.log_z_correction if approximation else 0.0
+    correction_se = approximation.log_z_se if approximation else 0.0
+    # All chains share this error, so averaging over them does not reduce it.
+    shared_se = np.hypot(problem.target.prior.log_mass_se, correction_se)
+    if may_miss_mass:
+        shared_se += np.inf
+    chains = []
+    for progress in outcome.runs.progress:
+        chain = progress.billed()
+        if chain.draws:
+            chain = replace(chain, draws=chain.draws._replace(log_z=chain.draws.log_z + correction))
+        chains.append(chain)
+    chains[0] = replace(chains[0], spent=chains[0].spent + check_evaluations)
+    return sample_stats(chains, shared_se, attrs)
 
 
 def report(
@@ -132,12 +183,20 @@ def report(
     started: bool,
     approximation: Approximation | None = None,
 ) -> tuple[compat.Result, list[str]]:
-    """The result, and the warnings that go with it. `started` is whether it was given `start`."""
-    runs, order = outcome.runs, problem.order(outcome.runs.chains)
-    found, hidden = _doubts(problem, outcome, approximation) if runs.finished else ((), False)
+    """Return the result and the texts of its warnings.
+
+    `started` is whether the user gave `start`. `approximation` is given if emulators were used.
+    """
+    runs = outcome.runs
+    order = problem.order(outcome.runs.chains)
+    failures, may_miss_mass = (
+        _failed_checks(problem, outcome, approximation) if runs.finished else ((), False)
+    )
     auxiliary_outputs = approximation.auxiliary_outputs if approximation else runs.auxiliary_outputs
-    if shown := [x for chain in runs.chains for x in (latest(chain), *chain.kept) if len(x)]:
-        auxiliary_outputs(np.vstack(shown))  # so that any that are missing are counted
+    points = [x for chain in runs.chains for x in (latest(chain), *chain.kept) if len(x)]
+    if points:
+        # Evaluate any missing outputs in one batch, before the evaluations are counted below.
+        auxiliary_outputs(np.vstack(points))
 
     def sample(chain: Chain, x: Array) -> NamedDraws:
         return (
@@ -146,7 +205,7 @@ def report(
 
     draws = list(map(sample, runs.chains, shown_points(runs.chains)))
     kept = [[sample(chain, x) for x in chain.kept] for chain in runs.chains]
-    verdict = check_values(
+    value_check = check_values(
         problem.reduction.original,
         problem.postprocessor,
         [each for each in draws if each.values],
@@ -156,11 +215,11 @@ def report(
     warnings = _warnings(
         problem,
         outcome,
-        found,
-        hidden,
+        failures,
+        may_miss_mass,
         approximation.cure if approximation else None,
     )
-    warnings += [worded(each, problem.target.hints.describe) for each in verdict.diagnostics]
+    warnings += [worded(each, problem.target.hints.describe) for each in value_check.diagnostics]
     if order is not None and runs.finished and not order.pivots:
         warnings.append(messages.UNLABELLED)
     attrs = _attributes(
@@ -170,16 +229,13 @@ def report(
     if approximation:
         attrs |= approximation.attrs
     if runs.finished:
+        # Log densities at a few draws let later functions check that they have the same model.
         x = latest(runs.chains[0])
         x = problem.reduction.whole(x[spaced(len(x), RECORDED_DRAWS)], np.random.default_rng(0))
         attrs["fingerprint"] = fingerprint(problem.reduction.original, x)
-    gain = approximation.log_z_correction if approximation else 0.0
-    gain_se = approximation.log_z_se if approximation else 0.0
-    shared_se = np.hypot(problem.target.prior.log_mass_se, gain_se) + (np.inf if hidden else 0)
-    billed = [each.billed() for each in runs.progress]
-    billed = [replace(c, draws=c.draws and c.draws._replace(log_z=c.log_z + gain)) for c in billed]
-    billed[0] = replace(billed[0], spent=billed[0].spent + verdict.evaluations)
-    stats = sample_stats(billed, shared_se, attrs)
+    stats = _sample_stats(
+        problem, outcome, approximation, may_miss_mass, value_check.evaluations, attrs
+    )
     builder = Builder(
         problem.reduction.original.model,
         [each.values for each in draws],

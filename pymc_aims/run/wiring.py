@@ -1,4 +1,4 @@
-"""Turn a model and a user's settings into the parts that the method runs on."""
+"""Build the reduced model, the kernel and each chain's plan from the user's model and settings."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -30,9 +30,11 @@ from pymc_aims.utils.arrays import MAX_DENSE, Array
 
 
 def _flat_scale(scale: Scale, layout: Layout) -> Array:
+    """Return one level's random-walk scale for each column, as an array (dim,)."""
     if not isinstance(scale, Mapping):
         return np.full(layout.dim, float(scale))
-    if set(scale) != (names := {slot.name for slot in layout}):
+    names = {slot.name for slot in layout}
+    if set(scale) != names:
         raise ValueError(f"`scale` must name each of {sorted(names)}, not {sorted(scale)}.")
     flat = np.empty(layout.dim)
     for slot in layout:
@@ -46,11 +48,16 @@ def _flat_scale(scale: Scale, layout: Layout) -> Array:
 
 
 def build_adaptive(settings: Adaptive, finder: Finder | None = None) -> AdaptiveKernel:
+    """Return the default kernel for the user's settings. `finder` detects symmetries."""
     return AdaptiveKernel(settings.effort, settings.starts, settings.gradient, finder)
 
 
 def shortcuts_of(model: pm.Model, store: Checkpoint | None) -> Shortcuts:
-    """A checkpoint goes on with what it was sampling, whatever this release would have summed."""
+    """Return the shortcuts that a call may use, which are all of them unless it resumes.
+
+    A resumed call must sample the same target as before, even if this release would sum out other
+    variables. A checkpoint that records no shortcuts lists only the variables that were summed.
+    """
     if store is None or not store.saved:
         return Shortcuts()
     summed = store.header.get("summed", ())
@@ -61,9 +68,11 @@ def shortcuts_of(model: pm.Model, store: Checkpoint | None) -> Shortcuts:
 def reduced(
     model: pm.Model, settings: Settings, options: Mapping[str, Any], shortcuts: Shortcuts
 ) -> ReducedModel:
-    """The model's graphs, less its structure."""
+    """Build the model's graphs, and apply the sums and symmetries that the kernel allows."""
     kernel = settings.kernel
-    own_scale, costly = isinstance(kernel, RandomWalk), bool(settings.budget)
+    # The paper's kernel moves on the variables' own scales, without PyMC's transforms.
+    own_scale = isinstance(kernel, RandomWalk)
+    costly = bool(settings.budget)
     options = options if shortcuts.rules else {"mode": WITHOUT_RULES}
     graphs = Graphs(model, own_scale, options, costly=costly, roles=settings.roles)
     if not (isinstance(kernel, Adaptive) and kernel.structure):
@@ -71,7 +80,8 @@ def reduced(
     return ReducedModel.of(graphs, shortcuts)
 
 
-def _random_walk(settings: RandomWalk, start: object, graphs: Graphs) -> RandomWalkKernel:
+def _build_random_walk(settings: RandomWalk, start: object, graphs: Graphs) -> RandomWalkKernel:
+    """Return the paper's kernel for the user's settings, if it can sample this model."""
     if is_result(start):
         raise ValueError(
             "RandomWalk anneals from the prior, and cannot take an earlier result as `start`. "
@@ -84,44 +94,50 @@ def _random_walk(settings: RandomWalk, start: object, graphs: Graphs) -> RandomW
 
 
 def _check_affordable(plan: Plan, dim: int) -> None:
-    dim = dim if dim <= MAX_DENSE else 1  # only a few globals are annealed
-    first = plan.kernel.initial_size(dim, plan.draws, 0) if plan.start is None else len(plan.start)
-    if first > plan.budget:
+    """Raise if `max_evaluations` cannot pay for a chain's first level."""
+    # In a large model only a few hyperparameters are annealed, so assume the smallest dimension.
+    dim = dim if dim <= MAX_DENSE else 1
+    first_size = (
+        plan.kernel.initial_size(dim, plan.draws, 0) if plan.start is None else len(plan.start)
+    )
+    if first_size > plan.budget:
         raise ValueError(
-            f"`max_evaluations` leaves {plan.budget:,} for each chain, under the {first:,} of its "
-            "first level. Raise it, or use fewer `chains` and kernel=pm_aims.Adaptive(effort=0.2)."
+            f"`max_evaluations` leaves {plan.budget:,} for each chain, but the first level needs "
+            f"{first_size:,}. Raise it, or use fewer `chains` and "
+            "kernel=pm_aims.Adaptive(effort=0.2)."
         )
 
 
 def plans(
     reduction: ReducedModel, settings: Settings, start: object, seeds: Sequence[int]
 ) -> list[Plan]:
-    """One for each chain."""
-    graphs, given = reduction.graphs, settings.kernel
+    """Return a plan for each seed, with the default route. `with_route` may replace the route."""
+    graphs = reduction.graphs
+    given = settings.kernel
     kernel: Kernel
     if isinstance(given, Adaptive):
         # `budget` is a bound to finish within, whereas `max_evaluations` only interrupts a run.
         must_finish = settings.budget == settings.most
         kernel = replace(build_adaptive(given, reduction.finder), must_finish=must_finish)
     else:
-        kernel = _random_walk(given, start, graphs)
+        kernel = _build_random_walk(given, start, graphs)
     limit = np.inf if settings.limit is None else settings.limit // len(seeds)
     earlier = earlier_draws(start, graphs) if is_result(start) else None
-    found = [
+    chain_plans = [
         Plan(
             kernel,
             settings.schedule,
             settings.draws,
             settings.keep_levels,
             limit,
-            own,
+            points,
             earlier,
         )
-        for own in _starts(start, seeds, graphs)
+        for points in _starting_points(start, seeds, graphs)
     ]
     if settings.budget is None:
-        _check_affordable(found[0], int(reduction.columns.sum()))
-    return found
+        _check_affordable(chain_plans[0], int(reduction.columns.sum()))
+    return chain_plans
 
 
 def with_route(plans: Sequence[Plan], target: Target, settings: Settings) -> list[Plan]:
@@ -129,7 +145,8 @@ def with_route(plans: Sequence[Plan], target: Target, settings: Settings) -> lis
 
     A plain model keeps the default, which anneals from the prior with the kernel alone.
     """
-    kernel, route = settings.kernel, plans[0].route
+    kernel = settings.kernel
+    route = plans[0].route
     if isinstance(kernel, Adaptive):
         if target.dim > MAX_DENSE or (kernel.structure and may_integrate_out(target)):
             route = LaplaceRoute()
@@ -139,28 +156,29 @@ def with_route(plans: Sequence[Plan], target: Target, settings: Settings) -> lis
 
 
 def _flat_start(start: object, layout: Layout) -> Array:
+    """Convert one chain's `start`, a dict of arrays by value variable, to points (n, dim)."""
     shapes = {slot.value_name: slot.shape for slot in layout}
-    cure = "`start` must map " + ", ".join(
+    requirement = "`start` must map " + ", ".join(
         f"{name!r} to an array of shape ({', '.join(['n', *map(str, shape)])})"
         for name, shape in shapes.items()
     )
     if not isinstance(start, Mapping) or not set(shapes) <= set(start):
-        raise ValueError(f"{cure}: a population of n points on the transformed scale.")
+        raise ValueError(f"{requirement}, which holds n points on the transformed scale.")
     given = {name: np.shape(start[name]) for name in shapes}
     size = next(iter(given.values()))[:1]
     if size <= (1,) or any(given[name] != size + shape for name, shape in shapes.items()):
-        raise ValueError(f"{cure}, with one n of at least 2, but has the shapes {given}.")
+        raise ValueError(f"{requirement}, with one n of at least 2, but has the shapes {given}.")
     return layout.flatten(start)
 
 
-def _starts(start: object, seeds: Sequence[int], graphs: Graphs) -> list[Array | None]:
-    """Each chain's starting population as flat points, or None for prior draws."""
+def _starting_points(start: object, seeds: Sequence[int], graphs: Graphs) -> list[Array | None]:
+    """Return each chain's starting points (n, dim), or None where the user gave no points."""
     if start is None or is_result(start):
         return [None] * len(seeds)
     starts = start if isinstance(start, list | tuple) else [start] * len(seeds)
     if len(starts) != len(seeds):
         raise ValueError(
-            f"`start` has {len(starts)} populations for {len(seeds)} chains. "
+            f"`start` has {len(starts)} sets of points for {len(seeds)} chains. "
             "Give one for each chain, or a single dict."
         )
     model: pm.Model = graphs.model
@@ -169,5 +187,7 @@ def _starts(start: object, seeds: Sequence[int], graphs: Graphs) -> list[Array |
     if transformed.layout != graphs.layout:
         convert = to_own_scale(transformed, graphs)
         points = [convert(x) for x in points]
-    pairs, sampled = zip(points, seeds, strict=True), graphs.layout.mask(graphs.names)
+    # `spread` adds uniform noise to integers. Columns that were summed out are then dropped.
+    pairs = zip(points, seeds, strict=True)
+    sampled = graphs.layout.mask(graphs.names)
     return [graphs.layout.spread(x, np.random.default_rng(seed))[:, sampled] for x, seed in pairs]

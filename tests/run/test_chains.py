@@ -1,3 +1,5 @@
+"""Chains that disagree are retried, and a disagreement that remains is reported."""
+
 import numpy as np
 import pytest
 
@@ -8,19 +10,19 @@ from pymc_aims.samplers.adaptive import AdaptiveKernel
 from tests.exact import sample
 
 
-def test_one_chain_starts_over_alone_and_a_doubt_leaves_the_error_unknown(monkeypatch):
-    told, retry_state = [], AdaptiveKernel.retry_state
+def test_one_chain_starts_over_alone_and_a_failed_check_makes_the_error_infinite(monkeypatch):
+    shared_log_zs, retry_state = [], AdaptiveKernel.retry_state
     differing = Diagnostic(Kind.MEANS_DIFFER)
 
-    def noted(self, chains):
-        told.append([chain.log_z for chain in chains])
+    def recording_retry_state(self, chains):
+        shared_log_zs.append([chain.log_z for chain in chains])
         return retry_state(self, chains)
 
-    monkeypatch.setattr(AdaptiveKernel, "retry_state", noted)
+    monkeypatch.setattr(AdaptiveKernel, "retry_state", recording_retry_state)
     monkeypatch.setattr("pymc_aims.core.convergence.between", lambda _: (differing,))
     with pytest.warns(pm_aims.AIMSWarning, match="(?s)disagree.*error of the log evidence is not"):
         idata = sample(problems.two_modes(2).model, 200, chains=3)
-    alone, *others = sorted(told, key=len)
+    alone, *others = sorted(shared_log_zs, key=len)
     assert others == [others[0]] * 2
     assert (alone, len(others[0])) == ([min(others[0])], 3)
     estimate, se = pm_aims.log_evidence(idata)

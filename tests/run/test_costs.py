@@ -1,4 +1,4 @@
-"""A simulator's output is taken from the evaluations that were paid for."""
+"""A simulator's outputs are recorded during sampling, so the result does not run it again."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -14,12 +14,15 @@ from pymc_aims.audit.values import BLACK_BOX_DRAWS
 from pymc_aims.parallel.verification import Expected
 from tests.exact import sample
 
-FRUGAL = pm_aims.Adaptive(effort=0.3, starts=0)
+LOW_EFFORT = pm_aims.Adaptive(effort=0.3, starts=0)
 POINTWISE = {"log_likelihood": True}
-AUDITED = Expected.COUNT + BLACK_BOX_DRAWS  # runs that check the density, and then the outputs
+# The audit runs the simulator to check the density, and then to check the outputs.
+AUDIT_RUNS = Expected.COUNT + BLACK_BOX_DRAWS
 
 
 def recorded(calls):
+    """Return a model whose simulator appends each run's input and thread to `calls`."""
+
     def hook(rates):
         calls.append((rates.tobytes(), threading.current_thread()))
 
@@ -31,6 +34,7 @@ def recorded(calls):
 
 
 def assert_consistent(group):
+    """Assert that the Deterministics in a group of draws match its free variable."""
     curve = group["rates"].values @ models.DESIGN.T
     np.testing.assert_allclose(group["curve"], curve)
     np.testing.assert_allclose(group["peak"], curve.max(-1))
@@ -40,9 +44,9 @@ def test_only_the_audit_simulates_a_point_twice_or_outside_the_executor():
     calls = []
     with ThreadPoolExecutor(2) as pool:
         options = {"executor": pool, "keep_levels": True, "idata_kwargs": POINTWISE}
-        idata = sample(recorded(calls), 300, FRUGAL, **options)
+        idata = sample(recorded(calls), 300, LOW_EFFORT, **options)
     assert len(calls) == idata["sample_stats"]["n_evaluations"].sum()
-    points, threads = zip(*calls[:-AUDITED], strict=True)
+    points, threads = zip(*calls[:-AUDIT_RUNS], strict=True)
     assert len(set(points)) == len(points)
     assert threading.main_thread() not in threads
     assert_consistent(idata["posterior"])
@@ -55,20 +59,22 @@ def test_outputs_come_back_from_processes_and_checkpoints(tmp_path):
     calls, options = [], {"checkpoint": tmp_path / "run.npz", "mp_ctx": "fork"}
     model = recorded(calls)
     with pytest.warns(pm_aims.AIMSWarning, match="max_evaluations"):
-        assert_consistent(sample(model, 300, FRUGAL, max_evaluations=2000, **options)["tempered"])
+        assert_consistent(
+            sample(model, 300, LOW_EFFORT, max_evaluations=2000, **options)["tempered"]
+        )
     assert len(calls) <= 2000
     calls.clear()
-    assert_consistent(sample(model, 300, FRUGAL, cores=2, **options)["posterior"])
-    assert len(calls) <= 32 + AUDITED  # they recognise the model
+    assert_consistent(sample(model, 300, LOW_EFFORT, cores=2, **options)["posterior"])
+    assert len(calls) <= 32 + AUDIT_RUNS  # Up to 32 runs check the checkpoint's model.
 
 
 def test_outputs_that_a_checkpoint_lacks_are_paid_for_within_the_budget(tmp_path):
     model, path = recorded([]), tmp_path / "run.npz"
-    first = sample(model, 300, FRUGAL, checkpoint=path, var_names=["rates"])
+    first = sample(model, 300, LOW_EFFORT, checkpoint=path, var_names=["rates"])
     spent = int(first["sample_stats"]["n_evaluations"].sum())
     with pytest.raises(ValueError, match="Raise `max_evaluations`"):
-        sample(model, 300, FRUGAL, checkpoint=path, max_evaluations=spent + 100)
-    idata = sample(model, 300, FRUGAL, checkpoint=path)
+        sample(model, 300, LOW_EFFORT, checkpoint=path, max_evaluations=spent + 100)
+    idata = sample(model, 300, LOW_EFFORT, checkpoint=path)
     assert_consistent(idata["posterior"])
     distinct = len(np.unique(idata["posterior"]["rates"][..., 0]))
     assert idata["sample_stats"]["n_evaluations"].sum() == spent + distinct + BLACK_BOX_DRAWS
@@ -79,7 +85,7 @@ def test_a_deterministic_with_a_call_of_its_own_is_not_computed_for_candidates()
     case = models.black_box()
     with case.model:
         pm.Deterministic("forecast", models.Forward(counter, 2.0)(case.model["beta"]))
-    sample(case.model, 300, FRUGAL)
+    sample(case.model, 300, LOW_EFFORT)
     assert counter.calls == 600 + BLACK_BOX_DRAWS
 
 
@@ -90,7 +96,7 @@ def test_a_failed_deterministic_loses_no_work(tmp_path, monkeypatch):
     with case.model:
         pm.Deterministic("broken", models.Forward(lambda _: 1 / 0, 1.0)(case.model["beta"]))
     with pytest.raises(RuntimeError, match=r"(?s)var_names.*checkpoint="):
-        sample(case.model, 300, FRUGAL)
+        sample(case.model, 300, LOW_EFFORT)
     (path,), counter.calls = tmp_path.glob("*.npz"), 0
-    sample(case.model, 300, FRUGAL, checkpoint=path, var_names=["beta"])
+    sample(case.model, 300, LOW_EFFORT, checkpoint=path, var_names=["beta"])
     assert counter.calls <= 32 + Expected.COUNT

@@ -1,3 +1,5 @@
+"""The progress display in a log, in a terminal and in a notebook."""
+
 import io
 import re
 import sys
@@ -37,7 +39,7 @@ def test_a_terminal_gets_a_live_table(monkeypatch):
     monkeypatch.setattr(display, "Console", partial(Console, **options, _environ={}))
     sample(models.line().model, 200, progressbar=True)
     assert screen.getvalue().count("Evaluations") > 1
-    assert screen.getvalue().rstrip().endswith("\x1b[?25h")  # the cursor is back
+    assert screen.getvalue().rstrip().endswith("\x1b[?25h")  # This code shows the cursor again.
 
 
 def test_a_notebook_gets_one_output_that_is_updated(monkeypatch):
