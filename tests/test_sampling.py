@@ -173,7 +173,8 @@ def test_jax():
     if not importlib.util.find_spec("jax"):
         pytest.skip("JAX is not installed")
     code = (
-        "from tests.cases import kinds, models; from tests.exact import assert_solves, sample\n"
+        "from example_models import kinds, models\n"
+        "from tests.exact import assert_solves, sample\n"
         "for case in (models.line(), kinds.integer_that_indexes_a_prior()):\n"
         "    assert_solves(sample(case.model, 500, backend='jax'), case)"
     )
