@@ -15,7 +15,10 @@ from pymc_aims.utils import checks
 
 
 class Solver:
-    """Called on variables, it gives a variable. `function` is the one that was decorated."""
+    """A function that `solver` has decorated. Called on model variables, it returns a variable.
+
+    The attribute `function` is the undecorated function.
+    """
 
     def __init__(
         self,
@@ -28,11 +31,13 @@ class Solver:
             raise TypeError(f"`solver` decorates a function, not {function!r}. Name its options.")
         update_wrapper(self, function, updated=())
         self.function = function
-        self._shape, self._batched, self._policy = shape, batched, policy
+        self._shape = shape
+        self._batched = batched
+        self._policy = policy
         self._ops: dict[tuple[Any, ...], SolverOp] = {}
 
-    def _found_shape(self, inputs: Sequence[Variable]) -> tuple[int, ...]:
-        """By one run, or by a few at other inputs if that fails."""
+    def _find_output_shape(self, inputs: Sequence[Variable]) -> tuple[int, ...]:
+        """Return the output's shape, from the first run at example inputs that works."""
         batched, error = self._batched, None
         for values in examples(inputs):
             try:
@@ -47,10 +52,11 @@ class Solver:
                     f"this one returned the shape {output.shape}. Mend it, or leave `batched` out."
                 )
             if output.size > 1 or not np.isnan(output).all():
-                return output.shape[batched:]
+                return output.shape[1:] if batched else output.shape
+        reason = f" with {error!r}" if error else ""
         raise ValueError(
             "A solver is run once when the model is built, to find the shape of its output. That "
-            f"failed{f' with {error!r}' * bool(error)}. Mend the solver, or give the shape, as in "
+            f"failed{reason}. Mend the solver, or give the shape, as in "
             "@pm_aims.solver(shape=(10,))."
         ) from error
 
@@ -62,7 +68,7 @@ class Solver:
         key = tuple(v.signature() if hasattr(v, "signature") else v.type.shape for v in inputs)
         if key not in self._ops:
             fixed = all(None not in each.type.shape for each in inputs)
-            shape = self._found_shape(inputs) if self._shape is None else self._shape
+            shape = self._find_output_shape(inputs) if self._shape is None else self._shape
             self._ops[key] = SolverOp(self.function, shape, fixed, self._batched, self._policy)
         return self._ops[key](*inputs)
 
@@ -91,8 +97,8 @@ def solver(
         "reject" makes the outputs NaN, which gives the point zero likelihood. Such points are
         counted in `n_nan`, and the run warns of them.
     shape : int or tuple of int, optional
-        Of the result at one point. Without it the function is run once to find that, when the
-        model is built.
+        The shape of the result at one point. Without it, the function is run once when the model
+        is built, to find the shape.
 
     Returns
     -------

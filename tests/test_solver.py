@@ -1,4 +1,4 @@
-"""`solver` makes an Op of a NumPy function."""
+"""Tests of `solver`, which turns a NumPy function into an Op."""
 
 from concurrent.futures import ProcessPoolExecutor
 
@@ -18,7 +18,7 @@ def decorated(x):
     return decay(x)
 
 
-def test_it_runs_on_workers():
+def test_a_solver_runs_on_workers():
     case = calibration(decay, decorated)
     with ProcessPoolExecutor(2) as pool:
         idata = sample(case.model, budget=100, executor=pool)
@@ -30,7 +30,7 @@ def test_it_runs_on_workers():
     ("function", "shape"),
     [(lambda a, b: a * b.sum(), ()), (lambda a, b: a * np.outer(b, b), (3, 3))],
 )
-def test_it_finds_the_shape_of_its_output(function, shape):
+def test_a_solver_finds_the_shape_of_its_output(function, shape):
     with pm.Model():
         out = pm_aims.solver(function)(pm.HalfFlat("a"), pm.Normal("b", 1, shape=3))
     assert out.type.shape == shape
@@ -39,7 +39,7 @@ def test_it_finds_the_shape_of_its_output(function, shape):
     )
 
 
-def test_with_a_shape_it_is_not_run_to_build_the_model():
+def test_a_solver_with_a_shape_is_not_run_to_build_the_model():
     with pm.Model():
         x = pm.Normal("x")
         assert pm_aims.solver(lambda x: 1 / 0, shape=4)(x).type.shape == (4,)
@@ -48,7 +48,7 @@ def test_with_a_shape_it_is_not_run_to_build_the_model():
 
 
 @BUDGETS
-def test_a_batched_one_gets_batches(budget):
+def test_a_batched_solver_gets_batches(budget):
     sizes = []
 
     @pm_aims.solver(batched=True)
@@ -97,7 +97,7 @@ def test_a_lasting_failure_is_rejected_and_reported(budget):
 
 
 @BUDGETS
-def test_by_default_it_is_an_error(budget, tmp_path):
+def test_a_lasting_exception_is_an_error_by_default(budget, tmp_path):
     model = calibration(decay, pm_aims.solver(fragile)).model
     with pytest.raises(RuntimeError, match=r"raised ArithmeticError: diverged\nat x="):
         sample(model, budget=budget, checkpoint=tmp_path / "run.npz")

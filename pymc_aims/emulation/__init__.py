@@ -1,9 +1,44 @@
-"""Finish within hundreds of runs of a solver, by emulating its outputs.
+"""Sample within hundreds of runs of an expensive solver, by emulating the solver's outputs.
 
 Each solver is replaced by a Gaussian process over its own inputs (Kennedy and O'Hagan, 2001), and
-the rest of the model stays exact. A round fits the emulators, anneals on them with the ordinary
-sampler for as long as they are accurate enough, and chooses the next batch of runs among the points
-of those levels. Fresh runs at the final draws then test the emulators, and correct the evidence.
+the rest of the model stays exact. The emulators are trained by active learning. Each *round* fits
+them, anneals on them with the ordinary sampler for as long as they are accurate enough, and chooses
+the next batch of runs among the points of those levels. The final draws come from the emulated
+model. Fresh runs at those draws then validate the emulators and correct the evidence.
 
-`choosing.py` is where a call enters this package. For the method, start at `learning.py`.
+The package uses these terms, besides those of `core` and `target`:
+
+- A *solver* is a black box. Black boxes that feed one another form a *solver group*, which has one
+  emulator and is also called a solver where the difference does not matter. If a model has no black
+  box that can be cut out, its *whole likelihood* is treated as one solver.
+- A *run* evaluates every solver at one point. The *design* is the set of all runs. Emulators are
+  fitted to its *training runs*, and checked against its *validation runs*.
+- The *best runs* are the training runs of highest posterior density. Inputs and outputs are
+  standardised to them. A run's *output distance* is how far its outputs lie outside the range of
+  the best runs' outputs, in standard deviations. The *high-density runs* are those with an output
+  distance of at most 1.
+- The *rank* of a solver is the number of directions in which its inputs vary under the prior.
+- An emulator's *error* at a point is its predictive standard deviation, converted to units of log
+  likelihood. Where the error is large, a *penalty* is subtracted from the log likelihood, so that
+  the sampler stays out of regions in which the emulator only extrapolates.
+- *Excluded mass* is posterior mass that the penalty, or an emulator's error at a hard constraint,
+  may wrongly remove.
+- A *forecast* is a Deterministic that calls a black box at other inputs than the likelihood does.
+
+In array names, `x` holds points, `u` a solver's flattened inputs (n, p), `z` those inputs after
+scaling (n, rank), and `y` its flattened outputs (n, m), which have q principal components.
+
+Read `learning.py` first, which is one round, then `training.py`, which is the loop over rounds, and
+then `active_learning.py`, which trains, draws and validates. The other files are:
+
+- `choosing.py`: the entry point, which chooses between the exact sampler and emulators.
+- `fit.py` and `messages.py`: run active learning, save on failure, and report the result.
+- `graph_cutting.py`, `problem.py` and `model.py`: the model with emulators in place of solvers.
+- `emulator.py`: one emulator. It consists of the scalings in `coordinates.py`, the link functions
+  in `links.py`, the Gaussian process in `regression.py`, and the classifier in `failures.py`.
+- `design.py`, `solving.py` and `run_store.py`: the runs, and how they are made and saved.
+- `spending.py` and `acquisition.py`: how many runs each stage gets, and where they go.
+- `lines.py` and `optimisation.py`: searches for modes that use the solvers themselves.
+- `excluded.py`, `validation.py` and `audit.py`: the checks of the final emulators.
+- `reusing.py`, `finished_fit.py`, `stored_names.py` and `migrations.py`: checkpoints.
 """

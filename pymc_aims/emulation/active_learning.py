@@ -1,386 +1,247 @@
-"""Learn a call's emulators, draw on them, and test them at the draws."""
+"""Train a call's emulators, draw from the emulated posterior, and validate at the draws."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from pymc_aims.audit.run import audit
 from pymc_aims.checkpoint.progress import Progress
-from pymc_aims.core.anneal import impossible
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.state import Chain
-from pymc_aims.emulation import audit as audit_module
-from pymc_aims.emulation import lines
 from pymc_aims.emulation import validation as validation_module
+from pymc_aims.emulation.audit import auxiliary_outputs, check_outputs, check_runs
 from pymc_aims.emulation.design import Design
-from pymc_aims.emulation.emulator import Emulator, looked_up, undefined
+from pymc_aims.emulation.emulator import has_undefined_output
 from pymc_aims.emulation.excluded import excluded_mass
 from pymc_aims.emulation.finished_fit import EmulatedFit
-from pymc_aims.emulation.learning import final_kernel, learn, led_by, separate
-from pymc_aims.emulation.model import emulators_of
-from pymc_aims.emulation.optimisation import (
-    STRAYS,
-    SolverOptimiser,
-    has_one_output,
-    search_is_unfinished,
-)
+from pymc_aims.emulation.learning import count_separate_modes, final_kernel, route_from_best_runs
+from pymc_aims.emulation.model import EmulatedModel, build_emulators
+from pymc_aims.emulation.optimisation import search_is_unfinished
 from pymc_aims.emulation.run_store import RunStore
-from pymc_aims.emulation.spending import (
-    LINE_SHARE,
-    MAX_SURVEY,
-    REUSED_SEARCH_SHARE,
-    Spending,
-    over_the_prior,
-)
+from pymc_aims.emulation.training import Trainer
+from pymc_aims.emulation.validation import MAX_RECHECKS, Validation
 from pymc_aims.run.advancing import Resources
 from pymc_aims.run.chains import Runs
 from pymc_aims.run.problem import Problem
 from pymc_aims.run.wording import worded
-from pymc_aims.utils import status
 from pymc_aims.utils.arrays import Array
 
 
-class StoppedError(Exception):
-    """`max_evaluations` is reached. It never reaches the user."""
+class ActiveLearner:
+    """Carries out one call on emulators. Call `resume` first, and then `run`.
 
-
-class Calibration:
-    """One call's work. `budget` counts points, at each of which every solver is run."""
+    `budget` and `start_points` are as for `Trainer`. Note that the class `Runs`, which several
+    methods return, holds annealing chains and not runs of a solver.
+    """
 
     def __init__(
-        self, run_store: RunStore, resources: Resources, budget: int, earlier: Array | None
+        self, run_store: RunStore, resources: Resources, budget: int, start_points: Array | None
     ) -> None:
-        self.run_store, self.emulation, self.earlier = run_store, run_store.emulation, earlier
+        self.run_store = run_store
+        self.emulation = run_store.emulation
+        self.trainer = Trainer(run_store, budget, start_points)
+        # The chains on the emulators run in this process. Only the solvers go to workers.
         self.resources = replace(resources, cores=1, executor=None)
-        self.spending = Spending(budget, self.emulation.rank, run_store.workers)
-        self.allowed = budget - audit_module.runs_within(budget)  # the rest is the audit's
-        self.limit = self.emulation.real.settings.limit or budget
-        self.problem: Problem | None = None
-        self.modes = 0  # the major modes of the final emulators
-        self._emulators: Sequence[Emulator] = ()
+        self.modes = 0  # The number of major modes of the final emulated posterior.
 
     @property
     def design(self) -> Design:
         return self.run_store.design
 
-    def _rng(self) -> np.random.Generator:
-        return np.random.default_rng([self.run_store.seeds[0], len(self.design.x)])
-
-    def _set_up(self, design: Design, structure: bool = False) -> bool:
-        """Whether some run has worked, so that the shapes of the outputs are known."""
-        sound = [table.take(~undefined(table.y)) for table in design.tables]
-        if sound and all(len(table.y) for table in sound):
-            self.emulation.plug([partial(looked_up, table) for table in sound])
-            self.problem = self.emulation.problem(design, structure)
-            self.emulated_model = self.emulation.emulated_model(self.problem)
-        return self.problem is not None
-
-    def take_up(self, spent: int) -> None:
-        """The checkpoint's runs are free if they were made for another model."""
-        if (found := self.run_store.taken_up()) is None:
-            return self.run_store.record(replace(self.design, spent=spent))
-        design, checks = found
-        if not (
-            self._set_up(design) and self.run_store.is_of_this_model(design, self.emulated_model)
-        ):
-            design = design.inherited(self.design.x.shape[1])
-        elif (fit := self.run_store.stored_fit()) is not None:
-            self.run_store.fit, self.run_store.design = fit, design
-            if self._can_restore(fit):
-                self.run_store.read_only = True
-                return None
-        if 0 < design.budget < self.spending.budget:
-            design = design.reopened()
-        self.run_store.design = replace(
-            design, spent=max(design.spent, spent) + checks * (not design.audited)
-        )
-        return None
-
-    def _can_restore(self, fit: EmulatedFit) -> bool:
-        """Whether the call asks for no more than `fit`, and samples the same variables."""
-        self._set_up(self.design, getattr(self.emulation.real.settings.kernel, "structure", False))
-        assert self.problem is not None
-        same = fit.chains[0].points().shape[1] == self.problem.target.dim
-        return same and (self.emulation.real.settings.budget or 0) <= fit.budget
-
-    def _restored(self, fit: EmulatedFit) -> tuple[Runs, validation_module.Validation, Diagnostics]:
-        """Return a finished fit. The emulators are needed only for its Deterministics."""
-        assert self.problem is not None
-        design = (
-            self.design
-            if self.design.fits
-            else self.emulated_model.refitted(self.design, self._rng())
-        )
-        self.emulation.plug(emulators_of(design, final=True))
-        self.modes = separate(self.emulated_model, fit.chains[0])
-        progress = [Progress(k, chain) for k, chain in enumerate(fit.chains)]
-        runs = Runs(self.problem.target, self.run_store.plans, self.resources, progress)
-        return runs, fit.validation, fit.failed_audits
-
-    def _failing(self, whole: Array) -> Array:
-        if not (self.design.fits and any(undefined(t.y).any() for t in self.design.tables)):
-            return np.zeros(len(whole))
-        return self.emulated_model.failing(self._emulators, whole[:, self.emulated_model.columns])
-
-    def _pay(self, design: Design) -> Design:
-        self.run_store.record(design)
-        self.run_store.solving.paid(design, min(self.allowed, self.limit), self._failing)
-        if len(self.design.waiting) and self.limit < self.allowed:
-            raise StoppedError
-        self.run_store.record(self.design.queued(self.design.x[:0]))
-        return self.design
+    @property
+    def problem(self) -> Problem:
+        """The problem with emulators, which exists once a run has worked."""
+        assert self.trainer.problem is not None
+        return self.trainer.problem
 
     @property
-    def _test(self) -> int:
-        return self.spending.test(max((each.jitter for each in self._emulators), default=0.0))
+    def emulated_model(self) -> EmulatedModel:
+        return self.trainer.emulated_model
 
-    @property
-    def _left(self) -> int:
-        """For learning."""
-        kept = self._test + validation_module.RECHECKS + STRAYS * has_one_output(self.design)
-        return max(self.allowed - kept - self.design.spent, 0)
+    def resume(self, spent: int) -> None:
+        """Load the checkpoint's runs, if it has any. An exact attempt has used `spent` runs.
 
-    def _survey(self, size: int) -> None:
-        x, design = self.emulation.draws(self._rng()), self.design
-        z = np.hstack(
-            [
-                each[0](u)
-                for each, u in zip(self.emulation.priors, self.emulation.inputs(x), strict=True)
-            ]
-        )
-        earlier = None if design.own.any() else self.earlier
-        from_prior = size - (0 if earlier is None else min(len(earlier), size // 2))
-        x = over_the_prior(x, z, size, earlier)
-        self._pay(replace(design.queued(x), surveyed=design.surveyed + from_prior))
-
-    def _has_focus(self) -> bool:
-        design = self.design
-        return self._set_up(design) and bool(
-            design.fits or len(self.emulated_model.elite(design)[0])
-        )
-
-    def _begin(self) -> None:
-        """Run the solvers at prior draws, until the likelihood is positive at some run."""
-        self._emulators = emulators_of(self.design) if self.design.fits else []
-        self._pay(self.design)
-        while not self._has_focus():
-            if not (size := min(self.spending.first, self.allowed - self.design.spent)) > 0:
-                raise impossible(self.emulation.real.target, len(self.design.x))
-            self._survey(size)
-        self.run_store.probe(self.emulated_model)
-        self._set_up(self.design, getattr(self.emulation.real.settings.kernel, "structure", False))
-
-    def _optimiser(self) -> SolverOptimiser:
-        return SolverOptimiser(self.emulated_model, self.design, self._pay, self._rng())
-
-    def _search_lines(self, runs: float) -> bool:
-        """Extend the lines through the best run and resolve their peaks. Say if that took runs."""
-        before = len(self.design.x)
-        self._pay(lines.extended(self.emulated_model, self.design, min(runs, self._left)))
-        for _ in range(lines.MAX_REFINEMENTS):
-            if not len(
-                (design := lines.refined(self.emulated_model, self.design, self._left // 2)).waiting
-            ):
-                break
-            self._pay(design)
-        return len(self.design.x) > before
-
-    def _search_further(self) -> bool:
-        """Spend half of what is left on the prior and the lines. Say if that took runs.
-
-        The other half can pay for learning what they find, or for a test that fails.
+        Stored runs count against the budget only if they were made for this model.
         """
-        design, batch = self.design, self.spending.batch
-        runs = batch * math.ceil((self._left // batch - 1) / 2)
-        if not design.own.all():
-            searched = design.surveyed + lines.on_lines(design).sum()
-            runs = min(runs, int(REUSED_SEARCH_SHARE * self.spending.budget - searched))
-        if runs < batch:
-            return False
-        room = max(MAX_SURVEY - design.surveyed, 0)
-        self._search_lines(max(LINE_SHARE * runs, runs - room))
-        if (size := min(runs - (self.design.spent - design.spent), room)) > 0:
-            self._survey(size)
-        return len(self.design.x) > len(design.x)
-
-    def _round(self) -> bool:
-        """Improve the emulators, or else search for other modes. Say if either took runs."""
-        spending, size = self.spending, self.spending.batch
-        self._pay(self._optimiser().to_the_posterior(spending.budget, self._left, size))
-        design, accurate, modes, fair = learn(
-            self.emulated_model, self.design, min(size, self._left), self._rng()
-        )
-        self._emulators = emulators_of(design)
-        self.run_store.record(design.queued(design.x[:0]))
-        due = accurate or (fair and spending.is_late(design.spent))
-        if (
-            due
-            and not design.line_points
-            and self._search_lines(min(spending.lines, self._left / 2))
+        run_store = self.run_store
+        loaded = run_store.load_design()
+        if loaded is None:
+            run_store.record(replace(self.design, spent=spent))
+            return
+        design, verification_runs = loaded
+        if not (
+            self.trainer.build_model(design)
+            and run_store.is_of_this_model(design, self.emulated_model)
         ):
-            return True
-        overdue = due and search_is_unfinished(design, modes)
-        if len(design.waiting) and not (accurate or overdue):
-            self._pay(self.design.queued(design.waiting))
-            return True
-        more = min(spending.survey - design.surveyed, self._left // 3) if design.own.all() else 0
-        if search_is_unfinished(design, modes):
-            more = min(more, self._left - self._optimiser().least_runs - size // 2)
-        if more >= size / 2 and design.surveyed <= spending.first:
-            self._survey(spending.whole_batches(more - size // 2 + 1))
-            return True
-        self._pay(self._optimiser().beyond_a_valley(self._left, size, modes))
-        if len(self.design.optimised) > len(design.optimised):
-            return True
-        self._pay(self.design.queued(leads := design.waiting[: self._left]))
-        return len(leads) > 0 or self._search_further()
+            design = design.for_other_model(self.design.x.shape[1])
+        elif (fit := run_store.stored_fit()) is not None:
+            run_store.fit = fit
+            run_store.design = design
+            if self._can_restore(fit):
+                run_store.read_only = True
+                return
+        if 0 < design.finished_budget < self.trainer.allocation.budget:
+            design = design.reopened()
+        spent = max(design.spent, spent)
+        if not design.audited:
+            spent += verification_runs
+        run_store.design = replace(design, spent=spent)
 
-    def _learn(self) -> None:
-        """Until nothing is unsure and the prior has been searched, or until the budget ends."""
-        while not self.design.budget:
-            status.tell(f"AIMS has made {self.design.spent:,} of {self.spending.budget:,} runs.")
-            if not self._round():
-                self.run_store.record(replace(self.design, budget=self.spending.budget))
-        if not self.design.fits:  # the runs are an old checkpoint's
-            self.run_store.design = self.emulated_model.refitted(self.design, self._rng())
-        self._emulators = emulators_of(self.design, final=True)
+    def run(self) -> tuple[Runs, Validation, Diagnostics]:
+        """Return the finished chains, their validation, and the audit's diagnostics.
 
-    def _draw(self) -> Runs:
-        assert self.problem is not None
-        route, kernel = led_by(self.emulated_model, self.design), self.problem.settings.kernel
-        finder, dim = self.problem.reduction.finder, self.problem.target.dim
-        plans = [
-            replace(
-                plan,
-                kernel=replace(final_kernel(plan.kernel, dim), finder=finder),
-                budget=np.inf,
-                start=None,
-                earlier=None,
-                route=route,
-            )
-            for plan in self.run_store.plans
-        ]
-        progress = [Progress(k, Chain(seed)) for k, seed in enumerate(self.run_store.seeds)]
-        self.emulation.plug(self._emulators)
-        runs = Runs(self.problem.target, plans, self.resources, progress)
-        runs.run(getattr(kernel, "retries", 0))
-        return runs
-
-    def _tested(self, runs: Runs) -> tuple[validation_module.Validation, Diagnostics]:
-        assert self.problem is not None
-        emulated_model, emulators = self.emulated_model, self._emulators
-        draws = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
-        log_z = float(np.mean([chain.log_z for chain in runs.chains]))
-        # The walkers' seed leaves out the test's runs, so that a resumed call repeats them.
-        rng = np.random.default_rng([self.run_store.seeds[0], self.design.fitted, 1])
-        excluded = excluded_mass(emulated_model, emulators, draws, log_z, rng)
-        size = min(self._test, self.allowed - self.design.spent - validation_module.RECHECKS)
-        if size > 0 and not len(self.design.tested):
-            x, weights = validation_module.chosen(
-                emulated_model, emulators, draws, excluded, size, self._rng()
-            )
-            self._pay(self.design.queued(x, weights))
-        if self.design.tests[-1] > 0 and not self.design.audited:
-            self._pay(validation_module.rechecked(emulated_model, emulators, self.design, draws))
-        failed_audits = audit_module.check_outputs(
-            self.problem, emulated_model, emulators, self.design, draws
-        )
-        return validation_module.validation(
-            emulated_model, emulators, self.design, draws, excluded
-        ), failed_audits
-
-    def run(self) -> tuple[Runs, validation_module.Validation, Diagnostics]:
-        """Return the checkpoint's finished fit, or make one and leave it with the ledger."""
+        They are the checkpoint's if it has a suitable fit. A new fit is left in the run store.
+        """
         if self.run_store.read_only and self.run_store.fit is not None:
-            return self._restored(self.run_store.fit)
-        runs, validation, failed_audits = self._fitted()
-        budget = self.emulation.real.settings.budget or 0
+            return self._restore(self.run_store.fit)
+        runs, validation, failed_audits = self._fit()
+        budget = self.emulation.exact.settings.budget or 0
         self.run_store.fit = EmulatedFit(
             tuple(runs.chains), budget, self.run_store.probes, validation, failed_audits
         )
         return runs, validation, failed_audits
 
-    def _fitted(self) -> tuple[Runs, validation_module.Validation, Diagnostics]:
-        """A failed test's runs are learned from, for as long as another test can be paid for."""
-        self._begin()
+    def _can_restore(self, fit: EmulatedFit) -> bool:
+        """Return whether the call samples the same variables as `fit`, with no larger a budget."""
+        self.trainer.build_model(self.design, reduce=True)
+        same_dim = fit.chains[0].points().shape[1] == self.problem.target.dim
+        return same_dim and (self.emulation.exact.settings.budget or 0) <= fit.budget
+
+    def _restore(self, fit: EmulatedFit) -> tuple[Runs, Validation, Diagnostics]:
+        """Return a stored fit. The emulators are rebuilt for its Deterministics and its modes."""
+        design = self.design
+        if not design.fits:
+            design = self.emulated_model.refitted(design, self.trainer.new_rng())
+        self.emulation.set_functions(build_emulators(design, final=True))
+        self.modes = count_separate_modes(self.emulated_model, fit.chains[0])
+        progress = [Progress(k, chain) for k, chain in enumerate(fit.chains)]
+        runs = Runs(self.problem.target, self.run_store.plans, self.resources, progress)
+        return runs, fit.validation, fit.failed_audits
+
+    def _fit(self) -> tuple[Runs, Validation, Diagnostics]:
+        """Train, draw and validate, until validation passes or the budget allows no repeat."""
+        trainer = self.trainer
+        trainer.make_initial_design()
         while True:
-            self._learn()
+            trainer.train()
             runs = self._draw()
-            validation, failed_audits = self._tested(runs)
-            closed = self.design.audited or self._left < self.spending.batch
-            if closed or not (validation.diagnostics or failed_audits):
-                return (
-                    runs,
-                    self._with_search(runs, validation),
-                    failed_audits + self._audited(runs),
-                )
+            validation, failed_audits = self._validate(runs)
+            passed = not (validation.diagnostics or failed_audits)
+            if passed or self.design.audited or trainer.runs_left < trainer.allocation.batch:
+                validation = self._check_mode_search(runs, validation)
+                return runs, validation, failed_audits + self._audit(runs)
             self.run_store.record(self.design.reopened())
 
-    def _with_search(
-        self, runs: Runs, validation: validation_module.Validation
-    ) -> validation_module.Validation:
-        self.emulation.plug(self._emulators)
-        self.modes = modes = separate(self.emulated_model, runs.chains[0])
-        if not search_is_unfinished(self.design, modes):
+    def _draw(self) -> Runs:
+        """Run the user's chains on the final emulators."""
+        problem = self.problem
+        route = route_from_best_runs(self.emulated_model, self.design)
+        plans = []
+        for plan in self.run_store.plans:
+            kernel = final_kernel(plan.kernel, problem.target.dim)
+            kernel = replace(kernel, finder=problem.reduction.finder)
+            plans.append(
+                replace(plan, kernel=kernel, budget=np.inf, start=None, earlier=None, route=route)
+            )
+        progress = [Progress(k, Chain(seed)) for k, seed in enumerate(self.run_store.seeds)]
+        self.emulation.set_functions(self.trainer.emulators)
+        runs = Runs(problem.target, plans, self.resources, progress)
+        runs.run(getattr(problem.settings.kernel, "retries", 0))
+        return runs
+
+    def _validate(self, runs: Runs) -> tuple[Validation, Diagnostics]:
+        """Make the validation runs. Return their verdict, and the check of the Deterministics."""
+        trainer = self.trainer
+        model, emulators = self.emulated_model, trainer.emulators
+        draws = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
+        log_z = float(np.mean([chain.log_z for chain in runs.chains]))
+        # This seed does not count the validation runs, so a resumed call finds the same mass.
+        rng = np.random.default_rng([self.run_store.seeds[0], self.design.n_fitted, 1])
+        excluded = excluded_mass(model, emulators, draws, log_z, rng)
+
+        affordable = trainer.budget_before_audit - self.design.spent - MAX_RECHECKS
+        size = min(trainer.validation_size, affordable)
+        if size > 0 and not len(self.design.validation_rows):
+            x, weights = validation_module.choose_points(
+                model, emulators, draws, excluded, size, trainer.new_rng()
+            )
+            trainer.run_pending(self.design.with_pending(x, weights))
+        # If the last run is a validation run, the rechecks have not been made yet.
+        if self.design.validation_weights[-1] > 0 and not self.design.audited:
+            trainer.run_pending(
+                validation_module.queue_rechecks(model, emulators, self.design, draws)
+            )
+
+        failed_audits = check_outputs(self.problem, model, emulators, self.design, draws)
+        validation = validation_module.validate(model, emulators, self.design, draws, excluded)
+        return validation, failed_audits
+
+    def _check_mode_search(self, runs: Runs, validation: Validation) -> Validation:
+        """Count the modes, and add a diagnostic if the budget has cut the search for them short."""
+        self.emulation.set_functions(self.trainer.emulators)
+        self.modes = count_separate_modes(self.emulated_model, runs.chains[0])
+        if not search_is_unfinished(self.design, self.modes):
             return validation
-        found = Diagnostic(Kind.SEARCH_OUT_OF_BUDGET, modes)
-        return validation._replace(diagnostics=(*validation.diagnostics, found))
+        diagnostic = Diagnostic(Kind.SEARCH_OUT_OF_BUDGET, self.modes)
+        return validation._replace(diagnostics=(*validation.diagnostics, diagnostic))
 
-    def _audited(self, runs: Runs) -> Diagnostics:
-        assert self.problem is not None
+    def _audit(self, runs: Runs) -> Diagnostics:
+        """Return the diagnostics of the audit. The part that runs the solvers is made only once."""
+        problem = self.problem
         if not self.design.audited:
-            allowed = min(self.spending.budget, self.limit) - self.design.spent
-            real, foreign = self.emulation.real.reduction.original, self.run_store.foreign
-            found = audit_module.check_runs(
-                self.problem, real, self.emulated_model, self.design, allowed, foreign
+            limit = min(self.trainer.allocation.budget, self.trainer.max_evaluations)
+            result = check_runs(
+                problem,
+                self.emulation.exact.reduction.original,
+                self.emulated_model,
+                self.design,
+                limit - self.design.spent,
+                self.run_store.workers_reimport,
             )
-            describe = self.problem.target.hints.describe
-            text = worded(found.diagnostics[0], describe) if found.diagnostics else ""
+            describe = problem.target.hints.describe
+            message = worded(result.diagnostics[0], describe) if result.diagnostics else ""
+            spent = self.design.spent + result.runs
             self.run_store.record(
-                replace(
-                    self.design, spent=self.design.spent + found.runs, audited=True, finding=text
-                )
+                replace(self.design, spent=spent, audited=True, audit_message=message)
             )
-        self.emulation.plug(self._emulators)
-        found = audit(runs.progress, self.problem.reduction, self.problem.target, np.inf, False)
-        if not self.design.finding:
-            return found.diagnostics
-        return (*found.diagnostics, Diagnostic(Kind.UNKNOWN, text=self.design.finding))
+        self.emulation.set_functions(self.trainer.emulators)
+        result = audit(runs.progress, problem.reduction, problem.target, np.inf, False)
+        if not self.design.audit_message:
+            return result.diagnostics
+        return (*result.diagnostics, Diagnostic(Kind.UNKNOWN, text=self.design.audit_message))
 
-    def unfinished(self) -> Runs:
-        """Its one level is the runs so far."""
-        assert self.problem is not None
-        rows = np.flatnonzero(self.design.own)
-        points = self.emulated_model.truth(self.design, rows)
-        chain = Chain(
-            0, statistics=({"beta": 0.0},), particles=Particles.of(points, np.zeros(len(rows)))
-        )
+    def unfinished_chains(self) -> Runs:
+        """Return chains for a call that was stopped. Their one level holds the runs so far."""
+        rows = np.flatnonzero(self.design.is_own)
+        points = self.emulated_model.exact_points(self.design, rows)
+        particles = Particles.of(points, np.zeros(len(rows)))
+        chain = Chain(0, statistics=({"beta": 0.0},), particles=particles)
         progress = [
             Progress(k, replace(chain, seed=seed)) for k, seed in enumerate(self.run_store.seeds)
         ]
         return Runs(self.problem.target, self.run_store.plans, self.resources, progress)
 
-    def billed(self, runs: Runs) -> Runs:
-        """Evaluations of the emulators are free, and the solvers' runs go to the first level."""
-        design, progress = self.design, []
-        nans = np.any([undefined(t.y) & np.isnan(t.y).any(1) for t in design.tables], 0)[design.own]
+    def with_solver_counts(self, runs: Runs) -> Runs:
+        """Return the chains with statistics that count solver runs, and not calls of emulators.
+
+        All runs are attributed to the first level of the first chain.
+        """
+        design = self.design
+        gave_nan = [has_undefined_output(t.y) & np.isnan(t.y).any(1) for t in design.tables]
+        n_nan = np.any(gave_nan, 0)[design.is_own].sum()
+        progress = []
         for each in runs.progress:
             levels = [
                 level | {"n_evaluations": 0.0, "n_nan": 0.0} for level in each.chain.statistics
             ]
-            if not each.number:
-                levels[0] |= {"n_evaluations": float(design.spent), "n_nan": float(nans.sum())}
+            if each.number == 0:
+                levels[0] |= {"n_evaluations": float(design.spent), "n_nan": float(n_nan)}
             chain = replace(each.chain, statistics=tuple(levels), spent=0)
             progress.append(replace(each, chain=chain, evaluation_cache={}))
         return replace(runs, progress=progress)
 
-    def outputs(self, x: Array) -> Array | None:
-        """The by-products of a likelihood that is emulated whole."""
-        assert self.problem is not None
-        return audit_module.auxiliary_outputs(
-            self.problem, self.emulated_model, self.emulation.cut.emulator_ops[0].function, x
-        )
+    def auxiliary_outputs(self, x: Array) -> Array | None:
+        """Return the emulated auxiliary outputs at `x`, if the whole likelihood is emulated."""
+        function = self.emulation.cut.emulator_ops[0].function
+        return auxiliary_outputs(self.problem, self.emulated_model, function, x)

@@ -1,4 +1,4 @@
-"""What is checked of a run on emulators, at the points where the solvers have tested them."""
+"""The audit of a fit on emulators, which is made at the validation runs."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -9,22 +9,28 @@ from pymc_aims.audit.densities import compare_black_box
 from pymc_aims.audit.run import Audit
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.emulation.design import Design
-from pymc_aims.emulation.model import EmulatedModel, Outputs
+from pymc_aims.emulation.model import EmulatedModel, OutputFunction
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.reduction.reduced_model import ReducedModel
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, spaced
 
-POINTS = 2  # at which PyMC runs the solvers again; one that differs is then run once more
-SHARE = 0.1  # of a budget, the most that this may take
-MAX_ERROR = 0.25  # of a Deterministic, in its sd: the draws' sd then errs by 3%
-STILL = 1e-3  # of a variable's largest sd, under which an element's is taken as that
-JUDGED = 200  # draws that give those
+# PyMC runs the solvers again at this many points. A point that differs is then run once more.
+N_AUDIT_POINTS = 2
+# No runs are reserved for that unless they are less than this share of the budget.
+MAX_BUDGET_SHARE = 0.1
+# The largest error of a Deterministic, in its posterior standard deviations. An independent error
+# of this size inflates the standard deviation by 3%.
+MAX_ERROR = 0.25
+# An element's standard deviation counts as at least this share of the largest in its variable.
+MIN_RELATIVE_SD = 1e-3
+# The number of draws from which those standard deviations are estimated.
+N_DRAWS = 200
 
 
-class Named(Protocol):
-    """The model with sockets for its solvers."""
+class AuditedProblem(Protocol):
+    """The parts that the audit needs of a `Problem` whose solvers have been replaced."""
 
     @property
     def reduction(self) -> ReducedModel: ...
@@ -36,67 +42,90 @@ class Named(Protocol):
     def postprocessor(self) -> Postprocessor: ...
 
 
-def runs_within(budget: int) -> int:
-    return (POINTS + 1) * (SHARE * budget > POINTS + 1)
+def reserved_runs(budget: int) -> int:
+    """Return the number of runs that are kept back from `budget` for `check_runs`."""
+    runs = N_AUDIT_POINTS + 1
+    return runs if MAX_BUDGET_SHARE * budget > runs else 0
 
 
 def check_runs(
-    problem: Named,
-    real: Graphs,
+    problem: AuditedProblem,
+    exact_graphs: Graphs,
     emulated_model: EmulatedModel,
     design: Design,
-    allowed: int,
-    foreign: bool,
+    runs_left: int,
+    workers_reimport: bool,
 ) -> Audit:
-    """The densities that the stored outputs give are PyMC's, for the `real` model."""
-    if allowed <= POINTS or not len(design.tested):
-        return Audit()
-    points = emulated_model.truth(design, design.tested)
-    if not len(points := points[points.log_like > -np.inf][:POINTS]):
-        return Audit()
-    return Audit(*compare_black_box(points, problem.reduction, real, problem.target, foreign))
+    """Check that the stored outputs give the densities that PyMC computes for the exact model.
 
-
-def auxiliary_outputs(
-    problem: Named, emulated_model: EmulatedModel, function: Outputs, x: Array
-) -> Array | None:
-    """They lie between the log likelihood and the penalty, if the likelihood is emulated whole."""
-    return (
-        function(emulated_model.inputs(x)[0])[:, 1:-1]
-        if problem.postprocessor.auxiliary_outputs
-        else None
+    This runs the solvers again, and is skipped if `runs_left` cannot pay for that.
+    """
+    if runs_left <= N_AUDIT_POINTS or not len(design.validation_rows):
+        return Audit()
+    points = emulated_model.exact_points(design, design.validation_rows)
+    points = points[points.log_like > -np.inf][:N_AUDIT_POINTS]
+    if not len(points):
+        return Audit()
+    return Audit(
+        *compare_black_box(
+            points, problem.reduction, exact_graphs, problem.target, workers_reimport
+        )
     )
 
 
+def auxiliary_outputs(
+    problem: AuditedProblem, emulated_model: EmulatedModel, function: OutputFunction, x: Array
+) -> Array | None:
+    """Return the auxiliary outputs at `x`, or None if the problem records none.
+
+    They are recorded only if the whole likelihood is emulated. The emulator `function` then returns
+    them between the log likelihood and the penalty.
+    """
+    if not problem.postprocessor.auxiliary_outputs:
+        return None
+    return function(emulated_model.inputs(x)[0])[:, 1:-1]
+
+
 def check_outputs(
-    problem: Named,
+    problem: AuditedProblem,
     emulated_model: EmulatedModel,
-    emulators: Sequence[Outputs],
+    emulators: Sequence[OutputFunction],
     design: Design,
     draws: Array,
 ) -> Diagnostics:
-    """The Deterministics that rest on the emulators are near their true values."""
-    rows = design.tested
-    x = emulated_model.truth(design, rows) if len(rows) else None
-    if x is None or not len(x := x[x.log_like > -np.inf]):
+    """Check that the emulated Deterministics are near their exact values at the validation runs."""
+    rows = design.validation_rows
+    if not len(rows):
+        return ()
+    points = emulated_model.exact_points(design, rows)
+    x = points[points.log_like > -np.inf].x
+    if not len(x):
         return ()
 
-    def named(functions: Sequence[Outputs], x: Array) -> dict[str, Array]:
-        emulated_model.emulator_ops.plug(emulators)
-        whole = problem.reduction.whole(x, rng := np.random.default_rng(0))
-        emulated_model.emulator_ops.plug(functions)
-        values = problem.postprocessor(
-            whole, rng, auxiliary_outputs(problem, emulated_model, functions[0], x)
-        )
+    def variables(functions: Sequence[OutputFunction], x: Array) -> dict[str, Array]:
+        """Return the result's floating-point variables at `x`, with `functions` as the solvers."""
+        # Variables that were integrated out are drawn alike, whichever functions are compared.
+        rng = np.random.default_rng(0)
+        emulated_model.emulator_ops.set_functions(emulators)
+        full = problem.reduction.whole(x, rng)
+        emulated_model.emulator_ops.set_functions(functions)
+        auxiliary = auxiliary_outputs(problem, emulated_model, functions[0], x)
+        values = problem.postprocessor(full, rng, auxiliary)
         return {
             k: v.astype(float) for k, v in values.items() if v.dtype.kind == "f" and "/" not in k
         }
 
-    real, foreseen = named(emulated_model.tables(design, rows), x.x), named(emulators, x.x)
+    exact = variables(emulated_model.lookup_functions(design, rows), x)
+    predicted = variables(emulators, x)
     wrong = []
-    for name, values in named(emulators, draws[spaced(len(draws), JUDGED)]).items():
-        spreads, squares = values.std(0), np.sort((real[name] - foreseen[name]) ** 2, axis=0)
-        errors = np.sqrt(squares[: len(x) - len(x) // 16].mean(0))  # without a solver's glitches
-        allowed = MAX_ERROR * np.maximum(spreads, STILL * spreads.max()) + 1e-9 * np.abs(values[0])
-        wrong += [name] * bool((errors > allowed).any())
+    for name, values in variables(emulators, draws[spaced(len(draws), N_DRAWS)]).items():
+        # The worst sixteenth of the errors is left out, since a solver may have outliers.
+        squares = np.sort((exact[name] - predicted[name]) ** 2, axis=0)
+        errors = np.sqrt(squares[: len(x) - len(x) // 16].mean(0))
+        sds = values.std(0)
+        allowed = MAX_ERROR * np.maximum(sds, MIN_RELATIVE_SD * sds.max()) + 1e-9 * np.abs(
+            values[0]
+        )
+        if (errors > allowed).any():
+            wrong.append(name)
     return (Diagnostic(Kind.WRONG_EMULATED_OUTPUTS, names=tuple(wrong)),) if wrong else ()

@@ -31,19 +31,27 @@ def _exact_cost(problem: Problem, plans: Sequence[Plan]) -> int:
     return sampling + budgeting.forecast_cost(problem, plans)
 
 
-def _emulation(
+def _emulation_problem(
     problem: Problem, plans: Sequence[Plan], store: Checkpoint | None
 ) -> EmulationProblem | None:
-    """None if nothing can be emulated, and the budget pays for the exact sampler."""
+    """Return the problem with its solvers cut out, or None if it cannot be emulated.
+
+    Raise a ValueError if the budget pays neither for emulators nor for the exact sampler.
+    """
     settings, design = problem.settings, stored_design(store)
-    reason = "the likelihood is random" if problem.target.random else None
-    reason = reason or "it has no levels to put at `betas`" * (settings.schedule.betas is not None)
-    emulation = (
-        None if reason else EmulationProblem.of(problem, design is not None and design.whole)
-    )
-    budget, cost = (settings.budget or 0), _exact_cost(problem, plans)
-    if emulation is not None and not (reason := emulation.obstacle):
-        runs = emulation.boxes.runs()
+    budget = settings.budget or 0
+    cost = _exact_cost(problem, plans)
+    emulation = None
+    reason: str | None
+    if problem.target.random:
+        reason = "the likelihood is random"
+    elif settings.schedule.betas is not None:
+        reason = "it has no levels to put at `betas`"
+    else:
+        emulation = EmulationProblem.of(problem, design is not None and design.whole_likelihood)
+        reason = emulation.obstacle
+    if emulation is not None and not reason:
+        runs = emulation.solver_function.runs()
         needed = runs * (MIN_EXTRA_EVALUATIONS + emulation.rank)
         if runs > 1 and budget * settings.runs < needed:
             raise ValueError(
@@ -60,12 +68,18 @@ def _emulation(
     return None
 
 
-def _exact_is_due(problem: Problem, plans: Sequence[Plan], store: Checkpoint | None) -> bool:
-    """An exact run that has begun goes on, and one that has fallen short is not tried again."""
+def _should_sample_exactly(
+    problem: Problem, plans: Sequence[Plan], store: Checkpoint | None
+) -> bool:
+    """Return whether the exact sampler should be tried, given the budget and the checkpoint.
+
+    An exact run that has begun goes on, unless the checkpoint has a finished fit on emulators for
+    at least this budget. Otherwise the unspent budget must cover the expected cost.
+    """
     saved, design = store.saved if store else [], stored_design(store)
     budget = problem.settings.budget or 0
     begun = any(p.chain.statistics and p.chain.route_state is not design for p in saved[:1])
-    if store and saved and (fitted := saved[0].emulated) and budget <= fitted.budget:
+    if store and saved and (stored_fit := saved[0].emulated) and budget <= stored_fit.budget:
         if begun:  # A call with other settings must not replace the exact chains.
             recognition.check_identity(store, problem.identity(plans), store.seeds)
         return False
@@ -78,7 +92,7 @@ def _exact_is_due(problem: Problem, plans: Sequence[Plan], store: Checkpoint | N
 
 
 def _start_points(problem: Problem, plans: Sequence[Plan]) -> Array | None:
-    """The points of a `start`, as whole flat vectors."""
+    """Return the points of the user's `start` as full vectors, or None if there are none."""
     x = plans[0].start if plans[0].earlier is None else plans[0].earlier
     return None if x is None else problem.target.prior.density.embedded(x)
 
@@ -94,21 +108,21 @@ def fit_within_budget(
     problem, plans = prepare(request, store)
     budget, seeds = request.settings.budget or 0, request.seeds
     finished = store is not None and store.final
-    emulation = _emulation(problem, plans, store) if budget and not finished else None
+    emulation = _emulation_problem(problem, plans, store) if budget and not finished else None
     reserve = 0
     if emulation is not None:
-        if not _exact_is_due(problem, plans, store):
+        if not _should_sample_exactly(problem, plans, store):
             start = _start_points(problem, plans)
             return emulate(emulation, plans, seeds, resources, store, budget, start)
         reserve = budgeting.reserve(problem.settings.budget or 0, problem.target.dim)
-    found = sample_exactly(request, problem, plans, resources, store, display, reserve)
-    if not isinstance(found, Shortfall):
-        return found
+    outcome = sample_exactly(request, problem, plans, resources, store, display, reserve)
+    if not isinstance(outcome, Shortfall):
+        return outcome
 
     assert emulation is not None
-    problem, runs = found.problem, found.runs
-    emulation = EmulationProblem.of(problem, emulation.whole)
+    problem, runs = outcome.problem, outcome.runs
+    emulation = EmulationProblem.of(problem, emulation.whole_likelihood)
     reached = [latest(chain) for chain in runs.chains if chain.particles]
     start = problem.target.prior.density.embedded(np.vstack(reached)) if reached else None
-    spent = math.ceil(runs.evaluations * problem.settings.runs / emulation.boxes.runs())
-    return emulate(emulation, found.plans, seeds, resources, store, budget, start, spent)
+    spent = math.ceil(runs.evaluations * problem.settings.runs / emulation.solver_function.runs())
+    return emulate(emulation, outcome.plans, seeds, resources, store, budget, start, spent)

@@ -1,4 +1,4 @@
-"""The emulator of one solver: a regression where it works, and a classifier of where it fails."""
+"""The emulator of one solver: a regression of its outputs, and a classifier of its failures."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,219 +8,310 @@ import numpy as np
 from numpy.random import Generator
 from scipy.spatial.distance import cdist
 
-from pymc_aims.emulation.coordinates import Inputs, Span, principal_axes
-from pymc_aims.emulation.design import EmulatorParameters, Table
-from pymc_aims.emulation.failures import Failures
+from pymc_aims.emulation.coordinates import InputScaling, OutputScaling, principal_axes
+from pymc_aims.emulation.design import EmulatorParameters, RunTable
+from pymc_aims.emulation.failures import FailureClassifier
 from pymc_aims.emulation.links import Links
-from pymc_aims.emulation.regression import OWN, GaussianProcess, first_scales
+from pymc_aims.emulation.regression import (
+    N_KERNEL_PARAMETERS,
+    GaussianProcess,
+    initial_hyperparameters,
+)
 from pymc_aims.utils.arrays import Array, spaced
 
-MAX_FITTED, MAX_TUNED = 600, 300  # runs, the least remote first: a fit's time goes with their cube
-MAX_COMPONENTS = 200  # principal components of the outputs that are emulated
-TUNED_COMPONENTS, FAINT = 12, 0.01  # those that are tuned on; and the least size against the first
-NEAR = 1.0  # remoteness, up to which a run counts as in the focus
-SENTINEL = 5.0  # remoteness, from which outputs that repeat exactly mark a failure
-REMOTEST = 1000.0  # from which a run is not fitted, or rounding would swamp the focus
-BEYOND = 10.0  # standard deviations by which an output may pass all that has been seen of it
-OUTLYING = 6.0  # times the median error of a run that is left out, from which it is discounted
-RARE, BEYOND_RARE = 0.9, 2.0  # glitches are rare, so an error must also be twice this quantile
-LONELY = 3.0  # times that quantile of the gaps in the focus, from which a run is not among them
-WARY, TOLERATED = 1.5, 1.0  # the log likelihood is lowered by the first times its error beyond this
+# The most runs that the regression is conditioned on, in the order of their output distance, and
+# the most that its hyperparameters are tuned on. The time of each grows with the cube of the
+# number.
+MAX_TRAINING_RUNS = 600
+MAX_TUNING_RUNS = 300
+# The most principal components of the outputs that are emulated.
+MAX_COMPONENTS = 200
+# Tuning uses at most this many components, and none smaller than this share of the first.
+MAX_TUNING_COMPONENTS = 12
+MIN_TUNING_COMPONENT_SIZE = 0.01
+# A run with at most this output distance is a high-density run.
+HIGH_DENSITY_DISTANCE = 1.0
+# Beyond this output distance, outputs that repeat exactly are taken for a sentinel, such as -999,
+# by which the solver reports a failure.
+SENTINEL_DISTANCE = 5.0
+# Runs beyond this output distance are not trained on, since their rounding errors would swamp the
+# variation among the high-density runs.
+MAX_TRAINING_DISTANCE = 1000.0
+# A prediction may leave the range of the training outputs by at most this many of their scales.
+MAX_EXTRAPOLATION = 10.0
+# A run is an outlier if its standardised leave-one-out error exceeds this multiple of the median.
+OUTLIER_MEDIAN_FACTOR = 6.0
+# Outliers are rare, so the error must also exceed a multiple of a high quantile of the errors.
+HIGH_QUANTILE = 0.9
+OUTLIER_QUANTILE_FACTOR = 2.0
+# A run is isolated if it is this many times as far from the nearest high-density run as those runs
+# are from one another, at `HIGH_QUANTILE`.
+ISOLATION_FACTOR = 3.0
+# The log likelihood is penalised where its error exceeds the first value, at the second's rate.
+TOLERATED_ERROR = 1.0
+PENALTY_RATE = 1.5
 
 
-def repeated(y: Array) -> Array:
-    """Marks the rows that occur more than once."""
-    keys = np.unique([hash(row.tobytes()) for row in y], return_inverse=True, return_counts=True)
-    return keys[2][keys[1]] > 1
+def has_duplicate(y: Array) -> Array:
+    """Return a mask (n,) of the rows of `y` that occur more than once."""
+    hashes = [hash(row.tobytes()) for row in y]
+    _, groups, counts = np.unique(hashes, return_inverse=True, return_counts=True)
+    return counts[groups] > 1
 
 
-def undefined(y: Array) -> Array:
-    """Marks the runs with an output that is not finite, unless it never is."""
+def has_undefined_output(y: Array) -> Array:
+    """Return a mask (n,) of the runs that have a NaN or infinite output in `y` (n, m).
+
+    An output that is finite at no run is ignored, unless that is true of every output.
+    """
     finite = np.isfinite(y)
     return ~finite[:, finite.any(0)].all(1) | ~finite.any(1)
 
 
-def looked_up(table: Table, u: Array) -> Array:
-    """The outputs of the nearest runs, in the form that an emulator gives."""
+def look_up_outputs(table: RunTable, u: Array) -> Array:
+    """Return the outputs of the runs nearest to `u`, and a zero penalty, with shape (n, m + 1).
+
+    This has the form of an `Emulator`'s result, and is exact at the inputs of the table's runs.
+    """
     sizes = np.abs(np.nan_to_num(table.u)).mean(0) + 1e-300
-    gaps = cdist(np.nan_to_num(u / sizes), np.nan_to_num(table.u / sizes), "cityblock")
-    return np.c_[table.y[gaps.argmin(1)], np.zeros(len(u))]
+    distances = cdist(np.nan_to_num(u / sizes), np.nan_to_num(table.u / sizes), "cityblock")
+    return np.c_[table.y[distances.argmin(1)], np.zeros(len(u))]
 
 
 def penalty(errors: Array, final: bool) -> Array:
-    """Return the amount by which a log likelihood with these errors is lowered."""
-    excess = (errors - TOLERATED).clip(0)
-    return WARY * excess * (1 + final * excess)
+    """Return the amount by which a log likelihood with these errors is lowered. See `Emulator`."""
+    excess = (errors - TOLERATED_ERROR).clip(0)
+    return PENALTY_RATE * excess * (1 + final * excess)
 
 
-def _linked(y: Array, links: Links | None) -> Array:
+def _apply_links(y: Array, links: Links | None) -> Array:
     """Return the outputs on the scale of the regression, with zero where they are not finite."""
     return np.nan_to_num(y if links is None else links.forward(y), posinf=0, neginf=0)
 
 
 class Emulator:
-    """Called on inputs (n, p), it gives the outputs and then a penalty on the log likelihood.
+    """Predicts one solver's outputs from its training runs.
 
-    The penalty is zero where the emulator is accurate. Elsewhere it keeps the sampler out of what
-    is only a guess. That of a `final` emulator grows with the square of the error, since no later
-    run can refute a wild guess. Where the solver is expected to fail, the outputs are the nearest
-    failure's.
+    Called on inputs (n, p), it returns an array (n, m + 1): the outputs, and then a penalty to
+    subtract from the log likelihood. The penalty is zero where the emulator is accurate, and
+    elsewhere keeps the sampler from trusting an extrapolation. It grows linearly with the error
+    during learning. For a `final` emulator it grows quadratically, since no later run can refute a
+    bad prediction. Where the solver is predicted to fail, the outputs are those of the nearest
+    failed run.
+
+    The outputs pass through their link functions, are standardised, and are projected on their
+    principal components `axes`. The Gaussian process predicts those components.
     """
 
-    def __init__(self, table: Table, fit: EmulatorParameters, final: bool = False) -> None:
-        table = table.take(np.sort(np.unique(table.u, axis=0, return_index=True)[1]))
-        self.fit, self.final, span = fit, final, fit.span
-        self.varying = np.isfinite(span.scale)
-        linked, sound = _linked(table.y, fit.links), undefined(table.y).argmin()
-        self.constants = np.where(np.isfinite(table.y[sound]), linked[sound], table.y[sound])
-        output_distance = span.output_distance(linked)
-        failed = undefined(table.y) | (repeated(table.y) & (output_distance > SENTINEL))
-        self.z, self.y, self._failed = fit.inputs(table.u), table.y, failed
-        self._ignored = np.flatnonzero(~failed & (output_distance > REMOTEST))
-        rows = np.flatnonzero(~failed & (output_distance <= REMOTEST))[::-1]
-        rows = rows[np.argsort(output_distance[rows], kind="stable")[:MAX_FITTED]]
-        scores = ((linked[rows] - span.centre) / span.scale)[:, self.varying]
-        output_distance, self._bounds = (
-            output_distance[rows],
-            (scores.min(0) - BEYOND, scores.max(0) + BEYOND),
+    def __init__(self, table: RunTable, fit: EmulatorParameters, final: bool = False) -> None:
+        first_occurrences = np.unique(table.u, axis=0, return_index=True)[1]
+        table = table.take(np.sort(first_occurrences))
+        self.fit = fit
+        self.final = final
+        self.z = fit.inputs(table.u)
+        self.y = table.y
+        scaling = fit.output_scaling
+        linked = _apply_links(table.y, fit.links)
+
+        # Outputs that never vary are copied from the first run that worked.
+        self.varying = np.isfinite(scaling.scale)
+        valid = has_undefined_output(table.y).argmin()
+        self.constants = np.where(np.isfinite(table.y[valid]), linked[valid], table.y[valid])
+
+        # Train on the runs of least output distance. Among equals, prefer the latest runs.
+        distance = scaling.output_distance(linked)
+        self._failed = has_undefined_output(table.y) | (
+            has_duplicate(table.y) & (distance > SENTINEL_DISTANCE)
         )
-        self.axes = principal_axes(scores / (1 + output_distance[:, None]), MAX_COMPONENTS)
+        self._ignored = np.flatnonzero(~self._failed & (distance > MAX_TRAINING_DISTANCE))
+        rows = np.flatnonzero(~self._failed & (distance <= MAX_TRAINING_DISTANCE))[::-1]
+        rows = rows[np.argsort(distance[rows], kind="stable")[:MAX_TRAINING_RUNS]]
+        distance = distance[rows]
+        self._high_density = distance <= HIGH_DENSITY_DISTANCE  # These runs come first.
+
+        # Distant runs are scaled down, so that they do not decide the principal components.
+        scores = ((linked[rows] - scaling.centre) / scaling.scale)[:, self.varying]
+        self._bounds = (scores.min(0) - MAX_EXTRAPOLATION, scores.max(0) + MAX_EXTRAPOLATION)
+        self.axes = principal_axes(scores / (1 + distance[:, None]), MAX_COMPONENTS)
         values = scores @ self.axes if self.axes.size else np.zeros((len(rows), 1))
-        self.plain = GaussianProcess(
-            self.z[rows], values, output_distance, fit.scales, 0 * output_distance
+        self._unweighted = GaussianProcess(
+            self.z[rows], values, distance, fit.hyperparameters, 0 * distance
         )
-        self._near = output_distance <= NEAR  # marks the fitted runs of the focus, which come first
 
     @cached_property
     def regression(self) -> GaussianProcess:
-        """Runs that their neighbours in the focus contradict, as glitches, are discounted.
+        """The Gaussian process, with extra noise on runs that their neighbours contradict.
 
-        A run far from the focus is believed: it is a discovery, or refutes a guess. A narrow peak
-        also stands out, so the discount must make the focus's runs easier to predict.
+        Such outliers come from isolated numerical errors of a solver. An isolated run is never
+        treated as an outlier, since it may have found a mode or refuted an extrapolation. A narrow
+        peak also stands out from its neighbours, so the extra noise is kept only if it reduces the
+        leave-one-out errors of the high-density runs.
         """
-        found, near = self.plain, self._near
-        if near.sum() < 2:
-            return found
-        gaps = (cdist(found.z, found.z) + np.diag(np.full(len(near), np.inf)))[:, near].min(1)
-        lonely = gaps > LONELY * np.quantile(gaps[near], RARE)
+        process, high_density = self._unweighted, self._high_density
+        if high_density.sum() < 2:
+            return process
+        distances = (cdist(process.z, process.z) + np.diag(np.full(len(high_density), np.inf)))[
+            :, high_density
+        ].min(1)
+        isolated = distances > ISOLATION_FACTOR * np.quantile(
+            distances[high_density], HIGH_QUANTILE
+        )
         for _ in range(3):
-            errors, spreads = found.left_out
+            errors, sds = process.leave_one_out
             sizes = np.linalg.norm(errors, axis=1)
-            bar = max(OUTLYING * np.median(sizes), BEYOND_RARE * np.quantile(sizes, RARE))
-            excess = (sizes / (bar + 1e-300)).clip(max=1e30)
-            if not (outlying := (excess > 1) & ~lonely).any():
+            threshold = max(
+                OUTLIER_MEDIAN_FACTOR * np.median(sizes),
+                OUTLIER_QUANTILE_FACTOR * np.quantile(sizes, HIGH_QUANTILE),
+            )
+            excess = (sizes / (threshold + 1e-300)).clip(max=1e30)
+            if not (outlying := (excess > 1) & ~isolated).any():
                 break
-            more = np.where(outlying, (OUTLYING * excess * spreads) ** 2, 0)
-            found = replace(found, outliers=found.outliers + more)
-        return min(self.plain, found, key=lambda each: each.misses[near].sum())
+            extra_noise = np.where(outlying, (OUTLIER_MEDIAN_FACTOR * excess * sds) ** 2, 0)
+            process = replace(process, outlier_noise=process.outlier_noise + extra_noise)
+        return min(
+            self._unweighted, process, key=lambda each: each.loo_error_sizes[high_density].sum()
+        )
 
     @cached_property
     def failed(self) -> Array:
-        """With the runs too remote to be fitted, where the regression expects a good fit."""
+        """A mask of the runs that count as failures for the classifier.
+
+        It includes runs whose outputs are too distant to train on, if the regression would
+        otherwise predict a good fit there.
+        """
         failed, rows = self._failed.copy(), self._ignored
-        foreseen = self._regressed(self.regression.predict(self.z[rows])[0])
-        failed[rows] = self.fit.span.output_distance(np.nan_to_num(foreseen)) < SENTINEL
+        predicted = self._from_components(self.regression.predict(self.z[rows])[0])
+        failed[rows] = (
+            self.fit.output_scaling.output_distance(np.nan_to_num(predicted)) < SENTINEL_DISTANCE
+        )
         return failed
 
     @cached_property
-    def failures(self) -> Failures | None:
-        return Failures.of(self.z, self.failed) if self.failed.any() else None
+    def classifier(self) -> FailureClassifier | None:
+        """The classifier of failures, or None if no run has failed."""
+        return FailureClassifier.of(self.z, self.failed) if self.failed.any() else None
 
     def tuned(self) -> tuple[EmulatorParameters, float]:
-        """With the most probable hyperparameters, and their cost."""
+        """Return the parameters with the most probable hyperparameters, and their tuning cost."""
         regression = self.regression
-        few = regression.take(spaced(len(regression.z), MAX_TUNED))
-        sizes = np.linalg.norm(few.values / (1 + few.output_distance[:, None]), axis=0)
-        count = min((sizes >= FAINT * sizes[0]).sum(), TUNED_COMPONENTS, 1 + len(few.z) // 8)
-        few = replace(few, values=few.values[:, :count])
-        scales, cost = few.tuned(self.fit.inputs.log_widths)
-        return self.fit._replace(scales=scales), cost
+        subset = regression.take(spaced(len(regression.z), MAX_TUNING_RUNS))
+        sizes = np.linalg.norm(subset.values / (1 + subset.output_distance[:, None]), axis=0)
+        count = min(
+            (sizes >= MIN_TUNING_COMPONENT_SIZE * sizes[0]).sum(),
+            MAX_TUNING_COMPONENTS,
+            1 + len(subset.z) // 8,
+        )
+        subset = replace(subset, values=subset.values[:, :count])
+        hyperparameters, cost = subset.tuned(self.fit.inputs.log_widths)
+        return self.fit._replace(hyperparameters=hyperparameters), cost
 
     @cached_property
-    def errors(self) -> Array:
-        """Typical errors (any, q) of the regression, in units of its standard deviation."""
-        count = max(self._near.sum(), 1)
-        return self.regression.left_out[0][:count]
+    def residuals(self) -> Array:
+        """The standardised leave-one-out residuals (k, q) of the k high-density runs."""
+        count = max(self._high_density.sum(), 1)
+        return self.regression.leave_one_out[0][:count]
 
     @property
-    def usual_error(self) -> float:
-        """Of the log likelihood, at a run of the focus that is left out."""
-        return self.fit.nats * float(np.median(self.regression.left_out[1][: len(self.errors)]))
+    def median_loo_error(self) -> float:
+        """The median error of the log likelihood at a high-density run that is left out."""
+        return self.fit.error_scale * float(
+            np.median(self.regression.leave_one_out[1][: len(self.residuals)])
+        )
 
     @property
     def jitter(self) -> float:
-        """Of the log likelihood in the focus, glitches included."""
-        discounted = self.regression.outliers[: len(self.errors)].sum() / len(self.errors)
-        return self.fit.nats * float(np.sqrt(self.regression.noise + discounted))
+        """The standard deviation of the log likelihood due to the solver's noise and outliers."""
+        outlier_variance = self.regression.outlier_noise[: len(self.residuals)].sum() / len(
+            self.residuals
+        )
+        return self.fit.error_scale * float(np.sqrt(self.regression.noise + outlier_variance))
 
-    def _regressed(self, values: Array) -> Array:
-        y, span = np.tile(self.constants, (len(values), 1)), self.fit.span
+    def _from_components(self, values: Array) -> Array:
+        """Return the outputs (n, m), on the link scale, for principal components (n, q)."""
+        y, output_scaling = np.tile(self.constants, (len(values), 1)), self.fit.output_scaling
         if self.axes.size:
             scores = (values @ self.axes.T).clip(*self._bounds)
-            y[:, self.varying] = scores * span.scale[self.varying] + span.centre[self.varying]
+            y[:, self.varying] = (
+                scores * output_scaling.scale[self.varying] + output_scaling.centre[self.varying]
+            )
         return y
 
     def _outputs(self, z: Array, values: Array) -> Array:
-        y = self._regressed(values)
+        """Return the outputs (n, m) at the scaled inputs `z`, with predicted failures filled in."""
+        y = self._from_components(values)
         if self.fit.links is not None:
             y = self.fit.links.inverse(y)
-        if self.failures and (fails := self.failures.fails(z)).any():
+        if self.classifier and (fails := self.classifier.fails(z)).any():
             y[fails] = self.y[self.failed][cdist(z[fails], self.z[self.failed]).argmin(1)]
         return y
 
     def __call__(self, u: Array) -> Array:
-        values, spreads = self.regression.predict(z := self.fit.inputs(u))
-        return np.c_[self._outputs(z, values), penalty(self.fit.nats * spreads, self.final)]
+        values, sds = self.regression.predict(z := self.fit.inputs(u))
+        return np.c_[self._outputs(z, values), penalty(self.fit.error_scale * sds, self.final)]
 
     def random_error(self, rng: Generator) -> Array:
-        """Draw an error (q,) of typical size, as a sum of the `errors` with random signs."""
-        error = rng.choice([-1.0, 1.0], len(self.errors)) @ self.errors
-        size = np.linalg.norm(self.errors) / len(self.errors) ** 0.5
+        """Draw a standardised error (q,) of typical size, as a randomly signed sum of `residuals`."""
+        error = rng.choice([-1.0, 1.0], len(self.residuals)) @ self.residuals
+        size = np.linalg.norm(self.residuals) / len(self.residuals) ** 0.5
         return error * (size / (np.linalg.norm(error) or 1))
 
-    def perturbed(self, error: Array, u: Array) -> tuple[Array, Array]:
+    def predict_with_capped_error(self, error: Array, u: Array) -> tuple[Array, Array]:
         """Return the outputs with an error added, and the log likelihood's typical errors (n,).
 
         The error is reduced where it would change a smooth log likelihood by more than about one.
         """
-        values, spreads = self.regression.predict(z := self.fit.inputs(u))
-        errors = self.fit.nats * spreads
-        return self._outputs(z, values + (spreads / errors.clip(1))[:, None] * error), errors
+        values, sds = self.regression.predict(z := self.fit.inputs(u))
+        errors = self.fit.error_scale * sds
+        return self._outputs(z, values + (sds / errors.clip(1))[:, None] * error), errors
 
-    def shifted(self, error: Array | float, u: Array) -> Array:
-        """With one of the `errors` added, and no penalty."""
-        values, spreads = self.regression.predict(z := self.fit.inputs(u))
-        return np.c_[self._outputs(z, values + spreads[:, None] * error), np.zeros(len(u))]
+    def predict_with_error(self, error: Array | float, u: Array) -> Array:
+        """Return the outputs moved by a standardised `error` (q,), and a penalty of zero."""
+        values, sds = self.regression.predict(z := self.fit.inputs(u))
+        return np.c_[self._outputs(z, values + sds[:, None] * error), np.zeros(len(u))]
 
-    def spreads(self, u: Array) -> Array:
+    def predictive_sd(self, u: Array) -> Array:
+        """Return the Gaussian process's predictive standard deviation (n,) at the inputs `u`."""
         return self.regression.predict(self.fit.inputs(u))[1]
 
     def failure_scores(self, u: Array) -> Array:
-        """The normal quantile of the chance that the solver fails."""
-        if self.failures is None:
+        """Return the probability (n,) that the solver fails, as a standard normal quantile."""
+        if self.classifier is None:
             return np.full(len(u), -np.inf)
-        return self.failures.scores(self.fit.inputs(u))
+        return self.classifier.scores(self.fit.inputs(u))
 
 
-def fitted(
-    table: Table,
-    elite: Array,
-    priors: Sequence[Inputs],
-    last: EmulatorParameters | None,
+def fit_emulator(
+    table: RunTable,
+    best_rows: Array,
+    prior_scalings: Sequence[InputScaling],
+    previous: EmulatorParameters | None,
     links: Links | None = None,
 ) -> EmulatorParameters:
-    """To the focus around the `elite` rows, in whichever of the prior's coordinates fits best."""
-    sound, y = ~undefined(table.y), _linked(table.y, links)
-    least = 0.0 if links is None else links.resolution(table.y[elite])
-    span, trials = Span.of(y[elite], y[sound], least), []
-    focus = table.u[sound & (span.output_distance(y) <= NEAR)]
-    for inputs in (each.focused(focus) for each in priors):
-        scales = first_scales(len(inputs.log_widths))
-        if last is not None and len(last.scales) == len(scales):
-            # The axes have turned a little, and are still in the order of their widths.
-            scales = last.scales.copy()
-            scales[OWN:] += (last.inputs.log_widths - inputs.log_widths) / 2
+    """Return the parameters of an emulator that is standardised to the runs `best_rows`.
+
+    Each of the `prior_scalings` is tried, and the most probable fit is returned. Tuning starts from
+    the `previous` fit if there is one. The result's `error_scale` is not yet set.
+    """
+    valid = ~has_undefined_output(table.y)
+    y = _apply_links(table.y, links)
+    min_scale = 0.0 if links is None else links.resolution(table.y[best_rows])
+    output_scaling = OutputScaling.of(y[best_rows], y[valid], min_scale)
+    trials = []
+    high_density_inputs = table.u[
+        valid & (output_scaling.output_distance(y) <= HIGH_DENSITY_DISTANCE)
+    ]
+    for inputs in (each.standardised_to(high_density_inputs) for each in prior_scalings):
+        hyperparameters = initial_hyperparameters(len(inputs.log_widths))
+        if previous is not None and len(previous.hyperparameters) == len(hyperparameters):
+            # Start from the previous fit. The axes have turned only a little, and are still sorted
+            # by width, so each length scale needs only an adjustment for its axis's new width.
+            hyperparameters = previous.hyperparameters.copy()
+            hyperparameters[N_KERNEL_PARAMETERS:] += (
+                previous.inputs.log_widths - inputs.log_widths
+            ) / 2
         trials.append(
-            Emulator(table, EmulatorParameters(inputs, span, scales, links=links)).tuned()
+            Emulator(
+                table, EmulatorParameters(inputs, output_scaling, hyperparameters, links=links)
+            ).tuned()
         )
     return min(trials, key=lambda trial: trial[1])[0]

@@ -1,14 +1,16 @@
-"""Find posterior mass that the emulators may wrongly exclude.
+"""Estimate the posterior mass that the emulators may wrongly exclude.
 
-Runs at the draws cannot show such mass, since no draw lies in it. There are two ways to lose it.
-The penalty on uncertain predictions cuts off a tail that no run has reached. Or a small error of an
-output crosses a hard constraint of the model, and makes a possible point impossible.
+Runs at the draws cannot reveal such mass, since no draw lies in it. It is lost in two ways. The
+penalty on uncertain predictions can cut off a tail that no run has reached. Or a small error in an
+output can violate a hard constraint of the model, and give a valid point zero likelihood.
 
-Walkers therefore sample a relaxed posterior, in which the penalty is milder and the outputs get
-random errors. Each step draws a new error and each walker keeps its own, so that they sample the
-likelihood's mean over the errors, as in a pseudo-marginal sampler (Andrieu and Roberts, 2009).
-A small tail can carry much of a variance. The walkers are drawn towards uncertain points by a
-factor that their weights undo, as in umbrella sampling.
+Short Markov chains, the *walkers*, therefore sample a *relaxed posterior*, in which the penalty is
+milder and the outputs get random errors. Each step draws a new error, and each walker keeps the
+likelihood at which it was accepted. So they sample the likelihood's mean over the errors, as in a
+pseudo-marginal sampler (Andrieu and Roberts, 2009).
+
+A small tail can carry much of a variance. The walkers are therefore drawn towards uncertain points
+by a factor that their weights undo, as in umbrella sampling.
 """
 
 from collections.abc import Sequence
@@ -20,17 +22,21 @@ from numpy.random import Generator
 from scipy.spatial.distance import cdist
 
 from pymc_aims.core.particles import Points
-from pymc_aims.emulation.acquisition import far_apart
+from pymc_aims.emulation.acquisition import farthest_point_rows
 from pymc_aims.emulation.design import Design
-from pymc_aims.emulation.emulator import TOLERATED, Emulator, penalty
-from pymc_aims.emulation.model import EmulatedModel, Outputs
+from pymc_aims.emulation.emulator import TOLERATED_ERROR, Emulator, penalty
+from pymc_aims.emulation.model import EmulatedModel, OutputFunction
 from pymc_aims.modes.modes import MAJOR
 from pymc_aims.utils.arrays import Array, normalised, robust_spread, spaced, systematic
 
-# With these, the walkers cost about a third of a round's annealing.
-WALKERS, STEPS = 300, 30
-# The prior draws and the posterior draws among which the walkers start, each in so many batches.
-PRIOR_DRAWS, POSTERIOR_DRAWS, BATCHES = 6000, 2000, 8
+# The numbers of walkers and of their steps. They cost about a third of a round's annealing.
+N_WALKERS = 300
+N_STEPS = 30
+# The numbers of prior draws and of posterior draws from which the walkers' starts are resampled.
+PRIOR_DRAWS = 6000
+POSTERIOR_DRAWS = 2000
+# The number of random errors that are drawn for a set of points.
+N_RANDOM_ERRORS = 8
 # Steps of differential evolution, as multiples of the best size for a normal density.
 STEP_SIZES = (0.1, 0.3, 0.6, 1.0)
 # A regression is usually too sure of itself away from its runs, so its errors are enlarged.
@@ -42,20 +48,21 @@ MAX_ERROR = 4.0
 # umbrella's factor to a hundred.
 MIN_UMBRELLA_ERROR = 0.1
 # A random error that raises the log likelihood by more than this has crossed a constraint.
-JUMP = 6.0
-# A run is apart from the draws if its nearest draw is this many times as far as a draw's ever is.
-APART = 2.0
-# The draws nearest to such a run give the shape of the region around it. So many are enough to
-# give a batch of runs its choice.
-NEIGHBOURS = 100
+CONSTRAINT_JUMP = 6.0
+# A run is isolated if its distance to the nearest draw is this multiple of the greatest distance
+# from a draw to its nearest neighbour.
+ISOLATION_FACTOR = 2.0
+# This many draws nearest to an isolated run give the shape of the region around it. Each gives one
+# candidate, so there must be more of them than a batch has runs.
+N_NEIGHBOURS = 100
 
 
-class Excluded(NamedTuple):
+class ExcludedMass(NamedTuple):
     """The walkers in regions that the final draws avoid, and what those regions may hold."""
 
     points: Points  # with the relaxed log likelihood
-    masses: Array  # (n,): what each stands for, relative to the mass that the draws cover
-    variances: Array  # (n,): the same for the variance that would grow most
+    masses: Array  # (n,): each walker's excluded mass, relative to the mass that the draws cover
+    variances: Array  # (n,): its relative addition to the posterior variance that would grow most
 
     @property
     def mass(self) -> float:
@@ -65,38 +72,47 @@ class Excluded(NamedTuple):
     def variance(self) -> float:
         return float(self.variances.sum())
 
-    def chosen(self, count: int) -> Array:
+    def choose_points(self, count: int) -> Array:
         """Return up to `count` points that lie far apart, among those that matter most."""
         if not (len(self.points) and count):
             return self.points.x[:0]
         shares = self.masses / self.mass + self.variances / (self.variance or 1.0)
         rows = np.unique(systematic(shares, 4 * count, 0.5))
         x = self.points.x[rows[np.argsort(-shares[rows])]]
-        return x[far_apart(x / robust_spread(self.points.x), count)]
+        return x[farthest_point_rows(x / robust_spread(self.points.x), count)]
 
 
-def _log_umbrella(errors: Array, typical: float) -> Array:
-    return np.log1p((errors.clip(max=1) / typical) ** 2)
+def _log_umbrella(errors: Array, umbrella_error: float) -> Array:
+    """Return the log of the factor that draws walkers towards points with large `errors`."""
+    return np.log1p((errors.clip(max=1) / umbrella_error) ** 2)
 
 
-def _relaxed(emulator: Emulator, error: Array, typical: float, u: Array) -> Array:
-    """Return outputs with a random error, and a mild penalty less the log of the umbrella."""
-    y, errors = emulator.perturbed(error, u)
-    return np.c_[y, (errors - MAX_ERROR).clip(0) ** 2 - _log_umbrella(errors, typical)]
+def _relaxed_outputs(emulator: Emulator, error: Array, umbrella_error: float, u: Array) -> Array:
+    """Return outputs with a random error, and a mild penalty minus the log umbrella factor."""
+    y, errors = emulator.predict_with_capped_error(error, u)
+    return np.c_[y, (errors - MAX_ERROR).clip(0) ** 2 - _log_umbrella(errors, umbrella_error)]
 
 
-class _Walk(NamedTuple):
+class _RelaxedSampler(NamedTuple):
+    """Starts and moves the walkers on the relaxed posterior."""
+
     emulated_model: EmulatedModel
     emulators: Sequence[Emulator]
-    typical: float  # the error of the log likelihood from which the umbrella rises
+    umbrella_error: float  # the error of the log likelihood from which the umbrella rises
     rng: Generator
 
     def evaluate(self, x: Array) -> Points:
-        functions: list[Outputs] = [
-            partial(_relaxed, each, ERROR_FACTOR * each.random_error(self.rng), self.typical)
+        """Return the relaxed densities at `x`, with one new random error for each emulator."""
+        functions: list[OutputFunction] = [
+            partial(
+                _relaxed_outputs,
+                each,
+                ERROR_FACTOR * each.random_error(self.rng),
+                self.umbrella_error,
+            )
             for each in self.emulators
         ]
-        return self.emulated_model.points(functions, x)
+        return self.emulated_model.evaluate(functions, x)
 
     def start(self, draws: Array, log_z: float) -> Points:
         """Resample prior and posterior draws, as one importance sample of the relaxed posterior."""
@@ -104,13 +120,13 @@ class _Walk(NamedTuple):
         x = self.rng.permutation(
             np.vstack([draws, self.emulated_model.target.draw_prior(PRIOR_DRAWS, self.rng)])
         )
-        points = Points.join([self.evaluate(each) for each in np.array_split(x, BATCHES)])
+        points = Points.join([self.evaluate(each) for each in np.array_split(x, N_RANDOM_ERRORS)])
         if not len(points := points[points.log_like > -np.inf]):
             return points
-        over_prior = self.emulated_model.points(self.emulators, points.x).log_like - log_z
+        over_prior = self.emulated_model.evaluate(self.emulators, points.x).log_like - log_z
         log_density = np.logaddexp(np.log(PRIOR_DRAWS), np.log(len(draws)) + over_prior)
         weights = normalised(points.log_like - log_density)
-        return points[systematic(weights, WALKERS, self.rng.random())]
+        return points[systematic(weights, N_WALKERS, self.rng.random())]
 
     def step(self, walkers: Points, draws: Array) -> Points:
         """Move each walker along the difference of two draws (ter Braak and Vrugt, 2008)."""
@@ -122,51 +138,62 @@ class _Walk(NamedTuple):
         return walkers.updated(np.log(rng.random(n)) < gains, proposed)
 
 
-def crossing_chances(
+def constraint_violation_probability(
     emulated_model: EmulatedModel, emulators: Sequence[Emulator], x: Array
 ) -> Array:
-    """Return the chance (n,) that an error of the emulators has let a point pass a constraint."""
-    rng, plain = np.random.default_rng(0), emulated_model.plain(emulators, x).log_like
+    """Return the probability (n,) that a point meets a constraint only by an emulator's error."""
+    rng, unperturbed = (
+        np.random.default_rng(0),
+        emulated_model.without_penalty(emulators, x).log_like,
+    )
     crossed = []
-    for _ in range(BATCHES):
+    for _ in range(N_RANDOM_ERRORS):
         errors = [each.random_error(rng) for each in emulators]
         for sign in (1, -1):
             pairs = zip(emulators, errors, strict=True)
-            functions = [partial(_relaxed, each, sign * error, np.inf) for each, error in pairs]
-            crossed.append(emulated_model.points(functions, x).log_like < plain - JUMP)
+            functions = [
+                partial(_relaxed_outputs, each, sign * error, np.inf) for each, error in pairs
+            ]
+            crossed.append(
+                emulated_model.evaluate(functions, x).log_like < unperturbed - CONSTRAINT_JUMP
+            )
     return np.mean(crossed, axis=0)
 
 
-def around_lone_runs(
+def points_near_isolated_run(
     emulated_model: EmulatedModel,
     emulators: Sequence[Emulator],
     design: Design,
     draws: Array,
     rng: Generator,
 ) -> Array:
-    """Return points around the best good run that lies apart from the draws, in unknown ground.
+    """Return candidates around the best isolated run near which the emulators are still poor.
 
-    Such a run has found another mode. Until it has neighbours, the penalty leaves that mode next
-    to no mass, and the regression may take the run for an outlier. If there is none, the result
-    is empty.
+    A run of high density that lies far from all `draws` has found another mode. Until it has
+    neighbours, the penalty leaves that mode almost no mass, and the regression may treat the run as
+    an outlier. The result is empty if there is no such run.
     """
-    runs, draws = (
-        emulated_model.elite(design)[1],
-        np.unique(draws[spaced(len(draws), WALKERS)], axis=0),
-    )
+    runs = emulated_model.best_runs(design)[1]
+    draws = np.unique(draws[spaced(len(draws), N_WALKERS)], axis=0)
     logp, scale = runs.log_target(1.0), robust_spread(draws)
-    bar = np.median(emulated_model.plain(emulators, draws).log_target(1.0)) - MAJOR
-    gaps = cdist(runs.x / scale, draws / scale)
-    usual = np.sort(cdist(draws / scale, draws / scale))[:, :2].max()
-    for k in np.flatnonzero((logp > bar) & (gaps.min(1) > APART * usual)):
-        near = draws[np.argsort(gaps[k])[:NEIGHBOURS]]
+    min_logp = np.median(emulated_model.without_penalty(emulators, draws).log_target(1.0)) - MAJOR
+    distances = cdist(runs.x / scale, draws / scale)
+    largest_spacing = np.sort(cdist(draws / scale, draws / scale))[:, :2].max()
+    for k in np.flatnonzero(
+        (logp > min_logp) & (distances.min(1) > ISOLATION_FACTOR * largest_spacing)
+    ):
+        near = draws[np.argsort(distances[k])[:N_NEIGHBOURS]]
         x = runs.x[k] + (near - rng.permutation(near)) / np.sqrt(2)
         if not len(x := x[emulated_model.target.log_prior(x) > -np.inf]):
             continue
-        discounted = (
-            logp[k] - emulated_model.plain(emulators, runs.x[[k]]).log_target(1.0)[0] > MAJOR / 2
+        underpredicted = (
+            logp[k] - emulated_model.without_penalty(emulators, runs.x[[k]]).log_target(1.0)[0]
+            > MAJOR / 2
         )
-        if discounted or np.median(emulated_model.errors(emulators, x)) > TOLERATED:
+        if (
+            underpredicted
+            or np.median(emulated_model.predicted_errors(emulators, x)) > TOLERATED_ERROR
+        ):
             return x
     return draws[:0]
 
@@ -177,26 +204,39 @@ def excluded_mass(
     draws: Array,
     log_z: float,
     rng: Generator,
-) -> Excluded:
-    """Measure what the final draws would leave out. `draws` and `log_z` are the emulators' own."""
-    typical = 3 * np.median(emulated_model.errors(emulators, draws[spaced(len(draws), WALKERS)]))
-    walk = _Walk(emulated_model, emulators, max(float(typical), MIN_UMBRELLA_ERROR), rng)
-    if not len(walkers := walk.start(draws, log_z)):  # Every error tried has broken a constraint.
-        return Excluded(walkers, np.empty(0), np.empty(0))
-    for _ in range(STEPS):
-        walkers = walk.step(walkers, draws)
+) -> ExcludedMass:
+    """Estimate the mass and the variance that the final draws would leave out.
+
+    `draws` and `log_z` are the draws and the log evidence of the emulated model.
+    """
+    umbrella_error = 3 * np.median(
+        emulated_model.predicted_errors(emulators, draws[spaced(len(draws), N_WALKERS)])
+    )
+    sampler = _RelaxedSampler(
+        emulated_model, emulators, max(float(umbrella_error), MIN_UMBRELLA_ERROR), rng
+    )
+    if not len(
+        walkers := sampler.start(draws, log_z)
+    ):  # Every error tried has broken a constraint.
+        return ExcludedMass(walkers, np.empty(0), np.empty(0))
+    for _ in range(N_STEPS):
+        walkers = sampler.step(walkers, draws)
 
     inputs = emulated_model.inputs(walkers.x)
     pairs = zip(emulators, inputs, strict=True)
-    errors = np.array([each.fit.nats * each.spreads(u) for each, u in pairs])
-    log_umbrella = _log_umbrella(errors, walk.typical).sum(0)
+    errors = np.array([each.fit.error_scale * each.predictive_sd(u) for each, u in pairs])
+    log_umbrella = _log_umbrella(errors, sampler.umbrella_error).sum(0)
     walkers = Points.of(walkers.x, walkers.log_prior, walkers.log_like - log_umbrella)
-    crossed = walkers.log_like > emulated_model.plain(emulators, walkers.x).log_like + JUMP
+    crossed = (
+        walkers.log_like
+        > emulated_model.without_penalty(emulators, walkers.x).log_like + CONSTRAINT_JUMP
+    )
     lost = np.where(crossed, 1.0, -np.expm1(-penalty(errors, final=True).sum(0)))
     weights = normalised(-log_umbrella)
-    masses = weights * lost / max(weights @ (1 - lost), 1 / WALKERS)
+    masses = weights * lost / max(weights @ (1 - lost), 1 / N_WALKERS)
 
-    # A solver's inputs are usually on the scale that the user reads, and the coordinates are not.
+    # Variances are compared for the solvers' inputs too. Unlike the unconstrained coordinates,
+    # those are usually on the scale that the user reads.
     draws = draws[spaced(len(draws), POSTERIOR_DRAWS)]
     drawn, walked = (
         np.hstack([draws, *emulated_model.inputs(draws)]),
@@ -206,4 +246,4 @@ def excluded_mass(
     squares = ((walked - drawn.mean(0))[:, varies] / drawn.std(0)[varies]) ** 2
     growth = masses[:, None] * (squares - 1).clip(0)
     variances = growth[:, growth.sum(0).argmax()] if growth.size else 0 * masses
-    return Excluded(walkers[lost > 0], masses[lost > 0], variances[lost > 0])
+    return ExcludedMass(walkers[lost > 0], masses[lost > 0], variances[lost > 0])

@@ -13,6 +13,6 @@ class EmulatedFit(NamedTuple):
 
     chains: tuple[Chain, ...]
     budget: int  # A call with a larger budget goes on, and any other returns these chains.
-    probes: Probes  # Their model is recognised by its densities at these runs.
+    probes: Probes  # A later call recognises the model by its densities at these runs.
     validation: Validation
     failed_audits: Diagnostics = ()

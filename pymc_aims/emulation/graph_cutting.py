@@ -1,7 +1,7 @@
-"""Cut the black boxes out of a model's graph, and leave sockets that emulators are plugged into.
+"""Cut the black boxes out of a model's graph, and put an `EmulatorOp` in their place.
 
-Black boxes that feed one another are one *box*, whose inputs are all that the rest of the model
-gives them. So every box's inputs are known without a run.
+Black boxes that feed one another form one `SolverGroup`. A group's inputs come only from the rest
+of the model, so they can be computed without running any solver.
 """
 
 import math
@@ -25,18 +25,23 @@ from pymc_aims.model.graphs import Graphs, total
 from pymc_aims.model.postprocessing import Packing
 from pymc_aims.utils.arrays import Array
 
-PENALTY = "/emulators"  # the name of the factor that holds their penalties
+# The name of the factor of the model's density that holds the emulators' penalties.
+PENALTY = "/emulators"
 
 
-class Box(NamedTuple):
-    """The `outputs` are expressions of the `inputs`, and of data."""
+class SolverGroup(NamedTuple):
+    """Black boxes that are emulated together. The `outputs` depend only on `inputs` and on data."""
 
     inputs: Sequence[Variable]
     outputs: Sequence[Variable]
 
 
 class EmulatorOp(Op):
-    """Gives a box's outputs, and then a penalty, by a `function` of its flattened inputs."""
+    """Returns a solver group's outputs, and then a penalty, by calling a replaceable `function`.
+
+    The function maps flattened inputs (n, p) to an array (n, m + 1). It and the outputs' `shapes`
+    are set after the graph is built, so that one graph serves every emulator.
+    """
 
     function: Callable[[Array], Array]
     shapes: Sequence[tuple[int, ...]]
@@ -48,7 +53,7 @@ class EmulatorOp(Op):
         return Apply(self, list(inputs), [*(each() for each in self.types), pt.dscalar()])
 
     def on_columns(self, *inputs: Array) -> list[Array]:
-        """With the points as the last axis."""
+        """Return the outputs and the penalty for a batch, whose points are the last axis."""
         n = batch.count(inputs)
         u = np.concatenate(
             [batch.widened(v.reshape(-1, v.shape[-1]), n) for v in inputs], dtype=float
@@ -71,8 +76,8 @@ def _emulator_op(site: Site) -> batch.Function:
     return site.op.on_columns
 
 
-def _is_buffer(variable: Variable) -> bool:
-    """Whether it is the memory that a `scan` fills, which starts as anything."""
+def _is_scan_buffer(variable: Variable) -> bool:
+    """Return whether the variable is memory that a `scan` fills, which starts uninitialised."""
     while variable.owner and type(variable.owner.op).__name__ not in ("AllocEmpty", "Scan"):
         if not variable.owner.inputs:
             return False
@@ -80,107 +85,123 @@ def _is_buffer(variable: Variable) -> bool:
     return bool(variable.owner) and type(variable.owner.op).__name__ == "AllocEmpty"
 
 
-def _inputs(nodes: Sequence[Apply], varying: set[Variable], paid: set[Variable]) -> list[Variable]:
-    """The last arrays before the nodes that vary, and that no black box has made."""
-    found, seen, waiting = [], set[Variable](), [v for node in nodes for v in node.inputs]
-    while waiting:
-        if (variable := waiting.pop(0)) in varying and variable not in seen:
+def _group_inputs(
+    nodes: Sequence[Apply], varying: set[Variable], downstream: set[Variable]
+) -> list[Variable]:
+    """Return the nearest ancestors of `nodes` that can serve as an emulator's inputs.
+
+    These are real arrays that depend on the free variables (`varying`), and not on a black box
+    (`downstream`).
+    """
+    found = []
+    seen: set[Variable] = set()
+    queue = [v for node in nodes for v in node.inputs]
+    while queue:
+        variable = queue.pop(0)
+        if variable in varying and variable not in seen:
             seen.add(variable)
-            plain = type(variable.type) is TensorType and "complex" not in variable.dtype
-            if plain and variable not in paid and not _is_buffer(variable):
+            is_real_array = type(variable.type) is TensorType and "complex" not in variable.dtype
+            if is_real_array and variable not in downstream and not _is_scan_buffer(variable):
                 found.append(variable)
             else:
-                waiting += variable.owner.inputs
+                queue += variable.owner.inputs
     return found
 
 
-def _boxes(
+def _solver_groups(
     factors: Sequence[Variable], others: Sequence[Variable], roots: Sequence[Variable]
-) -> list[Box]:
-    """Group the black boxes that `factors` call. Their outputs include what `others` need."""
-    varying, paid, groups, calls = (
-        set(roots),
-        set[Variable](),
-        list[list[Apply]](),
-        set(black_boxes(factors)),
-    )
+) -> list[SolverGroup]:
+    """Return the groups of black boxes that `factors` call, given the free variables `roots`.
+
+    A group's outputs also include those that only the expressions `others` use.
+    """
+    calls = set(black_boxes(factors))
+    varying = set(roots)  # The variables that depend on the free variables.
+    downstream: set[Variable] = set()  # The variables that depend on one of the `calls`.
+    groups: list[list[Apply]] = []
     for node in toposort([*factors, *others]):
         if varying.intersection(node.inputs):
             varying.update(node.outputs)
-            if node in calls or paid.intersection(node.inputs):
-                paid.update(node.outputs)
+            if node in calls or downstream.intersection(node.inputs):
+                downstream.update(node.outputs)
             if node in calls:
-                before = set(black_boxes(node.inputs))
-                joined = [each for group in groups if before & set(group) for each in group]
-                groups = [*(each for each in groups if not before & set(each)), [*joined, node]]
+                upstream = set(black_boxes(node.inputs))
+                joined = [each for group in groups if upstream & set(group) for each in group]
+                groups = [*(each for each in groups if not upstream & set(each)), [*joined, node]]
     made = [variable for group in groups for node in group for variable in node.outputs]
     used = set(ancestors([*factors, *others], blockers=made))
     return [
-        Box(_inputs(group, varying, paid), [v for node in group for v in node.outputs if v in used])
+        SolverGroup(
+            _group_inputs(group, varying, downstream),
+            [v for node in group for v in node.outputs if v in used],
+        )
         for group in groups
     ]
 
 
-def _merged(graphs: Graphs, variables: Sequence[Variable]) -> list[Variable]:
-    """With one node for each call of a black box, wherever it was written."""
-    blanks = {piece: piece.type() for piece in graphs.pieces.values()}
-    outputs = graph_replace(graphs.lowered(list(variables)), blanks, strict=False)
+def _merge_duplicate_calls(graphs: Graphs, variables: Sequence[Variable]) -> list[Variable]:
+    """Return the variables, rewritten so that equal calls of a black box share one node."""
+    placeholders = {piece: piece.type() for piece in graphs.pieces.values()}
+    outputs = graph_replace(graphs.lowered(list(variables)), placeholders, strict=False)
     graph = FunctionGraph(outputs=outputs, copy_inputs=False)
     with compiling():
         rewrite_graph(graph, include=["canonicalize"], clone=False)
-    return graph_replace(graph.outputs, {v: k for k, v in blanks.items()}, strict=False)
+    return graph_replace(graph.outputs, {v: k for k, v in placeholders.items()}, strict=False)
 
 
-class Cut(NamedTuple):
-    """The `graphs` have a socket for each box."""
+class CutGraph(NamedTuple):
+    """A model's `graphs`, in which each solver group of `boxes` is replaced by its `EmulatorOp`."""
 
     graphs: Graphs
-    boxes: Sequence[Box]
+    boxes: Sequence[SolverGroup]
     emulator_ops: Sequence[EmulatorOp]
 
 
 def _with_emulator_ops(
     graphs: Graphs,
-    boxes: Sequence[Box],
+    boxes: Sequence[SolverGroup],
     factors: Mapping[str, Variable],
     named: Mapping[str, Variable],
-) -> Cut:
+) -> CutGraph:
+    """Replace each group in `factors` and in the `named` variables, and add the penalty factor."""
     emulator_ops, replacements, penalties = [], dict[Variable, Variable](), []
     for box in boxes:
         emulator_ops.append(EmulatorOp([each.type for each in box.outputs]))
         *outputs, penalty = emulator_ops[-1](*box.inputs)
         replacements |= dict(zip(box.outputs, outputs, strict=True))
         penalties.append(penalty)
-    every = [*factors.values(), *named.values()]
-    every = [replacements.get(each, each) for each in every]
-    new = graph_replace([*every, -total(penalties)], replacements, strict=False)
-    own = dict(zip([*factors, PENALTY], [*new[: len(factors)], new[-1]], strict=True))
-    return Cut(
-        graphs.emulated(own, dict(zip(named, new[len(factors) :], strict=False))),
+    expressions = [*factors.values(), *named.values()]
+    expressions = [replacements.get(each, each) for each in expressions]
+    new = graph_replace([*expressions, -total(penalties)], replacements, strict=False)
+    new_factors = dict(zip([*factors, PENALTY], [*new[: len(factors)], new[-1]], strict=True))
+    return CutGraph(
+        graphs.emulated(new_factors, dict(zip(named, new[len(factors) :], strict=False))),
         boxes,
         emulator_ops,
     )
 
 
-def at_black_boxes(graphs: Graphs, forecasts: Collection[str] = ()) -> Cut | None:
+def cut_at_black_boxes(graphs: Graphs, forecasts: Collection[str] = ()) -> CutGraph | None:
     """Cut out the black boxes of the model's densities, and of the Deterministics in `forecasts`.
 
     Return None if there are none, or if they do not give arrays of real numbers.
     """
     model = graphs.model
-    costly = [v for v in (*model.free_RVs, *model.deterministics) if any(black_boxes([v]))]
+    with_black_boxes = [
+        v for v in (*model.free_RVs, *model.deterministics) if any(black_boxes([v]))
+    ]
     named = {
         k: v
-        for k, v in graphs.expressions({v.name: v for v in costly}).items()
+        for k, v in graphs.expressions({v.name: v for v in with_black_boxes}).items()
         if any(black_boxes([v]))
     }
     factors = {name: v for name, v in graphs.factors.items() if any(black_boxes([v]))}
     if not (factors or forecasts):
         return None
-    merged = _merged(graphs, [*factors.values(), *map(as_tensor, named.values())])
+    merged = _merge_duplicate_calls(graphs, [*factors.values(), *map(as_tensor, named.values())])
     first, others = merged[: len(factors)], merged[len(factors) :]
     called = [*first, *(v for name, v in zip(named, others, strict=True) if name in forecasts)]
-    boxes = _boxes(called, others, list(graphs.pieces.values()))
+    boxes = _solver_groups(called, others, list(graphs.pieces.values()))
     outputs = [each for box in boxes for each in box.outputs]
     if not boxes or any(type(v.type) is not TensorType or "complex" in v.dtype for v in outputs):
         return None
@@ -188,10 +209,13 @@ def at_black_boxes(graphs: Graphs, forecasts: Collection[str] = ()) -> Cut | Non
     return _with_emulator_ops(graphs, boxes, factors, dict(zip(named, others, strict=True)))
 
 
-def at_likelihood(
+def cut_at_likelihood(
     graphs: Graphs, priors: Sequence[str], auxiliary_outputs: Mapping[str, Variable]
-) -> Cut:
-    """One box, which gives the log likelihood and then the `auxiliary_outputs`, packed."""
+) -> CutGraph:
+    """Replace the whole likelihood by one `EmulatorOp`, and keep the factors named in `priors`.
+
+    The Op returns the log likelihood, and then the packed `auxiliary_outputs`.
+    """
     log_like = total(term for name, term in graphs.terms.items() if name not in priors)
     packed = [
         each.ravel().astype("float64") for each in Packing.outputs(auxiliary_outputs).values()
@@ -199,8 +223,8 @@ def at_likelihood(
     outputs = [log_like, pt.concatenate(packed)] if packed else [log_like]
     read = set(ancestors(outputs))
     pieces = [graphs.pieces[name] for name in graphs.names]
-    box = Box([each for each in pieces if each in read] or pieces, outputs)
+    box = SolverGroup([each for each in pieces if each in read] or pieces, outputs)
     emulator_op = EmulatorOp([each.type for each in outputs])
     log_like, *_, penalty = emulator_op(*box.inputs)
     factors = {name: graphs.factors[name] for name in priors} | {PENALTY: log_like - penalty}
-    return Cut(graphs.emulated(factors, {}), [box], [emulator_op])
+    return CutGraph(graphs.emulated(factors, {}), [box], [emulator_op])

@@ -1,4 +1,4 @@
-"""One round: anneal on the emulators while they are accurate enough, and choose the next runs."""
+"""One round of active learning: refit the emulators, anneal on them, and choose the next runs."""
 
 import math
 from collections.abc import Sequence
@@ -17,8 +17,13 @@ from pymc_aims.core.state import Chain, Level
 from pymc_aims.emulation import acquisition
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import Emulator
-from pymc_aims.emulation.excluded import Excluded, around_lone_runs, crossing_chances, excluded_mass
-from pymc_aims.emulation.model import EmulatedModel, depth, emulators_of
+from pymc_aims.emulation.excluded import (
+    ExcludedMass,
+    constraint_violation_probability,
+    excluded_mass,
+    points_near_isolated_run,
+)
+from pymc_aims.emulation.model import EmulatedModel, build_emulators, typical_logp_range
 from pymc_aims.modes.greedy_search import search
 from pymc_aims.modes.modes import MAJOR
 from pymc_aims.modes.multistart import DEFAULT_STARTS
@@ -26,35 +31,60 @@ from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.utils.arrays import Array, robust_spread, spaced
 
-EFFORT, DRAWS = 0.3, 300  # of a round's annealing, which need only show where the mass is
-# Each round searches the emulators from so many new prior draws. The rounds add up, and the final
-# draws get the sampler's full search.
-STARTS = 25
-EVALUATIONS = 60_000  # of the emulators, at which a round makes do with the levels that it has
-THRESHOLD = 0.35  # of the effective size that each of its steps keeps
-HORIZON = 1.0  # error of a level's log density, from which annealing further would be guessing
-AMONG = 2.0  # times the error at a run that is left out, up to which a point is among the runs
-CANDIDATES, PER_LEVEL = 400, 150  # points of the last level, and of each hotter one
-KNOWN = 8  # good runs that are climbed from, so that no mode which a run has found is lost
-SURE, SURE_EDGE = 0.015, 0.004  # errors of the log likelihood, and of the mass at a failure's edge
-PLAUSIBLE = 2.5  # errors by which an uncertain point may be better than it seems
-MOST_MODES, STOPS = 30, np.linspace(0, 1, 9)[:, None]  # that are counted; points between two
-LEAD_SHARE, EDGE_SHARE = 0.3, 0.5  # of a batch, at most
-# Learning goes on while the emulators may exclude more than these shares of the mass or of a
+# The effort and the draws of a round's annealing, which only needs to show where the mass is.
+ROUND_EFFORT = 0.3
+ROUND_DRAWS = 300
+# Each round searches the emulated model for modes from this many new prior draws. The rounds add
+# up, and the final draws get the sampler's full search.
+ROUND_STARTS = 25
+# After this many evaluations of the emulators, a round uses the levels that it has finished.
+MAX_ROUND_EVALUATIONS = 60_000
+# The share of the effective sample size that each step of a round's annealing keeps.
+ROUND_ESS_THRESHOLD = 0.35
+# A level's log density counts as unknown where its error, which is β times the log likelihood's,
+# exceeds this value.
+MAX_LEVEL_ERROR = 1.0
+# A level lies among the runs if its error is below this multiple of their leave-one-out error.
+INTERPOLATION_FACTOR = 2.0
+# The numbers of candidates for new runs that are taken from the last level, and from each earlier
+# level.
+N_CANDIDATES = 400
+CANDIDATES_PER_HOTTER_LEVEL = 150
+# The number of good runs, for each of two metrics, from which the search for modes also starts.
+N_RUN_STARTS = 8
+# An uncertain point is promising if it would be good with a density this many errors higher.
+MAX_PROMISING_SHORTFALL = 2.5
+# The most modes that are counted, and the positions between two modes at which a dip is looked for.
+MAX_COUNTED_MODES = 30
+SEGMENT_POSITIONS = np.linspace(0, 1, 9)[:, None]
+# The shares of a batch for exploration, and of its remainder for boundaries or for excluded
+# regions. They apply while the emulators also need runs to become more accurate.
+EXPLORATION_SHARE = 0.3
+BOUNDARY_SHARE = 0.5
+# Learning goes on while the log likelihood's error, or the share of the mass that may be on the
+# wrong side of a boundary, exceeds its target.
+TARGET_ERROR = 0.015
+TARGET_BOUNDARY_MASS = 0.004
+# Learning also goes on while the emulators may exclude more than these shares of the mass or of a
 # variance. Both are about a fifth of the Monte Carlo error that the test of the draws allows.
-SURE_MASS, SURE_VARIANCE = 0.004, 0.02
-# Errors of the log likelihood, and of the mass at an edge, that pass the test with room to spare.
-FAIR_ERROR, FAIR_EDGE = 0.1, 0.03
+TARGET_EXCLUDED_MASS = 0.004
+TARGET_EXCLUDED_VARIANCE = 0.02
+# With an error and a boundary mass below these values, validation should pass with room to spare.
+ADEQUATE_ERROR = 0.1
+ADEQUATE_BOUNDARY_MASS = 0.03
 # Levels of the usual size often lose a thin, curved tail that holds 1% of the mass and a third of a
 # variance. Emulators cost no runs, so the final draws get this multiple of the user's effort.
 FINAL_EFFORT = 5.0
 # That multiple times the dimension is at most this, which bounds the time and memory of a level.
-FINAL_SIZE = 100
+MAX_EFFORT_TIMES_DIM = 100
 
 
 @dataclass(frozen=True)
-class Led:
-    """See `run.Route`. The search for modes climbs from the points `x` too."""
+class RouteWithStarts:
+    """The default route, but its search for modes also starts from the points `x`.
+
+    This keeps the sampler from losing a mode that a run has already found.
+    """
 
     x: Array
 
@@ -66,141 +96,212 @@ class Led:
             return level
         first = replace(chain, particles=level.particles)
         state = plan.kernel.explored(first, path, rng)
-        spread = robust_spread(level.particles.points.x)
+        scale = robust_spread(level.particles.points.x)
         with path.probing():
-            modes = search(state.modes, self.x, spread, len(self.x), np.inf, path, rng)
+            modes = search(state.modes, self.x, scale, len(self.x), np.inf, path, rng)
         return replace(level, kernel_state=replace(state, modes=modes))
 
 
 def final_kernel(kernel: AdaptiveKernel, dim: int) -> AdaptiveKernel:
     """Return the kernel for the final draws: the user's, with larger levels and the same search."""
-    factor = float(np.clip(FINAL_SIZE / dim, 1, FINAL_EFFORT))
+    factor = float(np.clip(MAX_EFFORT_TIMES_DIM / dim, 1, FINAL_EFFORT))
     starts = math.ceil(DEFAULT_STARTS * kernel.effort) if kernel.starts is None else kernel.starts
     return replace(kernel, effort=factor * kernel.effort, starts=starts, gradient=False)
 
 
-def led_by(emulated_model: EmulatedModel, design: Design) -> Led:
-    """Start from the best run, and from other good runs that lie far apart.
+def route_from_best_runs(emulated_model: EmulatedModel, design: Design) -> RouteWithStarts:
+    """Return a route whose search for modes starts from good runs that lie far apart.
 
-    Distances are measured on the good runs' own scale and on the prior's. On the first, a second
-    mode with many runs is no farther away than the edge of the first mode.
+    Distances are measured both on the best runs' own scale and on the prior's. On the first alone,
+    a second mode with many runs would be no farther away than the edge of the first mode.
     """
-    if not len(x := emulated_model.elite(design)[1].x):
-        return Led(x)
-    prior = emulated_model.target.draw_prior(CANDIDATES, np.random.default_rng(0))
-    rows = [acquisition.far_apart(x / robust_spread(each), KNOWN) for each in (x, prior)]
-    return Led(x[np.union1d(*rows)])
+    if not len(x := emulated_model.best_runs(design)[1].x):
+        return RouteWithStarts(x)
+    prior = emulated_model.target.draw_prior(N_CANDIDATES, np.random.default_rng(0))
+    rows = [
+        acquisition.farthest_point_rows(x / robust_spread(each), N_RUN_STARTS)
+        for each in (x, prior)
+    ]
+    return RouteWithStarts(x[np.union1d(*rows)])
 
 
-def separate(emulated_model: EmulatedModel, chain: Chain) -> int:
-    """The chain's major modes that valleys keep apart. Climbs also stall along edges and ridges."""
-    modes, tops = Adaptation.of(chain).modes, list[Array]()
+def count_separate_modes(emulated_model: EmulatedModel, chain: Chain) -> int:
+    """Return the number of the chain's major modes between which the density dips deeply.
+
+    The list of modes alone would overcount, since optimisations also stall along boundaries and
+    ridges. The emulators must already be set on the model.
+    """
+    modes, peaks = Adaptation.of(chain).modes, list[Array]()
     path, rng = CountedPath(emulated_model.target), np.random.default_rng(0)
-    for x in modes.best(MOST_MODES, MAJOR).x if modes else ():
-        lines = (path.evaluate(x + STOPS * (top - x), rng).log_target(1.0) for top in tops)
-        if all(each.min() < each[0] - depth(len(x)) for each in lines):
-            tops.append(x)
-    return max(len(tops), 1)
+    for x in modes.best(MAX_COUNTED_MODES, MAJOR).x if modes else ():
+        segments = (
+            path.evaluate(x + SEGMENT_POSITIONS * (peak - x), rng).log_target(1.0) for peak in peaks
+        )
+        if all(each.min() < each[0] - typical_logp_range(len(x)) for each in segments):
+            peaks.append(x)
+    return max(len(peaks), 1)
 
 
-class Survey(NamedTuple):
+class AnnealingSummary(NamedTuple):
     """What annealing on the emulators has shown."""
 
-    beta: float
-    x: Array  # equally weighted points of the last level
-    hotter: Array  # some points of each earlier one, and the modes
-    error: float  # of the log likelihood at `x`
-    impossible: Array  # the chance at each of `x` that a solver fails or a constraint is broken
-    modes: int
-    excluded: Excluded | None  # it is measured only if annealing has reached the posterior
+    beta: float  # The inverse temperature of the last level.
+    x: Array  # Equally weighted points of the last level.
+    hotter: Array  # Some points of each earlier level, and the modes.
+    error: float  # The root mean square error of the log likelihood at `x`.
+    # The probability, at each point of `x`, that a solver fails or a constraint is violated.
+    invalid_probability: Array
+    modes: int  # The number of separate major modes.
+    excluded: ExcludedMass | None  # This is None unless annealing has reached the posterior.
 
     @property
-    def edge(self) -> float:
-        """The share of the mass that may be on the wrong side of an edge, on either side."""
-        return float(2 * self.impossible.clip(max=0.5).mean())
+    def boundary_mass(self) -> float:
+        """The share of the mass that may be misplaced at a failure's or a constraint's boundary.
+
+        The points show only the side that the emulators allow, so their share is doubled.
+        """
+        return float(2 * self.invalid_probability.clip(max=0.5).mean())
 
 
-def survey(
-    emulated_model: EmulatedModel, emulators: Sequence[Emulator], led: Led, rng: Generator
-) -> Survey:
-    kernel = AdaptiveKernel(EFFORT, STARTS, gradient=False, must_finish=True)
-    plan = Plan(kernel, Schedule(THRESHOLD), DRAWS, budget=EVALUATIONS, route=led)
-    emulated_model.emulator_ops.plug(emulators)
-    # A level that is less sure than this lies outside the runs, and the next ones will close in.
-    usual = AMONG * np.linalg.norm([each.usual_error for each in emulators])
-    chain, samples = (
-        Chain(int(rng.integers(2**63))),
-        [emulated_model.target.draw_prior(CANDIDATES, rng)],
+def anneal_on_emulators(
+    emulated_model: EmulatedModel,
+    emulators: Sequence[Emulator],
+    route: RouteWithStarts,
+    rng: Generator,
+) -> AnnealingSummary:
+    """Anneal on the emulated model, until the posterior or a level that is too uncertain."""
+    kernel = AdaptiveKernel(ROUND_EFFORT, ROUND_STARTS, gradient=False, must_finish=True)
+    plan = Plan(
+        kernel,
+        Schedule(ROUND_ESS_THRESHOLD),
+        ROUND_DRAWS,
+        budget=MAX_ROUND_EVALUATIONS,
+        route=route,
     )
+    emulated_model.emulator_ops.set_functions(emulators)
+    interpolation_error = INTERPOLATION_FACTOR * np.linalg.norm(
+        [each.median_loo_error for each in emulators]
+    )
+    chain = Chain(int(rng.integers(2**63)))
+    samples = [emulated_model.target.draw_prior(N_CANDIDATES, rng)]
     with suppress(BudgetSpentError):
         for chain in anneal(emulated_model.target, plan, chain):  # noqa: B020
             assert isinstance(chain.particles, Particles)
-            samples.append(chain.particles.resample(CANDIDATES, rng).x)
-            if (
-                HORIZON / (chain.beta + 1e-300)
-                < np.median(emulated_model.errors(emulators, samples[-1]))
-                < usual
-            ):
+            samples.append(chain.particles.resample(N_CANDIDATES, rng).x)
+            level_error = np.median(emulated_model.predicted_errors(emulators, samples[-1]))
+            # A level with a larger error than `interpolation_error` still lies outside the runs.
+            # Annealing goes on, since the next levels will close in on them.
+            if MAX_LEVEL_ERROR / (chain.beta + 1e-300) < level_error < interpolation_error:
                 break
     x, modes = samples[-1], Adaptation.of(chain).modes
-    hotter = [each[:PER_LEVEL] for each in samples[:-1]] + ([modes.x] if modes else [])
-    error = np.sqrt(np.mean(emulated_model.errors(emulators, x).clip(max=1) ** 2))
-    impossible = emulated_model.failing(emulators, x) + crossing_chances(
-        emulated_model, emulators, x
+    hotter = [each[:CANDIDATES_PER_HOTTER_LEVEL] for each in samples[:-1]] + (
+        [modes.x] if modes else []
     )
-    count, excluded = separate(emulated_model, chain), None
+    error = np.sqrt(np.mean(emulated_model.predicted_errors(emulators, x).clip(max=1) ** 2))
+    invalid_probability = emulated_model.failure_probability(
+        emulators, x
+    ) + constraint_violation_probability(emulated_model, emulators, x)
+    count, excluded = count_separate_modes(emulated_model, chain), None
     if chain.draws is not None:
         excluded = excluded_mass(emulated_model, emulators, chain.draws.x, chain.log_z, rng)
-    return Survey(chain.beta, x, np.vstack([x[:0], *hotter]), error, impossible, count, excluded)
+    return AnnealingSummary(
+        chain.beta, x, np.vstack([x[:0], *hotter]), error, invalid_probability, count, excluded
+    )
 
 
-def leads(emulated_model: EmulatedModel, emulators: Sequence[Emulator], found: Survey) -> Array:
-    """Uncertain points that may be as good as the last level's, the most plausible first."""
-    if not len(x := np.unique(found.hotter[spaced(len(found.hotter), 3000)], axis=0)):
+def promising_points(
+    emulated_model: EmulatedModel, emulators: Sequence[Emulator], summary: AnnealingSummary
+) -> Array:
+    """Return uncertain points of hotter levels that may be as good as the last level's points.
+
+    They may lie in other modes. The most promising point comes first.
+    """
+    if not len(x := np.unique(summary.hotter[spaced(len(summary.hotter), 3000)], axis=0)):
         return x
-    beta = found.beta or 1.0
-    bar = np.median(emulated_model.plain(emulators, found.x).log_target(beta)) - MAJOR / 2
-    errors = beta * emulated_model.changes(emulators, x)
-    shortfalls = (bar - emulated_model.plain(emulators, x).log_target(beta)) / errors
-    rows = np.flatnonzero((errors > HORIZON) & (shortfalls < PLAUSIBLE))
+    beta = summary.beta or 1.0
+    good_logp = (
+        np.median(emulated_model.without_penalty(emulators, summary.x).log_target(beta)) - MAJOR / 2
+    )
+    errors = beta * emulated_model.simulated_errors(emulators, x)
+    shortfalls = (
+        good_logp - emulated_model.without_penalty(emulators, x).log_target(beta)
+    ) / errors
+    rows = np.flatnonzero((errors > MAX_LEVEL_ERROR) & (shortfalls < MAX_PROMISING_SHORTFALL))
     return x[rows[np.argsort(shortfalls[rows])]]
 
 
-class Round(NamedTuple):
-    design: Design  # with fresh fits, and with points waiting unless nothing is unsure
-    accurate: bool  # whether they are only leads to other modes
-    modes: int
-    fair: bool  # whether the emulators would probably pass their test
+class RoundResult(NamedTuple):
+    """The outcome of `plan_round`."""
+
+    design: Design  # It has new fits, and the chosen points are pending.
+    accurate: bool  # True if all targets are met, so that any pending points are exploratory.
+    modes: int  # The number of separate major modes.
+    adequate: bool  # True if the emulators would probably pass validation.
 
 
-def learn(emulated_model: EmulatedModel, design: Design, size: int, rng: Generator) -> Round:
-    """Up to `size` points are chosen."""
+def plan_round(
+    emulated_model: EmulatedModel, design: Design, size: int, rng: Generator
+) -> RoundResult:
+    """Refit the emulators, and choose up to `size` points for the next batch of runs.
+
+    An isolated good run gets the whole batch. Otherwise the batch is filled in this order:
+    promising points of hotter levels, excluded regions, uncertain boundaries, and the points of the
+    last level that most reduce the error.
+    """
     design = emulated_model.refitted(design, rng)
-    emulators = emulators_of(design)
-    found = survey(emulated_model, emulators, led_by(emulated_model, design), rng)
-    uncertain = leads(emulated_model, emulators, found)
-    excluded = found.excluded
-    if excluded is not None and excluded.mass < SURE_MASS and excluded.variance < SURE_VARIANCE:
-        excluded = None
-    precise = found.beta == 1 and found.error < SURE and found.edge < SURE_EDGE
-    lone = (
-        around_lone_runs(emulated_model, emulators, design, found.x, rng) if found.beta == 1 else ()
+    emulators = build_emulators(design)
+    summary = anneal_on_emulators(
+        emulated_model, emulators, route_from_best_runs(emulated_model, design), rng
     )
-    if size and len(lone):
-        x = acquisition.informative(emulated_model, emulators, np.asarray(lone), size)
-        return Round(design.queued(emulated_model.whole(x)), False, found.modes, False)
-    sure = precise and excluded is None
-    fair = found.beta == 1 and found.error < FAIR_ERROR and found.edge < FAIR_EDGE
-    if not size or (sure and not len(uncertain)):
-        return Round(design, sure, found.modes, fair)
-    share = 1.0 if sure else LEAD_SHARE
-    x = acquisition.exploring(emulated_model, design, uncertain, int(share * size))
+    promising = promising_points(emulated_model, emulators, summary)
+    excluded = summary.excluded
+    if (
+        excluded is not None
+        and excluded.mass < TARGET_EXCLUDED_MASS
+        and excluded.variance < TARGET_EXCLUDED_VARIANCE
+    ):
+        excluded = None
+    precise = (
+        summary.beta == 1
+        and summary.error < TARGET_ERROR
+        and summary.boundary_mass < TARGET_BOUNDARY_MASS
+    )
+    near_isolated = (
+        points_near_isolated_run(emulated_model, emulators, design, summary.x, rng)
+        if summary.beta == 1
+        else ()
+    )
+    if size and len(near_isolated):
+        x = acquisition.most_informative(emulated_model, emulators, np.asarray(near_isolated), size)
+        return RoundResult(
+            design.with_pending(emulated_model.full_vectors(x)), False, summary.modes, False
+        )
+    accurate = precise and excluded is None
+    adequate = (
+        summary.beta == 1
+        and summary.error < ADEQUATE_ERROR
+        and summary.boundary_mass < ADEQUATE_BOUNDARY_MASS
+    )
+    if not size or (accurate and not len(promising)):
+        return RoundResult(design, accurate, summary.modes, adequate)
+    share = 1.0 if accurate else EXPLORATION_SHARE
+    x = acquisition.exploratory_points(emulated_model, design, promising, int(share * size))
     if excluded is not None:
-        share = 1.0 if precise else EDGE_SHARE
-        x = np.vstack([x, excluded.chosen(int(share * (size - len(x))))])
-    if found.edge > SURE_EDGE:
-        share = EDGE_SHARE if found.error > found.edge else 1 - (1 - EDGE_SHARE) / 2
+        share = 1.0 if precise else BOUNDARY_SHARE
+        x = np.vstack([x, excluded.choose_points(int(share * (size - len(x))))])
+    if summary.boundary_mass > TARGET_BOUNDARY_MASS:
+        share = (
+            BOUNDARY_SHARE
+            if summary.error > summary.boundary_mass
+            else 1 - (1 - BOUNDARY_SHARE) / 2
+        )
         count = int(share * (size - len(x)))
-        x = np.vstack([x, acquisition.at_edges(found.x, found.impossible, count)])
-    x = np.vstack([x, acquisition.informative(emulated_model, emulators, found.x, size - len(x))])
-    return Round(design.queued(emulated_model.whole(x)), sure, found.modes, fair)
+        x = np.vstack(
+            [x, acquisition.near_boundaries(summary.x, summary.invalid_probability, count)]
+        )
+    x = np.vstack(
+        [x, acquisition.most_informative(emulated_model, emulators, summary.x, size - len(x))]
+    )
+    return RoundResult(
+        design.with_pending(emulated_model.full_vectors(x)), accurate, summary.modes, adequate
+    )

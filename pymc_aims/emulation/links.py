@@ -1,11 +1,12 @@
 """Link functions for the outputs that a model needs to be positive, or to be probabilities.
 
 A regression on the outputs themselves predicts negative rates where the true ones are small. The
-likelihood is then zero, and that part of the posterior is lost. So a positive output is emulated
-on the log scale, and a probability on the logit scale.
+likelihood is then zero, and that part of the posterior is lost. So a positive output is emulated on
+the log scale, and a probability on the logit scale.
 
 The runs alone cannot tell which outputs are bounded: a safety margin may be positive at every run
-so far, and negative where it matters. The likelihood is therefore asked too, with altered outputs.
+so far, and negative where it matters. The likelihood is therefore also evaluated with outputs
+beyond the bound, to see whether it accepts them.
 """
 
 import math
@@ -17,17 +18,20 @@ from scipy.special import expit
 
 from pymc_aims.utils.arrays import Array
 
-# Gives the log likelihoods (n,) of a few good runs, if they had these outputs (n, m).
+# Returns the log likelihoods (n,) that a few good runs would have with the given outputs (n, m).
 LogLikelihood = Callable[[Array], Array]
 
-# Each question costs an evaluation of the model, so many outputs are asked about in groups.
-MAX_QUESTIONS = 24
-# Absolute errors that are tried as an offset, as shares of the largest output. The largest one
-# that is harmless keeps a solver's rounding errors near zero out of the logarithm.
+# Each test for a bound costs evaluations of the model, so outputs are tested in at most this many
+# groups.
+MAX_BOUND_TESTS = 24
+# The offsets that are tried, as shares of the largest output. The largest offset that the
+# likelihood does not notice is used, which keeps a solver's rounding errors near zero out of the
+# logarithm.
 OFFSETS = 10.0 ** -np.arange(3, 16)
 # A change of the log likelihood below this is smaller than the error at which learning ends.
 HARMLESS_CHANGE = 0.01
-# The tails of the posterior reach past the good runs, so an output may fall this far below theirs.
+# The posterior's tails reach past the good runs, so an output may fall to this share of their
+# least.
 TAIL_FACTOR = 1e-3
 # Sums that agree to this relative error are constant. It allows for single precision.
 SUM_TOLERANCE = 1e-6
@@ -81,26 +85,30 @@ def _with_sums(y: Array, groups: Array, totals: Array) -> Array:
 
 
 def _constant_sums(y: Array, shapes: Sequence[tuple[int, ...]]) -> tuple[Array, Array]:
-    """Find the non-negative arrays whose sum along an axis is the same at every run."""
+    """Find the non-negative output arrays whose sum along an axis is the same at every run.
+
+    Return the fields `groups` and `totals` of `Links`.
+    """
     groups, totals, start = np.full(y.shape[1], -1), np.zeros(y.shape[1]), 0
     for shape in shapes:
-        own = slice(start, start := start + math.prod(shape))
-        array = y[:, own].reshape(len(y), *shape)
+        columns = slice(start, start + math.prod(shape))
+        start = columns.stop
+        array = y[:, columns].reshape(len(y), *shape)
         for axis in range(len(shape), 0, -1):
             sums = array.sum(axis, keepdims=True)
             constant = (np.ptp(sums, axis=0) < SUM_TOLERANCE * sums[0]).all()
             if shape[axis - 1] > 1 and constant and (array >= 0).all():
                 numbers = groups.max() + 1 + np.arange(sums[0].size).reshape(sums[0].shape)
-                groups[own] = np.broadcast_to(numbers, shape).ravel()
-                totals[own] = np.broadcast_to(sums[0], shape).ravel()
+                groups[columns] = np.broadcast_to(numbers, shape).ravel()
+                totals[columns] = np.broadcast_to(sums[0], shape).ravel()
                 break
     return groups, totals
 
 
-def _bounded(good: Array, candidates: Array, bound: float, log_like: LogLikelihood) -> Array:
-    """Mark the candidates for which the likelihood has no use for a value beyond `bound`, 0 or 1.
+def _needs_bound(good: Array, candidates: Array, bound: float, log_like: LogLikelihood) -> Array:
+    """Return a mask (m,) of the `candidates` that the likelihood restricts by `bound`, 0 or 1.
 
-    Such a value is either impossible, or is treated as the bound itself.
+    That is so if a value beyond the bound has zero likelihood, or is treated as the bound itself.
     """
 
     def with_values(columns: Array, values: Array | float) -> Array:
@@ -108,30 +116,36 @@ def _bounded(good: Array, candidates: Array, bound: float, log_like: LogLikeliho
         altered[:, columns] = values
         return log_like(altered)
 
-    found, columns = np.zeros(len(candidates), bool), np.flatnonzero(candidates)
-    for own in np.array_split(columns, min(len(columns), MAX_QUESTIONS)) if len(columns) else ():
-        beyond = with_values(own, 2.0 if bound else -1 - good[:, own].max())
+    bounded, columns = np.zeros(len(candidates), bool), np.flatnonzero(candidates)
+    for group in (
+        np.array_split(columns, min(len(columns), MAX_BOUND_TESTS)) if len(columns) else ()
+    ):
+        beyond = with_values(group, 2.0 if bound else -1 - good[:, group].max())
         if (beyond == -np.inf).all():
             # If a small change is impossible too, the outputs obey an equation that a link breaks.
-            found[own] = (with_values(own, good[:, own] * (1 - TAIL_FACTOR)) > -np.inf).any()
+            bounded[group] = (
+                with_values(group, good[:, group] * (1 - TAIL_FACTOR)) > -np.inf
+            ).any()
         else:
-            found[own] = np.array_equal(beyond, with_values(own, bound))
-    return found
+            bounded[group] = np.array_equal(beyond, with_values(group, bound))
+    return bounded
 
 
-def _offsets(gaps: Array, log_like: Callable[[Array], Array]) -> Array:
-    """Choose the offsets (k,) for the good runs' distances (n, k) from a bound.
+def _offsets(distances: Array, log_like: Callable[[Array], Array]) -> Array:
+    """Return the link offsets (k,) for outputs whose `distances` (n, k) from a bound are given.
 
     An output that reaches the bound exactly has a kink there, which a logarithm would turn into a
-    cliff. Its offset is so large that the link is nearly linear.
+    very steep drop. Its offset is so large that the link is nearly linear.
     """
-    base, errors = log_like(gaps), gaps.max(initial=0) * OFFSETS
-    harmless = (e for e in errors if np.median(np.abs(log_like(gaps + e) - base)) < HARMLESS_CHANGE)
-    least = np.where(gaps.min(0) > 0, TAIL_FACTOR * gaps.min(0), gaps.max(0))
+    base, errors = log_like(distances), distances.max(initial=0) * OFFSETS
+    harmless = (
+        e for e in errors if np.median(np.abs(log_like(distances + e) - base)) < HARMLESS_CHANGE
+    )
+    least = np.where(distances.min(0) > 0, TAIL_FACTOR * distances.min(0), distances.max(0))
     return np.maximum(least, next(harmless, 0.0)).clip(1e-300)
 
 
-def chosen_links(
+def choose_links(
     y: Array, good: Array, shapes: Sequence[tuple[int, ...]], log_like: LogLikelihood
 ) -> Links | None:
     """Choose links for the outputs `y` of all runs that worked. Return None if none is needed.
@@ -141,8 +155,8 @@ def chosen_links(
     with np.errstate(invalid="ignore"):
         candidates = (y >= 0).all(0) & (np.ptp(y, axis=0) > 0) & np.isfinite(y).all(0)
         groups, totals = _constant_sums(y, shapes)
-    positive = _bounded(good, candidates & (groups < 0), 0.0, log_like)
-    unit = _bounded(good, positive & (y <= 1).all(0), 1.0, log_like)
+    positive = _needs_bound(good, candidates & (groups < 0), 0.0, log_like)
+    is_probability = _needs_bound(good, positive & (y <= 1).all(0), 1.0, log_like)
     if (shares := groups >= 0).any():
         negative = log_like(np.where(shares, -1 - good, good))
         positive |= shares & (negative == -np.inf).all()
@@ -150,16 +164,21 @@ def chosen_links(
         return None
     groups[~positive] = -1
 
-    def at(columns: Array, values: Array) -> Array:
+    def log_like_with(columns: Array, values: Array) -> Array:
         altered = good.copy()
         altered[:, columns] = values
-        altered[:, unit] = altered[:, unit].clip(0, 1)
+        altered[:, is_probability] = altered[:, is_probability].clip(0, 1)
         return log_like(_with_sums(altered, groups, totals))
 
     lower, upper = np.full((2, y.shape[1]), np.nan)
-    lower[positive] = _offsets(good[:, positive], lambda gaps: at(positive, gaps))
-    if unit.any():
-        upper[unit] = _offsets(1 - good[:, unit], lambda gaps: at(unit, 1 - gaps))
+    lower[positive] = _offsets(
+        good[:, positive], lambda distances: log_like_with(positive, distances)
+    )
+    if is_probability.any():
+        upper[is_probability] = _offsets(
+            1 - good[:, is_probability],
+            lambda distances: log_like_with(is_probability, 1 - distances),
+        )
     least = np.where(positive, TAIL_FACTOR * good.min(0), -np.inf)
-    greatest = np.where(unit, 1 - TAIL_FACTOR * (1 - good.max(0)), np.inf)
+    greatest = np.where(is_probability, 1 - TAIL_FACTOR * (1 - good.max(0)), np.inf)
     return Links(lower, upper, np.array([least, greatest]), groups, totals)

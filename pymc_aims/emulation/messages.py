@@ -7,11 +7,11 @@ from pymc_aims.emulation.lines import on_lines
 from pymc_aims.emulation.validation import Validation
 
 # A suggested budget is at least this multiple of the last budget.
-GROWTH = 4
+BUDGET_GROWTH = 4
 # A suggested budget also has at least this many runs for each input of a solver.
-PER_INPUT = 100
-# A larger budget would not help the emulators, since they are fitted to far fewer runs.
-MOST_EMULATED = 4000
+MIN_RUNS_PER_INPUT = 100
+# Above this, the exact sampler's budget is suggested, since emulators train on far fewer runs.
+MAX_SUGGESTED_BUDGET = 4000
 
 
 def route(used_start: bool) -> str:
@@ -20,54 +20,61 @@ def route(used_start: bool) -> str:
     return f"{text}, with runs at `start`" if used_start else text
 
 
-def larger(budget: int, rank: int, exact: int, saved: bool) -> str:
-    """The cure for the symptoms of emulators. The exact sampler needs a budget of `exact`."""
+def larger_budget_advice(budget: int, rank: int, exact_budget: int, saved: bool) -> str:
+    """Return the advice for a failed validation. `saved` says whether there is a checkpoint."""
     kept = "This `checkpoint` keeps" if saved else "A `checkpoint` would keep"
-    more = max(GROWTH * budget, PER_INPUT * rank, 2 * PER_INPUT)
+    suggested = max(BUDGET_GROWTH * budget, MIN_RUNS_PER_INPUT * rank, 2 * MIN_RUNS_PER_INPUT)
+    if suggested > MAX_SUGGESTED_BUDGET:
+        suggested = exact_budget
     return (
-        f"Sample again with budget={more if more <= MOST_EMULATED else exact}. {kept} what has "
-        f"been paid for. From a budget of {exact:,} on, nothing is emulated."
+        f"Sample again with budget={suggested}. {kept} what has "
+        f"been paid for. From a budget of {exact_budget:,} on, nothing is emulated."
     )
 
 
-def crash(likelihood: str, summary: str, where: str) -> str:
+def solver_crash(likelihood: str, summary: str, where: str) -> str:
+    """Return the error message for a solver that raised at the point described by `where`."""
     return (
         f"The likelihood of {likelihood} raised {summary}\nat {where}\nMend it, narrow the priors, "
         'or give such points zero likelihood with pm_aims.solver(on_error="reject").'
     )
 
 
-def unstored(forecasts: Sequence[str]) -> str:
+def missing_forecast_runs(forecasts: Sequence[str]) -> str:
+    """Return the error message for a checkpoint that was made without these forecasts."""
     return (
         f"The checkpoint has no runs of the black box in {', '.join(map(repr, forecasts))}. Leave "
         "that out with `var_names` to use the runs that it has, or give another `checkpoint`."
     )
 
 
-def emulators(design: Design, validation: Validation) -> str:
-    what = "the log likelihood" if design.whole else "each solver's outputs"
-    reused = int((~design.own).sum())
-    return (
-        f"The draws rest on a surrogate: an emulator of {what}, from {design.spent:,} evaluations"
-        + f" and {reused:,} that the checkpoint had of other models" * bool(reused)
-        + f". At fresh runs the log likelihood was off by {validation.misfit:.2g}."
-        + f" {design.repeated[1]:,} runs failed by chance, and were repeated."
-        * bool(design.repeated[1])
-    )
-
-
-def emulated_search(design: Design, modes: int) -> str:
-    """Say how far the search for modes went in a run on emulators."""
-    marks = on_lines(design)
+def surrogate(design: Design, validation: Validation) -> str:
+    """Return the result's attribute `surrogate`, which says what was emulated and how well."""
+    what = "the log likelihood" if design.whole_likelihood else "each solver's outputs"
     text = (
-        f"The search for modes made {design.surveyed:,} runs across the prior, {marks.sum():,} on "
+        f"The draws rest on a surrogate: an emulator of {what}, from {design.spent:,} evaluations"
+    )
+    if reused := int((~design.is_own).sum()):
+        text += f" and {reused:,} that the checkpoint had of other models"
+    text += f". At fresh runs the log likelihood was off by {validation.misfit:.2g}."
+    if transient_failures := design.retry_counts[1]:
+        text += f" {transient_failures:,} runs failed by chance, and were repeated."
+    return text
+
+
+def mode_search(design: Design, modes: int) -> str:
+    """Return the result's attribute `mode_search`, which says how far the search went."""
+    marks = on_lines(design)
+    across_prior = design.n_prior_runs
+    text = (
+        f"The search for modes made {across_prior:,} runs across the prior, {marks.sum():,} on "
         f"lines through the best run along {marks.any(0).sum()} coordinate(s), and "
         f"{len(design.optimised)} optimisation(s) of the exact density; the emulators have {modes} "
         "major mode(s). "
     )
-    if not design.surveyed:
+    if not design.n_prior_runs:
         return text + "A mode that no run or emulator points to is missed."
-    share = 1 - 0.05 ** (1 / design.surveyed)
+    share = 1 - 0.05 ** (1 / design.n_prior_runs)
     return text + (
         f"A basin that holds {share:.1%} of the prior has had a run with probability 95%, but a "
         "mode that no run or emulator points to is missed."

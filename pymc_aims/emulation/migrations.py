@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_aims.checkpoint.migrations import Arrays, arrays_under, read_points
 from pymc_aims.checkpoint.progress import MAX_PROBES, Probes, Progress
-from pymc_aims.emulation.design import Design, Table
+from pymc_aims.emulation.design import Design, RunTable
 from pymc_aims.emulation.finished_fit import EmulatedFit
-from pymc_aims.emulation.model import depth
+from pymc_aims.emulation.model import typical_logp_range
 from pymc_aims.emulation.validation import Validation
 from pymc_aims.utils.arrays import spaced
 
@@ -22,12 +22,20 @@ def _design(surrogate: Arrays) -> Design:
     """Return a surrogate's evaluations and its test. The regressions are fitted afresh."""
     points, finished = read_points(surrogate), "verdict" in surrogate
     logp = points.log_target(1.0)
-    typical = logp > logp.max(initial=-np.inf) - depth(points.x.shape[1])
-    tests = 1.0 * (finished & typical & (surrogate["owners"] == TEST_POINT))
-    table = Table(points.x, points.log_like[:, None])
-    idle = int(surrogate["regions.hits"].sum())  # These optimisations ended at known modes.
+    typical = logp > logp.max(initial=-np.inf) - typical_logp_range(points.x.shape[1])
+    validation_weights = 1.0 * (finished & typical & (surrogate["owners"] == TEST_POINT))
+    table = RunTable(points.x, points.log_like[:, None])
+    n_fruitless = int(surrogate["regions.hits"].sum())  # These optimisations ended at known modes.
     budget = int(surrogate["budget"]) + WORKER_CHECKS if finished else 0
-    return Design(points.x, tests, (table,), idle=idle, whole=True, budget=budget, audited=finished)
+    return Design(
+        points.x,
+        validation_weights,
+        (table,),
+        n_fruitless=n_fruitless,
+        whole_likelihood=True,
+        finished_budget=budget,
+        audited=finished,
+    )
 
 
 def add_surrogates(progress: list[Progress], arrays: Arrays) -> list[Progress]:
@@ -45,6 +53,6 @@ def add_surrogates(progress: list[Progress], arrays: Arrays) -> list[Progress]:
         _, se, misfit = map(float, surrogates[0]["verdict"][:3])
         runs = read_points(surrogates[0])[spaced(len(design.x), MAX_PROBES)]
         probes = Probes(runs.x, np.zeros(len(runs), np.int64), runs.log_prior, runs.log_like)
-        fit = EmulatedFit(chains, design.budget, probes, Validation(0.0, se, misfit, ()))
+        fit = EmulatedFit(chains, design.finished_budget, probes, Validation(0.0, se, misfit, ()))
         progress[0] = replace(progress[0], emulated=fit)
     return progress

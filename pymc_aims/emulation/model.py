@@ -1,4 +1,4 @@
-"""A model whose solvers are replaced, as the learning sees it."""
+"""`EmulatedModel`: evaluates a model with emulators, or stored runs, in place of its solvers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,150 +12,195 @@ from scipy.special import ndtr
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.target import Target
-from pymc_aims.emulation.coordinates import Inputs
-from pymc_aims.emulation.design import Design, Table
-from pymc_aims.emulation.emulator import Emulator, fitted, looked_up, repeated, undefined
-from pymc_aims.emulation.links import Links, chosen_links
+from pymc_aims.emulation.coordinates import InputScaling
+from pymc_aims.emulation.design import Design, RunTable
+from pymc_aims.emulation.emulator import (
+    Emulator,
+    fit_emulator,
+    has_duplicate,
+    has_undefined_output,
+    look_up_outputs,
+)
+from pymc_aims.emulation.links import Links, choose_links
 from pymc_aims.utils.arrays import Array, spaced
 
-Outputs = Callable[[Array], Array]  # as an `Emulator` gives them
+# Maps a solver's inputs (n, p) to its outputs and a penalty (n, m + 1), as an `Emulator` does.
+OutputFunction = Callable[[Array], Array]
 
-SHIFTS = 6  # errors of an emulator that are tried, to see what they do to the log likelihood
-ELITE_PER_RANK = 3  # the least runs in a focus, for each direction of the inputs and one more
-HOPELESS = 50.0  # log density below the best, from which a repeated output is never in the focus
-ALTERED_RUNS = (
-    50  # good runs that show what the likelihood needs of the outputs; more add only time
-)
+# The number of random errors of an emulator from which the log likelihood's error is estimated.
+N_SIMULATED_ERRORS = 6
+# There are at least this multiple of (rank + 1) best runs, if that is at most half of the runs.
+MIN_BEST_RUNS_PER_INPUT = 3
+# A run whose outputs repeat exactly, and whose log density is this far below the highest, may have
+# returned a sentinel value. It is never one of the best runs.
+SENTINEL_LOGP_DROP = 50.0
+# The most runs whose outputs are altered to choose the link functions. More would only add time.
+MAX_ALTERED_RUNS = 50
 
 
 class EmulatorOps(Protocol):
-    """The places of a model's solvers."""
+    """The Ops that have replaced a model's solvers. `EmulationProblem` implements this protocol."""
 
-    def inputs(self, whole: Array) -> list[Array]:
-        """Each solver's, at whole flat vectors."""
+    def inputs(self, full: Array) -> list[Array]:
+        """Return each solver's inputs (n, p) at the full vectors `full`."""
 
-    def plug(self, functions: Sequence[Outputs]) -> None:
-        """From now on, these stand for the solvers."""
+    def set_functions(self, functions: Sequence[OutputFunction]) -> None:
+        """Make the Ops call these functions, one for each solver, until others are set."""
 
 
-def depth(dim: int) -> float:
-    """How far below its top the log density of a normal posterior falls, at one draw in 200."""
+def typical_logp_range(dim: int) -> float:
+    """Return roughly how far below its mode a normal log density falls, at all but a few draws."""
     return dim / 2 + 2 * np.sqrt(dim) + 2
 
 
 @dataclass(frozen=True)
 class EmulatedModel:
-    """The `target` follows whatever is plugged in. Its points have the whole vectors' `columns`."""
+    """A model whose solvers can be replaced by any functions.
+
+    `target` calls the functions that were last set on `emulator_ops`. Most methods set them, so a
+    caller that uses `target` directly must set its own first. The target's points consist of the
+    full vectors' `columns`, which is a mask.
+    """
 
     target: Target
     columns: Array
     emulator_ops: EmulatorOps
-    priors: Sequence[Sequence[Inputs]]  # each solver's choices of coordinates
+    prior_scalings: Sequence[Sequence[InputScaling]]  # each solver's candidate input scalings
     resolution: float  # the relative rounding error of the exact model's coordinates
 
     @property
     def rank(self) -> int:
-        return max(len(each[0].log_widths) for each in self.priors)
+        """The greatest number of directions in which a solver's inputs vary."""
+        return max(len(each[0].log_widths) for each in self.prior_scalings)
 
-    def whole(self, x: Array) -> Array:
-        whole = np.zeros((len(x), len(self.columns)))
-        whole[:, self.columns] = x
-        return whole
+    def full_vectors(self, x: Array) -> Array:
+        """Return the points `x` as full vectors, with zero in the columns that are not sampled."""
+        full = np.zeros((len(x), len(self.columns)))
+        full[:, self.columns] = x
+        return full
 
     def inputs(self, x: Array) -> list[Array]:
-        return self.emulator_ops.inputs(self.whole(x))
+        """Return each solver's inputs (n, p) at the points `x`."""
+        return self.emulator_ops.inputs(self.full_vectors(x))
 
-    def points(self, functions: Sequence[Outputs], x: Array) -> Points:
-        self.emulator_ops.plug(functions)
+    def evaluate(self, functions: Sequence[OutputFunction], x: Array) -> Points:
+        """Return the densities at `x`, with `functions` in place of the solvers."""
+        self.emulator_ops.set_functions(functions)
         return CountedPath(self.target).evaluate(x, np.random.default_rng(0))
 
-    def plain(self, emulators: Sequence[Emulator], x: Array) -> Points:
-        """With no penalty."""
-        return self.points([partial(each.shifted, 0.0) for each in emulators], x)
+    def without_penalty(self, emulators: Sequence[Emulator], x: Array) -> Points:
+        """Return the densities at `x` under the emulators' predictions, without their penalty."""
+        return self.evaluate([partial(each.predict_with_error, 0.0) for each in emulators], x)
 
-    def tables(self, design: Design, rows: Array) -> list[Outputs]:
-        """What stands for the solvers exactly, at those of its runs."""
-        return [partial(looked_up, table.take(rows)) for table in design.tables]
+    def lookup_functions(self, design: Design, rows: Array) -> list[OutputFunction]:
+        """Return functions that reproduce the solvers exactly at the runs `rows`."""
+        return [partial(look_up_outputs, table.take(rows)) for table in design.tables]
 
-    def truth(self, design: Design, rows: Array) -> Points:
-        """The model's exact densities at some of its own runs."""
-        return self.points(self.tables(design, rows), design.x[rows][:, self.columns])
+    def exact_points(self, design: Design, rows: Array) -> Points:
+        """Return the exact densities at the runs `rows`, which must be this model's own."""
+        return self.evaluate(self.lookup_functions(design, rows), design.x[rows][:, self.columns])
 
-    def changes(self, emulators: Sequence[Emulator], x: Array, which: int | None = None) -> Array:
-        """The typical error of the log likelihood (n,) that one emulator, or all, give."""
-        base, squares = self.plain(emulators, x).log_like, []
-        for shift in range(SHIFTS):
+    def simulated_errors(
+        self, emulators: Sequence[Emulator], x: Array, which: int | None = None
+    ) -> Array:
+        """Return the log likelihood's error (n,), by adding random errors to the predictions.
+
+        The result is a root mean square. If `which` is given, only that emulator gets errors.
+        """
+        base, squares = self.without_penalty(emulators, x).log_like, []
+        for shift in range(N_SIMULATED_ERRORS):
             functions = []
             for k, each in enumerate(emulators):
                 error = each.random_error(np.random.default_rng([shift, k]))
-                functions.append(partial(each.shifted, error * (which in (None, k))))
-            squares.append((self.points(functions, x).log_like - base) ** 2)
+                functions.append(partial(each.predict_with_error, error * (which in (None, k))))
+            squares.append((self.evaluate(functions, x).log_like - base) ** 2)
         finite = np.isfinite(squares)
         return np.sqrt(np.where(finite, squares, 0).sum(0) / finite.sum(0).clip(1))
 
-    def errors(self, emulators: Sequence[Emulator], x: Array) -> Array:
-        """The same near the focus, and far more quickly."""
-        pairs = zip(emulators, self.inputs(x), strict=True)
-        return np.sqrt(sum((each.fit.nats * each.spreads(u)) ** 2 for each, u in pairs))
+    def predicted_errors(self, emulators: Sequence[Emulator], x: Array) -> Array:
+        """Return the log likelihood's error (n,), from the predictive standard deviations.
 
-    def failing(self, emulators: Sequence[Emulator], x: Array) -> Array:
-        """The chance that some solver fails."""
+        This approximates `simulated_errors` near the high-density runs, and is much faster.
+        """
+        pairs = zip(emulators, self.inputs(x), strict=True)
+        return np.sqrt(
+            sum((each.fit.error_scale * each.predictive_sd(u)) ** 2 for each, u in pairs)
+        )
+
+    def failure_probability(self, emulators: Sequence[Emulator], x: Array) -> Array:
+        """Return the probability (n,) of failure of the solver that is most likely to fail."""
         pairs = zip(emulators, self.inputs(x), strict=True)
         return ndtr(np.max([each.failure_scores(u) for each, u in pairs], axis=0))
 
-    def elite(self, design: Design) -> tuple[Array, Points]:
-        """The fitted runs that make the focus, the best first."""
-        rows = np.flatnonzero(design.own & (design.tests == 0))
+    def best_runs(self, design: Design) -> tuple[Array, Points]:
+        """Return the rows and the exact densities of the best training runs, the best first.
+
+        These are the runs within `typical_logp_range` of the highest density. If there are too few
+        to standardise the inputs, the next best are added.
+        """
+        rows = np.flatnonzero(design.is_own & (design.validation_weights == 0))
         if not len(rows):
             return rows, Points.of(design.x[rows][:, self.columns], *np.empty((2, 0)))
-        logps = (points := self.truth(design, rows)).log_target(1.0)
-        depths = logps.max() - logps
-        unfit = ~np.isfinite(logps)
+        points = self.exact_points(design, rows)
+        logps = points.log_target(1.0)
+        drops = logps.max() - logps
+        unusable = ~np.isfinite(logps)
         for y in (table.y for table in design.tables):
-            unfit |= undefined(y)[rows] | (repeated(y)[rows] & (depths > HOPELESS))
-        least = min(ELITE_PER_RANK * (self.rank + 1), max(len(rows) // 2, 2))
-        order = np.flatnonzero(~unfit)[np.argsort(depths[~unfit])]
-        order = order[: max((depths[order] < depth(self.target.dim)).sum(), least)]
+            unusable |= has_undefined_output(y)[rows] | (
+                has_duplicate(y)[rows] & (drops > SENTINEL_LOGP_DROP)
+            )
+        min_count = min(MIN_BEST_RUNS_PER_INPUT * (self.rank + 1), max(len(rows) // 2, 2))
+        order = np.flatnonzero(~unusable)[np.argsort(drops[~unusable])]
+        order = order[: max((drops[order] < typical_logp_range(self.target.dim)).sum(), min_count)]
         return rows[order], points[order]
 
-    def _links(self, design: Design, elite: Array, which: int) -> Links | None:
+    def _links(self, design: Design, best_rows: Array, which: int) -> Links | None:
         """Choose the link functions for one solver's outputs, by altering those of good runs."""
-        rows, table = elite[spaced(len(elite), ALTERED_RUNS)], design.tables[which]
-        functions, x = self.tables(design, rows), design.x[rows][:, self.columns]
+        rows, table = best_rows[spaced(len(best_rows), MAX_ALTERED_RUNS)], design.tables[which]
+        functions, x = self.lookup_functions(design, rows), design.x[rows][:, self.columns]
 
         def log_like(y: Array) -> Array:
-            functions[which] = partial(looked_up, Table(table.u[rows], y))
-            return self.points(functions, x).log_like
+            functions[which] = partial(look_up_outputs, RunTable(table.u[rows], y))
+            return self.evaluate(functions, x).log_like
 
         # Outputs that repeat exactly may be a sentinel, such as -999, which marks a failure.
-        worked = ~undefined(table.y) & ~repeated(table.y)
-        worked[elite] = True
-        return chosen_links(table.y[worked], table.y[rows], table.shapes, log_like)
+        worked = ~has_undefined_output(table.y) & ~has_duplicate(table.y)
+        worked[best_rows] = True
+        return choose_links(table.y[worked], table.y[rows], table.shapes, log_like)
 
     def refitted(self, design: Design, rng: Generator) -> Design:
-        """With fits to all of its runs, unless none of its own has a positive likelihood."""
-        rows, elite = self.elite(design)
-        if design.fitted == len(design.x) or not len(rows):
+        """Return the design with emulator parameters that are fitted to its training runs.
+
+        It is unchanged if its fits are up to date, or if none of its own runs has a positive
+        likelihood.
+        """
+        rows, best = self.best_runs(design)
+        if design.n_fitted == len(design.x) or not len(rows):
             return design
-        lasts = design.fits or [None] * len(design.tables)
+        previous = design.fits or [None] * len(design.tables)
         fits = [
-            fitted(table, rows, self.priors[k], lasts[k], self._links(design, rows, k))
+            fit_emulator(
+                table, rows, self.prior_scalings[k], previous[k], self._links(design, rows, k)
+            )
             for k, table in enumerate(design.tables)
         ]
-        emulators = emulators_of(design := replace(design, fits=tuple(fits), fitted=len(design.x)))
-        # Between the runs, since at a run the emulators have no error.
-        x = elite.x[spaced(len(elite), 50)]
+        design = replace(design, fits=tuple(fits), n_fitted=len(design.x))
+        emulators = build_emulators(design)
+        # Measure each `error_scale`. That needs points between the runs as well, since an emulator
+        # has almost no error at a run.
+        x = best.x[spaced(len(best), 50)]
         x = np.vstack([x, x + (rng.permutation(x) - x) / 4])
-        for k, (each, u) in enumerate(zip(emulators, self.inputs(x), strict=True)):
-            changes, spreads = self.changes(emulators, x, k), each.spreads(u)
-            known = (spreads > 0) & (self.plain(emulators, x).log_like > -np.inf)
+        for k, (emulator, u) in enumerate(zip(emulators, self.inputs(x), strict=True)):
+            changes, sds = self.simulated_errors(emulators, x, k), emulator.predictive_sd(u)
+            known = (sds > 0) & (self.without_penalty(emulators, x).log_like > -np.inf)
             # The median leaves out the few points at which an error crosses a constraint.
-            ratios = changes[known] / spreads[known]
-            fits[k] = fits[k]._replace(nats=float(np.median(ratios)) if len(ratios) else 0.0)
+            ratios = changes[known] / sds[known]
+            fits[k] = fits[k]._replace(error_scale=float(np.median(ratios)) if len(ratios) else 0.0)
         return replace(design, fits=tuple(fits))
 
 
-def emulators_of(design: Design, final: bool = False) -> list[Emulator]:
-    rows = np.flatnonzero(design.tests == 0)
+def build_emulators(design: Design, final: bool = False) -> list[Emulator]:
+    """Return an emulator for each solver, conditioned on the design's training runs."""
+    rows = np.flatnonzero(design.validation_weights == 0)
     pairs = zip(design.tables, design.fits, strict=True)
     return [Emulator(table.take(rows), fit, final) for table, fit in pairs]

@@ -1,7 +1,8 @@
-"""Climb on the solvers themselves, where a regression cannot lead the way.
+"""Optimise the exact posterior density with runs of the solvers, where emulators cannot help.
 
-Under a vague prior a log likelihood spans many orders of magnitude, which no emulator can follow.
-And unlike a solver's outputs, it tells little of a mode that lies beyond a valley.
+This is needed in two cases. Under a vague prior a log likelihood spans many orders of magnitude,
+which no emulator can follow. And a single output, unlike many, says little about a mode that is
+separated from the known ones by a region of low density.
 """
 
 import math
@@ -15,159 +16,221 @@ from scipy.spatial.distance import cdist
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.emulation import lines
-from pymc_aims.emulation.design import UNFITTED, Design
-from pymc_aims.emulation.model import EmulatedModel, depth, emulators_of
+from pymc_aims.emulation.design import NOT_FOR_TRAINING, Design
+from pymc_aims.emulation.model import EmulatedModel, build_emulators, typical_logp_range
 from pymc_aims.modes.bfgs import optimise
 from pymc_aims.modes.modes import KEPT, Modes
 from pymc_aims.utils.arrays import Array, robust_spread
 
-LOST = 300.0  # nats between the best run and the middle of the focus, from which it is too far
-PATIENCE = 1 / 3  # of the budget, that rounds get first if the solvers have several outputs
-SHARES = (0.85, 0.7)  # of what is left, that a climb may take: the first, and one beyond a valley
-LINE = 3  # runs that a step's line search takes on average
-FEWEST_STEPS = 6  # with which a climb is worth beginning
-RESOLUTION = 9e-11  # assumed of the inputs, which makes the differences wide enough for a solver
-WIDER = 1.3  # than the climb's normal approximation: the batch that follows it
-STRAYS = 8  # runs that are tested for a valley at a time
-IDLE_OPTIMISATIONS = (
-    2  # that find nothing new, beyond one for each known mode, after which they end
-)
+# If the best run's log density exceeds the median of the best runs by this much, the runs are still
+# too far from the posterior for an emulator.
+MAX_LOGP_GAP = 300.0
+# If the solvers have several outputs, rounds get this share of the budget before any optimisation.
+ROUNDS_FIRST_SHARE = 1 / 3
+# The shares of the remaining runs that the first optimisation, and a search for another mode, may
+# take.
+FIRST_OPTIMISATION_SHARE = 0.85
+MODE_SEARCH_SHARE = 0.7
+# The number of runs that the line search of one step is expected to take.
+LINE_SEARCH_RUNS = 3
+# An optimisation is begun only if this many steps can be paid for.
+MIN_STEPS = 6
+# The least relative error that is assumed, which makes finite differences wide enough for a solver.
+MIN_RESOLUTION = 9e-11
+# The batch after an optimisation is drawn from its normal approximation, widened by this factor.
+BATCH_WIDENING = 1.3
+# The number of isolated runs that are checked at a time for a dip in the density, at one run each.
+MAX_ISOLATED_RUNS = 8
+# The search ends after this many fruitless optimisations in a row, plus one for each known mode.
+EXTRA_FRUITLESS_OPTIMISATIONS = 2
 
 
 def has_one_output(design: Design) -> bool:
-    return design.whole or any(table.y.shape[1] == 1 for table in design.tables)
+    """Return whether the whole likelihood is emulated, or some solver has a single output."""
+    return design.whole_likelihood or any(table.y.shape[1] == 1 for table in design.tables)
 
 
 @dataclass
 class SolverOptimiser:
-    """`pay` runs a design's waiting points. It pays for no inputs twice, so that it can resume."""
+    """Runs BFGS on the exact density, and records each evaluation as a run in `design`.
+
+    `run_pending` runs a design's pending points. Inputs that have been run are looked up instead,
+    so a resumed call retraces an interrupted optimisation at no cost.
+    """
 
     emulated_model: EmulatedModel
     design: Design
-    pay: Callable[[Design], Design]
+    run_pending: Callable[[Design], Design]
     rng: Generator
 
-    def _rows(self, x: Array) -> tuple[list[bytes], Array]:
-        """Each point's inputs as a key, and its run or −1."""
-        paid = np.hstack([table.u for table in self.design.tables])
-        known = {row.tobytes(): k for k, row in enumerate(paid)}
+    def _find_runs(self, x: Array) -> tuple[list[bytes], Array]:
+        """Return a key for each point's solver inputs, and the row of its run or else −1."""
+        stored = np.hstack([table.u for table in self.design.tables])
+        known = {row.tobytes(): k for k, row in enumerate(stored)}
         keys = [row.tobytes() for row in np.hstack(self.emulated_model.inputs(x))]
         return keys, np.array([known.get(key, -1) for key in keys])
 
     def _log_likelihood(self, x: Array) -> Array:
-        keys, rows = self._rows(x)
+        """Return the exact log likelihood (n,), or NaN where the budget could not pay for a run."""
+        keys, rows = self._find_runs(x)
         if new := list({keys[k]: k for k in np.flatnonzero(rows < 0)}.values()):
-            waiting = self.emulated_model.whole(x[new]), np.full(len(new), UNFITTED)
-            self.design = self.pay(self.design.queued(*waiting))
-        values, paid = np.full(len(x), np.nan), (rows := self._rows(x)[1]) >= 0
-        if paid.any():
-            tables = self.emulated_model.tables(self.design, rows[paid])
-            values[paid] = self.emulated_model.points(tables, x[paid]).log_like
+            pending = self.emulated_model.full_vectors(x[new]), np.full(len(new), NOT_FOR_TRAINING)
+            self.design = self.run_pending(self.design.with_pending(*pending))
+        rows = self._find_runs(x)[1]
+        has_run = rows >= 0
+        values = np.full(len(x), np.nan)
+        if has_run.any():
+            tables = self.emulated_model.lookup_functions(self.design, rows[has_run])
+            values[has_run] = self.emulated_model.evaluate(tables, x[has_run]).log_like
         return values
 
     @property
     def _path(self) -> CountedPath:
+        """The path that evaluates the exact model by running the solvers."""
         exact = self.emulated_model.target
         target = FunctionTarget(exact.dim, exact.draw_prior, exact.log_prior, self._log_likelihood)
         return CountedPath(
             replace(
                 target,
                 discrete=exact.discrete,
-                resolution=max(RESOLUTION, self.emulated_model.resolution),
+                resolution=max(MIN_RESOLUTION, self.emulated_model.resolution),
             )
         )
 
-    def _steps(self, runs: float) -> int:
-        return int(runs / (self.emulated_model.rank + LINE))
+    def _affordable_steps(self, runs: float) -> int:
+        """Return the number of steps that `runs` pay for, with finite-difference gradients."""
+        return int(runs / (self.emulated_model.rank + LINE_SEARCH_RUNS))
 
     @property
-    def least_runs(self) -> int:
-        """The runs that must be left for a search beyond a valley."""
-        return math.ceil(FEWEST_STEPS * (self.emulated_model.rank + LINE) / SHARES[1])
-
-    def _from(self, row: int, runs: float, size: int) -> Design:
-        """With `size` points waiting around the top, if that may have mass and is not yet known."""
-        emulated_model, target = self.emulated_model, self.emulated_model.target
-        spread = robust_spread(target.draw_prior(1000, np.random.default_rng(0)))
-        start, none = self.design.x[[row]][:, emulated_model.columns], Modes.none(target.dim)
-        ends = optimise(start, spread, none, self._path, self.rng, self._steps(runs), sparing=True)
-        design = replace(self.design, optimised=(*self.design.optimised, int(row)))
-        if ends.logps[0] < emulated_model.elite(design)[1].log_target(1.0)[0] - KEPT:
-            return replace(design, idle=design.idle + 1)
-        if design.fits:
-            foreseen = emulated_model.points(emulators_of(design), ends.x).log_target(1.0)
-            if abs(foreseen[0] - ends.logps[0]) < 1:
-                return replace(design, idle=design.idle + 1)
-        axes = ends.axes(np.zeros(1, int), target.discrete)[0]
-        if (top := self._rows(ends.x)[1][0]) >= 0:
-            design = replace(
-                design, tests=np.where(np.arange(len(design.x)) == top, 0, design.tests)
-            )
-        x = ends.x + WIDER * self.rng.standard_normal((size, axes.shape[1])) @ axes.T
-        return replace(design, idle=0).queued(
-            emulated_model.whole(x[target.log_prior(x) > -np.inf])
+    def min_runs(self) -> int:
+        """The number of runs that must be left for `search_for_other_mode` to optimise."""
+        return math.ceil(
+            MIN_STEPS * (self.emulated_model.rank + LINE_SEARCH_RUNS) / MODE_SEARCH_SHARE
         )
 
-    def to_the_posterior(self, budget: int, left: int, size: int) -> Design:
-        """From the best run, if the focus is still far too wide."""
-        design, (rows, elite) = self.design, self.emulated_model.elite(self.design)
-        logps, fitted = elite.log_target(1.0), (design.tests == 0).sum()
-        patient = fitted < PATIENCE * budget and not has_one_output(design)
+    def _optimise_from(self, row: int, runs: float, size: int) -> Design:
+        """Optimise from the run `row` with about `runs` runs, and return the design.
+
+        If the optimum may have mass, and the emulators did not predict it, it becomes a training
+        run and up to `size` points around it are pending. Otherwise the optimisation counts as
+        fruitless.
+        """
+        emulated_model, target = self.emulated_model, self.emulated_model.target
+        scale = robust_spread(target.draw_prior(1000, np.random.default_rng(0)))
+        start, no_modes = self.design.x[[row]][:, emulated_model.columns], Modes.none(target.dim)
+        ends = optimise(
+            start, scale, no_modes, self._path, self.rng, self._affordable_steps(runs), sparing=True
+        )
+        design = replace(self.design, optimised=(*self.design.optimised, int(row)))
+        if ends.logps[0] < emulated_model.best_runs(design)[1].log_target(1.0)[0] - KEPT:
+            return replace(design, n_fruitless=design.n_fruitless + 1)
+        if design.fits:
+            predicted = emulated_model.evaluate(build_emulators(design), ends.x).log_target(1.0)
+            if abs(predicted[0] - ends.logps[0]) < 1:
+                return replace(design, n_fruitless=design.n_fruitless + 1)
+        axes = ends.axes(np.zeros(1, int), target.discrete)[0]
+        if (optimum_row := self._find_runs(ends.x)[1][0]) >= 0:
+            design = replace(
+                design,
+                validation_weights=np.where(
+                    np.arange(len(design.x)) == optimum_row, 0, design.validation_weights
+                ),
+            )
+        x = ends.x + BATCH_WIDENING * self.rng.standard_normal((size, axes.shape[1])) @ axes.T
+        return replace(design, n_fruitless=0).with_pending(
+            emulated_model.full_vectors(x[target.log_prior(x) > -np.inf])
+        )
+
+    def optimise_from_best_run(self, budget: int, runs_left: int, size: int) -> Design:
+        """Optimise from the best run if the runs are far from the posterior. Return the design.
+
+        This is done only if no optimisation has been made yet. `size` is the size of a batch.
+        """
+        design, (rows, best) = self.design, self.emulated_model.best_runs(self.design)
+        logps, n_training_runs = best.log_target(1.0), (design.validation_weights == 0).sum()
+        rounds_come_first = n_training_runs < ROUNDS_FIRST_SHARE * budget and not has_one_output(
+            design
+        )
         if (
             design.optimised
-            or patient
+            or rounds_come_first
             or not len(rows)
             or self.emulated_model.target.discrete.all()
         ):
             return design
-        if logps[0] - np.median(logps) < LOST or self._steps(SHARES[0] * left) < FEWEST_STEPS:
+        if (
+            logps[0] - np.median(logps) < MAX_LOGP_GAP
+            or self._affordable_steps(FIRST_OPTIMISATION_SHARE * runs_left) < MIN_STEPS
+        ):
             return design
-        return self._from(rows[0], SHARES[0] * left, min(size, int((1 - SHARES[0]) * left)))
+        return self._optimise_from(
+            rows[0],
+            FIRST_OPTIMISATION_SHARE * runs_left,
+            min(size, int((1 - FIRST_OPTIMISATION_SHARE) * runs_left)),
+        )
 
-    def _strays(self) -> tuple[Array, Array]:
-        """Runs that are far from any better one (Preuss, 2010), and the way to the nearest such."""
-        rows = np.flatnonzero(self.design.own & (self.design.tests == 0))
-        logps = self.emulated_model.truth(self.design, rows).log_target(1.0)
+    def _isolated_runs(self) -> tuple[Array, Array]:
+        """Return the rows of poor runs that are far from any better run (Preuss, 2010).
+
+        The second array holds the row of the nearest of the best runs to each of them.
+        """
+        rows = np.flatnonzero(self.design.is_own & (self.design.validation_weights == 0))
+        logps = self.emulated_model.exact_points(self.design, rows).log_target(1.0)
         order = np.argsort(-logps)[: np.isfinite(logps).sum()]
         rows, logps = rows[order], logps[order]
-        pairs = zip(self.emulated_model.priors, self.design.tables, strict=True)
+        pairs = zip(self.emulated_model.prior_scalings, self.design.tables, strict=True)
         z = np.hstack([prior[-1](table.u[rows]) for prior, table in pairs])
-        gaps = cdist(z, z) + np.triu(np.full((len(z),) * 2, np.inf))
-        outside = np.flatnonzero(logps < logps[0] - depth(self.emulated_model.target.dim))
-        scores = gaps[outside].min(1) / np.sqrt(1 + np.arange(len(outside)))
-        own = outside[np.argsort(-scores)[:STRAYS]]
-        own = own[~np.isin(rows[own], self.design.optimised)]
-        return rows[own], rows[gaps[own, : outside.min(initial=len(z))].argmin(1)]
+        distances = cdist(z, z) + np.triu(np.full((len(z),) * 2, np.inf))
+        outside = np.flatnonzero(
+            logps < logps[0] - typical_logp_range(self.emulated_model.target.dim)
+        )
+        scores = distances[outside].min(1) / np.sqrt(1 + np.arange(len(outside)))
+        isolated = outside[np.argsort(-scores)[:MAX_ISOLATED_RUNS]]
+        isolated = isolated[~np.isin(rows[isolated], self.design.optimised)]
+        return rows[isolated], rows[distances[isolated, : outside.min(initial=len(z))].argmin(1)]
 
-    def beyond_a_valley(self, left: int, size: int, modes: int) -> Design:
-        """From a run that a valley keeps apart from the focus, or else from a lonely one.
+    def search_for_other_mode(self, runs_left: int, size: int, modes: int) -> Design:
+        """Optimise from a run that may lie in another mode, given `modes` known ones.
 
-        So many `modes` are known.
+        The start is a second peak on a line if there is one. Otherwise it is an isolated run, and
+        preferably one from which the density dips on the way to the best runs. Return the design.
+        Nothing is done unless a solver has a single output.
         """
-        design, emulated_model, spare = self.design, self.emulated_model, SHARES[1] * left
-        done = design.idle >= modes + IDLE_OPTIMISATIONS or emulated_model.target.discrete.all()
-        if done or not (has_one_output(design) and design.own.any()):
+        design, emulated_model = self.design, self.emulated_model
+        max_runs = MODE_SEARCH_SHARE * runs_left
+        done = (
+            design.n_fruitless >= modes + EXTRA_FRUITLESS_OPTIMISATIONS
+            or emulated_model.target.discrete.all()
+        )
+        if done or not (has_one_output(design) and design.is_own.any()):
             return design
-        peaks = lines.peaks(emulated_model, design)
-        if (
-            len(peaks := peaks[~np.isin(peaks, design.optimised)])
-            and self._steps(spare) >= FEWEST_STEPS
-        ):
-            return self._from(peaks[0], spare, min(size, int(left - spare) // 2))
-        if not len((pairs := self._strays())[0]):
-            return replace(design, valley=False)
-        ends, others = (emulated_model.truth(design, rows) for rows in pairs)
-        logps = ends.log_target(1.0)
-        apart = self._path.evaluate((ends.x + others.x) / 2, self.rng).log_target(1.0) < logps
-        # Under a vague prior, the way from a very poor run may well be bent.
-        valley = bool((apart & (logps > others.log_target(1.0) - LOST)).any())
-        self.design = replace(self.design, valley=valley)
-        if self._steps(spare) < FEWEST_STEPS:
+        batch_size = min(size, int(runs_left - max_runs) // 2)
+        can_optimise = self._affordable_steps(max_runs) >= MIN_STEPS
+        peaks = lines.low_peaks(emulated_model, design)
+        peaks = peaks[~np.isin(peaks, design.optimised)]
+        if len(peaks) and can_optimise:
+            return self._optimise_from(peaks[0], max_runs, batch_size)
+
+        isolated_rows, nearest_rows = self._isolated_runs()
+        if not len(isolated_rows):
+            return replace(design, suspects_other_mode=False)
+        isolated = emulated_model.exact_points(design, isolated_rows)
+        nearest = emulated_model.exact_points(design, nearest_rows)
+        logps = isolated.log_target(1.0)
+        dips = self._path.evaluate((isolated.x + nearest.x) / 2, self.rng).log_target(1.0) < logps
+        # A dip beside a very poor run is no sign of a mode, since the ridge to it may be curved.
+        suspects_other_mode = bool((dips & (logps > nearest.log_target(1.0) - MAX_LOGP_GAP)).any())
+        self.design = replace(self.design, suspects_other_mode=suspects_other_mode)
+        if not can_optimise:
             return self.design
-        return self._from(pairs[0][apart.argmax()], spare, min(size, int(left - spare) // 2))
+        return self._optimise_from(isolated_rows[dips.argmax()], max_runs, batch_size)
 
 
 def search_is_unfinished(design: Design, modes: int) -> bool:
-    """More modes are likely until about as many climbs as there are modes have found none."""
-    suspected = modes > 1 or design.valley
-    return has_one_output(design) and suspected and design.idle < max(modes - 1, 1)
+    """Return whether more modes are likely than the `modes` that a single output has revealed.
+
+    They are likely if there are signs of several modes, until about as many optimisations in a row
+    as there are modes have found no new one.
+    """
+    suspected = modes > 1 or design.suspects_other_mode
+    return has_one_output(design) and suspected and design.n_fruitless < max(modes - 1, 1)

@@ -1,4 +1,4 @@
-"""Put sockets in place of a problem's solvers, and make the problem that emulators then give."""
+"""`EmulationProblem`: a problem whose solvers are cut out, from which emulated ones are built."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,12 +8,12 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_aims.emulation.coordinates import MAX_RANK, Inputs
+from pymc_aims.emulation.coordinates import MAX_RANK, InputScaling
 from pymc_aims.emulation.design import Design
-from pymc_aims.emulation.graph_cutting import Cut, at_black_boxes, at_likelihood
-from pymc_aims.emulation.model import EmulatedModel, Outputs
-from pymc_aims.emulation.solving import Boxes
-from pymc_aims.emulation.spending import CANDIDATES
+from pymc_aims.emulation.graph_cutting import CutGraph, cut_at_black_boxes, cut_at_likelihood
+from pymc_aims.emulation.model import EmulatedModel, OutputFunction
+from pymc_aims.emulation.solving import SolverFunction
+from pymc_aims.emulation.spending import N_PRIOR_CANDIDATES
 from pymc_aims.graph.batched import Batched
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.postprocessing import Packing, Postprocessor
@@ -31,85 +31,105 @@ EMULATED_RESOLUTION = 1e-10
 
 @dataclass(frozen=True)
 class EmulationProblem:
-    """With `whole`, the one box is the `real` problem's whole likelihood."""
+    """The `exact` problem, and its graphs with `EmulatorOp`s in place of the solvers.
 
-    real: Problem
-    cut: Cut
-    whole: bool
+    If `whole_likelihood` is true, the only solver is the exact problem's whole likelihood.
+    """
+
+    exact: Problem
+    cut: CutGraph
+    whole_likelihood: bool
 
     @classmethod
-    def of(cls, real: Problem, whole: bool) -> "EmulationProblem":
-        graphs = real.reduction.graphs
-        if not whole and (cut := at_black_boxes(graphs, real.postprocessor.forecasts)):
-            return cls(real, cut, False)
+    def of(cls, exact: Problem, whole_likelihood: bool) -> "EmulationProblem":
+        """Cut out the black boxes, or the whole likelihood if asked to or if there are none."""
+        graphs = exact.reduction.graphs
+        if not whole_likelihood and (
+            cut := cut_at_black_boxes(graphs, exact.postprocessor.forecasts)
+        ):
+            return cls(exact, cut, False)
         return cls(
-            real,
-            at_likelihood(graphs, [*real.target.prior.terms], real.postprocessor.auxiliary_outputs),
+            exact,
+            cut_at_likelihood(
+                graphs, [*exact.target.prior.terms], exact.postprocessor.auxiliary_outputs
+            ),
             True,
         )
 
     @cached_property
-    def _readers(self) -> list[tuple[Packing, Batched]]:
+    def _input_functions(self) -> list[tuple[Packing, Batched]]:
+        """For each solver, a function from full vectors to its packed inputs, and their packing."""
         named = [{str(k): v for k, v in enumerate(box.inputs)} for box in self.cut.boxes]
         return [(Packing(each), self.cut.graphs.function(Packing.outputs(each))) for each in named]
 
-    def _unpacked(self, whole: Array) -> list[list[Array]]:
-        return [[*packing.unpack(read(whole)).values()] for packing, read in self._readers]
+    def _input_arrays(self, full: Array) -> list[list[Array]]:
+        return [[*packing.unpack(read(full)).values()] for packing, read in self._input_functions]
 
-    def inputs(self, whole: Array) -> list[Array]:
-        parts = self._unpacked(whole)
-        return [np.hstack([v.reshape(len(whole), -1) for v in each], dtype=float) for each in parts]
+    def inputs(self, full: Array) -> list[Array]:
+        """Return each solver's flattened inputs (n, p) at the full vectors `full`."""
+        parts = self._input_arrays(full)
+        return [np.hstack([v.reshape(len(full), -1) for v in each], dtype=float) for each in parts]
 
-    def plug(self, functions: Sequence[Outputs]) -> None:
+    def set_functions(self, functions: Sequence[OutputFunction]) -> None:
+        """Make the Ops call these functions, one for each solver, until others are set."""
         for emulator_op, function in zip(self.cut.emulator_ops, functions, strict=True):
             emulator_op.function = function
 
-    def draws(self, rng: np.random.Generator) -> Array:
-        """Whole flat vectors from the prior."""
-        target = self.real.target
-        x = target.draw_prior(CANDIDATES, rng)
-        whole = target.prior.density.embedded(x[target.log_prior(x) > -np.inf])
-        return whole[np.isfinite(np.hstack(self.inputs(whole))).all(1)]
+    def draw_prior(self, rng: np.random.Generator) -> Array:
+        """Return prior draws as full vectors, if the solvers' inputs are finite at them."""
+        target = self.exact.target
+        x = target.draw_prior(N_PRIOR_CANDIDATES, rng)
+        full = target.prior.density.embedded(x[target.log_prior(x) > -np.inf])
+        return full[np.isfinite(np.hstack(self.inputs(full))).all(1)]
 
     @cached_property
-    def _drawn(self) -> Array:
-        return self.draws(np.random.default_rng(0))
+    def _prior_draws(self) -> Array:
+        return self.draw_prior(np.random.default_rng(0))
 
     @cached_property
-    def priors(self) -> list[list[Inputs]]:
-        """A logarithm of the stored values would be a second one."""
-        found = [Inputs.of_prior(u) for u in self.inputs(self._drawn)]
-        return [each[:1] for each in found] if self.whole else found
+    def prior_scalings(self) -> list[list[InputScaling]]:
+        """Each solver's candidate input scalings.
+
+        When the whole likelihood is emulated, its inputs are already unconstrained, so the
+        logarithmic scaling is left out.
+        """
+        scalings = [InputScaling.of_prior(u) for u in self.inputs(self._prior_draws)]
+        return [each[:1] for each in scalings] if self.whole_likelihood else scalings
 
     @cached_property
-    def boxes(self) -> Boxes:
-        shapes = [[v.shape[1:] for v in each] for each in self._unpacked(self._drawn[:1])]
-        return Boxes(self.cut.boxes, shapes)
+    def solver_function(self) -> SolverFunction:
+        """The function that runs all the solvers."""
+        shapes = [[v.shape[1:] for v in each] for each in self._input_arrays(self._prior_draws[:1])]
+        return SolverFunction(self.cut.boxes, shapes)
 
-    def _read_by(self, inputs: Sequence[object]) -> list[str]:
+    def _free_variables_of(self, inputs: Sequence[object]) -> list[str]:
+        """Return the names of the free variables on which `inputs` depend."""
         graphs, read = self.cut.graphs, set(ancestors(inputs))
         return [name for name in graphs.names if graphs.pieces[name] in read]
 
     @cached_property
     def rank(self) -> int:
-        """The most directions in which any box's inputs vary."""
+        """The greatest number of directions in which a solver's inputs vary."""
         mask = self.cut.graphs.layout.mask
         return max(
-            min(*(len(each.log_widths) for each in own), int(mask(self._read_by(box.inputs)).sum()))
-            for own, box in zip(self.priors, self.cut.boxes, strict=True)
+            min(
+                *(len(each.log_widths) for each in scalings),
+                int(mask(self._free_variables_of(box.inputs)).sum()),
+            )
+            for scalings, box in zip(self.prior_scalings, self.cut.boxes, strict=True)
         )
 
     @property
     def obstacle(self) -> str | None:
         """The reason why no emulator can be used, if there is one."""
-        forecasts = ", ".join(map(repr, self.real.postprocessor.forecasts))
+        forecasts = ", ".join(map(repr, self.exact.postprocessor.forecasts))
         advice = f" (`var_names` can leave out {forecasts})" if forecasts else ""
         if self.rank > MAX_RANK:
-            what = "the likelihood has" if self.whole else "a solver's inputs have"
+            what = "the likelihood has" if self.whole_likelihood else "a solver's inputs have"
             return f"{what} over {MAX_RANK} dimensions{advice}"
         outputs = [each for box in self.cut.boxes for each in box.outputs]
         random = any(isinstance(each.type, RandomType) for each in ancestors(outputs))
-        if forecasts and (self.whole or random or self._has_uncut_forecast):
+        if forecasts and (self.whole_likelihood or random or self._has_uncut_forecast):
             return f"a Deterministic runs a black box that cannot be emulated{advice}"
         return None
 
@@ -118,41 +138,46 @@ class EmulationProblem:
         """Whether a black box is left in a forecast, as one with only constant inputs is."""
         known = self.cut.graphs.known or {}
         return any(
-            black_boxes(known[name] for name in self.real.postprocessor.forecasts if name in known)
+            black_boxes(known[name] for name in self.exact.postprocessor.forecasts if name in known)
         )
 
     def problem(self, design: Design, structure: bool) -> Problem:
-        """Something must be plugged in. Integers that a solver reads are not summed out."""
-        real, graphs = self.real, self.cut.graphs
+        """Return the problem that the sampler solves on emulators. Call `set_functions` first.
+
+        With `structure`, the model is reduced as an exact one would be, except that discrete
+        variables which a solver reads are not summed out.
+        """
+        exact, graphs = self.exact, self.cut.graphs
         for emulator_op, table in zip(self.cut.emulator_ops, design.tables, strict=True):
             emulator_op.shapes = table.shapes
-        if self.whole:
-            reduction, postprocessor = (
-                replace(real.reduction, graphs=graphs, finder=None),
-                real.postprocessor,
-            )
+        if self.whole_likelihood:
+            reduction = replace(exact.reduction, graphs=graphs, finder=None)
+            postprocessor = exact.postprocessor
         else:
-            unsummed = self._read_by([each for box in self.cut.boxes for each in box.inputs])
-            shortcuts = replace(real.reduction.shortcuts, unsummed=unsummed)
+            unsummed = self._free_variables_of(
+                [each for box in self.cut.boxes for each in box.inputs]
+            )
+            shortcuts = replace(exact.reduction.shortcuts, unsummed=unsummed)
             reduction = (
                 ReducedModel.of(graphs, shortcuts)
                 if structure
                 else ReducedModel(graphs, graphs, shortcuts)
             )
-            contents = real.contents
+            contents = exact.contents
             postprocessor = Postprocessor(
                 graphs, contents.var_names, contents.transformed, contents.observed
             )
         target = ModelTarget(reduction.graphs, remembering(normalise), None, {}, False, False)
         target.resolution = max(target.resolution, EMULATED_RESOLUTION)
-        target.hints = replace(target.hints, likelihood=real.target.hints.likelihood)
-        return replace(real, reduction=reduction, target=target, postprocessor=postprocessor)
+        target.hints = replace(target.hints, likelihood=exact.target.hints.likelihood)
+        return replace(exact, reduction=reduction, target=target, postprocessor=postprocessor)
 
     def emulated_model(self, problem: Problem) -> EmulatedModel:
+        """Return the `EmulatedModel` for a result of `problem`."""
         return EmulatedModel(
             problem.target,
             problem.reduction.columns,
             self,
-            self.priors,
-            self.real.target.resolution,
+            self.prior_scalings,
+            self.exact.target.resolution,
         )

@@ -1,8 +1,11 @@
-"""A Gaussian process for many outputs at once, around a quadratic trend.
+"""A Gaussian process regression for many outputs at once.
 
 The outputs share one kernel, and their covariance is estimated freely (Conti and O'Hagan, 2010), so
-one factorisation serves them all. A run's noise grows with its remoteness, so that poor fits to the
-data are only outlined. scikit-learn's has neither of these.
+one factorisation serves them all. A run's noise grows with its output distance, so runs that fit
+the data poorly are followed only roughly. scikit-learn's regressor has neither feature.
+
+The kernel is the sum of a linear trend, a quadratic trend, a squared exponential term of variance
+1, and a Matérn 3/2 term. All terms share one length scale for each input.
 """
 
 from dataclasses import dataclass, replace
@@ -14,90 +17,116 @@ from scipy.optimize import minimize
 
 from pymc_aims.utils.arrays import Array
 
-# The hyperparameters, before the log length scales. Each has the mean and the standard deviation
-# of its normal prior, and its bounds. The variances are logarithms, against the smooth part's.
-PRIORS = np.array(
+# A vector of hyperparameters holds the six below, and then the log length scales. Each row gives
+# the mean and the standard deviation of a normal prior, and a lower and an upper bound.
+HYPERPRIORS = np.array(
     [
-        (0.0, 4.0, -10.0, 18.0),  # the linear trend
-        (-1.0, 4.0, -12.0, 18.0),  # the quadratic trend
-        (-6.0, 5.0, -22.0, 6.0),  # the rough part, for kinks
-        (-14.0, 6.0, -24.0, 3.0),  # the noise, for jitter and rounding
-        (-14.0, 6.0, -26.0, 3.0),  # the further noise at a remoteness of one
-        (3.0, 1.0, 1.5, 6.0),  # the power of the remoteness by which that grows
+        (0.0, 4.0, -10.0, 18.0),  # log variance of the linear trend
+        (-1.0, 4.0, -12.0, 18.0),  # log variance of the quadratic trend
+        (-6.0, 5.0, -22.0, 6.0),  # log variance of the Matérn term, which follows kinks
+        (-14.0, 6.0, -24.0, 3.0),  # log variance of the solver's noise and rounding
+        (-14.0, 6.0, -26.0, 3.0),  # log variance of the extra noise at an output distance of 1
+        (3.0, 1.0, 1.5, 6.0),  # the power of the output distance by which that variance grows
     ]
 ).T
-OWN = PRIORS.shape[1]
-LENGTH, LENGTHS = np.log(4.0), np.log([0.05, 3000.0])  # first value and bounds, in the focus's sd
-COMMON, APART = 1.5, 0.6  # prior sd of the log lengths' common part, and of each one's own
-JITTER = 1e-12  # of the diagonal, which keeps it positive definite in double precision
-STEPS = 20  # of the optimiser; each fit starts where the last ended
-FARTHEST = 1e6  # remoteness, beyond which a run has no weight in any case
+N_KERNEL_PARAMETERS = HYPERPRIORS.shape[1]
+# The prior mean and the bounds of a log length scale, in standard deviations of the high-density
+# runs.
+LOG_LENGTH_MEAN = np.log(4.0)
+LOG_LENGTH_BOUNDS = np.log([0.05, 3000.0])
+# The prior standard deviations of the part that all log length scales share, and of each one's own.
+SHARED_LENGTH_SD = 1.5
+INDIVIDUAL_LENGTH_SD = 0.6
+# The first relative increase of the diagonal that is tried to keep the matrix positive definite.
+JITTER = 1e-12
+# The most iterations of one tuning. Few are needed, since each starts where the last one ended.
+MAX_TUNING_STEPS = 20
+# Output distances are clipped to this value, at which a run has no influence in any case.
+MAX_OUTPUT_DISTANCE = 1e6
 
 
 def squared_distances(first: Array, second: Array, products: Array) -> Array:
+    """Return the squared distances between two sets of rows, given their inner `products`."""
     squares = (first**2).sum(1)[:, None] - 2 * products
     squares += (second**2).sum(1)
     return np.maximum(squares, 0, out=squares)
 
 
-def _parts(first: Array, second: Array) -> tuple[Array, Array, Array, Array]:
-    """The inner products, the squared exponential, √3 times the distances, and their decay."""
+def _kernel_terms(first: Array, second: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the four matrices from which the kernel between two sets of rows is built.
+
+    They are the inner products, exp(−r²/2), √3 r and exp(−√3 r), where r is the distance.
+    """
     products = first @ second.T
     squares = np.minimum(squared_distances(first, second, products), 1000)
     distances = np.sqrt(3 * squares)
     return products, np.exp(-0.5 * np.minimum(squares, 120)), distances, np.exp(-distances)
 
 
-def first_scales(rank: int) -> Array:
-    return np.r_[PRIORS[0], np.full(rank, LENGTH)]
+def initial_hyperparameters(rank: int) -> Array:
+    """Return the prior means of the hyperparameters, for inputs with `rank` columns."""
+    return np.r_[HYPERPRIORS[0], np.full(rank, LOG_LENGTH_MEAN)]
 
 
 @dataclass(frozen=True)
 class GaussianProcess:
-    """Of `values` (n, q) on `z` (n, rank). Its variances are in units of the outputs' amplitude.
+    """A regression of `values` (n, q) on the scaled inputs `z` (n, rank).
 
-    `outliers` (n,) is a further noise of each run.
+    All variances are relative to the outputs' common amplitude, which is not stored.
+    `output_distance` (n,) sets the noise of each run, and `outlier_noise` (n,) is a variance that
+    is added to it.
     """
 
     z: Array
     values: Array
     output_distance: Array
-    scales: Array
-    outliers: Array
+    hyperparameters: Array
+    outlier_noise: Array
 
     def take(self, rows: Array) -> "GaussianProcess":
         z, values, output_distance = self.z[rows], self.values[rows], self.output_distance[rows]
-        return GaussianProcess(z, values, output_distance, self.scales, self.outliers[rows])
+        return GaussianProcess(
+            z, values, output_distance, self.hyperparameters, self.outlier_noise[rows]
+        )
 
     def _scaled(self, z: Array) -> Array:
-        return z / np.exp(self.scales[OWN:])
+        return z / np.exp(self.hyperparameters[N_KERNEL_PARAMETERS:])
 
-    def _joined(self, products: Array, smooth: Array, distances: Array, decays: Array) -> Array:
-        linear, quadratic, rough = np.exp(self.scales[:3])
+    def _sum_terms(self, products: Array, smooth: Array, distances: Array, decays: Array) -> Array:
+        linear, quadratic, matern = np.exp(self.hyperparameters[:3])
         trend = linear + products * (linear + quadratic * products)
-        return trend + smooth + rough * (1 + distances) * decays
+        return trend + smooth + matern * (1 + distances) * decays
 
     def kernel(self, first: Array, second: Array) -> Array:
-        return self._joined(*_parts(self._scaled(first), self._scaled(second)))
+        return self._sum_terms(*_kernel_terms(self._scaled(first), self._scaled(second)))
 
     @cached_property
-    def _own_parts(self) -> tuple[Array, Array, Array, Array]:
-        return _parts(*[self._scaled(self.z)] * 2)
+    def _training_terms(self) -> tuple[Array, Array, Array, Array]:
+        return _kernel_terms(*[self._scaled(self.z)] * 2)
 
     @cached_property
-    def _remote_noise(self) -> Array:
-        return np.exp(self.scales[4]) * self.output_distance.clip(max=FARTHEST) ** self.scales[5]
+    def _distance_noise(self) -> Array:
+        """The noise variance (n,) that each run gets for its output distance."""
+        return (
+            np.exp(self.hyperparameters[4])
+            * self.output_distance.clip(max=MAX_OUTPUT_DISTANCE) ** self.hyperparameters[5]
+        )
 
     @property
     def noise(self) -> float:
-        return float(np.exp(self.scales[3]))
+        """The noise variance that all runs share."""
+        return float(np.exp(self.hyperparameters[3]))
 
     @cached_property
-    def _factor(self) -> Array:
-        matrix = self._joined(*self._own_parts)
-        own, noise = matrix.diagonal().copy(), self.noise + self._remote_noise + self.outliers
+    def _cholesky(self) -> Array:
+        """The lower Cholesky factor of the training covariance, with as much jitter as it needs."""
+        matrix = self._sum_terms(*self._training_terms)
+        diagonal, noise = (
+            matrix.diagonal().copy(),
+            self.noise + self._distance_noise + self.outlier_noise,
+        )
         for jitter in JITTER * 100.0 ** np.arange(7):
-            np.fill_diagonal(matrix, own * (1 + jitter) + noise)
+            np.fill_diagonal(matrix, diagonal * (1 + jitter) + noise)
             factor, failed = lapack.dpotrf(matrix, lower=True)
             if not failed:
                 break
@@ -105,77 +134,98 @@ class GaussianProcess:
 
     @cached_property
     def _whitening(self) -> Array:
-        return lapack.dtrtri(self._factor, lower=True)[0]
+        """The inverse of the Cholesky factor."""
+        return lapack.dtrtri(self._cholesky, lower=True)[0]
 
     @cached_property
     def _weights(self) -> Array:
-        return cho_solve((self._factor, True), self.values, check_finite=False)
+        return cho_solve((self._cholesky, True), self.values, check_finite=False)
 
     def predict(self, z: Array) -> tuple[Array, Array]:
-        """The means (n, q), and the standard deviations (n,)."""
+        """Return the predictive means (n, q) and standard deviations (n,), without the noise."""
         kernel, squares = self.kernel(z, self.z), (self._scaled(z) ** 2).sum(1)
         explained, ones = kernel @ self._whitening.T, np.ones(1)
-        variances = self._joined(squares, ones, 0 * ones, ones)
+        variances = self._sum_terms(squares, ones, 0 * ones, ones)
         variances -= np.einsum("ij,ij->i", explained, explained)
         return kernel @ self._weights, np.sqrt(variances.clip(0))
 
     def covariance(self, z: Array) -> Array:
+        """Return the predictive covariance (n, n) between the scaled inputs `z`."""
         explained = self.kernel(z, self.z) @ self._whitening.T
         return self.kernel(z, z) - explained @ explained.T
 
     @cached_property
-    def left_out(self) -> tuple[Array, Array]:
-        """Each run's error (n, q) when it is left out, over its standard deviation; and that."""
-        spreads = (self._whitening**2).sum(0) ** -0.5
-        return self._weights * spreads[:, None], spreads
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """The standardised leave-one-out residuals (n, q), and their standard deviations (n,)."""
+        sds = (self._whitening**2).sum(0) ** -0.5
+        return self._weights * sds[:, None], sds
 
     @property
-    def misses(self) -> Array:
-        """The size (n,) of each run's error when it is left out."""
-        errors, spreads = self.left_out
-        return np.linalg.norm(errors, axis=1) * spreads
+    def loo_error_sizes(self) -> Array:
+        """The norm (n,) of each run's leave-one-out residual, not standardised."""
+        errors, sds = self.leave_one_out
+        return np.linalg.norm(errors, axis=1) * sds
 
     def cost(self) -> tuple[float, Array]:
-        """The negative log marginal likelihood for each output, and its gradient."""
-        (n, q), inverse = self.values.shape, lapack.dpotri(self._factor, lower=True)[0]
+        """Return the negative log marginal likelihood per output, and its gradient.
+
+        The outputs' covariance is replaced by its maximum likelihood estimate. The derivative by a
+        hyperparameter is half the inner product of `sensitivity` with the derivative of the
+        training covariance.
+        """
+        n, q = self.values.shape
+        inverse = lapack.dpotri(self._cholesky, lower=True)[0]
         inverse += np.tril(inverse, -1).T
         squares = self.values.T @ self._weights
         root = cholesky(squares + (1e-10 * squares.trace() + 1e-200) * np.eye(q), lower=True)
-        excess = inverse - n / q * self._weights @ cho_solve((root, True), self._weights.T)
-        products, smooth, distances, decays = self._own_parts
-        (linear, quadratic, rough), v = np.exp(self.scales[:3]), self._scaled(self.z)
-        remote = excess.diagonal() * self._remote_noise
-        own = [
-            linear * np.vdot(excess, 1 + products),
-            quadratic * np.vdot(excess * products, products),
-            rough * np.vdot(excess, (1 + distances) * decays),
-            self.noise * excess.trace(),
-            remote.sum(),
-            remote @ np.log(self.output_distance.clip(1 / FARTHEST, FARTHEST)),
+        sensitivity = inverse - n / q * self._weights @ cho_solve((root, True), self._weights.T)
+        products, smooth, distances, decays = self._training_terms
+        linear, quadratic, matern = np.exp(self.hyperparameters[:3])
+        v = self._scaled(self.z)
+        distance_terms = sensitivity.diagonal() * self._distance_noise
+        kernel_grads = [
+            linear * np.vdot(sensitivity, 1 + products),
+            quadratic * np.vdot(sensitivity * products, products),
+            matern * np.vdot(sensitivity, (1 + distances) * decays),
+            self.noise * sensitivity.trace(),
+            distance_terms.sum(),
+            distance_terms
+            @ np.log(self.output_distance.clip(1 / MAX_OUTPUT_DISTANCE, MAX_OUTPUT_DISTANCE)),
         ]
-        near = excess * (smooth + 3 * rough * decays)
-        both = near + excess * (linear + 2 * quadratic * products)
-        lengths = 2 * (near.sum(1) @ v**2 - (v * (both @ v)).sum(0))
-        value = n / q * np.log(root.diagonal()).sum() + np.log(self._factor.diagonal()).sum()
-        return value, np.r_[own, lengths] / 2
+        stationary = sensitivity * (smooth + 3 * matern * decays)
+        all_terms = stationary + sensitivity * (linear + 2 * quadratic * products)
+        length_grads = 2 * (stationary.sum(1) @ v**2 - (v * (all_terms @ v)).sum(0))
+        value = n / q * np.log(root.diagonal()).sum() + np.log(self._cholesky.diagonal()).sum()
+        return value, np.r_[kernel_grads, length_grads] / 2
 
     def tuned(self, log_widths: Array) -> tuple[Array, float]:
-        """The most probable scales, and their cost.
+        """Return the most probable hyperparameters, and their negative log posterior density.
 
-        The lengths are expected to be equal on the prior's scale or on the focus's, or in between.
+        `log_widths` (rank,) are those of the input scaling. The hyperprior expects the length
+        scales to be equal in the prior's units, or in the high-density runs' units, or something in
+        between.
         """
-        rank, tilt = len(log_widths), log_widths - log_widths.mean()
-        precision = np.linalg.inv(COMMON**2 + np.outer(tilt, tilt) / 4 + APART**2 * np.eye(rank))
-        means = np.r_[PRIORS[0], LENGTH - tilt / 2]
+        rank, relative_widths = len(log_widths), log_widths - log_widths.mean()
+        precision = np.linalg.inv(
+            SHARED_LENGTH_SD**2
+            + np.outer(relative_widths, relative_widths) / 4
+            + INDIVIDUAL_LENGTH_SD**2 * np.eye(rank)
+        )
+        means = np.r_[HYPERPRIORS[0], LOG_LENGTH_MEAN - relative_widths / 2]
 
-        def cost(scales: Array) -> tuple[float, Array]:
-            value, grads = replace(self, scales=scales).cost()
-            gaps = scales - means
-            pulls = np.r_[gaps[:OWN] / PRIORS[1] ** 2, precision @ gaps[OWN:]]
-            return value + gaps @ pulls / 2, grads + pulls
+        def cost(hyperparameters: Array) -> tuple[float, Array]:
+            value, grads = replace(self, hyperparameters=hyperparameters).cost()
+            deviations = hyperparameters - means
+            prior_grads = np.r_[
+                deviations[:N_KERNEL_PARAMETERS] / HYPERPRIORS[1] ** 2,
+                precision @ deviations[N_KERNEL_PARAMETERS:],
+            ]
+            return value + deviations @ prior_grads / 2, grads + prior_grads
 
-        bounds = np.vstack([PRIORS[2:].T, np.tile(LENGTHS, (rank, 1))])
-        start = min(self.scales.clip(*bounds.T), means.clip(*bounds.T), key=lambda s: cost(s)[0])
-        options = {"maxiter": STEPS, "maxfun": 2 * STEPS, "ftol": 1e-5}
-        found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return found.x, found.fun
+        bounds = np.vstack([HYPERPRIORS[2:].T, np.tile(LOG_LENGTH_BOUNDS, (rank, 1))])
+        start = min(
+            self.hyperparameters.clip(*bounds.T), means.clip(*bounds.T), key=lambda s: cost(s)[0]
+        )
+        options = {"maxiter": MAX_TUNING_STEPS, "maxfun": 2 * MAX_TUNING_STEPS, "ftol": 1e-5}
+        result = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return result.x, result.fun

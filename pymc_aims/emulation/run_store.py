@@ -1,4 +1,4 @@
-"""The runs of one call under a budget: where they are made, and where they are kept."""
+"""`RunStore`: holds the design of one call, and loads it from and saves it to a checkpoint."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,14 +17,17 @@ from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.finished_fit import EmulatedFit
 from pymc_aims.emulation.model import EmulatedModel
 from pymc_aims.emulation.problem import EmulationProblem
-from pymc_aims.emulation.solving import Solving
+from pymc_aims.emulation.solving import SolverRunner
 from pymc_aims.parallel.lifetime import Workers
 from pymc_aims.run.advancing import Resources
 from pymc_aims.utils.arrays import Array
 
 
 class RunStore:
-    """`design` is current at every moment."""
+    """The current `design`, the runner that adds to it, and the checkpoint that keeps it.
+
+    `design` is updated after every step of runs, so that it can be saved whenever the call fails.
+    """
 
     def __init__(
         self,
@@ -35,20 +38,24 @@ class RunStore:
         store: Checkpoint | None,
         workers: Workers,
     ) -> None:
-        self.emulation, self.plans, self.seeds, self.store = emulation, plans, seeds, store
-        identity = partial(emulation.real.identity, plans)
+        self.emulation = emulation
+        self.plans = plans
+        self.seeds = seeds
+        self.store = store
+        identity = partial(emulation.exact.identity, plans)
         self.saver = Saver(store, resources.watchdog, identity, black_box=True)
         self.probes = Probes.none()
-        self.design = Design.none(emulation.real.target.layout.dim, emulation.whole)
+        self.design = Design.none(emulation.exact.target.layout.dim, emulation.whole_likelihood)
         self.fit: EmulatedFit | None = None
         self.read_only = False  # True while a call only returns the checkpoint's finished fit.
-        boxes, (executor, cores) = emulation.boxes, (resources.executor, resources.cores)
-        evaluator = workers.evaluator(boxes, boxes.black_box, trusted=True)
-        self.workers, self.foreign = resources.worker_count, resources.workers_reimport
-        alone = executor is None and cores == 1 and not boxes.batched
-        self.solving = Solving(
-            boxes, evaluator, emulation.inputs, 1 if alone else 2**31, self.record
-        )
+        self.workers = resources.worker_count
+        self.workers_reimport = resources.workers_reimport
+        function = emulation.solver_function
+        evaluator = workers.evaluator(function, function.black_box, trusted=True)
+        # Runs that are made one at a time are also saved one at a time.
+        serial = resources.executor is None and resources.cores == 1 and not function.batched
+        step = 1 if serial else 2**31
+        self.solver_runner = SolverRunner(function, evaluator, emulation.inputs, step, self.record)
 
     def progress(self) -> list[Progress]:
         """Return the chains as a checkpoint holds them. The first one carries the runs."""
@@ -64,30 +71,32 @@ class RunStore:
             self.saver.save_if_cheap(self.progress())
 
     def probe(self, emulated_model: EmulatedModel) -> None:
-        """Note the model's densities at the first runs, by which a later call knows the model."""
-        if len(rows := np.flatnonzero(self.design.own)[:MAX_PROBES]):
-            points = emulated_model.truth(self.design, rows)
+        """Store the model's densities at the first runs, by which a later call recognises it."""
+        if len(rows := np.flatnonzero(self.design.is_own)[:MAX_PROBES]):
+            points = emulated_model.exact_points(self.design, rows)
             self.probes = Probes(points.x, 0 * rows, points.log_prior, points.log_like)
 
-    def taken_up(self) -> tuple[Design, int] | None:
-        """The checkpoint's runs, if it has some, and how many it took to know their solvers."""
+    def load_design(self) -> tuple[Design, int] | None:
+        """Return the checkpoint's design, and the number of runs that it took to verify it.
+
+        Return None if there is no design. Raise a ValueError if its runs are of other solvers.
+        """
         store, emulation = self.store, self.emulation
         if store is None or (design := reusing.stored_design(store)) is None:
             return None
         if design is not store.saved[0].design:
-            design = reusing.of_old_surrogate(
-                design, store, emulation.real.target, emulation.inputs
+            design = reusing.convert_format_2(
+                design, store, emulation.exact.target, emulation.inputs
             )
-        if 0 < len(design.tables) < len(emulation.priors) and (
-            forecasts := emulation.real.postprocessor.forecasts
-        ):
-            raise ValueError(messages.unstored(forecasts))
-        widths = [len(each[0].centre) for each in emulation.priors]
-        return design, reusing.recognise(design, self.solving, widths, store)
+        forecasts = emulation.exact.postprocessor.forecasts
+        if forecasts and 0 < len(design.tables) < len(emulation.prior_scalings):
+            raise ValueError(messages.missing_forecast_runs(forecasts))
+        widths = [len(each[0].centre) for each in emulation.prior_scalings]
+        return design, reusing.verify_stored_runs(design, self.solver_runner, widths, store)
 
     def stored_fit(self) -> EmulatedFit | None:
         """Return the checkpoint's finished fit of this model, if it has this call's settings."""
-        store, real = self.store, self.emulation.real
+        store, real = self.store, self.emulation.exact
         if store is None or (fit := store.saved[0].emulated) is None:
             return None
         if not recognition.has_same_settings(store, self.saver.identity(), self.seeds):
@@ -100,11 +109,13 @@ class RunStore:
         """Return whether the checkpoint's runs were made for this model. If so, keep its probes."""
         assert self.store is not None
         first = self.store.saved[0]
-        rows = np.flatnonzero(design.own)
+        rows = np.flatnonzero(design.is_own)
         probes = (first.emulated or first).probes if len(rows) else Probes.none()
 
         def logp(x: Array) -> Array:
-            return emulated_model.points(emulated_model.tables(design, rows), x).log_target(1.0)
+            return emulated_model.evaluate(
+                emulated_model.lookup_functions(design, rows), x
+            ).log_target(1.0)
 
         same = recognition.is_same_model(self.store, self.saver.identity(), probes, logp)
         if same:

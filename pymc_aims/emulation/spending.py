@@ -1,70 +1,113 @@
-"""How a budget is shared between the prior, the rounds and the test."""
+"""How a budget is divided between the initial design, the rounds, the searches and validation."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_aims.emulation.acquisition import spread_out
+from pymc_aims.emulation.acquisition import space_filling_rows
 from pymc_aims.utils.arrays import Array, spaced
 
-ROUNDS = 14  # about so many batches make up a budget
-BATCHES = (8, 64)  # the least and the most runs in one. It is a power of two, as workers often are.
-FEWEST_ROUNDS = 5  # down to which a batch grows to fill the workers
-PRIOR_SHARE, PRIOR_PER_RANK = 0.08, 3  # of the first batch: by the budget, and by the inputs
-SURVEY_SHARE, MAX_SURVEY = 1 / 3, 400  # of the budget, that may be spread over the prior in all
-TEST_SHARE, TEST_SIZES = 0.1, (16, 32)  # of the budget, and the least and the most runs
-NOISY, NOISY_SHARE, MOST_TESTED = 0.15, 0.25, 256  # nats of jitter, and the test that they call for
-POLISHING = 0.5  # of the budget, after which a search for further modes comes before accuracy
-# The first search along lines takes at most this share of the budget, and so many runs for each
+# A budget is divided into about this many batches.
+TYPICAL_ROUNDS = 14
+# The limits of the usual size of a batch. The size is a power of two, as the number of workers
+# often is.
+MIN_BATCH = 8
+MAX_BATCH = 64
+# A batch grows to keep more workers busy, as long as the budget still has this many batches.
+MIN_ROUNDS = 5
+# The initial design has at least this share of the budget, and this multiple of (rank + 1) runs.
+INITIAL_SHARE = 0.08
+INITIAL_RUNS_PER_INPUT = 3
+# The runs across the prior are first extended up to this share of the budget. Runs that training
+# does not need may be added later, up to this number in all.
+PRIOR_SHARE = 1 / 3
+MAX_PRIOR_RUNS = 400
+# Validation gets about this share of the budget, within these limits on its number of runs.
+VALIDATION_SHARE = 0.1
+VALIDATION_SIZE_LIMITS = (16, 32)
+# If the solver's noise in the log likelihood exceeds this, validation gets a larger share and
+# limit.
+NOISY_JITTER = 0.15
+NOISY_VALIDATION_SHARE = 0.25
+MAX_NOISY_VALIDATION_SIZE = 256
+# After this share of the budget, the search for further modes comes before further accuracy.
+LATE_SHARE = 0.5
+# The first search along lines takes at most this share of the budget, and this many runs for each
 # input. Nine points are 0.75 of the prior's standard deviation apart.
-LINE_SHARE, LINE_POINTS = 0.2, 9
+LINE_SHARE = 0.2
+LINE_POINTS = 9
 # With runs of another model at hand, the user expects a saving. So the search for modes then takes
 # at most this share of the budget.
 REUSED_SEARCH_SHARE = 0.2
-CANDIDATES = 1000  # prior draws from which a batch is chosen
+# The number of prior draws among which a space-filling batch is chosen.
+N_PRIOR_CANDIDATES = 1000
 
 
 @dataclass(frozen=True)
-class Spending:
+class BudgetAllocation:
+    """The number of runs that each stage gets, out of `budget` points."""
+
     budget: int
-    rank: int  # the most directions that any solver's inputs have
+    rank: int  # The greatest number of directions in which a solver's inputs vary.
     workers: int
 
     @property
     def batch(self) -> int:
-        """It depends on the workers only if they outnumber it, so that a seed's draws seldom do."""
-        usual = np.clip(2 ** round(np.log2(max(self.budget / ROUNDS, 1))), *BATCHES)
-        return int(max(usual, min(self.workers, self.budget // FEWEST_ROUNDS)))
+        """The number of runs in a round.
 
-    def whole_batches(self, size: float) -> int:
+        It depends on the number of workers only if they outnumber the usual batch. A seed therefore
+        gives the same draws with any smaller number of workers.
+        """
+        usual = np.clip(
+            2 ** round(np.log2(max(self.budget / TYPICAL_ROUNDS, 1))), MIN_BATCH, MAX_BATCH
+        )
+        return int(max(usual, min(self.workers, self.budget // MIN_ROUNDS)))
+
+    def round_up_to_batches(self, size: float) -> int:
         return int(np.ceil(size / self.batch)) * self.batch
 
     def is_late(self, spent: int) -> bool:
-        return spent >= POLISHING * self.budget
+        """Return whether the search for modes should come before further accuracy."""
+        return spent >= LATE_SHARE * self.budget
 
     @property
-    def survey(self) -> int:
-        return int(min(SURVEY_SHARE * self.budget + 1, MAX_SURVEY))
+    def prior_runs(self) -> int:
+        """The number of runs to which the design over the prior is first extended."""
+        return int(min(PRIOR_SHARE * self.budget + 1, MAX_PRIOR_RUNS))
 
     @property
-    def first(self) -> int:
-        size = max(PRIOR_SHARE * self.budget, PRIOR_PER_RANK * (self.rank + 1))
-        return min(self.whole_batches(size), self.survey)
+    def initial_runs(self) -> int:
+        """The number of runs in the initial design."""
+        size = max(INITIAL_SHARE * self.budget, INITIAL_RUNS_PER_INPUT * (self.rank + 1))
+        return min(self.round_up_to_batches(size), self.prior_runs)
 
     @property
-    def lines(self) -> int:
-        """The runs of the first search along lines."""
-        return int(min(LINE_SHARE * self.budget, self.whole_batches(LINE_POINTS * self.rank)))
+    def line_runs(self) -> int:
+        """The number of runs in the first search along lines."""
+        return int(min(LINE_SHARE * self.budget, self.round_up_to_batches(LINE_POINTS * self.rank)))
 
-    def test(self, jitter: float) -> int:
-        """Where the log likelihood jitters, more runs help the evidence only in the test."""
-        if jitter > NOISY:
-            return int(min(max(NOISY_SHARE * self.budget, self.test(0)), MOST_TESTED))
-        size = np.clip(BATCHES[0] * round(TEST_SHARE * self.budget / BATCHES[0]), *TEST_SIZES)
+    def validation_size(self, jitter: float) -> int:
+        """Return the number of validation runs, given the solver's noise in the log likelihood.
+
+        A noisy solver gets more, since only validation runs average its noise into the evidence.
+        """
+        if jitter > NOISY_JITTER:
+            return int(
+                min(
+                    max(NOISY_VALIDATION_SHARE * self.budget, self.validation_size(0)),
+                    MAX_NOISY_VALIDATION_SIZE,
+                )
+            )
+        size = np.clip(
+            MIN_BATCH * round(VALIDATION_SHARE * self.budget / MIN_BATCH), *VALIDATION_SIZE_LIMITS
+        )
         return int(min(max(size, min(self.workers, self.batch)), self.budget // 3))
 
 
-def over_the_prior(x: Array, z: Array, size: int, earlier: Array | None) -> Array:
-    """Some of its draws `x`, whose inputs are `z`. Up to half are `earlier` draws instead."""
-    few = x[:0] if earlier is None else earlier[spaced(len(earlier), size // 2)]
-    return np.vstack([few, x[spread_out(z, size - len(few))]])
+def prior_design(x: Array, z: Array, size: int, start_points: Array | None) -> Array:
+    """Return `size` full vectors: up to half from `start_points`, and the rest space-filling.
+
+    The latter are chosen among the prior draws `x`, whose scaled solver inputs are `z`.
+    """
+    starts = x[:0] if start_points is None else start_points[spaced(len(start_points), size // 2)]
+    return np.vstack([starts, x[space_filling_rows(z, size - len(starts))]])

@@ -1,4 +1,8 @@
-"""Test the emulators on fresh runs at the final draws, and correct the evidence by them."""
+"""Validate the emulators on fresh runs at the final draws, and correct the evidence.
+
+The mean ratio of the exact to the emulated likelihood, over the emulated posterior, is the ratio of
+the two evidences. The variation of that ratio measures how far the posteriors differ.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,182 +12,285 @@ from numpy.random import Generator
 from scipy.spatial.distance import cdist
 
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
-from pymc_aims.emulation.design import OUTSIDE, UNFITTED, Design
+from pymc_aims.emulation.design import IN_EXCLUDED_REGION, NOT_FOR_TRAINING, Design
 from pymc_aims.emulation.emulator import Emulator
-from pymc_aims.emulation.excluded import Excluded, around_lone_runs, crossing_chances
+from pymc_aims.emulation.excluded import (
+    ExcludedMass,
+    constraint_violation_probability,
+    points_near_isolated_run,
+)
 from pymc_aims.emulation.model import EmulatedModel
 from pymc_aims.utils.arrays import Array, spaced, systematic
 
-JUDGED = 2000  # draws at which the emulators' own errors are computed
-MAX_MISFIT = 0.25  # no mean can be off by more standard deviations, and most are off by far less
-MAX_EDGE = 0.05  # share of the mass that may be on the wrong side of where a solver fails
-MAX_GUESSED = 0.02  # the same where the log likelihood may be off by over one
-MAX_STRETCHED = 0.2  # share of a variance that is due to such draws: a tenth of the sd
-MIN_SIZE = 8  # runs, under which a test tells nothing
-RECHECKS, OUTLIER = (
-    4,
-    0.5,
-)  # runs of a test that are looked into, if they fall short by so many nats
-BESIDE = 0.2  # of the gap between two draws: how far away that is done
-EXCUSED = 0.04  # share of the test that may fall short all the same: no mean then moves by 0.1 sd
-MAX_SE = 0.05  # of the correction
-WORST = 50.0  # nats, from which a shortfall is a failure
-SURPRISING = 0.01  # chance of a failure, under which one counts against the emulators
-# This share of a test may go to regions that the emulators exclude. The rest measures the misfit.
-OUTSIDE_SHARE = 0.25
+# The number of draws at which the emulators' predicted errors are computed.
+N_DRAWS = 2000
+# The limit on the misfit. No posterior mean is then off by more than about this many standard
+# deviations, and most are off by far less.
+MAX_MISFIT = 0.25
+# The limit on the share of the mass that may be on the wrong side of a failure's or a constraint's
+# boundary.
+MAX_BOUNDARY_MASS = 0.05
+# The limit on the share of uncertain draws, at which the log likelihood's error exceeds 1.
+MAX_UNCERTAIN_MASS = 0.02
+# The limit on the share of a variance that is due to uncertain draws or to excluded mass. It
+# changes the standard deviation by a tenth.
+MAX_VARIANCE_SHARE = 0.2
+# With fewer validation runs than this, the emulators count as not validated.
+MIN_SIZE = 8
+# Up to this many validation runs are rechecked, if their exact log likelihood is lower than the
+# emulated one by more than the shortfall below.
+MAX_RECHECKS = 4
+OUTLIER_SHORTFALL = 0.5
+# A recheck lies this share of the difference of two draws away from the run that it checks.
+RECHECK_STEP = 0.2
+# Outliers of up to this share of the validation weight are left out of the misfit. They move no
+# mean by more than 0.1 standard deviations.
+MAX_OUTLIER_SHARE = 0.04
+# The limit on the standard error of the correction to the log evidence.
+MAX_SE = 0.05
+# A shortfall of the log likelihood is clipped to this value, at which the run counts as a failure.
+MAX_SHORTFALL = 50.0
+# A failure counts against the emulators only if they gave it at most this probability.
+UNEXPECTED_FAILURE_PROBABILITY = 0.01
+# This share of the runs may go to regions that the emulators exclude. The rest measures the misfit.
+EXCLUDED_REGION_SHARE = 0.25
 # Those regions get runs only if they may hold these shares of the mass or of a variance.
 NOTABLE_MASS, NOTABLE_VARIANCE = 0.005, 0.05
 # The log evidence may be too low by the excluded mass, so that is held to the same limit.
 MAX_EXCLUDED = MAX_SE
 # One run cannot show that a region holds more than this multiple of what was expected.
-MAX_SURPRISE = 10.0
+MAX_MASS_RATIO = 10.0
 
 
 class Validation(NamedTuple):
-    """`misfit` is the root mean square error of the log likelihood, while that is small."""
+    """The outcome of validation. The defaults describe emulators that were not validated.
 
-    correction: float = 0.0  # to the log evidence
+    `correction` is added to the log evidence, and `se` is the error that the emulators add to it.
+    `misfit` is twice the Hellinger distance between the exact and the emulated posterior, which is
+    close to the root mean square error of the log likelihood while that is small.
+    """
+
+    correction: float = 0.0
     se: float = np.inf
     misfit: float = np.inf
     diagnostics: Diagnostics = (Diagnostic(Kind.SURROGATE_UNTESTED, 0, MIN_SIZE),)
 
 
-def chosen(
+def choose_points(
     emulated_model: EmulatedModel,
     emulators: Sequence[Emulator],
     draws: Array,
-    excluded: Excluded,
+    excluded: ExcludedMass,
     size: int,
     rng: Generator,
 ) -> tuple[Array, Array]:
-    """Choose the test's points and their weights: some in excluded regions, and then draws.
+    """Return up to `size` full vectors for validation, and their weights for the design.
 
-    Half of a draw's chance goes by its error, so that a poorly known minor mode is tested too.
+    Some lie in excluded regions, and the rest are draws. Half of a draw's probability of being
+    chosen is proportional to its error, so that a poorly known minor mode is validated too. The
+    weights undo that preference.
     """
     notable = excluded.mass > NOTABLE_MASS or excluded.variance > NOTABLE_VARIANCE
-    count = min(int(OUTSIDE_SHARE * size), size - MIN_SIZE)
-    size -= len(outside := excluded.chosen(count if notable and count > 0 else 0))
-    x, repeats = np.unique(draws[spaced(len(draws), JUDGED)], axis=0, return_counts=True)
-    errors = emulated_model.errors(emulators, x).clip(1e-9, 1)
-    chances, order = 1 + errors / errors.mean(), np.argsort(errors)
+    count = min(int(EXCLUDED_REGION_SHARE * size), size - MIN_SIZE)
+    outside = excluded.choose_points(count if notable and count > 0 else 0)
+    size -= len(outside)
+    x, repeats = np.unique(draws[spaced(len(draws), N_DRAWS)], axis=0, return_counts=True)
+    errors = emulated_model.predicted_errors(emulators, x).clip(1e-9, 1)
+    preference, order = 1 + errors / errors.mean(), np.argsort(errors)
     rows, counts = np.unique(
-        order[systematic((repeats * chances)[order], size, rng.random())], return_counts=True
+        order[systematic((repeats * preference)[order], size, rng.random())], return_counts=True
     )
-    weights = np.r_[np.full(len(outside), OUTSIDE), counts / chances[rows]]
-    return emulated_model.whole(np.vstack([outside, x[rows]])), weights
+    weights = np.r_[np.full(len(outside), IN_EXCLUDED_REGION), counts / preference[rows]]
+    return emulated_model.full_vectors(np.vstack([outside, x[rows]])), weights
 
 
-def _gaps(
+def _residuals(
     emulated_model: EmulatedModel, emulators: Sequence[Emulator], design: Design, rows: Array
 ) -> Array:
-    """The true log likelihood less the emulated one. It is NaN at a failure that was foreseen."""
-    real = emulated_model.truth(design, rows)
-    gaps = (real.log_like - emulated_model.points(emulators, real.x).log_like).clip(
-        -WORST, WORST / 10
+    """Return the exact minus the emulated log likelihood at the runs `rows`, clipped.
+
+    The result is NaN at a failure that the emulators thought possible.
+    """
+    exact = emulated_model.exact_points(design, rows)
+    residuals = (exact.log_like - emulated_model.evaluate(emulators, exact.x).log_like).clip(
+        -MAX_SHORTFALL, MAX_SHORTFALL / 10
     )
-    # At a known edge, the emulators' own uncertainty says more than the few runs of a test can.
-    chances = emulated_model.failing(emulators, real.x) + crossing_chances(
-        emulated_model, emulators, real.x
+    # At a known boundary, the emulators' own uncertainty says more than a few runs can.
+    probabilities = emulated_model.failure_probability(
+        emulators, exact.x
+    ) + constraint_violation_probability(emulated_model, emulators, exact.x)
+    return np.where(
+        (residuals == -MAX_SHORTFALL) & (probabilities > UNEXPECTED_FAILURE_PROBABILITY),
+        np.nan,
+        residuals,
     )
-    return np.where((gaps == -WORST) & (chances > SURPRISING), np.nan, gaps)
 
 
-def _worst(gaps: Array) -> Array:
-    order = np.argsort(gaps)[:RECHECKS]
-    return order[gaps[order] < -OUTLIER]
+def _worst_shortfalls(residuals: Array) -> Array:
+    """Return the indices of the residuals that deserve a recheck, the most negative first."""
+    order = np.argsort(residuals)[:MAX_RECHECKS]
+    return order[residuals[order] < -OUTLIER_SHORTFALL]
 
 
-def rechecked(
+def queue_rechecks(
     emulated_model: EmulatedModel, emulators: Sequence[Emulator], design: Design, draws: Array
 ) -> Design:
-    """With a point waiting beside each of the test's worst runs.
+    """Return the design with a pending point beside each of the worst validation runs.
 
-    If it does not fall short too, that run was a glitch of the solver, as of its step control.
-    Glitches lower the evidence, but leave the posterior's shape alone.
+    If the emulators are right at that point, the validation run was an isolated numerical error,
+    such as a solver's step control can make. Such outliers lower the evidence, but leave the shape
+    of the posterior alone.
     """
-    rows = design.tested[_worst(_gaps(emulated_model, emulators, design, design.tested))]
+    rows = design.validation_rows[
+        _worst_shortfalls(_residuals(emulated_model, emulators, design, design.validation_rows))
+    ]
     x = design.x[rows][:, emulated_model.columns]
-    beside = x + BESIDE * np.diff(draws[spaced(len(draws), len(x) + 1)], axis=0)
-    return design.queued(emulated_model.whole(beside), np.full(len(x), UNFITTED))
+    beside = x + RECHECK_STEP * np.diff(draws[spaced(len(draws), len(x) + 1)], axis=0)
+    return design.with_pending(
+        emulated_model.full_vectors(beside), np.full(len(x), NOT_FOR_TRAINING)
+    )
 
 
-def _guessed(emulated_model: EmulatedModel, emulators: Sequence[Emulator], x: Array) -> Array:
-    """Marks the points where the log likelihood may be off by over one."""
-    return emulated_model.errors(emulators, x) > 1
+def _is_uncertain(emulated_model: EmulatedModel, emulators: Sequence[Emulator], x: Array) -> Array:
+    """Return a mask of the points at which the log likelihood's error exceeds 1."""
+    return emulated_model.predicted_errors(emulators, x) > 1
 
 
-def _stretched(emulated_model: EmulatedModel, emulators: Sequence[Emulator], draws: Array) -> float:
-    """The largest share of a coordinate's variance that guessed draws carry. A few may do so."""
+def _uncertain_variance_share(
+    emulated_model: EmulatedModel, emulators: Sequence[Emulator], draws: Array
+) -> float:
+    """Return the largest share of a coordinate's variance that is due to uncertain draws.
+
+    A few distant draws can carry much of a variance, though they have little of the mass.
+    """
     squares = (draws - np.median(draws, axis=0)) ** 2
     shares = squares / squares.sum(0).clip(1e-300)
-    far = np.argsort(-shares.max(1))[:JUDGED]
-    return float(shares[far][_guessed(emulated_model, emulators, draws[far])].sum(0).max())
+    far = np.argsort(-shares.max(1))[:N_DRAWS]
+    return float(shares[far][_is_uncertain(emulated_model, emulators, draws[far])].sum(0).max())
 
 
-def _confirmed(emulated_model: EmulatedModel, design: Design, excluded: Excluded) -> float:
-    """Estimate the true mass of the excluded regions over the walkers' figure, from runs there.
+def _excluded_mass_ratio(
+    emulated_model: EmulatedModel, design: Design, excluded: ExcludedMass
+) -> float:
+    """Return the ratio of the true excluded mass to its estimate, from runs in those regions.
 
-    One more run is counted as agreeing with the walkers, since a few runs cannot refute them all.
+    One extra run is counted as agreeing with the estimate, since a few runs cannot rule out every
+    region.
     """
-    rows = np.flatnonzero(design.tests == OUTSIDE)
+    rows = np.flatnonzero(design.validation_weights == IN_EXCLUDED_REGION)
     if not (len(rows) and len(excluded.points)):
         return 1.0
-    real = emulated_model.truth(design, rows)
-    expected = excluded.points.log_like[cdist(real.x, excluded.points.x).argmin(1)]
-    ratios = np.exp(real.log_like - expected).clip(max=MAX_SURPRISE)
+    exact = emulated_model.exact_points(design, rows)
+    expected = excluded.points.log_like[cdist(exact.x, excluded.points.x).argmin(1)]
+    ratios = np.exp(exact.log_like - expected).clip(max=MAX_MASS_RATIO)
     return float((ratios.sum() + 1) / (len(rows) + 1))
 
 
-def validation(
+def _misfit(
+    emulated_model: EmulatedModel,
+    emulators: Sequence[Emulator],
+    design: Design,
+    residuals: Array,
+    weights: Array,
+) -> float:
+    """Return twice the Hellinger distance between the exact and the emulated posterior.
+
+    Unlike a mean square error, it stays finite where only one of the two has mass. The normalised
+    `weights` belong to the `residuals` that are not NaN. Outliers are left out.
+    """
+    # The rechecks follow the validation runs in the design. One that fits better replaces its run.
+    worst = _worst_shortfalls(residuals)
+    rechecks = np.arange(design.validation_rows[-1] + 1, len(design.x))[: len(worst)]
+    cleaned = residuals.copy()
+    if len(rechecks):
+        worst = worst[: len(rechecks)]
+        cleaned[worst] = np.fmax(
+            residuals[worst], _residuals(emulated_model, emulators, design, rechecks)
+        )
+    cleaned = cleaned[~np.isnan(residuals)]
+
+    squares = 4 * np.expm1(cleaned / 2) ** 2
+    order = np.argsort(cleaned)
+    is_rare = weights[order].cumsum() <= MAX_OUTLIER_SHARE
+    squares[order[is_rare & (cleaned[order] < -OUTLIER_SHORTFALL)]] = 0
+    return float(np.sqrt(weights @ squares))
+
+
+def _boundary_mass(
+    emulated_model: EmulatedModel,
+    emulators: Sequence[Emulator],
+    design: Design,
+    x: Array,
+    n_failed: int,
+) -> float:
+    """Return the share of the mass that may be misplaced at a failure's or a constraint's boundary.
+
+    `x` are draws, and `n_failed` validation runs have failed where the emulators thought that
+    possible.
+    """
+    at_failures = 2 * emulated_model.failure_probability(emulators, x).clip(max=0.5).mean()
+    # The validation runs calibrate the predicted probabilities of violating a constraint.
+    validation_points = design.x[design.validation_rows][:, emulated_model.columns]
+    expected = constraint_violation_probability(emulated_model, emulators, validation_points).sum()
+    predicted = constraint_violation_probability(
+        emulated_model, emulators, x[spaced(len(x), N_DRAWS // 4)]
+    ).mean()
+    return at_failures + predicted * (n_failed + 1) / (expected + 1)
+
+
+def validate(
     emulated_model: EmulatedModel,
     emulators: Sequence[Emulator],
     design: Design,
     draws: Array,
-    excluded: Excluded,
+    excluded: ExcludedMass,
 ) -> Validation:
-    if len(rows := design.tested) < MIN_SIZE:
+    """Return the evidence's correction and the diagnostics, from the design's validation runs."""
+    rows = design.validation_rows
+    if len(rows) < MIN_SIZE:
         return Validation()
-    gaps, x = _gaps(emulated_model, emulators, design, rows), draws[spaced(len(draws), JUDGED)]
-    if (kept := ~np.isnan(gaps)).sum() < MIN_SIZE:
+    residuals = _residuals(emulated_model, emulators, design, rows)
+    kept = ~np.isnan(residuals)
+    if kept.sum() < MIN_SIZE:
         return Validation()
-    shape, worst = gaps.copy(), _worst(gaps)
-    if len(besides := np.arange(rows[-1] + 1, len(design.x))[: len(worst)]):
-        shape[worst[: len(besides)]] = np.fmax(
-            gaps[worst[: len(besides)]], _gaps(emulated_model, emulators, design, besides)
-        )
-    ratios, weights = np.exp(gaps[kept]), design.tests[rows][kept] / design.tests[rows][kept].sum()
-    # Twice Hellinger's distance, which also counts what only one of the two allows.
-    squares = 4 * np.expm1(shape[kept] / 2) ** 2
-    order = np.argsort(shape[kept])
-    squares[order[(weights[order].cumsum() <= EXCUSED) & (shape[kept][order] < -OUTLIER)]] = 0
-    gain, misfit = weights @ ratios, float(np.sqrt(weights @ squares))
-    # A few runs understate a skewed error, so it is at least what the misfit implies.
-    se = max(np.linalg.norm(weights * (ratios / gain - 1)), misfit * np.linalg.norm(weights))
-    edge = 2 * emulated_model.failing(emulators, x).clip(max=0.5).mean()
-    # The test's runs say how far the emulators' chances of a broken constraint can be believed.
-    expected = crossing_chances(
-        emulated_model, emulators, design.x[rows][:, emulated_model.columns]
-    ).sum()
-    crossing = crossing_chances(emulated_model, emulators, x[spaced(len(x), JUDGED // 4)]).mean()
-    edge += crossing * ((~kept).sum() + 1) / (expected + 1)
-    guessed = _guessed(emulated_model, emulators, x).mean()
-    confirmed = _confirmed(emulated_model, design, excluded)
-    missing = confirmed * excluded.mass
-    found = [
+
+    weights = design.validation_weights[rows][kept] / design.validation_weights[rows][kept].sum()
+    ratios = np.exp(residuals[kept])
+    evidence_ratio = weights @ ratios
+    misfit = _misfit(emulated_model, emulators, design, residuals, weights)
+    # A few runs understate a skewed error, so the standard error is at least what the misfit
+    # implies.
+    se = max(
+        np.linalg.norm(weights * (ratios / evidence_ratio - 1)), misfit * np.linalg.norm(weights)
+    )
+
+    x = draws[spaced(len(draws), N_DRAWS)]
+    boundary_mass = _boundary_mass(emulated_model, emulators, design, x, (~kept).sum())
+    uncertain_mass = _is_uncertain(emulated_model, emulators, x).mean()
+    mass_ratio = _excluded_mass_ratio(emulated_model, design, excluded)
+    missing = mass_ratio * excluded.mass
+    checks = [
         Diagnostic(Kind.SURROGATE_MISFIT, misfit, MAX_MISFIT),
-        Diagnostic(Kind.UNCERTAIN_EDGE, edge, MAX_EDGE),
-        Diagnostic(Kind.UNCONFIRMED_MASS, guessed, MAX_GUESSED),
+        Diagnostic(Kind.UNCERTAIN_EDGE, boundary_mass, MAX_BOUNDARY_MASS),
+        Diagnostic(Kind.UNCONFIRMED_MASS, uncertain_mass, MAX_UNCERTAIN_MASS),
         Diagnostic(
-            Kind.UNCONFIRMED_TAIL, _stretched(emulated_model, emulators, draws), MAX_STRETCHED
+            Kind.UNCONFIRMED_TAIL,
+            _uncertain_variance_share(emulated_model, emulators, draws),
+            MAX_VARIANCE_SHARE,
         ),
         Diagnostic(Kind.EXCLUDED_MASS, missing / (1 + missing), MAX_EXCLUDED),
-        Diagnostic(Kind.EXCLUDED_TAIL, confirmed * excluded.variance, MAX_STRETCHED),
+        Diagnostic(Kind.EXCLUDED_TAIL, mass_ratio * excluded.variance, MAX_VARIANCE_SHARE),
     ]
-    diagnostics = tuple(each for each in found if each.value > each.threshold)
-    if len(around_lone_runs(emulated_model, emulators, design, draws, np.random.default_rng(0))):
+    diagnostics = tuple(each for each in checks if each.value > each.threshold)
+    if len(
+        points_near_isolated_run(emulated_model, emulators, design, draws, np.random.default_rng(0))
+    ):
         diagnostics += (Diagnostic(Kind.UNEXPLORED_MODE),)
     if se > MAX_SE and not diagnostics:
         diagnostics = (Diagnostic(Kind.IMPRECISE_EVIDENCE, se, MAX_SE),)
     return Validation(
-        np.log(gain), float(np.linalg.norm([se, edge / 2, guessed, missing])), misfit, diagnostics
+        np.log(evidence_ratio),
+        float(np.linalg.norm([se, boundary_mass / 2, uncertain_mass, missing])),
+        misfit,
+        diagnostics,
     )

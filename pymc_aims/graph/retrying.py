@@ -32,7 +32,7 @@ class RetryPolicy:
 
     @property
     def handles_failures(self) -> bool:
-        """Whether a failure leads to anything else than it would without a policy."""
+        """Whether the policy retries or rejects failed runs."""
         return bool(self.retries or self.rejects)
 
     def run(self, solve: Callable[[], Array], check: Callable[[Array], Array], tries: int) -> Array:
@@ -54,7 +54,7 @@ class RetryPolicy:
         return output
 
     def is_fatal(self, raised: Array) -> Array:
-        """Mark the points that end the call if they fail for good, given which ones have raised."""
+        """Return a mask of the points whose failure ends the call, given which points raised."""
         return raised & (not self.rejects)
 
     def limits(self, confirmed: int, cured: int, probabilities: Array, raised: Array) -> Array:

@@ -14,9 +14,11 @@ from pymc_aims.utils.arrays import Array
 
 
 class SolverOp(Op):
-    """A run fails if it raises or gives a NaN. `shape` is the output's, as it was last seen.
+    """Runs a user's `function`, and retries by `policy` if it raises or returns a NaN.
 
-    With `fixed` it can have no other. A `batched` function gets the points as every first axis.
+    `shape` is the shape of the latest output. If `fixed` is true it may never change, and otherwise
+    only the number of dimensions is fixed. A `batched` function takes and returns arrays whose
+    first axis runs over the points.
     """
 
     def __init__(
@@ -27,8 +29,11 @@ class SolverOp(Op):
         batched: bool,
         policy: RetryPolicy,
     ) -> None:
-        self.function, self.shape, self.fixed = function, shape, fixed
-        self.batched, self.policy = batched, policy
+        self.function = function
+        self.shape = shape
+        self.fixed = fixed
+        self.batched = batched
+        self.policy = policy
 
     def __str__(self) -> str:
         return f"solver({getattr(self.function, '__name__', 'function')})"
@@ -38,7 +43,7 @@ class SolverOp(Op):
         return self.policy.retries
 
     def once(self) -> "SolverOp":
-        """For a caller that counts each run, and tries again by itself."""
+        """Return a copy that never retries or rejects, for a caller that does so itself."""
         return SolverOp(self.function, self.shape, self.fixed, self.batched, RetryPolicy())
 
     def make_node(self, *inputs: Variable) -> Apply:
@@ -46,32 +51,43 @@ class SolverOp(Op):
         return Apply(self, [*map(pt.as_tensor, inputs)], [pt.tensor(dtype="float64", shape=shape)])
 
     def _run(self, stacks: Sequence[Array]) -> Array:
-        """The function may write to its arguments, so they are copies."""
+        """Run the function once on inputs whose first axis runs over the points.
+
+        Unless it is batched, there must be one point. It gets copies, since it may write to its
+        arguments.
+        """
         if self.batched:
             return np.asarray(self.function(*(each.copy() for each in stacks)), float)
         return np.asarray(self.function(*(each[0].copy() for each in stacks)), float)[None]
 
-    def _checked(self, outputs: Array, n: int) -> Array:
+    def _check_shape(self, outputs: Array, n: int) -> Array:
+        """Return the outputs of `n` points, or raise a TypeError if they have the wrong shape."""
         if outputs.shape[1:] != self.shape and outputs.size <= n and np.isnan(outputs).all():
-            return np.full((n, *self.shape), np.nan)  # a bare NaN or None, for a failure
-        shaped = (
+            # A solver may report a failure by a single NaN, or by None.
+            return np.full((n, *self.shape), np.nan)
+        has_right_shape = (
             outputs.shape[1:] == self.shape if self.fixed else outputs.ndim == 1 + len(self.shape)
         )
-        if not shaped or len(outputs) != n:
-            got, wanted = (outputs.shape, (n, *self.shape))
+        if not has_right_shape or len(outputs) != n:
+            got, wanted = outputs.shape, (n, *self.shape)
+            if not self.batched:
+                got, wanted = got[1:], wanted[1:]
             raise TypeError(
-                f"{self} returned the shape {got[not self.batched :]}, where "
-                f"{wanted[not self.batched :]} was expected. It must always return one shape."
+                f"{self} returned the shape {got}, where "
+                f"{wanted} was expected. It must always return one shape."
             )
         self.shape = outputs.shape[1:]
         return outputs
 
-    def _tried(self, stacks: Sequence[Array], tries: int) -> Array:
+    def _run_with_retries(self, stacks: Sequence[Array], tries: int) -> Array:
         """Return the output at one point, with shape (1, *shape), after at most `tries` runs."""
-        return self.policy.run(partial(self._run, stacks), partial(self._checked, n=1), tries)
+        return self.policy.run(partial(self._run, stacks), partial(self._check_shape, n=1), tries)
 
     def on_batch(self, *stacks: Array) -> Array:
-        """The points at which a batch fails are tried again one by one."""
+        """Return a batched function's outputs (n, *shape), and retry failed points one by one.
+
+        An exception is raised as a `PointError` that holds the index of the point being run.
+        """
         n, k = len(stacks[0]), 0
         try:
             try:
@@ -80,12 +96,14 @@ class SolverOp(Op):
                 if not self.policy.handles_failures:
                     raise
                 outputs, tries = np.full(1, np.nan), max(self.retries, 1)
-            outputs = self._checked(outputs, n).copy()
+            outputs = self._check_shape(outputs, n).copy()
             for k in np.isnan(outputs).reshape(n, -1).any(1).nonzero()[0].tolist() if tries else ():
-                outputs[k] = self._tried([each[k : k + 1] for each in stacks], tries)[0]
+                outputs[k] = self._run_with_retries([each[k : k + 1] for each in stacks], tries)[0]
         except Exception as error:
             raise PointError(k) from error
         return outputs
 
     def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
-        storage[0][0] = self._tried([np.asarray(v)[None] for v in inputs], 1 + self.retries)[0, ...]
+        storage[0][0] = self._run_with_retries(
+            [np.asarray(v)[None] for v in inputs], 1 + self.retries
+        )[0, ...]

@@ -1,4 +1,4 @@
-"""`budget`: a run finishes within it, and is right or warns."""
+"""A call with a `budget` finishes within it, and either is right or warns."""
 
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -13,7 +13,7 @@ import pymc_aims as pm_aims
 from example_models import models, problems, shapes
 from example_models.case import Case
 from pymc_aims.checkpoint.recognition import FEWEST_CHECKS
-from pymc_aims.emulation.audit import POINTS
+from pymc_aims.emulation.audit import N_AUDIT_POINTS
 from tests import SEED
 from tests.exact import assert_identical, assert_solves, sample
 from tests.run.test_costs import POINTWISE, recorded
@@ -23,19 +23,20 @@ def spent(idata):
     return idata["sample_stats"]["n_evaluations"].sum().item()
 
 
-def simulated(function, dim, prior_sd=1.0):
-    """A black box for the log likelihood of x."""
+def black_box_model(function, dim, prior_sd=1.0):
+    """Return a model with a normal prior on x, whose log likelihood is the black box `function`."""
     box = wrap_py([pt.dvector], [pt.dscalar])(lambda x: np.array(function(x), dtype=float))
     with pm.Model() as model:
         pm.Potential("fit", box(pm.Normal("x", 0, prior_sd, shape=dim)))
     return model
 
 
-def on_a_grid(function):
+def grid_case(function):
+    """Return a two-dimensional `black_box_model`, with its exact answer from a grid."""
     log_w, a, b = shapes._grid((-5, 5), (-5, 5), n=1000)
     x = np.column_stack([a, b])
     log_w += stats.norm.logpdf(x).sum(1) + np.nan_to_num(function(x.T), nan=-np.inf)
-    return Case(simulated(function, 2), *shapes._summarise(log_w, x=x))
+    return Case(black_box_model(function, 2), *shapes._summarise(log_w, x=x))
 
 
 def curved(x):
@@ -60,20 +61,20 @@ def failing_far_away(x):
 
 @pytest.mark.parametrize("function", [curved, two_peaks, rounded, cut_through, failing_far_away])
 def test_hundreds_of_evaluations_are_enough(function):
-    case = on_a_grid(function)
+    case = grid_case(function)
     idata = sample(case.model, budget=500)
     assert spent(idata) <= 500
     assert "surrogate" in idata["sample_stats"].attrs["surrogate"]
     assert_solves(idata, case)
 
 
-def test_a_prior_that_pulls_against_the_likelihood():
+def test_a_prior_that_conflicts_with_the_likelihood():
     case = shapes.far_from_prior()
     assert_solves(sample(case.model, budget=200), case)
 
 
 def test_nans_are_counted_and_given_no_mass():
-    case = on_a_grid(lambda x: np.where(x[0] < -0.7, np.nan, curved(x)))
+    case = grid_case(lambda x: np.where(x[0] < -0.7, np.nan, curved(x)))
     with pytest.warns(pm_aims.AIMSWarning, match="was NaN"):
         assert_solves(sample(case.model, budget=500), case)
 
@@ -103,7 +104,8 @@ def test_a_larger_budget_pays_for_nothing_twice(tmp_path):
         sample(case.model, budget=120, max_evaluations=50, **options)
     idata = sample(case.model, budget=120, **options)
     assert len(calls) == spent(idata) <= 120
-    assert len(calls) - len(set(calls)) <= 2 * (FEWEST_CHECKS + POINTS)  # to know it, and to audit
+    # Each resumed call may repeat runs to recognise the solver, and for the audit.
+    assert len(calls) - len(set(calls)) <= 2 * (FEWEST_CHECKS + N_AUDIT_POINTS)
     assert_solves(idata, case)
     assert_identical(sample(case.model, budget=120, **options), idata)
     with pytest.raises(ValueError, match="likelihood has changed"):
@@ -135,7 +137,11 @@ def test_an_exact_run_that_falls_short_ends_on_a_surrogate(monkeypatch):
     ("build", "budget", "message"),
     [
         (lambda: problems.ten_modes().model, 150, "(failed its test|search for modes)"),
-        (lambda: simulated(lambda x: curved(x) + np.sin(1e4 * x.sum()), 2), 200, "failed its test"),
+        (
+            lambda: black_box_model(lambda x: curved(x) + np.sin(1e4 * x.sum()), 2),
+            200,
+            "failed its test",
+        ),
         (lambda: models.line().model, 1, "Too few evaluations"),
     ],
     ids=["many modes", "rough", "one evaluation"],
@@ -149,11 +155,11 @@ def test_too_small_a_budget_gives_a_warning(build, budget, message):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_twin_mode_of_a_log_likelihood_is_found(seed):
-    case = on_a_grid(lambda x: -50 * (x[0] + x[1] - 0.5) ** 2 - 200 * (x[0] * x[1] + 0.5) ** 2)
+    case = grid_case(lambda x: -50 * (x[0] + x[1] - 0.5) ** 2 - 200 * (x[0] * x[1] + 0.5) ** 2)
     assert_solves(sample(case.model, budget=200, random_seed=SEED + seed), case)
 
 
-def test_a_vague_prior_is_climbed_out_of(rng):
+def test_the_posterior_is_found_under_a_vague_prior(rng):
     y = rng.normal(700, 3, 200)
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu", 0, 1000), pm.LogNormal("sigma", 0, 2), observed=y)
@@ -164,7 +170,7 @@ def test_a_vague_prior_is_climbed_out_of(rng):
 
 
 def test_the_surrogates_error_does_not_average_out_over_chains():
-    idata = sample(on_a_grid(curved).model, budget=300, chains=4)
+    idata = sample(grid_case(curved).model, budget=300, chains=4)
     assert pm_aims.log_evidence(idata).se >= idata["sample_stats"].attrs["shared_se"] > 0
 
 
@@ -186,6 +192,6 @@ def test_a_budget_that_cannot_be_honoured_is_refused_at_once(options):
     assert counter.calls == 0
 
 
-def test_models_that_a_small_budget_cannot_serve():
+def test_a_random_likelihood_is_refused_under_a_small_budget():
     with pytest.raises(ValueError, match=r"is random.*`budget` of"):
         sample(shapes.noisy_simulator().model, budget=300)

@@ -44,30 +44,34 @@ def test_every_region_of_a_constraint_is_found(margin, outside):
 @pytest.mark.filterwarnings("ignore::pymc_aims.AIMSWarning")
 @pytest.mark.parametrize("edge", [1.2, 2.0])
 def test_the_error_includes_mass_that_the_penalty_cuts_off(edge, monkeypatch):
-    """The regression claims to be unsure beyond an edge, however many runs lie there."""
+    """The emulator is patched to be uncertain beyond `edge`, however many runs lie there."""
 
-    def unsure(self, u):
-        y = self.shifted(0.0, u)[:, :-1]
+    def uncertain(self, u):
+        y = self.predict_with_error(0.0, u)[:, :-1]
         return y, np.where(y[:, 0] > edge, 4.0, 0.0)
 
     def penalised(self, u):
-        y, errors = unsure(self, u)
+        y, errors = uncertain(self, u)
         return np.c_[y, 10 * errors]
 
     def with_unit_errors(*arguments):
         design = refitted(*arguments)
-        return replace(design, fits=(design.fits[0]._replace(nats=1.0),))
+        return replace(design, fits=(design.fits[0]._replace(error_scale=1.0),))
 
     def recorded(*arguments):
         found.append(validation(*arguments))
         return found[-1]
 
-    found, validation, refitted = [], validation_module.validation, EmulatedModel.refitted
+    found = []
+    validation = validation_module.validate
+    refitted = EmulatedModel.refitted
     monkeypatch.setattr(Emulator, "__call__", penalised)
-    monkeypatch.setattr(Emulator, "perturbed", lambda self, _, u: unsure(self, u))
-    monkeypatch.setattr(Emulator, "spreads", lambda self, u: unsure(self, u)[1])
+    monkeypatch.setattr(
+        Emulator, "predict_with_capped_error", lambda self, _, u: uncertain(self, u)
+    )
+    monkeypatch.setattr(Emulator, "predictive_sd", lambda self, u: uncertain(self, u)[1])
     monkeypatch.setattr(EmulatedModel, "refitted", with_unit_errors)
-    monkeypatch.setattr(validation_module, "validation", recorded)
+    monkeypatch.setattr(validation_module, "validate", recorded)
     with pm.Model() as model:
         out = pm_aims.solver(np.copy)(pm.Normal("x", shape=1))
         pm.Normal("y", out, 100, observed=[0.0])

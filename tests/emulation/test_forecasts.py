@@ -10,7 +10,8 @@ from tests.exact import assert_moments, sample
 DATA = np.array([1.0, -1.0])
 MEAN, SD = DATA / 2, 0.5**0.5
 
-# Each gives the likelihood's mean and a forecast of 2x, from a function that makes solvers.
+# Each entry takes a factory of solvers and x, and returns the likelihood's mean and a forecast of
+# 2x.
 WIRINGS = {
     "another constant": lambda make, x: ((f := make())(x, 1.0), f(x, 2.0)),
     "another input": lambda make, x: ((f := make())(x, 1.0), f(2 * x, 1.0)),
@@ -21,6 +22,8 @@ WIRINGS = {
 
 
 def forecasting(wiring, calls):
+    """Return a model with a forecast, built by `wiring`. Each solver run appends to `calls`."""
+
     def scaled(x, load):
         calls.append(1)
         return load * x

@@ -9,7 +9,7 @@ from scipy.special import expit, softmax
 import pymc_aims as pm_aims
 from example_models.case import Case
 from example_models.shapes import _grid, _summarise
-from pymc_aims.emulation.links import chosen_links
+from pymc_aims.emulation.links import choose_links
 from tests.exact import assert_solves, sample
 
 STEPS = np.arange(12.0)
@@ -74,7 +74,7 @@ def test_only_the_bounds_that_the_likelihood_needs_get_a_link(rng):
         ]
         return np.where(np.isnan(total := sum(terms)), -np.inf, total)
 
-    links = chosen_links(y, y[:10], [(4,)], log_like)
+    links = choose_links(y, y[:10], [(4,)], log_like)
     assert np.isfinite(links.lower).tolist() == [True, True, False, True]
     assert np.isfinite(links.upper).tolist() == [False, True, False, False]
     np.testing.assert_allclose(links.inverse(links.forward(y)), y, atol=1e-12)
@@ -92,4 +92,4 @@ def test_outputs_that_obey_an_equation_stay_linear(rng):
     def log_like(y):
         return np.where(np.isclose(y[:, :2].sum(1), 1), -y[:, 2], -np.inf)
 
-    assert chosen_links(y, y[:10], [(3,)], log_like) is None
+    assert choose_links(y, y[:10], [(3,)], log_like) is None
