@@ -250,7 +250,7 @@ class Emulator:
         return np.c_[self._outputs(z, values), penalty(self.fit.error_scale * sds, self.final)]
 
     def random_error(self, rng: Generator) -> Array:
-        """Draw a standardised error (q,) of typical size, as a randomly signed sum of `residuals`."""
+        """Draw a standardised error (q,) of typical size, from `residuals` with random signs."""
         error = rng.choice([-1.0, 1.0], len(self.residuals)) @ self.residuals
         size = np.linalg.norm(self.residuals) / len(self.residuals) ** 0.5
         return error * (size / (np.linalg.norm(error) or 1))

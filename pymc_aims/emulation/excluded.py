@@ -60,7 +60,7 @@ N_NEIGHBOURS = 100
 class ExcludedMass(NamedTuple):
     """The walkers in regions that the final draws avoid, and what those regions may hold."""
 
-    points: Points  # with the relaxed log likelihood
+    points: Points  # Their log likelihood is that of the relaxed posterior.
     masses: Array  # (n,): each walker's excluded mass, relative to the mass that the draws cover
     variances: Array  # (n,): its relative addition to the posterior variance that would grow most
 
@@ -98,7 +98,7 @@ class _RelaxedSampler(NamedTuple):
 
     emulated_model: EmulatedModel
     emulators: Sequence[Emulator]
-    umbrella_error: float  # the error of the log likelihood from which the umbrella rises
+    umbrella_error: float  # The log likelihood's error at which the umbrella factor is 2.
     rng: Generator
 
     def evaluate(self, x: Array) -> Points:
@@ -121,7 +121,8 @@ class _RelaxedSampler(NamedTuple):
             np.vstack([draws, self.emulated_model.target.draw_prior(PRIOR_DRAWS, self.rng)])
         )
         points = Points.join([self.evaluate(each) for each in np.array_split(x, N_RANDOM_ERRORS)])
-        if not len(points := points[points.log_like > -np.inf]):
+        points = points[points.log_like > -np.inf]
+        if not len(points):
             return points
         over_prior = self.emulated_model.evaluate(self.emulators, points.x).log_like - log_z
         log_density = np.logaddexp(np.log(PRIOR_DRAWS), np.log(len(draws)) + over_prior)
@@ -130,7 +131,8 @@ class _RelaxedSampler(NamedTuple):
 
     def step(self, walkers: Points, draws: Array) -> Points:
         """Move each walker along the difference of two draws (ter Braak and Vrugt, 2008)."""
-        (n, dim), rng = walkers.x.shape, self.rng
+        n, dim = walkers.x.shape
+        rng = self.rng
         first, second = draws[rng.integers(len(draws), size=(2, n))]
         sizes = rng.choice(STEP_SIZES, (n, 1)) * 2.38 / np.sqrt(2 * dim)
         proposed = self.evaluate(walkers.x + sizes * (first - second))
@@ -142,10 +144,8 @@ def constraint_violation_probability(
     emulated_model: EmulatedModel, emulators: Sequence[Emulator], x: Array
 ) -> Array:
     """Return the probability (n,) that a point meets a constraint only by an emulator's error."""
-    rng, unperturbed = (
-        np.random.default_rng(0),
-        emulated_model.without_penalty(emulators, x).log_like,
-    )
+    rng = np.random.default_rng(0)
+    unperturbed = emulated_model.without_penalty(emulators, x).log_like
     crossed = []
     for _ in range(N_RANDOM_ERRORS):
         errors = [each.random_error(rng) for each in emulators]
@@ -179,21 +179,17 @@ def points_near_isolated_run(
     min_logp = np.median(emulated_model.without_penalty(emulators, draws).log_target(1.0)) - MAJOR
     distances = cdist(runs.x / scale, draws / scale)
     largest_spacing = np.sort(cdist(draws / scale, draws / scale))[:, :2].max()
-    for k in np.flatnonzero(
-        (logp > min_logp) & (distances.min(1) > ISOLATION_FACTOR * largest_spacing)
-    ):
+    isolated = distances.min(1) > ISOLATION_FACTOR * largest_spacing
+    for k in np.flatnonzero((logp > min_logp) & isolated):
         near = draws[np.argsort(distances[k])[:N_NEIGHBOURS]]
         x = runs.x[k] + (near - rng.permutation(near)) / np.sqrt(2)
-        if not len(x := x[emulated_model.target.log_prior(x) > -np.inf]):
+        x = x[emulated_model.target.log_prior(x) > -np.inf]
+        if not len(x):
             continue
-        underpredicted = (
-            logp[k] - emulated_model.without_penalty(emulators, runs.x[[k]]).log_target(1.0)[0]
-            > MAJOR / 2
-        )
-        if (
-            underpredicted
-            or np.median(emulated_model.predicted_errors(emulators, x)) > TOLERATED_ERROR
-        ):
+        predicted = emulated_model.without_penalty(emulators, runs.x[[k]]).log_target(1.0)[0]
+        if logp[k] - predicted > MAJOR / 2:
+            return x
+        if np.median(emulated_model.predicted_errors(emulators, x)) > TOLERATED_ERROR:
             return x
     return draws[:0]
 
@@ -215,9 +211,8 @@ def excluded_mass(
     sampler = _RelaxedSampler(
         emulated_model, emulators, max(float(umbrella_error), MIN_UMBRELLA_ERROR), rng
     )
-    if not len(
-        walkers := sampler.start(draws, log_z)
-    ):  # Every error tried has broken a constraint.
+    walkers = sampler.start(draws, log_z)
+    if not len(walkers):  # Every error that was tried has violated a constraint.
         return ExcludedMass(walkers, np.empty(0), np.empty(0))
     for _ in range(N_STEPS):
         walkers = sampler.step(walkers, draws)
@@ -227,10 +222,11 @@ def excluded_mass(
     errors = np.array([each.fit.error_scale * each.predictive_sd(u) for each, u in pairs])
     log_umbrella = _log_umbrella(errors, sampler.umbrella_error).sum(0)
     walkers = Points.of(walkers.x, walkers.log_prior, walkers.log_like - log_umbrella)
-    crossed = (
-        walkers.log_like
-        > emulated_model.without_penalty(emulators, walkers.x).log_like + CONSTRAINT_JUMP
-    )
+
+    # A walker is lost to the draws altogether if only its random error lets it meet a constraint.
+    # Otherwise the share that is lost is the share that the final penalty removes.
+    unperturbed = emulated_model.without_penalty(emulators, walkers.x).log_like
+    crossed = walkers.log_like > unperturbed + CONSTRAINT_JUMP
     lost = np.where(crossed, 1.0, -np.expm1(-penalty(errors, final=True).sum(0)))
     weights = normalised(-log_umbrella)
     masses = weights * lost / max(weights @ (1 - lost), 1 / N_WALKERS)
@@ -238,10 +234,8 @@ def excluded_mass(
     # Variances are compared for the solvers' inputs too. Unlike the unconstrained coordinates,
     # those are usually on the scale that the user reads.
     draws = draws[spaced(len(draws), POSTERIOR_DRAWS)]
-    drawn, walked = (
-        np.hstack([draws, *emulated_model.inputs(draws)]),
-        np.hstack([walkers.x, *inputs]),
-    )
+    drawn = np.hstack([draws, *emulated_model.inputs(draws)])
+    walked = np.hstack([walkers.x, *inputs])
     varies = np.ptp(drawn, axis=0) > 0
     squares = ((walked - drawn.mean(0))[:, varies] / drawn.std(0)[varies]) ** 2
     growth = masses[:, None] * (squares - 1).clip(0)

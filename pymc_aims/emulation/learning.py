@@ -50,6 +50,8 @@ INTERPOLATION_FACTOR = 2.0
 # level.
 N_CANDIDATES = 400
 CANDIDATES_PER_HOTTER_LEVEL = 150
+# The most points of the earlier levels that are examined for signs of other modes.
+MAX_HOTTER_POINTS = 3000
 # The number of good runs, for each of two metrics, from which the search for modes also starts.
 N_RUN_STARTS = 8
 # An uncertain point is promising if it would be good with a density this many errors higher.
@@ -115,7 +117,8 @@ def route_from_best_runs(emulated_model: EmulatedModel, design: Design) -> Route
     Distances are measured both on the best runs' own scale and on the prior's. On the first alone,
     a second mode with many runs would be no farther away than the edge of the first mode.
     """
-    if not len(x := emulated_model.best_runs(design)[1].x):
+    x = emulated_model.best_runs(design)[1].x
+    if not len(x):
         return RouteWithStarts(x)
     prior = emulated_model.target.draw_prior(N_CANDIDATES, np.random.default_rng(0))
     rows = [
@@ -131,7 +134,8 @@ def count_separate_modes(emulated_model: EmulatedModel, chain: Chain) -> int:
     The list of modes alone would overcount, since optimisations also stall along boundaries and
     ridges. The emulators must already be set on the model.
     """
-    modes, peaks = Adaptation.of(chain).modes, list[Array]()
+    modes = Adaptation.of(chain).modes
+    peaks: list[Array] = []
     path, rng = CountedPath(emulated_model.target), np.random.default_rng(0)
     for x in modes.best(MAX_COUNTED_MODES, MAJOR).x if modes else ():
         segments = (
@@ -194,14 +198,14 @@ def anneal_on_emulators(
             if MAX_LEVEL_ERROR / (chain.beta + 1e-300) < level_error < interpolation_error:
                 break
     x, modes = samples[-1], Adaptation.of(chain).modes
-    hotter = [each[:CANDIDATES_PER_HOTTER_LEVEL] for each in samples[:-1]] + (
-        [modes.x] if modes else []
-    )
+    hotter = [each[:CANDIDATES_PER_HOTTER_LEVEL] for each in samples[:-1]]
+    if modes:
+        hotter.append(modes.x)
     error = np.sqrt(np.mean(emulated_model.predicted_errors(emulators, x).clip(max=1) ** 2))
-    invalid_probability = emulated_model.failure_probability(
-        emulators, x
-    ) + constraint_violation_probability(emulated_model, emulators, x)
-    count, excluded = count_separate_modes(emulated_model, chain), None
+    failure = emulated_model.failure_probability(emulators, x)
+    invalid_probability = failure + constraint_violation_probability(emulated_model, emulators, x)
+    count = count_separate_modes(emulated_model, chain)
+    excluded = None
     if chain.draws is not None:
         excluded = excluded_mass(emulated_model, emulators, chain.draws.x, chain.log_z, rng)
     return AnnealingSummary(
@@ -216,16 +220,16 @@ def promising_points(
 
     They may lie in other modes. The most promising point comes first.
     """
-    if not len(x := np.unique(summary.hotter[spaced(len(summary.hotter), 3000)], axis=0)):
+    x = np.unique(summary.hotter[spaced(len(summary.hotter), MAX_HOTTER_POINTS)], axis=0)
+    if not len(x):
         return x
     beta = summary.beta or 1.0
     good_logp = (
         np.median(emulated_model.without_penalty(emulators, summary.x).log_target(beta)) - MAJOR / 2
     )
     errors = beta * emulated_model.simulated_errors(emulators, x)
-    shortfalls = (
-        good_logp - emulated_model.without_penalty(emulators, x).log_target(beta)
-    ) / errors
+    logp = emulated_model.without_penalty(emulators, x).log_target(beta)
+    shortfalls = (good_logp - logp) / errors
     rows = np.flatnonzero((errors > MAX_LEVEL_ERROR) & (shortfalls < MAX_PROMISING_SHORTFALL))
     return x[rows[np.argsort(shortfalls[rows])]]
 
@@ -266,16 +270,13 @@ def plan_round(
         and summary.error < TARGET_ERROR
         and summary.boundary_mass < TARGET_BOUNDARY_MASS
     )
-    near_isolated = (
-        points_near_isolated_run(emulated_model, emulators, design, summary.x, rng)
-        if summary.beta == 1
-        else ()
-    )
-    if size and len(near_isolated):
-        x = acquisition.most_informative(emulated_model, emulators, np.asarray(near_isolated), size)
-        return RoundResult(
-            design.with_pending(emulated_model.full_vectors(x)), False, summary.modes, False
-        )
+    if summary.beta == 1:
+        candidates = points_near_isolated_run(emulated_model, emulators, design, summary.x, rng)
+        if size and len(candidates):
+            x = acquisition.most_informative(emulated_model, emulators, candidates, size)
+            design = design.with_pending(emulated_model.full_vectors(x))
+            return RoundResult(design, accurate=False, modes=summary.modes, adequate=False)
+
     accurate = precise and excluded is None
     adequate = (
         summary.beta == 1
@@ -284,17 +285,16 @@ def plan_round(
     )
     if not size or (accurate and not len(promising)):
         return RoundResult(design, accurate, summary.modes, adequate)
+
     share = 1.0 if accurate else EXPLORATION_SHARE
     x = acquisition.exploratory_points(emulated_model, design, promising, int(share * size))
     if excluded is not None:
         share = 1.0 if precise else BOUNDARY_SHARE
         x = np.vstack([x, excluded.choose_points(int(share * (size - len(x))))])
     if summary.boundary_mass > TARGET_BOUNDARY_MASS:
-        share = (
-            BOUNDARY_SHARE
-            if summary.error > summary.boundary_mass
-            else 1 - (1 - BOUNDARY_SHARE) / 2
-        )
+        share = BOUNDARY_SHARE
+        if not summary.error > summary.boundary_mass:  # The boundary is the larger problem.
+            share = 1 - (1 - BOUNDARY_SHARE) / 2
         count = int(share * (size - len(x)))
         x = np.vstack(
             [x, acquisition.near_boundaries(summary.x, summary.invalid_probability, count)]

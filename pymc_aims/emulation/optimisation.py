@@ -117,7 +117,8 @@ class SolverOptimiser:
         """
         emulated_model, target = self.emulated_model, self.emulated_model.target
         scale = robust_spread(target.draw_prior(1000, np.random.default_rng(0)))
-        start, no_modes = self.design.x[[row]][:, emulated_model.columns], Modes.none(target.dim)
+        start = self.design.x[[row]][:, emulated_model.columns]
+        no_modes = Modes.none(target.dim)
         ends = optimise(
             start, scale, no_modes, self._path, self.rng, self._affordable_steps(runs), sparing=True
         )
@@ -146,11 +147,11 @@ class SolverOptimiser:
 
         This is done only if no optimisation has been made yet. `size` is the size of a batch.
         """
-        design, (rows, best) = self.design, self.emulated_model.best_runs(self.design)
-        logps, n_training_runs = best.log_target(1.0), (design.validation_weights == 0).sum()
-        rounds_come_first = n_training_runs < ROUNDS_FIRST_SHARE * budget and not has_one_output(
-            design
-        )
+        design = self.design
+        rows, best = self.emulated_model.best_runs(design)
+        logps = best.log_target(1.0)
+        is_early = (design.validation_weights == 0).sum() < ROUNDS_FIRST_SHARE * budget
+        rounds_come_first = is_early and not has_one_output(design)
         if (
             design.optimised
             or rounds_come_first
@@ -180,6 +181,7 @@ class SolverOptimiser:
         rows, logps = rows[order], logps[order]
         pairs = zip(self.emulated_model.prior_scalings, self.design.tables, strict=True)
         z = np.hstack([prior[-1](table.u[rows]) for prior, table in pairs])
+        # The runs are sorted, so masking the upper triangle leaves the distances to better runs.
         distances = cdist(z, z) + np.triu(np.full((len(z),) * 2, np.inf))
         outside = np.flatnonzero(
             logps < logps[0] - typical_logp_range(self.emulated_model.target.dim)
