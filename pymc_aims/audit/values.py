@@ -140,6 +140,8 @@ def _recompute_values(
         rows = evaluator(sample.x)
         for name in wrong:
             values = [None if row is None else row[names.index(name)] for row in rows]
+            # An Op that fails may return NaN in any shape, as `solve` does for a singular matrix.
+            values = [None if v is None or np.isnan(v).all() else v for v in values]
             shape = next((v.shape for v in values if v is not None), sample.values[name].shape[1:])
             sample.values[name] = np.stack(
                 [np.full(shape, np.nan) if v is None else v for v in values]
