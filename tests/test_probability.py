@@ -21,6 +21,14 @@ def test_example_events_under_the_prior(name):
     assert_probability(chance(margins, model=model), exact)
 
 
+@pytest.mark.filterwarnings("ignore:Data in y contains missing values")
+def test_a_fit_with_imputed_observations():
+    with pm.Model() as model:
+        mu = pm.Normal("mu")
+        pm.Normal("y", mu, 1, observed=np.array([1, np.nan, 2]))
+    assert_probability(chance(mu - 3, sample(model), model=model), stats.norm.sf(3, 1, 3**-0.5))
+
+
 @pytest.mark.parametrize("z_score", [0.5, 5.0])
 def test_a_variable_that_was_added_after_the_fit_follows_its_prior(z_score):
     calls = []

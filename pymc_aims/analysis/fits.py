@@ -77,7 +77,9 @@ class FittedPosterior:
 
         Draws that have no finite value in those coordinates are left out.
         """
-        return _finite_rows(_flat_vectors(graphs, self.draws))
+        # The model of `graphs` may be a part of the fitted model, with fewer variables.
+        draws = {name: x for name, x in self.draws.items() if name in graphs.model.named_vars}
+        return _finite_rows(_flat_vectors(graphs, draws))
 
     def with_roles(self, potentials: Mapping[str, str]) -> dict[str, str]:
         """Return the fit's roles together with the user's `potentials`.

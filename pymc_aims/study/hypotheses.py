@@ -241,25 +241,6 @@ class HypothesisTester:
         first, second = map(log_evidence_up_to_constant, (result, unrestricted))
         return LogEvidence(first.estimate - second.estimate, float(np.hypot(first.se, second.se)))
 
-    @cached_property
-    def _informed_draws(self) -> compat.Result:
-        """The fit without the variables on which no data depend, such as imputed observations.
-
-        `probability` draws those variables anew, given their parents.
-        """
-        model = self.model
-        nodes = {rv.owner for rv in model.observed_RVs}
-        roots = model.observed_RVs + model.potentials
-        for rv in model.free_RVs:
-            is_tied_to_data = any(each.owner in nodes for each in ancestors([rv]))
-            if is_tied_to_data or support.unverified(model, rv) or support.improper(rv):
-                roots.append(rv)
-        informed = self._priors_read(roots) or set(model.free_RVs)
-        others = [rv.name for rv in model.free_RVs if rv not in informed]
-        groups = compat.groups_of(self.idata)
-        groups["posterior"] = groups["posterior"].drop_vars(others, errors="ignore")
-        return compat.result_of(groups)
-
     def test_event(self, text: str, statement: Statement) -> BayesFactorRow:
         """Test a statement that has a probability."""
         margins, options = statement.margins, {"model": self.model, **self.options}
@@ -270,7 +251,7 @@ class HypothesisTester:
                 "or too small to measure. Check its signs and units against the priors."
             )
         with recorded_warnings() as texts:
-            posterior = probability(margins, self._informed_draws, **options)
+            posterior = probability(margins, self.idata, **options)
         if not posterior.se < MAX_RELATIVE_ERROR * posterior.estimate:
             # The evidence of the restricted model is as accurate however far out the event lies.
             # It cannot be sampled if the data rule the event out, and the first estimate stands.
