@@ -7,7 +7,9 @@ import pymc_aims as pm_aims
 from tests import SEED
 
 SIGMAS = 4.5  # a sound comparison fails about once in 150,000 times
-MAX_LOG_Z_ERROR = 0.1  # No log evidence may be further off, whatever error it reports.
+# With the default number of draws, no log evidence may be further off, whatever error it reports.
+MAX_LOG_Z_ERROR = 0.1
+DEFAULT_DRAWS = 2000
 
 
 def sample(model, *args, **options):
@@ -40,8 +42,10 @@ def assert_evidence(idata, log_z):
     stats = idata["sample_stats"]
     errors = stats["log_marginal_likelihood"].values[:, -1] - log_z
     reported = stats["log_marginal_likelihood_se"].values[:, -1]
-    assert (reported < MAX_LOG_Z_ERROR / 2).all()
-    assert (np.abs(errors) <= np.minimum(SIGMAS * reported, MAX_LOG_Z_ERROR)).all()
+    # The Monte Carlo error grows as the inverse square root of the number of draws.
+    limit = MAX_LOG_Z_ERROR * np.sqrt(max(DEFAULT_DRAWS / idata["posterior"].sizes["draw"], 1))
+    assert (reported < limit / 2).all()
+    assert (np.abs(errors) <= np.minimum(SIGMAS * reported, limit)).all()
 
 
 def assert_solves(idata, case):
