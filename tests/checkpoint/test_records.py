@@ -25,7 +25,7 @@ from tests.exact import assert_identical, assert_solves, sample
 
 # These arrays of the old formats are not read, because they are recomputed or unused. They hold no
 # draws or evaluations.
-DERIVED = r"swaps\.|patches\.|locals\.(colours|rows|moved|widths|guess|box|normal)"
+DERIVED = r"trail|swaps\.|patches\.|locals\.(colours|rows|moved|widths|guess|box|normal)"
 DERIVED += r"|surrogate\.(regions|owners|marks|verdict|budget)"
 ONLY_IN_RETIRED_FIELDS: set[str] = set()  # The stored names of classes that have been deleted.
 ROUTES = {
