@@ -55,66 +55,76 @@ HIERARCHY = kinds.centred_hierarchy_with_weak_data
 SIMULATORS = (hard.noisy, hard.order_statistics)
 NOTHING, NONE, NEVER = giving([]), giving(None), giving(False)
 MECHANISMS = {
-    "search": Mechanism((REGRESSION, hard.slab), {"samplers.first_search.has_surface": NEVER}),
-    "multistart": Mechanism(
+    "greedy search": Mechanism(
+        (REGRESSION, hard.slab), {"samplers.first_search.can_optimise": NEVER}
+    ),
+    "multistart search": Mechanism(
         (composed_case(remote_roots, sharp_means), composed_case(integer_roots, few_groups)),
         {"samplers.adaptive.DEFAULT_STARTS": 0},
     ),
-    "scans": Mechanism((hard.period, hard.echo), {"modes.rugged.RUGGED": np.inf}),
+    "line scans": Mechanism((hard.period, hard.echo), {"modes.rugged.MIN_RUGGED_PEAKS": np.inf}),
     "rays": Mechanism(
-        (edges.robust_effects_6, edges.flat_range), {"samplers.first_search.far_peaks": NOTHING}
+        (edges.robust_effects_6, edges.flat_range),
+        {"samplers.first_search.find_far_peaks": NOTHING},
     ),
     "angles": Mechanism(
         (hard.seam, hard.midnight),
         {"samplers.adaptive.find_angles": giving(np.empty(0, int))},
     ),
     "folding": Mechanism(
-        (hard.mixture, problems.network), {"symmetry.detection.Finder.find": NOTHING}
+        (hard.mixture, problems.network), {"symmetry.detection.ModelSymmetryFinder.find": NOTHING}
     ),
-    "sums": Mechanism(
-        (mixtures.labelled, edges.impossible_flag), {"run.reductions.summed_out": NONE}
+    "discrete sums": Mechanism(
+        (mixtures.labelled, edges.impossible_flag), {"reduction.reduced_model.marginalise": NONE}
     ),
-    "collapsing": Mechanism(
+    "Laplace approximation": Mechanism(
         (named(problems.multilevel, 100), volatility_100),
-        {"laplace.reduction.may_collapse": NEVER},
+        {"run.assembly.may_integrate_out": NEVER},
     ),
-    "smoothing": Mechanism(
-        (latent.kinked_likelihood, hard.quantile_trend), {"laplace.choice.SMOOTHER": 0.0}
+    "smoothed Hessian": Mechanism(
+        (latent.kinked_likelihood, hard.quantile_trend),
+        {"laplace.choice.MAX_SMOOTHED_SD_RATIO": 0.0},
     ),
-    "components": Mechanism(
+    "mixture components": Mechanism(
         (hard.change_points, hard.storeys),
-        {"proposals.fitting.restructured": lambda _, fit, __: fit},
+        {"proposals.fitting.merge_and_split": lambda _, fit, __: fit},
     ),
-    "blocks": Mechanism(
+    "independent blocks": Mechanism(
         (hard.rastrigin, hard.distances), {"samplers.proposal_fitting.fit_product": NONE}
     ),
     "triangular map": Mechanism(
         (BANANAS, hard.opaque_funnel), {"proposals.bijectors.fit_triangular": NONE}
     ),
-    "margins": Mechanism((LOG_GAMMA, TWO_MODES), {"proposals.bijectors.fit_margins": NONE}),
-    "funnels": Mechanism(
-        (HIERARCHY, kinds.centred_random_walk), {"laplace.funnels.funnel_of": NONE}
+    "marginal splines": Mechanism(
+        (LOG_GAMMA, TWO_MODES), {"proposals.bijectors.fit_marginal_splines": NONE}
     ),
-    "flares": Mechanism((hard.opaque_funnel, HIERARCHY), {"proposals.fitting.flared": NONE}),
-    "pool": Mechanism(
+    "funnel map": Mechanism(
+        (HIERARCHY, kinds.centred_random_walk), {"laplace.layers.ModelLayer.find_funnel": NONE}
+    ),
+    "defensive component": Mechanism(
+        (hard.opaque_funnel, HIERARCHY), {"proposals.fitting.defensive_density": NONE}
+    ),
+    "reuse of earlier levels": Mechanism(
         (LOG_GAMMA, hard.slab),
-        {"samplers.level.INHERITED": 0.0, "samplers.level.hotter_proposal": giving(())},
+        {
+            "samplers.level.MAX_INHERITED_SHARE": 0.0,
+            "samplers.level.fit_defensive_parts": giving(()),
+        },
     ),
-    "repair": Mechanism(
-        (hard.plateau, hard.change_points), {"samplers.proposal_fitting.repair": NONE}
+    "neglected regions": Mechanism(
+        (hard.plateau, hard.change_points),
+        {"samplers.proposal_fitting.fit_neglected_regions": NONE},
     ),
     "local moves": Mechanism(
         (hard.shrinkage, hard.nearly_symmetric),
-        {"samplers.mcmc.Mover.__call__": lambda _, states, *__: states},
+        {"samplers.mcmc.MCMCKernel.__call__": lambda _, states, *__: states},
     ),
-    "paths": Mechanism(
-        (hard.shrinkage, hard.two_noises), {"samplers.context.GRADIENT_DIM": np.inf}
+    "HMC": Mechanism((hard.shrinkage, hard.two_noises), {"samplers.context.MIN_HMC_DIM": np.inf}),
+    "integer steps": Mechanism(
+        (hard.change_points, shapes.variable_selection), {"samplers.mcmc.MAX_INTEGER_STEPS": 0}
     ),
-    "hops": Mechanism(
-        (hard.change_points, shapes.variable_selection), {"samplers.mcmc.LATTICE_MOVES": 0}
-    ),
-    "resampling": Mechanism(SIMULATORS, {"samplers.noisy.NOISY": 0.0}),
-    "matching": Mechanism(SIMULATORS, {"samplers.matching.MAX_DIM": 0}),
+    "resampling": Mechanism(SIMULATORS, {"samplers.noisy.RESAMPLING_ACCEPT_RATE": 0.0}),
+    "seed matching": Mechanism(SIMULATORS, {"samplers.matching.MAX_MATCHING_DIM": 0}),
 }
 
 
@@ -150,6 +160,7 @@ def main(quick: bool, names: list[str] | None = None) -> None:
     """A problem with no exact evidence is held to the mean of its runs with everything on."""
     quiet()
     repeats = 1 if quick else REPEATS
+    without(list(MECHANISMS)).close()  # This raises at once if a patched name does not exist.
 
     @cache
     def baseline(problem: Callable[[], Case]) -> tuple[Case, np.ndarray]:

@@ -79,14 +79,14 @@ class Cube:
     def __init__(self, case) -> None:
         model, self.names = case.model, list(case.moments)
         graphs = Graphs(model, True, {})
-        self.dim, self.namer = graphs.layout.dim, Postprocessor(graphs, self.names)
+        self.dim, self.postprocessor = graphs.layout.dim, Postprocessor(graphs, self.names)
         quantiles = {}
         for rv, slot in zip(model.free_RVs, graphs.layout, strict=True):
             value = pm.icdf(rv, graphs.flat[slot.span].reshape(slot.shape), warn_rvs=False)
             quantiles[rv] = graph_replace(value, quantiles, strict=False) if quantiles else value
         transform = graphs.function({rv.name: value for rv, value in quantiles.items()})
         self.transform = partial(transform, compiled=True)  # some peers ask for single points
-        self.likelihood = Likelihood(graphs, graphs.priors(), {})
+        self.likelihood = Likelihood(graphs, graphs.proper_priors(), {})
         for function in (transform, self.likelihood.function):
             function.compile()
         self.evaluations = 0
@@ -98,7 +98,7 @@ class Cube:
 
     def result(self, x, log_weights, log_z, start, se=np.nan) -> Run:
         seconds, weights = time.perf_counter() - start, np.exp(log_weights - log_weights.max())
-        values = self.namer(x, np.random.default_rng(0))
+        values = self.postprocessor(x, np.random.default_rng(0))
         means = {name: np.average(values[name], 0, weights) for name in self.names}
         return Run(means, log_z, self.evaluations, seconds, se)
 

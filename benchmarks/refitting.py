@@ -11,7 +11,7 @@ import pytensor
 
 import pymc_aims as pm_aims
 from benchmarks.harness import in_process, print_table, rounded
-from pymc_aims.run.chains import Runs
+from pymc_aims.run.chains import ChainSet
 
 ROWS, GROUPS = 500, 8
 
@@ -36,7 +36,7 @@ def calls(sampler: str, count: int):
     rng, began = np.random.default_rng(0), []
     model, times = _model(rng), []
     owner, name, sample = {
-        "pymc_aims": (Runs, "run", pm_aims.sample_aims),
+        "pymc_aims": (ChainSet, "run", pm_aims.sample_aims),
         "smc": (pm.smc.IMH, "update_beta_and_weights", pm.sample_smc),
     }[sampler]
     first_level = getattr(owner, name)

@@ -13,7 +13,7 @@ from pytensor.graph.op import Op
 
 import pymc_aims as pm_aims
 from benchmarks.harness import print_table, quiet, rounded
-from pymc_aims.parallel.executor import Dispatcher
+from pymc_aims.parallel.dispatcher import Dispatcher
 
 SLEEP = 0.02
 

@@ -15,7 +15,7 @@ from pymc.exceptions import ImputationWarning
 from scipy import special, stats
 
 from example_models.case import Case
-from example_models.shapes import _grid, _mix, _summarise
+from example_models.shapes import gauss_legendre_grid, mixture_answers, weighted_answers
 
 Array = NDArray[np.float64]
 
@@ -29,9 +29,9 @@ def heterozygotes() -> Case:
     with pm.Model() as model:
         w, f = pm.Dirichlet("w", np.ones(2)), pm.Beta("f", 2, 20)
         pm.Binomial("y", 400, 2 * w[0] * w[1] * (1 - f), observed=100)
-    log_w, p, f = _grid((0, 1), (0, 1))
+    log_w, p, f = gauss_legendre_grid((0, 1), (0, 1))
     log_w += stats.beta.logpdf(f, 2, 20) + stats.binom.logpmf(100, 400, 2 * p * (1 - p) * (1 - f))
-    return Case(model, *_summarise(log_w, f=f, w=np.c_[p, 1 - p]))
+    return Case(model, *weighted_answers(log_w, f=f, w=np.c_[p, 1 - p]))
 
 
 def rare_category() -> Case:
@@ -48,10 +48,10 @@ def rare_category() -> Case:
     with pm.Model() as model:
         bias, species = pm.Normal("bias", 0, 0.3), pm.Categorical("species", shares, shape=6)
         pm.Normal("y", pt.as_tensor(masses)[species] + bias, 0.1, observed=y)
-    log_w, bias = _grid((-2, 2), n=800)
+    log_w, bias = gauss_legendre_grid((-2, 2), n=800)
     table = np.log(shares) + stats.norm.logpdf(y[:, None], masses + bias[:, None, None], 0.1)
     log_w += stats.norm.logpdf(bias, 0, 0.3) + special.logsumexp(table, 2).sum(1)
-    return Case(model, *_summarise(log_w, bias=bias))
+    return Case(model, *weighted_answers(log_w, bias=bias))
 
 
 def _zero_inflated_answers(level: float, future: str) -> tuple[Array, float, dict]:
@@ -61,12 +61,12 @@ def _zero_inflated_answers(level: float, future: str) -> tuple[Array, float, dic
     """
     rng = np.random.default_rng(1)
     seen = rng.poisson(level, 40) * (rng.random(40) < 0.7)
-    log_w, psi, rate = _grid((0, 1), (0.8 * level, 1.2 * level), n=200)
+    log_w, psi, rate = gauss_legendre_grid((0, 1), (0.8 * level, 1.2 * level), n=200)
     positive = seen[seen > 0]
     log_w += stats.lognorm.logpdf(rate, 1) + (seen == 0).sum() * np.log1p(psi * np.expm1(-rate))
     log_w += len(positive) * np.log(psi) + stats.poisson.logpmf(positive, rate[:, None]).sum(1)
     parts = {future: (psi * rate, np.sqrt(psi * rate * (1 + rate * (1 - psi))))}
-    return seen, *_mix(log_w, psi=(psi, 0), rate=(rate, 0), **parts)
+    return seen, *mixture_answers(log_w, psi=(psi, 0), rate=(rate, 0), **parts)
 
 
 def zero_inflated_forecast() -> Case:
@@ -91,11 +91,11 @@ def _even_labels(size: int, categorical: bool) -> Case:
         family, p = (pm.Categorical, [0.5, 0.5]) if categorical else (pm.Bernoulli, 0.5)
         pm.Normal("y", mu[family("z", p, shape=size)], 1.0, observed=y)
     reach = 12 / size**0.5
-    log_w, *means = _grid((-1.5 - reach, -1.5 + reach), (2 - reach, 2 + reach), n=50)
+    log_w, *means = gauss_legendre_grid((-1.5 - reach, -1.5 + reach), (2 - reach, 2 + reach), n=50)
     log_w += stats.norm.logpdf(means, 0, 3).sum(0) - size * np.log(2)
     log_w += np.logaddexp(*(stats.norm.logpdf(y, each[:, None]) for each in means)).sum(1)
     both = np.c_[np.array(means), np.array(means[::-1])].T
-    return Case(model, *_summarise(np.r_[log_w, log_w], mu=both))
+    return Case(model, *weighted_answers(np.r_[log_w, log_w], mu=both))
 
 
 def even_labels_600() -> Case:
@@ -125,9 +125,9 @@ def counts_with_gaps() -> Case:
     with pm.Model() as model:
         rate = pm.LogNormal("rate", 0, 1)
         _observe_with_gaps(seen, lambda y: pm.Poisson("y", rate, observed=y))
-    log_w, rates = _grid((42, 78))
+    log_w, rates = gauss_legendre_grid((42, 78))
     log_w += stats.lognorm.logpdf(rates, 1) + stats.poisson.logpmf(seen, rates[:, None]).sum(1)
-    return Case(model, *_mix(log_w, rate=(rates, 0), y_unobserved=(rates, rates**0.5)))
+    return Case(model, *mixture_answers(log_w, rate=(rates, 0), y_unobserved=(rates, rates**0.5)))
 
 
 def _hierarchy_answers(
@@ -142,17 +142,17 @@ def _hierarchy_answers(
     top = log_like.max(1, keepdims=True)
     like, box = np.exp(log_like - top) * np.gradient(nodes), [(-3.0, 3.0), (0.02, 6.0)]
     for n in (24, 24, 36):
-        log_w, mu, tau = _grid(*box, n=n)
+        log_w, mu, tau = gauss_legendre_grid(*box, n=n)
         density = np.exp(log_effect((nodes - mu[:, None]) / tau[:, None])) / tau[:, None]
         masses = density @ like.T + 1e-300
         log_w += stats.norm.logpdf(mu, 0, 2) + stats.halfnorm.logpdf(tau)
         log_w += np.log(masses).sum(1) + top.sum()
-        (a, s), (b, t) = _summarise(log_w, mu=mu, tau=tau)[1].values()
+        (a, s), (b, t) = weighted_answers(log_w, mu=mu, tau=tau)[1].values()
         s, t = max(s, np.ptp(box[0]) / 60), max(t, np.ptp(box[1]) / 60)
         box = [(a - 7 * s, a + 7 * s), (max(b - 7 * t, 0.01), b + 8 * t)]
     means, squares = (density @ (like * nodes**power).T / masses for power in (1, 2))
     sds = np.sqrt((squares - means**2).clip(0))
-    return _mix(log_w, mu=(mu, 0), tau=(tau, 0), effect=(means, sds))
+    return mixture_answers(log_w, mu=(mu, 0), tau=(tau, 0), effect=(means, sds))
 
 
 def _robust_effects(groups: int) -> Case:
@@ -204,10 +204,10 @@ def impossible_flag() -> Case:
     with pm.Model() as model:
         drop = pm.HalfNormal("drop", 2)
         pm.Poisson("y", base - drop * pm.Bernoulli("affected", 0.6, shape=60), observed=y)
-    log_w, drop = _grid((2, 5), n=800)
+    log_w, drop = gauss_legendre_grid((2, 5), n=800)
     hit = np.where(base >= drop[:, None], stats.poisson.pmf(y, np.abs(base - drop[:, None])), 0)
     log_w += np.log(0.6 * hit + 0.4 * stats.poisson.pmf(y, base)).sum(1)
-    return Case(model, *_summarise(log_w + stats.halfnorm.logpdf(drop, scale=2), drop=drop))
+    return Case(model, *weighted_answers(log_w + stats.halfnorm.logpdf(drop, scale=2), drop=drop))
 
 
 def robust_effects_6() -> Case:

@@ -10,7 +10,13 @@ from pymc.exceptions import ImputationWarning
 from scipy import stats
 
 from example_models.case import Case
-from example_models.shapes import _grid, _linear, _mix, _normal_mean, _summarise
+from example_models.shapes import (
+    gauss_legendre_grid,
+    mixture_answers,
+    normal_mean_answers,
+    regression_answers,
+    weighted_answers,
+)
 
 ORDERED = pm.distributions.transforms.ordered
 
@@ -24,11 +30,13 @@ def ordered_unequal_priors_with_a_child():
     with pm.Model() as model:
         mu = pm.Normal("mu", [1.0, 0.0], [1.0, 0.5], transform=ORDERED, initval=[0.0, 1.0])
         pm.Normal("y", pm.Normal("child", mu[1], 1), 1, observed=1.5)
-    log_w, low, gap = _grid((-5, 4), (0, 7), n=120)
+    log_w, low, gap = gauss_legendre_grid((-5, 4), (0, 7), n=120)
     m = np.column_stack([low, low + gap])
     log_w += stats.norm.logpdf(m, [1, 0], [1, 0.5]).sum(1) - stats.norm.logsf(1 / np.hypot(1, 0.5))
     log_w += stats.norm.logpdf(1.5, m[:, 1], np.sqrt(2))
-    return Case(model, *_mix(log_w, mu=(m, 0.0), child=((m[:, 1] + 1.5) / 2, np.sqrt(0.5))))
+    return Case(
+        model, *mixture_answers(log_w, mu=(m, 0.0), child=((m[:, 1] + 1.5) / 2, np.sqrt(0.5)))
+    )
 
 
 def transform_that_truncates():
@@ -39,9 +47,9 @@ def transform_that_truncates():
     with pm.Model() as model:
         x = pm.Normal("x", 0.3, 1, transform=pm.distributions.transforms.log, initval=1.0)
         pm.Normal("y", x, 1, observed=0.5)
-    log_w, x = _grid((0, 8))
+    log_w, x = gauss_legendre_grid((0, 8))
     log_w += stats.truncnorm.logpdf(x, -0.3, np.inf, 0.3) + stats.norm.logpdf(0.5, x)
-    return Case(model, *_summarise(log_w, x=x))
+    return Case(model, *weighted_answers(log_w, x=x))
 
 
 def zero_sum():
@@ -49,7 +57,7 @@ def zero_sum():
     y = np.array([1.0, -0.2, 0.4, -1.5])
     with pm.Model() as model:
         pm.Normal("y", pm.ZeroSumNormal("effect", 2, shape=4), 0.5, observed=y)
-    log_z, mean, sd = _linear(np.eye(4), y, 0.5, 2 * (np.eye(4) - 1 / 4))
+    log_z, mean, sd = regression_answers(np.eye(4), y, 0.5, 2 * (np.eye(4) - 1 / 4))
     return Case(model, log_z, {"effect": (mean, sd)})
 
 
@@ -61,9 +69,9 @@ def bounds_set_by_another_variable():
     with pm.Model() as model:
         x = pm.Uniform("x", 0, pm.Uniform("top", 1, 3))
         pm.Normal("y", x, 0.5, observed=1.7)
-    log_w, top, share = _grid((1, 3), (0, 1), n=100)
+    log_w, top, share = gauss_legendre_grid((1, 3), (0, 1), n=100)
     log_w += stats.norm.logpdf(1.7, top * share, 0.5) - np.log(2)
-    return Case(model, *_summarise(log_w, top=top, x=top * share))
+    return Case(model, *weighted_answers(log_w, top=top, x=top * share))
 
 
 def lkj_with_any_eta():
@@ -77,9 +85,9 @@ def lkj_with_any_eta():
             "cov", n=2, eta=6.0, sd_dist=pm.LogNormal.dist(0, 0.5, shape=2)
         )
         pm.Normal("y", pm.Deterministic("r", corr[0, 1]), 0.3, observed=0.4)
-    log_w, r = _grid((-1, 1))
+    log_w, r = gauss_legendre_grid((-1, 1))
     log_w += stats.beta.logpdf(r, 6, 6, -1, 2) + stats.norm.logpdf(0.4, r, 0.3)
-    return Case(model, *_summarise(log_w, r=r))
+    return Case(model, *weighted_answers(log_w, r=r))
 
 
 def unnormalised_custom_prior():
@@ -92,7 +100,7 @@ def unnormalised_custom_prior():
             "x", logp=lambda x: -(x**2) / 8, random=lambda rng, size: rng.normal(0, 2, size)
         )
         pm.Normal("y", x, 1, observed=1.0)
-    log_z, mean, sd = _normal_mean(np.array([1.0]), 1, 2)
+    log_z, mean, sd = normal_mean_answers(np.array([1.0]), 1, 2)
     return Case(model, log_z, {"x": (mean, sd)})
 
 
@@ -108,7 +116,7 @@ def only_integers():
     change, rate = np.indices((11, 40)).reshape(2, -1)
     rates = np.where(np.arange(10) < change[:, None], 1.0, rate[:, None] + 0.5)
     log_w = stats.poisson.logpmf(rate, 4) - np.log(11) + stats.poisson.logpmf(y, rates).sum(1)
-    return Case(model, *_summarise(log_w, change=change, rate=rate))
+    return Case(model, *weighted_answers(log_w, change=change, rate=rate))
 
 
 def integer_that_indexes_a_prior():
@@ -122,7 +130,10 @@ def integer_that_indexes_a_prior():
         x = pm.Normal("x", pt.as_tensor(centres)[pm.Categorical("kind", prior)], 1)
         pm.Normal("y", x, 1, observed=1.0)
     log_w = np.log(prior) + stats.norm.logpdf(1, centres, np.sqrt(2))
-    return Case(model, *_mix(log_w, kind=(np.arange(3), 0.0), x=((centres + 1) / 2, np.sqrt(0.5))))
+    return Case(
+        model,
+        *mixture_answers(log_w, kind=(np.arange(3), 0.0), x=((centres + 1) / 2, np.sqrt(0.5))),
+    )
 
 
 def multivariate_imputation():
@@ -135,7 +146,7 @@ def multivariate_imputation():
         warnings.simplefilter("ignore", ImputationWarning)
         mu = pm.Normal("mu", 0, 2)
         pm.MvNormal("y", mu * np.ones(2), covariance, observed=np.array([1.5, np.nan]))
-    log_z, mean, sd = _normal_mean(np.array([1.5]), 1, 2)
+    log_z, mean, sd = normal_mean_answers(np.array([1.5]), 1, 2)
     missing = ([0.4 * mean + 0.9], [np.hypot(0.4 * sd, 0.8)])
     return Case(model, log_z, {"mu": (mean, sd), "y_unobserved": missing})
 
@@ -148,10 +159,10 @@ def prior_draws_that_underflow():
     y = np.random.default_rng(0).normal(0, 2, 20)
     with pm.Model() as model:
         pm.Normal("y", 0, tau=pm.Gamma("tau", 0.001, 0.001), observed=y)
-    log_w, tau = _grid((0, 3))
+    log_w, tau = gauss_legendre_grid((0, 3))
     log_w += stats.gamma.logpdf(tau, 0.001, scale=1000)
     log_w += stats.norm.logpdf(y, 0, tau[:, None] ** -0.5).sum(1)
-    return Case(model, *_summarise(log_w, tau=tau))
+    return Case(model, *weighted_answers(log_w, tau=tau))
 
 
 def centred_hierarchy_with_weak_data():
@@ -169,12 +180,12 @@ def centred_hierarchy_with_weak_data():
 
 def _one_way_case(model, y):
     """Return the case of a one-way normal hierarchy, by quadrature over its mean and log scale."""
-    log_w, mu, log_tau = _grid((-8, 10), (-16, 5), n=400)
+    log_w, mu, log_tau = gauss_legendre_grid((-8, 10), (-16, 5), n=400)
     log_w += (
         stats.norm.logpdf(mu, 0, 5) + stats.halfcauchy.logpdf(np.exp(log_tau), scale=2) + log_tau
     )
     log_w += stats.norm.logpdf(y, mu[:, None], np.hypot(np.exp(log_tau), 1)[:, None]).sum(1)
-    return Case(model, *_summarise(log_w, mu=mu, log_tau=log_tau))
+    return Case(model, *weighted_answers(log_w, mu=mu, log_tau=log_tau))
 
 
 def _centred_funnel(effects, covariance):
@@ -189,13 +200,13 @@ def _centred_funnel(effects, covariance):
         tau = pm.HalfCauchy("tau", 2)
         pm.Normal("y", effects(tau, len(y)), 1, observed=y)
         pm.Deterministic("log_tau", pt.log(tau))
-    log_w, log_tau = _grid((-18, 4), n=900)
+    log_w, log_tau = gauss_legendre_grid((-18, 4), n=900)
     log_w += stats.halfcauchy.logpdf(np.exp(log_tau), scale=2) + log_tau
     log_w += [
         stats.multivariate_normal.logpdf(y, cov=25 * ones + tau**2 * covariance + np.eye(len(y)))
         for tau in np.exp(log_tau)
     ]
-    return Case(model, *_summarise(log_w, log_tau=log_tau))
+    return Case(model, *weighted_answers(log_w, log_tau=log_tau))
 
 
 def centred_multivariate_normal():
@@ -250,10 +261,10 @@ def noise_that_may_vanish():
         pm.Normal("y", level, noise, observed=y)
         pm.Deterministic("log_noise", pt.log(noise))
     variances, axes = np.linalg.eigh(np.minimum.outer(np.arange(n), np.arange(n)) + 1.0)
-    log_w, log_noise = _grid((-14, 3))
+    log_w, log_noise = gauss_legendre_grid((-14, 3))
     spreads = np.sqrt(variances + np.exp(2 * log_noise)[:, None])
     log_w += stats.norm.logpdf(log_noise, 0, 2) + stats.norm.logpdf(y @ axes, 0, spreads).sum(1)
-    return Case(model, *_summarise(log_w, log_noise=log_noise))
+    return Case(model, *weighted_answers(log_w, log_noise=log_noise))
 
 
 def inverse_gamma_that_overflows():

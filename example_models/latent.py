@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from scipy import linalg, special, stats
 
 from example_models.case import Case
-from example_models.shapes import _grid, _mix
+from example_models.shapes import gauss_legendre_grid, mixture_answers
 
 
 def recursion(rho, shocks):
@@ -43,8 +43,8 @@ def _normal_field_case(covariance, build, other=None):
     with pm.Model() as model:
         field = build(pm.HalfNormal("scale"), *[pm.Uniform("other", *other)] if other else [])
         pm.Normal("y", field, 1, observed=y)
-    log_w, scale = _grid((0, 4), n=1500)
-    (log_shares, others), rows = _grid(low_high, n=60 if other else 1), []
+    log_w, scale = gauss_legendre_grid((0, 4), n=1500)
+    (log_shares, others), rows = gauss_legendre_grid(low_high, n=60 if other else 1), []
     for each in others:
         variances, axes = linalg.eigh(covariance(each))
         spreads = np.sqrt(1 + scale[:, None] ** 2 * variances.clip(0))
@@ -53,7 +53,7 @@ def _normal_field_case(covariance, build, other=None):
     log_w = log_w.ravel() - np.log(np.ptp(low_high))
     moments = {"scale": (np.tile(scale, len(others)), 0.0)}
     moments |= {"other": (others.repeat(len(scale)), 0.0)} if other else {}
-    return Case(model, *_mix(log_w, **moments))
+    return Case(model, *mixture_answers(log_w, **moments))
 
 
 def crossed(first=300, second=200, rows=1500):
@@ -157,11 +157,14 @@ def _grouped_case(log_density, observe, draw, groups=80, each=5):
     y = draw(rng, rng.normal(0, 0.8, (groups, 1)) * np.ones(each))
     with pm.Model() as model:
         observe(pm.Normal("effect", 0, pm.HalfNormal("scale"), shape=groups)[:, None], y)
-    (log_w, scale), (inner, effect) = _grid((0.2, 2), n=200), _grid((-9, 9), n=3000)
+    (log_w, scale), (inner, effect) = (
+        gauss_legendre_grid((0.2, 2), n=200),
+        gauss_legendre_grid((-9, 9), n=3000),
+    )
     fits = log_density(y[..., None], effect).sum(1) + inner
     priors = stats.norm.logpdf(effect, 0, scale[:, None])
     log_w += stats.halfnorm.logpdf(scale) + sum(special.logsumexp(f + priors, 1) for f in fits)
-    return Case(model, *_mix(log_w, scale=(scale, 0.0)))
+    return Case(model, *mixture_answers(log_w, scale=(scale, 0.0)))
 
 
 def kinked_likelihood():
@@ -214,6 +217,8 @@ def field_with_no_hyperparameters(size=520):
         field = pm.MvNormal("field", np.zeros(size), np.eye(size))
         pm.Deterministic("first", field[0])
         pm.Poisson("y", pt.exp(field), observed=y)
-    log_w, x = _grid((-8, 8), n=2000)
+    log_w, x = gauss_legendre_grid((-8, 8), n=2000)
     terms = log_w + stats.norm.logpdf(x) + stats.poisson.logpmf(y[:, None], np.exp(x))
-    return Case(model, special.logsumexp(terms, 1).sum(), _mix(terms[0], first=(x, 0.0))[1])
+    return Case(
+        model, special.logsumexp(terms, 1).sum(), mixture_answers(terms[0], first=(x, 0.0))[1]
+    )

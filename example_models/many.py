@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 from example_models.case import Case
-from example_models.shapes import _grid, _mix
+from example_models.shapes import gauss_legendre_grid, mixture_answers
 
 SIZE = 520
 
@@ -21,14 +21,14 @@ def counts():
     with pm.Model() as model:
         mu, tau = pm.Normal("mu", 0, 2), pm.HalfNormal("tau", 1)
         pm.Poisson("y", pt.exp(mu + tau * pm.Normal("z", shape=SIZE)), observed=y)
-    log_w, mu, tau = _grid((0.1, 0.9), (0.4, 1.2), n=50)
-    inner, z = _grid((-8, 8), n=300)
+    log_w, mu, tau = gauss_legendre_grid((0.1, 0.9), (0.4, 1.2), n=50)
+    inner, z = gauss_legendre_grid((-8, 8), n=300)
     rates = np.exp(mu[:, None] + tau[:, None] * z)
     for value, repeats in zip(*np.unique(y, return_counts=True), strict=True):
         terms = inner + stats.norm.logpdf(z) + stats.poisson.logpmf(value, rates)
         log_w += repeats * special.logsumexp(terms, axis=1)
     log_w += stats.norm.logpdf(mu, 0, 2) + stats.halfnorm.logpdf(tau)
-    return Case(model, *_mix(log_w, mu=(mu, 0.0), tau=(tau, 0.0)))
+    return Case(model, *mixture_answers(log_w, mu=(mu, 0.0), tau=(tau, 0.0)))
 
 
 def _normal_field_case(model, y, variances, directions):
@@ -37,12 +37,12 @@ def _normal_field_case(model, y, variances, directions):
     The field's covariance has the eigenvectors `directions`, and the eigenvalues scale² ×
     `variances`.
     """
-    log_w, scale = _grid((0, 3), n=3000)
+    log_w, scale = gauss_legendre_grid((0, 3), n=3000)
     own, scores = scale[:, None] ** 2 * variances, y @ directions
     log_w += stats.halfnorm.logpdf(scale) + stats.norm.logpdf(scores, 0, np.sqrt(1 + own)).sum(1)
     shares = own / (1 + own)
     last = (shares * scores) @ directions[-1], np.sqrt(shares @ directions[-1] ** 2)
-    return Case(model, *_mix(log_w, scale=(scale, 0.0), last=last))
+    return Case(model, *mixture_answers(log_w, scale=(scale, 0.0), last=last))
 
 
 def _observe_field(field, y):

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 from example_models.case import Case
-from example_models.shapes import _mix
+from example_models.shapes import mixture_answers
 
 Y = np.array([-4.1, -3.6, -3.9, 0.2, -0.3, 0.4, 4.2, 3.7])
 NOISE, SPREAD, PARTS = 0.4, 4.0, 3
@@ -29,7 +29,7 @@ def answers(centres, coupling=0.0):
     log_w += special.gammaln(1 + counts).sum(1) - np.log(special.poch(PARTS, len(Y)))
     log_w += coupling * (labels[:, 1:] == labels[:, :-1]).sum(1)
     shares = (1 + counts) / (PARTS + len(Y))
-    return _mix(
+    return mixture_answers(
         log_w,
         mu=(pulls / precisions, precisions**-0.5),
         w=(shares, np.sqrt(shares * (1 - shares) / (PARTS + len(Y) + 1))),

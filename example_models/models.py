@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from pytensor.graph.op import Op
 
 from example_models.case import Case
-from example_models.shapes import _linear
+from example_models.shapes import regression_answers
 
 DESIGN = np.column_stack([np.ones(12), np.linspace(-1, 1, 12)])
 DATA = np.random.default_rng(0).normal(DESIGN @ [1.0, -0.5], 0.5)
@@ -19,7 +19,7 @@ def line(y=DATA, prior_sd=2.0):
         beta = pm.Normal("beta", 0, prior_sd, dims="term")
         pm.Deterministic("total", beta.sum())
         pm.Normal("y", design @ beta, 0.5, observed=pm.Data("seen", y, dims="row"), dims="row")
-    log_z, mean, sd = _linear(DESIGN, y, 0.5, prior_sd * np.eye(2))
+    log_z, mean, sd = regression_answers(DESIGN, y, 0.5, prior_sd * np.eye(2))
     return Case(model, log_z, {"beta": (mean, sd)})
 
 
@@ -42,7 +42,7 @@ def black_box(hook=None, gain=1.0):
     with pm.Model() as model:
         beta = pm.Normal("beta", 0, 2, shape=2)
         pm.Normal("y", Forward(hook, gain)(beta), 0.5, observed=DATA)
-    log_z, mean, sd = _linear(gain * DESIGN, DATA, 0.5, 2 * np.eye(2))
+    log_z, mean, sd = regression_answers(gain * DESIGN, DATA, 0.5, 2 * np.eye(2))
     return Case(model, log_z, {"beta": (mean, sd)})
 
 

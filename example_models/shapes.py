@@ -21,7 +21,7 @@ Array = NDArray[np.float64]
 Moments = dict[str, tuple[ArrayLike, ArrayLike]]
 
 
-def _grid(*bounds: tuple[float, float], n: int = 400) -> tuple[Array, ...]:
+def gauss_legendre_grid(*bounds: tuple[float, float], n: int = 400) -> tuple[Array, ...]:
     """Return the log weights of a Gauss-Legendre rule on a box, then the nodes' coordinates.
 
     There are `n` nodes along each axis, and every array is flat.
@@ -32,7 +32,7 @@ def _grid(*bounds: tuple[float, float], n: int = 400) -> tuple[Array, ...]:
     return np.sum(log_w, axis=0).ravel(), *(axis.ravel() for axis in nodes)
 
 
-def _mix(log_w: Array, **parts: tuple[ArrayLike, ArrayLike]) -> tuple[float, Moments]:
+def mixture_answers(log_w: Array, **parts: tuple[ArrayLike, ArrayLike]) -> tuple[float, Moments]:
     """Return the log of a mixture's total weight, and the mean and sd of each named variable.
 
     Each keyword gives a variable's (means, sds), with the mixture's components along the first
@@ -47,12 +47,14 @@ def _mix(log_w: Array, **parts: tuple[ArrayLike, ArrayLike]) -> tuple[float, Mom
     return log_z, moments
 
 
-def _summarise(log_w: Array, **values: Array) -> tuple[float, Moments]:
+def weighted_answers(log_w: Array, **values: Array) -> tuple[float, Moments]:
     """Return the log of the points' total weight, and the mean and sd of each named variable."""
-    return _mix(log_w, **{name: (value, 0.0) for name, value in values.items()})
+    return mixture_answers(log_w, **{name: (value, 0.0) for name, value in values.items()})
 
 
-def _linear(design: Array, y: Array, noise: float, root: Array) -> tuple[float, Array, Array]:
+def regression_answers(
+    design: Array, y: Array, noise: float, root: Array
+) -> tuple[float, Array, Array]:
     """Return the log evidence, and the posterior mean and sd of b, for a conjugate regression.
 
     The model is y ~ N(design @ b, noise), where b = root @ z and z ~ N(0, I).
@@ -65,9 +67,9 @@ def _linear(design: Array, y: Array, noise: float, root: Array) -> tuple[float, 
     return float(log_z), root @ z, np.sqrt(np.diag(root @ np.linalg.solve(precision, root.T)))
 
 
-def _normal_mean(y: Array, noise: float, prior_sd: float) -> tuple[float, float, float]:
+def normal_mean_answers(y: Array, noise: float, prior_sd: float) -> tuple[float, float, float]:
     """Return the log evidence, and m's mean and sd, for y ~ N(m, noise) and m ~ N(0, prior_sd)."""
-    log_z, mean, sd = _linear(np.ones((len(y), 1)), y, noise, np.array([[prior_sd]]))
+    log_z, mean, sd = regression_answers(np.ones((len(y), 1)), y, noise, np.array([[prior_sd]]))
     return log_z, float(mean[0]), float(sd[0])
 
 
@@ -92,7 +94,7 @@ def far_from_prior() -> Case:
     y = np.random.default_rng(1).normal(36, 1, 5)
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu", 0, 1), 1, observed=y)
-    log_z, mean, sd = _normal_mean(y, 1, 1)
+    log_z, mean, sd = normal_mean_answers(y, 1, 1)
     return Case(model, log_z, {"mu": (mean, sd)})
 
 
@@ -107,10 +109,10 @@ def ordered_means() -> Case:
         ordered = pm.distributions.transforms.ordered
         mu = pm.Normal("mu", 0, 2, shape=3, transform=ordered, initval=[-0.5, 0.1, 0.7])
         pm.Normal("y", mu, 1, observed=y)
-    log_w, *steps = _grid((-4, 3), (0, 5), (0, 5), n=48)
+    log_w, *steps = gauss_legendre_grid((-4, 3), (0, 5), (0, 5), n=48)
     m = np.cumsum(steps, axis=0).T
     log_w += stats.norm.logpdf(m, 0, 2).sum(1) + stats.norm.logpdf(y, m[:, None]).sum((1, 2))
-    return Case(model, *_summarise(log_w + np.log(6), mu=m))
+    return Case(model, *weighted_answers(log_w + np.log(6), mu=m))
 
 
 def nan_region() -> Case:
@@ -122,10 +124,10 @@ def nan_region() -> Case:
     y = np.random.default_rng(3).normal(0.7 * t, 0.5)
     with pm.Model() as model:
         pm.Normal("y", pt.sqrt(pm.Normal("stiffness", 0.5, 1)) * t, 0.5, observed=y)
-    log_w, root = _grid((0, 3))
+    log_w, root = gauss_legendre_grid((0, 3))
     log_w += np.log(2 * root) + stats.norm.logpdf(root**2, 0.5, 1)
     log_w += stats.norm.logpdf(y, root[:, None] * t, 0.5).sum(1)
-    return Case(model, *_summarise(log_w, stiffness=root**2))
+    return Case(model, *weighted_answers(log_w, stiffness=root**2))
 
 
 def tiny_epsilon_simulator() -> Case:
@@ -143,7 +145,7 @@ def tiny_epsilon_simulator() -> Case:
     with pm.Model() as model:
         params = pm.Normal("slope", 0, 3), pm.Normal("level", 0, 3)
         pm.Simulator("y", simulate, params=params, epsilon=epsilon, observed=y)
-    log_z, mean, sd = _linear(design, y, epsilon, 3 * np.eye(2))
+    log_z, mean, sd = regression_answers(design, y, epsilon, 3 * np.eye(2))
     log_z += len(y) * float(np.log(epsilon * np.sqrt(2 * np.pi)))
     return Case(model, log_z, {"slope": (mean[0], sd[0]), "level": (mean[1], sd[1])})
 
@@ -158,9 +160,9 @@ def bounded_scale() -> Case:
         sigma = pm.Uniform("sigma", 0.5, 4)
         pm.Normal("short", 0, sigma, observed=y[:2])
         pm.Normal("long", 0, sigma, observed=y[2:])
-    log_w, s = _grid((0.5, 4))
+    log_w, s = gauss_legendre_grid((0.5, 4))
     log_w += stats.uniform.logpdf(s, 0.5, 3.5) + stats.norm.logpdf(y, 0, s[:, None]).sum(1)
-    return Case(model, *_summarise(log_w, sigma=s))
+    return Case(model, *weighted_answers(log_w, sigma=s))
 
 
 def dirichlet_and_length_one() -> Case:
@@ -174,7 +176,7 @@ def dirichlet_and_length_one() -> Case:
     with pm.Model() as model:
         pm.Multinomial("counts", 30, pm.Dirichlet("shares", alpha), observed=counts)
         pm.Normal("y", pm.Normal("offset", 0, 2, shape=(1,)), 1, observed=y)
-    log_z, mean, sd = _normal_mean(y, 1, 2)
+    log_z, mean, sd = normal_mean_answers(y, 1, 2)
     log_z += float(stats.dirichlet_multinomial.logpmf(counts, alpha, 30))
     shares = stats.dirichlet(alpha + counts)
     moments: Moments = {"shares": (shares.mean(), np.sqrt(shares.var())), "offset": ([mean], [sd])}
@@ -204,7 +206,7 @@ def potential_constraint() -> Case:
         pm.Potential("gap", pt.switch(a - b > 2, 0.0, -np.inf))
         pm.Normal("y", a + b, 1, observed=y)
     scale = np.sqrt(2)  # a + b and a - b are independent, and each has this prior sd.
-    log_z, total, total_sd = _normal_mean(y, 1, scale)
+    log_z, total, total_sd = normal_mean_answers(y, 1, scale)
     gap = stats.truncnorm(2 / scale, np.inf, scale=scale)
     sd = np.hypot(total_sd, gap.std()) / 2
     moments: Moments = {"a": ((total + gap.mean()) / 2, sd), "b": ((total - gap.mean()) / 2, sd)}
@@ -221,10 +223,10 @@ def black_box_op() -> Case:
     with pm.Model() as model:
         theta = pm.Uniform("theta", 0, [5, 3], shape=2)
         pm.Normal("y", _decay_curve(theta, pt.as_tensor(t)), 0.2, observed=y)
-    log_w, height, rate = _grid((0, 5), (0, 3), n=200)
+    log_w, height, rate = gauss_legendre_grid((0, 5), (0, 3), n=200)
     curve = height[:, None] * np.exp(-rate[:, None] * t)
     log_w += stats.norm.logpdf(y, curve, 0.2).sum(1) - np.log(5 * 3)
-    return Case(model, *_summarise(log_w, theta=np.column_stack([height, rate])))
+    return Case(model, *weighted_answers(log_w, theta=np.column_stack([height, rate])))
 
 
 def custom_likelihood_with_scan() -> Case:
@@ -250,10 +252,10 @@ def custom_likelihood_with_scan() -> Case:
             return_updates=False,
         )
         pm.CustomDist("y", level, logp=logp, observed=y)
-    log_w, m = _grid((0, 1))
+    log_w, m = gauss_legendre_grid((0, 1))
     levels = np.tril(m[:, None, None] ** np.abs(lags)) @ inflow
     log_w += stats.beta.logpdf(m, 2, 2) + stats.logistic.logpdf(y, levels, 0.3).sum(1)
-    return Case(model, *_summarise(log_w, memory=m))
+    return Case(model, *weighted_answers(log_w, memory=m))
 
 
 def custom_prior_without_random() -> Case:
@@ -265,9 +267,9 @@ def custom_prior_without_random() -> Case:
     with pm.Model() as model:
         anchor = pm.CustomDist("anchor", logp=lambda value: -value - 2 * pt.softplus(-value))
         pm.Normal("y", anchor, 1, observed=y)
-    log_w, m = _grid((-6, 8))
+    log_w, m = gauss_legendre_grid((-6, 8))
     log_w += stats.logistic.logpdf(m) + stats.norm.logpdf(y, m[:, None]).sum(1)
-    return Case(model, *_summarise(log_w, anchor=m))
+    return Case(model, *weighted_answers(log_w, anchor=m))
 
 
 def missing_data() -> Case:
@@ -282,7 +284,7 @@ def missing_data() -> Case:
         warnings.simplefilter("ignore", ImputationWarning)
         pm.Normal("y", pm.Normal("mu", 0, 3), 1, observed=np.ma.masked_array(y, missing))
         pm.Poisson("k", pm.Gamma("rate", 2, 1), observed=np.ma.masked_array(k, missing))
-    log_z_y, mu, mu_sd = _normal_mean(y[~missing], 1, 3)
+    log_z_y, mu, mu_sd = normal_mean_answers(y[~missing], 1, 3)
     log_z_k, rate, rate_sd = _poisson_rate(k[~missing], 2, 1)
     moments: Moments = {
         "mu": (mu, mu_sd),
@@ -306,13 +308,13 @@ def lkj_covariance() -> Case:
         sd_dist = pm.LogNormal.dist(0, 0.5, shape=2)
         chol, _, _ = pm.LKJCholeskyCov("cov", n=2, eta=eta, sd_dist=sd_dist)
         pm.MvNormal("y", np.zeros(2), chol=chol, observed=y)
-    log_w, *log_s, r = _grid((-1.3, 1.7), (-1.3, 1.7), (-1, 1), n=48)
+    log_w, *log_s, r = gauss_legendre_grid((-1.3, 1.7), (-1.3, 1.7), (-1, 1), n=48)
     s = np.exp(log_s).T
     l11, l21, l22 = s[:, :1], s[:, 1:] * r[:, None], s[:, 1:] * np.sqrt(1 - r[:, None] ** 2)
     log_w += stats.norm.logpdf(log_s, 0, 0.5).sum(0) + (eta - 1) * np.log1p(-(r**2))
     log_w += stats.norm.logpdf(y[:, 0], 0, l11).sum(1)
     log_w += stats.norm.logpdf(y[:, 1], l21 / l11 * y[:, 0], l22).sum(1)
-    return Case(model, *_summarise(log_w, cov=np.hstack([l11, l21, l22]), cov_stds=s))
+    return Case(model, *weighted_answers(log_w, cov=np.hstack([l11, l21, l22]), cov_stds=s))
 
 
 def mostly_impossible() -> Case:
@@ -324,8 +326,8 @@ def mostly_impossible() -> Case:
     with pm.Model() as model:
         centre = pm.Normal("centre", 0, 10)
         pm.Uniform("y", centre - 0.5, centre + 0.5, observed=y)
-    log_w, c = _grid((y.max() - 0.5, y.min() + 0.5))
-    return Case(model, *_summarise(log_w + stats.norm.logpdf(c, 0, 10), centre=c))
+    log_w, c = gauss_legendre_grid((y.max() - 0.5, y.min() + 0.5))
+    return Case(model, *weighted_answers(log_w + stats.norm.logpdf(c, 0, 10), centre=c))
 
 
 def mixed_scales() -> Case:
@@ -341,7 +343,7 @@ def mixed_scales() -> Case:
         pm.Normal("small", pm.Normal("tiny", 0, 1e-6), 3e-8, observed=small)
         pm.Normal("large", pm.Normal("huge", 0, 1e6), 3e5, observed=large)
         pm.Binomial("hits", trials, pm.Beta("p", 1, 1), observed=hits)
-    tiny, huge = _normal_mean(small, 3e-8, 1e-6), _normal_mean(large, 3e5, 1e6)
+    tiny, huge = normal_mean_answers(small, 3e-8, 1e-6), normal_mean_answers(large, 3e5, 1e6)
     p = stats.beta(1 + hits, 1 + trials - hits)
     log_z = tiny[0] + huge[0] - float(np.log(trials + 1))
     return Case(model, log_z, {"tiny": tiny[1:], "huge": huge[1:], "p": (p.mean(), p.std())})
@@ -370,7 +372,7 @@ def nested_names() -> Case:
             gain = pm.Normal("gain", 0, 2, dims="input")
             pm.Deterministic("percent", 100 * gain, dims="input")
         pm.Normal("y", inputs @ gain, 0.5, observed=pm.Data("seen", y, dims="run"), dims="run")
-    log_z, mean, sd = _linear(x, y, 0.5, 2 * np.eye(2))
+    log_z, mean, sd = regression_answers(x, y, 0.5, 2 * np.eye(2))
     moments: Moments = {
         "plant::pump::gain": (mean, sd),
         "plant::pump::percent": (100 * mean, 100 * sd),
@@ -386,7 +388,7 @@ def random_walk() -> Case:
     with pm.Model() as model:
         state = pm.GaussianRandomWalk("state", sigma=0.3, init_dist=pm.Normal.dist(0, 2), steps=39)
         pm.Normal("y", state, 0.4, observed=y)
-    log_z, mean, sd = _linear(np.eye(40), y, 0.4, root)
+    log_z, mean, sd = regression_answers(np.eye(40), y, 0.4, root)
     return Case(model, log_z, {"state": (mean, sd)})
 
 
@@ -405,10 +407,10 @@ def variable_selection() -> Case:
         pm.Normal("y", pt.dot(x, slopes), 1, observed=y)
     subsets = np.array(list(itertools.product([0, 1], repeat=5)))
     log_w, means, sds = map(
-        np.array, zip(*(_linear(x * s, y, 1, np.eye(5)) for s in subsets), strict=True)
+        np.array, zip(*(regression_answers(x * s, y, 1, np.eye(5)) for s in subsets), strict=True)
     )
     log_w += stats.bernoulli.logpmf(subsets, 0.3).sum(1)
-    return Case(model, *_mix(log_w, include=(subsets, 0.0), beta=(means, sds)))
+    return Case(model, *mixture_answers(log_w, include=(subsets, 0.0), beta=(means, sds)))
 
 
 def categorical_index() -> Case:
@@ -423,9 +425,11 @@ def categorical_index() -> Case:
     with pm.Model() as model:
         centre = pt.as_tensor(table)[pm.Categorical("kind", prior)]
         pm.Normal("y", centre + pm.Normal("shift", 0, 0.5), 1, observed=y)
-    fits = (_normal_mean(y.astype(float) - float(c), 1, 0.5) for c in table)
+    fits = (normal_mean_answers(y.astype(float) - float(c), 1, 0.5) for c in table)
     log_w, means, sds = map(np.array, zip(*fits, strict=True))
-    return Case(model, *_mix(log_w + np.log(prior), kind=(np.arange(4), 0.0), shift=(means, sds)))
+    return Case(
+        model, *mixture_answers(log_w + np.log(prior), kind=(np.arange(4), 0.0), shift=(means, sds))
+    )
 
 
 def unequal_modes() -> Case:
@@ -439,11 +443,11 @@ def unequal_modes() -> Case:
         bumps = pm.logp(pm.Normal.dist(centres, widths), x[:, None]).sum(0)
         pm.Potential("bumps", pt.logsumexp(np.log(weights) + bumps))
     fits = (
-        _linear(np.eye(3), np.full(3, c), w, 3 * np.eye(3))
+        regression_answers(np.eye(3), np.full(3, c), w, 3 * np.eye(3))
         for c, w in zip(centres, widths, strict=True)
     )
     log_w, means, sds = map(np.array, zip(*fits, strict=True))
-    return Case(model, *_mix(log_w + np.log(weights), x=(means, sds)))
+    return Case(model, *mixture_answers(log_w + np.log(weights), x=(means, sds)))
 
 
 def wrapped_angle() -> Case:
@@ -457,9 +461,9 @@ def wrapped_angle() -> Case:
         angle = pm.VonMises("angle", 1, 0.5)
         pm.Deterministic("sine", pt.sin(angle))
         pm.VonMises("y", angle, 2, observed=y)
-    log_w, a = _grid((-np.pi, np.pi))
+    log_w, a = gauss_legendre_grid((-np.pi, np.pi))
     log_w += stats.vonmises.logpdf(a, 0.5, 1) + stats.vonmises.logpdf(y, 2, a[:, None]).sum(1)
-    return Case(model, *_summarise(log_w, angle=a, sine=np.sin(a)))
+    return Case(model, *weighted_answers(log_w, angle=a, sine=np.sin(a)))
 
 
 def noisy_simulator() -> Case:
@@ -476,7 +480,9 @@ def noisy_simulator() -> Case:
     with pm.Model() as model:
         params = (pm.Normal("mu", 0, 3),)
         pm.Simulator("y", simulate, params=params, sum_stat="mean", epsilon=epsilon, observed=y)
-    log_z, mean, sd = _normal_mean(y.mean(keepdims=True), np.sqrt(epsilon**2 + 1 / len(y)), 3)
+    log_z, mean, sd = normal_mean_answers(
+        y.mean(keepdims=True), np.sqrt(epsilon**2 + 1 / len(y)), 3
+    )
     return Case(model, log_z + float(np.log(epsilon * np.sqrt(2 * np.pi))), {"mu": (mean, sd)})
 
 

@@ -11,7 +11,7 @@ from pymc_aims.utils import checks
 
 def _store_count(settings: object, name: str, minimum: int) -> None:
     """Check that the field `name` is an integer of at least `minimum`, and store it as an int."""
-    object.__setattr__(settings, name, checks.whole(name, getattr(settings, name), minimum))
+    object.__setattr__(settings, name, checks.whole_number(name, getattr(settings, name), minimum))
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Agreement:
     def __post_init__(self) -> None:
         if not isinstance(self.var_name, str):
             raise TypeError(f"`var_name` must be a variable's name, not {self.var_name!r}.")
-        checks.positive("tolerance", self.tolerance)
+        checks.positive_number("tolerance", self.tolerance)
         _store_count(self, "max_draws", 1)
 
 
@@ -99,7 +99,7 @@ class Adaptive:
     relabel: bool = False
 
     def __post_init__(self) -> None:
-        checks.positive("effort", self.effort)
+        checks.positive_number("effort", self.effort)
         _store_count(self, "retries", 0)
         if self.starts is not None:
             _store_count(self, "starts", 0)
@@ -131,11 +131,11 @@ def _store_as_tuple(settings: object, name: str) -> None:
 def _check_scale(scale: Scale) -> None:
     """Check that every number in one level's scale is positive."""
     if not isinstance(scale, Mapping):
-        checks.positive("scale", scale)
+        checks.positive_number("scale", scale)
         return
     for entry in scale.values():
         for value in np.ravel(entry).tolist():
-            checks.positive("scale", value)
+            checks.positive_number("scale", value)
 
 
 @dataclass(frozen=True)
@@ -172,18 +172,18 @@ class RandomWalk:
         _store_as_tuple(self, "scale")
         _store_as_tuple(self, "lengths")
         if self.scale is not None:
-            for scale in levels_of(self.scale):
+            for scale in scales_by_level(self.scale):
                 _check_scale(scale)
         if self.lengths is not None:
             if not isinstance(self.lengths, tuple):
                 raise TypeError(
                     f"`lengths` must be a list, one for each level, not {self.lengths!r}."
                 )
-            lengths = tuple(checks.whole("lengths", length, 3) for length in self.lengths)
+            lengths = tuple(checks.whole_number("lengths", length, 3) for length in self.lengths)
             object.__setattr__(self, "lengths", lengths)
         _check_until(self.until)
 
 
-def levels_of(scale: Scale | Sequence[Scale]) -> tuple[Scale, ...]:
+def scales_by_level(scale: Scale | Sequence[Scale]) -> tuple[Scale, ...]:
     """Return a `RandomWalk.scale` as a tuple with one entry for each level."""
     return scale if isinstance(scale, tuple) else (scale,)

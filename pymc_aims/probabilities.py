@@ -14,17 +14,17 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_aims.analysis.fits import model_of, read_fit
+from pymc_aims.analysis.fits import read_fit, resolve_model
 from pymc_aims.core.diagnostics import Kind
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.graph.batched import as_tensor
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.rebuilding import random_ancestors
-from pymc_aims.parallel.executor import AnyExecutor, check_executor
+from pymc_aims.parallel.dispatcher import AnyExecutor, check_executor
 from pymc_aims.parallel.lifetime import Workers
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.rare.margins import under_posterior, under_prior
-from pymc_aims.rare.model_probability import ModelFunctions
+from pymc_aims.rare.event_model import under_posterior, under_prior
+from pymc_aims.rare.model_functions import ModelFunctions
 from pymc_aims.rare.smoothing import estimate_by_smoothing
 from pymc_aims.rare.strategy import estimate_probability
 from pymc_aims.run import arguments, bambi
@@ -150,7 +150,7 @@ def probability(
     ...     load, strength = pm.Gumbel("load", 1, 0.2), pm.LogNormal("strength", 1.5, 0.1)
     ...     estimate, se = pm_aims.probability(load - strength)
     """
-    pymc_model = model_of(model)
+    pymc_model = resolve_model(model)
     vector = _margins_vector(margins, pymc_model)
     roles = arguments.checked_roles(potentials, pymc_model)
     check_executor(executor)
@@ -173,13 +173,15 @@ def probability(
         else:
             fit = read_fit(idata, model, rng)
             event_model = under_posterior(pymc_model, vector, fit.draws)
-        status.tell("AIMS looks for the event.")
+        status.show_status("AIMS looks for the event.")
         functions = ModelFunctions(event_model, fit, dispatch, rng)
         event = functions.as_event()
         sample = partial(sample_aims, potentials=fit.roles if fit else None, progressbar=False)
         refit = partial(estimate_by_smoothing, sample, functions, rng)
         estimate = estimate_probability(event, rng, refit)
-        status.tell(f"AIMS has estimated its probability, in {event.evaluations:,} evaluations.")
+        status.show_status(
+            f"AIMS has estimated its probability, in {event.evaluations:,} evaluations."
+        )
 
     messages = list(fit.warnings) if fit else []
     messages += [MESSAGES[diagnostic.kind] for diagnostic in estimate.diagnostics]

@@ -12,12 +12,12 @@ import pymc as pm
 from pymc.progress_bar import default_progress_theme
 from rich.theme import Theme
 
-from pymc_aims.checkpoint.file import opened
+from pymc_aims.checkpoint.file import open_checkpoint
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.kernels import Adaptive, RandomWalk
-from pymc_aims.parallel.executor import AnyExecutor
+from pymc_aims.parallel.dispatcher import AnyExecutor
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.run import arguments, bambi, fitting
+from pymc_aims.run import arguments, bambi, driver
 from pymc_aims.run.display import Display
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import Array
@@ -147,7 +147,7 @@ def sample_aims(
     ...     idata = pm_aims.sample_aims()
     >>> pm_aims.log_evidence(idata)
     """
-    arguments.refuse_unknown(kernel_kwargs)
+    arguments.refuse_unknown_keywords(kernel_kwargs)
     settings = arguments.checked_settings(
         draws, kernel, threshold, betas, keep_levels, budget, max_evaluations
     )
@@ -159,14 +159,14 @@ def sample_aims(
     requested_names = var_names
     if bambi_model is not None:
         var_names = bambi.sampled_names(bambi_model, requested_names, return_inferencedata)
-        start = bambi.centred(start, bambi.predictor_means(bambi_model))
+        start = bambi.with_centred_intercepts(start, bambi.predictor_means(bambi_model))
     contents = arguments.checked_contents(
         model, var_names, idata_kwargs, return_inferencedata, compute_convergence_checks
     )
     options = arguments.checked_compile_kwargs(backend, compile_kwargs)
     context = arguments.process_context(mp_ctx, options.get("mode"))
-    with Watchdog() as watchdog, opened(checkpoint, watchdog) as store:
-        fit = fitting.fit
+    with Watchdog() as watchdog, open_checkpoint(checkpoint, watchdog) as store:
+        fit = driver.fit
         if settings.budget is not None or (store is not None and store.holds_emulators):
             # Other calls never load this package. It must be loaded before the checkpoint's
             # chains are read, since it registers the classes in which emulators are stored.
@@ -177,10 +177,14 @@ def sample_aims(
         resources = arguments.checked_resources(
             len(seeds), cores, blas_cores, context, executor, watchdog
         )
-        arguments.check_agreement(settings, model, len(seeds))
-        request = fitting.Request(model, settings, contents, options, start, seeds)
+        arguments.check_stopping_rule(settings, model, len(seeds))
+        request = driver.Request(model, settings, contents, options, start, seeds)
         with Display(progressbar_theme) if progressbar else nullcontext() as display:
             result, messages = fit(request, resources, store, display)
     for message in messages:
         warnings.warn(message, AIMSWarning, stacklevel=2)
-    return result if bambi_model is None else bambi.finished(bambi_model, result, requested_names)
+    return (
+        result
+        if bambi_model is None
+        else bambi.to_bambi_result(bambi_model, result, requested_names)
+    )

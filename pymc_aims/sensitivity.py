@@ -18,10 +18,10 @@ import pymc as pm
 from numpy.random import Generator
 from pytensor.graph.traversal import ancestors
 
-from pymc_aims.analysis.fits import FittedPosterior, as_result, model_of, read_fit
-from pymc_aims.analysis.reweighting import MAX_UNSEEN, Parts, reweighted
+from pymc_aims.analysis.fits import FittedPosterior, draws_as_dataset, read_fit, resolve_model
+from pymc_aims.analysis.reweighting import MAX_UNSEEN_SHARE, PriorAndLikelihood, reweight_evidence
 from pymc_aims.exceptions import AIMSWarning
-from pymc_aims.parallel.executor import AnyExecutor, check_executor
+from pymc_aims.parallel.dispatcher import AnyExecutor, check_executor
 from pymc_aims.results.comparison import log_evidence_up_to_constant
 from pymc_aims.results.reading import improper_densities
 from pymc_aims.run import arguments, bambi
@@ -103,7 +103,7 @@ def _with_prior_parameter(model: Any, name: str, value: Any) -> pm.Model:
         raise ValueError(
             f"{value!r} does not fit {name!r}. Give a number, or an array of shape {shape}."
         ) from None
-    return model_of(changed)
+    return resolve_model(changed)
 
 
 def _list_alternatives(priors: object, model: Any) -> list[AlternativePrior]:
@@ -113,11 +113,11 @@ def _list_alternatives(priors: object, model: Any) -> list[AlternativePrior]:
     if bambi.is_bambi(model):
         kind, known = "prior parameter", sorted(_prior_parameters(model))
     else:
-        kind, known = "pm.Data", [each.name for each in model_of(model).data_vars]
+        kind, known = "pm.Data", [each.name for each in resolve_model(model).data_vars]
     alternatives = []
     for name, given in priors.items():
         if isinstance(given, pm.Model) or bambi.is_bambi(given):
-            alternatives.append(AlternativePrior(name, np.nan, model_of(given)))
+            alternatives.append(AlternativePrior(name, np.nan, resolve_model(given)))
         elif name not in known:
             raise ValueError(f"The model has no {kind} {name!r}; it has {known}. {EXPECTED_PRIORS}")
         elif isinstance(given, str) or not hasattr(given, "__len__") or not len(given):
@@ -137,11 +137,11 @@ def _declared_roles(
     Each of the user's entries is checked against the first of the `models` that has its name.
     """
     if not isinstance(potentials, Mapping):
-        return fit.with_roles(arguments.checked_roles(potentials, fit.model))
+        return fit.merged_roles(arguments.checked_roles(potentials, fit.model))
     for name, role in potentials.items():
         owner = next((each for each in models if name in each.named_vars), models[-1])
         arguments.checked_roles({name: role}, owner)
-    return fit.with_roles(potentials)
+    return fit.merged_roles(potentials)
 
 
 @contextmanager
@@ -168,14 +168,18 @@ def _alternative_model(fitted: pm.Model, alternative: AlternativePrior) -> Itera
 
 
 def _check_only_prior_differs(
-    alternative: AlternativePrior, other: Parts, fitted: Parts, x: Array, rng: Generator
+    alternative: AlternativePrior,
+    other: PriorAndLikelihood,
+    fitted: PriorAndLikelihood,
+    x: Array,
+    rng: Generator,
 ) -> None:
     """Raise unless `other` has the likelihood and the improper priors of the `fitted` model.
 
     The likelihoods are compared at the fit's draws `x`, of shape (draws, dim).
     """
     name = alternative.name
-    unshared = other.other_improper_priors(fitted)
+    unshared = other.unshared_improper_priors(fitted)
     if unshared:
         raise ValueError(
             f"{name!r} and the fitted model do not share the improper prior of {unshared}, "
@@ -266,7 +270,7 @@ def prior_sensitivity(
     fit = read_fit(idata, model, rng)
     other_models = [each.model for each in alternatives if each.model is not None]
     declared = _declared_roles(potentials, fit, [fit.model, *other_models])
-    fitted = Parts.of(fit.model, fit.roles)
+    fitted = PriorAndLikelihood.of(fit.model, fit.roles)
     x = fit.points(fitted.graphs)
 
     # Reweighting is cheap, so every alternative is checked and reweighted before any is annealed.
@@ -274,28 +278,30 @@ def prior_sensitivity(
     for alternative in alternatives:
         with _alternative_model(fit.model, alternative) as other, np.errstate(all="ignore"):
             roles = {v.name: declared[v.name] for v in other.potentials if v.name in declared}
-            parts = Parts.of(other, roles)
+            parts = PriorAndLikelihood.of(other, roles)
             _check_only_prior_differs(alternative, parts, fitted, x, rng)
-            attempts.append((reweighted(fitted, parts, x, rng), parts.graphs.names, roles))
+            attempts.append((reweight_evidence(fitted, parts, x, rng), parts.graphs.names, roles))
 
     rows = []
     unsearched = []
     for alternative, (estimate, names, roles) in zip(alternatives, attempts, strict=True):
         if estimate is not None:
-            may_miss_mode = estimate.unseen > MAX_UNSEEN
+            may_miss_mode = estimate.unseen_share > MAX_UNSEEN_SHARE
             # By default, a black box is not run for a prior that has only changed its width.
-            may_search = not (fitted.costly and estimate.widened) if search is None else search
+            may_search = (
+                not (fitted.costly and estimate.same_location) if search is None else search
+            )
             if not (may_miss_mode and may_search):
                 if may_miss_mode:
                     unsearched.append(alternative.label)
                 warned = may_miss_mode or bool(fit.warnings)
                 error = np.hypot(se, estimate.se)
-                rows.append((log_z + estimate.gain, error, "reweighted", warned))
+                rows.append((log_z + estimate.log_evidence_ratio, error, "reweighted", warned))
                 continue
         with _alternative_model(fit.model, alternative) as other:
             result = sample_aims(
                 model=other,
-                start=as_result(fit.draws) if names == fitted.graphs.names else None,
+                start=draws_as_dataset(fit.draws) if names == fitted.graphs.names else None,
                 var_names=names,
                 random_seed=rng,
                 progressbar=progressbar,

@@ -8,9 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_aims.graph.retrying import DEFAULT_RETRIES, RetryPolicy
+from pymc_aims.graph.retry_policy import DEFAULT_RETRIES, RetryPolicy
 from pymc_aims.graph.solver import SolverOp
-from pymc_aims.model.examples import examples
+from pymc_aims.model.example_inputs import example_values
 from pymc_aims.utils import checks
 
 
@@ -39,7 +39,7 @@ class Solver:
     def _find_output_shape(self, inputs: Sequence[Variable]) -> tuple[int, ...]:
         """Return the output's shape, from the first run at example inputs that works."""
         batched, error = self._batched, None
-        for values in examples(inputs):
+        for values in example_values(inputs):
             try:
                 arguments = [each[None] if batched else each[()] for each in values]
                 output = np.asarray(self.function(*arguments), float)
@@ -120,7 +120,11 @@ def solver(
     decorate = partial(
         Solver,
         batched=bool(batched),
-        policy=RetryPolicy(checks.whole("retries", retries, 0), rejects=on_error == "reject"),
-        shape=None if shape is None else tuple(checks.whole("shape", n) for n in np.ravel(shape)),
+        policy=RetryPolicy(
+            checks.whole_number("retries", retries, 0), rejects=on_error == "reject"
+        ),
+        shape=None
+        if shape is None
+        else tuple(checks.whole_number("shape", n) for n in np.ravel(shape)),
     )
     return decorate if function is None else decorate(function)

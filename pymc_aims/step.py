@@ -14,16 +14,16 @@ from threadpoolctl import threadpool_limits
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.kernels import Adaptive
+from pymc_aims.model.data_digests import DataWatch
+from pymc_aims.model.distributions import check_size
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.identity import DataWatch
-from pymc_aims.model.support import check_size
-from pymc_aims.run import arguments, messages, wiring
-from pymc_aims.run.wording import worded
-from pymc_aims.samplers.single_chain import Stepper
+from pymc_aims.run import arguments, assembly, messages
+from pymc_aims.run.diagnostic_messages import diagnostic_message
+from pymc_aims.samplers.single_chain import SingleChainSampler
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.target.prior_mass import normalise
+from pymc_aims.target.prior_mass import normalise_density
 from pymc_aims.utils import compat
-from pymc_aims.utils.arrays import MAX_DENSE, Array
+from pymc_aims.utils.arrays import MAX_DENSE_DIM, Array
 
 
 @dataclass_state
@@ -101,7 +101,7 @@ class AIMS(BlockedStep):
         chosen = self._model.value_vars if vars is None else vars
         self.vars = get_value_vars_from_user_vars(chosen, self._model)
         self.rng, self.tune = get_random_generator(rng), True
-        self._stepper: Stepper | None = None
+        self._stepper: SingleChainSampler | None = None
         self._reported: set[object] = set()
         self._build_target()
 
@@ -116,13 +116,13 @@ class AIMS(BlockedStep):
         names = {model.values_to_rvs[value].name for value in self.vars}
         held = {rv.name for rv in model.free_RVs} - names
         self._graphs = Graphs(model, False, self._compile_kwargs, held)
-        check_size(self._graphs.layout, names, MAX_DENSE)
+        check_size(self._graphs.layout, names, MAX_DENSE_DIM)
         self._conditional = bool(held or moving_data)
         context = None
         if self._conditional:
             context = self._graphs.layout.point(self._initial_point or model.initial_point(0))
         self._target = ModelTarget(
-            self._graphs, normalise, context, gradient=self._settings.gradient is not False
+            self._graphs, normalise_density, context, gradient=self._settings.gradient is not False
         )
         if held and self._target.random:
             raise ValueError(
@@ -177,7 +177,7 @@ class AIMS(BlockedStep):
             if self._conditional or (flat != target.context).any():
                 target.context[:] = flat
                 self._stepper.move_to(
-                    layout.spread(flat[None], self.rng)[:, target.columns], self.tune
+                    layout.dequantise(flat[None], self.rng)[:, target.columns], self.tune
                 )
         flat[target.columns], local_rate, global_rate = self._stepper.draw(self.tune)
         values = layout.unflatten(flat[None])
@@ -192,25 +192,27 @@ class AIMS(BlockedStep):
         }
         return point, [statistics | dict.fromkeys(compat.TUNE_STATISTIC, self.tune)]
 
-    def _anneal(self) -> Stepper:
+    def _anneal(self) -> SingleChainSampler:
         """Anneal to the current target, and return the sampler that makes the draws."""
         settings, conditional = self._settings, self._conditional
-        kernel = wiring.build_adaptive(settings)
+        kernel = assembly.build_adaptive_kernel(settings)
         with threadpool_limits(1):
-            return Stepper(
+            return SingleChainSampler(
                 self._target, kernel, self._schedule, settings.retries, conditional, self.rng
             )
 
-    def _report(self, stepper: Stepper) -> int:
+    def _report(self, stepper: SingleChainSampler) -> int:
         """Warn once about each failed diagnostic and about NaNs, and return the number of problems.
 
         This runs at every step, because a block anneals again during tuning, and may meet NaNs only
         after the other variables have moved.
         """
         hints = self._target.hints
-        texts = {each.kind: worded(each, hints.describe) for each in stepper.diagnostics}
+        texts = {
+            each.kind: diagnostic_message(each, hints.describe) for each in stepper.diagnostics
+        }
         if new := [text for kind, text in texts.items() if kind not in self._reported]:
-            message = messages.doubts(new, messages.cure(self._settings))
+            message = messages.failed_checks_warning(new, messages.general_advice(self._settings))
             warnings.warn(message, AIMSWarning, stacklevel=3)
             self._reported.update(texts)
         if stepper.nans and "NaN" not in self._reported:

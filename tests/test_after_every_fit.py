@@ -22,7 +22,12 @@ from scipy import special, stats
 
 import pymc_aims as pm_aims
 from pymc_aims.utils import compat
-from tests.afterwards import assert_evidences, assert_probability, chance, varied
+from tests.after_fit_helpers import (
+    assert_evidences,
+    assert_probability,
+    seeded_probability,
+    seeded_sensitivity,
+)
 from tests.exact import SIGMAS, sample
 
 GRID, STEP = np.linspace(-9, 9, 9001, retstep=True)
@@ -200,10 +205,10 @@ def test_each_function_gives_the_exact_answer(name, seed, width, log_p, side, st
     for p in (0.3, 10**log_p):
         row = np.abs(np.log(tails + 1e-300) - np.log(p)).argmin()
         margin = side * (kind.quantity(model) - GRID[row]) + STEP / 2
-        assert_probability(chance(margin, fit, model=model), tails[row])
+        assert_probability(seeded_probability(margin, fit, model=model), tails[row])
 
     priors = {"other": other} | ({} if name == "Bambi" else {"width": [width]})
-    assert_evidences(varied(fit, priors, model, search=True), kind.log_evidence(width))
+    assert_evidences(seeded_sensitivity(fit, priors, model, search=True), kind.log_evidence(width))
 
     table = pm_aims.compare({"fit": fit, "second": second})
     found = table["log_bayes_factor"]["second"] - table["log_bayes_factor"]["fit"]

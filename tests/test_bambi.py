@@ -9,10 +9,15 @@ from scipy import stats
 import pymc_aims as pm_aims
 from pymc_aims.analysis.fits import read_fit
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.inference_data import earlier_draws
-from pymc_aims.run.bambi import centred, finished, predictor_means, with_reported_intercepts
+from pymc_aims.model.inference_data import read_start_draws
+from pymc_aims.run.bambi import (
+    predictor_means,
+    to_bambi_result,
+    with_centred_intercepts,
+    with_reported_intercepts,
+)
 from pymc_aims.utils import compat
-from tests.afterwards import assert_probability, chance
+from tests.after_fit_helpers import assert_probability, seeded_probability
 from tests.exact import assert_mean, assert_moments, sample
 
 bmb = pytest.importorskip("bambi")
@@ -55,7 +60,7 @@ def test_a_fit_is_read_as_a_start_on_the_models_own_scale(line):
     model, mean, covariance = line
     fit, at_means = sample(model), np.array([1, model.data["x"].mean()])
     graphs = Graphs(model.backend.model, False, {})
-    intercepts = earlier_draws(centred(fit, predictor_means(model)), graphs)[
+    intercepts = read_start_draws(with_centred_intercepts(fit, predictor_means(model)), graphs)[
         :, graphs.layout.mask(["Intercept"])
     ]
     assert_moments(intercepts.T, mean @ at_means, np.sqrt(at_means @ covariance @ at_means))
@@ -91,7 +96,7 @@ def test_what_bambi_does_to_draws_is_undone_exactly(formula, family, rng):
     options = {"random_seed": 1, "compile_kwargs": {"mode": "FAST_COMPILE"}}
     with model.backend.model:
         raw = pm.sample_prior_predictive(5, var_names=names, **options)["prior"].to_dataset()
-    result = finished(model, compat.result_of({"posterior": raw}), None)
+    result = to_bambi_result(model, compat.result_of({"posterior": raw}), None)
     assert not result["posterior"].to_dataset().equals(raw)
     for name, draws in read_fit(result, model, rng).draws.items():
         np.testing.assert_allclose(draws, raw[name].values[0], atol=1e-9)
@@ -107,16 +112,16 @@ def test_the_intercept_in_a_margin_is_the_reported_one(line):
     model, mean, covariance = line
     fit, own, at_means = sample(model), model.backend.model, model.data["x"].mean()
     margin = own["Intercept"] - mean[0] - covariance[0, 0] ** 0.5
-    assert_probability(chance(margin, fit, model=own), stats.norm.sf(1))
+    assert_probability(seeded_probability(margin, fit, model=own), stats.norm.sf(1))
     del fit["posterior"].attrs["predictor_means"]  # as in a result of Bambi's own `fit`
-    assert_probability(chance(margin, fit, model=model), stats.norm.sf(1))
+    assert_probability(seeded_probability(margin, fit, model=model), stats.norm.sf(1))
     with pytest.raises(ValueError, match="Pass the Bambi model"):
-        chance(margin, fit, model=own)
+        seeded_probability(margin, fit, model=own)
     exact = stats.norm.sf(3000, 0, 30 * np.hypot(1, at_means))
-    assert_probability(chance(own["Intercept"] - 3000, model=model), exact)
+    assert_probability(seeded_probability(own["Intercept"] - 3000, model=model), exact)
     row = np.array([1, model.data["x"][0]])  # The response's mean uses the centred intercept.
     margin = own["mu"][0] - row @ mean - np.sqrt(row @ covariance @ row)
-    assert_probability(chance(margin, fit, model=model), stats.norm.sf(1))
+    assert_probability(seeded_probability(margin, fit, model=model), stats.norm.sf(1))
 
 
 @pytest.mark.slow

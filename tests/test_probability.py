@@ -11,14 +11,14 @@ from scipy import special, stats
 import pymc_aims as pm_aims
 from example_models import events, models
 from pymc_aims.utils import compat
-from tests.afterwards import assert_probability, chance
+from tests.after_fit_helpers import assert_probability, seeded_probability
 from tests.exact import sample
 
 
 @pytest.mark.parametrize("name", events.EVENTS)
 def test_example_events_under_the_prior(name):
     model, margins, exact = events.EVENTS[name]()
-    assert_probability(chance(margins, model=model), exact)
+    assert_probability(seeded_probability(margins, model=model), exact)
 
 
 @pytest.mark.filterwarnings("ignore:Data in y contains missing values")
@@ -26,7 +26,9 @@ def test_a_fit_with_imputed_observations():
     with pm.Model() as model:
         mu = pm.Normal("mu")
         pm.Normal("y", mu, 1, observed=np.array([1, np.nan, 2]))
-    assert_probability(chance(mu - 3, sample(model), model=model), stats.norm.sf(3, 1, 3**-0.5))
+    assert_probability(
+        seeded_probability(mu - 3, sample(model), model=model), stats.norm.sf(3, 1, 3**-0.5)
+    )
 
 
 @pytest.mark.parametrize("z_score", [0.5, 5.0])
@@ -37,20 +39,20 @@ def test_a_variable_that_was_added_after_the_fit_follows_its_prior(z_score):
     calls.clear()
     with case.model as model, ThreadPoolExecutor(2) as pool:
         margin = model["beta"][0] + pm.Normal("load", 0, sd[0]) - mean[0] - z_score * 2**0.5 * sd[0]
-        assert_probability(chance(margin, idata, executor=pool), stats.norm.sf(z_score))
+        assert_probability(seeded_probability(margin, idata, executor=pool), stats.norm.sf(z_score))
     assert len(calls) < 10_000
 
 
 def test_a_prior_probability_does_not_run_the_likelihoods_solver():
     counter = models.Counter()
     with models.black_box(counter).model as model:
-        assert_probability(chance(model["beta"][0] - 8), stats.norm.sf(4))
+        assert_probability(seeded_probability(model["beta"][0] - 8), stats.norm.sf(4))
     assert counter.calls == 0
 
 
 def test_an_event_that_is_not_reached_warns():
     with pm.Model(), pytest.warns(pm_aims.AIMSWarning, match="No point was found"):
-        assert chance(pm.Uniform("x") - 2) == (0, np.inf)
+        assert seeded_probability(pm.Uniform("x") - 2) == (0, np.inf)
 
 
 def test_invalid_margins_raise_an_error_that_says_why():
@@ -59,11 +61,11 @@ def test_invalid_margins_raise_an_error_that_says_why():
     with pm.Model():
         x = pm.Flat("x")
         with pytest.raises(TypeError, match="pass `a - b`"):
-            chance(x > 1)
+            seeded_probability(x > 1)
         with pytest.raises(ValueError, match="no free variable"):
-            chance(of_another_model)
+            seeded_probability(of_another_model)
         with pytest.raises(ValueError, match=r"\['x'\], whose prior is improper"):
-            chance(x)
+            seeded_probability(x)
 
 
 def test_sampling_with_a_very_rare_constraint_suggests_probability():
@@ -87,9 +89,9 @@ def location_model():
 @pytest.mark.parametrize("p", [0.3, 1e-7])
 def test_an_observed_variable_in_a_margin_is_a_new_draw(p):
     with location_model() as model:
-        assert_probability(chance(model["y"][0] - stats.norm.isf(p, 0, 2**0.5)), p)
+        assert_probability(seeded_probability(model["y"][0] - stats.norm.isf(p, 0, 2**0.5)), p)
         limit = stats.norm.isf(p, POSTERIOR.mean(), np.hypot(POSTERIOR.std(), 10**-0.5))
-        assert_probability(chance(model["y"].mean() - limit, sample(model)), p)
+        assert_probability(seeded_probability(model["y"].mean() - limit, sample(model)), p)
 
 
 def test_a_new_extreme_value_has_the_tail_of_its_own_distribution():
@@ -98,7 +100,7 @@ def test_a_new_extreme_value_has_the_tail_of_its_own_distribution():
     with pm.Model() as model:
         y = pm.Gumbel("y", pm.Normal("mu"), 0.2, observed=maxima)
         exact = special.softmax(log_w) @ stats.gumbel_r.sf(4.7, mu, 0.2)
-        assert_probability(chance(y[0] - 4.7, sample(model)), exact)
+        assert_probability(seeded_probability(y[0] - 4.7, sample(model)), exact)
 
 
 def test_a_new_observation_may_have_no_cdf():
@@ -106,23 +108,25 @@ def test_a_new_observation_may_have_no_cdf():
         mu = pm.Normal("mu")
         y = pm.MvNormal("y", pt.stack([mu, mu]), np.eye(2), observed=np.array([1.0, 2.0]))
         exact = stats.norm.sf(7, 1, np.sqrt(4 / 3))
-        assert_probability(chance(y[0] - 7, sample(model)), exact)
+        assert_probability(seeded_probability(y[0] - 7, sample(model)), exact)
 
 
 def test_a_new_observation_shares_no_randomness_with_the_old_one():
     with pm.Model() as model:
         start = pm.Normal.dist(0, 1)
         y = pm.GaussianRandomWalk("y", pm.Normal("drift"), 1, init_dist=start, observed=[0.0, 1.0])
-        assert_probability(chance(y[1] - 3.5, sample(model)), stats.norm.sf(3, 0, 2.5**0.5))
+        assert_probability(
+            seeded_probability(y[1] - 3.5, sample(model)), stats.norm.sf(3, 0, 2.5**0.5)
+        )
 
 
 def test_an_improper_prior_that_the_event_does_not_depend_on_is_ignored():
     with pm.Model():
         sigma, size = pm.HalfFlat("sigma"), pm.Cauchy("size", 0, 0.7)
         y = pm.Normal("y", sigma * size, sigma, observed=Y)
-        assert_probability(chance(size - 1e6), stats.cauchy.sf(1e6, 0, 0.7))
+        assert_probability(seeded_probability(size - 1e6), stats.cauchy.sf(1e6, 0, 0.7))
         with pytest.raises(ValueError, match=r"\['sigma'\], whose prior is improper"):
-            chance(y[0])
+            seeded_probability(y[0])
 
 
 def test_an_ordered_variable_changes_the_prior_of_its_parent():
@@ -131,7 +135,7 @@ def test_an_ordered_variable_changes_the_prior_of_its_parent():
         order = pm.distributions.transforms.ordered
         pm.Normal("pair", pt.stack([0, gap]), 0.5**0.5, transform=order)
         # This is P(gap > 0), given that gap plus a standard normal variable is positive.
-        assert_probability(chance(gap), 0.75)
+        assert_probability(seeded_probability(gap), 0.75)
 
 
 def two_modes(centre):
@@ -148,7 +152,9 @@ def test_a_light_mode_that_carries_most_of_the_probability_is_included(centre):
     model, x, weights = two_modes(centre)
     with model:
         fit, margin = sample(model), pm.Normal("load", 0, 0.5) - model["k"][0] - 2.5
-        assert_probability(chance(margin, fit), weights @ stats.norm.sf(2.5 + x, 0, 0.5))
+        assert_probability(
+            seeded_probability(margin, fit), weights @ stats.norm.sf(2.5 + x, 0, 0.5)
+        )
 
 
 @pytest.mark.parametrize(("sign", "limit"), [(1, 0), (-1, 0), (1, 2.0), (1, 2.1)])
@@ -158,7 +164,7 @@ def test_a_mode_that_the_draws_lack_is_counted_with_a_warning(sign, limit):
     draws = fit["posterior"]["k"].isel(chain=[0])
     one_mode = draws.isel(draw=draws.values[0, :, 0] < 0).to_dataset()
     with pytest.warns(pm_aims.AIMSWarning, match="has a mode that the draws of `idata` lack"):
-        found = chance(
+        found = seeded_probability(
             sign * model["k"][0] - limit, compat.result_of({"posterior": one_mode}), model=model
         )
     assert_probability(found, weights[sign * x > limit].sum())
@@ -168,7 +174,7 @@ def test_a_common_event_is_the_count_among_the_draws_and_runs_no_solver():
     counter = models.Counter()
     case = models.black_box(counter)
     fit, calls, limit = sample(case.model), counter.calls, case.moments["beta"][0][0]
-    found = chance(case.model["beta"][0] - limit, fit, model=case.model)
+    found = seeded_probability(case.model["beta"][0] - limit, fit, model=case.model)
     assert found.estimate == (fit["posterior"]["beta"].values[..., 0] > limit).mean()
     assert counter.calls == calls
 
@@ -179,7 +185,7 @@ def test_a_failing_solver_is_reported_at_the_users_own_variables():
         raise ArithmeticError("diverged")
 
     with pm.Model(), pytest.raises(RuntimeError, match=r"(?s)'margins' raised.*load=7\.0"):
-        chance(solve(pm.Uniform("load", 7.01, 7.02)))
+        seeded_probability(solve(pm.Uniform("load", 7.01, 7.02)))
 
 
 def model_with_potentials():
@@ -193,14 +199,14 @@ def model_with_potentials():
 @pytest.mark.parametrize("limit", [0.5, 5.0])
 def test_the_prior_has_the_potentials_that_are_declared_as_prior(limit):
     margin, tail = (model := model_with_potentials())["mu"][1] - limit, stats.norm.sf(limit)
-    assert_probability(chance(margin, model=model), tail)
-    found = chance(margin, model=model, potentials={"order": "prior"})
+    assert_probability(seeded_probability(margin, model=model), tail)
+    found = seeded_probability(margin, model=model, potentials={"order": "prior"})
     assert_probability(found, 2 * tail - tail**2)  # The tail of the larger of two normals.
 
 
 def test_a_potential_makes_a_flat_prior_proper():
     model = model_with_potentials()
-    found = chance(model["other"] - 3, model=model, potentials={"unrelated": "prior"})
+    found = seeded_probability(model["other"] - 3, model=model, potentials={"unrelated": "prior"})
     assert_probability(found, stats.norm.sf(3, 0, 0.5**0.5))
     with pytest.raises(ValueError, match="not a Potential of the model"):
-        chance(model["other"], model=model, potentials={"mu": "prior"})
+        seeded_probability(model["other"], model=model, potentials={"mu": "prior"})

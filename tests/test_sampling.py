@@ -108,7 +108,9 @@ def test_kept_levels_follow_their_tempered_posteriors(case):
     levels = sample(case.model, betas=[0.02, 0.2, 1], keep_levels=True)["levels"]
     assert levels["beta"].dims == ("chain", "level", "draw", "term")
     for level, beta in enumerate([1e-12, 0.02, 0.2, 1]):
-        _, mean, sd = shapes._linear(models.DESIGN, models.DATA, 0.5 / np.sqrt(beta), 2 * np.eye(2))
+        _, mean, sd = shapes.regression_answers(
+            models.DESIGN, models.DATA, 0.5 / np.sqrt(beta), 2 * np.eye(2)
+        )
         error = levels["beta"].sel(level=level).mean(["chain", "draw"]).values - mean
         # Every level has an effective size of at least 400 in each of the two chains.
         assert (np.abs(error) < SIGMAS * sd / np.sqrt(2 * 400)).all()

@@ -11,8 +11,8 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 import pymc_aims as pm_aims
-from example_models.shapes import _grid
-from tests.afterwards import assert_evidences, varied
+from example_models.shapes import gauss_legendre_grid
+from tests.after_fit_helpers import assert_evidences, seeded_sensitivity
 from tests.exact import SIGMAS, assert_identical, sample
 
 Y = np.random.default_rng(1).normal(0.4, 1, 30)
@@ -38,7 +38,7 @@ def test_reweighting_runs_no_solver_and_serves_a_saved_result(tmp_path):
     idata, widths = az.from_netcdf(tmp_path / "fit.nc"), [0.3, 1.0, 30.0]
     calls.clear()
     with pytest.warns(pm_aims.AIMSWarning, match="width=30.0 reach far beyond"):
-        table = varied(idata, {"width": widths}, model)
+        table = seeded_sensitivity(idata, {"width": widths}, model)
     assert not calls
     assert_evidences(table, [exact(0, each) for each in widths])
     assert table["warning"].tolist() == [False, False, True]
@@ -47,7 +47,7 @@ def test_reweighting_runs_no_solver_and_serves_a_saved_result(tmp_path):
 
 def test_what_cannot_be_reweighted_is_annealed():
     model = location()
-    table = varied(
+    table = seeded_sensitivity(
         sample(model), {"width": [0.01], "near": location(0.3), "far": location(30.0)}, model
     )
     assert table["method"].tolist() == ["annealed", "reweighted", "annealed"]
@@ -56,11 +56,13 @@ def test_what_cannot_be_reweighted_is_annealed():
 
 def test_a_mode_that_only_the_other_prior_weighs_is_found():
     model = location(solver=lambda mu: mu * (mu - 20) / 20)
-    log_w, mu = _grid((-5, 25), n=3000)
+    log_w, mu = gauss_legendre_grid((-5, 25), n=3000)
     log_w += stats.norm.logpdf(Y[:, None], mu * (mu - 20) / 20).sum(0) + stats.norm.logpdf(
         mu, 0, 30
     )
-    assert_evidences(varied(sample(model), {"width": [30.0]}, model), special.logsumexp(log_w))
+    assert_evidences(
+        seeded_sensitivity(sample(model), {"width": [30.0]}, model), special.logsumexp(log_w)
+    )
 
 
 def test_a_hyperprior_and_a_model_with_one_more_variable():
@@ -70,7 +72,7 @@ def test_a_hyperprior_and_a_model_with_one_more_variable():
         return model
 
     def evidence(prior):
-        log_w, tau = _grid((0, 5), n=500)
+        log_w, tau = gauss_legendre_grid((0, 5), n=500)
         fits = stats.norm.logpdf(Y[:, None], 0, np.hypot(1, tau)).sum(0)
         return special.logsumexp(log_w + fits + prior.logpdf(tau))
 
@@ -85,28 +87,28 @@ def test_a_hyperprior_and_a_model_with_one_more_variable():
     }
     priors = stats.halfnorm(0, 0.5), stats.halfnorm(0, 2), stats.gamma(2, scale=0.5)
     expected = [*map(evidence, priors), stats.norm.logpdf(Y, 0, np.hypot(1, 0.5)).sum()]
-    assert_evidences(varied(sample(model), others, model), expected)
+    assert_evidences(seeded_sensitivity(sample(model), others, model), expected)
 
 
 def test_another_likelihood_or_other_data_is_refused():
     idata = sample(model := location(), 300)
     for priors in ({"noise": [2.0]}, {"a": location(y=Y + 1)}, {"b": location(solver=pt.sin)}):
         with pytest.raises(ValueError, match="changes the likelihood or the data"):
-            varied(idata, priors, model)
+            seeded_sensitivity(idata, priors, model)
     with pytest.raises(ValueError, match=r"no pm\.Data 'mu'"):
-        varied(idata, {"mu": [1.0]}, model)
+        seeded_sensitivity(idata, {"mu": [1.0]}, model)
     pm.set_data({"width": 2.0}, model)
     with pytest.raises(ValueError, match="other data in 'width'"):
-        varied(idata, {"width": [1.0]}, model)
+        seeded_sensitivity(idata, {"width": [1.0]}, model)
 
 
 def test_the_plot_shows_the_bayes_factor():
     idata = sample(model := location(), 500)
-    table = varied(idata, {"width": [2.0, 0.5, 1.0]}, model)
+    table = seeded_sensitivity(idata, {"width": [2.0, 0.5, 1.0]}, model)
     x, y = pm_aims.plot_sensitivity(table, against=idata).lines[0].get_data()
     assert list(x) == [0.5, 1, 2]
     assert list(y)[1] == pytest.approx(0)
-    ax = pm_aims.plot_sensitivity(varied(idata, {"near": location(0.2)}, model))
+    ax = pm_aims.plot_sensitivity(seeded_sensitivity(idata, {"near": location(0.2)}, model))
     assert [each.get_text() for each in ax.get_xticklabels()] == ["near"]
 
 
@@ -121,7 +123,7 @@ def t_test(effect, name="log_sigma", prior=pm.Flat):
 def test_an_improper_prior_that_both_models_share_cancels():
     null = t_test(False)
     table = pm_aims.compare({"null": null, "effect": t_test(True)})
-    (log_w, size), t = _grid((-2, 3)), stats.ttest_1samp(Y, 0).statistic
+    (log_w, size), t = gauss_legendre_grid((-2, 3)), stats.ttest_1samp(Y, 0).statistic
     density = np.nan_to_num(stats.nct.pdf(t, len(Y) - 1, size * len(Y) ** 0.5))
     factor = (
         np.exp(log_w) @ (density * stats.cauchy.pdf(size, 0, 0.707)) / stats.t.pdf(t, len(Y) - 1)
@@ -153,7 +155,7 @@ def flat_t_test_mass(r):
 
 def test_an_improper_prior_that_stays_the_same_gives_a_curve_of_bayes_factors():
     fit, widths = sample(model := flat_t_test(True)), [0.02, 0.7, 1.5]
-    table, null = varied(fit, {"r": widths}, model), sample(flat_t_test(False))
+    table, null = seeded_sensitivity(fit, {"r": widths}, model), sample(flat_t_test(False))
     assert set(table["method"]) == {"annealed", "reweighted"}
     assert_evidences(table, masses := np.array([flat_t_test_mass(r) for r in widths]))
     errors = np.hypot(table["se"], null["sample_stats"]["log_improper_mass_se"].max().item())
@@ -166,12 +168,12 @@ def test_an_improper_prior_that_stays_the_same_gives_a_curve_of_bayes_factors():
         sigma = pt.exp(pm.Normal("log_sigma"))
         pm.Normal("y", sigma * pm.Normal("size"), sigma, observed=Y)
     with pytest.raises(ValueError, match=r"do not share the improper prior of \['log_sigma'\]"):
-        varied(fit, {"proper": proper}, model)
+        seeded_sensitivity(fit, {"proper": proper}, model)
 
 
 def test_a_prior_that_both_models_have_varies_in_both():
     first, second = (
-        varied(sample(model := location(centre)), {"width": widths}, model)
+        seeded_sensitivity(sample(model := location(centre)), {"width": widths}, model)
         for centre, widths in ((0.0, [0.5, 2.0]), (1.0, [2.0, 1.0, 0.5]))
     )
     y = pm_aims.plot_sensitivity(first, against=second).lines[0].get_ydata()
@@ -189,7 +191,7 @@ def test_a_vague_prior_whose_draws_underflow():
     a, half = np.array([0.002, 0.5]), len(Y) / 2
     expected = special.gammaln(a + half) - special.gammaln(a) + a * np.log(0.001)
     expected -= (a + half) * np.log(0.001 + Y @ Y / 2) + half * np.log(2 * np.pi)
-    assert_evidences(varied(sample(model), {"a": list(a)}, model), expected)
+    assert_evidences(seeded_sensitivity(sample(model), {"a": list(a)}, model), expected)
 
 
 def positive(limit="floor"):
@@ -208,16 +210,16 @@ def exact_above(low, width):
 def test_potentials_keep_the_roles_that_the_fit_gave_them():
     fit = sample(model := positive(), potentials={"floor": "prior"})
     priors = {"width": [0.02, 2.0], "low": [0.2, -1.0], "free": location(), "new": positive("new")}
-    table = varied(fit, priors, model, potentials={"new": "prior"})
+    table = seeded_sensitivity(fit, priors, model, potentials={"new": "prior"})
     limits = [(0, 0.02), (0, 2), (0.2, 1), (-1, 1), (-np.inf, 1), (0, 1)]
     assert_evidences(table, [exact_above(*each) for each in limits])
     with pytest.raises(ValueError, match="counted the Potential 'floor' as \"prior\""):
-        varied(fit, priors, model, potentials={"floor": "likelihood"})
+        seeded_sensitivity(fit, priors, model, potentials={"floor": "likelihood"})
     undeclared, raised = sample(model, 300), positive()
     pm.set_data({"low": 0.2}, raised)
     for priors in ({"low": [0.2]}, {"low": [-1.0]}, {"raised": raised}):
         with pytest.raises(ValueError, match="changes the likelihood"):
-            varied(undeclared, priors, model)
+            seeded_sensitivity(undeclared, priors, model)
 
 
 def test_a_result_records_its_versions_and_seeds():

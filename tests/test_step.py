@@ -63,11 +63,11 @@ def test_a_compound_step_matches_the_exact_posterior(partner, tune):
         pm.Normal("direct", shift, 1, observed=0.3)
         pm.Normal("y", pt.abs(x) + 0.3 * shift, 0.4, observed=2.5)
         step = [pm_aims.AIMS([x]), partner([shift])]
-    log_w, shift, x = shapes._grid((-6, 6), (-7, 7))
+    log_w, shift, x = shapes.gauss_legendre_grid((-6, 6), (-7, 7))
     log_w += stats.norm.logpdf(x, 0.5, 2) + stats.norm.logpdf(0.3, shift)
     log_w += stats.norm.logpdf(2.5, np.abs(x) + 0.3 * shift, 0.4)
     idata = draw(model, step, tune=tune, draws=1500)
-    assert_posterior(idata, shapes.Case(model, *shapes._summarise(log_w, shift=shift, x=x)))
+    assert_posterior(idata, shapes.Case(model, *shapes.weighted_answers(log_w, shift=shift, x=x)))
 
 
 def test_it_sees_any_shared_variable_and_whatever_a_density_reads():

@@ -17,17 +17,17 @@ from pytensor.graph import Constant
 
 from pymc_aims.analysis.relabelling import reduced_as_fitted, undo_relabelling
 from pymc_aims.graph.black_boxes import black_boxes
-from pymc_aims.model.fingerprint import differences
+from pymc_aims.model.data_digests import shared_data, value_of
+from pymc_aims.model.fingerprint import model_differences
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.identity import shared_data, value_of
-from pymc_aims.model.inference_data import Named, named_draws, stored
+from pymc_aims.model.inference_data import DrawsByName, named_draws, to_stored_values
 from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.model.rebuilding import random_ancestors, submodel
-from pymc_aims.results.reading import group, potential_roles
+from pymc_aims.results.reading import potential_roles, read_group
 from pymc_aims.run import arguments, bambi
 from pymc_aims.target.invariance import drifts
 from pymc_aims.utils import compat
-from pymc_aims.utils.arrays import Array, or_impossible, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices, finite_or_neg_inf
 
 # The most draws that are read from a result.
 MAX_DRAWS = 100_000
@@ -67,7 +67,7 @@ class FittedPosterior:
     """
 
     model: pm.Model
-    draws: Named
+    draws: DrawsByName
     roles: Mapping[str, str]
     attrs: Mapping[str, Any]
     warnings: tuple[str, ...]
@@ -81,7 +81,7 @@ class FittedPosterior:
         draws = {name: x for name, x in self.draws.items() if name in graphs.model.named_vars}
         return _finite_rows(_flat_vectors(graphs, draws))
 
-    def with_roles(self, potentials: Mapping[str, str]) -> dict[str, str]:
+    def merged_roles(self, potentials: Mapping[str, str]) -> dict[str, str]:
         """Return the fit's roles together with the user's `potentials`.
 
         Raise a ValueError if `potentials` gives a fitted Potential another role than the fit did.
@@ -98,7 +98,7 @@ class FittedPosterior:
         return {**self.roles, **potentials}
 
 
-def as_result(draws: Named) -> xr.Dataset:
+def draws_as_dataset(draws: DrawsByName) -> xr.Dataset:
     """Return named draws as a dataset of one chain, which `sample_aims` takes as `start`."""
     variables = {}
     for name, values in draws.items():
@@ -107,7 +107,7 @@ def as_result(draws: Named) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def model_of(model: Any) -> pm.Model:
+def resolve_model(model: Any) -> pm.Model:
     """Return the PyMC model for a user's `model` argument.
 
     The argument is a PyMC model, a Bambi model, or None for the model of the enclosing `with`.
@@ -119,13 +119,13 @@ def _finite_rows(x: Array) -> Array:
     return x[np.isfinite(x).all(1)]
 
 
-def _flat_vectors(graphs: Graphs, draws: Named) -> Array:
+def _flat_vectors(graphs: Graphs, draws: DrawsByName) -> Array:
     """Return the named `draws` as flat vectors (draws, dim) in the coordinates of `graphs`.
 
     A draw that was rounded onto a bound is infinite on the unconstrained scale. It is given the
     most extreme finite value of the other draws. A draw beyond a bound is NaN.
     """
-    x = stored(graphs, draws)
+    x = to_stored_values(graphs, draws)
     finite = np.isfinite(x)
     lowest = x.min(0, where=finite, initial=np.inf)
     highest = x.max(0, where=finite, initial=-np.inf)
@@ -202,7 +202,7 @@ def _check_against_density(graphs: Graphs, x: Array, rng: Generator) -> list[str
     invariant, so draws that drift under such steps give a warning. No black box is run, which
     leaves out the terms that call one, and then also the test for drift.
     """
-    x = graphs.layout.spread(x[spaced(len(x), N_TESTED_DRAWS)], rng)
+    x = graphs.layout.dequantise(x[evenly_spaced_indices(len(x), N_TESTED_DRAWS)], rng)
     _raise_if_different(
         [
             f"its draws of {slot.name!r} are outside the support"
@@ -219,7 +219,7 @@ def _check_against_density(graphs: Graphs, x: Array, rng: Generator) -> list[str
         return []
 
     def log_terms(x: Array) -> Array:
-        return or_impossible(function.or_nan(x, len(terms)))
+        return finite_or_neg_inf(function.or_nan(x, len(terms)))
 
     impossible_shares = (log_terms(x) == -np.inf).mean(0)
     _raise_if_different(
@@ -249,9 +249,9 @@ def read_fit(idata: compat.Result, model: Any, rng: Generator) -> FittedPosterio
     ValueError
         If the model or its data differ from the fitted ones. The message names the variable.
     """
-    posterior = group(idata, "posterior", "Pass a finished fit.")
-    idata = bambi.centred(idata, bambi.predictor_means(model, idata))
-    fitted_model = _fitted_submodel(model_of(model), posterior)
+    posterior = read_group(idata, "posterior", "Pass a finished fit.")
+    idata = bambi.with_centred_intercepts(idata, bambi.predictor_means(model, idata))
+    fitted_model = _fitted_submodel(resolve_model(model), posterior)
     groups = compat.groups_of(idata)
     attrs = groups["sample_stats"].attrs if "sample_stats" in groups else {}
     _raise_if_different(list(_data_differences(groups, fitted_model)))
@@ -262,7 +262,7 @@ def read_fit(idata: compat.Result, model: Any, rng: Generator) -> FittedPosterio
     warnings = []
     with np.errstate(all="ignore"):
         if fingerprint := attrs.get("fingerprint"):
-            _raise_if_different(differences(fitted_model, fingerprint))
+            _raise_if_different(model_differences(fitted_model, fingerprint))
         else:
             warnings += _check_against_density(graphs, _flat_vectors(graphs, draws), rng)
 

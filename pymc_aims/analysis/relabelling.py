@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.domain import Symmetry, shuffled
+from pymc_aims.core.domain import Symmetry, unfold_randomly
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.reduction.reduced_model import ReducedModel
 from pymc_aims.reduction.shortcuts import Shortcuts
 from pymc_aims.symmetry.axes import Axes
-from pymc_aims.symmetry.detection import COSTLY_PROBES, PROBES, SymmetrySearch
+from pymc_aims.symmetry.detection import N_BLACK_BOX_TEST_POINTS, N_TEST_POINTS, SymmetrySearch
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.target.prior import remembering
-from pymc_aims.target.prior_mass import normalise
-from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.target.prior import with_cache
+from pymc_aims.target.prior_mass import normalise_density
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
 
 class _FullSymmetrySearch(SymmetrySearch):
@@ -30,7 +30,7 @@ class _FullSymmetrySearch(SymmetrySearch):
     draws never does harm, so here every symmetry is kept.
     """
 
-    def separable(self, symmetry: Symmetry) -> bool:
+    def has_independent_part(self, symmetry: Symmetry) -> bool:
         return False
 
 
@@ -62,11 +62,11 @@ def undo_relabelling(reduction: ReducedModel, x: Array, rng: Generator) -> Array
     `x` holds flat vectors of all free variables. Integers that the `reduction` sums out, such as a
     mixture's labels, are drawn again so that they match the moved values.
     """
-    target = ModelTarget(reduction.graphs, remembering(normalise), gradient=False)
+    target = ModelTarget(reduction.graphs, with_cache(normalise_density), gradient=False)
     path = CountedPath(target)
     x = x[:, reduction.columns]
-    n_probes = COSTLY_PROBES if target.likelihood.black_box else PROBES
+    n_probes = N_BLACK_BOX_TEST_POINTS if target.likelihood.black_box else N_TEST_POINTS
     with np.errstate(all="ignore"):
-        points = path.evaluate(x[spaced(len(x), n_probes)], rng)
+        points = path.evaluate(x[evenly_spaced_indices(len(x), n_probes)], rng)
         search = _FullSymmetrySearch(Axes(reduction.graphs), points, n_probes, path, rng)
-        return reduction.whole(shuffled(search.find_all(), x, rng), rng)
+        return reduction.full_vectors(unfold_randomly(search.find_all(), x, rng), rng)

@@ -15,16 +15,22 @@ import numpy as np
 import pymc as pm
 from numpy.random import Generator
 
-from pymc_aims.graph.batched import Batched
+from pymc_aims.graph.batched import BatchedFunction
 from pymc_aims.graph.black_boxes import black_boxes
-from pymc_aims.graph.forms import shape_of
-from pymc_aims.model.graphs import Graphs, total
-from pymc_aims.model.inference_data import stored
+from pymc_aims.graph.keys import graph_and_data_key
+from pymc_aims.model.graphs import Graphs, sum_terms
+from pymc_aims.model.inference_data import to_stored_values
 from pymc_aims.model.postprocessing import Postprocessor, to_own_scale
 from pymc_aims.target.likelihood import Likelihood
-from pymc_aims.target.prior import Prior, density_marks, remembering
-from pymc_aims.target.prior_mass import normalise
-from pymc_aims.utils.arrays import Array, log_sum_exp, or_impossible, robust_spread, spaced
+from pymc_aims.target.prior import Prior, prior_fingerprints, with_cache
+from pymc_aims.target.prior_mass import normalise_density
+from pymc_aims.utils.arrays import (
+    Array,
+    evenly_spaced_indices,
+    finite_or_neg_inf,
+    log_sum_exp,
+    robust_scale,
+)
 from pymc_aims.utils.pareto import pareto_shape
 
 # The largest standard error of a reweighted log evidence. Annealing would do better than this.
@@ -37,7 +43,7 @@ MAX_UNTESTED_WEIGHT = 3.0
 # factor. It may then hold a mode that was too light for the fit to find.
 UNSEEN_FACTOR = 100.0
 # The largest share of the other prior that may lie in unseen regions without a search or a warning.
-MAX_UNSEEN = 0.01
+MAX_UNSEEN_SHARE = 0.01
 # The number of draws from each prior that measure that share, and the priors' locations and scales.
 N_PRIOR_DRAWS = 2000
 # The other prior has moved, and not only changed its width, if the distance between the two priors'
@@ -53,7 +59,7 @@ N_COSTLY_COMPARED_DRAWS = 2
 MAX_WIDENING = 1.0
 
 
-class Reweighted(NamedTuple):
+class ReweightedEvidence(NamedTuple):
     """The result of reweighting a fit's draws for another prior.
 
     Attributes
@@ -68,14 +74,14 @@ class Reweighted(NamedTuple):
         Whether the other prior has about the same location, so that it is only wider or narrower.
     """
 
-    gain: float
+    log_evidence_ratio: float
     se: float
-    unseen: float
-    widened: bool
+    unseen_share: float
+    same_location: bool
 
 
 @dataclass(frozen=True)
-class Parts:
+class PriorAndLikelihood:
     """A model's prior and likelihood, with the data that it had when this object was made.
 
     The methods take and return flat vectors (n, dim) on the variables' own, untransformed scale.
@@ -99,26 +105,26 @@ class Parts:
 
     graphs: Graphs
     prior: Prior
-    prior_function: Batched
-    to_own_scale: Batched
+    prior_function: BatchedFunction
+    to_own_scale: BatchedFunction
     likelihood: Likelihood
     likelihood_form: object
 
     @classmethod
-    def of(cls, model: pm.Model, roles: Mapping[str, str]) -> "Parts":
+    def of(cls, model: pm.Model, roles: Mapping[str, str]) -> "PriorAndLikelihood":
         """Split the `model`. `roles` says which of its Potentials belong to the prior."""
         graphs = Graphs(model, True, {}, roles=roles)
         unconstrained = Graphs(model, False, {}, roles=roles)
-        prior = Prior(unconstrained, np.zeros(graphs.layout.dim), remembering(normalise))
+        prior = Prior(unconstrained, np.zeros(graphs.layout.dim), with_cache(normalise_density))
         prior_terms = [term for name, term in graphs.terms.items() if name in prior.terms]
         likelihood = Likelihood(graphs, prior.terms, {})
         return cls(
             graphs=graphs,
             prior=prior,
-            prior_function=graphs.function({"prior": total(prior_terms)}),
+            prior_function=graphs.function({"prior": sum_terms(prior_terms)}),
             to_own_scale=to_own_scale(unconstrained, graphs),
             likelihood=likelihood,
-            likelihood_form=shape_of([*likelihood.terms.values()]),
+            likelihood_form=graph_and_data_key([*likelihood.terms.values()]),
         )
 
     @cached_property
@@ -132,22 +138,22 @@ class Parts:
 
     def log_prior(self, x: Array) -> Array:
         """Return the log prior (n,). It is normalised, except for the improper priors' constant."""
-        return or_impossible(self.prior_function.or_nan(x, 1)[:, 0]) - self.prior.log_mass
+        return finite_or_neg_inf(self.prior_function.or_nan(x, 1)[:, 0]) - self.prior.log_mass
 
     def draw_prior(self, n: int, rng: Generator) -> Array:
         return self.to_own_scale.or_nan(self.prior.draw(n, rng), self.graphs.layout.dim)
 
-    def other_improper_priors(self, fitted: "Parts") -> list[str]:
+    def unshared_improper_priors(self, fitted: "PriorAndLikelihood") -> list[str]:
         """Name the variables whose improper prior is not the same here as in the `fitted` model."""
-        here = density_marks(self.graphs, self.prior.improper)
-        there = density_marks(fitted.graphs, fitted.prior.improper)
+        here = prior_fingerprints(self.graphs, self.prior.improper)
+        there = prior_fingerprints(fitted.graphs, fitted.prior.improper)
         return [name for name in here | there if here.get(name) != there.get(name)]
 
     def log_likelihood(self, x: Array) -> Array:
         """Return the log likelihood (n,). A random likelihood gets the same seeds in every call."""
         return self.likelihood.run("values", x, np.arange(len(x)))[:, 0]
 
-    def _points_matching(self, fitted: "Parts", x: Array, rng: Generator) -> Array:
+    def _points_matching(self, fitted: "PriorAndLikelihood", x: Array, rng: Generator) -> Array:
         """Return the `fitted` model's flat vectors `x` as flat vectors of this model.
 
         Variables that the fitted model lacks, or has in another shape, are drawn from their priors.
@@ -158,7 +164,7 @@ class Parts:
         for name, values in fitted.postprocessor(x, rng).items():
             if name in named and values.shape == named[name].shape:
                 named[name] = values
-        return stored(self.graphs, named)
+        return to_stored_values(self.graphs, named)
 
     def _widened(self, x: Array) -> Array:
         """Move the draws `x` away from their median, and return those that the prior allows."""
@@ -166,7 +172,7 @@ class Parts:
         widened = np.where(self.graphs.layout.discrete, x, x + shares * (x - np.median(x, axis=0)))
         return widened[self.log_prior(widened) > -np.inf]
 
-    def has_likelihood_of(self, fitted: "Parts", x: Array, rng: Generator) -> bool:
+    def has_likelihood_of(self, fitted: "PriorAndLikelihood", x: Array, rng: Generator) -> bool:
         """Return whether this model has the same likelihood as the `fitted` model.
 
         Unless the two are written in the same way, they are compared at some of the fitted model's
@@ -178,7 +184,9 @@ class Parts:
         if same_layout and self.likelihood_form == fitted.likelihood_form:
             return True
         costly = self.costly or fitted.costly
-        x = x[spaced(len(x), N_COSTLY_COMPARED_DRAWS if costly else N_COMPARED_DRAWS)]
+        x = x[
+            evenly_spaced_indices(len(x), N_COSTLY_COMPARED_DRAWS if costly else N_COMPARED_DRAWS)
+        ]
         n_draws = len(x)
         if not costly:
             x = np.vstack([x, fitted._widened(x)])
@@ -194,7 +202,9 @@ class Parts:
         return bool(np.allclose(here, there, rtol=1e-6, atol=1e-4, equal_nan=True))
 
 
-def reweighted(fitted: Parts, other: Parts, x: Array, rng: Generator) -> Reweighted | None:
+def reweight_evidence(
+    fitted: PriorAndLikelihood, other: PriorAndLikelihood, x: Array, rng: Generator
+) -> ReweightedEvidence | None:
     """Reweight the `fitted` model's draws `x` (n, dim) for the prior of the `other` model.
 
     The draws are in the order of their chains. Return None if reweighting cannot be trusted: the
@@ -204,7 +214,7 @@ def reweighted(fitted: Parts, other: Parts, x: Array, rng: Generator) -> Reweigh
     same_likelihood_terms = other.likelihood.terms.keys() == fitted.likelihood.terms.keys()
     if other.graphs.layout != fitted.graphs.layout or not same_likelihood_terms:
         return None
-    log_weights = or_impossible(other.log_prior(x) - fitted.log_prior(x))
+    log_weights = finite_or_neg_inf(other.log_prior(x) - fitted.log_prior(x))
     log_evidence_ratio = log_sum_exp(log_weights) - np.log(len(x))
     if log_evidence_ratio == -np.inf:
         return None
@@ -227,7 +237,9 @@ def reweighted(fitted: Parts, other: Parts, x: Array, rng: Generator) -> Reweigh
     unseen = (log_prior_ratios - log_evidence_ratio > np.log(UNSEEN_FACTOR)).mean()
     shifts = np.abs(np.nanmedian(other_draws, 0) - np.nanmedian(fitted_draws, 0))
     min_shifts = np.maximum(
-        MIN_SHIFT_IN_FITTED_SDS * robust_spread(fitted_draws),
-        MIN_SHIFT_IN_OTHER_SDS * robust_spread(other_draws),
+        MIN_SHIFT_IN_FITTED_SDS * robust_scale(fitted_draws),
+        MIN_SHIFT_IN_OTHER_SDS * robust_scale(other_draws),
     )
-    return Reweighted(log_evidence_ratio, se, float(unseen), bool((shifts < min_shifts).all()))
+    return ReweightedEvidence(
+        log_evidence_ratio, se, float(unseen), bool((shifts < min_shifts).all())
+    )

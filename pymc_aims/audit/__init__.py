@@ -13,7 +13,7 @@ the model, including any that were marginalised.
 
 Read `run.py` first, which runs the checks of the chains in order. The other files are:
 
-- `written.py`: evaluates PyMC's own graphs, which give the reference values.
+- `reference.py`: evaluates PyMC's own graphs, which give the reference values.
 - `densities.py`: compares the stored log densities with PyMC's.
 - `propriety.py`: looks for an improper posterior under an improper prior.
 - `values.py`: checks and corrects the variables of the result, when the result is built.

@@ -11,18 +11,18 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.audit.written import (
+from pymc_aims.audit.reference import (
     DEFAULT,
     PLAIN,
     STABLE,
-    WrittenDensity,
+    ReferenceFunction,
     affordable_points,
     log_densities,
 )
 from pymc_aims.checkpoint.progress import Probes, Progress
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.particles import Points
-from pymc_aims.graph.batched import Batched
+from pymc_aims.graph.batched import BatchedFunction
 from pymc_aims.graph.rules import WITHOUT_RULES
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.parallel import verification
@@ -30,8 +30,8 @@ from pymc_aims.parallel.verification import Tolerance
 from pymc_aims.reduction.reduced_model import ReducedModel
 from pymc_aims.target.audit_density import AuditedDensity
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.utils.arrays import Array, or_impossible, spaced
-from pymc_aims.utils.guesses import NotApplicableError
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices, finite_or_neg_inf
+from pymc_aims.utils.optional import NotApplicableError
 
 logger = logging.getLogger("pymc")
 
@@ -58,7 +58,9 @@ def _stored_points(progress: Sequence[Progress], most: int) -> tuple[Points, Poi
         [each.chain.particles.points for each in progress if each.chain.particles]
     )
     posterior = posterior[posterior.log_like > -np.inf]
-    return posterior[spaced(len(posterior), most)], earlier[spaced(len(earlier), most)]
+    return posterior[evenly_spaced_indices(len(posterior), most)], earlier[
+        evenly_spaced_indices(len(earlier), most)
+    ]
 
 
 def _stored_logps(
@@ -74,8 +76,8 @@ def _stored_logps(
     # A random likelihood differs at each evaluation, so only the prior can be compared.
     if target.random:
         return logps - target.prior.log_pseudo_prior(full)
-    return or_impossible(
-        logps + points.log_like + sum(s.log_chance(full) for s in reduction.summed)
+    return finite_or_neg_inf(
+        logps + points.log_like + sum(s.log_conditional(full) for s in reduction.summed)
     )
 
 
@@ -86,10 +88,10 @@ def _tolerance(target: ModelTarget) -> Tolerance:
 
 def _pymc_density(
     graphs: Graphs, names: Collection[str] | None, mode: str
-) -> WrittenDensity | None:
+) -> ReferenceFunction | None:
     """Return PyMC's density of the named terms (None for all), or None if it cannot be built."""
     try:
-        return WrittenDensity(graphs, log_densities(graphs, names), mode)
+        return ReferenceFunction(graphs, log_densities(graphs, names), mode)
     except NotApplicableError as error:
         logger.debug("PyMC's density cannot be made in the %s way: %r", mode, error)
         return None
@@ -103,7 +105,7 @@ def compare_black_box(
     Return any diagnostic, and the number of runs. If the workers are `foreign`, which means that
     they imported the black box for themselves, a difference raises an error.
     """
-    full = reduction.whole(points.x, np.random.default_rng(0))
+    full = reduction.full_vectors(points.x, np.random.default_rng(0))
     stored_logps = _stored_logps(points, full, reduction, target)
     written = _pymc_density(real, None, STABLE) or _pymc_density(real, None, DEFAULT)
     if written is None:
@@ -112,7 +114,7 @@ def compare_black_box(
         stored_logps, lambda rows: written.totals(full[rows]), _tolerance(target), 1
     )
     if comparison.changed and foreign:
-        raise verification.mismatch(stored_logps, comparison.values)
+        raise verification.mismatch_error(stored_logps, comparison.values)
     failed = (
         _mismatch_diagnostic(Kind.CHANGED_BLACK_BOX, stored_logps, comparison.values)
         if comparison.changed
@@ -134,7 +136,7 @@ def check_densities(
     enough. A run on emulators is not checked here, but by `emulation/audit.py`.
     """
     target, graphs = density.target, reduction.original
-    if reduction.graphs.known is not None:
+    if reduction.graphs.emulated_variables is not None:
         return ()
     if target.likelihood.black_box and not target.random:
         return _check_black_box(progress, reduction, density, foreign)
@@ -143,7 +145,7 @@ def check_densities(
         progress, affordable_points(functions, MIN_POINTS, MAX_POINTS)
     )
     points = Points.join([posterior, earlier]) if len(earlier) else posterior
-    full = reduction.whole(points.x, rng)
+    full = reduction.full_vectors(points.x, rng)
     tolerance = _tolerance(target)
     names = target.prior.terms if target.random else None
     stored_logps = _stored_logps(points, full, reduction, target)
@@ -154,7 +156,7 @@ def check_densities(
             break
         if evaluator := _pymc_density(graphs, names, mode):
             pymc_logps = evaluator.totals(full)
-            wrong = ~np.isclose(or_impossible(pymc_logps), stored_logps, *tolerance)
+            wrong = ~np.isclose(finite_or_neg_inf(pymc_logps), stored_logps, *tolerance)
             # Every posterior point must agree, but some of the earlier points need not.
             if not wrong[: len(posterior)].any() and wrong.sum() <= MAX_ILL_CONDITIONED_SHARE * len(
                 earlier
@@ -180,9 +182,12 @@ def _check_black_box(
     NumPy rule.
     """
     target, graphs = density.target, reduction.original
-    if density.affordable(verification.Expected.LAST) < verification.Expected.LAST:
+    if (
+        density.affordable(verification.ExpectedValues.AUDIT_EVALUATIONS)
+        < verification.ExpectedValues.AUDIT_EVALUATIONS
+    ):
         return ()
-    posterior = _stored_points(progress, verification.Expected.COUNT)[0]
+    posterior = _stored_points(progress, verification.ExpectedValues.N_POINTS)[0]
     failed, runs = compare_black_box(posterior, reduction, graphs, target, foreign)
     density.charge(runs)
     # Each point is evaluated once with the rules and once without them.
@@ -190,7 +195,7 @@ def _check_black_box(
     if not failed or not reduction.shortcuts.rules or density.affordable(cost) < cost:
         return failed
     density.charge(cost)
-    full = reduction.whole(posterior.x, np.random.default_rng(0))
+    full = reduction.full_vectors(posterior.x, np.random.default_rng(0))
     stored_logps = _stored_logps(posterior, full, reduction, target)
     if not _rules_cause_mismatch(graphs, full, stored_logps, graphs.terms, _tolerance(target)):
         return failed
@@ -203,7 +208,9 @@ def _rules_cause_mismatch(
     """Return whether, at any point, the stored density is reproduced only with the NumPy rules."""
     terms = {name: graphs.terms[name] for name in names}
     with_rules, without = (
-        or_impossible(Batched(graphs.flat, terms, options).or_nan(full, len(terms)).sum(1))
+        finite_or_neg_inf(
+            BatchedFunction(graphs.flat, terms, options).or_nan(full, len(terms)).sum(1)
+        )
         for options in (graphs.compile_kwargs, {"mode": WITHOUT_RULES})
     )
     agree = np.isclose(with_rules, stored_logps, *tolerance) & ~np.isclose(

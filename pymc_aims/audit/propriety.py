@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.target.audit_density import AuditedDensity
-from pymc_aims.utils.arrays import Array, robust_spread, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices, robust_scale
 
 # A ray starts this many posterior scales from the draw, unless its end is too near.
 RAY_START = 10.0
@@ -64,13 +64,15 @@ def check_propriety(draws: Array, density: AuditedDensity) -> Diagnostics:
         mask = target.layout.mask([name])
         columns = np.flatnonzero(mask[target.columns])
         limit = limits[mask].min()
-        singles = columns[spaced(len(columns), MAX_BLACK_BOX_COLUMNS if black_box else MAX_COLUMNS)]
+        singles = columns[
+            evenly_spaced_indices(len(columns), MAX_BLACK_BOX_COLUMNS if black_box else MAX_COLUMNS)
+        ]
         column_sets = [*singles[:, None]]
         if len(columns) > 1:
             column_sets.append(columns)
         for moved in column_sets:
             direction = np.isin(np.arange(target.dim), moved)
-            scale = robust_spread(draws[:, moved]).max()
+            scale = robust_scale(draws[:, moved]).max()
             farthest = min(limit / 2, MAX_BLACK_BOX_DISTANCE * scale if black_box else np.inf)
             nearest = min(RAY_START * scale, farthest / 10)
             if any(

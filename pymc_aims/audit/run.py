@@ -9,14 +9,14 @@ from pymc_aims.audit.densities import check_densities
 from pymc_aims.audit.propriety import check_propriety
 from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.core.diagnostics import Diagnostics
-from pymc_aims.parallel.verification import Expected
+from pymc_aims.parallel.verification import ExpectedValues
 from pymc_aims.reduction.reduced_model import ReducedModel
 from pymc_aims.symmetry.audit import N_BLACK_BOX_IMAGES
 from pymc_aims.target.audit_density import AuditedDensity
 from pymc_aims.target.model_target import ModelTarget
 
 # A limit on evaluations reserves this many runs of a black box for the audit.
-RUNS = Expected.LAST + N_BLACK_BOX_IMAGES
+RESERVED_AUDIT_RUNS = ExpectedValues.AUDIT_EVALUATIONS + N_BLACK_BOX_IMAGES
 
 
 class Audit(NamedTuple):

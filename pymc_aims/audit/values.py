@@ -13,11 +13,11 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_aims.audit.written import (
+from pymc_aims.audit.reference import (
     DEFAULT,
     PLAIN,
     STABLE,
-    WrittenDensity,
+    ReferenceFunction,
     affordable_points,
     named_expressions,
 )
@@ -26,8 +26,8 @@ from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.utils import status
-from pymc_aims.utils.arrays import Array, spaced
-from pymc_aims.utils.guesses import NotApplicableError
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
+from pymc_aims.utils.optional import NotApplicableError
 
 logger = logging.getLogger("pymc")
 
@@ -52,7 +52,7 @@ class NamedDraws(NamedTuple):
     values: dict[str, Array]
 
 
-class Verdict(NamedTuple):
+class ValueCheck(NamedTuple):
     """The faults that could not be corrected, and the number of black-box runs to count."""
 
     diagnostics: Diagnostics
@@ -64,7 +64,7 @@ def _rows_to_check(sample: NamedDraws, names: Sequence[str], count: int) -> Arra
     sums = [sample.values[name].reshape(len(sample.x), -1).sum(1).real for name in names]
     undefined = [each.argmax() for each in map(np.isnan, sums) if each.any()]
     extreme = [find(each) for each in sums for find in (np.argmax, np.argmin)]
-    rows = [*undefined, *spaced(len(sample.x), max(count // 2, 1)), *extreme]
+    rows = [*undefined, *evenly_spaced_indices(len(sample.x), max(count // 2, 1)), *extreme]
     return np.array(list(dict.fromkeys(map(int, rows)))[:count])
 
 
@@ -84,7 +84,7 @@ def _agrees(draws: Array, row: int, reference: Array) -> bool:
         return _is_undefined(value) and _is_undefined(reference)
     if reference.dtype.kind not in "fc":
         return bool((value == reference).all())
-    some = draws[spaced(len(draws), SD_DRAWS)]
+    some = draws[evenly_spaced_indices(len(draws), SD_DRAWS)]
     sd = np.nan_to_num(some.std(0), posinf=0)
     rounding = MAX_ROUNDINGS * np.finfo(reference.dtype).eps
     largest = np.abs(reference[np.isfinite(reference)]).max(initial=0)
@@ -101,15 +101,15 @@ class _Comparison:
         self.graphs, self.expressions, self.posterior = graphs, expressions, posterior
         self.evaluations = 0
 
-    def evaluator(self, names: Sequence[str], way: str) -> WrittenDensity | None:
+    def evaluator(self, names: Sequence[str], way: str) -> ReferenceFunction | None:
         """Return PyMC's function of the named variables, or None if it cannot be built."""
         try:
-            return WrittenDensity(self.graphs, [self.expressions[name] for name in names], way)
+            return ReferenceFunction(self.graphs, [self.expressions[name] for name in names], way)
         except NotApplicableError as error:
             logger.debug("The audit cannot evaluate %s in the %s way: %s", names, way, error)
             return None
 
-    def references(self, evaluator: WrittenDensity, rows: Array) -> dict[int, list[Array]]:
+    def references(self, evaluator: ReferenceFunction, rows: Array) -> dict[int, list[Array]]:
         """Return PyMC's values for each of the `rows`, leaving out rows at which PyMC raises."""
         self.evaluations += len(rows)
         found = zip(rows, evaluator(self.posterior.x[rows]), strict=True)
@@ -126,7 +126,7 @@ class _Comparison:
 
 
 def _recompute_values(
-    evaluator: WrittenDensity,
+    evaluator: ReferenceFunction,
     names: Sequence[str],
     wrong: Sequence[str],
     samples: Sequence[NamedDraws],
@@ -135,7 +135,9 @@ def _recompute_values(
 
     A row at which PyMC raises becomes NaN.
     """
-    status.tell(f"AIMS has PyMC compute {', '.join(map(repr, wrong))}, as its own values differ.")
+    status.show_status(
+        f"AIMS has PyMC compute {', '.join(map(repr, wrong))}, as its own values differ."
+    )
     for sample in samples:
         rows = evaluator(sample.x)
         for name in wrong:
@@ -222,7 +224,7 @@ def check_values(
     posterior: Sequence[NamedDraws],
     others: Sequence[NamedDraws],
     allowed: float,
-) -> Verdict:
+) -> ValueCheck:
     """Check the variables in each chain's `posterior` sample, and correct them in place.
 
     A wrong variable is also corrected in the `others`, which are further samples of the same
@@ -244,10 +246,10 @@ def check_values(
             )
             _check_graphs(_Comparison(graphs, expressions, pooled), cheap, count, samples)
         if not costly or allowed < 2 * BLACK_BOX_DRAWS:
-            return Verdict(diagnostics, 0)
+            return ValueCheck(diagnostics, 0)
         comparison = _Comparison(graphs, expressions, pooled)
         if wrong := _check_black_boxes(comparison, costly, allowed, samples):
             diagnostics += (Diagnostic(Kind.WRONG_VALUES, names=tuple(wrong)),)
     # Only runs of the likelihood's own black boxes count as evaluations.
     ran_likelihood = any(name in postprocessor.auxiliary_outputs for name in costly)
-    return Verdict(diagnostics, comparison.evaluations if ran_likelihood else 0)
+    return ValueCheck(diagnostics, comparison.evaluations if ran_likelihood else 0)

@@ -19,7 +19,7 @@ from pymc_aims.utils.arrays import Array
 
 # A level's first batch gives up to this many probes of positive likelihood, and up to this many of
 # zero likelihood.
-PROBES = 4
+PROBES_PER_LEVEL = 4
 
 
 class EvaluationCache:
@@ -46,7 +46,9 @@ class EvaluationCache:
         possible = np.isfinite(values)
         # A black box's NaN may be a run that failed by chance, and would not fail again.
         zero = values == -np.inf if self.target.likelihood.black_box else ~possible
-        rows = np.r_[np.flatnonzero(possible)[:PROBES], np.flatnonzero(zero)[:PROBES]]
+        rows = np.r_[
+            np.flatnonzero(possible)[:PROBES_PER_LEVEL], np.flatnonzero(zero)[:PROBES_PER_LEVEL]
+        ]
         x = x[rows]
         seeds = np.zeros_like(rows) if seeds is None else seeds[rows]
         log_like = np.where(possible, values, -np.inf)[rows] - self.target.prior.log_pseudo_prior(x)
@@ -61,13 +63,13 @@ class EvaluationCache:
             else self._choose_probes(x, seeds, rows[:, 0])
         )
         batch = EvaluatedBatch(self.progress.number, key, rows, probes)
-        self.progress = self.progress.after(batch)
+        self.progress = self.progress.with_batch(batch)
         self.report(batch)
 
     def _record_partial(self, key: str, rows: Array) -> None:
         """Cache and report the finished rows of an incomplete batch."""
         batch = EvaluatedBatch(self.progress.number, key, rows, Probes.none())
-        self.progress = self.progress.after(batch)
+        self.progress = self.progress.with_batch(batch)
         self.report(batch)
 
     def _evaluate_missing_rows(
@@ -82,7 +84,7 @@ class EvaluationCache:
         finished = self.progress.evaluation_cache.get(partial_key, np.empty((0, 1)))
         missing = np.setdiff1d(np.arange(len(x)), finished[:, 0])
         try:
-            rows = self.target.runner(
+            rows = self.target.evaluator(
                 method, x[missing], None if seeds is None else seeds[missing], compiled
             )
         except BatchError as error:
@@ -101,7 +103,7 @@ class EvaluationCache:
         if method == "gradients" and not self.target.likelihood.black_box:
             # These gradients are as quick to compute as to hash, and would fill the memory. Only
             # one column is stored, so that the evaluations are still counted.
-            grads = self.target.runner(method, x, seeds, compiled)
+            grads = self.target.evaluator(method, x, seeds, compiled)
             self._record(str(len(self.progress.evaluation_cache)), x, seeds, grads[:, :1].copy())
             return grads
         hashed = hashlib.sha256(method.encode() + x.tobytes())
@@ -125,7 +127,7 @@ class EvaluationCache:
         """Report a finished level, and empty the cache.
 
         Auxiliary outputs are kept only at the points that the result may show. `saved` becomes
-        `Progress.saved`.
+        `Progress.workload_counts`.
         """
         kept = AuxiliaryOutputs.join(self.auxiliary_outputs)
         if len(kept.x):
@@ -135,7 +137,7 @@ class EvaluationCache:
             chain=chain,
             evaluation_cache={},
             auxiliary_outputs=kept,
-            saved=dict(saved),
+            workload_counts=dict(saved),
         )
         self.auxiliary_outputs = [kept]
         self._requests.clear()

@@ -22,10 +22,10 @@ from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.utils.arrays import Array
 
 # The seconds to wait for the lock, which the processes of a killed run may still hold briefly.
-LOCK_WAIT = 2.0
+LOCK_WAIT_SECONDS = 2.0
 
 
-def refusal(path: Path, reason: str, remedy: str) -> ValueError:
+def refusal_error(path: Path, reason: str, remedy: str) -> ValueError:
     """Return the error for a checkpoint that cannot be used.
 
     `reason` completes the sentence "The checkpoint <path> ...", and `remedy` says what to do.
@@ -96,11 +96,11 @@ class Checkpoint:
                 "Give `checkpoint` a file name in a directory that exists and has room."
             ) from error
         try:
-            self._lock.acquire(LOCK_WAIT)
+            self._lock.acquire(LOCK_WAIT_SECONDS)
         except Timeout:
             reason = "is in use by a run that is still going"
             remedy = f"Wait for that to end, or delete {self._lock.lock_file} if it has ended."
-            raise refusal(self.path, reason, remedy) from None
+            raise refusal_error(self.path, reason, remedy) from None
         except (NotImplementedError, OSError):
             pass  # Some network file systems have no locks, and are used without one.
         try:
@@ -129,14 +129,16 @@ class Checkpoint:
 
     @contextmanager
     def _refuse_if_damaged(self) -> Iterator[None]:
-        """Turn any error from reading the file, except a `VersionError`, into a `refusal`."""
+        """Turn any error from reading the file, except a `VersionError`, into a `refusal_error`."""
         try:
             yield
         except storage.VersionError:
             raise
         except Exception as error:
             reason = "is damaged, or is not a checkpoint of pymc_aims"
-            raise refusal(self.path, reason, "Restore it from a copy, if there is one.") from error
+            raise refusal_error(
+                self.path, reason, "Restore it from a copy, if there is one."
+            ) from error
 
     def write(self, header: storage.Header, progress: Sequence[Progress]) -> None:
         """Replace the file's contents. Ctrl-C is delayed until the write has ended.
@@ -159,7 +161,7 @@ class Checkpoint:
             self.failed = True
 
 
-def opened(path: object, watchdog: Watchdog) -> AbstractContextManager[Checkpoint | None]:
+def open_checkpoint(path: object, watchdog: Watchdog) -> AbstractContextManager[Checkpoint | None]:
     """Return a context manager that gives the checkpoint at `path`, or None if `path` is None."""
     return nullcontext() if path is None else Checkpoint(path, watchdog)
 

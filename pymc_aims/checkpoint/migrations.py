@@ -18,15 +18,15 @@ from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.core.domain import Domain, Symmetry
 from pymc_aims.core.particles import Labels, Particles, Points
 from pymc_aims.core.state import Chain, Draws, KernelState, RouteState
-from pymc_aims.laplace.choice import BASE_DF
-from pymc_aims.laplace.marginal import Starts
+from pymc_aims.laplace.choice import INITIAL_DENSITY_DF
+from pymc_aims.laplace.marginal import NewtonStarts
 from pymc_aims.laplace.route import LaplaceState
 from pymc_aims.modes.modes import Modes
-from pymc_aims.modes.rugged import Scans
+from pymc_aims.modes.rugged import RuggedSearchOutcome
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.samplers.random_walk import LastProposal
-from pymc_aims.samplers.state import Adaptation, Hotter, SearchState, Tuning
-from pymc_aims.samplers.warm_start import Restart
+from pymc_aims.samplers.state import Adaptation, HotterLevel, SearchState, Tuning
+from pymc_aims.samplers.warm_start import WarmStartState
 from pymc_aims.utils.arrays import Array
 
 Arrays = Mapping[str, Array]
@@ -79,7 +79,9 @@ def _read_search_state(arrays: Arrays) -> SearchState | None:
     if not len(arrays.get("trail", np.empty(0))):
         return None
     columns = arrays.get("scans.columns", np.empty(0, int))
-    return SearchState(arrays["spread"], Scans(columns, bool(arrays.get("scans.complete", 1))))
+    return SearchState(
+        arrays["spread"], RuggedSearchOutcome(columns, bool(arrays.get("scans.complete", 1)))
+    )
 
 
 def _read_adaptation(arrays: Arrays) -> Adaptation:
@@ -90,7 +92,7 @@ def _read_adaptation(arrays: Arrays) -> Adaptation:
     """
     symmetries = _read_symmetries(arrays_under("symmetry.", arrays))
     hotter = arrays_under("earlier.", arrays)
-    modes = Modes.none(0)
+    modes = Modes.empty(0)
     if found := arrays_under("modes.", arrays):
         modes = Modes(*_take(found, "x axes slopes curvatures log_prior log_like hits"))
     efficiency, step, local = arrays.get("tuning", Tuning()[:3])
@@ -101,7 +103,7 @@ def _read_adaptation(arrays: Arrays) -> Adaptation:
         search=_read_search_state(arrays),
         modes=modes.folded(Domain.fixed(symmetries)),
         tuning=Tuning(float(efficiency), float(step), bool(local), folded=bool(symmetries)),
-        hotter=Hotter(float(hotter["beta"]), _read_particles(hotter)) if hotter else None,
+        hotter=HotterLevel(float(hotter["beta"]), _read_particles(hotter)) if hotter else None,
     )
 
 
@@ -112,12 +114,12 @@ def _read_states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
     if anchors := arrays_under("anchors.", arrays):
         return LastProposal(anchors=_read_particles(anchors), scale=arrays["scale"]), None
     start = arrays_under("start.", arrays)
-    states = _read_adaptation(arrays), Restart(_read_particles(start)) if start else None
+    states = _read_adaptation(arrays), WarmStartState(_read_particles(start)) if start else None
     if setup := arrays_under("locals.", arrays):
         particles = _read_particles(arrays_under("globals.", arrays))
-        base = Mixture(np.ones(1), setup["means"], setup["whitenings"], BASE_DF)
+        base = Mixture(np.ones(1), setup["means"], setup["whitenings"], INITIAL_DENSITY_DF)
         return KernelState(), LaplaceState(
-            Starts(np.sort(setup["columns"])), base, particles, *states
+            NewtonStarts(np.sort(setup["columns"])), base, particles, *states
         )
     return states
 
@@ -141,12 +143,12 @@ def _read_chain(header: dict[str, Any], arrays: Arrays) -> Chain:
     return Chain(
         seed=header["seed"],
         attempt=header["attempt"],
-        spent=header["spent"],
+        earlier_evaluations=header["spent"],
         statistics=tuple(header["statistics"]),
         particles=particles,
         kernel_state=kernel_state,
         route_state=route_state,
-        kept=tuple(kept[str(level)] for level in range(len(kept))),
+        level_samples=tuple(kept[str(level)] for level in range(len(kept))),
         draws=draws,
     )
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_aims.core.state import Chain
-from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
 # A chain keeps at most this many probes. Each adds a row to the checkpoint.
 MAX_PROBES = 64
@@ -85,7 +85,7 @@ class Progress:
     auxiliary_outputs: AuxiliaryOutputs = field(default_factory=AuxiliaryOutputs.none)
     # For each density, the work counted by `Workload` up to the last level. It decides when the
     # density is compiled.
-    saved: dict[str, float] = field(default_factory=dict)
+    workload_counts: dict[str, float] = field(default_factory=dict)
     # The next two fields belong to the emulation package, and only the first chain has them.
     # They hold the solvers' runs and a finished fit on emulators. Other code only passes them on.
     design: Any = None
@@ -93,10 +93,12 @@ class Progress:
     # Whether a call has returned this chain's draws. Such a chain is never started over.
     final: bool = False
 
-    def billed(self) -> Chain:
+    def with_pending_evaluations(self) -> Chain:
         """Return the chain, with the evaluations of its unfinished level added to `spent`."""
         return replace(
-            self.chain, spent=self.chain.spent + sum(map(len, self.evaluation_cache.values()))
+            self.chain,
+            earlier_evaluations=self.chain.earlier_evaluations
+            + sum(map(len, self.evaluation_cache.values())),
         )
 
     def with_probes(self, new: Probes) -> "Progress":
@@ -104,9 +106,9 @@ class Progress:
         if not len(new.x):
             return self
         probes = Probes.join([self.probes, new])
-        return replace(self, probes=probes.take(spaced(len(probes.x), MAX_PROBES)))
+        return replace(self, probes=probes.take(evenly_spaced_indices(len(probes.x), MAX_PROBES)))
 
-    def after(self, batch: EvaluatedBatch) -> "Progress":
+    def with_batch(self, batch: EvaluatedBatch) -> "Progress":
         """Return the progress with a batch and its probes added.
 
         The evaluation cache is changed in place and not copied, since a level may have thousands of

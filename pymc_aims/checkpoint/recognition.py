@@ -13,21 +13,21 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from pymc_aims.checkpoint.file import Checkpoint, refusal
+from pymc_aims.checkpoint.file import Checkpoint, refusal_error
 from pymc_aims.checkpoint.progress import Probes, Progress
 from pymc_aims.checkpoint.storage import VERSION, Header
-from pymc_aims.parallel.verification import ROUNDING, Tolerance, agree, compare
+from pymc_aims.parallel.verification import ROUNDING_TOLERANCE, Tolerance, agree, compare
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.utils.arrays import Array, or_impossible, robust_spread, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices, finite_or_neg_inf, robust_scale
 
 # To recognise a model, a black box is evaluated again at no more than this many stored points.
-COSTLY_CHECKS = 32
+MAX_BLACK_BOX_CHECKS = 32
 # Any other likelihood is evaluated again at no more than this many stored points.
 MAX_CHEAP_CHECKS = 2000
 # The checks count against a `budget`, so their number is limited to this share of it.
 MAX_BUDGET_SHARE = 0.002
 # Even the smallest budget allows this many checks.
-FEWEST_CHECKS = 2
+MIN_CHECKS = 2
 # If a black box differs, up to this many points are evaluated once more to measure its noise.
 MAX_NOISE_CHECKS = 7
 # These settings may differ on resuming, since they only add draws to chains or rearrange them.
@@ -35,7 +35,9 @@ CHANGEABLE_SETTINGS = ("until", "relabel")
 # A smaller change in a log likelihood ratio changes no probability by more than about 1%.
 MAX_LOG_RATIO_CHANGE = 0.01
 # The advice in each error that refuses the checkpoint of another model.
-OLD_MODEL = "To go on with it, repeat the call with the model and the data that made it."
+USE_ORIGINAL_MODEL_ADVICE = (
+    "To go on with it, repeat the call with the model and the data that made it."
+)
 
 
 def _first_difference(
@@ -59,7 +61,7 @@ def check_roles(store: Checkpoint, roles: Mapping[str, str]) -> None:
     for name in sorted((saved ^ current).intersection(store.header.get("terms", ()))):
         role = "prior" if name in saved else "likelihood"
         reason = f"was made with other `potentials`: {name!r} counted as {role}"
-        raise refusal(store.path, reason, f'To go on with it, declare {name!r} as "{role}".')
+        raise refusal_error(store.path, reason, f'To go on with it, declare {name!r} as "{role}".')
 
 
 def _changed_setting(saved: Header, identity: Header) -> tuple[str, object, object] | None:
@@ -81,20 +83,24 @@ def check_identity(store: Checkpoint, identity: Header, seeds: Sequence[int]) ->
     if difference := _changed_setting(saved, identity):
         name, old, new = difference
         reason = f"was made with other settings: `{name}` was {old}, and is now {new}"
-        raise refusal(store.path, reason, f"To go on with it, put `{name}` back.")
+        raise refusal_error(store.path, reason, f"To go on with it, put `{name}` back.")
     if list(seeds) != store.seeds:
         reason = "was made with other settings: `random_seed` differs"
-        raise refusal(store.path, reason, "To go on with it, leave `random_seed` out.")
+        raise refusal_error(store.path, reason, "To go on with it, leave `random_seed` out.")
     for part in ("variables", "terms", "summed"):
         if saved.get(part, identity[part]) != identity[part]:
-            raise refusal(
-                store.path, f"is of another model, with the {part} {saved[part]}", OLD_MODEL
+            raise refusal_error(
+                store.path,
+                f"is of another model, with the {part} {saved[part]}",
+                USE_ORIGINAL_MODEL_ADVICE,
             )
     for name, digest in identity["data"].items():
         # The hashes of sparse data are not compared with those in a file of version 1.
         comparable = saved["version"] > 1 or not digest.startswith("sparse")
         if comparable and saved["data"].get(name, digest) != digest:
-            raise refusal(store.path, f"was made with other data in {name!r}", OLD_MODEL)
+            raise refusal_error(
+                store.path, f"was made with other data in {name!r}", USE_ORIGINAL_MODEL_ADVICE
+            )
 
 
 def _stored_states(saved: Sequence[Progress], random: bool) -> Probes:
@@ -122,7 +128,7 @@ def _choose_distant_rows(states: Probes, count: int) -> Array:
     if len(states.x) <= count:
         return np.arange(len(states.x))
     ranks = np.column_stack([states.x, states.log_like]).argsort(0).argsort(0) / len(states.x)
-    scores = ranks / robust_spread(ranks)
+    scores = ranks / robust_scale(ranks)
     impossible = np.flatnonzero(states.log_like == -np.inf)[: count // 8]
     # Reversing puts the extremes of the log likelihood, which is the last column, first.
     extremes = np.column_stack([ranks.argmax(0), ranks.argmin(0)])[::-1].ravel()[: count // 2]
@@ -145,7 +151,7 @@ def _log_ratios_agree(values: Array, stored: Array, target: ModelTarget) -> bool
         return True
     values, stored = values[finite], stored[finite]
     best = stored.argmax()
-    relative = max(100 * target.resolution, ROUNDING)
+    relative = max(100 * target.resolution, ROUNDING_TOLERANCE)
     allowed = MAX_LOG_RATIO_CHANGE + 100 * target.resolution * abs(stored[best])
     return np.allclose(values - values[best], stored - stored[best], relative, allowed)
 
@@ -158,7 +164,7 @@ def check_model(store: Checkpoint, target: ModelTarget, budget: int | None) -> t
     differently, or counts other terms as a part of it.
     """
     max_checks = (
-        MAX_CHEAP_CHECKS if budget is None else max(int(MAX_BUDGET_SHARE * budget), FEWEST_CHECKS)
+        MAX_CHEAP_CHECKS if budget is None else max(int(MAX_BUDGET_SHARE * budget), MIN_CHECKS)
     )
     states = _stored_states(store.saved, target.random)
     if target.likelihood.black_box and store.header["version"] < 3:
@@ -166,14 +172,14 @@ def check_model(store: Checkpoint, target: ModelTarget, budget: int | None) -> t
         states = states.take(states.log_like > -np.inf)
     if not len(states.x):
         return 0, True
-    tolerance = max(100 * target.resolution, ROUNDING)
+    tolerance = max(100 * target.resolution, ROUNDING_TOLERANCE)
     log_mass_change = target.prior.log_mass - store.header["prior_log_mass"]
     log_prior = target.log_prior(states.x)
     same_prior = bool(agree(log_prior + log_mass_change, states.log_prior, tolerance).all())
     if target.likelihood.black_box or max_checks < MAX_CHEAP_CHECKS:
-        rows = _choose_distant_rows(states, min(max_checks, COSTLY_CHECKS))
+        rows = _choose_distant_rows(states, min(max_checks, MAX_BLACK_BOX_CHECKS))
     else:
-        rows = spaced(len(log_prior), MAX_CHEAP_CHECKS)
+        rows = evenly_spaced_indices(len(log_prior), MAX_CHEAP_CHECKS)
     prior_changes = (log_prior + log_mass_change - states.log_prior)[rows]
     states = states.take(rows)
 
@@ -189,7 +195,7 @@ def check_model(store: Checkpoint, target: ModelTarget, budget: int | None) -> t
             )
             changed, spent = found.changed, found.runs
         else:
-            values = or_impossible(log_like(np.arange(len(rows))))
+            values = finite_or_neg_inf(log_like(np.arange(len(rows))))
             same = agree(values, stored, tolerance).all() and _log_ratios_agree(
                 values, stored, target
             )
@@ -197,7 +203,7 @@ def check_model(store: Checkpoint, target: ModelTarget, budget: int | None) -> t
         if not changed:
             return spent, same_prior and abs(log_mass_change) < tolerance
     reason = f"is of another model or other data: the {'likelihood' if same_prior else 'prior'}"
-    raise refusal(store.path, f"{reason} has changed", OLD_MODEL)
+    raise refusal_error(store.path, f"{reason} has changed", USE_ORIGINAL_MODEL_ADVICE)
 
 
 def check_solvers(
@@ -218,18 +224,24 @@ def check_solvers(
         if outputs is None:
             return np.full(len(rows), np.nan)
         if outputs.shape[1] != len(finite):
-            raise other_solvers(store)
+            raise other_solvers_error(store)
         return outputs[:, finite] @ weights
 
-    found = compare(stored[:, finite] @ weights, repeated, Tolerance(0, ROUNDING), FEWEST_CHECKS)
+    found = compare(
+        stored[:, finite] @ weights, repeated, Tolerance(0, ROUNDING_TOLERANCE), MIN_CHECKS
+    )
     if found.changed:
-        raise other_solvers(store)
+        raise other_solvers_error(store)
     return found.runs
 
 
-def other_solvers(store: Checkpoint) -> ValueError:
+def other_solvers_error(store: Checkpoint) -> ValueError:
     """Return the error for a checkpoint whose runs were made with other solvers."""
-    return refusal(store.path, "is of other solvers or data: the likelihood has changed", OLD_MODEL)
+    return refusal_error(
+        store.path,
+        "is of other solvers or data: the likelihood has changed",
+        USE_ORIGINAL_MODEL_ADVICE,
+    )
 
 
 def is_same_model(

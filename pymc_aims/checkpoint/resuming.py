@@ -7,7 +7,7 @@ from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.checkpoint.progress import AuxiliaryOutputs, Probes, Progress
 from pymc_aims.core.particles import Points
 from pymc_aims.core.state import Chain
-from pymc_aims.parallel.verification import ROUNDING
+from pymc_aims.parallel.verification import ROUNDING_TOLERANCE
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.target.prior import Prior
 from pymc_aims.utils.arrays import Array
@@ -16,7 +16,7 @@ from pymc_aims.utils.arrays import Array
 MASS_SIGMAS = 6
 
 
-def renormalised(chain: Chain, prior: Prior, stored_log_mass: float) -> Chain:
+def with_corrected_evidence(chain: Chain, prior: Prior, stored_log_mass: float) -> Chain:
     """Return the chain, with its evidence corrected if the prior was normalised wrongly.
 
     The stored log mass of the prior counts as wrong if it differs from the current estimate by more
@@ -24,7 +24,7 @@ def renormalised(chain: Chain, prior: Prior, stored_log_mass: float) -> Chain:
     """
     log_mass_change = prior.log_mass - stored_log_mass
     if chain.draws is None or abs(log_mass_change) <= max(
-        MASS_SIGMAS * prior.log_mass_se, ROUNDING
+        MASS_SIGMAS * prior.log_mass_se, ROUNDING_TOLERANCE
     ):
         return chain
     return replace(chain, draws=chain.draws._replace(log_z=chain.draws.log_z - log_mass_change))
@@ -49,7 +49,7 @@ def _with_current_prior(
         old = particles.points
         points = Points.of(old.x, *resplit(old.x, old.log_prior, old.log_like))
         chain = replace(chain, particles=replace(particles, points=points))
-    chain = renormalised(chain, target.prior, target.prior.log_mass - log_mass_change)
+    chain = with_corrected_evidence(chain, target.prior, target.prior.log_mass - log_mass_change)
     return replace(progress, chain=chain, probes=Probes(x, seeds, *resplit(x, *densities)))
 
 
@@ -65,7 +65,10 @@ def resume(
     if store.holds_emulators and store.header["version"] <= migrations.LAST_VERSION:
         # These chains were drawn on a surrogate, so the exact sampler cannot continue them. Keep
         # the surrogate's fit and the count of evaluations, and start the chains afresh.
-        empty_chains = [Chain(each.chain.seed, spent=each.billed().evaluations) for each in saved]
+        empty_chains = [
+            Chain(each.chain.seed, earlier_evaluations=each.with_pending_evaluations().evaluations)
+            for each in saved
+        ]
         saved = [
             Progress(k, chain, emulated=saved[k].emulated) for k, chain in enumerate(empty_chains)
         ]

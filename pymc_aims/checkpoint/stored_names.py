@@ -28,18 +28,18 @@ from pymc_aims.core.particles import Labels, Particles, Points
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain, Draws, KernelState
 from pymc_aims.kernels import Adaptive, Agreement, RandomWalk
-from pymc_aims.laplace.initial_values import Guess
-from pymc_aims.laplace.marginal import Starts
+from pymc_aims.laplace.initial_values import PredictorRegression
+from pymc_aims.laplace.marginal import NewtonStarts
 from pymc_aims.laplace.route import LaplaceState
 from pymc_aims.modes.jumps import ModeJump
 from pymc_aims.modes.modes import Modes
-from pymc_aims.modes.rays import Jump
-from pymc_aims.modes.rugged import Scans
+from pymc_aims.modes.rays import FarPeakJump
+from pymc_aims.modes.rugged import RuggedSearchOutcome
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.reduction.shortcuts import Shortcuts
 from pymc_aims.samplers.random_walk import LastProposal
-from pymc_aims.samplers.state import Adaptation, Hotter, SearchState, Tuning
-from pymc_aims.samplers.warm_start import Restart
+from pymc_aims.samplers.state import Adaptation, HotterLevel, SearchState, Tuning
+from pymc_aims.samplers.warm_start import WarmStartState
 
 
 @dataclass(frozen=True)
@@ -61,16 +61,26 @@ class Stored:
 
 # The classes of a chain's state. A file can name no others, so it cannot choose what code runs.
 RECORDS = {
-    "Adaptation": Stored(Adaptation, retired={"swaps"}),
+    "Adaptation": Stored(Adaptation, renamed={"jumps": "far_peak_jumps"}, retired={"swaps"}),
     "ByProducts": Stored(AuxiliaryOutputs),
-    "Chain": Stored(Chain, renamed={"population": "particles"}),
-    "Collapsed": Stored(LaplaceState, renamed={"population": "particles"}),
+    "Chain": Stored(
+        Chain,
+        renamed={
+            "population": "particles",
+            "floor": "log_z_floor",
+            "spent": "earlier_evaluations",
+            "kept": "level_samples",
+        },
+    ),
+    "Collapsed": Stored(
+        LaplaceState, renamed={"population": "particles", "base": "initial_density"}
+    ),
     "Diagnostic": Stored(Diagnostic),
     "Domain": Stored(Domain),
     "Draws": Stored(Draws, renamed={"symptoms": "diagnostics"}),
-    "Guess": Stored(Guess),
-    "Hotter": Stored(Hotter, renamed={"population": "particles"}),
-    "Jump": Stored(Jump),
+    "Guess": Stored(PredictorRegression, renamed={"predictors": "coefficients"}),
+    "Hotter": Stored(HotterLevel, renamed={"population": "particles"}),
+    "Jump": Stored(FarPeakJump),
     "ModeJump": Stored(ModeJump),
     "KernelState": Stored(KernelState),
     "Kind": Stored(Kind),
@@ -80,17 +90,22 @@ RECORDS = {
     "Modes": Stored(Modes, renamed={"slopes": "grads", "log_tilt": "log_ratio"}),
     "Pivot": Stored(Pivot),
     "Points": Stored(Points),
-    "Population": Stored(Particles),
+    "Population": Stored(Particles, renamed={"size": "ess"}),
     "Probes": Stored(Probes),
     "Progress": Stored(
-        Progress, renamed={"journal": "evaluation_cache", "by_products": "auxiliary_outputs"}
+        Progress,
+        renamed={
+            "journal": "evaluation_cache",
+            "by_products": "auxiliary_outputs",
+            "saved": "workload_counts",
+        },
     ),
-    "Restart": Stored(Restart),
-    "Scans": Stored(Scans),
+    "Restart": Stored(WarmStartState),
+    "Scans": Stored(RuggedSearchOutcome),
     "Search": Stored(SearchState, retired={"starts"}),
-    "Starts": Stored(Starts, renamed={"locals": "latents"}),
+    "Starts": Stored(NewtonStarts, renamed={"locals": "latents", "top": "best_log_marginal"}),
     "Symmetry": Stored(Symmetry),
-    "Tuning": Stored(Tuning),
+    "Tuning": Stored(Tuning, renamed={"local": "uses_local_moves", "step": "step_size"}),
 }
 
 # The classes whose fields the header holds as plain JSON.

@@ -33,24 +33,24 @@ class LogRatios(NamedTuple):
 
     # The score that the local step compares between a candidate and its anchor. It is log π for a
     # symmetric local proposal, and log(π / ν) for an independence proposal ν.
-    local: Array
+    local_score: Array
     # log(π / π̂), which the global step compares between a candidate and the current state.
-    overall: Array
+    global_score: Array
     # The log importance weight: π over the density of all candidates, accepted or not.
-    ratio: Array
+    log_weight: Array
 
 
 class Proposal(Protocol):
     """Weighted anchors, together with the local proposal q that draws candidates around them."""
 
     def propose(self, n: int, rng: Generator) -> tuple[Array, Array]:
-        """Return candidates (n, dim), and the `LogRatios.local` (n,) of their anchors."""
+        """Return candidates (n, dim), and the `LogRatios.local_score` (n,) of their anchors."""
 
     def score(self, points: Points) -> LogRatios:
         """Return the log ratios at evaluated points."""
 
 
-class Sweeps(NamedTuple):
+class AIMSSteps(NamedTuple):
     """The record of several AIMS steps on MCMC chains that run side by side."""
 
     # The MCMC chains' initial states, followed by the candidates of each step in turn.
@@ -60,13 +60,13 @@ class Sweeps(NamedTuple):
     # The row of `pool` that is the state after each step, with the shape (steps, MCMC chains).
     visits: Array
     # Whether each candidate was accepted locally.
-    passed: Array
+    locally_accepted: Array
     # The number of candidates that became a state.
     global_accepts: int
 
     @property
     def local_accepts(self) -> int:
-        return int(self.passed.sum())
+        return int(self.locally_accepted.sum())
 
     @property
     def candidates(self) -> slice:
@@ -75,7 +75,7 @@ class Sweeps(NamedTuple):
 
 
 def _accept_globally(scores: Array, thresholds: Array, mcmc_chains: int) -> tuple[Array, int]:
-    """Return `Sweeps.visits` and the number of moves, by applying equation 18 step by step.
+    """Return `AIMSSteps.visits` and the number of moves, by applying equation 18 step by step.
 
     `scores` is log(π / π̂) for the initial states and then the candidates. An MCMC chain moves to a
     candidate if the score of its state is below that candidate's entry in `thresholds`.
@@ -100,9 +100,9 @@ def _stratified_uniforms(scores: Array, rng: Generator) -> Array:
     return 1 - (rng.random((len(scores), 1)) + INVERSE_GOLDEN_RATIO * ranks) % 1
 
 
-def sweep(
+def take_aims_steps(
     proposal: Proposal, states: Points, steps: int, path: CountedPath, rng: Generator
-) -> Sweeps:
+) -> AIMSSteps:
     """Take `steps` AIMS steps on each MCMC chain. `states` has one initial state for each."""
     mcmc_chains, n = len(states), steps * len(states)
     x, anchor_scores = proposal.propose(n, rng)
@@ -110,12 +110,12 @@ def sweep(
     scores = proposal.score(pool)
 
     # Local acceptance (equation 17).
-    local = scores.local[mcmc_chains:]
+    local = scores.local_score[mcmc_chains:]
     uniforms = _stratified_uniforms(local.reshape(steps, -1), rng).ravel()
     passed = local - np.log(uniforms) > anchor_scores
 
     # Global acceptance (equation 18). An exponential variate is minus the log of a uniform one.
-    thresholds = scores.overall[mcmc_chains:] + rng.standard_exponential(n)
+    thresholds = scores.global_score[mcmc_chains:] + rng.standard_exponential(n)
     thresholds = np.where(passed, thresholds, -np.inf)
-    visits, accepts = _accept_globally(scores.overall, thresholds, mcmc_chains)
-    return Sweeps(pool, scores.ratio, visits, passed, accepts)
+    visits, accepts = _accept_globally(scores.global_score, thresholds, mcmc_chains)
+    return AIMSSteps(pool, scores.log_weight, visits, passed, accepts)

@@ -28,7 +28,7 @@ MAX_LEVELS = 2000
 MAX_PRIOR_DRAWS = 500_000
 # A NaN likelihood is not counted at a point whose log prior is this far below that of every
 # particle. Overflow at such a distant point says nothing about the model.
-REMOTE = 5.0
+NAN_LOG_PRIOR_MARGIN = 5.0
 # A further batch of prior draws holds at most this many numbers, to limit memory.
 MAX_BATCH_VALUES = 10_000_000
 # A point is feasible if its likelihood is positive. The first fit needs this many such points.
@@ -80,7 +80,7 @@ def next_level(chain: Chain, plan: "Plan[Kernel]", path: CountedPath, rng: Gener
     if chain.particles is None:
         return _first_level(chain, plan, path, rng)
     beta, anchors = next_anchors(chain, plan.schedule)
-    return tempered(chain, anchors, beta, plan, path, rng)
+    return sample_tempered_level(chain, anchors, beta, plan, path, rng)
 
 
 class Route(Protocol):
@@ -105,14 +105,14 @@ class Plan(Generic[K]):
     schedule: Schedule
     # The number of posterior draws that the chain must make.
     draws: int
-    # Whether to keep a sample of every level, in `Chain.kept`.
+    # Whether to keep a sample of every level, in `Chain.level_samples`.
     keep_levels: bool = False
     # The limit on the chain's likelihood evaluations, over all its attempts.
     budget: float = np.inf
     # Points (n, dim) that the first level uses in place of prior draws.
-    start: Array | None = None
+    initial_points: Array | None = None
     # The draws (n, dim) of an earlier result, from which a route may start.
-    earlier: Array | None = None
+    earlier_draws: Array | None = None
     route: Route = next_level
 
 
@@ -148,7 +148,7 @@ def next_anchors(chain: Chain, schedule: Schedule) -> tuple[float, Particles]:
     return beta, chain.particles.reweighted(beta - chain.beta)
 
 
-def tempered(
+def sample_tempered_level(
     chain: Chain, anchors: Particles, beta: float, plan: Plan, path: CountedPath, rng: Generator
 ) -> Level:
     """Sample the level at `beta` with the kernel, and add the statistics of the reweighting.
@@ -159,7 +159,7 @@ def tempered(
     level = plan.kernel.sample_level(chain, anchors, beta, plan.draws, path, rng)
     statistics = {
         "beta": beta,
-        "weights_ess": anchors.size,
+        "weights_ess": anchors.ess,
         "log_mean_weight": chain.particles.log_mean_weight(beta - chain.beta),
     }
     return replace(level, statistics=statistics | level.statistics)
@@ -177,10 +177,12 @@ def _check_level_count(chain: Chain, schedule: Schedule) -> None:
 def _path_for_level(target: Target, plan: Plan, chain: Chain) -> CountedPath:
     """Return a path from the prior that allows the evaluations that the chain has left."""
     lowest_log_prior = chain.particles.points.log_prior.min() if chain.particles else -np.inf
-    return CountedPath(target, plan.budget - chain.evaluations, lowest_log_prior - REMOTE)
+    return CountedPath(
+        target, plan.budget - chain.evaluations, lowest_log_prior - NAN_LOG_PRIOR_MARGIN
+    )
 
 
-def impossible(target: Target, tried: int) -> ValueError:
+def zero_likelihood_error(target: Target, tried: int) -> ValueError:
     """Return the error for a likelihood that was zero at all `tried` starting points."""
     return ValueError(
         f"The likelihood of {target.hints.likelihood} is zero or NaN at all {tried:,} "
@@ -194,7 +196,9 @@ def _first_level(chain: Chain, plan: Plan, path: CountedPath, rng: Generator) ->
     """Return level 0, by drawing from the path's start until enough points are feasible."""
     target = path.target
     n = plan.kernel.initial_size(target.dim, plan.draws, chain.attempt)
-    first = path.evaluate(path.draw_start(n, rng) if plan.start is None else plan.start, rng)
+    first = path.evaluate(
+        path.draw_start(n, rng) if plan.initial_points is None else plan.initial_points, rng
+    )
     is_feasible = first.log_like > -np.inf
     feasible = first[is_feasible]
     tried = len(first)
@@ -202,7 +206,7 @@ def _first_level(chain: Chain, plan: Plan, path: CountedPath, rng: Generator) ->
         min(int(ENOUGH_FEASIBLE_SHARE * n), MIN_FEASIBLE_POINTS + MIN_FEASIBLE_PER_DIM * target.dim)
         + 1
     )
-    while len(feasible) < wanted and tried < MAX_PRIOR_DRAWS and plan.start is None:
+    while len(feasible) < wanted and tried < MAX_PRIOR_DRAWS and plan.initial_points is None:
         # Draw as many as the success rate suggests, but at most double the total so far.
         expected = tried * (wanted / (len(feasible) + 1) - 1) + n
         batch_size = int(
@@ -212,7 +216,7 @@ def _first_level(chain: Chain, plan: Plan, path: CountedPath, rng: Generator) ->
         feasible = Points.join([feasible, points[points.log_like > -np.inf]])
         tried += batch_size
     if not len(feasible):
-        raise impossible(target, tried)
+        raise zero_likelihood_error(target, tried)
     particles = Particles.of(feasible, np.zeros(len(feasible)))
     if tried > len(feasible):
         # One placeholder carries the weight of all points of zero likelihood, so that they count
@@ -221,7 +225,7 @@ def _first_level(chain: Chain, plan: Plan, path: CountedPath, rng: Generator) ->
         log_weights = np.r_[particles.log_weights, np.log(tried - len(feasible))]
         particles = Particles.of(Points.join([feasible, placeholder]), log_weights)
     statistics = {"beta": 0.0, "ess": float(len(feasible))}
-    if plan.start is not None:
+    if plan.initial_points is not None:
         # The given points have an unknown density, so the mean weights cannot give the evidence.
         statistics["log_mean_weight"] = np.nan
     return Level(
@@ -234,7 +238,7 @@ def _append_level(
 ) -> Chain:
     """Return the chain with a new level, whose statistics include the evaluations that it cost."""
     costs = {"n_evaluations": float(path.evaluations), "n_nan": float(path.nans)}
-    kept = chain.kept
+    kept = chain.level_samples
     if plan.keep_levels:
         sample = level.sample if level.draws is None else level.draws.x
         kept += (level.particles.resample(plan.draws, rng).x if sample is None else sample,)
@@ -244,7 +248,7 @@ def _append_level(
         particles=level.particles,
         kernel_state=level.kernel_state,
         route_state=level.route_state,
-        kept=kept,
+        level_samples=kept,
         draws=level.draws,
     )
 

@@ -12,14 +12,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
-from pymc_aims.core.domain import Domain, shuffled
-from pymc_aims.core.evidence import USUAL_DRAWS
+from pymc_aims.core.domain import Domain, unfold_randomly
+from pymc_aims.core.evidence import REFERENCE_DRAW_COUNT
 from pymc_aims.core.state import Chain, Draws
 from pymc_aims.core.tails import Tail
-from pymc_aims.utils.arrays import MAX_DENSE, Array, rank_features, spaced
+from pymc_aims.utils.arrays import MAX_DENSE_DIM, Array, evenly_spaced_indices, rank_features
 
 # The ESS of the draws must be at least this share of their number.
-MIN_SHARE = 0.3
+MIN_ESS_SHARE = 0.3
 # The largest acceptable standard error of a log evidence.
 MAX_SE = 0.15
 # The largest acceptable share of the posterior that the candidates show and the draws lack.
@@ -36,7 +36,8 @@ SIGMAS = 5.0
 LOG_Z_TOLERANCE = 0.02
 # The log product estimate may exceed the log evidence by this much, as its error is only rough.
 PRODUCT_TOLERANCE = 0.1
-# A log evidence may be this far below `Chain.floor`, as a failed attempt may understate its error.
+# A log evidence may be this far below `Chain.log_z_floor`, as a failed attempt may understate its
+# error.
 FLOOR_TOLERANCE = 0.3
 # A difference between means of less than this many standard deviations is ignored.
 MEAN_TOLERANCE = 0.1
@@ -50,7 +51,7 @@ MAX_DRAWS_FOR_MEANS = 1000
 MAX_UNSHARED_COLUMNS = 60
 
 
-def of_draws(count: int, size: float, least: float, se: float, unvisited: float) -> Diagnostics:
+def check_draws(count: int, size: float, least: float, se: float, unvisited: float) -> Diagnostics:
     """Check the mixing of the posterior draws and the precision of their evidence.
 
     There are `count` draws with the ESS `size`, which must reach `least`. `se` is the standard
@@ -66,21 +67,21 @@ def of_draws(count: int, size: float, least: float, se: float, unvisited: float)
     return tuple(found)
 
 
-def of_tail(tail: Tail) -> Diagnostics:
+def check_tail(tail: Tail) -> Diagnostics:
     """Check for a heavy tail of the importance weights that holds a notable posterior mass."""
-    if tail.mass > MAX_HEAVY_TAIL_MASS and tail.shape > MAX_PARETO_K:
-        return (Diagnostic(Kind.HEAVY_TAIL, tail.shape, MAX_PARETO_K, (tail.mass,)),)
+    if tail.mass > MAX_HEAVY_TAIL_MASS and tail.pareto_k > MAX_PARETO_K:
+        return (Diagnostic(Kind.HEAVY_TAIL, tail.pareto_k, MAX_PARETO_K, (tail.mass,)),)
     return ()
 
 
-def of_columns(kind: Kind, columns: Array) -> Diagnostics:
+def report_columns(kind: Kind, columns: Array) -> Diagnostics:
     """Return a diagnostic for the `columns` that failed a check, or none if there are none."""
     if not len(columns):
         return ()
     return (Diagnostic(kind, len(columns), columns=tuple(columns.tolist())),)
 
 
-def of_levels(levels: Sequence[dict[str, float]], least: float) -> Diagnostics:
+def check_levels(levels: Sequence[dict[str, float]], least: float) -> Diagnostics:
     """Check, from the levels' statistics, that each level with β > 0 has an ESS of `least`."""
     stuck = [level for level in levels if level["beta"] > 0 and level["ess"] < least]
     if not stuck:
@@ -89,7 +90,9 @@ def of_levels(levels: Sequence[dict[str, float]], least: float) -> Diagnostics:
     return (Diagnostic(Kind.UNMIXED_LEVELS, worst["ess"], least, (worst["beta"], len(stuck))),)
 
 
-def of_estimates(log_z: float, product: float, product_se: float, explained: bool) -> Diagnostics:
+def compare_evidence_estimates(
+    log_z: float, product: float, product_se: float, explained: bool
+) -> Diagnostics:
     """Compare the log evidence from bridge sampling with the log `product` estimate.
 
     If the product is too high, the levels once held mass that the draws lack. If it is too low, the
@@ -106,14 +109,14 @@ def of_estimates(log_z: float, product: float, product_se: float, explained: boo
     return ()
 
 
-def floor_of(chains: Sequence[Chain]) -> float:
+def log_evidence_floor(chains: Sequence[Chain]) -> float:
     """Return a lower bound on the log evidence that holds even if these attempts failed checks.
 
     A run that misses mass underestimates the evidence, and only chance makes it overestimate. The
     product estimate is nearly unbiased, so by Markov's inequality it is e^k times too large at most
     once in e^k runs. `SIGMAS` serves as that k.
     """
-    floors = [chain.floor for chain in chains]
+    floors = [chain.log_z_floor for chain in chains]
     for chain in chains:
         if chain.draws is not None:
             floors.append(chain.draws.log_z - SIGMAS * chain.draws.log_z_se)
@@ -121,12 +124,15 @@ def floor_of(chains: Sequence[Chain]) -> float:
     return float(np.nanmax(floors))
 
 
-def of_chain(chain: Chain) -> Diagnostics:
+def check_chain(chain: Chain) -> Diagnostics:
     """Return the chain's diagnostics, and another if it lost mass that an earlier attempt found."""
     draws = chain.draws
-    if draws is None or not draws.log_z + SIGMAS * draws.log_z_se + FLOOR_TOLERANCE < chain.floor:
+    if (
+        draws is None
+        or not draws.log_z + SIGMAS * draws.log_z_se + FLOOR_TOLERANCE < chain.log_z_floor
+    ):
         return chain.diagnostics
-    return (Diagnostic(Kind.LOST_MODE, draws.log_z, chain.floor), *chain.diagnostics)
+    return (Diagnostic(Kind.LOST_MODE, draws.log_z, chain.log_z_floor), *chain.diagnostics)
 
 
 def _longest_unshared_run(x: Array) -> int:
@@ -136,7 +142,9 @@ def _longest_unshared_run(x: Array) -> int:
     value counts once.
     """
     longest = 0
-    for column in np.moveaxis(x[:, :, spaced(x.shape[2], MAX_UNSHARED_COLUMNS)], 2, 0):
+    for column in np.moveaxis(
+        x[:, :, evenly_spaced_indices(x.shape[2], MAX_UNSHARED_COLUMNS)], 2, 0
+    ):
         values = [np.unique(each) for each in column]
         for own, other in zip(values, [*values[1:], values[0]], strict=True):
             longest = max(longest, int(np.bincount(np.searchsorted(other, own)).max()))
@@ -161,16 +169,22 @@ def _in_common_domain(chains: Sequence[Chain], draws: Sequence[Draws]) -> Array:
     """
     rng = np.random.default_rng(0)
     symmetries = [each.symmetries for each in chains]
-    x = np.array([each.x[spaced(len(each.x), USUAL_DRAWS)] for each in draws])
+    x = np.array(
+        [each.x[evenly_spaced_indices(len(each.x), REFERENCE_DRAW_COUNT)] for each in draws]
+    )
     domain = Domain.fitted(symmetries[0], x[0])
-    return np.array([domain.fold(shuffled(*each, rng)) for each in zip(symmetries, x, strict=True)])
+    return np.array(
+        [domain.fold(unfold_randomly(*each, rng)) for each in zip(symmetries, x, strict=True)]
+    )
 
 
 def _compare_draws(chains: Sequence[Chain], x: Array) -> Diagnostics:
     """Check that the draws `x` (chains, draws, dim) have similar means and cover one region."""
     _, n_draws, dim = x.shape
     features = rank_features(
-        x[:, spaced(n_draws, MAX_DRAWS_FOR_MEANS)][:, :, spaced(dim, MAX_DENSE)]
+        x[:, evenly_spaced_indices(n_draws, MAX_DRAWS_FOR_MEANS)][
+            :, :, evenly_spaced_indices(dim, MAX_DENSE_DIM)
+        ]
     )
     offsets = np.abs(features.mean(1) - features.mean((0, 1))) / (features.std((0, 1)) + 1e-300)
     sizes = np.minimum([chain.statistics[-1]["ess"] for chain in chains], features.shape[1])
@@ -184,7 +198,7 @@ def _compare_draws(chains: Sequence[Chain], x: Array) -> Diagnostics:
     return ()
 
 
-def between(chains: Sequence[Chain]) -> Diagnostics:
+def compare_chains(chains: Sequence[Chain]) -> Diagnostics:
     """Check that finished chains agree on the evidence and the posterior, within their errors."""
     draws = [chain.draws for chain in chains if chain.draws is not None]
     if len(draws) < 2:

@@ -18,7 +18,7 @@ from numpy.random import Generator
 from scipy.optimize import linear_sum_assignment
 
 from pymc_aims.core.particles import Particles
-from pymc_aims.utils.arrays import Array, systematic
+from pymc_aims.utils.arrays import Array, systematic_resample
 
 # A pivot is fitted to about this many points, which fix its moments well enough.
 PIVOT_POINTS = 400
@@ -36,7 +36,7 @@ MIN_RELATIVE_SCALE = 1e-13
 MAX_MAGNITUDE = 1e100
 
 
-class Elements(NamedTuple):
+class GroupElements(NamedTuple):
     """One element of a symmetry group for each of n points. Both arrays have the shape (n, K).
 
     For point i, place k receives the part `order[i, k]`, and the columns of that part that can
@@ -77,7 +77,7 @@ class Symmetry:
         """Return `x` with the last coordinate of each simplex appended."""
         return np.concatenate([x, -x @ self.sums.T], axis=-1) if len(self.sums) else x
 
-    def apply(self, elements: Elements, x: Array) -> Array:
+    def apply(self, elements: GroupElements, x: Array) -> Array:
         """Apply one element to each point in `x` (n, dim), or each set of vectors (n, k, dim)."""
         order, signs = elements
         lifted = self.lifted(x if x.ndim == 3 else x[:, None])
@@ -90,12 +90,12 @@ class Symmetry:
         _at_images = np.take_along_axis(lifted, sources[:, None], 2) * factors[:, None]
         return np.ascontiguousarray(_at_images[..., : x.shape[-1]]).reshape(x.shape)
 
-    def shuffled(self, x: Array, rng: Generator) -> Array:
+    def random_images(self, x: Array, rng: Generator) -> Array:
         """Return the image of each point under its own random element of the group."""
         order = rng.random((len(x), len(self.parts))).argsort(1)
-        return self.apply(Elements(order, rng.choice([-1.0, 1.0], order.shape)), x)
+        return self.apply(GroupElements(order, rng.choice([-1.0, 1.0], order.shape)), x)
 
-    def counts_right(self, x: Array) -> bool:
+    def has_expected_image_count(self, x: Array) -> bool:
         """Return whether a generic point `x` (dim,) has as many images as `log_order` implies.
 
         It has fewer if two generators are the same map. For example, swapping two probabilities is
@@ -106,7 +106,8 @@ class Symmetry:
         while len(new) and len(images) <= MAX_COUNTED_IMAGES:
             # Adding zero turns −0.0 into 0.0, which has different bytes.
             found = {
-                (np.round(each, 9) + 0.0).tobytes(): each for each in np.vstack(self.turned(new))
+                (np.round(each, 9) + 0.0).tobytes(): each
+                for each in np.vstack(self.generator_images(new))
             }
             new = np.array([each for key, each in found.items() if key not in images])
             images |= found.keys()
@@ -114,7 +115,7 @@ class Symmetry:
             return self.log_order > math.log(MAX_COUNTED_IMAGES)
         return math.isclose(math.log(len(images)), self.log_order)
 
-    def turned(self, x: Array) -> list[Array]:
+    def generator_images(self, x: Array) -> list[Array]:
         """Return the images (n, dim) of the points under each generator of the group.
 
         The generators are a swap of the first two parts, a cyclic shift, and a change of sign in
@@ -125,18 +126,18 @@ class Symmetry:
         ones = np.ones((len(x), count))
         generators = []
         if count > 1:
-            generators.append(Elements(identity[:, [1, 0, *range(2, count)]], ones))
+            generators.append(GroupElements(identity[:, [1, 0, *range(2, count)]], ones))
         if count > 2:
-            generators.append(Elements(np.roll(identity, 1, axis=1), ones))
+            generators.append(GroupElements(np.roll(identity, 1, axis=1), ones))
         if self.flips.any():
-            generators.append(Elements(identity, np.where(identity == 0, -1.0, 1.0)))
+            generators.append(GroupElements(identity, np.where(identity == 0, -1.0, 1.0)))
         return [self.apply(each, x) for each in generators]
 
 
-def shuffled(symmetries: Sequence[Symmetry], x: Array, rng: Generator) -> Array:
+def unfold_randomly(symmetries: Sequence[Symmetry], x: Array, rng: Generator) -> Array:
     """Move each point to a random copy of the posterior, which undoes the folding."""
     for symmetry in symmetries:
-        x = symmetry.shuffled(x, rng)
+        x = symmetry.random_images(x, rng)
     return x
 
 
@@ -183,12 +184,12 @@ class Pivot:
         centres = np.outer(np.arange(1, count + 1), 1.5 + np.cos(np.arange(width)))
         return cls(symmetry, centres, np.ones(centres.shape), sorts=True)
 
-    def _sorting_elements(self, values: Array) -> Elements:
+    def _sorting_elements(self, values: Array) -> GroupElements:
         """Return the elements that sort the parts in `values` (n, K, m) along `centres[0]`."""
         direction, flips = self.centres[0], self.symmetry.flips
         signed = values @ (direction * flips)
         order = (values @ (direction * ~flips) + np.abs(signed)).argsort(1)
-        return Elements(order, np.where(np.take_along_axis(signed, order, 1) < 0, -1.0, 1.0))
+        return GroupElements(order, np.where(np.take_along_axis(signed, order, 1) < 0, -1.0, 1.0))
 
     def _distances(self, values: Array) -> Array:
         """Return the squared standardised distance (n, place, part) of each part from each place.
@@ -202,7 +203,7 @@ class Pivot:
             distances.append(np.einsum("nkm,nkm->nk", scores, scores))
         return np.stack(distances, 1)
 
-    def nearest(self, x: Array) -> Elements:
+    def nearest(self, x: Array) -> GroupElements:
         """Return the group's elements that take the points into the domain."""
         values = np.nan_to_num(self.symmetry.lifted(x)[:, self.symmetry.parts])
         values, flips = values.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE), self.symmetry.flips
@@ -215,7 +216,7 @@ class Pivot:
         # The sign comes from the flipped columns alone, so that the others cannot round it away.
         ordered = np.take_along_axis(values[..., flips], order[..., None], 1)
         signed = (ordered * (self.centres / self.scales / self.scales)[:, flips]).sum(2)
-        return Elements(order, np.where(signed < 0, -1.0, 1.0))
+        return GroupElements(order, np.where(signed < 0, -1.0, 1.0))
 
     def fold(self, x: Array) -> Array:
         """Return the image of each point (n, dim) that lies in the domain."""
@@ -348,15 +349,15 @@ def choose_domain(
     """
     pivots = []
     for symmetry, need in zip(symmetries, needed, strict=True):
-        subsample = anchors.points.x[systematic(anchors.weights, PIVOT_POINTS, 0.5)]
+        subsample = anchors.points.x[systematic_resample(anchors.weights, PIVOT_POINTS, 0.5)]
         pivot = Pivot.fitted(symmetry, subsample)
         columns = np.unique(symmetry.parts)
         columns = columns[columns < subsample.shape[1]]  # Leave out the columns that lifting adds.
-        log_volume_unfolded = _log_volume(symmetry.shuffled(subsample, rng)[:, columns])
+        log_volume_unfolded = _log_volume(symmetry.random_images(subsample, rng)[:, columns])
         log_volume_folded = _log_volume(pivot.fold(subsample)[:, columns])
         if need or log_volume_unfolded - log_volume_folded > symmetry.log_order:
             pivots.append(pivot)
             anchors = _at_images(anchors, pivot.fold(anchors.points.x))
         else:
-            anchors = _at_images(anchors, symmetry.shuffled(anchors.points.x, rng))
+            anchors = _at_images(anchors, symmetry.random_images(anchors.points.x, rng))
     return Domain(tuple(pivots)), anchors

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import log_expit
 
-from pymc_aims.utils.arrays import Array, log_sum_exp, normalised
+from pymc_aims.utils.arrays import Array, log_sum_exp, normalised_weights
 
 # The errors that a run aims at are stated for this many draws. They are larger with fewer draws.
-USUAL_DRAWS = 2000
+REFERENCE_DRAW_COUNT = 2000
 # If the weights have a Pareto tail with k = 1/2, the mass to expect beyond the heaviest candidate
 # is this multiple of that candidate's share. It is added to the standard error, because the
 # variation of the other weights does not show it. It matters only if the tail is heavy.
@@ -31,7 +31,7 @@ class Evidence(NamedTuple):
     se: float
 
 
-def bridge(states: Array, candidates: Array, size: float) -> Evidence:
+def bridge_sampling(states: Array, candidates: Array, size: float) -> Evidence:
     """Return the bridge sampling estimate of the log normalising constant of π.
 
     `states` and `candidates` hold log(π / ν) at the two samples, each with the shape (steps, MCMC
@@ -59,7 +59,7 @@ def bridge(states: Array, candidates: Array, size: float) -> Evidence:
     # The relative term keeps the margin from being lost to rounding when the log ratios are huge.
     margin = 50 + 1e-9 * max(abs(low), abs(high))
     log_z = brentq(imbalance, low - margin, high + margin, xtol=1e-9, maxiter=2000)
-    numerator, denominator = (normalised(term) for term in log_terms(log_z))
+    numerator, denominator = (normalised_weights(term) for term in log_terms(log_z))
     # This is each MCMC chain's first-order contribution to the error of the estimate.
     influence = numerator.sum(0) - denominator.sum(0)
     se = np.hypot(
@@ -71,8 +71,8 @@ def bridge(states: Array, candidates: Array, size: float) -> Evidence:
 def unvisited_mass(states: Array, candidates: Array, log_z: float) -> float:
     """Return the share of the posterior that the candidates show but the states have missed.
 
-    `states` and `candidates` are log ratios, as for `bridge`. The region of the highest ratios
-    holds `TOP_SHARE` of the states, and the candidates give a second estimate of its mass by
+    `states` and `candidates` are log ratios, as for `bridge_sampling`. The region of the highest
+    ratios holds `TOP_SHARE` of the states, and the candidates give a second estimate of its mass by
     importance sampling. The excess is near zero unless some region is proposed too seldom for the
     MCMC chains to visit it in proportion to its mass.
     """

@@ -67,7 +67,7 @@ class Hints:
     # The columns that set the noise scale of data that the `leaves` can fit exactly.
     noises: Array = field(default_factory=_no_columns)
     # For each coordinate (dim,), how far the log prior may fall in the search for a distant mode.
-    reach: Array | None = None
+    max_prior_drop: Array | None = None
     # The name of the variable to which each coordinate belongs.
     names: tuple[str, ...] = ()
     # The names of the likelihood's terms, as messages show them.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.utils.arrays import Array, systematic
+from pymc_aims.utils.arrays import Array, systematic_resample
 
 # This share of each tail is clipped, so that one distant point cannot decide a comparison.
 CLIPPED_SHARE = 0.02
@@ -47,7 +47,7 @@ def means_differ(old: WeightedSample, new: WeightedSample) -> bool:
     """Return whether two samples differ in the mean of any column, beyond Monte Carlo error."""
     both = np.vstack([old.x, new.x])
     weights = np.r_[old.weights, new.weights] / 2
-    both = _clip_and_rescale(both, both[systematic(weights, QUANTILE_POINTS, 0.5)])
+    both = _clip_and_rescale(both, both[systematic_resample(weights, QUANTILE_POINTS, 0.5)])
     change = old.weights @ both[: len(old.x)] - new.weights @ both[len(old.x) :]
     variance = weights @ both**2 - (weights @ both) ** 2
     error = np.sqrt(
@@ -59,7 +59,7 @@ def means_differ(old: WeightedSample, new: WeightedSample) -> bool:
     return bool((np.abs(change) > sigmas * error + 1e-9).any())
 
 
-def drifting(values: Array) -> bool:
+def is_drifting(values: Array) -> bool:
     """Return whether the mean of `values` (steps, MCMC chains) changes between the two halves."""
     values = _clip_and_rescale(values[..., None])[..., 0]
     half = len(values) // 2

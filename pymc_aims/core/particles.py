@@ -10,7 +10,13 @@ from numpy.random import Generator
 
 from pymc_aims.core.mixing import means_differ
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.utils.arrays import Array, effective_size, log_sum_exp, normalised, systematic
+from pymc_aims.utils.arrays import (
+    Array,
+    effective_size,
+    log_sum_exp,
+    normalised_weights,
+    systematic_resample,
+)
 
 # Pruning drops the particles whose weight is below this share of the mean weight.
 MIN_RELATIVE_WEIGHT = 1e-4
@@ -107,17 +113,17 @@ class Particles:
 
     points: Points
     log_weights: Array
-    size: float
+    ess: float
     labels: Labels
 
     @classmethod
     def of(cls, points: Points, log_weights: Array, size: float | None = None) -> "Particles":
         """Return particles without labels. By default, `size` is the ESS of independent points."""
-        size = effective_size(normalised(log_weights)) if size is None else size
+        size = effective_size(normalised_weights(log_weights)) if size is None else size
         return cls(points, log_weights, size, Labels(*np.zeros((2, len(points)), dtype=np.int64)))
 
     @classmethod
-    def of_states(cls, states: Points, size: float) -> "Particles":
+    def from_mcmc_states(cls, states: Points, size: float) -> "Particles":
         """Return particles from consecutive MCMC states, whose ESS is `size`.
 
         A run of repeated states becomes one particle, with the length of the run as its weight.
@@ -134,35 +140,37 @@ class Particles:
             return parts[0]
         return cls(
             Points.join([part.points for part in parts]),
-            np.concatenate([np.log(part.weights * part.size + 1e-300) for part in parts]),
-            sum(part.size for part in parts),
+            np.concatenate([np.log(part.weights * part.ess + 1e-300) for part in parts]),
+            sum(part.ess for part in parts),
             Labels(*np.concatenate([part.labels for part in parts], axis=1)),
         )
 
     @cached_property
     def weights(self) -> Array:
         """The weights (n,), normalised to sum to one."""
-        return normalised(self.log_weights)
+        return normalised_weights(self.log_weights)
 
     @property
     def sample(self) -> WeightedSample:
         """The coordinates and the weights, without the densities."""
-        return WeightedSample(self.points.x, self.weights, self.size)
+        return WeightedSample(self.points.x, self.weights, self.ess)
 
     def pruned(self) -> "Particles":
         """Return the particles without those of negligible weight."""
         keep = self.weights > MIN_RELATIVE_WEIGHT / len(self.weights)
         return Particles(
-            self.points[keep], self.log_weights[keep], self.size, self.labels.take(keep)
+            self.points[keep], self.log_weights[keep], self.ess, self.labels.take(keep)
         )
 
     def thinned(self, rng: Generator) -> "Particles":
         """Return fewer particles with about the same ESS, by systematic resampling."""
-        count = int(POINTS_PER_EFFECTIVE_DRAW * self.size) + EXTRA_THINNED_POINTS
+        count = int(POINTS_PER_EFFECTIVE_DRAW * self.ess) + EXTRA_THINNED_POINTS
         if len(self.points) <= count:
             return self
-        rows, repeats = np.unique(systematic(self.weights, count, rng.random()), return_counts=True)
-        size = min(self.size, effective_size(repeats * 1.0))
+        rows, repeats = np.unique(
+            systematic_resample(self.weights, count, rng.random()), return_counts=True
+        )
+        size = min(self.ess, effective_size(repeats * 1.0))
         return Particles(self.points[rows], np.log(repeats), size, self.labels.take(rows))
 
     def log_mean_weight(self, step: float) -> float:
@@ -177,18 +185,20 @@ class Particles:
         """Return the anchors for the level at β + `step`, with the weights of equation 9."""
         log_ratio = self.points.log_ratio
         log_weights = self.log_weights + step * (log_ratio - log_ratio.max())
-        retained_share = effective_size(normalised(log_weights)) / effective_size(self.weights)
+        retained_share = effective_size(normalised_weights(log_weights)) / effective_size(
+            self.weights
+        )
         return replace(
-            self, log_weights=log_weights, size=max(self.size * retained_share, 1.0)
+            self, log_weights=log_weights, ess=max(self.ess * retained_share, 1.0)
         ).pruned()
 
-    def differs(self, other: "Particles", rng: Generator) -> bool:
+    def means_differ_from(self, other: "Particles", rng: Generator) -> bool:
         """Return whether the means of the two sets differ by more than Monte Carlo error."""
         first, second = (each.thinned(rng) for each in (self, other))
         return means_differ(
-            *(each.sample.moved(each.points.features()) for each in (first, second))
+            *(each.sample.with_points(each.points.features()) for each in (first, second))
         )
 
     def resample(self, n: int, rng: Generator) -> Points:
         """Return `n` equally weighted points, in random order."""
-        return self.points[rng.permutation(systematic(self.weights, n, rng.random()))]
+        return self.points[rng.permutation(systematic_resample(self.weights, n, rng.random()))]

@@ -17,7 +17,7 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.target import Target
-from pymc_aims.utils.arrays import Array, or_impossible
+from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 
 
 class NormalisedDensity(Protocol):
@@ -60,7 +60,7 @@ class CountedPath:
         # Whether optimisers should use the gradient even in few dimensions.
         self.prefers_gradient = False
 
-    def on(self, target: Target, prefers_gradient: bool = False) -> "CountedPath":
+    def for_target(self, target: Target, prefers_gradient: bool = False) -> "CountedPath":
         """Return a path from another target's prior, with shared counts and the same budget."""
         other = copy(self)
         other.target = target
@@ -91,7 +91,7 @@ class CountedPath:
         """Return the log density (n,) of the path's start."""
         if self.start is None:
             return self.target.log_prior(x)
-        return or_impossible(self.start.log_density(x))
+        return finite_or_neg_inf(self.start.log_density(x))
 
     def offsets(self, x: Array, log_prior: Array) -> Array:
         """Return `Points.log_offset`, which is set to zero where either density vanishes."""
@@ -99,7 +99,7 @@ class CountedPath:
             return np.zeros(len(x))
         return np.nan_to_num(self.log_start(x) - log_prior, posinf=0, neginf=0)
 
-    def adopt(self, particles: Particles) -> Particles:
+    def rebase_particles(self, particles: Particles) -> Particles:
         """Return particles from another path to this target, with their offsets for this path."""
         points = particles.points
         offsets = self.offsets(points.x, points.log_prior)
@@ -176,7 +176,7 @@ class CountedPath:
         grads[:, ~np.isfinite(grads).all((0, 2))] = 0
         return self._build_points(x, log_prior, log_like), grads[0], grads[1]
 
-    def survey(self, x: Array) -> tuple[Array, Array]:
+    def log_posterior_and_gradient(self, x: Array) -> tuple[Array, Array]:
         """Return the unnormalised log posterior (n,) and its gradient, without counting NaNs."""
         with self.probing():
             points, prior_grad, likelihood_grad = self.differentiate(x)

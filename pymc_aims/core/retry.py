@@ -15,15 +15,15 @@ def next_attempts(
     Only the positions that are `allowed` are considered. A chain starts over if it has failed a
     check of its own. If none has, but the chains disagree with each other, they all start over.
     """
-    failed = [k for k in allowed if convergence.of_chain(chains[k])]
-    if not failed and allowed and convergence.between(chains):
+    failed = [k for k in allowed if convergence.check_chain(chains[k])]
+    if not failed and allowed and convergence.compare_chains(chains):
         failed = list(allowed)
     if not failed:
         return {}
     # Each new attempt begins with the modes of all chains. The chain with the lowest evidence gets
     # only its own, so that it remains an independent check on the others.
     independent = min(failed, key=lambda k: chains[k].log_z)
-    floor = convergence.floor_of(chains)
+    floor = convergence.log_evidence_floor(chains)
     return {
         k: chains[k].restarted(
             kernel.retry_state([chains[k]] if k == independent else chains), floor

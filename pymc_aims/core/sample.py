@@ -18,7 +18,7 @@ class WeightedSample(NamedTuple):
     weights: Array
     size: float
 
-    def moved(self, x: Array) -> "WeightedSample":
+    def with_points(self, x: Array) -> "WeightedSample":
         """Return a sample with the same weights and ESS at the points `x`."""
         return WeightedSample(x, self.weights, self.size)
 
@@ -31,7 +31,7 @@ class WeightedSample(NamedTuple):
         return centred / scale, mean, scale
 
 
-class Standardised(NamedTuple):
+class StandardisedSample(NamedTuple):
     """A standardised sample with its linear correlations, on which a bijector must improve."""
 
     # The points (n, dim), with zero mean and unit variance in each column.
@@ -48,7 +48,7 @@ class Standardised(NamedTuple):
     residuals: Array
 
     @classmethod
-    def of(cls, sample: WeightedSample) -> "Standardised":
+    def of(cls, sample: WeightedSample) -> "StandardisedSample":
         """Standardise the sample, and compute its linear correlations."""
         u, mean, scale = sample.standardised()
         weighted = u * sample.weights[:, None]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pymc_aims.core.particles import Particles
-from pymc_aims.utils.arrays import normalised
+from pymc_aims.utils.arrays import normalised_weights
 
 # The smallest step in β. It is small enough to flatten even a log likelihood near overflow.
 MIN_BETA_STEP = 1e-305
@@ -20,7 +20,7 @@ def surviving_share(particles: Particles, step: float) -> float:
     """
     feasible = particles.points.log_like > -np.inf
     log_ratio = particles.points.log_ratio[feasible]
-    weights = normalised(particles.log_weights[feasible])
+    weights = normalised_weights(particles.log_weights[feasible])
     ratios = np.exp(step * (log_ratio - log_ratio.max()))
     return float((weights @ ratios) ** 2 / (weights @ ratios**2))
 

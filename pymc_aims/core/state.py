@@ -47,7 +47,8 @@ class Level:
     statistics: dict[str, float]
     kernel_state: KernelState = field(default_factory=KernelState)
     route_state: RouteState | None = None
-    # Equally weighted points (n, dim) for `Chain.kept`. If None, the particles are resampled.
+    # Equally weighted points (n, dim) for `Chain.level_samples`. If None, the particles are
+    # resampled.
     sample: Array | None = None
     # The posterior draws, which only the last level has.
     draws: Draws | None = None
@@ -65,9 +66,9 @@ class Chain:
     # The number of times that the chain has started over.
     attempt: int = 0
     # The likelihood evaluations of its earlier attempts.
-    spent: int = 0
+    earlier_evaluations: int = 0
     # A lower bound on the log evidence, from the earlier attempts of all chains.
-    floor: float = -np.inf
+    log_z_floor: float = -np.inf
     # The statistics of each finished level of this attempt, starting with level 0.
     statistics: tuple[dict[str, float], ...] = ()
     # The particles of the last finished level.
@@ -75,7 +76,7 @@ class Chain:
     kernel_state: KernelState = field(default_factory=KernelState)
     route_state: RouteState | None = None
     # An equally weighted sample of each level, if `Plan.keep_levels` is set.
-    kept: tuple[Array, ...] = ()
+    level_samples: tuple[Array, ...] = ()
     draws: Draws | None = None
 
     @property
@@ -90,7 +91,7 @@ class Chain:
     @property
     def evaluations(self) -> int:
         """The number of likelihood evaluations in all attempts."""
-        return self.spent + int(self.total("n_evaluations"))
+        return self.earlier_evaluations + int(self.total("n_evaluations"))
 
     @property
     def n_draws(self) -> int:
@@ -112,17 +113,17 @@ class Chain:
         """Return every point (n, dim) that a result may show. The chain must have a level."""
         assert self.particles is not None
         draws = [] if self.draws is None else [self.draws.x]
-        return np.vstack([self.particles.points.x, *self.kept, *draws])
+        return np.vstack([self.particles.points.x, *self.level_samples, *draws])
 
-    def product(self, anchors: Particles) -> tuple[float, float]:
+    def product_estimate(self, anchors: Particles) -> tuple[float, float]:
         """Return the log of the product of the levels' mean weights, and a rough standard error.
 
         This is a second estimate of the log evidence. It includes the final step to β = 1, whose
-        `anchors` are given. It is NaN if `Plan.start` replaced the prior draws.
+        `anchors` are given. It is NaN if `Plan.initial_points` replaced the prior draws.
         """
         assert self.particles is not None
         log_z = self.total("log_mean_weight") + self.particles.log_mean_weight(1 - self.beta)
-        sizes = [level["weights_ess"] for level in self.statistics[1:]] + [anchors.size]
+        sizes = [level["weights_ess"] for level in self.statistics[1:]] + [anchors.ess]
         return log_z, float(np.sqrt(sum(0.5 / size for size in sizes)))
 
     def rng(self) -> Generator:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.utils.arrays import Array, normalised
+from pymc_aims.utils.arrays import Array, normalised_weights
 from pymc_aims.utils.pareto import pareto_shape
 
 # A candidate belongs to the tail only if its weight exceeds this multiple of the mean weight.
-STICKY = 8.0
+MIN_TAIL_WEIGHT_RATIO = 8.0
 
 
 class Tail(NamedTuple):
@@ -22,7 +22,7 @@ class Tail(NamedTuple):
     mass: float
 
     @property
-    def shape(self) -> float:
+    def pareto_k(self) -> float:
         """The Pareto k of the weights.
 
         A nearly perfect proposal may have a large k in a tail without mass, so judge it together
@@ -31,13 +31,13 @@ class Tail(NamedTuple):
         return pareto_shape(self.log_ratios) if self.mass < 1 else np.inf
 
 
-def tail_of(log_ratios: Array, thinning: float) -> Tail:
+def weight_tail(log_ratios: Array, thinning: float) -> Tail:
     """Return the tail of the candidates' log weights, if every `thinning`-th state is kept.
 
     Getting stuck does no harm unless it lasts longer than the gap between kept states.
     """
     if not np.isfinite(log_ratios).any():
         return Tail(log_ratios, 1.0)
-    weights = normalised(log_ratios)
-    sticky = weights * len(weights) > max(STICKY, 2 * thinning)
+    weights = normalised_weights(log_ratios)
+    sticky = weights * len(weights) > max(MIN_TAIL_WEIGHT_RATIO, 2 * thinning)
     return Tail(log_ratios, float(weights[sticky].sum()))

@@ -78,7 +78,7 @@ class FunctionTarget:
         self.discrete = np.broadcast_to(self.discrete, self.dim)
 
     @classmethod
-    def of_density(cls, dim: int, log_density: Callable[[Array], Array]) -> "FunctionTarget":
+    def from_density(cls, dim: int, log_density: Callable[[Array], Array]) -> "FunctionTarget":
         """Return a target for an unnormalised density, whose evidence is that density's integral.
 
         Its prior is flat and cannot be drawn from, so its path must be given another start.

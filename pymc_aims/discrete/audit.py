@@ -14,7 +14,7 @@ from scipy.special import logsumexp, softmax
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.discrete.summing import MAX_CELLS, RANGE_MARGIN, Summed, dependents, storable
 from pymc_aims.modes.peaks import refine_grid
-from pymc_aims.utils.arrays import Array, or_impossible
+from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 
 # This many labels are checked at random. About half as many are chosen by each of three criteria.
 N_RANDOM_LABELS = 5
@@ -47,9 +47,9 @@ class _Conditional:
         """
         x = np.tile(point, (len(values), 1))
         x[:, self.slot.start + element] = values
-        logps = or_impossible(self.prior_term.or_nan(x, 1)[:, 0])
+        logps = finite_or_neg_inf(self.prior_term.or_nan(x, 1)[:, 0])
         if (in_support := logps > -np.inf).any():
-            logps[in_support] = or_impossible(self.all.or_nan(x[in_support], 1)[:, 0])
+            logps[in_support] = finite_or_neg_inf(self.all.or_nan(x[in_support], 1)[:, 0])
         return logps
 
     def outside(self, point: Array, element: int, values: Array) -> tuple[Array, Array]:
@@ -103,7 +103,7 @@ def _omits_drawn_term(summed: Summed, conditional: _Conditional, prior_draws: Ar
     if not len(prior_draws):
         return False
     drawn = conditional.all.or_nan(prior_draws, 1)[:, 0]
-    sums = or_impossible(summed.chain.log_total(summed.tables(prior_draws)))
+    sums = finite_or_neg_inf(summed.chain.log_total(summed.tables(prior_draws)))
     return bool((np.isfinite(drawn) & (sums < drawn - 1 - 1e-6 * np.abs(drawn))).any())
 
 

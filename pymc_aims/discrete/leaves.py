@@ -11,8 +11,8 @@ from numpy.random import Generator
 
 from pymc_aims.discrete.parameter_checks import validity
 from pymc_aims.discrete.summing import dependents
-from pymc_aims.graph.batched import Batched
-from pymc_aims.model import support
+from pymc_aims.graph.batched import BatchedFunction
+from pymc_aims.model import distributions
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Slot
 from pymc_aims.utils.arrays import Array
@@ -28,8 +28,8 @@ class Leaf:
 
     slot: Slot
     graphs: Graphs
-    draw: Batched
-    term: Batched
+    draw: BatchedFunction
+    term: BatchedFunction
 
     def restored(self, x: Array, rng: Generator) -> Array:
         """Return a copy of the full vectors `x`, with the variable drawn given the others."""
@@ -37,7 +37,7 @@ class Leaf:
         x[:, self.slot.span] = self.draw.or_nan(x, self.slot.size, rng)
         return x
 
-    def log_chance(self, x: Array) -> Array:
+    def log_conditional(self, x: Array) -> Array:
         """Return the log probability (n,) of the variable in full vectors, given the others."""
         return self.term.or_nan(x, 1)[:, 0]
 
@@ -49,12 +49,12 @@ def leave_out(graphs: Graphs, slot: Slot, rough: Array, rng: Generator) -> Leaf 
     the check of its parameters, so that points with invalid parameters keep zero density.
     """
     name, model = slot.name, graphs.model
-    if list(dependents(graphs, name)) != [name] or name not in graphs.priors():
+    if list(dependents(graphs, name)) != [name] or name not in graphs.proper_priors():
         return None
     valid = validity(graphs.factors[name], graphs.pieces[name])
-    if valid is None or support.unverified(model, model[name]):
+    if valid is None or distributions.may_be_unnormalised(model, model[name]):
         return None
     draw = graphs.function(graphs.draws([name]))
     term = graphs.function({name: graphs.terms[name]})
-    leaf = Leaf(slot, graphs.without(name, graphs.factors | {name: valid}), draw, term)
-    return leaf if np.isfinite(leaf.log_chance(leaf.restored(rough, rng))).any() else None
+    leaf = Leaf(slot, graphs.with_summed_out(name, graphs.factors | {name: valid}), draw, term)
+    return leaf if np.isfinite(leaf.log_conditional(leaf.restored(rough, rng))).any() else None

@@ -15,7 +15,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors, applys_between, toposort
 
-from pymc_aims.utils.guesses import pytensor_may_refuse
+from pymc_aims.utils.optional import pytensor_may_refuse
 
 # PyMC uses these Ops to combine several conditions into one scalar.
 COMBINING_OPS = ("All", "MakeVector", "Join", "ScalarFromTensor", "TensorFromScalar")

@@ -21,8 +21,8 @@ from pymc_aims.discrete.elimination import LabelChain
 from pymc_aims.discrete.owners import Factors, Prober
 from pymc_aims.discrete.parameter_checks import elementwise
 from pymc_aims.discrete.tables import addends, at_every_value, by_owner
-from pymc_aims.graph.batched import Batched
-from pymc_aims.model.graphs import Graphs, total
+from pymc_aims.graph.batched import BatchedFunction
+from pymc_aims.model.graphs import Graphs, sum_terms
 from pymc_aims.model.layout import Slot
 from pymc_aims.model.postprocessing import Packing
 from pymc_aims.utils.arrays import Array
@@ -97,7 +97,7 @@ class Summed:
     graphs: Graphs
     values: Array
     chain: LabelChain
-    table: Batched
+    table: BatchedFunction
 
     @property
     def cells(self) -> int:
@@ -129,7 +129,7 @@ class Summed:
         weights = self.chain.conditionals(self.tables(x), self._choices(x))
         return weights[:, np.argsort(self.chain.places)]
 
-    def log_chance(self, x: Array) -> Array:
+    def log_conditional(self, x: Array) -> Array:
         """Return the log probability (n,) of the variable in full vectors, given the others."""
         log_probabilities = []
         for part in self._batches(x):
@@ -170,7 +170,7 @@ def _marginalised_graphs(
     """
     factors = {other: each for other, each in graphs.factors.items() if other not in tables}
     joint_table, rest = (
-        total(tables.values()),
+        sum_terms(tables.values()),
         [other for other in tables if other not in (name, child)],
     )
     if child is None:
@@ -179,7 +179,7 @@ def _marginalised_graphs(
         factors[child] = chain.log_sums(tables[name] + tables[child])
         if rest:
             factors[rest[0]] = chain.log_sums(joint_table) - factors[child]
-    return graphs.without(name, factors), joint_table
+    return graphs.with_summed_out(name, factors), joint_table
 
 
 def _candidate_chains(slot: Slot, count: int, elements: int) -> Iterator[LabelChain]:
@@ -205,7 +205,7 @@ def _factor_tables(
     batched = at_every_value([*parts.values()], piece, every)
     for (name, _), part, own in zip(parts, batched, owners, strict=True):
         tables[name].append(by_owner(part, own.clip(0), len(chain.places), len(every)))
-    return {name: chain.by_window(total(each)) for name, each in tables.items()}
+    return {name: chain.by_window(sum_terms(each)) for name, each in tables.items()}
 
 
 def sum_out(
@@ -224,12 +224,12 @@ def sum_out(
     children = [other for other in graphs.names if other in factors and other != name]
     if np.ptp(draws[:, slot.span]) >= max_values or len(children) > 1 or name not in factors:
         return None
-    if not {name, *children} <= set(graphs.priors()):
+    if not {name, *children} <= set(graphs.proper_priors()):
         return None
     if any(other in factors for other in graphs.prior_potentials):
         return None  # The sum would merge a part of the prior with the likelihood.
     if children and piece in ancestors(
-        graphs.of_flat(graphs.of_values([graphs.model[children[0]]]))
+        graphs.in_terms_of_flat(graphs.in_terms_of_values([graphs.model[children[0]]]))
     ):
         return None  # The child's transform, and so its bounds, depend on the variable.
     parts = {

@@ -14,7 +14,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 
 from pymc_aims.utils.arrays import Array
-from pymc_aims.utils.guesses import pytensor_may_refuse
+from pymc_aims.utils.optional import pytensor_may_refuse
 
 
 def _is_lookup(node: Apply, inputs: Sequence[Variable]) -> bool:

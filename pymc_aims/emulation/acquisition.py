@@ -9,7 +9,7 @@ from scipy.stats import rankdata
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import Emulator
 from pymc_aims.emulation.model import EmulatedModel
-from pymc_aims.utils.arrays import Array, robust_spread
+from pymc_aims.utils.arrays import Array, robust_scale
 
 # Exploratory runs are chosen among this many of the most promising candidates for each run.
 CANDIDATES_PER_RUN = 8
@@ -85,7 +85,7 @@ def near_boundaries(x: Array, probabilities: Array, count: int) -> Array:
     """
     x, rows = np.unique(x, axis=0, return_index=True)
     x = x[np.argsort(-probabilities[rows])][: 2 * count]
-    return x[farthest_point_rows(x / robust_spread(x), count)] if count else x
+    return x[farthest_point_rows(x / robust_scale(x), count)] if count else x
 
 
 def exploratory_points(

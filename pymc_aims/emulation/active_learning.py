@@ -21,17 +21,17 @@ from pymc_aims.emulation.optimisation import search_is_unfinished
 from pymc_aims.emulation.run_store import RunStore
 from pymc_aims.emulation.training import Trainer
 from pymc_aims.emulation.validation import MAX_RECHECKS, Validation
-from pymc_aims.run.advancing import Resources
-from pymc_aims.run.chains import Runs
+from pymc_aims.run.chain_processes import Resources
+from pymc_aims.run.chains import ChainSet
+from pymc_aims.run.diagnostic_messages import diagnostic_message
 from pymc_aims.run.problem import Problem
-from pymc_aims.run.wording import worded
 from pymc_aims.utils.arrays import Array
 
 
 class ActiveLearner:
     """Carries out one call on emulators. Call `resume` first, and then `run`.
 
-    `budget` and `start_points` are as for `Trainer`. Note that the class `Runs`, which several
+    `budget` and `start_points` are as for `Trainer`. Note that the class `ChainSet`, which several
     methods return, holds annealing chains and not runs of a solver.
     """
 
@@ -88,7 +88,7 @@ class ActiveLearner:
             spent += verification_runs
         run_store.design = replace(design, spent=spent)
 
-    def run(self) -> tuple[Runs, Validation, Diagnostics]:
+    def run(self) -> tuple[ChainSet, Validation, Diagnostics]:
         """Return the finished chains, their validation, and the audit's diagnostics.
 
         They are the checkpoint's if it has a suitable fit. A new fit is left in the run store.
@@ -108,7 +108,7 @@ class ActiveLearner:
         same_dim = fit.chains[0].points().shape[1] == self.problem.target.dim
         return same_dim and (self.emulation.exact.settings.budget or 0) <= fit.budget
 
-    def _restore(self, fit: EmulatedFit) -> tuple[Runs, Validation, Diagnostics]:
+    def _restore(self, fit: EmulatedFit) -> tuple[ChainSet, Validation, Diagnostics]:
         """Return a stored fit. The emulators are rebuilt for its Deterministics and its modes."""
         design = self.design
         if not design.fits:
@@ -116,10 +116,10 @@ class ActiveLearner:
         self.emulation.set_functions(build_emulators(design, final=True))
         self.modes = count_separate_modes(self.emulated_model, fit.chains[0])
         progress = [Progress(k, chain) for k, chain in enumerate(fit.chains)]
-        runs = Runs(self.problem.target, self.run_store.plans, self.resources, progress)
+        runs = ChainSet(self.problem.target, self.run_store.plans, self.resources, progress)
         return runs, fit.validation, fit.failed_audits
 
-    def _fit(self) -> tuple[Runs, Validation, Diagnostics]:
+    def _fit(self) -> tuple[ChainSet, Validation, Diagnostics]:
         """Train, draw and validate, until validation passes or the budget allows no repeat."""
         trainer = self.trainer
         trainer.make_initial_design()
@@ -133,7 +133,7 @@ class ActiveLearner:
                 return runs, validation, failed_audits + self._audit(runs)
             self.run_store.record(self.design.reopened())
 
-    def _draw(self) -> Runs:
+    def _draw(self) -> ChainSet:
         """Run the user's chains on the final emulators."""
         problem = self.problem
         route = route_from_best_runs(self.emulated_model, self.design)
@@ -142,15 +142,22 @@ class ActiveLearner:
             kernel = final_kernel(plan.kernel, problem.target.dim)
             kernel = replace(kernel, finder=problem.reduction.finder)
             plans.append(
-                replace(plan, kernel=kernel, budget=np.inf, start=None, earlier=None, route=route)
+                replace(
+                    plan,
+                    kernel=kernel,
+                    budget=np.inf,
+                    initial_points=None,
+                    earlier_draws=None,
+                    route=route,
+                )
             )
         progress = [Progress(k, Chain(seed)) for k, seed in enumerate(self.run_store.seeds)]
         self.emulation.set_functions(self.trainer.emulators)
-        runs = Runs(problem.target, plans, self.resources, progress)
+        runs = ChainSet(problem.target, plans, self.resources, progress)
         runs.run(getattr(problem.settings.kernel, "retries", 0))
         return runs
 
-    def _validate(self, runs: Runs) -> tuple[Validation, Diagnostics]:
+    def _validate(self, runs: ChainSet) -> tuple[Validation, Diagnostics]:
         """Make the validation runs. Return their verdict, and the check of the Deterministics."""
         trainer = self.trainer
         model, emulators = self.emulated_model, trainer.emulators
@@ -177,7 +184,7 @@ class ActiveLearner:
         validation = validation_module.validate(model, emulators, self.design, draws, excluded)
         return validation, failed_audits
 
-    def _check_mode_search(self, runs: Runs, validation: Validation) -> Validation:
+    def _check_mode_search(self, runs: ChainSet, validation: Validation) -> Validation:
         """Count the modes, and add a diagnostic if the budget has cut the search for them short."""
         self.emulation.set_functions(self.trainer.emulators)
         self.modes = count_separate_modes(self.emulated_model, runs.chains[0])
@@ -186,7 +193,7 @@ class ActiveLearner:
         diagnostic = Diagnostic(Kind.SEARCH_OUT_OF_BUDGET, self.modes)
         return validation._replace(diagnostics=(*validation.diagnostics, diagnostic))
 
-    def _audit(self, runs: Runs) -> Diagnostics:
+    def _audit(self, runs: ChainSet) -> Diagnostics:
         """Return the diagnostics of the audit. The part that runs the solvers is made only once."""
         problem = self.problem
         if not self.design.audited:
@@ -200,7 +207,9 @@ class ActiveLearner:
                 self.run_store.workers_reimport,
             )
             describe = problem.target.hints.describe
-            message = worded(result.diagnostics[0], describe) if result.diagnostics else ""
+            message = (
+                diagnostic_message(result.diagnostics[0], describe) if result.diagnostics else ""
+            )
             spent = self.design.spent + result.runs
             self.run_store.record(
                 replace(self.design, spent=spent, audited=True, audit_message=message)
@@ -211,7 +220,7 @@ class ActiveLearner:
             return result.diagnostics
         return (*result.diagnostics, Diagnostic(Kind.UNKNOWN, text=self.design.audit_message))
 
-    def unfinished_chains(self) -> Runs:
+    def unfinished_chains(self) -> ChainSet:
         """Return chains for a call that was stopped. Their one level holds the runs so far."""
         rows = np.flatnonzero(self.design.is_own)
         points = self.emulated_model.exact_points(self.design, rows)
@@ -220,9 +229,9 @@ class ActiveLearner:
         progress = [
             Progress(k, replace(chain, seed=seed)) for k, seed in enumerate(self.run_store.seeds)
         ]
-        return Runs(self.problem.target, self.run_store.plans, self.resources, progress)
+        return ChainSet(self.problem.target, self.run_store.plans, self.resources, progress)
 
-    def with_solver_counts(self, runs: Runs) -> Runs:
+    def with_solver_counts(self, runs: ChainSet) -> ChainSet:
         """Return the chains with statistics that count solver runs, and not calls of emulators.
 
         All runs are attributed to the first level of the first chain.
@@ -237,7 +246,7 @@ class ActiveLearner:
             ]
             if each.number == 0:
                 levels[0] |= {"n_evaluations": float(design.spent), "n_nan": float(n_nan)}
-            chain = replace(each.chain, statistics=tuple(levels), spent=0)
+            chain = replace(each.chain, statistics=tuple(levels), earlier_evaluations=0)
             progress.append(replace(each, chain=chain, evaluation_cache={}))
         return replace(runs, progress=progress)
 

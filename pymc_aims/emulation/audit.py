@@ -14,7 +14,7 @@ from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.reduction.reduced_model import ReducedModel
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
 # PyMC runs the solvers again at this many points. A point that differs is then run once more.
 N_AUDIT_POINTS = 2
@@ -107,7 +107,7 @@ def check_outputs(
         # Variables that were integrated out are drawn alike, whichever functions are compared.
         rng = np.random.default_rng(0)
         emulated_model.emulator_ops.set_functions(emulators)
-        full = problem.reduction.whole(x, rng)
+        full = problem.reduction.full_vectors(x, rng)
         emulated_model.emulator_ops.set_functions(functions)
         auxiliary = auxiliary_outputs(problem, emulated_model, functions[0], x)
         values = problem.postprocessor(full, rng, auxiliary)
@@ -118,7 +118,9 @@ def check_outputs(
     exact = variables(emulated_model.lookup_functions(design, rows), x)
     predicted = variables(emulators, x)
     wrong = []
-    for name, values in variables(emulators, draws[spaced(len(draws), N_DRAWS)]).items():
+    for name, values in variables(
+        emulators, draws[evenly_spaced_indices(len(draws), N_DRAWS)]
+    ).items():
         # The worst sixteenth of the errors is left out, since a solver may have outliers.
         squares = np.sort((exact[name] - predicted[name]) ** 2, axis=0)
         errors = np.sqrt(squares[: len(x) - len(x) // 16].mean(0))

@@ -12,11 +12,11 @@ from pymc_aims.core.anneal import Plan
 from pymc_aims.emulation.fit import emulate
 from pymc_aims.emulation.problem import EmulationProblem
 from pymc_aims.emulation.reusing import stored_design
-from pymc_aims.results.building import latest
-from pymc_aims.run import budgeting
-from pymc_aims.run.advancing import Resources
+from pymc_aims.results.building import latest_points
+from pymc_aims.run import evaluation_budget
+from pymc_aims.run.chain_processes import Resources
 from pymc_aims.run.display import Display
-from pymc_aims.run.fitting import Request, Shortfall, prepare, sample_exactly
+from pymc_aims.run.driver import Request, Shortfall, prepare, sample_exactly
 from pymc_aims.run.problem import Problem
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import Array
@@ -27,8 +27,8 @@ MIN_EXTRA_EVALUATIONS = 10
 
 def _exact_cost(problem: Problem, plans: Sequence[Plan]) -> int:
     """Return the evaluations that an exact run is expected to need, with its Deterministics."""
-    sampling = budgeting.exact_cost(plans, problem.target.dim)
-    return sampling + budgeting.forecast_cost(problem, plans)
+    sampling = evaluation_budget.exact_cost(plans, problem.target.dim)
+    return sampling + evaluation_budget.forecast_cost(problem, plans)
 
 
 def _emulation_problem(
@@ -87,14 +87,14 @@ def _should_sample_exactly(
         return True
     if saved and design is None:
         return True
-    left = budget - sum(each.billed().evaluations for each in saved)
+    left = budget - sum(each.with_pending_evaluations().evaluations for each in saved)
     return left >= _exact_cost(problem, plans)
 
 
 def _start_points(problem: Problem, plans: Sequence[Plan]) -> Array | None:
     """Return the points of the user's `start` as full vectors, or None if there are none."""
-    x = plans[0].start if plans[0].earlier is None else plans[0].earlier
-    return None if x is None else problem.target.prior.density.embedded(x)
+    x = plans[0].initial_points if plans[0].earlier_draws is None else plans[0].earlier_draws
+    return None if x is None else problem.target.prior.density.embed(x)
 
 
 def fit_within_budget(
@@ -114,7 +114,9 @@ def fit_within_budget(
         if not _should_sample_exactly(problem, plans, store):
             start = _start_points(problem, plans)
             return emulate(emulation, plans, seeds, resources, store, budget, start)
-        reserve = budgeting.reserve(problem.settings.budget or 0, problem.target.dim)
+        reserve = evaluation_budget.emulator_reserve(
+            problem.settings.budget or 0, problem.target.dim
+        )
     outcome = sample_exactly(request, problem, plans, resources, store, display, reserve)
     if not isinstance(outcome, Shortfall):
         return outcome
@@ -122,7 +124,7 @@ def fit_within_budget(
     assert emulation is not None
     problem, runs = outcome.problem, outcome.runs
     emulation = EmulationProblem.of(problem, emulation.whole_likelihood)
-    reached = [latest(chain) for chain in runs.chains if chain.particles]
-    start = problem.target.prior.density.embedded(np.vstack(reached)) if reached else None
+    reached = [latest_points(chain) for chain in runs.chains if chain.particles]
+    start = problem.target.prior.density.embed(np.vstack(reached)) if reached else None
     spent = math.ceil(runs.evaluations * problem.settings.runs / emulation.solver_function.runs())
     return emulate(emulation, outcome.plans, seeds, resources, store, budget, start, spent)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.utils.arrays import Array, robust_spread
+from pymc_aims.utils.arrays import Array, robust_scale
 
 # The most directions in which a solver's inputs may vary. The quadratic trend then has about 500
 # terms, which is as many as a typical budget has runs.
@@ -73,11 +73,11 @@ class InputScaling(NamedTuple):
         scalings = []
         for log_thresholds in choices:
             transformed = _log_like_transform(u, log_thresholds)
-            centre, scale = np.median(transformed, axis=0), robust_spread(transformed)
+            centre, scale = np.median(transformed, axis=0), robust_scale(transformed)
             scores = (transformed - centre) / scale
             directions = scores / np.linalg.norm(scores, axis=1, keepdims=True).clip(1)
             axes = principal_axes(directions, MAX_RANK + 1)
-            sizes = robust_spread(scores @ axes)
+            sizes = robust_scale(scores @ axes)
             axes = axes / (sizes.max(initial=0) * scale[:, None])
             scalings.append(cls(log_thresholds, centre, axes, np.zeros(len(sizes))))
         return scalings
@@ -113,7 +113,7 @@ class OutputScaling(NamedTuple):
     def of(cls, best: Array, all_outputs: Array, min_scale: Array | float = 0.0) -> "OutputScaling":
         """Return the scaling for the outputs `best` of the best runs, given those of all runs."""
         best_sd = best.std(0)
-        overall_scale = np.where(np.ptp(all_outputs, axis=0) > 0, robust_spread(all_outputs), 0)
+        overall_scale = np.where(np.ptp(all_outputs, axis=0) > 0, robust_scale(all_outputs), 0)
         shares = (best_sd / np.where(overall_scale > 0, overall_scale, np.inf))[overall_scale > 0]
         scale = np.maximum(
             best_sd,

@@ -17,7 +17,7 @@ from pymc_aims.emulation.regression import (
     GaussianProcess,
     initial_hyperparameters,
 )
-from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
 # The most runs that the regression is conditioned on, in the order of their output distance, and
 # the most that its hyperparameters are tuned on. The time of each grows with the cube of the
@@ -194,7 +194,7 @@ class Emulator:
     def tuned(self) -> tuple[EmulatorParameters, float]:
         """Return the parameters with the most probable hyperparameters, and their tuning cost."""
         regression = self.regression
-        subset = regression.take(spaced(len(regression.z), MAX_TUNING_RUNS))
+        subset = regression.take(evenly_spaced_indices(len(regression.z), MAX_TUNING_RUNS))
         sizes = np.linalg.norm(subset.values / (1 + subset.output_distance[:, None]), axis=0)
         count = min(
             (sizes >= MIN_TUNING_COMPONENT_SIZE * sizes[0]).sum(),

@@ -26,8 +26,14 @@ from pymc_aims.emulation.acquisition import farthest_point_rows
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.emulator import TOLERATED_ERROR, Emulator, penalty
 from pymc_aims.emulation.model import EmulatedModel, OutputFunction
-from pymc_aims.modes.modes import MAJOR
-from pymc_aims.utils.arrays import Array, normalised, robust_spread, spaced, systematic
+from pymc_aims.modes.modes import MAJOR_LOG_MASS_DROP
+from pymc_aims.utils.arrays import (
+    Array,
+    evenly_spaced_indices,
+    normalised_weights,
+    robust_scale,
+    systematic_resample,
+)
 
 # The numbers of walkers and of their steps. They cost about a third of a round's annealing.
 N_WALKERS = 300
@@ -77,9 +83,9 @@ class ExcludedMass(NamedTuple):
         if not (len(self.points) and count):
             return self.points.x[:0]
         shares = self.masses / self.mass + self.variances / (self.variance or 1.0)
-        rows = np.unique(systematic(shares, 4 * count, 0.5))
+        rows = np.unique(systematic_resample(shares, 4 * count, 0.5))
         x = self.points.x[rows[np.argsort(-shares[rows])]]
-        return x[farthest_point_rows(x / robust_spread(self.points.x), count)]
+        return x[farthest_point_rows(x / robust_scale(self.points.x), count)]
 
 
 def _log_umbrella(errors: Array, umbrella_error: float) -> Array:
@@ -116,7 +122,7 @@ class _RelaxedSampler(NamedTuple):
 
     def start(self, draws: Array, log_z: float) -> Points:
         """Resample prior and posterior draws, as one importance sample of the relaxed posterior."""
-        draws = draws[spaced(len(draws), POSTERIOR_DRAWS)]
+        draws = draws[evenly_spaced_indices(len(draws), POSTERIOR_DRAWS)]
         x = self.rng.permutation(
             np.vstack([draws, self.emulated_model.target.draw_prior(PRIOR_DRAWS, self.rng)])
         )
@@ -126,8 +132,8 @@ class _RelaxedSampler(NamedTuple):
             return points
         over_prior = self.emulated_model.evaluate(self.emulators, points.x).log_like - log_z
         log_density = np.logaddexp(np.log(PRIOR_DRAWS), np.log(len(draws)) + over_prior)
-        weights = normalised(points.log_like - log_density)
-        return points[systematic(weights, N_WALKERS, self.rng.random())]
+        weights = normalised_weights(points.log_like - log_density)
+        return points[systematic_resample(weights, N_WALKERS, self.rng.random())]
 
     def step(self, walkers: Points, draws: Array) -> Points:
         """Move each walker along the difference of two draws (ter Braak and Vrugt, 2008)."""
@@ -174,9 +180,12 @@ def points_near_isolated_run(
     an outlier. The result is empty if there is no such run.
     """
     runs = emulated_model.best_runs(design)[1]
-    draws = np.unique(draws[spaced(len(draws), N_WALKERS)], axis=0)
-    logp, scale = runs.log_target(1.0), robust_spread(draws)
-    min_logp = np.median(emulated_model.without_penalty(emulators, draws).log_target(1.0)) - MAJOR
+    draws = np.unique(draws[evenly_spaced_indices(len(draws), N_WALKERS)], axis=0)
+    logp, scale = runs.log_target(1.0), robust_scale(draws)
+    min_logp = (
+        np.median(emulated_model.without_penalty(emulators, draws).log_target(1.0))
+        - MAJOR_LOG_MASS_DROP
+    )
     distances = cdist(runs.x / scale, draws / scale)
     largest_spacing = np.sort(cdist(draws / scale, draws / scale))[:, :2].max()
     isolated = distances.min(1) > ISOLATION_FACTOR * largest_spacing
@@ -187,7 +196,7 @@ def points_near_isolated_run(
         if not len(x):
             continue
         predicted = emulated_model.without_penalty(emulators, runs.x[[k]]).log_target(1.0)[0]
-        if logp[k] - predicted > MAJOR / 2:
+        if logp[k] - predicted > MAJOR_LOG_MASS_DROP / 2:
             return x
         if np.median(emulated_model.predicted_errors(emulators, x)) > TOLERATED_ERROR:
             return x
@@ -206,7 +215,9 @@ def excluded_mass(
     `draws` and `log_z` are the draws and the log evidence of the emulated model.
     """
     umbrella_error = 3 * np.median(
-        emulated_model.predicted_errors(emulators, draws[spaced(len(draws), N_WALKERS)])
+        emulated_model.predicted_errors(
+            emulators, draws[evenly_spaced_indices(len(draws), N_WALKERS)]
+        )
     )
     sampler = _RelaxedSampler(
         emulated_model, emulators, max(float(umbrella_error), MIN_UMBRELLA_ERROR), rng
@@ -228,12 +239,12 @@ def excluded_mass(
     unperturbed = emulated_model.without_penalty(emulators, walkers.x).log_like
     crossed = walkers.log_like > unperturbed + CONSTRAINT_JUMP
     lost = np.where(crossed, 1.0, -np.expm1(-penalty(errors, final=True).sum(0)))
-    weights = normalised(-log_umbrella)
+    weights = normalised_weights(-log_umbrella)
     masses = weights * lost / max(weights @ (1 - lost), 1 / N_WALKERS)
 
     # Variances are compared for the solvers' inputs too. Unlike the unconstrained coordinates,
     # those are usually on the scale that the user reads.
-    draws = draws[spaced(len(draws), POSTERIOR_DRAWS)]
+    draws = draws[evenly_spaced_indices(len(draws), POSTERIOR_DRAWS)]
     drawn = np.hstack([draws, *emulated_model.inputs(draws)])
     walked = np.hstack([walkers.x, *inputs])
     varies = np.ptp(drawn, axis=0) > 0

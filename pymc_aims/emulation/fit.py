@@ -16,12 +16,12 @@ from pymc_aims.emulation.run_store import RunStore
 from pymc_aims.emulation.solving import SolverError
 from pymc_aims.emulation.training import EvaluationLimitError
 from pymc_aims.emulation.validation import Validation
-from pymc_aims.model.postprocessing import Describer
+from pymc_aims.model.postprocessing import PointFormatter
 from pymc_aims.parallel.lifetime import Workers
-from pymc_aims.run.advancing import Resources
-from pymc_aims.run.budgeting import exact_cost
 from pymc_aims.run.call import CallOutcome
-from pymc_aims.run.reporting import Approximation, report
+from pymc_aims.run.chain_processes import Resources
+from pymc_aims.run.evaluation_budget import exact_cost
+from pymc_aims.run.result import Approximation, build_result
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import Array
 
@@ -30,7 +30,7 @@ def _error_for_user(error: BaseException, emulation: EmulationProblem) -> BaseEx
     """Return the exception that the user is to see for `error`."""
     cause = error.__cause__
     if isinstance(error, SolverError):
-        where = Describer(emulation.exact.reduction.original)(error.point)
+        where = PointFormatter(emulation.exact.reduction.original)(error.point)
         cause = error
         error = RuntimeError(
             messages.solver_crash(
@@ -103,7 +103,9 @@ def emulate(
             learner.resume(spent)
             outcome, validation = _run_and_save(learner, workers)
     exact_budget = exact_cost(plans, emulation.exact.target.dim) * emulation.exact.settings.runs
-    exact_budget += emulation.exact.postprocessor.runs(sum(plan.draws for plan in plans))
+    exact_budget += emulation.exact.postprocessor.count_black_box_runs(
+        sum(plan.draws for plan in plans)
+    )
     advice = messages.larger_budget_advice(budget, emulation.rank, exact_budget, store is not None)
     text = "" if validation is None else messages.surrogate(run_store.design, validation)
     search = "" if validation is None else messages.mode_search(run_store.design, learner.modes)
@@ -118,4 +120,4 @@ def emulate(
         attrs,
         learner.auxiliary_outputs,
     )
-    return report(learner.problem, outcome, used_start, approximation)
+    return build_result(learner.problem, outcome, used_start, approximation)

@@ -18,10 +18,10 @@ from pytensor.tensor import TensorType
 from pymc_aims.graph import values as batch
 from pymc_aims.graph.batched import as_tensor
 from pymc_aims.graph.black_boxes import black_boxes
-from pymc_aims.graph.rewriting import compiling
+from pymc_aims.graph.rewriting import pytensor_settings
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.registry import NUMBERS, rule
-from pymc_aims.graph.rules.site import Site
-from pymc_aims.model.graphs import Graphs, total
+from pymc_aims.model.graphs import Graphs, sum_terms
 from pymc_aims.model.postprocessing import Packing
 from pymc_aims.utils.arrays import Array
 
@@ -54,9 +54,9 @@ class EmulatorOp(Op):
 
     def on_columns(self, *inputs: Array) -> list[Array]:
         """Return the outputs and the penalty for a batch, whose points are the last axis."""
-        n = batch.count(inputs)
+        n = batch.n_points(inputs)
         u = np.concatenate(
-            [batch.widened(v.reshape(-1, v.shape[-1]), n) for v in inputs], dtype=float
+            [batch.broadcast_points(v.reshape(-1, v.shape[-1]), n) for v in inputs], dtype=float
         )
         rows = np.ascontiguousarray(self.function(u.T).T)
         *parts, penalty = np.split(rows, np.cumsum([math.prod(each) for each in self.shapes]))
@@ -72,7 +72,7 @@ class EmulatorOp(Op):
 
 
 @rule(EmulatorOp, dtypes=NUMBERS)
-def _emulator_op(site: Site) -> batch.Function:
+def _emulator_op(site: NodeContext) -> batch.Function:
     return site.op.on_columns
 
 
@@ -142,9 +142,9 @@ def _solver_groups(
 def _merge_duplicate_calls(graphs: Graphs, variables: Sequence[Variable]) -> list[Variable]:
     """Return the variables, rewritten so that equal calls of a black box share one node."""
     placeholders = {piece: piece.type() for piece in graphs.pieces.values()}
-    outputs = graph_replace(graphs.lowered(list(variables)), placeholders, strict=False)
+    outputs = graph_replace(graphs.lower_dims(list(variables)), placeholders, strict=False)
     graph = FunctionGraph(outputs=outputs, copy_inputs=False)
-    with compiling():
+    with pytensor_settings():
         rewrite_graph(graph, include=["canonicalize"], clone=False)
     return graph_replace(graph.outputs, {v: k for k, v in placeholders.items()}, strict=False)
 
@@ -172,10 +172,10 @@ def _with_emulator_ops(
         penalties.append(penalty)
     expressions = [*factors.values(), *named.values()]
     expressions = [replacements.get(each, each) for each in expressions]
-    new = graph_replace([*expressions, -total(penalties)], replacements, strict=False)
+    new = graph_replace([*expressions, -sum_terms(penalties)], replacements, strict=False)
     new_factors = dict(zip([*factors, PENALTY], [*new[: len(factors)], new[-1]], strict=True))
     return CutGraph(
-        graphs.emulated(new_factors, dict(zip(named, new[len(factors) :], strict=False))),
+        graphs.with_emulators(new_factors, dict(zip(named, new[len(factors) :], strict=False))),
         boxes,
         emulator_ops,
     )
@@ -216,7 +216,7 @@ def cut_at_likelihood(
 
     The Op returns the log likelihood, and then the packed `auxiliary_outputs`.
     """
-    log_like = total(term for name, term in graphs.terms.items() if name not in priors)
+    log_like = sum_terms(term for name, term in graphs.terms.items() if name not in priors)
     packed = [
         each.ravel().astype("float64") for each in Packing.outputs(auxiliary_outputs).values()
     ]
@@ -227,4 +227,4 @@ def cut_at_likelihood(
     emulator_op = EmulatorOp([each.type for each in outputs])
     log_like, *_, penalty = emulator_op(*box.inputs)
     factors = {name: graphs.factors[name] for name in priors} | {PENALTY: log_like - penalty}
-    return CutGraph(graphs.emulated(factors, {}), [box], [emulator_op])
+    return CutGraph(graphs.with_emulators(factors, {}), [box], [emulator_op])

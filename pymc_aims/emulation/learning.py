@@ -24,12 +24,12 @@ from pymc_aims.emulation.excluded import (
     points_near_isolated_run,
 )
 from pymc_aims.emulation.model import EmulatedModel, build_emulators, typical_logp_range
-from pymc_aims.modes.greedy_search import search
-from pymc_aims.modes.modes import MAJOR
+from pymc_aims.modes.greedy_search import search_greedily
+from pymc_aims.modes.modes import MAJOR_LOG_MASS_DROP
 from pymc_aims.modes.multistart import DEFAULT_STARTS
 from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.state import Adaptation
-from pymc_aims.utils.arrays import Array, robust_spread, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices, robust_scale
 
 # The effort and the draws of a round's annealing, which only needs to show where the mass is.
 ROUND_EFFORT = 0.3
@@ -97,10 +97,10 @@ class RouteWithStarts:
         if chain.particles is not None or not len(self.x) or path.target.discrete.all():
             return level
         first = replace(chain, particles=level.particles)
-        state = plan.kernel.explored(first, path, rng)
-        scale = robust_spread(level.particles.points.x)
+        state = plan.kernel.explore(first, path, rng)
+        scale = robust_scale(level.particles.points.x)
         with path.probing():
-            modes = search(state.modes, self.x, scale, len(self.x), np.inf, path, rng)
+            modes = search_greedily(state.modes, self.x, scale, len(self.x), np.inf, path, rng)
         return replace(level, kernel_state=replace(state, modes=modes))
 
 
@@ -122,8 +122,7 @@ def route_from_best_runs(emulated_model: EmulatedModel, design: Design) -> Route
         return RouteWithStarts(x)
     prior = emulated_model.target.draw_prior(N_CANDIDATES, np.random.default_rng(0))
     rows = [
-        acquisition.farthest_point_rows(x / robust_spread(each), N_RUN_STARTS)
-        for each in (x, prior)
+        acquisition.farthest_point_rows(x / robust_scale(each), N_RUN_STARTS) for each in (x, prior)
     ]
     return RouteWithStarts(x[np.union1d(*rows)])
 
@@ -137,7 +136,7 @@ def count_separate_modes(emulated_model: EmulatedModel, chain: Chain) -> int:
     modes = Adaptation.of(chain).modes
     peaks: list[Array] = []
     path, rng = CountedPath(emulated_model.target), np.random.default_rng(0)
-    for x in modes.best(MAX_COUNTED_MODES, MAJOR).x if modes else ():
+    for x in modes.heaviest(MAX_COUNTED_MODES, MAJOR_LOG_MASS_DROP).x if modes else ():
         segments = (
             path.evaluate(x + SEGMENT_POSITIONS * (peak - x), rng).log_target(1.0) for peak in peaks
         )
@@ -220,12 +219,15 @@ def promising_points(
 
     They may lie in other modes. The most promising point comes first.
     """
-    x = np.unique(summary.hotter[spaced(len(summary.hotter), MAX_HOTTER_POINTS)], axis=0)
+    x = np.unique(
+        summary.hotter[evenly_spaced_indices(len(summary.hotter), MAX_HOTTER_POINTS)], axis=0
+    )
     if not len(x):
         return x
     beta = summary.beta or 1.0
     good_logp = (
-        np.median(emulated_model.without_penalty(emulators, summary.x).log_target(beta)) - MAJOR / 2
+        np.median(emulated_model.without_penalty(emulators, summary.x).log_target(beta))
+        - MAJOR_LOG_MASS_DROP / 2
     )
     errors = beta * emulated_model.simulated_errors(emulators, x)
     logp = emulated_model.without_penalty(emulators, x).log_target(beta)

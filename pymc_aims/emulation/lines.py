@@ -14,7 +14,7 @@ from scipy.stats import qmc
 
 from pymc_aims.emulation.design import Design
 from pymc_aims.emulation.model import EmulatedModel, typical_logp_range
-from pymc_aims.modes.modes import KEPT
+from pymc_aims.modes.modes import PROPOSED_LOG_MASS_DROP
 from pymc_aims.utils.arrays import Array
 
 # A line spans the prior's quantiles out to this many standard deviations of a normal.
@@ -131,14 +131,16 @@ def refine_peaks(emulated_model: EmulatedModel, design: Design, runs: int) -> De
         drops, offsets = logp[k] - logp[near], positions[near] - positions[k]
         at_end = len(offsets) < 3
         # Between evenly spaced points, a concave peak rises by less than the drop beside it.
-        may_matter = logp[k] + 2 * drops.max() > best - KEPT
+        may_matter = logp[k] + 2 * drops.max() > best - PROPOSED_LOG_MASS_DROP
         unresolved = drops.max() > RESOLVED_DROP and np.ptp(offsets) > MIN_SPACING * np.ptp(
             positions
         )
         log_prior = emulated_model.target.log_prior(
             design.x[[rows[k], design.line_origin]][:, emulated_model.columns]
         )
-        if may_matter and (log_prior[0] > log_prior[1] - KEPT if at_end else unresolved):
+        if may_matter and (
+            log_prior[0] > log_prior[1] - PROPOSED_LOG_MASS_DROP if at_end else unresolved
+        ):
             offsets = offsets[offsets != 0]
             for step in -offsets if at_end else offsets / 2:
                 points.append(design.x[rows[k]].copy())

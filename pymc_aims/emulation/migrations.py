@@ -10,7 +10,7 @@ from pymc_aims.emulation.design import Design, RunTable
 from pymc_aims.emulation.finished_fit import EmulatedFit
 from pymc_aims.emulation.model import typical_logp_range
 from pymc_aims.emulation.validation import Validation
-from pymc_aims.utils.arrays import spaced
+from pymc_aims.utils.arrays import evenly_spaced_indices
 
 # In the array `owners`, this value marks the points at which the surrogate was tested.
 TEST_POINT = -1
@@ -51,7 +51,7 @@ def add_surrogates(progress: list[Progress], arrays: Arrays) -> list[Progress]:
     if isinstance(design, Design) and all(chain.draws for chain in chains):
         # The stored evidence includes the test's correction, and the draws have its diagnostics.
         _, se, misfit = map(float, surrogates[0]["verdict"][:3])
-        runs = read_points(surrogates[0])[spaced(len(design.x), MAX_PROBES)]
+        runs = read_points(surrogates[0])[evenly_spaced_indices(len(design.x), MAX_PROBES)]
         probes = Probes(runs.x, np.zeros(len(runs), np.int64), runs.log_prior, runs.log_like)
         fit = EmulatedFit(chains, design.finished_budget, probes, Validation(0.0, se, misfit, ()))
         progress[0] = replace(progress[0], emulated=fit)

@@ -22,7 +22,7 @@ from pymc_aims.emulation.emulator import (
     look_up_outputs,
 )
 from pymc_aims.emulation.links import Links, choose_links
-from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
 # Maps a solver's inputs (n, p) to its outputs and a penalty (n, m + 1), as an `Emulator` does.
 OutputFunction = Callable[[Array], Array]
@@ -156,7 +156,10 @@ class EmulatedModel:
 
     def _links(self, design: Design, best_rows: Array, which: int) -> Links | None:
         """Choose the link functions for one solver's outputs, by altering those of good runs."""
-        rows, table = best_rows[spaced(len(best_rows), MAX_ALTERED_RUNS)], design.tables[which]
+        rows, table = (
+            best_rows[evenly_spaced_indices(len(best_rows), MAX_ALTERED_RUNS)],
+            design.tables[which],
+        )
         functions, x = self.lookup_functions(design, rows), design.x[rows][:, self.columns]
 
         def log_like(y: Array) -> Array:
@@ -188,7 +191,7 @@ class EmulatedModel:
         emulators = build_emulators(design)
         # Measure each `error_scale`. That needs points between the runs as well, since an emulator
         # has almost no error at a run.
-        x = best.x[spaced(len(best), 50)]
+        x = best.x[evenly_spaced_indices(len(best), 50)]
         x = np.vstack([x, x + (rng.permutation(x) - x) / 4])
         for k, (emulator, u) in enumerate(zip(emulators, self.inputs(x), strict=True)):
             changes, sds = self.simulated_errors(emulators, x, k), emulator.predictive_sd(u)

@@ -19,8 +19,8 @@ from pymc_aims.emulation import lines
 from pymc_aims.emulation.design import NOT_FOR_TRAINING, Design
 from pymc_aims.emulation.model import EmulatedModel, build_emulators, typical_logp_range
 from pymc_aims.modes.bfgs import optimise
-from pymc_aims.modes.modes import KEPT, Modes
-from pymc_aims.utils.arrays import Array, robust_spread
+from pymc_aims.modes.modes import PROPOSED_LOG_MASS_DROP, Modes
+from pymc_aims.utils.arrays import Array, robust_scale
 
 # If the best run's log density exceeds the median of the best runs by this much, the runs are still
 # too far from the posterior for an emulator.
@@ -116,14 +116,17 @@ class SolverOptimiser:
         fruitless.
         """
         emulated_model, target = self.emulated_model, self.emulated_model.target
-        scale = robust_spread(target.draw_prior(1000, np.random.default_rng(0)))
+        scale = robust_scale(target.draw_prior(1000, np.random.default_rng(0)))
         start = self.design.x[[row]][:, emulated_model.columns]
-        no_modes = Modes.none(target.dim)
+        no_modes = Modes.empty(target.dim)
         ends = optimise(
             start, scale, no_modes, self._path, self.rng, self._affordable_steps(runs), sparing=True
         )
         design = replace(self.design, optimised=(*self.design.optimised, int(row)))
-        if ends.logps[0] < emulated_model.best_runs(design)[1].log_target(1.0)[0] - KEPT:
+        if (
+            ends.logps[0]
+            < emulated_model.best_runs(design)[1].log_target(1.0)[0] - PROPOSED_LOG_MASS_DROP
+        ):
             return replace(design, n_fruitless=design.n_fruitless + 1)
         if design.fits:
             predicted = emulated_model.evaluate(build_emulators(design), ends.x).log_target(1.0)

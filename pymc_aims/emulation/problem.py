@@ -14,14 +14,14 @@ from pymc_aims.emulation.graph_cutting import CutGraph, cut_at_black_boxes, cut_
 from pymc_aims.emulation.model import EmulatedModel, OutputFunction
 from pymc_aims.emulation.solving import SolverFunction
 from pymc_aims.emulation.spending import N_PRIOR_CANDIDATES
-from pymc_aims.graph.batched import Batched
+from pymc_aims.graph.batched import BatchedFunction
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.postprocessing import Packing, Postprocessor
 from pymc_aims.reduction.reduced_model import ReducedModel
 from pymc_aims.run.problem import Problem
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.target.prior import remembering
-from pymc_aims.target.prior_mass import normalise
+from pymc_aims.target.prior import with_cache
+from pymc_aims.target.prior_mass import normalise_density
 from pymc_aims.utils.arrays import Array
 
 # A regression's predictions have rounding errors far above those of double precision. With this
@@ -57,7 +57,7 @@ class EmulationProblem:
         )
 
     @cached_property
-    def _input_functions(self) -> list[tuple[Packing, Batched]]:
+    def _input_functions(self) -> list[tuple[Packing, BatchedFunction]]:
         """For each solver, a function from full vectors to its packed inputs, and their packing."""
         named = [{str(k): v for k, v in enumerate(box.inputs)} for box in self.cut.boxes]
         return [(Packing(each), self.cut.graphs.function(Packing.outputs(each))) for each in named]
@@ -79,7 +79,7 @@ class EmulationProblem:
         """Return prior draws as full vectors, if the solvers' inputs are finite at them."""
         target = self.exact.target
         x = target.draw_prior(N_PRIOR_CANDIDATES, rng)
-        full = target.prior.density.embedded(x[target.log_prior(x) > -np.inf])
+        full = target.prior.density.embed(x[target.log_prior(x) > -np.inf])
         return full[np.isfinite(np.hstack(self.inputs(full))).all(1)]
 
     @cached_property
@@ -136,7 +136,7 @@ class EmulationProblem:
     @property
     def _has_uncut_forecast(self) -> bool:
         """Whether a black box is left in a forecast, as one with only constant inputs is."""
-        known = self.cut.graphs.known or {}
+        known = self.cut.graphs.emulated_variables or {}
         return any(
             black_boxes(known[name] for name in self.exact.postprocessor.forecasts if name in known)
         )
@@ -167,7 +167,9 @@ class EmulationProblem:
             postprocessor = Postprocessor(
                 graphs, contents.var_names, contents.transformed, contents.observed
             )
-        target = ModelTarget(reduction.graphs, remembering(normalise), None, {}, False, False)
+        target = ModelTarget(
+            reduction.graphs, with_cache(normalise_density), None, {}, False, False
+        )
         target.resolution = max(target.resolution, EMULATED_RESOLUTION)
         target.hints = replace(target.hints, likelihood=exact.target.hints.likelihood)
         return replace(exact, reduction=reduction, target=target, postprocessor=postprocessor)

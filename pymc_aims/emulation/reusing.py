@@ -5,14 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_aims.checkpoint.file import Checkpoint, refusal
+from pymc_aims.checkpoint.file import Checkpoint, refusal_error
 from pymc_aims.checkpoint.progress import Progress
-from pymc_aims.checkpoint.recognition import FEWEST_CHECKS, OLD_MODEL, check_solvers, other_solvers
+from pymc_aims.checkpoint.recognition import (
+    MIN_CHECKS,
+    USE_ORIGINAL_MODEL_ADVICE,
+    check_solvers,
+    other_solvers_error,
+)
 from pymc_aims.emulation.design import Design, RunTable
 from pymc_aims.emulation.emulator import has_undefined_output
 from pymc_aims.emulation.solving import SolverRunner
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
 
 def stored_design(store: Checkpoint | None) -> Design | None:
@@ -36,8 +41,8 @@ def convert_format_2(
     """
     saved: Progress = store.saved[0]
     if design.x.shape[1] != target.dim:
-        raise refusal(store.path, "is of another model", OLD_MODEL)
-    x = target.prior.density.embedded(design.x)
+        raise refusal_error(store.path, "is of another model", USE_ORIGINAL_MODEL_ADVICE)
+    x = target.prior.density.embed(design.x)
     y = design.tables[0].y + np.c_[target.prior.log_pseudo_prior(x) + 0 * x[:, 0]]
     shapes: list[tuple[int, ...]] = [()]
     if names := list(target.likelihood.auxiliary_outputs):
@@ -50,7 +55,7 @@ def convert_format_2(
             )
         y = np.c_[y, np.where(places[:, None] < 0, np.nan, rows[places])]
         shapes.append(rows.shape[1:])
-    spent = sum(each.billed().evaluations for each in store.saved)
+    spent = sum(each.with_pending_evaluations().evaluations for each in store.saved)
     return replace(design, x=x, tables=(RunTable(inputs(x)[0], y, tuple(shapes)),), spent=spent)
 
 
@@ -62,13 +67,13 @@ def verify_stored_runs(
     `widths` holds the number of inputs of each of this model's solvers.
     """
     if [table.u.shape[1] for table in design.tables] not in (widths, []):
-        raise other_solvers(store)
+        raise other_solvers_error(store)
     if not design.tables:
         return 0
     rows = np.flatnonzero(
         ~np.any([has_undefined_output(table.y) for table in design.tables], axis=0)
     )
-    rows = rows[spaced(len(rows), FEWEST_CHECKS)]
+    rows = rows[evenly_spaced_indices(len(rows), MIN_CHECKS)]
     if not len(rows):
         return 0
     u = np.hstack([table.u[rows] for table in design.tables])

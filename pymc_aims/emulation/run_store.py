@@ -19,7 +19,7 @@ from pymc_aims.emulation.model import EmulatedModel
 from pymc_aims.emulation.problem import EmulationProblem
 from pymc_aims.emulation.solving import SolverRunner
 from pymc_aims.parallel.lifetime import Workers
-from pymc_aims.run.advancing import Resources
+from pymc_aims.run.chain_processes import Resources
 from pymc_aims.utils.arrays import Array
 
 
@@ -60,7 +60,7 @@ class RunStore:
     def progress(self) -> list[Progress]:
         """Return the chains as a checkpoint holds them. The first one carries the runs."""
         first, *others = (Progress(k, Chain(seed)) for k, seed in enumerate(self.seeds))
-        chain = replace(first.chain, spent=self.design.spent)
+        chain = replace(first.chain, earlier_evaluations=self.design.spent)
         first = replace(first, chain=chain, probes=self.probes, design=self.design)
         return [replace(first, emulated=self.fit), *others]
 
@@ -102,7 +102,10 @@ class RunStore:
         if not recognition.has_same_settings(store, self.saver.identity(), self.seeds):
             return None
         log_mass = store.header["prior_log_mass"]
-        chains = (resuming.renormalised(each, real.target.prior, log_mass) for each in fit.chains)
+        chains = (
+            resuming.with_corrected_evidence(each, real.target.prior, log_mass)
+            for each in fit.chains
+        )
         return fit._replace(chains=tuple(chains))
 
     def is_of_this_model(self, design: Design, emulated_model: EmulatedModel) -> bool:

@@ -13,12 +13,12 @@ from pymc_aims.emulation.design import Design, RunTable
 from pymc_aims.emulation.emulator import has_undefined_output
 from pymc_aims.emulation.graph_cutting import SolverGroup
 from pymc_aims.graph import values as batch
-from pymc_aims.graph.batched import Batched, RowError
+from pymc_aims.graph.batched import BatchedFunction, RowError
 from pymc_aims.graph.black_boxes import black_boxes
-from pymc_aims.graph.retrying import DEFAULT_RETRIES, RetryPolicy
-from pymc_aims.graph.rules.opaque import takes_batches
+from pymc_aims.graph.retry_policy import DEFAULT_RETRIES, RetryPolicy
+from pymc_aims.graph.rules.user_ops import takes_batches
 from pymc_aims.graph.solver import SolverOp
-from pymc_aims.model.postprocessing import Packing, summary
+from pymc_aims.model.postprocessing import Packing, summarise_cause
 from pymc_aims.utils.arrays import Array
 
 
@@ -60,7 +60,7 @@ def _flat_graph(
     }
     outputs = graph_replace(list(box.outputs), pieces)
     while node := next(filter(_handles_failures, black_boxes(outputs)), None):
-        old, new = node.outputs[0], node.op.once()(*node.inputs)
+        old, new = node.outputs[0], node.op.without_retries()(*node.inputs)
         outputs = [new if each is old else each for each in outputs]
         outputs = graph_replace(outputs, {old: new}, strict=False)
     return flat, outputs
@@ -86,7 +86,7 @@ class SolverFunction:
         for box, own in zip(boxes, shapes, strict=True):
             flat, outputs = _flat_graph(box, own)
             named = {f"output {k}": each for k, each in enumerate(outputs)}
-            self.functions.append(Batched(flat, Packing.outputs(named)))
+            self.functions.append(BatchedFunction(flat, Packing.outputs(named)))
             self.packings.append(Packing(named))
             widths.append(flat.type.shape[0])
         self.input_splits = np.cumsum(widths)[:-1]
@@ -95,7 +95,7 @@ class SolverFunction:
         """Return the number of runs of black boxes that one point costs, which is at least 1."""
         return max(sum(each.runs() for each in self.functions), 1)
 
-    def function_for(self, method: str) -> Batched:
+    def function_for(self, method: str) -> BatchedFunction:
         """Return the first group's function. The workers' protocol requires this method."""
         return self.functions[0]
 
@@ -106,13 +106,13 @@ class SolverFunction:
             return list(zip(*[function(inputs) for function, inputs in pairs], strict=True))
         except RowError as error:
             return [
-                Crash(summary(error), "".join(traceback.format_exception(error.__cause__)))
+                Crash(summarise_cause(error), "".join(traceback.format_exception(error.__cause__)))
             ] * len(u)
 
     def run(self, method: str, x: Array, seeds: Array | None, compiled: bool = False) -> Array:
         """Return, for each row of joined inputs `x`, the groups' packed outputs or a `Crash`."""
         parts = [x] if self.batched else np.split(x, len(x))
-        return batch.objects([each for part in parts for each in self._evaluate(part)])
+        return batch.object_array([each for part in parts for each in self._evaluate(part)])
 
     def tables(self, u: Array, results: Array) -> list[RunTable]:
         """Return a table for each solver, from the joined inputs `u` and the `results` of `run`.
@@ -184,7 +184,7 @@ class SolverRunner:
             crashed = np.array([isinstance(each, Crash) for each in results])
             cured_now = int((~failed & (retries > 0)).sum())
             cured = cured_before + cured_now
-            due = failed & (retries < policy.limits(confirmed, cured, probabilities, crashed))
+            due = failed & (retries < policy.retry_limits(confirmed, cured, probabilities, crashed))
             if not (cured_now or policy.rejects):
                 # One exception that repeats ends the call, so retrying them all would waste runs.
                 due &= ~crashed | (np.arange(n) == crashed.argmax())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_aims.emulation.acquisition import space_filling_rows
-from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
 # A budget is divided into about this many batches.
 TYPICAL_ROUNDS = 14
@@ -109,5 +109,9 @@ def prior_design(x: Array, z: Array, size: int, start_points: Array | None) -> A
 
     The latter are chosen among the prior draws `x`, whose scaled solver inputs are `z`.
     """
-    starts = x[:0] if start_points is None else start_points[spaced(len(start_points), size // 2)]
+    starts = (
+        x[:0]
+        if start_points is None
+        else start_points[evenly_spaced_indices(len(start_points), size // 2)]
+    )
     return np.vstack([starts, x[space_filling_rows(z, size - len(starts))]])

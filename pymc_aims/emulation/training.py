@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_aims.core.anneal import impossible
+from pymc_aims.core.anneal import zero_likelihood_error
 from pymc_aims.emulation import lines
 from pymc_aims.emulation.audit import reserved_runs
 from pymc_aims.emulation.design import Design
@@ -112,7 +112,7 @@ class Trainer:
         while not self._can_fit():
             size = min(self.allocation.initial_runs, self.budget_before_audit - self.design.spent)
             if size <= 0:
-                raise impossible(self.emulation.exact.target, len(self.design.x))
+                raise zero_likelihood_error(self.emulation.exact.target, len(self.design.x))
             self._run_across_prior(size)
         self.run_store.probe(self.emulated_model)
         self.build_model(self.design, reduce=True)
@@ -121,7 +121,7 @@ class Trainer:
         """Make rounds until one needs no runs or can pay for none. Then set the final emulators."""
         budget = self.allocation.budget
         while not self.design.finished_budget:
-            status.tell(f"AIMS has made {self.design.spent:,} of {budget:,} runs.")
+            status.show_status(f"AIMS has made {self.design.spent:,} of {budget:,} runs.")
             if not self._round():
                 self.run_store.record(replace(self.design, finished_budget=budget))
         if not self.design.fits:  # A checkpoint of format 2 has runs but no fits.

@@ -20,7 +20,7 @@ from pymc_aims.emulation.excluded import (
     points_near_isolated_run,
 )
 from pymc_aims.emulation.model import EmulatedModel
-from pymc_aims.utils.arrays import Array, spaced, systematic
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices, systematic_resample
 
 # The number of draws at which the emulators' predicted errors are computed.
 N_DRAWS = 2000
@@ -94,11 +94,14 @@ def choose_points(
     count = min(int(EXCLUDED_REGION_SHARE * size), size - MIN_SIZE)
     outside = excluded.choose_points(count if notable and count > 0 else 0)
     size -= len(outside)
-    x, repeats = np.unique(draws[spaced(len(draws), N_DRAWS)], axis=0, return_counts=True)
+    x, repeats = np.unique(
+        draws[evenly_spaced_indices(len(draws), N_DRAWS)], axis=0, return_counts=True
+    )
     errors = emulated_model.predicted_errors(emulators, x).clip(1e-9, 1)
     preference, order = 1 + errors / errors.mean(), np.argsort(errors)
     rows, counts = np.unique(
-        order[systematic((repeats * preference)[order], size, rng.random())], return_counts=True
+        order[systematic_resample((repeats * preference)[order], size, rng.random())],
+        return_counts=True,
     )
     weights = np.r_[np.full(len(outside), IN_EXCLUDED_REGION), counts / preference[rows]]
     return emulated_model.full_vectors(np.vstack([outside, x[rows]])), weights
@@ -145,7 +148,9 @@ def queue_rechecks(
         _worst_shortfalls(_residuals(emulated_model, emulators, design, design.validation_rows))
     ]
     x = design.x[rows][:, emulated_model.columns]
-    beside = x + RECHECK_STEP * np.diff(draws[spaced(len(draws), len(x) + 1)], axis=0)
+    beside = x + RECHECK_STEP * np.diff(
+        draws[evenly_spaced_indices(len(draws), len(x) + 1)], axis=0
+    )
     return design.with_pending(
         emulated_model.full_vectors(beside), np.full(len(x), NOT_FOR_TRAINING)
     )
@@ -233,7 +238,7 @@ def _boundary_mass(
     validation_points = design.x[design.validation_rows][:, emulated_model.columns]
     expected = constraint_violation_probability(emulated_model, emulators, validation_points).sum()
     predicted = constraint_violation_probability(
-        emulated_model, emulators, x[spaced(len(x), N_DRAWS // 4)]
+        emulated_model, emulators, x[evenly_spaced_indices(len(x), N_DRAWS // 4)]
     ).mean()
     return at_failures + predicted * (n_failed + 1) / (expected + 1)
 
@@ -264,7 +269,7 @@ def validate(
         np.linalg.norm(weights * (ratios / evidence_ratio - 1)), misfit * np.linalg.norm(weights)
     )
 
-    x = draws[spaced(len(draws), N_DRAWS)]
+    x = draws[evenly_spaced_indices(len(draws), N_DRAWS)]
     boundary_mass = _boundary_mass(emulated_model, emulators, design, x, (~kept).sum())
     uncertain_mass = _is_uncertain(emulated_model, emulators, x).mean()
     mass_ratio = _excluded_mass_ratio(emulated_model, design, excluded)

@@ -12,7 +12,8 @@ How a graph of one point is evaluated on a batch
 ------------------------------------------------
 The graph itself is not vectorised. Its *values* are: each variable is represented by an array with
 one extra, last axis that runs over the points. A variable of shape (3, 4) is an array of shape
-(3, 4, n) for n points, or (3, 4, 1) if it is the same at all of them. `Batched` takes these steps:
+(3, 4, n) for n points, or (3, 4, 1) if it is the same at all of them. `BatchedFunction` takes these
+steps:
 
 1. It applies PyTensor's rewrites, which simplify the graph and make it numerically stable.
 2. It splits off the *prelude*, which depends only on the data and is evaluated once. The rest is
@@ -34,7 +35,7 @@ Two guarantees
 --------------
 - A point's value does not depend on the other points in its batch, even in the last bit.
   Otherwise seeded draws would depend on how a batch is divided among workers. The exceptions are
-  `Staged`, and random draws that share one generator.
+  `StagedFunction`, and random draws that share one generator.
 - A *black box*, which is an Op that runs a user's code, is not run merely to measure a graph. When
   it fails at one point, the results that it gave for earlier points are kept where possible.
 
@@ -43,16 +44,12 @@ Files
 Read `values.py` first, then `batched.py` and `tape.py`.
 
 values.py       The representation of a variable's values at a batch of points.
-batched.py      `Batched`, the function of flat vectors that the rest of the package calls.
-staged.py       `Staged`, a function of several arrays, some of which a whole batch can share.
-rewriting.py    Step 1.
-prepared.py     Step 2.
-forms.py        The keys by which two graphs are recognised as equal.
-rules/          Step 3: the rules, and the fallback for nodes without one.
-recording.py    Step 4: building a tape from a graph.
-tape.py         Step 4: running a tape, and isolating the points that fail.
-compiled.py     Step 5: compiling.
-workload.py     Step 5: deciding when to compile.
-black_boxes.py  Finding black boxes and counting their runs.
-solver.py       The Op behind `pymc_aims.solver`.
+batched.py      `BatchedFunction`, the function of flat vectors that the rest of the package calls.
+staged.py       `StagedFunction`, a function of several arrays, some of which a whole batch can
+share. rewriting.py    Step 1. prepared.py     Step 2. forms.py        The keys by which two graphs
+are recognised as equal. rules/          Step 3: the rules, and the fallback for nodes without one.
+recording.py    Step 4: building a tape from a graph. tape.py         Step 4: running a tape, and
+isolating the points that fail. compiled.py     Step 5: compiling. workload.py     Step 5: deciding
+when to compile. black_boxes.py  Finding black boxes and counting their runs. solver.py       The Op
+behind `pymc_aims.solver`.
 """

@@ -111,7 +111,7 @@ def _assemble_output(
     return result
 
 
-class Batched:
+class BatchedFunction:
     """A function from points (n, dim) to the values of some expressions (n, width).
 
     The `outputs` are named expressions of the vector `flat`. Each row of the result holds them
@@ -173,12 +173,12 @@ class Batched:
     def read_data(self) -> None:
         """Evaluate the prelude with the shared variables' current values."""
         self.data = evaluate_prelude(self._prelude, self._shared, self._names)
-        for cached in ("_compiled_arguments", "tally"):
+        for cached in ("_compiled_arguments", "work"):
             vars(self).pop(cached, None)
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the current data without the prelude, so a copy cannot read new data."""
-        return {"body": self.body, "data": self.data, "_names": self._names, "tally": self.tally}
+        return {"body": self.body, "data": self.data, "_names": self._names, "work": self.work}
 
     @property
     def random(self) -> bool:
@@ -192,7 +192,7 @@ class Batched:
         Compiled code does not check the bounds of indices. The tape must therefore have run once
         without an error, which shows that the fixed indices are valid.
         """
-        return self.body.compilable and self.tally.complete
+        return self.body.compilable and self.work.complete
 
     def compile(self) -> None:
         """Compile the graph if that is allowed, instead of waiting for the first compiled call."""
@@ -200,7 +200,7 @@ class Batched:
             self.body.program(self._compiled_arguments)
 
     @cached_property
-    def tally(self) -> WorkCount:
+    def work(self) -> WorkCount:
         """The work of one point, counted by running the tape at the origin.
 
         A black box is not run for this purpose. For a graph that has one, only the size of the
@@ -218,7 +218,7 @@ class Batched:
     @cached_property
     def chunk_size(self) -> int:
         """The number of points that the tape evaluates at once: 1, or whole BLAS blocks."""
-        work = self.tally
+        work = self.work
         if work.largest >= MIN_UNBATCHED_SIZE:
             return 1
         size = min(
@@ -259,11 +259,11 @@ class Batched:
         if self.random and not isinstance(seeds[0], batch.SharedGenerator):
             # The high bits of the seed give each of the graph's generators a stream of its own.
             rngs = [
-                batch.objects([Generator(PCG64(int(seed) + (k << 64))) for seed in seeds])
+                batch.object_array([Generator(PCG64(int(seed) + (k << 64))) for seed in seeds])
                 for k in range(self.body.n_rngs)
             ]
         else:
-            rngs = [batch.objects(seeds) for _ in range(self.body.n_rngs)]
+            rngs = [batch.object_array(seeds) for _ in range(self.body.n_rngs)]
         return [np.ascontiguousarray(x.T, float), *rngs, *self.data]
 
     def _run_chunks(
@@ -296,7 +296,9 @@ class Batched:
                     if result is not None:
                         done = {int(k): result[k] for k in np.flatnonzero(is_done)}
                     self._raise_row_error(x[rows[0]], outputs, done)
-                flattened = [batch.widened(v.reshape(-1, v.shape[-1]), len(rows)) for v in outputs]
+                flattened = [
+                    batch.broadcast_points(v.reshape(-1, v.shape[-1]), len(rows)) for v in outputs
+                ]
                 joined = np.concatenate(flattened, dtype=float).T
                 if len(rows) == len(x):
                     return np.ascontiguousarray(joined)

@@ -20,7 +20,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pymc_aims.graph.solver import SolverOp
 
 # An Op whose class is defined outside these packages is a black box.
-LIBRARIES = ("pytensor", "pymc", "pymc_extras", "pymc_aims")
+LIBRARY_PACKAGES = ("pytensor", "pymc", "pymc_extras", "pymc_aims")
 # These Ops belong to the libraries, but they call a function that the user supplies.
 USER_FUNCTION_OPS = (
     FromFunctionOp,
@@ -48,7 +48,7 @@ def is_black_box(op: Op) -> bool:
     if unwrap(op) is not op:
         return is_black_box(unwrap(op))
     package = type(op).__module__.partition(".")[0]
-    return isinstance(op, USER_FUNCTION_OPS) or package not in LIBRARIES
+    return isinstance(op, USER_FUNCTION_OPS) or package not in LIBRARY_PACKAGES
 
 
 def black_boxes(outputs: Iterable[Variable]) -> Iterator[Apply]:

@@ -22,7 +22,7 @@ from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor.blockwise import Blockwise
 
 from pymc_aims.graph.recording import SHAPE_OPS
-from pymc_aims.graph.rewriting import OBJECT_MODE_WARNING, compiling
+from pymc_aims.graph.rewriting import OBJECT_MODE_WARNING, pytensor_settings
 from pymc_aims.graph.rules.indexing import READ_OPS, WRITE_OPS
 from pymc_aims.graph.values import is_tensor
 from pymc_aims.utils import compat, jit
@@ -136,7 +136,7 @@ def _large_constants(outputs: Sequence[Variable]) -> list[Constant]:
     ]
 
 
-class Program:
+class CompiledGraph:
     """Compiled code that maps points (n, dim) to their flattened and joined outputs (n, width).
 
     `inputs` are the point followed by the data. `example_data` has a value for each of the data,
@@ -161,7 +161,7 @@ class Program:
         self._lock = threading.Lock()
         self._loop: Callable[..., Array] | None = None
         jit.numba()  # This sets Numba up before PyTensor compiles anything with it.
-        with compiling():
+        with pytensor_settings():
             self._function = pytensor.function(
                 list(new_inputs.values()), [pt.concatenate(flattened)], mode=mode, **options
             )

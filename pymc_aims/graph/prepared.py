@@ -18,11 +18,11 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 
 from pymc_aims.graph.black_boxes import black_boxes
-from pymc_aims.graph.compiled import Program, has_varying_index
-from pymc_aims.graph.forms import structure_key
+from pymc_aims.graph.compiled import CompiledGraph, has_varying_index
+from pymc_aims.graph.keys import structure_key
 from pymc_aims.graph.recording import has_guarded_nodes, record, unconditional_variables
-from pymc_aims.graph.rewriting import compiling, rewrite_graph
-from pymc_aims.utils.caching import Memory
+from pymc_aims.graph.rewriting import pytensor_settings, rewrite_graph
+from pymc_aims.utils.caching import ResultCache
 
 logger = logging.getLogger("pymc")
 
@@ -68,7 +68,7 @@ class GraphBody:
         self.tape = record(inputs, outputs, inputs[:1], self.mode)
         self.n_rngs = sum(isinstance(each.type, RandomType) for each in inputs)
         self.has_black_box = any(black_boxes(outputs))
-        self._program: Program | None = None
+        self._program: CompiledGraph | None = None
         self._tried_compiling = False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -100,23 +100,23 @@ class GraphBody:
             for factor in node.inputs
         )
 
-    def program(self, example_data: Sequence[Any]) -> Program | None:
+    def program(self, example_data: Sequence[Any]) -> CompiledGraph | None:
         """Return the compiled body, which the first call compiles for data like `example_data`.
 
         If compiling fails, return None, unless the user gave options such as a backend. In that
         case the error is raised.
         """
         if not self._tried_compiling:
-            with compiling():
+            with pytensor_settings():
                 # Another thread may have compiled the body while this one waited for the lock.
                 if not self._tried_compiling:
                     self._program = self._compile(example_data)
                     self._tried_compiling = True
         return self._program
 
-    def _compile(self, example_data: Sequence[Any]) -> Program | None:
+    def _compile(self, example_data: Sequence[Any]) -> CompiledGraph | None:
         try:
-            return Program(self.inputs, self.outputs, example_data, self.options)
+            return CompiledGraph(self.inputs, self.outputs, example_data, self.options)
         except Exception as error:
             if self.options:
                 raise
@@ -152,7 +152,7 @@ class PreparedGraph:
         self.body = GraphBody([*point, *placeholders.values()], outputs, options)
 
 
-_cache = Memory[PreparedGraph](MAX_CACHED_GRAPHS)
+_cache = ResultCache[PreparedGraph](MAX_CACHED_GRAPHS)
 
 
 def prepare_graph(

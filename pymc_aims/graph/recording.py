@@ -15,9 +15,9 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_aims.graph import values as batch
 from pymc_aims.graph.rules import batched_function
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.indexing import READ_OPS, WRITE_OPS
 from pymc_aims.graph.rules.registry import optional_op_class
-from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.tape import Tape, TapeStep
 from pymc_aims.utils.arrays import Array
 
@@ -95,8 +95,8 @@ def _ifelse_step(
     branches = [record(inputs, node.inputs[k : k + size], varying) for k in (1, 1 + size)]
 
     def ifelse(condition: Array, *values: Array) -> object:
-        n = batch.count([condition, *values])
-        is_true = batch.widened(condition.reshape(-1), n) != 0
+        n = batch.n_points([condition, *values])
+        is_true = batch.broadcast_points(condition.reshape(-1), n) != 0
         parts = []
         for branch, taken in zip(branches, (is_true, ~is_true), strict=True):
             columns = np.flatnonzero(taken)
@@ -139,7 +139,9 @@ def record(
         if isinstance(node.op, IF_ELSE):
             step = _ifelse_step(node, dependencies[node][1:], varying)
         else:
-            context = Site(node, tuple(each in varying for each in node.inputs), record, mode)
+            context = NodeContext(
+                node, tuple(each in varying for each in node.inputs), record, mode
+            )
             step = TapeStep(batched_function(context), node.inputs, node.outputs)
         steps.append(step)
         if varying.intersection(step.inputs) and not isinstance(node.op, SHAPE_OPS):

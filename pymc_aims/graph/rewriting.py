@@ -40,7 +40,7 @@ _lock = threading.RLock()
 
 
 @contextmanager
-def compiling() -> Iterator[None]:
+def pytensor_settings() -> Iterator[None]:
     """Set up PyTensor to rewrite or compile graphs reproducibly and quietly.
 
     Fast math is turned off. With it, the last bits of a sum depend on what Numba finds in its
@@ -100,7 +100,7 @@ def rewrite_graph(
     query = RewriteDatabaseQuery(
         ["fast_run", checks], exclude=EXCLUDED_REWRITES, position_cutoff=REWRITE_POSITION_CUTOFF
     )
-    with compiling(), pytensor.config.change_flags(cxx="", on_opt_error="ignore"):
+    with pytensor_settings(), pytensor.config.change_flags(cxx="", on_opt_error="ignore"):
         warnings.filterwarnings("ignore", "Loop fusion failed")
         graph = FunctionGraph(list(new_inputs.values()), new_outputs, clone=False)
         optdb.query(query).rewrite(graph)

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op, Variable
 
-from pymc_aims.graph.retrying import RetryPolicy
+from pymc_aims.graph.retry_policy import RetryPolicy
 from pymc_aims.graph.values import PointError
 from pymc_aims.utils.arrays import Array
 
@@ -42,7 +42,7 @@ class SolverOp(Op):
     def retries(self) -> int:
         return self.policy.retries
 
-    def once(self) -> "SolverOp":
+    def without_retries(self) -> "SolverOp":
         """Return a copy that never retries or rejects, for a caller that does so itself."""
         return SolverOp(self.function, self.shape, self.fixed, self.batched, RetryPolicy())
 

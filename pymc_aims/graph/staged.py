@@ -21,7 +21,7 @@ from pymc_aims.graph.tape import StepFailure, Tape
 from pymc_aims.utils.arrays import Array
 
 
-class Staged:
+class StagedFunction:
     """Computes `outputs` from `inputs`, and from the arrays `given` by an earlier stage.
 
     Arguments and results are batched values, with the points as their last axis. Unlike `Batched`,
@@ -68,8 +68,8 @@ class Staged:
         The `given` arrays have either one column or n. At a point that raises, floating-point
         outputs are NaN and other outputs are zero.
         """
-        n = batch.count(inputs)
-        given_is_fixed = batch.count(given) == 1
+        n = batch.n_points(inputs)
+        given_is_fixed = batch.n_points(given) == 1
         tape = self._tape_for_fixed_given if given_is_fixed else self._tape_for_varying_given
         token = batch_invariant.set(False)
         try:
@@ -84,7 +84,7 @@ class Staged:
             return None
         first_columns, first_outputs = succeeded[0]
         if len(first_columns) == n:
-            return [batch.widened(each, n) for each in first_outputs]
+            return [batch.broadcast_points(each, n) for each in first_outputs]
         fill_values = [
             np.full_like(each[..., :1], np.nan if each.dtype.kind == "f" else 0)
             for each in first_outputs

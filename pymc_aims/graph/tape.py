@@ -141,7 +141,9 @@ class Tape:
 
         Usually there is a single part, which covers the whole batch.
         """
-        return self._run_from(0, [*inputs, *self._initial_values], np.arange(batch.count(inputs)))
+        return self._run_from(
+            0, [*inputs, *self._initial_values], np.arange(batch.n_points(inputs))
+        )
 
     def _run_from(self, start: int, storage: list[Any], columns: Array) -> Iterator[BatchPart]:
         """Run the steps from number `start` on, for the points `columns` of the original batch.
@@ -160,7 +162,7 @@ class Tape:
                 yield from self._continue_singly(k, storage, columns, error.finished)
                 yield columns[[error.column]], failure
                 # If the step's inputs are the same at all points, it would fail at the others too.
-                if batch.count(read_inputs(storage)) > 1:
+                if batch.n_points(read_inputs(storage)) > 1:
                     others = np.delete(np.arange(len(columns)), error.column)
                     yield from self._run_halves(k, storage, columns, others[len(error.finished) :])
                 return
@@ -170,7 +172,7 @@ class Tape:
             except PROGRAMMING_ERRORS:
                 raise
             except Exception as error:
-                if batch.count(read_inputs(storage)) == 1:
+                if batch.n_points(read_inputs(storage)) == 1:
                     yield columns, StepFailure(error, self.steps[k].outputs[0], in_black_box=False)
                 else:
                     yield from self._run_halves(k, storage, columns, np.arange(len(columns)))

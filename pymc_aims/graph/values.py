@@ -66,22 +66,26 @@ def is_tensor(variable: Variable) -> bool:
     return type(variable.type) in (TensorType, ScalarType)
 
 
-def objects(items: Sequence[Any]) -> Array:
+def object_array(items: Sequence[Any]) -> Array:
     """Return a one-dimensional array of the items, even if the items are themselves sequences."""
     return np.fromiter(items, object, len(items))
 
 
 def from_single(variable: Variable, value: Any) -> Array:
     """Return the variable's `value` at a single point as a batched value with one column."""
-    return np.asarray(value, variable.dtype)[..., None] if is_tensor(variable) else objects([value])
+    return (
+        np.asarray(value, variable.dtype)[..., None]
+        if is_tensor(variable)
+        else object_array([value])
+    )
 
 
-def count(values: Sequence[Array]) -> int:
+def n_points(values: Sequence[Array]) -> int:
     """Return the number of points in the batch to which these batched values belong."""
     return max([value.shape[-1] for value in values], default=1)
 
 
-def widened(value: Array, n: int) -> Array:
+def broadcast_points(value: Array, n: int) -> Array:
     """Return a batched value with `n` columns, by repeating its column if it has only one."""
     return value if value.shape[-1] == n else np.repeat(value, n, -1)
 
@@ -126,14 +130,16 @@ def merge_parts(parts: Sequence[tuple[Array, Sequence[Array]]]) -> list[Array]:
     Raise `RaggedError` if the shapes differ between parts.
     """
     order = np.argsort(np.concatenate([columns for columns, _ in parts]))
-    full = [[widened(value, len(columns)) for value in outputs] for columns, outputs in parts]
+    full = [
+        [broadcast_points(value, len(columns)) for value in outputs] for columns, outputs in parts
+    ]
     try:
         return [np.concatenate(each, -1).take(order, -1) for each in zip(*full, strict=True)]
     except ValueError:
         points = [
             select_points(outputs, slice(k, k + 1))
             for outputs in full
-            for k in range(count(outputs))
+            for k in range(n_points(outputs))
         ]
         raise RaggedError([points[k] for k in order]) from None
 

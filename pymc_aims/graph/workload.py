@@ -9,7 +9,7 @@ contents of Numba's cache.
 import math
 from collections.abc import Mapping
 
-from pymc_aims.graph.batched import Batched
+from pymc_aims.graph.batched import BatchedFunction
 from pymc_aims.utils import status
 
 # The next four costs were measured on one machine. Only their ratios matter.
@@ -26,9 +26,9 @@ COMPILE_SECONDS_PER_STEP = 0.02
 ASSUMED_FUTURE_EVALUATIONS = 20_000
 
 
-def _seconds_saved(function: Batched, n_points: int) -> float:
+def _seconds_saved(function: BatchedFunction, n_points: int) -> float:
     """Estimate the time that compiled code would save on a batch of `n_points`."""
-    work = function.tally
+    work = function.work
     saved = SECONDS_PER_CALL * work.calls * math.ceil(n_points / function.chunk_size)
     # Compiled code takes one point at a time. If the tape multiplies whole chunks by a large
     # matrix, the slower products are assumed to cancel the gain from fused loops.
@@ -37,7 +37,7 @@ def _seconds_saved(function: Batched, n_points: int) -> float:
     return saved
 
 
-def pays(function: Batched, saved: float = 0.0) -> bool:
+def is_worth_compiling(function: BatchedFunction, saved: float = 0.0) -> bool:
     """Return whether compiling is worthwhile, if it would already have `saved` so many seconds."""
     cost = COMPILE_SECONDS + COMPILE_SECONDS_PER_STEP * len(function.body.tape.steps)
     if not function.compilable:
@@ -58,7 +58,7 @@ class Workload:
     def __init__(self, saved: Mapping[str, float] = {}, compiling: bool | None = None) -> None:
         self.saved, self.compiling = dict(saved), compiling
 
-    def compiles(self, name: str, function: Batched, n_points: int) -> bool:
+    def should_compile(self, name: str, function: BatchedFunction, n_points: int) -> bool:
         """Count a batch, and return whether compiled code should evaluate it.
 
         Unless `compiling` is True, a function's first batch always runs on the tape.
@@ -66,10 +66,10 @@ class Workload:
         if self.compiling is not None or not function.compilable:
             return bool(self.compiling)
         saved = self.saved.get(name, 0.0)
-        if not saved or not pays(function, saved):
+        if not saved or not is_worth_compiling(function, saved):
             self.saved[name] = saved + _seconds_saved(function, n_points)
             return False
         if saved < math.inf:
-            status.tell(f"AIMS compiles the {name} to speed up the rest of the run.")
+            status.show_status(f"AIMS compiles the {name} to speed up the rest of the run.")
         self.saved[name] = math.inf
         return True

@@ -152,7 +152,9 @@ class PredictorUse(NamedTuple):
     terms: frozenset[str]  # the names of the log density's terms that the operation enters
 
 
-def uses(terms: Mapping[str, Variable], latents: Mapping[Variable, str]) -> Iterator[PredictorUse]:
+def find_predictor_uses(
+    terms: Mapping[str, Variable], latents: Mapping[Variable, str]
+) -> Iterator[PredictorUse]:
     """Return every use of a linear predictor in the log density's `terms`, in topological order.
 
     An affine expression that is only added to the terms has no curvature, and one that is only

@@ -15,7 +15,7 @@ from numpy.random import Generator
 from pymc_aims.core.hints import LatentVariables
 from pymc_aims.core.path import CountedPath
 from pymc_aims.laplace.latent import UnsuitedError
-from pymc_aims.laplace.marginal import Marginal, Starts
+from pymc_aims.laplace.marginal import Marginal, NewtonStarts
 from pymc_aims.laplace.secondary_modes import start_at_highest_mode
 from pymc_aims.laplace.stages import MAX_SKEW_HYPERPARAMETERS, fit_skew, log_ratio_sd
 from pymc_aims.laplace.structure import Structure
@@ -23,7 +23,7 @@ from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array
 
 # The degrees of freedom of the Student-t density from which the hyperparameters are annealed.
-BASE_DF = 4.0
+INITIAL_DENSITY_DF = 4.0
 # The limit on the number of hyperparameters, which are annealed without a gradient.
 MAX_HYPERPARAMETERS = 100
 # If this many hyperparameters lie in one layer of a hierarchy, the neck of its funnel is too narrow
@@ -40,7 +40,7 @@ N_ELITE = 3
 # Smoothing is tried if the log ratio's standard deviation is at least this.
 MIN_SD_TO_SMOOTH = 1.0
 # Smoothing is worth its extra gradients if it cuts that standard deviation below this share.
-SMOOTHER = 0.7
+MAX_SMOOTHED_SD_RATIO = 0.7
 # The largest standard deviation of the log ratio that is accepted, if the model could also be
 # sampled whole.
 MAX_LOG_RATIO_SD = 3.0
@@ -61,14 +61,14 @@ class ApproximationTrial(NamedTuple):
     secondary_modes: bool  # whether the latent variables have several modes
 
 
-def base_of(marginal: Marginal) -> Mixture:
+def initial_density(marginal: Marginal) -> Mixture:
     """Return the Student-t density from which the hyperparameters are annealed.
 
     It has the location and scale of their prior draws, and takes the prior's place at β = 0.
     """
-    structure, columns = marginal.structure, marginal.hyperparameters
+    structure, columns = marginal.structure, marginal.hyperparameter_columns
     whitening = np.diag(1 / structure.scale[columns])
-    return Mixture(np.ones(1), structure.centre[None, columns], whitening[None], BASE_DF)
+    return Mixture(np.ones(1), structure.centre[None, columns], whitening[None], INITIAL_DENSITY_DF)
 
 
 def _search_towards_mode(marginal: Marginal, point: Array, rng: Generator) -> Array:
@@ -76,7 +76,7 @@ def _search_towards_mode(marginal: Marginal, point: Array, rng: Generator) -> Ar
 
     This is a random search with adaptive scales, so the marginal density need not be smooth.
     """
-    columns = marginal.hyperparameters
+    columns = marginal.hyperparameter_columns
     point = point.copy()
     if not len(columns):
         return point
@@ -93,7 +93,7 @@ def _search_towards_mode(marginal: Marginal, point: Array, rng: Generator) -> Ar
 
 def _run_trial(marginal: Marginal, point: Array, rng: Generator) -> ApproximationTrial:
     """Adapt the approximation near the hyperparameters of a full `point`, and measure its error."""
-    columns = marginal.hyperparameters
+    columns = marginal.hyperparameter_columns
     scales = TRIAL_JITTER * np.minimum(marginal.structure.scale[columns], 1)
     nearby = point[columns] + scales * rng.standard_normal((N_TRIAL_POINTS, len(columns)))
     marginal, secondary_modes = start_at_highest_mode(marginal, point[columns], rng)
@@ -117,16 +117,16 @@ def _best_trial(
     point, needs_search = structure.centre, not structure.quadratic
     if earlier_draws is not None and len(earlier_draws):
         point, needs_search = np.median(earlier_draws, axis=0), False
-    marginal = Marginal(structure, Starts(columns, point[columns]), path)
+    marginal = Marginal(structure, NewtonStarts(columns, point[columns]), path)
     if needs_search:
-        adapted = marginal.adapt(point[None, marginal.hyperparameters], rng).marginal
+        adapted = marginal.adapt(point[None, marginal.hyperparameter_columns], rng).marginal
         point = _search_towards_mode(adapted, point, rng)
     plain = _run_trial(marginal, point, rng)
     if plain.log_ratio_sd < MIN_SD_TO_SMOOTH or structure.quadratic:
         return plain
-    starts = plain.marginal.starts._replace(smoothing=True, top=-np.inf)
+    starts = plain.marginal.starts._replace(smoothing=True, best_log_marginal=-np.inf)
     smoothed = _run_trial(replace(plain.marginal, starts=starts), point, rng)
-    return smoothed if smoothed.log_ratio_sd < SMOOTHER * plain.log_ratio_sd else plain
+    return smoothed if smoothed.log_ratio_sd < MAX_SMOOTHED_SD_RATIO * plain.log_ratio_sd else plain
 
 
 def _is_affordable(structure: Structure, path: CountedPath) -> bool:
@@ -164,7 +164,7 @@ def _leaves_narrow_funnel(columns: Array, path: CountedPath) -> bool:
     )
 
 
-def set_up(
+def choose_marginal(
     path: CountedPath, required: bool, earlier_draws: Array | None, rng: Generator
 ) -> Marginal:
     """Choose the latent variables and return their marginal, or raise `UnsuitedError`.

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core import convergence
-from pymc_aims.core.evidence import USUAL_DRAWS, Evidence, bridge
+from pymc_aims.core.evidence import REFERENCE_DRAW_COUNT, Evidence, bridge_sampling
 from pymc_aims.core.mixing import correlation_time
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import NormalisedDensity
@@ -32,7 +32,12 @@ from pymc_aims.laplace.stages import (
     run_chains,
     tune_leapfrog_steps,
 )
-from pymc_aims.utils.arrays import Array, normalised, spaced, systematic
+from pymc_aims.utils.arrays import (
+    Array,
+    evenly_spaced_indices,
+    normalised_weights,
+    systematic_resample,
+)
 
 # The number of MCMC chains that are annealed together.
 N_MCMC_CHAINS = 100
@@ -105,7 +110,7 @@ def _run_last_stage(
     _, trace, x = run_chains(kernel, positions, n_kept * thinning, period, rng, keep_every=thinning)
 
     thinned = StageTrace(*(field[thinning - 1 :: thinning] for field in trace))
-    some_coordinates = x[..., spaced(x.shape[2], N_MCMC_CHAINS)].swapaxes(0, 1)
+    some_coordinates = x[..., evenly_spaced_indices(x.shape[2], N_MCMC_CHAINS)].swapaxes(0, 1)
     time = max(*thinned.correlation_times, correlation_time(some_coordinates))
     full_trace = StageTrace(*map(np.concatenate, zip(pilot, trace, strict=True)))
     return full_trace, x.reshape(-1, x.shape[2])[:n_draws], time
@@ -116,14 +121,14 @@ def _reweighted_hyperparameters(trace: StageTrace, delta_t: float) -> Particles:
     log_ratios = trace.log_ratios.ravel()
     visited = trace.hyperparameters.reshape(len(log_ratios), -1)
     x, first_visits, groups = np.unique(visited, axis=0, return_index=True, return_inverse=True)
-    weights = np.bincount(groups.ravel(), normalised(delta_t * log_ratios))
+    weights = np.bincount(groups.ravel(), normalised_weights(delta_t * log_ratios))
     points = Points.of(x, np.zeros(len(x)), trace.log_marginals.ravel()[first_visits])
     return Particles.of(points, np.log(weights)).pruned()
 
 
 def _steps_per_stage(sd: float, n_draws: int, effort: float) -> int:
     """Return the number of steps that meets `TARGET_SE`, if the log ratio has this `sd`."""
-    target_se = TARGET_SE * math.sqrt(max(USUAL_DRAWS / n_draws, 1))
+    target_se = TARGET_SE * math.sqrt(max(REFERENCE_DRAW_COUNT / n_draws, 1))
     # The standard error is about sd / √(number of states), and there are about 1 + sd stages.
     needed = 2 * sd**2 / target_se**2 / (1 + sd) / N_MCMC_CHAINS
     return int(np.clip(needed, MIN_STAGE_STEPS, max(MAX_STAGE_STEPS * effort, MIN_STAGE_STEPS)))
@@ -164,8 +169,8 @@ def _anneal_to_posterior(
             kernel = replace(kernel, proposal=proposal)
 
         # Resample the chains for the new stage, and then move them.
-        weights = normalised(delta_t * previous.log_ratios[-1])
-        rows = systematic(weights, N_MCMC_CHAINS, rng.random())
+        weights = normalised_weights(delta_t * previous.log_ratios[-1])
+        rows = systematic_resample(weights, N_MCMC_CHAINS, rng.random())
         positions = ChainPositions(positions.hyperparameters[rows], positions.z[rows])
         kernel, positions = tune_leapfrog_steps(kernel, positions, rng)
         if t < 1:
@@ -174,7 +179,9 @@ def _anneal_to_posterior(
             max_thinning = 1 + int(MAX_THINNING * min(effort, 1))
             trace, x, time = _run_last_stage(kernel, positions, n_draws, n_steps, max_thinning, rng)
         bridges.append(
-            bridge(delta_t * trace.log_ratios, delta_t * previous.log_ratios, trace.log_ratios.size)
+            bridge_sampling(
+                delta_t * trace.log_ratios, delta_t * previous.log_ratios, trace.log_ratios.size
+            )
         )
         previous = trace
 
@@ -182,12 +189,16 @@ def _anneal_to_posterior(
     # Neighbouring bridges share a stage, which can double the variance of their sum.
     se = math.sqrt(approximate.log_z_se**2 + min(len(errors), 2) * errors @ errors)
     ess = n_draws / time
-    diagnostics = convergence.of_draws(n_draws, ess, convergence.MIN_SHARE * n_draws, se, 0.0)
+    diagnostics = convergence.check_draws(
+        n_draws, ess, convergence.MIN_ESS_SHARE * n_draws, se, 0.0
+    )
     log_z = approximate.log_z + increments.sum()
     return DrawsWithESS(Draws(x, log_z, se, approximate.diagnostics + diagnostics), ess)
 
 
-def completed(marginal: Marginal, hyperparameters: Array, rng: Generator) -> Array | None:
+def draw_latents_if_exact(
+    marginal: Marginal, hyperparameters: Array, rng: Generator
+) -> Array | None:
     """Draw the latent variables from their normal approximations, if those are exact.
 
     Return a full point (n, dim) for each of the `hyperparameters` (n, g), or None if the log ratio
@@ -204,7 +215,7 @@ def completed(marginal: Marginal, hyperparameters: Array, rng: Generator) -> Arr
         log_ratios = log_weights - approximation.log_marginals
         if not np.abs(log_ratios).max() < EXACT_LOG_RATIO:  # NaN fails this test too.
             return None
-        parts.append(marginal.whole(hyperparameters[rows], x))
+        parts.append(marginal.full_points(hyperparameters[rows], x))
     return np.vstack(parts)
 
 
@@ -224,7 +235,7 @@ def correct_to_posterior(
     """
     hyperparameters = approximate.draws.x
     if marginal.structure.quadratic and len(hyperparameters) == n_draws:
-        x = completed(marginal, hyperparameters, rng)
+        x = draw_latents_if_exact(marginal, hyperparameters, rng)
         if x is not None:
             return approximate._replace(draws=approximate.draws._replace(x=x))
     skew, log_ratios = fit_skew(marginal, hyperparameters, rng)

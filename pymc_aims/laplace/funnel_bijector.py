@@ -14,9 +14,9 @@ import numpy as np
 
 from pymc_aims.core.sample import WeightedSample
 from pymc_aims.laplace.cholesky import CholeskyFactors
-from pymc_aims.laplace.newton import Laplace, NewtonResult, NormalApproximation
+from pymc_aims.laplace.newton import LaplaceApproximator, NewtonResult, NormalApproximation
 from pymc_aims.laplace.pseudo_observations import (
-    Observations,
+    PseudoObservations,
     fit_by_pseudolikelihood,
     fit_by_regression,
 )
@@ -41,7 +41,7 @@ class LaplaceFunnel:
     It implements `core.hints.Funnel`.
     """
 
-    laplace: Laplace
+    laplace: LaplaceApproximator
     parents: Array  # the parents' columns
     initial_points: Callable[[Array], Array]  # moves the layer to where Newton's method starts
     cache: dict[bytes, tuple[NormalApproximation, NewtonResult]] = field(default_factory=dict)
@@ -107,7 +107,7 @@ class FunnelBijector:
     """
 
     funnel: LaplaceFunnel
-    observations: Observations
+    observations: PseudoObservations
 
     @property
     def columns(self) -> Array:

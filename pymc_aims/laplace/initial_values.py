@@ -29,17 +29,17 @@ def _design_matrix(hyperparameters: Array, box: Array, n_terms: int) -> Array:
     return np.hstack([linear, scaled[:, first] * scaled[:, second]])
 
 
-class Guess(NamedTuple):
+class PredictorRegression(NamedTuple):
     """Predicts the linear predictors at the mode, and their widths, from the hyperparameters."""
 
     box: Array  # (2, g): the lower and upper limits, outside which the prediction is constant
-    predictors: Array  # (n_terms, r): the regression coefficients of each predictor
+    coefficients: Array  # (n_terms, r): the regression coefficients of each predictor
     widths: Array  # (r,): the geometric mean of each predictor's widths
 
     @classmethod
     def fit(
         cls, hyperparameters: Array, predictors: Array, widths: Array, constant: bool
-    ) -> "Guess":
+    ) -> "PredictorRegression":
         """Regress the `predictors` (n, r) on the `hyperparameters` (n, g).
 
         With `constant`, only the mean is fitted. Such a guess cannot cross a kink of the density as
@@ -62,6 +62,6 @@ class Guess(NamedTuple):
 
         Both are in Fortran order, because the model's graph is evaluated with the points last.
         """
-        design = _design_matrix(hyperparameters, self.box, len(self.predictors))
-        predictors = self.predictors.T @ design.T
+        design = _design_matrix(hyperparameters, self.box, len(self.coefficients))
+        predictors = self.coefficients.T @ design.T
         return predictors.T, self.widths[:, None].repeat(len(hyperparameters), 1).T

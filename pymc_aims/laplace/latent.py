@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from pymc_aims.utils.arrays import Array
-from pymc_aims.utils.guesses import NotApplicableError
+from pymc_aims.utils.optional import NotApplicableError
 
 # The values of the subexpressions that depend on the hyperparameters alone, such as the Cholesky
 # factor of a covariance. They are computed once for each value of the hyperparameters, and reused

@@ -14,17 +14,17 @@ import numpy as np
 from pymc.distributions.distribution import support_point
 from pytensor.graph import Variable
 
-from pymc_aims.graph.batched import Batched
+from pymc_aims.graph.batched import BatchedFunction
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.laplace.funnel_bijector import LaplaceFunnel
 from pymc_aims.laplace.latent import UnsuitedError
-from pymc_aims.laplace.newton import Laplace
+from pymc_aims.laplace.newton import LaplaceApproximator
 from pymc_aims.laplace.selection import ModelLatentVariables
 from pymc_aims.laplace.structure import Structure
 from pymc_aims.model.density import LogDensity
-from pymc_aims.model.graphs import Graphs, total
+from pymc_aims.model.graphs import Graphs, sum_terms
 from pymc_aims.model.hierarchy import conditional_priors
-from pymc_aims.model.location_scale import normal_like
+from pymc_aims.model.location_scale import matching_normal_logp
 from pymc_aims.utils.arrays import Array
 
 # A layer has a funnel if the log volume of its conditional prior has a standard deviation above
@@ -79,8 +79,8 @@ class ModelLayer:
         for name, prior in self._terms.items():
             if graphs.costly or graphs.transforms[graphs.model[name]] is not None:
                 return None
-            term = normal_like(
-                graphs, name, total(prior.values()), self._density.embedded(self._draws)
+            term = matching_normal_logp(
+                graphs, name, sum_terms(prior.values()), self._density.embed(self._draws)
             )
             if term is None:
                 return None
@@ -108,7 +108,7 @@ class ModelLayer:
             return None
         if structure.precision.seconds > MAX_FACTOR_SECONDS:
             return None
-        laplace = Laplace(structure, smoothing=not structure.quadratic)
+        laplace = LaplaceApproximator(structure, smoothing=not structure.quadratic)
         at_median = partial(_with_columns_of, np.median(x, axis=0), self.columns)
 
         def logp(points: Array) -> Array:
@@ -118,24 +118,25 @@ class ModelLayer:
         # For a prior that is not normal, it matters where Newton's method starts. PyMC's support
         # point follows the parents, but for some families it is far from the mass.
         use_support_point = (
-            laplace.smoothing and np.median(logp(self.centred(x)) - logp(at_median(x))) > -1
+            laplace.smoothing
+            and np.median(logp(self.at_support_points(x)) - logp(at_median(x))) > -1
         )
         funnel = LaplaceFunnel(
-            laplace, self.parents, self.centred if use_support_point else at_median
+            laplace, self.parents, self.at_support_points if use_support_point else at_median
         )
         log_volumes = funnel.approximate(x)[0].log_volumes
         return funnel if np.nanstd(log_volumes) > MIN_LOG_VOLUME_SD else None
 
     @cached_property
-    def _support_points(self) -> Batched:
+    def _support_points(self) -> BatchedFunction:
         graphs = self._graphs
         return graphs.function(
             {name: _unconstrained_support_point(graphs, name) for name in self._names}
         )
 
-    def centred(self, x: Array) -> Array:
+    def at_support_points(self, x: Array) -> Array:
         """Return the points `x` with the layer's variables at their support points."""
-        centres = self._support_points.or_nan(self._density.embedded(x), len(self.columns))
+        centres = self._support_points.or_nan(self._density.embed(x), len(self.columns))
         x = x.copy()
         x[:, self.columns] = np.nan_to_num(centres, posinf=0, neginf=0)
         return x
@@ -149,7 +150,7 @@ def _unconstrained_support_point(graphs: Graphs, name: str) -> Variable:
         transform = graphs.transforms[rv]
         if transform is not None:
             centre = transform.forward(centre, *rv.owner.inputs)
-        (centre,) = graphs.of_flat(graphs.of_values([centre]))
+        (centre,) = graphs.in_terms_of_flat(graphs.in_terms_of_values([centre]))
     except NotImplementedError:
         return graphs.pieces[name].zeros_like()
     return centre

@@ -9,20 +9,20 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.path import CountedPath
-from pymc_aims.laplace.initial_values import Guess
-from pymc_aims.laplace.newton import Laplace, NewtonResult, NormalApproximation
+from pymc_aims.laplace.initial_values import PredictorRegression
+from pymc_aims.laplace.newton import LaplaceApproximator, NewtonResult, NormalApproximation
 from pymc_aims.laplace.structure import Structure
 from pymc_aims.utils.arrays import Array
 
 
-class Starts(NamedTuple):
+class NewtonStarts(NamedTuple):
     """How a chain starts Newton's method, from what it has learned. Checkpoints store this."""
 
     columns: Array  # (k,): the positions of the latent variables in a full point
     latents: Array | None = None  # (k,): their initial values, or None for `Structure.centre`
-    guess: Guess | None = None  # predicts the linear predictors at the mode
+    guess: PredictorRegression | None = None  # predicts the linear predictors at the mode
     smoothing: bool = False  # whether the derivatives are smoothed; see `newton.py`
-    top: float = -np.inf  # the highest log marginal density that has been seen
+    best_log_marginal: float = -np.inf  # the highest log marginal density that has been seen
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,14 @@ class Marginal:
     """
 
     structure: Structure
-    starts: Starts
+    starts: NewtonStarts
     path: CountedPath  # holds the full model's target, and counts evaluations against the budget
 
     @cached_property
-    def laplace(self) -> Laplace:
-        return Laplace(self.structure, self.starts.smoothing, self.starts.top, self.path.charge)
+    def laplace(self) -> LaplaceApproximator:
+        return LaplaceApproximator(
+            self.structure, self.starts.smoothing, self.starts.best_log_marginal, self.path.charge
+        )
 
     @property
     def columns(self) -> Array:
@@ -47,15 +49,15 @@ class Marginal:
         return self.structure.density.columns
 
     @cached_property
-    def hyperparameters(self) -> Array:
+    def hyperparameter_columns(self) -> Array:
         """The positions (g,) of the hyperparameters in a full point."""
         return np.setdiff1d(np.arange(self.path.target.dim), self.columns)
 
-    def whole(self, hyperparameters: Array, latents: Array) -> Array:
+    def full_points(self, hyperparameters: Array, latents: Array) -> Array:
         """Join hyperparameters and latent values into full points (n, dim), with broadcasting."""
         n = max(len(hyperparameters), len(np.atleast_2d(latents)))
         points = np.empty((n, self.path.target.dim))
-        points[:, self.hyperparameters] = hyperparameters
+        points[:, self.hyperparameter_columns] = hyperparameters
         points[:, self.columns] = latents
         return points
 
@@ -69,13 +71,13 @@ class Marginal:
 
         If the model has no hyperparameters, a single approximation is shared by all n points.
         """
-        if not len(self.hyperparameters):
+        if not len(self.hyperparameter_columns):
             hyperparameters = hyperparameters[:1]
         latents = self.starts.latents
         if latents is None:
             latents = self.structure.centre[self.columns]
         guess = None if self.starts.guess is None else self.starts.guess(hyperparameters)
-        return self.laplace.approximate(self.whole(hyperparameters, latents), guess)
+        return self.laplace.approximate(self.full_points(hyperparameters, latents), guess)
 
     def log_density(self, hyperparameters: Array) -> Array:
         """Return the log marginal density (n,) at any number of `hyperparameters` (n, g)."""
@@ -84,7 +86,7 @@ class Marginal:
 
     def adapt(self, hyperparameters: Array, rng: Generator) -> "AdaptedMarginal":
         """Find the modes at any number of `hyperparameters` (n, g), and fit new starts to them."""
-        if not len(self.hyperparameters):
+        if not len(self.hyperparameter_columns):
             hyperparameters = hyperparameters[:1]
         parts = []
         for rows in self.batches(len(hyperparameters)):
@@ -99,14 +101,16 @@ class Marginal:
         starts = self.starts
         usable = converged & (log_marginals > -np.inf)
         if usable.any():
-            top = max(starts.top, float(log_marginals[usable].max()))
-            starts = starts._replace(latents=np.median(means[usable], axis=0), top=top)
+            top = max(starts.best_log_marginal, float(log_marginals[usable].max()))
+            starts = starts._replace(
+                latents=np.median(means[usable], axis=0), best_log_marginal=top
+            )
             if not self.structure.quadratic:  # A quadratic is solved in one step from any start.
-                guess = Guess.fit(
+                guess = PredictorRegression.fit(
                     hyperparameters[usable], u[usable], widths[usable], constant=starts.smoothing
                 )
                 starts = starts._replace(guess=guess)
-        points = self.whole(hyperparameters, drawn)
+        points = self.full_points(hyperparameters, drawn)
         return AdaptedMarginal(replace(self, starts=starts), points, float(usable.mean()))
 
 

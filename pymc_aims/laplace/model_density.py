@@ -20,13 +20,13 @@ from pytensor.graph.traversal import toposort
 
 from pymc_aims.graph import values as batch
 from pymc_aims.graph.recording import SHAPES, has_guarded_nodes
-from pymc_aims.graph.rewriting import compiling
-from pymc_aims.graph.staged import Staged
-from pymc_aims.laplace.affine import op_class_names, uses
+from pymc_aims.graph.rewriting import pytensor_settings
+from pymc_aims.graph.staged import StagedFunction
+from pymc_aims.laplace.affine import find_predictor_uses, op_class_names
 from pymc_aims.laplace.latent import Precomputed, UnsuitedError
-from pymc_aims.model.graphs import Graphs, total
+from pymc_aims.model.graphs import Graphs, sum_terms
 from pymc_aims.utils.arrays import Array
-from pymc_aims.utils.guesses import NotApplicableError, pytensor_may_refuse
+from pymc_aims.utils.optional import NotApplicableError, pytensor_may_refuse
 
 
 def _substitute(
@@ -57,7 +57,7 @@ def evaluate_shapes(
     shapes: dict[Variable, Sequence[int]] = {v: v.type.shape for v in variables}
     unknown = [v for v in shapes if None in shapes[v]]
     if unknown:
-        evaluated = Staged([graphs.flat], [], [v.shape for v in unknown])([flat[:, None]])
+        evaluated = StagedFunction([graphs.flat], [], [v.shape for v in unknown])([flat[:, None]])
         if evaluated is None:
             raise UnsuitedError("the density is undefined in the middle of the prior")
         shapes.update(zip(unknown, (shape[:, 0].tolist() for shape in evaluated), strict=True))
@@ -150,7 +150,9 @@ class ModelLatentDensity:
             zip(terms, _with_constant_shapes(graphs, [*terms.values()], flat), strict=True)
         )
         predictors = list(
-            dict.fromkeys([*latents, *(use.predictor for use in uses(terms, latents))])
+            dict.fromkeys(
+                [*latents, *(use.predictor for use in find_predictor_uses(terms, latents))]
+            )
         )
         derived_predictors = predictors[len(slots) :]
         self._predictor_shapes = [*self.shapes, *evaluate_shapes(graphs, derived_predictors, flat)]
@@ -158,8 +160,8 @@ class ModelLatentDensity:
 
         # Separate what depends on the hyperparameters alone.
         of_latents = _descendants([*terms.values()], latents)
-        latent_logp = total(term for term in terms.values() if term in of_latents)
-        other_logp = total(term for term in terms.values() if term not in of_latents) + constant
+        latent_logp = sum_terms(term for term in terms.values() if term in of_latents)
+        other_logp = sum_terms(term for term in terms.values() if term not in of_latents) + constant
         precomputed = _hyperparameter_inputs(graphs, latent_logp, latents, of_latents)
         self._precompute = self._function([graphs.flat], [], [other_logp, *precomputed])
 
@@ -180,25 +182,27 @@ class ModelLatentDensity:
         inputs: Sequence[Variable],
         precomputed: Sequence[Variable],
         outputs: Sequence[Variable],
-    ) -> Staged:
+    ) -> StagedFunction:
         """Return a batched function, registered with the graphs so that it sees changes of data."""
-        function = Staged(inputs, precomputed, outputs, self._graphs.compile_kwargs.get("mode"))
+        function = StagedFunction(
+            inputs, precomputed, outputs, self._graphs.compile_kwargs.get("mode")
+        )
         self._graphs.functions.append(function)
         return function
 
     @cached_property
-    def _predictor_function(self) -> Staged:
+    def _predictor_function(self) -> StagedFunction:
         return self._function(self._x_inputs, self._precomputed_inputs, self._u_of_x)
 
     @cached_property
-    def _logp_function(self) -> Staged:
+    def _logp_function(self) -> StagedFunction:
         outputs = [self._logp_of_x, *self._u_of_x]
         return self._function(self._x_inputs, self._precomputed_inputs, outputs)
 
     @cached_property
-    def _grad_function(self) -> Staged:
+    def _grad_function(self) -> StagedFunction:
         try:
-            with compiling(), pytensor_may_refuse("differentiate the density"):
+            with pytensor_settings(), pytensor_may_refuse("differentiate the density"):
                 warnings.simplefilter("ignore")
                 logp = rewrite_pregrad(self._logp_of_u)
                 grads = pytensor.grad(logp, self._u_inputs, disconnected_inputs="ignore")

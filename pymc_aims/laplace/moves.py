@@ -20,7 +20,7 @@ from pymc_aims.laplace.batches import put_rows, take_rows
 from pymc_aims.laplace.marginal import Marginal
 from pymc_aims.laplace.newton import NormalApproximation
 from pymc_aims.laplace.skew import Skew
-from pymc_aims.utils.arrays import Array, or_impossible
+from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 
 # The range of an HMC trajectory's random length. Under a standard normal, a trajectory of length
 # π/2 ends at a point that is independent of its start.
@@ -62,7 +62,7 @@ class CorrectionKernel:
         # This is log |dx/dz| − log N(z), the negative log density of x under the approximation.
         neg_log_q = approximation.log_volumes + (np.log(derivatives) + z**2 / 2).sum(1)
         grads = laplace.whiten_grads(approximation.factors, laplace.basis_grads(approximation, u))
-        log_ratios = or_impossible(logps + neg_log_q - approximation.log_marginals)
+        log_ratios = finite_or_neg_inf(logps + neg_log_q - approximation.log_marginals)
         return LatentValues(z, x, log_ratios, derivatives * grads + log_derivative_grads + z)
 
     def states_at(self, hyperparameters: Array, z: Array) -> EvaluatedStates:
@@ -72,7 +72,7 @@ class CorrectionKernel:
 
     def hyperparameters_of(self, states: EvaluatedStates) -> Array:
         """Return the hyperparameters (n, g), even if all states share one approximation."""
-        hyperparameters = states.approximation.points[:, self.marginal.hyperparameters]
+        hyperparameters = states.approximation.points[:, self.marginal.hyperparameter_columns]
         return np.broadcast_to(hyperparameters, (len(states.values.z), hyperparameters.shape[1]))
 
     def _tempered_change(self, old: LatentValues, new: LatentValues) -> Array:

@@ -22,7 +22,7 @@ from pymc_aims.laplace.hessian import Expansion
 from pymc_aims.laplace.jacobian import JacobianValues
 from pymc_aims.laplace.latent import Precomputed
 from pymc_aims.laplace.structure import Structure
-from pymc_aims.utils.arrays import Array, or_impossible
+from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 
 # After this many steps the last iterate is used, whether or not it has converged.
 MAX_NEWTON_STEPS = 40
@@ -56,7 +56,8 @@ DIAGONAL_JITTER = 1e-11
 class NormalApproximation(NamedTuple):
     """The normal approximation to the latent variables, at each of n values of θ.
 
-    It defines the map x = m + B L⁻ᵀ z from standard normal z, which `Laplace.latents` applies.
+    It defines the map x = m + B L⁻ᵀ z from standard normal z, which `LaplaceApproximator.latents`
+    applies.
     """
 
     points: Array  # (n, dim): full points, with the latent variables at their means m
@@ -100,7 +101,7 @@ def _ignore_count(count: int) -> None:
 
 
 @dataclass(frozen=True)
-class Laplace:
+class LaplaceApproximator:
     """Computes normal approximations, and maps between latent and whitened variables."""
 
     structure: Structure
@@ -112,7 +113,7 @@ class Laplace:
         """Return the log density (n,), which is −inf where undefined, and the predictors (n, r)."""
         self.count_evaluations(len(x))
         logps, u = self.structure.density.logp_and_predictors(precomputed, x)
-        return or_impossible(logps), u
+        return finite_or_neg_inf(logps), u
 
     def basis_grads(self, approximation: NormalApproximation, u: Array) -> Array:
         """Return the log density's gradient (n, k) in the basis coordinates, at predictors `u`."""
@@ -189,7 +190,7 @@ class Laplace:
         points = points.copy()
         points[:, self.structure.density.columns] = x
         log_volumes = self._log_2pi_term - factors.log_det
-        log_marginals = or_impossible(logps + log_volumes)
+        log_marginals = finite_or_neg_inf(logps + log_volumes)
         approximation = NormalApproximation(
             points,
             initial.precomputed,

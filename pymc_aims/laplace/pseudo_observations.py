@@ -20,7 +20,7 @@ N_NEWTON_STEPS = 12
 RIDGE = 1e-6
 
 
-class Observations(NamedTuple):
+class PseudoObservations(NamedTuple):
     """The log likelihood `linear_terms` d − `precisions` d² / 2, where d = x − `centres`.
 
     Each field has the shape (k,).
@@ -33,7 +33,7 @@ class Observations(NamedTuple):
 
 def fit_by_pseudolikelihood(
     sample: WeightedSample, columns: Array, prior_grads: Array, prior_precisions: Array
-) -> Observations:
+) -> PseudoObservations:
     """Return the observations that make each of the `columns` most likely, given all the others.
 
     `prior_grads` and `prior_precisions`, each (n, k), are the log prior's gradient and its
@@ -61,10 +61,12 @@ def fit_by_pseudolikelihood(
         step = np.maximum(step, -MAX_PRECISION_DECREASE * precisions)
         precisions = precisions + step
         linear_terms = linear_terms + (grad_linear - b * step) / a
-    return Observations(centres, linear_terms, precisions)
+    return PseudoObservations(centres, linear_terms, precisions)
 
 
-def fit_by_regression(sample: WeightedSample, columns: Array, log_like: Array) -> Observations:
+def fit_by_regression(
+    sample: WeightedSample, columns: Array, log_like: Array
+) -> PseudoObservations:
     """Return the observations from a regression of `log_like` on every coordinate and its square.
 
     This suits a prior that couples neighbours tightly, because the positions of the points then say
@@ -76,6 +78,6 @@ def fit_by_regression(sample: WeightedSample, columns: Array, log_like: Array) -
     gram = weighted @ design + RIDGE * np.eye(design.shape[1])
     coefficients = np.linalg.solve(gram, weighted @ (log_like - sample.weights @ log_like))
     linear, quadratic = np.split(coefficients, 2)
-    return Observations(
+    return PseudoObservations(
         mean[columns], (linear / scale)[columns], (quadratic.clip(0) / scale**2)[columns]
     )

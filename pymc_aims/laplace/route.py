@@ -18,18 +18,18 @@ from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain, Draws, KernelState, Level, RouteState
 from pymc_aims.core.target import FunctionTarget, Target
-from pymc_aims.laplace.choice import base_of, set_up
+from pymc_aims.laplace.choice import choose_marginal, initial_density
 from pymc_aims.laplace.correction import N_MCMC_CHAINS, DrawsWithESS, correct_to_posterior
 from pymc_aims.laplace.latent import UnsuitedError
-from pymc_aims.laplace.marginal import Marginal, Starts
+from pymc_aims.laplace.marginal import Marginal, NewtonStarts
 from pymc_aims.laplace.secondary_modes import has_secondary_modes
-from pymc_aims.modes.rays import REACH
+from pymc_aims.modes.rays import MAX_PRIOR_DROP
 from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.samplers.adaptive import AdaptiveKernel
-from pymc_aims.samplers.proposal_fitting import proposal_for
-from pymc_aims.samplers.warm_start import from_draws
-from pymc_aims.utils.arrays import MAX_DENSE
+from pymc_aims.samplers.proposal_fitting import fit_posterior_proposal
+from pymc_aims.samplers.warm_start import warm_start_route
+from pymc_aims.utils.arrays import MAX_DENSE_DIM
 
 # A model with fewer dimensions is sampled whole about as quickly.
 MIN_DIM = 30
@@ -51,8 +51,8 @@ FULL_POINTS_PER_HYPERPARAMETER = 4
 class LaplaceState(RouteState):
     """What a chain carries from level to level while its latent variables are integrated out."""
 
-    starts: Starts  # which variables are latent, and where Newton's method starts
-    base: Mixture  # the density of the hyperparameters at β = 0
+    starts: NewtonStarts  # which variables are latent, and where Newton's method starts
+    initial_density: Mixture  # the density of the hyperparameters at β = 0
     # The remaining fields are the state of the inner chain, which anneals the hyperparameters.
     particles: Particles | None = None
     kernel_state: KernelState = field(default_factory=KernelState)
@@ -88,9 +88,9 @@ class LaplaceRoute:
         if chain.particles is None:
             marginal = self._choose_marginal(chain, plan, path, rng)
             if marginal is not None:
-                state = LaplaceState(marginal.starts, base_of(marginal))
+                state = LaplaceState(marginal.starts, initial_density(marginal))
                 return _sample_level(state, marginal, chain, plan, rng)
-        return from_draws(chain, plan, path, rng)
+        return warm_start_route(chain, plan, path, rng)
 
     def _choose_marginal(
         self, chain: Chain, plan: Plan[AdaptiveKernel], path: CountedPath, rng: Generator
@@ -100,20 +100,22 @@ class LaplaceRoute:
         Raise ValueError if the model is too large to sample whole and Laplace's method fails too.
         """
         dim = path.target.dim
-        settings_allow = plan.kernel.gradient is not False and plan.start is None
-        if dim > MAX_DENSE:
+        settings_allow = plan.kernel.gradient is not False and plan.initial_points is None
+        if dim > MAX_DENSE_DIM:
             if not settings_allow:
-                raise too_large(dim, "the run was given `gradient=False`, or a dict as `start`")
+                raise too_large_error(
+                    dim, "the run was given `gradient=False`, or a dict as `start`"
+                )
             if not may_integrate_out(path.target):
-                raise too_large(dim, "the model has discrete variables, or no gradient")
+                raise too_large_error(dim, "the model has discrete variables, or no gradient")
             try:
-                return set_up(path, True, plan.earlier, rng)
+                return choose_marginal(path, True, plan.earlier_draws, rng)
             except UnsuitedError as error:
-                raise too_large(dim, str(error)) from None
+                raise too_large_error(dim, str(error)) from None
         if not (settings_allow and may_integrate_out(path.target)):
             return None
         try:
-            marginal = set_up(path, False, plan.earlier, rng)
+            marginal = choose_marginal(path, False, plan.earlier_draws, rng)
         except UnsuitedError:
             return None
         # A chain that is being retried may have failed because of kinks or secondary modes. It
@@ -122,13 +124,13 @@ class LaplaceRoute:
         return marginal if safe or not chain.attempt else None
 
 
-def too_large(dim: int, reason: str) -> ValueError:
+def too_large_error(dim: int, reason: str) -> ValueError:
     """Return the error for a model that can be neither sampled whole nor reduced.
 
     The `reason` is a clause, which may refer to the model's large arrays as "they".
     """
     return ValueError(
-        f"The model has {dim:,} dimensions. Above {MAX_DENSE} dimensions AIMS must integrate out "
+        f"The model has {dim:,} dimensions. Above {MAX_DENSE_DIM}, AIMS must integrate out "
         f"the model's large arrays, but it cannot, since {reason}. Use NUTS, or give AIMS only the "
         "hard variables with pm.sample(step=pm_aims.AIMS(vars=[...]))."
     )
@@ -136,11 +138,15 @@ def too_large(dim: int, reason: str) -> ValueError:
 
 def _hyperparameter_path(marginal: Marginal, base: Mixture) -> CountedPath:
     """Return the tempering path from `base` to the marginal density of the hyperparameters."""
-    target = FunctionTarget.of_density(len(marginal.hyperparameters), marginal.log_density)
-    reach = marginal.path.target.hints.reach
+    target = FunctionTarget.from_density(len(marginal.hyperparameter_columns), marginal.log_density)
+    reach = marginal.path.target.hints.max_prior_drop
     if reach is not None:
         # Each point costs a factorisation, so only flat priors are searched for distant modes.
-        target.hints = Hints(reach=np.where(reach > REACH, reach, 0.0)[marginal.hyperparameters])
+        target.hints = Hints(
+            max_prior_drop=np.where(reach > MAX_PRIOR_DROP, reach, 0.0)[
+                marginal.hyperparameter_columns
+            ]
+        )
     return CountedPath(target).starting_at(base)
 
 
@@ -159,7 +165,9 @@ def _sample_hyperparameter_level(
         plan,
         kernel=replace(plan.kernel, effort=HYPERPARAMETER_EFFORT * plan.kernel.effort, finder=None),
         draws=chain.n_draws + n_draws,
-        earlier=None if plan.earlier is None else plan.earlier[:, marginal.hyperparameters],
+        earlier_draws=None
+        if plan.earlier_draws is None
+        else plan.earlier_draws[:, marginal.hyperparameter_columns],
     )
     inner_chain = replace(
         chain,
@@ -167,7 +175,9 @@ def _sample_hyperparameter_level(
         kernel_state=state.kernel_state,
         route_state=state.route_state,
     )
-    level = from_draws(inner_chain, inner_plan, _hyperparameter_path(marginal, state.base), rng)
+    level = warm_start_route(
+        inner_chain, inner_plan, _hyperparameter_path(marginal, state.initial_density), rng
+    )
     if marginal.starts.smoothing:
         # The smoothed approximation changes from level to level, so the levels' mean weights do
         # not multiply to an evidence.
@@ -204,7 +214,7 @@ def _sample_level(
     approximation. At β = 1 it also has draws, which are corrected to the exact posterior.
     """
     n_draws = plan.draws - chain.n_draws
-    g = len(marginal.hyperparameters)
+    g = len(marginal.hyperparameter_columns)
     if g:
         inner = _sample_hyperparameter_level(state, marginal, chain, plan, rng)
     else:
@@ -216,7 +226,9 @@ def _sample_level(
     # The approximation depends slightly on the starts. Once there are draws, it must remain the
     # approximation from which they were sampled.
     starts = adapted.starts if inner.draws is None else marginal.starts
-    state = LaplaceState(starts, state.base, inner.particles, inner.kernel_state, inner.route_state)
+    state = LaplaceState(
+        starts, state.initial_density, inner.particles, inner.kernel_state, inner.route_state
+    )
     particles = Particles.of(marginal.path.evaluate(full_points, rng), np.zeros(len(full_points)))
     level = Level(particles, inner.statistics, route_state=state)
     if inner.draws is None:
@@ -224,17 +236,19 @@ def _sample_level(
 
     # The inner chain's diagnostics number the hyperparameters alone. Renumber them for the model.
     diagnostics = tuple(
-        each._replace(columns=tuple(marginal.hyperparameters[list(each.columns)].tolist()))
+        each._replace(columns=tuple(marginal.hyperparameter_columns[list(each.columns)].tolist()))
         for each in inner.draws.diagnostics
     )
     effort = plan.kernel.effort_at(chain.attempt)
     if any(has_secondary_modes(marginal, each, rng) for each in subsample[:2]):
-        diagnostics += convergence.of_columns(Kind.MULTIMODAL_LATENTS, marginal.columns)
+        diagnostics += convergence.report_columns(Kind.MULTIMODAL_LATENTS, marginal.columns)
         effort = 0.0  # The correction cannot recover the other modes, so spend little on it.
     approximate = DrawsWithESS(
         inner.draws._replace(diagnostics=diagnostics), inner.statistics["ess"]
     )
-    fit_proposal = partial(_fit_proposal, _hyperparameter_path(marginal, state.base), rng)
+    fit_proposal = partial(
+        _fit_proposal, _hyperparameter_path(marginal, state.initial_density), rng
+    )
     draws, ess = correct_to_posterior(
         marginal, approximate, inner.particles, fit_proposal, n_draws, effort, rng
     )
@@ -248,4 +262,8 @@ def _fit_proposal(
     path: CountedPath, rng: Generator, particles: Particles
 ) -> IndependenceProposal | None:
     """Return a proposal fitted to weighted hyperparameters, or None if the model has none."""
-    return proposal_for(path.adopt(particles), path, rng) if path.target.dim else None
+    return (
+        fit_posterior_proposal(path.rebase_particles(particles), path, rng)
+        if path.target.dim
+        else None
+    )

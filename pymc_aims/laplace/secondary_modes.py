@@ -12,7 +12,7 @@ from numpy.random import Generator
 from pymc_aims.laplace.marginal import Marginal
 from pymc_aims.laplace.newton import NormalApproximation
 from pymc_aims.modes.multistart import DEFAULT_STARTS
-from pymc_aims.modes.rays import DISTANCES
+from pymc_aims.modes.rays import RAY_DISTANCES
 from pymc_aims.utils.arrays import Array
 
 # The search is repeated at the final hyperparameters, with this many starts from the prior.
@@ -37,7 +37,7 @@ def _far_starts(marginal: Marginal, main: NormalApproximation) -> list[Array]:
     laplace, basis = marginal.laplace, marginal.structure.jacobian.basis
     means = main.points[:, marginal.columns]
     coefficients = main.jacobian_values.basis_coefficients
-    distances = DISTANCES[:N_RAY_POINTS] * np.median(marginal.structure.scale[marginal.columns])
+    distances = RAY_DISTANCES[:N_RAY_POINTS] * np.median(marginal.structure.scale[marginal.columns])
     starts = []
     for sign in (1, -1):
         ray = means + basis.multiply(coefficients, np.outer(sign * distances, np.ones(means.size)))
@@ -58,7 +58,7 @@ def _find_optima(
     """
     prior_draws = marginal.path.target.draw_prior(n_starts, rng)[:, marginal.columns]
     starts = np.vstack([prior_draws, *_far_starts(marginal, main)])
-    points = marginal.whole(main.points[:, marginal.hyperparameters], starts)
+    points = marginal.full_points(main.points[:, marginal.hyperparameter_columns], starts)
     # A run must not stop early just because its density is still far below the best known value.
     laplace = replace(marginal.laplace, best_log_marginal=-np.inf)
     optima, log_masses = [], []

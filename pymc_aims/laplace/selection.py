@@ -13,16 +13,16 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_aims.graph.batched import DataError
-from pymc_aims.laplace.affine import op_class_names, uses
+from pymc_aims.laplace.affine import find_predictor_uses, op_class_names
 from pymc_aims.laplace.jacobian import MAX_DENSE_LATENTS
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.model_density import ModelLatentDensity, evaluate_shapes
 from pymc_aims.laplace.structure import Structure, find_structure
-from pymc_aims.model import support
+from pymc_aims.model import distributions
 from pymc_aims.model.density import LogDensity
 from pymc_aims.model.graphs import Graphs, transform_names
-from pymc_aims.utils.arrays import MAX_DENSE, Array, robust_spread
-from pymc_aims.utils.guesses import guess
+from pymc_aims.utils.arrays import MAX_DENSE_DIM, Array, robust_scale
+from pymc_aims.utils.optional import optional_analysis
 
 # An array with at least this many values is large. Smaller arrays are cheap to anneal, and more
 # often have several modes.
@@ -97,12 +97,12 @@ class ModelLatentVariables:
             name
             for name, size in sizes.items()
             if size < min_size and self._has_linear_transform(name)
-            if type(support.core_op(model[name])).__name__ in COEFFICIENT_PRIORS
+            if type(distributions.core_op(model[name])).__name__ in COEFFICIENT_PRIORS
         }
         # Dropping a variable changes which expressions are affine, so drop one group at a time.
         while chosen:
             latents = {self._graphs.pieces[name]: name for name in chosen}
-            for use in uses(self._terms, latents):
+            for use in find_predictor_uses(self._terms, latents):
                 is_small = use.variables.isdisjoint(large) and total_size(use.variables) < min_size
                 enters_other_terms = bool(use.terms - use.variables)
                 if is_small and enters_other_terms:
@@ -146,7 +146,7 @@ class ModelLatentVariables:
         draws = np.nan_to_num(self._draws).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
         overflowed = np.abs(np.median(draws, 0)) == MAX_MAGNITUDE
         diffuse = np.zeros(graphs.layout.dim, bool)
-        diffuse[self._sampled] = (robust_spread(draws) > MAX_INFORMATIVE_SD) | overflowed
+        diffuse[self._sampled] = (robust_scale(draws) > MAX_INFORMATIVE_SD) | overflowed
         vague = {
             slot.name
             for slot in self._slots
@@ -154,7 +154,7 @@ class ModelLatentVariables:
         }
         if vague:
             for slot in self._slots:
-                parents = support.parents(graphs.model, graphs.model[slot.name])
+                parents = distributions.free_ancestors(graphs.model, graphs.model[slot.name])
                 if any(parent.name in vague for parent in parents):
                     vague.add(slot.name)
         normal = np.random.default_rng(0).normal(0, MAX_INFORMATIVE_SD / 2, draws.shape)
@@ -190,7 +190,7 @@ class ModelLatentVariables:
         return result
 
 
-def latents_of(
+def prior_latent_variables(
     density: LogDensity, draws: Array, constant: float = 0.0
 ) -> ModelLatentVariables | None:
     """Return the variables that may be integrated out of a prior `density` plus a `constant`.
@@ -200,15 +200,15 @@ def latents_of(
     sample whole.
     """
     has_pseudo_priors = (density.pseudo_prior.columns & density.columns).any()
-    if has_pseudo_priors or (density.black_box and draws.shape[1] <= MAX_DENSE):
+    if has_pseudo_priors or (density.black_box and draws.shape[1] <= MAX_DENSE_DIM):
         return None
     return ModelLatentVariables(
         density.graphs, density.terms, density.columns, density.context, draws, constant
     )
 
 
-@guess(int, DataError)
-def largest_factor(graphs: Graphs) -> int:
+@optional_analysis(int, DataError)
+def largest_cholesky_size(graphs: Graphs) -> int:
     """Return the number of rows of the largest Cholesky factor in the model's density.
 
     This lets a model be refused before its prior is drawn from. The result is 0, without a look at

@@ -12,7 +12,7 @@ from pymc_aims.core.mixing import correlation_time
 from pymc_aims.laplace.marginal import Marginal
 from pymc_aims.laplace.moves import CorrectionKernel
 from pymc_aims.laplace.skew import Skew
-from pymc_aims.utils.arrays import Array, robust_spread, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices, robust_scale
 
 # The approximation counts as exact if no log ratio exceeds this in absolute value.
 EXACT_LOG_RATIO = 0.01
@@ -60,7 +60,7 @@ class StageTrace(NamedTuple):
 
 def _batches(marginal: Marginal, n: int) -> Iterator[slice]:
     """Split `n` points into batches. With no hyperparameters they share a factor, and need one."""
-    return marginal.batches(n) if len(marginal.hyperparameters) else iter([slice(0, n)])
+    return marginal.batches(n) if len(marginal.hyperparameter_columns) else iter([slice(0, n)])
 
 
 def run_chains(
@@ -82,7 +82,7 @@ def run_chains(
     stride = 1 + k // MAX_MONITORED
     hyperparameters, z = start.hyperparameters.copy(), start.z.copy()
     trace = StageTrace(
-        hyperparameters=np.empty((n_steps, n, len(marginal.hyperparameters))),
+        hyperparameters=np.empty((n_steps, n, len(marginal.hyperparameter_columns))),
         log_marginals=np.empty((n_steps, n)),
         log_ratios=np.empty((n_steps, n)),
         monitored_z=np.empty((n_steps, n, math.ceil(k / stride))),
@@ -103,7 +103,7 @@ def run_chains(
             trace.log_ratios[step, rows] = states.values.log_ratios
             trace.log_marginals[step, rows] = states.approximation.log_marginals
             if keep_every and (step + 1) % keep_every == 0:
-                full = marginal.whole(hyperparameters[rows], states.values.latents)
+                full = marginal.full_points(hyperparameters[rows], states.values.latents)
                 points[rows, step // keep_every] = full
     return ChainPositions(hyperparameters, z), trace, points
 
@@ -134,7 +134,7 @@ def log_ratio_sd(log_ratios: Array) -> float:
     """
     if not np.ptp(log_ratios):
         return 0.0
-    return float(robust_spread(np.nan_to_num(log_ratios).reshape(-1, 1))[0])
+    return float(robust_scale(np.nan_to_num(log_ratios).reshape(-1, 1))[0])
 
 
 def fit_skew(marginal: Marginal, hyperparameters: Array, rng: Generator) -> tuple[Skew, Array]:
@@ -142,10 +142,14 @@ def fit_skew(marginal: Marginal, hyperparameters: Array, rng: Generator) -> tupl
 
     Return the iterate under which the log ratio varied least, and the log ratios seen under it.
     """
-    hyperparameters = hyperparameters[spaced(len(hyperparameters), MAX_SKEW_HYPERPARAMETERS)]
+    hyperparameters = hyperparameters[
+        evenly_spaced_indices(len(hyperparameters), MAX_SKEW_HYPERPARAMETERS)
+    ]
     n, k = len(hyperparameters), len(marginal.columns)
     approximations = [marginal.at(hyperparameters[rows])[0] for rows in _batches(marginal, n)]
-    sizes = [len(each.points) if len(marginal.hyperparameters) else n for each in approximations]
+    sizes = [
+        len(each.points) if len(marginal.hyperparameter_columns) else n for each in approximations
+    ]
     skew = Skew.identity(k)
     iterates = []
     for _ in range(1 + N_SKEW_UPDATES):

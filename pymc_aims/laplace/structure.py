@@ -18,7 +18,7 @@ from pymc_aims.laplace.jacobian import Jacobian, find_jacobian, jacobian_pattern
 from pymc_aims.laplace.latent import LatentDensity, UnsuitedError
 from pymc_aims.laplace.precision import Precision
 from pymc_aims.laplace.probing import jacobian_products
-from pymc_aims.utils.arrays import Array, robust_spread
+from pymc_aims.utils.arrays import Array, robust_scale
 
 # The patterns are found at this many points near the median of the draws.
 N_PROBE_POINTS = 3
@@ -40,7 +40,7 @@ MAX_BATCH_NUMBERS = 1_000_000
 
 @dataclass(frozen=True)
 class Structure:
-    """A density with the results of its analysis, from which `newton.Laplace` works."""
+    """A density with the results of its analysis, from which `newton.LaplaceApproximator` works."""
 
     density: LatentDensity
     hessian: PredictorHessian
@@ -102,7 +102,7 @@ def find_structure(density: LatentDensity, draws: Array, change_basis: bool = Tr
     """
     # A fixed seed gives every chain, and every resumed run, the same structure.
     rng = np.random.default_rng(0)
-    centre, scale = np.median(draws, axis=0), robust_spread(draws)
+    centre, scale = np.median(draws, axis=0), robust_scale(draws)
     has_hyperparameters = len(density.columns) < len(centre)
     n = N_PROBE_POINTS if has_hyperparameters else 1
     points = centre + PROBE_JITTER * np.minimum(scale, 1) * rng.standard_normal((n, len(centre)))

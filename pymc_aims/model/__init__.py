@@ -49,20 +49,21 @@ Between flat vectors and results:
 
 The structure of the model:
 
-- `support.py` classifies distributions, and refuses models that cannot be sampled.
-- `atoms.py` refuses continuous priors that have point masses.
+- `distributions.py` classifies distributions, and refuses models that cannot be sampled.
+- `point_masses.py` refuses continuous priors that have point masses.
 - `hierarchy.py` finds the parents and children in a hierarchical prior.
 - `conditionals.py` finds the conditional priors that are written as Potentials.
 - `location_scale.py` approximates a conditional prior that has no gradient by a normal density.
 
 Recognising a model later:
 
-- `identity.py` hashes the data, and detects changes to them.
+- `data_digests.py` hashes the data, and detects changes to them.
 - `fingerprint.py` records log densities at a few draws, and compares a model with that record.
-- `roles.py` describes the Potentials, so that `compare` can check that evidences are comparable.
+- `potential_records.py` describes the Potentials, so that `compare` can check that evidences are
+  comparable.
 
 Helpers for other packages:
 
 - `rebuilding.py` builds edited graphs and submodels.
-- `examples.py` finds plausible inputs for a solver while the model is still being built.
+- `example_inputs.py` finds plausible inputs for a solver while the model is still being built.
 """

@@ -14,7 +14,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Sum
 
-from pymc_aims.model import support
+from pymc_aims.model import distributions
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.rounding import scalar_op
 
@@ -31,10 +31,10 @@ class ConditionalTerm(NamedTuple):
     parents: set[str]
 
 
-def conditionals(graphs: Graphs, potentials: Collection[str]) -> list[ConditionalTerm]:
+def find_conditional_terms(graphs: Graphs, potentials: Collection[str]) -> list[ConditionalTerm]:
     """Split the named Potentials into addends, and guess the children and parents of each."""
     observed = [rv.name for rv in graphs.model.observed_RVs if rv.name in graphs.terms]
-    in_likelihood = graphs.read_by(graphs.terms[name] for name in observed)
+    in_likelihood = graphs.variables_in(graphs.terms[name] for name in observed)
     found = []
     for potential in potentials:
         candidates = []
@@ -84,12 +84,14 @@ def _guess_children(graphs: Graphs, names: list[str], in_likelihood: Collection[
     """
     model = graphs.model
     slots = {slot.name: slot for slot in graphs.layout}
-    parents = {parent.name for name in names for parent in support.parents(model, model[name])}
+    parents = {
+        parent.name for name in names for parent in distributions.free_ancestors(model, model[name])
+    }
     ranks = {
         name: (
             slots[name].size,
             name in in_likelihood,
-            bool(support.improper(model[name])),
+            bool(distributions.improper_component(model[name])),
             model.rvs_to_transforms[model[name]] is None,
         )
         for name in names

@@ -12,11 +12,11 @@ from numpy.random import Generator
 
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.graph.workload import Workload
-from pymc_aims.model import support
+from pymc_aims.model import distributions
+from pymc_aims.model.data_digests import digest
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.identity import digest
-from pymc_aims.proposals.mixture import log_t_constant
-from pymc_aims.utils.arrays import Array, or_impossible
+from pymc_aims.proposals.mixture import log_t_normalising_constant
+from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 
 # The degrees of freedom of a pseudo-prior. Its tails must be heavy enough to reach a distant
 # posterior, but light enough that a draw on a log scale does not overflow when it is exponentiated.
@@ -53,7 +53,7 @@ class PseudoPrior:
     names: frozenset[str]
     columns: Array
     centres: Array
-    widths: Array
+    scales: Array
     limits: Array
 
     @classmethod
@@ -71,7 +71,7 @@ class PseudoPrior:
             names=frozenset(names),
             columns=layout.mask(names),
             centres=np.zeros(layout.dim),
-            widths=np.full(layout.dim, DEFAULT_PSEUDO_PRIOR_SCALE),
+            scales=np.full(layout.dim, DEFAULT_PSEUDO_PRIOR_SCALE),
             limits=np.where(layout.mask(maybe_improper), finite_limits, np.inf),
         )
 
@@ -85,7 +85,7 @@ class PseudoPrior:
             limits=np.where(mask, np.inf, self.limits),
         )
 
-    def running_away(self, x: Array, mask: Array) -> bool:
+    def approaches_limits(self, x: Array, mask: Array) -> bool:
         """Return whether the draws approach the limits, which suggests an improper density.
 
         `x` (n, mask.sum()) has the columns in `mask`. The test is whether 1% of the draws of any
@@ -98,20 +98,20 @@ class PseudoPrior:
         columns = self.columns & mask
         if not columns.any():
             return 0.0
-        z = (full[:, columns] - self.centres[columns]) / self.widths[columns]
-        constants = log_t_constant(PSEUDO_PRIOR_DF, 1) - np.log(self.widths[columns])
+        z = (full[:, columns] - self.centres[columns]) / self.scales[columns]
+        constants = log_t_normalising_constant(PSEUDO_PRIOR_DF, 1) - np.log(self.scales[columns])
         return (constants - (PSEUDO_PRIOR_DF + 1) / 2 * np.log1p(z**2 / PSEUDO_PRIOR_DF)).sum(1)
 
     def gradient(self, full: Array) -> Array:
         """Return the gradient (n, dim) of the log density, which is zero outside `columns`."""
         offsets = full - self.centres
-        grads = -(PSEUDO_PRIOR_DF + 1) * offsets / (PSEUDO_PRIOR_DF * self.widths**2 + offsets**2)
+        grads = -(PSEUDO_PRIOR_DF + 1) * offsets / (PSEUDO_PRIOR_DF * self.scales**2 + offsets**2)
         return np.where(self.columns, grads, 0.0)
 
     def draw_into(self, full: Array, rng: Generator) -> None:
         """Overwrite the `columns` of `full` with draws from the pseudo-priors."""
         z = rng.standard_t(PSEUDO_PRIOR_DF, (len(full), self.columns.sum()))
-        full[:, self.columns] = self.centres[self.columns] + self.widths[self.columns] * z
+        full[:, self.columns] = self.centres[self.columns] + self.scales[self.columns] * z
 
 
 class LogDensity:
@@ -146,7 +146,7 @@ class LogDensity:
         self.columns = graphs.layout.mask(names)
         self.context = context
         self.pseudo_prior = pseudo_prior
-        name_groups = support.stages(graphs.model, set(names) - pseudo_prior.names)
+        name_groups = distributions.evaluation_order(graphs.model, set(names) - pseudo_prior.names)
         if potentials:
             name_groups.append(sorted(potentials))
         term_groups = [{name: graphs.terms[name] for name in group} for group in name_groups]
@@ -154,7 +154,7 @@ class LogDensity:
         self.terms = {name: term for group in term_groups for name, term in group.items()}
         self.black_box = any(black_boxes(self.terms.values()))
 
-    def embedded(self, x: Array) -> Array:
+    def embed(self, x: Array) -> Array:
         """Return flat vectors (n, dim) with `x` in this density's columns and `context` elsewhere.
 
         If the density has all of the columns, the result is `x` itself and not a copy.
@@ -165,13 +165,13 @@ class LogDensity:
         full[:, self.columns] = x
         return full
 
-    def fingerprint(self) -> Hashable:
+    def cache_key(self) -> Hashable:
         """Return a cache key that is equal for densities with the same graphs and the same data.
 
         The key is None if the density calls a black box, whose behaviour the graph does not show.
         """
         pseudo_prior = self.pseudo_prior
-        arrays = [self.columns, self.context, pseudo_prior.centres, pseudo_prior.widths]
+        arrays = [self.columns, self.context, pseudo_prior.centres, pseudo_prior.scales]
         arrays += [pseudo_prior.columns, pseudo_prior.limits]
         for stage in self.stages:
             # A value that is not a NumPy array, such as a sparse matrix, is in an object array.
@@ -184,7 +184,7 @@ class LogDensity:
 
         The `workload` decides when a stage is worth compiling. Without it, nothing is compiled.
         """
-        full = self.embedded(x)
+        full = self.embed(x)
         with np.errstate(over="ignore", invalid="ignore"):
             log_pseudo_prior = self.pseudo_prior.log_density(full, self.columns)
             # This comparison also rejects NaN and infinite coordinates.
@@ -195,7 +195,7 @@ class LogDensity:
                 if not len(rows):
                     break
                 name = f"prior, stage {index}" if index else "prior"
-                compiled = workload is not None and workload.compiles(name, stage, len(rows))
+                compiled = workload is not None and workload.should_compile(name, stage, len(rows))
                 values = stage(full if len(rows) == len(x) else full[rows], None, compiled)
-                logp[rows] += or_impossible(values.sum(1))
+                logp[rows] += finite_or_neg_inf(values.sum(1))
         return logp

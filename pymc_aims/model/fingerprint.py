@@ -26,16 +26,16 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_aims.graph.batched import Batched, DataError
+from pymc_aims.graph.batched import BatchedFunction, DataError
 from pymc_aims.graph.black_boxes import black_boxes, is_black_box
-from pymc_aims.model import support
+from pymc_aims.model import distributions
+from pymc_aims.model.data_digests import value_of
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.identity import value_of
-from pymc_aims.model.inference_data import stored
-from pymc_aims.model.postprocessing import Describer, Packing
-from pymc_aims.model.rebuilding import rebuilt
+from pymc_aims.model.inference_data import to_stored_values
+from pymc_aims.model.postprocessing import Packing, PointFormatter
+from pymc_aims.model.rebuilding import rebuild_graph
 from pymc_aims.utils.arrays import Array
-from pymc_aims.utils.guesses import guess, pytensor_may_refuse
+from pymc_aims.utils.optional import optional_analysis, pytensor_may_refuse
 
 # The number of draws that are recorded. Three reveal a change in the shape of a log density, as
 # well as a change by a constant.
@@ -58,17 +58,17 @@ def fingerprint(sampled: Graphs, x: Array) -> str:
     own_scale = sampled.transforms != dict(model.rvs_to_transforms)
     # New graphs are needed, because the sampled graphs may call emulators in place of the solvers.
     graphs = Graphs(model, own_scale, {})
-    constrained = Describer(graphs).natural
+    constrained = PointFormatter(graphs).natural
     if any(black_boxes(constrained.values())):
         return ""  # A solver computes the bounds of some variable, and it must not be run.
     values = graphs.layout.unflatten(x)
     points = {slot.name: values[slot.value_name] for slot in graphs.layout}
     if constrained:
-        rows = Batched(graphs.flat, Packing.outputs(constrained))(x)
+        rows = BatchedFunction(graphs.flat, Packing.outputs(constrained))(x)
         points |= Packing(constrained).unpack(rows)
     # Converting to a variable's own scale may lose digits. The terms are evaluated after converting
-    # back, because that is the point at which `differences` will evaluate them.
-    x = stored(graphs, points)
+    # back, because that is the point at which `model_differences` will evaluate them.
+    x = to_stored_values(graphs, points)
     finite = np.isfinite(x).all(1)
     if not finite.any():
         return ""
@@ -80,7 +80,7 @@ def fingerprint(sampled: Graphs, x: Array) -> str:
     return json.dumps(record | _evaluate_terms(graphs, x[finite]))
 
 
-def differences(model: pm.Model, text: str) -> list[str]:
+def model_differences(model: pm.Model, text: str) -> list[str]:
     """Return a phrase for each way in which the model differs from the `fingerprint` in `text`.
 
     The model may lack free variables on which nothing else depends.
@@ -106,7 +106,7 @@ def _differences_in_names(model: pm.Model, record: Mapping[str, Any]) -> list[st
 def _differences_in_densities(model: pm.Model, record: Mapping[str, Any]) -> list[str]:
     """Describe the terms whose values at the recorded draws have changed."""
     graphs = Graphs(model, record["own_scale"], {})
-    x = stored(graphs, {name: np.array(record["points"][name]) for name in graphs.names})
+    x = to_stored_values(graphs, {name: np.array(record["points"][name]) for name in graphs.names})
     resolution = graphs.layout.resolution
     single_precision = resolution > np.finfo(float).eps
     rtol = SINGLE_PRECISION_ULPS * resolution if single_precision else RELATIVE_TOLERANCE
@@ -118,7 +118,7 @@ def _differences_in_densities(model: pm.Model, record: Mapping[str, Any]) -> lis
             old, new = np.array(record[key][name]), np.array(values)
             # PyMC's versions disagree on the normalising constants of some priors. A fit estimates
             # such a constant itself, so a constant offset is ignored.
-            if name in graphs.names and support.unverified(model, model[name]):
+            if name in graphs.names and distributions.may_be_unnormalised(model, model[name]):
                 new = new + np.nan_to_num(old[0] - new[0], posinf=0, neginf=0)
             changed = ~np.isclose(new, old, rtol, ABSOLUTE_TOLERANCE) & ~np.isnan(old)
             if changed.any():
@@ -137,7 +137,7 @@ def _evaluate_terms(graphs: Graphs, x: Array) -> dict[str, dict[str, list[float]
         for name, term in graphs.terms.items()
         if name not in with_black_box and not _is_random(term)
     }
-    values = Batched(graphs.flat, plain).or_nan(x, len(plain)).T.tolist() if plain else []
+    values = BatchedFunction(graphs.flat, plain).or_nan(x, len(plain)).T.tolist() if plain else []
     replaced = {name: _evaluate_black_box_term(graphs, name, x) for name in with_black_box}
     return {
         "logp": dict(zip(plain, values, strict=True)),
@@ -150,7 +150,7 @@ def _is_random(term: Variable) -> bool:
     return any(isinstance(each.type, RandomType) for each in graph_inputs([term]))
 
 
-@guess(lambda: None, DataError)
+@optional_analysis(lambda: None, DataError)
 def _evaluate_black_box_term(graphs: Graphs, name: str, x: Array) -> list[float] | None:
     """Evaluate a term at `x` (n, dim) with its black boxes replaced.
 
@@ -163,7 +163,7 @@ def _evaluate_black_box_term(graphs: Graphs, name: str, x: Array) -> list[float]
         data_shape = np.shape(value_of(value))
     term = _replace_black_boxes(graphs.terms[name], data_shape)
     try:
-        function = Batched(graphs.flat, {name: term})
+        function = BatchedFunction(graphs.flat, {name: term})
     except AssertionError:  # PyTensor's rewrites raise this if a guess contradicts `specify_shape`.
         return None
     logps = function.or_nan(x, 1)[:, 0]
@@ -185,7 +185,7 @@ def _replace_black_boxes(term: Variable, data_shape: Sequence[int | None]) -> Va
         with pytensor_may_refuse("apply an Op to inputs of the guessed shapes"):
             return node.clone_with_new_inputs(inputs, strict=False).outputs
 
-    return rebuilt([term], replace)[0]
+    return rebuild_graph([term], replace)[0]
 
 
 def _placeholder_outputs(

@@ -6,17 +6,17 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.graph.batched import DataError
-from pymc_aims.model import support
+from pymc_aims.model import distributions
 from pymc_aims.model.graphs import Graphs, transform_names
 from pymc_aims.utils.arrays import Array
 
 # Up to this fraction of prior draws may be invalid, which is too little to affect the evidence.
-RARE = 0.002
+MAX_INVALID_FRACTION = 0.002
 # Variables count as drawable if any of this many trial draws gives a value.
 N_TRIAL_DRAWS = 20
 
 
-class Forward:
+class ForwardSampler:
     """Draws the named variables from their distributions, given the values of all other variables.
 
     `columns` (dim,) is the mask of the named variables in the flat vector.
@@ -36,8 +36,10 @@ class Forward:
         return self.function.or_nan(full, self.columns.sum(), rng)
 
 
-def drawable(graphs: Graphs, names: Collection[str], points: Array) -> tuple[set[str], Forward]:
-    """Return the named variables that can be drawn, and the `Forward` that draws them.
+def find_drawable(
+    graphs: Graphs, names: Collection[str], points: Array
+) -> tuple[set[str], ForwardSampler]:
+    """Return the named variables that can be drawn, and the `ForwardSampler` that draws them.
 
     The flat vectors `points` (n, dim) give plausible values of the variables that are not drawn.
     """
@@ -46,7 +48,7 @@ def drawable(graphs: Graphs, names: Collection[str], points: Array) -> tuple[set
         return set(names), forward
     # Add the variables one at a time, in the model's order, and skip each one that fails.
     accepted: set[str] = set()
-    forward = Forward(graphs, ())
+    forward = ForwardSampler(graphs, ())
     for slot in graphs.layout:
         if slot.name in names:
             extended = _try_forward(graphs, accepted | {slot.name}, points)
@@ -56,10 +58,10 @@ def drawable(graphs: Graphs, names: Collection[str], points: Array) -> tuple[set
     return accepted, forward
 
 
-def _try_forward(graphs: Graphs, names: set[str], points: Array) -> Forward | None:
-    """Return a `Forward` for the variables, or None if it cannot be built or gives only NaN."""
+def _try_forward(graphs: Graphs, names: set[str], points: Array) -> ForwardSampler | None:
+    """Return a sampler of the variables, or None if it cannot be built or gives only NaN."""
     try:
-        forward = Forward(graphs, names)
+        forward = ForwardSampler(graphs, names)
     except (NotImplementedError, DataError):
         return None
     if names and np.isnan(forward(points[:N_TRIAL_DRAWS], np.random.default_rng(0))).all():
@@ -67,11 +69,12 @@ def _try_forward(graphs: Graphs, names: set[str], points: Array) -> Forward | No
     return forward
 
 
-def doubtful(graphs: Graphs, names: Collection[str], pilot: Array) -> set[str]:
+def untrusted_variables(graphs: Graphs, names: Collection[str], pilot: Array) -> set[str]:
     """Return the named variables whose density may be unnormalised, or may not match their draws.
 
-    A variable is returned if `support.unverified` says so, or if its transform excludes more than a
-    negligible fraction of the forward draws in `pilot` (n, dim), as an ordering constraint does.
+    A variable is returned if `distributions.may_be_unnormalised` says so, or if its transform
+    excludes more than a negligible fraction of the forward draws in `pilot` (n, dim), as an
+    ordering constraint does.
     """
     model = graphs.model
     suspects = set()
@@ -84,8 +87,8 @@ def doubtful(graphs: Graphs, names: Collection[str], pilot: Array) -> set[str]:
         valid_rows &= ~excluded
         # The simplex transform excludes nothing, but gives NaN if a weight underflows to zero.
         is_simplex = transform_names(model.rvs_to_transforms[rv]) == ["simplex"]
-        covers_support = is_simplex or support.has_default_transform(model, rv)
-        is_truncated = not covers_support and excluded.mean() > RARE
-        if rv.name in names and (is_truncated or support.unverified(model, rv)):
+        covers_support = is_simplex or distributions.has_default_transform(model, rv)
+        is_truncated = not covers_support and excluded.mean() > MAX_INVALID_FRACTION
+        if rv.name in names and (is_truncated or distributions.may_be_unnormalised(model, rv)):
             suspects.add(rv.name)
     return suspects

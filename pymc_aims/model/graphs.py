@@ -1,9 +1,9 @@
 """Express a model's densities, draws and named variables as graphs of one flat vector.
 
-A graph is converted in two steps. `Graphs.of_values` replaces the random variables by their value
-variables, as PyMC does for a log density. `Graphs.of_flat` then replaces the value variables by
-slices of the flat vector. The resulting graphs share the model's data, but have their own random
-generators, so evaluating them does not change the user's model.
+A graph is converted in two steps. `Graphs.in_terms_of_values` replaces the random variables by
+their value variables, as PyMC does for a log density. `Graphs.in_terms_of_flat` then replaces the
+value variables by slices of the flat vector. The resulting graphs share the model's data, but have
+their own random generators, so evaluating them does not change the user's model.
 """
 
 import math
@@ -26,23 +26,30 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_aims.graph.batched import Batched, as_tensor
+from pymc_aims.graph.batched import BatchedFunction, as_tensor
 from pymc_aims.graph.black_boxes import black_boxes
-from pymc_aims.graph.rewriting import compiling
-from pymc_aims.graph.staged import Staged
-from pymc_aims.model import support
+from pymc_aims.graph.rewriting import pytensor_settings
+from pymc_aims.graph.staged import StagedFunction
+from pymc_aims.model import distributions
 from pymc_aims.model.layout import Layout, Slot
 from pymc_aims.model.predictors import with_matrix_products
 from pymc_aims.model.rounding import without_zero_sum_checks
-from pymc_aims.utils.caching import Memory
+from pymc_aims.utils.caching import ResultCache
 
 # The transforms that preserve dimension, so that a variable also has a density on its own scale.
 # The simplex transform, for example, does not.
-FULL_RANK = {"log", "log_exp_m1", "logodds", "interval", "circular", "ordered"}
+DIMENSION_PRESERVING_TRANSFORMS = {
+    "log",
+    "log_exp_m1",
+    "logodds",
+    "interval",
+    "circular",
+    "ordered",
+}
 # The number of models whose log densities are cached. The cache keeps their data in memory too.
 MAX_CACHED_MODELS = 4
 
-_factor_cache = Memory[dict[str, Variable]](MAX_CACHED_MODELS)
+_factor_cache = ResultCache[dict[str, Variable]](MAX_CACHED_MODELS)
 
 
 def transform_names(transform: Any) -> list[str]:
@@ -52,10 +59,10 @@ def transform_names(transform: Any) -> list[str]:
     the same names. These differ between PyMC 5 and 6, and importing them registers new rewrites
     with PyMC for the whole process.
     """
-    return [step.name for step in support.transform_steps(transform)]
+    return [step.name for step in distributions.transform_steps(transform)]
 
 
-def total(terms: Iterable[Variable]) -> Variable:
+def sum_terms(terms: Iterable[Variable]) -> Variable:
     """Return the sum of scalar terms, which is a constant zero if there are none."""
     first, *rest = list(terms) or [pt.constant(0.0, dtype="float64")]
     return sum(rest, first)
@@ -140,16 +147,16 @@ class Graphs:
         if own_scale:
             for rv in model.free_RVs:
                 steps = transform_names(self.transforms[rv])
-                if steps and FULL_RANK.issuperset(steps):
+                if steps and DIMENSION_PRESERVING_TRANSFORMS.issuperset(steps):
                     self.values[rv] = rv.type(name=rv.name)
                     self.transforms[rv] = None
         self.layout = self._make_layout()
         dim = self.layout.dim
         self.flat = _flat_vector(dim)
         self.pieces = {slot.name: _slice_of_flat_vector(dim, slot) for slot in self.layout}
-        self.functions: list[Batched | Staged] = []
+        self.functions: list[BatchedFunction | StagedFunction] = []
         self.summed: tuple[str, ...] = ()
-        self.known: Mapping[str, Variable] | None = None
+        self.emulated_variables: Mapping[str, Variable] | None = None
 
     def _make_layout(self) -> Layout:
         """Place the stored values of the free variables one after another."""
@@ -165,16 +172,18 @@ class Graphs:
             start += math.prod(shape)
         return Layout(tuple(slots))
 
-    def without(self, name: str, factors: dict[str, Variable]) -> "Graphs":
+    def with_summed_out(self, name: str, factors: dict[str, Variable]) -> "Graphs":
         """Return a copy in which the named variable is summed out, leaving the given `factors`."""
         other = self._with_factors(factors)
         other.summed = (*self.summed, name)
         return other
 
-    def emulated(self, factors: dict[str, Variable], known: Mapping[str, Variable]) -> "Graphs":
+    def with_emulators(
+        self, factors: dict[str, Variable], known: Mapping[str, Variable]
+    ) -> "Graphs":
         """Return a copy whose `factors` and `known` variables call emulators, and not solvers."""
         other = self._with_factors(factors)
-        other.known = known
+        other.emulated_variables = known
         other.expensive = self.expensive  # The new factors do not show which priors call a solver.
         return other
 
@@ -189,14 +198,20 @@ class Graphs:
         """The names of the sampled variables, which are neither held nor summed out."""
         return [rv.name for rv in self.model.free_RVs if rv.name not in (*self.held, *self.summed)]
 
-    def priors(self) -> list[str]:
+    def proper_priors(self) -> list[str]:
         """Return the sampled variables whose own terms can serve as proper priors.
 
         Potentials that were declared as priors are listed separately, in `prior_potentials`.
         """
         model, names = self.model, self.names
-        with_own_term = [name for name in names if not support.entangled(model, model[name], names)]
-        proper = [name for name in with_own_term if not support.improper(model[name])]
+        with_own_term = [
+            name
+            for name in names
+            if not distributions.shares_joint_density(model, model[name], names)
+        ]
+        proper = [
+            name for name in with_own_term if not distributions.improper_component(model[name])
+        ]
         return [name for name in proper if name not in self.expensive]
 
     @cached_property
@@ -209,18 +224,18 @@ class Graphs:
             return frozenset()
         return frozenset(name for name in self.names if any(black_boxes([self.terms[name]])))
 
-    def read_by(self, expressions: Iterable[Variable]) -> list[str]:
+    def variables_in(self, expressions: Iterable[Variable]) -> list[str]:
         """Return the sampled variables on which the expressions of the flat vector depend."""
         inputs = set(ancestors(expressions))
         return [name for name in self.names if self.pieces[name] in inputs]
 
-    def of_values(self, variables: Sequence[Variable]) -> list[Variable]:
+    def in_terms_of_values(self, variables: Sequence[Variable]) -> list[Variable]:
         """Rewrite expressions of random variables as expressions of their stored values."""
         return replace_rvs_by_values(
             variables, rvs_to_values=self.values, rvs_to_transforms=self.transforms
         )
 
-    def of_flat(self, variables: Sequence[Variable]) -> list[Variable]:
+    def in_terms_of_flat(self, variables: Sequence[Variable]) -> list[Variable]:
         """Rewrite expressions of stored values as expressions of the flat vector.
 
         The results get new random generators, and the lengths of the model's dims become constants.
@@ -242,14 +257,14 @@ class Graphs:
 
     def expressions(self, named: Mapping[str, Variable]) -> dict[str, Variable]:
         """Return the model's named variables as expressions of the flat vector."""
-        converted = dict(self.known or {})
+        converted = dict(self.emulated_variables or {})
         remaining = {name: each for name, each in named.items() if name not in converted}
         if remaining:
-            new = self.of_flat(self.of_values(list(remaining.values())))
+            new = self.in_terms_of_flat(self.in_terms_of_values(list(remaining.values())))
             converted.update(zip(remaining, new, strict=True))
         return {name: converted[name] for name in named}
 
-    def lowered(self, variables: list[Variable]) -> list[Variable]:
+    def lower_dims(self, variables: list[Variable]) -> list[Variable]:
         """Replace the Ops of `pymc.dims` by tensor Ops, which are all that the analyses know."""
         # The type is matched by name, because importing it emits a warning in PyTensor 2.
         if not any(type(each.type).__name__ == "XTensorType" for each in ancestors(variables)):
@@ -258,17 +273,21 @@ class Graphs:
         placeholders = {piece: piece.type() for piece in self.pieces.values()}
         outputs = graph_replace(variables, placeholders, strict=False)
         graph = FunctionGraph(outputs=outputs, copy_inputs=False)
-        with compiling():
+        with pytensor_settings():
             rewrite_graph(graph, include=["lower_xtensor"], clone=False)
         originals = {placeholder: piece for piece, placeholder in placeholders.items()}
         return graph_replace(graph.outputs, originals, strict=False)
 
-    def function(self, outputs: Mapping[str, Variable], flat: Variable | None = None) -> Batched:
+    def function(
+        self, outputs: Mapping[str, Variable], flat: Variable | None = None
+    ) -> BatchedFunction:
         """Return a batched function of `flat`, which is the flat vector by default.
 
         The function's errors refer to the `outputs` by their keys.
         """
-        function = Batched(self.flat if flat is None else flat, outputs, self.compile_kwargs)
+        function = BatchedFunction(
+            self.flat if flat is None else flat, outputs, self.compile_kwargs
+        )
         self.functions.append(function)
         return function
 
@@ -285,7 +304,7 @@ class Graphs:
     def _cache_key(self) -> Hashable:
         """Return everything on which the factors depend, or None if they must not be cached."""
         model = self.model
-        if support.has_own_code(model):
+        if distributions.calls_user_code(model):
             return None
         return (
             self.layout,
@@ -303,19 +322,21 @@ class Graphs:
         """Derive the log densities with PyMC, restrict their support, and convert their inputs."""
         rvs, potentials = self.model.basic_RVs, self.model.potentials
         with warnings.catch_warnings():
-            # PyMC warns about variables that share a density. `priors` allows for them.
+            # PyMC warns about variables that share a density. `proper_priors` allows for them.
             warnings.filterwarnings("ignore", "There are multiple dependent variables")
             logps = transformed_conditional_logp(
                 rvs, rvs_to_values=self.values, rvs_to_transforms=self.transforms
             )
         if potentials:
-            logps += self.of_values(potentials)
+            logps += self.in_terms_of_values(potentials)
         named = {v.name: as_tensor(logp) for v, logp in zip(rvs + potentials, logps, strict=True)}
         for rv in self.model.free_RVs:
             named[rv.name] = self._guard_markov_states(rv, named[rv.name])
             if rv.name not in self.held and (excluded := self._excluded_values(rv)) is not None:
                 named[rv.name] = pt.switch(excluded.any(), -np.inf, named[rv.name])
-        factors = self.lowered(self.of_flat(self.without_rounding_checks(list(named.values()))))
+        factors = self.lower_dims(
+            self.in_terms_of_flat(self.without_rounding_checks(list(named.values())))
+        )
         # Rewriting the input of a black box would make its call differ from the same call in a
         # Deterministic, and the black box would then be run for both.
         if not any(black_boxes(factors)):
@@ -327,11 +348,11 @@ class Graphs:
 
         The factor of any other variable is returned unchanged.
         """
-        matrix = support.transition_matrix(rv)
+        matrix = distributions.transition_matrix(rv)
         if matrix is None:
             return factor
         states = self.values[rv]
-        last_state = self.of_values([matrix])[0].shape[-1] - 1
+        last_state = self.in_terms_of_values([matrix])[0].shape[-1] - 1
         clipped = states.type.filter_variable(states.clip(0, last_state).astype(states.dtype))
         clipped_factor = graph_replace(factor, {states: clipped})
         return clipped_factor + pt.switch(pt.neq(states, clipped), -np.inf, 0.0).sum(-1)
@@ -348,7 +369,7 @@ class Graphs:
         if transform is self.transforms[rv]:
             return None
         # The variable is stored on its own scale, but a constraint such as an order still applies.
-        (unconstrained,) = self.of_values([transform.forward(rv, *rv.owner.inputs)])
+        (unconstrained,) = self.in_terms_of_values([transform.forward(rv, *rv.owner.inputs)])
         return pt.isnan(as_tensor(unconstrained))
 
     def without_rounding_checks(self, factors: list[Variable]) -> list[Variable]:
@@ -386,7 +407,7 @@ class Graphs:
             for rv, value in zip(copies[: len(given)], copies[len(given) :], strict=True)
         ]
         toposort_replace(fgraph, replacements, reverse=True)
-        draws = self.of_flat(fgraph.outputs[: len(outputs)])
+        draws = self.in_terms_of_flat(fgraph.outputs[: len(outputs)])
         return {rv.name: draw for rv, draw in zip(drawn, draws, strict=True)}
 
     def _stored_draw(self, rv: Variable) -> Variable:

@@ -15,12 +15,12 @@ from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_aims.graph.black_boxes import black_boxes
-from pymc_aims.model import support
-from pymc_aims.model.conditionals import ConditionalTerm, conditionals
+from pymc_aims.model import distributions
+from pymc_aims.model.conditionals import ConditionalTerm, find_conditional_terms
+from pymc_aims.model.data_digests import value_of
 from pymc_aims.model.density import LogDensity
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.identity import value_of
-from pymc_aims.model.roles import data_arrays
+from pymc_aims.model.potential_records import data_arrays
 from pymc_aims.utils.arrays import Array
 
 # A leaf has at least this many elements. A smaller variable is more often a scale than a set of
@@ -50,11 +50,13 @@ def conditional_priors(
         For each variable, the names of the sampled variables on which these terms condition.
     """
     terms = {name: {name: graphs.terms[name]} for name in names}
-    declared_parents = {name: set(graphs.read_by([graphs.terms[name]])) - {name} for name in names}
+    declared_parents = {
+        name: set(graphs.variables_in([graphs.terms[name]])) - {name} for name in names
+    }
     if potentials is None:
         potentials = [each.name for each in graphs.model.potentials if each.name in graphs.terms]
     parents = declared_parents
-    for index, conditional in enumerate(conditionals(graphs, potentials)):
+    for index, conditional in enumerate(find_conditional_terms(graphs, potentials)):
         extended = parents | {
             name: parents[name] | conditional.parents for name in conditional.children
         }
@@ -91,11 +93,12 @@ def _may_be_prior(graphs: Graphs, conditional: ConditionalTerm, has_declared_par
         # A black box hides its data. It is taken for a prior only if its children have no other
         # proper prior, and an observed variable depends on them.
         model = graphs.model
-        in_likelihood = graphs.read_by(
+        in_likelihood = graphs.variables_in(
             graphs.terms[rv.name] for rv in model.observed_RVs if rv.name in graphs.terms
         )
         return all(
-            name in in_likelihood and support.improper(model[name]) for name in conditional.children
+            name in in_likelihood and distributions.improper_component(model[name])
+            for name in conditional.children
         )
     arrays = data_arrays(conditional.term, list(graphs.pieces.values()))
     if has_declared_parents:
@@ -107,13 +110,13 @@ def _may_be_prior(graphs: Graphs, conditional: ConditionalTerm, has_declared_par
     return all(math.prod(array.shape) <= max_size for array in arrays)
 
 
-def children(graphs: Graphs) -> list[str]:
+def variables_with_parents(graphs: Graphs) -> list[str]:
     """Return the names of the sampled variables whose priors depend on other sampled variables."""
     _, parents = conditional_priors(graphs, graphs.names)
     return [name for name in parents if parents[name]]
 
 
-def leaves(graphs: Graphs, density: LogDensity) -> Array:
+def leaf_indices(graphs: Graphs, density: LogDensity) -> Array:
     """Return the indices, among the density's columns, of the likely latent variables.
 
     These are the leaves of the hierarchy: continuous arrays on which no other prior depends. If any
@@ -132,7 +135,7 @@ def leaves(graphs: Graphs, density: LogDensity) -> Array:
     return np.flatnonzero(mask[density.columns])
 
 
-def noises(graphs: Graphs, density: LogDensity, leaf_columns: Array) -> Array:
+def noise_indices(graphs: Graphs, density: LogDensity, leaf_columns: Array) -> Array:
     """Return the indices of the noise parameters of real data that the leaves can fit exactly.
 
     Such a noise may approach zero, which creates a funnel in the likelihood. A variable counts as

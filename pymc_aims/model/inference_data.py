@@ -14,19 +14,19 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_aims.graph.batched import Batched, as_tensor
+from pymc_aims.graph.batched import BatchedFunction, as_tensor
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
 # At most this many draws of `start` are read, because no proposal is fitted to more.
-MAX_DRAWS = 2000
+MAX_START_DRAWS = 2000
 # Draws that were solved for from a Deterministic are accepted if they reproduce more than this
 # fraction of its values, within this relative tolerance.
 MIN_REPRODUCED_FRACTION = 0.9
 REPRODUCTION_TOLERANCE = 1e-3
 
 # Draws on the variables' own scale, by name. Each array has the shape (draws, *shape).
-Named = dict[str, Array]
+DrawsByName = dict[str, Array]
 
 
 def is_result(start: Any) -> bool:
@@ -39,19 +39,21 @@ def is_result(start: Any) -> bool:
     return isinstance(start, xr.DataTree | MultiTrace) or hasattr(start, "groups")
 
 
-def earlier_draws(result: Any, graphs: Graphs) -> Array:
+def read_start_draws(result: Any, graphs: Graphs) -> Array:
     """Return the draws of the result that was passed as `start`, as stored values.
 
     The array has a column for each sampled coordinate. Draws whose stored values are not finite,
     because they lie outside the range of a transform, are dropped.
     """
-    x = stored(graphs, named_draws(result, graphs.model, graphs.names, MAX_DRAWS, "start"))
+    x = to_stored_values(
+        graphs, named_draws(result, graphs.model, graphs.names, MAX_START_DRAWS, "start")
+    )
     return x[np.isfinite(x).all(1)]
 
 
 def named_draws(
     result: Any, model: pm.Model, names: Sequence[str], max_draws: int, argument: str
-) -> Named:
+) -> DrawsByName:
     """Return at most `max_draws` draws of the named free variables, on their own scale.
 
     The chains are joined end to end, and then thinned evenly. Error messages refer to the result by
@@ -59,7 +61,7 @@ def named_draws(
     """
     available = _read_draws(result, model, max_draws)
     shapes = model.eval_rv_shapes()
-    draws = Named()
+    draws = DrawsByName()
     for name in names:
         shape = tuple(map(int, shapes[name]))
         values = available.get(name)
@@ -80,7 +82,7 @@ def named_draws(
     return draws
 
 
-def stored(graphs: Graphs, draws: Named) -> Array:
+def to_stored_values(graphs: Graphs, draws: DrawsByName) -> Array:
     """Convert draws on the variables' own scale to stored values.
 
     The result has a row for each draw, and a column for each sampled coordinate.
@@ -95,11 +97,11 @@ def stored(graphs: Graphs, draws: Named) -> Array:
     return _evaluate_at_draws(graphs.model, joined, width, draws)
 
 
-def _read_draws(result: Any, model: pm.Model, max_draws: int) -> Named:
+def _read_draws(result: Any, model: pm.Model, max_draws: int) -> DrawsByName:
     """Return thinned draws of every free variable and Deterministic that the result has."""
     names = [each.name for each in model.free_RVs + model.deterministics]
     if isinstance(result, MultiTrace):
-        rows = spaced(len(result) * result.nchains, max_draws)
+        rows = evenly_spaced_indices(len(result) * result.nchains, max_draws)
         return {name: result.get_values(name)[rows] for name in names if name in result.varnames}
     try:
         posterior = result if "draw" in getattr(result, "dims", ()) else result["posterior"]
@@ -121,11 +123,11 @@ def _read_draws(result: Any, model: pm.Model, max_draws: int) -> Named:
             dims = ()
         values = array.transpose("chain", "draw", *dims, ...).values
         values = values.reshape(math.prod(values.shape[:2]), *values.shape[2:])
-        draws[name] = values[spaced(len(values), max_draws)]
+        draws[name] = values[evenly_spaced_indices(len(values), max_draws)]
     return draws
 
 
-def _evaluate_at_draws(model: pm.Model, output: Variable, width: int, draws: Named) -> Array:
+def _evaluate_at_draws(model: pm.Model, output: Variable, width: int, draws: DrawsByName) -> Array:
     """Evaluate an expression of free variables at their `draws`, and return (draws, width).
 
     `width` is the size of the expression. A row is NaN if its evaluation fails.
@@ -141,11 +143,11 @@ def _evaluate_at_draws(model: pm.Model, output: Variable, width: int, draws: Nam
         pieces[rv] = rv.type.filter_variable(piece)
         start = stop
     (output,) = replace_rvs_by_values([output], rvs_to_values=pieces)
-    return Batched(flat, {"start": output}).or_nan(x, width)
+    return BatchedFunction(flat, {"start": output}).or_nan(x, width)
 
 
 def _recover_from_deterministic(
-    model: pm.Model, name: str, shape: tuple[int, ...], available: Named
+    model: pm.Model, name: str, shape: tuple[int, ...], available: DrawsByName
 ) -> Array | None:
     """Solve for a missing variable from a Deterministic that scales and shifts it, or return None.
 

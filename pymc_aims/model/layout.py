@@ -90,7 +90,7 @@ class Layout:
         """Join the stored values of one point, keyed by value name, into a vector (dim,)."""
         return np.concatenate([np.ravel(values[slot.value_name]) for slot in self], dtype=float)
 
-    def spread(self, x: Array, rng: Generator) -> Array:
+    def dequantise(self, x: Array, rng: Generator) -> Array:
         """Return a copy of `x` (n, dim) with each integer k drawn uniformly from k ± 0.5.
 
         This dequantisation turns draws of the integers into draws from their density on the reals.

@@ -34,7 +34,9 @@ SCALE_POWERS = (1.0, 0.5, -0.5, -1.0)
 SCALE_MULTIPLES = np.geomspace(1e-3, 1e3, 31)
 
 
-def normal_like(graphs: Graphs, name: str, term: Variable, draws: Array) -> Variable | None:
+def matching_normal_logp(
+    graphs: Graphs, name: str, term: Variable, draws: Array
+) -> Variable | None:
     """Return a normal log density of the named variable, with the location and scale of `term`.
 
     The density is a scalar expression of the flat vector, and omits its constant. The result is

@@ -9,19 +9,19 @@ from numpy.random import Generator
 from pytensor.graph import Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 
-from pymc_aims.graph.batched import Batched, RowError, as_tensor
+from pymc_aims.graph.batched import BatchedFunction, RowError, as_tensor
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import format_first_point
 from pymc_aims.utils.arrays import Array
 
 
-def pointwise(name: str) -> str:
+def log_likelihood_key(name: str) -> str:
     """Return the key under which an observed variable's pointwise log likelihood is kept."""
     return f"{name}/log_likelihood"
 
 
-def summary(error: RowError) -> str:
+def summarise_cause(error: RowError) -> str:
     """Return the type and the first line of the exception that caused a `RowError`."""
     return f"{type(error.__cause__).__name__}: {error.__cause__}".partition("\n")[0]
 
@@ -39,7 +39,7 @@ class Packing:
 
     @staticmethod
     def outputs(variables: Mapping[str, Variable]) -> dict[str, Variable]:
-        """Return the outputs with which a `Batched` function computes packed rows."""
+        """Return the outputs with which a `BatchedFunction` function computes packed rows."""
         tensors = {name: as_tensor(variable) for name, variable in variables.items()}
         shapes = {f"{name}.shape": v.shape for name, v in tensors.items() if v.ndim}
         values = {
@@ -110,15 +110,15 @@ class Postprocessor:
                 if (transform := model.rvs_to_transforms[rv]) is not None:
                     value_name = model.rvs_to_values[rv].name
                     variables[value_name] = transform.forward(rv, *rv.owner.inputs)
-        self.names = [*variables, *map(pointwise, observed)]
+        self.names = [*variables, *map(log_likelihood_key, observed)]
 
         # Stored values are read straight from the flat vector, so many models need no function.
         stored_names = {slot.value_name for slot in self.layout}
         self.derived = {name: v for name, v in variables.items() if name not in stored_names}
         outputs = graphs.expressions(self.derived)
-        outputs |= {pointwise(name): graphs.factors[name] for name in observed}
+        outputs |= {log_likelihood_key(name): graphs.factors[name] for name in observed}
 
-        priors = [*graphs.priors(), *graphs.prior_potentials]
+        priors = [*graphs.proper_priors(), *graphs.prior_potentials]
         likelihood_terms = [term for name, term in graphs.terms.items() if name not in priors]
         self.auxiliary_outputs = _find_auxiliary_outputs(outputs, likelihood_terms)
         self._auxiliary_packing = Packing(self.auxiliary_outputs)
@@ -126,7 +126,7 @@ class Postprocessor:
         self.forecasts = [name for name, v in computed.items() if any(black_boxes([v]))]
         self.function = graphs.function(computed) if computed else None
 
-    def runs(self, points: int) -> int:
+    def count_black_box_runs(self, points: int) -> int:
         """Return how many runs of black boxes the forecasts need for this number of points."""
         return points * self.function.runs() if self.forecasts and self.function else 0
 
@@ -146,7 +146,7 @@ class Postprocessor:
             except RowError as error:
                 raise RuntimeError(
                     f"A Deterministic raised at {self.layout.describe(error.point)}: "
-                    f"{summary(error)}\nMend it, or leave it out with `var_names`."
+                    f"{summarise_cause(error)}\nMend it, or leave it out with `var_names`."
                 ) from error.__cause__
         return {name: values[name] for name in self.names}
 
@@ -171,7 +171,7 @@ def _find_auxiliary_outputs(
     }
 
 
-class Describer:
+class PointFormatter:
     """Formats a flat vector for an error message, with each variable on its own scale.
 
     `natural` maps the name of each transformed variable to its value on its own scale, as an
@@ -182,7 +182,7 @@ class Describer:
         self.layout = graphs.layout
         self.flat = graphs.flat
         rvs = [rv for rv in graphs.model.free_RVs if graphs.transforms[rv] is not None]
-        constrained = graphs.of_flat(graphs.of_values(rvs)) if rvs else []
+        constrained = graphs.in_terms_of_flat(graphs.in_terms_of_values(rvs)) if rvs else []
         self.natural = {rv.name: value for rv, value in zip(rvs, constrained, strict=True)}
 
     def __call__(self, point: Array) -> str:
@@ -190,20 +190,22 @@ class Describer:
         stored = self.layout.unflatten(point[None])
         values = {slot.name: stored[slot.value_name] for slot in self.layout}
         if self.natural:
-            values |= Batched(self.flat, self.natural).arrays(point[None])
+            values |= BatchedFunction(self.flat, self.natural).arrays(point[None])
         return format_first_point(values)
 
 
-def to_own_scale(unconstrained: Graphs, own_scale: Graphs) -> Batched:
+def to_own_scale(unconstrained: Graphs, own_scale: Graphs) -> BatchedFunction:
     """Return a function that converts flat vectors from the unconstrained to the own scale.
 
     The arguments are the graphs of one model, built without and with the option `own_scale`.
     """
     rvs = own_scale.model.free_RVs
     values = []
-    for rv, constrained in zip(rvs, unconstrained.of_values(rvs), strict=True):
+    for rv, constrained in zip(rvs, unconstrained.in_terms_of_values(rvs), strict=True):
         # Some variables, such as a simplex, are stored in the same way on both scales.
         is_unchanged = own_scale.values[rv] is unconstrained.values[rv]
         values.append(own_scale.values[rv] if is_unchanged else constrained)
     names = [rv.name for rv in rvs]
-    return unconstrained.function(dict(zip(names, unconstrained.of_flat(values), strict=True)))
+    return unconstrained.function(
+        dict(zip(names, unconstrained.in_terms_of_flat(values), strict=True))
+    )

@@ -7,7 +7,7 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 
-def rebuilt(
+def rebuild_graph(
     outputs: Sequence[Variable],
     replace: Callable[[Apply, list[Variable]], Sequence[Variable] | None],
     known: Mapping[Variable, Variable] = {},

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
-from pymc_aims.modes.rays import along
+from pymc_aims.modes.rays import vary_coordinates
 from pymc_aims.utils.arrays import Array
 
 # This logit stands for a bound. It is about a millionth of the interval away from the bound.
@@ -28,7 +28,7 @@ def _uniform_columns(point: Array, path: CountedPath) -> Array:
     """
     columns = np.flatnonzero(~path.target.discrete)
     logits = np.tile([-BOUND_LOGIT, 0.0, BOUND_LOGIT], (len(columns), 1))
-    log_priors = path.log_start(along(point, columns, logits)).reshape(-1, 3)
+    log_priors = path.log_start(vary_coordinates(point, columns, logits)).reshape(-1, 3)
     drops = log_priors[:, [1]] - log_priors[:, [0, 2]]
     return columns[np.isclose(drops, BOUND_LOGIT - np.log(4), atol=0.01).all(1)]
 
@@ -45,7 +45,9 @@ def find_angles(prior: Points, path: CountedPath, rng: Generator) -> Array:
     columns = _uniform_columns(best.x[0], path)
     if not len(columns):
         return columns
-    bounds = along(best.x[0], columns, np.tile([-BOUND_LOGIT, BOUND_LOGIT], (len(columns), 1)))
+    bounds = vary_coordinates(
+        best.x[0], columns, np.tile([-BOUND_LOGIT, BOUND_LOGIT], (len(columns), 1))
+    )
     with path.probing():
         at_lower, at_upper = path.evaluate(bounds, rng).log_like.reshape(-1, 2).T
     gaps = np.abs(at_upper - at_lower)

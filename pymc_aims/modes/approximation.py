@@ -14,7 +14,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.path import CountedPath
-from pymc_aims.modes.differences import QuadraticExpansion, by_values, expand_from_gradients
+from pymc_aims.modes.differences import (
+    QuadraticExpansion,
+    expand_from_gradients,
+    expand_from_values,
+)
 from pymc_aims.modes.gradients import uses_gradient
 from pymc_aims.modes.modes import Modes
 from pymc_aims.utils.arrays import Array
@@ -60,7 +64,7 @@ def _expand(
     """Expand the densities around `x` (n, dim), using the model's gradient if that pays."""
     if uses_gradient(path):
         return expand_from_gradients(x, axes, width or GRADIENT_DIFFERENCE_WIDTH, path)
-    return by_values(x, axes, width or VALUE_DIFFERENCE_WIDTH, path, rng)
+    return expand_from_values(x, axes, width or VALUE_DIFFERENCE_WIDTH, path, rng)
 
 
 def _matvec(matrices: Array, vectors: Array) -> Array:

@@ -71,7 +71,9 @@ class OptimisationResults(NamedTuple):
     x: Array  # (n, dim)
     logps: Array  # (n,): the log posterior at `x`
     known: Array  # (n,): the index of the known mode that was reached, or −1
-    arrived: Array  # (n,): whether the optimisation converged to a point that is no known mode
+    found_new_optimum: (
+        Array  # (n,): whether the optimisation converged to a point that is no known mode
+    )
     inverse_hessians: Array  # (n, dim, dim): the BFGS estimates, in units of the `spreads`
     spreads: Array  # (n, dim)
 
@@ -152,7 +154,7 @@ class _BatchedBFGS:
             x=self.x,
             logps=self.logps,
             known=self.reached_modes,
-            arrived=self.found_new_optimum,
+            found_new_optimum=self.found_new_optimum,
             inverse_hessians=self.inverse_hessians,
             spreads=self.spreads,
         )

@@ -20,9 +20,9 @@ from pymc_aims.modes.jumps import ModeJump, with_even_share
 from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.multistart import Optima, SearchProblem, optimise_preconditioned
 from pymc_aims.modes.peaks import measure_peak
-from pymc_aims.modes.rays import MIN_VALLEY_DEPTH, along
-from pymc_aims.proposals.mixture import Mixture, lightest_tails, triangular_whitenings
-from pymc_aims.utils.arrays import Array, normalised
+from pymc_aims.modes.rays import MIN_VALLEY_DEPTH, vary_coordinates
+from pymc_aims.proposals.mixture import Mixture, max_degrees_of_freedom, triangular_whitenings
+from pymc_aims.utils.arrays import Array, normalised_weights
 
 # Two values of a coordinate count as equal within this many of the base mode's standard deviations.
 SAME_VALUE_SDS = 1.0
@@ -133,7 +133,7 @@ def _alternative_jumps(modes: Modes, block: Array, sds: Array, free: Array) -> l
 
     `sds` are the base mode's standard deviations, and `free` maps its columns to the whole model's.
     """
-    modes = modes.best(len(modes), MAX_LOG_MASS_DROP)
+    modes = modes.heaviest(len(modes), MAX_LOG_MASS_DROP)
     if len(modes) < 2:
         return []
     whitenings = np.linalg.inv(modes.axes)
@@ -158,8 +158,10 @@ def _build_jump(columns: Array, centres: Array, roots: Array, log_masses: Array)
     whitenings = triangular_whitenings(roots)
     # With a positive diagonal, a coordinate that two modes agree on is left exactly as it is.
     whitenings *= np.sign(whitenings.diagonal(axis1=1, axis2=2))[..., None]
-    weights = with_even_share(normalised(log_masses))
-    return ModeJump(columns, Mixture(weights, centres, whitenings, lightest_tails(len(columns))))
+    weights = with_even_share(normalised_weights(log_masses))
+    return ModeJump(
+        columns, Mixture(weights, centres, whitenings, max_degrees_of_freedom(len(columns)))
+    )
 
 
 def block_jumps(
@@ -222,7 +224,7 @@ def line_jump(
     """
 
     def logp_at(values: Array) -> Array:
-        return path.evaluate(along(point, column, values), rng).log_target(1.0)
+        return path.evaluate(vary_coordinates(point, column, values), rng).log_target(1.0)
 
     values = _scan_values(point[column], prior_draws, integer)
     logp = logp_at(values)

@@ -13,7 +13,7 @@ MAX_NEW_MODE_PROBABILITY = 0.05
 ALLOWED_SINGLETONS = 2
 
 
-def modes_hold_mass(modes: Modes, log_z: float) -> bool:
+def modes_explain_evidence(modes: Modes, log_z: float) -> bool:
     """Return whether the modes found account for the log evidence `log_z`.
 
     If they do, the proposal covers the posterior even if the tempering lagged behind it.

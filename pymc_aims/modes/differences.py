@@ -32,7 +32,7 @@ def _central_stencil(x: Array, steps: Array) -> Array:
     return x[:, None] + np.concatenate([0 * x[:, None], steps, -steps], axis=1)
 
 
-def by_values(
+def expand_from_values(
     x: Array,
     axes: Array,
     width: float,

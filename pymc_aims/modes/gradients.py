@@ -31,7 +31,7 @@ def logp_and_grad(
     """
     if not uses_gradient(path):
         return _forward_differences(x, widths, path, rng)
-    logps, grads = path.survey(x)
+    logps, grads = path.log_posterior_and_gradient(x)
     # The path reports an undefined gradient as zero. That happens even where the density is
     # smooth, for example if the unused branch of a switch is NaN.
     undefined = np.isfinite(logps) & ~grads.any(1)

@@ -1,8 +1,9 @@
 """Optimise from the best prior draws, until a further major mode is unlikely.
 
-`promising` puts the starting points in order. `search` optimises from them in batches, and `record`
-turns the optima into modes. The search is greedy in that it prefers draws of high density, so it
-cannot bound the chance of missing a mode, as the search in `multistart.py` does.
+`rank_starts` puts the starting points in order. `search_greedily` optimises from them in batches,
+and `record_optima` turns the optima into modes. The search is greedy in that it prefers draws of
+high density, so it cannot bound the chance of missing a mode, as the search in `multistart.py`
+does.
 """
 
 import math
@@ -42,7 +43,7 @@ APPROXIMATION_BATCH_BUDGET = 2000
 MIN_LOG_MASS_GAIN = 1
 
 
-def promising(points: Points, spread: Array, rng: Generator) -> Array:
+def rank_starts(points: Points, spread: Array, rng: Generator) -> Array:
     """Return the `points` of positive likelihood (n, dim), in the order in which to optimise them.
 
     Points with a higher density than all their nearest neighbours come first, from the highest
@@ -94,10 +95,10 @@ def _add_mode(modes: Modes, mode: Modes) -> Modes:
             return modes.with_hits(np.array([index]))
         mode = replace(mode, hits=modes.hits[[index]] + 1)
         modes = modes[np.arange(len(modes)) != index]
-    return modes.joined(mode).best(MAX_MODES)
+    return modes.joined(mode).heaviest(MAX_MODES)
 
 
-def record(
+def record_optima(
     modes: Modes,
     results: OptimisationResults,
     rows: Array,
@@ -135,7 +136,7 @@ def record(
     return modes
 
 
-def search(
+def search_greedily(
     modes: Modes,
     starts: Array,
     spread: Array,
@@ -155,8 +156,8 @@ def search(
         hits_before = _major_hits(modes)
         results = optimise(starts[n_used : n_used + batch_size], spread, modes, path, rng)
         modes = modes.with_hits(results.known[results.known >= 0])
-        new_optima = np.flatnonzero(results.arrived)
-        modes = record(modes, results, new_optima, path, rng, limit if n_used else np.inf)
+        new_optima = np.flatnonzero(results.found_new_optimum)
+        modes = record_optima(modes, results, new_optima, path, rng, limit if n_used else np.inf)
         n_used += batch_size
         if path.evaluations >= limit or len(modes) >= MAX_MODES:
             break

@@ -51,7 +51,7 @@ class ModeJump:
             rows = np.flatnonzero((sources == source) & (sources != targets))
             block = np.ix_(rows, self.columns)
             scores = (x[block] - modes.means[source]) @ modes.whitenings[source].T
-            x[block] = modes.means[targets[rows]] + modes.coloured(targets[rows], scores)
+            x[block] = modes.means[targets[rows]] + modes.unwhiten(targets[rows], scores)
         log_volumes = np.linalg.slogdet(modes.roots)[1]
         return x, log_volumes[targets] - log_volumes[sources]
 
@@ -86,22 +86,22 @@ class JumpedDensity:
 
     jumps: tuple[ModeJump, ...]
     probabilities: tuple[Array, ...]
-    # This is None until a density has been fitted to the points that `gathered` returns.
+    # This is None until a density has been fitted to the points that `to_first_modes` returns.
     inner: FittedDensity | None = None
 
     @classmethod
-    def for_points(cls, jumps: tuple[ModeJump, ...], x: Array, weights: Array) -> "JumpedDensity":
+    def from_points(cls, jumps: tuple[ModeJump, ...], x: Array, weights: Array) -> "JumpedDensity":
         """Estimate the modes' probabilities from posterior points with normalised `weights`."""
         # Each block's even share costs some efficiency, and these losses multiply.
         share = EVEN_SHARE / np.sqrt(len(jumps))
         masses = (np.bincount(jump.labels(x), weights, len(jump.modes)) for jump in jumps)
         return cls(jumps, tuple(with_even_share(block, share) for block in masses))
 
-    def around(self, inner: FittedDensity) -> "JumpedDensity":
+    def with_inner(self, inner: FittedDensity) -> "JumpedDensity":
         """Return a copy that has this `inner` density."""
         return replace(self, inner=inner)
 
-    def gathered(self, x: Array) -> tuple[Array, Array]:
+    def to_first_modes(self, x: Array) -> tuple[Array, Array]:
         """Map the points `x` (n, dim) to the first mode of every block.
 
         Return the mapped points, and the terms (n,) that must be added to the log density of
@@ -117,7 +117,7 @@ class JumpedDensity:
     def log_density(self, x: Array) -> Array:
         """Return the log density (n,) of the draws. The NaN draws hold the rest of the mass."""
         assert self.inner is not None
-        x, log_factors = self.gathered(x)
+        x, log_factors = self.to_first_modes(x)
         return self.inner.log_density(x) + log_factors
 
     def draw(self, n: int, rng: Generator) -> Array:

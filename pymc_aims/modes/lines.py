@@ -17,8 +17,8 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
-from pymc_aims.modes.rays import along
-from pymc_aims.utils.arrays import Array, normalised, spaced
+from pymc_aims.modes.rays import vary_coordinates
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices, normalised_weights
 
 # A new line has this many points at quantiles of the prior's draws.
 N_QUANTILE_POINTS = 12
@@ -102,7 +102,7 @@ class Line(NamedTuple):
 
         # Leave out the gaps of lowest prior density, while their total mass is negligible.
         log_prior, widths = self.points.log_start, np.diff(self.values)
-        masses = normalised(np.logaddexp(log_prior[1:], log_prior[:-1]) + np.log(widths))
+        masses = normalised_weights(np.logaddexp(log_prior[1:], log_prior[:-1]) + np.log(widths))
         gaps = gaps[np.argsort(masses[gaps] / widths[gaps])]
         gaps = gaps[np.cumsum(masses[gaps]) > MAX_UNRESOLVED_MASS]
         # Also leave out the gaps that are too narrow to split in floating point.
@@ -154,7 +154,7 @@ def _prior_ranges(
     """
     margins = np.ptp(quantiles, axis=1, keepdims=True) * np.linspace(0, 1, RANGE_GRID_SIZE)[1:] ** 2
     grid = np.hstack([quantiles[:, :1] - margins, quantiles, quantiles[:, -1:] + margins])
-    log_priors = path.log_start(along(base, columns, grid)).reshape(grid.shape)
+    log_priors = path.log_start(vary_coordinates(base, columns, grid)).reshape(grid.shape)
     plausible = log_priors >= log_priors.max(1, keepdims=True) - MAX_PRIOR_DROP
     inside = np.where(plausible, grid, np.nan)
     return np.nanmin(inside, axis=1)[:, None], np.nanmax(inside, axis=1)[:, None]
@@ -174,7 +174,7 @@ def coarse_lines(
     jitter = rng.random((len(columns), N_EVEN_POINTS))
     fractions = (np.arange(N_EVEN_POINTS) + jitter) / N_EVEN_POINTS
     values = np.sort(np.hstack([quantiles, low + (high - low) * fractions]))
-    points = path.evaluate(along(base, columns, values), rng)
+    points = path.evaluate(vary_coordinates(base, columns, values), rng)
     distinct = np.diff(values, prepend=-np.inf) > 0
     rows = np.arange(values.size).reshape(values.shape)
     return [Line(int(j), points[rows[k, distinct[k]]], floor) for k, j in enumerate(columns)]
@@ -184,7 +184,7 @@ def evaluate_line(
     base: Array, column: int, values: Array, floor: float, path: CountedPath, rng: Generator
 ) -> Line:
     """Return the line through the point `base` that has these `values` in the `column`."""
-    return Line(column, path.evaluate(along(base, column, values), rng), floor)
+    return Line(column, path.evaluate(vary_coordinates(base, column, values), rng), floor)
 
 
 def _floor_above_noise(line: Line, path: CountedPath, rng: Generator) -> float:
@@ -196,7 +196,7 @@ def _floor_above_noise(line: Line, path: CountedPath, rng: Generator) -> float:
     above = line.points[line.points.log_ratio > line.floor]
     if path.target.resolution > 1e-10 or not len(above):
         return line.floor
-    tested = above[spaced(len(above), N_NOISE_CHECKS)]
+    tested = above[evenly_spaced_indices(len(above), N_NOISE_CHECKS)]
     shifted = path.evaluate(tested.x * (1 + NOISE_CHECK_SHIFT * path.target.resolution), rng)
     noisy = np.abs(shifted.log_ratio - tested.log_ratio) > LOG_LIKE_TOLERANCE
     return float(tested.log_ratio[noisy].max(initial=line.floor))

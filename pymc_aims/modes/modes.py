@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from pymc_aims.core.domain import Domain, Symmetry
-from pymc_aims.proposals.mixture import Mixture, lightest_tails, triangular_whitenings
-from pymc_aims.utils.arrays import Array, normalised
+from pymc_aims.proposals.mixture import Mixture, max_degrees_of_freedom, triangular_whitenings
+from pymc_aims.utils.arrays import Array, normalised_weights
 
 # A mode is major, which means that it can matter to the result, if its log mass is less than this
 # far below that of the heaviest mode.
-MAJOR = 6.0
+MAJOR_LOG_MASS_DROP = 6.0
 # A mode is still proposed down to this far below, in case its approximation understates its mass.
-KEPT = 15.0
+PROPOSED_LOG_MASS_DROP = 15.0
 
 # This share of the proposals is divided among the modes regardless of their masses at the level.
 EVEN_SHARE = 0.3
@@ -57,7 +57,7 @@ class Modes:
     domain: Domain = field(default_factory=Domain, kw_only=True)
 
     @classmethod
-    def none(cls, dim: int, domain: Domain | None = None) -> "Modes":
+    def empty(cls, dim: int, domain: Domain | None = None) -> "Modes":
         """Return an empty set of modes."""
         rows, values = np.empty((0, dim)), np.empty(0)
         axes = np.empty((0, dim, dim))
@@ -79,10 +79,10 @@ class Modes:
         x, axes = domain.fold_normals(self.x, self.axes)
         return replace(self, x=x, axes=axes, domain=domain)
 
-    def copied(self, symmetry: Symmetry) -> bool:
+    def has_distinct_copy(self, symmetry: Symmetry) -> bool:
         """Return whether the `symmetry` maps some mode that is proposed to a different place."""
-        modes = replace(self.best(len(self), KEPT), domain=Domain())
-        images = symmetry.turned(modes.x) if len(modes) else []
+        modes = replace(self.heaviest(len(self), PROPOSED_LOG_MASS_DROP), domain=Domain())
+        images = symmetry.generator_images(modes.x) if len(modes) else []
         return any((modes.locate(x) != np.arange(len(x))).any() for x in images)
 
     def joined(self, other: "Modes") -> "Modes":
@@ -90,7 +90,7 @@ class Modes:
         pairs = zip(self.arrays.values(), other.folded(self.domain).arrays.values(), strict=True)
         return Modes(*map(np.concatenate, pairs), domain=self.domain)
 
-    def best(self, count: int, within: float = np.inf) -> "Modes":
+    def heaviest(self, count: int, within: float = np.inf) -> "Modes":
         """Return up to `count` modes in order of decreasing mass.
 
         A mode is left out unless its log mass is `within` this distance of the heaviest mode's.
@@ -120,7 +120,7 @@ class Modes:
     @property
     def major(self) -> Array:
         """A mask of the modes that are heavy enough to matter to the result."""
-        return self.log_masses > self.log_masses.max(initial=-np.inf) - MAJOR
+        return self.log_masses > self.log_masses.max(initial=-np.inf) - MAJOR_LOG_MASS_DROP
 
     @cached_property
     def _whitenings(self) -> Array:
@@ -161,7 +161,7 @@ class Modes:
         near = overlaps & (np.abs(self.logps - other.logps) < MAX_RIDGE_LOGP_GAP)
         return int(near.argmax()) if near.any() else -1
 
-    def at(self, beta: float) -> Mixture | None:
+    def mixture_at(self, beta: float) -> Mixture | None:
         """Return a mixture that approximates the level at `beta`, with a component for each mode.
 
         The components are light-tailed Student-t densities. Most of the weight follows the modes'
@@ -169,7 +169,7 @@ class Modes:
         """
         if not len(self):
             return None
-        modes = self.best(len(self), KEPT)
+        modes = self.heaviest(len(self), PROPOSED_LOG_MASS_DROP)
         # The level's log density is β × log posterior + (1 − β) × log prior. Completing the square
         # along each axis gives its precision, the shift of its mode, and its mass.
         precisions = beta + (1 - beta) * np.maximum(modes.curvatures, 0)
@@ -179,7 +179,9 @@ class Modes:
         roots = modes.axes / np.sqrt(precisions)[:, None]
         means = modes.x + (modes.axes @ shifts[..., None])[..., 0]
         even = np.where(modes.major, 1.0, MINOR_MODE_WEIGHT)
-        weights = (1 - EVEN_SHARE) * normalised(log_masses) + EVEN_SHARE * even / even.sum()
+        weights = (1 - EVEN_SHARE) * normalised_weights(log_masses) + EVEN_SHARE * even / even.sum()
         if not np.isfinite(weights).all():
             return None
-        return Mixture(weights, means, triangular_whitenings(roots), lightest_tails(len(means[0])))
+        return Mixture(
+            weights, means, triangular_whitenings(roots), max_degrees_of_freedom(len(means[0]))
+        )

@@ -11,8 +11,8 @@ they cannot spoil the search among the other, *free* coordinates.
 Second, they lead to a first mode, the *base mode*, whose curvature preconditions the optimiser.
 Where the posterior is normal, a start then costs a single gradient.
 
-`samplers/final_search.py` calls `typical_point`, `choose_conditional`, `possible_starts`, `bounded`
-and `optimise_all` in that order, and passes the optima on to `blocks.py`.
+`samplers/final_search.py` calls `typical_point`, `choose_conditional`, `draw_feasible_starts`,
+`with_truncated_prior` and `optimise_all` in that order, and passes the optima on to `blocks.py`.
 """
 
 from dataclasses import replace
@@ -28,16 +28,16 @@ from pymc_aims.modes.bfgs import OptimisationResults, optimise
 from pymc_aims.modes.conditional import ConditionalTarget
 from pymc_aims.modes.gradients import uses_gradient
 from pymc_aims.modes.modes import Modes
-from pymc_aims.modes.rays import COSTLY_REACH
-from pymc_aims.utils.arrays import Array, robust_spread
+from pymc_aims.modes.rays import MAX_PRIOR_DROP_BLACK_BOX
+from pymc_aims.utils.arrays import Array, robust_scale
 
 # The manual promises to find a mode whose basin holds this share of the prior.
-PROMISED_BASIN = 0.02
+GUARANTEED_BASIN_SHARE = 0.02
 # This many starts miss such a basin in fewer than one search in 1,000.
 DEFAULT_STARTS = 350
 # With so many starts, finite differences cost more than deriving the model's gradient does as soon
 # as there are this many free coordinates.
-GRADIENT_DIM = 2
+MULTISTART_GRADIENT_DIM = 2
 # The search only has to tell which basin a start is in, so it gives up sooner than other searches.
 MAX_ITERATIONS = 60
 # Under a limit on evaluations, a first batch of this many starts shows what one start costs.
@@ -72,7 +72,7 @@ class Optima(NamedTuple):
 
 def _conditional_path(path: CountedPath, target: ConditionalTarget) -> CountedPath:
     """Return a path that evaluates the `target`, and counts towards the budget of `path`."""
-    return path.on(target, prefers_gradient=target.dim >= GRADIENT_DIM)
+    return path.for_target(target, prefers_gradient=target.dim >= MULTISTART_GRADIENT_DIM)
 
 
 def typical_point(posterior: Particles, rng: Generator) -> tuple[Array, Points]:
@@ -89,7 +89,7 @@ def _columns_to_hold(optimum: Array, sample: Array, path: CountedPath, rng: Gene
     constraint. A coordinate that diverges drags others with it, so only the coordinates that went
     at least half as far as the farthest one count.
     """
-    scales = robust_spread(sample)
+    scales = robust_scale(sample)
     excursions = np.maximum(sample.min(0) - optimum, optimum - sample.max(0)) / scales
     if excursions.max() > 0:
         return excursions >= excursions.max() / 2
@@ -111,10 +111,10 @@ def choose_conditional(
             break
         conditional_path = _conditional_path(path, target)
         x = sample.x[:, target.free]
-        spread = robust_spread(x)
+        spread = robust_scale(x)
         # The known modes apply only if no coordinate and no seed is held.
         is_whole_posterior = target.dim == path.target.dim and not path.target.random
-        modes = known if is_whole_posterior else Modes.none(target.dim)
+        modes = known if is_whole_posterior else Modes.empty(target.dim)
         pilot = optimise(target.point[None, target.free], spread, modes, conditional_path, rng)
         optimum = modes.domain.fold(pilot.x)[0]
         hold = _columns_to_hold(optimum, x, conditional_path, rng)
@@ -125,14 +125,14 @@ def choose_conditional(
     return None
 
 
-def possible_starts(
+def draw_feasible_starts(
     count: int, target: ConditionalTarget, path: CountedPath, limit: float, rng: Generator
 ) -> Points:
     """Return `count` prior draws of the target's free coordinates that have a positive density.
 
     There may be fewer if such draws are rare, or if another batch would exceed the `limit`.
     """
-    conditional_path = path.on(target)
+    conditional_path = path.for_target(target)
     batches: list[Points] = []
     for _ in range(MAX_PRIOR_BATCHES):
         points = conditional_path.evaluate(path.draw_start(count, rng)[:, target.free], rng)
@@ -142,14 +142,20 @@ def possible_starts(
     return Points.join(batches)[:count]
 
 
-def bounded(problem: SearchProblem, starts: Points, path: CountedPath) -> SearchProblem:
+def with_truncated_prior(
+    problem: SearchProblem, starts: Points, path: CountedPath
+) -> SearchProblem:
     """Return the problem with its prior cut off, some way beyond the `starts` and the base mode.
 
     This keeps the optimiser from evaluating the likelihood at extreme values. The log prior may
     fall as much further as it may along a ray (see `rays.py`).
     """
-    max_prior_drops = path.target.hints.reach
-    margin = COSTLY_REACH if max_prior_drops is None else max(max_prior_drops.max(), COSTLY_REACH)
+    max_prior_drops = path.target.hints.max_prior_drop
+    margin = (
+        MAX_PRIOR_DROP_BLACK_BOX
+        if max_prior_drops is None
+        else max(max_prior_drops.max(), MAX_PRIOR_DROP_BLACK_BOX)
+    )
     at_base = problem.target.log_prior(problem.base.x)
     min_log_prior = float(np.r_[starts.log_prior, at_base].min()) - margin
     target = replace(problem.target, min_log_prior=min_log_prior)

@@ -16,18 +16,19 @@ from pymc_aims.modes.peaks import UnivariatePeak, measure_peak
 from pymc_aims.utils.arrays import Array
 
 # A ray ends where the log prior has fallen by a set amount. The target chooses one of the next
-# three amounts for each coordinate, and passes it in `Hints.reach`. This one is the default.
-REACH = 40.0
+# three amounts for each coordinate, and passes it in `Hints.max_prior_drop`. This one is the
+# default.
+MAX_PRIOR_DROP = 40.0
 # This applies to an improper prior, whose pseudo-prior has fallen so far at about 10¹³.
-FLAT_REACH = 150.0
+MAX_PRIOR_DROP_IMPROPER = 150.0
 # This applies to a model with a black box, which may never return from a more extreme point.
-COSTLY_REACH = 20.0
+MAX_PRIOR_DROP_BLACK_BOX = 20.0
 
 # A ray is evaluated at these distances from its origin, in spreads of the prior.
-DISTANCES = 3 * 1.5 ** np.arange(70)
+RAY_DISTANCES = 3 * 1.5 ** np.arange(70)
 # A ray that would end before this distance, about 23 spreads, is not followed at all. The prior
 # then has light tails, and its own draws cover it.
-MIN_RAY_LENGTH = DISTANCES[5]
+MIN_RAY_LENGTH = RAY_DISTANCES[5]
 # Two peaks are separate if the log density dips by this much between them. A shallower dip may be
 # rounding error.
 MIN_VALLEY_DEPTH = 0.1
@@ -39,7 +40,7 @@ MAX_FAR_PEAKS = 12
 JUMP_DF = 3.0
 
 
-class Jump(NamedTuple):
+class FarPeakJump(NamedTuple):
     """A Metropolis-Hastings move of one coordinate between the prior's bulk and a distant peak."""
 
     column: int
@@ -65,7 +66,7 @@ class Jump(NamedTuple):
         return proposed, proposed.log_target(beta) - states.log_target(beta) + log_q_old - log_q_new
 
 
-def along(base: Array, columns: Array | int, values: Array) -> Array:
+def vary_coordinates(base: Array, columns: Array | int, values: Array) -> Array:
     """Return copies of the point `base` (dim,), each of which has one coordinate replaced.
 
     `values` has a row of n values for each of the k `columns`, or shape (n,) for a single column.
@@ -90,12 +91,14 @@ def _peak_on_ray(
     `unit` is the coordinate's spread, with the sign of the ray's direction.
     """
     start = origin.x[0]
-    values = start[column] + unit * np.r_[0, DISTANCES]
-    allowed = path.log_start(along(start, column, values)) > origin.log_start - max_prior_drop
+    values = start[column] + unit * np.r_[0, RAY_DISTANCES]
+    allowed = (
+        path.log_start(vary_coordinates(start, column, values)) > origin.log_start - max_prior_drop
+    )
     values = values[np.logical_and.accumulate(allowed)]
 
     def logp_at(values: Array) -> Array:
-        return path.evaluate(along(start, column, values), rng).log_target(1.0)
+        return path.evaluate(vary_coordinates(start, column, values), rng).log_target(1.0)
 
     logps = np.r_[origin.log_target(1.0), logp_at(values[1:])]
     beyond_valley = np.minimum.accumulate(logps) < np.minimum(logps, logps[0]) - MIN_VALLEY_DEPTH
@@ -107,21 +110,21 @@ def _peak_on_ray(
     return measure_peak(logp_at, values[bracket], logps[bracket])
 
 
-def far_peaks(
+def find_far_peaks(
     origin: Points, centres: Array, spreads: Array, path: CountedPath, rng: Generator
-) -> list[Jump]:
+) -> list[FarPeakJump]:
     """Return a jump to each peak on the rays from the single point `origin`, the highest first.
 
     `centres` and `spreads` (dim,) describe the bulk of the prior. A ray on which the model raises
     an error is skipped.
     """
-    max_prior_drops = path.target.hints.reach
+    max_prior_drops = path.target.hints.max_prior_drop
     if max_prior_drops is None:
         return []
     columns = np.flatnonzero(~path.target.discrete & (max_prior_drops > 0))
     if not len(columns):
         return []
-    found: list[tuple[float, Jump]] = []
+    found: list[tuple[float, FarPeakJump]] = []
     for sign in (1, -1):
         x = np.tile(origin.x, (len(columns), 1))
         x[np.arange(len(columns)), columns] += sign * MIN_RAY_LENGTH * spreads[columns]
@@ -131,7 +134,7 @@ def far_peaks(
                 unit = sign * spreads[column]
                 peak = _peak_on_ray(origin, column, unit, max_prior_drops[column], path, rng)
                 if peak is not None and peak.logp > origin.log_target(1.0)[0] - MAX_PEAK_DROP:
-                    jump = Jump(
+                    jump = FarPeakJump(
                         column=int(column),
                         centres=np.array([centres[column], peak.centre]),
                         widths=np.array([spreads[column], peak.width]),

@@ -26,7 +26,7 @@ from pymc_aims.utils.arrays import Array
 
 # A coordinate is rugged if a line along it has at least this many peaks. Optimisations from prior
 # draws cannot be trusted to find so many.
-RUGGED = 16
+MIN_RUGGED_PEAKS = 16
 # A coordinate is scanned through at most this many of the best prior draws. One draw is not always
 # enough: if it gives a signal a huge amplitude, the line's peaks sink below the floor.
 MAX_BASE_POINTS = 3
@@ -53,7 +53,7 @@ MAX_SINGLE_COLUMN_TRIALS = 14
 MAX_TRIALS = 60
 
 
-class Scans(NamedTuple):
+class RuggedSearchOutcome(NamedTuple):
     """The outcome of the search along rugged coordinates. An incomplete one causes a diagnostic."""
 
     columns: Array  # the rugged coordinates, of which there may be none
@@ -89,7 +89,7 @@ def find_rugged_lines(
             batch = columns[start : start + LINES_PER_BATCH]
             for coarse in coarse_lines(base, batch, prior, floor, path, rng):
                 line, resolved = refine_line(coarse, max_points, path, rng)
-                if (line.turning_points() > 0).sum() >= RUGGED:
+                if (line.turning_points() > 0).sum() >= MIN_RUGGED_PEAKS:
                     rugged.append(line)
                     all_resolved = all_resolved and resolved
                 elif line.is_unresolved_without_floor():
@@ -119,7 +119,7 @@ def _run_trials(runner: TrialRunner, starts: Array, limit: float) -> tuple[Trial
 
 def search_rugged(
     modes: Modes, prior: Points, starts: Array, allowance: float, path: CountedPath, rng: Generator
-) -> tuple[Modes, Scans]:
+) -> tuple[Modes, RuggedSearchOutcome]:
     """Add the modes along any rugged coordinates to the `modes`. Return them, and the outcome.
 
     `prior` holds evaluated prior draws, and the trials begin at the `starts` (n, dim), in order. No
@@ -128,10 +128,12 @@ def search_rugged(
     limit = path.evaluations + allowance
     lines, resolved = find_rugged_lines(prior, MAX_LINE_SHARE * allowance, path, rng)
     if not lines:
-        return modes, Scans(np.empty(0, int), complete=True)
+        return modes, RuggedSearchOutcome(np.empty(0, int), complete=True)
     grids = {line.column: line.values for line in lines}
     runner = TrialRunner(modes, grids, prior, path, rng)
     best, enough_trials = _run_trials(runner, starts, limit)
     for column in grids:
         runner.add_other_peaks(best, column)
-    return runner.modes, Scans(np.array(list(grids), int), complete=resolved and enough_trials)
+    return runner.modes, RuggedSearchOutcome(
+        np.array(list(grids), int), complete=resolved and enough_trials
+    )

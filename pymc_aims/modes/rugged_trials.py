@@ -17,10 +17,10 @@ from numpy.random import Generator
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.bfgs import optimise
-from pymc_aims.modes.greedy_search import MAX_MODES, record
+from pymc_aims.modes.greedy_search import MAX_MODES, record_optima
 from pymc_aims.modes.lines import default_floor, evaluate_line
 from pymc_aims.modes.modes import Modes
-from pymc_aims.utils.arrays import Array, robust_spread
+from pymc_aims.utils.arrays import Array, robust_scale
 
 # This many peaks and troughs of a line are candidates.
 N_EXTREMA = 30
@@ -67,7 +67,7 @@ class TrialRunner:
     _scan_cache: dict[tuple[int, float, int], TrialResult] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._prior_spread = robust_spread(self.prior.x)
+        self._prior_spread = robust_scale(self.prior.x)
         self._floor = default_floor(self.prior)
 
     def run_trial(self, start: Array) -> TrialResult:
@@ -178,5 +178,5 @@ class TrialRunner:
         full = optimise(starts, self._spreads(starts), self.modes, path, rng)
         highest = np.r_[full.logps, self.modes.logps].max()
         new = np.flatnonzero((full.known < 0) & (full.logps > highest - MAX_LOGP_DROP))
-        self.modes = record(self.modes, full, new, path, rng, keep_nonsmooth=True)
+        self.modes = record_optima(self.modes, full, new, path, rng, keep_nonsmooth=True)
         return TrialResult(full.x[full.logps.argmax()], float(full.logps.max()))

@@ -18,7 +18,7 @@ The package uses these terms:
   so they can be found even after their parent process has died.
 - The *watchdog* is a separate process that cleans up if the caller is killed.
 
-Read `lifetime.py` first, which starts and stops the workers, and then `executor.py`, which cuts
+Read `lifetime.py` first, which starts and stops the workers, and then `dispatcher.py`, which cuts
 batches into chunks. The other files are:
 
 - `pool.py` and `dask.py`: deliver the payload and the tasks to the workers.

@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 from multiprocessing.context import BaseContext
 
 from pymc_aims.parallel import streams
-from pymc_aims.parallel.executor import AnyExecutor, Dispatcher
+from pymc_aims.parallel.dispatcher import AnyExecutor, Dispatcher
 from pymc_aims.parallel.processes import MAX_PROCESSES, follow_parent
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.parallel.watchdog_process import kill_tree

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.parallel.worker import BatchResult, Task, evaluate, gathered
+from pymc_aims.parallel.worker import BatchResult, Task, evaluate, gather_results
 from pymc_aims.target.likelihood import BatchError
 
 # If a chunk takes fewer seconds than this, sending it costs more than evaluating it.
-SHORTEST_CHUNK = 0.005
+MIN_CHUNK_SECONDS = 0.005
 # An executor that does not say how many workers it has is assumed to have this many.
-UNKNOWN_WORKERS = 64
+ASSUMED_WORKER_COUNT = 64
 # At most this many tasks per worker are submitted at a time. A short queue keeps the workers busy,
 # and leaves little to cancel after a failure.
 MAX_PENDING_PER_WORKER = 4
@@ -44,7 +44,7 @@ class ExecutorPool:
     the caller's likelihood.
     """
 
-    shortest_chunk = SHORTEST_CHUNK
+    shortest_chunk = MIN_CHUNK_SECONDS
 
     def __init__(self, executor: Executor, payload: bytes, watchdog: Watchdog) -> None:
         self.executor, self.payload, self.watchdog = executor, payload, watchdog
@@ -75,7 +75,7 @@ class ExecutorPool:
         outcomes, failures = dict[int, BatchResult](), dict[int, BatchError]()
         pending: dict[Future[BatchResult | None], int] = {}
         waiting = list(enumerate(tasks))[::-1]
-        max_pending = MAX_PENDING_PER_WORKER * (self.size() or UNKNOWN_WORKERS)
+        max_pending = MAX_PENDING_PER_WORKER * (self.size() or ASSUMED_WORKER_COUNT)
         try:
             while waiting or pending:
                 while waiting and len(pending) < max_pending:
@@ -105,7 +105,7 @@ class ExecutorPool:
         finally:
             for future in pending:
                 future.cancel()
-        return gathered(tasks, outcomes, failures)
+        return gather_results(tasks, outcomes, failures)
 
     def close(self) -> None:
         """Delete the payload's file. The executor is not shut down."""

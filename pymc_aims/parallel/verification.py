@@ -16,7 +16,7 @@ from pymc_aims.utils.arrays import Array
 
 # Two log densities agree if they are within this relative and absolute tolerance. Libraries differ
 # in the order of their sums, and in which constants they hold as float32.
-ROUNDING = 1e-6
+ROUNDING_TOLERANCE = 1e-6
 # A black box counts as noisy if two runs at one point differ by more than this relative amount.
 DETERMINISTIC_RTOL = 1e-12
 # Noise explains a discrepancy of up to this multiple of the difference between two fresh runs. With
@@ -26,21 +26,21 @@ MAX_NOISE_MULTIPLE = 30.0
 MAX_CHANCE_FAILURES = 3
 
 
-def agree(first: Array, second: Array, tolerance: float = ROUNDING) -> Array:
+def agree(first: Array, second: Array, tolerance: float = ROUNDING_TOLERANCE) -> Array:
     """Return whether the arrays are close, element by element. NaN agrees with NaN."""
     return np.isclose(first, second, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
 @dataclass(frozen=True)
-class Expected:
+class ExpectedValues:
     """A few points `x` and their `seeds`, with the results `rows` that workers must reproduce."""
 
     # The number of points that each worker evaluates before it is trusted.
-    COUNT: ClassVar[int] = 3
-    # The most evaluations that the caller makes to find `COUNT` points of positive likelihood.
-    MOST: ClassVar[int] = 8
+    N_POINTS: ClassVar[int] = 3
+    # The most evaluations that the caller makes to find `N_POINTS` points of positive likelihood.
+    MAX_CALLER_EVALUATIONS: ClassVar[int] = 8
     # The evaluations that the audit needs to repeat this check at posterior draws.
-    LAST: ClassVar[int] = COUNT + 1
+    AUDIT_EVALUATIONS: ClassVar[int] = N_POINTS + 1
 
     x: Array
     seeds: Array | None
@@ -49,7 +49,7 @@ class Expected:
     seconds: float
 
     @classmethod
-    def of(cls, likelihood: Evaluable, x: Array, seeds: Array | None) -> "Expected | None":
+    def of(cls, likelihood: Evaluable, x: Array, seeds: Array | None) -> "ExpectedValues | None":
         """Evaluate the first few points of `x`, and keep the results as the expected values.
 
         Points of positive likelihood are preferred. Return None if `x` is empty, or if a repeated
@@ -60,13 +60,13 @@ class Expected:
             return likelihood.run("values", x[rows], None if seeds is None else seeds[rows])
 
         found: list[Array] = []
-        for row in range(min(len(x), cls.MOST - 1)):
-            if sum(np.isfinite(each[0, 0]) for each in found) < cls.COUNT:
+        for row in range(min(len(x), cls.MAX_CALLER_EVALUATIONS - 1)):
+            if sum(np.isfinite(each[0, 0]) for each in found) < cls.N_POINTS:
                 found.append(evaluate(np.array([row])))
         if not found:
             return None
         results = np.vstack(found)
-        rows = np.argsort(~np.isfinite(results[:, 0]), kind="stable")[: cls.COUNT]
+        rows = np.argsort(~np.isfinite(results[:, 0]), kind="stable")[: cls.N_POINTS]
         began = time.perf_counter()
         if not agree(evaluate(rows[:1]), results[rows[:1]]).all():
             # The likelihood has its own source of randomness, so workers cannot reproduce it.
@@ -77,16 +77,16 @@ class Expected:
     @classmethod
     def cost(cls, workers: int) -> int:
         """Return the most evaluations that it takes to check this number of workers."""
-        return cls.MOST + cls.COUNT * workers if workers else 0
+        return cls.MAX_CALLER_EVALUATIONS + cls.N_POINTS * workers if workers else 0
 
     def check(self, likelihood: Evaluable) -> None:
         """Raise a RuntimeError unless `likelihood` reproduces the expected values."""
         rows = likelihood.run("values", self.x, self.seeds)
         if rows.shape != self.rows.shape or not agree(rows, self.rows).all():
-            raise mismatch(rows[:, 0], self.rows[:, 0])
+            raise mismatch_error(rows[:, 0], self.rows[:, 0])
 
 
-def mismatch(there: Array, here: Array) -> RuntimeError:
+def mismatch_error(there: Array, here: Array) -> RuntimeError:
     """Return the error for a worker that computed `there` where the caller computed `here`."""
     return RuntimeError(
         f"A worker computes another likelihood than the main process: {there} where that has "

@@ -48,7 +48,7 @@ def kill_tree(pid: int) -> None:
         kill_trees([psutil.Process(pid)])
 
 
-def marked(mark: str) -> list[psutil.Process]:
+def find_marked_programs(mark: str) -> list[psutil.Process]:
     """Return the programs that were started with `mark` in their environment.
 
     On Windows a worker that has set the mark shows it too, but with its own id as the value.
@@ -93,7 +93,7 @@ def _watch_caller(owner: int, mark: str, folder: str) -> None:
         listener.join(POLL_SECONDS)
         ended = not listener.is_alive() or time.monotonic() > deadline
         kill_trees([*items["process"]])
-        kill_trees(marked(mark))
+        kill_trees(find_marked_programs(mark))
     remove_scratch(mark, folder)
     for path in items["file"]:
         Path(path).unlink(missing_ok=True)

@@ -13,13 +13,13 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_aims.parallel import streams
 from pymc_aims.parallel.marking import marking, marking_process
-from pymc_aims.parallel.verification import Expected
+from pymc_aims.parallel.verification import ExpectedValues
 from pymc_aims.target.likelihood import BatchError, Evaluable
 from pymc_aims.utils.arrays import Array
 
 # The caller's own likelihoods, by `Task.key`. Worker threads use these directly, because unpickling
 # a copy in the caller's process would overwrite the user's classes.
-ORIGINALS: dict[str, Evaluable] = {}
+CALLER_LIKELIHOODS: dict[str, Evaluable] = {}
 # The pickled likelihoods that a Dask worker has received, by `Task.key`.
 PAYLOADS: dict[str, bytes] = {}
 
@@ -39,7 +39,7 @@ class Task(NamedTuple):
     seeds: Array | None
     blas_threads: int
     # The values that the worker must reproduce after loading, or None if it is trusted.
-    expected: Expected | None
+    expected: ExpectedValues | None
     # The environment variable that marks the programs which a solver starts.
     mark: str
     compiled: bool = False
@@ -52,7 +52,7 @@ class BatchResult(NamedTuple):
     seconds: float
 
 
-def gathered(
+def gather_results(
     tasks: Sequence[Task], outcomes: Mapping[int, BatchResult], failures: Mapping[int, BatchError]
 ) -> list[BatchResult]:
     """Return the tasks' results in order. Both mappings are keyed by the index of the task.
@@ -87,7 +87,7 @@ class _LoadedLikelihood(NamedTuple):
 _loaded: dict[str, _LoadedLikelihood] = {}
 _loading = threading.Lock()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=ORIGINALS.clear)
+    os.register_at_fork(after_in_child=CALLER_LIKELIHOODS.clear)
 
 
 def _load(task: Task) -> _LoadedLikelihood | None:
@@ -126,9 +126,9 @@ def _evaluate_and_time(likelihood: Evaluable, task: Task) -> BatchResult:
 
 def evaluate(task: Task) -> BatchResult | None:
     """Evaluate a chunk, or return None to ask for the likelihood to be sent."""
-    if task.key in ORIGINALS:
+    if task.key in CALLER_LIKELIHOODS:
         with marking(task.mark):
-            return _evaluate_and_time(ORIGINALS[task.key], task)
+            return _evaluate_and_time(CALLER_LIKELIHOODS[task.key], task)
     # A process pool's worker runs one task at a time, in its main thread. Dask's shares its
     # process with other tasks, whose programs must not be marked.
     owns_process = threading.current_thread() is threading.main_thread()

@@ -17,10 +17,10 @@ from scipy.stats import rankdata
 
 from pymc_aims.core.sample import WeightedSample
 from pymc_aims.proposals.bijectors.marginal import MAX_DISCRETE_VALUES
-from pymc_aims.proposals.components import one_component, restructured
-from pymc_aims.proposals.em import MIN_COMPONENT_SIZE, run_em, with_best_tails
+from pymc_aims.proposals.components import fit_one_component, merge_and_split
+from pymc_aims.proposals.em import MIN_COMPONENT_SIZE, fit_degrees_of_freedom, run_em
 from pymc_aims.proposals.mixture import Mixture
-from pymc_aims.utils.arrays import Array, effective_size, systematic
+from pymc_aims.utils.arrays import Array, effective_size, systematic_resample
 
 # A product is used only if this many blocks are multimodal. With fewer, a joint mixture has enough
 # components for all the combinations of their modes.
@@ -64,7 +64,7 @@ class ProposalBlock:
     """
 
     columns: Array  # The indices of the continuous columns.
-    integer: Array  # The index of the switch's column, as an array of length one or zero.
+    switch_column: Array  # The index of the switch's column, as an array of length one or zero.
     lowest_value: float  # The switch's smallest value.
     probabilities: Array  # The probability of each consecutive value, from `lowest_value` up.
     mixtures: tuple[Mixture, ...]  # One for each value, or none if no column is continuous.
@@ -74,7 +74,7 @@ class ProposalBlock:
     def log_density(self, x: Array) -> Array:
         """Return the log density (n,) of this block's columns of the whole points `x` (n, dim)."""
         # The sum is over one column or none, so it gives zero if there is no switch.
-        cells = np.rint(x[:, self.integer]).sum(1) - self.lowest_value
+        cells = np.rint(x[:, self.switch_column]).sum(1) - self.lowest_value
         log_density = np.full(len(x), -np.inf)
         for cell, probability in enumerate(self.probabilities):
             rows = cells == cell
@@ -86,7 +86,9 @@ class ProposalBlock:
     def draw_into(self, x: Array, rng: Generator) -> None:
         """Overwrite this block's columns of `x` (n, dim) with independent draws."""
         cells = rng.choice(len(self.probabilities), len(x), p=self.probabilities)
-        x[:, self.integer] = (self.lowest_value + cells + rng.uniform(-0.5, 0.5, len(x)))[:, None]
+        x[:, self.switch_column] = (self.lowest_value + cells + rng.uniform(-0.5, 0.5, len(x)))[
+            :, None
+        ]
         for cell, mixture in enumerate(self.mixtures):
             rows = cells == cell
             x[np.ix_(rows, self.columns)] = mixture.draw(rows.sum(), rng)
@@ -123,7 +125,7 @@ def _group_dependent_columns(sample: WeightedSample, is_switch: Array) -> list[A
     includes an effect of one column on the scale of another. No group gets two switches, because a
     block has mixtures for the values of one switch only. `is_switch` has shape (dim,).
     """
-    x = sample.x[systematic(sample.weights, RESAMPLE_SIZE, 0.5)]
+    x = sample.x[systematic_resample(sample.weights, RESAMPLE_SIZE, 0.5)]
     dim = x.shape[1]
     normal_scores = ndtri(rankdata(x, axis=0) / (RESAMPLE_SIZE + 1))
     correlations = np.abs(np.corrcoef(np.hstack([normal_scores, np.abs(normal_scores)]).T))
@@ -146,14 +148,14 @@ def _group_dependent_columns(sample: WeightedSample, is_switch: Array) -> list[A
 
 def _fit_continuous_block(sample: WeightedSample, columns: Array, rng: Generator) -> ProposalBlock:
     """Return a block without a switch, with one mixture fitted to these `columns`."""
-    marginal = sample.moved(np.ascontiguousarray(sample.x[:, columns]))
-    single = one_component(marginal)
-    fit = restructured(marginal, single, rng)
+    marginal = sample.with_points(np.ascontiguousarray(sample.x[:, columns]))
+    single = fit_one_component(marginal)
+    fit = merge_and_split(marginal, single, rng)
     multimodal = fit.score > single.score + MIN_MULTIMODAL_GAIN
     if multimodal:
         # A split may have cut through a mode, and a second round can merge the halves.
-        fit = restructured(marginal, run_em(marginal, fit, 2), rng)
-    mixture = with_best_tails(marginal, fit).mixture
+        fit = merge_and_split(marginal, run_em(marginal, fit, 2), rng)
+    mixture = fit_degrees_of_freedom(marginal, fit).mixture
     if multimodal:
         whitenings = single.mixture.whitenings / BROAD_COMPONENT_WIDTH
         broad = replace(single.mixture, whitenings=whitenings)
@@ -183,9 +185,9 @@ def _fit_switch_block(sample: WeightedSample, columns: Array, switch: Array) -> 
     masses = np.bincount((values - lowest).astype(int), sample.weights) + 0.5 / sample.size
     fits = []
     if len(columns):
-        marginal = sample.moved(np.ascontiguousarray(sample.x[:, columns]))
+        marginal = sample.with_points(np.ascontiguousarray(sample.x[:, columns]))
         for cell in range(len(masses)):
-            fits.append(one_component(_subsample_or_whole(marginal, values == lowest + cell)))
+            fits.append(fit_one_component(_subsample_or_whole(marginal, values == lowest + cell)))
     parameters = len(masses) - 1 + sum(fit.parameters for fit in fits) / 2
     mixtures = tuple(fit.mixture for fit in fits)
     return ProposalBlock(
@@ -199,7 +201,7 @@ def _has_valley(sample: WeightedSample) -> Array:
     Bins of equal mass are wide where the density is low. With a single mode their widths fall and
     then rise, so no bin has narrower bins on both sides of it.
     """
-    x = np.sort(sample.x[systematic(sample.weights, RESAMPLE_SIZE, 0.5)], axis=0)
+    x = np.sort(sample.x[systematic_resample(sample.weights, RESAMPLE_SIZE, 0.5)], axis=0)
     n_bins = int(np.clip(sample.size / POINTS_PER_BIN, MIN_BINS, MAX_BINS))
     edge_ranks = np.linspace(
         TRIMMED_SHARE * RESAMPLE_SIZE, (1 - TRIMMED_SHARE) * RESAMPLE_SIZE, n_bins + 1

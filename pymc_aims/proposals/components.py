@@ -52,7 +52,7 @@ def _subsample(sample: WeightedSample, responsibility: Array) -> tuple[WeightedS
     return WeightedSample(sample.x[members], weights / weights.sum(), size), members
 
 
-def one_component(sample: WeightedSample) -> MixtureFit:
+def fit_one_component(sample: WeightedSample) -> MixtureFit:
     """Return the fit of a single Student-t component to the sample."""
     return run_em(sample, np.ones((1, len(sample.x))), 1)
 
@@ -78,7 +78,7 @@ def _merge_components(sample: WeightedSample, fit: MixtureFit) -> Array:
             combined = responsibility + responsibilities[second]
             subsample, members = _subsample(sample, combined)
             within_pair = responsibilities[[first, second]][:, members] / combined[members]
-            if one_component(subsample).score >= run_em(subsample, within_pair, 1).score:
+            if fit_one_component(subsample).score >= run_em(subsample, within_pair, 1).score:
                 available[second] = False
                 responsibility = combined
         result.append(responsibility)
@@ -114,7 +114,7 @@ def _initial_splits(sample: WeightedSample, single: MixtureFit, rng: Generator) 
 
 def _try_split(sample: WeightedSample, rng: Generator) -> MixtureFit | None:
     """Return a fit with several components, or None if it is not clearly better than one."""
-    single = one_component(sample)
+    single = fit_one_component(sample)
     trials = [run_em(sample, one_hot(labels), 1) for labels in _initial_splits(sample, single, rng)]
     best = max(trials, key=lambda trial: trial.score)
     for _ in range(MAX_SPLIT_STEPS):
@@ -144,7 +144,7 @@ def _split_components(sample: WeightedSample, responsibilities: Array, rng: Gene
     return np.array(finished)
 
 
-def restructured(sample: WeightedSample, fit: MixtureFit, rng: Generator) -> MixtureFit:
+def merge_and_split(sample: WeightedSample, fit: MixtureFit, rng: Generator) -> MixtureFit:
     """Return the fit after one round of merges, then splits, and then two steps of EM."""
     responsibilities = fit.responsibilities
     if len(fit.mixture) > 1:

@@ -12,8 +12,8 @@ import numpy as np
 
 from pymc_aims.core.bijector import Bijector, NonCentring
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.proposals.bijectors.marginal import Margins
-from pymc_aims.proposals.bijectors.triangular import Triangular
+from pymc_aims.proposals.bijectors.marginal import MarginalSplines
+from pymc_aims.proposals.bijectors.triangular import TriangularMap
 from pymc_aims.proposals.density import FittedDensity, apply_bijectors
 from pymc_aims.proposals.em import MixtureFit, run_em
 from pymc_aims.proposals.mixture import Mixture, triangular_whitenings
@@ -41,7 +41,7 @@ def _find_drivers(sample: WeightedSample, bijector: NonCentring) -> list[int]:
     """
     log_det = bijector.forward(sample.x)[1]
     parents = bijector.parent_columns
-    u = sample.moved(np.column_stack([log_det, sample.x[:, parents]])).standardised()[0]
+    u = sample.with_points(np.column_stack([log_det, sample.x[:, parents]])).standardised()[0]
     correlation = (u.T * sample.weights) @ u
     ridge = 1e-3 * np.eye(len(parents))
     effects = np.abs(np.linalg.solve(correlation[1:, 1:] + ridge, correlation[1:, 0]))
@@ -59,7 +59,7 @@ def _widen(mixture: Mixture, directions: Array) -> Mixture:
     return replace(mixture, whitenings=triangular_whitenings(roots), df=df)
 
 
-def defensive(
+def defensive_density(
     sample: WeightedSample, fit: MixtureFit, bijectors: tuple[Bijector, ...]
 ) -> FittedDensity | None:
     """Return the defensive density for a fit, or None if the fit has no bijectors.
@@ -75,14 +75,14 @@ def defensive(
     for bijector in bijectors:
         if isinstance(bijector, NonCentring):
             prior_drivers.update(_find_drivers(sample, bijector))
-        if isinstance(bijector, Triangular):
+        if isinstance(bijector, TriangularMap):
             fitted_drivers.update(bijector.drivers)
     all_drivers = sorted(prior_drivers | fitted_drivers)
 
-    if isinstance(bijectors[-1], Margins):
+    if isinstance(bijectors[-1], MarginalSplines):
         bijectors = bijectors[:-1]
         z = apply_bijectors(bijectors, sample.x)[0]
-        fit = run_em(sample.moved(z), fit.responsibilities, 2)
+        fit = run_em(sample.with_points(z), fit.responsibilities, 2)
     mixture = fit.mixture
 
     # Column j of each matrix moves coordinate j by one standard deviation. In `correlated_steps`

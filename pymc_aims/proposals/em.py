@@ -11,8 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.proposals.mixture import Mixture, centred_batches, lightest_tails, log_t_constant
-from pymc_aims.proposals.whitening import whitening
+from pymc_aims.proposals.mixture import (
+    Mixture,
+    centred_batches,
+    log_t_normalising_constant,
+    max_degrees_of_freedom,
+)
+from pymc_aims.proposals.whitening import estimate_whitening
 from pymc_aims.utils.arrays import Array
 
 # A component needs this effective number of points. With fewer, its covariance is mostly noise.
@@ -23,7 +28,8 @@ EXTRA_PARAMETERS_PER_COMPONENT = 3.0
 # Each parameter lowers a fit's score by this number divided by the effective sample size. Akaike's
 # criterion has 1. The value is a little larger because effective sizes are only estimates.
 PARAMETER_PENALTY = 1.2
-# These degrees of freedom are tried as alternatives to the default, which is `lightest_tails`.
+# These degrees of freedom are tried as alternatives to the default, which is
+# `max_degrees_of_freedom`.
 DF_CHOICES = (3.0, 5.0, 8.0, 13.0, 22.0, 40.0, 80.0)
 # A choice is tried only if it is below this fraction of the default, so that it clearly differs.
 MAX_DF_FRACTION = 0.8
@@ -73,7 +79,7 @@ def _m_step(
     for k, component_size in enumerate(effective_sizes[keep]):
         # Keep each variance positive, and above the rounding error of the mean.
         covariances[k].flat[:: dim + 1] += (1e-14 * means[k]) ** 2 + 1e-200
-        whitenings[k], component_parameters = whitening(covariances[k], component_size)
+        whitenings[k], component_parameters = estimate_whitening(covariances[k], component_size)
         small_sample_factor = 1 + MIN_COMPONENT_SIZE / component_size
         parameters += (component_parameters + EXTRA_PARAMETERS_PER_COMPONENT) * small_sample_factor
     return Mixture(masses[keep] / masses[keep].sum(), means, whitenings, df), parameters
@@ -83,7 +89,7 @@ def _e_step(
     sample: WeightedSample, mixture: Mixture, parameters: float, distances: Array
 ) -> MixtureFit:
     """Return the mixture with its responsibilities and score, given the points' `distances`."""
-    log_density, responsibilities = mixture.assign(distances)
+    log_density, responsibilities = mixture.log_density_and_responsibilities(distances)
     score = sample.weights @ log_density - PARAMETER_PENALTY * parameters / sample.size
     return MixtureFit(mixture, parameters, log_density, responsibilities, distances, float(score))
 
@@ -102,13 +108,13 @@ def run_em(sample: WeightedSample, start: Array | MixtureFit, iterations: int) -
             precisions = (df + dim) / (df + fit.distances)
             mixture, parameters = _m_step(sample, fit.responsibilities, precisions, df)
         else:
-            mixture, parameters = _m_step(sample, fit, None, lightest_tails(dim))
-        fit = _e_step(sample, mixture, parameters, mixture.distances(sample.x))
+            mixture, parameters = _m_step(sample, fit, None, max_degrees_of_freedom(dim))
+        fit = _e_step(sample, mixture, parameters, mixture.squared_distances(sample.x))
     assert isinstance(fit, MixtureFit)
     return fit
 
 
-def with_best_tails(sample: WeightedSample, fit: MixtureFit) -> MixtureFit:
+def fit_degrees_of_freedom(sample: WeightedSample, fit: MixtureFit) -> MixtureFit:
     """Return the fit with the degrees of freedom that give the sample the highest likelihood.
 
     For each choice, one factor that multiplies all the components' scale matrices is fitted too.
@@ -118,7 +124,7 @@ def with_best_tails(sample: WeightedSample, fit: MixtureFit) -> MixtureFit:
     mixture, weights = fit.mixture, sample.weights
     dim = mixture.dim
     distances = np.take_along_axis(fit.distances, fit.responsibilities.argmax(0)[None], 0)[0]
-    max_df = lightest_tails(dim)
+    max_df = max_degrees_of_freedom(dim)
     choices = [max_df, *(df for df in reversed(DF_CHOICES) if df < MAX_DF_FRACTION * max_df)]
 
     best_log_like, best_df, best_scale = -np.inf, mixture.df, 1.0
@@ -127,7 +133,7 @@ def with_best_tails(sample: WeightedSample, fit: MixtureFit) -> MixtureFit:
         for _ in range(SCALE_ITERATIONS):
             robust_weights = weights / (df + distances / scale)
             scale = max(robust_weights @ distances / (dim * robust_weights.sum()), 1e-12)
-        log_like = log_t_constant(df, dim) - dim / 2 * np.log(scale)
+        log_like = log_t_normalising_constant(df, dim) - dim / 2 * np.log(scale)
         log_like -= (df + dim) / 2 * (weights @ np.log1p(distances / (scale * df)))
         if log_like < best_log_like:
             break

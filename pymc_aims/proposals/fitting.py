@@ -15,10 +15,10 @@ from numpy.random import Generator
 from pymc_aims.core.bijector import Bijector
 from pymc_aims.core.sample import WeightedSample
 from pymc_aims.proposals.bijectors import fit_bijectors
-from pymc_aims.proposals.components import one_hot, restructured
-from pymc_aims.proposals.defensive import defensive
+from pymc_aims.proposals.components import merge_and_split, one_hot
+from pymc_aims.proposals.defensive import defensive_density
 from pymc_aims.proposals.density import FittedDensity, apply_bijectors
-from pymc_aims.proposals.em import PARAMETER_PENALTY, MixtureFit, run_em, with_best_tails
+from pymc_aims.proposals.em import PARAMETER_PENALTY, MixtureFit, fit_degrees_of_freedom, run_em
 from pymc_aims.utils.arrays import Array
 
 # A fit with at most this misfit needs no more components. Its draws have an effective sample size
@@ -36,7 +36,7 @@ MAX_PARAMETERS_PER_POINT = 0.2
 UNIFORM_WEIGHT_SHARE = 0.1
 
 
-class Fitted(NamedTuple):
+class DensityFit(NamedTuple):
     """The result of `fit_density`."""
 
     density: FittedDensity  # The density with the best score.
@@ -83,7 +83,7 @@ class TrialFit(NamedTuple):
     ) -> "TrialFit":
         """Transform the sample, take an EM step from each labelling, and another from the best."""
         z, log_det = apply_bijectors(bijectors, sample.x)
-        sample = sample.moved(z)
+        sample = sample.with_points(z)
         parameters = sum(bijector.parameters for bijector in bijectors)
         bijector_score = sample.weights @ log_det - PARAMETER_PENALTY * parameters / sample.size
         first_fits = (run_em(sample, one_hot(labels), 1) for labels in initial_labels)
@@ -113,7 +113,7 @@ class TrialFit(NamedTuple):
             and self.fit.parameters > MAX_PARAMETERS_PER_POINT * self.sample.size
         )
         if self.excess_misfit > ACCEPTABLE_MISFIT or overfitted:
-            return self._replace(fit=restructured(self.sample, self.fit, rng))
+            return self._replace(fit=merge_and_split(self.sample, self.fit, rng))
         return self
 
 
@@ -137,7 +137,7 @@ def _refit_plain_mixture(plain: TrialFit, transformed: TrialFit, rng: Generator)
         return plain
     restarted = plain._replace(fit=run_em(plain.sample, transformed.fit.responsibilities, 2))
     if restarted.score > transformed.score - MAX_SCORE_DEFICIT:
-        return restarted._replace(fit=restructured(plain.sample, restarted.fit, rng))
+        return restarted._replace(fit=merge_and_split(plain.sample, restarted.fit, rng))
     return plain
 
 
@@ -150,7 +150,7 @@ def fit_density(
     transformed_start: Array,
     rng: Generator,
     rough: bool = False,
-) -> Fitted:
+) -> DensityFit:
     """Fit a mixture without bijectors and, if needed, one with them, and keep the better.
 
     Parameters
@@ -189,14 +189,14 @@ def fit_density(
         trials[0] = _refit_plain_mixture(trials[0], trials[1], rng)
 
     best = max(trials, key=lambda trial: trial.score)
-    best_fit = with_best_tails(best.sample, best.fit)
+    best_fit = fit_degrees_of_freedom(best.sample, best.fit)
     density = _density_with_smoothed_weights(best_fit, best.bijectors)
     plain = FittedDensity(trials[0].fit.mixture) if best.bijectors else density
 
     # Only a funnel's own bijector reaches into its neck, so the defensive density uses that
     # bijector even if the plain mixture has the better score.
     if funnels and trials[-1] is not best:
-        wide = defensive(sample, trials[-1].fit, trials[-1].bijectors)
+        wide = defensive_density(sample, trials[-1].fit, trials[-1].bijectors)
     else:
-        wide = defensive(sample, best_fit, best.bijectors)
-    return Fitted(density, best.parameters, plain, wide)
+        wide = defensive_density(sample, best_fit, best.bijectors)
+    return DensityFit(density, best.parameters, plain, wide)

@@ -28,15 +28,15 @@ from pymc_aims.core.particles import Labels, Particles, Points
 from pymc_aims.core.path import CountedPath, NormalisedDensity
 from pymc_aims.proposals.blocks import ProductDensity
 from pymc_aims.proposals.density import FittedDensity
-from pymc_aims.proposals.fitting import Fitted
-from pymc_aims.utils.arrays import Array, or_impossible
+from pymc_aims.proposals.fitting import DensityFit
+from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 
 
-class Part(NamedTuple):
+class ProposalPart(NamedTuple):
     """One of the densities that an `IndependenceProposal` mixes."""
 
     density: NormalisedDensity
-    floor: float  # The smallest share of the candidates that this part is given.
+    min_share: float  # The smallest share of the candidates that this part is given.
     parameters: float = 0.0  # The number of its parameters that were fitted to the anchors.
 
 
@@ -53,15 +53,15 @@ class IndependenceProposal:
     """
 
     path: CountedPath
-    parts: tuple[Part, ...]
+    parts: tuple[ProposalPart, ...]
     shares: Array
     domain: Domain = field(default_factory=Domain)
-    fit: Fitted | None = None  # The fit to the anchors, whose density is one of the parts.
+    fit: DensityFit | None = None  # The fit to the anchors, whose density is one of the parts.
     product: ProductDensity | None = None  # The part that has independent blocks, if there is one.
 
-    def with_part(self, part: Part) -> "IndependenceProposal":
+    def with_part(self, part: ProposalPart) -> "IndependenceProposal":
         """Return a copy with one more part, at its smallest share. The other shares shrink."""
-        shares = np.r_[part.floor, (1 - part.floor) * self.shares]
+        shares = np.r_[part.min_share, (1 - part.min_share) * self.shares]
         return replace(self, parts=(part, *self.parts), shares=shares)
 
     def without_start(self) -> "IndependenceProposal":
@@ -80,7 +80,7 @@ class IndependenceProposal:
         return float(self.shares[:-1] @ is_fitted)
 
     @property
-    def main(self) -> FittedDensity:
+    def main_density(self) -> FittedDensity:
         """The `FittedDensity` with the largest share, which preconditions the MCMC moves."""
         by_share = (self.parts[k].density for k in np.argsort(-self.shares[:-1]))
         return next(density for density in by_share if isinstance(density, FittedDensity))
@@ -123,7 +123,7 @@ class IndependenceProposal:
     def log_density(self, x: Array) -> Array:
         """Return log ν (n,) at `x` (n, dim). This evaluates the start but not the likelihood."""
         points = Points.of(x, self.path.log_start(x), np.zeros(len(x)))
-        return or_impossible(self._log_density_of_points(points))
+        return finite_or_neg_inf(self._log_density_of_points(points))
 
     def log_ratios(self, points: Points, beta: float) -> Array:
         """Return log(π/ν) (n,) for the level at `beta`, with −inf where that is not finite."""
@@ -131,9 +131,9 @@ class IndependenceProposal:
         in_support = log_ratios > -np.inf
         if in_support.any():
             log_ratios[in_support] -= self._log_density_of_points(points[in_support])
-        return or_impossible(log_ratios)
+        return finite_or_neg_inf(log_ratios)
 
-    def labelled(self, particles: Particles) -> Particles:
+    def label_particles(self, particles: Particles) -> Particles:
         """Return the particles, each labelled with its component in this proposal's fit.
 
         The next fit starts from these labels, so it need not find the components again.
@@ -193,7 +193,7 @@ class AIMSProposal:
         log_ratios = self.proposal.log_ratios(points, self.beta)
         return LogRatios(log_ratios, self._global_log_ratios(log_ratios), log_ratios)
 
-    def acceptance(self, states: Array, candidates: Array) -> Array:
+    def move_probabilities(self, states: Array, candidates: Array) -> Array:
         """Estimate the probability (states,) that one AIMS step moves away from each state.
 
         Both arguments hold values of log(π/ν), and the `candidates` must be draws of ν.

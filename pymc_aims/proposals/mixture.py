@@ -25,12 +25,12 @@ BASE_MAX_DF = 12.0
 MAX_DF_PER_DIM = 2.5
 
 
-def lightest_tails(dim: int) -> float:
+def max_degrees_of_freedom(dim: int) -> float:
     """Return the largest degrees of freedom that a fitted mixture has in `dim` dimensions."""
     return BASE_MAX_DF + MAX_DF_PER_DIM * dim
 
 
-def log_t_constant(df: float, dim: int) -> float:
+def log_t_normalising_constant(df: float, dim: int) -> float:
     """Return the log density of the standard multivariate Student-t distribution at its centre."""
     return math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - dim / 2 * math.log(df * math.pi)
 
@@ -106,9 +106,13 @@ class Mixture:
     def _log_terms_at_centres(self) -> Array:
         """The log of each component's weight times its density at its own centre."""
         diagonals = np.abs(self.whitenings.diagonal(axis1=1, axis2=2))
-        return np.log(self.weights) + np.log(diagonals).sum(1) + log_t_constant(self.df, self.dim)
+        return (
+            np.log(self.weights)
+            + np.log(diagonals).sum(1)
+            + log_t_normalising_constant(self.df, self.dim)
+        )
 
-    def distances(self, x: Array) -> Array:
+    def squared_distances(self, x: Array) -> Array:
         """Return the squared Mahalanobis distances (components, n) of points from components.
 
         A distance that overflows or is NaN becomes a huge finite number.
@@ -128,7 +132,7 @@ class Mixture:
         terms += (self._log_terms_at_centres + exponent * math.log(self.df))[:, None]
         return terms
 
-    def assign(self, distances: Array) -> tuple[Array, Array]:
+    def log_density_and_responsibilities(self, distances: Array) -> tuple[Array, Array]:
         """Return the log density (n,) and the responsibilities (components, n), given distances."""
         log_terms = self.log_terms(distances)
         if len(self) == 1:
@@ -147,17 +151,17 @@ class Mixture:
 
     def log_density(self, x: Array) -> Array:
         """Return the normalised log density (n,) at `x`."""
-        return self.log_density_at(self.distances(x))
+        return self.log_density_at(self.squared_distances(x))
 
     def labels(self, x: Array) -> Array:
         """Return the index (n,) of the component that is most likely to have drawn each point."""
-        return self.log_terms(self.distances(x)).argmax(0)
+        return self.log_terms(self.squared_distances(x)).argmax(0)
 
     def responsibilities(self, x: Array) -> Array:
         """Return the probability (components, n) that each component drew each point."""
-        return self.assign(self.distances(x))[1]
+        return self.log_density_and_responsibilities(self.squared_distances(x))[1]
 
-    def coloured(self, components: Array, z: Array, transpose: bool = False) -> Array:
+    def unwhiten(self, components: Array, z: Array, transpose: bool = False) -> Array:
         """Return R z for each row of `z` (n, dim), where R is the root of that row's component.
 
         `components` (n,) holds each row's component. Multiplying by R undoes the whitening, but
@@ -178,7 +182,7 @@ class Mixture:
         components = rng.choice(len(self), n, p=self.weights)
         z = rng.standard_normal((n, self.dim))
         z *= np.sqrt(self.df / rng.chisquare(self.df, n))[:, None]
-        return self.means[components] + self.coloured(components, z)
+        return self.means[components] + self.unwhiten(components, z)
 
 
 def _exponentiate_in_place(log_terms: Array) -> tuple[Array, Array]:

@@ -13,13 +13,13 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.core.tails import STICKY
-from pymc_aims.proposals.components import one_component, restructured
+from pymc_aims.core.tails import MIN_TAIL_WEIGHT_RATIO
+from pymc_aims.proposals.components import fit_one_component, merge_and_split
 from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.proposals.em import MIN_COMPONENT_SIZE
 from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.proposals.mixture import Mixture
-from pymc_aims.utils.arrays import Array, effective_size, normalised, systematic
+from pymc_aims.utils.arrays import Array, effective_size, normalised_weights, systematic_resample
 
 # These quantiles measure the location and scale of the log ratios. They are low, so that the large
 # ratios of a neglected region hardly affect them.
@@ -45,7 +45,7 @@ def _find_outliers(probes: Particles, log_ratios: Array) -> Array:
     quantile_rows = order[np.searchsorted(probes.weights[order].cumsum(), BULK_QUANTILES)]
     low, median = log_ratios[quantile_rows]
     # However even the ratios are, an outlier must be large enough to hold up a Markov chain.
-    margin = max(np.log(STICKY), OUTLIER_GAP_FACTOR * (median - low))
+    margin = max(np.log(MIN_TAIL_WEIGHT_RATIO), OUTLIER_GAP_FACTOR * (median - low))
     rows = np.flatnonzero(log_ratios > median + margin)
     if not len(rows):
         return rows
@@ -67,7 +67,7 @@ def _components_at(centres: Array, mixture: Mixture) -> Mixture:
     return Mixture(np.full(count, 1 / count), means, whitenings, REPAIR_DF)
 
 
-def repair(
+def fit_neglected_regions(
     proposal: IndependenceProposal, probes: Particles, beta: float, rng: Generator
 ) -> FittedDensity | None:
     """Return a density for the regions that the proposal neglects, or None if none is found.
@@ -80,18 +80,18 @@ def repair(
     outliers = _find_outliers(probes, log_ratios)
     if not len(outliers):
         return None
-    main = proposal.main
+    main = proposal.main_density
     z = main.forward(probes.points.x[outliers])[0]
 
     # A point contributes its weight times its ratio to the variance of the ratios. The ratio's
     # square root is used here, so that the worst point does not become the only centre.
-    priorities = normalised(probes.log_weights[outliers] + log_ratios[outliers] / 2)
-    centre_rows = np.unique(systematic(priorities, MAX_CENTRES, rng.random()))
+    priorities = normalised_weights(probes.log_weights[outliers] + log_ratios[outliers] / 2)
+    centre_rows = np.unique(systematic_resample(priorities, MAX_CENTRES, rng.random()))
     mixtures = [_components_at(z[centre_rows], main.mixture)]
 
-    weights = normalised(probes.log_weights[outliers])
+    weights = normalised_weights(probes.log_weights[outliers])
     size = effective_size(weights)
     if size > MIN_COMPONENT_SIZE:
         sample = WeightedSample(z, weights, size)
-        mixtures.append(restructured(sample, one_component(sample), rng).mixture)
+        mixtures.append(merge_and_split(sample, fit_one_component(sample), rng).mixture)
     return replace(main, mixture=Mixture.blend(mixtures, [1.0] * len(mixtures)))

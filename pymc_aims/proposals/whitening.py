@@ -136,7 +136,7 @@ def _shrink_rows(
     return total_parameters
 
 
-def whitening(covariance: Array, size: float) -> tuple[Array, float]:
+def estimate_whitening(covariance: Array, size: float) -> tuple[Array, float]:
     """Return a lower triangular W with W C Wᵀ ≈ I, and its effective number of parameters.
 
     C is the sample `covariance` (dim, dim), and `size` is the effective number of draws that it was

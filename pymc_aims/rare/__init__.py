@@ -42,8 +42,8 @@ Read `event.py` first, and then `strategy.py`. These files work on arrays:
 
 These files work on PyMC models:
 
-- `margins.py`: builds a model of the variables that the event depends on.
+- `event_model.py`: builds a model of the variables that the event depends on.
 - `quantiles.py`: writes a variable as a function of a standard normal variable.
-- `model_probability.py`: turns that model into the functions and draws of an `Event`.
+- `model_functions.py`: turns that model into the functions and draws of an `Event`.
 - `smoothing.py`: the estimate from a ratio of two evidences.
 """

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr, logsumexp
 
 from pymc_aims.rare.event import Event, EventPoints
-from pymc_aims.utils.arrays import Array, normalised
+from pymc_aims.utils.arrays import Array, normalised_weights
 
 # The step of the finite differences. It is wide enough for a solver that gives only six digits.
 DIFFERENCE_STEP = 1e-3
@@ -120,7 +120,7 @@ class DesignPointMixture:
 
     @property
     def weights(self) -> Array:
-        return normalised(self.points.logp)
+        return normalised_weights(self.points.logp)
 
     @property
     def log_mass(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.rare.scores import NormalScores
-from pymc_aims.utils.arrays import Array, or_impossible
+from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 
 
 def smallest_margin(margins: Array) -> Array:
@@ -152,7 +152,7 @@ class Event:
         """
         x, log_det = (scores or self.scores).inverse(z)
         logp, margins = self.functions.logp_and_margins(x)
-        logp = or_impossible(logp + log_det)
+        logp = finite_or_neg_inf(logp + log_det)
         self.evaluations += len(z)
         self.nan_margins += int((np.isnan(margins).any(1) & (logp > -np.inf)).sum())
         return EventPoints(z, logp, margins)

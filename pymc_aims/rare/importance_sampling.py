@@ -22,7 +22,7 @@ from pymc_aims.rare.posterior import PosteriorApproximation
 from pymc_aims.rare.proposals import DensityMixture, as_particles, fit_density
 from pymc_aims.rare.subset_simulation import sample_inside
 from pymc_aims.rare.weights import ImportanceSample, log_mean_weight, share_of_mass
-from pymc_aims.utils.arrays import effective_size, normalised
+from pymc_aims.utils.arrays import effective_size, normalised_weights
 
 # The number of draws in one round of adaptation.
 ROUND_SIZE = 500
@@ -109,7 +109,7 @@ def _adapt_proposal(
         components = list(fixed_components)
         if search.mixture:
             components.append(search.mixture)
-        if can_fit and (particles.size > 2 * event.dim or not components):
+        if can_fit and (particles.ess > 2 * event.dim or not components):
             components.append(fit_density(particles, event.scores, event.discrete, rng))
         proposal = _fit_shares(components, particles)
 
@@ -120,7 +120,7 @@ def _adapt_proposal(
         weighted = log_weights > -np.inf
         ess = 0.0
         if weighted.any():
-            ess = effective_size(normalised(log_weights))
+            ess = effective_size(normalised_weights(log_weights))
             particle_sets.append(as_particles(draws.z[weighted], log_weights[weighted], ess))
 
         heavy_draws = draws.take(log_weights > log_mass + np.log(HEAVY_WEIGHT_FACTOR))

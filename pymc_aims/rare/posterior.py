@@ -18,9 +18,9 @@ from scipy.special import chdtri
 from pymc_aims.core.path import BudgetSpentError, CountedPath, NormalisedDensity
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.modes.bfgs import optimise
-from pymc_aims.modes.greedy_search import record
+from pymc_aims.modes.greedy_search import record_optima
 from pymc_aims.modes.modes import Modes
-from pymc_aims.proposals.mixture import Mixture, lightest_tails, triangular_whitenings
+from pymc_aims.proposals.mixture import Mixture, max_degrees_of_freedom, triangular_whitenings
 from pymc_aims.rare.counting import Count
 from pymc_aims.rare.design_points import find_design_point
 from pymc_aims.rare.event import Event, smallest_margin
@@ -33,7 +33,7 @@ from pymc_aims.rare.proposals import (
 )
 from pymc_aims.rare.scores import NormalScores
 from pymc_aims.rare.weights import ImportanceSample, log_mean_weight, share_of_mass
-from pymc_aims.utils.arrays import Array, normalised, robust_spread, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices, normalised_weights, robust_scale
 
 # The most dimensions in which modes are searched for, since the gradients are finite differences.
 MAX_SEARCH_DIM = 30
@@ -108,7 +108,9 @@ class PosteriorApproximation:
         event = self.event
         distances = np.linalg.norm(event.scores.forward(event.draws)[:, self.columns], axis=1)
         outlying = np.argsort(-distances)[: len(distances) // 100 + 1]
-        starts = event.draws[np.r_[0, outlying[spaced(len(outlying), N_OUTLYING_STARTS)]]]
+        starts = event.draws[
+            np.r_[0, outlying[evenly_spaced_indices(len(outlying), N_OUTLYING_STARTS)]]
+        ]
         return starts if self.extra_starts is None else np.vstack([starts, self.extra_starts])
 
     def _starts_towards_event(self, prior_draws: Array) -> Array:
@@ -117,7 +119,7 @@ class PosteriorApproximation:
         x = np.where(self.event.discrete, prior_draws, widened)
         x[:, self.event.standard] = 0
         best = np.argsort(-smallest_margin(self.event.functions.margins(x)))[: len(x) // 20]
-        return x[best[spaced(len(best), N_EVENT_STARTS)]]
+        return x[best[evenly_spaced_indices(len(best), N_EVENT_STARTS)]]
 
     @cached_property
     def modes(self) -> Modes:
@@ -128,11 +130,11 @@ class PosteriorApproximation:
         event, columns = self.event, self.columns
         dim = int(columns.sum())
         discrete = event.discrete[columns]
-        modes = Modes.none(dim)
+        modes = Modes.empty(dim)
         if dim > MAX_SEARCH_DIM or discrete.all():
             return modes
         limit = MAX_COSTLY_EVALUATIONS if event.functions.costly_logp else MAX_EVALUATIONS
-        target = replace(FunctionTarget.of_density(dim, self._logp), discrete=discrete)
+        target = replace(FunctionTarget.from_density(dim, self._logp), discrete=discrete)
         path = CountedPath(target, limit)
 
         prior_draws = event.functions.draw_prior(N_PRIOR_DRAWS, self.rng)
@@ -142,16 +144,18 @@ class PosteriorApproximation:
         if not event.functions.costly_margins:
             with path.ignoring_errors():
                 far_starts.insert(1, self._starts_towards_event(prior_draws))
-        prior_scale = robust_spread(prior_draws[:, columns])
-        batches = [(self._starts_near_draws(), robust_spread(event.draws[:, columns]))]
+        prior_scale = robust_scale(prior_draws[:, columns])
+        batches = [(self._starts_near_draws(), robust_scale(event.draws[:, columns]))]
         batches += [(starts, prior_scale) for starts in far_starts if len(starts)]
 
         for starts, scale in batches:
             # A model may raise an error at points that are as remote as some of these starts.
             with suppress(BudgetSpentError), path.ignoring_errors():
                 ends = optimise(starts[:, columns], scale, modes, path, self.rng)
-                modes = record(modes, ends, np.flatnonzero(ends.arrived), path, self.rng)
-        return modes.best(MAX_MODES)
+                modes = record_optima(
+                    modes, ends, np.flatnonzero(ends.found_new_optimum), path, self.rng
+                )
+        return modes.heaviest(MAX_MODES)
 
     def _in_regions(self, x: Array) -> Array:
         """Return whether each point of `x` (n, dim) is in each mode's region, as (modes, n)."""
@@ -169,14 +173,14 @@ class PosteriorApproximation:
     def _fit_proposal(self) -> NormalisedDensity:
         """Return a proposal for the whole density, from the fit's draws and from the modes."""
         event, columns = self.event, self.columns
-        draws = event.draws[spaced(len(event.draws), MAX_FITTED_DRAWS)]
+        draws = event.draws[evenly_spaced_indices(len(event.draws), MAX_FITTED_DRAWS)]
         z = event.scores.forward(draws)[:, columns]
         # This is the event's map, for points from which the standard normal columns are removed.
         scores = replace(event.scores, columns=np.ones(z.shape[1], bool))
         # The draws may be correlated, so each distinct draw counts as half an independent one.
         particles = as_particles(z, np.zeros(len(z)), len(np.unique(z, axis=0)) / 2)
         density = fit_density(particles, scores, event.discrete[columns], self.rng)
-        if self.has_other_modes and (at_modes := self.modes.at(1.0)) is not None:
+        if self.has_other_modes and (at_modes := self.modes.mixture_at(1.0)) is not None:
             shares = np.r_[FITTED_SHARE, 1 - FITTED_SHARE]
             density = DensityMixture([density, ScoresOfPoints(at_modes, scores)], shares)
         return PaddedDensity(density, columns)
@@ -247,7 +251,7 @@ class PosteriorApproximation:
             roots.append(block_diag(cholesky, np.eye(event.standard.sum()))[np.ix_(order, order)])
             logps.append(point.logp[0])
         # Half of the weight follows the density at the design points, and half is shared equally.
-        weights = (normalised(np.array(logps)) + 1 / len(means)) / 2
+        weights = (normalised_weights(np.array(logps)) + 1 / len(means)) / 2
         whitenings = triangular_whitenings(np.array(roots))
-        mixture = Mixture(weights, np.array(means), whitenings, lightest_tails(event.dim))
+        mixture = Mixture(weights, np.array(means), whitenings, max_degrees_of_freedom(event.dim))
         return ScoresOfPoints(mixture, event.scores)

@@ -12,8 +12,8 @@ from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath, NormalisedDensity
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.rare.scores import NormalScores
-from pymc_aims.samplers.proposal_fitting import proposal_for
-from pymc_aims.utils.arrays import Array, or_impossible
+from pymc_aims.samplers.proposal_fitting import fit_posterior_proposal
+from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class DensityMixture:
         return np.vstack([component.draw(count, rng) for component, count in pairs if count])
 
     def log_density(self, x: Array) -> Array:
-        terms = [or_impossible(component.log_density(x)) for component in self.components]
+        terms = [finite_or_neg_inf(component.log_density(x)) for component in self.components]
         return logsumexp(terms, 0, self.shares[:, None])
 
 
@@ -101,8 +101,10 @@ def fit_density(
     the scale of their integers, as the sampler expects.
     """
     # The sampler's fit takes a tempering path, so it is given a flat target with no prior.
-    target = FunctionTarget.of_density(len(discrete), lambda x: np.zeros(len(x)))
+    target = FunctionTarget.from_density(len(discrete), lambda x: np.zeros(len(x)))
     path = CountedPath(replace(target, discrete=discrete))
     points = scores.to_gaussianised(particles.sample.x)[0]
-    proposal = proposal_for(as_particles(points, particles.log_weights, particles.size), path, rng)
+    proposal = fit_posterior_proposal(
+        as_particles(points, particles.log_weights, particles.ess), path, rng
+    )
     return ScoresOfGaussianised(proposal.without_start(), scores)

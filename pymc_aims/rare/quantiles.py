@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import ARange
 from pytensor.tensor.random.basic import BernoulliRV, NormalRV
 
-from pymc_aims.model.rebuilding import rebuilt
+from pymc_aims.model.rebuilding import rebuild_graph
 
 # Probabilities are clipped to these limits, so that every quantile is finite.
 MIN_PROBABILITY = 1e-300
@@ -123,14 +123,14 @@ def _quantile(rv: Variable, u: Variable) -> Variable:
         return pt.erfc(u / np.sqrt(2)) / 2 < op.dist_params(rv.owner)[0]
     p = pt.clip(pt.erfc(-u / np.sqrt(2)) / 2, MIN_PROBABILITY, MAX_PROBABILITY)
     try:
-        return rebuilt([pm.icdf(rv, p, warn_rvs=False)], _nan_if_invalid)[0]
+        return rebuild_graph([pm.icdf(rv, p, warn_rvs=False)], _nan_if_invalid)[0]
     except NotImplementedError:
         return _quantile_by_bisection(rv, pt.log(p))
 
 
 def _substitute(variable: Variable, replacements: dict[Variable, Variable]) -> Variable:
     """Return `variable` with the `replacements` made, sharing the rest of its graph."""
-    return rebuilt([variable], lambda node, inputs: None, replacements)[0]
+    return rebuild_graph([variable], lambda node, inputs: None, replacements)[0]
 
 
 def from_normal(rv: Variable, u: Variable, parents: Collection[Variable]) -> Variable | None:

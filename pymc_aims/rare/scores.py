@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import lambertw, ndtr
 
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.proposals.bijectors.marginal import Margins, fit_discrete
+from pymc_aims.proposals.bijectors.marginal import MarginalSplines, fit_integer_maps
 from pymc_aims.utils.arrays import Array
 
 # With fewer distinct draws than this for each dimension, the sample correlations are mostly noise,
@@ -83,7 +83,7 @@ class NormalScores:
 
     columns: Array
     tails: TukeyTransform
-    integers: Margins
+    integers: MarginalSplines
     centre: Array
     cholesky: Array
 
@@ -95,7 +95,7 @@ class NormalScores:
         tails = TukeyTransform.fit(x, discrete)
         gaussianised = tails.forward(x)
         sample = WeightedSample(gaussianised, np.full(n, 1 / n), n)
-        integers = fit_discrete(sample, np.flatnonzero(discrete), INTEGER_KNOTS)
+        integers = fit_integer_maps(sample, np.flatnonzero(discrete), INTEGER_KNOTS)
 
         u = integers.forward(gaussianised)[0]
         covariance = (u - u.mean(0)).T @ (u - u.mean(0)) / n
@@ -111,7 +111,7 @@ class NormalScores:
         dim = len(centre)
         no_tails = TukeyTransform(np.zeros(dim), np.ones(dim), np.zeros(dim))
         sample = WeightedSample(centre[None], np.ones(1), 1)
-        no_integers = fit_discrete(sample, np.empty(0, int), INTEGER_KNOTS)
+        no_integers = fit_integer_maps(sample, np.empty(0, int), INTEGER_KNOTS)
         return cls(columns, no_tails, no_integers, centre, cholesky)
 
     def _replace_columns(self, points: Array, values: Array) -> Array:

@@ -20,13 +20,13 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 
 from pymc_aims.exceptions import AIMSWarning
-from pymc_aims.model.inference_data import MAX_DRAWS
+from pymc_aims.model.inference_data import MAX_START_DRAWS
 from pymc_aims.model.rebuilding import submodel
 from pymc_aims.rare.estimate import TARGET_RELATIVE_ERROR, Estimate
-from pymc_aims.rare.model_probability import ModelFunctions
+from pymc_aims.rare.model_functions import ModelFunctions
 from pymc_aims.results.comparison import log_evidence_up_to_constant
 from pymc_aims.utils import compat, status
-from pymc_aims.utils.arrays import Array, robust_spread, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices, robust_scale
 
 # If the furthest margin's median is d standard deviations below zero, each margin's width is its
 # standard deviation divided by 2 d. For one normal margin, about half of the smoothed posterior is
@@ -47,9 +47,9 @@ def estimate_by_smoothing(
 
     `sample` is `sample_aims`, with the roles of the model's Potentials already given.
     """
-    status.tell("AIMS samples the posterior again, with and without the event.")
+    status.show_status("AIMS samples the posterior again, with and without the event.")
     model = functions.graphs.model
-    draws = functions.draws[spaced(len(functions.draws), MAX_DRAWS)]
+    draws = functions.draws[evenly_spaced_indices(len(functions.draws), MAX_START_DRAWS)]
     start = functions.as_start(draws, rng)
 
     def fit(model: pm.Model, recorded_name: str) -> compat.Result | None:
@@ -70,7 +70,7 @@ def estimate_by_smoothing(
         return None if result["sample_stats"].attrs["warnings"] else result
 
     margins = functions.margins(draws[:, functions.columns])
-    scales = robust_spread(margins)
+    scales = robust_scale(margins)
     distance = max((-np.nanmedian(margins, axis=0) / scales).max(), MIN_DISTANCE)
     widths = scales / (2 * distance)
     for _ in range(MAX_SMOOTHED_FITS):

@@ -24,7 +24,7 @@ from pymc_aims.rare.event import Event, EventPoints
 from pymc_aims.rare.importance_sampling import MAX_FITTED_DIM, estimate_by_importance_sampling
 from pymc_aims.rare.posterior import PosteriorApproximation
 from pymc_aims.rare.subset_simulation import LEVEL_PROBABILITY, SubsetResult, subset_simulation
-from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
 # The number of points in each level of the subset simulation that first finds the event.
 LEVEL_SIZE = 500
@@ -94,7 +94,9 @@ def _count_draws(event: Event, rng: Generator) -> CountedDraws:
         rows = np.sort(chosen)
         inside = inside[np.argsort(chosen)]
     rows_inside = rows[inside]
-    draws_inside = event.draws[rows_inside[spaced(len(rows_inside), MAX_DRAWS_INSIDE)]]
+    draws_inside = event.draws[
+        rows_inside[evenly_spaced_indices(len(rows_inside), MAX_DRAWS_INSIDE)]
+    ]
     return CountedDraws(Count.of(inside), draws_inside, first_level)
 
 

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from pymc_aims.core.path import NormalisedDensity
 from pymc_aims.rare.event import EventPoints
 from pymc_aims.rare.proposals import DensityMixture
-from pymc_aims.utils.arrays import Array, normalised, or_impossible
+from pymc_aims.utils.arrays import Array, finite_or_neg_inf, normalised_weights
 
 
 class ImportanceSample(NamedTuple):
@@ -20,11 +20,11 @@ class ImportanceSample(NamedTuple):
 
     def log_weights(self) -> Array:
         """Return the log weights (n,) for the whole density. Their mean estimates its mass."""
-        return or_impossible(self.points.logp - self.proposal.log_density(self.points.z))
+        return finite_or_neg_inf(self.points.logp - self.proposal.log_density(self.points.z))
 
     def log_weights_inside(self) -> Array:
         """Return the log weights (n,) for the density inside the event, and −inf outside it."""
-        return or_impossible(self.points.logp_inside - self.proposal.log_density(self.points.z))
+        return finite_or_neg_inf(self.points.logp_inside - self.proposal.log_density(self.points.z))
 
 
 def log_mean_weight(log_weights: Array) -> tuple[float, float]:
@@ -32,7 +32,7 @@ def log_mean_weight(log_weights: Array) -> tuple[float, float]:
     if log_weights.max() == -np.inf:
         return -np.inf, np.inf
     n = len(log_weights)
-    relative_se = np.linalg.norm(normalised(log_weights) - 1 / n)
+    relative_se = np.linalg.norm(normalised_weights(log_weights) - 1 / n)
     return float(logsumexp(log_weights) - np.log(n)), float(relative_se)
 
 
@@ -48,7 +48,7 @@ def share_of_mass(samples: Sequence[ImportanceSample], inside: Array) -> tuple[f
         DensityMixture([sample.proposal for sample in samples], sizes / sizes.sum()),
         EventPoints.join([sample.points for sample in samples]),
     )
-    weights = normalised(pooled.log_weights())
+    weights = normalised_weights(pooled.log_weights())
     share = min(float(weights @ inside), 1.0)
     # This is the delta method for a ratio. The samples have fixed sizes, so their variances add.
     residuals = np.split(weights * (inside - share), sizes.cumsum()[:-1])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.diagnostics import Diagnostics
-from pymc_aims.core.domain import Domain, shuffled
+from pymc_aims.core.domain import Domain, unfold_randomly
 from pymc_aims.core.state import Chain
 from pymc_aims.discrete.audit import check_sums
 from pymc_aims.discrete.leaves import Leaf, leave_out
@@ -15,16 +15,16 @@ from pymc_aims.discrete.summing import Summed, sum_out
 from pymc_aims.graph.batched import DataError, RowError
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.laplace.route import LaplaceState
-from pymc_aims.model import support
+from pymc_aims.model import distributions
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Slot
 from pymc_aims.reduction.shortcuts import Shortcuts
 from pymc_aims.symmetry.audit import check_symmetries
 from pymc_aims.symmetry.axes import Axes
-from pymc_aims.symmetry.detection import Finder
+from pymc_aims.symmetry.detection import ModelSymmetryFinder
 from pymc_aims.target.audit_density import AuditedDensity
-from pymc_aims.utils.arrays import Array, spaced
-from pymc_aims.utils.guesses import guess
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
+from pymc_aims.utils.optional import optional_analysis
 
 # This many approximate prior draws show the range of values that a discrete variable takes.
 N_PRIOR_DRAWS = 200
@@ -34,7 +34,7 @@ N_AUDITED_DRAWS = 100
 MAX_DIM_TO_MARGINALISE = 100_000
 
 
-@guess(lambda: None, DataError, RowError)
+@optional_analysis(lambda: None, DataError, RowError)
 def _approximate_prior_draws(graphs: Graphs, rng: Generator) -> Array | None:
     """Return approximate prior draws as full vectors, or None if they cannot be made.
 
@@ -42,7 +42,9 @@ def _approximate_prior_draws(graphs: Graphs, rng: Generator) -> Array | None:
     fall outside a variable's transform.
     """
     x = rng.standard_normal((N_PRIOR_DRAWS, graphs.layout.dim))
-    names = [name for name in graphs.names if not support.improper(graphs.model[name])]
+    names = [
+        name for name in graphs.names if not distributions.improper_component(graphs.model[name])
+    ]
     names = [name for name in names if name not in graphs.expensive]
     columns = graphs.layout.mask(names)
     drawn = graphs.function(graphs.draws(names)).or_nan(x, columns.sum(), rng)
@@ -50,13 +52,15 @@ def _approximate_prior_draws(graphs: Graphs, rng: Generator) -> Array | None:
     return x
 
 
-@guess(lambda: None, DataError, RowError)
-def summed_out(
+@optional_analysis(lambda: None, DataError, RowError)
+def marginalise(
     graphs: Graphs, slot: Slot, prior_draws: Array, shortcuts: Shortcuts, rng: Generator
 ) -> Leaf | Summed | None:
     """Return the variable marginalised as a leaf or by elimination, or None if neither works."""
     with np.errstate(all="ignore"):
-        leaf = guess(lambda: None, DataError, RowError)(leave_out)(graphs, slot, prior_draws, rng)
+        leaf = optional_analysis(lambda: None, DataError, RowError)(leave_out)(
+            graphs, slot, prior_draws, rng
+        )
         return leaf or sum_out(graphs, slot, prior_draws, shortcuts.ranges.get(slot.name, ()), rng)
 
 
@@ -85,7 +89,7 @@ class ReducedModel:
     shortcuts: Shortcuts
     summed: Sequence[Leaf | Summed] = ()
     prior_draws: Array | None = None
-    finder: Finder | None = None
+    finder: ModelSymmetryFinder | None = None
 
     @classmethod
     def of(cls, original: Graphs, shortcuts: Shortcuts) -> "ReducedModel":
@@ -107,12 +111,12 @@ class ReducedModel:
             )
         for slot in reversed(slots):
             if prior_draws is not None and len(graphs.names) > 1:
-                variable = summed_out(graphs, slot, prior_draws, shortcuts, rng)
+                variable = marginalise(graphs, slot, prior_draws, shortcuts, rng)
                 if variable is not None:
                     summed.append(variable)
                     graphs = variable.graphs
-        support.check_size(graphs.layout, graphs.names)
-        finder = Finder(Axes(graphs)) if shortcuts.folding else None
+        distributions.check_size(graphs.layout, graphs.names)
+        finder = ModelSymmetryFinder(Axes(graphs)) if shortcuts.folding else None
         return cls(original, graphs, shortcuts, summed, prior_draws, finder)
 
     @property
@@ -125,7 +129,7 @@ class ReducedModel:
         """A mask of the columns of a full vector that are sampled."""
         return self.graphs.layout.mask(self.graphs.names)
 
-    def whole(self, x: Array, rng: Generator) -> Array:
+    def full_vectors(self, x: Array, rng: Generator) -> Array:
         """Return full vectors for sampled points `x`, by drawing the marginalised variables."""
         full = np.zeros((len(x), self.graphs.layout.dim))
         full[:, self.columns] = x
@@ -139,8 +143,8 @@ class ReducedModel:
         Each point gets a random element of the chain's symmetry groups. If `order` is given, the
         points are instead mapped into that fundamental domain.
         """
-        return self.whole(
-            shuffled(chain.symmetries, x, rng) if order is None else order.fold(x), rng
+        return self.full_vectors(
+            unfold_randomly(chain.symmetries, x, rng) if order is None else order.fold(x), rng
         )
 
     def audit(
@@ -153,7 +157,7 @@ class ReducedModel:
         if not sums:
             return ()
         assert self.prior_draws is not None
-        whole = self.whole(draws[spaced(len(draws), N_AUDITED_DRAWS)], rng)
+        whole = self.full_vectors(draws[evenly_spaced_indices(len(draws), N_AUDITED_DRAWS)], rng)
         return check_sums(sums, whole, self.prior_draws, rng)
 
     def describe(self, chains: Sequence[Chain]) -> str:

@@ -33,7 +33,7 @@ class Shortcuts:
     rules: bool = True
 
 
-def without_culprit(
+def withdraw_failed_shortcut(
     shortcuts: Shortcuts, diagnostic: Diagnostic, summed: Sequence[str]
 ) -> Shortcuts | None:
     """Return the shortcuts for another try, or None if no shortcut can have caused the failure.

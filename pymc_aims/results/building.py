@@ -16,7 +16,7 @@ from pymc.stats.convergence import WarningType, log_warnings, run_convergence_ch
 
 import pymc_aims
 from pymc_aims.core.state import Chain
-from pymc_aims.model.postprocessing import pointwise
+from pymc_aims.model.postprocessing import log_likelihood_key
 from pymc_aims.utils import compat, status
 from pymc_aims.utils.arrays import Array
 
@@ -66,7 +66,9 @@ def sample_stats(chains: Sequence[Chain], shared_se: float, attrs: Mapping[str, 
             for name in STATISTICS:
                 table[name][row, column] = level.get(name, np.nan)
         # Level 0 also counts the evaluations that belong to no level, as in abandoned attempts.
-        table["n_evaluations"][row, 0] = np.nansum([table["n_evaluations"][row, 0], chain.spent])
+        table["n_evaluations"][row, 0] = np.nansum(
+            [table["n_evaluations"][row, 0], chain.earlier_evaluations]
+        )
         if chain.draws is not None:
             table[evidence[0]][row, -1] = chain.draws.log_z
             table[evidence[1]][row, -1] = np.hypot(chain.draws.log_z_se, shared_se)
@@ -85,7 +87,7 @@ def sample_stats(chains: Sequence[Chain], shared_se: float, attrs: Mapping[str, 
 
 
 @dataclass(frozen=True)
-class Contents:
+class ResultContents:
     """The user's choices of what the result holds, and of its type."""
 
     var_names: Sequence[str]
@@ -105,13 +107,13 @@ class Contents:
 
 
 @dataclass(frozen=True)
-class Builder:
+class ResultBuilder:
     """Builds a result from draws that have already been converted to the model's variables.
 
     Attributes
     ----------
     draws : sequence of dict
-        For each chain, the variables' values at the points that `shown_points` returns. The dict
+        For each chain, the variables' values at the points that `result_points` returns. The dict
         is empty for a chain that has not finished any level.
     kept : sequence of sequence of dict
         For each chain, the variables' values at each level that `keep_levels=True` has stored.
@@ -120,13 +122,13 @@ class Builder:
     model: pm.Model
     draws: Sequence[Named]
     kept: Sequence[Sequence[Named]]
-    contents: Contents
+    contents: ResultContents
 
     def trace(self, chains: Sequence[Named]) -> MultiTrace:
         """Return the draws as a `MultiTrace`, whose arrays are set at once and not draw by draw."""
         wanted = self.contents.var_names
         left_out = [v.name for v in self.model.deterministics if v.name not in wanted]
-        left_out += map(pointwise, self.contents.observed)
+        left_out += map(log_likelihood_key, self.contents.observed)
         traces = []
         for number, named in enumerate(chains):
             values = {name: value for name, value in named.items() if name not in left_out}
@@ -169,7 +171,7 @@ class Builder:
         posterior = groups["posterior"]
         arrays = {}
         for name in self.contents.observed:
-            values = np.array([named[pointwise(name)] for named in chains])
+            values = np.array([named[log_likelihood_key(name)] for named in chains])
             observed = groups.get("observed_data", xr.Dataset()).get(name, xr.DataArray())
             coords = {dim: posterior[dim].values for dim in ("chain", "draw")}
             for axis, length in enumerate(values.shape[2:]):
@@ -208,7 +210,7 @@ class Builder:
         """
         contents = self.contents
         extra = {"sample_stats": stats}
-        if any(chain.kept for chain in chains):
+        if any(chain.level_samples for chain in chains):
             extra["levels"] = self.levels(chains)
         if not all(chain.draws for chain in chains):
             groups = self.padded_groups(self.draws)
@@ -258,7 +260,7 @@ class Builder:
         )
 
 
-def latest(chain: Chain) -> Array:
+def latest_points(chain: Chain) -> Array:
     """Return the chain's posterior draws (n, dim), or a resample of its last finished level.
 
     The array is empty if the chain has not finished any level.
@@ -267,13 +269,13 @@ def latest(chain: Chain) -> Array:
         return chain.draws.x
     if chain.particles is None:
         return np.empty(0)
-    return chain.particles.resample(math.ceil(chain.particles.size), chain.rng()).x
+    return chain.particles.resample(math.ceil(chain.particles.ess), chain.rng()).x
 
 
-def shown_points(chains: Sequence[Chain]) -> list[Array]:
+def result_points(chains: Sequence[Chain]) -> list[Array]:
     """Return each chain's points for the result. Finished chains are cut to the same length."""
     count = min(chain.n_draws for chain in chains) if all(c.draws for c in chains) else None
-    return [latest(chain)[:count] for chain in chains]
+    return [latest_points(chain)[:count] for chain in chains]
 
 
 def _refuse_more_draws(*values: Array) -> None:
@@ -286,7 +288,9 @@ def _check_convergence(result: compat.Result, trace: MultiTrace, model: pm.Model
         return
     values_per_draw = sum(each[0, 0].size for each in result["posterior"].data_vars.values())
     if values_per_draw > MAX_VALUES_CHECKED_SILENTLY:
-        status.tell("AIMS computes R-hat and ESS; `compute_convergence_checks=False` skips that.")
+        status.show_status(
+            "AIMS computes R-hat and ESS; `compute_convergence_checks=False` skips that."
+        )
     with np.errstate(all="ignore"):  # R-hat is 0 / 0 for a constant discrete variable.
         found = run_convergence_checks(result, model)
     trace.report._add_warnings(found)

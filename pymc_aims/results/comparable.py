@@ -10,7 +10,7 @@ from itertools import permutations
 
 import numpy as np
 
-from pymc_aims.results.reading import group, improper_densities, stored_potentials
+from pymc_aims.results.reading import improper_densities, read_group, stored_potentials
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.compat import Result
 
@@ -40,7 +40,7 @@ def share_improper_priors(results: Mapping[str, Result]) -> bool:
 def _observations(result: Result) -> Array:
     """Return all observed numbers, sorted, since models may name, shape and order them freely."""
     try:
-        arrays = [each.values.ravel() for each in group(result, "observed_data", "").values()]
+        arrays = [each.values.ravel() for each in read_group(result, "observed_data", "").values()]
     except ValueError:
         arrays = []
     values = np.concatenate([[], *arrays]).astype(float)

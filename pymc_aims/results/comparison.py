@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.results.comparable import check_potentials, check_same_data, share_improper_priors
-from pymc_aims.results.reading import group, improper_densities
+from pymc_aims.results.reading import improper_densities, read_group
 from pymc_aims.utils import checks
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.compat import Result
@@ -64,7 +64,7 @@ def log_evidence(idata: Result) -> LogEvidence:
     --------
     >>> estimate, se = pm_aims.log_evidence(idata)
     """
-    stats = group(idata, "sample_stats", EXPECTED_RESULT)
+    stats = read_group(idata, "sample_stats", EXPECTED_RESULT)
     if "log_marginal_likelihood" not in stats:
         raise ValueError(f"This result has no evidence. {EXPECTED_RESULT}")
     improper = stats.attrs.get("improper_priors")
@@ -80,7 +80,9 @@ def log_evidence(idata: Result) -> LogEvidence:
 def log_evidence_up_to_constant(result: Result) -> LogEvidence:
     """Return the log evidence, with each improper prior's density taken as PyMC writes it."""
     if improper_densities(result):
-        return _pool_chains(group(result, "sample_stats", EXPECTED_RESULT), "log_improper_mass")
+        return _pool_chains(
+            read_group(result, "sample_stats", EXPECTED_RESULT), "log_improper_mass"
+        )
     return log_evidence(result)
 
 
@@ -163,7 +165,7 @@ def compare(
     rows = {}
     for name, result in results.items():
         try:
-            stats = group(result, "sample_stats", EXPECTED_RESULT)
+            stats = read_group(result, "sample_stats", EXPECTED_RESULT)
             if improper:
                 estimate, se = _pool_chains(stats, "log_improper_mass")
             else:
@@ -173,7 +175,8 @@ def compare(
         rows[name] = {
             "log_evidence": estimate,
             "se": se,
-            "log_posterior_odds": estimate + np.log(checks.positive("prior_odds", odds[name])),
+            "log_posterior_odds": estimate
+            + np.log(checks.positive_number("prior_odds", odds[name])),
             "warning": bool(len(result["sample_stats"].attrs.get("warnings", ""))),
         }
     if check_data:

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from pymc_aims.results.reading import group, level_stats
+from pymc_aims.results.reading import level_stats, read_group
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.compat import Result
 
@@ -99,7 +99,7 @@ def plot_annealing(
     --------
     >>> pm_aims.plot_annealing(pm_aims.sample_aims(keep_levels=True), ["mu", "beta[0]"])
     """
-    levels = group(idata, "levels", "Sample with `keep_levels=True`.").sel(chain=chain)
+    levels = read_group(idata, "levels", "Sample with `keep_levels=True`.").sel(chain=chain)
     betas = level_stats(idata)["beta"].sel(chain=chain).dropna("level").values
     names = [var_names] if isinstance(var_names, str) else list(var_names)
     chosen: dict[str, Array] = {}

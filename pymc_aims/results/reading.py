@@ -8,7 +8,7 @@ import xarray as xr
 from pymc_aims.utils.compat import Result
 
 
-def group(result: Result, name: str, advice: str) -> xr.Dataset:
+def read_group(result: Result, name: str, advice: str) -> xr.Dataset:
     """Return a group of the result, or raise a ValueError whose message ends with `advice`."""
     try:
         found = result[name]
@@ -24,7 +24,7 @@ def group(result: Result, name: str, advice: str) -> xr.Dataset:
 def level_stats(result: Result) -> xr.Dataset:
     """Return the group `sample_stats`, after checking that it is indexed by level."""
     advice = "Pass what pm_aims.sample_aims returned."
-    stats = group(result, "sample_stats", advice)
+    stats = read_group(result, "sample_stats", advice)
     if "level" not in stats.dims:
         raise ValueError(f"This result has no levels. {advice}")
     return stats

@@ -21,7 +21,6 @@ black box
     An Op that runs the user's own code, such as a solver. It may be expensive.
 evaluation, run
     An evaluation computes the likelihood at one point. It may take several runs of black boxes.
-    (The class `Runs` is unrelated: it holds the chains.)
 limit, budget
     The limit is the user's `max_evaluations`, which stops a call wherever it is. The budget is the
     user's `budget`, within which the call must finish, with emulators if need be. `Plan.budget` is
@@ -36,20 +35,21 @@ forecast
 
 Files
 -----
-Read `fitting.py` first. It calls the other steps, which are listed here in their order.
+Read `driver.py` first. It calls the other steps, which are listed here in their order.
 
 - `arguments.py` checks the user's arguments.
-- `wiring.py` builds the reduced model, the kernel and each chain's plan.
+- `assembly.py` builds the reduced model, the kernel and each chain's plan.
 - `problem.py` holds the target, and converts its points back to the model's variables.
 - `call.py` manages the workers, the checkpoint and the audit.
-- `budgeting.py` estimates the cost of exact sampling, and limits the chains' evaluations.
+- `evaluation_budget.py` estimates the cost of exact sampling, and limits the chains' evaluations.
 - `chains.py` runs all the chains, retries them, and applies the paper's stopping rule.
-- `advancing.py` divides the chains among processes, and anneals each chain.
-- `reporting.py` collects the diagnostics, and builds the result.
+- `chain_processes.py` divides the chains among processes, and anneals each chain.
+- `result.py` collects the diagnostics, and builds the result.
 
 The remaining files face the user:
 
 - `display.py` shows the progress.
-- `wording.py` has the message for each kind of diagnostic, and `messages.py` has the other texts.
+- `diagnostic_messages.py` has the message for each kind of diagnostic, and `messages.py` has the
+  other texts.
 - `bambi.py` accepts a Bambi model, and returns the result in Bambi's form.
 """

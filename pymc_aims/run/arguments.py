@@ -22,12 +22,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.kernels import Adaptive, RandomWalk
-from pymc_aims.model.atoms import check_no_point_masses
-from pymc_aims.model.support import check_sampleable
-from pymc_aims.parallel.executor import AnyExecutor, check_executor
+from pymc_aims.model.distributions import check_sampleable
+from pymc_aims.model.point_masses import check_no_point_masses
+from pymc_aims.parallel.dispatcher import AnyExecutor, check_executor
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.results.building import Contents
-from pymc_aims.run.advancing import Resources
+from pymc_aims.results.building import ResultContents
+from pymc_aims.run.chain_processes import Resources
 from pymc_aims.utils import checks, compat
 
 MIXING_ADVICE = (
@@ -60,24 +60,24 @@ class Settings:
     # The user's `max_evaluations`: the total at which the chains are stopped.
     limit: int | None
     # The runs of black boxes in one evaluation. The user's `budget` is counted in runs, and
-    # `at_cost` converts it to evaluations.
+    # `with_runs_per_evaluation` converts it to evaluations.
     runs: int = 1
     # The user's `potentials`: "prior" or "likelihood" for each declared Potential.
     roles: Mapping[str, str] = field(default_factory=dict)
 
     @property
-    def most(self) -> float:
+    def max_total_evaluations(self) -> float:
         """The smaller of `budget` and `limit`, or infinity if neither is set."""
         return min(each for each in (self.budget, self.limit, np.inf) if each is not None)
 
-    def at_cost(self, runs: int) -> "Settings":
+    def with_runs_per_evaluation(self, runs: int) -> "Settings":
         """Return the settings with `budget` in evaluations that each take `runs` runs."""
         if self.budget is None or runs <= 1:
             return self
         return replace(self, budget=self.budget // runs, runs=runs)
 
 
-def refuse_unknown(keywords: Iterable[str]) -> None:
+def refuse_unknown_keywords(keywords: Iterable[str]) -> None:
     """Raise a TypeError with advice if `sample_aims` was given any unknown `keywords`."""
     for name in keywords:
         advice = KEYWORD_ADVICE.get(name, "See help(pm_aims.sample_aims) for its keywords.")
@@ -193,7 +193,7 @@ def checked_roles(potentials: object, model: pm.Model) -> dict[str, str]:
     return {name: str(potentials[name]) for name in known if name in potentials}
 
 
-def check_agreement(settings: Settings, model: pm.Model, chains: int) -> None:
+def check_stopping_rule(settings: Settings, model: pm.Model, chains: int) -> None:
     """Raise if the kernel's stopping rule, `until`, cannot be applied to this call."""
     rule = settings.kernel.until
     draws = settings.draws
@@ -231,11 +231,11 @@ def checked_contents(
     idata_kwargs: Mapping[str, Any] | None,
     inference_data: bool,
     convergence_checks: bool,
-) -> Contents:
+) -> ResultContents:
     """Return the description of what the result is to contain."""
     names = checked_names("var_names", var_names, model)
     options = _checked_idata_kwargs(idata_kwargs, model)
-    return Contents(names, options, bool(inference_data), bool(convergence_checks))
+    return ResultContents(names, options, bool(inference_data), bool(convergence_checks))
 
 
 def checked_compile_kwargs(
@@ -259,7 +259,9 @@ def checked_compile_kwargs(
 
 def _checked_cores(cores: object) -> int:
     """Return `cores`, or by default half of the processors, as `pm.sample_smc` does."""
-    return max((os.cpu_count() or 1) // 2, 1) if cores is None else checks.whole("cores", cores)
+    return (
+        max((os.cpu_count() or 1) // 2, 1) if cores is None else checks.whole_number("cores", cores)
+    )
 
 
 def checked_resources(
@@ -280,7 +282,9 @@ def checked_resources(
     if multiprocessing.current_process().daemon:
         count = 1  # A daemonic process may not start child processes.
     # None means one BLAS thread in each process, so that the draws do not depend on `cores`.
-    threads = None if blas_cores in (None, "auto") else checks.whole("blas_cores", blas_cores)
+    threads = (
+        None if blas_cores in (None, "auto") else checks.whole_number("blas_cores", blas_cores)
+    )
     return Resources(count, threads, context, watchdog, executor)
 
 
@@ -308,7 +312,7 @@ def chain_seeds(
     if count is None:
         chains = len(saved) or max(2, _checked_cores(cores))
     else:
-        chains = checks.whole("chains", count)
+        chains = checks.whole_number("chains", count)
     is_unrepeatable = isinstance(random_seed, np.random.Generator | np.random.RandomState | None)
     if is_unrepeatable and len(saved) == chains:
         return saved
@@ -318,11 +322,11 @@ def chain_seeds(
                 f"`random_seed` has {len(random_seed)} seeds for {chains} chains. "
                 "Give one for each chain, or a single number."
             )
-        return [checks.whole("random_seed", seed, 0) for seed in random_seed]
+        return [checks.whole_number("random_seed", seed, 0) for seed in random_seed]
     if isinstance(random_seed, np.random.RandomState):
         random_seed = random_seed.randint(2**31)
     if not isinstance(random_seed, np.random.Generator | np.random.SeedSequence | None):
-        random_seed = checks.whole("random_seed", random_seed, 0)
+        random_seed = checks.whole_number("random_seed", random_seed, 0)
     return np.random.default_rng(random_seed).integers(2**53, size=chains).tolist()
 
 
@@ -330,7 +334,7 @@ def _checked_budget(budget: object, kernel: Adaptive | RandomWalk) -> int | None
     """Return `budget` as an integer, if the kernel is able to keep to a budget."""
     if budget is None:
         return None
-    count = checks.whole("budget", budget)
+    count = checks.whole_number("budget", budget)
     if isinstance(kernel, RandomWalk) or kernel.until is not None:
         raise ValueError(
             "The cost of RandomWalk and `until` cannot be predicted, so they take no "
@@ -340,7 +344,7 @@ def _checked_budget(budget: object, kernel: Adaptive | RandomWalk) -> int | None
 
 
 def _checked_limit(limit: object) -> int | None:
-    return None if limit is None else checks.whole("max_evaluations", limit)
+    return None if limit is None else checks.whole_number("max_evaluations", limit)
 
 
 def checked_settings(
@@ -353,7 +357,7 @@ def checked_settings(
     limit: object,
 ) -> Settings:
     """Return the `Settings` for the user's arguments. `limit` is `max_evaluations`."""
-    count = checks.whole("draws", draws)
+    count = checks.whole_number("draws", draws)
     method = checked_kernel(kernel)
     schedule = Schedule(checked_threshold(threshold), _checked_betas(betas))
     return Settings(

@@ -2,8 +2,8 @@
 
 Bambi centres the predictors, so the intercept of its PyMC model is the value at the predictors'
 means. Its results report the intercept at predictors of zero, under the same name, and methods such
-as `predict` expect that. `finished` applies this shift with Bambi's own code, and `centred` undoes
-it.
+as `predict` expect that. `to_bambi_result` applies this shift with Bambi's own code, and
+`with_centred_intercepts` undoes it.
 """
 
 import json
@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_aims.model.rebuilding import rebuilt
+from pymc_aims.model.rebuilding import rebuild_graph
 from pymc_aims.run import arguments
 from pymc_aims.utils import compat
 
@@ -36,7 +36,8 @@ def pymc_model(model: Any) -> pm.Model:
     """Return the Bambi model's PyMC model, which is built first if need be."""
     if not model.built:
         model.build()
-    # `finished` needs this private method of Bambi. Check for it before any sampling is done.
+    # `to_bambi_result` needs this private method of Bambi. Check for it before any sampling is
+    # done.
     if not hasattr(model.backend, "_clean_results"):
         raise TypeError(
             "This version of Bambi finishes its results in a way that pymc_aims does not know. "
@@ -60,7 +61,9 @@ def sampled_names(model: Any, var_names: Iterable[str] | None, inference_data: b
     return list(dict.fromkeys([*(each.name for each in kept), *requested]))
 
 
-def finished(model: Any, result: compat.Result, var_names: Iterable[str] | None) -> compat.Result:
+def to_bambi_result(
+    model: Any, result: compat.Result, var_names: Iterable[str] | None
+) -> compat.Result:
     """Return the result with Bambi's variables and intercepts in every group that has draws.
 
     The posterior also records the predictors' means, so that the shift can be undone later without
@@ -143,10 +146,10 @@ def with_reported_intercepts(expression: Variable, model: pm.Model, means: Means
             for term, each in terms.items()
         )
         known[model[name]] = model[name] - (shift if model[name].ndim else pt.sum(shift))
-    return rebuilt([expression], lambda node, inputs: None, known)[0]
+    return rebuild_graph([expression], lambda node, inputs: None, known)[0]
 
 
-def centred(result: Any, means: Means) -> Any:
+def with_centred_intercepts(result: Any, means: Means) -> Any:
     """Move a result's intercepts back to the predictors' means, where the PyMC model has them.
 
     Anything that Bambi has not finished is returned as it is.

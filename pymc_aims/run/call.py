@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.audit.run import RUNS, Audit, audit
+from pymc_aims.audit.run import RESERVED_AUDIT_RUNS, Audit, audit
 from pymc_aims.checkpoint import recognition, resuming
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.checkpoint.progress import Progress
@@ -19,12 +19,12 @@ from pymc_aims.core.anneal import Plan
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.state import Chain
 from pymc_aims.kernels import Adaptive
-from pymc_aims.parallel.pool import UNKNOWN_WORKERS
-from pymc_aims.parallel.verification import Expected
-from pymc_aims.results.building import latest
-from pymc_aims.run import budgeting
-from pymc_aims.run.advancing import Resources
-from pymc_aims.run.chains import Runs
+from pymc_aims.parallel.pool import ASSUMED_WORKER_COUNT
+from pymc_aims.parallel.verification import ExpectedValues
+from pymc_aims.results.building import latest_points
+from pymc_aims.run import evaluation_budget
+from pymc_aims.run.chain_processes import Resources
+from pymc_aims.run.chains import ChainSet
 from pymc_aims.run.display import Display
 from pymc_aims.run.problem import Problem
 from pymc_aims.utils.arrays import Array
@@ -33,11 +33,11 @@ from pymc_aims.utils.arrays import Array
 class CallOutcome(NamedTuple):
     """The chains of a `Call` after they have stopped, and what else the result must report."""
 
-    runs: Runs
+    runs: ChainSet
     seconds: float
     interrupted: bool
     # These say that the stopping rule was not met, or that the final checks were not made.
-    unmet: Diagnostics
+    unmet_diagnostics: Diagnostics
     # This is the user's checkpoint, or a temporary one that holds unfinished chains.
     checkpoint: Checkpoint | None
     audit: Audit
@@ -73,7 +73,7 @@ class Call:
         if store is not None and resumes:
             recognition.check_identity(store, self.saver.identity(), seeds)
         progress = [
-            Progress(k, Chain(seed, spent=earlier[k] if earlier else 0))
+            Progress(k, Chain(seed, earlier_evaluations=earlier[k] if earlier else 0))
             for k, seed in enumerate(seeds)
         ]
         with ExitStack() as stack:
@@ -81,21 +81,21 @@ class Call:
             self._workers = stack.enter_context(replace(resources, cores=1).workers())
             evaluator = self._workers.evaluator(target.likelihood, target.likelihood.black_box)
             if resources.executor is not None:
-                target = target.on(evaluator)
+                target = target.with_evaluator(evaluator)
             self.workers_reimport = resources.workers_reimport
             workers_to_check = (
-                (resources.worker_count or UNKNOWN_WORKERS) if self.workers_reimport else 0
+                (resources.worker_count or ASSUMED_WORKER_COUNT) if self.workers_reimport else 0
             )
             # The audit, the checks of the workers and the check of a checkpoint's model all
             # evaluate the likelihood, so their cost is taken out of the chains' allowances.
-            self.audit_cost = RUNS if target.likelihood.black_box else 0
-            self.checks_cost = self.audit_cost + Expected.cost(workers_to_check)
+            self.audit_cost = RESERVED_AUDIT_RUNS if target.likelihood.black_box else 0
+            self.checks_cost = self.audit_cost + ExpectedValues.cost(workers_to_check)
             self.resume_cost = 0
             if store is not None and resumes:
                 progress, self.resume_cost = resuming.resume(store, target, budget)
             share = (self.checks_cost + self.resume_cost) / len(plans)
             plans = [replace(plan, budget=plan.budget - share) for plan in plans]
-            self.runs = Runs(target, plans, resources, progress)
+            self.runs = ChainSet(target, plans, resources, progress)
             if store is not None:
                 self.runs.listeners.append(self.saver.on_progress)
             stack.pop_all()  # From here on, `__exit__` releases the workers.
@@ -123,37 +123,37 @@ class Call:
 
     def _posterior_mean(self, name: str, chain: Chain) -> Array:
         """Return one chain's mean of the variable `name`, which the stopping rule compares."""
-        x = latest(chain)
+        x = latest_points(chain)
         order = self.problem.order(self.runs.chains)
         draws = self.problem.sample(chain, x, order, self.runs.auxiliary_outputs(x))
         return draws.values[name].mean(0)
 
-    def _sample(self, runs: Runs) -> Diagnostics:
+    def _sample(self, runs: ChainSet) -> Diagnostics:
         """Run the chains, and then apply the stopping rule. Return the rule's diagnostics."""
         kernel = self.problem.settings.kernel
         budget = self.problem.settings.budget
         retries = kernel.retries if isinstance(kernel, Adaptive) else 0
         if budget is None:
-            budgeting.run_exactly(runs, retries)
+            evaluation_budget.run_within_allowance(runs, retries)
         else:
             if not runs.finished:
                 runs.charge(self.resume_cost)
             left = budget - self.checks_cost - self.reserve - runs.evaluations
-            left -= budgeting.forecast_cost(self.problem, runs.plans)
-            budgeting.run_exactly(runs, retries, left)
+            left -= evaluation_budget.forecast_cost(self.problem, runs.plans)
+            evaluation_budget.run_within_allowance(runs, retries, left)
         rule = kernel.until
         if rule is None or not runs.finished:
             return ()
         return runs.extend(rule, partial(self._posterior_mean, rule.var_name))
 
     @property
-    def falls_short(self) -> bool:
+    def needs_reserve(self) -> bool:
         """Whether there is a reserve, and only the budget has kept the chains from finishing."""
         limit, budget = self.problem.settings.limit, self.problem.settings.budget
         stopped = self.interrupted or (limit is not None and limit < (budget or 0))
         return bool(self.reserve) and not (self.runs.finished or stopped)
 
-    def conclude(self, outcome: CallOutcome) -> None:
+    def mark_final(self, outcome: CallOutcome) -> None:
         """Mark finished chains as final in the checkpoint, so that no later call replaces them.
 
         Chains that failed a check under a limit stay open, since a larger limit may retry them.
@@ -161,7 +161,7 @@ class Call:
         runs = self.runs
         if self.saver.store is None or runs.final or not runs.finished or outcome.interrupted:
             return
-        if self.problem.settings.most < np.inf and (
+        if self.problem.settings.max_total_evaluations < np.inf and (
             outcome.audit.diagnostics or runs.diagnostics()
         ):
             return
@@ -188,18 +188,18 @@ class Call:
                     raise
                 self.interrupted = True
                 unmet = (Diagnostic(Kind.UNCHECKED),)
-        if not any(chain.statistics for chain in runs.chains) and not self.falls_short:
+        if not any(chain.statistics for chain in runs.chains) and not self.needs_reserve:
             raise ValueError(
                 "`max_evaluations` or `budget` ran out within the first level. Raise it, or use "
                 "fewer `chains` and kernel=pm_aims.Adaptive(effort=0.2)."
             )
-        if not runs.finished and not self.falls_short:
+        if not runs.finished and not self.needs_reserve:
             self.saver.save(runs.progress)
         seconds = time.perf_counter() - start_time
         audit_result = Audit()
         if runs.finished and not self.interrupted:
             problem = self.problem
-            allowed = self.audit_cost if problem.settings.most < np.inf else np.inf
+            allowed = self.audit_cost if problem.settings.max_total_evaluations < np.inf else np.inf
             audit_result = audit(
                 runs.progress, problem.reduction, problem.target, allowed, self.workers_reimport
             )

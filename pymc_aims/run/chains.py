@@ -16,9 +16,9 @@ from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.retry import next_attempts
 from pymc_aims.core.state import Chain
 from pymc_aims.kernels import Agreement
-from pymc_aims.run.advancing import Resources, advance_chains
+from pymc_aims.run.chain_processes import Resources, advance_chains
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.utils.arrays import MAX_DENSE, Array
+from pymc_aims.utils.arrays import MAX_DENSE_DIM, Array
 
 # A chain is retried only if its allowance of evaluations is at least this many times what it has
 # spent. A retry triples the effort, so with a much smaller ratio it could not finish.
@@ -26,7 +26,7 @@ MIN_RETRY_BUDGET_RATIO = 5
 
 
 @dataclass(frozen=True)
-class Runs:
+class ChainSet:
     """The independent chains of one call, with a plan and a `Progress` for each.
 
     The list `progress` is updated in place after every batch of evaluations, so it is current even
@@ -57,14 +57,14 @@ class Runs:
     @property
     def evaluations(self) -> int:
         """The likelihood evaluations of all chains, including those of unfinished levels."""
-        return sum(each.billed().evaluations for each in self.progress)
+        return sum(each.with_pending_evaluations().evaluations for each in self.progress)
 
     def record(self, *updates: EvaluatedBatch | Progress) -> None:
         """Apply evaluated batches or new states to `progress`, and notify the listeners."""
         for update in updates:
             old = self.progress[update.number]
             self.progress[old.number] = (
-                old.after(update) if isinstance(update, EvaluatedBatch) else update
+                old.with_batch(update) if isinstance(update, EvaluatedBatch) else update
             )
         for listener in self.listeners if updates else ():
             listener(self.progress)
@@ -73,7 +73,12 @@ class Runs:
         """Add evaluations that belong to no level, such as the audit's, to the first chain."""
         first = self.progress[0]
         self.record(
-            replace(first, chain=replace(first.chain, spent=first.chain.spent + evaluations))
+            replace(
+                first,
+                chain=replace(
+                    first.chain, earlier_evaluations=first.chain.earlier_evaluations + evaluations
+                ),
+            )
         )
 
     def _advance(self, draws: int) -> bool:
@@ -95,11 +100,11 @@ class Runs:
             if chain.attempt < retries and MIN_RETRY_BUDGET_RATIO * chain.evaluations <= plan.budget
         ]
         # If the latent variables have several modes, a retry samples them and does not integrate
-        # them out. That is possible only in a model of at most `MAX_DENSE` dimensions.
+        # them out. That is possible only in a model of at most `MAX_DENSE_DIM` dimensions.
         multimodal_latents = any(
             each.kind is Kind.MULTIMODAL_LATENTS for c in chains for each in c.diagnostics
         )
-        retry_cannot_help = multimodal_latents and self.target.dim > MAX_DENSE
+        retry_cannot_help = multimodal_latents and self.target.dim > MAX_DENSE_DIM
         extended = any(chain.n_draws > plan.draws for chain in chains)
         return [] if retry_cannot_help or extended or self.final else eligible
 
@@ -159,7 +164,7 @@ class Runs:
             )
         seeds = np.arange(len(x)) if self.target.random else None
         # The first column is the log likelihood, and the others are the auxiliary outputs.
-        new = AuxiliaryOutputs(x, self.target.runner("values", x, seeds, False)[:, 1:])
+        new = AuxiliaryOutputs(x, self.target.evaluator("values", x, seeds, False)[:, 1:])
         first = self.progress[0]
         stored = AuxiliaryOutputs.join([first.auxiliary_outputs, new])
         self.record(replace(first, auxiliary_outputs=stored))
@@ -169,6 +174,6 @@ class Runs:
     def diagnostics(self) -> list[tuple[int | None, Diagnostic]]:
         """Return the failed checks, each with its chain's number, or None if it compares chains."""
         per_chain = [
-            (k, each) for k, c in enumerate(self.chains) for each in convergence.of_chain(c)
+            (k, each) for k, c in enumerate(self.chains) for each in convergence.check_chain(c)
         ]
-        return [*((None, each) for each in convergence.between(self.chains)), *per_chain]
+        return [*((None, each) for each in convergence.compare_chains(self.chains)), *per_chain]

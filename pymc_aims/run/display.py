@@ -63,7 +63,7 @@ class _ChainBars(rich.progress.Progress):
 
 
 class Display:
-    """Shows the chains' progress. It is one of the listeners of `Runs`.
+    """Shows the chains' progress. It is one of the listeners of `ChainSet`.
 
     While it is open as a context manager, it also prints the messages of `utils.status`.
     """
@@ -140,7 +140,7 @@ class Display:
         """Update the rows of the chains that have changed, and redraw the table if that is due."""
         now = time.monotonic()
         must_redraw = not self.stages
-        for number, chain in enumerate(each.billed() for each in progress):
+        for number, chain in enumerate(each.with_pending_evaluations() for each in progress):
             if self.stages.get(number) == _stage(chain):
                 continue
             cells = self._cells(chain, now)

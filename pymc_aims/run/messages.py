@@ -7,12 +7,12 @@ from pymc_aims.core.anneal import Plan
 from pymc_aims.core.state import Chain
 from pymc_aims.kernels import Adaptive, RandomWalk
 from pymc_aims.laplace.route import LaplaceState
-from pymc_aims.modes.multistart import PROMISED_BASIN
-from pymc_aims.samplers.warm_start import Restart
+from pymc_aims.modes.multistart import GUARANTEED_BASIN_SHARE
+from pymc_aims.samplers.warm_start import WarmStartState
 
 # A warning lists at most this many failed checks, and gives the number of the others.
 MAX_LISTED_DIAGNOSTICS = 6
-UNLABELLED = (
+NOTHING_TO_RELABEL_WARNING = (
     "`relabel=True` found no exchangeable parts, probably because their priors differ, so the "
     "draws were not reordered. Give the parts equal priors, or leave `relabel` out."
 )
@@ -25,7 +25,7 @@ def _describe_chain_route(chain: Chain, plan: Plan, started: bool) -> str:
     if isinstance(state, LaplaceState):
         state = state.route_state
         parts.append("with large arrays integrated out, and then corrected")
-    used_start = isinstance(state, Restart) or plan.start is not None
+    used_start = isinstance(state, WarmStartState) or plan.initial_points is not None
     origin = "annealed from `start`" if used_start else "annealed from the prior"
     if chain.draws is not None and math.isnan(chain.statistics[-1].get("global_accept_rate", 0.0)):
         parts.append("with the draws resampled from weighted simulations")
@@ -34,8 +34,8 @@ def _describe_chain_route(chain: Chain, plan: Plan, started: bool) -> str:
     return ", ".join([origin, *parts])
 
 
-def route(chains: Sequence[Chain], plan: Plan, started: bool) -> str:
-    """Return the result's attribute `route`, which describes how the chains were annealed.
+def describe_route(chains: Sequence[Chain], plan: Plan, started: bool) -> str:
+    """Return the result's attribute `describe_route`, which describes how the chains were annealed.
 
     `started` is whether the user gave `start`. If that was given but not used, the text says so.
     """
@@ -45,19 +45,19 @@ def route(chains: Sequence[Chain], plan: Plan, started: bool) -> str:
     return "; ".join(f"chain {k}: {each}" for k, each in enumerate(descriptions))
 
 
-def mode_search(chains: Sequence[Chain]) -> str:
+def describe_mode_search(chains: Sequence[Chain]) -> str:
     """Say how far the search for modes went, and what chance that leaves of a missed mode."""
     starts = int(min(chain.total("n_starts") for chain in chains))
     if not starts:
         return "No optimisations from independent prior draws were made to look for further modes."
     return (
         f"Each chain optimised from at least {starts:,} independent prior draws. That misses a "
-        f"mode whose basin holds {PROMISED_BASIN:.0%} of the prior with a probability of "
-        f"{(1 - PROMISED_BASIN) ** starts:.1g}."
+        f"mode whose basin holds {GUARANTEED_BASIN_SHARE:.0%} of the prior with a probability of "
+        f"{(1 - GUARANTEED_BASIN_SHARE) ** starts:.1g}."
     )
 
 
-def cure(kernel: Adaptive | RandomWalk, saved: bool = False) -> str:
+def general_advice(kernel: Adaptive | RandomWalk, saved: bool = False) -> str:
     """Return the advice that ends the warning about an exact run's failed checks.
 
     `saved` is whether the run has a checkpoint, which cannot be resumed with other settings.
@@ -75,7 +75,7 @@ def cure(kernel: Adaptive | RandomWalk, saved: bool = False) -> str:
     return text
 
 
-def unaffordable(forecasts: Sequence[str], runs: int) -> str:
+def forecast_cost_error(forecasts: Sequence[str], runs: int) -> str:
     """Return the error that the Deterministics `forecasts` need more runs than are left."""
     return (
         f"{', '.join(map(repr, forecasts))} would run a black box {runs:,} times, which is more "
@@ -83,7 +83,7 @@ def unaffordable(forecasts: Sequence[str], runs: int) -> str:
     )
 
 
-def doubts(diagnostics: Sequence[str], cure: str, hidden: bool = False) -> str:
+def failed_checks_warning(diagnostics: Sequence[str], cure: str, hidden: bool = False) -> str:
     """Return the warning that lists the messages of failed checks, followed by the advice `cure`.
 
     `hidden` is whether the run may have missed posterior mass.
@@ -96,7 +96,7 @@ def doubts(diagnostics: Sequence[str], cure: str, hidden: bool = False) -> str:
     return "\n".join(["This AIMS run may be wrong.", *lines, cure])
 
 
-def nans(chains: Sequence[Chain], likelihood: str) -> str | None:
+def nan_warning(chains: Sequence[Chain], likelihood: str) -> str | None:
     """Return the warning about the chains' NaN likelihoods, or None if there were none.
 
     `likelihood` names the likelihood's variables.
@@ -116,7 +116,9 @@ def nan_likelihood(likelihood: str, count: float, total: float) -> str:
     )
 
 
-def stop(chains: Sequence[Chain], interrupted: bool, path: str | None, budget: int | None) -> str:
+def stopped_warning(
+    chains: Sequence[Chain], interrupted: bool, path: str | None, budget: int | None
+) -> str:
     """Return the warning that the chains were stopped before they had posterior draws.
 
     `path` is the checkpoint that holds them, or None if they could not be saved.

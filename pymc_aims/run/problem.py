@@ -14,16 +14,16 @@ from pymc_aims.core.anneal import Plan
 from pymc_aims.core.domain import Domain
 from pymc_aims.core.state import Chain
 from pymc_aims.kernels import Adaptive
-from pymc_aims.model.identity import data_digests, digest
+from pymc_aims.model.data_digests import data_digests, digest
 from pymc_aims.model.postprocessing import Postprocessor
-from pymc_aims.modes.multistart import GRADIENT_DIM
+from pymc_aims.modes.multistart import MULTISTART_GRADIENT_DIM
 from pymc_aims.reduction.reduced_model import ReducedModel
-from pymc_aims.results.building import Contents, latest
+from pymc_aims.results.building import ResultContents, latest_points
 from pymc_aims.run.arguments import Settings
-from pymc_aims.symmetry.relabelling import common_order
+from pymc_aims.symmetry.relabelling import common_domain
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.target.prior import remembering
-from pymc_aims.target.prior_mass import normalise
+from pymc_aims.target.prior import with_cache
+from pymc_aims.target.prior_mass import normalise_density
 from pymc_aims.utils.arrays import Array
 
 
@@ -34,7 +34,7 @@ def _runs_per_evaluation(target: ModelTarget) -> int:
     """
     likelihood = target.likelihood
     methods = ["values"]
-    if likelihood.black_box and target.dim >= GRADIENT_DIM and target.has_gradient():
+    if likelihood.black_box and target.dim >= MULTISTART_GRADIENT_DIM and target.has_gradient():
         methods.append("gradients")
     return max(likelihood.function_for(method).runs() for method in methods)
 
@@ -48,13 +48,13 @@ class Problem:
     """
 
     settings: Settings
-    contents: Contents
+    contents: ResultContents
     reduction: ReducedModel
     target: ModelTarget
     postprocessor: Postprocessor
 
     @classmethod
-    def of(cls, reduction: ReducedModel, settings: Settings, contents: Contents) -> "Problem":
+    def of(cls, reduction: ReducedModel, settings: Settings, contents: ResultContents) -> "Problem":
         """Build the target and the postprocessor, and convert the budget to evaluations."""
         rule = settings.kernel.until
         names = [*contents.var_names, *([rule.var_name] if rule else [])]
@@ -64,14 +64,14 @@ class Problem:
         gradient = getattr(settings.kernel, "gradient", None) is not False
         target = ModelTarget(
             reduction.graphs,
-            remembering(normalise),
+            with_cache(normalise_density),
             None,
             postprocessor.auxiliary_outputs,
             gradient,
             reduction.shortcuts.compiling,
         )
         if settings.budget is not None:
-            settings = settings.at_cost(_runs_per_evaluation(target))
+            settings = settings.with_runs_per_evaluation(_runs_per_evaluation(target))
         return cls(settings, contents, reduction, target, postprocessor)
 
     def identity(self, plans: Sequence[Plan]) -> Header:
@@ -82,7 +82,11 @@ class Problem:
         settings = self.settings
         graphs = self.reduction.original
         first_plan = plans[0]
-        starts = None if first_plan.start is None else [digest(each.start) for each in plans]
+        starts = (
+            None
+            if first_plan.initial_points is None
+            else [digest(each.initial_points) for each in plans]
+        )
         stored_settings = {
             "kernel": name_of(settings.kernel, SETTINGS),
             **encode_settings(settings.kernel),
@@ -90,7 +94,9 @@ class Problem:
             "draws": settings.draws,
             "chains": len(plans),
             "keep_levels": settings.keep_levels,
-            "start": starts if first_plan.earlier is None else digest(first_plan.earlier),
+            "start": starts
+            if first_plan.earlier_draws is None
+            else digest(first_plan.earlier_draws),
         }
         identity = {
             "settings": stored_settings,
@@ -113,7 +119,9 @@ class Problem:
         kernel = self.settings.kernel
         if not (isinstance(kernel, Adaptive) and kernel.relabel):
             return None
-        return common_order(chains, [*map(latest, chains)], self.reduction.finder, self.target)
+        return common_domain(
+            chains, [*map(latest_points, chains)], self.reduction.finder, self.target
+        )
 
     def sample(
         self, chain: Chain, x: Array, order: Domain | None, outputs: Array | None

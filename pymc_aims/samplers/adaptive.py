@@ -17,7 +17,7 @@ from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain, Draws, Level
 from pymc_aims.modes.angles import find_angles
-from pymc_aims.modes.diagnostics import check_search, modes_hold_mass
+from pymc_aims.modes.diagnostics import check_search, modes_explain_evidence
 from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.multistart import DEFAULT_STARTS
 from pymc_aims.samplers import first_search, level
@@ -27,7 +27,7 @@ from pymc_aims.samplers.final_level import sample_posterior
 from pymc_aims.samplers.funnels import noises_that_may_vanish
 from pymc_aims.samplers.noisy import needs_resampling, run_resampling_pass
 from pymc_aims.samplers.pool import ImportancePool
-from pymc_aims.samplers.state import Adaptation, Hotter
+from pymc_aims.samplers.state import Adaptation, HotterLevel
 
 # Each retry multiplies the effort by this factor.
 RETRY_EFFORT_FACTOR = 3.0
@@ -81,7 +81,7 @@ class AdaptiveKernel:
         """Sample the level at `beta`. At β = 1, also make the posterior draws and check them."""
         state = _with_hotter_level(chain, beta, rng)
         if not state.explored:
-            state = self.explored(replace(chain, kernel_state=state), path, rng)
+            state = self.explore(replace(chain, kernel_state=state), path, rng)
         context = self.context(state, chain.attempt, beta, path, rng).with_measured_noise(anchors)
         moved_anchors = level.jump_to_far_peaks(context, anchors)
         context, moved_anchors = level.prepare_domain(context, moved_anchors)
@@ -91,9 +91,9 @@ class AdaptiveKernel:
             sampled = level.sample_level(context, moved_anchors)
             particles = sampled.pool.particles
             if beta < 1:
-                statistics = sampled.mcmc_chains.statistics | {"ess": particles.size}
+                statistics = sampled.mcmc_chains.statistics | {"ess": particles.ess}
                 return Level(particles, statistics, sampled.context.state)
-            log_z, _ = chain.product(anchors)
+            log_z, _ = chain.product_estimate(anchors)
             n_starts = self._multistart_count(sampled.context)
             context, result = sample_posterior(sampled, draws, log_z, n_starts)
         diagnostics = _check_run(chain, anchors, context, result)
@@ -140,7 +140,7 @@ class AdaptiveKernel:
         context = Context.of(state, beta, kernel.effort_at(attempt), self.gradient, path, rng)
         return replace(context, must_finish=self.must_finish)
 
-    def explored(self, chain: Chain, path: CountedPath, rng: Generator) -> Adaptation:
+    def explore(self, chain: Chain, path: CountedPath, rng: Generator) -> Adaptation:
         """Search from the chain's prior draws for angles, symmetries and modes.
 
         Return the chain's kernel state with the findings added.
@@ -154,9 +154,9 @@ class AdaptiveKernel:
             explored=True,
             angles=angles,
             symmetries=tuple(symmetries),
-            modes=(state.modes or Modes.none(path.target.dim)).folded(Domain.fixed(symmetries)),
+            modes=(state.modes or Modes.empty(path.target.dim)).folded(Domain.fixed(symmetries)),
         )
-        if self.starts == 0 or not first_search.has_surface(prior, path, rng):
+        if self.starts == 0 or not first_search.can_optimise(prior, path, rng):
             return state
         context = self.context(state, chain.attempt, 0.0, path, rng)
         return first_search.first_search(context, prior).state
@@ -182,7 +182,7 @@ def _with_hotter_level(chain: Chain, beta: float, rng: Generator) -> Adaptation:
     state = Adaptation.of(chain)
     if chain.beta == 0 or (beta == 1 and state.hotter):
         return state
-    return replace(state, hotter=Hotter(chain.beta, chain.particles.thinned(rng)))
+    return replace(state, hotter=HotterLevel(chain.beta, chain.particles.thinned(rng)))
 
 
 def _posterior_level(
@@ -200,20 +200,22 @@ def _check_run(
     state, log_z = context.state, result.evidence.log_z
     diagnostics = Diagnostics()
     if state.search and not state.search.scans.complete:
-        diagnostics += convergence.of_columns(Kind.INCOMPLETE_SCAN, state.search.scans.columns)
+        diagnostics += convergence.report_columns(Kind.INCOMPLETE_SCAN, state.search.scans.columns)
     # If the known modes account for the evidence, it does not matter how well the levels mixed.
-    explained = modes_hold_mass(state.modes, log_z - context.domain.log_order)
+    explained = modes_explain_evidence(state.modes, log_z - context.domain.log_order)
     # Jumps may have added mass that the tempering never saw.
     late_mass_is_explained = explained or bool(state.mode_jumps)
-    diagnostics += convergence.of_estimates(log_z, *chain.product(anchors), late_mass_is_explained)
+    diagnostics += convergence.compare_evidence_estimates(
+        log_z, *chain.product_estimate(anchors), late_mass_is_explained
+    )
     if not explained:
         min_size = MIN_NOISY_LEVEL_SIZE if context.path.target.random else MIN_LEVEL_SIZE
-        diagnostics += convergence.of_levels(chain.statistics, min_size)
+        diagnostics += convergence.check_levels(chain.statistics, min_size)
     elif first_search.modes_are_countable(context) and not result.has_blocks:
         # A proposal with independent blocks also reaches combinations of modes that are not listed.
         diagnostics += check_search(state.modes)
     if not needs_resampling(context):
-        diagnostics += convergence.of_columns(
+        diagnostics += convergence.report_columns(
             Kind.UNOPENED_FUNNEL, noises_that_may_vanish(context.path, result.draws.x)
         )
     return diagnostics

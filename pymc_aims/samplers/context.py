@@ -9,14 +9,14 @@ from numpy.random import Generator
 from pymc_aims.core.domain import Domain
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.path import CountedPath
-from pymc_aims.proposals.independent import Part
+from pymc_aims.proposals.independent import ProposalPart
 from pymc_aims.samplers.funnels import Funnels
 from pymc_aims.samplers.mcmc import MCMCKernel
 from pymc_aims.samplers.moves import CrankNicolson, Hamiltonian
 from pymc_aims.samplers.state import Adaptation, Tuning
 
 # From this dimension on, HMC saves more time than deriving the gradient costs.
-GRADIENT_DIM = 20
+MIN_HMC_DIM = 20
 # Crank-Nicolson steps shrink with the dimension, so one more is taken for every so many dimensions.
 DIMS_PER_EXTRA_MOVE = 20
 # The noise of a random likelihood is measured by simulating again at this many anchors.
@@ -41,7 +41,7 @@ class Context:
     funnels: Funnels
     domain: Domain = field(default_factory=Domain)
     # At β = 1, this holds the density of the hotter level, which is mixed into the proposal.
-    defensive_parts: tuple[Part, ...] = ()
+    defensive_parts: tuple[ProposalPart, ...] = ()
     # The noise of a random likelihood limits the acceptance rate of any move to about this value.
     max_accept_rate: float = 1.0
     must_finish: bool = False  # See `AdaptiveKernel`.
@@ -87,12 +87,12 @@ class Context:
     @property
     def wants_hmc(self) -> bool:
         """Whether the local moves should be HMC, provided that there is a gradient."""
-        return self.path.target.dim >= GRADIENT_DIM if self.gradient is None else self.gradient
+        return self.path.target.dim >= MIN_HMC_DIM if self.gradient is None else self.gradient
 
     def mcmc_kernel(self) -> MCMCKernel:
         """Return new local moves for this level, starting from the latest step size."""
-        state, step = self.state, self.tuning.step
-        jumps = state.jumps + state.mode_jumps
+        state, step = self.state, self.tuning.step_size
+        jumps = state.far_peak_jumps + state.mode_jumps
         if self.wants_hmc and self.path.has_gradient():
             return MCMCKernel(Hamiltonian(), step, jumps=jumps)
         repeats = 2 + self.path.target.dim // DIMS_PER_EXTRA_MOVE

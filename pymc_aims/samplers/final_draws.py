@@ -12,9 +12,9 @@ import numpy as np
 
 from pymc_aims.core import convergence
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
-from pymc_aims.core.evidence import USUAL_DRAWS, Evidence, bridge, unvisited_mass
+from pymc_aims.core.evidence import REFERENCE_DRAW_COUNT, Evidence, bridge_sampling, unvisited_mass
 from pymc_aims.core.particles import Particles, Points
-from pymc_aims.core.tails import tail_of
+from pymc_aims.core.tails import weight_tail
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.level import POOR_EFFICIENCY, break_even_efficiency
 from pymc_aims.samplers.mcmc import MCMCChains, MCMCKernel
@@ -85,7 +85,7 @@ def run_final_pass(
     n_chains = int(np.clip(draws // DRAWS_PER_MCMC_CHAIN, *MCMC_CHAIN_RANGE))
     draws_per_chain = max(math.ceil(draws / n_chains), DRAWS_PER_MCMC_CHAIN)
     mcmc_chains = MCMCChains(proposal, anchors, 1.0, anchors.resample(n_chains, rng), rng)
-    target_se = TARGET_LOG_Z_SE * math.sqrt(max(USUAL_DRAWS / draws, 1))
+    target_se = TARGET_LOG_Z_SE * math.sqrt(max(REFERENCE_DRAW_COUNT / draws, 1))
 
     plan = _plan_pass(context, mcmc_chains, pool, draws_per_chain, min_thinning, target_se)
     n_pilot_candidates = len(mcmc_chains.candidate_ratios)
@@ -97,15 +97,15 @@ def run_final_pass(
     # The pilot run chose the plan, so it is left out of the evidence.
     state_ratios = mcmc_chains.state_ratios[kept_steps[0] :]
     candidate_ratios = mcmc_chains.candidate_ratios[n_pilot_candidates:]
-    evidence, unvisited = _estimate_evidence(plan, state_ratios, candidate_ratios, visited.size)
+    evidence, unvisited = _estimate_evidence(plan, state_ratios, candidate_ratios, visited.ess)
 
     size = draws / correlation_time
-    min_size = convergence.MIN_SHARE * draws
-    diagnostics = convergence.of_draws(draws, size, min_size, evidence.se, unvisited)
-    if anchors.differs(visited, rng):
+    min_size = convergence.MIN_ESS_SHARE * draws
+    diagnostics = convergence.check_draws(draws, size, min_size, evidence.se, unvisited)
+    if anchors.means_differ_from(visited, rng):
         diagnostics += (Diagnostic(Kind.NOT_STATIONARY),)
     if plan.mcmc_kernel is None:
-        diagnostics += convergence.of_tail(tail_of(candidate_ratios.ravel(), plan.thinning))
+        diagnostics += convergence.check_tail(weight_tail(candidate_ratios.ravel(), plan.thinning))
     long_enough = _has_mixed(mcmc_chains, plan, correlation_time) and evidence.se < 2 * target_se
 
     if diagnostics or not long_enough:
@@ -137,7 +137,7 @@ def _plan_pass(
         MIN_CANDIDATE_EFFICIENCY * context.max_accept_rate,
         break_even_efficiency(context, mcmc_chains.proposal),
     )
-    if context.tuning.local or context.tuning.efficiency < min_efficiency:
+    if context.tuning.uses_local_moves or context.tuning.efficiency < min_efficiency:
         plan = _plan_with_moves(context, mcmc_chains, draws_per_chain, target_se)
     else:
         plan = _plan_without_moves(context, mcmc_chains, pool, min_thinning, target_se)
@@ -174,7 +174,9 @@ def _plan_with_moves(
 
     # The pilot run's error is extrapolated, as it falls with the square root of the candidates.
     ratios = mcmc_chains.state_ratios[mcmc_chains.steps_after_burn_in]
-    pilot_se = bridge(ratios, mcmc_chains.candidate_ratios, ratios.size / (1 + thinning)).se
+    pilot_se = bridge_sampling(
+        ratios, mcmc_chains.candidate_ratios, ratios.size / (1 + thinning)
+    ).se
     needed = mcmc_chains.proposed * (pilot_se / target_se) ** 2 / n_chains
     lacking = needed - steps * mcmc_kernel.candidates_per_step
 
@@ -210,7 +212,7 @@ def _estimate_evidence(
         # Where the ratios are high, a chain's states add nothing to its candidates except for its
         # starting point. The states are therefore weighted by the number of chains.
         states_size = state_ratios.shape[1] / 2
-    evidence = bridge(state_ratios, candidate_ratios, states_size)
+    evidence = bridge_sampling(state_ratios, candidate_ratios, states_size)
     unvisited = unvisited_mass(state_ratios, candidate_ratios, evidence.log_z)
     if candidates_are_useful:
         # States that miss some mass lower the estimate by about that share.

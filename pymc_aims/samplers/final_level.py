@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_aims.core.particles import Particles
-from pymc_aims.modes.greedy_search import promising
+from pymc_aims.modes.greedy_search import rank_starts
 from pymc_aims.proposals.far_tails import far_points
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.final_draws import FinalPass, run_final_pass
@@ -12,7 +12,7 @@ from pymc_aims.samplers.first_search import add_modes
 from pymc_aims.samplers.level import SampledLevel, prepare_domain, sample_level
 from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.proposal_fitting import with_hotter_points
-from pymc_aims.utils.arrays import Array, robust_spread
+from pymc_aims.utils.arrays import Array, robust_scale
 
 # On a rugged surface, this many points of the hotter level are optimised, at an effort of one.
 HOTTER_STARTS = 30
@@ -67,7 +67,7 @@ def _starts_from_particles(context: Context, particles: Particles) -> Array:
     starts = particles.points.x[[logps.argmax()] if above_known_modes else []]
     if state.hotter and state.rugged:
         points = state.hotter.particles.points
-        ranked = promising(points, robust_spread(points.x), context.rng)
+        ranked = rank_starts(points, robust_scale(points.x), context.rng)
         return np.vstack([starts, ranked[: int(HOTTER_STARTS * context.effort)]])
     return starts
 
@@ -102,7 +102,11 @@ def _repeat_final_pass(
         context, has_new_mode = add_modes(context, _heaviest_points(pool), result.evidence.log_z)
         sample_again = has_new_mode or result.drifted
         min_thinning = 1.0 if sample_again else THINNING_GROWTH * result.thinning
-        if failures == MAX_FAILURES - 1 and not context.tuning.local and result.diagnostics:
+        if (
+            failures == MAX_FAILURES - 1
+            and not context.tuning.uses_local_moves
+            and result.diagnostics
+        ):
             context = context.with_tuning(local=True)
             min_thinning = 1.0
     return context, result
@@ -122,6 +126,6 @@ def _sample_level_again(context: Context, pool: ImportancePool) -> tuple[Context
     """
     context, old = prepare_domain(context, pool.particles)
     context, pool, _ = sample_level(context, old, RESAMPLING_BOOST)
-    if old.differs(pool.particles, context.rng):
+    if old.means_differ_from(pool.particles, context.rng):
         return context, pool
     return context, pool.with_states(old)

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_aims.core.particles import Particles, Points
-from pymc_aims.core.tails import STICKY
+from pymc_aims.core.tails import MIN_TAIL_WEIGHT_RATIO
 from pymc_aims.modes import multistart
 from pymc_aims.modes.blocks import block_jumps, line_jump
 from pymc_aims.modes.conditional import ConditionalTarget
 from pymc_aims.modes.jumps import ModeJump
 from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.samplers.context import Context
-from pymc_aims.utils.arrays import Array, robust_spread
+from pymc_aims.utils.arrays import Array, robust_scale
 
 # A run that must finish within a budget lets the search spend this share of what is left.
 BUDGET_SHARE = 1 / 3
@@ -57,10 +57,10 @@ def _search(context: Context, posterior: Particles, count: int) -> Findings:
     if problem := multistart.choose_conditional(continuous, sample, known, path, rng):
         free = problem.target.free
         held = np.setdiff1d(held, free)
-        starts = multistart.possible_starts(count, problem.target, path, limit, rng)
+        starts = multistart.draw_feasible_starts(count, problem.target, path, limit, rng)
         if len(starts):
-            problem = multistart.bounded(problem, starts, path)
-            spread = robust_spread(starts.x)
+            problem = multistart.with_truncated_prior(problem, starts, path)
+            spread = robust_scale(starts.x)
             optima = multistart.optimise_all(problem, starts.x, spread, limit, rng)
             folded = context.domain.fold(problem.target.embedded(optima.x))[:, free]
             jumps, modes = block_jumps(problem, optima._replace(x=folded), spread, limit, rng)
@@ -70,7 +70,7 @@ def _search(context: Context, posterior: Particles, count: int) -> Findings:
 
     if len(held):
         prior_draws = path.draw_start(multistart.DEFAULT_STARTS, rng)
-        full_path = path.on(replace(continuous, free=np.arange(target.dim)))
+        full_path = path.for_target(replace(continuous, free=np.arange(target.dim)))
         for j in held.tolist():
             if path.evaluations >= limit:
                 break
@@ -108,10 +108,10 @@ def search_from_prior(
                 states, 1.0
             )
             neglected |= (
-                probabilities * (log_ratio_increase > np.log(STICKY))
+                probabilities * (log_ratio_increase > np.log(MIN_TAIL_WEIGHT_RATIO))
             ).mean() > MIN_JUMP_RATE
     # Local moves cannot cross between modes without the jumps.
-    needed = neglected or context.tuning.local
+    needed = neglected or context.tuning.uses_local_moves
     return context.with_state(mode_jumps=tuple(useful) if needed else ()), findings, neglected
 
 

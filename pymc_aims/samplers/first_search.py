@@ -8,13 +8,13 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Points
 from pymc_aims.core.path import CountedPath
-from pymc_aims.modes.greedy_search import promising, search
-from pymc_aims.modes.modes import MAJOR
-from pymc_aims.modes.rays import along, far_peaks
+from pymc_aims.modes.greedy_search import rank_starts, search_greedily
+from pymc_aims.modes.modes import MAJOR_LOG_MASS_DROP
+from pymc_aims.modes.rays import find_far_peaks, vary_coordinates
 from pymc_aims.modes.rugged import search_rugged
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.state import SearchState
-from pymc_aims.utils.arrays import Array, robust_spread
+from pymc_aims.utils.arrays import Array, robust_scale
 
 # The greedy search starts no more optimisations after this many evaluations, times effort².
 MAX_SEARCH_EVALUATIONS = 120_000
@@ -33,7 +33,7 @@ LATER_SEARCH_SHARE = 0.2
 NOISE_TEST_POINTS = 4
 
 
-def has_surface(prior: Points, path: CountedPath, rng: Generator) -> bool:
+def can_optimise(prior: Points, path: CountedPath, rng: Generator) -> bool:
     """Return whether the likelihood can be optimised.
 
     It must have a continuous coordinate, vary among the `prior` draws, and be free of noise.
@@ -66,7 +66,7 @@ def _run_greedy_search(
         max_starts = max(int(MAX_STARTS * effort), min_starts)
     starts = starts[:max_starts]
     with path.probing():
-        modes = search(context.state.modes, starts, spread, min_starts, limit, path, rng)
+        modes = search_greedily(context.state.modes, starts, spread, min_starts, limit, path, rng)
     return context.with_state(modes=modes)
 
 
@@ -78,16 +78,16 @@ def _with_far_peaks(context: Context, prior: Points, spread: Array) -> Context:
     """
     path, modes = context.path, context.state.modes
     jumps = []
-    best = modes.best(1)
+    best = modes.heaviest(1)
     base = Points.of(best.x, best.log_start, best.log_ratio)
     base = base if modes else prior[prior.log_target(1.0).argmax(keepdims=True)]
-    for jump in far_peaks(base, np.median(prior.x, axis=0), spread, path, context.rng):
-        start = along(base.x[0], jump.column, jump.centres[1:])
+    for jump in find_far_peaks(base, np.median(prior.x, axis=0), spread, path, context.rng):
+        start = vary_coordinates(base.x[0], jump.column, jump.centres[1:])
         hits_before = modes.hits.sum()
         widened = spread.copy()
         widened[jump.column] = max(spread[jump.column], jump.widths[1])
         with path.ignoring_errors():
-            modes = search(modes, start, widened, 1, np.inf, path, context.rng)
+            modes = search_greedily(modes, start, widened, 1, np.inf, path, context.rng)
         # In a hierarchy a joint mode lies in the funnel's neck, far from the mass, so the jump is
         # needed even if a mode was found.
         if modes.hits.sum() == hits_before or path.target.hints.layers:
@@ -97,8 +97,8 @@ def _with_far_peaks(context: Context, prior: Points, spread: Array) -> Context:
 
 def first_search(context: Context, prior: Points) -> Context:
     """Scan for rugged coordinates, optimise from the best `prior` draws, and search along rays."""
-    path, rng, spread = context.path, context.rng, robust_spread(prior.x)
-    starts = promising(prior, spread, rng)
+    path, rng, spread = context.path, context.rng, robust_scale(prior.x)
+    starts = rank_starts(prior, spread, rng)
     allowance = MAX_SCAN_EVALUATIONS * context.effort
     with path.probing():
         modes, scans = search_rugged(context.state.modes, prior, starts, allowance, path, rng)
@@ -122,5 +122,7 @@ def add_modes(context: Context, starts: Array, log_z: float) -> tuple[Context, b
         context, starts, context.state.search.spread, len(starts), LATER_SEARCH_SHARE
     )
     modes = context.state.modes
-    major = modes.major & ~(modes.log_masses + context.domain.log_order < log_z - MAJOR)
+    major = modes.major & ~(
+        modes.log_masses + context.domain.log_order < log_z - MAJOR_LOG_MASS_DROP
+    )
     return context, bool((before.locate(modes.x[major]) < 0).any())

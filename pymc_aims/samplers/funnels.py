@@ -6,8 +6,8 @@ from pymc_aims.core.bijector import Bijector
 from pymc_aims.core.hints import Funnel
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.proposals.bijectors.rotation import fit_turn
-from pymc_aims.utils.arrays import Array, systematic
+from pymc_aims.proposals.bijectors.rotation import fit_rotation
+from pymc_aims.utils.arrays import Array, systematic_resample
 
 # Funnels are detected from the prior's scale at this many of a level's points.
 FUNNEL_TEST_POINTS = 16
@@ -45,8 +45,8 @@ class Funnels:
         untempered log likelihood of the sample's points.
         """
         if self.found is None:
-            test_points = sample.x[systematic(sample.weights, FUNNEL_TEST_POINTS, 0.5)]
+            test_points = sample.x[systematic_resample(sample.weights, FUNNEL_TEST_POINTS, 0.5)]
             layers = self.path.target.hints.layers if self.path.start is None else ()
             self.found = list(filter(None, (each.find_funnel(test_points) for each in layers)))
         fitted = [each.fit_bijector(sample, self.beta * log_like) for each in self.found]
-        return tuple(filter(None, [*fitted, fit_turn(sample, self.angles)]))
+        return tuple(filter(None, [*fitted, fit_rotation(sample, self.angles)]))

@@ -18,7 +18,7 @@ from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.mcmc import MCMCChains
 from pymc_aims.samplers.pool import ImportancePool
-from pymc_aims.samplers.proposal_fitting import fit_proposal, hotter_proposal
+from pymc_aims.samplers.proposal_fitting import fit_defensive_parts, fit_proposal
 
 # A level's usual effective size. A mode with 2% of the mass then keeps ten effective draws.
 BASE_SIZE = 500
@@ -39,7 +39,7 @@ MAX_FIT_DRAWS_PER_DIM = 60
 FULL_SIZE_ACCEPT_RATE = 0.6
 MIN_NOISY_SIZE_SHARE = 0.1
 # Earlier points may supply this share of the target size. Only new points can find a new region.
-INHERITED = 0.5
+MAX_INHERITED_SHARE = 0.5
 # This share of the target size is enough, since the rest is not worth another batch.
 SUFFICIENT_SHARE = 0.9
 # A planned number of steps is rounded down if its fractional part is smaller than this.
@@ -98,11 +98,11 @@ def sample_level(context: Context, anchors: Particles, boost: float = 1.0) -> Sa
     rounds_with_moves = 0
     for round_number in range(MAX_FITS):
         anchors = pool.particles
-        first_try = round_number == 0 and not context.tuning.local
+        first_try = round_number == 0 and not context.tuning.uses_local_moves
         proposal = fit_proposal(context, anchors)
         target_size = _target_size(context, proposal, boost)
         # Chains with local moves carry on from where they are, so that they keep their progress.
-        if states is None or not context.tuning.local:
+        if states is None or not context.tuning.uses_local_moves:
             states = anchors.resample(_mcmc_chain_count(context, target_size), context.rng)
         mcmc_chains = MCMCChains(proposal, anchors, context.beta, states, context.rng)
 
@@ -110,7 +110,7 @@ def sample_level(context: Context, anchors: Particles, boost: float = 1.0) -> Sa
         needed_size = target_size - credited_size
         context, reached = _try_candidates(context, mcmc_chains, needed_size, first_try)
 
-        if not context.tuning.local:
+        if not context.tuning.uses_local_moves:
             pool = pool.with_candidates(*mcmc_chains.candidates(), proposal)
             relies_on_anchors = first_try and credited_size > 0
             if reached:
@@ -128,7 +128,7 @@ def sample_level(context: Context, anchors: Particles, boost: float = 1.0) -> Sa
             pool = pool.discounted(0 if mixed else 1 / 2).with_states(visited)
             if mixed:
                 break
-            if rounds_with_moves >= MAX_STALLED_ROUNDS and not anchors.differs(
+            if rounds_with_moves >= MAX_STALLED_ROUNDS and not anchors.means_differ_from(
                 visited, context.rng
             ):
                 break
@@ -141,7 +141,7 @@ def _fitting_size(proposal: IndependenceProposal) -> float:
     dim = proposal.path.target.dim
     parameters = proposal.parameters
     if proposal.product is None:
-        parameters /= len(proposal.main.mixture)
+        parameters /= len(proposal.main_density.mixture)
     needed = FIT_DRAWS_PER_PARAMETER * parameters + FIT_DRAWS_PER_DIM * dim * proposal.fitted_share
     return max(BASE_SIZE, min(needed, MAX_FIT_DRAWS_PER_DIM * dim))
 
@@ -149,9 +149,9 @@ def _fitting_size(proposal: IndependenceProposal) -> float:
 def _target_size(context: Context, proposal: IndependenceProposal, boost: float) -> float:
     """Return the effective size at which the level is complete."""
     size = max(_fitting_size(proposal), boost * BASE_SIZE)
-    if context.tuning.local and context.beta == 1:
+    if context.tuning.uses_local_moves and context.beta == 1:
         size = min(size, MAX_FINAL_SIZE_WITH_MOVES)
-    elif context.tuning.local:
+    elif context.tuning.uses_local_moves:
         # More points would give a closer fit, but the local moves would still be needed.
         size = HMC_SIZE if context.wants_hmc else BASE_SIZE
     size *= min(max(context.max_accept_rate / FULL_SIZE_ACCEPT_RATE, MIN_NOISY_SIZE_SHARE), 1)
@@ -164,7 +164,7 @@ def _mcmc_chain_count(context: Context, target_size: float) -> int:
     The number is limited under local moves, where a chain needs many steps to forget its start.
     """
     count = target_size / DRAWS_PER_MCMC_CHAIN
-    if context.tuning.local:
+    if context.tuning.uses_local_moves:
         count = np.clip(count, *np.multiply(context.effort, MCMC_CHAINS_WITH_MOVES))
     return max(int(count), MIN_MCMC_CHAINS)
 
@@ -176,9 +176,9 @@ def _credited_size(pool: ImportancePool, target_size: float, first_try: bool) ->
     before β = 1.
     """
     if pool.candidates is not None:
-        return min(pool.candidates.size, INHERITED * target_size)
+        return min(pool.candidates.ess, MAX_INHERITED_SHARE * target_size)
     if first_try and pool.beta < 1:
-        return min(pool.particles.size, INHERITED * target_size)
+        return min(pool.particles.ess, MAX_INHERITED_SHARE * target_size)
     return 0.0
 
 
@@ -216,14 +216,18 @@ def _draw_candidates(
     """
     tuning = context.tuning
     # Where local moves are in use, two steps test whether the candidates have become good enough.
-    steps = 2 if tuning.local else needed_size / max(tuning.efficiency, 0.5) / len(mcmc_chains)
+    steps = (
+        2
+        if tuning.uses_local_moves
+        else needed_size / max(tuning.efficiency, 0.5) / len(mcmc_chains)
+    )
     while True:
         whole_steps = max(math.ceil(steps - NEGLIGIBLE_STEP_FRACTION), 1)
         mcmc_chains.run(whole_steps, None, context.path, context.rng)
         efficiency = mcmc_chains.efficiency
         size = efficiency * mcmc_chains.proposed
         # Local moves are given up only for efficient candidates, however large their size is.
-        keeps_moves = tuning.local and efficiency < min_efficiency
+        keeps_moves = tuning.uses_local_moves and efficiency < min_efficiency
         if size >= SUFFICIENT_SHARE * needed_size and not keeps_moves:
             return True
         if efficiency < min_efficiency:
@@ -245,11 +249,11 @@ def _finished_pool(
     """
     candidates = pool.candidates
     # One heavy point of an earlier round can outweigh all the new candidates.
-    if candidates is None or not candidates.size > needed_size / 2:
+    if candidates is None or not candidates.ess > needed_size / 2:
         return None
     if not relies_on_anchors:
         return pool.discounted(0)
-    return None if anchors.differs(candidates, context.rng) else pool
+    return None if anchors.means_differ_from(candidates, context.rng) else pool
 
 
 def _with_fewer_chains(
@@ -294,12 +298,12 @@ def prepare_domain(context: Context, anchors: Particles) -> tuple[Context, Parti
     proposal, which has to be fitted in the chosen domain.
     """
     state, tuning = context.state, context.tuning
-    has_copies = [state.modes.copied(symmetry) for symmetry in state.symmetries]
-    may_help = tuning.folded or tuning.local or tuning.efficiency < FOLDING_EFFICIENCY
+    has_copies = [state.modes.has_distinct_copy(symmetry) for symmetry in state.symmetries]
+    may_help = tuning.folded or tuning.uses_local_moves or tuning.efficiency < FOLDING_EFFICIENCY
     if state.symmetries and (any(has_copies) or may_help):
         domain, anchors = choose_domain(state.symmetries, has_copies, anchors, context.rng)
         context = replace(context.with_tuning(folded=bool(domain.pivots)), domain=domain)
-    return replace(context, defensive_parts=hotter_proposal(context)), anchors
+    return replace(context, defensive_parts=fit_defensive_parts(context)), anchors
 
 
 def jump_to_far_peaks(context: Context, anchors: Particles) -> Particles:
@@ -308,11 +312,11 @@ def jump_to_far_peaks(context: Context, anchors: Particles) -> Particles:
     This is skipped if there are symmetries, since a jump could leave the copy that holds the
     anchors.
     """
-    if not context.state.jumps or context.state.symmetries:
+    if not context.state.far_peak_jumps or context.state.symmetries:
         return anchors
     anchors = anchors.thinned(context.rng)
     points = anchors.points
-    for jump in context.state.jumps * JUMP_ROUNDS:
+    for jump in context.state.far_peak_jumps * JUMP_ROUNDS:
         proposed, log_ratios = jump(points, context.beta, context.path, context.rng)
         accepted = log_ratios + context.rng.exponential(size=len(points)) > 0
         points = points.updated(accepted, proposed)

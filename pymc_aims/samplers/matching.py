@@ -13,17 +13,17 @@ from numpy.random import Generator
 
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
-from pymc_aims.modes.differences import by_values
+from pymc_aims.modes.differences import expand_from_values
 from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.proposals.mixture import Mixture, triangular_whitenings
-from pymc_aims.utils.arrays import Array, or_impossible, robust_spread
+from pymc_aims.utils.arrays import Array, finite_or_neg_inf, robust_scale
 
 # The typical curvature of a peak is the median over this many seeds.
 CURVATURE_SEEDS = 24
 # The step of the finite differences for the curvature, in posterior standard deviations.
 DIFFERENCE_STEP = 0.05
 # Matching is not tried above this dimension, as each curvature costs dim² / 2 evaluations.
-MAX_DIM = 20
+MAX_MATCHING_DIM = 20
 # Candidates follow a Student-t distribution whose scale is this multiple of the peak's width.
 CANDIDATE_SCALE = 1.15
 # That distribution has this many degrees of freedom.
@@ -54,24 +54,24 @@ def _logps_around(
 
 
 @dataclass(frozen=True)
-class Matching:
+class SeedMatcher:
     """Draws candidates near their seeds' peaks, which are all assumed to have the same shape."""
 
     axes: Array  # (dim, dim): the principal axes of a peak, each one standard deviation long.
 
     @classmethod
-    def of(cls, anchors: Particles, path: CountedPath, rng: Generator) -> "Matching | None":
+    def of(cls, anchors: Particles, path: CountedPath, rng: Generator) -> "SeedMatcher | None":
         """Measure the typical shape of a peak at the anchors.
 
         Return None if there are integers or too many dimensions, or if the median curvature is not
         positive definite.
         """
         x, dim = anchors.resample(10 * CURVATURE_SEEDS, rng).x, path.target.dim
-        if path.target.discrete.any() or dim > MAX_DIM:
+        if path.target.discrete.any() or dim > MAX_MATCHING_DIM:
             return None
-        units = np.diag(robust_spread(x))
+        units = np.diag(robust_scale(x))
         seeds = rng.integers(2**53, size=CURVATURE_SEEDS)
-        expansion = by_values(
+        expansion = expand_from_values(
             x[:CURVATURE_SEEDS],
             np.tile(units, (CURVATURE_SEEDS, 1, 1)),
             DIFFERENCE_STEP,
@@ -125,8 +125,8 @@ class Matching:
 
         A seed with a low peak is usually skipped, and counts as a draw of weight zero.
         """
-        mixture, dim = proposal.main.mixture, len(self.axes)
-        centres = proposal.main.inverse(mixture.means.copy())
+        mixture, dim = proposal.main_density.mixture, len(self.axes)
+        centres = proposal.main_density.inverse(mixture.means.copy())
         x = rng.choice(centres, count, p=mixture.weights)
         seeds = rng.integers(2**53, size=count)
         peaks, peak_logps = self.peaks(x, seeds, path, rng)
@@ -145,4 +145,4 @@ class Matching:
             np.log(UNMATCHED_SHARE) + proposal.log_density(x),
         )
         log_weights = points.log_target(1.0) - log_density - np.log(probabilities[selected])
-        return points, or_impossible(log_weights)
+        return points, finite_or_neg_inf(log_weights)

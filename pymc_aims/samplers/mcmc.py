@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.aims_step import sweep
-from pymc_aims.core.mixing import correlation_time, drifting
+from pymc_aims.core.aims_step import take_aims_steps
+from pymc_aims.core.mixing import correlation_time, is_drifting
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.jumps import ModeJump
-from pymc_aims.modes.rays import Jump
+from pymc_aims.modes.rays import FarPeakJump
 from pymc_aims.proposals.independent import AIMSProposal, IndependenceProposal
-from pymc_aims.samplers.moves import DISCRETE_MOVES, Move, propose_block, propose_integer_step
-from pymc_aims.utils.arrays import Array, effective_size, normalised
+from pymc_aims.samplers.moves import MAX_INTEGER_STEPS, Move, propose_block, propose_integer_step
+from pymc_aims.utils.arrays import Array, effective_size, normalised_weights
 
 # The global proposal π̂ uses at most this many anchors. It depends on them only through the
 # distribution of their importance ratios, so a sample is enough.
@@ -37,7 +37,9 @@ class MCMCKernel:
     repeats: int = 1  # How many times the move is made in a round.
     candidates_per_step: int = 1  # How many AIMS steps follow each round.
     frozen: bool = False
-    jumps: tuple[Jump | ModeJump, ...] = ()  # Each jump between modes is tried once in a round.
+    jumps: tuple[
+        FarPeakJump | ModeJump, ...
+    ] = ()  # Each jump between modes is tried once in a round.
 
     def __call__(
         self,
@@ -57,18 +59,18 @@ class MCMCKernel:
             inside = proposal.domain.contains(proposed.x)
             return inside & (log_ratios + rng.standard_exponential(len(proposed)) > 0)
 
-        density, product = proposal.main, proposal.product
+        density, product = proposal.main_density, proposal.product
         blocks = [block for block in product.blocks if block.multimodal] if product else []
         # Block updates replace most integer steps. Some steps remain, because a block cannot
         # propose a value that no anchor has.
-        n_integers = int(path.target.discrete.sum()) - sum(len(b.integer) for b in blocks[1:])
+        n_integers = int(path.target.discrete.sum()) - sum(len(b.switch_column) for b in blocks[1:])
         for _ in range(self.repeats):
             proposed, log_ratios = self.move(states, beta, density, self.step, path, rng)
             accepted = accept(proposed, log_ratios)
             states = states.updated(accepted, proposed)
             if not self.frozen:
                 self._adapt_step(accepted)
-            for _ in range(min(n_integers, DISCRETE_MOVES)):
+            for _ in range(min(n_integers, MAX_INTEGER_STEPS)):
                 proposed, log_ratios = propose_integer_step(states, beta, spread, path, rng)
                 states = states.updated(accept(proposed, log_ratios), proposed)
         for jump in self.jumps:
@@ -128,7 +130,7 @@ class MCMCChains:
         for batch in batches:
             if mcmc_kernel is not None:
                 self.states = mcmc_kernel(self.states, self.aims_proposal, self.spread, path, rng)
-            sweeps = sweep(self.aims_proposal, self.states, batch, path, rng)
+            sweeps = take_aims_steps(self.aims_proposal, self.states, batch, path, rng)
             self.states = sweeps.pool[sweeps.visits[-1]]
             visits = sweeps.visits if mcmc_kernel is None else sweeps.visits[-1:]
             self._history.append(sweeps.pool[visits.ravel()])
@@ -157,7 +159,7 @@ class MCMCChains:
         return {
             "local_accept_rate": self.local_accepts / self.proposed,
             "global_accept_rate": self.global_accepts / self.proposed,
-            "n_components": float(len(self.proposal.main.mixture)),
+            "n_components": float(len(self.proposal.main_density.mixture)),
         }
 
     @property
@@ -174,7 +176,11 @@ class MCMCChains:
     def efficiency(self) -> float:
         """The candidates' effective size as importance samples, divided by their number."""
         ratios = self.candidate_ratios.ravel()
-        return effective_size(normalised(ratios)) / len(ratios) if ratios.max() > -np.inf else 0.0
+        return (
+            effective_size(normalised_weights(ratios)) / len(ratios)
+            if ratios.max() > -np.inf
+            else 0.0
+        )
 
     @property
     def steps_after_burn_in(self) -> Array:
@@ -195,7 +201,7 @@ class MCMCChains:
     def drifting(self) -> bool:
         """Return whether the chains' mean log likelihood is still changing after the burn-in."""
         steps = self.steps_after_burn_in
-        return drifting(self.visited(steps).log_ratio.reshape(len(self), len(steps)).T)
+        return is_drifting(self.visited(steps).log_ratio.reshape(len(self), len(steps)).T)
 
     def candidates(self) -> tuple[Points, Array]:
         """Return all the candidates so far, and their log importance ratios."""
@@ -205,4 +211,4 @@ class MCMCChains:
         """Return the states after the burn-in, with their effective size."""
         steps = self.steps_after_burn_in
         size = len(steps) * len(self) / self.correlation_time(steps)
-        return Particles.of_states(self.visited(steps), size)
+        return Particles.from_mcmc_states(self.visited(steps), size)

@@ -29,7 +29,7 @@ MAX_LEAPFROG_STEPS = 16
 # the other side of the bulk, and a far tail.
 INTEGER_STEP_SCALES = (0.3, 1.0, 4.0)
 # At most this many integer steps follow each move of the continuous coordinates.
-DISCRETE_MOVES = 16
+MAX_INTEGER_STEPS = 16
 # The leapfrog step is multiplied by a random factor in this range, to avoid periodic trajectories.
 STEP_JITTER = (0.5, 1.3)
 # Responsibilities sharpen with the dimension, so HMC tempers them. Their temperature rises by one
@@ -85,13 +85,13 @@ class CrankNicolson:
         mixture = density.mixture
         n, dim = states.x.shape
         z, log_det = density.forward(states.x)
-        distances = mixture.distances(z)
-        log_density, responsibilities = mixture.assign(distances)
+        distances = mixture.squared_distances(z)
+        log_density, responsibilities = mixture.log_density_and_responsibilities(distances)
         components = _draw_components(responsibilities, rng)
         # A Student-t is a scale mixture of normals. The variance is drawn given the state.
         own_distances = distances[components, np.arange(n)]
         variances = (mixture.df + own_distances) / rng.chisquare(mixture.df + dim, n)
-        normal_noise = mixture.coloured(components, rng.standard_normal((n, dim)))
+        normal_noise = mixture.unwhiten(components, rng.standard_normal((n, dim)))
         noise = normal_noise * np.sqrt(variances)[:, None]
         blend = np.minimum(1, step * np.exp(rng.standard_normal((n, 1))))
         centres = mixture.means[components]
@@ -108,7 +108,8 @@ def _tempered_responsibilities(mixture: Mixture, z: Array) -> Array:
     component dominates would nearly always be rejected.
     """
     return softmax(
-        mixture.log_terms(mixture.distances(z)) / (1 + mixture.dim / DIMS_PER_TEMPERATURE), axis=0
+        mixture.log_terms(mixture.squared_distances(z)) / (1 + mixture.dim / DIMS_PER_TEMPERATURE),
+        axis=0,
     )
 
 
@@ -136,13 +137,13 @@ class Hamiltonian:
         def whitened_gradient(x: Array) -> tuple[Points, Array]:
             points, prior_grad, likelihood_grad = path.differentiate(x)
             grads = density.pullback(x, prior_grad + beta * likelihood_grad)
-            return points, mixture.coloured(components, grads, transpose=True)
+            return points, mixture.unwhiten(components, grads, transpose=True)
 
         initial_momentum = rng.standard_normal(z.shape)
         proposed, grad = whitened_gradient(states.x)
         momentum = initial_momentum + step_sizes / 2 * grad
         for _ in range(min(math.ceil(TRAJECTORY_LENGTH / step), MAX_LEAPFROG_STEPS)):
-            z = z + step_sizes * mixture.coloured(components, momentum)
+            z = z + step_sizes * mixture.unwhiten(components, momentum)
             proposed, grad = whitened_gradient(density.inverse(z))
             momentum += step_sizes * grad
         momentum -= step_sizes / 2 * grad

@@ -16,17 +16,17 @@ from pymc_aims.core.evidence import Evidence
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.sample import WeightedSample
-from pymc_aims.core.tails import tail_of
+from pymc_aims.core.tails import weight_tail
 from pymc_aims.proposals.independent import IndependenceProposal
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.final_draws import FinalPass
-from pymc_aims.samplers.matching import Matching
+from pymc_aims.samplers.matching import SeedMatcher
 from pymc_aims.samplers.pool import ImportancePool
 from pymc_aims.samplers.proposal_fitting import fit_proposal
-from pymc_aims.utils.arrays import Array, effective_size, systematic
+from pymc_aims.utils.arrays import Array, effective_size, systematic_resample
 
 # Resampling is used if a new simulation at the same point is accepted less often than this.
-NOISY = 0.15
+RESAMPLING_ACCEPT_RATE = 0.15
 # The candidates' effective size should be this multiple of the number of draws. About half of it is
 # left after resampling.
 EFFECTIVE_CANDIDATES_PER_DRAW = 0.8
@@ -45,7 +45,11 @@ MAX_EVALUATIONS = 1_000_000
 
 def needs_resampling(context: Context) -> bool:
     """Return whether the posterior draws should be made by resampling instead of by MCMC."""
-    return context.beta == 1 and context.max_accept_rate < NOISY and not context.tuning.local
+    return (
+        context.beta == 1
+        and context.max_accept_rate < RESAMPLING_ACCEPT_RATE
+        and not context.tuning.uses_local_moves
+    )
 
 
 def _draw_unmatched(
@@ -75,7 +79,7 @@ class CandidateSource(NamedTuple):
     @property
     def efficiency(self) -> float:
         """The candidates' effective size, divided by the evaluations that they cost."""
-        return self.pool.candidates.size / self.evaluations if self.pool.candidates else 0.0
+        return self.pool.candidates.ess / self.evaluations if self.pool.candidates else 0.0
 
 
 def _size_for_means(x: Array, weights: Array) -> float:
@@ -100,7 +104,7 @@ def _gather_candidates(
     unmatched = CandidateSource(_draw_unmatched, ImportancePool(1.0, anchors))
     unmatched = unmatched.extended(PILOT_EVALUATIONS, proposal, context)
     source = unmatched
-    matching = Matching.of(anchors, path, context.rng)
+    matching = SeedMatcher.of(anchors, path, context.rng)
     if matching is not None:
         source = CandidateSource(matching.candidates, ImportancePool(1.0, anchors))
         source = source.extended(PILOT_EVALUATIONS // (path.target.dim + 1), proposal, context)
@@ -114,7 +118,7 @@ def _gather_candidates(
         shortfall = EFFECTIVE_CANDIDATES_PER_DRAW * draws / size - 1
         if shortfall <= 0 or path.evaluations >= limit:
             return pool, proposal
-        proposal = fit_proposal(context, proposal.labelled(pool.particles))
+        proposal = fit_proposal(context, proposal.label_particles(pool.particles))
         count = int(pool.count * np.clip(shortfall, *GROWTH_RANGE))
         source = source.extended(count, proposal, context)
 
@@ -125,16 +129,18 @@ def run_resampling_pass(context: Context, anchors: Particles, draws: int) -> Fin
     pool, proposal = _gather_candidates(context, anchors, draws)
     candidates = pool.candidates or anchors
     order = rng.permutation(len(candidates.points))
-    rows = order[systematic(candidates.weights[order], draws, rng.random())]
+    rows = order[systematic_resample(candidates.weights[order], draws, rng.random())]
     repeats = np.bincount(rows, minlength=len(order))
-    size = min(_size_for_means(candidates.points.x, repeats / draws), candidates.size)
-    evidence = Evidence(pool.log_z, 1 / np.sqrt(candidates.size))
+    size = min(_size_for_means(candidates.points.x, repeats / draws), candidates.ess)
+    evidence = Evidence(pool.log_z, 1 / np.sqrt(candidates.ess))
     # The draws that the pool has dropped count in the tail diagnostic, with a weight of zero.
     log_weights = np.r_[candidates.log_weights, np.full(pool.count - len(order), -np.inf)]
-    diagnostics = convergence.of_draws(draws, size, convergence.MIN_SHARE * draws, evidence.se, 0.0)
-    diagnostics += convergence.of_tail(tail_of(log_weights, pool.count // draws))
+    diagnostics = convergence.check_draws(
+        draws, size, convergence.MIN_ESS_SHARE * draws, evidence.se, 0.0
+    )
+    diagnostics += convergence.check_tail(weight_tail(log_weights, pool.count // draws))
     statistics = dict.fromkeys(("local_accept_rate", "global_accept_rate"), np.nan)
-    statistics["n_components"] = len(proposal.main.mixture)
+    statistics["n_components"] = len(proposal.main_density.mixture)
     has_blocks = proposal.product is not None
     return FinalPass(
         candidates.points[rows], size, evidence, statistics, diagnostics, pool, has_blocks

@@ -87,7 +87,7 @@ class ImportancePool:
         """
         if self.inherited is None or not share:
             return replace(self, inherited=None)
-        return replace(self, inherited=replace(self.inherited, size=share * self.inherited.size))
+        return replace(self, inherited=replace(self.inherited, ess=share * self.inherited.ess))
 
     @property
     def count(self) -> int:
@@ -123,4 +123,4 @@ class ImportancePool:
         """The candidates and inherited points, labelled with the last proposal's components."""
         pooled = Particles.pooled([self.candidates, self.inherited])
         last = self.batches[-1].proposal if self.batches else None
-        return pooled if last is None else last.labelled(pooled)
+        return pooled if last is None else last.label_particles(pooled)

@@ -13,17 +13,17 @@ from pymc_aims.core.particles import Particles
 from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.jumps import JumpedDensity
 from pymc_aims.proposals.blocks import ProductDensity, fit_product
-from pymc_aims.proposals.components import one_component, restructured
+from pymc_aims.proposals.components import fit_one_component, merge_and_split
 from pymc_aims.proposals.density import FittedDensity
-from pymc_aims.proposals.em import with_best_tails
+from pymc_aims.proposals.em import fit_degrees_of_freedom
 from pymc_aims.proposals.far_tails import far_points
-from pymc_aims.proposals.fitting import Fitted, fit_density, misfit
-from pymc_aims.proposals.independent import IndependenceProposal, Part
+from pymc_aims.proposals.fitting import DensityFit, fit_density, misfit
+from pymc_aims.proposals.independent import IndependenceProposal, ProposalPart
 from pymc_aims.proposals.mixture import Mixture
-from pymc_aims.proposals.repair import repair
+from pymc_aims.proposals.repair import fit_neglected_regions
 from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.state import Adaptation
-from pymc_aims.utils.arrays import normalised
+from pymc_aims.utils.arrays import normalised_weights
 
 # The smallest share of the path's start lies in this range. It bounds π/ν if the likelihood is
 # bounded, which is the condition of the paper's Theorem 2. It is larger where the start overlaps
@@ -54,14 +54,14 @@ def _with_optimised_shares(
     """
     weights, terms = anchors.weights, proposal.log_terms(anchors.points)
     # A density is too high at the points that it was fitted to, so its parameters are penalised.
-    terms -= np.array([*(part.parameters for part in proposal.parts), 0])[:, None] / anchors.size
+    terms -= np.array([*(part.parameters for part in proposal.parts), 0])[:, None] / anchors.ess
     *_, fitted, start = terms
     overlap = weights @ np.exp(np.minimum(start - fitted, 0))
     start_floor = np.clip(overlap / 2, *START_FLOOR_RANGE) * proposal.path.exact_start
-    floors = np.array([*(part.floor for part in proposal.parts), start_floor])
+    floors = np.array([*(part.min_share for part in proposal.parts), start_floor])
     top = terms.max(0)
     densities = np.exp(terms - top)
-    ratio_weights = normalised(np.log(weights) + anchors.points.log_target(beta) - top)
+    ratio_weights = normalised_weights(np.log(weights) + anchors.points.log_target(beta) - top)
     em_shares = ess_shares = (floors > 0) / (floors > 0).sum()
     for _ in range(SHARE_ITERATIONS):
         em_shares = em_shares * (densities @ (weights / (em_shares @ densities + 1e-100)))
@@ -75,7 +75,7 @@ def _with_optimised_shares(
 
 def _fit_mixture(
     context: Context, anchors: Particles, normals: Mixture | None, product: ProductDensity | None
-) -> Fitted:
+) -> DensityFit:
     """Fit a mixture and its bijectors to the anchors.
 
     The modes' normal approximations, `normals`, suggest one initial grouping of the anchors. The
@@ -102,7 +102,7 @@ def _fit_mixture(
     )
 
 
-def _jumped_parts(context: Context, anchors: Particles) -> list[Part]:
+def _jumped_parts(context: Context, anchors: Particles) -> list[ProposalPart]:
     """Fit one density to the anchors of all modes together, and copy it to each mode by the jumps.
 
     A minor mode has too few anchors for a fit of its own, and blocks with several modes each have
@@ -111,33 +111,36 @@ def _jumped_parts(context: Context, anchors: Particles) -> list[Part]:
     if context.beta < 1 or not (jumps := context.state.mode_jumps):
         return []
     points = anchors.points
-    jumped = JumpedDensity.for_points(jumps, points.x, anchors.weights)
-    x, log_factors = jumped.gathered(points.x)
+    jumped = JumpedDensity.from_points(jumps, points.x, anchors.weights)
+    x, log_factors = jumped.to_first_modes(points.x)
     gathered = replace(points, x=x, log_prior=points.log_prior - log_factors)
     fit = _fit_mixture(
-        context, Particles.of(gathered, anchors.log_weights, anchors.size), None, None
+        context, Particles.of(gathered, anchors.log_weights, anchors.ess), None, None
     )
     densities = filter(None, [fit.defensive, fit.density])
-    return [Part(jumped.around(density), FITTED_FLOOR, fit.parameters) for density in densities]
+    return [
+        ProposalPart(jumped.with_inner(density), FITTED_FLOOR, fit.parameters)
+        for density in densities
+    ]
 
 
 def _fit_parts(context: Context, anchors: Particles) -> IndependenceProposal:
     """Return a proposal with equal shares, whose last part is the density fitted to the anchors."""
-    normals = context.state.modes.folded(context.domain).at(context.beta)
+    normals = context.state.modes.folded(context.domain).mixture_at(context.beta)
     product = fit_product(anchors.sample, context.path.target.discrete, context.rng)
     fit = _fit_mixture(context, anchors, normals, product)
     parts = [*context.defensive_parts, *_jumped_parts(context, anchors)]
     if product is not None:
-        parts.append(Part(product, FITTED_FLOOR, product.parameters))
+        parts.append(ProposalPart(product, FITTED_FLOOR, product.parameters))
     if normals is not None:
-        parts.append(Part(FittedDensity(normals), MODES_FLOOR))
+        parts.append(ProposalPart(FittedDensity(normals), MODES_FLOOR))
     densities = filter(None, [fit.defensive, fit.density])
-    parts += [Part(density, FITTED_FLOOR, fit.parameters) for density in densities]
+    parts += [ProposalPart(density, FITTED_FLOOR, fit.parameters) for density in densities]
     shares = np.full(len(parts) + 1, 1 / (len(parts) + 1))
     return IndependenceProposal(context.path, tuple(parts), shares, context.domain, fit, product)
 
 
-def hotter_proposal(context: Context) -> tuple[Part, ...]:
+def fit_defensive_parts(context: Context) -> tuple[ProposalPart, ...]:
     """At β = 1, return the density of a hotter level, as a defensive part of the proposal."""
     if context.beta < 1 or (hotter := context.state.hotter) is None:
         return ()
@@ -147,7 +150,7 @@ def hotter_proposal(context: Context) -> tuple[Part, ...]:
     anchors = context.domain.fold_particles(hotter.particles)
     proposal = _fit_parts(replace(hotter_context, domain=context.domain), anchors)
     assert proposal.fit is not None
-    return (Part(proposal.product or proposal.fit.density, DEFENSIVE_FLOOR),)
+    return (ProposalPart(proposal.product or proposal.fit.density, DEFENSIVE_FLOOR),)
 
 
 def with_hotter_points(context: Context, anchors: Particles) -> Particles:
@@ -177,12 +180,16 @@ def fit_proposal(context: Context, anchors: Particles) -> IndependenceProposal:
     test_points = with_hotter_points(context, anchors if beta == 1 else thinned)
     if beta == 1 and (far := far_points(test_points)) is not None:
         sample = far.thinned(context.rng).sample
-        fit = with_best_tails(sample, restructured(sample, one_component(sample), context.rng))
-        proposal = proposal.with_part(Part(FittedDensity(fit.mixture), FAR_TAILS_SHARE))
-    added = repair(proposal, test_points, beta, context.rng)
-    return proposal if added is None else proposal.with_part(Part(added, FITTED_FLOOR))
+        fit = fit_degrees_of_freedom(
+            sample, merge_and_split(sample, fit_one_component(sample), context.rng)
+        )
+        proposal = proposal.with_part(ProposalPart(FittedDensity(fit.mixture), FAR_TAILS_SHARE))
+    added = fit_neglected_regions(proposal, test_points, beta, context.rng)
+    return proposal if added is None else proposal.with_part(ProposalPart(added, FITTED_FLOOR))
 
 
-def proposal_for(anchors: Particles, path: CountedPath, rng: Generator) -> IndependenceProposal:
+def fit_posterior_proposal(
+    anchors: Particles, path: CountedPath, rng: Generator
+) -> IndependenceProposal:
     """Return a proposal that is fitted to posterior points alone, with no known modes."""
     return fit_proposal(Context.of(Adaptation(), 1.0, 1.0, False, path, rng), anchors)

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core import convergence
-from pymc_aims.core.aims_step import LogRatios, Sweeps, sweep
-from pymc_aims.core.evidence import bridge, unvisited_mass
+from pymc_aims.core.aims_step import AIMSSteps, LogRatios, take_aims_steps
+from pymc_aims.core.evidence import bridge_sampling, unvisited_mass
 from pymc_aims.core.mixing import correlation_time
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
@@ -117,7 +117,7 @@ class GaussianProposal:
         scores = np.full((2, len(points)), -np.inf)
         constant = np.log(self.scale * np.sqrt(2 * np.pi)).sum()
         scores[:, possible] = logps[possible] - out[:2, : possible.sum()] + constant
-        return LogRatios(logps, overall=scores[1], ratio=scores[0])
+        return LogRatios(logps, global_score=scores[1], log_weight=scores[0])
 
     def start(self, path: CountedPath, rng: Generator) -> Points:
         """Return an initial state near the heaviest anchor, as the end of section 2.1 advises."""
@@ -137,10 +137,10 @@ class GaussianProposal:
         """Estimate the global acceptance rate from `n` candidates, with anchors as the states."""
         x, anchor_logps = self.propose(n, rng)
         candidates = self.score(path.evaluate(x, rng))
-        states = self.score(self.anchors.resample(PILOT_STATES, rng)).overall
-        local = np.exp(np.minimum(candidates.local - anchor_logps, 0))
+        states = self.score(self.anchors.resample(PILOT_STATES, rng)).global_score
+        local = np.exp(np.minimum(candidates.local_score - anchor_logps, 0))
         return float(
-            local @ np.exp(np.minimum(candidates.overall[:, None] - states, 0)).mean(1) / n
+            local @ np.exp(np.minimum(candidates.global_score[:, None] - states, 0)).mean(1) / n
         )
 
 
@@ -173,7 +173,7 @@ def _in_blocks(values: Array) -> Array:
     return values[len(values) % blocks :].reshape(blocks, -1, *values.shape[1:]).swapaxes(0, 1)
 
 
-def _make_level(sweeps: Sweeps, visits: Array, scale: Array) -> Level:
+def _make_level(sweeps: AIMSSteps, visits: Array, scale: Array) -> Level:
     """Return the level whose states are the rows `visits` of the sweeps' points."""
     states = sweeps.pool[visits]
     time = correlation_time(_in_blocks(states.features()))
@@ -187,13 +187,13 @@ def _make_level(sweeps: Sweeps, visits: Array, scale: Array) -> Level:
     return Level(Particles.of(states, np.zeros(len(states)), size), statistics, sample=states.x)
 
 
-def _make_draws(sweeps: Sweeps, level: Level, count: int) -> Draws:
+def _make_draws(sweeps: AIMSSteps, level: Level, count: int) -> Draws:
     """Return the last `count` states, with the bridge sampling evidence and the failed checks."""
     states = _in_blocks(sweeps.ratios[sweeps.visits[:, 0]])
-    candidates, size = _in_blocks(sweeps.ratios[sweeps.candidates]), level.particles.size
-    evidence = bridge(states, candidates, size)
+    candidates, size = _in_blocks(sweeps.ratios[sweeps.candidates]), level.particles.ess
+    evidence = bridge_sampling(states, candidates, size)
     unvisited = unvisited_mass(states, candidates, evidence.log_z)
-    diagnostics = convergence.of_draws(
+    diagnostics = convergence.check_draws(
         len(level.particles.points), size, MIN_EFFECTIVE_SIZE, evidence.se, unvisited
     )
     return Draws(level.particles.points.x[-count:], *evidence, diagnostics)
@@ -251,13 +251,13 @@ class RandomWalkKernel:
             proposal = _tune_scale(
                 proposal, max(int(PILOT_SHARE * length), MIN_PILOT_CANDIDATES), path, rng
             )
-        sweeps = sweep(proposal, proposal.start(path, rng), length - 1, path, rng)
+        sweeps = take_aims_steps(proposal, proposal.start(path, rng), length - 1, path, rng)
         level = _make_level(sweeps, np.r_[0, sweeps.visits[:, 0]], proposal.scale)
         if beta < 1:
             return level
         result = _make_draws(sweeps, level, draws)
-        diagnostics = convergence.of_estimates(
-            result.log_z, *chain.product(anchors), explained=False
+        diagnostics = convergence.compare_evidence_estimates(
+            result.log_z, *chain.product_estimate(anchors), explained=False
         )
         result = result._replace(diagnostics=result.diagnostics + diagnostics)
         return replace(
@@ -270,7 +270,7 @@ class RandomWalkKernel:
         state = chain.kernel_state
         assert isinstance(state, LastProposal)
         proposal = GaussianProposal(state.anchors, state.scale, 1.0)
-        sweeps = sweep(proposal, chain.particles.points[-1:], max(draws, 2), path, rng)
+        sweeps = take_aims_steps(proposal, chain.particles.points[-1:], max(draws, 2), path, rng)
         level = _make_level(sweeps, sweeps.visits[:, 0], proposal.scale)
         return replace(level, kernel_state=state, draws=_make_draws(sweeps, level, draws))
 

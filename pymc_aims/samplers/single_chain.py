@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.aims_step import sweep
-from pymc_aims.core.anneal import REMOTE, Plan, anneal
-from pymc_aims.core.convergence import of_chain
+from pymc_aims.core.aims_step import take_aims_steps
+from pymc_aims.core.anneal import NAN_LOG_PRIOR_MARGIN, Plan, anneal
+from pymc_aims.core.convergence import check_chain
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.retry import next_attempts
@@ -24,7 +24,7 @@ from pymc_aims.core.target import Target
 from pymc_aims.proposals.independent import AIMSProposal
 from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.mcmc import MCMCChains
-from pymc_aims.samplers.proposal_fitting import fit_proposal, hotter_proposal
+from pymc_aims.samplers.proposal_fitting import fit_defensive_parts, fit_proposal
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.samplers.thinning import tune_local_moves
 from pymc_aims.utils.arrays import Array
@@ -48,7 +48,7 @@ ACCEPTS_PER_DRAW = 1.5
 CONDITIONAL_ACCEPTS_PER_DRAW = 4
 
 
-class Stepper:
+class SingleChainSampler:
     """Anneals to the target when it is created, and then returns one draw at a time.
 
     If `conditional` is true, the target may change between draws, and the caller must then call
@@ -95,22 +95,22 @@ class Stepper:
         """Anneal, and fit the proposal to the result and to the later half of the tuning draws."""
         chain = self._anneal()
         assert chain.particles is not None
-        self.diagnostics, self.anchors = of_chain(chain), chain.particles
+        self.diagnostics, self.anchors = check_chain(chain), chain.particles
         self.path.charge(chain.evaluations)
-        self.path.plausible = chain.particles.points.log_prior.min() - REMOTE
+        self.path.plausible = chain.particles.points.log_prior.min() - NAN_LOG_PRIOR_MARGIN
         self._annealing_nans += int(chain.total("n_nan"))
         if recent := self.tuning_draws[len(self.tuning_draws) // 2 :]:
-            history = Particles.of_states(Points.join(recent), len(recent) / 2)
-            self.anchors = Particles.pooled([history, replace(self.anchors, size=history.size / 2)])
+            history = Particles.from_mcmc_states(Points.join(recent), len(recent) / 2)
+            self.anchors = Particles.pooled([history, replace(self.anchors, ess=history.ess / 2)])
         rng = self.rng
         context = self.kernel.context(Adaptation.of(chain), chain.attempt, 1.0, self.path, rng)
         self.funnels = context.funnels
         with np.errstate(all="ignore"):
-            context = replace(context, defensive_parts=hotter_proposal(context))
+            context = replace(context, defensive_parts=fit_defensive_parts(context))
             self.proposal = fit_proposal(context, self.anchors)
             self.aims_proposal = self._aims_proposal(self.anchors.resample(ANNEALED_DRAWS, rng))
             self.mcmc_kernel = context.mcmc_kernel() if self.conditional else None
-            if context.tuning.local and not self.conditional:
+            if context.tuning.uses_local_moves and not self.conditional:
                 states = self.anchors.resample(PILOT_MCMC_CHAINS, rng)
                 pilot = MCMCChains(self.proposal, self.anchors, 1.0, states, rng)
                 self.mcmc_kernel = tune_local_moves(context, pilot)[0]
@@ -153,9 +153,11 @@ class Stepper:
                 self.state, self.aims_proposal, self.spread, self.path, self.rng
             )
         count = PREFETCHED_DRAWS if self.mcmc_kernel is None else 1
-        sweeps = sweep(self.aims_proposal, self.state, count * self.thinning, self.path, self.rng)
+        sweeps = take_aims_steps(
+            self.aims_proposal, self.state, count * self.thinning, self.path, self.rng
+        )
         visits = sweeps.visits.reshape(count, -1)
         moved = np.diff(sweeps.visits[:, 0], prepend=0).reshape(count, -1) > 0
-        passed = sweeps.passed.reshape(count, -1)
+        passed = sweeps.locally_accepted.reshape(count, -1)
         for k in range(count):
             self.prefetched.append((sweeps.pool[visits[k, -1:]], passed[k].mean(), moved[k].mean()))

@@ -7,8 +7,8 @@ from pymc_aims.core.particles import Particles
 from pymc_aims.core.state import Chain, KernelState
 from pymc_aims.modes.jumps import ModeJump
 from pymc_aims.modes.modes import Modes
-from pymc_aims.modes.rays import Jump
-from pymc_aims.modes.rugged import Scans
+from pymc_aims.modes.rays import FarPeakJump
+from pymc_aims.modes.rugged import RuggedSearchOutcome
 from pymc_aims.utils.arrays import Array
 
 
@@ -16,12 +16,12 @@ class Tuning(NamedTuple):
     """How the latest level was sampled, which is the first guess for the next level."""
 
     efficiency: float = 0.8  # The latest candidates' effective size, divided by their number.
-    step: float = 0.5  # The step size of the local moves.
-    local: bool = False  # Whether local moves were needed.
+    step_size: float = 0.5  # The step size of the local moves.
+    uses_local_moves: bool = False  # Whether local moves were needed.
     folded: bool = False  # Whether the level was restricted to one copy of a symmetry.
 
 
-class Hotter(NamedTuple):
+class HotterLevel(NamedTuple):
     """An earlier level, which has more points in tails and minor modes than the posterior has."""
 
     beta: float
@@ -32,20 +32,22 @@ class SearchState(NamedTuple):
     """What the first search for modes leaves for the searches and diagnostics at β = 1."""
 
     spread: Array  # (dim,): a robust standard deviation of the prior draws.
-    scans: Scans  # The outcome of the scan for rugged coordinates.
+    scans: RuggedSearchOutcome  # The outcome of the scan for rugged coordinates.
 
 
 @dataclass(frozen=True)
 class Adaptation(KernelState):
     """The adaptive kernel's state between two levels."""
 
-    jumps: tuple[Jump, ...] = ()  # Jumps to far peaks that have no usable normal approximation.
+    far_peak_jumps: tuple[
+        FarPeakJump, ...
+    ] = ()  # Jumps to far peaks that have no usable normal approximation.
     angles: tuple[int, ...] = ()  # The coordinates that are periodic.
     explored: bool = False  # Whether angles, symmetries and modes have been searched for.
     search: SearchState | None = None  # None if the first search for modes was skipped.
-    modes: Modes = field(default_factory=lambda: Modes.none(0))
+    modes: Modes = field(default_factory=lambda: Modes.empty(0))
     tuning: Tuning = field(default_factory=Tuning)
-    hotter: Hotter | None = None
+    hotter: HotterLevel | None = None
     mode_jumps: tuple[ModeJump, ...] = ()  # Jumps between the multistart search's modes, at β = 1.
 
     @property

@@ -58,8 +58,10 @@ class MixingForecast:
         points, weights = particles.points, particles.weights
         ratios = mcmc_chains.proposal.log_ratios(points, 1.0)
         candidate_ratios = mcmc_chains.candidate_ratios.ravel()
-        stay_probabilities = 1 - mcmc_chains.aims_proposal.acceptance(ratios, candidate_ratios)
-        scores = WeightedSample(points.features(), weights, particles.size).standardised()[0]
+        stay_probabilities = 1 - mcmc_chains.aims_proposal.move_probabilities(
+            ratios, candidate_ratios
+        )
+        scores = WeightedSample(points.features(), weights, particles.ess).standardised()[0]
         variance_shares = weights[:, None] * np.minimum(scores**2, MAX_STANDARD_SCORE**2)
         return cls(stay_probabilities, variance_shares)
 

@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.anneal import Plan, next_anchors, next_level, tempered
+from pymc_aims.core.anneal import Plan, next_anchors, next_level, sample_tempered_level
 from pymc_aims.core.domain import Domain
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain, Level, RouteState
 from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.level import BASE_SIZE
-from pymc_aims.samplers.proposal_fitting import proposal_for
+from pymc_aims.samplers.proposal_fitting import fit_posterior_proposal
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.utils.arrays import Array
 
@@ -34,23 +34,23 @@ PRIOR_DRAWS_SHARE = 0.4
 
 
 @dataclass(frozen=True)
-class Restart(RouteState):
+class WarmStartState(RouteState):
     """The route state of a chain that anneals from earlier draws."""
 
     draws: Particles  # The start of the path is fitted to these draws.
 
 
-def from_draws(
+def warm_start_route(
     chain: Chain, plan: Plan[AdaptiveKernel], path: CountedPath, rng: Generator
 ) -> Level:
     """Return the next level of a chain that starts from `plan.earlier`. See `core.anneal.Route`.
 
     If there are no usable draws, or if this is a retry, the chain follows `path` as usual.
     """
-    if plan.earlier is not None and chain.particles is None and not chain.attempt:
-        first = _first_level(plan.earlier, chain, plan, path, rng)
+    if plan.earlier_draws is not None and chain.particles is None and not chain.attempt:
+        first = _first_level(plan.earlier_draws, chain, plan, path, rng)
         return first or next_level(chain, plan, path, rng)
-    if chain.draws is None and isinstance(state := chain.route_state, Restart):
+    if chain.draws is None and isinstance(state := chain.route_state, WarmStartState):
         return replace(_later_level(state, chain, plan, path, rng), route_state=state)
     return next_level(chain, plan, path, rng)
 
@@ -60,7 +60,7 @@ def _path_from_fit(draws: Particles, chain: Chain, path: CountedPath) -> Counted
 
     The fit is seeded by the chain, so it is the same at every level. It evaluates no likelihood.
     """
-    proposal = proposal_for(draws, path, np.random.default_rng(chain.seed))
+    proposal = fit_posterior_proposal(draws, path, np.random.default_rng(chain.seed))
     return path.starting_at(proposal.without_start())
 
 
@@ -84,7 +84,7 @@ def _first_level(
     start = Particles.of(draws, np.zeros(len(draws)))
     reduced_plan = replace(plan, kernel=replace(kernel, effort=PRIOR_DRAWS_SHARE * kernel.effort))
     prior = next_level(chain, reduced_plan, path, rng).particles
-    state = kernel.explored(replace(chain, particles=prior), path, rng)
+    state = kernel.explore(replace(chain, particles=prior), path, rng)
     if kernel.starts != 0 and not _search_is_enough(state, draws, bool(target.hints.layers)):
         return next_level(replace(chain, kernel_state=state), plan, path, rng)
     if state.symmetries:
@@ -95,7 +95,7 @@ def _first_level(
     # With symmetries, the fit may cover any number of a mode's copies, so the levels' mean weights
     # do not estimate the evidence.
     statistics = {"beta": 0.0, "ess": size, "log_mean_weight": np.nan if state.symmetries else 0.0}
-    return Level(Particles.of(points, np.zeros(size)), statistics, state, Restart(start))
+    return Level(Particles.of(points, np.zeros(size)), statistics, state, WarmStartState(start))
 
 
 def _search_is_enough(state: Adaptation, draws: Points, hierarchical: bool) -> bool:
@@ -105,14 +105,18 @@ def _search_is_enough(state: Adaptation, draws: Points, hierarchical: bool) -> b
     the optimiser runs into the funnel's neck, unless the data rule the neck out. In that case the
     draws lie within some mode's normal approximation.
     """
-    if state.jumps or (normals := state.modes.at(1.0)) is None:
+    if state.far_peak_jumps or (normals := state.modes.mixture_at(1.0)) is None:
         return False
-    distances = normals.distances(state.modes.domain.fold(draws.x)).min(0)
+    distances = normals.squared_distances(state.modes.domain.fold(draws.x)).min(0)
     return not hierarchical or np.median(distances) < MAX_MEAN_SQUARED_SCORE * normals.dim
 
 
 def _later_level(
-    restart: Restart, chain: Chain, plan: Plan[AdaptiveKernel], path: CountedPath, rng: Generator
+    restart: WarmStartState,
+    chain: Chain,
+    plan: Plan[AdaptiveKernel],
+    path: CountedPath,
+    rng: Generator,
 ) -> Level:
     """Return the next level on the path from the earlier draws.
 
@@ -122,11 +126,11 @@ def _later_level(
     assert chain.particles is not None
     warm_path = _path_from_fit(restart.draws, chain, path)
     state = Adaptation.of(chain)
-    chain = replace(chain, particles=warm_path.adopt(chain.particles))
+    chain = replace(chain, particles=warm_path.rebase_particles(chain.particles))
     beta, anchors = next_anchors(chain, plan.schedule)
     if beta == 1:
-        return tempered(chain, path.adopt(anchors), beta, plan, path, rng)
+        return sample_tempered_level(chain, path.rebase_particles(anchors), beta, plan, path, rng)
     without_modes = replace(chain, kernel_state=Adaptation(explored=True, tuning=state.tuning))
-    level = tempered(without_modes, anchors, beta, plan, warm_path, rng)
+    level = sample_tempered_level(without_modes, anchors, beta, plan, warm_path, rng)
     tuning = Adaptation.of(replace(chain, kernel_state=level.kernel_state)).tuning
     return replace(level, kernel_state=replace(state, tuning=tuning))

@@ -13,7 +13,7 @@ from scipy.special import expit, logsumexp, softmax
 
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.results.comparison import compare, log_evidence_up_to_constant
-from pymc_aims.results.reading import group
+from pymc_aims.results.reading import read_group
 from pymc_aims.study.reporting import BayesFactorRow, bayes_factor_table, recorded_warnings
 from pymc_aims.study.terms import free_variables, is_bambi_fit, terms_by_model
 from pymc_aims.utils import compat
@@ -266,7 +266,9 @@ def average(
     >>> az.summary(pm_aims.average(fits, random_seed=1))
     """
     weights = _weigh_models(fits, prior_odds, check_data)
-    posteriors = {name: group(fit, "posterior", "Pass whole fits.") for name, fit in fits.items()}
+    posteriors = {
+        name: read_group(fit, "posterior", "Pass whole fits.") for name, fit in fits.items()
+    }
     shapes = [(each.sizes["chain"], each.sizes["draw"]) for each in posteriors.values()]
     chains, draws = min(shapes, key=np.prod)
     names, messages = _choose_variables(fits, posteriors, var_names)

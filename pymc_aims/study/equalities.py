@@ -26,8 +26,8 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 from scipy import linalg, special
 
-from pymc_aims.model import support
-from pymc_aims.model.rebuilding import rebuilt
+from pymc_aims.model import distributions
+from pymc_aims.model.rebuilding import rebuild_graph
 from pymc_aims.utils.arrays import Array
 
 # These Ops select or rearrange the elements of their first input.
@@ -84,7 +84,7 @@ def replace_variables(
             clone.name = output.name
         return clones
 
-    return rebuilt(outputs, clone_with_names, replacements)
+    return rebuild_graph(outputs, clone_with_names, replacements)
 
 
 def compile_expressions(
@@ -216,7 +216,10 @@ def _order_of_preference(
     with a tiny coefficient would confine the other elements to a thin slice of their prior.
     """
     sizes = [draws[rv][0].size for rv in unknowns]
-    children = [sum(rv in support.parents(model, other) for other in unknowns) for rv in unknowns]
+    children = [
+        sum(rv in distributions.free_ancestors(model, other) for other in unknowns)
+        for rv in unknowns
+    ]
     bounded = [model.rvs_to_transforms[rv] is not None for rv in unknowns]
     scales = np.concatenate([draws[rv].std(0).ravel() for rv in unknowns])
     influence = np.linalg.norm(matrix, axis=0) * scales

@@ -14,12 +14,12 @@ from numpy.random import Generator
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_aims.analysis.fits import as_result, model_of, read_fit
+from pymc_aims.analysis.fits import draws_as_dataset, read_fit, resolve_model
 from pymc_aims.exceptions import AIMSWarning
-from pymc_aims.model import support
+from pymc_aims.model import distributions
 from pymc_aims.probabilities import probability
 from pymc_aims.results.comparison import LogEvidence, log_evidence_up_to_constant
-from pymc_aims.results.reading import group, improper_densities, stored_potentials
+from pymc_aims.results.reading import improper_densities, read_group, stored_potentials
 from pymc_aims.run import bambi
 from pymc_aims.sampling import sample_aims
 from pymc_aims.study.equalities import UnsolvableError, evaluate, variables_read
@@ -53,15 +53,15 @@ class HypothesisTester:
         rng: Generator,
         options: Mapping[str, Any],
     ) -> None:
-        self.posterior = group(idata, "posterior", "Pass a finished fit.")
+        self.posterior = read_group(idata, "posterior", "Pass a finished fit.")
         if "averaged_models" in self.posterior.attrs:
             raise ValueError("`idata` is an average over models. Pass the fit of one model.")
-        self.model = model_of(model)
+        self.model = resolve_model(model)
         self.fit = read_fit(idata, model, rng)
         self.options = {"random_seed": rng, **options}
         # Bambi's intercepts are shifted here, once, so that the prior and the posterior agree.
         self.predictor_means = bambi.predictor_means(model, idata)
-        self.idata = bambi.centred(idata, self.predictor_means)
+        self.idata = bambi.with_centred_intercepts(idata, self.predictor_means)
         self.point = {self.model[name]: draws[0] for name, draws in self.fit.draws.items()}
         self.roles = self._checked_roles({} if potentials is None else potentials)
 
@@ -140,7 +140,7 @@ class HypothesisTester:
         priors = [v for v in self.model.potentials if self.roles.get(v.name) == "prior"]
         # Whether a Potential makes a flat prior proper is known only once its mass is measured.
         for rv in self._priors_read(_expressions(statement)) - self._priors_read(priors):
-            if support.improper(rv):
+            if distributions.improper_component(rv):
                 raise _improper_error(text, [rv.name])
 
     def cautions(self, statement: Statement) -> list[str]:
@@ -185,7 +185,7 @@ class HypothesisTester:
         can_start = all(name in draws and draws[name].shape[1:] == shapes[name] for name in names)
         return sample_aims(
             model=model,
-            start=as_result(draws) if can_start else None,
+            start=draws_as_dataset(draws) if can_start else None,
             var_names=names,
             potentials=roles,
             budget=int(self.fit.attrs.get("budget", 0)) or None,

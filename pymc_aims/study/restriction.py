@@ -17,7 +17,7 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_aims.model import support
+from pymc_aims.model import distributions
 from pymc_aims.study.equalities import (
     Solution,
     UnsolvableError,
@@ -67,14 +67,16 @@ def _has_independent_elements(rv: Variable) -> bool:
 def _check_can_be_held(model: pm.Model, rv: Variable, is_whole: bool) -> None:
     """Raise unless the variable's `pm.logp` is its prior, with nothing left to its transform."""
     transform = model.rvs_to_transforms[rv]
-    if not support.has_default_transform(model, rv):
+    if not distributions.has_default_transform(model, rv):
         raise UnsolvableError(f"{rv.name!r} has a transform of its own, which changes its prior")
     if any(other.owner is rv.owner for other in model.basic_RVs if other is not rv):
         raise UnsolvableError(f"{rv.name!r} shares its distribution with another variable")
     if is_whole:
         return
     is_unconstrained = transform is None or isinstance(transform, ZeroSumTransform)
-    if support.unverified(model, rv) or not (is_unconstrained or _has_independent_elements(rv)):
+    if distributions.may_be_unnormalised(model, rv) or not (
+        is_unconstrained or _has_independent_elements(rv)
+    ):
         raise UnsolvableError(
             f"the prior of {rv.name!r} allows only all of its elements to be held"
         )
@@ -144,8 +146,8 @@ def _check_finite_density(
     equalities' residuals then shrink with the scale, so their density at zero grows, and it does so
     at least as fast as the scale's prior mass falls.
     """
-    redrawn = [rv for rv in model.free_RVs if scale in support.parents(model, rv)]
-    if any(support.unverified(model, rv) for rv in redrawn):
+    redrawn = [rv for rv in model.free_RVs if scale in distributions.free_ancestors(model, rv)]
+    if any(distributions.may_be_unnormalised(model, rv) for rv in redrawn):
         return  # They may have no random generator. The sampler's own checks remain.
     residuals = pt.concatenate([(left - right).ravel() for left, right in statement.equalities])
     log_mass = _log_density(scale, scale.copy()).sum() + pt.log(scale).sum()
@@ -307,7 +309,11 @@ def restrict_model(
 
     roots = [graphs[name] for name in (*(rv.name for rv in model.observed_RVs), *potentials)]
     # A variable whose density may not integrate to one changes the prior of its parents.
-    roots += [rv for k, rv in free.items() if k in new_free or support.unverified(model, model[k])]
+    roots += [
+        rv
+        for k, rv in free.items()
+        if k in new_free or distributions.may_be_unnormalised(model, model[k])
+    ]
     terms = _linked_terms({name: graphs[name] for name in terms}, roots, list(free.values()))
     for each in ancestors([*roots, *free.values(), *terms.values()]):
         if each.name in candidates and each.owner and each is not candidates[each.name]:

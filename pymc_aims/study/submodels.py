@@ -18,7 +18,7 @@ import numpy as np
 import rich
 
 from pymc_aims.exceptions import AIMSWarning
-from pymc_aims.model import support
+from pymc_aims.model import distributions
 from pymc_aims.run import bambi
 from pymc_aims.sampling import sample_aims
 from pymc_aims.sensitivity import copy_bambi_model
@@ -160,8 +160,8 @@ def _check_proper(model: Any, optional: Sequence[FormulaTerm]) -> None:
     built = bambi.pymc_model(model)
     for term in optional:
         variable = built[term.label]
-        if any(map(support.improper, {variable} & set(built.free_RVs))) or any(
-            map(support.improper, support.parents(built, variable))
+        if any(map(distributions.improper_component, {variable} & set(built.free_RVs))) or any(
+            map(distributions.improper_component, distributions.free_ancestors(built, variable))
         ):
             raise ValueError(
                 f"The prior of {term.label!r} is improper, so models with and without it have no "
@@ -266,7 +266,7 @@ def sample_submodels(
             f"`model` must be a bambi.Model, not a {type(model).__name__}. Fit plain PyMC models "
             "with `sample_aims`, and pass a dict of their results to `inclusion` or `average`."
         )
-    max_models = checks.whole("max_models", max_models)
+    max_models = checks.whole_number("max_models", max_models)
     every = _list_terms(model)
     kept = _kept_terms(every, [keep] if isinstance(keep, str) else keep or ())
     optional = [term for term in every if term not in kept]

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 
-from pymc_aims.results.reading import group
+from pymc_aims.results.reading import read_group
 from pymc_aims.utils.compat import Result
 
 
@@ -12,26 +12,26 @@ def free_variables(fit: Result) -> list[str]:
 
     A result that does not record them, such as one of `pm.sample_smc`, gives all of its variables.
     """
-    fingerprint = group(fit, "sample_stats", "").attrs.get("fingerprint")
+    fingerprint = read_group(fit, "sample_stats", "").attrs.get("fingerprint")
     if fingerprint:
         return list(json.loads(fingerprint)["points"])
-    return [str(name) for name in group(fit, "posterior", "Pass a finished fit.").data_vars]
+    return [str(name) for name in read_group(fit, "posterior", "Pass a finished fit.").data_vars]
 
 
 def is_bambi_fit(fit: Result) -> bool:
-    return group(fit, "sample_stats", "").attrs.get("modeling_interface") == "bambi"
+    return read_group(fit, "sample_stats", "").attrs.get("modeling_interface") == "bambi"
 
 
 def terms_of(fit: Result) -> list[str]:
     """Return the terms of a Bambi model, or the free variables of any other."""
-    attrs = group(fit, "sample_stats", "").attrs
+    attrs = read_group(fit, "sample_stats", "").attrs
     if "terms" in attrs:  # `sample_submodels` records them.
         return json.loads(attrs["terms"])
     names = free_variables(fit)
     if not is_bambi_fit(fit):
         return names
     # A group-specific term and an HSGP term each have several variables, with its name as a prefix.
-    posterior = group(fit, "posterior", "Pass a finished fit.")
+    posterior = read_group(fit, "posterior", "Pass a finished fit.")
     composite = [
         str(name)
         for name, draws in posterior.items()

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
-from pymc_aims.core.domain import shuffled
+from pymc_aims.core.domain import unfold_randomly
 from pymc_aims.core.state import Chain
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.target.audit_density import AuditedDensity
@@ -36,16 +36,18 @@ def _symmetries_hold(chain: Chain, count: int, density: AuditedDensity, rng: Gen
     assert chain.particles is not None
     dim = density.target.dim
     modes = Adaptation.of(chain).modes
-    if not all(each.counts_right(rng.standard_normal(dim)) for each in chain.symmetries):
+    if not all(
+        each.has_expected_image_count(rng.standard_normal(dim)) for each in chain.symmetries
+    ):
         return False
     if modes:
-        modes = modes[modes.major].best(count // IMAGES_PER_MODE)
+        modes = modes[modes.major].heaviest(count // IMAGES_PER_MODE)
     if modes:
-        image_logps = density.log_posterior(shuffled(chain.symmetries, modes.x, rng))
+        image_logps = density.log_posterior(unfold_randomly(chain.symmetries, modes.x, rng))
         if (modes.logps - image_logps > MAX_MODE_LOGP_DROP).any():
             return False
     points = chain.particles.resample(count - len(modes or ()), rng)
-    image_logps = density.log_posterior(shuffled(chain.symmetries, points.x, rng))
+    image_logps = density.log_posterior(unfold_randomly(chain.symmetries, points.x, rng))
     relative = max(RELATIVE_TOLERANCE, 100 * density.target.resolution)
     same = np.isclose(image_logps, points.log_target(1.0), relative, ABSOLUTE_TOLERANCE)
     # A black box that fails at an image gives NaN, which is no evidence against the symmetry.

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_aims.core.domain import Symmetry
+from pymc_aims.model.distributions import core_op
 from pymc_aims.model.graphs import Graphs, transform_names
-from pymc_aims.model.support import core_op
 from pymc_aims.utils.arrays import Array
 
 # Longer axes are not tried. They usually hold the effects of a hierarchical model, which their data

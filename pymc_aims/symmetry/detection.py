@@ -2,7 +2,7 @@
 
 Each candidate group is tested numerically, by applying its generators to some prior draws. The
 prior is tested first, because it costs no evaluations of the likelihood. Most false candidates that
-pass that test fail at their first evaluation. `Finder` is the entry point.
+pass that test fail at their first evaluation. `ModelSymmetryFinder` is the entry point.
 """
 
 from collections.abc import Sequence
@@ -23,9 +23,9 @@ from pymc_aims.utils.arrays import Array
 N_PRIOR_TEST_POINTS = 32
 # The likelihood must be invariant at this many points. At a single point, a part may have no effect
 # by chance.
-PROBES = 32
+N_TEST_POINTS = 32
 # A black box is tested at fewer points, since the audit tests more at the end.
-COSTLY_PROBES = 4
+N_BLACK_BOX_TEST_POINTS = 4
 # Reordering a sum may change it by this multiple of a coordinate's rounding error.
 MAX_ROUNDINGS = 1e4
 
@@ -71,7 +71,7 @@ class SymmetrySearch:
             return False
         points = self.points[:N_PRIOR_TEST_POINTS]
         path = self.path
-        images = symmetry.turned(points.x)
+        images = symmetry.generator_images(points.x)
         priors = (path.target.log_prior(x) for x in images)
         if not all(_is_close(each, points.log_prior, path) for each in priors):
             return False
@@ -81,7 +81,7 @@ class SymmetrySearch:
             for x in images[::-1]
         )
 
-    def separable(self, symmetry: Symmetry) -> bool:
+    def has_independent_part(self, symmetry: Symmetry) -> bool:
         """Return whether the first part is independent of all other coordinates.
 
         If so, a proposal that is a product of blocks is simpler than a fundamental domain. Under
@@ -92,8 +92,8 @@ class SymmetrySearch:
         """
         count = min(self.probes // 2, len(self.points) - 1)
         first, others = self.points[:count], self.points[1 : count + 1]
-        images = symmetry.turned(first.x) if len(symmetry.parts) > 1 else []
-        partners = np.vstack([symmetry.shuffled(others.x, self.rng), *images[:2]])
+        images = symmetry.generator_images(first.x) if len(symmetry.parts) > 1 else []
+        partners = np.vstack([symmetry.random_images(others.x, self.rng), *images[:2]])
         part_columns = list(self.axes.stored_columns(symmetry.parts[0]))
         repeats = len(partners) // count
         x = np.array([np.tile(first.x, (repeats, 1)), partners])
@@ -115,7 +115,7 @@ class SymmetrySearch:
         target = cast(ModelTarget, self.path.target)
         if not target.likelihood.auxiliary_outputs:
             return True
-        images = np.vstack([self.points.x[:1], *symmetry.turned(self.points.x[:1])])
+        images = np.vstack([self.points.x[:1], *symmetry.generator_images(self.points.x[:1])])
         self.path.charge(len(images))
         outputs = target.auxiliary_outputs(images)
         return _is_close(outputs, outputs[:1], self.path)
@@ -127,7 +127,7 @@ class SymmetrySearch:
         """
         if not self.is_invariant(symmetry):
             return []
-        useful = not self.separable(symmetry) and self.outputs_are_invariant(symmetry)
+        useful = not self.has_independent_part(symmetry) and self.outputs_are_invariant(symmetry)
         self.taken |= self.axes.stored_columns(symmetry.parts)
         return [symmetry] if useful else []
 
@@ -143,9 +143,9 @@ class SymmetrySearch:
         for chosen in subsets(len(masks)):
             flips = np.any([masks[k] for k in chosen], axis=0)
             flipping = replace(symmetry, flips=flips)
-            if self.is_invariant(self.axes.symmetry(first[None], flips)) and flipping.counts_right(
-                x
-            ):
+            if self.is_invariant(
+                self.axes.symmetry(first[None], flips)
+            ) and flipping.has_expected_image_count(x):
                 return flipping
         return None
 
@@ -211,21 +211,25 @@ class SymmetrySearch:
             for k in range(length)
         ]
         # Each slice costs evaluations, so a black box gets this step only in a small model.
-        if self.probes == PROBES or self.axes.dim <= MAX_PARTS:
+        if self.probes == N_TEST_POINTS or self.axes.dim <= MAX_PARTS:
             for columns in slices:
                 found += self.find_sign_flip(columns)
         return found
 
 
 @dataclass(frozen=True)
-class Finder:
+class ModelSymmetryFinder:
     """Finds a model's symmetries for the kernel, as `samplers.adaptive.SymmetryFinder` requires."""
 
     axes: Axes
 
     def _n_test_points(self, path: CountedPath) -> int:
         """Return the number of points at which to test the likelihood."""
-        return COSTLY_PROBES if cast(ModelTarget, path.target).likelihood.black_box else PROBES
+        return (
+            N_BLACK_BOX_TEST_POINTS
+            if cast(ModelTarget, path.target).likelihood.black_box
+            else N_TEST_POINTS
+        )
 
     def find(self, prior: Points, path: CountedPath, rng: Generator) -> list[Symmetry]:
         """Return the symmetries that hold at the `prior` draws, or [] for a random likelihood."""
@@ -233,7 +237,7 @@ class Finder:
         # an asymmetry.
         possible = np.flatnonzero(prior.log_like > -np.inf)
         ranked = possible[np.argsort(-prior.log_like[possible])]
-        points = prior[ranked[:: 1 + len(ranked) // (2 * PROBES)]]
+        points = prior[ranked[:: 1 + len(ranked) // (2 * N_TEST_POINTS)]]
         if len(points) < 2 or path.target.random:
             return []
         search = SymmetrySearch(self.axes, points, self._n_test_points(path), path, rng)

@@ -7,12 +7,12 @@ import numpy as np
 from pymc_aims.core.domain import Domain, Pivot, Symmetry
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain
-from pymc_aims.symmetry.detection import PROBES, Finder
+from pymc_aims.symmetry.detection import N_TEST_POINTS, ModelSymmetryFinder
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
 
-def _find_at_draws(finder: Finder, target: ModelTarget, x: Array) -> list[Symmetry]:
+def _find_at_draws(finder: ModelSymmetryFinder, target: ModelTarget, x: Array) -> list[Symmetry]:
     """Return the symmetries that hold at the posterior draws `x` (n, dim).
 
     This serves routes that do not search for symmetries while sampling, such as the Laplace route.
@@ -20,11 +20,16 @@ def _find_at_draws(finder: Finder, target: ModelTarget, x: Array) -> list[Symmet
     path = CountedPath(target)
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        return finder.find(path.evaluate(x[spaced(len(x), PROBES)], rng), path, rng)
+        return finder.find(
+            path.evaluate(x[evenly_spaced_indices(len(x), N_TEST_POINTS)], rng), path, rng
+        )
 
 
-def common_order(
-    chains: Sequence[Chain], samples: Sequence[Array], finder: Finder | None, target: ModelTarget
+def common_domain(
+    chains: Sequence[Chain],
+    samples: Sequence[Array],
+    finder: ModelSymmetryFinder | None,
+    target: ModelTarget,
 ) -> Domain:
     """Return one fundamental domain for the symmetries that any of the chains has found.
 

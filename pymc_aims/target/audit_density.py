@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.utils.arrays import Array, or_impossible
+from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 
 
 @dataclass
@@ -39,4 +39,4 @@ class AuditedDensity:
         if in_support.any():
             self.charge(int(in_support.sum()))
             logps[in_support] += self.target.log_likelihood(x[in_support], None)
-        return np.where(np.isnan(logps), np.nan, or_impossible(logps))
+        return np.where(np.isnan(logps), np.nan, finite_or_neg_inf(logps))

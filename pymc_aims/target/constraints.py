@@ -15,7 +15,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All, Any, Prod
 
-from pymc_aims.model.graphs import total
+from pymc_aims.model.graphs import sum_terms
 from pymc_aims.model.rounding import scalar_op
 
 
@@ -73,4 +73,4 @@ def _conditions(factors: Sequence[Variable]) -> Iterator[tuple[Variable, bool]]:
 def violation(factors: Sequence[Variable]) -> Variable:
     """Return a scalar that falls to zero as a point nears the support of the log `factors`."""
     distances = (_distance(condition, wanted) for condition, wanted in _conditions(factors))
-    return total(pt.switch(each < np.inf, each, 0).sum() for each in distances)
+    return sum_terms(pt.switch(each < np.inf, each, 0).sum() for each in distances)

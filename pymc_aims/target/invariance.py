@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.utils.arrays import Array, rank_features, robust_spread
+from pymc_aims.utils.arrays import Array, rank_features, robust_scale
 
 # This many steps reveal a scale that is wrong by half, in a model of a few variables.
 N_STEPS = 12
@@ -53,7 +53,7 @@ def drifts(
     x, logps = x[logps > -np.inf], logps[logps > -np.inf]
     masks = np.array(blocks)
     moved = x
-    scales = 2 * masks * robust_spread(x) / np.sqrt(masks.sum(1, keepdims=True))
+    scales = 2 * masks * robust_scale(x) / np.sqrt(masks.sum(1, keepdims=True))
     for _ in range(N_STEPS):
         proposed = moved + scales[rng.integers(len(masks), size=len(x))] * rng.normal(size=x.shape)
         proposed_logps = log_density(proposed)

@@ -11,14 +11,14 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_aims.graph.batched import Batched, DataError, RowError
+from pymc_aims.graph.batched import BatchedFunction, DataError, RowError
 from pymc_aims.graph.black_boxes import black_boxes
-from pymc_aims.graph.rewriting import compiling
-from pymc_aims.model.graphs import Graphs, total
-from pymc_aims.model.postprocessing import Describer, Packing, summary
+from pymc_aims.graph.rewriting import pytensor_settings
+from pymc_aims.model.graphs import Graphs, sum_terms
+from pymc_aims.model.postprocessing import Packing, PointFormatter, summarise_cause
 from pymc_aims.model.rounding import with_bounded_logarithms
 from pymc_aims.utils.arrays import Array
-from pymc_aims.utils.guesses import NotApplicableError, pytensor_may_refuse
+from pymc_aims.utils.optional import NotApplicableError, pytensor_may_refuse
 
 logger = logging.getLogger("pymc")
 
@@ -26,7 +26,7 @@ logger = logging.getLogger("pymc")
 class Evaluable(Protocol):
     """What a worker can evaluate: a model's `Likelihood`, or only the model's solvers."""
 
-    def function_for(self, method: str) -> Batched:
+    def function_for(self, method: str) -> BatchedFunction:
         """Return the batched function that computes `method`."""
 
     def run(self, method: str, x: Array, seeds: Array | None, compiled: bool = False) -> Array:
@@ -59,20 +59,22 @@ class Likelihood:
         self.black_box = any(black_boxes(self.terms.values()))
         # The order of the outputs decides which Simulator gets which generator.
         # Checkpoints rely on that.
-        self.function = graphs.function((self.terms or {"": total([])}) | self.auxiliary_outputs)
+        self.function = graphs.function(
+            (self.terms or {"": sum_terms([])}) | self.auxiliary_outputs
+        )
         self._flat = graphs.flat
         self._compile_kwargs = graphs.compile_kwargs
         self._pieces = list(graphs.pieces.values())
         sampled = [graphs.pieces[name] for name in graphs.names]
         self._continuous_inputs = [piece for piece in sampled if "float" in piece.dtype]
-        self.describe = Describer(graphs)
+        self.describe = PointFormatter(graphs)
         self._dim = graphs.layout.dim
 
     def width(self, method: str) -> int:
         """Return the number of columns of results that precede the auxiliary outputs."""
         return 1 + 2 * self._dim if method == "gradients" else 1
 
-    def function_for(self, method: str) -> Batched:
+    def function_for(self, method: str) -> BatchedFunction:
         """Return the batched function for the method "values" or "gradients"."""
         function = self.gradient_function if method == "gradients" else self.function
         assert function is not None
@@ -92,7 +94,7 @@ class Likelihood:
             # A model without likelihood terms can fail only in an auxiliary output.
             names = names or [*error.names[-1:]]
             failure = BatchError(
-                f"The likelihood of {', '.join(map(repr, names))} raised {summary(error)}\n"
+                f"The likelihood of {', '.join(map(repr, names))} raised {summarise_cause(error)}\n"
                 f"at {self.describe(error.point)}\n"
                 "Mend it or its data, narrow the priors, or have it return -inf where it cannot "
                 "be computed."
@@ -120,8 +122,10 @@ class Likelihood:
         return self._bounded_terms is not None
 
     @cached_property
-    def _bounded_function(self) -> Batched:
-        return Batched(self._flat, {"": total(self._bounded_terms or ())}, self._compile_kwargs)
+    def _bounded_function(self) -> BatchedFunction:
+        return BatchedFunction(
+            self._flat, {"": sum_terms(self._bounded_terms or ())}, self._compile_kwargs
+        )
 
     def lost_to_rounding(self, x: Array) -> Array:
         """Return a mask of the points in `x` whose log likelihood is +inf or NaN only by rounding.
@@ -150,18 +154,20 @@ class Likelihood:
         return [grads.get(each, pt.zeros(each.type.shape)) for each in self._pieces]
 
     @cached_property
-    def gradient_function(self) -> Batched | None:
+    def gradient_function(self) -> BatchedFunction | None:
         """The function for the method "gradients", or None if the model has no gradient.
 
         It is built on first use, because most runs never need it.
         """
-        log_prior, log_like = total(self.priors.values()), total(self.terms.values())
+        log_prior, log_like = sum_terms(self.priors.values()), sum_terms(self.terms.values())
         try:
-            with compiling():
+            with pytensor_settings():
                 warnings.simplefilter("ignore")
                 grads = [*self._grads(log_prior), *self._grads(log_like)]
             outputs = {"": log_like} | {f"/gradient {k}": each for k, each in enumerate(grads)}
-            return Batched(self._flat, outputs | self.auxiliary_outputs, self._compile_kwargs)
+            return BatchedFunction(
+                self._flat, outputs | self.auxiliary_outputs, self._compile_kwargs
+            )
         except (NotApplicableError, DataError) as error:
             logger.debug("AIMS goes without gradients: %s", error)
             return None

@@ -10,20 +10,20 @@ from pytensor.graph import Variable
 from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.core.hints import Hints
 from pymc_aims.graph.batched import RowError
-from pymc_aims.graph.workload import Workload, pays
+from pymc_aims.graph.workload import Workload, is_worth_compiling
 from pymc_aims.laplace.jacobian import MAX_DENSE_LATENTS
 from pymc_aims.laplace.layers import find_layers
-from pymc_aims.laplace.route import too_large
-from pymc_aims.laplace.selection import ModelLatentVariables, largest_factor
-from pymc_aims.model import hierarchy, support
+from pymc_aims.laplace.route import too_large_error
+from pymc_aims.laplace.selection import ModelLatentVariables, largest_cholesky_size
+from pymc_aims.model import distributions, hierarchy
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.postprocessing import summary
-from pymc_aims.modes.rays import COSTLY_REACH, FLAT_REACH, REACH
+from pymc_aims.model.postprocessing import summarise_cause
+from pymc_aims.modes.rays import MAX_PRIOR_DROP, MAX_PRIOR_DROP_BLACK_BOX, MAX_PRIOR_DROP_IMPROPER
 from pymc_aims.target.likelihood import Likelihood
 from pymc_aims.target.prior import Prior
 from pymc_aims.target.prior_blocks import Normaliser
 from pymc_aims.utils import status
-from pymc_aims.utils.arrays import MAX_DENSE, Array, spaced
+from pymc_aims.utils.arrays import MAX_DENSE_DIM, Array, evenly_spaced_indices
 
 # To find whether rounding cuts off the posterior, this many draws are moved outwards.
 ROUNDING_PROBES = 200
@@ -56,10 +56,10 @@ class ModelTarget:
         gradient: bool = True,
         compiling: bool = True,
     ) -> None:
-        support.check_size(graphs.layout, graphs.names)
-        if (order := largest_factor(graphs)) > MAX_DENSE_LATENTS:
+        distributions.check_size(graphs.layout, graphs.names)
+        if (order := largest_cholesky_size(graphs)) > MAX_DENSE_LATENTS:
             reason = f"they have a dense covariance of {order:,} rows, over {MAX_DENSE_LATENTS:,}"
-            raise too_large(int(graphs.layout.mask(graphs.names).sum()), reason)
+            raise too_large_error(int(graphs.layout.mask(graphs.names).sum()), reason)
         self.layout = graphs.layout
         self._may_differentiate = gradient
         self.context = np.zeros(self.layout.dim) if context is None else context
@@ -68,7 +68,7 @@ class ModelTarget:
         except RowError as error:
             raise self._prior_error(error) from error.__cause__
         self.likelihood = Likelihood(graphs, self.prior.terms, auxiliary_outputs or {})
-        self.runner: Evaluator = self.likelihood.run
+        self.evaluator: Evaluator = self.likelihood.run
         # True means compile at once, False never, and None once the work done makes it worthwhile.
         compile_now = ("mode" in graphs.compile_kwargs or None) if compiling else False
         self.workload = Workload({}, compile_now)
@@ -84,13 +84,17 @@ class ModelTarget:
     def _build_hints(self, graphs: Graphs) -> Hints:
         """Return what the model's graph suggests about the posterior."""
         density = self.prior.density
-        dense = self.dim <= MAX_DENSE
-        leaves = hierarchy.leaves(graphs, density)
-        reach = np.where(self.layout.mask(self.prior.improper)[self.columns], FLAT_REACH, REACH)
+        dense = self.dim <= MAX_DENSE_DIM
+        leaves = hierarchy.leaf_indices(graphs, density)
+        reach = np.where(
+            self.layout.mask(self.prior.improper)[self.columns],
+            MAX_PRIOR_DROP_IMPROPER,
+            MAX_PRIOR_DROP,
+        )
         has_black_box = self.likelihood.black_box or density.black_box
         names = np.repeat([s.name for s in self.layout], [s.size for s in self.layout])
-        prior_draws = self.prior.few
-        children = hierarchy.children(graphs)
+        prior_draws = self.prior.typical_draws
+        children = hierarchy.variables_with_parents(graphs)
         latents = ModelLatentVariables(
             graphs,
             graphs.terms,
@@ -105,19 +109,19 @@ class ModelTarget:
             layers=find_layers(graphs, density, prior_draws) if dense else (),
             latents=None if (has_black_box and dense) or not self._may_differentiate else latents,
             leaves=leaves,
-            noises=hierarchy.noises(graphs, density, leaves),
-            reach=reach.clip(max=COSTLY_REACH if has_black_box else np.inf),
+            noises=hierarchy.noise_indices(graphs, density, leaves),
+            max_prior_drop=reach.clip(max=MAX_PRIOR_DROP_BLACK_BOX if has_black_box else np.inf),
             names=tuple(names[self.columns].tolist()),
             likelihood=", ".join(map(repr, self.likelihood.terms)),
         )
 
-    def on(self, runner: Evaluator) -> "ModelTarget":
+    def with_evaluator(self, runner: Evaluator) -> "ModelTarget":
         """Return a copy of the target whose likelihood is evaluated by `runner`."""
         other = copy(self)
-        other.runner = runner
+        other.evaluator = runner
         return other
 
-    def counting(self, saved: Mapping[str, float]) -> "ModelTarget":
+    def with_workload(self, saved: Mapping[str, float]) -> "ModelTarget":
         """Return a copy for one chain, with its own `workload` that continues from `saved`.
 
         The workload counts the work done, which decides when a density is compiled.
@@ -133,9 +137,11 @@ class ModelTarget:
         """
         forced = self.workload.compiling
         functions = (*self.prior.density.stages, self.likelihood.function)
-        due = [each for each in functions if (pays(each) if forced is None else forced)]
+        due = [
+            each for each in functions if (is_worth_compiling(each) if forced is None else forced)
+        ]
         if due:
-            status.tell("AIMS compiles the densities that need it.")
+            status.show_status("AIMS compiles the densities that need it.")
         for function in due:
             function.compile()
 
@@ -147,8 +153,10 @@ class ModelTarget:
         it is not.
         """
         name = "gradient" if method == "gradients" else "likelihood"
-        compiled = self.workload.compiles(name, self.likelihood.function_for(method), len(full))
-        rows = self.runner(method, full, seeds, compiled)
+        compiled = self.workload.should_compile(
+            name, self.likelihood.function_for(method), len(full)
+        )
+        rows = self.evaluator(method, full, seeds, compiled)
         undefined = np.flatnonzero(~(rows[:, 0] < np.inf))
         rows[undefined[self.likelihood.lost_to_rounding(full[undefined])], 0] = -np.inf
         if method == "gradients":
@@ -169,9 +177,9 @@ class ModelTarget:
         likelihood = self.likelihood
         if likelihood.black_box or self.random or not likelihood.may_round_to_infinity:
             return ()
-        x = draws[spaced(len(draws), ROUNDING_PROBES)]
+        x = draws[evenly_spaced_indices(len(draws), ROUNDING_PROBES)]
         x = np.where(self.discrete, x, x + PROBE_WIDENING * (x - np.median(x, axis=0)))
-        full = self.prior.density.embedded(x[self.log_prior(x) > -np.inf])
+        full = self.prior.density.embed(x[self.log_prior(x) > -np.inf])
         infinite = full[likelihood.run("values", full, None)[:, 0] == np.inf] if len(full) else full
         if likelihood.lost_to_rounding(infinite).sum() <= MAX_LOST_SHARE * len(x):
             return ()
@@ -184,7 +192,7 @@ class ModelTarget:
         """Return the error for a prior density that raised an exception at some point."""
         names = ", ".join(map(repr, error.names))
         return RuntimeError(
-            f"The prior of {names} raised {summary(error)}\n"
+            f"The prior of {names} raised {summarise_cause(error)}\n"
             f"at {self.layout.describe(error.point)}\n"
             "Mend it or its data, or have it return -inf where it cannot be computed."
         )
@@ -196,26 +204,26 @@ class ModelTarget:
             raise self._prior_error(error) from error.__cause__
 
     def log_likelihood(self, x: Array, seeds: Array | None) -> Array:
-        full = self.prior.density.embedded(x)
+        full = self.prior.density.embed(x)
         return self._evaluate("values", full, seeds)[:, 0] - self.prior.log_pseudo_prior(full)
 
-    def rows(self, x: Array) -> Array:
+    def log_likelihood_and_outputs(self, x: Array) -> Array:
         """Return, for each point, the log likelihood followed by the auxiliary outputs."""
-        full = self.prior.density.embedded(x)
+        full = self.prior.density.embed(x)
         rows = self._evaluate("values", full, None)
         rows[:, 0] -= self.prior.log_pseudo_prior(full)
         return rows
 
     def auxiliary_outputs(self, x: Array) -> Array:
         """Return the packed auxiliary outputs at each point. The likelihood must not be random."""
-        return self._evaluate("values", self.prior.density.embedded(x), None)[:, 1:]
+        return self._evaluate("values", self.prior.density.embed(x), None)[:, 1:]
 
     def has_gradient(self) -> bool:
         smooth = self._may_differentiate and not self.random
         return smooth and self.likelihood.gradient_function is not None
 
     def gradients(self, x: Array) -> tuple[Array, Array, Array]:
-        full = self.prior.density.embedded(x)
+        full = self.prior.density.embed(x)
         pseudo_prior = self.prior.density.pseudo_prior
         rows = self._evaluate("gradients", full, None)[:, : self.likelihood.width("gradients")]
         prior_grad, likelihood_grad = np.split(rows[:, 1:], 2, axis=1)

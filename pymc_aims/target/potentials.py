@@ -23,17 +23,17 @@ from scipy import stats
 from pymc_aims.core.hints import Hints
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.laplace.layers import find_layers
-from pymc_aims.laplace.selection import latents_of
-from pymc_aims.model import support
-from pymc_aims.model.conditionals import conditionals
+from pymc_aims.laplace.selection import prior_latent_variables
+from pymc_aims.model import distributions
+from pymc_aims.model.conditionals import find_conditional_terms
 from pymc_aims.model.density import PSEUDO_PRIOR_DF, LogDensity, PseudoPrior
-from pymc_aims.model.graphs import Graphs, total
+from pymc_aims.model.graphs import Graphs, sum_terms
 from pymc_aims.target.constrained_draws import feasible_draws
 from pymc_aims.target.constraints import violation
 from pymc_aims.target.prior_mass import ConditionallyNormal, StoredPriorDraws, anneal_without_data
 from pymc_aims.utils import status
-from pymc_aims.utils.arrays import MAX_DENSE, Array, or_impossible
-from pymc_aims.utils.caching import Memory
+from pymc_aims.utils.arrays import MAX_DENSE_DIM, Array, finite_or_neg_inf
+from pymc_aims.utils.caching import ResultCache
 
 # To limit memory, a batch of base draws has at most this many draws and this many numbers.
 MAX_BATCH_DRAWS = 50_000
@@ -112,7 +112,7 @@ class RejectionSampler:
 # An estimate of a product's mass, with a way to draw from the product.
 NormalisedProduct = RejectionSampler | StoredPriorDraws | ConditionallyNormal
 
-_product_cache = Memory[NormalisedProduct](CACHE_SIZE)
+_product_cache = ResultCache[NormalisedProduct](CACHE_SIZE)
 
 
 class ConstrainedPrior:
@@ -162,23 +162,23 @@ class ConstrainedPrior:
         """Return the log ratio of the product to the base, at points within the base's support."""
         if not len(x):
             return np.empty(0)
-        full = self.density.embedded(x)
+        full = self.density.embed(x)
         pseudo_prior = self.base.density.pseudo_prior
         values = self._function(full).sum(1) - pseudo_prior.log_density(
             full, self._completed_columns
         )
-        return or_impossible(values)
+        return finite_or_neg_inf(values)
 
     @cached_property
     def _violation(self) -> Callable[[Array], Array]:
         """A function of full vectors that gives the Potentials' log value and their violation."""
         factors = [self.graphs.factors[name] for name in self._terms]
-        logp = total(self._terms.values())
+        logp = sum_terms(self._terms.values())
         return self.graphs.function({"logp": logp, "violation": violation(factors)})
 
     def violation(self, x: Array) -> Array:
         """Return zero where the product is positive, and elsewhere a distance from that region."""
-        full = self.density.embedded(x)
+        full = self.density.embed(x)
         logp, distance = self._violation(full).T
         distance = np.nan_to_num(distance, nan=np.inf) + np.finfo(float).tiny
         return np.where(np.isfinite(logp), 0.0, distance)
@@ -236,7 +236,7 @@ class ConstrainedPrior:
         a flat variable a very wide prior.
         """
         layout, pseudo_prior = self.graphs.layout, self.base.density.pseudo_prior
-        widths = pseudo_prior.widths.copy()
+        widths = pseudo_prior.scales.copy()
         for slot in layout:
             if slot.name in self.completed and slot.name == slot.value_name:
                 shifts = (
@@ -249,9 +249,9 @@ class ConstrainedPrior:
                 width = np.tile(TRIAL_WIDTHS, 2)[log_masses.argmax()]
                 if width > MAX_WIDTH_RATIO * widths[slot.start]:
                     widths[slot.span] = width
-        if (widths == pseudo_prior.widths).all():
+        if (widths == pseudo_prior.scales).all():
             return None
-        return replace(pseudo_prior, widths=widths)
+        return replace(pseudo_prior, scales=widths)
 
     def _normalise_by_rejection(self) -> RejectionSampler | None:
         """Estimate the mass by plain Monte Carlo, or return None if too few draws carry weight."""
@@ -282,8 +282,8 @@ class ConstrainedPrior:
             self.log_weight,
             self.graphs.layout.discrete[self.columns],
             hints=Hints(
-                layers=layers if self.dim <= MAX_DENSE else (),
-                latents=latents_of(self.density, feasible, -self.base.log_mass),
+                layers=layers if self.dim <= MAX_DENSE_DIM else (),
+                latents=prior_latent_variables(self.density, feasible, -self.base.log_mass),
             ),
             exact_prior=self.base.exact,
         )
@@ -295,11 +295,11 @@ class ConstrainedPrior:
         """Return the product's mass relative to the base, with a way to draw from the product."""
 
         def measure() -> NormalisedProduct:
-            status.tell(f"AIMS normalises the prior with {_quote_names(self.potentials)}.")
+            status.show_status(f"AIMS normalises the prior with {_quote_names(self.potentials)}.")
             by_rejection = None if self.completed else self._normalise_by_rejection()
             return by_rejection or self._normalise_by_annealing()
 
-        keys = self.density.fingerprint(), self.base.density.fingerprint()
+        keys = self.density.cache_key(), self.base.density.cache_key()
         found = _product_cache.get(keys if all(keys) else None, measure)
         # A cached sampler refers to the model for which it was made, so it is rebound to this one.
         return replace(found, product=self) if isinstance(found, RejectionSampler) else found
@@ -317,9 +317,9 @@ class ConstrainedPrior:
             min(MAX_BATCH_DRAWS, MAX_BATCH_VALUES // self.dim), np.random.default_rng(0)
         )
         x = np.unique(x, axis=0)
-        if self.base.density.pseudo_prior.running_away(x, self.columns):
+        if self.base.density.pseudo_prior.approaches_limits(x, self.columns):
             return False
-        scores = (self.density.embedded(x) - pseudo_prior.centres) / pseudo_prior.widths
+        scores = (self.density.embed(x) - pseudo_prior.centres) / pseudo_prior.scales
         return all(
             stats.kstest(column, stats.t(PSEUDO_PRIOR_DF).cdf).statistic * np.sqrt(len(x))
             < MAX_KS_STATISTIC
@@ -333,8 +333,10 @@ def _quote_names(names: Sequence[str]) -> str:
 
 def dependencies(graphs: Graphs, potentials: Collection[str]) -> set[str]:
     """Return the sampled variables that the Potentials read, and all ancestors of those."""
-    model, read = graphs.model, graphs.read_by(graphs.terms[name] for name in potentials)
-    above = {parent.name for name in read for parent in support.parents(model, model[name])}
+    model, read = graphs.model, graphs.variables_in(graphs.terms[name] for name in potentials)
+    above = {
+        parent.name for name in read for parent in distributions.free_ancestors(model, model[name])
+    }
     return above.union(read).intersection(graphs.names)
 
 
@@ -348,8 +350,10 @@ def _candidate_products(
     they can include.
     """
     potentials = graphs.prior_potentials
-    terms = conditionals(graphs, potentials)
-    improper_read = improper.intersection(graphs.read_by(graphs.terms[name] for name in potentials))
+    terms = find_conditional_terms(graphs, potentials)
+    improper_read = improper.intersection(
+        graphs.variables_in(graphs.terms[name] for name in potentials)
+    )
     whole = ConstrainedPrior(graphs, base_of, potentials, improper_read)
     if not improper.intersection(whole.names):
         yield whole

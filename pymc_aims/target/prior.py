@@ -23,9 +23,14 @@ from pymc_aims.core.hints import Layer
 from pymc_aims.graph.black_boxes import black_boxes
 from pymc_aims.graph.workload import Workload
 from pymc_aims.laplace.layers import find_layers
-from pymc_aims.model import support
+from pymc_aims.model import distributions
 from pymc_aims.model.density import LogDensity, PseudoPrior
-from pymc_aims.model.forward import RARE, Forward, doubtful, drawable
+from pymc_aims.model.forward import (
+    MAX_INVALID_FRACTION,
+    ForwardSampler,
+    find_drawable,
+    untrusted_variables,
+)
 from pymc_aims.model.graphs import Graphs, transform_names
 from pymc_aims.target.invariance import drifts, where_resolved
 from pymc_aims.target.potentials import (
@@ -38,14 +43,14 @@ from pymc_aims.target.prior_blocks import NormalisedBlock, Normaliser, PriorBloc
 from pymc_aims.target.prior_mass import StoredPriorDraws, fill_non_finite
 from pymc_aims.target.truncation import TruncatedPrior, is_only_truncated
 from pymc_aims.utils import status
-from pymc_aims.utils.arrays import Array, robust_spread
-from pymc_aims.utils.caching import Memory
+from pymc_aims.utils.arrays import Array, robust_scale
+from pymc_aims.utils.caching import ResultCache
 
 # The number of pilot draws, which show whether the prior's forward draws can be trusted.
 MAX_PILOT_DRAWS = 1000
 # A large model has fewer pilot draws, which hold about this many numbers in all.
 PILOT_VALUES = 200_000
-# The fewest pilot draws, which is also the number of draws in `Prior.few`.
+# The fewest pilot draws, which is also the number of draws in `Prior.typical_draws`.
 MIN_PILOT_DRAWS = 100
 # To see whether overflow cuts off the posterior, its extreme values are multiplied by this factor.
 OVERFLOW_PROBE_FACTOR = 1.3
@@ -53,9 +58,9 @@ OVERFLOW_PROBE_FACTOR = 1.3
 MAX_OVERFLOWING_SHARE = 0.01
 # Only values beyond this are probed. The exponential of a smaller one fits in single precision.
 EXTREME_VALUE = 50.0
-# A point is implausible if its log prior is this far below that of each of `Prior.few`.
+# A point is implausible if its log prior is this far below that of each of `Prior.typical_draws`.
 IMPLAUSIBLE_LOG_DROP = 20.0
-# `density_marks` makes one fixed point from each of these numbers.
+# `prior_fingerprints` makes one fixed point from each of these numbers.
 PROBE_FREQUENCIES = np.array([[0.3], [1.1], [-2.0]])
 # Under these transforms, Newton's method is fast enough to non-centre a hierarchy while the prior's
 # mass is estimated.
@@ -64,10 +69,10 @@ SIMPLE_TRANSFORMS = {"log", "logodds", "interval", "zerosum"}
 CACHE_SIZE = 4
 
 
-_block_cache = Memory[NormalisedBlock](CACHE_SIZE)
+_block_cache = ResultCache[NormalisedBlock](CACHE_SIZE)
 
 
-def remembering(normalise: Normaliser) -> Normaliser:
+def with_cache(normalise: Normaliser) -> Normaliser:
     """Return a cached version of `normalise`, so that fits to several data sets share its work.
 
     The densities that it is given must not reload their data later, since the cache keeps them.
@@ -77,13 +82,13 @@ def remembering(normalise: Normaliser) -> Normaliser:
         density: LogDensity, rough: Array, discrete: Array, layers: Sequence[Layer]
     ) -> NormalisedBlock:
         return _block_cache.get(
-            density.fingerprint(), lambda: normalise(density, rough, discrete, layers)
+            density.cache_key(), lambda: normalise(density, rough, discrete, layers)
         )
 
     return remembered
 
 
-def density_marks(graphs: Graphs, names: Sequence[str]) -> dict[str, list[object]]:
+def prior_fingerprints(graphs: Graphs, names: Sequence[str]) -> dict[str, list[object]]:
     """Return a fingerprint of each named variable's prior, by which models can be compared.
 
     It lists the name of the value variable, the shape, and the log prior at three fixed points. A
@@ -146,26 +151,30 @@ class Prior:
     def __init__(self, graphs: Graphs, context: Array, normalise: Normaliser) -> None:
         self.layout = graphs.layout
         self.context = context
-        self._misscaled = support.misscaled(graphs.model)
-        improper = {name for name in graphs.names if support.improper(graphs.model[name])}
+        self._misscaled = distributions.icar_with_wrong_constant(graphs.model)
+        improper = {
+            name for name in graphs.names if distributions.improper_component(graphs.model[name])
+        }
         size = np.clip(PILOT_VALUES // graphs.layout.dim, MIN_PILOT_DRAWS, MAX_PILOT_DRAWS)
         pilot = np.tile(context, (size, 1))
         rng = np.random.default_rng(0)
         PseudoPrior.of(graphs, graphs.names).draw_into(pilot, rng)
         free = set(graphs.names) - graphs.expensive
-        can_draw, self.forward = drawable(graphs, free - improper, pilot)
+        can_draw, self.forward = find_drawable(graphs, free - improper, pilot)
         pilot[:, self.forward.columns] = self.forward(pilot, rng)
-        undrawable = set(graphs.priors()) - can_draw
+        undrawable = set(graphs.proper_priors()) - can_draw
         # A prior without a generator counts as improper until its mass has been estimated.
         self.improper = sorted(improper | undrawable)
         try:
-            self._prepare_draws(graphs, set(graphs.priors()), undrawable, pilot, normalise)
+            self._prepare_draws(graphs, set(graphs.proper_priors()), undrawable, pilot, normalise)
         except UnmeasurableError:
             if not undrawable:
                 raise
             # The density has no generator and no finite mass, as with Jeffreys's prior.
             improper |= undrawable
-            self._prepare_draws(graphs, set(graphs.priors()) - undrawable, set(), pilot, normalise)
+            self._prepare_draws(
+                graphs, set(graphs.proper_priors()) - undrawable, set(), pilot, normalise
+            )
         self.improper = sorted(improper)
         if graphs.prior_potentials:
             self._check_potentials(graphs)
@@ -192,20 +201,24 @@ class Prior:
         columns = self.density.columns
         self.blocks: list[PriorBlock] = []
         self.log_mass = self.log_mass_se = 0.0
-        x = self.layout.spread(pilot, rng)[:, columns]
+        x = self.layout.dequantise(pilot, rng)[:, columns]
         if pseudo_prior.names:
-            self.forward = Forward(graphs, proper - undrawable)
-        block = undrawable | doubtful(graphs, proper, pilot)
+            self.forward = ForwardSampler(graphs, proper - undrawable)
+        block = undrawable | untrusted_variables(graphs, proper, pilot)
         if block:
-            block |= {p.name for n in block for p in support.parents(graphs.model, graphs.model[n])}
+            block |= {
+                p.name
+                for n in block
+                for p in distributions.free_ancestors(graphs.model, graphs.model[n])
+            }
             block &= set(names)
             if undrawable or not self._draw_by_rejection(graphs, block):
                 self._draw_by_density(graphs, block, pilot, normalise)
         if block or pseudo_prior.names:
             x = self.draw(len(pilot), rng)
-        self.few = x[:MIN_PILOT_DRAWS].copy()
+        self.typical_draws = x[:MIN_PILOT_DRAWS].copy()
         self.overflowing = (~np.isfinite(x)).any(0)
-        self.exact = bool((self.density(x) == -np.inf).mean() <= RARE)
+        self.exact = bool((self.density(x) == -np.inf).mean() <= MAX_INVALID_FRACTION)
         self._test_forward_draws(graphs, proper - block, x, normalise, rng)
         self.exact &= not any(isinstance(each.normalised, StoredPriorDraws) for each in self.blocks)
 
@@ -217,8 +230,8 @@ class Prior:
             return pseudo_prior
         values = np.where(np.isfinite(pilot), pilot, np.nan)
         centres = np.where(drawn, np.nanmedian(values, axis=0), pseudo_prior.centres)
-        widths = np.where(drawn, robust_spread(values), pseudo_prior.widths)
-        return replace(pseudo_prior, centres=centres, widths=widths)
+        widths = np.where(drawn, robust_scale(values), pseudo_prior.scales)
+        return replace(pseudo_prior, centres=centres, scales=widths)
 
     def _test_forward_draws(
         self, graphs: Graphs, names: set[str], x: Array, normalise: Normaliser, rng: Generator
@@ -233,7 +246,7 @@ class Prior:
             return
         resolved = where_resolved(self.density, self.layout.resolution)
         if drifts(x, resolved, masks, rng):
-            self._draw_by_density(graphs, set(graphs.names), self.density.embedded(x), normalise)
+            self._draw_by_density(graphs, set(graphs.names), self.density.embed(x), normalise)
         else:
             # The draws and the density differ only by rounding, which does not change the mass.
             self.exact = False
@@ -245,11 +258,11 @@ class Prior:
         """
         model = graphs.model
         drawn = block & self.terms
-        hierarchical = any(support.parents(model, model[name]) for name in drawn)
+        hierarchical = any(distributions.free_ancestors(model, model[name]) for name in drawn)
         if not (hierarchical and is_only_truncated(graphs, drawn)):
             return False
         density = LogDensity(graphs, block, self.context, self.density.pseudo_prior)
-        untruncated = partial(draw_in_stages, density, (), Forward(graphs, drawn))
+        untruncated = partial(draw_in_stages, density, (), ForwardSampler(graphs, drawn))
         found = TruncatedPrior.estimate(untruncated, self.layout.dim)
         if found is not None:
             self._set_block(graphs, block, found)
@@ -258,7 +271,7 @@ class Prior:
     def _set_block(self, graphs: Graphs, block: set[str], normalised: NormalisedBlock) -> None:
         """Draw the variables in `block` from `normalised`, and all the others forwards."""
         self.blocks = [PriorBlock(self.layout.mask(block), normalised)]
-        self.forward = Forward(graphs, self.terms - block)
+        self.forward = ForwardSampler(graphs, self.terms - block)
         self.log_mass, self.log_mass_se = normalised.log_mass, normalised.log_mass_se
 
     def _draw_by_density(
@@ -267,10 +280,12 @@ class Prior:
         """Sample `block` from its density and measure its mass. The rest is drawn forwards."""
         mask = graphs.layout.mask(block)
         names = ", ".join(map(repr, sorted(block)))
-        status.tell(f"AIMS samples the prior of {names} from its density, to measure its mass.")
+        status.show_status(
+            f"AIMS samples the prior of {names} from its density, to measure its mass."
+        )
         density = LogDensity(graphs, block, self.context, self.density.pseudo_prior)
         rough = pilot[:, mask]
-        children = [n for n in block if support.parents(graphs.model, graphs.model[n])]
+        children = [n for n in block if distributions.free_ancestors(graphs.model, graphs.model[n])]
         transforms = {
             transform
             for n in children
@@ -283,7 +298,9 @@ class Prior:
         )
         try:
             normalised = normalise(density, rough, graphs.layout.discrete[mask], layers)
-            if np.isfinite(density.pseudo_prior.limits).any() and density.pseudo_prior.running_away(
+            if np.isfinite(
+                density.pseudo_prior.limits
+            ).any() and density.pseudo_prior.approaches_limits(
                 normalised.draw(len(pilot), np.random.default_rng(0)), mask
             ):
                 raise ValueError("Its mass is not finite.")
@@ -322,7 +339,10 @@ class Prior:
             graphs, names | in_blocks, self.context, pseudo_prior or self.density.pseudo_prior
         )
         draw = partial(
-            draw_in_stages, density, blocks, Forward(graphs, self.terms & (names - in_blocks))
+            draw_in_stages,
+            density,
+            blocks,
+            ForwardSampler(graphs, self.terms & (names - in_blocks)),
         )
         return BasePrior(density, self.log_mass if blocks else 0.0, draw, self.exact)
 
@@ -339,17 +359,17 @@ class Prior:
         self.blocks = [each for each in self.blocks if not (each.columns & product.columns).any()]
         self.blocks.append(PriorBlock(product.columns, normalised))
         in_blocks = {name for each in self.blocks for name in self.layout.names_in(each.columns)}
-        self.forward = Forward(graphs, self.terms - in_blocks)
+        self.forward = ForwardSampler(graphs, self.terms - in_blocks)
         self.terms = self.terms.union(product.completed, product.potentials)
         self.improper = [name for name in self.improper if name not in product.completed]
         self.log_mass += normalised.log_mass
         self.log_mass_se = float(np.hypot(self.log_mass_se, normalised.log_mass_se))
         self.exact &= isinstance(normalised, RejectionSampler)
-        self.few = self.draw(MIN_PILOT_DRAWS, np.random.default_rng(2))
+        self.typical_draws = self.draw(MIN_PILOT_DRAWS, np.random.default_rng(2))
 
     def is_plausible(self, full: Array) -> bool:
         """Return whether a full vector's prior density is not far below that of all prior draws."""
-        own, *others = self.density(np.vstack([full[self.density.columns], self.few]))
+        own, *others = self.density(np.vstack([full[self.density.columns], self.typical_draws]))
         return (
             own
             >= min((each for each in others if each > -np.inf), default=-np.inf)
@@ -373,13 +393,13 @@ class Prior:
             *(Diagnostic(Kind.MISSCALED_ICAR, names=(name,)) for name in self._misscaled),
         )
 
-    def impropriety(self, x: Array, unsettled: bool) -> Diagnostics:
+    def improper_posterior_diagnostics(self, x: Array, unsettled: bool) -> Diagnostics:
         """Report that an improper prior may have left the posterior improper.
 
         The signs are that the caller found the draws `x` to be `unsettled`, or that they spread as
         far as the pseudo-prior's limits allow.
         """
-        unsettled |= self.density.pseudo_prior.running_away(x, self.density.columns)
+        unsettled |= self.density.pseudo_prior.approaches_limits(x, self.density.columns)
         if not (self.improper and unsettled):
             return ()
         return (Diagnostic(Kind.UNSETTLED_IMPROPER, names=tuple(self.improper)),)

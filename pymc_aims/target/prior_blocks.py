@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from pymc_aims.core.hints import Layer
 from pymc_aims.model.density import LogDensity
-from pymc_aims.model.forward import Forward
+from pymc_aims.model.forward import ForwardSampler
 from pymc_aims.utils.arrays import Array
 
 
@@ -24,8 +24,8 @@ class NormalisedBlock(Protocol):
     def draw(self, n: int, rng: Generator) -> Array: ...
 
 
-# A function like `prior_mass.normalise`. It takes a log density, approximate draws that may hold
-# NaN, the mask of the integers, and the generations of a hierarchy.
+# A function like `prior_mass.normalise_density`. It takes a log density, approximate draws that may
+# hold NaN, the mask of the integers, and the generations of a hierarchy.
 Normaliser = Callable[[LogDensity, Array, Array, Sequence[Layer]], NormalisedBlock]
 
 
@@ -37,7 +37,11 @@ class PriorBlock(NamedTuple):
 
 
 def draw_in_stages(
-    density: LogDensity, blocks: Sequence[PriorBlock], forward: Forward, n: int, rng: Generator
+    density: LogDensity,
+    blocks: Sequence[PriorBlock],
+    forward: ForwardSampler,
+    n: int,
+    rng: Generator,
 ) -> Array:
     """Draw the density's columns: pseudo-priors first, then blocks, and then the rest forwards."""
     full = np.tile(density.context, (n, 1))
@@ -47,5 +51,5 @@ def draw_in_stages(
         full[:, block.columns] = block.normalised.draw(n, rng)
     full[:, forward.columns] = forward(full, rng)
     # Integers get uniform noise within their unit cell. Pseudo-prior draws are continuous already.
-    full = np.where(pseudo_prior.columns, full, density.layout.spread(full, rng))
+    full = np.where(pseudo_prior.columns, full, density.layout.dequantise(full, rng))
     return np.ascontiguousarray(full[:, density.columns])

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.core.aims_step import sweep
+from pymc_aims.core.aims_step import take_aims_steps
 from pymc_aims.core.anneal import Plan, anneal
 from pymc_aims.core.hints import Hints, Layer
 from pymc_aims.core.particles import Particles, Points
@@ -20,19 +20,19 @@ from pymc_aims.core.path import CountedPath
 from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain, Draws
 from pymc_aims.core.target import FunctionTarget
-from pymc_aims.laplace.choice import base_of, set_up
-from pymc_aims.laplace.correction import completed
+from pymc_aims.laplace.choice import choose_marginal, initial_density
+from pymc_aims.laplace.correction import draw_latents_if_exact
 from pymc_aims.laplace.marginal import Marginal
 from pymc_aims.laplace.route import LaplaceRoute, may_integrate_out
-from pymc_aims.laplace.selection import latents_of
+from pymc_aims.laplace.selection import prior_latent_variables
 from pymc_aims.model.density import LogDensity
 from pymc_aims.proposals.independent import AIMSProposal
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.samplers.adaptive import AdaptiveKernel
-from pymc_aims.samplers.proposal_fitting import proposal_for
+from pymc_aims.samplers.proposal_fitting import fit_posterior_proposal
 from pymc_aims.utils import status
-from pymc_aims.utils.arrays import MAX_DENSE, Array, or_impossible, robust_spread
-from pymc_aims.utils.guesses import guess
+from pymc_aims.utils.arrays import MAX_DENSE_DIM, Array, finite_or_neg_inf, robust_scale
+from pymc_aims.utils.optional import optional_analysis
 
 # The number of seconds between messages that tell the user how far the run has come.
 PROGRESS_INTERVAL = 10.0
@@ -66,7 +66,7 @@ class SampledDensity:
         path = self.proposal.proposal.path
         with np.errstate(all="ignore"):
             path = CountedPath(path.target).starting_at(path.start)
-            sweeps = sweep(self.proposal, starts, REFRESH_STEPS, path, rng)
+            sweeps = take_aims_steps(self.proposal, starts, REFRESH_STEPS, path, rng)
         return sweeps.pool.x[sweeps.visits[-1]]
 
 
@@ -109,7 +109,7 @@ class ConditionallyNormal:
             for rows in marginal.batches(n) if hyperparameters.size else [slice(None)]:
                 z = rng.standard_normal((len(hyperparameters[rows]), len(marginal.columns)))
                 latents = marginal.laplace.latents(marginal.at(hyperparameters[rows])[0], z)
-                parts.append(marginal.whole(hyperparameters[rows], latents))
+                parts.append(marginal.full_points(hyperparameters[rows], latents))
         return np.vstack(parts)
 
 
@@ -124,7 +124,7 @@ def _run_annealing(
     last_message_time = time.monotonic()
     for chain in anneal(target, plan, Chain(seed=0), start):
         if time.monotonic() > last_message_time + PROGRESS_INTERVAL:
-            status.tell(f"AIMS is still sampling the prior, at β = {chain.beta:.3g}.")
+            status.show_status(f"AIMS is still sampling the prior, at β = {chain.beta:.3g}.")
             last_message_time = time.monotonic()
     assert chain.draws is not None
     kinds = [each.kind.value for each in chain.draws.diagnostics]
@@ -143,13 +143,13 @@ def _sample_density(
     with np.errstate(all="ignore"):
         path = CountedPath(target).starting_at(base)
         pool = path.evaluate(draws.x, rng)
-        anchors = Particles.of_states(pool[: size // 4], size / 8)
-        proposal = proposal_for(anchors, path, rng)
+        anchors = Particles.from_mcmc_states(pool[: size // 4], size / 8)
+        proposal = fit_posterior_proposal(anchors, path, rng)
         aims_proposal = AIMSProposal(proposal, anchors.points, anchors.weights, 1.0)
     return SampledDensity(draws.log_z, draws.log_z_se, pool, aims_proposal)
 
 
-@guess(lambda: None, FailedChecksError)
+@optional_analysis(lambda: None, FailedChecksError)
 def _as_conditionally_normal(target: FunctionTarget) -> ConditionallyNormal | None:
     """Return the target as a conditionally normal density, or None if it is not one.
 
@@ -158,23 +158,23 @@ def _as_conditionally_normal(target: FunctionTarget) -> ConditionallyNormal | No
     """
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        marginal = set_up(CountedPath(target), False, None, rng)
+        marginal = choose_marginal(CountedPath(target), False, None, rng)
         if not marginal.structure.quadratic:
             return None
         found = ConditionallyNormal(0.0, 0.0, marginal, None)
-        n_hyperparameters = len(marginal.hyperparameters)
+        n_hyperparameters = len(marginal.hyperparameter_columns)
         if n_hyperparameters:
-            marginal_target = FunctionTarget.of_density(n_hyperparameters, marginal.log_density)
+            marginal_target = FunctionTarget.from_density(n_hyperparameters, marginal.log_density)
             hyperparameters = _sample_density(
-                marginal_target, base_of(marginal), 1.0, LARGE_MODEL_POOL_SIZE
+                marginal_target, initial_density(marginal), 1.0, LARGE_MODEL_POOL_SIZE
             )
             found = ConditionallyNormal(
                 hyperparameters.log_mass, hyperparameters.log_mass_se, marginal, hyperparameters
             )
         else:
             found = replace(found, log_mass=float(marginal.log_density(np.empty((1, 0)))[0]))
-        trial_draws = found.draw(LARGE_MODEL_STORED_DRAWS, rng)[:, marginal.hyperparameters]
-        return None if completed(marginal, trial_draws, rng) is None else found
+        trial_draws = found.draw(LARGE_MODEL_STORED_DRAWS, rng)[:, marginal.hyperparameter_columns]
+        return None if draw_latents_if_exact(marginal, trial_draws, rng) is None else found
 
 
 def anneal_without_data(
@@ -188,11 +188,11 @@ def anneal_without_data(
         found = _as_conditionally_normal(target)
         if found is not None:
             return found
-    dense = target.dim <= MAX_DENSE
+    dense = target.dim <= MAX_DENSE_DIM
     size = (
         (POOL_SIZE if start is None else CONSTRAINED_POOL_SIZE) if dense else LARGE_MODEL_POOL_SIZE
     )
-    plan = Plan(AdaptiveKernel(2.0), Schedule(), size, start=start, route=LaplaceRoute())
+    plan = Plan(AdaptiveKernel(2.0), Schedule(), size, initial_points=start, route=LaplaceRoute())
     draws, _ = _run_annealing(target, plan)
     return StoredPriorDraws(
         draws.log_z, draws.log_z_se, draws.x if dense else draws.x[:LARGE_MODEL_STORED_DRAWS].copy()
@@ -206,7 +206,7 @@ def fill_non_finite(rough: Array) -> Array:
     return np.where(np.isnan(rough), np.nanmedian(rough, axis=0), rough)
 
 
-def normalise(
+def normalise_density(
     density: LogDensity, rough: Array, discrete: Array, layers: Sequence[Layer] = ()
 ) -> SampledDensity | ConditionallyNormal | StoredPriorDraws:
     """Estimate the mass of `density`, and return it with a way to draw from the density.
@@ -219,17 +219,17 @@ def normalise(
     rough = fill_non_finite(rough)
     dim = len(discrete)
     target = replace(
-        FunctionTarget.of_density(dim, density),
+        FunctionTarget.from_density(dim, density),
         draw_prior=StoredPriorDraws(0.0, 0.0, rough).draw,
         discrete=discrete,
     )
-    with_latents = replace(target, hints=Hints(latents=latents_of(density, rough)))
+    with_latents = replace(target, hints=Hints(latents=prior_latent_variables(density, rough)))
     if (
         may_integrate_out(with_latents)
         and (found := _as_conditionally_normal(with_latents)) is not None
     ):
         return found
-    if dim > MAX_DENSE:
+    if dim > MAX_DENSE_DIM:
         plan = Plan(
             AdaptiveKernel(starts=0), Schedule(), LARGE_MODEL_POOL_SIZE, route=LaplaceRoute()
         )
@@ -237,7 +237,7 @@ def normalise(
         return StoredPriorDraws(
             draws.log_z, draws.log_z_se, draws.x[:LARGE_MODEL_STORED_DRAWS].copy()
         )
-    scales = robust_spread(np.where(finite | ~finite.any(0), rough, np.nan))
+    scales = robust_scale(np.where(finite | ~finite.any(0), rough, np.nan))
     base = Mixture(np.ones(1), np.median(rough, axis=0)[None], np.diag(1 / scales)[None], BASE_DF)
     if not layers:
         return _sample_density(target, base, 2.0, POOL_SIZE)
@@ -246,7 +246,7 @@ def normalise(
     target = FunctionTarget(
         dim,
         base.draw,
-        lambda x: or_impossible(base.log_density(x)),
+        lambda x: finite_or_neg_inf(base.log_density(x)),
         lambda x: density(x) - base.log_density(x),
         discrete,
         hints=Hints(layers=layers),

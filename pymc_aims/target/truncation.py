@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pymc_aims.model import support
-from pymc_aims.model.graphs import FULL_RANK, Graphs, transform_names
+from pymc_aims.model import distributions
+from pymc_aims.model.graphs import DIMENSION_PRESERVING_TRANSFORMS, Graphs, transform_names
 from pymc_aims.target.potentials import (
     LOG_MASS_SE_GOAL,
     MAX_BATCH_DRAWS,
@@ -25,9 +25,12 @@ from pymc_aims.utils.arrays import Array
 def is_only_truncated(graphs: Graphs, names: Collection[str]) -> bool:
     """Return whether the variables' draws follow their density wherever a transform allows them."""
     model = graphs.model
-    return not any(support.unverified_density(model[name]) for name in names) and all(
-        support.has_default_transform(model, model[name])
-        or set(transform_names(model.rvs_to_transforms[model[name]])) <= FULL_RANK - {"circular"}
+    return not any(
+        distributions.density_may_be_unnormalised(model[name]) for name in names
+    ) and all(
+        distributions.has_default_transform(model, model[name])
+        or set(transform_names(model.rvs_to_transforms[model[name]]))
+        <= DIMENSION_PRESERVING_TRANSFORMS - {"circular"}
         for name in names
     )
 

@@ -6,7 +6,7 @@ The files can be read in any order. `arrays.py` is the one that most other code 
 - `caching.py`: a cache for slow work that a second fit of the same model would repeat.
 - `checks.py`: validation of the user's numerical arguments.
 - `compat.py`: the differences between PyMC 5 and PyMC 6.
-- `guesses.py`: lets an optional analysis of a model be skipped where it does not apply.
+- `optional.py`: lets an optional analysis of a model be skipped where it does not apply.
 - `jit.py`: compiles loops with Numba once that is worth the time.
 - `pareto.py`: the Pareto k diagnostic of importance weights (Vehtari et al., 2024).
 - `pickling.py`: serialises a model's functions for other processes.

@@ -11,10 +11,10 @@ Array = NDArray[Any]
 # The largest dimension for which dense matrices are used. A level holds about 100 points per
 # dimension, and matrices of dim² entries.
 # Above this dimension, some variables must be integrated out by the `laplace` package.
-MAX_DENSE = 500
+MAX_DENSE_DIM = 500
 
 
-def or_impossible(log_densities: Array) -> Array:
+def finite_or_neg_inf(log_densities: Array) -> Array:
     """Return the log densities with −inf in place of every value that is not finite."""
     return np.where(np.isfinite(log_densities), log_densities, -np.inf)
 
@@ -27,7 +27,7 @@ def log_sum_exp(values: Array) -> float:
     return float(largest + np.log(np.exp(values - largest).sum()))
 
 
-def normalised(log_weights: Array) -> Array:
+def normalised_weights(log_weights: Array) -> Array:
     """Return exp(log_weights), scaled to sum to one."""
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
@@ -38,7 +38,7 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def systematic(weights: Array, size: int, offset: float) -> Array:
+def systematic_resample(weights: Array, size: int, offset: float) -> Array:
     """Return `size` ascending indices, drawn in proportion to `weights` by systematic resampling.
 
     `offset` is a uniform draw from [0, 1). The weights need not sum to one.
@@ -48,12 +48,12 @@ def systematic(weights: Array, size: int, offset: float) -> Array:
     return np.searchsorted(edges, positions, side="right").clip(max=len(weights) - 1)
 
 
-def spaced(size: int, most: int) -> Array:
+def evenly_spaced_indices(size: int, most: int) -> Array:
     """Return min(size, most) evenly spaced indices into an array of length `size`."""
     return np.linspace(0, size - 1, min(size, most)).astype(int)
 
 
-def robust_spread(x: Array) -> Array:
+def robust_scale(x: Array) -> Array:
     """Return a scale (dim,) for each column of `x` (n, dim) that heavy tails do not affect.
 
     The scale is half the distance between the 16% and 84% quantiles, which is about the standard

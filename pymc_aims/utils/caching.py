@@ -10,10 +10,10 @@ from cachetools import LRUCache, cached
 T = TypeVar("T")
 
 
-class Memory(Generic[T]):
+class ResultCache(Generic[T]):
     """A thread-safe cache of the `size` results that were used last."""
 
-    _all: ClassVar[WeakSet["Memory[Any]"]] = WeakSet()
+    _all: ClassVar[WeakSet["ResultCache[Any]"]] = WeakSet()
 
     def __init__(self, size: int) -> None:
         @cached(LRUCache(size), key=lambda key, make: key, lock=threading.Lock())

@@ -4,7 +4,7 @@ import math
 from numbers import Integral, Real
 
 
-def whole(name: str, value: object, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     """Return the argument `name` as an int, or raise if it is not a whole number ≥ `least`.
 
     A float such as 1e5 is accepted if it has no fractional part.
@@ -18,7 +18,7 @@ def whole(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
-def positive(name: str, value: object) -> float:
+def positive_number(name: str, value: object) -> float:
     """Return the argument `name` as a float, or raise if it is not a positive, finite number."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"`{name}` must be a positive number, not {value!r}.")

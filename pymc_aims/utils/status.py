@@ -7,7 +7,7 @@ from contextvars import ContextVar
 listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
-def tell(text: str) -> None:
+def show_status(text: str) -> None:
     """Show `text` as the current status. Do nothing if there is no progress display."""
     if (show := listener.get()) is not None:
         show(text)

@@ -7,7 +7,7 @@ import pytest
 import pymc_aims as pm_aims
 from pymc_aims.analysis.fits import read_fit
 from pymc_aims.utils import compat
-from tests.afterwards import assert_evidences, chance, varied
+from tests.after_fit_helpers import assert_evidences, seeded_probability, seeded_sensitivity
 from tests.exact import sample
 
 Y = 1e6 + np.random.default_rng(0).normal(0.5, 1, 12)
@@ -48,9 +48,9 @@ def fit():
 def test_another_model_is_refused_with_the_name_of_what_differs(fit, change, message):
     model = build(**change)
     with pytest.raises(ValueError, match=message):
-        chance(model["mu"], fit, model=model)
+        seeded_probability(model["mu"], fit, model=model)
     with pytest.raises(ValueError, match=message):
-        varied(fit, {"width": [2.0]}, model)
+        seeded_sensitivity(fit, {"width": [2.0]}, model)
 
 
 def test_a_model_with_a_solver_is_checked_without_running_it(rng):
@@ -74,7 +74,9 @@ def test_a_thinned_fit_is_accepted_after_variables_were_added(fit, rng):
     np.testing.assert_array_equal(
         found.draws["mu"], fit["posterior"]["mu"][:, 100::2].values.ravel()
     )
-    assert_evidences(varied(fit, {"width": [1.0]}, model), pm_aims.log_evidence(fit).estimate)
+    assert_evidences(
+        seeded_sensitivity(fit, {"width": [1.0]}, model), pm_aims.log_evidence(fit).estimate
+    )
 
 
 def test_a_fit_on_the_variables_own_scale_is_recognised(rng):
@@ -88,20 +90,22 @@ def test_a_result_without_a_fingerprint_has_its_draws_tested(fit, rng):
     old = without_fingerprint(fit)
     assert not read_fit(old, build(), rng).warnings
     with pytest.warns(pm_aims.AIMSWarning, match="do not follow this model's posterior"):
-        assert varied(old, {"width": [1.0]}, build(noise=3.0))["warning"].all()
+        assert seeded_sensitivity(old, {"width": [1.0]}, build(noise=3.0))["warning"].all()
     with pytest.raises(ValueError, match="draws of 'scale' are outside the support"):
         read_fit(old, build(upper=0.8), rng)
 
 
 def test_a_fit_that_lacks_a_variable_is_refused():
     with pytest.raises(ValueError, match="`idata` has no draws of 'scale'"):
-        chance((model := build())["mu"], sample(model, 300, var_names=["mu"]), model=model)
+        seeded_probability(
+            (model := build())["mu"], sample(model, 300, var_names=["mu"]), model=model
+        )
 
 
 def test_the_fits_warning_is_passed_on(fit):
     warned, model = without_fingerprint(fit), build()
     warned["sample_stats"].attrs["warnings"] = "The chains disagree."
     with pytest.warns(pm_aims.AIMSWarning, match="The chains disagree"):
-        chance(model["mu"], warned, model=model)
+        seeded_probability(model["mu"], warned, model=model)
     with pytest.warns(pm_aims.AIMSWarning, match="The chains disagree"):
-        assert varied(warned, {"width": [1.0]}, model)["warning"].all()
+        assert seeded_sensitivity(warned, {"width": [1.0]}, model)["warning"].all()

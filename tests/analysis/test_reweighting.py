@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_aims.analysis.reweighting import Parts
+from pymc_aims.analysis.reweighting import PriorAndLikelihood
 
 Y = np.array([0.3, -0.2, 0.5, 0.1])
 
@@ -19,7 +19,7 @@ def constrained(lower, width=1.0, extra_variable=False):
             pm.Normal("unused")
         pm.Normal("y", mu, 1, observed=Y)
         pm.Potential("floor", pt.switch(mu > lower, 0.0, -np.inf))
-    return Parts.of(model, {})
+    return PriorAndLikelihood.of(model, {})
 
 
 @pytest.mark.parametrize("extra_variable", [False, True])

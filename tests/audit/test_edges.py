@@ -9,7 +9,7 @@ from scipy import stats
 import pymc_aims as pm_aims
 from example_models.case import Case
 from example_models.edges import EDGES
-from example_models.shapes import _grid, _summarise
+from example_models.shapes import gauss_legendre_grid, weighted_answers
 from pymc_aims.core import convergence
 from pymc_aims.core.diagnostics import Kind
 from pymc_aims.core.state import Chain, Draws, KernelState
@@ -45,12 +45,12 @@ def test_labels_of_any_dtype_are_summed_out(dtype):
     with pm.Model() as model:
         z = pm.Bernoulli("z", 0.5, shape=4, dtype=dtype)
         pm.Normal("y", pm.Normal("shift", 0, 5) * z, observed=y)
-    log_w, shift = _grid((-20, 20))
+    log_w, shift = gauss_legendre_grid((-20, 20))
     log_w += np.log((stats.norm.pdf(y) + stats.norm.pdf(y, shift[:, None])) / 2).sum(1)
     idata = sample(model)
     assert "'z' is summed out" in idata["sample_stats"].attrs["structure"]
     assert_solves(
-        idata, Case(model, *_summarise(log_w + stats.norm.logpdf(shift, 0, 5), shift=shift))
+        idata, Case(model, *weighted_answers(log_w + stats.norm.logpdf(shift, 0, 5), shift=shift))
     )
 
 
@@ -61,11 +61,11 @@ def test_labels_with_named_dimensions_are_summed_out():
         z = dims.Categorical("z", p=shares, core_dims="part", dims="row")
         means = dims.as_xtensor(np.array([0.0, 3.0]), dims=("part",)).isel(part=z)
         dims.Normal("y", means + dims.Normal("bias"), observed=dims.as_xtensor(y, dims=("row",)))
-    log_w, bias = _grid((-8, 8))
+    log_w, bias = gauss_legendre_grid((-8, 8))
     log_w += np.log(stats.norm.pdf(y[:, None], bias[:, None, None] + [0, 3]) @ [0.4, 0.6]).sum(1)
     idata = sample(model)
     assert idata["sample_stats"].attrs["structure"] == "'z' is summed out"
-    assert_solves(idata, Case(model, *_summarise(log_w + stats.norm.logpdf(bias), bias=bias)))
+    assert_solves(idata, Case(model, *weighted_answers(log_w + stats.norm.logpdf(bias), bias=bias)))
 
 
 @pytest.mark.slow
@@ -82,7 +82,7 @@ def test_a_markov_chain_of_labels_keeps_to_its_states():
     paths = np.indices((2, 2, 2)).reshape(3, -1).T
     log_w = np.log(0.5 * table[paths[:, :-1], paths[:, 1:]].prod(1))
     log_w += stats.norm.logpdf(y, means[paths]).sum(1)
-    assert_solves(sample(model), Case(model, *_summarise(log_w, state=paths)))
+    assert_solves(sample(model), Case(model, *weighted_answers(log_w, state=paths)))
 
 
 @pytest.mark.parametrize(
@@ -126,13 +126,13 @@ def test_a_retry_must_account_for_the_evidence_that_was_seen():
         return Chain(**vars(chain) | {"draws": draws, "statistics": ({"log_mean_weight": -20.0},)})
 
     first = finished(Chain(0), -3.0)
-    again = first.restarted(KernelState(), convergence.floor_of([first]))
+    again = first.restarted(KernelState(), convergence.log_evidence_floor([first]))
     assert (
-        convergence.of_chain(finished(again, -3.1))
-        == convergence.of_chain(finished(again, 5.0))
+        convergence.check_chain(finished(again, -3.1))
+        == convergence.check_chain(finished(again, 5.0))
         == ()
     )
-    assert convergence.of_chain(finished(again, -20.0))[0].kind is Kind.LOST_MODE
+    assert convergence.check_chain(finished(again, -20.0))[0].kind is Kind.LOST_MODE
 
 
 def test_a_start_in_one_mode_of_a_hierarchy_does_not_lose_the_other(rng):
@@ -140,7 +140,7 @@ def test_a_start_in_one_mode_of_a_hierarchy_does_not_lose_the_other(rng):
     with pm.Model() as model:
         mean, scale = pm.Normal("b", 0.5, 2) ** 2, pm.HalfNormal("tau", 1)
         pm.Normal("y", pm.Normal("effect", mean, scale, shape=8), 0.3, observed=y)
-    log_w, b, tau = _grid((-4, 4), (0, 4))
+    log_w, b, tau = gauss_legendre_grid((-4, 4), (0, 4))
     log_w += stats.norm.logpdf(b, 0.5, 2) + stats.halfnorm.logpdf(tau)
     log_w += stats.norm.logpdf(y, b[:, None] ** 2, np.hypot(tau, 0.3)[:, None]).sum(1)
     draws = {
@@ -149,7 +149,7 @@ def test_a_start_in_one_mode_of_a_hierarchy_does_not_lose_the_other(rng):
         "effect": (("chain", "draw", "group"), rng.normal((4 + y) / 2, 0.2, (1, 500, 8))),
     }
     idata = sample(model, start=xr.Dataset(draws))
-    assert_solves(idata, Case(model, *_summarise(log_w, b=b, tau=tau)))
+    assert_solves(idata, Case(model, *weighted_answers(log_w, b=b, tau=tau)))
     assert idata["sample_stats"].attrs["route"] == "annealed from the prior, not from `start`"
 
 
@@ -170,9 +170,10 @@ def test_a_minor_mode_that_one_chain_lacks_is_diagnosed(rng):
         )
         return Chain(0, statistics=({"ess": 1500.0},), draws=Draws(x, 0.0, 0.01))
 
-    assert convergence.between([chain(0.03), chain(0.03), chain(0.03)]) == ()
+    assert convergence.compare_chains([chain(0.03), chain(0.03), chain(0.03)]) == ()
     assert (
-        convergence.between([chain(0.03), chain(0.0), chain(0.03)])[0].kind is Kind.UNSHARED_REGION
+        convergence.compare_chains([chain(0.03), chain(0.0), chain(0.03)])[0].kind
+        is Kind.UNSHARED_REGION
     )
 
 

@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.special import logsumexp
 
-from pymc_aims.audit.written import STABLE, WrittenDensity, log_densities
-from pymc_aims.core.domain import shuffled
+from pymc_aims.audit.reference import STABLE, ReferenceFunction, log_densities
+from pymc_aims.core.domain import unfold_randomly
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.reduction.reduced_model import ReducedModel
 from pymc_aims.reduction.shortcuts import Shortcuts
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.utils.arrays import or_impossible
+from pymc_aims.utils.arrays import finite_or_neg_inf
 
 N = 4
 RNG = np.random.default_rng(0)
@@ -123,14 +123,18 @@ def test_the_sampled_density_is_the_models(scale, vector, steps, integers, dtype
         prior = path.evaluate(path.target.draw_prior(100, rng), rng)
         symmetries = reduction.finder.find(prior, path, rng)
         points = prior[np.argsort(-prior.log_like)[[0, 30, 99]]]
-    assert all(each.counts_right(rng.normal(size=path.target.dim)) for each in symmetries)
-    written = WrittenDensity(graphs, log_densities(graphs, None), STABLE).totals
+    assert all(
+        each.has_expected_image_count(rng.normal(size=path.target.dim)) for each in symmetries
+    )
+    written = ReferenceFunction(graphs, log_densities(graphs, None), STABLE).totals
     summed = graphs.layout.mask(reduction.names)
     every = np.array(list(itertools.product(range(count or 1), repeat=summed.sum())))
-    for x, ours in zip(shuffled(symmetries, points.x, rng), points.log_target(1.0), strict=True):
+    for x, ours in zip(
+        unfold_randomly(symmetries, points.x, rng), points.log_target(1.0), strict=True
+    ):
         full = np.zeros((len(every), len(summed)))
         full[:, ~summed], full[:, summed] = x, every
         tolerance = max(1e-7, 100 * path.target.resolution)
         np.testing.assert_allclose(
-            ours, logsumexp(or_impossible(written(full))), tolerance, tolerance
+            ours, logsumexp(finite_or_neg_inf(written(full))), tolerance, tolerance
         )

@@ -11,19 +11,19 @@ import pymc_aims as pm_aims
 from example_models import edges, mixtures, models
 from pymc_aims.core.domain import Symmetry
 from pymc_aims.discrete import summing
-from pymc_aims.graph import compiled, forms, workload
+from pymc_aims.graph import compiled, keys, workload
 from pymc_aims.graph.rules.registry import RULES
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.symmetry import detection
-from pymc_aims.utils.caching import Memory
+from pymc_aims.utils.caching import ResultCache
 from tests.exact import assert_identical, assert_solves, sample
 
 
 @pytest.fixture(autouse=True)
 def _clear_caches():
-    Memory.forget_all()
+    ResultCache.forget_all()
     yield
-    Memory.forget_all()
+    ResultCache.forget_all()
 
 
 def assert_caught(case, text, before=lambda: None):
@@ -43,14 +43,14 @@ def test_a_false_symmetry_is_caught(monkeypatch):
     swap = Symmetry(
         np.array([[0], [1]]), np.zeros(1, bool), np.empty((0, 2, 2), int), np.empty((0, 2))
     )
-    monkeypatch.setattr(detection.Finder, "find", lambda *_: [swap])
+    monkeypatch.setattr(detection.ModelSymmetryFinder, "find", lambda *_: [swap])
     assert_caught(models.line(), "A symmetry")
 
 
 def test_a_wrong_group_order_is_caught(monkeypatch):
     def uncounted(self, symmetry):
         with monkeypatch.context() as patch:
-            patch.setattr(Symmetry, "counts_right", lambda *_: True)
+            patch.setattr(Symmetry, "has_expected_image_count", lambda *_: True)
             return with_flips(self, symmetry)
 
     with_flips = detection.SymmetrySearch.with_flips
@@ -92,20 +92,24 @@ def test_a_stale_cached_graph_is_caught(monkeypatch):
     def with_prior(sd):
         return models.line(prior_sd=sd)
 
-    literal = forms._literal
-    monkeypatch.setattr(forms, "_literal", lambda v: None if "float" in str(v.type) else literal(v))
+    literal = keys._constant_key
+    monkeypatch.setattr(
+        keys, "_constant_key", lambda v: None if "float" in str(v.type) else literal(v)
+    )
 
     def fit_another():
-        Memory.forget_all()
+        ResultCache.forget_all()
         sample(with_prior(0.25).model, 100)
 
     assert_caught(with_prior(2.0), "not the model's", fit_another)
 
 
 def test_wrongly_compiled_code(monkeypatch):
-    monkeypatch.setattr(workload.Workload, "compiles", lambda self, *_: self.compiling is not False)
-    monkeypatch.setattr(compiled.Program, "__init__", lambda *_: None)
-    monkeypatch.setattr(compiled.Program, "__call__", lambda _, x, data, tape: 1.1 * tape(x))
+    monkeypatch.setattr(
+        workload.Workload, "should_compile", lambda self, *_: self.compiling is not False
+    )
+    monkeypatch.setattr(compiled.CompiledGraph, "__init__", lambda *_: None)
+    monkeypatch.setattr(compiled.CompiledGraph, "__call__", lambda _, x, data, tape: 1.1 * tape(x))
     assert_caught(models.line(), "not the model's")
 
 

@@ -11,10 +11,10 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 import pymc_aims as pm_aims
-from pymc_aims.audit import values, written
+from pymc_aims.audit import reference, values
 from pymc_aims.graph.rules.registry import RULES
 from pymc_aims.model.postprocessing import Postprocessor
-from pymc_aims.utils.caching import Memory
+from pymc_aims.utils.caching import ResultCache
 from tests.exact import sample
 
 Y = np.array([0.3, 1.2, -0.4])
@@ -24,10 +24,10 @@ WITH_LOG_LIKELIHOOD = {"idata_kwargs": {"log_likelihood": True}}
 
 @pytest.fixture(autouse=True)
 def _clear_caches(monkeypatch):
-    monkeypatch.setattr(values, "DEFAULT", written.STABLE)  # compiling would take seconds
-    Memory.forget_all()
+    monkeypatch.setattr(values, "DEFAULT", reference.STABLE)  # compiling would take seconds
+    ResultCache.forget_all()
     yield
-    Memory.forget_all()
+    ResultCache.forget_all()
 
 
 def plant_in_rule(monkeypatch, op_class, function):
@@ -81,7 +81,7 @@ def test_a_planted_fault_is_corrected(fault, monkeypatch):
 
 @pytest.mark.slow
 def test_a_wrong_rule_is_corrected_at_every_level_by_compiled_code(monkeypatch):
-    monkeypatch.setattr(values, "DEFAULT", written.DEFAULT)
+    monkeypatch.setattr(values, "DEFAULT", reference.DEFAULT)
     plant_in_rule(monkeypatch, ps.Erf, np.tanh)
     result = sample(small_model(), 200, keep_levels=True, **WITH_LOG_LIKELIHOOD)
     assert_right(result)

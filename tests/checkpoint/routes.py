@@ -21,7 +21,7 @@ import xarray as xr
 
 import pymc_aims as pm_aims
 import pymc_aims.emulation.stored_names
-import pymc_aims.run.fitting
+import pymc_aims.run.driver
 from example_models import mixtures, models, problems
 from example_models.case import Case
 from pymc_aims.checkpoint import storage

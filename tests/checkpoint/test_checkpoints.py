@@ -107,7 +107,9 @@ def test_killed_in_mid_write(whole, path, monkeypatch):
 
 
 def test_chains_in_processes_die_with_their_parent_and_resume(whole, path, monkeypatch):
-    monkeypatch.setattr(file_module, "LOCK_WAIT", PATIENCE)  # Each chain holds it until it dies.
+    monkeypatch.setattr(
+        file_module, "LOCK_WAIT_SECONDS", PATIENCE
+    )  # Each chain holds it until it dies.
 
     def kill_parent():
         (path.parent / f"{os.getpid()}.pid").touch()
@@ -157,7 +159,7 @@ def test_the_budget_is_kept_and_no_evaluation_is_repeated(whole, path, share):
     with pytest.raises(ValueError, match="stopped before β = 1"):
         pm_aims.log_evidence(stopped)
     assert_identical(whole, sample_cheaply(model, checkpoint=path))
-    assert 0 < counter.calls - evaluations(whole) <= recognition.COSTLY_CHECKS
+    assert 0 < counter.calls - evaluations(whole) <= recognition.MAX_BLACK_BOX_CHECKS
 
 
 @pytest.mark.usefixtures("ctrl_c")

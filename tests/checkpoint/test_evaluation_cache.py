@@ -25,6 +25,6 @@ def test_a_batch_that_a_level_asks_for_twice_is_counted_twice_and_replayed():
     target = SimpleNamespace(likelihood=likelihood, runner=evaluate)
     # With an earlier batch in the level, the cache takes no probes, which would need a prior.
     stopped = run_level(Progress(0, Chain(0), {"earlier": x[:0]}))
-    assert stopped.billed().evaluations == len(evaluated) == 10
+    assert stopped.with_pending_evaluations().evaluations == len(evaluated) == 10
     run_level(stopped)
     assert len(evaluated) == 10

@@ -19,7 +19,7 @@ from pymc_aims.core.schedule import Schedule
 from pymc_aims.emulation.design import Design
 from pymc_aims.laplace.route import LaplaceState
 from pymc_aims.samplers.state import Tuning
-from pymc_aims.samplers.warm_start import Restart
+from pymc_aims.samplers.warm_start import WarmStartState
 from tests.checkpoint.routes import EARLIER, SAVED
 from tests.exact import assert_identical, assert_solves, sample
 
@@ -29,7 +29,7 @@ DERIVED = r"trail|swaps\.|patches\.|locals\.(colours|rows|moved|widths|guess|box
 DERIVED += r"|surrogate\.(regions|owners|marks|verdict|budget)"
 ONLY_IN_RETIRED_FIELDS: set[str] = set()  # The stored names of classes that have been deleted.
 ROUTES = {
-    "start": (Restart, models.line, {"start": EARLIER}),
+    "start": (WarmStartState, models.line, {"start": EARLIER}),
     "collapsed": (LaplaceState, lambda: problems.multilevel(40), {}),
     "surrogate": (Design, models.line, {"budget": 200}),
 }
@@ -77,7 +77,7 @@ def test_a_record_that_is_not_listed_is_refused():
 
 def test_a_field_that_a_file_lacks_gets_its_default():
     node = {"record": "Tuning", "fields": {"step": 0.1}}
-    assert records.decode(node, {}) == Tuning(step=0.1)
+    assert records.decode(node, {}) == Tuning(step_size=0.1)
 
 
 @pytest.mark.parametrize(("table", "file"), [(RECORDS, "v6-fields"), (SETTINGS, "v6-settings")])

@@ -14,7 +14,7 @@ from pymc_aims.audit.run import Audit
 from pymc_aims.checkpoint import recognition, resuming, storage
 from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.core.state import Chain, Draws
-from pymc_aims.run.chains import Runs
+from pymc_aims.run.chains import ChainSet
 from tests.checkpoint.routes import ROUTES, SAVED, contents
 from tests.exact import assert_solves
 
@@ -86,7 +86,7 @@ def test_an_unfinished_run_of_over_500_dimensions_resumes_to_the_exact_answer(tm
 def test_a_finished_run_calls_its_solver_only_to_check_it(tmp_path):
     counter, path = models.Counter(), copied("v6-plain", "finished", tmp_path)
     ROUTES["plain"].sample(models.black_box(counter).model, path)
-    assert 0 < counter.calls <= 2 * recognition.COSTLY_CHECKS
+    assert 0 < counter.calls <= 2 * recognition.MAX_BLACK_BOX_CHECKS
 
 
 def test_the_finished_runs_of_an_emulator_are_not_paid_for_again(tmp_path):
@@ -94,7 +94,7 @@ def test_the_finished_runs_of_an_emulator_are_not_paid_for_again(tmp_path):
     counter, path = models.Counter(), copied("v6-emulated", "finished", tmp_path)
     case, old = models.black_box(counter), storage.read(path)[1][0].design
     assert_solves(ROUTES["emulated"].sample(case.model, path), case)
-    assert counter.calls == recognition.FEWEST_CHECKS
+    assert counter.calls == recognition.MIN_CHECKS
     new = storage.read(path)[1][0].design
     np.testing.assert_array_equal(new.tables[0].y, old.tables[0].y)
     assert new.spent == old.spent
@@ -107,10 +107,10 @@ def test_a_finished_fit_on_emulators_is_stored_and_not_drawn_again(tmp_path, mon
         pm.Deterministic("mean", model["y"].owner.inputs[2])
     first = contents(route.sample(model, path))
     before, counter.calls = path.read_bytes(), 0
-    monkeypatch.setattr(Runs, "run", None)
+    monkeypatch.setattr(ChainSet, "run", None)
     assert_returns(route.sample(model, path), first)
     assert_returns(route.sample(model, path, budget=80), first)
-    assert (path.read_bytes(), counter.calls) == (before, 2 * recognition.FEWEST_CHECKS)
+    assert (path.read_bytes(), counter.calls) == (before, 2 * recognition.MIN_CHECKS)
 
 
 def test_a_fit_on_emulators_is_not_returned_for_another_call(tmp_path):
@@ -157,7 +157,7 @@ def test_a_stricter_check_warns_but_does_not_replace_finished_chains(
     before = path.read_bytes()
     if check == "diagnostic":
         found = (Diagnostic(Kind.MEANS_DIFFER, 1.0, 0.5),)
-        monkeypatch.setattr("pymc_aims.core.convergence.between", lambda _: found)
+        monkeypatch.setattr("pymc_aims.core.convergence.compare_chains", lambda _: found)
     else:
         failed = Audit((Diagnostic(Kind.BROKEN_SYMMETRY),))
         monkeypatch.setattr("pymc_aims.run.call.audit", lambda *_, **__: failed)
@@ -171,4 +171,4 @@ def test_a_stricter_check_warns_but_does_not_replace_finished_chains(
 def test_a_stored_evidence_changes_only_if_the_prior_mass_was_wrong(gain, expected):
     chain = Chain(0, draws=Draws(np.zeros((1, 1)), -3.0, 0.01))
     prior = SimpleNamespace(log_mass=-1.0 + gain, log_mass_se=0.01)
-    assert resuming.renormalised(chain, prior, -1.0).log_z == expected
+    assert resuming.with_corrected_evidence(chain, prior, -1.0).log_z == expected

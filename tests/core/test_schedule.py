@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 
 from pymc_aims.core.particles import Particles, Points
 from pymc_aims.core.schedule import Schedule
-from pymc_aims.utils.arrays import effective_size, normalised
+from pymc_aims.utils.arrays import effective_size, normalised_weights
 
 
 def particles(log_like):
@@ -25,7 +25,7 @@ def particles(log_like):
 def test_the_first_step_keeps_the_threshold_of_the_ess(shape, magnitude, threshold):
     log_like = shape * 10.0**magnitude
     beta = Schedule(threshold).next_beta(0.0, particles(log_like))
-    share = effective_size(normalised(beta * (log_like - log_like.max()))) / len(log_like)
+    share = effective_size(normalised_weights(beta * (log_like - log_like.max()))) / len(log_like)
     assert 0 < beta <= 1
     assert share == pytest.approx(threshold, abs=1e-4) if beta < 1 else share >= threshold - 1e-9
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_aims.core.aims_step import sweep
+from pymc_aims.core.aims_step import take_aims_steps
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.path import CountedPath
 from pymc_aims.samplers.random_walk import GaussianProposal
@@ -41,7 +41,7 @@ def random_walk_proposal(count, scale, rng):
 def bound(proposal, rng):
     """Return the smallest M with π ≤ M π̂, the constant of Theorems 2 and 3."""
     grid = PATH.evaluate(np.linspace(LOW, HIGH, 4001)[:, None], rng)
-    return np.exp(proposal.score(grid).overall.max() - BUMPS.log_z)
+    return np.exp(proposal.score(grid).global_score.max() - BUMPS.log_z)
 
 
 def test_the_global_proposal_is_the_papers(rng):
@@ -50,12 +50,12 @@ def test_the_global_proposal_is_the_papers(rng):
     logps = points.log_target(1.0)
     local = np.minimum(1, np.exp(logps[:, None] - anchors.points.log_target(1.0)))
     density = (stats.norm.pdf(points.x, anchors.points.x.T, 0.7) * local) @ anchors.weights
-    np.testing.assert_allclose(proposal.score(points).overall, logps - np.log(density))
+    np.testing.assert_allclose(proposal.score(points).global_score, logps - np.log(density))
 
 
 def test_theorem_1_detailed_balance(rng):
     states = PATH.evaluate(BUMPS.draw(N, rng), rng)
-    sweeps = sweep(random_walk_proposal(30, 0.7, rng), states, 1, PATH, rng)
+    sweeps = take_aims_steps(random_walk_proposal(30, 0.7, rng), states, 1, PATH, rng)
     before, after = (
         np.digitize(x[:, 0], EDGES) for x in (states.x, sweeps.pool.x[sweeps.visits[0]])
     )
@@ -68,7 +68,7 @@ def test_theorem_1_detailed_balance(rng):
 def test_theorem_2_geometric_convergence(rng):
     proposal = random_walk_proposal(100, 1.2, rng)
     rate = 1 - 1 / bound(proposal, rng)
-    sweeps = sweep(proposal, PATH.evaluate(np.full((N, 1), 1.4), rng), 40, PATH, rng)
+    sweeps = take_aims_steps(proposal, PATH.evaluate(np.full((N, 1), 1.4), rng), 40, PATH, rng)
     exact = np.diff(np.r_[0, BUMPS.cdf(EDGES), 1])
     noise = SIGMAS * np.sqrt(exact * (1 - exact) / N).sum() / 2
     assert rate**40 < 0.05  # Otherwise the bound would be too weak to test.
@@ -80,7 +80,7 @@ def test_theorem_2_geometric_convergence(rng):
 @pytest.mark.parametrize("scale", [0.9, 1.5, 3.0])
 def test_theorem_3_bounds_on_acceptance(scale, rng):
     proposal = random_walk_proposal(100, scale, rng)
-    sweeps = sweep(proposal, PATH.evaluate(BUMPS.draw(N, rng), rng), 1, PATH, rng)
+    sweeps = take_aims_steps(proposal, PATH.evaluate(BUMPS.draw(N, rng), rng), 1, PATH, rng)
     noise = SIGMAS * 0.5 / np.sqrt(N)
     assert (
         0
@@ -93,7 +93,7 @@ def test_theorem_3_bounds_on_acceptance(scale, rng):
 def test_draws_decorrelate_as_anchors_multiply(rng):
     def correlation(count):
         states = PATH.evaluate(BUMPS.draw(1000, rng), rng)
-        sweeps = sweep(random_walk_proposal(count, 0.15, rng), states, 1, PATH, rng)
+        sweeps = take_aims_steps(random_walk_proposal(count, 0.15, rng), states, 1, PATH, rng)
         return np.corrcoef(states.x[:, 0], sweeps.pool.x[sweeps.visits[0], 0])[0, 1]
 
     runs = np.array([[correlation(count) for _ in range(40)] for count in (8, 40, 1000)])

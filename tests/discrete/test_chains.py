@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 from example_models.case import Case
-from example_models.shapes import _grid, _mix
+from example_models.shapes import gauss_legendre_grid, mixture_answers
 from pymc_aims.discrete.elimination import LabelChain
 from tests.exact import SIGMAS, assert_solves, sample
 
@@ -52,7 +52,7 @@ def regimes(write, count):
         state = write(transitions(pm.Uniform("stay"), count), count)
         pm.Deterministic("seventh", state[7])
         pm.Normal("y", 2.0 * state, observed=y)
-    log_w, stay = _grid((0, 1), n=200)
+    log_w, stay = gauss_legendre_grid((0, 1), n=200)
     tables, fits = (
         transitions(stay[:, None, None], count),
         stats.norm.pdf(y[:, None], 2 * np.r_[:count]),
@@ -65,7 +65,7 @@ def regimes(write, count):
         future = np.einsum("nij,nj->ni", tables, future * each)
     log_w = (log_w[:, None] + np.log(past * future)).ravel()
     parts = {"stay": (stay.repeat(count), 0.0), "seventh": (np.tile(np.r_[:count], 200), 0.0)}
-    return Case(model, *_mix(log_w, **parts))
+    return Case(model, *mixture_answers(log_w, **parts))
 
 
 @pytest.mark.filterwarnings("ignore:Scan return signature")
@@ -90,7 +90,7 @@ def test_several_chains_of_second_order_may_run_down_the_first_axis(rng):
     own += stats.multivariate_normal.logpdf((y - paths).reshape(-1, 10), cov=np.eye(10) + 1)
     idata = sample(model)
     assert idata["sample_stats"].attrs["structure"] == "'state' is summed out"
-    assert_solves(idata, Case(model, *_mix(own, state=(paths, 0.0))))
+    assert_solves(idata, Case(model, *mixture_answers(own, state=(paths, 0.0))))
 
 
 @pytest.mark.usefixtures("overflow_allowed")

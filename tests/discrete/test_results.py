@@ -13,7 +13,7 @@ from scipy import stats
 import pymc_aims as pm_aims
 from example_models import mixtures, models
 from example_models.case import Case
-from example_models.shapes import _grid, _mix
+from example_models.shapes import gauss_legendre_grid, mixture_answers
 from tests.exact import assert_evidence, assert_identical, assert_moments, assert_solves, sample
 
 APART = (-3.0, 0.0, 3.0)
@@ -66,10 +66,10 @@ def sum_and_product(asymmetry):
         x = pm.Normal("x", shape=2)
         pm.Normal("y", pt.stack([x.sum(), x.prod()]), 0.1, observed=[5.0, 0.0])
         pm.Potential("penalty", pm.Data("strength", asymmetry) * pt.maximum(x[0] - 4.5, 0))
-    log_w, a, b = _grid((-1, 6), (-1, 6), n=900)
+    log_w, a, b = gauss_legendre_grid((-1, 6), (-1, 6), n=900)
     log_w += stats.norm.logpdf([a, b]).sum(0) + asymmetry * np.maximum(a - 4.5, 0)
     log_w += stats.norm.logpdf([a + b - 5, a * b], 0, 0.1).sum(0)
-    return Case(model, *_mix(log_w, x=(np.column_stack([a, b]), 0.0)))
+    return Case(model, *mixture_answers(log_w, x=(np.column_stack([a, b]), 0.0)))
 
 
 def test_a_symmetry_that_fails_only_at_the_posterior_is_dropped():
@@ -164,7 +164,7 @@ def test_an_indicator_with_a_free_child():
     log_w = np.log([0.7, 0.3]) + stats.norm.logpdf(y[:, None], 0, np.hypot(1, sds))
     shrunk = sds**2 / (1 + sds**2)
     each = [
-        _mix(w, effect=(shrunk * v, shrunk**0.5), wide=([0, 1], 0.0))
+        mixture_answers(w, effect=(shrunk * v, shrunk**0.5), wide=([0, 1], 0.0))
         for w, v in zip(log_w, y, strict=True)
     ]
     moments = {name: np.transpose([m[name] for _, m in each]) for name in ("effect", "wide")}

@@ -12,11 +12,11 @@ from scipy import stats
 import pymc_aims as pm_aims
 from example_models import models, problems, shapes
 from example_models.case import Case
-from pymc_aims.checkpoint.recognition import FEWEST_CHECKS
+from pymc_aims.checkpoint.recognition import MIN_CHECKS
 from pymc_aims.emulation.audit import N_AUDIT_POINTS
 from tests import SEED
 from tests.exact import assert_identical, assert_solves, sample
-from tests.run.test_costs import POINTWISE, recorded
+from tests.run.test_costs import POINTWISE, recording_model
 
 
 def spent(idata):
@@ -33,10 +33,10 @@ def black_box_model(function, dim, prior_sd=1.0):
 
 def grid_case(function):
     """Return a two-dimensional `black_box_model`, with its exact answer from a grid."""
-    log_w, a, b = shapes._grid((-5, 5), (-5, 5), n=1000)
+    log_w, a, b = shapes.gauss_legendre_grid((-5, 5), (-5, 5), n=1000)
     x = np.column_stack([a, b])
     log_w += stats.norm.logpdf(x).sum(1) + np.nan_to_num(function(x.T), nan=-np.inf)
-    return Case(black_box_model(function, 2), *shapes._summarise(log_w, x=x))
+    return Case(black_box_model(function, 2), *shapes.weighted_answers(log_w, x=x))
 
 
 def curved(x):
@@ -81,17 +81,17 @@ def test_nans_are_counted_and_given_no_mass():
 
 def test_deterministics_and_executors_cost_nothing_more():
     calls, options = [], {"budget": 150, "idata_kwargs": POINTWISE, "keep_levels": True}
-    idata = sample(recorded(calls), **options)
+    idata = sample(recording_model(calls), **options)
     assert len(calls) == spent(idata) <= 150
     curve = idata["posterior"]["rates"].values @ models.DESIGN.T
     assert np.abs(idata["posterior"]["curve"] - curve).mean() < 0.02 * curve.std((0, 1)).min()
     assert idata["log_likelihood"]["y"].shape == curve.shape
     calls.clear()
     with ThreadPoolExecutor(3) as pool:
-        threaded = sample(recorded(calls), executor=pool, **options)
+        threaded = sample(recording_model(calls), executor=pool, **options)
     assert len(calls) <= 150
     with ProcessPoolExecutor(2) as pool:
-        assert_identical(sample(recorded([]), executor=pool, **options), threaded)
+        assert_identical(sample(recording_model([]), executor=pool, **options), threaded)
     assert_identical(threaded, idata)
 
 
@@ -105,7 +105,7 @@ def test_a_larger_budget_pays_for_nothing_twice(tmp_path):
     idata = sample(case.model, budget=120, **options)
     assert len(calls) == spent(idata) <= 120
     # Each resumed call may repeat runs to recognise the solver, and for the audit.
-    assert len(calls) - len(set(calls)) <= 2 * (FEWEST_CHECKS + N_AUDIT_POINTS)
+    assert len(calls) - len(set(calls)) <= 2 * (MIN_CHECKS + N_AUDIT_POINTS)
     assert_solves(idata, case)
     assert_identical(sample(case.model, budget=120, **options), idata)
     with pytest.raises(ValueError, match="likelihood has changed"):
@@ -123,7 +123,7 @@ def test_a_large_budget_uses_the_exact_sampler():
 
 
 def test_an_exact_run_that_falls_short_ends_on_a_surrogate(monkeypatch):
-    monkeypatch.setattr("pymc_aims.run.budgeting.exact_cost", lambda *_: 0)
+    monkeypatch.setattr("pymc_aims.run.evaluation_budget.exact_cost", lambda *_: 0)
     counter = models.Counter()
     case = models.black_box(counter)
     idata = sample(case.model, budget=6000)
@@ -163,9 +163,9 @@ def test_the_posterior_is_found_under_a_vague_prior(rng):
     y = rng.normal(700, 3, 200)
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu", 0, 1000), pm.LogNormal("sigma", 0, 2), observed=y)
-    log_w, mu, sigma = shapes._grid((698, 702), (2, 4.5), n=200)
+    log_w, mu, sigma = shapes.gauss_legendre_grid((698, 702), (2, 4.5), n=200)
     log_w += stats.norm.logpdf(y[:, None], mu, sigma).sum(0) + stats.norm.logpdf(mu, 0, 1000)
-    case = Case(model, *shapes._summarise(log_w + stats.lognorm.logpdf(sigma, 2), mu=mu))
+    case = Case(model, *shapes.weighted_answers(log_w + stats.lognorm.logpdf(sigma, 2), mu=mu))
     assert_solves(sample(model, budget=300), case)
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_aims as pm_aims
 from example_models.case import Case
-from example_models.shapes import _grid, _summarise
+from example_models.shapes import gauss_legendre_grid, weighted_answers
 from pymc_aims.core.diagnostics import Kind
 from pymc_aims.emulation import validation as validation_module
 from pymc_aims.emulation.emulator import Emulator
@@ -35,10 +35,10 @@ def test_every_region_of_a_constraint_is_found(margin, outside):
     with pm.Model() as model:
         g = pm_aims.solver(margin, batched=True)(pm.Normal("x", shape=2))
         pm.Potential("fails", pm.math.where(g < 0, 0, outside))
-    log_w, *axes = _grid((-6, 6), (-6, 6), n=1500)
+    log_w, *axes = gauss_legendre_grid((-6, 6), (-6, 6), n=1500)
     x = np.column_stack(axes)
     log_w += stats.norm.logpdf(x).sum(1) + np.where(margin(x) < 0, 0, -np.inf)
-    assert_solves(sample(model, 1000, budget=300), Case(model, *_summarise(log_w, x=x)))
+    assert_solves(sample(model, 1000, budget=300), Case(model, *weighted_answers(log_w, x=x)))
 
 
 @pytest.mark.filterwarnings("ignore::pymc_aims.AIMSWarning")

@@ -8,7 +8,7 @@ from scipy.special import expit, softmax
 
 import pymc_aims as pm_aims
 from example_models.case import Case
-from example_models.shapes import _grid, _summarise
+from example_models.shapes import gauss_legendre_grid, weighted_answers
 from pymc_aims.emulation.links import choose_links
 from tests.exact import assert_solves, sample
 
@@ -53,10 +53,10 @@ def test_small_rates_and_extreme_probabilities_cut_nothing_off(forward, family):
     y = np.ravel(truth.rvs(random_state=0))
     with pm.Model() as model:
         observe(pm_aims.solver(forward, batched=True)(pm.Normal("x", 0, 0.5, shape=2)), y)
-    log_w, *axes = _grid((-2, 2), (-2, 2), n=250)
+    log_w, *axes = gauss_legendre_grid((-2, 2), (-2, 2), n=250)
     x = np.column_stack(axes)
     log_w += family(forward(x))[0].logpmf(y).reshape(len(x), -1).sum(1)
-    case = Case(model, *_summarise(log_w + stats.norm.logpdf(x, 0, 0.5).sum(1), x=x))
+    case = Case(model, *weighted_answers(log_w + stats.norm.logpdf(x, 0, 0.5).sum(1), x=x))
     assert_solves(sample(model, 1000, budget=120), case)
 
 

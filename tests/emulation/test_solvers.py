@@ -12,10 +12,10 @@ from scipy import stats
 
 import pymc_aims as pm_aims
 from example_models.case import Case
-from example_models.shapes import _grid, _summarise
-from pymc_aims.checkpoint.evaluation_cache import PROBES
+from example_models.shapes import gauss_legendre_grid, weighted_answers
+from pymc_aims.checkpoint.evaluation_cache import PROBES_PER_LEVEL
 from pymc_aims.emulation.validation import validate
-from pymc_aims.parallel.pool import SHORTEST_CHUNK, ExecutorPool
+from pymc_aims.parallel.pool import MIN_CHUNK_SECONDS, ExecutorPool
 from tests.exact import assert_identical, assert_moments, assert_solves, sample
 
 TIMES = np.linspace(0.3, 3, 8)
@@ -45,10 +45,10 @@ def calibration(forward, solver=None, noise=0.1, centre=0.0, truth=(0.3, -0.2), 
     with pm.Model() as model:
         x = pm.Normal("x", centre, 0.5, shape=2)
         pm.Normal("y", (solver or black_box(forward))(x), noise, observed=y)
-    log_w, *axes = _grid((-2, edge), (-2, 2), n=n)
+    log_w, *axes = gauss_legendre_grid((-2, edge), (-2, 2), n=n)
     x = np.column_stack(axes)
     log_w += np.nan_to_num(stats.norm.logpdf(y, forward(x), noise).sum(1), nan=-np.inf)
-    return Case(model, *_summarise(log_w + stats.norm.logpdf(x, centre, 0.5).sum(1), x=x))
+    return Case(model, *weighted_answers(log_w + stats.norm.logpdf(x, centre, 0.5).sum(1), x=x))
 
 
 def twins(x):
@@ -121,13 +121,13 @@ def test_cheap_variables_cost_no_runs(rng):
     with pm.Model() as model:
         level = black_box(np.exp, calls)(pm.Normal("x", shape=1))[0]
         pm.Normal("y", level + 3 * pm.Bernoulli("flag", 0.1, shape=40), observed=y)
-    log_w, x = _grid((-3, 2), n=2000)
+    log_w, x = gauss_legendre_grid((-3, 2), n=2000)
     fits = [p * stats.norm.pdf(y[:, None], np.exp(x) + shift) for p, shift in [(0.9, 0), (0.1, 3)]]
     log_w += np.log(sum(fits)).sum(0) + stats.norm.logpdf(x)
     idata = sample(model, budget=60)
     assert idata["sample_stats"].attrs["structure"] == "'flag' is summed out"
     assert len(calls) <= 60
-    assert_solves(idata, Case(model, *_summarise(log_w, x=x[:, None])))
+    assert_solves(idata, Case(model, *weighted_answers(log_w, x=x[:, None])))
 
 
 def test_a_solver_of_too_many_inputs_is_refused_before_any_run():
@@ -187,7 +187,7 @@ def test_an_exception_loses_no_run(budget, workers, tmp_path, monkeypatch):
         before, _ = set(finished), broken.pop()
         resumed = sample(case.model, 500, checkpoint=path, **options)
     assert (
-        sum(each in before for each in finished) <= len(before) + PROBES
+        sum(each in before for each in finished) <= len(before) + PROBES_PER_LEVEL
     )  # to recognise the solver
     assert_moments(resumed["posterior"]["x"], *case.moments["x"])
     if budget is None:
@@ -202,7 +202,7 @@ def test_every_worker_has_a_run_at_once(monkeypatch):
     full, run = [], ExecutorPool.run
 
     def slow(x):
-        time.sleep(2 * SHORTEST_CHUNK)  # Quicker runs would share a chunk.
+        time.sleep(2 * MIN_CHUNK_SECONDS)  # Quicker runs would share a chunk.
         return decay(x)
 
     def counted(pool, tasks):

@@ -5,7 +5,7 @@ import pytensor
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import Mode
 
-from pymc_aims.graph.batched import Batched
+from pymc_aims.graph.batched import BatchedFunction
 
 # These indices split a batch into parts of 1, 1, 1, 3 and 17 points, and the remainder.
 SPLIT_POINTS = [1, 2, 3, 6, 23]
@@ -21,7 +21,7 @@ def evaluate_with_pytensor(flat, outputs, x):
 
 def assert_matches_pytensor(flat, outputs, x, rtol=1e-7):
     """Assert that the values match PyTensor's, and that splitting the batch changes no bit."""
-    function = Batched(flat, {str(k): each for k, each in enumerate(outputs)})
+    function = BatchedFunction(flat, {str(k): each for k, each in enumerate(outputs)})
     rows = function(x)
     np.testing.assert_allclose(
         rows[:6], evaluate_with_pytensor(flat, outputs, x[:6]), rtol, rtol / 100

@@ -2,8 +2,8 @@ import pytest
 
 from pymc_aims.graph import prepared, rules
 from pymc_aims.graph.rules import pointwise, random
-from pymc_aims.graph.values import count
-from pymc_aims.utils.caching import Memory
+from pymc_aims.graph.values import n_points
+from pymc_aims.utils.caching import ResultCache
 
 
 @pytest.fixture
@@ -13,7 +13,7 @@ def pointwise_ops(monkeypatch):
 
     def loop_over_points(context, function):
         def loop(*inputs):
-            if count(inputs) > 1:
+            if n_points(inputs) > 1:
                 seen.add(str(context.op))
             return pointwise.loop_over_points(context, function)(*inputs)
 
@@ -21,5 +21,5 @@ def pointwise_ops(monkeypatch):
 
     for module in (rules, random):
         monkeypatch.setattr(module, "loop_over_points", loop_over_points)
-    monkeypatch.setattr(prepared, "_cache", Memory(1))
+    monkeypatch.setattr(prepared, "_cache", ResultCache(1))
     return seen

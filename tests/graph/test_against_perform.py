@@ -20,8 +20,8 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_aims.graph import values as batch
 from pymc_aims.graph.recording import record
 from pymc_aims.graph.rules import batched_function
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.registry import ANY, RULES, rule_for
-from pymc_aims.graph.rules.site import Site
 from tests.graph.nodes import Inputs, generator_for
 
 # Older versions of NumPy only warn about an index that is out of bounds when the result is empty.
@@ -65,7 +65,7 @@ def run_rule(function, values, count):
     except INPUT_ERRORS as error:
         return error
     outputs = outputs if isinstance(outputs, list | tuple) else [outputs]
-    return [[batch.widened(each, count)[..., k] for each in outputs] for k in range(count)]
+    return [[batch.broadcast_points(each, count)[..., k] for each in outputs] for k in range(count)]
 
 
 def assert_close(actual, expected, rtol, atol):
@@ -113,8 +113,8 @@ def assert_rule_matches_perform(op, node, inputs):
     values = record(leaves, node.inputs, varying)(
         *(batch.points_last(inputs.values[v]) for v in leaves)
     )
-    context = Site(node, tuple(each.shape[-1] > 1 for each in values), record, None)
-    function, count = rule_for(op, node).build(context), batch.count(values)
+    context = NodeContext(node, tuple(each.shape[-1] > 1 for each in values), record, None)
+    function, count = rule_for(op, node).build(context), batch.n_points(values)
     assert function is not None
     together, alone = run_rule(function, values, count), []
     for k in range(count):
@@ -217,9 +217,9 @@ def test_random_draws_have_the_distribution_that_perform_gives():
         for draw in RANDOM_DRAWS.values():
             node = draw(p, size).owner
             nodes.append((node.op, node))
-            shared = batch.objects([batch.SharedGenerator(rng)] * (2 * repeats))
+            shared = batch.object_array([batch.SharedGenerator(rng)] * (2 * repeats))
             inputs = record([p, node.inputs[0]], node.inputs, [p])(np.tile(points, repeats), shared)
-            context = Site(node, tuple(each.shape[-1] > 1 for each in inputs), record, None)
+            context = NodeContext(node, tuple(each.shape[-1] > 1 for each in inputs), record, None)
             actual = rule_for(node.op, node).build(context)(*inputs)[1]
             for k in (0, 1):
                 arguments = [
@@ -238,7 +238,7 @@ def test_random_draws_have_the_distribution_that_perform_gives():
 
 
 def evaluate_node(node, *values):
-    context = Site(node, (True,) * len(values), record, None)
+    context = NodeContext(node, (True,) * len(values), record, None)
     return batched_function(context)(*values)
 
 

@@ -14,7 +14,7 @@ from pytensor.graph import Apply, Op
 from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch import numba_funcify
 
-from pymc_aims.graph.batched import Batched, RowError
+from pymc_aims.graph.batched import BatchedFunction, RowError
 from pymc_aims.utils import jit
 from tests.exact import assert_moments, sample
 
@@ -43,7 +43,7 @@ _vectorize_node.register(RunningSum, lambda op, node, x: op.make_node(x))
 
 def test_an_op_that_takes_batches_gets_them():
     op = RunningSum()
-    function = Batched(FLAT, {"sums": op(2 * FLAT)})
+    function = BatchedFunction(FLAT, {"sums": op(2 * FLAT)})
     np.testing.assert_array_equal(function(X), 2 * X.cumsum(1))
     assert op.sizes == [len(X)]
     with pytest.raises(RowError) as caught:
@@ -59,7 +59,7 @@ def test_an_op_with_only_numba_code_is_compiled():
             raise NotImplementedError
 
     numba_funcify.register(Doubled, lambda op, **_: jit.numba().njit(lambda x: 2 * x))
-    np.testing.assert_array_equal(Batched(FLAT, {"": Doubled()(FLAT) + 1})(X), 2 * X + 1)
+    np.testing.assert_array_equal(BatchedFunction(FLAT, {"": Doubled()(FLAT) + 1})(X), 2 * X + 1)
 
 
 def test_outputs_of_varying_length_are_not_computed_again():
@@ -67,14 +67,14 @@ def test_outputs_of_varying_length_are_not_computed_again():
     events = wrap_py([pt.dscalar], [pt.dvector])(
         lambda x: calls.append(x) or np.ones(int(9 * abs(x)))
     )
-    rows = Batched(FLAT, {"": events(FLAT[0]).sum() * FLAT[1]})(X)
+    rows = BatchedFunction(FLAT, {"": events(FLAT[0]).sum() * FLAT[1]})(X)
     np.testing.assert_allclose(rows[:, 0], (9 * abs(X[:, 0])).astype(int) * X[:, 1])
     assert len(calls) == len(X)
 
 
 def test_or_nan_gives_nan_only_at_the_points_that_fail():
     root = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(math.sqrt(x)))
-    rows = Batched(FLAT, {"": root(FLAT[0])}).or_nan(X, 1)[:, 0]
+    rows = BatchedFunction(FLAT, {"": root(FLAT[0])}).or_nan(X, 1)[:, 0]
     np.testing.assert_array_equal(rows, np.sqrt(np.where(X[:, 0] < 0, np.nan, X[:, 0])))
 
 
@@ -87,7 +87,7 @@ def test_threads_can_share_a_scan():
     path = pytensor.scan(step, None, FLAT[0], FLAT[1], n_steps=3, return_updates=False)
     with ThreadPoolExecutor(4) as pool:
         rows = np.vstack(
-            list(pool.map(Batched(FLAT, {"": path}, {"mode": "CVM"}), np.split(X, 10)))
+            list(pool.map(BatchedFunction(FLAT, {"": path}, {"mode": "CVM"}), np.split(X, 10)))
         )
     np.testing.assert_allclose(rows, X[:, :1] + X[:, 1:] * [1, 2, 3])
 

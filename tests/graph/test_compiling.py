@@ -12,9 +12,9 @@ import pymc_aims as pm_aims
 from example_models import models
 from pymc_aims.graph import compiled as compiled_module
 from pymc_aims.graph import workload
-from pymc_aims.graph.batched import Batched
+from pymc_aims.graph.batched import BatchedFunction
 from pymc_aims.proposals import whitening
-from pymc_aims.utils.caching import Memory
+from pymc_aims.utils.caching import ResultCache
 from tests.exact import assert_identical, assert_solves, sample
 
 FLAT = pt.tensor("flat", shape=(2,))
@@ -42,10 +42,10 @@ def test_compiling_starts_at_the_same_batch_with_workers_or_after_resuming(monke
         return original_call(self, x, data, fallback) * (1 + 1e-9)
 
     calls = []
-    original_call = compiled_module.Program.__call__
+    original_call = compiled_module.CompiledGraph.__call__
     case = models.line()
     uncompiled_run = sample(case.model, 500)
-    monkeypatch.setattr(compiled_module.Program, "__call__", perturbed_call)
+    monkeypatch.setattr(compiled_module.CompiledGraph, "__call__", perturbed_call)
     monkeypatch.setattr(workload, "COMPILE_SECONDS", 60 * workload.SECONDS_PER_CALL)
     monkeypatch.setattr(workload, "COMPILE_SECONDS_PER_STEP", 0.0)
     full_run = sample(case.model, 500)
@@ -63,7 +63,7 @@ def test_compiling_starts_at_the_same_batch_with_workers_or_after_resuming(monke
 
 def test_the_tape_evaluates_a_row_at_which_compiled_code_raises():
     k = FLAT[0].astype("int64")
-    function = Batched(
+    function = BatchedFunction(
         FLAT, {"": pt.linalg.inv(pt.stack([[1.0, k], [k, 1.0]]))[0, 0] + 1 / FLAT[1]}
     )
     x = np.array([[0.0, 2.0], [1.0, 1.0], [2.0, 0.0], [0.0, 4.0]])
@@ -73,11 +73,13 @@ def test_the_tape_evaluates_a_row_at_which_compiled_code_raises():
 
 @pytest.mark.parametrize("broken", ["_compile_loop", "get_mode"])
 def test_a_change_in_pytensors_internals_costs_only_time(broken, monkeypatch, rng):
-    Memory.forget_all()
+    ResultCache.forget_all()
     monkeypatch.setattr(compiled_module, broken, lambda *_: compiled_module.no_attribute)
     x = rng.normal(size=(20, 2))
-    np.testing.assert_allclose(Batched(FLAT, {"": pt.sinh(FLAT)})(x, compiled=True), np.sinh(x))
-    Memory.forget_all()
+    np.testing.assert_allclose(
+        BatchedFunction(FLAT, {"": pt.sinh(FLAT)})(x, compiled=True), np.sinh(x)
+    )
+    ResultCache.forget_all()
 
 
 @pytest.mark.slow
@@ -85,7 +87,7 @@ def test_jax_sees_the_constants_that_set_shapes():
     pytest.importorskip("jax")
     sizes = np.tile([1, 2], 60)
     mu = pt.repeat(FLAT[0] + np.arange(120.0), sizes)
-    function = Batched(FLAT, {"": mu}, {"mode": "JAX"})
+    function = BatchedFunction(FLAT, {"": mu}, {"mode": "JAX"})
     rows = function.body.program([])._evaluate(np.ones((1, 2)), np.zeros(1, int), [])
     np.testing.assert_array_equal(rows[0], np.repeat(1 + np.arange(120.0), sizes))
 
@@ -96,5 +98,5 @@ def test_whitening_gives_the_same_bits_compiled_or_not(size, monkeypatch, rng):
     loop, results = whitening._shrink_rows, []
     for implementation in (loop.python, loop.compiled):
         monkeypatch.setattr(whitening, "_shrink_rows", implementation)
-        results.append(whitening.whitening(np.cov(x.T), size))
+        results.append(whitening.estimate_whitening(np.cov(x.T), size))
     np.testing.assert_equal(*results)

@@ -17,17 +17,17 @@ from scipy import sparse, stats
 
 from example_models import models
 from pymc_aims.graph import prepared
-from pymc_aims.model import identity
+from pymc_aims.model import data_digests
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.target.prior import remembering
-from pymc_aims.target.prior_mass import normalise
+from pymc_aims.target.prior import with_cache
+from pymc_aims.target.prior_mass import normalise_density
 from pymc_aims.utils import jit
 from tests.exact import assert_moments, assert_solves, sample
 
 
 def target_of(model):
-    return ModelTarget(Graphs(model, False, {}), remembering(normalise))
+    return ModelTarget(Graphs(model, False, {}), with_cache(normalise_density))
 
 
 def test_new_data_need_no_rewriting(monkeypatch):
@@ -183,7 +183,7 @@ def test_an_index_out_of_bounds_names_the_variable(kind, backend, rng):
             mu = pm.Normal("mu", shape=3)
             pm.Normal("fine", mu, observed=np.ones(3))
             pm.Normal("y", INDEXINGS[kind](mu, first + np.arange(12) % 3), observed=np.ones(12))
-        target = ModelTarget(Graphs(model, False, backend if first else {}), normalise)
+        target = ModelTarget(Graphs(model, False, backend if first else {}), normalise_density)
         return target.log_likelihood(target.draw_prior(50, rng), None)
 
     assert np.isfinite(evaluate(0)).all()
@@ -213,12 +213,12 @@ def test_data_of_unequal_lengths_name_the_variable(changed, length):
 def test_a_digest_takes_less_memory_than_its_data():
     dense, huge = np.ones(10**7, np.int8), sparse.eye_array(10**5, format="csc")
     tracemalloc.start()
-    digests = identity.digest(dense), identity.digest(huge)
+    digests = data_digests.digest(dense), data_digests.digest(huge)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < dense.nbytes
-    assert digests == (identity.digest(dense.astype(float)), identity.digest(huge.tocsr()))
-    assert digests[1] != identity.digest(2 * huge)
+    assert digests == (data_digests.digest(dense.astype(float)), data_digests.digest(huge.tocsr()))
+    assert digests[1] != data_digests.digest(2 * huge)
 
 
 def test_two_processes_never_give_machine_code_one_name():

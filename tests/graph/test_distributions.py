@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from example_models.distributions import ARGUMENTS, model_with
-from pymc_aims.model.graphs import Graphs, total
+from pymc_aims.model.graphs import Graphs, sum_terms
 from tests.graph.checks import assert_matches_pytensor
 
 # PyMC draws these distributions for one matrix parameter at a time, so no rule covers them.
@@ -32,7 +32,7 @@ def test_the_density_and_its_gradient(name, pointwise_ops):
     graphs = Graphs(model_with(name), False, {})
     outputs = list(graphs.terms.values())
     with suppress(NotImplementedError, TypeError):  # Some densities have no gradient.
-        outputs.append(pytensor.grad(total(outputs), graphs.flat))
+        outputs.append(pytensor.grad(sum_terms(outputs), graphs.flat))
     assert_matches_pytensor(graphs.flat, outputs, points_near_start(graphs), rtol=1e-6)
     assert pointwise_ops <= {"EighGrad{UPLO='L'}"}  # This Op exists only in PyTensor 2.
 

@@ -10,9 +10,9 @@ import pytest
 from pytensor.compile.builders import OpFromGraph
 
 from pymc_aims.graph import prepared
-from pymc_aims.graph.batched import Batched, DataIndexError
+from pymc_aims.graph.batched import BatchedFunction, DataIndexError
 from pymc_aims.graph.rules.registry import RULES
-from pymc_aims.utils.caching import Memory
+from pymc_aims.utils.caching import ResultCache
 from tests.graph.checks import assert_matches_pytensor
 
 FLAT = pt.tensor("flat", shape=(4,))
@@ -24,7 +24,7 @@ FLAG = (FLAT[0] > 0).astype("int64")
 
 def values_of(output):
     """Return the values of one expression at all the points `X`."""
-    return Batched(FLAT, {"": output}).arrays(X, np.random.default_rng(0))[""]
+    return BatchedFunction(FLAT, {"": output}).arrays(X, np.random.default_rng(0))[""]
 
 
 def test_eigenvectors_have_the_signs_of_the_op():
@@ -87,7 +87,7 @@ UNDEFINED_WHERE_FLAGGED = {
 @pytest.mark.parametrize("name", UNDEFINED_WHERE_FLAGGED)
 def test_an_undefined_output_leaves_the_others_alone(name):
     outputs = {"undefined": UNDEFINED_WHERE_FLAGGED[name](), "huge": FLAT[1] > 100, "x": 2 * FLAT}
-    values = Batched(FLAT, outputs).arrays(X)
+    values = BatchedFunction(FLAT, outputs).arrays(X)
     np.testing.assert_array_equal(np.isnan(values["undefined"]).all(1), X[:, 0] > 0)
     np.testing.assert_array_equal(values["huge"], np.zeros(len(X), bool), strict=True)
     np.testing.assert_array_equal(values["x"], 2 * X)
@@ -96,7 +96,7 @@ def test_an_undefined_output_leaves_the_others_alone(name):
 def test_an_untaken_branch_of_the_data_is_not_evaluated():
     site, offsets = pytensor.shared(np.array([7])), pt.constant([0.1, 0.5, -0.2])
     guarded = pytensor.ifelse(site[0] < 3, FLAT[0] + offsets[site[0]], FLAT[0])
-    function = Batched(FLAT, {"": guarded})
+    function = BatchedFunction(FLAT, {"": guarded})
     np.testing.assert_array_equal(function(X), X[:, :1])
     assert not function.compilable  # compiled code would evaluate both sides
     site.set_value(np.array([1]))
@@ -104,7 +104,7 @@ def test_an_untaken_branch_of_the_data_is_not_evaluated():
     np.testing.assert_allclose(function(X), X[:, :1] + 0.5)
     site.set_value(np.array([7]))
     with pytest.raises(DataIndexError):
-        Batched(FLAT, {"": guarded + offsets[site[0]]})
+        BatchedFunction(FLAT, {"": guarded + offsets[site[0]]})
 
 
 def test_an_empty_stack_of_matrices():
@@ -116,6 +116,6 @@ def test_an_empty_stack_of_matrices():
 def test_a_bug_in_a_rule_is_raised_even_by_or_nan(monkeypatch):
     broken = replace(RULES[ps.ArcTan], build=lambda context: lambda x: x.no_such_method())
     monkeypatch.setitem(RULES, ps.ArcTan, broken)
-    monkeypatch.setattr(prepared, "_cache", Memory(1))
+    monkeypatch.setattr(prepared, "_cache", ResultCache(1))
     with pytest.raises(AttributeError, match="no_such_method"):
-        Batched(FLAT, {"": pt.arctan(FLAT)}).or_nan(X, 4)
+        BatchedFunction(FLAT, {"": pt.arctan(FLAT)}).or_nan(X, 4)

@@ -10,7 +10,7 @@ from pytensor.scan.utils import until
 from pytensor.tensor.signal import convolve1d
 from scipy import sparse
 
-from pymc_aims.graph.batched import Batched
+from pymc_aims.graph.batched import BatchedFunction
 from tests.graph.checks import assert_matches_pytensor, evaluate_with_pytensor
 
 RNG = np.random.default_rng(0)
@@ -190,27 +190,27 @@ def test_shapes_may_differ_between_points(name):
 
 def test_the_branch_that_is_not_taken_is_not_evaluated():
     index = pt.floor(3 * abs(FLAT[1]) + 3).astype("int64")
-    rows = Batched(FLAT, {"": pytensor.ifelse(index < 6, V[index], V[0])})(X)
+    rows = BatchedFunction(FLAT, {"": pytensor.ifelse(index < 6, V[index], V[0])})(X)
     known = (3 * abs(X[:, 1]) + 3).astype(int)
     np.testing.assert_array_equal(rows[:, 0], X[np.arange(len(X)), np.where(known < 6, known, 0)])
 
 
 def test_a_matrix_that_is_not_positive_definite_spoils_only_its_own_point():
     matrix = pt.stack([[1.0, V[0]], [V[0], 1.0]])
-    rows = Batched(FLAT, {"factor": linalg.cholesky(matrix)[1, 1]})(X)[:, 0]
+    rows = BatchedFunction(FLAT, {"factor": linalg.cholesky(matrix)[1, 1]})(X)[:, 0]
     with np.errstate(invalid="ignore"):
         np.testing.assert_allclose(rows, np.sqrt(1 - X[:, 0] ** 2))
 
 
 def test_failed_arithmetic_is_a_row_of_nan():
     matrix = pt.stack([[1.0, K], [K, 1.0]])
-    rows = Batched(FLAT, {"inverse": linalg.inv(matrix)})(X)
+    rows = BatchedFunction(FLAT, {"inverse": linalg.inv(matrix)})(X)
     np.testing.assert_array_equal(np.isnan(rows).all(1), X[:, 0] > 0)
 
 
 def test_an_op_with_no_rule_is_run_point_by_point(pointwise_ops):
     outputs = [linalg.pinv(M)]
     np.testing.assert_allclose(
-        Batched(FLAT, {"pinv": outputs[0]})(X), evaluate_with_pytensor(FLAT, outputs, X)
+        BatchedFunction(FLAT, {"pinv": outputs[0]})(X), evaluate_with_pytensor(FLAT, outputs, X)
     )
     assert pointwise_ops

@@ -10,7 +10,7 @@ from pymc_aims.core.sample import WeightedSample
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.samplers.funnels import Funnels
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.utils.arrays import robust_spread
+from pymc_aims.utils.arrays import robust_scale
 
 N = 400
 UNEVEN = np.array([1.0, 30.0])
@@ -48,4 +48,4 @@ def test_a_child_is_standardised_in_both_the_wide_and_the_narrow_half_of_its_fun
     # The scales span a factor of 3000, and need only be right to a factor of two.
     for part in (whitened[x[:, 0] < 0], whitened[x[:, 0] > 0]):
         assert (np.abs(np.median(part, axis=0)) < 1).all()
-        assert (np.abs(np.log2(robust_spread(part))) < 1).all()
+        assert (np.abs(np.log2(robust_scale(part))) < 1).all()

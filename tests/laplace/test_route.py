@@ -8,7 +8,7 @@ from scipy import special, stats
 import pymc_aims as pm_aims
 from example_models import latent, many, problems
 from example_models.case import Case
-from example_models.shapes import _summarise
+from example_models.shapes import weighted_answers
 from tests.exact import assert_identical, assert_solves, sample
 
 LARGE_MODELS = [
@@ -60,7 +60,7 @@ def test_the_scales_of_latent_variables_remain_hyperparameters(rng):
     structure = idata["sample_stats"].attrs["structure"]
     assert "'score' is integrated out" in structure
     assert "'loading'" not in structure
-    assert_solves(idata, Case(model, *_summarise(log_w, loading=loadings)))
+    assert_solves(idata, Case(model, *weighted_answers(log_w, loading=loadings)))
 
 
 def test_a_run_keeps_levels_resumes_and_starts_from_a_result(tmp_path):

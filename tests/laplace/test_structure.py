@@ -8,10 +8,10 @@ import pytest
 
 from example_models import latent
 from pymc_aims.core.path import CountedPath
-from pymc_aims.laplace.newton import Laplace
+from pymc_aims.laplace.newton import LaplaceApproximator
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.target.prior_mass import normalise
+from pymc_aims.target.prior_mass import normalise_density
 
 N = 60
 RNG = np.random.default_rng(0)
@@ -126,13 +126,13 @@ FORMS = {
 def test_the_approximation_has_the_mode_and_the_hessian_of_the_model(form, rng):
     with pm.Model() as model:
         form()
-    target = ModelTarget(Graphs(model, False, {}), normalise)
+    target = ModelTarget(Graphs(model, False, {}), normalise_density)
     columns = target.hints.latents.choices[0]
     structure = target.hints.latents.structure(columns)
     n_hyperparameters, max_entries = FORMS[form]
     assert target.dim - len(columns) == n_hyperparameters
     assert structure.precision.layout.size <= (max_entries or len(columns)) * len(columns)
-    laplace, points = Laplace(structure), rng.normal(0, 0.5, (3, target.dim))
+    laplace, points = LaplaceApproximator(structure), rng.normal(0, 0.5, (3, target.dim))
     points[:, columns] = 0
     for _ in range(3):  # Each call stops a little short of the mode.
         approximation = laplace.approximate(points)[0]
@@ -142,7 +142,10 @@ def test_the_approximation_has_the_mode_and_the_hessian_of_the_model(form, rng):
     direction = laplace.displacements(approximation.jacobian_values, approximation.factors, z)
     moved = points.copy()
     moved[:, columns] += 1e-4 * direction
-    (logps, grads), after = path.survey(points), path.survey(moved)[1]
+    (logps, grads), after = (
+        path.log_posterior_and_gradient(points),
+        path.log_posterior_and_gradient(moved)[1],
+    )
     np.testing.assert_allclose(approximation.log_marginals - approximation.log_volumes, logps)
     np.testing.assert_allclose((grads[:, columns] * direction).sum(1), 0, atol=1e-3)
     curvatures = ((grads - after)[:, columns] * direction).sum(1) / 1e-4

@@ -55,6 +55,6 @@ def test_a_programming_error_is_raised(error, monkeypatch):
     def fail(*arguments):
         raise error("planted")
 
-    monkeypatch.setattr(fingerprints, "rebuilt", fail)
+    monkeypatch.setattr(fingerprints, "rebuild_graph", fail)
     with pytest.raises(error, match="planted"):
         recorded_black_box_terms(lambda output: output)

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 import pymc_aims as pm_aims
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.target.prior import Prior
-from pymc_aims.target.prior_mass import normalise
+from pymc_aims.target.prior_mass import normalise_density
 from tests.exact import SIGMAS, assert_evidence, assert_moments, sample
 
 ORDERED = pm.distributions.transforms.ordered
@@ -57,7 +57,7 @@ def test_the_mass_of_a_prior_that_spans_many_scales(name):
     with pm.Model() as model:
         build()
     graphs = Graphs(model, False, {})
-    prior = Prior(graphs, np.zeros(graphs.layout.dim), normalise)
+    prior = Prior(graphs, np.zeros(graphs.layout.dim), normalise_density)
     assert abs(prior.log_mass - exact) <= SIGMAS * prior.log_mass_se < 0.03
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_aims.model import support
+from pymc_aims.model import distributions
 
 PATH_GRAPH = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
 TWO_ISLANDS = np.kron(np.eye(2, dtype=int), 1 - np.eye(2, dtype=int))
@@ -54,5 +54,5 @@ def unnormalised_logp(x):
 def test_improper_and_unverified_priors_are_recognised(build, improper, unverified):
     with pm.Model() as model:
         build()
-    assert support.improper(model["x"]) == improper
-    assert support.unverified_density(model["x"]) == unverified
+    assert distributions.improper_component(model["x"]) == improper
+    assert distributions.density_may_be_unnormalised(model["x"]) == unverified

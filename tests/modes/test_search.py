@@ -5,7 +5,7 @@ import pytest
 
 from pymc_aims.core.path import CountedPath
 from pymc_aims.modes.approximation import approximate_smooth_modes
-from pymc_aims.modes.greedy_search import promising, search
+from pymc_aims.modes.greedy_search import rank_starts, search_greedily
 from pymc_aims.modes.modes import Modes
 from tests.targets import Bumps, log_normal, normal_prior
 
@@ -16,8 +16,10 @@ def find_modes(bumps, rng, first_batch_size=8):
     """Return the modes that the greedy search finds from 1,500 prior draws."""
     path = CountedPath(bumps.target)
     spread = np.full(bumps.dim, 3.0)
-    starts = promising(path.evaluate(bumps.target.draw_prior(1500, rng), rng), spread, rng)
-    return search(Modes.none(bumps.dim), starts, spread, first_batch_size, np.inf, path, rng)
+    starts = rank_starts(path.evaluate(bumps.target.draw_prior(1500, rng), rng), spread, rng)
+    return search_greedily(
+        Modes.empty(bumps.dim), starts, spread, first_batch_size, np.inf, path, rng
+    )
 
 
 def test_the_search_continues_until_it_has_every_mode_with_its_mass(rng):
@@ -33,7 +35,7 @@ def test_the_search_continues_until_it_has_every_mode_with_its_mass(rng):
 @pytest.mark.parametrize("dim", [3, 70], ids=["differences", "gradients"])
 @pytest.mark.parametrize("beta", [1e-4, 0.1, 1.0])
 def test_a_normal_is_approximated_exactly_at_every_temperature(dim, beta, rng):
-    mixture = find_modes(Bumps(dim, [1.0], [1.5], [0.02]), rng).at(beta)
+    mixture = find_modes(Bumps(dim, [1.0], [1.5], [0.02]), rng).mixture_at(beta)
     precision = 1 / 9 + beta / 0.02**2
     np.testing.assert_allclose(
         mixture.means, np.full((1, dim), beta * 1.5 / 0.02**2 / precision), rtol=1e-4

@@ -18,7 +18,7 @@ import pytest
 import pymc_aims as pm_aims
 from example_models import models
 from pymc_aims.checkpoint import recognition, resuming, storage
-from pymc_aims.parallel.verification import Expected
+from pymc_aims.parallel.verification import ExpectedValues
 from pymc_aims.parallel.watchdog_process import kill_trees
 from tests.exact import sample
 from tests.parallel.waiting import PATIENCE, alive, eventually
@@ -112,7 +112,11 @@ def test_a_killed_run_repeats_no_finished_batch(at, tmp_path, monkeypatch):
     finished = max(n for n in (sum(sizes[:k]) for k in range(len(sizes))) if n < at)
     counter = models.Counter()
     run(counter, checkpoint=tmp_path / "a")
-    assert 0 < counter.calls - (sum(sizes) - finished) <= recognition.COSTLY_CHECKS + Expected.COUNT
+    assert (
+        0
+        < counter.calls - (sum(sizes) - finished)
+        <= recognition.MAX_BLACK_BOX_CHECKS + ExpectedValues.N_POINTS
+    )
 
 
 @pytest.mark.parametrize("options", [{"cores": 2}, {"cores": 2, "chains": 1}], ids=str)

@@ -18,7 +18,7 @@ from example_models import models
 from pymc_aims.parallel import lifetime, watchdog_process
 from pymc_aims.parallel.marking import marking
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.run import advancing
+from pymc_aims.run import chain_processes
 from tests.exact import sample
 from tests.parallel.waiting import PATIENCE, alive, eventually
 
@@ -212,7 +212,7 @@ def test_a_marked_program_gets_its_arguments_and_its_environment():
 
 
 def test_no_more_processes_are_started_than_windows_allows(monkeypatch):
-    for module in (advancing, lifetime):
+    for module in (chain_processes, lifetime):
         monkeypatch.setattr(module, "MAX_PROCESSES", 61)
-    assert advancing.Resources(128, 1, FORK, Watchdog()).processes(100) == 61
-    assert advancing.Resources(128, 1, FORK, Watchdog()).workers().cores == 61
+    assert chain_processes.Resources(128, 1, FORK, Watchdog()).processes(100) == 61
+    assert chain_processes.Resources(128, 1, FORK, Watchdog()).workers().cores == 61

@@ -22,8 +22,8 @@ from threadpoolctl import threadpool_info
 import pymc_aims as pm_aims
 from example_models import models, shapes
 from pymc_aims.parallel import worker
-from pymc_aims.parallel.executor import chunk_sizes
-from pymc_aims.parallel.pool import SHORTEST_CHUNK
+from pymc_aims.parallel.dispatcher import chunk_sizes
+from pymc_aims.parallel.pool import MIN_CHUNK_SECONDS
 from tests.exact import assert_identical, sample
 
 FORK = multiprocessing.get_context("fork")
@@ -140,11 +140,11 @@ def test_a_wrapped_function_reaches_workers_that_cannot_import_it(client, home, 
 
 @given(st.integers(1, 5000), st.integers(1, 200), st.floats(1e-7, 100))
 def test_chunks_cover_the_batch_and_leave_no_worker_idle(n, count, seconds):
-    sizes = list(chunk_sizes(n, count, seconds, SHORTEST_CHUNK))
+    sizes = list(chunk_sizes(n, count, seconds, MIN_CHUNK_SECONDS))
     assert sum(sizes) == n
     assert sizes == sorted(sizes, reverse=True)
     assert sizes[0] <= -(-n // count)
-    assert sizes[-1] == 1 or sizes[-1] * seconds <= SHORTEST_CHUNK
+    assert sizes[-1] == 1 or sizes[-1] * seconds <= MIN_CHUNK_SECONDS
 
 
 def test_workers_that_miss_a_setting_are_refused(monkeypatch):

@@ -15,13 +15,13 @@ from scipy import special
 
 from pymc_aims.core.sample import WeightedSample
 from pymc_aims.laplace.funnel_bijector import FunnelBijector, LaplaceFunnel
-from pymc_aims.laplace.newton import Laplace
-from pymc_aims.laplace.pseudo_observations import Observations
+from pymc_aims.laplace.newton import LaplaceApproximator
+from pymc_aims.laplace.pseudo_observations import PseudoObservations
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.proposals.bijectors import fit_bijectors
-from pymc_aims.proposals.bijectors.marginal import Margins
-from pymc_aims.proposals.bijectors.rotation import Rotation, fit_turn
-from pymc_aims.proposals.bijectors.triangular import Triangular
+from pymc_aims.proposals.bijectors.marginal import MarginalSplines
+from pymc_aims.proposals.bijectors.rotation import Rotation, fit_rotation
+from pymc_aims.proposals.bijectors.triangular import TriangularMap
 from pymc_aims.proposals.density import FittedDensity
 from pymc_aims.target.model_target import ModelTarget
 
@@ -37,8 +37,8 @@ def hierarchy_bijectors():
     layers = ModelTarget(Graphs(model, False, {}), None).hints.layers
     return [
         FunnelBijector(
-            LaplaceFunnel(Laplace(each.structure()), each.parents, each.centred),
-            Observations(*np.full((3, len(each.columns)), 0.01)),
+            LaplaceFunnel(LaplaceApproximator(each.structure()), each.parents, each.centred),
+            PseudoObservations(*np.full((3, len(each.columns)), 0.01)),
         )
         for each in layers
     ]
@@ -90,13 +90,13 @@ def wrapped_angle(z):
 
 
 EXPECTED_BIJECTOR = {
-    ridge: Triangular,
-    funnel: Triangular,
-    skew: Margins,
-    integers: Margins,
+    ridge: TriangularMap,
+    funnel: TriangularMap,
+    skew: MarginalSplines,
+    integers: MarginalSplines,
     hierarchy: FunnelBijector,
-    sheet: Triangular,
-    nested_curves: Triangular,
+    sheet: TriangularMap,
+    nested_curves: TriangularMap,
     wrapped_angle: Rotation,
 }
 for_any_shape_and_seed = given(st.sampled_from(list(EXPECTED_BIJECTOR)), st.integers(0, 2**32))
@@ -113,7 +113,7 @@ def fit_shape(shape, seed):
     if shape is hierarchy:
         first = hierarchy_bijectors()
     elif shape is wrapped_angle:
-        first = [fit_turn(sample, [1])]
+        first = [fit_rotation(sample, [1])]
     bijectors = fit_bijectors(sample, discrete, first)
     # The test points are more dispersed than the sample, so that they test the tails too.
     return FittedDensity(None, bijectors), x, shape(1.6 * rng.standard_normal((30, DIM)))

@@ -7,7 +7,7 @@ from scipy import special, stats
 from pymc_aims.core.sample import WeightedSample
 from pymc_aims.proposals.fitting import ACCEPTABLE_MISFIT, fit_density
 from pymc_aims.proposals.mixture import Mixture
-from pymc_aims.proposals.whitening import whitening
+from pymc_aims.proposals.whitening import estimate_whitening
 from tests.exact import SIGMAS
 from tests.targets import Bumps
 
@@ -73,4 +73,6 @@ def test_whitening_is_no_worse_than_the_sample_covariance(kind, rng):
         return 0.5 * (((rows @ root) ** 2).sum() - dim) - np.log((rows @ root).diagonal()).sum()
 
     plain = divergence(np.linalg.inv(np.linalg.cholesky(covariance)))
-    assert divergence(whitening(covariance, n)[0]) < plain * (1.1 if kind == "dense" else 0.5)
+    assert divergence(estimate_whitening(covariance, n)[0]) < plain * (
+        1.1 if kind == "dense" else 0.5
+    )

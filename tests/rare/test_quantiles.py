@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_aims.graph.batched import Batched
+from pymc_aims.graph.batched import BatchedFunction
 from pymc_aims.rare.quantiles import from_normal
 
 SCORES = np.array([-6.0, -3.1, -0.4, 0.3, 2.2, 4.4, 6.0])
@@ -58,7 +58,7 @@ def quantiles(distribution, parameter=2.0):
     flat = pt.tensor(shape=(2,))
     score, parent = flat[0], flat[1]
     value = from_normal(distribution(parent), score, {parent})
-    return Batched(flat, {"x": value})(np.c_[SCORES, np.full(len(SCORES), parameter)])[:, 0]
+    return BatchedFunction(flat, {"x": value})(np.c_[SCORES, np.full(len(SCORES), parameter)])[:, 0]
 
 
 @pytest.mark.parametrize("name", FAMILIES)

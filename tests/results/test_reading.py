@@ -12,7 +12,7 @@ import pymc_aims as pm_aims
 from example_models import models
 from pymc_aims.utils import compat
 from tests import SEED
-from tests.afterwards import assert_probability, chance, varied
+from tests.after_fit_helpers import assert_probability, seeded_probability, seeded_sensitivity
 from tests.exact import SIGMAS, sample
 
 
@@ -129,9 +129,9 @@ def test_a_result_saved_by_the_first_release_still_opens(case, request):
 def test_a_result_saved_by_the_first_release_works_in_later_analyses(case, request):
     saved = az.from_netcdf(request.path.parent / "saved" / "v1.nc")
     mean, sd = (each[0] for each in case.moments["beta"])
-    found = chance(case.model["beta"][0] - mean - 4 * sd, saved, model=case.model)
+    found = seeded_probability(case.model["beta"][0] - mean - 4 * sd, saved, model=case.model)
     assert_probability(found, norm.sf(4))
-    (row,) = varied(saved, {"same": case.model}, case.model).itertuples()
+    (row,) = seeded_sensitivity(saved, {"same": case.model}, case.model).itertuples()
     assert row.log_evidence == pytest.approx(pm_aims.log_evidence(saved).estimate)
     assert not row.warning
 

@@ -10,7 +10,7 @@ from tests.exact import sample
 
 def test_a_stopped_run_with_a_forecast_is_saved(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    monkeypatch.setattr("pymc_aims.run.budgeting.exact_cost", lambda *_: 0)
+    monkeypatch.setattr("pymc_aims.run.evaluation_budget.exact_cost", lambda *_: 0)
     with pm.Model() as model:
         x = pm.Normal("x")
         pm.Normal("y", x, observed=1.0)

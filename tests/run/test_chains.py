@@ -19,7 +19,7 @@ def test_one_chain_starts_over_alone_and_a_failed_check_makes_the_error_infinite
         return retry_state(self, chains)
 
     monkeypatch.setattr(AdaptiveKernel, "retry_state", recording_retry_state)
-    monkeypatch.setattr("pymc_aims.core.convergence.between", lambda _: (differing,))
+    monkeypatch.setattr("pymc_aims.core.convergence.compare_chains", lambda _: (differing,))
     with pytest.warns(pm_aims.AIMSWarning, match="(?s)disagree.*error of the log evidence is not"):
         idata = sample(problems.two_modes(2).model, 200, chains=3)
     alone, *others = sorted(shared_log_zs, key=len)

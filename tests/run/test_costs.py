@@ -11,16 +11,16 @@ from scipy import stats
 import pymc_aims as pm_aims
 from example_models import models
 from pymc_aims.audit.values import BLACK_BOX_DRAWS
-from pymc_aims.parallel.verification import Expected
+from pymc_aims.parallel.verification import ExpectedValues
 from tests.exact import sample
 
 LOW_EFFORT = pm_aims.Adaptive(effort=0.3, starts=0)
 POINTWISE = {"log_likelihood": True}
 # The audit runs the simulator to check the density, and then to check the outputs.
-AUDIT_RUNS = Expected.COUNT + BLACK_BOX_DRAWS
+AUDIT_RUNS = ExpectedValues.N_POINTS + BLACK_BOX_DRAWS
 
 
-def recorded(calls):
+def recording_model(calls):
     """Return a model whose simulator appends each run's input and thread to `calls`."""
 
     def hook(rates):
@@ -44,7 +44,7 @@ def test_only_the_audit_simulates_a_point_twice_or_outside_the_executor():
     calls = []
     with ThreadPoolExecutor(2) as pool:
         options = {"executor": pool, "keep_levels": True, "idata_kwargs": POINTWISE}
-        idata = sample(recorded(calls), 300, LOW_EFFORT, **options)
+        idata = sample(recording_model(calls), 300, LOW_EFFORT, **options)
     assert len(calls) == idata["sample_stats"]["n_evaluations"].sum()
     points, threads = zip(*calls[:-AUDIT_RUNS], strict=True)
     assert len(set(points)) == len(points)
@@ -57,7 +57,7 @@ def test_only_the_audit_simulates_a_point_twice_or_outside_the_executor():
 
 def test_outputs_come_back_from_processes_and_checkpoints(tmp_path):
     calls, options = [], {"checkpoint": tmp_path / "run.npz", "mp_ctx": "fork"}
-    model = recorded(calls)
+    model = recording_model(calls)
     with pytest.warns(pm_aims.AIMSWarning, match="max_evaluations"):
         assert_consistent(
             sample(model, 300, LOW_EFFORT, max_evaluations=2000, **options)["tempered"]
@@ -69,7 +69,7 @@ def test_outputs_come_back_from_processes_and_checkpoints(tmp_path):
 
 
 def test_outputs_that_a_checkpoint_lacks_are_paid_for_within_the_budget(tmp_path):
-    model, path = recorded([]), tmp_path / "run.npz"
+    model, path = recording_model([]), tmp_path / "run.npz"
     first = sample(model, 300, LOW_EFFORT, checkpoint=path, var_names=["rates"])
     spent = int(first["sample_stats"]["n_evaluations"].sum())
     with pytest.raises(ValueError, match="Raise `max_evaluations`"):
@@ -99,4 +99,4 @@ def test_a_failed_deterministic_loses_no_work(tmp_path, monkeypatch):
         sample(case.model, 300, LOW_EFFORT)
     (path,), counter.calls = tmp_path.glob("*.npz"), 0
     sample(case.model, 300, LOW_EFFORT, checkpoint=path, var_names=["beta"])
-    assert counter.calls <= 32 + Expected.COUNT
+    assert counter.calls <= 32 + ExpectedValues.N_POINTS

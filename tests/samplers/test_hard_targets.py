@@ -8,7 +8,7 @@ from example_models import hard, kinds
 from pymc_aims import Adaptive, AIMSWarning
 from pymc_aims.core import convergence
 from pymc_aims.core.diagnostics import Kind
-from pymc_aims.core.evidence import bridge, unvisited_mass
+from pymc_aims.core.evidence import bridge_sampling, unvisited_mass
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.target import FunctionTarget
@@ -140,12 +140,12 @@ def test_a_level_far_from_its_anchors_does_not_end_until_it_has_mixed(gradient, 
     bumps = Bumps(15, [1.0], [1.0], [0.3])
     path = CountedPath(bumps.target)
     stale = Particles.of(path.evaluate(bumps.draw(500, rng) + 0.5, rng), np.zeros(500))
-    state = Adaptation(tuning=Tuning(local=True))
+    state = Adaptation(tuning=Tuning(uses_local_moves=True))
     context = AdaptiveKernel(gradient=gradient).context(state, 0, 1.0, path, rng)
     particles = sample_level(context, stale).pool.particles
     errors = particles.weights @ particles.points.x - bumps.means[0]
-    assert particles.size > 300
-    assert np.abs(errors).max() < SIGMAS * bumps.sds[0] / np.sqrt(particles.size)
+    assert particles.ess > 300
+    assert np.abs(errors).max() < SIGMAS * bumps.sds[0] / np.sqrt(particles.ess)
 
 
 @pytest.mark.usefixtures("overflow_allowed")
@@ -157,8 +157,8 @@ def test_anchors_count_towards_a_level_only_if_the_candidates_agree_with_them(sh
     context = AdaptiveKernel().context(Adaptation(), 0, 0.5, path, rng)
     level = sample_level(context, anchors).pool.particles
     assert np.isin(x, level.points.x).any() == (shift == 0)
-    assert (path.evaluations - len(x) < level.size) == (shift == 0)
-    assert np.abs(level.weights @ level.points.x).max() < SIGMAS * 0.5 / np.sqrt(level.size)
+    assert (path.evaluations - len(x) < level.ess) == (shift == 0)
+    assert np.abs(level.weights @ level.points.x).max() < SIGMAS * 0.5 / np.sqrt(level.ess)
 
 
 class TestDiagnostics:
@@ -166,10 +166,12 @@ class TestDiagnostics:
         bumps = Bumps(8, [0.5, 0.5], [-2.0, 2.0], [0.3, 0.3])
         starved = AdaptiveKernel(effort=0.03, starts=0)
         chains = [run(bumps.target, starved, 500, SEED + k) for k in range(8)]
-        assert Kind.MEANS_DIFFER in [each.kind for each in convergence.between(chains)]
+        assert Kind.MEANS_DIFFER in [each.kind for each in convergence.compare_chains(chains)]
 
     def test_sound_chains_agree(self):
-        assert convergence.between([run(NARROW.target, seed=SEED + k) for k in range(6)]) == ()
+        assert (
+            convergence.compare_chains([run(NARROW.target, seed=SEED + k) for k in range(6)]) == ()
+        )
 
     def test_a_lag_without_the_search_is_right_or_reported(self):
         target, log_z, _ = lagging_regression()
@@ -181,11 +183,11 @@ class TestDiagnostics:
         [(0.2, False, False), (-2.0, True, True), (6.0, False, True), (6.0, True, False)],
     )
     def test_the_two_estimates_of_the_evidence(self, gap, explained, reported):
-        assert bool(convergence.of_estimates(gap, 0.0, 0.1, explained)) == reported
+        assert bool(convergence.compare_evidence_estimates(gap, 0.0, 0.1, explained)) == reported
 
     @pytest.mark.parametrize(("outlier", "reported"), [(0.0, False), (7.0, True)])
     def test_a_heavy_tail_of_ratios(self, outlier, reported, rng):
         states, candidates = rng.normal(0.125, 0.5, (2, 20, 100)) - [[[0]], [[0.25]]]
         candidates[3, 7] += outlier
-        mass = unvisited_mass(states, candidates, bridge(states, candidates, 2000).log_z)
-        assert bool(convergence.of_draws(2000, 2000, 600, 0.01, mass)) == reported
+        mass = unvisited_mass(states, candidates, bridge_sampling(states, candidates, 2000).log_z)
+        assert bool(convergence.check_draws(2000, 2000, 600, 0.01, mass)) == reported

@@ -7,19 +7,19 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_aims.core.aims_step import LogRatios, sweep
+from pymc_aims.core.aims_step import LogRatios, take_aims_steps
 from pymc_aims.core.domain import Domain, Pivot, Symmetry
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.path import CountedPath
 from pymc_aims.core.sample import WeightedSample
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.modes.jumps import ModeJump
-from pymc_aims.modes.rays import Jump
-from pymc_aims.proposals.bijectors.marginal import Margins, spline
-from pymc_aims.proposals.bijectors.triangular import Triangular
+from pymc_aims.modes.rays import FarPeakJump
+from pymc_aims.proposals.bijectors.marginal import MarginalSplines, spline_pieces
+from pymc_aims.proposals.bijectors.triangular import TriangularMap
 from pymc_aims.proposals.blocks import ProductDensity, ProposalBlock, fit_product
 from pymc_aims.proposals.density import FittedDensity
-from pymc_aims.proposals.independent import AIMSProposal, IndependenceProposal, Part
+from pymc_aims.proposals.independent import AIMSProposal, IndependenceProposal, ProposalPart
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.samplers.mcmc import MCMCKernel
 from pymc_aims.samplers.moves import CrankNicolson, Hamiltonian, propose_block, propose_integer_step
@@ -32,20 +32,22 @@ pytestmark = pytest.mark.usefixtures("overflow_allowed")
 BUMPS = Bumps(2, [0.3, 0.7], [-1.0, 1.0], [0.5, 0.8])
 N_MCMC_CHAINS, STEPS, SIGNIFICANCE = 20_000, 8, 1e-5
 BIJECTORS = (
-    Triangular(
+    TriangularMap(
         columns=np.array([1]),
         centre=np.zeros(2),
-        spread=np.ones(2),
+        scale=np.ones(2),
         limits=np.multiply.outer([-3.0, 3.0], np.ones((2, 1))),
         linear=np.array([[0.1, 1.0]]),
         terms=np.array([[0], [0]]),
-        shifts=np.array([[0.15]]),
+        shift_coefficients=np.array([[0.15]]),
         drivers=np.array([0]),
-        rates=np.array([[0.1, -0.05]]),
+        scale_coefficients=np.array([[0.1, -0.05]]),
         depth=1,
         parameters=0.0,
     ),
-    Margins.of({0: spline(np.array([-1.0, 0.0, 2.0]), np.array([0.6, 1.3, 0.8]))}, 0),
+    MarginalSplines.of(
+        {0: spline_pieces(np.array([-1.0, 0.0, 2.0]), np.array([0.6, 1.3, 0.8]))}, 0
+    ),
 )
 WHITENINGS = np.array([[[1.2, 0], [0.3, 1.0]], [[0.7, 0], [0, 1.1]]])
 DENSITY = FittedDensity(
@@ -55,7 +57,7 @@ NO_PAIRS, NO_SUMS = np.empty((0, 2, 2), int), np.empty((0, 2))
 EXCHANGE = Symmetry(np.array([[0], [1]]), np.zeros(1, bool), NO_PAIRS, NO_SUMS)
 PIVOT = Pivot(EXCHANGE, np.array([[-0.5], [1.0]]), np.array([[0.7], [1.3]]))
 DOMAINS = {"whole": Domain(), "folded": Domain((PIVOT,))}
-JUMP = Jump(0, np.array([-2.0, 1.5]), np.array([1.0, 0.3]))
+JUMP = FarPeakJump(0, np.array([-2.0, 1.5]), np.array([1.0, 0.3]))
 JUMP_CENTRES = np.array([[-1.2], [-0.6], [0.0], [0.6], [1.2]])
 JUMP_WHITENINGS = np.array([4.0, 3.0, 4.0, 3.0, 5.0]).reshape(5, 1, 1)
 MODE_JUMP = ModeJump(
@@ -78,7 +80,7 @@ def random_walk(path, domain, rng):
 
 
 def adaptive(path, domain, rng):
-    parts = Part(DENSITY, 0.0), Part(product := ProductDensity(BLOCKS, 2), 0.0)
+    parts = ProposalPart(DENSITY, 0.0), ProposalPart(product := ProductDensity(BLOCKS, 2), 0.0)
     proposal = IndependenceProposal(path, parts, np.array([0.6, 0.2, 0.2]), domain, product=product)
     particles = anchors(path, domain, rng)
     return AIMSProposal(proposal, particles.points, particles.weights, 1.0)
@@ -92,13 +94,13 @@ class WithoutLocalAcceptance:
 
     def score(self, points):
         scores = self.right(points)
-        return scores._replace(overall=scores.ratio)
+        return scores._replace(global_score=scores.log_weight)
 
 
 def aims_step(build):
     def step(states, domain, broken, path, rng):
         proposal = build(path, domain, rng)
-        sweeps = sweep(
+        sweeps = take_aims_steps(
             WithoutLocalAcceptance(proposal) if broken else proposal, states, 1, path, rng
         )
         return sweeps.pool[sweeps.visits[-1]]
@@ -217,6 +219,8 @@ def test_the_local_step_accepts_its_due_share_more_steadily_than_by_chance(rng):
 
     path, steps, mcmc_chains = CountedPath(BUMPS.target), 400, 200
     states = path.evaluate(BUMPS.draw(mcmc_chains, rng), rng)
-    passed = sweep(OneInTen(), states, steps, path, rng).passed.reshape(steps, mcmc_chains)
+    passed = take_aims_steps(OneInTen(), states, steps, path, rng).locally_accepted.reshape(
+        steps, mcmc_chains
+    )
     assert_mean(passed[None, :, 0], 0.1, 0.3)
     assert passed.sum(1).var() < mcmc_chains * 0.1 * 0.9 / 4

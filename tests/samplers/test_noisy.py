@@ -13,7 +13,7 @@ from pymc_aims.core.schedule import Schedule
 from pymc_aims.core.state import Chain
 from pymc_aims.core.target import FunctionTarget
 from pymc_aims.samplers.adaptive import AdaptiveKernel
-from pymc_aims.samplers.matching import Matching
+from pymc_aims.samplers.matching import SeedMatcher
 from tests import SEED
 from tests.exact import SIGMAS, assert_moments
 
@@ -63,14 +63,14 @@ def test_candidates_that_are_matched_to_their_seeds_cost_less():
 
 
 def test_matching_that_stops_working_is_given_up(monkeypatch):
-    peaks, calls = Matching.peaks, []
+    peaks, calls = SeedMatcher.peaks, []
 
     def misplaced_peaks(self, x, seeds, path, rng):
         calls.append(len(x))
         places, peak_logps = peaks(self, x, seeds, path, rng)
         return places + (len(calls) > 1), peak_logps
 
-    monkeypatch.setattr(Matching, "peaks", misplaced_peaks)
+    monkeypatch.setattr(SeedMatcher, "peaks", misplaced_peaks)
     chain = run.__wrapped__(True)
     assert len(calls) > 1
     assert not chain.diagnostics
@@ -82,5 +82,5 @@ def test_a_far_peak_is_found_though_its_curvature_was_misjudged(rng):
     """One step would fall short of it by more than two standard deviations."""
     target = FunctionTarget(1, None, lambda x: 0 * x[:, 0], lambda x: -0.4 * (x[:, 0] - 12) ** 2)
     starts, seeds = np.array([[0.0], [10.0]]), np.arange(2)
-    peaks, _ = Matching(np.eye(1)).peaks(starts, seeds, CountedPath(target), rng)
+    peaks, _ = SeedMatcher(np.eye(1)).peaks(starts, seeds, CountedPath(target), rng)
     assert np.abs(peaks - 12).max() < 1

@@ -7,14 +7,14 @@ from scipy import stats
 from pymc_aims.core import convergence
 from pymc_aims.core.particles import Particles
 from pymc_aims.core.path import CountedPath
-from pymc_aims.core.tails import STICKY, tail_of
-from pymc_aims.proposals.independent import Part
-from pymc_aims.proposals.repair import repair
+from pymc_aims.core.tails import MIN_TAIL_WEIGHT_RATIO, weight_tail
+from pymc_aims.proposals.independent import ProposalPart
+from pymc_aims.proposals.repair import fit_neglected_regions
 from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.final_level import sample_posterior
 from pymc_aims.samplers.level import SampledLevel
 from pymc_aims.samplers.pool import ImportancePool
-from pymc_aims.samplers.proposal_fitting import proposal_for
+from pymc_aims.samplers.proposal_fitting import fit_posterior_proposal
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.utils.pareto import pareto_shape
 from tests import SEED
@@ -33,8 +33,8 @@ def test_the_pareto_shape(shape, rng):
 @pytest.mark.parametrize(("sd", "reported"), [(1.0, False), (0.98, False), (0.3, True)])
 def test_a_proposal_with_too_light_tails_is_reported(sd, reported, rng):
     x = rng.normal(0, sd, (100_000, 3))
-    tail = tail_of((log_normal(x, 0, 1) - log_normal(x, 0, sd)).sum(1), 1)
-    assert bool(convergence.of_tail(tail)) == reported
+    tail = weight_tail((log_normal(x, 0, 1) - log_normal(x, 0, sd)).sum(1), 1)
+    assert bool(convergence.check_tail(tail)) == reported
 
 
 def test_a_slab_with_no_peak_of_its_own_keeps_its_share():
@@ -80,13 +80,15 @@ def test_a_few_points_of_a_neglected_region_are_enough_for_its_repair(rng):
     path, x = CountedPath(bumps.target), bumps.draw(2000, rng)
     probes, far = Particles.of(path.evaluate(x, rng), np.zeros(len(x))), x.mean(1) > 1.5
     bulk = Particles.of(probes.points[~far], probes.log_weights[~far])
-    proposal = proposal_for(bulk, path, rng)
-    assert repair(proposal, bulk, 1.0, rng) is None
+    proposal = fit_posterior_proposal(bulk, path, rng)
+    assert fit_neglected_regions(proposal, bulk, 1.0, rng) is None
     fresh = bumps.draw(20_000, rng)
     fresh = path.evaluate(fresh[fresh.mean(1) > 1.5], rng)
-    repaired = proposal.with_part(Part(repair(proposal, probes, 1.0, rng), 0.1))
+    repaired = proposal.with_part(
+        ProposalPart(fit_neglected_regions(proposal, probes, 1.0, rng), 0.1)
+    )
     before, after = (each.log_ratios(fresh, 1.0) - bumps.log_z for each in (proposal, repaired))
-    assert np.median(after) < np.log(STICKY) < np.median(before)
+    assert np.median(after) < np.log(MIN_TAIL_WEIGHT_RATIO) < np.median(before)
 
 
 @pytest.mark.usefixtures("overflow_allowed")
@@ -96,11 +98,11 @@ def test_a_pool_weighs_its_batches_against_the_mixture_of_their_proposals(rng):
     path, pool, x = CountedPath(bumps.target), ImportancePool(1.0), bumps.draw(2000, rng)
     for side, count in ((x[:, 0] < 0, 3000), (x[:, 0] > 0, 1000)):
         half = Particles.of(path.evaluate(x[side], rng), np.zeros(side.sum()))
-        proposal = proposal_for(half, path, rng).without_start()
+        proposal = fit_posterior_proposal(half, path, rng).without_start()
         points = path.evaluate(proposal.draw(count, rng), rng)
         pool = pool.with_candidates(points, proposal.log_ratios(points, 1.0), proposal)
     found = pool.candidates
-    assert found.size > 1000
-    assert abs(pool.log_z - bumps.log_z) < SIGMAS / np.sqrt(found.size)
+    assert found.ess > 1000
+    assert abs(pool.log_z - bumps.log_z) < SIGMAS / np.sqrt(found.ess)
     share = found.weights @ (found.points.x[:, 0] > 0)
-    assert abs(share - bumps.masses[1]) < SIGMAS * 0.5 / np.sqrt(found.size)
+    assert abs(share - bumps.masses[1]) < SIGMAS * 0.5 / np.sqrt(found.ess)

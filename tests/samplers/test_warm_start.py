@@ -10,7 +10,7 @@ import pymc_aims as pm_aims
 from example_models import mixtures, models, problems, shapes
 from example_models.case import Case
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.inference_data import earlier_draws
+from pymc_aims.model.inference_data import read_start_draws
 from tests import SEED
 from tests.exact import assert_identical, assert_solves, sample
 
@@ -53,7 +53,7 @@ def regression(rows, prior_sd=10.0):
     with pm.Model() as model:
         beta = pm.Normal("beta", 0, pm.Data("prior_sd", prior_sd), shape=6)
         pm.Normal("y", design @ beta, 0.5, observed=y)
-    log_z, mean, sd = shapes._linear(design, y, 0.5, prior_sd * np.eye(6))
+    log_z, mean, sd = shapes.regression_answers(design, y, 0.5, prior_sd * np.eye(6))
     return Case(model, log_z, {"beta": (mean, sd)})
 
 
@@ -98,7 +98,7 @@ def test_offsets_are_recovered_from_the_effects_that_bambi_keeps(rng):
         pm.Deterministic("effect", scale * pm.Normal("offset", shape=3))
     scale, offset = rng.lognormal(size=(20, 1)), rng.normal(size=(20, 3))
     fit = result_of(scale=scale[:, 0], effect=scale * offset)
-    x = earlier_draws(fit, Graphs(model, False, {}))
+    x = read_start_draws(fit, Graphs(model, False, {}))
     np.testing.assert_allclose(x, np.hstack([np.log(scale), offset]))
 
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 import pymc_aims as pm_aims
 from pymc_aims.study import submodels
 from tests import SEED
-from tests.afterwards import assert_evidences, varied
+from tests.after_fit_helpers import assert_evidences, seeded_sensitivity
 from tests.exact import sample
 from tests.study.exact import (
     NOISE,
@@ -112,11 +112,11 @@ def test_submodels_keep_the_full_models_priors_rows_and_aliases():
     table, z = pm_aims.inclusion(fits), np.exp(exact)
     assert list(table.index) == ["slope", "z"]
     assert_log_factors(table, np.log([(z[1] + z[3]) / (z[0] + z[2]), z[2:].sum() / z[:2].sum()]))
-    curve = varied(fits["y ~ x + z"], {"slope.sigma": [0.5, 1], "z.sigma": [1]}, model)
+    curve = seeded_sensitivity(fits["y ~ x + z"], {"slope.sigma": [0.5, 1], "z.sigma": [1]}, model)
     widths = [{"x": 0.5}, {"x": 1}, {"z": 1}]
     assert_evidences(curve, [exact_evidence(model, "xz", each) for each in widths])
     with pytest.raises(ValueError, match=r"no prior parameter 'x\.scale'.*'x\.sigma'"):
-        varied(fits["y ~ x + z"], {"x.scale": [1]}, model)
+        seeded_sensitivity(fits["y ~ x + z"], {"x.scale": [1]}, model)
 
 
 @pytest.mark.slow
@@ -151,7 +151,7 @@ def test_a_group_specific_term_and_its_scale():
     factor, full = with_groups(1) - exact_evidence(model, ""), fits["y ~ (1|g)"]
     assert_log_factors(pm_aims.inclusion(fits), factor)
     assert_statements({"`1|g_sigma` == 0": -factor}, full, model)
-    assert_evidences(varied(full, {"1|g.sigma.sigma": [0.5]}, model), with_groups(0.5))
+    assert_evidences(seeded_sensitivity(full, {"1|g.sigma.sigma": [0.5]}, model), with_groups(0.5))
     averaged = pm_aims.average(fits, random_seed=SEED)
     has_groups = averaged["sample_stats"]["model"] == "y ~ (1|g)"
     np.testing.assert_array_equal(averaged["posterior"]["1|g_sigma"] > 0, has_groups)

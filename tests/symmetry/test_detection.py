@@ -5,11 +5,11 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from pymc_aims.core.domain import Domain, shuffled
+from pymc_aims.core.domain import Domain, unfold_randomly
 from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.symmetry.axes import Axes
-from pymc_aims.symmetry.detection import Finder
+from pymc_aims.symmetry.detection import ModelSymmetryFinder
 from pymc_aims.target.model_target import ModelTarget
 from tests.exact import SIGMAS
 
@@ -100,13 +100,13 @@ def test_the_group_is_found_and_one_copy_of_it_is_the_domain(build, rng):
     graphs = Graphs(model, False, {"mode": "FAST_COMPILE"})
     path = CountedPath(ModelTarget(graphs, None))
     points = path.evaluate(path.target.draw_prior(100, rng), rng)
-    found = Finder(Axes(graphs)).find(points, path, rng)
+    found = ModelSymmetryFinder(Axes(graphs)).find(points, path, rng)
     assert [round(np.exp(each.log_order)) for each in found] == FOUND[build]
 
-    domain, images = Domain.fitted(found, points.x), shuffled(found, points.x, rng)
+    domain, images = Domain.fitted(found, points.x), unfold_randomly(found, points.x, rng)
     np.testing.assert_allclose(path.evaluate(images, rng).log_target(1), points.log_target(1))
     np.testing.assert_allclose(domain.fold(images), domain.fold(points.x), atol=1e-12)
     assert domain.contains(domain.fold(images)).all()
-    inside = domain.contains(shuffled(found, np.tile(points.x, (200, 1)), rng))
+    inside = domain.contains(unfold_randomly(found, np.tile(points.x, (200, 1)), rng))
     share = np.exp(-domain.log_order)
     assert abs(inside.mean() - share) <= SIGMAS * np.sqrt(share * (1 - share) / len(inside))

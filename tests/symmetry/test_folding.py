@@ -13,8 +13,8 @@ from pymc_aims.core.path import CountedPath
 from pymc_aims.core.state import Chain, KernelState
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.symmetry.axes import Axes
-from pymc_aims.symmetry.detection import Finder
-from pymc_aims.symmetry.relabelling import common_order
+from pymc_aims.symmetry.detection import ModelSymmetryFinder
+from pymc_aims.symmetry.relabelling import common_domain
 from pymc_aims.target.model_target import ModelTarget
 from tests.exact import assert_evidence, assert_moments, sample
 
@@ -38,9 +38,9 @@ def exchange(parts, dim, flips=(False,)):
 
 def assert_one_copy(symmetry, x, rng):
     """Assert that an orbit folds to one point, and that a fitted domain does not cut the cloud."""
-    fitted = Domain.fitted([symmetry], symmetry.shuffled(x, rng))
+    fitted = Domain.fitted([symmetry], symmetry.random_images(x, rng))
     for domain in (Domain.fixed([symmetry]), fitted):
-        folded, images = domain.fold(x), symmetry.shuffled(x, rng)
+        folded, images = domain.fold(x), symmetry.random_images(x, rng)
         np.testing.assert_array_equal(domain.fold(images), folded)
         np.testing.assert_array_equal(domain.contains(images), (images == folded).all(1))
     assert fitted.fold(x).std(0).max() <= 1.001 * x.std(0).max()
@@ -114,7 +114,7 @@ def test_parts_that_lie_apart_are_not_taken_for_independent(build, sizes, rng):
     with pm.Model() as model:
         build()
     graphs = Graphs(model, False, {})
-    path, finder = CountedPath(ModelTarget(graphs, None)), Finder(Axes(graphs))
+    path, finder = CountedPath(ModelTarget(graphs, None)), ModelSymmetryFinder(Axes(graphs))
     for _ in range(30):
         found = finder.find(path.evaluate(path.target.draw_prior(300, rng), rng), path, rng)
         assert [len(each.parts) for each in found] == sizes
@@ -124,8 +124,10 @@ def test_all_chains_get_the_largest_groups_that_any_has_found(rng):
     pair, triple, other = (exchange(np.c_[p], 5) for p in ([0, 1], [0, 1, 2], [3, 4]))
     chains = [Chain(0, kernel_state=KernelState(s)) for s in ((), (pair, other), (triple,))]
     x = rng.normal(np.arange(5), 0.05, (100, 5))
-    order = common_order(chains, [x] * 3, None, None)
-    np.testing.assert_array_equal(order.fold(other.shuffled(triple.shuffled(x, rng), rng)), x)
+    order = common_domain(chains, [x] * 3, None, None)
+    np.testing.assert_array_equal(
+        order.fold(other.random_images(triple.random_images(x, rng), rng)), x
+    )
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from example_models import models
-from pymc_aims.model.forward import Forward
+from pymc_aims.model.forward import ForwardSampler
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.target.invariance import drifts
 from tests.exact import assert_solves, sample
@@ -30,7 +30,7 @@ DRAWS, LEVEL = 5000, 1e-6
 def test_generators_that_pytensor_rewrites_for_numba(name, parameters, law, rng):
     with pm.Model() as model:
         getattr(pm, name)("x", **parameters)
-    draws = Forward(Graphs(model, True, {"mode": "NUMBA"}), ["x"])(np.zeros((DRAWS, 1)), rng)
+    draws = ForwardSampler(Graphs(model, True, {"mode": "NUMBA"}), ["x"])(np.zeros((DRAWS, 1)), rng)
     assert stats.kstest(draws[:, 0], law.cdf).pvalue > LEVEL
 
 
@@ -45,7 +45,7 @@ def test_draws_that_stray_from_their_density_are_noticed(shift, scale, wrong, rn
 
 
 def test_a_faulty_generator_does_not_bias_the_result(monkeypatch):
-    draw = Forward.__call__
-    monkeypatch.setattr(Forward, "__call__", lambda *arguments: draw(*arguments) / 4)
+    draw = ForwardSampler.__call__
+    monkeypatch.setattr(ForwardSampler, "__call__", lambda *arguments: draw(*arguments) / 4)
     case = models.line(prior_sd=0.3)
     assert_solves(sample(case.model), case)

@@ -14,11 +14,11 @@ from pymc_aims.core.path import CountedPath
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.layout import Layout, Slot
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.target.prior_mass import normalise
+from pymc_aims.target.prior_mass import normalise_density
 
 
 def target_of(model, own_scale=False):
-    return ModelTarget(Graphs(model, own_scale, {}), normalise)
+    return ModelTarget(Graphs(model, own_scale, {}), normalise_density)
 
 
 def test_the_densities_are_pymcs(rng):
@@ -91,7 +91,7 @@ def test_flat_and_named_values_round_trip(data, dtypes):
         )
         values[f"v{k}__"] = data.draw(arrays(dtype, (3, *shape), elements=elements))
     layout = Layout(tuple(slots))
-    flat = layout.spread(layout.flatten(values), np.random.default_rng(0))
+    flat = layout.dequantise(layout.flatten(values), np.random.default_rng(0))
     assert flat.shape == (3, layout.dim)
     for name, value in layout.unflatten(flat).items():
         np.testing.assert_array_equal(value, values[name], strict=True)

@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_aims as pm_aims
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.target.prior import Prior
-from pymc_aims.target.prior_mass import normalise
+from pymc_aims.target.prior_mass import normalise_density
 from tests.exact import (
     SIGMAS,
     assert_evidence,
@@ -30,7 +30,7 @@ def increasing(values):
 
 def prior_of(model):
     graphs = Graphs(model, False, {}, roles={each.name: "prior" for each in model.potentials})
-    return Prior(graphs, np.zeros(graphs.layout.dim), normalise)
+    return Prior(graphs, np.zeros(graphs.layout.dim), normalise_density)
 
 
 # Each of these builds a model, and returns the log mass of its prior.

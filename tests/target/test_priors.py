@@ -73,6 +73,6 @@ def test_the_children_of_a_marginalised_variable(observed):
         else:
             pm.Normal("y", level + pm.Normal("other", centre, 1), 1, observed=1.0)
     log_w = np.log(shares) + stats.norm.logpdf(1, 2 * centres, np.sqrt(3))
-    exact = shapes._mix(log_w, level=((1 + centres) / 3, np.sqrt(2 / 3)))
+    exact = shapes.mixture_answers(log_w, level=((1 + centres) / 3, np.sqrt(2 / 3)))
     summed = extras.marginalize(model, ["regime"])
     assert_solves(sample(summed), Case(summed, *exact))

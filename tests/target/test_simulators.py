@@ -10,7 +10,7 @@ import pytest
 
 import pymc_aims as pm_aims
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.samplers.matching import Matching
+from pymc_aims.samplers.matching import SeedMatcher
 from pymc_aims.target.likelihood import Likelihood
 from tests.exact import assert_identical, assert_moments, sample
 
@@ -21,7 +21,9 @@ def test_each_simulator_keeps_the_generator_that_checkpoints_have_seen():
         for name, scale in {"first": 1.0, "second": 10.0}.items():
             pm.Simulator(name, lambda rng, x, size: rng.normal(x), x, epsilon=scale, observed=0.0)
     graphs = Graphs(model, False, {})
-    value = Likelihood(graphs, graphs.priors(), {}).run("values", np.zeros((1, 1)), np.array([5]))
+    value = Likelihood(graphs, graphs.proper_priors(), {}).run(
+        "values", np.zeros((1, 1)), np.array([5])
+    )
     second, first = (np.random.default_rng(5 + (k << 64)).normal() for k in range(2))
     assert value.item() == pytest.approx(-(first**2 + (second / 10) ** 2) / 2)
 
@@ -32,7 +34,9 @@ def test_matched_candidates_are_the_same_on_workers_and_after_a_stop(tmp_path):
     with pm.Model() as model:
         x = pm.Normal("x")
         pm.Simulator("y", lambda rng, x, size: rng.normal(x, noise), x, epsilon=epsilon, observed=0)
-    with mock.patch.object(Matching, "peaks", autospec=True, side_effect=Matching.peaks) as spy:
+    with mock.patch.object(
+        SeedMatcher, "peaks", autospec=True, side_effect=SeedMatcher.peaks
+    ) as spy:
         whole = sample(model, 1000, chains=1)
     assert spy.called
     variance = noise**2 + epsilon**2

@@ -47,10 +47,10 @@ from pymc_aims.graph.rules import (
     scan,
     shapes,
 )
-from pymc_aims.graph.rules.opaque import black_box_function
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.pointwise import loop_over_points, point_function
 from pymc_aims.graph.rules.registry import rule_for
-from pymc_aims.graph.rules.site import Site
+from pymc_aims.graph.rules.user_ops import black_box_function
 from pymc_aims.graph.values import Function
 
 # Importing these modules registers their rules.
@@ -71,7 +71,7 @@ __all__ = [
 WITHOUT_RULES = "without rules"
 
 
-def batched_function(context: Site) -> Function:
+def batched_function(context: NodeContext) -> Function:
     """Return the function that computes a node on a batch."""
     rule = rule_for(context.op, context.node)
     is_random = any(isinstance(each.type, RandomType) for each in context.node.inputs)

@@ -21,6 +21,7 @@ from pytensor.tensor.utils import import_func_from_string
 from scipy import special
 
 from pymc_aims.graph import values as batch
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.registry import (
     ANY,
     DISCRETE,
@@ -33,7 +34,6 @@ from pymc_aims.graph.rules.registry import (
     rule,
     rule_for,
 )
-from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.values import Function
 from pymc_aims.utils.arrays import Array
 
@@ -128,7 +128,7 @@ def _register_scalar_ops(
     the positions of the inputs that must not be converted to the output's dtype.
     """
 
-    def build(context: Site) -> Function:
+    def build(context: NodeContext) -> Function:
         node = context.node
         compute = function or import_func_from_string(_scalar_op(node).nfunc_spec[0])
         if isinstance(compute, np.ufunc) and len(node.inputs) != compute.nin:
@@ -231,7 +231,7 @@ def _inner_graph_is_covered(op: ScalarInnerGraphOp) -> bool:
 
 
 @rule(ScalarLoop, dtypes=REALS, fgraph=ANY)
-def _scalar_loop(context: Site) -> Function | None:
+def _scalar_loop(context: NodeContext) -> Function | None:
     """Run a scalar loop on all elements together, and drop each element when its loop ends.
 
     Such loops occur in the gradients of special functions.
@@ -253,7 +253,7 @@ def _scalar_loop(context: Site) -> Function | None:
         step = 0
         state = [each[active] for each in state]
         while len(active):
-            outputs = [batch.widened(each, len(active)) for each in body(*state)]
+            outputs = [batch.broadcast_points(each, len(active)) for each in body(*state)]
             state[:n_states] = outputs[:n_states]
             step += 1
             done = steps[active] <= step
@@ -270,7 +270,7 @@ def _scalar_loop(context: Site) -> Function | None:
 
 
 @rule(ps.Composite, dtypes=NUMBERS, fgraph=ANY)
-def _composite(context: Site) -> Function | None:
+def _composite(context: NodeContext) -> Function | None:
     op = _scalar_op(context.node)
     if not _inner_graph_is_covered(op):
         return None
@@ -301,7 +301,7 @@ def _with_broadcast_check(function: Function, unknown_axes: Sequence[tuple[int, 
 
 
 @rule(Elemwise, dtypes=NUMBERS, scalar_op=ANY, inplace_pattern=({},))
-def _elementwise(context: Site) -> Function | None:
+def _elementwise(context: NodeContext) -> Function | None:
     scalar_rule = rule_for(context.op.scalar_op, context.node)
     function = scalar_rule.build(context) if scalar_rule else None
     if function is None:

@@ -20,6 +20,7 @@ from pytensor.tensor.subtensor import (
 from pytensor.tensor.type_other import NoneConst
 
 from pymc_aims.graph import values as batch
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.registry import (
     ANY,
     FLOATS,
@@ -29,7 +30,6 @@ from pymc_aims.graph.rules.registry import (
     optional_op_class,
     rule,
 )
-from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.values import Function
 from pymc_aims.utils.arrays import Array
 
@@ -72,7 +72,7 @@ def _without_point_axis(index: Array) -> Any:
 
 
 def _fixed_key_builder(
-    context: Site, first_index: int
+    context: NodeContext, first_index: int
 ) -> Callable[[Sequence[Array]], tuple[Any, ...]]:
     """Return a function from index inputs that do not vary to a NumPy index.
 
@@ -119,7 +119,7 @@ def _pick_varying(x: Array, key: Sequence[Any]) -> Array:
     )
 
 
-def _build_picker(context: Site, first_index: int) -> Picker | None:
+def _build_picker(context: NodeContext, first_index: int) -> Picker | None:
     """Return a function that reads the indexed elements, or None if their shape may vary.
 
     The node's index inputs begin at position `first_index`.
@@ -150,7 +150,7 @@ def _build_picker(context: Site, first_index: int) -> Picker | None:
 
 
 @rule(*READ_OPS, dtypes=NUMBERS, idx_list=ANY)
-def _read(context: Site) -> Function | None:
+def _read(context: NodeContext) -> Function | None:
     pick = _build_picker(context, first_index=1)
     return None if pick is None else lambda x, *indices: pick(x, indices)
 
@@ -169,7 +169,7 @@ def _copy_for_points(x: Array, n: int) -> Array:
     ignore_duplicates=TRUE_OR_FALSE,
     destroyhandler_tolerate_aliased=((),),
 )
-def _write(context: Site) -> Function | None:
+def _write(context: NodeContext) -> Function | None:
     """Set or increment the indexed elements in a copy of the array."""
     overwrites = context.op.set_instead_of_inc
     ignores_duplicates = getattr(context.op, "ignore_duplicates", False)
@@ -179,13 +179,13 @@ def _write(context: Site) -> Function | None:
     build_key = _fixed_key_builder(context, first_index=2)
 
     def write_slice(x: Array, y: Array, *indices: Array) -> Array:
-        x = _copy_for_points(x, batch.count([x, y]))
+        x = _copy_for_points(x, batch.n_points([x, y]))
         key = build_key(indices)
         x[key] = y if overwrites else x[key] + y
         return x
 
     def write_elements(x: Array, y: Array, *indices: Array) -> Array:
-        x = _copy_for_points(x, batch.count([x, y, *indices]))
+        x = _copy_for_points(x, batch.n_points([x, y, *indices]))
         # Reading from an array of flat positions tells which elements the indices refer to.
         positions = pick(np.arange(x.size).reshape(x.shape), indices)
         flat = x.reshape(-1)
@@ -201,6 +201,6 @@ def _write(context: Site) -> Function | None:
 
 
 @rule(SplineWrapper, dtypes=FLOATS, spline=ANY)
-def _spline(context: Site) -> Function:
+def _spline(context: NodeContext) -> Function:
     """Evaluate the spline with which `pm.Interpolated` looks up its density."""
     return lambda x: context.op.spline(x.ravel()).reshape(x.shape).astype(context.dtype, copy=False)

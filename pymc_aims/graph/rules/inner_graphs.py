@@ -16,14 +16,14 @@ from pytensor.tensor.blockwise import Blockwise
 from pymc_aims.graph import values as batch
 from pymc_aims.graph.black_boxes import is_black_box
 from pymc_aims.graph.rewriting import rewrite_graph
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.registry import ANY, NUMBERS, rule
-from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.tape import Tape
 from pymc_aims.graph.values import Function, RaggedError
 from pymc_aims.utils.arrays import Array
 
 
-def record_inner_graph(context: Site, varying: Sequence[bool]) -> Tape:
+def record_inner_graph(context: NodeContext, varying: Sequence[bool]) -> Tape:
     """Return a tape of the Op's inner graph. `varying` says of each inner input if it varies."""
     graph = context.op.fgraph
     if hasattr(graph, "unfreeze"):  # PyTensor 3 stores inner graphs in an immutable form.
@@ -46,18 +46,20 @@ def run_inner_tape(tape: Tape, inputs: Sequence[Array]) -> list[Array]:
 
 
 @rule(OpFromGraph, dtypes=NUMBERS, generic=True)
-def _op_from_graph(context: Site) -> Function:
+def _op_from_graph(context: NodeContext) -> Function:
     tape = record_inner_graph(context, context.varying)
 
     def call(*inputs: Array) -> Any:
-        n = batch.count(inputs)
-        return batch.pack_outputs([batch.widened(v, n) for v in run_inner_tape(tape, inputs)])
+        n = batch.n_points(inputs)
+        return batch.pack_outputs(
+            [batch.broadcast_points(v, n) for v in run_inner_tape(tape, inputs)]
+        )
 
     return call
 
 
 @rule(Blockwise, dtypes=NUMBERS, core_op=ANY, signature=ANY)
-def _blockwise(context: Site) -> Function | None:
+def _blockwise(context: NodeContext) -> Function | None:
     """Apply the core Op once, with the Op's own leading axes merged into the axis of the points.
 
     A value (*leading, *core, points) becomes (*core, merged), and the outputs are converted back.
@@ -88,7 +90,7 @@ def _blockwise(context: Site) -> Function | None:
 
     def call(*values: Array) -> Any:
         leading = np.broadcast_shapes(*(value.shape[:n_leading] for value in values))
-        n = batch.count(values)
+        n = batch.n_points(values)
         n_merged = math.prod(leading) * n
         if not n_merged:
             return empty_outputs(values, leading, n)
@@ -102,7 +104,7 @@ def _blockwise(context: Site) -> Function | None:
         results = []
         for value in run_inner_tape(tape, merged):
             n_core = value.ndim - 1
-            value = batch.widened(value, n_merged).reshape(*value.shape[:-1], *leading, n)
+            value = batch.broadcast_points(value, n_merged).reshape(*value.shape[:-1], *leading, n)
             results.append(value.transpose(*range(n_core, n_core + n_leading), *range(n_core), -1))
         return batch.pack_outputs(results)
 

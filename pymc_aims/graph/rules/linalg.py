@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_aims.graph import values as batch
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.products import BLAS_BLOCK_COLUMNS, apply_in_blocks
 from pymc_aims.graph.rules.registry import (
     FLOATS,
@@ -21,7 +22,6 @@ from pymc_aims.graph.rules.registry import (
     optional_op_class,
     rule,
 )
-from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.values import Function
 from pymc_aims.utils.arrays import Array
 
@@ -55,7 +55,7 @@ def _lower_factors(matrices: Array) -> Array:
 
 
 @rule(*linalg_op_class("Cholesky"), dtypes=FLOATS, lower=TRUE_OR_FALSE, overwrite_a=ONLY_FALSE)
-def _cholesky(context: Site) -> Function:
+def _cholesky(context: NodeContext) -> Function:
     return context.from_stacked(
         _lower_factors if context.op.lower else lambda a: _lower_factors(a.mT).mT
     )
@@ -64,7 +64,7 @@ def _cholesky(context: Site) -> Function:
 @rule(
     *optional_op_class("PosDefMatrix", "pymc.distributions.multivariate"), dtypes=("bool", *FLOATS)
 )
-def _is_positive_definite(context: Site) -> Function | None:
+def _is_positive_definite(context: NodeContext) -> Function | None:
     """Test a matrix by factorising it. Like `perform`, this reads only the upper triangle."""
     if context.node.inputs[0].dtype not in FLOATS:
         return None
@@ -73,7 +73,7 @@ def _is_positive_definite(context: Site) -> Function | None:
 
 def _solve_by_substitution(a: Array, b: Array, lower: bool, unit_diagonal: bool) -> Array:
     """Solve triangular systems by forward or back substitution, on all points at once."""
-    x = batch.widened(b, batch.count([a, b])).astype(np.result_type(a, b, np.float32))
+    x = batch.broadcast_points(b, batch.n_points([a, b])).astype(np.result_type(a, b, np.float32))
     for k in range(len(a)) if lower else reversed(range(len(a))):
         if not unit_diagonal:
             x[k] /= a[k, k]
@@ -119,12 +119,12 @@ def _unchecked_triangular_solution(
     matrices, right_sides = batch.points_first(a), batch.points_first(b)
     pairs = (
         (matrices[k % len(matrices)], right_sides[k % len(right_sides)])
-        for k in range(batch.count([a, b]))
+        for k in range(batch.n_points([a, b]))
     )
     return batch.points_last(np.array([solve(*pair) for pair in pairs]))
 
 
-def _adapt_solver(context: Site, solve: Callable[[Array, Array], Array]) -> Function:
+def _adapt_solver(context: NodeContext, solve: Callable[[Array, Array], Array]) -> Function:
     """Adapt a solver for matrix right-hand sides to the node, whose `b` may also be a vector."""
     dtype = context.dtype
     b_is_vector = context.node.inputs[1].ndim == 1
@@ -146,7 +146,7 @@ def _adapt_solver(context: Site, solve: Callable[[Array, Array], Array]) -> Func
     b_ndim=(1, 2),
     overwrite_b=ONLY_FALSE,
 )
-def _solve_triangular(context: Site) -> Function:
+def _solve_triangular(context: NodeContext) -> Function:
     lower, unit_diagonal = context.op.lower, context.op.unit_diagonal
     return _adapt_solver(
         context,
@@ -166,7 +166,7 @@ def _solve_triangular(context: Site) -> Function:
     b_ndim=(1, 2),
     overwrite_b=ONLY_FALSE,
 )
-def _cholesky_solve(context: Site) -> Function:
+def _cholesky_solve(context: NodeContext) -> Function:
     substitute = partial(_triangular_solution, unit_diagonal=False, a_varies=context.varying[0])
 
     def solve(factor: Array, b: Array) -> Array:
@@ -186,7 +186,7 @@ def _cholesky_solve(context: Site) -> Function:
     overwrite_a=ONLY_FALSE,
     overwrite_b=ONLY_FALSE,
 )
-def _solve(context: Site) -> Function:
+def _solve(context: NodeContext) -> Function:
     """Solve a linear system.
 
     As in PyTensor, the result is NaN if the matrix is singular, or is wrongly assumed to be
@@ -244,7 +244,7 @@ def _eigh_by_evr(matrices: Array, lower: bool) -> tuple[Array, Array]:
     overwrite_a=ONLY_FALSE,
     overwrite_b=ONLY_FALSE,
 )
-def _eigh(context: Site) -> Function | None:
+def _eigh(context: NodeContext) -> Function | None:
     """Use the Op's own LAPACK driver, because another could give eigenvectors with other signs."""
     triangle = getattr(context.op, "UPLO", None) or ("L" if context.op.lower else "U")
     if len(context.node.inputs) > 1:  # A second matrix makes it a generalised eigenproblem.
@@ -255,21 +255,21 @@ def _eigh(context: Site) -> Function | None:
 
 
 @rule(*linalg_op_class("MatrixInverse"), dtypes=FLOATS)
-def _inverse(context: Site) -> Function:
+def _inverse(context: NodeContext) -> Function:
     """Invert a matrix. A singular one gives NaN, as in `solve`, although `perform` would raise."""
     return context.from_stacked(partial(_apply_or_nan, np.linalg.inv))
 
 
 @rule(*linalg_op_class("Det"), dtypes=FLOATS)
-def _determinant(context: Site) -> Function:
+def _determinant(context: NodeContext) -> Function:
     return context.from_stacked(np.linalg.det)
 
 
 @rule(*linalg_op_class("SLogDet"), dtypes=FLOATS)
-def _log_determinant(context: Site) -> Function:
+def _log_determinant(context: NodeContext) -> Function:
     return context.from_stacked(np.linalg.slogdet)
 
 
 @rule(*linalg_op_class("Expm"), dtypes=FLOATS, overwrite_a=ONLY_FALSE)
-def _matrix_exponential(context: Site) -> Function:
+def _matrix_exponential(context: NodeContext) -> Function:
     return context.from_stacked(linalg.expm)

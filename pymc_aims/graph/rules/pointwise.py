@@ -16,9 +16,9 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_aims.graph import values as batch
 from pymc_aims.graph.black_boxes import unwrap
-from pymc_aims.graph.rewriting import compiling
+from pymc_aims.graph.rewriting import pytensor_settings
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.registry import linalg_op_class
-from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.values import PROGRAMMING_ERRORS, Function, PointError, SharedGenerator
 from pymc_aims.utils.arrays import Array
 
@@ -46,14 +46,14 @@ def native_mode(op: Op, mode: object) -> object:
     return None
 
 
-def compiled_point_function(context: Site, mode: object) -> PointFunction:
+def compiled_point_function(context: NodeContext, mode: object) -> PointFunction:
     """Return a function of one point that compiles the node on its own when it is first called."""
     inputs = [each.type() for each in context.node.inputs]
     lock = threading.Lock()
 
     @cache
     def compile_node() -> Any:
-        with compiling():
+        with pytensor_settings():
             outputs = context.node.clone_with_new_inputs(inputs).outputs
             return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
@@ -65,7 +65,7 @@ def compiled_point_function(context: Site, mode: object) -> PointFunction:
     return call
 
 
-def point_function(context: Site) -> PointFunction:
+def point_function(context: NodeContext) -> PointFunction:
     """Return a function that runs the Op's own code at one point.
 
     That is the Op's `perform`, except for an Op with an inner graph or its own `make_thunk`, which
@@ -110,7 +110,7 @@ def _split_argument(value: Array, variable: Variable, n: int, op: Op) -> list[An
         # Only a random variable is known to advance a shared generator. Another Op might copy it,
         # and so draw the same numbers at every point. Each point gets a new generator instead.
         return [np.random.default_rng(seed) for seed in value[0].generator.integers(2**63, size=n)]
-    return list(batch.widened(value, n))
+    return list(batch.broadcast_points(value, n))
 
 
 def _translate_error(op: Op, error: Exception, arguments: Sequence[Any]) -> Exception:
@@ -125,7 +125,9 @@ def _translate_error(op: Op, error: Exception, arguments: Sequence[Any]) -> Exce
     return error
 
 
-def loop_over_points(context: Site, function: PointFunction, black_box: bool = False) -> Function:
+def loop_over_points(
+    context: NodeContext, function: PointFunction, black_box: bool = False
+) -> Function:
     """Return a function of batched values that calls `function` at each point in turn.
 
     If the Op is a `black_box`, an error is raised as a `PointError` with the results so far.
@@ -133,7 +135,7 @@ def loop_over_points(context: Site, function: PointFunction, black_box: bool = F
     node = context.node
 
     def loop(*inputs: Array) -> Any:
-        n = batch.count(inputs)
+        n = batch.n_points(inputs)
         arguments_by_input = [
             _split_argument(value, variable, n, node.op)
             for value, variable in zip(inputs, node.inputs, strict=True)

@@ -17,8 +17,8 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.signal.conv import Convolve1d
 
 from pymc_aims.graph import values as batch
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.registry import FLOATS, NUMBERS, REALS, rule
-from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.values import Function
 from pymc_aims.utils.arrays import Array
 
@@ -69,7 +69,7 @@ def _sparse_product(matrix: Any, y: Array, dtype: str) -> Array:
 
 
 @rule(sparse_math.Dot, sparse_math.StructuredDot, dtypes=REALS)
-def _sparse_dot(context: Site) -> Function | None:
+def _sparse_dot(context: NodeContext) -> Function | None:
     """Multiply a dense array by a fixed sparse matrix, on either side."""
     dtype = context.dtype
     is_dense = [batch.is_tensor(v) for v in (*context.node.inputs, *context.node.outputs)]
@@ -82,7 +82,7 @@ def _sparse_dot(context: Site) -> Function | None:
 
 
 @rule(Dot, dtypes=NUMBERS)
-def _dot(context: Site) -> Function | None:
+def _dot(context: NodeContext) -> Function | None:
     if any(each.ndim != 2 for each in context.node.inputs):
         return None
     if context.varying == (False, True):
@@ -93,22 +93,24 @@ def _dot(context: Site) -> Function | None:
 
 
 @rule(BatchedDot, dtypes=FLOATS)
-def _batched_dot(context: Site) -> Function:
+def _batched_dot(context: NodeContext) -> Function:
     return context.from_stacked(np.matmul)
 
 
 @rule(Convolve1d, dtypes=REALS)
-def _convolve(context: Site) -> Function | None:
+def _convolve(context: NodeContext) -> Function | None:
     """Convolve two vectors. The Op's third input chooses between the modes "full" and "valid"."""
     if context.varying[2:] != (False,):
         return None
 
     def convolve(x: Array, y: Array, is_full: Array) -> Array:
         signal, kernel = (x, y) if len(x) >= len(y) else (y, x)
-        n = batch.count([signal, kernel])
+        n = batch.n_points([signal, kernel])
         if not 0 < len(kernel) <= MAX_SHORT_KERNEL_LENGTH:
             mode = "full" if is_full[0] else "valid"
-            stacks = (batch.points_first(batch.widened(each, n)) for each in (signal, kernel))
+            stacks = (
+                batch.points_first(batch.broadcast_points(each, n)) for each in (signal, kernel)
+            )
             return batch.points_last(np.array(list(map(partial(np.convolve, mode=mode), *stacks))))
         result = np.zeros((len(signal) + len(kernel) - 1, n), context.dtype)
         for lag, weight in enumerate(kernel):

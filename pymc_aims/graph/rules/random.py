@@ -19,9 +19,9 @@ from pytensor.tensor.random.basic import (
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_aims.graph import values as batch
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.pointwise import loop_over_points, point_function
 from pymc_aims.graph.rules.registry import ANY, ONLY_FALSE, REALS, rule
-from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.values import Function, SharedGenerator
 from pymc_aims.utils.arrays import Array
 
@@ -61,7 +61,7 @@ VECTORISED_SAMPLERS: dict[type, Function] = {
     dtype=ANY,
     inplace=ONLY_FALSE,
 )
-def _random_variable(context: Site) -> Function | None:
+def _random_variable(context: NodeContext) -> Function | None:
     """Draw a random variable, whose inputs are a generator, a size and the parameters."""
     op = context.op
     core_ndims = op.ndims_params

@@ -24,6 +24,7 @@ from pytensor.tensor.sort import ArgSortOp, SortOp
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_aims.graph import values as batch
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.registry import (
     ANY,
     FLOATS,
@@ -34,7 +35,6 @@ from pymc_aims.graph.rules.registry import (
     optional_op_class,
     rule,
 )
-from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.values import Function
 from pymc_aims.utils.arrays import Array
 
@@ -70,7 +70,7 @@ def _ordered_sum(x: Array, axes: Sequence[int]) -> Array:
     return np.add.accumulate(rows, -1)[..., -1]
 
 
-def _reduced_axes(context: Site) -> tuple[int, ...]:
+def _reduced_axes(context: NodeContext) -> tuple[int, ...]:
     """Return the axes that the Op reduces, as sorted numbers that are not negative."""
     ndim, axis = context.ndim, context.op.axis
     return tuple(range(ndim) if axis is None else sorted(int(k) % ndim for k in np.ravel(axis)))
@@ -83,7 +83,7 @@ def _reduced_axes(context: Site) -> tuple[int, ...]:
     upcast_discrete_output=(True,),
     **ACCUMULATOR_PROPERTIES,
 )
-def _sum(context: Site) -> Function:
+def _sum(context: NodeContext) -> Function:
     axes = _reduced_axes(context)
     dtype = context.dtype
     acc_dtype = context.op.acc_dtype or dtype
@@ -97,7 +97,7 @@ def _sum(context: Site) -> Function:
     no_zeros_in_input=TRUE_OR_FALSE,
     **ACCUMULATOR_PROPERTIES,
 )
-def _product(context: Site) -> Function:
+def _product(context: NodeContext) -> Function:
     axes = _reduced_axes(context)
     dtype = context.dtype
     acc_dtype = context.op.acc_dtype or dtype
@@ -113,7 +113,7 @@ def _product(context: Site) -> Function:
     upcast_discrete_output=(True,),
     **ACCUMULATOR_PROPERTIES,
 )
-def _product_without_zeros(context: Site) -> Function:
+def _product_without_zeros(context: NodeContext) -> Function:
     """Multiply the factors that are not zero. As in PyTensor, the result is 0 if there are none."""
     axes = _reduced_axes(context)
     product = _product(context)
@@ -123,7 +123,7 @@ def _product_without_zeros(context: Site) -> Function:
 
 @rule(All, dtypes=("bool",), scalar_op=(ps.and_,), **NO_ACCUMULATOR_PROPERTIES)
 @rule(Any, dtypes=("bool",), scalar_op=(ps.or_,), **NO_ACCUMULATOR_PROPERTIES)
-def _all_or_any(context: Site) -> Function:
+def _all_or_any(context: NodeContext) -> Function:
     ufunc = np.logical_and if isinstance(context.op, All) else np.logical_or
     axes = _reduced_axes(context)
     return lambda x: ufunc.reduce(np.ascontiguousarray(x), axes)
@@ -135,7 +135,7 @@ def _all_or_any(context: Site) -> Function:
 @rule(
     Min, dtypes=REALS, scalar_op=(ps.minimum,), initial=TRUE_OR_FALSE, **NO_ACCUMULATOR_PROPERTIES
 )
-def _max_or_min(context: Site) -> Function:
+def _max_or_min(context: NodeContext) -> Function:
     ufunc = np.maximum if isinstance(context.op, Max) else np.minimum
     axes = _reduced_axes(context)
     # Only some versions of PyTensor give these Ops an initial value, for empty arrays.
@@ -144,7 +144,7 @@ def _max_or_min(context: Site) -> Function:
 
 
 @rule(Softmax, LogSoftmax, dtypes=FLOATS, axis=ANY)
-def _softmax(context: Site) -> Function:
+def _softmax(context: NodeContext) -> Function:
     axes = _reduced_axes(context)
     is_log = isinstance(context.op, LogSoftmax)
     # PyTensor 3 defines these Ops by a graph. PyTensor 2 calls SciPy, which treats empty and
@@ -167,7 +167,7 @@ def _softmax(context: Site) -> Function:
 
 
 @rule(*optional_op_class("SoftmaxGrad", "pytensor.tensor.special"), dtypes=FLOATS, axis=ANY)
-def _softmax_gradient(context: Site) -> Function:
+def _softmax_gradient(context: NodeContext) -> Function:
     axes = _reduced_axes(context)
     dtype = context.dtype
 
@@ -180,7 +180,7 @@ def _softmax_gradient(context: Site) -> Function:
 
 
 @rule(CumOp, dtypes=REALS, axis=ANY, mode=("add", "mul"))
-def _cumulative(context: Site) -> Function:
+def _cumulative(context: NodeContext) -> Function:
     """Compute a cumulative sum or product.
 
     Like `perform`, this returns 64-bit integers for booleans and short integers, whatever dtype the
@@ -196,7 +196,7 @@ def _cumulative(context: Site) -> Function:
 @rule(
     SortOp, ArgSortOp, dtypes=REALS, kind=("quicksort", "mergesort", "heapsort", "stable"), axis=ANY
 )
-def _sort(context: Site) -> Function | None:
+def _sort(context: NodeContext) -> Function | None:
     if any(context.varying[1:]):
         return None
     op = context.op
@@ -210,7 +210,7 @@ def _sort(context: Site) -> Function | None:
 
 
 @rule(Argmax, dtypes=REALS, axis=ANY)
-def _argmax(context: Site) -> Function:
+def _argmax(context: NodeContext) -> Function:
     axes = _reduced_axes(context)
 
     def argmax(x: Array) -> Array:
@@ -221,7 +221,7 @@ def _argmax(context: Site) -> Function:
 
 
 @rule(SearchsortedOp, dtypes=REALS, side=("left", "right"))
-def _searchsorted(context: Site) -> Function | None:
+def _searchsorted(context: NodeContext) -> Function | None:
     side = context.op.side
 
     def search(edges: Array, values: Array) -> Array:
@@ -229,8 +229,8 @@ def _searchsorted(context: Site) -> Function | None:
         # NumPy's result for a value depends on the values before it.
         if edges.shape[-1] == 1 and (edges[:-1] <= edges[1:]).all():
             return np.searchsorted(edges[:, 0], values, side)
-        n = batch.count([edges, values])
-        stacks = (batch.points_first(batch.widened(each, n)) for each in (edges, values))
+        n = batch.n_points([edges, values])
+        stacks = (batch.points_first(batch.broadcast_points(each, n)) for each in (edges, values))
         indices = [np.searchsorted(a, v, side) for a, v in zip(*stacks, strict=True)]
         return batch.points_last(np.array(indices))
 
@@ -238,12 +238,12 @@ def _searchsorted(context: Site) -> Function | None:
 
 
 @rule(CheckAndRaise, dtypes=NUMBERS, generic=True, msg=ANY, exc_type=ANY)
-def _check_and_raise(context: Site) -> Function:
+def _check_and_raise(context: NodeContext) -> Function:
     op = context.op
 
     def check(value: Array, *conditions: Array) -> Array:
         if not all(map(np.all, conditions)):
             raise op.exc_type(op.msg)
-        return batch.widened(value, batch.count([value, *conditions]))
+        return batch.broadcast_points(value, batch.n_points([value, *conditions]))
 
     return check

@@ -14,7 +14,7 @@ from typing import Any
 
 from pytensor.graph import Apply, Op
 
-from pymc_aims.graph.rules.site import Site
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.values import Function
 
 # These groups of dtypes are for the `dtypes` argument of `rule`.
@@ -35,7 +35,7 @@ ONLY_FALSE = (False,)
 EVALUATING_METHODS = ("perform", "impl", "make_thunk")
 
 # A builder returns None for a node that it cannot handle, such as one whose shape varies.
-Builder = Callable[[Site], Function | None]
+Builder = Callable[[NodeContext], Function | None]
 
 
 @dataclass(frozen=True)

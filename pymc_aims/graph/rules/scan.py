@@ -23,9 +23,9 @@ import numpy as np
 from pytensor.scan.op import Scan
 
 from pymc_aims.graph import values as batch
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.inner_graphs import record_inner_graph, run_inner_tape
 from pymc_aims.graph.rules.registry import NUMBERS, rule
-from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.values import Function
 from pymc_aims.utils.arrays import Array
 
@@ -33,7 +33,7 @@ from pymc_aims.utils.arrays import Array
 class _BatchedScan:
     """Computes a `Scan` node on a batch whose points all have the same number of steps."""
 
-    def __init__(self, context: Site) -> None:
+    def __init__(self, context: NodeContext) -> None:
         self.info = info = context.op.info
         n_recurrent = len(info.tap_array)
         self.group_sizes = (info.n_seqs, n_recurrent, info.n_untraced_sit_sot, info.n_nit_sot)
@@ -81,10 +81,10 @@ class _BatchedScan:
 
     def __call__(self, steps: Array, *inputs: Array) -> Any:
         sequences, buffers, carried, mapped_lengths, non_sequences = self._split_inputs(inputs)
-        n, n_steps = batch.count(inputs), int(steps[0])
+        n, n_steps = batch.n_points(inputs), int(steps[0])
         if n_steps < 0 or any(len(each) < n_steps for each in sequences):
             raise ValueError(f"a scan of {n_steps} steps has a shorter sequence")
-        buffers = [batch.widened(each, n).copy() for each in buffers]
+        buffers = [batch.broadcast_points(each, n).copy() for each in buffers]
         if not n_steps:
             buffers += [
                 np.zeros((int(length[0]), *[0] * (output.ndim - 1), n), output.dtype)
@@ -98,7 +98,7 @@ class _BatchedScan:
             states = [
                 buffers[k][(step + shift) % len(buffers[k])].copy() for k, shift in self.reads
             ]
-            carried = [batch.widened(each, len(active)) for each in carried]
+            carried = [batch.broadcast_points(each, len(active)) for each in carried]
             results = run_inner_tape(self.body, [*elements, *states, *carried, *non_sequences])
             if step == 0:  # The first step reveals the shapes of the mapped outputs.
                 mapped = results[n_writes - len(mapped_lengths) : n_writes]
@@ -111,7 +111,7 @@ class _BatchedScan:
             carried = results[n_writes : n_writes + len(carried)]
             if not self.info.as_while:
                 continue
-            done = batch.widened(results[-1], len(active)) != 0
+            done = batch.broadcast_points(results[-1], len(active)) != 0
             if done.any():
                 outputs = self._final_outputs(
                     [np.array(each) for each in batch.select_points(buffers, done)],
@@ -127,7 +127,7 @@ class _BatchedScan:
                     batch.select_points(group, ~done)
                     for group in (sequences, buffers, carried, non_sequences)
                 )
-        carried = [batch.widened(each, len(active)) for each in carried]
+        carried = [batch.broadcast_points(each, len(active)) for each in carried]
         outputs = self._final_outputs(buffers, carried, n_taken=n_steps, n_skipped=0)
         if finished_parts:
             outputs = batch.merge_parts([*finished_parts, (active, outputs)])
@@ -135,14 +135,14 @@ class _BatchedScan:
 
 
 @rule(Scan, dtypes=NUMBERS)
-def _scan(context: Site) -> Function:
+def _scan(context: NodeContext) -> Function:
     scan = _BatchedScan(context)
     if not context.varying[0]:
         return scan
 
     def scan_in_groups(steps: Array, *inputs: Array) -> Any:
         """Run the loop once for each group of points that have the same number of steps."""
-        steps = batch.widened(steps, batch.count([steps, *inputs]))
+        steps = batch.broadcast_points(steps, batch.n_points([steps, *inputs]))
         parts = []
         for n_steps in np.unique(steps):
             columns = np.flatnonzero(steps == n_steps)

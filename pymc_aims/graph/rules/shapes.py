@@ -23,15 +23,15 @@ from pytensor.tensor.extra_ops import FillDiagonal, Repeat
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_aims.graph import values as batch
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.registry import ANY, NUMBERS, TRUE_OR_FALSE, rule
-from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.values import Function
 from pymc_aims.utils.arrays import Array
 
 
 @rule(TypeCastingOp, dtypes=NUMBERS, generic=True)
 @rule(DeepCopyOp, TensorFromScalar, ScalarFromTensor, dtypes=NUMBERS)
-def _identity(context: Site) -> Function | None:
+def _identity(context: NodeContext) -> Function | None:
     """Pass a value on unchanged, unless the Op converts between a tensor and another type."""
     same_representation = batch.is_tensor(context.node.inputs[0]) == batch.is_tensor(
         context.node.outputs[0]
@@ -40,21 +40,21 @@ def _identity(context: Site) -> Function | None:
 
 
 @rule(Shape, dtypes=NUMBERS)
-def _shape(context: Site) -> Function | None:
+def _shape(context: NodeContext) -> Function | None:
     if not batch.is_tensor(context.node.inputs[0]):
         return None
     return lambda x: np.array(x.shape[:-1], "int64")[:, None]
 
 
 @rule(Shape_i, dtypes=NUMBERS, i=ANY)
-def _shape_i(context: Site) -> Function | None:
+def _shape_i(context: NodeContext) -> Function | None:
     if not batch.is_tensor(context.node.inputs[0]):
         return None
     return lambda x: np.array([x.shape[context.op.i]], "int64")
 
 
 @rule(SpecifyShape, dtypes=NUMBERS)
-def _specify_shape(context: Site) -> Function | None:
+def _specify_shape(context: NodeContext) -> Function | None:
     if any(context.varying[1:]) or not batch.is_tensor(context.node.inputs[0]):
         return None
 
@@ -70,7 +70,7 @@ def _specify_shape(context: Site) -> Function | None:
 
 
 @rule(DimShuffle, dtypes=NUMBERS, input_ndim=ANY, new_order=ANY)
-def _dimshuffle(context: Site) -> Function:
+def _dimshuffle(context: NodeContext) -> Function:
     """Permute, drop and insert axes, and leave the axis of the points last."""
     order = [*context.op.shuffle, *context.op.drop, context.ndim]
     key: tuple[Any, ...] = tuple(None if k == "x" else slice(None) for k in context.op.new_order)
@@ -81,14 +81,14 @@ def _dimshuffle(context: Site) -> Function:
 
 
 @rule(Reshape, dtypes=NUMBERS, ndim=ANY)
-def _reshape(context: Site) -> Function | None:
+def _reshape(context: NodeContext) -> Function | None:
     if any(context.varying[1:]):
         return None
     return lambda x, *shape: x.reshape(*(k for each in shape for k in each.flat), x.shape[-1])
 
 
 @rule(Alloc, dtypes=NUMBERS)
-def _alloc(context: Site) -> Function | None:
+def _alloc(context: NodeContext) -> Function | None:
     def alloc(value: Array, *lengths: Array) -> Array:
         shape = [each[0] for each in lengths]
         Alloc._check_runtime_broadcast(context.node, value[..., 0], shape)
@@ -100,18 +100,18 @@ def _alloc(context: Site) -> Function | None:
 
 
 @rule(AllocEmpty, dtypes=NUMBERS, dtype=NUMBERS)
-def _alloc_empty(context: Site) -> Function | None:
+def _alloc_empty(context: NodeContext) -> Function | None:
     if any(context.varying):
         return None
     return lambda *lengths: np.zeros([*(each[0] for each in lengths), 1], context.dtype)
 
 
 @rule(MakeVector, dtypes=NUMBERS, dtype=NUMBERS)
-def _make_vector(context: Site) -> Function:
+def _make_vector(context: NodeContext) -> Function:
     dtype = context.dtype
 
     def vector(*elements: Array) -> Array:
-        array = np.empty((len(elements), batch.count(elements)), dtype)
+        array = np.empty((len(elements), batch.n_points(elements)), dtype)
         for k, element in enumerate(elements):
             array[k] = element
         return array
@@ -120,13 +120,15 @@ def _make_vector(context: Site) -> Function:
 
 
 @rule(Join, dtypes=NUMBERS, axis=ANY)
-def _join(context: Site) -> Function | None:
+def _join(context: NodeContext) -> Function | None:
     op, dtype = context.op, context.dtype
 
     def join(axis: int, *arrays: Array) -> Array:
-        n = batch.count(arrays)
+        n = batch.n_points(arrays)
         axis %= arrays[0].ndim - 1  # A negative axis must not count the axis of the points.
-        return np.concatenate([batch.widened(each, n) for each in arrays], axis, dtype=dtype)
+        return np.concatenate(
+            [batch.broadcast_points(each, n) for each in arrays], axis, dtype=dtype
+        )
 
     # The axis is a property of the Op in PyTensor 3, and the first input in PyTensor 2.
     if hasattr(op, "axis"):
@@ -135,7 +137,7 @@ def _join(context: Site) -> Function | None:
 
 
 @rule(Split, dtypes=NUMBERS, len_splits=ANY, axis=ANY)
-def _split(context: Site) -> Function | None:
+def _split(context: NodeContext) -> Function | None:
     def split(x: Array, *others: Array) -> Any:
         # In PyTensor 2 the axis is an input, which comes before the sizes.
         axis = (others[0].item() if len(others) > 1 else context.op.axis) % (x.ndim - 1)
@@ -148,25 +150,25 @@ def _split(context: Site) -> Function | None:
 
 
 @rule(Repeat, dtypes=NUMBERS, axis=ANY)
-def _repeat(context: Site) -> Function | None:
+def _repeat(context: NodeContext) -> Function | None:
     if context.varying[1] or context.op.axis is None:
         return None
     return lambda x, repeats: np.repeat(x, repeats[..., 0], context.op.axis % context.ndim)
 
 
 @rule(ExtractDiag, dtypes=NUMBERS, offset=ANY, axis1=ANY, axis2=ANY, view=TRUE_OR_FALSE)
-def _extract_diagonal(context: Site) -> Function:
+def _extract_diagonal(context: NodeContext) -> Function:
     op, ndim = context.op, context.ndim
     # NumPy puts the diagonal last, so it is swapped with the axis of the points.
     return lambda x: x.diagonal(op.offset, op.axis1 % ndim, op.axis2 % ndim).swapaxes(-1, -2).copy()
 
 
 @rule(FillDiagonal, dtypes=NUMBERS)
-def _fill_diagonal(context: Site) -> Function:
+def _fill_diagonal(context: NodeContext) -> Function:
     def fill(x: Array, value: Array) -> Array:
         if x.ndim > 3 and len(set(x.shape[:-1])) > 1:
             raise ValueError(f"an array of the shape {x.shape[:-1]} has no main diagonal")
-        x = batch.widened(x, batch.count([x, value])).copy()
+        x = batch.broadcast_points(x, batch.n_points([x, value])).copy()
         x[(np.arange(min(x.shape[:-1])),) * (x.ndim - 1)] = value
         return x
 

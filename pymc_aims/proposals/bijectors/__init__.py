@@ -25,8 +25,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_aims.core.bijector import Bijector
-from pymc_aims.core.sample import Standardised, WeightedSample
-from pymc_aims.proposals.bijectors.marginal import fit_discrete, fit_margins
+from pymc_aims.core.sample import StandardisedSample, WeightedSample
+from pymc_aims.proposals.bijectors.marginal import fit_integer_maps, fit_marginal_splines
 from pymc_aims.proposals.bijectors.triangular_fit import fit_triangular
 from pymc_aims.utils.arrays import Array
 
@@ -46,23 +46,23 @@ def fit_bijectors(
     """
     bijectors = list(first)
     for bijector in bijectors:
-        sample = sample.moved(bijector.forward(sample.x)[0])
+        sample = sample.with_points(bijector.forward(sample.x)[0])
 
     if discrete.any():
-        integer_map = fit_discrete(sample, np.flatnonzero(discrete))
+        integer_map = fit_integer_maps(sample, np.flatnonzero(discrete))
         bijectors.append(integer_map)
-        sample = sample.moved(integer_map.forward(sample.x)[0])
+        sample = sample.with_points(integer_map.forward(sample.x)[0])
     if sample.size < MIN_POINTS + MIN_POINTS_PER_DIM * len(discrete):
         return tuple(bijectors)
 
-    standard = Standardised.of(sample)
+    standard = StandardisedSample.of(sample)
     triangular = fit_triangular(sample, standard)
     if triangular is not None:
         bijectors.append(triangular)
-        sample = sample.moved(triangular.forward(sample.x)[0])
-        standard = Standardised.of(sample)
+        sample = sample.with_points(triangular.forward(sample.x)[0])
+        standard = StandardisedSample.of(sample)
 
-    margins = fit_margins(sample, standard)
+    margins = fit_marginal_splines(sample, standard)
     if margins is not None:
         bijectors.append(margins)
     return tuple(bijectors)

@@ -1,10 +1,10 @@
 """Monotone splines on single coordinates, which remove skewness, heavy tails and multiple humps.
 
-For a continuous coordinate, `fit_margins` fits a quadratic spline that makes the coordinate as
-nearly normal as possible, given the others. The spline's slope is piecewise linear, so the log
-likelihood is concave in the slopes at the knots, and Newton's method finds its maximum.
+For a continuous coordinate, `fit_marginal_splines` fits a quadratic spline that makes the
+coordinate as nearly normal as possible, given the others. The spline's slope is piecewise linear,
+so the log likelihood is concave in the slopes at the knots, and Newton's method finds its maximum.
 
-For an integer coordinate, `fit_discrete` builds a piecewise linear map from the empirical
+For an integer coordinate, `fit_integer_maps` builds a piecewise linear map from the empirical
 distribution function to normal scores.
 """
 
@@ -14,8 +14,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pymc_aims.core.sample import Standardised, WeightedSample
-from pymc_aims.utils.arrays import Array, systematic
+from pymc_aims.core.sample import StandardisedSample, WeightedSample
+from pymc_aims.utils.arrays import Array, systematic_resample
 
 # A coarse spline has knots at these quantiles, which are enough for skewness and tails.
 COARSE_QUANTILES = ndtr(np.linspace(-2.1, 2.1, 4))
@@ -35,8 +35,8 @@ FINE_NEWTON_STEPS = 7
 MAX_SLOPE_DECREASE = 0.7
 # Splines are fitted to this many columns at a time, which bounds the memory.
 COLUMNS_PER_BATCH = 12
-# A tail weight (see `Margins`) is at most this value, which is that of a tail that is exponential
-# from a normal score of 2 onwards.
+# A tail weight (see `MarginalSplines`) is at most this value, which is that of a tail that is
+# exponential from a normal score of 2 onwards.
 MAX_TAIL_WEIGHT = 0.5
 # By default, the map of an integer coordinate has knots at these normal scores.
 DISCRETE_GRID = np.linspace(-3, 3, 25)
@@ -45,7 +45,7 @@ MAX_DISCRETE_VALUES = 24
 
 
 @dataclass(frozen=True)
-class Margins:
+class MarginalSplines:
     """A bijector that applies a separate increasing spline to each of the `columns`.
 
     The spline of `columns[c]` consists of `pieces[starts[c] : starts[c + 1]]`, from left to right.
@@ -68,7 +68,7 @@ class Margins:
     parameters: float  # The number of fitted parameters, beyond those of a linear map.
 
     @classmethod
-    def of(cls, splines: dict[int, Array], parameters: float) -> "Margins":
+    def of(cls, splines: dict[int, Array], parameters: float) -> "MarginalSplines":
         """Return the bijector for `splines`, which maps each column to its array of pieces."""
         starts = np.cumsum([0, *map(len, splines.values())])
         pieces = np.concatenate([np.empty((0, 4)), *splines.values()])
@@ -139,10 +139,10 @@ class Margins:
         return grad_z
 
 
-def spline(knots: Array, slopes: Array) -> Array:
+def spline_pieces(knots: Array, slopes: Array) -> Array:
     """Return the pieces (knots + 1, 4) of the spline that has these slopes at these knots.
 
-    The spline is zero at the first knot. `Margins` describes the layout of the pieces.
+    The spline is zero at the first knot. `MarginalSplines` describes the layout of the pieces.
     """
     widths = np.diff(knots)
     pieces = np.zeros((len(knots) + 1, 4))
@@ -177,7 +177,7 @@ def _basis_functions(u: Array, knots: Array) -> tuple[Array, Array]:
 
 
 def _residual_covariances(
-    centred: Array, weights: Array, standard: Standardised, columns: Array
+    centred: Array, weights: Array, standard: StandardisedSample, columns: Array
 ) -> Array:
     """Return the covariances (columns, knots, knots) of functions, given the other coordinates.
 
@@ -196,7 +196,7 @@ def _residual_covariances(
 
 
 def _fit_slopes(
-    sample: WeightedSample, standard: Standardised, columns: Array, knots: Array, n_steps: int
+    sample: WeightedSample, standard: StandardisedSample, columns: Array, knots: Array, n_steps: int
 ) -> tuple[Array, Array]:
     """Return the best slopes (columns, knots), and each spline's gain (columns,) over a line.
 
@@ -229,13 +229,17 @@ def _fit_slopes(
     return slopes, mean_log_density(slopes) - linear_log_density - penalty
 
 
-def fit_margins(sample: WeightedSample, standard: Standardised) -> Margins | None:
+def fit_marginal_splines(
+    sample: WeightedSample, standard: StandardisedSample
+) -> MarginalSplines | None:
     """Return splines for the coordinates where they gain more than noise would, or None.
 
     `standard` is the same sample in standard units. Every coordinate is tried with a coarse spline,
     and those that gain clearly are then tried with a fine one.
     """
-    ordered = np.sort(standard.u[systematic(sample.weights, QUANTILE_SAMPLE_SIZE, 0.5)], axis=0)
+    ordered = np.sort(
+        standard.u[systematic_resample(sample.weights, QUANTILE_SAMPLE_SIZE, 0.5)], axis=0
+    )
     dim = ordered.shape[1]
     best_gains = np.zeros(dim)
     worth_trying = np.ones(dim, bool)
@@ -252,14 +256,16 @@ def fit_margins(sample: WeightedSample, standard: Standardised) -> Margins | Non
             for column, slopes, gain in zip(batch, batch_slopes, gains, strict=True):
                 if gain > best_gains[column]:
                     mean, sd = standard.mean[column], standard.spread[column]
-                    splines[int(column)] = spline(mean + sd * knots[column], slopes / sd)
+                    splines[int(column)] = spline_pieces(mean + sd * knots[column], slopes / sd)
                     parameters[column] = len(quantiles) - 1.0
                     best_gains[column] = gain
         worth_trying = best_gains > MIN_GAIN_FOR_FINE_SPLINE
-    return Margins.of(splines, sum(parameters.values())) if splines else None
+    return MarginalSplines.of(splines, sum(parameters.values())) if splines else None
 
 
-def fit_discrete(sample: WeightedSample, columns: Array, grid: Array = DISCRETE_GRID) -> Margins:
+def fit_integer_maps(
+    sample: WeightedSample, columns: Array, grid: Array = DISCRETE_GRID
+) -> MarginalSplines:
     """Return piecewise linear maps from the integer `columns` to standard normal scores.
 
     The sampler spreads each integer k uniformly over the cell from k − ½ to k + ½, so its
@@ -286,4 +292,4 @@ def fit_discrete(sample: WeightedSample, columns: Array, grid: Array = DISCRETE_
         splines[column] = np.column_stack([np.r_[x[0], x], np.r_[z[0], z], slopes, curvatures])
         # The masses sum to one, and a linear map accounts for two more of them.
         parameters += max(n_values - 3, 0)
-    return Margins.of(splines, parameters)
+    return MarginalSplines.of(splines, parameters)

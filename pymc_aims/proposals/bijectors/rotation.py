@@ -70,7 +70,7 @@ class Rotation:
         return grad_z
 
 
-def fit_turn(sample: WeightedSample, angles: Sequence[int]) -> Rotation | None:
+def fit_rotation(sample: WeightedSample, angles: Sequence[int]) -> Rotation | None:
     """Return a rotation that puts the seam of each angle opposite its circular mean.
 
     `angles` lists the columns that are angles. Only those with points near the seam are rotated,

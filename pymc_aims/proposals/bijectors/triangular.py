@@ -29,7 +29,7 @@ def scale_features(u: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Triangular:
+class TriangularMap:
     """A bijector that shifts and scales some `columns` by functions of the other coordinates.
 
     With u = (x − centre) / spread, transposed to shape (dim, n), it computes
@@ -67,13 +67,13 @@ class Triangular:
 
     columns: Array
     centre: Array
-    spread: Array
+    scale: Array
     limits: Array
     linear: Array
     terms: Array
-    shifts: Array
+    shift_coefficients: Array
     drivers: Array
-    rates: Array
+    scale_coefficients: Array
     depth: int
     parameters: float
 
@@ -84,7 +84,7 @@ class Triangular:
 
     def _standardise(self, x: Array) -> Array:
         """Return u (dim, n) for the points `x` (n, dim)."""
-        return np.ascontiguousarray(((x - self.centre) / self.spread).T)
+        return np.ascontiguousarray(((x - self.centre) / self.scale).T)
 
     def _monomial_factors(self, u: Array) -> Array:
         """Return the factors (degree, terms, n) that multiply to give each monomial."""
@@ -92,8 +92,8 @@ class Triangular:
 
     def _shifts_and_log_scales(self, u: Array) -> tuple[Array, Array]:
         """Return the shifts without their linear terms, and the log scales, each (rows, n)."""
-        shifts = self.shifts @ self._monomial_factors(u).prod(0)
-        log_scales = self.rates @ scale_features(u[self.drivers])
+        shifts = self.shift_coefficients @ self._monomial_factors(u).prod(0)
+        log_scales = self.scale_coefficients @ scale_features(u[self.drivers])
         return shifts, log_scales
 
     def forward(self, x: Array) -> tuple[Array, Array]:
@@ -102,7 +102,7 @@ class Triangular:
         shifts, log_scales = self._shifts_and_log_scales(u)
         z = x.copy()
         z.T[self.columns] = (self.linear @ u - shifts) * np.exp(-log_scales)
-        return z, -log_scales.sum(0) - np.log(self.spread[self.columns]).sum()
+        return z, -log_scales.sum(0) - np.log(self.scale[self.columns]).sum()
 
     def inverse(self, z: Array) -> Array:
         """Return x (n, dim), by a fixed-point iteration that is exact after `depth` steps.
@@ -118,7 +118,7 @@ class Triangular:
             residuals = z.T[self.columns] * np.exp(log_scales)
             u[self.columns] = self._linear_inverse @ (residuals + shifts - from_unchanged_columns)
         x = z.copy()
-        x[:, self.columns] = (self.centre + self.spread * u.T)[:, self.columns]
+        x[:, self.columns] = (self.centre + self.scale * u.T)[:, self.columns]
         return x
 
     def _shifts_vjp(self, u: Array, weights: Array) -> Array:
@@ -127,7 +127,7 @@ class Triangular:
         The `weights` have shape (rows, n), so this is a vector-Jacobian product for each point.
         """
         factors = self._monomial_factors(u)
-        term_weights = self.shifts.T @ weights
+        term_weights = self.shift_coefficients.T @ weights
         grad = np.zeros_like(u)
         # By the product rule, each factor contributes the product of the monomial's other factors.
         for k, coordinates in enumerate(self.terms):
@@ -139,7 +139,7 @@ class Triangular:
     def _log_scales_vjp(self, u: Array, weights: Array) -> Array:
         """Return the gradient (dim, n) in u of the log scales, summed with `weights` (rows, n)."""
         drivers = u[self.drivers]
-        linear_weights, absolute_weights = np.split(self.rates.T @ weights, 2)
+        linear_weights, absolute_weights = np.split(self.scale_coefficients.T @ weights, 2)
         derivatives = linear_weights + absolute_weights * drivers / np.sqrt(1 + drivers * drivers)
         grad = np.zeros_like(u)
         grad[self.drivers] = derivatives * (np.abs(drivers) < MAX_DRIVER_DISTANCE)
@@ -152,7 +152,7 @@ class Triangular:
         so it is solved in `depth` steps, like the one in `inverse`.
         """
         u = self._standardise(x)
-        grad_u = (gradient * self.spread).T
+        grad_u = (gradient * self.scale).T
         shifts, log_scales = self._shifts_and_log_scales(u)
         residuals = self.linear @ u - shifts
         # `total_grad` adds the effects of each coordinate through the later rows. The weights of
@@ -162,6 +162,6 @@ class Triangular:
             grad_residuals = self._linear_inverse.T @ total_grad[self.columns]
             total_grad = grad_u + self._shifts_vjp(u, grad_residuals)
             total_grad += self._log_scales_vjp(u, grad_residuals * residuals + 1)
-        grad_z = (total_grad - self.linear.T @ grad_residuals).T / self.spread
+        grad_z = (total_grad - self.linear.T @ grad_residuals).T / self.scale
         grad_z.T[self.columns] = grad_residuals * np.exp(log_scales)
         return grad_z

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_aims.core.sample import Standardised, WeightedSample
+from pymc_aims.core.sample import StandardisedSample, WeightedSample
 from pymc_aims.proposals.bijectors.stepwise import StepwiseRegression, fit_stepwise
-from pymc_aims.proposals.bijectors.triangular import Triangular, scale_features
+from pymc_aims.proposals.bijectors.triangular import TriangularMap, scale_features
 from pymc_aims.utils.arrays import Array
 
 # A monomial has at most this total degree.
@@ -81,7 +81,7 @@ def _log_abs_residuals(residuals: Array) -> Array:
     return np.log(magnitudes + LOG_RESIDUAL_OFFSET * typical + 1e-300)
 
 
-def _screen_shifts(weights: Array, standard: Standardised, chance_gain: float) -> Array:
+def _screen_shifts(weights: Array, standard: StandardisedSample, chance_gain: float) -> Array:
     """Estimate the gain (dim, 2 × dim) of each square and each cube in each coordinate's shift."""
     u, residuals = standard.u.T, standard.residuals.T
     weighted_residuals = residuals * weights
@@ -96,7 +96,7 @@ def _screen_shifts(weights: Array, standard: Standardised, chance_gain: float) -
     return np.log1p(squared_covariances / variances) / 2 - chance_gain * noise_factors
 
 
-def _screen_scales(weights: Array, standard: Standardised, chance_gain: float) -> Array:
+def _screen_scales(weights: Array, standard: StandardisedSample, chance_gain: float) -> Array:
     """Estimate the gain (dim, 2 × dim) of each scale feature in each coordinate's log scale."""
     features = scale_features(standard.u.T)
     features -= (features @ weights)[:, None]
@@ -107,7 +107,7 @@ def _screen_scales(weights: Array, standard: Standardised, chance_gain: float) -
     return gains
 
 
-def _screen(sample: WeightedSample, standard: Standardised) -> Array:
+def _screen(sample: WeightedSample, standard: StandardisedSample) -> Array:
     """Estimate the gains (dim, dim) of single terms, without fitting any row.
 
     Entry (k, j) is the gain for coordinate k of the best shift or scale term in coordinate j alone.
@@ -206,7 +206,7 @@ def _fit_row(
 
 
 def _inversion_depth(rows: list[RowFit], dim: int) -> int:
-    """Return the number of steps that `Triangular.inverse` needs for a map with these rows."""
+    """Return the number of steps that `TriangularMap.inverse` needs for a map with these rows."""
     # This holds the step after which each coordinate is correct, and zero for those without a row.
     depths = np.zeros(dim, int)
     for row in reversed(rows):
@@ -218,7 +218,7 @@ def _inversion_depth(rows: list[RowFit], dim: int) -> int:
     return int(depths.max())
 
 
-def _build_map(rows: list[RowFit], standard: Standardised) -> Triangular:
+def _build_map(rows: list[RowFit], standard: StandardisedSample) -> TriangularMap:
     """Return the map that has these rows, with their coefficients collected into matrices."""
     dim = len(standard.mean)
     columns = np.array([row.column for row in rows])
@@ -237,16 +237,16 @@ def _build_map(rows: list[RowFit], standard: Standardised) -> Triangular:
                 shifts[k, terms.index(term)] = coefficient
     degree = max(1, *map(len, terms))
     drivers = np.flatnonzero(scale_coefficients.reshape(-1, dim).any(0))
-    return Triangular(
+    return TriangularMap(
         columns=columns,
         centre=standard.mean,
-        spread=standard.spread,
+        scale=standard.spread,
         limits=EXTRAPOLATION_FACTOR * np.array([standard.u.min(0), standard.u.max(0)])[..., None],
         linear=linear,
         terms=np.array([term + (dim,) * (degree - len(term)) for term in terms]).T,
-        shifts=shifts,
+        shift_coefficients=shifts,
         drivers=drivers,
-        rates=scale_coefficients[:, np.r_[drivers, dim + drivers]],
+        scale_coefficients=scale_coefficients[:, np.r_[drivers, dim + drivers]],
         depth=_inversion_depth(rows, dim),
         parameters=float(sum(row.parameters + 1 for row in rows)),
     )
@@ -262,7 +262,7 @@ def _choose_next_column(gains: Array) -> int | None:
     return int(np.where(best_gains > MIN_ROW_GAIN, priorities, -np.inf).argmax())
 
 
-def fit_triangular(sample: WeightedSample, standard: Standardised) -> Triangular | None:
+def fit_triangular(sample: WeightedSample, standard: StandardisedSample) -> TriangularMap | None:
     """Return a triangular map for the sample, or None if no row gains more than noise would.
 
     `standard` is the same sample in standard units.
@@ -281,6 +281,6 @@ def fit_triangular(sample: WeightedSample, standard: Standardised) -> Triangular
             remaining = predictors
             gains[:, column] = 0
             if standard.precision[column, column] > MAX_VARIANCE_INFLATION and len(remaining) > 1:
-                rest = sample.moved(sample.x[:, remaining])
-                gains[np.ix_(remaining, remaining)] = _screen(rest, Standardised.of(rest))
+                rest = sample.with_points(sample.x[:, remaining])
+                gains[np.ix_(remaining, remaining)] = _screen(rest, StandardisedSample.of(rest))
     return _build_map(rows, standard) if rows else None

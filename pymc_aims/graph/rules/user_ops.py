@@ -14,6 +14,7 @@ from pytensor.tensor.utils import import_func_from_string
 
 from pymc_aims.graph import values as batch
 from pymc_aims.graph.black_boxes import black_boxes, unwrap
+from pymc_aims.graph.rules.context import NodeContext
 from pymc_aims.graph.rules.pointwise import (
     compiled_point_function,
     loop_over_points,
@@ -21,14 +22,13 @@ from pymc_aims.graph.rules.pointwise import (
     point_function,
 )
 from pymc_aims.graph.rules.registry import Builder
-from pymc_aims.graph.rules.site import Site
 from pymc_aims.graph.solver import SolverOp
 from pymc_aims.graph.values import Function, PointError
 from pymc_aims.utils.arrays import Array
-from pymc_aims.utils.guesses import guess, pytensor_may_refuse
+from pymc_aims.utils.optional import optional_analysis, pytensor_may_refuse
 
 
-def black_box_function(context: Site, build: Builder | None) -> Function:
+def black_box_function(context: NodeContext, build: Builder | None) -> Function:
     """Return the function that computes a node whose Op is, or contains, a black box.
 
     `build` is the rule for the Op's class, if there is one. It is used for an Op that only
@@ -62,7 +62,7 @@ def takes_batches(op: Op) -> bool:
     return is_registered or bool(getattr(op, "gufunc_spec", None))
 
 
-def _one_column_at_a_time(context: Site, function: Function) -> Function:
+def _one_column_at_a_time(context: NodeContext, function: Function) -> Function:
     """Return a function that applies a rule's `function` to each point separately.
 
     When a black box inside the Op fails, this tells which point of the batch is at fault.
@@ -70,7 +70,7 @@ def _one_column_at_a_time(context: Site, function: Function) -> Function:
 
     def loop(*inputs: Array) -> Any:
         points: list[Sequence[Array]] = []
-        for k in range(batch.count(inputs)):
+        for k in range(batch.n_points(inputs)):
             try:
                 result = function(*batch.select_points(inputs, slice(k, k + 1)))
             except Exception as error:
@@ -82,13 +82,15 @@ def _one_column_at_a_time(context: Site, function: Function) -> Function:
     return loop
 
 
-@guess(lambda: None)
-def _whole_batch_function(context: Site) -> Function | None:
+@optional_analysis(lambda: None)
+def _whole_batch_function(context: NodeContext) -> Function | None:
     """Return a function that passes a whole batch to the Op, or None if that is not possible."""
     node, op = context.node, context.op
     if isinstance(op, SolverOp):
         solve = context.from_stacked(op.on_batch)
-        return lambda *inputs: solve(*(batch.widened(v, batch.count(inputs)) for v in inputs))
+        return lambda *inputs: solve(
+            *(batch.broadcast_points(v, batch.n_points(inputs)) for v in inputs)
+        )
     if not all(type(each.type) is TensorType for each in (*node.inputs, *node.outputs)):
         return None
     if spec := getattr(op, "gufunc_spec", None):
@@ -117,7 +119,7 @@ def _whole_batch_function(context: Site) -> Function | None:
             results = tape(*arguments)
         except PointError as error:
             # The point at fault is unknown. An ordinary error makes the outer tape halve the batch.
-            raise error if batch.count(inputs) == 1 else RuntimeError() from error.__cause__
+            raise error if batch.n_points(inputs) == 1 else RuntimeError() from error.__cause__
         return batch.pack_outputs([batch.points_last(each[..., 0]) for each in results])
 
     return call

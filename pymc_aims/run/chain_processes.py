@@ -14,11 +14,11 @@ from pymc_aims.checkpoint.evaluation_cache import EvaluationCache
 from pymc_aims.checkpoint.progress import Progress
 from pymc_aims.core.anneal import Plan, anneal
 from pymc_aims.core.path import BudgetSpentError
-from pymc_aims.parallel.executor import AnyExecutor
+from pymc_aims.parallel.dispatcher import AnyExecutor
 from pymc_aims.parallel.lifetime import Workers
 from pymc_aims.parallel.pool import count_workers
 from pymc_aims.parallel.processes import MAX_PROCESSES, Report, run_in_processes
-from pymc_aims.parallel.verification import Expected
+from pymc_aims.parallel.verification import ExpectedValues
 from pymc_aims.parallel.watchdog import Watchdog
 from pymc_aims.target.model_target import ModelTarget
 
@@ -76,7 +76,11 @@ class Resources:
 
 
 def _advance_each(
-    target: ModelTarget, work: Work, resources: Resources, expected: Expected | None, report: Report
+    target: ModelTarget,
+    work: Work,
+    resources: Resources,
+    expected: ExpectedValues | None,
+    report: Report,
 ) -> None:
     """Anneal the chains in turn, each until it has its draws or has spent its evaluations.
 
@@ -89,10 +93,14 @@ def _advance_each(
             expected.check(target.likelihood)
         if resources.cores > 1 and resources.executor is None:
             workers = stack.enter_context(resources.workers())
-            target = target.on(workers.evaluator(target.likelihood, target.likelihood.black_box))
+            target = target.with_evaluator(
+                workers.evaluator(target.likelihood, target.likelihood.black_box)
+            )
         for plan, start in work:
             evaluation_cache = EvaluationCache(target, start, report)
-            chain_target = target.on(evaluation_cache).counting(start.saved)
+            chain_target = target.with_evaluator(evaluation_cache).with_workload(
+                start.workload_counts
+            )
             with suppress(BudgetSpentError):
                 for chain in anneal(chain_target, plan, start.chain):
                     evaluation_cache.close_level(chain, chain_target.workload.saved)
@@ -109,9 +117,9 @@ def advance_chains(target: ModelTarget, work: Work, resources: Resources, report
         # A child that is not forked imports the user's modules afresh, and so may compute another
         # likelihood. Record a few values for it to check.
         rng = np.random.default_rng(0)
-        x = target.draw_prior(Expected.MOST, rng)
-        x = target.prior.density.embedded(x[target.log_prior(x) > -np.inf])
-        expected = Expected.of(target.likelihood, x, rng.integers(2**53, size=len(x)))
+        x = target.draw_prior(ExpectedValues.MAX_CALLER_EVALUATIONS, rng)
+        x = target.prior.density.embed(x[target.log_prior(x) > -np.inf])
+        expected = ExpectedValues.of(target.likelihood, x, rng.integers(2**53, size=len(x)))
     if count > 1 and resources.forks:
         # Forked children inherit whatever is compiled here.
         target.compile_ahead()

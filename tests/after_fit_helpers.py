@@ -10,12 +10,12 @@ from tests.exact import SIGMAS
 STATED_ERROR = 0.1
 
 
-def chance(*args, **options):
+def seeded_probability(*args, **options):
     """Call `probability` with a fixed seed and no progress display."""
     return pm_aims.probability(*args, **({"random_seed": SEED, "progressbar": False} | options))
 
 
-def varied(idata, priors, model, **options):
+def seeded_sensitivity(idata, priors, model, **options):
     """Call `prior_sensitivity` with a fixed seed and no progress display."""
     options |= {"model": model, "random_seed": SEED, "progressbar": False}
     return pm_aims.prior_sensitivity(idata, priors, **options)

@@ -15,7 +15,7 @@ from pymc_aims.graph.black_boxes import black_boxes, is_black_box
 from pymc_aims.graph.rules.pointwise import native_mode
 
 
-def _literal(constant: Constant) -> Hashable:
+def _constant_key(constant: Constant) -> Hashable:
     """Return a hashable key for a constant's value.
 
     A constant that is not an array, a slice or None is its own key, and so equals only itself.
@@ -48,7 +48,7 @@ def structure_key(
         """Return the variable's number, and describe the variable when it is first seen."""
         if variable not in numbers:
             numbers[variable] = len(numbers)
-            entries.append((variable.type, None if variable.owner else _literal(variable)))
+            entries.append((variable.type, None if variable.owner else _constant_key(variable)))
         return numbers[variable]
 
     for node in toposort(outputs):
@@ -69,10 +69,10 @@ def _value_key(variable: Variable) -> Hashable:
     data = variable.get_value(borrow=True) if hasattr(variable, "get_value") else None
     if isinstance(data, np.ndarray):
         variable = variable.type.make_constant(data)
-    return _literal(variable) if isinstance(variable, Constant) else id(data)
+    return _constant_key(variable) if isinstance(variable, Constant) else id(data)
 
 
-def shape_of(outputs: Sequence[Variable]) -> list[object]:
+def graph_and_data_key(outputs: Sequence[Variable]) -> list[object]:
     """Return a list that is equal for graphs with the same Ops, constants and current data."""
     numbers: dict[Variable, int] = {}
     entries: list[object] = []

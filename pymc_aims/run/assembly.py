@@ -12,21 +12,21 @@ from pymc_aims.checkpoint.records import decode_settings
 from pymc_aims.core.anneal import Kernel, Plan
 from pymc_aims.core.target import Target
 from pymc_aims.graph.rules import WITHOUT_RULES
-from pymc_aims.kernels import Adaptive, RandomWalk, Scale, levels_of
+from pymc_aims.kernels import Adaptive, RandomWalk, Scale, scales_by_level
 from pymc_aims.laplace.route import LaplaceRoute, may_integrate_out
+from pymc_aims.model.distributions import check_size
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.inference_data import earlier_draws, is_result
+from pymc_aims.model.inference_data import is_result, read_start_draws
 from pymc_aims.model.layout import Layout
 from pymc_aims.model.postprocessing import to_own_scale
-from pymc_aims.model.support import check_size
 from pymc_aims.reduction.reduced_model import ReducedModel
 from pymc_aims.reduction.shortcuts import Shortcuts
 from pymc_aims.run.arguments import Settings
 from pymc_aims.samplers.adaptive import AdaptiveKernel
 from pymc_aims.samplers.random_walk import RandomWalkKernel
-from pymc_aims.samplers.warm_start import from_draws
-from pymc_aims.symmetry.detection import Finder
-from pymc_aims.utils.arrays import MAX_DENSE, Array
+from pymc_aims.samplers.warm_start import warm_start_route
+from pymc_aims.symmetry.detection import ModelSymmetryFinder
+from pymc_aims.utils.arrays import MAX_DENSE_DIM, Array
 
 
 def _flat_scale(scale: Scale, layout: Layout) -> Array:
@@ -47,12 +47,14 @@ def _flat_scale(scale: Scale, layout: Layout) -> Array:
     return flat
 
 
-def build_adaptive(settings: Adaptive, finder: Finder | None = None) -> AdaptiveKernel:
+def build_adaptive_kernel(
+    settings: Adaptive, finder: ModelSymmetryFinder | None = None
+) -> AdaptiveKernel:
     """Return the default kernel for the user's settings. `finder` detects symmetries."""
     return AdaptiveKernel(settings.effort, settings.starts, settings.gradient, finder)
 
 
-def shortcuts_of(model: pm.Model, store: Checkpoint | None) -> Shortcuts:
+def initial_shortcuts(model: pm.Model, store: Checkpoint | None) -> Shortcuts:
     """Return the shortcuts that a call may use, which are all of them unless it resumes.
 
     A resumed call must sample the same target as before, even if this release would sum out other
@@ -65,7 +67,7 @@ def shortcuts_of(model: pm.Model, store: Checkpoint | None) -> Shortcuts:
     return decode_settings("Shortcuts", store.header.get("shortcuts", {"unsummed": unsummed}))
 
 
-def reduced(
+def build_reduced_model(
     model: pm.Model, settings: Settings, options: Mapping[str, Any], shortcuts: Shortcuts
 ) -> ReducedModel:
     """Build the model's graphs, and apply the sums and symmetries that the kernel allows."""
@@ -87,8 +89,8 @@ def _build_random_walk(settings: RandomWalk, start: object, graphs: Graphs) -> R
             "RandomWalk anneals from the prior, and cannot take an earlier result as `start`. "
             "Leave `kernel` out."
         )
-    check_size(graphs.layout, graphs.names, MAX_DENSE)
-    levels = () if settings.scale is None else levels_of(settings.scale)
+    check_size(graphs.layout, graphs.names, MAX_DENSE_DIM)
+    levels = () if settings.scale is None else scales_by_level(settings.scale)
     scales = np.array([_flat_scale(scale, graphs.layout) for scale in levels]) if levels else None
     return RandomWalkKernel(scales, tuple(settings.lengths or ()))
 
@@ -96,9 +98,11 @@ def _build_random_walk(settings: RandomWalk, start: object, graphs: Graphs) -> R
 def _check_affordable(plan: Plan, dim: int) -> None:
     """Raise if `max_evaluations` cannot pay for a chain's first level."""
     # In a large model only a few hyperparameters are annealed, so assume the smallest dimension.
-    dim = dim if dim <= MAX_DENSE else 1
+    dim = dim if dim <= MAX_DENSE_DIM else 1
     first_size = (
-        plan.kernel.initial_size(dim, plan.draws, 0) if plan.start is None else len(plan.start)
+        plan.kernel.initial_size(dim, plan.draws, 0)
+        if plan.initial_points is None
+        else len(plan.initial_points)
     )
     if first_size > plan.budget:
         raise ValueError(
@@ -108,7 +112,7 @@ def _check_affordable(plan: Plan, dim: int) -> None:
         )
 
 
-def plans(
+def build_plans(
     reduction: ReducedModel, settings: Settings, start: object, seeds: Sequence[int]
 ) -> list[Plan]:
     """Return a plan for each seed, with the default route. `with_route` may replace the route."""
@@ -117,12 +121,12 @@ def plans(
     kernel: Kernel
     if isinstance(given, Adaptive):
         # `budget` is a bound to finish within, whereas `max_evaluations` only interrupts a run.
-        must_finish = settings.budget == settings.most
-        kernel = replace(build_adaptive(given, reduction.finder), must_finish=must_finish)
+        must_finish = settings.budget == settings.max_total_evaluations
+        kernel = replace(build_adaptive_kernel(given, reduction.finder), must_finish=must_finish)
     else:
         kernel = _build_random_walk(given, start, graphs)
     limit = np.inf if settings.limit is None else settings.limit // len(seeds)
-    earlier = earlier_draws(start, graphs) if is_result(start) else None
+    earlier = read_start_draws(start, graphs) if is_result(start) else None
     chain_plans = [
         Plan(
             kernel,
@@ -148,10 +152,10 @@ def with_route(plans: Sequence[Plan], target: Target, settings: Settings) -> lis
     kernel = settings.kernel
     route = plans[0].route
     if isinstance(kernel, Adaptive):
-        if target.dim > MAX_DENSE or (kernel.structure and may_integrate_out(target)):
+        if target.dim > MAX_DENSE_DIM or (kernel.structure and may_integrate_out(target)):
             route = LaplaceRoute()
-        elif plans[0].earlier is not None:
-            route = from_draws
+        elif plans[0].earlier_draws is not None:
+            route = warm_start_route
     return [replace(plan, route=route) for plan in plans]
 
 
@@ -190,4 +194,6 @@ def _starting_points(start: object, seeds: Sequence[int], graphs: Graphs) -> lis
     # `spread` adds uniform noise to integers. Columns that were summed out are then dropped.
     pairs = zip(points, seeds, strict=True)
     sampled = graphs.layout.mask(graphs.names)
-    return [graphs.layout.spread(x, np.random.default_rng(seed))[:, sampled] for x, seed in pairs]
+    return [
+        graphs.layout.dequantise(x, np.random.default_rng(seed))[:, sampled] for x, seed in pairs
+    ]

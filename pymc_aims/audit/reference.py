@@ -18,12 +18,12 @@ from pytensor.compile.mode import Mode, predefined_optimizers
 from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import applys_between
 
-from pymc_aims.graph.batched import Batched, as_tensor
-from pymc_aims.graph.rewriting import compiling
+from pymc_aims.graph.batched import BatchedFunction, as_tensor
+from pymc_aims.graph.rewriting import pytensor_settings
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.postprocessing import pointwise
+from pymc_aims.model.postprocessing import log_likelihood_key
 from pymc_aims.utils.arrays import Array
-from pymc_aims.utils.guesses import pytensor_may_refuse
+from pymc_aims.utils.optional import pytensor_may_refuse
 
 # The ways of evaluating a graph, in order of cost. The first is not numerically stable, the second
 # needs every Op to have Python code, and the third compiles the graph as `pm.sample` would.
@@ -50,7 +50,7 @@ def _pytensor_settings(way: str) -> Iterator[Mode | None]:
     )
     mode = {PLAIN: Mode("py", minimal_optimizer), STABLE: stable, DEFAULT: None}[way]
     flags = {} if mode is None else {"cxx": "", "mode": "FAST_COMPILE"}
-    with compiling(), pytensor.config.change_flags(**flags), np.errstate(all="ignore"):
+    with pytensor_settings(), pytensor.config.change_flags(**flags), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield mode
 
@@ -69,12 +69,12 @@ def _split_long_operations(terms: list[Variable]) -> list[Variable]:
     return graph_replace(terms, pairs, strict=False) if pairs else terms
 
 
-def affordable_points(functions: Sequence[Batched], fewest: int, most: int) -> int:
+def affordable_points(functions: Sequence[BatchedFunction], fewest: int, most: int) -> int:
     """Return the number of points, from `fewest` to `most`, at which to evaluate PyMC's graphs.
 
     The work for each point is estimated from the sampler's own `functions` of the same model.
     """
-    work = sum(each.tally.values + WORK_PER_CALL * each.tally.calls for each in functions)
+    work = sum(each.work.values + WORK_PER_CALL * each.work.calls for each in functions)
     return int(np.clip(MAX_WORK // (work + 1), fewest, most))
 
 
@@ -107,11 +107,11 @@ def named_expressions(
         expressions += model.replace_rvs_by_values([*variables.values()])
     if observed:
         expressions += log_densities(graphs, observed)
-    names = [*variables, *map(pointwise, observed)]
+    names = [*variables, *map(log_likelihood_key, observed)]
     return dict(zip(names, map(as_tensor, expressions), strict=True))
 
 
-class WrittenDensity:
+class ReferenceFunction:
     """A PyTensor function that evaluates expressions of the model's value variables.
 
     `way` is `PLAIN`, `STABLE` or `DEFAULT`. The constructor raises `NotApplicableError` if PyTensor

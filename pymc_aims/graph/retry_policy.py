@@ -2,7 +2,7 @@
 
 Without a budget, `SolverOp` retries each point at once, with `RetryPolicy.run`. Under a budget
 every run is counted and saved, so `emulation/solving.py` switches that off. It retries whole
-batches itself, as often as `RetryPolicy.limits` allows.
+batches itself, as often as `RetryPolicy.retry_limits` allows.
 """
 
 from collections.abc import Callable
@@ -57,7 +57,9 @@ class RetryPolicy:
         """Return a mask of the points whose failure ends the call, given which points raised."""
         return raised & (not self.rejects)
 
-    def limits(self, confirmed: int, cured: int, probabilities: Array, raised: Array) -> Array:
+    def retry_limits(
+        self, confirmed: int, cured: int, probabilities: Array, raised: Array
+    ) -> Array:
         """Return the number of retries that each failed point is worth under a budget.
 
         So far `confirmed` failures have repeated, and `cured` ones have not. `probabilities` are

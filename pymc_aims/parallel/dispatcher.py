@@ -17,10 +17,15 @@ from typing import TYPE_CHECKING, TypeAlias, Union
 import numpy as np
 
 from pymc_aims.parallel.marking import marking
-from pymc_aims.parallel.pool import SHORTEST_CHUNK, UNKNOWN_WORKERS, ExecutorPool, is_dask_client
-from pymc_aims.parallel.verification import Expected
+from pymc_aims.parallel.pool import (
+    ASSUMED_WORKER_COUNT,
+    MIN_CHUNK_SECONDS,
+    ExecutorPool,
+    is_dask_client,
+)
+from pymc_aims.parallel.verification import ExpectedValues
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.parallel.worker import ORIGINALS, Task
+from pymc_aims.parallel.worker import CALLER_LIKELIHOODS, Task
 from pymc_aims.target.likelihood import Evaluable
 from pymc_aims.utils import pickling
 from pymc_aims.utils.arrays import Array
@@ -76,14 +81,14 @@ class Dispatcher:
     ) -> None:
         self.key = uuid.uuid4().hex
         # The mean time of one evaluation, which is measured again on every batch.
-        self.seconds = SHORTEST_CHUNK
+        self.seconds = MIN_CHUNK_SECONDS
         self.likelihood = likelihood
         self.blas_cores = blas_cores
         self.mark = watchdog.mark
         uses_threads = isinstance(executor, ThreadPoolExecutor)
         payload = b"" if uses_threads else pickling.for_workers(likelihood)
         self.needs_expected_values = not (uses_threads or trusted)
-        self.expected: Expected | None = None
+        self.expected: ExpectedValues | None = None
         self.pool: ExecutorPool
         if is_dask_client(executor):
             from pymc_aims.parallel.dask import DaskPool
@@ -91,17 +96,17 @@ class Dispatcher:
             self.pool = DaskPool(executor, self.key, payload, watchdog)
         else:
             self.pool = ExecutorPool(executor, payload, watchdog)
-        ORIGINALS[self.key] = likelihood
+        CALLER_LIKELIHOODS[self.key] = likelihood
 
     @property
     def workers(self) -> int:
         """The number of workers, or a default if the executor does not report it."""
-        return self.pool.size() or UNKNOWN_WORKERS
+        return self.pool.size() or ASSUMED_WORKER_COUNT
 
     def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
         """Return the result of `likelihood.run` for the points `x` (n, dim), one row per point."""
         if self.needs_expected_values:
-            self.expected = Expected.of(self.likelihood, x, seeds)
+            self.expected = ExpectedValues.of(self.likelihood, x, seeds)
             self.needs_expected_values = False
             self.seconds = self.expected.seconds if self.expected else self.seconds
         workers = self.workers
@@ -125,5 +130,5 @@ class Dispatcher:
 
     def close(self) -> None:
         """Release the likelihood and its pickled copy. The executor is not shut down."""
-        del ORIGINALS[self.key]
+        del CALLER_LIKELIHOODS[self.key]
         self.pool.close()

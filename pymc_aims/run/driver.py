@@ -13,20 +13,20 @@ import pymc as pm
 from pymc_aims.checkpoint import recognition
 from pymc_aims.checkpoint.file import Checkpoint
 from pymc_aims.core.anneal import Plan
-from pymc_aims.reduction.shortcuts import Shortcuts, without_culprit
-from pymc_aims.results.building import Contents
-from pymc_aims.run import budgeting, wiring
-from pymc_aims.run.advancing import Resources
+from pymc_aims.reduction.shortcuts import Shortcuts, withdraw_failed_shortcut
+from pymc_aims.results.building import ResultContents
+from pymc_aims.run import assembly, evaluation_budget
 from pymc_aims.run.arguments import Settings
 from pymc_aims.run.call import Call, CallOutcome
-from pymc_aims.run.chains import Runs
+from pymc_aims.run.chain_processes import Resources
+from pymc_aims.run.chains import ChainSet
+from pymc_aims.run.diagnostic_messages import diagnostic_message
 from pymc_aims.run.display import Display
 from pymc_aims.run.problem import Problem
-from pymc_aims.run.reporting import report
-from pymc_aims.run.wording import worded
+from pymc_aims.run.result import build_result
 from pymc_aims.utils import compat, status
-from pymc_aims.utils.arrays import MAX_DENSE
-from pymc_aims.utils.caching import Memory
+from pymc_aims.utils.arrays import MAX_DENSE_DIM
+from pymc_aims.utils.caching import ResultCache
 
 # The first status message names at most this many variables.
 MAX_NAMES_SHOWN = 12
@@ -41,17 +41,17 @@ class Request:
 
     model: pm.Model
     settings: Settings
-    contents: Contents
+    contents: ResultContents
     options: Mapping[str, Any]
     start: object
     seeds: Sequence[int]
 
-    def prepared(self, shortcuts: Shortcuts) -> tuple[Problem, list[Plan]]:
+    def build_problem(self, shortcuts: Shortcuts) -> tuple[Problem, list[Plan]]:
         """Build the problem and each chain's plan, using only the given `shortcuts`."""
-        reduction = wiring.reduced(self.model, self.settings, self.options, shortcuts)
-        plans = wiring.plans(reduction, self.settings, self.start, self.seeds)
+        reduction = assembly.build_reduced_model(self.model, self.settings, self.options, shortcuts)
+        plans = assembly.build_plans(reduction, self.settings, self.start, self.seeds)
         problem = Problem.of(reduction, self.settings, self.contents)
-        return problem, wiring.with_route(plans, problem.target, self.settings)
+        return problem, assembly.with_route(plans, problem.target, self.settings)
 
 
 def _prepare_restart(
@@ -64,28 +64,30 @@ def _prepare_restart(
     """
     runs = outcome.runs
     old_shortcuts = problem.reduction.shortcuts
-    affordable = MIN_RESTART_BUDGET_RATIO * runs.evaluations <= problem.settings.most
+    affordable = (
+        MIN_RESTART_BUDGET_RATIO * runs.evaluations <= problem.settings.max_total_evaluations
+    )
     if runs.final or not (outcome.audit.diagnostics and affordable):
         return None
     failed = outcome.audit.diagnostics[0]
-    new_shortcuts = without_culprit(old_shortcuts, failed, problem.reduction.names)
+    new_shortcuts = withdraw_failed_shortcut(old_shortcuts, failed, problem.reduction.names)
     if new_shortcuts is None:
         return None
     if not getattr(request.settings.kernel, "retries", 0):
         return None
     if old_shortcuts.compiling and not new_shortcuts.compiling:
         # Cached objects may hold the compiled functions that failed the audit.
-        Memory.forget_all()
+        ResultCache.forget_all()
     try:
-        new_problem, plans = request.prepared(
+        new_problem, plans = request.build_problem(
             replace(new_shortcuts, withdrawals=old_shortcuts.withdrawals + 1)
         )
     except ValueError:  # Without the shortcut, the model is too large to sample.
         return None
-    if new_problem.target.discrete.any() and new_problem.target.dim > MAX_DENSE:
+    if new_problem.target.discrete.any() and new_problem.target.dim > MAX_DENSE_DIM:
         return None
-    cause = worded(failed, problem.target.hints.describe).partition(". ")[0]
-    status.tell(f"AIMS begins again. {cause}.")
+    cause = diagnostic_message(failed, problem.target.hints.describe).partition(". ")[0]
+    status.show_status(f"AIMS begins again. {cause}.")
     return new_problem, plans
 
 
@@ -93,10 +95,10 @@ def prepare(request: Request, store: Checkpoint | None) -> tuple[Problem, list[P
     """Return the problem and each chain's plan, with the shortcuts that the checkpoint has used."""
     names = [rv.name for rv in request.model.free_RVs]
     shown = names if len(names) <= MAX_NAMES_SHOWN else [*names[:MAX_NAMES_SHOWN], "..."]
-    status.tell(f"AIMS prepares to sample [{', '.join(shown)}]")
+    status.show_status(f"AIMS prepares to sample [{', '.join(shown)}]")
     if store is not None and store.saved:
         recognition.check_roles(store, request.settings.roles)
-    return request.prepared(wiring.shortcuts_of(request.model, store))
+    return request.build_problem(assembly.initial_shortcuts(request.model, store))
 
 
 class Shortfall(NamedTuple):
@@ -104,7 +106,7 @@ class Shortfall(NamedTuple):
 
     problem: Problem
     plans: Sequence[Plan]
-    runs: Runs
+    runs: ChainSet
 
 
 def sample_exactly(
@@ -125,14 +127,16 @@ def sample_exactly(
     while True:
         with Call(problem, plans, request.seeds, resources, store, spent, reserve) as call:
             outcome = call.run(display)
-            if call.falls_short:
+            if call.needs_reserve:
                 return Shortfall(problem, plans, outcome.runs)
             restart = _prepare_restart(request, problem, outcome)
             if restart is None:
-                call.conclude(outcome)
+                call.mark_final(outcome)
                 if request.settings.budget is not None:
-                    budgeting.check_forecasts(problem, outcome.runs, request.settings.budget)
-                return report(problem, outcome, request.start is not None)
+                    evaluation_budget.check_forecasts(
+                        problem, outcome.runs, request.settings.budget
+                    )
+                return build_result(problem, outcome, request.start is not None)
         problem, plans = restart
         spent = [chain.evaluations for chain in outcome.runs.chains]
 

@@ -13,15 +13,15 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
-from pymc_aims.graph.batched import Batched, DataError, RowError
+from pymc_aims.graph.batched import BatchedFunction, DataError, RowError
 from pymc_aims.utils.arrays import Array
-from pymc_aims.utils.guesses import NotApplicableError
+from pymc_aims.utils.optional import NotApplicableError
 
 # The number of prior draws that are offered after the support point, in case a solver fails there.
 N_PRIOR_DRAWS = 5
 
 
-def examples(variables: Sequence[Variable]) -> Iterator[list[Array]]:
+def example_values(variables: Sequence[Variable]) -> Iterator[list[Array]]:
     """Yield values of the `variables`, first at PyMC's support point and then at prior draws.
 
     A point at which they cannot be evaluated is skipped, so there may be no values at all.
@@ -64,7 +64,9 @@ def _evaluate(variables: Sequence[Variable], seed: int) -> list[Array]:
         raise NotApplicableError("an input has no known shape")
     ones = {each: pt.ones(each.type.shape, each.dtype) for each in inputs}
     outputs = graph_replace(list(variables), ones, strict=False)
-    unused_input = pt.tensor(shape=(1,), dtype="float64")  # `Batched` requires one input.
-    function = Batched(unused_input, {str(index): each for index, each in enumerate(outputs)})
+    unused_input = pt.tensor(shape=(1,), dtype="float64")  # `BatchedFunction` requires one input.
+    function = BatchedFunction(
+        unused_input, {str(index): each for index, each in enumerate(outputs)}
+    )
     values = function.arrays(np.zeros((1, 1)), np.random.default_rng(seed))
     return [batch[0, ...] for batch in values.values()]

@@ -21,9 +21,9 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_aims.graph.black_boxes import LIBRARIES, black_boxes
-from pymc_aims.model import support
-from pymc_aims.model.forward import drawable
+from pymc_aims.graph.black_boxes import LIBRARY_PACKAGES, black_boxes
+from pymc_aims.model import distributions
+from pymc_aims.model.forward import find_drawable
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.rounding import scalar_op
 from pymc_aims.utils.arrays import Array
@@ -75,7 +75,7 @@ def _find_variable_with_point_masses(model: pm.Model) -> str | None:
             return rv.name
         # Some distributions, such as the Censored of `pymc.dims`, are not among their components,
         # because they derive from neither of the usual base classes.
-        is_unfamiliar = support.core_op(rv) not in components
+        is_unfamiliar = distributions.core_op(rv) not in components
         if is_unfamiliar or any(map(_is_custom, components)):
             to_test.append(rv.name)
     return _test_numerically(model, to_test) if to_test else None
@@ -97,7 +97,7 @@ def _component_distributions(outputs: list[Variable], blockers: list[Variable]) 
 def _is_custom(op: Op) -> bool:
     """Return whether the user defined the distribution, as a CustomDist or as a new class."""
     # The classes that PyMC creates at run time report "abc" as their module.
-    from_library = type(op).__module__.partition(".")[0] in (*LIBRARIES, "abc")
+    from_library = type(op).__module__.partition(".")[0] in (*LIBRARY_PACKAGES, "abc")
     return not from_library or isinstance(op, CustomDistRV | CustomSymbolicDistRV)
 
 
@@ -105,7 +105,7 @@ def _test_numerically(model: pm.Model, names: list[str]) -> str | None:
     """Return the first of the named variables whose density or draws show a point mass."""
     graphs = Graphs(model, own_scale=True, compile_kwargs={})
     rng = np.random.default_rng(0)
-    support.check_size(graphs.layout, names)
+    distributions.check_size(graphs.layout, names)
     # A black box may be an expensive solver, which must not be run outside the user's budget.
     names = [name for name in names if not _prior_calls_black_box(graphs, name)]
     with np.errstate(all="ignore"):
@@ -118,7 +118,7 @@ def _test_numerically(model: pm.Model, names: list[str]) -> str | None:
 
 def _prior_calls_black_box(graphs: Graphs, name: str) -> bool:
     """Return whether the log density of the variable, or of any ancestor, calls a black box."""
-    parents = support.parents(graphs.model, graphs.model[name])
+    parents = distributions.free_ancestors(graphs.model, graphs.model[name])
     names = [name, *(parent.name for parent in parents)]
     return any(black_boxes(graphs.terms[each] for each in names))
 
@@ -130,9 +130,11 @@ def _typical_point(graphs: Graphs, names: list[str], rng: np.random.Generator) -
     """
     model = graphs.model
     x = np.full((N_PARENT_DRAWS, graphs.layout.dim), 0.5)
-    parents = {parent.name for name in names for parent in support.parents(model, model[name])}
-    proper_parents = [name for name in parents if not support.improper(model[name])]
-    _, forward = drawable(graphs, proper_parents, x)
+    parents = {
+        parent.name for name in names for parent in distributions.free_ancestors(model, model[name])
+    }
+    proper_parents = [name for name in parents if not distributions.improper_component(model[name])]
+    _, forward = find_drawable(graphs, proper_parents, x)
     x[:, forward.columns] = forward(x, rng)
     distances = np.abs(x - np.median(np.nan_to_num(x), axis=0)).sum(1)
     return x[np.argsort(distances)[0]]
@@ -177,7 +179,7 @@ def _values_tested_for_equality(term: Variable, variable: Variable) -> Iterator[
 def _draws_repeat(graphs: Graphs, name: str, point: Array, rng: np.random.Generator) -> bool:
     """Return whether any element of the variable repeats a value, given the parents at `point`."""
     slot = next(slot for slot in graphs.layout if slot.name == name)
-    drawable_names, forward = drawable(graphs, [name], point[None])
+    drawable_names, forward = find_drawable(graphs, [name], point[None])
     if not drawable_names or not slot.size:
         return False
     has_python_generator = any(black_boxes([graphs.model[name]]))

@@ -18,8 +18,8 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_aims.model import support
-from pymc_aims.model.rebuilding import random_ancestors, rebuilt, submodel
+from pymc_aims.model import distributions
+from pymc_aims.model.rebuilding import random_ancestors, rebuild_graph, submodel
 from pymc_aims.rare.quantiles import from_normal
 
 
@@ -104,7 +104,9 @@ def _add_new_draws(
         name = f"{old.name} (new draw)" if observed else old.name
         score = pm.Normal.dist(shape=_shape(model, old), dtype="float64")
         # The CDF describes a variable only if the variable has a normalised density of its own.
-        if has_own_node and not (support.improper(old) or support.unverified(model, old)):
+        if has_own_node and not (
+            distributions.improper_component(old) or distributions.may_be_unnormalised(model, old)
+        ):
             value = from_normal(new, score, set(base.free_RVs))
             if value is not None:
                 _add_free_variable(base, score, f"{old.name} (normal score)", None)
@@ -126,7 +128,7 @@ def _add_new_draws(
         ]
 
     unchanged = {rv: rv for rv in base.free_RVs}
-    margins, *new_constraints = rebuilt([margins, *constraints], redraw, unchanged)
+    margins, *new_constraints = rebuild_graph([margins, *constraints], redraw, unchanged)
     roles = {}
     for old, new in zip(constraints, new_constraints, strict=True):
         if old in model.potentials:
@@ -150,8 +152,10 @@ def _prior_constraints(
     candidates += [
         rv
         for rv in model.free_RVs
-        if support.unverified(model, rv)
-        and not any(map(support.improper, [rv, *support.parents(model, rv)]))
+        if distributions.may_be_unnormalised(model, rv)
+        and not any(
+            map(distributions.improper_component, [rv, *distributions.free_ancestors(model, rv)])
+        )
     ]
     depends_on = {each: random_ancestors(model, [each]) for each in candidates}
     found: list[Variable] = []
@@ -182,8 +186,8 @@ def under_posterior(model: pm.Model, margins: Variable, fitted: Collection[str])
     not_drawable = [
         rv
         for rv in (model[name] for name in fitted)
-        if support.unverified(model, rv)
-        or support.improper(rv)
+        if distributions.may_be_unnormalised(model, rv)
+        or distributions.improper_component(rv)
         or any(rv.owner is other.owner for other in observed)  # It is a missing part of the data.
         or not observed.isdisjoint(ancestors([rv]))
     ]

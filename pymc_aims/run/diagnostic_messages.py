@@ -1,8 +1,8 @@
 """The message that the user sees for each kind of failed check.
 
 Each message says what failed and its likely cause. Where a message has no advice of its own, the
-warning ends with general advice (see `messages.cure`). The manual lists the messages by their first
-words, and a restart quotes the first sentence alone.
+warning ends with general advice (see `messages.general_advice`). The manual lists the messages by
+their first words, and a restart quotes the first sentence alone.
 """
 
 from collections.abc import Callable
@@ -172,7 +172,7 @@ TEMPLATES = {
 }
 
 
-def worded(diagnostic: Diagnostic, describe: Callable[[Array], str]) -> str:
+def diagnostic_message(diagnostic: Diagnostic, describe: Callable[[Array], str]) -> str:
     """Return the message for a diagnostic.
 
     `describe` returns the names of the variables that own the given columns of the target. It is

@@ -14,17 +14,17 @@ from pymc_aims.model.graphs import Graphs
 from pymc_aims.reduction import reduced_model
 from pymc_aims.target import likelihood
 from pymc_aims.target.model_target import ModelTarget
-from pymc_aims.target.prior_mass import normalise
-from pymc_aims.utils.guesses import guess
+from pymc_aims.target.prior_mass import normalise_density
+from pymc_aims.utils.optional import optional_analysis
 
 
 def analysed(model):
     """Run every analysis that a call of `sample_aims` may run, and return the target."""
     reduced = reduced_model.ReducedModel.of(Graphs(model, False, {}), reduced_model.Shortcuts())
-    target = ModelTarget(reduced.graphs, normalise)
+    target = ModelTarget(reduced.graphs, normalise_density)
     target.has_gradient()
     for layer in target.hints.layers:
-        layer.centred(target.prior.few)
+        layer.centred(target.prior.typical_draws)
     for columns in target.hints.latents.choices if target.hints.latents else ():
         with suppress(UnsuitedError):
             target.hints.latents.structure(columns)
@@ -42,7 +42,7 @@ def raising(error):
 
 @pytest.mark.parametrize("error", [UnsuitedError, NotImplementedError, ZeroDivisionError])
 def test_an_expected_error_gives_the_fallback(error):
-    assert guess(tuple, ZeroDivisionError)(raising(error))() == ()
+    assert optional_analysis(tuple, ZeroDivisionError)(raising(error))() == ()
 
 
 @pytest.mark.parametrize("error", [TypeError, ValueError, IndexError, AttributeError])
@@ -52,9 +52,9 @@ def test_an_expected_error_gives_the_fallback(error):
         (reduced_model, "sum_out", exotic.of_integers),
         (reduced_model, "leave_out", exotic.of_integers),
         (selection, "find_structure", exotic.of_a_hierarchy),
-        (selection, "uses", exotic.of_a_hierarchy),
+        (selection, "find_predictor_uses", exotic.of_a_hierarchy),
         (layers, "support_point", exotic.of_a_hierarchy),
-        (likelihood, "Batched", exotic.of_a_hierarchy),
+        (likelihood, "BatchedFunction", exotic.of_a_hierarchy),
     ],
 )
 def test_a_programming_error_is_raised(module, name, build, error, monkeypatch):
@@ -76,6 +76,6 @@ def test_laplace_declines_a_guarded_index():
         effects, site = pm.Normal("effects", shape=exotic.SIZE), pm.Poisson("site", 1)
         offset = pm.Data("offsets", [0.1, 0.5, -0.2])[site]
         pm.Normal("y", pytensor.ifelse(site < 3, effects + offset, effects), observed=np.ones(16))
-    candidates = ModelTarget(Graphs(model, False, {}), normalise).hints.latents
+    candidates = ModelTarget(Graphs(model, False, {}), normalise_density).hints.latents
     with pytest.raises(UnsuitedError, match="guards an index"):
         candidates.structure(candidates.choices[0])

@@ -17,15 +17,15 @@ from pymc_aims.audit.values import NamedDraws, check_values
 from pymc_aims.core.diagnostics import Diagnostic
 from pymc_aims.core.state import Chain
 from pymc_aims.model.fingerprint import RECORDED_DRAWS, fingerprint
-from pymc_aims.model.roles import potential_records
-from pymc_aims.results.building import Builder, latest, sample_stats, shown_points
+from pymc_aims.model.potential_records import potential_records
+from pymc_aims.results.building import ResultBuilder, latest_points, result_points, sample_stats
 from pymc_aims.run import messages
 from pymc_aims.run.call import CallOutcome
+from pymc_aims.run.diagnostic_messages import diagnostic_message
 from pymc_aims.run.problem import Problem
-from pymc_aims.run.wording import worded
-from pymc_aims.target.prior import density_marks
+from pymc_aims.target.prior import prior_fingerprints
 from pymc_aims.utils import compat
-from pymc_aims.utils.arrays import Array, spaced
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
 logger = logging.getLogger("pymc")
 
@@ -59,16 +59,19 @@ def _failed_checks(
     diagnostics = [*((None, each) for each in shared), *runs.diagnostics()]
     model_diagnostics = (
         *outcome.audit.diagnostics,
-        *prior.impropriety(pooled, bool(diagnostics)),
+        *prior.improper_posterior_diagnostics(pooled, bool(diagnostics)),
         *prior.diagnostics(pooled),
         *(() if approximation else problem.target.rounding_diagnostics(pooled)),
     )
     chain_texts = dict.fromkeys(
-        ("" if number is None else f"Chain {number}: ") + worded(each, describe)
+        ("" if number is None else f"Chain {number}: ") + diagnostic_message(each, describe)
         for number, each in diagnostics
     )
     may_miss_mass = bool(model_diagnostics) or any(each.hides_mass for _, each in diagnostics)
-    texts = (worded(each, describe) for each in (*outcome.unmet, *model_diagnostics))
+    texts = (
+        diagnostic_message(each, describe)
+        for each in (*outcome.unmet_diagnostics, *model_diagnostics)
+    )
     return (*texts, *chain_texts), may_miss_mass
 
 
@@ -86,13 +89,13 @@ def _warnings(
     chains = outcome.runs.chains
     store = outcome.checkpoint
     settings = problem.settings
-    texts = [messages.nans(chains, problem.target.hints.likelihood)]
+    texts = [messages.nan_warning(chains, problem.target.hints.likelihood)]
     if not outcome.runs.finished:
         path = str(store.path) if store and not store.failed else None
-        texts.append(messages.stop(chains, outcome.interrupted, path, settings.budget))
+        texts.append(messages.stopped_warning(chains, outcome.interrupted, path, settings.budget))
     elif failures:
-        cure = cure or messages.cure(settings.kernel, store is not None)
-        texts.append(messages.doubts(failures, cure, may_miss_mass))
+        cure = cure or messages.general_advice(settings.kernel, store is not None)
+        texts.append(messages.failed_checks_warning(failures, cure, may_miss_mass))
     return [text for text in texts if text]
 
 
@@ -115,7 +118,7 @@ def _attributes(problem: Problem, outcome: CallOutcome, surrogate: str) -> dict[
         + max(c.attempt for c in runs.chains)
         + problem.reduction.shortcuts.withdrawals,
         "surrogate": surrogate,
-        "mode_search": messages.mode_search(runs.chains),
+        "mode_search": messages.describe_mode_search(runs.chains),
         "random_seed": json.dumps([chain.seed for chain in runs.chains]),
         "versions": ", ".join(f"{each.__name__} {each.__version__}" for each in RECORDED_LIBRARIES),
     }
@@ -129,7 +132,9 @@ def _attributes(problem: Problem, outcome: CallOutcome, surrogate: str) -> dict[
             for name in graphs.prior_potentials
             if name not in prior.terms
         }
-        attrs["improper_densities"] = json.dumps(density_marks(graphs, improper) | unnormalised)
+        attrs["improper_densities"] = json.dumps(
+            prior_fingerprints(graphs, improper) | unnormalised
+        )
     if problem.settings.budget is not None:
         attrs["budget"] = problem.settings.budget * problem.settings.runs
     if outcome.checkpoint and not runs.finished:
@@ -144,9 +149,13 @@ def _affordable_points(problem: Problem, outcome: CallOutcome) -> float:
     postprocessor = problem.postprocessor
     if not runs.finished or outcome.interrupted or outcome.audit.diagnostics:
         return 0
-    points = sum(len(x) for chain in runs.chains for x in (latest(chain), *chain.kept))
-    left = (settings.most - runs.evaluations) * settings.runs - postprocessor.runs(points)
-    return left / (settings.runs + postprocessor.runs(1))
+    points = sum(
+        len(x) for chain in runs.chains for x in (latest_points(chain), *chain.level_samples)
+    )
+    left = (
+        settings.max_total_evaluations - runs.evaluations
+    ) * settings.runs - postprocessor.count_black_box_runs(points)
+    return left / (settings.runs + postprocessor.count_black_box_runs(1))
 
 
 def _sample_stats(
@@ -169,15 +178,17 @@ def _sample_stats(
         shared_se += np.inf
     chains = []
     for progress in outcome.runs.progress:
-        chain = progress.billed()
+        chain = progress.with_pending_evaluations()
         if chain.draws:
             chain = replace(chain, draws=chain.draws._replace(log_z=chain.draws.log_z + correction))
         chains.append(chain)
-    chains[0] = replace(chains[0], spent=chains[0].spent + check_evaluations)
+    chains[0] = replace(
+        chains[0], earlier_evaluations=chains[0].earlier_evaluations + check_evaluations
+    )
     return sample_stats(chains, shared_se, attrs)
 
 
-def report(
+def build_result(
     problem: Problem,
     outcome: CallOutcome,
     started: bool,
@@ -193,7 +204,9 @@ def report(
         _failed_checks(problem, outcome, approximation) if runs.finished else ((), False)
     )
     auxiliary_outputs = approximation.auxiliary_outputs if approximation else runs.auxiliary_outputs
-    points = [x for chain in runs.chains for x in (latest(chain), *chain.kept) if len(x)]
+    points = [
+        x for chain in runs.chains for x in (latest_points(chain), *chain.level_samples) if len(x)
+    ]
     if points:
         # Evaluate any missing outputs in one batch, before the evaluations are counted below.
         auxiliary_outputs(np.vstack(points))
@@ -203,8 +216,8 @@ def report(
             problem.sample(chain, x, order, auxiliary_outputs(x)) if len(x) else NamedDraws(x, {})
         )
 
-    draws = list(map(sample, runs.chains, shown_points(runs.chains)))
-    kept = [[sample(chain, x) for x in chain.kept] for chain in runs.chains]
+    draws = list(map(sample, runs.chains, result_points(runs.chains)))
+    kept = [[sample(chain, x) for x in chain.level_samples] for chain in runs.chains]
     value_check = check_values(
         problem.reduction.original,
         problem.postprocessor,
@@ -219,24 +232,28 @@ def report(
         may_miss_mass,
         approximation.cure if approximation else None,
     )
-    warnings += [worded(each, problem.target.hints.describe) for each in value_check.diagnostics]
+    warnings += [
+        diagnostic_message(each, problem.target.hints.describe) for each in value_check.diagnostics
+    ]
     if order is not None and runs.finished and not order.pivots:
-        warnings.append(messages.UNLABELLED)
+        warnings.append(messages.NOTHING_TO_RELABEL_WARNING)
     attrs = _attributes(
         problem, outcome, approximation.attrs["surrogate"] if approximation else ""
     ) | {"warnings": "\n\n".join(warnings)}
-    attrs["route"] = messages.route(runs.chains, runs.plans[0], started)
+    attrs["route"] = messages.describe_route(runs.chains, runs.plans[0], started)
     if approximation:
         attrs |= approximation.attrs
     if runs.finished:
         # Log densities at a few draws let later functions check that they have the same model.
-        x = latest(runs.chains[0])
-        x = problem.reduction.whole(x[spaced(len(x), RECORDED_DRAWS)], np.random.default_rng(0))
+        x = latest_points(runs.chains[0])
+        x = problem.reduction.full_vectors(
+            x[evenly_spaced_indices(len(x), RECORDED_DRAWS)], np.random.default_rng(0)
+        )
         attrs["fingerprint"] = fingerprint(problem.reduction.original, x)
     stats = _sample_stats(
         problem, outcome, approximation, may_miss_mass, value_check.evaluations, attrs
     )
-    builder = Builder(
+    builder = ResultBuilder(
         problem.reduction.original.model,
         [each.values for each in draws],
         [[each.values for each in levels] for levels in kept],

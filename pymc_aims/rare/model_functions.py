@@ -7,18 +7,18 @@ import numpy as np
 import xarray as xr
 from numpy.random import Generator
 
-from pymc_aims.analysis.fits import MAX_VALUES, FittedPosterior, as_result
+from pymc_aims.analysis.fits import MAX_VALUES, FittedPosterior, draws_as_dataset
 from pymc_aims.analysis.relabelling import reduced_as_fitted
 from pymc_aims.graph.black_boxes import black_boxes
-from pymc_aims.model import support
+from pymc_aims.model import distributions
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.rare.event import Event
-from pymc_aims.rare.margins import EventModel
+from pymc_aims.rare.event_model import EventModel
 from pymc_aims.target.likelihood import Likelihood
 from pymc_aims.target.model_target import Evaluator, ModelTarget
-from pymc_aims.target.prior import remembering
-from pymc_aims.target.prior_mass import normalise
+from pymc_aims.target.prior import with_cache
+from pymc_aims.target.prior_mass import normalise_density
 from pymc_aims.utils.arrays import Array
 
 # The limits on the number of draws that are made for counting an event. With the larger number, a
@@ -77,7 +77,7 @@ class ModelFunctions:
         n_draws = int(min(n_draws, MAX_VALUES // graphs.layout.dim))
         if fit is not None and event_model.informed:
             x = _posterior_draws(event_model, graphs, fit, n_draws, rng)
-            in_margins = graphs.read_by(self._margin_outputs.values())
+            in_margins = graphs.variables_in(self._margin_outputs.values())
             self._reduced_graphs = reduced_as_fitted(graphs, x, fit.attrs, in_margins).graphs
         else:
             x = self.draw_prior(n_draws, rng)
@@ -97,7 +97,7 @@ class ModelFunctions:
 
     def as_start(self, x: Array, rng: Generator) -> xr.Dataset:
         """Return full flat vectors `x` in the form that `sample_aims` takes as `start`."""
-        return as_result(Postprocessor(self.graphs, ())(x, rng))
+        return draws_as_dataset(Postprocessor(self.graphs, ())(x, rng))
 
     @cached_property
     def target(self) -> ModelTarget:
@@ -107,7 +107,7 @@ class ModelFunctions:
         """
         target = ModelTarget(
             self._reduced_graphs,
-            remembering(normalise),
+            with_cache(normalise_density),
             auxiliary_outputs=self._margin_outputs,
             gradient=False,
         )
@@ -119,7 +119,7 @@ class ModelFunctions:
         replaced = self.graphs.expressions(self.event_model.replaced)
         cheap = {name: each for name, each in replaced.items() if not any(black_boxes([each]))}
         target.likelihood.describe.natural |= cheap
-        return target.on(self._dispatch(target.likelihood))
+        return target.with_evaluator(self._dispatch(target.likelihood))
 
     @cached_property
     def _likelihood_only(self) -> Likelihood:
@@ -140,7 +140,7 @@ class ModelFunctions:
         possible = logp > -np.inf
         if not possible.any():
             return logp, np.full((len(x), self._n_margins), np.nan)
-        rows = self.target.rows(x[possible])
+        rows = self.target.log_likelihood_and_outputs(x[possible])
         logp[possible] += rows[:, 0]
         evaluated = rows[:, FIRST_MARGIN_COLUMN:]
         self._n_margins = max(self._n_margins, evaluated.shape[1])
@@ -155,7 +155,9 @@ class ModelFunctions:
         logp = self.target.log_prior(x)
         possible = logp > -np.inf
         if possible.any():
-            logp[possible] += self.target.on(self._likelihood_only.run).rows(x[possible])[:, 0]
+            logp[possible] += self.target.with_evaluator(
+                self._likelihood_only.run
+            ).log_likelihood_and_outputs(x[possible])[:, 0]
         return logp
 
     def margins(self, x: Array) -> Array:
@@ -192,7 +194,9 @@ def _posterior_draws(
     If there are new variables, each of the fit's draws is repeated to give about `n_draws` vectors.
     """
     new_names = [name for name in graphs.names if name not in event_model.informed]
-    if improper := [name for name in new_names if support.improper(graphs.model[name])]:
+    if improper := [
+        name for name in new_names if distributions.improper_component(graphs.model[name])
+    ]:
         raise _improper_prior_error(improper)
     informed = fit.points(Graphs(graphs.model, False, {}, held=new_names))
     if new_names:
@@ -201,4 +205,4 @@ def _posterior_draws(
     x[:, graphs.layout.mask(event_model.informed)] = informed
     if new_names:
         x[:, graphs.layout.mask(new_names)] = graphs.function(graphs.draws(new_names))(x, rng)
-    return graphs.layout.spread(x[np.isfinite(x).all(1)], rng)
+    return graphs.layout.dequantise(x[np.isfinite(x).all(1)], rng)

@@ -29,7 +29,7 @@ def pytensor_may_refuse(task: str) -> Iterator[None]:
         raise NotApplicableError(f"PyTensor cannot {task}: {error!r}") from error
 
 
-def guess(
+def optional_analysis(
     fallback: Callable[[], Any], *expected: type[Exception]
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Decorate an optional analysis, so that it returns `fallback()` if it does not apply.

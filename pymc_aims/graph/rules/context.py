@@ -12,7 +12,7 @@ from pymc_aims.graph.values import Function
 from pymc_aims.utils.arrays import Array
 
 
-class Site(NamedTuple):
+class NodeContext(NamedTuple):
     """A node, in the context of the tape that is being recorded.
 
     `varying` says of each input whether it may differ between the points of a batch. `recorder` is

@@ -24,8 +24,8 @@ from pytensor.tensor import TensorVariable
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from pymc_aims.graph.black_boxes import LIBRARIES, is_black_box
-from pymc_aims.model.identity import value_of
+from pymc_aims.graph.black_boxes import LIBRARY_PACKAGES, is_black_box
+from pymc_aims.model.data_digests import value_of
 from pymc_aims.model.layout import Layout
 
 # The largest number of dimensions that is sampled. At this size, the 2000 draws of one chain take
@@ -79,7 +79,7 @@ def transform_steps(transform: Any) -> list[Any]:
     return list(getattr(transform, "transform_list", [transform]))
 
 
-def improper(rv: Variable) -> str | None:
+def improper_component(rv: Variable) -> str | None:
     """Return a description of what makes the variable's prior improper, or None if nothing does.
 
     The cause is the variable's distribution or a component of it, such as a random walk's
@@ -107,12 +107,14 @@ def _has_connected_graph(icar: Variable) -> bool:
     return bool(n_components == 1)
 
 
-def misscaled(model: pm.Model) -> list[str]:
+def icar_with_wrong_constant(model: pm.Model) -> list[str]:
     """Return the ICAR variables whose density in PyMC wrongly favours large values of `sigma`.
 
     This happens if `sigma` is a free variable, and PyMC omits it from the normalising constant.
     """
-    fields = [rv for rv in model.free_RVs if isinstance(core_op(rv), ICARRV) and parents(model, rv)]
+    fields = [
+        rv for rv in model.free_RVs if isinstance(core_op(rv), ICARRV) and free_ancestors(model, rv)
+    ]
     return [rv.name for rv in fields if _icar_constant_omits_sigma()]
 
 
@@ -155,7 +157,7 @@ def _bounds_code(transform: Any) -> object:
     return getattr(getattr(transform, "args_fn", None), "__code__", None)
 
 
-def unverified(model: pm.Model, rv: Variable) -> bool:
+def may_be_unnormalised(model: pm.Model, rv: Variable) -> bool:
     """Return whether the variable's density may be unnormalised, or may not match its draws.
 
     The cause may be its distribution, or a transform of another class than the default, which may
@@ -166,11 +168,11 @@ def unverified(model: pm.Model, rv: Variable) -> bool:
         default = _default_transform(rv.owner.op, rv)
         if type(transform) is not type(default):
             return True
-    return unverified_density(rv)
+    return density_may_be_unnormalised(rv)
 
 
-def unverified_density(rv: Variable) -> bool:
-    """Return whether the distribution itself is `unverified`, ignoring the variable's transform."""
+def density_may_be_unnormalised(rv: Variable) -> bool:
+    """Return whether the distribution may be unnormalised, ignoring the variable's transform."""
     op = core_op(rv)
     if _has_derived_density(op):
         return False
@@ -199,7 +201,7 @@ def _has_derived_density(op: Op) -> bool:
     )
 
 
-def has_own_code(model: pm.Model) -> bool:
+def calls_user_code(model: pm.Model) -> bool:
     """Return whether deriving the log density may call the user's code.
 
     Such code may read state that the graph does not show, so the derived density cannot be cached.
@@ -208,13 +210,13 @@ def has_own_code(model: pm.Model) -> bool:
         for step in transform_steps(transform):
             # An interval transform may get its bounds from a function of the user's.
             module = getattr(step, "args_fn", step).__module__
-            if module.partition(".")[0] not in LIBRARIES:
+            if module.partition(".")[0] not in LIBRARY_PACKAGES:
                 return True
     nodes = applys_between([], [*model.basic_RVs, *model.potentials])
     return any(is_black_box(node.op) or _is_custom_dist(node.op) for node in nodes)
 
 
-def entangled(model: pm.Model, rv: Variable, names: Collection[str]) -> bool:
+def shares_joint_density(model: pm.Model, rv: Variable, names: Collection[str]) -> bool:
     """Return whether `rv` shares a joint density with a variable that is not among `names`.
 
     PyMC assigns a joint density to one of its variables and zero to the others, so the term of such
@@ -226,13 +228,13 @@ def entangled(model: pm.Model, rv: Variable, names: Collection[str]) -> bool:
     return any(other.owner is rv.owner and other.name not in names for other in model.basic_RVs)
 
 
-def parents(model: pm.Model, rv: Variable) -> list[Variable]:
+def free_ancestors(model: pm.Model, rv: Variable) -> list[Variable]:
     """Return the free variables on which `rv` depends, directly or through other variables."""
     upstream = set(ancestors(rv.owner.inputs))
     return [other for other in model.free_RVs if other in upstream]
 
 
-def stages(model: pm.Model, names: Collection[str]) -> list[list[str]]:
+def evaluation_order(model: pm.Model, names: Collection[str]) -> list[list[str]]:
     """Group the named variables so that each is in a later group than its discrete ancestors.
 
     An integer outside its support may index out of bounds, so its own prior must reject it before
@@ -241,7 +243,9 @@ def stages(model: pm.Model, names: Collection[str]) -> list[list[str]]:
     depths: dict[str, int] = {}
     for rv in model.free_RVs:
         if rv.name in names:
-            discrete = [p.name for p in parents(model, rv) if not p.dtype.startswith("float")]
+            discrete = [
+                p.name for p in free_ancestors(model, rv) if not p.dtype.startswith("float")
+            ]
             depths[rv.name] = 1 + max((depths.get(name, -1) for name in discrete), default=-1)
     return [
         [name for name in depths if depths[name] == depth] for depth in sorted(set(depths.values()))

@@ -20,8 +20,8 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
 from pymc_aims.graph.black_boxes import black_boxes
+from pymc_aims.model.data_digests import digest, value_of
 from pymc_aims.model.graphs import Graphs
-from pymc_aims.model.identity import digest, value_of
 
 
 def potential_records(graphs: Graphs) -> dict[str, dict[str, Any]]:
