@@ -15,7 +15,8 @@ This package provides four searches. The `samplers` package decides when they ru
    is then searched by further scans, because an optimiser would stop on the nearest peak.
 2. **The greedy search** (`greedy_search.py`) runs next. It optimises from the best prior draws
    until a further major mode is unlikely. It runs again at β = 1 from a few chosen points, such as
-   the particle of highest density and the points with the largest weights in a failed pass.
+   the particle of highest density and, if the final draws fail a check, the points with the
+   largest importance weights.
 3. **The search along rays** (`rays.py`) also runs before the first level. It follows each
    coordinate that has a flat or heavy-tailed prior far beyond the prior's draws.
 4. **The multistart search** (`multistart.py`, then `blocks.py`) runs at β = 1, before the final
@@ -24,7 +25,7 @@ This package provides four searches. The `samplers` package decides when they ru
 
 `samplers/first_search.py` runs the first three. It is skipped if the likelihood is noisy or
 constant, or if all coordinates are integers. `samplers/final_search.py` runs the fourth. No search
-runs with `Adaptive(starts=0)`, with `RandomWalk`, or for a very noisy simulator.
+runs with `Adaptive(starts=0)`, with `RandomWalk`, or for a very noisy simulated likelihood.
 
 What is guaranteed
 ------------------
@@ -35,12 +36,14 @@ A mode that no search finds, however, may be missing from the draws without any 
 Only the multistart search bounds that risk, because only its starts are independent prior draws.
 With n starts, it misses a basin that holds a share p of the prior with probability (1 − p)ⁿ. By
 default, each chain therefore finds a mode that holds 1% of the posterior, and whose basin holds 2%
-of the prior, with probability 99.9%. A low `effort` or a limit on evaluations means fewer starts.
-Integers, the scales of funnels and coordinates that peak on a constraint are only scanned one at a
-time. docs/results.md has the full statement. The other three searches are heuristics.
+of the prior, with probability 99.9%. There are fewer starts if the user sets a low `effort` or a
+`budget`. Integers, the scales of funnels and coordinates that peak on a constraint are not
+optimised, but only scanned one at a time. docs/results.md has the full statement. The other three
+searches are heuristics.
 
 Terms
 -----
+- A *level* is one of the tempered densities prior × likelihood^β. A *path* is their whole family.
 - The *basin* of a mode is the region from which the optimiser converges to it.
 - The *mass* of a mode is its part of the evidence, as estimated by Laplace's approximation. A
   *major* mode has at least e⁻⁶ times the mass of the heaviest mode.

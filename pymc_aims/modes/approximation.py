@@ -49,8 +49,10 @@ NONSMOOTH_RESCALINGS = 5
 # by a factor of ten million.
 MAX_RESCALINGS = 12
 # At a smooth peak, the curvatures from wide and from narrow differences agree within this factor.
+# `_conditional_sds` also stops rescaling once every curvature is within this factor of one.
 MAX_SMOOTH_RATIO = 2.0
-# An averaged curvature is raised to this value, as it is too inexact to show a longer ridge.
+# This is a lower bound on a curvature that was averaged over a standard deviation. Such an average
+# is too inexact for a smaller value, which would mean a very long axis, to be trusted.
 MIN_AVERAGED_CURVATURE = 1e-3
 
 # An integer coordinate gets this standard deviation. The normal's peak density is then one, like

@@ -6,6 +6,8 @@ of evaluations, finite differences included, which suits both NumPy and a pool o
 The length of a step is limited by a trust radius. It starts small, so that an optimisation tends to
 stay in the basin where it began. An optimisation ends when it converges, when it gets stuck, or
 when it reaches a mode that is already known. Integer coordinates are rounded and then held fixed.
+
+An optimisation is *preconditioned* if its first inverse Hessian is a covariance from the caller.
 """
 
 from typing import NamedTuple
@@ -58,7 +60,8 @@ MAX_EXTRA_ITERATIONS = 60
 # A finite difference spans this many standard deviations, as estimated by the inverse Hessian.
 DOUBLE_PRECISION_WIDTH = 1e-4
 SINGLE_PRECISION_WIDTH = 2e-2
-# Its width in spreads is at most this multiple of the square root of the relative rounding error.
+# A finite difference spans at most this many spreads, times the square root of the relative
+# rounding error of a coordinate (`Target.resolution`).
 MAX_WIDTH_FACTOR = 30
 
 
@@ -71,9 +74,7 @@ class OptimisationResults(NamedTuple):
     x: Array  # (n, dim)
     logps: Array  # (n,): the log posterior at `x`
     known: Array  # (n,): the index of the known mode that was reached, or −1
-    found_new_optimum: (
-        Array  # (n,): whether the optimisation converged to a point that is no known mode
-    )
+    found_new_optimum: Array  # (n,): whether the optimisation converged, but to no known mode
     inverse_hessians: Array  # (n, dim, dim): the BFGS estimates, in units of the `spreads`
     spreads: Array  # (n, dim)
 

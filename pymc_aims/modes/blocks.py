@@ -26,7 +26,8 @@ from pymc_aims.utils.arrays import Array, normalised_weights
 
 # Two values of a coordinate count as equal within this many of the base mode's standard deviations.
 SAME_VALUE_SDS = 1.0
-# Blocks are merged if exchanging one of them loses more than this much log density.
+# A block depends on others if exchanging its values between an optimum and the base mode lowers the
+# sum of their log densities by more than this.
 MAX_INTERACTION = 3.0
 # A mode is ignored if its estimated log mass is this far below that of its block's heaviest mode.
 # A mode with 1% of the mass is at most 4.6 below, and the rest allows for a poor estimate.
@@ -49,16 +50,16 @@ N_LINE_EVEN_POINTS = 30
 MAX_LINE_PEAKS = 8
 
 
-def _distinct_rows(scores: Array) -> Array:
+def _distinct_rows(z_scores: Array) -> Array:
     """Return the rows that differ from every row returned before them, in at least one column.
 
-    `scores` (n, k) are in the base mode's standard deviations.
+    `z_scores` (n, k) are in the base mode's standard deviations.
     """
-    remaining = np.arange(len(scores))
+    remaining = np.arange(len(z_scores))
     distinct = []
     while len(remaining):
         distinct.append(remaining[0])
-        differences = np.abs(scores[remaining] - scores[remaining[0]])
+        differences = np.abs(z_scores[remaining] - z_scores[remaining[0]])
         remaining = remaining[(differences > SAME_VALUE_SDS).any(1)]
     return np.array(distinct, int)
 
@@ -131,7 +132,8 @@ def _alternative_jumps(modes: Modes, block: Array, sds: Array, free: Array) -> l
     width differs. The larger jumps are worse where such a difference is only the optimiser's error,
     as on a flat ridge or at a kink.
 
-    `sds` are the base mode's standard deviations, and `free` maps its columns to the whole model's.
+    `sds` are the base mode's standard deviations. `free` holds each free coordinate's column in the
+    whole model.
     """
     modes = modes.heaviest(len(modes), MAX_LOG_MASS_DROP)
     if len(modes) < 2:
@@ -174,13 +176,13 @@ def block_jumps(
     """
     base = problem.base
     sds = np.sqrt((base.axes[0] ** 2).sum(1))
-    scores = (optima.x - base.x) / sds
-    differs = np.abs(scores) > SAME_VALUE_SDS
+    z_scores = (optima.x - base.x) / sds
+    differs = np.abs(z_scores) > SAME_VALUE_SDS
     # A low peak can still be heavy if it is wide, but it cannot be much wider than the prior.
     max_log_widening = np.log(np.maximum(spread / sds, 1))
     allowed_drops = MAX_LOG_MASS_DROP + differs @ max_log_widening
     good = np.flatnonzero(optima.logp > base.logps[0] - allowed_drops)
-    good = good[_distinct_rows(scores[good])]
+    good = good[_distinct_rows(z_scores[good])]
     labels = _block_labels(problem, optima.x[good], optima.logp[good], differs[good], rng)
 
     jumps: list[list[ModeJump]] = []
@@ -190,7 +192,7 @@ def block_jumps(
         # Take the highest optimum for each value of the block other than the base mode's.
         rows = np.flatnonzero(differs[:, columns].any(1))
         rows = rows[np.argsort(-optima.logp[rows])]
-        rows = rows[_distinct_rows(scores[np.ix_(rows, columns)])]
+        rows = rows[_distinct_rows(z_scores[np.ix_(rows, columns)])]
         if not len(rows):
             continue
         min_logp = base.logps[0] - MAX_LOG_MASS_DROP - max_log_widening[columns].sum()

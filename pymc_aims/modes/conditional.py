@@ -17,7 +17,7 @@ class ConditionalTarget:
     The free columns must be continuous. A random likelihood always gets the same `seed`, so the
     conditional density is deterministic and can be optimised. The prior counts as zero where its
     logarithm is below `min_log_prior`, so the likelihood is not evaluated at extreme values.
-    The methods implement the `Target` protocol.
+    The other fields and the methods implement the `Target` protocol.
     """
 
     parent: Target

@@ -4,7 +4,8 @@ from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.modes.modes import Modes
 from pymc_aims.utils.arrays import log_sum_exp
 
-# The modes account for the evidence if their total log mass is less than this far below its log.
+# The modes account for the evidence if the log of their total mass is less than this far below the
+# log evidence.
 MAX_LOG_MASS_DEFICIT = 1.0
 # A search is unfinished if one more optimisation would find a new major mode with a higher
 # probability than this.

@@ -9,7 +9,7 @@ from pymc_aims.utils.arrays import Array
 # Deriving the model's gradient has a fixed cost. From this dimension on, finite differences would
 # cost more.
 MIN_DIM_FOR_GRADIENT = 60
-# This lower dimension applies to a long search, and to any search under a hierarchical prior.
+# This lower threshold applies to a long search, and to any search under a hierarchical prior.
 MIN_DIM_FOR_GRADIENT_IN_LONG_SEARCH = 20
 # A search counts as long once the path has made this many evaluations.
 LONG_SEARCH_EVALUATIONS = 20_000
@@ -17,8 +17,8 @@ LONG_SEARCH_EVALUATIONS = 20_000
 
 def uses_gradient(path: CountedPath) -> bool:
     """Return whether the model has a gradient that is worth using in place of differences."""
-    is_long = path.target.hints.layers or path.evaluations > LONG_SEARCH_EVALUATIONS
-    min_dim = MIN_DIM_FOR_GRADIENT_IN_LONG_SEARCH if is_long else MIN_DIM_FOR_GRADIENT
+    expects_long_search = path.target.hints.layers or path.evaluations > LONG_SEARCH_EVALUATIONS
+    min_dim = MIN_DIM_FOR_GRADIENT_IN_LONG_SEARCH if expects_long_search else MIN_DIM_FOR_GRADIENT
     return (path.prefers_gradient or path.target.dim >= min_dim) and path.has_gradient()
 
 

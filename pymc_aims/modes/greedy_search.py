@@ -2,8 +2,8 @@
 
 `rank_starts` puts the starting points in order. `search_greedily` optimises from them in batches,
 and `record_optima` turns the optima into modes. The search is greedy in that it prefers draws of
-high density, so it cannot bound the chance of missing a mode, as the search in `multistart.py`
-does.
+high density, so, unlike the search in `multistart.py`, it cannot bound the chance of missing a
+mode.
 """
 
 import math
@@ -111,7 +111,7 @@ def record_optima(
 
     An optimum on a known mode counts as a hit. Any other optimum gets a normal approximation,
     from the highest down, until the path's evaluations reach the `limit`. An optimum that is not
-    a smooth peak is dropped unless `keep_nonsmooth` is set, as it is for peaks that a scan showed.
+    a smooth peak is dropped unless `keep_nonsmooth` is set, as it is in `rugged_trials.py`.
     """
     rows = rows[np.argsort(-results.logps[rows])]
     max_batch_size = 1 + APPROXIMATION_BATCH_BUDGET // path.target.dim**2

@@ -50,8 +50,8 @@ class ModeJump:
         for source in np.unique(sources[sources != targets]):
             rows = np.flatnonzero((sources == source) & (sources != targets))
             block = np.ix_(rows, self.columns)
-            scores = (x[block] - modes.means[source]) @ modes.whitenings[source].T
-            x[block] = modes.means[targets[rows]] + modes.unwhiten(targets[rows], scores)
+            z = (x[block] - modes.means[source]) @ modes.whitenings[source].T
+            x[block] = modes.means[targets[rows]] + modes.unwhiten(targets[rows], z)
         log_volumes = np.linalg.slogdet(modes.roots)[1]
         return x, log_volumes[targets] - log_volumes[sources]
 
@@ -115,7 +115,10 @@ class JumpedDensity:
         return x, log_factors
 
     def log_density(self, x: Array) -> Array:
-        """Return the log density (n,) of the draws. The NaN draws hold the rest of the mass."""
+        """Return the log density (n,) of the draws.
+
+        The density integrates to less than one if `draw` sets some draws to NaN.
+        """
         assert self.inner is not None
         x, log_factors = self.to_first_modes(x)
         return self.inner.log_density(x) + log_factors

@@ -51,8 +51,8 @@ NOISE_CHECK_SHIFT = 64
 
 # The floor is at least this quantile of the log likelihoods of the prior draws.
 FLOOR_QUANTILE = 0.1
-# The first scans ignore log likelihoods that are below the best prior draw's by more than this
-# multiple of the gap between that draw and the 90th percentile.
+# For a line through the best prior draw, the floor is no further below that draw's log likelihood
+# than this multiple of the gap between it and the 90th percentile of the draws' log likelihoods.
 FLOOR_GAP_FACTOR = 4
 # If that multiple of the gap is smaller than this depth, this depth is used instead.
 MIN_FLOOR_DEPTH = 100.0
@@ -138,7 +138,8 @@ def default_floor(prior: Points) -> float:
 def floor_near_best_draw(prior: Points) -> float:
     """Return a floor for the lines through the best of the `prior` draws.
 
-    It can be higher than the default, since their peaks rise from not far below that draw.
+    This floor can be higher than the default, because the peaks on such a line rise from a log
+    likelihood that is not far below the best draw's.
     """
     good, best = np.quantile(prior.log_ratio[prior.log_ratio > -np.inf], [1 - FLOOR_QUANTILE, 1])
     depth = max(FLOOR_GAP_FACTOR * (best - good), MIN_FLOOR_DEPTH)

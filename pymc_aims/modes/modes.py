@@ -44,7 +44,8 @@ class Modes:
     because the axes are rotated so that the prior's curvature is diagonal. The log likelihood is
     the difference of the two, so the density of every level has a quadratic expansion as well.
 
-    If the posterior has symmetries, each mode has copies. Only the copy in the `domain` is listed.
+    If the posterior has symmetries, each mode has copies. Only the copy in the `domain` is listed,
+    which is a region that holds one copy of every point. To *fold* a point is to map it there.
     """
 
     x: Array  # (modes, dim)
@@ -80,7 +81,7 @@ class Modes:
         return replace(self, x=x, axes=axes, domain=domain)
 
     def has_distinct_copy(self, symmetry: Symmetry) -> bool:
-        """Return whether the `symmetry` maps some mode that is proposed to a different place."""
+        """Return whether the `symmetry` moves some mode that is heavy enough to be proposed."""
         modes = replace(self.heaviest(len(self), PROPOSED_LOG_MASS_DROP), domain=Domain())
         images = symmetry.generator_images(modes.x) if len(modes) else []
         return any((modes.locate(x) != np.arange(len(x))).any() for x in images)

@@ -31,7 +31,7 @@ from pymc_aims.modes.modes import Modes
 from pymc_aims.modes.rays import MAX_PRIOR_DROP_BLACK_BOX
 from pymc_aims.utils.arrays import Array, robust_scale
 
-# The manual promises to find a mode whose basin holds this share of the prior.
+# docs/results.md promises to find a mode whose basin holds this share of the prior.
 GUARANTEED_BASIN_SHARE = 0.02
 # This many starts miss such a basin in fewer than one search in 1,000.
 DEFAULT_STARTS = 350
@@ -46,7 +46,8 @@ FIRST_BATCH_SIZE = 25
 MAX_BATCH_VALUES = 2_000_000
 # At most this many batches are drawn from the prior, to replace starts of zero density.
 MAX_PRIOR_BATCHES = 20
-# At most this many pilot optimisations are run. Each may add to the coordinates that are held.
+# A pilot optimisation starts at the typical point, and shows which further coordinates must be
+# held. At most this many pilots are run.
 MAX_PILOT_OPTIMISATIONS = 4
 # A sample of this many points of the posterior shows its range and its scale.
 PILOT_SAMPLE_SIZE = 400
@@ -101,10 +102,11 @@ def _columns_to_hold(optimum: Array, sample: Array, path: CountedPath, rng: Gene
 def choose_conditional(
     target: ConditionalTarget, sample: Points, known: Modes, path: CountedPath, rng: Generator
 ) -> SearchProblem | None:
-    """Hold more coordinates of the `target`, until a pilot optimisation stays in the posterior.
+    """Hold more coordinates of the `target`, until a pilot optimisation succeeds.
 
-    Return the resulting problem, or None if no pilot succeeds. `sample` holds points of the
-    posterior, and `known` holds the modes that earlier searches have found.
+    A pilot succeeds if it ends within the range of the posterior's `sample`, and on no constraint.
+    Return the resulting problem, or None if no pilot succeeds. `known` holds the modes that earlier
+    searches have found.
     """
     for _ in range(MAX_PILOT_OPTIMISATIONS):
         if not target.dim:

@@ -19,9 +19,10 @@ from pymc_aims.utils.arrays import Array
 # three amounts for each coordinate, and passes it in `Hints.max_prior_drop`. This one is the
 # default.
 MAX_PRIOR_DROP = 40.0
-# This applies to an improper prior, whose pseudo-prior has fallen so far at about 10¹³.
+# This applies to an improper prior, which the sampler replaces by a Student-t density. That density
+# has fallen by this much at about 10¹³ times its scale.
 MAX_PRIOR_DROP_IMPROPER = 150.0
-# This applies to a model with a black box, which may never return from a more extreme point.
+# This applies to a model that runs the user's own code, which may hang at a more extreme point.
 MAX_PRIOR_DROP_BLACK_BOX = 20.0
 
 # A ray is evaluated at these distances from its origin, in spreads of the prior.
@@ -59,8 +60,8 @@ class FarPeakJump(NamedTuple):
         sides = rng.integers(2, size=len(states))
         widths = self.widths / [1, np.sqrt(beta)]
         x[:, self.column] = self.centres[sides] + widths[sides] * rng.standard_t(JUMP_DF, len(x))
-        scores = (np.array([states.x, x])[:, :, self.column, None] - self.centres) / widths
-        densities = (1 + scores**2 / JUMP_DF) ** (-(JUMP_DF + 1) / 2) / widths
+        z = (np.array([states.x, x])[:, :, self.column, None] - self.centres) / widths
+        densities = (1 + z**2 / JUMP_DF) ** (-(JUMP_DF + 1) / 2) / widths
         log_q_old, log_q_new = np.log(densities.sum(2))
         proposed = path.evaluate(x, rng)
         return proposed, proposed.log_target(beta) - states.log_target(beta) + log_q_old - log_q_new

@@ -1,7 +1,7 @@
 """Search a posterior that has thousands of peaks along some coordinates, such as a signal's period.
 
-An optimiser alone stops on the widest of the peaks that fit the noise, since the basin of the right
-peak may hold only 10⁻⁵ of the prior. A scan along the coordinate, in contrast, passes over narrow
+An optimiser alone stops on a wide peak that merely fits the data's noise, since the true peak's
+basin may hold only 10⁻⁵ of the prior. A scan along the coordinate, in contrast, passes over narrow
 peaks as surely as over wide ones. The search has three stages:
 
 1. Scan the coordinates through a good prior draw. Those that show many peaks are *rugged*. Most
@@ -30,21 +30,22 @@ MIN_RUGGED_PEAKS = 16
 # A coordinate is scanned through at most this many of the best prior draws. One draw is not always
 # enough: if it gives a signal a huge amplitude, the line's peaks sink below the floor.
 MAX_BASE_POINTS = 3
-# A layer of a hierarchical prior is not scanned if it has at least this many columns, since such an
-# array of effects is likely to enter the model linearly.
+# A layer (one generation of a hierarchical prior) is not scanned if it has at least this many
+# columns, since such an array of effects is likely to enter the model linearly.
 LARGE_LAYER_SIZE = 8
-# For the same reason, the arrays in `Hints.leaves` are not scanned if this many columns are left.
+# If at least this many columns remain to be scanned, the arrays on which no other prior depends
+# (`Hints.leaves`) are skipped too, for the same reason.
 LARGE_MODEL_SIZE = 32
 # The first points of this many lines are evaluated in one batch.
 LINES_PER_BATCH = 64
 # One line may take this share of the search's evaluations, so that several scans of it fit.
 MAX_LINE_SHARE = 0.15
 
-# The search is complete once this many trials agree on the highest peak. A higher peak that is as
-# easy to reach is then missed once in 2⁶ = 64 searches.
+# The search is complete once this many trials agree on the highest peak. If a trial is as likely to
+# reach a still higher peak, all of them miss it once in 2⁶ = 64 searches.
 MIN_AGREEING_TRIALS = 6
 # If evaluations are left, it waits for this many more for each further rugged coordinate, because
-# signals can be exchanged between those coordinates.
+# two signals can swap their periods, for example, which gives the highest peak several copies.
 EXTRA_AGREEING_TRIALS = 4
 # With a single rugged coordinate, this many trials suffice whether or not they agree. Each of them
 # passes over every peak, and finds one that is far above the noise about every second time.

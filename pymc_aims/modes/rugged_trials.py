@@ -63,7 +63,7 @@ class TrialRunner:
     path: CountedPath
     rng: Generator
     # Different trials often reach the same peak, and the scans from there need not be repeated.
-    # A key is the column scanned, the peak's rounded log density, and its cell in that column.
+    # A key is the column scanned, the peak's rounded log density, and its `_cell` in that column.
     _scan_cache: dict[tuple[int, float, int], TrialResult] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -98,7 +98,7 @@ class TrialRunner:
     def count_agreeing(self, results: list[TrialResult]) -> int:
         """Return how many trials ended on the best trial's peak, or at nearly its log density.
 
-        Signals can be exchanged between rugged coordinates, so the best peak may have copies. If
+        The best peak may have copies, for example where two signals have swapped their periods. If
         some copy was reached only once, others are probably still unseen, and the count is zero.
         """
         logps = np.array([result.logp for result in results])
