@@ -17,6 +17,9 @@ its draws are resampled from weighted candidates.
 
 Terms
 -----
+path
+    The densities from β = 0 to β = 1, and the object that evaluates them (`core/path.py`). Its
+    *start* is the prior, or after a warm start a density that is fitted to earlier draws.
 anchor
     A weighted point of the previous level, reweighted to the current β.
 candidate
@@ -46,8 +49,22 @@ hotter level
 domain
     If the posterior has symmetries, a level may be restricted to one of its equivalent copies.
     To *fold* a point is to map it into that copy (`core/domain.py`).
+block
+    A group of coordinates that is nearly independent of the rest. A *product* density fits each
+    block separately (`proposals/blocks.py`).
+rugged surface
+    A likelihood with many peaks along some coordinate. It is searched by *scans*, which evaluate
+    it at many values of one coordinate (`modes/rugged.py`).
+far peak
+    A peak far beyond the prior's draws. It is found along a *ray*, by following one coordinate
+    outwards (`modes/rays.py`).
+jump
+    A Metropolis-Hastings move between known modes, or to and from a far peak.
+random likelihood
+    A likelihood that is simulated, so that its value at a point depends on a seed.
 effort
-    The user's multiplier of the levels' sizes and of the searches. Each retry triples it.
+    The user's multiplier of the levels' sizes and of the searches. It is tripled at each *retry*,
+    in which a chain that failed a diagnostic starts over.
 
 Files
 -----

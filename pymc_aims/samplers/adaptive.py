@@ -36,7 +36,7 @@ RETRY_EFFORT_FACTOR = 3.0
 MIN_RUGGED_EFFORT = 1.0
 # The number of prior draws at an effort of one. Only these can hit an isolated narrow peak.
 PRIOR_DRAWS = 3 * level.BASE_SIZE
-# In high dimensions, there are this many prior draws for each dimension instead.
+# That number is raised, if necessary, to this many for each dimension.
 MIN_PRIOR_DRAWS_PER_DIM = 20
 # A level with a smaller effective size than this may well have lost a mode.
 MIN_LEVEL_SIZE = 40
@@ -93,6 +93,7 @@ class AdaptiveKernel:
             if beta < 1:
                 statistics = sampled.mcmc_chains.statistics | {"ess": particles.ess}
                 return Level(particles, statistics, sampled.context.state)
+            # The product of the levels' mean weights estimates the evidence, as in SMC.
             log_z, _ = chain.product_estimate(anchors)
             n_starts = self._multistart_count(sampled.context)
             context, result = sample_posterior(sampled, draws, log_z, n_starts)
@@ -164,7 +165,8 @@ class AdaptiveKernel:
     def retry_state(self, chains: Sequence[Chain]) -> Adaptation:
         """Return the state for a retry, which holds the modes that any of the chains found.
 
-        Their counts of hits are reset, so that the search does not stop at once.
+        The count of optimisations that ended on each mode is reset, so that the search does not
+        stop at once.
         """
         modes, *others = (Adaptation.of(chain).modes for chain in chains)
         for other in filter(None, others):
@@ -202,6 +204,7 @@ def _check_run(
     if state.search and not state.search.scans.complete:
         diagnostics += convergence.report_columns(Kind.INCOMPLETE_SCAN, state.search.scans.columns)
     # If the known modes account for the evidence, it does not matter how well the levels mixed.
+    # They lie in one symmetric copy, and `log_order` is the log of the number of copies.
     explained = modes_explain_evidence(state.modes, log_z - context.domain.log_order)
     # Jumps may have added mass that the tempering never saw.
     late_mass_is_explained = explained or bool(state.mode_jumps)

@@ -33,7 +33,8 @@ MIN_CANDIDATE_EFFICIENCY = 0.15
 PILOT_STEPS = 3
 # The burn-in lasts for this many thinning intervals, or for the pilot run if that is longer.
 BURN_IN_INTERVALS = 2
-# Without local moves, a first pass thins by at most this number divided by the efficiency.
+# Without local moves, the thinning is capped at this number divided by the efficiency. The cap
+# rises after a failed pass.
 THINNING_CAP_FACTOR = 3.0
 # This limit on the thinning bounds the memory. Slow local moves are repeated within a step instead.
 MAX_THINNING = 24
@@ -210,7 +211,7 @@ def _estimate_evidence(
     candidates_are_useful = plan.mcmc_kernel is None or plan.mcmc_kernel.candidates_per_step > 1
     if candidates_are_useful:
         # Where the ratios are high, a chain's states add nothing to its candidates except for its
-        # starting point. The states are therefore weighted by the number of chains.
+        # starting point. The states' effective size is therefore taken as half the chains' number.
         states_size = state_ratios.shape[1] / 2
     evidence = bridge_sampling(state_ratios, candidate_ratios, states_size)
     unvisited = unvisited_mass(state_ratios, candidate_ratios, evidence.log_z)

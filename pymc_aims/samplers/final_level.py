@@ -19,7 +19,7 @@ HOTTER_STARTS = 30
 # After a failed pass, this many of the points with the largest weights are optimised.
 HEAVIEST_STARTS = 2
 # Once a new region has been found, the level is sampled again at this multiple of the base size.
-RESAMPLING_BOOST = 3.0
+NEW_REGION_BOOST = 3.0
 # The last pass is returned, with its diagnostics, after this many passes or this many failures.
 MAX_PASSES = 10
 MAX_FAILURES = 3
@@ -48,6 +48,7 @@ def sample_posterior(
     context, has_new_mode = add_modes(context, starts, log_z)
     if mass_is_neglected:
         pool = ImportancePool(1.0, spread_over_modes(context, pool.particles))
+    # A far tail has little mass, but much of some coordinate's variance.
     has_far_tails = far_points(with_hotter_points(context, pool.particles)) is not None
 
     sample_again = has_new_mode or mass_is_neglected or has_far_tails
@@ -80,7 +81,8 @@ def _repeat_final_pass(
     `sample_again` says that there is a region which the pool has not explored yet. A failed pass
     adds its points to the pool, and the next pass tries one of three remedies:
 
-    - If a new mode turns up, or the chains moved away from the pool, the level is sampled again.
+    - If a new mode turns up, or the draws' means differ from the pool's, the level is sampled
+      again.
     - Otherwise the thinning is increased.
     - Before the last attempt, local moves are turned on if a diagnostic still fails.
     """
@@ -125,7 +127,7 @@ def _sample_level_again(context: Context, pool: ImportancePool) -> tuple[Context
     if the means of the two samples differ, which shows that the old points are out of date.
     """
     context, old = prepare_domain(context, pool.particles)
-    context, pool, _ = sample_level(context, old, RESAMPLING_BOOST)
+    context, pool, _ = sample_level(context, old, NEW_REGION_BOOST)
     if old.means_differ_from(pool.particles, context.rng):
         return context, pool
     return context, pool.with_states(old)

@@ -21,7 +21,8 @@ MAX_SEARCH_EVALUATIONS = 120_000
 # After this many evaluations, times the effort, the scans of a rugged surface stop and the run
 # warns.
 MAX_SCAN_EVALUATIONS = 1_000_000
-# The first batch has this many optimisations divided by dim², since each one costs about dim².
+# The greedy search begins with a batch of this many optimisations divided by dim², since each one
+# costs about dim² evaluations.
 FIRST_BATCH_COST = 300
 # The size of the first batch is kept within this range, and then multiplied by the effort.
 FIRST_BATCH_RANGE = (6, 40)
@@ -39,6 +40,7 @@ def can_optimise(prior: Points, path: CountedPath, rng: Generator) -> bool:
     It must have a continuous coordinate, vary among the `prior` draws, and be free of noise.
     """
     possible = prior[prior.log_like > -np.inf]
+    # On the path from the prior, `log_ratio` is the log likelihood.
     if path.target.discrete.all() or np.ptp(possible.log_ratio) == 0:
         return False
     repeated = possible[:NOISE_TEST_POINTS]
@@ -113,7 +115,8 @@ def first_search(context: Context, prior: Points) -> Context:
 def add_modes(context: Context, starts: Array, log_z: float) -> tuple[Context, bool]:
     """Optimise from the `starts` (n, dim), and return whether a new major mode was found.
 
-    `log_z` is the current estimate of the log evidence, against which a mode's mass is judged.
+    A mode is major if its mass is not negligible beside that of the heaviest mode, nor beside the
+    evidence. `log_z` is the current estimate of the log evidence.
     """
     if context.state.search is None or not len(starts):
         return context, False

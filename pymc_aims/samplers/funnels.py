@@ -19,8 +19,8 @@ MAX_LOG_NOISE_SD = 0.2
 def noises_that_may_vanish(path: CountedPath, x: Array) -> Array:
     """Return the columns of the noise scales that the draws `x` (n, dim) leave poorly determined.
 
-    Only the noise of data that latent variables can fit exactly is considered. It forms a funnel in
-    the likelihood as it approaches zero, which the bijectors for the prior's funnels cannot remove.
+    Only the noise of data that latent variables can fit exactly is considered. As its scale
+    approaches zero, the likelihood forms a funnel, which the prior's bijectors cannot remove.
     """
     noises = path.target.hints.noises
     return noises[x[:, noises].std(0) > MAX_LOG_NOISE_SD]

@@ -28,11 +28,11 @@ HMC_SIZE = 300
 MAX_FINAL_SIZE_WITH_MOVES = 4 * BASE_SIZE
 # No level aims for a smaller effective size, however low the effort.
 MIN_TARGET_SIZE = 10.0
-# Fitting a proposal needs this many effective draws for each parameter of a component,
+# Fitting a proposal needs this many effective draws for each parameter of a component.
 FIT_DRAWS_PER_PARAMETER = 3
-# and this many more for each dimension,
+# The fit needs this many more for each dimension.
 FIT_DRAWS_PER_DIM = 12
-# but is given no more than this many for each dimension in all.
+# The sum of those two needs is capped at this many draws for each dimension.
 MAX_FIT_DRAWS_PER_DIM = 60
 # If a random likelihood limits the acceptance rate to less than this, the target size shrinks in
 # proportion, but not below `MIN_NOISY_SIZE_SHARE` of its usual value.
@@ -73,7 +73,8 @@ FIRST_ROUND_STEPS = 16
 MAX_ROUND_STEPS = 64
 # The chains grow by at least this share between two checks of their mixing, which take time.
 MIN_GROWTH = 0.25
-# Each jump is tried this many times at each level. Half of its proposals go to the other mode.
+# Each jump to a far peak is tried this many times at each level. Half of its proposals go to the
+# peak, and half to the bulk of the prior.
 JUMP_ROUNDS = 2
 
 
@@ -195,8 +196,8 @@ def _try_candidates(
 ) -> tuple[Context, bool]:
     """Draw candidates, and decide from their efficiency whether local moves are needed.
 
-    Return the context with that decision in `tuning.local`, and whether the candidates reached
-    `needed_size`. The first try never turns local moves on, because a refit may be enough.
+    Return the context with that decision in `tuning.uses_local_moves`, and whether the candidates
+    reached `needed_size`. The first try never turns local moves on, because a refit may be enough.
     """
     break_even = break_even_efficiency(context, mcmc_chains.proposal)
     min_efficiency = break_even
@@ -259,7 +260,7 @@ def _finished_pool(
 def _with_fewer_chains(
     context: Context, mcmc_chains: MCMCChains, anchors: Particles, target_size: float
 ) -> MCMCChains:
-    """Return the chains, or a fresh subset of them if there are too many for local moves."""
+    """Return the chains, or if local moves need fewer, new chains from some of their states."""
     count = _mcmc_chain_count(context, target_size)
     if count >= len(mcmc_chains):
         return mcmc_chains

@@ -15,8 +15,8 @@ from pymc_aims.proposals.independent import AIMSProposal, IndependenceProposal
 from pymc_aims.samplers.moves import MAX_INTEGER_STEPS, Move, propose_block, propose_integer_step
 from pymc_aims.utils.arrays import Array, effective_size, normalised_weights
 
-# The global proposal π̂ uses at most this many anchors. It depends on them only through the
-# distribution of their importance ratios, so a sample is enough.
+# The global proposal π̂, the density of locally accepted candidates, uses at most this many anchors.
+# It depends on them only through the distribution of their importance ratios, so a sample suffices.
 MAX_ANCHORS = 400
 # Extra candidates for the evidence are drawn in batches of about this size.
 MAX_EXTRA_BATCH = 4000
@@ -30,16 +30,14 @@ MIN_STEP = 1e-4
 
 @dataclass
 class MCMCKernel:
-    """One round of local moves, which is made between AIMS steps."""
+    """The local moves that are made in each step of the MCMC chains, before its AIMS steps."""
 
     move: Move  # The move for the continuous coordinates.
     step: float  # Its step size, which adapts unless the kernel is `frozen`.
-    repeats: int = 1  # How many times the move is made in a round.
-    candidates_per_step: int = 1  # How many AIMS steps follow each round.
+    repeats: int = 1  # How many times the move is made in each call.
+    candidates_per_step: int = 1  # How many AIMS steps follow each call.
     frozen: bool = False
-    jumps: tuple[
-        FarPeakJump | ModeJump, ...
-    ] = ()  # Each jump between modes is tried once in a round.
+    jumps: tuple[FarPeakJump | ModeJump, ...] = ()  # Each is tried once in each call.
 
     def __call__(
         self,
@@ -61,8 +59,9 @@ class MCMCKernel:
 
         density, product = proposal.main_density, proposal.product
         blocks = [block for block in product.blocks if block.multimodal] if product else []
-        # Block updates replace most integer steps. Some steps remain, because a block cannot
-        # propose a value that no anchor has.
+        # A block's `switch_column` is its integer, if it has one. Block updates replace the steps
+        # of these integers. The first block's step is kept, because a block cannot propose a value
+        # that no anchor has.
         n_integers = int(path.target.discrete.sum()) - sum(len(b.switch_column) for b in blocks[1:])
         for _ in range(self.repeats):
             proposed, log_ratios = self.move(states, beta, density, self.step, path, rng)
@@ -123,23 +122,25 @@ class MCMCChains:
         """Advance every chain by `steps` steps, and record one state for each step.
 
         Without an `mcmc_kernel`, a step is one AIMS step, and all the candidates are evaluated as
-        one batch. With a kernel, a step is a round of local moves followed by the kernel's number
-        of AIMS steps.
+        one batch. With a kernel, a step is one call of the kernel followed by its number of AIMS
+        steps.
         """
         batches = [steps] if mcmc_kernel is None else [mcmc_kernel.candidates_per_step] * steps
         for batch in batches:
             if mcmc_kernel is not None:
                 self.states = mcmc_kernel(self.states, self.aims_proposal, self.spread, path, rng)
-            sweeps = take_aims_steps(self.aims_proposal, self.states, batch, path, rng)
-            self.states = sweeps.pool[sweeps.visits[-1]]
-            visits = sweeps.visits if mcmc_kernel is None else sweeps.visits[-1:]
-            self._history.append(sweeps.pool[visits.ravel()])
-            self._state_ratios.append(sweeps.ratios[visits])
-            self._candidates.append(sweeps.pool[sweeps.candidates])
-            self._candidate_ratios.append(sweeps.ratios[sweeps.candidates].reshape(batch, -1))
-            self.proposed += sweeps.visits.size
-            self.local_accepts += sweeps.local_accepts
-            self.global_accepts += sweeps.global_accepts
+            aims_steps = take_aims_steps(self.aims_proposal, self.states, batch, path, rng)
+            self.states = aims_steps.pool[aims_steps.visits[-1]]
+            visits = aims_steps.visits if mcmc_kernel is None else aims_steps.visits[-1:]
+            self._history.append(aims_steps.pool[visits.ravel()])
+            self._state_ratios.append(aims_steps.ratios[visits])
+            self._candidates.append(aims_steps.pool[aims_steps.candidates])
+            self._candidate_ratios.append(
+                aims_steps.ratios[aims_steps.candidates].reshape(batch, -1)
+            )
+            self.proposed += aims_steps.visits.size
+            self.local_accepts += aims_steps.local_accepts
+            self.global_accepts += aims_steps.global_accepts
         self.steps += steps
 
     def draw_extra_candidates(self, steps: int, path: CountedPath, rng: Generator) -> None:

@@ -78,7 +78,7 @@ class CandidateSource(NamedTuple):
 
     @property
     def efficiency(self) -> float:
-        """The candidates' effective size, divided by the evaluations that they cost."""
+        """The candidates' effective size, divided by their evaluations instead of their number."""
         return self.pool.candidates.ess / self.evaluations if self.pool.candidates else 0.0
 
 
@@ -87,8 +87,8 @@ def _size_for_means(x: Array, weights: Array) -> float:
 
     It is below the usual effective size if the largest weights lie in the tails.
     """
-    scores = WeightedSample(x, weights, 0.0).standardised()[0]
-    return min(effective_size(weights), 1 / ((weights**2 @ scores**2).max() + 1e-300))
+    z_scores = WeightedSample(x, weights, 0.0).standardised()[0]
+    return min(effective_size(weights), 1 / ((weights**2 @ z_scores**2).max() + 1e-300))
 
 
 def _gather_candidates(
@@ -104,9 +104,9 @@ def _gather_candidates(
     unmatched = CandidateSource(_draw_unmatched, ImportancePool(1.0, anchors))
     unmatched = unmatched.extended(PILOT_EVALUATIONS, proposal, context)
     source = unmatched
-    matching = SeedMatcher.of(anchors, path, context.rng)
-    if matching is not None:
-        source = CandidateSource(matching.candidates, ImportancePool(1.0, anchors))
+    matcher = SeedMatcher.of(anchors, path, context.rng)
+    if matcher is not None:
+        source = CandidateSource(matcher.candidates, ImportancePool(1.0, anchors))
         source = source.extended(PILOT_EVALUATIONS // (path.target.dim + 1), proposal, context)
     while True:
         # Matching starts from the centres of the latest fit, so it can stop working at any time.

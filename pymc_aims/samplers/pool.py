@@ -83,7 +83,8 @@ class ImportancePool:
     def discounted(self, share: float) -> "ImportancePool":
         """Return a copy in which the inherited points keep only this share of their weight.
 
-        This lets a region that they lack gain weight in the next fit. A share of zero drops them.
+        A region that only the candidates reach then gains weight in the next fit. A share of zero
+        drops the inherited points.
         """
         if self.inherited is None or not share:
             return replace(self, inherited=None)
@@ -120,7 +121,10 @@ class ImportancePool:
 
     @cached_property
     def particles(self) -> Particles:
-        """The candidates and inherited points, labelled with the last proposal's components."""
+        """The candidates and inherited points.
+
+        Each is labelled with its component in the last proposal, from which the next fit starts.
+        """
         pooled = Particles.pooled([self.candidates, self.inherited])
         last = self.batches[-1].proposal if self.batches else None
         return pooled if last is None else last.label_particles(pooled)

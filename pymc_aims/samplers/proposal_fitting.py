@@ -36,7 +36,8 @@ FITTED_FLOOR = 0.1  # For each density that is fitted to the anchors.
 DEFENSIVE_FLOOR = 0.15  # For the density of the hotter level, at β = 1.
 # The density of the far tails gets this share, whatever their mass.
 FAR_TAILS_SHARE = 0.15
-# If a product of independent blocks has a smaller misfit, the joint mixture is not worth refining.
+# The joint mixture is not worth refining if a product of independent blocks has a smaller misfit
+# than this. The misfit is the variance of log(π / density) over the anchors.
 GOOD_PRODUCT_MISFIT = 2.0
 # The shares are optimised by this many fixed-point iterations.
 SHARE_ITERATIONS = 15
@@ -82,6 +83,7 @@ def _fit_mixture(
     fit is only rough if the `product` of independent blocks already fits well.
     """
     sample, log_target = anchors.sample, anchors.points.log_target(context.beta)
+    # The initial groupings, for the fits without bijectors (`plain`) and with them (`transformed`).
     plain, transformed = [anchors.labels.plain], anchors.labels.transformed
     if product is None and normals is not None and len(normals) > 1:
         plain.append(normals.labels(sample.x))
@@ -134,6 +136,7 @@ def _fit_parts(context: Context, anchors: Particles) -> IndependenceProposal:
         parts.append(ProposalPart(product, FITTED_FLOOR, product.parameters))
     if normals is not None:
         parts.append(ProposalPart(FittedDensity(normals), MODES_FLOOR))
+    # `fit.defensive` is an optional wider density. It is unrelated to the hotter level.
     densities = filter(None, [fit.defensive, fit.density])
     parts += [ProposalPart(density, FITTED_FLOOR, fit.parameters) for density in densities]
     shares = np.full(len(parts) + 1, 1 / (len(parts) + 1))

@@ -1,4 +1,4 @@
-"""The paper's kernel, which runs one Markov chain at each level (section 2.1).
+"""The kernel of Beck and Zuev (2011, section 2.1), which runs one Markov chain at each level.
 
 Its local proposal is a Gaussian random walk from an anchor.
 """
@@ -173,24 +173,24 @@ def _in_blocks(values: Array) -> Array:
     return values[len(values) % blocks :].reshape(blocks, -1, *values.shape[1:]).swapaxes(0, 1)
 
 
-def _make_level(sweeps: AIMSSteps, visits: Array, scale: Array) -> Level:
-    """Return the level whose states are the rows `visits` of the sweeps' points."""
-    states = sweeps.pool[visits]
+def _make_level(aims_steps: AIMSSteps, visits: Array, scale: Array) -> Level:
+    """Return the level whose states are the rows `visits` of `aims_steps.pool`."""
+    states = aims_steps.pool[visits]
     time = correlation_time(_in_blocks(states.features()))
-    size = min(len(states) / time, sweeps.global_accepts + 1)
+    size = min(len(states) / time, aims_steps.global_accepts + 1)
     statistics = {
-        "local_accept_rate": sweeps.local_accepts / len(sweeps.visits),
-        "global_accept_rate": sweeps.global_accepts / len(sweeps.visits),
+        "local_accept_rate": aims_steps.local_accepts / len(aims_steps.visits),
+        "global_accept_rate": aims_steps.global_accepts / len(aims_steps.visits),
         "ess": size,
         "scale": float(np.exp(np.log(scale).mean())),
     }
     return Level(Particles.of(states, np.zeros(len(states)), size), statistics, sample=states.x)
 
 
-def _make_draws(sweeps: AIMSSteps, level: Level, count: int) -> Draws:
+def _make_draws(aims_steps: AIMSSteps, level: Level, count: int) -> Draws:
     """Return the last `count` states, with the bridge sampling evidence and the failed checks."""
-    states = _in_blocks(sweeps.ratios[sweeps.visits[:, 0]])
-    candidates, size = _in_blocks(sweeps.ratios[sweeps.candidates]), level.particles.ess
+    states = _in_blocks(aims_steps.ratios[aims_steps.visits[:, 0]])
+    candidates, size = _in_blocks(aims_steps.ratios[aims_steps.candidates]), level.particles.ess
     evidence = bridge_sampling(states, candidates, size)
     unvisited = unvisited_mass(states, candidates, evidence.log_z)
     diagnostics = convergence.check_draws(
@@ -211,8 +211,9 @@ class LastProposal(KernelState):
 class RandomWalkKernel:
     """The paper's implementation of `core.anneal.Kernel`. See `pymc_aims.RandomWalk`.
 
-    Row j of `scales` (levels, dim) is used at level j + 1, and entry j of `lengths` at level j. The
-    last of each is used for all later levels. Without `scales`, the scale is tuned at each level.
+    Level 0 is the prior, which needs no scale. Row j of `scales` (levels, dim) is thus used at
+    level j + 1, and entry j of `lengths` at level j. The last of each is used for all later levels.
+    Without `scales`, the scale is tuned at each level.
     """
 
     scales: Array | None = None
@@ -251,11 +252,11 @@ class RandomWalkKernel:
             proposal = _tune_scale(
                 proposal, max(int(PILOT_SHARE * length), MIN_PILOT_CANDIDATES), path, rng
             )
-        sweeps = take_aims_steps(proposal, proposal.start(path, rng), length - 1, path, rng)
-        level = _make_level(sweeps, np.r_[0, sweeps.visits[:, 0]], proposal.scale)
+        aims_steps = take_aims_steps(proposal, proposal.start(path, rng), length - 1, path, rng)
+        level = _make_level(aims_steps, np.r_[0, aims_steps.visits[:, 0]], proposal.scale)
         if beta < 1:
             return level
-        result = _make_draws(sweeps, level, draws)
+        result = _make_draws(aims_steps, level, draws)
         diagnostics = convergence.compare_evidence_estimates(
             result.log_z, *chain.product_estimate(anchors), explained=False
         )
@@ -270,9 +271,11 @@ class RandomWalkKernel:
         state = chain.kernel_state
         assert isinstance(state, LastProposal)
         proposal = GaussianProposal(state.anchors, state.scale, 1.0)
-        sweeps = take_aims_steps(proposal, chain.particles.points[-1:], max(draws, 2), path, rng)
-        level = _make_level(sweeps, sweeps.visits[:, 0], proposal.scale)
-        return replace(level, kernel_state=state, draws=_make_draws(sweeps, level, draws))
+        aims_steps = take_aims_steps(
+            proposal, chain.particles.points[-1:], max(draws, 2), path, rng
+        )
+        level = _make_level(aims_steps, aims_steps.visits[:, 0], proposal.scale)
+        return replace(level, kernel_state=state, draws=_make_draws(aims_steps, level, draws))
 
     def retry_state(self, chains: Sequence[Chain]) -> KernelState:
         """Return an empty state, since this kernel learns nothing from a failed attempt."""

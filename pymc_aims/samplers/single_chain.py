@@ -97,6 +97,7 @@ class SingleChainSampler:
         assert chain.particles is not None
         self.diagnostics, self.anchors = check_chain(chain), chain.particles
         self.path.charge(chain.evaluations)
+        # A NaN likelihood is counted only at points whose log prior is above this limit.
         self.path.plausible = chain.particles.points.log_prior.min() - NAN_LOG_PRIOR_MARGIN
         self._annealing_nans += int(chain.total("n_nan"))
         if recent := self.tuning_draws[len(self.tuning_draws) // 2 :]:
@@ -153,11 +154,13 @@ class SingleChainSampler:
                 self.state, self.aims_proposal, self.spread, self.path, self.rng
             )
         count = PREFETCHED_DRAWS if self.mcmc_kernel is None else 1
-        sweeps = take_aims_steps(
+        aims_steps = take_aims_steps(
             self.aims_proposal, self.state, count * self.thinning, self.path, self.rng
         )
-        visits = sweeps.visits.reshape(count, -1)
-        moved = np.diff(sweeps.visits[:, 0], prepend=0).reshape(count, -1) > 0
-        passed = sweeps.locally_accepted.reshape(count, -1)
+        visits = aims_steps.visits.reshape(count, -1)
+        moved = np.diff(aims_steps.visits[:, 0], prepend=0).reshape(count, -1) > 0
+        passed = aims_steps.locally_accepted.reshape(count, -1)
         for k in range(count):
-            self.prefetched.append((sweeps.pool[visits[k, -1:]], passed[k].mean(), moved[k].mean()))
+            self.prefetched.append(
+                (aims_steps.pool[visits[k, -1:]], passed[k].mean(), moved[k].mean())
+            )

@@ -39,9 +39,8 @@ class SearchState(NamedTuple):
 class Adaptation(KernelState):
     """The adaptive kernel's state between two levels."""
 
-    far_peak_jumps: tuple[
-        FarPeakJump, ...
-    ] = ()  # Jumps to far peaks that have no usable normal approximation.
+    # Jumps to far peaks that have no usable normal approximation.
+    far_peak_jumps: tuple[FarPeakJump, ...] = ()
     angles: tuple[int, ...] = ()  # The coordinates that are periodic.
     explored: bool = False  # Whether angles, symmetries and modes have been searched for.
     search: SearchState | None = None  # None if the first search for modes was skipped.

@@ -50,7 +50,9 @@ class MixingForecast:
     """
 
     stay_probabilities: Array  # (n,): the probability that one step does not leave each point.
-    variance_shares: Array  # (n, features): each point's share of each feature's variance.
+    # (n, features): each point's share of the variance of each feature. The features are the
+    # coordinates, the log likelihood and the log prior.
+    variance_shares: Array
 
     @classmethod
     def of(cls, mcmc_chains: MCMCChains, particles: Particles) -> "MixingForecast":
@@ -100,8 +102,8 @@ def tune_local_moves(context: Context, mcmc_chains: MCMCChains) -> tuple[MCMCKer
     while True:
         mcmc_kernel.repeats = base_repeats * repeats
         if candidates_are_useful:
-            matching_cost = math.ceil(repeats * step_cost)
-            mcmc_kernel.candidates_per_step = min(matching_cost, MAX_CANDIDATES_PER_STEP)
+            equal_cost_count = math.ceil(repeats * step_cost)
+            mcmc_kernel.candidates_per_step = min(equal_cost_count, MAX_CANDIDATES_PER_STEP)
         correlation = _measure_correlation(context, mcmc_chains, mcmc_kernel)
         needed_repeats = _needed_repeats(repeats, correlation, context.effort)
         if needed_repeats < 2 * repeats:  # A smaller change is not worth another pilot run.

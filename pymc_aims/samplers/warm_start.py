@@ -43,9 +43,10 @@ class WarmStartState(RouteState):
 def warm_start_route(
     chain: Chain, plan: Plan[AdaptiveKernel], path: CountedPath, rng: Generator
 ) -> Level:
-    """Return the next level of a chain that starts from `plan.earlier`. See `core.anneal.Route`.
+    """Return the next level of a chain that starts from `plan.earlier_draws`.
 
-    If there are no usable draws, or if this is a retry, the chain follows `path` as usual.
+    This is a `core.anneal.Route`, a function that decides how a chain reaches its next level. If
+    there are no usable draws, or if this is a retry, the chain follows `path` as usual.
     """
     if plan.earlier_draws is not None and chain.particles is None and not chain.attempt:
         first = _first_level(plan.earlier_draws, chain, plan, path, rng)
@@ -112,7 +113,7 @@ def _search_is_enough(state: Adaptation, draws: Points, hierarchical: bool) -> b
 
 
 def _later_level(
-    restart: WarmStartState,
+    warm_start: WarmStartState,
     chain: Chain,
     plan: Plan[AdaptiveKernel],
     path: CountedPath,
@@ -124,7 +125,7 @@ def _later_level(
     β = 1, where the two paths meet.
     """
     assert chain.particles is not None
-    warm_path = _path_from_fit(restart.draws, chain, path)
+    warm_path = _path_from_fit(warm_start.draws, chain, path)
     state = Adaptation.of(chain)
     chain = replace(chain, particles=warm_path.rebase_particles(chain.particles))
     beta, anchors = next_anchors(chain, plan.schedule)
