@@ -181,13 +181,14 @@ def _fit_switch_block(sample: WeightedSample, columns: Array, switch: Array) -> 
     """Return a block with one component in the `columns` for each value of the `switch` (1,)."""
     values = np.rint(sample.x[:, switch[0]])
     lowest = values.min()
-    # Half a point is added to every value in the range, so that each of them can be proposed.
+    # Every value in the range gets a pseudo-count of ½, so that each of them can be proposed.
     masses = np.bincount((values - lowest).astype(int), sample.weights) + 0.5 / sample.size
     fits = []
     if len(columns):
         marginal = sample.with_points(np.ascontiguousarray(sample.x[:, columns]))
         for cell in range(len(masses)):
             fits.append(fit_one_component(_subsample_or_whole(marginal, values == lowest + cell)))
+    # The probabilities count in full towards the penalty, and the components' parameters by half.
     parameters = len(masses) - 1 + sum(fit.parameters for fit in fits) / 2
     mixtures = tuple(fit.mixture for fit in fits)
     return ProposalBlock(

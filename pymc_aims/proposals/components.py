@@ -21,7 +21,7 @@ MAX_COMPONENTS = 64
 MIN_RESPONSIBILITY = 0.02
 # A merge is tried if the cosine similarity of two components' responsibilities exceeds this.
 MIN_OVERLAP_TO_MERGE = 0.03
-# A split has this many further EM steps in which to show a gain.
+# After its first EM step, a split has at most this many more in which to show a gain.
 MAX_SPLIT_STEPS = 4
 # A split is abandoned early if this many more steps, each gaining as much as the last one did,
 # would still leave its score below that of the single component.
@@ -29,7 +29,8 @@ EXTRAPOLATED_STEPS = 3
 # A split must gain this much mean log density. A smaller gain would save less time than the extra
 # component adds to each candidate.
 MIN_SPLIT_GAIN = 0.02
-# In up to this many dimensions, clusters can surround each other so that no split into two gains.
+# In up to this many dimensions, clusters can surround each other, so that splitting them into only
+# two groups does not improve the score.
 MAX_DIM_FOR_MULTIWAY_SPLIT = 4
 # In those dimensions, a split into this many pieces is tried too.
 MULTIWAY_SPLIT_PIECES = 8
@@ -122,6 +123,7 @@ def _try_split(sample: WeightedSample, rng: Generator) -> MixtureFit | None:
         best = run_em(sample, best, 1)
         if best.score + EXTRAPOLATED_STEPS * (best.score - previous_score) < single.score:
             break
+    # The term 2 / size is a margin for noise in the scores of a small sample.
     if len(best.mixture) > 1 and best.score > single.score + MIN_SPLIT_GAIN + 2 / sample.size:
         return best
     return None

@@ -4,6 +4,10 @@ Bijectors reproduce the edge of a sample as sharply as the points show it. But t
 there only because the previous proposal did, as in a long tail or the neck of a funnel. No
 candidate would then cross that edge, and `repair.py` would never see the missing region. The
 defensive density sends some candidates beyond the edge.
+
+It is widened along the drivers of funnels. Some are found by the triangular map. The others are
+*parents* of a non-centring bijector, which standardises the variables of a hierarchical prior given
+the variables that set their location and scale.
 """
 
 from dataclasses import replace
@@ -23,12 +27,12 @@ from pymc_aims.utils.arrays import Array
 # because very heavy tails would waste nearly every draw in many dimensions.
 BASE_DF = 3.0
 DF_PER_DIM = 0.25
-# Noise of this many standard deviations in total is added along the drivers of all funnels.
+# One copy of the mixture is widened along all drivers, by this many standard deviations in total.
 JOINT_WIDENING = 2.5
-# Noise of this many standard deviations is added to each driver of a non-centring bijector in turn.
-# It can be larger because such a bijector comes from the prior, and holds at any depth of the neck.
+# Each driver of a non-centring bijector gets a further copy, widened along it by this many standard
+# deviations. Such a bijector comes from the prior, so it holds at any depth of the neck.
 NECK_WIDENING = 7.0
-# At most this many parents of a non-centring bijector count as drivers. Each adds a mixture's copy.
+# At most this many parents of a non-centring bijector count as drivers.
 MAX_DRIVERS = 4
 # A parent is a driver if its standardised coefficient in `_find_drivers` exceeds this.
 MIN_DRIVER_COEFFICIENT = 0.1

@@ -62,6 +62,8 @@ def _m_step(
     dim = x.shape[1]
     point_weights = responsibilities * weights
     masses = point_weights.sum(1)
+    # A component's effective size is (Σ rw)² / Σ rw², for responsibilities r and weights w. The
+    # factor size × Σ w² discounts it for correlation between the points, as in the whole sample.
     effective_sizes = size * (weights @ weights) * masses**2 / (point_weights @ weights + 1e-300)
     keep = (effective_sizes >= MIN_COMPONENT_SIZE) | (effective_sizes == effective_sizes.max())
 
@@ -80,6 +82,7 @@ def _m_step(
         # Keep each variance positive, and above the rounding error of the mean.
         covariances[k].flat[:: dim + 1] += (1e-14 * means[k]) ** 2 + 1e-200
         whitenings[k], component_parameters = estimate_whitening(covariances[k], component_size)
+        # A component with few points overfits more, so it is charged more for each parameter.
         small_sample_factor = 1 + MIN_COMPONENT_SIZE / component_size
         parameters += (component_parameters + EXTRA_PARAMETERS_PER_COMPONENT) * small_sample_factor
     return Mixture(masses[keep] / masses[keep].sum(), means, whitenings, df), parameters
@@ -94,14 +97,14 @@ def _e_step(
     return MixtureFit(mixture, parameters, log_density, responsibilities, distances, float(score))
 
 
-def run_em(sample: WeightedSample, start: Array | MixtureFit, iterations: int) -> MixtureFit:
+def run_em(sample: WeightedSample, initial: Array | MixtureFit, iterations: int) -> MixtureFit:
     """Return the fit after one or more iterations of EM, with the degrees of freedom held fixed.
 
-    `start` is either an earlier fit to the same sample, or responsibilities (components, n). The
-    result has fewer components than the start if some had too few points.
+    `initial` is either an earlier fit to the same sample, or responsibilities (components, n). The
+    result has fewer components than `initial` if some had too few points.
     """
     dim = sample.x.shape[1]
-    fit = start
+    fit = initial
     for _ in range(iterations):
         if isinstance(fit, MixtureFit):
             df = fit.mixture.df

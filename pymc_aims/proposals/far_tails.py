@@ -3,7 +3,7 @@
 A region with 1% of the mass, five standard deviations out, holds a quarter of the variance. A
 maximum-likelihood fit to the posterior's points hardly notices that region, so it gets too few
 draws and the standard deviation is underestimated. The sampler therefore fits a separate density
-to the points there, weighted by their contribution to the variance.
+to the points there, with more weight on those that contribute more to the variance.
 """
 
 import numpy as np
@@ -20,9 +20,9 @@ HEAVY_TAIL_VARIANCE_SHARE = 0.25
 
 
 def far_points(posterior: Particles) -> Particles | None:
-    """Return the far points of all heavy tails, weighted by their contribution to the variance.
+    """Return the far points of all heavy tails, or None if there are too few for a fit.
 
-    Return None if no tail is heavy, or if there are too few such points for a fit.
+    A point's weight is the square root of its largest contribution to a heavy tail's variance.
     """
     squared_distances: Array = posterior.sample.standardised()[0] ** 2
     squared_distances[squared_distances < MIN_FAR_DISTANCE**2] = 0

@@ -4,6 +4,8 @@ The target's unnormalised log density is known at the points, so the error of a 
 measured: it is the variance of log(target / fit), which is called the *misfit*. Bijectors and
 further components are tried only while the misfit is large. The choice between two fits is then
 made by their scores, which are penalised mean log densities.
+
+A fit is *plain* if it has no bijectors. To *refine* a fit is to merge and split its components.
 """
 
 from dataclasses import replace
@@ -22,12 +24,12 @@ from pymc_aims.proposals.em import PARAMETER_PENALTY, MixtureFit, fit_degrees_of
 from pymc_aims.utils.arrays import Array
 
 # A fit with at most this misfit needs no more components. Its draws have an effective sample size
-# of about 85% of their number. Bijectors are tried from half of this misfit on.
+# of about 85% of their number. Bijectors are tried if the misfit exceeds half of this value.
 ACCEPTABLE_MISFIT = 0.15
 # If the best-scoring fit still has this misfit after refinement, the other fit is refined too.
 POOR_MISFIT = 0.6
 # A plain mixture that starts from the components of the fit with bijectors is refined if its score
-# is within this distance of that fit's score.
+# is less than this far below that fit's score.
 MAX_SCORE_DEFICIT = 0.6
 # A mixture with more parameters than this per effective point may gain by merging components.
 MAX_PARAMETERS_PER_POINT = 0.2
@@ -145,9 +147,9 @@ def fit_density(
     sample: WeightedSample,
     log_target: Array,
     discrete: Array,
-    funnels: tuple[Bijector, ...],
-    plain_starts: list[Array],
-    transformed_start: Array,
+    model_bijectors: tuple[Bijector, ...],
+    plain_labellings: list[Array],
+    transformed_labels: Array,
     rng: Generator,
     rough: bool = False,
 ) -> DensityFit:
@@ -161,26 +163,28 @@ def fit_density(
         The target's log density (n,) at the points. It may be unnormalised.
     discrete
         A mask (dim,) of the integer coordinates.
-    funnels
+    model_bijectors
         Bijectors that are known from the model, for its funnels and angles. They are applied before
         the bijectors that are fitted here.
-    plain_starts
+    plain_labellings
         Alternative initial component labels, each (n,), for the mixture without bijectors.
-    transformed_start
+    transformed_labels
         Initial component labels (n,) for the mixture with bijectors. One component is tried too.
     rng
         The generator for the random splits of components.
     rough
-        Whether to skip the refinement that merges and splits the initial components.
+        Whether to skip refining the initial components. A plain mixture that is restarted from the
+        components of the fit with bijectors may still be refined.
     """
     # The first trial has no bijectors. The second, if there is one, has some.
-    trials = [TrialFit.from_labels((), sample, log_target, plain_starts)]
-    # A funnel's neck holds too few points to show in the misfit, so its bijector is always tried.
-    if funnels or trials[0].excess_misfit > ACCEPTABLE_MISFIT / 2:
-        initial_labels = [transformed_start]
-        if transformed_start.any():
-            initial_labels.append(np.zeros_like(transformed_start))
-        bijectors = fit_bijectors(sample, discrete, funnels)
+    trials = [TrialFit.from_labels((), sample, log_target, plain_labellings)]
+    # The model's bijectors are always tried, since a funnel's neck has too few points to show in
+    # the misfit.
+    if model_bijectors or trials[0].excess_misfit > ACCEPTABLE_MISFIT / 2:
+        initial_labels = [transformed_labels]
+        if transformed_labels.any():
+            initial_labels.append(np.zeros_like(transformed_labels))
+        bijectors = fit_bijectors(sample, discrete, model_bijectors)
         if bijectors:
             trials.append(TrialFit.from_labels(bijectors, sample, log_target, initial_labels))
     if not rough:
@@ -195,7 +199,7 @@ def fit_density(
 
     # Only a funnel's own bijector reaches into its neck, so the defensive density uses that
     # bijector even if the plain mixture has the better score.
-    if funnels and trials[-1] is not best:
+    if model_bijectors and trials[-1] is not best:
         wide = defensive_density(sample, trials[-1].fit, trials[-1].bijectors)
     else:
         wide = defensive_density(sample, best_fit, best.bijectors)

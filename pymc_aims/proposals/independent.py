@@ -1,9 +1,9 @@
 """The independence proposal ν, and the AIMS global proposal that it gives.
 
-ν is a mixture of several parts: a density fitted to the anchors, normal approximations at the
-modes, components added by `repair.py`, at β = 1 the density fitted to an earlier level, and the
-prior. Since the prior is included, π/ν is bounded if the likelihood is bounded. That gives the
-condition for uniform ergodicity in the paper's Theorem 2.
+ν mixes the prior with several parts, such as a density fitted to the anchors, its defensive copy,
+normal approximations at the modes, and components added by `repair.py`. Since the prior is
+included, π/ν is bounded if the likelihood is bounded. That gives the condition for uniform
+ergodicity in the paper's Theorem 2.
 
 The paper's local proposal q(ξ | θᵢ) is symmetric, so its local step (equation 17) compares values
 of π. Here q(ξ | θᵢ) = ν(ξ) for every anchor θᵢ, so the Metropolis-Hastings rule compares the
@@ -47,9 +47,10 @@ class IndependenceProposal:
     `shares` (parts + 1,) are the mixing weights. The last one belongs to the path's start, which
     is usually the prior.
 
-    If the posterior has symmetries, the level is restricted to one fundamental `domain`, which
-    receives the prior mass of all its copies. Draws of the start are mapped into the domain. Draws
-    of the parts that fall outside it are rejected before they cost a likelihood evaluation.
+    A symmetry, such as label switching, gives the posterior several identical copies. The level is
+    then restricted to a `domain` that contains one copy and receives the prior mass of them all.
+    Draws of the start are mapped into the domain. Draws of the parts that fall outside it are
+    rejected before they cost a likelihood evaluation.
     """
 
     path: CountedPath
@@ -94,7 +95,7 @@ class IndependenceProposal:
             count = int((sources == k).sum())
             if count:
                 x[sources == k] = draw(count, rng)
-        if self.domain.pivots:
+        if self.domain.pivots:  # A domain without pivots is the whole space.
             from_start = sources == len(self.parts)
             x[~(from_start | self.domain.contains(x))] = np.nan
             x[from_start] = self.domain.fold(x[from_start])
@@ -179,9 +180,9 @@ class AIMSProposal:
         return self.proposal.draw(n, rng), self._anchor_log_ratios[anchors]
 
     def _global_log_ratios(self, log_ratios: Array) -> Array:
-        """Return log(π/π̂), given log(π/ν). The former is a non-decreasing function of the latter.
+        """Return log(π/π̂), which is a non-decreasing function of the given log(π/ν).
 
-        The global step (equation 18) compares these values. By the formula for π̂ above, π̂/π is
+        The global step (equation 18) compares these values. By the module's formula, π̂/π is
         Σ wᵢ / r(θ) over the anchors with smaller ratios, plus Σ wᵢ / r(θᵢ) over the other anchors.
         """
         rank = np.searchsorted(self._anchor_log_ratios, log_ratios)
@@ -189,7 +190,7 @@ class AIMSProposal:
         return np.where(log_ratios > -np.inf, result, -np.inf)
 
     def score(self, points: Points) -> LogRatios:
-        """Return the log ratios of the points for the local step, the global step and weighting."""
+        """Return log(π/ν) for the local step, log(π/π̂), and log(π/ν) as the importance weight."""
         log_ratios = self.proposal.log_ratios(points, self.beta)
         return LogRatios(log_ratios, self._global_log_ratios(log_ratios), log_ratios)
 

@@ -19,8 +19,9 @@ MIN_POINTS_PER_BATCH = 256
 # The log of a component's density, relative to the largest, is clipped from below at this value. A
 # smaller term makes a negligible difference to their sum.
 MIN_RELATIVE_LOG_TERM = -30.0
-# A mixture has at most BASE_MAX_DF + MAX_DF_PER_DIM × dim degrees of freedom. As a proposal for a
-# normal target it then loses under a tenth of its efficiency, and about the same in any dimension.
+# A mixture has at most BASE_MAX_DF + MAX_DF_PER_DIM × dim degrees of freedom, so that its tails
+# are heavier than a normal's. As a proposal for a normal target it then loses under a tenth of its
+# efficiency. The limit grows with the dimension to keep that loss about constant.
 BASE_MAX_DF = 12.0
 MAX_DF_PER_DIM = 2.5
 
@@ -67,8 +68,9 @@ class Mixture:
     In component k, `whitenings[k] @ (x - means[k])` is a standard multivariate Student-t variable.
     A *whitening matrix* is therefore the inverse of a square root of the component's scale matrix.
 
-    Points `x` have shape (n, dim). Several methods take the result of `distances` instead, so that
-    a caller computes those only once. Checkpoints store this class by the names of its fields.
+    Points `x` have shape (n, dim). Several methods instead take `distances`, the result of
+    `squared_distances`, so that a caller computes it only once. Checkpoints store this class by the
+    names of its fields.
     """
 
     weights: Array  # (components,), summing to one

@@ -27,7 +27,8 @@ BULK_QUANTILES = (0.2, 0.5)
 # An outlying log ratio exceeds the median by this multiple of the gap between those quantiles. For
 # normally distributed log ratios, that is three standard deviations.
 OUTLIER_GAP_FACTOR = 3.5
-# The proposal is repaired only if the outliers hold this share of the mass, or of a variance.
+# The proposal is repaired only if the outliers hold this share of the mass, or of some coordinate's
+# variance.
 MIN_NEGLECTED_SHARE = 0.02
 # At most this many outliers become the centres of new components.
 MAX_CENTRES = 8
@@ -44,7 +45,7 @@ def _find_outliers(probes: Particles, log_ratios: Array) -> Array:
     order = log_ratios.argsort()
     quantile_rows = order[np.searchsorted(probes.weights[order].cumsum(), BULK_QUANTILES)]
     low, median = log_ratios[quantile_rows]
-    # However even the ratios are, an outlier must be large enough to hold up a Markov chain.
+    # Even if the ratios hardly vary, an outlier must be large enough for a chain to stick at it.
     margin = max(np.log(MIN_TAIL_WEIGHT_RATIO), OUTLIER_GAP_FACTOR * (median - low))
     rows = np.flatnonzero(log_ratios > median + margin)
     if not len(rows):

@@ -23,8 +23,8 @@ MAX_PREDICTORS = 6
 # This is added to the diagonal of the correlation matrix, so that it can be factorised even if some
 # coordinates are exactly collinear.
 JITTER = 1e-12
-# A predictor is selected if its F statistic exceeds this number plus twice the log of the number of
-# coordinates. That is about the largest value that useless predictors reach by chance.
+# One of k possible predictors is selected if its F statistic exceeds this number plus 2 log(k + 1).
+# That is about the largest value that useless predictors reach by chance.
 SELECTION_THRESHOLD = 3.0
 # The full regression on k predictors is used only with more than
 # MIN_DRAWS_PER_PREDICTOR × k + MIN_SPARE_DRAWS draws. With fewer it is nearly singular.
@@ -61,8 +61,8 @@ def _shrink_rows(
 ) -> float:
     """Overwrite `rows` with the whitening matrix, and return its effective number of parameters.
 
-    `rows` and `full_variances` are the results of `_full_regressions`, and `size` is the number of
-    draws. `work` (3 + 2 × MAX_PREDICTORS, dim) is scratch space.
+    `rows` and `full_variances` are the results of `_full_regressions`, and `size` is the effective
+    number of draws. `work` (3 + 2 × MAX_PREDICTORS, dim) is scratch space.
 
     This is one function of scalar loops because it must give identical results whether or not Numba
     has compiled it.

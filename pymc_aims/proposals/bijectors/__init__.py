@@ -41,8 +41,8 @@ def fit_bijectors(
 ) -> tuple[Bijector, ...]:
     """Return the bijectors for the sample in order, each fitted to the output of those before it.
 
-    The given bijectors in `first` are followed by a map of the integer coordinates, which
-    `discrete` (dim,) marks, a triangular map, and marginal splines. Any of these may be absent.
+    The given bijectors in `first` are followed by a map of the integer coordinates, a triangular
+    map, and marginal splines. Any of these may be absent. `discrete` (dim,) marks the integers.
     """
     bijectors = list(first)
     for bijector in bijectors:

@@ -4,8 +4,8 @@ For a continuous coordinate, `fit_marginal_splines` fits a quadratic spline that
 coordinate as nearly normal as possible, given the others. The spline's slope is piecewise linear,
 so the log likelihood is concave in the slopes at the knots, and Newton's method finds its maximum.
 
-For an integer coordinate, `fit_integer_maps` builds a piecewise linear map from the empirical
-distribution function to normal scores.
+For an integer coordinate, `fit_integer_maps` builds a piecewise linear map to normal scores from
+the coordinate's empirical distribution function.
 """
 
 from dataclasses import dataclass
@@ -128,7 +128,7 @@ class MarginalSplines:
         return x
 
     def pullback(self, x: Array, gradient: Array) -> Array:
-        """Return the gradient (n, dim) of a log density of z, given its `gradient` as one of x."""
+        """Convert the `gradient` (n, dim) of log p(x) to the gradient of log p(z)."""
         (_, _, slope, curvature, tail_weight), dx = self._locate(x, in_z=False)
         tail_factor = np.sqrt(1 + 2 * tail_weight * slope * dx)
         derivative = slope / tail_factor + curvature * dx
@@ -280,7 +280,7 @@ def fit_integer_maps(
         n_values = np.ptp(values) + 1
         if n_values > MAX_DISCRETE_VALUES:
             continue
-        # One point is added to every value in the range, so that the map is strictly increasing.
+        # Every value in the range gets a pseudo-count of 1, so that the map is strictly increasing.
         masses = np.bincount((values - lowest).astype(int), sample.weights) + 1 / sample.size
         edges = lowest - 0.5 + np.arange(n_values + 1)
         cdf = np.r_[0, np.cumsum(masses)] / masses.sum()
@@ -290,6 +290,6 @@ def fit_integer_maps(
         slopes = np.r_[1.0, np.diff(z) / np.diff(x), 1.0]
         curvatures = np.zeros(len(slopes))
         splines[column] = np.column_stack([np.r_[x[0], x], np.r_[z[0], z], slopes, curvatures])
-        # The masses sum to one, and a linear map accounts for two more of them.
+        # The masses have n_values − 1 free parameters, of which a linear map accounts for two.
         parameters += max(n_values - 3, 0)
     return MarginalSplines.of(splines, parameters)

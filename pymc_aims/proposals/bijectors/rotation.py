@@ -57,7 +57,7 @@ class Rotation:
         return self._rotate(z, -1.0)
 
     def pullback(self, x: Array, gradient: Array) -> Array:
-        """Return the gradient (n, dim) of a log density of z, given its `gradient` as one of x."""
+        """Convert the `gradient` (n, dim) of log p(x) to the gradient of log p(z)."""
         x_angles = x[:, self.columns]
         z_angles = self._rotate(x, 1.0)[:, self.columns]
         # Change variables to the fraction, where a rotation leaves the gradient as it is, and then

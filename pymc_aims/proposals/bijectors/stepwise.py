@@ -66,7 +66,8 @@ def fit_stepwise(
     residuals = root_weights * response - root_weights * (root_weights**2 @ response)
     leverages = root_weights**2
     # Successive states of a Markov chain are correlated, and would have to be left out together.
-    # Multiplying the leverages by the size of such a group approximates that.
+    # Multiplying the leverages by the size of such a group approximates that. The size is taken as
+    # a quarter of the number of points per effective point. A larger size rejects more terms.
     group_size = max(n / size / 4, 1)
     cv_error = residuals @ residuals / (1 - group_size / n) ** 2
 
@@ -79,7 +80,7 @@ def fit_stepwise(
 
     n_rejected = 0
     while len(selected) < max_terms and n_rejected < MAX_REJECTED_TERMS:
-        # Find the best candidate. It must gain more than the best of that many would by chance.
+        # Find the best candidate. It must gain more than the best useless one would by chance.
         usable = orthogonal_squares > COLLINEARITY_TOLERANCE * total_squares
         explained = (design @ residuals) ** 2 / np.where(usable, orthogonal_squares, np.inf)
         best = int(explained.argmax())

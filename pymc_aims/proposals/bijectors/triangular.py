@@ -32,17 +32,17 @@ def scale_features(u: Array) -> Array:
 class TriangularMap:
     """A bijector that shifts and scales some `columns` by functions of the other coordinates.
 
-    With u = (x − centre) / spread, transposed to shape (dim, n), it computes
+    With u = (x − centre) / scale, transposed to shape (dim, n), it computes
 
-        residuals = linear @ u − shifts @ monomials(u)
-        log_scales = rates @ scale_features(u[drivers])
+        residuals = linear @ u − shift_coefficients @ monomials(u)
+        log_scales = scale_coefficients @ scale_features(u[drivers])
         z[columns] = residuals × exp(−log_scales)
 
     Attributes
     ----------
     columns
         (rows,) The coordinate that each row changes.
-    centre, spread
+    centre, scale
         (dim,) The mean and standard deviation of the points that the map was fitted to.
     limits
         (2, dim, 1) The lower and upper bounds to which u is clipped in the monomials, since the
@@ -52,11 +52,11 @@ class TriangularMap:
     terms
         (degree, terms) The coordinates that each monomial multiplies. The index `dim` stands for
         the constant 1, and pads the monomials of lower degree.
-    shifts
+    shift_coefficients
         (rows, terms) The coefficients of the constant and nonlinear monomials in fₖ.
     drivers
         The coordinates on which some log scale depends.
-    rates
+    scale_coefficients
         (rows, 2 × drivers) The coefficients of the scale features in gₖ.
     depth
         The length of the longest chain of rows that depend on each other nonlinearly, which is the
@@ -146,7 +146,7 @@ class TriangularMap:
         return grad
 
     def pullback(self, x: Array, gradient: Array) -> Array:
-        """Return the gradient (n, dim) of a log density of z, given its `gradient` as one of x.
+        """Convert the `gradient` (n, dim) of log p(x) to the gradient of log p(z).
 
         That requires solving a linear system in the transposed Jacobian. The system is triangular,
         so it is solved in `depth` steps, like the one in `inverse`.
@@ -155,8 +155,8 @@ class TriangularMap:
         grad_u = (gradient * self.scale).T
         shifts, log_scales = self._shifts_and_log_scales(u)
         residuals = self.linear @ u - shifts
-        # `total_grad` adds the effects of each coordinate through the later rows. The weights of
-        # one arise because the log density of z also contains the sum of the log scales.
+        # `total_grad` adds the effects of each coordinate through the later rows. The log density
+        # of z also contains the sum of the log scales, which adds 1 to each log scale's weight.
         total_grad = grad_u + self._log_scales_vjp(u, np.ones_like(residuals))
         for _ in range(self.depth):
             grad_residuals = self._linear_inverse.T @ total_grad[self.columns]

@@ -21,7 +21,7 @@ from pymc_aims.utils.arrays import Array
 
 # A monomial has at most this total degree.
 MAX_DEGREE = 5
-# The inputs of the monomials are clipped at this multiple of the most extreme standardised points.
+# A monomial's inputs are clipped to the range of the standardised points, times this factor.
 EXTRAPOLATION_FACTOR = 1.25
 # A row must gain this much mean log density. A smaller gain would save less time than the row adds
 # to each candidate.
@@ -194,7 +194,7 @@ def _fit_row(
         if weights @ (log_scales - previous_log_scales) ** 2 < LOG_SCALE_TOLERANCE:
             break
         # A product of two coordinates that is missing from the shift looks like a varying scale. So
-        # the products with each coordinate of the scale become candidates for the next shift.
+        # each driver's products with the predictors become candidates for the next shift.
         products = [term for k in selected for term in extend_monomial((k % dim,))]
         shift_candidates = list(dict.fromkeys(shift_candidates + products))
 
