@@ -8,6 +8,7 @@ shape (n, dim).
 
 The whole project uses these terms:
 
+- A *target* is a prior and a likelihood. In a formula, it stands for their product.
 - A *level* is one of the densities π_j, and also the work of sampling it.
 - *Particles* are weighted points that represent a level.
 - The *anchors* of level j are the particles of level j − 1, reweighted to β_j (equation 9).
@@ -19,6 +20,7 @@ The whole project uses these terms:
 - A *path* is the family of densities start^(1−β) × target^β. The paper's path starts at the prior.
 - A *kernel* samples one level, given its anchors. The kernels are in the `samplers` package. The
   default kernel draws its candidates from one fitted density ν, the *independence proposal*.
+  It also runs a *search for modes* by optimisation (the `modes` package), and adds them to ν.
 - A *route* chooses the target and the path that the levels follow. The default route anneals the
   whole model from its prior. Others start from earlier draws, or integrate variables out.
 - A *fundamental domain* is a region that holds exactly one copy of a posterior that has symmetric

@@ -55,7 +55,7 @@ class AIMSSteps(NamedTuple):
 
     # The MCMC chains' initial states, followed by the candidates of each step in turn.
     pool: Points
-    # The log importance weight of each row of `pool`.
+    # The `LogRatios.log_weight` of each row of `pool`.
     ratios: Array
     # The row of `pool` that is the state after each step, with the shape (steps, MCMC chains).
     visits: Array
@@ -85,6 +85,7 @@ def _accept_globally(scores: Array, thresholds: Array, mcmc_chains: int) -> tupl
     for step, threshold in enumerate(thresholds.reshape(-1, mcmc_chains), 1):
         states = visits[step - 1]
         np.copyto(visits[step], states, where=~(scores[states] < threshold))
+    # An MCMC chain has moved at a step if its state is that step's own candidate.
     return visits[1:], int((visits == rows)[1:].sum())
 
 
@@ -107,15 +108,15 @@ def take_aims_steps(
     mcmc_chains, n = len(states), steps * len(states)
     x, anchor_scores = proposal.propose(n, rng)
     pool = Points.join([states, path.evaluate(x, rng)])
-    scores = proposal.score(pool)
+    log_ratios = proposal.score(pool)
 
     # Local acceptance (equation 17).
-    local = scores.local_score[mcmc_chains:]
+    local = log_ratios.local_score[mcmc_chains:]
     uniforms = _stratified_uniforms(local.reshape(steps, -1), rng).ravel()
     passed = local - np.log(uniforms) > anchor_scores
 
     # Global acceptance (equation 18). An exponential variate is minus the log of a uniform one.
-    thresholds = scores.global_score[mcmc_chains:] + rng.standard_exponential(n)
+    thresholds = log_ratios.global_score[mcmc_chains:] + rng.standard_exponential(n)
     thresholds = np.where(passed, thresholds, -np.inf)
-    visits, accepts = _accept_globally(scores.global_score, thresholds, mcmc_chains)
-    return AIMSSteps(pool, scores.log_weight, visits, passed, accepts)
+    visits, accepts = _accept_globally(log_ratios.global_score, thresholds, mcmc_chains)
+    return AIMSSteps(pool, log_ratios.log_weight, visits, passed, accepts)

@@ -22,7 +22,7 @@ from pymc_aims.core.target import Target
 from pymc_aims.utils.arrays import Array
 
 # An adaptive schedule that needs more levels than this is an error. For comparison, a model with
-# 200 dimensions takes about 100 levels at the default threshold.
+# 200 dimensions takes about 100 levels at the default `Schedule.threshold`.
 MAX_LEVELS = 2000
 # The first level draws at most this many points in search of a positive likelihood.
 MAX_PRIOR_DRAWS = 500_000
@@ -31,11 +31,12 @@ MAX_PRIOR_DRAWS = 500_000
 NAN_LOG_PRIOR_MARGIN = 5.0
 # A further batch of prior draws holds at most this many numbers, to limit memory.
 MAX_BATCH_VALUES = 10_000_000
-# A point is feasible if its likelihood is positive. The first fit needs this many such points.
+# A point is *feasible* if its likelihood is positive. Level 0 seeks more than this many such
+# points, so that the first proposal can be fitted to them.
 MIN_FEASIBLE_POINTS = 50
-# The first fit needs this many further feasible points for each dimension.
+# Level 0 seeks this many further feasible points for each dimension.
 MIN_FEASIBLE_PER_DIM = 5
-# Feasible points that number over this share of the first batch are enough in any dimension.
+# If more than this share of the first batch is feasible, that is enough in any dimension.
 ENOUGH_FEASIBLE_SHARE = 0.25
 
 
@@ -47,7 +48,7 @@ class Kernel(Protocol):
 
     @property
     def effort(self) -> float:
-        """The factor by which the kernel's levels are larger than the default."""
+        """The factor by which the work at each level is scaled. The default is one."""
 
     def initial_size(self, dim: int, draws: int, attempt: int) -> int:
         """Return the number of prior draws with which an attempt starts."""
@@ -175,7 +176,7 @@ def _check_level_count(chain: Chain, schedule: Schedule) -> None:
 
 
 def _path_for_level(target: Target, plan: Plan, chain: Chain) -> CountedPath:
-    """Return a path from the prior that allows the evaluations that the chain has left."""
+    """Return a path from the prior, whose budget is what the chain has left of `plan.budget`."""
     lowest_log_prior = chain.particles.points.log_prior.min() if chain.particles else -np.inf
     return CountedPath(
         target, plan.budget - chain.evaluations, lowest_log_prior - NAN_LOG_PRIOR_MARGIN
@@ -254,7 +255,10 @@ def _append_level(
 
 
 def _update_last_level(chain: Chain, level: Level, path: CountedPath) -> Chain:
-    """Return the chain after further work on its last level, with the costs and the ESS added."""
+    """Return the chain after further work on its last level, with the costs added to that level.
+
+    If the work made more draws (see `_append_draws`), their ESS is added too.
+    """
     last = dict(chain.statistics[-1])
     last["n_evaluations"] += path.evaluations
     last["n_nan"] += path.nans
@@ -270,14 +274,15 @@ def _update_last_level(chain: Chain, level: Level, path: CountedPath) -> Chain:
 
 
 def _append_draws(chain: Chain, level: Level, path: CountedPath) -> Chain:
-    """Return the chain with more draws. The two log evidences are weighted by numbers of draws."""
+    """Return the chain with more draws, averaging the old and new log evidence by draw count."""
     old, new = chain.draws, level.draws
     assert old is not None
     assert new is not None
     share = len(new.x) / (len(old.x) + len(new.x))
     log_z = (1 - share) * old.log_z + share * new.log_z
     se = float(np.hypot((1 - share) * old.log_z_se, share * new.log_z_se))
-    # More draws can cure poor mixing or an imprecise evidence. Other failed checks still stand.
+    # More draws can cure poor mixing or an imprecise evidence. Other failed checks still stand,
+    # and the checks of the new draws are reported only if there is no such failure.
     diagnostics = tuple(each for each in old.diagnostics if each.hides_mass) or new.diagnostics
     draws = Draws(np.vstack([old.x, new.x]), log_z, se, diagnostics)
     return replace(_update_last_level(chain, level, path), draws=draws)

@@ -1,4 +1,4 @@
-"""The interface of an invertible map that a proposal applies before it fits a mixture."""
+"""The interface of an invertible map that a proposal applies to points before it is fitted."""
 
 from typing import Protocol, runtime_checkable
 

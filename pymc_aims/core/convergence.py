@@ -30,7 +30,8 @@ MAX_PARETO_K = 0.7
 MAX_HEAVY_TAIL_MASS = 0.02
 # The log product estimate may be this far below the log evidence, beyond its own error.
 MAX_PRODUCT_SHORTFALL = 3.0
-# Two estimates disagree if they differ by more than this many standard errors.
+# Two estimates disagree if they differ by more than this many standard errors. For the log
+# evidences of two chains, the limit is one less.
 SIGMAS = 5.0
 # This error is added to each chain's own, so that negligible gaps in log evidence are ignored.
 LOG_Z_TOLERANCE = 0.02
@@ -43,7 +44,8 @@ FLOOR_TOLERANCE = 0.3
 MEAN_TOLERANCE = 0.1
 # Less than this share of a chain's draws may lie in an interval where another chain has none.
 MAX_UNSHARED_SHARE = 0.018
-# Such an interval is reported only if it holds this many draws, which has a chance of about 2⁻³⁰.
+# Such an interval is reported only if it holds this many draws. If the chains agree, the chance of
+# that is about 2⁻³⁰.
 MIN_UNSHARED_DRAWS = 36
 # The chains' means are compared on at most this many draws of each.
 MAX_DRAWS_FOR_MEANS = 1000
@@ -51,15 +53,17 @@ MAX_DRAWS_FOR_MEANS = 1000
 MAX_UNSHARED_COLUMNS = 60
 
 
-def check_draws(count: int, size: float, least: float, se: float, unvisited: float) -> Diagnostics:
+def check_draws(
+    n_draws: int, ess: float, min_ess: float, se: float, unvisited: float
+) -> Diagnostics:
     """Check the mixing of the posterior draws and the precision of their evidence.
 
-    There are `count` draws with the ESS `size`, which must reach `least`. `se` is the standard
-    error of the log evidence, and `unvisited` is the result of `evidence.unvisited_mass`.
+    The `ess` of the `n_draws` draws must reach `min_ess`. `se` is the standard error of the log
+    evidence, and `unvisited` is the result of `evidence.unvisited_mass`.
     """
     found = []
-    if size < least:
-        found.append(Diagnostic(Kind.POOR_MIXING, size, least, (count,)))
+    if ess < min_ess:
+        found.append(Diagnostic(Kind.POOR_MIXING, ess, min_ess, (n_draws,)))
     if not se <= MAX_SE:
         found.append(Diagnostic(Kind.IMPRECISE_EVIDENCE, se, MAX_SE))
     if unvisited > MAX_UNVISITED_MASS:
@@ -81,13 +85,13 @@ def report_columns(kind: Kind, columns: Array) -> Diagnostics:
     return (Diagnostic(kind, len(columns), columns=tuple(columns.tolist())),)
 
 
-def check_levels(levels: Sequence[dict[str, float]], least: float) -> Diagnostics:
-    """Check, from the levels' statistics, that each level with β > 0 has an ESS of `least`."""
-    stuck = [level for level in levels if level["beta"] > 0 and level["ess"] < least]
+def check_levels(levels: Sequence[dict[str, float]], min_ess: float) -> Diagnostics:
+    """Check, from the levels' statistics, that each level with β > 0 has an ESS of `min_ess`."""
+    stuck = [level for level in levels if level["beta"] > 0 and level["ess"] < min_ess]
     if not stuck:
         return ()
     worst = min(stuck, key=lambda level: level["ess"])
-    return (Diagnostic(Kind.UNMIXED_LEVELS, worst["ess"], least, (worst["beta"], len(stuck))),)
+    return (Diagnostic(Kind.UNMIXED_LEVELS, worst["ess"], min_ess, (worst["beta"], len(stuck))),)
 
 
 def compare_evidence_estimates(
@@ -165,6 +169,7 @@ def _compare_evidences(draws: Sequence[Draws]) -> Diagnostics:
 def _in_common_domain(chains: Sequence[Chain], draws: Sequence[Draws]) -> Array:
     """Return thinned draws (chains, draws, dim), all folded into one fundamental domain.
 
+    At most `REFERENCE_DRAW_COUNT` draws of each chain are kept, however many it has made.
     Each chain may have sampled a different copy of a symmetric posterior, which is no disagreement.
     """
     rng = np.random.default_rng(0)

@@ -9,7 +9,12 @@ class Kind(Enum):
 
     The comment on each member says what failed, and which fields of its `Diagnostic` are filled in.
     Checkpoints store the members' values, so a value must never change.
+
+    A *black box* or *solver* is an Op that runs the user's own code. The `emulation` package
+    replaces an expensive solver by *emulators*, which are Gaussian processes fitted to its runs.
     """
+
+    # Checks of the sampling.
 
     # The draws are too correlated. The value is their ESS, and the detail is their number.
     POOR_MIXING = "poor mixing"
@@ -22,7 +27,7 @@ class Kind(Enum):
     HEAVY_TAIL = "heavy tail"
     # The MCMC chains at β = 1 were still drifting at the end.
     NOT_STATIONARY = "not stationary"
-    # The likelihood has more peaks along the `columns` than could be scanned.
+    # The likelihood has more peaks along the `columns` than the search for modes could examine.
     INCOMPLETE_SCAN = "incomplete scan"
     # The model can match its data exactly, so the noise scales in `columns` may have mass near zero
     # that the draws miss.
@@ -42,8 +47,8 @@ class Kind(Enum):
     # An earlier attempt found more mass. The value is the log evidence, and the threshold is the
     # lower bound from earlier attempts.
     LOST_MODE = "lost mode"
-    # The search was still finding new modes. The value is the number of modes that only one
-    # optimisation reached, and the detail is the number of all modes.
+    # The search for modes was still finding new ones. The value is the number of modes that only
+    # one optimisation reached, and the detail is the number of all modes.
     UNFINISHED_SEARCH = "unfinished search"
     # The chains disagree on the log evidence. The value is the largest gap in standard errors, and
     # the details are the lowest and the highest log evidence.
@@ -52,6 +57,9 @@ class Kind(Enum):
     MEANS_DIFFER = "means differ"
     # One chain has draws in a region where another has none. The value is their share.
     UNSHARED_REGION = "unshared region"
+
+    # Checks of emulators.
+
     # The emulators disagree with fresh solver runs. The value is the error in log likelihood.
     SURROGATE_MISFIT = "surrogate misfit"
     # Too few solver runs were left to test the emulators. The value is the ESS of the test.
@@ -71,12 +79,15 @@ class Kind(Enum):
     UNEXPLORED_MODE = "unexplored mode"
     # The solver's budget ran out in the search for modes. The value is the number of modes found.
     SEARCH_OUT_OF_BUDGET = "search out of budget"
-    # The failure is described only by the `text`, as in checkpoints of formats 1 and 2.
+
+    # The failure is described only by the `text`, as in old checkpoint files (formats 1 and 2).
     UNKNOWN = "unknown"
+
+    # Checks of the *audit*, which compares a finished run with the model as the user wrote it.
 
     # A symmetry that held at the prior draws fails at the posterior draws.
     BROKEN_SYMMETRY = "broken symmetry"
-    # The variable in `names` was summed out, but its elements depend on each other.
+    # The discrete variable in `names` was summed out, but its elements depend on each other.
     DEPENDENT_SUM = "dependent sum"
     # The variable in `names` has mass outside the range that was summed over. The details are the
     # two ends of that range, and then the two ends of a wider range.
@@ -86,7 +97,7 @@ class Kind(Enum):
     # The sampler's log density differs from PyMC's. For this kind and the next two, the value is
     # the stored log density, and the detail is the recomputed one.
     WRONG_DENSITY = "wrong density"
-    # The densities differ because of this package's NumPy implementation of an Op.
+    # The densities differ because of a *rule*, which is pymc_aims's NumPy version of an Op.
     WRONG_RULE = "wrong rule"
     # A black box gives a different result from before at the same point.
     CHANGED_BLACK_BOX = "changed black box"
@@ -107,15 +118,19 @@ class Kind(Enum):
     # The emulated values of the variables in `names` differ from those of fresh solver runs.
     WRONG_EMULATED_OUTPUTS = "wrong emulated outputs"
 
-    # The stopping rule (equation 23) was not met for the variable in `names`. The value is the gap
-    # between the chains' means, and the detail is the number of draws.
+    # Runs that stopped too soon.
+
+    # The chains' means of the variable in `names` differ by more than the paper's stopping rule
+    # allows (equation 23). The value is their gap, and the detail is the number of draws.
     NO_AGREEMENT = "no agreement"
     # The evaluations ran out before the stopping rule was met for the variable in `names`.
     AGREEMENT_OUT_OF_BUDGET = "agreement out of budget"
     # The call was interrupted before its final checks.
     UNCHECKED = "unchecked"
 
-    # The remaining kinds are checks of `probability`. Here, no point was found in the event.
+    # Checks of `pymc_aims.probability`, which estimates the probability of a rare event.
+
+    # No point was found in the event.
     EVENT_NOT_REACHED = "event not reached"
     # The probability is too uncertain. The value is its relative standard error.
     IMPRECISE_PROBABILITY = "imprecise probability"
@@ -141,7 +156,7 @@ class Diagnostic(NamedTuple):
     details: tuple[float, ...] = ()
     # The coordinates of the target that failed the check.
     columns: tuple[int, ...] = ()
-    # A finished message, which checkpoints of formats 1 and 2 hold in place of the numbers.
+    # A finished message, which old checkpoint files (formats 1 and 2) hold in place of the numbers.
     text: str = ""
     # The variables concerned, if the check knows them by name.
     names: tuple[str, ...] = ()

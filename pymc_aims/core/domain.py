@@ -5,6 +5,8 @@ component are a *part*, and a position in the order of the parts is a *place*. A
 reference point, with a centre and a scale for each place. The domain consists of the points whose
 parts are nearer to the pivot in their present order than in any other. Unlike a constraint that
 orders one coordinate, the boundary of this domain seldom cuts through a mode.
+
+The *images* of a point are the points to which the symmetries map it.
 """
 
 import itertools
@@ -26,7 +28,8 @@ PIVOT_POINTS = 400
 PIVOT_ROUNDS = 4
 # Up to this many parts, trying every order is faster than solving an assignment problem.
 MAX_ENUMERATED_PARTS = 4
-# A point's images are counted up to this number. Two images coincide only in small groups.
+# `Symmetry.has_expected_image_count` stops counting at this number. Two generators can be the same
+# map only in a group with few elements.
 MAX_COUNTED_IMAGES = 400
 # A pivot's centres are moved apart by this share of their scale, so that no two orders tie.
 JITTER = 1e-3
@@ -51,9 +54,9 @@ class GroupElements(NamedTuple):
 class Symmetry:
     """A group that permutes K parts of m columns each, and may change signs within each part.
 
-    Column numbers refer to the *lifted* point. PyMC stores a simplex without its last coordinate,
-    which is minus the sum of the stored ones. The lifted point is x followed by that coordinate of
-    each simplex, so that all K coordinates can be permuted.
+    Column numbers refer to the *lifted* point. PyMC transforms a simplex to K centred logs, and
+    omits the last, which is minus the sum of the others. The lifted point is x followed by the
+    omitted coordinate of each simplex, so that all K coordinates can be permuted.
     """
 
     # The columns (K, m) of each part.
@@ -63,7 +66,7 @@ class Symmetry:
     # The columns (p, K, K) of p matrices whose two axes both follow the parts, such as a transition
     # matrix.
     pairs: Array
-    # A mask (simplices, dim) of the stored columns of each simplex.
+    # A mask (simplices, dim) of the K − 1 columns of each simplex, which lifting sums.
     sums: Array
 
     @property
@@ -87,8 +90,8 @@ class Symmetry:
             sources[:, pair] = pair[order[:, :, None], order[:, None]]
         sources[:, self.parts] = self.parts[order]
         factors[:, self.parts[:, self.flips]] = signs[:, :, None]
-        _at_images = np.take_along_axis(lifted, sources[:, None], 2) * factors[:, None]
-        return np.ascontiguousarray(_at_images[..., : x.shape[-1]]).reshape(x.shape)
+        images = np.take_along_axis(lifted, sources[:, None], 2) * factors[:, None]
+        return np.ascontiguousarray(images[..., : x.shape[-1]]).reshape(x.shape)
 
     def random_images(self, x: Array, rng: Generator) -> Array:
         """Return the image of each point under its own random element of the group."""
@@ -223,7 +226,7 @@ class Pivot:
         return self.symmetry.apply(self.nearest(x), x)
 
     def with_sorted_places(self) -> "Pivot":
-        """Return the pivot with its parts sorted by the column that best tells them apart."""
+        """Return the pivot with its places sorted by the column that best tells them apart."""
         clearest = (self.centres.var(0) / (self.scales**2).mean(0)).argmax()
         order = self.centres[:, clearest].argsort()
         return Pivot(self.symmetry, self.centres[order], self.scales[order])
@@ -245,16 +248,18 @@ class Pivot:
         """
         values = symmetry.lifted(x)[:, symmetry.parts]
         pooled_scales = _positive_scales(values.std((0, 1)), values)
-        single = cls(
+        from_one_point = cls(
             symmetry, values[len(x) // 2], np.broadcast_to(pooled_scales, values.shape[1:])
         )
-        pivots = [pivot._refine(x) for pivot in (cls.around(symmetry, x), single)]
-        clearest = (
+        pivots = [pivot._refine(x) for pivot in (cls.around(symmetry, x), from_one_point)]
+        clearest_column = (
             np.log(_positive_scales(np.sort(values, 1).std(0), values) / pooled_scales)
             .sum(0)
             .argmin()
         )
-        direction = np.where(np.arange(len(pooled_scales)) == clearest, 1, JITTER) / pooled_scales
+        direction = (
+            np.where(np.arange(len(pooled_scales)) == clearest_column, 1, JITTER) / pooled_scales
+        )
         sorter = replace(cls.fixed(symmetry), centres=np.tile(direction, (len(symmetry.parts), 1)))
         pivots.append(cls.around(symmetry, sorter.fold(x)))
         best = min(pivots, key=lambda each: np.log(each.scales).sum())
@@ -309,8 +314,8 @@ class Domain:
     def fold_normals(self, means: Array, roots: Array) -> tuple[Array, Array]:
         """Map normal distributions so that their `means` (n, dim) lie in the domain.
 
-        `roots` (n, dim, k) has the axes of each distribution in its columns. The mapped means and
-        roots are returned.
+        `roots` (n, dim, k) are square roots of the covariances, with the axes of each distribution
+        as columns. The mapped means and roots are returned.
         """
         for pivot in self.pivots if len(means) else ():
             elements, apply = pivot.nearest(means), pivot.symmetry.apply
@@ -343,9 +348,9 @@ def choose_domain(
     """Return the fundamental domain for a level, and the anchors folded into it.
 
     At small β the copies overlap in one cloud, and a domain would cut a narrow wedge from it that
-    is hard to fit. So a symmetry is folded only if its entry in `needed` is true, or if folding
-    shrinks the points' volume by more than the number of copies. The anchors are spread over all
-    copies of any other symmetry.
+    is hard to fit. So a symmetry is folded only if folding shrinks the points' volume by more than
+    the number of copies, or if its entry in `needed` says that it maps a known mode to a distinct
+    copy. The anchors are spread over all copies of any other symmetry.
     """
     pivots = []
     for symmetry, need in zip(symmetries, needed, strict=True):

@@ -14,13 +14,14 @@ from scipy.special import log_expit
 
 from pymc_aims.utils.arrays import Array, log_sum_exp, normalised_weights
 
-# The errors that a run aims at are stated for this many draws. They are larger with fewer draws.
+# The samplers state their goals for the standard error of the log evidence for this many draws,
+# and accept a larger error from fewer draws.
 REFERENCE_DRAW_COUNT = 2000
 # If the weights have a Pareto tail with k = 1/2, the mass to expect beyond the heaviest candidate
 # is this multiple of that candidate's share. It is added to the standard error, because the
 # variation of the other weights does not show it. It matters only if the tail is heavy.
 UNSEEN_TAIL_FACTOR = 2.0
-# `unvisited_mass` examines the region that holds this share of the states with the highest ratios.
+# `unvisited_mass` examines the region where π / ν is highest, which holds this share of the states.
 TOP_SHARE = 0.02
 
 
@@ -79,5 +80,5 @@ def unvisited_mass(states: Array, candidates: Array, log_z: float) -> float:
     high = candidates[candidates > np.quantile(states, 1 - TOP_SHARE) + 1e-9]
     if not len(high):
         return 0.0
-    claimed = np.exp(min(log_sum_exp(high) - np.log(candidates.size) - log_z, 50))
-    return float(claimed / (claimed + 1 - TOP_SHARE) - TOP_SHARE)
+    estimated_mass = np.exp(min(log_sum_exp(high) - np.log(candidates.size) - log_z, 50))
+    return float(estimated_mass / (estimated_mass + 1 - TOP_SHARE) - TOP_SHARE)

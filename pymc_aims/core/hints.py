@@ -61,12 +61,14 @@ class Hints:
     layers: Sequence[Layer] = ()
     # The variables that the Laplace approximation could integrate out.
     latents: LatentVariables | None = None
-    # The columns of arrays on which no other prior depends. They may be the latent variables of a
-    # funnel.
+    # The columns of the leaves of the hierarchy: continuous array variables on which no other prior
+    # depends, such as group effects.
     leaves: Array = field(default_factory=_no_columns)
-    # The columns that set the noise scale of data that the `leaves` can fit exactly.
+    # The columns of the noise parameters of data that are few enough for the `leaves` to fit them
+    # exactly. Such a noise may approach zero, which creates a funnel in the likelihood.
     noises: Array = field(default_factory=_no_columns)
-    # For each coordinate (dim,), how far the log prior may fall in the search for a distant mode.
+    # The search for distant modes follows each coordinate outwards from a point, until the log
+    # prior has fallen by this amount (dim,).
     max_prior_drop: Array | None = None
     # The name of the variable to which each coordinate belongs.
     names: tuple[str, ...] = ()

@@ -30,8 +30,8 @@ EXTRA_THINNED_POINTS = 200
 class Points:
     """Points `x` (n, dim), with their log densities (n,).
 
-    The densities are computed once and travel with the point. A random likelihood therefore keeps
-    the value that was first simulated.
+    The densities are computed once and travel with the point. A simulated likelihood therefore
+    keeps the value that was first simulated.
     """
 
     x: Array
@@ -89,7 +89,7 @@ class Points:
 
 
 class Labels(NamedTuple):
-    """The mixture component (n,) to which each point was last assigned.
+    """The component (n,) of the proposal's mixture to which each point was last assigned.
 
     The next fit of a proposal starts from these assignments.
     """
@@ -107,8 +107,8 @@ class Labels(NamedTuple):
 class Particles:
     """Weighted points that represent one level.
 
-    The `log_weights` (n,) need not be normalised. `size` is the ESS, which is lower than the
-    weights alone imply (equation 20) if the points are correlated.
+    The `log_weights` (n,) need not be normalised. The `ess` is lower than the weights alone imply
+    (equation 20) if the points are correlated.
     """
 
     points: Points
@@ -118,7 +118,7 @@ class Particles:
 
     @classmethod
     def of(cls, points: Points, log_weights: Array, size: float | None = None) -> "Particles":
-        """Return particles without labels. By default, `size` is the ESS of independent points."""
+        """Return particles without labels. Their ESS `size` defaults to that of the weights."""
         size = effective_size(normalised_weights(log_weights)) if size is None else size
         return cls(points, log_weights, size, Labels(*np.zeros((2, len(points)), dtype=np.int64)))
 

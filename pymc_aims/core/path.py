@@ -31,7 +31,7 @@ class NormalisedDensity(Protocol):
 
 
 class BudgetSpentError(Exception):
-    """The next batch would exceed `max_evaluations`. It is caught before it reaches the user."""
+    """The next batch would exceed `CountedPath.budget`. Users never see this error."""
 
 
 @dataclass
@@ -48,7 +48,7 @@ class CountedPath:
     A new path starts at the target's prior, and `starting_at` gives it another start.
 
     A NaN likelihood is treated as zero. It is counted in `nans` only if the point's log prior is
-    above `plausible`, because overflow at a distant candidate says nothing about the model.
+    above the limit `plausible`, because overflow at a distant point says nothing about the model.
     """
 
     def __init__(self, target: Target, budget: float = np.inf, plausible: float = -np.inf) -> None:
@@ -76,7 +76,7 @@ class CountedPath:
 
     @property
     def exact_start(self) -> bool:
-        """Whether the start's draws follow its density everywhere."""
+        """Whether the start's draws follow its density everywhere (see `Target.exact_prior`)."""
         return self.start is not None or self.target.exact_prior
 
     def has_gradient(self) -> bool:

@@ -32,7 +32,7 @@ class WeightedSample(NamedTuple):
 
 
 class StandardisedSample(NamedTuple):
-    """A standardised sample with its linear correlations, on which a bijector must improve."""
+    """A standardised sample with its linear correlations, from which bijectors are fitted."""
 
     # The points (n, dim), with zero mean and unit variance in each column.
     u: Array

@@ -110,7 +110,7 @@ class Chain:
         return self.kernel_state.symmetries
 
     def points(self) -> Array:
-        """Return every point (n, dim) that a result may show. The chain must have a level."""
+        """Return the particles, level samples and draws (n, dim). The chain must have a level."""
         assert self.particles is not None
         draws = [] if self.draws is None else [self.draws.x]
         return np.vstack([self.particles.points.x, *self.level_samples, *draws])
@@ -124,6 +124,8 @@ class Chain:
         assert self.particles is not None
         log_z = self.total("log_mean_weight") + self.particles.log_mean_weight(1 - self.beta)
         sizes = [level["weights_ess"] for level in self.statistics[1:]] + [anchors.ess]
+        # A step that keeps the share γ of the ESS adds about (1 − γ) / (remaining ESS) to the
+        # variance, and the default γ is 0.5.
         return log_z, float(np.sqrt(sum(0.5 / size for size in sizes)))
 
     def rng(self) -> Generator:

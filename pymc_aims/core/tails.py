@@ -1,4 +1,4 @@
-"""Examine the largest importance weights π / ν, where the proposal ν is too light for π.
+"""Examine the largest importance weights π / ν, where the proposal ν has lighter tails than π.
 
 An MCMC chain that reaches a point with c times the mean weight stays there for about c steps.
 """
@@ -17,6 +17,7 @@ MIN_TAIL_WEIGHT_RATIO = 8.0
 class Tail(NamedTuple):
     """The candidates' log importance weights, and the posterior mass in their upper tail."""
 
+    # log(π / ν) at every candidate, in the tail or not.
     log_ratios: Array
     # The share of the total weight that is at candidates where an MCMC chain would get stuck.
     mass: float
@@ -32,9 +33,10 @@ class Tail(NamedTuple):
 
 
 def weight_tail(log_ratios: Array, thinning: float) -> Tail:
-    """Return the tail of the candidates' log weights, if every `thinning`-th state is kept.
+    """Return the tail of the candidates' log importance weights, `log_ratios`.
 
-    Getting stuck does no harm unless it lasts longer than the gap between kept states.
+    The MCMC chains keep every `thinning`-th state, and getting stuck does no harm unless it lasts
+    longer than that gap.
     """
     if not np.isfinite(log_ratios).any():
         return Tail(log_ratios, 1.0)

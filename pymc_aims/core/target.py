@@ -25,7 +25,8 @@ class Target(Protocol):
     resolution: float
     # Whether the likelihood is simulated, and so needs a seed for each point.
     random: bool
-    # Whether the draws of `draw_prior` follow `log_prior` everywhere.
+    # Whether the draws of `draw_prior` follow `log_prior` everywhere. They do not if, for example,
+    # some draws overflow or are lost to rounding.
     exact_prior: bool
     hints: Hints
 
