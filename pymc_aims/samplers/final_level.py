@@ -109,7 +109,7 @@ def _repeat_final_pass(
             and not context.tuning.uses_local_moves
             and result.diagnostics
         ):
-            context = context.with_tuning(local=True)
+            context = context.with_tuning(uses_local_moves=True)
             min_thinning = 1.0
     return context, result
 

@@ -94,7 +94,7 @@ def _with_far_peaks(context: Context, prior: Points, spread: Array) -> Context:
         # needed even if a mode was found.
         if modes.hits.sum() == hits_before or path.target.hints.layers:
             jumps.append(jump)
-    return context.with_state(modes=modes, jumps=tuple(jumps))
+    return context.with_state(modes=modes, far_peak_jumps=tuple(jumps))
 
 
 def first_search(context: Context, prior: Points) -> Context:

@@ -205,7 +205,9 @@ def _try_candidates(
         min_efficiency = max(REFIT_EFFICIENCY * context.max_accept_rate, break_even)
     reached = _draw_candidates(context, mcmc_chains, needed_size, min_efficiency)
     needs_moves = not (reached or first_try) and mcmc_chains.efficiency < break_even
-    return context.with_tuning(efficiency=mcmc_chains.efficiency, local=needs_moves), reached
+    return context.with_tuning(
+        efficiency=mcmc_chains.efficiency, uses_local_moves=needs_moves
+    ), reached
 
 
 def _draw_candidates(
@@ -286,9 +288,9 @@ def _run_local_moves(
         size = len(kept) * len(mcmc_chains) / mcmc_chains.correlation_time(kept)
         size += mcmc_chains.efficiency * mcmc_chains.proposed
         if size >= SUFFICIENT_SHARE * target_size and not mcmc_chains.drifting():
-            return context.with_tuning(step=mcmc_kernel.step), True
+            return context.with_tuning(step_size=mcmc_kernel.step), True
         steps = math.ceil(mcmc_chains.steps * np.clip(target_size / size - 1, MIN_GROWTH, 1))
-    return context.with_tuning(step=mcmc_kernel.step), False
+    return context.with_tuning(step_size=mcmc_kernel.step), False
 
 
 def prepare_domain(context: Context, anchors: Particles) -> tuple[Context, Particles]:

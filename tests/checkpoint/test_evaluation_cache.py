@@ -22,7 +22,7 @@ def test_a_batch_that_a_level_asks_for_twice_is_counted_twice_and_replayed():
 
     evaluated, x = [], np.arange(5.0)[:, None]
     likelihood = SimpleNamespace(black_box=True, auxiliary_outputs={}, width=lambda method: 1)
-    target = SimpleNamespace(likelihood=likelihood, runner=evaluate)
+    target = SimpleNamespace(likelihood=likelihood, evaluator=evaluate)
     # With an earlier batch in the level, the cache takes no probes, which would need a prior.
     stopped = run_level(Progress(0, Chain(0), {"earlier": x[:0]}))
     assert stopped.with_pending_evaluations().evaluations == len(evaluated) == 10
