@@ -14,20 +14,25 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors, applys_between, toposort
+from pytensor.tensor.basic import Join, MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.math import All
 
 from pymc_aims.utils.optional import pytensor_may_refuse
 
 # PyMC uses these Ops to combine several conditions into one scalar.
-COMBINING_OPS = ("All", "MakeVector", "Join", "ScalarFromTensor", "TensorFromScalar")
+COMBINING_OPS = (All, MakeVector, ScalarFromTensor, TensorFromScalar)
 
 
 def _conditions(combined: Sequence[Variable]) -> Iterator[Variable]:
     """Yield the boolean arrays behind combined conditions. All their elements must be true."""
     for each in combined:
         node = each.owner
-        name = type(node.op).__name__ if node else ""
-        if name in COMBINING_OPS or (name == "DimShuffle" and not node.inputs[0].ndim):
-            yield from _conditions([v for v in node.inputs if v.dtype == "bool" or name != "Join"])
+        op = node.op if node else None
+        if isinstance(op, Join):  # One of its inputs may be the axis.
+            yield from _conditions([v for v in node.inputs if v.dtype == "bool"])
+        elif isinstance(op, COMBINING_OPS) or (isinstance(op, DimShuffle) and not op.input_ndim):
+            yield from _conditions(node.inputs)
         else:
             yield pt.as_tensor(each)
 

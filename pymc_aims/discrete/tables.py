@@ -6,21 +6,29 @@ In this file, `piece` is the discrete variable as an expression of the flat vect
 from collections.abc import Sequence
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable, vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.basic import get_underlying_scalar_constant_value
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.basic import Join, MakeVector, get_underlying_scalar_constant_value
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
+from pytensor.tensor.subtensor import AdvancedSubtensor
 
+from pymc_aims.graph.rules.registry import optional_op_class
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.optional import pytensor_may_refuse
+
+LOOKUP_OPS = (
+    AdvancedSubtensor,
+    *optional_op_class("AdvancedSubtensor1", "pytensor.tensor.subtensor"),
+)
 
 
 def _is_lookup(node: Apply, inputs: Sequence[Variable]) -> bool:
     """Return whether the node indexes the leading axes of an array that is not being batched."""
     return (
-        type(node.op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1")
+        isinstance(node.op, LOOKUP_OPS)
         and inputs[0] is node.inputs[0]
         and not any(isinstance(entry, slice) for entry in getattr(node.op, "idx_list", ()))
         and all("int" in getattr(index, "dtype", "") for index in inputs[1:])
@@ -79,13 +87,15 @@ def addends(factor: Variable, piece: Variable) -> list[Variable]:
     node = factor.owner
     if node is None or piece not in ancestors([factor]):
         return [factor]
-    name = type(node.op.scalar_op if isinstance(node.op, Elemwise) else node.op).__name__
-    if name in ("Sum", "DimShuffle", "Join", "MakeVector"):
-        operands = [each for each in node.inputs if "float" in each.dtype or name != "Join"]
-    elif name == "Add" and _contains_sum(factor, piece):
+    op = node.op.scalar_op if isinstance(node.op, Elemwise) else node.op
+    if isinstance(op, Join):  # One of its inputs may be the axis.
+        operands = [each for each in node.inputs if "float" in each.dtype]
+    elif isinstance(op, Sum | DimShuffle | MakeVector) or (
+        isinstance(op, ps.Add) and _contains_sum(factor, piece)
+    ):
         operands = node.inputs
     elif (
-        name == "Switch"
+        isinstance(op, ps.Switch)
         and _contains_sum(node.inputs[1], piece)
         and _is_minus_infinity(node.inputs[2])
     ):
@@ -95,8 +105,10 @@ def addends(factor: Variable, piece: Variable) -> list[Variable]:
         return [factor]
     # A broadcast operand counts several times in the factor, so it cannot be split off. The term
     # for a check is exempt, since repeating 0 or −inf changes nothing.
-    summands = operands[1:] if name == "Switch" else operands
-    if name in ("Add", "Switch") and any(v.broadcastable != factor.broadcastable for v in summands):
+    summands = operands[1:] if isinstance(op, ps.Switch) else operands
+    if isinstance(node.op, Elemwise) and any(
+        v.broadcastable != factor.broadcastable for v in summands
+    ):
         return [factor]
     return [part for each in operands for part in addends(each, piece)]
 

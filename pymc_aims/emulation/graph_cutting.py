@@ -13,7 +13,9 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, FunctionGraph, Op, Variable, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor import TensorType
+from pytensor.tensor.basic import AllocEmpty
 
 from pymc_aims.graph import values as batch
 from pymc_aims.graph.batched import as_tensor
@@ -78,11 +80,11 @@ def _emulator_op(site: NodeContext) -> batch.Function:
 
 def _is_scan_buffer(variable: Variable) -> bool:
     """Return whether the variable is memory that a `scan` fills, which starts uninitialised."""
-    while variable.owner and type(variable.owner.op).__name__ not in ("AllocEmpty", "Scan"):
+    while variable.owner and not isinstance(variable.owner.op, AllocEmpty | Scan):
         if not variable.owner.inputs:
             return False
         variable = variable.owner.inputs[0]
-    return bool(variable.owner) and type(variable.owner.op).__name__ == "AllocEmpty"
+    return bool(variable.owner) and isinstance(variable.owner.op, AllocEmpty)
 
 
 def _group_inputs(

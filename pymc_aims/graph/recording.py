@@ -23,7 +23,6 @@ from pymc_aims.utils.arrays import Array
 
 # The outputs of these Ops are the same at all points of a batch, even if their inputs are not.
 SHAPE_OPS = (Shape, Shape_i)
-SHAPES = tuple(each.__name__ for each in SHAPE_OPS)
 IF_ELSE = optional_op_class("IfElse", "pytensor.ifelse", "pytensor.conditional.op")
 
 

@@ -8,36 +8,68 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import pytensor.scalar as ps
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scan.op import Scan
+from pytensor.tensor import subtensor
+from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, Split
+from pytensor.tensor.blas import BatchedDot
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp, Repeat
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.signal.conv import Convolve1d
 
-from pymc_aims.graph.recording import SHAPES
+from pymc_aims.graph.recording import SHAPE_OPS
+from pymc_aims.graph.rules.registry import optional_op_class
 
-# The class names of Ops that pass on the values of their first input, perhaps in another shape.
-RESHAPING_OPS = ("DimShuffle", "Reshape", "SpecifyShape", "TypeCastingOp", "CheckAndRaise")
-# Ops that are affine in several inputs at once, as a sum is. The slice selects those inputs.
-JOINTLY_AFFINE_INPUTS: dict[str, slice] = {
-    **dict.fromkeys(RESHAPING_OPS, slice(1)),
-    **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), slice(1)),
-    **dict.fromkeys(("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), slice(2)),
-    **dict.fromkeys(("Sum", "Alloc", "Split", "Repeat", "ExtractDiag", "TrueDiv"), slice(1)),
-    **dict.fromkeys(("Add", "Sub", "Neg", "Identity", "Cast", "Join", "MakeVector"), slice(None)),
-    **dict.fromkeys(("Switch", "Second", "IfElse", "SolveBase"), slice(1, None)),
+# These Ops pass on the values of their first input, perhaps in another shape.
+RESHAPING_OPS = (DimShuffle, Reshape, SpecifyShape, TypeCastingOp, CheckAndRaise)
+INDEXING_OPS = (
+    subtensor.Subtensor,
+    subtensor.AdvancedSubtensor,
+    *optional_op_class("AdvancedSubtensor1", subtensor.__name__),
+)
+INCREMENTING_OPS = (
+    subtensor.IncSubtensor,
+    subtensor.AdvancedIncSubtensor,
+    *optional_op_class("AdvancedIncSubtensor1", subtensor.__name__),
+)
+SELECTING_OPS = (
+    ps.Switch,
+    ps.Second,
+    *optional_op_class("IfElse", "pytensor.conditional.op", "pytensor.ifelse"),
+)
+SOLVING_OPS = optional_op_class(
+    "SolveBase", "pytensor.tensor.linalg.solvers.core", "pytensor.tensor.slinalg"
+)
+# These Ops are affine in several inputs at once, as a sum is. The slice selects those inputs.
+JOINTLY_AFFINE_INPUTS: dict[tuple[type, ...], slice] = {
+    (*RESHAPING_OPS, *INDEXING_OPS, Sum, Alloc, Split, Repeat, ExtractDiag, ps.TrueDiv): slice(1),
+    INCREMENTING_OPS: slice(2),
+    (ps.Add, ps.Sub, ps.Neg, ps.Identity, ps.Cast, Join, MakeVector): slice(None),
+    (*SELECTING_OPS, *SOLVING_OPS): slice(1, None),
 }
-# Ops that are linear in any one input while the others are fixed, as a product is.
-MULTILINEAR_OPS = ("Mul", "Dot", "BatchedDot", "StructuredDot", "Convolve1d")
+# These Ops are linear in any one input while the others are fixed, as a product is.
+MULTILINEAR_OPS = (ps.Mul, Dot, BatchedDot, Convolve1d)
 
 
-def _core_op(op: Op) -> Op | ps.ScalarOp:
+def _is_linear_sparse_op(op: Op) -> bool:
+    """Return whether the Op is a sparse one that is linear in each of its inputs.
+
+    The classes are looked up here, because `pytensor.sparse` is loaded only if a model uses it.
+    """
+    modules = ("pytensor.sparse.math", "pytensor.sparse.basic")
+    names = ("Dot", "StructuredDot", "Neg", "Cast")
+    return any(isinstance(op, optional_op_class(name, *modules)) for name in names)
+
+
+def wrapped_op(op: Op) -> Op | ps.ScalarOp:
     """Return the Op that an Elemwise or a Blockwise wraps, or else the Op itself."""
     return getattr(op, "scalar_op" if isinstance(op, Elemwise) else "core_op", op)
-
-
-def op_class_names(node: Apply) -> list[str]:
-    """Return the class name of the node's core Op, followed by the names of its base classes."""
-    return [cls.__name__ for cls in type(_core_op(node.op)).__mro__]
 
 
 def _is_float(variable: Variable) -> bool:
@@ -46,9 +78,9 @@ def _is_float(variable: Variable) -> bool:
 
 def _inner_graph_is_affine(node: Apply, dependent: Sequence[bool]) -> bool:
     """Return `is_affine` for an Op with an inner graph. All states of a Scan count as dependent."""
-    op = _core_op(node.op)
+    op = wrapped_op(node.op)
     inner_dependent = dict(zip(op.inner_inputs, dependent, strict=False))
-    if "Scan" in op_class_names(node):
+    if isinstance(op, Scan):
         dependent_inputs = {v for v, depends in zip(node.inputs, dependent, strict=True) if depends}
         inner_dependent = dict.fromkeys(op.inner_inputs, True)
         for outer_inputs, inner_inputs in (
@@ -66,29 +98,29 @@ def is_affine(node: Apply, dependent: Sequence[bool]) -> bool:
 
     An Op that is not recognised counts as nonlinear, which is safe but may make W less sparse.
     """
-    names = op_class_names(node)
-    if "CheckAndRaise" in names:
+    op = wrapped_op(node.op)
+    if isinstance(op, CheckAndRaise):
         return True  # Its conditions do not affect its value.
     if not all(map(_is_float, node.outputs)):
         return False
-    if isinstance(_core_op(node.op), HasInnerGraph) and not isinstance(node.op, Elemwise):
+    if isinstance(op, HasInnerGraph) and not isinstance(node.op, Elemwise):
         return _inner_graph_is_affine(node, dependent)
-    if "CumOp" in names:
-        return bool(_core_op(node.op).mode == "add")
-    for name in names:
-        if name in JOINTLY_AFFINE_INPUTS:
-            return sum(dependent[JOINTLY_AFFINE_INPUTS[name]]) == sum(dependent)
-    return sum(dependent) == 1 and any(name in MULTILINEAR_OPS for name in names)
+    if isinstance(op, CumOp):
+        return bool(op.mode == "add")
+    for classes, inputs in JOINTLY_AFFINE_INPUTS.items():
+        if isinstance(op, classes):
+            return sum(dependent[inputs]) == sum(dependent)
+    return sum(dependent) == 1 and (isinstance(op, MULTILINEAR_OPS) or _is_linear_sparse_op(op))
 
 
 def value_inputs(node: Apply) -> Sequence[Variable]:
     """Return the inputs whose values enter the outputs, and not just a shape or a check."""
-    names = op_class_names(node)
-    if names[0] in SHAPES:
+    op = wrapped_op(node.op)
+    if isinstance(op, SHAPE_OPS):
         return ()
-    if "CheckAndRaise" in names:
+    if isinstance(op, CheckAndRaise):
         return node.inputs[:1]
-    return node.inputs[1:] if "Second" in names else node.inputs
+    return node.inputs[1:] if isinstance(op, ps.Second) else node.inputs
 
 
 class Dependents(NamedTuple):
@@ -138,7 +170,7 @@ def _strip_elementwise(
         elementwise = (
             isinstance(node.op, Elemwise) and source.broadcastable == variable.broadcastable
         )
-        if not (elementwise or set(RESHAPING_OPS).intersection(op_class_names(node))):
+        if not (elementwise or isinstance(wrapped_op(node.op), RESHAPING_OPS)):
             break
         variable = source
     return variable

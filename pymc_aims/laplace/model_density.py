@@ -17,12 +17,13 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_aims.graph import values as batch
-from pymc_aims.graph.recording import SHAPES, has_guarded_nodes
+from pymc_aims.graph.recording import SHAPE_OPS, has_guarded_nodes
 from pymc_aims.graph.rewriting import pytensor_settings
 from pymc_aims.graph.staged import StagedFunction
-from pymc_aims.laplace.affine import find_predictor_uses, op_class_names
+from pymc_aims.laplace.affine import find_predictor_uses
 from pymc_aims.laplace.latent import Precomputed, UnsuitedError
 from pymc_aims.model.graphs import Graphs, sum_terms
 from pymc_aims.utils.arrays import Array
@@ -40,7 +41,7 @@ def _substitute(
     copies = dict(replacements)
     for node in toposort(outputs, blockers=replacements):
         inputs = [copies.get(v, v) for v in node.inputs]
-        if not keep_checks and "CheckAndRaise" in op_class_names(node):
+        if not keep_checks and isinstance(node.op, CheckAndRaise):
             copies[node.outputs[0]] = inputs[0]
         elif inputs != node.inputs:
             new_outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
@@ -66,7 +67,7 @@ def evaluate_shapes(
 
 def _with_constant_shapes(graphs: Graphs, terms: list[Variable], flat: Array) -> list[Variable]:
     """Replace shapes with constants, so that nothing depends on a variable just for its shape."""
-    nodes = [node for node in toposort(terms) if op_class_names(node)[0] in SHAPES]
+    nodes = [node for node in toposort(terms) if isinstance(node.op, SHAPE_OPS)]
     nodes = [node for node in nodes if batch.is_tensor(node.inputs[0])]
     shapes = evaluate_shapes(graphs, [node.inputs[0] for node in nodes], flat)
     constants = {}

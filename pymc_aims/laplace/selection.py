@@ -9,11 +9,14 @@ from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
+from pymc.distributions.multivariate import ZeroSumNormalRV
 from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV, StudentTRV
 
 from pymc_aims.graph.batched import DataError
-from pymc_aims.laplace.affine import find_predictor_uses, op_class_names
+from pymc_aims.graph.rules.registry import linalg_op_class
+from pymc_aims.laplace.affine import find_predictor_uses, wrapped_op
 from pymc_aims.laplace.jacobian import MAX_DENSE_LATENTS
 from pymc_aims.laplace.latent import UnsuitedError
 from pymc_aims.laplace.model_density import ModelLatentDensity, evaluate_shapes
@@ -35,7 +38,7 @@ MAX_INFORMATIVE_SD = 10.0
 # Prior draws are clipped to this magnitude.
 MAX_MAGNITUDE = 1e100
 # The priors under which a small variable may be treated as a regression coefficient.
-COEFFICIENT_PRIORS = ("NormalRV", "MvNormalRV", "ZeroSumNormalRV", "StudentTRV")
+COEFFICIENT_PRIORS = (NormalRV, MvNormalRV, ZeroSumNormalRV, StudentTRV)
 
 
 class ModelLatentVariables:
@@ -97,7 +100,7 @@ class ModelLatentVariables:
             name
             for name, size in sizes.items()
             if size < min_size and self._has_linear_transform(name)
-            if type(distributions.core_op(model[name])).__name__ in COEFFICIENT_PRIORS
+            if isinstance(distributions.core_op(model[name]), COEFFICIENT_PRIORS)
         }
         # Dropping a variable changes which expressions are affine, so drop one group at a time.
         while chosen:
@@ -217,6 +220,7 @@ def largest_cholesky_size(graphs: Graphs) -> int:
     if max(slot.size for slot in graphs.layout if slot.name in graphs.names) <= MAX_DENSE_LATENTS:
         return 0
     nodes = toposort(list(graphs.terms.values()))
-    matrices = [node.inputs[0] for node in nodes if "Cholesky" in op_class_names(node)]
+    cholesky = linalg_op_class("Cholesky")
+    matrices = [node.inputs[0] for node in nodes if isinstance(wrapped_op(node.op), cholesky)]
     shapes = evaluate_shapes(graphs, matrices, np.zeros(graphs.layout.dim))
     return max((shape[-1] for shape in shapes), default=0)
