@@ -11,8 +11,12 @@ The package uses these terms, besides those of `core` and `target`:
 - A *solver* is a black box. Black boxes that feed one another form a *solver group*, which has one
   emulator and is also called a solver where the difference does not matter. If a model has no black
   box that can be cut out, its *whole likelihood* is treated as one solver.
+- A *full vector* holds the unconstrained values of all free variables, even those not sampled.
 - A *run* evaluates every solver at one point. The *design* is the set of all runs. Emulators are
-  fitted to its *training runs*, and checked against its *validation runs*.
+  fitted to its *training runs*, and checked against its *validation runs*. A *recheck* is a further
+  run beside a validation run that the emulators predicted badly.
+- The user's `budget` counts calls of black boxes, of which one run may make several. `emulate`
+  converts it to runs for the `Trainer`.
 - The *best runs* are the training runs of highest posterior density. Inputs and outputs are
   standardised to them. A run's *output distance* is how far its outputs lie outside the range of
   the best runs' outputs, in standard deviations. The *high-density runs* are those with an output
@@ -24,6 +28,10 @@ The package uses these terms, besides those of `core` and `target`:
 - *Excluded mass* is posterior mass that the penalty, or an emulator's error at a hard constraint,
   may wrongly remove.
 - A *forecast* is a Deterministic that calls a black box at other inputs than the likelihood does.
+- *Auxiliary outputs* are values that are recorded along with the likelihood, so that the result can
+  be built without running the black boxes again.
+- A mode is *major* if its log mass is within `MAJOR_LOG_MASS_DROP` of the heaviest mode's.
+- The *audit* checks the finished result against the model as the user wrote it.
 
 In array names, `x` holds points, `u` a solver's flattened inputs (n, p), `z` those inputs after
 scaling (n, rank), and `y` its flattened outputs (n, m), which have q principal components.

@@ -11,7 +11,7 @@ from pymc_aims.emulation.emulator import Emulator
 from pymc_aims.emulation.model import EmulatedModel
 from pymc_aims.utils.arrays import Array, robust_scale
 
-# Exploratory runs are chosen among this many of the most promising candidates for each run.
+# A batch of n exploratory runs is chosen among the n times this many most promising candidates.
 CANDIDATES_PER_RUN = 8
 
 
@@ -57,7 +57,8 @@ def _greedy_variance_reduction(
 def space_filling_rows(z: Array, count: int) -> Array:
     """Return the indices of `count` rows that cover the distribution of the points `z` evenly.
 
-    The rows minimise the variance of a process with an exponential kernel on the points' ranks.
+    The rows minimise the variance of a process with an exponential kernel, after each coordinate
+    is replaced by its empirical quantile.
     """
     ranks = rankdata(z, axis=0) / len(z)
     length = np.sqrt(z.shape[1]) / 2 * count ** (-1 / max(z.shape[1], 1))
@@ -97,7 +98,7 @@ def exploratory_points(
     """
     if not len(candidates := candidates[: CANDIDATES_PER_RUN * count]):
         return candidates
-    pairs = list(
+    per_solver = list(
         zip(
             emulated_model.prior_scalings,
             emulated_model.inputs(candidates),
@@ -105,6 +106,7 @@ def exploratory_points(
             strict=True,
         )
     )
-    z = np.hstack([scalings[-1](u) for scalings, u, _ in pairs])
-    taken = np.hstack([scalings[-1](table.u) for scalings, _, table in pairs])
+    # The last scaling takes the logarithms of positive inputs, if there are any.
+    z = np.hstack([scalings[-1](u) for scalings, u, _ in per_solver])
+    taken = np.hstack([scalings[-1](table.u) for scalings, _, table in per_solver])
     return candidates[farthest_point_rows(z, count, taken)]

@@ -31,8 +31,7 @@ from pymc_aims.utils.arrays import Array
 class ActiveLearner:
     """Carries out one call on emulators. Call `resume` first, and then `run`.
 
-    `budget` and `start_points` are as for `Trainer`. Note that the class `ChainSet`, which several
-    methods return, holds annealing chains and not runs of a solver.
+    `budget` and `start_points` are as for `Trainer`.
     """
 
     def __init__(
@@ -60,7 +59,7 @@ class ActiveLearner:
         return self.trainer.emulated_model
 
     def resume(self, spent: int) -> None:
-        """Load the checkpoint's runs, if it has any. An exact attempt has used `spent` runs.
+        """Load the checkpoint's runs, if any. The exact sampler has already used `spent` runs.
 
         Stored runs count against the budget only if they were made for this model.
         """
@@ -84,6 +83,7 @@ class ActiveLearner:
         if 0 < design.finished_budget < self.trainer.allocation.budget:
             design = design.reopened()
         spent = max(design.spent, spent)
+        # Repeating stored runs to verify them is charged only while the fit is unfinished.
         if not design.audited:
             spent += verification_runs
         run_store.design = replace(design, spent=spent)
@@ -95,12 +95,12 @@ class ActiveLearner:
         """
         if self.run_store.read_only and self.run_store.fit is not None:
             return self._restore(self.run_store.fit)
-        runs, validation, failed_audits = self._fit()
+        chain_set, validation, failed_audits = self._fit()
         budget = self.emulation.exact.settings.budget or 0
         self.run_store.fit = EmulatedFit(
-            tuple(runs.chains), budget, self.run_store.probes, validation, failed_audits
+            tuple(chain_set.chains), budget, self.run_store.probes, validation, failed_audits
         )
-        return runs, validation, failed_audits
+        return chain_set, validation, failed_audits
 
     def _can_restore(self, fit: EmulatedFit) -> bool:
         """Return whether the call samples the same variables as `fit`, with no larger a budget."""
@@ -116,8 +116,8 @@ class ActiveLearner:
         self.emulation.set_functions(build_emulators(design, final=True))
         self.modes = count_separate_modes(self.emulated_model, fit.chains[0])
         progress = [Progress(k, chain) for k, chain in enumerate(fit.chains)]
-        runs = ChainSet(self.problem.target, self.run_store.plans, self.resources, progress)
-        return runs, fit.validation, fit.failed_audits
+        chain_set = ChainSet(self.problem.target, self.run_store.plans, self.resources, progress)
+        return chain_set, fit.validation, fit.failed_audits
 
     def _fit(self) -> tuple[ChainSet, Validation, Diagnostics]:
         """Train, draw and validate, until validation passes or the budget allows no repeat."""
@@ -125,12 +125,12 @@ class ActiveLearner:
         trainer.make_initial_design()
         while True:
             trainer.train()
-            runs = self._draw()
-            validation, failed_audits = self._validate(runs)
+            chain_set = self._draw()
+            validation, failed_audits = self._validate(chain_set)
             passed = not (validation.diagnostics or failed_audits)
             if passed or self.design.audited or trainer.runs_left < trainer.allocation.batch:
-                validation = self._check_mode_search(runs, validation)
-                return runs, validation, failed_audits + self._audit(runs)
+                validation = self._check_mode_search(chain_set, validation)
+                return chain_set, validation, failed_audits + self._audit(chain_set)
             self.run_store.record(self.design.reopened())
 
     def _draw(self) -> ChainSet:
@@ -153,16 +153,16 @@ class ActiveLearner:
             )
         progress = [Progress(k, Chain(seed)) for k, seed in enumerate(self.run_store.seeds)]
         self.emulation.set_functions(self.trainer.emulators)
-        runs = ChainSet(problem.target, plans, self.resources, progress)
-        runs.run(getattr(problem.settings.kernel, "retries", 0))
-        return runs
+        chain_set = ChainSet(problem.target, plans, self.resources, progress)
+        chain_set.run(getattr(problem.settings.kernel, "retries", 0))
+        return chain_set
 
-    def _validate(self, runs: ChainSet) -> tuple[Validation, Diagnostics]:
+    def _validate(self, chain_set: ChainSet) -> tuple[Validation, Diagnostics]:
         """Make the validation runs. Return their verdict, and the check of the Deterministics."""
         trainer = self.trainer
         model, emulators = self.emulated_model, trainer.emulators
-        draws = np.vstack([chain.draws.x for chain in runs.chains if chain.draws])
-        log_z = float(np.mean([chain.log_z for chain in runs.chains]))
+        draws = np.vstack([chain.draws.x for chain in chain_set.chains if chain.draws])
+        log_z = float(np.mean([chain.log_z for chain in chain_set.chains]))
         # This seed does not count the validation runs, so a resumed call finds the same mass.
         rng = np.random.default_rng([self.run_store.seeds[0], self.design.n_fitted, 1])
         excluded = excluded_mass(model, emulators, draws, log_z, rng)
@@ -184,16 +184,16 @@ class ActiveLearner:
         validation = validation_module.validate(model, emulators, self.design, draws, excluded)
         return validation, failed_audits
 
-    def _check_mode_search(self, runs: ChainSet, validation: Validation) -> Validation:
+    def _check_mode_search(self, chain_set: ChainSet, validation: Validation) -> Validation:
         """Count the modes, and add a diagnostic if the budget has cut the search for them short."""
         self.emulation.set_functions(self.trainer.emulators)
-        self.modes = count_separate_modes(self.emulated_model, runs.chains[0])
+        self.modes = count_separate_modes(self.emulated_model, chain_set.chains[0])
         if not search_is_unfinished(self.design, self.modes):
             return validation
         diagnostic = Diagnostic(Kind.SEARCH_OUT_OF_BUDGET, self.modes)
         return validation._replace(diagnostics=(*validation.diagnostics, diagnostic))
 
-    def _audit(self, runs: ChainSet) -> Diagnostics:
+    def _audit(self, chain_set: ChainSet) -> Diagnostics:
         """Return the diagnostics of the audit. The part that runs the solvers is made only once."""
         problem = self.problem
         if not self.design.audited:
@@ -215,7 +215,7 @@ class ActiveLearner:
                 replace(self.design, spent=spent, audited=True, audit_message=message)
             )
         self.emulation.set_functions(self.trainer.emulators)
-        result = audit(runs.progress, problem.reduction, problem.target, np.inf, False)
+        result = audit(chain_set.progress, problem.reduction, problem.target, np.inf, False)
         if not self.design.audit_message:
             return result.diagnostics
         return (*result.diagnostics, Diagnostic(Kind.UNKNOWN, text=self.design.audit_message))
@@ -231,7 +231,7 @@ class ActiveLearner:
         ]
         return ChainSet(self.problem.target, self.run_store.plans, self.resources, progress)
 
-    def with_solver_counts(self, runs: ChainSet) -> ChainSet:
+    def with_solver_counts(self, chain_set: ChainSet) -> ChainSet:
         """Return the chains with statistics that count solver runs, and not calls of emulators.
 
         All runs are attributed to the first level of the first chain.
@@ -240,7 +240,7 @@ class ActiveLearner:
         gave_nan = [has_undefined_output(t.y) & np.isnan(t.y).any(1) for t in design.tables]
         n_nan = np.any(gave_nan, 0)[design.is_own].sum()
         progress = []
-        for each in runs.progress:
+        for each in chain_set.progress:
             levels = [
                 level | {"n_evaluations": 0.0, "n_nan": 0.0} for level in each.chain.statistics
             ]
@@ -248,7 +248,7 @@ class ActiveLearner:
                 levels[0] |= {"n_evaluations": float(design.spent), "n_nan": float(n_nan)}
             chain = replace(each.chain, statistics=tuple(levels), earlier_evaluations=0)
             progress.append(replace(each, chain=chain, evaluation_cache={}))
-        return replace(runs, progress=progress)
+        return replace(chain_set, progress=progress)
 
     def auxiliary_outputs(self, x: Array) -> Array | None:
         """Return the emulated auxiliary outputs at `x`, if the whole likelihood is emulated."""

@@ -16,9 +16,10 @@ from pymc_aims.reduction.reduced_model import ReducedModel
 from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
-# PyMC runs the solvers again at this many points. A point that differs is then run once more.
+# The audit has PyMC evaluate the exact model at this many validation runs. A point whose density
+# differs is evaluated once more.
 N_AUDIT_POINTS = 2
-# No runs are reserved for that unless they are less than this share of the budget.
+# No runs are reserved for the audit unless they are less than this share of the budget.
 MAX_BUDGET_SHARE = 0.1
 # The largest error of a Deterministic, in its posterior standard deviations. An independent error
 # of this size inflates the standard deviation by 3%.
@@ -111,6 +112,7 @@ def check_outputs(
         emulated_model.emulator_ops.set_functions(functions)
         auxiliary = auxiliary_outputs(problem, emulated_model, functions[0], x)
         values = problem.postprocessor(full, rng, auxiliary)
+        # A name with a slash holds a variable's pointwise log likelihood, which is not checked.
         return {
             k: v.astype(float) for k, v in values.items() if v.dtype.kind == "f" and "/" not in k
         }

@@ -21,12 +21,12 @@ from pymc_aims.run.problem import Problem
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import Array
 
-# An emulator needs at least one evaluation for each input, and this many more.
+# An emulator needs at least one evaluation for each unit of its rank, and this many more.
 MIN_EXTRA_EVALUATIONS = 10
 
 
 def _exact_cost(problem: Problem, plans: Sequence[Plan]) -> int:
-    """Return the evaluations that an exact run is expected to need, with its Deterministics."""
+    """Return the evaluations that the exact sampler and the forecasts are expected to need."""
     sampling = evaluation_budget.exact_cost(plans, problem.target.dim)
     return sampling + evaluation_budget.forecast_cost(problem, plans)
 
@@ -73,11 +73,12 @@ def _should_sample_exactly(
 ) -> bool:
     """Return whether the exact sampler should be tried, given the budget and the checkpoint.
 
-    An exact run that has begun goes on, unless the checkpoint has a finished fit on emulators for
+    Exact chains that have begun go on, unless the checkpoint has a finished fit on emulators for
     at least this budget. Otherwise the unspent budget must cover the expected cost.
     """
     saved, design = store.saved if store else [], stored_design(store)
     budget = problem.settings.budget or 0
+    # In checkpoint format 2, a chain that was drawn on emulators has the design as its route state.
     begun = any(p.chain.statistics and p.chain.route_state is not design for p in saved[:1])
     if store and saved and (stored_fit := saved[0].emulated) and budget <= stored_fit.budget:
         if begun:  # A call with other settings must not replace the exact chains.
@@ -102,8 +103,8 @@ def fit_within_budget(
 ) -> tuple[compat.Result, list[str]]:
     """Return the result and its warnings, from the exact sampler if the budget pays for it.
 
-    If the exact run turns out to need more than its part of the budget, emulators finish the call
-    with the rest, and start from the points that the exact chains have reached.
+    If the exact sampler turns out to need more than its part of the budget, emulators finish the
+    call with the rest, and start from the points that the exact chains have reached.
     """
     problem, plans = prepare(request, store)
     budget, seeds = request.settings.budget or 0, request.seeds
@@ -122,9 +123,11 @@ def fit_within_budget(
         return outcome
 
     assert emulation is not None
-    problem, runs = outcome.problem, outcome.runs
+    problem, chain_set = outcome.problem, outcome.runs
     emulation = EmulationProblem.of(problem, emulation.whole_likelihood)
-    reached = [latest_points(chain) for chain in runs.chains if chain.particles]
+    reached = [latest_points(chain) for chain in chain_set.chains if chain.particles]
     start = problem.target.prior.density.embed(np.vstack(reached)) if reached else None
-    spent = math.ceil(runs.evaluations * problem.settings.runs / emulation.solver_function.runs())
+    spent = math.ceil(
+        chain_set.evaluations * problem.settings.runs / emulation.solver_function.runs()
+    )
     return emulate(emulation, outcome.plans, seeds, resources, store, budget, start, spent)

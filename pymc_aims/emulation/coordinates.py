@@ -17,9 +17,9 @@ MAX_RANK = 30
 MIN_AXIS_SD = 1e-5
 # The least width of the high-density runs along an axis, as a share of their typical width.
 MIN_RELATIVE_WIDTH = 1e-3
-# An output's scale is the standard deviation of the best runs, and is some fraction of its scale
-# over all runs. That fraction is raised to at least this multiple of its median over the outputs,
-# so that an output which is nearly constant among the best runs is not magnified.
+# An output's scale is its standard deviation among the best runs, but has a floor, so that a nearly
+# constant output is not magnified. The floor is this factor, times the output's spread over all
+# runs, times the median over the outputs of (standard deviation / spread).
 MIN_RELATIVE_SCALE = 0.01
 
 
@@ -34,7 +34,7 @@ def principal_axes(rows: Array, max_axes: int) -> Array:
     return rows.T @ (vectors[:, kept] / np.sqrt(variances[kept])) if wide else vectors[:, kept]
 
 
-def _log_like_transform(u: Array, log_thresholds: Array) -> Array:
+def _soft_log(u: Array, log_thresholds: Array) -> Array:
     """Apply arcsinh(u / threshold) to each column of `u` that has a positive threshold.
 
     This acts as a logarithm above the threshold, and stays defined at zero and below.
@@ -56,7 +56,7 @@ class InputScaling(NamedTuple):
     log_widths: Array  # (rank,): the log length of a unit of each axis, in the prior's scaling
 
     def __call__(self, u: Array) -> Array:
-        return (_log_like_transform(u, self.log_thresholds) - self.centre) @ self.axes
+        return (_soft_log(u, self.log_thresholds) - self.centre) @ self.axes
 
     @classmethod
     def of_prior(cls, u: Array) -> list["InputScaling"]:
@@ -72,7 +72,7 @@ class InputScaling(NamedTuple):
             choices.append(thresholds)
         scalings = []
         for log_thresholds in choices:
-            transformed = _log_like_transform(u, log_thresholds)
+            transformed = _soft_log(u, log_thresholds)
             centre, scale = np.median(transformed, axis=0), robust_scale(transformed)
             scores = (transformed - centre) / scale
             directions = scores / np.linalg.norm(scores, axis=1, keepdims=True).clip(1)
@@ -93,7 +93,7 @@ class InputScaling(NamedTuple):
         typical = variances.mean() or 1.0
         floor = typical * (MIN_RELATIVE_WIDTH**2 if len(z) > 2 * rank else 1.0)
         widths = np.sqrt(variances.clip(0) + floor)
-        centre = _log_like_transform(u, self.log_thresholds).mean(0)
+        centre = _soft_log(u, self.log_thresholds).mean(0)
         return InputScaling(
             self.log_thresholds, centre, self.axes @ rotation / widths, np.log(widths)
         )

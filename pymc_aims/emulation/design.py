@@ -10,11 +10,10 @@ from pymc_aims.emulation.coordinates import InputScaling, OutputScaling
 from pymc_aims.emulation.links import Links
 from pymc_aims.utils.arrays import Array
 
-# Two kinds of run have a negative marker in place of a validation weight. The first marks an
-# optimiser's runs and the rechecks of validation runs, which lie too close to other runs to train
-# on.
+# Two kinds of run have a negative marker in place of a validation weight. This marker is for an
+# optimiser's runs and for rechecks, which lie too close to other runs to train on.
 NOT_FOR_TRAINING = -1.0
-# The second marks a run that checks a region which the emulators exclude.
+# This marker is for a run that checks a region which the emulators exclude.
 IN_EXCLUDED_REGION = -2.0
 
 
@@ -91,7 +90,8 @@ class Design(RouteState):
     optimised: tuple[int, ...] = ()
     # The number of consecutive optimisations that have found no new mode.
     n_fruitless: int = 0
-    # True if the density was last seen to dip between a good run and the best runs.
+    # True if the latest search found a dip in the density between an isolated run and the best
+    # runs.
     suspects_other_mode: bool = False
     # The budget under which learning ended, or zero while learning goes on.
     finished_budget: int = 0

@@ -19,9 +19,8 @@ from pymc_aims.emulation.regression import (
 )
 from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
-# The most runs that the regression is conditioned on, in the order of their output distance, and
-# the most that its hyperparameters are tuned on. The time of each grows with the cube of the
-# number.
+# The most runs that the regression is conditioned on, and the most that its hyperparameters are
+# tuned on. Both take cubic time. Runs of small output distance are preferred for conditioning.
 MAX_TRAINING_RUNS = 600
 MAX_TUNING_RUNS = 300
 # The most principal components of the outputs that are emulated.
@@ -44,10 +43,10 @@ OUTLIER_MEDIAN_FACTOR = 6.0
 # Outliers are rare, so the error must also exceed a multiple of a high quantile of the errors.
 HIGH_QUANTILE = 0.9
 OUTLIER_QUANTILE_FACTOR = 2.0
-# A run is isolated if it is this many times as far from the nearest high-density run as those runs
-# are from one another, at `HIGH_QUANTILE`.
+# A run is isolated if its distance to the nearest high-density run exceeds this multiple of the
+# `HIGH_QUANTILE` of the same distance among the high-density runs.
 ISOLATION_FACTOR = 3.0
-# The log likelihood is penalised where its error exceeds the first value, at the second's rate.
+# The penalty begins at an error of `TOLERATED_ERROR`, with a slope of `PENALTY_RATE`.
 TOLERATED_ERROR = 1.0
 PENALTY_RATE = 1.5
 
@@ -134,6 +133,7 @@ class Emulator:
         self._bounds = (scores.min(0) - MAX_EXTRAPOLATION, scores.max(0) + MAX_EXTRAPOLATION)
         self.axes = principal_axes(scores / (1 + distance[:, None]), MAX_COMPONENTS)
         values = scores @ self.axes if self.axes.size else np.zeros((len(rows), 1))
+        # This is the process before `regression` gives extra noise to outliers.
         self._unweighted = GaussianProcess(
             self.z[rows], values, distance, fit.hyperparameters, 0 * distance
         )
@@ -192,7 +192,7 @@ class Emulator:
         return FailureClassifier.of(self.z, self.failed) if self.failed.any() else None
 
     def tuned(self) -> tuple[EmulatorParameters, float]:
-        """Return the parameters with the most probable hyperparameters, and their tuning cost."""
+        """Return the tuned parameters, and the hyperparameters' negative log posterior density."""
         regression = self.regression
         subset = regression.take(evenly_spaced_indices(len(regression.z), MAX_TUNING_RUNS))
         sizes = np.linalg.norm(subset.values / (1 + subset.output_distance[:, None]), axis=0)
@@ -258,7 +258,8 @@ class Emulator:
     def predict_with_capped_error(self, error: Array, u: Array) -> tuple[Array, Array]:
         """Return the outputs with an error added, and the log likelihood's typical errors (n,).
 
-        The error is reduced where it would change a smooth log likelihood by more than about one.
+        The error is reduced where it would change the log likelihood by more than about one, so a
+        much larger change shows that a constraint was crossed.
         """
         values, sds = self.regression.predict(z := self.fit.inputs(u))
         errors = self.fit.error_scale * sds

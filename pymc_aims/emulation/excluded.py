@@ -50,13 +50,13 @@ ERROR_FACTOR = 1.5
 # Where the log likelihood's error exceeds this, a prediction says nothing. Such regions are left
 # to the search for modes.
 MAX_ERROR = 4.0
-# The least error of the log likelihood from which walkers are drawn towards a point. It limits the
-# umbrella's factor to a hundred.
+# The umbrella factor is 1 + (min(error, 1) / umbrella_error)². This floor on `umbrella_error`
+# limits the factor to about a hundred.
 MIN_UMBRELLA_ERROR = 0.1
 # A random error that raises the log likelihood by more than this has crossed a constraint.
 CONSTRAINT_JUMP = 6.0
-# A run is isolated if its distance to the nearest draw is this multiple of the greatest distance
-# from a draw to its nearest neighbour.
+# A run is isolated if its distance to the nearest draw exceeds this multiple of the greatest
+# distance from a draw to its nearest neighbour.
 ISOLATION_FACTOR = 2.0
 # This many draws nearest to an isolated run give the shape of the region around it. Each gives one
 # candidate, so there must be more of them than a batch has runs.
@@ -68,7 +68,9 @@ class ExcludedMass(NamedTuple):
 
     points: Points  # Their log likelihood is that of the relaxed posterior.
     masses: Array  # (n,): each walker's excluded mass, relative to the mass that the draws cover
-    variances: Array  # (n,): its relative addition to the posterior variance that would grow most
+    # (n,): each walker's relative addition to the variance of one coordinate or solver input,
+    # namely the one whose variance the excluded mass would raise most
+    variances: Array
 
     @property
     def mass(self) -> float:
@@ -130,8 +132,12 @@ class _RelaxedSampler(NamedTuple):
         points = points[points.log_like > -np.inf]
         if not len(points):
             return points
-        over_prior = self.emulated_model.evaluate(self.emulators, points.x).log_like - log_z
-        log_density = np.logaddexp(np.log(PRIOR_DRAWS), np.log(len(draws)) + over_prior)
+        log_posterior_over_prior = (
+            self.emulated_model.evaluate(self.emulators, points.x).log_like - log_z
+        )
+        log_density = np.logaddexp(
+            np.log(PRIOR_DRAWS), np.log(len(draws)) + log_posterior_over_prior
+        )
         weights = normalised_weights(points.log_like - log_density)
         return points[systematic_resample(weights, N_WALKERS, self.rng.random())]
 

@@ -12,7 +12,7 @@ class EmulatedFit(NamedTuple):
     """The finished chains of a call that drew on emulators, and the outcome of its checks."""
 
     chains: tuple[Chain, ...]
-    budget: int  # A call with a larger budget goes on, and any other returns these chains.
+    budget: int  # A call with a larger budget trains further. Any other returns these chains.
     probes: Probes  # A later call recognises the model by its densities at these runs.
     validation: Validation
     failed_audits: Diagnostics = ()

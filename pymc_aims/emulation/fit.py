@@ -55,7 +55,7 @@ def _run_and_save(
     run_store = learner.run_store
     saver = run_store.saver
     try:
-        runs, validation, failed_audits = learner.run()
+        chain_set, validation, failed_audits = learner.run()
         if saver.store is not None and not run_store.read_only:
             saver.save(run_store.progress())
     except BaseException as error:
@@ -70,11 +70,11 @@ def _run_and_save(
             raise explained from explained.__cause__
         if has_new_runs:
             saver.save(run_store.progress())
-        runs, validation, failed_audits = learner.unfinished_chains(), None, ()
+        chain_set, validation, failed_audits = learner.unfinished_chains(), None, ()
     seconds = time.perf_counter() - began
-    runs = learner.with_solver_counts(runs)
+    chain_set = learner.with_solver_counts(chain_set)
     return CallOutcome(
-        runs, seconds, interrupted, (), saver.store, Audit(failed_audits)
+        chain_set, seconds, interrupted, (), saver.store, Audit(failed_audits)
     ), validation
 
 
@@ -93,12 +93,12 @@ def emulate(
     `start_points` are full vectors, some of which join the initial design. `spent` is the number of
     points that an attempt with the exact sampler has already used.
     """
-    points = max(
+    budget_in_points = max(
         (budget - emulation.solver_function.shape_runs) // emulation.solver_function.runs(), 1
     )
     with resources.workers() as workers, threadpool_limits(resources.blas_cores or 1):
         run_store = RunStore(emulation, plans, seeds, resources, store, workers)
-        learner = ActiveLearner(run_store, resources, points, start_points)
+        learner = ActiveLearner(run_store, resources, budget_in_points, start_points)
         with np.errstate(all="ignore"):
             learner.resume(spent)
             outcome, validation = _run_and_save(learner, workers)

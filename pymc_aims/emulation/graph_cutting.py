@@ -74,8 +74,8 @@ class EmulatorOp(Op):
 
 
 @rule(EmulatorOp, dtypes=NUMBERS)
-def _emulator_op(site: NodeContext) -> batch.Function:
-    return site.op.on_columns
+def _emulator_op(context: NodeContext) -> batch.Function:
+    return context.op.on_columns
 
 
 def _is_scan_buffer(variable: Variable) -> bool:
@@ -143,6 +143,8 @@ def _solver_groups(
 
 def _merge_duplicate_calls(graphs: Graphs, variables: Sequence[Variable]) -> list[Variable]:
     """Return the variables, rewritten so that equal calls of a black box share one node."""
+    # `graphs.pieces` holds each free variable as a slice of the flat vector. Placeholders keep the
+    # rewrite from changing those slices.
     placeholders = {piece: piece.type() for piece in graphs.pieces.values()}
     outputs = graph_replace(graphs.lower_dims(list(variables)), placeholders, strict=False)
     graph = FunctionGraph(outputs=outputs, copy_inputs=False)
@@ -152,7 +154,7 @@ def _merge_duplicate_calls(graphs: Graphs, variables: Sequence[Variable]) -> lis
 
 
 class CutGraph(NamedTuple):
-    """A model's `graphs`, in which each solver group of `boxes` is replaced by its `EmulatorOp`."""
+    """A model's `graphs`, in which each `SolverGroup` in `boxes` is replaced by an `EmulatorOp`."""
 
     graphs: Graphs
     boxes: Sequence[SolverGroup]
@@ -161,16 +163,16 @@ class CutGraph(NamedTuple):
 
 def _with_emulator_ops(
     graphs: Graphs,
-    boxes: Sequence[SolverGroup],
+    groups: Sequence[SolverGroup],
     factors: Mapping[str, Variable],
     named: Mapping[str, Variable],
 ) -> CutGraph:
     """Replace each group in `factors` and in the `named` variables, and add the penalty factor."""
     emulator_ops, replacements, penalties = [], dict[Variable, Variable](), []
-    for box in boxes:
-        emulator_ops.append(EmulatorOp([each.type for each in box.outputs]))
-        *outputs, penalty = emulator_ops[-1](*box.inputs)
-        replacements |= dict(zip(box.outputs, outputs, strict=True))
+    for group in groups:
+        emulator_ops.append(EmulatorOp([each.type for each in group.outputs]))
+        *outputs, penalty = emulator_ops[-1](*group.inputs)
+        replacements |= dict(zip(group.outputs, outputs, strict=True))
         penalties.append(penalty)
     expressions = [*factors.values(), *named.values()]
     expressions = [replacements.get(each, each) for each in expressions]
@@ -178,7 +180,7 @@ def _with_emulator_ops(
     new_factors = dict(zip([*factors, PENALTY], [*new[: len(factors)], new[-1]], strict=True))
     return CutGraph(
         graphs.with_emulators(new_factors, dict(zip(named, new[len(factors) :], strict=False))),
-        boxes,
+        groups,
         emulator_ops,
     )
 
@@ -201,14 +203,17 @@ def cut_at_black_boxes(graphs: Graphs, forecasts: Collection[str] = ()) -> CutGr
     if not (factors or forecasts):
         return None
     merged = _merge_duplicate_calls(graphs, [*factors.values(), *map(as_tensor, named.values())])
-    first, others = merged[: len(factors)], merged[len(factors) :]
-    called = [*first, *(v for name, v in zip(named, others, strict=True) if name in forecasts)]
-    boxes = _solver_groups(called, others, list(graphs.pieces.values()))
-    outputs = [each for box in boxes for each in box.outputs]
-    if not boxes or any(type(v.type) is not TensorType or "complex" in v.dtype for v in outputs):
+    merged_factors, others = merged[: len(factors)], merged[len(factors) :]
+    called = [
+        *merged_factors,
+        *(v for name, v in zip(named, others, strict=True) if name in forecasts),
+    ]
+    groups = _solver_groups(called, others, list(graphs.pieces.values()))
+    outputs = [each for group in groups for each in group.outputs]
+    if not groups or any(type(v.type) is not TensorType or "complex" in v.dtype for v in outputs):
         return None
-    factors = graphs.factors | dict(zip(factors, first, strict=True))
-    return _with_emulator_ops(graphs, boxes, factors, dict(zip(named, others, strict=True)))
+    factors = graphs.factors | dict(zip(factors, merged_factors, strict=True))
+    return _with_emulator_ops(graphs, groups, factors, dict(zip(named, others, strict=True)))
 
 
 def cut_at_likelihood(
@@ -225,8 +230,8 @@ def cut_at_likelihood(
     outputs = [log_like, pt.concatenate(packed)] if packed else [log_like]
     read = set(ancestors(outputs))
     pieces = [graphs.pieces[name] for name in graphs.names]
-    box = SolverGroup([each for each in pieces if each in read] or pieces, outputs)
+    group = SolverGroup([each for each in pieces if each in read] or pieces, outputs)
     emulator_op = EmulatorOp([each.type for each in outputs])
-    log_like, *_, penalty = emulator_op(*box.inputs)
+    log_like, *_, penalty = emulator_op(*group.inputs)
     factors = {name: graphs.factors[name] for name in priors} | {PENALTY: log_like - penalty}
-    return CutGraph(graphs.with_emulators(factors, {}), [box], [emulator_op])
+    return CutGraph(graphs.with_emulators(factors, {}), [group], [emulator_op])

@@ -44,7 +44,8 @@ ROUND_ESS_THRESHOLD = 0.35
 # A level's log density counts as unknown where its error, which is β times the log likelihood's,
 # exceeds this value.
 MAX_LEVEL_ERROR = 1.0
-# A level lies among the runs if its error is below this multiple of their leave-one-out error.
+# A level lies among the runs, so that the emulators interpolate, if the log likelihood's error
+# there is below this multiple of the runs' leave-one-out error.
 INTERPOLATION_FACTOR = 2.0
 # The numbers of candidates for new runs that are taken from the last level, and from each earlier
 # level.
@@ -52,12 +53,15 @@ N_CANDIDATES = 400
 CANDIDATES_PER_HOTTER_LEVEL = 150
 # The most points of the earlier levels that are examined for signs of other modes.
 MAX_HOTTER_POINTS = 3000
-# The number of good runs, for each of two metrics, from which the search for modes also starts.
+# The search for modes also starts from this many of the best runs, for each of the two distances in
+# `route_from_best_runs`.
 N_RUN_STARTS = 8
-# An uncertain point is promising if it would be good with a density this many errors higher.
+# An uncertain point is promising if its log density falls short of a good value by fewer than this
+# many standard errors. `promising_points` sets the good value.
 MAX_PROMISING_SHORTFALL = 2.5
-# The most modes that are counted, and the positions between two modes at which a dip is looked for.
+# The most modes that are counted.
 MAX_COUNTED_MODES = 30
+# The positions on the segment between two modes at which a dip in the density is looked for.
 SEGMENT_POSITIONS = np.linspace(0, 1, 9)[:, None]
 # The shares of a batch for exploration, and of its remainder for boundaries or for excluded
 # regions. They apply while the emulators also need runs to become more accurate.
@@ -68,14 +72,15 @@ BOUNDARY_SHARE = 0.5
 TARGET_ERROR = 0.015
 TARGET_BOUNDARY_MASS = 0.004
 # Learning also goes on while the emulators may exclude more than these shares of the mass or of a
-# variance. Both are about a fifth of the Monte Carlo error that the test of the draws allows.
+# variance. Both are about a tenth of the limits in `validation.py`.
 TARGET_EXCLUDED_MASS = 0.004
 TARGET_EXCLUDED_VARIANCE = 0.02
 # With an error and a boundary mass below these values, validation should pass with room to spare.
 ADEQUATE_ERROR = 0.1
 ADEQUATE_BOUNDARY_MASS = 0.03
-# Levels of the usual size often lose a thin, curved tail that holds 1% of the mass and a third of a
-# variance. Emulators cost no runs, so the final draws get this multiple of the user's effort.
+# At the usual effort, a level has so few particles that it often loses a thin, curved tail that
+# holds 1% of the mass and a third of a variance. Emulators cost no runs, so the final draws get
+# this multiple of the user's effort.
 FINAL_EFFORT = 5.0
 # That multiple times the dimension is at most this, which bounds the time and memory of a level.
 MAX_EFFORT_TIMES_DIM = 100
@@ -150,7 +155,7 @@ class AnnealingSummary(NamedTuple):
 
     beta: float  # The inverse temperature of the last level.
     x: Array  # Equally weighted points of the last level.
-    hotter: Array  # Some points of each earlier level, and the modes.
+    hotter: Array  # Some points of each earlier level (of lower β), and the modes.
     error: float  # The root mean square error of the log likelihood at `x`.
     # The probability, at each point of `x`, that a solver fails or a constraint is violated.
     invalid_probability: Array
@@ -172,7 +177,11 @@ def anneal_on_emulators(
     route: RouteWithStarts,
     rng: Generator,
 ) -> AnnealingSummary:
-    """Anneal on the emulated model, until the posterior or a level that is too uncertain."""
+    """Anneal on the emulated model up to the posterior, and summarise the last level.
+
+    Annealing stops early at a level that is too uncertain although it lies among the runs, or after
+    `MAX_ROUND_EVALUATIONS`.
+    """
     kernel = AdaptiveKernel(ROUND_EFFORT, ROUND_STARTS, gradient=False, must_finish=True)
     plan = Plan(
         kernel,
@@ -192,8 +201,8 @@ def anneal_on_emulators(
             assert isinstance(chain.particles, Particles)
             samples.append(chain.particles.resample(N_CANDIDATES, rng).x)
             level_error = np.median(emulated_model.predicted_errors(emulators, samples[-1]))
-            # A level with a larger error than `interpolation_error` still lies outside the runs.
-            # Annealing goes on, since the next levels will close in on them.
+            # An error above `interpolation_error` means that the level is still wider than the
+            # region of the runs. Annealing then goes on, since later levels contract towards it.
             if MAX_LEVEL_ERROR / (chain.beta + 1e-300) < level_error < interpolation_error:
                 break
     x, modes = samples[-1], Adaptation.of(chain).modes

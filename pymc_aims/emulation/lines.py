@@ -21,7 +21,7 @@ from pymc_aims.utils.arrays import Array
 HALF_LENGTH = 3.0
 # With fewer points, a line cannot show a second peak.
 MIN_POINTS = 3
-# This many points are 0.2 of the prior's standard deviation apart.
+# The most points on a line. Their spacing is then about 0.2 of the prior's standard deviation.
 MAX_POINTS = 33
 # The number of prior draws from which the quantiles of a line are estimated.
 PRIOR_DRAWS = 4000

@@ -30,8 +30,8 @@ MAX_BOUND_TESTS = 24
 OFFSETS = 10.0 ** -np.arange(3, 16)
 # A change of the log likelihood below this is smaller than the error at which learning ends.
 HARMLESS_CHANGE = 0.01
-# The posterior's tails reach past the good runs, so an output may fall to this share of their
-# least.
+# The posterior's tails reach past the good runs, so a predicted output may fall to this share of
+# its smallest value at those runs.
 TAIL_FACTOR = 1e-3
 # Sums that agree to this relative error are constant. It allows for single precision.
 SUM_TOLERANCE = 1e-6
@@ -46,7 +46,7 @@ class Links(NamedTuple):
     lower: Array  # (m,)
     upper: Array  # (m,)
     limits: Array  # (2, m): the least and the greatest prediction
-    groups: Array  # (m,): outputs with the same number have a constant sum; the others have −1
+    groups: Array  # (m,): a label shared by outputs whose sum is constant, or −1 for no group
     totals: Array  # (m,): that sum
 
     def forward(self, y: Array) -> Array:
@@ -122,7 +122,8 @@ def _needs_bound(good: Array, candidates: Array, bound: float, log_like: LogLike
     ):
         beyond = with_values(group, 2.0 if bound else -1 - good[:, group].max())
         if (beyond == -np.inf).all():
-            # If a small change is impossible too, the outputs obey an equation that a link breaks.
+            # If a small change within the bound also has zero likelihood, the outputs must satisfy
+            # an equality, which a link would break. They then get no link.
             bounded[group] = (
                 with_values(group, good[:, group] * (1 - TAIL_FACTOR)) > -np.inf
             ).any()
@@ -137,9 +138,9 @@ def _offsets(distances: Array, log_like: Callable[[Array], Array]) -> Array:
     An output that reaches the bound exactly has a kink there, which a logarithm would turn into a
     very steep drop. Its offset is so large that the link is nearly linear.
     """
-    base, errors = log_like(distances), distances.max(initial=0) * OFFSETS
+    base, offsets = log_like(distances), distances.max(initial=0) * OFFSETS
     harmless = (
-        e for e in errors if np.median(np.abs(log_like(distances + e) - base)) < HARMLESS_CHANGE
+        e for e in offsets if np.median(np.abs(log_like(distances + e) - base)) < HARMLESS_CHANGE
     )
     least = np.where(distances.min(0) > 0, TAIL_FACTOR * distances.min(0), distances.max(0))
     return np.maximum(least, next(harmless, 0.0)).clip(1e-300)
@@ -157,9 +158,9 @@ def choose_links(
         groups, totals = _constant_sums(y, shapes)
     positive = _needs_bound(good, candidates & (groups < 0), 0.0, log_like)
     is_probability = _needs_bound(good, positive & (y <= 1).all(0), 1.0, log_like)
-    if (shares := groups >= 0).any():
-        negative = log_like(np.where(shares, -1 - good, good))
-        positive |= shares & (negative == -np.inf).all()
+    if (has_constant_sum := groups >= 0).any():
+        negative = log_like(np.where(has_constant_sum, -1 - good, good))
+        positive |= has_constant_sum & (negative == -np.inf).all()
     if not positive.any():
         return None
     groups[~positive] = -1

@@ -1,4 +1,4 @@
-"""The messages that only a run on emulators gives."""
+"""The messages that only a call on emulators gives."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,7 @@
-"""Read the surrogates of checkpoint format 2, which held log likelihoods and no solver outputs."""
+"""Read the surrogates of checkpoint format 2, which held log likelihoods and no solver outputs.
+
+That format calls an emulator a *surrogate*, its validation a *test*, and the outcome a *verdict*.
+"""
 
 from dataclasses import replace
 
@@ -12,7 +15,7 @@ from pymc_aims.emulation.model import typical_logp_range
 from pymc_aims.emulation.validation import Validation
 from pymc_aims.utils.arrays import evenly_spaced_indices
 
-# In the array `owners`, this value marks the points at which the surrogate was tested.
+# The stored array `owners` has one label for each run. This label marks a validation run.
 TEST_POINT = -1
 # Format 2 stores the budget less this many evaluations, which were used to check the workers.
 WORKER_CHECKS = 4

@@ -29,7 +29,8 @@ OutputFunction = Callable[[Array], Array]
 
 # The number of random errors of an emulator from which the log likelihood's error is estimated.
 N_SIMULATED_ERRORS = 6
-# There are at least this multiple of (rank + 1) best runs, if that is at most half of the runs.
+# The best runs number at least this multiple of (rank + 1), or half of the training runs if that is
+# fewer.
 MIN_BEST_RUNS_PER_INPUT = 3
 # A run whose outputs repeat exactly, and whose log density is this far below the highest, may have
 # returned a sentinel value. It is never one of the best runs.

@@ -35,13 +35,15 @@ MODE_SEARCH_SHARE = 0.7
 LINE_SEARCH_RUNS = 3
 # An optimisation is begun only if this many steps can be paid for.
 MIN_STEPS = 6
-# The least relative error that is assumed, which makes finite differences wide enough for a solver.
+# The least relative rounding error of a coordinate that the optimiser assumes. It makes finite
+# differences wide enough for a solver.
 MIN_RESOLUTION = 9e-11
 # The batch after an optimisation is drawn from its normal approximation, widened by this factor.
 BATCH_WIDENING = 1.3
 # The number of isolated runs that are checked at a time for a dip in the density, at one run each.
 MAX_ISOLATED_RUNS = 8
-# The search ends after this many fruitless optimisations in a row, plus one for each known mode.
+# The search ends once this many optimisations in a row, plus one for each known mode, have been
+# fruitless, which means that they found no new mode.
 EXTRA_FRUITLESS_OPTIMISATIONS = 2
 
 
@@ -80,19 +82,21 @@ class SolverOptimiser:
         has_run = rows >= 0
         values = np.full(len(x), np.nan)
         if has_run.any():
-            tables = self.emulated_model.lookup_functions(self.design, rows[has_run])
-            values[has_run] = self.emulated_model.evaluate(tables, x[has_run]).log_like
+            functions = self.emulated_model.lookup_functions(self.design, rows[has_run])
+            values[has_run] = self.emulated_model.evaluate(functions, x[has_run]).log_like
         return values
 
     @property
     def _path(self) -> CountedPath:
         """The path that evaluates the exact model by running the solvers."""
-        exact = self.emulated_model.target
-        target = FunctionTarget(exact.dim, exact.draw_prior, exact.log_prior, self._log_likelihood)
+        emulated = self.emulated_model.target
+        target = FunctionTarget(
+            emulated.dim, emulated.draw_prior, emulated.log_prior, self._log_likelihood
+        )
         return CountedPath(
             replace(
                 target,
-                discrete=exact.discrete,
+                discrete=emulated.discrete,
                 resolution=max(MIN_RESOLUTION, self.emulated_model.resolution),
             )
         )
@@ -189,6 +193,8 @@ class SolverOptimiser:
         outside = np.flatnonzero(
             logps < logps[0] - typical_logp_range(self.emulated_model.target.dim)
         )
+        # A run scores highly if it is far from every better run, and is among the best of the poor
+        # runs.
         scores = distances[outside].min(1) / np.sqrt(1 + np.arange(len(outside)))
         isolated = outside[np.argsort(-scores)[:MAX_ISOLATED_RUNS]]
         isolated = isolated[~np.isin(rows[isolated], self.design.optimised)]

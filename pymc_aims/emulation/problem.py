@@ -59,7 +59,7 @@ class EmulationProblem:
     @cached_property
     def _input_functions(self) -> list[tuple[Packing, BatchedFunction]]:
         """For each solver, a function from full vectors to its packed inputs, and their packing."""
-        named = [{str(k): v for k, v in enumerate(box.inputs)} for box in self.cut.boxes]
+        named = [{str(k): v for k, v in enumerate(group.inputs)} for group in self.cut.boxes]
         return [(Packing(each), self.cut.graphs.function(Packing.outputs(each))) for each in named]
 
     def _input_arrays(self, full: Array) -> list[list[Array]]:
@@ -76,7 +76,7 @@ class EmulationProblem:
             emulator_op.function = function
 
     def draw_prior(self, rng: np.random.Generator) -> Array:
-        """Return prior draws as full vectors, if the solvers' inputs are finite at them."""
+        """Return prior draws as full vectors, without those that give non-finite solver inputs."""
         target = self.exact.target
         x = target.draw_prior(N_PRIOR_CANDIDATES, rng)
         full = target.prior.density.embed(x[target.log_prior(x) > -np.inf])
@@ -114,9 +114,9 @@ class EmulationProblem:
         return max(
             min(
                 *(len(each.log_widths) for each in scalings),
-                int(mask(self._free_variables_of(box.inputs)).sum()),
+                int(mask(self._free_variables_of(group.inputs)).sum()),
             )
-            for scalings, box in zip(self.prior_scalings, self.cut.boxes, strict=True)
+            for scalings, group in zip(self.prior_scalings, self.cut.boxes, strict=True)
         )
 
     @property
@@ -127,7 +127,7 @@ class EmulationProblem:
         if self.rank > MAX_RANK:
             what = "the likelihood has" if self.whole_likelihood else "a solver's inputs have"
             return f"{what} over {MAX_RANK} dimensions{advice}"
-        outputs = [each for box in self.cut.boxes for each in box.outputs]
+        outputs = [each for group in self.cut.boxes for each in group.outputs]
         random = any(isinstance(each.type, RandomType) for each in ancestors(outputs))
         if forecasts and (self.whole_likelihood or random or self._has_uncut_forecast):
             return f"a Deterministic runs a black box that cannot be emulated{advice}"
@@ -144,8 +144,9 @@ class EmulationProblem:
     def problem(self, design: Design, structure: bool) -> Problem:
         """Return the problem that the sampler solves on emulators. Call `set_functions` first.
 
-        With `structure`, the model is reduced as an exact one would be, except that discrete
-        variables which a solver reads are not summed out.
+        With `structure`, the kernel's option of that name, the model is simplified by
+        `ReducedModel.of` as an exact one would be, except that discrete variables which a solver
+        reads are not summed out.
         """
         exact, graphs = self.exact, self.cut.graphs
         for emulator_op, table in zip(self.cut.emulator_ops, design.tables, strict=True):
@@ -155,7 +156,7 @@ class EmulationProblem:
             postprocessor = exact.postprocessor
         else:
             unsummed = self._free_variables_of(
-                [each for box in self.cut.boxes for each in box.inputs]
+                [each for group in self.cut.boxes for each in group.inputs]
             )
             shortcuts = replace(exact.reduction.shortcuts, unsummed=unsummed)
             reduction = (
@@ -175,7 +176,7 @@ class EmulationProblem:
         return replace(exact, reduction=reduction, target=target, postprocessor=postprocessor)
 
     def emulated_model(self, problem: Problem) -> EmulatedModel:
-        """Return the `EmulatedModel` for a result of `problem`."""
+        """Return the `EmulatedModel` for a `Problem` that the method `problem` has returned."""
         return EmulatedModel(
             problem.target,
             problem.reduction.columns,

@@ -72,7 +72,9 @@ def initial_hyperparameters(rank: int) -> Array:
 class GaussianProcess:
     """A regression of `values` (n, q) on the scaled inputs `z` (n, rank).
 
-    All variances are relative to the outputs' common amplitude, which is not stored.
+    All variances are relative to that of the squared exponential term. They are converted to
+    errors of the log likelihood by `EmulatorParameters.error_scale`.
+
     `output_distance` (n,) sets the noise of each run, and `outlier_noise` (n,) is a variance that
     is added to it.
     """

@@ -52,7 +52,7 @@ class RunStore:
         self.workers_reimport = resources.workers_reimport
         function = emulation.solver_function
         evaluator = workers.evaluator(function, function.black_box, trusted=True)
-        # Runs that are made one at a time are also saved one at a time.
+        # Runs that are made one at a time are saved one at a time. Otherwise a batch is one step.
         serial = resources.executor is None and resources.cores == 1 and not function.batched
         step = 1 if serial else 2**31
         self.solver_runner = SolverRunner(function, evaluator, emulation.inputs, step, self.record)
@@ -96,14 +96,14 @@ class RunStore:
 
     def stored_fit(self) -> EmulatedFit | None:
         """Return the checkpoint's finished fit of this model, if it has this call's settings."""
-        store, real = self.store, self.emulation.exact
+        store, exact = self.store, self.emulation.exact
         if store is None or (fit := store.saved[0].emulated) is None:
             return None
         if not recognition.has_same_settings(store, self.saver.identity(), self.seeds):
             return None
         log_mass = store.header["prior_log_mass"]
         chains = (
-            resuming.with_corrected_evidence(each, real.target.prior, log_mass)
+            resuming.with_corrected_evidence(each, exact.target.prior, log_mass)
             for each in fit.chains
         )
         return fit._replace(chains=tuple(chains))

@@ -43,7 +43,7 @@ def _handles_failures(node: Apply) -> bool:
 
 
 def _flat_graph(
-    box: SolverGroup, shapes: Sequence[tuple[int, ...]]
+    group: SolverGroup, shapes: Sequence[tuple[int, ...]]
 ) -> tuple[Variable, list[Variable]]:
     """Return a flat input vector, and the group's outputs as expressions of it.
 
@@ -56,9 +56,9 @@ def _flat_graph(
         each: each.type.filter_variable(
             flat[start : start + size].reshape(shape).astype(each.dtype)
         )
-        for each, start, size, shape in zip(box.inputs, starts, sizes, shapes, strict=False)
+        for each, start, size, shape in zip(group.inputs, starts, sizes, shapes, strict=False)
     }
-    outputs = graph_replace(list(box.outputs), pieces)
+    outputs = graph_replace(list(group.outputs), pieces)
     while node := next(filter(_handles_failures, black_boxes(outputs)), None):
         old, new = node.outputs[0], node.op.without_retries()(*node.inputs)
         outputs = [new if each is old else each for each in outputs]
@@ -70,9 +70,9 @@ class SolverFunction:
     """All solver groups, as one function of their joined inputs. Workers receive this object."""
 
     def __init__(
-        self, boxes: Sequence[SolverGroup], shapes: Sequence[Sequence[tuple[int, ...]]]
+        self, groups: Sequence[SolverGroup], shapes: Sequence[Sequence[tuple[int, ...]]]
     ) -> None:
-        calls = list(black_boxes(each for box in boxes for each in box.outputs))
+        calls = list(black_boxes(each for group in groups for each in group.outputs))
         solvers = [node.op for node in calls if isinstance(node.op, SolverOp)]
         # A point is retried as a whole, so one policy stands for all the black boxes.
         retries = max((op.retries for op in solvers), default=DEFAULT_RETRIES)
@@ -83,8 +83,8 @@ class SolverFunction:
         self.black_box = bool(calls)
         self.batched = all(takes_batches(node.op) for node in calls)
         self.functions, self.packings, widths = [], [], []
-        for box, own in zip(boxes, shapes, strict=True):
-            flat, outputs = _flat_graph(box, own)
+        for group, input_shapes in zip(groups, shapes, strict=True):
+            flat, outputs = _flat_graph(group, input_shapes)
             named = {f"output {k}": each for k, each in enumerate(outputs)}
             self.functions.append(BatchedFunction(flat, Packing.outputs(named)))
             self.packings.append(Packing(named))
@@ -123,6 +123,7 @@ class SolverFunction:
         for k, (packing, inputs) in enumerate(
             zip(self.packings, np.split(u, self.input_splits, 1), strict=True)
         ):
+            # A packed row begins with the shapes of its arrays, and then has their values.
             header_size = sum(ndim for ndim, _ in packing.kinds.values())
             rows = {j: each[k] for j, each in enumerate(results) if not isinstance(each, Crash)}
             # A solver that fails may return another shape. In a row that is all NaN, even the
@@ -178,6 +179,7 @@ class SolverRunner:
         results = self.results(u)
         spent = design.spent + n
         retries = np.zeros(n, int)
+        # A failure is confirmed if it recurs when retried, and cured if it does not.
         confirmed, cured_before = design.retry_counts
         while True:
             failed = _failed_runs(design, self.function.tables(u, results))

@@ -18,8 +18,8 @@ MIN_ROUNDS = 5
 # The initial design has at least this share of the budget, and this multiple of (rank + 1) runs.
 INITIAL_SHARE = 0.08
 INITIAL_RUNS_PER_INPUT = 3
-# The runs across the prior are first extended up to this share of the budget. Runs that training
-# does not need may be added later, up to this number in all.
+# The search for modes first extends the initial design over the prior to at most `PRIOR_SHARE` of
+# the budget. Runs that training does not need may extend it later, to `MAX_PRIOR_RUNS` in all.
 PRIOR_SHARE = 1 / 3
 MAX_PRIOR_RUNS = 400
 # Validation gets about this share of the budget, within these limits on its number of runs.
@@ -32,12 +32,12 @@ NOISY_VALIDATION_SHARE = 0.25
 MAX_NOISY_VALIDATION_SIZE = 256
 # After this share of the budget, the search for further modes comes before further accuracy.
 LATE_SHARE = 0.5
-# The first search along lines takes at most this share of the budget, and this many runs for each
-# input. Nine points are 0.75 of the prior's standard deviation apart.
+# The first search along lines takes at most `LINE_SHARE` of the budget, and about `LINE_POINTS`
+# runs for each line. Their spacing is then 0.75 of the prior's standard deviation.
 LINE_SHARE = 0.2
 LINE_POINTS = 9
-# With runs of another model at hand, the user expects a saving. So the search for modes then takes
-# at most this share of the budget.
+# A user who reuses another model's runs expects to need fewer new runs. The search for modes then
+# takes at most this share of the budget.
 REUSED_SEARCH_SHARE = 0.2
 # The number of prior draws among which a space-filling batch is chosen.
 N_PRIOR_CANDIDATES = 1000

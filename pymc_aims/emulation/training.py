@@ -172,11 +172,12 @@ class Trainer:
 
         # Extend the initial design over the prior, once, and leave enough for an optimisation.
         prior_runs = 0
-        if design.is_own.all():
+        if design.is_own.all():  # No runs were reused from another model.
             prior_runs = min(allocation.prior_runs - design.n_prior_runs, self.runs_left // 3)
         if search_is_unfinished(design, modes):
             prior_runs = min(prior_runs, self.runs_left - self._optimiser().min_runs - size // 2)
         if prior_runs >= size / 2 and design.n_prior_runs <= allocation.initial_runs:
+            # This rounds `prior_runs` to the nearest whole number of batches.
             self._run_across_prior(allocation.round_up_to_batches(prior_runs - size // 2 + 1))
             return True
 

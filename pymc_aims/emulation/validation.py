@@ -24,8 +24,8 @@ from pymc_aims.utils.arrays import Array, evenly_spaced_indices, systematic_resa
 
 # The number of draws at which the emulators' predicted errors are computed.
 N_DRAWS = 2000
-# The limit on the misfit. No posterior mean is then off by more than about this many standard
-# deviations, and most are off by far less.
+# The limit on the misfit, which `Validation` defines. No posterior mean is then off by more than
+# about this many standard deviations, and most are off by far less.
 MAX_MISFIT = 0.25
 # The limit on the share of the mass that may be on the wrong side of a failure's or a constraint's
 # boundary.
@@ -38,7 +38,7 @@ MAX_VARIANCE_SHARE = 0.2
 # With fewer validation runs than this, the emulators count as not validated.
 MIN_SIZE = 8
 # Up to this many validation runs are rechecked, if their exact log likelihood is lower than the
-# emulated one by more than the shortfall below.
+# emulated one by more than `OUTLIER_SHORTFALL`.
 MAX_RECHECKS = 4
 OUTLIER_SHORTFALL = 0.5
 # A recheck lies this share of the difference of two draws away from the run that it checks.
@@ -48,13 +48,14 @@ RECHECK_STEP = 0.2
 MAX_OUTLIER_SHARE = 0.04
 # The limit on the standard error of the correction to the log evidence.
 MAX_SE = 0.05
-# A shortfall of the log likelihood is clipped to this value, at which the run counts as a failure.
+# The exact log likelihood counts as at most this far below the emulated one, where the run counts
+# as a failure, and as at most a tenth of this above it.
 MAX_SHORTFALL = 50.0
 # A failure counts against the emulators only if they gave it at most this probability.
 UNEXPECTED_FAILURE_PROBABILITY = 0.01
 # This share of the runs may go to regions that the emulators exclude. The rest measures the misfit.
 EXCLUDED_REGION_SHARE = 0.25
-# Those regions get runs only if they may hold these shares of the mass or of a variance.
+# Excluded regions get runs only if they may exceed these shares of the mass or of a variance.
 NOTABLE_MASS, NOTABLE_VARIANCE = 0.005, 0.05
 # The log evidence may be too low by the excluded mass, so that is held to the same limit.
 MAX_EXCLUDED = MAX_SE
