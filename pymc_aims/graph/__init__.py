@@ -28,7 +28,7 @@ steps:
 
 For example, if `flat` is a symbolic vector of length 3 and `x` is an array of shape (n, 3)::
 
-    function = Batched(flat, {"logp": -0.5 * (flat**2).sum()})
+    function = BatchedFunction(flat, {"logp": -0.5 * (flat**2).sum()})
     function(x)  # has the shape (n, 1)
 
 Two guarantees
@@ -36,20 +36,25 @@ Two guarantees
 - A point's value does not depend on the other points in its batch, even in the last bit.
   Otherwise seeded draws would depend on how a batch is divided among workers. The exceptions are
   `StagedFunction`, and random draws that share one generator.
-- A *black box*, which is an Op that runs a user's code, is not run merely to measure a graph. When
-  it fails at one point, the results that it gave for earlier points are kept where possible.
+- A *black box*, which is an Op that runs a user's code, is not run merely to count a graph's work.
+  When it fails at one point, the results that it gave for earlier points are kept where possible.
 
 Files
 -----
 Read `values.py` first, then `batched.py` and `tape.py`.
 
-values.py       The representation of a variable's values at a batch of points.
-batched.py      `BatchedFunction`, the function of flat vectors that the rest of the package calls.
-staged.py       `StagedFunction`, a function of several arrays, some of which a whole batch can
-share. rewriting.py    Step 1. prepared.py     Step 2. forms.py        The keys by which two graphs
-are recognised as equal. rules/          Step 3: the rules, and the fallback for nodes without one.
-recording.py    Step 4: building a tape from a graph. tape.py         Step 4: running a tape, and
-isolating the points that fail. compiled.py     Step 5: compiling. workload.py     Step 5: deciding
-when to compile. black_boxes.py  Finding black boxes and counting their runs. solver.py       The Op
-behind `pymc_aims.solver`.
+- `values.py`: the representation of a variable's values at a batch of points.
+- `batched.py`: `BatchedFunction`, the function of flat vectors that the rest of the package calls.
+- `staged.py`: `StagedFunction`, a function of several arrays, some of which a batch can share.
+- `rewriting.py`: step 1.
+- `prepared.py`: step 2.
+- `keys.py`: the keys by which two graphs are recognised as equal.
+- `rules/`: step 3, the rules and the fallback for nodes without one.
+- `recording.py`: step 4, building a tape from a graph.
+- `tape.py`: step 4, running a tape and isolating the points that fail.
+- `compiled.py`: step 5, compiling.
+- `workload.py`: step 5, deciding when to compile.
+- `black_boxes.py`: finding black boxes and counting their runs.
+- `solver.py`: the Op behind `pymc_aims.solver`.
+- `retry_policy.py`: when a solver that has failed is run again.
 """

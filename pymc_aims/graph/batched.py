@@ -65,7 +65,7 @@ def _out_of_bounds_message(names: Sequence[str], error: BaseException) -> str:
 
 
 def _is_numerical(failure: StepFailure) -> bool:
-    """Return whether a library's Op failed in its arithmetic, which only makes a point NaN."""
+    """Return whether the error is arithmetic and outside a black box, so it only gives a NaN."""
     numerical_errors = (ArithmeticError, np.linalg.LinAlgError)
     return not failure.in_black_box and isinstance(failure.error, numerical_errors)
 
@@ -204,7 +204,8 @@ class BatchedFunction:
         """The work of one point, counted by running the tape at the origin.
 
         A black box is not run for this purpose. For a graph that has one, only the size of the
-        largest array is estimated, from the declared shapes and the data.
+        largest array is estimated, from the declared shapes and the data. Since some lengths may be
+        unknown, the estimate is at least 1000.
         """
         if self.body.has_black_box:
             shapes = [getattr(each.type, "shape", ()) for each in ancestors(self.body.outputs)]
@@ -217,7 +218,7 @@ class BatchedFunction:
 
     @cached_property
     def chunk_size(self) -> int:
-        """The number of points that the tape evaluates at once: 1, or whole BLAS blocks."""
+        """The number of points evaluated at once: 1, or a multiple of `BLAS_BLOCK_COLUMNS`."""
         work = self.work
         if work.largest >= MIN_UNBATCHED_SIZE:
             return 1
@@ -228,7 +229,7 @@ class BatchedFunction:
         return max(size // BLAS_BLOCK_COLUMNS, 1) * BLAS_BLOCK_COLUMNS
 
     def runs(self) -> int:
-        """Return how many runs of black boxes one point can take, including those in loops."""
+        """Return how often black boxes may run for one point, counting loops and retries."""
 
         def evaluate_length(length: Variable) -> int:
             """Return a length's value at the origin, or 1 if it cannot be computed in advance."""

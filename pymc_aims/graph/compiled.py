@@ -30,8 +30,8 @@ from pymc_aims.utils.arrays import Array
 
 logger = logging.getLogger("pymc")
 
-# A constant with this many elements is passed as an argument, because Numba is slow to embed a
-# large array in compiled code.
+# A constant with at least this many elements is passed as an argument, because Numba is slow to
+# embed a large array in compiled code.
 MIN_LARGE_CONSTANT_SIZE = 100
 
 # The loop over the points. It stores its position in `row`, so that the caller can tell which point

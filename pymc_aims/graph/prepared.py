@@ -28,20 +28,20 @@ logger = logging.getLogger("pymc")
 
 # A model has five to ten graphs. Each cached graph keeps its constants in memory.
 MAX_CACHED_GRAPHS = 32
-# With this many rows and columns, a matrix product is taken to cost more than the elementwise
-# operations on its result.
+# With at least this many rows and columns, a matrix product is taken to cost more than the
+# elementwise operations on its result.
 MIN_LARGE_MATRIX_SIDE = 8
 
 
 def _data_expressions(
-    outputs: Sequence[Variable], data: Sequence[Variable], point: Sequence[Variable]
+    outputs: Sequence[Variable], data: Sequence[Variable], point_inputs: Sequence[Variable]
 ) -> list[Variable]:
     """Return the expressions of the `data` alone that are outputs or feed the rest of the graph.
 
     An expression that only one branch of an `ifelse` needs stays in that branch, since it may be
     undefined when the other branch is taken.
     """
-    in_body, data_only = set(point), set(data)
+    in_body, data_only = set(point_inputs), set(data)
     expressions: list[Variable] = []
     unconditional = unconditional_variables(outputs)
     for node in toposort(outputs):
@@ -133,45 +133,47 @@ class PreparedGraph:
     """A rewritten graph, split into a prelude and a body.
 
     The `prelude` is a tape that computes whatever depends on the `data` alone, such as the Cholesky
-    factor of a fixed covariance. Its outputs are the last inputs of the `body`. `point` lists the
-    body's other inputs, including the random generators.
+    factor of a fixed covariance. Its outputs are the last inputs of the `body`. `point_inputs`
+    are the body's other inputs: the point and the random generators.
     """
 
     def __init__(
         self,
-        point: Sequence[Variable],
+        point_inputs: Sequence[Variable],
         data: Sequence[Variable],
         outputs: Sequence[Variable],
         options: Mapping[str, Any],
     ) -> None:
-        expressions = _data_expressions(outputs, data, point)
+        expressions = _data_expressions(outputs, data, point_inputs)
         self.prelude = record(data, expressions, (), options.get("mode"))
         placeholders = {each: each.type() for each in expressions}
         if placeholders:
             outputs = clone_replace(list(outputs), placeholders)
-        self.body = GraphBody([*point, *placeholders.values()], outputs, options)
+        self.body = GraphBody([*point_inputs, *placeholders.values()], outputs, options)
 
 
 _cache = ResultCache[PreparedGraph](MAX_CACHED_GRAPHS)
 
 
 def prepare_graph(
-    point: Sequence[Variable], outputs: Sequence[Variable], options: Mapping[str, Any]
+    point_inputs: Sequence[Variable], outputs: Sequence[Variable], options: Mapping[str, Any]
 ) -> tuple[PreparedGraph, list[SharedVariable]]:
     """Return the prepared graph, and the shared variables whose values its prelude takes.
 
     A graph with the same structure as a recent one is taken from the cache.
     """
     shared = [each for each in graph_inputs(outputs) if isinstance(each, SharedVariable)]
-    point = [*point, *(each for each in shared if isinstance(each.type, RandomType))]
-    data = [each for each in shared if each not in point]
+    point_inputs = [*point_inputs, *(each for each in shared if isinstance(each.type, RandomType))]
+    data = [each for each in shared if each not in point_inputs]
     check_bounds = getattr(pm.Model.get_context(error_if_none=False), "check_bounds", True)
 
     def prepare() -> PreparedGraph:
-        inputs, new_outputs = rewrite_graph([*point, *data], outputs, check_bounds)
-        return PreparedGraph(inputs[: len(point)], inputs[len(point) :], new_outputs, options)
+        inputs, new_outputs = rewrite_graph([*point_inputs, *data], outputs, check_bounds)
+        return PreparedGraph(
+            inputs[: len(point_inputs)], inputs[len(point_inputs) :], new_outputs, options
+        )
 
-    key = structure_key([*point, *data], outputs, options.get("mode"))
+    key = structure_key([*point_inputs, *data], outputs, options.get("mode"))
     if key is not None:
-        key = (key, len(point), check_bounds, pytensor.config.floatX, repr(options))
+        key = (key, len(point_inputs), check_bounds, pytensor.config.floatX, repr(options))
     return _cache.get(key, prepare), data

@@ -1,8 +1,9 @@
 """The rules for running a solver again after it has raised an exception or returned a NaN.
 
-Without a budget, `SolverOp` retries each point at once, with `RetryPolicy.run`. Under a budget
-every run is counted and saved, so `emulation/solving.py` switches that off. It retries whole
-batches itself, as often as `RetryPolicy.retry_limits` allows.
+Normally `SolverOp` retries each point at once, with `RetryPolicy.run`. A user's `budget` limits the
+number of runs, and may be so small that the solver has to be emulated. Every run is then counted
+and saved, so `emulation/solving.py` takes over the retries, and makes as many as
+`RetryPolicy.retry_limits` allows.
 """
 
 from collections.abc import Callable
@@ -12,9 +13,10 @@ import numpy as np
 
 from pymc_aims.utils.arrays import Array
 
-# The default of `pymc_aims.solver`. Under a budget it also applies to every other black box.
+# The default of `pymc_aims.solver`. Emulation also uses it for other kinds of black box.
 DEFAULT_RETRIES = 2
-# Once this many failures have repeated, and no retry has succeeded, failures count as permanent.
+# Failures count as permanent once this many points have failed again when retried, provided that no
+# retry has succeeded.
 CONFIRMED_FAILURES = 2
 # A failure that was predicted with a probability below this is unexpected.
 UNEXPECTED_PROBABILITY = 0.05
@@ -24,7 +26,8 @@ UNEXPECTED_PROBABILITY = 0.05
 class RetryPolicy:
     """How often a failed run is tried again, and what follows an exception at the last try.
 
-    If the policy `rejects`, that exception gives the point NaN outputs. Otherwise it ends the call.
+    If the policy `rejects`, that exception gives the point NaN outputs. Otherwise it is raised
+    to the user.
     """
 
     retries: int = 0
@@ -54,18 +57,21 @@ class RetryPolicy:
         return output
 
     def is_fatal(self, raised: Array) -> Array:
-        """Return a mask of the points whose failure ends the call, given which points raised."""
+        """Return a mask of the points that `raised` an exception which must reach the user."""
         return raised & (not self.rejects)
 
     def retry_limits(
         self, confirmed: int, cured: int, probabilities: Array, raised: Array
     ) -> Array:
-        """Return the number of retries that each failed point is worth under a budget.
+        """Return the number of retries that each failed point is worth during emulation.
 
-        So far `confirmed` failures have repeated, and `cured` ones have not. `probabilities` are
-        the points' predicted probabilities of failure. An unexpected failure gets every retry, and
-        a predicted failure gets one. Once failures count as permanent, they get one and none. An
-        exception that would end the call always gets every retry.
+        So far `confirmed` points have failed again when retried, and `cured` points have succeeded.
+        `probabilities` are the points' chances of failure, as predicted from earlier runs, and
+        `raised` marks the points that raised an exception.
+
+        An unexpected failure gets every retry, and a predicted failure gets one. Once failures
+        count as permanent, an unexpected failure gets one retry, and a predicted failure none. An
+        exception that would reach the user always gets every retry.
         """
         once = min(self.retries, 1)
         if not cured and confirmed >= CONFIRMED_FAILURES:

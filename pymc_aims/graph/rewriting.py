@@ -19,8 +19,8 @@ from pymc_aims.graph.black_boxes import is_black_box
 
 # The start of the warning that PyTensor gives when Numba has to call an Op's Python code.
 OBJECT_MODE_WARNING = "Numba will use object mode"
-# From this position in PyTensor's sequence of rewrites on, they help only compiled code. Loop
-# fusion is one of them.
+# From this position in PyTensor's `optdb` on, the rewrites help only compiled code. Loop fusion is
+# one of them.
 REWRITE_POSITION_CUTOFF = 48
 # These earlier rewrites, given by name or by tag, also suit compiled code and not a tape.
 EXCLUDED_REWRITES = (
@@ -29,7 +29,7 @@ EXCLUDED_REWRITES = (
     "inplace",
     # NumPy would convert unsigned indices back to signed ones at every call.
     "local_uint_constant_indices",
-    # LAPACK solves a stack of systems faster than a Python loop can factorise their matrices.
+    # This can replace solves by LU factorisations, which have no rule and so loop in Python.
     "reuse_decomposition_multiple_solves",
     "scan_reduce_trace_prealloc",
     "scan_save_mem_prealloc",

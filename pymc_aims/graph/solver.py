@@ -16,9 +16,9 @@ from pymc_aims.utils.arrays import Array
 class SolverOp(Op):
     """Runs a user's `function`, and retries by `policy` if it raises or returns a NaN.
 
-    `shape` is the shape of the latest output. If `fixed` is true it may never change, and otherwise
-    only the number of dimensions is fixed. A `batched` function takes and returns arrays whose
-    first axis runs over the points.
+    `shape` is the output's shape at one point. If `fixed` is true it may never change. Otherwise
+    only the number of dimensions is fixed, and `shape` follows the latest output. A `batched`
+    function takes and returns arrays whose first axis runs over the points.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class SolverOp(Op):
         return self.policy.retries
 
     def without_retries(self) -> "SolverOp":
-        """Return a copy that never retries or rejects, for a caller that does so itself."""
+        """Return a copy that runs once and lets exceptions through, for the caller to handle."""
         return SolverOp(self.function, self.shape, self.fixed, self.batched, RetryPolicy())
 
     def make_node(self, *inputs: Variable) -> Apply:
@@ -86,7 +86,8 @@ class SolverOp(Op):
     def on_batch(self, *stacks: Array) -> Array:
         """Return a batched function's outputs (n, *shape), and retry failed points one by one.
 
-        An exception is raised as a `PointError` that holds the index of the point being run.
+        An exception is raised as a `PointError` that holds the index of the point being retried.
+        If it comes from the first run, on the whole batch, that index is 0.
         """
         n, k = len(stacks[0]), 0
         try:

@@ -24,8 +24,9 @@ from pymc_aims.utils.arrays import Array
 class StagedFunction:
     """Computes `outputs` from `inputs`, and from the arrays `given` by an earlier stage.
 
-    Arguments and results are batched values, with the points as their last axis. Unlike `Batched`,
-    this never compiles its graph, and the last bits of a result may depend on the batch's size.
+    Arguments and results are batched values, with the points as their last axis. Unlike
+    `BatchedFunction`, this never compiles its graph, and the last bits of a result may depend on
+    the batch's size.
     """
 
     def __init__(

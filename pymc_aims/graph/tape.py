@@ -45,7 +45,7 @@ class WorkCount:
     complete: bool = False
 
 
-# The count in progress, if any. The tapes inside loops find it here, and add their own work.
+# The count in progress, if any. Inner tapes, such as a loop's, find it here and add their work.
 _active_count: ContextVar[WorkCount | None] = ContextVar("active_count", default=None)
 
 # Some columns of a batch, with either their outputs or the reason why they have none.

@@ -6,7 +6,8 @@ that is not a tensor, such as a sparse matrix or a random generator, is represen
 one-dimensional array of objects.
 
 The points come last for two reasons. An Op's axes keep their numbers, and NumPy's inner loops are
-long even when a model's own arrays are short.
+long even when a model's own arrays are short. An array with the points first, as `np.linalg`
+expects, is called a *stack*.
 """
 
 from collections.abc import Callable, Sequence

@@ -21,8 +21,8 @@ SECONDS_PER_ELEMENT = 2e-10
 COMPILE_SECONDS = 1.0
 COMPILE_SECONDS_PER_STEP = 0.02
 
-# The number of evaluations that are assumed to lie ahead, however many have been made. A larger
-# value makes functions compile sooner.
+# At any moment of a run, this many more evaluations are assumed to lie ahead. A larger value
+# makes functions compile sooner.
 ASSUMED_FUTURE_EVALUATIONS = 20_000
 
 
@@ -38,7 +38,7 @@ def _seconds_saved(function: BatchedFunction, n_points: int) -> float:
 
 
 def is_worth_compiling(function: BatchedFunction, saved: float = 0.0) -> bool:
-    """Return whether compiling is worthwhile, if it would already have `saved` so many seconds."""
+    """Return whether compiling pays, given the seconds that it would have `saved` so far."""
     cost = COMPILE_SECONDS + COMPILE_SECONDS_PER_STEP * len(function.body.tape.steps)
     if not function.compilable:
         return False

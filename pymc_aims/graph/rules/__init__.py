@@ -1,8 +1,8 @@
 """Find the NumPy function that computes a node of a graph on a batch of points.
 
-A *rule* is a builder that is registered for a class of Op. It is called once for each node, and
-returns a function from the batched values of the node's inputs to those of its outputs. (A batched
-value has the points as its last axis; see `graph/values.py`.) For example::
+A *builder* is called once for each node, and returns a function from the batched values of the
+node's inputs to those of its outputs. (A batched value has the points as its last axis; see
+`graph/values.py`.) A *rule* is a builder that is registered for a class of Op. For example::
 
     @rule(Shape, dtypes=NUMBERS)
     def _shape(context):
@@ -19,9 +19,9 @@ array, where that would otherwise seem needless.
 Read `registry.py` first, and then `shapes.py`, which has the simplest rules.
 
 registry.py      The `rule` decorator, and the test of whether a rule covers a node.
-site.py          What a builder is told about its node.
+context.py       What a builder is told about its node.
 pointwise.py     The fallback, which runs an Op's own code at each point.
-opaque.py        Black boxes, which run a user's code.
+user_ops.py      Black boxes, which run a user's code.
 shapes.py        Creating, reshaping and joining arrays.
 elementwise.py   Elementwise functions.
 reductions.py    Sums, extremes, softmaxes, cumulative sums and sorts.
@@ -67,7 +67,7 @@ __all__ = [
 ]
 
 # Passing this in place of a PyTensor mode turns off every rule, except for nodes that take a random
-# generator. The audit uses it to check the rules against the Ops' own code.
+# generator. `audit/densities.py` uses it to check the rules against the Ops' own code.
 WITHOUT_RULES = "without rules"
 
 

@@ -245,9 +245,11 @@ def _scalar_loop(context: NodeContext) -> Function | None:
 
     def loop(*inputs: Array) -> Any:
         shape = np.broadcast_shapes(*(each.shape for each in inputs))
+        # `state` has the `n_states` values that each step updates, and then the loop's constants.
         steps, *state = (np.broadcast_to(each, shape).ravel() for each in inputs)
         if not op.is_while and (steps < 0).any():
             raise ValueError("a scalar loop cannot take a negative number of steps")
+        # The extra result is for the stopping condition, which only a `while` loop returns.
         results = [each.copy() for each in state[:n_states]] + [np.zeros(steps.shape, bool)]
         active = np.flatnonzero(steps > 0)
         step = 0

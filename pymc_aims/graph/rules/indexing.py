@@ -51,7 +51,7 @@ Picker = Callable[[Array, Sequence[Array]], Array]
 
 
 def _numpy_key(op: Any, indices: Sequence[Any]) -> list[Any]:
-    """Return the entries of the NumPy index that the Op forms from its index inputs.
+    """Return the entries of the `key` in `x[key]`, which the Op forms from its index inputs.
 
     In PyTensor 2, an advanced indexing Op has no `idx_list`, and each entry is one of its inputs.
     """

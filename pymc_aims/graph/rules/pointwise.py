@@ -114,7 +114,7 @@ def _split_argument(value: Array, variable: Variable, n: int, op: Op) -> list[An
 
 
 def _translate_error(op: Op, error: Exception, arguments: Sequence[Any]) -> Exception:
-    """Convert an error from a library's `perform` to the class that has the right effect."""
+    """Convert an error from a library's `perform` to a class that the tape handles correctly."""
     if isinstance(error, PROGRAMMING_ERRORS):
         # The Op rejects its inputs, which the tape must not mistake for a bug in a rule.
         return ValueError(f"{op} raised {error!r}")

@@ -22,9 +22,10 @@ from pymc_aims.graph.rules.registry import FLOATS, NUMBERS, REALS, rule
 from pymc_aims.graph.values import Function
 from pymc_aims.utils.arrays import Array
 
-# Every call of BLAS gets exactly this many columns, because its rounding depends on their number.
+# When points share a call of BLAS, it gets exactly this many columns, because its rounding depends
+# on their number.
 BLAS_BLOCK_COLUMNS = 16
-# If an array has this many elements at one point, points are evaluated singly to save memory.
+# If an array has at least this many elements per point, points are evaluated singly to save memory.
 MIN_UNBATCHED_SIZE = 16_000
 # For a kernel up to this length, one pass over the batch for each lag is faster than one
 # convolution for each point.

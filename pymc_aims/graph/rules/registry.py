@@ -42,8 +42,8 @@ Builder = Callable[[NodeContext], Function | None]
 class Rule:
     """A builder for the nodes of one class of Op, with the dtypes and properties that it covers.
 
-    A `generic` rule runs a definition that each subclass supplies, such as an inner graph. It
-    therefore also covers any property that a subclass adds.
+    A `generic` rule does not reimplement the Op, but runs what the Op itself holds, such as its
+    inner graph or its `rng_fn`. It therefore also covers any property that a subclass adds.
     """
 
     op_class: type[Op]

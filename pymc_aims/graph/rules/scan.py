@@ -5,8 +5,8 @@ After the number of steps, a `Scan` node has five groups of inputs:
 - *Sequences*, of which each step reads one element.
 - *Buffers* of recurrent states, which begin with the initial states. A step reads earlier states at
   offsets that PyTensor calls *taps*, and writes a new state. A buffer may be shorter than the loop,
-  so it is used as a ring. PyTensor calls these groups mit-mot, mit-sot and sit-sot. The mit-mot
-  buffers, which occur in gradients, come first, and a step writes several of their entries.
+  so it is used as a ring. PyTensor has three kinds of buffer: mit-mot, mit-sot and sit-sot. The
+  mit-mot buffers, which occur in gradients, come first, and a step writes several of their entries.
 - *Carried* states (untraced sit-sot), of which only the latest value is kept.
 - The lengths of the *mapped* outputs (nit-sot), which no later step reads. The rule allocates a
   buffer for each, after those of the recurrent states.

@@ -82,7 +82,7 @@ def _one_column_at_a_time(context: NodeContext, function: Function) -> Function:
     return loop
 
 
-@optional_analysis(lambda: None)
+@optional_analysis(lambda: None)  # The result is None if PyTensor cannot vectorise the Op.
 def _whole_batch_function(context: NodeContext) -> Function | None:
     """Return a function that passes a whole batch to the Op, or None if that is not possible."""
     node, op = context.node, context.op
