@@ -14,23 +14,34 @@ x is then approximately normal with the precision Jᵀ W J = L Lᵀ. So the *whi
 
     x = m(θ) + L(θ)⁻ᵀ z
 
-are approximately standard normal at every θ.
+are approximately standard normal at every θ. For a recursion or a sum, J is first made sparse by a
+change of basis B (see `basis.py`), and the map is then x = m + B L⁻ᵀ z.
 
 Its two uses
 ------------
-1. **Integrating the latent variables out.** The density at z = 0, times the volume of the normal,
-   approximates the marginal density of θ. The sampler anneals θ alone on that density, at a cost
-   that is linear in the number of latent variables if the precision is sparse. At β = 1, a second
-   annealing path leads from the approximation to the model as written, and corrects both the draws
-   and the evidence. The entry point is `route.LaplaceRoute`.
+1. **Integrating the latent variables out.** The joint density at the mode, times the normal's
+   normalising constant (its *volume*), approximates the marginal density of θ. The sampler anneals
+   θ alone on that density, at a cost that is linear in the number of latent variables if the
+   precision is sparse. At the inverse temperature β = 1, a second annealing path, the *correction*,
+   leads from the approximation to the model as written, and corrects both the draws and the
+   evidence. The entry point is `route.LaplaceRoute`.
 
 2. **Reparametrising funnels for the proposal.** When a hierarchical model is sampled whole, the
-   same map is built from each generation's conditional prior, and the proposal is fitted to z
-   instead of x. This needs no evaluations of the likelihood. It only shapes the proposal, so it
-   needs no correction. The entry point is `layers.find_layers`.
+   same map is built from the conditional prior of each *layer* of the hierarchy, and the proposal
+   is fitted to z instead of x. This needs no evaluations of the likelihood. It only shapes the
+   proposal, so it needs no correction. The entry point is `layers.find_layers`.
 
 In both uses a poor approximation costs efficiency, and does not change the density that is sampled.
 The exception in practice is a second mode of x given θ, which the first use looks for and reports.
+
+Other terms
+-----------
+- A *level* is one value of β, and the work of sampling it. A *chain* is one whole run through the
+  levels, whereas the *MCMC chains* are the many short ones that run side by side within it.
+- The *log ratio* is the log of the exact posterior density over the approximate one, both
+  unnormalised. Its standard deviation measures the approximation's error. See `moves.py`.
+- A predictor's *width* is a rough estimate of its standard deviation given θ. *Smoothing* averages
+  the log density's derivatives over that width. See `newton.py`.
 
 Array shapes
 ------------
@@ -53,7 +64,7 @@ From a PyMC model to a density of linear predictors:
 The analysis of sparsity, which is done once for each model:
 
 - `structure.py`: runs the analysis and holds its results.
-- `probing.py`: products with J, from evaluations of the predictors.
+- `probing.py`: *probes*, which multiply by J at one θ by evaluating the predictors.
 - `sparsity.py`: sparsity patterns from such products, by graph colouring.
 - `basis.py`: a change of basis that makes recursions and sums sparse.
 - `jacobian.py`: J, with its Jacobian-vector and vector-Jacobian products.
@@ -70,7 +81,7 @@ The approximation at a batch of hyperparameters:
 
 The first use, integrating out:
 
-- `route.py`: samples the levels.
+- `route.py`: samples each level.
 - `choice.py`: decides whether to integrate out, and which variables.
 - `marginal.py`: the marginal density of the hyperparameters.
 - `initial_values.py`: predicts where Newton's method should start.
@@ -81,7 +92,7 @@ The first use, integrating out:
 
 The second use, funnels:
 
-- `layers.py`: splits a hierarchical prior into generations, and finds their funnels.
+- `layers.py`: splits a hierarchical prior into layers, and finds their funnels.
 - `funnel_bijector.py`: the map that removes a funnel.
 - `pseudo_observations.py`: a cheap substitute for the likelihood in that map.
 """

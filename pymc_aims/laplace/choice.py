@@ -1,7 +1,8 @@
 """Decide whether to integrate out latent variables, and which of the candidate sets.
 
 `selection.py` proposes the sets from the model's graph. This file estimates the cost of each, and
-measures the accuracy of its approximation in a short trial.
+measures the accuracy of its approximation in a short trial. The error is measured by the standard
+deviation of the log ratio (see `moves.py`), with and without smoothing (see `newton.py`).
 """
 
 from collections.abc import Sequence
@@ -30,6 +31,7 @@ MAX_HYPERPARAMETERS = 100
 # to sample without a gradient.
 MIN_NARROW_FUNNEL_SIZE = 12
 # The number of values of the hyperparameters in a trial, and in each round of the search before it.
+# A trial ends with `fit_skew`, which would use no more than this.
 N_TRIAL_POINTS = MAX_SKEW_HYPERPARAMETERS
 # A trial scatters its points by this multiple of each coordinate's scale, which is capped at one.
 TRIAL_JITTER = 0.1
@@ -39,7 +41,7 @@ N_SEARCH_ROUNDS = 5
 N_ELITE = 3
 # Smoothing is tried if the log ratio's standard deviation is at least this.
 MIN_SD_TO_SMOOTH = 1.0
-# Smoothing is worth its extra gradients if it cuts that standard deviation below this share.
+# Smoothing is worth its extra gradients if it multiplies that standard deviation by less than this.
 MAX_SMOOTHED_SD_RATIO = 0.7
 # The largest standard deviation of the log ratio that is accepted, if the model could also be
 # sampled whole.
@@ -48,7 +50,7 @@ MAX_LOG_RATIO_SD = 3.0
 CHEAP_STEP_SECONDS = 3e-4
 # Otherwise a Newton step may cost as much as this many gradients for each dimension of the model.
 MAX_GRADIENTS_PER_DIM = 0.1
-# The allowance is larger where the latent variables' scale depends on the hyperparameters, because
+# That limit is higher where the latent variables' scale depends on the hyperparameters, because
 # sampling the whole model then takes far more gradients.
 MAX_GRADIENTS_PER_DIM_IN_FUNNEL = 1.0
 
@@ -144,8 +146,8 @@ def _is_affordable(structure: Structure, path: CountedPath) -> bool:
 def _sets_to_try(latents: LatentVariables, dim: int) -> Sequence[Array]:
     """Return just the first candidate set with a concave log density, or else all the sets.
 
-    If some latent variables scale the others, the density is not concave, and their joint mode is
-    far from their mass. The distance grows as the scales become less constrained, so the marginal
+    If some latent variables scale the others, the density is not concave, and its mode is far from
+    the bulk of its mass. The distance grows as the scales become less constrained, so the marginal
     density of the hyperparameters is distorted in a way that a local trial cannot detect.
     """
     for columns in latents.choices:

@@ -98,7 +98,8 @@ class CholeskyFactors(NamedTuple):
     def factorise(cls, matrices: Array, layout: BandedLayout) -> "CholeskyFactors":
         """Return the factors of the packed `matrices` (n, size), which may be overwritten."""
         bands, borders = layout.unpack(matrices)
-        # A band that is not finite would spoil its neighbours. A negative one just fails.
+        # NaN or infinity in one band would spread to later bands in LAPACK's call. Such a band is
+        # replaced with −1, so that it alone fails, as not positive definite.
         finite = np.isfinite(bands).all((1, 2), keepdims=True)
         bands = _factorise_bands(np.where(finite, bands, -1.0))
         sides = _solve_bands(bands, borders[:, :, : layout.n_banded], transposed=False)

@@ -46,7 +46,7 @@ N_MCMC_CHAINS = 100
 TARGET_SE = 0.02
 # The fewest MCMC steps at a stage, which is also the length of the last stage's pilot run.
 MIN_STAGE_STEPS = 6
-# The most MCMC steps at a stage, at an effort of one.
+# The most MCMC steps at a stage. It is scaled by the `effort`, the user's multiplier of the work.
 MAX_STAGE_STEPS = 150
 # After this many stages the path jumps straight to t = 1, and the standard error shows the loss.
 MAX_STAGES = 40
@@ -56,13 +56,13 @@ HYPERPARAMETER_PERIOD = 3
 # The final draws are thinned to this autocorrelation time, as the pilot run estimates it. A long
 # run shows a time that is about a third longer.
 TARGET_CORRELATION_TIME = 1.45
-# The limit on the thinning that an autocorrelation time may call for is one more than this.
+# An autocorrelation time may call for a thinning of at most 1 + MAX_THINNING (less at low effort).
 MAX_THINNING = 16
 # If the log ratio's standard deviation is below this, the hyperparameters' distribution changes too
 # little along the path for their proposal to be fitted again.
 MIN_SD_TO_REFIT = 0.5
 
-# Fits a proposal to weighted values of the hyperparameters. It returns None if there are none.
+# Fits a proposal to weighted values of the hyperparameters, or returns None if the model has none.
 FitProposal = Callable[[Particles], NormalisedDensity | None]
 
 
@@ -110,6 +110,7 @@ def _run_last_stage(
     _, trace, x = run_chains(kernel, positions, n_kept * thinning, period, rng, keep_every=thinning)
 
     thinned = StageTrace(*(field[thinning - 1 :: thinning] for field in trace))
+    # Only some coordinates are checked. Their number reuses `N_MCMC_CHAINS`, but need not equal it.
     some_coordinates = x[..., evenly_spaced_indices(x.shape[2], N_MCMC_CHAINS)].swapaxes(0, 1)
     time = max(*thinned.correlation_times, correlation_time(some_coordinates))
     full_trace = StageTrace(*map(np.concatenate, zip(pilot, trace, strict=True)))

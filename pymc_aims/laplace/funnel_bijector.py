@@ -43,7 +43,8 @@ class LaplaceFunnel:
 
     laplace: LaplaceApproximator
     parents: Array  # the parents' columns
-    initial_points: Callable[[Array], Array]  # moves the layer to where Newton's method starts
+    # Returns a copy of the points, with the layer's variables where Newton's method should start.
+    initial_points: Callable[[Array], Array]
     cache: dict[bytes, tuple[NormalApproximation, NewtonResult]] = field(default_factory=dict)
 
     @property
@@ -119,7 +120,7 @@ class FunnelBijector:
 
     @property
     def parameters(self) -> float:
-        """The number of fitted parameters beyond a linear map's: one precision for each column."""
+        """The number of fitted precisions. A linear map's parameters are not counted."""
         return 1.0 * len(self.columns)
 
     @property

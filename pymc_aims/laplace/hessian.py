@@ -29,6 +29,7 @@ from pymc_aims.utils.arrays import Array
 
 # The most colours that W may need. Each costs one gradient in every Newton step.
 MAX_COLOURS = 128
+# The message of an `UnsuitedError`, in which "them" means the latent variables.
 TOO_MANY_COLOURS = "too many of them act on each other through a nonlinear function"
 # The length of the steps that find W's pattern. They are short so that the density stays defined.
 PATTERN_STEP = 0.03

@@ -42,8 +42,8 @@ class PredictorRegression(NamedTuple):
     ) -> "PredictorRegression":
         """Regress the `predictors` (n, r) on the `hyperparameters` (n, g).
 
-        With `constant`, only the mean is fitted. Such a guess cannot cross a kink of the density as
-        the hyperparameters move.
+        With `constant`, only the mean is fitted. That is safer for a density with kinks, because
+        the guess cannot cross a kink as the hyperparameters move.
         """
         n, g = hyperparameters.shape
         low, high = hyperparameters.min(0), hyperparameters.max(0)

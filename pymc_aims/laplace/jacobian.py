@@ -51,6 +51,7 @@ class Jacobian:
     """The structure of J (r, k), taken with respect to the coordinates w of the `basis`.
 
     The sparse part is stored as *terms*. A term holds the entries of one column that share a scale.
+    These terms are unrelated to the terms of the log density.
     """
 
     basis: Basis

@@ -1,4 +1,4 @@
-"""Split a hierarchical prior into generations, called *layers*, and find the funnel of each.
+"""Split a hierarchical prior into *layers* of parents and children, and find the funnel of each.
 
 A funnel arises where the scale of some variables depends on others, as the scale of group effects
 depends on their standard deviation. Its neck holds few points, so no fit to points can learn its
@@ -27,8 +27,8 @@ from pymc_aims.model.hierarchy import conditional_priors
 from pymc_aims.model.location_scale import matching_normal_logp
 from pymc_aims.utils.arrays import Array
 
-# A layer has a funnel if the log volume of its conditional prior has a standard deviation above
-# this, among the points of a level.
+# A layer has a funnel if the log volume (log normalising constant) of its conditional prior has a
+# standard deviation above this, among the points of a level.
 MIN_LOG_VOLUME_SD = 0.2
 # A layer is left alone if one factorisation is estimated to take longer than this, because every
 # candidate point needs one.
@@ -36,10 +36,11 @@ MAX_FACTOR_SECONDS = 2e-4
 
 
 class ModelLayer:
-    """Variables of which none is a parent of another. It implements `core.hints.Layer`.
+    """A set of variables in which none is a parent of another, with their conditional prior.
 
-    `terms` maps each variable's name to the terms of its conditional prior. The `draws` (n, dim)
-    are points of the prior `density` that show the range of each variable.
+    It implements `core.hints.Layer`. `terms` maps each variable's name to the terms of its
+    conditional prior. The `draws` (n, dim) are points of the prior `density` that show the range of
+    each variable.
     """
 
     def __init__(
@@ -73,7 +74,7 @@ class ModelLayer:
 
     @cached_property
     def _normal_substitute(self) -> ModelLatentVariables | None:
-        """Normal priors with the same locations and scales, or None if any variable has none."""
+        """Normal priors with the same locations and scales, or None if any cannot be matched."""
         graphs = self._graphs
         terms = {}
         for name, prior in self._terms.items():
@@ -116,7 +117,8 @@ class ModelLayer:
             return laplace.logp_and_predictors(precomputed, points[:, self.columns])[0]
 
         # For a prior that is not normal, it matters where Newton's method starts. PyMC's support
-        # point follows the parents, but for some families it is far from the mass.
+        # point follows the parents, but for some families it is far from the mass. It is used
+        # unless its log density is typically lower than that at the points' median by 1 or more.
         use_support_point = (
             laplace.smoothing
             and np.median(logp(self.at_support_points(x)) - logp(at_median(x))) > -1

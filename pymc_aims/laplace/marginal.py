@@ -16,7 +16,7 @@ from pymc_aims.utils.arrays import Array
 
 
 class NewtonStarts(NamedTuple):
-    """How a chain starts Newton's method, from what it has learned. Checkpoints store this."""
+    """Where Newton's method starts, as fitted to the modes found so far. Checkpoints store this."""
 
     columns: Array  # (k,): the positions of the latent variables in a full point
     latents: Array | None = None  # (k,): their initial values, or None for `Structure.centre`

@@ -113,6 +113,7 @@ def _split_into_inputs(
 
 def _graph_inputs(precomputed: Precomputed) -> list[Array]:
     """Return the precomputed values that are graph inputs, with the points on the last axis."""
+    # The first value is not an input. It is the sum of the terms without latent variables.
     return [each.transpose(*range(1, each.ndim), 0) for each in precomputed[1:]]
 
 
@@ -134,7 +135,8 @@ class ModelLatentDensity:
         point: Array,
         constant: float = 0.0,
     ) -> None:
-        # A precomputed expression is evaluated unconditionally, which would bypass such a guard.
+        # An `ifelse` may keep an index or a check from being evaluated where it would fail.
+        # Precomputed expressions are evaluated unconditionally, which would bypass that guard.
         if has_guarded_nodes([*terms.values()], graphs.flat):
             raise UnsuitedError("an `ifelse` guards an index or a check")
         slots = [slot for slot in graphs.layout if slot.name in names]
@@ -218,7 +220,7 @@ class ModelLatentDensity:
         return np.concatenate([part.reshape(-1, n) for part in parts], dtype=float).T
 
     def precompute(self, points: Array) -> Precomputed:
-        """Return the sum of the terms without latent variables, followed by the cut expressions."""
+        """Return the sum of the terms without latent variables, then the expressions of θ alone."""
         outputs = self._precompute([np.ascontiguousarray(self._embed(points).T)])
         if outputs is None:
             # Every point failed. Empty placeholders make the other functions fail as well.

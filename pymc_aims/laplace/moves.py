@@ -48,7 +48,7 @@ class CorrectionKernel:
     """Two Metropolis-Hastings moves, each of which leaves the path's density at `t` invariant."""
 
     marginal: Marginal
-    skew: Skew  # is applied to z before the normal approximation's linear map
+    skew: Skew  # the elementwise map applied to z before the normal approximation's linear map
     t: float = 0.0
     proposal: NormalisedDensity | None = None  # proposes hyperparameters; None if there are none
     leapfrog_steps: int = 1

@@ -5,9 +5,12 @@ first step can expand around a guess of the predictors at the mode. Predictors a
 than latent variables, because the data hold them in place while the hyperparameters move. From a
 good guess, one step is enough.
 
+A predictor's *width* is its standard deviation if the latent variables were independent, with the
+precision's diagonal as their precisions. It sets the steps of the finite differences that give W.
+
 With *smoothing*, the derivatives are replaced by the mean and slope of the gradient over about one
-standard deviation, as in a variational normal approximation (Opper and Archambeau, 2009). That
-gives a sensible width at a kink and a sensible centre for a skewed density, but costs more.
+width, as in a variational normal approximation (Opper and Archambeau, 2009). That gives a sensible
+variance at a kink and a sensible centre for a skewed density, but costs more.
 """
 
 from collections.abc import Callable
@@ -27,6 +30,7 @@ from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 # After this many steps the last iterate is used, whether or not it has converged.
 MAX_NEWTON_STEPS = 40
 # A point has converged when the squared length of its step, in standard deviations, is below this.
+# The length counts only the predictors in which the log density is not quadratic.
 STEP_TOLERANCE = 0.1
 # Smoothing raises that tolerance by this much for each latent variable and each step taken, because
 # the iteration settles only roughly where the density has kinks.
@@ -37,7 +41,7 @@ SMOOTHING_TOLERANCE_AT_GUESS = 0.3
 # Hyperparameters whose log marginal density is this far below the best known value have negligible
 # weight, so their modes need not be accurate.
 NEGLIGIBLE_LOG_MARGINAL = 20.0
-# At such hyperparameters, the tolerance is this share of the further shortfall in log density.
+# At such hyperparameters, the tolerance is this share of the shortfall beyond that margin.
 TOLERANCE_PER_SHORTFALL = 0.02
 # The line search multiplies a step that lowers the density by this factor.
 BACKTRACK_FACTOR = 0.25
@@ -57,7 +61,7 @@ class NormalApproximation(NamedTuple):
     """The normal approximation to the latent variables, at each of n values of θ.
 
     It defines the map x = m + B L⁻ᵀ z from standard normal z, which `LaplaceApproximator.latents`
-    applies.
+    applies. B is the change of basis of `basis.py`, and is usually the identity.
     """
 
     points: Array  # (n, dim): full points, with the latent variables at their means m
@@ -106,7 +110,7 @@ class LaplaceApproximator:
 
     structure: Structure
     smoothing: bool = False
-    best_log_marginal: float = -np.inf  # the highest that is known; far below it, accuracy is lower
+    best_log_marginal: float = -np.inf  # the highest known; the tolerance is looser far below it
     count_evaluations: Callable[[int], None] = _ignore_count  # called with the size of each batch
 
     def logp_and_predictors(self, precomputed: Precomputed, x: Array) -> tuple[Array, Array]:
@@ -241,7 +245,7 @@ class LaplaceApproximator:
         squared_lengths = np.einsum("ij,ij->i", whitened_steps, whitened_steps)
         errors = self.structure.density.resolution * squared_lengths
         if non_quadratic.any():
-            # Add how far the other predictors moved from where they were expanded. A move beyond
+            # Add how far the non-quadratic predictors moved from the expansion point. A move beyond
             # the predictor's width counts even where the curvature is zero.
             widths, changes, unclipped_changes = self._update_widths(state, diagonals, step)
             moves = (u - state.expansion_point) ** 2

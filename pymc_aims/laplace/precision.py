@@ -1,9 +1,9 @@
 """Assemble the precision matrix Jᵀ W J, packed in the layout in which it is factorised.
 
 Write each sparse column of J as a sum of terms, each a constant vector t times a scale s(θ). Two
-terms a and b then contribute sₐ s_b (tₐᵀ W t_b) to one entry of the precision. The bracket is
-linear in the entries of W, so one constant sparse matrix gives it for all pairs of terms at once.
-The dense block of J is multiplied out by BLAS.
+terms a and b then add sₐ s_b (tₐᵀ W t_b) to one entry of the precision. The factor tₐᵀ W t_b
+is linear in the entries of W, so one constant sparse matrix gives it for all pairs of terms at
+once. The dense block of J is multiplied out by BLAS.
 """
 
 from dataclasses import dataclass

@@ -118,8 +118,8 @@ class LaplaceRoute:
             marginal = choose_marginal(path, False, plan.earlier_draws, rng)
         except UnsuitedError:
             return None
-        # A chain that is being retried may have failed because of kinks or secondary modes. It
-        # uses the approximation again only if neither is suspected.
+        # A chain that failed a check and started over may have failed because of kinks or secondary
+        # modes. It uses the approximation again only if neither is suspected.
         safe = marginal.structure.hessian.concave and not marginal.starts.smoothing
         return marginal if safe or not chain.attempt else None
 
@@ -139,11 +139,12 @@ def too_large_error(dim: int, reason: str) -> ValueError:
 def _hyperparameter_path(marginal: Marginal, base: Mixture) -> CountedPath:
     """Return the tempering path from `base` to the marginal density of the hyperparameters."""
     target = FunctionTarget.from_density(len(marginal.hyperparameter_columns), marginal.log_density)
-    reach = marginal.path.target.hints.max_prior_drop
-    if reach is not None:
-        # Each point costs a factorisation, so only flat priors are searched for distant modes.
+    max_drops = marginal.path.target.hints.max_prior_drop
+    if max_drops is not None:
+        # The search for distant modes (`modes/rays.py`) costs a factorisation at each point. A drop
+        # of zero turns it off for all but improper priors, whose drops alone exceed the default.
         target.hints = Hints(
-            max_prior_drop=np.where(reach > MAX_PRIOR_DROP, reach, 0.0)[
+            max_prior_drop=np.where(max_drops > MAX_PRIOR_DROP, max_drops, 0.0)[
                 marginal.hyperparameter_columns
             ]
         )
@@ -252,7 +253,8 @@ def _sample_level(
     draws, ess = correct_to_posterior(
         marginal, approximate, inner.particles, fit_proposal, n_draws, effort, rng
     )
-    # The last level's mean weight absorbs the correction to the evidence.
+    # The levels' log mean importance weights add up to an estimate of the log evidence, so the
+    # correction is added to the last of them.
     log_mean_weight = inner.statistics.get("log_mean_weight", 0.0) + draws.log_z - inner.draws.log_z
     statistics = inner.statistics | {"ess": ess, "log_mean_weight": log_mean_weight}
     return replace(level, statistics=statistics, draws=draws)

@@ -19,9 +19,11 @@ from pymc_aims.utils.arrays import Array
 RECHECK_STARTS = 12
 # A latent variable differs between two modes if it moves by more standard deviations than this.
 MIN_SEPARATION = 0.5
-# A mode whose log mass is this far below another's is too light to change the posterior's spread.
+# A mode's log mass is Laplace's estimate of the log integral over that mode. If it is this far
+# below another mode's, the mode is too light to change the posterior's spread.
 NEGLIGIBLE_LOG_MASS = 10.0
-# The number of points on each ray out from the mode. The last is some thousands of scales away.
+# The number of points on each line out from the mode. The last is some thousands of prior standard
+# deviations away.
 N_RAY_POINTS = 20
 # Fractions of the way from an optimum to the main mode. The density at the first, which is the
 # optimum itself, is compared with the density at the others to detect a valley.

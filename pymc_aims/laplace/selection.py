@@ -121,8 +121,8 @@ class ModelLatentVariables:
         min_size = largest if MIN_FALLBACK_SIZE <= largest < MIN_LARGE_SIZE else MIN_LARGE_SIZE
         large = [slot.name for slot in self._slots if slot.size >= min_size]
         if large:
-            # A small hierarchy goes with the large arrays. Among the hyperparameters, which are
-            # sampled without a gradient or a reparametrisation, it would lose its funnel's neck.
+            # Small arrays with hierarchical priors count as large too. Hyperparameters are sampled
+            # without a gradient or a reparametrisation, which would miss the neck of their funnel.
             large += [
                 s.name for s in self._slots if 1 < s.size < min_size and s.name in self._children
             ]
@@ -199,8 +199,8 @@ def prior_latent_variables(
     """Return the variables that may be integrated out of a prior `density` plus a `constant`.
 
     The `draws` (n, dim) show the range of the variables. The result is None if the density has
-    pseudo-priors, which are not terms of the graph, or is a black box that is small enough to
-    sample whole.
+    pseudo-priors (see `model/density.py`), which are not terms of the graph, or if it calls a
+    black box and is small enough to sample whole.
     """
     has_pseudo_priors = (density.pseudo_prior.columns & density.columns).any()
     if has_pseudo_priors or (density.black_box and draws.shape[1] <= MAX_DENSE_DIM):

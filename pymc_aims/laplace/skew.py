@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_aims.utils.arrays import Array
 
-# The map bends by the hyperbola h(z) = √(z² + KNEE²). Beyond |z| = KNEE it is nearly straight, so
-# the tails stay normal.
+# The map adds a multiple of the hyperbola h(z) = √(z² + KNEE²) to z. Beyond |z| = KNEE, h is
+# nearly straight, so the tails stay normal.
 KNEE = 3.0
 # Under a standard normal, h(z) is close to HYPERBOLA_MEAN + HYPERBOLA_QUADRATIC (z² − 1).
 HYPERBOLA_MEAN = 3.155

@@ -22,7 +22,7 @@ PARTS_PER_BLOCK = 4
 MAX_NONZEROS = 30_000_000
 # Products are computed in batches whose results hold about this many numbers, to limit memory.
 MAX_BATCH_NUMBERS = 2_000_000
-# The ratio between consecutive sizes that `candidate_splits` proposes.
+# The ratio of the geometric sequence in `candidate_splits`. It also sets what is a sharp drop.
 SPLIT_RATIO = 1.5
 
 # Takes m vectors (m, columns), and returns a mask (m, rows) of the nonzero entries in the matrix's

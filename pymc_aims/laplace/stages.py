@@ -59,7 +59,7 @@ class StageTrace(NamedTuple):
 
 
 def _batches(marginal: Marginal, n: int) -> Iterator[slice]:
-    """Split `n` points into batches. With no hyperparameters they share a factor, and need one."""
+    """Split `n` points into batches, or into just one if they all share a Cholesky factor."""
     return marginal.batches(n) if len(marginal.hyperparameter_columns) else iter([slice(0, n)])
 
 

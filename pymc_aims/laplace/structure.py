@@ -29,8 +29,8 @@ PROBE_JITTER = 0.3
 MAX_TEST_POINTS = 16
 # Fewer draws are tested if their estimated cost would exceed this many seconds.
 MAX_TEST_SECONDS = 1.0
-# The test fails at this error, relative to the norm of a row. Smaller errors only slow Newton's
-# method down.
+# The test fails if a product with J is wrong by more than this share of the row's norm. Smaller
+# errors only slow Newton's method down.
 MAX_JACOBIAN_ERROR = 1e-2
 # The assumed number of passes over the predictors in one evaluation of the density or its gradient.
 PASSES_PER_EVALUATION = 12
