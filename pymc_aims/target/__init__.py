@@ -1,9 +1,10 @@
 """Turn a PyMC model into the `Target` that the sampler needs: a normalised prior and a likelihood.
 
-MCMC needs only the unnormalised posterior. AIMS needs more, because level 0 consists of prior
-draws, the prior is a part of every proposal, and the evidence depends on the prior's normalising
-constant. So the prior's draws must follow its density, and that density must integrate to one. Most
-of this package deals with the priors for which PyMC does not ensure that.
+MCMC needs only the unnormalised posterior. Asymptotically Independent Markov Sampling (AIMS) needs
+more, because its annealing starts from prior draws, the prior is a part of every proposal, and the
+evidence depends on the prior's normalising constant. So the prior's draws must follow its density,
+and that density must integrate to one. Most of this package deals with the priors for which PyMC
+does not ensure that.
 
 The package uses these terms:
 
@@ -13,8 +14,12 @@ The package uses these terms:
 - The *mass* of a density is its integral.
 - A *block* is a set of variables whose forward draws cannot be used. They are drawn together in
   another way, and the mass of their density is estimated.
-- A *pseudo-prior* is a Student-t density that replaces an improper prior. The likelihood is divided
-  by it, so the posterior is unchanged.
+- A *pseudo-prior* is a Student-t density that replaces a prior that is improper, or whose term
+  counts as likelihood. The likelihood is divided by it, so the posterior is unchanged.
+- A variable whose prior may be improper is cut off at very wide *limits*, which are stored with the
+  pseudo-priors. Draws that approach them are a sign of infinite mass.
+- A *layer* is a set of variables at one depth of a hierarchical prior. The sampler uses layers to
+  non-centre the hierarchy.
 - A *black box* is an Op that runs the user's own code, which may be expensive.
 
 Read `model_target.py` first, and then `prior.py`. The other files are:

@@ -1,4 +1,4 @@
-"""Evaluate the posterior for the final audit, and count the runs of a black box that it costs."""
+"""Evaluate the posterior for the checks that end a run, and count the runs of a black box."""
 
 from dataclasses import dataclass
 

@@ -11,9 +11,11 @@ from numpy.random import Generator
 
 from pymc_aims.utils.arrays import Array
 
-# The number of particles, which is enough to keep a part of the region that holds 1% of its mass.
+# The number of particles. With this many, a separate piece of the region is not lost even if it
+# holds only 1% of the region's mass.
 N_PARTICLES = 2000
-# Each level keeps this share of the particles, which leaves several hundred distinct points.
+# Each level lowers the threshold on the violation so that this share of the particles is kept,
+# which leaves several hundred distinct points.
 KEPT_SHARE = 0.25
 # This many levels reach a region with a probability of about 1e-60.
 MAX_LEVELS = 100
@@ -29,9 +31,9 @@ Function = Callable[[Array], Array]
 
 
 def _metropolis_steps(
-    x: Array, log_density: Function, violation: Function, level: float, rng: Generator
+    x: Array, log_density: Function, violation: Function, threshold: float, rng: Generator
 ) -> Array:
-    """Return the particles after Metropolis steps that keep the violation at or below `level`.
+    """Return the particles after Metropolis steps that keep the violation at or below `threshold`.
 
     Each step moves a particle along the difference of two others (ter Braak, 2006), either in all
     coordinates or in a few.
@@ -42,12 +44,13 @@ def _metropolis_steps(
     smallest, largest = STEP_SIZE_RANGE
     for _ in range(np.clip(dim, MIN_STEPS, MAX_STEPS)):
         sizes = smallest * (largest / smallest) ** rng.random((n, 1))
+        # Half of the particles move in all coordinates, and the others in 1.5 on average.
         moving = rng.random((n, dim)) < np.where(rng.random((n, 1)) < 0.5, 1, 1.5 / dim)
         proposed = x + sizes * moving * (x[rng.permutation(n)] - x[rng.permutation(n)])
         proposed_logp = log_density(proposed)
         rows = np.flatnonzero(proposed_logp + rng.standard_exponential(n) > logp)
         if len(rows):
-            rows = rows[violation(proposed[rows]) <= level]
+            rows = rows[violation(proposed[rows]) <= threshold]
             x[rows], logp[rows] = proposed[rows], proposed_logp[rows]
     return x
 
@@ -69,13 +72,13 @@ def feasible_draws(
         if stalls > MAX_STALLS:
             return None
         rank = int(KEPT_SHARE * min(len(x), N_PARTICLES))
-        level = (
+        threshold = (
             np.sort(below_worst)[min(rank, len(below_worst) - 1)]
             if len(below_worst)
             else violations.max()
         )
-        kept = x[violations <= level]
+        kept = x[violations <= threshold]
         x = _metropolis_steps(
-            np.resize(kept, (N_PARTICLES, x.shape[1])), log_density, violation, level, rng
+            np.resize(kept, (N_PARTICLES, x.shape[1])), log_density, violation, threshold, rng
         )
     return None

@@ -71,6 +71,10 @@ def _conditions(factors: Sequence[Variable]) -> Iterator[tuple[Variable, bool]]:
 
 
 def violation(factors: Sequence[Variable]) -> Variable:
-    """Return a scalar that falls to zero as a point nears the support of the log `factors`."""
+    """Return a scalar that falls to zero as a point nears the region that the `factors` allow.
+
+    The `factors` are elementwise log densities. An infinite or NaN distance is left out, so that it
+    does not hide the others.
+    """
     distances = (_distance(condition, wanted) for condition, wanted in _conditions(factors))
     return sum_terms(pt.switch(each < np.inf, each, 0).sum() for each in distances)

@@ -19,8 +19,8 @@ N_STEPS = 12
 PERTURBATION_ULPS = 100
 # Rounding does not matter if that move changes the log density by less than this.
 MAX_ROUNDING_CHANGE = 0.1
-# The test's threshold in standard errors. Correct draws fail once in a million of the largest
-# models.
+# The test's threshold in standard errors. Even in the largest models, correct draws fail about once
+# in a million tests.
 SIGMAS = 6.0
 
 
@@ -30,7 +30,7 @@ def where_resolved(
     """Return the log density, restricted to the points at which rounding does not change it.
 
     In the neck of a funnel a child rounds to its parent's value, and neither its draws nor its
-    density mean anything there.
+    density mean anything there. `resolution` is the relative rounding error of a coordinate.
     """
 
     def restricted(x: Array) -> Array:
@@ -43,15 +43,15 @@ def where_resolved(
 
 
 def drifts(
-    x: Array, log_density: Callable[[Array], Array], blocks: Sequence[Array], rng: Generator
+    x: Array, log_density: Callable[[Array], Array], column_masks: Sequence[Array], rng: Generator
 ) -> bool:
     """Return whether Metropolis steps on `log_density` change the distribution of `x` (n, dim).
 
-    Each step moves the columns in one of the `blocks`, which are masks (dim,).
+    Each step moves the columns in one of the `column_masks`, each of shape (dim,).
     """
     logps = log_density(x)
     x, logps = x[logps > -np.inf], logps[logps > -np.inf]
-    masks = np.array(blocks)
+    masks = np.array(column_masks)
     moved = x
     scales = 2 * masks * robust_scale(x) / np.sqrt(masks.sum(1, keepdims=True))
     for _ in range(N_STEPS):

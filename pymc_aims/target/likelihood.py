@@ -24,7 +24,7 @@ logger = logging.getLogger("pymc")
 
 
 class Evaluable(Protocol):
-    """What a worker can evaluate: a model's `Likelihood`, or only the model's solvers."""
+    """What a worker can evaluate: a model's `Likelihood`, or only the black boxes that it calls."""
 
     def function_for(self, method: str) -> BatchedFunction:
         """Return the batched function that computes `method`."""
@@ -81,7 +81,7 @@ class Likelihood:
         return function
 
     def run(self, method: str, x: Array, seeds: Array | None, compiled: bool = False) -> Array:
-        """Return a row of results for each full vector in `x` (n, dim).
+        """Return a row of results for each full vector in `x`.
 
         A row begins with the log likelihood. If `method` is "gradients" and not "values", the
         gradients of the log prior and of the log likelihood follow. The auxiliary outputs come
@@ -113,7 +113,7 @@ class Likelihood:
 
     @cached_property
     def _bounded_terms(self) -> list[Variable] | None:
-        """The terms rewritten so that no logarithm rounds to infinity, or None if none can."""
+        """The terms rewritten so that no logarithm rounds to infinity, or None if not needed."""
         return with_bounded_logarithms(list(self.terms.values()), self._continuous_inputs)
 
     @property
@@ -173,7 +173,7 @@ class Likelihood:
             return None
 
     def read_data(self) -> None:
-        """Reload the model's data into the functions that this class builds on first use.
+        """Make the functions that are built on first use see the current values of `pm.Data`.
 
         The model's `Graphs` does so for all other functions.
         """

@@ -29,7 +29,8 @@ from pymc_aims.utils.arrays import MAX_DENSE_DIM, Array, evenly_spaced_indices
 ROUNDING_PROBES = 200
 # Each draw moves away from the median by this share of its distance.
 PROBE_WIDENING = 0.3
-# If more than this share then lose their likelihood, the cut is within three standard deviations.
+# The cut is reported if rounding then makes the likelihood infinite at more than this share of the
+# draws. It then lies within about three standard deviations of the posterior's centre.
 MAX_LOST_SHARE = 0.01
 
 # A function with the arguments and results of `Likelihood.run`, which may use workers.
@@ -57,8 +58,8 @@ class ModelTarget:
         compiling: bool = True,
     ) -> None:
         distributions.check_size(graphs.layout, graphs.names)
-        if (order := largest_cholesky_size(graphs)) > MAX_DENSE_LATENTS:
-            reason = f"they have a dense covariance of {order:,} rows, over {MAX_DENSE_LATENTS:,}"
+        if (n_rows := largest_cholesky_size(graphs)) > MAX_DENSE_LATENTS:
+            reason = f"they have a dense covariance of {n_rows:,} rows, over {MAX_DENSE_LATENTS:,}"
             raise too_large_error(int(graphs.layout.mask(graphs.names).sum()), reason)
         self.layout = graphs.layout
         self._may_differentiate = gradient
@@ -70,6 +71,7 @@ class ModelTarget:
         self.likelihood = Likelihood(graphs, self.prior.terms, auxiliary_outputs or {})
         self.evaluator: Evaluator = self.likelihood.run
         # True means compile at once, False never, and None once the work done makes it worthwhile.
+        # A user who chooses a PyTensor mode is taken to want compiled code at once.
         compile_now = ("mode" in graphs.compile_kwargs or None) if compiling else False
         self.workload = Workload({}, compile_now)
         self.columns = self.prior.density.columns
@@ -84,9 +86,10 @@ class ModelTarget:
     def _build_hints(self, graphs: Graphs) -> Hints:
         """Return what the model's graph suggests about the posterior."""
         density = self.prior.density
-        dense = self.dim <= MAX_DENSE_DIM
+        is_small = self.dim <= MAX_DENSE_DIM
         leaves = hierarchy.leaf_indices(graphs, density)
-        reach = np.where(
+        # The search for modes moves outwards until the log prior has fallen by this much.
+        max_prior_drop = np.where(
             self.layout.mask(self.prior.improper)[self.columns],
             MAX_PRIOR_DROP_IMPROPER,
             MAX_PRIOR_DROP,
@@ -105,20 +108,24 @@ class ModelTarget:
             children,
         )
         return Hints(
-            # Layers serve only to fit bijectors, which a large model does without.
-            layers=find_layers(graphs, density, prior_draws) if dense else (),
-            latents=None if (has_black_box and dense) or not self._may_differentiate else latents,
+            # Layers serve only to reparametrise the model, which is not done for a large one.
+            layers=find_layers(graphs, density, prior_draws) if is_small else (),
+            latents=None
+            if (has_black_box and is_small) or not self._may_differentiate
+            else latents,
             leaves=leaves,
             noises=hierarchy.noise_indices(graphs, density, leaves),
-            max_prior_drop=reach.clip(max=MAX_PRIOR_DROP_BLACK_BOX if has_black_box else np.inf),
+            max_prior_drop=max_prior_drop.clip(
+                max=MAX_PRIOR_DROP_BLACK_BOX if has_black_box else np.inf
+            ),
             names=tuple(names[self.columns].tolist()),
             likelihood=", ".join(map(repr, self.likelihood.terms)),
         )
 
-    def with_evaluator(self, runner: Evaluator) -> "ModelTarget":
-        """Return a copy of the target whose likelihood is evaluated by `runner`."""
+    def with_evaluator(self, evaluator: Evaluator) -> "ModelTarget":
+        """Return a copy of the target whose likelihood is evaluated by `evaluator`."""
         other = copy(self)
-        other.evaluator = runner
+        other.evaluator = evaluator
         return other
 
     def with_workload(self, saved: Mapping[str, float]) -> "ModelTarget":

@@ -7,8 +7,8 @@ Otherwise the sampler anneals from the base to the product, as it would for a mo
 
 A Potential may also be the proper prior of a `Flat` variable. It then *completes* that variable,
 whose pseudo-prior is divided out. A Potential has no normalising constant if its mass is infinite,
-or depends on a variable that stays improper. It is then left unnormalised, and the prior is
-improper.
+or depends on a variable that stays improper. It is then evaluated with the likelihood, without
+being normalised, and the prior is improper.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -46,7 +46,7 @@ MIN_ACCEPT_RATE = 0.005
 LOG_MASS_SE_GOAL = 0.003
 # The fewest draws within the constraints from which Metropolis steps can spread out.
 MIN_FEASIBLE_DRAWS = 10
-# The mass of a proper prior must be falling off at these distances.
+# `has_infinite_mass` probes a density's tails at these distances from a point in its support.
 TAIL_DISTANCES = np.array([1e8, 1e10, 1e12])
 # The distances for a transformed variable, such as a logarithm. They stop short of overflow.
 LOG_SCALE_TAIL_DISTANCES = np.array([60.0, 120.0, 240.0])
@@ -54,8 +54,8 @@ LOG_SCALE_TAIL_DISTANCES = np.array([60.0, 120.0, 240.0])
 TRIAL_WIDTHS = np.geomspace(1, 1e12, 25)
 # The heavy tails of a pseudo-prior cover a prior that is up to this many times as wide.
 MAX_WIDTH_RATIO = 10.0
-# The limit on the Kolmogorov-Smirnov statistic √n D. Independent draws exceed 2 once in 1,500
-# times.
+# The limit on the Kolmogorov-Smirnov statistic √n D. It is generous, since independent draws
+# exceed even 2 only once in 1,500 tests.
 MAX_KS_STATISTIC = 4.0
 # The number of normalised priors that are cached. Each holds some megabytes of draws.
 CACHE_SIZE = 4
@@ -68,9 +68,10 @@ class InfeasibleError(ValueError):
 
 
 class BasePrior(NamedTuple):
-    """The prior of some variables without the Potentials, normalised as `density` − `log_mass`.
+    """The prior of some variables without the Potentials.
 
-    `exact` says whether the results of `draw` follow that density everywhere.
+    Its normalised log density is ``density(x) - log_mass``. `exact` says whether the results of
+    `draw` follow that density everywhere.
     """
 
     density: LogDensity
@@ -116,7 +117,7 @@ _product_cache = ResultCache[NormalisedProduct](CACHE_SIZE)
 
 
 class ConstrainedPrior:
-    """The product of the base and some `potentials`.
+    """The product of the base and some `potentials`, which need not be hard constraints.
 
     It covers the variables that the Potentials read, and all their ancestors. The variables in
     `completed` have an improper prior of their own, which the Potentials make proper.
@@ -180,6 +181,7 @@ class ConstrainedPrior:
         """Return zero where the product is positive, and elsewhere a distance from that region."""
         full = self.density.embed(x)
         logp, distance = self._violation(full).T
+        # An excluded point must have a positive distance, even if no comparison explains it.
         distance = np.nan_to_num(distance, nan=np.inf) + np.finfo(float).tiny
         return np.where(np.isfinite(logp), 0.0, distance)
 
@@ -350,7 +352,7 @@ def _candidate_products(
     they can include.
     """
     potentials = graphs.prior_potentials
-    terms = find_conditional_terms(graphs, potentials)
+    conditional_terms = find_conditional_terms(graphs, potentials)
     improper_read = improper.intersection(
         graphs.variables_in(graphs.terms[name] for name in potentials)
     )
@@ -359,13 +361,16 @@ def _candidate_products(
         yield whole
         return
 
-    # First complete only the variables whose conditional prior a Potential appears to be. Then
-    # complete every variable along which the mass is finite.
+    # Each conditional term is an addend of a Potential that looks like log p(children | parents).
+    # First complete only such children, and then every variable along which the mass is finite.
+    # A Potential is left out if one of its children stays improper.
     bounded = {name for name in improper_read if not whole.has_infinite_mass([name])}
-    children = bounded & {name for term in terms for name in term.children}
+    children = bounded & {name for term in conditional_terms for name in term.children}
     choices = [children] if bounded == children else [children, bounded]
     for choice in choices:
-        left_out = {each.potential for each in terms if each.children & (improper - choice)}
+        left_out = {
+            each.potential for each in conditional_terms if each.children & (improper - choice)
+        }
         kept = [name for name in potentials if name not in left_out]
         if not kept:
             continue

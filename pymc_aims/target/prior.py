@@ -7,8 +7,8 @@ parents form a *block*, which is sampled from its density, and whose mass is est
 variables are drawn forwards, given the block. If the draws then fail a test against the density,
 all variables are put into the block.
 
-The mass of any other prior is taken to be one, even if rounding makes its density zero in a far
-tail. Potentials that were declared as priors then multiply this density: see `potentials.py`.
+The mass of a prior outside the block is taken to be one, even if rounding makes its density zero in
+a far tail. Potentials that were declared as priors then multiply the prior: see `potentials.py`.
 """
 
 from collections.abc import Sequence
@@ -62,8 +62,8 @@ EXTREME_VALUE = 50.0
 IMPLAUSIBLE_LOG_DROP = 20.0
 # `prior_fingerprints` makes one fixed point from each of these numbers.
 PROBE_FREQUENCIES = np.array([[0.3], [1.1], [-2.0]])
-# Under these transforms, Newton's method is fast enough to non-centre a hierarchy while the prior's
-# mass is estimated.
+# A block is non-centred only if its variables with parents have no transforms but these. That needs
+# a Laplace approximation of each layer, whose Newton iterations are otherwise too slow.
 SIMPLE_TRANSFORMS = {"log", "logodds", "interval", "zerosum"}
 # The number of normalised blocks that are cached. Each holds some megabytes of draws.
 CACHE_SIZE = 4
@@ -75,7 +75,8 @@ _block_cache = ResultCache[NormalisedBlock](CACHE_SIZE)
 def with_cache(normalise: Normaliser) -> Normaliser:
     """Return a cached version of `normalise`, so that fits to several data sets share its work.
 
-    The densities that it is given must not reload their data later, since the cache keeps them.
+    The cache keeps the densities that it is given, so do not use it for a model whose functions
+    will later be updated to new values of `pm.Data` by `read_data`.
     """
 
     def remembered(
@@ -123,7 +124,7 @@ class UnmeasurableError(ValueError):
 
 
 class Prior:
-    """The prior of the sampled variables, given that the others are held at `context` (dim,).
+    """The prior of the sampled variables, given that the others are held at `context`.
 
     Attributes
     ----------
@@ -131,15 +132,15 @@ class Prior:
         The variables that are not drawn forwards.
     density : LogDensity
         The log prior before `log_mass` is subtracted.
-    few : Array
+    typical_draws : Array
         A small sample of prior draws, which shows the prior's location and scale.
-    forward : Forward
+    forward : ForwardSampler
         Draws the variables that have neither a block nor a pseudo-prior.
     overflowing : Array
         A mask of the columns in which some pilot draws were not finite.
     exact : bool
-        Whether draws follow the density everywhere. They do not if some overflow, or are lost
-        to rounding.
+        Whether draws follow the density everywhere. They do not if some overflow, are lost to
+        rounding, or are resampled from a stored set.
     improper : list of str
         The variables whose density has no finite mass, so that there is no evidence.
     log_mass_se : float
@@ -159,11 +160,13 @@ class Prior:
         pilot = np.tile(context, (size, 1))
         rng = np.random.default_rng(0)
         PseudoPrior.of(graphs, graphs.names).draw_into(pilot, rng)
-        free = set(graphs.names) - graphs.expensive
-        can_draw, self.forward = find_drawable(graphs, free - improper, pilot)
+        # A prior that calls a black box under a budget is not drawn. Its term counts as likelihood.
+        affordable = set(graphs.names) - graphs.expensive
+        can_draw, self.forward = find_drawable(graphs, affordable - improper, pilot)
         pilot[:, self.forward.columns] = self.forward(pilot, rng)
         undrawable = set(graphs.proper_priors()) - can_draw
-        # A prior without a generator counts as improper until its mass has been estimated.
+        # A prior without a generator may be improper. Listing it here makes `_pseudo_prior_for`
+        # give it limits while its mass is estimated. The final list is set below.
         self.improper = sorted(improper | undrawable)
         try:
             self._prepare_draws(graphs, set(graphs.proper_priors()), undrawable, pilot, normalise)
@@ -223,7 +226,11 @@ class Prior:
         self.exact &= not any(isinstance(each.normalised, StoredPriorDraws) for each in self.blocks)
 
     def _pseudo_prior_for(self, graphs: Graphs, names: set[str], pilot: Array) -> PseudoPrior:
-        """Return pseudo-priors for `names`, matched to their pilot draws where they have any."""
+        """Return pseudo-priors for `names`, matched to their pilot draws where they have any.
+
+        A variable has both a pseudo-prior and forward draws if it has no prior term of its own,
+        because it shares a joint density with other variables.
+        """
         pseudo_prior = PseudoPrior.of(graphs, names, self.improper)
         drawn = pseudo_prior.columns & self.forward.columns
         if not drawn.any():
@@ -377,7 +384,10 @@ class Prior:
         )
 
     def diagnostics(self, x: Array) -> Diagnostics:
-        """Report priors that overflow next to the posterior draws `x`, and misscaled ICARs."""
+        """Report priors that overflow next to the posterior draws `x`.
+
+        Also report ICAR priors with a free `sigma` that PyMC omits from the normalising constant.
+        """
         cut_off = []
         extreme = self.overflowing & (np.abs(x) > EXTREME_VALUE)
         for slot in (slot for slot in self.layout if not slot.discrete):
@@ -396,8 +406,8 @@ class Prior:
     def improper_posterior_diagnostics(self, x: Array, unsettled: bool) -> Diagnostics:
         """Report that an improper prior may have left the posterior improper.
 
-        The signs are that the caller found the draws `x` to be `unsettled`, or that they spread as
-        far as the pseudo-prior's limits allow.
+        The signs are that the run has other diagnostics to report (`unsettled`), or that its draws
+        `x` approach the limits at which an improper prior is cut off.
         """
         unsettled |= self.density.pseudo_prior.approaches_limits(x, self.density.columns)
         if not (self.improper and unsettled):
@@ -413,5 +423,5 @@ class Prior:
         return self.density(x, workload) - self.log_mass
 
     def draw(self, n: int, rng: Generator) -> Array:
-        """Return prior draws (n, dim)."""
+        """Return `n` prior draws, as points."""
         return draw_in_stages(self.density, self.blocks, self.forward, n, rng)

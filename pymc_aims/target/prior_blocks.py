@@ -25,7 +25,7 @@ class NormalisedBlock(Protocol):
 
 
 # A function like `prior_mass.normalise_density`. It takes a log density, approximate draws that may
-# hold NaN, the mask of the integers, and the generations of a hierarchy.
+# hold NaN, the mask of the integers, and the layers of a hierarchical prior.
 Normaliser = Callable[[LogDensity, Array, Array, Sequence[Layer]], NormalisedBlock]
 
 

@@ -1,7 +1,7 @@
 """Draw from a density that has no usable generator, and estimate its mass.
 
 Ordered variables need this, and so do priors that lack their normalising constant. The method is
-AIMS itself, run from a broad base density to the prior, so that the evidence of the run is the
+AIMS itself, run from a broad Student-t *base* to the prior, so that the evidence of the run is the
 prior's mass. It costs no evaluations of the model's likelihood.
 """
 
@@ -38,7 +38,7 @@ from pymc_aims.utils.optional import optional_analysis
 PROGRESS_INTERVAL = 10.0
 # The number of draws of a run. They give the log mass to a few thousandths.
 POOL_SIZE = 20_000
-# The number of draws within a constraint that is seldom met, where each takes many more steps.
+# Fewer draws are made if the constraints are seldom met, since each then takes many more steps.
 CONSTRAINED_POOL_SIZE = 8000
 # The number of draws for a density of many dimensions, or for its hyperparameters.
 LARGE_MODEL_POOL_SIZE = 2000
@@ -74,7 +74,7 @@ class SampledDensity:
 class StoredPriorDraws:
     """A density's mass, and a fixed set of draws `x` that is resampled with replacement.
 
-    Repeated draws are enough for a model that uses them only to find the prior's location and
+    Such draws repeat, so they are not exact. They are enough to show the prior's location and
     scale.
     """
 
@@ -136,13 +136,17 @@ def _run_annealing(
 def _sample_density(
     target: FunctionTarget, base: Mixture, effort: float, size: int
 ) -> SampledDensity:
-    """Anneal from `base` to the target for `size` draws, and fit a proposal to them."""
+    """Anneal from `base` to the target for `size` draws, and fit a proposal to them.
+
+    `effort` is the argument of `pymc_aims.Adaptive`. ``starts=0`` turns off the search for modes.
+    """
     draws, rng = _run_annealing(
         target, Plan(AdaptiveKernel(effort, starts=0), Schedule(), size), base
     )
     with np.errstate(all="ignore"):
         path = CountedPath(target).starting_at(base)
         pool = path.evaluate(draws.x, rng)
+        # The proposal is built on a quarter of the draws, whose ESS is taken as half their number.
         anchors = Particles.from_mcmc_states(pool[: size // 4], size / 8)
         proposal = fit_posterior_proposal(anchors, path, rng)
         aims_proposal = AIMSProposal(proposal, anchors.points, anchors.weights, 1.0)
@@ -158,6 +162,7 @@ def _as_conditionally_normal(target: FunctionTarget) -> ConditionallyNormal | No
     """
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
+        # Laplace's method is not required here, and there are no earlier draws to try it on.
         marginal = choose_marginal(CountedPath(target), False, None, rng)
         if not marginal.structure.quadratic:
             return None
@@ -212,7 +217,7 @@ def normalise_density(
     """Estimate the mass of `density`, and return it with a way to draw from the density.
 
     The finite entries of the approximate draws `rough` (n, dim) suggest its location and scale.
-    `discrete` (dim,) marks the integers. `layers` are the generations of a hierarchical density,
+    `discrete` (dim,) marks the integers. `layers` let the run non-centre a hierarchical density,
     without which the mass in the neck of a funnel would be missed.
     """
     finite = np.isfinite(rough)
