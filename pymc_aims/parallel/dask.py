@@ -1,4 +1,4 @@
-"""Use a Dask client as an executor. Dask schedules the tasks, and repeats any that are lost."""
+"""Use a Dask client as an executor. Dask repeats the tasks of a worker that dies."""
 
 import contextlib
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from distributed import Client, KilledWorker, Worker, WorkerPlugin
 
 from pymc_aims.parallel.pool import ExecutorPool, count_workers
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.parallel.worker import PAYLOADS, BatchResult, Task
+from pymc_aims.parallel.worker import PAYLOADS, ChunkResult, Task
 
 
 class PayloadPlugin(WorkerPlugin):
@@ -24,7 +24,7 @@ class PayloadPlugin(WorkerPlugin):
 
 
 class DaskPool(ExecutorPool):
-    """A pool that sends the likelihood by a plugin, since Dask's workers seldom share our disk."""
+    """Sends the payload by a plugin, since Dask's workers seldom share the caller's disk."""
 
     # The shortest chunk worth sending, in seconds. Each task costs Dask some milliseconds.
     shortest_chunk = 0.07
@@ -40,7 +40,7 @@ class DaskPool(ExecutorPool):
     def size(self) -> int:
         return count_workers(self.client)
 
-    def run(self, tasks: Sequence[Task]) -> list[BatchResult]:
+    def run(self, tasks: Sequence[Task]) -> list[ChunkResult]:
         try:
             return super().run(tasks)
         except KilledWorker as error:

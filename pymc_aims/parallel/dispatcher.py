@@ -65,10 +65,11 @@ def chunk_sizes(n: int, workers: int, seconds: float, shortest: float) -> Iterat
 
 
 class Dispatcher:
-    """An `Evaluator` that cuts each batch into chunks for an executor or a Dask client.
+    """A stand-in for `likelihood.run` that cuts each batch into chunks for an executor's workers.
 
-    Unless the workers are threads, or are `trusted` to have the same modules as this process, each
-    worker must first reproduce a few evaluations. `blas_cores` is divided among the workers.
+    Unless the workers are threads, or are `trusted` (see `Workers.evaluator`), each worker must
+    first reproduce a few evaluations. `blas_cores` is divided among the workers. If it is None,
+    each worker process gets one BLAS thread.
     """
 
     def __init__(
@@ -80,7 +81,7 @@ class Dispatcher:
         trusted: bool = False,
     ) -> None:
         self.key = uuid.uuid4().hex
-        # The mean time of one evaluation, which is measured again on every batch.
+        # The mean time of one evaluation. This first guess is replaced after every batch.
         self.seconds = MIN_CHUNK_SECONDS
         self.likelihood = likelihood
         self.blas_cores = blas_cores
@@ -104,7 +105,11 @@ class Dispatcher:
         return self.pool.size() or ASSUMED_WORKER_COUNT
 
     def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
-        """Return the result of `likelihood.run` for the points `x` (n, dim), one row per point."""
+        """Return the result of `likelihood.run` for the points `x` (n, dim), one row per point.
+
+        `method` is "values" or "gradients", and `compiled` selects the compiled function. A random
+        likelihood takes `seeds` (n,).
+        """
         if self.needs_expected_values:
             self.expected = ExpectedValues.of(self.likelihood, x, seeds)
             self.needs_expected_values = False

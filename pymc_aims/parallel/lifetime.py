@@ -23,11 +23,12 @@ def _kill_pool(pool: ProcessPoolExecutor) -> None:
 
 
 class Workers:
-    """A context in which likelihoods are evaluated on workers, or in place if there are none.
+    """A context manager that evaluates likelihoods on workers, or in place if there are none.
 
     The workers are those of the user's `executor`. Without an executor, a black box is evaluated on
-    a pool of `cores` processes, which `context` starts. Leaving the context releases the workers.
-    If the block raised, Ctrl-C included, that also ends the programs that solvers have started.
+    a pool of `cores` processes, started by the multiprocessing context `context`. Leaving the
+    `with` block releases the workers. After an exception or Ctrl-C, it also ends the programs that
+    solvers have started.
     """
 
     def __init__(
@@ -54,8 +55,8 @@ class Workers:
     def evaluator(self, likelihood: Evaluable, black_box: bool, trusted: bool = False) -> Evaluator:
         """Return a function that does what `likelihood.run` does, on the workers.
 
-        `black_box` says whether the likelihood calls the user's own code. Unless they are
-        `trusted`, workers that import that code afresh must first reproduce a few evaluations.
+        `black_box` says whether the likelihood calls the user's own code. Workers that import
+        that code afresh must first reproduce a few evaluations. `trusted` skips this check.
         """
         if black_box:
             self.watchdog.start()
@@ -72,9 +73,11 @@ class Workers:
         except UnsendableError:
             return likelihood.run  # A model that cannot be pickled can still be evaluated here.
 
-    def _dispatcher(self, likelihood: Evaluable, pool: AnyExecutor, trusted: bool) -> Dispatcher:
-        """Return a dispatcher for `pool`, which is closed when the workers are released."""
-        dispatcher = Dispatcher(likelihood, pool, self.blas_cores, self.watchdog, trusted)
+    def _dispatcher(
+        self, likelihood: Evaluable, executor: AnyExecutor, trusted: bool
+    ) -> Dispatcher:
+        """Return a dispatcher for `executor`. The dispatcher is closed when this object is."""
+        dispatcher = Dispatcher(likelihood, executor, self.blas_cores, self.watchdog, trusted)
         return self._stack.enter_context(closing(dispatcher))
 
     def close(self, end_programs: bool = False) -> None:

@@ -49,6 +49,7 @@ def _start_with_marks(original: Callable[..., None], thread: threading.Thread) -
 
 
 _POPEN_SIGNATURE = inspect.signature(subprocess.Popen.__init__)
+# Each key is the place to patch, as (class or module, attribute name).
 _WRAPPERS: dict[tuple[object, str], Callable[..., Any]] = {
     (subprocess.Popen, "__init__"): _popen_with_marks,
     (os, "system"): _system_with_marks,

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pymc_aims.parallel.watchdog import Watchdog
-from pymc_aims.parallel.worker import BatchResult, Task, evaluate, gather_results
+from pymc_aims.parallel.worker import ChunkResult, Task, evaluate, gather_results
 from pymc_aims.target.likelihood import BatchError
 
 # If a chunk takes fewer seconds than this, sending it costs more than evaluating it.
@@ -29,7 +29,7 @@ def is_dask_client(executor: object) -> bool:
 
 
 def count_workers(executor: Any) -> int:
-    """Return the number of workers of an executor or a Dask client, or 0 if it does not say."""
+    """Return the number of workers of an executor (for Dask, its threads), or 0 if unknown."""
     if is_dask_client(executor):
         return sum(executor.nthreads().values())
     counts = (getattr(executor, name, None) for name in ("_max_workers", "num_workers"))
@@ -62,7 +62,7 @@ class ExecutorPool:
             except OSError:
                 os.unlink(path)
 
-    def _submit(self, task: Task) -> Future[BatchResult | None]:
+    def _submit(self, task: Task) -> Future[ChunkResult | None]:
         # Dask would search a plain argument for keys and collections, but leaves a partial alone.
         return self.executor.submit(partial(evaluate, task))
 
@@ -70,10 +70,10 @@ class ExecutorPool:
         """Return the number of workers, or 0 if that is not known."""
         return count_workers(self.executor)
 
-    def run(self, tasks: Sequence[Task]) -> list[BatchResult]:
+    def run(self, tasks: Sequence[Task]) -> list[ChunkResult]:
         """Return the tasks' results in order. Once a task has raised, no more are started."""
-        outcomes, failures = dict[int, BatchResult](), dict[int, BatchError]()
-        pending: dict[Future[BatchResult | None], int] = {}
+        outcomes, failures = dict[int, ChunkResult](), dict[int, BatchError]()
+        pending: dict[Future[ChunkResult | None], int] = {}
         waiting = list(enumerate(tasks))[::-1]
         max_pending = MAX_PENDING_PER_WORKER * (self.size() or ASSUMED_WORKER_COUNT)
         try:

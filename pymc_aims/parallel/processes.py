@@ -26,7 +26,8 @@ Job = Callable[[Report], None]
 
 # Windows can wait on only 63 handles at once, and a process pool needs two of them for itself.
 MAX_PROCESSES = 61 if sys.platform == "win32" else sys.maxsize
-# A child that is told to stop has this long to report its current batch before it is killed.
+# A chain reports after each batch of evaluations. A child that is told to stop has this long to
+# send its next report before it is killed.
 STOP_GRACE_SECONDS = 0.3
 
 
@@ -75,7 +76,8 @@ def uninterrupted() -> Iterator[None]:
 def _as_builtin_error(error: BaseException) -> BaseException:
     """Return an exception of a built-in class with the message of `error`, to send to the parent.
 
-    Unpickling an exception of a user's class could overwrite the parent's copy of that class.
+    cloudpickle sends a class from a notebook or script by value, so unpickling an exception of that
+    class could reset the attributes of the parent's class.
     """
     kind = type(error) if type(error).__module__ == "builtins" else RuntimeError
     try:
@@ -120,15 +122,15 @@ def run_in_processes(jobs: Sequence[Job], context: Any, watchdog: Watchdog, repo
     streams.flush()
     try:
         for job in jobs:
-            receiver, sender = context.Pipe()
+            parent_end, child_end = context.Pipe()
             packed = job if context.get_start_method() == "fork" else pickling.for_workers(job)
-            child = context.Process(target=_run_job, args=(packed, sender, watchdog))
+            child = context.Process(target=_run_job, args=(packed, child_end, watchdog))
             with uninterrupted():
                 child.start()
-                children[receiver] = child
-                running.add(receiver)
+                children[parent_end] = child
+                running.add(parent_end)
                 watchdog.watch("process", child.pid)
-                sender.close()
+                child_end.close()
         _relay_reports(children, running, report)
     finally:
         with uninterrupted():
@@ -137,8 +139,8 @@ def run_in_processes(jobs: Sequence[Job], context: Any, watchdog: Watchdog, repo
                 if child.is_alive():
                     kill_tree(child.pid)
                 child.join()
-            for receiver in children:
-                receiver.close()
+            for parent_end in children:
+                parent_end.close()
 
 
 def _relay_reports(children: dict[Any, Any], running: set[Any], report: Report) -> None:
@@ -150,13 +152,13 @@ def _relay_reports(children: dict[Any, Any], running: set[Any], report: Report) 
     while running:
         # A dead child's workers may keep its pipe open, so also check whether it is alive.
         ready: list[Any] = wait(running, timeout=1.0)
-        for receiver in ready or [r for r in running if not children[r].is_alive()]:
+        for parent_end in ready or [r for r in running if not children[r].is_alive()]:
             with uninterrupted():
-                kind, message = _receive(receiver, children[receiver])
+                kind, message = _receive(parent_end, children[parent_end])
                 if kind == "report":
                     report(message)
                 else:
-                    running.remove(receiver)
+                    running.remove(parent_end)
             if kind == "error":
                 raise message[0] from RemoteTraceback(f"\n{message[1]}")
 
@@ -167,23 +169,23 @@ def _stop_children(running: set[Any], report: Report) -> None:
     for each in running:
         with suppress(OSError):
             each.send("stop")
-    receiver: Any
+    parent_end: Any
     while running and (ready := wait(running, max(deadline - time.monotonic(), 0))):
-        for receiver in ready:
+        for parent_end in ready:
             kind = "done"
             with suppress(EOFError, OSError):
-                kind, message = receiver.recv()
+                kind, message = parent_end.recv()
             if kind == "report":
                 report(message)
             else:
-                running.remove(receiver)
+                running.remove(parent_end)
 
 
-def _receive(receiver: Connection, child: Any) -> tuple[str, Any]:
+def _receive(parent_end: Connection, child: Any) -> tuple[str, Any]:
     """Return a child's next message, or raise a RuntimeError if it died without sending one."""
     try:
-        if receiver.poll():
-            return receiver.recv()
+        if parent_end.poll():
+            return parent_end.recv()
     except (EOFError, OSError):
         child.join(5)
     raise RuntimeError(

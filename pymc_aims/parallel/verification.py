@@ -17,12 +17,12 @@ from pymc_aims.utils.arrays import Array
 # Two log densities agree if they are within this relative and absolute tolerance. Libraries differ
 # in the order of their sums, and in which constants they hold as float32.
 ROUNDING_TOLERANCE = 1e-6
-# A black box counts as noisy if two runs at one point differ by more than this relative amount.
+# A black box counts as noisy if two values at one point differ by more than this relative amount.
 DETERMINISTIC_RTOL = 1e-12
-# Noise explains a discrepancy of up to this multiple of the difference between two fresh runs. With
-# normal noise, an unchanged model exceeds it at about one point in fifty.
+# Noise explains a discrepancy of up to this multiple of the difference between two fresh values.
+# With normal noise, an unchanged model exceeds it at about one point in fifty.
 MAX_NOISE_MULTIPLE = 30.0
-# Up to this many runs may all fail by chance, without showing that the black box has changed.
+# Up to this many evaluations may fail by chance, without showing that the black box has changed.
 MAX_CHANCE_FAILURES = 3
 
 
@@ -33,13 +33,17 @@ def agree(first: Array, second: Array, tolerance: float = ROUNDING_TOLERANCE) ->
 
 @dataclass(frozen=True)
 class ExpectedValues:
-    """A few points `x` and their `seeds`, with the results `rows` that workers must reproduce."""
+    """A few points `x` and their `seeds`, with the results `rows` that workers must reproduce.
+
+    The first column of `rows` is the log likelihood.
+    """
 
     # The number of points that each worker evaluates before it is trusted.
     N_POINTS: ClassVar[int] = 3
     # The most evaluations that the caller makes to find `N_POINTS` points of positive likelihood.
     MAX_CALLER_EVALUATIONS: ClassVar[int] = 8
-    # The evaluations that the audit needs to repeat this check at posterior draws.
+    # The checks that end a run (`pymc_aims.audit`) call `compare` at `N_POINTS` posterior draws,
+    # and may repeat one of them to measure the noise. That takes this many evaluations.
     AUDIT_EVALUATIONS: ClassVar[int] = N_POINTS + 1
 
     x: Array
@@ -56,23 +60,24 @@ class ExpectedValues:
         evaluation gives a different result.
         """
 
-        def evaluate(rows: Array) -> Array:
-            return likelihood.run("values", x[rows], None if seeds is None else seeds[rows])
+        def evaluate(indices: Array) -> Array:
+            return likelihood.run("values", x[indices], None if seeds is None else seeds[indices])
 
         found: list[Array] = []
-        for row in range(min(len(x), cls.MAX_CALLER_EVALUATIONS - 1)):
+        # One evaluation is reserved for the repeat below.
+        for index in range(min(len(x), cls.MAX_CALLER_EVALUATIONS - 1)):
             if sum(np.isfinite(each[0, 0]) for each in found) < cls.N_POINTS:
-                found.append(evaluate(np.array([row])))
+                found.append(evaluate(np.array([index])))
         if not found:
             return None
         results = np.vstack(found)
-        rows = np.argsort(~np.isfinite(results[:, 0]), kind="stable")[: cls.N_POINTS]
+        kept = np.argsort(~np.isfinite(results[:, 0]), kind="stable")[: cls.N_POINTS]
         began = time.perf_counter()
-        if not agree(evaluate(rows[:1]), results[rows[:1]]).all():
+        if not agree(evaluate(kept[:1]), results[kept[:1]]).all():
             # The likelihood has its own source of randomness, so workers cannot reproduce it.
             return None
         seconds = time.perf_counter() - began
-        return cls(x[rows], None if seeds is None else seeds[rows], results[rows], seconds)
+        return cls(x[kept], None if seeds is None else seeds[kept], results[kept], seconds)
 
     @classmethod
     def cost(cls, workers: int) -> int:
@@ -104,7 +109,7 @@ class Tolerance(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """Whether a black box has changed, its fresh values, and the number of runs that were made."""
+    """Whether a black box has changed, its fresh values, and the number of evaluations (`runs`)."""
 
     changed: bool
     values: Array
@@ -118,7 +123,7 @@ def compare(
 
     `evaluate` takes indices into `stored`, and returns fresh values at those points. Up to
     `repeats` of the points that differ are evaluated a second time, to measure the noise. A NaN may
-    be a run that failed by chance, so NaNs show a change only if most of several runs fail.
+    be a chance failure, so NaNs show a change only if most of several evaluations fail.
     """
     values = evaluate(np.arange(len(stored)))
     failed = np.isnan(values) & (stored > -np.inf)
@@ -134,5 +139,7 @@ def compare(
         beyond_noise = np.abs(values - stored)[rows] > MAX_NOISE_MULTIPLE * np.abs(
             repeated - values[rows]
         )
+    # Without noise, any difference is a change. With noise, most of the repeated points, and at
+    # least two, must differ by more than the noise explains.
     changed = deterministic.all() or beyond_noise.sum() > max(len(rows) / 2, 1)
     return Comparison(bool(changed), values, len(values) + len(rows))

@@ -21,8 +21,8 @@ if sys.platform == "win32":
 class Watchdog:
     """The caller's handle on a watchdog process, which starts when there is something to watch.
 
-    As a context, it ends the solvers' programs if the block raises. A copy in another process
-    starts, watches and ends nothing.
+    As a context manager, it ends the solvers' programs if the block raises. Child processes get a
+    copy of this object, in which `start`, `watch` and `end_programs` do nothing.
     """
 
     def __init__(self) -> None:
@@ -73,6 +73,7 @@ class Watchdog:
         """Register something to kill or delete if the caller dies.
 
         `kind` is "process", with a process id as `item`, or it is "file" or "lock", with a path.
+        A "lock" is a checkpoint's lock file, which is deleted only if no other run holds it.
         """
         if os.getpid() == self.owner and (kind, item) not in self.watched:
             self.watched.add((kind, item))

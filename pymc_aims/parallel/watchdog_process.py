@@ -51,7 +51,8 @@ def kill_tree(pid: int) -> None:
 def find_marked_programs(mark: str) -> list[psutil.Process]:
     """Return the programs that were started with `mark` in their environment.
 
-    On Windows a worker that has set the mark shows it too, but with its own id as the value.
+    On Windows a worker that has set the mark has it in its visible environment too. Such a worker
+    is left out: it is recognised because the mark's value is its own process id.
     """
     found = []
     for process in psutil.process_iter():
@@ -86,7 +87,8 @@ def _watch_caller(owner: int, mark: str, folder: str) -> None:
         caller = psutil.Process(owner)
         while caller.is_running() and caller.status() != psutil.STATUS_ZOMBIE:
             time.sleep(POLL_SECONDS)
-    # The messages end only once the caller's forked children, which share its pipe, are dead too.
+    # The caller's forked children hold the pipe open, so the listener finishes only after they have
+    # been killed. Unread messages may name more processes, so keep killing until it finishes.
     deadline = time.monotonic() + MAX_READING_SECONDS
     ended = False
     while not ended:

@@ -17,8 +17,9 @@ from pymc_aims.parallel.verification import ExpectedValues
 from pymc_aims.target.likelihood import BatchError, Evaluable
 from pymc_aims.utils.arrays import Array
 
-# The caller's own likelihoods, by `Task.key`. Worker threads use these directly, because unpickling
-# a copy in the caller's process would overwrite the user's classes.
+# The caller's own likelihoods, by `Task.key`. Worker threads use these directly. cloudpickle sends
+# classes from a notebook or script by value, so unpickling a copy here would reset the attributes
+# of the user's classes.
 CALLER_LIKELIHOODS: dict[str, Evaluable] = {}
 # The pickled likelihoods that a Dask worker has received, by `Task.key`.
 PAYLOADS: dict[str, bytes] = {}
@@ -45,7 +46,7 @@ class Task(NamedTuple):
     compiled: bool = False
 
 
-class BatchResult(NamedTuple):
+class ChunkResult(NamedTuple):
     """The results of one chunk, with a row for each point, and the time that they took."""
 
     rows: Array
@@ -53,8 +54,8 @@ class BatchResult(NamedTuple):
 
 
 def gather_results(
-    tasks: Sequence[Task], outcomes: Mapping[int, BatchResult], failures: Mapping[int, BatchError]
-) -> list[BatchResult]:
+    tasks: Sequence[Task], outcomes: Mapping[int, ChunkResult], failures: Mapping[int, BatchError]
+) -> list[ChunkResult]:
     """Return the tasks' results in order. Both mappings are keyed by the index of the task.
 
     If any task failed, raise the error of the first such task. Its `done` attribute then holds
@@ -79,13 +80,14 @@ class _LoadedLikelihood(NamedTuple):
 
     likelihood: Evaluable
     thread_pools: ThreadpoolController
-    # The file that the likelihood was read from. It is deleted once the run wants no more results.
+    # The payload's file, if any. The run deletes it when it ends, which tells the worker to stop.
     file: str | None
 
 
 # A worker keeps only the likelihood that it loaded last.
 _loaded: dict[str, _LoadedLikelihood] = {}
 _loading = threading.Lock()
+# A forked worker must not be mistaken for a thread of the caller in `evaluate`.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=CALLER_LIKELIHOODS.clear)
 
@@ -112,8 +114,8 @@ def _load(task: Task) -> _LoadedLikelihood | None:
         return _loaded[task.key]
 
 
-def _evaluate_and_time(likelihood: Evaluable, task: Task) -> BatchResult:
-    """Evaluate the task's points, and measure the time without that of compilation."""
+def _evaluate_and_time(likelihood: Evaluable, task: Task) -> ChunkResult:
+    """Evaluate the task's points, and measure the time that this takes, excluding compilation."""
     # Build the function in one thread only, and before the timing starts.
     with _loading:
         function = likelihood.function_for(task.method)
@@ -121,16 +123,16 @@ def _evaluate_and_time(likelihood: Evaluable, task: Task) -> BatchResult:
             function.compile()
     start = time.perf_counter()
     rows = likelihood.run(task.method, task.x, task.seeds, task.compiled)
-    return BatchResult(rows, time.perf_counter() - start)
+    return ChunkResult(rows, time.perf_counter() - start)
 
 
-def evaluate(task: Task) -> BatchResult | None:
+def evaluate(task: Task) -> ChunkResult | None:
     """Evaluate a chunk, or return None to ask for the likelihood to be sent."""
     if task.key in CALLER_LIKELIHOODS:
         with marking(task.mark):
             return _evaluate_and_time(CALLER_LIKELIHOODS[task.key], task)
-    # A process pool's worker runs one task at a time, in its main thread. Dask's shares its
-    # process with other tasks, whose programs must not be marked.
+    # A process pool's worker runs one task at a time, in its main thread. A Dask worker's thread
+    # shares its process with other tasks, whose programs must not be marked.
     owns_process = threading.current_thread() is threading.main_thread()
     with ExitStack() as stack:
         stack.callback(streams.flush)
