@@ -8,9 +8,14 @@ margin
 density
     The distribution under which the probability is wanted: either the prior, which is normalised,
     or the posterior, which is known only up to a constant.
+mass
+    The integral of the density over a set. Under a posterior it includes the unknown constant.
+the fit
+    The user's sample of the posterior. "The sampler" is `sample_aims`.
 scores
     Coordinates `z` in which the density is roughly standard normal. Points in the model's own
-    unconstrained coordinates are called `x`.
+    unconstrained coordinates are called `x`. The argument of a proposal's `log_density` is also
+    called `x`, as in `core.path.NormalisedDensity`, but it holds scores.
 design point
     The most probable point of one region of the event.
 costly
@@ -23,7 +28,7 @@ simulation (Au and Beck, 2001) first finds points inside the event. Optimisation
 find the design points (Rackwitz and Fiessler, 1978), and importance sampling around the design
 points gives the estimate. If no proposal is efficient, the estimate is a ratio of two evidences
 from `sample_aims`, or else the mean of many subset simulations. Whichever estimate is used is
-tested against the count.
+tested against the count, which is the share of the draws that are inside the event.
 
 Files
 -----

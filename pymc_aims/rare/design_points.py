@@ -24,12 +24,13 @@ MAX_STEPS = 8
 # The longest step, which limits the harm done by a poor linearisation of the margins.
 MAX_STEP_LENGTH = 6.0
 # An optimisation ends after a step shorter than this. A proposal needs no more precision.
+# The same number bounds the error in the log density at which a linearisation counts as exact.
 TOLERANCE = 0.3
 # A step takes only this many of the smallest margins into account, which bounds its cost.
 MAX_ACTIVE_MARGINS = 30
-# The known design points cover a point if its importance weight is at most this multiple of the
-# event's mass, for each unit of the first design point's distance from the origin. If the event
-# is a half-space, the largest weight is about 2.5 times the mass for each unit of distance.
+# A point is *covered* by the known design points if its importance weight is at most
+# MAX_COVERED_WEIGHT × d × the event's mass, where d is the first design point's distance from the
+# origin. For comparison, if the event is a half-space, no weight exceeds about 2.5 × d × the mass.
 MAX_COVERED_WEIGHT = 10.0
 # The most optimisations for one event. Reaching this limit gives a warning.
 MAX_OPTIMISATIONS = 200
@@ -131,6 +132,7 @@ class DesignPointMixture:
         """
         z = self.points.z
         squared_distances = (z**2).sum(1)
+        # These are the logs of the density divided by the standard normal density.
         log_ratios = self.points.logp + squared_distances / 2 + z.shape[1] * np.log(2 * np.pi) / 2
         return float(logsumexp(log_ratios + log_ndtr(-np.sqrt(squared_distances))))
 
@@ -169,7 +171,7 @@ class DesignPointSearch:
         return self.optimisations == MAX_OPTIMISATIONS
 
     def log_excess_weights(self, points: EventPoints, log_mass: float) -> Array:
-        """Return the log of each point's importance weight over the most that counts as covered.
+        """Return log(importance weight / largest weight of a covered point) for each point.
 
         A positive value marks a point of the event that `mixture` proposes too seldom. `log_mass`
         is a rough value of the event's log mass. At least one design point must be known.
@@ -213,8 +215,9 @@ class DesignPointSearch:
     def explore(self, n: int, log_mass: float, rng: Generator) -> EventPoints:
         """Search from `n` draws that are scaled up to reach the event, and return those draws.
 
-        Subset simulation goes where the margin rises first, so it misses a region towards which
-        the margin rises only far from the origin. These draws go in every direction.
+        Subset simulation follows the directions in which the margin rises near the origin, so it
+        misses a region towards which the margin rises only further out. These draws go in every
+        direction, and are scaled to bring the nearest design point within two standard deviations.
         """
         if self.mixture is None:
             distance = DEFAULT_DISTANCE

@@ -84,7 +84,7 @@ class EventFunctions(Protocol):
     costly_margins: bool  # Whether the margins run a black box.
 
     def logp_and_margins(self, x: Array) -> tuple[Array, Array]:
-        """Return the log density (n,) and the margins (n, k). A solver in both runs only once."""
+        """Return the log density (n,) and the margins (n, k), running a shared solver once."""
 
     def logp(self, x: Array) -> Array:
         """Return the log density (n,)."""
@@ -107,7 +107,7 @@ class Event:
     draws : array (n, dim)
         Draws `x` of the density. Draws from Markov chains are in order, one chain after another.
     discrete : bool array (dim,)
-        Marks the coordinates that stand for integers.
+        Marks the coordinates that stand for integers. They are real, and the model rounds them.
     standard : bool array (dim,)
         Marks the coordinates that are known to be standard normal and independent of all others.
     normalised : bool

@@ -38,10 +38,11 @@ class EventModel:
     standard : list of str
         The names of the free variables that are independent and standard normal.
     replaced : dict
-        From the name of each of the user's variables that a standard normal variable replaces, to
-        its value as an expression of the new model's free variables.
+        Maps the name of each variable that a standard normal variable replaces to its value, as
+        an expression of the new model's free variables.
     roles : dict
-        The role "prior" for each Potential that is to be normalised as a part of the prior.
+        Maps the name of each Potential that is normalised as a part of the prior to "prior". Any
+        other Potential counts as likelihood.
     """
 
     model: pm.Model
@@ -99,7 +100,10 @@ def _add_new_draws(
     variables = set(model.basic_RVs)
 
     def add_draw(old: Variable, new: Variable, has_own_node: bool) -> Variable:
-        """Add the copy `new` of the variable `old`, and return the expression for its value."""
+        """Add the copy `new` of the variable `old`, and return the expression for its value.
+
+        `has_own_node` says that no other variable of the model is an output of the same node.
+        """
         observed = old in model.observed_RVs
         name = f"{old.name} (new draw)" if observed else old.name
         score = pm.Normal.dist(shape=_shape(model, old), dtype="float64")
@@ -189,7 +193,7 @@ def under_posterior(model: pm.Model, margins: Variable, fitted: Collection[str])
         if distributions.may_be_unnormalised(model, rv)
         or distributions.improper_component(rv)
         or any(rv.owner is other.owner for other in observed)  # It is a missing part of the data.
-        or not observed.isdisjoint(ancestors([rv]))
+        or not observed.isdisjoint(ancestors([rv]))  # Its parameters depend on observed data.
     ]
     terms = [*not_drawable, *model.observed_RVs, *model.potentials]
     names = random_ancestors(model, terms) | {each.name for each in model.potentials}

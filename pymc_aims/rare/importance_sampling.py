@@ -34,7 +34,7 @@ EXPLORATION_SIZE = 1000
 # fit would need too many points.
 MAX_FITTED_DIM = 30
 # A draw may lie in an unknown region of the event if its weight is this many times the mean
-# weight, which is 4% of a round's total. The search for design points is extended from such draws.
+# weight. Such a draw holds 4% of its round's weight, and starts a search for a new design point.
 HEAVY_WEIGHT_FACTOR = 20.0
 # This is added to each component's share of the proposal before the shares are normalised. No
 # component can then vanish, which bounds the harm that is done by a poorly fitted one.
@@ -58,8 +58,8 @@ ACCEPTABLE_FINAL_SIZE = 4000
 # If the final sample needs more draws than this, repeated subset simulation costs about as much,
 # and importance sampling is given up.
 MAX_FINAL_SIZE = 40_000
-# If the density is costly, a larger than acceptable final sample aims for this relative error,
-# which takes about 40% of the draws that `TARGET_RELATIVE_ERROR` would take.
+# If the density is costly and the final sample would exceed `ACCEPTABLE_FINAL_SIZE`, it aims for
+# this relative error instead of `TARGET_RELATIVE_ERROR`, which takes about 40% of the draws.
 COSTLY_RELATIVE_ERROR = 0.08
 # A single subset simulation is rough, so it contradicts an estimate only if it is this many times
 # larger.

@@ -25,11 +25,12 @@ from pymc_aims.utils.arrays import Array
 # probability of 1% has a relative error of 5%.
 MIN_DRAWS = 4000
 MAX_DRAWS = 40_000
-# Between those limits, the most values of new variables in all the draws together. This bounds
-# the time, since one quantile can take microseconds.
+# Between those limits, the number of draws is this number divided by the total size of the *new*
+# variables, which are those that the data do not inform. This bounds the time, since each of their
+# elements may need a quantile, which can take microseconds.
 MAX_NEW_VALUES = 400_000
-# A row of results from the likelihood holds the log likelihood, the number of margins, and then
-# the margins, which start at this column.
+# The margins are computed as auxiliary outputs of a `Likelihood`. For each point, its `run` returns
+# the row [log likelihood, number of margins, *margins], so the margins start at this column.
 FIRST_MARGIN_COLUMN = 2
 
 
@@ -51,7 +52,7 @@ class ModelFunctions:
     draws : array (n, size of a flat vector)
         Draws of the density, as flat vectors of all the model's free variables.
     columns : bool array (size of a flat vector,)
-        Marks the columns that the points `x` of the methods have. The other columns hold integers
+        Marks the columns of a flat vector that make up a point `x`. The other columns hold integers
         that the fit summed out. They stay summed out because the margins do not read them.
     """
 
@@ -62,6 +63,7 @@ class ModelFunctions:
         dispatch: Callable[[Likelihood], Evaluator],
         rng: Generator,
     ) -> None:
+        # With `own_scale` false, the flat vectors are on PyMC's unconstrained scale.
         graphs = Graphs(event_model.model, False, {}, roles=event_model.roles)
         self.event_model = event_model
         self.graphs = graphs
@@ -116,6 +118,7 @@ class ModelFunctions:
         if not self.event_model.informed and target.prior.improper:
             raise _improper_prior_error(target.prior.improper)
         # An error message should show the user's own variables, and not only their normal scores.
+        # It shows every expression in `describe.natural`, so these must not run a black box.
         replaced = self.graphs.expressions(self.event_model.replaced)
         cheap = {name: each for name, each in replaced.items() if not any(black_boxes([each]))}
         target.likelihood.describe.natural |= cheap
@@ -128,7 +131,8 @@ class ModelFunctions:
 
     @cached_property
     def _margins_only(self) -> Likelihood:
-        """The margins without the likelihood, which is left out by calling every term a prior."""
+        """A `Likelihood` that computes the margins and no term of the log density."""
+        # The second argument names the terms to leave out, which here are all of them.
         likelihood = Likelihood(self.graphs, self.graphs.terms, self._margin_outputs)
         if likelihood.function.random:
             raise _randomness_error("The margins")
@@ -198,6 +202,7 @@ def _posterior_draws(
         name for name in new_names if distributions.improper_component(graphs.model[name])
     ]:
         raise _improper_prior_error(improper)
+    # The fit is not asked for the `held` variables, so these points have only informed columns.
     informed = fit.points(Graphs(graphs.model, False, {}, held=new_names))
     if new_names:
         informed = np.repeat(informed, max(n_draws // len(informed), 1), axis=0)

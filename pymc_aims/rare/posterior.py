@@ -43,8 +43,9 @@ N_PRIOR_STARTS = 64
 # The number of optimisations that start among the most outlying 1% of the fit's draws.
 N_OUTLYING_STARTS = 4
 # A mode in the prior's tail matters only if it lies towards the event. This many optimisations
-# start in that direction, and they are chosen from this many prior draws.
+# start in that direction.
 N_EVENT_STARTS = 8
+# The number of prior draws from which those starts and the `N_PRIOR_STARTS` are chosen.
 N_PRIOR_DRAWS = 1000
 # The most evaluations that the search may use. The first limit is about the cost of a fit, and the
 # second applies if the density is costly.
@@ -54,9 +55,10 @@ MAX_COSTLY_EVALUATIONS = 4000
 MAX_MODES = 32
 
 # A mode's region is the ellipsoid that leaves out this share of the mode's normal approximation.
+# It is unrelated to the regions of the event.
 SHARE_OUTSIDE_REGION = 0.01
-# The draws lack a mode only if its region's share of the mass exceeds this multiple of its
-# share of the draws, plus the second constant. A smaller difference never gives a warning.
+# The draws lack a mode only if its region's share of the mass exceeds
+# MISSING_MODE_FACTOR × its share of the draws + MISSING_MODE_SHARE.
 MISSING_MODE_FACTOR = 1.2
 MISSING_MODE_SHARE = 0.01
 
@@ -180,6 +182,7 @@ class PosteriorApproximation:
         # The draws may be correlated, so each distinct draw counts as half an independent one.
         particles = as_particles(z, np.zeros(len(z)), len(np.unique(z, axis=0)) / 2)
         density = fit_density(particles, scores, event.discrete[columns], self.rng)
+        # The mixture at the inverse temperature 1 approximates the posterior itself.
         if self.has_other_modes and (at_modes := self.modes.mixture_at(1.0)) is not None:
             shares = np.r_[FITTED_SHARE, 1 - FITTED_SHARE]
             density = DensityMixture([density, ScoresOfPoints(at_modes, scores)], shares)
@@ -241,6 +244,7 @@ class PosteriorApproximation:
         # This permutation takes the `columns` followed by the standard ones to the event's order.
         order = np.argsort(np.r_[np.flatnonzero(self.columns), np.flatnonzero(event.standard)])
         for centre, axes in zip(self.modes.x, self.modes.axes, strict=True):
+            # This is the Cholesky factor of the mode's covariance, which is `axes @ axes.T`.
             cholesky = np.linalg.qr(axes.T, mode="r").T
             cholesky *= np.sign(cholesky.diagonal())
             # The optimiser assumes unit curvature, so it works in the mode's own scores.

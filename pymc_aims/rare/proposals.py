@@ -21,7 +21,7 @@ class DensityMixture:
     """A mixture of arbitrary normalised densities, whose `shares` sum to one.
 
     The sampler's mixtures are more specific. `Mixture` has only Student-t components, and
-    `IndependenceProposal` belongs to a tempering path, whose start is always one component.
+    `IndependenceProposal` always includes the first density of a tempering path, usually the prior.
     """
 
     components: Sequence[NormalisedDensity]
@@ -107,4 +107,5 @@ def fit_density(
     proposal = fit_posterior_proposal(
         as_particles(points, particles.log_weights, particles.ess), path, rng
     )
+    # The path's start would be the prior. This target has none, so that component is dropped.
     return ScoresOfGaussianised(proposal.without_start(), scores)

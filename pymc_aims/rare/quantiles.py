@@ -27,7 +27,7 @@ MAX_PROBABILITY = 1 - 2.0**-53
 # steps. It needs 1 step for the sign, 10 for the exponent and 53 for the digits.
 REAL_MAGNITUDES = (1e-100, 1e100)
 REAL_STEPS = 64
-# The corresponding limits for an integer variable, whose quantile is then exact up to 2**25.
+# The magnitudes and steps for an integer variable, whose quantile is then exact up to 2**25.
 INTEGER_MAGNITUDES = (0.5, 1e15)
 INTEGER_STEPS = 32
 # A CDF whose total mass is within this of one is rescaled to one. A mixture's weights may fall

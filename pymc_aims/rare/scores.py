@@ -47,7 +47,7 @@ class TukeyTransform:
         """
         median = np.median(x, 0)
         scores = np.array([[-NEAR_SCORE, NEAR_SCORE], [-FAR_SCORE, FAR_SCORE]])
-        # Each is the standard deviation that a normal with those quantiles would have: (side, dim).
+        # `near` and `far` (side, dim) are the standard deviations of normals with those quantiles.
         near, far = (np.quantile(x, ndtr(scores), axis=0) - median) / scores[..., None]
         h = 2 * np.log(far / near).min(0) / (FAR_SCORE**2 - NEAR_SCORE**2)
         h = np.nan_to_num(h, posinf=0, neginf=0)
@@ -76,7 +76,8 @@ class NormalScores:
 
     It changes only the coordinates in the mask `columns`, and has three steps:
 
-    1. `tails` removes heavy tails. The results are called the *Gaussianised* points.
+    1. `tails` removes heavy tails. The results are called the *Gaussianised* points, although they
+       may still be skewed, correlated and on any scale.
     2. `integers` takes each integer coordinate to its normal score.
     3. The `centre` is subtracted, and the result is whitened by the lower triangular `cholesky`.
     """

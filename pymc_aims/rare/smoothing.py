@@ -5,8 +5,8 @@ where gₖ are the margins and wₖ their widths. The probability is then
 
     P = (Z_s / Z) · E_s[1(all gₖ > 0) / s(x)],
 
-where Z is the model's evidence, and Z_s and E_s are the evidence and the posterior mean of the
-smoothed model. This costs at least two fits. In return it uses whatever structure the sampler
+where Z is the model's evidence, Z_s is the smoothed model's, and E_s is the expectation under the
+smoothed posterior. This costs at least two fits. In return it uses whatever structure the sampler
 finds in the model, so it works for large hierarchical models.
 """
 
@@ -28,9 +28,9 @@ from pymc_aims.results.comparison import log_evidence_up_to_constant
 from pymc_aims.utils import compat, status
 from pymc_aims.utils.arrays import Array, evenly_spaced_indices, robust_scale
 
-# If the furthest margin's median is d standard deviations below zero, each margin's width is its
-# standard deviation divided by 2 d. For one normal margin, about half of the smoothed posterior is
-# then inside the event. The distance d is taken to be at least this.
+# Let d be the most standard deviations by which any margin's median lies below zero. Each margin's
+# width is its standard deviation divided by 2 d. For one normal margin, about half of the smoothed
+# posterior is then inside the event. The distance d is taken to be at least this.
 MIN_DISTANCE = 1.5
 # If too few draws are inside the event, the widths are divided by this and the fit is repeated.
 NARROWING_FACTOR = 4.0

@@ -33,15 +33,15 @@ RETRY_LEVEL_SIZE = 4000
 # Above this probability, evaluating costly margins at more draws costs no more than importance
 # sampling does.
 MIN_COUNTED_PROBABILITY = 0.05
-# Such a count uses at least this many draws, if there are so many.
+# The count is then extended to at least this many draws, or to all of them if there are fewer.
 MIN_COUNTED_DRAWS = 2000
 # The most draws inside the event that are offered as starts to the search for design points.
 MAX_DRAWS_INSIDE = 50
-# The number of points of the last level that are offered as starts to the search for modes.
+# The number of points from the subset simulation's last level that start a search for modes.
 N_MODE_STARTS = 3
-# Averaged subset simulations have this many points a level. They run in batches of this many,
-# until the mean is precise enough or the limit is reached.
+# The number of points in each level of the subset simulations that are averaged.
 REPEATED_LEVEL_SIZE = 1000
+# Those simulations run in batches, until their mean is precise enough or `MAX_REPEATS` have run.
 REPEATS_PER_BATCH = 10
 MAX_REPEATS = 40
 
@@ -124,7 +124,10 @@ def _average_subset_simulations(event: Event, count: Count, rng: Generator) -> E
 
 
 def _choose_estimate(imprecise: Estimate | None, fallback: Estimate) -> Estimate:
-    """Return the `fallback`, unless `imprecise` importance sampling found mass that it missed."""
+    """Return the `fallback`, unless it is zero or significantly below the `imprecise` estimate.
+
+    `imprecise` comes from importance sampling, which may have found mass that the fallback missed.
+    """
     if imprecise is None:
         return fallback
     difference = imprecise.probability - fallback.probability
@@ -178,8 +181,9 @@ def _estimate_rare_event(
 
     sampled = estimate_by_importance_sampling(event, posterior, points, rough.probability, rng)
     if sampled is not None and sampled.is_within(ACCEPTED_IMPORTANCE_ERROR):
-        # In a funnel, normals of one width never cover the event, so the search for design points
-        # reaches its limit. Sampling the model again can give an answer that needs no warning.
+        # If the density's scale varies, as in Neal's funnel, unit normals never cover the event,
+        # so the search for design points reaches its limit. Sampling the model again can give an
+        # answer that needs no warning.
         refitted = refit() if refit is not None and sampled.diagnostics else None
         return refitted or sampled
     if rough.probability == 0:

@@ -15,11 +15,11 @@ from pymc_aims.utils.arrays import Array
 
 # The share of a level's points that start the next level's chains, as Au and Beck recommend.
 LEVEL_PROBABILITY = 0.1
-# The search for the event ends once a level's probability is under this, after about 15 levels.
+# The simulation ends once the product of the shares is under this, after about 15 levels.
 MIN_PROBABILITY = 1e-15
-# The most levels. Each extension of a level counts as one.
+# The most levels, counting each extension (see below) as a further level.
 MAX_LEVELS = 60
-# The most times in a row that a level gets more points because its threshold did not rise.
+# A level whose threshold does not rise is extended with more points, at most this many times.
 MAX_EXTENSIONS = 3
 # The first step size of the MCMC move, in standard deviations of the scores.
 INITIAL_STEP_SIZE = 0.6
