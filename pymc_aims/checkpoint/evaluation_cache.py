@@ -42,7 +42,12 @@ class EvaluationCache:
         self._requests: Counter[str] = Counter()  # How often this level has asked for each batch.
 
     def _choose_probes(self, x: Array, seeds: Array | None, values: Array) -> Probes:
-        """Return a few points of a batch as probes, given the batch's log likelihoods `values`."""
+        """Return a few points of a batch as probes, given the batch's log likelihoods `values`.
+
+        A probe holds what the sampler sees. Its point has only the sampled columns of `x`, and its
+        likelihood is divided by the pseudo-prior, the proper density that stands in for any
+        improper priors.
+        """
         possible = np.isfinite(values)
         # A black box's NaN may be a run that failed by chance, and would not fail again.
         zero = values == -np.inf if self.target.likelihood.black_box else ~possible
@@ -99,10 +104,14 @@ class EvaluationCache:
         return np.vstack([finished[:, 1:], rows])[np.argsort(np.r_[finished[:, 0], missing])]
 
     def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
-        """Return the results for the points `x` (n, dim), from the cache if they are there."""
+        """Return the results for the points `x` (n, dim), from the cache if they are there.
+
+        `method` is "values" or "gradients", and `compiled` selects compiled code. Each row holds
+        the log likelihood, then any gradients, and then any auxiliary outputs.
+        """
         if method == "gradients" and not self.target.likelihood.black_box:
             # These gradients are as quick to compute as to hash, and would fill the memory. Only
-            # one column is stored, so that the evaluations are still counted.
+            # the log likelihoods are stored, since evaluations are counted by the cache's rows.
             grads = self.target.evaluator(method, x, seeds, compiled)
             self._record(str(len(self.progress.evaluation_cache)), x, seeds, grads[:, :1].copy())
             return grads
@@ -111,7 +120,7 @@ class EvaluationCache:
         hashed.update(" ".join(self.target.likelihood.auxiliary_outputs).encode())
         key = hashed.hexdigest()[:32]
         # The sampler counts a batch every time that it asks for it. So each request has its own
-        # entry, and the reported evaluations are the ones that were made.
+        # entry, and that count equals the number of evaluations that were really made.
         self._requests[key] += 1
         if self._requests[key] > 1:
             key = f"{key} request {self._requests[key]}"
@@ -123,11 +132,10 @@ class EvaluationCache:
             self.auxiliary_outputs.append(AuxiliaryOutputs(x.copy(), rows[:, width:]))
         return rows.copy()
 
-    def close_level(self, chain: Chain, saved: Mapping[str, float]) -> None:
+    def close_level(self, chain: Chain, workload_counts: Mapping[str, float]) -> None:
         """Report a finished level, and empty the cache.
 
-        Auxiliary outputs are kept only at the points that the result may show. `saved` becomes
-        `Progress.workload_counts`.
+        Auxiliary outputs are kept only at the chain's particles, level samples and draws.
         """
         kept = AuxiliaryOutputs.join(self.auxiliary_outputs)
         if len(kept.x):
@@ -137,7 +145,7 @@ class EvaluationCache:
             chain=chain,
             evaluation_cache={},
             auxiliary_outputs=kept,
-            workload_counts=dict(saved),
+            workload_counts=dict(workload_counts),
         )
         self.auxiliary_outputs = [kept]
         self._requests.clear()

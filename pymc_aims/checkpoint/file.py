@@ -48,7 +48,7 @@ class Checkpoint:
             raise TypeError(f'`checkpoint` must be a path, such as "run.npz", not {path!r}.')
         self.path = Path(path).expanduser().resolve()
         self.header: storage.Header = {}
-        self.holds_emulators = False
+        self.holds_emulators = False  # Whether decoding the chains needs the emulation package.
         self._archive: tuple[storage.Header, dict[str, Array]] | None = None
         # Whether the last write failed.
         self.failed = False
@@ -104,6 +104,7 @@ class Checkpoint:
         except (NotImplementedError, OSError):
             pass  # Some network file systems have no locks, and are used without one.
         try:
+            # The watchdog is a process that deletes these files if this process is killed.
             self._watchdog.watch("lock", self._lock.lock_file)
             self._watchdog.watch("file", str(scratch))
             if self.path.exists():

@@ -61,7 +61,7 @@ def read_points(arrays: Arrays) -> Points:
 
 
 def _read_particles(arrays: Arrays) -> Particles:
-    # The anchors of `RandomWalk` may have only points and weights.
+    """Return weighted points. The anchors of `RandomWalk` may lack the ESS ("size")."""
     if "size" not in arrays:
         return Particles.of(read_points(arrays), arrays["log_weights"])
     labels = Labels(*arrays["groups"].T)
@@ -76,6 +76,7 @@ def _read_symmetries(arrays: Arrays) -> tuple[Symmetry, ...]:
 
 def _read_search_state(arrays: Arrays) -> SearchState | None:
     """Return the state of the search for modes, or None if the file holds no search."""
+    # "trail" is absent before the kernel has explored the target, and empty if no search was run.
     if not len(arrays.get("trail", np.empty(0))):
         return None
     columns = arrays.get("scans.columns", np.empty(0, int))
@@ -91,7 +92,7 @@ def _read_adaptation(arrays: Arrays) -> Adaptation:
     afresh.
     """
     symmetries = _read_symmetries(arrays_under("symmetry.", arrays))
-    hotter = arrays_under("earlier.", arrays)
+    hotter = arrays_under("earlier.", arrays)  # An earlier level, whose β is smaller.
     modes = Modes.empty(0)
     if found := arrays_under("modes.", arrays):
         modes = Modes(*_take(found, "x axes slopes curvatures log_prior log_like hits"))
@@ -115,11 +116,15 @@ def _read_states(arrays: Arrays) -> tuple[KernelState, RouteState | None]:
         return LastProposal(anchors=_read_particles(anchors), scale=arrays["scale"]), None
     start = arrays_under("start.", arrays)
     states = _read_adaptation(arrays), WarmStartState(_read_particles(start)) if start else None
-    if setup := arrays_under("locals.", arrays):
+    # On the Laplace route, "locals" are the latent variables that are integrated out, and "globals"
+    # are the hyperparameters.
+    if laplace := arrays_under("locals.", arrays):
         particles = _read_particles(arrays_under("globals.", arrays))
-        base = Mixture(np.ones(1), setup["means"], setup["whitenings"], INITIAL_DENSITY_DF)
+        initial_density = Mixture(
+            np.ones(1), laplace["means"], laplace["whitenings"], INITIAL_DENSITY_DF
+        )
         return KernelState(), LaplaceState(
-            NewtonStarts(np.sort(setup["columns"])), base, particles, *states
+            NewtonStarts(np.sort(laplace["columns"])), initial_density, particles, *states
         )
     return states
 

@@ -83,18 +83,17 @@ class Progress:
     evaluation_cache: dict[str, Array] = field(default_factory=dict)
     probes: Probes = field(default_factory=Probes.none)
     auxiliary_outputs: AuxiliaryOutputs = field(default_factory=AuxiliaryOutputs.none)
-    # For each density, the work counted by `Workload` up to the last level. It decides when the
-    # density is compiled.
+    # The seconds that compiling each function (such as "likelihood") would have saved so far.
+    # `Workload` decides from these when to compile, and a resumed chain must decide alike.
     workload_counts: dict[str, float] = field(default_factory=dict)
     # The next two fields belong to the emulation package, and only the first chain has them.
-    # They hold the solvers' runs and a finished fit on emulators. Other code only passes them on.
-    design: Any = None
-    emulated: Any = None
+    design: Any = None  # A `Design`: the solver runs that train and validate the emulators.
+    emulated: Any = None  # An `EmulatedFit`: the finished chains that were drawn on emulators.
     # Whether a call has returned this chain's draws. Such a chain is never started over.
     final: bool = False
 
     def with_pending_evaluations(self) -> Chain:
-        """Return the chain, with the evaluations of its unfinished level added to `spent`."""
+        """Return the chain, with its cached evaluations added to `earlier_evaluations`."""
         return replace(
             self.chain,
             earlier_evaluations=self.chain.earlier_evaluations

@@ -1,9 +1,9 @@
 """Recognise whether a checkpoint was made for this model, these data and these settings.
 
-The header shows most differences at no cost. A change inside a Python Op shows only when stored
-evaluations are repeated. Three functions repeat them:
+Comparing headers finds most differences at no cost. A change inside a Python Op shows only when
+stored evaluations are repeated. Three functions repeat them:
 
-- `check_model` repeats the densities at the stored points of chains on the exact model.
+- `check_model` evaluates the prior and the likelihood at stored points of the exact model's chains.
 - `check_solvers` repeats a few of the solver runs that emulators were fitted to.
 - `is_same_model` then tells whether those runs were made for this model, or for another model
   with the same solvers.
@@ -24,13 +24,14 @@ from pymc_aims.utils.arrays import Array, evenly_spaced_indices, finite_or_neg_i
 MAX_BLACK_BOX_CHECKS = 32
 # Any other likelihood is evaluated again at no more than this many stored points.
 MAX_CHEAP_CHECKS = 2000
-# The checks count against a `budget`, so their number is limited to this share of it.
+# The checks count against the user's `budget` of evaluations, and may take this share of it.
 MAX_BUDGET_SHARE = 0.002
 # Even the smallest budget allows this many checks.
 MIN_CHECKS = 2
 # If a black box differs, up to this many points are evaluated once more to measure its noise.
 MAX_NOISE_CHECKS = 7
-# These settings may differ on resuming, since they only add draws to chains or rearrange them.
+# These settings may differ on resuming. `until` only adds draws to a chain, and `relabel` only
+# orders the exchangeable parts of each draw, such as a mixture's components.
 CHANGEABLE_SETTINGS = ("until", "relabel")
 # A smaller change in a log likelihood ratio changes no probability by more than about 1%.
 MAX_LOG_RATIO_CHANGE = 0.01
@@ -55,7 +56,7 @@ def _first_difference(
 
 
 def check_roles(store: Checkpoint, roles: Mapping[str, str]) -> None:
-    """Refuse a checkpoint in which one of the model's Potentials had another role."""
+    """Refuse a checkpoint in which a Potential had the other role, "prior" or "likelihood"."""
     saved = set(store.header.get("prior_potentials", ()))
     current = {name for name, role in roles.items() if role == "prior"}
     for name in sorted((saved ^ current).intersection(store.header.get("terms", ()))):
@@ -68,7 +69,9 @@ def _changed_setting(saved: Header, identity: Header) -> tuple[str, object, obje
     """Return the first difference between the settings of a header and of the current call."""
     old, new = saved["settings"], identity["settings"]
     if saved["version"] < VERSION and old.get("start") and new["start"]:
-        new = new | {"start": old["start"]}  # Releases differ in how they convert the same `start`.
+        # `start` is a hash of the user's starting points, which an older release may have
+        # converted differently. So it is not compared.
+        new = new | {"start": old["start"]}
     return _first_difference(old, new, "settings")
 
 
@@ -87,6 +90,8 @@ def check_identity(store: Checkpoint, identity: Header, seeds: Sequence[int]) ->
     if list(seeds) != store.seeds:
         reason = "was made with other settings: `random_seed` differs"
         raise refusal_error(store.path, reason, "To go on with it, leave `random_seed` out.")
+    # "variables" describes the value variables, "terms" names the variables and Potentials in the
+    # log density, and "summed" names the discrete variables that are summed out.
     for part in ("variables", "terms", "summed"):
         if saved.get(part, identity[part]) != identity[part]:
             raise refusal_error(
@@ -103,7 +108,7 @@ def check_identity(store: Checkpoint, identity: Header, seeds: Sequence[int]) ->
             )
 
 
-def _stored_states(saved: Sequence[Progress], random: bool) -> Probes:
+def _stored_points(saved: Sequence[Progress], random: bool) -> Probes:
     """Return all stored points at which the model can be checked, with their log densities.
 
     These are the probes, and the particles of positive likelihood. If the likelihood is `random`,
@@ -118,18 +123,18 @@ def _stored_states(saved: Sequence[Progress], random: bool) -> Probes:
     return Probes.join(parts)
 
 
-def _choose_distant_rows(states: Probes, count: int) -> Array:
-    """Return the indices of at most `count` states that lie far apart.
+def _choose_distant_rows(points: Probes, count: int) -> Array:
+    """Return the indices of at most `count` points that lie far apart.
 
     Up to half are the extremes of the log likelihood and of the coordinates, and up to an eighth
-    have zero likelihood. Each further state is the one that is furthest, in ranks, from all that
+    have zero likelihood. Each further point is the one that is furthest, in ranks, from all that
     were chosen before it.
     """
-    if len(states.x) <= count:
-        return np.arange(len(states.x))
-    ranks = np.column_stack([states.x, states.log_like]).argsort(0).argsort(0) / len(states.x)
+    if len(points.x) <= count:
+        return np.arange(len(points.x))
+    ranks = np.column_stack([points.x, points.log_like]).argsort(0).argsort(0) / len(points.x)
     scores = ranks / robust_scale(ranks)
-    impossible = np.flatnonzero(states.log_like == -np.inf)[: count // 8]
+    impossible = np.flatnonzero(points.log_like == -np.inf)[: count // 8]
     # Reversing puts the extremes of the log likelihood, which is the last column, first.
     extremes = np.column_stack([ranks.argmax(0), ranks.argmin(0)])[::-1].ravel()[: count // 2]
     rows = list(dict.fromkeys([*extremes, *impossible]))
@@ -151,9 +156,10 @@ def _log_ratios_agree(values: Array, stored: Array, target: ModelTarget) -> bool
         return True
     values, stored = values[finite], stored[finite]
     best = stored.argmax()
-    relative = max(100 * target.resolution, ROUNDING_TOLERANCE)
-    allowed = MAX_LOG_RATIO_CHANGE + 100 * target.resolution * abs(stored[best])
-    return np.allclose(values - values[best], stored - stored[best], relative, allowed)
+    # Allow for 100 rounding errors, each of relative size `target.resolution`.
+    rtol = max(100 * target.resolution, ROUNDING_TOLERANCE)
+    atol = MAX_LOG_RATIO_CHANGE + 100 * target.resolution * abs(stored[best])
+    return np.allclose(values - values[best], stored - stored[best], rtol, atol)
 
 
 def check_model(store: Checkpoint, target: ModelTarget, budget: int | None) -> tuple[int, bool]:
@@ -166,34 +172,36 @@ def check_model(store: Checkpoint, target: ModelTarget, budget: int | None) -> t
     max_checks = (
         MAX_CHEAP_CHECKS if budget is None else max(int(MAX_BUDGET_SHARE * budget), MIN_CHECKS)
     )
-    states = _stored_states(store.saved, target.random)
+    points = _stored_points(store.saved, target.random)
     if target.likelihood.black_box and store.header["version"] < 3:
         # In these formats, a stored zero likelihood may be a run that failed by chance.
-        states = states.take(states.log_like > -np.inf)
-    if not len(states.x):
+        points = points.take(points.log_like > -np.inf)
+    if not len(points.x):
         return 0, True
+    # `resolution` is the machine epsilon of the model's least precise floating-point type.
     tolerance = max(100 * target.resolution, ROUNDING_TOLERANCE)
     log_mass_change = target.prior.log_mass - store.header["prior_log_mass"]
-    log_prior = target.log_prior(states.x)
-    same_prior = bool(agree(log_prior + log_mass_change, states.log_prior, tolerance).all())
+    log_prior = target.log_prior(points.x)
+    # Adding `log_mass_change` gives the current log prior the stored normalisation.
+    same_prior = bool(agree(log_prior + log_mass_change, points.log_prior, tolerance).all())
     if target.likelihood.black_box or max_checks < MAX_CHEAP_CHECKS:
-        rows = _choose_distant_rows(states, min(max_checks, MAX_BLACK_BOX_CHECKS))
+        rows = _choose_distant_rows(points, min(max_checks, MAX_BLACK_BOX_CHECKS))
     else:
         rows = evenly_spaced_indices(len(log_prior), MAX_CHEAP_CHECKS)
-    prior_changes = (log_prior + log_mass_change - states.log_prior)[rows]
-    states = states.take(rows)
+    prior_changes = (log_prior + log_mass_change - points.log_prior)[rows]
+    points = points.take(rows)
 
     def log_like(rows: Array) -> Array:
-        return target.log_likelihood(states.x[rows], states.seeds[rows] if target.random else None)
+        return target.log_likelihood(points.x[rows], points.seeds[rows] if target.random else None)
 
     if (log_prior > -np.inf).all():
         # Releases differ in which terms they count as prior, so it is the sum that must agree.
-        stored = states.log_like - (0 if same_prior else prior_changes)
+        stored = points.log_like - (0 if same_prior else prior_changes)
         if target.likelihood.black_box:
-            found = compare(
+            comparison = compare(
                 stored, log_like, Tolerance(tolerance, tolerance), min(max_checks, MAX_NOISE_CHECKS)
             )
-            changed, spent = found.changed, found.runs
+            changed, spent = comparison.changed, comparison.runs
         else:
             values = finite_or_neg_inf(log_like(np.arange(len(rows))))
             same = agree(values, stored, tolerance).all() and _log_ratios_agree(
@@ -214,12 +222,13 @@ def check_solvers(
     `stored` has the outputs of a few runs, with shape (runs, outputs). `run_again` takes row
     numbers, and returns the outputs that those runs give today, or None if all of them fail.
     """
-    # Each run's outputs are reduced to one number, in which each counts by its relative change.
+    # Each run is reduced to a weighted sum of its outputs, which are scaled by their typical sizes.
+    # The weights are unequal, so exchanging two outputs changes the sum.
     finite = np.isfinite(stored).all(0)
     sizes = np.abs(stored[:, finite]).mean(0)
     weights = np.linspace(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1) / len(sizes)
 
-    def repeated(rows: Array) -> Array:
+    def weighted_sums(rows: Array) -> Array:
         outputs = run_again(rows)
         if outputs is None:
             return np.full(len(rows), np.nan)
@@ -227,12 +236,12 @@ def check_solvers(
             raise other_solvers_error(store)
         return outputs[:, finite] @ weights
 
-    found = compare(
-        stored[:, finite] @ weights, repeated, Tolerance(0, ROUNDING_TOLERANCE), MIN_CHECKS
+    comparison = compare(
+        stored[:, finite] @ weights, weighted_sums, Tolerance(0, ROUNDING_TOLERANCE), MIN_CHECKS
     )
-    if found.changed:
+    if comparison.changed:
         raise other_solvers_error(store)
-    return found.runs
+    return comparison.runs
 
 
 def other_solvers_error(store: Checkpoint) -> ValueError:
@@ -249,8 +258,8 @@ def is_same_model(
 ) -> bool:
     """Return whether the checkpoint's `probes` were evaluated for the model with this identity.
 
-    `logp` returns the model's log posterior density at flat points. If there are no probes, the
-    hashes of the data decide.
+    `logp` returns the model's unnormalised log posterior at points (n, dim). If there are no
+    probes, the hashes of the data decide.
     """
     saved = store.header
     if any(saved.get(part, identity[part]) != identity[part] for part in ("variables", "summed")):

@@ -12,7 +12,7 @@ from pymc_aims.target.model_target import ModelTarget
 from pymc_aims.target.prior import Prior
 from pymc_aims.utils.arrays import Array
 
-# Two estimates of a prior's log mass agree within this many standard errors of one estimate.
+# The stored log mass of a prior is accepted within this many standard errors of the current one.
 MASS_SIGMAS = 6
 
 

@@ -11,7 +11,7 @@ from pymc_aims.parallel.watchdog import Watchdog
 
 # Saves within a level may take this share of the running time.
 MAX_SAVING_SHARE = 0.1
-# A save that takes fewer seconds than this follows every batch of a black box, whatever its share.
+# With a black box, every batch is saved as long as a save takes no more than this many seconds.
 QUICK_SAVE_SECONDS = 0.05
 
 
@@ -39,6 +39,7 @@ class Saver:
 
     def on_progress(self, progress: Sequence[Progress]) -> None:
         """Save if a chain has finished a level. Otherwise save only if that is cheap."""
+        # These counts change when a chain finishes a level, starts over or gains draws.
         levels = [(p.chain.evaluations, len(p.chain.statistics), p.chain.n_draws) for p in progress]
         if self.store is not None and levels != self._levels:
             self._levels = levels
@@ -47,7 +48,7 @@ class Saver:
             self.save_if_cheap(progress)
 
     def save_if_cheap(self, progress: Sequence[Progress]) -> None:
-        """Save if there is a checkpoint, and the last save took little of the time since then."""
+        """Save if there is a checkpoint, and the last save was quick relative to the time since."""
         allowed = self._always_allowed_seconds + MAX_SAVING_SHARE * (
             time.monotonic() - self._saved_at
         )

@@ -1,7 +1,7 @@
 """The checkpoint format: an `.npz` archive of plain arrays with a JSON header, and no pickle.
 
-`docs/checkpoints.md` describes it. The first change to the stored fields after a release raises
-`VERSION`, so that older releases ask for an upgrade when they meet a new file.
+`docs/checkpoints.md` describes it. Increase `VERSION` at the first change to the stored fields
+after a release, so that older releases ask for an upgrade when they meet a new file.
 """
 
 import json

@@ -11,8 +11,8 @@ These names belong to the file format, and stay the same whatever the code comes
 - An enumeration is stored by value. Its members may be renamed freely, and a value is renamed
   as a field is. A member that a release has stored must stay.
 
-A package that imports this one adds its own classes with `register`, as
-`emulation/stored_names.py` does.
+A package that depends on `checkpoint` cannot be imported here. It adds its classes with `register`,
+as `emulation/stored_names.py` does.
 
 `tests/checkpoint/test_records.py` fails if a name that a release has stored is not accounted for.
 """
@@ -44,7 +44,7 @@ from pymc_aims.samplers.warm_start import WarmStartState
 
 @dataclass(frozen=True)
 class Stored:
-    """A dataclass, named tuple or enumeration, and how its stored names differ from its own."""
+    """A dataclass, named tuple or enumeration, and how its fields differ in the file."""
 
     cls: Any
     renamed: Mapping[str, str] = field(default_factory=dict)  # Maps stored names to current ones.
