@@ -17,12 +17,14 @@ stored value
 sampled variable
     A free variable that AIMS moves. The other free variables are *held* at given values, because
     another step method updates them, or have been *summed* out by the `discrete` package.
+    Both kinds keep their columns in the flat vector.
 factor, term
     A factor is the elementwise log density of one random variable or Potential. A term is a factor
     summed to a scalar. The term of a transformed variable includes the log Jacobian.
 black box
     An Op that runs the user's own code, such as a solver or a simulator. It may be expensive, and
-    its graph shows nothing of what it computes.
+    its graph shows nothing of what it computes. The user may set a *budget* for its runs, and the
+    `emulation` package may replace it by an *emulator*, a cheap approximation fitted to its runs.
 forward draw
     A draw from a variable's random generator given its parents, as in prior predictive sampling.
 pseudo-prior
@@ -40,7 +42,7 @@ From the model to functions of the flat vector:
 - `density.py` evaluates the log prior, and defines the pseudo-priors.
 - `forward.py` makes forward draws, and finds the variables whose draws cannot be trusted.
 - `predictors.py` rewrites a long linear predictor as a matrix product.
-- `rounding.py` edits the densities that fail because of rounding.
+- `rounding.py` removes or detects the failures of densities that rounding causes.
 
 Between flat vectors and results:
 

@@ -2,8 +2,8 @@
 
 ``pm.Potential("effects", pm.logp(pm.Normal.dist(mu, tau), theta))`` makes `theta` a child of `mu`
 and `tau`, but the graph only shows a function of three variables. This module guesses which of them
-is the child. The guess shapes proposals, and sets the order in which ways to normalise a prior are
-tried. It never changes a density.
+is the child. The guess shapes proposals, and suggests which improper variables `target.potentials`
+should first try to normalise with a Potential. It never changes a density.
 """
 
 from collections.abc import Collection, Iterator

@@ -25,8 +25,8 @@ PSEUDO_PRIOR_DF = 4.0
 # annealing and the search for modes find the posterior's scale.
 DEFAULT_PSEUDO_PRIOR_SCALE = 5.0
 # A density that may be improper is cut off at these absolute values. The second limit applies to
-# transformed variables, which are usually logarithms. Draws that come near a limit are diverging,
-# but the sampler's arithmetic is still accurate there.
+# transformed variables, which are usually logarithms. The limits are large enough that only
+# diverging draws come near them, and small enough that the sampler's arithmetic stays accurate.
 MAX_UNTRANSFORMED_VALUE = 1e14
 MAX_TRANSFORMED_VALUE = 100.0
 
@@ -44,7 +44,7 @@ class PseudoPrior:
         The variables that have a pseudo-prior.
     columns : (dim,) array of bool
         The mask of their coordinates in the flat vector.
-    centres, widths : (dim,) arrays
+    centres, scales : (dim,) arrays
         The locations and scales of the Student-t densities. Only the `columns` are used.
     limits : (dim,) array
         The absolute value at which the prior of each coordinate is cut off, or infinity.
@@ -94,7 +94,7 @@ class PseudoPrior:
         return bool((np.quantile(np.abs(x), 0.99, axis=0) > self.limits[mask] / 2).any())
 
     def log_density(self, full: Array, mask: Array) -> Array | float:
-        """Return the log density (n,) of the pseudo-priors within `mask`, or 0.0 if it has none."""
+        """Return the log density (n,) of the pseudo-priors in `mask`, or 0.0 if there are none."""
         columns = self.columns & mask
         if not columns.any():
             return 0.0
@@ -126,7 +126,7 @@ class LogDensity:
         The mask of the named variables.
     terms : dict
         The model's terms that are part of the sum, by name.
-    stages : list of Batched
+    stages : list of BatchedFunction
         Functions that evaluate the terms in groups. Each is called only at the points that the
         earlier groups allow, so that an invalid integer is never used as an index.
     black_box : bool

@@ -33,7 +33,7 @@ from pymc_aims.model.layout import Layout
 MAX_DIM = 25_000
 
 # The distributions that may be improper, with their descriptions. An ICAR prior is improper only if
-# its graph is not connected.
+# its adjacency graph is not connected.
 IMPROPER_OPS = {FlatRV: "Flat", HalfFlatRV: "HalfFlat", ICARRV: "ICAR on a graph with islands"}
 # The densities of these distributions are not normalised in every supported version of PyMC, or
 # need not match their draws.
@@ -100,7 +100,10 @@ def improper_component(rv: Variable) -> str | None:
 
 @lru_cache(maxsize=4)
 def _has_connected_graph(icar: Variable) -> bool:
-    """Return whether an ICAR prior's graph is connected, so that its constraint makes it proper."""
+    """Return whether an ICAR prior's adjacency graph is connected.
+
+    PyMC's soft zero-sum constraint makes the prior proper only in that case.
+    """
     # The last three inputs are `W`, `sigma` and `zero_sum_stdev`.
     (adjacency,) = (each for each in graph_inputs([icar.owner.inputs[-3]]) if each.ndim >= 2)
     n_components, _ = connected_components(csr_array(np.squeeze(value_of(adjacency))))

@@ -17,7 +17,7 @@ from pymc_aims.graph.batched import BatchedFunction, DataError, RowError
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.optional import NotApplicableError
 
-# The number of prior draws that are offered after the support point, in case a solver fails there.
+# The number of prior draws that are tried after the support point, in case a solver fails there.
 N_PRIOR_DRAWS = 5
 
 

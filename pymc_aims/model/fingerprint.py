@@ -51,8 +51,8 @@ SINGLE_PRECISION_ULPS = 100
 def fingerprint(sampled: Graphs, x: Array) -> str:
     """Return the record of a model at the flat vectors `x` (n, dim) as JSON.
 
-    `sampled` are the graphs on whose scale `x` is stored. The result is "" if no record can be
-    made.
+    `sampled` is the `Graphs` that the sampler used, which determines the scale of `x`. The result
+    is "" if no record can be made.
     """
     model = sampled.model
     own_scale = sampled.transforms != dict(model.rvs_to_transforms)
@@ -90,7 +90,7 @@ def model_differences(model: pm.Model, text: str) -> list[str]:
 
 
 def _differences_in_names(model: pm.Model, record: Mapping[str, Any]) -> list[str]:
-    """Describe the variables and Potentials that were added or removed, or that were observed."""
+    """Describe added or removed variables and Potentials, and observed variables made free."""
     likelihood = [each.name for each in model.observed_RVs + model.potentials]
     old_likelihood = record["likelihood"]
     old_names = [*record["points"], *old_likelihood]
@@ -116,8 +116,8 @@ def _differences_in_densities(model: pm.Model, record: Mapping[str, Any]) -> lis
             if name not in record[key]:
                 continue
             old, new = np.array(record[key][name]), np.array(values)
-            # PyMC's versions disagree on the normalising constants of some priors. A fit estimates
-            # such a constant itself, so a constant offset is ignored.
+            # PyMC's versions disagree on the normalising constants of some priors. AIMS normalises
+            # such a prior itself, so a constant offset is ignored.
             if name in graphs.names and distributions.may_be_unnormalised(model, model[name]):
                 new = new + np.nan_to_num(old[0] - new[0], posinf=0, neginf=0)
             changed = ~np.isclose(new, old, rtol, ABSOLUTE_TOLERANCE) & ~np.isnan(old)
@@ -130,7 +130,7 @@ def _differences_in_densities(model: pm.Model, record: Mapping[str, Any]) -> lis
 
 
 def _evaluate_terms(graphs: Graphs, x: Array) -> dict[str, dict[str, list[float]]]:
-    """Return the record's "logp" and "black_box_logp" at `x` (n, dim), without random terms."""
+    """Return the record's "logp" and "black_box_logp" at `x` (n, dim), omitting random terms."""
     with_black_box = [name for name, term in graphs.terms.items() if any(black_boxes([term]))]
     plain = {
         name: term
@@ -191,7 +191,7 @@ def _replace_black_boxes(term: Variable, data_shape: Sequence[int | None]) -> Va
 def _placeholder_outputs(
     node: Apply, inputs: list[Variable], data_shape: Sequence[int | None]
 ) -> list[Variable]:
-    """Return arrays that replace the outputs of a black box, and depend on its real `inputs`."""
+    """Return arrays that replace a black box's outputs, and depend on its float `inputs`."""
     # The inputs of a loop are ignored, because they include buffers that are not initialised.
     used = [] if isinstance(node.op, HasInnerGraph) else inputs
     input_sum = sum(each.sum() for each in used if "float" in getattr(each, "dtype", ""))

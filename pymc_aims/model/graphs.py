@@ -36,8 +36,8 @@ from pymc_aims.model.predictors import with_matrix_products
 from pymc_aims.model.rounding import without_zero_sum_checks
 from pymc_aims.utils.caching import ResultCache
 
-# The transforms that preserve dimension, so that a variable also has a density on its own scale.
-# The simplex transform, for example, does not.
+# The transforms that the option `own_scale` removes. They preserve dimension, so the variable also
+# has a density on its own scale. The simplex transform, for example, does not preserve dimension.
 DIMENSION_PRESERVING_TRANSFORMS = {
     "log",
     "log_exp_m1",
@@ -56,8 +56,8 @@ def transform_names(transform: Any) -> list[str]:
     """Return the names of a chain of transforms, of a single transform, or [] for None.
 
     Transforms are matched by name and not by class, because `pymc.dims` has unrelated classes with
-    the same names. These differ between PyMC 5 and 6, and importing them registers new rewrites
-    with PyMC for the whole process.
+    the same names. Those classes differ between PyMC 5 and 6, and importing them registers new
+    rewrites with PyMC for the whole process.
     """
     return [step.name for step in distributions.transform_steps(transform)]
 
@@ -104,8 +104,8 @@ class Graphs:
     held : collection of str
         The free variables that other step methods update.
     costly : bool
-        Whether black boxes are subject to a budget. A prior that calls a black box then counts as
-        likelihood, because the budget covers the evaluations of the likelihood.
+        Whether the user set a budget for the runs of black boxes. A prior that calls one then
+        counts as likelihood, because the budget covers the evaluations of the likelihood.
     roles : mapping, optional
         Maps names of Potentials to "prior" or "likelihood". The default role is "likelihood".
 
@@ -121,8 +121,9 @@ class Graphs:
         Every function that has been built from these graphs, so that all can reread changed data.
     summed : tuple of str
         The variables that have been summed out, and on which no factor depends.
-    known : mapping or None
-        If solvers are emulated, the named variables that have been rewritten to use the emulators.
+    emulated_variables : mapping or None
+        If solvers are emulated, the model's variables that have been rewritten to call the
+        emulators, as expressions of `flat` by name.
     """
 
     def __init__(
@@ -179,11 +180,11 @@ class Graphs:
         return other
 
     def with_emulators(
-        self, factors: dict[str, Variable], known: Mapping[str, Variable]
+        self, factors: dict[str, Variable], variables: Mapping[str, Variable]
     ) -> "Graphs":
-        """Return a copy whose `factors` and `known` variables call emulators, and not solvers."""
+        """Return a copy with the given `factors` and named `variables`, which call emulators."""
         other = self._with_factors(factors)
-        other.emulated_variables = known
+        other.emulated_variables = variables
         other.expensive = self.expensive  # The new factors do not show which priors call a solver.
         return other
 
@@ -265,7 +266,7 @@ class Graphs:
         return {name: converted[name] for name in named}
 
     def lower_dims(self, variables: list[Variable]) -> list[Variable]:
-        """Replace the Ops of `pymc.dims` by tensor Ops, which are all that the analyses know."""
+        """Replace the Ops of `pymc.dims` by tensor Ops, the only kind that AIMS can analyse."""
         # The type is matched by name, because importing it emits a warning in PyTensor 2.
         if not any(type(each.type).__name__ == "XTensorType" for each in ancestors(variables)):
             return variables
@@ -373,7 +374,7 @@ class Graphs:
         return pt.isnan(as_tensor(unconstrained))
 
     def without_rounding_checks(self, factors: list[Variable]) -> list[Variable]:
-        """Remove the checks that only rounding can fail from log densities of the stored values."""
+        """Return the `factors` without the zero-sum checks that a transform already ensures."""
         zero_sum_values = [
             self.values[rv]
             for rv in self.model.free_RVs

@@ -23,8 +23,8 @@ from pymc_aims.model.graphs import Graphs
 from pymc_aims.model.potential_records import data_arrays
 from pymc_aims.utils.arrays import Array
 
-# A leaf has at least this many elements. A smaller variable is more often a scale than a set of
-# latent variables.
+# A leaf is a continuous array on which no other prior depends, with at least this many elements. A
+# smaller variable is more often a scale than a set of latent variables.
 MIN_LEAF_SIZE = 4
 # A Potential that is read as a prior may use an array with this many numbers for each element of
 # its children, such as the list of edges of a spatial prior.
@@ -84,8 +84,9 @@ def _may_be_prior(graphs: Graphs, conditional: ConditionalTerm, has_declared_par
     """Return whether an addend of a Potential should be read as a prior of its children.
 
     A Potential that the user declared as a prior always is. Otherwise, the aim is to exclude a
-    likelihood, which would be expensive to maximise at every point. `has_declared_parents` says
-    whether the children's own distributions already depend on other variables.
+    likelihood. The `laplace` package finds the mode of the children's conditional prior at every
+    value of the parents, which would be expensive if that prior included a likelihood.
+    `has_declared_parents` says whether the children's own distributions depend on other variables.
     """
     if conditional.potential in graphs.prior_potentials:
         return True
@@ -102,7 +103,7 @@ def _may_be_prior(graphs: Graphs, conditional: ConditionalTerm, has_declared_par
         )
     arrays = data_arrays(conditional.term, list(graphs.pieces.values()))
     if has_declared_parents:
-        # The children already have a hierarchical prior, so any real data suggest a likelihood.
+        # The children already have a hierarchical prior, so any float array suggests a likelihood.
         return not any(array.dtype.kind == "f" for array in arrays)
     # A prior may read a square matrix or a list of edges. A larger array suggests a likelihood.
     size = int(graphs.layout.mask(conditional.children).sum())
@@ -136,7 +137,7 @@ def leaf_indices(graphs: Graphs, density: LogDensity) -> Array:
 
 
 def noise_indices(graphs: Graphs, density: LogDensity, leaf_columns: Array) -> Array:
-    """Return the indices of the noise parameters of real data that the leaves can fit exactly.
+    """Return the indices of the noise parameters of continuous data that leaves can fit exactly.
 
     Such a noise may approach zero, which creates a funnel in the likelihood. A variable counts as
     noise if it enters a parameter of the observed distribution that depends on no leaf. Both the

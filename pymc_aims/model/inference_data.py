@@ -18,7 +18,8 @@ from pymc_aims.graph.batched import BatchedFunction, as_tensor
 from pymc_aims.model.graphs import Graphs
 from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
-# At most this many draws of `start` are read, because no proposal is fitted to more.
+# At most this many draws are read from the result that the user passes as `start`, because no
+# proposal is fitted to more.
 MAX_START_DRAWS = 2000
 # Draws that were solved for from a Deterministic are accepted if they reproduce more than this
 # fraction of its values, within this relative tolerance.

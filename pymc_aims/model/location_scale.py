@@ -48,7 +48,8 @@ def matching_normal_logp(
     size = int(columns.sum())
     x = _most_central(draws, N_TEST_POINTS)
     parameters = list(_candidate_parameters(graphs, term, child, x))[:MAX_PARAMETERS]
-    # The standardised values are normal quantiles. They are offset, so that a scalar is not zero.
+    # The standardised values are normal quantiles. They are off centre, because a scalar child
+    # would otherwise be tested only at z = 0, where the scale does not move it.
     z = ndtri((np.arange(size) + 0.7) / (size + 0.7))
     logp = graphs.function({name: term})
     values = {parameter: graphs.function({name: parameter})(x) for parameter in parameters}
@@ -89,7 +90,7 @@ def _candidate_parameters(
 ) -> Iterator[Variable]:
     """Yield the expressions that may be the location or the scale, broadcast against the child.
 
-    A candidate is a real expression of the parents alone that the term combines with the child. It
+    A candidate is a float expression of the parents alone that the term combines with the child. It
     must call no black box, and must be finite at the flat vectors `x`.
     """
     depend_on_child = {child}

@@ -33,7 +33,7 @@ OPS_WITH_POINT_MASSES = (CensoredRV, DiracDeltaRV, _HurdleRV)
 # The number of values that are drawn of a variable, over all of its elements. For a scalar, this
 # is enough to reveal a point mass of 0.05%.
 N_TEST_VALUES = 20_000
-# Fewer values are drawn from a generator that is written in Python, since each draw is one call.
+# Fewer values are drawn if a black box makes the draws, since each draw is one Python call.
 N_BLACK_BOX_TEST_VALUES = 2000
 # Even a large array is drawn this many times. Its elements are assumed to be alike, so a point mass
 # is likely to show in one of them.
@@ -73,8 +73,8 @@ def _find_variable_with_point_masses(model: pm.Model) -> str | None:
         components = list(_component_distributions([rv], other_rvs))
         if any(isinstance(op, OPS_WITH_POINT_MASSES) for op in components):
             return rv.name
-        # Some distributions, such as the Censored of `pymc.dims`, are not among their components,
-        # because they derive from neither of the usual base classes.
+        # Some distributions, such as the Censored of `pymc.dims`, are missed by that search,
+        # because their Ops are neither a RandomVariable nor a SymbolicRandomVariable.
         is_unfamiliar = distributions.core_op(rv) not in components
         if is_unfamiliar or any(map(_is_custom, components)):
             to_test.append(rv.name)

@@ -39,7 +39,7 @@ class Packing:
 
     @staticmethod
     def outputs(variables: Mapping[str, Variable]) -> dict[str, Variable]:
-        """Return the outputs with which a `BatchedFunction` function computes packed rows."""
+        """Return the outputs with which a `BatchedFunction` computes packed rows."""
         tensors = {name: as_tensor(variable) for name, variable in variables.items()}
         shapes = {f"{name}.shape": v.shape for name, v in tensors.items() if v.ndim}
         values = {
@@ -90,7 +90,8 @@ class Postprocessor:
         The outputs that need a call of a black box that the likelihood makes anyway. The likelihood
         records them, so that the black box is not run a second time.
     forecasts : list of str
-        The outputs that need a call of a black box that the likelihood does not make.
+        The outputs that need a call of a black box that the likelihood does not make, such as a
+        solver's prediction at future times.
     """
 
     def __init__(
@@ -127,7 +128,7 @@ class Postprocessor:
         self.function = graphs.function(computed) if computed else None
 
     def count_black_box_runs(self, points: int) -> int:
-        """Return how many runs of black boxes the forecasts need for this number of points."""
+        """Return how many runs of black boxes the `forecasts` need at `points` flat vectors."""
         return points * self.function.runs() if self.forecasts and self.function else 0
 
     def __call__(self, x: Array, rng: Generator, recorded: Array | None = None) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""Describe a model's Potentials in its result, so that `compare` can tell where models differ.
+"""Record a model's Potentials in the sampler's result, for `results.comparison.compare`.
 
 A Potential's role is "prior" or "likelihood". The role does not affect the posterior, but it does
 affect the evidence, because a prior is normalised and a likelihood is not. `compare` therefore

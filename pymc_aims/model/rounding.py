@@ -1,9 +1,10 @@
-"""Edit PyMC's log densities where rounding makes them fail at valid points.
+"""Remove or detect the failures that rounding causes in PyMC's log densities at valid points.
 
 Annealing starts from the prior, so it visits extreme values that MCMC on the posterior rarely sees.
 Two failures occur there. The check that a `ZeroSumNormal` sums to zero fails at large scales, and a
 truncated density becomes +inf when its normalising probability rounds to zero. Neither failure says
-anything about the model.
+anything about the model. The check is removed. The truncated density is left as it is, and an
+edited copy serves only to tell whether rounding caused an infinite value.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -55,7 +56,7 @@ def with_bounded_logarithms(
     that is +inf without the floor and finite with it is therefore infinite only from rounding. The
     result is None if no such logarithm depends on the `continuous` variables.
     """
-    varying = set(continuous)  # This grows to all real expressions of the continuous variables.
+    varying = set(continuous)  # This grows to all float expressions of the continuous variables.
     logarithms = set()
     for node in toposort(terms, blockers=continuous):
         if varying.isdisjoint(node.inputs):
