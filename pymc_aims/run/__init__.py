@@ -9,6 +9,11 @@ Terms
 chain
     One whole, independent annealing run. Its *plan* (`core.anneal.Plan`) holds its fixed settings,
     and its *progress* (`checkpoint.progress.Progress`) holds the work that it has done.
+route
+    The way in which a chain reaches the posterior (`core.anneal.Route`): from the prior, from an
+    earlier result, or with latent variables integrated out by a Laplace approximation.
+stopping rule
+    The kernel's option `until`, which adds draws until the chains' means agree.
 diagnostic
     The record of a failed check. A chain that has one may start over, which is a *retry*.
 shortcut
@@ -20,13 +25,18 @@ audit
 black box
     An Op that runs the user's own code, such as a solver. It may be expensive.
 evaluation, run
-    An evaluation computes the likelihood at one point. It may take several runs of black boxes.
+    An evaluation computes the likelihood at one point. It may take several runs (calls) of black
+    boxes. In the code, `runs` is either a count of such calls or a `ChainSet` of annealing runs.
 limit, budget
     The limit is the user's `max_evaluations`, which stops a call wherever it is. The budget is the
     user's `budget`, within which the call must finish, with emulators if need be. `Plan.budget` is
-    the number of evaluations at which one chain stops, for either reason.
+    one chain's *allowance*: the number of evaluations at which it stops, for either reason.
+emulator, surrogate
+    A Gaussian process that stands in for a black box (see the `emulation` package).
 exact
-    Sampled with the model's own likelihood, and not with emulators (see the `emulation` package).
+    Sampled with the model's own likelihood, and not with emulators.
+reserve
+    The part of the budget that exact chains leave for emulators, in case they do not finish.
 auxiliary outputs
     Deterministics and pointwise log likelihoods that are recorded while the likelihood is
     evaluated, so that the result does not have to run a black box again.

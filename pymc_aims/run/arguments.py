@@ -62,7 +62,7 @@ class Settings:
     # The runs of black boxes in one evaluation. The user's `budget` is counted in runs, and
     # `with_runs_per_evaluation` converts it to evaluations.
     runs: int = 1
-    # The user's `potentials`: "prior" or "likelihood" for each declared Potential.
+    # The user's `potentials`: the role, "prior" or "likelihood", of each Potential that it names.
     roles: Mapping[str, str] = field(default_factory=dict)
 
     @property

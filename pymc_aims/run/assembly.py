@@ -58,7 +58,7 @@ def initial_shortcuts(model: pm.Model, store: Checkpoint | None) -> Shortcuts:
     """Return the shortcuts that a call may use, which are all of them unless it resumes.
 
     A resumed call must sample the same target as before, even if this release would sum out other
-    variables. A checkpoint that records no shortcuts lists only the variables that were summed.
+    variables. An older checkpoint has no entry for shortcuts, and lists only the summed variables.
     """
     if store is None or not store.saved:
         return Shortcuts()
@@ -74,11 +74,14 @@ def build_reduced_model(
     kernel = settings.kernel
     # The paper's kernel moves on the variables' own scales, without PyMC's transforms.
     own_scale = isinstance(kernel, RandomWalk)
+    # A budget covers only the likelihood, so with `costly` a prior that calls a black box joins it.
     costly = bool(settings.budget)
+    # `graph.rules` evaluates Ops on whole batches with NumPy. If those rules have failed an audit,
+    # a special mode replaces the user's options, and makes each Op run its own `perform`.
     options = options if shortcuts.rules else {"mode": WITHOUT_RULES}
     graphs = Graphs(model, own_scale, options, costly=costly, roles=settings.roles)
     if not (isinstance(kernel, Adaptive) and kernel.structure):
-        return ReducedModel(graphs, graphs, shortcuts)
+        return ReducedModel(graphs, graphs, shortcuts)  # Nothing is reduced.
     return ReducedModel.of(graphs, shortcuts)
 
 
@@ -97,7 +100,8 @@ def _build_random_walk(settings: RandomWalk, start: object, graphs: Graphs) -> R
 
 def _check_affordable(plan: Plan, dim: int) -> None:
     """Raise if `max_evaluations` cannot pay for a chain's first level."""
-    # In a large model only a few hyperparameters are annealed, so assume the smallest dimension.
+    # Above `MAX_DENSE_DIM` the latent variables are integrated out, and the number of dimensions
+    # that remain is not yet known. Use 1 as a lower bound.
     dim = dim if dim <= MAX_DENSE_DIM else 1
     first_size = (
         plan.kernel.initial_size(dim, plan.draws, 0)
@@ -117,14 +121,16 @@ def build_plans(
 ) -> list[Plan]:
     """Return a plan for each seed, with the default route. `with_route` may replace the route."""
     graphs = reduction.graphs
-    given = settings.kernel
+    kernel_settings = settings.kernel
     kernel: Kernel
-    if isinstance(given, Adaptive):
+    if isinstance(kernel_settings, Adaptive):
         # `budget` is a bound to finish within, whereas `max_evaluations` only interrupts a run.
         must_finish = settings.budget == settings.max_total_evaluations
-        kernel = replace(build_adaptive_kernel(given, reduction.finder), must_finish=must_finish)
+        kernel = replace(
+            build_adaptive_kernel(kernel_settings, reduction.finder), must_finish=must_finish
+        )
     else:
-        kernel = _build_random_walk(given, start, graphs)
+        kernel = _build_random_walk(kernel_settings, start, graphs)
     limit = np.inf if settings.limit is None else settings.limit // len(seeds)
     earlier = read_start_draws(start, graphs) if is_result(start) else None
     chain_plans = [
@@ -147,7 +153,8 @@ def build_plans(
 def with_route(plans: Sequence[Plan], target: Target, settings: Settings) -> list[Plan]:
     """Return the plans with the route that suits the target.
 
-    A plain model keeps the default, which anneals from the prior with the kernel alone.
+    The default route anneals the whole model from its prior. It is kept unless latent variables may
+    be integrated out, or `start` is an earlier result.
     """
     kernel = settings.kernel
     route = plans[0].route
@@ -169,8 +176,8 @@ def _flat_start(start: object, layout: Layout) -> Array:
     if not isinstance(start, Mapping) or not set(shapes) <= set(start):
         raise ValueError(f"{requirement}, which holds n points on the transformed scale.")
     given = {name: np.shape(start[name]) for name in shapes}
-    size = next(iter(given.values()))[:1]
-    if size <= (1,) or any(given[name] != size + shape for name, shape in shapes.items()):
+    leading = next(iter(given.values()))[:1]  # This is (n,), or () for a scalar.
+    if leading <= (1,) or any(given[name] != leading + shape for name, shape in shapes.items()):
         raise ValueError(f"{requirement}, with one n of at least 2, but has the shapes {given}.")
     return layout.flatten(start)
 
@@ -191,7 +198,7 @@ def _starting_points(start: object, seeds: Sequence[int], graphs: Graphs) -> lis
     if transformed.layout != graphs.layout:
         convert = to_own_scale(transformed, graphs)
         points = [convert(x) for x in points]
-    # `spread` adds uniform noise to integers. Columns that were summed out are then dropped.
+    # `dequantise` adds uniform noise to integers. Columns that were summed out are then dropped.
     pairs = zip(points, seeds, strict=True)
     sampled = graphs.layout.mask(graphs.names)
     return [

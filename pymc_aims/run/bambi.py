@@ -47,7 +47,10 @@ def pymc_model(model: Any) -> pm.Model:
 
 
 def sampled_names(model: Any, var_names: Iterable[str] | None, inference_data: bool) -> list[str]:
-    """List `var_names` and the variables that Bambi keeps: all but the response's parameters."""
+    """Return the names in `var_names`, and those of the variables that Bambi's `fit` keeps.
+
+    Bambi leaves out the Deterministics that are parameters of the likelihood, such as `mu`.
+    """
     if not inference_data:
         raise ValueError("A Bambi model has no MultiTrace. Leave `return_inferencedata` out.")
     backend_model = pymc_model(model)
@@ -72,6 +75,7 @@ def to_bambi_result(
     names = None if var_names is None else arguments.checked_names("", var_names, pymc_model(model))
 
     def in_bambi_form(draws: xr.Dataset) -> xr.Dataset:
+        # The two flags are Bambi's `omit_offsets` and `include_response_params`.
         converted = model.backend._clean_results(
             compat.result_of({"posterior": draws}), not names, False
         )
@@ -99,7 +103,7 @@ def to_bambi_result(
 
 
 def _finished_posterior(result: object) -> xr.Dataset | None:
-    """Return the result's posterior draws if Bambi has moved their intercepts to zero."""
+    """Return the result's posterior if it has Bambi's uncentred intercepts, and otherwise None."""
     if isinstance(result, xr.DataTree) or hasattr(result, "groups"):
         result = compat.groups_of(result).get("posterior")
     if isinstance(result, xr.Dataset) and result.attrs.get("modeling_interface") == "bambi":
@@ -135,24 +139,25 @@ def predictor_means(model: Any, result: object = None) -> Means:
 
 
 def with_reported_intercepts(expression: Variable, model: pm.Model, means: Means) -> Variable:
-    """Make each intercept that the user's expression names mean the one that Bambi reports.
+    """Return `expression` with each centred intercept replaced by the one that Bambi reports.
 
     The model's own variables, such as the response's mean, keep the centred intercept.
     """
-    known = {each: each for each in model.basic_RVs + model.deterministics}
+    # Mapping a variable to itself keeps the graph that computes it from being rebuilt.
+    replacements = {each: each for each in model.basic_RVs + model.deterministics}
     for name, terms in means.items():
         shift = sum(
             pt.dot(np.array(each), model[term].reshape((len(each), -1)))
             for term, each in terms.items()
         )
-        known[model[name]] = model[name] - (shift if model[name].ndim else pt.sum(shift))
-    return rebuild_graph([expression], lambda node, inputs: None, known)[0]
+        replacements[model[name]] = model[name] - (shift if model[name].ndim else pt.sum(shift))
+    return rebuild_graph([expression], lambda node, inputs: None, replacements)[0]
 
 
 def with_centred_intercepts(result: Any, means: Means) -> Any:
     """Move a result's intercepts back to the predictors' means, where the PyMC model has them.
 
-    Anything that Bambi has not finished is returned as it is.
+    A `result` that is not in Bambi's form is returned as it is.
     """
     if (posterior := _finished_posterior(result)) is None:
         return result

@@ -36,9 +36,9 @@ class CallOutcome(NamedTuple):
     runs: ChainSet
     seconds: float
     interrupted: bool
-    # These say that the stopping rule was not met, or that the final checks were not made.
+    # Diagnostics for a stopping rule that was not met, or for checks that Ctrl-C prevented.
     unmet_diagnostics: Diagnostics
-    # This is the user's checkpoint, or a temporary one that holds unfinished chains.
+    # The user's checkpoint, or a temporary one that holds unfinished chains.
     checkpoint: Checkpoint | None
     audit: Audit
 
@@ -77,7 +77,8 @@ class Call:
             for k, seed in enumerate(seeds)
         ]
         with ExitStack() as stack:
-            # Only an executor is shared by all chains. The cores are divided among them later.
+            # Connect to the user's executor, if any, which all chains share. `cores=1` starts no
+            # local workers here, since `advance_chains` divides the cores among the chains.
             self._workers = stack.enter_context(replace(resources, cores=1).workers())
             evaluator = self._workers.evaluator(target.likelihood, target.likelihood.black_box)
             if resources.executor is not None:
@@ -148,7 +149,7 @@ class Call:
 
     @property
     def needs_reserve(self) -> bool:
-        """Whether there is a reserve, and only the budget has kept the chains from finishing."""
+        """Whether emulators must take over, because the budget ran out but for their reserve."""
         limit, budget = self.problem.settings.limit, self.problem.settings.budget
         stopped = self.interrupted or (limit is not None and limit < (budget or 0))
         return bool(self.reserve) and not (self.runs.finished or stopped)
@@ -156,7 +157,8 @@ class Call:
     def mark_final(self, outcome: CallOutcome) -> None:
         """Mark finished chains as final in the checkpoint, so that no later call replaces them.
 
-        Chains that failed a check under a limit stay open, since a larger limit may retry them.
+        Chains that failed a check under a limit or a budget are not marked, since a later call with
+        more evaluations may retry them.
         """
         runs = self.runs
         if self.saver.store is None or runs.final or not runs.finished or outcome.interrupted:

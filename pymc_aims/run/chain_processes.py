@@ -98,6 +98,7 @@ def _advance_each(
             )
         for plan, start in work:
             evaluation_cache = EvaluationCache(target, start, report)
+            # The workload counts a chain's work so far, which decides when a density is compiled.
             chain_target = target.with_evaluator(evaluation_cache).with_workload(
                 start.workload_counts
             )
@@ -118,6 +119,7 @@ def advance_chains(target: ModelTarget, work: Work, resources: Resources, report
         # likelihood. Record a few values for it to check.
         rng = np.random.default_rng(0)
         x = target.draw_prior(ExpectedValues.MAX_CALLER_EVALUATIONS, rng)
+        # The likelihood takes full vectors, so `embed` fills in the columns that are not sampled.
         x = target.prior.density.embed(x[target.log_prior(x) > -np.inf])
         expected = ExpectedValues.of(target.likelihood, x, rng.integers(2**53, size=len(x)))
     if count > 1 and resources.forks:

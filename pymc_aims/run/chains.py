@@ -105,6 +105,7 @@ class ChainSet:
             each.kind is Kind.MULTIMODAL_LATENTS for c in chains for each in c.diagnostics
         )
         retry_cannot_help = multimodal_latents and self.target.dim > MAX_DENSE_DIM
+        # A chain has more draws than planned only if the stopping rule has already extended it.
         extended = any(chain.n_draws > plan.draws for chain in chains)
         return [] if retry_cannot_help or extended or self.final else eligible
 

@@ -22,7 +22,8 @@ DENSITY_MISMATCH = (
     "PyMC's is {0:.6g}. Look for an Op that changes while it is in use, or for an ill-conditioned "
     "matrix."
 )
-# The numbered fields are a diagnostic's `details`. `Kind` says what each field means.
+# The numbered fields are a `Diagnostic`'s `details`, and the named fields are its attributes.
+# `Kind` says what each field means.
 TEMPLATES = {
     Kind.POOR_MIXING: (
         "The last level did not mix, probably because the proposal fits the posterior poorly: its"
@@ -179,6 +180,7 @@ def diagnostic_message(diagnostic: Diagnostic, describe: Callable[[Array], str])
     used if the diagnostic does not name its variables.
     """
     names = ", ".join(map(repr, diagnostic.names))
+    # Only a diagnostic from an old checkpoint has a ready-made `text`.
     return diagnostic.text or TEMPLATES[diagnostic.kind].format(
         *diagnostic.details,
         value=diagnostic.value,

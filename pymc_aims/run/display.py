@@ -35,6 +35,7 @@ def _fraction_done(chain: Chain) -> float:
     """Return the length of a chain's bar. β grows about geometrically, so it follows log β."""
     if not chain.beta:
         return 0.0
+    # The bar runs from half of the first positive β to 1, so that the first level shows progress.
     return 1 - log(chain.beta) / log(chain.statistics[1]["beta"] / 2)
 
 

@@ -85,7 +85,7 @@ def _prepare_restart(
     except ValueError:  # Without the shortcut, the model is too large to sample.
         return None
     if new_problem.target.discrete.any() and new_problem.target.dim > MAX_DENSE_DIM:
-        return None
+        return None  # A model this large needs the Laplace route, which takes no discrete variable.
     cause = diagnostic_message(failed, problem.target.hints.describe).partition(". ")[0]
     status.show_status(f"AIMS begins again. {cause}.")
     return new_problem, plans
@@ -120,7 +120,7 @@ def sample_exactly(
 ) -> tuple[compat.Result, list[str]] | Shortfall:
     """Run the chains on the exact likelihood, and return the result and its warnings.
 
-    `reserve` evaluations of the budget are kept for another method. If there is a reserve and the
+    `reserve` evaluations of the budget are kept for emulators. If there is a reserve and the
     rest of the budget runs out, return a `Shortfall` in place of an unfinished result.
     """
     spent = None

@@ -15,7 +15,9 @@ from pymc_aims.utils.arrays import MAX_DENSE_DIM
 
 # The next four constants estimate the evaluations of one exact chain on a simple posterior. Much
 # larger values would choose emulators needlessly, and much smaller ones would start exact runs that
-# cannot finish. This is the cost of each posterior draw.
+# cannot finish.
+
+# Each posterior draw costs this many evaluations.
 COST_PER_DRAW = 1.5
 # At an effort of 1, the levels cost a fixed amount and a further amount for each dimension.
 COST_PER_CHAIN = 3500
@@ -39,13 +41,13 @@ def exact_cost(plans: Sequence[Plan], dim: int) -> int:
 
 
 def forecast_cost(problem: Problem, plans: Sequence[Plan]) -> int:
-    """Return the evaluations that an exact run must leave unspent for its Deterministics."""
+    """Return the evaluations that an exact run must leave unspent for its forecasts."""
     runs = problem.postprocessor.count_black_box_runs(sum(plan.draws for plan in plans))
     return math.ceil(runs / problem.settings.runs)
 
 
 def check_forecasts(problem: Problem, runs: ChainSet, budget: int) -> None:
-    """Raise if `budget` cannot pay for the Deterministics at all points of an exact result."""
+    """Raise if `budget` cannot pay for the forecasts at all points of an exact result."""
     points = sum(
         len(x) for chain in runs.chains for x in (latest_points(chain), *chain.level_samples)
     )

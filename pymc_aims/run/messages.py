@@ -18,7 +18,7 @@ NOTHING_TO_RELABEL_WARNING = (
 )
 
 
-def _describe_chain_route(chain: Chain, plan: Plan, started: bool) -> str:
+def _describe_chain_route(chain: Chain, plan: Plan, start_given: bool) -> str:
     """Describe where one chain's annealing began, and how its draws were made."""
     state = chain.route_state
     parts = []
@@ -27,19 +27,20 @@ def _describe_chain_route(chain: Chain, plan: Plan, started: bool) -> str:
         parts.append("with large arrays integrated out, and then corrected")
     used_start = isinstance(state, WarmStartState) or plan.initial_points is not None
     origin = "annealed from `start`" if used_start else "annealed from the prior"
+    # A last level that resamples, and so makes no MCMC steps, reports NaN as its acceptance rate.
     if chain.draws is not None and math.isnan(chain.statistics[-1].get("global_accept_rate", 0.0)):
         parts.append("with the draws resampled from weighted simulations")
-    if started and not used_start:
+    if start_given and not used_start:
         parts.append("not from `start`")
     return ", ".join([origin, *parts])
 
 
-def describe_route(chains: Sequence[Chain], plan: Plan, started: bool) -> str:
-    """Return the result's attribute `describe_route`, which describes how the chains were annealed.
+def describe_route(chains: Sequence[Chain], plan: Plan, start_given: bool) -> str:
+    """Return the result's attribute `route`, which describes how the chains were annealed.
 
-    `started` is whether the user gave `start`. If that was given but not used, the text says so.
+    If the user gave `start` (`start_given`) but it was not used, the text says so.
     """
-    descriptions = [_describe_chain_route(chain, plan, started) for chain in chains]
+    descriptions = [_describe_chain_route(chain, plan, start_given) for chain in chains]
     if len(set(descriptions)) == 1:
         return descriptions[0]
     return "; ".join(f"chain {k}: {each}" for k, each in enumerate(descriptions))
@@ -83,15 +84,12 @@ def forecast_cost_error(forecasts: Sequence[str], runs: int) -> str:
     )
 
 
-def failed_checks_warning(diagnostics: Sequence[str], cure: str, hidden: bool = False) -> str:
-    """Return the warning that lists the messages of failed checks, followed by the advice `cure`.
-
-    `hidden` is whether the run may have missed posterior mass.
-    """
-    lines = [f"- {diagnostic}" for diagnostic in diagnostics[:MAX_LISTED_DIAGNOSTICS]]
-    if len(diagnostics) > MAX_LISTED_DIAGNOSTICS:
-        lines.append(f"- And {len(diagnostics) - MAX_LISTED_DIAGNOSTICS} more.")
-    if hidden:
+def failed_checks_warning(failures: Sequence[str], cure: str, may_miss_mass: bool = False) -> str:
+    """Return the warning that lists the messages `failures`, followed by the advice `cure`."""
+    lines = [f"- {failure}" for failure in failures[:MAX_LISTED_DIAGNOSTICS]]
+    if len(failures) > MAX_LISTED_DIAGNOSTICS:
+        lines.append(f"- And {len(failures) - MAX_LISTED_DIAGNOSTICS} more.")
+    if may_miss_mass:
         lines.append("So the error of the log evidence is not known, and is given as infinite.")
     return "\n".join(["This AIMS run may be wrong.", *lines, cure])
 

@@ -61,11 +61,12 @@ class Problem:
         postprocessor = Postprocessor(
             reduction.original, names, contents.transformed, contents.observed
         )
+        # Gradients are allowed unless the user has passed `Adaptive(gradient=False)`.
         gradient = getattr(settings.kernel, "gradient", None) is not False
         target = ModelTarget(
             reduction.graphs,
             with_cache(normalise_density),
-            None,
+            None,  # There is no `context`, since no variable is held fixed.
             postprocessor.auxiliary_outputs,
             gradient,
             reduction.shortcuts.compiling,
@@ -114,7 +115,8 @@ class Problem:
     def order(self, chains: Sequence[Chain]) -> Domain | None:
         """Return the fundamental domain into which `relabel=True` maps all chains' draws.
 
-        Return None if the user has not asked for relabelling.
+        The domain holds one of the posterior's symmetric copies, such as one order of a mixture's
+        components. Return None if the user has not asked for relabelling.
         """
         kernel = self.settings.kernel
         if not (isinstance(kernel, Adaptive) and kernel.relabel):
@@ -128,9 +130,8 @@ class Problem:
     ) -> NamedDraws:
         """Return the model's variables at a chain's points `x`, of shape (n, dim).
 
-        Variables that were summed out are drawn with the chain's seed. `order` comes from the
-        method of that name, and `outputs` are the likelihood's auxiliary outputs at `x`, if it has
-        any.
+        Variables that were summed out are drawn with the chain's seed. `order` is the result of
+        `Problem.order`, and `outputs` are the likelihood's auxiliary outputs at `x`, if it has any.
         """
         rng = np.random.default_rng(chain.seed)
         full = self.reduction.restored(chain, x, order, rng)

@@ -41,7 +41,8 @@ class Approximation(NamedTuple):
     diagnostics: Sequence[Diagnostic]  # The checks that the approximation has failed.
     cure: str  # The advice that ends a warning.
     attrs: Mapping[str, str]  # These replace the result's `surrogate`, `route` and `mode_search`.
-    auxiliary_outputs: Callable[[Array], Array | None]  # Returns them without running a solver.
+    # A function that returns the auxiliary outputs at given points, without running a black box.
+    auxiliary_outputs: Callable[[Array], Array | None]
 
 
 def _failed_checks(
@@ -59,6 +60,7 @@ def _failed_checks(
     diagnostics = [*((None, each) for each in shared), *runs.diagnostics()]
     model_diagnostics = (
         *outcome.audit.diagnostics,
+        # With an improper prior, any failed check is a sign that the posterior may be improper.
         *prior.improper_posterior_diagnostics(pooled, bool(diagnostics)),
         *prior.diagnostics(pooled),
         *(() if approximation else problem.target.rounding_diagnostics(pooled)),
@@ -127,6 +129,7 @@ def _attributes(problem: Problem, outcome: CallOutcome, surrogate: str) -> dict[
     attrs["potentials"] = json.dumps(potentials)
     if improper := prior.improper:
         attrs["improper_priors"] = ", ".join(map(repr, improper))
+        # The evidence depends on the arbitrary scale of improper priors, so record what they were.
         unnormalised = {
             name: [potentials[name]["formula"]]
             for name in graphs.prior_potentials
@@ -143,7 +146,7 @@ def _attributes(problem: Problem, outcome: CallOutcome, surrogate: str) -> dict[
 
 
 def _affordable_points(problem: Problem, outcome: CallOutcome) -> float:
-    """Return the number of points at which the audit may run the result's black boxes again."""
+    """Return the number of points at which `check_values` can afford to run the black boxes."""
     runs = outcome.runs
     settings = problem.settings
     postprocessor = problem.postprocessor
@@ -152,10 +155,12 @@ def _affordable_points(problem: Problem, outcome: CallOutcome) -> float:
     points = sum(
         len(x) for chain in runs.chains for x in (latest_points(chain), *chain.level_samples)
     )
-    left = (
+    # Count the runs of black boxes that are left after sampling and after the result's forecasts.
+    runs_left = (
         settings.max_total_evaluations - runs.evaluations
     ) * settings.runs - postprocessor.count_black_box_runs(points)
-    return left / (settings.runs + postprocessor.count_black_box_runs(1))
+    # Checking a point costs one evaluation of the likelihood, and the forecasts at that point.
+    return runs_left / (settings.runs + postprocessor.count_black_box_runs(1))
 
 
 def _sample_stats(
@@ -191,12 +196,12 @@ def _sample_stats(
 def build_result(
     problem: Problem,
     outcome: CallOutcome,
-    started: bool,
+    start_given: bool,
     approximation: Approximation | None = None,
 ) -> tuple[compat.Result, list[str]]:
     """Return the result and the texts of its warnings.
 
-    `started` is whether the user gave `start`. `approximation` is given if emulators were used.
+    `start_given` is whether the user gave `start`. `approximation` is None for an exact run.
     """
     runs = outcome.runs
     order = problem.order(outcome.runs.chains)
@@ -217,12 +222,12 @@ def build_result(
         )
 
     draws = list(map(sample, runs.chains, result_points(runs.chains)))
-    kept = [[sample(chain, x) for x in chain.level_samples] for chain in runs.chains]
+    level_draws = [[sample(chain, x) for x in chain.level_samples] for chain in runs.chains]
     value_check = check_values(
         problem.reduction.original,
         problem.postprocessor,
         [each for each in draws if each.values],
-        [each for levels in kept for each in levels if each.values],
+        [each for levels in level_draws for each in levels if each.values],
         0 if approximation else _affordable_points(problem, outcome),
     )
     warnings = _warnings(
@@ -235,12 +240,13 @@ def build_result(
     warnings += [
         diagnostic_message(each, problem.target.hints.describe) for each in value_check.diagnostics
     ]
+    # A domain has one pivot for each symmetry that was found.
     if order is not None and runs.finished and not order.pivots:
         warnings.append(messages.NOTHING_TO_RELABEL_WARNING)
     attrs = _attributes(
         problem, outcome, approximation.attrs["surrogate"] if approximation else ""
     ) | {"warnings": "\n\n".join(warnings)}
-    attrs["route"] = messages.describe_route(runs.chains, runs.plans[0], started)
+    attrs["route"] = messages.describe_route(runs.chains, runs.plans[0], start_given)
     if approximation:
         attrs |= approximation.attrs
     if runs.finished:
@@ -256,7 +262,7 @@ def build_result(
     builder = ResultBuilder(
         problem.reduction.original.model,
         [each.values for each in draws],
-        [[each.values for each in levels] for levels in kept],
+        [[each.values for each in levels] for levels in level_draws],
         problem.contents,
     )
     return builder.build(runs.chains, stats), warnings
