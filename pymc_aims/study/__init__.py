@@ -4,9 +4,13 @@ Everything here is computed by calling `sample_aims`, `probability` and `compare
 
 A *statement* is a hypothesis about one model's variables, written as text. Its Bayes factor
 compares the model whose prior is conditioned on the statement (the *restricted* model) with the
-unrestricted one. For an inequality, that is the statement's posterior probability over its prior
-probability. For an equality of continuous quantities (a *point*), it is the ratio of the posterior
-and prior densities there, which is known as the Savage–Dickey ratio.
+unrestricted one. For an inequality, the factor is the statement's posterior probability over its
+prior probability. For an equality of continuous quantities (a *point hypothesis*), it is the ratio
+of the posterior and prior densities there, which is known as the Savage–Dickey ratio. An element of
+a variable is *determined*, or *held*, if the equalities are solved for it.
+
+A variable named `point` is not a hypothesis. As in PyMC, it has a value for each free variable.
+Unless stated otherwise, those values are the first posterior draw.
 
 A *term* is a part of a model that other models may lack: a term of a Bambi formula, or a free
 variable of a plain PyMC model. A *submodel* is a Bambi model with some of its terms left out.

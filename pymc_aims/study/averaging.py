@@ -32,7 +32,7 @@ class ModelWeights(NamedTuple):
 def _weigh_models(
     fits: Mapping[str, compat.Result], prior_odds: Mapping[str, float] | None, check_data: bool
 ) -> ModelWeights:
-    """Make the checks of `compare`, and give its warnings and those of the fits again."""
+    """Return the models' weights. Run `compare` for its checks, and pass on all warnings."""
     with recorded_warnings() as messages:
         compare(fits, prior_odds, check_data=check_data)
     for name, fit in fits.items():
@@ -47,13 +47,14 @@ def _weigh_models(
 
 
 def _matched_models(has_term: Array, column: int) -> tuple[Array, Array]:
-    """Return masks of the models with and without a term that differ from another only in it.
+    """Return masks of the matched models that have, and that lack, the term in `column`.
 
-    `has_term` is (models, terms). Variables that always occur together, such as some effects and
-    their scale, count as one term here.
+    Two models are matched if they differ in that term alone. `has_term` is (models, terms).
+    Variables that always occur together, such as some effects and their scale, count as one term.
     """
     own = has_term[:, column]
     others = has_term[:, (has_term != own[:, None]).any(0)]
+    # Models of one kind agree in all other terms. The zeros give `others` at least one column.
     _, kinds = np.unique(np.c_[np.zeros(len(own)), others], axis=0, return_inverse=True)
     return own & np.isin(kinds, kinds[~own]), ~own & np.isin(kinds, kinds[own])
 
@@ -64,7 +65,7 @@ def _inclusion_row(weights: ModelWeights, having: Array, lacking: Array) -> Baye
         logsumexp(each[having]) - logsumexp(each[lacking])
         for each in (weights.log_prior, weights.log_posterior)
     )
-    # To first order, each evidence's error counts in proportion to its share of its own side.
+    # To first order, each error is weighted by the model's probability within its own mask.
     shares = np.concatenate([softmax(weights.log_posterior[side]) for side in (having, lacking)])
     errors = np.concatenate([weights.se[having], weights.se[lacking]])
     # A fit with an infinite error may have missed any amount of mass, however small its share.
@@ -186,8 +187,8 @@ def _align_labels(
 ) -> dict[Hashable, pd.Index]:
     """Return each dimension's labels over all models, or raise if elements cannot be matched.
 
-    Where the models differ, elements are matched by text labels. Bambi's labels cannot be used in
-    that way, since a factor's coefficients mean something else when it has other columns.
+    Where the models differ, elements are matched by text labels. Bambi fits must have identical
+    labels, since a factor's coefficients change their meaning when its coding changes.
     """
     labels: dict[Hashable, pd.Index] = {}
     dims_by_name: dict[Hashable, set[Hashable]] = {}

@@ -1,8 +1,9 @@
 """Solve a statement's equalities for some elements of the model's free variables.
 
-Only equalities that are linear in those elements, with constant coefficients, are solved. They then
-have a single solution, and the Jacobian of the substitution is a constant that cancels when the
-restricted prior is normalised. A product such as ``scale * offset == 0`` has neither property.
+Only equalities that are linear in those elements, with constant coefficients, are solved. Such
+equalities have a single solution, and the Jacobian of the substitution is a constant that cancels
+when the restricted prior is normalised. A product such as ``scale * offset == 0`` has neither
+property.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -36,7 +37,7 @@ SELECTIONS = (ViewOp, DimShuffle, Reshape, SpecifyShape, Subtensor, AdvancedSubt
 SUMS = (ps.Add, ps.Sub, ps.Neg, ps.Identity, Sum, Join, MakeVector)
 # These Ops are linear in one input if the other inputs are constant.
 PRODUCTS = (ps.Mul, Dot)
-# The inverses of the usual link functions. ``exp(x) == 1`` is solved as ``x == 0``.
+# Monotone Ops (called links below) and their inverses. ``exp(x) == 1`` is solved as ``x == 0``.
 INVERSES = {ps.Exp: np.log, ps.Log: np.exp, ps.Sigmoid: special.logit}
 # A column depends on the earlier ones if all but this share of its length lies in their span.
 RANK_TOLERANCE = 1e-10
@@ -54,10 +55,11 @@ class Solution(NamedTuple):
     positions : array (k,)
         The elements, as positions in the flattened variable.
     weights : dict
-        For each variable that the elements depend on linearly, a matrix (k, size). The columns of
-        determined elements are zero.
+        For each variable that the elements depend on linearly, a matrix (k, size of that
+        variable). The columns of determined elements are zero.
     offset : vector (k,)
-        The rest of the elements' values, which may depend on other variables.
+        What is added to those linear terms to give the elements' values. It may depend nonlinearly
+        on other variables.
     """
 
     positions: Array
@@ -182,7 +184,7 @@ def _coefficients(
     inputs = {rv: rv.type() for rv in point}
     (residual,) = replace_variables([residual], inputs)
     values = {inputs[rv]: value for rv, value in point.items()}
-    row = residual.type()
+    row = residual.type()  # a unit vector, which selects one row of the Jacobian
     gradients = pt.grad(
         (row * residual).sum(), [inputs[rv] for rv in unknowns], disconnected_inputs="ignore"
     )
@@ -211,19 +213,20 @@ def _order_of_preference(
 ) -> Array:
     """Order the elements of the `unknowns` by how well they suit being solved for.
 
-    A child comes before its parents, which cannot be computed from it, and an unbounded variable
-    before a bounded one. Then comes the element that moves the residuals the most. Solving for one
-    with a tiny coefficient would confine the other elements to a thin slice of their prior.
+    A child comes before its parents, since computing a parent from its child would make a cycle.
+    Next, an unbounded variable comes before a bounded one. Ties go to the element that moves the
+    residuals the most. Solving for an element with a tiny coefficient would confine the other
+    elements to a thin slice of their prior.
     """
     sizes = [draws[rv][0].size for rv in unknowns]
-    children = [
+    n_descendants = [
         sum(rv in distributions.free_ancestors(model, other) for other in unknowns)
         for rv in unknowns
     ]
     bounded = [model.rvs_to_transforms[rv] is not None for rv in unknowns]
     scales = np.concatenate([draws[rv].std(0).ravel() for rv in unknowns])
     influence = np.linalg.norm(matrix, axis=0) * scales
-    return np.lexsort((-influence, np.repeat(bounded, sizes), np.repeat(children, sizes)))
+    return np.lexsort((-influence, np.repeat(bounded, sizes), np.repeat(n_descendants, sizes)))
 
 
 def solve_equalities(
@@ -266,6 +269,7 @@ def solve_equalities(
         raise UnsolvableError("it has a number that is not finite")
     is_constant = not variables_read(model, [rest])
     columns = _independent_columns(matrix, _order_of_preference(model, unknowns, matrix, draws))
+    # With fewer independent columns than equalities, some equalities would constrain `rest` alone.
     if not columns or (len(columns) < len(matrix) and not is_constant):
         raise not_linear
     rows = _independent_columns(matrix[:, columns].T, range(len(matrix)))

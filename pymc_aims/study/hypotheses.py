@@ -30,10 +30,12 @@ from pymc_aims.utils import compat
 
 # If `probability` has a larger relative error than this, the restricted model is sampled instead.
 MAX_RELATIVE_ERROR = 0.2
-# The number of draws at which a statement is checked for depending on the labels of `relabel=True`.
+# The number of draws used to check whether a statement depends on the order into which
+# `relabel=True` put the components of a mixture.
 RELABELLED_DRAWS = 20
 
-OTHER_WAYS = (
+# The advice in each error about a statement that cannot be imposed.
+RESTRICTION_ADVICE = (
     "State it for a free variable, test a narrow interval such as 'abs(x) < 0.01' instead, or "
     "write the restricted model and use `compare`."
 )
@@ -59,7 +61,8 @@ class HypothesisTester:
         self.model = resolve_model(model)
         self.fit = read_fit(idata, model, rng)
         self.options = {"random_seed": rng, **options}
-        # Bambi's intercepts are shifted here, once, so that the prior and the posterior agree.
+        # `_look_up` turns Bambi's centred intercepts into the reported ones. `probability` gets a
+        # result with centred intercepts, so that it does not shift them a second time.
         self.predictor_means = bambi.predictor_means(model, idata)
         self.idata = bambi.with_centred_intercepts(idata, self.predictor_means)
         self.point = {self.model[name]: draws[0] for name, draws in self.fit.draws.items()}
@@ -134,11 +137,13 @@ class HypothesisTester:
         return statement
 
     def _priors_read(self, expressions: Sequence[Variable]) -> set[Variable]:
+        """Return the free variables that the expressions read, and all of their free ancestors."""
         return set(self.model.free_RVs).intersection(ancestors(expressions))
 
     def _check_prior_is_proper(self, text: str, statement: Statement) -> None:
         priors = [v for v in self.model.potentials if self.roles.get(v.name) == "prior"]
-        # Whether a Potential makes a flat prior proper is known only once its mass is measured.
+        # A prior Potential may make a flat prior proper. Only sampling can tell, so the variables
+        # that such Potentials read are skipped.
         for rv in self._priors_read(_expressions(statement)) - self._priors_read(priors):
             if distributions.improper_component(rv):
                 raise _improper_error(text, [rv.name])
@@ -151,6 +156,7 @@ class HypothesisTester:
         is_only_term = not self.model.observed_RVs and len(self.model.potentials) == 1
         for potential in self.model.potentials:
             name = potential.name
+            # An undeclared role is clear if no other term of the model can be the likelihood.
             is_clear = name in self.roles or records.get(name, {}).get("only_data", is_only_term)
             if not is_clear and read & self._priors_read([potential]):
                 texts.append(
@@ -166,7 +172,11 @@ class HypothesisTester:
         return texts
 
     def _reads_labels(self, statement: Statement) -> bool:
-        """Return whether the statement differs between relabelled draws and shuffled ones."""
+        """Return whether the statement depends on the order of a mixture's components.
+
+        `self.posterior` has the components in order, and `read_fit` has permuted them at random in
+        `self.fit.draws`. The statement is evaluated at both versions of a few draws.
+        """
         outputs = [*statement.margins, *(abs(a - b).ravel() for a, b in statement.equalities)]
         values = pt.sort(pt.concatenate(outputs))
         read = [rv for rv in variables_read(self.model, outputs) if rv.name in self.posterior]
@@ -212,7 +222,7 @@ class HypothesisTester:
             free = [rv.name for rv in variables_read(self.model, _expressions(statement))]
             raise ValueError(
                 f"{text!r} cannot be tested as a point, since {error}. It reads the free "
-                f"variables {free}. {OTHER_WAYS}"
+                f"variables {free}. {RESTRICTION_ADVICE}"
             ) from None
 
     def evidence_ratio(self, text: str, restricted: RestrictedModel) -> LogEvidence:
@@ -223,6 +233,7 @@ class HypothesisTester:
         improper = improper_densities(unrestricted)
         added = [restricted.model[name] for name in restricted.added_potentials]
         remaining = {rv.name for rv in restricted.model.free_RVs}
+        # These are the variables that the added Potentials read, or that the equalities removed.
         involved = {each.name for each in ancestors(added)} | (self.fit.draws.keys() - remaining)
         if involved & improper.keys():
             raise _improper_error(text, sorted(involved & improper.keys()))
@@ -231,18 +242,19 @@ class HypothesisTester:
         except ValueError as error:
             raise ValueError(
                 f"The model cannot be sampled under {text!r}. The prior or the likelihood may be "
-                f"zero there. {OTHER_WAYS}\nThe sampler said: {error}"
+                f"zero there. {RESTRICTION_ADVICE}\nThe sampler said: {error}"
             ) from error
+        # The restricted prior is improper if the density that it is divided by is infinite.
         if improper_densities(result).keys() != improper.keys():
             raise ValueError(
                 f"The prior density at {text!r} is infinite, so the prior cannot be conditioned "
-                f"on it. {OTHER_WAYS}"
+                f"on it. {RESTRICTION_ADVICE}"
             )
         first, second = map(log_evidence_up_to_constant, (result, unrestricted))
         return LogEvidence(first.estimate - second.estimate, float(np.hypot(first.se, second.se)))
 
     def test_event(self, text: str, statement: Statement) -> BayesFactorRow:
-        """Test a statement that has a probability."""
+        """Test a statement that has no equality of continuous quantities."""
         margins, options = statement.margins, {"model": self.model, **self.options}
         prior = probability(margins, potentials=self.roles, **options)
         if prior.estimate == 0:
@@ -253,8 +265,8 @@ class HypothesisTester:
         with recorded_warnings() as texts:
             posterior = probability(margins, self.idata, **options)
         if not posterior.se < MAX_RELATIVE_ERROR * posterior.estimate:
-            # The evidence of the restricted model is as accurate however far out the event lies.
-            # It cannot be sampled if the data rule the event out, and the first estimate stands.
+            # The restricted model's evidence stays accurate far in a tail. If that model cannot be
+            # sampled, as when the data rule the event out, `posterior` is used after all.
             with suppress(ValueError):
                 log_factor, se = self.evidence_ratio(text, self.restrict(text, statement))
                 implied = min(prior.estimate * np.exp(log_factor), 1.0)

@@ -23,7 +23,7 @@ class BayesFactorRow(NamedTuple):
 def bayes_factor_table(
     rows: Sequence[BayesFactorRow], labels: Sequence[str], kind: str
 ) -> pd.DataFrame:
-    """Return the table. `kind` is "statement" or "term", and `plot_compare` reads it."""
+    """Return the table. `plot_compare` reads its index's name, `kind`: "statement" or "term"."""
     return pd.DataFrame(rows, index=pd.Index(labels, name=kind))
 
 

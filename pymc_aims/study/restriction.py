@@ -33,10 +33,10 @@ from pymc_aims.utils.arrays import Array
 # A value is on the edge of a prior's support if the density is zero this far to one side of it,
 # as a share of the value or of a posterior draw, whichever is larger.
 EDGE_DISTANCE = 1e-9
-# A prior's behaviour near a scale of zero is read at these multiples of a posterior draw of it.
-# Much smaller ones would lose the effects to rounding, beside their mean.
+# `_check_finite_density` multiplies a posterior draw of a scale by each of these factors. With much
+# smaller factors, ``mean + scale * offset`` would round to the mean.
 SMALL_SCALES = (1e-5, 1e-9)
-# Between those scales, log densities that change by less than this count as constant.
+# A log density counts as constant if it changes by less than this between the `SMALL_SCALES`.
 LOG_TOLERANCE = 0.5
 
 
@@ -65,7 +65,11 @@ def _has_independent_elements(rv: Variable) -> bool:
 
 
 def _check_can_be_held(model: pm.Model, rv: Variable, is_whole: bool) -> None:
-    """Raise unless the variable's `pm.logp` is its prior, with nothing left to its transform."""
+    """Raise unless `pm.logp` can stand for the variable's prior once elements of it are held.
+
+    A transform may impose a constraint, such as an order, that `pm.logp` lacks. `is_whole` says
+    whether every element is held.
+    """
     transform = model.rvs_to_transforms[rv]
     if not distributions.has_default_transform(model, rv):
         raise UnsolvableError(f"{rv.name!r} has a transform of its own, which changes its prior")
@@ -87,8 +91,8 @@ def _check_support(
 ) -> None:
     """Raise if the `point` is outside the support of `rv`, or on an edge where a child degenerates.
 
-    The elements at `positions` are moved by `step` to either side to find an edge. At an edge, the
-    ratio of the densities is taken as its limit from inside.
+    In `point`, the elements at `positions` have their held values. They are moved by `step` to
+    either side to find an edge. At an edge, the Savage–Dickey ratio is its limit from inside.
     """
     draw = np.asarray(point[rv])
     trials = []
@@ -140,15 +144,17 @@ def _check_constant_values(
 def _check_finite_density(
     model: pm.Model, statement: Statement, scale: Variable, point: Mapping[Variable, Array]
 ) -> None:
-    """Raise if small values of the free variable `scale` make the point's prior density infinite.
+    """Raise if small values of the variable `scale` make the equalities' prior density infinite.
 
     That is so for an effect of zero under a half-normal scale, or under a horseshoe prior. The
-    equalities' residuals then shrink with the scale, so their density at zero grows, and it does so
-    at least as fast as the scale's prior mass falls.
+    scale's descendants are drawn at two small scales, with the same random numbers. If the
+    equalities' residuals shrink with the scale, their density at zero grows by the same factor. Its
+    integral over the scale diverges if that growth is at least as fast as the fall in the scale's
+    prior mass per unit of log scale.
     """
     redrawn = [rv for rv in model.free_RVs if scale in distributions.free_ancestors(model, rv)]
     if any(distributions.may_be_unnormalised(model, rv) for rv in redrawn):
-        return  # They may have no random generator. The sampler's own checks remain.
+        return  # Such variables may be impossible to draw. `evidence_ratio` has a later check.
     residuals = pt.concatenate([(left - right).ravel() for left, right in statement.equalities])
     log_mass = _log_density(scale, scale.copy()).sum() + pt.log(scale).sum()
     given = [rv for rv in point if rv not in redrawn]
@@ -173,12 +179,16 @@ def _check_finite_density(
 def _substitutions(
     model: pm.Model, solutions: Mapping[Variable, Solution], point: Mapping[Variable, Array]
 ) -> tuple[dict[Variable, Substitution], dict[str, Variable | None]]:
-    """Return each determined variable's `Substitution`, and what takes its place as a free one.
+    """Return each determined variable's `Substitution`, and the changes to the free variables.
 
-    A variable that is determined whole is removed, which None marks. A variable with independent
-    elements stays. Nothing reads its determined elements, so they integrate to one, and the sampler
-    still sees the model's structure. The free elements of a multivariate variable become a `Flat`
-    vector, whose prior is the Potential.
+    The second dict maps a name to its new free variable, or to None. There are three cases:
+
+    - A variable whose elements are all determined is removed, which None marks.
+    - A variable with independent elements stays whole and has no entry, so that the sampler still
+      sees the model's structure. Its determined elements are sampled but never read, so they
+      integrate to one.
+    - The other elements of a multivariate variable become a `Flat` vector. Their prior is the
+      substitution's `log_density`.
     """
     free: dict[str, Variable | None] = {}
     flattened = {rv: rv.ravel() for rv in point if isinstance(rv, pt.TensorVariable)}
@@ -203,7 +213,7 @@ def _substitutions(
         if rv.name in free:
             log_density = _log_density(rv, whole).sum()
         else:
-            # The other elements are filled with constants, so that the term does not read them.
+            # The other elements are filled with constants, so `log_density` does not read them.
             filled = pt.constant(draw.ravel())[positions].set(values).reshape(draw.shape)
             log_density = _log_density(rv, filled).ravel()[positions].sum()
         substitutions[rv] = Substitution(rv.type.filter_variable(whole), log_density)
@@ -215,8 +225,10 @@ def _linked_terms(
 ) -> dict[str, Variable]:
     """Return the `terms` that share a free variable with the `roots`, directly or through others.
 
-    Any other term leaves the evidence as it is. It must be left out, since its mass may be zero or
-    infinite, as at the edge of a support or for a scale that no longer has any effects.
+    The `terms` are the log prior densities of determined elements. The `roots` are the graphs on
+    which the evidence depends, such as the observed variables. An unlinked term cancels from the
+    evidence. It must be left out, since its integral may be zero or infinite, as at the edge of a
+    support or for a scale whose effects are all held at zero.
     """
     reads = {name: set(free).intersection(ancestors([term])) for name, term in terms.items()}
     reached = set(free).intersection(ancestors(roots))
@@ -252,8 +264,8 @@ def _assemble(
 ) -> pm.Model:
     """Return a model of the `free` variables, with the observations of the user's `model`.
 
-    `flat` names the variables that lose their transform. `graphs` has the observed variables and
-    the `potentials` by name.
+    `flat` names the variables that became `Flat` vectors, which have no transform. `graphs` has the
+    observed variables and the `potentials` by name.
     """
     restricted = pm.Model(model=None, check_bounds=model.check_bounds)
     for name, rv in free.items():

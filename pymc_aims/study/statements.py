@@ -64,7 +64,8 @@ class Statement(NamedTuple):
     Attributes
     ----------
     margins : list of vectors
-        The inequalities, and the equalities of discrete quantities, as `probability` takes them.
+        A margin is positive exactly where a comparison holds, as ``a - b`` is for ``a > b``. These
+        encode the inequalities and the equalities of discrete quantities, for `probability`.
     equalities : list of pairs
         The two sides of each equality of continuous quantities.
     """
@@ -85,7 +86,8 @@ def _listed(items: Sequence[str]) -> str:
 def _margin(kind: type[ast.cmpop], left: Variable, right: Variable) -> Variable:
     """Return an array that is positive exactly where the comparison holds.
 
-    The boundary is moved a little off the tie, since a tie may have a positive probability.
+    The boundary is moved a little off the tie, since a tie may have a positive probability. It
+    moves by `excluding` to leave ties out, and by `including` to let them in.
     """
     gap = left - right
     if gap.dtype.startswith("int"):
@@ -142,7 +144,7 @@ class StatementParser:
         return self._condition(tree.body, negated=False)
 
     def _mask(self, token: re.Match[str]) -> str:
-        """Replace a name that Python cannot read by underscores, so that nothing else moves."""
+        """Replace a name that Python cannot read by underscores, keeping every byte position."""
         word = token[0]
         reserved = keyword.iskeyword(word) and word in self.names
         if not token[1] and (word.startswith("`") or reserved or not word.isascii()):
@@ -190,6 +192,7 @@ class StatementParser:
                 "several alternatives. Test each alternative on its own.",
                 node,
             )
+        # An alternative holds if its smallest margin is positive, and one alternative is enough.
         weakest = [pt.concatenate(part.margins).min() for part in parts]
         return Statement([reduce(pt.maximum, weakest).ravel()], [])
 
@@ -224,8 +227,8 @@ class StatementParser:
         """Translate something that has a numerical value, as int64 or float64 of a known shape."""
         match node:
             case ast.Constant(value=int() | float() as number):
-                fits = isinstance(number, int) and number < 2**53
-                return pt.constant(np.int64(number) if fits else np.float64(number))
+                is_small_int = isinstance(number, int) and number < 2**53
+                return pt.constant(np.int64(number) if is_small_int else np.float64(number))
             case ast.Name():
                 return self._quantity(node).value
             case ast.Subscript(value=ast.Name() as name):

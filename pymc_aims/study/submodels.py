@@ -35,12 +35,15 @@ class FormulaTerm(NamedTuple):
     label: str  # the name of its variable in a result, which is its alias if it has one
     predictors: frozenset[str]
     groups: frozenset[str]  # empty unless it is group-specific
-    reduced: frozenset[str]  # the categorical predictors that are coded with one column fewer
+    reduced: frozenset[str]  # the categorical predictors that have no column for a reference level
     indicators: frozenset[str]  # the categorical predictors that have a column for every level
     is_fixed: bool  # An intercept or an offset is in every submodel.
 
     def is_marginal_to(self, other: "FormulaTerm") -> bool:
-        """Return whether `other` is an interaction of this term with something else."""
+        """Return whether `other` is an interaction of this term with a predictor or a group.
+
+        For example, ``x`` is marginal to ``x:z`` and to ``x|g``, and ``1|g`` is to ``x|g``.
+        """
         if self.parameter != other.parameter or self == other:
             return False
         if self.groups:
@@ -98,7 +101,10 @@ def _kept_terms(terms: Sequence[FormulaTerm], keep: Sequence[str]) -> set[Formul
 def _marginal_subsets(
     optional: Sequence[FormulaTerm], chosen: tuple[FormulaTerm, ...] = (), position: int = 0
 ) -> Iterator[tuple[FormulaTerm, ...]]:
-    """Yield each subset in which every term has its marginal terms, which must come before it."""
+    """Yield each subset of `optional` that includes the marginal terms of all of its terms.
+
+    In `optional`, every term must come after its marginal terms.
+    """
     yield chosen
     for index in range(position, len(optional)):
         term = optional[index]
@@ -129,24 +135,26 @@ def _formula(model: Any, terms: Sequence[FormulaTerm]) -> str:
 
 
 def _check_coding(model: Any, terms: Sequence[FormulaTerm], every: Sequence[FormulaTerm]) -> None:
-    """Raise if a submodel lacks the term that stands for a factor's reference level.
+    """Raise if a submodel lacks the term whose columns cover a factor's reference level.
 
     In ``y ~ 0 + f + g``, the columns of `f` span the constant, so `g` has one column fewer than it
     has levels. Without `f`, `g` would need that column, for which the full model has no prior.
+    `terms` has the submodel's terms, and `every` has those of the full model.
     """
     for term in terms:
         for factor in () if term.groups else term.reduced:
-            margin = term.predictors - {factor}
-            if not margin and _has_constant(model.conditional_parameters[term.parameter]):
+            remainder = term.predictors - {factor}
+            if not remainder and _has_constant(model.conditional_parameters[term.parameter]):
                 continue
+            # The factor can omit a level because these terms span the interaction of `remainder`.
             spanning = [
                 other
                 for other in every
                 if other.parameter == term.parameter
                 and not other.groups
                 and other != term
-                and margin <= other.predictors
-                and other.predictors - margin <= other.indicators
+                and remainder <= other.predictors
+                and other.predictors - remainder <= other.indicators
             ]
             if spanning and not any(other in terms for other in spanning):
                 raise ValueError(
@@ -307,6 +315,7 @@ def sample_submodels(
                 **_submodel_options(options, submodel, formula),
             )
         labels = [*(term.label for term in terms)]
+        # Bambi calls a parameter marginal if it has no formula, as `sigma` usually has none.
         labels += [each.alias or each.name for each in model.marginal_parameters.values()]
         fit["sample_stats"].attrs["terms"] = json.dumps(labels)
         for message in messages:

@@ -14,7 +14,7 @@ def free_variables(fit: Result) -> list[str]:
     """
     fingerprint = read_group(fit, "sample_stats", "").attrs.get("fingerprint")
     if fingerprint:
-        return list(json.loads(fingerprint)["points"])
+        return list(json.loads(fingerprint)["points"])  # keyed by the free variables' names
     return [str(name) for name in read_group(fit, "posterior", "Pass a finished fit.").data_vars]
 
 
@@ -30,7 +30,7 @@ def terms_of(fit: Result) -> list[str]:
     names = free_variables(fit)
     if not is_bambi_fit(fit):
         return names
-    # A group-specific term and an HSGP term each have several variables, with its name as a prefix.
+    # A group-specific or HSGP term has several variables, whose names begin with the term's name.
     posterior = read_group(fit, "posterior", "Pass a finished fit.")
     composite = [
         str(name)
