@@ -92,10 +92,7 @@ class Route(Protocol):
     """
 
     def __call__(self, chain: Chain, plan: "Plan[Any]", path: CountedPath, rng: Generator) -> Level:
-        """Return the chain's next level.
-
-        A `Level` with empty statistics is not a new level, but further work on the last level.
-        """
+        """Return the chain's next level, or further draws if it already has some."""
 
 
 @dataclass(frozen=True)
@@ -133,9 +130,7 @@ def anneal(
         # Distant candidates may overflow. They get zero density, so a warning would not help.
         with np.errstate(all="ignore"):
             level = plan.route(chain, plan, path, rng)
-            if not level.statistics:
-                chain = _update_last_level(chain, level, path)
-            elif chain.draws is None:
+            if chain.draws is None:
                 chain = _append_level(chain, level, plan, path, rng)
             else:
                 chain = _append_draws(chain, level, path)
@@ -255,14 +250,11 @@ def _append_level(
 
 
 def _update_last_level(chain: Chain, level: Level, path: CountedPath) -> Chain:
-    """Return the chain after further work on its last level, with the costs added to that level.
-
-    If the work made more draws (see `_append_draws`), their ESS is added too.
-    """
+    """Return the chain after more draws at its last level, with its costs and its ESS added."""
     last = dict(chain.statistics[-1])
     last["n_evaluations"] += path.evaluations
     last["n_nan"] += path.nans
-    last["ess"] += level.statistics.get("ess", 0.0)
+    last["ess"] += level.statistics["ess"]
     statistics = (*chain.statistics[:-1], last)
     return replace(
         chain,
