@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pymc_aims.target.likelihood import Evaluable
+from pymc_aims.target.likelihood import BatchError, Evaluable
 from pymc_aims.utils.arrays import Array
 
 # Two log densities agree if they are within this relative and absolute tolerance. Libraries differ
@@ -86,7 +86,12 @@ class ExpectedValues:
 
     def check(self, likelihood: Evaluable) -> None:
         """Raise a RuntimeError unless `likelihood` reproduces the expected values."""
-        rows = likelihood.run("values", self.x, self.seeds)
+        try:
+            rows = likelihood.run("values", self.x, self.seeds)
+        except BatchError as error:
+            # The caller would otherwise save these results as those of the worker's own points.
+            error.done = {}
+            raise
         if rows.shape != self.rows.shape or not agree(rows, self.rows).all():
             raise mismatch_error(rows[:, 0], self.rows[:, 0])
 

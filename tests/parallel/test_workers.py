@@ -24,6 +24,8 @@ from example_models import models, shapes
 from pymc_aims.parallel import worker
 from pymc_aims.parallel.dispatcher import chunk_sizes
 from pymc_aims.parallel.pool import MIN_CHUNK_SECONDS
+from pymc_aims.parallel.verification import ExpectedValues
+from pymc_aims.target.likelihood import BatchError
 from tests.exact import assert_identical, sample
 
 FORK = multiprocessing.get_context("fork")
@@ -153,6 +155,18 @@ def test_workers_that_miss_a_setting_are_refused(monkeypatch):
         monkeypatch.setattr(models, "DESIGN", 1.001 * models.DESIGN)
         with pytest.raises(RuntimeError, match=r"(?s)another likelihood.*start new workers"):
             sample_cheaply(models.black_box().model, executor=executor)
+
+
+def test_a_check_that_raises_passes_on_none_of_its_results():
+    def run(method, x, seeds):
+        error = BatchError("The solver raised at the second point.")
+        error.done = {0: np.zeros(1)}
+        raise error
+
+    expected = ExpectedValues(np.zeros((2, 1)), None, np.zeros((2, 1)), 0.0)
+    with pytest.raises(BatchError, match="second point") as raised:
+        expected.check(SimpleNamespace(run=run))
+    assert not raised.value.done
 
 
 @pytest.mark.parametrize("kind", ["threads", "Dask's threads"])
