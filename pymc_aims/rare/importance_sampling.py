@@ -131,6 +131,8 @@ def _adapt_proposal(
         if can_fit and ess < MIN_ESS_SHARE * ROUND_SIZE:
             states = _run_mcmc(event, states, rng)
             particle_sets.append(_particles_from_mcmc(states))
+    if found_new_region and search.mixture:  # The last round's proposal lacks that region.
+        proposal = _fit_shares([*components, search.mixture], Particles.pooled(particle_sets))
     return (proposal, needed_size) if needed_size < MAX_FINAL_SIZE else None
 
 
