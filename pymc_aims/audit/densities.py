@@ -1,8 +1,8 @@
 """Compare the log densities that the chains stored with those that PyMC computes.
 
-The comparison uses posterior draws and points from earlier levels. It detects a stale cached graph,
-wrongly compiled code, a wrong NumPy rule for an Op, a wrong marginalisation, and a worker that runs
-a different version of the user's code.
+The comparison uses posterior draws and *probes*, which are evaluations that the chains saved during
+annealing. It detects a stale cached graph, wrongly compiled code, a wrong NumPy rule for an Op, a
+wrong marginalisation, and a worker that runs a different version of the user's code.
 """
 
 import logging
@@ -35,31 +35,31 @@ from pymc_aims.utils.optional import NotApplicableError
 
 logger = logging.getLogger("pymc")
 
-# The fewest and the most posterior draws that are compared. As many points again come from all
-# levels together.
+# The fewest and the most posterior draws that are compared. The number of probes has the same
+# limit as the number of draws.
 MIN_POINTS, MAX_POINTS = 2, 6
 # An error this small in a log density moves no result by more than its Monte Carlo error.
 ABSOLUTE_TOLERANCE = 0.01
 # This relative error is also allowed, because libraries add terms in different orders.
 RELATIVE_TOLERANCE = 1e-5
-# In single precision, the relative error may be this many roundings of a coordinate.
+# In single precision, the relative error may be this many times the machine epsilon.
 MAX_ROUNDINGS = 1000
-# This share of the earlier levels' points may be too ill-conditioned to be compared.
+# This share of the probes may disagree, because the density may be ill-conditioned at them.
 MAX_ILL_CONDITIONED_SHARE = 0.5
 # The outcome if PyMC's own density cannot be evaluated at all.
 UNEVALUABLE = (Diagnostic(Kind.UNEVALUABLE_DENSITY),)
 
 
 def _stored_points(progress: Sequence[Progress], most: int) -> tuple[Points, Points]:
-    """Return up to `most` posterior points, and up to `most` points from all levels."""
+    """Return up to `most` posterior points, and up to `most` probes."""
     probes = Probes.join([each.probes for each in progress])
-    earlier = Points.of(probes.x, probes.log_prior, probes.log_like)
+    probe_points = Points.of(probes.x, probes.log_prior, probes.log_like)
     posterior = Points.join(
         [each.chain.particles.points for each in progress if each.chain.particles]
     )
     posterior = posterior[posterior.log_like > -np.inf]
-    return posterior[evenly_spaced_indices(len(posterior), most)], earlier[
-        evenly_spaced_indices(len(earlier), most)
+    return posterior[evenly_spaced_indices(len(posterior), most)], probe_points[
+        evenly_spaced_indices(len(probe_points), most)
     ]
 
 
@@ -68,12 +68,14 @@ def _stored_logps(
 ) -> Array:
     """Return the sampler's log densities (n,) in a form that is comparable with PyMC's.
 
-    `full` holds the full vectors that were restored from the `points`. The prior's normalising
-    constant is put back, and the conditional log probability of each marginalised variable is
-    added, which turns the marginal density into the joint density.
+    `full` holds the full vectors that were restored from the `points`. The sampler normalises the
+    prior and PyMC does not, so the prior's log mass is added back. Adding the conditional log
+    probability of each marginalised variable turns the marginal density into the joint density.
     """
     logps = points.log_prior + target.prior.log_mass
-    # A random likelihood differs at each evaluation, so only the prior can be compared.
+    # A random likelihood differs at each evaluation, so only the prior can be compared. The stored
+    # prior includes the pseudo-prior, which is the sampler's stand-in for priors that it cannot
+    # use, such as improper ones. PyMC's prior has no such factor.
     if target.random:
         return logps - target.prior.log_pseudo_prior(full)
     return finite_or_neg_inf(
@@ -98,20 +100,28 @@ def _pymc_density(
 
 
 def compare_black_box(
-    points: Points, reduction: ReducedModel, real: Graphs, target: ModelTarget, foreign: bool
+    points: Points,
+    reduction: ReducedModel,
+    exact_graphs: Graphs,
+    target: ModelTarget,
+    foreign: bool,
 ) -> tuple[Diagnostics, int]:
-    """Compare stored log densities with new runs of the black box in the `real` graphs.
+    """Compare stored log densities with new runs of the black box in `exact_graphs`.
 
+    These graphs call the black box itself, never an emulator (a fitted approximation of it).
     Return any diagnostic, and the number of runs. If the workers are `foreign`, which means that
     they imported the black box for themselves, a difference raises an error.
     """
     full = reduction.full_vectors(points.x, np.random.default_rng(0))
     stored_logps = _stored_logps(points, full, reduction, target)
-    written = _pymc_density(real, None, STABLE) or _pymc_density(real, None, DEFAULT)
-    if written is None:
+    reference = _pymc_density(exact_graphs, None, STABLE) or _pymc_density(
+        exact_graphs, None, DEFAULT
+    )
+    if reference is None:
         return UNEVALUABLE, 0
+    # At most one point that differs is run a second time, to measure the black box's noise.
     comparison = verification.compare(
-        stored_logps, lambda rows: written.totals(full[rows]), _tolerance(target), 1
+        stored_logps, lambda rows: reference.totals(full[rows]), _tolerance(target), 1
     )
     if comparison.changed and foreign:
         raise verification.mismatch_error(stored_logps, comparison.values)
@@ -133,7 +143,8 @@ def check_densities(
     """Return a diagnostic if the stored log densities differ from PyMC's.
 
     PyMC's density is evaluated in increasingly expensive modes, and agreement in any mode is
-    enough. A run on emulators is not checked here, but by `emulation/audit.py`.
+    enough. A run that replaced its black boxes by fitted emulators is checked by
+    `emulation/audit.py` instead.
     """
     target, graphs = density.target, reduction.original
     if reduction.graphs.emulated_variables is not None:
@@ -141,10 +152,10 @@ def check_densities(
     if target.likelihood.black_box and not target.random:
         return _check_black_box(progress, reduction, density, foreign)
     functions = [*target.prior.density.stages, target.likelihood.function]
-    posterior, earlier = _stored_points(
+    posterior, probe_points = _stored_points(
         progress, affordable_points(functions, MIN_POINTS, MAX_POINTS)
     )
-    points = Points.join([posterior, earlier]) if len(earlier) else posterior
+    points = Points.join([posterior, probe_points]) if len(probe_points) else posterior
     full = reduction.full_vectors(points.x, rng)
     tolerance = _tolerance(target)
     names = target.prior.terms if target.random else None
@@ -157,9 +168,9 @@ def check_densities(
         if evaluator := _pymc_density(graphs, names, mode):
             pymc_logps = evaluator.totals(full)
             wrong = ~np.isclose(finite_or_neg_inf(pymc_logps), stored_logps, *tolerance)
-            # Every posterior point must agree, but some of the earlier points need not.
+            # Every posterior point must agree, but some of the probes need not.
             if not wrong[: len(posterior)].any() and wrong.sum() <= MAX_ILL_CONDITIONED_SHARE * len(
-                earlier
+                probe_points
             ):
                 return ()
     if pymc_logps is None or np.isnan(pymc_logps).all():
@@ -221,5 +232,6 @@ def _rules_cause_mismatch(
 
 def _mismatch_diagnostic(kind: Kind, stored_logps: Array, pymc_logps: Array) -> Diagnostics:
     """Return a diagnostic of the point at which the two log densities differ most."""
+    # Infinities become the largest floats, so halving keeps the difference from overflowing.
     worst = np.abs(np.nan_to_num(stored_logps) / 2 - np.nan_to_num(pymc_logps) / 2).argmax()
     return (Diagnostic(kind, stored_logps[worst], details=(pymc_logps[worst],)),)

@@ -11,19 +11,21 @@ from pymc_aims.core.diagnostics import Diagnostic, Diagnostics, Kind
 from pymc_aims.target.audit_density import AuditedDensity
 from pymc_aims.utils.arrays import Array, evenly_spaced_indices, robust_scale
 
-# A ray starts this many posterior scales from the draw, unless its end is too near.
+# A ray starts this many posterior scales from the draw, or at a tenth of the distance to its end
+# if that is nearer.
 RAY_START = 10.0
 # The density is evaluated at this many geometrically spaced points of a ray.
 POINTS_PER_RAY = 12
 # The verdict rests on this many points: the farthest at which the density is finite.
 TAIL_POINTS = 3
-# The tail counts as decaying if the log mass falls by this much between two of those points.
+# The tail counts as decaying if the log mass falls by this much between any two neighbours among
+# the `TAIL_POINTS`.
 MIN_LOG_MASS_DROP = 0.1
 # At most this many coordinates of each variable get a ray of their own.
 MAX_COLUMNS = 24
 # This smaller limit applies if the likelihood calls a black box.
 MAX_BLACK_BOX_COLUMNS = 2
-# A black box is tried only this many posterior scales away. Farther out it may never return.
+# A black box is tried at most this many posterior scales away. Farther out it may never return.
 MAX_BLACK_BOX_DISTANCE = 1000.0
 
 
@@ -59,6 +61,7 @@ def check_propriety(draws: Array, density: AuditedDensity) -> Diagnostics:
         return ()
     improper = []
     black_box = target.likelihood.black_box
+    # The sampler cuts off an improper prior where a coordinate's absolute value reaches its limit.
     limits = target.prior.density.pseudo_prior.limits
     for name in target.prior.improper:
         mask = target.layout.mask([name])

@@ -1,7 +1,7 @@
 """Evaluate the model as the user wrote it, to give the audit its reference values.
 
-PyMC derives the graphs again and PyTensor runs them, one point at a time. This package's cached
-graphs, batching and NumPy rules take no part, so a fault in them cannot affect both sides.
+PyMC derives the graphs again and PyTensor runs them, one point at a time. The sampler's cached
+graphs, batching and NumPy rules take no part, so a fault in them cannot affect the reference.
 """
 
 import warnings
@@ -25,8 +25,9 @@ from pymc_aims.model.postprocessing import log_likelihood_key
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.optional import pytensor_may_refuse
 
-# The ways of evaluating a graph, in order of cost. The first is not numerically stable, the second
-# needs every Op to have Python code, and the third compiles the graph as `pm.sample` would.
+# The modes of evaluating a graph, also called ways, in order of cost. `PLAIN` runs it in Python
+# with few rewrites, so it may be numerically unstable. `STABLE` adds the stabilising rewrites. Both
+# need every Op to have Python code. `DEFAULT` compiles the graph as `pm.sample` would.
 PLAIN, STABLE, DEFAULT = "plain", "stable", "default"
 # NumPy allows a ufunc 32 operands, including its outputs.
 MAX_OPERANDS = 30
@@ -65,8 +66,8 @@ def _split_long_operations(terms: list[Variable]) -> list[Variable]:
         for node in applys_between([], terms)
         if len(node.inputs) > MAX_OPERANDS and node.op in (pt.add, pt.mul)
     ]
-    pairs = {node.outputs[0]: reduce(node.op, node.inputs) for node in wide}
-    return graph_replace(terms, pairs, strict=False) if pairs else terms
+    replacements = {node.outputs[0]: reduce(node.op, node.inputs) for node in wide}
+    return graph_replace(terms, replacements, strict=False) if replacements else terms
 
 
 def affordable_points(functions: Sequence[BatchedFunction], fewest: int, most: int) -> int:
@@ -78,8 +79,8 @@ def affordable_points(functions: Sequence[BatchedFunction], fewest: int, most: i
     return int(np.clip(MAX_WORK // (work + 1), fewest, most))
 
 
-def _with_stored_values(graphs: Graphs) -> pm.Model:
-    """Return a shallow copy of the model, whose value variables are on the sampler's scale."""
+def _with_sampler_transforms(graphs: Graphs) -> pm.Model:
+    """Return a shallow copy of the model, with the sampler's value variables and transforms."""
     model = object.__new__(type(graphs.model))
     vars(model).update(
         vars(graphs.model), rvs_to_values=graphs.values, rvs_to_transforms=graphs.transforms
@@ -89,11 +90,13 @@ def _with_stored_values(graphs: Graphs) -> pm.Model:
 
 def log_densities(graphs: Graphs, names: Collection[str] | None) -> list[Variable]:
     """Return PyMC's elementwise log densities of the named terms, or of all of them."""
-    model = _with_stored_values(graphs)
+    model = _with_sampler_transforms(graphs)
     variables = None if names is None else [model[name] for name in names]
     with _pytensor_settings(PLAIN):
         with pytensor_may_refuse("derive the density"):
             terms = model.logp(variables, sum=False)
+        # Drop the checks that values sum to zero where a transform ensures it. Only rounding can
+        # make them fail.
         return graphs.without_rounding_checks(terms)
 
 
@@ -101,7 +104,7 @@ def named_expressions(
     graphs: Graphs, variables: Mapping[str, Variable], observed: Collection[str]
 ) -> dict[str, Variable]:
     """Return PyMC's graphs of the `variables`, and of the `observed` pointwise log likelihoods."""
-    model = _with_stored_values(graphs)
+    model = _with_sampler_transforms(graphs)
     expressions = []
     if variables:
         expressions += model.replace_rvs_by_values([*variables.values()])

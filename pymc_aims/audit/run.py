@@ -15,7 +15,8 @@ from pymc_aims.symmetry.audit import N_BLACK_BOX_IMAGES
 from pymc_aims.target.audit_density import AuditedDensity
 from pymc_aims.target.model_target import ModelTarget
 
-# A limit on evaluations reserves this many runs of a black box for the audit.
+# This many runs of a black box are set aside from the user's limit on evaluations. They pay for the
+# check of the densities, and for the check of symmetries at transformed draws (images).
 RESERVED_AUDIT_RUNS = ExpectedValues.AUDIT_EVALUATIONS + N_BLACK_BOX_IMAGES
 
 
@@ -33,7 +34,7 @@ def audit(
     allowed: float,
     foreign: bool,
 ) -> Audit:
-    """Check the reductions, the densities and propriety, and stop at the first that fails.
+    """Check symmetries, marginalisations, densities and propriety, and stop at the first failure.
 
     A black box is run at most `allowed` times. `foreign` is true if the workers imported the black
     box for themselves, so that their version of it may differ from this process's.

@@ -33,11 +33,13 @@ logger = logging.getLogger("pymc")
 
 # The fewest and the most draws that are compared. A large model gets fewer, to save time.
 MIN_DRAWS, MAX_DRAWS = 3, 16
-# The draws that are compared where each one runs a black box. A mismatch is then run once more.
+# This many draws are compared for variables that call a black box. After a mismatch, they are all
+# evaluated a second time, to see whether the black box is noisy.
 BLACK_BOX_DRAWS = 2
 # A value may differ by this share of its posterior sd, which is far below any Monte Carlo error.
 SD_TOLERANCE = 1e-4
-# It may also differ by this many roundings, because libraries add terms in different orders.
+# It may also differ by this many machine epsilons, relative to its largest element, because
+# libraries add terms in different orders.
 MAX_ROUNDINGS = 100
 # The posterior standard deviations are estimated from this many draws.
 SD_DRAWS = 100
@@ -53,14 +55,14 @@ class NamedDraws(NamedTuple):
 
 
 class ValueCheck(NamedTuple):
-    """The faults that could not be corrected, and the number of black-box runs to count."""
+    """The faults that could not be corrected, and the extra evaluations of the likelihood."""
 
     diagnostics: Diagnostics
     evaluations: int
 
 
 def _rows_to_check(sample: NamedDraws, names: Sequence[str], count: int) -> Array:
-    """Return up to `count` rows to check: undefined, evenly spaced and extreme draws, in turn."""
+    """Return up to `count` rows: first the draws with NaN, then evenly spaced, then extreme."""
     sums = [sample.values[name].reshape(len(sample.x), -1).sum(1).real for name in names]
     undefined = [each.argmax() for each in map(np.isnan, sums) if each.any()]
     extreme = [find(each) for each in sums for find in (np.argmax, np.argmin)]
@@ -150,12 +152,13 @@ def _recompute_values(
             )
 
 
-def _check_graphs(
+def _check_cheap_variables(
     comparison: _Comparison, names: list[str], count: int, samples: Sequence[NamedDraws]
 ) -> None:
-    """Check variables that call no black box, and correct them in all `samples`.
+    """Check variables that call no black box at `count` draws, and correct them in all `samples`.
 
-    The cheaper ways of evaluating a graph can be unstable, so the last way decides.
+    The cheaper modes of evaluation can be unstable, so a variable is corrected only if it differs
+    in every mode that gives values. The last such mode supplies the new values.
     """
     rows = _rows_to_check(comparison.posterior, names, count)
     mismatch = None
@@ -183,13 +186,13 @@ def _check_black_boxes(
     if not (wrong := comparison.differing(names, first)):
         return []
     second = comparison.references(evaluator, rows)
-    repeats = first.keys() == second.keys() and all(
+    reproducible = first.keys() == second.keys() and all(
         np.array_equal(a, b, equal_nan=True)
         for row in first
         for a, b in zip(first[row], second[row], strict=True)
     )
     # If two runs at one point differ, the black box is noisy, and a mismatch proves nothing.
-    if not repeats:
+    if not reproducible:
         return []
     points = sum(len(each.x) for each in samples)
     if comparison.evaluations + points > allowed:
@@ -227,8 +230,9 @@ def check_values(
 ) -> ValueCheck:
     """Check the variables in each chain's `posterior` sample, and correct them in place.
 
-    A wrong variable is also corrected in the `others`, which are further samples of the same
-    variables. Variables that call a black box are evaluated at no more than `allowed` points.
+    A wrong variable is also corrected in the `others`, which are the samples kept from the
+    annealing levels. Variables that call a black box are evaluated at no more than `allowed`
+    points.
     """
     x = np.vstack([each.x for each in posterior])
     samples = [*posterior, *others]
@@ -244,12 +248,13 @@ def check_values(
             count = affordable_points(
                 [postprocessor.function] if postprocessor.function else [], MIN_DRAWS, MAX_DRAWS
             )
-            _check_graphs(_Comparison(graphs, expressions, pooled), cheap, count, samples)
+            _check_cheap_variables(_Comparison(graphs, expressions, pooled), cheap, count, samples)
         if not costly or allowed < 2 * BLACK_BOX_DRAWS:
             return ValueCheck(diagnostics, 0)
         comparison = _Comparison(graphs, expressions, pooled)
         if wrong := _check_black_boxes(comparison, costly, allowed, samples):
             diagnostics += (Diagnostic(Kind.WRONG_VALUES, names=tuple(wrong)),)
-    # Only runs of the likelihood's own black boxes count as evaluations.
+    # The runs count as evaluations of the likelihood only if a variable needs a black box that the
+    # likelihood also calls. The `auxiliary_outputs` are those variables.
     ran_likelihood = any(name in postprocessor.auxiliary_outputs for name in costly)
     return ValueCheck(diagnostics, comparison.evaluations if ran_likelihood else 0)
