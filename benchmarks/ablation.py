@@ -18,25 +18,32 @@ from example_models.composed.multimodal import integer_roots, remote_roots
 from example_models.composed.others import few_groups, sharp_means
 
 REPEATS = 4
-LIMIT = 600_000  # evaluations, at which a run is stopped and counts as failed
+# A run is stopped after this many evaluations, and then counts as having warned.
+MAX_EVALUATIONS = 600_000
 
 
 def giving(value: object) -> Callable:
+    """Return a function that ignores its arguments and returns `value`."""
     return lambda *_: value
 
 
 class Mechanism(NamedTuple):
-    problems: tuple[Callable[[], Case], ...]  # unrelated ones
-    off: dict[str, object]  # what replaces these names in the package
+    """The problems on which a mechanism is measured, and the patches that turn it off."""
+
+    problems: tuple[Callable[[], Case], ...]  # The builders of two unrelated problems.
+    off: dict[str, object]  # The replacement for each dotted name within `pymc_aims`.
 
 
-def named(function: Callable[..., Case], size: int) -> Callable[[], Case]:
+def with_size(function: Callable[..., Case], size: int) -> Callable[[], Case]:
+    """Return a builder of the problem at this size, whose name labels the table's row."""
     build = partial(function, size)
     build.__name__ = f"{function.__name__}_{size}"
     return build
 
 
 def composed_case(*blocks: Block) -> Callable[[], Case]:
+    """Return a builder of the model that is composed of these independent blocks."""
+
     def build() -> Case:
         model, answers = compose(blocks, np.random.default_rng(1))
         return Case(model, sum(answer.log_z for answer in answers.values()), {})
@@ -49,10 +56,11 @@ def volatility_100() -> Case:
     return Case(textbook.volatility(100), None, {})
 
 
-REGRESSION, TWO_MODES = named(problems.regression, 20), named(problems.two_modes, 10)
-BANANAS, LOG_GAMMA = named(problems.bananas, 10), named(problems.log_gamma, 10)
+REGRESSION, TWO_MODES = with_size(problems.regression, 20), with_size(problems.two_modes, 10)
+BANANAS, LOG_GAMMA = with_size(problems.bananas, 10), with_size(problems.log_gamma, 10)
 HIERARCHY = kinds.centred_hierarchy_with_weak_data
 SIMULATORS = (hard.noisy, hard.order_statistics)
+# These replace a function by one that finds nothing, or whose answer is always no.
 NOTHING, NONE, NEVER = giving([]), giving(None), giving(False)
 MECHANISMS = {
     "greedy search": Mechanism(
@@ -78,7 +86,7 @@ MECHANISMS = {
         (mixtures.labelled, edges.impossible_flag), {"reduction.reduced_model.marginalise": NONE}
     ),
     "Laplace approximation": Mechanism(
-        (named(problems.multilevel, 100), volatility_100),
+        (with_size(problems.multilevel, 100), volatility_100),
         {"run.assembly.may_integrate_out": NEVER},
     ),
     "smoothed Hessian": Mechanism(
@@ -129,17 +137,27 @@ MECHANISMS = {
 
 
 def without(names: list[str]) -> ExitStack:
+    """Return a context in which the named mechanisms are turned off."""
     stack = ExitStack()
     for name, value in (pair for each in names for pair in MECHANISMS[each].off.items()):
         stack.enter_context(mock.patch(f"pymc_aims.{name}", value))
     return stack
 
 
-def measured(case: Case, repeats: int) -> np.ndarray:
-    """For each run: evaluations, seconds, log Z, the worst error of an sd, and if it warned."""
+def measure_runs(case: Case, repeats: int) -> np.ndarray:
+    """Return an array (repeats, 5) with one row for each seeded run.
+
+    The columns are the evaluations, the processor seconds, the log evidence, the largest relative
+    error of a standard deviation, and whether the run warned.
+    """
     rows = []
     for seed in range(repeats):
-        options = {"chains": 1, "cores": 1, "progressbar": False, "max_evaluations": LIMIT}
+        options = {
+            "chains": 1,
+            "cores": 1,
+            "progressbar": False,
+            "max_evaluations": MAX_EVALUATIONS,
+        }
         began = time.process_time()
         idata = pm_aims.sample_aims(
             model=case.model, random_seed=seed, compute_convergence_checks=False, **options
@@ -157,21 +175,25 @@ def measured(case: Case, repeats: int) -> np.ndarray:
 
 
 def main(quick: bool, names: list[str] | None = None) -> None:
-    """A problem with no exact evidence is held to the mean of its runs with everything on."""
+    """Print the table for the named mechanisms, or for all of them.
+
+    If a problem has no exact evidence, its errors are measured against the mean of its runs with
+    every mechanism on.
+    """
     quiet()
     repeats = 1 if quick else REPEATS
     without(list(MECHANISMS)).close()  # This raises at once if a patched name does not exist.
 
     @cache
     def baseline(problem: Callable[[], Case]) -> tuple[Case, np.ndarray]:
-        return (case := problem()), measured(case, repeats)
+        return (case := problem()), measure_runs(case, repeats)
 
     def row(name: str, problem: Callable[[], Case]) -> tuple:
-        case, on = baseline(problem)
+        case, runs_with = baseline(problem)
         with without([name]):
-            off = measured(case, repeats)
-        exact, figures = on[:, 2].mean() if case.log_z is None else case.log_z, []
-        for evaluations, seconds, log_z, sd, warned in (on.T, off.T):
+            runs_without = measure_runs(case, repeats)
+        exact, figures = runs_with[:, 2].mean() if case.log_z is None else case.log_z, []
+        for evaluations, seconds, log_z, sd, warned in (runs_with.T, runs_without.T):
             errors = np.sqrt(np.nanmean([(log_z - exact) ** 2, sd**2], axis=1))
             figures.append(map(rounded, (evaluations.mean(), min(seconds), *errors, warned.sum())))
         pairs = (" → ".join(pair) for pair in zip(*figures, strict=True))

@@ -1,4 +1,4 @@
-"""Error against evaluations, under a `budget` and for PyVBMC."""
+"""Measure the error against the evaluations, for pymc_aims under a `budget` and for PyVBMC."""
 
 import importlib.util
 from functools import partial
@@ -9,7 +9,9 @@ from benchmarks import peers
 from benchmarks.harness import FIGURES, in_process, print_table, rounded
 from example_models import buildings, problems
 
-REPEATS, LIMIT = 3, 240.0  # runs of each setting, or as many as finish in so many seconds
+# Each setting gets this many runs, or as many as finish within the time limit.
+REPEATS = 3
+MAX_SECONDS = 240.0
 BUDGETS = (50, 100, 200, 400)
 PROBLEMS = {
     "building_2": partial(buildings.building, (0, 0, 1, 0, 0, 0, 0, 0)),
@@ -23,15 +25,26 @@ SAMPLERS = {
 }
 
 
-def repeated(problem: str, sampler: str, options: dict, repeats: int):
+def repeat_runs(problem: str, sampler: str, options: dict, repeats: int):
+    """Yield None to start the time limit, and then the results of each seeded run.
+
+    They are the evaluations, the error of the log evidence, the largest error of a mean in
+    posterior standard deviations, the seconds, and whether the run warned.
+    """
     case = PROBLEMS[problem]()
     yield None
     for seed in range(repeats):
         run = SAMPLERS[sampler][0](case, seed, **options)
-        scores = [
+        mean_errors = [
             np.abs((run.means[name] - m) / sd).max() for name, (m, sd) in case.moments.items()
         ]
-        yield run.evaluations, run.log_z - case.log_z, max(scores), run.sampling_seconds, run.warned
+        yield (
+            run.evaluations,
+            run.log_z - case.log_z,
+            max(mean_errors),
+            run.sampling_seconds,
+            run.warned,
+        )
 
 
 def main(quick: bool) -> None:
@@ -45,9 +58,9 @@ def main(quick: bool) -> None:
             curve = []
             for options in SAMPLERS[sampler][1][: 1 if quick else None]:
                 repeats = 1 if quick else REPEATS
-                if runs := in_process(repeated, problem, sampler, options, repeats, limit=LIMIT)[
-                    1:
-                ]:
+                if runs := in_process(
+                    repeat_runs, problem, sampler, options, repeats, limit=MAX_SECONDS
+                )[1:]:
                     evaluations, log_z, means, seconds, warned = np.array(runs, float).T
                     errors = np.sqrt(np.mean([log_z**2, means**2], axis=1))
                     curve.append((evaluations.mean(), errors[0]))

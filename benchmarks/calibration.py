@@ -11,11 +11,12 @@ from scipy import stats
 import pymc_aims as pm_aims
 from benchmarks.harness import print_table, quiet
 
-DRAWS, THINNING, BINS = 495, 5, 10  # 99 draws give 100 possible ranks
+# Thinning leaves 99 draws. They give 100 possible ranks, which divide evenly among the bins.
+DRAWS, THINNING, BINS = 495, 5, 10
 
 
 def hierarchical(y) -> pm.Model:
-    """Centred, so the posterior is a funnel whenever the groups are alike."""
+    """Return a centred hierarchy, whose posterior is a funnel whenever the groups are alike."""
     with pm.Model() as model:
         mu, tau = pm.Normal("mu", 0, 2), pm.HalfNormal("tau", 1)
         pm.Normal("y", pm.Normal("effect", mu, tau, shape=6), 1, observed=pm.Data("data", y[:6]))
@@ -23,7 +24,7 @@ def hierarchical(y) -> pm.Model:
 
 
 def mixture(y) -> pm.Model:
-    """With no ordering, so the labels switch."""
+    """Return a mixture with no ordering constraint, so that its labels switch."""
     with pm.Model() as model:
         share, means = pm.Beta("share", 2, 2), pm.Normal("means", 0, 3, shape=2)
         weights = pt.stack([share, 1 - share])
@@ -34,6 +35,7 @@ def mixture(y) -> pm.Model:
 
 
 def _calibrate(build, runs: int):
+    """Fit `runs` data sets from the prior, and yield a table row for each variable's ranks."""
     model = build(np.zeros(25))
     *truths, data = pm.draw([*model.free_RVs, model["y"]], runs, random_seed=0)
     ranks, warned = {rv.name: [] for rv in model.free_RVs}, 0

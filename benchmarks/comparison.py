@@ -1,4 +1,4 @@
-"""Beside `sample_smc` on every problem: evaluations, time, memory, errors and true ESS."""
+"""Compare pymc_aims with `sample_smc` in cost and accuracy, on problems with exact answers."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,13 +11,16 @@ from benchmarks.peers import SAMPLERS
 from example_models.problems import PROBLEMS
 
 REPEATS = 10
-LANES = 2  # processes at a time, each on one core
-LIMIT = 60.0  # seconds for all the repeats of one sampler on one problem
+# This many processes run at a time, each on one core.
+N_PROCESSES = 2
+# The time limit for all the runs of one sampler on one problem.
+MAX_SECONDS = 60.0
 
 
-def repeated(sampler: str, problem: str, repeats: int):
+def repeat_runs(sampler: str, problem: str, repeats: int):
+    """Yield None to start the time limit, and then each run with its seconds and peak memory."""
     case = PROBLEMS[problem]()
-    SAMPLERS[sampler](case, repeats)  # fills the compile caches
+    SAMPLERS[sampler](case, repeats)  # This untimed run fills the compile caches.
     yield None
     for seed in range(repeats):
         start = time.perf_counter()
@@ -26,7 +29,11 @@ def repeated(sampler: str, problem: str, repeats: int):
 
 
 def summarise(case, results) -> dict[str, float]:
-    """True ESS is the exact variance over the mean squared error of a run's mean, at its worst."""
+    """Return the table's figures for one sampler's runs on one problem.
+
+    The true ESS is the exact variance divided by the mean squared error of the runs' means, for the
+    variable at which that ratio is smallest.
+    """
     runs, seconds, memory = zip(*results, strict=True)
     errors = [
         np.mean([((run.means[name] - mean) / np.asarray(sd)) ** 2 for run in runs])
@@ -45,6 +52,7 @@ def summarise(case, results) -> dict[str, float]:
 
 
 def _plot(table, problems, samplers) -> None:
+    """Save the figure of each sampler's costs and errors, with one row for each problem."""
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(1, 3, figsize=(10, 5), sharey=True, layout="constrained")
@@ -67,16 +75,18 @@ def _plot(table, problems, samplers) -> None:
 def main(quick: bool) -> None:
     problems = ["two_modes_2"] if quick else list(PROBLEMS)
     samplers = list(SAMPLERS)
-    repeats, limit = (2, 10) if quick else (REPEATS, LIMIT)
+    repeats, limit = (2, 10) if quick else (REPEATS, MAX_SECONDS)
     table = {}
 
     def measure(problem: str, sampler: str) -> list:
-        return in_process(repeated, sampler, problem, repeats, limit=limit)[1:]
+        return in_process(repeat_runs, sampler, problem, repeats, limit=limit)[1:]
 
     pairs = list(product(problems, samplers))
     cases = {problem: PROBLEMS[problem]() for problem in problems}
-    with ThreadPoolExecutor(LANES) as lanes:
-        for pair, results in zip(pairs, lanes.map(measure, *zip(*pairs, strict=True)), strict=True):
+    with ThreadPoolExecutor(N_PROCESSES) as executor:
+        for pair, results in zip(
+            pairs, executor.map(measure, *zip(*pairs, strict=True)), strict=True
+        ):
             table[pair] = summarise(cases[pair[0]], results) if results else None
     columns = list(table[pairs[0]])
     print_table(
@@ -89,6 +99,7 @@ def main(quick: bool) -> None:
     )
 
     def ratios(peer: str, cost: str) -> str:
+        """Format the geometric mean and the minimum of our ESS per cost, relative to a peer's."""
         pairs = [(table[p, samplers[0]], table[p, peer]) for p in problems if table[p, peer]]
         gains = [a["true ESS"] / a[cost] / (b["true ESS"] / b[cost]) for a, b in pairs]
         return (

@@ -12,7 +12,7 @@ from benchmarks.harness import in_process, print_table, rounded
 from example_models.composed import compose, largest_cdf_error, random_blocks
 
 FIRST_SEED = 5000
-RUNS = {"pymc_aims": 300, "sample_smc": 30}  # sample_smc takes far longer, mostly to compile
+RUNS = {"pymc_aims": 300, "sample_smc": 30}  # sample_smc takes far longer, mostly to compile.
 MAX_LOG_Z_ERROR, MAX_CDF_ERROR = 0.1, 0.06  # A run is right if both of its errors are smaller.
 MAX_SECONDS = 120
 
@@ -34,7 +34,7 @@ def _run(sampler: str, seed: int) -> tuple[str, float]:
     seconds, stats = time.process_time() - began, result["sample_stats"]
     if sampler == "pymc_aims":
         warned = bool(stats.attrs["warnings"])
-    else:  # its only warning is that of R-hat
+    else:  # `sample_smc` has no checks of its own, so a high R-hat counts as its warning.
         warned = any(az.rhat(result["posterior"][name].values) > 1.01 for name in answers)
     log_z = np.nanmean(np.hstack(list(stats["log_marginal_likelihood"].values.flat)).astype(float))
     right = (
@@ -45,11 +45,13 @@ def _run(sampler: str, seed: int) -> tuple[str, float]:
 
 
 def _started_run(sampler: str, seed: int) -> Iterator[tuple[str, float]]:
-    yield "unfinished", MAX_SECONDS  # starts the clock, and is the verdict if no other follows
+    """Yield the verdict that stands if the run times out, and then the run's own verdict."""
+    yield "unfinished", MAX_SECONDS  # The time limit starts at the first item.
     yield _run(sampler, seed)
 
 
 def _row(sampler: str, runs: int) -> list:
+    """Return a sampler's row of the table, running each model in a fresh process."""
     seeds = range(FIRST_SEED, FIRST_SEED + runs)
     results = [in_process(_started_run, sampler, seed, limit=MAX_SECONDS)[-1] for seed in seeds]
     verdicts, seconds = zip(*results, strict=True)

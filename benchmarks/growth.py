@@ -1,4 +1,4 @@
-"""How the cost grows with draws, data rows and dimension, and the sampler's own share of it."""
+"""Measure how the cost grows with draws, rows and dimension, and the sampler's overhead."""
 
 import time
 from unittest import mock
@@ -11,7 +11,8 @@ from benchmarks.harness import in_process, peak_megabytes, print_table, quiet, r
 from example_models import problems
 from pymc_aims.target.likelihood import Likelihood
 
-EVALUATION = 10e-6  # seconds, of the model against which the sampler's own work is measured
+# The sampler's overhead is compared with a likelihood that takes this long to evaluate.
+SECONDS_PER_EVALUATION = 10e-6
 
 
 def _sample(model, draws=2000, **options):
@@ -20,6 +21,7 @@ def _sample(model, draws=2000, **options):
 
 
 def _rows_model(rows: int) -> pm.Model:
+    """Return a linear regression with three parameters and this many rows of data."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=rows)
     with pm.Model() as model:
@@ -28,13 +30,15 @@ def _rows_model(rows: int) -> pm.Model:
     return model
 
 
-def sized(draws: int, rows: int):
-    _sample(_rows_model(1000), 100)  # loads the modules
+def measure_size(draws: int, rows: int):
+    """Yield the evaluations, the seconds of sampling and the peak memory of one fit."""
+    _sample(_rows_model(1000), 100)  # This unmeasured run loads the modules.
     stats = _sample(_rows_model(rows), draws)["sample_stats"]
     yield stats["n_evaluations"].sum().item(), stats.attrs["sampling_time"], peak_megabytes()
 
 
 def _sizes(quick: bool) -> None:
+    """Print the table of costs by the numbers of draws and of rows."""
     sizes = [
         (2000, 1000),
         (20_000, 1000),
@@ -43,13 +47,16 @@ def _sizes(quick: bool) -> None:
         (2000, 10**5),
         (2000, 10**6),
     ]
-    rows = ((*size, *in_process(sized, *size)[0]) for size in (sizes[:2] if quick else sizes))
+    rows = (
+        (*size, *in_process(measure_size, *size)[0]) for size in (sizes[:2] if quick else sizes)
+    )
     print_table(
         ("draws", "rows", "evaluations", "sampling, s", "peak MB"), (map(rounded, r) for r in rows)
     )
 
 
 def _dimensions(quick: bool) -> None:
+    """Print the table of costs and errors by dimension."""
     dims = (2, 5) if quick else (2, 5, 10, 20, 50, 100, 200)
     families = {
         "regression": problems.regression,
@@ -66,26 +73,30 @@ def _dimensions(quick: bool) -> None:
     print_table(("family", "dimension", "evaluations", "sampling, s", "error of log Z"), rows)
 
 
-def _own_work(name: str) -> tuple[str, ...]:
-    """The time outside the likelihood, set against what the evaluations would take at 10 µs."""
-    model, run, inside = problems.PROBLEMS[name]().model, Likelihood.run, [0.0]
+def _overhead_row(name: str) -> tuple[str, ...]:
+    """Return a problem's time per evaluation outside the likelihood, and its share at 10 µs."""
+    model, run, likelihood_seconds = problems.PROBLEMS[name]().model, Likelihood.run, [0.0]
 
     def timed(self, *arguments):
         start, values = time.perf_counter(), run(self, *arguments)
-        inside[0] += time.perf_counter() - start
+        likelihood_seconds[0] += time.perf_counter() - start
         return values
 
     with mock.patch.object(Likelihood, "run", timed):
         stats = _sample(model)["sample_stats"]
     evaluations = stats["n_evaluations"].sum().item()
-    own = (stats.attrs["sampling_time"] - inside[0]) / evaluations
-    return f"`{name}`", rounded(own * 1e6), f"{own / (own + EVALUATION):.0%}"
+    overhead = (stats.attrs["sampling_time"] - likelihood_seconds[0]) / evaluations
+    return (
+        f"`{name}`",
+        rounded(overhead * 1e6),
+        f"{overhead / (overhead + SECONDS_PER_EVALUATION):.0%}",
+    )
 
 
 def main(quick: bool) -> None:
     quiet()
-    _sample(problems.funnel().model)  # loads the modules
+    _sample(problems.funnel().model)  # This unmeasured run loads the modules.
     _sizes(quick)
     _dimensions(quick)
     names = ["two_modes_2"] if quick else problems.PROBLEMS
-    print_table(("problem", "own µs an evaluation", "share at 10 µs"), map(_own_work, names))
+    print_table(("problem", "own µs an evaluation", "share at 10 µs"), map(_overhead_row, names))

@@ -14,25 +14,32 @@ FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
 
 def quiet() -> None:
+    """Silence logging and warnings, so that only the tables are printed."""
     logging.getLogger("pymc").disabled = True
     logging.disable(logging.ERROR)
     warnings.simplefilter("ignore")
 
 
 def peak_megabytes() -> float:
-    if sys.platform == "linux":  # where `getrusage` counts the parent's peak too
+    """Return this process's peak resident memory, in megabytes."""
+    if sys.platform == "linux":  # On Linux, `getrusage` includes the parent's peak.
         return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1e3
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def _stream(function, arguments, sender) -> None:
+    """Run a generator function, and send each of its items to the parent process."""
     quiet()
     for item in function(*arguments):
         sender.send(item)
 
 
 def in_process(function: Callable[..., Iterator], *arguments, limit: float | None = None) -> list:
-    """What a generator yields in a new process, within `limit` seconds of its first item."""
+    """Run a generator function in a new process, and return the list of its items.
+
+    If there is a `limit`, the process is killed that many seconds after its first item. A generator
+    can thus yield a placeholder to leave its preparation out of the limit.
+    """
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_stream, args=(function, arguments, sender))
@@ -54,6 +61,7 @@ def in_process(function: Callable[..., Iterator], *arguments, limit: float | Non
 
 
 def print_table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    """Print a Markdown table, showing each row as soon as it has been computed."""
     header = list(header)
     print(f"| {' | '.join(header)} |\n|---{'|--:' * (len(header) - 1)}|")
     for row in rows:
@@ -62,5 +70,5 @@ def print_table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None
 
 
 def rounded(value: float, digits: int = 2) -> str:
-    """To so many significant digits, without an exponent."""
+    """Format a value to this many significant digits, or as a dash if it is NaN."""
     return "-" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):,.10g}"

@@ -1,4 +1,4 @@
-"""Textbook models beside nutpie, the evidence of its fits, and the cost of ten times the size."""
+"""Compare pymc_aims with nutpie on large textbook models, and time them at ten times the size."""
 
 import importlib.util
 import os
@@ -31,27 +31,31 @@ def _nutpie(model: pm.Model):
 
 
 def _timed(sampler, model: pm.Model, **options):
+    """Return the sampler's result and its processor seconds."""
     began = time.process_time()
     return sampler(model, **options), time.process_time() - began
 
 
 def _least_ess(idata, model: pm.Model) -> float:
+    """Return the smallest bulk ESS of any element of a free variable."""
     sizes = az.ess(idata["posterior"], var_names=[rv.name for rv in model.free_RVs])
     return min(sizes[rv.name].min().item() for rv in model.free_RVs)
 
 
-def ours(name: str):
+def measure_aims(name: str):
+    """Yield the seconds and the smallest ESS of pymc_aims, and whether it warned."""
     idata, seconds = _timed(_aims, model := textbook.MODELS[name]())
     yield seconds, _least_ess(idata, model), bool(idata["sample_stats"].attrs["warnings"])
 
 
-def theirs(name: str):
-    """Nutpie's seconds and least ESS, and then the seconds that its fit's evidence takes."""
+def measure_nutpie(name: str):
+    """Yield nutpie's seconds and smallest ESS, and the seconds to get its fit's evidence."""
     fit, seconds = _timed(_nutpie, model := textbook.MODELS[name]())
     yield seconds, _least_ess(fit, model), _timed(_aims, model, start=fit)[1]
 
 
 def _from_empty_caches(function, name: str) -> tuple:
+    """Return a generator function's first item, from a new process with empty compile caches."""
     with tempfile.TemporaryDirectory() as folder:
         caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "NUMBA_CACHE_DIR": folder}
         with mock.patch.dict(os.environ, caches):
@@ -59,13 +63,16 @@ def _from_empty_caches(function, name: str) -> tuple:
 
 
 def beside_nutpie(names=tuple(textbook.MODELS)) -> None:
+    """Print the table that compares the two samplers on the named models."""
     ratios = []
 
     def rows():
         for name in names:
-            seconds, size, warned = _from_empty_caches(ours, name)
-            nuts_seconds, nuts_size, restart = _from_empty_caches(theirs, name)
-            ratios.append((size / seconds / (nuts_size / nuts_seconds), restart / nuts_seconds))
+            seconds, size, warned = _from_empty_caches(measure_aims, name)
+            nuts_seconds, nuts_size, evidence_seconds = _from_empty_caches(measure_nutpie, name)
+            ratios.append(
+                (size / seconds / (nuts_size / nuts_seconds), evidence_seconds / nuts_seconds)
+            )
             figures = (seconds, size, nuts_seconds, nuts_size, *ratios[-1])
             yield f"`{name}`" + " (warned)" * warned, *map(rounded, figures)
         yield "geometric mean", *[""] * 4, *map(rounded, gmean(ratios))
@@ -75,7 +82,8 @@ def beside_nutpie(names=tuple(textbook.MODELS)) -> None:
     print_table(header, rows())
 
 
-def sized(name: str, size: int):
+def measure_size(name: str, size: int):
+    """Yield the table's row for one chain on the named model at this size."""
     model = textbook.MODELS[name](size)
     seconds = _timed(_aims, model, chains=1)[1]
     yield f"`{name}`", *map(rounded, (size, seconds, peak_megabytes()))
@@ -83,7 +91,7 @@ def sized(name: str, size: int):
 
 def main(quick: bool) -> None:
     sizes = [(name, size * times) for name, size in SIZES.items() for times in (1, 10)]
-    rows = (in_process(sized, *each)[0] for each in ([("nested", 20)] if quick else sizes))
+    rows = (in_process(measure_size, *each)[0] for each in ([("nested", 20)] if quick else sizes))
     print_table(("model", "size", "seconds", "peak MB"), rows)
     if not quick and importlib.util.find_spec("nutpie"):
         beside_nutpie()

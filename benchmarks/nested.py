@@ -1,4 +1,4 @@
-"""The samplers that are built for few evaluations, with all the time that they need."""
+"""Compare pymc_aims with nautilus, dynesty and pocoMC, with no limit on the time of a run."""
 
 import importlib.util
 import time
@@ -18,17 +18,18 @@ SAMPLERS = {
     "pocomc": peers.pocomc,
 }
 REPEATS = 5
-ENOUGH = 30.0  # seconds, after which no further run begins. One that has begun is finished.
+# No further run begins after this many seconds. A run that has begun is always finished.
+LAST_START_SECONDS = 30.0
 COLUMNS = ("runs", "evaluations", "call, s", "log Z rmse", "reported", "true ESS")
 
 
-def repeated(sampler: str, problem: str, repeats: int):
-    """The seconds are of processor time."""
+def repeat_runs(sampler: str, problem: str, repeats: int):
+    """Yield each seeded run, with its processor seconds and the peak memory."""
     case = PROBLEMS[problem]()
     importlib.import_module(sampler)
-    peers.aims(case, repeats)  # loads the modules that all of them use
+    peers.aims(case, repeats)  # This untimed run loads the modules that every sampler uses.
     seconds = []
-    while len(seconds) < repeats and np.sum(seconds) < ENOUGH:
+    while len(seconds) < repeats and np.sum(seconds) < LAST_START_SECONDS:
         start = time.process_time()
         run = SAMPLERS[sampler](case, len(seconds))
         seconds.append(time.process_time() - start)
@@ -36,7 +37,7 @@ def repeated(sampler: str, problem: str, repeats: int):
 
 
 def _row(problem: str, sampler: str, repeats: int) -> tuple:
-    figures = summarise(PROBLEMS[problem](), in_process(repeated, sampler, problem, repeats))
+    figures = summarise(PROBLEMS[problem](), in_process(repeat_runs, sampler, problem, repeats))
     label = f"`{problem}`" * (sampler == "pymc_aims")
     return label, sampler, *(rounded(figures[each]) for each in COLUMNS)
 

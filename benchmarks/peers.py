@@ -1,7 +1,7 @@
-"""Each sampler at its defaults, behind one signature.
+"""Run each sampler at its defaults, as a function of a problem and a seed that returns a `Run`.
 
-The peers outside PyMC get the same compiled, batched likelihood as pymc_aims. They work in the unit
-cube, so the prior's inverse distribution function is taken from the model's variables in turn.
+The samplers outside PyMC get pymc_aims's own likelihood, compiled and batched. They work in the
+unit cube, which is mapped to the prior by each variable's inverse CDF, given its parents.
 """
 
 import time
@@ -23,11 +23,13 @@ DRAWS = 2000
 
 @dataclass
 class Run:
+    """The estimates and the cost of one run of a sampler."""
+
     means: dict[str, np.ndarray]
     log_z: float
     evaluations: float
-    sampling_seconds: float  # without compiling
-    log_z_se: float = np.nan  # as the sampler reports it
+    sampling_seconds: float  # This leaves out the time to compile.
+    log_z_se: float = np.nan  # The standard error that the sampler itself reports.
     warned: bool = False
 
 
@@ -51,30 +53,32 @@ def aims(case, seed: int, **options) -> Run:
 
 
 def _smc(base):
+    """Return a function that runs `sample_smc` with the kernel `base`, and counts its cost."""
+
     def run(case, seed: int) -> Run:
-        tally = {"evaluations": DRAWS, "seconds": 0.0}
+        totals = {"evaluations": DRAWS, "seconds": 0.0}
 
         class Counted(base):
             def mutate(self):
                 super().mutate()
-                tally["evaluations"] += DRAWS * (self.n_steps - 1)
+                totals["evaluations"] += DRAWS * (self.n_steps - 1)
 
             def step(self):
                 start, statistics = time.perf_counter(), super().step()
-                tally["seconds"] += time.perf_counter() - start
+                totals["seconds"] += time.perf_counter() - start
                 return statistics
 
         idata = pm.sample_smc(
             kernel=Counted, model=case.model, chains=1, cores=1, random_seed=seed, progressbar=False
         )
         log_z = pm_aims.log_evidence(idata).estimate
-        return Run(_means(idata["posterior"], case.moments), log_z, *tally.values())
+        return Run(_means(idata["posterior"], case.moments), log_z, *totals.values())
 
     return run
 
 
 class Cube:
-    """A model as a prior transform and a likelihood, on batches."""
+    """A model as a map from the unit cube to its prior, and a likelihood. Both take batches."""
 
     def __init__(self, case) -> None:
         model, self.names = case.model, list(case.moments)
@@ -85,18 +89,20 @@ class Cube:
             value = pm.icdf(rv, graphs.flat[slot.span].reshape(slot.shape), warn_rvs=False)
             quantiles[rv] = graph_replace(value, quantiles, strict=False) if quantiles else value
         transform = graphs.function({rv.name: value for rv, value in quantiles.items()})
-        self.transform = partial(transform, compiled=True)  # some peers ask for single points
+        self.transform = partial(transform, compiled=True)  # Some peers pass single points.
         self.likelihood = Likelihood(graphs, graphs.proper_priors(), {})
         for function in (transform, self.likelihood.function):
             function.compile()
         self.evaluations = 0
 
     def log_like(self, x):
+        """Return the log likelihoods (n,) of points (n, dim), and count the evaluations."""
         self.evaluations += len(x)
         values = self.likelihood.run("values", x, None, compiled=True)[:, 0]
         return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
 
     def result(self, x, log_weights, log_z, start, se=np.nan) -> Run:
+        """Return the `Run` for weighted points `x` (n, dim), timed from the clock value `start`."""
         seconds, weights = time.perf_counter() - start, np.exp(log_weights - log_weights.max())
         values = self.postprocessor(x, np.random.default_rng(0))
         means = {name: np.average(values[name], 0, weights) for name in self.names}
@@ -114,7 +120,7 @@ def nautilus(case, seed: int) -> Run:
 
 
 def pyvbmc(case, seed: int, budget: int) -> Run:
-    """In the prior's normal scores, with the plausible box that its manual advises."""
+    """Run PyVBMC where the prior is standard normal, with the plausible box its manual advises."""
     from pyvbmc import VBMC
 
     cube, start = Cube(case), time.perf_counter()

@@ -1,4 +1,4 @@
-"""One model fitted to many data sets: what a later call costs, and whether anything piles up."""
+"""Fit one model to many data sets, and measure the later calls' time, memory and disk use."""
 
 import gc
 import time
@@ -25,6 +25,7 @@ def _model(rng: np.random.Generator) -> pm.Model:
 
 
 def _megabytes() -> np.ndarray:
+    """Return the sizes of this process's memory and of PyTensor's compile directory."""
     gc.collect()
     files = [path for path in pytensor.config.base_compiledir.rglob("*") if path.is_file()]
     sizes = psutil.Process().memory_info().rss, sum(path.stat().st_size for path in files)
@@ -32,7 +33,12 @@ def _megabytes() -> np.ndarray:
 
 
 def calls(sampler: str, count: int):
-    """Seconds before the first level and in all, for each later call; then the growth."""
+    """Fit `count` data sets, and yield the figures for the sampler's row of the table.
+
+    They are the count, the second call's seconds before its first level, the medians of those
+    seconds and of the whole call from the second call on, and the growth of memory and disk after
+    the second call.
+    """
     rng, began = np.random.default_rng(0), []
     model, times = _model(rng), []
     owner, name, sample = {

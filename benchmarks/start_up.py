@@ -1,7 +1,7 @@
-"""The time to a first result from empty caches, beside nutpie's compiling and sampling.
+"""Compare the time to a first result from empty caches with nutpie's, compiling included.
 
-Both run two chains of 2000 draws on one core, in a fresh process that has made its imports. The
-times are of the processor, and include any compiler's.
+Both samplers run two chains of 2000 draws on one core, in a fresh process that has made its
+imports. The times are processor times, and include those of any compiler's child processes.
 """
 
 import os
@@ -14,7 +14,8 @@ import numpy as np
 from benchmarks.harness import in_process, print_table, rounded
 
 
-def importing():
+def time_imports():
+    """Yield the seconds to import pymc_aims after PyMC, and to load `sample_aims`."""
     import pymc  # noqa: F401
 
     start = time.perf_counter()
@@ -26,6 +27,7 @@ def importing():
 
 
 def calls(sampler: str, name: str, count: int):
+    """Sample the named model `count` times, and yield the processor seconds of each call."""
     import arviz  # noqa: F401
     import nutpie
 
@@ -43,6 +45,7 @@ def calls(sampler: str, name: str, count: int):
 
 
 def _from_empty_caches(sampler: str, name: str, count: int) -> list[float]:
+    """Return the seconds of `count` calls, in a new process with empty compile caches."""
     with tempfile.TemporaryDirectory() as cache:
         variables = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
         with mock.patch.dict(os.environ, variables):
@@ -52,8 +55,8 @@ def _from_empty_caches(sampler: str, name: str, count: int) -> list[float]:
 def main(quick: bool) -> None:
     from example_models.everyday import MODELS, SMALL
 
-    ((bare, first_use),) = in_process(importing)
-    print(f"After `import pymc`: import {bare:.3f} s, first use {first_use:.2f} s.\n")
+    ((import_seconds, first_use),) = in_process(time_imports)
+    print(f"After `import pymc`: import {import_seconds:.3f} s, first use {first_use:.2f} s.\n")
     small = [each.__name__ for each in SMALL][: 1 if quick else None]
     ratios = {}
 

@@ -14,7 +14,7 @@ FORMULAS = {
 
 
 def reaction_times(subjects: int) -> pd.DataFrame:
-    """In ms, over ten days of short sleep. Each subject slows at a rate of their own."""
+    """Simulate reaction times in ms over ten days of short sleep, with a slope for each subject."""
     rng = np.random.default_rng(1)
     subject, day = np.divmod(np.arange(10 * subjects), 10)
     mean = rng.normal(250, 25, subjects)[subject] + rng.normal(10, 6, subjects)[subject] * day
@@ -22,7 +22,7 @@ def reaction_times(subjects: int) -> pd.DataFrame:
 
 
 def priors(slopes: bool) -> dict[str, bmb.Prior]:
-    """The evidence depends on them, and Bambi's defaults are scaled by the data."""
+    """Return explicit priors, as the evidence depends on them and Bambi's defaults use the data."""
 
     def effects(scale: float) -> bmb.Prior:
         return bmb.Prior("Normal", mu=0, sigma=bmb.Prior("HalfNormal", sigma=scale))

@@ -1,4 +1,4 @@
-"""A black-box simulator on Dask, stopped by a budget and resumed from its checkpoint."""
+"""Run a solver on Dask, stop at a limit on evaluations, and resume from the checkpoint."""
 
 import tempfile
 from pathlib import Path
@@ -14,7 +14,7 @@ if __name__ == "__main__":
     kernel = pm_aims.Adaptive(effort=0.3, starts=0) if options.parse(__doc__).small else None
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster,
-        Client(cluster) as client,  # or Client("tcp://scheduler:8786")
+        Client(cluster) as client,  # For a cluster, use Client("tcp://scheduler:8786").
         tempfile.TemporaryDirectory() as folder,
         building(),
     ):
@@ -24,8 +24,9 @@ if __name__ == "__main__":
             "executor": client,
             "checkpoint": Path(folder, "run.npz"),
         }
-        stopped = pm_aims.sample_aims(max_evaluations=4500, **call)  # warns: β < 1
+        # The first call warns that it stopped before it had posterior draws.
+        stopped = pm_aims.sample_aims(max_evaluations=4500, **call)
         print(pm_aims.level_summary(stopped))
-        idata = pm_aims.sample_aims(**call)  # goes on where that stopped
+        idata = pm_aims.sample_aims(**call)  # The second call resumes from the checkpoint.
 
     print(az.summary(idata))

@@ -13,8 +13,8 @@ import pymc as pm
 
 import pymc_aims as pm_aims
 
-# It stands for a groundwater code: the drawdown in a well at six times, from two parameters. It
-# crashes where the final drawdown is large, and hangs where the rate is.
+# This program imitates a groundwater code. It computes the drawdown in a well at six times, from
+# two parameters. It crashes if the final drawdown is large, and hangs if the rate is large.
 PROGRAM = """
 import math, time
 final, rate = map(float, open("input.txt").read().split())
@@ -28,6 +28,7 @@ MEASURED = [0.41, 0.62, 1.13, 1.55, 1.88, 2.04]
 
 @pm_aims.solver(retries=1, on_error="reject")
 def drawdown(final: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """Run the program in a scratch folder, and return its six drawdowns."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "input.txt").write_text(f"{final:.17g} {rate:.17g}")
         command = [sys.executable, "-S", "-c", PROGRAM]
@@ -41,7 +42,7 @@ if __name__ == "__main__":
     with pm.Model(), ThreadPoolExecutor(8) as workers:
         final, rate = pm.LogNormal("final", 0.4, 0.5), pm.LogNormal("rate", -0.7, 0.5)
         pm.Normal("measured", drawdown(final, rate), pm.HalfNormal("noise", 0.2), observed=MEASURED)
-        # It warns of how many runs were rejected.
+        # The call warns, and says how many runs were rejected.
         idata = pm_aims.sample_aims(budget=budget, executor=workers, random_seed=1)
     print(idata.sample_stats.attrs["surrogate"], pm_aims.log_evidence(idata), sep="\n")
     print(az.summary(idata)[["mean", "sd"]])

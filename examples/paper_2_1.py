@@ -14,7 +14,7 @@ SCALE, GRID = np.sqrt(0.5), np.linspace(-7, 7, 561)
 
 
 def global_proposal(anchors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """π̂: its density on the grid, and its point masses at the anchors."""
+    """Return the global proposal π̂, as its density on the grid and its masses at the anchors."""
     weights = np.exp(-(anchors**2) / 4)
     weights /= weights.sum()
     accepted = np.minimum(1, np.exp((anchors**2 - GRID[:, None] ** 2) / 2))
@@ -23,6 +23,7 @@ def global_proposal(anchors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def moment(anchors: np.ndarray, power: int) -> float:
+    """Return the expectation of θ to this power under the global proposal π̂."""
     density, masses = global_proposal(anchors)
     return np.trapezoid(density * GRID**power, GRID) + masses @ anchors**power
 
@@ -32,7 +33,7 @@ if __name__ == "__main__":
     with pm.Model(), warnings.catch_warnings(action="ignore", category=pm_aims.AIMSWarning):
         theta = pm.Normal("theta", 0, np.sqrt(2))
         pm.Potential("ratio", -(theta**2) / 4)
-        shared = {
+        sample_options = {
             "betas": [1],
             "chains": 1,
             "keep_levels": True,
@@ -40,7 +41,7 @@ if __name__ == "__main__":
             "progressbar": False,
         }
         results = {
-            n: pm_aims.sample_aims(10_000, pm_aims.RandomWalk(SCALE, lengths=[n]), **shared)
+            n: pm_aims.sample_aims(10_000, pm_aims.RandomWalk(SCALE, lengths=[n]), **sample_options)
             for n in (5, 50, 1000)
         }
 

@@ -13,41 +13,49 @@ CENTRES = np.array(
     [[1.2, 8.1], [2.0, 2.3], [3.1, 5.6], [4.4, 9.0], [4.9, 1.1],
      [5.8, 4.7], [7.0, 7.6], [8.1, 2.4], [8.9, 5.5], [9.0, 9.1]]
 )  # fmt: skip
+# The width of each mode, and the paper's number of draws N and proposal scale c.
 SIGMA, N, C = 0.1, 1000, 0.2
 
 
 def sample(scale: float, runs: int):
+    """Return independent runs of the paper's kernel with this `scale`, one in each chain."""
     with pm.Model(), warnings.catch_warnings(action="ignore", category=pm_aims.AIMSWarning):
         x = pm.Uniform("x", 0, 10, shape=2)
         pm.Potential(
             "fit",
             pm.math.logsumexp(pm.logp(pm.Normal.dist(CENTRES, SIGMA), x).sum(-1), keepdims=False),
         )
-        shared = {"keep_levels": True, "compute_convergence_checks": False, "progressbar": False}
+        sample_options = {
+            "keep_levels": True,
+            "compute_convergence_checks": False,
+            "progressbar": False,
+        }
         return pm_aims.sample_aims(
-            N, pm_aims.RandomWalk(scale), chains=runs, random_seed=1, **shared
+            N, pm_aims.RandomWalk(scale), chains=runs, random_seed=1, **sample_options
         )
 
 
 def metropolis(steps: int, rng: np.random.Generator) -> np.ndarray:
-    """Random-walk Metropolis from the best of N prior draws, as in the paper."""
+    """Run random-walk Metropolis from the best of N prior draws, as the paper does."""
 
     def log_like(x: np.ndarray) -> float:
         return np.logaddexp.reduce(-((x - CENTRES) ** 2).sum(1) / (2 * SIGMA**2))
 
     chain = [max(rng.uniform(0, 10, (N, 2)), key=log_like)]
     for step in C * rng.standard_normal((steps - 1, 2)):
-        gain = log_like(chain[-1] + step) - log_like(chain[-1])
-        chain.append(chain[-1] + step * (np.log(rng.random()) < gain))
+        log_ratio = log_like(chain[-1] + step) - log_like(chain[-1])
+        chain.append(chain[-1] + step * (np.log(rng.random()) < log_ratio))
     return np.array(chain)
 
 
 def estimates(x: np.ndarray) -> np.ndarray:
+    """Return the two means, the two variances and the covariance of points (n, 2)."""
     covariance = np.cov(x.T, ddof=0)
     return np.r_[x.mean(0), covariance[0, 0], covariance[1, 1], covariance[0, 1]]
 
 
 def modes_found(x: np.ndarray) -> int:
+    """Return the number of modes that have a point within two standard deviations."""
     return int((np.linalg.norm(x[:, None] - CENTRES, axis=2) < 2 * SIGMA).any(0).sum())
 
 

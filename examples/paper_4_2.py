@@ -8,7 +8,8 @@ import pymc as pm
 
 import pymc_aims as pm_aims
 
-# d, N, c and the exact mean of h; then the paper's coefficient of variation and count of levels.
+# Each row has the dimension d, the number of draws N, the proposal scale c and the exact mean of h.
+# The paper's coefficient of variation and its mean number of levels follow.
 ROWS = [
     (2, 1000, 0.2, 0.281, 0.088, 3),
     (4, 1000, 0.4, 0.512, 0.069, 4),
@@ -39,30 +40,31 @@ class CountedIMH(pm.smc.IMH):
 
 
 def estimate(idata) -> tuple[float, float]:
-    """The mean of the runs' estimates of h, and their coefficient of variation."""
+    """Return the mean of the runs' estimates of h, and their coefficient of variation."""
     means = idata.posterior["h"].mean("draw").values
     return means.mean(), means.std(ddof=1) / means.mean()
 
 
-def print_table(rows: list, shared: dict) -> None:
+def print_table(rows: list, sample_options: dict) -> None:
+    """Print the paper's Table 2, with columns added for `sample_smc` and `Adaptive`."""
     print(
         "| d | N | c | exact h | paper's δ | RandomWalk | levels (paper) | sample_smc | Adaptive |"
     )
     print("|--:|--:|--:|--:|--:|--:|--:|--:|--:|")
     for dim, n, c, exact, cov, levels in rows:
         with two_modes(dim):
-            walk = pm_aims.sample_aims(n, pm_aims.RandomWalk(c), **shared)
-            adaptive = pm_aims.sample_aims(n, **shared)
-            CountedIMH.evaluations = n * shared["chains"]
-            smc = pm.sample_smc(n, CountedIMH, **shared)
-        spent = [r.sample_stats["n_evaluations"].sum().item() for r in (walk, adaptive)]
+            walk = pm_aims.sample_aims(n, pm_aims.RandomWalk(c), **sample_options)
+            adaptive = pm_aims.sample_aims(n, **sample_options)
+            CountedIMH.evaluations = n * sample_options["chains"]
+            smc = pm.sample_smc(n, CountedIMH, **sample_options)
+        evaluations_used = [r.sample_stats["n_evaluations"].sum().item() for r in (walk, adaptive)]
         cells = [
-            "{:.3f} ({:.1%}), {:,.0f}".format(*estimate(result), total / shared["chains"])
+            "{:.3f} ({:.1%}), {:,.0f}".format(*estimate(result), total / sample_options["chains"])
             for result, total in zip(
-                (walk, adaptive, smc), (*spent, CountedIMH.evaluations), strict=True
+                (walk, adaptive, smc), (*evaluations_used, CountedIMH.evaluations), strict=True
             )
         ]
-        count = walk.sample_stats["beta"].count().item() / shared["chains"]
+        count = walk.sample_stats["beta"].count().item() / sample_options["chains"]
         print(
             f"| {dim} | {n} | {c} | {exact:.3f} | {cov:.1%} | {cells[0]} |",
             f"{count:.2f} ({levels}) |",
@@ -71,13 +73,16 @@ def print_table(rows: list, shared: dict) -> None:
         )
 
 
-def plot_scales(dims: list[int], scales: list[float], shared: dict) -> plt.Figure:
+def plot_scales(dims: list[int], scales: list[float], sample_options: dict) -> plt.Figure:
+    """Plot the error and the two acceptance rates against the proposal scale c."""
     figure, axes = plt.subplots(
         3, len(dims), figsize=(9, 6), sharex=True, sharey="row", squeeze=False, layout="constrained"
     )
     for (top, middle, bottom), dim in zip(axes.T, dims, strict=True):
         with two_modes(dim):
-            results = [pm_aims.sample_aims(1000, pm_aims.RandomWalk(c), **shared) for c in scales]
+            results = [
+                pm_aims.sample_aims(1000, pm_aims.RandomWalk(c), **sample_options) for c in scales
+            ]
         top.plot(scales, [100 * estimate(result)[1] for result in results], "ko-")
         for ax, name in ((middle, "global_accept_rate"), (bottom, "local_accept_rate")):
             for level in range(1, min(r.sample_stats.sizes["level"] for r in results)):
@@ -95,14 +100,14 @@ def plot_scales(dims: list[int], scales: list[float], shared: dict) -> plt.Figur
 
 if __name__ == "__main__":
     settings = options.parse(__doc__)
-    # The higher rows collapse, as they do in the paper, and would warn.
+    # `RandomWalk` mixes poorly in the higher dimensions, as it does in the paper, and would warn.
     warnings.simplefilter("ignore", pm_aims.AIMSWarning)
-    shared = {"chains": 3 if settings.small else 50, "cores": 1, "random_seed": 1}
-    shared |= {"progressbar": False, "compute_convergence_checks": False}
-    print_table(ROWS[:1] if settings.small else ROWS, shared)
+    sample_options = {"chains": 3 if settings.small else 50, "cores": 1, "random_seed": 1}
+    sample_options |= {"progressbar": False, "compute_convergence_checks": False}
+    print_table(ROWS[:1] if settings.small else ROWS, sample_options)
     grid = (
         ([2], [0.2, 0.4])
         if settings.small
         else ([2, 4, 6], [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0])
     )
-    plot_scales(*grid, shared).savefig(settings.figures / "paper_4_2.png", dpi=90)
+    plot_scales(*grid, sample_options).savefig(settings.figures / "paper_4_2.png", dpi=90)

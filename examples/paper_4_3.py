@@ -12,13 +12,16 @@ TRUTH = 5 * np.tanh(5 - X) - 5 * np.tanh(2 - 3 * X)
 
 
 def network() -> pm.Model:
+    """Return the model of the network, with 100 noisy observations of the true curve."""
     y = TRUTH + 0.1 * np.random.default_rng(43).normal(size=100)
     with pm.Model() as model:
-        height, slope, shift = (
+        output_weight, input_weight, bias = (
             pm.Normal(name, 0, 5, shape=2) for name in ("alpha", "beta", "gamma")
         )
         log_precision = pm.Normal("log_precision", 0, 5)
-        output = pm.Deterministic("f", pm.math.tanh(X[:, None] * slope + shift) @ height)
+        output = pm.Deterministic(
+            "f", pm.math.tanh(X[:, None] * input_weight + bias) @ output_weight
+        )
         pm.Normal("y", output, pm.math.exp(-log_precision / 2), observed=y)
     return model
 

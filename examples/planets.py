@@ -6,12 +6,13 @@ import pymc as pm
 
 import pymc_aims as pm_aims
 
-PERIOD, AMPLITUDE, NOISE = 4.23, 8.0, 3.0  # days, and metres a second
+# The period is in days. The amplitude and the noise are in metres per second.
+PERIOD, AMPLITUDE, NOISE = 4.23, 8.0, 3.0
 NAMES = ("no planet", "one planet", "two planets")
 
 
 def star(days: np.ndarray, velocities: np.ndarray, planets: int) -> pm.Model:
-    """Each orbit is a circle, whose period lies anywhere from a day to a year."""
+    """Return a model with this many planets, on circular orbits of a day to a year."""
     with pm.Model() as model:
         mean = pm.Normal("drift", 0, 10)
         for k in range(1, planets + 1):

@@ -1,4 +1,4 @@
-"""`sample_aims` beside `pm.sample_smc` and NUTS, on two modes that hold 10% and 90% of the mass."""
+"""Compare `sample_aims`, `pm.sample_smc` and NUTS on two modes with 10% and 90% of the mass."""
 
 import numpy as np
 import options
@@ -13,11 +13,11 @@ if __name__ == "__main__":
         x = pm.Normal("x", 0, 2, shape=dim)
         small, large = (pm.logp(pm.Normal.dist(centre, 0.2), x).sum() for centre in (-1, 1))
         pm.Potential("fit", pm.math.logaddexp(np.log(0.1) + small, np.log(0.9) + large))
-        shared = {"chains": 4, "random_seed": 1, "progressbar": False}
+        sample_options = {"chains": 4, "random_seed": 1, "progressbar": False}
         results = {
-            "sample_aims": pm_aims.sample_aims(**shared),
-            "sample_smc": pm.sample_smc(**shared),
-            "NUTS": pm.sample(**shared),
+            "sample_aims": pm_aims.sample_aims(**sample_options),
+            "sample_smc": pm.sample_smc(**sample_options),
+            "NUTS": pm.sample(**sample_options),
         }
 
     print("Each chain's share of the large mode, which is 0.90:")

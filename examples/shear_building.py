@@ -1,6 +1,6 @@
-"""What 200 evaluations buy: a shear building's stiffnesses from its natural frequencies.
+"""Infer a shear building's stiffnesses from its natural frequencies, within 200 solver runs.
 
-The solver is a black box with no gradient.
+The solver is a black box with no gradient. A fit with no budget is shown for comparison.
 """
 
 import arviz as az
@@ -10,18 +10,19 @@ import pymc as pm
 
 import pymc_aims as pm_aims
 
-TRUTH = np.array([1.2, 0.7, 1.0, 0.9])  # each storey's stiffness over its design value
-NOISE = 0.02  # of a measured frequency, relative
+TRUTH = np.array([1.2, 0.7, 1.0, 0.9])  # Each storey's stiffness, relative to its design value.
+NOISE = 0.02  # The relative error of a measured frequency.
 
 
 def frequencies(stiffness: np.ndarray) -> np.ndarray:
-    """In Hz, for four equal floor masses."""
+    """Return the natural frequencies in Hz, for four equal floor masses."""
     above = stiffness[1:]
     matrix = np.diag(stiffness + np.r_[above, 0]) - np.diag(above, 1) - np.diag(above, -1)
     return np.sqrt(1000 * np.abs(np.linalg.eigvalsh(matrix))) / (2 * np.pi)
 
 
 def building() -> pm.Model:
+    """Return the model, with three noisy measurements of each frequency."""
     measured = frequencies(TRUTH) * np.exp(NOISE * np.random.default_rng(1).normal(size=(3, 4)))
     solver = pm_aims.solver(frequencies)
     with pm.Model() as model:

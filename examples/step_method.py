@@ -1,4 +1,4 @@
-"""AIMS inside `pm.sample`: it jumps between a frequency's aliases while NUTS has the rest."""
+"""Use AIMS inside `pm.sample` to jump between a frequency's aliases. NUTS samples the rest."""
 
 import arviz as az
 import numpy as np
@@ -9,7 +9,7 @@ import pymc_aims as pm_aims
 
 if __name__ == "__main__":
     draws = 100 if options.parse(__doc__).small else 1000
-    times = np.arange(30.0)  # sampled once a second, 0.2 Hz and 0.8 Hz look the same
+    times = np.arange(30.0)  # At one sample a second, 0.2 Hz and 0.8 Hz look the same.
     y = np.random.default_rng(1).normal(np.cos(2 * np.pi * 0.2 * times), 0.5)
     with pm.Model():
         frequency = pm.Beta("frequency", 1, 2)
