@@ -2,13 +2,14 @@
 
 Summing a discrete variable out leaves the evidence and the posterior of the other variables
 unchanged, and leaves fewer dimensions to sample. The sum is computed by variable elimination. For a
-Markov chain that is the forward algorithm, and the variable is restored by backward sampling
-(Frühwirth-Schnatter, 2006). This is an addition to the paper.
+hidden Markov chain that is the forward algorithm, and the variable is restored by backward sampling
+(Frühwirth-Schnatter, 2006). This is an addition to the AIMS paper (Beck & Zuev, 2011).
 
 The package uses these terms:
 
 - A *label* is one element of the discrete variable, such as the component of one observation.
-- A *factor* is the elementwise log density of one random variable or Potential.
+- A *factor* is the elementwise log density of one random variable or Potential. Its *parts* are
+  arrays whose elements add up to the factor's total.
 - Labels are eliminated in a fixed sequence, and a label's *rank* is its position in it.
 - The *window* of a label is that label and the `order` labels before it. The order is zero if the
   labels are independent given the other variables.
@@ -20,6 +21,7 @@ The package uses these terms:
   colours. So giving one value to each colour, in every possible way, fills the table for all labels
   at once.
 - A *full* vector holds all free variables of the model, including the marginalised ones.
+- `piece` is the discrete variable as an expression of the symbolic full vector.
 
 Read `elimination.py` first, which sums over a table and samples from it, and then `summing.py`,
 which decides whether a variable can be marginalised. The other files are:

@@ -16,15 +16,18 @@ from pymc_aims.discrete.summing import MAX_CELLS, RANGE_MARGIN, Summed, dependen
 from pymc_aims.modes.peaks import refine_grid
 from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 
-# This many labels are checked at random. About half as many are chosen by each of three criteria.
+# This many labels are checked at random. About half as many are chosen by each of the three
+# criteria in `_labels_to_check`.
 N_RANDOM_LABELS = 5
-# At this many prior draws, the sum is checked to be no less than the term that was drawn.
+# The sum over all values of the labels is compared with one of its terms at this many prior draws.
 N_PRIOR_DRAWS = 16
 # The distances beyond each end of the range at which a label is tried. They reach millions.
 OUTSIDE_DISTANCES = np.unique(np.rint(1.3 ** np.arange(60)))
-# The conditional of any one label may be wrong by less than this probability.
+# For each checked label, two errors must each be below this: the total variation distance of its
+# conditional from the true conditional, and the probability beyond the range.
 MAX_LABEL_ERROR = 0.02
-# The errors of all labels, estimated from the random ones, must add up to less than this.
+# Each kind of error, summed over all labels, must be below this. The sum is estimated from the
+# labels that are checked at random.
 MAX_TOTAL_ERROR = 0.01
 # A widened range need not cover values whose probability is at most this.
 NEGLIGIBLE_PROBABILITY = 1e-6
@@ -39,20 +42,20 @@ class _Conditional:
         self.prior_term = before.function({self.slot.name: terms[self.slot.name]})
         self.all = before.function({"": sum(terms.values())})
 
-    def __call__(self, point: Array, element: int, values: Array) -> Array:
-        """Return the log density at `point` with one label set to each of the `values`.
+    def __call__(self, point: Array, label: int, values: Array) -> Array:
+        """Return the log density at `point` with the `label` (a flat index) set to each value.
 
         The other factors are not evaluated where the label's prior is zero, since they may use the
         label as an index.
         """
         x = np.tile(point, (len(values), 1))
-        x[:, self.slot.start + element] = values
+        x[:, self.slot.start + label] = values
         logps = finite_or_neg_inf(self.prior_term.or_nan(x, 1)[:, 0])
         if (in_support := logps > -np.inf).any():
             logps[in_support] = finite_or_neg_inf(self.all.or_nan(x[in_support], 1)[:, 0])
         return logps
 
-    def outside(self, point: Array, element: int, values: Array) -> tuple[Array, Array]:
+    def outside(self, point: Array, label: int, values: Array) -> tuple[Array, Array]:
         """Return a grid of values beyond the range `values`, and the log mass of each grid cell.
 
         The grid is geometric, and is refined around a peak if the density rises again.
@@ -60,12 +63,12 @@ class _Conditional:
         found: list[Array] = []
         for end, sign in ((values[0], -1), (values[-1], 1)):
             grid = storable(end + sign * OUTSIDE_DISTANCES, self.slot)
-            logps = self(point, element, grid) if len(grid) else grid
+            logps = self(point, label, grid) if len(grid) else grid
             rising = np.r_[False, np.diff(logps) > 0]
             if rising.any():
                 k = int(np.where(rising, logps, -np.inf).argmax())
                 new, new_logps = refine_grid(
-                    lambda v: self(point, element, np.rint(v)),
+                    lambda v: self(point, label, np.rint(v)),
                     grid[k - 1],
                     grid[min(k + 1, len(grid) - 1)],
                 )
@@ -77,24 +80,25 @@ class _Conditional:
         return grid, log_masses
 
 
-def _labels_to_check(tables: Array, rng: Generator) -> Iterator[tuple[int, int]]:
-    """Yield the (draw, label) pairs to check, given log weights (draws, labels, values).
+def _labels_to_check(log_weights: Array, rng: Generator) -> Iterator[tuple[int, int]]:
+    """Yield the (draw, label) pairs to check, given `log_weights` (draws, labels, values).
 
     First come the labels with most mass at the lower end of the range, then at the upper end, and
     then the labels with the lowest total weight. The random pairs come last.
     """
-    end_masses, log_totals = softmax(tables, 2)[..., [0, -1]], logsumexp(tables, 2)
+    end_masses, log_totals = softmax(log_weights, 2)[..., [0, -1]], logsumexp(log_weights, 2)
     for scores in (end_masses[..., 0], end_masses[..., 1], -log_totals):
         worst = np.nan_to_num(scores).argmax(0)
-        for element in np.argsort(-np.nan_to_num(scores).max(0))[: N_RANDOM_LABELS // 2 + 1]:
-            yield worst[element], element
+        for label in np.argsort(-np.nan_to_num(scores).max(0))[: N_RANDOM_LABELS // 2 + 1]:
+            yield worst[label], label
     yield from zip(*(rng.integers(n, size=N_RANDOM_LABELS) for n in log_totals.shape), strict=True)
 
 
 def _omits_drawn_term(summed: Summed, conditional: _Conditional, prior_draws: Array) -> bool:
-    """Return whether, at a prior draw, the sum is clearly less than the term that was drawn.
+    """Return whether, at a prior draw, the sum over the labels is less than one of its terms.
 
-    A correct sum includes that term, so the table must have lost it.
+    The term is the original model's density at the labels of that draw. A correct sum includes it,
+    so a shortfall of more than one log unit, plus a margin for rounding, shows a wrong table.
     """
     values = prior_draws[:, summed.slot.span]
     prior_draws = prior_draws[
@@ -114,22 +118,22 @@ def _check_table(
     conditional = _Conditional(summed)
     values = summed.values
     posterior_draws = posterior_draws[: max(MAX_CELLS // summed.cells, 1)]
-    tables = summed.log_weights(posterior_draws)
+    log_weights = summed.log_weights(posterior_draws)
     missing_masses = []  # The probability beyond the range, for each checked label.
     errors = []  # The total variation distance within the range, for each checked label.
     needed = [np.empty(0)]
-    for draw, element in _labels_to_check(tables, rng):
-        inside = conditional(posterior_draws[draw], element, values)
-        beyond, log_masses = conditional.outside(posterior_draws[draw], element, values)
+    for draw, label in _labels_to_check(log_weights, rng):
+        inside = conditional(posterior_draws[draw], label, values)
+        beyond, log_masses = conditional.outside(posterior_draws[draw], label, values)
         probabilities = softmax(np.r_[inside, log_masses])[len(values) :]
-        errors.append(np.abs(softmax(inside) - softmax(tables[draw, element])).sum() / 2)
+        errors.append(np.abs(softmax(inside) - softmax(log_weights[draw, label])).sum() / 2)
         missing_masses.append(probabilities.sum())
         needed.append(beyond[probabilities > NEGLIGIBLE_PROBABILITY])
 
-    def exceeds_tolerance(shares: Sequence[float]) -> bool:
+    def exceeds_tolerance(label_errors: Sequence[float]) -> bool:
         return not (
-            np.max(shares) < MAX_LABEL_ERROR
-            and summed.slot.size * np.mean(shares[-N_RANDOM_LABELS:]) < MAX_TOTAL_ERROR
+            np.max(label_errors) < MAX_LABEL_ERROR
+            and summed.slot.size * np.mean(label_errors[-N_RANDOM_LABELS:]) < MAX_TOTAL_ERROR
         )
 
     wrong = exceeds_tolerance(errors) or _omits_drawn_term(summed, conditional, prior_draws)
@@ -154,6 +158,7 @@ def check_sums(
             low, high = summed.values[[0, -1]]
             extra_below = 2 * (low - needed.min()) + RANGE_MARGIN if needed.min() < low else 0.0
             extra_above = 2 * (needed.max() - high) + RANGE_MARGIN if needed.max() > high else 0.0
+            # The details are the ends of the current range, and then of the proposed range.
             details = (low, high, low - extra_below, high + extra_above)
             return (Diagnostic(Kind.TRUNCATED_SUM, details=details, names=names),)
     return ()

@@ -31,6 +31,7 @@ def _log_sum_exp(terms: Variable, axis: int) -> Variable:
     top = pytensor.gradient.disconnected_grad(terms.max(axis, keepdims=True))
     impossible = pt.eq(top, -np.inf)
     total = pt.exp(terms - pt.switch(impossible, 0.0, top)).sum(axis, keepdims=True)
+    # Adding `impossible` avoids log(0). The result is still −inf there, because `top` is.
     return (pt.log(total + impossible) + top).squeeze(axis)
 
 
@@ -65,7 +66,10 @@ class LabelChain:
         return np.indices((self.count,) * (self.order + 1)).reshape(self.order + 1, -1).T
 
     def by_window(self, by_colour: Variable) -> Variable:
-        """Return the table, given an array whose columns follow `assignments` and not windows."""
+        """Return the table, by reordering the columns in each row of `by_colour`.
+
+        `by_colour` has a row for each label, and a column for each of the `assignments` to colours.
+        """
         if not self.order:
             return by_colour
         index, width = np.arange(len(self.places)), self.order + 1
@@ -93,8 +97,9 @@ class LabelChain:
             return _log_sum_exp(
                 pytensor.scan(forward_step, steps, message, return_updates=False)[-1], 0
             )
-        # Each round halves the number of matrices by multiplying neighbours in log space. An odd
-        # matrix is first absorbed into the forward message.
+        # So few states imply an order of one, so the steps are square transition matrices. Each
+        # round halves their number by multiplying neighbours in log space. If the number is odd,
+        # the first matrix is absorbed into the forward message beforehand.
         while length:
             if length % 2:
                 message, steps = _log_sum_exp(message[:, None] + steps[0], 0), steps[1:]
@@ -134,8 +139,8 @@ class LabelChain:
         state = draw_index(forward[-1])
         choices = np.empty(tables.shape[:2], int)
         for k in reversed(range(tables.shape[1])):
-            # The state after label k fixes all of its window but the earliest label, which is
-            # drawn.
+            # The state after label k fixes all of its window but the earliest label. Drawing
+            # that label gives the state before label k.
             windows = np.arange(self.count) * self.states + state[:, None]
             earliest = draw_index(
                 forward[k][points, windows // self.count] + tables[points, k, windows]

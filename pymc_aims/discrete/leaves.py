@@ -42,11 +42,12 @@ class Leaf:
         return self.term.or_nan(x, 1)[:, 0]
 
 
-def leave_out(graphs: Graphs, slot: Slot, rough: Array, rng: Generator) -> Leaf | None:
+def leave_out(graphs: Graphs, slot: Slot, prior_draws: Array, rng: Generator) -> Leaf | None:
     """Return the variable as a `Leaf`, or None if it is not a leaf or cannot be drawn reliably.
 
-    Its draws are tried at the approximate prior draws `rough` (n, dim). Its factor is replaced by
-    the check of its parameters, so that points with invalid parameters keep zero density.
+    As a test, the variable is drawn at each of the approximate `prior_draws` (n, dim), and at least
+    one result must have a finite log probability. The variable's factor is replaced by the check of
+    its parameters, so that points with invalid parameters keep zero density.
     """
     name, model = slot.name, graphs.model
     if list(dependents(graphs, name)) != [name] or name not in graphs.proper_priors():
@@ -57,4 +58,6 @@ def leave_out(graphs: Graphs, slot: Slot, rough: Array, rng: Generator) -> Leaf 
     draw = graphs.function(graphs.draws([name]))
     term = graphs.function({name: graphs.terms[name]})
     leaf = Leaf(slot, graphs.with_summed_out(name, graphs.factors | {name: valid}), draw, term)
-    return leaf if np.isfinite(leaf.log_conditional(leaf.restored(rough, rng))).any() else None
+    return (
+        leaf if np.isfinite(leaf.log_conditional(leaf.restored(prior_draws, rng))).any() else None
+    )

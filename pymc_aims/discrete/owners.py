@@ -20,7 +20,8 @@ N_RANDOM_ASSIGNMENTS = 6
 # cannot affect a result.
 TOLERANCE = 1e-9
 
-# A function from full vectors (n, dim) to the elements (n, *shape) of each factor, by name.
+# A function from full vectors (n, dim) to the elements (n, *shape) of each part of the factors.
+# In this file, a part is treated as a factor of its own.
 Factors = Callable[[Array], Mapping[str, Array]]
 
 
@@ -31,7 +32,10 @@ def _is_close(first: Array, second: Array) -> Array:
 
 @dataclass(frozen=True)
 class Prober:
-    """Evaluates the `factors` with the labels, in the columns `span`, set to chosen `values`."""
+    """Evaluates the `factors` at chosen values of the labels.
+
+    The labels are the columns `span` of a full vector, and `values` holds their possible values.
+    """
 
     factors: Factors
     span: slice
@@ -52,28 +56,30 @@ class Prober:
         return np.hstack(self.parts(point, choices))
 
     def _owners_of_colour(
-        self, chain: LabelChain, colour: int, points: Array, tables: Sequence[Array]
+        self, chain: LabelChain, colour: int, points: Array, probes: Sequence[Array]
     ) -> Array:
         """Return the rank of the label of this colour on which each element depends, or −1.
 
-        Two assignments are chosen that differ only in this colour, and that give the element
-        different values. Evaluation b then takes the higher value for the labels whose rank has bit
-        b set. The element's responses spell out the rank in binary, so log₂(labels) evaluations are
-        enough.
+        Two assignments are chosen that differ only in this colour, and between which the element
+        changes. In evaluation b, the labels whose rank has bit b set follow the second assignment,
+        and the others follow the first. The element then changes only if bit b is set in the rank
+        of the label on which it depends, so log₂(labels) evaluations give that rank in binary.
+
+        `probes` has, for each point, the elements at every assignment of values to the colours.
         """
         ranks, colours, assignments = np.argsort(chain.places), chain.colours, chain.assignments
         bits = np.arange(max(len(ranks) - 1, 1).bit_length())[:, None]
         pattern = (ranks >> bits & 1) * (colours == colour)
         lows = np.flatnonzero(assignments[:, colour] < chain.count - 1)
         highs = lows + chain.count ** (chain.order - colour)
-        found = np.full(tables[0].shape[1], -1)
-        for point, table in zip(points, tables, strict=True):
-            differs = ~_is_close(table[highs], table[lows])
+        found = np.full(probes[0].shape[1], -1)
+        for point, probe in zip(points, probes, strict=True):
+            differs = ~_is_close(probe[highs], probe[lows])
             while (unresolved := differs & (found < 0)).any():
                 # Take the pair of assignments that resolves the most remaining elements.
                 pair = unresolved.sum(1).argmax()
                 choices = assignments[lows[pair], colours] + pattern
-                raised = _is_close(self.at(point, choices), table[highs[pair]])
+                raised = _is_close(self.at(point, choices), probe[highs[pair]])
                 found = np.where(unresolved[pair], (raised << bits).sum(0) % len(ranks), found)
         return found
 
@@ -83,14 +89,14 @@ class Prober:
         Return None if any element depends on a label outside its owner's window, so that `chain`
         does not describe the model.
         """
-        tables = [self.at(point, chain.assignments[:, chain.colours]) for point in points]
-        each = [
-            self._owners_of_colour(chain, colour, points, tables)
+        probes = [self.at(point, chain.assignments[:, chain.colours]) for point in points]
+        ranks_by_colour = [
+            self._owners_of_colour(chain, colour, points, probes)
             for colour in range(chain.order + 1)
         ]
-        owners = np.max(each, axis=0)
+        owners = np.max(ranks_by_colour, axis=0)
         return (
-            owners if self.predicts_elements(chain, owners.clip(0), points, tables, rng) else None
+            owners if self.predicts_elements(chain, owners.clip(0), points, probes, rng) else None
         )
 
     def predicts_elements(
@@ -98,20 +104,20 @@ class Prober:
         chain: LabelChain,
         owners: Array,
         points: Array,
-        tables: Sequence[Array],
+        probes: Sequence[Array],
         rng: Generator,
     ) -> bool:
-        """Return whether the `owners` and `tables` predict every element at random labels.
+        """Return whether the `owners` and `probes` predict every element at random labels.
 
-        `tables` has, for each point, the elements at every assignment of values to the colours.
+        `probes` has, for each point, the elements at every assignment of values to the colours.
         """
         window = owners[:, None] - np.arange(chain.order + 1)
         powers = chain.count ** (chain.order - window % (chain.order + 1)) * (window >= 0)
-        for point, table in zip(points, tables, strict=True):
+        for point, probe in zip(points, probes, strict=True):
             choices = rng.integers(chain.count, size=(N_RANDOM_ASSIGNMENTS, len(chain.places)))
             assignments = (choices[:, chain.places[window.clip(0)]] * powers).sum(2)
             if not _is_close(
-                self.at(point, choices), np.take_along_axis(table, assignments, 0)
+                self.at(point, choices), np.take_along_axis(probe, assignments, 0)
             ).all():
                 return False
         return True

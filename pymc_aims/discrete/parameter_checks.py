@@ -4,7 +4,7 @@ PyMC gives a whole array zero density if any one parameter is invalid. The total
 same either way, but a table must show which element is at fault. Otherwise one label's impossible
 value would rule that value out for all labels.
 
-In this file, `piece` is the discrete variable as an expression of the flat vector.
+In this file, `piece` is the discrete variable as an expression of the symbolic full vector.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,7 @@ COMBINING_OPS = (All, MakeVector, ScalarFromTensor, TensorFromScalar)
 
 
 def _conditions(combined: Sequence[Variable]) -> Iterator[Variable]:
-    """Yield the boolean arrays behind combined conditions. All their elements must be true."""
+    """Yield the boolean arrays that PyMC reduced to the scalar conditions `combined`."""
     for each in combined:
         node = each.owner
         op = node.op if node else None
@@ -51,6 +51,7 @@ def elementwise(factor: Variable, piece: Variable) -> Variable:
         if _is_check(node):
             value = inputs[0]
             for condition in _conditions(inputs[1:]):
+                # A condition that does not involve the labels still applies to the whole array.
                 kept_axes = value.ndim if piece in ancestors([condition]) else 0
                 valid = condition.all(range(kept_axes, condition.ndim))
                 with pytensor_may_refuse("broadcast a check against its density"):

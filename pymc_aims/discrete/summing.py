@@ -27,21 +27,21 @@ from pymc_aims.model.layout import Slot
 from pymc_aims.model.postprocessing import Packing
 from pymc_aims.utils.arrays import Array
 
-# The sum may run over this many values for each label. With more, sampling the labels is cheaper
-# than trying every value.
+# The number of values in the range is at most this times the number of labels. With more, sampling
+# the labels is cheaper than trying every value.
 MAX_VALUES_PER_LABEL = 16
 # This limits the number of values, and of assignments to a window, however many labels there are.
 MAX_VALUES = 500
 # At most this many table entries (assignments times elements) are held in memory at once.
 MAX_CELLS = 10_000_000
-# A truncated range extends on each side of the prior's draws by their span plus this many values.
+# A truncated range extends on each side of the prior's draws by their max − min, plus this.
 RANGE_MARGIN = 8
 # A label in a Markov chain may depend on at most this many labels before it.
 MAX_ORDER = 3
 # The support and the owners are examined at this many prior draws.
 N_TEST_POINTS = 3
 
-# The additive terms of the factors, keyed by the factor's name and the term's number.
+# The parts into which `addends` splits the factors, keyed by factor name and part number.
 Parts = Mapping[tuple[str, int], Variable]
 
 
@@ -134,8 +134,8 @@ class Summed:
         log_probabilities = []
         for part in self._batches(x):
             tables, windows = self.tables(part), self.chain.windows(self._choices(part))
-            own = np.take_along_axis(tables, windows[..., None], 2).sum((1, 2))
-            log_probabilities.append(own - self.chain.log_total(tables))
+            log_joint = np.take_along_axis(tables, windows[..., None], 2).sum((1, 2))
+            log_probabilities.append(log_joint - self.chain.log_total(tables))
         return np.concatenate(log_probabilities)
 
 
@@ -153,6 +153,7 @@ def _summation_range(
     possible = np.array([low, high])
     for x in draws[: N_TEST_POINTS if len(outside) else 0]:
         parts = Prober(prior, slot.span, outside).parts(x, np.arange(len(outside))[:, None])
+        # A value is possible if, with all labels set to it, each part has an element above −inf.
         possible = np.r_[possible, outside[np.all([(v > -np.inf).any(1) for v in parts], axis=0)]]
     if np.ptp(possible) >= max_values:
         reach = high - low + RANGE_MARGIN
@@ -163,10 +164,13 @@ def _summation_range(
 def _marginalised_graphs(
     graphs: Graphs, name: str, chain: LabelChain, tables: Mapping[str, Variable], child: str | None
 ) -> tuple[Graphs, Variable]:
-    """Return the graphs with the variable summed out of the factors' `tables`, and their total.
+    """Return the graphs with the variable summed out, and the sum of the factors' `tables`.
 
-    A free `child` of the variable gets its marginal prior as its factor, so that the remaining
-    factors are still a likelihood.
+    The factors that have tables are replaced by the log of their joint sum over the labels. It is
+    stored under the name of the first likelihood factor among them, or else under `name`.
+
+    `child` is a sampled variable whose prior depends on the labels, if there is one. Its factor
+    becomes its marginal prior, which is subtracted from the joint sum to leave the likelihood.
     """
     factors = {other: each for other, each in graphs.factors.items() if other not in tables}
     joint_table, rest = (
@@ -198,13 +202,17 @@ def _candidate_chains(slot: Slot, count: int, elements: int) -> Iterator[LabelCh
 
 
 def _factor_tables(
-    parts: Parts, owners: Sequence[Array], chain: LabelChain, piece: Variable, every: Array
+    parts: Parts, owners: Sequence[Array], chain: LabelChain, piece: Variable, settings: Array
 ) -> dict[str, Variable]:
-    """Return a symbolic table for each factor, from its `parts` at `every` assignment."""
+    """Return a symbolic table for each factor, from its `parts` and their `owners`.
+
+    `settings` (assignments, *shape) holds the variable's value at each assignment to the colours.
+    Elements that depend on no label are given to the first label, so that they count once.
+    """
     tables = defaultdict[str, list[Variable]](list)
-    batched = at_every_value([*parts.values()], piece, every)
-    for (name, _), part, own in zip(parts, batched, owners, strict=True):
-        tables[name].append(by_owner(part, own.clip(0), len(chain.places), len(every)))
+    batched = at_every_value([*parts.values()], piece, settings)
+    for (name, _), part, ranks in zip(parts, batched, owners, strict=True):
+        tables[name].append(by_owner(part, ranks.clip(0), len(chain.places), len(settings)))
     return {name: chain.by_window(sum_terms(each)) for name, each in tables.items()}
 
 
@@ -237,10 +245,10 @@ def sum_out(
         for other, factor in factors.items()
         for number, part in enumerate(addends(elementwise(factor, piece), piece))
     }
-    own = {key: part for key, part in parts.items() if key[0] == name}
+    prior_parts = {key: part for key, part in parts.items() if key[0] == name}
     points = draws[:N_TEST_POINTS]
     values = _summation_range(
-        _factor_function(graphs, own, points[0]), slot, draws, covered, max_values
+        _factor_function(graphs, prior_parts, points[0]), slot, draws, covered, max_values
     )
     prober = Prober(_factor_function(graphs, parts, points[0]), slot.span, values)
     sizes = [each.size for each in prober.factors(points[:1]).values()]
@@ -254,23 +262,26 @@ def sum_out(
         return None
     owners = np.split(found, np.cumsum(sizes)[:-1])
     for (other, _), each in zip(parts, owners, strict=True):
-        # A uniform prior does not respond to its label, but each of its elements still belongs to
-        # one.
+        # A uniform prior does not change with the labels, so no owners were found for it. Each of
+        # its elements belongs to the label at the same index.
         if other == name and len(each) == size:
             np.copyto(each, np.argsort(chain.places), where=each < 0)
-    # A factor that never responded to a label, such as a constraint on a total, may still depend on
+    # A factor that never changed with a label, such as a constraint on a total, may still depend on
     # the labels at other points. Its owners are unknown, so the sum would be unsafe.
     responsive = {
         other for (other, _), each in zip(parts, owners, strict=True) if (each >= 0).any()
     }
     if size > 1 and responsive != set(factors):
         return None
-    every = values[chain.assignments[:, chain.colours]].reshape(-1, *slot.shape).astype(slot.dtype)
-    tables = _factor_tables(parts, owners, chain, piece, every)
+    settings = (
+        values[chain.assignments[:, chain.colours]].reshape(-1, *slot.shape).astype(slot.dtype)
+    )
+    tables = _factor_tables(parts, owners, chain, piece, settings)
     reduced, joint_table = _marginalised_graphs(
         graphs, name, chain, tables, next(iter(children), None)
     )
     summed = Summed(slot, graphs, reduced, values, chain, graphs.function({name: joint_table}))
-    # Evaluate the table once, so that any failure comes now and the variable is sampled instead.
+    # Evaluate the table once, so that any error is raised here. The caller then leaves the variable
+    # to be sampled.
     summed.table(points)
     return summed

@@ -1,6 +1,6 @@
 """Build graphs that evaluate a density's elements at many assignments of a discrete variable.
 
-In this file, `piece` is the discrete variable as an expression of the flat vector.
+In this file, `piece` is the discrete variable as an expression of the symbolic full vector.
 """
 
 from collections.abc import Sequence
@@ -39,7 +39,7 @@ def _vectorize_node(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
     """Return the node's outputs for new `inputs`, some of which have a leading batch axis."""
     pairs = list(zip(node.inputs, inputs, strict=True))
     changed = {old: new for old, new in pairs if old is not new}
-    # PyTensor would vectorise this with a loop, which takes Numba ten seconds to compile.
+    # PyTensor would vectorise a lookup with a loop, which takes Numba ten seconds to compile.
     if _is_lookup(node, inputs):
         ndim = max(index.ndim for index in node.inputs[1:])
         indices = [
@@ -51,31 +51,31 @@ def _vectorize_node(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
         return vectorize_graph(node.outputs, changed)
 
 
-def at_every_value(factors: Sequence[Variable], piece: Variable, every: Array) -> list[Variable]:
-    """Return the factors with a new first axis, over the assignments `every` (n, *shape)."""
-    copies = {piece: pt.constant(every)}
+def at_every_value(factors: Sequence[Variable], piece: Variable, settings: Array) -> list[Variable]:
+    """Return the factors with a new first axis, over the `settings` (n, *shape) of `piece`."""
+    copies = {piece: pt.constant(settings)}
     for node in toposort(factors, blockers=[piece]):
         if copies.keys() & node.inputs:
             outputs = _vectorize_node(node, [copies.get(each, each) for each in node.inputs])
             copies.update(zip(node.outputs, outputs, strict=True))
     return [
-        copies[each] if each in copies else pt.broadcast_to(each, (len(every), *each.shape))
+        copies[each] if each in copies else pt.broadcast_to(each, (len(settings), *each.shape))
         for each in factors
     ]
 
 
-def by_owner(factor: Variable, owners: Array, size: int, count: int) -> Variable:
-    """Return the sums (size, count) of the elements that each of `size` labels owns.
+def by_owner(factor: Variable, owners: Array, size: int, n_assignments: int) -> Variable:
+    """Return the sums (size, n_assignments) of the elements that each of `size` labels owns.
 
-    The first axis of `factor` runs over `count` assignments, and `owners` has the rank of each
+    The first axis of `factor` runs over the assignments, and `owners` has the rank of each
     element's owner. A NaN becomes −inf, so that an undefined value does not spoil the whole sum.
     """
     factor = pt.switch(pt.isnan(factor), -np.inf, factor)
     in_order = np.array_equal(owners, np.arange(size).repeat(len(owners) // size))
     if in_order and factor.type.shape[1:2] == (size,):
         return factor.sum(tuple(range(2, factor.ndim))).T
-    columns = factor.reshape((count, len(owners))).T
-    return pt.inc_subtensor(pt.zeros((size, count), "float64")[owners], columns)
+    columns = factor.reshape((n_assignments, len(owners))).T
+    return pt.inc_subtensor(pt.zeros((size, n_assignments), "float64")[owners], columns)
 
 
 def addends(factor: Variable, piece: Variable) -> list[Variable]:
