@@ -1,7 +1,8 @@
-"""Check at the posterior that each symmetry leaves the density invariant and has the right order.
+"""Check at the posterior that each symmetry group leaves the density invariant.
 
-Symmetries are detected at prior draws, so they may fail in the region where the posterior lies. A
-wrong group order would bias the evidence.
+Symmetries are detected at prior draws, so they may fail in the region where the posterior lies. The
+group's order is checked too, by counting the distinct images of a random point, because the
+evidence is multiplied by that order.
 """
 
 from collections.abc import Sequence
@@ -24,11 +25,13 @@ N_BLACK_BOX_IMAGES = 16
 ABSOLUTE_TOLERANCE = 0.01
 # They may also differ by this share of their magnitude.
 RELATIVE_TOLERANCE = 1e-5
-# The log density at a mode's image may be this far below the mode's recorded value. The margin
-# allows for the error of the mode's normal approximation.
+# The log density at a mode's image may be this far below `Modes.logps`. The margin is wide because
+# `Modes.logps` may be predicted from a quadratic expansion, rather than evaluated.
 MAX_MODE_LOGP_DROP = 3.0
-# Up to one image in this many is the image of a mode, since a mode may lie where no draw does.
-IMAGES_PER_MODE = 4
+# A chain checks at most one mode for every this many evaluations, and spends the rest on draws.
+# Modes are checked because they may lie where no draw does. A chain that is checked gets at least
+# this many evaluations.
+EVALUATIONS_PER_MODE_CHECK = 4
 
 
 def _symmetries_hold(chain: Chain, count: int, density: AuditedDensity, rng: Generator) -> bool:
@@ -41,13 +44,15 @@ def _symmetries_hold(chain: Chain, count: int, density: AuditedDensity, rng: Gen
     ):
         return False
     if modes:
-        modes = modes[modes.major].heaviest(count // IMAGES_PER_MODE)
+        # Keep only modes with enough mass to matter to the result.
+        modes = modes[modes.major].heaviest(count // EVALUATIONS_PER_MODE_CHECK)
     if modes:
         image_logps = density.log_posterior(unfold_randomly(chain.symmetries, modes.x, rng))
         if (modes.logps - image_logps > MAX_MODE_LOGP_DROP).any():
             return False
     points = chain.particles.resample(count - len(modes or ()), rng)
     image_logps = density.log_posterior(unfold_randomly(chain.symmetries, points.x, rng))
+    # Allow for 100 rounding errors. `resolution` is the machine epsilon of the coordinates.
     relative = max(RELATIVE_TOLERANCE, 100 * density.target.resolution)
     same = np.isclose(image_logps, points.log_target(1.0), relative, ABSOLUTE_TOLERANCE)
     # A black box that fails at an image gives NaN, which is no evidence against the symmetry.
@@ -59,13 +64,13 @@ def check_symmetries(
 ) -> Diagnostics:
     """Return a diagnostic if any chain used a symmetry that the posterior does not have.
 
-    If the limit on evaluations is tight, only the first chains are checked.
+    If the limit on evaluations is tight, only the first chains are checked, or none.
     """
-    folded = [chain for chain in chains if chain.symmetries]
+    checked = [chain for chain in chains if chain.symmetries]
     total = density.affordable(
         N_BLACK_BOX_IMAGES if density.target.likelihood.black_box else N_IMAGES
     )
-    folded = folded[: total // IMAGES_PER_MODE]
-    if all(_symmetries_hold(chain, total // len(folded), density, rng) for chain in folded):
+    checked = checked[: total // EVALUATIONS_PER_MODE_CHECK]
+    if all(_symmetries_hold(chain, total // len(checked), density, rng) for chain in checked):
         return ()
     return (Diagnostic(Kind.BROKEN_SYMMETRY),)

@@ -20,8 +20,8 @@ from pymc_aims.model.distributions import core_op
 from pymc_aims.model.graphs import Graphs, transform_names
 from pymc_aims.utils.arrays import Array
 
-# Longer axes are not tried. They usually hold the effects of a hierarchical model, which their data
-# tell apart.
+# Longer axes are not tried. They usually hold the effects of a hierarchical model, which cannot be
+# swapped because each effect has its own data.
 MAX_PARTS = 12
 # At most this many subsets of a set of axes or variables are tried, since their number grows
 # exponentially.
@@ -62,7 +62,7 @@ class Axes:
         For each bounded scalar, its column and an appended column for its negative. Swapping the
         two turns the log odds of p into those of 1 − p.
     sums : list
-        For each appended column, the stored columns whose sum it is the negative of.
+        For each appended column, an array of stored columns. The appended value is minus their sum.
     """
 
     def __init__(self, graphs: Graphs) -> None:
@@ -96,16 +96,18 @@ class Axes:
         """Return the stacked columns (K, *shape) of each set of similar variables.
 
         Variables are similar if they have the same shape and distribution, and their names differ
-        only in their numbering. The variables that remain are grouped by shape and distribution
-        alone.
+        only in their numbering. Variables that match no other by name are then grouped by shape and
+        distribution alone.
         """
-        named = defaultdict[tuple[object, ...], list[Array]](list)
-        alike = defaultdict[tuple[object, ...], list[Array]](list)
+        by_name = defaultdict[tuple[object, ...], list[Array]](list)
+        unmatched = defaultdict[tuple[object, ...], list[Array]](list)
         for name, block in self.blocks.items():
-            named[NUMBERING.sub("", name), block.shape, self.kinds[name]].append(block)
-        for (_, *kind), blocks in named.items():
-            alike[*kind] += blocks if len(blocks) == 1 else []
-        return [np.array(each) for each in (*named.values(), *alike.values()) if len(each) > 1]
+            by_name[NUMBERING.sub("", name), block.shape, self.kinds[name]].append(block)
+        for (_, *kind), blocks in by_name.items():
+            unmatched[*kind] += blocks if len(blocks) == 1 else []
+        return [
+            np.array(each) for each in (*by_name.values(), *unmatched.values()) if len(each) > 1
+        ]
 
     def by_length(self) -> dict[int, list[Axis]]:
         """Return all axes of 2 to `MAX_PARTS` parts, grouped by length with the longest first."""
@@ -123,7 +125,7 @@ class Axes:
         return dict(sorted(grouped.items(), reverse=True))
 
     def with_binary_weights(self, axes: list[Axis]) -> list[list[Axis]]:
-        """Return the `axes` alone and, if they have two parts, with each possible binary weight."""
+        """Return the lists of axes to try: `axes`, then `axes` plus each binary weight if K = 2."""
         binary_weights = self.binary_weights[:MAX_BINARY_WEIGHTS] if axes[0].length == 2 else []
         return [axes, *([*axes, Axis(pair[:, None])] for pair in binary_weights)]
 
@@ -137,7 +139,8 @@ class Axes:
     ) -> Symmetry:
         """Return the group that permutes the `parts` (K, m), and the matrices in `pairs`.
 
-        `flips` (m,) marks the columns of a part that may change sign. By default none may.
+        `flips` (m,) marks the columns of a part that may change sign. By default none may. Each
+        array in `pairs` (p, K, K) holds the columns of p matrices with one entry per pair of parts.
         """
         count = len(parts)
         sums = np.zeros((len(self.sums), self.dim))
@@ -178,7 +181,7 @@ class Axes:
 
 
 def subsets(count: int) -> Iterator[tuple[int, ...]]:
-    """Yield up to `MAX_SUBSETS` non-empty subsets of `range(count)`, the likeliest first.
+    """Yield up to `MAX_SUBSETS` non-empty subsets of `range(count)`, the most promising first.
 
     The whole set comes first. Then come the subsets that omit one item or have one item, then those
     that omit two or have two, and so on.

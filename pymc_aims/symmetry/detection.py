@@ -2,7 +2,8 @@
 
 Each candidate group is tested numerically, by applying its generators to some prior draws. The
 prior is tested first, because it costs no evaluations of the likelihood. Most false candidates that
-pass that test fail at their first evaluation. `ModelSymmetryFinder` is the entry point.
+pass that test fail at the first evaluation of the likelihood. `ModelSymmetryFinder` is the entry
+point.
 """
 
 from collections.abc import Sequence
@@ -21,12 +22,13 @@ from pymc_aims.utils.arrays import Array
 
 # The prior must be invariant at this many points.
 N_PRIOR_TEST_POINTS = 32
-# The likelihood must be invariant at this many points. At a single point, a part may have no effect
-# by chance.
+# The likelihood must be invariant at this many points. One point is too few, since the parts that a
+# candidate moves may happen to have no effect there.
 N_TEST_POINTS = 32
-# A black box is tested at fewer points, since the audit tests more at the end.
+# A black box is tested at fewer points, since `audit.py` tests more at the end.
 N_BLACK_BOX_TEST_POINTS = 4
-# Reordering a sum may change it by this multiple of a coordinate's rounding error.
+# A permutation reorders the terms of a log density, which changes its rounding. The tolerance for
+# this is the following multiple of `Target.resolution`, the machine epsilon of the coordinates.
 MAX_ROUNDINGS = 1e4
 
 
@@ -41,8 +43,9 @@ class SymmetrySearch:
     """One search for the symmetry groups of a model, which act on disjoint sets of columns.
 
     `points` are the evaluated test points, which are usually prior draws in order of decreasing
-    likelihood. The likelihood is tested at the first `probes` of them. `taken` holds the stored
-    columns on which a group has already been found to act.
+    likelihood. `probes` is the number of them, from the first, at which the likelihood is tested.
+    `path` evaluates the densities and counts the evaluations against the budget. `taken` holds the
+    stored columns on which a group has already been found to act.
     """
 
     axes: Axes
@@ -75,6 +78,8 @@ class SymmetrySearch:
         priors = (path.target.log_prior(x) for x in images)
         if not all(_is_close(each, points.log_prior, path) for each in priors):
             return False
+        # The generators are a swap, a cyclic shift and a sign flip, if the group has them. They are
+        # tried in reverse, since the swap has usually passed in a smaller candidate.
         return prior_only or all(
             _is_close(self._log_likelihood(x[rows]), points.log_like[rows], path)
             for rows in (slice(1), slice(1, self.probes))
@@ -84,11 +89,13 @@ class SymmetrySearch:
     def has_independent_part(self, symmetry: Symmetry) -> bool:
         """Return whether the first part is independent of all other coordinates.
 
-        If so, a proposal that is a product of blocks is simpler than a fundamental domain. Under
-        independence, two points keep the sum of their log densities when they exchange that part.
-        Mixture components that lie far apart also pass this test if both points have them in the
-        same order. So each point is paired with its own images, and with a random image of another
-        point.
+        If so, no fundamental domain is needed, because the sampler can fit a separate proposal to
+        each independent set of coordinates (see `proposals/blocks.py`).
+
+        Under independence, two points keep the sum of their log densities when they exchange that
+        part. Well-separated mixture components would wrongly pass this test if both points had them
+        in the same order. So each point is paired with points in other orders: its own images under
+        the swap and the next generator, and a random image of another point.
         """
         count = min(self.probes // 2, len(self.points) - 1)
         first, others = self.points[:count], self.points[1 : count + 1]
@@ -110,7 +117,8 @@ class SymmetrySearch:
     def outputs_are_invariant(self, symmetry: Symmetry) -> bool:
         """Return whether the outputs that are recorded from a black box are invariant too.
 
-        They are recorded at the sampled point only, so they must be valid for all its images.
+        They are recorded at the point in the fundamental domain, and are not recomputed when the
+        draw is moved to a random image.
         """
         target = cast(ModelTarget, self.path.target)
         if not target.likelihood.auxiliary_outputs:
@@ -121,9 +129,10 @@ class SymmetrySearch:
         return _is_close(outputs, outputs[:1], self.path)
 
     def accept(self, symmetry: Symmetry) -> list[Symmetry]:
-        """Return a list of the symmetry if it holds and is worth using, or an empty list.
+        """Return `[symmetry]` if the sampler should use it, or else `[]`.
 
-        The columns of a symmetry that holds are marked as taken in either case.
+        A symmetry that holds is not used if its parts are independent, or if it changes a black
+        box's outputs. Its columns are marked as taken even then.
         """
         if not self.is_invariant(symmetry):
             return []
@@ -134,7 +143,8 @@ class SymmetrySearch:
     def with_flips(self, symmetry: Symmetry) -> Symmetry | None:
         """Return the group extended by a sign flip of some variables in each part, or None."""
         first = symmetry.parts[0]
-        # The order of the group is verified on the orbit of this arbitrary, generic point.
+        # A flip may be the same map as a swap, as for the log odds of (p, 1 − p), and the group's
+        # order would then be overstated. Counting the images of this arbitrary point detects that.
         x = np.sin(1 + np.arange(self.axes.dim) ** 1.5)
         masks = [
             np.isin(first, block) & (first < self.axes.dim) for block in self.axes.blocks.values()
@@ -181,7 +191,7 @@ class SymmetrySearch:
     def find_all_permutations(self) -> list[Symmetry]:
         """Return the permutation groups, from trying subsets of the axes of each length.
 
-        Axes along which the prior alone is exchangeable are the likeliest, so they are tried first.
+        Axes along which the prior alone is exchangeable are tried first, as the most promising.
         """
         found = []
         for axes in self.axes.by_length().values():
@@ -201,7 +211,11 @@ class SymmetrySearch:
         return found
 
     def find_all(self) -> list[Symmetry]:
-        """Return all groups: permutations, then sign flips of whole variables, then of slices."""
+        """Return all groups: permutations, then sign flips of whole variables, then of slices.
+
+        A slice holds the columns at one position of all axes of the same length, such as the
+        loadings and scores of one factor.
+        """
         found = self.find_all_permutations()
         lengths = self.axes.by_length()
         found += self.find_sign_flip(np.arange(self.axes.dim))
@@ -210,7 +224,8 @@ class SymmetrySearch:
             for length, axes in lengths.items()
             for k in range(length)
         ]
-        # Each slice costs evaluations, so a black box gets this step only in a small model.
+        # Each slice costs evaluations, so a black box (which has fewer `probes`) gets this step
+        # only in a small model. `MAX_PARTS` doubles as the limit on the dimension.
         if self.probes == N_TEST_POINTS or self.axes.dim <= MAX_PARTS:
             for columns in slices:
                 found += self.find_sign_flip(columns)
@@ -219,7 +234,7 @@ class SymmetrySearch:
 
 @dataclass(frozen=True)
 class ModelSymmetryFinder:
-    """Finds a model's symmetries for the kernel, as `samplers.adaptive.SymmetryFinder` requires."""
+    """Finds a model's symmetries. It implements the protocol `samplers.adaptive.SymmetryFinder`."""
 
     axes: Axes
 
@@ -232,7 +247,11 @@ class ModelSymmetryFinder:
         )
 
     def find(self, prior: Points, path: CountedPath, rng: Generator) -> list[Symmetry]:
-        """Return the symmetries that hold at the `prior` draws, or [] for a random likelihood."""
+        """Return the symmetries that hold at the `prior` draws.
+
+        Posterior draws may be passed instead. No symmetries are returned if the likelihood is
+        stochastic, since its values at two points cannot be compared exactly.
+        """
         # The best draws come first. Where the log likelihood is hugely negative, rounding can hide
         # an asymmetry.
         possible = np.flatnonzero(prior.log_like > -np.inf)
@@ -241,6 +260,7 @@ class ModelSymmetryFinder:
         if len(points) < 2 or path.target.random:
             return []
         search = SymmetrySearch(self.axes, points, self._n_test_points(path), path, rng)
+        # A NaN under a false candidate says nothing about the model, so NaNs are not counted.
         with path.probing():
             return search.find_all()
 

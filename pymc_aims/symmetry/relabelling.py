@@ -15,7 +15,8 @@ from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 def _find_at_draws(finder: ModelSymmetryFinder, target: ModelTarget, x: Array) -> list[Symmetry]:
     """Return the symmetries that hold at the posterior draws `x` (n, dim).
 
-    This serves routes that do not search for symmetries while sampling, such as the Laplace route.
+    This serves methods that do not search for symmetries while sampling, such as the one in the
+    `laplace` package.
     """
     path = CountedPath(target)
     rng = np.random.default_rng(0)
@@ -37,8 +38,10 @@ def common_domain(
     found fewer symmetries than another. If two groups act on the same columns, the larger is used.
     """
     found = [(s, x) for chain, x in zip(chains, samples, strict=True) for s in chain.symmetries]
+    # Search here only if the first chain has finished, so that its points are posterior draws.
     if not found and finder and chains[0].draws and not target.likelihood.black_box:
         found = [(each, samples[0]) for each in _find_at_draws(finder, target, samples[0])]
+    # A pivot is the reference point to which the parts are matched to put them in order.
     pivots: list[Pivot] = []
     taken: set[int] = set()
     for symmetry, x in sorted(found, key=lambda pair: -pair[0].log_order):
