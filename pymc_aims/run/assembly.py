@@ -119,16 +119,12 @@ def _check_affordable(plan: Plan, dim: int) -> None:
 def build_plans(
     reduction: ReducedModel, settings: Settings, start: object, seeds: Sequence[int]
 ) -> list[Plan]:
-    """Return a plan for each seed, with the default route. `with_route` may replace the route."""
+    """Return a plan for each seed. `complete_plans` adds what depends on the target."""
     graphs = reduction.graphs
     kernel_settings = settings.kernel
     kernel: Kernel
     if isinstance(kernel_settings, Adaptive):
-        # `budget` is a bound to finish within, whereas `max_evaluations` only interrupts a run.
-        must_finish = settings.budget == settings.max_total_evaluations
-        kernel = replace(
-            build_adaptive_kernel(kernel_settings, reduction.finder), must_finish=must_finish
-        )
+        kernel = build_adaptive_kernel(kernel_settings, reduction.finder)
     else:
         kernel = _build_random_walk(kernel_settings, start, graphs)
     limit = np.inf if settings.limit is None else settings.limit // len(seeds)
@@ -150,20 +146,24 @@ def build_plans(
     return chain_plans
 
 
-def with_route(plans: Sequence[Plan], target: Target, settings: Settings) -> list[Plan]:
-    """Return the plans with the route that suits the target.
+def complete_plans(plans: Sequence[Plan], target: Target, settings: Settings) -> list[Plan]:
+    """Return the plans with the route that suits the target, and a kernel that knows its limit.
 
     The default route anneals the whole model from its prior. It is kept unless latent variables may
-    be integrated out, or `start` is an earlier result.
+    be integrated out, or `start` is an earlier result. `settings` must count its budget in
+    evaluations, as those of a `Problem` do.
     """
-    kernel = settings.kernel
+    if not isinstance(settings.kernel, Adaptive):
+        return list(plans)
     route = plans[0].route
-    if isinstance(kernel, Adaptive):
-        if target.dim > MAX_DENSE_DIM or (kernel.structure and may_integrate_out(target)):
-            route = LaplaceRoute()
-        elif plans[0].earlier_draws is not None:
-            route = warm_start_route
-    return [replace(plan, route=route) for plan in plans]
+    if target.dim > MAX_DENSE_DIM or (settings.kernel.structure and may_integrate_out(target)):
+        route = LaplaceRoute()
+    elif plans[0].earlier_draws is not None:
+        route = warm_start_route
+    # `budget` is a bound to finish within, whereas `max_evaluations` only interrupts a run.
+    must_finish = settings.budget == settings.max_total_evaluations
+    kernel = replace(plans[0].kernel, must_finish=must_finish)
+    return [replace(plan, kernel=kernel, route=route) for plan in plans]
 
 
 def _flat_start(start: object, layout: Layout) -> Array:

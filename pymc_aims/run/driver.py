@@ -51,7 +51,7 @@ class Request:
         reduction = assembly.build_reduced_model(self.model, self.settings, self.options, shortcuts)
         plans = assembly.build_plans(reduction, self.settings, self.start, self.seeds)
         problem = Problem.of(reduction, self.settings, self.contents)
-        return problem, assembly.with_route(plans, problem.target, self.settings)
+        return problem, assembly.complete_plans(plans, problem.target, problem.settings)
 
 
 def _prepare_restart(
