@@ -1,11 +1,14 @@
 """Read a finished fit, and reuse its draws for another prior.
 
-`probability` and `prior_sensitivity` both take a result and the model that it is said to be a fit
-of. The result's draws cannot be used as they stand. The model or its data may have changed since
-the fit, and the draws may have been altered for display, by Bambi or by `relabel=True`. This
-package checks the first, and undoes the second.
+The public functions `probability` and `prior_sensitivity` take a sampler's result (`idata`) and the
+model that was fitted. This package checks that the model and its data have not changed since the
+fit. It also undoes the changes that Bambi and `sample_aims(relabel=True)` make to draws for
+display.
 
-A *flat vector* holds the values of all of a model's free variables, in the order of a `Layout`.
+A *flat vector* holds the values of all of a model's free variables. A `Layout` has one *slot* for
+each variable, which gives its columns. `Graphs` holds a model's layout, and the terms of its log
+density as PyTensor graphs of the flat vector. A variable's *own scale* is its untransformed scale.
+A *black box* is an Op that runs the user's own code, and so may be expensive.
 A result's *fingerprint* records each term of the model's log density at a few draws, so that the
 model can be recognised later (see `model/fingerprint.py`).
 

@@ -1,4 +1,4 @@
-"""Turn a result and its model into posterior draws in the model's own coordinates.
+"""Turn a result and its model into posterior draws of the model's free variables.
 
 Every computation that reuses a fit's draws starts from `read_fit`. It checks that the model is the
 one that was fitted. It also undoes two changes that are made to draws for display: Bambi's shift
@@ -199,9 +199,11 @@ def _check_against_density(graphs: Graphs, x: Array, rng: Generator) -> list[str
     """Check the draws `x` of a result that has no fingerprint, and return any warnings.
 
     Too many draws of zero density raise a ValueError. Metropolis steps leave the posterior
-    invariant, so draws that drift under such steps give a warning. No black box is run, which
-    leaves out the terms that call one, and then also the test for drift.
+    invariant, so draws that drift under such steps give a warning. Terms that call a black box
+    are not evaluated. The test for drift needs the whole density, so it is skipped if there are any
+    such terms.
     """
+    # Spread each integer k uniformly over k ± 0.5, so that all coordinates are continuous.
     x = graphs.layout.dequantise(x[evenly_spaced_indices(len(x), N_TESTED_DRAWS)], rng)
     _raise_if_different(
         [
@@ -215,7 +217,7 @@ def _check_against_density(graphs: Graphs, x: Array, rng: Generator) -> list[str
     if not terms:
         return []
     function = graphs.function(terms)
-    if function.random:
+    if function.random:  # Both tests below need a density that draws no random numbers.
         return []
 
     def log_terms(x: Array) -> Array:
@@ -256,7 +258,7 @@ def read_fit(idata: compat.Result, model: Any, rng: Generator) -> FittedPosterio
     attrs = groups["sample_stats"].attrs if "sample_stats" in groups else {}
     _raise_if_different(list(_data_differences(groups, fitted_model)))
 
-    graphs = Graphs(fitted_model, False, {})
+    graphs = Graphs(fitted_model, False, {})  # These are on PyMC's unconstrained scale.
     max_draws = min(MAX_DRAWS, MAX_VALUES // graphs.layout.dim)
     draws = named_draws(idata, fitted_model, graphs.names, max_draws, "idata")
     warnings = []
@@ -269,7 +271,7 @@ def read_fit(idata: compat.Result, model: Any, rng: Generator) -> FittedPosterio
     if "relabel=True" in attrs.get("kernel", ""):
         x = _finite_rows(_flat_vectors(graphs, draws))
         x = undo_relabelling(reduced_as_fitted(graphs, x, attrs), x, rng)
-        draws = Postprocessor(graphs, ())(x, rng)
+        draws = Postprocessor(graphs, ())(x, rng)  # Turn the flat vectors back into named draws.
     fit_warnings = attrs.get("warnings", "")
     if len(fit_warnings):
         warnings.append(f"The fit gave a warning, so this answer may be wrong too: {fit_warnings}")

@@ -1,5 +1,6 @@
 """Undo `relabel=True`, under which a result shows only one of a posterior's symmetric copies.
 
+A symmetry, such as exchanging a mixture's components, maps each mode to an equivalent *copy*.
 A result does not store the model's symmetries. They are detected again at its draws, and each draw
 is then moved to a random copy, as the sampler does when `relabel` is False.
 """
@@ -26,8 +27,9 @@ from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 class _FullSymmetrySearch(SymmetrySearch):
     """A search that also keeps the symmetries between independent parts of a model.
 
-    The sampler ignores those, because they would not make it faster. Applying an exact symmetry to
-    draws never does harm, so here every symmetry is kept.
+    The base class drops a symmetry if `has_independent_part` is true, as when it exchanges two
+    independent parameters, because it would not help the sampler. Applying an exact symmetry to
+    draws never does harm, so that test is turned off here.
     """
 
     def has_independent_part(self, symmetry: Symmetry) -> bool:
@@ -53,6 +55,7 @@ def reduced_as_fitted(
             ranges[slot.name] = [round(values.min()), round(values.max())]
         else:
             unsummed.append(slot.name)
+    # `folding=False` turns off the sampler's own search for symmetries.
     return ReducedModel.of(graphs, Shortcuts(unsummed=unsummed, ranges=ranges, folding=False))
 
 
@@ -65,8 +68,8 @@ def undo_relabelling(reduction: ReducedModel, x: Array, rng: Generator) -> Array
     target = ModelTarget(reduction.graphs, with_cache(normalise_density), gradient=False)
     path = CountedPath(target)
     x = x[:, reduction.columns]
-    n_probes = N_BLACK_BOX_TEST_POINTS if target.likelihood.black_box else N_TEST_POINTS
+    n_test_points = N_BLACK_BOX_TEST_POINTS if target.likelihood.black_box else N_TEST_POINTS
     with np.errstate(all="ignore"):
-        points = path.evaluate(x[evenly_spaced_indices(len(x), n_probes)], rng)
-        search = _FullSymmetrySearch(Axes(reduction.graphs), points, n_probes, path, rng)
+        points = path.evaluate(x[evenly_spaced_indices(len(x), n_test_points)], rng)
+        search = _FullSymmetrySearch(Axes(reduction.graphs), points, n_test_points, path, rng)
         return reduction.full_vectors(unfold_randomly(search.find_all(), x, rng), rng)

@@ -33,18 +33,20 @@ from pymc_aims.utils.arrays import (
 )
 from pymc_aims.utils.pareto import pareto_shape
 
-# The largest standard error of a reweighted log evidence. Annealing would do better than this.
+# The largest standard error of a reweighted log evidence. Above it, `prior_sensitivity` runs the
+# sampler under the other prior instead.
 MAX_SE = 0.02
 # The largest Pareto shape of the weights. Below this value their variance is finite.
 MAX_PARETO_SHAPE = 0.5
 # If no weight is over this multiple of the mean, the weights have no tail that is worth testing.
 MAX_UNTESTED_WEIGHT = 3.0
-# A region counts as unseen if the other prior raises its share of the posterior by more than this
-# factor. It may then hold a mode that was too light for the fit to find.
+# A region counts as unseen if its posterior probability is over this many times larger under the
+# other prior. It may then hold a mode that had too little mass for the fit to find.
 UNSEEN_FACTOR = 100.0
-# The largest share of the other prior that may lie in unseen regions without a search or a warning.
+# The largest share of the other prior that may lie in unseen regions. Above it, `prior_sensitivity`
+# either runs the sampler to search for new modes, or warns.
 MAX_UNSEEN_SHARE = 0.01
-# The number of draws from each prior that measure that share, and the priors' locations and scales.
+# The number of draws from each prior for estimating the unseen share, medians and scales.
 N_PRIOR_DRAWS = 2000
 # The other prior has moved, and not only changed its width, if the distance between the two priors'
 # medians reaches both of these multiples of their standard deviations.
@@ -54,8 +56,9 @@ MIN_SHIFT_IN_OTHER_SDS = 2.0
 # constraint may affect only a few draws, so many are used, unless each one runs a black box.
 N_COMPARED_DRAWS = 1000
 N_COSTLY_COMPARED_DRAWS = 2
-# To look beyond a constraint, draws are moved away from their median by up to this share of their
-# distance from it. Much further out, two forms of one likelihood could differ by rounding alone.
+# Likelihoods are also compared at "widened" draws, which may violate the fitted constraints. These
+# are draws moved away from their median by up to this share of their distance from it. Much further
+# out, two forms of one likelihood could differ by rounding alone.
 MAX_WIDENING = 1.0
 
 
@@ -64,13 +67,13 @@ class ReweightedEvidence(NamedTuple):
 
     Attributes
     ----------
-    gain : float
+    log_evidence_ratio : float
         The log evidence under the other prior, minus that under the fitted prior.
     se : float
         The standard error of that difference.
-    unseen : float
+    unseen_share : float
         The share of the other prior that lies where the fit may have missed a mode.
-    widened : bool
+    same_location : bool
         Whether the other prior has about the same location, so that it is only wider or narrower.
     """
 
@@ -93,9 +96,9 @@ class PriorAndLikelihood:
         The model's graphs on the variables' own scale.
     prior : Prior
         The prior on the unconstrained scale, where it is drawn from and normalised.
-    prior_function : Batched
+    prior_function : BatchedFunction
         The sum of the prior's terms on the variables' own scale, before normalisation.
-    to_own_scale : Batched
+    to_own_scale : BatchedFunction
         The map from the unconstrained scale to the variables' own scale.
     likelihood : Likelihood
     likelihood_form : object
@@ -113,8 +116,9 @@ class PriorAndLikelihood:
     @classmethod
     def of(cls, model: pm.Model, roles: Mapping[str, str]) -> "PriorAndLikelihood":
         """Split the `model`. `roles` says which of its Potentials belong to the prior."""
-        graphs = Graphs(model, True, {}, roles=roles)
+        graphs = Graphs(model, True, {}, roles=roles)  # These are on the variables' own scale.
         unconstrained = Graphs(model, False, {}, roles=roles)
+        # The zeros are placeholders for variables that other step methods update. There are none.
         prior = Prior(unconstrained, np.zeros(graphs.layout.dim), with_cache(normalise_density))
         prior_terms = [term for name, term in graphs.terms.items() if name in prior.terms]
         likelihood = Likelihood(graphs, prior.terms, {})
@@ -129,6 +133,7 @@ class PriorAndLikelihood:
 
     @cached_property
     def postprocessor(self) -> Postprocessor:
+        """The function that turns flat vectors into draws by variable name."""
         return Postprocessor(self.graphs, ())
 
     @property
@@ -145,6 +150,7 @@ class PriorAndLikelihood:
 
     def unshared_improper_priors(self, fitted: "PriorAndLikelihood") -> list[str]:
         """Name the variables whose improper prior is not the same here as in the `fitted` model."""
+        # A prior's fingerprint holds its shape and its log density at a few fixed points.
         here = prior_fingerprints(self.graphs, self.prior.improper)
         there = prior_fingerprints(fitted.graphs, fitted.prior.improper)
         return [name for name in here | there if here.get(name) != there.get(name)]
@@ -220,6 +226,7 @@ def reweight_evidence(
         return None
 
     weights = np.exp(log_weights - log_evidence_ratio)
+    # Equal weights have no sampling error, so any positive effective sample size will do for them.
     ess = min(float(az.ess(weights[None], method="mean")), len(x)) if np.ptp(weights) else 1.0
     # The ratio is exactly one if the prior is unchanged, and its normalisation then adds no error.
     normalisation_se = other.prior.log_mass_se if log_evidence_ratio != 0 else 0.0
