@@ -1,4 +1,9 @@
-"""The settings that users pass as `kernel`. The `samplers` package implements the kernels."""
+"""The settings that users pass as `kernel`. The `samplers` package implements the kernels.
+
+A run anneals from the prior to the posterior through *levels*, whose densities are the prior times
+the likelihood to a power β. A kernel samples each level, starting from its *anchors*, which are the
+reweighted points of the previous level. "The paper" is Beck & Zuev (2011).
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -18,8 +23,9 @@ def _store_count(settings: object, name: str, minimum: int) -> None:
 class Agreement:
     """The paper's stopping rule: go on drawing at β = 1 until the chains agree.
 
-    The draws are doubled until the chains' means of one variable are all within `tolerance` of
-    each other. If they still differ at `max_draws`, the run ends with an `AIMSWarning`.
+    The number of draws is doubled until the chains' means of one variable are all within
+    `tolerance` of each other. If they still differ at `max_draws`, the run ends with an
+    `AIMSWarning`.
 
     Parameters
     ----------
@@ -61,8 +67,8 @@ class Adaptive:
     effort : float
         Scales the effective sample size of each level, and the search for modes. Raise it after
         a warning. Lower it, to 0.2 or so, for an expensive likelihood with few parameters. If the
-        likelihood has very many peaks, as for a period or a change point, a value below 1 limits
-        only the search.
+        likelihood has very many peaks, as for a period or a change point, a value below 1 shortens
+        the search but does not shrink the levels.
     starts : int, optional
         How many independent prior draws each chain optimises in its search for modes. A mode
         whose basin holds a share p of the prior is missed with probability (1 − p)^starts. The
@@ -150,7 +156,7 @@ class RandomWalk:
         The paper's c: the proposal's standard deviation, on the variables' own scale. A dict
         gives one for each variable, by name. A list gives a number or a dict for each level
         from 1 on, and its last entry is used for all later levels. By default it is tuned at each
-        level to raise the global acceptance rate.
+        level to raise the global acceptance rate, the share of candidates that the chain moves to.
     lengths : list of int, optional
         The paper's N₀, N₁, ...: the number of prior draws, then each chain's length. The last
         entry is used for all later levels. The chain at β = 1 always has `draws` states, and by

@@ -98,10 +98,11 @@ def probability(
     executor: AnyExecutor | None = None,
     potentials: Mapping[str, str] | None = None,
 ) -> Probability:
-    """Estimate the probability that all margins are positive, from one down to about 1e-9.
+    """Estimate the probability of an event, which may be as small as about 1e-9.
 
-    A common event is counted among the draws. The probability of a rare event is estimated from
-    the model's density, and that estimate is checked against the count.
+    The event is that all of the expressions in `margins` are positive. A common event is counted
+    among the draws. The probability of a rare event is estimated from the model's density, and that
+    estimate is checked against the count.
 
     Parameters
     ----------
@@ -111,8 +112,8 @@ def probability(
         a new observation. A Bambi model's intercept stands for the intercept that Bambi reports.
     idata : InferenceData or DataTree, optional
         A fit of the model, by any sampler. Variables that were added to the model after the fit
-        follow their prior. After `relabel=True`, the probability is still that of the model as it
-        is written. Without `idata`, the probability is under the prior.
+        follow their prior. If the fit used `relabel=True`, its ordering of exchangeable parts is
+        undone first. Without `idata`, the probability is under the prior.
     model : pm.Model or bambi.Model, optional
         By default, the model of the enclosing `with` block.
     random_seed : int or numpy Generator, optional
@@ -155,6 +156,7 @@ def probability(
     roles = arguments.checked_roles(potentials, pymc_model)
     check_executor(executor)
     vector = bambi.with_reported_intercepts(vector, pymc_model, bambi.predictor_means(model, idata))
+    # Derive the seed as for a run with one chain, one core and no checkpoint.
     rng = np.random.default_rng(arguments.chain_seeds(random_seed, 1, 1, None))
     with ExitStack() as stack, np.errstate(all="ignore"):
         if progressbar:
@@ -176,6 +178,8 @@ def probability(
         status.show_status("AIMS looks for the event.")
         functions = ModelFunctions(event_model, fit, dispatch, rng)
         event = functions.as_event()
+        # Where importance sampling does poorly, `refit` may be called. It runs `sample_aims` on the
+        # posterior times a smoothed indicator of the event, and uses the ratio of the evidences.
         sample = partial(sample_aims, potentials=fit.roles if fit else None, progressbar=False)
         refit = partial(estimate_by_smoothing, sample, functions, rng)
         estimate = estimate_probability(event, rng, refit)

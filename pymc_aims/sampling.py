@@ -70,7 +70,7 @@ def sample_aims(
         such dict for each chain.
     model : pm.Model or bambi.Model, optional
         By default, that of the enclosing `with` block. A Bambi model is built if need be, and the
-        result is then as its own `fit` gives it.
+        result then has the form that `bambi.Model.fit` returns.
     random_seed : int, list of int or numpy Generator, optional
         One seed gives the same draws with any `cores` and any `executor`.
     chains : int, optional
@@ -119,13 +119,15 @@ def sample_aims(
     budget : int, optional
         The likelihood evaluations, of all chains together, within which the run is to finish. An
         evaluation that runs a black box several times counts once for each run. If the budget is
-        too small for exact sampling, the draws come from tested emulators of the black boxes, and
-        ``sample_stats.attrs["surrogate"]`` says so.
+        too small for exact sampling, the draws come from emulators, which are cheap approximations
+        that are checked against the black boxes. ``sample_stats.attrs["surrogate"]`` then says so.
     potentials : dict, optional
         The role of each `pm.Potential`, such as ``{"order": "prior", "censored": "likelihood"}``.
         A prior Potential multiplies the prior, and the product is normalised. One that is not
         declared counts as likelihood, as it does in PyMC. The roles change the evidence, and not
         the posterior.
+    **kernel_kwargs
+        Any other keyword raises a TypeError with advice. The kernel's settings go in `kernel`.
 
     Returns
     -------
@@ -160,16 +162,17 @@ def sample_aims(
     if bambi_model is not None:
         var_names = bambi.sampled_names(bambi_model, requested_names, return_inferencedata)
         start = bambi.with_centred_intercepts(start, bambi.predictor_means(bambi_model))
-    contents = arguments.checked_contents(
+    result_contents = arguments.checked_contents(
         model, var_names, idata_kwargs, return_inferencedata, compute_convergence_checks
     )
-    options = arguments.checked_compile_kwargs(backend, compile_kwargs)
-    context = arguments.process_context(mp_ctx, options.get("mode"))
+    compile_options = arguments.checked_compile_kwargs(backend, compile_kwargs)
+    context = arguments.process_context(mp_ctx, compile_options.get("mode"))
+    # The watchdog ends the run's processes and removes its temporary files, however the run ends.
     with Watchdog() as watchdog, open_checkpoint(checkpoint, watchdog) as store:
         fit = driver.fit
         if settings.budget is not None or (store is not None and store.holds_emulators):
-            # Other calls never load this package. It must be loaded before the checkpoint's
-            # chains are read, since it registers the classes in which emulators are stored.
+            # The `emulation` package is imported only when needed. The import must come before the
+            # checkpoint's chains are read, since it registers the classes that store emulators.
             from pymc_aims.emulation.choosing import fit_within_budget
 
             fit = fit_within_budget
@@ -178,7 +181,7 @@ def sample_aims(
             len(seeds), cores, blas_cores, context, executor, watchdog
         )
         arguments.check_stopping_rule(settings, model, len(seeds))
-        request = driver.Request(model, settings, contents, options, start, seeds)
+        request = driver.Request(model, settings, result_contents, compile_options, start, seeds)
         with Display(progressbar_theme) if progressbar else nullcontext() as display:
             result, messages = fit(request, resources, store, display)
     for message in messages:

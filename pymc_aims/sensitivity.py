@@ -54,7 +54,8 @@ def copy_bambi_model(model: Any) -> Any:
     The copy shares the design matrices. Its priors are those of `model` after Bambi has scaled
     them, and they are not scaled again.
     """
-    # A design holds the caller's namespaces, with modules that cannot be copied.
+    # These objects are shared, not copied. Bambi's design matrices refer to the namespace in which
+    # the formula was evaluated, whose modules cannot be copied.
     shared = [model.data, model.backend, model.family, model.potentials]
     for component in model.conditional_parameters.values():
         shared += [component.design, *(term.term for term in component.terms.values())]
@@ -75,7 +76,7 @@ def _prior_parameters(model: Any) -> dict[str, tuple[dict[str, Any], str]]:
     found = {}
 
     def visit(prior: Any, names: set[str], aliases: Mapping[str, str]) -> None:
-        # The prior of an HSGP term is a dict, and a parameter that is held fixed has only a number.
+        # The prior of an HSGP term is a dict, and that of a fixed parameter is a plain number.
         parameters = prior if isinstance(prior, dict) else getattr(prior, "args", {})
         for key, value in parameters.items():
             if hasattr(value, "args"):
@@ -220,8 +221,8 @@ def prior_sensitivity(
     idata : InferenceData or DataTree
         A result of `sample_aims`, fresh or read from netCDF.
     priors : dict
-        From the name of a `pm.Data` in the prior to a list of its values, or from a label to a
-        whole model with the same likelihood. Several are varied one at a time. For a Bambi model,
+        Maps the name of a `pm.Data` in the prior to a list of its values, or a label to a whole
+        model with the same likelihood. The entries are varied one at a time. For a Bambi model,
         a name such as "dose.sigma" or "1|subject.sigma.sigma" is a parameter of a term's prior. The
         other priors then stay as they are, even those that Bambi scaled automatically.
     model : pm.Model or bambi.Model, optional
@@ -230,10 +231,11 @@ def prior_sensitivity(
     progressbar : bool
         Whether to show the progress of the models that have to be sampled.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        As for `sample_aims`. A fit that had a `budget` gives each annealing that budget.
+        As for `sample_aims`. If the fit had a `budget`, each model that is sampled gets as much.
     search : bool, optional
         Whether to anneal, and so to look for new modes, under a prior that reaches far beyond the
-        fitted one. By default that is done unless it would run a black box; the call then warns.
+        fitted one. By default that is done, unless the model has a black box and the prior has only
+        changed its width. If the search is skipped, the call warns.
     potentials : dict, optional
         The roles of Potentials that only the other models have, as for `sample_aims`. Those of the
         fitted model keep the roles that the fit gave them.
@@ -266,6 +268,7 @@ def prior_sensitivity(
     log_z, se = log_evidence_up_to_constant(idata)
     alternatives = _list_alternatives(priors, model)
     check_executor(executor)
+    # Derive the seed as for a run with one chain, one core and no checkpoint.
     rng = np.random.default_rng(arguments.chain_seeds(random_seed, 1, 1, None))
     fit = read_fit(idata, model, rng)
     other_models = [each.model for each in alternatives if each.model is not None]
@@ -278,14 +281,18 @@ def prior_sensitivity(
     for alternative in alternatives:
         with _alternative_model(fit.model, alternative) as other, np.errstate(all="ignore"):
             roles = {v.name: declared[v.name] for v in other.potentials if v.name in declared}
-            parts = PriorAndLikelihood.of(other, roles)
-            _check_only_prior_differs(alternative, parts, fitted, x, rng)
-            attempts.append((reweight_evidence(fitted, parts, x, rng), parts.graphs.names, roles))
+            densities = PriorAndLikelihood.of(other, roles)
+            _check_only_prior_differs(alternative, densities, fitted, x, rng)
+            attempts.append(
+                (reweight_evidence(fitted, densities, x, rng), densities.graphs.names, roles)
+            )
 
     rows = []
     unsearched = []
     for alternative, (estimate, names, roles) in zip(alternatives, attempts, strict=True):
+        # The estimate is None if reweighting cannot be trusted.
         if estimate is not None:
+            # `unseen_share` is the other prior's mass where the fit may have missed a mode.
             may_miss_mode = estimate.unseen_share > MAX_UNSEEN_SHARE
             # By default, a black box is not run for a prior that has only changed its width.
             may_search = (

@@ -51,6 +51,7 @@ class Solver:
                     f"A batched solver must return the points as its first axis, but for one point "
                     f"this one returned the shape {output.shape}. Mend it, or leave `batched` out."
                 )
+            # A single NaN may be how the solver reports a failure, so it does not show the shape.
             if output.size > 1 or not np.isnan(output).all():
                 return output.shape[1:] if batched else output.shape
         reason = f" with {error!r}" if error else ""
@@ -64,12 +65,15 @@ class Solver:
         if not arguments:
             raise TypeError("A solver needs at least one input.")
         inputs = [pt.as_tensor(each, allow_xtensor_conversion=True) for each in arguments]
-        # Constants may decide the output's shape, as a number of steps does.
+        # A constant, such as a number of time steps, may decide the output's shape. The key
+        # therefore holds the value (`signature`) of each constant, and the shape of other inputs.
         key = tuple(v.signature() if hasattr(v, "signature") else v.type.shape for v in inputs)
         if key not in self._ops:
-            fixed = all(None not in each.type.shape for each in inputs)
+            shapes_known = all(None not in each.type.shape for each in inputs)
             shape = self._find_output_shape(inputs) if self._shape is None else self._shape
-            self._ops[key] = SolverOp(self.function, shape, fixed, self._batched, self._policy)
+            self._ops[key] = SolverOp(
+                self.function, shape, shapes_known, self._batched, self._policy
+            )
         return self._ops[key](*inputs)
 
 
@@ -93,9 +97,9 @@ def solver(
     retries : int
         How often a run that raises, or that gives a NaN, is tried again.
     on_error : {"raise", "reject"}
-        What follows an exception at the last try. "raise" ends the sampling, and saves the runs.
-        "reject" makes the outputs NaN, which gives the point zero likelihood. Such points are
-        counted in `n_nan`, and the run warns of them.
+        What follows an exception at the last try. "raise" ends the sampling, and saves the work so
+        far to a checkpoint that the error names. "reject" makes the outputs NaN, which gives the
+        point zero likelihood. The run counts such points in the statistic `n_nan`, and warns.
     shape : int or tuple of int, optional
         The shape of the result at one point. Without it, the function is run once when the model
         is built, to find the shape.

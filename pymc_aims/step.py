@@ -34,7 +34,7 @@ class AIMSState(StepMethodState):
 
 
 class AIMS(BlockedStep):
-    """A step method that anneals at its first step, and then draws from the frozen AIMS kernel.
+    """A step method that anneals at its first step, and then draws with the proposal it fitted.
 
     If it is given only some of the variables, it is one block of a compound step. It then anneals
     with the other variables held at their current values, and anneals again a few times during
@@ -56,6 +56,9 @@ class AIMS(BlockedStep):
     `sample_stats` gains `beta`, `local_accept_rate`, `global_accept_rate` and `n_evaluations` for
     each draw, and `n_symptoms`, which is positive if an annealing failed a diagnostic, or if
     the likelihood has been NaN. Each such problem also gives one `AIMSWarning` in each chain.
+
+    A candidate is first accepted or rejected *locally*, against a point of the annealed sample, and
+    then *globally*, against the chain's state. Both rates are shares of all candidates.
 
     Examples
     --------
@@ -101,6 +104,7 @@ class AIMS(BlockedStep):
         chosen = self._model.value_vars if vars is None else vars
         self.vars = get_value_vars_from_user_vars(chosen, self._model)
         self.rng, self.tune = get_random_generator(rng), True
+        # The sampler that makes the draws. While it is None, the next step anneals first.
         self._stepper: SingleChainSampler | None = None
         self._reported: set[object] = set()
         self._build_target()
@@ -115,6 +119,7 @@ class AIMS(BlockedStep):
         model, self._data_watch = self._model, DataWatch(self._model)
         names = {model.values_to_rvs[value].name for value in self.vars}
         held = {rv.name for rv in model.free_RVs} - names
+        # `own_scale` is False, because PyMC passes points on its unconstrained scale.
         self._graphs = Graphs(model, False, self._compile_kwargs, held)
         check_size(self._graphs.layout, names, MAX_DENSE_DIM)
         self._conditional = bool(held or moving_data)
@@ -138,7 +143,7 @@ class AIMS(BlockedStep):
         """Begin a chain, which anneals and tunes on its own."""
         self.rng, self._stepper = get_random_generator(rng, copy=False), None
         self._reported = set()
-        # If `tune` is not given, PyMC itself stops the tuning before the first draw.
+        # If `tune` is None, tuning starts on, and PyMC turns it off before the first kept draw.
         self.tune = tune != 0
 
     set_rng = setup_chain  # PyMC calls the method by this name before version 6.5.
@@ -146,13 +151,13 @@ class AIMS(BlockedStep):
     def _follow_data(self) -> None:
         """Update the target if another step or a callback has changed a shared variable.
 
-        A conditional target only reads the new values, unless their shapes have changed. Otherwise
-        the target is rebuilt as a conditional one, and the chain anneals again.
+        If the target is conditional and the shapes are unchanged, it only reads the new values. In
+        any other case it is rebuilt as a conditional target, and the chain anneals again.
         """
-        shapes = self._data_watch.shapes
+        old_shapes = self._data_watch.shapes  # `changed()` updates the shapes.
         if not self._data_watch.changed():
             return
-        if self._conditional and shapes == self._data_watch.shapes:
+        if self._conditional and old_shapes == self._data_watch.shapes:
             self._target.likelihood.read_data()
             for function in self._graphs.functions:
                 function.read_data()
@@ -175,6 +180,8 @@ class AIMS(BlockedStep):
         else:
             evaluations_before = self._stepper.path.evaluations
             if self._conditional or (flat != target.context).any():
+                # The target or the point may have changed since the last draw. The sampler treats
+                # integers as reals, so `dequantise` adds uniform noise to them.
                 target.context[:] = flat
                 self._stepper.move_to(
                     layout.dequantise(flat[None], self.rng)[:, target.columns], self.tune
