@@ -24,7 +24,7 @@ from pymc_aims.utils.arrays import Array
 Named = dict[str, Array]
 
 # With more values than this in each draw, ArviZ's R-hat and ESS take seconds, so the user is told
-# what the call is waiting for.
+# why `sample_aims` has not yet returned.
 MAX_VALUES_CHECKED_SILENTLY = 500
 # The statistics of a level that are copied to `sample_stats`. docs/results.md defines them.
 STATISTICS = (
@@ -49,8 +49,8 @@ def sample_stats(chains: Sequence[Chain], shared_se: float, attrs: Mapping[str, 
     chain, where users of `pm.sample_smc` look for it.
 
     `shared_se` is the part of the log evidence's error that is common to all chains. It comes from
-    an emulator and from the prior's normalising constant, and is infinite if the run may have
-    missed some of the posterior's mass.
+    approximating the likelihood and from estimating the prior's normalising constant, where the run
+    does either. It is infinite if the run may have missed some of the posterior's mass.
 
     A model with an improper prior has no evidence, so `log_marginal_likelihood` is NaN. The
     estimate, which holds up to that prior's arbitrary constant, is stored as `log_improper_mass`.
@@ -65,11 +65,12 @@ def sample_stats(chains: Sequence[Chain], shared_se: float, attrs: Mapping[str, 
         for column, level in enumerate(chain.statistics):
             for name in STATISTICS:
                 table[name][row, column] = level.get(name, np.nan)
-        # Level 0 also counts the evaluations that belong to no level, as in abandoned attempts.
+        # Level 0 also counts the likelihood evaluations that belong to no level, such as those
+        # made before the chain started over.
         table["n_evaluations"][row, 0] = np.nansum(
             [table["n_evaluations"][row, 0], chain.earlier_evaluations]
         )
-        if chain.draws is not None:
+        if chain.draws is not None:  # Only a chain that has reached β = 1 has `draws`.
             table[evidence[0]][row, -1] = chain.draws.log_z
             table[evidence[1]][row, -1] = np.hypot(chain.draws.log_z_se, shared_se)
     # This is the name that `pm.sample_smc` uses.
@@ -113,8 +114,8 @@ class ResultBuilder:
     Attributes
     ----------
     draws : sequence of dict
-        For each chain, the variables' values at the points that `result_points` returns. The dict
-        is empty for a chain that has not finished any level.
+        For each chain, the variables' values at the points that `result_points` returns, and any
+        pointwise log likelihoods. The dict is empty for a chain that has not finished level 0.
     kept : sequence of sequence of dict
         For each chain, the variables' values at each level that `keep_levels=True` has stored.
     """
@@ -124,14 +125,15 @@ class ResultBuilder:
     kept: Sequence[Sequence[Named]]
     contents: ResultContents
 
-    def trace(self, chains: Sequence[Named]) -> MultiTrace:
+    def trace(self, draws_by_chain: Sequence[Named]) -> MultiTrace:
         """Return the draws as a `MultiTrace`, whose arrays are set at once and not draw by draw."""
         wanted = self.contents.var_names
         left_out = [v.name for v in self.model.deterministics if v.name not in wanted]
         left_out += map(log_likelihood_key, self.contents.observed)
         traces = []
-        for number, named in enumerate(chains):
+        for number, named in enumerate(draws_by_chain):
             values = {name: value for name, value in named.items() if name not in left_out}
+            # Passing `fn` stops NDArray from compiling a function, so `vars` need only have names.
             trace = NDArray(
                 model=self.model,
                 vars=[SimpleNamespace(name=name) for name in values],
@@ -157,11 +159,12 @@ class ResultBuilder:
         options.pop("log_likelihood", None)
         groups = compat.groups_of(pm.to_inference_data(trace, **{"model": self.model, **options}))
         groups.pop("sample_stats", None)
+        # A trace keeps every free variable, so those not in `var_names` are dropped here.
         hidden = [rv.name for rv in self.model.free_RVs if rv.name not in self.contents.var_names]
         return groups | {"posterior": groups["posterior"].drop_vars(hidden)}
 
     def log_likelihood(
-        self, chains: Sequence[Named], groups: Mapping[str, xr.Dataset]
+        self, draws_by_chain: Sequence[Named], groups: Mapping[str, xr.Dataset]
     ) -> xr.Dataset:
         """Return the group `log_likelihood`, with the dimensions of the observed data.
 
@@ -171,7 +174,7 @@ class ResultBuilder:
         posterior = groups["posterior"]
         arrays = {}
         for name in self.contents.observed:
-            values = np.array([named[log_likelihood_key(name)] for named in chains])
+            values = np.array([named[log_likelihood_key(name)] for named in draws_by_chain])
             observed = groups.get("observed_data", xr.Dataset()).get(name, xr.DataArray())
             coords = {dim: posterior[dim].values for dim in ("chain", "draw")}
             for axis, length in enumerate(values.shape[2:]):
@@ -225,6 +228,7 @@ class ResultBuilder:
             _check_convergence(result, trace, self.model)
         if contents.inference_data:
             return result
+        # Like `pm.sample_smc`, store the statistics as attributes of the trace's report.
         vars(trace.report).update(
             {str(name): array.values for name, array in stats.items()},
             aims_warnings=stats.attrs["warnings"],
@@ -263,7 +267,7 @@ class ResultBuilder:
 def latest_points(chain: Chain) -> Array:
     """Return the chain's posterior draws (n, dim), or a resample of its last finished level.
 
-    The array is empty if the chain has not finished any level.
+    The array is empty if the chain has not finished level 0.
     """
     if chain.draws is not None:
         return chain.draws.x

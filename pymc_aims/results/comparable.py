@@ -25,16 +25,16 @@ def share_improper_priors(results: Mapping[str, Result]) -> bool:
     The arbitrary constants of shared improper priors cancel in a Bayes factor.
     """
     records = {name: improper_densities(result) for name, result in results.items()}
-    (first, own), *others = records.items()
-    for name, theirs in others:
-        unshared = [k for k in own | theirs if own.get(k) != theirs.get(k)]
+    (first, first_priors), *others = records.items()
+    for name, priors in others:
+        unshared = [k for k in first_priors | priors if first_priors.get(k) != priors.get(k)]
         if unshared:
             raise ValueError(
                 f"{first!r} and {name!r} have no Bayes factor, since they do not share the "
                 f"improper prior of {', '.join(map(repr, unshared))}. Give it a proper prior, "
                 "or the same name, shape and improper prior in both."
             )
-    return bool(own and others)
+    return bool(first_priors and others)
 
 
 def _observations(result: Result) -> Array:
@@ -89,10 +89,11 @@ def check_potentials(results: Mapping[str, Result]) -> Iterator[tuple[str, str]]
     """Raise if the models differ in a Potential whose role was not declared.
 
     An undeclared Potential counts as likelihood. If the user meant it as a prior, the evidence is
-    off by the Potential's mean under the prior, which cancels only between models that share both
-    the Potential and the priors of its variables.
+    wrong by a factor, the prior mean of exp(Potential). The factor cancels between models that
+    share both the Potential and the priors of its variables. A Potential that is the model's only
+    term with data must be the likelihood, so it is not checked.
 
-    Yield a model's name and a warning wherever that mean may not cancel, although the models are
+    Yield a model's name and a warning wherever that factor may not cancel, although the models are
     not known to have different Potentials.
     """
     records = {name: stored_potentials(result) for name, result in results.items()}
@@ -101,15 +102,17 @@ def check_potentials(results: Mapping[str, Result]) -> Iterator[tuple[str, str]]
         for name, own in (records[model] or {}).items():
             if own["declared"] or own["only_data"]:
                 continue
-            same = [each for each in (theirs or {}).values() if each["formula"] == own["formula"]]
+            same_formula = [
+                each for each in (theirs or {}).values() if each["formula"] == own["formula"]
+            ]
             if theirs is None:
                 yield model, (
                     f"{name!r} is a Potential in the model {model!r}, and {other!r} does not "
                     f"record its Potentials. Unless it has the same one, the Bayes factor depends "
                     f"on the role of {name!r}, which counted as likelihood. {_how_to_declare(name)}"
                 )  # fmt: skip
-            elif not any(each["role"] == "likelihood" for each in same):
-                if same:
+            elif not any(each["role"] == "likelihood" for each in same_formula):
+                if same_formula:
                     difference = "a declared prior"
                 elif name in theirs:
                     difference = "a different one"
@@ -120,7 +123,7 @@ def check_potentials(results: Mapping[str, Result]) -> Iterator[tuple[str, str]]
                     f"{difference} in {other!r}, so the Bayes factor "
                     f"depends on its role. {_how_to_declare(name)}"
                 )
-            elif not any(each["priors"] == own["priors"] for each in same):
+            elif not any(each["priors"] == own["priors"] for each in same_formula):
                 yield model, (
                     f"The variables of the Potential {name!r} have other priors in {model!r} than "
                     f"in {other!r}, so the Bayes factor may depend on its role. It counted as "

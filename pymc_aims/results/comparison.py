@@ -36,7 +36,7 @@ def _last_by_chain(stats: xr.Dataset, name: str) -> Array:
     if values.dtype != object and values.ndim == 1:
         values = values[None]
     elif values.dtype == object and np.ndim(values.flat[0]):
-        # ArviZ 0 stores the chains' lists as if they were the draws of a single chain.
+        # ArviZ 0.x stores the chains' lists as if they were the draws of a single chain.
         values = values.reshape(-1, 1)
     rows = [np.hstack([np.ravel(cell) for cell in np.ravel(row)]).astype(float) for row in values]
     last = np.array([row[-1] for row in rows])
@@ -78,7 +78,7 @@ def log_evidence(idata: Result) -> LogEvidence:
 
 
 def log_evidence_up_to_constant(result: Result) -> LogEvidence:
-    """Return the log evidence, with each improper prior's density taken as PyMC writes it."""
+    """Return the log evidence, taking PyMC's `logp` of any improper prior as its log density."""
     if improper_densities(result):
         return _pool_chains(
             read_group(result, "sample_stats", EXPECTED_RESULT), "log_improper_mass"
@@ -97,8 +97,9 @@ def _pool_chains(stats: xr.Dataset, name: str) -> LogEvidence:
     variances = [np.var(estimates, ddof=1)] if len(estimates) > 1 else []
     if f"{name}_se" in stats:
         variances.append(np.mean(_last_by_chain(stats, f"{name}_se") ** 2))
-    # The error that is common to all chains does not average out. Each chain's variance includes it
-    # once, so adding it for the other chains leaves it whole after the division below.
+    # The error that is common to all chains does not average out. The variance that a chain
+    # reports includes it once. Adding it n − 1 more times leaves it whole after the division by the
+    # number of chains n. The scatter of the estimates does not include it.
     shared = 0.0
     if len(estimates) > 1:
         shared = (len(estimates) - 1) * stats.attrs.get("shared_se", 0.0) ** 2
@@ -132,8 +133,8 @@ def compare(
     pandas.DataFrame
         A row for each model, the most probable first: `rank`, `log_evidence` and its `se`,
         `log_bayes_factor` against the `reference` with its error `dse`, `bayes_factor`, the
-        posterior `probability`, and whether the run gave a `warning`. Improper priors that all
-        the models share cancel, and then only `log_evidence` and `se` are NaN.
+        posterior `probability`, and whether the run gave a `warning`. If the models share
+        improper priors, `log_evidence` and `se` are NaN, but the other columns are still valid.
 
     Raises
     ------

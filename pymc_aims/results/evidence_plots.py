@@ -36,8 +36,9 @@ def plot_compare(comparison: pd.DataFrame | Mapping[str, Result], ax: Axes | Non
     Returns
     -------
     Axes
-        A row for each model, statement or term, labelled with its posterior probability. Models are
-        shown by their evidence, unless they have a `reference` or improper priors.
+        A row for each model of `compare`, statement of `hypothesis` or term of `inclusion`,
+        labelled with its posterior probability. Rows show log Bayes factors, except that models
+        with proper priors show their log evidence if `compare` was given no `reference`.
 
     Examples
     --------
@@ -77,7 +78,7 @@ def plot_compare(comparison: pd.DataFrame | Mapping[str, Result], ax: Axes | Non
 
 
 def _row_label(name: object, row: pd.Series) -> str:
-    """Return a row's name, with its posterior probability and any prior one below it."""
+    """Return a row's name, and below it the probability: prior → posterior, if it has both."""
     suffix = " (warning)" if row.get("warning", False) else ""
     label = textwrap.fill(f"{name}{suffix}", LABEL_WIDTH)
     if "probability" in row:
@@ -94,7 +95,11 @@ def _is_sensitivity_table(table: object) -> bool:
 
 
 def _label(prior: str, value: object) -> str:
-    """Return the label of a row of `prior_sensitivity`. A whole model's row has no value."""
+    """Return the label of a row of `prior_sensitivity`.
+
+    A row holds either the name of a `pm.Data` in the prior and one of its values, or the label of
+    an alternative model and the value NaN.
+    """
     return prior if pd.isna(value) is True else f"{prior}={value}"
 
 
@@ -143,16 +148,17 @@ def plot_sensitivity(
     table : pandas.DataFrame
         What `prior_sensitivity` returns.
     against : InferenceData, DataTree or pandas.DataFrame, optional
-        The other model, against which the log Bayes factor is then plotted. Pass its fit if it does
-        not have the prior that varies. If both models have that prior, pass its own table, whose
+        The other model, against which the log Bayes factor is then plotted. If that model lacks
+        the prior that varies, pass its result. Otherwise pass its `prior_sensitivity` table, whose
         rows are matched by `prior` and `value`. Both models must have the same improper priors.
     ax : matplotlib Axes, optional
 
     Returns
     -------
     Axes
-        A curve for each `pm.Data`, with a band of two standard errors; or a point for each model.
-        Rows with a warning are hollow.
+        A curve for each `pm.Data` that was varied, with a band of two standard errors. If any row
+        is an alternative model, or its `value` is not a finite scalar, every row is instead a
+        point with error bars. Rows with a warning have hollow markers.
 
     Examples
     --------
@@ -160,11 +166,11 @@ def plot_sensitivity(
     """
     if not _is_sensitivity_table(table):
         raise TypeError("`table` must be what pm_aims.prior_sensitivity returned.")
-    base, base_se, label = 0.0, 0.0, "log evidence"
+    other_log_evidence, other_se, label = 0.0, 0.0, "log evidence"
     if against is not None:
         label = "log Bayes factor"
         other = _other_evidence(table, against)
-        base, base_se = other["log_evidence"].to_numpy(), other["se"].to_numpy()
+        other_log_evidence, other_se = other["log_evidence"].to_numpy(), other["se"].to_numpy()
         table = table.assign(
             warning=table.get("warning", False) | np.array(other.get("warning", False))
         )
@@ -172,8 +178,8 @@ def plot_sensitivity(
         label = "log evidence + constant"
     ax = ax or plt.subplots(layout="constrained")[1]
     table = table.assign(
-        y=table["log_evidence"] - base,
-        band=2 * np.nan_to_num(np.hypot(table["se"], base_se), posinf=0),
+        y=table["log_evidence"] - other_log_evidence,
+        band=2 * np.nan_to_num(np.hypot(table["se"], other_se), posinf=0),
     )
     if all(np.ndim(each) == 0 and np.isfinite(each) for each in table["value"]):
         table = table.assign(x=table["value"].astype(float))

@@ -41,6 +41,7 @@ def plot_levels(idata: Result, axes: Sequence[Axes] | None = None) -> Array:
     --------
     >>> beta_axes, rate_axes = pm_aims.plot_levels(idata)
     """
+    # Level 0 is left out, since β = 0 has no place on a logarithmic axis.
     stats = level_stats(idata).isel(level=slice(1, None))
     if axes is None:
         axes = plt.subplots(2, sharex=True, layout="constrained")[1]
@@ -120,6 +121,7 @@ def plot_annealing(
     level = np.broadcast_to(np.arange(len(betas))[:, None], columns[0].shape)
     if len(chosen) == 1:
         labels.insert(0, "level")
+        # Spread each level's points sideways, so that they do not hide one another.
         columns.insert(0, level + np.linspace(-0.35, 0.35, level.shape[1]))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     points = ax.scatter(

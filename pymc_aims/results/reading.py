@@ -42,7 +42,7 @@ def stored_potentials(result: Result) -> dict[str, dict[str, Any]] | None:
 
 
 def potential_roles(result: Result) -> dict[str, str]:
-    """Return the `potentials` with which the result was sampled.
+    """Return each Potential's declared role, as given in `sample_aims(potentials=...)`.
 
     A Potential that is missing from the dict counted as likelihood. So did every Potential in a
     result of another sampler or of an earlier release, for which the dict is empty.
