@@ -8,8 +8,8 @@ from scipy.stats import rankdata
 
 Array = NDArray[Any]
 
-# The largest dimension for which dense matrices are used. A level holds about 100 points per
-# dimension, and matrices of dim² entries.
+# The largest dimension for which dense matrices are used. Each annealing level (one inverse
+# temperature) stores about 100 points per dimension, as well as matrices of dim² entries.
 # Above this dimension, some variables must be integrated out by the `laplace` package.
 MAX_DENSE_DIM = 500
 
@@ -34,7 +34,7 @@ def normalised_weights(log_weights: Array) -> Array:
 
 
 def effective_size(weights: Array) -> float:
-    """Return the effective sample size of importance weights, (Σw)² / Σw², as in the paper."""
+    """Return the effective sample size of importance weights, (Σw)² / Σw²."""
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
@@ -64,7 +64,7 @@ def robust_scale(x: Array) -> Array:
 
 
 def rank_features(samples: Array) -> Array:
-    """Return rank statistics (samples, n, 2 dim) for comparing samples (samples, n, dim).
+    """Return rank statistics (m, n, 2 * dim) for comparing m samples of n points, (m, n, dim).
 
     The first dim columns are the centred ranks in the pooled samples, which show differences in
     location. The other columns are their absolute values, which show differences in scale.

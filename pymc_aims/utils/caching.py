@@ -25,9 +25,9 @@ class ResultCache(Generic[T]):
 
     @classmethod
     def forget_all(cls) -> None:
-        """Empty every cache of this kind."""
-        for memory in cls._all:
-            memory._lookup.cache_clear()
+        """Empty every `ResultCache` in this process."""
+        for cache in cls._all:
+            cache._lookup.cache_clear()
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return the result for `key`, from `make` if it is new. A key of None is never cached."""

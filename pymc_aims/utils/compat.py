@@ -22,6 +22,7 @@ Result = Any
 def mode_of(backend: str) -> str:
     """Return the name of PyTensor's compilation mode for a backend such as "c" or "numba"."""
     if backend == "c":
+        # Under PyMC 6, "FAST_RUN" uses Numba by default. "CVM" is PyTensor's C virtual machine.
         return "CVM" if PYMC_6 else "FAST_RUN"
     return backend.upper()
 

@@ -1,4 +1,4 @@
-"""Compile this package's loops with Numba once that saves time. A small run never imports Numba."""
+"""Compile numerical loops with Numba once that saves time. A small run never imports Numba."""
 
 import importlib
 import itertools
@@ -8,7 +8,8 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
-# Compiling a loop takes about this long, so a loop runs in Python until it has used this time.
+# Compiling a loop takes about this long, so a loop runs in Python until the estimated times of its
+# calls add up to this many seconds.
 COMPILE_SECONDS = 0.5
 
 
@@ -26,7 +27,10 @@ def numba() -> Any:
 
 
 class Loop:
-    """A function that runs in Python until its estimated total time would pay for compiling it."""
+    """A function that runs in Python until its estimated total time would pay for compiling it.
+
+    `python` is the uncompiled function. See `jit` for `interpreted` and `options`.
+    """
 
     def __init__(
         self,
@@ -37,7 +41,7 @@ class Loop:
         self.python = python
         self._interpreted = interpreted
         self._options = options
-        self._seconds = 0.0
+        self._seconds = 0.0  # The sum of the calls' estimated times in Python.
 
     @cached_property
     def compiled(self) -> Callable[..., Any]:
@@ -59,8 +63,8 @@ def jit(
     `interpreted` takes the function's arguments, and estimates the seconds that Python would need
     for them. By default the function is compiled at its first call.
 
-    Earlier calls in the process decide whether a loop with such an estimate is compiled, so it must
-    give identical bits either way. It may therefore use no fast math, and its results must come
-    only from +, −, ×, ÷ and square roots.
+    Earlier calls in the process decide whether a loop with such an estimate is compiled. For a
+    seeded run to be reproducible, the loop must give identical bits in Python and in Numba. It must
+    therefore avoid `fastmath`, and compute its results only by +, −, ×, ÷ and square roots.
     """
     return partial(Loop, interpreted=interpreted, options=options)

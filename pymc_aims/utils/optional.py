@@ -21,7 +21,8 @@ def pytensor_may_refuse(task: str) -> Iterator[None]:
     """Turn any exception from one call of PyTensor into a `NotApplicableError`.
 
     PyTensor has no single exception for a graph that it cannot differentiate or vectorise, and it
-    calls the methods of users' Ops on the way. Keep this package's own code out of the block.
+    calls the methods of users' Ops on the way. Keep pymc_aims's own code out of the `with` block,
+    where its bugs would be hidden.
     """
     try:
         yield

@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_aims.utils.arrays import Array
 
-# Log ratios are clipped this far below the largest, so that a ratio of zero has a finite log.
+# The floor on a log ratio minus the largest log ratio, which gives a ratio of zero a finite log.
+# exp(-700) is close to the smallest normal float64.
 MIN_LOG_RATIO = -700.0
 
 

@@ -24,6 +24,7 @@ class _Pickler(cloudpickle.Pickler):
         if getattr(function, "__module__", "__main__") != "__main__":
             with contextlib.suppress(pickle.PicklingError, AttributeError):
                 return obj.__reduce__()
+        # None stands in for `infer_shape`, which is restored from `state`.
         return FromFunctionOp, (function, obj.itypes, obj.otypes, None), state
 
 

@@ -1,4 +1,4 @@
-"""Tell the progress display, if there is one, what a call is doing outside its levels."""
+"""Tell the progress display, if there is one, about work such as compiling or preparing a run."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
