@@ -38,8 +38,8 @@ MAX_DIM_TO_MARGINALISE = 100_000
 def _approximate_prior_draws(graphs: Graphs, rng: Generator) -> Array | None:
     """Return approximate prior draws as full vectors, or None if they cannot be made.
 
-    Standard normal values replace variables whose priors are improper or expensive, and draws that
-    fall outside a variable's transform.
+    Standard normal values stand in for variables whose priors are improper or run user code that is
+    subject to a budget, and for draws that are not finite once transformed.
     """
     x = rng.standard_normal((N_PRIOR_DRAWS, graphs.layout.dim))
     names = [
@@ -56,8 +56,13 @@ def _approximate_prior_draws(graphs: Graphs, rng: Generator) -> Array | None:
 def marginalise(
     graphs: Graphs, slot: Slot, prior_draws: Array, shortcuts: Shortcuts, rng: Generator
 ) -> Leaf | Summed | None:
-    """Return the variable marginalised as a leaf or by elimination, or None if neither works."""
+    """Marginalise the discrete variable in `slot`, or return None if that is not possible.
+
+    A variable on which nothing depends is simply removed (`Leaf`). Otherwise the density is summed
+    over its values (`Summed`). `optional_analysis` returns None if a method does not apply.
+    """
     with np.errstate(all="ignore"):
+        # `leave_out` has its own guard, so that the sum is still tried if it raises.
         leaf = optional_analysis(lambda: None, DataError, RowError)(leave_out)(
             graphs, slot, prior_draws, rng
         )
@@ -77,10 +82,10 @@ class ReducedModel:
     shortcuts : Shortcuts
         The optimisations that the call may use.
     summed : sequence
-        The marginalised variables, in the order of their elimination.
-    rough : array or None
+        The marginalised variables, including leaves, in the order of their removal.
+    prior_draws : array or None
         Approximate prior draws as full vectors, if any variable was considered for marginalising.
-    finder : Finder or None
+    finder : ModelSymmetryFinder or None
         Each chain uses this to find its own symmetries. It is None if they are not to be used.
     """
 
@@ -95,8 +100,9 @@ class ReducedModel:
     def of(cls, original: Graphs, shortcuts: Shortcuts) -> "ReducedModel":
         """Return the model with as many discrete variables marginalised as `shortcuts` allows.
 
-        Children are eliminated before their parents, and at least one variable is left to sample.
-        Nothing is marginalised in a model that calls a black box.
+        Children are removed before their parents, and at least one variable is left to sample.
+        Nothing is marginalised in a model that calls a black box (an Op that runs user code).
+        Raise a ValueError if the remaining model has no dimensions, or too many to sample.
         """
         slots = [s for s in original.layout if s.discrete and s.name not in shortcuts.unsummed]
         graphs = original
@@ -140,8 +146,8 @@ class ReducedModel:
     def restored(self, chain: Chain, x: Array, order: Domain | None, rng: Generator) -> Array:
         """Return the chain's points `x` as full vectors of the original model.
 
-        Each point gets a random element of the chain's symmetry groups. If `order` is given, the
-        points are instead mapped into that fundamental domain.
+        Each point is moved to a random one of its symmetric copies. With `relabel=True`, `order` is
+        a fundamental domain that all chains share, and the points are mapped into it instead.
         """
         return self.full_vectors(
             unfold_randomly(chain.symmetries, x, rng) if order is None else order.fold(x), rng
@@ -150,25 +156,29 @@ class ReducedModel:
     def audit(
         self, chains: Sequence[Chain], draws: Array, density: AuditedDensity, rng: Generator
     ) -> Diagnostics:
-        """Check the symmetries, and then the marginalisations at some of the pooled `draws`."""
+        """Check the symmetries and then the sums, and return diagnostics of the first failure.
+
+        `draws` are the sampled vectors of all chains. The result is empty if every check passes.
+        """
         if failed := check_symmetries(chains, density, rng):
             return failed
         sums = [each for each in self.summed if isinstance(each, Summed)]
         if not sums:
             return ()
         assert self.prior_draws is not None
-        whole = self.full_vectors(draws[evenly_spaced_indices(len(draws), N_AUDITED_DRAWS)], rng)
-        return check_sums(sums, whole, self.prior_draws, rng)
+        full = self.full_vectors(draws[evenly_spaced_indices(len(draws), N_AUDITED_DRAWS)], rng)
+        return check_sums(sums, full, self.prior_draws, rng)
 
     def describe(self, chains: Sequence[Chain]) -> str:
         """Return the text of the result's `structure` attribute, which lists the reductions."""
         found = [f"{name!r} is summed out" for name in self.names]
+        # The `laplace` package may also have integrated out continuous latent variables.
         for state in (c.route_state for c in chains if isinstance(c.route_state, LaplaceState)):
-            columns = state.starts.columns
+            latent_columns = state.starts.columns  # These index a sampled vector.
             found += [
                 f"{slot.name!r} is integrated out, and drawn back"
                 for slot in self.graphs.layout
-                if self.graphs.layout.mask([slot.name])[self.columns][columns].any()
+                if self.graphs.layout.mask([slot.name])[self.columns][latent_columns].any()
             ]
         if self.finder is not None:
             found += [self.finder.describe(s) for c in chains for s in c.symmetries]

@@ -1,4 +1,4 @@
-"""The optimisations that a call may use, and which of them to give up after a failed audit."""
+"""The optimisations that a call of the sampler may use, and which to drop if an audit fails."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,12 +24,12 @@ class Shortcuts:
     ranges: Mapping[str, Sequence[int]] = field(default_factory=dict)
     # Whether a symmetric posterior may be restricted to a fundamental domain.
     folding: bool = True
-    # Whether graphs may be compiled, or be reused from the cache.
+    # Whether graphs may be compiled, or functions that were compiled earlier be reused.
     compiling: bool = True
     # The number of times that the call has restarted after a failed audit.
     withdrawals: int = 0
-    # Whether Ops may be evaluated by NumPy rules. If not, each runs its own `perform` at each
-    # point.
+    # Whether Ops may be evaluated on whole batches by the NumPy code in `graph.rules`. If not, each
+    # Op runs its own `perform` at each point.
     rules: bool = True
 
 
@@ -43,6 +43,7 @@ def withdraw_failed_shortcut(
     match diagnostic.kind:
         case Kind.BROKEN_SYMMETRY:
             return replace(shortcuts, folding=False)
+        # A sum missed either some posterior mass, or a dependence between its variable's elements.
         case Kind.TRUNCATED_SUM | Kind.DEPENDENT_SUM:
             return _widen_or_drop_sum(shortcuts, diagnostic)
         case Kind.WRONG_RULE:
@@ -58,7 +59,9 @@ def _widen_or_drop_sum(shortcuts: Shortcuts, diagnostic: Diagnostic) -> Shortcut
     """Widen the range of a sum if that may be enough, and otherwise sample its variable."""
     (name,) = diagnostic.names
     if diagnostic.kind is Kind.TRUNCATED_SUM and shortcuts.withdrawals < MAX_WIDENINGS:
+        # The details are the two ends of the current range, and then of the proposed range.
         low, high = map(int, diagnostic.details[2:])
+        # This limit is loose. `sum_out` applies `MAX_VALUES` itself when the call restarts.
         if high - low < 2 * MAX_VALUES:
             return replace(shortcuts, ranges={**shortcuts.ranges, name: (low, high)})
     return replace(shortcuts, unsummed=(*shortcuts.unsummed, name))
