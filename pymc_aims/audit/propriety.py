@@ -34,9 +34,9 @@ def _has_infinite_tail(
 ) -> bool:
     """Return whether the mass fails to decay along the ray from `base` (dim,) in `direction`.
 
-    The answer is False if the ray is too short, or cannot be afforded or evaluated.
+    The answer is False if the ray cannot be afforded or evaluated.
     """
-    if farthest < 10 * nearest or density.affordable(POINTS_PER_RAY) < POINTS_PER_RAY:
+    if density.affordable(POINTS_PER_RAY) < POINTS_PER_RAY:
         return False
     distances = np.geomspace(nearest, farthest, POINTS_PER_RAY)
     try:
