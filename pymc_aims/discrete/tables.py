@@ -88,8 +88,8 @@ def addends(factor: Variable, piece: Variable) -> list[Variable]:
     if node is None or piece not in ancestors([factor]):
         return [factor]
     op = node.op.scalar_op if isinstance(node.op, Elemwise) else node.op
-    if isinstance(op, Join):  # One of its inputs may be the axis.
-        operands = [each for each in node.inputs if "float" in each.dtype]
+    if isinstance(op, Join):  # An input without dimensions is the axis.
+        operands = [each for each in node.inputs if each.ndim]
     elif isinstance(op, Sum | DimShuffle | MakeVector) or (
         isinstance(op, ps.Add) and _contains_sum(factor, piece)
     ):

@@ -209,3 +209,14 @@ def test_relabelling_says_if_it_finds_nothing():
 def test_relabelling_needs_the_structure():
     with pytest.raises(ValueError, match="leave that on"):
         pm_aims.Adaptive(relabel=True, structure=False)
+
+
+def test_integer_terms_of_a_joined_potential_count_in_the_evidence():
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.5, shape=3)
+        pm.Normal("y", pm.Normal("x"), observed=0.0)
+        pm.Potential("joined", pt.concatenate([0.5 * z, -z, np.array([2])]))
+    idata = sample(model)
+    assert structure(idata) == "'z' is summed out"
+    assert idata["sample_stats"].attrs["attempts"] == 1
+    assert_evidence(idata, stats.norm.logpdf(0, 0, 2**0.5) + 3 * np.log((1 + np.exp(-0.5)) / 2) + 2)
