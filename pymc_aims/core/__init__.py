@@ -20,7 +20,8 @@ The whole project uses these terms:
 - A *path* is the family of densities start^(1−β) × target^β. The paper's path starts at the prior.
 - A *kernel* samples one level, given its anchors. The kernels are in the `samplers` package. The
   default kernel draws its candidates from one fitted density ν, the *independence proposal*.
-  It also runs a *search for modes* by optimisation (the `modes` package), and adds them to ν.
+  It also runs a *search for modes* by optimisation (the `modes` package), and extends ν to cover
+  the modes that it finds.
 - A *route* chooses the target and the path that the levels follow. The default route anneals the
   whole model from its prior. Others start from earlier draws, or integrate variables out.
 - A *fundamental domain* is a region that holds exactly one copy of a posterior that has symmetric

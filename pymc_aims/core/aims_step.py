@@ -36,7 +36,7 @@ class LogRatios(NamedTuple):
     local_score: Array
     # log(π / π̂), which the global step compares between a candidate and the current state.
     global_score: Array
-    # The log importance weight: π over the density of all candidates, accepted or not.
+    # The log importance weight: π over the density of a candidate before any acceptance step.
     log_weight: Array
 
 

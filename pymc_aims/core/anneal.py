@@ -31,12 +31,12 @@ MAX_PRIOR_DRAWS = 500_000
 NAN_LOG_PRIOR_MARGIN = 5.0
 # A further batch of prior draws holds at most this many numbers, to limit memory.
 MAX_BATCH_VALUES = 10_000_000
-# A point is *feasible* if its likelihood is positive. Level 0 seeks more than this many such
-# points, so that the first proposal can be fitted to them.
+# A point is *feasible* if its likelihood is positive. Level 0 draws until it has more than this
+# many feasible points, so that the proposal of level 1 can be fitted to them.
 MIN_FEASIBLE_POINTS = 50
-# Level 0 seeks this many further feasible points for each dimension.
+# The goal `MIN_FEASIBLE_POINTS` is raised by this many points for each dimension.
 MIN_FEASIBLE_PER_DIM = 5
-# If more than this share of the first batch is feasible, that is enough in any dimension.
+# The goal for feasible points is capped at this share of the first batch of draws.
 ENOUGH_FEASIBLE_SHARE = 0.25
 
 
@@ -204,9 +204,9 @@ def _first_level(chain: Chain, plan: Plan, path: CountedPath, rng: Generator) ->
     )
     while len(feasible) < wanted and tried < MAX_PRIOR_DRAWS and plan.initial_points is None:
         # Draw as many as the success rate suggests, but at most double the total so far.
-        expected = tried * (wanted / (len(feasible) + 1) - 1) + n
+        draws_needed = tried * (wanted / (len(feasible) + 1) - 1) + n
         batch_size = int(
-            min(expected, tried, MAX_PRIOR_DRAWS - tried, MAX_BATCH_VALUES / target.dim)
+            min(draws_needed, tried, MAX_PRIOR_DRAWS - tried, MAX_BATCH_VALUES / target.dim)
         )
         points = path.evaluate(path.draw_start(batch_size, rng), rng)
         feasible = Points.join([feasible, points[points.log_like > -np.inf]])
@@ -250,7 +250,7 @@ def _append_level(
 
 
 def _update_last_level(chain: Chain, level: Level, path: CountedPath) -> Chain:
-    """Return the chain after more draws at its last level, with its costs and its ESS added."""
+    """Return the chain with the costs and the ESS of further draws added to its last level."""
     last = dict(chain.statistics[-1])
     last["n_evaluations"] += path.evaluations
     last["n_nan"] += path.nans
@@ -273,8 +273,8 @@ def _append_draws(chain: Chain, level: Level, path: CountedPath) -> Chain:
     share = len(new.x) / (len(old.x) + len(new.x))
     log_z = (1 - share) * old.log_z + share * new.log_z
     se = float(np.hypot((1 - share) * old.log_z_se, share * new.log_z_se))
-    # More draws can cure poor mixing or an imprecise evidence. Other failed checks still stand,
-    # and the checks of the new draws are reported only if there is no such failure.
+    # More draws can cure poor mixing or an imprecise evidence. If the old draws failed any other
+    # check, those failures are kept in place of the new draws' diagnostics.
     diagnostics = tuple(each for each in old.diagnostics if each.hides_mass) or new.diagnostics
     draws = Draws(np.vstack([old.x, new.x]), log_z, se, diagnostics)
     return replace(_update_last_level(chain, level, path), draws=draws)

@@ -1,4 +1,4 @@
-"""The interface of an invertible map that a proposal applies to points before it is fitted."""
+"""The interface of an invertible map that is applied to points before a proposal is fitted."""
 
 from typing import Protocol, runtime_checkable
 

@@ -22,7 +22,7 @@ from pymc_aims.utils.arrays import MAX_DENSE_DIM, Array, evenly_spaced_indices, 
 MIN_ESS_SHARE = 0.3
 # The largest acceptable standard error of a log evidence.
 MAX_SE = 0.15
-# The largest acceptable share of the posterior that the candidates show and the draws lack.
+# The largest acceptable share of the posterior that the draws miss (see `evidence.unvisited_mass`).
 MAX_UNVISITED_MASS = 0.04
 # ArviZ's limit on the Pareto k of importance weights. Beyond it, no practical sample suffices.
 MAX_PARETO_K = 0.7
@@ -31,9 +31,10 @@ MAX_HEAVY_TAIL_MASS = 0.02
 # The log product estimate may be this far below the log evidence, beyond its own error.
 MAX_PRODUCT_SHORTFALL = 3.0
 # Two estimates disagree if they differ by more than this many standard errors. For the log
-# evidences of two chains, the limit is one less.
+# evidences of two chains, the limit is `SIGMAS - 1`.
 SIGMAS = 5.0
-# This error is added to each chain's own, so that negligible gaps in log evidence are ignored.
+# This is added in quadrature to the standard error of each chain's log evidence, so that negligible
+# gaps between chains are ignored.
 LOG_Z_TOLERANCE = 0.02
 # The log product estimate may exceed the log evidence by this much, as its error is only rough.
 PRODUCT_TOLERANCE = 0.1
@@ -45,7 +46,7 @@ MEAN_TOLERANCE = 0.1
 # Less than this share of a chain's draws may lie in an interval where another chain has none.
 MAX_UNSHARED_SHARE = 0.018
 # Such an interval is reported only if it holds this many draws. If the chains agree, the chance of
-# that is about 2⁻³⁰.
+# so many is of the order of 2⁻³⁰ in each coordinate.
 MIN_UNSHARED_DRAWS = 36
 # The chains' means are compared on at most this many draws of each.
 MAX_DRAWS_FOR_MEANS = 1000
@@ -101,7 +102,8 @@ def compare_evidence_estimates(
 
     If the product is too high, the levels once held mass that the draws lack. If it is too low, the
     levels lagged behind a mode that gained its weight suddenly. That is harmless if the gap is
-    `explained`, which means that the search for modes has accounted for the mass.
+    `explained`, which means that the modes found by the search account for the evidence, or that
+    jumps between modes may have added the mass at β = 1.
     """
     noise = SIGMAS * product_se
     least = product - noise - PRODUCT_TOLERANCE
@@ -114,7 +116,7 @@ def compare_evidence_estimates(
 
 
 def log_evidence_floor(chains: Sequence[Chain]) -> float:
-    """Return a lower bound on the log evidence that holds even if these attempts failed checks.
+    """Return a lower bound on the log evidence that holds even if the `chains` failed checks.
 
     A run that misses mass underestimates the evidence, and only chance makes it overestimate. The
     product estimate is nearly unbiased, so by Markov's inequality it is e^k times too large at most

@@ -20,17 +20,19 @@ class Kind(Enum):
     POOR_MIXING = "poor mixing"
     # The log evidence is too uncertain. The value is its standard error.
     IMPRECISE_EVIDENCE = "imprecise evidence"
-    # The candidates show mass that the draws lack. The value is its share of the posterior.
+    # The candidates' importance weights reveal mass that the draws lack. The value is its share of
+    # the posterior.
     UNVISITED_MASS = "unvisited mass"
     # The proposal has lighter tails than the posterior. The value is the Pareto k of the importance
     # weights, and the detail is the share of the posterior in their tail.
     HEAVY_TAIL = "heavy tail"
     # The MCMC chains at β = 1 were still drifting at the end.
     NOT_STATIONARY = "not stationary"
-    # The likelihood has more peaks along the `columns` than the search for modes could examine.
+    # The likelihood has more peaks along the `columns` (a period, for example) than the search for
+    # modes could examine by scanning each of these coordinates.
     INCOMPLETE_SCAN = "incomplete scan"
-    # The model can match its data exactly, so the noise scales in `columns` may have mass near zero
-    # that the draws miss.
+    # The model can match its data exactly, so the noise scales in `columns` may have mass near
+    # zero, in the neck of a funnel that the draws never entered.
     UNOPENED_FUNNEL = "unopened funnel"
     # The latent variables in `columns` have several modes given the hyperparameters, and the
     # Laplace approximation covers only one.
@@ -120,8 +122,9 @@ class Kind(Enum):
 
     # Runs that stopped too soon.
 
-    # The chains' means of the variable in `names` differ by more than the paper's stopping rule
-    # allows (equation 23). The value is their gap, and the detail is the number of draws.
+    # The chains' means of the variable in `names` differ by more than a tolerance, so the paper's
+    # *stopping rule* (equation 23) is not met. The value is their gap, and the detail is the number
+    # of draws.
     NO_AGREEMENT = "no agreement"
     # The evaluations ran out before the stopping rule was met for the variable in `names`.
     AGREEMENT_OUT_OF_BUDGET = "agreement out of budget"
@@ -136,7 +139,7 @@ class Kind(Enum):
     IMPRECISE_PROBABILITY = "imprecise probability"
     # The search was still finding new regions of the event when it reached its limit.
     UNFINISHED_EVENT_SEARCH = "unfinished event search"
-    # A rough estimate by subset simulation, which is the value, is far above the probability.
+    # The value is a rough estimate by subset simulation, and is far above the reported probability.
     CONTRADICTED_PROBABILITY = "contradicted probability"
     # The posterior has a mode that the given draws lack, or hold too little of.
     MODE_MISSING_FROM_DRAWS = "mode missing from draws"

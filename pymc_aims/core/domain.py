@@ -28,8 +28,8 @@ PIVOT_POINTS = 400
 PIVOT_ROUNDS = 4
 # Up to this many parts, trying every order is faster than solving an assignment problem.
 MAX_ENUMERATED_PARTS = 4
-# `Symmetry.has_expected_image_count` stops counting at this number. Two generators can be the same
-# map only in a group with few elements.
+# `Symmetry.has_expected_image_count` stops counting at this number. The fault that it looks for,
+# two generators of the group that are the same map, occurs only in a group with few elements.
 MAX_COUNTED_IMAGES = 400
 # A pivot's centres are moved apart by this share of their scale, so that no two orders tie.
 JITTER = 1e-3
@@ -177,7 +177,8 @@ class Pivot:
     symmetry: Symmetry
     centres: Array  # (K, m)
     scales: Array
-    # If true, the parts are instead sorted by their projections on the direction `centres[0]`.
+    # If true, the parts are sorted by their projections on the direction `centres[0]`, and are not
+    # matched to the nearest centres.
     sorts: bool = False
 
     @classmethod
@@ -349,8 +350,9 @@ def choose_domain(
 
     At small β the copies overlap in one cloud, and a domain would cut a narrow wedge from it that
     is hard to fit. So a symmetry is folded only if folding shrinks the points' volume by more than
-    the number of copies, or if its entry in `needed` says that it maps a known mode to a distinct
-    copy. The anchors are spread over all copies of any other symmetry.
+    the number of copies, or if its entry in `needed` is true, which means that the symmetry maps a
+    known mode to a distinct copy. If a symmetry is not folded, the anchors are spread over all of
+    its copies.
     """
     pivots = []
     for symmetry, need in zip(symmetries, needed, strict=True):

@@ -15,13 +15,13 @@ from scipy.special import log_expit
 from pymc_aims.utils.arrays import Array, log_sum_exp, normalised_weights
 
 # The samplers state their goals for the standard error of the log evidence for this many draws,
-# and accept a larger error from fewer draws.
+# and accept a larger error from fewer draws. Chains are also compared on at most this many draws.
 REFERENCE_DRAW_COUNT = 2000
 # If the weights have a Pareto tail with k = 1/2, the mass to expect beyond the heaviest candidate
 # is this multiple of that candidate's share. It is added to the standard error, because the
 # variation of the other weights does not show it. It matters only if the tail is heavy.
 UNSEEN_TAIL_FACTOR = 2.0
-# `unvisited_mass` examines the region where π / ν is highest, which holds this share of the states.
+# `unvisited_mass` examines the region that holds this share of the states with the highest π / ν.
 TOP_SHARE = 0.02
 
 
@@ -70,7 +70,7 @@ def bridge_sampling(states: Array, candidates: Array, size: float) -> Evidence:
 
 
 def unvisited_mass(states: Array, candidates: Array, log_z: float) -> float:
-    """Return the share of the posterior that the candidates show but the states have missed.
+    """Return the share of the posterior that the states have missed, judged by the candidates.
 
     `states` and `candidates` are log ratios, as for `bridge_sampling`. The region of the highest
     ratios holds `TOP_SHARE` of the states, and the candidates give a second estimate of its mass by

@@ -16,7 +16,7 @@ from pymc_aims.utils.arrays import Array
 
 
 class Funnel(Protocol):
-    """Variables whose prior scale changes a good deal with their parents."""
+    """Variables whose prior scale changes a good deal with their parents (hyperparameters)."""
 
     def fit_bijector(self, sample: WeightedSample, log_like: Array) -> NonCentring | None:
         """Return a map that removes the funnel from the `sample`, or None if none fits it.
@@ -39,7 +39,7 @@ class Layer(Protocol):
 
 
 class LatentVariables(Protocol):
-    """The variables that Laplace's method may integrate out of the whole posterior."""
+    """The variables that Laplace's method may integrate out of the posterior."""
 
     @property
     def choices(self) -> Sequence[Array]:
@@ -64,8 +64,9 @@ class Hints:
     # The columns of the leaves of the hierarchy: continuous array variables on which no other prior
     # depends, such as group effects.
     leaves: Array = field(default_factory=_no_columns)
-    # The columns of the noise parameters of data that are few enough for the `leaves` to fit them
-    # exactly. Such a noise may approach zero, which creates a funnel in the likelihood.
+    # The columns of the noise parameters, where there are so few observations that the `leaves` can
+    # fit them exactly. The noise scale may then approach zero, which creates a funnel in the
+    # likelihood.
     noises: Array = field(default_factory=_no_columns)
     # The search for distant modes follows each coordinate outwards from a point, until the log
     # prior has fallen by this amount (dim,).

@@ -11,7 +11,7 @@ CLIPPED_SHARE = 0.02
 DRIFT_SIGMAS = 3.0
 # The limits for clipping are quantiles of about this many values.
 QUANTILE_POINTS = 500
-# `means_differ` caps each ESS at this size, as a shift that only a larger sample shows is harmless.
+# `means_differ` caps each ESS at this size, so that it ignores shifts too small to matter.
 MAX_COMPARED_ESS = 4000
 
 

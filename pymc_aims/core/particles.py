@@ -107,8 +107,8 @@ class Labels(NamedTuple):
 class Particles:
     """Weighted points that represent one level.
 
-    The `log_weights` (n,) need not be normalised. The `ess` is lower than the weights alone imply
-    (equation 20) if the points are correlated.
+    The `log_weights` (n,) need not be normalised. If the points are correlated, `ess` is lower than
+    the ESS of the weights alone, which equation 20 gives.
     """
 
     points: Points

@@ -57,7 +57,8 @@ class CountedPath:
         self.budget = budget
         self.plausible = plausible
         self._counts = _Counts()
-        # Whether optimisers should use the gradient even in few dimensions.
+        # Whether optimisers should use the gradient even in few dimensions, where they would
+        # otherwise use finite differences.
         self.prefers_gradient = False
 
     def for_target(self, target: Target, prefers_gradient: bool = False) -> "CountedPath":

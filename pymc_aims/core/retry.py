@@ -20,8 +20,8 @@ def next_attempts(
         failed = list(allowed)
     if not failed:
         return {}
-    # Each new attempt begins with the modes of all chains. The chain with the lowest evidence gets
-    # only its own, so that it remains an independent check on the others.
+    # Each new attempt begins with the modes of all chains. The failed chain with the lowest
+    # evidence gets only its own modes, so that it remains an independent check on the others.
     independent = min(failed, key=lambda k: chains[k].log_z)
     floor = convergence.log_evidence_floor(chains)
     return {

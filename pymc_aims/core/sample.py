@@ -10,8 +10,8 @@ from pymc_aims.utils.arrays import Array
 class WeightedSample(NamedTuple):
     """Points `x` (n, dim), with `weights` (n,) that sum to one, and their ESS `size`.
 
-    When fits are compared, each parameter is penalised by 1 / `size` in mean log density. That is
-    what a parameter is expected to gain by fitting noise.
+    When fits are compared, 1 / `size` is subtracted from the mean log density for each parameter.
+    As in Akaike's criterion, this corrects for what a parameter gains by fitting noise.
     """
 
     x: Array

@@ -20,7 +20,7 @@ from pymc_aims.utils.arrays import Array
 class KernelState:
     """What a kernel carries from one level to the next. Each kernel adds fields of its own."""
 
-    # The posterior's symmetries. The chain's points may all lie in one copy, which is arbitrary.
+    # The posterior's symmetries. The chain's points may all lie in any one symmetric copy.
     symmetries: tuple[Symmetry, ...] = ()
 
 
@@ -110,7 +110,7 @@ class Chain:
         return self.kernel_state.symmetries
 
     def points(self) -> Array:
-        """Return the particles, level samples and draws (n, dim). The chain must have a level."""
+        """Stack the particles, level samples and draws as (n, dim). The chain must have a level."""
         assert self.particles is not None
         draws = [] if self.draws is None else [self.draws.x]
         return np.vstack([self.particles.points.x, *self.level_samples, *draws])

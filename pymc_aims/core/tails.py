@@ -35,8 +35,8 @@ class Tail(NamedTuple):
 def weight_tail(log_ratios: Array, thinning: float) -> Tail:
     """Return the tail of the candidates' log importance weights, `log_ratios`.
 
-    The MCMC chains keep every `thinning`-th state, and getting stuck does no harm unless it lasts
-    longer than that gap.
+    The MCMC chains keep every `thinning`-th state, so a short stay at one point does no harm. A
+    candidate is in the tail only if the expected stay there exceeds twice that gap.
     """
     if not np.isfinite(log_ratios).any():
         return Tail(log_ratios, 1.0)

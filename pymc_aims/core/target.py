@@ -21,7 +21,7 @@ class Target(Protocol):
     # A mask (dim,) of the integer coordinates. They are held as real numbers, and the densities
     # depend only on the nearest integer.
     discrete: Array
-    # The relative rounding error of a coordinate.
+    # The relative rounding error of the least precise coordinate, usually the machine epsilon.
     resolution: float
     # Whether the likelihood is simulated, and so needs a seed for each point.
     random: bool
