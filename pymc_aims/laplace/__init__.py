@@ -38,10 +38,11 @@ Other terms
 -----------
 - A *level* is one value of β, and the work of sampling it. A *chain* is one whole run through the
   levels, whereas the *MCMC chains* are the many short ones that run side by side within it.
+- A *stage* is to the correction what a level is to the main annealing. See `stages.py`.
 - The *log ratio* is the log of the exact posterior density over the approximate one, both
   unnormalised. Its standard deviation measures the approximation's error. See `moves.py`.
 - A predictor's *width* is a rough estimate of its standard deviation given θ. *Smoothing* averages
-  the log density's derivatives over that width. See `newton.py`.
+  the log density's derivatives over that width, to cope with kinks and skewness. See `newton.py`.
 
 Array shapes
 ------------

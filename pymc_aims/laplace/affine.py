@@ -77,7 +77,10 @@ def _is_float(variable: Variable) -> bool:
 
 
 def _inner_graph_is_affine(node: Apply, dependent: Sequence[bool]) -> bool:
-    """Return `is_affine` for an Op with an inner graph. All states of a Scan count as dependent."""
+    """Return `is_affine` for an Op with an inner graph.
+
+    Every value that a Scan carries from one step to the next counts as dependent.
+    """
     op = wrapped_op(node.op)
     inner_dependent = dict(zip(op.inner_inputs, dependent, strict=False))
     if isinstance(op, Scan):
@@ -89,7 +92,7 @@ def _inner_graph_is_affine(node: Apply, dependent: Sequence[bool]) -> bool:
         ):
             for outer, inner in zip(outer_inputs, inner_inputs, strict=True):
                 inner_dependent[inner] = outer in dependent_inputs
-    roots = {v: "" for v, depends in inner_dependent.items() if depends}
+    roots = {v: "" for v, depends in inner_dependent.items() if depends}  # No names are needed.
     return classify_dependents(op.inner_outputs, roots).nonlinear.isdisjoint(op.inner_outputs)
 
 
@@ -203,6 +206,7 @@ def find_predictor_uses(
             continue
         names = frozenset[str]().union(*(terms_entered[v] for v in outputs))
         mask = dependents.input_mask(node)
+        # Whether only affine operations lie between the node's inputs and the terms.
         affine_to_terms = enters_nonlinearly.isdisjoint(outputs) and is_affine(node, mask)
         for v in (v for v, depends in zip(node.inputs, mask, strict=True) if depends):
             terms_entered[v] = terms_entered.get(v, frozenset()) | names

@@ -38,8 +38,8 @@ MAX_FILTER_ORDER = 6
 WINDOW = MAX_FILTER_ORDER + 2
 # The number of long-range rows to which one set of coefficients is fitted.
 ROWS_PER_FIT = 8
-# The most groups of rows that are tried. One fit may fail because a row that looks long-range
-# also has a short-range dependence on the window.
+# The most groups of rows that are tried. A group's fit may fail if one of its rows also depends
+# directly on an element of the window, because that entry does not follow the recursion.
 MAX_ROW_GROUPS = 4
 # The share of the long-range rows that a filter must cancel to be accepted.
 MIN_CANCELLED_SHARE = 0.75

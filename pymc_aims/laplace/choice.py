@@ -27,11 +27,11 @@ from pymc_aims.utils.arrays import Array
 INITIAL_DENSITY_DF = 4.0
 # The limit on the number of hyperparameters, which are annealed without a gradient.
 MAX_HYPERPARAMETERS = 100
-# If this many hyperparameters lie in one layer of a hierarchy, the neck of its funnel is too narrow
-# to sample without a gradient.
+# A funnel's neck is harder to reach the more variables it has. If this many hyperparameters lie in
+# one layer of a hierarchy, it is taken to be too narrow to sample without a gradient.
 MIN_NARROW_FUNNEL_SIZE = 12
 # The number of values of the hyperparameters in a trial, and in each round of the search before it.
-# A trial ends with `fit_skew`, which would use no more than this.
+# A trial ends with `fit_skew`, which would ignore any further values.
 N_TRIAL_POINTS = MAX_SKEW_HYPERPARAMETERS
 # A trial scatters its points by this multiple of each coordinate's scale, which is capped at one.
 TRIAL_JITTER = 0.1
@@ -137,6 +137,7 @@ def _is_affordable(structure: Structure, path: CountedPath) -> bool:
     if len(structure.density.columns) == dim or structure.quadratic:
         return True
     # The model may have a funnel if J depends on the hyperparameters or the prior is hierarchical.
+    # A constant J has no `seed_vectors`.
     in_funnel = len(structure.jacobian.seed_vectors) or path.target.hints.layers
     per_dim = MAX_GRADIENTS_PER_DIM_IN_FUNNEL if in_funnel else MAX_GRADIENTS_PER_DIM
     allowed_seconds = per_dim * dim * structure.gradient_seconds

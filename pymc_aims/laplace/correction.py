@@ -56,7 +56,8 @@ HYPERPARAMETER_PERIOD = 3
 # The final draws are thinned to this autocorrelation time, as the pilot run estimates it. A long
 # run shows a time that is about a third longer.
 TARGET_CORRELATION_TIME = 1.45
-# An autocorrelation time may call for a thinning of at most 1 + MAX_THINNING (less at low effort).
+# The hyperparameters and the latent variables are each thinned by at most 1 + MAX_THINNING moves
+# to lower their autocorrelation. An effort below one lowers this limit.
 MAX_THINNING = 16
 # If the log ratio's standard deviation is below this, the hyperparameters' distribution changes too
 # little along the path for their proposal to be fitted again.
@@ -110,7 +111,7 @@ def _run_last_stage(
     _, trace, x = run_chains(kernel, positions, n_kept * thinning, period, rng, keep_every=thinning)
 
     thinned = StageTrace(*(field[thinning - 1 :: thinning] for field in trace))
-    # Only some coordinates are checked. Their number reuses `N_MCMC_CHAINS`, but need not equal it.
+    # Check the mixing of a subset of the coordinates. `N_MCMC_CHAINS` is just a convenient size.
     some_coordinates = x[..., evenly_spaced_indices(x.shape[2], N_MCMC_CHAINS)].swapaxes(0, 1)
     time = max(*thinned.correlation_times, correlation_time(some_coordinates))
     full_trace = StageTrace(*map(np.concatenate, zip(pilot, trace, strict=True)))
@@ -131,6 +132,7 @@ def _steps_per_stage(sd: float, n_draws: int, effort: float) -> int:
     """Return the number of steps that meets `TARGET_SE`, if the log ratio has this `sd`."""
     target_se = TARGET_SE * math.sqrt(max(REFERENCE_DRAW_COUNT / n_draws, 1))
     # The standard error is about sd / √(number of states), and there are about 1 + sd stages.
+    # The factor 2 allows for neighbouring bridges that share a stage.
     needed = 2 * sd**2 / target_se**2 / (1 + sd) / N_MCMC_CHAINS
     return int(np.clip(needed, MIN_STAGE_STEPS, max(MAX_STAGE_STEPS * effort, MIN_STAGE_STEPS)))
 
@@ -190,6 +192,7 @@ def _anneal_to_posterior(
     # Neighbouring bridges share a stage, which can double the variance of their sum.
     se = math.sqrt(approximate.log_z_se**2 + min(len(errors), 2) * errors @ errors)
     ess = n_draws / time
+    # The correction does not estimate the unvisited mass, so the last argument is zero.
     diagnostics = convergence.check_draws(
         n_draws, ess, convergence.MIN_ESS_SHARE * n_draws, se, 0.0
     )
@@ -212,6 +215,7 @@ def draw_latents_if_exact(
         z = rng.standard_normal((len(hyperparameters[rows]), len(marginal.columns)))
         x = laplace.latents(approximation, z)
         logps = laplace.logp_and_predictors(approximation.precomputed, x)[0]
+        # The log importance weights of x, which all equal the log marginal if the normal is exact.
         log_weights = logps + approximation.log_volumes + (z**2).sum(1) / 2
         log_ratios = log_weights - approximation.log_marginals
         if not np.abs(log_ratios).max() < EXACT_LOG_RATIO:  # NaN fails this test too.

@@ -120,7 +120,7 @@ class FunnelBijector:
 
     @property
     def parameters(self) -> float:
-        """The number of fitted precisions. A linear map's parameters are not counted."""
+        """The number of fitted parameters beyond a linear map's: one precision for each column."""
         return 1.0 * len(self.columns)
 
     @property

@@ -39,8 +39,8 @@ class ModelLayer:
     """A set of variables in which none is a parent of another, with their conditional prior.
 
     It implements `core.hints.Layer`. `terms` maps each variable's name to the terms of its
-    conditional prior. The `draws` (n, dim) are points of the prior `density` that show the range of
-    each variable.
+    conditional prior. `density` is the model's prior, and the `draws` (n, dim) show the range of
+    each of its variables.
     """
 
     def __init__(
@@ -67,7 +67,7 @@ class ModelLayer:
 
     @cached_property
     def _exact_prior(self) -> ModelLatentVariables | None:
-        """The layer's own prior, or None if a Potential in it would call a black box."""
+        """The layer's own prior, or None if a Potential in it calls a black box (a user's code)."""
         terms = {key: term for prior in self._terms.values() for key, term in prior.items()}
         potentials = [term for key, term in terms.items() if key not in self._names]
         return None if any(black_boxes(potentials)) else self._latents(terms)
@@ -78,6 +78,7 @@ class ModelLayer:
         graphs = self._graphs
         terms = {}
         for name, prior in self._terms.items():
+            # `costly` means that the user set a budget for the runs of black boxes.
             if graphs.costly or graphs.transforms[graphs.model[name]] is not None:
                 return None
             term = matching_normal_logp(
@@ -170,12 +171,13 @@ def find_layers(
 ) -> tuple[ModelLayer, ...]:
     """Group the density's continuous variables that have parents into layers, children first.
 
-    The `draws` (n, dim) show the range of each variable. Terms of the named `potentials`, by
-    default all, may count as conditional priors.
+    The `draws` (n, dim) show the range of each variable. An addend of the named `potentials` (by
+    default all) joins a variable's conditional prior if it looks like a prior of that variable.
     """
     terms, parents = conditional_priors(graphs, graphs.layout.names_in(density.columns), potentials)
     # Variables that involve integers are left out. An integer outside its support could index out
-    # of bounds, and these graphs are evaluated without first checking the prior.
+    # of bounds, and these graphs are evaluated without first checking the prior. So are the
+    # `expensive` variables, whose priors call a user's code that is subject to a budget.
     integers = {slot.name for slot in graphs.layout if slot.discrete}
     remaining = [
         name

@@ -35,19 +35,20 @@ STEP_TOLERANCE = 0.1
 # Smoothing raises that tolerance by this much for each latent variable and each step taken, because
 # the iteration settles only roughly where the density has kinks.
 SMOOTHING_TOLERANCE = 0.01
-# For a smoothed step from a guess, the tolerance rises by this much for each latent variable. Such
-# a step is then usually the only one, and its result is a smooth function of the hyperparameters.
+# This replaces `SMOOTHING_TOLERANCE` in a first step from a guess. It is so loose that the step is
+# usually the only one, which makes the result a smooth function of the hyperparameters.
 SMOOTHING_TOLERANCE_AT_GUESS = 0.3
 # Hyperparameters whose log marginal density is this far below the best known value have negligible
 # weight, so their modes need not be accurate.
 NEGLIGIBLE_LOG_MARGINAL = 20.0
-# At such hyperparameters, the tolerance is this share of the shortfall beyond that margin.
+# The *shortfall* is the best value minus `NEGLIGIBLE_LOG_MARGINAL` minus the log marginal density.
+# Where it is positive, the tolerance may rise to this multiple of it.
 TOLERANCE_PER_SHORTFALL = 0.02
 # The line search multiplies a step that lowers the density by this factor.
 BACKTRACK_FACTOR = 0.25
 # The line search undoes the step if it still lowers the density after this many reductions.
 MAX_BACKTRACKS = 10
-# Until a predictor's standard deviation is known, its width is this multiple of 1 + |u|.
+# Before the first factorisation, and without a guess, a width is this multiple of 1 + |u|.
 INITIAL_RELATIVE_WIDTH = 1e-3
 # The largest change of a log width in one smoothed step, after the first two steps.
 MAX_LOG_WIDTH_CHANGE = 2.0
@@ -76,9 +77,7 @@ class NewtonResult(NamedTuple):
     """The details of the last Newton step at each of n points."""
 
     predictors: Array  # (n, r): at the end of the step
-    # (n, r): the predictors' standard deviations, if the latent variables were independent. They
-    # are only updated if the density is not quadratic.
-    widths: Array
+    widths: Array  # (n, r): the predictors' widths; not updated if the density is quadratic
     converged: Array  # (n,)
     expansion: Expansion
 
@@ -288,6 +287,7 @@ class LaplaceApproximator:
         if not self.smoothing:  # A finite difference takes a small fraction of the width.
             widths = density.resolution ** (1 / 3) * widths
         # A difference of any length is exact for a quadratic, and a long one has least rounding.
+        # Other steps are kept at least a thousand times the predictor's rounding error.
         widths = np.where(
             hessian.non_quadratic, widths + 1e3 * density.resolution * sizes, 1 + sizes
         )
@@ -334,7 +334,7 @@ class LaplaceApproximator:
             return widths, previous, previous
         unclipped = np.log(widths / state.widths)
         # A width can oscillate, for example where an exponential term falls steeply. Halving the
-        # limit at each reversal bisects it.
+        # limit at each reversal damps the oscillation, as in bisection.
         limit = np.abs(previous) * np.where(unclipped * previous < 0, 1 / 2, MAX_WIDTH_ACCELERATION)
         limit = np.minimum(np.where(limit == 0, 1.0, limit), MAX_LOG_WIDTH_CHANGE)
         changes = unclipped.clip(-limit, limit) if step > 1 else unclipped

@@ -4,6 +4,8 @@ Write each sparse column of J as a sum of terms, each a constant vector t times 
 terms a and b then add sₐ s_b (tₐᵀ W t_b) to one entry of the precision. The factor tₐᵀ W t_b
 is linear in the entries of W, so one constant sparse matrix gives it for all pairs of terms at
 once. The dense block of J is multiplied out by BLAS.
+
+These terms are those of `jacobian.Jacobian`, and are unrelated to the terms of the log density.
 """
 
 from dataclasses import dataclass

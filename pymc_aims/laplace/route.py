@@ -36,7 +36,8 @@ MIN_DIM = 30
 # The hyperparameters are annealed with this share of the user's effort, because every evaluation
 # of their density needs a factorisation.
 HYPERPARAMETER_EFFORT = 0.5
-# The most draws of the hyperparameters that are made if they only start the correction's chains.
+# The most draws from the approximate marginal, unless the latent variables are exactly normal.
+# The correction starts from these draws, and makes the final draws itself.
 MAX_APPROXIMATE_DRAWS = 1000
 # The standard error reported for Laplace's log evidence when there are no hyperparameters. Nothing
 # is sampled then, but the Hessian in the determinant comes from finite differences.
@@ -62,8 +63,8 @@ class LaplaceState(RouteState):
 def may_integrate_out(target: Target) -> bool:
     """Return whether Laplace's method could apply to the target and is worth a trial.
 
-    A small model gains only if the scale of some observation noise may approach zero, which puts a
-    funnel in its likelihood.
+    In a small model, it is worthwhile only if the scale of some observation noise may approach
+    zero, which puts a funnel in the likelihood.
     """
     could_gain = target.dim >= MIN_DIM or len(target.hints.noises) > 0
     random_or_discrete = target.random or target.discrete.any()
@@ -118,14 +119,14 @@ class LaplaceRoute:
             marginal = choose_marginal(path, False, plan.earlier_draws, rng)
         except UnsuitedError:
             return None
-        # A chain that failed a check and started over may have failed because of kinks or secondary
-        # modes. It uses the approximation again only if neither is suspected.
+        # `chain.attempt` counts restarts. Kinks or secondary modes may have caused a restart, so a
+        # restarted chain uses the approximation only if neither is suspected.
         safe = marginal.structure.hessian.concave and not marginal.starts.smoothing
         return marginal if safe or not chain.attempt else None
 
 
 def too_large_error(dim: int, reason: str) -> ValueError:
-    """Return the error for a model that can be neither sampled whole nor reduced.
+    """Return the error for a model that is too large, and whose arrays cannot be integrated out.
 
     The `reason` is a clause, which may refer to the model's large arrays as "they".
     """
@@ -141,8 +142,9 @@ def _hyperparameter_path(marginal: Marginal, base: Mixture) -> CountedPath:
     target = FunctionTarget.from_density(len(marginal.hyperparameter_columns), marginal.log_density)
     max_drops = marginal.path.target.hints.max_prior_drop
     if max_drops is not None:
-        # The search for distant modes (`modes/rays.py`) costs a factorisation at each point. A drop
-        # of zero turns it off for all but improper priors, whose drops alone exceed the default.
+        # The search for distant modes (`modes/rays.py`) costs a factorisation at each point. It
+        # follows each coordinate until the log prior has fallen by `max_prior_drop`, so zero turns
+        # it off. It stays on only for improper priors, whose limits exceed `MAX_PRIOR_DROP`.
         target.hints = Hints(
             max_prior_drop=np.where(max_drops > MAX_PRIOR_DROP, max_drops, 0.0)[
                 marginal.hyperparameter_columns
@@ -162,6 +164,7 @@ def _sample_hyperparameter_level(
     n_draws = plan.draws - chain.n_draws
     if not marginal.structure.quadratic:  # The correction will then make the final draws itself.
         n_draws = min(n_draws, MAX_APPROXIMATE_DRAWS)
+    # The inner chain does not look for symmetries, so its kernel has no `finder`.
     inner_plan = replace(
         plan,
         kernel=replace(plan.kernel, effort=HYPERPARAMETER_EFFORT * plan.kernel.effort, finder=None),
@@ -194,7 +197,7 @@ def _level_without_hyperparameters(marginal: Marginal, chain: Chain, n_draws: in
     empty = np.empty((n_draws, 0))
     points = Points.of(empty, np.zeros(n_draws), np.zeros(n_draws))
     particles = Particles.of(points, np.zeros(n_draws))
-    if not chain.statistics:
+    if not chain.statistics:  # Nothing is sampled at β = 0, so this ESS is a placeholder.
         return Level(particles, {"beta": 0.0, "ess": float(N_MCMC_CHAINS)})
     log_z = float(marginal.log_density(empty[:1])[0])
     ess = float(n_draws)
@@ -211,7 +214,7 @@ def _sample_level(
 ) -> Level:
     """Sample the hyperparameters' next level, and return it as a level of the full model.
 
-    Its particles are a few of the hyperparameters, with latent values from the normal
+    Its particles are a subsample of the inner level's, with latent values drawn from the normal
     approximation. At β = 1 it also has draws, which are corrected to the exact posterior.
     """
     n_draws = plan.draws - chain.n_draws

@@ -2,6 +2,9 @@
 
 A normal approximation covers one mode, so another mode with real weight makes the results
 unreliable. A concave log density has no other mode, and is not searched.
+
+The *main mode* is the one that Newton's method reaches from the marginal's own start. An *optimum*
+is where it converges from another start, which may be the main mode again.
 """
 
 from dataclasses import replace
@@ -15,7 +18,8 @@ from pymc_aims.modes.multistart import DEFAULT_STARTS
 from pymc_aims.modes.rays import RAY_DISTANCES
 from pymc_aims.utils.arrays import Array
 
-# The search is repeated at the final hyperparameters, with this many starts from the prior.
+# `start_at_highest_mode` searches before the annealing. `has_secondary_modes` searches again at
+# β = 1, with this many starts from the prior.
 RECHECK_STARTS = 12
 # A latent variable differs between two modes if it moves by more standard deviations than this.
 MIN_SEPARATION = 0.5

@@ -199,8 +199,8 @@ def prior_latent_variables(
     """Return the variables that may be integrated out of a prior `density` plus a `constant`.
 
     The `draws` (n, dim) show the range of the variables. The result is None if the density has
-    pseudo-priors (see `model/density.py`), which are not terms of the graph, or if it calls a
-    black box and is small enough to sample whole.
+    pseudo-priors (substitutes for priors, see `model/density.py`), which are not terms of the
+    graph, or if it calls a black box (a user's code) and is small enough to sample whole.
     """
     has_pseudo_priors = (density.pseudo_prior.columns & density.columns).any()
     if has_pseudo_priors or (density.black_box and draws.shape[1] <= MAX_DENSE_DIM):
@@ -214,8 +214,8 @@ def prior_latent_variables(
 def largest_cholesky_size(graphs: Graphs) -> int:
     """Return the number of rows of the largest Cholesky factor in the model's density.
 
-    This lets a model be refused before its prior is drawn from. The result is 0, without a look at
-    the graph, if no variable has more than `MAX_DENSE_LATENTS` values.
+    This lets a model whose covariance is too large to factorise be refused before its prior is
+    drawn from. The result is 0 if no variable has more than `MAX_DENSE_LATENTS` values.
     """
     if max(slot.size for slot in graphs.layout if slot.name in graphs.names) <= MAX_DENSE_LATENTS:
         return 0

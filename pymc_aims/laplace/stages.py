@@ -138,7 +138,7 @@ def log_ratio_sd(log_ratios: Array) -> float:
 
 
 def fit_skew(marginal: Marginal, hyperparameters: Array, rng: Generator) -> tuple[Skew, Array]:
-    """Fit the skew at a few of the `hyperparameters` (n, g).
+    """Fit the skew at a few rows of `hyperparameters` (n, g).
 
     Return the iterate under which the log ratio varied least, and the log ratios seen under it.
     """

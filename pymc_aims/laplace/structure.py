@@ -22,8 +22,8 @@ from pymc_aims.utils.arrays import Array, robust_scale
 
 # The patterns are found at this many points near the median of the draws.
 N_PROBE_POINTS = 3
-# Those points are scattered by this multiple of each coordinate's scale, with scales capped at
-# one, so that no entry vanishes by coincidence.
+# So that no entry vanishes by coincidence, those points are scattered by this multiple of each
+# coordinate's scale. The scales are capped at one.
 PROBE_JITTER = 0.3
 # The Jacobian is then tested at up to this many draws, which cover the whole range of the prior.
 MAX_TEST_POINTS = 16
