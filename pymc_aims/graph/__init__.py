@@ -3,10 +3,11 @@
 Why batches
 -----------
 PyMC builds a model's log density as a graph of a single point, and normally compiles that graph.
-AIMS draws its candidates independently of the chain's state, so it has many points to evaluate at
-once. One NumPy call can then apply an Op to all of them, which spreads Python's overhead over the
-batch. Evaluation can start at once, whereas compiling can take longer than a small model's whole
-run. Compiling is therefore put off until enough work has been done to justify it.
+Asymptotically Independent Markov Sampling (AIMS) draws its proposals independently of the chain's
+state, so it has many points to evaluate at once. One NumPy call can then apply an Op to all of
+them, which spreads Python's overhead over the batch. Evaluation can start at once, whereas
+compiling can take longer than a small model's whole run. Compiling is therefore put off until
+enough work has been done to justify it.
 
 How a graph of one point is evaluated on a batch
 ------------------------------------------------
@@ -22,7 +23,8 @@ steps:
    axis: `x.sum(0)` still sums axis 0, and a fixed matrix times a vector becomes a product of two
    matrices. A node without a rule runs its Op's own `perform` once for each point.
 4. It lists those functions in order on a *tape*, and runs the tape on chunks of the batch. If a
-   step raises, the batch is halved until the point at fault is found, and the other points go on.
+   step raises, the batch is halved until the point at fault is found. An arithmetic error makes
+   that point NaN, and any other error is normally raised to the caller.
 5. When the caller asks for it, it compiles the body for one point and loops over the batch in
    compiled code. `Workload` decides when that is worthwhile.
 
@@ -37,7 +39,8 @@ Two guarantees
   Otherwise seeded draws would depend on how a batch is divided among workers. The exceptions are
   `StagedFunction`, and random draws that share one generator.
 - A *black box*, which is an Op that runs a user's code, is not run merely to count a graph's work.
-  When it fails at one point, the results that it gave for earlier points are kept where possible.
+  If it fails at one point, its results for earlier points are kept, unless it takes whole batches
+  or is in a branch of an `ifelse`.
 
 Files
 -----
@@ -55,6 +58,6 @@ Read `values.py` first, then `batched.py` and `tape.py`.
 - `compiled.py`: step 5, compiling.
 - `workload.py`: step 5, deciding when to compile.
 - `black_boxes.py`: finding black boxes and counting their runs.
-- `solver.py`: the Op behind `pymc_aims.solver`.
+- `solver.py`: the Op in which the decorator `pymc_aims.solver` wraps a user's NumPy function.
 - `retry_policy.py`: when a solver that has failed is run again.
 """

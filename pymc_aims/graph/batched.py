@@ -171,7 +171,7 @@ class BatchedFunction:
         return {name: _assemble_output(name, output, parts, x) for name, output, parts in named}
 
     def read_data(self) -> None:
-        """Evaluate the prelude with the shared variables' current values."""
+        """Set `data` to the prelude's outputs for the shared variables' current values."""
         self.data = evaluate_prelude(self._prelude, self._shared, self._names)
         for cached in ("_compiled_arguments", "work"):
             vars(self).pop(cached, None)
@@ -205,7 +205,8 @@ class BatchedFunction:
 
         A black box is not run for this purpose. For a graph that has one, only the size of the
         largest array is estimated, from the declared shapes and the data. Since some lengths may be
-        unknown, the estimate is at least 1000.
+        unknown, the estimate is at least 1000, which keeps a chunk within
+        `MAX_CHUNK_ELEMENTS / 1000` points.
         """
         if self.body.has_black_box:
             shapes = [getattr(each.type, "shape", ()) for each in ancestors(self.body.outputs)]

@@ -139,8 +139,8 @@ def _large_constants(outputs: Sequence[Variable]) -> list[Constant]:
 class CompiledGraph:
     """Compiled code that maps points (n, dim) to their flattened and joined outputs (n, width).
 
-    `inputs` are the point followed by the data. `example_data` has a value for each of the data,
-    from which Numba takes their types.
+    `inputs` are the point followed by the data, which here are the outputs of the prelude.
+    `example_data` has a value for each of the data, from which Numba takes their types.
     """
 
     def __init__(
@@ -160,13 +160,14 @@ class CompiledGraph:
         self._constants = [as_argument(each.data) for each in constants]
         self._lock = threading.Lock()
         self._loop: Callable[..., Array] | None = None
-        jit.numba()  # This sets Numba up before PyTensor compiles anything with it.
+        jit.numba()  # This makes Numba's function names unique, before PyTensor compiles any.
         with pytensor_settings():
             self._function = pytensor.function(
                 list(new_inputs.values()), [pt.concatenate(flattened)], mode=mode, **options
             )
             self._function.trust_input = True
             try:
+                # If Numba would have to call an Op's Python code, the loop stays in Python.
                 warnings.filterwarnings("error", OBJECT_MODE_WARNING)
                 if isinstance(mode.linker, NumbaLinker):
                     self._loop = _compile_loop(self._function, [*example_data, *self._constants])

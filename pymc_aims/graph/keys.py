@@ -34,8 +34,8 @@ def structure_key(
     Shared variables must be among the `inputs`, and their values are not part of the key.
 
     Return None if the graph must not be cached. A black box with only constant inputs is evaluated
-    during rewriting, and a black box with Numba, JAX or C code is compiled. In both cases a cached
-    graph would miss later changes to the state that the black box reads.
+    during rewriting, and a black box with Numba, JAX or C code is compiled on its own. In both
+    cases a cached graph would miss later changes to the state that the black box reads.
     """
     for node in black_boxes(outputs):
         is_constant = all(isinstance(each, Constant) for each in graph_inputs(node.outputs))
@@ -73,7 +73,10 @@ def _value_key(variable: Variable) -> Hashable:
 
 
 def graph_and_data_key(outputs: Sequence[Variable]) -> list[object]:
-    """Return a list that is equal for graphs with the same Ops, constants and current data."""
+    """Return a list that is equal for graphs with the same Ops, constants and current data.
+
+    Unlike `structure_key`, it changes after `pm.set_data`, so it tells whether a model has changed.
+    """
     numbers: dict[Variable, int] = {}
     entries: list[object] = []
     for node in toposort(outputs):

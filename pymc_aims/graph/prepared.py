@@ -81,7 +81,8 @@ class GraphBody:
         """Whether compiled code would be safe, and could give the tape's values faster.
 
         Compiling does not speed up a black box, and compiled code draws different random numbers.
-        It also does not check the bounds of indices, and evaluates both branches of an `ifelse`.
+        It also does not check the bounds of indices, so no index may vary. It evaluates both
+        branches of an `ifelse`, so neither may contain an index or a check that could fail.
         """
         if self.has_black_box or self.n_rngs or has_guarded_nodes(self.outputs, self.inputs[0]):
             return False

@@ -22,6 +22,7 @@ from pymc_aims.graph.tape import Tape, TapeStep
 from pymc_aims.utils.arrays import Array
 
 # The outputs of these Ops are the same at all points of a batch, even if their inputs are not.
+# (A tape splits a batch whose points differ in shape.)
 SHAPE_OPS = (Shape, Shape_i)
 IF_ELSE = optional_op_class("IfElse", "pytensor.ifelse", "pytensor.conditional.op")
 
@@ -67,9 +68,10 @@ def unconditional_variables(
 
 
 def has_guarded_nodes(outputs: Sequence[Variable], flat: Variable) -> bool:
-    """Return whether an `ifelse` guards an index or a check that could fail on the other branch.
+    """Return whether a branch of an `ifelse` contains an index or a check.
 
-    Slices of the flat parameter vector `flat` are fixed and cannot fail, so they do not count.
+    Such a node could fail at the points that do not take its branch. Slices of the flat parameter
+    vector `flat` are fixed and cannot fail, so they do not count.
     """
     unconditional = unconditional_variables(outputs)
     return any(

@@ -1,9 +1,9 @@
 """The rules for running a solver again after it has raised an exception or returned a NaN.
 
 Normally `SolverOp` retries each point at once, with `RetryPolicy.run`. A user's `budget` limits the
-number of runs, and may be so small that the solver has to be emulated. Every run is then counted
-and saved, so `emulation/solving.py` takes over the retries, and makes as many as
-`RetryPolicy.retry_limits` allows.
+number of runs, and may be so small that the solver has to be *emulated*: replaced by a Gaussian
+process that is fitted to its runs. Every run is then counted and saved, so `emulation/solving.py`
+takes over the retries, and makes as many as `RetryPolicy.retry_limits` allows.
 """
 
 from collections.abc import Callable

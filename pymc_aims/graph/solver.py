@@ -43,10 +43,11 @@ class SolverOp(Op):
         return self.policy.retries
 
     def without_retries(self) -> "SolverOp":
-        """Return a copy that runs once and lets exceptions through, for the caller to handle."""
+        """Return a copy that runs once and lets exceptions through, for `emulation` to retry."""
         return SolverOp(self.function, self.shape, self.fixed, self.batched, RetryPolicy())
 
     def make_node(self, *inputs: Variable) -> Apply:
+        # A length of 1 is always declared, since PyTensor broadcasts no other axis.
         shape = [each if self.fixed or each == 1 else None for each in self.shape]
         return Apply(self, [*map(pt.as_tensor, inputs)], [pt.tensor(dtype="float64", shape=shape)])
 
@@ -96,6 +97,7 @@ class SolverOp(Op):
             except Exception:
                 if not self.policy.handles_failures:
                     raise
+                # The point at fault is unknown, so every point is run on its own at least once.
                 outputs, tries = np.full(1, np.nan), max(self.retries, 1)
             outputs = self._check_shape(outputs, n).copy()
             for k in np.isnan(outputs).reshape(n, -1).any(1).nonzero()[0].tolist() if tries else ():

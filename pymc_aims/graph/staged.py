@@ -43,7 +43,7 @@ class StagedFunction:
         self.read_data()
 
     def read_data(self) -> None:
-        """Evaluate the prelude with the shared variables' current values."""
+        """Set `data` to the prelude's outputs for the shared variables' current values."""
         self.data = evaluate_prelude(self._prelude, self._shared, ())
 
     def __getstate__(self) -> dict[str, Any]:

@@ -53,7 +53,7 @@ BatchPart = tuple[Array, list[Array] | StepFailure]
 
 
 class _StepCall(NamedTuple):
-    """A step whose variables have been replaced by their slots."""
+    """A step whose variables have been replaced by their slots: their indices in a run's list."""
 
     function: Function
     read_inputs: Callable[[list[Any]], Sequence[Any]]
@@ -184,7 +184,10 @@ class Tape:
     def _run_halves(
         self, start: int, storage: list[Any], columns: Array, positions: Array
     ) -> Iterator[BatchPart]:
-        """Run the steps from number `start` on, separately for each half of the `positions`."""
+        """Run the steps from number `start` on, separately for each half of the `positions`.
+
+        The `positions` index `columns`, and the last axis of each value in `storage`.
+        """
         for half in np.array_split(positions, 2):
             if len(half):
                 yield from self._run_from(start, batch.select_points(storage, half), columns[half])

@@ -1,9 +1,9 @@
 """Decide when a function has done so much work that compiling it is worthwhile.
 
-Compiled code and the tape differ in the last bits of their results, so the moment of the switch
-affects the draws. The work is therefore counted instead of timed, and each chain counts its own.
-The switch then comes at the same batch whatever the number of cores, the machine's load and the
-contents of Numba's cache.
+Compiled code and the tape differ in the last bits of their results, so the draws depend on when a
+function switches to compiled code. The work is therefore counted instead of timed, and each chain
+counts its own. The switch then comes at the same batch whatever the number of cores, the machine's
+load and the contents of Numba's cache.
 """
 
 import math

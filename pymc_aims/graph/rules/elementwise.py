@@ -245,6 +245,7 @@ def _scalar_loop(context: NodeContext) -> Function | None:
 
     def loop(*inputs: Array) -> Any:
         shape = np.broadcast_shapes(*(each.shape for each in inputs))
+        # `steps` has the greatest number of steps that each element may take.
         # `state` has the `n_states` values that each step updates, and then the loop's constants.
         steps, *state = (np.broadcast_to(each, shape).ravel() for each in inputs)
         if not op.is_while and (steps < 0).any():

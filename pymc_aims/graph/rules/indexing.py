@@ -130,8 +130,8 @@ def _build_picker(context: NodeContext, first_index: int) -> Picker | None:
     if not any(varying):
         build_key = _fixed_key_builder(context, first_index)
         return lambda x, indices: _pick_fixed(x, build_key(indices))
-    # These sets hold positions among the index inputs. A mask, a new axis, or a slice with a
-    # varying bound is not handled here.
+    # The three sets below hold positions among the index inputs. A mask, a new axis, or a slice
+    # with a varying bound is not handled here.
     entries = {k for k in _numpy_key(context.op, range(len(inputs))) if not isinstance(k, slice)}
     integers = {k for k in entries if "int" in getattr(inputs[k], "dtype", "")}
     slices = {

@@ -195,6 +195,7 @@ def _solve(context: NodeContext) -> Function:
     structure, lower = context.op.assume_a, context.op.lower
 
     def solve_general(a: Array, b: Array) -> Array:
+        """Solve for `a` (points, rows, rows) and `b` (rows, columns, points)."""
         if context.varying[0] or b.shape[1] >= BLAS_BLOCK_COLUMNS or not b.size:
             return batch.points_last(_apply_or_nan(np.linalg.solve, a, batch.points_first(b)))
         # The matrix is the same at all points, so one LU factorisation serves the whole batch.

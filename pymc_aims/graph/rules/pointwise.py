@@ -81,7 +81,7 @@ def point_function(context: NodeContext) -> PointFunction:
         return [cell[0] for cell in storage]
 
     def draw(arguments: list[Any]) -> Sequence[Any]:
-        """Advance a shared generator, which `perform` would not do because it draws from a copy."""
+        """Draw from a `SharedGenerator` directly, since `perform` would advance only a copy."""
         rng, size, *parameters = arguments
         if not isinstance(rng, SharedGenerator):
             return perform(arguments)

@@ -56,6 +56,7 @@ def apply_in_blocks(
 
 def _fixed_matrix_product(matrix: Array, y: Array) -> Array:
     """Return the product of one `matrix` with each point's `y` (rows, columns, points)."""
+    # The matrix's sides are the lengths of each point's input and output vectors.
     is_small = max(matrix.shape) < MIN_UNBATCHED_SIZE and y.shape[1] < BLAS_BLOCK_COLUMNS
     if is_small and matrix.size and y.size:
         dtype = np.result_type(matrix, y)

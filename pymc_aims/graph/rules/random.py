@@ -1,7 +1,7 @@
 """The rule for random variables.
 
-If the points of a batch share a generator, they are all drawn in one call of it. If each point has
-its own generator, they are drawn one at a time.
+If the points of a batch share a generator, one call draws the values for all of them. If each point
+has its own generator, the values are drawn one point at a time.
 """
 
 from typing import Any

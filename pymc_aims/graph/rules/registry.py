@@ -1,9 +1,9 @@
 """The table of rules, and the test of whether a rule covers a node.
 
 A rule declares the dtypes, and the values of the Op's `__props__`, on which it has been tested
-against the Op's own `perform`. It covers no other node. If a later PyTensor adds a property, the
-rule is therefore turned off instead of giving a wrong result. `tests/graph/test_against_perform.py`
-fails unless it has a case for every declared value.
+against the Op's own `perform`. It covers no other node. A property that a later PyTensor adds is
+undeclared, so it turns the rule off instead of causing a wrong result.
+`tests/graph/test_against_perform.py` fails unless it has a case for every declared value.
 """
 
 import sys

@@ -12,7 +12,9 @@ After the number of steps, a `Scan` node has five groups of inputs:
   buffer for each, after those of the recurrent states.
 - *Non-sequences*, which are the same at every step.
 
-The node's outputs are the buffers followed by the carried states.
+The node's outputs are the buffers followed by the carried states. In PyTensor's names, "mit", "sit"
+and "nit" mean multiple, single and no input taps, and "mot" and "sot" multiple and single output
+taps.
 """
 
 from collections.abc import Sequence
@@ -80,6 +82,7 @@ class _BatchedScan:
         return [*outputs, *carried]
 
     def __call__(self, steps: Array, *inputs: Array) -> Any:
+        """Run the loop. `steps` is the batched value of the number of steps."""
         sequences, buffers, carried, mapped_lengths, non_sequences = self._split_inputs(inputs)
         n, n_steps = batch.n_points(inputs), int(steps[0])
         if n_steps < 0 or any(len(each) < n_steps for each in sequences):

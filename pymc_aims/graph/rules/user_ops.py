@@ -82,7 +82,8 @@ def _one_column_at_a_time(context: NodeContext, function: Function) -> Function:
     return loop
 
 
-@optional_analysis(lambda: None)  # The result is None if PyTensor cannot vectorise the Op.
+# If PyTensor cannot vectorise the Op, the decorator catches that error and returns None instead.
+@optional_analysis(lambda: None)
 def _whole_batch_function(context: NodeContext) -> Function | None:
     """Return a function that passes a whole batch to the Op, or None if that is not possible."""
     node, op = context.node, context.op
