@@ -52,6 +52,9 @@ domain
 block
     A group of coordinates that is nearly independent of the rest. A *product* density fits each
     block separately (`proposals/blocks.py`).
+funnel
+    A region where a scale parameter sets the spread of other variables, as in a hierarchical
+    prior. Its *neck* is the end at which the scale is small.
 rugged surface
     A likelihood with many peaks along some coordinate. It is searched by *scans*, which evaluate
     it at many values of one coordinate (`modes/rugged.py`).

@@ -31,10 +31,11 @@ from pymc_aims.samplers.state import Adaptation, HotterLevel
 
 # Each retry multiplies the effort by this factor.
 RETRY_EFFORT_FACTOR = 3.0
-# A rugged surface gets at least this effort. Only the levels' points find its many minor peaks, no
-# diagnostic detects their loss, and the scans cost more than the levels in any case.
+# A rugged surface gets at least this effort. Its many minor peaks are found only by sampling the
+# levels, no diagnostic detects their loss, and the scans cost more than the levels in any case.
 MIN_RUGGED_EFFORT = 1.0
-# The number of prior draws at an effort of one. Only these can hit an isolated narrow peak.
+# The number of prior draws at an effort of one. An isolated narrow peak is found only if a prior
+# draw lands on it.
 PRIOR_DRAWS = 3 * level.BASE_SIZE
 # That number is raised, if necessary, to this many for each dimension.
 MIN_PRIOR_DRAWS_PER_DIM = 20
@@ -117,6 +118,8 @@ class AdaptiveKernel:
     def _multistart_count(self, context: Context) -> int:
         """Return the number of prior draws that the search at β = 1 optimises."""
         target = context.path.target
+        # The first search skips a target that is all integers or is random. This search handles
+        # both, by scanning the integers and by fixing the seed.
         if not (context.state.search or target.discrete.all() or target.random):
             # The search is turned off, or the likelihood is flat or has noise that no seed fixes.
             return 0
@@ -177,8 +180,8 @@ class AdaptiveKernel:
 def _with_hotter_level(chain: Chain, beta: float, rng: Generator) -> Adaptation:
     """Return the chain's kernel state, with its latest level stored as the hotter level.
 
-    The last step in β may be tiny, so at β = 1 the level that is already stored is kept. The prior
-    is never stored, because it is part of every proposal.
+    At β = 1 the level that is already stored is kept, because the latest level may be hardly wider
+    than the posterior. The prior is never stored, because it is part of every proposal.
     """
     assert chain.particles is not None
     state = Adaptation.of(chain)

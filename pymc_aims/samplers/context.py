@@ -17,7 +17,8 @@ from pymc_aims.samplers.state import Adaptation, Tuning
 
 # From this dimension on, HMC saves more time than deriving the gradient costs.
 MIN_HMC_DIM = 20
-# Crank-Nicolson steps shrink with the dimension, so one more is taken for every so many dimensions.
+# Crank-Nicolson moves get shorter as the dimension grows, so one more move is made for every so
+# many dimensions.
 DIMS_PER_EXTRA_MOVE = 20
 # The noise of a random likelihood is measured by simulating again at this many anchors.
 NOISE_SIMULATIONS = 200

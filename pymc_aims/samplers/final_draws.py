@@ -40,7 +40,7 @@ THINNING_CAP_FACTOR = 3.0
 MAX_THINNING = 24
 # A pass aims for this standard error of the log evidence, or a larger one if it makes few draws.
 TARGET_LOG_Z_SE = 0.02
-# Candidates that serve only the evidence may cost this multiple of the chains' own evaluations.
+# Candidates that serve only the evidence cost at most this multiple of the chains' evaluations.
 MAX_EXTRA_COST = 2.0
 # A pass is too short if the correlation time of its draws reaches this value.
 MAX_CORRELATION_TIME = 1.9
@@ -60,7 +60,7 @@ class FinalPass(NamedTuple):
     diagnostics: Diagnostics  # The checks that failed.
     pool: ImportancePool  # If the pass failed, its points have been added for the next fit.
     has_blocks: bool  # Whether the proposal had a part with independent blocks of coordinates.
-    long_enough: bool = True  # If not, a longer pass is worthwhile even if no check failed.
+    long_enough: bool = True  # False if a longer pass is worthwhile, even with no failed check.
     thinning: float = 1.0
 
     @property
@@ -160,7 +160,7 @@ def _plan_without_moves(
     # The relative variance of an importance estimate is about (1 / efficiency − 1) / n.
     n_candidates = (1 / max(mcmc_chains.efficiency, POOR_EFFICIENCY) - 1) / target_se**2
     for_evidence = n_candidates / len(mcmc_chains) / DRAWS_PER_MCMC_CHAIN
-    # A few heavy points can call for a very long pass. A short pass and a refit cost less.
+    # A few large weights can call for a very long pass. A short pass and a refit cost less.
     cap = max(THINNING_CAP_FACTOR / context.tuning.efficiency, 2 * min_thinning)
     return PassPlan(min(max(for_draws, for_evidence), cap))
 
@@ -208,10 +208,12 @@ def _estimate_evidence(
     Both arrays hold log(π/ν), with shape (steps, chains). `states_size` is the effective size of
     the states.
     """
+    # With local moves, a step has several candidates only if the pilot run found them useful.
     candidates_are_useful = plan.mcmc_kernel is None or plan.mcmc_kernel.candidates_per_step > 1
     if candidates_are_useful:
-        # Where the ratios are high, a chain's states add nothing to its candidates except for its
-        # starting point. The states' effective size is therefore taken as half the chains' number.
+        # `states_size` sets the weight of the states against the candidates. Where π/ν is high, a
+        # chain's states repeat its candidates, and only its starting point adds information. Each
+        # chain is therefore counted, as a heuristic, as half an independent draw.
         states_size = state_ratios.shape[1] / 2
     evidence = bridge_sampling(state_ratios, candidate_ratios, states_size)
     unvisited = unvisited_mass(state_ratios, candidate_ratios, evidence.log_z)
@@ -239,6 +241,9 @@ def _has_mixed(mcmc_chains: MCMCChains, plan: PassPlan, correlation_time: float)
 def _pool_for_next_pass(
     pool: ImportancePool, mcmc_chains: MCMCChains, plan: PassPlan
 ) -> ImportancePool:
-    """Return the pool with the candidates of a failed pass, and its states if it moved locally."""
+    """Return the pool with the candidates of a failed pass, and its states if it moved locally.
+
+    The weight of the inherited points is halved, so that the next fit favours the new points.
+    """
     pool = pool.discounted(1 / 2).with_candidates(*mcmc_chains.candidates(), mcmc_chains.proposal)
     return pool if plan.mcmc_kernel is None else pool.with_states(mcmc_chains.particles())

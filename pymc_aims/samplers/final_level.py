@@ -20,8 +20,9 @@ HOTTER_STARTS = 30
 HEAVIEST_STARTS = 2
 # Once a new region has been found, the level is sampled again at this multiple of the base size.
 NEW_REGION_BOOST = 3.0
-# The last pass is returned, with its diagnostics, after this many passes or this many failures.
+# After this many passes, the last one is returned with its diagnostics.
 MAX_PASSES = 10
+# It is returned sooner if this many passes have failed. A pass that `drifted` is not counted.
 MAX_FAILURES = 3
 # After a failure, the thinning is at least this multiple of the failed pass's thinning.
 THINNING_GROWTH = 1.5

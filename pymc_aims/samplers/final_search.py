@@ -32,7 +32,8 @@ JUMP_ROUNDS = 4
 class Findings(NamedTuple):
     """What the search from independent prior draws has found."""
 
-    jumps: list[list[ModeJump]]  # The alternative jumps for each block that has several modes.
+    # One list for each block that has several modes. At most one jump of each list will be kept.
+    jumps: list[list[ModeJump]]
     new_modes: Array  # (n, dim): modes of the whole posterior that no earlier search had found.
     starts: int  # The number of prior draws that were optimised.
 
@@ -64,7 +65,8 @@ def _search(context: Context, posterior: Particles, count: int) -> Findings:
             optima = multistart.optimise_all(problem, starts.x, spread, limit, rng)
             folded = context.domain.fold(problem.target.embedded(optima.x))[:, free]
             jumps, modes = block_jumps(problem, optima._replace(x=folded), spread, limit, rng)
-            # With some coordinates held, the optima are not modes of the whole posterior.
+            # With some coordinates held, the optima are not modes of the whole posterior, so
+            # `new_modes` stays empty.
             major = findings.new_modes if len(held) else modes.x[modes.major]
             findings = Findings(jumps, major[known.locate(major) < 0], len(optima.x))
 

@@ -21,8 +21,8 @@ MAX_SEARCH_EVALUATIONS = 120_000
 # After this many evaluations, times the effort, the scans of a rugged surface stop and the run
 # warns.
 MAX_SCAN_EVALUATIONS = 1_000_000
-# The greedy search begins with a batch of this many optimisations divided by dim², since each one
-# costs about dim² evaluations.
+# The greedy search's first batch may cost about this many evaluations. One optimisation is taken to
+# cost dim² evaluations.
 FIRST_BATCH_COST = 300
 # The size of the first batch is kept within this range, and then multiplied by the effort.
 FIRST_BATCH_RANGE = (6, 40)
@@ -40,7 +40,7 @@ def can_optimise(prior: Points, path: CountedPath, rng: Generator) -> bool:
     It must have a continuous coordinate, vary among the `prior` draws, and be free of noise.
     """
     possible = prior[prior.log_like > -np.inf]
-    # On the path from the prior, `log_ratio` is the log likelihood.
+    # `log_ratio` is log(posterior / start), which is the log likelihood if the start is the prior.
     if path.target.discrete.all() or np.ptp(possible.log_ratio) == 0:
         return False
     repeated = possible[:NOISE_TEST_POINTS]
@@ -75,8 +75,8 @@ def _run_greedy_search(
 def _with_far_peaks(context: Context, prior: Points, spread: Array) -> Context:
     """Search along rays from the best point, and add the far peaks to the context.
 
-    A peak is recorded as a mode if an optimisation from it ends on one. Otherwise a jump to it is
-    kept.
+    The optimiser is started at each peak. If it reaches a mode, that mode is recorded. Otherwise a
+    jump to the peak is kept.
     """
     path, modes = context.path, context.state.modes
     jumps = []

@@ -11,8 +11,8 @@ from pymc_aims.utils.arrays import Array, systematic_resample
 
 # Funnels are detected from the prior's scale at this many of a level's points.
 FUNNEL_TEST_POINTS = 16
-# A noise scale may be able to approach zero if its logarithm has a larger posterior standard
-# deviation than this.
+# A noise scale counts as poorly determined, and so possibly near zero, if the posterior standard
+# deviation of its logarithm exceeds this value.
 MAX_LOG_NOISE_SD = 0.2
 
 
@@ -46,6 +46,7 @@ class Funnels:
         """
         if self.found is None:
             test_points = sample.x[systematic_resample(sample.weights, FUNNEL_TEST_POINTS, 0.5)]
+            # The layers describe the prior's hierarchy. They are not used on a warm start's path.
             layers = self.path.target.hints.layers if self.path.start is None else ()
             self.found = list(filter(None, (each.find_funnel(test_points) for each in layers)))
         fitted = [each.fit_bijector(sample, self.beta * log_like) for each in self.found]

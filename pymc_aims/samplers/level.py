@@ -59,8 +59,8 @@ MAX_FITS = 6
 # mixed, because the moves evidently cannot cross the barriers that remain.
 MAX_STALLED_ROUNDS = 2
 
-# Each MCMC chain should supply this many effective draws, so chains that are stuck cannot reach
-# the target size.
+# Each MCMC chain should supply this many effective draws. A stuck chain supplies only one, so stuck
+# chains cannot reach the target size.
 DRAWS_PER_MCMC_CHAIN = 5
 # Fewer MCMC chains give no useful estimate of the variance between chains.
 MIN_MCMC_CHAINS = 8
@@ -99,6 +99,7 @@ def sample_level(context: Context, anchors: Particles, boost: float = 1.0) -> Sa
     rounds_with_moves = 0
     for round_number in range(MAX_FITS):
         anchors = pool.particles
+        # The "first try" is the first round, unless local moves were already needed before it.
         first_try = round_number == 0 and not context.tuning.uses_local_moves
         proposal = fit_proposal(context, anchors)
         target_size = _target_size(context, proposal, boost)
@@ -118,7 +119,7 @@ def sample_level(context: Context, anchors: Particles, boost: float = 1.0) -> Sa
                 finished = _finished_pool(context, pool, anchors, needed_size, relies_on_anchors)
                 if finished is not None:
                     return SampledLevel(context, finished, mcmc_chains)
-            pool = pool.discounted(1 / 2)
+            pool = pool.discounted(1 / 2)  # The next fit favours candidates over inherited points.
         else:
             target_size = _target_size(context, proposal, boost)  # It is lower with local moves.
             mcmc_chains = _with_fewer_chains(context, mcmc_chains, anchors, target_size)
@@ -219,6 +220,7 @@ def _draw_candidates(
     """
     tuning = context.tuning
     # Where local moves are in use, two steps test whether the candidates have become good enough.
+    # Otherwise the first batch assumes an efficiency of at least 0.5, and the loop adds the rest.
     steps = (
         2
         if tuning.uses_local_moves
@@ -305,6 +307,7 @@ def prepare_domain(context: Context, anchors: Particles) -> tuple[Context, Parti
     may_help = tuning.folded or tuning.uses_local_moves or tuning.efficiency < FOLDING_EFFICIENCY
     if state.symmetries and (any(has_copies) or may_help):
         domain, anchors = choose_domain(state.symmetries, has_copies, anchors, context.rng)
+        # A domain without `pivots` is the whole space.
         context = replace(context.with_tuning(folded=bool(domain.pivots)), domain=domain)
     return replace(context, defensive_parts=fit_defensive_parts(context)), anchors
 

@@ -36,10 +36,11 @@ HIGH_PEAK_QUANTILE = 0.85
 SELECTION_EXPONENT = 0.4
 # That probability is never below this value, which limits the weight that makes up for it.
 MIN_SELECTION_PROBABILITY = 0.03
-# The seeds' curvatures differ, so a Newton step of this many standard deviations may miss the peak
-# by one standard deviation.
+# A Newton step longer than this many standard deviations may be followed by another. The seeds'
+# curvatures differ, so such a step can miss the peak by one standard deviation.
 LONG_STEP = 4.0
-# A long Newton step may gain more log density than predicted, by this share of the prediction.
+# In judging whether a peak may be high, a step's predicted gain in log density is raised by this
+# share.
 GAIN_MARGIN = 0.2
 # The limit on Newton steps for a seed. Each leaves about a fifth of the distance to the peak.
 MAX_NEWTON_STEPS = 3

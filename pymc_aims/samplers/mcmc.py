@@ -59,9 +59,10 @@ class MCMCKernel:
 
         density, product = proposal.main_density, proposal.product
         blocks = [block for block in product.blocks if block.multimodal] if product else []
-        # A block's `switch_column` is its integer, if it has one. Block updates replace the steps
-        # of these integers. The first block's step is kept, because a block cannot propose a value
-        # that no anchor has.
+        # Each integer step changes an integer chosen at random, and there is one step per integer.
+        # A block update also changes the block's integer (`switch_column`), so it saves one step.
+        # The first block saves none, so that at least one step remains: a block update cannot
+        # propose a value that no anchor has.
         n_integers = int(path.target.discrete.sum()) - sum(len(b.switch_column) for b in blocks[1:])
         for _ in range(self.repeats):
             proposed, log_ratios = self.move(states, beta, density, self.step, path, rng)
@@ -130,6 +131,7 @@ class MCMCChains:
             if mcmc_kernel is not None:
                 self.states = mcmc_kernel(self.states, self.aims_proposal, self.spread, path, rng)
             aims_steps = take_aims_steps(self.aims_proposal, self.states, batch, path, rng)
+            # This `pool` is just the initial states and the candidates, which `visits` indexes.
             self.states = aims_steps.pool[aims_steps.visits[-1]]
             visits = aims_steps.visits if mcmc_kernel is None else aims_steps.visits[-1:]
             self._history.append(aims_steps.pool[visits.ravel()])

@@ -96,7 +96,8 @@ def _gather_candidates(
 ) -> tuple[ImportancePool, IndependenceProposal]:
     """Draw candidates until there are enough for the draws. Return them and the last proposal.
 
-    Candidates are matched to their seeds (see `matching.py`) for as long as that is more efficient.
+    Candidates are matched to their seeds (see `matching.py`) unless that proves less efficient
+    than drawing unmatched candidates, allowing for `PILOT_OPTIMISM`.
     """
     path = context.path
     limit = path.evaluations + MAX_EVALUATIONS * context.effort

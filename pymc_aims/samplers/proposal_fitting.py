@@ -25,12 +25,11 @@ from pymc_aims.samplers.context import Context
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.utils.arrays import normalised_weights
 
-# The smallest share of the path's start lies in this range. It bounds π/ν if the likelihood is
-# bounded, which is the condition of the paper's Theorem 2. It is larger where the start overlaps
-# the level, since few of its draws are then wasted.
+# A part's floor is its minimum share of ν. The floor of the path's start lies in this range. It
+# bounds π/ν if the likelihood is bounded, which is the condition of the paper's Theorem 2. It is
+# larger where the start overlaps the level, since few of the start's draws are then wasted.
 START_FLOOR_RANGE = (0.02, 0.4)
-# The other parts have smallest shares too, so that they keep proposing regions that the anchors
-# may have lost.
+# The other parts' floors keep them proposing regions that the anchors may have lost.
 MODES_FLOOR = 0.05  # For the modes' normal approximations.
 FITTED_FLOOR = 0.1  # For each density that is fitted to the anchors.
 DEFENSIVE_FLOOR = 0.15  # For the density of the hotter level, at β = 1.
@@ -58,6 +57,7 @@ def _with_optimised_shares(
     terms -= np.array([*(part.parameters for part in proposal.parts), 0])[:, None] / anchors.ess
     *_, fitted, start = terms
     overlap = weights @ np.exp(np.minimum(start - fitted, 0))
+    # A floor of zero leaves the start out, as it must be if its draws do not follow its density.
     start_floor = np.clip(overlap / 2, *START_FLOOR_RANGE) * proposal.path.exact_start
     floors = np.array([*(part.min_share for part in proposal.parts), start_floor])
     top = terms.max(0)
@@ -107,13 +107,15 @@ def _fit_mixture(
 def _jumped_parts(context: Context, anchors: Particles) -> list[ProposalPart]:
     """Fit one density to the anchors of all modes together, and copy it to each mode by the jumps.
 
-    A minor mode has too few anchors for a fit of its own, and blocks with several modes each have
-    too many combinations.
+    A minor mode has too few anchors for a fit of its own, and if many blocks have several modes,
+    there are too many combinations to fit one by one.
     """
     if context.beta < 1 or not (jumps := context.state.mode_jumps):
         return []
     points = anchors.points
     jumped = JumpedDensity.from_points(jumps, points.x, anchors.weights)
+    # Map every anchor to one reference mode. `log_factors` corrects its density for the Jacobian
+    # and for the probability of the mode that it came from.
     x, log_factors = jumped.to_first_modes(points.x)
     gathered = replace(points, x=x, log_prior=points.log_prior - log_factors)
     fit = _fit_mixture(

@@ -21,7 +21,7 @@ from pymc_aims.core.state import Chain, Draws, KernelState, Level
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.jit import jit
 
-# A chain's errors are estimated from the variation between this many consecutive blocks of it.
+# A chain's errors are estimated by batch means, from this many blocks of consecutive states.
 N_BLOCKS = 20
 # A posterior chain with a smaller effective size than this is reported as poorly mixed.
 MIN_EFFECTIVE_SIZE = 50

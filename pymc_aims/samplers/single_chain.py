@@ -97,7 +97,8 @@ class SingleChainSampler:
         assert chain.particles is not None
         self.diagnostics, self.anchors = check_chain(chain), chain.particles
         self.path.charge(chain.evaluations)
-        # A NaN likelihood is counted only at points whose log prior is above this limit.
+        # A NaN likelihood is counted only where the log prior exceeds `plausible`, since overflow
+        # far from the posterior says nothing about the model.
         self.path.plausible = chain.particles.points.log_prior.min() - NAN_LOG_PRIOR_MARGIN
         self._annealing_nans += int(chain.total("n_nan"))
         if recent := self.tuning_draws[len(self.tuning_draws) // 2 :]:

@@ -18,7 +18,8 @@ from pymc_aims.utils.arrays import Array
 
 # The thinning aims for draws with this correlation time.
 TARGET_CORRELATION_TIME = 1.5
-# One point's correlation time is capped at twice the usual number of draws from a chain.
+# One point's correlation time is capped at twice the usual number of draws from a chain. Otherwise
+# a point that is almost never left would dominate the forecast.
 MAX_POINT_CORRELATION_TIME = 20.0
 # One point's distance from the mean is capped at this many standard deviations.
 MAX_STANDARD_SCORE = 10.0

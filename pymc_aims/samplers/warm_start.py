@@ -20,7 +20,7 @@ from pymc_aims.samplers.proposal_fitting import fit_posterior_proposal
 from pymc_aims.samplers.state import Adaptation
 from pymc_aims.utils.arrays import Array
 
-# This many of the earlier draws are evaluated and fitted, which is enough for one component.
+# This many of the earlier draws are evaluated, which is enough to fit one mixture component.
 FITTED_DRAWS = 200
 # This many more are used for each dimension.
 FITTED_DRAWS_PER_DIM = 10
@@ -62,6 +62,7 @@ def _path_from_fit(draws: Particles, chain: Chain, path: CountedPath) -> Counted
     The fit is seeded by the chain, so it is the same at every level. It evaluates no likelihood.
     """
     proposal = fit_posterior_proposal(draws, path, np.random.default_rng(chain.seed))
+    # `without_start` removes the prior from the proposal's mixture.
     return path.starting_at(proposal.without_start())
 
 
