@@ -9,6 +9,10 @@ Terms
 chain
     One whole, independent annealing run. Its *plan* (`core.anneal.Plan`) holds its fixed settings,
     and its *progress* (`checkpoint.progress.Progress`) holds the work that it has done.
+level
+    One step of a chain's annealing: a population of points at one inverse temperature β.
+effort
+    The setting of the default kernel, `Adaptive`, that scales the work of a chain.
 route
     The way in which a chain reaches the posterior (`core.anneal.Route`): from the prior, from an
     earlier result, or with latent variables integrated out by a Laplace approximation.
@@ -45,7 +49,7 @@ forecast
 
 Files
 -----
-Read `driver.py` first. It calls the other steps, which are listed here in their order.
+Read `driver.py` first. It leads a call through the steps that follow the check of the arguments.
 
 - `arguments.py` checks the user's arguments.
 - `assembly.py` builds the reduced model, the kernel and each chain's plan.

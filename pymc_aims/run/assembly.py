@@ -74,10 +74,11 @@ def build_reduced_model(
     kernel = settings.kernel
     # The paper's kernel moves on the variables' own scales, without PyMC's transforms.
     own_scale = isinstance(kernel, RandomWalk)
-    # A budget covers only the likelihood, so with `costly` a prior that calls a black box joins it.
+    # A budget covers only the likelihood, so a prior that calls a black box must count as part of
+    # the likelihood. `costly` asks for that.
     costly = bool(settings.budget)
-    # `graph.rules` evaluates Ops on whole batches with NumPy. If those rules have failed an audit,
-    # a special mode replaces the user's options, and makes each Op run its own `perform`.
+    # A rule (see `graph.rules`) evaluates an Op on a whole batch with NumPy. If the rules have
+    # failed an audit, a mode that makes each Op run its own `perform` replaces the user's options.
     options = options if shortcuts.rules else {"mode": WITHOUT_RULES}
     graphs = Graphs(model, own_scale, options, costly=costly, roles=settings.roles)
     if not (isinstance(kernel, Adaptive) and kernel.structure):
@@ -147,7 +148,7 @@ def build_plans(
 
 
 def complete_plans(plans: Sequence[Plan], target: Target, settings: Settings) -> list[Plan]:
-    """Return the plans with the route that suits the target, and a kernel that knows its limit.
+    """Return the plans with the route that suits the target, and the kernel's `must_finish` set.
 
     The default route anneals the whole model from its prior. It is kept unless latent variables may
     be integrated out, or `start` is an earlier result. `settings` must count its budget in
@@ -177,6 +178,7 @@ def _flat_start(start: object, layout: Layout) -> Array:
         raise ValueError(f"{requirement}, which holds n points on the transformed scale.")
     given = {name: np.shape(start[name]) for name in shapes}
     leading = next(iter(given.values()))[:1]  # This is (n,), or () for a scalar.
+    # The comparison of tuples rejects both a scalar and an n below 2.
     if leading <= (1,) or any(given[name] != leading + shape for name, shape in shapes.items()):
         raise ValueError(f"{requirement}, with one n of at least 2, but has the shapes {given}.")
     return layout.flatten(start)

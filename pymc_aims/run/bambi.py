@@ -72,6 +72,7 @@ def to_bambi_result(
     The posterior also records the predictors' means, so that the shift can be undone later without
     the Bambi model.
     """
+    # `sampled_names` has already checked the names, so no error needs the argument's name.
     names = None if var_names is None else arguments.checked_names("", var_names, pymc_model(model))
 
     def in_bambi_form(draws: xr.Dataset) -> xr.Dataset:

@@ -87,8 +87,9 @@ class Call:
             workers_to_check = (
                 (resources.worker_count or ASSUMED_WORKER_COUNT) if self.workers_reimport else 0
             )
-            # The audit, the checks of the workers and the check of a checkpoint's model all
-            # evaluate the likelihood, so their cost is taken out of the chains' allowances.
+            # The audit and the checks of the workers cost evaluations (`checks_cost`), and so does
+            # checking that a checkpoint is of this model (`resume_cost`). Both costs are taken out
+            # of the chains' allowances.
             self.audit_cost = RESERVED_AUDIT_RUNS if target.likelihood.black_box else 0
             self.checks_cost = self.audit_cost + ExpectedValues.cost(workers_to_check)
             self.resume_cost = 0
@@ -107,6 +108,7 @@ class Call:
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
+        # After an error or Ctrl-C, also end any external programs that the solvers have started.
         self._workers.close(end_programs=error is not None or self.interrupted)
         if error is not None and self._is_worth_saving(error):
             self.saver.save_after(error, self.runs.progress)
@@ -149,10 +151,10 @@ class Call:
 
     @property
     def needs_reserve(self) -> bool:
-        """Whether emulators must take over, because the budget ran out but for their reserve."""
+        """Whether emulators must take over, because only their reserve is left of the budget."""
         limit, budget = self.problem.settings.limit, self.problem.settings.budget
-        stopped = self.interrupted or (limit is not None and limit < (budget or 0))
-        return bool(self.reserve) and not (self.runs.finished or stopped)
+        stopped_by_user = self.interrupted or (limit is not None and limit < (budget or 0))
+        return bool(self.reserve) and not (self.runs.finished or stopped_by_user)
 
     def mark_final(self, outcome: CallOutcome) -> None:
         """Mark finished chains as final in the checkpoint, so that no later call replaces them.
@@ -186,6 +188,7 @@ class Call:
             try:
                 unmet = self._sample(replace(runs, listeners=[*runs.listeners, *displays]))
             except KeyboardInterrupt:
+                # `statistics` has one entry for each level that a chain has finished.
                 if not any(chain.statistics for chain in runs.chains):
                     raise
                 self.interrupted = True

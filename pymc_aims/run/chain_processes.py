@@ -98,7 +98,8 @@ def _advance_each(
             )
         for plan, start in work:
             evaluation_cache = EvaluationCache(target, start, report)
-            # The workload counts a chain's work so far, which decides when a density is compiled.
+            # The workload tracks the time that compiled code would have saved this chain. A density
+            # is compiled once the saving is worth the cost of compiling.
             chain_target = target.with_evaluator(evaluation_cache).with_workload(
                 start.workload_counts
             )

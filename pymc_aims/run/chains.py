@@ -164,7 +164,8 @@ class ChainSet:
                 "Raise `max_evaluations` by that number, so that they can be evaluated."
             )
         seeds = np.arange(len(x)) if self.target.random else None
-        # The first column is the log likelihood, and the others are the auxiliary outputs.
+        # False selects the uncompiled function. The first column of its result is the log
+        # likelihood, and the others are the auxiliary outputs.
         new = AuxiliaryOutputs(x, self.target.evaluator("values", x, seeds, False)[:, 1:])
         first = self.progress[0]
         stored = AuxiliaryOutputs.join([first.auxiliary_outputs, new])

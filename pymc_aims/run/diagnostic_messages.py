@@ -1,8 +1,8 @@
 """The message that the user sees for each kind of failed check.
 
-Each message says what failed and its likely cause. Where a message has no advice of its own, the
-warning ends with general advice (see `messages.general_advice`). The manual lists the messages by
-their first words, and a restart quotes the first sentence alone.
+Each message says what failed and its likely cause. Some also give advice. The warning that lists
+the failed checks always ends with general advice (see `messages.general_advice`). The manual lists
+the messages by their first words, and a restart quotes the first sentence alone.
 """
 
 from collections.abc import Callable

@@ -47,7 +47,7 @@ def describe_route(chains: Sequence[Chain], plan: Plan, start_given: bool) -> st
 
 
 def describe_mode_search(chains: Sequence[Chain]) -> str:
-    """Say how far the search for modes went, and what chance that leaves of a missed mode."""
+    """Describe how many starts the search for modes had, and its chance of missing a mode."""
     starts = int(min(chain.total("n_starts") for chain in chains))
     if not starts:
         return "No optimisations from independent prior draws were made to look for further modes."

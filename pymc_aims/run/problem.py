@@ -65,8 +65,8 @@ class Problem:
         gradient = getattr(settings.kernel, "gradient", None) is not False
         target = ModelTarget(
             reduction.graphs,
-            with_cache(normalise_density),
-            None,  # There is no `context`, since no variable is held fixed.
+            with_cache(normalise_density),  # This handles priors that have no forward sampler.
+            None,  # `context` would give the values of variables held fixed, but there are none.
             postprocessor.auxiliary_outputs,
             gradient,
             reduction.shortcuts.compiling,
@@ -78,7 +78,8 @@ class Problem:
     def identity(self, plans: Sequence[Plan]) -> Header:
         """Return the description of the model and settings that a checkpoint must match.
 
-        The keys are stored in checkpoints, and so must not change.
+        The keys are stored in checkpoints, and so must not change. "by_products" lists the names
+        of the auxiliary outputs.
         """
         settings = self.settings
         graphs = self.reduction.original

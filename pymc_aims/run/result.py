@@ -40,7 +40,7 @@ class Approximation(NamedTuple):
     log_z_se: float  # The standard error of that correction, which all chains share.
     diagnostics: Sequence[Diagnostic]  # The checks that the approximation has failed.
     cure: str  # The advice that ends a warning.
-    attrs: Mapping[str, str]  # These replace the result's `surrogate`, `route` and `mode_search`.
+    attrs: Mapping[str, str]  # The result's attributes `surrogate`, `route` and `mode_search`.
     # A function that returns the auxiliary outputs at given points, without running a black box.
     auxiliary_outputs: Callable[[Array], Array | None]
 
@@ -116,6 +116,7 @@ def _attributes(problem: Problem, outcome: CallOutcome, surrogate: str) -> dict[
         "kernel": repr(problem.settings.kernel),
         "threshold": problem.settings.schedule.threshold,
         "structure": structure,
+        # Retries and restarts (`withdrawals`) both count as attempts.
         "attempts": 1
         + max(c.attempt for c in runs.chains)
         + problem.reduction.shortcuts.withdrawals,
@@ -130,6 +131,7 @@ def _attributes(problem: Problem, outcome: CallOutcome, surrogate: str) -> dict[
     if improper := prior.improper:
         attrs["improper_priors"] = ", ".join(map(repr, improper))
         # The evidence depends on the arbitrary scale of improper priors, so record what they were.
+        # Record also the prior Potentials outside `prior.terms`, which is the normalised prior.
         unnormalised = {
             name: [potentials[name]["formula"]]
             for name in graphs.prior_potentials
@@ -240,7 +242,7 @@ def build_result(
     warnings += [
         diagnostic_message(each, problem.target.hints.describe) for each in value_check.diagnostics
     ]
-    # A domain has one pivot for each symmetry that was found.
+    # `pivots` holds the reference by which each symmetry is relabelled, and is empty without any.
     if order is not None and runs.finished and not order.pivots:
         warnings.append(messages.NOTHING_TO_RELABEL_WARNING)
     attrs = _attributes(
