@@ -3,8 +3,8 @@
 Each solver is replaced by a Gaussian process over its own inputs (Kennedy and O'Hagan, 2001), and
 the rest of the model stays exact. The emulators are trained by active learning. Each *round* fits
 them, anneals on them with the ordinary sampler for as long as they are accurate enough, and chooses
-the next batch of runs among the points of those levels. The final draws come from the emulated
-model. Fresh runs at those draws then validate the emulators and correct the evidence.
+the next batch of runs among the points that annealing visited. The final draws come from the
+emulated model. Fresh runs at those draws then validate the emulators and correct the evidence.
 
 The package uses these terms, besides those of `core` and `target`:
 
@@ -16,7 +16,11 @@ The package uses these terms, besides those of `core` and `target`:
   fitted to its *training runs*, and checked against its *validation runs*. A *recheck* is a further
   run beside a validation run that the emulators predicted badly.
 - The user's `budget` counts calls of black boxes, of which one run may make several. `emulate`
-  converts it to runs for the `Trainer`.
+  converts it to runs for the `Trainer`. Other packages, and `SolverFunction.runs`, use "run" for a
+  call of a black box, and "evaluation" for what is a run here.
+- A *call*, with no further qualification, is one call of `sample_aims`.
+- A *fit* is either one emulator's `EmulatorParameters` (`Emulator.fit`, `Design.fits`), or a call's
+  finished result (`EmulatedFit`, `RunStore.fit`). *Tuning* optimises an emulator's hyperparameters.
 - The *best runs* are the training runs of highest posterior density. Inputs and outputs are
   standardised to them. A run's *output distance* is how far its outputs lie outside the range of
   the best runs' outputs, in standard deviations. The *high-density runs* are those with an output
@@ -25,6 +29,8 @@ The package uses these terms, besides those of `core` and `target`:
 - An emulator's *error* at a point is its predictive standard deviation, converted to units of log
   likelihood. Where the error is large, a *penalty* is subtracted from the log likelihood, so that
   the sampler stays out of regions in which the emulator only extrapolates.
+- A *random error* is a perturbation of an emulator's predicted outputs, of the size that its
+  leave-one-out residuals suggest.
 - *Excluded mass* is posterior mass that the penalty, or an emulator's error at a hard constraint,
   may wrongly remove.
 - A *forecast* is a Deterministic that calls a black box at other inputs than the likelihood does.

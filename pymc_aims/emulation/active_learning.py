@@ -163,7 +163,7 @@ class ActiveLearner:
         model, emulators = self.emulated_model, trainer.emulators
         draws = np.vstack([chain.draws.x for chain in chain_set.chains if chain.draws])
         log_z = float(np.mean([chain.log_z for chain in chain_set.chains]))
-        # This seed does not count the validation runs, so a resumed call finds the same mass.
+        # Validation runs do not change this seed, so a resumed call finds the same mass.
         rng = np.random.default_rng([self.run_store.seeds[0], self.design.n_fitted, 1])
         excluded = excluded_mass(model, emulators, draws, log_z, rng)
 

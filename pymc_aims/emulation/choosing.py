@@ -21,7 +21,7 @@ from pymc_aims.run.problem import Problem
 from pymc_aims.utils import compat
 from pymc_aims.utils.arrays import Array
 
-# An emulator needs at least one evaluation for each unit of its rank, and this many more.
+# An emulator needs at least as many runs as its solver's rank, and this many more.
 MIN_EXTRA_EVALUATIONS = 10
 
 

@@ -13,7 +13,7 @@ from pymc_aims.utils.arrays import Array
 # Two kinds of run have a negative marker in place of a validation weight. This marker is for an
 # optimiser's runs and for rechecks, which lie too close to other runs to train on.
 NOT_FOR_TRAINING = -1.0
-# This marker is for a run that checks a region which the emulators exclude.
+# This marker is for a run made during validation to check the estimate of the excluded mass.
 IN_EXCLUDED_REGION = -2.0
 
 

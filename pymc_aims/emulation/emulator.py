@@ -36,7 +36,7 @@ SENTINEL_DISTANCE = 5.0
 # Runs beyond this output distance are not trained on, since their rounding errors would swamp the
 # variation among the high-density runs.
 MAX_TRAINING_DISTANCE = 1000.0
-# A prediction may leave the range of the training outputs by at most this many of their scales.
+# A prediction may leave the range of the training outputs by this multiple of an output's scale.
 MAX_EXTRAPOLATION = 10.0
 # A run is an outlier if its standardised leave-one-out error exceeds this multiple of the median.
 OUTLIER_MEDIAN_FACTOR = 6.0
@@ -256,9 +256,9 @@ class Emulator:
         return error * (size / (np.linalg.norm(error) or 1))
 
     def predict_with_capped_error(self, error: Array, u: Array) -> tuple[Array, Array]:
-        """Return the outputs with an error added, and the log likelihood's typical errors (n,).
+        """Return the outputs moved by a random `error` (q,), and the log likelihood's errors (n,).
 
-        The error is reduced where it would change the log likelihood by more than about one, so a
+        The move is shortened where it would change the log likelihood by more than about one, so a
         much larger change shows that a constraint was crossed.
         """
         values, sds = self.regression.predict(z := self.fit.inputs(u))
@@ -306,6 +306,7 @@ def fit_emulator(
         if previous is not None and len(previous.hyperparameters) == len(hyperparameters):
             # Start from the previous fit. The axes have turned only a little, and are still sorted
             # by width, so each length scale needs only an adjustment for its axis's new width.
+            # The factor of one half is that of the hyperprior's mean in `GaussianProcess.tuned`.
             hyperparameters = previous.hyperparameters.copy()
             hyperparameters[N_KERNEL_PARAMETERS:] += (
                 previous.inputs.log_widths - inputs.log_widths

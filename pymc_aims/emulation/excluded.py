@@ -50,8 +50,8 @@ ERROR_FACTOR = 1.5
 # Where the log likelihood's error exceeds this, a prediction says nothing. Such regions are left
 # to the search for modes.
 MAX_ERROR = 4.0
-# The umbrella factor is 1 + (min(error, 1) / umbrella_error)². This floor on `umbrella_error`
-# limits the factor to about a hundred.
+# The umbrella factor is 1 + (min(error, 1) / umbrella_error)², where `umbrella_error` is a multiple
+# of the median error at the draws. This floor on it limits the factor to about a hundred.
 MIN_UMBRELLA_ERROR = 0.1
 # A random error that raises the log likelihood by more than this has crossed a constraint.
 CONSTRAINT_JUMP = 6.0

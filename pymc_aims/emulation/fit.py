@@ -88,10 +88,10 @@ def emulate(
     start_points: Array | None,
     spent: int = 0,
 ) -> tuple[compat.Result, list[str]]:
-    """Sample on emulators within `budget` runs of black boxes. Return the result and its warnings.
+    """Sample on emulators within `budget` calls of black boxes. Return the result and warnings.
 
     `start_points` are full vectors, some of which join the initial design. `spent` is the number of
-    points that an attempt with the exact sampler has already used.
+    runs that an attempt with the exact sampler has already used.
     """
     budget_in_points = max(
         (budget - emulation.solver_function.shape_runs) // emulation.solver_function.runs(), 1

@@ -34,8 +34,8 @@ from pymc_aims.utils.arrays import Array, evenly_spaced_indices, robust_scale
 # The effort and the draws of a round's annealing, which only needs to show where the mass is.
 ROUND_EFFORT = 0.3
 ROUND_DRAWS = 300
-# Each round searches the emulated model for modes from this many new prior draws. The rounds add
-# up, and the final draws get the sampler's full search.
+# Each round searches the emulated model for modes from this many new prior draws. Few are needed,
+# since every round searches again, and the final draws get the sampler's full search.
 ROUND_STARTS = 25
 # After this many evaluations of the emulators, a round uses the levels that it has finished.
 MAX_ROUND_EVALUATIONS = 60_000
@@ -63,8 +63,9 @@ MAX_PROMISING_SHORTFALL = 2.5
 MAX_COUNTED_MODES = 30
 # The positions on the segment between two modes at which a dip in the density is looked for.
 SEGMENT_POSITIONS = np.linspace(0, 1, 9)[:, None]
-# The shares of a batch for exploration, and of its remainder for boundaries or for excluded
-# regions. They apply while the emulators also need runs to become more accurate.
+# While the emulators still need runs to become more accurate, `EXPLORATION_SHARE` of a batch may go
+# to promising points. Excluded regions, and then boundaries, may each take `BOUNDARY_SHARE` of the
+# rest. `plan_round` raises a share where accuracy is the smaller problem.
 EXPLORATION_SHARE = 0.3
 BOUNDARY_SHARE = 0.5
 # Learning goes on while the log likelihood's error, or the share of the mass that may be on the
@@ -72,7 +73,7 @@ BOUNDARY_SHARE = 0.5
 TARGET_ERROR = 0.015
 TARGET_BOUNDARY_MASS = 0.004
 # Learning also goes on while the emulators may exclude more than these shares of the mass or of a
-# variance. Both are about a tenth of the limits in `validation.py`.
+# variance. Both are about a tenth of `MAX_EXCLUDED` and `MAX_VARIANCE_SHARE` in `validation.py`.
 TARGET_EXCLUDED_MASS = 0.004
 TARGET_EXCLUDED_VARIANCE = 0.02
 # With an error and a boundary mass below these values, validation should pass with room to spare.

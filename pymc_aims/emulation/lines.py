@@ -1,6 +1,6 @@
 """Search for other modes on a line through the best run along each coordinate.
 
-Beside many unrelated parameters, a run at a prior draw fits the data badly in every basin, so it
+If a model has many parameters, a run at a prior draw fits the data badly in every basin, so it
 says little about a second mode. On a line the other parameters keep their best values, and a mode
 that differs mainly in one coordinate shows as a second peak.
 """
@@ -43,6 +43,7 @@ def _line_points(emulated_model: EmulatedModel, base: Array, start: int, stop: i
     The shape is (lines, stop − start, dim), with a line for each coordinate that changes a solver's
     inputs. The points are numbered so that any first few are spread evenly.
     """
+    # The Halton sequence begins with 0, so the first two positions are the ends of a line.
     positions = np.r_[1.0, qmc.Halton(1, scramble=False).random(MAX_POINTS - 1)[:, 0]]
     draws = emulated_model.target.draw_prior(PRIOR_DRAWS, np.random.default_rng(0))
     values = np.quantile(draws, ndtr(HALF_LENGTH * (2 * positions - 1)), axis=0)

@@ -24,9 +24,9 @@ LogLikelihood = Callable[[Array], Array]
 # Each test for a bound costs evaluations of the model, so outputs are tested in at most this many
 # groups.
 MAX_BOUND_TESTS = 24
-# The offsets that are tried, as shares of the largest output. The largest offset that the
-# likelihood does not notice is used, which keeps a solver's rounding errors near zero out of the
-# logarithm.
+# An offset is added to an output before its logarithm is taken. These offsets are tried, as shares
+# of the largest output. The largest offset that the likelihood does not notice is used, which keeps
+# a solver's rounding errors near zero out of the logarithm.
 OFFSETS = 10.0 ** -np.arange(3, 16)
 # A change of the log likelihood below this is smaller than the error at which learning ends.
 HARMLESS_CHANGE = 0.01
@@ -65,7 +65,7 @@ class Links(NamedTuple):
         return _with_sums(y.clip(*self.limits), self.groups, self.totals)
 
     def resolution(self, y: Array) -> Array:
-        """Return the change (m,) of the linked outputs that their offsets make, near the runs `y`.
+        """Return the change (m,) on the link scale if the median of `y` moves by its offset.
 
         Smaller changes do not matter to the likelihood, and should not be magnified by scaling.
         """

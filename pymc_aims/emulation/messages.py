@@ -8,9 +8,10 @@ from pymc_aims.emulation.validation import Validation
 
 # A suggested budget is at least this multiple of the last budget.
 BUDGET_GROWTH = 4
-# A suggested budget also has at least this many runs for each input of a solver.
-MIN_RUNS_PER_INPUT = 100
-# Above this, the exact sampler's budget is suggested, since emulators train on far fewer runs.
+# A suggested budget also has at least this many runs for each unit of the solvers' greatest rank.
+MIN_RUNS_PER_RANK = 100
+# Above this, the exact sampler's budget is suggested instead, since an emulator's regression uses
+# at most `emulator.MAX_TRAINING_RUNS` runs.
 MAX_SUGGESTED_BUDGET = 4000
 
 
@@ -23,7 +24,7 @@ def route(used_start: bool) -> str:
 def larger_budget_advice(budget: int, rank: int, exact_budget: int, saved: bool) -> str:
     """Return the advice for a failed validation. `saved` says whether there is a checkpoint."""
     kept = "This `checkpoint` keeps" if saved else "A `checkpoint` would keep"
-    suggested = max(BUDGET_GROWTH * budget, MIN_RUNS_PER_INPUT * rank, 2 * MIN_RUNS_PER_INPUT)
+    suggested = max(BUDGET_GROWTH * budget, MIN_RUNS_PER_RANK * rank, 2 * MIN_RUNS_PER_RANK)
     if suggested > MAX_SUGGESTED_BUDGET:
         suggested = exact_budget
     return (

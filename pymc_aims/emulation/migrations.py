@@ -52,7 +52,8 @@ def add_surrogates(progress: list[Progress], arrays: Arrays) -> list[Progress]:
     chains = tuple(each.chain for each in progress)
     design = chains[0].route_state
     if isinstance(design, Design) and all(chain.draws for chain in chains):
-        # The stored evidence includes the test's correction, and the draws have its diagnostics.
+        # The chains already hold the test's correction of the evidence and its diagnostics, so the
+        # `Validation` repeats neither.
         _, se, misfit = map(float, surrogates[0]["verdict"][:3])
         runs = read_points(surrogates[0])[evenly_spaced_indices(len(design.x), MAX_PROBES)]
         probes = Probes(runs.x, np.zeros(len(runs), np.int64), runs.log_prior, runs.log_like)

@@ -31,7 +31,7 @@ OutputFunction = Callable[[Array], Array]
 N_SIMULATED_ERRORS = 6
 # The best runs number at least this multiple of (rank + 1), or half of the training runs if that is
 # fewer.
-MIN_BEST_RUNS_PER_INPUT = 3
+MIN_BEST_RUNS_PER_RANK = 3
 # A run whose outputs repeat exactly, and whose log density is this far below the highest, may have
 # returned a sentinel value. It is never one of the best runs.
 SENTINEL_LOGP_DROP = 50.0
@@ -150,7 +150,7 @@ class EmulatedModel:
             unusable |= has_undefined_output(y)[rows] | (
                 has_duplicate(y)[rows] & (drops > SENTINEL_LOGP_DROP)
             )
-        min_count = min(MIN_BEST_RUNS_PER_INPUT * (self.rank + 1), max(len(rows) // 2, 2))
+        min_count = min(MIN_BEST_RUNS_PER_RANK * (self.rank + 1), max(len(rows) // 2, 2))
         order = np.flatnonzero(~unusable)[np.argsort(drops[~unusable])]
         order = order[: max((drops[order] < typical_logp_range(self.target.dim)).sum(), min_count)]
         return rows[order], points[order]

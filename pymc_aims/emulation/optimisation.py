@@ -1,8 +1,8 @@
 """Optimise the exact posterior density with runs of the solvers, where emulators cannot help.
 
 This is needed in two cases. Under a vague prior a log likelihood spans many orders of magnitude,
-which no emulator can follow. And a single output, unlike many, says little about a mode that is
-separated from the known ones by a region of low density.
+which no emulator can follow. And if a solver has only one output, its emulator says little about a
+mode that is separated from the known ones by a region of low density.
 """
 
 import math
@@ -238,10 +238,11 @@ class SolverOptimiser:
 
 
 def search_is_unfinished(design: Design, modes: int) -> bool:
-    """Return whether more modes are likely than the `modes` that a single output has revealed.
+    """Return whether ending the search now, with `modes` modes known, would deserve a warning.
 
-    They are likely if there are signs of several modes, until about as many optimisations in a row
-    as there are modes have found no new one.
+    That is so if a solver has a single output, there are signs of several modes, and too few
+    optimisations in a row have been fruitless. If the budget allows, `search_for_other_mode` goes
+    on for longer than this test demands.
     """
     suspected = modes > 1 or design.suspects_other_mode
     return has_one_output(design) and suspected and design.n_fruitless < max(modes - 1, 1)

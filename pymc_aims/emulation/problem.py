@@ -144,7 +144,7 @@ class EmulationProblem:
     def problem(self, design: Design, structure: bool) -> Problem:
         """Return the problem that the sampler solves on emulators. Call `set_functions` first.
 
-        With `structure`, the kernel's option of that name, the model is simplified by
+        If `structure` (an option of the kernel) is true, the model is simplified by
         `ReducedModel.of` as an exact one would be, except that discrete variables which a solver
         reads are not summed out.
         """

@@ -203,9 +203,10 @@ class GaussianProcess:
     def tuned(self, log_widths: Array) -> tuple[Array, float]:
         """Return the most probable hyperparameters, and their negative log posterior density.
 
-        `log_widths` (rank,) are those of the input scaling. The hyperprior expects the length
-        scales to be equal in the prior's units, or in the high-density runs' units, or something in
-        between.
+        `log_widths` (rank,) are those of the input scaling. The length scales might be equal for
+        inputs that are scaled to the model's prior, or for inputs that are scaled to the
+        high-density runs. The hyperprior's mean is halfway between these two cases on the log
+        scale, and its covariance allows for either.
         """
         rank, relative_widths = len(log_widths), log_widths - log_widths.mean()
         precision = np.linalg.inv(

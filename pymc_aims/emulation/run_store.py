@@ -26,7 +26,7 @@ from pymc_aims.utils.arrays import Array
 class RunStore:
     """The current `design`, the runner that adds to it, and the checkpoint that keeps it.
 
-    `design` is updated after every step of runs, so that it can be saved whenever the call fails.
+    `design` is updated after each run or batch, so that it can be saved whenever the call fails.
     """
 
     def __init__(

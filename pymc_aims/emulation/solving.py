@@ -92,7 +92,7 @@ class SolverFunction:
         self.input_splits = np.cumsum(widths)[:-1]
 
     def runs(self) -> int:
-        """Return the number of runs of black boxes that one point costs, which is at least 1."""
+        """Return the number of calls of black boxes that one run costs, which is at least 1."""
         return max(sum(each.runs() for each in self.functions), 1)
 
     def function_for(self, method: str) -> BatchedFunction:
@@ -168,7 +168,7 @@ class SolverRunner:
         return self.runner("values", u, None, False)
 
     def _step(self, design: Design, limit: int, probabilities: Array) -> Design:
-        """Run the first pending points, one for each predicted probability of failure.
+        """Run the first n pending points, given their predicted `probabilities` (n,) of failure.
 
         Failed runs are retried for as long as the policy allows and `spent` is below `limit`.
         """

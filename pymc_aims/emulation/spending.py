@@ -17,7 +17,7 @@ MAX_BATCH = 64
 MIN_ROUNDS = 5
 # The initial design has at least this share of the budget, and this multiple of (rank + 1) runs.
 INITIAL_SHARE = 0.08
-INITIAL_RUNS_PER_INPUT = 3
+INITIAL_RUNS_PER_RANK = 3
 # The search for modes first extends the initial design over the prior to at most `PRIOR_SHARE` of
 # the budget. Runs that training does not need may extend it later, to `MAX_PRIOR_RUNS` in all.
 PRIOR_SHARE = 1 / 3
@@ -45,7 +45,7 @@ N_PRIOR_CANDIDATES = 1000
 
 @dataclass(frozen=True)
 class BudgetAllocation:
-    """The number of runs that each stage gets, out of `budget` points."""
+    """The number of runs that each stage gets, out of `budget` runs."""
 
     budget: int
     rank: int  # The greatest number of directions in which a solver's inputs vary.
@@ -78,7 +78,7 @@ class BudgetAllocation:
     @property
     def initial_runs(self) -> int:
         """The number of runs in the initial design."""
-        size = max(INITIAL_SHARE * self.budget, INITIAL_RUNS_PER_INPUT * (self.rank + 1))
+        size = max(INITIAL_SHARE * self.budget, INITIAL_RUNS_PER_RANK * (self.rank + 1))
         return min(self.round_up_to_batches(size), self.prior_runs)
 
     @property

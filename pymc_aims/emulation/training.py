@@ -41,9 +41,9 @@ class EvaluationLimitError(Exception):
 class Trainer:
     """Makes the solver runs of one call, and keeps the emulators that are fitted to them.
 
-    `budget` counts points, at each of which every solver is run. `start_points` are full vectors,
-    some of which join the initial design. `problem` and `emulated_model` exist once a run has
-    worked, since only a run shows the shapes of a solver's outputs.
+    `budget` counts runs. `start_points` are full vectors, some of which join the initial design.
+    `problem` and `emulated_model` exist once a run has worked, since only a run shows the shapes of
+    a solver's outputs.
     """
 
     def __init__(self, run_store: RunStore, budget: int, start_points: Array | None) -> None:
@@ -170,7 +170,7 @@ class Trainer:
         allocation = self.allocation
         size = allocation.batch
 
-        # Extend the initial design over the prior, once, and leave enough for an optimisation.
+        # Extend the initial design over the prior, once, and leave enough runs for an optimisation.
         prior_runs = 0
         if design.is_own.all():  # No runs were reused from another model.
             prior_runs = min(allocation.prior_runs - design.n_prior_runs, self.runs_left // 3)
@@ -203,7 +203,7 @@ class Trainer:
     def _search_further(self) -> bool:
         """Spend half of the remaining runs on the lines and the prior. Return whether any ran.
 
-        The other half can pay for learning about what they find, or for a failed validation.
+        The other half can pay for learning about any new mode, or for a failed validation.
         """
         before = self.design
         batch = self.allocation.batch

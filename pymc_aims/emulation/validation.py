@@ -48,8 +48,8 @@ RECHECK_STEP = 0.2
 MAX_OUTLIER_SHARE = 0.04
 # The limit on the standard error of the correction to the log evidence.
 MAX_SE = 0.05
-# The exact log likelihood counts as at most this far below the emulated one, where the run counts
-# as a failure, and as at most a tenth of this above it.
+# The exact minus the emulated log likelihood is clipped to between minus this value and a tenth of
+# it. A run at the lower limit counts as a failure.
 MAX_SHORTFALL = 50.0
 # A failure counts against the emulators only if they gave it at most this probability.
 UNEXPECTED_FAILURE_PROBABILITY = 0.01
@@ -57,7 +57,7 @@ UNEXPECTED_FAILURE_PROBABILITY = 0.01
 EXCLUDED_REGION_SHARE = 0.25
 # Excluded regions get runs only if they may exceed these shares of the mass or of a variance.
 NOTABLE_MASS, NOTABLE_VARIANCE = 0.005, 0.05
-# The log evidence may be too low by the excluded mass, so that is held to the same limit.
+# The log evidence may be too low by the excluded mass, so that mass has the standard error's limit.
 MAX_EXCLUDED = MAX_SE
 # One run cannot show that a region holds more than this multiple of what was expected.
 MAX_MASS_RATIO = 10.0
@@ -119,7 +119,8 @@ def _residuals(
     residuals = (exact.log_like - emulated_model.evaluate(emulators, exact.x).log_like).clip(
         -MAX_SHORTFALL, MAX_SHORTFALL / 10
     )
-    # At a known boundary, the emulators' own uncertainty says more than a few runs can.
+    # Failures at a known boundary are left to `_boundary_mass`, since the predicted probabilities
+    # measure the misplaced mass better than a few runs can.
     probabilities = emulated_model.failure_probability(
         emulators, exact.x
     ) + constraint_violation_probability(emulated_model, emulators, exact.x)
