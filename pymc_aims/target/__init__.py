@@ -9,7 +9,8 @@ does not ensure that.
 The package uses these terms:
 
 - A *full vector* holds the unconstrained values of all the model's free variables. A *point* holds
-  only the columns that are sampled. The others are held at their values in the *context*.
+  only the columns that are sampled. The other columns belong to variables that other step methods
+  update, and are held at their values in the *context*, which is a full vector.
 - *Forward draws* come from each variable's own random generator, given its parents.
 - The *mass* of a density is its integral.
 - A *block* is a set of variables whose forward draws cannot be used. They are drawn together in
@@ -17,7 +18,7 @@ The package uses these terms:
 - A *pseudo-prior* is a Student-t density that replaces a prior that is improper, or whose term
   counts as likelihood. The likelihood is divided by it, so the posterior is unchanged.
 - A variable whose prior may be improper is cut off at very wide *limits*, which are stored with the
-  pseudo-priors. Draws that approach them are a sign of infinite mass.
+  pseudo-priors. The posterior is cut off there too. Draws near the limits suggest infinite mass.
 - A *layer* is a set of variables at one depth of a hierarchical prior. The sampler uses layers to
   non-centre the hierarchy.
 - A *black box* is an Op that runs the user's own code, which may be expensive.

@@ -12,7 +12,8 @@ from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 class AuditedDensity:
     """A target's log posterior, with a count of the black box's `runs` and the number `allowed`.
 
-    A likelihood without a black box is not counted or limited.
+    Callers keep within the limit by asking `affordable` first. A likelihood without a black box is
+    not counted or limited.
     """
 
     target: ModelTarget

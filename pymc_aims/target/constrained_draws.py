@@ -1,7 +1,9 @@
 """Draw from a density within a region that its plain draws seldom or never reach.
 
-This is subset simulation (Au and Beck, 2001) on a measure of how far a point is from meeting the
-constraints. The draws only start a run of the sampler, so they need not be exact.
+This is subset simulation (Au and Beck, 2001) on the *violation*, which measures how far a point is
+from meeting the constraints. Each *level* keeps the particles whose violation is smallest, and
+spreads them out by Metropolis steps. The draws only start a run of the sampler, so they need not
+be exact.
 """
 
 from collections.abc import Callable

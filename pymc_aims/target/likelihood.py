@@ -57,8 +57,8 @@ class Likelihood:
         self.priors = {name: term for name, term in graphs.terms.items() if name in priors}
         self.auxiliary_outputs = Packing.outputs(auxiliary_outputs)
         self.black_box = any(black_boxes(self.terms.values()))
-        # The order of the outputs decides which Simulator gets which generator.
-        # Checkpoints rely on that.
+        # The order of the outputs decides which Simulator gets which random generator. Keep that
+        # order, so that a run resumed from a checkpoint gets the same random numbers.
         self.function = graphs.function(
             (self.terms or {"": sum_terms([])}) | self.auxiliary_outputs
         )
@@ -175,7 +175,7 @@ class Likelihood:
     def read_data(self) -> None:
         """Make the functions that are built on first use see the current values of `pm.Data`.
 
-        The model's `Graphs` does so for all other functions.
+        The caller updates the other functions, which are listed in `Graphs.functions`.
         """
         for name in ("gradient_function", "_bounded_function"):
             if (function := vars(self).get(name)) is not None:

@@ -25,7 +25,7 @@ from pymc_aims.target.prior_blocks import Normaliser
 from pymc_aims.utils import status
 from pymc_aims.utils.arrays import MAX_DENSE_DIM, Array, evenly_spaced_indices
 
-# To find whether rounding cuts off the posterior, this many draws are moved outwards.
+# To find whether rounding cuts off the posterior, this many of its draws are moved outwards.
 ROUNDING_PROBES = 200
 # Each draw moves away from the median by this share of its distance.
 PROBE_WIDENING = 0.3
@@ -79,7 +79,8 @@ class ModelTarget:
         self.dim = len(self.discrete)
         self.hints = self._build_hints(graphs)
         self.random = self.likelihood.function.random
-        # A block's measured mass and draws hold only in the context where they were measured.
+        # A block's measured mass and draws hold only in the context where they were measured, and
+        # the caller may change a `context` that it passed.
         self.exact_prior = self.prior.exact and (not self.prior.blocks or context is None)
         self.resolution = self.layout.resolution
 
@@ -108,7 +109,7 @@ class ModelTarget:
             children,
         )
         return Hints(
-            # Layers serve only to reparametrise the model, which is not done for a large one.
+            # Layers serve only for non-centring, which is not done for a large model.
             layers=find_layers(graphs, density, prior_draws) if is_small else (),
             latents=None
             if (has_black_box and is_small) or not self._may_differentiate

@@ -1,9 +1,10 @@
 """Normalise the product of a prior and the Potentials that were declared as priors.
 
 The *base* is the prior without those Potentials, in which a variable with an improper prior has a
-pseudo-prior. The product's mass is the mean of the Potentials' exponential under the base. Where
-enough base draws carry weight, plain Monte Carlo gives that mean and rejection gives exact draws.
-Otherwise the sampler anneals from the base to the product, as it would for a model without data.
+pseudo-prior. The product's mass is the mean weight of base draws, where a weight is the exponential
+of the Potentials' sum. Where enough draws carry weight, plain Monte Carlo gives that mean and
+rejection gives exact draws. Otherwise the sampler anneals from the base to the product, as it would
+for a model without data.
 
 A Potential may also be the proper prior of a `Flat` variable. It then *completes* that variable,
 whose pseudo-prior is divided out. A Potential has no normalising constant if its mass is infinite,
@@ -218,14 +219,18 @@ class ConstrainedPrior:
         return hits
 
     def has_infinite_mass(self, names: Collection[str]) -> bool:
-        """Return whether the mass fails to fall off as the named variables move away together."""
+        """Return whether the mass fails to fall off in a tail of the named variables.
+
+        The two tails are probed by adding or subtracting one distance in all their coordinates.
+        """
         layout = self.graphs.layout
         moving = layout.mask(names)[self.columns]
         transformed = any(slot.name in names and slot.name != slot.value_name for slot in layout)
         distances = LOG_SCALE_TAIL_DISTANCES if transformed else TAIL_DISTANCES
         for sign in (1, -1):
             x = self.feasible[0] + sign * distances[:, None] * moving
-            # The density times the distance is the mass per unit of log distance.
+            # The density times the distance is the mass per unit of log distance. A fall of less
+            # than 1e-3 in its logarithm counts as no fall.
             log_masses = self.density(x) + np.log(distances)
             if np.isfinite(log_masses).all() and (np.diff(log_masses) > -1e-3).all():
                 return True
@@ -298,6 +303,7 @@ class ConstrainedPrior:
 
         def measure() -> NormalisedProduct:
             status.show_status(f"AIMS normalises the prior with {_quote_names(self.potentials)}.")
+            # Rejection needs a bound on the weights, which dividing by a pseudo-prior may remove.
             by_rejection = None if self.completed else self._normalise_by_rejection()
             return by_rejection or self._normalise_by_annealing()
 
@@ -362,11 +368,12 @@ def _candidate_products(
         return
 
     # Each conditional term is an addend of a Potential that looks like log p(children | parents).
-    # First complete only such children, and then every variable along which the mass is finite.
-    # A Potential is left out if one of its children stays improper.
-    bounded = {name for name in improper_read if not whole.has_infinite_mass([name])}
-    children = bounded & {name for term in conditional_terms for name in term.children}
-    choices = [children] if bounded == children else [children, bounded]
+    # Only an improper variable along which the mass is finite can be completed. The first candidate
+    # completes only the children among these variables, and the second completes all of them.
+    # A candidate leaves out each Potential that has a child which stays improper.
+    completable = {name for name in improper_read if not whole.has_infinite_mass([name])}
+    children = completable & {name for term in conditional_terms for name in term.children}
+    choices = [children] if completable == children else [children, completable]
     for choice in choices:
         left_out = {
             each.potential for each in conditional_terms if each.children & (improper - choice)

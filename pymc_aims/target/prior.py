@@ -62,8 +62,8 @@ EXTREME_VALUE = 50.0
 IMPLAUSIBLE_LOG_DROP = 20.0
 # `prior_fingerprints` makes one fixed point from each of these numbers.
 PROBE_FREQUENCIES = np.array([[0.3], [1.1], [-2.0]])
-# A block is non-centred only if its variables with parents have no transforms but these. That needs
-# a Laplace approximation of each layer, whose Newton iterations are otherwise too slow.
+# A block is non-centred only if its variables with parents have no transforms but these.
+# Non-centring needs a Laplace approximation of each layer, which other transforms make too slow.
 SIMPLE_TRANSFORMS = {"log", "logodds", "interval", "zerosum"}
 # The number of normalised blocks that are cached. Each holds some megabytes of draws.
 CACHE_SIZE = 4
@@ -160,7 +160,8 @@ class Prior:
         pilot = np.tile(context, (size, 1))
         rng = np.random.default_rng(0)
         PseudoPrior.of(graphs, graphs.names).draw_into(pilot, rng)
-        # A prior that calls a black box under a budget is not drawn. Its term counts as likelihood.
+        # If the user set a `budget` for the runs of black boxes, a prior that calls a black box is
+        # `expensive`. It is not drawn, and its term counts as likelihood, which the budget covers.
         affordable = set(graphs.names) - graphs.expensive
         can_draw, self.forward = find_drawable(graphs, affordable - improper, pilot)
         pilot[:, self.forward.columns] = self.forward(pilot, rng)
@@ -206,6 +207,7 @@ class Prior:
         self.log_mass = self.log_mass_se = 0.0
         x = self.layout.dequantise(pilot, rng)[:, columns]
         if pseudo_prior.names:
+            # Forward draws must not overwrite the draws of the pseudo-priors.
             self.forward = ForwardSampler(graphs, proper - undrawable)
         block = undrawable | untrusted_variables(graphs, proper, pilot)
         if block:
@@ -228,8 +230,9 @@ class Prior:
     def _pseudo_prior_for(self, graphs: Graphs, names: set[str], pilot: Array) -> PseudoPrior:
         """Return pseudo-priors for `names`, matched to their pilot draws where they have any.
 
-        A variable has both a pseudo-prior and forward draws if it has no prior term of its own,
-        because it shares a joint density with other variables.
+        A variable has both a pseudo-prior and forward draws if it shares a joint density with a
+        variable that is not sampled, as the missing part of a multivariate observation does. PyMC
+        gives the whole joint density to one of the variables, so neither term is a prior.
         """
         pseudo_prior = PseudoPrior.of(graphs, names, self.improper)
         drawn = pseudo_prior.columns & self.forward.columns
@@ -251,6 +254,7 @@ class Prior:
         masks = [mask for mask in masks if mask.any()]
         if not (self.exact and masks and drifts(x, self.density, masks, rng)):
             return
+        # Rounding alone can fail the test, so repeat it without the points that rounding affects.
         resolved = where_resolved(self.density, self.layout.resolution)
         if drifts(x, resolved, masks, rng):
             self._draw_by_density(graphs, set(graphs.names), self.density.embed(x), normalise)

@@ -2,7 +2,8 @@
 
 Ordered variables need this, and so do priors that lack their normalising constant. The method is
 AIMS itself, run from a broad Student-t *base* to the prior, so that the evidence of the run is the
-prior's mass. It costs no evaluations of the model's likelihood.
+prior's mass. It costs no evaluations of the model's likelihood. The run's draws are its *pool*.
+`potentials.py` also uses `anneal_without_data`, with the prior without Potentials as the base.
 """
 
 import time
@@ -138,7 +139,8 @@ def _sample_density(
 ) -> SampledDensity:
     """Anneal from `base` to the target for `size` draws, and fit a proposal to them.
 
-    `effort` is the argument of `pymc_aims.Adaptive`. ``starts=0`` turns off the search for modes.
+    `effort` scales the effective sample size of each level, as in `pymc_aims.Adaptive`.
+    ``starts=0`` turns off the search for modes.
     """
     draws, rng = _run_annealing(
         target, Plan(AdaptiveKernel(effort, starts=0), Schedule(), size), base
@@ -146,7 +148,8 @@ def _sample_density(
     with np.errstate(all="ignore"):
         path = CountedPath(target).starting_at(base)
         pool = path.evaluate(draws.x, rng)
-        # The proposal is built on a quarter of the draws, whose ESS is taken as half their number.
+        # The anchors are the points on which the AIMS proposal is built. They are a quarter of the
+        # draws, and their effective sample size is taken as half their number.
         anchors = Particles.from_mcmc_states(pool[: size // 4], size / 8)
         proposal = fit_posterior_proposal(anchors, path, rng)
         aims_proposal = AIMSProposal(proposal, anchors.points, anchors.weights, 1.0)
@@ -162,7 +165,8 @@ def _as_conditionally_normal(target: FunctionTarget) -> ConditionallyNormal | No
     """
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        # Laplace's method is not required here, and there are no earlier draws to try it on.
+        # With `required` False, an unsuitable approximation raises an error, which the decorator
+        # turns into a result of None. There are no `earlier_draws` to try the approximation on.
         marginal = choose_marginal(CountedPath(target), False, None, rng)
         if not marginal.structure.quadratic:
             return None

@@ -25,6 +25,7 @@ from pymc_aims.utils.arrays import Array
 def is_only_truncated(graphs: Graphs, names: Collection[str]) -> bool:
     """Return whether the variables' draws follow their density wherever a transform allows them."""
     model = graphs.model
+    # A circular transform wraps values around, which is not a truncation.
     return not any(
         distributions.density_may_be_unnormalised(model[name]) for name in names
     ) and all(
