@@ -94,16 +94,14 @@ def _pool_chains(stats: xr.Dataset, name: str) -> LogEvidence:
             "This result has no evidence, since it stopped before β = 1 or has an improper prior. "
             "Resume it from its checkpoint, or give every variable a proper prior."
         )
-    variances = [np.var(estimates, ddof=1)] if len(estimates) > 1 else []
+    # The error that is common to all chains does not average out. The variance that a chain reports
+    # includes it, and the scatter of the estimates does not.
+    n = len(estimates)
+    shared = stats.attrs.get("shared_se", 0.0) ** 2 if n > 1 else 0.0
+    variances = [np.var(estimates, ddof=1) + shared] if n > 1 else []
     if f"{name}_se" in stats:
         variances.append(np.mean(_last_by_chain(stats, f"{name}_se") ** 2))
-    # The error that is common to all chains does not average out. The variance that a chain
-    # reports includes it once. Adding it n − 1 more times leaves it whole after the division by the
-    # number of chains n. The scatter of the estimates does not include it.
-    shared = 0.0
-    if len(estimates) > 1:
-        shared = (len(estimates) - 1) * stats.attrs.get("shared_se", 0.0) ** 2
-    se = np.sqrt((max(variances, default=np.nan) + shared) / len(estimates))
+    se = np.sqrt((max(variances, default=np.nan) + (n - 1) * shared) / n)
     return LogEvidence(float(estimates.mean()), float(se))
 
 

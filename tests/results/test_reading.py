@@ -162,3 +162,11 @@ def test_smc_chains_that_arviz_stores_as_draws_are_pooled():
     stats = xr.Dataset({"log_marginal_likelihood": (("chain", "draw"), lists)})
     found = pm_aims.log_evidence(compat.result_of({"sample_stats": stats}))
     assert found == pytest.approx((2.0, 3**-0.5))
+
+
+def test_an_error_that_the_chains_share_does_not_average_out():
+    dims = ("chain", "level")
+    values = {"log_marginal_likelihood": (dims, [[-1.0], [1.0]])}
+    values["log_marginal_likelihood_se"] = (dims, [[0.5], [0.5]])
+    result = compat.result_of({"sample_stats": xr.Dataset(values, attrs={"shared_se": 0.5})})
+    assert pm_aims.log_evidence(result).se == pytest.approx(np.hypot(1.0, 0.5))
