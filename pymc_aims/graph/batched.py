@@ -173,7 +173,7 @@ class BatchedFunction:
     def read_data(self) -> None:
         """Set `data` to the prelude's outputs for the shared variables' current values."""
         self.data = evaluate_prelude(self._prelude, self._shared, self._names)
-        for cached in ("_compiled_arguments", "work"):
+        for cached in ("_compiled_arguments", "work", "chunk_size"):
             vars(self).pop(cached, None)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -89,11 +89,11 @@ def _branch_inputs(node: Apply, available: Collection[Variable]) -> list[Variabl
 
 
 def _ifelse_step(
-    node: Apply, inputs: Sequence[Variable], varying: Collection[Variable]
+    node: Apply, inputs: Sequence[Variable], varying: Collection[Variable], mode: object
 ) -> TapeStep:
     """Return a step that computes each branch from `inputs`, only at the points that take it."""
     size = len(node.outputs)
-    branches = [record(inputs, node.inputs[k : k + size], varying) for k in (1, 1 + size)]
+    branches = [record(inputs, node.inputs[k : k + size], varying, mode) for k in (1, 1 + size)]
 
     def ifelse(condition: Array, *values: Array) -> object:
         n = batch.n_points([condition, *values])
@@ -138,7 +138,7 @@ def record(
     steps = []
     for node in _sort_nodes(outputs, inputs, dependencies):
         if isinstance(node.op, IF_ELSE):
-            step = _ifelse_step(node, dependencies[node][1:], varying)
+            step = _ifelse_step(node, dependencies[node][1:], varying, mode)
         else:
             context = NodeContext(
                 node, tuple(each in varying for each in node.inputs), record, mode
