@@ -25,6 +25,8 @@ def larger_budget_advice(budget: int, rank: int, exact_budget: int, saved: bool)
     """Return the advice for a failed validation. `saved` says whether there is a checkpoint."""
     kept = "This `checkpoint` keeps" if saved else "A `checkpoint` would keep"
     suggested = max(BUDGET_GROWTH * budget, MIN_RUNS_PER_RANK * rank, 2 * MIN_RUNS_PER_RANK)
+    if budget >= exact_budget:  # The exact sampler was tried first, and cost more than estimated.
+        return f"Sample again with budget={suggested}. {kept} what has been paid for."
     if suggested > MAX_SUGGESTED_BUDGET:
         suggested = exact_budget
     return (
