@@ -15,7 +15,7 @@ This package provides four searches. The `samplers` package decides when they ru
    is then searched by further scans, because an optimiser would stop on the nearest peak.
 2. **The greedy search** (`greedy_search.py`) runs next. It optimises from the best prior draws
    until a further major mode is unlikely. It runs again at β = 1 from a few chosen points, such as
-   the particle of highest density and, if the final draws fail a check, the points with the
+   the particle of highest density and, before retrying the final draws, the points with the
    largest importance weights.
 3. **The search along rays** (`rays.py`) also runs before the first level. It follows each
    coordinate that has a flat or heavy-tailed prior far beyond the prior's draws.
@@ -23,9 +23,9 @@ This package provides four searches. The `samplers` package decides when they ru
    draws. It optimises from 350 prior draws that were not selected in any way, and builds jumps
    between the modes that they reach.
 
-`samplers/first_search.py` runs the first three. It is skipped if the likelihood is noisy or
-constant, or if all coordinates are integers. `samplers/final_search.py` runs the fourth. No search
-runs with `Adaptive(starts=0)`, with `RandomWalk`, or for a very noisy simulated likelihood.
+`samplers/first_search.py` runs the first three, unless the likelihood is noisy or constant, or all
+coordinates are integers. `samplers/final_search.py` runs the fourth. No search runs with
+`Adaptive(starts=0)`, with `RandomWalk`, or for a very noisy simulated likelihood.
 
 What is guaranteed
 ------------------
@@ -52,8 +52,8 @@ Terms
   axis is one standard deviation long. A *curvature* is a negative second derivative of a log
   density.
 - A *spread* is a scale for each coordinate, usually a robust standard deviation of prior draws.
-- `path` is the `CountedPath` that evaluates the densities and counts the evaluations. A limit on
-  evaluations is a value of that running count, unless a docstring says otherwise.
+- `path` is the `CountedPath` that evaluates the densities and counts the evaluations. A `limit` is
+  the total count at which to stop, and an `allowance` is a number of further evaluations.
 - The log posterior `logp` is unnormalised, and equals `log_start` + `log_ratio`. These terms are
   the log prior and the log likelihood, unless the path starts at another density than the prior.
   The comments here call them prior and likelihood in either case.

@@ -63,7 +63,7 @@ INTEGER_SD = 1 / np.sqrt(2 * np.pi)
 def _expand(
     x: Array, axes: Array, path: CountedPath, rng: Generator, width: float | None = None
 ) -> QuadraticExpansion:
-    """Expand the densities around `x` (n, dim), using the model's gradient if that pays."""
+    """Expand the densities around `x` (n, dim), using the model's gradient if that is cheaper."""
     if uses_gradient(path):
         return expand_from_gradients(x, axes, width or GRADIENT_DIFFERENCE_WIDTH, path)
     return expand_from_values(x, axes, width or VALUE_DIFFERENCE_WIDTH, path, rng)
@@ -218,6 +218,8 @@ def approximate_any_mode(x: Array, axes: Array, path: CountedPath, rng: Generato
     """
     sds = _conditional_sds(x, axes, path, rng)
     width = VALUE_DIFFERENCE_WIDTH
+    # The `sds` make wide differences give a curvature of about one. Narrow differences agree only
+    # at a smooth peak.
     narrow = _second_differences(x, width * sds, path, rng) / width**2
     if ((narrow > 1 / MAX_SMOOTH_RATIO) & (narrow < MAX_SMOOTH_RATIO)).all():
         mode = approximate_smooth_modes(x[None], np.diag(sds)[None], path, rng)[0]

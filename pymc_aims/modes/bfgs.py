@@ -41,8 +41,9 @@ ARMIJO_SHARE = 1e-4
 GAIN_TOLERANCE = 2e-4
 # A preconditioned optimisation only has to identify its mode, so it may stop with this much left.
 PRECONDITIONED_GAIN_TOLERANCE = 0.05
-# On a plateau the preconditioner understates the gain that is left. So each component of the
-# gradient must also be small, either per spread or relative to its largest value so far.
+# On a plateau the preconditioner overstates the curvature, and so understates the gain that is
+# left. Each component of the gradient must therefore also be small: either in log density per
+# spread (the first constant), or as a fraction of its largest value so far (the second).
 GRADIENT_TOLERANCE = 0.3
 RELATIVE_GRADIENT_TOLERANCE = 0.02
 # After this many rejected steps in a row, an optimisation is stuck on a constraint or on noise.
@@ -50,7 +51,7 @@ MAX_REJECTIONS = 8
 # A stuck optimisation still counts as converged if it expects to gain less log density than this.
 STUCK_GAIN_TOLERANCE = 1
 
-# By default an optimisation has this many iterations in any dimension.
+# By default an optimisation may take this many iterations, plus the extra ones below.
 BASE_ITERATIONS = 120
 # BFGS learns one direction at a time, so it gets this many more iterations for each dimension.
 EXTRA_ITERATIONS_PER_DIM = 4
@@ -271,8 +272,8 @@ def optimise(
     optimisation ends early if it reaches one of the `known` modes. A `max_iterations` of zero
     stands for a default that grows with the dimension.
 
-    With `sparing`, a line search finds the best length of each step before the next gradient is
-    computed. Under finite differences that takes fewer evaluations, but in more batches.
+    `sparing` turns on a line search, which finds the best length of each step before the next
+    gradient is computed. Under finite differences that saves evaluations, but takes more batches.
 
     A `covariance` (dim, dim) preconditions the optimisations, as their first inverse Hessian. They
     then have a looser tolerance, and also end as soon as a full step would land on a known mode.

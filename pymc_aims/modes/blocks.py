@@ -1,9 +1,10 @@
 """Sort the optima of a multistart search into blocks of coordinates, and find each block's modes.
 
 If two parts of a model each have a minor mode, few starts reach both at once, although the
-combination may hold much of the posterior. But every start tests every part. So the coordinates
-in which the optima differ are split into *blocks* that vary independently. Each value of a block is
-then tried with all other coordinates at the base mode, and becomes a mode of that block's jump.
+combination may hold much of the posterior. But each optimisation ends in some mode of each part, so
+the parts' modes can be collected separately. The coordinates in which the optima differ are split
+into *blocks* that vary independently. Each value that a block takes among the optima is then tried
+with all other coordinates at the base mode, and may become a mode of that block's jump.
 
 `block_jumps` does this for the free coordinates. `line_jump` covers a coordinate that the
 multistart search holds fixed, by scanning it. `multistart.py` defines the base mode, and the free
@@ -158,7 +159,7 @@ def _alternative_jumps(modes: Modes, block: Array, sds: Array, free: Array) -> l
 def _build_jump(columns: Array, centres: Array, roots: Array, log_masses: Array) -> ModeJump:
     """Build a jump from its modes' `centres` (modes, k) and covariance `roots` (modes, k, k)."""
     whitenings = triangular_whitenings(roots)
-    # With a positive diagonal, a coordinate that two modes agree on is left exactly as it is.
+    # Make the diagonals positive, or a jump could reflect a coordinate that two modes agree on.
     whitenings *= np.sign(whitenings.diagonal(axis1=1, axis2=2))[..., None]
     weights = with_even_share(normalised_weights(log_masses))
     return ModeJump(
@@ -181,9 +182,11 @@ def block_jumps(
     # A low peak can still be heavy if it is wide, but it cannot be much wider than the prior.
     max_log_widening = np.log(np.maximum(spread / sds, 1))
     allowed_drops = MAX_LOG_MASS_DROP + differs @ max_log_widening
-    good = np.flatnonzero(optima.logp > base.logps[0] - allowed_drops)
-    good = good[_distinct_rows(z_scores[good])]
-    labels = _block_labels(problem, optima.x[good], optima.logp[good], differs[good], rng)
+    candidates = np.flatnonzero(optima.logp > base.logps[0] - allowed_drops)
+    candidates = candidates[_distinct_rows(z_scores[candidates])]
+    labels = _block_labels(
+        problem, optima.x[candidates], optima.logp[candidates], differs[candidates], rng
+    )
 
     jumps: list[list[ModeJump]] = []
     all_modes = base

@@ -6,8 +6,8 @@ from numpy.random import Generator
 from pymc_aims.core.path import CountedPath
 from pymc_aims.utils.arrays import Array
 
-# Deriving the model's gradient has a fixed cost. From this dimension on, finite differences would
-# cost more.
+# Building and compiling the model's gradient has a fixed cost. From this dimension on, finite
+# differences would cost more.
 MIN_DIM_FOR_GRADIENT = 60
 # This lower threshold applies to a long search, and to any search under a hierarchical prior.
 MIN_DIM_FOR_GRADIENT_IN_LONG_SEARCH = 20

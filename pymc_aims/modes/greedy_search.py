@@ -31,7 +31,8 @@ MAX_RANKED_POINTS = 3000
 LOG_MISS_PROBABILITY = -6.0
 # Only this many modes are kept, the heaviest ones, and the search stops when it has so many.
 MAX_MODES = 128
-# A later batch has at most this many starts, or as many as all earlier batches if that is more.
+# A batch after the first has at most this many starts, or as many as all earlier batches together
+# if that is more.
 BASE_BATCH_SIZE = 16
 
 # Two optima whose log densities differ by less than this may be the same mode.

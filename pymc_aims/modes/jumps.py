@@ -92,7 +92,8 @@ class JumpedDensity:
     @classmethod
     def from_points(cls, jumps: tuple[ModeJump, ...], x: Array, weights: Array) -> "JumpedDensity":
         """Estimate the modes' probabilities from posterior points with normalised `weights`."""
-        # Each block's even share costs some efficiency, and these losses multiply.
+        # Each block's even share costs some efficiency. These losses multiply, so the share is
+        # smaller if there are more blocks.
         share = EVEN_SHARE / np.sqrt(len(jumps))
         masses = (np.bincount(jump.labels(x), weights, len(jump.modes)) for jump in jumps)
         return cls(jumps, tuple(with_even_share(block, share) for block in masses))

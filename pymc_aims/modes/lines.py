@@ -51,10 +51,11 @@ NOISE_CHECK_SHIFT = 64
 
 # The floor is at least this quantile of the log likelihoods of the prior draws.
 FLOOR_QUANTILE = 0.1
-# For a line through the best prior draw, the floor is no further below that draw's log likelihood
-# than this multiple of the gap between it and the 90th percentile of the draws' log likelihoods.
+# For a line through the best prior draw, the floor is also at least
+#     best − max(FLOOR_GAP_FACTOR × (best − good), MIN_FLOOR_DEPTH),
+# where `best` is the maximum of those log likelihoods, and `good` is their 1 − FLOOR_QUANTILE
+# quantile.
 FLOOR_GAP_FACTOR = 4
-# If that multiple of the gap is smaller than this depth, this depth is used instead.
 MIN_FLOOR_DEPTH = 100.0
 
 

@@ -12,7 +12,8 @@ from pymc_aims.utils.arrays import Array, normalised_weights
 # A mode is major, which means that it can matter to the result, if its log mass is less than this
 # far below that of the heaviest mode.
 MAJOR_LOG_MASS_DROP = 6.0
-# A mode is still proposed down to this far below, in case its approximation understates its mass.
+# A mode is still proposed if its log mass is at most this far below that of the heaviest mode, in
+# case its approximation understates its mass.
 PROPOSED_LOG_MASS_DROP = 15.0
 
 # This share of the proposals is divided among the modes regardless of their masses at the level.
@@ -44,8 +45,8 @@ class Modes:
     because the axes are rotated so that the prior's curvature is diagonal. The log likelihood is
     the difference of the two, so the density of every level has a quadratic expansion as well.
 
-    If the posterior has symmetries, each mode has copies. Only the copy in the `domain` is listed,
-    which is a region that holds one copy of every point. To *fold* a point is to map it there.
+    If the posterior has symmetries, each mode has copies. The `domain` is a region that holds one
+    copy of every point, and only the modes in it are listed. To *fold* a point is to map it there.
     """
 
     x: Array  # (modes, dim)
@@ -81,7 +82,7 @@ class Modes:
         return replace(self, x=x, axes=axes, domain=domain)
 
     def has_distinct_copy(self, symmetry: Symmetry) -> bool:
-        """Return whether the `symmetry` moves some mode that is heavy enough to be proposed."""
+        """Return whether the `symmetry` maps some mode off itself, among the proposed modes."""
         modes = replace(self.heaviest(len(self), PROPOSED_LOG_MASS_DROP), domain=Domain())
         images = symmetry.generator_images(modes.x) if len(modes) else []
         return any((modes.locate(x) != np.arange(len(x))).any() for x in images)

@@ -8,8 +8,8 @@ hierarchy, which runs down the funnel's neck, and another is a coordinate that e
 constraint. Such coordinates and the integers are *held* at their values in a typical point, so that
 they cannot spoil the search among the other, *free* coordinates.
 
-Second, they lead to a first mode, the *base mode*, whose curvature preconditions the optimiser.
-Where the posterior is normal, a start then costs a single gradient.
+Second, an optimisation from the typical point gives a first mode, the *base mode*, whose covariance
+preconditions the optimiser. Where the posterior is normal, a start then costs a single gradient.
 
 `samplers/final_search.py` calls `typical_point`, `choose_conditional`, `draw_feasible_starts`,
 `with_truncated_prior` and `optimise_all` in that order, and passes the optima on to `blocks.py`.
@@ -50,7 +50,7 @@ MAX_PRIOR_BATCHES = 20
 # held. At most this many pilots are run.
 MAX_PILOT_OPTIMISATIONS = 4
 # A sample of this many points of the posterior shows its range and its scale.
-PILOT_SAMPLE_SIZE = 400
+POSTERIOR_SAMPLE_SIZE = 400
 # An optimum lies on a constraint if the density is zero this many standard deviations away.
 CONSTRAINT_DISTANCE = 0.05
 
@@ -78,8 +78,8 @@ def _conditional_path(path: CountedPath, target: ConditionalTarget) -> CountedPa
 
 def typical_point(posterior: Particles, rng: Generator) -> tuple[Array, Points]:
     """Return a point whose log density is the posterior's median, and the sample it came from."""
-    sample = posterior.resample(PILOT_SAMPLE_SIZE, rng)
-    point = sample.x[np.argsort(sample.log_target(1.0))[PILOT_SAMPLE_SIZE // 2]]
+    sample = posterior.resample(POSTERIOR_SAMPLE_SIZE, rng)
+    point = sample.x[np.argsort(sample.log_target(1.0))[POSTERIOR_SAMPLE_SIZE // 2]]
     return point, sample
 
 
@@ -114,7 +114,7 @@ def choose_conditional(
         conditional_path = _conditional_path(path, target)
         x = sample.x[:, target.free]
         spread = robust_scale(x)
-        # The known modes apply only if no coordinate and no seed is held.
+        # The known modes apply only if no coordinate is held, nor a random likelihood's seed.
         is_whole_posterior = target.dim == path.target.dim and not path.target.random
         modes = known if is_whole_posterior else Modes.empty(target.dim)
         pilot = optimise(target.point[None, target.free], spread, modes, conditional_path, rng)
@@ -149,8 +149,9 @@ def with_truncated_prior(
 ) -> SearchProblem:
     """Return the problem with its prior cut off, some way beyond the `starts` and the base mode.
 
-    This keeps the optimiser from evaluating the likelihood at extreme values. The log prior may
-    fall as much further as it may along a ray (see `rays.py`).
+    This keeps the optimiser from evaluating the likelihood at extreme values. The cut lies below
+    the lowest log prior of those points by the largest drop that any ray allows (see `rays.py`),
+    and by at least `MAX_PRIOR_DROP_BLACK_BOX`.
     """
     max_prior_drops = path.target.hints.max_prior_drop
     margin = (

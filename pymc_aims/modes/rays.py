@@ -22,7 +22,7 @@ MAX_PRIOR_DROP = 40.0
 # This applies to an improper prior, which the sampler replaces by a Student-t density. That density
 # has fallen by this much at about 10¹³ times its scale.
 MAX_PRIOR_DROP_IMPROPER = 150.0
-# This applies to a model that runs the user's own code, which may hang at a more extreme point.
+# This is the upper bound if the model runs the user's own code, which may hang at extreme values.
 MAX_PRIOR_DROP_BLACK_BOX = 20.0
 
 # A ray is evaluated at these distances from its origin, in spreads of the prior.

@@ -30,8 +30,8 @@ MIN_RUGGED_PEAKS = 16
 # A coordinate is scanned through at most this many of the best prior draws. One draw is not always
 # enough: if it gives a signal a huge amplitude, the line's peaks sink below the floor.
 MAX_BASE_POINTS = 3
-# A layer (one generation of a hierarchical prior) is not scanned if it has at least this many
-# columns, since such an array of effects is likely to enter the model linearly.
+# A layer of a hierarchical prior (variables whose prior depends on other variables) is not scanned
+# if it has at least this many columns, since so many effects probably enter the model linearly.
 LARGE_LAYER_SIZE = 8
 # If at least this many columns remain to be scanned, the arrays on which no other prior depends
 # (`Hints.leaves`) are skipped too, for the same reason.
@@ -41,14 +41,14 @@ LINES_PER_BATCH = 64
 # One line may take this share of the search's evaluations, so that several scans of it fit.
 MAX_LINE_SHARE = 0.15
 
-# The search is complete once this many trials agree on the highest peak. If a trial is as likely to
-# reach a still higher peak, all of them miss it once in 2⁶ = 64 searches.
+# The search is complete once this many trials agree on the highest peak. If a still higher peak is
+# as easy to reach as that one, they all miss it once in 2⁶ = 64 searches.
 MIN_AGREEING_TRIALS = 6
-# If evaluations are left, it waits for this many more for each further rugged coordinate, because
-# two signals can swap their periods, for example, which gives the highest peak several copies.
+# While evaluations are left, each rugged coordinate after the first calls for this many more
+# agreeing trials. The highest peak may then have copies, as when two signals swap their periods.
 EXTRA_AGREEING_TRIALS = 4
 # With a single rugged coordinate, this many trials suffice whether or not they agree. Each of them
-# passes over every peak, and finds one that is far above the noise about every second time.
+# passes over every peak, and finds a peak far above the noise with a probability of about 1/2.
 MAX_SINGLE_COLUMN_TRIALS = 14
 # No search has more trials than this.
 MAX_TRIALS = 60

@@ -32,8 +32,8 @@ N_SHORT_OPTIMISATIONS = 8
 SHORT_ITERATIONS = 8
 # This many of the best results are then optimised to convergence.
 N_FULL_OPTIMISATIONS = 2
-# An optimum is not recorded if its log density is this far below the highest one known, since a
-# greater width is not expected to make up for that.
+# An optimum is not recorded if its log density is this far below the highest one known, since its
+# peak is unlikely to be wide enough to hold much mass.
 MAX_LOGP_DROP = 20.0
 
 # A peak spans about this many points of a resolved line.
