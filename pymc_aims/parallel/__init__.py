@@ -12,8 +12,8 @@ The package uses these terms:
 - A *batch* is an array (n, dim) of points that the sampler wants evaluated. It is cut into
   *chunks*, and a *task* asks a worker to evaluate one chunk.
 - The *payload* is the pickled likelihood, which a worker loads once and then keeps.
-- A *black box* is an Op that runs the user's own code, such as a solver. It may start external
-  *programs*, which must be ended if the run fails or is interrupted.
+- A *black box* is an Op that runs the user's own code, called the *solver*. A solver may start
+  external *programs*, which must be ended if the run fails or is interrupted.
 - A *mark* is an environment variable whose name is unique to a run. The run's programs inherit it,
   so they can be found even after their parent process has died.
 - The *watchdog* is a separate process that cleans up if the caller is killed.

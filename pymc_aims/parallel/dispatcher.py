@@ -81,7 +81,7 @@ class Dispatcher:
         trusted: bool = False,
     ) -> None:
         self.key = uuid.uuid4().hex
-        # The mean time of one evaluation. This first guess is replaced after every batch.
+        # The mean time of one evaluation. It starts as a guess, and is measured in every batch.
         self.seconds = MIN_CHUNK_SECONDS
         self.likelihood = likelihood
         self.blas_cores = blas_cores
@@ -107,8 +107,8 @@ class Dispatcher:
     def __call__(self, method: str, x: Array, seeds: Array | None, compiled: bool) -> Array:
         """Return the result of `likelihood.run` for the points `x` (n, dim), one row per point.
 
-        `method` is "values" or "gradients", and `compiled` selects the compiled function. A random
-        likelihood takes `seeds` (n,).
+        `method` is "values" or "gradients", and a random likelihood takes `seeds` (n,). `compiled`
+        asks for compiled code in place of the default evaluation (see `pymc_aims.graph`).
         """
         if self.needs_expected_values:
             self.expected = ExpectedValues.of(self.likelihood, x, seeds)

@@ -23,7 +23,7 @@ def _kill_pool(pool: ProcessPoolExecutor) -> None:
 
 
 class Workers:
-    """A context manager that evaluates likelihoods on workers, or in place if there are none.
+    """A context manager that evaluates likelihoods on workers, or in this process if it has none.
 
     The workers are those of the user's `executor`. Without an executor, a black box is evaluated on
     a pool of `cores` processes, started by the multiprocessing context `context`. Leaving the
@@ -56,7 +56,8 @@ class Workers:
         """Return a function that does what `likelihood.run` does, on the workers.
 
         `black_box` says whether the likelihood calls the user's own code. Workers that import
-        that code afresh must first reproduce a few evaluations. `trusted` skips this check.
+        that code afresh must first reproduce a few evaluations. `trusted` skips this check, as
+        for the solver evaluations that train an emulator.
         """
         if black_box:
             self.watchdog.start()

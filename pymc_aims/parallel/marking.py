@@ -104,8 +104,8 @@ if sys.platform != "win32":  # Another thread may hold the lock at the moment of
 def marking(mark: str | None) -> Iterator[None]:
     """Add `mark` to the programs that this thread starts. With None, suspend all its marks.
 
-    The mark's value is the id of this process. That lets the watchdog distinguish this process from
-    the programs that it starts.
+    The mark's value is the id of this process. That lets `find_marked_programs` tell the process
+    that set a mark from the programs that inherited it.
     """
     thread, before = threading.current_thread(), _current_marks()
     with _installer:

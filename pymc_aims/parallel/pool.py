@@ -32,6 +32,7 @@ def count_workers(executor: Any) -> int:
     """Return the number of workers of an executor (for Dask, its threads), or 0 if unknown."""
     if is_dask_client(executor):
         return sum(executor.nthreads().values())
+    # The standard library's executors have `_max_workers`, and mpi4py's has `num_workers`.
     counts = (getattr(executor, name, None) for name in ("_max_workers", "num_workers"))
     return next((count for count in counts if isinstance(count, int)), 0)
 
@@ -71,7 +72,11 @@ class ExecutorPool:
         return count_workers(self.executor)
 
     def run(self, tasks: Sequence[Task]) -> list[ChunkResult]:
-        """Return the tasks' results in order. Once a task has raised, no more are started."""
+        """Return the tasks' results in order.
+
+        If the likelihood raises, no more tasks are started, and a `BatchError` is raised with the
+        results that were finished (see `gather_results`).
+        """
         outcomes, failures = dict[int, ChunkResult](), dict[int, BatchError]()
         pending: dict[Future[ChunkResult | None], int] = {}
         waiting = list(enumerate(tasks))[::-1]

@@ -76,8 +76,8 @@ def uninterrupted() -> Iterator[None]:
 def _as_builtin_error(error: BaseException) -> BaseException:
     """Return an exception of a built-in class with the message of `error`, to send to the parent.
 
-    cloudpickle sends a class from a notebook or script by value, so unpickling an exception of that
-    class could reset the attributes of the parent's class.
+    cloudpickle sends a class from a notebook or script with its definition and attributes.
+    Unpickling an exception of that class could overwrite the attributes of the parent's class.
     """
     kind = type(error) if type(error).__module__ == "builtins" else RuntimeError
     try:
@@ -150,7 +150,7 @@ def _relay_reports(children: dict[Any, Any], running: set[Any], report: Report) 
     unfinished children, and is updated in place.
     """
     while running:
-        # A dead child's workers may keep its pipe open, so also check whether it is alive.
+        # Processes that a child forked may hold its pipe open, so also check that the child lives.
         ready: list[Any] = wait(running, timeout=1.0)
         for parent_end in ready or [r for r in running if not children[r].is_alive()]:
             with uninterrupted():

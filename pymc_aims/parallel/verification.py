@@ -35,7 +35,7 @@ def agree(first: Array, second: Array, tolerance: float = ROUNDING_TOLERANCE) ->
 class ExpectedValues:
     """A few points `x` and their `seeds`, with the results `rows` that workers must reproduce.
 
-    The first column of `rows` is the log likelihood.
+    The first column of `rows` is the log likelihood. See `Likelihood.run` for the others.
     """
 
     # The number of points that each worker evaluates before it is trusted.
@@ -89,7 +89,7 @@ class ExpectedValues:
         try:
             rows = likelihood.run("values", self.x, self.seeds)
         except BatchError as error:
-            # The caller would otherwise save these results as those of the worker's own points.
+            # `done` holds results at `self.x`, which would be saved as results of the task's chunk.
             error.done = {}
             raise
         if rows.shape != self.rows.shape or not agree(rows, self.rows).all():
@@ -128,23 +128,24 @@ def compare(
 
     `evaluate` takes indices into `stored`, and returns fresh values at those points. Up to
     `repeats` of the points that differ are evaluated a second time, to measure the noise. A NaN may
-    be a chance failure, so NaNs show a change only if most of several evaluations fail.
+    be a chance failure, so NaNs show a change only at more than half of the points, and at more
+    than `MAX_CHANCE_FAILURES` of them.
     """
     values = evaluate(np.arange(len(stored)))
     failed = np.isnan(values) & (stored > -np.inf)
     if failed.sum() > max(len(values) / 2, MAX_CHANCE_FAILURES):
         return Comparison(True, values, len(values))
     differs = ~np.isclose(values, stored, *tolerance) & ~np.isnan(values)
-    rows = np.flatnonzero(differs)[:repeats]
-    if not len(rows):
+    indices = np.flatnonzero(differs)[:repeats]
+    if not len(indices):
         return Comparison(bool(differs.any()), values, len(values))
-    repeated = evaluate(rows)
-    deterministic = np.isclose(repeated, values[rows], DETERMINISTIC_RTOL, 0.0)
+    repeated = evaluate(indices)
+    deterministic = np.isclose(repeated, values[indices], DETERMINISTIC_RTOL, 0.0)
     with np.errstate(invalid="ignore"):
-        beyond_noise = np.abs(values - stored)[rows] > MAX_NOISE_MULTIPLE * np.abs(
-            repeated - values[rows]
+        beyond_noise = np.abs(values - stored)[indices] > MAX_NOISE_MULTIPLE * np.abs(
+            repeated - values[indices]
         )
     # Without noise, any difference is a change. With noise, most of the repeated points, and at
     # least two, must differ by more than the noise explains.
-    changed = deterministic.all() or beyond_noise.sum() > max(len(rows) / 2, 1)
-    return Comparison(bool(changed), values, len(values) + len(rows))
+    changed = deterministic.all() or beyond_noise.sum() > max(len(indices) / 2, 1)
+    return Comparison(bool(changed), values, len(values) + len(indices))

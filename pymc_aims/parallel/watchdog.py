@@ -13,9 +13,11 @@ from pymc_aims.parallel import watchdog_process
 from pymc_aims.parallel.marking import marking
 
 # The watchdog must not receive the terminal's Ctrl-C. Windows ignores `start_new_session`.
-DETACHED: dict[str, Any] = {"start_new_session": True}
+DETACHED_POPEN_OPTIONS: dict[str, Any] = {"start_new_session": True}
 if sys.platform == "win32":
-    DETACHED = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW}
+    DETACHED_POPEN_OPTIONS = {
+        "creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW
+    }
 
 
 class Watchdog:
@@ -27,7 +29,7 @@ class Watchdog:
 
     def __init__(self) -> None:
         self.mark = f"PYMC_AIMS_RUN_{uuid.uuid4().hex[:12].upper()}"
-        self.owner = os.getpid()
+        self.owner = os.getpid()  # The caller's process id.
         self.folder = tempfile.gettempdir()
         self.process: subprocess.Popen[bytes] | None = None
         self.watched: set[tuple[str, int | str]] = set()
@@ -51,6 +53,7 @@ class Watchdog:
         """Start the watchdog process, unless it is running or this process is not the caller."""
         if self.process is None and os.getpid() == self.owner:
             arguments = [watchdog_process.__file__, str(self.owner), self.mark, self.folder]
+            # -P keeps the script's folder off `sys.path`, where its files could shadow libraries.
             # If this system cannot start processes, a solver cannot have started any either.
             with suppress(OSError):
                 self.process = subprocess.Popen(
@@ -59,11 +62,11 @@ class Watchdog:
                     stdout=subprocess.DEVNULL,
                     stderr=subprocess.DEVNULL,
                     bufsize=0,
-                    **DETACHED,
+                    **DETACHED_POPEN_OPTIONS,
                 )
 
     def start(self) -> None:
-        """Mark the programs that the calling thread starts until `close`, so they can be ended."""
+        """Launch the watchdog, and mark the programs that this thread starts until `close`."""
         if os.getpid() == self.owner and not self._started:
             self._started = True
             self._launch()

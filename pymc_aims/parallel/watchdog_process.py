@@ -1,6 +1,6 @@
 """A small process that watches a run's caller, and cleans up if the caller dies.
 
-A killed process cannot tidy up, and one that hangs in C cannot notice that its parent has gone.
+A killed caller cannot tidy up, and a child that hangs in C cannot notice that the caller has gone.
 `watchdog.py` runs this file as a script, so it must not import the package.
 """
 
@@ -70,7 +70,7 @@ def remove_scratch(mark: str, folder: str) -> None:
         path.unlink(missing_ok=True)
 
 
-def _watch_caller(owner: int, mark: str, folder: str) -> None:
+def _watch_caller(caller_pid: int, mark: str, folder: str) -> None:
     """Wait for the caller to die, then end its processes and programs and remove its files."""
     items: dict[str, list[Any]] = {"process": [], "file": [], "lock": []}
 
@@ -84,7 +84,7 @@ def _watch_caller(owner: int, mark: str, folder: str) -> None:
     listener = threading.Thread(target=listen, daemon=True)
     listener.start()
     with suppress(psutil.Error):
-        caller = psutil.Process(owner)
+        caller = psutil.Process(caller_pid)
         while caller.is_running() and caller.status() != psutil.STATUS_ZOMBIE:
             time.sleep(POLL_SECONDS)
     # The caller's forked children hold the pipe open, so the listener finishes only after they have

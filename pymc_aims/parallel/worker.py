@@ -18,8 +18,8 @@ from pymc_aims.target.likelihood import BatchError, Evaluable
 from pymc_aims.utils.arrays import Array
 
 # The caller's own likelihoods, by `Task.key`. Worker threads use these directly. cloudpickle sends
-# classes from a notebook or script by value, so unpickling a copy here would reset the attributes
-# of the user's classes.
+# classes from a notebook or script with their definitions and attributes, so unpickling a copy in
+# the caller would overwrite the attributes of the user's classes.
 CALLER_LIKELIHOODS: dict[str, Evaluable] = {}
 # The pickled likelihoods that a Dask worker has received, by `Task.key`.
 PAYLOADS: dict[str, bytes] = {}
@@ -86,7 +86,8 @@ class _LoadedLikelihood(NamedTuple):
 
 # A worker keeps only the likelihood that it loaded last.
 _loaded: dict[str, _LoadedLikelihood] = {}
-_loading = threading.Lock()
+# Lets only one thread at a time load, build or compile a likelihood.
+_setup_lock = threading.Lock()
 # A forked worker must not be mistaken for a thread of the caller in `evaluate`.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=CALLER_LIKELIHOODS.clear)
@@ -97,7 +98,7 @@ def _load(task: Task) -> _LoadedLikelihood | None:
 
     Return None if this worker has no access to the pickled likelihood.
     """
-    with _loading:
+    with _setup_lock:
         if task.key not in _loaded:
             source = PAYLOADS.get(task.key, task.source)
             file = source if isinstance(source, str) else None
@@ -117,7 +118,7 @@ def _load(task: Task) -> _LoadedLikelihood | None:
 def _evaluate_and_time(likelihood: Evaluable, task: Task) -> ChunkResult:
     """Evaluate the task's points, and measure the time that this takes, excluding compilation."""
     # Build the function in one thread only, and before the timing starts.
-    with _loading:
+    with _setup_lock:
         function = likelihood.function_for(task.method)
         if task.compiled:
             function.compile()
@@ -127,7 +128,7 @@ def _evaluate_and_time(likelihood: Evaluable, task: Task) -> ChunkResult:
 
 
 def evaluate(task: Task) -> ChunkResult | None:
-    """Evaluate a chunk, or return None to ask for the likelihood to be sent."""
+    """Evaluate a chunk, or return None if the likelihood must be sent or the run has ended."""
     if task.key in CALLER_LIKELIHOODS:
         with marking(task.mark):
             return _evaluate_and_time(CALLER_LIKELIHOODS[task.key], task)
