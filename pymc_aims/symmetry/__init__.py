@@ -16,8 +16,9 @@ The package uses these terms:
 - A *sign flip* negates some coordinates together, such as the loadings of one factor.
 - The *image* of a point is the result of applying a group element to it.
 - PyMC stores a simplex without its last coordinate. A *lifted* point has those coordinates
-  appended, so that a permutation can act on all K weights. A bounded scalar is lifted too, in case
-  it is the weight p in (p, 1 − p). The columns that were not appended are the *stored* columns.
+  appended, so that a permutation can act on all K weights. A bounded scalar may be the weight p in
+  (p, 1 − p), so the negative of its log odds, which is the log odds of 1 − p, is appended too. The
+  columns that were not appended are the *stored* columns.
 - A *black box* is an Op that calls the user's own code, whose evaluations may be expensive.
 
 Read `detection.py` first, which tests candidate groups numerically. The other files are:

@@ -25,12 +25,12 @@ N_BLACK_BOX_IMAGES = 16
 ABSOLUTE_TOLERANCE = 0.01
 # They may also differ by this share of their magnitude.
 RELATIVE_TOLERANCE = 1e-5
-# The log density at a mode's image may be this far below `Modes.logps`. The margin is wide because
-# `Modes.logps` may be predicted from a quadratic expansion, rather than evaluated.
+# The modes that a chain has found are checked too, because they may lie where no draw does. The log
+# density at a mode's image may be this far below the value recorded for the mode. The margin is
+# wide because that value may be predicted from a quadratic expansion, rather than evaluated.
 MAX_MODE_LOGP_DROP = 3.0
-# A chain checks at most one mode for every this many evaluations, and spends the rest on draws.
-# Modes are checked because they may lie where no draw does. A chain that is checked gets at least
-# this many evaluations.
+# Of every this many evaluations, a chain spends at most one on a mode and the rest on draws. This
+# is also the fewest evaluations with which a chain is checked, so that one mode can be included.
 EVALUATIONS_PER_MODE_CHECK = 4
 
 

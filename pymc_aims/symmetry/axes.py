@@ -35,7 +35,7 @@ NUMBERING = re.compile(r"\d+|(?<=_)[a-zA-Z]$")
 class Axis(NamedTuple):
     """An index over K parts, along which a permutation may act.
 
-    `columns` has the shape (K, m) if each part has m columns. It has the shape (p, K, K) for p
+    `columns` has the shape (K, m) if each part has m columns. It has the shape (q, K, K) for q
     square matrices whose rows and columns are permuted together, such as a transition matrix.
     """
 
@@ -103,8 +103,8 @@ class Axes:
         unmatched = defaultdict[tuple[object, ...], list[Array]](list)
         for name, block in self.blocks.items():
             by_name[NUMBERING.sub("", name), block.shape, self.kinds[name]].append(block)
-        for (_, *kind), blocks in by_name.items():
-            unmatched[*kind] += blocks if len(blocks) == 1 else []
+        for (_, *shape_and_kind), blocks in by_name.items():
+            unmatched[*shape_and_kind] += blocks if len(blocks) == 1 else []
         return [
             np.array(each) for each in (*by_name.values(), *unmatched.values()) if len(each) > 1
         ]
@@ -140,13 +140,14 @@ class Axes:
         """Return the group that permutes the `parts` (K, m), and the matrices in `pairs`.
 
         `flips` (m,) marks the columns of a part that may change sign. By default none may. Each
-        array in `pairs` (p, K, K) holds the columns of p matrices with one entry per pair of parts.
+        array in `pairs` (q, K, K) holds the columns of q matrices with one entry per pair of parts.
         """
         count = len(parts)
         sums = np.zeros((len(self.sums), self.dim))
         for row, columns in zip(sums, self.sums, strict=True):
             row[columns] = 1
         matrices = np.concatenate([np.empty((0, count, count), int), *pairs])
+        # The group lifts a point only as far as the last appended column that it moves.
         n_appended = max(parts.max(), matrices.max(initial=0)) + 1 - self.dim
         flips = np.zeros(parts.shape[1], bool) if flips is None else flips
         return Symmetry(parts, flips, matrices, sums[: max(n_appended, 0)])

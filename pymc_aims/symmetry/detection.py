@@ -34,6 +34,8 @@ MAX_ROUNDINGS = 1e4
 
 def _is_close(first: Array, second: Array, path: CountedPath) -> bool:
     """Return whether two arrays are equal up to the rounding error of the path's target."""
+    # The cap keeps the test strict in single precision. The added term matters only in double
+    # precision, where the multiple of the machine epsilon is about 2e-12.
     tolerance = min(MAX_ROUNDINGS * path.target.resolution, 1e-5) + 1e-9
     return np.allclose(first, second, rtol=tolerance, atol=tolerance)
 
@@ -43,7 +45,7 @@ class SymmetrySearch:
     """One search for the symmetry groups of a model, which act on disjoint sets of columns.
 
     `points` are the evaluated test points, which are usually prior draws in order of decreasing
-    likelihood. `probes` is the number of them, from the first, at which the likelihood is tested.
+    likelihood. `probes` is a count: the likelihood is tested at `points[:probes]`.
     `path` evaluates the densities and counts the evaluations against the budget. `taken` holds the
     stored columns on which a group has already been found to act.
     """
@@ -95,7 +97,7 @@ class SymmetrySearch:
         Under independence, two points keep the sum of their log densities when they exchange that
         part. Well-separated mixture components would wrongly pass this test if both points had them
         in the same order. So each point is paired with points in other orders: its own images under
-        the swap and the next generator, and a random image of another point.
+        the first two generators (see `is_invariant`), and a random image of another point.
         """
         count = min(self.probes // 2, len(self.points) - 1)
         first, others = self.points[:count], self.points[1 : count + 1]
@@ -141,7 +143,11 @@ class SymmetrySearch:
         return [symmetry] if useful else []
 
     def with_flips(self, symmetry: Symmetry) -> Symmetry | None:
-        """Return the group extended by a sign flip of some variables in each part, or None."""
+        """Return the group extended by a sign flip within each part, or None if no flip holds.
+
+        Subsets of the variables are tried in turn, by negating their stored columns in the first
+        part. The permutations carry a flip of the first part to every other part.
+        """
         first = symmetry.parts[0]
         # A flip may be the same map as a swap, as for the log odds of (p, 1 − p), and the group's
         # order would then be overstated. Counting the images of this arbitrary point detects that.
@@ -162,8 +168,8 @@ class SymmetrySearch:
     def find_permutations(self, axes: Sequence[Axis]) -> list[Symmetry]:
         """Return a list of at most one permutation group that acts along all the `axes` at once.
 
-        The first two positions are tested, and then the last two. If a pair is exchangeable, the
-        group includes every other position that can be swapped with one member of that pair.
+        A swap of the first two positions is tested or, if that fails, a swap of the last two. The
+        group permutes that pair, `base` and `other`, and every position that can swap with `base`.
         """
         length = axes[0].length
         for base, other in dict.fromkeys([(1, 0), (length - 1, length - 2)]):
@@ -180,7 +186,10 @@ class SymmetrySearch:
         return []
 
     def find_sign_flip(self, columns: Array) -> list[Symmetry]:
-        """Return a list of at most one sign flip, of some of the variables within `columns`."""
+        """Return a list of at most one sign flip, which negates a subset of `columns`.
+
+        Columns that belong to the same variable are negated together or not at all.
+        """
         free = columns[(columns < self.axes.dim) & ~np.isin(columns, list(self.taken))]
         found = self.with_flips(self.axes.symmetry(free[None])) if len(free) else None
         if found is None:
@@ -191,7 +200,7 @@ class SymmetrySearch:
     def find_all_permutations(self) -> list[Symmetry]:
         """Return the permutation groups, from trying subsets of the axes of each length.
 
-        Axes along which the prior alone is exchangeable are tried first, as the most promising.
+        An axis is tried first if swapping its last two positions leaves the prior invariant.
         """
         found = []
         for axes in self.axes.by_length().values():
@@ -256,6 +265,7 @@ class ModelSymmetryFinder:
         # an asymmetry.
         possible = np.flatnonzero(prior.log_like > -np.inf)
         ranked = possible[np.argsort(-prior.log_like[possible])]
+        # Thin the draws evenly over all ranks, to at most twice `N_TEST_POINTS`.
         points = prior[ranked[:: 1 + len(ranked) // (2 * N_TEST_POINTS)]]
         if len(points) < 2 or path.target.random:
             return []

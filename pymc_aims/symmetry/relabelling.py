@@ -38,7 +38,8 @@ def common_domain(
     found fewer symmetries than another. If two groups act on the same columns, the larger is used.
     """
     found = [(s, x) for chain, x in zip(chains, samples, strict=True) for s in chain.symmetries]
-    # Search here only if the first chain has finished, so that its points are posterior draws.
+    # A chain has `draws` once it has finished, and only then are its `samples` from the posterior.
+    # A black box is not searched, since its evaluations may be expensive.
     if not found and finder and chains[0].draws and not target.likelihood.black_box:
         found = [(each, samples[0]) for each in _find_at_draws(finder, target, samples[0])]
     # A pivot is the reference point to which the parts are matched to put them in order.
