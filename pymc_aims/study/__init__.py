@@ -21,7 +21,8 @@ The same jobs are done by `hypothesis` in brms, and by `bayesfactor_inclusion` a
 - `hypotheses.py` has `hypothesis`. Read it first.
 - `statements.py` parses a statement into PyTensor expressions.
 - `equalities.py` solves a statement's equalities for some of the free variables.
-- `restriction.py` builds the restricted model.
+- `restriction.py` builds the restricted model, and `finite_density.py` checks that its prior can be
+  normalised.
 - `submodels.py` has `sample_submodels`, and `terms.py` says which terms a fit has.
 - `averaging.py` has `inclusion` and `average`.
 - `reporting.py` has the table of Bayes factors, and passes warnings on.

@@ -151,6 +151,11 @@ def _residual(model: pm.Model, left: Variable, right: Variable) -> Variable:
     return (left - right).ravel()
 
 
+def residual_vector(model: pm.Model, equalities: Sequence[tuple[Variable, Variable]]) -> Variable:
+    """Return a vector that is zero where all of the equalities hold."""
+    return pt.concatenate([_residual(model, *sides) for sides in equalities])
+
+
 def _is_linear(model: pm.Model, residual: Variable, rv: Variable) -> bool:
     """Return whether `residual` is a constant matrix times `rv`, plus something without `rv`."""
     random, dependent = set(model.basic_RVs), {rv}
@@ -239,7 +244,7 @@ def solve_equalities(
     `draws` has each free variable's posterior draws (draws, *shape).
     """
     point = {rv: each[0] for rv, each in draws.items()}
-    residual = pt.concatenate([_residual(model, *sides) for sides in equalities])
+    residual = residual_vector(model, equalities)
     unknowns = [
         rv
         for rv in variables_read(model, [residual])

@@ -21,23 +21,19 @@ from pymc_aims.model import distributions
 from pymc_aims.study.equalities import (
     Solution,
     UnsolvableError,
-    compile_expressions,
     evaluate,
     replace_variables,
+    residual_vector,
     solve_equalities,
     variables_read,
 )
+from pymc_aims.study.finite_density import check_finite_density
 from pymc_aims.study.statements import Statement
 from pymc_aims.utils.arrays import Array
 
 # A value is on the edge of a prior's support if the density is zero this far to one side of it,
 # as a share of the value or of a posterior draw, whichever is larger.
 EDGE_DISTANCE = 1e-9
-# `_check_finite_density` multiplies a posterior draw of a scale by each of these factors. With much
-# smaller factors, ``mean + scale * offset`` would round to the mean.
-SMALL_SCALES = (1e-5, 1e-9)
-# A log density counts as constant if it changes by less than this between the `SMALL_SCALES`.
-LOG_TOLERANCE = 0.5
 
 
 class RestrictedModel(NamedTuple):
@@ -139,41 +135,6 @@ def _check_constant_values(
             held[rv].flat[positions] = values
     for rv, step in steps.items():
         _check_support(model, rv, solutions[rv].positions, step, held)
-
-
-def _check_finite_density(
-    model: pm.Model, statement: Statement, scale: Variable, point: Mapping[Variable, Array]
-) -> None:
-    """Raise if small values of the variable `scale` make the equalities' prior density infinite.
-
-    That is so for an effect of zero under a half-normal scale, or under a horseshoe prior. The
-    scale's descendants are drawn at two small scales, with the same random numbers. If the
-    equalities' residuals shrink with the scale, their density at zero grows by the same factor. Its
-    integral over the scale diverges if that growth is at least as fast as the fall in the scale's
-    prior mass per unit of log scale.
-    """
-    redrawn = [rv for rv in model.free_RVs if scale in distributions.free_ancestors(model, rv)]
-    if any(distributions.may_be_unnormalised(model, rv) for rv in redrawn):
-        return  # Such variables may be impossible to draw. `evidence_ratio` has a later check.
-    residuals = pt.concatenate([(left - right).ravel() for left, right in statement.equalities])
-    log_mass = _log_density(scale, scale.copy()).sum() + pt.log(scale).sum()
-    given = [rv for rv in point if rv not in redrawn]
-    function = compile_expressions([pt.log(abs(residuals)), log_mass], given)
-    for position in range(np.size(point[scale])):
-        results = []
-        for factor in SMALL_SCALES:
-            value = np.array(point[scale])
-            value.flat[position] *= factor
-            results.append(function({**point, scale: value}))
-        (larger, larger_mass), (smaller, smaller_mass) = results
-        with np.errstate(invalid="ignore"):
-            growth = np.nansum(larger - smaller)
-            fall = larger_mass - smaller_mass
-        if growth > LOG_TOLERANCE and growth > fall - LOG_TOLERANCE:
-            raise UnsolvableError(
-                f"small values of {scale.name!r} make the prior density there infinite (a prior "
-                f"that keeps {scale.name!r} away from zero, such as a LogNormal, would not)"
-            )
 
 
 def _substitutions(
@@ -330,11 +291,18 @@ def restrict_model(
     for each in ancestors([*roots, *free.values(), *terms.values()]):
         if each.name in candidates and each.owner and each is not candidates[each.name]:
             raise UnsolvableError(f"it makes {each.name!r} depend on itself")
-    for name in sorted(free.keys() & {each.name for each in ancestors(list(terms.values()))}):
-        rv = model[name]
-        may_be_scale = model.rvs_to_transforms[rv] is not None and (point[rv] > 0).all()
-        if may_be_scale and rv not in solutions and _has_independent_elements(rv):
-            _check_finite_density(model, statement, rv, point)
+    read = {each.name for each in ancestors(list(terms.values()))}
+    positive = [
+        rv
+        for rv in model.free_RVs
+        if rv.name in read & free.keys()
+        and model.rvs_to_transforms[rv] is not None
+        and (point[rv] > 0).all()
+        and _has_independent_elements(rv)
+    ]
+    if positive:
+        residuals = residual_vector(model, statement.equalities)
+        check_finite_density(model, residuals, positive, solutions, draws)
 
     potentials += terms
     return RestrictedModel(
