@@ -9,7 +9,6 @@ import keyword
 import operator
 import re
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,26 +82,42 @@ def _listed(items: Sequence[str]) -> str:
     return ", ".join(items[:MAX_LISTED]) + (", ..." if len(items) > MAX_LISTED else "")
 
 
-def _margin(kind: type[ast.cmpop], left: Variable, right: Variable) -> Variable:
-    """Return an array that is positive exactly where the comparison holds.
+def _margin(kind: type[ast.cmpop], left: Variable, right: Variable, negated: bool) -> Variable:
+    """Return an array that is positive exactly where the comparison, or its negation, holds.
 
     The boundary is moved a little off the tie, since a tie may have a positive probability. It
     moves by `excluding` to leave ties out, and by `including` to let them in.
+
+    As in NumPy, a comparison with NaN is false, except for ``!=``. The margin is then NaN if the
+    result is false, so that `probability` can warn of it.
     """
     gap = left - right
     if gap.dtype.startswith("int"):
         excluding = including = 0.5
     else:
-        excluding = TIE_TOLERANCE * pt.minimum(abs(left), abs(right))
+        # Infinite sides, such as the logarithm of a count of zero, must not give NaN.
+        gap = pt.switch(pt.eq(left, right), 0.0, gap)
+        size = pt.minimum(abs(left), abs(right))
+        excluding = TIE_TOLERANCE * pt.switch(pt.isinf(size), 0.0, size)
         including = excluding + np.finfo(float).tiny
-    return {
+    margin = {
         ast.Gt: gap - excluding,
         ast.GtE: gap + including,
         ast.Lt: -gap - excluding,
         ast.LtE: -gap + including,
         ast.Eq: including - abs(gap),
         ast.NotEq: abs(gap) - excluding,
-    }[kind].ravel()
+    }[OPPOSITES[kind] if negated else kind]
+    if (kind is ast.NotEq) != negated:
+        margin = pt.switch(pt.isnan(margin), 1.0, margin)
+    return margin.ravel()
+
+
+def _largest(margins: Variable) -> Variable:
+    """Return the largest margin that is not NaN, as a vector (1,). It is NaN if they all are."""
+    is_nan = pt.isnan(margins)
+    largest = pt.switch(is_nan, -np.inf, margins).max()
+    return pt.switch(is_nan.all(), np.nan, largest).ravel()
 
 
 class StatementParser:
@@ -194,7 +209,7 @@ class StatementParser:
             )
         # An alternative holds if its smallest margin is positive, and one alternative is enough.
         weakest = [pt.concatenate(part.margins).min() for part in parts]
-        return Statement([reduce(pt.maximum, weakest).ravel()], [])
+        return Statement([_largest(pt.stack(weakest))], [])
 
     def _comparison(
         self, node: ast.expr, kind: type[ast.cmpop], left: Variable, right: Variable, negated: bool
@@ -212,9 +227,8 @@ class StatementParser:
             )
         if is_point:
             return Statement([], [(left, right)])
-        if negated:
-            return Statement([_margin(OPPOSITES[kind], left, right).max().ravel()], [])
-        return Statement([_margin(kind, left, right)], [])
+        margin = _margin(kind, left, right, negated)
+        return Statement([_largest(margin) if negated else margin], [])
 
     def _check_shapes(self, node: ast.expr, left: Variable, right: Variable) -> None:
         shapes = left.type.shape, right.type.shape

@@ -44,6 +44,16 @@ def parse(text):
         ("`1|g_sigma` >= 0", "`1|g_sigma` > 0"),
         ("dose['1'] < 7.5 < dose[10]", "dose[0] > 7.5"),
         ("`σ²` > lambda", "abs(min(mu)) > exp(log(max(mu)))"),
+        # A comparison with NaN is false, except for !=, and its negation is true, as in NumPy.
+        ("log(mu[0]) > 0 or mu[0] < 0", "log(mu[0]) > 0 or mu[0] > 0"),
+        ("mu[0] < 0 or log(mu) > -9", "log(mu) > -9 or sqrt(mu[0]) >= 0"),
+        ("not log(mu[0]) > 0", "not not log(mu[0]) > 0"),
+        ("not log(mu) > -9", "log(mu) > -9"),
+        ("not (log(mu[0]) > 0 and mu[0] < 0)", "not (log(mu[0]) > 0 or mu[0] < 0)"),
+        ("sqrt(-k) != 1", "not sqrt(-k) != 1"),
+        ("not sqrt(-k) == 1", "sqrt(-k) == 1"),
+        ("log(k - 3) >= log(3 - k)", "log(k - 3) > log(3 - k)"),
+        ("log(k - 3) < -log(k - 3)", "log(k - 3) >= -log(k - 3)"),
     ],
 )
 def test_the_margins_are_positive_where_the_statement_holds(true, false):
