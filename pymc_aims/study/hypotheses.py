@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -15,18 +14,27 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_aims.analysis.fits import draws_as_dataset, read_fit, resolve_model
+from pymc_aims.analysis.relabelling import reduced_as_fitted, undo_relabelling
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.model import distributions
+from pymc_aims.model.graphs import Graphs
+from pymc_aims.model.postprocessing import Postprocessor
 from pymc_aims.probabilities import probability
 from pymc_aims.results.comparison import LogEvidence, log_evidence_up_to_constant
 from pymc_aims.results.reading import improper_densities, read_group, stored_potentials
 from pymc_aims.run import bambi
 from pymc_aims.sampling import sample_aims
-from pymc_aims.study.equalities import UnsolvableError, evaluate, variables_read
+from pymc_aims.study.equalities import (
+    UnsolvableError,
+    compile_expressions,
+    evaluate,
+    variables_read,
+)
 from pymc_aims.study.reporting import BayesFactorRow, bayes_factor_table, recorded_warnings
 from pymc_aims.study.restriction import RestrictedModel, restrict_model
 from pymc_aims.study.statements import Quantity, Statement, StatementParser, with_shape
 from pymc_aims.utils import compat
+from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 
 # If `probability` has a larger relative error than this, the restricted model is sampled instead.
 MAX_RELATIVE_ERROR = 0.2
@@ -39,6 +47,10 @@ RESTRICTION_ADVICE = (
     "State it for a free variable, test a narrow interval such as 'abs(x) < 0.01' instead, or "
     "write the restricted model and use `compare`."
 )
+
+
+class ImproperPriorError(ValueError):
+    """A statement depends on an improper prior, so no method can give its Bayes factor."""
 
 
 class HypothesisTester:
@@ -60,6 +72,7 @@ class HypothesisTester:
             raise ValueError("`idata` is an average over models. Pass the fit of one model.")
         self.model = resolve_model(model)
         self.fit = read_fit(idata, model, rng)
+        self.rng = rng
         self.options = {"random_seed": rng, **options}
         # `_look_up` turns Bambi's centred intercepts into the reported ones. `probability` gets a
         # result with centred intercepts, so that it does not shift them a second time.
@@ -171,21 +184,32 @@ class HypothesisTester:
             )
         return texts
 
-    def _reads_labels(self, statement: Statement) -> bool:
-        """Return whether the statement depends on the order of a mixture's components.
+    @cached_property
+    def _permuted_pairs(self) -> list[list[dict[Variable, Array]]]:
+        """A few posterior draws, each paired with a copy whose components are permuted at random.
 
-        `self.posterior` has the components in order, and `read_fit` has permuted them at random in
-        `self.fit.draws`. The statement is evaluated at both versions of a few draws.
+        The copies are made here because the rows of `self.fit.draws` may have been thinned, and so
+        do not match the rows of `self.posterior`.
         """
+        graphs = Graphs(self.fit.model, False, {})
+        x = self.fit.points(graphs)
+        permuted = undo_relabelling(reduced_as_fitted(graphs, x, self.fit.attrs), x, self.rng)
+        rows = evenly_spaced_indices(len(x), RELABELLED_DRAWS)
+        postprocess = Postprocessor(graphs, ())
+        versions = [postprocess(each[rows], self.rng) for each in (x, permuted)]
+        return [
+            [{self.model[name]: draws[name][row] for name in self.fit.draws} for draws in versions]
+            for row in range(len(rows))
+        ]
+
+    def _reads_labels(self, statement: Statement) -> bool:
+        """Return whether the statement depends on the order of a mixture's components."""
         outputs = [*statement.margins, *(abs(a - b).ravel() for a, b in statement.equalities)]
-        values = pt.sort(pt.concatenate(outputs))
-        read = [rv for rv in variables_read(self.model, outputs) if rv.name in self.posterior]
-        for row in range(min(RELABELLED_DRAWS, self.posterior.sizes["draw"])):
-            shuffled = {self.model[name]: draws[row] for name, draws in self.fit.draws.items()}
-            shown = shuffled | {rv: self.posterior[rv.name].values[0, row] for rv in read}
-            if not np.allclose(evaluate([values], shuffled), evaluate([values], shown), atol=0):
-                return True
-        return False
+        values = compile_expressions([pt.sort(pt.concatenate(outputs))], self.point)
+        return not all(
+            np.allclose(values(draw), values(permuted), atol=0, equal_nan=True)
+            for draw, permuted in self._permuted_pairs
+        )
 
     def _sample(self, model: pm.Model, roles: Mapping[str, str]) -> compat.Result:
         """Sample the fitted model or a restricted one, from the fit's draws where they apply."""
@@ -267,8 +291,16 @@ class HypothesisTester:
         if not posterior.se < MAX_RELATIVE_ERROR * posterior.estimate:
             # The restricted model's evidence stays accurate far in a tail. If that model cannot be
             # sampled, as when the data rule the event out, `posterior` is used after all.
-            with suppress(ValueError):
+            try:
                 log_factor, se = self.evidence_ratio(text, self.restrict(text, statement))
+            except ImproperPriorError:
+                raise
+            except ValueError as error:
+                texts.append(
+                    "The Bayes factor is imprecise, since the restricted model gave no evidence: "
+                    f"{error.__cause__ or error}"
+                )
+            else:
                 implied = min(prior.estimate * np.exp(log_factor), 1.0)
                 return BayesFactorRow(prior.estimate, implied, log_factor, se)
         for each in texts:
@@ -284,8 +316,8 @@ def _expressions(statement: Statement) -> list[Variable]:
     return [*statement.margins, *(side for sides in statement.equalities for side in sides)]
 
 
-def _improper_error(text: str, names: Sequence[str]) -> ValueError:
-    return ValueError(
+def _improper_error(text: str, names: Sequence[str]) -> ImproperPriorError:
+    return ImproperPriorError(
         f"{text!r} has no Bayes factor, since it depends on the improper prior of {names}. Give "
         "that a proper prior, or state the hypothesis for a standardised effect that has one."
     )

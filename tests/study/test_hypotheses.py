@@ -8,7 +8,9 @@ from scipy import integrate, stats
 from scipy.stats import norm
 
 import pymc_aims as pm_aims
+from pymc_aims.study.hypotheses import HypothesisTester
 from pymc_aims.utils import compat
+from tests import SEED
 from tests.exact import sample
 from tests.study.exact import (
     NOISE,
@@ -53,6 +55,16 @@ def test_directions_and_intervals_from_certainty_to_a_far_tail(means):
     assert not table["warning"].any()
 
 
+def test_an_undefined_comparison_does_not_decide_an_alternative_or_a_negation(means):
+    exact = {
+        "log(mu[1]) > 0 or mu[1] < 0": np.log(
+            (AFTER[1].sf(1) + AFTER[1].cdf(0)) / (norm.sf(1) + 0.5)
+        ),
+        "not log(mu[1]) > 0": AFTER[1].logcdf(1) - norm.logcdf(1),
+    }
+    assert not assert_statements(exact, *means)["warning"].any()
+
+
 def test_points_of_elements_contrasts_and_deterministics(means):
     exact = {
         "mu['high'] == 0": point([0, 0, 1]),
@@ -82,6 +94,23 @@ def test_points_of_elements_contrasts_and_deterministics(means):
 def test_a_statement_without_a_bayes_factor_is_refused(means, text, message):
     with pytest.raises(ValueError, match=message):
         run_hypothesis(text, *means)
+
+
+def test_a_far_tail_does_not_hide_the_error_about_an_improper_prior(means):
+    groups = compat.groups_of(means[0])
+    groups["sample_stats"] = groups["sample_stats"].assign_attrs(improper_densities='{"mu": ""}')
+    with pytest.raises(ValueError, match=r"improper prior of \['mu'\]"):
+        run_hypothesis("mu['high'] < 0", compat.result_of(groups), means[1])
+
+
+def test_a_far_tail_says_why_the_restricted_model_gave_no_evidence(means, monkeypatch):
+    def fail(**options):
+        raise ValueError("The likelihood is zero.")
+
+    monkeypatch.setattr("pymc_aims.study.hypotheses.sample_aims", fail)
+    with pytest.warns(pm_aims.AIMSWarning) as caught:
+        assert run_hypothesis("mu['high'] < 0", *means)["warning"].all()
+    assert any("The likelihood is zero." in str(each.message) for each in caught)
 
 
 def test_the_warning_of_a_fit_carries_over(means):
@@ -210,6 +239,17 @@ def test_a_statement_about_relabelled_components_warns_unless_it_is_symmetric():
     assert_statements({"max(mu) > 0": np.log(4 / 3)}, idata, model)
     with pytest.warns(pm_aims.AIMSWarning, match="relabelled"):
         assert_statements({"mu[0] > 0": 0.0}, idata, model)
+
+
+def test_labels_are_checked_correctly_in_a_fit_that_is_thinned(monkeypatch):
+    monkeypatch.setattr("pymc_aims.analysis.fits.MAX_DRAWS", 100)
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 3, shape=2)
+        pm.NormalMixture("y", [0.5, 0.5], mu, NOISE, observed=[-2, -2.2, -1.9, 2, 2.1, 1.7])
+    idata = sample(model, kernel=pm_aims.Adaptive(relabel=True))
+    tester = HypothesisTester(idata, model, None, np.random.default_rng(SEED), {})
+    expected = {"max(mu) > 0": False, "log(min(mu)) > 0": False, "mu[0] > 0": True}
+    assert {text: bool(tester.cautions(tester.parse(text))) for text in expected} == expected
 
 
 @pytest.mark.slow
