@@ -176,7 +176,7 @@ def check_finite_density(
     hyperparameters = {each for rv in scales for each in distributions.free_ancestors(model, rv)}
     elements = []
     for rv in scales:
-        held = solutions[rv].positions if rv in solutions else []
+        held = solutions[rv].positions if rv in solutions else np.empty(0, int)
         for position in np.setdiff1d(np.arange(draws[rv][0].size), held).astype(int):
             moved, _ = sampler.draw(1, [(rv, position)], SMALL_SCALES[0])
             if rv in hyperparameters or not np.array_equal(moved, first):
