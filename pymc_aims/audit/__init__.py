@@ -1,16 +1,18 @@
 """Check a finished run against the model as the user wrote it.
 
-The sampler uses *shortcuts*: it samples one copy of a symmetric posterior, marginalises discrete
-variables, compiles and caches graphs, and evaluates Ops by *rules*, which are NumPy functions that
-replace an Op's `perform` on whole batches. A wrong shortcut would silently change the posterior. So
-every call of `sample_aims` ends with an *audit*, which does not reuse the criteria that chose the
-shortcuts. If a check fails, the call starts again without the shortcut (see
-`reduction/shortcuts.py`), or warns. The audit is an addition to the method of Beck & Zuev (2011).
+The sampler uses *shortcuts*: it samples only one of the equivalent regions of a symmetric
+posterior, marginalises discrete variables, compiles and caches graphs, and evaluates Ops by
+*rules*, which are NumPy functions that replace an Op's `perform` on whole batches. A wrong shortcut
+would silently change the posterior. So every call of `sample_aims` ends with an *audit*, which does
+not reuse the criteria that chose the shortcuts. If a check fails, the call starts again without the
+shortcut (see `reduction/shortcuts.py`), or warns. The audit is an addition to the method of
+Beck & Zuev (2011).
 
 A *black box* is an Op that runs the user's own code, such as a solver. It may be expensive, so the
-audit counts its runs and keeps within the user's limit. A *full* vector holds all free variables of
-the model, including any that were marginalised. A *term* is the log density of one random variable
-or Potential. A likelihood is *random* if it draws random numbers, as a `pm.Simulator` does.
+audit counts its runs and keeps within the user's limit. A *full* vector holds the transformed
+values of all free variables, including any that were marginalised. A *term* is the log density of
+one random variable or Potential. A likelihood is *random* if it draws random numbers, as a
+`pm.Simulator` does.
 
 Read `run.py` first, which runs the checks of the chains in order. The other files are:
 

@@ -44,7 +44,8 @@ ABSOLUTE_TOLERANCE = 0.01
 RELATIVE_TOLERANCE = 1e-5
 # In single precision, the relative error may be this many times the machine epsilon.
 MAX_ROUNDINGS = 1000
-# This share of the probes may disagree, because the density may be ill-conditioned at them.
+# At most this share of the probes may disagree. They can lie far from the posterior, where the
+# density may be ill-conditioned.
 MAX_ILL_CONDITIONED_SHARE = 0.5
 # The outcome if PyMC's own density cannot be evaluated at all.
 UNEVALUABLE = (Diagnostic(Kind.UNEVALUABLE_DENSITY),)
@@ -68,14 +69,15 @@ def _stored_logps(
 ) -> Array:
     """Return the sampler's log densities (n,) in a form that is comparable with PyMC's.
 
-    `full` holds the full vectors that were restored from the `points`. The sampler normalises the
-    prior and PyMC does not, so the prior's log mass is added back. Adding the conditional log
-    probability of each marginalised variable turns the marginal density into the joint density.
+    `full` holds the `points` together with draws of the marginalised variables. Adding the
+    conditional log probabilities of these draws turns the marginal density into the joint density.
+    The sampler normalises the prior and PyMC does not, so the log normalising constant is added.
     """
     logps = points.log_prior + target.prior.log_mass
     # A random likelihood differs at each evaluation, so only the prior can be compared. The stored
-    # prior includes the pseudo-prior, which is the sampler's stand-in for priors that it cannot
-    # use, such as improper ones. PyMC's prior has no such factor.
+    # prior includes the pseudo-prior, a proper density that stands in for priors that the sampler
+    # cannot use, such as improper ones. The stored likelihood cancels that factor, so it must be
+    # removed by hand only when the likelihood is left out.
     if target.random:
         return logps - target.prior.log_pseudo_prior(full)
     return finite_or_neg_inf(
@@ -89,13 +91,13 @@ def _tolerance(target: ModelTarget) -> Tolerance:
 
 
 def _pymc_density(
-    graphs: Graphs, names: Collection[str] | None, mode: str
+    graphs: Graphs, names: Collection[str] | None, way: str
 ) -> ReferenceFunction | None:
     """Return PyMC's density of the named terms (None for all), or None if it cannot be built."""
     try:
-        return ReferenceFunction(graphs, log_densities(graphs, names), mode)
+        return ReferenceFunction(graphs, log_densities(graphs, names), way)
     except NotApplicableError as error:
-        logger.debug("PyMC's density cannot be made in the %s way: %r", mode, error)
+        logger.debug("PyMC's density cannot be made in the %s way: %r", way, error)
         return None
 
 
@@ -119,7 +121,7 @@ def compare_black_box(
     )
     if reference is None:
         return UNEVALUABLE, 0
-    # At most one point that differs is run a second time, to measure the black box's noise.
+    # The last argument allows one repeated run at a point that differs, to detect noise.
     comparison = verification.compare(
         stored_logps, lambda rows: reference.totals(full[rows]), _tolerance(target), 1
     )
@@ -142,7 +144,7 @@ def check_densities(
 ) -> Diagnostics:
     """Return a diagnostic if the stored log densities differ from PyMC's.
 
-    PyMC's density is evaluated in increasingly expensive modes, and agreement in any mode is
+    PyMC's density is evaluated in increasingly expensive ways, and agreement in any of them is
     enough. A run that replaced its black boxes by fitted emulators is checked by
     `emulation/audit.py` instead.
     """
@@ -161,11 +163,11 @@ def check_densities(
     names = target.prior.terms if target.random else None
     stored_logps = _stored_logps(points, full, reduction, target)
     pymc_logps = None
-    for mode in (PLAIN, STABLE, DEFAULT):
-        # Compiling is slow, so it is used only if the other modes gave no values.
-        if mode == DEFAULT and pymc_logps is not None and not np.isnan(pymc_logps).all():
+    for way in (PLAIN, STABLE, DEFAULT):
+        # Compiling is slow, so it is used only if the other ways gave no values.
+        if way == DEFAULT and pymc_logps is not None and not np.isnan(pymc_logps).all():
             break
-        if evaluator := _pymc_density(graphs, names, mode):
+        if evaluator := _pymc_density(graphs, names, way):
             pymc_logps = evaluator.totals(full)
             wrong = ~np.isclose(finite_or_neg_inf(pymc_logps), stored_logps, *tolerance)
             # Every posterior point must agree, but some of the probes need not.
@@ -189,8 +191,8 @@ def _check_black_box(
 ) -> Diagnostics:
     """Check the densities of a model with a black box, if the limit on runs allows it.
 
-    Such a model is never compiled or marginalised, so the only shortcut that can be at fault is a
-    NumPy rule.
+    The sampler never compiles or marginalises such a model, so the only shortcut that can be at
+    fault is a NumPy rule.
     """
     target, graphs = density.target, reduction.original
     if (
@@ -224,10 +226,10 @@ def _rules_cause_mismatch(
         )
         for options in (graphs.compile_kwargs, {"mode": WITHOUT_RULES})
     )
-    agree = np.isclose(with_rules, stored_logps, *tolerance) & ~np.isclose(
+    needs_rules = np.isclose(with_rules, stored_logps, *tolerance) & ~np.isclose(
         without, stored_logps, *tolerance
     )
-    return bool(agree.any())
+    return bool(needs_rules.any())
 
 
 def _mismatch_diagnostic(kind: Kind, stored_logps: Array, pymc_logps: Array) -> Diagnostics:

@@ -16,10 +16,10 @@ from pymc_aims.utils.arrays import Array, evenly_spaced_indices, robust_scale
 RAY_START = 10.0
 # The density is evaluated at this many geometrically spaced points of a ray.
 POINTS_PER_RAY = 12
-# The verdict rests on this many points: the farthest at which the density is finite.
+# Of the points at which the log density is finite, only this many of the farthest are judged.
 TAIL_POINTS = 3
-# The tail counts as decaying if the log mass falls by this much between any two neighbours among
-# the `TAIL_POINTS`.
+# The tail counts as decaying if log(density * distance) falls by this much between at least one
+# pair of neighbours among the `TAIL_POINTS`.
 MIN_LOG_MASS_DROP = 0.1
 # At most this many coordinates of each variable get a ray of their own.
 MAX_COLUMNS = 24
@@ -61,9 +61,10 @@ def check_propriety(draws: Array, density: AuditedDensity) -> Diagnostics:
         return ()
     improper = []
     black_box = target.likelihood.black_box
-    # The sampler cuts off an improper prior where a coordinate's absolute value reaches its limit.
+    # The sampler truncates improper priors: each coordinate must satisfy `abs(x) < limit`.
     limits = target.prior.density.pseudo_prior.limits
     for name in target.prior.improper:
+        # `mask` indexes a full vector, and `columns` indexes the coordinates that are sampled.
         mask = target.layout.mask([name])
         columns = np.flatnonzero(mask[target.columns])
         limit = limits[mask].min()

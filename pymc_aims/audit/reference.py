@@ -25,13 +25,13 @@ from pymc_aims.model.postprocessing import log_likelihood_key
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.optional import pytensor_may_refuse
 
-# The modes of evaluating a graph, also called ways, in order of cost. `PLAIN` runs it in Python
-# with few rewrites, so it may be numerically unstable. `STABLE` adds the stabilising rewrites. Both
-# need every Op to have Python code. `DEFAULT` compiles the graph as `pm.sample` would.
+# The ways of evaluating a graph, in order of cost. `PLAIN` runs it in Python with few rewrites, so
+# it may be numerically unstable. `STABLE` adds the stabilising rewrites. Both of these ways need
+# every Op to have Python code. `DEFAULT` compiles the graph as `pm.sample` would.
 PLAIN, STABLE, DEFAULT = "plain", "stable", "default"
-# NumPy allows a ufunc 32 operands, including its outputs.
+# A sum or product with more inputs is split, to stay below NumPy's limit of 32 operands per ufunc.
 MAX_OPERANDS = 30
-# One check lets PyTensor compute about this many array elements, so that it takes little time
+# The budget of one check, in array elements that PyTensor computes. It keeps the check short
 # compared with the run.
 MAX_WORK = 500_000
 # Calling an Op takes about as long as computing this many array elements.
@@ -40,7 +40,7 @@ WORK_PER_CALL = 150
 
 @contextmanager
 def _pytensor_settings(way: str) -> Iterator[Mode | None]:
-    """Configure PyTensor for one way of evaluating, silence warnings, and yield the mode.
+    """Configure PyTensor for one way of evaluating, silence warnings, and yield its `Mode`.
 
     Global flags are set as well as the mode, because PyTensor compiles the loops inside a graph
     only when they are first used.
@@ -103,7 +103,10 @@ def log_densities(graphs: Graphs, names: Collection[str] | None) -> list[Variabl
 def named_expressions(
     graphs: Graphs, variables: Mapping[str, Variable], observed: Collection[str]
 ) -> dict[str, Variable]:
-    """Return PyMC's graphs of the `variables`, and of the `observed` pointwise log likelihoods."""
+    """Return PyMC's graphs of the `variables`, and of pointwise log likelihoods, by name.
+
+    `observed` names the observed variables whose log likelihoods are wanted.
+    """
     model = _with_sampler_transforms(graphs)
     expressions = []
     if variables:

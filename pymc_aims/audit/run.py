@@ -16,7 +16,7 @@ from pymc_aims.target.audit_density import AuditedDensity
 from pymc_aims.target.model_target import ModelTarget
 
 # This many runs of a black box are set aside from the user's limit on evaluations. They pay for the
-# check of the densities, and for the check of symmetries at transformed draws (images).
+# check of the densities, and for the check of symmetries at the images of draws under a symmetry.
 RESERVED_AUDIT_RUNS = ExpectedValues.AUDIT_EVALUATIONS + N_BLACK_BOX_IMAGES
 
 

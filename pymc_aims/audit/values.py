@@ -33,8 +33,8 @@ logger = logging.getLogger("pymc")
 
 # The fewest and the most draws that are compared. A large model gets fewer, to save time.
 MIN_DRAWS, MAX_DRAWS = 3, 16
-# This many draws are compared for variables that call a black box. After a mismatch, they are all
-# evaluated a second time, to see whether the black box is noisy.
+# This many draws are compared for variables that call a black box. After a mismatch, each of
+# these draws is evaluated again, to see whether the black box is noisy.
 BLACK_BOX_DRAWS = 2
 # A value may differ by this share of its posterior sd, which is far below any Monte Carlo error.
 SD_TOLERANCE = 1e-4
@@ -55,14 +55,18 @@ class NamedDraws(NamedTuple):
 
 
 class ValueCheck(NamedTuple):
-    """The faults that could not be corrected, and the extra evaluations of the likelihood."""
+    """The faults that could not be corrected, and the check's evaluations of the likelihood."""
 
     diagnostics: Diagnostics
     evaluations: int
 
 
 def _rows_to_check(sample: NamedDraws, names: Sequence[str], count: int) -> Array:
-    """Return up to `count` rows: first the draws with NaN, then evenly spaced, then extreme."""
+    """Return up to `count` rows of the `sample` at which to check the named variables.
+
+    In order of priority, these are each variable's first row with a NaN, evenly spaced rows, and
+    the rows at which the sum of a variable's elements is largest or smallest.
+    """
     sums = [sample.values[name].reshape(len(sample.x), -1).sum(1).real for name in names]
     undefined = [each.argmax() for each in map(np.isnan, sums) if each.any()]
     extreme = [find(each) for each in sums for find in (np.argmax, np.argmin)]
@@ -71,11 +75,7 @@ def _rows_to_check(sample: NamedDraws, names: Sequence[str], count: int) -> Arra
 
 
 def _is_undefined(value: Array) -> bool:
-    """Return whether the value is entirely NaN.
-
-    Such values agree whatever their shapes, because for a singular matrix PyTensor's `solve`
-    returns NaN in the shape of the matrix.
-    """
+    """Return whether the value is entirely NaN."""
     return bool(value.size and np.isnan(value).all())
 
 
@@ -83,6 +83,8 @@ def _agrees(draws: Array, row: int, reference: Array) -> bool:
     """Return whether one row of a variable's `draws` has the `reference` value."""
     value = draws[row]
     if value.shape != reference.shape:
+        # Values that are entirely NaN agree whatever their shapes, because for a singular matrix
+        # PyTensor's `solve` returns NaN in the shape of the matrix.
         return _is_undefined(value) and _is_undefined(reference)
     if reference.dtype.kind not in "fc":
         return bool((value == reference).all())
@@ -157,8 +159,8 @@ def _check_cheap_variables(
 ) -> None:
     """Check variables that call no black box at `count` draws, and correct them in all `samples`.
 
-    The cheaper modes of evaluation can be unstable, so a variable is corrected only if it differs
-    in every mode that gives values. The last such mode supplies the new values.
+    The cheaper ways of evaluating can be unstable, so a variable is corrected only if it differs
+    in every way that gives values. The last such way supplies the new values.
     """
     rows = _rows_to_check(comparison.posterior, names, count)
     mismatch = None
@@ -213,7 +215,7 @@ def _is_random(expression: Variable) -> bool:
 
 
 def _inexact_integers(graphs: Graphs, x: Array) -> Diagnostics:
-    """Return a diagnostic for each discrete variable with values too large for a float64."""
+    """Return a diagnostic for each discrete variable with values that a float64 may round."""
     return tuple(
         Diagnostic(Kind.INEXACT_INTEGERS, names=(slot.name,))
         for slot in graphs.layout
@@ -249,12 +251,13 @@ def check_values(
                 [postprocessor.function] if postprocessor.function else [], MIN_DRAWS, MAX_DRAWS
             )
             _check_cheap_variables(_Comparison(graphs, expressions, pooled), cheap, count, samples)
+        # The limit must allow each draw to be evaluated twice, in case of a mismatch.
         if not costly or allowed < 2 * BLACK_BOX_DRAWS:
             return ValueCheck(diagnostics, 0)
         comparison = _Comparison(graphs, expressions, pooled)
         if wrong := _check_black_boxes(comparison, costly, allowed, samples):
             diagnostics += (Diagnostic(Kind.WRONG_VALUES, names=tuple(wrong)),)
     # The runs count as evaluations of the likelihood only if a variable needs a black box that the
-    # likelihood also calls. The `auxiliary_outputs` are those variables.
+    # likelihood also calls. The postprocessor lists such variables as `auxiliary_outputs`.
     ran_likelihood = any(name in postprocessor.auxiliary_outputs for name in costly)
     return ValueCheck(diagnostics, comparison.evaluations if ran_likelihood else 0)
