@@ -9,7 +9,7 @@ The package uses these terms:
 
 - A *label* is one element of the discrete variable, such as the component of one observation.
 - A *factor* is the elementwise log density of one random variable or Potential. Its *parts* are
-  arrays whose elements add up to the factor's total.
+  arrays whose elements add up to the factor's total. Splitting it undoes sums over many labels.
 - Labels are eliminated in a fixed sequence, and a label's *rank* is its position in it.
 - The *window* of a label is that label and the `order` labels before it. The order is zero if the
   labels are independent given the other variables.
@@ -20,8 +20,11 @@ The package uses these terms:
 - A label's *colour* is its rank modulo order + 1. The labels of a window all have different
   colours. So giving one value to each colour, in every possible way, fills the table for all labels
   at once.
-- A *full* vector holds all free variables of the model, including the marginalised ones.
+- A *full* vector holds all free variables of the model, including the marginalised ones. The
+  discrete variable's `slot` is its place in that vector.
+- `graphs` holds the model's `factors`, and their totals (`terms`), as expressions of that vector.
 - `piece` is the discrete variable as an expression of the symbolic full vector.
+- *Approximate* prior draws have standard normal values wherever a prior cannot be drawn from.
 
 Read `elimination.py` first, which sums over a table and samples from it, and then `summing.py`,
 which decides whether a variable can be marginalised. The other files are:

@@ -16,10 +16,10 @@ from pymc_aims.discrete.summing import MAX_CELLS, RANGE_MARGIN, Summed, dependen
 from pymc_aims.modes.peaks import refine_grid
 from pymc_aims.utils.arrays import Array, finite_or_neg_inf
 
-# This many labels are checked at random. About half as many are chosen by each of the three
-# criteria in `_labels_to_check`.
+# This many labels are checked at random. Each of the three criteria in `_labels_to_check` chooses
+# another N_RANDOM_LABELS // 2 + 1.
 N_RANDOM_LABELS = 5
-# The sum over all values of the labels is compared with one of its terms at this many prior draws.
+# `_omits_drawn_term` tests the table at no more than this many prior draws.
 N_PRIOR_DRAWS = 16
 # The distances beyond each end of the range at which a label is tried. They reach millions.
 OUTSIDE_DISTANCES = np.unique(np.rint(1.3 ** np.arange(60)))
@@ -40,6 +40,7 @@ class _Conditional:
         before, self.slot = summed.before, summed.slot
         terms = {name: before.terms[name] for name in dependents(before, self.slot.name)}
         self.prior_term = before.function({self.slot.name: terms[self.slot.name]})
+        # This adds up all terms that depend on the variable, including its prior.
         self.all = before.function({"": sum(terms.values())})
 
     def __call__(self, point: Array, label: int, values: Array) -> Array:
@@ -114,7 +115,10 @@ def _omits_drawn_term(summed: Summed, conditional: _Conditional, prior_draws: Ar
 def _check_table(
     summed: Summed, posterior_draws: Array, prior_draws: Array, rng: Generator
 ) -> tuple[bool, Array]:
-    """Return whether the table is wrong within its range, and the values that the range lacks."""
+    """Return whether the table is wrong within its range, and the values that the range lacks.
+
+    No values are returned if the probability beyond the range is within the tolerances.
+    """
     conditional = _Conditional(summed)
     values = summed.values
     posterior_draws = posterior_draws[: max(MAX_CELLS // summed.cells, 1)]

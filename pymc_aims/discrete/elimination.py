@@ -7,7 +7,7 @@ they form a Markov chain, and this is the forward algorithm with backward sampli
 
 A symbolic table has the shape (labels, count ** (order + 1)), and the label's own value varies
 fastest along a row. NumPy tables have an additional first axis for the n points. *Choices* are the
-labels' values, as indices from 0 to count − 1, in the order of elimination.
+labels' values, as indices from 0 to count − 1. In this file they are in the order of elimination.
 """
 
 from dataclasses import dataclass
@@ -21,8 +21,8 @@ from scipy.special import logsumexp
 
 from pymc_aims.utils.arrays import Array
 
-# Up to this many states, multiplying the transition matrices in pairs is faster than a scan over
-# the labels.
+# Up to this many states (see `LabelChain.states`), multiplying the transition matrices in pairs is
+# faster than a scan over the labels.
 MAX_PAIRWISE_STATES = 3
 
 
@@ -75,6 +75,8 @@ class LabelChain:
         index, width = np.arange(len(self.places)), self.order + 1
         powers = self.count ** np.arange(width)[::-1]
         colours = (index[:, None] + np.arange(width) - self.order) % width
+        # Here each row of `assignments` is read as the values of a window, earliest label first.
+        # Weighting each value by the power for its label's colour gives the column of `by_colour`.
         columns = powers[colours] @ self.assignments.T
         return by_colour.ravel()[index[:, None] * columns.shape[1] + columns]
 
@@ -97,9 +99,9 @@ class LabelChain:
             return _log_sum_exp(
                 pytensor.scan(forward_step, steps, message, return_updates=False)[-1], 0
             )
-        # So few states imply an order of one, so the steps are square transition matrices. Each
-        # round halves their number by multiplying neighbours in log space. If the number is odd,
-        # the first matrix is absorbed into the forward message beforehand.
+        # An order above one needs at least four states, so here the steps are square transition
+        # matrices. Each round halves their number by multiplying neighbours in log space. If the
+        # number is odd, the first matrix is absorbed into the forward message beforehand.
         while length:
             if length % 2:
                 message, steps = _log_sum_exp(message[:, None] + steps[0], 0), steps[1:]

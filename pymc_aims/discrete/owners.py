@@ -44,8 +44,8 @@ class Prober:
     def parts(self, point: Array, choices: Array) -> list[Array]:
         """Return each factor's elements (n, size) at one full vector, for n sets of labels.
 
-        `choices` (n, labels) indexes `values`. With the shape (n, 1), all labels get the same
-        value.
+        `choices` (n, labels) indexes `values`, and is in the variable's flat order, not in the
+        order of elimination. With the shape (n, 1), all labels get the same value.
         """
         x = np.tile(point, (len(choices), 1))
         x[:, self.span] = self.values[choices]
@@ -69,7 +69,8 @@ class Prober:
         """
         ranks, colours, assignments = np.argsort(chain.places), chain.colours, chain.assignments
         bits = np.arange(max(len(ranks) - 1, 1).bit_length())[:, None]
-        pattern = (ranks >> bits & 1) * (colours == colour)
+        increments = (ranks >> bits & 1) * (colours == colour)
+        # These pairs of rows of `assignments` differ only in this colour's value, by one.
         lows = np.flatnonzero(assignments[:, colour] < chain.count - 1)
         highs = lows + chain.count ** (chain.order - colour)
         found = np.full(probes[0].shape[1], -1)
@@ -78,9 +79,11 @@ class Prober:
             while (unresolved := differs & (found < 0)).any():
                 # Take the pair of assignments that resolves the most remaining elements.
                 pair = unresolved.sum(1).argmax()
-                choices = assignments[lows[pair], colours] + pattern
-                raised = _is_close(self.at(point, choices), probe[highs[pair]])
-                found = np.where(unresolved[pair], (raised << bits).sum(0) % len(ranks), found)
+                choices = assignments[lows[pair], colours] + increments
+                bit_is_set = _is_close(self.at(point, choices), probe[highs[pair]])
+                # If `chain` is wrong, the bits may spell no valid rank. The modulo keeps the result
+                # in bounds, and `predicts_elements` tests it.
+                found = np.where(unresolved[pair], (bit_is_set << bits).sum(0) % len(ranks), found)
         return found
 
     def owners(self, chain: LabelChain, points: Array, rng: Generator) -> Array | None:
@@ -112,12 +115,11 @@ class Prober:
         `probes` has, for each point, the elements at every assignment of values to the colours.
         """
         window = owners[:, None] - np.arange(chain.order + 1)
+        # The values in an element's window, weighted by these powers, add up to a row of `probe`.
         powers = chain.count ** (chain.order - window % (chain.order + 1)) * (window >= 0)
         for point, probe in zip(points, probes, strict=True):
             choices = rng.integers(chain.count, size=(N_RANDOM_ASSIGNMENTS, len(chain.places)))
-            assignments = (choices[:, chain.places[window.clip(0)]] * powers).sum(2)
-            if not _is_close(
-                self.at(point, choices), np.take_along_axis(probe, assignments, 0)
-            ).all():
+            rows = (choices[:, chain.places[window.clip(0)]] * powers).sum(2)
+            if not _is_close(self.at(point, choices), np.take_along_axis(probe, rows, 0)).all():
                 return False
         return True

@@ -52,8 +52,9 @@ def elementwise(factor: Variable, piece: Variable) -> Variable:
             value = inputs[0]
             for condition in _conditions(inputs[1:]):
                 # A condition that does not involve the labels still applies to the whole array.
-                kept_axes = value.ndim if piece in ancestors([condition]) else 0
-                valid = condition.all(range(kept_axes, condition.ndim))
+                # Any other condition is reduced only over its axes beyond those of the density.
+                n_kept_axes = value.ndim if piece in ancestors([condition]) else 0
+                valid = condition.all(range(n_kept_axes, condition.ndim))
                 with pytensor_may_refuse("broadcast a check against its density"):
                     value = pt.switch(valid, value, -np.inf)
             outputs = [value]

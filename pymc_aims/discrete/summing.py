@@ -30,11 +30,12 @@ from pymc_aims.utils.arrays import Array
 # The number of values in the range is at most this times the number of labels. With more, sampling
 # the labels is cheaper than trying every value.
 MAX_VALUES_PER_LABEL = 16
-# This limits the number of values, and of assignments to a window, however many labels there are.
+# A table has at most this many columns, count ** (order + 1), however many labels there are.
 MAX_VALUES = 500
 # At most this many table entries (assignments times elements) are held in memory at once.
 MAX_CELLS = 10_000_000
-# A truncated range extends on each side of the prior's draws by their max − min, plus this.
+# A truncated range extends beyond the prior draws, on each side, by the width of their range plus
+# this margin.
 RANGE_MARGIN = 8
 # A label in a Markov chain may depend on at most this many labels before it.
 MAX_ORDER = 3
@@ -73,7 +74,10 @@ def storable(values: Array, slot: Slot) -> Array:
 
 
 def dependents(graphs: Graphs, name: str) -> dict[str, Variable]:
-    """Return the factors that depend on the named variable, with any outermost sum removed."""
+    """Return the factors that depend on the named variable, including its own factor.
+
+    Any outermost sum is removed from each factor.
+    """
     found = {}
     for other, factor in graphs.factors.items():
         while factor.owner and isinstance(factor.owner.op, Sum):
@@ -119,9 +123,9 @@ class Summed:
     def restored(self, x: Array, rng: Generator) -> Array:
         """Return a copy of the full vectors `x`, with the variable drawn given the others."""
         x = x.copy()
-        for part in self._batches(x):
-            choices = self.chain.draw(self.tables(part), rng)
-            part[:, self.slot.start + self.chain.places] = self.values[choices]
+        for batch in self._batches(x):
+            choices = self.chain.draw(self.tables(batch), rng)
+            batch[:, self.slot.start + self.chain.places] = self.values[choices]
         return x
 
     def log_weights(self, x: Array) -> Array:
@@ -132,8 +136,8 @@ class Summed:
     def log_conditional(self, x: Array) -> Array:
         """Return the log probability (n,) of the variable in full vectors, given the others."""
         log_probabilities = []
-        for part in self._batches(x):
-            tables, windows = self.tables(part), self.chain.windows(self._choices(part))
+        for batch in self._batches(x):
+            tables, windows = self.tables(batch), self.chain.windows(self._choices(batch))
             log_joint = np.take_along_axis(tables, windows[..., None], 2).sum((1, 2))
             log_probabilities.append(log_joint - self.chain.log_total(tables))
         return np.concatenate(log_probabilities)
@@ -149,6 +153,7 @@ def _summation_range(
     `covered` values.
     """
     low, high = int(draws[:, slot.span].min()), int(draws[:, slot.span].max())
+    # Try values just far enough beyond the draws to tell whether the support exceeds `max_values`.
     outside = storable(np.r_[high - max_values : low, high + 1 : low + max_values + 1], slot)
     possible = np.array([low, high])
     for x in draws[: N_TEST_POINTS if len(outside) else 0]:
@@ -167,22 +172,23 @@ def _marginalised_graphs(
     """Return the graphs with the variable summed out, and the sum of the factors' `tables`.
 
     The factors that have tables are replaced by the log of their joint sum over the labels. It is
-    stored under the name of the first likelihood factor among them, or else under `name`.
+    stored under the name of the first likelihood factor among them (any factor but those of `name`
+    and `child`), or else under `name`.
 
     `child` is a sampled variable whose prior depends on the labels, if there is one. Its factor
     becomes its marginal prior, which is subtracted from the joint sum to leave the likelihood.
     """
     factors = {other: each for other, each in graphs.factors.items() if other not in tables}
-    joint_table, rest = (
+    joint_table, likelihoods = (
         sum_terms(tables.values()),
         [other for other in tables if other not in (name, child)],
     )
     if child is None:
-        factors[(rest or [name])[0]] = chain.log_sums(joint_table)
+        factors[(likelihoods or [name])[0]] = chain.log_sums(joint_table)
     else:
         factors[child] = chain.log_sums(tables[name] + tables[child])
-        if rest:
-            factors[rest[0]] = chain.log_sums(joint_table) - factors[child]
+        if likelihoods:
+            factors[likelihoods[0]] = chain.log_sums(joint_table) - factors[child]
     return graphs.with_summed_out(name, factors), joint_table
 
 
@@ -230,6 +236,8 @@ def sum_out(
     )
     factors = dependents(graphs, name)
     children = [other for other in graphs.names if other in factors and other != name]
+    # The prior must remain one proper factor for each sampled variable. Summing the labels out of
+    # the priors of several children would leave those children with a joint factor.
     if np.ptp(draws[:, slot.span]) >= max_values or len(children) > 1 or name not in factors:
         return None
     if not {name, *children} <= set(graphs.proper_priors()):

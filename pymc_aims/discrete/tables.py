@@ -19,6 +19,7 @@ from pymc_aims.graph.rules.registry import optional_op_class
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.optional import pytensor_may_refuse
 
+# A lookup indexes an array by integer arrays, as in `mu[z]`.
 LOOKUP_OPS = (
     AdvancedSubtensor,
     *optional_op_class("AdvancedSubtensor1", "pytensor.tensor.subtensor"),
@@ -52,7 +53,10 @@ def _vectorize_node(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
 
 
 def at_every_value(factors: Sequence[Variable], piece: Variable, settings: Array) -> list[Variable]:
-    """Return the factors with a new first axis, over the `settings` (n, *shape) of `piece`."""
+    """Return the `factors`, or parts of factors, with a new first axis over the `settings`.
+
+    `settings` (n, *shape) holds n values of the whole variable, which replace `piece`.
+    """
     copies = {piece: pt.constant(settings)}
     for node in toposort(factors, blockers=[piece]):
         if copies.keys() & node.inputs:
@@ -71,6 +75,7 @@ def by_owner(factor: Variable, owners: Array, size: int, n_assignments: int) -> 
     element's owner. A NaN becomes −inf, so that an undefined value does not spoil the whole sum.
     """
     factor = pt.switch(pt.isnan(factor), -np.inf, factor)
+    # If label k owns exactly the elements `factor[:, k]`, a plain sum replaces the indexed one.
     in_order = np.array_equal(owners, np.arange(size).repeat(len(owners) // size))
     if in_order and factor.type.shape[1:2] == (size,):
         return factor.sum(tuple(range(2, factor.ndim))).T
