@@ -11,13 +11,16 @@ density
 mass
     The integral of the density over a set. Under a posterior it includes the unknown constant.
 the fit
-    The user's sample of the posterior. "The sampler" is `sample_aims`.
+    The user's sample of the posterior, as in "the fit's draws".
+the sampler
+    `sample_aims`.
 scores
     Coordinates `z` in which the density is roughly standard normal. Points in the model's own
     unconstrained coordinates are called `x`. The argument of a proposal's `log_density` is also
     called `x`, as in `core.path.NormalisedDensity`, but it holds scores.
 design point
-    The most probable point of one region of the event.
+    The most probable point of one *region* of the event. A region is a part of the event in which
+    the density has one local maximum.
 costly
     A density or a margin is costly if it runs a black box, such as the user's solver.
 

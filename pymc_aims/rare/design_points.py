@@ -102,6 +102,7 @@ def find_design_point(
             return point
         point = moved
         # If the linearisation was exact, another round of finite differences would be wasted.
+        # |margin| / `gradient_norm` approximates the distance to the event's boundary.
         on_boundary = abs(point.min_margin[0]) < 1e-3 * TOLERANCE * gradient_norm
         if np.linalg.norm(step) < TOLERANCE or (as_predicted and on_boundary):
             break
@@ -217,7 +218,8 @@ class DesignPointSearch:
 
         Subset simulation follows the directions in which the margin rises near the origin, so it
         misses a region towards which the margin rises only further out. These draws go in every
-        direction, and are scaled to bring the nearest design point within two standard deviations.
+        direction. Their standard deviation is at least half the nearest design point's distance
+        from the origin.
         """
         if self.mixture is None:
             distance = DEFAULT_DISTANCE

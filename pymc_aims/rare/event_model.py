@@ -1,10 +1,10 @@
 """Build the PyMC model in which the probability of an event is estimated.
 
 That model has two kinds of free variable. An *informed* variable is one that the data inform, and
-it keeps its posterior density. Every other variable that the event needs is drawn from its
-distribution given its parents. Wherever such a variable has a CDF, it is replaced by a function of
-a new standard normal variable. An observed variable in a margin is of the second kind, because it
-stands for a new observation.
+it keeps its posterior density. Every other variable that the event needs is called *new*, and is
+drawn from its distribution given its parents. Wherever a new variable has a CDF, it is replaced by
+a function of a standard normal variable. An observed variable in a margin counts as new, because it
+stands for a future observation.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -41,8 +41,8 @@ class EventModel:
         Maps the name of each variable that a standard normal variable replaces to its value, as
         an expression of the new model's free variables.
     roles : dict
-        Maps the name of each Potential that is normalised as a part of the prior to "prior". Any
-        other Potential counts as likelihood.
+        Holds `{name: "prior"}` for each Potential that is a part of the prior, and is normalised
+        with the prior. Any other Potential counts as likelihood.
     """
 
     model: pm.Model
@@ -146,11 +146,12 @@ def _add_new_draws(
 def _prior_constraints(
     model: pm.Model, names: set[str], roles: Mapping[str, str]
 ) -> list[Variable]:
-    """Return the terms that may change the prior of the named variables, other than as parents.
+    """Return the terms that may reweight the prior of the named variables.
 
     They are the Potentials that have the role "prior", and the variables whose density may not
-    integrate to one, such as ordered variables. Each term may depend on further variables, whose
-    own constraints are then included too.
+    integrate to one, such as ordered variables. A variable is left out if its prior, or an
+    ancestor's prior, is improper. Each term may depend on further variables, whose own constraints
+    are then included too.
     """
     candidates = [each for each in model.potentials if roles.get(each.name) == "prior"]
     candidates += [

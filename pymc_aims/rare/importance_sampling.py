@@ -34,7 +34,7 @@ EXPLORATION_SIZE = 1000
 # fit would need too many points.
 MAX_FITTED_DIM = 30
 # A draw may lie in an unknown region of the event if its weight is this many times the mean
-# weight. Such a draw holds 4% of its round's weight, and starts a search for a new design point.
+# weight. Such a draw holds over 4% of its round's weight, and may start a design point search.
 HEAVY_WEIGHT_FACTOR = 20.0
 # This is added to each component's share of the proposal before the shares are normalised. No
 # component can then vanish, which bounds the harm that is done by a poorly fitted one.
@@ -59,7 +59,7 @@ ACCEPTABLE_FINAL_SIZE = 4000
 # and importance sampling is given up.
 MAX_FINAL_SIZE = 40_000
 # If the density is costly and the final sample would exceed `ACCEPTABLE_FINAL_SIZE`, it aims for
-# this relative error instead of `TARGET_RELATIVE_ERROR`, which takes about 40% of the draws.
+# this relative error, which needs about 40% as many draws as `TARGET_RELATIVE_ERROR` does.
 COSTLY_RELATIVE_ERROR = 0.08
 # A single subset simulation is rough, so it contradicts an estimate only if it is this many times
 # larger.
@@ -218,7 +218,7 @@ def estimate_by_importance_sampling(
 def _estimate_from_sample(
     sample: ImportanceSample, posterior: PosteriorApproximation | None
 ) -> Estimate:
-    """Return the mean weight inside the event, or under a posterior its share of all the weight."""
+    """Return the event's mass, as a share of the whole mass if the density is a posterior."""
     if posterior is None:
         log_probability, relative_se = log_mean_weight(sample.log_weights_inside())
         probability = float(np.exp(log_probability))

@@ -22,7 +22,7 @@ from pymc_aims.target.prior_mass import normalise_density
 from pymc_aims.utils.arrays import Array
 
 # The limits on the number of draws that are made for counting an event. With the larger number, a
-# probability of 1% has a relative error of 5%.
+# probability of 1% has a relative error of 5%. The memory limit `MAX_VALUES` overrides both.
 MIN_DRAWS = 4000
 MAX_DRAWS = 40_000
 # Between those limits, the number of draws is this number divided by the total size of the *new*
@@ -50,7 +50,8 @@ class ModelFunctions:
     Attributes
     ----------
     draws : array (n, size of a flat vector)
-        Draws of the density, as flat vectors of all the model's free variables.
+        Draws of the density. Each is a *flat vector*, which concatenates the values of all the
+        model's free variables.
     columns : bool array (size of a flat vector,)
         Marks the columns of a flat vector that make up a point `x`. The other columns hold integers
         that the fit summed out. They stay summed out because the margins do not read them.
@@ -63,7 +64,7 @@ class ModelFunctions:
         dispatch: Callable[[Likelihood], Evaluator],
         rng: Generator,
     ) -> None:
-        # With `own_scale` false, the flat vectors are on PyMC's unconstrained scale.
+        # The argument False puts the flat vectors on PyMC's unconstrained scale.
         graphs = Graphs(event_model.model, False, {}, roles=event_model.roles)
         self.event_model = event_model
         self.graphs = graphs
@@ -79,6 +80,7 @@ class ModelFunctions:
         n_draws = int(min(n_draws, MAX_VALUES // graphs.layout.dim))
         if fit is not None and event_model.informed:
             x = _posterior_draws(event_model, graphs, fit, n_draws, rng)
+            # Sum out the integers that the fit summed out, except any that the margins read.
             in_margins = graphs.variables_in(self._margin_outputs.values())
             self._reduced_graphs = reduced_as_fitted(graphs, x, fit.attrs, in_margins).graphs
         else:
@@ -98,7 +100,7 @@ class ModelFunctions:
         )
 
     def as_start(self, x: Array, rng: Generator) -> xr.Dataset:
-        """Return full flat vectors `x` in the form that `sample_aims` takes as `start`."""
+        """Return the flat vectors `x` in the form that `sample_aims` takes as `start`."""
         return draws_as_dataset(Postprocessor(self.graphs, ())(x, rng))
 
     @cached_property
@@ -118,7 +120,8 @@ class ModelFunctions:
         if not self.event_model.informed and target.prior.improper:
             raise _improper_prior_error(target.prior.improper)
         # An error message should show the user's own variables, and not only their normal scores.
-        # It shows every expression in `describe.natural`, so these must not run a black box.
+        # To describe a point, it evaluates and prints each expression in the dict
+        # `describe.natural`, so those expressions must not run a black box.
         replaced = self.graphs.expressions(self.event_model.replaced)
         cheap = {name: each for name, each in replaced.items() if not any(black_boxes([each]))}
         target.likelihood.describe.natural |= cheap
@@ -202,7 +205,7 @@ def _posterior_draws(
         name for name in new_names if distributions.improper_component(graphs.model[name])
     ]:
         raise _improper_prior_error(improper)
-    # The fit is not asked for the `held` variables, so these points have only informed columns.
+    # `Graphs` leaves `held` variables out of its flat vector, so only informed columns are read.
     informed = fit.points(Graphs(graphs.model, False, {}, held=new_names))
     if new_names:
         informed = np.repeat(informed, max(n_draws // len(informed), 1), axis=0)
@@ -210,4 +213,5 @@ def _posterior_draws(
     x[:, graphs.layout.mask(event_model.informed)] = informed
     if new_names:
         x[:, graphs.layout.mask(new_names)] = graphs.function(graphs.draws(new_names))(x, rng)
+    # Each integer k is spread uniformly over k ± 0.5, because the estimators treat it as real.
     return graphs.layout.dequantise(x[np.isfinite(x).all(1)], rng)

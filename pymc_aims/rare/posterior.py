@@ -45,7 +45,7 @@ N_OUTLYING_STARTS = 4
 # A mode in the prior's tail matters only if it lies towards the event. This many optimisations
 # start in that direction.
 N_EVENT_STARTS = 8
-# The number of prior draws from which those starts and the `N_PRIOR_STARTS` are chosen.
+# The number of prior draws from which the `N_PRIOR_STARTS` and `N_EVENT_STARTS` are chosen.
 N_PRIOR_DRAWS = 1000
 # The most evaluations that the search may use. The first limit is about the cost of a fit, and the
 # second applies if the density is costly.
@@ -64,10 +64,10 @@ MISSING_MODE_SHARE = 0.01
 
 # The most draws to which the proposal is fitted.
 MAX_FITTED_DRAWS = 2000
-# If there are other modes, the fitted density has this share of the proposal. The rest goes to the
-# approximations at the modes.
+# If `PosteriorApproximation.has_other_modes` is true, the density fitted to the draws has this
+# share of the proposal. The rest goes to the approximations at the modes.
 FITTED_SHARE = 0.7
-# The sizes of the first importance sample, and of the largest that may replace it.
+# The size of the first importance sample, and the largest size if an imprecise one is redrawn.
 MIN_SAMPLE_SIZE = 1000
 MAX_SAMPLE_SIZE = 20_000
 # The relative standard error that is aimed for in the posterior's mass.
@@ -235,12 +235,12 @@ class PosteriorApproximation:
         """Return a proposal for the event that has one nearly normal component for each mode.
 
         A component has its mode's covariance, and is centred at the design point that is found
-        from that mode. Return None if the fit's draws already describe the only mode.
+        from that mode. Return None if `has_other_modes` is false.
         """
         if not self.has_other_modes:
             return None
         event = self.event
-        means, roots, logps = [], [], []
+        means, choleskys, logps = [], [], []
         # This permutation takes the `columns` followed by the standard ones to the event's order.
         order = np.argsort(np.r_[np.flatnonzero(self.columns), np.flatnonzero(event.standard)])
         for centre, axes in zip(self.modes.x, self.modes.axes, strict=True):
@@ -252,10 +252,12 @@ class PosteriorApproximation:
             start = event.evaluate(np.zeros((1, event.dim)), scores)
             point = find_design_point(partial(event.evaluate, scores=scores), start) or start
             means.append(scores.inverse(point.z)[0][0])
-            roots.append(block_diag(cholesky, np.eye(event.standard.sum()))[np.ix_(order, order)])
+            choleskys.append(
+                block_diag(cholesky, np.eye(event.standard.sum()))[np.ix_(order, order)]
+            )
             logps.append(point.logp[0])
         # Half of the weight follows the density at the design points, and half is shared equally.
         weights = (normalised_weights(np.array(logps)) + 1 / len(means)) / 2
-        whitenings = triangular_whitenings(np.array(roots))
+        whitenings = triangular_whitenings(np.array(choleskys))
         mixture = Mixture(weights, np.array(means), whitenings, max_degrees_of_freedom(event.dim))
         return ScoresOfPoints(mixture, event.scores)

@@ -107,5 +107,6 @@ def fit_density(
     proposal = fit_posterior_proposal(
         as_particles(points, particles.log_weights, particles.ess), path, rng
     )
-    # The path's start would be the prior. This target has none, so that component is dropped.
+    # The proposal has a component for the path's first density, which is usually the prior. This
+    # target has no prior, so that component is dropped.
     return ScoresOfGaussianised(proposal.without_start(), scores)

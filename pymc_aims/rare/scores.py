@@ -15,9 +15,10 @@ from pymc_aims.proposals.bijectors.marginal import MarginalSplines, fit_integer_
 from pymc_aims.utils.arrays import Array
 
 # With fewer distinct draws than this for each dimension, the sample correlations are mostly noise,
-# and are shrunk towards zero. With half as many, they are dropped.
+# and are shrunk towards zero. With half as many draws, the correlations are set to zero.
 MIN_DRAWS_PER_DIM = 10
-# The normal scores at which the map of an integer has its knots. They reach beyond all draws.
+# The *normal score* of one coordinate is Φ⁻¹(F(x)), where F is its marginal CDF. The spline that
+# maps an integer to its normal score has knots at these scores, which reach beyond all draws.
 INTEGER_KNOTS = np.linspace(-4.5, 4.5, 73)
 # The heaviness of a tail is measured by comparing the quantiles at these two normal scores.
 NEAR_SCORE = 0.7

@@ -33,7 +33,8 @@ RETRY_LEVEL_SIZE = 4000
 # Above this probability, evaluating costly margins at more draws costs no more than importance
 # sampling does.
 MIN_COUNTED_PROBABILITY = 0.05
-# The count is then extended to at least this many draws, or to all of them if there are fewer.
+# Above `MIN_COUNTED_PROBABILITY`, costly margins are evaluated at no fewer than this many draws,
+# or at all the draws if there are fewer.
 MIN_COUNTED_DRAWS = 2000
 # The most draws inside the event that are offered as starts to the search for design points.
 MAX_DRAWS_INSIDE = 50

@@ -1,8 +1,8 @@
 """Subset simulation (Au and Beck, 2001).
 
-Each level holds points whose smallest margin is at or above a threshold. The best tenth of a level
-sets the next threshold, and starts the MCMC chains that fill the next level. The probability of
-the event is the product of the shares of points that pass each threshold.
+Each level holds points whose smallest margin is at or above a threshold. The tenth of a level in
+which that margin is largest sets the next threshold, and starts the MCMC chains that fill the next
+level. The probability of the event is the product of the shares of points that pass each threshold.
 """
 
 from typing import NamedTuple
