@@ -10,9 +10,10 @@ The package uses these terms, besides the terms of `core`:
 
 - A *call* is one call of `sample_aims`. A run that is resumed spans several calls.
 - A chain's *progress* is everything that a checkpoint holds about that chain.
+- A *batch* is an array of points at which the likelihood is evaluated in one request.
 - The *evaluation cache* holds the results of the batches of the unfinished level.
 - A *probe* is a stored point with its seed and its log densities. Evaluating it again shows whether
-  the model has changed.
+  the model has changed. The seed matters only to a *random likelihood*, such as a Simulator's.
 - *Auxiliary outputs* are the Deterministics and pointwise log likelihoods that are recorded while
   the likelihood runs, so that a solver need not run again to compute them.
 - The *header* is the file's JSON part. A call's *identity* is the part of the header that describes

@@ -44,9 +44,9 @@ class EvaluationCache:
     def _choose_probes(self, x: Array, seeds: Array | None, values: Array) -> Probes:
         """Return a few points of a batch as probes, given the batch's log likelihoods `values`.
 
-        A probe holds what the sampler sees. Its point has only the sampled columns of `x`, and its
-        likelihood is divided by the pseudo-prior, the proper density that stands in for any
-        improper priors.
+        `x` has columns for all the model's variables, including any that other step methods sample.
+        A probe holds what AIMS sees: only the columns that AIMS samples, and the likelihood divided
+        by the pseudo-prior, the proper density that stands in for any improper priors.
         """
         possible = np.isfinite(values)
         # A black box's NaN may be a run that failed by chance, and would not fail again.
@@ -110,8 +110,9 @@ class EvaluationCache:
         the log likelihood, then any gradients, and then any auxiliary outputs.
         """
         if method == "gradients" and not self.target.likelihood.black_box:
-            # These gradients are as quick to compute as to hash, and would fill the memory. Only
-            # the log likelihoods are stored, since evaluations are counted by the cache's rows.
+            # These gradients are as quick to compute as to hash, and would fill the memory, so they
+            # are never replayed. The log likelihoods are stored under a serial number, because the
+            # cache's rows count the evaluations of an unfinished level.
             grads = self.target.evaluator(method, x, seeds, compiled)
             self._record(str(len(self.progress.evaluation_cache)), x, seeds, grads[:, :1].copy())
             return grads
@@ -119,8 +120,8 @@ class EvaluationCache:
         hashed.update(b"" if seeds is None else seeds.tobytes())
         hashed.update(" ".join(self.target.likelihood.auxiliary_outputs).encode())
         key = hashed.hexdigest()[:32]
-        # The sampler counts a batch every time that it asks for it. So each request has its own
-        # entry, and that count equals the number of evaluations that were really made.
+        # The sampler counts a batch every time that it asks for it. A repeated request gets its own
+        # entry and is evaluated again, so that the sampler counts only real evaluations.
         self._requests[key] += 1
         if self._requests[key] > 1:
             key = f"{key} request {self._requests[key]}"
@@ -135,7 +136,7 @@ class EvaluationCache:
     def close_level(self, chain: Chain, workload_counts: Mapping[str, float]) -> None:
         """Report a finished level, and empty the cache.
 
-        Auxiliary outputs are kept only at the chain's particles, level samples and draws.
+        Auxiliary outputs are kept only at the chain's `particles`, `level_samples` and `draws`.
         """
         kept = AuxiliaryOutputs.join(self.auxiliary_outputs)
         if len(kept.x):

@@ -79,7 +79,7 @@ class Checkpoint:
 
     @classmethod
     def temporary(cls, watchdog: Watchdog) -> "Checkpoint":
-        """Return a checkpoint in the temporary directory, for a stopped run that was given none."""
+        """Return a checkpoint in the temporary directory, for when the user gave no path."""
         return cls(Path(tempfile.gettempdir()) / f"pymc_aims-{uuid.uuid4().hex[:12]}.npz", watchdog)
 
     def __enter__(self) -> "Checkpoint":
@@ -89,7 +89,7 @@ class Checkpoint:
             if self.path.is_dir():
                 raise IsADirectoryError("it is a directory")
             with tempfile.TemporaryFile(dir=self.path.parent, buffering=0) as trial:
-                trial.write(bytes(4096))
+                trial.write(bytes(4096))  # An empty file might fit on a full disk.
         except OSError as error:
             raise OSError(
                 f"The checkpoint {self.path} cannot be written: {error.strerror or error}. "

@@ -76,7 +76,8 @@ def _read_symmetries(arrays: Arrays) -> tuple[Symmetry, ...]:
 
 def _read_search_state(arrays: Arrays) -> SearchState | None:
     """Return the state of the search for modes, or None if the file holds no search."""
-    # "trail" is absent before the kernel has explored the target, and empty if no search was run.
+    # The array "trail" serves only as a flag. It is absent if the kernel has not yet reached the
+    # point of searching, and empty if the kernel skipped the search.
     if not len(arrays.get("trail", np.empty(0))):
         return None
     columns = arrays.get("scans.columns", np.empty(0, int))

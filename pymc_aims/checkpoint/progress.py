@@ -84,16 +84,20 @@ class Progress:
     probes: Probes = field(default_factory=Probes.none)
     auxiliary_outputs: AuxiliaryOutputs = field(default_factory=AuxiliaryOutputs.none)
     # The seconds that compiling each function (such as "likelihood") would have saved so far.
-    # `Workload` decides from these when to compile, and a resumed chain must decide alike.
+    # `Workload` compiles a function once that is worth the cost. A resumed chain must switch to
+    # compiled code at the same batch as an uninterrupted one.
     workload_counts: dict[str, float] = field(default_factory=dict)
     # The next two fields belong to the emulation package, and only the first chain has them.
     design: Any = None  # A `Design`: the solver runs that train and validate the emulators.
     emulated: Any = None  # An `EmulatedFit`: the finished chains that were drawn on emulators.
-    # Whether a call has returned this chain's draws. Such a chain is never started over.
+    # Whether a call has returned this chain's draws. If so, a failed check starts no new attempt.
     final: bool = False
 
     def with_pending_evaluations(self) -> Chain:
-        """Return the chain, with its cached evaluations added to `earlier_evaluations`."""
+        """Return a copy of the chain whose `evaluations` include those of the unfinished level.
+
+        That level has no statistics yet, so its evaluations are added to `earlier_evaluations`.
+        """
         return replace(
             self.chain,
             earlier_evaluations=self.chain.earlier_evaluations

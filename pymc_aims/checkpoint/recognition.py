@@ -25,15 +25,17 @@ MAX_BLACK_BOX_CHECKS = 32
 # Any other likelihood is evaluated again at no more than this many stored points.
 MAX_CHEAP_CHECKS = 2000
 # The checks count against the user's `budget` of evaluations, and may take this share of it.
+# Measuring a black box's noise may take as many evaluations again.
 MAX_BUDGET_SHARE = 0.002
-# Even the smallest budget allows this many checks.
+# Even the smallest budget allows this many checks. `check_solvers` also measures the noise of at
+# most this many runs.
 MIN_CHECKS = 2
 # If a black box differs, up to this many points are evaluated once more to measure its noise.
 MAX_NOISE_CHECKS = 7
 # These settings may differ on resuming. `until` only adds draws to a chain, and `relabel` only
 # orders the exchangeable parts of each draw, such as a mixture's components.
 CHANGEABLE_SETTINGS = ("until", "relabel")
-# A smaller change in a log likelihood ratio changes no probability by more than about 1%.
+# The log likelihood ratio of two points may change by this much, which is about 1% in probability.
 MAX_LOG_RATIO_CHANGE = 0.01
 # The advice in each error that refuses the checkpoint of another model.
 USE_ORIGINAL_MODEL_ADVICE = (
@@ -191,9 +193,12 @@ def check_model(store: Checkpoint, target: ModelTarget, budget: int | None) -> t
     prior_changes = (log_prior + log_mass_change - points.log_prior)[rows]
     points = points.take(rows)
 
-    def log_like(rows: Array) -> Array:
-        return target.log_likelihood(points.x[rows], points.seeds[rows] if target.random else None)
+    def log_like(index: Array) -> Array:
+        return target.log_likelihood(
+            points.x[index], points.seeds[index] if target.random else None
+        )
 
+    # If the current prior excludes a stored point, refuse without evaluating the likelihood.
     if (log_prior > -np.inf).all():
         # Releases differ in which terms they count as prior, so it is the sum that must agree.
         stored = points.log_like - (0 if same_prior else prior_changes)
@@ -258,8 +263,8 @@ def is_same_model(
 ) -> bool:
     """Return whether the checkpoint's `probes` were evaluated for the model with this identity.
 
-    `logp` returns the model's unnormalised log posterior at points (n, dim). If there are no
-    probes, the hashes of the data decide.
+    `logp` returns the log prior plus the log likelihood at points (n, dim), with the prior's
+    current log mass already subtracted. If there are no probes, the hashes of the data decide.
     """
     saved = store.header
     if any(saved.get(part, identity[part]) != identity[part] for part in ("variables", "summed")):

@@ -63,8 +63,8 @@ def resume(
     spent, same_split = recognition.check_model(store, target, budget)
     saved, log_mass_change = store.saved, target.prior.log_mass - store.header["prior_log_mass"]
     if store.holds_emulators and store.header["version"] <= migrations.LAST_VERSION:
-        # These chains were drawn on a surrogate, so the exact sampler cannot continue them. Keep
-        # the surrogate's fit and the count of evaluations, and start the chains afresh.
+        # These chains were drawn on emulators, so the exact sampler cannot continue them, and they
+        # start afresh. Keep the count of evaluations, and any finished result in `emulated`.
         empty_chains = [
             Chain(each.chain.seed, earlier_evaluations=each.with_pending_evaluations().evaluations)
             for each in saved

@@ -33,6 +33,7 @@ class Saver:
         self.identity = cache(identity)
         self._watchdog = watchdog
         self._always_allowed_seconds = QUICK_SAVE_SECONDS if black_box else 0.0
+        # The counts from which `on_progress` tells that a chain has advanced since its last call.
         self._levels: list[tuple[int, int, int]] = []
         self._saved_at = time.monotonic()
         self._save_seconds = 0.0

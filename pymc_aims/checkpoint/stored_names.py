@@ -7,7 +7,7 @@ These names belong to the file format, and stay the same whatever the code comes
 - To rename a class, change it in its entry and keep the key.
 - To rename a field, add `renamed={"stored name": "new name"}` to its class's entry.
 - To delete a field, add its stored name to `retired`. Its contents are then skipped, so a class
-  that only this field held can go too: list it in the tests' `ONLY_IN_RETIRED_FIELDS`.
+  that only this field held can go too: list it in `ONLY_IN_RETIRED_FIELDS` in `test_records.py`.
 - An enumeration is stored by value. Its members may be renamed freely, and a value is renamed
   as a field is. A member that a release has stored must stay.
 
