@@ -65,17 +65,17 @@ class Adaptive:
     Parameters
     ----------
     effort : float
-        Scales the effective sample size of each level, and the search for modes. Raise it after
-        a warning. Lower it, to 0.2 or so, for an expensive likelihood with few parameters. If the
-        likelihood has very many peaks, as for a period or a change point, a value below 1 shortens
-        the search but does not shrink the levels.
+        Scales the effective sample size of each level, and the length of the search for modes.
+        Raise it after a warning. Lower it, to 0.2 or so, for an expensive likelihood with few
+        parameters. If the likelihood has very many peaks, as for a period or a change point, a
+        value below 1 shortens the first search but does not reduce the levels' sample sizes.
     starts : int, optional
         How many independent prior draws each chain optimises in its search for modes. A mode
         whose basin holds a share p of the prior is missed with probability (1 − p)^starts. The
         default is 350 times `effort`. 0 turns every search for modes off.
     gradient : bool, optional
-        Whether the MCMC moves use the model's gradient, if it has one. By default they do from 20
-        dimensions on, or if moves without it mix slowly. With False, the likelihood is never
+        Whether the MCMC moves use the model's gradient, if it has one. By default they do in 20
+        or more dimensions, or if moves without it mix slowly. With False, the likelihood is never
         differentiated.
     retries : int
         How many times a chain that fails a diagnostic starts over, with three times the effort,
@@ -156,7 +156,7 @@ class RandomWalk:
         The paper's c: the proposal's standard deviation, on the variables' own scale. A dict
         gives one for each variable, by name. A list gives a number or a dict for each level
         from 1 on, and its last entry is used for all later levels. By default it is tuned at each
-        level to raise the global acceptance rate, the share of candidates that the chain moves to.
+        level to raise the share of proposed points that the chain moves to.
     lengths : list of int, optional
         The paper's N₀, N₁, ...: the number of prior draws, then each chain's length. The last
         entry is used for all later levels. The chain at β = 1 always has `draws` states, and by

@@ -100,9 +100,9 @@ def probability(
 ) -> Probability:
     """Estimate the probability of an event, which may be as small as about 1e-9.
 
-    The event is that all of the expressions in `margins` are positive. A common event is counted
-    among the draws. The probability of a rare event is estimated from the model's density, and that
-    estimate is checked against the count.
+    The event is that all of the expressions in `margins` are positive. For a common event, the
+    estimate is the share of the draws that fall in it. The probability of a rare event is estimated
+    from the model's density, and is checked against that share.
 
     Parameters
     ----------
@@ -178,8 +178,9 @@ def probability(
         status.show_status("AIMS looks for the event.")
         functions = ModelFunctions(event_model, fit, dispatch, rng)
         event = functions.as_event()
-        # Where importance sampling does poorly, `refit` may be called. It runs `sample_aims` on the
-        # posterior times a smoothed indicator of the event, and uses the ratio of the evidences.
+        # `refit` is one of the estimators that `estimate_probability` may try. It runs
+        # `sample_aims` with and without a smoothed indicator of the event as a factor of the
+        # posterior, and uses the ratio of the two evidences.
         sample = partial(sample_aims, potentials=fit.roles if fit else None, progressbar=False)
         refit = partial(estimate_by_smoothing, sample, functions, rng)
         estimate = estimate_probability(event, rng, refit)

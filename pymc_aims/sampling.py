@@ -78,8 +78,8 @@ def sample_aims(
         one is resumed, and otherwise the larger of 2 and `cores`.
     cores : int, optional
         The number of processes. The default is half of the processors, but at most `chains`.
-        Further processes help to evaluate a likelihood that has a black box, which is an Op that
-        runs your own code.
+        Any processes beyond `chains` help to evaluate a likelihood that has a black box, which is
+        an Op that runs your own code.
     blas_cores : int, optional
         The total number of BLAS threads over all processes, or over an executor's workers. By
         default each has one thread.
@@ -118,9 +118,10 @@ def sample_aims(
         A run that reaches the limit stops, even if it is unfinished.
     budget : int, optional
         The likelihood evaluations, of all chains together, within which the run is to finish. An
-        evaluation that runs a black box several times counts once for each run. If the budget is
-        too small for exact sampling, the draws come from emulators, which are cheap approximations
-        that are checked against the black boxes. ``sample_stats.attrs["surrogate"]`` then says so.
+        evaluation that calls a black box n times counts as n here, but as 1 in `max_evaluations`.
+        If the budget is too small for exact sampling, the draws come from emulators, which are
+        cheap approximations that are checked against the black boxes.
+        ``sample_stats.attrs["surrogate"]`` then says so.
     potentials : dict, optional
         The role of each `pm.Potential`, such as ``{"order": "prior", "censored": "likelihood"}``.
         A prior Potential multiplies the prior, and the product is normalised. One that is not
@@ -134,7 +135,7 @@ def sample_aims(
     InferenceData or DataTree
         Whichever `pm.sample` returns. `sample_stats` is over (chain, level), and includes
         `log_marginal_likelihood` with its standard error. A run that `max_evaluations` or Ctrl-C
-        stops before β = 1 has the group `tempered` in place of `posterior`.
+        stops before β = 1 has no `posterior`. Its group `tempered` holds each chain's last level.
 
     Warns
     -----

@@ -2,8 +2,8 @@
 
 The ratio of two evidences with the same likelihood is the posterior mean of the ratio of their
 priors. So the fit's draws are first tried as an importance sample. If their weights are too uneven,
-or the other prior reaches where the fit has not looked for modes, the other model is sampled, with
-the fit's draws as its `start`.
+or the other prior has mass where the fit has not looked for modes, the other model is sampled by
+`sample_aims` ("annealed"), with the fit's draws as its `start`.
 """
 
 import copy
@@ -60,6 +60,7 @@ def copy_bambi_model(model: Any) -> Any:
     for component in model.conditional_parameters.values():
         shared += [component.design, *(term.term for term in component.terms.values())]
         shared += [getattr(term, "hsgp", None) for term in component.terms.values()]
+    # The parent is the parameter that the main formula predicts, such as the mean.
     parent = model.conditional_parameters[model.family.likelihood.parent]
     shared += [parent.design.response, model.response_term.term]
     copied = copy.deepcopy(model, {id(each): each for each in shared})
@@ -231,11 +232,11 @@ def prior_sensitivity(
     progressbar : bool
         Whether to show the progress of the models that have to be sampled.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        As for `sample_aims`. If the fit had a `budget`, each model that is sampled gets as much.
+        As for `sample_aims`. Each model that is sampled also gets the fit's `budget`, if any.
     search : bool, optional
-        Whether to anneal, and so to look for new modes, under a prior that reaches far beyond the
-        fitted one. By default that is done, unless the model has a black box and the prior has only
-        changed its width. If the search is skipped, the call warns.
+        Whether to sample, and so to look for new modes, under a prior that has mass far outside the
+        fitted prior. By default that is done, unless the model has a black box and the prior has
+        only changed its width. If the search is skipped, the call warns.
     potentials : dict, optional
         The roles of Potentials that only the other models have, as for `sample_aims`. Those of the
         fitted model keep the roles that the fit gave them.
@@ -244,7 +245,7 @@ def prior_sensitivity(
     -------
     pandas.DataFrame
         A row for each alternative, in order: the `prior`'s name and its `value`, `log_evidence`
-        and its `se`, the `method`, and whether it has a `warning`.
+        and its `se`, the `method` ("reweighted" or "annealed"), and whether it has a `warning`.
 
     Raises
     ------
@@ -256,7 +257,7 @@ def prior_sensitivity(
     -----
     AIMSWarning
         If the fit gave a warning, if sampling another model gives one, or if another prior
-        reaches where the fit did not search for modes.
+        has mass where the fit did not search for modes.
 
     Examples
     --------
@@ -294,7 +295,8 @@ def prior_sensitivity(
         if estimate is not None:
             # `unseen_share` is the other prior's mass where the fit may have missed a mode.
             may_miss_mode = estimate.unseen_share > MAX_UNSEEN_SHARE
-            # By default, a black box is not run for a prior that has only changed its width.
+            # By default, a model with a black box (`costly`) is not sampled for a prior that is
+            # only wider or narrower (`same_location`).
             may_search = (
                 not (fitted.costly and estimate.same_location) if search is None else search
             )
@@ -306,6 +308,7 @@ def prior_sensitivity(
                 rows.append((log_z + estimate.log_evidence_ratio, error, "reweighted", warned))
                 continue
         with _alternative_model(fit.model, alternative) as other:
+            # The fit's draws can be the start only if the models have the same free variables.
             result = sample_aims(
                 model=other,
                 start=draws_as_dataset(fit.draws) if names == fitted.graphs.names else None,

@@ -41,6 +41,7 @@ class Solver:
         batched, error = self._batched, None
         for values in example_values(inputs):
             try:
+                # Pass a batch of one point, or else turn each 0-d array into a scalar.
                 arguments = [each[None] if batched else each[()] for each in values]
                 output = np.asarray(self.function(*arguments), float)
             except Exception as caught:
@@ -69,6 +70,7 @@ class Solver:
         # therefore holds the value (`signature`) of each constant, and the shape of other inputs.
         key = tuple(v.signature() if hasattr(v, "signature") else v.type.shape for v in inputs)
         if key not in self._ops:
+            # If an input's shape can change, the Op lets the output's shape change too.
             shapes_known = all(None not in each.type.shape for each in inputs)
             shape = self._find_output_shape(inputs) if self._shape is None else self._shape
             self._ops[key] = SolverOp(

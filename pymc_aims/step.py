@@ -106,20 +106,21 @@ class AIMS(BlockedStep):
         self.rng, self.tune = get_random_generator(rng), True
         # The sampler that makes the draws. While it is None, the next step anneals first.
         self._stepper: SingleChainSampler | None = None
+        # The kinds of diagnostic that this chain has warned of, and "NaN" after a NaN warning.
         self._reported: set[object] = set()
         self._build_target()
 
     def _build_target(self, moving_data: bool = False) -> None:
-        """Build the target from the current model, reusing its rewritten graphs.
+        """Build the target from the current model. `Graphs` caches the log densities.
 
         The target is conditional if other step methods own some variables, or if `moving_data` says
-        that the data change between draws. Its `context` then holds the current values of all the
-        variables.
+        that the data change between draws. In every case, `step` keeps the current values of all
+        the variables in the flat vector `target.context`, and so can tell if the point was moved.
         """
         model, self._data_watch = self._model, DataWatch(self._model)
         names = {model.values_to_rvs[value].name for value in self.vars}
         held = {rv.name for rv in model.free_RVs} - names
-        # `own_scale` is False, because PyMC passes points on its unconstrained scale.
+        # The second argument, `own_scale`, is False because PyMC passes unconstrained points.
         self._graphs = Graphs(model, False, self._compile_kwargs, held)
         check_size(self._graphs.layout, names, MAX_DENSE_DIM)
         self._conditional = bool(held or moving_data)
@@ -143,7 +144,7 @@ class AIMS(BlockedStep):
         """Begin a chain, which anneals and tunes on its own."""
         self.rng, self._stepper = get_random_generator(rng, copy=False), None
         self._reported = set()
-        # If `tune` is None, tuning starts on, and PyMC turns it off before the first kept draw.
+        # If `tune` is None, the chain tunes until PyMC stops it, before the first kept draw.
         self.tune = tune != 0
 
     set_rng = setup_chain  # PyMC calls the method by this name before version 6.5.
