@@ -38,8 +38,8 @@ MAX_DIM_TO_MARGINALISE = 100_000
 def _approximate_prior_draws(graphs: Graphs, rng: Generator) -> Array | None:
     """Return approximate prior draws as full vectors, or None if they cannot be made.
 
-    Standard normal values stand in for variables whose priors are improper or run user code that is
-    subject to a budget, and for draws that are not finite once transformed.
+    Standard normal values stand in for variables whose priors are improper or call user code whose
+    runs the user has limited, and for draws that are not finite on the scale that is sampled.
     """
     x = rng.standard_normal((N_PRIOR_DRAWS, graphs.layout.dim))
     names = [
@@ -59,10 +59,10 @@ def marginalise(
     """Marginalise the discrete variable in `slot`, or return None if that is not possible.
 
     A variable on which nothing depends is simply removed (`Leaf`). Otherwise the density is summed
-    over its values (`Summed`). `optional_analysis` returns None if a method does not apply.
+    over its values (`Summed`). The decorator turns errors that mean "not applicable" into None.
     """
     with np.errstate(all="ignore"):
-        # `leave_out` has its own guard, so that the sum is still tried if it raises.
+        # Wrap `leave_out` separately, so that `sum_out` is still tried after such an error.
         leaf = optional_analysis(lambda: None, DataError, RowError)(leave_out)(
             graphs, slot, prior_draws, rng
         )
@@ -78,15 +78,15 @@ class ReducedModel:
     original : Graphs
         The model as the user wrote it.
     graphs : Graphs
-        The model that remains to be sampled.
+        The model that remains to be sampled. Its `layout` still describes a full vector.
     shortcuts : Shortcuts
-        The optimisations that the call may use.
+        The optimisations that this call of the sampler may use.
     summed : sequence
-        The marginalised variables, including leaves, in the order of their removal.
+        The marginalised variables, both `Leaf` and `Summed`, in the order of their removal.
     prior_draws : array or None
         Approximate prior draws as full vectors, if any variable was considered for marginalising.
     finder : ModelSymmetryFinder or None
-        Each chain uses this to find its own symmetries. It is None if they are not to be used.
+        Each chain uses this to find its own symmetries. It is None if `shortcuts.folding` is False.
     """
 
     original: Graphs
@@ -146,8 +146,9 @@ class ReducedModel:
     def restored(self, chain: Chain, x: Array, order: Domain | None, rng: Generator) -> Array:
         """Return the chain's points `x` as full vectors of the original model.
 
-        Each point is moved to a random one of its symmetric copies. With `relabel=True`, `order` is
-        a fundamental domain that all chains share, and the points are mapped into it instead.
+        If `order` is None, each point is moved to a random one of its symmetric copies. If the user
+        passed `relabel=True`, the points are instead mapped into `order`, a fundamental domain that
+        all chains share, such as one ordering of a mixture's components.
         """
         return self.full_vectors(
             unfold_randomly(chain.symmetries, x, rng) if order is None else order.fold(x), rng
@@ -174,7 +175,8 @@ class ReducedModel:
         found = [f"{name!r} is summed out" for name in self.names]
         # The `laplace` package may also have integrated out continuous latent variables.
         for state in (c.route_state for c in chains if isinstance(c.route_state, LaplaceState)):
-            latent_columns = state.starts.columns  # These index a sampled vector.
+            # These are the positions of the latent variables in a sampled vector.
+            latent_columns = state.starts.columns
             found += [
                 f"{slot.name!r} is integrated out, and drawn back"
                 for slot in self.graphs.layout

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from pymc_aims.core.diagnostics import Diagnostic, Kind
 from pymc_aims.discrete.summing import MAX_VALUES
 
-# After this many restarts of a call, a variable whose sum is truncated is sampled, and its range is
-# not widened again.
+# If the range of a sum misses posterior mass, the call restarts with a wider range. After this many
+# restarts, whatever their cause, the variable is sampled instead.
 MAX_WIDENINGS = 2
 
 
@@ -24,7 +24,7 @@ class Shortcuts:
     ranges: Mapping[str, Sequence[int]] = field(default_factory=dict)
     # Whether a symmetric posterior may be restricted to a fundamental domain.
     folding: bool = True
-    # Whether graphs may be compiled, or functions that were compiled earlier be reused.
+    # Whether the target's densities may be compiled for speed. If not, they are evaluated Op by Op.
     compiling: bool = True
     # The number of times that the call has restarted after a failed audit.
     withdrawals: int = 0
@@ -43,11 +43,13 @@ def withdraw_failed_shortcut(
     match diagnostic.kind:
         case Kind.BROKEN_SYMMETRY:
             return replace(shortcuts, folding=False)
-        # A sum missed either some posterior mass, or a dependence between its variable's elements.
+        # A sum's range missed posterior mass, or the sum disagreed with the original model, as when
+        # it wrongly treats the elements of its variable as independent.
         case Kind.TRUNCATED_SUM | Kind.DEPENDENT_SUM:
             return _widen_or_drop_sum(shortcuts, diagnostic)
         case Kind.WRONG_RULE:
             return replace(shortcuts, compiling=False, rules=False)
+        # The cause of a wrong density is unknown, so withdraw compiling first, and then the sums.
         case Kind.WRONG_DENSITY if shortcuts.compiling:
             return replace(shortcuts, compiling=False)
         case Kind.WRONG_DENSITY if summed:
@@ -61,7 +63,7 @@ def _widen_or_drop_sum(shortcuts: Shortcuts, diagnostic: Diagnostic) -> Shortcut
     if diagnostic.kind is Kind.TRUNCATED_SUM and shortcuts.withdrawals < MAX_WIDENINGS:
         # The details are the two ends of the current range, and then of the proposed range.
         low, high = map(int, diagnostic.details[2:])
-        # This limit is loose. `sum_out` applies `MAX_VALUES` itself when the call restarts.
+        # This only rejects ranges that are far too wide. `sum_out` applies the exact limit later.
         if high - low < 2 * MAX_VALUES:
             return replace(shortcuts, ranges={**shortcuts.ranges, name: (low, high)})
     return replace(shortcuts, unsummed=(*shortcuts.unsummed, name))
