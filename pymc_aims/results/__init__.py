@@ -6,9 +6,9 @@ A *result* is what `pm.sample` returns: an `arviz.InferenceData` under PyMC 5, a
 is therefore indexed by chain and level, and not by chain and draw. The *evidence* is the marginal
 likelihood. Each chain estimates its logarithm independently.
 
-Level 0 is the prior. At later levels, an AIMS step accepts a candidate in two stages: *locally*,
-against a particle of the previous level, and then *globally*, against the current MCMC state. Both
-acceptance rates are shares of all candidates.
+Level 0 is the prior. At later levels, an AIMS step accepts a proposed point in two stages:
+*locally*, against a particle of the previous level, and then *globally*, against the current MCMC
+state. Both acceptance rates are shares of all proposed points.
 
 A Potential's *role* is "prior" or "likelihood". The user declares it with
 `sample_aims(potentials=...)`. The role changes the evidence, but not the posterior.

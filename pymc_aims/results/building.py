@@ -66,7 +66,7 @@ def sample_stats(chains: Sequence[Chain], shared_se: float, attrs: Mapping[str, 
             for name in STATISTICS:
                 table[name][row, column] = level.get(name, np.nan)
         # Level 0 also counts the likelihood evaluations that belong to no level, such as those
-        # made before the chain started over.
+        # made before the chain failed a diagnostic and started over.
         table["n_evaluations"][row, 0] = np.nansum(
             [table["n_evaluations"][row, 0], chain.earlier_evaluations]
         )
@@ -151,7 +151,8 @@ class ResultBuilder:
     def groups(self, trace: MultiTrace, extras: bool = True) -> dict[str, xr.Dataset]:
         """Return the groups that `pm.to_inference_data` makes of a trace: draws and data.
 
-        Without `extras`, only the `coords` and `dims` of the user's `idata_kwargs` are passed on.
+        Without `extras`, only the `coords` and `dims` of the user's `idata_kwargs` are passed on,
+        and not options such as `include_transformed`.
         The log likelihood is never requested here, since the sampler has already computed it.
         """
         asked = self.contents.idata_kwargs
@@ -189,7 +190,8 @@ class ResultBuilder:
         """Return groups whose `posterior` has one "chain" for each of the `samples`.
 
         The samples may differ in size, or be empty. PyMC needs chains of equal length, so short
-        samples are repeated for the conversion, and the repeats are then replaced by NaN.
+        samples are repeated for the conversion, and empty samples borrow the first nonempty one.
+        All of this padding is then replaced by NaN.
         """
         sizes = [len(next(iter(each.values()), ())) for each in samples]
         filler = next(filter(None, samples))
@@ -198,6 +200,7 @@ class ResultBuilder:
             for each in samples
         ]
         with warnings.catch_warnings():
+            # ArviZ takes more chains than draws for a sign that the axes were swapped.
             warnings.filterwarnings("ignore", ".*chains.*draws|.*draws.*chains")
             groups = self.groups(self.trace(full), extras=False)
         dataset = groups["posterior"]
@@ -220,6 +223,7 @@ class ResultBuilder:
             groups["tempered"] = groups.pop("posterior")
             return compat.result_of(groups | extra)
         trace = self.trace(self.draws)
+        # If the user wants a MultiTrace, the groups serve only for the convergence checks.
         groups = self.groups(trace, contents.inference_data)
         if contents.observed:
             extra["log_likelihood"] = self.log_likelihood(self.draws, groups)

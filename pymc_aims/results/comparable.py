@@ -14,8 +14,8 @@ from pymc_aims.results.reading import improper_densities, read_group, stored_pot
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.compat import Result
 
-# Two copies of the same data may differ by this many units in the last place of their largest
-# value, as they do after a little arithmetic such as a change of units and back.
+# Two copies of the same data may differ by this many machine epsilons times their largest
+# magnitude, as they do after a little arithmetic such as a change of units and back.
 MAX_ROUNDING_ULPS = 16
 
 
@@ -93,8 +93,8 @@ def check_potentials(results: Mapping[str, Result]) -> Iterator[tuple[str, str]]
     share both the Potential and the priors of its variables. A Potential that is the model's only
     term with data must be the likelihood, so it is not checked.
 
-    Yield a model's name and a warning wherever that factor may not cancel, although the models are
-    not known to have different Potentials.
+    Yield a model's name and a warning if the factor may not cancel: if another model has the same
+    Potential but different priors for its variables, or does not record its Potentials.
     """
     records = {name: stored_potentials(result) for name, result in results.items()}
     for model, other in permutations(records, 2):

@@ -95,7 +95,9 @@ def _pool_chains(stats: xr.Dataset, name: str) -> LogEvidence:
             "Resume it from its checkpoint, or give every variable a proper prior."
         )
     # The error that is common to all chains does not average out. The variance that a chain reports
-    # includes it, and the scatter of the estimates does not.
+    # includes it, and the scatter of the estimates does not. If v is a chain's whole variance,
+    # the mean of n chains has variance (v − shared) / n + shared. For one chain `shared` cancels,
+    # and is set to 0 because it may be infinite.
     n = len(estimates)
     shared = stats.attrs.get("shared_se", 0.0) ** 2 if n > 1 else 0.0
     variances = [np.var(estimates, ddof=1) + shared] if n > 1 else []
@@ -137,14 +139,16 @@ def compare(
     Raises
     ------
     ValueError
-        If the observed data differ. Also if the models differ in a Potential whose role was not
-        declared with ``sample_aims(potentials=...)``, unless it is a model's only term with data.
+        If the observed data or the improper priors differ. Also if the models differ in a
+        Potential whose role was not declared with ``sample_aims(potentials=...)``, unless it is a
+        model's only term with data.
 
     Warns
     -----
     AIMSWarning
-        If an undeclared Potential is shared but its variables have other priors, or if another
-        result does not record its Potentials. The model's `warning` is then true.
+        If a model has an undeclared Potential, and another model either shares it but gives its
+        variables different priors, or does not record its Potentials. The first model's `warning`
+        is then true.
 
     Examples
     --------

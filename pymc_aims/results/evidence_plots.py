@@ -52,6 +52,7 @@ def plot_compare(comparison: pd.DataFrame | Mapping[str, Result], ax: Axes | Non
     reference = table.attrs.get("reference")
     if not is_of_models:
         value, error = "log_bayes_factor", "se"
+        # `hypothesis` compares the model restricted to each statement with the whole model.
         subtitle = "for inclusion" if table.index.name == "term" else "against no restriction"
     elif reference is not None or table["log_evidence"].isna().any():
         value, error = "log_bayes_factor", "dse"
@@ -83,6 +84,7 @@ def _row_label(name: object, row: pd.Series) -> str:
     label = textwrap.fill(f"{name}{suffix}", LABEL_WIDTH)
     if "probability" in row:
         return f"{label}\np = {row['probability']:.2g}"
+    # `hypothesis` gives no probabilities for an equality of continuous quantities.
     if pd.isna(row["posterior_probability"]):
         return label
     return f"{label}\np = {row['prior_probability']:.2g} → {row['posterior_probability']:.2g}"
@@ -100,6 +102,7 @@ def _label(prior: str, value: object) -> str:
     A row holds either the name of a `pm.Data` in the prior and one of its values, or the label of
     an alternative model and the value NaN.
     """
+    # `is True` is needed because `pd.isna` returns an array if `value` is an array.
     return prior if pd.isna(value) is True else f"{prior}={value}"
 
 
