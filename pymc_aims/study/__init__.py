@@ -9,8 +9,8 @@ prior probability. For an equality of continuous quantities (a *point hypothesis
 of the posterior and prior densities there, which is known as the Savage–Dickey ratio. An element of
 a variable is *determined*, or *held*, if the equalities are solved for it.
 
-A variable named `point` is not a hypothesis. As in PyMC, it has a value for each free variable.
-Unless stated otherwise, those values are the first posterior draw.
+In the code, `point` is not a hypothesis but, as in PyMC, a dict with a value for each free
+variable. Unless stated otherwise, those values are the first posterior draw.
 
 A *term* is a part of a model that other models may lack: a term of a Bambi formula, or a free
 variable of a plain PyMC model. A *submodel* is a Bambi model with some of its terms left out.

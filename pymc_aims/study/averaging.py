@@ -54,9 +54,9 @@ def _matched_models(has_term: Array, column: int) -> tuple[Array, Array]:
     """
     own = has_term[:, column]
     others = has_term[:, (has_term != own[:, None]).any(0)]
-    # Models of one kind agree in all other terms. The zeros give `others` at least one column.
-    _, kinds = np.unique(np.c_[np.zeros(len(own)), others], axis=0, return_inverse=True)
-    return own & np.isin(kinds, kinds[~own]), ~own & np.isin(kinds, kinds[own])
+    # Group the models that agree in all other terms. The zeros ensure that there is a column.
+    _, groups = np.unique(np.c_[np.zeros(len(own)), others], axis=0, return_inverse=True)
+    return own & np.isin(groups, groups[~own]), ~own & np.isin(groups, groups[own])
 
 
 def _inclusion_row(weights: ModelWeights, having: Array, lacking: Array) -> BayesFactorRow:
@@ -156,7 +156,7 @@ def _choose_variables(
     posteriors: Mapping[str, xr.Dataset],
     var_names: str | Sequence[str] | None,
 ) -> tuple[list[str], list[str]]:
-    """Return the variables to average, and a warning if zero may be wrong for some of them."""
+    """Return the variables to average, and a warning if a missing Deterministic is set to zero."""
     known = list(dict.fromkeys(str(name) for each in posteriors.values() for name in each))
     names = [var_names] if isinstance(var_names, str) else list(var_names or known)
     terms = terms_by_model(fits)

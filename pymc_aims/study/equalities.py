@@ -265,7 +265,8 @@ def solve_equalities(
             sums = [rv.sum(axis).ravel() for axis in transform.zerosum_axes]
             residual = pt.concatenate([residual, *sums])
 
-    # The equalities are now ``matrix @ elements + rest == 0``.
+    # Write the equalities as ``matrix @ elements + rest == 0``, where `elements` are those of the
+    # unknowns, and `rest` is the residual with the unknowns set to zero.
     matrix = _coefficients(residual, unknowns, point)
     zeros = {rv: pt.constant(np.zeros(np.shape(point[rv]), rv.dtype)) for rv in unknowns}
     (rest,) = replace_variables([residual], zeros)
@@ -274,7 +275,8 @@ def solve_equalities(
         raise UnsolvableError("it has a number that is not finite")
     is_constant = not variables_read(model, [rest])
     columns = _independent_columns(matrix, _order_of_preference(model, unknowns, matrix, draws))
-    # With fewer independent columns than equalities, some equalities would constrain `rest` alone.
+    # With fewer independent columns than equalities, the unknowns cancel from some combination of
+    # the equalities. That leaves a condition on the variables in `rest`, which is not solved.
     if not columns or (len(columns) < len(matrix) and not is_constant):
         raise not_linear
     rows = _independent_columns(matrix[:, columns].T, range(len(matrix)))
@@ -292,6 +294,6 @@ def solve_equalities(
     for rv, start, stop in zip(unknowns, starts, starts[1:], strict=False):
         own = [k for k, column in enumerate(columns) if start <= column < stop]
         if own:
-            read = {other: block[own] for other, block in blocks.items() if block[own].any()}
-            solutions[rv] = Solution(np.array(columns)[own] - start, read, offset[own])
+            own_weights = {other: block[own] for other, block in blocks.items() if block[own].any()}
+            solutions[rv] = Solution(np.array(columns)[own] - start, own_weights, offset[own])
     return solutions

@@ -5,15 +5,18 @@ also infinite for two equal effects around a free mean, since their difference s
 scale. The restricted prior then cannot be normalised. If its integral diverges only
 logarithmically, sampling gives a finite and wrong evidence, so the check comes before sampling.
 
-The *residuals* are the differences between the two sides of the equalities. They are drawn many
-times, at two small values of some scales and with the same random numbers. The other parents vary
-from draw to draw. The product of the singular values of these draws measures the volume that the
-residuals fill around zero, and their density at zero grows as that volume shrinks. Its integral
-over the scales diverges if it grows at least as fast as their prior mass per unit of log scale
-falls.
+The *residuals* are the differences between the two sides of the equalities. Their prior density
+at zero is the integral of ``p(residuals = 0 | s) * s * p(s)`` over the log of a scale ``s``. The
+integral diverges if, as ``s`` shrinks, the first factor grows at least as fast as ``s * p(s)``, the
+prior mass per unit of log scale, falls.
 
-Singular values reveal only linear combinations of the residuals that shrink. Discrete parents are
-held at one posterior draw.
+To measure that growth, the residuals are drawn many times at each of two small values of ``s``,
+with the same random numbers. The product of the singular values of the draws measures the volume
+that they fill around zero, and the first factor is taken to be inversely proportional to it. This
+is repeated for subsets of the scales, which shrink together.
+
+Singular values reveal only linear combinations of the residuals that shrink. Discrete variables
+that are not redrawn from their prior stay at one posterior draw.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -47,8 +50,8 @@ SMALL_SCALES = (1e-5, 1e-9)
 LOG_TOLERANCE = 0.5
 # There are two draws for each residual and this many more, so that the draws span every direction.
 EXTRA_DRAWS = 10
-# Every subset of up to this many scales is made small. The number of subsets doubles with each
-# scale, so more scales than this are made small only one at a time and all together.
+# With at most this many scales, every subset of them is made small. The number of subsets doubles
+# with each scale, so more scales than this are made small only one at a time and all together.
 MAX_COMBINED_SCALES = 6
 
 # One element of a variable, with its position in the flattened variable.
@@ -156,7 +159,7 @@ def check_finite_density(
     posterior draws. The elements that the `solutions` determine are never made small.
     """
     # A variable that may be unnormalised may also be impossible to draw, so it keeps its posterior
-    # draws. `evidence_ratio` has a later check.
+    # draws. `HypothesisTester.evidence_ratio` checks for an infinite density again after sampling.
     upstream = set(ancestors([residuals]))
     redrawn = [
         rv
@@ -184,16 +187,16 @@ def check_finite_density(
 
     n = 2 * first.size + EXTRA_DRAWS
     ordinary, _ = sampler.draw(n, [], 1.0)
-    units = np.maximum(abs(ordinary).max(0), np.finfo(float).tiny)
+    typical_sizes = np.maximum(abs(ordinary).max(0), np.finfo(float).tiny)
     # An equality that follows from the others adds no dimension.
-    rank = int(np.linalg.matrix_rank(ordinary / units, tol=RANK_TOLERANCE))
+    rank = int(np.linalg.matrix_rank(ordinary / typical_sizes, tol=RANK_TOLERANCE))
     has_normal_tails = all(_has_normal_tails(model, rv, positive) for rv in redrawn)
     for small in _subsets(elements):
         larger, larger_mass = sampler.draw(n, small, SMALL_SCALES[0])
         smaller, smaller_mass = sampler.draw(n, small, SMALL_SCALES[1])
         if not all(np.isfinite(each).all() for each in (larger, smaller, smaller_mass)):
             continue
-        larger, smaller = larger / units, smaller / units
+        larger, smaller = larger / typical_sizes, smaller / typical_sizes
         # Away from its mean, a normal density vanishes faster than any power of its scale.
         if has_normal_tails and _misses_zero(larger, smaller):
             continue

@@ -74,8 +74,8 @@ class HypothesisTester:
         self.fit = read_fit(idata, model, rng)
         self.rng = rng
         self.options = {"random_seed": rng, **options}
-        # `_look_up` turns Bambi's centred intercepts into the reported ones. `probability` gets a
-        # result with centred intercepts, so that it does not shift them a second time.
+        # Bambi samples an intercept at the predictors' means (centred), but reports it at zero.
+        # `_look_up` makes that shift, so `probability` gets a result with centred intercepts.
         self.predictor_means = bambi.predictor_means(model, idata)
         self.idata = bambi.with_centred_intercepts(idata, self.predictor_means)
         self.point = {self.model[name]: draws[0] for name, draws in self.fit.draws.items()}
@@ -166,11 +166,12 @@ class HypothesisTester:
         texts = []
         read = self._priors_read(_expressions(statement))
         records = stored_potentials(self.idata) or {}
-        is_only_term = not self.model.observed_RVs and len(self.model.potentials) == 1
+        is_only_data = not self.model.observed_RVs and len(self.model.potentials) == 1
         for potential in self.model.potentials:
             name = potential.name
-            # An undeclared role is clear if no other term of the model can be the likelihood.
-            is_clear = name in self.roles or records.get(name, {}).get("only_data", is_only_term)
+            # An undeclared role is clear if nothing else in the model can be the likelihood. A fit
+            # by `sample_aims` records that as "only_data".
+            is_clear = name in self.roles or records.get(name, {}).get("only_data", is_only_data)
             if not is_clear and read & self._priors_read([potential]):
                 texts.append(
                     f"The Bayes factor depends on the role of the Potential {name!r}, which "
@@ -205,6 +206,7 @@ class HypothesisTester:
     def _reads_labels(self, statement: Statement) -> bool:
         """Return whether the statement depends on the order of a mixture's components."""
         outputs = [*statement.margins, *(abs(a - b).ravel() for a, b in statement.equalities)]
+        # Reordering the comparisons, or swapping an equality's sides, gives the same statement.
         values = compile_expressions([pt.sort(pt.concatenate(outputs))], self.point)
         return not all(
             np.allclose(values(draw), values(permuted), atol=0, equal_nan=True)
@@ -229,7 +231,11 @@ class HypothesisTester:
 
     @cached_property
     def _unrestricted(self) -> tuple[compat.Result, list[str]]:
-        """A fit that has the unrestricted model's evidence, and its warnings if it is a new one."""
+        """A fit that has the unrestricted model's evidence, and its warnings if it is a new one.
+
+        A new fit is needed if `idata` comes from another sampler, or if it counted a prior
+        Potential as likelihood.
+        """
         priors = {name for name, role in self.roles.items() if role == "prior"}
         if self.fit.attrs.get("inference_library") == "pymc_aims" and priors <= set(self.fit.roles):
             return self.idata, []
@@ -268,7 +274,8 @@ class HypothesisTester:
                 f"The model cannot be sampled under {text!r}. The prior or the likelihood may be "
                 f"zero there. {RESTRICTION_ADVICE}\nThe sampler said: {error}"
             ) from error
-        # The restricted prior is improper if the density that it is divided by is infinite.
+        # Conditioning divides the prior by its density at the equalities. If that is infinite,
+        # `sample_aims` cannot normalise the added Potentials, and records them as improper.
         if improper_densities(result).keys() != improper.keys():
             raise ValueError(
                 f"The prior density at {text!r} is infinite, so the prior cannot be conditioned "
@@ -278,7 +285,10 @@ class HypothesisTester:
         return LogEvidence(first.estimate - second.estimate, float(np.hypot(first.se, second.se)))
 
     def test_event(self, text: str, statement: Statement) -> BayesFactorRow:
-        """Test a statement that has no equality of continuous quantities."""
+        """Test a statement that has no equality of continuous quantities.
+
+        The event is that all of the statement's `margins` are positive.
+        """
         margins, options = statement.margins, {"model": self.model, **self.options}
         prior = probability(margins, potentials=self.roles, **options)
         if prior.estimate == 0:
@@ -403,12 +413,12 @@ def hypothesis(
     for message in tester.fit.warnings:
         warnings.warn(message, AIMSWarning, stacklevel=2)
     rows = []
-    for text, statement, point_model in zip(texts, parsed, restricted, strict=True):
+    for text, statement, equality_model in zip(texts, parsed, restricted, strict=True):
         with recorded_warnings() as messages:
-            if point_model is None:
+            if equality_model is None:
                 row = tester.test_event(text, statement)
             else:
-                row = BayesFactorRow(np.nan, np.nan, *tester.evidence_ratio(text, point_model))
+                row = BayesFactorRow(np.nan, np.nan, *tester.evidence_ratio(text, equality_model))
         messages += tester.cautions(statement)
         for message in dict.fromkeys(messages):
             if message not in tester.fit.warnings:

@@ -31,8 +31,8 @@ from pymc_aims.study.finite_density import check_finite_density
 from pymc_aims.study.statements import Statement
 from pymc_aims.utils.arrays import Array
 
-# A value is on the edge of a prior's support if the density is zero this far to one side of it,
-# as a share of the value or of a posterior draw, whichever is larger.
+# A value is on the edge of a prior's support if the density is zero this far to one side of it.
+# The distance is relative to the size of the value or of a posterior draw, whichever is larger.
 EDGE_DISTANCE = 1e-9
 
 
@@ -85,10 +85,11 @@ def _check_can_be_held(model: pm.Model, rv: Variable, is_whole: bool) -> None:
 def _check_support(
     model: pm.Model, rv: Variable, positions: Array, step: Array, point: Mapping[Variable, Array]
 ) -> None:
-    """Raise if the `point` is outside the support of `rv`, or on an edge where a child degenerates.
+    """Raise if the `point` is outside the support of `rv`, or on its edge if `rv` has a free child.
 
     In `point`, the elements at `positions` have their held values. They are moved by `step` to
-    either side to find an edge. At an edge, the Savage–Dickey ratio is its limit from inside.
+    either side to find an edge. At an edge, the Savage–Dickey ratio is its limit from inside, but
+    a child's prior may have no density there, as when its scale is zero.
     """
     draw = np.asarray(point[rv])
     trials = []
@@ -148,8 +149,8 @@ def _substitutions(
     - A variable with independent elements stays whole and has no entry, so that the sampler still
       sees the model's structure. Its determined elements are sampled but never read, so they
       integrate to one.
-    - The other elements of a multivariate variable become a `Flat` vector. Their prior is the
-      substitution's `log_density`.
+    - The undetermined elements of a multivariate variable become a `Flat` vector. Their prior is
+      the substitution's `log_density`.
     """
     free: dict[str, Variable | None] = {}
     flattened = {rv: rv.ravel() for rv in point if isinstance(rv, pt.TensorVariable)}
@@ -181,21 +182,23 @@ def _substitutions(
     return substitutions, free
 
 
-def _linked_terms(
-    terms: Mapping[str, Variable], roots: Sequence[Variable], free: Sequence[Variable]
+def _linked_densities(
+    densities: Mapping[str, Variable], roots: Sequence[Variable], free: Sequence[Variable]
 ) -> dict[str, Variable]:
-    """Return the `terms` that share a free variable with the `roots`, directly or through others.
+    """Return the `densities` that share a free variable with the `roots`, directly or in a chain.
 
-    The `terms` are the log prior densities of determined elements. The `roots` are the graphs on
-    which the evidence depends, such as the observed variables. An unlinked term cancels from the
+    The `densities` are the log priors of determined elements. The `roots` are the graphs on which
+    the evidence depends, such as the observed variables. An unlinked density cancels from the
     evidence. It must be left out, since its integral may be zero or infinite, as at the edge of a
     support or for a scale whose effects are all held at zero.
     """
-    reads = {name: set(free).intersection(ancestors([term])) for name, term in terms.items()}
+    reads = {
+        name: set(free).intersection(ancestors([density])) for name, density in densities.items()
+    }
     reached = set(free).intersection(ancestors(roots))
-    for _ in terms:
+    for _ in densities:
         reached = reached.union(*(each for each in reads.values() if each & reached))
-    return {name: term for name, term in terms.items() if reads[name] & reached}
+    return {name: density for name, density in densities.items() if reads[name] & reached}
 
 
 def _substitute(
@@ -262,17 +265,20 @@ def restrict_model(
     substitutions, new_free = _substitutions(model, solutions, point)
     _check_constant_values(model, solutions, point)
 
-    terms = {f"prior of {rv.name} at the point": s.log_density for rv, s in substitutions.items()}
+    densities = {
+        f"prior of {rv.name} at the point": s.log_density for rv, s in substitutions.items()
+    }
     constraints = {}
     if statement.margins:
         holds = pt.all(pt.concatenate(statement.margins) > 0)
         constraints["inequalities of the statement"] = pt.switch(holds, 0.0, -np.inf)
     graphs = {each.name: each for each in model.basic_RVs + model.potentials}
-    graphs = _substitute(graphs | terms | constraints, substitutions)
+    graphs = _substitute(graphs | densities | constraints, substitutions)
     candidates = {rv.name: graphs[rv.name] for rv in model.free_RVs} | new_free
     free = {name: rv for name, rv in candidates.items() if rv is not None}
 
-    roles = {**roles, **dict.fromkeys([*terms, *constraints], "prior")}
+    roles = {**roles, **dict.fromkeys([*densities, *constraints], "prior")}
+    # A prior Potential that reads no remaining variable is a constant. It is checked and left out.
     potentials = []
     for name in (*(each.name for each in model.potentials), *constraints):
         if roles.get(name) != "prior" or set(free.values()).intersection(ancestors([graphs[name]])):
@@ -287,11 +293,15 @@ def restrict_model(
         for k, rv in free.items()
         if k in new_free or distributions.may_be_unnormalised(model, model[k])
     ]
-    terms = _linked_terms({name: graphs[name] for name in terms}, roots, list(free.values()))
-    for each in ancestors([*roots, *free.values(), *terms.values()]):
+    densities = _linked_densities(
+        {name: graphs[name] for name in densities}, roots, list(free.values())
+    )
+    # A cycle among the substitutions leaves a removed or outdated variable in the graphs.
+    for each in ancestors([*roots, *free.values(), *densities.values()]):
         if each.name in candidates and each.owner and each is not candidates[each.name]:
             raise UnsolvableError(f"it makes {each.name!r} depend on itself")
-    read = {each.name for each in ancestors(list(terms.values()))}
+    read = {each.name for each in ancestors(list(densities.values()))}
+    # These variables may be scales of the determined elements.
     positive = [
         rv
         for rv in model.free_RVs
@@ -304,7 +314,7 @@ def restrict_model(
         residuals = residual_vector(model, statement.equalities)
         check_finite_density(model, residuals, positive, solutions, draws)
 
-    potentials += terms
+    potentials += densities
     return RestrictedModel(
         _assemble(model, free, new_free, graphs, potentials),
         {name: roles[name] for name in potentials if name in roles},

@@ -159,7 +159,10 @@ class StatementParser:
         return self._condition(tree.body, negated=False)
 
     def _mask(self, token: re.Match[str]) -> str:
-        """Replace a name that Python cannot read by underscores, keeping every byte position."""
+        """Replace a name that Python cannot read by underscores, keeping every byte position.
+
+        `_source` then finds the real name at the same position in `self.text`.
+        """
         word = token[0]
         reserved = keyword.iskeyword(word) and word in self.names
         if not token[1] and (word.startswith("`") or reserved or not word.isascii()):

@@ -103,7 +103,8 @@ def _marginal_subsets(
 ) -> Iterator[tuple[FormulaTerm, ...]]:
     """Yield each subset of `optional` that includes the marginal terms of all of its terms.
 
-    In `optional`, every term must come after its marginal terms.
+    In `optional`, every term must come after its marginal terms. The recursion extends the subset
+    `chosen` with terms from `position` onwards.
     """
     yield chosen
     for index in range(position, len(optional)):
@@ -146,7 +147,8 @@ def _check_coding(model: Any, terms: Sequence[FormulaTerm], every: Sequence[Form
             remainder = term.predictors - {factor}
             if not remainder and _has_constant(model.conditional_parameters[term.parameter]):
                 continue
-            # The factor can omit a level because these terms span the interaction of `remainder`.
+            # The factor can omit a level because these terms' columns span those of the term
+            # without the factor, whose predictors are `remainder`.
             spanning = [
                 other
                 for other in every
@@ -305,7 +307,7 @@ def sample_submodels(
         if progressbar:
             line = f"AIMS fits model {number} of {len(submodels)}: {formula}"
             rich.get_console().print(line, markup=False, highlight=False, emoji=False)
-        # Without a seed, `sample_aims` takes that of a checkpoint.
+        # Without a seed, `sample_aims` uses the seed stored in the checkpoint, if there is one.
         seed = None if random_seed is None else int(rng.integers(2**53))
         with recorded_warnings() as messages:
             fit = fits[formula] = sample_aims(

@@ -31,6 +31,7 @@ def terms_of(fit: Result) -> list[str]:
     if not is_bambi_fit(fit):
         return names
     # A group-specific or HSGP term has several variables, whose names begin with the term's name.
+    # An HSGP term is recognised by its weights, and a group-specific term by its factor dimension.
     posterior = read_group(fit, "posterior", "Pass a finished fit.")
     composite = [
         str(name)
