@@ -1,9 +1,10 @@
 """Read a PyMC model, and express its densities, draws and variables as functions of one vector.
 
-The sampler moves points in R^dim and knows nothing of PyMC. This package builds the PyTensor graphs
-that connect the two, and answers questions about the model's structure. The `graph` package
-evaluates these graphs on batches of points, and the `target` package assembles them into the prior
-and the likelihood between which AIMS anneals (Beck & Zuev, 2011). The user's model is only read.
+Asymptotically Independent Markov Sampling (AIMS; Beck & Zuev, 2011) anneals from the prior to the
+posterior. The sampler moves points in R^dim and knows nothing of PyMC. This package builds the
+PyTensor graphs that connect it to a model, and answers questions about the model's structure. The
+`graph` package evaluates these graphs on batches of points, and the `target` package assembles them
+into the prior and the likelihood. The user's model is only read.
 
 Terms
 -----
@@ -61,8 +62,8 @@ Recognising a model later:
 
 - `data_digests.py` hashes the data, and detects changes to them.
 - `fingerprint.py` records log densities at a few draws, and compares a model with that record.
-- `potential_records.py` describes the Potentials, so that `compare` can check that evidences are
-  comparable.
+- `potential_records.py` describes the Potentials, so that `pymc_aims.compare` can check that the
+  evidences of two models are comparable.
 
 Helpers for other packages:
 

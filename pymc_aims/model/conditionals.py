@@ -2,8 +2,8 @@
 
 ``pm.Potential("effects", pm.logp(pm.Normal.dist(mu, tau), theta))`` makes `theta` a child of `mu`
 and `tau`, but the graph only shows a function of three variables. This module guesses which of them
-is the child. The guess shapes proposals, and suggests which improper variables `target.potentials`
-should first try to normalise with a Potential. It never changes a density.
+is the child. The guess shapes proposals. It also tells `target.potentials` which variables with
+improper priors are most likely to get a proper prior from a Potential. It never changes a density.
 """
 
 from collections.abc import Collection, Iterator
@@ -68,7 +68,10 @@ def _addends(expression: Variable) -> Iterator[Variable]:
 
 
 def _inputs_outside_comparisons(graphs: Graphs, term: Variable) -> list[str]:
-    """Return the sampled variables that the term reads other than through a comparison."""
+    """Return the sampled variables that the term reads other than through a comparison.
+
+    A comparison usually only checks a bound or a parameter, so it suggests no parent or child.
+    """
     comparisons = [each for each in ancestors([term]) if getattr(each, "dtype", "") == "bool"]
     inputs = set(ancestors([term], blockers=comparisons))
     return [name for name in graphs.names if graphs.pieces[name] in inputs]

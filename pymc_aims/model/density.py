@@ -24,7 +24,7 @@ PSEUDO_PRIOR_DF = 4.0
 # The scale of a pseudo-prior when nothing suggests another. It need not be accurate, because
 # annealing and the search for modes find the posterior's scale.
 DEFAULT_PSEUDO_PRIOR_SCALE = 5.0
-# A density that may be improper is cut off at these absolute values. The second limit applies to
+# A density that may be improper is set to zero beyond these absolute values. The second is for
 # transformed variables, which are usually logarithms. The limits are large enough that only
 # diverging draws come near them, and small enough that the sampler's arithmetic stays accurate.
 MAX_UNTRANSFORMED_VALUE = 1e14
@@ -76,7 +76,7 @@ class PseudoPrior:
         )
 
     def without(self, graphs: Graphs, names: Collection[str]) -> "PseudoPrior":
-        """Return a copy without the pseudo-priors and limits of variables that proved proper."""
+        """Return a copy without the pseudo-priors and limits of the named variables."""
         mask = graphs.layout.mask(names)
         return replace(
             self,

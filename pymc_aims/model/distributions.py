@@ -28,8 +28,8 @@ from pymc_aims.graph.black_boxes import LIBRARY_PACKAGES, is_black_box
 from pymc_aims.model.data_digests import value_of
 from pymc_aims.model.layout import Layout
 
-# The largest number of dimensions that is sampled. At this size, the 2000 draws of one chain take
-# 400 MB, and building a result copies them.
+# The largest number of dimensions that is sampled. At this size, a chain with the default 2000
+# draws takes 400 MB, and building a result copies them.
 MAX_DIM = 25_000
 
 # The distributions that may be improper, with their descriptions. An ICAR prior is improper only if
@@ -195,7 +195,7 @@ def _is_unverified_op(op: Op) -> bool:
 
 
 def _has_derived_density(op: Op) -> bool:
-    """Return whether the Op is a CustomDist whose density PyMC derives from normalised ones."""
+    """Return whether the Op is a CustomDist that is built only from normalised distributions."""
     if not (isinstance(op, CustomSymbolicDistRV) and op.inline_logprob) or is_black_box(op):
         return False
     inner_ops = [core_op(each) for each in ancestors(op.inner_outputs) if each.owner]
@@ -224,7 +224,7 @@ def shares_joint_density(model: pm.Model, rv: Variable, names: Collection[str]) 
 
     PyMC assigns a joint density to one of its variables and zero to the others, so the term of such
     a variable is not its prior. This happens to the missing part of a multivariate observation, and
-    to the children of a marginalised variable.
+    to the children of a variable that pymc-extras has marginalised.
     """
     if isinstance(core_op(rv), PartialObservedRV) and rv.owner.op.ndim_supp == 0:
         return False  # The missing and the observed elements have separate densities.

@@ -2,11 +2,11 @@
 
 The record holds the value of each term, so a comparison can name the variable that differs. No
 black box is run: its outputs are replaced by a fixed function of its inputs. The record therefore
-detects a change to the noise or to a solver's arguments, but not to the solver's own code.
+detects a change to the observation noise or to a solver's arguments, but not to the solver's code.
 
 Results store the record as JSON, so its keys and the way its values are computed must not change:
 
-- "own_scale" is the argument of `Graphs` with which the terms were evaluated.
+- "own_scale" is the value of the `own_scale` option of the `Graphs` that evaluated the terms.
 - "likelihood" lists the names of the observed variables and the Potentials.
 - "points" has the draws of each free variable, on its own scale.
 - "logp" has the values, at these draws, of each term that calls no black box.
@@ -58,7 +58,7 @@ def fingerprint(sampled: Graphs, x: Array) -> str:
     own_scale = sampled.transforms != dict(model.rvs_to_transforms)
     # New graphs are needed, because the sampled graphs may call emulators in place of the solvers.
     graphs = Graphs(model, own_scale, {})
-    constrained = PointFormatter(graphs).natural
+    constrained = PointFormatter(graphs).natural  # The transformed variables on their own scale.
     if any(black_boxes(constrained.values())):
         return ""  # A solver computes the bounds of some variable, and it must not be run.
     values = graphs.layout.unflatten(x)
@@ -83,7 +83,7 @@ def fingerprint(sampled: Graphs, x: Array) -> str:
 def model_differences(model: pm.Model, text: str) -> list[str]:
     """Return a phrase for each way in which the model differs from the `fingerprint` in `text`.
 
-    The model may lack free variables on which nothing else depends.
+    The removal of a free variable on which nothing else depends does not count as a difference.
     """
     record = json.loads(text)
     return _differences_in_names(model, record) or _differences_in_densities(model, record)

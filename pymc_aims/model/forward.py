@@ -10,8 +10,8 @@ from pymc_aims.model import distributions
 from pymc_aims.model.graphs import Graphs, transform_names
 from pymc_aims.utils.arrays import Array
 
-# Up to this fraction of prior draws may be excluded by a transform or have zero prior density. That
-# is too little to affect the evidence.
+# Prior draws that a transform excludes, or that have zero prior density, are tolerated up to this
+# fraction, which is too small to affect the evidence.
 MAX_INVALID_FRACTION = 0.002
 # Variables count as drawable if any of this many trial draws gives a value.
 N_TRIAL_DRAWS = 20

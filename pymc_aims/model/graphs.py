@@ -104,8 +104,8 @@ class Graphs:
     held : collection of str
         The free variables that other step methods update.
     costly : bool
-        Whether the user set a budget for the runs of black boxes. A prior that calls one then
-        counts as likelihood, because the budget covers the evaluations of the likelihood.
+        Whether the user set a budget for the runs of black boxes. A prior term that calls one is
+        then evaluated as part of the likelihood, so that the budget covers its runs.
     roles : mapping, optional
         Maps names of Potentials to "prior" or "likelihood". The default role is "likelihood".
 
@@ -120,7 +120,7 @@ class Graphs:
     functions : list
         Every function that has been built from these graphs, so that all can reread changed data.
     summed : tuple of str
-        The variables that have been summed out, and on which no factor depends.
+        The variables that have been summed out. No factor depends on them.
     emulated_variables : mapping or None
         If solvers are emulated, the model's variables that have been rewritten to call the
         emulators, as expressions of `flat` by name.
@@ -282,7 +282,7 @@ class Graphs:
     def function(
         self, outputs: Mapping[str, Variable], flat: Variable | None = None
     ) -> BatchedFunction:
-        """Return a batched function of `flat`, which is the flat vector by default.
+        """Return a batched function of the symbolic vector `flat`, which is `self.flat` by default.
 
         The function's errors refer to the `outputs` by their keys.
         """
@@ -339,7 +339,7 @@ class Graphs:
             self.in_terms_of_flat(self.without_rounding_checks(list(named.values())))
         )
         # Rewriting the input of a black box would make its call differ from the same call in a
-        # Deterministic, and the black box would then be run for both.
+        # Deterministic, and the black box would then be run twice at each point.
         if not any(black_boxes(factors)):
             factors = with_matrix_products(factors, self.flat)
         return dict(zip(named, factors, strict=True))

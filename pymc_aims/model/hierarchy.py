@@ -45,7 +45,8 @@ def conditional_priors(
     Returns
     -------
     terms : dict
-        For each variable, the terms of its conditional prior, by name.
+        For each variable, the terms of its conditional prior. Its own term has the variable's name
+        as its key, and an addend has the Potential's name followed by a slash and a number.
     parents : dict
         For each variable, the names of the sampled variables on which these terms condition.
     """
@@ -91,8 +92,8 @@ def _may_be_prior(graphs: Graphs, conditional: ConditionalTerm, has_declared_par
     if conditional.potential in graphs.prior_potentials:
         return True
     if any(black_boxes([conditional.term])):
-        # A black box hides its data. It is taken for a prior only if its children have no other
-        # proper prior, and an observed variable depends on them.
+        # A black box hides its data. The addend is taken for a prior only if its children have no
+        # other proper prior, and an observed variable depends on them.
         model = graphs.model
         in_likelihood = graphs.variables_in(
             graphs.terms[rv.name] for rv in model.observed_RVs if rv.name in graphs.terms
@@ -137,11 +138,12 @@ def leaf_indices(graphs: Graphs, density: LogDensity) -> Array:
 
 
 def noise_indices(graphs: Graphs, density: LogDensity, leaf_columns: Array) -> Array:
-    """Return the indices of the noise parameters of continuous data that leaves can fit exactly.
+    """Return the indices of the noise parameters that the data hardly bound from below.
 
-    Such a noise may approach zero, which creates a funnel in the likelihood. A variable counts as
-    noise if it enters a parameter of the observed distribution that depends on no leaf. Both the
-    result and `leaf_columns` are indices among the density's columns.
+    If the latent variables in `leaf_columns` can fit continuous data exactly, the scale of the
+    noise may approach zero, which creates a funnel in the likelihood. A variable counts as noise if
+    it enters a parameter of the observed distribution that depends on none of the latent variables.
+    Both the result and `leaf_columns` are indices among the density's columns.
     """
     model = graphs.model
     leaf_mask = np.zeros(graphs.layout.dim, bool)

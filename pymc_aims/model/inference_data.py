@@ -21,8 +21,8 @@ from pymc_aims.utils.arrays import Array, evenly_spaced_indices
 # At most this many draws are read from the result that the user passes as `start`, because no
 # proposal is fitted to more.
 MAX_START_DRAWS = 2000
-# Draws that were solved for from a Deterministic are accepted if they reproduce more than this
-# fraction of its values, within this relative tolerance.
+# A variable that a result lacks may be recovered from a Deterministic. Its draws are accepted if
+# they reproduce more than this fraction of the Deterministic's values, to this relative tolerance.
 MIN_REPRODUCED_FRACTION = 0.9
 REPRODUCTION_TOLERANCE = 1e-3
 

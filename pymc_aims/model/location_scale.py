@@ -30,7 +30,8 @@ LOG_DENSITY_TOLERANCE = 1e-4
 MAX_PARAMETERS = 4
 # These powers turn a standard deviation, a variance, a precision and a rate into a scale.
 SCALE_POWERS = (1.0, 0.5, -0.5, -1.0)
-# The normal's standard deviation is the best of these multiples of the family's scale.
+# The normal's standard deviation is the one of these multiples of the family's scale at which
+# the normal's quantiles are most probable under the family's density.
 SCALE_MULTIPLES = np.geomspace(1e-3, 1e3, 31)
 
 
@@ -48,8 +49,8 @@ def matching_normal_logp(
     size = int(columns.sum())
     x = _most_central(draws, N_TEST_POINTS)
     parameters = list(_candidate_parameters(graphs, term, child, x))[:MAX_PARAMETERS]
-    # The standardised values are normal quantiles. They are off centre, because a scalar child
-    # would otherwise be tested only at z = 0, where the scale does not move it.
+    # The standardised values are normal quantiles. The arbitrary 0.7 moves them off centre, since a
+    # scalar child would otherwise be tested only at z = 0, where the scale does not move it.
     z = ndtri((np.arange(size) + 0.7) / (size + 0.7))
     logp = graphs.function({name: term})
     values = {parameter: graphs.function({name: parameter})(x) for parameter in parameters}

@@ -30,7 +30,7 @@ from pymc_aims.utils.arrays import Array
 
 OPS_WITH_POINT_MASSES = (CensoredRV, DiracDeltaRV, _HurdleRV)
 
-# The number of values that are drawn of a variable, over all of its elements. For a scalar, this
+# The test for repeats draws this many values in all, over a variable's elements. For a scalar, this
 # is enough to reveal a point mass of 0.05%.
 N_TEST_VALUES = 20_000
 # Fewer values are drawn if a black box makes the draws, since each draw is one Python call.
@@ -143,8 +143,8 @@ def _typical_point(graphs: Graphs, names: list[str], rng: np.random.Generator) -
 def _density_jumps(graphs: Graphs, name: str, point: Array) -> bool:
     """Return whether the variable's log density is discontinuous on both sides of some value.
 
-    Only the values that the density tests for equality are tried. The other variables are held at
-    the flat vector `point`.
+    A value `c` is tried only if the density's graph has a test such as `variable == c`. The other
+    variables are held at the flat vector `point`.
     """
     term = graphs.terms[name]
     columns = graphs.layout.mask([name])

@@ -128,7 +128,7 @@ class Postprocessor:
         self.function = graphs.function(computed) if computed else None
 
     def count_black_box_runs(self, points: int) -> int:
-        """Return how many runs of black boxes the `forecasts` need at `points` flat vectors."""
+        """Return how many black-box runs the `forecasts` need, given the number of `points`."""
         return points * self.function.runs() if self.forecasts and self.function else 0
 
     def __call__(self, x: Array, rng: Generator, recorded: Array | None = None) -> dict[str, Array]:
@@ -176,7 +176,7 @@ class PointFormatter:
     """Formats a flat vector for an error message, with each variable on its own scale.
 
     `natural` maps the name of each transformed variable to its value on its own scale, as an
-    expression of the flat vector. Any other expression that is added to it is shown as well.
+    expression of the flat vector. A caller may add other expressions to have them shown as well.
     """
 
     def __init__(self, graphs: Graphs) -> None:

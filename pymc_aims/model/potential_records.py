@@ -70,6 +70,7 @@ def _sole_likelihood_potential(graphs: Graphs) -> str | None:
         return None
     candidates = [each for each in model.potentials if each.name not in graphs.prior_potentials]
     if len(candidates) > 1 and "likelihood" not in graphs.roles.values():
+        # The user has declared no likelihood, so only the Potentials that read data are considered.
         candidates = [each for each in candidates if _has_data(model, each)]
     return candidates[0].name if len(candidates) == 1 else None
 

@@ -4,7 +4,7 @@
 gradient. Multiplying one design matrix by a whole batch of coefficients is many times faster.
 
 In this file, `varying` is the set of variables in a graph that depend on the flat vector. All other
-variables are data.
+variables are data. A *column* here is a vector of data, which becomes a column of the matrix.
 """
 
 from collections.abc import Collection, Sequence
@@ -25,7 +25,7 @@ MIN_PRODUCTS = 4
 def with_matrix_products(outputs: Sequence[Variable], flat: Variable) -> list[Variable]:
     """Return the expressions of the vector `flat`, with long linear predictors rewritten."""
     varying = {flat}
-    # A complete sum is an output, or an input of an Op other than an addition.
+    # Only outermost sums are rewritten: outputs, and inputs of Ops other than an addition.
     candidates = list(outputs)
     for node in toposort(outputs):
         if varying.intersection(node.inputs):

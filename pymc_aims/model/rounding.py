@@ -75,9 +75,10 @@ def with_bounded_logarithms(
 
 
 def _may_round_to_zero(variable: Variable, varying: Collection[Variable]) -> bool:
-    """Return whether the variable is a multiple of a difference or of a tail probability.
+    """Return whether the variable is a multiple of a sum, a difference or a special function.
 
-    Only the `varying` expressions count, which depend continuously on the model's variables.
+    Sums and differences may cancel, and a special function, such as a tail probability, may
+    underflow. Only the `varying` expressions count, which depend on the continuous variables.
     """
     if variable not in varying or variable.owner is None:
         return False
