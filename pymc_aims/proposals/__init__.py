@@ -27,8 +27,8 @@ effective size
 score
     An estimate of a fit's mean log density on new points. It is the mean log density on the fitted
     points, minus a penalty for each parameter, as in Akaike's information criterion. A *gain* is a
-    difference of two scores. A field called `parameters` is the number that is penalised, which
-    need not be an integer.
+    difference of two scores. A field called `parameters` is the effective number of parameters
+    in that penalty, which need not be an integer.
 funnel
     A shape in which the scale of some coordinates depends strongly on other coordinates, which
     are called its *drivers*. Its *neck* is the region where that scale is small.

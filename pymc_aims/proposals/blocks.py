@@ -22,8 +22,8 @@ from pymc_aims.proposals.em import MIN_COMPONENT_SIZE, fit_degrees_of_freedom, r
 from pymc_aims.proposals.mixture import Mixture
 from pymc_aims.utils.arrays import Array, effective_size, systematic_resample
 
-# A product is used only if this many blocks are multimodal. With fewer, a joint mixture has enough
-# components for all the combinations of their modes.
+# A product is used only if this many blocks are multimodal. With fewer, a joint mixture can afford
+# a component for every combination of their modes.
 MIN_MULTIMODAL_BLOCKS = 3
 # The sample is resampled to this many equally weighted points, to test for dependence and valleys.
 RESAMPLE_SIZE = 1000

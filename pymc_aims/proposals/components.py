@@ -26,8 +26,8 @@ MAX_SPLIT_STEPS = 4
 # A split is abandoned early if this many more steps, each gaining as much as the last one did,
 # would still leave its score below that of the single component.
 EXTRAPOLATED_STEPS = 3
-# A split must gain this much mean log density. A smaller gain would save less time than the extra
-# component adds to each candidate.
+# A split must gain this much mean log density. A smaller gain would improve the proposal too little
+# to repay the time that the extra component adds to each candidate.
 MIN_SPLIT_GAIN = 0.02
 # In up to this many dimensions, clusters can surround each other, so that splitting them into only
 # two groups does not improve the score.

@@ -5,9 +5,9 @@ there only because the previous proposal did, as in a long tail or the neck of a
 candidate would then cross that edge, and `repair.py` would never see the missing region. The
 defensive density sends some candidates beyond the edge.
 
-It is widened along the drivers of funnels. Some are found by the triangular map. The others are
-*parents* of a non-centring bijector, which standardises the variables of a hierarchical prior given
-the variables that set their location and scale.
+The density is widened along the drivers of funnels. The triangular map finds some drivers in the
+points. Others come from a non-centring bijector, which standardises the variables of a hierarchical
+prior given their *parents*, the variables that set their location and scale.
 """
 
 from dataclasses import replace
@@ -27,7 +27,8 @@ from pymc_aims.utils.arrays import Array
 # because very heavy tails would waste nearly every draw in many dimensions.
 BASE_DF = 3.0
 DF_PER_DIM = 0.25
-# One copy of the mixture is widened along all drivers, by this many standard deviations in total.
+# One copy of the mixture is widened along all m drivers, each by JOINT_WIDENING / √m standard
+# deviations.
 JOINT_WIDENING = 2.5
 # Each driver of a non-centring bijector gets a further copy, widened along it by this many standard
 # deviations. Such a bijector comes from the prior, so it holds at any depth of the neck.

@@ -28,10 +28,9 @@ EXTRA_PARAMETERS_PER_COMPONENT = 3.0
 # Each parameter lowers a fit's score by this number divided by the effective sample size. Akaike's
 # criterion has 1. The value is a little larger because effective sizes are only estimates.
 PARAMETER_PENALTY = 1.2
-# These degrees of freedom are tried as alternatives to the default, which is
-# `max_degrees_of_freedom`.
+# EM starts with `max_degrees_of_freedom(dim)` degrees of freedom. These are tried afterwards.
 DF_CHOICES = (3.0, 5.0, 8.0, 13.0, 22.0, 40.0, 80.0)
-# A choice is tried only if it is below this fraction of the default, so that it clearly differs.
+# A choice is tried only if it is below this fraction of that maximum, so that it clearly differs.
 MAX_DF_FRACTION = 0.8
 # The scale that suits each choice of degrees of freedom is found by this many fixed-point steps.
 SCALE_ITERATIONS = 3
@@ -62,8 +61,8 @@ def _m_step(
     dim = x.shape[1]
     point_weights = responsibilities * weights
     masses = point_weights.sum(1)
-    # A component's effective size is (Σ rw)² / Σ rw², for responsibilities r and weights w. The
-    # factor size × Σ w² discounts it for correlation between the points, as in the whole sample.
+    # A component's effective size is (Σ γᵢwᵢ)² / Σ γᵢwᵢ², for responsibilities γ and weights w.
+    # The factor size × Σ wᵢ² discounts it for correlation between points, as in the whole sample.
     effective_sizes = size * (weights @ weights) * masses**2 / (point_weights @ weights + 1e-300)
     keep = (effective_sizes >= MIN_COMPONENT_SIZE) | (effective_sizes == effective_sizes.max())
 

@@ -22,15 +22,17 @@ HEAVY_TAIL_VARIANCE_SHARE = 0.25
 def far_points(posterior: Particles) -> Particles | None:
     """Return the far points of all heavy tails, or None if there are too few for a fit.
 
-    A point's weight is the square root of its largest contribution to a heavy tail's variance.
+    A point's contribution to a coordinate's variance is its weight times its squared distance from
+    the mean, in standard units. Its new weight is the square root of its largest contribution among
+    the coordinates with heavy tails.
     """
     squared_distances: Array = posterior.sample.standardised()[0] ** 2
     squared_distances[squared_distances < MIN_FAR_DISTANCE**2] = 0
     has_heavy_tail = posterior.weights @ squared_distances > HEAVY_TAIL_VARIANCE_SHARE
-    contributions = squared_distances[:, has_heavy_tail].max(1, initial=0)
-    is_far = contributions > 0
+    largest_squares = squared_distances[:, has_heavy_tail].max(1, initial=0)
+    is_far = largest_squares > 0
     if is_far.sum() < MIN_COMPONENT_SIZE:
         return None
-    log_weights = posterior.log_weights[is_far] + np.log(contributions[is_far])
+    log_weights = posterior.log_weights[is_far] + np.log(largest_squares[is_far])
     # Taking the square root evens out the weights, so that no single point dominates the fit.
     return Particles.of(posterior.points[is_far], log_weights / 2)

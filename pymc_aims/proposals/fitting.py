@@ -28,8 +28,8 @@ from pymc_aims.utils.arrays import Array
 ACCEPTABLE_MISFIT = 0.15
 # If the best-scoring fit still has this misfit after refinement, the other fit is refined too.
 POOR_MISFIT = 0.6
-# A plain mixture that starts from the components of the fit with bijectors is refined if its score
-# is less than this far below that fit's score.
+# `_refit_plain_mixture` abandons its restart if that scores this much less than the fit with
+# bijectors.
 MAX_SCORE_DEFICIT = 0.6
 # A mixture with more parameters than this per effective point may gain by merging components.
 MAX_PARAMETERS_PER_POINT = 0.2
@@ -130,10 +130,11 @@ def _refine_best_first(trials: list[TrialFit], rng: Generator) -> list[TrialFit]
 
 
 def _refit_plain_mixture(plain: TrialFit, transformed: TrialFit, rng: Generator) -> TrialFit:
-    """Return the `plain` fit, restarted from the components of the `transformed` fit if that helps.
+    """Return the `plain` fit, or a plain fit restarted from the components of `transformed`.
 
     The bijectors are fitted before the components are split. They may therefore be bent around
-    separate clusters that a plain mixture would fit well, once it has a component for each.
+    separate clusters that a plain mixture would fit well, once it has a component for each. The
+    restart is refined and returned if its score is near or above that of `transformed`.
     """
     if len(transformed.fit.mixture) <= len(plain.fit.mixture):
         return plain
@@ -169,7 +170,8 @@ def fit_density(
     plain_labellings
         Alternative initial component labels, each (n,), for the mixture without bijectors.
     transformed_labels
-        Initial component labels (n,) for the mixture with bijectors. One component is tried too.
+        Initial component labels (n,) for the mixture with bijectors. A start from a single
+        component is tried too.
     rng
         The generator for the random splits of components.
     rough
@@ -197,8 +199,8 @@ def fit_density(
     density = _density_with_smoothed_weights(best_fit, best.bijectors)
     plain = FittedDensity(trials[0].fit.mixture) if best.bijectors else density
 
-    # Only a funnel's own bijector reaches into its neck, so the defensive density uses that
-    # bijector even if the plain mixture has the better score.
+    # Only the model's bijectors reach into the neck of a funnel, so the defensive density uses
+    # them even if the plain mixture has the better score.
     if model_bijectors and trials[-1] is not best:
         wide = defensive_density(sample, trials[-1].fit, trials[-1].bijectors)
     else:

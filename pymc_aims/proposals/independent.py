@@ -47,10 +47,10 @@ class IndependenceProposal:
     `shares` (parts + 1,) are the mixing weights. The last one belongs to the path's start, which
     is usually the prior.
 
-    A symmetry, such as label switching, gives the posterior several identical copies. The level is
-    then restricted to a `domain` that contains one copy and receives the prior mass of them all.
-    Draws of the start are mapped into the domain. Draws of the parts that fall outside it are
-    rejected before they cost a likelihood evaluation.
+    A symmetry, such as label switching, divides the space into K regions in which the posterior is
+    the same. The level is then restricted to one region, the `domain`, which receives the prior
+    mass of all K. Draws of the start are mapped into the domain. Draws of the parts that fall
+    outside it are rejected before they cost a likelihood evaluation.
     """
 
     path: CountedPath
@@ -61,7 +61,7 @@ class IndependenceProposal:
     product: ProductDensity | None = None  # The part that has independent blocks, if there is one.
 
     def with_part(self, part: ProposalPart) -> "IndependenceProposal":
-        """Return a copy with one more part, at its smallest share. The other shares shrink."""
+        """Return a copy with one more part, which gets its `min_share`. The other shares shrink."""
         shares = np.r_[part.min_share, (1 - part.min_share) * self.shares]
         return replace(self, parts=(part, *self.parts), shares=shares)
 
@@ -76,7 +76,7 @@ class IndependenceProposal:
 
     @property
     def fitted_share(self) -> float:
-        """The share of the density that was fitted to the anchors, or zero if there is none."""
+        """The share of ν that belongs to `fit.density`, or zero if there is no `fit`."""
         is_fitted = [bool(self.fit and part.density is self.fit.density) for part in self.parts]
         return float(self.shares[:-1] @ is_fitted)
 
@@ -95,7 +95,7 @@ class IndependenceProposal:
             count = int((sources == k).sum())
             if count:
                 x[sources == k] = draw(count, rng)
-        if self.domain.pivots:  # A domain without pivots is the whole space.
+        if self.domain.pivots:  # Otherwise the domain is the whole space.
             from_start = sources == len(self.parts)
             x[~(from_start | self.domain.contains(x))] = np.nan
             x[from_start] = self.domain.fold(x[from_start])
@@ -104,9 +104,9 @@ class IndependenceProposal:
     def log_terms(self, points: Points) -> Array:
         """Return the log density of each part and then of the start, (parts + 1, n).
 
-        The shares are not included. In a domain that has K copies, the densities of the level and
-        of the start should be multiplied by K. The parts are divided by K instead, which gives the
-        same ratio π/ν.
+        The shares are not included. If the domain is one of K symmetric regions, the densities of
+        the level and of the start should be multiplied by K. The parts are divided by K instead,
+        which gives the same ratio π/ν.
         """
         part_terms = [
             part.density.log_density(points.x) - self.domain.log_order for part in self.parts
@@ -135,7 +135,7 @@ class IndependenceProposal:
         return finite_or_neg_inf(log_ratios)
 
     def label_particles(self, particles: Particles) -> Particles:
-        """Return the particles, each labelled with its component in this proposal's fit.
+        """Return the particles, labelled with their components in `fit.plain` and `fit.density`.
 
         The next fit starts from these labels, so it need not find the components again.
         """
@@ -190,7 +190,10 @@ class AIMSProposal:
         return np.where(log_ratios > -np.inf, result, -np.inf)
 
     def score(self, points: Points) -> LogRatios:
-        """Return log(π/ν) for the local step, log(π/π̂), and log(π/ν) as the importance weight."""
+        """Return the log ratios that an AIMS step needs, which are unrelated to a fit's score.
+
+        The local step compares π/ν, the global step compares π/π̂, and the importance weight is π/ν.
+        """
         log_ratios = self.proposal.log_ratios(points, self.beta)
         return LogRatios(log_ratios, self._global_log_ratios(log_ratios), log_ratios)
 

@@ -24,7 +24,7 @@ MAX_PREDICTORS = 6
 # coordinates are exactly collinear.
 JITTER = 1e-12
 # One of k possible predictors is selected if its F statistic exceeds this number plus 2 log(k + 1).
-# That is about the largest value that useless predictors reach by chance.
+# That sum is about the largest value that useless predictors reach by chance.
 SELECTION_THRESHOLD = 3.0
 # The full regression on k predictors is used only with more than
 # MIN_DRAWS_PER_PREDICTOR × k + MIN_SPARE_DRAWS draws. With fewer it is nearly singular.

@@ -62,7 +62,7 @@ def fit_bijectors(
         sample = sample.with_points(triangular.forward(sample.x)[0])
         standard = StandardisedSample.of(sample)
 
-    margins = fit_marginal_splines(sample, standard)
-    if margins is not None:
-        bijectors.append(margins)
+    splines = fit_marginal_splines(sample, standard)
+    if splines is not None:
+        bijectors.append(splines)
     return tuple(bijectors)

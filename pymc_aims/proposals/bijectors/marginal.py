@@ -35,12 +35,13 @@ FINE_NEWTON_STEPS = 7
 MAX_SLOPE_DECREASE = 0.7
 # Splines are fitted to this many columns at a time, which bounds the memory.
 COLUMNS_PER_BATCH = 12
-# A tail weight (see `MarginalSplines`) is at most this value, which is that of a tail that is
-# exponential from a normal score of 2 onwards.
+# A tail weight (see `MarginalSplines`) is at most this value. A tail that is exactly exponential
+# from a normal score of s onwards has the weight 1/s, so the limit corresponds to s = 2.
 MAX_TAIL_WEIGHT = 0.5
 # By default, the map of an integer coordinate has knots at these normal scores.
 DISCRETE_GRID = np.linspace(-3, 3, 25)
-# An integer coordinate whose range has more values than this is treated as continuous.
+# An integer coordinate whose range has more values than this is treated as continuous: it gets no
+# integer map, and is not a switch in `blocks.py`.
 MAX_DISCRETE_VALUES = 24
 
 
@@ -49,8 +50,8 @@ class MarginalSplines:
     """A bijector that applies a separate increasing spline to each of the `columns`.
 
     The spline of `columns[c]` consists of `pieces[starts[c] : starts[c + 1]]`, from left to right.
-    A piece is a row (x, z, slope, curvature) of values at its knot, which is its left end. With Δx
-    and Δz measured from that knot, an inner piece is
+    A piece is a row (x, z, slope, curvature) of values at its knot. An inner piece has its knot
+    at its left end. With Δx and Δz measured from the knot, that piece is
 
         Δz = slope × Δx + curvature × Δx² / 2.
 

@@ -66,8 +66,8 @@ def fit_stepwise(
     residuals = root_weights * response - root_weights * (root_weights**2 @ response)
     leverages = root_weights**2
     # Successive states of a Markov chain are correlated, and would have to be left out together.
-    # Multiplying the leverages by the size of such a group approximates that. The size is taken as
-    # a quarter of the number of points per effective point. A larger size rejects more terms.
+    # Multiplying the leverages by the size of such a group approximates that. A group is taken as
+    # a quarter of the number of points per effective point. Larger groups reject more terms.
     group_size = max(n / size / 4, 1)
     cv_error = residuals @ residuals / (1 - group_size / n) ** 2
 

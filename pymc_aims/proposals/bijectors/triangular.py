@@ -59,8 +59,8 @@ class TriangularMap:
     scale_coefficients
         (rows, 2 × drivers) The coefficients of the scale features in gₖ.
     depth
-        The length of the longest chain of rows that depend on each other nonlinearly, which is the
-        number of iterations that inverting the map takes.
+        The number of iterations that inverting the map takes. It is the length of the longest
+        sequence of rows in which each depends nonlinearly on the one before.
     parameters
         The number of fitted parameters, beyond those of a linear map.
     """
@@ -155,8 +155,8 @@ class TriangularMap:
         grad_u = (gradient * self.scale).T
         shifts, log_scales = self._shifts_and_log_scales(u)
         residuals = self.linear @ u - shifts
-        # `total_grad` adds the effects of each coordinate through the later rows. The log density
-        # of z also contains the sum of the log scales, which adds 1 to each log scale's weight.
+        # `total_grad` adds the effects of each coordinate through the rows that depend on it. The
+        # log density of z also contains the sum of the log scales, which adds 1 to their weights.
         total_grad = grad_u + self._log_scales_vjp(u, np.ones_like(residuals))
         for _ in range(self.depth):
             grad_residuals = self._linear_inverse.T @ total_grad[self.columns]

@@ -23,8 +23,8 @@ from pymc_aims.utils.arrays import Array
 MAX_DEGREE = 5
 # A monomial's inputs are clipped to the range of the standardised points, times this factor.
 EXTRAPOLATION_FACTOR = 1.25
-# A row must gain this much mean log density. A smaller gain would save less time than the row adds
-# to each candidate.
+# A row must gain this much mean log density. A smaller gain would improve the proposal too little
+# to repay the time that the row adds to each candidate.
 MIN_ROW_GAIN = 0.02
 # The best of many useless terms gains up to about (CHANCE_GAIN + log dim) / effective size, so the
 # screening subtracts that amount.
@@ -82,7 +82,11 @@ def _log_abs_residuals(residuals: Array) -> Array:
 
 
 def _screen_shifts(weights: Array, standard: StandardisedSample, chance_gain: float) -> Array:
-    """Estimate the gain (dim, 2 × dim) of each square and each cube in each coordinate's shift."""
+    """Estimate the gains (dim, 2 × dim) of adding a square or a cube to a coordinate's shift.
+
+    Entries (k, j) and (k, dim + j) are for uⱼ² and uⱼ³ in the shift of coordinate k. Each term is
+    tested on the residuals of that coordinate's linear regression on all the others.
+    """
     u, residuals = standard.u.T, standard.residuals.T
     weighted_residuals = residuals * weights
     powers = np.vstack([u * u, u * u * u])
