@@ -275,7 +275,8 @@ class HypothesisTester:
                 f"zero there. {RESTRICTION_ADVICE}\nThe sampler said: {error}"
             ) from error
         # Conditioning divides the prior by its density at the equalities. If that is infinite,
-        # `sample_aims` cannot normalise the added Potentials, and records them as improper.
+        # `sample_aims` may fail to normalise the added Potentials. It then raises the error caught
+        # above or, if they involve an improper prior, adds them to its record of improper priors.
         if improper_densities(result).keys() != improper.keys():
             raise ValueError(
                 f"The prior density at {text!r} is infinite, so the prior cannot be conditioned "
