@@ -22,8 +22,8 @@ from pymc_aims.analysis.fits import FittedPosterior, draws_as_dataset, read_fit,
 from pymc_aims.analysis.reweighting import MAX_UNSEEN_SHARE, PriorAndLikelihood, reweight_evidence
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.parallel.dispatcher import AnyExecutor, check_executor
+from pymc_aims.results.comparable import comparison_record
 from pymc_aims.results.comparison import log_evidence_up_to_constant
-from pymc_aims.results.reading import improper_densities
 from pymc_aims.run import arguments, bambi
 from pymc_aims.sampling import sample_aims
 from pymc_aims.utils import compat
@@ -335,5 +335,5 @@ def prior_sensitivity(
     table = pd.DataFrame(rows, columns=["log_evidence", "se", "method", "warning"])
     table.insert(0, "prior", [each.name for each in alternatives])
     table.insert(1, "value", [each.value for each in alternatives])
-    table.attrs["improper_densities"] = improper_densities(idata)
+    table.attrs.update(comparison_record(idata))
     return table

@@ -227,3 +227,21 @@ def test_a_result_records_its_versions_and_seeds():
     attrs = idata["sample_stats"].attrs
     assert f"pymc {pm.__version__}" in attrs["versions"]
     assert_identical(sample(model, 300, random_seed=json.loads(attrs["random_seed"])), idata)
+
+
+def test_a_bayes_factor_is_not_plotted_in_silence_for_other_data_or_potentials():
+    def build(y, constrained=False):
+        with pm.Model() as model:
+            mu = pm.Normal("mu", 0, pm.Data("width", 1.0))
+            pm.Normal("y", mu, observed=y)
+            if constrained:
+                pm.Potential("positive", pt.switch(mu > 0, 0, -np.inf))
+        return model
+
+    model = build([0.5, 1.0])
+    table = seeded_sensitivity(sample(model, 500), {"width": [0.5, 1.0]}, model)
+    pm_aims.plot_sensitivity(table, against=sample(build([1.0, 0.5]), 500))
+    with pytest.warns(pm_aims.AIMSWarning, match="different observed data"):
+        pm_aims.plot_sensitivity(table, against=sample(build([0.5, 1.1]), 500))
+    with pytest.raises(ValueError, match="'positive' is a Potential"):
+        pm_aims.plot_sensitivity(table, against=sample(build([0.5, 1.0], True), 500))

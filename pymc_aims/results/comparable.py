@@ -7,6 +7,7 @@ every Potential that the user has not declared to be part of the prior or of the
 import json
 from collections.abc import Iterator, Mapping
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 
@@ -85,8 +86,17 @@ def _how_to_declare(name: str) -> str:
     return "Sample again with potentials={} or potentials={}.".format(*declarations)
 
 
-def check_potentials(results: Mapping[str, Result]) -> Iterator[tuple[str, str]]:
+def _data_moments(result: Result) -> list[float]:
+    """Return the count, sum and sum of squares of the finite observations, to tell data apart."""
+    values = _observations(result)
+    values = values[np.isfinite(values)]
+    return [float(np.sum(values**power)) for power in range(3)]
+
+
+def check_potentials(records: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     """Raise if the models differ in a Potential whose role was not declared.
+
+    `records` has each model's `stored_potentials`.
 
     An undeclared Potential counts as likelihood. If the user meant it as a prior, the evidence is
     wrong by a factor, the prior mean of exp(Potential). The factor cancels between models that
@@ -96,7 +106,6 @@ def check_potentials(results: Mapping[str, Result]) -> Iterator[tuple[str, str]]
     Yield a model's name and a warning if the factor may not cancel: if another model has the same
     Potential but different priors for its variables, or does not record its Potentials.
     """
-    records = {name: stored_potentials(result) for name, result in results.items()}
     for model, other in permutations(records, 2):
         theirs = records[other]
         for name, own in (records[model] or {}).items():
@@ -129,3 +138,36 @@ def check_potentials(results: Mapping[str, Result]) -> Iterator[tuple[str, str]]
                     f"in {other!r}, so the Bayes factor may depend on its role. It counted as "
                     f"likelihood. {_how_to_declare(name)}"
                 )  # fmt: skip
+
+
+def comparison_record(result: Result) -> dict[str, Any]:
+    """Return what a table of evidences must keep of its fit, to be compared with another model."""
+    return {
+        "improper_densities": improper_densities(result),
+        "potentials": stored_potentials(result),
+        "data_moments": _data_moments(result),
+    }
+
+
+def check_records(own: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
+    """Compare two `comparison_record`s. Raise if there is no Bayes factor, and return warnings."""
+    first, second = (each.get("improper_densities", {}) for each in (own, other))
+    if unshared := [name for name in first | second if first.get(name) != second.get(name)]:
+        raise ValueError(
+            f"The two models have no Bayes factor, since they do not share the improper prior of "
+            f"{unshared}. Give it a proper prior, or the same name, shape and improper prior in "
+            "both."
+        )
+    potentials = {"table": own.get("potentials"), "against": other.get("potentials")}
+    messages = [message for _, message in check_potentials(potentials)]
+    moments = np.array([each.get("data_moments", [0.0] * 3) for each in (own, other)])
+    # The tolerance allows for a cast to single precision. A sum may cancel, so it is compared on
+    # the scale of the observations.
+    count, _, squares = moments[0]
+    tolerances = 1e-6 * np.array([0, np.sqrt(count * squares), squares])
+    if moments[:, 0].all() and (np.abs(moments[0] - moments[1]) > tolerances).any():
+        messages.append(
+            "The two models have different observed data, so the plot is not a Bayes factor, "
+            "unless they are the same data in another form. Fit both models to the same data."
+        )
+    return messages

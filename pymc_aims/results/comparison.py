@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from pymc_aims.exceptions import AIMSWarning
 from pymc_aims.results.comparable import check_potentials, check_same_data, share_improper_priors
-from pymc_aims.results.reading import improper_densities, read_group
+from pymc_aims.results.reading import improper_densities, read_group, stored_potentials
 from pymc_aims.utils import checks
 from pymc_aims.utils.arrays import Array
 from pymc_aims.utils.compat import Result
@@ -184,7 +184,8 @@ def compare(
         }
     if check_data:
         check_same_data(results)
-    for name, message in dict(check_potentials(results)).items():
+    potentials = {name: stored_potentials(result) for name, result in results.items()}
+    for name, message in dict(check_potentials(potentials)).items():
         warnings.warn(message, AIMSWarning, stacklevel=2)
         rows[name]["warning"] = True
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values(

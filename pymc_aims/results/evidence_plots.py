@@ -4,6 +4,7 @@ Each function returns its axes, and takes its colours from the current matplotli
 """
 
 import textwrap
+import warnings
 from collections.abc import Mapping
 
 import matplotlib as mpl
@@ -12,8 +13,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pymc_aims.exceptions import AIMSWarning
+from pymc_aims.results.comparable import check_records, comparison_record
 from pymc_aims.results.comparison import compare, log_evidence_up_to_constant
-from pymc_aims.results.reading import improper_densities
 from pymc_aims.utils.compat import Result
 
 # An axis is logarithmic if its values are positive and the largest is this many times the smallest.
@@ -111,18 +113,10 @@ def _other_evidence(table: pd.DataFrame, against: Result | pd.DataFrame) -> pd.D
     is_table = isinstance(against, pd.DataFrame)
     if is_table and not _is_sensitivity_table(against):
         raise TypeError("`against` must be a fit, or what pm_aims.prior_sensitivity returned.")
-    own = table.attrs.get("improper_densities", {})
-    if is_table:
-        theirs = against.attrs.get("improper_densities", {})
-    else:
-        theirs = improper_densities(against)
-    unshared = [name for name in own | theirs if own.get(name) != theirs.get(name)]
-    if unshared:
-        raise ValueError(
-            f"The two models have no Bayes factor, since they do not share the improper prior of "
-            f"{unshared}. Give it a proper prior, or the same name, shape and improper prior in "
-            "both."
-        )
+    for message in check_records(
+        table.attrs, against.attrs if is_table else comparison_record(against)
+    ):
+        warnings.warn(message, AIMSWarning, stacklevel=3)
     if not is_table:
         warned = bool(len(against["sample_stats"].attrs.get("warnings", "")))
         row = (*log_evidence_up_to_constant(against), warned)
