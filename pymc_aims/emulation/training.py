@@ -142,12 +142,6 @@ class Trainer:
         # Save the fits without the chosen points, since a search may take the place of those.
         self.run_store.record(design.with_pending(design.x[:0]))
 
-        # A search that is left unfinished ends in a warning, so one more batch of training runs
-        # must not take the runs that its optimisation needs.
-        spare_runs = self.runs_left - self._optimiser().min_runs
-        if search_is_unfinished(design, modes) and 0 <= spare_runs < size:
-            return self._explore(design, modes)
-
         search_is_due = accurate or (adequate and allocation.is_late(design.spent))
         if (
             search_is_due
