@@ -249,7 +249,7 @@ class TestStoppingRule:
 @pytest.mark.slow
 class TestFailedChecks:
     def test_a_low_effort_run_warns_and_the_warning_survives_saving(self, tmp_path):
-        low_effort = pm_aims.Adaptive(effort=0.02, starts=0, retries=0)
+        low_effort = pm_aims.Adaptive(effort=0.02, starts=0, gradient=False, retries=0)
         with pytest.warns(pm_aims.AIMSWarning, match=r"(?s)may be wrong.*Adaptive\(effort=1\)"):
             idata = sample(problems.lopsided(10).model, 300, low_effort, chains=6)
         idata.to_netcdf(tmp_path / "run.nc")
@@ -260,7 +260,10 @@ class TestFailedChecks:
     def test_it_retries_before_it_warns(self):
         case = problems.lopsided(10)
         idata = sample(
-            case.model, 1000, pm_aims.Adaptive(effort=0.02, starts=0, retries=5), chains=6
+            case.model,
+            1000,
+            pm_aims.Adaptive(effort=0.02, starts=0, gradient=False, retries=5),
+            chains=6,
         )
         assert idata["sample_stats"].attrs["attempts"] > 1
         assert_mean(idata["posterior"]["upper"], 0.9)

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import pymc_aims as pm_aims
 from example_models.composed import compose, multimodal, others, random_blocks
+from pymc_aims.run import evaluation_budget
 from tests import SEED
 from tests.exact import assert_evidence, assert_mean, sample
 
@@ -92,17 +93,20 @@ def test_a_mode_that_the_starting_draws_lack_is_found():
     assert_mean(below, exact, 0.5)
 
 
-def test_the_result_reports_the_number_of_starts():
+def test_the_result_reports_the_number_of_starts(monkeypatch):
     with pm.Model() as model:
         x = pm.LogNormal("x", shape=6)
-        pm.Normal("y", pm_aims.solver(np.sqrt, shape=6)(x), 0.2, observed=np.ones(6))
+        pm.Normal("y", pm_aims.solver(np.sqrt, shape=6, retries=0)(x), 0.2, observed=np.ones(6))
     full = sample(model, 500, chains=1)["sample_stats"]
     assert full["n_starts"].values[0, -1] == 350
     assert "350 independent prior draws" in full.attrs["mode_search"]
     assert "probability of 0.0008" in full.attrs["mode_search"]
 
     limit = int(full["n_evaluations"].sum() * 0.7)
-    limited = sample(model, 500, chains=1, max_evaluations=limit)
+    # The exact sampler gets the whole budget, which would otherwise go to emulators.
+    monkeypatch.setattr(evaluation_budget, "exact_cost", lambda *_: 0)
+    monkeypatch.setattr(evaluation_budget, "emulator_reserve", lambda *_: 0)
+    limited = sample(model, 500, chains=1, budget=limit)
     starts = int(limited["sample_stats"]["n_starts"].values[0, -1])
     assert "posterior" in limited
     assert 0 < starts < 350

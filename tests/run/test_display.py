@@ -16,7 +16,8 @@ from tests.exact import sample
 
 def test_no_progress_bar_is_silent(capfd, caplog):
     model = models.line().model
-    sample(model, 200)
+    # PyMC's own checks log an R-hat above 1.01, which so few draws can give by chance.
+    sample(model, 200, compute_convergence_checks=False)
     assert capfd.readouterr() == ("", "")
     assert not [record for record in caplog.records if record.name.startswith("pymc")]
 

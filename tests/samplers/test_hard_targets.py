@@ -74,7 +74,7 @@ def test_a_funnel_in_the_likelihood_keeps_its_neck():
 
 def test_a_neck_that_cannot_be_opened_is_reported():
     model, kernel = kinds.noise_that_may_vanish().model, Adaptive(gradient=False, effort=0.1)
-    with pytest.warns(AIMSWarning, match="'noise' may be near zero"):
+    with pytest.warns(AIMSWarning, match="'noise' may have posterior mass near zero"):
         sample(model, 200, kernel, chains=1)
 
 

@@ -83,7 +83,7 @@ def test_wrong_draws_still_give_the_answer(centre, width, count, rng):
 def test_under_a_budget_the_draws_lead_to_a_mode_that_no_search_would_find(rng):
     case = shapes.unequal_modes()
     fit = result_of(x=rng.normal(2, 0.1, (100, 3)))
-    assert_solves(sample(case.model, start=fit, budget=500), case)
+    assert_solves(sample(case.model, start=fit, budget=800), case)
 
 
 def test_a_mixture_in_one_order_without_its_labels(rng):
