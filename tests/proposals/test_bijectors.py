@@ -37,7 +37,9 @@ def hierarchy_bijectors():
     layers = ModelTarget(Graphs(model, False, {}), None).hints.layers
     return [
         FunnelBijector(
-            LaplaceFunnel(LaplaceApproximator(each.structure()), each.parents, each.centred),
+            LaplaceFunnel(
+                LaplaceApproximator(each.structure()), each.parents, each.at_support_points
+            ),
             PseudoObservations(*np.full((3, len(each.columns)), 0.01)),
         )
         for each in layers

@@ -24,7 +24,7 @@ def analysed(model):
     target = ModelTarget(reduced.graphs, normalise_density)
     target.has_gradient()
     for layer in target.hints.layers:
-        layer.centred(target.prior.typical_draws)
+        layer.at_support_points(target.prior.typical_draws)
     for columns in target.hints.latents.choices if target.hints.latents else ():
         with suppress(UnsuitedError):
             target.hints.latents.structure(columns)
