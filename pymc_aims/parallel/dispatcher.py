@@ -65,7 +65,7 @@ def chunk_sizes(n: int, workers: int, seconds: float, shortest: float) -> Iterat
 
 
 class Dispatcher:
-    """A stand-in for `likelihood.run` that cuts each batch into chunks for an executor's workers.
+    """Does what `likelihood.run` does, by cutting each batch into chunks for an executor.
 
     Unless the workers are threads, or are `trusted` (see `Workers.evaluator`), each worker must
     first reproduce a few evaluations. `blas_cores` is divided among the workers. If it is None,
