@@ -14,6 +14,7 @@ import pymc_aims as pm_aims
 from example_models.case import Case
 from example_models.shapes import gauss_legendre_grid, weighted_answers
 from pymc_aims.checkpoint.evaluation_cache import PROBES_PER_LEVEL
+from pymc_aims.emulation.spending import REUSED_SEARCH_SHARE
 from pymc_aims.emulation.validation import validate
 from pymc_aims.parallel.pool import MIN_CHUNK_SECONDS, ExecutorPool
 from tests.exact import assert_identical, assert_moments, assert_solves, sample
@@ -161,7 +162,10 @@ def test_a_checkpoints_runs_serve_another_model(change, tmp_path):
     sample(calibration(decay, black_box(decay, calls)).model, 300, **options)
     first, case = len(calls), calibration(decay, black_box(decay, calls), **change)
     idata = sample(case.model, **options)
-    assert len(calls) - first == idata["sample_stats"]["n_evaluations"].sum() < 0.6 * first
+    second = len(calls) - first
+    assert second == idata["sample_stats"]["n_evaluations"].sum()
+    # The other data may have other modes, so the search for those is paid for again.
+    assert second - REUSED_SEARCH_SHARE * options["budget"] < first / 2
     assert_solves(idata, case)
 
 
