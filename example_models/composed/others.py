@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 from numpy.random import Generator
-from pytensor import wrap_py
+from pytensor.compile.ops import wrap_py
 from pytensor.tensor import dvector
 from scipy import stats
 
